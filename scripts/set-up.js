@@ -1,0 +1,33 @@
+// Installs the dependencies if they are missing or out of date, then builds. It is plain JavaScript
+// because it runs before there is a compiler.
+
+import { spawnSync } from 'node:child_process';
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+const root = join(import.meta.dirname, '..');
+
+function packagesOf(lockfile) {
+  const path = join(root, lockfile);
+  return existsSync(path) ? JSON.parse(readFileSync(path, 'utf8')).packages : {};
+}
+
+function isInstalled() {
+  const installed = packagesOf('node_modules/.package-lock.json');
+  return Object.entries(packagesOf('package-lock.json')).every(
+    ([name, wanted]) => name === '' || wanted.optional || installed[name]?.version === wanted.version,
+  );
+}
+
+function npm(command) {
+  // All output goes to standard error, which leaves standard output to the command that follows.
+  const { status } = spawnSync(`npm ${command}`, { cwd: root, shell: true, stdio: ['ignore', 2, 2] });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+if (isInstalled()) {
+  npm('run --silent build');
+} else {
+  console.error('Installing dependencies. SQLite can take two minutes to compile.');
+  npm('ci --include=dev');
+}

@@ -1,0 +1,16 @@
+import type { Termination } from '../log-service/log-service.js';
+import type { NodeId } from '../runtime/network.js';
+
+/** A cluster as its roles see it: no addresses or paths, so embedded and simulated ones have it too. */
+export interface Topology {
+  readonly termination: Termination;
+  readonly shards: number;
+  readonly standbys: number;
+  readonly acceptors: readonly NodeId[];
+  readonly coordinators: readonly NodeId[];
+  readonly dataNodes: readonly NodeId[];
+  /** The largest value of one consensus instance. */
+  readonly maxProposalBytes: number;
+  /** The log may grow by this much, or by the size of the data if that is more, between checkpoints. */
+  readonly checkpointBytes: number;
+}

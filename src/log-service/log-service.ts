@@ -1,0 +1,99 @@
+// The LogService seam, the paper's Algorithm 1: vote, outcome, incarnate, updates. A resource manager
+// cannot tell which implementation it has. Every request is repeated until it is answered or closed,
+// and no callback runs before its call has returned.
+
+import type { NodeId } from '../runtime/network.js';
+import type { Cancel } from '../runtime/runtime.js';
+
+export type Termination = 'coordinated' | 'uncoordinated';
+
+export type Outcome = 'commit' | 'abort';
+
+/** A shard's part in a transaction, as the commit request lists it. */
+export interface Participant {
+  readonly shard: number;
+  readonly node: NodeId;
+  /** The incarnation that ran the statements. No other one's vote counts. */
+  readonly incarnation: number;
+  /** What that incarnation's `reserve` returned. */
+  readonly ticket: number;
+}
+
+export interface IncarnationEvents {
+  /** The log has recorded this incarnation. Numbers are above 0, and rise for a shard, not always by one. */
+  begun(incarnation: number): void;
+  /** A later incarnation exists. No callback follows. */
+  replaced(): void;
+}
+
+/**
+ * One life of a shard's resource manager. Its votes replay in the order in which they were cast.
+ * A vote counts only if every earlier `voteAlone` does, since it may have seen their effects.
+ * `updates` can be of any size. Nothing but `close` is called before `begun`.
+ */
+export interface Incarnation {
+  /** Votes commit as the only participant. Commits, in order, unless this incarnation is replaced. */
+  voteAlone(updates: Uint8Array, committed: () => void): void;
+  /**
+   * Names the place of a coming `vote`, and gives the same ticket while that place stays open.
+   * Gives none while there is no room. `lapsed` runs if the log closes a place that fell behind.
+   */
+  reserve(transaction: string, lapsed: () => void): number | undefined;
+  /** This shard will never vote commit for the transaction. */
+  release(transaction: string): void;
+  /** Votes commit, once, among several participants. With a lapsed ticket the outcome is abort. */
+  vote(
+    transaction: string,
+    participants: readonly Participant[],
+    updates: Uint8Array,
+    decided: (outcome: Outcome) => void,
+  ): void;
+  /** After `vote`: votes abort for the participants whose votes are missing. The first vote counts. */
+  suspect(transaction: string): void;
+  /**
+   * The read fence. `done` runs once every earlier `voteAlone` has committed, and a quorum has confirmed
+   * that no later incarnation had begun when it was called. Writes nothing.
+   */
+  fence(done: () => void): void;
+  /** Back-pressure: so much waits for the log that the shard should start no more work. */
+  readonly congested: boolean;
+  /** Why the log cannot decide at present, if that is known. */
+  readonly trouble: string | undefined;
+  close(): void;
+}
+
+/** A place in a shard's updates. Checkpoints store it; only the log service reads it. */
+export type Position = Uint8Array;
+
+export type UpdatePage =
+  | {
+      readonly type: 'updates';
+      /** The `updates` of committed votes, in replay order. A few megabytes, or one large vote. */
+      readonly updates: readonly Uint8Array[];
+      /** Where a new stream would go on after this page. It advances for an idle shard too. */
+      readonly position: Position;
+      /** The stream has now given every update that an incarnation below this one will ever commit. */
+      readonly settledBelow: number;
+      /** Little or nothing more was decided when the page was read. */
+      readonly caughtUp: boolean;
+    }
+  /** The log no longer reaches back this far: start again from the latest checkpoint. */
+  | { readonly type: 'truncated' };
+
+export interface UpdateStream {
+  /** One read at a time. It answers without waiting for new votes. */
+  read(done: (page: UpdatePage) => void): void;
+  close(): void;
+}
+
+export interface LogService {
+  /** Replaces the shard's incarnation, and brings every transaction that predecessors voted on to an outcome. */
+  incarnate(shard: number, events: IncarnationEvents): Incarnation;
+  /** The shard's committed updates after a position, or from its first. */
+  updates(shard: number, after: Position | undefined): UpdateStream;
+  /** About how many bytes the log holds. */
+  retainedBytes(done: (bytes: number) => void): Cancel;
+  /** Forgets what no recovery needs, given each shard's position in a checkpoint that a quorum holds. */
+  truncate(positions: readonly Position[], done: () => void): Cancel;
+  close(): void;
+}

@@ -1,0 +1,75 @@
+// What a transaction can ask of a shard's SQLite, and what it gets back.
+
+import * as v from 'valibot';
+import type { Catalog } from '../sql/catalog.js';
+import type { ExactValue, Value } from '../sql/values.js';
+
+const value = v.custom<Value>(
+  (input) =>
+    input === null ||
+    typeof input === 'number' ||
+    typeof input === 'string' ||
+    typeof input === 'bigint' ||
+    input instanceof Uint8Array,
+);
+
+/** The sender's promise that every partitioned row touched has one of these keys. Without it, tables are locked. */
+const keys = v.optional(v.array(v.union([v.number(), v.string()])));
+
+const statement = v.object({
+  type: v.literal('statement'),
+  sql: v.string(),
+  /** `params[i]` binds the parameter that SQLite numbers i + 1, however it is spelled. */
+  params: v.array(value),
+  keys,
+  /** Parameters and rows are `ExactValue`s. */
+  exact: v.optional(v.boolean()),
+  /** Also return the rows that the statement changed. */
+  images: v.optional(v.boolean()),
+});
+
+const tableImages = v.object({
+  table: v.string(),
+  /** The stored columns, after the rowid under a name that reaches it where it is no column. */
+  columns: v.array(v.string()),
+  /** In `ExactValue`s. An insert has no `before`, and a delete no `after`. */
+  rows: v.array(v.object({ before: v.optional(v.array(value)), after: v.optional(v.array(value)) })),
+});
+
+const apply = v.object({
+  type: v.literal('apply'),
+  images: v.array(tableImages),
+  keys,
+  /** Run foreign-key checks and actions on this shard's partitioned rows. Otherwise nothing fires. */
+  cascade: v.optional(v.boolean()),
+});
+
+const place = v.object({
+  type: v.literal('place'),
+  table: v.string(),
+  placement: v.variant('type', [
+    v.object({ type: v.literal('single') }),
+    v.object({ type: v.literal('partitioned'), column: v.string() }),
+    v.object({ type: v.literal('replicated') }),
+  ]),
+});
+
+/** Savepoints form a stack. `rollback` undoes all since the top one, and keeps it; `release` drops it. */
+const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
+
+export const operationSchema = v.variant('type', [statement, apply, place, savepoint]);
+
+export type Operation = v.InferOutput<typeof operationSchema>;
+export type StatementOperation = v.InferOutput<typeof statement>;
+export type TableImages = v.InferOutput<typeof tableImages>;
+
+export interface OperationResult {
+  readonly columns: readonly string[];
+  readonly rows: (Value | ExactValue)[][];
+  readonly changes: number;
+  /** Of the last row that this operation inserted, or 0. */
+  readonly lastInsertRowid: number | bigint;
+  readonly images?: TableImages[];
+  /** The catalog as the transaction now sees it, when the operation changed it. */
+  readonly catalog?: Catalog;
+}

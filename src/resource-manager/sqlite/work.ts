@@ -1,0 +1,31 @@
+// One transaction's work on a shard's SQLite. It only executes: the caller holds the locks that each
+// footprint names. Bad input throws a SprintError, and anything else thrown is a bug.
+
+import type { Operation, OperationResult } from '../operations.js';
+
+/** The tables that an operation can touch, through views, triggers and foreign keys, by their catalog names. */
+export interface Footprint {
+  readonly reads: readonly string[];
+  readonly writes: readonly string[];
+  /** It needs the shard to itself, from now until its work ends. */
+  readonly exclusive: boolean;
+}
+
+/**
+ * An `instant` work ends before any other runs, so it is one SQLite transaction. An `open` one applies
+ * its writes in place, while others run, and keeps before-images to undo them.
+ */
+export type WorkKind = 'instant' | 'open';
+
+export interface Work {
+  footprint(operation: Operation): Footprint;
+  /** A failed operation undoes itself as in SQLite. Past `deadlineMs`, a runaway one ends with TIMEOUT. */
+  run(operation: Operation, deadlineMs: number): OperationResult;
+  /** A failure has undone the whole work, as `OR ROLLBACK` does. Only `abort` may follow. */
+  readonly rolledBack: boolean;
+  /** Checks what is due at commit, and returns the changes for `replay`, if any. No operation follows. */
+  seal(): Uint8Array | undefined;
+  /** After `seal`. Cannot fail. */
+  commit(): void;
+  abort(): void;
+}

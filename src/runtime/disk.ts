@@ -1,0 +1,36 @@
+// A node's files. Calls that fail throw the system's error, such as ENOSPC.
+
+/** A file that only grows at its end. What was not synced may be lost or torn in a crash. */
+export interface DiskFile {
+  readonly sizeBytes: number;
+  append(chunks: readonly Uint8Array[]): void;
+  /** Returns fewer bytes than asked for only at the end of the file. */
+  read(offset: number, length: number): Uint8Array;
+  truncate(sizeBytes: number): void;
+  /** Makes all earlier appends durable. */
+  sync(done: (error?: Error) => void): void;
+  close(): void;
+}
+
+/** One flat folder of durable files. A change of names is durable after `syncNames`. */
+export interface Disk {
+  /** Where a file is, for error messages. */
+  describe(name: string): string;
+  list(): string[];
+  /** Creates the file if it is absent. */
+  open(name: string): DiskFile;
+  rename(from: string, to: string): void;
+  remove(name: string): void;
+  syncNames(done: (error?: Error) => void): void;
+}
+
+/** A real file that SQLite can open by its path. Nothing relies on it after a restart. */
+export interface ScratchFile extends Pick<DiskFile, 'sizeBytes' | 'append' | 'read'> {
+  readonly path: string;
+  remove(): void;
+}
+
+export interface Scratch {
+  /** A new empty file. Its size and contents follow writes made through its path. */
+  create(): ScratchFile;
+}

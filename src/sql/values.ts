@@ -1,0 +1,13 @@
+/** A value in a row or a bound parameter. A whole number stands for an INTEGER. */
+export type Value = null | string | number | bigint | Uint8Array;
+
+/** A value with SQLite's own type kept: a bigint is an INTEGER, and any number is a REAL. */
+export type ExactValue = Value;
+
+/** What a caller may bind. A boolean binds as 1 or 0. */
+export type Parameter = Value | boolean;
+
+export type Parameters = readonly Parameter[] | Readonly<Record<string, Parameter>>;
+
+/** A partition key in canonical form: values that SQLite could call equal have the same `Key`. */
+export type Key = number | string;

@@ -1,0 +1,43 @@
+// How a client asks the coordinator nodes where shards are, and asks the supervisor to move them.
+// Answers are hints: a shard itself refuses a request meant for another incarnation.
+
+import * as v from 'valibot';
+import type { Service } from '../runtime/network.js';
+import { count } from '../runtime/shapes.js';
+
+const status = v.object({
+  termination: v.picklist(['coordinated', 'uncoordinated']),
+  leader: v.nullable(v.string()),
+  nodes: v.array(v.object({ name: v.string(), up: v.boolean() })),
+  /** `node` is null while no live node serves the shard. */
+  shards: v.array(
+    v.object({ id: count, node: v.nullable(v.string()), incarnation: count, standbys: v.array(v.string()) }),
+  ),
+});
+
+export type ClusterStatus = v.InferOutput<typeof status>;
+
+const request = v.variant('type', [
+  /** Any coordinator node answers. */
+  v.object({ type: v.literal('status'), request: count }),
+  /** These go to the leader, and are sent again until it answers `done` or `refused`. */
+  v.object({ type: v.literal('move'), request: count, shard: count, node: v.string() }),
+  v.object({ type: v.literal('drain'), request: count, node: v.string() }),
+]);
+
+const reply = v.variant('type', [
+  v.object({ type: v.literal('status'), request: count, status }),
+  v.object({ type: v.literal('done'), request: count }),
+  v.object({
+    type: v.literal('refused'),
+    request: count,
+    code: v.picklist(['MISUSE', 'UNAVAILABLE']),
+    message: v.string(),
+  }),
+]);
+
+export type DirectoryRequest = v.InferOutput<typeof request>;
+export type DirectoryReply = v.InferOutput<typeof reply>;
+
+export const DIRECTORY: Service<DirectoryRequest> = { name: 'directory', senders: 'anyone', schema: request };
+export const DIRECTORY_REPLIES: Service<DirectoryReply> = { name: 'directory-reply', senders: 'nodes', schema: reply };
