@@ -30,6 +30,7 @@ export interface IncarnationEvents {
  * One life of a shard's resource manager. Its votes replay in the order in which they were cast.
  * A vote counts only if every earlier `voteAlone` does, since it may have seen their effects.
  * `updates` can be of any size. Nothing but `close` is called before `begun`.
+ * A `transaction` names one attempt: after an outcome, a retry comes under another name.
  */
 export interface Incarnation {
   /** Votes commit as the only participant. Commits, in order, unless this incarnation is replaced. */

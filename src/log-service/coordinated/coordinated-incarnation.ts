@@ -1,0 +1,291 @@
+// A shard's side of the coordinated log. It claims the shard, sends the votes of each turn to the leader
+// as one run, and calls on all coordinators whenever it has waited a whole tick in vain.
+
+import { invariant, unreachable } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { Fences } from '../fences.js';
+import { isCongested } from '../limits.js';
+import type { Incarnation, IncarnationEvents, Outcome, Participant } from '../log-service.js';
+import {
+  coordinatorService,
+  type Holder,
+  type Resend,
+  type Status,
+  type ToIncarnation,
+  type ToLeader,
+} from './messages.js';
+import { type Entry, Outbox } from './outbox.js';
+
+const TICK_MS = 100;
+const TICKS_UNTIL_TROUBLE = 10;
+
+interface Serving {
+  readonly kind: 'serving';
+  readonly incarnation: number;
+  readonly outbox: Outbox;
+  leader: NodeId;
+}
+
+type State = { readonly kind: 'claiming'; replaces: number } | Serving | { readonly kind: 'closed' };
+
+export class CoordinatedIncarnation implements Incarnation {
+  readonly #runtime: Runtime;
+  readonly #coordinators: readonly NodeId[];
+  readonly #shard: number;
+  readonly #events: IncarnationEvents;
+  readonly #onClosed: () => void;
+  readonly #token: string;
+  #state: State = { kind: 'claiming', replaces: 0 };
+  readonly #fences = new Fences();
+  /** The fences for which a run or a request for a barrier has gone out. */
+  #fencesSent = 0;
+  readonly #undecided = new Map<string, { readonly decided: (outcome: Outcome) => void; suspected: boolean }>();
+  #outcomesHeard = 0;
+  readonly #resends = new Map<NodeId, number>();
+  #flushing = false;
+  #cancelTick: Cancel | undefined;
+  /** Ticks since the last progress, and since the last word from a leader with no trouble to report. */
+  #stalledTicks = 0;
+  #silentTicks = 0;
+  #reportedTrouble: string | undefined;
+
+  constructor(
+    runtime: Runtime,
+    coordinators: readonly NodeId[],
+    shard: number,
+    events: IncarnationEvents,
+    onClosed: () => void,
+  ) {
+    this.#runtime = runtime;
+    this.#coordinators = coordinators;
+    this.#shard = shard;
+    this.#events = events;
+    this.#onClosed = onClosed;
+    this.#token = runtime.random.token();
+    this.#callCoordinators();
+    this.#keepTicking();
+  }
+
+  get congested(): boolean {
+    if (this.#state.kind !== 'serving') return false;
+    return this.#state.outbox.congested || isCongested(this.#fences.waiting + this.#undecided.size, 0);
+  }
+
+  get trouble(): string | undefined {
+    if (this.#stalledTicks < TICKS_UNTIL_TROUBLE) return undefined;
+    if (this.#reportedTrouble !== undefined || this.#silentTicks < TICKS_UNTIL_TROUBLE) return this.#reportedTrouble;
+    return `none of the coordinators (${this.#coordinators.join(', ')}) answers as the leader of the log`;
+  }
+
+  voteAlone(updates: Uint8Array, committed: () => void): void {
+    this.#runtime.meter.count('log_votes');
+    this.#fences.loneVoteCast();
+    this.#add({ type: 'lone', updates, committed });
+  }
+
+  /** The leader gives a vote its place when it arrives, so there is none to name or to close. */
+  reserve(): number {
+    return 0;
+  }
+
+  release(): void {}
+
+  vote(
+    transaction: string,
+    participants: readonly Participant[],
+    updates: Uint8Array,
+    decided: (outcome: Outcome) => void,
+  ): void {
+    invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
+    if (this.#state.kind === 'closed') return;
+    this.#runtime.meter.count('log_votes');
+    this.#undecided.set(transaction, { decided, suspected: false });
+    const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
+    const entry: Entry = { type: 'shared', updates, transaction, participants: members };
+    if (this.#state.kind === 'serving' && !this.#state.outbox.canHold(entry)) {
+      this.#runtime.logger.warn({ participants: members.length }, 'aborted a vote whose header exceeds a proposal');
+      this.#runtime.clock.defer(() => this.#decide(transaction, 'abort'));
+    } else {
+      this.#add(entry);
+    }
+  }
+
+  suspect(transaction: string): void {
+    const vote = this.#undecided.get(transaction);
+    if (vote === undefined || vote.suspected || this.#state.kind !== 'serving') return;
+    vote.suspected = true;
+    const entry: Entry = { type: 'suspicion', transaction };
+    if (this.#state.outbox.canHold(entry)) this.#add(entry);
+  }
+
+  fence(done: () => void): void {
+    if (this.#state.kind === 'closed') return;
+    this.#fences.raise(done);
+    this.#flushSoon();
+  }
+
+  close(): void {
+    if (this.#state.kind === 'closed') return;
+    this.#state = { kind: 'closed' };
+    this.#cancelTick?.();
+    this.#fences.clear();
+    this.#undecided.clear();
+    this.#onClosed();
+  }
+
+  receive(from: NodeId, message: ToIncarnation): void {
+    if (message.shard !== this.#shard) return;
+    const state = this.#state;
+    switch (message.type) {
+      case 'status':
+        if (state.kind === 'serving' && message.incarnation === state.incarnation) this.#onStatus(from, message, state);
+        break;
+      case 'resend':
+        if (state.kind === 'serving' && message.incarnation === state.incarnation) this.#onResend(from, message, state);
+        break;
+      case 'holder':
+        this.#onHolder(from, message);
+        break;
+      case 'trouble':
+        this.#reportedTrouble = message.reason;
+        break;
+      default:
+        unreachable(message);
+    }
+  }
+
+  /** The first word of a lost leader is enough. While it stays away, the tick sets the pace. */
+  disconnected(peer: NodeId): void {
+    if (this.#state.kind !== 'serving' || peer !== this.#state.leader || this.#stalledTicks > 1) return;
+    this.#stalledTicks = 2;
+    this.#callCoordinators();
+    this.#keepTicking();
+  }
+
+  #onHolder(from: NodeId, { incarnation, token, maxRunBytes }: Holder): void {
+    const state = this.#state;
+    if (state.kind === 'serving' && incarnation > state.incarnation) {
+      this.close();
+      this.#events.replaced();
+    } else if (state.kind === 'claiming' && incarnation > state.replaces) {
+      this.#progressed();
+      if (token === this.#token) {
+        const outbox = new Outbox(this.#shard, incarnation, maxRunBytes);
+        this.#state = { kind: 'serving', incarnation, outbox, leader: from };
+        this.#events.begun(incarnation);
+      } else {
+        state.replaces = incarnation;
+        this.#callCoordinators();
+      }
+    }
+  }
+
+  #onStatus(from: NodeId, status: Status, state: Serving): void {
+    const { outbox } = state;
+    const heard = status.heard + status.outcomes.length;
+    let sent = outbox.takeRecorded(status.recorded);
+    this.#silentTicks = 0;
+    if (sent !== undefined || heard > this.#outcomesHeard || status.fences > this.#fences.confirmed) {
+      state.leader = from;
+      this.#progressed();
+    } else if (this.#stalledTicks > 1) {
+      state.leader = from;
+    }
+    for (; sent !== undefined; sent = outbox.takeRecorded(status.recorded)) {
+      for (const committed of sent.committed) {
+        if (this.#state !== state) return;
+        committed();
+        this.#fences.loneVoteCommitted();
+      }
+      this.#fences.confirm(sent.fences);
+    }
+    this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
+    for (const [transaction, outcome] of status.outcomes) this.#decide(transaction, outcome);
+    this.#fences.confirm(status.fences);
+    if (outbox.canCut) this.#flushSoon();
+  }
+
+  #onResend(from: NodeId, resend: Resend, state: Serving): void {
+    // A leader that wakes from a pause answers many probes at once. Megabytes must not follow each answer.
+    if (resend.resends !== (this.#resends.get(from) ?? 0)) return;
+    this.#resends.set(from, resend.resends + 1);
+    state.leader = from;
+    for (const run of state.outbox.unrecorded(resend.from)) this.#send(from, run);
+  }
+
+  #decide(transaction: string, outcome: Outcome): void {
+    const vote = this.#undecided.get(transaction);
+    if (vote === undefined) return;
+    this.#undecided.delete(transaction);
+    vote.decided(outcome);
+  }
+
+  #add(entry: Entry): void {
+    invariant(this.#state.kind !== 'claiming', 'an incarnation votes only once it has begun');
+    if (this.#state.kind === 'closed') return;
+    this.#state.outbox.add(entry);
+    this.#flushSoon();
+  }
+
+  #flushSoon(): void {
+    if (this.#flushing) return;
+    this.#flushing = true;
+    this.#runtime.clock.defer(this.#flush);
+  }
+
+  // A run that first leaves after a fence was raised serves as its barrier: a claim that had taken effect
+  // by then would precede the run in the log, and the run would not count.
+  readonly #flush = (): void => {
+    this.#flushing = false;
+    if (this.#state.kind !== 'serving') return;
+    const { outbox, leader, incarnation } = this.#state;
+    const fences = this.#fences.raised;
+    if (!outbox.canCut && fences > this.#fencesSent) {
+      this.#send(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
+    }
+    while (outbox.canCut) this.#send(leader, outbox.cut(this.#outcomesHeard, fences));
+    this.#fencesSent = fences;
+    this.#keepTicking();
+  };
+
+  #progressed(): void {
+    this.#stalledTicks = 0;
+    this.#silentTicks = 0;
+    this.#reportedTrouble = undefined;
+  }
+
+  #keepTicking(): void {
+    this.#cancelTick ??= this.#runtime.clock.after(TICK_MS, () => this.#onTick());
+  }
+
+  #onTick(): void {
+    this.#cancelTick = undefined;
+    const state = this.#state;
+    if (state.kind === 'serving' && state.outbox.isEmpty && this.#fences.waiting + this.#undecided.size === 0) {
+      this.#progressed();
+      return;
+    }
+    this.#silentTicks++;
+    if (++this.#stalledTicks > 1 || state.kind === 'claiming') this.#callCoordinators();
+    this.#keepTicking();
+  }
+
+  #callCoordinators(): void {
+    const state = this.#state;
+    const shard = this.#shard;
+    for (const node of this.#coordinators) {
+      if (state.kind === 'claiming') {
+        this.#send(node, { type: 'claim', shard, replaces: state.replaces, token: this.#token });
+      } else if (state.kind === 'serving') {
+        const { incarnation, outbox } = state;
+        const resends = this.#resends.get(node) ?? 0;
+        this.#send(node, { type: 'probe', shard, incarnation, fences: this.#fencesSent, sent: outbox.sent, resends });
+      }
+    }
+  }
+
+  #send(to: NodeId, message: ToLeader): void {
+    this.#runtime.network.send(to, coordinatorService, message);
+  }
+}

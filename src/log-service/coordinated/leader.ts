@@ -1,0 +1,260 @@
+// A coordinator from the moment that it leads the log and has applied all of it, until it is deposed.
+// It packs the shards' records into instances, and tells each shard what the ledger makes of them.
+
+import type { Leadership } from '../../consensus/consensus.js';
+import { unreachable } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { MAX_IN_FLIGHT_BYTES, MAX_PART_BYTES } from '../limits.js';
+import { Inbox } from './inbox.js';
+import { type Account, Ledger, type Snapshot } from './ledger.js';
+import { type Probe, shardLogService, type ToLeader } from './messages.js';
+import { BATCH_OVERHEAD_BYTES, type Claim, encodeBatch, type LogRecord, recordBytes } from './records.js';
+
+/** With this many instances undecided, records wait until they fill one. So batches grow with the load. */
+const EAGER_INSTANCES = 2;
+const MAX_INSTANCES = 64;
+
+interface Proposal {
+  readonly records: readonly LogRecord[];
+  readonly value: Uint8Array;
+  decided: boolean;
+}
+
+export class Leader {
+  readonly #runtime: Runtime;
+  readonly #leadership: Leadership;
+  readonly #maxBatchBytes: number;
+  readonly #ledger: Ledger;
+  readonly #inboxes: Inbox[];
+  /** The inboxes that may have a record to propose, the longest waiting first. */
+  readonly #ready = new Set<Inbox>();
+  /** About how much they hold. */
+  #readyBytes = 0;
+  /** In the order of their instances, from the ledger's next. */
+  readonly #proposals: Proposal[] = [];
+  #proposedBytes = 0;
+  /** The shards whose status has changed since it was last sent. */
+  readonly #changed = new Set<number>();
+  /** The shards that wait for a barrier which has not started. */
+  readonly #fencing = new Set<number>();
+  #barrierRunning = false;
+  #packing = false;
+  #closed = false;
+
+  constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot) {
+    this.#runtime = runtime;
+    this.#leadership = leadership;
+    this.#maxBatchBytes = Math.min(maxValueBytes, MAX_PART_BYTES) - BATCH_OVERHEAD_BYTES;
+    this.#inboxes = snapshot.accounts.map((account) => new Inbox(account.recorded));
+    this.#ledger = new Ledger(snapshot, {
+      recorded: (run) => this.#changed.add(run.shard),
+      decided: (shard) => this.#changed.add(shard),
+      incarnated: (shard) => this.#onIncarnated(shard),
+    });
+  }
+
+  snapshot(): Snapshot {
+    return this.#ledger.snapshot();
+  }
+
+  receive(from: NodeId, message: ToLeader): void {
+    const { shard } = message;
+    const inbox = this.#inboxes[shard];
+    const account = this.#ledger.account(shard);
+    if (inbox === undefined || account === undefined) return;
+    if (message.type === 'claim') {
+      this.#onClaim(from, message, inbox, account);
+    } else if (message.incarnation === 0 || !this.#ledger.isCurrent(shard, message.incarnation)) {
+      this.#sendHolder(from, shard);
+      this.#checkLead();
+    } else {
+      inbox.home = from;
+      this.#dispatch(from, message, inbox);
+    }
+  }
+
+  /** False if the instance decided another's value, after which this leader's inboxes are out of step. */
+  decided(instance: number, value: Uint8Array): boolean {
+    const proposal = this.#proposals[instance - this.#ledger.next];
+    if (proposal === undefined) return false;
+    if (value !== proposal.value && Buffer.compare(value, proposal.value) !== 0) return false;
+    proposal.decided = true;
+    for (let first = this.#proposals[0]; first?.decided; first = this.#proposals[0]) {
+      this.#proposals.shift();
+      this.#proposedBytes -= first.value.length;
+      this.#ledger.apply(first.records, 1);
+    }
+    for (const shard of this.#changed) this.#sendStatus(shard);
+    this.#changed.clear();
+    this.#packSoon();
+    return true;
+  }
+
+  close(): void {
+    this.#closed = true;
+  }
+
+  #dispatch(from: NodeId, message: Exclude<ToLeader, Claim>, inbox: Inbox): void {
+    switch (message.type) {
+      case 'run': {
+        const sizeBytes = recordBytes(message);
+        if (sizeBytes > this.#maxBatchBytes) {
+          this.#runtime.logger.warn({ from, sizeBytes }, 'dropped votes too large to propose: restart their node');
+          return;
+        }
+        inbox.addRun(message);
+        this.#readyBytes += sizeBytes;
+        this.#wake(inbox);
+        break;
+      }
+      case 'fence':
+        this.#onFence(message.shard, message.fences, inbox);
+        break;
+      case 'probe':
+        this.#onProbe(from, message, inbox);
+        break;
+      default:
+        unreachable(message);
+    }
+  }
+
+  #onClaim(from: NodeId, claim: Claim, inbox: Inbox, account: Readonly<Account>): void {
+    if (claim.replaces === account.incarnation) {
+      inbox.addClaim(from, claim);
+      this.#wake(inbox);
+      return;
+    }
+    this.#sendHolder(from, claim.shard);
+    this.#checkLead();
+  }
+
+  #onProbe(from: NodeId, { shard, incarnation, fences, sent, resends }: Probe, inbox: Inbox): void {
+    this.#sendStatus(shard);
+    const missing = inbox.firstMissing;
+    if (missing < sent) {
+      this.#runtime.network.send(from, shardLogService, { type: 'resend', shard, incarnation, from: missing, resends });
+    }
+    if (fences > inbox.fencesConfirmed) this.#onFence(shard, fences, inbox);
+    else this.#checkLead();
+  }
+
+  #onFence(shard: number, fences: number, inbox: Inbox): void {
+    inbox.fencesAsked = Math.max(inbox.fencesAsked, fences);
+    this.#fencing.add(shard);
+    if (!this.#barrierRunning) this.#startBarrier();
+  }
+
+  #onIncarnated(shard: number): void {
+    const replaced = this.#inboxes[shard];
+    if (replaced === undefined) return;
+    this.#ready.delete(replaced);
+    this.#inboxes[shard] = new Inbox(0);
+    for (const node of [replaced.home, replaced.claimant]) if (node !== undefined) this.#sendHolder(node, shard);
+  }
+
+  /** A leader that was deposed while idle would never find out, and would leave the shards waiting. */
+  #checkLead(): void {
+    if (!this.#barrierRunning) this.#startBarrier();
+  }
+
+  // Rule 5. An incarnation begins only when a leader has applied its claim. If no later leader existed when
+  // the barrier started, that leader is this one, and the claim has put a new inbox in the old one's place.
+  #startBarrier(): void {
+    const asked: [shard: number, inbox: Inbox, fences: number][] = [];
+    for (const shard of this.#fencing) {
+      const inbox = this.#inboxes[shard];
+      if (inbox !== undefined) asked.push([shard, inbox, inbox.fencesAsked]);
+    }
+    this.#fencing.clear();
+    this.#barrierRunning = true;
+    this.#leadership.barrier(() => {
+      if (this.#closed) return;
+      this.#barrierRunning = false;
+      for (const [shard, inbox, fences] of asked) {
+        inbox.fencesConfirmed = fences;
+        this.#sendStatus(shard);
+      }
+      if (this.#fencing.size > 0) this.#startBarrier();
+    });
+  }
+
+  #wake(inbox: Inbox): void {
+    this.#ready.add(inbox);
+    this.#packSoon();
+  }
+
+  #packSoon(): void {
+    if (this.#packing || !this.#mayPropose()) return;
+    this.#packing = true;
+    this.#runtime.clock.defer(() => {
+      this.#packing = false;
+      while (!this.#closed && this.#mayPropose()) this.#propose(this.#takeBatch());
+    });
+  }
+
+  #mayPropose(): boolean {
+    if (this.#ready.size === 0) return false;
+    const undecided = this.#proposals.length;
+    if (undecided < EAGER_INSTANCES) return true;
+    const hasRoom = undecided < MAX_INSTANCES && this.#proposedBytes < MAX_IN_FLIGHT_BYTES;
+    return hasRoom && this.#readyBytes >= this.#maxBatchBytes;
+  }
+
+  #takeBatch(): LogRecord[] {
+    const records: LogRecord[] = [];
+    let roomBytes = this.#maxBatchBytes;
+    for (const inbox of [...this.#ready]) {
+      const before = records.length;
+      for (let record = inbox.first; record !== undefined; record = inbox.first) {
+        const sizeBytes = recordBytes(record);
+        if (sizeBytes > roomBytes) break;
+        roomBytes -= sizeBytes;
+        records.push(record);
+        inbox.remove(record);
+      }
+      // A shard that was served goes to the back, or one with a large vote would keep the others out.
+      if (records.length > before || inbox.first === undefined) this.#ready.delete(inbox);
+      if (inbox.first !== undefined) this.#ready.add(inbox);
+    }
+    this.#readyBytes = this.#ready.size === 0 ? 0 : this.#readyBytes - (this.#maxBatchBytes - roomBytes);
+    return records;
+  }
+
+  #propose(records: readonly LogRecord[]): void {
+    if (records.length === 0) return;
+    const value = encodeBatch(records);
+    const instance = this.#ledger.next + this.#proposals.length;
+    this.#proposals.push({ records, value, decided: false });
+    this.#proposedBytes += value.length;
+    this.#leadership.propose(instance, value);
+    let votes = 0;
+    for (const record of records) if (record.type === 'run') votes += record.votes;
+    this.#runtime.meter.observe('log_batch_votes', votes);
+    this.#runtime.meter.observe('log_batch_bytes', value.length);
+  }
+
+  #sendStatus(shard: number): void {
+    const inbox = this.#inboxes[shard];
+    const account = this.#ledger.account(shard);
+    if (inbox?.home === undefined || account === undefined) return;
+    const { incarnation, recorded, heard } = account;
+    this.#runtime.network.send(inbox.home, shardLogService, {
+      type: 'status',
+      shard,
+      incarnation,
+      recorded,
+      heard,
+      outcomes: [...account.outcomes],
+      fences: inbox.fencesConfirmed,
+    });
+  }
+
+  #sendHolder(to: NodeId, shard: number): void {
+    const account = this.#ledger.account(shard);
+    if (account === undefined) return;
+    const { incarnation, token } = account;
+    const maxRunBytes = this.#maxBatchBytes;
+    this.#runtime.network.send(to, shardLogService, { type: 'holder', shard, incarnation, token, maxRunBytes });
+  }
+}

@@ -1,0 +1,103 @@
+// What shards and coordinators say to each other. A coordinator answers a shard with state, never with
+// events, so any later answer makes up for a lost one.
+
+import * as v from 'valibot';
+import type { Service } from '../../runtime/network.js';
+import { count } from '../../runtime/shapes.js';
+import { outcomesSchema, snapshotSchema } from './ledger.js';
+import { claimSchema, runSchema } from './records.js';
+
+/** An incarnation has at most this many runs that are sent and not yet recorded. */
+export const MAX_RUNS_IN_FLIGHT = 1024;
+
+/** Asks for a read barrier on behalf of the incarnation's first `fences` fences. */
+const fence = v.object({ type: v.literal('fence'), shard: count, incarnation: count, fences: count });
+
+/** Goes to every coordinator when an incarnation has waited too long. The one that leads answers. */
+const probe = v.object({
+  type: v.literal('probe'),
+  shard: count,
+  incarnation: count,
+  fences: count,
+  /** How many runs it has sent, and how many times it has sent them again to this coordinator. */
+  sent: count,
+  resends: count,
+});
+
+const query = v.variant('type', [
+  v.object({ type: v.literal('read'), shard: count, from: count }),
+  v.object({ type: v.literal('measure') }),
+  v.object({ type: v.literal('truncate'), snapshot: snapshotSchema }),
+]);
+
+const toCoordinator = v.variant('type', [
+  runSchema,
+  fence,
+  probe,
+  claimSchema,
+  v.object({ type: v.literal('query'), id: v.string(), query }),
+  /** The leader's ledger, which spares its successor most of the log. */
+  v.object({ type: v.literal('ledger'), snapshot: snapshotSchema }),
+]);
+
+/** The shard's account in the ledger, and how many fences of that incarnation are confirmed. */
+const status = v.object({
+  type: v.literal('status'),
+  shard: count,
+  incarnation: count,
+  recorded: count,
+  heard: count,
+  outcomes: outcomesSchema,
+  fences: count,
+});
+
+/** The answer to a claim, won or not. */
+const holder = v.object({
+  type: v.literal('holder'),
+  shard: count,
+  incarnation: count,
+  token: v.string(),
+  maxRunBytes: v.pipe(count, v.minValue(256)),
+});
+
+/** The answer to a probe, when the leader lacks the run `from`. */
+const resend = v.object({ type: v.literal('resend'), shard: count, incarnation: count, from: count, resends: count });
+
+const answer = v.variant('type', [
+  /** The records of some instances, with the payloads of one shard only. */
+  v.object({
+    type: v.literal('records'),
+    records: v.array(v.variant('type', [runSchema, claimSchema])),
+    instances: count,
+    caughtUp: v.boolean(),
+  }),
+  v.object({ type: v.literal('measured'), bytes: count }),
+  v.object({ type: v.literal('truncated') }),
+]);
+
+const toShard = v.variant('type', [
+  status,
+  holder,
+  resend,
+  v.object({ type: v.literal('trouble'), shard: count, reason: v.string() }),
+  v.object({ type: v.literal('answer'), id: v.string(), answer }),
+]);
+
+export type ToCoordinator = v.InferOutput<typeof toCoordinator>;
+export type ToLeader = Exclude<ToCoordinator, { type: 'query' | 'ledger' }>;
+export type Probe = v.InferOutput<typeof probe>;
+export type Query = v.InferOutput<typeof query>;
+export type ToShard = v.InferOutput<typeof toShard>;
+export type ToIncarnation = Exclude<ToShard, { type: 'answer' }>;
+export type Status = v.InferOutput<typeof status>;
+export type Holder = v.InferOutput<typeof holder>;
+export type Resend = v.InferOutput<typeof resend>;
+export type Answer = v.InferOutput<typeof answer>;
+
+export const coordinatorService: Service<ToCoordinator> = {
+  name: 'coordinator',
+  senders: 'nodes',
+  schema: toCoordinator,
+};
+
+export const shardLogService: Service<ToShard> = { name: 'shard-log', senders: 'nodes', schema: toShard };

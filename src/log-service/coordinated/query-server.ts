@@ -1,0 +1,75 @@
+// Answers the queries that need no leader: a follower's reads, the log's size, and truncation.
+
+import type { Consensus, Decided } from '../../consensus/consensus.js';
+import { unreachable } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { CAUGHT_UP_BYTES } from '../limits.js';
+import { readOrHalt, store } from '../stored-format.js';
+import { type Answer, type Query, shardLogService } from './messages.js';
+import { decodeBatch, LOG_NAME, type LogRecord } from './records.js';
+
+const MAX_OPEN_QUERIES = 1024;
+const NO_PAYLOAD = new Uint8Array(0);
+
+export class QueryServer {
+  readonly #runtime: Runtime;
+  readonly #consensus: Consensus;
+  readonly #open = new Map<string, Cancel>();
+
+  constructor(runtime: Runtime, consensus: Consensus) {
+    this.#runtime = runtime;
+    this.#consensus = consensus;
+  }
+
+  receive(from: NodeId, id: string, query: Query): void {
+    if (this.#open.has(id)) return;
+    for (const [oldest, cancel] of this.#open) {
+      if (this.#open.size < MAX_OPEN_QUERIES) break;
+      cancel();
+      this.#open.delete(oldest);
+    }
+    const cancel = this.#start(query, (answer) => {
+      this.#open.delete(id);
+      this.#runtime.network.send(from, shardLogService, { type: 'answer', id, answer });
+    });
+    this.#open.set(id, cancel);
+  }
+
+  close(): void {
+    for (const cancel of this.#open.values()) cancel();
+    this.#open.clear();
+  }
+
+  #start(query: Query, reply: (answer: Answer) => void): Cancel {
+    switch (query.type) {
+      case 'read':
+        return this.#consensus.read(LOG_NAME, query.from, (page) => {
+          if (page.type === 'truncated') reply({ type: 'truncated' });
+          else readOrHalt(this.#runtime, () => reply(filter(page, query.shard)));
+        });
+      case 'measure':
+        return this.#consensus.retainedBytes((bytes) => reply({ type: 'measured', bytes: Math.round(bytes) }));
+      case 'truncate': {
+        const { snapshot } = query;
+        return this.#consensus.truncate(LOG_NAME, snapshot.next, store(snapshot), () => reply({ type: 'truncated' }));
+      }
+      default:
+        return unreachable(query);
+    }
+  }
+}
+
+/** A follower keeps its own ledger, so it needs every header, but only its own shard's updates. */
+function filter({ values }: Decided, shard: number): Answer {
+  const records: LogRecord[] = [];
+  let sizeBytes = 0;
+  for (const value of values) {
+    sizeBytes += value.length;
+    for (const record of decodeBatch(value)) {
+      if (record.type === 'run' && record.shard !== shard) record.payload = NO_PAYLOAD;
+      records.push(record);
+    }
+  }
+  return { type: 'records', records, instances: values.length, caughtUp: sizeBytes < CAUGHT_UP_BYTES };
+}

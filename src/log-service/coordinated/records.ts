@@ -1,0 +1,94 @@
+// What the coordinated log holds. Each instance decides a batch of records, in the arrays written here.
+
+import * as v from 'valibot';
+import { bytes, count } from '../../runtime/shapes.js';
+import { restore, store } from '../stored-format.js';
+
+export const LOG_NAME = 'votes';
+
+/** The most that a batch adds to its records, and that a record adds to its headers, payload or token. */
+export const BATCH_OVERHEAD_BYTES = 8;
+export const RECORD_OVERHEAD_BYTES = 64;
+
+/** Takes effect only while `replaces` is the shard's incarnation, so a late copy deposes nobody. */
+export const claimSchema = v.object({
+  type: v.literal('claim'),
+  shard: count,
+  replaces: count,
+  /** Tells the claimant that the next incarnation is its own. */
+  token: v.pipe(v.string(), v.maxLength(200)),
+});
+
+/** A commit vote among several shards: which piece of the payload ends it, and each participant's incarnation. */
+const headerSchema = v.tuple([count, v.string(), v.array(v.tuple([count, count]))]);
+
+/** All that an incarnation had to say in one turn. Its runs count from 0. */
+export const runSchema = v.object({
+  type: v.literal('run'),
+  shard: count,
+  incarnation: count,
+  sequence: count,
+  /** How many outcomes the incarnation has heard. The ledger forgets those. */
+  heard: count,
+  /** How many votes end in this run, with a header or without. */
+  votes: count,
+  headers: v.array(headerSchema),
+  /** Abort votes for whoever has not yet voted in these transactions. */
+  suspected: v.array(v.string()),
+  /** The updates, which only the shard's followers open. */
+  payload: bytes,
+});
+
+export type Claim = v.InferOutput<typeof claimSchema>;
+export type Run = v.InferOutput<typeof runSchema>;
+export type LogRecord = Claim | Run;
+export type Member = [shard: number, incarnation: number];
+export type Header = [piece: number, transaction: string, participants: Member[]];
+
+type StoredClaim = [shard: number, replaces: number, token: string];
+type StoredRun = [number, number, number, number, number, Header[], string[], Uint8Array];
+
+export function textBytes(text: string): number {
+  return 5 + Buffer.byteLength(text);
+}
+
+/** Like the sizes below, never less than what is stored. */
+export function headerBytes(transaction: string, participants: readonly Member[]): number {
+  let sizeBytes = 12 + textBytes(transaction);
+  for (const [shard, incarnation] of participants) sizeBytes += 1 + numberBytes(shard) + numberBytes(incarnation);
+  return sizeBytes;
+}
+
+function numberBytes(value: number): number {
+  return value < 64 ? 1 : value < 65_536 ? 3 : 9;
+}
+
+export function recordBytes(record: LogRecord): number {
+  if (record.type === 'claim') return RECORD_OVERHEAD_BYTES + textBytes(record.token);
+  let sizeBytes = RECORD_OVERHEAD_BYTES + record.payload.length;
+  for (const [, transaction, participants] of record.headers) sizeBytes += headerBytes(transaction, participants);
+  for (const transaction of record.suspected) sizeBytes += textBytes(transaction);
+  return sizeBytes;
+}
+
+export function encodeBatch(records: readonly LogRecord[]): Uint8Array {
+  return store(records.map(toStored));
+}
+
+/** An instance that a new leader filled with no value is an empty batch. */
+export function decodeBatch(value: Uint8Array): LogRecord[] {
+  if (value.length === 0) return [];
+  return restore<(StoredClaim | StoredRun)[]>(value, 'A record of the log').map(fromStored);
+}
+
+function toStored(record: LogRecord): StoredClaim | StoredRun {
+  if (record.type === 'claim') return [record.shard, record.replaces, record.token];
+  const { shard, incarnation, sequence, heard, votes, headers, suspected, payload } = record;
+  return [shard, incarnation, sequence, heard, votes, headers, suspected, payload];
+}
+
+function fromStored(stored: StoredClaim | StoredRun): LogRecord {
+  if (stored.length === 3) return { type: 'claim', shard: stored[0], replaces: stored[1], token: stored[2] };
+  const [shard, incarnation, sequence, heard, votes, headers, suspected, payload] = stored;
+  return { type: 'run', shard, incarnation, sequence, heard, votes, headers, suspected, payload };
+}

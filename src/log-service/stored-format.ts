@@ -1,0 +1,33 @@
+// Whatever the log service stores is a MessagePack array that opens with the version of its format.
+
+import { decode, encode } from '../runtime/codec.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { SprintError } from '../runtime/sprint-error.js';
+
+const FORMAT_VERSION = 1;
+
+export function store(content: unknown): Uint8Array {
+  return encode([FORMAT_VERSION, content]);
+}
+
+/** Throws a SprintError for another version. The storage below has checked the bytes themselves. */
+export function restore<Content>(bytes: Uint8Array, what: string): Content {
+  const [version, content] = decode(bytes) as [unknown, Content];
+  if (version === FORMAT_VERSION) return content;
+  throw new SprintError(
+    'CONFIG',
+    `${what} has format version ${String(version)}, and this SprintDB reads version ${FORMAT_VERSION}. ` +
+      'Run the release that wrote it, or a later one.',
+  );
+}
+
+/** Runs `read`, and stops the node with the reason if it meets a format that this release cannot read. */
+export function readOrHalt<Result>(runtime: Pick<Runtime, 'halt'>, read: () => Result): Result | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (!(error instanceof SprintError)) throw error;
+    runtime.halt(error);
+    return undefined;
+  }
+}
