@@ -73,6 +73,8 @@ export type UpdatePage =
       readonly updates: readonly Uint8Array[];
       /** Where a new stream would go on after this page. It advances for an idle shard too. */
       readonly position: Position;
+      /** Never falls. Of two positions of a shard, the one with at least the other's progress needs no more log. */
+      readonly progress: number;
       /** The stream has now given every update that an incarnation below this one will ever commit. */
       readonly settledBelow: number;
       /** Little or nothing more was decided when the page was read. */

@@ -115,6 +115,7 @@ export class CoordinatedIncarnation implements Incarnation {
     const vote = this.#undecided.get(transaction);
     if (vote === undefined || vote.suspected || this.#state.kind !== 'serving') return;
     vote.suspected = true;
+    this.#runtime.meter.count('log_suspicions');
     const entry: Entry = { type: 'suspicion', transaction };
     if (this.#state.outbox.canHold(entry)) this.#add(entry);
   }
@@ -210,6 +211,7 @@ export class CoordinatedIncarnation implements Incarnation {
     // A leader that wakes from a pause answers many probes at once. Megabytes must not follow each answer.
     if (resend.resends !== (this.#resends.get(from) ?? 0)) return;
     this.#resends.set(from, resend.resends + 1);
+    this.#runtime.meter.count('log_resends');
     state.leader = from;
     for (const run of state.outbox.unrecorded(resend.from)) this.#send(from, run);
   }

@@ -64,7 +64,7 @@ export class CoordinatedStream implements UpdateStream {
       if (!reachedEnd) this.#fetch();
     }
     const updates = replay.takeUpdates();
-    const { position, settledBelow } = replay;
-    return { type: 'updates', updates, position, settledBelow, caughtUp: reachedEnd && !replay.hasUpdates };
+    const { position, progress, settledBelow } = replay;
+    return { type: 'updates', updates, position, progress, settledBelow, caughtUp: reachedEnd && !replay.hasUpdates };
   }
 }

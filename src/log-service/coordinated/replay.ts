@@ -63,8 +63,12 @@ export class Replay {
   }
 
   get position(): Position {
-    const position: StoredPosition = [this.#votes.first?.mark ?? this.#unfinished?.mark ?? this.#mark, this.#given];
+    const position: StoredPosition = [this.#earliestMark, this.#given];
     return Uint8Array.from(store(position));
+  }
+
+  get progress(): number {
+    return this.#earliestMark.next;
   }
 
   /** Rule 6: an incarnation is settled once it is replaced and none of its votes is held back. */
@@ -89,6 +93,10 @@ export class Replay {
       sizeBytes += vote.updates.length;
     }
     return updates;
+  }
+
+  get #earliestMark(): Snapshot {
+    return this.#votes.first?.mark ?? this.#unfinished?.mark ?? this.#mark;
   }
 
   #onRun(run: Run): void {
