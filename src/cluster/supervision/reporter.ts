@@ -1,0 +1,50 @@
+// Sends a node's heartbeats to every coordinator node: at a steady pace, and at once after a change.
+
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report } from './messages.js';
+
+type Describe = () => Pick<Report, 'hosting' | 'shards'>;
+
+export class Reporter {
+  readonly #runtime: Runtime;
+  readonly #coordinators: readonly NodeId[];
+  readonly #describe: Describe;
+  readonly #life: string;
+  readonly #cancelTimer: Cancel;
+  #version = 0;
+  #isDue = false;
+
+  constructor(runtime: Runtime, coordinators: readonly NodeId[], describe: Describe) {
+    this.#runtime = runtime;
+    this.#coordinators = coordinators;
+    this.#describe = describe;
+    this.#life = runtime.random.token();
+    this.#cancelTimer = runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#send());
+    this.changed();
+  }
+
+  changed(): void {
+    this.#version++;
+    this.#isDue = true;
+    this.#runtime.clock.defer(() => {
+      if (this.#isDue) this.#send();
+    });
+  }
+
+  /** Whether nothing has changed since the report that a message answers. */
+  isCurrent({ life, version }: Pick<Report, 'life' | 'version'>): boolean {
+    return life === this.#life && version === this.#version;
+  }
+
+  close(): void {
+    this.#isDue = false;
+    this.#cancelTimer();
+  }
+
+  #send(): void {
+    this.#isDue = false;
+    const report: Report = { type: 'report', life: this.#life, version: this.#version, ...this.#describe() };
+    for (const coordinator of this.#coordinators) this.#runtime.network.send(coordinator, HEARTBEATS, report);
+  }
+}

@@ -1,0 +1,148 @@
+// What a coordinator node has heard: which nodes are up, and what each holds. Every coordinator node keeps
+// one, so that any can tell clients where shards are, and a new supervisor starts out informed.
+
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Topology } from '../topology.js';
+import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
+import { Patience } from './patience.js';
+
+/** A live node's copy of a shard. */
+export interface Holder extends ShardReport {
+  readonly node: NodeId;
+}
+
+interface Member {
+  report: Report;
+  up: boolean;
+  reportedAtMs: number;
+  /** Of the last heartbeat from either thread. */
+  heardAtMs: number;
+}
+
+const SILENCE_MS = 2000;
+const LONGEST_SILENCE_MS = 6000;
+/** Above the default deadline, so that the request that a node is stuck on does not follow its shard. */
+const STUCK_MS = 45_000;
+const LONGEST_STUCK_MS = 30 * 60_000;
+const GATHERING_MS = 3000;
+const MAX_MEMBERS = 1024;
+
+export class Roster {
+  readonly #runtime: Runtime;
+  readonly #topology: Topology;
+  readonly #changed: (reporter?: NodeId) => void;
+  readonly #members = new Map<NodeId, Member>();
+  readonly #incarnations: number[];
+  readonly #silence = new Patience(SILENCE_MS, LONGEST_SILENCE_MS);
+  readonly #stuck = new Patience(STUCK_MS, LONGEST_STUCK_MS);
+  readonly #cancels: readonly Cancel[];
+  /** Counted in ticks. By the clock, a node that wakes from a pause would find all others silent. */
+  #awakeMs = 0;
+  #gatheringUntilMs = 0;
+
+  /** `changed` runs after every report, naming its sender, and whenever a node goes down. */
+  constructor(runtime: Runtime, topology: Topology, changed: (reporter?: NodeId) => void) {
+    this.#runtime = runtime;
+    this.#topology = topology;
+    this.#changed = changed;
+    this.#incarnations = new Array<number>(topology.shards).fill(0);
+    this.#cancels = [
+      runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
+        if (heartbeat.type === 'report') this.#onReport(from, heartbeat);
+        else this.#onBusy(from, heartbeat.busyMs);
+      }),
+      runtime.network.onDisconnect((peer) => this.#giveUp(peer, 'disconnected')),
+      runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#tick()),
+    ];
+  }
+
+  /** Those of the configuration, and any that has joined since. */
+  get nodes(): NodeId[] {
+    const { acceptors, coordinators, dataNodes } = this.#topology;
+    return [...new Set([...acceptors, ...coordinators, ...dataNodes, ...this.#members.keys()])];
+  }
+
+  /** The data nodes that are up. */
+  get hosts(): NodeId[] {
+    return this.nodes.filter((node) => (this.reportOf(node)?.hosting ?? 'none') !== 'none');
+  }
+
+  /** The first data node has only just come up, and others are expected. It should not get every shard. */
+  get isGathering(): boolean {
+    return this.#awakeMs < this.#gatheringUntilMs && !this.#topology.dataNodes.every((node) => this.reportOf(node));
+  }
+
+  /** Nothing for a node that is down. */
+  reportOf(node: NodeId): Report | undefined {
+    const member = this.#members.get(node);
+    return member?.up ? member.report : undefined;
+  }
+
+  isDataNode(node: NodeId): boolean {
+    return this.#topology.dataNodes.includes(node) || (this.#members.get(node)?.report.hosting ?? 'none') !== 'none';
+  }
+
+  /** The highest that any node has reported. */
+  incarnationOf(shard: number): number {
+    return this.#incarnations[shard] ?? 0;
+  }
+
+  /** Leaves out incarnations that are known to be replaced. */
+  holdersOf(shard: number): Holder[] {
+    const holders: Holder[] = [];
+    for (const [node, { up, report }] of this.#members) {
+      const held = up ? report.shards.find((held) => held.shard === shard) : undefined;
+      if (held && (held.incarnation === 0 || held.incarnation === this.incarnationOf(shard))) {
+        holders.push({ node, ...held });
+      }
+    }
+    return holders;
+  }
+
+  close(): void {
+    for (const cancel of this.#cancels) cancel();
+  }
+
+  #onReport(node: NodeId, report: Report): void {
+    const member = this.#members.get(node);
+    if (member?.report.life === report.life) {
+      if (report.version < member.report.version) return;
+      this.#silence.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
+      this.#stuck.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
+    }
+    if (!member && this.#members.size >= MAX_MEMBERS) return;
+    if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
+    this.#members.set(node, { report, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
+    for (const { shard, incarnation } of report.shards) {
+      if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
+        this.#incarnations[shard] = incarnation;
+      }
+    }
+    this.#changed(node);
+  }
+
+  #onBusy(node: NodeId, busyMs: number): void {
+    const member = this.#members.get(node);
+    if (!member) return;
+    member.heardAtMs = this.#awakeMs;
+    if (busyMs > this.#stuck.limitMs(this.#awakeMs)) this.#giveUp(node, 'stuck');
+  }
+
+  #tick(): void {
+    this.#awakeMs += HEARTBEAT_PERIOD_MS;
+    const nowMs = this.#awakeMs;
+    for (const [node, { heardAtMs, reportedAtMs }] of this.#members) {
+      if (nowMs - heardAtMs > this.#silence.limitMs(nowMs)) this.#giveUp(node, 'silent');
+      else if (nowMs - reportedAtMs > this.#stuck.limitMs(nowMs)) this.#giveUp(node, 'stuck');
+    }
+  }
+
+  #giveUp(node: NodeId, cause: 'disconnected' | 'silent' | 'stuck'): void {
+    const member = this.#members.get(node);
+    if (!member?.up) return;
+    member.up = false;
+    if (member.report.hosting !== 'leaving') this.#runtime.logger.warn({ peer: node, cause }, 'a node is down');
+    this.#changed();
+  }
+}

@@ -1,0 +1,93 @@
+// Where one shard should be, and the next step toward that for each node. Whoever is to take the shard
+// follows it first, and is told to serve only once it has caught up and any live server has quiesced.
+
+import type { NodeId } from '../../runtime/network.js';
+import type { Duty } from './messages.js';
+import type { Holder } from './roster.js';
+
+/** The cluster, as one revision of a plan sees it. */
+export interface Situation {
+  readonly holders: readonly Holder[];
+  /** Live data nodes that take shards. */
+  readonly open: readonly NodeId[];
+  /** Drained ones, which still beat leaving a shard unserved. */
+  readonly reserve: readonly NodeId[];
+  /** Where the shard has been asked to move. */
+  readonly destination: NodeId | undefined;
+  readonly standbys: number;
+  /** Ranks nodes for one more shard: the lower the better. */
+  load(node: NodeId, as: 'owner' | 'standby'): number;
+}
+
+export function serverAmong(holders: readonly Holder[]): Holder | undefined {
+  return holders.find(({ stage }) => stage === 'serving' || stage === 'quiescing' || stage === 'quiesced');
+}
+
+export function isFollower({ stage }: Holder): boolean {
+  return stage === 'loading' || stage === 'ready';
+}
+
+export class ShardPlan {
+  /** The node that serves the shard, or is to. */
+  owner: NodeId | undefined;
+  standbys: NodeId[] = [];
+  #holders: readonly Holder[] = [];
+
+  get isCarriedOut(): boolean {
+    return this.#holders.some(({ node, stage }) => node === this.owner && stage === 'serving');
+  }
+
+  revise(situation: Situation): void {
+    this.#holders = situation.holders;
+    this.owner = this.#chooseOwner(situation);
+    this.standbys = this.#chooseStandbys(situation);
+  }
+
+  /** Nothing for a node that should not hold the shard. */
+  dutyOf(node: NodeId): Duty | undefined {
+    const server = serverAmong(this.#holders);
+    const ownerStage = this.#holders.find((holder) => holder.node === this.owner)?.stage;
+    if (node === server?.node) {
+      return node !== this.owner && (ownerStage === 'ready' || ownerStage === 'starting') ? 'quiesce' : 'serve';
+    }
+    if (node === this.owner) {
+      const isFree = server === undefined || server.stage === 'quiesced';
+      return ownerStage === 'starting' || (ownerStage === 'ready' && isFree) ? 'serve' : 'follow';
+    }
+    return this.standbys.includes(node) ? 'follow' : undefined;
+  }
+
+  #chooseOwner(situation: Situation): NodeId | undefined {
+    const { holders, open, reserve, destination } = situation;
+    // An incarnation under way will replace any other, whoever asked for it.
+    const starting = holders.filter(({ stage }) => stage === 'starting').map(({ node }) => node);
+    if (starting.length > 0) return starting.find((node) => node === this.owner) ?? starting[0];
+    if (destination !== undefined) return destination;
+    // This also calls a failover off, when the server is heard from again before its successor is ready.
+    const server = serverAmong(holders)?.node;
+    if (server !== undefined && (open.includes(server) || open.length === 0)) return server;
+    const candidates = open.length > 0 ? open : reserve;
+    if (this.owner !== undefined && candidates.includes(this.owner)) return this.owner;
+    return best(candidates, situation, 'owner')[0];
+  }
+
+  #chooseStandbys(situation: Situation): NodeId[] {
+    const candidates = situation.open.filter((node) => node !== this.owner);
+    const kept = candidates.filter(
+      (node) =>
+        this.standbys.includes(node) || this.#holders.some((holder) => holder.node === node && isFollower(holder)),
+    );
+    // A new standby would compete with the owner for the archive and the log while clients wait.
+    const others = this.isCarriedOut ? candidates.filter((node) => !kept.includes(node)) : [];
+    return [...kept, ...best(others, situation, 'standby')].slice(0, situation.standbys);
+  }
+}
+
+/** Warm copies first, then the least loaded. */
+function best(nodes: readonly NodeId[], { holders, load }: Situation, as: 'owner' | 'standby'): NodeId[] {
+  const warmth = (node: NodeId): number => {
+    const stage = holders.find((holder) => holder.node === node)?.stage;
+    return stage === 'ready' ? 2 : stage === 'loading' ? 1 : 0;
+  };
+  return nodes.toSorted((a, b) => warmth(b) - warmth(a) || load(a, as) - load(b, as));
+}

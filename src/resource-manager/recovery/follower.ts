@@ -1,0 +1,82 @@
+// The one mechanism of recovery: load a shard's latest checkpoint, then apply its committed updates.
+// Reincarnation, standbys, moves and checkpoints differ only in where the copy lives and when they stop.
+
+import type { Archive, Fetched } from '../../consensus/archive/archive.js';
+import type { LogService, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
+import type { Cancel, Clock } from '../../runtime/runtime.js';
+import { checkpointName, positionOf } from './checkpoint-label.js';
+
+export type AppliedPage = Extract<UpdatePage, { type: 'updates' }>;
+
+/** Where a follower keeps the shard. It does one thing at a time, and no callback follows `discard`. */
+export interface ShardCopy {
+  /** Starts over from a checkpoint, whose file it now owns, or from an empty shard. */
+  load(checkpoint: Fetched | undefined, done: () => void): void;
+  apply(updates: readonly Uint8Array[], done: () => void): void;
+  discard(): void;
+}
+
+export interface ShardSource {
+  readonly shard: number;
+  readonly shards: number;
+  readonly archive: Archive;
+  readonly logService: LogService;
+}
+
+const RESTART_DELAY_MS = 20;
+
+export class Follower {
+  readonly #clock: Clock;
+  readonly #source: ShardSource;
+  readonly #copy: ShardCopy;
+  readonly #failed: (cause: Error) => void;
+  #stream: UpdateStream | undefined;
+  #cancel: Cancel | undefined;
+
+  /** `failed` tells of a checkpoint that this node cannot fetch or read. Only `close` may follow it. */
+  constructor(clock: Clock, source: ShardSource, copy: ShardCopy, failed: (cause: Error) => void) {
+    this.#clock = clock;
+    this.#source = source;
+    this.#copy = copy;
+    this.#failed = failed;
+  }
+
+  /** Brings the copy one page further, loading a checkpoint first if need be. One call at a time. */
+  advance(done: (page: AppliedPage) => void): void {
+    if (this.#stream === undefined) {
+      this.#load(() => this.advance(done));
+      return;
+    }
+    this.#stream.read((page) => {
+      if (page.type === 'updates') {
+        this.#copy.apply(page.updates, () => done(page));
+        return;
+      }
+      this.close();
+      this.#cancel = this.#clock.after(RESTART_DELAY_MS, () => this.advance(done));
+    });
+  }
+
+  /** Stops reading. The copy is the caller's, to use or discard. */
+  close(): void {
+    this.#cancel?.();
+    this.#stream?.close();
+    this.#stream = undefined;
+  }
+
+  #load(done: () => void): void {
+    const { shard, archive, logService } = this.#source;
+    this.#cancel = archive.fetch(checkpointName(shard), (checkpoint) => {
+      if (checkpoint instanceof Error) return this.#failed(checkpoint);
+      const position = checkpoint && positionOf(checkpoint.entry);
+      if (position instanceof Error) {
+        checkpoint?.file.remove();
+        return this.#failed(position);
+      }
+      this.#copy.load(checkpoint, () => {
+        this.#stream = logService.updates(shard, position);
+        done();
+      });
+    });
+  }
+}
