@@ -1,0 +1,80 @@
+// Drives clients that each send a request as soon as the last one is answered, and times the answers.
+
+import { build, type Histogram } from 'hdr-histogram-js';
+
+export interface Load {
+  readonly clients: number;
+  readonly seconds: number;
+  /** Ends the run early. Requests under way still finish. */
+  readonly signal?: AbortSignal;
+  /** Told after each second how many requests completed in it. */
+  readonly onSecond?: (second: number, completed: number) => void;
+}
+
+export interface Latency {
+  readonly p50: number;
+  readonly p90: number;
+  readonly p99: number;
+  readonly max: number;
+  readonly mean: number;
+}
+
+export interface Measurement {
+  /** Until the last answer, so a request that hangs is counted and timed like any other. */
+  readonly seconds: number;
+  readonly completed: number;
+  readonly tps: number;
+  readonly latencyMs: Latency;
+  readonly byType: Record<string, { readonly completed: number; readonly latencyMs: Latency }>;
+}
+
+/** Sends one request and names its type, or gives nothing if it did not complete. A throw ends the run. */
+export type Client = () => Promise<string | undefined>;
+
+export async function runClosedLoop(load: Load, clientOf: (index: number) => Client): Promise<Measurement> {
+  const clients = Array.from({ length: load.clients }, (_, index) => clientOf(index));
+  const histograms = new Map<string, Histogram>();
+  const faults: unknown[] = [];
+  const perSecond: number[] = [];
+  const startMs = performance.now();
+  const endMs = startMs + load.seconds * 1000;
+
+  let reported = 0;
+  const report = (): void => {
+    const passed = Math.min(Math.floor((performance.now() - startMs) / 1000), load.seconds);
+    for (; reported + 1 <= passed; reported++) load.onSecond?.(reported + 1, perSecond[reported] ?? 0);
+  };
+  const ticker = setInterval(report, 250);
+
+  const drive = async (client: Client): Promise<void> => {
+    for (let sentMs = startMs; sentMs < endMs && faults.length === 0 && !load.signal?.aborted; ) {
+      const type = await client();
+      const nowMs = performance.now();
+      if (type !== undefined) {
+        const second = Math.floor((nowMs - startMs) / 1000);
+        perSecond[second] = (perSecond[second] ?? 0) + 1;
+        if (!histograms.has(type)) histograms.set(type, build());
+        histograms.get(type)?.recordValue(Math.round((nowMs - sentMs) * 1000));
+      }
+      sentMs = nowMs;
+    }
+  };
+  await Promise.all(clients.map((client) => drive(client).catch((fault) => faults.push(fault))));
+  const seconds = (performance.now() - startMs) / 1000;
+  clearInterval(ticker);
+  if (faults.length > 0) throw faults[0];
+  report();
+
+  const all = build();
+  const byType: Measurement['byType'] = {};
+  for (const [type, histogram] of histograms) {
+    all.add(histogram);
+    byType[type] = { completed: histogram.totalCount, latencyMs: latencyOf(histogram) };
+  }
+  return { seconds, completed: all.totalCount, tps: all.totalCount / seconds, latencyMs: latencyOf(all), byType };
+}
+
+function latencyOf(microseconds: Histogram): Latency {
+  const at = (percentile: number): number => microseconds.getValueAtPercentile(percentile) / 1000;
+  return { p50: at(50), p90: at(90), p99: at(99), max: at(100), mean: Math.round(microseconds.mean) / 1000 };
+}

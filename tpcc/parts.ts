@@ -1,0 +1,74 @@
+// A part is the work of a transaction at one warehouse. Most transactions are a single part. This puts together
+// those that are not, in as few rounds as their data allows, with the busy home warehouse last.
+
+import { populate } from './population.js';
+import type { Rows, Steps } from './steps.js';
+import { type DeliveryInput, type DeliveryOutput, delivery } from './transactions/delivery.js';
+import { type NewOrderInput, type NewOrderOutput, newOrder, supplyOrder } from './transactions/new-order.js';
+import { type OrderStatusInput, type OrderStatusOutput, orderStatus } from './transactions/order-status.js';
+import { chargeCustomer, type PaymentInput, type PaymentOutput, payment } from './transactions/payment.js';
+import { type StockLevelInput, stockLevel } from './transactions/stock-level.js';
+
+const generators = { newOrder, supplyOrder, payment, chargeCustomer, orderStatus, delivery, stockLevel, populate };
+
+export type PartName = keyof typeof generators;
+export type PartInput<Name extends PartName> = Parameters<(typeof generators)[Name]>[0];
+export type PartOutput<Name extends PartName> =
+  ReturnType<(typeof generators)[Name]> extends Steps<infer Output> ? Output : never;
+
+export const PARTS: { [Name in PartName]: (input: PartInput<Name>) => Steps<PartOutput<Name>> } = generators;
+
+export type RunPart = <Name extends PartName>(name: Name, input: PartInput<Name>) => Promise<PartOutput<Name>>;
+
+/** How a system runs parts. */
+export interface PartRunner {
+  /** As a transaction of its own. */
+  readonly alone: RunPart;
+  together<Output>(body: (run: RunPart) => Promise<Output>): Promise<Output>;
+}
+
+/** The five transactions. */
+export interface Transactions {
+  newOrder(input: NewOrderInput): Promise<NewOrderOutput>;
+  payment(input: PaymentInput): Promise<PaymentOutput>;
+  orderStatus(input: OrderStatusInput): Promise<OrderStatusOutput>;
+  delivery(input: DeliveryInput): Promise<DeliveryOutput>;
+  stockLevel(input: StockLevelInput): Promise<number>;
+}
+
+export function transactionsOf(runner: PartRunner): Transactions {
+  return {
+    newOrder: (input) =>
+      input.lines.every((line) => line[1] === input.warehouse)
+        ? runner.alone('newOrder', input)
+        : runner.together((run) => remoteOrder(run, input)),
+    payment: (input) =>
+      input.customerWarehouse === input.warehouse
+        ? (runner.alone('payment', input) as Promise<PaymentOutput>)
+        : runner.together((run) => remotePayment(run, input)),
+    orderStatus: (input) => runner.alone('orderStatus', input),
+    delivery: (input) => runner.alone('delivery', input),
+    stockLevel: (input) => runner.alone('stockLevel', input),
+  };
+}
+
+async function remoteOrder(run: RunPart, input: NewOrderInput): Promise<NewOrderOutput> {
+  const remote = input.lines.filter((line) => line[1] !== input.warehouse);
+  const supplied: Rows[] = [];
+  await Promise.all(
+    [...new Set(remote.map((line) => line[1]))].map(async (warehouse) => {
+      const lines = remote.filter((line) => line[1] === warehouse);
+      const stock = await run('supplyOrder', { warehouse, district: input.district, lines });
+      for (const [index, line] of lines.entries()) supplied[remote.indexOf(line)] = stock[index] ?? [];
+    }),
+  );
+  return run('newOrder', { ...input, supplied });
+}
+
+async function remotePayment(run: RunPart, input: PaymentInput): Promise<PaymentOutput> {
+  const charging = run('chargeCustomer', input);
+  // HISTORY needs the customer's number, so only a payment by name has to wait for the other warehouse.
+  const customer = typeof input.customer === 'number' ? input.customer : (await charging).id;
+  const [payer, receipt] = await Promise.all([charging, run('payment', { ...input, customer })]);
+  return { ...receipt, payer };
+}
