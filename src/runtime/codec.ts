@@ -2,11 +2,17 @@
 
 import { Packr } from 'msgpackr';
 
-const packr = new Packr({ useRecords: false, mapsAsObjects: true, int64AsType: 'bigint' });
+const LARGE_BYTES = 4 * 2 ** 20;
+
+// Without structured cloning a sender cannot build a cycle for a handler to walk forever.
+const packr = new Packr({ useRecords: false, mapsAsObjects: true, int64AsType: 'bigint', structuredClone: false });
 
 /** The bytes share a buffer with other results: copy them before keeping them for long. */
 export function encode(value: unknown): Uint8Array {
-  return packr.pack(value);
+  const bytes = packr.pack(value);
+  // The packer would go on filling the buffer that it grew, and so hold that memory for good.
+  if (bytes.length > LARGE_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
+  return bytes;
 }
 
 /** Byte arrays in the result point into `bytes`. */

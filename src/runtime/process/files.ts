@@ -1,0 +1,56 @@
+// File calls that finish the job: the system may read or write less than it was asked to.
+
+import * as fs from 'node:fs';
+import { dirname, resolve } from 'node:path';
+
+/** Writes all of the chunks or throws, and returns their size. */
+export function writeAt(descriptor: number, chunks: readonly Uint8Array[], position: number): number {
+  let totalBytes = 0;
+  for (const chunk of chunks) totalBytes += chunk.length;
+  let written = totalBytes === 0 ? 0 : fs.writevSync(descriptor, chunks, position);
+  if (written < totalBytes) {
+    // A disk that fills takes part of a write without a word. The next write names the cause.
+    const whole = Buffer.concat(chunks);
+    while (written < totalBytes) {
+      written += fs.writeSync(descriptor, whole, written, totalBytes - written, position + written);
+    }
+  }
+  return totalBytes;
+}
+
+export function readAt(descriptor: number, position: number, length: number): Uint8Array {
+  const bytes = Buffer.allocUnsafeSlow(Math.max(0, length));
+  let filled = 0;
+  while (filled < length) {
+    const read = fs.readSync(descriptor, bytes, filled, length - filled, position + filled);
+    if (read === 0) break;
+    filled += read;
+  }
+  return bytes.subarray(0, filled);
+}
+
+/** Creates a folder that only its owner can enter. A power cut cannot take it away with what was synced in it. */
+export function makePrivateFolder(path: string): void {
+  const folder = resolve(path);
+  const firstCreated = fs.mkdirSync(folder, { recursive: true, mode: 0o700 });
+  if (firstCreated === undefined) return;
+  for (let created = folder; created.length >= firstCreated.length; created = dirname(created)) {
+    syncFolder(dirname(created));
+  }
+}
+
+/** After a crash the file holds either its old text or the new. */
+export function replaceFile(path: string, text: string): void {
+  fs.writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true });
+  fs.renameSync(`${path}.new`, path);
+  syncFolder(dirname(path));
+}
+
+function syncFolder(path: string): void {
+  const descriptor = fs.openSync(path, 'r');
+  try {
+    fs.fsyncSync(descriptor);
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}

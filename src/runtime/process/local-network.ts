@@ -1,0 +1,30 @@
+// A Network between parts of one process. Messages pass by reference, in order, through the work queue.
+
+import type { Network, NodeId, Service } from '../network.js';
+import { Switchboard } from './switchboard.js';
+import type { WorkQueue } from './work-queue.js';
+
+export class LocalNetwork extends Switchboard implements Network {
+  readonly self: NodeId;
+  readonly #queue: WorkQueue;
+  readonly #members: Map<NodeId, LocalNetwork>;
+
+  /** Joins the networks that share `members`. */
+  constructor(self: NodeId, queue: WorkQueue, members: Map<NodeId, LocalNetwork>) {
+    super();
+    this.self = self;
+    this.#queue = queue;
+    this.#members = members.set(self, this);
+  }
+
+  send<Message>(to: NodeId, service: Service<Message>, message: Message): void {
+    const member = this.#members.get(to);
+    if (member) this.#queue.push(() => member.listenerOf(service.name)?.receive(this.self, message));
+  }
+
+  override close(): void {
+    super.close();
+    if (!this.#members.delete(this.self)) return;
+    for (const member of this.#members.values()) this.#queue.push(() => member.disconnected(this.self));
+  }
+}

@@ -1,0 +1,65 @@
+// The Runtime of a real node, whether it has a process to itself or is embedded in an application's.
+
+import type { Network } from '../network.js';
+import type { Cancel, Logger, Meter, Runtime, Task } from '../runtime.js';
+import { FolderDisk } from './folder-disk.js';
+import { FolderScratch } from './folder-scratch.js';
+import { MemoryDisk } from './memory-disk.js';
+import { Offloader } from './offloader.js';
+import type { RealClock } from './real-clock.js';
+import { realRandom } from './real-random.js';
+
+export interface ProcessParts {
+  readonly clock: RealClock;
+  readonly network: Network & { close(): void };
+  readonly logger: Logger;
+  readonly meter: Meter;
+  /** Without it nothing is durable. */
+  readonly diskFolder: string | undefined;
+  readonly scratchFolder: string | undefined;
+  readonly onHalt: (cause: Error) => void;
+}
+
+/** A plain object, so that a benchmark can copy it with one part replaced. */
+export interface ProcessRuntime extends Runtime {
+  /** Stops all callbacks at once, and resolves when nothing touches the folders any more. */
+  close(): Promise<void>;
+}
+
+export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
+  const { clock, network, logger, meter } = parts;
+  const disk = parts.diskFolder === undefined ? new MemoryDisk(clock) : new FolderDisk(parts.diskFolder, clock, meter);
+  const scratch = new FolderScratch(parts.scratchFolder);
+  const offloader = new Offloader(clock);
+  let stopped = false;
+
+  function stop(): void {
+    stopped = true;
+    clock.stop();
+    network.close();
+  }
+
+  return {
+    clock,
+    random: realRandom,
+    network,
+    disk,
+    scratch,
+    logger,
+    meter,
+    offload<Input, Output>(task: Task<Input, Output>, input: Input, done: (result: Output | Error) => void): Cancel {
+      return offloader.run(task, input, done);
+    },
+    halt(cause: Error): void {
+      if (stopped) return;
+      stop();
+      parts.onHalt(cause);
+    },
+    async close(): Promise<void> {
+      stop();
+      disk.close();
+      await offloader.close();
+      scratch.close();
+    },
+  };
+}

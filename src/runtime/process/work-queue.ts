@@ -1,0 +1,103 @@
+// The order in which a process does its own work: messages, timers and disk results first, then what was
+// deferred until those were handled, then the frames that all of it produced.
+
+/** How long the queue may keep the event loop from its timers and sockets. */
+const SLICE_MS = 2;
+
+type Job = () => void;
+
+export interface WorkQueueOptions {
+  /** Starts work in a microtask, which saves an embedded request a whole turn of the event loop. */
+  readonly eager?: boolean;
+  /** Hears what a job throws. Without it the exception is uncaught, and ends the process. */
+  readonly onError?: (error: unknown) => void;
+}
+
+export class WorkQueue {
+  readonly #eager: boolean;
+  readonly #onError: WorkQueueOptions['onError'];
+  #input: Job[] = [];
+  #deferred: Job[] = [];
+  #last: Job[] = [];
+  #scheduled = false;
+  #turnRequested = false;
+  #sliceEndMs = 0;
+  #sliceSpent = false;
+
+  constructor({ eager = false, onError }: WorkQueueOptions = {}) {
+    this.#eager = eager;
+    this.#onError = onError;
+  }
+
+  push(job: Job): void {
+    this.#input.push(job);
+    this.#schedule();
+  }
+
+  /** Runs once no pushed job is left. */
+  defer(job: Job): void {
+    this.#deferred.push(job);
+    this.#schedule();
+  }
+
+  /** Runs just before the event loop gets control back. */
+  last(job: Job): void {
+    this.#last.push(job);
+    this.#schedule();
+  }
+
+  #schedule(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    // A caller that awaits one request after another would otherwise never leave the microtask queue.
+    if (this.#eager && !this.#sliceSpent) void Promise.resolve().then(this.#drain);
+    this.#requestTurn();
+  }
+
+  #requestTurn(): void {
+    if (this.#turnRequested) return;
+    this.#turnRequested = true;
+    this.#sliceEndMs = performance.now() + SLICE_MS;
+    setImmediate(this.#onTurn);
+  }
+
+  readonly #onTurn = (): void => {
+    this.#turnRequested = false;
+    this.#sliceSpent = false;
+    if (!this.#scheduled) return;
+    this.#sliceEndMs = performance.now() + SLICE_MS;
+    this.#drain();
+  };
+
+  readonly #drain = (): void => {
+    do {
+      if (this.#input.length > 0) {
+        const jobs = this.#input;
+        this.#input = [];
+        this.#runAll(jobs);
+      }
+      this.#sliceSpent = performance.now() > this.#sliceEndMs;
+      if (this.#deferred.length > 0 && (this.#input.length === 0 || this.#sliceSpent)) {
+        const jobs = this.#deferred;
+        this.#deferred = [];
+        this.#runAll(jobs);
+        this.#sliceSpent = performance.now() > this.#sliceEndMs;
+      }
+    } while (!this.#sliceSpent && this.#input.length + this.#deferred.length > 0);
+
+    if (this.#last.length > 0) this.#runAll(this.#last.splice(0));
+    this.#scheduled = this.#input.length + this.#deferred.length + this.#last.length > 0;
+    if (this.#scheduled) this.#requestTurn();
+  };
+
+  #runAll(jobs: readonly Job[]): void {
+    for (const job of jobs) {
+      try {
+        job();
+      } catch (error) {
+        if (!this.#onError) throw error;
+        this.#onError(error);
+      }
+    }
+  }
+}

@@ -1,0 +1,68 @@
+// One attempt to open a link to a node.
+
+import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import { WebSocket } from 'ws';
+import type { Cancel } from '../runtime.js';
+import { bearerHeaders, fromHeader, HELLO_HEADER, type Hello, REFUSAL_HEADER, Refusal, toHeader } from './handshake.js';
+import { Link, SOCKET_OPTIONS } from './link.js';
+
+const HANDSHAKE_MS = 3000;
+
+export interface Credentials {
+  readonly token?: string | undefined;
+  /** Present if the cluster uses TLS. Without `ca`, certificates are checked against Node's own list. */
+  readonly tls?: { readonly ca?: string | undefined } | undefined;
+}
+
+/** `silent`: nothing came back in time, as from a busy node. `failed`: the connection was refused or cut. */
+export type DialResult = Link | Refusal | 'silent' | 'failed';
+
+export function dialLink(
+  address: string,
+  hello: Hello,
+  credentials: Credentials,
+  done: (result: DialResult) => void,
+): Cancel {
+  const webSocket = new WebSocket(`${credentials.tls ? 'wss' : 'ws'}://${address}/`, {
+    ...SOCKET_OPTIONS,
+    ca: credentials.tls?.ca,
+    // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot send the token to a stranger.
+    rejectUnauthorized: true,
+    headers: { ...bearerHeaders(credentials.token), [HELLO_HEADER]: toHeader(hello) },
+    // Masks protect proxies from scripts in browsers. With a zero mask neither end touches the bytes.
+    generateMask: (mask) => mask.fill(0),
+  });
+  let settled = false;
+  const timer = setTimeout(() => settle('silent'), HANDSHAKE_MS);
+
+  function settle(result: DialResult | undefined): void {
+    if (settled) return;
+    settled = true;
+    clearTimeout(timer);
+    if (!(result instanceof Link)) webSocket.terminate();
+    if (result !== undefined) done(result);
+  }
+
+  webSocket.on('upgrade', ({ socket }) => webSocket.on('open', () => settle(new Link(webSocket, socket as Socket))));
+  webSocket.on('unexpected-response', (_, response) => settle(refusalIn(response) ?? 'failed'));
+  webSocket.on('error', (error) => settle(tlsRefusal(error) ?? 'failed'));
+  return () => settle(undefined);
+}
+
+function refusalIn(response: IncomingMessage): Refusal | undefined {
+  const reason = fromHeader(response.headers[REFUSAL_HEADER]);
+  if (typeof reason !== 'string') return undefined;
+  return new Refusal(response.statusCode === 401 ? 'AUTH' : 'CONFIG', reason.replace(/\p{Cc}/gu, ' '));
+}
+
+/** Tells a failure of TLS that will last from a connection that merely broke. */
+export function tlsRefusal({ code = '', message }: NodeJS.ErrnoException): Refusal | undefined {
+  if (/CERT|SIGNATURE|INVALID_CA|INVALID_PURPOSE/.test(code)) {
+    return new Refusal('AUTH', `its certificate is not trusted (${message}). Check "tls.ca" and the names in it.`);
+  }
+  if (/wrong version number/.test(message)) {
+    return new Refusal('CONFIG', 'it does not use TLS. Give both ends the same "tls" setting.');
+  }
+  return undefined;
+}

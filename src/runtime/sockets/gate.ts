@@ -1,0 +1,147 @@
+// A node's one port. It checks who is calling before anything else is read, and then gives WebSockets to
+// the network and plain requests to the HTTP endpoints.
+
+import { once } from 'node:events';
+import * as http from 'node:http';
+import * as https from 'node:https';
+import type { Socket } from 'node:net';
+import { WebSocketServer } from 'ws';
+import type { Meter } from '../runtime.js';
+import { isLoopback, splitAddress } from './address.js';
+import { HELLO_HEADER, isClient, provesToken, REFUSAL_HEADER, Refusal, readHello, toHeader } from './handshake.js';
+import { Link, SOCKET_OPTIONS } from './link.js';
+import type { SocketNetwork } from './socket-network.js';
+
+const MAX_CONNECTIONS = 10_000;
+const MAX_STRANGERS = 256;
+const STRANGER_MS = 5000;
+const MAX_HEADER_BYTES = 8192;
+
+export interface GateSettings {
+  readonly listen: string;
+  readonly address: string;
+  readonly token: string | undefined;
+  readonly clientToken: string | undefined;
+  readonly tls: { readonly cert: string; readonly key: string } | undefined;
+}
+
+export class Gate {
+  readonly #settings: GateSettings;
+  readonly #network: SocketNetwork;
+  readonly #meter: Meter;
+  readonly #server: http.Server | https.Server;
+  readonly #webSockets = new WebSocketServer({ ...SOCKET_OPTIONS, noServer: true, clientTracking: false });
+  /** Connections that have not become links, oldest first, by their two ends: TLS hides the socket itself. */
+  readonly #strangers = new Map<string, Socket>();
+
+  constructor(settings: GateSettings, network: SocketNetwork, meter: Meter, serve: http.RequestListener) {
+    this.#settings = settings;
+    this.#network = network;
+    this.#meter = meter;
+    const options = { maxHeaderSize: MAX_HEADER_BYTES, noDelay: true };
+    this.#server = settings.tls ? https.createServer({ ...options, ...settings.tls }) : http.createServer(options);
+    this.#server.maxConnections = MAX_CONNECTIONS;
+    this.#server.on('connection', (socket: Socket) => this.#onConnection(socket));
+    this.#server.on('upgrade', (request, socket: Socket, head) => this.#onUpgrade(request, socket, head));
+    this.#server.on('request', (request, response) => {
+      response.setHeader('connection', 'close');
+      const refusal = this.#screen(request);
+      if (refusal) response.writeHead(this.#refuse(refusal), headersOf(refusal)).end(`Refused: ${refusal.reason}\n`);
+      else serve(request, response);
+    });
+  }
+
+  async open(): Promise<void> {
+    await once(this.#server.listen({ ...splitAddress(this.#settings.listen), backlog: 2048 }), 'listening');
+    // Running out of descriptors fails one accept, and is no reason to stop the node.
+    this.#server.on('error', () => this.#meter.count('connections_refused', 1, 'system'));
+  }
+
+  /** Connections made from now on get this certificate. */
+  renewCertificate(tls: NonNullable<GateSettings['tls']>): void {
+    if (this.#server instanceof https.Server) this.#server.setSecureContext(tls);
+  }
+
+  close(): void {
+    this.#server.close();
+    for (const socket of this.#strangers.values()) socket.destroy();
+  }
+
+  #onConnection(socket: Socket): void {
+    // The oldest makes room. Turning the newest away would let idle connections keep everybody out.
+    const [oldest] = this.#strangers;
+    if (oldest && this.#strangers.size >= MAX_STRANGERS) {
+      this.#strangers.delete(oldest[0]);
+      oldest[1].destroy();
+      this.#meter.count('connections_refused', 1, 'crowded');
+    }
+    const key = keyOf(socket);
+    const isStranger = (): boolean => this.#strangers.get(key) === socket;
+    this.#strangers.get(key)?.destroy();
+    this.#strangers.set(key, socket);
+    const timer = setTimeout(() => isStranger() && socket.destroy(), STRANGER_MS).unref();
+    socket.once('close', () => {
+      clearTimeout(timer);
+      if (isStranger()) this.#strangers.delete(key);
+    });
+  }
+
+  #onUpgrade(request: http.IncomingMessage, socket: Socket, head: Buffer): void {
+    socket.on('error', () => socket.destroy());
+    const hello = this.#screen(request) ?? readHello(request.headers[HELLO_HEADER]);
+    const refusal =
+      hello instanceof Refusal ? hello : (this.#checkRight(request, hello.from) ?? this.#network.judge(hello));
+    if (refusal) {
+      const status = this.#refuse(refusal);
+      const headers = Object.entries(headersOf(refusal)).map(([name, value]) => `${name}: ${value}\r\n`);
+      socket.end(`HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\n${headers.join('')}\r\n`, () => socket.destroy());
+    } else if (!(hello instanceof Refusal)) {
+      this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
+        this.#strangers.delete(keyOf(socket));
+        this.#network.accept(hello, new Link(webSocket, socket));
+      });
+    }
+  }
+
+  /** What every caller must pass. */
+  #screen({ headers }: http.IncomingMessage): Refusal | undefined {
+    const { token, clientToken, address } = this.#settings;
+    const fromPage = new Refusal('CONFIG', 'it does not answer web pages.');
+    if (isFromAnotherSite(headers) || headers.origin !== undefined) return fromPage;
+    if (token === undefined) return isOwnHost(headers.host, splitAddress(address).host) ? undefined : fromPage;
+    if (provesToken(headers.authorization, token) || provesToken(headers.authorization, clientToken)) return undefined;
+    const problem = headers.authorization === undefined ? 'it requires a token' : 'the token is wrong';
+    return new Refusal('AUTH', `${problem}. Set SPRINTDB_TOKEN to the cluster's token, or pass { token } to connect.`);
+  }
+
+  #checkRight({ headers }: http.IncomingMessage, caller: string): Refusal | undefined {
+    const { token } = this.#settings;
+    if (token === undefined || isClient(caller) || provesToken(headers.authorization, token)) return undefined;
+    return new Refusal('AUTH', "the clients' token cannot be used by a node. Give the node the cluster's token.");
+  }
+
+  /** Counts it, and gives its HTTP status. */
+  #refuse({ code }: Refusal): number {
+    this.#meter.count('connections_refused', 1, code === 'AUTH' ? 'token' : 'mismatch');
+    return code === 'AUTH' ? 401 : 403;
+  }
+}
+
+function keyOf(socket: Socket): string {
+  return `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}`;
+}
+
+function headersOf({ reason }: Refusal): Record<string, string> {
+  return { 'content-type': 'text/plain; charset=utf-8', [REFUSAL_HEADER]: toHeader(reason) };
+}
+
+/** Browsers say so even where they send no Origin, as for an image or a script. */
+export function isFromAnotherSite(headers: http.IncomingHttpHeaders): boolean {
+  return headers['sec-fetch-site'] === 'cross-site' || headers['sec-fetch-site'] === 'same-site';
+}
+
+/** A page can point its own name at this machine, and then its requests have no Origin. They do carry that name. */
+export function isOwnHost(header: string | undefined, ownHost: string): boolean {
+  const { host } = splitAddress(/:\d+$/.test(header ?? '') ? String(header) : `${header}:80`);
+  return isLoopback(host) || host.toLowerCase() === ownHost.toLowerCase();
+}

@@ -1,0 +1,110 @@
+// What a dialler says of itself in the headers of its WebSocket request, and the reasons to turn it away.
+// All of it is settled before a frame is read.
+
+import { createHash, timingSafeEqual } from 'node:crypto';
+import * as v from 'valibot';
+import type { NodeId } from '../network.js';
+import { isAddress } from './address.js';
+
+/** Raised when a release can no longer talk to the one before it. */
+export const PROTOCOL_VERSION = 1;
+
+export const HELLO_HEADER = 'sprintdb-hello';
+export const REFUSAL_HEADER = 'sprintdb-refusal';
+
+const CLIENT_PREFIX = 'client/';
+
+export const nameShape = v.pipe(v.string(), v.minLength(1), v.maxLength(128));
+export const addressShape = v.pipe(v.string(), v.check(isAddress));
+
+const helloShape = v.object({
+  version: v.number(),
+  from: nameShape,
+  to: nameShape,
+  /** Where a node can be dialled. Clients and a node's other threads have none. */
+  address: v.optional(addressShape),
+  identity: v.optional(nameShape),
+  terms: v.record(v.string(), v.union([v.string(), v.number()])),
+});
+
+export type Hello = v.InferOutput<typeof helloShape>;
+
+/** The settings on which both ends must agree, by their keys in the configuration. */
+export type Terms = Readonly<Hello['terms']>;
+
+/** An answer that dialling again will not change. */
+export class Refusal {
+  constructor(
+    readonly code: 'AUTH' | 'CONFIG',
+    readonly reason: string,
+  ) {}
+}
+
+/** No node's name holds a slash, so a client cannot pass for one. */
+export function clientName(token: string): NodeId {
+  return CLIENT_PREFIX + token;
+}
+
+export function isClient(name: NodeId): boolean {
+  return name.startsWith(CLIENT_PREFIX);
+}
+
+export function bearerHeaders(token: string | undefined): Record<string, string> {
+  return token === undefined ? {} : { authorization: `Bearer ${Buffer.from(token).toString('latin1')}` };
+}
+
+/** Takes the same time wherever the two differ, and whatever their lengths. */
+export function isSameSecret(offered: Uint8Array | string, secret: string): boolean {
+  const digest = (value: Uint8Array | string): Buffer => createHash('sha256').update(value).digest();
+  return timingSafeEqual(digest(offered), digest(secret));
+}
+
+export function provesToken(authorization: string | undefined, token: string | undefined): boolean {
+  if (token === undefined) return false;
+  return isSameSecret(Buffer.from(/^Bearer (.*)$/is.exec(authorization ?? '')?.[1] ?? '', 'latin1'), token);
+}
+
+/** Headers hold only Latin-1, and names may be in any script. */
+export function toHeader(value: unknown): string {
+  return Buffer.from(JSON.stringify(value)).toString('base64url');
+}
+
+export function fromHeader(header: unknown): unknown {
+  try {
+    return JSON.parse(Buffer.from(String(header), 'base64url').toString());
+  } catch {
+    return undefined;
+  }
+}
+
+export function readHello(header: unknown): Hello | Refusal {
+  const hello = fromHeader(header);
+  // The version is read alone, since another release may shape the rest differently.
+  if (v.is(v.object({ version: v.number() }), hello) && hello.version !== PROTOCOL_VERSION) {
+    return new Refusal(
+      'CONFIG',
+      `it speaks protocol version ${PROTOCOL_VERSION}, and the caller version ${hello.version}. Run the same release of SprintDB on both.`,
+    );
+  }
+  return v.is(helloShape, hello) ? hello : new Refusal('CONFIG', 'the request is not a SprintDB handshake.');
+}
+
+export function differentCluster(ours: string | undefined, theirs: string | undefined): Refusal | undefined {
+  if (ours === undefined || theirs === undefined || ours === theirs) return undefined;
+  return new Refusal(
+    'CONFIG',
+    `the two belong to different clusters, ${ours} and ${theirs}. Check the addresses; a node can join another cluster only with an empty folder.`,
+  );
+}
+
+export function differentTerms(ours: Terms, hello: Hello): Refusal | undefined {
+  for (const [key, value] of Object.entries(ours)) {
+    if (hello.terms[key] === value) continue;
+    const [here, there] = [value, hello.terms[key]].map((term) => JSON.stringify(term));
+    return new Refusal(
+      'CONFIG',
+      `its "${key}" is ${here}, but that of ${hello.from} is ${there}. Give both the same configuration.`,
+    );
+  }
+  return undefined;
+}

@@ -1,0 +1,70 @@
+// One open WebSocket, whichever end dialled it.
+
+import type { Socket } from 'node:net';
+import type { WebSocket } from 'ws';
+import { MAX_FRAME_BYTES } from './frames.js';
+
+export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false } as const;
+
+export const PING_MS = 2000;
+
+/** Counted in pings rather than time, so that a stall of this process is not blamed on the other. */
+const MAX_SILENT_PINGS = 5;
+
+export interface LinkEvents {
+  /** Returns what is wrong with the frame, if anything is. */
+  frame(bytes: Uint8Array): string | undefined;
+  /** `fault` is set if this end closed the link because of what the other sent. */
+  closed(cause: { readonly silent: boolean; readonly fault?: string }): void;
+}
+
+export class Link {
+  readonly #webSocket: WebSocket;
+  readonly #socket: Socket;
+  #events: LinkEvents | undefined;
+  #bytesRead = 0;
+  #silentPings = 0;
+
+  constructor(webSocket: WebSocket, socket: Socket) {
+    this.#webSocket = webSocket;
+    this.#socket = socket;
+    webSocket.on('message', (data, isBinary) => {
+      const fault = isBinary ? this.#events?.frame(data as Buffer) : 'a text frame';
+      if (fault !== undefined) this.#end({ silent: false, fault });
+    });
+    webSocket.on('error', (error) => this.#end({ silent: false, fault: error.message }));
+    webSocket.on('close', () => this.#end({ silent: false }));
+  }
+
+  start(events: LinkEvents): void {
+    this.#events = events;
+  }
+
+  get bufferedBytes(): number {
+    return this.#webSocket.bufferedAmount;
+  }
+
+  send(frame: Uint8Array): void {
+    this.#webSocket.send(frame);
+  }
+
+  /** Any byte counts as an answer, so a large frame on a slow network is not taken for silence. */
+  ping(): void {
+    this.#silentPings = this.#socket.bytesRead === this.#bytesRead ? this.#silentPings + 1 : 0;
+    this.#bytesRead = this.#socket.bytesRead;
+    if (this.#silentPings >= MAX_SILENT_PINGS) this.#end({ silent: true });
+    else this.#webSocket.ping();
+  }
+
+  /** No event follows. */
+  close(): void {
+    this.#events = undefined;
+    this.#webSocket.terminate();
+  }
+
+  #end(cause: Parameters<LinkEvents['closed']>[0]): void {
+    const events = this.#events;
+    this.close();
+    events?.closed(cause);
+  }
+}

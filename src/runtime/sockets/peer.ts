@@ -1,0 +1,121 @@
+// The way to one other process: its links, what waits to be sent, and dialling when there is no link.
+// Either end may dial, and both send on the newest link.
+
+import type { Cancel, Clock } from '../runtime.js';
+import type { DialResult } from './dial-link.js';
+import { Refusal } from './handshake.js';
+import { Link } from './link.js';
+
+/** Beyond this much unsent, frames are dropped: a stopped peer must not fill this process's memory. */
+const MAX_BUFFERED_BYTES = 64 * 2 ** 20;
+const FIRST_RETRY_MS = 10;
+const LAST_RETRY_MS = 200;
+const REFUSED_RETRY_MS = 1000;
+
+export interface PeerHost {
+  readonly clock: Clock;
+  /** Gives nothing if the peer has no address. */
+  dial(done: (result: DialResult) => void): Cancel | undefined;
+  opened(): void;
+  frame(bytes: Uint8Array): string | undefined;
+  /** The last link closed, or a dial failed. */
+  lost(silent: boolean): void;
+  faulted(fault: string): void;
+  refused(refusal: Refusal): void;
+}
+
+export class Peer {
+  /** Service names and messages in turn, until the end of this turn of the event loop. */
+  outbox: unknown[] = [];
+  readonly #host: PeerHost;
+  /** Oldest first, and at most one dialled by each end. */
+  #links: { readonly link: Link; readonly inbound: boolean }[] = [];
+  #waiting: Uint8Array[] = [];
+  #waitingBytes = 0;
+  #cancelDial: Cancel | undefined;
+  #retryMs = FIRST_RETRY_MS;
+  #nextDialMs = 0;
+
+  constructor(host: PeerHost) {
+    this.#host = host;
+  }
+
+  get isConnected(): boolean {
+    return this.#links.length > 0;
+  }
+
+  /** Returns false if the frame was dropped. */
+  send(frame: Uint8Array): boolean {
+    const link = this.#links.at(-1)?.link;
+    if ((link?.bufferedBytes ?? this.#waitingBytes) > MAX_BUFFERED_BYTES) return false;
+    if (link) {
+      link.send(frame);
+    } else {
+      this.#waiting.push(frame);
+      this.#waitingBytes += frame.length;
+      this.connect();
+    }
+    return true;
+  }
+
+  connect(): void {
+    if (this.isConnected || this.#cancelDial) return;
+    const { clock } = this.#host;
+    const delayMs = this.#nextDialMs - clock.nowMs();
+    if (delayMs > 0) this.#cancelDial = clock.after(delayMs, () => this.#dial());
+    else this.#dial();
+  }
+
+  attach(link: Link, inbound: boolean): void {
+    // A peer dials again only when it holds its earlier link to be dead.
+    for (const old of this.#links) if (old.inbound === inbound) old.link.close();
+    this.#links = [...this.#links.filter((old) => old.inbound !== inbound), { link, inbound }];
+    this.#retryMs = FIRST_RETRY_MS;
+    link.start({
+      frame: this.#host.frame,
+      closed: ({ silent, fault }) => {
+        this.#links = this.#links.filter((open) => open.link !== link);
+        this.#nextDialMs = this.#host.clock.nowMs() + FIRST_RETRY_MS;
+        if (fault !== undefined) this.#host.faulted(fault);
+        if (!this.isConnected) this.#host.lost(silent);
+      },
+    });
+    this.#host.opened();
+    for (const frame of this.#takeWaiting()) link.send(frame);
+  }
+
+  ping(): void {
+    for (const { link } of this.#links) link.ping();
+  }
+
+  /** Drops the links and all that waits. A later message dials afresh. */
+  reset(): void {
+    this.#cancelDial?.();
+    this.#cancelDial = undefined;
+    this.#takeWaiting();
+    for (const { link } of this.#links.splice(0)) link.close();
+  }
+
+  #dial(): void {
+    this.#cancelDial = this.isConnected ? undefined : this.#host.dial((result) => this.#onDialled(result));
+    if (!this.#cancelDial) this.#takeWaiting();
+  }
+
+  #onDialled(result: DialResult): void {
+    this.#cancelDial = undefined;
+    if (result instanceof Link) {
+      this.attach(result, false);
+      return;
+    }
+    this.#takeWaiting();
+    this.#nextDialMs = this.#host.clock.nowMs() + (result instanceof Refusal ? REFUSED_RETRY_MS : this.#retryMs);
+    this.#retryMs = Math.min(2 * this.#retryMs, LAST_RETRY_MS);
+    if (result instanceof Refusal) this.#host.refused(result);
+    if (!this.isConnected) this.#host.lost(result === 'silent');
+  }
+
+  #takeWaiting(): Uint8Array[] {
+    this.#waitingBytes = 0;
+    return this.#waiting.splice(0);
+  }
+}
