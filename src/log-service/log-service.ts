@@ -22,7 +22,7 @@ export interface Participant {
 export interface IncarnationEvents {
   /** The log has recorded this incarnation. Numbers are above 0, and rise for a shard, not always by one. */
   begun(incarnation: number): void;
-  /** A later incarnation exists. No callback follows. */
+  /** A later incarnation exists, or the log has been taken for one. Only after `begun`. No callback follows. */
   replaced(): void;
 }
 

@@ -5,11 +5,11 @@ import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
+import { type Fetched, PagedStream } from '../paged-stream.js';
 import { CoordinatedIncarnation } from './coordinated-incarnation.js';
-import { CoordinatedStream } from './coordinated-stream.js';
 import { shardLogService } from './messages.js';
 import { QueryClient } from './query-client.js';
-import { markOf, Replay } from './replay.js';
+import { markOf, RunReplay } from './run-replay.js';
 
 export interface CoordinatedOptions {
   readonly shards: number;
@@ -48,8 +48,13 @@ export class CoordinatedLogService implements LogService {
   }
 
   updates(shard: number, after: Position | undefined): UpdateStream {
-    const replay = new Replay(shard, this.#options.shards, after);
-    return new CoordinatedStream(this.#runtime.clock, this.#queries, shard, replay);
+    const replay = new RunReplay(shard, this.#options.shards, after);
+    const fetch = (done: (fetched: Fetched) => void): Cancel =>
+      this.#queries.ask({ type: 'read', shard, from: replay.next }, (answer) => {
+        if (answer.type === 'records') replay.apply(answer.records, answer.instances);
+        done(answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more');
+      });
+    return new PagedStream(this.#runtime.clock, { replay, fetch, close() {} });
   }
 
   retainedBytes(done: (bytes: number) => void): Cancel {

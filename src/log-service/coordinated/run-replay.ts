@@ -3,6 +3,7 @@
 
 import { PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
+import type { Replay } from '../paged-stream.js';
 import { Queue } from '../queue.js';
 import { restore, store } from '../stored-format.js';
 import { emptySnapshot, Ledger, type Snapshot } from './ledger.js';
@@ -27,7 +28,7 @@ export function markOf(position: Position): Snapshot {
   return readPosition(position)[0];
 }
 
-export class Replay {
+export class RunReplay implements Replay {
   readonly #shard: number;
   readonly #ledger: Ledger;
   /** The ledger between two calls of `apply`. */

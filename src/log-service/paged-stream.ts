@@ -1,0 +1,79 @@
+// Hands a follower the pages of a replay. While the follower is far behind, more of the log is fetched
+// as it applies the page before.
+
+import { invariant } from '../runtime/invariant.js';
+import type { Cancel, Clock } from '../runtime/runtime.js';
+import type { Position, UpdatePage, UpdateStream } from './log-service.js';
+
+/** One shard's committed updates, as far as the log has been fetched. */
+export interface Replay {
+  readonly hasUpdates: boolean;
+  /** A page's worth of them. The other properties then describe the place after it. */
+  takeUpdates(): Uint8Array[];
+  readonly position: Position;
+  readonly progress: number;
+  readonly settledBelow: number;
+}
+
+export type Fetched = 'more' | 'end' | 'truncated';
+
+export interface ReplaySource {
+  readonly replay: Replay;
+  /** Feeds the replay the next stretch of the log. */
+  fetch(done: (fetched: Fetched) => void): Cancel;
+  close(): void;
+}
+
+export class PagedStream implements UpdateStream {
+  readonly #clock: Clock;
+  readonly #source: ReplaySource;
+  #reader: ((page: UpdatePage) => void) | undefined;
+  #cancelFetch: Cancel | undefined;
+  #fetched: Fetched = 'more';
+
+  constructor(clock: Clock, source: ReplaySource) {
+    this.#clock = clock;
+    this.#source = source;
+  }
+
+  read(done: (page: UpdatePage) => void): void {
+    invariant(this.#reader === undefined, 'a stream has one read at a time');
+    this.#reader = done;
+    if (!this.#source.replay.hasUpdates && this.#fetched !== 'truncated') {
+      this.#fetch();
+      return;
+    }
+    this.#clock.defer(() => {
+      if (this.#reader === done) this.#answer(false);
+    });
+  }
+
+  close(): void {
+    this.#reader = undefined;
+    this.#cancelFetch?.();
+    this.#source.close();
+  }
+
+  #fetch(): void {
+    this.#cancelFetch ??= this.#source.fetch((fetched) => {
+      this.#cancelFetch = undefined;
+      this.#fetched = fetched;
+      this.#answer(fetched === 'end');
+    });
+  }
+
+  #answer(atEnd: boolean): void {
+    const reader = this.#reader;
+    if (reader === undefined) return;
+    this.#reader = undefined;
+    if (this.#fetched === 'truncated') {
+      reader({ type: 'truncated' });
+      return;
+    }
+    const { replay } = this.#source;
+    const updates = replay.takeUpdates();
+    const { position, progress, settledBelow, hasUpdates } = replay;
+    if (this.#fetched === 'more' && !hasUpdates) this.#fetch();
+    reader({ type: 'updates', updates, position, progress, settledBelow, caughtUp: atEnd && !hasUpdates });
+  }
+}

@@ -1,0 +1,112 @@
+// An incarnation's lone votes, and the parts of its large ones, as links in rising instances. Each may
+// have seen the effects of those before it, so it counts only once they are all decided (rule 4).
+
+import type { Fences } from '../fences.js';
+import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
+import { Queue } from '../queue.js';
+import type { Pool } from './pool.js';
+
+interface Entry {
+  readonly type: 'lone' | 'body';
+  readonly sequence: number;
+  /** What is not yet proposed. An empty body takes no instance. */
+  updates: Uint8Array;
+  readonly done: () => void;
+}
+
+interface Link {
+  readonly sizeBytes: number;
+  /** The fences raised before it was proposed. Its decision confirms them. */
+  readonly fences: number;
+  readonly ends: Entry | undefined;
+  decided: boolean;
+}
+
+export class Chain {
+  readonly #pool: Pool;
+  readonly #incarnation: number;
+  readonly #maxPartBytes: number;
+  readonly #fences: Fences;
+  readonly #onBroken: () => void;
+  readonly #waiting = new Queue<Entry>();
+  readonly #inFlight = new Queue<Link>();
+  #links = 0;
+  #waitingBytes = 0;
+  #inFlightBytes = 0;
+
+  constructor(pool: Pool, incarnation: number, maxPartBytes: number, fences: Fences, onBroken: () => void) {
+    this.#pool = pool;
+    this.#incarnation = incarnation;
+    this.#maxPartBytes = maxPartBytes;
+    this.#fences = fences;
+    this.#onBroken = onBroken;
+  }
+
+  get length(): number {
+    return this.#waiting.length + this.#inFlight.length;
+  }
+
+  get sizeBytes(): number {
+    return this.#waitingBytes + this.#inFlightBytes;
+  }
+
+  /** Something waits for room in the window. */
+  get isBlocked(): boolean {
+    return this.#waiting.length > 0 && !this.#pool.hasRoomFor('link');
+  }
+
+  /** `done` runs when these updates and all before them count. */
+  add(type: Entry['type'], sequence: number, updates: Uint8Array, done: () => void): void {
+    if (type === 'lone') this.#fences.loneVoteCast();
+    this.#waiting.push({ type, sequence, updates, done });
+    this.#waitingBytes += updates.length;
+  }
+
+  /** Proposes what there is room for, and tells whether there was any. */
+  extend(): boolean {
+    const linksBefore = this.#links;
+    for (let entry = this.#waiting.first; entry !== undefined; entry = this.#waiting.first) {
+      if (entry.type === 'body' && entry.updates.length === 0) {
+        this.#inFlight.push({ sizeBytes: 0, fences: 0, ends: this.#waiting.shift(), decided: true });
+      } else if (this.#pool.hasRoomFor('link') && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES) {
+        this.#proposePart(entry);
+      } else {
+        break;
+      }
+    }
+    return this.#links > linksBefore;
+  }
+
+  /** Runs the callbacks of what now counts. */
+  report(): void {
+    for (let link = this.#inFlight.first; link?.decided; link = this.#inFlight.first) {
+      this.#inFlight.shift();
+      this.#inFlightBytes -= link.sizeBytes;
+      link.ends?.done();
+      if (link.ends?.type === 'lone') this.#fences.loneVoteCommitted();
+      this.#fences.confirm(link.fences);
+    }
+  }
+
+  clear(): void {
+    this.#waiting.clear();
+    this.#inFlight.clear();
+  }
+
+  #proposePart(entry: Entry): void {
+    const isLast = entry.updates.length <= this.#maxPartBytes;
+    const part = isLast ? entry.updates : entry.updates.subarray(0, this.#maxPartBytes);
+    if (isLast) this.#waiting.shift();
+    else entry.updates = entry.updates.subarray(part.length);
+    const ends = isLast ? entry : undefined;
+    const link: Link = { sizeBytes: part.length, fences: this.#fences.raised, ends, decided: false };
+    this.#inFlight.push(link);
+    this.#waitingBytes -= part.length;
+    this.#inFlightBytes += part.length;
+    const type = entry.type === 'lone' && !isLast ? 'head' : entry.type;
+    this.#pool.propose(this.#pool.name(), [type, this.#incarnation, entry.sequence, this.#links++, part], (won) => {
+      if (won) link.decided = true;
+      else this.#onBroken();
+    });
+  }
+}

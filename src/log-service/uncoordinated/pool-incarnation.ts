@@ -1,0 +1,171 @@
+// One life of a shard in its pool. It takes the lead there, has its claim decided, closes the window in
+// which its predecessor may have named instances, and from then on hands every call to a voter.
+
+import type { InstanceConsensus, Leadership } from '../../consensus/consensus.js';
+import { invariant } from '../../runtime/invariant.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Incarnation, IncarnationEvents, Outcome, Participant } from '../log-service.js';
+import { readOrHalt } from '../stored-format.js';
+import { Pool } from './pool.js';
+import { decodeRecord, poolName } from './records.js';
+import { Voter } from './voter.js';
+
+const RETRY_LEAD_MS = 100;
+
+type State =
+  | { readonly kind: 'pausing'; readonly cancel: Cancel }
+  | { readonly kind: 'electing'; readonly leadership: Leadership }
+  | { readonly kind: 'claiming'; readonly leadership: Leadership; readonly pool: Pool; claim: number; lost: boolean }
+  | { readonly kind: 'serving'; readonly leadership: Leadership; readonly pool: Pool; readonly voter: Voter }
+  | { readonly kind: 'closed' };
+
+export interface PoolContext {
+  readonly runtime: Runtime;
+  readonly consensus: InstanceConsensus;
+  readonly shard: number;
+  readonly window: number;
+}
+
+export class PoolIncarnation implements Incarnation {
+  readonly #context: PoolContext;
+  readonly #events: IncarnationEvents;
+  readonly #onClosed: () => void;
+  #state: State;
+
+  constructor(context: PoolContext, events: IncarnationEvents, onClosed: () => void) {
+    this.#context = context;
+    this.#events = events;
+    this.#onClosed = onClosed;
+    this.#state = this.#standForLeader();
+  }
+
+  get congested(): boolean {
+    return this.#state.kind === 'serving' && this.#state.voter.congested;
+  }
+
+  get trouble(): string | undefined {
+    return this.#context.consensus.trouble;
+  }
+
+  voteAlone(updates: Uint8Array, committed: () => void): void {
+    this.#voter?.voteAlone(updates, committed);
+  }
+
+  reserve(transaction: string, lapsed: () => void): number | undefined {
+    return this.#voter?.places.reserve(transaction, lapsed);
+  }
+
+  release(transaction: string): void {
+    this.#voter?.release(transaction);
+  }
+
+  vote(
+    transaction: string,
+    participants: readonly Participant[],
+    updates: Uint8Array,
+    decided: (outcome: Outcome) => void,
+  ): void {
+    this.#voter?.vote(transaction, participants, updates, decided);
+  }
+
+  suspect(transaction: string): void {
+    this.#voter?.suspect(transaction);
+  }
+
+  fence(done: () => void): void {
+    this.#voter?.fence(done);
+  }
+
+  close(): void {
+    const state = this.#state;
+    if (state.kind === 'closed') return;
+    this.#state = { kind: 'closed' };
+    if (state.kind === 'pausing') state.cancel();
+    else state.leadership.resign();
+    if (state.kind === 'serving') state.voter.close();
+    this.#onClosed();
+  }
+
+  /**
+   * How many instances, from its claim on, a successor leaves to its predecessor. The predecessor cannot
+   * have got past the claim, so it named none further on. The pool's first claim has no predecessor.
+   */
+  windowToClose(claim: number): number {
+    return claim === 0 ? 1 : this.#context.window;
+  }
+
+  get #voter(): Voter | undefined {
+    const state = this.#state;
+    invariant(state.kind === 'serving' || state.kind === 'closed', 'an incarnation votes only once it has begun');
+    return state.kind === 'serving' ? state.voter : undefined;
+  }
+
+  #standForLeader(): State {
+    const leadership = this.#context.consensus.lead(poolName(this.#context.shard), {
+      elected: (next) => {
+        const pool = new Pool(leadership, next, this.#context.window, (value) => this.#onTaken(value));
+        this.#claim(leadership, pool);
+      },
+      decided: (instance, value) => this.#onDecided(instance, value),
+      deposed: () => this.#onDeposed(),
+    });
+    return { kind: 'electing', leadership };
+  }
+
+  #claim(leadership: Leadership, pool: Pool): void {
+    const state: State = { kind: 'claiming', leadership, pool, claim: pool.name(), lost: false };
+    this.#state = state;
+    const window = this.windowToClose(state.claim);
+    pool.propose(state.claim, ['claim', this.#context.runtime.random.token(), window], (won) => {
+      state.lost ||= !won;
+    });
+    for (let closed = 1; closed < window; closed++) pool.closeInstance(pool.name());
+  }
+
+  #onDecided(instance: number, value: Uint8Array): void {
+    const state = this.#state;
+    if (state.kind !== 'claiming' && state.kind !== 'serving') return;
+    const { leadership, pool } = state;
+    pool.decided(instance, value);
+    if (this.#state !== state) return;
+    if (state.kind === 'serving') state.voter.advance();
+    else if (pool.isIdle && state.lost) this.#claim(leadership, pool);
+    else if (pool.isIdle) this.#begin(leadership, pool, state.claim + 1);
+  }
+
+  #begin(leadership: Leadership, pool: Pool, incarnation: number): void {
+    const giveUp = (reason: string): void => this.#giveUp(reason);
+    const voter = new Voter({ ...this.#context, leadership, pool, incarnation, giveUp });
+    this.#state = { kind: 'serving', leadership, pool, voter };
+    this.#events.begun(incarnation);
+  }
+
+  /** Another shard's abort can complete a proposal that an earlier leader left with a minority. */
+  #onTaken(value: Uint8Array): void {
+    const state = this.#state;
+    if (state.kind === 'serving') this.#giveUp("an instance decided another incarnation's record");
+    else if (state.kind === 'claiming') {
+      state.lost ||= readOrHalt(this.#context.runtime, () => decodeRecord(value))?.[0] === 'claim';
+    }
+  }
+
+  /** The pause is random so that two claimants do not depose each other for ever. */
+  #onDeposed(): void {
+    if (this.#state.kind === 'serving') {
+      this.#giveUp('another has taken the lead of the pool');
+      return;
+    }
+    const { clock, random } = this.#context.runtime;
+    const cancel = clock.after(RETRY_LEAD_MS * (0.5 + random.next()), () => {
+      this.#state = this.#standForLeader();
+    });
+    this.#state = { kind: 'pausing', cancel };
+  }
+
+  #giveUp(reason: string): void {
+    if (this.#state.kind !== 'serving') return;
+    this.#context.runtime.logger.info({ shard: this.#context.shard, reason }, 'the incarnation has ended');
+    this.close();
+    this.#events.replaced();
+  }
+}

@@ -1,0 +1,98 @@
+// Feeds a follower's replay from the shard's pool, and finds the outcomes of its votes in the pools of
+// the other participants.
+
+import type { Decided, InstanceConsensus } from '../../consensus/consensus.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { CAUGHT_UP_BYTES, PAGE_BYTES } from '../limits.js';
+import type { Position } from '../log-service.js';
+import type { Fetched, ReplaySource } from '../paged-stream.js';
+import { readOrHalt } from '../stored-format.js';
+import { Inquiry } from './inquiry.js';
+import { type OpenVote, PoolReplay } from './pool-replay.js';
+import { decodeRecord, poolName } from './records.js';
+
+/** A fetch waits this long for outcomes. One that takes longer is probably not decided yet. */
+const OUTCOME_WAIT_MS = 50;
+const MAX_STUCK_BYTES = 4 * PAGE_BYTES;
+
+export class PoolReader implements ReplaySource {
+  readonly replay: PoolReplay;
+  readonly #runtime: Runtime;
+  readonly #consensus: InstanceConsensus;
+  readonly #shard: number;
+  readonly #begunHere: () => number;
+  /** Each with the incarnation that voted. */
+  readonly #inquiries = new Map<Inquiry, number>();
+  #forgotten = false;
+  #cancelStep: Cancel | undefined;
+  #finishFetch: (() => void) | undefined;
+
+  /** `begunHere` gives the shard's latest incarnation on this node, whose claim may be far ahead in the pool. */
+  constructor(
+    runtime: Runtime,
+    consensus: InstanceConsensus,
+    shard: number,
+    after: Position | undefined,
+    begunHere: () => number,
+  ) {
+    this.#runtime = runtime;
+    this.#consensus = consensus;
+    this.#shard = shard;
+    this.#begunHere = begunHere;
+    this.replay = new PoolReplay(shard, after, (vote) => this.#inquire(vote));
+  }
+
+  fetch(done: (fetched: Fetched) => void): Cancel {
+    if (this.replay.stuckBytes > MAX_STUCK_BYTES) {
+      this.#awaitOutcomes('more', done);
+    } else {
+      this.#cancelStep = this.#consensus.read(poolName(this.#shard), this.replay.next, (page) => {
+        const fetched = page.type === 'decided' ? readOrHalt(this.#runtime, () => this.#apply(page)) : page.type;
+        if (fetched === 'truncated' || this.#forgotten) done('truncated');
+        else if (fetched !== undefined && this.#inquiries.size === 0) done(fetched);
+        else if (fetched !== undefined) this.#awaitOutcomes(fetched, done);
+      });
+    }
+    return () => this.#endStep();
+  }
+
+  close(): void {
+    for (const inquiry of this.#inquiries.keys()) inquiry.cancel();
+    this.#inquiries.clear();
+  }
+
+  #apply({ values }: Decided): Fetched {
+    let sizeBytes = 0;
+    for (const value of values) {
+      sizeBytes += value.length;
+      this.replay.apply(decodeRecord(value));
+    }
+    return sizeBytes < CAUGHT_UP_BYTES ? 'end' : 'more';
+  }
+
+  #inquire(vote: OpenVote): void {
+    const inquiry = new Inquiry(this.#runtime, this.#consensus, vote, (verdict) => {
+      this.#inquiries.delete(inquiry);
+      if (verdict === 'forgotten') this.#forgotten = true;
+      else vote.conclude(verdict);
+      if (this.#inquiries.size === 0) this.#finishFetch?.();
+    });
+    this.#inquiries.set(inquiry, vote.incarnation);
+  }
+
+  #awaitOutcomes(fetched: Fetched, done: (fetched: Fetched) => void): void {
+    // Rule 6: nobody else will suspect on behalf of an incarnation that has been replaced.
+    const latest = Math.max(this.replay.claimed, this.#begunHere());
+    for (const [inquiry, incarnation] of this.#inquiries) if (incarnation < latest) inquiry.suspect();
+    this.#finishFetch = () => {
+      this.#endStep();
+      done(this.#forgotten ? 'truncated' : fetched);
+    };
+    this.#cancelStep = this.#runtime.clock.after(OUTCOME_WAIT_MS, this.#finishFetch);
+  }
+
+  #endStep(): void {
+    this.#cancelStep?.();
+    this.#finishFetch = undefined;
+  }
+}

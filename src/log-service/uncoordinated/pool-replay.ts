@@ -1,0 +1,232 @@
+// Draws a shard's committed updates from its pool. A vote among several shards lies where its transaction
+// began, not where it was cast, so votes are held back and given out by incarnation and sequence.
+
+import { PAGE_BYTES } from '../limits.js';
+import type { Outcome, Position } from '../log-service.js';
+import type { Replay } from '../paged-stream.js';
+import { restore, store } from '../stored-format.js';
+import type { Question } from './inquiry.js';
+import type { LinkRecord, MovedRecord, PoolRecord, Seat, VoteRecord } from './records.js';
+import { type Milestone, Retention } from './retention.js';
+
+type Rank = readonly [incarnation: number, sequence: number];
+
+/** A claim that has been read and has not yet taken effect. */
+type Succession = readonly [incarnation: number, from: number];
+
+/** All that reading on from an instance takes: who is in effect there, and how many of its links count. */
+type Cursor = readonly [instance: number, incarnation: number, links: number, successions: readonly Succession[]];
+
+/** A cursor at or before the start of any vote not yet given out, and the last vote that was. */
+type StoredPosition = readonly [cursor: Cursor, given: Rank, milestones: readonly Milestone[]];
+
+interface Vote {
+  readonly rank: Rank;
+  readonly start: Cursor;
+  readonly parts: Uint8Array[];
+  /** Unknown until the vote's last record has been read. */
+  horizon: number;
+  others: readonly Seat[];
+  outcome: Outcome | undefined;
+}
+
+/** A vote whose outcome lies in other pools. */
+export interface OpenVote extends Question {
+  readonly incarnation: number;
+  conclude(outcome: Outcome): void;
+}
+
+export function readPosition(position: Position): StoredPosition {
+  return restore<StoredPosition>(position, "A checkpoint's position in the log");
+}
+
+export class PoolReplay implements Replay {
+  readonly #shard: number;
+  readonly #onOpenVote: (vote: OpenVote) => void;
+  #next: number;
+  #incarnation: number;
+  #links: number;
+  #successions: readonly Succession[];
+  #given: Rank;
+  readonly #retention: Retention;
+  /** By rank. */
+  #votes: Vote[] = [];
+  /** The votes that have moved, by the instance where they should turn up. */
+  readonly #expected = new Map<number, Vote>();
+  #heldBytes = 0;
+
+  constructor(shard: number, after: Position | undefined, onOpenVote: (vote: OpenVote) => void) {
+    this.#shard = shard;
+    this.#onOpenVote = onOpenVote;
+    const [cursor, given, milestones]: StoredPosition = after ? readPosition(after) : [[0, 0, 0, []], [0, 0], []];
+    [this.#next, this.#incarnation, this.#links, this.#successions] = cursor;
+    this.#given = given;
+    this.#retention = new Retention(milestones);
+  }
+
+  /** The first instance not yet applied. */
+  get next(): number {
+    return this.#next;
+  }
+
+  /** The latest incarnation whose claim has been read. */
+  get claimed(): number {
+    return this.#successions.at(-1)?.[0] ?? this.#incarnation;
+  }
+
+  /** What is held back, if only an outcome from other pools can free it. Otherwise 0. */
+  get stuckBytes(): number {
+    const first = this.#votes[0];
+    return first !== undefined && first.horizon <= this.#next && first.outcome === undefined ? this.#heldBytes : 0;
+  }
+
+  get hasUpdates(): boolean {
+    return this.#isDue(this.#votes[0]);
+  }
+
+  get position(): Position {
+    const cursor = this.#earliestCursor();
+    const position: StoredPosition = [cursor, this.#given, this.#retention.milestonesUpTo(cursor[0])];
+    return Uint8Array.from(store(position));
+  }
+
+  get progress(): number {
+    return this.#earliestCursor()[0];
+  }
+
+  /** Rule 6: an incarnation is settled once its window is closed and none of its votes is held back. */
+  get settledBelow(): number {
+    return this.#votes[0]?.rank[0] ?? this.#incarnation;
+  }
+
+  apply(record: PoolRecord | undefined): void {
+    const expected = this.#expected.get(this.#next);
+    this.#expected.delete(this.#next);
+    const counts = record !== undefined && record[0] !== 'claim' && this.isInEffect(record[1]);
+    if (counts && (record[0] === 'vote' || record[0] === 'moved')) {
+      this.#onSharedVote(record, expected);
+    } else {
+      if (expected !== undefined) this.#drop((vote) => vote === expected);
+      if (record?.[0] === 'claim') this.#successions = [...this.#successions, [this.#next + 1, this.#next + record[2]]];
+      else if (counts) this.#onLink(record as LinkRecord);
+    }
+    this.#next++;
+    this.#succeed();
+  }
+
+  takeUpdates(): Uint8Array[] {
+    const updates: Uint8Array[] = [];
+    const heldBefore = this.#heldBytes;
+    let taken = 0;
+    for (const vote of this.#votes) {
+      if (!this.#isDue(vote) || heldBefore - this.#heldBytes >= PAGE_BYTES) break;
+      taken++;
+      this.#given = vote.rank;
+      this.#heldBytes -= sizeOf(vote);
+      if (vote.outcome === 'abort') continue;
+      updates.push(vote.parts.length === 1 && vote.parts[0] ? vote.parts[0] : Buffer.concat(vote.parts));
+      if (vote.others.length > 0) this.#retention.committedWith(vote.others);
+    }
+    this.#votes.splice(0, taken);
+    return updates;
+  }
+
+  /** Rule 3: a vote counts until the successor's claim takes effect, and not after. */
+  isInEffect(incarnation: number): boolean {
+    return incarnation === this.#incarnation;
+  }
+
+  /** Rule 4: a link that follows a hole may have seen effects that are lost. */
+  isNextLink(link: number): boolean {
+    return link === this.#links;
+  }
+
+  /** Rule 4: where a vote goes among those held back. Its instance says nothing of that. */
+  placeInOrder(held: readonly { readonly rank: Rank }[], rank: Rank): number {
+    return held.findLastIndex((vote) => isAfter(rank, vote.rank)) + 1;
+  }
+
+  /** Below its horizon, a vote that was cast before it may yet turn up. */
+  #isDue(vote: Vote | undefined): boolean {
+    return vote?.outcome !== undefined && vote.horizon <= this.#next;
+  }
+
+  #onLink([type, incarnation, sequence, link, updates]: LinkRecord): void {
+    if (!this.isNextLink(link)) return;
+    const rank: Rank = [incarnation, sequence];
+    const before = this.#votes[this.placeInOrder(this.#votes, [incarnation, sequence + 1]) - 1];
+    let vote = before?.rank[0] === incarnation && before.rank[1] === sequence ? before : undefined;
+    // A body lies after its vote's first place. If that holds no vote, the transaction has aborted.
+    if (type !== 'body') vote ??= this.#hold(rank);
+    this.#links++;
+    if (vote === undefined) return;
+    this.#addPart(vote, updates);
+    if (type !== 'lone') return;
+    vote.horizon = this.#next;
+    vote.outcome = 'commit';
+  }
+
+  #onSharedVote(record: VoteRecord | MovedRecord, expected: Vote | undefined): void {
+    const vote = expected ?? this.#hold([record[1], record[2]]);
+    if (vote === undefined) return;
+    if (record[0] === 'moved') {
+      this.#expected.set(record[4], vote);
+      return;
+    }
+    const [, incarnation, , transaction, horizon, others, updates] = record;
+    vote.horizon = horizon;
+    vote.others = others;
+    this.#addPart(vote, updates);
+    const conclude = (outcome: Outcome): void => {
+      vote.outcome = outcome;
+    };
+    if (others.length === 0) conclude('commit');
+    else this.#onOpenVote({ transaction, shard: this.#shard, ticket: vote.start[0], others, incarnation, conclude });
+  }
+
+  /** Gives nothing for a vote that an earlier stream gave out. */
+  #hold(rank: Rank): Vote | undefined {
+    if (!isAfter(rank, this.#given)) return undefined;
+    const start = this.#cursor();
+    const vote: Vote = { rank, start, parts: [], horizon: Number.POSITIVE_INFINITY, others: [], outcome: undefined };
+    const place = this.placeInOrder(this.#votes, rank);
+    if (place === this.#votes.length) this.#votes.push(vote);
+    else this.#votes.splice(place, 0, vote);
+    return vote;
+  }
+
+  #addPart(vote: Vote, part: Uint8Array): void {
+    vote.parts.push(part);
+    this.#heldBytes += part.length;
+  }
+
+  #drop(isDead: (vote: Vote) => boolean): void {
+    for (const vote of this.#votes) if (isDead(vote)) this.#heldBytes -= sizeOf(vote);
+    this.#votes = this.#votes.filter((vote) => !isDead(vote));
+  }
+
+  #succeed(): void {
+    for (let first = this.#successions[0]; first && first[1] <= this.#next; first = this.#successions[0]) {
+      this.#successions = this.#successions.slice(1);
+      this.#incarnation = first[0];
+      this.#links = 0;
+      this.#drop((vote) => vote.horizon === Number.POSITIVE_INFINITY);
+    }
+  }
+
+  #cursor(): Cursor {
+    return [this.#next, this.#incarnation, this.#links, this.#successions];
+  }
+
+  #earliestCursor(): Cursor {
+    return this.#votes.reduce((earliest, { start }) => (start[0] < earliest[0] ? start : earliest), this.#cursor());
+  }
+}
+
+function isAfter(rank: Rank, other: Rank): boolean {
+  return (rank[0] - other[0] || rank[1] - other[1]) > 0;
+}
+
+function sizeOf(vote: Vote): number {
+  return vote.parts.reduce((sizeBytes, part) => sizeBytes + part.length, 0);
+}

@@ -1,0 +1,88 @@
+// A shard's pool of instances in the hands of the one incarnation that may skip phase 1 there.
+//
+// It never names an instance `window` or more past its lowest undecided one. So a successor knows which
+// instances other shards may still look at or abort in, closes those, and has the rest to itself.
+
+import { type Leadership, NO_VALUE } from '../../consensus/consensus.js';
+import type { NodeId } from '../../runtime/network.js';
+import { encodeRecord, type PoolRecord } from './records.js';
+
+/** Each use leaves room for the next, so that a flood of lone votes keeps no transaction from its place. */
+const SHARE_OF_WINDOW = { link: 3 / 4, place: 7 / 8 };
+
+export class Pool {
+  readonly window: number;
+  readonly #leadership: Leadership;
+  readonly #onTaken: (value: Uint8Array) => void;
+  #next: number;
+  #lowestUndecided: number;
+  readonly #decided = new Set<number>();
+  readonly #proposed = new Map<number, { readonly value: Uint8Array; readonly done: (won: boolean) => void }>();
+
+  /** `onTaken` hears of an instance that decided another's record, before the proposal's own callback does. */
+  constructor(leadership: Leadership, next: number, window: number, onTaken: (value: Uint8Array) => void) {
+    this.window = window;
+    this.#leadership = leadership;
+    this.#onTaken = onTaken;
+    this.#next = next;
+    this.#lowestUndecided = next;
+  }
+
+  /** The first instance not yet named. */
+  get next(): number {
+    return this.#next;
+  }
+
+  isInWindow(span: number): boolean {
+    return this.#next < this.#lowestUndecided + span;
+  }
+
+  hasRoomFor(use: keyof typeof SHARE_OF_WINDOW): boolean {
+    return this.isInWindow(Math.floor(this.window * SHARE_OF_WINDOW[use]));
+  }
+
+  /** The window's last instance is kept for the vote that holds it up, or that vote could never get out. */
+  hasRoomToMove(instance: number): boolean {
+    return this.isInWindow(instance === this.#lowestUndecided ? this.window : this.window - 1);
+  }
+
+  isFarBehind(instance: number): boolean {
+    return this.#next - instance >= this.window / 2;
+  }
+
+  name(): number {
+    return this.#next++;
+  }
+
+  propose(instance: number, record: PoolRecord, done: (won: boolean) => void, learners?: readonly NodeId[]): void {
+    const value = encodeRecord(record);
+    this.#proposed.set(instance, { value, done });
+    this.#leadership.propose(instance, value, learners);
+  }
+
+  closeInstance(instance: number, learners?: readonly NodeId[]): void {
+    this.#proposed.set(instance, { value: NO_VALUE, done: ignore });
+    this.#leadership.propose(instance, NO_VALUE, learners);
+  }
+
+  get isIdle(): boolean {
+    return this.#lowestUndecided === this.#next;
+  }
+
+  decided(instance: number, value: Uint8Array): void {
+    const proposal = this.#proposed.get(instance);
+    if (proposal === undefined) return;
+    this.#proposed.delete(instance);
+    if (instance === this.#lowestUndecided) {
+      do this.#lowestUndecided++;
+      while (this.#decided.delete(this.#lowestUndecided));
+    } else {
+      this.#decided.add(instance);
+    }
+    const won = value === proposal.value || Buffer.compare(value, proposal.value) === 0;
+    if (!won && value.length > 0) this.#onTaken(value);
+    proposal.done(won);
+  }
+}
+
+function ignore(): void {}

@@ -1,0 +1,60 @@
+// What a shard's pool holds: one record to an instance, stored as the array written here. An instance
+// with no value is closed, which is an abort vote for the transaction that it was named for, if any.
+
+import { restore, store } from '../stored-format.js';
+
+/** Where another participant votes. */
+export type Seat = readonly [shard: number, incarnation: number, ticket: number];
+
+/** At instance i, makes incarnation i + 1, which takes effect at i + window. */
+export type ClaimRecord = readonly [type: 'claim', token: string, window: number];
+
+/**
+ * A link of an incarnation's chain, which counts only if all its earlier links do. A `lone` link ends a
+ * single-shard vote, and `head` links come before it if that is large. `body` links hold a large `vote`.
+ */
+export type LinkRecord = readonly [
+  type: 'lone' | 'head' | 'body',
+  incarnation: number,
+  sequence: number,
+  link: number,
+  updates: Uint8Array,
+];
+
+/** A commit vote among several shards. Its body, and every vote cast before it, start below `horizon`. */
+export type VoteRecord = readonly [
+  type: 'vote',
+  incarnation: number,
+  sequence: number,
+  transaction: string,
+  horizon: number,
+  others: readonly Seat[],
+  updates: Uint8Array,
+];
+
+/** The vote that this instance was named for is in another. */
+export type MovedRecord = readonly [
+  type: 'moved',
+  incarnation: number,
+  sequence: number,
+  transaction: string,
+  to: number,
+];
+
+export type PoolRecord = ClaimRecord | LinkRecord | VoteRecord | MovedRecord;
+
+/** The most that a record adds to its updates, transaction and seats, and that a seat takes. */
+export const RECORD_OVERHEAD_BYTES = 64;
+export const SEAT_BYTES = 22;
+
+export function poolName(shard: number): string {
+  return `pool-${shard}`;
+}
+
+export function encodeRecord(record: PoolRecord): Uint8Array {
+  return store(record);
+}
+
+export function decodeRecord(value: Uint8Array): PoolRecord | undefined {
+  return value.length === 0 ? undefined : restore<PoolRecord>(value, 'A record of the log');
+}

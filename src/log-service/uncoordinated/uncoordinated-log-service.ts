@@ -1,0 +1,85 @@
+// The uncoordinated log service as a node sees it: each shard has a pool of consensus instances, and each
+// vote is an instance of its own, as in Paxos Commit. Nothing passes through a coordinator.
+
+import type { InstanceConsensus } from '../../consensus/consensus.js';
+import { invariant } from '../../runtime/invariant.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
+import { PagedStream } from '../paged-stream.js';
+import { store } from '../stored-format.js';
+import { PoolIncarnation } from './pool-incarnation.js';
+import { PoolReader } from './pool-reader.js';
+import { readPosition } from './pool-replay.js';
+import { poolName } from './records.js';
+import { Retention } from './retention.js';
+
+/** Part of the stored format: a successor with a smaller window than its predecessor's would not close it all. */
+const WINDOW = 512;
+const MIN_WINDOW = 8;
+
+export interface UncoordinatedOptions {
+  readonly shards: number;
+  /** The paper's k. It must be the same on every node for the life of the log. A simulation wants it small. */
+  readonly window?: number;
+}
+
+export class UncoordinatedLogService implements LogService {
+  readonly #runtime: Runtime;
+  readonly #consensus: InstanceConsensus;
+  readonly #shards: number;
+  readonly #window: number;
+  readonly #incarnations = new Set<Incarnation>();
+  /** The latest incarnation of each shard to have begun on this node. */
+  readonly #begun = new Map<number, number>();
+
+  constructor(runtime: Runtime, consensus: InstanceConsensus, { shards, window = WINDOW }: UncoordinatedOptions) {
+    invariant(window >= MIN_WINDOW, 'the window has room for links, places and moves');
+    this.#runtime = runtime;
+    this.#consensus = consensus;
+    this.#shards = shards;
+    this.#window = window;
+  }
+
+  incarnate(shard: number, events: IncarnationEvents): Incarnation {
+    const context = { runtime: this.#runtime, consensus: this.#consensus, shard, window: this.#window };
+    const begun = (number: number): void => {
+      this.#begun.set(shard, number);
+      events.begun(number);
+    };
+    const incarnation = new PoolIncarnation(context, { begun, replaced: () => events.replaced() }, () => {
+      this.#incarnations.delete(incarnation);
+    });
+    this.#incarnations.add(incarnation);
+    return incarnation;
+  }
+
+  updates(shard: number, after: Position | undefined): UpdateStream {
+    const reader = new PoolReader(this.#runtime, this.#consensus, shard, after, () => this.#begun.get(shard) ?? 0);
+    return new PagedStream(this.#runtime.clock, reader);
+  }
+
+  retainedBytes(done: (bytes: number) => void): Cancel {
+    return this.#consensus.retainedBytes(done);
+  }
+
+  /** Each pool's snapshot says how far every checkpoint had got, so that a vote found missing can be judged. */
+  truncate(positions: readonly Position[], done: () => void): Cancel {
+    invariant(positions.length === this.#shards, 'truncation knows the position of every shard');
+    const stored = positions.map(readPosition);
+    const reached = stored.map(([cursor]) => cursor[0]);
+    const snapshot = store(reached);
+    let remaining = stored.length;
+    const cancels = stored.map(([, , milestones], shard) =>
+      this.#consensus.truncate(poolName(shard), Retention.floor(milestones, reached), snapshot, () => {
+        if (--remaining === 0) done();
+      }),
+    );
+    return () => {
+      for (const cancel of cancels) cancel();
+    };
+  }
+
+  close(): void {
+    for (const incarnation of this.#incarnations) incarnation.close();
+  }
+}
