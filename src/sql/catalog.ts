@@ -24,11 +24,19 @@ export interface Catalog {
   readonly objects: readonly SchemaObject[];
   /** The tables that are not single, by the name that `objects` gives them. */
   readonly placements: readonly (readonly [table: string, placement: Placement])[];
+  /** Names that placed tables lately left. A rebuilt table that takes such a name takes the placement too. */
+  readonly vacated: readonly Vacancy[];
+}
+
+export interface Vacancy {
+  readonly name: string;
+  readonly placement: Placement;
+  readonly by: 'drop' | 'rename';
 }
 
 const SLOT_COUNT = 1024;
 
 export function emptyCatalog(shards: number): Catalog {
   const slots = Array.from({ length: SLOT_COUNT }, (_, slot) => slot % shards);
-  return { version: 0, shards, slots, objects: [], placements: [] };
+  return { version: 0, shards, slots, objects: [], placements: [], vacated: [] };
 }

@@ -2,6 +2,9 @@
 
 import type { Operation, OperationResult } from '../resource-manager/operations.js';
 import type { Catalog } from '../sql/catalog.js';
+import type { Control } from '../sql/control.js';
+
+export type { Control };
 
 export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'changes' | 'lastInsertRowid'>;
 
@@ -18,11 +21,17 @@ export interface Session {
   send(shard: number, operations: readonly Operation[]): Promise<OperationResult[]>;
   /** If `steps` throws, waits for its sends and undoes them on every shard. */
   atomically<Result>(steps: () => Promise<Result>): Promise<Result>;
+  /** Dooms the whole transaction, as `OR ROLLBACK` on a shard does. */
+  rollBack(): void;
 }
 
-export type Control =
-  | { readonly verb: 'begin' | 'commit' | 'rollback' }
-  | { readonly verb: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string };
+/** What SQLite keeps for a connection, and a client keeps here. */
+export interface ConnectionState {
+  readonly lastInsertRowid: number | bigint;
+  readonly changes: number;
+  readonly totalChanges: number;
+  readonly foreignKeys: boolean;
+}
 
 export type Route =
   /** One operation on one shard gives the answer. With no shard named, any will do. */

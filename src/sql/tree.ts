@@ -1,0 +1,54 @@
+// Ways through a syntax tree.
+
+import { type AstNode, type Expr, VisitorKeys } from 'sqlite3-parser';
+
+export function childrenOf(node: AstNode): AstNode[] {
+  const children: AstNode[] = [];
+  for (const key of (VisitorKeys as Record<string, readonly string[] | undefined>)[node.type] ?? []) {
+    const child = (node as unknown as Record<string, AstNode | AstNode[] | undefined>)[key];
+    if (Array.isArray(child)) for (const item of child) children.push(item);
+    else if (child) children.push(child);
+  }
+  return children;
+}
+
+/** Visits `node` and what is under it, except under a node for which `visit` returns false. */
+export function walk(node: AstNode, visit: (node: AstNode) => boolean | undefined): void {
+  if (visit(node) !== false) for (const child of childrenOf(node)) walk(child, visit);
+}
+
+export function contains(node: AstNode, test: (node: AstNode) => boolean): boolean {
+  return test(node) || childrenOf(node).some((child) => contains(child, test));
+}
+
+export function withoutParentheses(expr: Expr): Expr {
+  const inner = expr.type === 'ParenthesizedExpr' && expr.exprs.length === 1 ? expr.exprs[0] : undefined;
+  return inner ? withoutParentheses(inner) : expr;
+}
+
+/** The same value: what is left without parentheses and COLLATE. */
+export function bare(expr: Expr): Expr {
+  const inner = withoutParentheses(expr);
+  return inner.type === 'CollateExpr' ? bare(inner.expr) : inner;
+}
+
+/** The operands of a chain of AND or OR. */
+export function operandsOf(expr: Expr | undefined, operator: 'And' | 'Or'): Expr[] {
+  if (expr === undefined) return [];
+  const inner = withoutParentheses(expr);
+  if (inner.type !== 'BinaryExpr' || inner.op !== operator) return [inner];
+  return [...operandsOf(inner.left, operator), ...operandsOf(inner.right, operator)];
+}
+
+/** The members of a row value, or the one value. */
+export function membersOf(expr: Expr): readonly Expr[] {
+  const inner = withoutParentheses(expr);
+  return inner.type === 'ParenthesizedExpr' ? inner.exprs : [inner];
+}
+
+/** The name in an expression that is only a name. */
+export function nameIn(expr: AstNode): string | undefined {
+  if (expr.type === 'Id') return expr.name;
+  if (expr.type === 'NameExpr') return expr.name.text;
+  return expr.type === 'QualifiedExpr' ? expr.column.text : undefined;
+}
