@@ -1,0 +1,136 @@
+// Strict two-phase locking with wound-wait: a transaction waits for older ones, and wounds the younger
+// ones in its way. So the oldest always gets through, and no deadlock lasts, on one shard or across several.
+
+import { type Claim, combine, LockTable, overlap } from './lock-table.js';
+
+export interface Locker {
+  readonly ageMs: number;
+  /** Orders lockers of equal age, the same way on every shard. */
+  readonly client: string;
+  /** It runs to its end in one go, so it takes no locks: it only needs to meet none. */
+  readonly instant: boolean;
+}
+
+export interface LockEvents<Owner> {
+  /** The locks that it waited for are free: it should ask again now. */
+  resume(owner: Owner): void;
+  /** It must release its locks soon. May come more than once. */
+  wound(owner: Owner): void;
+}
+
+interface Waiter<Owner> {
+  readonly owner: Owner;
+  readonly claim: Claim;
+  /**
+   * Only younger holders are left in its way, so no younger transaction may take what it waits for.
+   * Until then they may: an idle holder must not block those that queue behind its waiter.
+   */
+  next: boolean;
+}
+
+function isOlder(one: Locker, other: Locker): boolean {
+  return one.ageMs < other.ageMs || (one.ageMs === other.ageMs && one.client < other.client);
+}
+
+export class LockManager<Owner extends Locker> {
+  readonly #table = new LockTable<Owner>();
+  readonly #events: LockEvents<Owner>;
+  /** Oldest first. */
+  readonly #queue: Waiter<Owner>[] = [];
+  readonly #waiters = new Map<Owner, Waiter<Owner>>();
+  /** Waiters that have not yet looked at who is in their way. */
+  #arrivals: Waiter<Owner>[] = [];
+  /** All that an instant owner has had to wait for. Waiting for one part at a time, it could starve. */
+  readonly #wanted = new Map<Owner, Claim>();
+  #changed = false;
+
+  constructor(events: LockEvents<Owner>) {
+    this.#events = events;
+  }
+
+  get isEmpty(): boolean {
+    return this.#table.isEmpty;
+  }
+
+  isWaiting(owner: Owner): boolean {
+    return this.#waiters.has(owner);
+  }
+
+  writes(owner: Owner): boolean {
+    return this.#table.writes(owner);
+  }
+
+  /** Grants the claim, or makes the owner wait for `resume`. It calls no event: `settle` does. */
+  acquire(owner: Owner, wanted: Claim): boolean {
+    const claim = this.#table.escalate(owner, wanted);
+    if (this.#table.blockers(owner, claim).length > 0 || this.#mustYield(owner, claim)) {
+      this.#enqueue(owner, claim);
+      return false;
+    }
+    if (!owner.instant) this.#table.grant(owner, claim);
+    return true;
+  }
+
+  release(owner: Owner): void {
+    const waited = this.#dequeue(owner);
+    this.#wanted.delete(owner);
+    if (this.#table.release(owner) || waited) this.#changed = true;
+  }
+
+  /** Resumes and wounds until nothing changes. Call it when the input at hand has been handled. */
+  settle(): void {
+    while (this.#changed || this.#arrivals.length > 0) {
+      const arrivals = this.#arrivals;
+      this.#arrivals = [];
+      for (const waiter of arrivals) this.#examine(waiter);
+      if (!this.#changed) continue;
+      this.#changed = false;
+      if (this.#queue.length === 0) continue;
+      // Instant waiters go first, whatever their age: they leave nothing behind for the others to wait for.
+      for (const waiter of this.#queue.filter(({ owner }) => owner.instant)) this.#examine(waiter);
+      for (const waiter of this.#queue.filter(({ owner }) => !owner.instant)) this.#examine(waiter);
+    }
+  }
+
+  #examine(waiter: Waiter<Owner>): void {
+    const { owner, claim } = waiter;
+    if (this.#waiters.get(owner) !== waiter) return;
+    const blockers = this.#table.blockers(owner, claim);
+    const wasNext = waiter.next;
+    waiter.next = !blockers.some((blocker) => isOlder(blocker, owner));
+    if (wasNext && !waiter.next) this.#changed = true;
+    if (!waiter.next || this.#mustYield(owner, claim)) return;
+    if (blockers.length > 0) {
+      for (const blocker of blockers) this.#events.wound(blocker);
+    } else {
+      this.#dequeue(owner);
+      this.#events.resume(owner);
+    }
+  }
+
+  #mustYield(owner: Owner, claim: Claim): boolean {
+    if (owner.instant) return false;
+    for (const waiter of this.#queue) {
+      if (!isOlder(waiter.owner, owner)) break;
+      if (waiter.next && overlap(waiter.claim, claim)) return true;
+    }
+    return false;
+  }
+
+  #enqueue(owner: Owner, claim: Claim): void {
+    const earlier = this.#wanted.get(owner);
+    const waiter = { owner, claim: earlier === undefined ? claim : combine(earlier, claim), next: false };
+    if (owner.instant) this.#wanted.set(owner, waiter.claim);
+    this.#waiters.set(owner, waiter);
+    this.#queue.splice(this.#queue.findLastIndex((other) => isOlder(other.owner, owner)) + 1, 0, waiter);
+    this.#arrivals.push(waiter);
+  }
+
+  #dequeue(owner: Owner): boolean {
+    const waiter = this.#waiters.get(owner);
+    if (waiter === undefined) return false;
+    this.#waiters.delete(owner);
+    this.#queue.splice(this.#queue.indexOf(waiter), 1);
+    return true;
+  }
+}

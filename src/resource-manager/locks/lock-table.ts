@@ -1,0 +1,151 @@
+// Who holds which locks on a shard. Every holder shares the shard itself, unless it claimed it
+// exclusively. Below that are whole tables, and keys within a table.
+
+import type { Key } from '../../sql/values.js';
+
+/** A holder of this many keys locks whole tables from then on. */
+const MAX_KEYS_HELD = 100_000;
+
+export interface TableClaim {
+  readonly table: string;
+  readonly write: boolean;
+  /** Without keys, the whole table. */
+  readonly keys: readonly Key[] | undefined;
+}
+
+/** The locks that one operation needs. */
+export interface Claim {
+  readonly exclusive: boolean;
+  readonly tables: readonly TableClaim[];
+}
+
+/** The holders of one lock, and whether each writes. */
+type Lock<Holder> = Map<Holder, boolean>;
+
+interface TableLocks<Holder> {
+  readonly whole: Lock<Holder>;
+  /** Those who hold any key of the table. */
+  readonly part: Lock<Holder>;
+  readonly keys: Map<Key, Lock<Holder>>;
+}
+
+interface Holdings {
+  readonly keysByTable: Map<string, Key[]>;
+  keyCount: number;
+  writes: boolean;
+}
+
+export function combine(first: Claim, second: Claim): Claim {
+  return { exclusive: first.exclusive || second.exclusive, tables: [...first.tables, ...second.tables] };
+}
+
+export function overlap(first: Claim, second: Claim): boolean {
+  if (first.exclusive || second.exclusive) return true;
+  return first.tables.some((one) =>
+    second.tables.some(
+      (other) => one.table === other.table && (one.write || other.write) && keysOverlap(one.keys, other.keys),
+    ),
+  );
+}
+
+function keysOverlap(first: readonly Key[] | undefined, second: readonly Key[] | undefined): boolean {
+  if (first === undefined || second === undefined) return true;
+  if (first.length * second.length < 64) return first.some((key) => second.includes(key));
+  const seen = new Set(first);
+  return second.some((key) => seen.has(key));
+}
+
+export class LockTable<Holder> {
+  readonly #holders = new Map<Holder, Holdings>();
+  readonly #tables = new Map<string, TableLocks<Holder>>();
+  #exclusive: Holder | undefined;
+
+  get isEmpty(): boolean {
+    return this.#holders.size === 0;
+  }
+
+  writes(holder: Holder): boolean {
+    return this.#holders.get(holder)?.writes ?? false;
+  }
+
+  /** What the holder has to ask for to get `claim`. */
+  escalate(holder: Holder, claim: Claim): Claim {
+    if ((this.#holders.get(holder)?.keyCount ?? 0) < MAX_KEYS_HELD) return claim;
+    return { exclusive: claim.exclusive, tables: claim.tables.map((table) => ({ ...table, keys: undefined })) };
+  }
+
+  /** The others whose locks stand in the way of a claim. One may be named twice. */
+  blockers(claimant: Holder, claim: Claim): Holder[] {
+    if (this.#exclusive !== undefined) return this.#exclusive === claimant ? [] : [this.#exclusive];
+    if (claim.exclusive) return [...this.#holders.keys()].filter((holder) => holder !== claimant);
+    const found: Holder[] = [];
+    for (const { table, write, keys } of claim.tables) {
+      const locks = this.#tables.get(table);
+      if (locks === undefined) continue;
+      addConflicts(found, locks.whole, claimant, write);
+      if (keys === undefined) addConflicts(found, locks.part, claimant, write);
+      else for (const key of keys) addConflicts(found, locks.keys.get(key), claimant, write);
+    }
+    return found;
+  }
+
+  grant(holder: Holder, claim: Claim): void {
+    const holdings = obtain(this.#holders, holder, () => ({ keysByTable: new Map(), keyCount: 0, writes: false }));
+    if (claim.exclusive) this.#exclusive = holder;
+    holdings.writes ||= claim.exclusive;
+    for (const { table, write, keys } of claim.tables) {
+      const locks = obtain(this.#tables, table, () => ({ whole: new Map(), part: new Map(), keys: new Map() }));
+      const heldKeys = obtain(holdings.keysByTable, table, (): Key[] => []);
+      holdings.writes ||= write;
+      hold(keys === undefined ? locks.whole : locks.part, holder, write);
+      for (const key of keys ?? []) {
+        const lock = obtain(locks.keys, key, () => new Map());
+        if (!lock.has(holder)) {
+          heldKeys.push(key);
+          holdings.keyCount++;
+        }
+        hold(lock, holder, write);
+      }
+    }
+  }
+
+  /** Tells whether the holder held anything. */
+  release(holder: Holder): boolean {
+    const holdings = this.#holders.get(holder);
+    if (holdings === undefined) return false;
+    this.#holders.delete(holder);
+    if (this.#exclusive === holder) this.#exclusive = undefined;
+    for (const [table, keys] of holdings.keysByTable) {
+      const locks = this.#tables.get(table);
+      if (locks === undefined) continue;
+      locks.whole.delete(holder);
+      locks.part.delete(holder);
+      for (const key of keys) {
+        const lock = locks.keys.get(key);
+        if (lock?.delete(holder) && lock.size === 0) locks.keys.delete(key);
+      }
+      if (locks.whole.size === 0 && locks.part.size === 0) this.#tables.delete(table);
+    }
+    return true;
+  }
+}
+
+function addConflicts<Holder>(found: Holder[], lock: Lock<Holder> | undefined, claimant: Holder, write: boolean): void {
+  if (lock === undefined || lock.size === 0) return;
+  for (const [holder, holderWrites] of lock) {
+    if (holder !== claimant && (write || holderWrites)) found.push(holder);
+  }
+}
+
+function hold<Holder>(lock: Lock<Holder>, holder: Holder, write: boolean): void {
+  if (write || !lock.has(holder)) lock.set(holder, write);
+}
+
+function obtain<Name, Entry>(map: Map<Name, Entry>, name: Name, create: () => NoInfer<Entry>): Entry {
+  let entry = map.get(name);
+  if (entry === undefined) {
+    entry = create();
+    map.set(name, entry);
+  }
+  return entry;
+}

@@ -1,0 +1,110 @@
+// One run of a procedure. Users' code can throw anything, swallow what it is thrown, and keep its shard
+// for later; none of that may reach another transaction.
+
+import { decode, encode } from '../runtime/codec.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { keyOf } from '../sql/keys.js';
+import type { Key, Parameters, Value } from '../sql/values.js';
+import type { OperationResult } from './operations.js';
+import { messageOf, type Procedure, type Shard } from './procedure.js';
+import { toRow } from './rows.js';
+
+const MAX_VALUE_BYTES = 64 * 2 ** 20;
+
+/** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
+export type Execute = (sql: string, params: Parameters | undefined) => OperationResult;
+
+export function encodeValue(value: unknown, what: string): Uint8Array {
+  let bytes: Uint8Array;
+  try {
+    bytes = encode(value);
+  } catch (cause) {
+    throw new SprintError('MISUSE', `${what} must be plain data: ${messageOf(cause)}`, { cause });
+  }
+  if (bytes.length > MAX_VALUE_BYTES) throw new SprintError('LIMIT', `${what} must take at most 64 MB.`);
+  return bytes;
+}
+
+export function decodeArguments(name: string, bytes: Uint8Array): unknown {
+  try {
+    return decode(bytes);
+  } catch (cause) {
+    throw new SprintError('MISUSE', `The arguments of procedure "${name}" cannot be decoded.`, { cause });
+  }
+}
+
+export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unknown): Key {
+  let key: unknown;
+  try {
+    key = procedure.key(args);
+  } catch (thrown) {
+    throw new SprintError('PROCEDURE', `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
+  }
+  if (typeof key === 'boolean') return keyOf(Number(key));
+  if (isValue(key)) return keyOf(key);
+  throw new SprintError(
+    'MISUSE',
+    `The key of procedure "${name}" must be a number, bigint, string, Uint8Array or null, not ${typeof key}. Check its arguments.`,
+  );
+}
+
+function isValue(key: unknown): key is Value {
+  return key === null || ['number', 'bigint', 'string'].includes(typeof key) || key instanceof Uint8Array;
+}
+
+/** Returns the procedure's value, encoded. */
+export function callProcedure(name: string, procedure: Procedure<unknown>, args: unknown, execute: Execute): Uint8Array {
+  let running = true;
+  let interruption: unknown;
+
+  const run: Execute = (sql, params) => {
+    if (interruption !== undefined) throw interruption;
+    if (!running) throw new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
+    if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
+    try {
+      return execute(sql, params);
+    } catch (error) {
+      if (!(error instanceof SprintError)) interruption = error;
+      throw error;
+    }
+  };
+
+  let value: unknown;
+  try {
+    value = procedure.run(shardOver(run), args);
+  } catch (thrown) {
+    throw interruption ?? asFailure(thrown);
+  } finally {
+    running = false;
+  }
+  // Left unhandled, the promise's rejection would stop the node.
+  if (value instanceof Promise) value.catch(() => {});
+  if (interruption !== undefined) throw interruption;
+  if (value instanceof Promise) {
+    throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
+  }
+  return encodeValue(value, `The value of procedure "${name}"`);
+}
+
+function asFailure(thrown: unknown): SprintError {
+  // These codes tell a caller to run the transaction again, or that it may have committed.
+  const keepsCode = thrown instanceof SprintError && thrown.code !== 'CONFLICT' && thrown.code !== 'OUTCOME_UNKNOWN';
+  return keepsCode ? thrown : new SprintError('PROCEDURE', messageOf(thrown));
+}
+
+function shardOver(run: Execute): Shard {
+  return {
+    get<Result>(sql: string, params?: Parameters): Result | undefined {
+      const { columns, rows } = run(sql, params);
+      return rows[0] === undefined ? undefined : (toRow(columns, rows[0]) as Result);
+    },
+    all<Result>(sql: string, params?: Parameters): Result[] {
+      const { columns, rows } = run(sql, params);
+      return rows.map((row) => toRow(columns, row) as Result);
+    },
+    run(sql, params) {
+      const { changes, lastInsertRowid } = run(sql, params);
+      return { changes, lastInsertRowid };
+    },
+  };
+}

@@ -1,0 +1,70 @@
+// Procedures: functions that run synchronously on the shard of their key.
+
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Parameter, Parameters } from '../sql/values.js';
+import type { Row } from './rows.js';
+
+/** A procedure's view of its shard: the rows of its key, and replicated tables to read. */
+export interface Shard {
+  get<Result = Row>(sql: string, params?: Parameters): Result | undefined;
+  all<Result = Row>(sql: string, params?: Parameters): Result[];
+  run(sql: string, params?: Parameters): { changes: number; lastInsertRowid: number | bigint };
+}
+
+export interface Procedure<Args = never, Result = unknown> {
+  /** The partition key whose rows the procedure uses. */
+  readonly key: (args: Args) => Parameter;
+  /** May be run more than once for one call, so it should change nothing but the database. */
+  readonly run: (shard: Shard, args: Args) => Result;
+}
+
+export type Procedures = ReadonlyMap<string, Procedure<unknown>>;
+
+/** A module's URL, or its exports. */
+export type ProcedureSource = string | object;
+
+// A registered symbol is the same in every copy of this package that a process loads.
+const BRAND = Symbol.for('sprintdb.procedure');
+
+/** Marks an export of the procedures module as one that `db.call` can run. */
+export function procedure<Args, Result>(definition: Procedure<Args, Result>): Procedure<Args, Result> {
+  if (typeof definition?.key !== 'function' || typeof definition.run !== 'function') {
+    throw new SprintError('MISUSE', 'A procedure needs two functions: procedure({ key, run }).');
+  }
+  return Object.freeze(Object.assign({ key: definition.key, run: definition.run }, { [BRAND]: true }));
+}
+
+export async function loadProcedures(sources: readonly ProcedureSource[]): Promise<Procedures> {
+  const procedures = new Map<string, Procedure<unknown>>();
+  for (const source of sources) {
+    for (const [name, value] of Object.entries(typeof source === 'string' ? await importModule(source) : source)) {
+      if (name === 'default' || !isProcedure(value)) continue;
+      if ((procedures.get(name) ?? value) !== value) {
+        throw new SprintError('CONFIG', `Two modules export a procedure named "${name}". Rename one.`);
+      }
+      procedures.set(name, value);
+    }
+  }
+  return procedures;
+}
+
+function isProcedure(value: unknown): value is Procedure<unknown> {
+  return typeof value === 'object' && value !== null && BRAND in value;
+}
+
+async function importModule(url: string): Promise<object> {
+  try {
+    return await import(url);
+  } catch (cause) {
+    throw new SprintError('CONFIG', `Cannot load the procedures in ${url}: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** Describes whatever users' code has thrown. */
+export function messageOf(thrown: unknown): string {
+  try {
+    return String(thrown instanceof Error ? thrown.message : thrown);
+  } catch {
+    return 'a value that cannot be printed';
+  }
+}

@@ -1,0 +1,82 @@
+// All of a shard's state that the log can rebuild: its SQLite and its request table. A follower fills
+// one from a checkpoint and updates, and a resource manager then serves from it.
+
+import { decode, encode } from '../runtime/codec.js';
+import type { Clock } from '../runtime/runtime.js';
+import { type RequestId, RequestTable } from './request-table.js';
+import { ShardDatabase } from './sqlite/shard-database.js';
+
+export interface ShardIdentity {
+  readonly shard: number;
+  readonly shards: number;
+}
+
+type Update = [
+  client: string,
+  sequence: number,
+  stampMs: number,
+  endedMs: number,
+  output: Uint8Array | null,
+  changes: Uint8Array | null,
+];
+
+/** What a commit vote carries: the row changes, and the result that a repeated request must get. */
+export function encodeUpdate(
+  id: RequestId,
+  endedMs: number,
+  output: Uint8Array | null,
+  changes: Uint8Array | undefined,
+): Uint8Array {
+  return encode([id.client, id.sequence, id.stampMs, endedMs, output, changes ?? null] satisfies Update);
+}
+
+export class Replica {
+  readonly shard: number;
+  readonly database: ShardDatabase;
+  readonly requests: RequestTable;
+
+  private constructor(identity: ShardIdentity, database: ShardDatabase) {
+    this.shard = identity.shard;
+    this.database = database;
+    this.requests = database.attachment === undefined ? new RequestTable() : RequestTable.decode(database.attachment);
+  }
+
+  static create(identity: ShardIdentity, clock: Clock): Replica {
+    return new Replica(identity, ShardDatabase.create(identity, clock));
+  }
+
+  /** Works on a checkpoint file in place. */
+  static openFile(path: string, identity: ShardIdentity): Replica {
+    return new Replica(identity, ShardDatabase.openFile(path, identity));
+  }
+
+  /** Copies a checkpoint file into memory, yielding between short steps. */
+  static *load(path: string, identity: ShardIdentity, clock: Clock): Generator<void, Replica> {
+    return new Replica(identity, yield* ShardDatabase.load(path, identity, clock));
+  }
+
+  get sizeBytes(): number {
+    return this.database.sizeBytes;
+  }
+
+  apply(updates: readonly Uint8Array[]): void {
+    const allChanges: Uint8Array[] = [];
+    for (const update of updates) {
+      const [client, sequence, stampMs, endedMs, output, changes] = decode(update) as Update;
+      this.requests.sweep(endedMs);
+      this.requests.record({ client, sequence, stampMs }, { type: 'committed', output }, endedMs);
+      if (changes !== null) allChanges.push(changes);
+    }
+    if (allChanges.length > 0) this.database.replay(allChanges);
+  }
+
+  /** Makes the file of `openFile` a whole checkpoint. */
+  save(): void {
+    this.database.attachment = this.requests.encode();
+    this.database.save();
+  }
+
+  close(): void {
+    this.database.close();
+  }
+}

@@ -1,0 +1,163 @@
+// Runs a transaction's steps on the shard's SQLite, each under the locks that its footprint needs.
+
+import type { Clock } from '../runtime/runtime.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Catalog } from '../sql/catalog.js';
+import { Confinement } from '../sql/confinement.js';
+import { shardOf } from '../sql/keys.js';
+import type { LockManager, Locker } from './locks/lock-manager.js';
+import type { Claim, TableClaim } from './locks/lock-table.js';
+import type { Output, Step, StepResult } from './messages.js';
+import type { Operation, OperationResult } from './operations.js';
+import type { Procedures } from './procedure.js';
+import { callProcedure, decodeArguments, keyOfCall } from './procedure-call.js';
+import type { Replica } from './replica.js';
+import type { Work } from './sqlite/work.js';
+
+export interface Runner extends Locker {
+  readonly deadlineMs: number;
+}
+
+/** Thrown through a procedure to stop it. It is no Error, since a stack trace is costly. */
+class Interruption {
+  readonly output: Output | 'blocked';
+
+  constructor(output: Output | 'blocked') {
+    this.output = output;
+  }
+}
+
+const BLOCKED = new Interruption('blocked');
+const SHARD_ONLY: Claim = { exclusive: false, tables: [] };
+
+/** What follows from one catalog. */
+interface Schema {
+  readonly catalog: Catalog;
+  readonly partitioned: ReadonlySet<string>;
+  confinement: Confinement | undefined;
+}
+
+export function failed(error: SprintError): Output {
+  return { type: 'failed', code: error.code, message: error.message };
+}
+
+export class StepRunner<Owner extends Runner> {
+  readonly #replica: Replica;
+  readonly #procedures: Procedures;
+  readonly #locks: LockManager<Owner>;
+  readonly #clock: Clock;
+  #schema: Schema | undefined;
+
+  constructor(replica: Replica, procedures: Procedures, locks: LockManager<Owner>, clock: Clock) {
+    this.#replica = replica;
+    this.#procedures = procedures;
+    this.#locks = locks;
+    this.#clock = clock;
+  }
+
+  /** Takes the shared lock on the shard, under which the catalog cannot change. */
+  enter(owner: Owner): boolean {
+    return this.#needsNoLocks(owner) || this.#locks.acquire(owner, SHARD_ONLY);
+  }
+
+  /**
+   * Runs the steps that `results` has no entry for yet, and adds theirs. 'blocked' means that the owner
+   * waits for a lock: an open work can go on from there, and an instant one has to start over.
+   */
+  run(owner: Owner, work: Work, steps: readonly Step[], results: StepResult[]): Output | 'blocked' {
+    try {
+      for (let step = steps[results.length]; step !== undefined; step = steps[results.length]) {
+        results.push(step.type === 'call' ? this.#call(owner, work, step) : this.#operate(owner, work, step));
+      }
+      return { type: 'results', results };
+    } catch (thrown) {
+      if (thrown instanceof Interruption) return thrown.output;
+      if (thrown instanceof SprintError) return failed(thrown);
+      throw thrown;
+    }
+  }
+
+  #operate(owner: Owner, work: Work, operation: Operation): OperationResult {
+    if (work.rolledBack) throw rolledBack();
+    if (!this.#needsNoLocks(owner) && !this.#locks.acquire(owner, this.#claim(work, operation))) throw BLOCKED;
+    return work.run(operation, owner.deadlineMs);
+  }
+
+  #needsNoLocks(owner: Owner): boolean {
+    return owner.instant && this.#locks.isEmpty;
+  }
+
+  #claim(work: Work, operation: Operation): Claim {
+    const { reads, writes, exclusive } = work.footprint(operation);
+    const { partitioned } = this.#currentSchema();
+    const keys = 'keys' in operation ? operation.keys : undefined;
+    const tables: TableClaim[] = [];
+    for (const table of writes) tables.push({ table, write: true, keys: partitioned.has(table) ? keys : undefined });
+    for (const table of reads) {
+      if (!writes.includes(table)) tables.push({ table, write: false, keys: partitioned.has(table) ? keys : undefined });
+    }
+    return { exclusive, tables };
+  }
+
+  #call(owner: Owner, work: Work, step: Extract<Step, { type: 'call' }>): Uint8Array {
+    if (owner.instant) return this.#runProcedure(owner, work, step);
+    this.#operate(owner, work, { type: 'savepoint' });
+    try {
+      return this.#runProcedure(owner, work, step);
+    } catch (thrown) {
+      if (!work.rolledBack) work.run({ type: 'rollback' }, Number.POSITIVE_INFINITY);
+      throw thrown;
+    } finally {
+      if (!work.rolledBack) work.run({ type: 'release' }, Number.POSITIVE_INFINITY);
+    }
+  }
+
+  #runProcedure(owner: Owner, work: Work, { name, args: encoded }: Extract<Step, { type: 'call' }>): Uint8Array {
+    const procedure = this.#procedures.get(name);
+    if (procedure === undefined) {
+      throw new SprintError('MISUSE', `No procedure is named "${name}". Export it from the "procedures" module.`);
+    }
+    const args = decodeArguments(name, encoded);
+    const key = keyOfCall(name, procedure, args);
+    const { shard } = this.#replica;
+    const schema = this.#currentSchema();
+    schema.confinement ??= new Confinement(schema.catalog, shard);
+    const { confinement } = schema;
+    const home = shardOf(key, schema.catalog);
+    // Shard 0 takes any key, for procedures on unpartitioned tables.
+    if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
+
+    const value = callProcedure(name, procedure, args, (sql, params) => {
+      if (this.#clock.nowMs() > owner.deadlineMs) {
+        throw new Interruption({ type: 'failed', code: 'TIMEOUT', message: `Procedure "${name}" ran past its deadline.` });
+      }
+      const operation = confinement.operation(sql, params, key);
+      if (operation === 'single') throw new Interruption({ type: 'elsewhere', shard: 0 });
+      if (home !== shard && this.#touchesPartitioned(work, operation)) {
+        throw new Interruption({ type: 'elsewhere', shard: home });
+      }
+      return this.#operate(owner, work, operation);
+    });
+    if (work.rolledBack) throw rolledBack();
+    return value;
+  }
+
+  #touchesPartitioned(work: Work, operation: Operation): boolean {
+    const { reads, writes } = work.footprint(operation);
+    const { partitioned } = this.#currentSchema();
+    return [...reads, ...writes].some((table) => partitioned.has(table));
+  }
+
+  #currentSchema(): Schema {
+    const { catalog } = this.#replica.database;
+    if (this.#schema?.catalog !== catalog) {
+      const tables = catalog.placements.filter(([, { type }]) => type === 'partitioned').map(([table]) => table);
+      this.#schema = { catalog, partitioned: new Set(tables), confinement: undefined };
+    }
+    return this.#schema;
+  }
+}
+
+export function rolledBack(): SprintError {
+  return new SprintError('SQLITE_ABORT', 'An earlier statement rolled this transaction back. Run it again from its start.');
+}
