@@ -7,7 +7,7 @@
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
-import type { ErrorCode } from '../runtime/sprint-error.js';
+import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
 import { type OperationResult, operationSchema } from './operations.js';
 
@@ -31,13 +31,19 @@ const work = {
   ageMs: time,
   /** The catalog version that the steps were planned with. Procedures need none. */
   catalog: v.nullable(count),
+  foreignKeys: v.boolean(),
 };
 
 const participant = v.object({ shard: count, node: v.string(), incarnation: count, ticket: count });
 
 const body = v.variant('type', [
   /** A whole transaction on the fast path. A lone `statement` keeps what SQLite keeps when it fails. */
-  v.object({ type: v.literal('run'), ...work, mode: v.picklist(['read', 'statement', 'atomic']), steps: v.array(step) }),
+  v.object({
+    type: v.literal('run'),
+    ...work,
+    mode: v.picklist(['read', 'statement', 'atomic']),
+    steps: v.array(step),
+  }),
   /** The next turn of an open transaction. Each group of steps stops at its own first failure. */
   v.object({ type: v.literal('execute'), ...work, turn: count, groups: v.array(v.array(step)), reserve: v.boolean() }),
   v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) }),
@@ -103,6 +109,13 @@ export type ShardReply =
   | { readonly type: 'wounded'; readonly sequence: number }
   /** The transaction needs a new ticket before it can commit. */
   | { readonly type: 'lapsed'; readonly sequence: number; readonly shard: number; readonly ticket: number };
+
+export function rolledBack(): SprintError {
+  return new SprintError(
+    'SQLITE_ABORT',
+    'An earlier statement rolled this transaction back. Run it again from its start.',
+  );
+}
 
 export function transactionName(id: { readonly client: string; readonly sequence: number }): string {
   return `${id.client}.${id.sequence}`;

@@ -53,7 +53,12 @@ function isValue(key: unknown): key is Value {
 }
 
 /** Returns the procedure's value, encoded. */
-export function callProcedure(name: string, procedure: Procedure<unknown>, args: unknown, execute: Execute): Uint8Array {
+export function callProcedure(
+  name: string,
+  procedure: Procedure<unknown>,
+  args: unknown,
+  execute: Execute,
+): Uint8Array {
   let running = true;
   let interruption: unknown;
 

@@ -33,7 +33,10 @@ const SUSPECT_TICKS = 30;
 const QUIESCE_MS = 100;
 const MAX_TRANSACTIONS = 20_000;
 
-const WOUNDED: Failure = { code: 'CONFLICT', message: 'An older transaction needed the same rows. Run this one again.' };
+const WOUNDED: Failure = {
+  code: 'CONFLICT',
+  message: 'An older transaction needed the same rows. Run this one again.',
+};
 const LOST: Failure = {
   code: 'CONFLICT',
   message: 'The transaction lost touch with one of its shards, and was rolled back. Run it again.',
@@ -276,21 +279,22 @@ export class ResourceManager {
   }
 
   #open(body: BodyOf<'execute'>): Open {
-    const work = this.#replica.database.begin('open');
+    const work = this.#replica.database.begin('open', body.foreignKeys);
     const progress = { body, outputs: [], results: [] };
     return { kind: 'open', work, turn: 0, progress, catalogChecked: false, woundedTicks: undefined };
   }
 
   #runInstant(transaction: ShardTransaction, body: BodyOf<'run'>): void {
     if (!this.#steps.enter(transaction)) return;
-    const work = this.#replica.database.begin('instant');
+    const work = this.#replica.database.begin('instant', body.foreignKeys);
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.steps, []);
     if (output === 'blocked') {
       work.abort();
       return;
     }
     // SQLite keeps what a statement did before it failed under OR FAIL.
-    const keep = output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
+    const keep =
+      output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
     this.#termination.completeRun(transaction, work, output, keep);
   }
 

@@ -5,9 +5,9 @@ import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
 import { Confinement } from '../sql/confinement.js';
 import { shardOf } from '../sql/keys.js';
-import type { LockManager, Locker } from './locks/lock-manager.js';
+import type { Locker, LockManager } from './locks/lock-manager.js';
 import type { Claim, TableClaim } from './locks/lock-table.js';
-import type { Output, Step, StepResult } from './messages.js';
+import { type Output, rolledBack, type Step, type StepResult } from './messages.js';
 import type { Operation, OperationResult } from './operations.js';
 import type { Procedures } from './procedure.js';
 import { callProcedure, decodeArguments, keyOfCall } from './procedure-call.js';
@@ -94,7 +94,8 @@ export class StepRunner<Owner extends Runner> {
     const tables: TableClaim[] = [];
     for (const table of writes) tables.push({ table, write: true, keys: partitioned.has(table) ? keys : undefined });
     for (const table of reads) {
-      if (!writes.includes(table)) tables.push({ table, write: false, keys: partitioned.has(table) ? keys : undefined });
+      if (!writes.includes(table))
+        tables.push({ table, write: false, keys: partitioned.has(table) ? keys : undefined });
     }
     return { exclusive, tables };
   }
@@ -129,7 +130,11 @@ export class StepRunner<Owner extends Runner> {
 
     const value = callProcedure(name, procedure, args, (sql, params) => {
       if (this.#clock.nowMs() > owner.deadlineMs) {
-        throw new Interruption({ type: 'failed', code: 'TIMEOUT', message: `Procedure "${name}" ran past its deadline.` });
+        throw new Interruption({
+          type: 'failed',
+          code: 'TIMEOUT',
+          message: `Procedure "${name}" ran past its deadline.`,
+        });
       }
       const operation = confinement.operation(sql, params, key);
       if (operation === 'single') throw new Interruption({ type: 'elsewhere', shard: 0 });
@@ -156,8 +161,4 @@ export class StepRunner<Owner extends Runner> {
     }
     return this.#schema;
   }
-}
-
-export function rolledBack(): SprintError {
-  return new SprintError('SQLITE_ABORT', 'An earlier statement rolled this transaction back. Run it again from its start.');
 }

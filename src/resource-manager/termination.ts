@@ -6,11 +6,11 @@ import { encode } from '../runtime/codec.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { LockManager } from './locks/lock-manager.js';
-import type { Answer, Ending, Failure, Output } from './messages.js';
+import { type Answer, type Ending, type Failure, type Output, rolledBack } from './messages.js';
 import { encodeUpdate, type Replica } from './replica.js';
 import type { ShardTransaction, State } from './shard-transaction.js';
 import type { Work } from './sqlite/work.js';
-import { failed, rolledBack } from './step-runner.js';
+import { failed } from './step-runner.js';
 
 const ANSWERING: State = { kind: 'answering' };
 

@@ -1,0 +1,32 @@
+// Notices a Database being used inside the callback of its own transaction. That work would be a second
+// transaction, and could wait for the first one's locks while the first waits for it.
+
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { SprintError } from '../runtime/sprint-error.js';
+import { TransactionHandle } from './transaction.js';
+
+/** @internal */
+export class CallbackScope {
+  readonly #storage = new AsyncLocalStorage<TransactionHandle>();
+  #running = 0;
+
+  async run<Result>(handle: TransactionHandle, callback: () => Result | Promise<Result>): Promise<Result> {
+    this.#running++;
+    try {
+      return await this.#storage.run(handle, callback);
+    } finally {
+      TransactionHandle.end(handle);
+      // While it is enabled, every promise in the process is slower.
+      if (--this.#running === 0) this.#storage.disable();
+    }
+  }
+
+  refuseInside(): void {
+    const handle = this.#running === 0 ? undefined : this.#storage.getStore();
+    if (handle === undefined || TransactionHandle.hasEnded(handle)) return;
+    throw new SprintError(
+      'MISUSE',
+      'The database was used inside the callback of its own transaction, where it could wait for itself. Use tx there, and nest with SAVEPOINT.',
+    );
+  }
+}

@@ -1,0 +1,261 @@
+import type { Connection } from '../cluster/connection.js';
+import type { Procedures } from '../resource-manager/procedure.js';
+import type { Row } from '../resource-manager/rows.js';
+import { decode } from '../runtime/codec.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Parameter, Parameters, Value } from '../sql/values.js';
+import type { Command } from '../transaction-manager/directory.js';
+import type { ClusterStatus } from '../transaction-manager/directory-messages.js';
+import { TransactionManager } from '../transaction-manager/transaction-manager.js';
+import { CallbackScope } from './callback-scope.js';
+import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
+import {
+  checkText,
+  type Queryable,
+  type QueryOptions,
+  type QueryResult,
+  resultOf,
+  statementOf,
+  templateText,
+} from './query.js';
+import { partsOf } from './script.js';
+import { type ManualTransaction, ManualTransactionHandle, type Transaction, TransactionHandle } from './transaction.js';
+
+export interface TransactionOptions extends TimeoutOptions {
+  /** How often to run the callback again after a conflict. By default, until the deadline. */
+  readonly retries?: number | undefined;
+}
+
+export type BatchStatement = string | readonly [sql: string, params?: Parameters];
+
+/** Ends the transaction of a script's ROLLBACK. */
+const ROLLBACK = Symbol('rollback');
+
+/** An embedded database or a cluster. Any number of calls may be under way at once. */
+export class Database implements Queryable {
+  readonly #connection: Connection;
+  readonly #manager: TransactionManager;
+  readonly #timeoutMs: number;
+  readonly #scope = new CallbackScope();
+  #busy = 0;
+  #onIdle: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+
+  /** @internal Use `open` or `connect`. */
+  constructor(connection: Connection, options: { readonly procedures?: Procedures } & TimeoutOptions = {}) {
+    this.#connection = connection;
+    this.#timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+    const cluster = { shards: connection.topology.shards, coordinators: () => connection.topology.coordinators };
+    this.#manager = new TransactionManager(connection.runtime, cluster, options.procedures ?? new Map());
+    connection.onFailure((error) => this.#manager.client.close(error));
+  }
+
+  /** @internal Waits until every shard is served. */
+  static async served(database: Database, timeoutMs: number): Promise<void> {
+    const { directory } = database.#manager.client;
+    await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null));
+  }
+
+  /** Runs one statement as a transaction of its own. */
+  query<Result = Value[]>(
+    sql: string,
+    params: Parameters | undefined,
+    options: TimeoutOptions & { readonly rowMode: 'array' },
+  ): Promise<QueryResult<Result>>;
+  query<Result = Row>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & TimeoutOptions,
+  ): Promise<QueryResult<Result>>;
+  async query<Result>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & TimeoutOptions,
+  ): Promise<QueryResult<Result>> {
+    const deadlineMs = this.#enter(options);
+    try {
+      return resultOf(await this.#manager.statement(statementOf(sql, params, options), deadlineMs), options);
+    } finally {
+      this.#leave();
+    }
+  }
+
+  /** Runs one statement, written as a tagged template. Its values always bind. */
+  async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
+    return await this.query(templateText(strings), values);
+  }
+
+  /** Runs a script as one transaction, or as several if it has BEGIN and COMMIT. */
+  exec(script: string, options?: TimeoutOptions): Promise<void> {
+    return this.#work(options, async (deadlineMs) => {
+      for (const part of partsOf(checkText(script))) {
+        if (part.type === 'pragma') await this.#manager.statement({ sql: part.sql, params: undefined }, deadlineMs);
+        else await this.#runScript(part.statements, part.commits, deadlineMs);
+      }
+    });
+  }
+
+  /** Runs statements as one transaction, and gives one result for each. */
+  batch<Result = Row>(
+    statements: readonly BatchStatement[],
+    options?: QueryOptions & TimeoutOptions,
+  ): Promise<QueryResult<Result>[]> {
+    return this.#work(options, async (deadlineMs) => {
+      if (
+        !Array.isArray(statements) ||
+        !statements.every((entry) => typeof entry === 'string' || Array.isArray(entry))
+      ) {
+        throw new SprintError('MISUSE', 'db.batch takes a list of [text, params] pairs.');
+      }
+      const batch = statements.map((entry: BatchStatement) =>
+        typeof entry === 'string' ? statementOf(entry, undefined, options) : statementOf(entry[0], entry[1], options),
+      );
+      return (await this.#manager.batch(batch, deadlineMs)).map((result) => resultOf<Result>(result, options));
+    });
+  }
+
+  /** Runs a procedure on the shard of its key, as a transaction of its own. */
+  async call<Result = unknown>(name: string, args?: unknown, options?: TimeoutOptions): Promise<Result> {
+    const deadlineMs = this.#enter(options);
+    try {
+      return decode(await this.#manager.call(name, args, deadlineMs)) as Result;
+    } finally {
+      this.#leave();
+    }
+  }
+
+  /** Commits when the callback returns, rolls back when it throws, and runs it again after a conflict. */
+  transaction<Result>(
+    callback: (tx: Transaction) => Result | Promise<Result>,
+    options?: TransactionOptions,
+  ): Promise<Result> {
+    return this.#work(options, (deadlineMs) => {
+      checkOptions(options, ['timeoutMs', 'retries'], 'db.transaction');
+      const retries = options?.retries;
+      if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.transaction takes a function.');
+      if (retries !== undefined && !(typeof retries === 'number' && retries >= 0)) {
+        throw new SprintError('MISUSE', `retries must be a number from 0 up, not ${String(retries)}.`);
+      }
+      return this.#manager.transaction(
+        (running) => {
+          const handle = new TransactionHandle(running, this.#manager.planner);
+          return this.#scope.run(handle, () => callback(handle));
+        },
+        { deadlineMs, retries },
+      );
+    });
+  }
+
+  /** Opens a transaction that the caller commits or rolls back. */
+  begin(options?: TimeoutOptions): Promise<ManualTransaction> {
+    return this.#work(options, async (deadlineMs) => {
+      return new ManualTransactionHandle(this.#manager.begin(deadlineMs), this.#manager.planner, (commit) => {
+        this.#busy++;
+        return commit.finally(() => this.#leave());
+      });
+    });
+  }
+
+  /** Settles the transaction of an `OUTCOME_UNKNOWN` error for good, within ten minutes of it. */
+  outcome(transactionId: string, options?: TimeoutOptions): Promise<'committed' | 'aborted'> {
+    return this.#work(options, async (deadlineMs) => {
+      const { type } = await this.#manager.client.outcome(transactionId, deadlineMs);
+      return type === 'committed' ? 'committed' : 'aborted';
+    });
+  }
+
+  /** The id of the shard that holds a key of a table. */
+  locate(table: string, key: Parameter): Promise<number> {
+    return this.#work(undefined, (deadlineMs) => this.#manager.locate(table, key, deadlineMs));
+  }
+
+  async status(options?: TimeoutOptions): Promise<ClusterStatus> {
+    this.#checkUsable();
+    return await this.#manager.client.directory.status(timeoutOf(options, this.#timeoutMs));
+  }
+
+  /** Moves a shard to another data node, and waits until it serves there. */
+  async move(shard: number, node: string, options?: TimeoutOptions): Promise<void> {
+    const { shards } = this.#manager.client;
+    if (!Number.isInteger(shard) || shard < 0 || shard >= shards) {
+      throw new SprintError('MISUSE', `There is no shard ${String(shard)}. Shards are numbered 0 to ${shards - 1}.`);
+    }
+    await this.#command({ type: 'move', shard, node: String(node) }, options);
+  }
+
+  /** Moves every shard off a data node. */
+  async drain(node: string, options?: TimeoutOptions): Promise<void> {
+    await this.#command({ type: 'drain', node: String(node) }, options);
+  }
+
+  /** Waits for the transactions under way, and rolls back what `begin` left open. The process can then exit. */
+  async close(): Promise<void> {
+    this.#scope.refuseInside();
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    this.#manager.abortManual(closed());
+    if (this.#busy > 0) {
+      await new Promise<void>((resolve) => {
+        this.#onIdle = resolve;
+      });
+    }
+    this.#manager.close(closed());
+    await this.#connection.close();
+  }
+
+  #command(command: Command, options: TimeoutOptions | undefined): Promise<void> {
+    this.#checkUsable();
+    return this.#manager.client.directory.command(command, timeoutOf(options, this.#timeoutMs));
+  }
+
+  async #runScript(statements: readonly string[], commits: boolean, deadlineMs: number): Promise<void> {
+    try {
+      await this.#manager.transaction(
+        async (running) => {
+          await running.statements.script(statements);
+          if (!commits) throw ROLLBACK;
+        },
+        { deadlineMs },
+      );
+    } catch (error) {
+      if (error !== ROLLBACK) throw error;
+    }
+  }
+
+  async #work<Result>(
+    options: TimeoutOptions | undefined,
+    work: (deadlineMs: number) => Promise<Result>,
+  ): Promise<Result> {
+    const deadlineMs = this.#enter(options);
+    try {
+      return await work(deadlineMs);
+    } finally {
+      this.#leave();
+    }
+  }
+
+  #enter(options: TimeoutOptions | undefined): number {
+    this.#checkUsable();
+    this.#scope.refuseInside();
+    const deadlineMs = this.#manager.client.clock.nowMs() + timeoutOf(options, this.#timeoutMs);
+    this.#busy++;
+    return deadlineMs;
+  }
+
+  #leave(): void {
+    if (--this.#busy === 0) this.#onIdle?.();
+  }
+
+  #checkUsable(): void {
+    const { failure } = this.#manager.client;
+    if (this.#closing !== undefined) throw closed();
+    if (failure !== undefined) throw failure;
+  }
+}
+
+function closed(): SprintError {
+  return new SprintError('MISUSE', 'The database is closed. Open or connect again.');
+}

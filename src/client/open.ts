@@ -1,0 +1,69 @@
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { loadConfig } from '../cluster/config.js';
+import type { Connection } from '../cluster/connection.js';
+import { loadProcedures, type Procedures } from '../resource-manager/procedure.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { Database } from './database.js';
+import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
+
+export interface OpenOptions extends TimeoutOptions {
+  /** Fixed when the database is created. One by default. */
+  readonly shards?: number | undefined;
+  /** The module whose named exports are the procedures: its path, its URL, or the module itself. */
+  readonly procedures?: string | URL | object | undefined;
+}
+
+export interface ConnectOptions extends TimeoutOptions {
+  /** By default, the environment's SPRINTDB_TOKEN. */
+  readonly token?: string | undefined;
+}
+
+/** Opens a database inside this process, durable in a folder. ':memory:' keeps nothing. */
+export async function open(folder: string, options: OpenOptions = {}): Promise<Database> {
+  checkOptions(options, ['shards', 'procedures', 'timeoutMs'], 'open');
+  if (typeof folder !== 'string' || folder === '') {
+    throw new SprintError('MISUSE', "open takes the path of a folder, or ':memory:'.");
+  }
+  const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+  const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
+  const { startEmbedded } = await import('../cluster/embedded.js');
+  const connection = await startEmbedded(folder, { shards: options.shards, procedures });
+  // Loading takes as long as the data is large, and a node that cannot load says so.
+  return whenServed(connection, procedures, timeoutMs, Number.POSITIVE_INFINITY);
+}
+
+/** Connects to the cluster of a configuration file, or of the same as an object. Waits for one that is starting. */
+export async function connect(configuration: string | object, options: ConnectOptions = {}): Promise<Database> {
+  checkOptions(options, ['token', 'timeoutMs'], 'connect');
+  const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+  const config = loadConfig(configuration);
+  // A client needs procedures only for their keys, and without them a shard tells it where to go.
+  const procedures = await loadProcedures(config.procedures).catch(() => new Map());
+  const { dialCluster } = await import('../cluster/dial.js');
+  return whenServed(await dialCluster(config, { token: options.token }), procedures, timeoutMs, timeoutMs);
+}
+
+async function whenServed(
+  connection: Connection,
+  procedures: Procedures,
+  timeoutMs: number,
+  waitMs: number,
+): Promise<Database> {
+  const database = new Database(connection, { procedures, timeoutMs });
+  try {
+    await Database.served(database, waitMs);
+    return database;
+  } catch (error) {
+    await database.close();
+    throw error;
+  }
+}
+
+function sourceOf(procedures: string | URL | object): string | object {
+  if (procedures instanceof URL) return procedures.href;
+  if (typeof procedures === 'string')
+    return procedures.startsWith('file:') ? procedures : pathToFileURL(resolve(procedures)).href;
+  if (typeof procedures === 'object' && procedures !== null) return procedures;
+  throw new SprintError('CONFIG', 'procedures must be the path or URL of a module, or the module itself.');
+}

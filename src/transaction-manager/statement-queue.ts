@@ -1,0 +1,243 @@
+// Runs an open transaction's statements and calls in the order in which they were issued. Those that
+// are issued together, and need one shard each, travel as one wave: a single round trip for them all.
+
+import { type Output, rolledBack, type Step, type StepResult } from '../resource-manager/messages.js';
+import { unreachable } from '../runtime/invariant.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Parameters } from '../sql/values.js';
+import { errorOf } from './cluster-client.js';
+import { type ConnectionState, foreignKeysResult, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
+import type { OpenTransaction } from './open-transaction.js';
+import type { Call, Planner } from './planner.js';
+import type { Control, Route, StatementResult } from './route.js';
+import { StaleCatalog, TransactionSession } from './transaction-session.js';
+
+const MAX_WAVE = 1000;
+
+export interface Statement {
+  readonly sql: string;
+  readonly params: Parameters | undefined;
+}
+
+interface Item {
+  readonly task: Statement | Call;
+  readonly resolve: (result: StepResult) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+interface Member {
+  readonly item: Item;
+  readonly step: Step;
+  readonly shard: number | undefined;
+  readonly writes: boolean;
+  output: Output | undefined;
+}
+
+export class StatementQueue {
+  readonly #transaction: OpenTransaction;
+  readonly #planner: Planner;
+  readonly #session: TransactionSession;
+  readonly #state: ConnectionState;
+  /** The next to run is last. */
+  #ready: Item[] = [];
+  #arrived: Item[] = [];
+  #running: Promise<void> | undefined;
+
+  constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState) {
+    this.#transaction = transaction;
+    this.#planner = planner;
+    this.#session = new TransactionSession(transaction, planner);
+    this.#state = state;
+  }
+
+  get rolledBack(): boolean {
+    return this.#session.rolledBack;
+  }
+
+  /** Settles when all that was issued has run. */
+  get running(): Promise<void> | undefined {
+    return this.#running;
+  }
+
+  statement(statement: Statement): Promise<StatementResult> {
+    return this.#add(statement) as Promise<StatementResult>;
+  }
+
+  /** Each statement waits for the one before, since none may run after a failure. */
+  async script(statements: readonly string[]): Promise<void> {
+    for (const sql of statements) await this.statement({ sql, params: undefined });
+  }
+
+  call(call: Call): Promise<Uint8Array> {
+    return this.#add(call) as Promise<Uint8Array>;
+  }
+
+  close(): void {
+    this.#session.close();
+  }
+
+  #add(task: Statement | Call): Promise<StepResult> {
+    return new Promise((resolve, reject) => {
+      this.#arrived.push({ task, resolve, reject });
+      this.#running ??= this.#run();
+    });
+  }
+
+  async #run(): Promise<void> {
+    // Lets the caller issue the rest of what belongs together.
+    await undefined;
+    for (let item = this.#take(); item !== undefined; item = this.#take()) {
+      const error = this.#transaction.error ?? (this.#session.rolledBack ? rolledBack() : undefined);
+      if (error !== undefined) {
+        item.reject(error);
+        continue;
+      }
+      this.#session.refresh();
+      const planned = this.#plan(item);
+      if (typeof planned === 'function') await this.#runAlone(item, planned);
+      else await this.#runWave(this.#gather(planned));
+    }
+    this.#running = undefined;
+  }
+
+  #take(): Item | undefined {
+    if (this.#ready.length === 0) [this.#ready, this.#arrived] = [this.#arrived.reverse(), this.#ready];
+    return this.#ready.pop();
+  }
+
+  /** Gives a member for a wave, or else the way to run the item by itself. */
+  #plan(item: Item): Member | (() => Promise<StatementResult>) {
+    const { task } = item;
+    if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
+    let route: Route;
+    try {
+      route = this.#session.router.route(task.sql, task.params, this.#state);
+    } catch (error) {
+      return () => Promise.reject(error);
+    }
+    if (route.type === 'direct') {
+      return { item, step: route.operation, shard: route.shard, writes: route.writes, output: undefined };
+    }
+    return async () => {
+      if (route.type === 'control') return this.#control(route.control);
+      const result = await route.run(this.#session);
+      if (route.writes) noteWrite(this.#state, result);
+      return result;
+    };
+  }
+
+  #gather(first: Member): Member[] {
+    const wave = [first];
+    for (let last = first; wave.length < MAX_WAVE; ) {
+      // A call that its shard sends elsewhere would run after those behind it.
+      if ('step' in last.item.task && !this.#planner.isPredictable(last.item.task)) break;
+      const item = this.#take();
+      if (item === undefined) break;
+      const planned = 'sql' in item.task && mayReadState(item.task.sql) ? undefined : this.#plan(item);
+      // Calls and statements go apart, since a stale catalog stops only the latter.
+      if (typeof planned !== 'object' || 'sql' in item.task !== 'sql' in first.item.task) {
+        this.#ready.push(item);
+        break;
+      }
+      wave.push(planned);
+      last = planned;
+    }
+    return wave;
+  }
+
+  async #runWave(wave: readonly Member[]): Promise<void> {
+    const anyShard = wave.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard ?? 0;
+    const byShard = new Map<number, Member[]>();
+    for (const member of wave) {
+      const members = byShard.get(member.shard ?? anyShard);
+      if (members === undefined) byShard.set(member.shard ?? anyShard, [member]);
+      else members.push(member);
+    }
+    try {
+      await Promise.all(Array.from(byShard, ([shard, members]) => this.#runPart(shard, members)));
+      this.#checkOrder(wave);
+    } catch (error) {
+      if (!(error instanceof SprintError)) throw error;
+    }
+    const { error } = this.#transaction;
+    const again: Item[] = [];
+    for (const member of wave) {
+      if (error !== undefined) member.item.reject(error);
+      else if (!this.#deliver(member)) again.push(member.item);
+    }
+    this.#ready.push(...again.reverse());
+  }
+
+  async #runPart(shard: number, members: readonly Member[]): Promise<void> {
+    const groups = members.map(({ step }) => [step]);
+    const outputs = await this.#session.turn(shard, groups, members[0]?.step.type !== 'call');
+    for (const [index, member] of members.entries()) member.output = outputs[index];
+  }
+
+  /** What has to run again must not have been overtaken by something that was issued after it. */
+  #checkOrder(wave: readonly Member[]): void {
+    const index = wave.findIndex(mustRunAgain);
+    const task = wave[index]?.item.task;
+    if (task === undefined || wave.slice(index).every(mustRunAgain)) return;
+    if ('step' in task) this.#planner.redirect(task, task.shard);
+    this.#transaction.abort(new SprintError('CONFLICT', 'A step of the transaction had to move. Run it again.'));
+  }
+
+  /** Tells whether the item is done with. */
+  #deliver({ item, output, writes }: Member): boolean {
+    const { task } = item;
+    try {
+      if (output?.type === 'failed') throw errorOf(output);
+      if (output?.type === 'elsewhere' && 'step' in task) this.#planner.redirect(task, output.shard);
+    } catch (error) {
+      item.reject(error);
+      return true;
+    }
+    const result = output?.type === 'results' ? output.results[0] : undefined;
+    if (result === undefined) return false;
+    if ('step' in task) this.#planner.ran(task);
+    else if (writes) noteWrite(this.#state, result as StatementResult);
+    item.resolve(result);
+    return true;
+  }
+
+  async #runAlone(item: Item, run: () => Promise<StatementResult>): Promise<void> {
+    const [ran] = await Promise.allSettled([run()]);
+    const [concluded] = await Promise.allSettled([this.#session.conclude()]);
+    const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
+    if (this.#transaction.error !== undefined) item.reject(this.#transaction.error);
+    else if (failures.some((failure) => failure instanceof StaleCatalog)) this.#ready.push(item);
+    else if (ran.status === 'fulfilled' && failures.length === 0) item.resolve(ran.value);
+    else item.reject(failures[0]);
+  }
+
+  async #control(control: Control): Promise<StatementResult> {
+    switch (control.verb) {
+      case 'savepoint':
+        this.#session.savepoint(control.name);
+        return NO_RESULT;
+      case 'release':
+        this.#session.release(control.name);
+        return NO_RESULT;
+      case 'rollbackTo':
+        await this.#session.rollBackTo(control.name);
+        return NO_RESULT;
+      case 'foreignKeys':
+        // As in SQLite, setting it inside a transaction does nothing.
+        return foreignKeysResult(this.#state, control);
+      case 'begin':
+      case 'commit':
+      case 'rollback':
+        throw new SprintError(
+          'MISUSE',
+          `${control.verb.toUpperCase()} cannot run inside a transaction. Return from db.transaction or throw, call tx.commit() or tx.rollback() after db.begin(), and nest with SAVEPOINT.`,
+        );
+      default:
+        return unreachable(control);
+    }
+  }
+}
+
+function mustRunAgain({ output }: Member): boolean {
+  return output?.type === 'stale' || output?.type === 'elsewhere';
+}
