@@ -107,7 +107,7 @@ export class Database implements Queryable {
       ) {
         throw new SprintError('MISUSE', 'db.batch takes a list of [text, params] pairs.');
       }
-      const batch = statements.map((entry: BatchStatement) =>
+      const batch = (statements as readonly BatchStatement[]).map((entry) =>
         typeof entry === 'string' ? statementOf(entry, undefined, options) : statementOf(entry[0], entry[1], options),
       );
       return (await this.#manager.batch(batch, deadlineMs)).map((result) => resultOf<Result>(result, options));

@@ -152,7 +152,7 @@ export class TransactionManager {
   async locate(table: string, key: Parameter, deadlineMs: number): Promise<number> {
     // Running anything brings the catalog up to date.
     await this.batch([], deadlineMs);
-    return this.planner.schema.router.locate(table, key);
+    return this.planner.schema.router.locate(table, typeof key === 'boolean' ? Number(key) : key);
   }
 
   close(error: SprintError): void {
