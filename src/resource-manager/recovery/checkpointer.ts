@@ -1,0 +1,140 @@
+// Keeps the log bounded. When it has grown enough, every shard in turn is followed into a file, the files
+// go to the archive, and only then is the log truncated. It runs on the leading coordinator node, touches
+// no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
+
+import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
+import type { LogService, Position } from '../../log-service/log-service.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { checkpointName, labelAt } from './checkpoint-label.js';
+import { FileCopy } from './file-copy.js';
+import { type AppliedPage, Follower } from './follower.js';
+
+export interface CheckpointerOptions {
+  readonly shards: number;
+  readonly checkpointBytes: number;
+  readonly archive: Archive;
+  readonly logService: LogService;
+}
+
+const POLL_MS = 250;
+/** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
+const TRUNCATION_DELAY_MS = 300;
+const RETRY_MS = 5000;
+
+export class Checkpointer {
+  readonly #runtime: Runtime;
+  readonly #options: CheckpointerOptions;
+  /** Of each shard's latest checkpoint, as far as this checkpointer has looked. */
+  readonly #sizesBytes: number[] = [];
+  readonly #cancelGauge: Cancel;
+  #logBytes = 0;
+  /** What the last truncation left of the log. */
+  #leftBytes = 0;
+  /** The one timer or request under way, besides the follower's. */
+  #cancelStep: Cancel | undefined;
+  #closeFollower: Cancel | undefined;
+
+  constructor(runtime: Runtime, options: CheckpointerOptions) {
+    this.#runtime = runtime;
+    this.#options = options;
+    this.#cancelGauge = runtime.meter.gauge('log_bytes', () => this.#logBytes);
+    this.#poll();
+  }
+
+  close(): void {
+    this.#cancelGauge();
+    this.#cancelStep?.();
+    this.#closeFollower?.();
+  }
+
+  /** A checkpoint rewrites all the data, so it waits for as much log: then it at most doubles what is written. */
+  get #isDue(): boolean {
+    const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
+    const allowedBytes = Math.max(this.#options.checkpointBytes, dataBytes);
+    // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
+    return this.#logBytes > Math.max(allowedBytes, this.#leftBytes + allowedBytes / 4);
+  }
+
+  #poll(): void {
+    this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
+      this.#logBytes = bytes;
+      this.#leftBytes = Math.min(this.#leftBytes, bytes);
+      this.#startIfDue();
+    });
+  }
+
+  #startIfDue(): void {
+    const shard = this.#sizesBytes.length;
+    if (!this.#isDue) {
+      this.#cancelStep = this.#runtime.clock.after(POLL_MS, () => this.#poll());
+    } else if (shard < this.#options.shards) {
+      this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
+        this.#sizesBytes.push(entry?.sizeBytes ?? 0);
+        this.#startIfDue();
+      });
+    } else {
+      this.#checkpointNext([]);
+    }
+  }
+
+  #checkpointNext(positions: readonly Position[]): void {
+    const { shards, archive, logService } = this.#options;
+    if (positions.length === shards) {
+      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(positions));
+      return;
+    }
+    const source = { shard: positions.length, shards, archive, logService };
+    const failed = (cause: Error): void => this.#onFailure(source.shard, cause);
+    const copy = new FileCopy(this.#runtime, source, failed);
+    const follower = new Follower(this.#runtime.clock, source, copy, failed);
+    this.#closeFollower = () => {
+      follower.close();
+      copy.discard();
+    };
+    const onApplied = (page: AppliedPage): void => {
+      if (!page.caughtUp) {
+        follower.advance(onApplied);
+        return;
+      }
+      follower.close();
+      this.store(source.shard, copy, page, (entry) => {
+        this.#sizesBytes[source.shard] = entry.sizeBytes;
+        copy.discard();
+        this.#checkpointNext([...positions, page.position]);
+      });
+    };
+    follower.advance(onApplied);
+  }
+
+  /** `done` runs once a quorum holds the shard as of `page`. Until then, the log before it is the only copy. */
+  store(shard: number, copy: FileCopy, page: AppliedPage, done: (entry: ArchiveEntry) => void): void {
+    const { archive } = this.#options;
+    const label = labelAt(page);
+    const put = (): void => {
+      copy.finish((file) => {
+        this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
+        this.#cancelStep = archive.put(checkpointName(shard), label, file, done);
+      });
+    };
+    if (!copy.unchangedFrom) put();
+    else this.#cancelStep = archive.relabel(copy.unchangedFrom, label, (entry) => (entry ? done(entry) : put()));
+  }
+
+  #truncate(positions: readonly Position[]): void {
+    this.#cancelStep = this.#options.logService.truncate(positions, () => {
+      this.#runtime.meter.count('checkpoints');
+      this.#leftBytes = Number.POSITIVE_INFINITY;
+      this.#poll();
+    });
+  }
+
+  #onFailure(shard: number, cause: Error): void {
+    this.#closeFollower?.();
+    this.#runtime.meter.count('checkpoint_failures');
+    this.#runtime.logger.error(
+      { shard, cause: cause.message },
+      'a checkpoint failed; the log grows until one succeeds',
+    );
+    this.#cancelStep = this.#runtime.clock.after(RETRY_MS, () => this.#poll());
+  }
+}

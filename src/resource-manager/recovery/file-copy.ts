@@ -1,0 +1,109 @@
+// A follower's copy in a SQLite file, from which the next checkpoint is made. All work on the file runs on
+// another thread, while the follower reads on.
+
+import type { ArchiveEntry, Fetched } from '../../consensus/archive/archive.js';
+import type { ScratchFile } from '../../runtime/disk.js';
+import type { Runtime, Task } from '../../runtime/runtime.js';
+import { Replica } from '../replica.js';
+import type { ShardCopy, ShardSource } from './follower.js';
+
+/** Opening and saving the file cost the same however little is applied in between. */
+const BATCH_BYTES = 8 * 1024 * 1024;
+
+interface Batch {
+  readonly path: string;
+  readonly identity: { shard: number; shards: number };
+  readonly updates: readonly Uint8Array[];
+}
+
+export function applyBatch({ path, identity, updates }: Batch): void {
+  const replica = Replica.openFile(path, identity);
+  try {
+    replica.apply(updates);
+    replica.save();
+  } finally {
+    replica.close();
+  }
+}
+
+const APPLY_BATCH: Task<Batch, void> = { module: import.meta.url, name: 'applyBatch', run: applyBatch };
+
+export class FileCopy implements ShardCopy {
+  /** The checkpoint that the file is still equal to, if any. */
+  unchangedFrom: ArchiveEntry | undefined;
+  readonly #runtime: Runtime;
+  readonly #identity: Batch['identity'];
+  readonly #failed: (cause: Error) => void;
+  #file: ScratchFile | undefined;
+  #batch: Uint8Array[] = [];
+  #batchBytes = 0;
+  /** The file that the other thread is writing, and what to do once it has. */
+  #writing: { readonly file: ScratchFile; next?: () => void } | undefined;
+
+  constructor(runtime: Runtime, { shard, shards }: ShardSource, failed: (cause: Error) => void) {
+    this.#runtime = runtime;
+    this.#identity = { shard, shards };
+    this.#failed = failed;
+  }
+
+  load(checkpoint: Fetched | undefined, done: () => void): void {
+    this.discard();
+    this.#file = checkpoint?.file;
+    this.unchangedFrom = checkpoint?.entry;
+    done();
+  }
+
+  apply(updates: readonly Uint8Array[], done: () => void): void {
+    for (const update of updates) {
+      this.#batch.push(update);
+      this.#batchBytes += update.length;
+      this.unchangedFrom = undefined;
+    }
+    if (this.#batchBytes < BATCH_BYTES) done();
+    else this.#whenIdle(() => this.#write() && done());
+  }
+
+  /** Gives the file with everything applied. It stays this copy's, until `discard`. */
+  finish(done: (file: ScratchFile) => void): void {
+    this.#whenIdle(() => {
+      const file = this.#file && this.#batch.length === 0 ? this.#file : this.#write();
+      if (file) this.#whenIdle(() => done(file));
+    });
+  }
+
+  discard(): void {
+    // A file in the other thread's hands is removed when it comes back: opening it there would make it anew.
+    if (!this.#writing) this.#file?.remove();
+    this.#file = undefined;
+    this.#writing = undefined;
+    this.#batch = [];
+    this.#batchBytes = 0;
+  }
+
+  #whenIdle(next: () => void): void {
+    if (this.#writing) this.#writing.next = next;
+    else next();
+  }
+
+  #write(): ScratchFile | undefined {
+    try {
+      this.#file ??= this.#runtime.scratch.create();
+    } catch (cause) {
+      this.#failed(cause as Error);
+      return undefined;
+    }
+    const file = this.#file;
+    const batch: Batch = { path: file.path, identity: this.#identity, updates: this.#batch };
+    this.#batch = [];
+    this.#batchBytes = 0;
+    this.#writing = { file };
+    this.#runtime.offload(APPLY_BATCH, batch, (result) => {
+      if (this.#writing?.file !== file) return file.remove();
+      const { next } = this.#writing;
+      this.#writing = undefined;
+      if (result instanceof Error) this.#failed(result);
+      else next?.();
+    });
+    return file;
+  }
+}

@@ -1,0 +1,170 @@
+// One shard on a data node, from its first checkpoint byte until it is dropped or replaced. It follows the
+// log, and when told to serve it incarnates, applies what its predecessors committed, and starts a
+// resource manager. A cold start, a failover and a move all take this path.
+
+import type { Incarnation } from '../../log-service/log-service.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Procedures } from '../procedure.js';
+import { ResourceManager } from '../resource-manager.js';
+import { type AppliedPage, Follower, type ShardSource } from './follower.js';
+import { MemoryCopy } from './memory-copy.js';
+import type { ShardStage } from './shard-stage.js';
+
+export interface HostedShardEvents {
+  /** The stage or the incarnation has changed. */
+  changed(): void;
+  /** A later incarnation exists. Only `close` may follow. */
+  replaced(): void;
+}
+
+type State =
+  | { stage: 'loading' | 'ready' }
+  | { stage: 'starting'; log: Incarnation }
+  | { stage: 'serving'; log: Incarnation; manager: ResourceManager }
+  | { stage: 'quiescing' | 'quiesced'; log: Incarnation; manager: ResourceManager; resume: Cancel };
+
+const FOLLOW_PERIOD_MS = 100;
+const READY_LAG_MS = 1000;
+
+export class HostedShard {
+  readonly #runtime: Runtime;
+  readonly #source: ShardSource;
+  readonly #procedures: Procedures;
+  readonly #events: HostedShardEvents;
+  readonly #copy: MemoryCopy;
+  readonly #follower: Follower;
+  readonly #gauges: readonly Cancel[];
+  #state: State = { stage: 'loading' };
+  #incarnation = 0;
+  #caughtUpAtMs: number;
+  #restMs = FOLLOW_PERIOD_MS;
+  /** Set between two reads of a follower that has caught up. */
+  #cancelRest: Cancel | undefined;
+
+  constructor(runtime: Runtime, source: ShardSource, procedures: Procedures, events: HostedShardEvents) {
+    const { clock, meter } = runtime;
+    this.#runtime = runtime;
+    this.#source = source;
+    this.#procedures = procedures;
+    this.#events = events;
+    this.#copy = new MemoryCopy(clock, source);
+    this.#follower = new Follower(clock, source, this.#copy, (cause) => runtime.halt(cause));
+    this.#caughtUpAtMs = clock.nowMs();
+    this.#gauges = [
+      meter.gauge('shard_memory_bytes', () => this.#copy.sizeBytes, String(source.shard)),
+      meter.gauge('follower_lag_ms', () => this.#lagMs, String(source.shard)),
+    ];
+    this.#advance();
+  }
+
+  get stage(): ShardStage {
+    return this.#state.stage;
+  }
+
+  /** 0 until the log has recorded one. */
+  get incarnation(): number {
+    return this.#incarnation;
+  }
+
+  /** Takes the shard over, or goes back to serving after `quiesce`. */
+  serve(): void {
+    const state = this.#state;
+    if (state.stage === 'ready') {
+      this.#incarnate();
+    } else if (state.stage === 'quiescing' || state.stage === 'quiesced') {
+      this.#enter({ stage: 'serving', log: state.log, manager: state.manager });
+      state.resume();
+    }
+  }
+
+  /** Lets open transactions end and starts no more, so that a successor finds nothing to abort. */
+  quiesce(): void {
+    if (this.#state.stage !== 'serving') return;
+    const { log, manager } = this.#state;
+    const quiescing: State = { stage: 'quiescing', log, manager, resume: () => resume() };
+    this.#enter(quiescing);
+    const resume = manager.quiesce(() => {
+      if (this.#state === quiescing) this.#enter({ ...quiescing, stage: 'quiesced' });
+    });
+  }
+
+  /**
+   * Rule 6. A predecessor's vote can precede our incarnation in the log while the last vote of its transaction
+   * follows it. Serving before that outcome is known would lose the transaction on this shard alone.
+   */
+  isSettled(page: AppliedPage): boolean {
+    return page.settledBelow >= this.#incarnation;
+  }
+
+  close(): void {
+    const state = this.#state;
+    this.#state = { stage: 'loading' };
+    if ('manager' in state) state.manager.close();
+    if ('log' in state) state.log.close();
+    for (const cancel of this.#gauges) cancel();
+    this.#cancelRest?.();
+    this.#follower.close();
+    this.#copy.discard();
+  }
+
+  get #lagMs(): number {
+    return 'manager' in this.#state ? 0 : this.#runtime.clock.nowMs() - this.#caughtUpAtMs;
+  }
+
+  #advance(): void {
+    this.#cancelRest?.();
+    this.#cancelRest = undefined;
+    this.#follower.advance((page) => this.#onApplied(page));
+  }
+
+  #onApplied(page: AppliedPage): void {
+    const state = this.#state;
+    if (page.caughtUp) this.#caughtUpAtMs = this.#runtime.clock.nowMs();
+    if (state.stage === 'starting' && this.#incarnation > 0 && this.isSettled(page)) {
+      this.#startManager(state.log);
+      return;
+    }
+    if (state.stage === 'loading' && page.caughtUp) this.#enter({ stage: 'ready' });
+    if (state.stage === 'ready' && this.#lagMs > READY_LAG_MS) this.#enter({ stage: 'loading' });
+    if (!page.caughtUp) {
+      this.#advance();
+      return;
+    }
+    const restMs = this.#restMs;
+    this.#restMs = Math.min(2 * restMs + 1, FOLLOW_PERIOD_MS);
+    this.#cancelRest = this.#runtime.clock.after(restMs, () => this.#advance());
+  }
+
+  #incarnate(): void {
+    const log = this.#source.logService.incarnate(this.#source.shard, {
+      begun: (incarnation) => {
+        this.#incarnation = incarnation;
+        this.#events.changed();
+        this.#hurry();
+      },
+      replaced: () => this.#events.replaced(),
+    });
+    this.#enter({ stage: 'starting', log });
+  }
+
+  /** The shard is out of service from here on, so the follower reads again at once, and rests only briefly. */
+  #hurry(): void {
+    this.#restMs = 0;
+    if (this.#cancelRest) this.#advance();
+  }
+
+  #startManager(log: Incarnation): void {
+    const incarnation = this.#incarnation;
+    const { replica } = this.#copy;
+    this.#follower.close();
+    const manager = new ResourceManager(this.#runtime, { replica, incarnation, log, procedures: this.#procedures });
+    this.#runtime.meter.count('incarnations');
+    this.#runtime.logger.info({ shard: this.#source.shard, incarnation }, 'serving a shard');
+    this.#enter({ stage: 'serving', log, manager });
+  }
+
+  #enter(state: State): void {
+    this.#state = state;
+    this.#events.changed();
+  }
+}

@@ -1,0 +1,92 @@
+// A follower's copy in memory, which can go on to serve. It works in short steps, so that the node's
+// other shards keep answering meanwhile.
+
+import type { Fetched } from '../../consensus/archive/archive.js';
+import type { ScratchFile } from '../../runtime/disk.js';
+import { invariant } from '../../runtime/invariant.js';
+import type { Clock } from '../../runtime/runtime.js';
+import { Replica } from '../replica.js';
+import type { ShardCopy, ShardSource } from './follower.js';
+
+/** A few milliseconds of replay. */
+const STEP_BYTES = 256 * 1024;
+
+type Steps = Generator<void, void>;
+
+export class MemoryCopy implements ShardCopy {
+  readonly #clock: Clock;
+  readonly #identity: { shard: number; shards: number };
+  #replica: Replica | undefined;
+  #checkpointFile: ScratchFile | undefined;
+  #steps: Steps | undefined;
+
+  constructor(clock: Clock, { shard, shards }: ShardSource) {
+    this.#clock = clock;
+    this.#identity = { shard, shards };
+  }
+
+  get replica(): Replica {
+    invariant(this.#replica, 'a copy is loaded before it is used');
+    return this.#replica;
+  }
+
+  get sizeBytes(): number {
+    return this.#replica?.sizeBytes ?? 0;
+  }
+
+  load(checkpoint: Fetched | undefined, done: () => void): void {
+    this.discard();
+    this.#checkpointFile = checkpoint?.file;
+    this.#run(this.#loading(), done);
+  }
+
+  apply(updates: readonly Uint8Array[], done: () => void): void {
+    this.#run(this.#applying(updates), done);
+  }
+
+  discard(): void {
+    this.#steps?.return();
+    this.#steps = undefined;
+    this.#replica?.close();
+    this.#replica = undefined;
+    this.#removeCheckpointFile();
+  }
+
+  *#loading(): Steps {
+    this.#replica = this.#checkpointFile
+      ? yield* Replica.load(this.#checkpointFile.path, this.#identity, this.#clock)
+      : Replica.create(this.#identity, this.#clock);
+    this.#removeCheckpointFile();
+  }
+
+  *#applying(updates: readonly Uint8Array[]): Steps {
+    let step: Uint8Array[] = [];
+    let stepBytes = 0;
+    for (const update of updates) {
+      if (stepBytes >= STEP_BYTES) {
+        this.replica.apply(step);
+        step = [];
+        stepBytes = 0;
+        yield;
+      }
+      step.push(update);
+      stepBytes += update.length;
+    }
+    if (step.length > 0) this.replica.apply(step);
+  }
+
+  #run(steps: Steps, done: () => void): void {
+    this.#steps = steps;
+    const step = (): void => {
+      if (this.#steps !== steps) return;
+      if (steps.next().done) done();
+      else this.#clock.defer(step);
+    };
+    this.#clock.defer(step);
+  }
+
+  #removeCheckpointFile(): void {
+    this.#checkpointFile?.remove();
+    this.#checkpointFile = undefined;
+  }
+}
