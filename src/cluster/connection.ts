@@ -5,7 +5,7 @@ import type { Topology } from './topology.js';
 /** A client's way to a database, whether embedded, simulated or on other machines. */
 export interface Connection {
   readonly runtime: ClientRuntime;
-  /** Read it at each use: its data nodes change when the cluster's do. */
+  /** As configured when the connection was made. The directory knows of data nodes added since. */
   readonly topology: Topology;
   /**
    * Tells, once, of a failure that waiting will not mend: a refused token, another cluster at the
@@ -14,4 +14,21 @@ export interface Connection {
   onFailure(listener: (error: SprintError) => void): void;
   /** Afterwards nothing of this connection keeps the process alive. */
   close(): Promise<void>;
+}
+
+/** Keeps the promise of `onFailure`. */
+export class FailureSignal {
+  readonly #listeners: ((error: SprintError) => void)[] = [];
+  #error: SprintError | undefined;
+
+  listen(listener: (error: SprintError) => void): void {
+    const error = this.#error;
+    if (error) queueMicrotask(() => listener(error));
+    else this.#listeners.push(listener);
+  }
+
+  raise(error: SprintError): void {
+    this.#error ??= error;
+    for (const listener of this.#listeners.splice(0)) this.listen(listener);
+  }
 }

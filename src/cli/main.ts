@@ -1,0 +1,49 @@
+#!/usr/bin/env node
+// The sprintdb command. A command's file describes its options, and imports what does the work only when it runs.
+
+import { readFileSync } from 'node:fs';
+import yargs from 'yargs';
+import { hideBin } from 'yargs/helpers';
+import { SprintError } from '../runtime/sprint-error.js';
+import { downCommand } from './down.js';
+import { initCommand } from './init.js';
+import { killCommand } from './kill.js';
+import { nodeCommand } from './node.js';
+import { printable } from './output.js';
+import { upCommand } from './up.js';
+
+const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
+
+const commandLine = yargs(hideBin(process.argv))
+  .scriptName('sprintdb')
+  .command(initCommand)
+  .command(nodeCommand)
+  .command(upCommand)
+  .command(downCommand)
+  .command(killCommand)
+  .demandCommand(1, 'Name a command')
+  .recommendCommands()
+  .strict()
+  .parserConfiguration({ 'duplicate-arguments-array': false })
+  .example('$0 init && $0 up', 'Start a cluster on this machine')
+  .version(version)
+  .alias('help', 'h')
+  .wrap(Math.min(110, process.stdout.columns || 110))
+  .fail((message, error) => {
+    throw (
+      error ?? new SprintError('MISUSE', `${message.replace(/[.]$/, '')}\nAdd --help for the options and an example.`)
+    );
+  });
+
+// A reader that has seen enough, such as head, is not a failure.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? undefined : 1));
+
+try {
+  await commandLine.parseAsync();
+} catch (error) {
+  const { message, stack, code } = error as NodeJS.ErrnoException;
+  const text = process.env.SPRINTDB_DEBUG ? String(stack) : message;
+  console.error(`sprintdb: ${text.split('\n').map(printable).join('\n')}`);
+  if (process.argv.includes('--json')) console.log(JSON.stringify({ error: { code, message } }));
+  process.exitCode = 1;
+}

@@ -1,0 +1,101 @@
+// Tokens and certificates, read from the environment and from the files that the configuration names.
+// No message here ever holds a secret.
+
+import { existsSync, readFileSync } from 'node:fs';
+import { createSecureContext } from 'node:tls';
+import type { NodeId } from '../../runtime/network.js';
+import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
+import type { Credentials } from '../../runtime/sockets/dial-link.js';
+import type { GateSettings } from '../../runtime/sockets/gate.js';
+import type { DialSettings } from '../../runtime/sockets/socket-network.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { addressesOf, type Config, type NodeConfig } from '../config.js';
+
+function readSetting(key: string, path: string): string {
+  try {
+    return readFileSync(path, 'utf8');
+  } catch (error) {
+    throw new SprintError('CONFIG', `"${key}" must name a file that can be read: ${(error as Error).message}`);
+  }
+}
+
+function checkToken(source: string, text: unknown): string {
+  const token = typeof text === 'string' ? text.trim() : '';
+  if (/^\P{Cc}{1,1024}$/u.test(token)) return token;
+  throw new SprintError('CONFIG', `${source} must be one line of 1 to 1024 characters. Try "openssl rand -hex 32".`);
+}
+
+function readToken(variable: string, key: string, file: string | undefined): string | undefined {
+  const fromEnvironment = process.env[variable];
+  if (fromEnvironment) return checkToken(variable, fromEnvironment);
+  return file && checkToken(`The token in ${file}`, readSetting(key, file));
+}
+
+function clusterToken(config: Config): string | undefined {
+  return readToken('SPRINTDB_TOKEN', 'tokenFile', config.tokenFile);
+}
+
+function trust({ tls }: Config): Credentials['tls'] {
+  return tls && { ca: tls.caFile && readSetting('tls.ca', tls.caFile) };
+}
+
+/** A client's machine usually has only one of the two tokens, and prefers the weaker. */
+export function clientCredentials(config: Config, given?: string): Credentials {
+  const file =
+    config.clientTokenFile !== undefined && existsSync(config.clientTokenFile) && !process.env.SPRINTDB_TOKEN;
+  const token = given
+    ? checkToken('The token', given)
+    : (readToken('SPRINTDB_CLIENT_TOKEN', 'clientTokenFile', file ? config.clientTokenFile : undefined) ??
+      clusterToken(config));
+  return { token, tls: trust(config) };
+}
+
+export function nodeCredentials(config: Config): Credentials {
+  return { token: clusterToken(config), tls: trust(config) };
+}
+
+export function dialSettings(config: Config, self: NodeId, credentials: Credentials): DialSettings {
+  const { shards, termination, acceptors } = config.topology;
+  const terms = { name: config.name, shards, termination, acceptors: acceptors.join(', ') };
+  return { self, addresses: addressesOf(config), terms, ...credentials };
+}
+
+/** Refuses a way of listening that would expose the cluster. */
+export function gateSettings(config: Config, node: NodeConfig): GateSettings {
+  const token = clusterToken(config);
+  const clientToken = readToken('SPRINTDB_CLIENT_TOKEN', 'clientTokenFile', config.clientTokenFile);
+  const needToken = 'Set SPRINTDB_TOKEN, or "tokenFile", to the same secret on every node.';
+  if (token === undefined && clientToken !== undefined) {
+    throw new SprintError('CONFIG', `There is a token for clients, but none for the nodes. ${needToken}`);
+  }
+  if (!isLoopback(splitAddress(node.listen).host)) {
+    const refusal = `${node.name} will not listen on ${node.listen}, beyond loopback,`;
+    if (token === undefined) throw new SprintError('CONFIG', `${refusal} without a token. ${needToken}`);
+    if (!config.tls && !config.trustedNetwork) {
+      throw new SprintError(
+        'CONFIG',
+        `${refusal} without TLS. Add a "tls" section, or "trustedNetwork": true if nobody else can read or reach this network.`,
+      );
+    }
+  }
+  return { listen: node.listen, address: node.address, token, clientToken, tls: config.tls && readCertificate(node) };
+}
+
+function readCertificate({ name, certFile, keyFile }: NodeConfig): GateSettings['tls'] {
+  if (certFile === undefined || keyFile === undefined) {
+    throw new SprintError(
+      'CONFIG',
+      `${name} has no certificate. Set "cert" and "key" in "tls" or "nodes.${name}.tls".`,
+    );
+  }
+  const pair = { cert: readSetting('tls.cert', certFile), key: readSetting('tls.key', keyFile) };
+  try {
+    createSecureContext(pair);
+  } catch (error) {
+    throw new SprintError(
+      'CONFIG',
+      `${certFile} and ${keyFile} must be a certificate and its unencrypted key, both PEM: ${(error as Error).message}`,
+    );
+  }
+  return pair;
+}

@@ -1,0 +1,83 @@
+// The shape of cluster.config.json. Each message finishes the sentence '"key" must be …'.
+
+import * as v from 'valibot';
+import { isAddress } from '../../runtime/sockets/address.js';
+
+/** One shard for each slot of the key space. */
+export const MAX_SHARDS = 1024;
+export const DEFAULT_MAX_PROPOSAL_BYTES = 2 ** 20;
+export const DEFAULT_CHECKPOINT_BYTES = 64 * 2 ** 20;
+
+function whole(min: number, max: number) {
+  const expected = `a whole number from ${min} to ${max}`;
+  return v.pipe(v.number(expected), v.integer(expected), v.minValue(min, expected), v.maxValue(max, expected));
+}
+
+function oneOf<const Options extends readonly string[]>(options: Options) {
+  return v.picklist(options, `one of ${options.map((option) => `"${option}"`).join(', ')}`);
+}
+
+function text(expected: string, test: (value: string) => boolean = (value) => value !== '') {
+  return v.pipe(v.string(expected), v.check(test, expected));
+}
+
+/** The message for a key that is unknown lists those that are known. */
+function section<const Entries extends v.ObjectEntries>(entries: Entries) {
+  return v.strictObject(entries, (issue) =>
+    issue.expected === 'never' ? Object.keys(entries).join(', ') : 'an object',
+  );
+}
+
+const path = text('a path');
+const address = text('"host:port", such as "127.0.0.1:7101" or "[::1]:7101"', isAddress);
+const rolesExpected = 'a list of one or more of "acceptor", "coordinator", "data"';
+
+/** A name is also a folder's, and an argument on the command line. */
+const nodeName = text('a name of at most 64 characters, with no slash and no "." or "-" in front', (name) =>
+  /^[^./\\\p{Cc}-][^/\\\p{Cc}]{0,63}$/u.test(name),
+);
+
+const node = section({
+  address,
+  listen: v.optional(address),
+  roles: v.pipe(v.array(oneOf(['acceptor', 'coordinator', 'data']), rolesExpected), v.minLength(1, rolesExpected)),
+  tls: v.optional(section({ cert: path, key: path })),
+});
+
+export const configSchema = section({
+  name: v.optional(
+    text('a name of 1 to 64 characters', (name) => /^\P{Cc}{1,64}$/u.test(name)),
+    'sprintdb',
+  ),
+  termination: v.optional(oneOf(['coordinated', 'uncoordinated']), 'coordinated'),
+  shards: v.optional(whole(1, MAX_SHARDS), 4),
+  standbys: v.optional(whole(0, 8), 0),
+  dataDir: v.optional(path, '.sprintdb'),
+  procedures: v.optional(v.union([path, v.array(path)], 'a path, a package specifier or a list of them'), []),
+  nodes: v.record(nodeName, node, 'an object with an entry for each node'),
+  maxProposalBytes: v.optional(whole(1024, 64 * 2 ** 20), DEFAULT_MAX_PROPOSAL_BYTES),
+  checkpointBytes: v.optional(whole(1024, 2 ** 40), DEFAULT_CHECKPOINT_BYTES),
+  logLevel: v.optional(oneOf(['debug', 'info', 'warn', 'error']), 'info'),
+  tokenFile: v.optional(path),
+  clientTokenFile: v.optional(path),
+  tls: v.optional(section({ ca: v.optional(path), cert: v.optional(path), key: v.optional(path) })),
+  trustedNetwork: v.optional(v.boolean('true or false'), false),
+});
+
+/** What cluster.config.json holds. */
+export type ClusterSettings = v.InferInput<typeof configSchema>;
+export type CheckedSettings = v.InferOutput<typeof configSchema>;
+
+export function describeIssue(issue: v.BaseIssue<unknown>): string {
+  const key = issue.path?.map((step) => step.key).join('.');
+  if (key === undefined) return `it must be ${issue.message}, not ${issue.received}`;
+  if (issue.expected === 'never') {
+    // The value is never shown, since it may be the secret itself.
+    if (/^(client)?(token|secret)$/i.test(key)) return `"${key}" must not be here: set SPRINTDB_TOKEN, or "tokenFile"`;
+    return `"${key}" is not a setting; expected one of ${issue.message}`;
+  }
+  if (issue.type === 'strict_object' && issue.input === undefined) return `"${key}" is missing`;
+  const received = typeof issue.input === 'object' ? JSON.stringify(issue.input) : undefined;
+  const shown = typeof issue.input === 'string' ? JSON.stringify(issue.input) : (received ?? String(issue.input));
+  return `"${key}" must be ${issue.message}, not ${shown.slice(0, 80)}`;
+}

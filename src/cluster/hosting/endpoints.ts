@@ -1,0 +1,45 @@
+// What a node answers over plain HTTP, to callers that the gate has let in.
+
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { NodeId } from '../../runtime/network.js';
+import type { MeterReading } from '../../runtime/process/counting-meter.js';
+
+/** The answer to /report, which `up`, `status` and the dashboard read. */
+export interface NodeReport {
+  readonly name: NodeId;
+  readonly pid: number;
+  /** Null when the node is ready. */
+  readonly waitingFor: string | null;
+  readonly uptimeMs: number;
+  readonly cpuMs: number;
+  readonly rssBytes: number;
+  readonly meter: MeterReading;
+}
+
+export async function serveEndpoint(
+  request: IncomingMessage,
+  response: ServerResponse,
+  report: () => NodeReport,
+): Promise<void> {
+  const reply = (status: number, body: string, type = 'text/plain'): void => {
+    const headers = { 'content-type': `${type}; charset=utf-8`, 'x-content-type-options': 'nosniff' };
+    response.writeHead(status, headers).end(`${body.trimEnd()}\n`);
+  };
+  if (request.method !== 'GET' && request.method !== 'HEAD') return reply(405, 'Only GET is answered here.');
+  switch (request.url?.split('?')[0]) {
+    case '/healthz':
+      return reply(200, 'ok');
+    case '/readyz': {
+      const { waitingFor } = report();
+      return waitingFor === null ? reply(200, 'ready') : reply(503, `waiting for ${waitingFor}`);
+    }
+    case '/metrics': {
+      const { renderMetrics } = await import('./metrics.js');
+      return reply(200, await renderMetrics(report()), 'text/plain; version=0.0.4');
+    }
+    case '/report':
+      return reply(200, JSON.stringify(report()), 'application/json');
+    default:
+      return reply(404, 'Not found. There are /healthz, /readyz and /metrics.');
+  }
+}

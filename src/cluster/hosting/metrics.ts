@@ -1,0 +1,65 @@
+// A node's meter in Prometheus's format. It is built when scraped, so the hot path pays only for the meter.
+
+import { AggregatorRegistry } from 'prom-client';
+import { BUCKET_BOUNDS, type Distribution } from '../../runtime/process/counting-meter.js';
+import type { NodeReport } from './endpoints.js';
+
+interface Sample {
+  readonly metricName?: string;
+  readonly labels: Record<string, string | number>;
+  readonly value: number;
+}
+
+/** What the label of a series means, where it is not a shard. */
+const LABELS: Record<string, string> = { aborts: 'cause', connections_refused: 'cause', messages_sent: 'service' };
+
+/** Present from the start, so that an alert on a rate has a series to read. */
+const ZEROES = { commits: { '': 0 }, lock_waits: { '': 0 } };
+
+/** Prometheus counts time in seconds. */
+function exposed(name: string): { metric: string; divisor: number } {
+  const metric = `sprintdb_${name.replace(/_ms$/, '_seconds').replace(/\W/g, '_')}`;
+  return { metric, divisor: name.endsWith('_ms') ? 1000 : 1 };
+}
+
+function family(type: string, name: string, values: readonly Sample[]): object {
+  const help = name.replace(/^sprintdb_/, '').replaceAll('_', ' ');
+  return { name, help, type, values, aggregator: 'sum' };
+}
+
+function series(type: 'counter' | 'gauge', name: string, byLabel: Record<string, number>): object {
+  const { metric, divisor } = exposed(name);
+  const values = Object.entries(byLabel).map(([label, value]) => ({
+    labels: label === '' ? {} : { [LABELS[name] ?? (/^\d+$/.test(label) ? 'shard' : 'kind')]: label },
+    value: value / divisor,
+  }));
+  return family(type, type === 'counter' ? `${metric}_total` : metric, values);
+}
+
+function histogram(name: string, { count, sum, buckets }: Distribution): object {
+  const { metric, divisor } = exposed(name);
+  let below = 0;
+  return family('histogram', metric, [
+    ...BUCKET_BOUNDS.map((bound, index) => {
+      below += buckets[index] ?? 0;
+      const le = Number((bound / divisor).toPrecision(1));
+      return { metricName: `${metric}_bucket`, labels: { le }, value: below };
+    }),
+    { metricName: `${metric}_bucket`, labels: { le: '+Inf' }, value: count },
+    { metricName: `${metric}_sum`, labels: {}, value: sum / divisor },
+    { metricName: `${metric}_count`, labels: {}, value: count },
+  ]);
+}
+
+export function renderMetrics({ meter, waitingFor, cpuMs, rssBytes }: NodeReport): Promise<string> {
+  const single = (type: string, name: string, value: number): object => family(type, name, [{ labels: {}, value }]);
+  const families = [
+    single('gauge', 'sprintdb_ready', waitingFor === null ? 1 : 0),
+    single('counter', 'process_cpu_seconds_total', cpuMs / 1000),
+    single('gauge', 'process_resident_memory_bytes', rssBytes),
+    ...Object.entries({ ...ZEROES, ...meter.counters }).map(([name, values]) => series('counter', name, values)),
+    ...Object.entries(meter.gauges).map(([name, values]) => series('gauge', name, values)),
+    ...Object.entries(meter.distributions).map(([name, distribution]) => histogram(name, distribution)),
+  ];
+  return AggregatorRegistry.aggregate([families]).metrics();
+}
