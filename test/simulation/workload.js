@@ -1,0 +1,274 @@
+// Clients that append to lists and read them through every kind of call that a Database has, and keep
+// the history. They work in bursts, which the faults call for, so that a seed spends its transactions
+// where they can meet a fault.
+
+import { Violation } from './checker.js';
+import { History } from './history.js';
+import { append, appendIf, read, scan, statementsOf } from './lists.js';
+
+const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE'];
+const THROWN = new Error('The callback changed its mind');
+const PLACEMENTS = ['PARTITION TABLE plain ON (id)', 'REPLICATE TABLE plain'];
+
+export class Workload {
+  history = new History();
+  /** `{ db, name, hasty, owed, busy }`. A hasty client has short deadlines, and may crash. */
+  clients = [];
+  /** The indexes that transactions tried to create: `{ name, attempt }`. */
+  indexes = [];
+  #cluster;
+  #world;
+  #random;
+  #mix;
+  #value = 0;
+  /** The longest list of each key that a final answer has shown. */
+  #known = new Map();
+  #unsettled = [];
+
+  /** `mix`: `ids`, the weights of `tables` and `calls`, `paddingBytes`, `hastyClients` and `patientClients`. */
+  constructor(cluster, random, mix) {
+    this.#cluster = cluster;
+    this.#world = cluster.world;
+    this.#random = random;
+    this.#mix = mix;
+    for (let index = 0; index < mix.patientClients + mix.hastyClients; index++) {
+      this.addClient(index >= mix.patientClients);
+    }
+  }
+
+  get isIdle() {
+    return this.clients.every(({ owed, busy }) => owed + busy === 0);
+  }
+
+  addClient(hasty) {
+    const db = this.#cluster.connect({ skewMs: this.#random.duration(this.#mix.skewMs) });
+    this.clients.push({ db, name: this.#cluster.nameOf(db), hasty, owed: 0, busy: 0 });
+  }
+
+  crashClient(client, crashOptions) {
+    this.#world.crash(client.name, crashOptions);
+    this.clients.splice(this.clients.indexOf(client), 1);
+    this.addClient(client.hasty);
+  }
+
+  /** Each client makes about this many more calls, a few at a time. */
+  burst(calls) {
+    for (const client of this.clients) {
+      client.owed = Math.max(client.owed, calls);
+      // Calls that a fault has stalled must not keep the client from trying the other shards.
+      for (let lane = 0; lane < 2 && client.busy < 4; lane++) this.#work(client).catch((e) => this.#world.fail(e));
+    }
+  }
+
+  /** Asks how every call with an unknown outcome ended. */
+  async settle(db) {
+    for (const { attempt, transactionId } of this.#unsettled.splice(0)) {
+      const outcome = await db.outcome(transactionId);
+      // A conditional append that missed also ends as 'aborted', and one that hit as predicted.
+      attempt.end(outcome);
+    }
+  }
+
+  async #work(client) {
+    client.busy++;
+    while (client.owed > 0) {
+      client.owed--;
+      await this.#think(client, 2);
+      const kind = this.#random.weighted(this.#mix.calls);
+      const options = client.hasty ? { timeoutMs: this.#random.pick([3, 20, 300, 2000]) } : {};
+      const call = { db: client.db, client, options, attempt: undefined, label: `${kind} by ${client.name}` };
+      try {
+        await this[kind](call);
+      } catch (error) {
+        this.#failed(call, error, kind);
+      }
+      this.#conclude(call.attempt);
+    }
+    client.busy--;
+  }
+
+  #failed({ client, attempt, label }, error, kind) {
+    const unknown = error.code === 'OUTCOME_UNKNOWN';
+    if (!unknown && !NOT_COMMITTED.includes(error.code)) throw error;
+    this.#world.count(`error ${error.code}`);
+    // No seed's faults last as long as the default deadline.
+    if (!client.hasty && !(error.code === 'CONFLICT' && kind === 'manual')) {
+      throw new Violation('progress', `${label} failed with ${error.code}: ${error.message}`);
+    }
+    if (unknown) this.#unsettled.push({ attempt, transactionId: error.transactionId });
+    else attempt?.end('aborted');
+  }
+
+  #conclude(attempt) {
+    if (attempt === undefined) return;
+    this.#world.count(`calls ${attempt.status}`);
+    this.#world.note(`${attempt.name} ${attempt.status} ${JSON.stringify(attempt.steps)}`);
+    if (attempt.status !== 'committed') return;
+    for (const { key, list } of attempt.steps) {
+      if (list?.length > (this.#known.get(key)?.length ?? 0)) this.#known.set(key, list);
+    }
+  }
+
+  // The kinds of call.
+
+  statement(call) {
+    const step = this.#step();
+    return this.#oneShot(call, [step], async () => [(await call.db.query(step.sql, step.params, call.options)).rows]);
+  }
+
+  async conditional(call) {
+    const [table, id] = [this.#random.weighted(this.#mix.tables), this.#id()];
+    const step = appendIf(table, id, this.#known.get(`${table}${id}`) ?? [], ++this.#value);
+    try {
+      await this.#oneShot(call, [step], async () => [(await call.db.query(step.sql, step.params, call.options)).rows]);
+    } catch (error) {
+      if (!step.miss || error.code !== 'SQLITE_CONSTRAINT_UNIQUE') throw error;
+      call.attempt.steps = [];
+      step.miss(call.attempt).end('answered');
+    }
+  }
+
+  batch(call) {
+    const id = this.#random.chance(0.3) ? this.#id() : undefined;
+    const steps = this.#several(() => this.#step(id));
+    const send = async () => (await call.db.batch(statementsOf(steps), call.options)).map(({ rows }) => rows);
+    return this.#oneShot(call, steps, send);
+  }
+
+  async procedure(call) {
+    const { steps, args } = this.#procedureCall(this.#random.chance(0.2));
+    try {
+      await this.#oneShot(call, steps, () => call.db.call('steps', args, call.options));
+    } catch (error) {
+      if (!args.throws || error.code !== 'PROCEDURE') throw error;
+      record(call.attempt, steps, JSON.parse(error.message)).end('answered');
+    }
+  }
+
+  async transaction(call, body = (tx) => this.#interact(call, tx)) {
+    const throws = this.#random.chance(0.2);
+    try {
+      await call.db.transaction(async (tx) => {
+        // A rerun says that the run before it did not commit.
+        call.attempt?.end('aborted');
+        const attempt = this.#begin(call);
+        await body(tx, attempt);
+        if (throws) throw THROWN;
+        // The deadline may have ended the call while this callback was still waiting.
+        if (attempt.endedAt === Number.POSITIVE_INFINITY) attempt.submit();
+      }, call.options);
+      call.attempt.end('committed');
+    } catch (error) {
+      if (error !== THROWN) throw error;
+      call.attempt.end('answered');
+    }
+  }
+
+  async manual(call) {
+    const attempt = this.#begin(call);
+    const tx = await call.db.begin(call.options);
+    try {
+      await this.#interact(call, tx);
+      if (this.#random.chance(0.2)) throw THROWN;
+    } catch (error) {
+      await tx.rollback();
+      if (error === THROWN) return;
+      throw error;
+    }
+    attempt.submit();
+    await tx.commit();
+    attempt.end('committed');
+  }
+
+  /** The append tells whether the change of the schema committed. */
+  ddl(call) {
+    return this.transaction(call, async (tx, attempt) => {
+      const step = this.#append(this.#random.weighted(this.#mix.tables), this.#id());
+      const name = `index${this.#value}`;
+      const table = this.#random.weighted(this.#mix.tables);
+      step.record(attempt, (await tx.query(step.sql, step.params)).rows);
+      if (table === 'plain') return tx.exec(this.#random.pick(PLACEMENTS));
+      this.indexes.push({ name, attempt });
+      await tx.exec(`CREATE INDEX ${name} ON ${table} (items)`);
+    });
+  }
+
+  #begin(call) {
+    call.attempt = this.history.begin(call.label);
+    return call.attempt;
+  }
+
+  async #oneShot(call, steps, send) {
+    const attempt = this.#begin(call);
+    for (const step of steps) step.predict?.(attempt);
+    attempt.submit();
+    record(attempt, steps, await send()).end('committed');
+  }
+
+  async #interact({ client, attempt }, tx) {
+    const random = this.#random;
+    const run = async (step) => (await tx.query(step.sql, step.params)).rows;
+    for (let turns = random.integer(1, 3); turns > 0; turns--) {
+      const way = random.weighted({ one: 6, together: 2, procedure: 1, undone: 0.5 });
+      if (way === 'procedure') {
+        const { steps, args } = this.#procedureCall(false);
+        const results = await tx.call('steps', args);
+        for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
+      } else if (way === 'undone') {
+        const step = this.#append(random.weighted(this.#mix.tables), this.#id());
+        step.record(this.history.begin('undone'));
+        await tx.exec('SAVEPOINT mark');
+        await run(step);
+        await tx.exec('ROLLBACK TO mark');
+      } else {
+        const steps = way === 'one' ? [this.#step()] : this.#several(() => this.#step());
+        const results = await Promise.all(steps.map(run));
+        for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
+      }
+      if (random.chance(0.3)) await this.#think(client, random.chance(0.1) ? 400 : 5);
+    }
+  }
+
+  /** On the client's own clock, so that it stops when the client crashes. */
+  #think({ name }, upToMs) {
+    const { clock } = this.#world.process(name).runtime;
+    return new Promise((resolve) => clock.after(this.#random.between(0, upToMs), resolve));
+  }
+
+  #procedureCall(throws) {
+    const id = this.#id();
+    const steps = this.#several(() => {
+      const table = this.#random.weighted({ ...this.#mix.tables, plain: 0 });
+      if (table === 'shared') return read(table, this.#id());
+      return this.#random.chance(0.6) ? this.#append(table, id) : read(table, id);
+    });
+    return { steps, args: { id, statements: statementsOf(steps), throws } };
+  }
+
+  #step(id = this.#id()) {
+    const table = this.#random.weighted(this.#mix.tables);
+    const kind = this.#random.weighted({ append: 5, read: 4, scan: 1 });
+    if (kind === 'scan') return scan(table, this.#mix.ids);
+    return kind === 'read' ? read(table, id) : this.#append(table, id);
+  }
+
+  #append(table, id) {
+    const padding = this.#random.chance(0.25) ? 'x'.repeat(this.#random.integer(0, this.#mix.paddingBytes)) : null;
+    return append(table, id, ++this.#value, padding);
+  }
+
+  #several(make) {
+    return Array.from({ length: this.#random.integer(2, 3) }, make);
+  }
+
+  #id() {
+    return this.#random.pick(this.#mix.ids);
+  }
+}
+
+/** Replaces what was predicted of a call with what happened. */
+function record(attempt, steps, results) {
+  attempt.steps = [];
+  for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
+  return attempt;
+}

@@ -1,0 +1,94 @@
+// The production roles, real SQLite included, and production clients, in a simulated world.
+//
+//   const cluster = new SimulatedCluster({ seed: 3, termination: 'uncoordinated' });
+//   const db = cluster.connect();
+//   await cluster.world.until(db.exec('CREATE TABLE t (a)'));
+//   cluster.world.crash(cluster.hostOf(0));
+
+import { Database } from '#src/client/database.js';
+import { startRoles } from '#src/cluster/roles.js';
+import { SimulatedWorld } from './simulated-world.js';
+
+export const TERMINATIONS = ['coordinated', 'uncoordinated'];
+
+const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index + 1}`);
+
+export class SimulatedCluster {
+  #procedures;
+  #clients = new Map();
+  #roles = [];
+
+  /**
+   * Takes the world's options and the topology's, with counts of `logNodes` and `dataNodes`, and
+   * `procedures` by name. With `combined`, the data nodes are the first of the log nodes.
+   */
+  constructor(options = {}) {
+    const { termination = 'coordinated', shards = 2, standbys = 0, logNodes = 3, dataNodes = 2 } = options;
+    const { maxProposalBytes = 2 ** 20, checkpointBytes = 2 ** 26, procedures = {}, combined = false } = options;
+    const acceptors = names('log', logNodes);
+    this.world = new SimulatedWorld(options);
+    this.topology = {
+      termination,
+      shards,
+      standbys,
+      acceptors,
+      coordinators: acceptors,
+      dataNodes: combined ? acceptors.slice(0, dataNodes) : names('data', dataNodes),
+      maxProposalBytes,
+      checkpointBytes,
+    };
+    this.nodes = [...new Set([...acceptors, ...this.topology.dataNodes])];
+    this.#procedures = new Map(Object.entries(procedures));
+    for (const node of this.nodes) this.world.start(node, (runtime) => this.#boot(runtime), { synchronous: true });
+  }
+
+  /** A Database in a new process, which is named client1, client2 and so on. */
+  connect({ timeoutMs, skewMs } = {}) {
+    const name = `client${this.#clients.size + 1}`;
+    const runtime = this.world.start(name, undefined, { client: true, skewMs });
+    const connection = { runtime, topology: this.topology, onFailure: () => {}, close: async () => {} };
+    const db = new Database(connection, { procedures: this.#procedures, timeoutMs });
+    this.#clients.set(db, name);
+    return db;
+  }
+
+  nameOf(db) {
+    return this.#clients.get(db);
+  }
+
+  /** The node and number of the latest incarnation that has begun to serve the shard. */
+  serverOf(shard) {
+    const servers = this.world.logs
+      .filter(({ message, fields }) => message === 'serving a shard' && fields.shard === shard)
+      .map(({ node, fields }) => ({ node, incarnation: fields.incarnation }));
+    return servers.sort((a, b) => a.incarnation - b.incarnation).at(-1);
+  }
+
+  hostOf(shard) {
+    return this.serverOf(shard)?.node;
+  }
+
+  /** Whether the node runs and waits for nothing. */
+  isReady(node) {
+    const { alive, value: roles } = this.world.process(node);
+    return alive && roles.waitingFor() === undefined;
+  }
+
+  /** Kills every node at one instant, and starts them again. */
+  restartAll(crashOptions) {
+    for (const node of this.nodes) this.world.crash(node, crashOptions);
+    for (const node of this.nodes) this.world.restart(node);
+  }
+
+  /** Frees the SQLite databases of every life of every node. */
+  close() {
+    this.world.close();
+    for (const roles of this.#roles.splice(0)) roles.close();
+  }
+
+  #boot(runtime) {
+    const roles = startRoles(runtime, this.topology, { procedures: this.#procedures });
+    this.#roles.push(roles);
+    return roles;
+  }
+}
