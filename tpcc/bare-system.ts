@@ -40,7 +40,7 @@ export function createBareSystem(): System & { readonly sqlite: Sqlite.Database 
   return {
     sqlite,
     transactions: transactionsOf({ alone, together }),
-    loader: alone,
+    populate: (portion) => alone('populate', portion),
     retries: 0,
     query: async (sql, params) => sqlite.prepare(sql).raw().all(params) as number[][],
     shardOf: async () => 0,

@@ -46,7 +46,7 @@ export async function load(system: System, scale: Scale, progress: (share: numbe
     const lane = async (): Promise<void> => {
       for (let queue = queues.shift(); queue; queue = queues.shift()) {
         for (const portion of queue) {
-          await system.loader('populate', portion);
+          await system.populate(portion);
           progress(++done / total);
         }
       }

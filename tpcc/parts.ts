@@ -21,7 +21,7 @@ export const PARTS: { [Name in PartName]: (input: PartInput<Name>) => Steps<Part
 export type RunPart = <Name extends PartName>(name: Name, input: PartInput<Name>) => Promise<PartOutput<Name>>;
 
 /** How a system runs parts. */
-export interface PartRunner {
+interface PartRunner {
   /** As a transaction of its own. */
   readonly alone: RunPart;
   together<Output>(body: (run: RunPart) => Promise<Output>): Promise<Output>;

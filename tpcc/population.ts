@@ -38,14 +38,20 @@ type Add = (table: string, row: Value[]) => void;
 const MAKERS = { items, stock, customers, orders, warehouse };
 const inserters = new Map<string, ReturnType<typeof inserter>>();
 
-export function* populate(portion: Portion): Steps<null> {
-  const rowsOf = new Map<string, Value[][]>();
+/** By table. */
+export function rowsOf(portion: Portion): Map<string, Value[][]> {
+  const tables = new Map<string, Value[][]>();
   const add: Add = (table, row) => {
-    if (!rowsOf.get(table)?.push(row)) rowsOf.set(table, [row]);
+    if (!tables.has(table)) tables.set(table, []);
+    tables.get(table)?.push(row);
   };
   const random = new Random(portion.kind.charCodeAt(0), portion.warehouse, portion.district, portion.first);
   MAKERS[portion.kind](portion, random, add);
-  yield [...rowsOf].flatMap(([table, rows]) => inserts(table, rows));
+  return tables;
+}
+
+export function* populate(portion: Portion): Steps<null> {
+  yield [...rowsOf(portion)].flatMap(([table, rows]) => inserts(table, rows));
   return null;
 }
 

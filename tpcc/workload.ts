@@ -46,9 +46,10 @@ export class Workload {
     return new Workload(system, scale, seed, await Receipts.begin(system, scale), shards);
   }
 
-  async run(load: WatchedLoad): Promise<Run> {
+  /** `system` can be another way into the same tables, such as the other style. */
+  async run(load: WatchedLoad, system: System = this.#system): Promise<Run> {
     const seed = this.#seed++;
-    const retriesBefore = this.#system.retries;
+    const retriesBefore = system.retries;
     const errors: Run['errors'] = {};
     let rollbacks = 0;
     let multiShard = 0;
@@ -58,11 +59,11 @@ export class Workload {
       return async () => {
         const request = terminal.next(Math.max(Date.now(), this.#receipts.since + 1));
         try {
-          await this.#execute(request);
+          await this.#execute(system, request);
         } catch (error) {
           if (this.#isRollback(request, error)) rollbacks++;
           else {
-            if (await this.#system.settle(error)) this.#recordUnanswered(request);
+            if (await system.settle(error)) this.#recordUnanswered(request);
             const { code, message } = error as { code: string; message: string };
             errors[code] ??= { count: 0, message };
             errors[code].count++;
@@ -80,7 +81,7 @@ export class Workload {
       newOrdersPerMinute: (60 * (measurement.byType.newOrder?.completed ?? 0)) / measurement.seconds,
       multiShardShare: multiShard / Math.max(measurement.completed, 1),
       rollbacks,
-      retries: this.#system.retries - retriesBefore,
+      retries: system.retries - retriesBefore,
       errors,
     };
   }
@@ -89,8 +90,7 @@ export class Workload {
     return [...(await checkConditions(this.#system, this.#scale)), ...(await this.#receipts.check())];
   }
 
-  async #execute({ type, input }: Request): Promise<unknown> {
-    const { transactions } = this.#system;
+  async #execute({ transactions }: System, { type, input }: Request): Promise<unknown> {
     switch (type) {
       case 'newOrder':
         return this.#receipts.newOrder(input, await transactions.newOrder(input));

@@ -13,7 +13,7 @@ export interface PaymentInput {
   readonly date: number;
 }
 
-interface Payer {
+export interface Payer {
   readonly id: number;
   /** Name, address and phone. */
   readonly contact: string;

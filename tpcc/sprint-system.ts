@@ -1,0 +1,75 @@
+// TPC-C on SprintDB, through its public interface.
+
+import { type Database, SprintError, type Transaction } from 'sprintdb';
+import { PARTS, type RunPart, transactionsOf } from './parts.js';
+import { sendSteps } from './steps.js';
+import type { System } from './system.js';
+
+/** Whether each part is one call of a procedure, or statements that the transaction manager routes. */
+export type Style = 'procedures' | 'sql';
+
+/** What a cluster's `procedures` setting needs for the first style. */
+export const PROCEDURES_MODULE = new URL('./procedures.js', import.meta.url);
+
+/** Loading and checking read or write far more at a time than any transaction of the mix. */
+const BULK = { timeoutMs: 120_000 };
+const SETTLE_ATTEMPTS = 10;
+
+const calling =
+  (target: Database | Transaction): RunPart =>
+  (name, input) =>
+    target.call(`tpcc_${name}`, input);
+
+const sending =
+  (tx: Transaction): RunPart =>
+  (name, input) =>
+    sendSteps(PARTS[name](input), (sql, params) => tx.query(sql, params));
+
+export function createSprintSystem(db: Database, style: Style): System {
+  const within = style === 'procedures' ? calling : sending;
+  let retries = 0;
+  const together = <Output>(body: (run: RunPart) => Promise<Output>): Promise<Output> => {
+    let attempts = 0;
+    return db.transaction((tx) => {
+      if (attempts++ > 0) retries++;
+      return body(within(tx));
+    });
+  };
+  const alone: RunPart = style === 'procedures' ? calling(db) : (name, input) => together((run) => run(name, input));
+
+  return {
+    transactions: transactionsOf({ alone, together }),
+    get retries() {
+      return retries;
+    },
+    // A procedure cannot write a replicated table.
+    populate: (portion) =>
+      style === 'procedures' && portion.kind !== 'items'
+        ? db.call('tpcc_populate', portion, BULK)
+        : db.transaction((tx) => sending(tx)('populate', portion), BULK),
+    query: async (sql, params) => (await db.query<number[]>(sql, params, { ...BULK, rowMode: 'array' })).rows,
+    shardOf: (warehouse) => db.locate('warehouse', warehouse),
+    settle: (error) => settle(db, error),
+  };
+}
+
+async function settle(db: Database, error: unknown, attempts: number = SETTLE_ATTEMPTS): Promise<boolean> {
+  if (!(error instanceof SprintError)) throw error;
+  if (error.code === 'CONFLICT' || error.code === 'TIMEOUT' || error.code === 'UNAVAILABLE') return false;
+  if (error.transactionId === undefined || attempts === 0) throw error;
+  try {
+    return (await db.outcome(error.transactionId)) === 'committed';
+  } catch (again) {
+    if (!(again instanceof SprintError && again.code === 'OUTCOME_UNKNOWN')) throw again;
+    return settle(db, again, attempts - 1);
+  }
+}
+
+export async function hasProcedures(db: Database): Promise<boolean> {
+  try {
+    return await db.call('tpcc_present', null);
+  } catch (error) {
+    if (error instanceof SprintError && error.code === 'MISUSE') return false;
+    throw error;
+  }
+}
