@@ -5,11 +5,15 @@ import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { SprintError } from '../runtime/sprint-error.js';
+import { dashboardCommand } from './dashboard.js';
 import { downCommand } from './down.js';
+import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
 import { killCommand } from './kill.js';
+import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
+import { statusCommand } from './status.js';
 import { upCommand } from './up.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
@@ -21,6 +25,10 @@ const commandLine = yargs(hideBin(process.argv))
   .command(upCommand)
   .command(downCommand)
   .command(killCommand)
+  .command(statusCommand)
+  .command(dashboardCommand)
+  .command(moveCommand)
+  .command(drainCommand)
   .demandCommand(1, 'Name a command')
   .recommendCommands()
   .strict()

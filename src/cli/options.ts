@@ -29,3 +29,7 @@ export function wholeNumber(name: string, min: number, max = Number.MAX_SAFE_INT
     throw new SprintError('MISUSE', `${name} must be a whole number ${range}.`);
   };
 }
+
+export const relocationTimeoutOption = {
+  timeout: { type: 'number', default: 600, describe: 'Seconds to wait', coerce: wholeNumber('--timeout', 1, 86_400) },
+} as const;

@@ -13,8 +13,8 @@ import { gateSettings, nodeCredentials } from '../config/credentials.js';
 import type { Config, NodeConfig } from '../config.js';
 import { checkFolder } from '../hosting/node-folder.js';
 import { runningPid, startOf } from '../hosting/pid-file.js';
+import { type Probe, probeNode } from '../watching/probe.js';
 import { lastWords } from './last-words.js';
-import { type Probe, probeNode } from './probe.js';
 
 const POLL_MS = 50;
 /** How long to hope for readiness while nodes that this command did not start are down. */

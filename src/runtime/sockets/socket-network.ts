@@ -73,7 +73,7 @@ export class SocketNetwork extends Switchboard implements Network {
     this.listen(GREETINGS, (from, message) => this.#onGreeting(from, message));
     parts.clock.every(PING_MS, () => {
       for (const peer of this.#peers.values()) peer.ping();
-      this.greetIfChanged();
+      if (parts.identity() !== this.#greetedIdentity) this.#greetAll();
     });
   }
 
@@ -99,19 +99,14 @@ export class SocketNetwork extends Switchboard implements Network {
     return [...this.#peers].filter(([, peer]) => peer.isConnected).map(([name]) => name);
   }
 
-  /** Every node that this process has an address for at first hand. */
-  knownNodes(): [NodeId, string][] {
-    return this.#book.firstHand();
+  addressOf(node: NodeId): string | undefined {
+    return this.#book.addressOf(node);
   }
 
   /** Takes the addresses of a configuration that was read again. */
   configure(addresses: Addresses): void {
     this.#changeBook(() => this.#book.configure(addresses));
     this.#greetAll();
-  }
-
-  greetIfChanged(): void {
-    if (this.#parts.identity() !== this.#greetedIdentity) this.#greetAll();
   }
 
   /** Why a caller that has proved its token is turned away, if it is. */

@@ -1,0 +1,47 @@
+import type { Survey } from '../cluster/watching/survey.js';
+import { command, configOption, jsonOption } from './options.js';
+import { aligned, report } from './output.js';
+
+const PATIENCE_MS = 2000;
+
+export const statusCommand = command({
+  command: 'status',
+  describe: 'Show nodes and shards, and whether another failure can be survived',
+  builder: (yargs) =>
+    yargs
+      .options({ ...configOption, ...jsonOption })
+      .epilogue('Exits with 1 when the cluster cannot serve.')
+      .example('$0 status --json', 'For a script; "survivesFailure" says whether a node may be stopped'),
+  handler: async ({ config, json }) => {
+    const { loadConfig } = await import('../cluster/config.js');
+    const { Surveyor } = await import('../cluster/watching/survey.js');
+    const surveyor = new Surveyor(loadConfig(config));
+    const { survey } = await surveyor.survey(PATIENCE_MS).finally(() => surveyor.close());
+    report(json, survey, describe(survey));
+    if (!survey.serving) process.exitCode = 1;
+  },
+});
+
+function describe({ summary, leader, nodes, shards }: Survey): string[] {
+  const nodeRows = nodes.map(({ name, roles, address, up, note, pid, rssBytes }) => [
+    name,
+    roles.join(', ') + (name === leader ? ' (leader)' : ''),
+    address,
+    `${pid ?? '-'}`,
+    rssBytes === null ? '-' : `${Math.round(rssBytes / 1e6)} MB`,
+    (up ? 'up' : 'DOWN') + (note === null ? '' : `: ${note}`),
+  ]);
+  const shardRows = shards.map(({ id, node, incarnation, standbys }) => [
+    `${id}`,
+    node ?? 'NONE',
+    `${incarnation || '-'}`,
+    standbys.join(', ') || '-',
+  ]);
+  return [
+    summary,
+    '',
+    ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),
+    '',
+    ...aligned([['shard', 'node', 'incarnation', 'standbys'], ...shardRows]),
+  ];
+}
