@@ -22,9 +22,12 @@ export interface Decided {
 }
 
 export interface LeaderEvents {
-  /** Every instance below `next` is decided, and no earlier leader can decide one from `next` on. */
+  /**
+   * Every instance below `next` is decided, and no earlier leader can decide one from `next` on. What one
+   * had proposed there can still come to light, through `settle` or a later leader, until that instance is decided.
+   */
   elected(next: number): void;
-  /** Once for each instance proposed, in any order. `settle` may have made the value another's. */
+  /** Once for each instance proposed, in any order. After a `settle` the value may be another's, or none. */
   decided(instance: number, value: Uint8Array): void;
   /** Another has taken the lead. No event follows, and what was in flight may or may not be decided. */
   deposed(): void;
@@ -34,9 +37,10 @@ export interface LeaderEvents {
 export interface Leadership {
   /**
    * After `elected`, once for an instance, in any order. The caller bounds what is in flight.
-   * `learners` hear of the decision straight from the acceptors: see `learn`.
+   * `learners` hear of the decision straight from the acceptors: see `learn`. With `headBytes`, they may
+   * hear only that much of the value.
    */
-  propose(instance: number, value: Uint8Array, learners?: readonly NodeId[]): void;
+  propose(instance: number, value: Uint8Array, learners?: readonly NodeId[], headBytes?: number): void;
   /** The read barrier: `done` runs if no later leader had been elected when it was called. Writes nothing. */
   barrier(done: () => void): void;
   resign(): void;

@@ -1,0 +1,308 @@
+// A log node's one durable record of what it has promised: checksummed records in numbered segments.
+// All that is appended while a sync is under way shares the next one. After a crash, what remains is a
+// prefix of what was appended, and includes everything that `afterSync` vouched for.
+
+import type { DiskFile } from '../../runtime/disk.js';
+import { invariant } from '../../runtime/invariant.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { NO_VALUE } from '../consensus.js';
+import {
+  asBuffer,
+  FORMAT_NAME,
+  FORMAT_VERSION,
+  frameRecord,
+  type Head,
+  type Location,
+  type OwnHead,
+  parseRecord,
+  segmentName,
+} from './record.js';
+import { JournalDamage, type Replay, replayJournal } from './replay.js';
+
+const MAX_BACKLOG_BYTES = 64 << 20;
+const MAX_WAITERS = 100_000;
+/** Records this close together are fetched by one read. */
+const READ_GAP_BYTES = 4096;
+const TIDY_DELAY_MS = 50;
+
+/** A role that keeps its state in the journal. */
+export interface Tenant {
+  /** Gets every record, other tenants' too. */
+  readonly replay: Replay;
+  /** Appends again whatever it still needs from the segments below this one. */
+  restate(belowSegment: number): void;
+  /** How many bytes of each segment `restate` would have to copy. */
+  liveBytes?(): ReadonlyMap<number, number>;
+}
+
+export interface JournalOptions {
+  readonly segmentBytes: number;
+  /** A read found damage, or the disk failed. The journal has stopped, and nothing that waits will run. */
+  readonly failed: (cause: Error) => void;
+}
+
+interface Segment {
+  readonly number: number;
+  readonly file: DiskFile;
+  /** With what is not written yet. */
+  sizeBytes: number;
+  unwritten: Uint8Array[];
+}
+
+export class Journal {
+  readonly #runtime: Runtime;
+  readonly #options: JournalOptions;
+  readonly #segments = new Map<number, Segment>();
+  readonly #unsynced = new Set<Segment>();
+  #tenants: readonly Tenant[] = [];
+  #first = 1;
+  #last = 1;
+  #namesChanged = true;
+  #backlogBytes = 0;
+  /** Those that wait for the next sync, and for the one under way. */
+  #waiting: (() => void)[] = [];
+  #syncing: (() => void)[] | undefined;
+  #flushDeferred = false;
+  #cancelTidy: Cancel | undefined;
+  #stopped = false;
+
+  constructor(runtime: Runtime, options: JournalOptions) {
+    this.#runtime = runtime;
+    this.#options = options;
+  }
+
+  /** Replays the journal to its tenants. Throws `JournalDamage`. Append nothing before the first `afterSync`. */
+  open(tenants: readonly Tenant[]): void {
+    this.#tenants = tenants;
+    const { first, last } = replayJournal(this.#runtime.disk, (head, value, location) => {
+      for (const tenant of tenants) tenant.replay(head, value, location);
+    });
+    this.#first = first;
+    for (let number = first; number <= last; number++) this.#openSegment(number);
+  }
+
+  get sizeBytes(): number {
+    let bytes = 0;
+    for (const segment of this.#segments.values()) bytes += segment.sizeBytes;
+    return bytes;
+  }
+
+  /** The disk lags so far behind that requests should be dropped. */
+  get congested(): boolean {
+    return this.#backlogBytes > MAX_BACKLOG_BYTES || this.#waiting.length > MAX_WAITERS;
+  }
+
+  /** Costs no write until somebody waits for a sync. `value` is not copied. */
+  append(head: Head, value: Uint8Array = NO_VALUE): Location {
+    const full = this.#segment(this.#last);
+    if (full.sizeBytes >= this.#options.segmentBytes && !this.#stopped) {
+      this.#addOwn(full, ['end']);
+      this.#guard(() => this.#openSegment(full.number + 1));
+    }
+    const segment = this.#segment(this.#last);
+    this.#unsynced.add(segment);
+    return this.#add(segment, head, value);
+  }
+
+  /** Runs once all that has been appended is durable: at once, if it is already. */
+  afterSync(run: () => void): void {
+    if (this.#stopped) return;
+    if (this.#unsynced.size > 0) {
+      this.#waiting.push(run);
+      this.#flushSoon();
+    } else if (this.#syncing) this.#syncing.push(run);
+    else run();
+  }
+
+  /** The values of records, checked. Gives fewer only if the journal has failed. */
+  read(locations: readonly Location[]): Uint8Array[] {
+    const values: Uint8Array[] = [];
+    this.#guard(() => {
+      for (const run of neighbours(locations)) {
+        const segment = this.#segment(run.segment);
+        if (run.end > segment.file.sizeBytes) this.#write(segment);
+        const bytes = asBuffer(segment.file.read(run.offset, run.end - run.offset));
+        for (const location of run.locations) {
+          const record = parseRecord(bytes, location.offset - run.offset, location);
+          if (!record) return this.#fail(new JournalDamage(this.#runtime.disk, location));
+          values.push(record.value);
+        }
+      }
+    });
+    return values;
+  }
+
+  /** Soon deletes the oldest segments, as far as little in them is still needed. */
+  tidy(): void {
+    if (this.#first === this.#last || this.#stopped) return;
+    this.#cancelTidy ??= this.#runtime.clock.after(TIDY_DELAY_MS, () => this.#tidy());
+  }
+
+  close(): void {
+    this.#stopped = true;
+    this.#cancelTidy?.();
+    if (!this.#syncing) this.#closeFiles();
+  }
+
+  #segment(number: number): Segment {
+    const segment = this.#segments.get(number);
+    invariant(segment, 'a segment is kept while a record in it is needed');
+    return segment;
+  }
+
+  #openSegment(number: number): void {
+    const file = this.#runtime.disk.open(segmentName(number));
+    const segment = { number, file, sizeBytes: file.sizeBytes, unwritten: [] };
+    this.#segments.set(number, segment);
+    this.#last = number;
+    this.#namesChanged = true;
+    // An old segment too: what a killed process wrote can be read back, though it is not yet on the disk.
+    this.#unsynced.add(segment);
+    if (segment.sizeBytes === 0) this.#addOwn(segment, [FORMAT_NAME, FORMAT_VERSION]);
+  }
+
+  #addOwn(segment: Segment, head: OwnHead): void {
+    if (head[0] !== 'synced') this.#unsynced.add(segment);
+    this.#add(segment, head, NO_VALUE);
+  }
+
+  #add(segment: Segment, head: Head, value: Uint8Array): Location {
+    const location = { segment: segment.number, offset: segment.sizeBytes, length: 0 };
+    const frame = frameRecord(location, head, value);
+    location.length = frame.length + value.length;
+    segment.unwritten.push(frame);
+    if (value.length > 0) segment.unwritten.push(value);
+    segment.sizeBytes += location.length;
+    this.#backlogBytes += location.length;
+    return location;
+  }
+
+  #write(segment: Segment): void {
+    if (segment.unwritten.length === 0) return;
+    this.#runtime.meter.count('journal_bytes', segment.sizeBytes - segment.file.sizeBytes);
+    segment.file.append(segment.unwritten);
+    segment.unwritten = [];
+  }
+
+  #flushSoon(): void {
+    if (this.#flushDeferred || this.#syncing) return;
+    this.#flushDeferred = true;
+    this.#runtime.clock.defer(() => {
+      this.#flushDeferred = false;
+      this.#guard(() => this.#flush());
+    });
+  }
+
+  #flush(): void {
+    const { clock, disk, meter } = this.#runtime;
+    const segments = [...this.#unsynced];
+    const mark: OwnHead = ['synced', this.#last, this.#segment(this.#last).sizeBytes];
+    for (const segment of segments) this.#write(segment);
+    const steps = segments.map(({ file }) => file.sync.bind(file));
+    if (this.#namesChanged) steps.push(disk.syncNames.bind(disk));
+    const waiters = this.#waiting;
+    this.#syncing = waiters;
+    this.#waiting = [];
+    this.#unsynced.clear();
+    this.#namesChanged = false;
+    this.#backlogBytes = 0;
+
+    const startedMs = clock.nowMs();
+    const proceed = (error?: Error): void => {
+      // After a failed sync the system may have dropped the pages, and a second sync would report success.
+      if (error) this.#fail(error);
+      const step = this.#stopped ? undefined : steps.shift();
+      if (step) return step(proceed);
+      this.#syncing = undefined;
+      if (this.#stopped) return this.#closeFiles();
+      meter.count('journal_syncs');
+      meter.observe('journal_sync_ms', clock.nowMs() - startedMs);
+      this.#onSynced(segments, mark, waiters);
+    };
+    proceed();
+  }
+
+  #onSynced(segments: readonly Segment[], mark: OwnHead, waiters: readonly (() => void)[]): void {
+    // The mark is written before anybody is told, so that later damage to these records does not pass
+    // for a torn tail. A finished segment gets it too, and so shows if its successor goes missing.
+    this.#guard(() => {
+      for (const segment of segments) {
+        this.#addOwn(segment, mark);
+        this.#write(segment);
+      }
+    });
+    if (this.#waiting.length > 0) this.#flushSoon();
+    for (const run of waiters) if (!this.#stopped) run();
+  }
+
+  #tidy(): void {
+    const live = this.#tenants.flatMap((tenant) => tenant.liveBytes?.() ?? []);
+    let start = this.#first;
+    // Copying a few records forward keeps an idle log from pinning every segment after its own.
+    for (let copiedBytes = 0; start < this.#last; start++) {
+      for (const bytes of live) copiedBytes += bytes.get(start) ?? 0;
+      if (copiedBytes > this.#options.segmentBytes / 8) break;
+    }
+    if (start === this.#first) {
+      this.#cancelTidy = undefined;
+      return;
+    }
+    for (const tenant of this.#tenants) tenant.restate(start);
+    this.append(['start', start] satisfies OwnHead);
+    this.afterSync(() => this.#removeBelow(start));
+  }
+
+  /** One at a time, since a crash that left a gap would look like damage. */
+  #removeBelow(start: number): void {
+    if (this.#first === start) {
+      this.#cancelTidy = undefined;
+      this.tidy();
+      return;
+    }
+    this.#guard(() => {
+      this.#segment(this.#first).file.close();
+      this.#segments.delete(this.#first);
+      this.#runtime.disk.remove(segmentName(this.#first++));
+      this.#runtime.disk.syncNames((error) => (error ? this.#fail(error) : this.#removeBelow(start)));
+    });
+  }
+
+  #guard(useDisk: () => void): void {
+    if (this.#stopped) return;
+    try {
+      useDisk();
+    } catch (error) {
+      if (!isSystemError(error)) throw error;
+      this.#fail(error);
+    }
+  }
+
+  #fail(cause: Error): void {
+    if (this.#stopped) return;
+    this.#stopped = true;
+    this.#runtime.clock.defer(() => this.#options.failed(cause));
+  }
+
+  #closeFiles(): void {
+    for (const { file } of this.#segments.values()) file.close();
+    this.#segments.clear();
+  }
+}
+
+/** The disk's fault, such as ENOSPC, and not our own bug. */
+export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
+  return error instanceof Error && 'code' in error && /^E[A-Z]+$/.test(String(error.code));
+}
+
+function neighbours(locations: readonly Location[]) {
+  const runs: { segment: number; offset: number; end: number; locations: Location[] }[] = [];
+  for (const location of locations) {
+    const { segment, offset, length } = location;
+    const run = runs.at(-1);
+    if (run?.segment === segment && offset >= run.end && offset <= run.end + READ_GAP_BYTES) {
+      run.end = offset + length;
+      run.locations.push(location);
+    } else runs.push({ segment, offset, end: offset + length, locations: [location] });
+  }
+  return runs;
+}

@@ -1,0 +1,97 @@
+// A journal record on disk: checksum, length of the head, length of the value (32 bits each, little
+// endian), the head as a MessagePack array, and the value as it is. The checksum is seeded with the
+// record's place, so a record is valid nowhere else: not inside a value, nor after a misdirected write.
+
+import { crc32 } from 'node:zlib';
+import { decode, encode } from '../../runtime/codec.js';
+
+const FRAME_BYTES = 12;
+
+export const FORMAT_NAME = 'sprintdb-journal';
+export const FORMAT_VERSION = 1;
+
+/** Its first element names the kind of record. */
+export type Head = readonly [kind: string, ...fields: unknown[]];
+
+/** The records that the journal writes for itself. */
+export type OwnHead =
+  | readonly [kind: typeof FORMAT_NAME, version: number]
+  /** Everything before this place had been synced when the mark was written. */
+  | readonly [kind: 'synced', segment: number, offset: number]
+  /** Earlier segments are no longer needed. */
+  | readonly [kind: 'start', segment: number]
+  /** The journal goes on in the next segment. */
+  | readonly [kind: 'end'];
+
+export interface Place {
+  readonly segment: number;
+  readonly offset: number;
+}
+
+export interface Location extends Place {
+  readonly length: number;
+}
+
+export interface StoredRecord {
+  readonly length: number;
+  readonly head: Uint8Array;
+  readonly value: Uint8Array;
+}
+
+export function segmentName(segment: number): string {
+  return `journal-${String(segment).padStart(10, '0')}`;
+}
+
+export function segmentOf(name: string): number | undefined {
+  return /^journal-\d{10}$/.test(name) ? Number(name.slice(-10)) : undefined;
+}
+
+export function isBefore(a: Place, b: Place): boolean {
+  return a.segment < b.segment || (a.segment === b.segment && a.offset < b.offset);
+}
+
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+function seedOf({ segment, offset }: Place): number {
+  return (Math.imul(segment, 0x9e3779b1) + offset) >>> 0;
+}
+
+/** All of a record that comes before its value. */
+export function frameRecord(place: Place, head: Head, value: Uint8Array): Uint8Array {
+  const packed = encode(head);
+  const frame = Buffer.allocUnsafe(FRAME_BYTES + packed.length);
+  frame.writeUInt32LE(packed.length, 4);
+  frame.writeUInt32LE(value.length, 8);
+  frame.set(packed, FRAME_BYTES);
+  const checksum = crc32(frame.subarray(4), seedOf(place));
+  // Given an empty array, zlib may forget the running checksum.
+  frame.writeUInt32LE(value.length === 0 ? checksum : crc32(value, checksum), 0);
+  return frame;
+}
+
+/** The record that begins at `bytes[start]`, if it is whole and was written for that place. */
+export function parseRecord(bytes: Buffer, start: number, place: Place): StoredRecord | undefined {
+  if (start < 0 || start + FRAME_BYTES > bytes.length) return undefined;
+  const valueStart = start + FRAME_BYTES + bytes.readUInt32LE(start + 4);
+  const end = valueStart + bytes.readUInt32LE(start + 8);
+  if (end > bytes.length || valueStart === start + FRAME_BYTES) return undefined;
+  if (crc32(bytes.subarray(start + 4, end), seedOf(place)) !== bytes.readUInt32LE(start)) return undefined;
+  return {
+    length: end - start,
+    head: bytes.subarray(start + FRAME_BYTES, valueStart),
+    value: bytes.subarray(valueStart, end),
+  };
+}
+
+/** The places that the sync marks of a segment vouch for, found without following the chain of records. */
+export function* findSyncMarks(bytes: Buffer, segment: number, from: number): Generator<Place> {
+  const pattern = Buffer.from(encode(['synced', 0, 0]).subarray(0, -2));
+  for (let at = bytes.indexOf(pattern, from); at >= 0; at = bytes.indexOf(pattern, at + 1)) {
+    const record = parseRecord(bytes, at - FRAME_BYTES, { segment, offset: at - FRAME_BYTES });
+    if (!record) continue;
+    const [, syncedSegment, offset] = decode(record.head) as Extract<OwnHead, { 0: 'synced' }>;
+    yield { segment: syncedSegment, offset };
+  }
+}

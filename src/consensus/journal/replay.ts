@@ -1,0 +1,97 @@
+// Reads a journal back after a restart. The chain of records may break off anywhere. If a sync mark
+// vouches for bytes beyond the break, they were synced and perhaps acknowledged: that is damage.
+// Otherwise it is the torn tail of a crash, which nobody was told about, and is cut off.
+
+import { decode } from '../../runtime/codec.js';
+import type { Disk } from '../../runtime/disk.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import {
+  asBuffer,
+  FORMAT_NAME,
+  FORMAT_VERSION,
+  findSyncMarks,
+  type Head,
+  isBefore,
+  type Location,
+  type OwnHead,
+  type Place,
+  parseRecord,
+  segmentName,
+  segmentOf,
+} from './record.js';
+
+/** Synced bytes are missing or changed. */
+export class JournalDamage extends Error {
+  override readonly name = 'JournalDamage';
+
+  constructor(disk: Disk, { segment, offset }: Place) {
+    const name = segmentName(segment);
+    const fault = disk.list().includes(name) ? `is damaged at offset ${offset}` : 'is missing';
+    super(`The journal file ${disk.describe(name)} ${fault}`);
+  }
+}
+
+/** `value` points into a whole segment: copy it to keep it. */
+export type Replay = (head: Head, value: Uint8Array, location: Location) => void;
+
+/** Replays every whole record, cuts off a torn tail, and tells which segments make up the journal. */
+export function replayJournal(disk: Disk, replay: Replay): { first: number; last: number } {
+  const segments = disk
+    .list()
+    .flatMap((name) => segmentOf(name) ?? [])
+    .sort((a, b) => a - b);
+  const first = segments[0] ?? 1;
+  let firstNeeded = 1;
+  let end: Place = { segment: first, offset: 0 };
+  let lastRecord = end;
+
+  while (end.offset === 0 && segments.includes(end.segment)) {
+    const { segment } = end;
+    const bytes = readSegment(disk, segment);
+    for (let record = parseRecord(bytes, 0, end); record; record = parseRecord(bytes, end.offset, end)) {
+      const head = decode(record.head) as OwnHead;
+      lastRecord = end;
+      if (head[0] === 'end') {
+        end = { segment: segment + 1, offset: 0 };
+        break;
+      }
+      if (head[0] === FORMAT_NAME) checkVersion(disk, segment, head[1]);
+      else if (head[0] === 'start') firstNeeded = head[1];
+      else if (head[0] !== 'synced') replay(head, record.value, { segment, offset: end.offset, length: record.length });
+      end = { segment, offset: end.offset + record.length };
+    }
+    if (end.segment === segment) break;
+  }
+
+  for (const segment of segments.filter((each) => each >= lastRecord.segment)) {
+    const from = segment === lastRecord.segment ? lastRecord.offset : 0;
+    for (const synced of findSyncMarks(readSegment(disk, segment), segment, from)) {
+      if (isBefore(end, synced)) throw new JournalDamage(disk, end);
+    }
+  }
+  if (first > firstNeeded) throw new JournalDamage(disk, { segment: first - 1, offset: 0 });
+
+  for (const segment of segments) if (segment > end.segment) disk.remove(segmentName(segment));
+  const tail = disk.open(segmentName(end.segment));
+  if (tail.sizeBytes > end.offset) tail.truncate(end.offset);
+  tail.close();
+  return { first, last: end.segment };
+}
+
+function readSegment(disk: Disk, segment: number): Buffer {
+  const file = disk.open(segmentName(segment));
+  try {
+    return asBuffer(file.read(0, file.sizeBytes));
+  } finally {
+    file.close();
+  }
+}
+
+function checkVersion(disk: Disk, segment: number, version: number): void {
+  if (version <= FORMAT_VERSION) return;
+  throw new SprintError(
+    'CONFIG',
+    `${disk.describe(segmentName(segment))} has journal format ${version}, and this release reads format ` +
+      `${FORMAT_VERSION}. Run the release of SprintDB that wrote it, or a later one.`,
+  );
+}

@@ -1,0 +1,143 @@
+// Elects one of the coordinator nodes by heartbeats. A leader keeps its place while it is in touch, both
+// ways, with a majority, and nobody stands until a majority has lost it: so a node that returns, or one
+// bad link, changes nothing. Silence is counted in this node's own heartbeats, so that a stall of its own
+// does not look like everybody else's death.
+
+import * as v from 'valibot';
+import type { NodeId, Service } from '../runtime/network.js';
+import type { Cancel, Runtime } from '../runtime/runtime.js';
+import { count } from '../runtime/shapes.js';
+import type { LeaderOracle } from './consensus.js';
+import { majorityOf } from './quorum.js';
+
+const HEARTBEAT_MS = 150;
+const SILENT_BEATS = 10;
+/** How long a node leaves the first move to one whose name comes before its own. */
+const DEFERENCE_BEATS = 4;
+
+const heartbeat = v.object({
+  life: v.string(),
+  sequence: count,
+  hears: v.array(v.string()),
+  /** The highest term known. A leader's is that of its own claim. */
+  term: count,
+  /** The leader that the sender hears itself, or is. */
+  follows: v.optional(v.string()),
+  stands: v.boolean(),
+});
+
+type Heartbeat = v.InferOutput<typeof heartbeat>;
+
+const electionService: Service<Heartbeat> = { name: 'election', senders: 'nodes', schema: heartbeat };
+
+export class LeaderElection implements LeaderOracle {
+  readonly #runtime: Runtime;
+  readonly #self: NodeId;
+  readonly #peers: readonly NodeId[];
+  readonly #majority: number;
+  readonly #life: string;
+  readonly #heard = new Map<NodeId, { readonly heartbeat: Heartbeat; readonly atBeat: number }>();
+  readonly #listeners = new Set<(leader: NodeId | undefined) => void>();
+  readonly #subscriptions: Cancel[];
+  #beat = 0;
+  #sequence = 0;
+  #highestTerm = 0;
+  #claimedTerm: number | undefined;
+  #vacantSinceBeat: number | undefined;
+  #abdicated = false;
+  #lastSaid = '';
+  #leader: NodeId | undefined;
+
+  constructor(runtime: Runtime, coordinators: readonly NodeId[]) {
+    const { network, clock } = runtime;
+    this.#runtime = runtime;
+    this.#self = network.self;
+    this.#peers = coordinators.filter((node) => node !== network.self);
+    this.#majority = majorityOf(coordinators.length);
+    this.#life = runtime.random.token();
+    this.#subscriptions = [
+      network.listen(electionService, (from, message) => this.#onHeartbeat(from, message)),
+      network.onDisconnect((peer) => this.#heard.delete(peer) && this.#review()),
+      clock.after(0, () => this.#review()),
+    ];
+    if (this.#peers.length > 0) this.#subscriptions.push(clock.every(HEARTBEAT_MS, () => this.#onBeat()));
+  }
+
+  get leader(): NodeId | undefined {
+    return this.#leader;
+  }
+
+  onChange(listener: (leader: NodeId | undefined) => void): Cancel {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
+  }
+
+  abdicate(): void {
+    // With nobody to take over, the last requests are better served than dropped.
+    if (this.#peers.length === 0 || this.#abdicated) return;
+    this.#abdicated = true;
+    this.#subscriptions.push(this.#runtime.clock.after(0, () => this.#review()));
+  }
+
+  close(): void {
+    for (const cancel of this.#subscriptions) cancel();
+    this.#listeners.clear();
+  }
+
+  #onHeartbeat(from: NodeId, heartbeat: Heartbeat): void {
+    const last = this.#heard.get(from)?.heartbeat;
+    if (!this.#peers.includes(from) || (last?.life === heartbeat.life && last.sequence >= heartbeat.sequence)) return;
+    this.#heard.set(from, { heartbeat, atBeat: this.#beat });
+    this.#highestTerm = Math.max(this.#highestTerm, heartbeat.term);
+    this.#review();
+  }
+
+  #onBeat(): void {
+    this.#beat++;
+    for (const [peer, { atBeat }] of this.#heard) if (this.#beat - atBeat > SILENT_BEATS) this.#heard.delete(peer);
+    this.#lastSaid = '';
+    this.#review();
+  }
+
+  #review(): void {
+    const heard = [...this.#heard].map(([node, { heartbeat }]) => ({ node, ...heartbeat }));
+    const inTouch = heard.filter(({ hears }) => hears.includes(this.#self));
+    const stands = !this.#abdicated && inTouch.length + 1 >= this.#majority;
+    if (!stands) this.#claimedTerm = undefined;
+
+    const claims = heard.filter(({ node, follows }) => follows === node).map(({ node, term }) => ({ node, term }));
+    if (this.#claimedTerm !== undefined) claims.push({ node: this.#self, term: this.#claimedTerm });
+    let follows = claims.sort((a, b) => b.term - a.term || (a.node < b.node ? -1 : 1))[0]?.node;
+    if (follows !== this.#self) this.#claimedTerm = undefined;
+
+    const leaderless = inTouch.filter((peer) => peer.follows === undefined);
+    if (stands && follows === undefined && leaderless.length + 1 >= this.#majority) {
+      this.#vacantSinceBeat ??= this.#beat;
+      const outranked = heard.some((peer) => peer.stands && peer.node < this.#self);
+      if (!outranked || this.#beat - this.#vacantSinceBeat >= DEFERENCE_BEATS) {
+        this.#claimedTerm = ++this.#highestTerm;
+        follows = this.#self;
+      }
+    } else this.#vacantSinceBeat = undefined;
+
+    this.#say({ hears: heard.map(({ node }) => node), term: this.#claimedTerm ?? this.#highestTerm, follows, stands });
+    const hearsay = heard.find((peer) => peer.follows !== undefined && peer.follows !== this.#self)?.follows;
+    this.#announce(follows ?? hearsay);
+  }
+
+  /** A change goes out at once, so a takeover needs no heartbeat. */
+  #say(view: Omit<Heartbeat, 'life' | 'sequence'>): void {
+    const said = JSON.stringify(view);
+    if (said === this.#lastSaid) return;
+    this.#lastSaid = said;
+    const message = { life: this.#life, sequence: ++this.#sequence, ...view };
+    for (const peer of this.#peers) this.#runtime.network.send(peer, electionService, message);
+  }
+
+  #announce(leader: NodeId | undefined): void {
+    if (leader === this.#leader) return;
+    this.#leader = leader;
+    if (leader === this.#self) this.#runtime.meter.count('leader_elections');
+    for (const listener of [...this.#listeners]) listener(leader);
+  }
+}

@@ -1,0 +1,117 @@
+// The durable part of a log node: its acceptor and its share of the archive, on one journal. Damage to
+// the journal sets the files aside and starts a new generation. A disk that fails stops the node.
+
+import type { NodeId } from '../runtime/network.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { isSystemError, Journal } from './journal/journal.js';
+import { JournalDamage } from './journal/replay.js';
+import { misfit, type Settings } from './log-node/founding.js';
+import { Membership } from './log-node/membership.js';
+import { type Keeper, Seat } from './log-node/seat.js';
+import { Acceptor } from './paxos/acceptor.js';
+
+const SEGMENT_BYTES = 16 << 20;
+const SET_ASIDE = 'damaged-';
+
+export interface LogNodeOptions {
+  /** All the log nodes, this one among them. */
+  readonly members: readonly NodeId[];
+  /** False if another engine keeps the log, and this node only the archive. */
+  readonly acceptor?: boolean;
+  /** Stored when the cluster is founded. A later change stops the node with a `CONFIG` error. */
+  readonly settings?: Settings;
+  readonly segmentBytes?: number;
+}
+
+export class LogNode {
+  readonly #runtime: Runtime;
+  readonly #options: LogNodeOptions;
+  #life: { readonly seat: Seat; readonly membership: Membership } | undefined;
+
+  constructor(runtime: Runtime, options: LogNodeOptions) {
+    this.#runtime = runtime;
+    this.#options = options;
+    this.#attempt(() => this.#open());
+  }
+
+  /** What keeps this node from voting, in words that follow "waiting for". */
+  get waitingFor(): string | undefined {
+    return this.#life ? this.#life.membership.waitingFor : 'its journal to be opened';
+  }
+
+  /** Made up when the cluster was founded. */
+  get identity(): string | undefined {
+    return this.#life?.membership.founding?.cluster;
+  }
+
+  close(): void {
+    this.#life?.seat.close();
+    this.#life = undefined;
+  }
+
+  #open(): void {
+    const runtime = this.#runtime;
+    const { members, acceptor = true, settings = {}, segmentBytes = SEGMENT_BYTES } = this.#options;
+    const failed = (cause: Error): void => {
+      if (this.#life?.seat === seat) this.#onFailure(cause);
+    };
+    const journal = new Journal(runtime, { segmentBytes, failed });
+    const seat = new Seat(runtime, members, journal);
+    const keepers: Keeper[] = acceptor ? [new Acceptor(seat)] : [];
+    const membership = new Membership(seat, settings, keepers);
+    this.#life = { seat, membership };
+    journal.open([membership, ...keepers]);
+
+    const error = membership.founding && misfit(membership.founding, seat.roster.members, settings);
+    if (error) throw error;
+    seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
+    const damaged = runtime.disk.list().some((name) => name.startsWith(SET_ASIDE));
+    journal.afterSync(() => membership.start(damaged));
+  }
+
+  #attempt(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      if (!(error instanceof JournalDamage || error instanceof SprintError || isSystemError(error))) throw error;
+      this.#onFailure(error);
+    }
+  }
+
+  #onFailure(cause: Error): void {
+    const { network, disk, logger, meter } = this.#runtime;
+    this.close();
+    if (cause instanceof SprintError) this.#runtime.halt(cause);
+    else if (!(cause instanceof JournalDamage)) {
+      const full = isSystemError(cause) && (cause.code === 'ENOSPC' || cause.code === 'EDQUOT');
+      const remedy = full ? 'The disk is full: free some space' : 'Repair the disk';
+      this.#halt(
+        `Log node ${network.self} cannot use ${disk.describe('')} (${cause.message}). ${remedy}, and start it again.`,
+        cause,
+      );
+    } else if (this.#options.members.length < 3) {
+      this.#halt(`${cause.message}, and too few other log nodes exist to rebuild it from. Restore a backup.`, cause);
+    } else {
+      logger.error({}, `${cause.message}. Its files are set aside as ${SET_ASIDE}*, and this log node will rejoin.`);
+      meter.count('journal_damage');
+      this.#attempt(() => this.#setAside());
+    }
+  }
+
+  /** Keeps the files of the latest damage alone. If a crash interrupts this, what remains still reads as damaged. */
+  #setAside(): void {
+    const { disk } = this.#runtime;
+    const names = disk.list();
+    const own = names.filter((name) => /^(journal|archive)-/.test(name));
+    for (const name of own) disk.rename(name, SET_ASIDE + name);
+    for (const name of names) {
+      if (name.startsWith(SET_ASIDE) && !own.includes(name.slice(SET_ASIDE.length))) disk.remove(name);
+    }
+    this.#open();
+  }
+
+  #halt(message: string, cause: Error): void {
+    this.#runtime.halt(new SprintError('UNAVAILABLE', message, { cause }));
+  }
+}

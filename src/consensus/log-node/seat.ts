@@ -1,0 +1,57 @@
+// What the roles of one log node share: its journal, its view of its peers, and its one way to answer.
+
+import { invariant } from '../../runtime/invariant.js';
+import type { NodeId, Service } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Journal, Tenant } from '../journal/journal.js';
+import { Roster, type Stamp, type Stamped } from '../quorum.js';
+import { Retrier } from '../retrier.js';
+
+/** A role whose state a new generation must copy before it answers anybody. */
+export interface Keeper extends Tenant {
+  /** Takes in at least what `source` holds at the time of the call. */
+  copyFrom(source: NodeId, done: () => void): Cancel;
+  /** Starts to answer requests. */
+  serve(): void;
+}
+
+export class Seat {
+  readonly runtime: Runtime;
+  readonly journal: Journal;
+  readonly roster: Roster;
+  readonly retrier: Retrier;
+  readonly peers: readonly NodeId[];
+  /** Set by the membership once this node is a member. */
+  stamp: Stamp | undefined;
+  readonly #subscriptions: Cancel[] = [];
+
+  constructor(runtime: Runtime, members: readonly NodeId[], journal: Journal) {
+    this.runtime = runtime;
+    this.journal = journal;
+    this.roster = new Roster(runtime, members);
+    this.retrier = new Retrier(runtime.clock);
+    this.peers = this.roster.members.filter((member) => member !== runtime.network.self);
+  }
+
+  /** For every reply that vouches for this node's state: nobody hears of what a crash could still undo. */
+  persistThenSend<Body>(to: NodeId, service: Service<Stamped<Body>>, body: Body): void {
+    this.journal.afterSync(() => this.send(to, service, body));
+  }
+
+  /** For replies that stay true whatever becomes of this node's disk. */
+  send<Body>(to: NodeId, service: Service<Stamped<Body>>, body: Body): void {
+    invariant(this.stamp, 'only a member replies');
+    this.runtime.network.send(to, service, { stamp: this.stamp, body });
+  }
+
+  /** Cancels something when the node closes. */
+  own(cancel: Cancel): void {
+    this.#subscriptions.push(cancel);
+  }
+
+  close(): void {
+    for (const cancel of this.#subscriptions.splice(0)) cancel();
+    this.retrier.close();
+    this.journal.close();
+  }
+}

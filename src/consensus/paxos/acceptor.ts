@@ -1,0 +1,230 @@
+// The acceptor of every log on this node. It promises and votes, and tells of either only once the
+// journal has synced it. It also hears what was decided, so that readers need no quorum.
+
+import { unreachable } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import type { Head, Location } from '../journal/record.js';
+import type { Keeper, Seat } from '../log-node/seat.js';
+import { AcceptorLog, LOG_RECORD_KINDS, type LogRecord } from './acceptor-log.js';
+import { CatchUp } from './catch-up.js';
+import { acceptorService, type Proposal, proposerService, type Reply, type Request } from './messages.js';
+import { compareRounds, isLeaderRound, type Round, sameRound } from './round.js';
+
+const MAX_LOGS = 4096;
+
+export class Acceptor implements Keeper {
+  readonly #seat: Seat;
+  readonly #logs = new Map<string, AcceptorLog>();
+  readonly #catchUp: CatchUp;
+
+  constructor(seat: Seat) {
+    this.#seat = seat;
+    this.#catchUp = new CatchUp(seat, this.#logs, (name) => this.#log(name));
+  }
+
+  replay(head: Head, value: Uint8Array, location: Location): void {
+    if (!LOG_RECORD_KINDS.has(head[0])) return;
+    const record = head as LogRecord;
+    this.#log(record[1])?.apply(record, value, location);
+  }
+
+  restate(belowSegment: number): void {
+    for (const log of this.#logs.values()) log.restate(belowSegment);
+  }
+
+  liveBytes(): Map<number, number> {
+    const bySegment = new Map<number, number>();
+    for (const log of this.#logs.values()) log.addLiveBytes(bySegment);
+    return bySegment;
+  }
+
+  copyFrom(source: NodeId, done: () => void): Cancel {
+    return this.#catchUp.copyFrom(source, done);
+  }
+
+  serve(): void {
+    const { network, meter } = this.#seat.runtime;
+    this.#seat.own(network.listen(acceptorService, (from, message) => this.#receive(from, message)));
+    this.#seat.own(meter.gauge('log_retained_bytes', () => this.#retainedBytes()));
+    this.#catchUp.serve();
+  }
+
+  #receive(from: NodeId, message: Request): void {
+    if (this.#seat.journal.congested) return;
+    if (message.type === 'measure') {
+      this.#send(from, { type: 'done', id: message.id, bytes: this.#retainedBytes() });
+      return;
+    }
+    const log = this.#log(message.log);
+    if (log) this.#dispatch(from, log, message);
+  }
+
+  #dispatch(from: NodeId, log: AcceptorLog, message: Exclude<Request, { type: 'measure' }>): void {
+    switch (message.type) {
+      case 'phase1a':
+        return this.#onPhase1a(from, log, message);
+      case 'phase2a':
+        return this.#onPhase2a(from, log, message);
+      case 'news':
+        return this.#onNews(log, message);
+      case 'confirm':
+        return this.#onConfirm(from, log, message);
+      case 'chosen':
+        return this.#onChosen(log, message);
+      case 'query':
+        return this.#onQuery(from, log, message);
+      case 'read':
+        return this.#onRead(from, log, message);
+      case 'truncate':
+        return this.#onTruncate(from, log, message);
+      default:
+        return unreachable(message);
+    }
+  }
+
+  #onPhase1a(from: NodeId, log: AcceptorLog, { round, instance }: Request<'phase1a'>): void {
+    if (this.#refusesLog(from, log, round)) return;
+    const everyInstance = isLeaderRound(round);
+    if (everyInstance) log.promise(round);
+    else if (this.#declinesInstance(from, log, instance, round)) return;
+    else log.promiseIn(instance, round);
+    const { decidedBelow } = log;
+    const page = log.page(Math.max(instance, decidedBelow), everyInstance ? Infinity : instance + 1);
+    this.#persistThenSend(from, { type: 'phase1b', log: log.name, round, instance, decidedBelow, ...page });
+  }
+
+  #onPhase2a(from: NodeId, log: AcceptorLog, message: Request<'phase2a'>): void {
+    const { round } = message;
+    this.#onNews(log, message);
+    if (this.#refusesLog(from, log, round)) return;
+    if (isLeaderRound(round)) log.promise(round);
+    const accepted = message.proposals.filter(({ instance }) => !this.#declinesInstance(from, log, instance, round));
+    if (accepted.length === 0) return;
+    log.recordProgress();
+    let votes = 0;
+    for (const { instance, value } of accepted) if (log.vote(instance, round, value)) votes++;
+    this.#seat.runtime.meter.count('acceptor_votes', votes);
+    const instances = accepted.map(({ instance }) => instance);
+    this.#persistThenSend(from, { type: 'phase2b', log: log.name, round, instances });
+    this.#tellLearners(log, round, accepted);
+  }
+
+  #tellLearners(log: AcceptorLog, round: Round, accepted: readonly Proposal[]): void {
+    let replies: Map<NodeId, Reply<'voted'>> | undefined;
+    for (const { instance, value, learners, headBytes } of accepted) {
+      if (!learners) continue;
+      replies ??= new Map();
+      for (const learner of learners) {
+        const reply: Reply<'voted'> = replies.get(learner) ?? {
+          type: 'voted',
+          log: log.name,
+          round,
+          instances: [],
+          values: [],
+        };
+        replies.set(learner, reply);
+        reply.instances.push(instance);
+        reply.values.push(value.subarray(0, headBytes));
+      }
+    }
+    for (const [learner, reply] of replies ?? []) this.#persistThenSend(learner, reply);
+  }
+
+  #onNews(log: AcceptorLog, { round, decided, decidedBelow }: Request<'news' | 'phase2a'>): void {
+    for (const instance of decided) log.markDecided(instance, round);
+    this.#catchUp.hear(log, decidedBelow);
+  }
+
+  #onConfirm(from: NodeId, log: AcceptorLog, { round, sequence }: Request<'confirm'>): void {
+    if (this.#refusesLog(from, log, round)) return;
+    // No sync is awaited: a promise that is not in memory is not on the disk either.
+    this.#send(from, { type: 'confirmed', log: log.name, round, sequence, decidedBelow: log.decidedBelow });
+  }
+
+  #onChosen(log: AcceptorLog, { instance, value }: Request<'chosen'>): void {
+    if (log.reaches(instance)) log.choose(instance, value);
+  }
+
+  #onQuery(from: NodeId, log: AcceptorLog, { instances }: Request<'query'>): void {
+    if (instances.some((instance) => instance < log.floor)) this.#sendFloor(from, log);
+    for (const instance of instances) {
+      if (instance < log.floor || this.#sendsDecision(from, log, instance)) continue;
+      const round = log.votedIn(instance);
+      // Only a vote that could be cast now. A new generation holds copies of others' votes that it never
+      // cast, and under a higher promise those could add up to a quorum that never was.
+      if (!round || !sameRound(round, log.promisedIn(instance))) continue;
+      const value = log.valueIn(instance);
+      if (!value) continue;
+      this.#persistThenSend(from, { type: 'voted', log: log.name, round, instances: [instance], values: [value] });
+    }
+  }
+
+  #onRead(from: NodeId, log: AcceptorLog, message: Request<'read'>): void {
+    if (message.from < log.floor) {
+      this.#sendFloor(from, log, message.id);
+      return;
+    }
+    const values = log.page(message.from, log.decidedBelow).entries.flatMap(({ value }) => (value ? [value] : []));
+    this.#send(from, { type: 'values', id: message.id, values, behind: this.#catchUp.isBehind(log) });
+  }
+
+  #onTruncate(from: NodeId, log: AcceptorLog, { id, floor, snapshot }: Request<'truncate'>): void {
+    if (!log.reaches(floor)) return;
+    log.truncate(floor, snapshot);
+    this.#persistThenSend(from, { type: 'done', id, bytes: 0 });
+  }
+
+  #refusesLog(from: NodeId, log: AcceptorLog, round: Round): boolean {
+    if (compareRounds(round, log.promised) >= 0) return false;
+    this.#send(from, { type: 'refused', log: log.name, round, promised: log.promised });
+    return true;
+  }
+
+  /** If the round can do nothing in this instance, tells its proposer why. */
+  #declinesInstance(from: NodeId, log: AcceptorLog, instance: number, round: Round): boolean {
+    if (instance < log.floor) {
+      this.#sendFloor(from, log);
+      return true;
+    }
+    if (!log.reaches(instance) || this.#sendsDecision(from, log, instance)) return true;
+    const promised = log.promisedIn(instance);
+    if (compareRounds(round, promised) >= 0) return false;
+    this.#send(from, { type: 'refused', log: log.name, round, promised, instance });
+    return true;
+  }
+
+  #sendsDecision(to: NodeId, log: AcceptorLog, instance: number): boolean {
+    if (!log.isDecided(instance)) return false;
+    const value = log.valueIn(instance);
+    if (value) this.#send(to, { type: 'chosen', log: log.name, instance, value });
+    return true;
+  }
+
+  #sendFloor(to: NodeId, { name, floor, snapshot }: AcceptorLog, id?: number): void {
+    this.#send(to, { type: 'truncated', id, log: name, floor, snapshot });
+  }
+
+  #send(to: NodeId, reply: Reply): void {
+    this.#seat.send(to, proposerService, reply);
+  }
+
+  #persistThenSend(to: NodeId, reply: Reply): void {
+    this.#seat.persistThenSend(to, proposerService, reply);
+  }
+
+  #log(name: string): AcceptorLog | undefined {
+    let log = this.#logs.get(name);
+    if (!log && this.#logs.size < MAX_LOGS) {
+      log = new AcceptorLog(name, this.#seat.journal);
+      this.#logs.set(name, log);
+    }
+    return log;
+  }
+
+  #retainedBytes(): number {
+    let bytes = 0;
+    for (const log of this.#logs.values()) bytes += log.retainedBytes;
+    return bytes;
+  }
+}

@@ -1,0 +1,77 @@
+// A leader's read barriers. All that are raised in one turn share one question to the acceptors, and an
+// answer to a later question also answers the earlier ones. An answer to an earlier one never does: a
+// new leader may have been elected in between.
+
+import type { Cancel } from '../../runtime/runtime.js';
+import { Tally, type Voter } from '../quorum.js';
+import type { Context } from './context.js';
+import { acceptorService } from './messages.js';
+import type { Round } from './round.js';
+
+interface Batch {
+  readonly sequence: number;
+  readonly confirmed: Tally;
+  readonly waiters: readonly (() => void)[];
+}
+
+export class Barriers {
+  readonly #context: Context;
+  readonly #log: string;
+  readonly #round: Round;
+  readonly #asked: Batch[] = [];
+  #unasked: (() => void)[] = [];
+  #sequence = 0;
+  #stopAsking: Cancel | undefined;
+  #stopped = false;
+
+  constructor(context: Context, log: string, round: Round) {
+    this.#context = context;
+    this.#log = log;
+    this.#round = round;
+  }
+
+  raise(done: () => void): void {
+    if (this.#unasked.push(done) === 1) this.#context.runtime.clock.defer(() => this.#askForBatch());
+  }
+
+  /** Asks the latest question again. */
+  ask(): void {
+    const request = { type: 'confirm', log: this.#log, round: this.#round, sequence: this.#sequence } as const;
+    this.#context.roster.ask(acceptorService, request);
+  }
+
+  onConfirmed(voter: Voter, sequence: number): void {
+    let passed = 0;
+    for (const [at, batch] of this.#asked.entries()) {
+      if (batch.sequence > sequence) break;
+      if (batch.confirmed.add(voter)) passed = at + 1;
+    }
+    if (passed === 0) return;
+    const batches = this.#asked.splice(0, passed);
+    this.#stopAsking?.();
+    this.#stopAsking = undefined;
+    this.#keepAsking();
+    for (const { waiters } of batches) for (const done of waiters) if (!this.#stopped) done();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#stopAsking?.();
+  }
+
+  #askForBatch(): void {
+    if (this.#stopped) return;
+    this.#asked.push({
+      sequence: ++this.#sequence,
+      confirmed: new Tally(this.#context.roster),
+      waiters: this.#unasked,
+    });
+    this.#unasked = [];
+    this.ask();
+    this.#keepAsking();
+  }
+
+  #keepAsking(): void {
+    if (this.#asked.length > 0) this.#stopAsking ??= this.#context.retrier.repeat(() => this.ask());
+  }
+}

@@ -1,0 +1,179 @@
+// How acceptors learn from each other: the decisions and floors that one of them missed, and, for a new
+// generation, all that a peer holds. A page is synced before the next is asked for.
+
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import { Calls } from '../calls.js';
+import type { Seat } from '../log-node/seat.js';
+import type { AcceptorLog } from './acceptor-log.js';
+import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
+
+const GOSSIP_MS = 500;
+/** What seems to be missing is usually on its way. */
+const GRACE_MS = 25;
+
+/** The pursuit of what others are said to know. */
+interface Chase {
+  decidedBelow: number;
+  floor: number;
+}
+
+type Question = Omit<PeerMessage<'fetch'>, 'id'> | Omit<PeerMessage<'list'>, 'id'>;
+
+export class CatchUp {
+  readonly #seat: Seat;
+  readonly #logs: ReadonlyMap<string, AcceptorLog>;
+  readonly #openLog: (name: string) => AcceptorLog | undefined;
+  readonly #chases = new Map<AcceptorLog, Chase>();
+  readonly #calls: Calls<PeerReply>;
+  /** The peers, the most promising first. */
+  #sources: readonly NodeId[];
+
+  constructor(seat: Seat, logs: ReadonlyMap<string, AcceptorLog>, openLog: (name: string) => AcceptorLog | undefined) {
+    this.#seat = seat;
+    this.#logs = logs;
+    this.#openLog = openLog;
+    this.#sources = seat.peers;
+    this.#calls = new Calls(seat.retrier, seat.runtime.random);
+    seat.own(
+      seat.runtime.network.listen(peerReplyService, (from, { stamp, body }) => {
+        const voter = seat.roster.admit(from, stamp);
+        if (voter) this.#calls.deliver(body.id, voter, body);
+      }),
+    );
+  }
+
+  serve(): void {
+    const { network, clock } = this.#seat.runtime;
+    this.#seat.own(network.listen(peerService, (from, message) => this.#receive(from, message)));
+    this.#seat.own(clock.every(GOSSIP_MS, () => this.#gossip()));
+  }
+
+  isBehind(log: AcceptorLog): boolean {
+    return log.decidedBelow < (this.#chases.get(log)?.decidedBelow ?? 0);
+  }
+
+  /** Somebody knows this much of the log. */
+  hear(log: AcceptorLog, decidedBelow: number, floor = 0): void {
+    if (decidedBelow <= log.decidedBelow && floor <= log.floor) return;
+    const running = this.#chases.get(log);
+    if (running) {
+      running.decidedBelow = Math.max(running.decidedBelow, decidedBelow);
+      running.floor = Math.max(running.floor, floor);
+      return;
+    }
+    const chase = { decidedBelow, floor };
+    this.#chases.set(log, chase);
+    const stopWaiting = this.#seat.retrier.repeat(() => {
+      stopWaiting();
+      this.#chase(log, chase);
+    }, GRACE_MS);
+  }
+
+  copyFrom(source: NodeId, done: () => void): Cancel {
+    let cancel: Cancel;
+    const copy = (logs: PeerReply<'logs'>['logs'], at: number, from: number): void => {
+      const listed = logs[at];
+      const log = listed && this.#openLog(listed.log);
+      if (!log) return done();
+      const question = { type: 'fetch', log: log.name, from: Math.max(from, log.decidedBelow), all: true } as const;
+      cancel = this.#ask([source], { ...question, floor: log.floor }, (_, page) => {
+        // Instances above the top of the listing were voted on since, with the new generation known.
+        if (page.type === 'page' && page.next !== undefined && page.next < listed.top) copy(logs, at, page.next);
+        else copy(logs, at + 1, 0);
+      });
+    };
+    cancel = this.#ask([source], { type: 'list' }, (_, reply) => {
+      if (reply.type === 'logs') copy(reply.logs, 0, 0);
+    });
+    return () => cancel();
+  }
+
+  #receive(from: NodeId, message: PeerMessage): void {
+    if (message.type === 'progress') {
+      for (const { log: name, decidedBelow, floor } of message.logs) {
+        const log = this.#openLog(name);
+        if (log) this.hear(log, decidedBelow, floor);
+      }
+    } else if (message.type === 'list') {
+      const logs = [...this.#logs.values()].map(({ name, top }) => ({ log: name, top }));
+      this.#seat.persistThenSend(from, peerReplyService, { type: 'logs', id: message.id, logs });
+    } else this.#onFetch(from, message);
+  }
+
+  #onFetch(from: NodeId, message: PeerMessage<'fetch'>): void {
+    const log = this.#openLog(message.log);
+    if (!log || this.#seat.journal.congested) return;
+    this.#seat.persistThenSend(from, peerReplyService, {
+      type: 'page',
+      id: message.id,
+      log: log.name,
+      promised: log.promised,
+      floor: log.floor,
+      snapshot: log.floor > message.floor ? log.snapshot : undefined,
+      ...log.page(message.from, message.all ? Infinity : log.decidedBelow),
+    });
+  }
+
+  #gossip(): void {
+    const logs = [...this.#logs.values()];
+    if (logs.filter((log) => log.recordProgress()).length > 0) this.#seat.journal.afterSync(() => {});
+    if (logs.length === 0) return;
+    const progress = logs.map(({ name, floor, decidedBelow }) => ({ log: name, floor, decidedBelow }));
+    for (const peer of this.#seat.peers) {
+      this.#seat.runtime.network.send(peer, peerService, { type: 'progress', logs: progress });
+    }
+  }
+
+  #chase(log: AcceptorLog, chase: Chase): void {
+    const { decidedBelow, floor } = log;
+    if (this.#sources.length === 0 || (decidedBelow >= chase.decidedBelow && floor >= chase.floor)) {
+      this.#chases.delete(log);
+      return;
+    }
+    this.#ask(this.#sources, { type: 'fetch', log: log.name, from: decidedBelow, floor, all: false }, (peer) => {
+      const others = this.#sources.filter((other) => other !== peer);
+      if (log.decidedBelow > decidedBelow || log.floor > floor) {
+        this.#sources = [peer, ...others];
+        this.#chase(log, chase);
+      } else {
+        // The next news or gossip takes the chase up again, with another peer.
+        this.#sources = [...others, peer];
+        this.#chases.delete(log);
+      }
+    });
+  }
+
+  /** Asks the peers in turn until one answers, and takes in a page before `done`. */
+  #ask(peers: readonly NodeId[], question: Question, done: (from: NodeId, reply: PeerReply) => void): Cancel {
+    let turn = 0;
+    let cancelled = false;
+    const end = this.#calls.start(
+      (id) => {
+        const peer = peers[turn++ % peers.length];
+        if (peer !== undefined) this.#seat.runtime.network.send(peer, peerService, { ...question, id });
+      },
+      ({ node }, reply) => {
+        end();
+        if (reply.type === 'page') this.#takeIn(reply, question.type === 'fetch' && question.all);
+        this.#seat.journal.afterSync(() => cancelled || done(node, reply));
+      },
+    );
+    return () => {
+      cancelled = true;
+      end();
+    };
+  }
+
+  #takeIn(page: PeerReply<'page'>, withPromises: boolean): void {
+    const log = this.#openLog(page.log);
+    if (!log) return;
+    if (withPromises) log.promise(page.promised);
+    if (page.snapshot) log.truncate(page.floor, page.snapshot);
+    for (const { instance, promised, round, value } of page.entries) {
+      if (value && round) log.vote(instance, round, value);
+      else if (value) log.choose(instance, value);
+      if (promised) log.promiseIn(instance, promised);
+    }
+  }
+}

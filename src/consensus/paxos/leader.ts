@@ -1,0 +1,220 @@
+// The leader of one log. It runs phase 1 once, decides every instance that its predecessors may have
+// touched, filling gaps with no value, and from then on needs only phase 2. Until it is elected it
+// outbids its rivals; afterwards it yields to the first.
+
+import { invariant } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import { type LeaderEvents, type Leadership, NO_VALUE } from '../consensus.js';
+import type { Voter } from '../quorum.js';
+import { REACH_INSTANCES } from './acceptor-log.js';
+import { Barriers } from './barriers.js';
+import { Candidacy, type Legacy } from './candidacy.js';
+import type { Context } from './context.js';
+import { acceptorService, type Reply } from './messages.js';
+import { Pipeline } from './pipeline.js';
+import { NO_ROUND, type Round, sameRound } from './round.js';
+import { backOff } from './settlement.js';
+
+const HEARTBEAT_MS = 400;
+const MAX_REPAIRS = 256;
+
+type Role =
+  | { readonly kind: 'candidate'; readonly candidacy: Candidacy }
+  | { readonly kind: 'outbid'; readonly cancel: Cancel }
+  | { readonly kind: 'recovering'; readonly pipeline: Pipeline; readonly next: number }
+  | { readonly kind: 'leader'; readonly pipeline: Pipeline; readonly barriers: Barriers; readonly cancel: Cancel }
+  | { readonly kind: 'ended' };
+
+/** What a leader needs from the rest of its node. */
+export interface LeaderHost {
+  readonly maxValueBytes: number;
+  /** Decides an instance with a higher round. The result comes back through `onDecided`. */
+  settle(instance: number): void;
+  /** Tells this node's own learners. */
+  announce(instance: number, value: Uint8Array): void;
+  ended(): void;
+}
+
+export class Leader implements Leadership {
+  readonly #context: Context;
+  readonly #log: string;
+  readonly #events: LeaderEvents;
+  readonly #host: LeaderHost;
+  #round = NO_ROUND;
+  #role: Role = { kind: 'ended' };
+  #defeats = 0;
+  /** How far the best informed acceptor had come at this heartbeat and the last, and the leader at the last. */
+  #progress = { reported: -1, reportedBefore: -1, ownBefore: 0 };
+
+  constructor(context: Context, log: string, epoch: number, events: LeaderEvents, host: LeaderHost) {
+    this.#context = context;
+    this.#log = log;
+    this.#events = events;
+    this.#host = host;
+    this.#stand(epoch);
+  }
+
+  propose(instance: number, value: Uint8Array, learners?: readonly NodeId[], headBytes?: number): void {
+    const role = this.#role;
+    if (role.kind === 'ended') return;
+    invariant(role.kind === 'leader', 'a leader proposes only once it is elected');
+    invariant(value.length <= this.#host.maxValueBytes, 'a value fits in an instance');
+    invariant(!role.pipeline.inFlight.has(instance), 'a leader proposes once in an instance');
+    const others = learners?.filter((learner) => learner !== this.#context.runtime.network.self);
+    role.pipeline.propose(others ? { instance, value, learners: others, headBytes } : { instance, value });
+  }
+
+  barrier(done: () => void): void {
+    if (this.#role.kind === 'ended') return;
+    invariant(this.#role.kind === 'leader', 'a leader raises a barrier only once it is elected');
+    this.#role.barriers.raise(done);
+  }
+
+  resign(): void {
+    if (this.#role.kind === 'ended') return;
+    this.tellNews();
+    this.#become({ kind: 'ended' });
+    this.#host.ended();
+  }
+
+  /** Lets the acceptors know now what has been decided. */
+  tellNews(): void {
+    this.#pipeline?.tellNews();
+  }
+
+  receive(voter: Voter, reply: Reply<'phase1b' | 'phase2b' | 'confirmed' | 'refused'>): void {
+    if (!sameRound(reply.round, this.#round)) return;
+    if (reply.type === 'phase2b') this.#onPhase2b(voter, reply);
+    else if (reply.type === 'confirmed') this.#onConfirmed(voter, reply);
+    else if (reply.type === 'phase1b') this.#onPhase1b(voter, reply);
+    else this.#onRefused(reply);
+  }
+
+  /** Somebody else found out what an instance decided. */
+  onDecided(instance: number, value: Uint8Array): void {
+    if (!this.#pipeline?.land(instance)) return;
+    this.#context.roster.tell(acceptorService, { type: 'chosen', log: this.#log, instance, value });
+    this.#report(instance, value);
+  }
+
+  onTruncated(floor: number): void {
+    const pipeline = this.#pipeline;
+    if (!pipeline) return;
+    const forgotten = [...pipeline.inFlight.keys()].filter((instance) => instance < floor);
+    if (forgotten.length === 0) return;
+    // Nobody can tell any more what those instances decided, so the promise of `decided` cannot be kept.
+    if (this.#role.kind === 'leader') this.#yield();
+    else {
+      for (const instance of forgotten) pipeline.land(instance);
+      this.#finishRecovery();
+    }
+  }
+
+  get #pipeline(): Pipeline | undefined {
+    return 'pipeline' in this.#role ? this.#role.pipeline : undefined;
+  }
+
+  #become(next: Role): void {
+    const role = this.#role;
+    if ('cancel' in role) role.cancel();
+    if (role.kind === 'candidate') role.candidacy.stop();
+    if (role.kind === 'leader') role.barriers.stop();
+    if (next.kind !== 'leader') this.#pipeline?.stop();
+    this.#role = next;
+  }
+
+  #stand(epoch: number): void {
+    this.#round = { epoch, attempt: 0, proposer: this.#context.runtime.random.token() };
+    this.#become({ kind: 'candidate', candidacy: new Candidacy(this.#context, this.#log, this.#round) });
+  }
+
+  #onPhase1b(voter: Voter, reply: Reply<'phase1b'>): void {
+    const legacy = this.#role.kind === 'candidate' ? this.#role.candidacy.onPhase1b(voter, reply) : undefined;
+    if (legacy) this.#recover(legacy);
+  }
+
+  #recover({ decidedBelow, votes }: Legacy): void {
+    let next = decidedBelow;
+    for (const instance of votes.keys()) next = Math.max(next, instance + 1);
+    if (next - decidedBelow > 2 * REACH_INSTANCES) {
+      // No acceptor votes that far ahead, so a reply was garbled. Filling the gap would exhaust memory.
+      this.#outbid(this.#round.epoch);
+      return;
+    }
+    const pipeline = new Pipeline(this.#context, this.#log, this.#round, decidedBelow);
+    this.#become({ kind: 'recovering', pipeline, next });
+    for (let instance = decidedBelow; instance < next; instance++) {
+      pipeline.propose({ instance, value: votes.get(instance)?.value ?? NO_VALUE });
+    }
+    this.#finishRecovery();
+  }
+
+  #finishRecovery(): void {
+    if (this.#role.kind !== 'recovering' || this.#role.pipeline.inFlight.size > 0) return;
+    const { pipeline, next } = this.#role;
+    const barriers = new Barriers(this.#context, this.#log, this.#round);
+    const cancel = this.#context.runtime.clock.every(HEARTBEAT_MS, () => this.#heartbeat(pipeline, barriers));
+    this.#become({ kind: 'leader', pipeline, barriers, cancel });
+    pipeline.tellNews(true);
+    this.#events.elected(next);
+  }
+
+  #onPhase2b(voter: Voter, { instances }: Reply<'phase2b'>): void {
+    for (const instance of instances) {
+      const proposal = this.#pipeline?.onAccepted(voter, instance);
+      if (!proposal) continue;
+      if (proposal.learners) this.#host.announce(instance, proposal.value.subarray(0, proposal.headBytes));
+      this.#report(instance, proposal.value);
+    }
+  }
+
+  #report(instance: number, value: Uint8Array): void {
+    if (this.#role.kind === 'leader') this.#events.decided(instance, value);
+    else this.#finishRecovery();
+  }
+
+  #onConfirmed(voter: Voter, { sequence, decidedBelow }: Reply<'confirmed'>): void {
+    if (this.#role.kind !== 'leader') return;
+    this.#progress.reported = Math.max(this.#progress.reported, decidedBelow);
+    this.#role.pipeline.hearDecidedBelow(decidedBelow);
+    this.#role.barriers.onConfirmed(voter, sequence);
+  }
+
+  #onRefused({ promised, instance }: Reply<'refused'>): void {
+    if (instance !== undefined) {
+      // Not with its own value: the higher round could carry that past the phase 1 of a successor.
+      if (this.#pipeline?.inFlight.has(instance)) this.#host.settle(instance);
+    } else if (this.#role.kind === 'leader') this.#yield();
+    else if (this.#role.kind !== 'outbid' && this.#role.kind !== 'ended') this.#outbid(promised.epoch);
+  }
+
+  #outbid(epoch: number): void {
+    const cancel = backOff(this.#context, this.#defeats++, () => this.#stand(epoch + 1));
+    this.#become({ kind: 'outbid', cancel });
+  }
+
+  #yield(): void {
+    this.resign();
+    this.#events.deposed();
+  }
+
+  /**
+   * An idle leader finds out here that it was deposed. And if the news of a decision was lost, or died
+   * with the one acceptor that had it, readers would wait for good: so those instances are decided again.
+   */
+  #heartbeat(pipeline: Pipeline, barriers: Barriers): void {
+    const { reported, reportedBefore, ownBefore } = this.#progress;
+    if (reported >= 0 && reported === reportedBefore) {
+      const below = Math.min(ownBefore, reported + MAX_REPAIRS);
+      for (let instance = reported; instance < below; instance++) this.#host.settle(instance);
+    }
+    this.#progress = {
+      reported: -1,
+      reportedBefore: reported < 0 ? reportedBefore : reported,
+      ownBefore: pipeline.decidedBelow,
+    };
+    pipeline.tellNews(reported < pipeline.decidedBelow);
+    barriers.ask();
+  }
+}

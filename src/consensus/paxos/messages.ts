@@ -1,0 +1,108 @@
+// What proposers, learners and acceptors say to each other.
+
+import * as v from 'valibot';
+import type { Service } from '../../runtime/network.js';
+import { bytes, count } from '../../runtime/shapes.js';
+import { stampedService } from '../quorum.js';
+import { roundSchema as round } from './round.js';
+
+/** A message holds one value, or as many as fit in these. */
+export const PAGE_BYTES = 1 << 20;
+export const PAGE_INSTANCES = 4096;
+
+const log = v.pipe(v.string(), v.maxLength(200));
+const instances = v.array(count);
+
+function message<const Type extends string, Entries extends v.ObjectEntries>(type: Type, entries: Entries) {
+  return v.object({ type: v.literal(type), ...entries });
+}
+
+const proposal = v.object({
+  instance: count,
+  value: bytes,
+  learners: v.optional(v.array(v.string())),
+  /** How much of the value the learners need. */
+  headBytes: v.optional(count),
+});
+
+/** What an acceptor holds in one instance. A value without a round is decided. */
+const entry = v.object({
+  instance: count,
+  promised: v.optional(round),
+  round: v.optional(round),
+  value: v.optional(bytes),
+});
+
+/** Both kinds of news say that every instance below `decidedBelow` is decided, and `decided` in `round`. */
+const news = { log, round, decided: instances, decidedBelow: count };
+
+const chosen = message('chosen', { log, instance: count, value: bytes });
+
+const request = v.variant('type', [
+  message('phase2a', { ...news, proposals: v.array(proposal) }),
+  message('news', news),
+  /** Asks whether `round` still leads. */
+  message('confirm', { log, round, sequence: count }),
+  message('read', { id: count, log, from: count }),
+  /** For a leader's round: every instance, with the votes from `instance` on. Otherwise that instance alone. */
+  message('phase1a', { log, round, instance: count }),
+  message('query', { log, instances }),
+  chosen,
+  message('truncate', { id: count, log, floor: count, snapshot: bytes }),
+  message('measure', { id: count }),
+]);
+
+const reply = v.variant('type', [
+  message('phase2b', { log, round, instances }),
+  /** Phase 2b as a learner hears it. */
+  message('voted', { log, round, instances, values: v.array(bytes) }),
+  message('confirmed', { log, round, sequence: count, decidedBelow: count }),
+  /** `behind`: the acceptor has heard of decisions that it lacks. */
+  message('values', { id: count, values: v.array(bytes), behind: v.boolean() }),
+  message('phase1b', {
+    log,
+    round,
+    instance: count,
+    decidedBelow: count,
+    entries: v.array(entry),
+    next: v.optional(count),
+  }),
+  /** `promised` outranks `round`: in the whole log, or only in `instance`. */
+  message('refused', { log, round, promised: round, instance: v.optional(count) }),
+  chosen,
+  message('truncated', { id: v.optional(count), log, floor: count, snapshot: bytes }),
+  message('done', { id: count, bytes: count }),
+]);
+
+const peerMessage = v.variant('type', [
+  message('progress', { logs: v.array(v.object({ log, floor: count, decidedBelow: count })) }),
+  /** `floor` is the asker's. With `all`, it wants promises and votes besides decisions. */
+  message('fetch', { id: count, log, from: count, floor: count, all: v.boolean() }),
+  message('list', { id: count }),
+]);
+
+const peerReply = v.variant('type', [
+  message('page', {
+    id: count,
+    log,
+    promised: round,
+    floor: count,
+    snapshot: v.optional(bytes),
+    entries: v.array(entry),
+    next: v.optional(count),
+  }),
+  /** No instance from `top` on holds anything. */
+  message('logs', { id: count, logs: v.array(v.object({ log, top: count })) }),
+]);
+
+export type Proposal = v.InferOutput<typeof proposal>;
+export type Entry = v.InferOutput<typeof entry>;
+export type Request<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
+export type Reply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
+export type PeerMessage<Type = string> = Extract<v.InferOutput<typeof peerMessage>, { type: Type }>;
+export type PeerReply<Type = string> = Extract<v.InferOutput<typeof peerReply>, { type: Type }>;
+
+export const acceptorService: Service<Request> = { name: 'acceptor', senders: 'nodes', schema: request };
+export const proposerService = stampedService<Reply>('proposer', reply);
+export const peerService: Service<PeerMessage> = { name: 'acceptor-peer', senders: 'nodes', schema: peerMessage };
+export const peerReplyService = stampedService<PeerReply>('acceptor-peer-reply', peerReply);

@@ -1,0 +1,78 @@
+// Reads decided values from one acceptor, this node's own if it has one. All are asked when that one is
+// silent or knows that it lags, and now and then when it has nothing new: it may be cut off from the rest.
+
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import type { Calls } from '../calls.js';
+import type { Decided, Truncated } from '../consensus.js';
+import { Tally } from '../quorum.js';
+import type { Context } from './context.js';
+import { acceptorService, type Reply } from './messages.js';
+
+const SECOND_OPINION_MS = 500;
+const RETURN_HOME_MS = 2000;
+
+export class Reader {
+  readonly #context: Context;
+  readonly #calls: Calls<Reply>;
+  readonly #home: NodeId | undefined;
+  /** When each log last gave values, or a quorum agreed that there were none. */
+  readonly #assuredMs = new Map<string, number>();
+  #source: NodeId | undefined;
+  #sourceSinceMs = 0;
+
+  constructor(context: Context, calls: Calls<Reply>) {
+    const { self } = context.runtime.network;
+    this.#context = context;
+    this.#calls = calls;
+    this.#home = context.roster.members.includes(self) ? self : undefined;
+  }
+
+  /** A hint that a peer is gone. */
+  avoid(node: NodeId): void {
+    if (this.#source === node) this.#source = undefined;
+  }
+
+  read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
+    const { runtime, roster } = this.#context;
+    const { clock, network } = runtime;
+    if (this.#home !== undefined && clock.nowMs() - this.#sourceSinceMs > RETURN_HOME_MS) this.#source = undefined;
+    const source = this.#source ?? this.#home;
+    const empty = new Tally(roster);
+    let askedAll = source === undefined;
+    let sent = false;
+    let firstEmpty: NodeId | undefined;
+
+    const finish = (page: Decided | Truncated, node: NodeId): void => {
+      end();
+      if (askedAll) {
+        this.#source = node;
+        this.#sourceSinceMs = clock.nowMs();
+      }
+      if (askedAll || page.type === 'truncated' || page.values.length > 0) this.#assuredMs.set(log, clock.nowMs());
+      done(page);
+    };
+    const ask = (id: number): void => {
+      const request = { type: 'read', id, log, from } as const;
+      askedAll ||= sent;
+      sent = true;
+      if (askedAll) roster.ask(acceptorService, request, empty);
+      else if (source !== undefined) network.send(source, acceptorService, request);
+    };
+    const end = this.#calls.start(
+      (id) => (firstEmpty === undefined ? ask(id) : finish({ type: 'decided', values: [] }, firstEmpty)),
+      (voter, reply) => {
+        if (reply.type === 'truncated') {
+          finish({ type: 'truncated', floor: reply.floor, snapshot: reply.snapshot }, voter.node);
+        } else if (reply.type === 'values') {
+          const doubtful = reply.behind || clock.nowMs() - (this.#assuredMs.get(log) ?? -Infinity) > SECOND_OPINION_MS;
+          firstEmpty ??= voter.node;
+          if (reply.values.length > 0) finish({ type: 'decided', values: reply.values }, voter.node);
+          else if (empty.add(voter) || !(askedAll || doubtful)) finish({ type: 'decided', values: [] }, firstEmpty);
+          else if (!askedAll) ask(reply.id);
+        }
+      },
+    );
+    return end;
+  }
+}

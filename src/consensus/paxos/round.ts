@@ -1,0 +1,35 @@
+// Rounds are ordered by epoch, then attempt, then proposer. A leader's round has attempt 0 and covers a
+// whole log. A higher attempt outranks it in one instance, and is in turn outranked by the next epoch.
+
+import * as v from 'valibot';
+import { count } from '../../runtime/shapes.js';
+
+export interface Round {
+  readonly epoch: number;
+  readonly attempt: number;
+  /** A fresh token for each election or settlement, so that no restart can use a round a second time. */
+  readonly proposer: string;
+}
+
+export const roundSchema = v.object({ epoch: count, attempt: count, proposer: v.string() });
+
+export const NO_ROUND: Round = { epoch: 0, attempt: 0, proposer: '' };
+
+export function compareRounds(a: Round, b: Round): number {
+  if (a.epoch !== b.epoch) return a.epoch - b.epoch;
+  if (a.attempt !== b.attempt) return a.attempt - b.attempt;
+  if (a.proposer === b.proposer) return 0;
+  return a.proposer < b.proposer ? -1 : 1;
+}
+
+export function sameRound(a: Round, b: Round): boolean {
+  return compareRounds(a, b) === 0;
+}
+
+export function higherRound(a: Round, b: Round): Round {
+  return compareRounds(a, b) >= 0 ? a : b;
+}
+
+export function isLeaderRound(round: Round): boolean {
+  return round.attempt === 0;
+}

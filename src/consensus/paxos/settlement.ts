@@ -1,0 +1,94 @@
+// Both phases of Paxos in a single instance, in a round above its leader's. The leader keeps the rest of
+// the log.
+
+import type { Cancel } from '../../runtime/runtime.js';
+import { Tally, type Voter } from '../quorum.js';
+import { weightier } from './candidacy.js';
+import type { Context } from './context.js';
+import { acceptorService, type Entry, type Reply, type Request } from './messages.js';
+import { type Round, sameRound } from './round.js';
+
+const MAX_BACK_OFF_MS = 1000;
+
+/** The first defeat only tells which round to beat. After more, a random pause lets one rival finish. */
+export function backOff({ runtime, latencyMs }: Context, defeats: number, retry: () => void): Cancel {
+  const longestMs = defeats === 0 ? 0 : Math.min((latencyMs + 10) * 2 ** defeats, MAX_BACK_OFF_MS);
+  return runtime.clock.after(runtime.random.next() * longestMs, retry);
+}
+
+type Phase =
+  | { readonly kind: 'promising'; readonly tally: Tally; vote: Entry | undefined }
+  | { readonly kind: 'accepting'; readonly tally: Tally; readonly value: Uint8Array }
+  | { readonly kind: 'outbid' };
+
+export class Settlement {
+  readonly #context: Context;
+  readonly #log: string;
+  readonly #instance: number;
+  readonly #value: Uint8Array;
+  #round: Round;
+  #phase: Phase = { kind: 'outbid' };
+  #defeats = 0;
+  #cancel: Cancel | undefined;
+
+  /** `epoch` is the highest known in this log. A higher one would outrank a leader that is yet to come. */
+  constructor(context: Context, log: string, instance: number, value: Uint8Array, epoch: number) {
+    this.#context = context;
+    this.#log = log;
+    this.#instance = instance;
+    this.#value = value;
+    this.#round = { epoch, attempt: 1, proposer: context.runtime.random.token() };
+    this.#prepare();
+  }
+
+  /** Gives the value once it is decided. */
+  receive(voter: Voter, reply: Reply<'phase1b' | 'phase2b' | 'refused'>): Uint8Array | undefined {
+    const phase = this.#phase;
+    if (phase.kind === 'outbid' || !sameRound(reply.round, this.#round)) return undefined;
+    if (reply.type === 'refused') this.#outbid(reply.promised);
+    else if (reply.type === 'phase2b' && phase.kind === 'accepting') {
+      if (phase.tally.add(voter)) return phase.value;
+    } else if (reply.type === 'phase1b' && phase.kind === 'promising') {
+      for (const entry of reply.entries) phase.vote = weightier(phase.vote, entry);
+      if (phase.tally.add(voter)) this.#propose(phase.vote?.value ?? this.#value);
+    }
+    return undefined;
+  }
+
+  get proposer(): string {
+    return this.#round.proposer;
+  }
+
+  stop(): void {
+    this.#cancel?.();
+  }
+
+  #prepare(): void {
+    const tally = new Tally(this.#context.roster);
+    this.#phase = { kind: 'promising', tally, vote: undefined };
+    this.#keepAsking({ type: 'phase1a', log: this.#log, round: this.#round, instance: this.#instance }, tally);
+  }
+
+  #propose(value: Uint8Array): void {
+    const tally = new Tally(this.#context.roster);
+    const proposals = [{ instance: this.#instance, value }];
+    this.#phase = { kind: 'accepting', tally, value };
+    this.#keepAsking(
+      { type: 'phase2a', log: this.#log, round: this.#round, decided: [], decidedBelow: 0, proposals },
+      tally,
+    );
+  }
+
+  #outbid({ epoch, attempt }: Round): void {
+    this.stop();
+    this.#phase = { kind: 'outbid' };
+    this.#round = { epoch, attempt: attempt + 1, proposer: this.#round.proposer };
+    this.#cancel = backOff(this.#context, this.#defeats++, () => this.#prepare());
+  }
+
+  #keepAsking(request: Request, tally: Tally): void {
+    const { retrier, roster, latencyMs } = this.#context;
+    this.stop();
+    this.#cancel = retrier.start(() => roster.ask(acceptorService, request, tally), 100 + 2 * latencyMs);
+  }
+}

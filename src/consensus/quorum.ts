@@ -1,0 +1,132 @@
+// Counting replies from log nodes. A log node that lost its disk returns as a new generation of itself,
+// and every reply is stamped with the generations that its sender knows. Without that:
+//   1. A accepts a value, replies, and loses its disk.
+//   2. A copies B and C, which have not seen the value yet, and votes again.
+//   3. B accepts and replies. A and B make a quorum, but only B has the value.
+// B's stamp tells that A's reply came from a former generation, so the tally drops it.
+
+import * as v from 'valibot';
+import type { NodeId, Service } from '../runtime/network.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { count } from '../runtime/shapes.js';
+
+const SILENCE_MS = 1500;
+
+export interface Stamp {
+  readonly cluster: string;
+  /** One for each member, in the order of their names. */
+  readonly generations: readonly number[];
+}
+
+export interface Stamped<Body> {
+  readonly stamp: Stamp;
+  readonly body: Body;
+}
+
+/** A service for the replies of log nodes. */
+export function stampedService<Body>(name: string, body: v.GenericSchema<Body>): Service<Stamped<Body>> {
+  const stamp = v.object({ cluster: v.string(), generations: v.array(count) });
+  return { name, senders: 'nodes', schema: v.object({ stamp, body }) as v.GenericSchema<Stamped<Body>> };
+}
+
+/** One generation of one member. */
+export interface Voter {
+  readonly node: NodeId;
+  readonly index: number;
+  readonly generation: number;
+}
+
+export function majorityOf(size: number): number {
+  return Math.floor(size / 2) + 1;
+}
+
+/** What one process knows of the log nodes. */
+export class Roster {
+  readonly members: readonly NodeId[];
+  readonly majority: number;
+  readonly #runtime: Runtime;
+  readonly #voters: Voter[];
+  readonly #unansweredSinceMs: (number | undefined)[] = [];
+  #cluster: string | undefined;
+  #stranger: NodeId | undefined;
+
+  constructor(runtime: Runtime, members: readonly NodeId[]) {
+    this.#runtime = runtime;
+    this.members = members.toSorted();
+    this.majority = majorityOf(members.length);
+    this.#voters = this.members.map((node, index) => ({ node, index, generation: 0 }));
+  }
+
+  get generations(): number[] {
+    return this.#voters.map((voter) => voter.generation);
+  }
+
+  /** Why no quorum answers, if none does. */
+  get trouble(): string | undefined {
+    const longAgoMs = this.#runtime.clock.nowMs() - SILENCE_MS;
+    const silent = this.members.filter((_, index) => (this.#unansweredSinceMs[index] ?? Infinity) < longAgoMs);
+    if (this.members.length - silent.length >= this.majority) return undefined;
+    if (this.#stranger !== undefined) {
+      return `log node ${this.#stranger} now belongs to a newly founded cluster; restart this node to join that one`;
+    }
+    return `${this.majority} of ${this.members.length} log nodes are needed, and there is no answer from ${silent.join(', ')}`;
+  }
+
+  /** Learns from a reply's stamp. Gives nothing if the reply must be ignored. */
+  admit(from: NodeId, { cluster, generations }: Stamp): Voter | undefined {
+    const sender = this.members.indexOf(from);
+    if (sender < 0 || generations.length !== this.members.length) return undefined;
+    this.#cluster ??= cluster;
+    if (cluster !== this.#cluster) {
+      this.#stranger = from;
+      return undefined;
+    }
+    for (const voter of this.#voters) {
+      const generation = generations[voter.index] ?? 0;
+      if (generation > voter.generation) this.#voters[voter.index] = { ...voter, generation };
+    }
+    const voter = this.#voters[sender];
+    if (voter?.generation !== generations[sender]) return undefined;
+    this.#unansweredSinceMs[sender] = undefined;
+    return voter;
+  }
+
+  isCurrent(voter: Voter): boolean {
+    return this.#voters[voter.index] === voter;
+  }
+
+  /** Sends a request that calls for an answer to every member, or to those that a tally still lacks. */
+  ask<Message>(service: Service<Message>, message: Message, answered?: Tally): void {
+    for (const voter of this.#voters) {
+      if (answered?.has(voter.node)) continue;
+      this.#unansweredSinceMs[voter.index] ??= this.#runtime.clock.nowMs();
+      this.#runtime.network.send(voter.node, service, message);
+    }
+  }
+
+  tell<Message>(service: Service<Message>, message: Message): void {
+    for (const member of this.members) this.#runtime.network.send(member, service, message);
+  }
+}
+
+/** The members that have answered one request. An answer stops counting when its generation is outdated. */
+export class Tally {
+  readonly #roster: Roster;
+  readonly #voters: Voter[] = [];
+
+  constructor(roster: Roster) {
+    this.#roster = roster;
+  }
+
+  /** Tells whether a quorum has now answered. */
+  add(voter: Voter): boolean {
+    if (!this.#voters.includes(voter)) this.#voters.push(voter);
+    let current = 0;
+    for (const each of this.#voters) if (this.#roster.isCurrent(each)) current++;
+    return current >= this.#roster.majority;
+  }
+
+  has(node: NodeId): boolean {
+    return this.#voters.some((voter) => voter.node === node && this.#roster.isCurrent(voter));
+  }
+}
