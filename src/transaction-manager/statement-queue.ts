@@ -4,6 +4,7 @@
 import { type Output, rolledBack, type Step, type StepResult } from '../resource-manager/messages.js';
 import { unreachable } from '../runtime/invariant.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { refuseCascadingDrop } from '../sql/rebuild.js';
 import type { Parameters } from '../sql/values.js';
 import { errorOf } from './cluster-client.js';
 import { type ConnectionState, foreignKeysResult, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
@@ -42,6 +43,8 @@ export class StatementQueue {
   #ready: Item[] = [];
   #arrived: Item[] = [];
   #running: Promise<void> | undefined;
+  /** The application has tried to turn foreign keys off, too late. */
+  #countsOnNoForeignKeys = false;
 
   constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState) {
     this.#transaction = transaction;
@@ -111,6 +114,7 @@ export class StatementQueue {
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
+      if (this.#countsOnNoForeignKeys) refuseCascadingDrop(task.sql, this.#session.catalog);
       route = this.#session.router.route(task.sql, task.params, this.#state);
     } catch (error) {
       return () => Promise.reject(error);
@@ -224,6 +228,7 @@ export class StatementQueue {
         return NO_RESULT;
       case 'foreignKeys':
         // As in SQLite, setting it inside a transaction does nothing.
+        if (control.enabled !== undefined) this.#countsOnNoForeignKeys = this.#state.foreignKeys && !control.enabled;
         return foreignKeysResult(this.#state, control);
       case 'begin':
       case 'commit':

@@ -33,10 +33,11 @@ export interface Running {
   release(): Promise<void>;
 }
 
-export interface Limits {
+export interface Terms {
   readonly deadlineMs: number;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
+  readonly foreignKeys?: boolean | undefined;
 }
 
 export interface Cluster {
@@ -116,12 +117,12 @@ export class TransactionManager {
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
-  async transaction<Result>(body: (running: Running) => Promise<Result>, limits: Limits): Promise<Result> {
-    const { deadlineMs, retries = Number.POSITIVE_INFINITY } = limits;
+  async transaction<Result>(body: (running: Running) => Promise<Result>, terms: Terms): Promise<Result> {
+    const { deadlineMs, retries = Number.POSITIVE_INFINITY } = terms;
     // A rerun keeps its age, so it is soon the oldest, and nothing wounds it.
     const ageMs = this.client.nextAgeMs();
     for (let rerun = 0; ; rerun++) {
-      const running = this.#open(this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs)), ageMs, limits);
+      const running = this.#open(this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs)), ageMs, terms);
       const outcome = await attempt(running, body);
       if ('value' in outcome) return outcome.value;
       if (!outcome.conflict || rerun >= retries) throw outcome.error;
@@ -160,9 +161,10 @@ export class TransactionManager {
     this.planner.close();
   }
 
-  #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Limits): Running {
-    const state = { ...this.#state };
-    const { totalChanges, foreignKeys } = state;
+  #open(lane: string, ageMs: number, terms: Terms): Running {
+    const { deadlineMs, readOnly = false, foreignKeys = this.#state.foreignKeys } = terms;
+    const state = { ...this.#state, foreignKeys };
+    const { totalChanges } = state;
     const transaction = new OpenTransaction(this.client, {
       lane,
       ageMs,
@@ -214,7 +216,7 @@ export class TransactionManager {
     return plan;
   }
 
-  async #statementOnMany(statement: Statement, limits: Limits): Promise<StatementResult> {
+  async #statementOnMany(statement: Statement, terms: Terms): Promise<StatementResult> {
     const result = await this.transaction(async ({ statements }) => {
       try {
         return await statements.statement(statement);
@@ -224,7 +226,7 @@ export class TransactionManager {
         if (keepsRows && !statements.rolledBack && /\bFAIL\b/i.test(statement.sql)) return error;
         throw error;
       }
-    }, limits);
+    }, terms);
     if (result instanceof SprintError) throw result;
     return result;
   }

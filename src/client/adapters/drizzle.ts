@@ -1,0 +1,90 @@
+// `sprintdb/drizzle`: Drizzle's asynchronous SQLite database, and its migrations, on a Database.
+
+import {
+  createTableRelationsHelpers,
+  DefaultLogger,
+  type DrizzleConfig,
+  extractTablesRelationalConfig,
+} from 'drizzle-orm';
+import type { BatchItem, BatchResponse } from 'drizzle-orm/batch';
+import { type MigrationConfig, readMigrationFiles } from 'drizzle-orm/migrator';
+import { type BaseSQLiteDatabase, SQLiteAsyncDialect } from 'drizzle-orm/sqlite-core';
+import { SqliteRemoteDatabase } from 'drizzle-orm/sqlite-proxy';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { controlOf } from '../../sql/control.js';
+import { quoteName } from '../../sql/names.js';
+import { splitScript } from '../../sql/script.js';
+import type { Database } from '../database.js';
+import type { TimeoutOptions } from '../options.js';
+import type { QueryResult } from '../query.js';
+import type { Transaction } from '../transaction.js';
+import { SprintSession } from './drizzle-session.js';
+
+export type SprintDrizzle<Schema extends Record<string, unknown> = Record<string, never>> = BaseSQLiteDatabase<
+  'async',
+  QueryResult,
+  Schema
+> & {
+  readonly $client: Database;
+  batch<Item extends BatchItem<'sqlite'>, Batch extends Readonly<[Item, ...Item[]]>>(
+    batch: Batch,
+  ): Promise<BatchResponse<Batch>>;
+};
+
+/** Its `transaction` is `db.transaction`: the callback runs again after a conflict. */
+export function drizzle<Schema extends Record<string, unknown> = Record<string, never>>(
+  database: Database,
+  options: Pick<DrizzleConfig<Schema>, 'schema' | 'logger' | 'casing'> = {},
+): SprintDrizzle<Schema> {
+  const dialect = new SQLiteAsyncDialect({ casing: options.casing });
+  const logger = options.logger === true ? new DefaultLogger() : options.logger || undefined;
+  const fullSchema = options.schema;
+  const relations = fullSchema && extractTablesRelationalConfig(fullSchema, createTableRelationsHelpers);
+  const schema = relations && { fullSchema, schema: relations.tables, tableNamesMap: relations.tableNamesMap };
+  const session = new SprintSession(database, database, { dialect, schema, options: { logger } });
+  const orm = new SqliteRemoteDatabase('async', dialect, session, schema as never);
+  return Object.assign(orm, { $client: database }) as unknown as SprintDrizzle<Schema>;
+}
+
+/**
+ * Applies the migrations that drizzle-kit wrote, and records them as Drizzle's other drivers do. Each is
+ * one transaction. One that turns foreign keys off runs without them, and they are checked at its end.
+ */
+export async function migrate(
+  orm: { readonly $client: Database },
+  config: MigrationConfig & TimeoutOptions,
+): Promise<void> {
+  const { $client: database } = orm;
+  const table = quoteName(config.migrationsTable ?? '__drizzle_migrations');
+  await database.query(
+    `CREATE TABLE IF NOT EXISTS ${table} (id SERIAL PRIMARY KEY, hash text NOT NULL, created_at numeric)`,
+  );
+  const latest = `SELECT max(created_at) AS createdAt FROM ${table}`;
+  for (const { sql, hash, folderMillis } of readMigrationFiles(config)) {
+    const statements = sql.flatMap((text) => splitScript(text));
+    const foreignKeys = statements.some(turnsForeignKeysOff) ? false : undefined;
+    await database.transaction(
+      async (tx) => {
+        // Asked inside the transaction, so that two processes starting together apply it once.
+        const { rows } = await tx.query<{ createdAt: number | null }>(latest);
+        if ((rows[0]?.createdAt ?? -1) >= folderMillis) return;
+        for (const statement of statements) await tx.query(statement);
+        if (foreignKeys === false) await checkForeignKeys(tx);
+        await tx.query(`INSERT INTO ${table} (hash, created_at) VALUES (?, ?)`, [hash, folderMillis]);
+      },
+      { foreignKeys, timeoutMs: config.timeoutMs },
+    );
+  }
+}
+
+function turnsForeignKeysOff(statement: string): boolean {
+  const control = controlOf(statement);
+  return control?.verb === 'foreignKeys' && control.enabled === false;
+}
+
+async function checkForeignKeys(tx: Transaction): Promise<void> {
+  const [broken] = (await tx.query<{ table: string; parent: string }>('PRAGMA foreign_key_check')).rows;
+  if (broken === undefined) return;
+  const message = `The migration leaves rows of ${broken.table} without their row in ${broken.parent}, so it was rolled back.`;
+  throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', message);
+}
