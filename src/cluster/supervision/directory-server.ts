@@ -12,7 +12,7 @@ import { Supervisor } from './supervisor.js';
 
 const MAX_WAITING_CLIENTS = 4096;
 
-export class Directory {
+export class DirectoryServer {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #oracle: LeaderOracle;
