@@ -11,8 +11,10 @@ export const MAX_IN_FLIGHT_BYTES = 8 * MEGABYTE;
 /** A page of updates ends with the vote that takes it past this size. */
 export const PAGE_BYTES = 4 * MEGABYTE;
 
-/** A read of the log that returns less than this has reached its end. */
-export const CAUGHT_UP_BYTES = MEGABYTE / 4;
+/** A read of the log that returns far less than it could has reached the end. */
+export function isLastPage(values: readonly Uint8Array[]): boolean {
+  return values.length < 1024 && values.reduce((sizeBytes, value) => sizeBytes + value.length, 0) < MEGABYTE / 4;
+}
 
 export function isCongested(waitingRequests: number, waitingBytes: number): boolean {
   return waitingRequests > 20_000 || waitingBytes > 16 * MEGABYTE;

@@ -4,7 +4,7 @@ import type { Consensus, Decided } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { CAUGHT_UP_BYTES } from '../limits.js';
+import { isLastPage } from '../limits.js';
 import { readOrHalt, store } from '../stored-format.js';
 import { type Answer, type Query, shardLogService } from './messages.js';
 import { decodeBatch, LOG_NAME, type LogRecord } from './records.js';
@@ -63,13 +63,11 @@ export class QueryServer {
 /** A follower keeps its own ledger, so it needs every header, but only its own shard's updates. */
 function filter({ values }: Decided, shard: number): Answer {
   const records: LogRecord[] = [];
-  let sizeBytes = 0;
   for (const value of values) {
-    sizeBytes += value.length;
     for (const record of decodeBatch(value)) {
       if (record.type === 'run' && record.shard !== shard) record.payload = NO_PAYLOAD;
       records.push(record);
     }
   }
-  return { type: 'records', records, instances: values.length, caughtUp: sizeBytes < CAUGHT_UP_BYTES };
+  return { type: 'records', records, instances: values.length, caughtUp: isLastPage(values) };
 }

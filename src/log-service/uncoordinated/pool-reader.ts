@@ -3,7 +3,7 @@
 
 import type { Decided, InstanceConsensus } from '../../consensus/consensus.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { CAUGHT_UP_BYTES, PAGE_BYTES } from '../limits.js';
+import { isLastPage, PAGE_BYTES } from '../limits.js';
 import type { Position } from '../log-service.js';
 import type { Fetched, ReplaySource } from '../paged-stream.js';
 import { readOrHalt } from '../stored-format.js';
@@ -62,12 +62,8 @@ export class PoolReader implements ReplaySource {
   }
 
   #apply({ values }: Decided): Fetched {
-    let sizeBytes = 0;
-    for (const value of values) {
-      sizeBytes += value.length;
-      this.replay.apply(decodeRecord(value));
-    }
-    return sizeBytes < CAUGHT_UP_BYTES ? 'end' : 'more';
+    for (const value of values) this.replay.apply(decodeRecord(value));
+    return isLastPage(values) ? 'end' : 'more';
   }
 
   #inquire(vote: OpenVote): void {

@@ -5,7 +5,7 @@
 
 import { type Leadership, NO_VALUE } from '../../consensus/consensus.js';
 import type { NodeId } from '../../runtime/network.js';
-import { encodeRecord, type PoolRecord } from './records.js';
+import { encodeRecord, headBytes, type PoolRecord } from './records.js';
 
 /** Each use leaves room for the next, so that a flood of lone votes keeps no transaction from its place. */
 const SHARE_OF_WINDOW = { link: 3 / 4, place: 7 / 8 };
@@ -57,7 +57,7 @@ export class Pool {
   propose(instance: number, record: PoolRecord, done: (won: boolean) => void, learners?: readonly NodeId[]): void {
     const value = encodeRecord(record);
     this.#proposed.set(instance, { value, done });
-    this.#leadership.propose(instance, value, learners);
+    this.#leadership.propose(instance, value, learners, learners && headBytes(value));
   }
 
   closeInstance(instance: number, learners?: readonly NodeId[]): void {

@@ -1,5 +1,6 @@
-// What a shard's pool holds: one record to an instance, stored as the array written here. An instance
-// with no value is closed, which is an abort vote for the transaction that it was named for, if any.
+// What a shard's pool holds: one record to an instance, stored as the length of its head, the head (the
+// array written here, without the updates), and the updates. An instance with no value is closed, which
+// is an abort vote for the transaction that it was named for, if any.
 
 import { restore, store } from '../stored-format.js';
 
@@ -47,14 +48,34 @@ export type PoolRecord = ClaimRecord | LinkRecord | VoteRecord | MovedRecord;
 export const RECORD_OVERHEAD_BYTES = 64;
 export const SEAT_BYTES = 22;
 
+export const NO_UPDATES: Uint8Array = new Uint8Array(0);
+
+const LENGTH_BYTES = 4;
+
 export function poolName(shard: number): string {
   return `pool-${shard}`;
 }
 
 export function encodeRecord(record: PoolRecord): Uint8Array {
-  return store(record);
+  const last = record.at(-1);
+  const updates = last instanceof Uint8Array ? last : NO_UPDATES;
+  const head = store(last === updates ? record.slice(0, -1) : record);
+  const value = Buffer.allocUnsafe(LENGTH_BYTES + head.length + updates.length);
+  value.writeUInt32LE(head.length);
+  value.set(head, LENGTH_BYTES);
+  value.set(updates, LENGTH_BYTES + head.length);
+  return value;
+}
+
+/** How much of an encoded record comes before its updates. That is all that other participants need. */
+export function headBytes(value: Uint8Array): number {
+  return LENGTH_BYTES + Buffer.from(value.buffer, value.byteOffset, LENGTH_BYTES).readUInt32LE();
 }
 
 export function decodeRecord(value: Uint8Array): PoolRecord | undefined {
-  return value.length === 0 ? undefined : restore<PoolRecord>(value, 'A record of the log');
+  if (value.length === 0) return undefined;
+  const end = headBytes(value);
+  const fields = restore<unknown[]>(value.subarray(LENGTH_BYTES, end), 'A record of the log');
+  fields.push(value.subarray(end));
+  return fields as unknown as PoolRecord;
 }

@@ -12,9 +12,7 @@ import { Chain } from './chain.js';
 import { Inquiry } from './inquiry.js';
 import { Places } from './places.js';
 import type { Pool } from './pool.js';
-import { RECORD_OVERHEAD_BYTES, SEAT_BYTES, type Seat } from './records.js';
-
-const NO_UPDATES = new Uint8Array(0);
+import { NO_UPDATES, RECORD_OVERHEAD_BYTES, SEAT_BYTES, type Seat } from './records.js';
 
 /** A vote among several shards, from `vote` until its outcome. */
 interface SharedVote {

@@ -1,0 +1,208 @@
+// A log service of either kind on real Paxos in the simulated world: three log nodes, and data nodes on
+// which a test plays the resource managers and followers by hand.
+
+import assert from 'node:assert/strict';
+import { LeaderElection } from '#src/consensus/leader-election.js';
+import { LogNode } from '#src/consensus/log-node.js';
+import { Paxos } from '#src/consensus/paxos/paxos.js';
+import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-log-service.js';
+import { Coordinator } from '#src/log-service/coordinated/coordinator.js';
+import { UncoordinatedLogService } from '#src/log-service/uncoordinated/uncoordinated-log-service.js';
+import { SimulatedWorld } from '../support/simulated-world.js';
+
+export const TERMINATIONS = ['coordinated', 'uncoordinated'];
+export const LOG_NODES = ['log1', 'log2', 'log3'];
+export const WINDOW = 16;
+
+/** Updates that spell out their name and size, so that a replay shows any lost or misplaced byte. */
+export function updatesOf(name, sizeBytes = 0) {
+  const line = `${name} ${sizeBytes};`;
+  return Buffer.alloc(Math.max(sizeBytes, line.length), line);
+}
+
+export function nameOf(updates) {
+  const [name, sizeBytes] = Buffer.from(updates.subarray(0, 80)).toString().split(/[ ;]/);
+  assert.ok(updatesOf(name, Number(sizeBytes)).equals(updates), `the updates of ${name} come back as they were`);
+  return name;
+}
+
+export class LogCluster {
+  /** `members` are the acceptors. Other options go to the world. */
+  constructor(termination, options = {}) {
+    const { shards = 2, window = WINDOW, maxValueBytes = 7500, members = LOG_NODES, ...rest } = options;
+    const { dataNodes = ['data1', 'data2', 'data3'], coordinators = members, ...worldOptions } = rest;
+    this.termination = termination;
+    this.shards = shards;
+    this.world = new SimulatedWorld(worldOptions);
+    const boot = (runtime) => {
+      const { self } = runtime.network;
+      const coordinates = termination === 'coordinated' && coordinators.includes(self);
+      const node = members.includes(self) ? { acceptor: new LogNode(runtime, { members }) } : {};
+      const paxos = new Paxos(runtime, { acceptors: members, maxValueBytes });
+      if (coordinates) {
+        const oracle = new LeaderElection(runtime, coordinators);
+        node.coordinator = new Coordinator(runtime, paxos, oracle, { shards, coordinators });
+      }
+      if (dataNodes.includes(self)) {
+        node.service =
+          termination === 'coordinated'
+            ? new CoordinatedLogService(runtime, { shards, coordinators })
+            : new UncoordinatedLogService(runtime, paxos, { shards, window });
+      }
+      return node;
+    };
+    for (const name of new Set([...members, ...dataNodes])) this.world.start(name, boot, { synchronous: true });
+  }
+
+  service(node) {
+    return this.world.process(node).value.service;
+  }
+
+  /** The coordinator that serves, or any acceptor where there is none. */
+  get leader() {
+    const serves = (name) => this.world.process(name).alive && this.world.process(name).value.coordinator?.serving;
+    return this.world.names.find(serves) ?? LOG_NODES[0];
+  }
+
+  async incarnate(shard, node) {
+    const life = new Life(this, shard, node);
+    await this.world.until(() => life.number);
+    return life;
+  }
+
+  /** Shard 0 on data1, shard 1 on data2, and so on. */
+  async incarnateAll() {
+    const lives = Array.from({ length: this.shards }, (_, shard) => new Life(this, shard, `data${shard + 1}`));
+    await this.world.until(() => lives.every((life) => life.number));
+    return lives;
+  }
+
+  follow(shard, node, after) {
+    return new Follower(this.world, this.service(node).updates(shard, after));
+  }
+
+  /** What a node that takes the shard over finds in the log. */
+  async recover(shard, node, after) {
+    const life = await this.incarnate(shard, node);
+    const follower = this.follow(shard, node, after);
+    await follower.readUntil((page) => page.settledBelow >= life.number);
+    follower.stream.close();
+    return follower.names;
+  }
+
+  async truncate(node, positions) {
+    let done = false;
+    this.service(node).truncate(positions, () => {
+      done = true;
+    });
+    await this.world.until(() => done);
+  }
+
+  async retainedBytes(node) {
+    const answers = [];
+    this.service(node).retainedBytes((bytes) => answers.push(bytes));
+    await this.world.until(() => answers.length > 0);
+    return answers[0];
+  }
+}
+
+/** An incarnation, with a record of every callback. Updates bear the name of their transaction. */
+export class Life {
+  number;
+  replaced = false;
+  committed = [];
+  outcomes = {};
+  lapsed = [];
+
+  constructor(cluster, shard, node) {
+    this.world = cluster.world;
+    this.shard = shard;
+    this.node = node;
+    this.log = cluster.service(node).incarnate(shard, {
+      begun: (number) => {
+        this.number = number;
+      },
+      replaced: () => {
+        this.replaced = true;
+      },
+    });
+  }
+
+  voteAlone(name, sizeBytes) {
+    this.log.voteAlone(updatesOf(name, sizeBytes), () => this.committed.push(name));
+  }
+
+  async commitAlone(name, sizeBytes) {
+    this.voteAlone(name, sizeBytes);
+    await this.world.until(() => this.committed.at(-1) === name);
+  }
+
+  /** This shard's entry in the commit request, unless there is no room. */
+  reserve(name) {
+    const ticket = this.log.reserve(name, () => this.lapsed.push(name));
+    return ticket === undefined ? undefined : { shard: this.shard, node: this.node, incarnation: this.number, ticket };
+  }
+
+  vote(name, participants, sizeBytes) {
+    this.log.vote(name, participants, updatesOf(name, sizeBytes), (outcome) => {
+      assert.equal(this.outcomes[name], undefined, 'an outcome is reported once');
+      this.outcomes[name] = outcome;
+    });
+  }
+
+  outcome(name) {
+    return this.world.until(() => this.outcomes[name]);
+  }
+
+  fence() {
+    const fence = { passed: false };
+    this.log.fence(() => Object.assign(fence, { passed: true, committed: [...this.committed] }));
+    return fence;
+  }
+}
+
+export function reserveAll(lives, name) {
+  return lives.map((life) => life.reserve(name));
+}
+
+/** Votes commit everywhere, and gives the outcomes. */
+export async function commitAll(lives, name, sizeBytes) {
+  const participants = reserveAll(lives, name);
+  for (const life of lives) life.vote(name, participants, sizeBytes);
+  await lives[0].world.until(() => lives.every((life) => life.outcomes[name]));
+  return lives.map((life) => life.outcomes[name]);
+}
+
+class Follower {
+  names = [];
+  page;
+
+  constructor(world, stream) {
+    this.world = world;
+    this.stream = stream;
+  }
+
+  async read() {
+    let page;
+    this.stream.read((read) => {
+      page = read;
+    });
+    assert.equal(page, undefined, 'no callback runs before its call has returned');
+    this.page = await this.world.until(() => page);
+    if (page.type === 'updates') this.names.push(...page.updates.map(nameOf));
+    return page;
+  }
+
+  async readUntil(isDone) {
+    const deadlineMs = this.world.nowMs + 10_000;
+    while ((await this.read()).type === 'updates' && !isDone(this.page)) {
+      assert.ok(this.world.nowMs < deadlineMs, `the stream gets no further than ${this.names.slice(-3)}`);
+      if (this.page.caughtUp) await this.world.run(20);
+    }
+    return this.page;
+  }
+
+  readThrough(name) {
+    return this.readUntil(() => this.names.includes(name));
+  }
+}

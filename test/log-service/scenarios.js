@@ -1,0 +1,467 @@
+// The contract of LogService, as scenarios that hold for either kind. Each is given a way to start a cluster.
+
+import assert from 'node:assert/strict';
+import { commitAll, Life, LOG_NODES, reserveAll, WINDOW } from './log-cluster.js';
+
+const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
+
+/** Matches the messages that carry the updates of a transaction. */
+const carrying = (name) => (envelope) => contains(envelope.message, `${name} 0;`);
+
+function contains(value, text) {
+  if (value instanceof Uint8Array) return Buffer.from(value).includes(text);
+  return typeof value === 'object' && value !== null && Object.values(value).some((part) => contains(part, text));
+}
+
+/** Commits enough on both shards to make truncation worth it, and gives their followers, caught up. */
+async function fillAndFollow(cluster, lives) {
+  for (const name of numbered('t', 20)) await commitAll(lives, name, 5000);
+  const followers = lives.map((life) => cluster.follow(life.shard, 'data3'));
+  for (const follower of followers) await follower.readThrough('t19');
+  return followers;
+}
+
+export const scenarios = {
+  async 'lone votes commit and replay in the order cast'(start) {
+    const cluster = start();
+    const [life] = await cluster.incarnateAll();
+    const names = numbered('t', 10 * WINDOW);
+    for (const name of names) life.voteAlone(name, 300);
+    assert.deepEqual(life.committed, []);
+    await cluster.world.until(() => life.committed.length === names.length);
+    assert.deepEqual(life.committed, names);
+    assert.deepEqual(await cluster.recover(0, 'data3'), names);
+    assert.deepEqual(await cluster.recover(1, 'data3'), []);
+  },
+
+  async 'a transaction commits when every participant has voted, and not before'(start) {
+    const cluster = start({ shards: 3 });
+    const lives = await cluster.incarnateAll();
+    const participants = reserveAll(lives, 't');
+    lives[0].vote('t', participants);
+    lives[1].vote('t', participants);
+    await cluster.world.run(500);
+    assert.deepEqual(lives[0].outcomes, {});
+    lives[2].vote('t', participants);
+    for (const life of lives) assert.equal(await life.outcome('t'), 'commit');
+    for (const life of lives) assert.deepEqual(await cluster.recover(life.shard, 'data1'), ['t']);
+  },
+
+  async 'participants on one node hear the outcome'(start) {
+    const cluster = start();
+    const lives = [await cluster.incarnate(0, 'data1'), await cluster.incarnate(1, 'data1')];
+    assert.deepEqual(await commitAll(lives, 't'), ['commit', 'commit']);
+  },
+
+  async 'votes replay as they were cast, whenever their transactions began'(start) {
+    const cluster = start();
+    const [left, right] = await cluster.incarnateAll();
+    const [early, late] = [reserveAll([left, right], 'early'), reserveAll([left, right], 'late')];
+    await left.commitAlone('a');
+    left.vote('late', late);
+    left.voteAlone('b');
+    left.vote('early', early);
+    right.vote('early', early);
+    right.vote('late', late);
+    await cluster.world.until(() => left.outcomes.early && left.outcomes.late);
+    assert.deepEqual(await cluster.recover(0, 'data3'), ['a', 'late', 'b', 'early']);
+    assert.deepEqual(await cluster.recover(1, 'data3'), ['early', 'late']);
+  },
+
+  async 'the first vote counts: a suspected participant cannot commit later'(start) {
+    const cluster = start();
+    const [left, right] = await cluster.incarnateAll();
+    const participants = reserveAll([left, right], 't');
+    left.vote('t', participants);
+    left.log.suspect('t');
+    assert.equal(await left.outcome('t'), 'abort');
+    right.vote('t', participants);
+    right.log.suspect('t');
+    assert.equal(await right.outcome('t'), 'abort');
+    await right.commitAlone('next');
+    assert.deepEqual(await cluster.recover(0, 'data3'), []);
+    assert.deepEqual(await cluster.recover(1, 'data3'), ['next']);
+  },
+
+  async 'the first vote counts: suspicion does not undo a recorded one'(start) {
+    const cluster = start();
+    const [left, right] = await cluster.incarnateAll();
+    const participants = reserveAll([left, right], 't');
+    right.vote('t', participants);
+    await cluster.world.run(50);
+    left.vote('t', participants);
+    left.log.suspect('t');
+    assert.deepEqual([await left.outcome('t'), await right.outcome('t')], ['commit', 'commit']);
+  },
+
+  async 'a vote of a replaced incarnation does not count'(start) {
+    const cluster = start();
+    const [old] = await cluster.incarnateAll();
+    await old.commitAlone('before');
+    cluster.world.network.isolate('data1');
+    const successor = await cluster.incarnate(0, 'data3');
+    await successor.commitAlone('after');
+    cluster.world.network.heal();
+    old.voteAlone('stale');
+    await cluster.world.until(() => old.replaced);
+    assert.deepEqual(old.committed, ['before']);
+    assert.ok(successor.number > old.number);
+    assert.deepEqual(await cluster.recover(0, 'data2'), ['before', 'after']);
+  },
+
+  async 'a transaction that ran on one incarnation cannot commit on the next'(start) {
+    const cluster = start();
+    const [old, right] = await cluster.incarnateAll();
+    const participants = reserveAll([old, right], 't');
+    const successor = await cluster.incarnate(0, 'data3');
+    successor.reserve('t');
+    successor.vote('t', participants);
+    right.vote('t', participants);
+    assert.deepEqual([await successor.outcome('t'), await right.outcome('t')], ['abort', 'abort']);
+  },
+
+  async 'a vote that follows a lost one does not count'(start) {
+    const onItsWayTo = { anyone: () => true, acceptors: ({ service }) => service !== 'coordinator' };
+    for (const isLostHere of Object.values(onItsWayTo)) {
+      const cluster = start();
+      const [left, right] = await cluster.incarnateAll();
+      cluster.world.network.hold((envelope) => isLostHere(envelope) && carrying('lost')(envelope));
+      left.voteAlone('lost');
+      await cluster.world.run(5);
+      left.voteAlone('alone');
+      const participants = reserveAll([left, right], 'shared');
+      for (const life of [left, right]) life.vote('shared', participants);
+      await cluster.world.run(20);
+      assert.deepEqual([left.committed, right.outcomes], [[], {}]);
+      for (const name of ['data1', cluster.leader]) cluster.world.crash(name);
+      assert.deepEqual(await cluster.recover(0, 'data3'), []);
+      assert.equal(await right.outcome('shared'), 'abort');
+    }
+  },
+
+  async 'what a predecessor voted on is settled before its successor has replayed all'(start) {
+    const cluster = start();
+    const [old, right] = await cluster.incarnateAll();
+    const participants = reserveAll([old, right], 't');
+    old.vote('t', participants);
+    await old.commitAlone('later');
+    cluster.world.crash('data1');
+    const startMs = cluster.world.nowMs;
+    assert.deepEqual(await cluster.recover(0, 'data3'), ['later']);
+    assert.ok(cluster.world.nowMs - startMs < 500, 'recovery does not wait for the other participant');
+    right.vote('t', participants);
+    assert.equal(await right.outcome('t'), 'abort');
+  },
+
+  async 'a transaction whose votes are all recorded survives the crash of every node'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    await commitAll(lives, 't');
+    await lives[0].commitAlone('alone');
+    for (const name of cluster.world.names) cluster.world.crash(name, { unsynced: 'lost' });
+    for (const name of cluster.world.names) cluster.world.restart(name);
+    assert.deepEqual(await cluster.recover(0, 'data2'), ['t', 'alone']);
+    assert.deepEqual(await cluster.recover(1, 'data1'), ['t']);
+  },
+
+  async 'a late copy of an old claim deposes nobody'(start) {
+    const cluster = start();
+    const copies = [];
+    const stopCopying = cluster.world.network.tap((envelope) => envelope.from === 'data1' && copies.push(envelope));
+    await cluster.incarnate(0, 'data1');
+    stopCopying();
+    const successor = await cluster.incarnate(0, 'data2');
+    for (const { to, ...envelope } of copies) cluster.world.process(to).deliver(envelope);
+    await cluster.world.run(300);
+    await successor.commitAlone('t');
+    assert.equal(successor.replaced, false);
+  },
+
+  async 'of several that claim a shard at once, one remains'(start) {
+    const cluster = start();
+    const lives = ['data1', 'data2', 'data3', 'data3'].map((node) => new Life(cluster, 0, node));
+    await cluster.world.until(() => lives.every((life) => life.number));
+    for (const life of lives) life.voteAlone(`by${life.number}`);
+    await cluster.world.until(() => lives.every((life) => life.replaced || life.committed.length > 0));
+    const latest = Math.max(...lives.map((life) => life.number));
+    assert.deepEqual(await cluster.recover(0, 'data1'), [`by${latest}`]);
+  },
+
+  async "an abort meant for a predecessor's transaction does not touch the successor"(start) {
+    const cluster = start();
+    const [old, right] = await cluster.incarnateAll();
+    cluster.world.network.isolate('data1');
+    const doomed = numbered('doomed', 3 * WINDOW).map((name) => {
+      const participant = old.reserve(name);
+      old.log.release(name);
+      return [name, participant];
+    });
+    cluster.world.crash('data1');
+    const successor = await cluster.incarnate(0, 'data3');
+    for (const [name, participant] of doomed.filter(([, participant]) => participant)) {
+      right.vote(name, [participant, right.reserve(name)]);
+      right.log.suspect(name);
+      assert.equal(await right.outcome(name), 'abort');
+    }
+    const names = numbered('t', 6 * WINDOW);
+    for (const name of names) successor.voteAlone(name);
+    await cluster.world.until(() => successor.replaced || successor.committed.length === names.length);
+    assert.deepEqual(successor.committed, names);
+  },
+
+  async 'a fence waits for the lone votes before it, and writes nothing'(start) {
+    const cluster = start();
+    const [life] = await cluster.incarnateAll();
+    const hold = cluster.world.network.hold(carrying('t'));
+    life.voteAlone('t');
+    await cluster.world.run(1);
+    const afterVote = life.fence();
+    await cluster.world.run(50);
+    hold.release();
+    await cluster.world.until(() => afterVote.passed);
+    assert.deepEqual(afterVote.committed, ['t']);
+    await cluster.world.run(2000);
+    const syncs = () => LOG_NODES.map((name) => cluster.world.disk(name).syncs);
+    const before = syncs();
+    const alone = life.fence();
+    await cluster.world.until(() => alone.passed);
+    assert.deepEqual(syncs(), before);
+  },
+
+  async 'a replaced incarnation passes no fence'(start) {
+    const cluster = start();
+    const [old] = await cluster.incarnateAll();
+    cluster.world.network.isolate('data1');
+    await cluster.incarnate(0, 'data3');
+    cluster.world.network.heal();
+    const fence = old.fence();
+    await cluster.world.until(() => old.replaced || fence.passed);
+    assert.equal(fence.passed, false);
+  },
+
+  async 'a replaced incarnation passes no fence with the help of a deposed leader'(start) {
+    const cluster = start();
+    const [old] = await cluster.incarnateAll();
+    cluster.world.network.isolate('data1', cluster.leader);
+    await cluster.incarnate(0, 'data3');
+    const fence = old.fence();
+    await cluster.world.run(1000);
+    cluster.world.network.heal();
+    await cluster.world.until(() => old.replaced || fence.passed);
+    assert.equal(fence.passed, false);
+  },
+
+  async 'commits resume within a second of the death of a log node'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    await commitAll(lives, 'before');
+    const startMs = cluster.world.nowMs;
+    cluster.world.crash(cluster.leader);
+    assert.deepEqual(await commitAll(lives, 'after'), ['commit', 'commit']);
+    assert.ok(cluster.world.nowMs - startMs < 1000);
+  },
+
+  async 'without a quorum nothing commits, and the shard is told why'(start) {
+    const cluster = start();
+    const [life] = await cluster.incarnateAll();
+    const down = LOG_NODES.filter((name) => name !== cluster.leader);
+    for (const name of down) cluster.world.crash(name);
+    life.voteAlone('t');
+    const fence = life.fence();
+    await cluster.world.run(5000);
+    assert.deepEqual([life.committed, fence.passed], [[], false]);
+    assert.match(life.log.trouble, /log\d/);
+    cluster.world.restart(down[0]);
+    await cluster.world.until(() => fence.passed);
+    assert.deepEqual([life.committed, life.log.trouble], [['t'], undefined]);
+  },
+
+  async 'votes of many times the window span instances, among others'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const sizeBytes = 5 * WINDOW * 7500;
+    lives[0].voteAlone('alone', sizeBytes);
+    const participants = reserveAll(lives, 'shared');
+    for (const life of lives) life.vote('shared', participants, sizeBytes);
+    lives[0].voteAlone('small');
+    for (const life of lives) assert.equal(await life.outcome('shared'), 'commit');
+    await lives[0].commitAlone('last');
+    assert.deepEqual(await cluster.recover(0, 'data3'), ['alone', 'shared', 'small', 'last']);
+    assert.deepEqual(await cluster.recover(1, 'data3'), ['shared']);
+  },
+
+  async 'a vote of any size near the limit of an instance comes back whole'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const names = [];
+    for (let sizeBytes = 7340; sizeBytes < 7510; sizeBytes += 3) {
+      names.push(`alone${sizeBytes}`, `shared${sizeBytes}`);
+      lives[0].voteAlone(`alone${sizeBytes}`, sizeBytes);
+      await commitAll(lives, `shared${sizeBytes}`, sizeBytes);
+    }
+    assert.deepEqual(await cluster.recover(0, 'data3'), names);
+  },
+
+  async 'a large vote counts at its last part'(start) {
+    const cluster = start({ delayMs: 1 });
+    const [life] = await cluster.incarnateAll();
+    const before = await cluster.retainedBytes('data3');
+    let budgetBytes = 100_000;
+    cluster.world.network.hold(({ from, sizeBytes }) => {
+      if (from === 'data1') budgetBytes -= sizeBytes;
+      return from === 'data1' && budgetBytes < 0;
+    });
+    life.voteAlone('large', 500_000);
+    await cluster.world.run(500);
+    cluster.world.crash('data1');
+    await (await cluster.incarnate(0, 'data3')).commitAlone('next');
+    assert.ok((await cluster.retainedBytes('data3')) > before + 7000, 'some of its parts are in the log');
+    assert.deepEqual(await cluster.recover(0, 'data2'), ['next']);
+  },
+
+  async 'a backlog congests the shard until the log has taken it'(start) {
+    const cluster = start({ maxValueBytes: 1 << 20, validate: false, members: ['log1'] });
+    const [life] = await cluster.incarnateAll();
+    assert.equal(life.log.congested, false);
+    life.voteAlone('large', 17 << 20);
+    assert.equal(life.log.congested, true);
+    await cluster.world.until(() => life.committed.length > 0);
+    assert.equal(life.log.congested, false);
+    assert.deepEqual(await cluster.recover(0, 'data3'), ['large']);
+  },
+
+  async 'idle and abandoned transactions hold up neither the shard nor its followers'(start) {
+    const cluster = start();
+    const [life] = await cluster.incarnateAll();
+    for (const name of numbered('idle', 3 * WINDOW)) life.reserve(name);
+    const startMs = cluster.world.nowMs;
+    for (const name of numbered('t', 3 * WINDOW)) life.voteAlone(name);
+    await life.commitAlone('busy');
+    assert.ok(cluster.world.nowMs - startMs < 200);
+    life.reserve('abandoned');
+    await life.commitAlone('last');
+    await cluster.follow(0, 'data3').readThrough('last');
+  },
+
+  async 'a transaction that was idle commits with the ticket that it is given then'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const first = reserveAll(lives, 't');
+    assert.deepEqual(reserveAll(lives, 't'), first);
+    await cluster.world.run(3000);
+    assert.equal(lives[0].lapsed.length > 0, lives[0].reserve('t').ticket !== first[0].ticket);
+    assert.deepEqual(await commitAll(lives, 't'), ['commit', 'commit']);
+  },
+
+  async 'shards whose windows are full of each other’s transactions do not deadlock'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const names = numbered('t', 2 * WINDOW);
+    const left = names.map((name) => lives[0].reserve(name));
+    const right = names.toReversed().map((name) => lives[1].reserve(name));
+    const cast = names.filter((_, index) => left[index] && right.at(-1 - index));
+    for (const life of lives) for (const name of numbered('alone', 4 * WINDOW)) life.voteAlone(name);
+    for (const name of names) {
+      let participants;
+      await cluster.world.until(() => {
+        participants = reserveAll(lives, name);
+        return participants.every(Boolean);
+      });
+      for (const life of lives) life.vote(name, participants);
+    }
+    assert.ok(cluster.termination === 'coordinated' || cast.length === 0, 'the windows were full');
+    for (const life of lives) for (const name of names) assert.equal(await life.outcome(name), 'commit');
+  },
+
+  async 'a stream goes on from any position that it gave'(start) {
+    const cluster = start();
+    const [left, right] = await cluster.incarnateAll();
+    const follower = cluster.follow(0, 'data3');
+    const stops = [];
+    const stop = async () => {
+      await cluster.world.run(200);
+      stops.push([(await follower.read()).position, follower.names.length]);
+    };
+    const [first, second] = [reserveAll([left, right], 'first'), reserveAll([left, right], 'second')];
+    await left.commitAlone('a', 20_000);
+    left.vote('first', first);
+    left.vote('second', second, 20_000);
+    left.voteAlone('b');
+    await stop();
+    right.vote('first', first);
+    await stop();
+    right.vote('second', second);
+    await stop();
+    const all = ['a', 'first', 'second', 'b'];
+    await follower.readThrough('b');
+    assert.deepEqual(follower.names, all);
+    for (const [position, given] of stops)
+      assert.deepEqual(await cluster.recover(0, 'data3', position), all.slice(given));
+  },
+
+  async 'truncation forgets what the checkpoints hold, and no more'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const positions = (await fillAndFollow(cluster, lives)).map(({ page }) => page.position);
+    await commitAll(lives, 'after');
+    const before = await cluster.retainedBytes('data3');
+    await cluster.truncate('data3', positions);
+    await cluster.truncate('data3', positions);
+    assert.equal((await cluster.follow(0, 'data3').readUntil(() => false)).type, 'truncated');
+    assert.ok((await cluster.retainedBytes('data3')) < before / 2);
+    for (const name of cluster.world.names) cluster.world.restart(name);
+    for (const shard of [0, 1]) assert.deepEqual(await cluster.recover(shard, 'data3', positions[shard]), ['after']);
+  },
+
+  async "truncation keeps a vote that another shard's recovery needs"(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const [left, right] = await fillAndFollow(cluster, lives);
+    await commitAll(lives, 'needed');
+    await left.readThrough('needed');
+    await cluster.truncate('data3', [left.page.position, right.page.position]);
+    assert.deepEqual(await cluster.recover(1, 'data3', right.page.position), ['needed']);
+  },
+
+  async 'a follower that truncation overtakes is told so, and is never misled'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const [left, right] = await fillAndFollow(cluster, lives);
+    const old = right.page.position;
+    await commitAll(lives, 'shared');
+    await left.readThrough('shared');
+    await right.readThrough('shared');
+    cluster.world.network.hold(({ from, message }) => from === 'data1' && JSON.stringify(message).includes('pool-1'));
+    cluster.service('data1').truncate([left.page.position, right.page.position], () => {});
+    await cluster.world.run(500);
+    cluster.world.restart('data3');
+    const slow = cluster.follow(1, 'data3', old);
+    assert.equal((await slow.readUntil(({ progress }) => progress >= right.page.progress)).type, 'truncated');
+  },
+
+  async 'an idle shard does not pin the log'(start) {
+    const cluster = start();
+    const [busy] = await cluster.incarnateAll();
+    for (const name of numbered('t', 20)) await busy.commitAlone(name, 5000);
+    const before = await cluster.retainedBytes('data3');
+    const { position } = await cluster.follow(0, 'data3').readThrough('t19');
+    const idle = await cluster.follow(1, 'data3').readUntil((page) => page.caughtUp);
+    await cluster.truncate('data3', [position, idle.position]);
+    await cluster.world.run(500);
+    assert.ok((await cluster.retainedBytes('data3')) < before / 2);
+  },
+
+  async 'no callback follows close'(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const participants = reserveAll(lives, 'shared');
+    for (const life of lives) life.vote('shared', participants);
+    lives[0].log.voteAlone(Buffer.from('first'), () => lives[0].log.close());
+    lives[0].voteAlone('second');
+    const fence = lives[0].fence();
+    await cluster.world.run(200);
+    await cluster.incarnate(0, 'data3');
+    await cluster.world.run(200);
+    assert.deepEqual([lives[0].committed, fence.passed, lives[0].replaced], [[], false, false]);
+  },
+};
