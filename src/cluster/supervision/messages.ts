@@ -22,7 +22,7 @@ const report = v.object({
 });
 
 /** From a data node's second thread, while the first is too busy to report. */
-const busy = v.object({ type: v.literal('busy'), busyMs: count });
+const busy = v.object({ type: v.literal('busy'), node: v.string(), busyMs: count });
 
 const heartbeat = v.variant('type', [report, busy]);
 

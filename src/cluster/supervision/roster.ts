@@ -50,7 +50,7 @@ export class Roster {
     this.#cancels = [
       runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
         if (heartbeat.type === 'report') this.#onReport(from, heartbeat);
-        else this.#onBusy(from, heartbeat.busyMs);
+        else this.#onBusy(heartbeat.node, heartbeat.busyMs);
       }),
       runtime.network.onDisconnect((peer) => this.#giveUp(peer, 'disconnected')),
       runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#tick()),

@@ -1,0 +1,148 @@
+// Starts every role that the topology gives one node. Real, embedded and simulated nodes differ only in
+// the runtime that they pass in.
+
+import type { Archive } from '../consensus/archive/archive.js';
+import { QuorumArchive } from '../consensus/archive/quorum-archive.js';
+import type { Consensus, LeaderOracle } from '../consensus/consensus.js';
+import { LeaderElection } from '../consensus/leader-election.js';
+import { LogNode } from '../consensus/log-node.js';
+import { Paxos } from '../consensus/paxos/paxos.js';
+import { CoordinatedLogService } from '../log-service/coordinated/coordinated-log-service.js';
+import { Coordinator } from '../log-service/coordinated/coordinator.js';
+import type { LogService } from '../log-service/log-service.js';
+import { UncoordinatedLogService } from '../log-service/uncoordinated/uncoordinated-log-service.js';
+import type { Procedures } from '../resource-manager/procedure.js';
+import { Checkpointer } from '../resource-manager/recovery/checkpointer.js';
+import { invariant } from '../runtime/invariant.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { DataNode } from './data-node.js';
+import { DirectoryServer } from './supervision/directory-server.js';
+import { Reporter } from './supervision/reporter.js';
+import type { Topology } from './topology.js';
+
+export interface RoleOptions {
+  readonly procedures: Procedures;
+  /** Another engine to keep the log in, closed with the roles. Log nodes then hold only the checkpoints. */
+  readonly consensus?: Consensus;
+}
+
+/** An election that takes longer has no other candidate. */
+const SUCCESSION_MS = 1000;
+
+export function startRoles(runtime: Runtime, topology: Topology, options: RoleOptions): Roles {
+  return new Roles(runtime, topology, options);
+}
+
+export class Roles {
+  readonly #runtime: Runtime;
+  readonly #topology: Topology;
+  /** In the order of starting. */
+  readonly #parts: { close(): void }[] = [];
+  readonly #logNode: LogNode | undefined;
+  readonly #consensus: Consensus;
+  readonly #oracle: LeaderOracle | undefined;
+  readonly #dataNode: DataNode | undefined;
+
+  constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
+    const { self } = runtime.network;
+    const { termination, shards, acceptors, coordinators, maxProposalBytes } = topology;
+    this.#runtime = runtime;
+    this.#topology = topology;
+    if (acceptors.includes(self)) {
+      const settings = { shards, termination };
+      this.#logNode = this.#keep(new LogNode(runtime, { members: acceptors, acceptor: !options.consensus, settings }));
+    }
+    this.#consensus = this.#keep(
+      options.consensus ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
+    );
+    const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
+    const logService = this.#keep(this.#openLogService());
+    if (coordinators.includes(self)) {
+      const oracle = this.#keep(new LeaderElection(runtime, coordinators));
+      this.#oracle = oracle;
+      if (termination === 'coordinated')
+        this.#keep(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
+      this.#keep(new DirectoryServer(runtime, topology, oracle));
+      this.#checkpointWhileLeading(oracle, archive, logService);
+    }
+    if (topology.dataNodes.includes(self)) {
+      const { procedures } = options;
+      this.#dataNode = this.#keep(new DataNode(runtime, topology, { archive, logService, procedures }));
+    } else {
+      this.#keep(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
+    }
+  }
+
+  /** The cluster that this node's log belongs to, once it is founded. */
+  get identity(): string | undefined {
+    return this.#logNode?.identity;
+  }
+
+  /** What keeps this node from doing its part, or nothing when it is ready. */
+  waitingFor(): string | undefined {
+    const waits = [
+      this.#logNode?.waitingFor,
+      this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
+      this.#consensus.trouble,
+      ...(this.#dataNode?.waitingFor ?? []),
+    ];
+    return waits.filter((wait) => wait !== undefined).join('; ') || undefined;
+  }
+
+  /** Before a planned stop: passes this node's shards and then its leadership to others, if any can take them. */
+  handOver(done: () => void): void {
+    if (this.#dataNode) this.#dataNode.handOver(() => this.#abdicate(done));
+    else this.#abdicate(done);
+  }
+
+  close(): void {
+    for (const part of this.#parts.splice(0).reverse()) part.close();
+  }
+
+  #keep<Part extends { close(): void }>(part: Part): Part {
+    this.#parts.push(part);
+    return part;
+  }
+
+  #openLogService(): LogService {
+    const { termination, shards, coordinators } = this.#topology;
+    if (termination === 'coordinated') return new CoordinatedLogService(this.#runtime, { shards, coordinators });
+    invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
+    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards });
+  }
+
+  #checkpointWhileLeading(oracle: LeaderOracle, archive: Archive, logService: LogService): void {
+    const { shards, checkpointBytes } = this.#topology;
+    let checkpointer: Checkpointer | undefined;
+    const stop = (): void => {
+      checkpointer?.close();
+      checkpointer = undefined;
+    };
+    const follow = (): void => {
+      if (oracle.leader !== this.#runtime.network.self) stop();
+      else checkpointer ??= new Checkpointer(this.#runtime, { shards, checkpointBytes, archive, logService });
+    };
+    this.#parts.push({ close: stop }, { close: oracle.onChange(follow) });
+    follow();
+  }
+
+  #abdicate(done: () => void): void {
+    const { clock, network } = this.#runtime;
+    const oracle = this.#oracle;
+    const mustWait = oracle?.leader === network.self && this.#topology.coordinators.length > 1;
+    const finish = (): void => {
+      stopWaiting();
+      done();
+    };
+    const cancelTimer = clock.after(mustWait ? SUCCESSION_MS : 0, finish);
+    const cancelListener = oracle?.onChange((leader) => {
+      if (leader !== undefined && leader !== network.self) finish();
+    });
+    const stopWaiting = (): void => {
+      cancelTimer();
+      cancelListener?.();
+    };
+    this.#parts.push({ close: stopWaiting });
+    oracle?.abdicate();
+  }
+}
