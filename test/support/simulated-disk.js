@@ -100,10 +100,11 @@ export class SimulatedDisk {
     this.capacityBytes = this.usedBytes;
   }
 
-  /** Makes a full or failing disk sound again. */
+  /** Makes a full, failing or slow disk sound again. */
   repair() {
     this.capacityBytes = Number.POSITIVE_INFINITY;
     this.failingSyncs = false;
+    this.syncMs = undefined;
   }
 
   /** For a node that is down. */

@@ -37,9 +37,12 @@ export class SimulatedNetwork {
     this.#validate = options.validate ?? true;
   }
 
-  /** Silently loses all that `from` sends to `to`. The other direction still works. */
+  /** Silently loses all that `from` sends to `to`. The other direction still works. Returns what mends this cut. */
   cut(from, to) {
-    this.#link(from, to).cut = true;
+    const { cuts } = this.#link(from, to);
+    const mend = () => void cuts.delete(mend);
+    cuts.add(mend);
+    return mend;
   }
 
   /** Cuts both directions between the named processes and all the others. */
@@ -53,7 +56,7 @@ export class SimulatedNetwork {
   }
 
   heal() {
-    for (const links of this.#links.values()) for (const link of links.values()) link.cut = false;
+    for (const links of this.#links.values()) for (const link of links.values()) link.cuts.clear();
   }
 
   /** Keeps back matching messages, a process's own to itself too, until `release` or `discard` ends the hold. */
@@ -79,7 +82,7 @@ export class SimulatedNetwork {
   /** Gives `name` the hint that its connection to `peer` closed. */
   hint(name, peer) {
     const link = this.#link(peer, name);
-    if (link.cut || link.hinting) return;
+    if (link.cuts.size > 0 || link.hinting) return;
     link.hinting = true;
     const delayMs = typeof this.delayMs === 'function' ? 1 : this.#random.duration(this.delayMs);
     this.#world.after(Math.max(delayMs, link.busyUntilMs - this.#world.nowMs), () => {
@@ -119,7 +122,7 @@ export class SimulatedNetwork {
     const random = this.#random;
     const link = this.#link(envelope.from, envelope.to);
     link.used = true;
-    if (link.cut || random.chance(this.loss)) return;
+    if (link.cuts.size > 0 || random.chance(this.loss)) return;
     const { nowMs } = this.#world;
     const delayMs = typeof this.delayMs === 'function' ? this.delayMs(envelope) : random.duration(this.delayMs);
     const arrive = () => this.#arrive(envelope);
@@ -141,7 +144,7 @@ export class SimulatedNetwork {
   #link(from, to) {
     if (!this.#links.has(from)) this.#links.set(from, new Map());
     const links = this.#links.get(from);
-    if (!links.has(to)) links.set(to, { cut: false, used: false, hinting: false, busyUntilMs: 0 });
+    if (!links.has(to)) links.set(to, { cuts: new Set(), used: false, hinting: false, busyUntilMs: 0 });
     return links.get(to);
   }
 }

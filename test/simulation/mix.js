@@ -1,0 +1,61 @@
+// What a seed is made of: a cluster, a network, a workload and faults. Each seed leaves out some kinds
+// of call and fault altogether, since a bug that needs three of one kind hides in a mix of everything.
+
+const CALLS = { statement: 5, conditional: 2, batch: 3, procedure: 3, transaction: 5, manual: 1, ddl: 0.25 };
+
+const FAULTS = {
+  crash: 5,
+  blackout: 1.5,
+  pause: 2,
+  partition: 3,
+  zombie: 3,
+  delay: 3,
+  reset: 1,
+  storm: 1.5,
+  wipe: 2,
+  damage: 0.7,
+  disk: 1,
+  move: 2,
+  clientCrash: 2,
+  clockJump: 0.3,
+};
+
+/** Keeps the first and about two thirds of the others, and varies their weights. */
+function someOf(random, weights) {
+  const kept = Object.entries(weights).filter((_, index) => index === 0 || random.chance(0.65));
+  return Object.fromEntries(kept.map(([name, weight]) => [name, weight * random.between(0.3, 2)]));
+}
+
+export function mixOf(random) {
+  const logNodes = Number(random.weighted({ 3: 12, 5: 1 }));
+  const shards = Number(random.weighted({ 1: 1, 2: 6, 3: 3 }));
+  return {
+    shards,
+    logNodes,
+    dataNodes: random.integer(2, 3),
+    combined: random.chance(0.15),
+    standbys: random.pick([0, 0, 1]),
+    maxProposalBytes: random.pick([1024, 1024, 7500]),
+    checkpointBytes: random.pick([2000, 8000, 8000, 2 ** 26]),
+
+    delayMs: random.pick([1, [0.1, 1], [0.1, 1], [0.5, 6]]),
+    syncMs: random.pick([0.1, [0.1, 2], [2, 10]]),
+    loss: random.pick([0, 0, 0.002, 0.02]),
+    duplication: random.pick([0, 0.03]),
+    reordering: random.pick([0, 0.01, 0.1]),
+    lateMs: random.pick([3, 30, 300]),
+    skewMs: random.pick([0, [-5000, 5000]]),
+    validate: random.chance(0.2),
+
+    ids: Array.from({ length: random.integer(shards, 3 * shards) }, (_, index) => index + 1),
+    tables: someOf(random, { list: 4, entry: 3, shared: 0.7, plain: 0.5 }),
+    calls: someOf(random, CALLS),
+    paddingBytes: random.pick([0, 500, 3000, 3000]),
+    patientClients: random.integer(1, 2),
+    hastyClients: 1,
+
+    faults: someOf(random, FAULTS),
+    episodes: random.integer(2, 5),
+    burst: 4,
+  };
+}

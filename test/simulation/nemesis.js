@@ -1,0 +1,214 @@
+// Injects faults. Each strikes in the middle of a burst of work, often at a process that has just sent or
+// is about to receive a message, lasts a while, and is repaired. Faults overlap. The only restraint is
+// the one that SprintDB states: no second acceptor loses its disk before the first has caught up.
+
+/** Shorter than any failure detector's patience, about as long, or longer. */
+const DURATIONS_MS = [
+  [0, 30],
+  [30, 600],
+  [1500, 3000],
+];
+
+export class Nemesis {
+  #cluster;
+  #world;
+  #workload;
+  #random;
+  #mix;
+  /** The acceptor that lost its disk last. */
+  #amnesiac;
+
+  /** `mix`: the number of `episodes`, the weights of `faults`, and the calls of a client in a `burst`. */
+  constructor(cluster, workload, random, mix) {
+    this.#cluster = cluster;
+    this.#world = cluster.world;
+    this.#workload = workload;
+    this.#random = random;
+    this.#mix = mix;
+  }
+
+  /** Ends when every fault is repaired. */
+  async run() {
+    const episodes = [];
+    for (let episode = 0; episode < this.#mix.episodes; episode++) {
+      episodes.push(this.#episode().catch((error) => this.#world.fail(error)));
+      await this.#world.sleep(this.#durationMs() / 2);
+    }
+    await Promise.all(episodes);
+    for (const node of this.#cluster.nodes) this.#revive(node);
+  }
+
+  async #episode() {
+    const fault = this.#random.weighted(this.#mix.faults);
+    const durationMs = this.#durationMs();
+    this.#workload.burst(this.#mix.burst);
+    const repair = await this.#atSomeMessage((involved) => {
+      this.#world.note(`fault: ${fault} for ${Math.round(durationMs)} ms`);
+      this.#world.count(`fault ${fault}`);
+      return this[fault](involved);
+    });
+    await this.#world.sleep(durationMs * 0.9);
+    this.#workload.burst(this.#mix.burst / 2);
+    await this.#world.sleep(durationMs * 0.1);
+    this.#world.note(`repaired: ${fault}`);
+    repair?.();
+    this.#workload.burst(1);
+  }
+
+  // The faults. Each takes the processes of the message at hand, and returns its repair.
+
+  crash(involved) {
+    const node = this.#choose(involved, this.#cluster.nodes);
+    this.#world.crash(node, { silent: this.#random.chance(0.25) });
+    return () => this.#revive(node);
+  }
+
+  /** Of the log nodes, or of all. */
+  blackout() {
+    const nodes = this.#random.pick([this.#cluster.nodes, this.#cluster.topology.acceptors]);
+    for (const node of nodes) this.#world.crash(node);
+    return () => {
+      for (const node of nodes) this.#revive(node);
+    };
+  }
+
+  pause(involved) {
+    const name = this.#choose(involved, this.#everybody);
+    this.#world.pause(name);
+    return () => this.#world.resume(name);
+  }
+
+  /** Two sides that hear nothing of each other, or only one of which hears the other. */
+  partition(involved) {
+    const random = this.#random;
+    const side = [this.#choose(involved, this.#cluster.nodes), ...random.sample(this.#everybody, random.integer(0, 2))];
+    const rest = this.#everybody.filter((name) => !side.includes(name));
+    const outward = side.flatMap((from) => rest.map((to) => [from, to]));
+    const inward = outward.map(([from, to]) => [to, from]);
+    return this.#cut(random.pick([outward, inward, [...outward, ...inward]]), random.chance(0.5));
+  }
+
+  /** A data node is given up and replaced, while it and some clients still reach each other. */
+  zombie() {
+    const { shards, coordinators } = this.#cluster.topology;
+    const node = this.#cluster.hostOf(this.#random.integer(0, shards - 1));
+    const loyal = this.#workload.clients.map(({ name }) => name).filter(() => this.#random.chance(0.5));
+    const links = coordinators.flatMap((coordinator) => [node, ...loyal].map((name) => [name, coordinator]));
+    return this.#cut([...links, ...links.map(([from, to]) => [to, from])], true);
+  }
+
+  /** Messages on some of a process's links arrive after all the trouble that their absence caused. */
+  delay(involved) {
+    const name = this.#choose(involved, this.#everybody);
+    const peers = this.#random.sample(this.#everybody, this.#random.integer(2, 6)).filter((peer) => peer !== name);
+    const outward = this.#random.chance(0.5);
+    const matches = ({ from, to }) => (outward ? from : to) === name && peers.includes(outward ? to : from);
+    return this.#world.network.hold(matches).release;
+  }
+
+  /** The connections of a process close, though both ends live. */
+  reset(involved) {
+    this.#world.network.hangUp(this.#choose(involved, this.#everybody));
+  }
+
+  storm() {
+    const { network } = this.#world;
+    const add = (sign) => {
+      for (const trouble of ['loss', 'duplication', 'reordering']) network[trouble] += sign * 0.125;
+    };
+    add(1);
+    return () => add(-1);
+  }
+
+  wipe(involved) {
+    return this.#loseDisk(involved, (disk) => disk.wipe());
+  }
+
+  damage(involved) {
+    return this.#loseDisk(involved, (disk) => {
+      const files = disk.list().filter((name) => disk.bytes(name).length > 0);
+      if (files.length > 0) disk.damage(this.#random.pick(files));
+    });
+  }
+
+  /** A disk fills up, fails its syncs or becomes slow. */
+  disk(involved) {
+    const node = this.#choose(involved, this.#cluster.topology.acceptors);
+    const disk = this.#world.disk(node);
+    const trouble = this.#random.pick(['full', 'failing', 'slow']);
+    if (trouble === 'full') disk.fill();
+    else if (trouble === 'failing') disk.failingSyncs = true;
+    else disk.syncMs = [20, 300];
+    return () => {
+      disk.repair();
+      if (this.#world.process(node).halted) this.#revive(node);
+    };
+  }
+
+  move() {
+    const { shards, dataNodes } = this.#cluster.topology;
+    const { db } = this.#random.pick(this.#workload.clients);
+    db.move(this.#random.integer(0, shards - 1), this.#random.pick(dataNodes), { timeoutMs: 1500 }).then(
+      () => this.#world.count('moves'),
+      (error) => ['TIMEOUT', 'UNAVAILABLE'].includes(error.code) || this.#world.fail(error),
+    );
+  }
+
+  clientCrash() {
+    const client = this.#random.pick(this.#workload.clients.filter(({ hasty }) => hasty));
+    if (client) this.#workload.crashClient(client, { silent: this.#random.chance(0.5) });
+  }
+
+  clockJump(involved) {
+    this.#world.process(this.#choose(involved, this.#everybody)).skewMs += this.#random.between(-60_000, 60_000);
+  }
+
+  get #everybody() {
+    return [...this.#cluster.nodes, ...this.#workload.clients.map(({ name }) => name)];
+  }
+
+  #durationMs() {
+    return this.#random.duration(this.#random.pick(DURATIONS_MS));
+  }
+
+  /** Strikes in the middle of a handler, so that some of its messages have left and others never do. */
+  async #atSomeMessage(strike) {
+    let left = this.#random.integer(1, this.#random.pick([30, 300]));
+    let struck;
+    const untap = this.#world.network.tap(({ from, to }) => {
+      if (--left !== 0) return;
+      untap();
+      struck = { repair: strike([from, to]) };
+    });
+    await this.#world.sleep(40);
+    untap();
+    return struck ? struck.repair : strike([]);
+  }
+
+  #choose(involved, candidates) {
+    const near = involved.filter((name) => candidates.includes(name));
+    return this.#random.pick(near.length > 0 && this.#random.chance(0.6) ? near : candidates);
+  }
+
+  #cut(links, noticed) {
+    const { network } = this.#world;
+    for (const [from, to] of noticed ? links : []) if (from !== to) network.hint(to, from);
+    const mends = links.map(([from, to]) => network.cut(from, to));
+    return () => {
+      for (const mend of mends) mend();
+    };
+  }
+
+  #loseDisk(involved, harm) {
+    if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return this.crash(involved);
+    const node = this.#choose(involved, this.#cluster.topology.acceptors);
+    this.#amnesiac = node;
+    this.#world.crash(node);
+    harm(this.#world.disk(node));
+    return () => this.#revive(node);
+  }
+
+  #revive(node) {
+    if (!this.#world.process(node).alive) this.#world.restart(node);
+  }
+}

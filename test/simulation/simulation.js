@@ -1,0 +1,116 @@
+// One seed, from founding a cluster to the verdict: work under faults, repair, then check that the cluster
+// makes progress, that all copies agree, that a cold restart loses nothing, and that the history is
+// strictly serializable.
+
+import { isDeepStrictEqual } from 'node:util';
+import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { SimulatedRandom } from '../support/simulated-random.js';
+import { checkHistory, Violation } from './checker.js';
+import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
+import { mixOf } from './mix.js';
+import { Nemesis } from './nemesis.js';
+import { Workload } from './workload.js';
+
+/** How long the cluster may take over anything, once no fault is left. */
+const RECOVERY_MS = 15_000;
+
+/** Gives `{ error, traceHash, counts, durationMs }`. `overrides` replace parts of the seed's mix. */
+export async function simulate({ seed, termination, overrides = {}, trace }) {
+  const random = new SimulatedRandom(seed, 'simulation');
+  const mix = { ...mixOf(random), ...overrides };
+  const cluster = new SimulatedCluster({ ...mix, seed, termination, procedures, trace });
+  const { world } = cluster;
+  let error;
+  try {
+    world.note(`mix ${JSON.stringify(mix)}`);
+    await run(cluster, random, mix);
+  } catch (thrown) {
+    error = thrown;
+  }
+  const result = { error, traceHash: world.traceHash, counts: { ...world.counts }, durationMs: world.nowMs };
+  try {
+    cluster.close();
+  } catch (thrown) {
+    result.error ??= thrown;
+  }
+  return result;
+}
+
+async function run(cluster, random, mix) {
+  const { world } = cluster;
+  const workload = new Workload(cluster, random, mix);
+  const { db } = workload.clients[0];
+  const soon = async (what, goal) => {
+    world.note(`waiting for ${what}`);
+    const timer = world.at(world.nowMs + RECOVERY_MS, () => world.fail(stalled(cluster, what)));
+    const result = await world.until(goal);
+    timer.run = undefined;
+    return result;
+  };
+
+  await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables))));
+  await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
+  await world.until(new Nemesis(cluster, workload, random, mix).run());
+  Object.assign(world.network, { loss: 0, reordering: 0 });
+  await soon('the calls under way', () => workload.isIdle);
+  if (random.chance(0.5)) await soon('unknown outcomes', workload.settle(db));
+  const before = await soon('the lists', readEverything(db, workload, mix));
+  await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
+
+  cluster.restartAll();
+  await soon('unknown outcomes', workload.settle(db));
+  const after = await soon('the lists after a cold restart', readEverything(db, workload, mix));
+  checkHistory(workload.history, after.lists);
+  checkIndexes(workload.indexes, after);
+  if (!isDeepStrictEqual(before.indexes, after.indexes.slice(0, before.indexes.length))) {
+    throw new Violation('durability', `the indexes ${before.indexes} became ${after.indexes}`);
+  }
+  checkHalts(world);
+}
+
+/** Reads every list and the schema in one transaction, then the replicated lists on every shard. */
+async function readEverything(db, { history }, { tables, ids, shards }) {
+  const steps = Object.keys(tables).map((table) => scan(table, ids));
+  const schema = "SELECT name FROM sqlite_schema WHERE name LIKE 'index%'";
+  const attempt = history.begin('the read of everything');
+  const results = await db.batch([...statementsOf(steps), schema]);
+  for (const [index, step] of steps.entries()) step.record(attempt, results[index].rows);
+  attempt.end('committed');
+
+  const copies = 'shared' in tables ? ids.map((id) => read('shared', id)) : [];
+  for (let id = 0; id < shards && copies.length > 0; id++) {
+    const copy = history.begin(`the read of the replicated lists beside key ${id}`);
+    const rows = await db.call('steps', { id, statements: statementsOf(copies) });
+    for (const [index, step] of copies.entries()) step.record(copy, rows[index]);
+    copy.end('committed');
+  }
+  const lists = new Map(attempt.steps.map(({ key, list }) => [key, list]));
+  return { lists, indexes: results.at(-1).rows.map(({ name }) => name) };
+}
+
+function checkIndexes(attempted, { lists, indexes }) {
+  for (const { name, attempt } of attempted) {
+    const [{ key, value }] = attempt.steps;
+    if (lists.get(key).includes(value) !== indexes.includes(name)) {
+      throw new Violation('atomicity', `of ${attempt.name}, only one of ${name} and its append lasted`);
+    }
+  }
+}
+
+function checkHalts({ logs }) {
+  const halt = logs.find(({ message, fields }) => message === 'halted' && !/ENOSPC|EIO|disk/.test(fields.cause));
+  if (halt) throw new Violation('progress', `${halt.node} stopped with a sound disk: ${halt.fields.cause}`);
+}
+
+function stalled({ nodes, world }, what) {
+  const states = nodes.map((node) => {
+    const { alive, halted, value: roles } = world.process(node);
+    return `${node}: ${alive ? (roles.waitingFor() ?? 'ready') : `down (${halted?.message})`}`;
+  });
+  return new Violation('progress', `waited ${RECOVERY_MS} ms for ${what}. ${states.join('. ')}`);
+}
+
+export function describeFailure({ seed, termination }, error) {
+  const replay = `npm run simulate -- --seed ${seed} --termination ${termination} --trace .`;
+  return `Seed ${seed} (${termination}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
+}
