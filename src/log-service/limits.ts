@@ -3,7 +3,7 @@
 const MEGABYTE = 1024 * 1024;
 
 /** A longer vote is cut, even if an instance could hold more: one huge value would hold up all behind it. */
-export const MAX_PART_BYTES = MEGABYTE;
+export const MAX_PART_BYTES = MEGABYTE / 2;
 
 /** What an incarnation may have sent that is not yet decided. */
 export const MAX_IN_FLIGHT_BYTES = 8 * MEGABYTE;
@@ -11,7 +11,7 @@ export const MAX_IN_FLIGHT_BYTES = 8 * MEGABYTE;
 /** A page of updates ends with the vote that takes it past this size. */
 export const PAGE_BYTES = 4 * MEGABYTE;
 
-/** A read of the log that returns far less than it could has reached the end. */
+/** A read returns about a megabyte. One that had room for the largest value and more has reached the end. */
 export function isLastPage(values: readonly Uint8Array[]): boolean {
   return values.length < 1024 && values.reduce((sizeBytes, value) => sizeBytes + value.length, 0) < MEGABYTE / 4;
 }

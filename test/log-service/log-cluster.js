@@ -14,6 +14,8 @@ export const TERMINATIONS = ['coordinated', 'uncoordinated'];
 export const LOG_NODES = ['log1', 'log2', 'log3'];
 export const WINDOW = 16;
 
+export const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
+
 /** Updates that spell out their name and size, so that a replay shows any lost or misplaced byte. */
 export function updatesOf(name, sizeBytes = 0) {
   const line = `${name} ${sizeBytes};`;

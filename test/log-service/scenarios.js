@@ -1,9 +1,9 @@
 // The contract of LogService, as scenarios that hold for either kind. Each is given a way to start a cluster.
 
 import assert from 'node:assert/strict';
-import { commitAll, Life, LOG_NODES, reserveAll, WINDOW } from './log-cluster.js';
-
-const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
+import { loadScenarios } from './load-scenarios.js';
+import { commitAll, Life, LOG_NODES, numbered, reserveAll, WINDOW } from './log-cluster.js';
+import { streamScenarios } from './stream-scenarios.js';
 
 /** Matches the messages that carry the updates of a transaction. */
 const carrying = (name) => (envelope) => contains(envelope.message, `${name} 0;`);
@@ -11,14 +11,6 @@ const carrying = (name) => (envelope) => contains(envelope.message, `${name} 0;`
 function contains(value, text) {
   if (value instanceof Uint8Array) return Buffer.from(value).includes(text);
   return typeof value === 'object' && value !== null && Object.values(value).some((part) => contains(part, text));
-}
-
-/** Commits enough on both shards to make truncation worth it, and gives their followers, caught up. */
-async function fillAndFollow(cluster, lives) {
-  for (const name of numbered('t', 20)) await commitAll(lives, name, 5000);
-  const followers = lives.map((life) => cluster.follow(life.shard, 'data3'));
-  for (const follower of followers) await follower.readThrough('t19');
-  return followers;
 }
 
 export const scenarios = {
@@ -276,181 +268,6 @@ export const scenarios = {
     assert.deepEqual([life.committed, life.log.trouble], [['t'], undefined]);
   },
 
-  async 'votes of many times the window span instances, among others'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const sizeBytes = 5 * WINDOW * 7500;
-    lives[0].voteAlone('alone', sizeBytes);
-    const participants = reserveAll(lives, 'shared');
-    for (const life of lives) life.vote('shared', participants, sizeBytes);
-    lives[0].voteAlone('small');
-    for (const life of lives) assert.equal(await life.outcome('shared'), 'commit');
-    await lives[0].commitAlone('last');
-    assert.deepEqual(await cluster.recover(0, 'data3'), ['alone', 'shared', 'small', 'last']);
-    assert.deepEqual(await cluster.recover(1, 'data3'), ['shared']);
-  },
-
-  async 'a vote of any size near the limit of an instance comes back whole'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const names = [];
-    for (let sizeBytes = 7340; sizeBytes < 7510; sizeBytes += 3) {
-      names.push(`alone${sizeBytes}`, `shared${sizeBytes}`);
-      lives[0].voteAlone(`alone${sizeBytes}`, sizeBytes);
-      await commitAll(lives, `shared${sizeBytes}`, sizeBytes);
-    }
-    assert.deepEqual(await cluster.recover(0, 'data3'), names);
-  },
-
-  async 'a large vote counts at its last part'(start) {
-    const cluster = start({ delayMs: 1 });
-    const [life] = await cluster.incarnateAll();
-    const before = await cluster.retainedBytes('data3');
-    let budgetBytes = 100_000;
-    cluster.world.network.hold(({ from, sizeBytes }) => {
-      if (from === 'data1') budgetBytes -= sizeBytes;
-      return from === 'data1' && budgetBytes < 0;
-    });
-    life.voteAlone('large', 500_000);
-    await cluster.world.run(500);
-    cluster.world.crash('data1');
-    await (await cluster.incarnate(0, 'data3')).commitAlone('next');
-    assert.ok((await cluster.retainedBytes('data3')) > before + 7000, 'some of its parts are in the log');
-    assert.deepEqual(await cluster.recover(0, 'data2'), ['next']);
-  },
-
-  async 'a backlog congests the shard until the log has taken it'(start) {
-    const cluster = start({ maxValueBytes: 1 << 20, validate: false, members: ['log1'] });
-    const [life] = await cluster.incarnateAll();
-    assert.equal(life.log.congested, false);
-    life.voteAlone('large', 17 << 20);
-    assert.equal(life.log.congested, true);
-    await cluster.world.until(() => life.committed.length > 0);
-    assert.equal(life.log.congested, false);
-    assert.deepEqual(await cluster.recover(0, 'data3'), ['large']);
-  },
-
-  async 'idle and abandoned transactions hold up neither the shard nor its followers'(start) {
-    const cluster = start();
-    const [life] = await cluster.incarnateAll();
-    for (const name of numbered('idle', 3 * WINDOW)) life.reserve(name);
-    const startMs = cluster.world.nowMs;
-    for (const name of numbered('t', 3 * WINDOW)) life.voteAlone(name);
-    await life.commitAlone('busy');
-    assert.ok(cluster.world.nowMs - startMs < 200);
-    life.reserve('abandoned');
-    await life.commitAlone('last');
-    await cluster.follow(0, 'data3').readThrough('last');
-  },
-
-  async 'a transaction that was idle commits with the ticket that it is given then'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const first = reserveAll(lives, 't');
-    assert.deepEqual(reserveAll(lives, 't'), first);
-    await cluster.world.run(3000);
-    assert.equal(lives[0].lapsed.length > 0, lives[0].reserve('t').ticket !== first[0].ticket);
-    assert.deepEqual(await commitAll(lives, 't'), ['commit', 'commit']);
-  },
-
-  async 'shards whose windows are full of each other’s transactions do not deadlock'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const names = numbered('t', 2 * WINDOW);
-    const left = names.map((name) => lives[0].reserve(name));
-    const right = names.toReversed().map((name) => lives[1].reserve(name));
-    const cast = names.filter((_, index) => left[index] && right.at(-1 - index));
-    for (const life of lives) for (const name of numbered('alone', 4 * WINDOW)) life.voteAlone(name);
-    for (const name of names) {
-      let participants;
-      await cluster.world.until(() => {
-        participants = reserveAll(lives, name);
-        return participants.every(Boolean);
-      });
-      for (const life of lives) life.vote(name, participants);
-    }
-    assert.ok(cluster.termination === 'coordinated' || cast.length === 0, 'the windows were full');
-    for (const life of lives) for (const name of names) assert.equal(await life.outcome(name), 'commit');
-  },
-
-  async 'a stream goes on from any position that it gave'(start) {
-    const cluster = start();
-    const [left, right] = await cluster.incarnateAll();
-    const follower = cluster.follow(0, 'data3');
-    const stops = [];
-    const stop = async () => {
-      await cluster.world.run(200);
-      stops.push([(await follower.read()).position, follower.names.length]);
-    };
-    const [first, second] = [reserveAll([left, right], 'first'), reserveAll([left, right], 'second')];
-    await left.commitAlone('a', 20_000);
-    left.vote('first', first);
-    left.vote('second', second, 20_000);
-    left.voteAlone('b');
-    await stop();
-    right.vote('first', first);
-    await stop();
-    right.vote('second', second);
-    await stop();
-    const all = ['a', 'first', 'second', 'b'];
-    await follower.readThrough('b');
-    assert.deepEqual(follower.names, all);
-    for (const [position, given] of stops)
-      assert.deepEqual(await cluster.recover(0, 'data3', position), all.slice(given));
-  },
-
-  async 'truncation forgets what the checkpoints hold, and no more'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const positions = (await fillAndFollow(cluster, lives)).map(({ page }) => page.position);
-    await commitAll(lives, 'after');
-    const before = await cluster.retainedBytes('data3');
-    await cluster.truncate('data3', positions);
-    await cluster.truncate('data3', positions);
-    assert.equal((await cluster.follow(0, 'data3').readUntil(() => false)).type, 'truncated');
-    assert.ok((await cluster.retainedBytes('data3')) < before / 2);
-    for (const name of cluster.world.names) cluster.world.restart(name);
-    for (const shard of [0, 1]) assert.deepEqual(await cluster.recover(shard, 'data3', positions[shard]), ['after']);
-  },
-
-  async "truncation keeps a vote that another shard's recovery needs"(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const [left, right] = await fillAndFollow(cluster, lives);
-    await commitAll(lives, 'needed');
-    await left.readThrough('needed');
-    await cluster.truncate('data3', [left.page.position, right.page.position]);
-    assert.deepEqual(await cluster.recover(1, 'data3', right.page.position), ['needed']);
-  },
-
-  async 'a follower that truncation overtakes is told so, and is never misled'(start) {
-    const cluster = start();
-    const lives = await cluster.incarnateAll();
-    const [left, right] = await fillAndFollow(cluster, lives);
-    const old = right.page.position;
-    await commitAll(lives, 'shared');
-    await left.readThrough('shared');
-    await right.readThrough('shared');
-    cluster.world.network.hold(({ from, message }) => from === 'data1' && JSON.stringify(message).includes('pool-1'));
-    cluster.service('data1').truncate([left.page.position, right.page.position], () => {});
-    await cluster.world.run(500);
-    cluster.world.restart('data3');
-    const slow = cluster.follow(1, 'data3', old);
-    assert.equal((await slow.readUntil(({ progress }) => progress >= right.page.progress)).type, 'truncated');
-  },
-
-  async 'an idle shard does not pin the log'(start) {
-    const cluster = start();
-    const [busy] = await cluster.incarnateAll();
-    for (const name of numbered('t', 20)) await busy.commitAlone(name, 5000);
-    const before = await cluster.retainedBytes('data3');
-    const { position } = await cluster.follow(0, 'data3').readThrough('t19');
-    const idle = await cluster.follow(1, 'data3').readUntil((page) => page.caughtUp);
-    await cluster.truncate('data3', [position, idle.position]);
-    await cluster.world.run(500);
-    assert.ok((await cluster.retainedBytes('data3')) < before / 2);
-  },
-
   async 'no callback follows close'(start) {
     const cluster = start();
     const lives = await cluster.incarnateAll();
@@ -464,4 +281,7 @@ export const scenarios = {
     await cluster.world.run(200);
     assert.deepEqual([lives[0].committed, fence.passed, lives[0].replaced], [[], false, false]);
   },
+
+  ...loadScenarios,
+  ...streamScenarios,
 };
