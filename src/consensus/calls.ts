@@ -1,8 +1,14 @@
 // Numbered requests to log nodes, each sent again until its caller ends it.
 
+import type { Network, Service } from '../runtime/network.js';
 import type { Cancel, Random } from '../runtime/runtime.js';
-import type { Voter } from './quorum.js';
+import type { Roster, Stamped, Voter } from './quorum.js';
 import type { Retrier } from './retrier.js';
+
+/** A random start, so that a late reply to an earlier life of this node matches no request. */
+export function firstRequestId(random: Random): number {
+  return Math.floor(random.next() * 2 ** 26) * 2 ** 26 + Math.floor(random.next() * 2 ** 26);
+}
 
 export class Calls<Reply> {
   readonly #retrier: Retrier;
@@ -11,8 +17,7 @@ export class Calls<Reply> {
 
   constructor(retrier: Retrier, random: Random) {
     this.#retrier = retrier;
-    // A random start, so that a late reply to an earlier life of this node matches no call.
-    this.#nextId = Math.floor(random.next() * 2 ** 26) * 2 ** 26 + Math.floor(random.next() * 2 ** 26);
+    this.#nextId = firstRequestId(random);
   }
 
   start(send: (id: number) => void, receive: (voter: Voter, reply: Reply) => void): Cancel {
@@ -23,6 +28,14 @@ export class Calls<Reply> {
       stopSending();
       this.#handlers.delete(id);
     };
+  }
+
+  /** For a service whose every message answers a call. */
+  listen(network: Network, service: Service<Stamped<Reply & { readonly id: number }>>, roster: Roster): Cancel {
+    return network.listen(service, (from, { stamp, body }) => {
+      const voter = roster.admit(from, stamp);
+      if (voter) this.deliver(body.id, voter, body);
+    });
   }
 
   deliver(id: number, voter: Voter, reply: Reply): void {

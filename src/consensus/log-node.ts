@@ -4,6 +4,7 @@
 import type { NodeId } from '../runtime/network.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { Store } from './archive/store.js';
 import { isSystemError, Journal } from './journal/journal.js';
 import { JournalDamage } from './journal/replay.js';
 import { misfit, type Settings } from './log-node/founding.js';
@@ -58,7 +59,7 @@ export class LogNode {
     };
     const journal = new Journal(runtime, { segmentBytes, failed });
     const seat = new Seat(runtime, members, journal);
-    const keepers: Keeper[] = acceptor ? [new Acceptor(seat)] : [];
+    const keepers: Keeper[] = acceptor ? [new Acceptor(seat), new Store(seat)] : [new Store(seat)];
     const membership = new Membership(seat, settings, keepers);
     this.#life = { seat, membership };
     journal.open([membership, ...keepers]);
@@ -66,8 +67,12 @@ export class LogNode {
     const error = membership.founding && misfit(membership.founding, seat.roster.members, settings);
     if (error) throw error;
     seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
-    const damaged = runtime.disk.list().some((name) => name.startsWith(SET_ASIDE));
-    journal.afterSync(() => membership.start(damaged));
+    const damaged = runtime.disk.list().some((name) => name.startsWith(`${SET_ASIDE}journal-`));
+    journal.afterSync(() =>
+ journal.guard(() => {
+ for (const keeper of keepers) keeper.open?.();
+ membership.start(damaged);
+}));
   }
 
   #attempt(step: () => void): void {

@@ -37,7 +37,7 @@ export interface Archive {
    * quorum holds yet, and so is no ground for truncating a log: `relabel` it with its own label first.
    */
   latest(name: string, done: (entry: ArchiveEntry | undefined) => void): Cancel;
-  /** `latest`, with a verified copy of its file. An Error is this node's own, such as a full scratch disk. */
+  /** `latest`, with a verified copy of its file. Fails if the scratch disk does, or if every copy is damaged. */
   fetch(name: string, done: (fetched: Fetched | undefined | Error) => void): Cancel;
   close(): void;
 }

@@ -97,7 +97,7 @@ export class Journal {
     const full = this.#segment(this.#last);
     if (full.sizeBytes >= this.#options.segmentBytes && !this.#stopped) {
       this.#addOwn(full, ['end']);
-      this.#guard(() => this.#openSegment(full.number + 1));
+      this.guard(() => this.#openSegment(full.number + 1));
     }
     const segment = this.#segment(this.#last);
     this.#unsynced.add(segment);
@@ -117,7 +117,7 @@ export class Journal {
   /** The values of records, checked. Gives fewer only if the journal has failed. */
   read(locations: readonly Location[]): Uint8Array[] {
     const values: Uint8Array[] = [];
-    this.#guard(() => {
+    this.guard(() => {
       for (const run of neighbours(locations)) {
         const segment = this.#segment(run.segment);
         if (run.end > segment.file.sizeBytes) this.#write(segment);
@@ -136,6 +136,22 @@ export class Journal {
   tidy(): void {
     if (this.#first === this.#last || this.#stopped) return;
     this.#cancelTidy ??= this.#runtime.clock.after(TIDY_DELAY_MS, () => this.#tidy());
+  }
+
+  /** Runs work on the same disk, unless the journal has stopped. If the disk fails, so does the journal. */
+  guard(useDisk: () => void): void {
+    if (this.#stopped) return;
+    try {
+      useDisk();
+    } catch (error) {
+      if (!isSystemError(error)) throw error;
+      this.#fail(error);
+    }
+  }
+
+  /** The callback of a sync. After a failed one the system may drop the pages, so a second proves nothing. */
+  unlessFailed(synced: () => void): (error?: Error) => void {
+    return (error) => (error ? this.#fail(error) : this.guard(synced));
   }
 
   close(): void {
@@ -189,19 +205,18 @@ export class Journal {
     this.#flushDeferred = true;
     this.#runtime.clock.defer(() => {
       this.#flushDeferred = false;
-      this.#guard(() => this.#flush());
+      this.guard(() => this.#flush());
     });
   }
 
   #flush(): void {
-    const { clock, disk, meter } = this.#runtime;
+    const { clock, disk } = this.#runtime;
     const segments = [...this.#unsynced];
     const mark: OwnHead = ['synced', this.#last, this.#segment(this.#last).sizeBytes];
     for (const segment of segments) this.#write(segment);
     const steps = segments.map(({ file }) => file.sync.bind(file));
     if (this.#namesChanged) steps.push(disk.syncNames.bind(disk));
-    const waiters = this.#waiting;
-    this.#syncing = waiters;
+    this.#syncing = this.#waiting;
     this.#waiting = [];
     this.#unsynced.clear();
     this.#namesChanged = false;
@@ -209,23 +224,23 @@ export class Journal {
 
     const startedMs = clock.nowMs();
     const proceed = (error?: Error): void => {
-      // After a failed sync the system may have dropped the pages, and a second sync would report success.
       if (error) this.#fail(error);
       const step = this.#stopped ? undefined : steps.shift();
-      if (step) return step(proceed);
-      this.#syncing = undefined;
-      if (this.#stopped) return this.#closeFiles();
-      meter.count('journal_syncs');
-      meter.observe('journal_sync_ms', clock.nowMs() - startedMs);
-      this.#onSynced(segments, mark, waiters);
+      if (step) step(proceed);
+      else this.#onSynced(segments, mark, clock.nowMs() - startedMs);
     };
     proceed();
   }
 
-  #onSynced(segments: readonly Segment[], mark: OwnHead, waiters: readonly (() => void)[]): void {
+  #onSynced(segments: readonly Segment[], mark: OwnHead, tookMs: number): void {
+    const waiters = this.#syncing ?? [];
+    this.#syncing = undefined;
+    if (this.#stopped) this.#closeFiles();
+    this.#runtime.meter.count('journal_syncs');
+    this.#runtime.meter.observe('journal_sync_ms', tookMs);
     // The mark is written before anybody is told, so that later damage to these records does not pass
     // for a torn tail. A finished segment gets it too, and so shows if its successor goes missing.
-    this.#guard(() => {
+    this.guard(() => {
       for (const segment of segments) {
         this.#addOwn(segment, mark);
         this.#write(segment);
@@ -259,22 +274,12 @@ export class Journal {
       this.tidy();
       return;
     }
-    this.#guard(() => {
+    this.guard(() => {
       this.#segment(this.#first).file.close();
       this.#segments.delete(this.#first);
       this.#runtime.disk.remove(segmentName(this.#first++));
-      this.#runtime.disk.syncNames((error) => (error ? this.#fail(error) : this.#removeBelow(start)));
+      this.#runtime.disk.syncNames(this.unlessFailed(() => this.#removeBelow(start)));
     });
-  }
-
-  #guard(useDisk: () => void): void {
-    if (this.#stopped) return;
-    try {
-      useDisk();
-    } catch (error) {
-      if (!isSystemError(error)) throw error;
-      this.#fail(error);
-    }
   }
 
   #fail(cause: Error): void {

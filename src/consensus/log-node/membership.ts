@@ -41,7 +41,6 @@ export class Membership implements Tenant {
   #foundersBirth: string | undefined;
   #rejoining: Rejoining | undefined;
   #stopGreeting: Cancel | undefined;
-  #serving = false;
 
   constructor(seat: Seat, settings: Settings, keepers: readonly Keeper[]) {
     this.#seat = seat;
@@ -57,7 +56,7 @@ export class Membership implements Tenant {
   }
 
   get waitingFor(): string | undefined {
-    if (this.#serving) return undefined;
+    if (this.#seat.serving) return undefined;
     if (this.#rejoining) return this.#rejoining.waitingFor;
     const standing = this.#standing;
     const { peers, roster } = this.#seat;
@@ -105,7 +104,7 @@ export class Membership implements Tenant {
       if (this.#standing) this.#send(from, { type: 'answer', nonce, standing: this.#standing, granted });
     });
     // A peer that has just started, or has moved on, need not wait for the next repetition.
-    if (!this.#serving && this.#greetedIn.get(from) !== theirs.phase) this.#greetOne(from);
+    if (!this.#seat.serving && this.#greetedIn.get(from) !== theirs.phase) this.#greetOne(from);
     this.#greetedIn.set(from, theirs.phase);
   }
 
@@ -187,7 +186,7 @@ export class Membership implements Tenant {
   }
 
   #serveIfConfirmed(own: Standing<'member'>): void {
-    const { runtime, roster } = this.#seat;
+    const { roster } = this.#seat;
     const members = [...this.#answers.values()].filter((answer) => answer.phase === 'member');
     const fellows = members.filter(({ founding }) => founding.cluster === own.founding.cluster);
     const generation = own.generations[this.#ownIndex] ?? 0;
@@ -195,12 +194,11 @@ export class Membership implements Tenant {
       this.#refuse('has been replaced by a newer generation of itself, so its data is out of date');
     } else if (members.length - fellows.length >= roster.majority) {
       this.#refuse(`holds the data of cluster ${own.founding.cluster}, and the other log nodes that of another`);
-    } else if (!this.#serving && fellows.length + 1 >= roster.majority) {
-      this.#serving = true;
+    } else if (!this.#seat.serving && fellows.length + 1 >= roster.majority) {
       this.#stopGreeting?.();
-      if (this.#seat.peers.length > 0) this.#seat.own(runtime.clock.every(SERVING_HELLO_MS, () => this.#greet()));
+      if (this.#seat.peers.length > 0) this.#seat.every(SERVING_HELLO_MS, () => this.#greet());
       roster.admit(this.#self, { cluster: own.founding.cluster, generations: own.generations });
-      for (const keeper of this.#keepers) keeper.serve();
+      this.#seat.serve();
     }
   }
 

@@ -7,12 +7,14 @@ import type { Journal, Tenant } from '../journal/journal.js';
 import { Roster, type Stamp, type Stamped } from '../quorum.js';
 import { Retrier } from '../retrier.js';
 
+const MAX_EARLY_MESSAGES = 64;
+
 /** A role whose state a new generation must copy before it answers anybody. */
 export interface Keeper extends Tenant {
   /** Takes in at least what `source` holds at the time of the call. */
   copyFrom(source: NodeId, done: () => void): Cancel;
-  /** Starts to answer requests. */
-  serve(): void;
+  /** Once the replayed journal is synced, and before anything else. */
+  open?(): void;
 }
 
 export class Seat {
@@ -24,6 +26,9 @@ export class Seat {
   /** Set by the membership once this node is a member. */
   stamp: Stamp | undefined;
   readonly #subscriptions: Cancel[] = [];
+  /** Requests that came before this node could serve. Keeping a few spares their senders a timeout. */
+  readonly #early: (() => void)[] = [];
+  #serving = false;
 
   constructor(runtime: Runtime, members: readonly NodeId[], journal: Journal) {
     this.runtime = runtime;
@@ -31,6 +36,32 @@ export class Seat {
     this.roster = new Roster(runtime, members);
     this.retrier = new Retrier(runtime.clock);
     this.peers = this.roster.members.filter((member) => member !== runtime.network.self);
+  }
+
+  get serving(): boolean {
+    return this.#serving;
+  }
+
+  /** The membership has found that this node may answer requests. */
+  serve(): void {
+    this.#serving = true;
+    for (const receive of this.#early.splice(0)) receive();
+  }
+
+  /** Receives requests only while this node serves and its disk keeps up. */
+  answer<Message>(service: Service<Message>, receive: (from: NodeId, message: Message) => void): void {
+    this.own(
+      this.runtime.network.listen(service, (from, message) => {
+        if (this.journal.congested) return;
+        if (this.#serving) receive(from, message);
+        else if (this.#early.length < MAX_EARLY_MESSAGES) this.#early.push(() => receive(from, message));
+      }),
+    );
+  }
+
+  /** Runs now and then, while this node serves. */
+  every(periodMs: number, run: () => void): void {
+    this.own(this.runtime.clock.every(periodMs, () => this.#serving && run()));
   }
 
   /** For every reply that vouches for this node's state: nobody hears of what a crash could still undo. */

@@ -21,6 +21,8 @@ export class Acceptor implements Keeper {
   constructor(seat: Seat) {
     this.#seat = seat;
     this.#catchUp = new CatchUp(seat, this.#logs, (name) => this.#log(name));
+    seat.answer(acceptorService, (from, message) => this.#receive(from, message));
+    seat.own(seat.runtime.meter.gauge('log_retained_bytes', () => this.#retainedBytes()));
   }
 
   replay(head: Head, value: Uint8Array, location: Location): void {
@@ -43,15 +45,7 @@ export class Acceptor implements Keeper {
     return this.#catchUp.copyFrom(source, done);
   }
 
-  serve(): void {
-    const { network, meter } = this.#seat.runtime;
-    this.#seat.own(network.listen(acceptorService, (from, message) => this.#receive(from, message)));
-    this.#seat.own(meter.gauge('log_retained_bytes', () => this.#retainedBytes()));
-    this.#catchUp.serve();
-  }
-
   #receive(from: NodeId, message: Request): void {
-    if (this.#seat.journal.congested) return;
     if (message.type === 'measure') {
       this.#send(from, { type: 'done', id: message.id, bytes: this.#retainedBytes() });
       return;

@@ -35,18 +35,9 @@ export class CatchUp {
     this.#openLog = openLog;
     this.#sources = seat.peers;
     this.#calls = new Calls(seat.retrier, seat.runtime.random);
-    seat.own(
-      seat.runtime.network.listen(peerReplyService, (from, { stamp, body }) => {
-        const voter = seat.roster.admit(from, stamp);
-        if (voter) this.#calls.deliver(body.id, voter, body);
-      }),
-    );
-  }
-
-  serve(): void {
-    const { network, clock } = this.#seat.runtime;
-    this.#seat.own(network.listen(peerService, (from, message) => this.#receive(from, message)));
-    this.#seat.own(clock.every(GOSSIP_MS, () => this.#gossip()));
+    seat.own(this.#calls.listen(seat.runtime.network, peerReplyService, seat.roster));
+    seat.answer(peerService, (from, message) => this.#receive(from, message));
+    seat.every(GOSSIP_MS, () => this.#gossip());
   }
 
   isBehind(log: AcceptorLog): boolean {
@@ -75,7 +66,10 @@ export class CatchUp {
     const copy = (logs: PeerReply<'logs'>['logs'], at: number, from: number): void => {
       const listed = logs[at];
       const log = listed && this.#openLog(listed.log);
-      if (!log) return done();
+      if (!log) {
+        done();
+        return;
+      }
       const question = { type: 'fetch', log: log.name, from: Math.max(from, log.decidedBelow), all: true } as const;
       cancel = this.#ask([source], { ...question, floor: log.floor }, (_, page) => {
         // Instances above the top of the listing were voted on since, with the new generation known.
@@ -103,7 +97,7 @@ export class CatchUp {
 
   #onFetch(from: NodeId, message: PeerMessage<'fetch'>): void {
     const log = this.#openLog(message.log);
-    if (!log || this.#seat.journal.congested) return;
+    if (!log) return;
     this.#seat.persistThenSend(from, peerReplyService, {
       type: 'page',
       id: message.id,

@@ -3,6 +3,7 @@
 import * as v from 'valibot';
 import type { Service } from '../../runtime/network.js';
 import { bytes, count } from '../../runtime/shapes.js';
+import { message } from '../message.js';
 import { stampedService } from '../quorum.js';
 import { roundSchema as round } from './round.js';
 
@@ -12,10 +13,6 @@ export const PAGE_INSTANCES = 4096;
 
 const log = v.pipe(v.string(), v.maxLength(200));
 const instances = v.array(count);
-
-function message<const Type extends string, Entries extends v.ObjectEntries>(type: Type, entries: Entries) {
-  return v.object({ type: v.literal(type), ...entries });
-}
 
 const proposal = v.object({
   instance: count,

@@ -1,0 +1,168 @@
+// Moves files between nodes. It serves the chunks that this side holds, and downloads files with a few
+// chunks in flight, so that a transfer goes at the pace of its receiver. Every chunk is checked, and a
+// source that is silent or has a bad chunk is left for the next one in mid-file.
+
+import { crc32 } from 'node:zlib';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { firstRequestId } from '../calls.js';
+import type { Retrier } from '../retrier.js';
+import type { ArchiveEntry } from './archive.js';
+import { CHUNK_BYTES, type Side, type Transfer, transferServices } from './messages.js';
+
+const WINDOW_CHUNKS = 8;
+const PATIENCE_MS = 250;
+/** So many waits in a row without a chunk, and the next source is tried. */
+const SILENCES_PER_SOURCE = 2;
+const MAX_SILENCES = 12;
+
+export interface Source {
+  readonly node: NodeId;
+  readonly side: Side;
+}
+
+export interface Sink {
+  /** Takes the chunks in order. Nothing more comes until it calls `next`. */
+  write(chunk: Uint8Array, next: () => void): void;
+  /** Without `whole`, no source could supply the rest. */
+  end(whole: boolean): void;
+}
+
+export function isSound(entry: ArchiveEntry, chunk: number, bytes: Uint8Array): boolean {
+  const sizeBytes = Math.min(CHUNK_BYTES, entry.sizeBytes - chunk * CHUNK_BYTES);
+  return bytes.length === sizeBytes && crc32(bytes) === entry.checksums[chunk];
+}
+
+export class Courier {
+  readonly #runtime: Runtime;
+  readonly #retrier: Retrier;
+  readonly #side: Side;
+  readonly #downloads = new Map<number, Download>();
+  readonly #stopListening: Cancel;
+  #nextId: number;
+
+  constructor(
+    runtime: Runtime,
+    retrier: Retrier,
+    side: Side,
+    readChunk: (content: string, chunk: number) => Uint8Array | undefined,
+  ) {
+    this.#runtime = runtime;
+    this.#retrier = retrier;
+    this.#side = side;
+    this.#nextId = firstRequestId(runtime.random);
+    this.#stopListening = runtime.network.listen(transferServices[side], (from, message) => {
+      const { id, chunk } = message;
+      if (message.type === 'chunk') this.#downloads.get(id)?.onChunk(from, message);
+      else {
+        const bytes = readChunk(message.content, chunk);
+        runtime.network.send(from, transferServices[message.side], { type: 'chunk', id, chunk, bytes });
+      }
+    });
+  }
+
+  download(entry: ArchiveEntry, sources: readonly Source[], sink: Sink): Cancel {
+    const { network, clock } = this.#runtime;
+    const id = this.#nextId++;
+    const want = ({ node, side }: Source, chunk: number): void =>
+      network.send(node, transferServices[side], { type: 'want', id, side: this.#side, content: entry.content, chunk });
+    const stop = (): void => {
+      download.stop();
+      stopWatching();
+      this.#downloads.delete(id);
+    };
+    const end = (whole: boolean): void => {
+      stop();
+      sink.end(whole);
+    };
+    const download = new Download(entry, sources, want, { write: sink.write, end });
+    const stopWatching = this.#retrier.repeat(() => download.watch(), PATIENCE_MS);
+    this.#downloads.set(id, download);
+    clock.defer(() => download.proceed());
+    return stop;
+  }
+
+  close(): void {
+    this.#stopListening();
+    for (const download of this.#downloads.values()) download.stop();
+  }
+}
+
+class Download {
+  readonly #entry: ArchiveEntry;
+  readonly #want: (source: Source, chunk: number) => void;
+  readonly #sink: Sink;
+  /** The first is the one in use. */
+  readonly #sources: Source[];
+  readonly #arrived = new Map<number, Uint8Array>();
+  /** Which sources lack the chunk that is needed next. Two damaged copies can still make a whole one. */
+  readonly #lacking = new Set<Source>();
+  #writtenBelow = 0;
+  #wantedBelow = 0;
+  #silences = 0;
+  #state: 'flowing' | 'writing' | 'stopped' = 'flowing';
+
+  constructor(entry: ArchiveEntry, sources: readonly Source[], want: (source: Source, chunk: number) => void, sink: Sink) {
+    this.#entry = entry;
+    this.#sources = [...sources];
+    this.#want = want;
+    this.#sink = sink;
+  }
+
+  onChunk(from: NodeId, { chunk, bytes }: Transfer<'chunk'>): void {
+    if (chunk < this.#writtenBelow || chunk >= this.#writtenBelow + WINDOW_CHUNKS) return;
+    const source = this.#sources[0];
+    if (bytes && isSound(this.#entry, chunk, bytes)) {
+      this.#arrived.set(chunk, bytes);
+      this.#silences = -1;
+    } else if (source?.node === from) {
+      this.#lacking.add(source);
+      this.#switchSource();
+    }
+    this.proceed();
+  }
+
+  watch(): void {
+    if (this.#state !== 'flowing' || ++this.#silences === 0) return;
+    if (this.#silences % SILENCES_PER_SOURCE === 0) this.#switchSource();
+    this.#wantedBelow = this.#writtenBelow;
+    this.proceed();
+  }
+
+  proceed(): void {
+    if (this.#state !== 'flowing') return;
+    const chunks = this.#entry.checksums.length;
+    const bytes = this.#arrived.get(this.#writtenBelow);
+    const source = this.#sources[0];
+    if (bytes) this.#write(bytes);
+    else if (this.#writtenBelow === chunks) this.#sink.end(true);
+    else if (!source || this.#lacking.size === this.#sources.length || this.#silences > MAX_SILENCES) {
+      this.#sink.end(false);
+    } else {
+      this.#wantedBelow = Math.max(this.#wantedBelow, this.#writtenBelow);
+      for (; this.#wantedBelow < Math.min(this.#writtenBelow + WINDOW_CHUNKS, chunks); this.#wantedBelow++) {
+        if (!this.#arrived.has(this.#wantedBelow)) this.#want(source, this.#wantedBelow);
+      }
+    }
+  }
+
+  stop(): void {
+    this.#state = 'stopped';
+  }
+
+  #write(bytes: Uint8Array): void {
+    this.#arrived.delete(this.#writtenBelow++);
+    this.#lacking.clear();
+    this.#state = 'writing';
+    this.#sink.write(bytes, () => {
+      if (this.#state === 'stopped') return;
+      this.#state = 'flowing';
+      this.proceed();
+    });
+  }
+
+  #switchSource(): void {
+    this.#sources.push(...this.#sources.splice(0, 1));
+    this.#wantedBelow = this.#writtenBelow;
+  }
+}

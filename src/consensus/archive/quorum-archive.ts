@@ -1,0 +1,210 @@
+// The archive as a writer or reader sees it: a file is offered to every log node and counts as kept once
+// a quorum has it, and the latest version is the highest that any member of a quorum lists.
+
+import { crc32 } from 'node:zlib';
+import type { ScratchFile } from '../../runtime/disk.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Calls } from '../calls.js';
+import { isSystemError } from '../journal/journal.js';
+import { Roster, Tally, type Voter } from '../quorum.js';
+import { Retrier } from '../retrier.js';
+import type { Archive, ArchiveEntry, Fetched, Label } from './archive.js';
+import { Courier } from './courier.js';
+import { CHUNK_BYTES, chunkCount, clientService, type Holding, type Reply, storeService } from './messages.js';
+
+const CHUNKS_PER_TURN = 8;
+const RELIST_MS = 20;
+
+interface Latest {
+  readonly entry: ArchiveEntry | undefined;
+  readonly holders: readonly NodeId[];
+}
+
+export class QuorumArchive implements Archive {
+  readonly #runtime: Runtime;
+  readonly #roster: Roster;
+  readonly #retrier: Retrier;
+  readonly #calls: Calls<Reply>;
+  readonly #courier: Courier;
+  /** The files being put, by content. */
+  readonly #served = new Map<string, ScratchFile>();
+  readonly #cancels = new Set<Cancel>();
+
+  constructor(runtime: Runtime, { members }: { readonly members: readonly NodeId[] }) {
+    this.#runtime = runtime;
+    this.#roster = new Roster(runtime, members);
+    this.#retrier = new Retrier(runtime.clock);
+    this.#calls = new Calls(this.#retrier, runtime.random);
+    this.#courier = new Courier(runtime, this.#retrier, 'client', (content, chunk) => {
+      const file = this.#served.get(content);
+      return file && chunk < chunkCount(file.sizeBytes) ? file.read(chunk * CHUNK_BYTES, CHUNK_BYTES) : undefined;
+    });
+    this.#cancels.add(this.#calls.listen(runtime.network, clientService, this.#roster));
+  }
+
+  put(name: string, { version, metadata }: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel {
+    const { clock, random } = this.#runtime;
+    const checksums: number[] = [];
+    const entry = { name, version, metadata, content: random.token(), sizeBytes: file.sizeBytes, checksums };
+    const chunks = chunkCount(entry.sizeBytes);
+    const stop = this.#whileOpen(() => {
+      cancelStep();
+      this.#served.delete(entry.content);
+    });
+    const sum = (): void => {
+      for (let left = CHUNKS_PER_TURN; left > 0 && checksums.length < chunks; left--) {
+        checksums.push(crc32(file.read(checksums.length * CHUNK_BYTES, CHUNK_BYTES)));
+      }
+      if (checksums.length < chunks) cancelStep = clock.after(0, sum);
+      else {
+        this.#served.set(entry.content, file);
+        cancelStep = this.#offer(entry, true, () => {
+          stop();
+          done(entry);
+        });
+      }
+    };
+    let cancelStep = clock.after(0, sum);
+    return stop;
+  }
+
+  relabel(earlier: ArchiveEntry, { version, metadata }: Label, done: (entry: ArchiveEntry | undefined) => void): Cancel {
+    const entry = { ...earlier, version, metadata };
+    return this.#offer(entry, false, (kept) => done(kept ? entry : undefined));
+  }
+
+  latest(name: string, done: (entry: ArchiveEntry | undefined) => void): Cancel {
+    return this.#findLatest(name, (latest) => done(latest instanceof Error ? undefined : latest.entry), false);
+  }
+
+  fetch(name: string, done: (fetched: Fetched | undefined | Error) => void): Cancel {
+    let cancelStep: Cancel;
+    let file: ScratchFile | undefined;
+    const stop = this.#whileOpen(() => {
+      cancelStep();
+      file?.remove();
+    });
+    const finish = (result: Fetched | undefined | Error): void => {
+      stop();
+      done(result);
+    };
+    const onScratch = (use: (copy: ScratchFile) => void): boolean => {
+      try {
+        file ??= this.#runtime.scratch.create();
+        use(file);
+        return true;
+      } catch (error) {
+        if (!isSystemError(error)) throw error;
+        finish(error);
+        return false;
+      }
+    };
+    const download = (entry: ArchiveEntry, holders: readonly NodeId[]): void => {
+      const sources = this.#inOrderOfPromise(holders).map((node) => ({ node, side: 'store' as const }));
+      cancelStep = this.#courier.download(entry, sources, {
+        write: (chunk, next) => onScratch((copy) => copy.append([chunk])) && next(),
+        end: (whole) => {
+          if (!onScratch(() => {})) return;
+          const copy = file;
+          file = undefined;
+          if (whole && copy) finish({ entry, file: copy });
+          else {
+            // The version was replaced meanwhile, or its holders are gone.
+            copy?.remove();
+            cancelStep = this.#runtime.clock.after(RELIST_MS, list);
+          }
+        },
+      });
+    };
+    const list = (): void => {
+      cancelStep = this.#findLatest(
+        name,
+        (latest) => {
+          if (latest instanceof Error) finish(latest);
+          else if (latest.entry) download(latest.entry, latest.holders);
+          else finish(undefined);
+        },
+        true,
+      );
+    };
+    list();
+    return stop;
+  }
+
+  close(): void {
+    for (const cancel of this.#cancels) cancel();
+    this.#courier.close();
+    this.#retrier.close();
+  }
+
+  /** Makes `close` cancel it too. */
+  #whileOpen(cancel: Cancel): Cancel {
+    const stop = (): void => {
+      if (this.#cancels.delete(stop)) cancel();
+    };
+    this.#cancels.add(stop);
+    return stop;
+  }
+
+  /** With `served`, it never gives up. */
+  #offer(entry: ArchiveEntry, served: boolean, done: (kept: boolean) => void): Cancel {
+    const stored = new Tally(this.#roster);
+    let refusals = 0;
+    const end = this.#calls.start(
+      (id) => this.#roster.ask(storeService, { type: 'offer', id, entry, served }, stored),
+      (voter, { type }) => {
+        const kept = type === 'stored' && stored.add(voter);
+        if (type === 'unobtainable' && !served) refusals++;
+        if (!kept && refusals < this.#roster.members.length) return;
+        end();
+        done(kept);
+      },
+    );
+    return end;
+  }
+
+  /** With `sound`, a listing of a damaged copy counts only beside a sound copy of as high a version. */
+  #findLatest(name: string, done: (latest: Latest | Error) => void, sound: boolean): Cancel {
+    const listings = new Map<NodeId, { readonly voter: Voter; readonly holding: Holding | undefined }>();
+    const end = this.#calls.start(
+      (id) => this.#roster.ask(storeService, { type: 'describe', id, name }),
+      (voter, reply) => {
+        if (reply.type !== 'listing') return;
+        listings.set(voter.node, { voter, holding: reply.holding });
+        const usable = [...listings].flatMap(([node, { holding }]) =>
+          holding && !(sound && holding.damaged) ? [{ node, ...holding.entry }] : [],
+        );
+        const best = usable.toSorted((a, b) => b.version - a.version)[0];
+        const covered = new Tally(this.#roster);
+        let agreed = false;
+        for (const { voter: lister, holding } of listings.values()) {
+          if ((holding?.entry.version ?? -1) <= (best?.version ?? -1)) agreed = covered.add(lister);
+        }
+        if (!agreed && listings.size < this.#roster.members.length) return;
+        const lost = [...listings].filter(([, { holding }]) => holding?.damaged).map(([node]) => node);
+        if (!agreed && lost.length < this.#roster.majority) return;
+        end();
+        const holders = usable.filter(({ content }) => content === best?.content).map(({ node }) => node);
+        const entry = best && listings.get(best.node)?.holding?.entry;
+        done(agreed ? { entry, holders } : allCopiesDamaged(name, lost));
+      },
+    );
+    return end;
+  }
+
+  /** This node's own copy first, then the known holders from a random one on, then those that did not answer. */
+  #inOrderOfPromise(holders: readonly NodeId[]): NodeId[] {
+    const { network, random } = this.#runtime;
+    const first = holders.includes(network.self) ? network.self : holders[Math.floor(random.next() * holders.length)];
+    return [...new Set([first ?? [], holders, this.#roster.members].flat())];
+  }
+}
+
+function allCopiesDamaged(name: string, holders: readonly NodeId[]): SprintError {
+  return new SprintError(
+    'UNAVAILABLE',
+    `Every copy of the latest checkpoint of ${name} is damaged; the logs of ${holders.join(', ')} name the files. Restore a backup.`,
+  );
+}
