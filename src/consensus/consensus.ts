@@ -64,8 +64,11 @@ export interface Consensus {
 
 /** An engine with acceptors of its own also lets anyone act in a single instance. */
 export interface InstanceConsensus extends Consensus {
-  /** Waits for one instance to decide. Takes no extra step if this node was among the proposal's learners. */
-  learn(log: string, instance: number, done: (value: Uint8Array | Truncated) => void): Cancel;
+  /**
+   * Waits for one instance to decide. Takes no extra step if this node was among the proposal's learners.
+   * `overdue`: it was probably decided long ago, so the acceptors are asked at once.
+   */
+  learn(log: string, instance: number, done: (value: Uint8Array | Truncated) => void, overdue?: boolean): Cancel;
   /** Proposes in one instance with a higher round, without deposing the leader, and tells what it decided. */
   settle(log: string, instance: number, value: Uint8Array, done: (value: Uint8Array | Truncated) => void): Cancel;
 }

@@ -69,10 +69,11 @@ export class LogNode {
     seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
     const damaged = runtime.disk.list().some((name) => name.startsWith(`${SET_ASIDE}journal-`));
     journal.afterSync(() =>
- journal.guard(() => {
- for (const keeper of keepers) keeper.open?.();
- membership.start(damaged);
-}));
+      journal.guard(() => {
+        for (const keeper of keepers) keeper.open?.();
+        membership.start(damaged);
+      }),
+    );
   }
 
   #attempt(step: () => void): void {

@@ -102,7 +102,12 @@ class Download {
   #silences = 0;
   #state: 'flowing' | 'writing' | 'stopped' = 'flowing';
 
-  constructor(entry: ArchiveEntry, sources: readonly Source[], want: (source: Source, chunk: number) => void, sink: Sink) {
+  constructor(
+    entry: ArchiveEntry,
+    sources: readonly Source[],
+    want: (source: Source, chunk: number) => void,
+    sink: Sink,
+  ) {
     this.#entry = entry;
     this.#sources = [...sources];
     this.#want = want;

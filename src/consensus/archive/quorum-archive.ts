@@ -70,7 +70,11 @@ export class QuorumArchive implements Archive {
     return stop;
   }
 
-  relabel(earlier: ArchiveEntry, { version, metadata }: Label, done: (entry: ArchiveEntry | undefined) => void): Cancel {
+  relabel(
+    earlier: ArchiveEntry,
+    { version, metadata }: Label,
+    done: (entry: ArchiveEntry | undefined) => void,
+  ): Cancel {
     const entry = { ...earlier, version, metadata };
     return this.#offer(entry, false, (kept) => done(kept ? entry : undefined));
   }

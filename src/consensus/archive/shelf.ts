@@ -133,7 +133,10 @@ export class Shelf {
       end: (whole) =>
         journal.guard(() => {
           if (!whole) discard(opened());
-          else opened().sync(journal.unlessFailed(() => runtime.disk.syncNames(journal.unlessFailed(() => keep(opened())))));
+          else
+            opened().sync(
+              journal.unlessFailed(() => runtime.disk.syncNames(journal.unlessFailed(() => keep(opened())))),
+            );
         }),
     };
   }

@@ -63,7 +63,13 @@ export class Store implements Keeper {
     const compare = (after: string | undefined): void => {
       if (cancelled) return;
       endCall = this.#calls.start(
-        (id) => this.#seat.runtime.network.send(source, storeService, { type: 'compare', id, after, versions: this.#versions() }),
+        (id) =>
+          this.#seat.runtime.network.send(source, storeService, {
+            type: 'compare',
+            id,
+            after,
+            versions: this.#versions(),
+          }),
         (_, { holding }) => {
           if (!holding) {
             endCall();
@@ -90,7 +96,11 @@ export class Store implements Keeper {
     const { id } = message;
     if (message.type === 'offer') this.#onOffer(from, message);
     else if (message.type === 'describe') {
-      this.#seat.persistThenSend(from, clientService, { type: 'listing', id, holding: this.#shelf.holding(message.name) });
+      this.#seat.persistThenSend(from, clientService, {
+        type: 'listing',
+        id,
+        holding: this.#shelf.holding(message.name),
+      });
     } else this.#seat.persistThenSend(from, peerService, { type: 'listing', id, holding: this.#firstNewer(message) });
   }
 

@@ -13,7 +13,7 @@ import { Candidacy, type Legacy } from './candidacy.js';
 import type { Context } from './context.js';
 import { acceptorService, type Reply } from './messages.js';
 import { Pipeline } from './pipeline.js';
-import { NO_ROUND, type Round, sameRound } from './round.js';
+import { NO_ROUND, sameRound } from './round.js';
 import { backOff } from './settlement.js';
 
 const HEARTBEAT_MS = 400;

@@ -44,7 +44,7 @@ export class Learner {
     this.#context = context;
   }
 
-  learn(log: string, instance: number, done: Done): Cancel {
+  learn(log: string, instance: number, done: Done, overdue: boolean): Cancel {
     const { runtime, retrier, latencyMs } = this.#context;
     const key = instanceKey(log, instance);
     const wait = this.#waits.get(key) ?? {
@@ -58,6 +58,7 @@ export class Learner {
     this.#waits.set(key, wait);
     const heard = this.#recall(key);
     if (heard && !heard.open) runtime.clock.defer(() => this.#finish(key, heard.value));
+    else if (overdue) this.#query(log, instance);
     return () => {
       if (!wait.waiters.delete(waiter) || wait.waiters.size > 0 || this.#waits.get(key) !== wait) return;
       wait.stopAsking();

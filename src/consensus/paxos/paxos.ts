@@ -90,8 +90,8 @@ export class Paxos implements InstanceConsensus {
     return this.#reader.read(log, from, done);
   }
 
-  learn(log: string, instance: number, done: Done): Cancel {
-    return this.#learner.learn(log, instance, done);
+  learn(log: string, instance: number, done: Done, overdue = false): Cancel {
+    return this.#learner.learn(log, instance, done, overdue);
   }
 
   settle(log: string, instance: number, value: Uint8Array, done: Done): Cancel {
