@@ -268,6 +268,18 @@ export const scenarios = {
     assert.deepEqual([life.committed, life.log.trouble], [['t'], undefined]);
   },
 
+  async "a wait for another shard's vote is no trouble of the log's"(start) {
+    const cluster = start();
+    const lives = await cluster.incarnateAll();
+    const outcast = LOG_NODES.find((name) => name !== cluster.leader);
+    for (const name of LOG_NODES) cluster.world.network.cut(name, outcast);
+    lives[0].vote('t', reserveAll(lives, 't'));
+    for (let tick = 0; tick < 8; tick++) {
+      await cluster.world.run(500);
+      assert.equal(lives[0].log.trouble, undefined);
+    }
+  },
+
   async 'no callback follows close'(start) {
     const cluster = start();
     const lives = await cluster.incarnateAll();

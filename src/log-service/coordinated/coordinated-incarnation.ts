@@ -74,8 +74,9 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get trouble(): string | undefined {
     if (this.#stalledTicks < TICKS_UNTIL_TROUBLE) return undefined;
-    if (this.#reportedTrouble !== undefined || this.#silentTicks < TICKS_UNTIL_TROUBLE) return this.#reportedTrouble;
-    return `none of the coordinators (${this.#coordinators.join(', ')}) answers as the leader of the log`;
+    // With a leader in touch, a wait for another shard's vote is no fault of the log's.
+    if (this.#silentTicks < TICKS_UNTIL_TROUBLE) return this.#awaitsLeader ? this.#reportedTrouble : undefined;
+    return this.#reportedTrouble ?? `no coordinator (${this.#coordinators.join(', ')}) answers as the log's leader`;
   }
 
   voteAlone(updates: Uint8Array, committed: () => void): void {
@@ -251,6 +252,10 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#keepTicking();
   };
 
+  get #awaitsLeader(): boolean {
+    return this.#state.kind !== 'serving' || !this.#state.outbox.isEmpty || this.#fences.waiting > 0;
+  }
+
   #progressed(): void {
     this.#stalledTicks = 0;
     this.#silentTicks = 0;
@@ -263,13 +268,12 @@ export class CoordinatedIncarnation implements Incarnation {
 
   #onTick(): void {
     this.#cancelTick = undefined;
-    const state = this.#state;
-    if (state.kind === 'serving' && state.outbox.isEmpty && this.#fences.waiting + this.#undecided.size === 0) {
+    if (!this.#awaitsLeader && this.#undecided.size === 0) {
       this.#progressed();
       return;
     }
     this.#silentTicks++;
-    if (++this.#stalledTicks > 1 || state.kind === 'claiming') this.#callCoordinators();
+    if (++this.#stalledTicks > 1 || this.#state.kind === 'claiming') this.#callCoordinators();
     this.#keepTicking();
   }
 
