@@ -1,8 +1,8 @@
 // The results of a run, as text.
 
-import type { Latency, Measurement } from './closed-loop.js';
-import type { Check } from './conditions.js';
-import { figure, percent, table } from './figures.js';
+import type { Check } from './checks/conditions.js';
+import type { Latency, Measurement } from './harness/closed-loop.js';
+import { figure, percent, table } from './harness/figures.js';
 import type { Run } from './workload.js';
 
 const TITLES = {

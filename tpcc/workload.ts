@@ -1,9 +1,9 @@
 // Runs TPC-C against a loaded system, any number of times, and then checks what is stored.
 
-import { type Load, type Measurement, runClosedLoop } from './closed-loop.js';
-import { type Check, checkConditions } from './conditions.js';
+import { type Check, checkConditions } from './checks/conditions.js';
+import { Receipts } from './checks/receipts.js';
+import { type Load, type Measurement, runClosedLoop } from './harness/closed-loop.js';
 import { range } from './random.js';
-import { Receipts } from './receipts.js';
 import type { Scale } from './schema.js';
 import type { System } from './system.js';
 import { partnersOf, type Request, Terminal } from './terminal.js';

@@ -5,6 +5,7 @@ import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { SprintError } from '../runtime/sprint-error.js';
+import { chaosCommand } from './chaos.js';
 import { dashboardCommand } from './dashboard.js';
 import { downCommand } from './down.js';
 import { drainCommand } from './drain.js';
@@ -14,6 +15,7 @@ import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
 import { statusCommand } from './status.js';
+import { tpccCommand } from './tpcc.js';
 import { upCommand } from './up.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
@@ -29,6 +31,8 @@ const commandLine = yargs(hideBin(process.argv))
   .command(dashboardCommand)
   .command(moveCommand)
   .command(drainCommand)
+  .command(tpccCommand)
+  .command(chaosCommand)
   .demandCommand(1, 'Name a command')
   .recommendCommands()
   .strict()

@@ -8,11 +8,14 @@ import { delimiter, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import pg from 'pg';
+import { sum } from '../../../tpcc/harness/figures.js';
+import { atExit } from '../../../src/runtime/process/at-exit.js';
 
 export const HOW_TO_INSTALL =
   'PostgreSQL is not installed, so it is left out. On Debian or Ubuntu: apt install postgresql. Elsewhere, put initdb on the PATH.';
 
 const DEBIAN_VERSIONS = '/usr/lib/postgresql';
+const MS_PER_TICK = 10;
 const START_MS = 120_000;
 
 export function findBinaries(): string | undefined {
@@ -58,6 +61,10 @@ export class Server {
   readonly #data = join(this.folder, 'data');
   readonly #account = accountOf();
   readonly #binaries: string;
+  readonly #removeFolder = atExit(() => {
+    this.#process?.kill('SIGQUIT');
+    rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
+  });
   #process: ChildProcess | undefined;
 
   constructor(binaries: string) {
@@ -96,19 +103,28 @@ export class Server {
     }
   }
 
-  /** Of all its processes, past and present. Linux tells; elsewhere these are not numbers. */
-  usage(): { cpuMs: number; memoryBytes: number } {
-    const pid = this.#process?.pid;
-    if (!existsSync(`/proc/${pid}/stat`)) return { cpuMs: Number.NaN, memoryBytes: Number.NaN };
-    const total = { cpuMs: 0, memoryBytes: 0 };
-    for (const entry of readdirSync('/proc').filter((name) => /^\d+$/.test(name))) {
-      const fields = readProc(`${entry}/stat`).split(') ').at(-1)?.split(' ').map(Number) ?? [];
-      if (Number(entry) !== pid && fields[1] !== pid) continue;
-      // User and system time, its own and of children that have ended, in hundredths of a second.
-      total.cpuMs += 10 * fields.slice(11, 15).reduce((sum, ticks) => sum + ticks, 0);
-      total.memoryBytes += 1024 * Number(/^Pss:\s+(\d+)/m.exec(readProc(`${entry}/smaps_rollup`))?.[1] ?? 0);
+  /** From now on a commit waits for any one standby to sync it, which with the primary is two copies of three. */
+  async requireQuorum(standbys: number): Promise<void> {
+    await this.admin("ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (*)'", 'SELECT pg_reload_conf()');
+    const voting = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'quorum'";
+    for (const deadlineMs = Date.now() + START_MS; (await this.admin(voting)) !== standbys; await delay(100)) {
+      if (Date.now() > deadlineMs) throw new Error("PostgreSQL's standbys did not join the quorum.");
     }
-    return total;
+  }
+
+  /** Reads every table and index into its own buffers. */
+  async prewarm(): Promise<void> {
+    await this.admin("SELECT count(pg_prewarm(oid)) FROM pg_class WHERE relnamespace = 'public'::regnamespace");
+  }
+
+  /** User and system time of its processes, past and present. */
+  cpuMs(): number {
+    return this.#overProcesses((_, stat) => MS_PER_TICK * sum(stat.slice(11, 15)));
+  }
+
+  /** Shared pages count once. */
+  memoryBytes(): number {
+    return this.#overProcesses((pid) => 1024 * Number(/^Pss:\s+(\d+)/m.exec(readProc(`${pid}/smaps_rollup`))?.[1] ?? 0));
   }
 
   async remove(): Promise<void> {
@@ -117,7 +133,16 @@ export class Server {
       child.kill('SIGQUIT');
       await once(child, 'exit');
     }
-    rmSync(this.folder, { recursive: true, force: true });
+    this.#removeFolder();
+  }
+
+  /** Adds up a figure over the server and its children. `stat` starts after the name. Only Linux tells. */
+  #overProcesses(read: (pid: number, stat: number[]) => number): number {
+    const own = this.#process?.pid;
+    if (!existsSync(`/proc/${own}/stat`)) return Number.NaN;
+    const children = readProc(`${own}/task/${own}/children`).split(' ').map(Number).filter(Boolean);
+    const statOf = (pid: number): number[] => readProc(`${pid}/stat`).split(') ')[1]?.split(' ').map(Number) ?? [];
+    return sum([Number(own), ...children].map((pid) => read(pid, statOf(pid))));
   }
 
   async #run(program: string, args: string[]): Promise<void> {

@@ -23,7 +23,7 @@ export async function createTables(server: Server): Promise<void> {
   const tuning = Object.entries(FILL_FACTORS).map(
     ([table, percent]) => `ALTER TABLE ${table} SET (fillfactor = ${percent})`,
   );
-  await server.admin(...createStatements('postgresql'), ...tuning, FUNCTIONS);
+  await server.admin(...createStatements('postgresql'), ...tuning, FUNCTIONS, 'CREATE EXTENSION pg_prewarm');
 }
 
 const prepared = new Map<string, { name: string; text: string }>();

@@ -1,9 +1,9 @@
 // The twelve consistency conditions of clause 3.3.2, and that stock agrees with order lines across warehouses.
 // Every query reads one warehouse, so it is short and runs on one shard. Sums across warehouses are made here.
 
-import { range } from './random.js';
-import { deliveredAtLoad, type Scale } from './schema.js';
-import type { System } from './system.js';
+import { range } from '../random.js';
+import { deliveredAtLoad, type Scale } from '../schema.js';
+import type { System } from '../system.js';
 
 export interface Check {
   readonly name: string;

@@ -1,6 +1,9 @@
 // Drives clients that each send a request as soon as the last one is answered, and times the answers.
 
+import { setImmediate } from 'node:timers/promises';
 import { build, type Histogram } from 'hdr-histogram-js';
+
+const TICK_MS = 250;
 
 export interface Load {
   readonly clients: number;
@@ -40,11 +43,13 @@ export async function runClosedLoop(load: Load, clientOf: (index: number) => Cli
   const endMs = startMs + load.seconds * 1000;
 
   let reported = 0;
+  let tickMs = startMs;
   const report = (): void => {
-    const passed = Math.min(Math.floor((performance.now() - startMs) / 1000), load.seconds);
+    tickMs = performance.now();
+    const passed = Math.min(Math.floor((tickMs - startMs) / 1000), load.seconds);
     for (; reported + 1 <= passed; reported++) load.onSecond?.(reported + 1, perSecond[reported] ?? 0);
   };
-  const ticker = setInterval(report, 250);
+  const ticker = setInterval(report, TICK_MS);
 
   const drive = async (client: Client): Promise<void> => {
     for (let sentMs = startMs; sentMs < endMs && faults.length === 0 && !load.signal?.aborted; ) {
@@ -57,6 +62,8 @@ export async function runClosedLoop(load: Load, clientOf: (index: number) => Cli
         histograms.get(type)?.recordValue(Math.round((nowMs - sentMs) * 1000));
       }
       sentMs = nowMs;
+      // A system that answers without any I/O would otherwise starve this process's timers, sockets and signals.
+      if (nowMs - tickMs > 2 * TICK_MS) await setImmediate();
     }
   };
   await Promise.all(clients.map((client) => drive(client).catch((fault) => faults.push(fault))));

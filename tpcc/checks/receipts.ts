@@ -1,12 +1,12 @@
 // What the clients were told had committed, to be matched one for one with what the database holds.
 
+import { range } from '../random.js';
+import { DISTRICTS, type Scale } from '../schema.js';
+import type { System } from '../system.js';
+import type { DeliveryOutput } from '../transactions/delivery.js';
+import type { NewOrderInput, NewOrderOutput } from '../transactions/new-order.js';
+import type { PaymentInput, PaymentOutput } from '../transactions/payment.js';
 import { type Check, verdict } from './conditions.js';
-import { range } from './random.js';
-import { DISTRICTS, type Scale } from './schema.js';
-import type { System } from './system.js';
-import type { DeliveryOutput } from './transactions/delivery.js';
-import type { NewOrderInput, NewOrderOutput } from './transactions/new-order.js';
-import type { PaymentInput, PaymentOutput } from './transactions/payment.js';
 
 /** In place of the number that an answer would have given, when only the outcome is known. */
 const UNKNOWN = 0;

@@ -1,0 +1,55 @@
+// `npm run bench`. Results go to standard output as Markdown, and progress to standard error.
+
+import { availableParallelism, cpus, totalmem } from 'node:os';
+import yargs from 'yargs';
+import { hideBin } from 'yargs/helpers';
+import { clientsOption, countOption, secondsOption, warehousesOption } from '../../src/cli/benchmark-options.js';
+import { exitOnSignals } from '../../src/runtime/process/at-exit.js';
+import { embeddedSection } from './sections/embedded.js';
+import { overloadSection } from './sections/overload.js';
+import { scaleSection } from './sections/scale.js';
+import { tpccSection } from './sections/tpcc.js';
+import { type Defer, scoped } from './systems.js';
+
+const SECTIONS = {
+  tpcc: (defer: Defer) => tpccSection(defer, settings),
+  embedded: (defer: Defer) => embeddedSection(defer, settings),
+  scale: () => scaleSection(settings),
+  overload: (defer: Defer) => overloadSection(defer, settings),
+};
+
+function layoutsOf(text: string): { warehouses: number; shards: number }[] {
+  return text.split(',').map((layout) => {
+    const [, warehouses, shards] = /^([1-9]\d*)\/([1-9]\d*)$/.exec(layout) ?? [];
+    if (shards === undefined) throw new Error(`--layouts takes warehouses/shards pairs such as 2/2,8/4, not "${layout}".`);
+    return { warehouses: Number(warehouses), shards: Number(shards) };
+  });
+}
+
+const settings = yargs(hideBin(process.argv))
+  .scriptName('npm run bench --')
+  .usage(`$0 [sections]\n\nSections: ${Object.keys(SECTIONS).join(', ')}. The default is tpcc and embedded.`)
+  .options({
+    seconds: secondsOption('seconds', 'The length of each run', 4),
+    repeats: { ...countOption('repeats', 'Runs of each contestant', 1, 100), default: 3 },
+    warehouses: { ...warehousesOption, default: 8 },
+    clients: { ...clientsOption, defaultDescription: 'the best of a few' },
+    postgresql: { type: 'boolean', default: true, describe: 'tpcc: --no-postgresql leaves it out' },
+    sql: { type: 'boolean', default: true, describe: 'tpcc: --no-sql leaves out the sql style' },
+    sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 240, 0),
+    layouts: { type: 'string', default: '2/2,8/8,20/16,16/1,16/4,16/16', coerce: layoutsOf, describe: 'scale: warehouses/shards' },
+  })
+  .check(({ _ }) => _.every((name) => Object.hasOwn(SECTIONS, name)) || `The sections are ${Object.keys(SECTIONS).join(', ')}.`)
+  .example('$0 tpcc --warehouses 2 --no-postgresql --sustain 0', 'A quick look at SprintDB against bare SQLite')
+  .strictOptions()
+  .version(false)
+  .parseSync();
+
+exitOnSignals();
+console.log(
+  `${availableParallelism()} cores (${cpus()[0]?.model}), ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.versions.node}. ` +
+    `Medians of ${settings.repeats} runs of up to ${settings.seconds} s, with the least and the most.`,
+);
+for (const name of (settings._.length > 0 ? settings._ : ['tpcc', 'embedded']) as (keyof typeof SECTIONS)[]) {
+  console.log(['', `## ${name}`, ...(await scoped(SECTIONS[name]))].join('\n\n').slice(1));
+}

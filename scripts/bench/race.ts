@@ -1,0 +1,144 @@
+// Measures several contestants in turn, again and again, so that a machine whose speed drifts treats them alike.
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Measurement } from '../../tpcc/harness/closed-loop.js';
+import { figure, type Spread, spreadOf, sum, table, withSpread } from '../../tpcc/harness/figures.js';
+import { say } from '../../tpcc/harness/progress.js';
+
+/** Of one core. Below this, a system has finished what a run left it to do. */
+const QUIET_SHARE = 0.15;
+const QUIET_POLL_MS = 300;
+const LONGEST_WAIT_MS = 120_000;
+
+export interface Settings {
+  /** Of each run. */
+  readonly seconds: number;
+  readonly repeats: number;
+  readonly warehouses: number;
+  /** For every contestant that can have several, instead of a search for its best number. */
+  readonly clients?: number | undefined;
+}
+
+/** Since the system started. */
+export interface Costs {
+  /** By role. This process is added as the client. */
+  readonly cpuMs: Readonly<Record<string, number>>;
+  readonly logBytes?: number;
+}
+
+export interface Contestant {
+  readonly name: string;
+  /** The numbers of clients to choose from. */
+  readonly clients: readonly number[];
+  /** A number of clients that takes p99 past this is chosen only if all do. */
+  readonly p99BoundMs?: number;
+  run(clients: number, seconds: number): Promise<Measurement>;
+  costs(): Promise<Costs>;
+}
+
+export interface Sample extends Measurement {
+  /** For each transaction, by role. */
+  readonly cpuMicroseconds: Readonly<Record<string, number>>;
+  readonly logBytes: number;
+}
+
+export class Result {
+  readonly name: string;
+  readonly clients: number;
+  readonly samples: Sample[];
+
+  constructor(name: string, clients: number, samples: Sample[] = []) {
+    this.name = name;
+    this.clients = clients;
+    this.samples = samples;
+  }
+
+  spread(read: (sample: Sample) => number): Spread {
+    return spreadOf(this.samples.map(read));
+  }
+
+  get tps(): number {
+    return this.spread((sample) => sample.tps).median;
+  }
+
+  /** Of one role, or of all. */
+  cpuMicroseconds(role?: string): number {
+    return this.spread(({ cpuMicroseconds: cpu }) => (role ? (cpu[role] ?? Number.NaN) : sum(Object.values(cpu)))).median;
+  }
+}
+
+export async function race(contestants: readonly Contestant[], settings: Settings): Promise<Result[]> {
+  const entries = [];
+  for (const contestant of contestants) {
+    entries.push({ contestant, result: new Result(contestant.name, await bestClients(contestant, settings)) });
+  }
+  for (let round = 0; round < settings.repeats; round++) {
+    for (const { contestant, result } of entries) {
+      result.samples.push(await sample(contestant, result.clients, settings.seconds));
+    }
+  }
+  return entries.map(({ result }) => result);
+}
+
+/** It warms the contestant up too. */
+export async function bestClients(contestant: Contestant, settings: Settings): Promise<number> {
+  const { p99BoundMs = Number.POSITIVE_INFINITY } = contestant;
+  const choices = settings.clients && contestant.clients.length > 1 ? [settings.clients] : contestant.clients;
+  const seconds = Math.min(settings.seconds, 2);
+  await contestant.run(Math.max(...choices), seconds);
+  await untilQuiet(contestant);
+  const trials = [];
+  for (const clients of choices.length > 1 ? choices : []) {
+    const { tps, latencyMs } = await sample(contestant, clients, seconds);
+    trials.push({ clients, tps, within: latencyMs.p99 <= p99BoundMs });
+  }
+  trials.sort((first, second) => +second.within - +first.within || second.tps - first.tps);
+  return trials[0]?.clients ?? choices[0] ?? 1;
+}
+
+/** Work that goes on after the run, such as a checkpoint or a vacuum, is waited for and charged to it. */
+export async function sample(contestant: Contestant, clients: number, seconds: number): Promise<Sample> {
+  const before = await contestant.costs();
+  const ownBefore = process.cpuUsage();
+  const measurement = await contestant.run(clients, seconds);
+  const own = process.cpuUsage(ownBefore);
+  const after = await untilQuiet(contestant);
+  const { completed, tps, latencyMs } = measurement;
+  const cpuMicroseconds: Record<string, number> = { client: (own.user + own.system) / completed };
+  for (const [role, cpuMs] of Object.entries(after.cpuMs)) {
+    cpuMicroseconds[role] = (1000 * (cpuMs - (before.cpuMs[role] ?? 0))) / completed;
+  }
+  const cpu = Object.entries(cpuMicroseconds).map(([role, microseconds]) => `${role} ${figure(microseconds)}`);
+  say(`${contestant.name}, ${clients} clients: ${figure(tps)}/s, p99 ${figure(latencyMs.p99)} ms; µs: ${cpu.join(', ')}`);
+  const logBytes = ((after.logBytes ?? Number.NaN) - (before.logBytes ?? 0)) / completed;
+  return { ...measurement, cpuMicroseconds, logBytes };
+}
+
+export async function untilQuiet(system: Pick<Contestant, 'costs'>): Promise<Costs> {
+  let costs = await system.costs();
+  for (let waitedMs = 0; waitedMs < LONGEST_WAIT_MS; waitedMs += QUIET_POLL_MS) {
+    const earlierMs = sum(Object.values(costs.cpuMs));
+    await sleep(QUIET_POLL_MS);
+    costs = await system.costs();
+    if (!(sum(Object.values(costs.cpuMs)) - earlierMs > QUIET_SHARE * QUIET_POLL_MS)) break;
+  }
+  return costs;
+}
+
+export function resultTable(results: readonly Result[]): string {
+  return table([
+    ['', 'Clients', 'Transactions/s', 'p50 ms', 'p99 ms', 'CPU µs each'],
+    ...results.map((result) => [
+      result.name,
+      String(result.clients),
+      withSpread(result.spread((sample) => sample.tps)),
+      figure(result.spread((sample) => sample.latencyMs.p50).median),
+      figure(result.spread((sample) => sample.latencyMs.p99).median),
+      figure(result.cpuMicroseconds()),
+    ]),
+  ]);
+}
+
+export function ratio(of: Result | undefined, to: Result | undefined): string[] {
+  return of && to ? [`- ${of.name}: ${figure(of.tps / to.tps)} times the rate of ${to.name}.`] : [];
+}

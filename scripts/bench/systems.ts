@@ -1,0 +1,185 @@
+// The systems that run TPC-C in the benchmarks, each loaded once.
+
+import { createBareSystem } from '../../tpcc/bare-system.js';
+import { installShowingProgress } from '../../tpcc/benchmark.js';
+import { counted } from '../../tpcc/harness/figures.js';
+import { say } from '../../tpcc/harness/progress.js';
+import { Testbed, type TestbedOptions } from '../../tpcc/harness/testbed.js';
+import { load } from '../../tpcc/load.js';
+import { describeChecks, describeRun, errorCount } from '../../tpcc/report.js';
+import { fullScale, type Scale } from '../../tpcc/schema.js';
+import { createSprintSystem, PROCEDURES_MODULE, type Style } from '../../tpcc/sprint-system.js';
+import type { System } from '../../tpcc/system.js';
+import { Workload } from '../../tpcc/workload.js';
+import { Server } from './postgresql/server.js';
+import { createTables, PostgresqlSystem } from './postgresql/system.js';
+import { type Contestant, type Costs, untilQuiet } from './race.js';
+
+const SEED = 1;
+const P99_BOUND_MS = 50;
+const POSTGRESQL_MEGABYTES_PER_WAREHOUSE = 120;
+
+/** Runs `body`, and then what it deferred, last first. */
+export async function scoped<Result>(body: (defer: Defer) => Promise<Result>): Promise<Result> {
+  const deferred: (() => unknown)[] = [];
+  try {
+    return await body((clean) => deferred.push(clean));
+  } finally {
+    for (const clean of deferred.reverse()) await clean();
+  }
+}
+
+export type Defer = (clean: () => unknown) => void;
+
+export interface Loaded {
+  readonly name: string;
+  readonly loadSeconds: number;
+  readonly workload: Workload;
+  /** A run ends early at `signal`. */
+  contestant(style: Style, signal?: AbortSignal): Contestant;
+  /** Of the processes that hold the data and serve it. */
+  footprint(): Promise<{ readonly dataBytes: number; readonly memoryBytes: number }>;
+}
+
+/** A figure is worth nothing without this. */
+export async function expectConsistent({ name, workload }: Loaded): Promise<void> {
+  say(`Checking ${name}`);
+  const checks = await workload.check();
+  if (checks.some((check) => !check.passed)) throw new Error(`${name} failed its checks.\n${describeChecks(checks)}`);
+}
+
+function running(workload: Workload, system: System, signal: AbortSignal | undefined): Contestant['run'] {
+  return async (clients, seconds) => {
+    const run = await workload.run({ clients, seconds, signal }, system);
+    if (errorCount(run) > 0) throw new Error(`A run had errors.\n${describeRun(run)}`);
+    return run;
+  };
+}
+
+async function timedLoad(name: string, system: System, scale: Scale, finish?: () => Promise<unknown>): Promise<number> {
+  say(`Loading ${counted(scale.warehouses, 'warehouse')} into ${name}`);
+  const startMs = performance.now();
+  await load(system, scale);
+  await finish?.();
+  return (performance.now() - startMs) / 1000;
+}
+
+export async function loadSprintdb(
+  defer: Defer,
+  name: string,
+  warehouses: number,
+  options: TestbedOptions = {},
+): Promise<Loaded & { readonly testbed: Testbed }> {
+  const testbed = await Testbed.start({ shards: warehouses, ...options, procedures: PROCEDURES_MODULE.href });
+  defer(() => testbed.stop());
+  const { db, cluster } = testbed;
+  const { acceptors, dataNodes } = cluster.config.topology;
+  const scale = fullScale(warehouses);
+  const loadSeconds = await installShowingProgress(db, scale);
+  const workload = await Workload.begin(createSprintSystem(db, 'procedures'), scale, SEED);
+  const costs = async (): Promise<Costs> => {
+    const [usage, { leader }] = await Promise.all([testbed.usage(), db.status()]);
+    const leading = usage(acceptors.filter((node) => node === leader));
+    const others = usage(acceptors.filter((node) => node !== leader));
+    return {
+      cpuMs: { 'data nodes': usage(dataNodes).cpuMs, leader: leading.cpuMs, 'other log nodes': others.cpuMs },
+      logBytes: usage(acceptors).total('journal_bytes') / acceptors.length,
+    };
+  };
+  await untilQuiet({ costs });
+  return {
+    name,
+    loadSeconds,
+    workload,
+    testbed,
+    contestant: (style, signal) => ({
+      name: `${name}, ${style}`,
+      clients: style === 'procedures' ? [16, 32, 64, 128] : [8, 16, 32],
+      p99BoundMs: style === 'procedures' ? P99_BOUND_MS : undefined,
+      run: running(workload, createSprintSystem(db, style), signal),
+      costs,
+    }),
+    footprint: async () => {
+      const usage = (await testbed.usage())(dataNodes);
+      return { dataBytes: usage.total('shard_memory_bytes'), memoryBytes: usage.memoryBytes };
+    },
+  };
+}
+
+export async function loadBare(defer: Defer, warehouses: number): Promise<Loaded> {
+  const name = 'Bare SQLite';
+  const system = createBareSystem();
+  defer(() => system.sqlite.close());
+  const scale = fullScale(warehouses);
+  const loadSeconds = await timedLoad(name, system, scale);
+  const workload = await Workload.begin(system, scale, SEED);
+  const pragma = (key: string): number => Number(system.sqlite.pragma(key, { simple: true }));
+  return {
+    name,
+    loadSeconds,
+    workload,
+    contestant: (_, signal) => ({ name, clients: [1], run: running(workload, system, signal), costs: async () => ({ cpuMs: {} }) }),
+    footprint: async () => ({ dataBytes: pragma('page_count') * pragma('page_size'), memoryBytes: Number.NaN }),
+  };
+}
+
+/** Loads one server, and copies it for the standbys and for the server that runs alone. */
+export async function loadPostgresql(
+  defer: Defer,
+  binaries: string,
+  warehouses: number,
+): Promise<{ readonly replicated: Loaded; readonly alone: Loaded; readonly version: string }> {
+  const scale = fullScale(warehouses);
+  const newServer = (): Server => {
+    const server = new Server(binaries);
+    defer(() => server.remove());
+    return server;
+  };
+  const systemOf = (server: Server, style: Style): System => {
+    const system = new PostgresqlSystem(server, style);
+    defer(() => system.close());
+    return system;
+  };
+
+  const primary = newServer();
+  await primary.create(POSTGRESQL_MEGABYTES_PER_WAREHOUSE * warehouses);
+  await createTables(primary);
+  const tidy = (): Promise<unknown> => primary.admin('VACUUM (FREEZE, ANALYZE)', 'CHECKPOINT');
+  const loadSeconds = await timedLoad('PostgreSQL', systemOf(primary, 'procedures'), scale, tidy);
+  const [single, standbys] = [newServer(), [newServer(), newServer()]];
+  await single.copy(primary, 'independent');
+  for (const standby of standbys) await standby.copy(primary, 'standby');
+  await primary.requireQuorum(standbys.length);
+
+  const describe = async (name: string, server: Server, copies: readonly Server[]): Promise<Loaded> => {
+    for (const warm of [server, ...copies]) await warm.prewarm();
+    const workload = await Workload.begin(systemOf(server, 'procedures'), scale, SEED);
+    const costs = async (): Promise<Costs> => ({
+      logBytes: Number(await server.admin("SELECT pg_current_wal_lsn() - '0/0'")),
+      cpuMs: {
+        primary: server.cpuMs(),
+        ...(copies.length > 0 && { standbys: copies.reduce((total, copy) => total + copy.cpuMs(), 0) }),
+      },
+    });
+    return {
+      name,
+      loadSeconds,
+      workload,
+      contestant: (style, signal) => ({
+        name: `${name}, ${style === 'procedures' ? 'PL/pgSQL' : 'statements'}`,
+        clients: [4, 8, 16, 32],
+        run: running(workload, systemOf(server, style), signal),
+        costs,
+      }),
+      footprint: async () => ({
+        dataBytes: Number(await server.admin('SELECT pg_database_size(current_database())')),
+        memoryBytes: server.memoryBytes(),
+      }),
+    };
+  };
+  return {
+    replicated: await describe('PostgreSQL with two standbys', primary, standbys),
+    alone: await describe('PostgreSQL alone', single, []),
+    version: String(await primary.admin('SHOW server_version')).split(' ')[0] ?? '',
+  };
+}

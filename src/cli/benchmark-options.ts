@@ -1,0 +1,38 @@
+// Options of the commands that put a load on a cluster.
+
+import { SprintError } from '../runtime/sprint-error.js';
+import { wholeNumber } from './options.js';
+
+const MAX_SECONDS = 86_400;
+
+export function countOption(name: string, describe: string, min: number, max: number) {
+  return { type: 'number', requiresArg: true, describe, coerce: wholeNumber(`--${name}`, min, max) } as const;
+}
+
+export function secondsOption(name: string, describe: string, fallback: number, min = 0.1) {
+  const coerce = (value: number): number => {
+    if (value >= min && value <= MAX_SECONDS) return value;
+    throw new SprintError('MISUSE', `--${name} must be a number of seconds from ${min} to ${MAX_SECONDS}.`);
+  };
+  return { type: 'number', requiresArg: true, default: fallback, describe, coerce } as const;
+}
+
+export const clientsOption = countOption('clients', 'Clients, each with one transaction under way', 1, 10_000);
+
+export const seedOption = countOption('seed', 'Seeds the random choices', 0, 2 ** 31 - 1);
+
+export const warehousesOption = countOption('warehouses', 'Warehouses, of about 75 MB each', 1, 1024);
+
+export const terminationOption = {
+  choices: ['coordinated', 'uncoordinated'],
+  requiresArg: true,
+  describe: 'Whether votes pass through a coordinator',
+  defaultDescription: 'coordinated',
+} as const;
+
+export const styleOption = {
+  choices: ['procedures', 'sql'],
+  requiresArg: true,
+  describe: 'One call for each warehouse of a transaction, or statement by statement',
+  defaultDescription: 'procedures',
+} as const;

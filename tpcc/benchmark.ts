@@ -1,0 +1,131 @@
+// `sprintdb tpcc`: loads, runs and checks.
+
+import { connect, type Database, SprintError } from 'sprintdb';
+import type { Check } from './checks/conditions.js';
+import { counted, figure } from './harness/figures.js';
+import { say, update } from './harness/progress.js';
+import { Testbed, type TestbedOptions } from './harness/testbed.js';
+import { install } from './install.js';
+import { describeChecks, describeRun, errorCount } from './report.js';
+import { fullScale, type Scale } from './schema.js';
+import { createSprintSystem, hasProcedures, PROCEDURES_MODULE, type Style } from './sprint-system.js';
+import { type Run, Workload } from './workload.js';
+
+const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 2 };
+
+/** What is left out follows from the rest, or from the cluster. */
+export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination'> {
+  readonly warehouses?: number | undefined;
+  readonly clients?: number | undefined;
+  readonly style?: Style | undefined;
+  readonly seconds: number;
+  readonly warmup: number;
+  readonly seed: number;
+  /** Told the cluster's configuration once it serves. What it returns is called at the end. */
+  readonly watch?: Watch | undefined;
+}
+
+export type Watch = (configPath: string) => Promise<() => unknown>;
+
+export interface Benchmark extends Run {
+  readonly warehouses: number;
+  readonly shards: number;
+  readonly termination: string;
+  readonly style: Style;
+  readonly clients: number;
+  readonly loadSeconds: number;
+  readonly consistent: boolean;
+  readonly checks: readonly Check[];
+}
+
+export function benchmarkPrivately(options: BenchmarkOptions, cluster: TestbedOptions): Promise<Benchmark> {
+  const { termination, warehouses = options.shards ?? 2, shards = warehouses } = options;
+  return withTpccCluster({ ...cluster, shards, termination }, (testbed) =>
+    benchmark(testbed.db, testbed.cluster.configPath, { ...options, warehouses }),
+  );
+}
+
+export async function benchmarkAttached(options: BenchmarkOptions, configPath: string): Promise<Benchmark> {
+  say(`Connecting to the cluster of ${configPath}`);
+  const db = await connect(configPath);
+  try {
+    return await benchmark(db, configPath, options);
+  } finally {
+    await db.close();
+  }
+}
+
+export function withTpccCluster<Result>(
+  options: TestbedOptions,
+  body: (testbed: Testbed) => Promise<Result>,
+): Promise<Result> {
+  update('Starting a private cluster');
+  return Testbed.with({ ...options, procedures: PROCEDURES_MODULE.href }, (testbed) => {
+    const { acceptors, dataNodes } = testbed.cluster.config.topology;
+    say(
+      `Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`,
+    );
+    return body(testbed);
+  });
+}
+
+/** Gives the seconds that it took. */
+export async function installShowingProgress(db: Database, scale: Scale): Promise<number> {
+  const warehouses = counted(scale.warehouses, 'warehouse');
+  const startMs = performance.now();
+  const done = await install(db, scale, (share) => update(`Loading ${warehouses}: ${Math.floor(share * 100)}%`));
+  const seconds = (performance.now() - startMs) / 1000;
+  say(done === 'loaded' ? `Loaded ${warehouses} in ${figure(seconds)} s` : `Using the ${warehouses} of an earlier run`);
+  return seconds;
+}
+
+async function benchmark(db: Database, configPath: string, options: BenchmarkOptions): Promise<Benchmark> {
+  const status = await db.status();
+  const cluster = { shards: status.shards.length, termination: status.termination };
+  for (const setting of ['shards', 'termination'] as const) {
+    if ((options[setting] ?? cluster[setting]) === cluster[setting]) continue;
+    throw new SprintError(
+      'MISUSE',
+      `The running cluster has "${setting}": ${cluster[setting]}. Leave out --${setting}, or --attach.`,
+    );
+  }
+  const style = await styleFor(db, options.style);
+  const { seconds, warmup, warehouses = cluster.shards, clients = CLIENTS_PER_WAREHOUSE[style] * warehouses } = options;
+  const scale = fullScale(warehouses);
+
+  const stopWatching = await options.watch?.(configPath);
+  try {
+    const loadSeconds = await installShowingProgress(db, scale);
+    const workload = await Workload.begin(createSprintSystem(db, style), scale, options.seed);
+    if (warmup > 0) update('Warming up');
+    const warming = await workload.run({ clients, seconds: warmup });
+    if (errorCount(warming) > 0) say(`${counted(errorCount(warming), 'error')} while warming up`);
+    const run = await workload.run({
+      clients,
+      seconds,
+      onSecond: (second, completed) =>
+        update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`),
+    });
+    say('Checking');
+    const checks = await workload.check();
+    const consistent = checks.every((check) => check.passed);
+    return { warehouses, ...cluster, style, clients, loadSeconds, ...run, consistent, checks };
+  } finally {
+    await stopWatching?.();
+  }
+}
+
+async function styleFor(db: Database, wanted: Style | undefined): Promise<Style> {
+  if (wanted === 'sql' || (await hasProcedures(db))) return wanted ?? 'procedures';
+  const remedy = 'add "sprintdb/tpcc" to "procedures" in its configuration and restart its data nodes';
+  if (wanted) throw new SprintError('CONFIG', `The cluster lacks TPC-C's procedures. Use --style sql, or ${remedy}.`);
+  say(`The cluster lacks TPC-C's procedures, so this run uses the slower sql style. For the other, ${remedy}.`);
+  return 'sql';
+}
+
+export function describeBenchmark(result: Benchmark): string {
+  const { warehouses, shards, termination, style, clients, seconds } = result;
+  const setting = `${counted(warehouses, 'warehouse')} on ${counted(shards, 'shard')}, ${termination} termination`;
+  const heading = `${setting}, ${style} style, ${counted(clients, 'client')}, ${figure(seconds)} s`;
+  return ['', heading, describeRun(result), '', describeChecks(result.checks)].join('\n');
+}

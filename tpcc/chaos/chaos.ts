@@ -1,0 +1,151 @@
+// `sprintdb chaos`: TPC-C while nodes fail. It passes if no error reached the application, no node died by itself,
+// and the checks hold, both at the end and after every node has been killed and the data rebuilt from the log.
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import { installShowingProgress, type Watch, withTpccCluster } from '../benchmark.js';
+import { type Check, verdict } from '../checks/conditions.js';
+import { counted, figure, table } from '../harness/figures.js';
+import { say } from '../harness/progress.js';
+import type { Testbed, TestbedOptions } from '../harness/testbed.js';
+import { describeChecks, describeRun, errorCount } from '../report.js';
+import type { Scale } from '../schema.js';
+import { createSprintSystem, type Style } from '../sprint-system.js';
+import { type Run, Workload } from '../workload.js';
+import { Faults } from './faults.js';
+import { PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
+
+export interface ChaosOptions {
+  readonly scale: Scale;
+  readonly clients: number;
+  readonly seconds: number;
+  readonly seed: number;
+  readonly style: Style;
+  readonly cluster: TestbedOptions;
+  /** Gets the timeline as it unfolds, a line to a second. */
+  readonly show: (line: string) => void;
+  readonly watch?: Watch | undefined;
+}
+
+export interface Chaos extends Run {
+  readonly seed: number;
+  readonly termination: string;
+  readonly standbys: number;
+  readonly timeline: readonly Second[];
+  readonly events: Timeline['events'];
+  readonly pauses: readonly Pause[];
+  readonly checkpoints: number;
+  readonly deaths: readonly string[];
+  readonly checks: readonly Check[];
+  readonly consistent: boolean;
+  readonly passed: boolean;
+}
+
+export function runChaos(options: ChaosOptions): Promise<Chaos> {
+  const { scale, seed } = options;
+  say(`Seed ${seed}`);
+  return withTpccCluster({ shards: scale.warehouses, dataNodes: 3, ...options.cluster }, async (testbed) => {
+    const stopWatching = await options.watch?.(testbed.cluster.configPath);
+    try {
+      await installShowingProgress(testbed.db, scale);
+      const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
+      const timeline = new Timeline();
+      const run = await runUnderFaults(testbed, workload, timeline, options);
+      say('Checking');
+      const checks = await workload.check();
+      const { deaths, config } = testbed.cluster;
+      checks.push(await checkRecovery(testbed, workload));
+      const consistent = checks.every((check) => check.passed);
+      return {
+        seed,
+        termination: config.topology.termination,
+        standbys: config.topology.standbys,
+        ...run,
+        timeline: timeline.seconds,
+        events: timeline.events,
+        pauses: timeline.pauses,
+        checkpoints: timeline.events.filter(({ event }) => event === 'checkpoint').length,
+        deaths,
+        checks,
+        consistent,
+        passed: consistent && errorCount(run) === 0 && deaths.length === 0 && run.completed > 0,
+      };
+    } finally {
+      await stopWatching?.();
+    }
+  });
+}
+
+async function runUnderFaults(
+  testbed: Testbed,
+  workload: Workload,
+  timeline: Timeline,
+  options: ChaosOptions,
+): Promise<Run> {
+  const { clients, seconds, seed, show } = options;
+  const stop = new AbortController();
+  const running = workload.run({
+    clients,
+    seconds,
+    signal: stop.signal,
+    onCompleted: (shard) => timeline.served(shard),
+    onSecond: (second, completed) => show(timeline.close(second, completed)),
+  });
+  const faults = new Faults(testbed, (event) => timeline.note(event), stop.signal).inflict(seed);
+  // Whichever fails stops the others, and all end before the cluster is taken from under them.
+  const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
+  const failures: unknown[] = [];
+  await Promise.all(
+    tasks.map((task) =>
+      task.catch((failure) => {
+        failures.push(failure);
+        stop.abort();
+      }),
+    ),
+  );
+  if (failures.length > 0) throw failures[0];
+  return running;
+}
+
+async function noteCheckpoints({ cluster }: Testbed, timeline: Timeline, stop: AbortSignal): Promise<void> {
+  const seen = new Map<number, number>();
+  for (let first = true; !stop.aborted; first = false, await sleep(500)) {
+    // A node can be killed while it is asked.
+    for (const { pid, meter } of Object.values(await cluster.usage().catch(() => ({})))) {
+      const count = meter.counters.checkpoints?.[''] ?? 0;
+      if (!first && count > (seen.get(pid) ?? 0)) timeline.note('checkpoint');
+      seen.set(pid, count);
+    }
+  }
+}
+
+async function checkRecovery({ cluster }: Testbed, workload: Workload): Promise<Check> {
+  say('Killing every node, and checking what comes back');
+  await Promise.all(cluster.nodes.map((node) => cluster.kill(node)));
+  await Promise.all(cluster.nodes.map((node) => cluster.start(node)));
+  await cluster.ready();
+  const problems = (await workload.check()).flatMap((check) =>
+    check.problems.map((problem) => `${check.name}: ${problem}`),
+  );
+  return verdict('recovery', 'all of the above hold after kill -9 of every node and a restart', problems);
+}
+
+export function describeChaos(chaos: Chaos): string {
+  const { seed, termination, standbys, pauses, checkpoints, deaths, passed } = chaos;
+  const rows = pauses.map((pause) => [
+    pause.shards.join(', '),
+    pause.startSeconds.toFixed(1),
+    figure(pause.durationMs),
+  ]);
+  return [
+    '',
+    `${counted(pauses.length, 'pause')} in service of ${PAUSE_MS} ms or more`,
+    ...(pauses.length > 0 ? [table([['Shards', 'At second', 'For ms'], ...rows])] : []),
+    '',
+    `Seed ${seed}, ${termination} termination, ${counted(standbys, 'standby')} to a shard, ${counted(checkpoints, 'checkpoint')}`,
+    describeRun(chaos),
+    '',
+    describeChecks(chaos.checks),
+    ...deaths,
+    passed ? 'Passed: no error reached the application.' : `FAILED. --seed ${seed} brings the same faults again.`,
+  ].join('\n');
+}

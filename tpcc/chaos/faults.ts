@@ -1,0 +1,112 @@
+// Does to a cluster what it is meant to survive. Log nodes and data nodes suffer side by side, but of each kind one
+// at a time, and the next waits until the last has caught up. The seed fixes the order and length of the faults.
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import { SprintError } from 'sprintdb';
+import type { Testbed } from '../harness/testbed.js';
+import { Random } from '../random.js';
+
+export type Note = (event: string) => void;
+
+type Fault = (random: Random) => Promise<void>;
+
+export class Faults {
+  readonly #testbed: Testbed;
+  readonly #note: Note;
+  readonly #stop: AbortSignal;
+
+  /** After `stop` no fault begins, and those under way are healed. */
+  constructor(testbed: Testbed, note: Note, stop: AbortSignal) {
+    this.#testbed = testbed;
+    this.#note = note;
+    this.#stop = stop;
+  }
+
+  /** One promise for each kind of node. It rejects if a node dies by itself, or does not come back. */
+  inflict(seed: number): Promise<void>[] {
+    const { acceptors, dataNodes } = this.#testbed.cluster.config.topology;
+    const { db } = this.#testbed;
+    const logNode = async (random: Random): Promise<string> => {
+      const [any, wantsLeader] = [random.pick(acceptors), random.percent(50)];
+      const { leader } = await db.status();
+      return wantsLeader && leader !== null ? leader : any;
+    };
+    const dataNode = async (random: Random): Promise<string> => {
+      const any = random.pick(dataNodes);
+      return random.pick((await db.status()).shards).node ?? any;
+    };
+    const move: Fault = (random) => this.#move(random, dataNodes);
+    return [
+      this.#repeat(new Random(seed, 1), this.#outages(logNode)),
+      this.#repeat(new Random(seed, 2), [...this.#outages(dataNode), move, move]),
+    ];
+  }
+
+  /** Deals the faults like cards, so that even a short run has each. */
+  async #repeat(random: Random, faults: readonly Fault[]): Promise<void> {
+    for (;;) {
+      for (const fault of random.shuffled(faults)) {
+        await this.#wait(random.integer(1000, 4000));
+        if (this.#stop.aborted) return;
+        await fault(random);
+      }
+    }
+  }
+
+  #outages(choose: (random: Random) => Promise<string>): Fault[] {
+    const { cluster, db } = this.#testbed;
+    const restart = (node: string): Promise<void> => cluster.start(node);
+    const outage =
+      (verb: string, begin: (node: string) => unknown, end: (node: string) => unknown, longestMs: number): Fault =>
+      async (random) => {
+        const node = await choose(random);
+        const { leader, shards } = await db.status();
+        const duties = shards.filter((shard) => shard.node === node).map(({ id }) => `shard ${id}`);
+        if (leader === node) duties.unshift('leader');
+        this.#note(`${verb} ${node}${duties.length > 0 ? ` (${duties.join(', ')})` : ''}`);
+        this.#expectNoDeaths();
+        await begin(node);
+        await this.#wait(random.integer(0, longestMs));
+        await end(node);
+        await cluster.ready([node]);
+        this.#note(`${node} is back`);
+      };
+    const kill = outage('kill', (node) => cluster.kill(node), restart, 3000);
+    return [
+      kill,
+      kill,
+      // Some pauses end before anybody has given up on the node, and some after it has been replaced.
+      outage(
+        'pause',
+        (node) => cluster.pause(node),
+        (node) => cluster.resume(node),
+        7000,
+      ),
+      outage('wipe', (node) => cluster.wipe(node), restart, 2000),
+      outage('restart', (node) => cluster.terminate(node), restart, 0),
+    ];
+  }
+
+  async #move(random: Random, dataNodes: readonly string[]): Promise<void> {
+    const { db } = this.#testbed;
+    const shard = random.pick((await db.status()).shards);
+    const node = random.pick(dataNodes.filter((name) => name !== shard.node));
+    this.#note(`move shard ${shard.id} to ${node}`);
+    try {
+      await db.move(shard.id, node);
+      this.#note(`shard ${shard.id} has moved`);
+    } catch (error) {
+      // The supervisor may be among the victims, or may not yet have heard that the node is back.
+      if (!(error instanceof SprintError && error.code === 'UNAVAILABLE')) throw error;
+      this.#note(`shard ${shard.id} did not move: ${error.message}`);
+    }
+  }
+
+  #expectNoDeaths(): void {
+    if (this.#testbed.cluster.deaths.length > 0) throw new Error('A node died by itself.');
+  }
+
+  async #wait(delayMs: number): Promise<void> {
+    await sleep(delayMs, undefined, { signal: this.#stop }).catch(() => {});
+  }
+}
