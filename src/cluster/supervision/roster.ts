@@ -14,6 +14,8 @@ export interface Holder extends ShardReport {
 
 interface Member {
   report: Report;
+  /** The report's shards, by number. */
+  holdings: ReadonlyMap<number, Holder>;
   up: boolean;
   reportedAtMs: number;
   /** Of the last heartbeat from either thread. */
@@ -91,11 +93,10 @@ export class Roster {
   /** Leaves out incarnations that are known to be replaced. */
   holdersOf(shard: number): Holder[] {
     const holders: Holder[] = [];
-    for (const [node, { up, report }] of this.#members) {
-      const held = up ? report.shards.find((held) => held.shard === shard) : undefined;
-      if (held && (held.incarnation === 0 || held.incarnation === this.incarnationOf(shard))) {
-        holders.push({ node, ...held });
-      }
+    for (const { up, holdings } of this.#members.values()) {
+      const holder = up ? holdings.get(shard) : undefined;
+      if (holder && (holder.incarnation === 0 || holder.incarnation === this.incarnationOf(shard)))
+        holders.push(holder);
     }
     return holders;
   }
@@ -113,7 +114,8 @@ export class Roster {
     }
     if (!member && this.#members.size >= MAX_MEMBERS) return;
     if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
-    this.#members.set(node, { report, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
+    const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
+    this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
     for (const { shard, incarnation } of report.shards) {
       if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
         this.#incarnations[shard] = incarnation;

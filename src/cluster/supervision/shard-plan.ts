@@ -32,13 +32,19 @@ export class ShardPlan {
   owner: NodeId | undefined;
   standbys: NodeId[] = [];
   #holders: readonly Holder[] = [];
+  /** A node that handed the shard over gets it back. A rolling restart would otherwise leave the last one empty. */
+  #home: NodeId | undefined;
 
-  get isCarriedOut(): boolean {
+  get #isCarriedOut(): boolean {
     return this.#holders.some(({ node, stage }) => node === this.owner && stage === 'serving');
   }
 
   revise(situation: Situation): void {
-    this.#holders = situation.holders;
+    const { holders, open, reserve, destination } = situation;
+    const server = serverAmong(holders)?.node;
+    this.#holders = holders;
+    if (destination !== undefined || server === this.#home) this.#home = undefined;
+    if (server !== undefined && !open.includes(server) && !reserve.includes(server)) this.#home ??= server;
     this.owner = this.#chooseOwner(situation);
     this.standbys = this.#chooseStandbys(situation);
   }
@@ -63,8 +69,9 @@ export class ShardPlan {
     const starting = holders.filter(({ stage }) => stage === 'starting').map(({ node }) => node);
     if (starting.length > 0) return starting.find((node) => node === this.owner) ?? starting[0];
     if (destination !== undefined) return destination;
-    // This also calls a failover off, when the server is heard from again before its successor is ready.
     const server = serverAmong(holders)?.node;
+    if (server !== undefined && this.#home !== undefined && open.includes(this.#home)) return this.#home;
+    // This also calls a failover off, when the server is heard from again before its successor is ready.
     if (server !== undefined && (open.includes(server) || open.length === 0)) return server;
     const candidates = open.length > 0 ? open : reserve;
     if (this.owner !== undefined && candidates.includes(this.owner)) return this.owner;
@@ -78,7 +85,8 @@ export class ShardPlan {
         this.standbys.includes(node) || this.#holders.some((holder) => holder.node === node && isFollower(holder)),
     );
     // A new standby would compete with the owner for the archive and the log while clients wait.
-    const others = this.isCarriedOut ? candidates.filter((node) => !kept.includes(node)) : [];
+    if (kept.length >= situation.standbys || !this.#isCarriedOut) return kept.slice(0, situation.standbys);
+    const others = candidates.filter((node) => !kept.includes(node));
     return [...kept, ...best(others, situation, 'standby')].slice(0, situation.standbys);
   }
 }

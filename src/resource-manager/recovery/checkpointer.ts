@@ -86,7 +86,7 @@ export class Checkpointer {
     const source = { shard: positions.length, shards, archive, logService };
     const failed = (cause: Error): void => this.#onFailure(source.shard, cause);
     const copy = new FileCopy(this.#runtime, source, failed);
-    const follower = new Follower(this.#runtime.clock, source, copy, failed);
+    const follower = new Follower(this.#runtime, source, copy, failed);
     this.#closeFollower = () => {
       follower.close();
       copy.discard();

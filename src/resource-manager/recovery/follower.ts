@@ -3,7 +3,7 @@
 
 import type { Archive, Fetched } from '../../consensus/archive/archive.js';
 import type { LogService, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
-import type { Cancel, Clock } from '../../runtime/runtime.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { checkpointName, positionOf } from './checkpoint-label.js';
 
 export type AppliedPage = Extract<UpdatePage, { type: 'updates' }>;
@@ -26,7 +26,7 @@ export interface ShardSource {
 const RESTART_DELAY_MS = 20;
 
 export class Follower {
-  readonly #clock: Clock;
+  readonly #runtime: Runtime;
   readonly #source: ShardSource;
   readonly #copy: ShardCopy;
   readonly #failed: (cause: Error) => void;
@@ -34,8 +34,8 @@ export class Follower {
   #cancel: Cancel | undefined;
 
   /** `failed` tells of a checkpoint that this node cannot fetch or read. Only `close` may follow it. */
-  constructor(clock: Clock, source: ShardSource, copy: ShardCopy, failed: (cause: Error) => void) {
-    this.#clock = clock;
+  constructor(runtime: Runtime, source: ShardSource, copy: ShardCopy, failed: (cause: Error) => void) {
+    this.#runtime = runtime;
     this.#source = source;
     this.#copy = copy;
     this.#failed = failed;
@@ -53,7 +53,8 @@ export class Follower {
         return;
       }
       this.close();
-      this.#cancel = this.#clock.after(RESTART_DELAY_MS, () => this.advance(done));
+      this.#runtime.meter.count('follower_restarts');
+      this.#cancel = this.#runtime.clock.after(RESTART_DELAY_MS, () => this.advance(done));
     });
   }
 

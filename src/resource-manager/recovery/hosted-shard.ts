@@ -48,7 +48,7 @@ export class HostedShard {
     this.#procedures = procedures;
     this.#events = events;
     this.#copy = new MemoryCopy(clock, source);
-    this.#follower = new Follower(clock, source, this.#copy, (cause) => runtime.halt(cause));
+    this.#follower = new Follower(runtime, source, this.#copy, (cause) => runtime.halt(cause));
     this.#caughtUpAtMs = clock.nowMs();
     this.#gauges = [
       meter.gauge('shard_memory_bytes', () => this.#copy.sizeBytes, String(source.shard)),
