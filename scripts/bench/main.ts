@@ -21,7 +21,8 @@ const SECTIONS = {
 function layoutsOf(text: string): { warehouses: number; shards: number }[] {
   return text.split(',').map((layout) => {
     const [, warehouses, shards] = /^([1-9]\d*)\/([1-9]\d*)$/.exec(layout) ?? [];
-    if (shards === undefined) throw new Error(`--layouts takes warehouses/shards pairs such as 2/2,8/4, not "${layout}".`);
+    if (shards === undefined)
+      throw new Error(`--layouts takes warehouses/shards pairs such as 2/2,8/4, not "${layout}".`);
     return { warehouses: Number(warehouses), shards: Number(shards) };
   });
 }
@@ -37,9 +38,17 @@ const settings = yargs(hideBin(process.argv))
     postgresql: { type: 'boolean', default: true, describe: 'tpcc: --no-postgresql leaves it out' },
     sql: { type: 'boolean', default: true, describe: 'tpcc: --no-sql leaves out the sql style' },
     sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 240, 0),
-    layouts: { type: 'string', default: '2/2,8/8,20/16,16/1,16/4,16/16', coerce: layoutsOf, describe: 'scale: warehouses/shards' },
+    layouts: {
+      type: 'string',
+      default: '2/2,8/8,20/16,16/1,16/4,16/16',
+      coerce: layoutsOf,
+      describe: 'scale: warehouses/shards',
+    },
   })
-  .check(({ _ }) => _.every((name) => Object.hasOwn(SECTIONS, name)) || `The sections are ${Object.keys(SECTIONS).join(', ')}.`)
+  .check(
+    ({ _ }) =>
+      _.every((name) => Object.hasOwn(SECTIONS, name)) || `The sections are ${Object.keys(SECTIONS).join(', ')}.`,
+  )
   .example('$0 tpcc --warehouses 2 --no-postgresql --sustain 0', 'A quick look at SprintDB against bare SQLite')
   .strictOptions()
   .version(false)

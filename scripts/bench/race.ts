@@ -63,7 +63,8 @@ export class Result {
 
   /** Of one role, or of all. */
   cpuMicroseconds(role?: string): number {
-    return this.spread(({ cpuMicroseconds: cpu }) => (role ? (cpu[role] ?? Number.NaN) : sum(Object.values(cpu)))).median;
+    return this.spread(({ cpuMicroseconds: cpu }) => (role ? (cpu[role] ?? Number.NaN) : sum(Object.values(cpu))))
+      .median;
   }
 }
 
@@ -109,7 +110,9 @@ export async function sample(contestant: Contestant, clients: number, seconds: n
     cpuMicroseconds[role] = (1000 * (cpuMs - (before.cpuMs[role] ?? 0))) / completed;
   }
   const cpu = Object.entries(cpuMicroseconds).map(([role, microseconds]) => `${role} ${figure(microseconds)}`);
-  say(`${contestant.name}, ${clients} clients: ${figure(tps)}/s, p99 ${figure(latencyMs.p99)} ms; µs: ${cpu.join(', ')}`);
+  say(
+    `${contestant.name}, ${clients} clients: ${figure(tps)}/s, p99 ${figure(latencyMs.p99)} ms; µs: ${cpu.join(', ')}`,
+  );
   const logBytes = ((after.logBytes ?? Number.NaN) - (before.logBytes ?? 0)) / completed;
   return { ...measurement, cpuMicroseconds, logBytes };
 }

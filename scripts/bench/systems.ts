@@ -118,7 +118,12 @@ export async function loadBare(defer: Defer, warehouses: number): Promise<Loaded
     name,
     loadSeconds,
     workload,
-    contestant: (_, signal) => ({ name, clients: [1], run: running(workload, system, signal), costs: async () => ({ cpuMs: {} }) }),
+    contestant: (_, signal) => ({
+      name,
+      clients: [1],
+      run: running(workload, system, signal),
+      costs: async () => ({ cpuMs: {} }),
+    }),
     footprint: async () => ({ dataBytes: pragma('page_count') * pragma('page_size'), memoryBytes: Number.NaN }),
   };
 }

@@ -8,8 +8,8 @@ import { delimiter, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import pg from 'pg';
-import { sum } from '../../../tpcc/harness/figures.js';
 import { atExit } from '../../../src/runtime/process/at-exit.js';
+import { sum } from '../../../tpcc/harness/figures.js';
 
 export const HOW_TO_INSTALL =
   'PostgreSQL is not installed, so it is left out. On Debian or Ubuntu: apt install postgresql. Elsewhere, put initdb on the PATH.';
@@ -124,7 +124,9 @@ export class Server {
 
   /** Shared pages count once. */
   memoryBytes(): number {
-    return this.#overProcesses((pid) => 1024 * Number(/^Pss:\s+(\d+)/m.exec(readProc(`${pid}/smaps_rollup`))?.[1] ?? 0));
+    return this.#overProcesses(
+      (pid) => 1024 * Number(/^Pss:\s+(\d+)/m.exec(readProc(`${pid}/smaps_rollup`))?.[1] ?? 0),
+    );
   }
 
   async remove(): Promise<void> {
@@ -140,9 +142,13 @@ export class Server {
   #overProcesses(read: (pid: number, stat: number[]) => number): number {
     const own = this.#process?.pid;
     if (!existsSync(`/proc/${own}/stat`)) return Number.NaN;
-    const children = readProc(`${own}/task/${own}/children`).split(' ').map(Number).filter(Boolean);
-    const statOf = (pid: number): number[] => readProc(`${pid}/stat`).split(') ')[1]?.split(' ').map(Number) ?? [];
-    return sum([Number(own), ...children].map((pid) => read(pid, statOf(pid))));
+    const pids = readdirSync('/proc').map(Number).filter(Number.isInteger);
+    return sum(
+      pids.map((pid) => {
+        const stat = readProc(`${pid}/stat`).split(') ')[1]?.split(' ').map(Number) ?? [];
+        return pid === own || stat[1] === own ? read(pid, stat) : 0;
+      }),
+    );
   }
 
   async #run(program: string, args: string[]): Promise<void> {

@@ -18,7 +18,10 @@ export async function overloadSection(defer: Defer, settings: Settings): Promise
       const run = await plain.run(clients, seconds);
       const { dataBytes, memoryBytes } = await sprintdb.footprint();
       const logNodes = (await sprintdb.testbed.usage())(acceptors).memoryBytes;
-      memory.push([name, ...[memoryBytes - dataBytes, logNodes, process.memoryUsage.rss()].map((bytes) => figure(bytes / 1e6))]);
+      memory.push([
+        name,
+        ...[memoryBytes - dataBytes, logNodes, process.memoryUsage.rss()].map((bytes) => figure(bytes / 1e6)),
+      ]);
       return run;
     },
   });

@@ -14,7 +14,9 @@ export async function scaleSection(settings: ScaleSettings): Promise<string[]> {
   const rows: string[][] = [];
   for (const { warehouses, shards } of settings.layouts) {
     await scoped(async (defer) => {
-      const sprintdb = await loadSprintdb(defer, `${warehouses} warehouses on ${shards} shards`, warehouses, { shards });
+      const sprintdb = await loadSprintdb(defer, `${warehouses} warehouses on ${shards} shards`, warehouses, {
+        shards,
+      });
       for (const result of await race([sprintdb.contestant('procedures')], settings)) {
         rows.push([
           ...[warehouses, shards, result.clients, sprintdb.loadSeconds].map(figure),

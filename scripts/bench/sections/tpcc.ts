@@ -32,11 +32,15 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
     bare.contestant('procedures'),
     ...(settings.sql ? [sprintdb.contestant('sql'), postgresql?.replicated.contestant('sql')] : []),
   ];
-  const results = await race(field.filter((contestant) => contestant !== undefined), settings);
+  const results = await race(
+    field.filter((contestant) => contestant !== undefined),
+    settings,
+  );
   const [procedures, replicated, alone, ceiling, sql, statements] = field.map((contestant) =>
     results.find(({ name }) => name === contestant?.name),
   );
-  const sustained = procedures && settings.sustain > 0 ? await sustain(sprintdb, procedures.clients, settings.sustain) : undefined;
+  const sustained =
+    procedures && settings.sustain > 0 ? await sustain(sprintdb, procedures.clients, settings.sustain) : undefined;
   if (sustained) results.splice(1, 0, sustained);
   const footprints = await footprintTable(systems);
   for (const system of systems) await expectConsistent(system);
@@ -61,13 +65,19 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
 }
 
 /** A checkpoint waits for as much log as there is data, which short runs seldom reach. This one goes on until it has had one. */
-async function sustain(sprintdb: Awaited<ReturnType<typeof loadSprintdb>>, clients: number, seconds: number): Promise<Result> {
+async function sustain(
+  sprintdb: Awaited<ReturnType<typeof loadSprintdb>>,
+  clients: number,
+  seconds: number,
+): Promise<Result> {
   say(`Running SprintDB until it has taken a checkpoint, for ${seconds} s at most`);
   const checkpoints = async (): Promise<number> => (await sprintdb.testbed.usage())().total('checkpoints');
   const before = await checkpoints();
   const taken = new AbortController();
   const poll = setInterval(async () => (await checkpoints()) > before && taken.abort(), 500);
-  const run = await sample(sprintdb.contestant('procedures', taken.signal), clients, seconds).finally(() => clearInterval(poll));
+  const run = await sample(sprintdb.contestant('procedures', taken.signal), clients, seconds).finally(() =>
+    clearInterval(poll),
+  );
   const span = `${Math.round(run.seconds)} s ${taken.signal.aborted ? 'through a checkpoint' : 'that completed no checkpoint'}`;
   return new Result(`SprintDB, procedures, ${span}`, clients, [run]);
 }
@@ -93,7 +103,10 @@ async function footprintTable(systems: readonly Loaded[]): Promise<string> {
     const { dataBytes, memoryBytes } = await footprint();
     return [name, figure(loadSeconds), figure(dataBytes / MEGABYTE), figure(memoryBytes / MEGABYTE)];
   });
-  return table([['', 'Load s', 'Data MB at the end', 'Memory MB of the data nodes or the primary'], ...(await Promise.all(rows))]);
+  return table([
+    ['', 'Load s', 'Data MB at the end', 'Memory MB of the data nodes or the primary'],
+    ...(await Promise.all(rows)),
+  ]);
 }
 
 function projection(result: Result, logNodes: number): string[] {
