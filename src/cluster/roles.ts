@@ -23,7 +23,9 @@ import type { Topology } from './topology.js';
 export interface RoleOptions {
   readonly procedures: Procedures;
   /** Another engine to keep the log in, closed with the roles. Log nodes then hold only the checkpoints. */
-  readonly consensus?: Consensus;
+  readonly consensus?: Consensus | undefined;
+  /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
+  readonly window?: number | undefined;
 }
 
 /** An election that takes longer has no other candidate. */
@@ -56,7 +58,7 @@ export class Roles {
       options.consensus ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
     );
     const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
-    const logService = this.#keep(this.#openLogService());
+    const logService = this.#keep(this.#openLogService(options));
     if (coordinators.includes(self)) {
       const oracle = this.#keep(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
@@ -104,11 +106,11 @@ export class Roles {
     return part;
   }
 
-  #openLogService(): LogService {
+  #openLogService({ window }: RoleOptions): LogService {
     const { termination, shards, coordinators } = this.#topology;
     if (termination === 'coordinated') return new CoordinatedLogService(this.#runtime, { shards, coordinators });
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
-    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards });
+    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window });
   }
 
   #checkpointWhileLeading(oracle: LeaderOracle, archive: Archive, logService: LogService): void {
