@@ -16,6 +16,8 @@ export interface Question {
   readonly shard: number;
   readonly ticket: number;
   readonly others: readonly Seat[];
+  /** The votes are in the past, so no acceptor will tell of them unasked. */
+  readonly overdue?: boolean;
 }
 
 interface Lookup {
@@ -71,7 +73,7 @@ export class Inquiry {
     };
     lookup.cancel = this.#suspecting
       ? this.#consensus.settle(pool, lookup.instance, NO_VALUE, found)
-      : this.#consensus.learn(pool, lookup.instance, found);
+      : this.#consensus.learn(pool, lookup.instance, found, this.#question.overdue);
   }
 
   #judge(lookup: Lookup, value: Uint8Array | Truncated): Verdict | undefined {

@@ -67,7 +67,7 @@ export class PoolReader implements ReplaySource {
   }
 
   #inquire(vote: OpenVote): void {
-    const inquiry = new Inquiry(this.#runtime, this.#consensus, vote, (verdict) => {
+    const inquiry = new Inquiry(this.#runtime, this.#consensus, { ...vote, overdue: true }, (verdict) => {
       this.#inquiries.delete(inquiry);
       if (verdict === 'forgotten') this.#forgotten = true;
       else vote.conclude(verdict);
