@@ -93,10 +93,13 @@ export class PrivateCluster {
       this.#ports.push(port);
       this.#placed[name] = { address: port.address, roles };
     }
-    const { shards, termination, standbys, procedures = [], settings } = this.#options;
-    const modules = [procedures].flat().map((module) => (module.startsWith('.') ? resolve(module) : module));
-    const file = { shards, termination, standbys, procedures: modules, dataDir: '.', ...settings, nodes: this.#placed };
-    replaceFile(this.configPath, JSON.stringify(file, null, 2));
+    this.#writeConfig();
+  }
+
+  /** Takes a node out of the configuration. */
+  remove(node: NodeId): void {
+    delete this.#placed[node];
+    this.#writeConfig();
   }
 
   /** Starts a node that is down. Resolves when it runs, which may be before it is ready. */
@@ -165,6 +168,13 @@ export class PrivateCluster {
     await Promise.all([...this.#children.values()].map((child) => child.end('SIGKILL')));
     for (const port of this.#ports.splice(0)) port.release();
     this.#remove();
+  }
+
+  #writeConfig(): void {
+    const { shards, termination, standbys, procedures = [], settings } = this.#options;
+    const modules = [procedures].flat().map((module) => (module.startsWith('.') ? resolve(module) : module));
+    const file = { shards, termination, standbys, procedures: modules, dataDir: '.', ...settings, nodes: this.#placed };
+    replaceFile(this.configPath, JSON.stringify(file, null, 2));
   }
 
   #child(node: NodeId): ChildNode {

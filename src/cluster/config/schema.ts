@@ -30,6 +30,7 @@ function section<const Entries extends v.ObjectEntries>(entries: Entries) {
 
 const path = text('a path');
 const address = text('"host:port", such as "127.0.0.1:7101" or "[::1]:7101"', isAddress);
+const nodesExpected = 'an object with an entry for each node';
 const rolesExpected = 'a list of one or more of "acceptor", "coordinator", "data"';
 
 /** A name is also a folder's, and an argument on the command line. */
@@ -54,7 +55,10 @@ export const configSchema = section({
   standbys: v.optional(whole(0, 8), 0),
   dataDir: v.optional(path, '.sprintdb'),
   procedures: v.optional(v.union([path, v.array(path)], 'a path, a package specifier or a list of them'), []),
-  nodes: v.record(nodeName, node, 'an object with an entry for each node'),
+  nodes: v.pipe(
+    v.custom<Record<string, v.InferInput<typeof node>>>((nodes) => !Array.isArray(nodes), nodesExpected),
+    v.record(nodeName, node, nodesExpected),
+  ),
   maxProposalBytes: v.optional(whole(1024, 64 * 2 ** 20), DEFAULT_MAX_PROPOSAL_BYTES),
   checkpointBytes: v.optional(whole(1024, 2 ** 40), DEFAULT_CHECKPOINT_BYTES),
   logLevel: v.optional(oneOf(['debug', 'info', 'warn', 'error']), 'info'),

@@ -1,0 +1,95 @@
+import assert from 'node:assert/strict';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { pathToFileURL } from 'node:url';
+import { clientCredentials, gateSettings } from '#src/cluster/config/credentials.js';
+import { loadConfig } from '#src/cluster/config.js';
+import { temporaryFolder } from '../support/temporary-folder.js';
+
+delete process.env.SPRINTDB_TOKEN;
+delete process.env.SPRINTDB_CLIENT_TOKEN;
+
+const solo = { address: '127.0.0.1:7101', roles: ['acceptor', 'coordinator', 'data'] };
+
+function fileWith(text, folder = temporaryFolder(), name = 'cluster.config.json') {
+  writeFileSync(join(folder, name), typeof text === 'string' ? text : JSON.stringify(text));
+  return join(folder, name);
+}
+
+test("the repository's configuration loads, with the TPC-C procedures", async () => {
+  const config = loadConfig(new URL('../../cluster.config.json', import.meta.url));
+  assert.deepEqual(config.topology.acceptors, ['log1', 'log2', 'log3']);
+  assert.deepEqual(config.procedures, [import.meta.resolve('#tpcc/procedures.js')]);
+});
+
+test('a mistake names its key and what was expected', () => {
+  const withNode = (changes, name = 'a') => ({ nodes: { [name]: { ...solo, ...changes } } });
+  const mistakes = [
+    [{ shards: 0 }, /"shards" must be a whole number from 1 to 1024, not 0/],
+    [{ shards: '4' }, /"shards" must be a whole number .*, not "4"/],
+    [{ termination: 'fast' }, /"termination" must be one of "coordinated", "uncoordinated", not "fast"/],
+    [{ shard: 4 }, /"shard" is not a setting; expected one of .*shards/],
+    [{ procedures: 5 }, /"procedures" must be a path, a package specifier or a list/],
+    [{ procedures: 'no-such-package' }, /"procedures" must name a file or an installed package/],
+    [{ nodes: undefined }, /"nodes" (is missing|must be an object)/],
+    [{ nodes: [solo] }, /"nodes" must be an object with an entry for each node/],
+    [withNode({ address: 'localhost' }), /"nodes.a.address" must be "host:port"/],
+    [withNode({ address: '::1:7101' }), /"nodes.a.address" must be "host:port"/],
+    [withNode({ address: 'host:70000' }), /"nodes.a.address" must be "host:port"/],
+    [withNode({ address: '0.0.0.0:7101' }), /put 0.0.0.0:7101 in "listen"/],
+    [withNode({ roles: ['acceptor', 'leader'] }), /"nodes.a.roles.1" must be one of "acceptor"/],
+    [withNode({ roles: ['acceptor', 'data'] }), /must include one with the role "coordinator"/],
+    [withNode({ tls: { cert: 'a.pem' } }), /"nodes.a.tls.key" is missing/],
+    [withNode({}, '../escape'), /must be a name .* no slash/],
+    [{ nodes: { a: solo, b: solo } }, /"nodes.b.address" must be its own, but a has/],
+    [{ token: 'hunter2' }, /^(?!.*hunter2).*"token" must not be here: set SPRINTDB_TOKEN/],
+  ];
+  for (const [changes, message] of mistakes) {
+    assert.throws(() => loadConfig({ nodes: { a: solo }, ...changes }), { code: 'CONFIG', message });
+  }
+  assert.throws(() => loadConfig(null), { code: 'CONFIG', message: /must be an object/ });
+  assert.throws(() => loadConfig(fileWith('{ "shards": 4, }')), { code: 'CONFIG', message: /is not valid JSON/ });
+  assert.throws(() => loadConfig(join(temporaryFolder(), 'absent.json')), /sprintdb init/);
+});
+
+test('paths and packages are found from the file, and sprintdb itself from anywhere', () => {
+  const folder = temporaryFolder();
+  const library = join(folder, 'node_modules', 'bank');
+  mkdirSync(library, { recursive: true });
+  const modules = [fileWith('', folder, 'mine.js'), fileWith('', library, 'index.js')];
+  const settings = { dataDir: 'state', procedures: ['mine.js', 'bank', 'sprintdb/tpcc'], nodes: { a: solo } };
+  const config = loadConfig(fileWith(`\uFEFF${JSON.stringify(settings)}`, folder));
+  assert.equal(config.nodes[0].folder, join(folder, 'state', 'a'));
+  assert.deepEqual(config.procedures, [
+    ...modules.map((path) => pathToFileURL(path).href),
+    import.meta.resolve('#tpcc/procedures.js'),
+  ]);
+});
+
+test('a node listens beyond loopback only with a token, and with TLS or a trusted network', () => {
+  const tokenFile = fileWith('secret\n');
+  const listening = (listen, settings) => {
+    const config = loadConfig({ ...settings, nodes: { a: { ...solo, listen } } });
+    return gateSettings(config, config.nodes[0]);
+  };
+  for (const listen of ['127.0.0.2:1', '[::1]:1', 'localhost:1']) assert.equal(listening(listen).listen, listen);
+  for (const listen of ['0.0.0.0:1', '[::]:1', '10.0.0.1:1', '127.0.0.1.example.com:1']) {
+    assert.throws(() => listening(listen, { trustedNetwork: true }), /without a token/);
+    assert.throws(() => listening(listen, { tokenFile }), /without TLS/);
+    assert.equal(listening(listen, { tokenFile, trustedNetwork: true }).token, 'secret');
+  }
+  assert.throws(() => listening('127.0.0.1:1', { clientTokenFile: tokenFile }), /none for the nodes/);
+  assert.throws(() => listening('127.0.0.1:1', { tokenFile: fileWith('\n') }), /must be one line/);
+  assert.throws(() => listening('127.0.0.1:1', { tls: {} }), /has no certificate/);
+  assert.throws(() => listening('127.0.0.1:1', { tls: { cert: tokenFile, key: tokenFile } }), /both PEM/);
+});
+
+test("a client prefers the clients' token, and needs no other", () => {
+  const [tokenFile, clientTokenFile] = [fileWith('strong'), fileWith('weak')];
+  const tokenWith = (settings, given) =>
+    clientCredentials(loadConfig({ ...settings, nodes: { a: solo } }), given).token;
+  assert.equal(tokenWith({ tokenFile: 'absent', clientTokenFile }), 'weak');
+  assert.equal(tokenWith({ tokenFile, clientTokenFile: 'absent' }), 'strong');
+  assert.equal(tokenWith({ tokenFile: 'absent' }, 'given'), 'given');
+});
