@@ -16,6 +16,10 @@ export function isLastPage(values: readonly Uint8Array[]): boolean {
   return values.length < 1024 && values.reduce((sizeBytes, value) => sizeBytes + value.length, 0) < MEGABYTE / 4;
 }
 
+/** Logged when a vote aborts for that reason: its updates can be split, but not its list of participants. */
+export const TOO_MANY_PARTICIPANTS =
+  'aborted a transaction with too many shards for one proposal: raise maxProposalBytes';
+
 export function isCongested(waitingRequests: number, waitingBytes: number): boolean {
   return waitingRequests > 20_000 || waitingBytes > 16 * MEGABYTE;
 }

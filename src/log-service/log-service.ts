@@ -9,6 +9,8 @@ export type Termination = 'coordinated' | 'uncoordinated';
 
 export type Outcome = 'commit' | 'abort';
 
+export type OnOutcome = (outcome: Outcome) => void;
+
 /** A shard's part in a transaction, as the commit request lists it. */
 export interface Participant {
   readonly shard: number;
@@ -43,12 +45,7 @@ export interface Incarnation {
   /** This shard will never vote commit for the transaction. */
   release(transaction: string): void;
   /** Votes commit, once, among several participants. With a lapsed ticket the outcome is abort. */
-  vote(
-    transaction: string,
-    participants: readonly Participant[],
-    updates: Uint8Array,
-    decided: (outcome: Outcome) => void,
-  ): void;
+  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void;
   /** After `vote`: votes abort for the participants whose votes are missing. The first vote counts. */
   suspect(transaction: string): void;
   /**

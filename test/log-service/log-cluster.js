@@ -24,7 +24,7 @@ export function updatesOf(name, sizeBytes = 0) {
 
 export function nameOf(updates) {
   const [name, sizeBytes] = Buffer.from(updates.subarray(0, 80)).toString().split(/[ ;]/);
-  assert.ok(updatesOf(name, Number(sizeBytes)).equals(updates), `the updates of ${name} come back as they were`);
+  assert.ok(updatesOf(name, Number(sizeBytes) || 0).equals(updates), `the updates of ${name} come back as they were`);
   return name;
 }
 

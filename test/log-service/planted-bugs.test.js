@@ -40,14 +40,15 @@ const bugs = {
     'a vote outruns what it saw': [Voter.prototype, 'whenDependenciesCount', (_, __, go) => go(), /follows a lost one/],
     'a closed instance passes for a vote': [Inquiry.prototype, 'isFor', always, /suspected participant/],
     'a follower suspects nobody': [Inquiry.prototype, 'suspect', nothing, /predecessor voted on/],
-    'truncation ignores other shards': [Retention, 'floor', (milestones) => milestones.at(-1)[0], /another shard's/],
+    'truncation ignores other shards': [Retention, 'floor', (milestones) => milestones.at(-1)[0], /recovery needs/],
   },
 };
 
 for (const [termination, planted] of Object.entries(bugs)) {
   for (const [bug, [target, method, replacement, catcher]] of Object.entries(planted)) {
     test(`${termination}: the contract fails when ${bug}`, async (t) => {
-      const [, scenario] = Object.entries(scenarios).find(([name]) => catcher.test(name));
+      const [[, scenario], ...others] = Object.entries(scenarios).filter(([name]) => catcher.test(name));
+      assert.deepEqual(others, []);
       t.mock.method(target, method, replacement);
       const start = (options) => new LogCluster(termination, options);
       await assert.rejects(scenario(start), (error) => error.code === 'ERR_ASSERTION' || /No progress/.test(error));

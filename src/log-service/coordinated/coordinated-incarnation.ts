@@ -5,8 +5,8 @@ import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { Fences } from '../fences.js';
-import { isCongested } from '../limits.js';
-import type { Incarnation, IncarnationEvents, Outcome, Participant } from '../log-service.js';
+import { isCongested, TOO_MANY_PARTICIPANTS } from '../limits.js';
+import type { Incarnation, IncarnationEvents, OnOutcome, Outcome, Participant } from '../log-service.js';
 import {
   coordinatorService,
   type Holder,
@@ -40,7 +40,7 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly #fences = new Fences();
   /** The fences for which a run or a request for a barrier has gone out. */
   #fencesSent = 0;
-  readonly #undecided = new Map<string, { readonly decided: (outcome: Outcome) => void; suspected: boolean }>();
+  readonly #undecided = new Map<string, { readonly decided: OnOutcome; suspected: boolean }>();
   #outcomesHeard = 0;
   readonly #resends = new Map<NodeId, number>();
   #flushing = false;
@@ -92,12 +92,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   release(): void {}
 
-  vote(
-    transaction: string,
-    participants: readonly Participant[],
-    updates: Uint8Array,
-    decided: (outcome: Outcome) => void,
-  ): void {
+  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void {
     invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
     if (this.#state.kind === 'closed') return;
     this.#runtime.meter.count('log_votes');
@@ -105,7 +100,7 @@ export class CoordinatedIncarnation implements Incarnation {
     const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
     const entry: Entry = { type: 'shared', updates, transaction, participants: members };
     if (this.#state.kind === 'serving' && !this.#state.outbox.canHold(entry)) {
-      this.#runtime.logger.warn({ participants: members.length }, 'aborted a vote whose header exceeds a proposal');
+      this.#runtime.logger.warn({ participants: members.length }, TOO_MANY_PARTICIPANTS);
       this.#runtime.clock.defer(() => this.#decide(transaction, 'abort'));
     } else {
       this.#add(entry);
@@ -187,13 +182,9 @@ export class CoordinatedIncarnation implements Incarnation {
     const { outbox } = state;
     const heard = status.heard + status.outcomes.length;
     let sent = outbox.takeRecorded(status.recorded);
+    state.leader = from;
     this.#silentTicks = 0;
-    if (sent !== undefined || heard > this.#outcomesHeard || status.fences > this.#fences.confirmed) {
-      state.leader = from;
-      this.#progressed();
-    } else if (this.#stalledTicks > 1) {
-      state.leader = from;
-    }
+    if (sent !== undefined || heard > this.#outcomesHeard || status.fences > this.#fences.confirmed) this.#progressed();
     for (; sent !== undefined; sent = outbox.takeRecorded(status.recorded)) {
       for (const committed of sent.committed) {
         if (this.#state !== state) return;
@@ -213,7 +204,6 @@ export class CoordinatedIncarnation implements Incarnation {
     if (resend.resends !== (this.#resends.get(from) ?? 0)) return;
     this.#resends.set(from, resend.resends + 1);
     this.#runtime.meter.count('log_resends');
-    state.leader = from;
     for (const run of state.outbox.unrecorded(resend.from)) this.#send(from, run);
   }
 

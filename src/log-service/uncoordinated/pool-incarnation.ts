@@ -4,7 +4,7 @@
 import type { InstanceConsensus, Leadership } from '../../consensus/consensus.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { Incarnation, IncarnationEvents, Outcome, Participant } from '../log-service.js';
+import type { Incarnation, IncarnationEvents } from '../log-service.js';
 import { readOrHalt } from '../stored-format.js';
 import { Pool } from './pool.js';
 import { decodeRecord, poolName } from './records.js';
@@ -59,13 +59,8 @@ export class PoolIncarnation implements Incarnation {
     this.#voter?.release(transaction);
   }
 
-  vote(
-    transaction: string,
-    participants: readonly Participant[],
-    updates: Uint8Array,
-    decided: (outcome: Outcome) => void,
-  ): void {
-    this.#voter?.vote(transaction, participants, updates, decided);
+  vote(...vote: Parameters<Incarnation['vote']>): void {
+    this.#voter?.vote(...vote);
   }
 
   suspect(transaction: string): void {

@@ -6,8 +6,8 @@ import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { Fences } from '../fences.js';
-import { isCongested, MAX_PART_BYTES } from '../limits.js';
-import type { Outcome, Participant } from '../log-service.js';
+import { isCongested, MAX_PART_BYTES, TOO_MANY_PARTICIPANTS } from '../limits.js';
+import type { OnOutcome, Participant } from '../log-service.js';
 import { Chain } from './chain.js';
 import { Inquiry } from './inquiry.js';
 import { Places } from './places.js';
@@ -22,7 +22,7 @@ interface SharedVote {
   readonly learners: readonly NodeId[];
   /** Empty if they are too large for the vote's own instance, and go ahead of it in the chain. */
   readonly updates: Uint8Array;
-  readonly decided: (outcome: Outcome) => void;
+  readonly decided: OnOutcome;
   instance: number;
   place: 'held' | 'moving' | 'used';
   /** Its body, and every lone vote before it, count. */
@@ -82,12 +82,7 @@ export class Voter {
     if (instance !== undefined) this.#context.pool.closeInstance(instance);
   }
 
-  vote(
-    transaction: string,
-    participants: readonly Participant[],
-    updates: Uint8Array,
-    decided: (outcome: Outcome) => void,
-  ): void {
+  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void {
     invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
     const { runtime, pool, shard, incarnation } = this.#context;
     runtime.meter.count('log_votes');
@@ -95,6 +90,7 @@ export class Voter {
     const rest = participants.filter((participant) => participant !== own);
     const learners = [...new Set(rest.map(({ node }) => node))];
     const roomBytes = this.#maxPartBytes - Buffer.byteLength(transaction) - rest.length * SEAT_BYTES;
+    if (roomBytes < 0) runtime.logger.warn({ participants: participants.length }, TOO_MANY_PARTICIPANTS);
     const instance = this.places.take(transaction);
     if (instance === undefined || own?.ticket !== instance || own.incarnation !== incarnation || roomBytes < 0) {
       if (instance !== undefined) pool.closeInstance(instance, learners);
