@@ -61,7 +61,7 @@ export function withTpccCluster<Result>(
 ): Promise<Result> {
   update('Starting a private cluster');
   return Testbed.with({ ...options, procedures: PROCEDURES_MODULE.href }, (testbed) => {
-    const { acceptors, dataNodes } = testbed.cluster.config.topology;
+    const { acceptors, dataNodes } = testbed.topology;
     say(
       `Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`,
     );

@@ -72,8 +72,8 @@ export async function loadSprintdb(
 ): Promise<Loaded & { readonly testbed: Testbed }> {
   const testbed = await Testbed.start({ shards: warehouses, ...options, procedures: PROCEDURES_MODULE.href });
   defer(() => testbed.stop());
-  const { db, cluster } = testbed;
-  const { acceptors, dataNodes } = cluster.config.topology;
+  const { db } = testbed;
+  const { acceptors, dataNodes } = testbed.topology;
   const scale = fullScale(warehouses);
   const loadSeconds = await installShowingProgress(db, scale);
   const workload = await Workload.begin(createSprintSystem(db, 'procedures'), scale, SEED);

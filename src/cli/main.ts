@@ -11,6 +11,7 @@ import { downCommand } from './down.js';
 import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
 import { killCommand } from './kill.js';
+import { microbenchCommand } from './microbench.js';
 import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
@@ -32,6 +33,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(moveCommand)
   .command(drainCommand)
   .command(tpccCommand)
+  .command(microbenchCommand)
   .command(chaosCommand)
   .demandCommand(1, 'Name a command')
   .recommendCommands()

@@ -24,7 +24,7 @@ export class Faults {
 
   /** One promise for each kind of node. It rejects if a node dies by itself, or does not come back. */
   inflict(seed: number): Promise<void>[] {
-    const { acceptors, dataNodes } = this.#testbed.cluster.config.topology;
+    const { acceptors, dataNodes } = this.#testbed.topology;
     const { db } = this.#testbed;
     const logNode = async (random: Random): Promise<string> => {
       const [any, wantsLeader] = [random.pick(acceptors), random.percent(50)];
@@ -64,7 +64,7 @@ export class Faults {
         const duties = shards.filter((shard) => shard.node === node).map(({ id }) => `shard ${id}`);
         if (leader === node) duties.unshift('leader');
         this.#note(`${verb} ${node}${duties.length > 0 ? ` (${duties.join(', ')})` : ''}`);
-        this.#expectNoDeaths();
+        this.#testbed.expectNoDeaths();
         await begin(node);
         await this.#wait(random.integer(0, longestMs));
         await end(node);
@@ -100,10 +100,6 @@ export class Faults {
       if (!(error instanceof SprintError && error.code === 'UNAVAILABLE')) throw error;
       this.#note(`shard ${shard.id} did not move: ${error.message}`);
     }
-  }
-
-  #expectNoDeaths(): void {
-    if (this.#testbed.cluster.deaths.length > 0) throw new Error('A node died by itself.');
   }
 
   async #wait(delayMs: number): Promise<void> {

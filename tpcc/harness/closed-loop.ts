@@ -28,6 +28,8 @@ export interface Measurement {
   readonly completed: number;
   readonly tps: number;
   readonly latencyMs: Latency;
+  /** Of latencies, in buckets that double, from the first that holds any. */
+  readonly histogram: readonly { readonly upToMs: number; readonly count: number }[];
   readonly byType: Record<string, { readonly completed: number; readonly latencyMs: Latency }>;
 }
 
@@ -38,6 +40,7 @@ export async function runClosedLoop(load: Load, clientOf: (index: number) => Cli
   const clients = Array.from({ length: load.clients }, (_, index) => clientOf(index));
   const histograms = new Map<string, Histogram>();
   const faults: unknown[] = [];
+  const buckets: number[] = [];
   const perSecond: number[] = [];
   const startMs = performance.now();
   const endMs = startMs + load.seconds * 1000;
@@ -59,7 +62,10 @@ export async function runClosedLoop(load: Load, clientOf: (index: number) => Cli
         const second = Math.floor((nowMs - startMs) / 1000);
         perSecond[second] = (perSecond[second] ?? 0) + 1;
         if (!histograms.has(type)) histograms.set(type, build());
-        histograms.get(type)?.recordValue(Math.round((nowMs - sentMs) * 1000));
+        const microseconds = Math.round((nowMs - sentMs) * 1000);
+        histograms.get(type)?.recordValue(microseconds);
+        const bucket = 32 - Math.clz32(microseconds);
+        buckets[bucket] = (buckets[bucket] ?? 0) + 1;
       }
       sentMs = nowMs;
       // A system that answers without any I/O would otherwise starve this process's timers, sockets and signals.
@@ -78,7 +84,13 @@ export async function runClosedLoop(load: Load, clientOf: (index: number) => Cli
     all.add(histogram);
     byType[type] = { completed: histogram.totalCount, latencyMs: latencyOf(histogram) };
   }
-  return { seconds, completed: all.totalCount, tps: all.totalCount / seconds, latencyMs: latencyOf(all), byType };
+  const completed = all.totalCount;
+  const histogram = Array.from(buckets, (count = 0, bucket) => ({ upToMs: 2 ** bucket / 1000, count }));
+  histogram.splice(
+    0,
+    histogram.findIndex(({ count }) => count > 0),
+  );
+  return { seconds, completed, tps: completed / seconds, latencyMs: latencyOf(all), histogram, byType };
 }
 
 function latencyOf(microseconds: Histogram): Latency {

@@ -1,5 +1,5 @@
-// A private cluster and a connection to it. This is the one place where the benchmarks reach past the public
-// interface, and only to start, stop and watch processes.
+// A private cluster and a connection to it. The benchmarks reach past the public interface only to start,
+// stop, slow and watch processes.
 
 import { connect, type Database } from 'sprintdb';
 import {
@@ -25,10 +25,12 @@ export interface Usage {
 export class Testbed {
   readonly cluster: PrivateCluster;
   readonly db: Database;
+  readonly topology: PrivateCluster['config']['topology'];
 
   private constructor(cluster: PrivateCluster, db: Database) {
     this.cluster = cluster;
     this.db = db;
+    this.topology = cluster.config.topology;
   }
 
   static async start(options: TestbedOptions): Promise<Testbed> {
@@ -47,7 +49,11 @@ export class Testbed {
     try {
       return await body(testbed);
     } catch (error) {
-      if (error instanceof Error) error.message = [error.message, ...testbed.cluster.deaths].join('\n');
+      if (error instanceof Error)
+        error.message = [
+          error.message,
+          ...testbed.cluster.deaths.filter((death) => !error.message.includes(death)),
+        ].join('\n');
       throw error;
     } finally {
       await testbed.stop();
@@ -70,6 +76,10 @@ export class Testbed {
         },
       };
     };
+  }
+
+  expectNoDeaths(): void {
+    if (this.cluster.deaths.length > 0) throw new Error(this.cluster.deaths.join('\n'));
   }
 
   async stop(): Promise<void> {

@@ -8,7 +8,7 @@ export async function overloadSection(defer: Defer, settings: Settings): Promise
   const sprintdb = await loadSprintdb(defer, 'SprintDB', settings.warehouses);
   const plain = sprintdb.contestant('procedures');
   const best = await bestClients(plain, settings);
-  const { acceptors } = sprintdb.testbed.cluster.config.topology;
+  const { acceptors } = sprintdb.testbed.topology;
   const memory: string[][] = [];
   const watched = (name: string, clients: number): Contestant => ({
     ...plain,

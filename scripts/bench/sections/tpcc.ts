@@ -45,7 +45,7 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
   const footprints = await footprintTable(systems);
   for (const system of systems) await expectConsistent(system);
 
-  const { acceptors, dataNodes } = sprintdb.testbed.cluster.config.topology;
+  const { acceptors, dataNodes } = sprintdb.testbed.topology;
   return [
     `${warehouses} warehouses. SprintDB has a shard for each, ${dataNodes.length} data nodes and ${acceptors.length} log nodes. ` +
       `${postgresql ? `PostgreSQL is version ${postgresql.version}. ` : ''}Every system passed the consistency checks.`,

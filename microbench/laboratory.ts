@@ -1,0 +1,136 @@
+// A private cluster under a profile, whose real traffic is counted while it is measured.
+
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { atExit } from '../src/runtime/process/at-exit.js';
+import { replaceFile } from '../src/runtime/process/files.js';
+import type { Measurement } from '../tpcc/harness/closed-loop.js';
+import { Testbed, type TestbedOptions } from '../tpcc/harness/testbed.js';
+import { CLIENT_MESSAGES, CONDITIONS_VERSION, type Conditions } from './emulation.js';
+import { PROFILES, type Profile } from './profiles.js';
+
+const REAL: Conditions = { instanceSyncMs: 0, linkDelayMs: 0 };
+const IDLE_MS = 500;
+
+export interface Traffic {
+  /** Between roles, clients included. Several may share a frame. */
+  readonly messages: number;
+  readonly instances: number;
+  /** At each acceptor. */
+  readonly syncs: number;
+  /** That nodes send to each other and to clients. */
+  readonly networkBytes: number;
+  /** At each acceptor. */
+  readonly logBytes: number;
+  /** Of all nodes. */
+  readonly cpuMicroseconds: number;
+}
+
+export interface Observation extends Measurement {
+  /** Less what an idle cluster does in the same time. */
+  readonly perTransaction: Traffic;
+}
+
+/** Computes every field of a `Traffic` in the same way. */
+export function trafficOf(value: (key: keyof Traffic) => number): Traffic {
+  const keys = ['messages', 'instances', 'syncs', 'networkBytes', 'logBytes', 'cpuMicroseconds'] as const;
+  return Object.fromEntries(keys.map((key) => [key, value(key)])) as Record<keyof Traffic, number>;
+}
+
+export class Laboratory {
+  readonly testbed: Testbed;
+  /** The profile's, which are in force only after `impose`. */
+  readonly conditions: Conditions;
+  readonly #file: ConditionsFile;
+  #idlePerMs = trafficOf(() => 0);
+
+  private constructor(testbed: Testbed, conditions: Conditions, file: ConditionsFile) {
+    this.testbed = testbed;
+    this.conditions = conditions;
+    this.#file = file;
+  }
+
+  static async start(profile: Profile, options: TestbedOptions): Promise<Laboratory> {
+    const { maxProposalBytes, instanceSyncMs } = PROFILES[profile];
+    const file = new ConditionsFile();
+    const wrap = { module: new URL('./emulation.js', import.meta.url).href, options: { path: file.path } };
+    const testbed = await Testbed.start({ ...options, settings: { ...options.settings, maxProposalBytes }, wrap });
+    return new Laboratory(testbed, { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs }, file);
+  }
+
+  /** Resolves when every node has the profile's conditions, with these changes. */
+  async impose(changes: Partial<Conditions> = {}): Promise<void> {
+    const version = this.#file.write({ ...this.conditions, ...changes });
+    const { length } = this.testbed.cluster.nodes;
+    while ((await this.testbed.usage())().total(CONDITIONS_VERSION) < version * length) {
+      this.testbed.expectNoDeaths();
+      await sleep(20);
+    }
+  }
+
+  /** Runs `body` at the machine's own speed, as for loading data. */
+  async unhindered<Result>(body: () => Promise<Result>): Promise<Result> {
+    await this.impose(REAL);
+    const result = await body();
+    await this.impose();
+    return result;
+  }
+
+  /** Counts heartbeats and the like, so that `observe` can leave them out. */
+  async observeIdle(): Promise<void> {
+    const { traffic, elapsedMs } = await this.#during(() => sleep(IDLE_MS));
+    this.#idlePerMs = trafficOf((key) => traffic[key] / elapsedMs);
+  }
+
+  async observe(run: () => Promise<Measurement>): Promise<Observation> {
+    const { result, traffic, elapsedMs } = await this.#during(run);
+    const perTransaction = trafficOf(
+      (key) => Math.max(0, traffic[key] - this.#idlePerMs[key] * elapsedMs) / result.completed,
+    );
+    return { ...result, perTransaction };
+  }
+
+  async stop(): Promise<void> {
+    await this.testbed.stop();
+    this.#file.remove();
+  }
+
+  async #during<Result>(run: () => Promise<Result>): Promise<{ result: Result; traffic: Traffic; elapsedMs: number }> {
+    const before = await this.#traffic();
+    const startMs = performance.now();
+    const result = await run();
+    const after = await this.#traffic();
+    return { result, traffic: trafficOf((key) => after[key] - before[key]), elapsedMs: performance.now() - startMs };
+  }
+
+  async #traffic(): Promise<Traffic> {
+    const { total, cpuMs } = (await this.testbed.usage())();
+    const acceptors = this.testbed.topology.acceptors.length;
+    return {
+      messages: total('messages_sent') + total(CLIENT_MESSAGES),
+      instances: total('consensus_instances'),
+      syncs: total('journal_syncs') / acceptors,
+      networkBytes: total('bytes_sent'),
+      logBytes: total('journal_bytes') / acceptors,
+      cpuMicroseconds: cpuMs * 1000,
+    };
+  }
+}
+
+class ConditionsFile {
+  readonly #folder = mkdtempSync(join(tmpdir(), 'sprintdb-emulation-'));
+  readonly path = join(this.#folder, 'conditions.json');
+  readonly remove = atExit(() => rmSync(this.#folder, { recursive: true, force: true }));
+  #version = 0;
+
+  constructor() {
+    this.write(REAL);
+  }
+
+  write(conditions: Conditions): number {
+    replaceFile(this.path, JSON.stringify({ ...conditions, version: ++this.#version }));
+    return this.#version;
+  }
+}

@@ -1,0 +1,81 @@
+// `sprintdb microbench`: one measurement of the micro-benchmark.
+
+import { SprintError } from 'sprintdb';
+import { counted, figure, table } from '../tpcc/harness/figures.js';
+import { say, update } from '../tpcc/harness/progress.js';
+import type { Termination, TestbedOptions } from '../tpcc/harness/testbed.js';
+import { Laboratory, type Observation } from './laboratory.js';
+import { type Disk, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
+import { type Shape, Writes } from './writes.js';
+
+export interface MicrobenchOptions extends Shape {
+  readonly shards: number;
+  readonly clients: number;
+  readonly seconds: number;
+  readonly warmup: number;
+  readonly termination: Termination;
+  readonly disk: Disk;
+  readonly profile: Profile;
+  readonly linkDelayMs: number;
+}
+
+export interface Microbench extends MicrobenchOptions, Observation {
+  readonly durable: boolean;
+}
+
+export async function runMicrobench(options: MicrobenchOptions, cluster: TestbedOptions = {}): Promise<Microbench> {
+  const { participants, shards, clients, seconds, warmup, termination, disk, profile, linkDelayMs } = options;
+  if (participants > shards) {
+    throw new SprintError(
+      'MISUSE',
+      `${participants} participants need as many shards. Raise --shards, or leave it out.`,
+    );
+  }
+  if (disk === 'off') say(NOT_DURABLE);
+  update('Starting a private cluster');
+  const laboratory = await Laboratory.start(profile, { ...cluster, shards, termination, disk });
+  try {
+    const writes = await Writes.create(laboratory.testbed.db);
+    await laboratory.impose({ linkDelayMs });
+    await laboratory.observeIdle();
+    update('Warming up');
+    await writes.run(options, { clients, seconds: warmup });
+    const onSecond = (second: number, completed: number): void =>
+      update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`);
+    const observation = await laboratory.observe(() => writes.run(options, { clients, seconds, onSecond }));
+    await writes.verify();
+    say('Every acknowledged write is stored, once');
+    return { ...options, durable: disk === 'on', ...observation };
+  } finally {
+    await laboratory.stop();
+  }
+}
+
+export function describeMicrobench(result: Microbench): string {
+  const { bytes, participants, shards, clients, termination, disk, profile, linkDelayMs, latencyMs } = result;
+  const { messages, instances, syncs, networkBytes, logBytes } = result.perTransaction;
+  const most = Math.max(...result.histogram.map(({ count }) => count));
+  return [
+    '',
+    `${counted(bytes, 'byte')} to ${participants} of ${counted(shards, 'shard')}, ${counted(clients, 'client')}, ` +
+      `${termination} termination, disk ${disk}${linkDelayMs > 0 ? `, links of ${linkDelayMs} ms` : ''}`,
+    `Profile ${profile}: ${PROFILES[profile].description}`,
+    ...(result.durable ? [] : [NOT_DURABLE]),
+    '',
+    `${figure(result.tps)} transactions a second`,
+    `Latency in ms: ${Object.entries(latencyMs)
+      .map(([name, value]) => `${name} ${figure(value)}`)
+      .join(', ')}`,
+    `For each: ${figure(messages)} messages, ${figure(networkBytes)} bytes sent by nodes, ${figure(instances)} instances; ` +
+      `${figure(syncs)} syncs and ${figure(logBytes)} bytes at each acceptor`,
+    '',
+    table([
+      ['', 'Up to ms', 'Transactions'],
+      ...result.histogram.map(({ upToMs, count }) => [
+        '█'.repeat(Math.ceil((30 * count) / most)),
+        figure(upToMs),
+        figure(count),
+      ]),
+    ]),
+  ].join('\n');
+}

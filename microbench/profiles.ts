@@ -1,0 +1,16 @@
+// The two machines that a measurement can be made on: this one, and an emulation of the paper's.
+
+export const PROFILES = {
+  today: { description: 'the product as it ships', maxProposalBytes: undefined, instanceSyncMs: 0 },
+  '2006': {
+    description: "the paper's testbed, emulated: proposals of at most 7,500 bytes, and a 5 ms sync for each instance",
+    maxProposalBytes: 7500,
+    instanceSyncMs: 5,
+  },
+} as const;
+
+export type Profile = keyof typeof PROFILES;
+
+export type Disk = 'on' | 'off';
+
+export const NOT_DURABLE = 'With the disk off, acceptors keep the log in memory only: NOTHING IS DURABLE.';
