@@ -35,6 +35,13 @@ class Attempt {
     return this;
   }
 
+  /** Replaces what was predicted of some steps of lists.js with what they gave: rows, or results with rows. */
+  observe(steps, results) {
+    this.steps = [];
+    for (const [index, step] of steps.entries()) step.record(this, results[index].rows ?? results[index]);
+    return this;
+  }
+
   /** From here on it may commit, even if its client is never heard from again. */
   submit() {
     this.status = 'unknown';

@@ -5,6 +5,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
+import { watchAgreement } from './agreement.js';
 import { checkHistory, Violation } from './checker.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
 import { mixOf } from './mix.js';
@@ -48,6 +49,7 @@ async function run(cluster, random, mix) {
     return result;
   };
 
+  watchAgreement(world);
   await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables))));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
   await world.until(new Nemesis(cluster, workload, random, mix).run());
@@ -74,15 +76,12 @@ async function readEverything(db, { history }, { tables, ids, shards }) {
   const schema = "SELECT name FROM sqlite_schema WHERE name LIKE 'index%'";
   const attempt = history.begin('the read of everything');
   const results = await db.batch([...statementsOf(steps), schema]);
-  for (const [index, step] of steps.entries()) step.record(attempt, results[index].rows);
-  attempt.end('committed');
+  attempt.observe(steps, results).end('committed');
 
   const copies = 'shared' in tables ? ids.map((id) => read('shared', id)) : [];
   for (let id = 0; id < shards && copies.length > 0; id++) {
     const copy = history.begin(`the read of the replicated lists beside key ${id}`);
-    const rows = await db.call('steps', { id, statements: statementsOf(copies) });
-    for (const [index, step] of copies.entries()) step.record(copy, rows[index]);
-    copy.end('committed');
+    copy.observe(copies, await db.call('steps', { id, statements: statementsOf(copies) })).end('committed');
   }
   const lists = new Map(attempt.steps.map(({ key, list }) => [key, list]));
   return { lists, indexes: results.at(-1).rows.map(({ name }) => name) };

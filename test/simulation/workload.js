@@ -63,9 +63,7 @@ export class Workload {
   /** Asks how every call with an unknown outcome ended. */
   async settle(db) {
     for (const { attempt, transactionId } of this.#unsettled.splice(0)) {
-      const outcome = await db.outcome(transactionId);
-      // A conditional append that missed also ends as 'aborted', and one that hit as predicted.
-      attempt.end(outcome);
+      attempt.end(await db.outcome(transactionId));
     }
   }
 
@@ -113,14 +111,14 @@ export class Workload {
 
   statement(call) {
     const step = this.#step();
-    return this.#oneShot(call, [step], async () => [(await call.db.query(step.sql, step.params, call.options)).rows]);
+    return this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params, call.options)]);
   }
 
   async conditional(call) {
     const [table, id] = [this.#random.weighted(this.#mix.tables), this.#id()];
     const step = appendIf(table, id, this.#known.get(`${table}${id}`) ?? [], ++this.#value);
     try {
-      await this.#oneShot(call, [step], async () => [(await call.db.query(step.sql, step.params, call.options)).rows]);
+      await this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params, call.options)]);
     } catch (error) {
       if (!step.miss || error.code !== 'SQLITE_CONSTRAINT_UNIQUE') throw error;
       call.attempt.steps = [];
@@ -131,8 +129,7 @@ export class Workload {
   batch(call) {
     const id = this.#random.chance(0.3) ? this.#id() : undefined;
     const steps = this.#several(() => this.#step(id));
-    const send = async () => (await call.db.batch(statementsOf(steps), call.options)).map(({ rows }) => rows);
-    return this.#oneShot(call, steps, send);
+    return this.#oneShot(call, steps, () => call.db.batch(statementsOf(steps), call.options));
   }
 
   async procedure(call) {
@@ -141,7 +138,7 @@ export class Workload {
       await this.#oneShot(call, steps, () => call.db.call('steps', args, call.options));
     } catch (error) {
       if (!args.throws || error.code !== 'PROCEDURE') throw error;
-      record(call.attempt, steps, JSON.parse(error.message)).end('answered');
+      call.attempt.observe(steps, JSON.parse(error.message)).end('answered');
     }
   }
 
@@ -202,7 +199,7 @@ export class Workload {
     const attempt = this.#begin(call);
     for (const step of steps) step.predict?.(attempt);
     attempt.submit();
-    record(attempt, steps, await send()).end('committed');
+    attempt.observe(steps, await send()).end('committed');
   }
 
   async #interact({ client, attempt }, tx) {
@@ -264,11 +261,4 @@ export class Workload {
   #id() {
     return this.#random.pick(this.#mix.ids);
   }
-}
-
-/** Replaces what was predicted of a call with what happened. */
-function record(attempt, steps, results) {
-  attempt.steps = [];
-  for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
-  return attempt;
 }

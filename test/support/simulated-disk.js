@@ -34,10 +34,15 @@ class Contents {
     this.truncations++;
   }
 
-  afterCrash(random, unsynced) {
-    if (unsynced === 'kept') return new Contents(this.buffer.subarray(0, this.size));
-    if (this.untruncated && unsynced === 'lost') return new Contents(this.untruncated);
-    const size = unsynced === 'lost' ? this.synced : random.integer(this.synced, this.size);
+  copy() {
+    const { synced, untruncated } = this;
+    return Object.assign(new Contents(this.buffer.subarray(0, this.size)), { synced, untruncated });
+  }
+
+  afterPowerCut(random, tail) {
+    if (tail === 'whole') return new Contents(this.buffer.subarray(0, this.size));
+    if (this.untruncated && tail === 'lost') return new Contents(this.untruncated);
+    const size = tail === 'lost' ? this.synced : random.integer(this.synced, this.size);
     const survivor = new Contents(this.buffer.subarray(0, size));
     if (size > this.synced && random.chance(0.5)) {
       survivor.buffer.fill(random.pick([0, 0xa5]), random.integer(this.synced, size));
@@ -57,6 +62,15 @@ class Folder {
 
   changed() {
     this.pending.push(new Map(this.files));
+  }
+
+  copy() {
+    const copies = new Map();
+    const copyOf = (contents) => copies.get(contents) ?? copies.set(contents, contents.copy()).get(contents);
+    const [files, durable, ...pending] = [this.files, this.durable, ...this.pending].map(
+      (names) => new Map([...names].map(([name, contents]) => [name, copyOf(contents)])),
+    );
+    return Object.assign(new Folder(files), { durable, pending });
   }
 }
 
@@ -112,13 +126,17 @@ export class SimulatedDisk {
     this.#folder = new Folder();
   }
 
-  /** `unsynced` is 'lost', 'kept' or 'torn'; without it the seed chooses for each file. */
-  crash(unsynced) {
+  /** `unsynced` writes are 'lost' or 'torn' by a power cut, or 'kept', and still unsynced, if only the process died. */
+  crash(unsynced = this.#random.pick(['lost', 'torn', 'torn', 'kept'])) {
+    if (unsynced === 'kept') {
+      this.#folder = this.#folder.copy();
+      return;
+    }
     const random = this.#random;
-    const { durable, pending, files } = this.#folder;
-    const names = { lost: durable, kept: files }[unsynced] ?? random.pick([durable, ...pending]);
-    const fate = () => unsynced ?? random.pick(['lost', 'kept', 'torn']);
-    this.#folder = new Folder(new Map([...names].map(([name, old]) => [name, old.afterCrash(random, fate())])));
+    const { durable, pending } = this.#folder;
+    const names = unsynced === 'lost' ? durable : random.pick([durable, ...pending]);
+    const tail = () => (unsynced === 'lost' ? 'lost' : random.pick(['lost', 'whole', 'torn', 'torn']));
+    this.#folder = new Folder(new Map([...names].map(([name, old]) => [name, old.afterPowerCut(random, tail())])));
   }
 
   /** The `Disk` of one process. `later(delayMs, run)` runs in that process. */

@@ -1,0 +1,115 @@
+// A small cluster that already serves lists, for tests that script an ordering by hand. Lists 0 and 1
+// start on different shards and nodes. Every call goes into a history, which `check` holds against the
+// final lists.
+
+import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { watchAgreement } from './agreement.js';
+import { checkHistory } from './checker.js';
+import { History } from './history.js';
+import { append, procedures, read, scan, schemaOf, statementsOf } from './lists.js';
+
+export const IDS = [0, 1, 2, 3, 4, 5, 6, 7];
+
+export class Scene extends SimulatedCluster {
+  history = new History();
+  #value = 0;
+
+  /** Runs `script` in a new scene, and then checks its history. */
+  static async play(options, script) {
+    const scene = new Scene({ delayMs: 1, syncMs: 1, procedures, ...options });
+    try {
+      watchAgreement(scene.world);
+      scene.db = scene.connect();
+      await scene.world.until(scene.db.exec(schemaOf(['entry'])));
+      await scene.ready();
+      await script(scene);
+      await scene.check();
+    } finally {
+      scene.close();
+    }
+  }
+
+  ready() {
+    return this.world.until(() => this.nodes.every((node) => this.isReady(node)));
+  }
+
+  /** A client that already knows the schema and where the shards are. */
+  async client(options) {
+    const db = this.connect(options);
+    await this.world.until(this.call(db, [scan('entry', IDS)]));
+    return db;
+  }
+
+  append(id, padding) {
+    return append('entry', id, ++this.#value, padding);
+  }
+
+  read(id) {
+    return read('entry', id);
+  }
+
+  /** Sends steps as one transaction. Never rejects: gives the attempt, with its `error` if it had one. */
+  async call(db, steps, options) {
+    const attempt = this.history.begin(this.nameOf(db));
+    for (const step of steps) step.predict?.(attempt);
+    attempt.submit();
+    try {
+      return attempt.observe(steps, await db.batch(statementsOf(steps), options)).end('committed');
+    } catch (error) {
+      attempt.error = error;
+      return error.code === 'OUTCOME_UNKNOWN' ? attempt : attempt.end('aborted');
+    }
+  }
+
+  /** Like `call`, but lets time pass until it has committed. */
+  async commit(db, steps, withinMs) {
+    const attempt = await this.world.until(this.call(db, steps), withinMs);
+    if (attempt.error) throw attempt.error;
+    return attempt;
+  }
+
+  /** A transaction by hand. Its calls run one after another, and never reject: see `attempt.error`. */
+  begin(db, options) {
+    const attempt = this.history.begin(this.nameOf(db));
+    const opening = db.begin(options);
+    let last = opening;
+    const next = (act) => {
+      last = last
+        .then(async () => attempt.error ?? act(await opening))
+        .catch((error) => {
+          attempt.error = error;
+          if (error.code !== 'OUTCOME_UNKNOWN') attempt.end('aborted');
+        });
+      return last;
+    };
+    return {
+      attempt,
+      run: (step) => next(async (tx) => step.record(attempt, (await tx.query(step.sql, step.params)).rows)),
+      rollback: () => next((tx) => tx.rollback()),
+      commit: () =>
+        next(async (tx) => {
+          attempt.submit();
+          await tx.commit();
+          attempt.end('committed');
+        }),
+    };
+  }
+
+  /** Tells the coordinator nodes that the shard's node has died, and cuts it off from them, though it runs on. */
+  async replace(shard) {
+    const { network } = this.world;
+    const { node, incarnation } = this.serverOf(shard);
+    for (const coordinator of this.topology.coordinators) {
+      network.hint(coordinator, node);
+      network.cut(coordinator, node);
+      network.cut(node, coordinator);
+    }
+    await this.world.until(() => this.serverOf(shard).incarnation > incarnation);
+  }
+
+  async check() {
+    this.world.network.heal();
+    const { steps } = await this.commit(this.db, [scan('entry', IDS)]);
+    checkHistory(this.history, new Map(steps.map(({ key, list }) => [key, list])));
+  }
+}
