@@ -59,3 +59,14 @@ export function describeChecks(checks: readonly Check[]): string {
       : `INCONSISTENT: ${failed} of ${checks.length} checks failed.`,
   ].join('\n');
 }
+
+/** A figure from a run with errors would mislead. */
+export function expectNoErrors(run: Run): Run {
+  if (errorCount(run) > 0) throw new Error(`A run had errors.\n${describeRun(run)}`);
+  return run;
+}
+
+export function expectConsistent(subject: string, checks: readonly Check[]): void {
+  if (checks.some((check) => !check.passed))
+    throw new Error(`${subject} failed its checks.\n${describeChecks(checks)}`);
+}

@@ -1,15 +1,15 @@
 // `npm run bench`. Results go to standard output as Markdown, and progress to standard error.
 
-import { availableParallelism, cpus, totalmem } from 'node:os';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { clientsOption, countOption, secondsOption, warehousesOption } from '../../src/cli/benchmark-options.js';
 import { exitOnSignals } from '../../src/runtime/process/at-exit.js';
+import { describeMachine } from '../../tpcc/harness/figures.js';
+import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
 import { embeddedSection } from './sections/embedded.js';
 import { overloadSection } from './sections/overload.js';
 import { scaleSection } from './sections/scale.js';
 import { tpccSection } from './sections/tpcc.js';
-import { type Defer, scoped } from './systems.js';
 
 const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
@@ -56,7 +56,7 @@ const settings = yargs(hideBin(process.argv))
 
 exitOnSignals();
 console.log(
-  `${availableParallelism()} cores (${cpus()[0]?.model}), ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.versions.node}. ` +
+  `${describeMachine()}. ` +
     `Medians of ${settings.repeats} runs of up to ${settings.seconds} s, with the least and the most.`,
 );
 for (const name of (settings._.length > 0 ? settings._ : ['tpcc', 'embedded']) as (keyof typeof SECTIONS)[]) {

@@ -4,9 +4,10 @@ import { createBareSystem } from '../../tpcc/bare-system.js';
 import { installShowingProgress } from '../../tpcc/benchmark.js';
 import { counted } from '../../tpcc/harness/figures.js';
 import { say } from '../../tpcc/harness/progress.js';
+import type { Defer } from '../../tpcc/harness/scoped.js';
 import { Testbed, type TestbedOptions } from '../../tpcc/harness/testbed.js';
 import { load } from '../../tpcc/load.js';
-import { describeChecks, describeRun, errorCount } from '../../tpcc/report.js';
+import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';
 import { createSprintSystem, PROCEDURES_MODULE, type Style } from '../../tpcc/sprint-system.js';
 import type { System } from '../../tpcc/system.js';
@@ -19,18 +20,6 @@ const SEED = 1;
 const P99_BOUND_MS = 50;
 const POSTGRESQL_MEGABYTES_PER_WAREHOUSE = 120;
 
-/** Runs `body`, and then what it deferred, last first. */
-export async function scoped<Result>(body: (defer: Defer) => Promise<Result>): Promise<Result> {
-  const deferred: (() => unknown)[] = [];
-  try {
-    return await body((clean) => deferred.push(clean));
-  } finally {
-    for (const clean of deferred.reverse()) await clean();
-  }
-}
-
-export type Defer = (clean: () => unknown) => void;
-
 export interface Loaded {
   readonly name: string;
   readonly loadSeconds: number;
@@ -41,19 +30,13 @@ export interface Loaded {
   footprint(): Promise<{ readonly dataBytes: number; readonly memoryBytes: number }>;
 }
 
-/** A figure is worth nothing without this. */
-export async function expectConsistent({ name, workload }: Loaded): Promise<void> {
+export async function verify({ name, workload }: Loaded): Promise<void> {
   say(`Checking ${name}`);
-  const checks = await workload.check();
-  if (checks.some((check) => !check.passed)) throw new Error(`${name} failed its checks.\n${describeChecks(checks)}`);
+  expectConsistent(name, await workload.check());
 }
 
 function running(workload: Workload, system: System, signal: AbortSignal | undefined): Contestant['run'] {
-  return async (clients, seconds) => {
-    const run = await workload.run({ clients, seconds, signal }, system);
-    if (errorCount(run) > 0) throw new Error(`A run had errors.\n${describeRun(run)}`);
-    return run;
-  };
+  return async (clients, seconds) => expectNoErrors(await workload.run({ clients, seconds, signal }, system));
 }
 
 async function timedLoad(name: string, system: System, scale: Scale, finish?: () => Promise<unknown>): Promise<number> {

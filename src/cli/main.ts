@@ -6,6 +6,7 @@ import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { SprintError } from '../runtime/sprint-error.js';
 import { chaosCommand } from './chaos.js';
+import { compareCommand } from './compare.js';
 import { dashboardCommand } from './dashboard.js';
 import { downCommand } from './down.js';
 import { drainCommand } from './drain.js';
@@ -34,6 +35,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(drainCommand)
   .command(tpccCommand)
   .command(microbenchCommand)
+  .command(compareCommand)
   .command(chaosCommand)
   .demandCommand(1, 'Name a command')
   .recommendCommands()

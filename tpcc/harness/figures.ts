@@ -1,5 +1,7 @@
 // How every benchmark prints numbers and tables, and sums up repeated runs.
 
+import { availableParallelism, cpus, totalmem } from 'node:os';
+
 /** Three significant digits below 100, and whole numbers from there. */
 export function figure(value: number): string {
   if (!Number.isFinite(value)) return '–';
@@ -47,4 +49,9 @@ export function sum(values: readonly number[]): number {
 
 export function counted(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+export function describeMachine(): string {
+  const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
+  return `${counted(availableParallelism(), 'core')} (${cpus()[0]?.model.trim()}), ${memory}, Node ${process.versions.node}`;
 }

@@ -8,9 +8,9 @@ import { open } from 'sprintdb';
 import { atExit } from '../../../src/runtime/process/at-exit.js';
 import { runClosedLoop } from '../../../tpcc/harness/closed-loop.js';
 import { figure, table, withSpread } from '../../../tpcc/harness/figures.js';
+import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { Random } from '../../../tpcc/random.js';
 import { type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
-import type { Defer } from '../systems.js';
 
 const ROWS = 100_000;
 /** Reads are timed by the hundred, since timing one would cost a good part of it. */

@@ -1,8 +1,9 @@
 // Ten times the best number of clients.
 
 import { figure, table } from '../../../tpcc/harness/figures.js';
+import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { bestClients, type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
-import { type Defer, expectConsistent, loadSprintdb } from '../systems.js';
+import { loadSprintdb, verify } from '../systems.js';
 
 export async function overloadSection(defer: Defer, settings: Settings): Promise<string[]> {
   const sprintdb = await loadSprintdb(defer, 'SprintDB', settings.warehouses);
@@ -26,7 +27,7 @@ export async function overloadSection(defer: Defer, settings: Settings): Promise
     },
   });
   const results = await race([watched('Best load', best), watched('Ten times the clients', 10 * best)], settings);
-  await expectConsistent(sprintdb);
+  await verify(sprintdb);
   return [
     resultTable(results),
     ...ratio(results[1], results[0]),

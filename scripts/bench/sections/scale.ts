@@ -1,8 +1,9 @@
 // What a transaction costs as shards and warehouses grow. One cluster runs at a time, so compare CPU time first.
 
 import { figure, table, withSpread } from '../../../tpcc/harness/figures.js';
+import { scoped } from '../../../tpcc/harness/scoped.js';
 import { race, type Settings } from '../race.js';
-import { expectConsistent, loadSprintdb, scoped } from '../systems.js';
+import { loadSprintdb, verify } from '../systems.js';
 
 const ROLES = ['client', 'data nodes', 'leader', 'other log nodes'];
 
@@ -24,7 +25,7 @@ export async function scaleSection(settings: ScaleSettings): Promise<string[]> {
           ...[undefined, ...ROLES].map((role) => figure(result.cpuMicroseconds(role))),
         ]);
       }
-      await expectConsistent(sprintdb);
+      await verify(sprintdb);
     });
   }
   const heading = ['Warehouses', 'Shards', 'Clients', 'Load s', 'Transactions/s', 'CPU µs each'];

@@ -2,9 +2,10 @@
 
 import { figure, table } from '../../../tpcc/harness/figures.js';
 import { say } from '../../../tpcc/harness/progress.js';
+import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { findBinaries, HOW_TO_INSTALL } from '../postgresql/server.js';
 import { Result, race, ratio, resultTable, type Settings, sample } from '../race.js';
-import { type Defer, expectConsistent, type Loaded, loadBare, loadPostgresql, loadSprintdb } from '../systems.js';
+import { type Loaded, loadBare, loadPostgresql, loadSprintdb, verify } from '../systems.js';
 
 const MEGABYTE = 1e6;
 
@@ -43,7 +44,7 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
     procedures && settings.sustain > 0 ? await sustain(sprintdb, procedures.clients, settings.sustain) : undefined;
   if (sustained) results.splice(1, 0, sustained);
   const footprints = await footprintTable(systems);
-  for (const system of systems) await expectConsistent(system);
+  for (const system of systems) await verify(system);
 
   const { acceptors, dataNodes } = sprintdb.testbed.topology;
   return [

@@ -1,0 +1,116 @@
+// What `sprintdb compare` sets out to measure, and the document that it writes.
+
+import type { Spread } from '../../tpcc/harness/figures.js';
+import type { Termination } from '../../tpcc/harness/testbed.js';
+import type { Traffic } from '../laboratory.js';
+import type { Disk, Profile } from '../profiles.js';
+
+export const MODES = ['coordinated', 'uncoordinated'] as const;
+
+export type Pair<Value> = Record<Termination, Value>;
+
+export function pairOf<Value>(value: (mode: Termination) => Value): Pair<Value> {
+  return { coordinated: value('coordinated'), uncoordinated: value('uncoordinated') };
+}
+
+/** Coordinated over uncoordinated throughput in the paper's Table 2, by bytes. */
+export const PAPER_RATIOS: Record<Disk, Record<number, number>> = {
+  on: { 0: 8.36, 1000: 4.08, 7000: 0.99 },
+  off: { 0: 2.35, 1000: 1.32, 7000: 1.04 },
+};
+
+export interface Plan {
+  readonly profiles: readonly Profile[];
+  readonly disks: readonly Disk[];
+  readonly sizes: readonly number[];
+  /** On the mean latency. */
+  readonly boundMs: number;
+  readonly repeats: number;
+  /** Of each run. Those that search for a number of clients take half as long. */
+  readonly seconds: number;
+  readonly warmup: number;
+  /** Of the search, at most. */
+  readonly probes: number;
+  readonly warehouses: number;
+  readonly tpccClients: readonly number[];
+  readonly participants: readonly number[];
+  readonly delaysMs: readonly number[];
+}
+
+export const FULL_PLAN: Plan = {
+  profiles: ['today', '2006'],
+  disks: ['on', 'off'],
+  sizes: [0, 1000, 7000],
+  boundMs: 10,
+  repeats: 3,
+  seconds: 1.5,
+  warmup: 3,
+  probes: 8,
+  warehouses: 4,
+  tpccClients: [1, 2, 4, 8, 16, 32, 64],
+  participants: [1, 2, 3, 4],
+  delaysMs: [0, 1, 2, 5, 10],
+};
+
+export const QUICK_PLAN: Plan = {
+  ...FULL_PLAN,
+  repeats: 2,
+  seconds: 0.3,
+  warmup: 1,
+  probes: 6,
+  warehouses: 2,
+  tpccClients: [2, 8, 32],
+  delaysMs: [0, 2, 10],
+};
+
+/** One load, measured several times. */
+export interface Point {
+  readonly clients: number;
+  readonly tps: Spread;
+  /** The mean of each run. */
+  readonly latencyMs: Spread;
+  /** Medians. */
+  readonly perTransaction: Traffic;
+  readonly runs: readonly {
+    readonly tps: number;
+    readonly meanMs: number;
+    readonly p50Ms: number;
+    readonly p99Ms: number;
+  }[];
+}
+
+/** A cell of Table 2. A mode that is not `withinBound` shows what one client got. */
+export interface Cell extends Pair<Point & { readonly withinBound: boolean }> {
+  readonly disk: Disk;
+  readonly bytes: number;
+  /** Coordinated over uncoordinated, if both are within the bound. */
+  readonly ratio: number | null;
+  readonly paperRatio: number | null;
+}
+
+/** A row of Table 1, with one client. */
+export interface Cost extends Pair<Traffic & { readonly steps: number }> {
+  readonly participants: number;
+}
+
+export interface Delay extends Pair<Point> {
+  readonly linkDelayMs: number;
+}
+
+export interface Findings {
+  readonly profile: Profile;
+  readonly throughput: readonly Cell[];
+  /** By rising numbers of clients. */
+  readonly tpcc: readonly Pair<Point>[];
+  readonly costs: readonly Cost[];
+  readonly delays: readonly Delay[];
+}
+
+export interface Comparison {
+  readonly machine: string;
+  /** Where the coordinated mode keeps its log. The uncoordinated one always has acceptors. */
+  readonly consensus: string;
+  readonly plan: Plan;
+  readonly profiles: readonly Findings[];
+  readonly advice: readonly string[];
+}

@@ -1,0 +1,91 @@
+// The report: one HTML file that holds its own charting library, and may load nothing else.
+
+import { readFileSync } from 'node:fs';
+import { PROFILES } from '../profiles.js';
+import type { Comparison } from './comparison.js';
+import { type Exhibit, exhibitsOf, settingOf } from './exhibits.js';
+
+const TITLE = 'Coordinated and uncoordinated termination';
+const POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'";
+
+const STYLE = `
+body { margin: 0 auto; max-width: 78rem; padding: 1rem 1rem 3rem; font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff; }
+h1 { font-size: 1.6rem; line-height: 1.25; }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5d9de; font-size: 1.25rem; }
+h3 { margin: 2rem 0 0; font-size: 1.05rem; }
+p { margin: .25rem 0 .75rem; color: #525a64; }
+li { margin-bottom: .4rem; }
+.exhibit { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 34rem), 1fr)); gap: 1rem 2rem; align-items: start; }
+.plot { position: relative; height: 22rem; min-width: 0; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-size: .875rem; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .5rem; border-bottom: 1px solid #e6e9ec; text-align: right; vertical-align: bottom; }
+td { white-space: nowrap; }
+.text { text-align: left; }`;
+
+/** Draws each canvas from its plot. A curve with a tag gets that beside its upper end, and no entry in the legend. */
+const SCRIPT = `
+const tags = {
+  id: 'tags',
+  afterDatasetsDraw({ ctx, data, scales }) {
+    ctx.save();
+    Object.assign(ctx, { fillStyle: '#525a64', font: '12px system-ui, sans-serif', textBaseline: 'top' });
+    for (const { tag, data: [end] } of data.datasets) {
+      if (tag) ctx.fillText(tag, scales.x.getPixelForValue(end.x) + 3, scales.y.getPixelForValue(end.y) + 2);
+    }
+    ctx.restore();
+  },
+};
+const labels = { usePointStyle: true, filter: (item, data) => !data.datasets[item.datasetIndex].tag };
+for (const canvas of document.querySelectorAll('canvas')) {
+  const plot = JSON.parse(canvas.dataset.plot);
+  const plugins = { legend: { labels }, title: { display: true, text: canvas.ariaLabel } };
+  new Chart(canvas, { ...plot, options: { ...plot.options, animation: false, maintainAspectRatio: false, plugins }, plugins: [tags] });
+}`;
+
+export function htmlOf(comparison: Comparison): string {
+  const library = readFileSync(new URL('chart.umd.min.js', import.meta.resolve('chart.js')), 'utf8');
+  const profiles = comparison.profiles.map(
+    (findings) => `<h2>Profile ${escaped(findings.profile)}</h2>
+<p>This is ${escaped(PROFILES[findings.profile].description)}.</p>
+${exhibitsOf(findings, comparison.plan).map(section).join('\n')}`,
+  );
+  return `<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="${POLICY}">
+<title>SprintDB: ${TITLE}</title>
+<style>${STYLE}</style>
+<h1>${TITLE}</h1>
+<p>${escaped(settingOf(comparison))} The tables and the figure are numbered as in Camargos, Wieloch, Pedone and Madeira,
+<cite>A Highly Available Log Service for Transaction Termination</cite> (2008).</p>
+<h2>Which to choose</h2>
+<ul>${comparison.advice.map((sentence) => `<li>${escaped(sentence)}</li>`).join('\n')}</ul>
+${profiles.join('\n')}
+<script>${library.replace(/^\/\/# sourceMappingURL=.*$/m, '')}</script>
+<script>${SCRIPT}</script>
+</html>
+`;
+}
+
+function section({ id, title, caption, rows, textColumns, plot }: Exhibit): string {
+  const line = (row: readonly string[], index: number): string => {
+    const tag = index === 0 ? 'th' : 'td';
+    const cells = row.map(
+      (cell, column) => `<${tag}${column < textColumns ? ' class="text"' : ''}>${escaped(cell)}</${tag}>`,
+    );
+    return `<tr>${cells.join('')}</tr>`;
+  };
+  const canvas = `<canvas role="img" aria-label="${escaped(title)}" data-plot="${escaped(JSON.stringify(plot ?? {}))}"></canvas>`;
+  return `<section id="${escaped(id)}">
+<h3>${escaped(title)}</h3>
+<p>${escaped(caption)}</p>
+<div class="exhibit">${plot ? `<div class="plot">${canvas}</div>` : ''}
+<div class="table" tabindex="0"><table>${rows.map(line).join('\n')}</table></div></div>
+</section>`;
+}
+
+function escaped(text: string): string {
+  return text.replace(/[&<>"]/g, (character) => `&#${character.charCodeAt(0)};`);
+}
