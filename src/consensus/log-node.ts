@@ -64,10 +64,15 @@ export class LogNode {
     this.#life = { seat, membership };
     journal.open([membership, ...keepers]);
 
+    const names = runtime.disk.list();
+    // Taken for a new node, it would delete those checkpoints and, if alone, found an empty database.
+    if (!membership.founding && names.some((name) => name.startsWith('archive-'))) {
+      throw new JournalDamage(runtime.disk, { segment: 1, offset: 0 });
+    }
     const error = membership.founding && misfit(membership.founding, seat.roster.members, settings);
     if (error) throw error;
     seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
-    const damaged = runtime.disk.list().some((name) => name.startsWith(`${SET_ASIDE}journal-`));
+    const damaged = names.some((name) => name.startsWith(`${SET_ASIDE}journal-`));
     journal.afterSync(() =>
       journal.guard(() => {
         for (const keeper of keepers) keeper.open?.();

@@ -47,6 +47,7 @@ export class Roster {
   readonly #runtime: Runtime;
   readonly #voters: Voter[];
   readonly #unansweredSinceMs: (number | undefined)[] = [];
+  #askedMs = -Infinity;
   #cluster: string | undefined;
   #stranger: NodeId | undefined;
 
@@ -64,6 +65,7 @@ export class Roster {
   /** Why no quorum answers, if none does. */
   get trouble(): string | undefined {
     const longAgoMs = this.#runtime.clock.nowMs() - SILENCE_MS;
+    if (this.#askedMs < longAgoMs) return undefined;
     const silent = this.members.filter((_, index) => (this.#unansweredSinceMs[index] ?? Infinity) < longAgoMs);
     if (this.members.length - silent.length >= this.majority) return undefined;
     if (this.#stranger !== undefined) {
@@ -97,9 +99,10 @@ export class Roster {
 
   /** Sends a request that calls for an answer to every member, or to those that a tally still lacks. */
   ask<Message>(service: Service<Message>, message: Message, answered?: Tally): void {
+    this.#askedMs = this.#runtime.clock.nowMs();
     for (const voter of this.#voters) {
       if (answered?.has(voter.node)) continue;
-      this.#unansweredSinceMs[voter.index] ??= this.#runtime.clock.nowMs();
+      this.#unansweredSinceMs[voter.index] ??= this.#askedMs;
       this.#runtime.network.send(voter.node, service, message);
     }
   }

@@ -13,10 +13,12 @@ import { Shelf } from './shelf.js';
 
 const UPKEEP_MS = 2000;
 const MAX_DOWNLOADS = 16;
+/** So that a stalled writer holds up no other. A third waits its turn, or a slow node would never finish one. */
+const MAX_DOWNLOADS_OF_A_NAME = 2;
 const MAX_NAMES = 4096;
 
 interface Arrival {
-  readonly content: string;
+  readonly name: string;
   /** By who asked, since an offer is repeated while its file is on the way. */
   readonly waiters: Map<string, (kept: boolean) => void>;
 }
@@ -26,7 +28,7 @@ export class Store implements Keeper {
   readonly #shelf: Shelf;
   readonly #courier: Courier;
   readonly #calls: Calls<Reply<'listing'>>;
-  /** By name. A later version waits its turn, or a slow node would never finish one. */
+  /** By content. */
   readonly #arrivals = new Map<string, Arrival>();
   #upkeeps = 0;
   #stopComparing: Cancel | undefined;
@@ -146,21 +148,20 @@ export class Store implements Keeper {
       this.#shelf.record(entry);
       done(true);
     } else {
-      const arrival = this.#arrivals.get(entry.name) ?? this.#download(entry, sources);
-      if (arrival?.content !== entry.content) return;
-      arrival.waiters.set(asker, (kept) => (kept ? this.#obtain(entry, sources, asker, done) : done(false)));
+      const arrival = this.#arrivals.get(entry.content) ?? this.#download(entry, sources);
+      arrival?.waiters.set(asker, (kept) => (kept ? this.#obtain(entry, sources, asker, done) : done(false)));
     }
   }
 
   #download(entry: ArchiveEntry, sources: readonly Source[]): Arrival | undefined {
-    const running = [...this.#arrivals.values()];
-    if (running.length >= MAX_DOWNLOADS || running.some(({ content }) => content === entry.content)) return undefined;
-    const arrival: Arrival = { content: entry.content, waiters: new Map() };
+    const rivals = [...this.#arrivals.values()].filter(({ name }) => name === entry.name);
+    if (this.#arrivals.size >= MAX_DOWNLOADS || rivals.length >= MAX_DOWNLOADS_OF_A_NAME) return undefined;
+    const arrival: Arrival = { name: entry.name, waiters: new Map() };
     const sink = this.#shelf.receive(entry, (kept) => {
-      this.#arrivals.delete(entry.name);
+      this.#arrivals.delete(entry.content);
       for (const done of arrival.waiters.values()) done(kept);
     });
-    this.#arrivals.set(entry.name, arrival);
+    this.#arrivals.set(entry.content, arrival);
     this.#courier.download(entry, sources, sink);
     return arrival;
   }

@@ -9,6 +9,8 @@ const FRAME_BYTES = 12;
 
 export const FORMAT_NAME = 'sprintdb-journal';
 export const FORMAT_VERSION = 1;
+/** The size of the record that opens a segment. */
+export const HEADER_BYTES = FRAME_BYTES + encode([FORMAT_NAME, FORMAT_VERSION]).length;
 
 /** Its first element names the kind of record. */
 export type Head = readonly [kind: string, ...fields: unknown[]];

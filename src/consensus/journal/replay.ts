@@ -10,6 +10,7 @@ import {
   FORMAT_NAME,
   FORMAT_VERSION,
   findSyncMarks,
+  HEADER_BYTES,
   type Head,
   isBefore,
   type Location,
@@ -68,6 +69,10 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
     for (const synced of findSyncMarks(readSegment(disk, segment), segment, from)) {
       if (isBefore(end, synced)) throw new JournalDamage(disk, end);
     }
+  }
+  // Nothing follows the very first header before that is synced, so a longer file was overwritten, marks and all.
+  if (end.segment === first && end.offset === 0 && readSegment(disk, first).length > HEADER_BYTES) {
+    throw new JournalDamage(disk, end);
   }
   if (first > firstNeeded) throw new JournalDamage(disk, { segment: first - 1, offset: 0 });
 

@@ -160,10 +160,11 @@ export class Membership implements Tenant {
   }
 
   #rejoin(founding: Founding): void {
-    const { logger } = this.#seat.runtime;
+    const { logger, meter } = this.#seat.runtime;
     logger.warn({}, 'this log node lost its data, and copies that of the others before it votes again');
     this.#rejoining = new Rejoining(this.#seat, this.#keepers, (generations) => {
       this.#rejoining = undefined;
+      meter.count('log_node_rejoins');
       logger.info({ generation: generations[this.#ownIndex] }, 'this log node has rejoined');
       this.#become({ phase: 'member', founding, generations });
     });

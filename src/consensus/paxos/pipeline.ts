@@ -138,6 +138,7 @@ export class Pipeline {
     }
     for (const flight of overdue) flight.resentMs = nowMs;
     const news = { log: this.#log, round: this.#round, decided: [], decidedBelow: 0 };
+    runtime.meter.count('consensus_resends');
     for (const node of roster.members) {
       const lacking = overdue.filter(({ accepted }) => !accepted.has(node));
       for (const proposals of pages(lacking).slice(0, MAX_RESENT_PAGES)) {

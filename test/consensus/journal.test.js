@@ -1,0 +1,140 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { Journal } from '#src/consensus/journal/journal.js';
+import { frameRecord } from '#src/consensus/journal/record.js';
+import { SimulatedWorld } from '../support/simulated-world.js';
+
+/** A journal of numbered records on one simulated disk. */
+class Notebook {
+  appended = [];
+  synced = 0;
+
+  constructor(context, seed, segmentBytes = 600) {
+    this.world = new SimulatedWorld({ seed });
+    this.disk = this.world.disk('node');
+    this.world.start('node');
+    this.segmentBytes = segmentBytes;
+    context.after(() => this.world.close());
+  }
+
+  /** Crashes, and gives the values that the journal then holds. */
+  async reopen(unsynced) {
+    const values = [];
+    const runtime = this.world.restart('node', { unsynced });
+    this.journal = new Journal(runtime, { segmentBytes: this.segmentBytes, failed: assert.fail });
+    this.journal.open([{ replay: (_, value) => values.push(Buffer.from(value).toString('hex')), restate() {} }]);
+    await this.sync();
+    return values;
+  }
+
+  append(count) {
+    const { random } = this.world;
+    for (let left = count; left > 0; left--) {
+      const value = Buffer.from(Array.from({ length: random.integer(0, 200) }, () => random.integer(0, 255)));
+      const total = this.appended.push(value.toString('hex'));
+      this.journal.append(['note'], value);
+      this.journal.afterSync(() => {
+        this.synced = total;
+      });
+    }
+  }
+
+  sync() {
+    return this.world.until(new Promise((done) => this.journal.afterSync(done)));
+  }
+
+  static async filled(context, seed) {
+    const notebook = new Notebook(context, seed);
+    await notebook.reopen();
+    for (let batch = 0; batch < 6; batch++) {
+      notebook.append(3);
+      await notebook.sync();
+    }
+    notebook.world.crash('node', { unsynced: 'kept' });
+    return notebook;
+  }
+}
+
+test('a crash at any moment leaves a prefix with all that was synced, and never looks like damage', async (t) => {
+  let cuts = 0;
+  for (let seed = 0; seed < 60; seed++) {
+    const notebook = new Notebook(t, seed);
+    const { random } = notebook.world;
+    await notebook.reopen();
+    for (let life = 0; life < 8; life++) {
+      for (let burst = random.integer(1, 3); burst > 0; burst--) {
+        notebook.append(random.integer(1, 12));
+        await notebook.world.run(random.between(0, 4));
+      }
+      const values = await notebook.reopen();
+      assert.ok(values.length >= notebook.synced, `seed ${seed}`);
+      assert.deepEqual(values, notebook.appended.slice(0, values.length), `seed ${seed}`);
+      if (notebook.appended.splice(values.length).length > 0) cuts++;
+    }
+  }
+  assert.ok(cuts > 100);
+});
+
+test('changed bytes anywhere are reported with file and offset, or cost nothing', async (t) => {
+  let reported = 0;
+  for (let seed = 0; seed < 500; seed++) {
+    const notebook = await Notebook.filled(t, seed);
+    const { disk, world } = notebook;
+    const name = world.random.pick(disk.list());
+    const bytes = disk.bytes(name);
+    const offset = world.random.integer(0, bytes.length - 1);
+    // A run stops short of the last sync mark: with that gone too, nothing tells damage from a torn tail.
+    const runEnd = Math.min(offset + 100, bytes.length - 30);
+    if (seed % 2 && offset < runEnd) bytes.fill(world.random.pick([0, 0xff]), offset, runEnd);
+    else disk.damage(name, offset);
+    const result = await notebook.reopen().catch((error) => error);
+    if (Array.isArray(result)) assert.deepEqual(result, notebook.appended, `seed ${seed}`);
+    else {
+      const [, file, at] = /^The journal file node\/(\S+) is damaged at offset (\d+)$/.exec(result.message);
+      assert.equal(file, name);
+      assert.ok(at < offset + 100 && offset - at < 300, `seed ${seed}`);
+      reported++;
+    }
+  }
+  assert.ok(reported > 400);
+});
+
+test('damage to the very last synced record is not taken for a torn tail', async (t) => {
+  const notebook = await Notebook.filled(t, 1);
+  const name = notebook.disk.list().at(-1);
+  notebook.disk.damage(name, notebook.disk.bytes(name).lastIndexOf('note'));
+  await assert.rejects(notebook.reopen(), { name: 'JournalDamage' });
+});
+
+test('a missing segment is reported, be it the first, the last or one between', async (t) => {
+  for (const position of [0, 1, -1]) {
+    const notebook = await Notebook.filled(t, 1);
+    const name = notebook.disk.list().at(position);
+    notebook.disk.mount().remove(name);
+    await assert.rejects(notebook.reopen(), { message: `The journal file node/${name} is missing` });
+  }
+});
+
+test('a finished segment that was cut short is reported', async (t) => {
+  const notebook = await Notebook.filled(t, 1);
+  notebook.disk.mount().open('journal-0000000002').truncate(31);
+  await assert.rejects(notebook.reopen(), /journal-0000000002 is damaged at offset 31/);
+});
+
+test('a copy of the journal inside a torn value does not pass for sync marks', async (t) => {
+  const notebook = new Notebook(t, 1, 1 << 20);
+  await notebook.reopen();
+  const later = frameRecord({ segment: 1, offset: 0 }, ['synced', 1, 1_000_000], new Uint8Array());
+  const { offset } = notebook.journal.append(['note'], later);
+  notebook.journal.read([{ segment: 1, offset, length: 18 + later.length }]);
+  notebook.world.crash('node', { unsynced: 'kept' });
+  notebook.disk.damage('journal-0000000001', offset);
+  assert.deepEqual(await notebook.reopen(), []);
+});
+
+test('a newer format is refused by name', async (t) => {
+  const notebook = new Notebook(t, 1);
+  const header = frameRecord({ segment: 1, offset: 0 }, ['sprintdb-journal', 2], new Uint8Array());
+  notebook.disk.mount().open('journal-0000000001').append([header]);
+  await assert.rejects(notebook.reopen('kept'), { code: 'CONFIG', message: /journal format 2.*reads format 1/ });
+});
