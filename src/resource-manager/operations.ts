@@ -54,13 +54,17 @@ const place = v.object({
   ]),
 });
 
+/** This shard will generate no id up to this one for the table, whether or not the transaction commits. */
+const reserve = v.object({ type: v.literal('reserve'), table: v.string(), id: v.bigint() });
+
 /** Savepoints form a stack. `rollback` undoes all since the top one, and keeps it; `release` drops it. */
 const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
 
-export const operationSchema = v.variant('type', [statement, apply, place, savepoint]);
+export const operationSchema = v.variant('type', [statement, apply, place, reserve, savepoint]);
 
 export type Operation = v.InferOutput<typeof operationSchema>;
 export type StatementOperation = v.InferOutput<typeof statement>;
+export type ApplyOperation = v.InferOutput<typeof apply>;
 export type TableImages = v.InferOutput<typeof tableImages>;
 
 export interface OperationResult {

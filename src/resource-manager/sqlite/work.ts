@@ -18,6 +18,9 @@ export interface Footprint {
 export type WorkKind = 'instant' | 'open';
 
 export interface Work {
+  /** The client's `PRAGMA foreign_keys`. It may change between operations. */
+  foreignKeys: boolean;
+  /** Compiles against the live schema, so the caller already holds the shard, at least shared. */
   footprint(operation: Operation): Footprint;
   /** A failed operation undoes itself as in SQLite. Past `deadlineMs`, a runaway one ends with TIMEOUT. */
   run(operation: Operation, deadlineMs: number): OperationResult;

@@ -1,0 +1,60 @@
+// Writes rows that another shard or the client has worked out: those that move here or away, and a
+// replicated table's changes.
+
+import { SprintError } from '../../runtime/sprint-error.js';
+import { fold } from '../../sql/names.js';
+import type { ApplyOperation, TableImages } from '../operations.js';
+import type { Engine } from './engine.js';
+import { checkRange } from './query.js';
+import { nextRowidSql } from './rowids.js';
+import type { Row, Table } from './table.js';
+
+export interface RowChange {
+  readonly table: Table;
+  readonly before: Row | undefined;
+  readonly after: Row | undefined;
+}
+
+/** Checks the images against the schema. A `before` needs only its key. */
+export function changesOf(engine: Engine, operation: ApplyOperation): RowChange[] {
+  return operation.images.flatMap((images) => {
+    const table = tableOf(engine, images);
+    const places = table.columns.map((column) => images.columns.findIndex((name) => fold(name) === fold(column)));
+    const arrange = (row: Row, needed: readonly number[]): Row => {
+      if (row.length !== images.columns.length || needed.some((position) => places[position] === -1)) {
+        throw new SprintError('MISUSE', `The rows to apply do not have the columns of ${table.name}.`);
+      }
+      return places.map((place) => checkRange(row[place] ?? null));
+    };
+    const all = [...table.columns.keys()].slice(table.rowid === 'hidden' ? 1 : 0);
+    return images.rows.map((row) => {
+      const before = row.before && arrange(row.before, table.key);
+      const after = row.after && arrange(row.after, all);
+      return { table, before, after: table.rowid === 'hidden' && after?.[0] === null && before ? after.with(0, before[0] ?? null) : after };
+    });
+  });
+}
+
+export function tableOf(engine: Engine, { table: name }: Pick<TableImages, 'table'>): Table {
+  const table = engine.schema.table(name);
+  if (table === undefined || table.shadow) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+  return table;
+}
+
+/** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */
+export function writeRows(changes: readonly RowChange[]): void {
+  for (const { table, before } of changes) {
+    if (before === undefined) continue;
+    if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
+      throw new SprintError('MISUSE', `A row of ${table.name} that was to change is not on this shard.`);
+    }
+  }
+  for (const { table, after } of changes) {
+    if (after !== undefined) table.statement('apply insert', () => table.insertSql(valuesFor(table))).run(...after);
+  }
+}
+
+function valuesFor(table: Table): string {
+  const generated = table.highestRowid === undefined ? -1 : table.key[0];
+  return table.columns.map((_, at) => (at === generated ? `coalesce(?, ${nextRowidSql(table)})` : '?')).join();
+}

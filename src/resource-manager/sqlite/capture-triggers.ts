@@ -1,0 +1,192 @@
+// The temporary triggers that report changed rows to `Capture`. They are made when a statement first
+// needs them, so a follower has none, and a table pays only for the ways in which it is written.
+
+import { quoteName, quoteString } from '../../sql/names.js';
+import type { Connection } from './connection.js';
+import { RESERVED } from './sql-text.js';
+import type { IndexInfo, Table } from './table.js';
+
+/** What a trigger's last argument stands for. */
+export interface Site {
+  readonly table: Table;
+  /** The columns that an update trigger reports. */
+  readonly columns: readonly number[];
+}
+
+interface Watch {
+  readonly site: number;
+  /** Each column belongs to at most one, and each statement sets all of a group or none. */
+  readonly groups: Map<string, readonly number[]>;
+  careful: boolean;
+}
+
+const MAX_ARGUMENTS = 900;
+
+export class CaptureTriggers {
+  readonly #connection: Connection;
+  readonly #wanted = new Map<string, (name: string) => string>();
+  readonly #watches = new Map<Table, Watch>();
+  #sites: Site[] = [];
+  #made = 0;
+  #synced = true;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  site(index: number): Site | undefined {
+    return this.#sites[index];
+  }
+
+  /** The schema is about to change, or has. */
+  clear(): void {
+    this.#synced &&= this.#wanted.size === 0;
+    this.#wanted.clear();
+    this.#watches.clear();
+    this.#sites = [];
+  }
+
+  /** A rollback has made or dropped some. */
+  invalidate(): void {
+    this.#synced = false;
+  }
+
+  /** Makes the temporary schema what the calls so far have asked for. */
+  sync(): void {
+    if (this.#synced) return;
+    const { sqlite } = this.#connection;
+    const list = `SELECT name, type FROM temp.sqlite_schema WHERE name GLOB '${RESERVED}[0-9]*' ORDER BY rowid DESC`;
+    const present = new Map(sqlite.prepare<[], [string, string]>(list).raw().all());
+    for (const [name, type] of present) {
+      if (!this.#wanted.has(name)) this.#connection.define(`DROP ${type} IF EXISTS temp.${name}`);
+    }
+    for (const [name, definition] of this.#wanted) {
+      if (!present.has(name)) this.#connection.define(definition(name));
+    }
+    this.#synced = true;
+  }
+
+  /** Asks for a temporary object that lasts as long as the schema, and returns its name. */
+  want(definition: (name: string) => string): string {
+    this.#made += 1;
+    const name = `${RESERVED}${this.#made}`;
+    this.#wanted.set(name, definition);
+    this.#synced = false;
+    return name;
+  }
+
+  /** For a statement that inserts, deletes, or sets these columns. It will fire no trigger for any other column. */
+  watch(table: Table, columns: readonly number[]): void {
+    const { groups } = this.#watchOf(table);
+    const rest = new Set(columns);
+    for (const [name, group] of [...groups]) {
+      const inside = group.filter((column) => rest.delete(column));
+      if (inside.length === 0 || inside.length === group.length) continue;
+      groups.delete(name);
+      this.#wanted.delete(name);
+      this.#addGroup(table, inside);
+      this.#addGroup(table, group.filter((column) => !inside.includes(column)));
+    }
+    if (rest.size > 0) this.#addGroup(table, [...rest]);
+  }
+
+  /**
+   * For a statement whose events cannot be trusted. Temporary triggers fire before the user's, so these
+   * see each row before anything changes it. They also look up the rows that REPLACE would delete unseen.
+   */
+  watchCarefully(table: Table): void {
+    const watch = this.#watchOf(table);
+    if (watch.careful) return;
+    watch.careful = true;
+    const { site } = watch;
+    const when = `WHEN ${RESERVED}careful()`;
+    const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
+    const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
+    const updated = written('updated', [...table.list('new.'), ...table.keyOf(table.list('old.'))], table.list('new.'), site);
+    this.#trigger(table, 'BEFORE INSERT', when, expecting);
+    this.#trigger(table, 'BEFORE DELETE', when, changing);
+    this.#trigger(table, 'BEFORE UPDATE', when, `${changing} ${expecting}`);
+    this.#trigger(table, 'AFTER UPDATE', when, updated);
+  }
+
+  #watchOf(table: Table): Watch {
+    let watch = this.#watches.get(table);
+    if (watch === undefined) {
+      const site = this.#sites.push({ table, columns: [] }) - 1;
+      watch = { site, groups: new Map(), careful: false };
+      this.#watches.set(table, watch);
+      this.#trigger(table, 'AFTER INSERT', '', written('inserted', table.list('new.'), table.list('new.'), site));
+      this.#trigger(table, 'AFTER DELETE', '', `SELECT ${call('deleted', table.list('old.'), site)};`);
+    }
+    return watch;
+  }
+
+  #addGroup(table: Table, columns: readonly number[]): void {
+    const site = this.#sites.push({ table, columns }) - 1;
+    const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
+    const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
+    const body = written('set', values, names.map((name) => `new.${name}`), site);
+    this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
+  }
+
+  #trigger(table: Table, event: string, when: string, body: string): string {
+    return this.want((name) => `CREATE TEMP TRIGGER ${name} ${event} ON ${table.reference} ${when} BEGIN ${body} END`);
+  }
+}
+
+/** The calls that hand over the values, however many. A site is written as a REAL, which needs no bigint. */
+function call(name: string, values: readonly unknown[], site: number, wrap = (last: string): string => last): string[] {
+  const calls: string[] = [];
+  let start = 0;
+  for (; values.length - start > MAX_ARGUMENTS; start += MAX_ARGUMENTS) {
+    calls.push(`${RESERVED}hold(${values.slice(start, start + MAX_ARGUMENTS)})`);
+  }
+  return [...calls, wrap(`${RESERVED}${name}(${values.slice(start)}, ${site}.0)`)];
+}
+
+/** Reports new values. If the function doubts their text, it is also shown their bytes. */
+function written(name: string, values: readonly unknown[], fresh: readonly string[], site: number): string {
+  const checks = fresh.map((value) => `${RESERVED}check_text(${value}, CAST(${value} AS BLOB))`);
+  return `SELECT ${checks.slice(-2000)} WHERE ${call(name, values, site).join(' + ')};`;
+}
+
+/** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */
+function rivals(table: Table, site: number): string {
+  const fresh = new Map(
+    table.declared.map(({ name, notnull, dflt_value }) => {
+      // REPLACE turns a NULL into the column's default.
+      const value = `new.${quoteName(name)}`;
+      return [name, notnull && dflt_value !== null ? `coalesce(${value}, ${defaultOf(dflt_value)})` : value];
+    }),
+  );
+  const conditions = table.indexes.filter(({ unique }) => unique).map((index) => sharesValues(index, fresh));
+  const rowid = table.keyOf(table.list());
+  if (table.rowid !== 'none') conditions.push(`${rowid} = new.${rowid}`);
+  // The alias keeps a table named "new" from hiding the new row.
+  const alias = /^(new|old)$/i.test(table.name) ? ' AS rival' : '';
+  const select = `SELECT ${call('found', table.list(), site)} FROM ${table.reference}${alias}`;
+  return conditions.map((condition) => `${select} WHERE ${condition};`).join(' ');
+}
+
+/** A default can be a bare or double-quoted word, which stands for a string. */
+function defaultOf(text: string): string {
+  const word = /^(?:"(.*)"|\[(.*)\]|`(.*)`|((?!null$|true$|false$|current_)[^\W\d]\w*))$/is.exec(text);
+  const string = word?.slice(1).find((part) => part !== undefined);
+  return string === undefined ? `(${text}\n)` : quoteString(string);
+}
+
+function sharesValues({ parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
+  const open = text?.words.indexOf('(') ?? 0;
+  const terms = parts.map(({ name, coll }, position) => {
+    const collate = `COLLATE ${quoteName(coll)}`;
+    if (name !== null || text === undefined) return `${quoteName(name ?? '')} = ${fresh.get(name ?? '')} ${collate}`;
+    const [start, end] = text.items(open)[position] ?? [0, 0];
+    const expression = text.source([start, ['ASC', 'DESC'].includes(text.word(end - 1)) ? end - 1 : end]);
+    const row = [...fresh].map(([column, value]) => `${value} AS ${quoteName(column)}`);
+    return `(${expression}) ${collate} = (SELECT ${expression} FROM (SELECT ${row}))`;
+  });
+  // Without the WHERE clause of a partial index, SQLite could not use the index.
+  const where = text?.next(open) ?? 0;
+  if (text?.word(where) === 'WHERE') terms.push(`(${text.source([where + 1, text.words.length])})`);
+  return terms.join(' AND ');
+}

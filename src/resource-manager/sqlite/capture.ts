@@ -1,0 +1,142 @@
+// Turns what the capture triggers report into journal records, in one of two ways.
+//
+// Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
+// then complete and in order, and go straight to the journal.
+// Careful: anything else. Events only say which rows to look at when the statement has ended.
+
+import { isUtf8 } from 'node:buffer';
+import type { Database } from 'better-sqlite3';
+import { invariant } from '../../runtime/invariant.js';
+import type { ExactValue } from '../../sql/values.js';
+import type { CaptureTriggers, Site } from './capture-triggers.js';
+import { unsupported } from './errors.js';
+import type { Journal } from './journal.js';
+import { bytesOf, limitError, type ShardLimits } from './limits.js';
+import { RESERVED } from './sql-text.js';
+import type { Row, Table } from './table.js';
+import type { TouchedRows } from './touched-rows.js';
+
+/** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
+const UNCHOSEN_ROWID = [-1n];
+
+export class Capture {
+  /** Of the last row inserted since `start`. */
+  lastRowid: ExactValue | undefined;
+  /** Decides whether an update or delete is skipped. */
+  skips: ((table: Table) => boolean) | undefined;
+  /** Until `stop`, nothing is refused for the transaction's size. */
+  unlimited = false;
+  readonly #limits: ShardLimits;
+  /** Nothing is captured without one. */
+  #journal: Journal | undefined;
+  #touched: TouchedRows | undefined;
+  #mayReplace = false;
+  /** The first values of a row that is too wide for one call. */
+  #held: ExactValue[] = [];
+
+  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits) {
+    this.#limits = limits;
+    const options = { varargs: true, safeIntegers: true };
+    const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => boolean | void): void => {
+      sqlite.function(`${RESERVED}${name}`, options, (...values: ExactValue[]) => {
+        const site = triggers.site(values.pop() as number);
+        const journal = this.#journal;
+        if (journal === undefined) return 0;
+        invariant(site, 'a capture trigger belongs to the current schema');
+        const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], journal);
+        if (!this.unlimited && journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > limits.transactionBytes) {
+          throw limitError(limits, 'transactionBytes');
+        }
+        return answer ? 1 : 0;
+      });
+    };
+    on('inserted', ({ table }, row, journal) => this.#onInserted(table, row, journal));
+    on('deleted', ({ table }, row, journal) => {
+      if (this.#touched === undefined) journal.delete(table, row);
+    });
+    on('set', ({ table, columns }, values, journal) => {
+      if (this.#touched !== undefined) return false;
+      journal.update(table, columns, values);
+      return this.#inspect(values, 2);
+    });
+    on('found', ({ table }, row) => {
+      this.#touched?.note(table, table.keyOf(row), row);
+    });
+    on('changing', ({ table }, row) => {
+      this.#touched?.note(table, table.keyOf(row), row);
+      return this.skips?.(table);
+    });
+    on('expecting', ({ table }, key) => {
+      this.#touched?.note(table, key, undefined);
+    });
+    on('updated', ({ table }, values) => this.#onUpdated(table, values));
+    sqlite.function(`${RESERVED}careful`, () => (this.#touched === undefined ? 0 : 1));
+    sqlite.function(`${RESERVED}hold`, options, (...values: ExactValue[]) => {
+      if (this.#journal !== undefined) this.#held.push(...values);
+      return 0;
+    });
+    sqlite.function(`${RESERVED}check_text`, checkText);
+  }
+
+  /** Careful if given `touched`. */
+  start(journal: Journal, touched: TouchedRows | undefined, mayReplace: boolean): void {
+    this.#journal = journal;
+    this.#touched = touched;
+    this.#mayReplace = mayReplace;
+    this.lastRowid = undefined;
+  }
+
+  stop(): void {
+    this.#journal = undefined;
+    this.#touched = undefined;
+    this.unlimited = false;
+  }
+
+  #onInserted(table: Table, row: Row, journal: Journal): boolean {
+    const touched = this.#touched;
+    if (table.rowid !== 'none') {
+      this.lastRowid = row[table.key[0] ?? 0];
+      table.noteRowid(this.lastRowid);
+    }
+    if (touched === undefined) {
+      journal.insert(table, row);
+    } else {
+      const key = table.keyOf(row);
+      // SQLite evaluates a rowid once for BEFORE triggers and again for the row, which may have replaced another.
+      if (this.#mayReplace && table.rowid !== 'none' && !touched.has(table, key) && !touched.has(table, UNCHOSEN_ROWID)) {
+        throw unsupported(`REPLACE cannot take a random rowid for ${table.name}. Compute it first, and bind it.`);
+      }
+      touched.inserted(table, key);
+      touched.sizeBytes += bytesOf(row);
+    }
+    return this.#inspect(row, 1);
+  }
+
+  #onUpdated(table: Table, values: ExactValue[]): boolean {
+    const from = values.splice(table.columns.length);
+    const to = table.keyOf(values);
+    table.noteRowid(to[0]);
+    this.#touched?.moved(table, from, to);
+    return this.#inspect(values, 1);
+  }
+
+  /** Refuses a row that is too large. Says whether some text may not have been valid UTF-8. */
+  #inspect(values: Row, images: number): boolean {
+    let bytes = 0;
+    let doubtful = false;
+    for (let position = images - 1; position < values.length; position += images) {
+      const value = values[position];
+      if (typeof value === 'string') doubtful ||= value.includes('\ufffd');
+      else if (typeof value !== 'object' || value === null) continue;
+      bytes += value.length;
+    }
+    if (bytes > this.#limits.rowBytes) throw limitError(this.#limits, 'rowBytes');
+    return doubtful;
+  }
+}
+
+/** Such text changes on its way through JavaScript, so it would replay as something else. */
+function checkText(value: unknown, bytes: unknown): null {
+  if (typeof value !== 'string' || !(bytes instanceof Uint8Array) || isUtf8(bytes)) return null;
+  throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');
+}

@@ -1,0 +1,153 @@
+// What all the works of one shard share: the connection, the live schema, and all that is compiled for it.
+
+import type { Database } from 'better-sqlite3';
+import type { Clock } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { type Catalog, emptyCatalog, type Placement } from '../../sql/catalog.js';
+import { catalogAfter, withPlacement } from '../../sql/catalog-change.js';
+import { fold } from '../../sql/names.js';
+import { Capture } from './capture.js';
+import { CaptureTriggers } from './capture-triggers.js';
+import { Cascade } from './cascade.js';
+import { Connection } from './connection.js';
+import { noTemporarySchema, unsupported } from './errors.js';
+import { Instruments, type SchemaMode } from './instruments.js';
+import type { ShardLimits } from './limits.js';
+import { LoopGuard } from './loop-guard.js';
+import { Probes } from './probes.js';
+import { defineRowidFunctions, startCounting } from './rowids.js';
+import { objectsOf, readSchemaRows, Schema } from './schema.js';
+import { Sequences } from './sequences.js';
+import { RESERVED } from './sql-text.js';
+import { Statements } from './statements.js';
+import type { Table } from './table.js';
+
+export interface ShardIdentity {
+  readonly shard: number;
+  readonly shards: number;
+}
+
+export class Engine {
+  readonly connection: Connection;
+  readonly sqlite: Database;
+  readonly limits: ShardLimits;
+  readonly guard: LoopGuard;
+  readonly instruments: Instruments;
+  readonly triggers: CaptureTriggers;
+  readonly capture: Capture;
+  readonly probes: Probes;
+  readonly cascade: Cascade;
+  readonly sequences: Sequences;
+  readonly statements = new Statements(this);
+  /** Behind the live schema's while a transaction that changed it is undecided. */
+  committedCatalog: Catalog;
+  #schema: Schema;
+
+  constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
+    this.connection = new Connection(path, limits.shardBytes);
+    this.sqlite = this.connection.sqlite;
+    this.limits = limits;
+    this.guard = new LoopGuard(this.sqlite, clock);
+    this.instruments = new Instruments(this.connection, this.guard);
+    this.triggers = new CaptureTriggers(this.connection);
+    this.capture = new Capture(this.sqlite, this.triggers, limits);
+    this.probes = new Probes(this.connection);
+    this.cascade = new Cascade(this);
+    this.sequences = new Sequences(this.sqlite);
+    this.committedCatalog = emptyCatalog(shards);
+    this.#schema = new Schema(this.sqlite, this.committedCatalog, [], new Map());
+    defineRowidFunctions(this.sqlite, shard, () => this.#schema);
+  }
+
+  get schema(): Schema {
+    return this.#schema;
+  }
+
+  /** Comes before a statement is compiled or run. */
+  ready(mode: SchemaMode): void {
+    this.instruments.install(this.#schema, mode);
+    this.triggers.sync();
+  }
+
+  /** Sees to it that writes to the table are captured: directly if the columns that they set are given. */
+  watch(table: Table, directColumns: readonly number[] | undefined): void {
+    startCounting(this.sqlite, this.#schema, table);
+    if (directColumns === undefined) this.triggers.watchCarefully(table);
+    else this.triggers.watch(table, directColumns);
+  }
+
+  /** Takes up what SQLite's schema now holds, described by this catalog. */
+  adopt(catalog: Catalog, floors: ReadonlyMap<string, bigint>): void {
+    this.#use(new Schema(this.sqlite, catalog, readSchemaRows(this.sqlite), floors));
+  }
+
+  /** Runs DDL, the same way for a client and for replay. */
+  define(sql: string, run: () => void): void {
+    this.connection.schemaTouched = true;
+    // For the moment SQLite is defensive, and refuses DDL on shadow tables.
+    this.sqlite.unsafeMode(false);
+    try {
+      run();
+    } finally {
+      this.sqlite.unsafeMode(true);
+    }
+    const temporary = `SELECT 1 FROM temp.sqlite_schema WHERE tbl_name NOT GLOB '${RESERVED}*' AND name NOT GLOB '${RESERVED}*'`;
+    if (this.sqlite.prepare(temporary).get() !== undefined) throw noTemporarySchema();
+
+    const previous = this.#schema;
+    const rows = readSchemaRows(this.sqlite);
+    const objects = objectsOf(rows);
+    if (JSON.stringify(objects) === JSON.stringify(previous.catalog.objects)) return;
+    // A renamed table keeps its row of sqlite_schema.
+    const floors = [...previous.floors].flatMap(([name, floor]) => {
+      const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
+      return rows.filter((row) => row.rowid === rowid).map((row) => [row.name, floor] as const);
+    });
+    this.#use(new Schema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
+  }
+
+  /** Before ALTER TABLE, which would trip over our triggers, and takes offsets from the parsed schema. */
+  disarm(): void {
+    this.discardCompiled();
+    this.ready('written');
+  }
+
+  discardCompiled(): void {
+    this.statements.clear();
+    this.cascade.clear();
+    this.triggers.clear();
+  }
+
+  place(name: string, placement: Placement): void {
+    const { catalog, rows, floors } = this.#schema;
+    const table = this.#schema.table(name);
+    if (table === undefined || table.shadow) {
+      if (!rows.some((row) => fold(row.name) === fold(name))) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+      throw unsupported(`${name} is no ordinary table, so it cannot be placed. Place the tables that hold its rows.`);
+    }
+    let spelled = placement;
+    if (placement.type === 'partitioned') {
+      const column = table.declared.find((each) => fold(each.name) === fold(placement.column))?.name;
+      if (column === undefined) throw new SprintError('SQLITE_ERROR', `no such column: ${placement.column}`);
+      spelled = { type: 'partitioned', column };
+    }
+    this.#use(new Schema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
+  }
+
+  /** After SQLite has rolled back to a moment at which this was the schema. */
+  rolledBackTo(schema: Schema): void {
+    if (this.connection.schemaTouched) {
+      this.instruments.reload();
+      this.triggers.invalidate();
+      this.probes.invalidate();
+      this.connection.schemaTouched = this.connection.inTransaction;
+    }
+    if (schema !== this.#schema) this.#use(schema);
+  }
+
+  #use(schema: Schema): void {
+    this.#schema = schema;
+    this.discardCompiled();
+    this.instruments.invalidate();
+  }
+}

@@ -1,0 +1,108 @@
+// Writes journal records to the tables: a committed transaction's on a follower, or those that undo an
+// aborted one. No trigger, cascade or check runs.
+
+import Sqlite from 'better-sqlite3';
+import { invariant } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { leadingWords } from '../../sql/tokens.js';
+import type { ExactValue } from '../../sql/values.js';
+import { ByteReader } from './bytes.js';
+import type { Engine } from './engine.js';
+import { CHANGES_FORMAT, RECORD, RECORD_TYPES } from './journal.js';
+import type { Table } from './table.js';
+
+export function replay(engine: Engine, transactions: readonly Uint8Array[]): void {
+  engine.connection.restoring(() => {
+    engine.ready('inert');
+    for (const changes of transactions) {
+      const reader = new ByteReader(changes);
+      const format = reader.count();
+      if (format !== CHANGES_FORMAT) {
+        throw new SprintError('CONFIG', `The log holds changes in format ${format}. Use the release that wrote them.`);
+      }
+      invariant(reader.count() === engine.schema.catalog.version, 'changes replay on the schema they were made on');
+      while (!reader.done) applyRecord(engine, reader);
+    }
+  });
+  engine.connection.schemaTouched = false;
+  engine.committedCatalog = engine.schema.catalog;
+}
+
+export function undo(engine: Engine, records: { bytes: Uint8Array; starts: readonly number[] }): void {
+  if (records.starts.length === 0) return;
+  const reader = new ByteReader(records.bytes);
+  const attempt = (): void =>
+    engine.connection.restoring(() => {
+      for (const start of records.starts) {
+        reader.offset = start;
+        applyRecord(engine, reader);
+      }
+    });
+  engine.instruments.firing = 'none';
+  try {
+    engine.ready('serving');
+    attempt();
+  } catch (error) {
+    // Undoing an insert compiles the table's DELETE triggers, which may name a table that is gone.
+    if (!(error instanceof Sqlite.SqliteError)) throw error;
+    engine.ready('inert');
+    attempt();
+  } finally {
+    engine.instruments.firing = 'all';
+  }
+}
+
+function applyRecord(engine: Engine, reader: ByteReader): void {
+  const head = reader.count();
+  const index = Math.floor(head / RECORD_TYPES);
+  switch (head % RECORD_TYPES) {
+    case RECORD.insert:
+      return applyInsert(engine.schema.at(index), reader);
+    case RECORD.delete:
+      return applyDelete(engine.schema.at(index), reader);
+    case RECORD.update:
+      return applyUpdate(engine.schema.at(index), reader);
+    case RECORD.sequences: {
+      const names = Array.from({ length: reader.count() }, () => reader.text());
+      return engine.sequences.write(names, Array.from({ length: reader.count() }, () => reader.values(3)));
+    }
+    case RECORD.schema:
+      return applySchema(engine, reader.text());
+    case RECORD.place:
+      engine.place(reader.text(), JSON.parse(reader.text()));
+      return engine.ready('inert');
+    case RECORD.reserve:
+      return engine.schema.reserve(engine.schema.at(index), BigInt(String(reader.value())));
+    default:
+      invariant(false, 'changes hold known records');
+  }
+}
+
+function applyInsert(table: Table, reader: ByteReader): void {
+  const row = reader.values(table.columns.length);
+  table.statement('insert', () => table.insertSql()).run(...row);
+  table.noteRowid(row[table.key[0] ?? 0]);
+}
+
+function applyDelete(table: Table, reader: ByteReader): void {
+  const { changes } = table.statement('delete', () => table.deleteSql()).run(...reader.values(table.key.length));
+  invariant(changes === 1, 'a deleted row exists');
+}
+
+function applyUpdate(table: Table, reader: ByteReader): void {
+  const positions: number[] = [];
+  const values: ExactValue[] = [];
+  for (let next = reader.count(); next > 0; next = reader.count()) {
+    positions.push(next - 1);
+    values.push(reader.value());
+  }
+  for (let part = 0; part < table.key.length; part += 1) values.push(reader.value());
+  const { changes } = table.statement(String.fromCharCode(0, ...positions), () => table.updateSql(positions)).run(...values);
+  invariant(changes === 1, 'an updated row exists');
+}
+
+function applySchema(engine: Engine, sql: string): void {
+  if (leadingWords(sql, 1)[0] === 'ALTER') engine.disarm();
+  engine.define(sql, () => engine.sqlite.exec(sql));
+  engine.ready('inert');
+}

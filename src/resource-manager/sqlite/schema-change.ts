@@ -1,0 +1,96 @@
+// A client's CREATE, ALTER or DROP. The log gets its text, and images of any rows that it wrote.
+
+import { fold, quoteName } from '../../sql/names.js';
+import type { StatementOperation } from '../operations.js';
+import { captured } from './captured.js';
+import { effectsOf } from './effects.js';
+import type { Engine } from './engine.js';
+import type { SchemaMode } from './instruments.js';
+import type { Journal } from './journal.js';
+import { type Instruction, prepare, Query } from './query.js';
+import { SqlText } from './sql-text.js';
+import { compile } from './statements.js';
+import { TouchedRows } from './touched-rows.js';
+
+/** The caller undoes it if it throws. */
+export function changeSchema(
+  engine: Engine,
+  journal: Journal,
+  text: SqlText,
+  operation: StatementOperation,
+  foreignKeys: boolean,
+): void {
+  const mode = foreignKeys ? 'serving' : 'unlinked';
+  const before = engine.schema;
+  const verb = `${text.word(0)} ${text.word(1)}`;
+  const as = text.find(0, (word) => word === 'AS' || word === '(');
+  if (verb === 'CREATE TABLE' && text.word(as) === 'AS') {
+    createFromQuery(engine, journal, text, as, operation, mode);
+  } else {
+    if (verb === 'ALTER TABLE') engine.disarm();
+    if (verb === 'DROP TABLE') dropTable(engine, journal, text, mode);
+    else engine.define(text.sql, () => execute(engine, text.sql));
+    if (engine.schema !== before) journal.schema(text.sql);
+  }
+  // Describing a table refuses it if its rows could not be logged.
+  const known = new Set(before.rows.map(({ sql }) => sql));
+  for (const { type, name, sql } of engine.schema.rows) {
+    if (type === 'table' && !known.has(sql)) engine.schema.table(name);
+  }
+}
+
+function execute({ sqlite }: Engine, sql: string): void {
+  prepare(sqlite, sql);
+  sqlite.exec(sql);
+}
+
+/** With foreign keys on, SQLite first deletes the table's rows, which can cascade. */
+function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: SchemaMode): void {
+  const { sqlite, schema } = engine;
+  engine.ready(mode);
+  const dropped = schema.table(text.name(text.find(0, () => false) - 1));
+  prepare(sqlite, text.sql);
+  const program = sqlite.prepare<[], Instruction>(`EXPLAIN ${text.sql}`).raw().all();
+  if (dropped === undefined || !program.some(([, opcode]) => opcode === 'FkIfZero' || opcode === 'Program' || opcode === 'FkCounter')) {
+    engine.define(text.sql, () => sqlite.exec(text.sql));
+    return;
+  }
+  const all = effectsOf(sqlite, schema, text, program.filter(([, opcode, , , p3]) => !opcode.startsWith('Open') || p3 === 0));
+  const written = all.written.filter((table) => table !== dropped);
+  const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
+  const effects = { ...all, written, sequences: counted.length > 0 ? counted : undefined };
+  for (const table of written) engine.watch(table, undefined);
+  engine.ready(mode);
+  const touched = new TouchedRows();
+  engine.define(text.sql, () =>
+    captured(engine, journal, effects, touched, () => {
+      sqlite.exec(text.sql);
+      touched.forget(dropped);
+    }),
+  );
+}
+
+/** An empty table of the query's shape, and then an INSERT like any other. */
+function createFromQuery(
+  engine: Engine,
+  journal: Journal,
+  text: SqlText,
+  as: number,
+  { params, exact }: StatementOperation,
+  mode: SchemaMode,
+): void {
+  const before = engine.schema;
+  engine.ready(mode);
+  prepare(engine.sqlite, text.sql);
+  const select = text.source([as + 1, text.find(as, () => false)]);
+  const shape = new SqlText(`${text.source([0, as + 1])} SELECT * FROM (${select}) LIMIT 0`);
+  const create = new Query(engine.sqlite, shape, { protect: () => {} });
+  engine.define(shape.sql, () => create.run(params, exact));
+  const made = engine.schema.rows.find(({ name, type }) => type === 'table' && fold(name) === text.name(as - 1));
+  if (engine.schema === before || !made?.sql) return;
+
+  journal.schema(made.sql);
+  const { query, effects } = compile(engine, new SqlText(`INSERT INTO ${quoteName(made.name)} ${select}`), mode);
+  engine.ready(mode);
+  captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () => query.run(params, exact));
+}

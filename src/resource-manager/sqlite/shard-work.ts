@@ -1,0 +1,271 @@
+// One transaction's operations on a shard's SQLite: see `Work`.
+
+import { invariant, unreachable } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { checkPlacements } from '../../sql/placement-rules.js';
+import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
+import { changesOf, tableOf, writeRows } from './apply.js';
+import { captured } from './captured.js';
+import type { Engine } from './engine.js';
+import { toSprintError } from './errors.js';
+import { limitError } from './limits.js';
+import type { Counters } from './probes.js';
+import { checkRange, narrow } from './query.js';
+import { changeSchema } from './schema-change.js';
+import type { DataStatement } from './statements.js';
+import { TouchedRows } from './touched-rows.js';
+import { UndoScope } from './undo-scope.js';
+import type { Footprint, Work, WorkKind } from './work.js';
+
+const NO_TABLES: Footprint = { reads: [], writes: [], exclusive: false };
+const WHOLE_SHARD: Footprint = { reads: [], writes: [], exclusive: true };
+/** Stands for "no row was inserted" in SQLite's own last rowid. */
+const NO_ROWID = -(2n ** 63n);
+
+export class ShardWork implements Work {
+  foreignKeys: boolean;
+  rolledBack = false;
+  readonly #engine: Engine;
+  readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
+  /** No other work runs until this one ends. */
+  #alone: boolean;
+  #mayDefer = false;
+  #ended = false;
+  /** A work that only reads never has one. */
+  #scope: UndoScope | undefined;
+
+  constructor(engine: Engine, kind: WorkKind, foreignKeys: boolean) {
+    this.#engine = engine;
+    this.#alone = kind === 'instant';
+    this.foreignKeys = foreignKeys;
+  }
+
+  footprint(operation: Operation): Footprint {
+    const engine = this.#engine;
+    try {
+      switch (operation.type) {
+        case 'statement': {
+          const statement = engine.statements.get(operation.sql, this.foreignKeys);
+          if (statement.kind === 'data') return statement.effects.footprint;
+          return statement.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
+        }
+        case 'apply': {
+          const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changesOf(engine, operation));
+          if (plan) return plan.effects.footprint;
+          return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine, images).name) };
+        }
+        case 'place':
+          return WHOLE_SHARD;
+        case 'reserve':
+          return { ...NO_TABLES, writes: [tableOf(engine, operation).name] };
+        default:
+          return NO_TABLES;
+      }
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  run(operation: Operation, deadlineMs: number): OperationResult {
+    invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a work');
+    const engine = this.#engine;
+    const { catalog } = engine.schema;
+    engine.guard.deadlineMs = deadlineMs;
+    engine.probes.counters = this.#counters;
+    try {
+      const result = this.#dispatch(operation) ?? emptyResult();
+      return engine.schema.catalog === catalog ? result : { ...result, catalog: engine.schema.catalog };
+    } catch (error) {
+      if (this.#scope?.spanning && !engine.connection.inTransaction) this.rolledBack = true;
+      if (this.rolledBack) this.#scope?.abort();
+      const failure = toSprintError(error);
+      const full = failure instanceof SprintError && failure.message === 'database or disk is full';
+      throw full ? limitError(engine.limits, 'shardBytes') : failure;
+    }
+  }
+
+  seal(): Uint8Array | undefined {
+    const scope = this.#scope;
+    if (scope === undefined) return undefined;
+    if (scope.spanning) {
+      if (this.#mayDefer && this.#engine.probes.violatesForeignKeys()) {
+        throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', 'FOREIGN KEY constraint failed');
+      }
+      if (scope.changedCatalog) checkPlacements(this.#engine.schema.catalog);
+    }
+    return scope.journal.changes;
+  }
+
+  commit(): void {
+    invariant(!this.#ended && !this.rolledBack, 'a work commits once');
+    this.#ended = true;
+    this.#scope?.commit();
+  }
+
+  abort(): void {
+    if (!this.#ended) this.#scope?.abort();
+    this.#ended = true;
+  }
+
+  get #undo(): UndoScope {
+    this.#scope ??= new UndoScope(this.#engine);
+    return this.#scope;
+  }
+
+  #dispatch(operation: Operation): OperationResult | void {
+    switch (operation.type) {
+      case 'statement':
+        return this.#onStatement(operation);
+      case 'apply':
+        return this.#onApply(operation);
+      case 'place':
+        this.#takeShard();
+        this.#engine.place(operation.table, operation.placement);
+        return this.#undo.journal.place(operation.table, operation.placement);
+      case 'reserve': {
+        const table = tableOf(this.#engine, operation);
+        this.#engine.schema.reserve(table, checkRange(operation.id));
+        return this.#undo.journal.reserve(table, operation.id);
+      }
+      case 'savepoint':
+        return this.#undo.save();
+      case 'release':
+        return this.#undo.release();
+      case 'rollback':
+        return this.#undo.rollBackToSavepoint();
+      default:
+        return unreachable(operation);
+    }
+  }
+
+  #onStatement(operation: StatementOperation): OperationResult | void {
+    const engine = this.#engine;
+    const statement = engine.statements.get(operation.sql, this.foreignKeys);
+    switch (statement.kind) {
+      case 'data':
+        return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
+      case 'schema':
+        this.#takeShard();
+        // Dropping a table deletes its rows first, and their children may be checked only at the end.
+        this.#mayDefer ||= statement.text.word(0) === 'DROP';
+        return this.#atomically(() => changeSchema(engine, this.#undo.journal, statement.text, operation, this.foreignKeys));
+      case 'header':
+        this.#takeShard();
+        engine.sqlite.exec(statement.sql);
+        return this.#undo.journal.schema(statement.sql);
+      case 'deferForeignKeys':
+        this.#takeShard();
+        this.#mayDefer = true;
+        return this.#undo.deferForeignKeys();
+      default:
+        return undefined;
+    }
+  }
+
+  #read({ query, effects, mode }: DataStatement, { params, exact }: StatementOperation): OperationResult {
+    this.#engine.ready(mode);
+    if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
+    if (query.columns.length === 0) return emptyResult();
+    return { columns: query.columns, rows: query.rows(params, exact), changes: 0, lastInsertRowid: 0 };
+  }
+
+  #write(statement: DataStatement, operation: StatementOperation): OperationResult {
+    const { probes, capture } = this.#engine;
+    const { query, effects } = statement;
+    const { params, exact, images } = operation;
+    const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
+    if (images) for (const table of effects.written) this.#engine.watch(table, undefined);
+    const counters = this.#counters;
+    const unchanged = effects.readsLastRowid ? counters.lastRowid : NO_ROWID;
+    const asksSqlite = touched !== undefined && effects.insertsRowids;
+    let rows: OperationResult['rows'] = [];
+    let rowid: unknown;
+
+    const changes = this.#captured(statement, touched, () => {
+      if (asksSqlite || effects.readsLastRowid) probes.lastRowid = unchanged;
+      if (query.columns.length > 0) rows = query.rows(params, exact);
+      const count = query.columns.length > 0 ? rows.length : query.run(params, exact).changes;
+      if (effects.insertsRowids && count > 0) rowid = asksSqlite ? probes.lastRowid : capture.lastRowid;
+      return effects.countsChanges ? count : 0;
+    });
+    const inserted = typeof rowid === 'bigint' && rowid !== NO_ROWID ? rowid : undefined;
+    counters.changes = changes;
+    counters.totalChanges += changes;
+    counters.lastRowid = inserted ?? counters.lastRowid;
+    const result = { columns: query.columns, rows, changes, lastInsertRowid: inserted === undefined ? 0 : narrow(inserted) };
+    return images ? { ...result, images: touched?.images() ?? [] } : result;
+  }
+
+  #onApply(operation: ApplyOperation): void {
+    const engine = this.#engine;
+    const changes = changesOf(engine, operation);
+    const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changes);
+    if (plan) return this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
+
+    const written = [...new Set(changes.map(({ table }) => table))];
+    for (const table of written) engine.watch(table, []);
+    const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
+    const effects = { written, sequences: counted.length > 0 ? counted : undefined, mayReplace: false, writesVirtual: false };
+    const write = (): void => captured(engine, this.#undo.journal, effects, undefined, () => writeRows(changes));
+    engine.instruments.firing = 'none';
+    try {
+      engine.ready(this.#alone ? 'unlinked' : 'serving');
+      if (this.#alone) {
+        this.#undo.span();
+        this.#atomically(write);
+      } else {
+        engine.connection.withoutForeignKeys(() => {
+          engine.connection.run('BEGIN');
+          write();
+          engine.connection.run('COMMIT');
+        });
+      }
+    } finally {
+      engine.instruments.firing = 'all';
+    }
+  }
+
+  #captured<Result>({ effects, mode }: DataStatement, touched: TouchedRows | undefined, write: () => Result): Result {
+    const engine = this.#engine;
+    const { connection } = engine;
+    const scope = this.#undo;
+    engine.ready(mode);
+    this.#alone ||= effects.footprint.exclusive;
+    this.#mayDefer ||= effects.mayDefer;
+    if (this.#alone) {
+      scope.span();
+      return captured(engine, scope.journal, effects, touched, write);
+    }
+    connection.run('BEGIN');
+    try {
+      return captured(engine, scope.journal, effects, touched, write);
+    } finally {
+      if (connection.inTransaction) connection.run('COMMIT');
+      else this.rolledBack = true;
+      if (this.rolledBack) engine.rolledBackTo(engine.schema);
+      connection.schemaTouched = false;
+    }
+  }
+
+  #takeShard(): void {
+    this.#alone = true;
+    this.#undo.span();
+  }
+
+  #atomically(steps: () => void): void {
+    const scope = this.#undo;
+    scope.save();
+    try {
+      steps();
+    } catch (error) {
+      if (this.#engine.connection.inTransaction) scope.rollBackToSavepoint();
+      throw error;
+    } finally {
+      if (this.#engine.connection.inTransaction) scope.release();
+    }
+  }
+}
+
+function emptyResult(): OperationResult {
+  return { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
+}

@@ -1,0 +1,61 @@
+// A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
+
+import { BoundedCache } from '../../sql/bounded-cache.js';
+import { type Admitted, admit } from './admission.js';
+import { type Effects, effectsOf } from './effects.js';
+import type { Engine } from './engine.js';
+import type { SchemaMode } from './instruments.js';
+import { type Instruction, Query } from './query.js';
+import { supplyRowids } from './rowids.js';
+import type { SqlText } from './sql-text.js';
+
+export interface DataStatement {
+  readonly kind: 'data';
+  readonly query: Query;
+  readonly effects: Effects;
+  /** The schema that it was compiled against, and must run under. */
+  readonly mode: SchemaMode;
+}
+
+export type Compiled = DataStatement | Exclude<Admitted, { kind: 'data' }>;
+
+export class Statements {
+  readonly #serving: BoundedCache<Compiled>;
+  readonly #unlinked: BoundedCache<Compiled>;
+
+  constructor(engine: Engine) {
+    const cache = (mode: SchemaMode): BoundedCache<Compiled> =>
+      new BoundedCache((sql) => {
+        const admitted = admit(sql);
+        if (admitted.kind !== 'data') return admitted;
+        // Pragmas report foreign keys whether or not they are enforced.
+        const reports = admitted.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(sql);
+        return compile(engine, admitted.text, reports ? 'serving' : mode);
+      });
+    this.#serving = cache('serving');
+    this.#unlinked = cache('unlinked');
+  }
+
+  get(sql: string, foreignKeys: boolean): Compiled {
+    return (foreignKeys ? this.#serving : this.#unlinked).get(sql);
+  }
+
+  clear(): void {
+    this.#serving.clear();
+    this.#unlinked.clear();
+  }
+}
+
+export function compile(engine: Engine, text: SqlText, mode: SchemaMode): DataStatement {
+  const { sqlite, schema, guard, limits } = engine;
+  engine.ready(mode);
+  let program: readonly Instruction[] = [];
+  const inspect = (explained: readonly Instruction[]): void => {
+    program = explained;
+    if (text.word(0) !== 'EXPLAIN') supplyRowids(text, schema);
+  };
+  const query = new Query(sqlite, text, guard, { limits, inspect });
+  const effects = effectsOf(sqlite, schema, text, program);
+  for (const table of effects.written) engine.watch(table, effects.directColumns);
+  return { kind: 'data', query, effects, mode };
+}
