@@ -17,7 +17,7 @@ export type Admitted =
 const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
 
 export const DATA_VERBS = words('SELECT VALUES WITH INSERT REPLACE UPDATE DELETE');
-const MODULES = words('fts5 fts5vocab fts4 fts4aux rtree rtree_i32');
+const MODULES = words('fts5 fts5vocab rtree rtree_i32');
 
 /** Pragmas that only report, with or without an argument. */
 const REPORTS = words(`table_info table_xinfo table_list index_list index_info index_xinfo foreign_key_list

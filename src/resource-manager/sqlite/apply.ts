@@ -30,7 +30,11 @@ export function changesOf(engine: Engine, operation: ApplyOperation): RowChange[
     return images.rows.map((row) => {
       const before = row.before && arrange(row.before, table.key);
       const after = row.after && arrange(row.after, all);
-      return { table, before, after: table.rowid === 'hidden' && after?.[0] === null && before ? after.with(0, before[0] ?? null) : after };
+      return {
+        table,
+        before,
+        after: table.rowid === 'hidden' && after?.[0] === null && before ? after.with(0, before[0] ?? null) : after,
+      };
     });
   });
 }

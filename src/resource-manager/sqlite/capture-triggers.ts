@@ -85,7 +85,10 @@ export class CaptureTriggers {
       groups.delete(name);
       this.#wanted.delete(name);
       this.#addGroup(table, inside);
-      this.#addGroup(table, group.filter((column) => !inside.includes(column)));
+      this.#addGroup(
+        table,
+        group.filter((column) => !inside.includes(column)),
+      );
     }
     if (rest.size > 0) this.#addGroup(table, [...rest]);
   }
@@ -102,7 +105,12 @@ export class CaptureTriggers {
     const when = `WHEN ${RESERVED}careful()`;
     const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
     const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
-    const updated = written('updated', [...table.list('new.'), ...table.keyOf(table.list('old.'))], table.list('new.'), site);
+    const updated = written(
+      'updated',
+      [...table.list('new.'), ...table.keyOf(table.list('old.'))],
+      table.list('new.'),
+      site,
+    );
     this.#trigger(table, 'BEFORE INSERT', when, expecting);
     this.#trigger(table, 'BEFORE DELETE', when, changing);
     this.#trigger(table, 'BEFORE UPDATE', when, `${changing} ${expecting}`);
@@ -125,7 +133,12 @@ export class CaptureTriggers {
     const site = this.#sites.push({ table, columns }) - 1;
     const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
     const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
-    const body = written('set', values, names.map((name) => `new.${name}`), site);
+    const body = written(
+      'set',
+      values,
+      names.map((name) => `new.${name}`),
+      site,
+    );
     this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
   }
 

@@ -24,8 +24,6 @@ export class Capture {
   lastRowid: ExactValue | undefined;
   /** Decides whether an update or delete is skipped. */
   skips: ((table: Table) => boolean) | undefined;
-  /** Until `stop`, nothing is refused for the transaction's size. */
-  unlimited = false;
   readonly #limits: ShardLimits;
   /** Nothing is captured without one. */
   #journal: Journal | undefined;
@@ -37,14 +35,14 @@ export class Capture {
   constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits) {
     this.#limits = limits;
     const options = { varargs: true, safeIntegers: true };
-    const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => boolean | void): void => {
+    const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => unknown): void => {
       sqlite.function(`${RESERVED}${name}`, options, (...values: ExactValue[]) => {
         const site = triggers.site(values.pop() as number);
         const journal = this.#journal;
         if (journal === undefined) return 0;
         invariant(site, 'a capture trigger belongs to the current schema');
         const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], journal);
-        if (!this.unlimited && journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > limits.transactionBytes) {
+        if (journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > limits.transactionBytes) {
           throw limitError(limits, 'transactionBytes');
         }
         return answer ? 1 : 0;
@@ -89,7 +87,6 @@ export class Capture {
   stop(): void {
     this.#journal = undefined;
     this.#touched = undefined;
-    this.unlimited = false;
   }
 
   #onInserted(table: Table, row: Row, journal: Journal): boolean {
@@ -103,7 +100,12 @@ export class Capture {
     } else {
       const key = table.keyOf(row);
       // SQLite evaluates a rowid once for BEFORE triggers and again for the row, which may have replaced another.
-      if (this.#mayReplace && table.rowid !== 'none' && !touched.has(table, key) && !touched.has(table, UNCHOSEN_ROWID)) {
+      if (
+        this.#mayReplace &&
+        table.rowid !== 'none' &&
+        !touched.has(table, key) &&
+        !touched.has(table, UNCHOSEN_ROWID)
+      ) {
         throw unsupported(`REPLACE cannot take a random rowid for ${table.name}. Compute it first, and bind it.`);
       }
       touched.inserted(table, key);

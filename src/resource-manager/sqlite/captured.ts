@@ -5,45 +5,43 @@ import type { Engine } from './engine.js';
 import type { Journal } from './journal.js';
 import type { TouchedRows } from './touched-rows.js';
 
-/** FTS5 overwrites part of this row of its data table in place, which fires no trigger. */
-const FTS5_STRUCTURE = [10n];
-
 /** Inside a SQLite transaction. Without `touched`, the caller sees to it that a failure undoes all of `write`. */
 export function captured<Result>(
   engine: Engine,
   journal: Journal,
-  effects: Pick<Effects, 'written' | 'sequences' | 'mayReplace' | 'writesVirtual'>,
+  { sequences, shadows, mayReplace }: Pick<Effects, 'sequences' | 'shadows' | 'mayReplace'>,
   touched: TouchedRows | undefined,
   write: () => Result,
 ): Result {
-  const { capture, connection } = engine;
-  const { sequences, writesVirtual } = effects;
   const mark = journal.mark();
   if (sequences && journal.keepsUndo) journal.sequencesWere(sequences, engine.sequences.read(sequences));
-  for (const table of writesVirtual ? effects.written : []) {
-    if (table.shadow && table.name.endsWith('_data')) touched?.note(table, FTS5_STRUCTURE, table.read(FTS5_STRUCTURE));
-  }
-  capture.start(journal, touched, effects.mayReplace);
-  let kept = touched !== undefined;
+  const recordShadows = shadows.length > 0 ? engine.shadows.start(shadows) : undefined;
+  engine.capture.start(journal, touched, mayReplace);
+  let kept = false;
   try {
     const result = write();
     kept = true;
     return result;
   } finally {
-    try {
-      // A savepoint makes a virtual table write out what it has buffered.
-      if (writesVirtual && connection.inTransaction) {
-        capture.unlimited = true;
-        connection.withoutSizeLimit(() => engine.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
-      }
-    } finally {
-      capture.stop();
-    }
-    if (kept && (touched === undefined || connection.inTransaction)) {
-      touched?.settle(journal);
-      if (sequences) journal.sequencesAre(sequences, engine.sequences.read(sequences));
+    engine.capture.stop();
+    if (kept || (touched !== undefined && engine.connection.inTransaction)) {
+      settle(engine, () => {
+        touched?.settle(journal);
+        if (sequences) journal.sequencesAre(sequences, engine.sequences.read(sequences));
+        recordShadows?.(journal);
+      });
     } else {
       journal.rewind(mark);
     }
+  }
+}
+
+/** Changes that could not be recorded must not be kept, and the statement can no longer be undone alone. */
+function settle({ connection }: Engine, record: () => void): void {
+  try {
+    record();
+  } catch (error) {
+    if (connection.inTransaction) connection.run('ROLLBACK');
+    throw error;
   }
 }

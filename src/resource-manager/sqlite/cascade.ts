@@ -31,9 +31,12 @@ export class Cascade {
       this.#pending = this.#current?.before !== undefined;
       return this.#current === undefined ? null : stepCode(this.#current.table, kindOf(this.#current));
     });
-    const valueOf = (side: 'before' | 'after') => (position: bigint): ExactValue => this.#current?.[side]?.[Number(position)] ?? null;
-    engine.sqlite.function(`${RESERVED}before`, options, valueOf('before'));
-    engine.sqlite.function(`${RESERVED}after`, options, valueOf('after'));
+    const reader =
+      (side: 'before' | 'after') =>
+      (position: bigint): ExactValue =>
+        this.#current?.[side]?.[Number(position)] ?? null;
+    engine.sqlite.function(`${RESERVED}before`, options, reader('before'));
+    engine.sqlite.function(`${RESERVED}after`, options, reader('after'));
   }
 
   clear(): void {
@@ -115,10 +118,15 @@ function referencedColumns(engine: Engine, parent: Table): number[] {
   engine.ready('serving');
   const children = engine.schema.catalog.placements.filter(([, { type }]) => type === 'partitioned');
   const references = children
-    .flatMap(([child]) => engine.sqlite.pragma(`main.foreign_key_list(${quoteName(child)})`) as { table: string; to: string | null }[])
+    .flatMap(
+      ([child]) =>
+        engine.sqlite.pragma(`main.foreign_key_list(${quoteName(child)})`) as { table: string; to: string | null }[],
+    )
     .filter(({ table }) => fold(table) === fold(parent.name));
   const primary = parent.declared.filter(({ pk }) => pk > 0).map(({ name }) => name);
-  const positions = references.flatMap(({ to }) => (to === null ? primary : [to]).map((name) => parent.positionOf(fold(name))));
+  const positions = references.flatMap(({ to }) =>
+    (to === null ? primary : [to]).map((name) => parent.positionOf(fold(name))),
+  );
   // A generated column has no position, and may follow from any other.
   return positions.includes(-1) ? [...parent.columns.keys()] : positions;
 }

@@ -5,9 +5,9 @@ import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { quoteName } from '../../sql/names.js';
-import { keyOrder, rangesAfter } from './key-ranges.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { Engine, ShardIdentity } from './engine.js';
+import { keyOrder, rangesAfter } from './key-ranges.js';
 import { isVirtual, readSchemaRows, type SchemaRow, SEQUENCES } from './schema.js';
 import { RESERVED } from './sql-text.js';
 import type { Table } from './table.js';
@@ -56,7 +56,11 @@ export function readLabel(sqlite: Database, database: string, identity: ShardIde
 }
 
 /** Copies a file into a new engine, a few milliseconds at a time. Returns its attachment. */
-export function* copyIn(engine: Engine, path: string, identity: ShardIdentity): Generator<void, Uint8Array | undefined> {
+export function* copyIn(
+  engine: Engine,
+  path: string,
+  identity: ShardIdentity,
+): Generator<void, Uint8Array | undefined> {
   const { sqlite, connection } = engine;
   sqlite.prepare('ATTACH ? AS file').run(path);
   const label = readLabel(sqlite, 'file', identity);
@@ -85,7 +89,9 @@ export function* copyIn(engine: Engine, path: string, identity: ShardIdentity): 
 function createObject(sqlite: Database, row: SchemaRow): void {
   if (row.sql === null) return;
   if (row.name === SEQUENCES) {
-    sqlite.exec(`CREATE TABLE ${RESERVED}counted (id INTEGER PRIMARY KEY AUTOINCREMENT); DROP TABLE ${RESERVED}counted`);
+    sqlite.exec(
+      `CREATE TABLE ${RESERVED}counted (id INTEGER PRIMARY KEY AUTOINCREMENT); DROP TABLE ${RESERVED}counted`,
+    );
   } else if (row.rootPage > 0) {
     sqlite.exec(row.sql);
   } else {
@@ -108,7 +114,9 @@ function* copyRows({ sqlite, connection }: Engine, table: Table): Generator<void
       const last = sqlite.prepare<[], ExactValue[]>(findLast).raw().safeIntegers().get();
       let left = rows;
       for (const { where, params } of rangesAfter(table.keyParts, last)) {
-        left -= sqlite.prepare(`${copy} WHERE ${where} ORDER BY ${keyOrder(table.keyParts)} LIMIT ${left}`).run(...params).changes;
+        left -= sqlite
+          .prepare(`${copy} WHERE ${where} ORDER BY ${keyOrder(table.keyParts)} LIMIT ${left}`)
+          .run(...params).changes;
       }
       more = left === 0;
     });

@@ -15,6 +15,7 @@ export class Connection {
   schemaTouched = false;
   readonly #verbs = new Map<Verb, Statement>();
   readonly #pageLimit: number;
+  #lifted = false;
 
   constructor(path: string, shardBytes: number) {
     this.sqlite = new Sqlite(path);
@@ -88,13 +89,14 @@ export class Connection {
   }
 
   withoutSizeLimit(steps: () => void): void {
-    const limit = this.setting('max_page_count');
-    if (limit === MAX_PAGES) return steps();
+    const limit = this.#lifted ? MAX_PAGES : this.#pageLimit;
+    this.#lifted = true;
     this.sqlite.exec(`PRAGMA max_page_count = ${MAX_PAGES}`);
     try {
       steps();
     } finally {
-      this.sqlite.exec(`PRAGMA max_page_count = ${this.#pageLimit}`);
+      this.#lifted = limit === MAX_PAGES;
+      this.sqlite.exec(`PRAGMA max_page_count = ${limit}`);
     }
   }
 

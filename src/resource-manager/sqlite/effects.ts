@@ -4,7 +4,7 @@
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold, quoteName } from '../../sql/names.js';
-import { noTemporarySchema, unsupported } from './errors.js';
+import { noTemporarySchema } from './errors.js';
 import type { Instruction } from './query.js';
 import { type Schema, SEQUENCES } from './schema.js';
 import { RESERVED, type SqlText } from './sql-text.js';
@@ -13,14 +13,14 @@ import type { Footprint } from './work.js';
 
 export interface Effects {
   readonly footprint: Footprint;
-  /** With the shadow tables of virtual ones. */
   readonly written: readonly Table[];
+  /** Those of the virtual tables that it writes. */
+  readonly shadows: readonly Table[];
   /** The columns that it sets, if its events can be captured directly. */
   readonly directColumns: readonly number[] | undefined;
   readonly mayReplace: boolean;
   /** The tables whose rows of sqlite_sequence it can change. None listed means all. */
   readonly sequences: readonly string[] | undefined;
-  readonly writesVirtual: boolean;
   /** It writes a table itself, and not through a view's triggers. */
   readonly countsChanges: boolean;
   readonly insertsRowids: boolean;
@@ -47,7 +47,8 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
     .flatMap((row) => (row.type === 'table' ? (schema.table(row.name) ?? []) : []));
   const pure = seen.virtualReads.size === 0 ? [] : PURE_MODULES.map((name) => handleOf(sqlite, name));
   // What a virtual table or a pragma reads does not show in the program.
-  const opaque = virtual || text.word(0) === 'PRAGMA' || [...seen.virtualReads].some((handle) => !pure.includes(handle));
+  const opaque =
+    virtual || text.word(0) === 'PRAGMA' || [...seen.virtualReads].some((handle) => !pure.includes(handle));
 
   const texts = [text, ...tables.map((table) => table.text)];
   const nested = seen.nested || (tables.length > 0 && seen.target === undefined);
@@ -64,11 +65,11 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
       writes: [...seen.writes, ...virtualWrites],
       exclusive: opaque || direct || seen.deferred,
     },
-    written: [...tables, ...shadows],
+    written: tables,
+    shadows,
     directColumns: isDirect ? (columns ?? []) : undefined,
     mayReplace,
     sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,
-    writesVirtual: virtual,
     countsChanges: seen.target !== undefined,
     insertsRowids: inserts && seen.target !== undefined && schema.table(seen.target)?.rowid !== 'none',
     readsLastRowid: seen.lastRowid,
@@ -111,8 +112,6 @@ function scan(schema: Schema, program: readonly Instruction[]) {
       seen.nested ||= programs > 1 && !p4?.startsWith(`-- TRIGGER ${RESERVED}`);
     } else if (opcode === 'Function' || opcode === 'PureFunc') {
       seen.lastRowid ||= p4.startsWith('last_insert_rowid(');
-      // It rewrites an FTS4 index from within a SELECT.
-      if (p4.startsWith('optimize(')) throw unsupported("Use INSERT INTO t (t) VALUES ('optimize') for optimize().");
     }
   }
   return seen;
@@ -130,7 +129,9 @@ function handleOf(sqlite: Database, table: string): string {
 
 /** AUTOINCREMENT opens the table too, under the lock of the table that it counts for. */
 function namesSequences(schema: Schema, text: SqlText): boolean {
-  const inObjects = schema.rows.some(({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''));
+  const inObjects = schema.rows.some(
+    ({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''),
+  );
   return inObjects || text.mentions(SEQUENCES);
 }
 
@@ -142,7 +143,8 @@ function replaces(text: SqlText): boolean {
 function assignedNames(text: SqlText): string[] {
   const names: string[] = [];
   const endsClause = (word: string, index: number): boolean =>
-    ['WHERE', 'RETURNING', 'ORDER', 'LIMIT', 'ON'].includes(word) || (word === 'FROM' && text.word(index - 1) !== 'DISTINCT');
+    ['WHERE', 'RETURNING', 'ORDER', 'LIMIT', 'ON'].includes(word) ||
+    (word === 'FROM' && text.word(index - 1) !== 'DISTINCT');
   for (let set = text.words.indexOf('SET'); set >= 0; set = text.words.indexOf('SET', set + 1)) {
     let at = set;
     do {

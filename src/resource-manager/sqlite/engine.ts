@@ -18,6 +18,7 @@ import { Probes } from './probes.js';
 import { defineRowidFunctions, startCounting } from './rowids.js';
 import { objectsOf, readSchemaRows, Schema } from './schema.js';
 import { Sequences } from './sequences.js';
+import { ShadowCapture } from './shadow-capture.js';
 import { RESERVED } from './sql-text.js';
 import { Statements } from './statements.js';
 import type { Table } from './table.js';
@@ -38,6 +39,7 @@ export class Engine {
   readonly probes: Probes;
   readonly cascade: Cascade;
   readonly sequences: Sequences;
+  readonly shadows = new ShadowCapture(this);
   readonly statements = new Statements(this);
   /** Behind the live schema's while a transaction that changed it is undecided. */
   committedCatalog: Catalog;
@@ -115,6 +117,7 @@ export class Engine {
   discardCompiled(): void {
     this.statements.clear();
     this.cascade.clear();
+    this.shadows.clear();
     this.triggers.clear();
   }
 
@@ -122,7 +125,8 @@ export class Engine {
     const { catalog, rows, floors } = this.#schema;
     const table = this.#schema.table(name);
     if (table === undefined || table.shadow) {
-      if (!rows.some((row) => fold(row.name) === fold(name))) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+      if (!rows.some((row) => fold(row.name) === fold(name)))
+        throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
       throw unsupported(`${name} is no ordinary table, so it cannot be placed. Place the tables that hold its rows.`);
     }
     let spelled = placement;

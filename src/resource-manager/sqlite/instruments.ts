@@ -9,6 +9,7 @@ import type { Connection } from './connection.js';
 import type { LoopGuard } from './loop-guard.js';
 import { supplyRowids } from './rowids.js';
 import type { Schema, SchemaRow } from './schema.js';
+import { failInsteadOfAbort } from './shadow-capture.js';
 import { RESERVED, SqlText } from './sql-text.js';
 
 /**
@@ -103,6 +104,11 @@ export class Instruments {
   }
 
   #edit(schema: Schema, row: SchemaRow, sql: string, mode: SchemaMode): string | undefined {
+    if (row.shadow && row.type === 'table' && mode !== 'inert') {
+      const text = new SqlText(sql);
+      failInsteadOfAbort(text);
+      return text.toString();
+    }
     const unlinks = mode !== 'serving' && row.type === 'table' && row.rootPage > 0 && /references/i.test(sql);
     if (!unlinks && row.type !== 'trigger' && (row.type !== 'view' || mode === 'inert')) return undefined;
     const text = new SqlText(sql);

@@ -10,6 +10,7 @@
 //   schema     a statement that changes the schema or the header
 //   place      a table's name, and its placement as JSON
 //   reserve    an id
+//   erase      the key of a row that need not exist
 //
 // What undoes a record is a record too.
 
@@ -20,7 +21,16 @@ import type { Row, Table } from './table.js';
 
 export const CHANGES_FORMAT = 1;
 
-export const RECORD = { insert: 0, delete: 1, update: 2, sequences: 3, schema: 4, place: 5, reserve: 6 } as const;
+export const RECORD = {
+  insert: 0,
+  delete: 1,
+  update: 2,
+  sequences: 3,
+  schema: 4,
+  place: 5,
+  reserve: 6,
+  erase: 7,
+} as const;
 
 export const RECORD_TYPES = 8;
 
@@ -72,6 +82,13 @@ export class Journal {
   delete(table: Table, row: Row): void {
     writeDelete(this.#changes, table, row);
     if (this.keepsUndo) writeInsert(this.#undoRecord(), table, row);
+  }
+
+  /** Whatever was under the key, this is there now. It cannot be undone. */
+  put(table: Table, key: Row, row: Row | undefined): void {
+    this.#changes.count(table.index * RECORD_TYPES + RECORD.erase);
+    for (const value of key) this.#changes.value(value);
+    if (row !== undefined) writeInsert(this.#changes, table, row);
   }
 
   /** `values` holds the old and the new value of each of `columns` in turn, and then the key. */

@@ -104,7 +104,10 @@ export class Query {
 
   #explain(sqlite: Database, text: SqlText): Instruction[] {
     const explained = sqlite.prepare<null[], Instruction>(`EXPLAIN ${text}`);
-    return explained.raw(true).safeIntegers(false).all(...this.#order.map(() => null));
+    return explained
+      .raw(true)
+      .safeIntegers(false)
+      .all(...this.#order.map(() => null));
   }
 
   #bind(params: readonly Value[], exact: boolean): Value[] {
@@ -114,7 +117,9 @@ export class Query {
     return this.#order.map((index) => {
       const value = params[index] ?? null;
       if (typeof value !== 'number') return checkRange(value);
-      return !exact && Number.isInteger(value) && value < INTEGER_RANGE && value >= -INTEGER_RANGE ? BigInt(value) : value;
+      return !exact && Number.isInteger(value) && value < INTEGER_RANGE && value >= -INTEGER_RANGE
+        ? BigInt(value)
+        : value;
     });
   }
 }

@@ -57,22 +57,35 @@ function applyRecord(engine: Engine, reader: ByteReader): void {
   const index = Math.floor(head / RECORD_TYPES);
   switch (head % RECORD_TYPES) {
     case RECORD.insert:
-      return applyInsert(engine.schema.at(index), reader);
+      applyInsert(engine.schema.at(index), reader);
+      break;
     case RECORD.delete:
-      return applyDelete(engine.schema.at(index), reader);
+      invariant(applyDelete(engine.schema.at(index), reader), 'a deleted row exists');
+      break;
+    case RECORD.erase:
+      applyDelete(engine.schema.at(index), reader);
+      break;
     case RECORD.update:
-      return applyUpdate(engine.schema.at(index), reader);
+      applyUpdate(engine.schema.at(index), reader);
+      break;
     case RECORD.sequences: {
       const names = Array.from({ length: reader.count() }, () => reader.text());
-      return engine.sequences.write(names, Array.from({ length: reader.count() }, () => reader.values(3)));
+      engine.sequences.write(
+        names,
+        Array.from({ length: reader.count() }, () => reader.values(3)),
+      );
+      break;
     }
     case RECORD.schema:
-      return applySchema(engine, reader.text());
+      applySchema(engine, reader.text());
+      break;
     case RECORD.place:
       engine.place(reader.text(), JSON.parse(reader.text()));
-      return engine.ready('inert');
+      engine.ready('inert');
+      break;
     case RECORD.reserve:
-      return engine.schema.reserve(engine.schema.at(index), BigInt(String(reader.value())));
+      engine.schema.reserve(engine.schema.at(index), BigInt(String(reader.value())));
+      break;
     default:
       invariant(false, 'changes hold known records');
   }
@@ -84,9 +97,9 @@ function applyInsert(table: Table, reader: ByteReader): void {
   table.noteRowid(row[table.key[0] ?? 0]);
 }
 
-function applyDelete(table: Table, reader: ByteReader): void {
+function applyDelete(table: Table, reader: ByteReader): boolean {
   const { changes } = table.statement('delete', () => table.deleteSql()).run(...reader.values(table.key.length));
-  invariant(changes === 1, 'a deleted row exists');
+  return changes === 1;
 }
 
 function applyUpdate(table: Table, reader: ByteReader): void {
@@ -97,7 +110,9 @@ function applyUpdate(table: Table, reader: ByteReader): void {
     values.push(reader.value());
   }
   for (let part = 0; part < table.key.length; part += 1) values.push(reader.value());
-  const { changes } = table.statement(String.fromCharCode(0, ...positions), () => table.updateSql(positions)).run(...values);
+  const { changes } = table
+    .statement(String.fromCharCode(0, ...positions), () => table.updateSql(positions))
+    .run(...values);
   invariant(changes === 1, 'an updated row exists');
 }
 

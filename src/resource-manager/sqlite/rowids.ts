@@ -22,7 +22,7 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
     const { catalog } = schema();
     const highest = table.highestRowid ?? MAX_ROWID;
     for (let id = highest + 1n; id <= MAX_ROWID && id - highest <= MAX_CANDIDATES; id += 1n) {
-      if (table.rowid === 'hidden' || shardOf(keyOf(id), catalog) === shard) return id;
+      if (shardOf(keyOf(id), catalog) === shard) return id;
     }
     throw new SprintError('SQLITE_FULL', `The ids of ${table.name} are too large to go on from. Give each row its id.`);
   };
@@ -40,7 +40,11 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
 export function startCounting(sqlite: Database, schema: Schema, table: Table): void {
   if (table.placement !== 'partitioned' || table.rowid === 'none' || table.highestRowid !== undefined) return;
   const highest = (sql: string, ...params: string[]): ExactValue =>
-    sqlite.prepare(sql).pluck().safeIntegers(true).get(...params) as ExactValue;
+    sqlite
+      .prepare(sql)
+      .pluck()
+      .safeIntegers(true)
+      .get(...params) as ExactValue;
   table.highestRowid = schema.floors.get(table.name) ?? 0n;
   table.noteRowid(highest(`SELECT max(${table.keyOf(table.list())}) FROM ${table.reference}`));
   if (table.text.words.includes('AUTOINCREMENT')) {
@@ -83,7 +87,10 @@ function editInsert(text: SqlText, table: Table, afterName: number): void {
   if (given < 0 && listed) text.wrap([source - 1, source], `, ${rowidName}`, '');
   if (given < 0 && !listed) text.append(afterName - 1, ` (${table.list().slice(1)}, ${rowidName})`);
 
-  const end = text.find(source, (word, at) => word === 'RETURNING' || (word === 'ON' && text.word(at + 1) === 'CONFLICT'));
+  const end = text.find(
+    source,
+    (word, at) => word === 'RETURNING' || (word === 'ON' && text.word(at + 1) === 'CONFLICT'),
+  );
   if (text.word(source) === 'VALUES' && text.next(source + 1) === end) {
     const value = text.items(source + 1)[given];
     if (value === undefined) text.wrap([end - 1, end], `, ${peek}`, '');

@@ -51,15 +51,24 @@ function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: Schema
   const dropped = schema.table(text.name(text.find(0, () => false) - 1));
   prepare(sqlite, text.sql);
   const program = sqlite.prepare<[], Instruction>(`EXPLAIN ${text.sql}`).raw().all();
-  if (dropped === undefined || !program.some(([, opcode]) => opcode === 'FkIfZero' || opcode === 'Program' || opcode === 'FkCounter')) {
+  if (
+    dropped === undefined ||
+    !program.some(([, opcode]) => opcode === 'FkIfZero' || opcode === 'Program' || opcode === 'FkCounter')
+  ) {
     engine.define(text.sql, () => sqlite.exec(text.sql));
     return;
   }
-  const all = effectsOf(sqlite, schema, text, program.filter(([, opcode, , , p3]) => !opcode.startsWith('Open') || p3 === 0));
+  const all = effectsOf(
+    sqlite,
+    schema,
+    text,
+    program.filter(([, opcode, , , p3]) => !opcode.startsWith('Open') || p3 === 0),
+  );
   const written = all.written.filter((table) => table !== dropped);
   const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
   const effects = { ...all, written, sequences: counted.length > 0 ? counted : undefined };
   for (const table of written) engine.watch(table, undefined);
+  for (const table of effects.shadows) engine.shadows.watch(table);
   engine.ready(mode);
   const touched = new TouchedRows();
   engine.define(text.sql, () =>
@@ -92,5 +101,7 @@ function createFromQuery(
   journal.schema(made.sql);
   const { query, effects } = compile(engine, new SqlText(`INSERT INTO ${quoteName(made.name)} ${select}`), mode);
   engine.ready(mode);
-  captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () => query.run(params, exact));
+  captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () =>
+    query.run(params, exact),
+  );
 }

@@ -15,7 +15,11 @@ export class Sequences {
   /** The rows for these tables, or all rows if none is named. */
   read(names: readonly string[]): Row[] {
     const select = 'SELECT rowid, name, seq FROM main.sqlite_sequence';
-    const rows = (sql: string, ...params: string[]): Row[] => this.#prepared(sql).raw().safeIntegers().all(...params);
+    const rows = (sql: string, ...params: string[]): Row[] =>
+      this.#prepared(sql)
+        .raw()
+        .safeIntegers()
+        .all(...params);
     return names.length === 0 ? rows(select) : names.flatMap((name) => rows(`${select} WHERE name = ?`, name));
   }
 

@@ -2,6 +2,7 @@
 
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
 import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
 import { changesOf, tableOf, writeRows } from './apply.js';
@@ -38,6 +39,10 @@ export class ShardWork implements Work {
     this.#engine = engine;
     this.#alone = kind === 'instant';
     this.foreignKeys = foreignKeys;
+  }
+
+  get catalog(): Catalog {
+    return this.#engine.schema.catalog;
   }
 
   footprint(operation: Operation): Footprint {
@@ -112,33 +117,39 @@ export class ShardWork implements Work {
     return this.#scope;
   }
 
-  #dispatch(operation: Operation): OperationResult | void {
+  #dispatch(operation: Operation): OperationResult | undefined {
     switch (operation.type) {
       case 'statement':
         return this.#onStatement(operation);
       case 'apply':
-        return this.#onApply(operation);
+        this.#onApply(operation);
+        return undefined;
       case 'place':
         this.#takeShard();
         this.#engine.place(operation.table, operation.placement);
-        return this.#undo.journal.place(operation.table, operation.placement);
+        this.#undo.journal.place(operation.table, operation.placement);
+        return undefined;
       case 'reserve': {
         const table = tableOf(this.#engine, operation);
         this.#engine.schema.reserve(table, checkRange(operation.id));
-        return this.#undo.journal.reserve(table, operation.id);
+        this.#undo.journal.reserve(table, operation.id);
+        return undefined;
       }
       case 'savepoint':
-        return this.#undo.save();
+        this.#undo.save();
+        return undefined;
       case 'release':
-        return this.#undo.release();
+        this.#undo.release();
+        return undefined;
       case 'rollback':
-        return this.#undo.rollBackToSavepoint();
+        this.#undo.rollBackToSavepoint();
+        return undefined;
       default:
         return unreachable(operation);
     }
   }
 
-  #onStatement(operation: StatementOperation): OperationResult | void {
+  #onStatement(operation: StatementOperation): OperationResult | undefined {
     const engine = this.#engine;
     const statement = engine.statements.get(operation.sql, this.foreignKeys);
     switch (statement.kind) {
@@ -148,15 +159,18 @@ export class ShardWork implements Work {
         this.#takeShard();
         // Dropping a table deletes its rows first, and their children may be checked only at the end.
         this.#mayDefer ||= statement.text.word(0) === 'DROP';
-        return this.#atomically(() => changeSchema(engine, this.#undo.journal, statement.text, operation, this.foreignKeys));
+        this.#atomically(() => changeSchema(engine, this.#undo.journal, statement.text, operation, this.foreignKeys));
+        return undefined;
       case 'header':
         this.#takeShard();
         engine.sqlite.exec(statement.sql);
-        return this.#undo.journal.schema(statement.sql);
+        this.#undo.journal.schema(statement.sql);
+        return undefined;
       case 'deferForeignKeys':
         this.#takeShard();
         this.#mayDefer = true;
-        return this.#undo.deferForeignKeys();
+        this.#undo.deferForeignKeys();
+        return undefined;
       default:
         return undefined;
     }
@@ -192,7 +206,12 @@ export class ShardWork implements Work {
     counters.changes = changes;
     counters.totalChanges += changes;
     counters.lastRowid = inserted ?? counters.lastRowid;
-    const result = { columns: query.columns, rows, changes, lastInsertRowid: inserted === undefined ? 0 : narrow(inserted) };
+    const result = {
+      columns: query.columns,
+      rows,
+      changes,
+      lastInsertRowid: inserted === undefined ? 0 : narrow(inserted),
+    };
     return images ? { ...result, images: touched?.images() ?? [] } : result;
   }
 
@@ -200,12 +219,19 @@ export class ShardWork implements Work {
     const engine = this.#engine;
     const changes = changesOf(engine, operation);
     const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changes);
-    if (plan) return this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
+    if (plan) {
+      this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
+      return;
+    }
 
     const written = [...new Set(changes.map(({ table }) => table))];
     for (const table of written) engine.watch(table, []);
     const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
-    const effects = { written, sequences: counted.length > 0 ? counted : undefined, mayReplace: false, writesVirtual: false };
+    const effects = {
+      sequences: counted.length > 0 ? counted : undefined,
+      mayReplace: false,
+      shadows: [],
+    };
     const write = (): void => captured(engine, this.#undo.journal, effects, undefined, () => writeRows(changes));
     engine.instruments.firing = 'none';
     try {

@@ -57,5 +57,6 @@ export function compile(engine: Engine, text: SqlText, mode: SchemaMode): DataSt
   const query = new Query(sqlite, text, guard, { limits, inspect });
   const effects = effectsOf(sqlite, schema, text, program);
   for (const table of effects.written) engine.watch(table, effects.directColumns);
+  for (const table of effects.shadows) engine.shadows.watch(table);
   return { kind: 'data', query, effects, mode };
 }

@@ -87,7 +87,11 @@ export class Table {
     this.columns = this.rowid === 'hidden' ? [this.#rowidName(), ...stored] : stored;
     const parts = primary?.holdsRows ? primary.parts : [{ name: id ?? this.columns[0], coll: 'BINARY', desc: 0 }];
     this.key = parts.map((part) => this.columns.indexOf(part.name ?? ''));
-    this.keyParts = parts.map(({ name, coll, desc }) => ({ name: name ?? '', collation: coll, descending: desc === 1 }));
+    this.keyParts = parts.map(({ name, coll, desc }) => ({
+      name: name ?? '',
+      collation: coll,
+      descending: desc === 1,
+    }));
     this.logsSequence = this.placement !== 'partitioned' && this.text.words.includes('AUTOINCREMENT');
     this.entangled = this.#findEntangled();
   }
@@ -160,7 +164,8 @@ export class Table {
     const generated = this.declared.some(({ hidden }) => hidden !== 0);
     const indexes = this.indexes.filter(({ unique, text }) => unique || text !== undefined);
     const isEntangled = (column: string): boolean =>
-      generated || indexes.some(({ parts, text }) => text?.mentions(fold(column)) ?? parts.some(({ name }) => name === column));
+      generated ||
+      indexes.some(({ parts, text }) => text?.mentions(fold(column)) ?? parts.some(({ name }) => name === column));
     return new Set([...this.key, ...this.columns.flatMap((column, position) => (isEntangled(column) ? position : []))]);
   }
 }

@@ -67,7 +67,11 @@ export class TouchedRows {
         // Under NOCASE the key 'a' also finds the row 'A', which has a slot of its own.
         slot.after = row && identityOf(table.keyOf(row)) === identity ? row : undefined;
       }
-      record(journal, table, [...slots.values()].filter(({ before, after }) => !sameRow(before, after)));
+      record(
+        journal,
+        table,
+        [...slots.values()].filter(({ before, after }) => !sameRow(before, after)),
+      );
     }
   }
 
@@ -78,12 +82,13 @@ export class TouchedRows {
       const rows: TableImages['rows'] = [];
       for (const slot of slots.values()) {
         const after = successors.get(slot);
-        if (slot.before && !sameRow(slot.before, after)) rows.push({ before: [...slot.before], after: after && [...after] });
+        if (slot.before && !sameRow(slot.before, after))
+          rows.push({ before: [...slot.before], after: after && [...after] });
       }
       for (const { origin, after } of slots.values()) {
         if (after && origin === undefined) rows.push({ after: [...after] });
       }
-      return rows.length === 0 || table.shadow ? [] : { table: table.name, columns: [...table.columns], rows };
+      return rows.length === 0 ? [] : { table: table.name, columns: [...table.columns], rows };
     });
   }
 }
@@ -116,6 +121,8 @@ function sameRow(a: Row | undefined, b: Row | undefined): boolean {
 function identityOf(key: Row): unknown {
   if (key.length === 1 && typeof key[0] === 'bigint') return key[0];
   const spell = (value: Row[number]): string =>
-    value instanceof Uint8Array ? Buffer.from(value).toString('hex') : `${typeof value} ${Object.is(value, -0) ? '-0' : value}`;
+    value instanceof Uint8Array
+      ? Buffer.from(value).toString('hex')
+      : `${typeof value} ${Object.is(value, -0) ? '-0' : value}`;
   return JSON.stringify(key.map(spell));
 }

@@ -1,6 +1,7 @@
 // One transaction's work on a shard's SQLite. It only executes: the caller holds the locks that each
 // footprint names. Bad input throws a SprintError, and anything else thrown is a bug.
 
+import type { Catalog } from '../../sql/catalog.js';
 import type { Operation, OperationResult } from '../operations.js';
 
 /** The tables that an operation can touch, through views, triggers and foreign keys, by their catalog names. */
@@ -18,6 +19,8 @@ export interface Footprint {
 export type WorkKind = 'instant' | 'open';
 
 export interface Work {
+  /** With this work's own changes. */
+  readonly catalog: Catalog;
   /** The client's `PRAGMA foreign_keys`. It may change between operations. */
   foreignKeys: boolean;
   /** Compiles against the live schema, so the caller already holds the shard, at least shared. */

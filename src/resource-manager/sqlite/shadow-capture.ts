@@ -1,0 +1,87 @@
+// Captures what virtual tables write to their shadow tables. They are written only inside a SQLite
+// transaction that has the shard to itself, so the keys are enough: no before-image is needed.
+//
+// A trigger there must not call a function, nor may its table have a constraint that aborts. Either makes
+// SQLite open a savepoint for FTS5's own statement, a savepoint makes FTS5 flush, and the flush runs that
+// statement again, until the stack overflows. So the triggers only put keys into a temporary table.
+
+import type { ExactValue } from '../../sql/values.js';
+import type { Engine } from './engine.js';
+import type { Journal } from './journal.js';
+import { limitError } from './limits.js';
+import type { SqlText } from './sql-text.js';
+import type { Table } from './table.js';
+
+/** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
+const FTS5_STRUCTURE = [10n];
+
+export class ShadowCapture {
+  readonly #engine: Engine;
+  /** For each watched table, the name of the table that its keys go to. */
+  readonly #logs = new Map<Table, string>();
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+  }
+
+  clear(): void {
+    this.#logs.clear();
+  }
+
+  watch(table: Table): void {
+    if (isSettings(table) || this.#logs.has(table)) return;
+    const { triggers } = this.#engine;
+    const log = triggers.want((name) => `CREATE TEMP TABLE ${name} (${table.key.map((_, part) => `k${part}`)})`);
+    this.#logs.set(table, log);
+    for (const event of ['INSERT', 'UPDATE', 'DELETE']) {
+      const body = `INSERT INTO ${log} VALUES (${table.keyOf(table.list(event === 'DELETE' ? 'old.' : 'new.'))})`;
+      triggers.want((name) => `CREATE TEMP TRIGGER ${name} AFTER ${event} ON ${table.reference} BEGIN ${body}; END`);
+    }
+  }
+
+  /** Comes before a statement. What it returns comes after, and records what the statement kept. */
+  start(tables: readonly Table[]): (journal: Journal) => void {
+    const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
+    return (journal) => {
+      const { connection, sqlite, schema, limits } = this.#engine;
+      // A savepoint makes a virtual table write out what it has buffered.
+      connection.withoutSizeLimit(() => sqlite.exec('SAVEPOINT flush; RELEASE flush'));
+      for (const [table, log] of this.#logs) {
+        if (!tables.includes(table)) continue;
+        for (const key of table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all()) {
+          journal.put(table, key, table.read(key));
+          if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
+        }
+        table.statement(`clear ${log}`, () => `DELETE FROM temp.${log}`).run();
+      }
+      for (const [table, before] of settings) {
+        const rows = rowsOf(table);
+        const data = schema.table(table.name.replace(/config$/, 'data'));
+        if (String(rows) === before || data === undefined) continue;
+        for (const row of rows) journal.put(table, table.keyOf(row), row);
+        journal.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
+      }
+    };
+  }
+}
+
+/** Edits a shadow table's definition so that its constraints fail rather than abort. For one row, that is the same. */
+export function failInsteadOfAbort(text: SqlText): void {
+  const key = text.words.indexOf('KEY');
+  if (key < 0) return;
+  const listed = text.word(key + 1) === '(';
+  text.append(listed ? text.next(key + 1) - 1 : key, ' ON CONFLICT FAIL');
+  for (const [column] of listed ? text.items(key + 1) : []) {
+    const definition = text.items(text.words.indexOf('(')).find(([start]) => text.name(start) === text.name(column));
+    if (definition) text.append(definition[1] - 1, ' NOT NULL ON CONFLICT FAIL');
+  }
+}
+
+/** FTS5's few settings, whose constraint cannot be kept from aborting. They are compared instead. */
+function isSettings(table: Table): boolean {
+  return table.name.endsWith('_config');
+}
+
+function rowsOf(table: Table): ExactValue[][] {
+  return table.statement('all', () => `SELECT ${table.list()} FROM ${table.reference}`).all();
+}
