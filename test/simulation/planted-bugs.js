@@ -1,0 +1,145 @@
+// Bugs to plant in the production classes from outside, to prove that the tests would notice them.
+// Each has `patches` of [object, method, replacement], where the replacement gets the original first,
+// and may have the `termination` that it applies to, and a `mix` under which seeds soon meet it.
+
+import { Seat } from '#src/consensus/log-node/seat.js';
+import { Acceptor } from '#src/consensus/paxos/acceptor.js';
+import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
+import { CoordinatedIncarnation } from '#src/log-service/coordinated/coordinated-incarnation.js';
+import { Ledger } from '#src/log-service/coordinated/ledger.js';
+import { Fences } from '#src/log-service/fences.js';
+import { Inquiry } from '#src/log-service/uncoordinated/inquiry.js';
+import { PoolIncarnation } from '#src/log-service/uncoordinated/pool-incarnation.js';
+import { PoolReplay } from '#src/log-service/uncoordinated/pool-replay.js';
+import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
+import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
+import { HostedShard } from '#src/resource-manager/recovery/hosted-shard.js';
+import { RequestTable } from '#src/resource-manager/request-table.js';
+import { Termination } from '#src/resource-manager/termination.js';
+
+const gives = (value) => () => value;
+const nothing = () => {};
+
+export const BUGS = {
+  'reply-before-sync': {
+    patches: [
+      [
+        Seat.prototype,
+        'persistThenSend',
+        function (original, ...reply) {
+          this.send(...reply);
+          original(...reply);
+        },
+      ],
+    ],
+    mix: { faults: { blackout: 1 }, syncMs: [2, 10] },
+  },
+  'ignore-a-promise': {
+    patches: [[AcceptorLog.prototype, 'promise', nothing]],
+    mix: { faults: { partition: 1, zombie: 1, delay: 1 } },
+  },
+  'overrule-an-abort': {
+    termination: 'uncoordinated',
+    patches: [[Inquiry.prototype, 'isFor', gives(true)]],
+    mix: { faults: { crash: 1, clientCrash: 1 } },
+  },
+  'count-a-replaced-vote': {
+    termination: 'coordinated',
+    patches: [
+      [Ledger.prototype, 'isCurrent', gives(true)],
+      [
+        Ledger.prototype,
+        'isInSequence',
+        (inSequence, run, at) => run.incarnation < at.incarnation || inSequence(run, at),
+      ],
+    ],
+    mix: { faults: { zombie: 1 } },
+  },
+  'leave-the-window-open': {
+    termination: 'uncoordinated',
+    patches: [[PoolIncarnation.prototype, 'windowToClose', gives(1)]],
+    mix: { faults: { crash: 1, zombie: 1 } },
+  },
+  'replay-in-instance-order': {
+    termination: 'uncoordinated',
+    patches: [[PoolReplay.prototype, 'placeInOrder', (_, held) => held.length]],
+    mix: { faults: { crash: 1 } },
+  },
+  'release-locks-early': {
+    patches: [
+      [
+        LockManager.prototype,
+        'acquire',
+        function (acquire, owner, claim) {
+          if (claim.tables.some(({ write }) => !write)) this.release(owner);
+          return acquire(owner, claim);
+        },
+      ],
+    ],
+    mix: { episodes: 2, faults: { reset: 1 } },
+  },
+  'skip-the-read-fence': {
+    patches: [[Termination.prototype, 'fence', (_, done) => done()]],
+    mix: { faults: { zombie: 1 } },
+  },
+  'show-uncommitted-rows': {
+    patches: [[Fences.prototype, 'hasCommitted', gives(true)]],
+    mix: { faults: { blackout: 1 }, syncMs: [2, 10] },
+  },
+  'serve-before-settling': {
+    patches: [[HostedShard.prototype, 'isSettled', gives(true)]],
+    mix: { faults: { crash: 1, zombie: 1 } },
+  },
+  'run-a-retry-twice': {
+    patches: [[RequestTable.prototype, 'find', gives('new')]],
+    mix: { loss: 0.02, duplication: 0.03 },
+  },
+  'truncate-early': {
+    patches: [
+      [
+        Checkpointer.prototype,
+        'store',
+        (store, shard, copy, page, done) => {
+          // The checkpoint is still on its way to the archive when the log is cut.
+          store(shard, copy, page, nothing);
+          copy.finish(() => done({ sizeBytes: 0 }));
+        },
+      ],
+    ],
+    mix: { faults: { crash: 1 }, checkpointBytes: 2000 },
+  },
+  'vote-without-copying': {
+    patches: [
+      [
+        Acceptor.prototype,
+        'copyFrom',
+        (_, _source, done) => {
+          done();
+          return nothing;
+        },
+      ],
+    ],
+  },
+  'no-back-pressure': {
+    patches: [CoordinatedIncarnation, PoolIncarnation].map((type) => [type.prototype, 'congested', gives(false)]),
+  },
+};
+
+/** Runs `body` with the bug in place. Throws if what it patches is gone. */
+export async function withBug(name, body) {
+  const originals = BUGS[name].patches.map(([target, method, replacement]) => {
+    const original = Object.getOwnPropertyDescriptor(target, method);
+    if (!original) throw new Error(`Cannot plant ${name}: ${target.constructor.name} no longer has ${method}`);
+    const kind = original.get ? 'get' : 'value';
+    function patched(...args) {
+      return replacement.call(this, original[kind].bind(this), ...args);
+    }
+    Object.defineProperty(target, method, { ...original, [kind]: patched });
+    return [target, method, original];
+  });
+  try {
+    return await body();
+  } finally {
+    for (const original of originals) Object.defineProperty(...original);
+  }
+}

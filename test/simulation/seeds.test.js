@@ -1,0 +1,29 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { TERMINATIONS } from '../support/simulated-cluster.js';
+import { describeFailure, simulate } from './simulation.js';
+
+const SEEDS = 30;
+const PATHS = ['commits', 'aborts', 'lock_waits', 'checkpoints', 'leader_elections', 'decisions compared'];
+
+for (const termination of TERMINATIONS) {
+  test(`${termination}: ${SEEDS} seeds pass, and reach the paths that they are meant to`, async () => {
+    const reached = new Set();
+    for (let seed = 1; seed <= SEEDS; seed++) {
+      const { error, counts } = await simulate({ seed, termination });
+      if (error) assert.fail(describeFailure({ seed, termination }, error));
+      for (const path of Object.keys(counts)) reached.add(path);
+    }
+    assert.deepEqual(
+      PATHS.filter((path) => !reached.has(path)),
+      [],
+    );
+  });
+
+  test(`${termination}: a seed run twice gives the same trace, and another seed another`, async () => {
+    const run = (seed) => simulate({ seed, termination, overrides: { validate: true, checkpointBytes: 2000 } });
+    const [first, other, again] = [await run(1), await run(2), await run(1)];
+    assert.deepEqual(again, first);
+    assert.notEqual(other.traceHash, first.traceHash);
+  });
+}
