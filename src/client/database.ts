@@ -24,8 +24,6 @@ import { type ManualTransaction, ManualTransactionHandle, type Transaction, Tran
 export interface TransactionOptions extends TimeoutOptions {
   /** How often to run the callback again after a conflict. By default, until the deadline. */
   readonly retries?: number | undefined;
-  /** Sets `PRAGMA foreign_keys` for this transaction alone. */
-  readonly foreignKeys?: boolean | undefined;
 }
 
 export type BatchStatement = string | readonly [sql: string, params?: Parameters];
@@ -132,7 +130,7 @@ export class Database implements Queryable {
     options?: TransactionOptions,
   ): Promise<Result> {
     return this.#work(options, (deadlineMs) => {
-      checkOptions(options, ['timeoutMs', 'retries', 'foreignKeys'], 'db.transaction');
+      checkOptions(options, ['timeoutMs', 'retries'], 'db.transaction');
       const retries = options?.retries;
       if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.transaction takes a function.');
       if (retries !== undefined && !(typeof retries === 'number' && retries >= 0)) {
@@ -143,11 +141,7 @@ export class Database implements Queryable {
           const handle = new TransactionHandle(running, this.#manager.planner);
           return this.#scope.run(handle, () => callback(handle));
         },
-        {
-          deadlineMs,
-          retries,
-          foreignKeys: options?.foreignKeys === undefined ? undefined : Boolean(options.foreignKeys),
-        },
+        { deadlineMs, retries },
       );
     });
   }

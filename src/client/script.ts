@@ -7,7 +7,7 @@ import { splitScript } from '../sql/script.js';
 
 export type ScriptPart =
   | { readonly type: 'transaction'; readonly statements: string[]; readonly commits: boolean }
-  /** It has its effect only outside a transaction. */
+  /** Outside a transaction, it outlasts the script. */
   | { readonly type: 'pragma'; readonly sql: string };
 
 export function partsOf(script: string): ScriptPart[] {

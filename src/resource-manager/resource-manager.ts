@@ -301,7 +301,8 @@ export class ResourceManager {
   #runTurn(transaction: ShardTransaction, open: Open): void {
     const turn = open.progress;
     if ('type' in turn || !this.#steps.enter(transaction)) return;
-    const { groups, catalog, reserve } = turn.body;
+    const { groups, catalog, reserve, foreignKeys } = turn.body;
+    open.work.foreignKeys = foreignKeys;
     const stale = open.catalogChecked ? undefined : this.#staleness(catalog);
     open.catalogChecked ||= catalog !== null && stale === undefined;
     for (let steps = groups[turn.outputs.length]; steps !== undefined; steps = groups[turn.outputs.length]) {

@@ -89,7 +89,7 @@ export class StepRunner<Owner extends Runner> {
 
   #claim(work: Work, operation: Operation): Claim {
     const { reads, writes, exclusive } = work.footprint(operation);
-    const { partitioned } = this.#currentSchema();
+    const { partitioned } = this.#schemaOf(work);
     const keys = 'keys' in operation ? operation.keys : undefined;
     const tables: TableClaim[] = [];
     for (const table of writes) tables.push({ table, write: true, keys: partitioned.has(table) ? keys : undefined });
@@ -121,7 +121,7 @@ export class StepRunner<Owner extends Runner> {
     const args = decodeArguments(name, encoded);
     const key = keyOfCall(name, procedure, args);
     const { shard } = this.#replica;
-    const schema = this.#currentSchema();
+    const schema = this.#schemaOf(work);
     schema.confinement ??= new Confinement(schema.catalog, shard);
     const { confinement } = schema;
     const home = shardOf(key, schema.catalog);
@@ -149,12 +149,11 @@ export class StepRunner<Owner extends Runner> {
 
   #touchesPartitioned(work: Work, operation: Operation): boolean {
     const { reads, writes } = work.footprint(operation);
-    const { partitioned } = this.#currentSchema();
+    const { partitioned } = this.#schemaOf(work);
     return [...reads, ...writes].some((table) => partitioned.has(table));
   }
 
-  #currentSchema(): Schema {
-    const { catalog } = this.#replica.database;
+  #schemaOf({ catalog }: Work): Schema {
     if (this.#schema?.catalog !== catalog) {
       const tables = catalog.placements.filter(([, { type }]) => type === 'partitioned').map(([table]) => table);
       this.#schema = { catalog, partitioned: new Set(tables), confinement: undefined };

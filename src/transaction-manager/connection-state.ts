@@ -26,7 +26,11 @@ export function mayReadState(sql: string): boolean {
   return /last_insert_rowid|changes/i.test(sql);
 }
 
-export function foreignKeysResult(state: ConnectionState, control: Control & { verb: 'foreignKeys' }): StatementResult {
-  if (control.enabled !== undefined) return NO_RESULT;
-  return { ...NO_RESULT, columns: ['foreign_keys'], rows: [[Number(state.foreignKeys)]] };
+export function foreignKeysPragma(
+  state: ConnectionState,
+  { enabled }: Control & { verb: 'foreignKeys' },
+): StatementResult {
+  if (enabled === undefined) return { ...NO_RESULT, columns: ['foreign_keys'], rows: [[Number(state.foreignKeys)]] };
+  state.foreignKeys = enabled;
+  return NO_RESULT;
 }

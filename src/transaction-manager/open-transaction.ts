@@ -18,7 +18,7 @@ export interface Attempt {
   readonly deadlineMs: number;
   /** Known from the start to write nothing, so it needs no place in the log. */
   readonly readOnly: boolean;
-  readonly foreignKeys: boolean;
+  readonly state: { readonly foreignKeys: boolean };
   /** Runs once, when nothing more will be asked under the lane's name that matters. */
   readonly ended: (outcomeKnown: boolean) => void;
 }
@@ -90,7 +90,7 @@ export class OpenTransaction implements Watcher {
     if (this.#state.kind !== 'running') return Promise.reject(this.error ?? timedOut());
     const part = this.#parts.get(shard) ?? { shard, host: undefined, turns: 0, ticket: null, exchange: undefined };
     this.#parts.set(shard, part);
-    const { lane: client, ageMs, deadlineMs, readOnly, foreignKeys } = this.#attempt;
+    const { lane: client, ageMs, deadlineMs, readOnly, state } = this.#attempt;
     const reserve = !readOnly && this.#client.shards > 1;
     const turn = part.turns++;
     const body: Body = {
@@ -100,7 +100,7 @@ export class OpenTransaction implements Watcher {
       stampMs: 0,
       ageMs,
       catalog,
-      foreignKeys,
+      foreignKeys: state.foreignKeys,
       turn,
       groups,
       reserve,

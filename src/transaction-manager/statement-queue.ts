@@ -4,10 +4,9 @@
 import { type Output, rolledBack, type Step, type StepResult } from '../resource-manager/messages.js';
 import { unreachable } from '../runtime/invariant.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { refuseCascadingDrop } from '../sql/rebuild.js';
 import type { Parameters } from '../sql/values.js';
 import { errorOf } from './cluster-client.js';
-import { type ConnectionState, foreignKeysResult, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
+import { type ConnectionState, foreignKeysPragma, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
 import type { OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
 import type { Control, Route, StatementResult } from './route.js';
@@ -43,8 +42,6 @@ export class StatementQueue {
   #ready: Item[] = [];
   #arrived: Item[] = [];
   #running: Promise<void> | undefined;
-  /** The application has tried to turn foreign keys off, too late. */
-  #countsOnNoForeignKeys = false;
 
   constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState) {
     this.#transaction = transaction;
@@ -114,7 +111,6 @@ export class StatementQueue {
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
-      if (this.#countsOnNoForeignKeys) refuseCascadingDrop(task.sql, this.#session.catalog);
       route = this.#session.router.route(task.sql, task.params, this.#state);
     } catch (error) {
       return () => Promise.reject(error);
@@ -227,9 +223,8 @@ export class StatementQueue {
         await this.#session.rollBackTo(control.name);
         return NO_RESULT;
       case 'foreignKeys':
-        // As in SQLite, setting it inside a transaction does nothing.
-        if (control.enabled !== undefined) this.#countsOnNoForeignKeys = this.#state.foreignKeys && !control.enabled;
-        return foreignKeysResult(this.#state, control);
+        // SQLite would ignore it here, and a table rebuild that counts on it would delete the rows that refer to it.
+        return foreignKeysPragma(this.#state, control);
       case 'begin':
       case 'commit':
       case 'rollback':

@@ -9,7 +9,7 @@ import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter } from '../sql/values.js';
 import { ClusterClient, errorOf, timedOut } from './cluster-client.js';
-import { foreignKeysResult, mayReadState, newConnectionState, noteWrite } from './connection-state.js';
+import { foreignKeysPragma, mayReadState, newConnectionState, noteWrite } from './connection-state.js';
 import { FastPath, type Job } from './fast-path.js';
 import { Lanes } from './lanes.js';
 import { OpenTransaction } from './open-transaction.js';
@@ -37,7 +37,6 @@ export interface Terms {
   readonly deadlineMs: number;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
-  readonly foreignKeys?: boolean | undefined;
 }
 
 export interface Cluster {
@@ -161,16 +160,15 @@ export class TransactionManager {
     this.planner.close();
   }
 
-  #open(lane: string, ageMs: number, terms: Terms): Running {
-    const { deadlineMs, readOnly = false, foreignKeys = this.#state.foreignKeys } = terms;
-    const state = { ...this.#state, foreignKeys };
+  #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Terms): Running {
+    const state = { ...this.#state };
     const { totalChanges } = state;
     const transaction = new OpenTransaction(this.client, {
       lane,
       ageMs,
       deadlineMs,
       readOnly,
-      foreignKeys,
+      state,
       ended: (outcomeKnown) => this.#lanes.give(lane, outcomeKnown),
     });
     const statements = new StatementQueue(transaction, this.planner, state);
@@ -238,8 +236,7 @@ export class TransactionManager {
         'A Database runs many transactions at once, so BEGIN, COMMIT, ROLLBACK and savepoints cannot stand alone. Use db.transaction(async (tx) => …) or db.begin().',
       );
     }
-    this.#state.foreignKeys = control.enabled ?? this.#state.foreignKeys;
-    return foreignKeysResult(this.#state, control);
+    return foreignKeysPragma(this.#state, control);
   }
 
   #pickShard(): number {

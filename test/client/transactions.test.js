@@ -153,15 +153,14 @@ test('using db inside its own callback is refused, and a transaction is of no us
   assert.deepEqual(await balances(db), [101, 101, 100, 100]);
 });
 
-test('a table rebuild that counts on a pragma that came too late is refused', async (t) => {
+test('a table rebuild deletes no child row, inside a transaction or outside', async (t) => {
   const db = await openBank(t);
   await db.exec(`CREATE TABLE tag (note INTEGER REFERENCES note ON DELETE CASCADE);
     INSERT INTO note VALUES (1, 'a'); INSERT INTO tag VALUES (1)`);
   const rebuild = (tx) =>
     tx.exec(`PRAGMA foreign_keys = OFF; CREATE TABLE fresh (id INTEGER PRIMARY KEY, text TEXT NOT NULL);
       INSERT INTO fresh SELECT * FROM note; DROP TABLE note; ALTER TABLE fresh RENAME TO note; PRAGMA foreign_keys = ON`);
-  await assert.rejects(db.transaction(rebuild), { code: 'UNSUPPORTED', message: /rows of tag/ });
-  await db.transaction(rebuild, { foreignKeys: false });
+  await db.transaction(rebuild);
   await rebuild(db);
   assert.deepEqual((await db.query('SELECT * FROM tag')).rows, [{ note: 1 }]);
   await assert.rejects(db.query('INSERT INTO tag VALUES (2)'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });

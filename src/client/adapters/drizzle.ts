@@ -48,7 +48,7 @@ export function drizzle<Schema extends Record<string, unknown> = Record<string, 
 
 /**
  * Applies the migrations that drizzle-kit wrote, and records them as Drizzle's other drivers do. Each is
- * one transaction. One that turns foreign keys off runs without them, and they are checked at its end.
+ * one transaction. If it turns foreign keys off, they are checked at its end.
  */
 export async function migrate(
   orm: { readonly $client: Database },
@@ -62,17 +62,16 @@ export async function migrate(
   const latest = `SELECT max(created_at) AS createdAt FROM ${table}`;
   for (const { sql, hash, folderMillis } of readMigrationFiles(config)) {
     const statements = sql.flatMap((text) => splitScript(text));
-    const foreignKeys = statements.some(turnsForeignKeysOff) ? false : undefined;
     await database.transaction(
       async (tx) => {
         // Asked inside the transaction, so that two processes starting together apply it once.
         const { rows } = await tx.query<{ createdAt: number | null }>(latest);
         if ((rows[0]?.createdAt ?? -1) >= folderMillis) return;
         for (const statement of statements) await tx.query(statement);
-        if (foreignKeys === false) await checkForeignKeys(tx);
+        if (statements.some(turnsForeignKeysOff)) await checkForeignKeys(tx);
         await tx.query(`INSERT INTO ${table} (hash, created_at) VALUES (?, ?)`, [hash, folderMillis]);
       },
-      { foreignKeys, timeoutMs: config.timeoutMs },
+      { timeoutMs: config.timeoutMs },
     );
   }
 }
