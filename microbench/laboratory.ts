@@ -1,12 +1,10 @@
 // A private cluster under a profile, whose real traffic is counted while it is measured.
 
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { atExit } from '../src/runtime/process/at-exit.js';
 import { replaceFile } from '../src/runtime/process/files.js';
 import type { Measurement } from '../tpcc/harness/closed-loop.js';
+import { type Defer, temporaryFolder } from '../tpcc/harness/scoped.js';
 import { Testbed, type TestbedOptions } from '../tpcc/harness/testbed.js';
 import { CLIENT_MESSAGES, CONDITIONS_VERSION, type Conditions } from './emulation.js';
 import { PROFILES, type Profile } from './profiles.js';
@@ -52,11 +50,11 @@ export class Laboratory {
     this.#file = file;
   }
 
-  static async start(profile: Profile, options: TestbedOptions): Promise<Laboratory> {
+  static async start(defer: Defer, profile: Profile, options: TestbedOptions): Promise<Laboratory> {
     const { maxProposalBytes, instanceSyncMs } = PROFILES[profile];
-    const file = new ConditionsFile();
+    const file = new ConditionsFile(join(temporaryFolder(defer), 'conditions.json'));
     const wrap = { module: new URL('./emulation.js', import.meta.url).href, options: { path: file.path } };
-    const testbed = await Testbed.start({ ...options, settings: { ...options.settings, maxProposalBytes }, wrap });
+    const testbed = await Testbed.start(defer, { ...options, settings: { ...options.settings, maxProposalBytes }, wrap });
     return new Laboratory(testbed, { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs }, file);
   }
 
@@ -92,11 +90,6 @@ export class Laboratory {
     return { ...result, perTransaction };
   }
 
-  async stop(): Promise<void> {
-    await this.testbed.stop();
-    this.#file.remove();
-  }
-
   async #during<Result>(run: () => Promise<Result>): Promise<{ result: Result; traffic: Traffic; elapsedMs: number }> {
     const before = await this.#traffic();
     const startMs = performance.now();
@@ -120,12 +113,11 @@ export class Laboratory {
 }
 
 class ConditionsFile {
-  readonly #folder = mkdtempSync(join(tmpdir(), 'sprintdb-emulation-'));
-  readonly path = join(this.#folder, 'conditions.json');
-  readonly remove = atExit(() => rmSync(this.#folder, { recursive: true, force: true }));
+  readonly path: string;
   #version = 0;
 
-  constructor() {
+  constructor(path: string) {
+    this.path = path;
     this.write(REAL);
   }
 

@@ -3,6 +3,7 @@
 import { SprintError } from 'sprintdb';
 import { counted, figure, table } from '../tpcc/harness/figures.js';
 import { say, update } from '../tpcc/harness/progress.js';
+import { scoped } from '../tpcc/harness/scoped.js';
 import type { Termination, TestbedOptions } from '../tpcc/harness/testbed.js';
 import { Laboratory, type Observation } from './laboratory.js';
 import { type Disk, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
@@ -33,8 +34,8 @@ export async function runMicrobench(options: MicrobenchOptions, cluster: Testbed
   }
   if (disk === 'off') say(NOT_DURABLE);
   update('Starting a private cluster');
-  const laboratory = await Laboratory.start(profile, { ...cluster, shards, termination, disk });
-  try {
+  return scoped(async (defer) => {
+  const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, disk });
     const writes = await Writes.create(laboratory.testbed.db);
     await laboratory.impose({ linkDelayMs });
     await laboratory.observeIdle();
@@ -46,9 +47,7 @@ export async function runMicrobench(options: MicrobenchOptions, cluster: Testbed
     await writes.verify();
     say('Every acknowledged write is stored, once');
     return { ...options, durable: disk === 'on', ...observation };
-  } finally {
-    await laboratory.stop();
-  }
+  });
 }
 
 export function describeMicrobench(result: Microbench): string {

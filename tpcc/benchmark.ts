@@ -4,7 +4,8 @@ import { connect, type Database, SprintError } from 'sprintdb';
 import type { Check } from './checks/conditions.js';
 import { counted, figure } from './harness/figures.js';
 import { say, update } from './harness/progress.js';
-import { Testbed, type TestbedOptions } from './harness/testbed.js';
+import { type Defer, scoped } from './harness/scoped.js';
+import { showDashboard, Testbed, type TestbedOptions } from './harness/testbed.js';
 import { install } from './install.js';
 import { describeChecks, describeRun, errorCount } from './report.js';
 import { fullScale, type Scale } from './schema.js';
@@ -21,11 +22,8 @@ export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termi
   readonly seconds: number;
   readonly warmup: number;
   readonly seed: number;
-  /** Told the cluster's configuration once it serves. What it returns is called at the end. */
-  readonly watch?: Watch | undefined;
+  readonly dashboard: boolean;
 }
-
-export type Watch = (configPath: string) => Promise<() => unknown>;
 
 export interface Benchmark extends Run {
   readonly warehouses: number;
@@ -38,35 +36,31 @@ export interface Benchmark extends Run {
   readonly checks: readonly Check[];
 }
 
-export function benchmarkPrivately(options: BenchmarkOptions, cluster: TestbedOptions): Promise<Benchmark> {
+export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
   const { termination, warehouses = options.shards ?? 2, shards = warehouses } = options;
-  return withTpccCluster({ ...cluster, shards, termination }, (testbed) =>
-    benchmark(testbed.db, testbed.cluster.configPath, { ...options, warehouses }),
-  );
-}
-
-export async function benchmarkAttached(options: BenchmarkOptions, configPath: string): Promise<Benchmark> {
-  say(`Connecting to the cluster of ${configPath}`);
-  const db = await connect(configPath);
-  try {
-    return await benchmark(db, configPath, options);
-  } finally {
-    await db.close();
-  }
-}
-
-export function withTpccCluster<Result>(
-  options: TestbedOptions,
-  body: (testbed: Testbed) => Promise<Result>,
-): Promise<Result> {
-  update('Starting a private cluster');
-  return Testbed.with({ ...options, procedures: PROCEDURES_MODULE.href }, (testbed) => {
-    const { acceptors, dataNodes } = testbed.topology;
-    say(
-      `Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`,
-    );
-    return body(testbed);
+  return scoped(async (defer) => {
+    const { cluster, db } = await startTpccCluster(defer, { ...layout, shards, termination });
+    if (options.dashboard) await showDashboard(defer, cluster.configPath);
+    return benchmark(db, { ...options, warehouses });
   });
+}
+
+export function benchmarkAttached(options: BenchmarkOptions, configPath: string): Promise<Benchmark> {
+  return scoped(async (defer) => {
+    say(`Connecting to the cluster of ${configPath}`);
+    const db = await connect(configPath);
+    defer(() => db.close());
+    if (options.dashboard) await showDashboard(defer, configPath);
+    return benchmark(db, options);
+  });
+}
+
+export async function startTpccCluster(defer: Defer, options: TestbedOptions): Promise<Testbed> {
+  update('Starting a private cluster');
+  const testbed = await Testbed.start(defer, { ...options, procedures: PROCEDURES_MODULE.href });
+  const { acceptors, dataNodes } = testbed.topology;
+  say(`Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`);
+  return testbed;
 }
 
 /** Gives the seconds that it took. */
@@ -79,7 +73,7 @@ export async function installShowingProgress(db: Database, scale: Scale): Promis
   return seconds;
 }
 
-async function benchmark(db: Database, configPath: string, options: BenchmarkOptions): Promise<Benchmark> {
+async function benchmark(db: Database, options: BenchmarkOptions): Promise<Benchmark> {
   const status = await db.status();
   const cluster = { shards: status.shards.length, termination: status.termination };
   for (const setting of ['shards', 'termination'] as const) {
@@ -93,8 +87,6 @@ async function benchmark(db: Database, configPath: string, options: BenchmarkOpt
   const { seconds, warmup, warehouses = cluster.shards, clients = CLIENTS_PER_WAREHOUSE[style] * warehouses } = options;
   const scale = fullScale(warehouses);
 
-  const stopWatching = await options.watch?.(configPath);
-  try {
     const loadSeconds = await installShowingProgress(db, scale);
     const workload = await Workload.begin(createSprintSystem(db, style), scale, options.seed);
     if (warmup > 0) update('Warming up');
@@ -110,9 +102,6 @@ async function benchmark(db: Database, configPath: string, options: BenchmarkOpt
     const checks = await workload.check();
     const consistent = checks.every((check) => check.passed);
     return { warehouses, ...cluster, style, clients, loadSeconds, ...run, consistent, checks };
-  } finally {
-    await stopWatching?.();
-  }
 }
 
 async function styleFor(db: Database, wanted: Style | undefined): Promise<Style> {

@@ -64,8 +64,7 @@ async function setUp(defer: Defer, profile: Profile, disk: Disk, plan: Plan): Pr
   const shards = Math.max(2, plan.warehouses, ...plan.participants);
   const layout: TestbedOptions = { shards, dataNodes: shards, disk, procedures: PROCEDURES_MODULE.href };
   const sides = await inTurn(async (termination) => {
-    const laboratory = await Laboratory.start(profile, { ...layout, termination });
-    defer(() => laboratory.stop());
+    const laboratory = await Laboratory.start(defer, profile, { ...layout, termination });
     return { laboratory, writes: await Writes.create(laboratory.testbed.db) };
   });
   await together(async (mode) => {

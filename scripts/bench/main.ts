@@ -9,12 +9,14 @@ import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
 import { embeddedSection } from './sections/embedded.js';
 import { overloadSection } from './sections/overload.js';
 import { scaleSection } from './sections/scale.js';
+import { tlsSection } from './sections/tls.js';
 import { tpccSection } from './sections/tpcc.js';
 
 const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
   embedded: (defer: Defer) => embeddedSection(defer, settings),
   scale: () => scaleSection(settings),
+  tls: (defer: Defer) => tlsSection(defer, settings),
   overload: (defer: Defer) => overloadSection(defer, settings),
 };
 

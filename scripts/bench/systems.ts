@@ -1,15 +1,15 @@
 // The systems that run TPC-C in the benchmarks, each loaded once.
 
 import { createBareSystem } from '../../tpcc/bare-system.js';
-import { installShowingProgress } from '../../tpcc/benchmark.js';
+import { installShowingProgress, startTpccCluster } from '../../tpcc/benchmark.js';
 import { counted } from '../../tpcc/harness/figures.js';
 import { say } from '../../tpcc/harness/progress.js';
 import type { Defer } from '../../tpcc/harness/scoped.js';
-import { Testbed, type TestbedOptions } from '../../tpcc/harness/testbed.js';
+import type { Testbed, TestbedOptions } from '../../tpcc/harness/testbed.js';
 import { load } from '../../tpcc/load.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';
-import { createSprintSystem, PROCEDURES_MODULE, type Style } from '../../tpcc/sprint-system.js';
+import { createSprintSystem, type Style } from '../../tpcc/sprint-system.js';
 import type { System } from '../../tpcc/system.js';
 import { Workload } from '../../tpcc/workload.js';
 import { Server } from './postgresql/server.js';
@@ -53,8 +53,7 @@ export async function loadSprintdb(
   warehouses: number,
   options: TestbedOptions = {},
 ): Promise<Loaded & { readonly testbed: Testbed }> {
-  const testbed = await Testbed.start({ shards: warehouses, ...options, procedures: PROCEDURES_MODULE.href });
-  defer(() => testbed.stop());
+  const testbed = await startTpccCluster(defer, { shards: warehouses, ...options });
   const { db } = testbed;
   const { acceptors, dataNodes } = testbed.topology;
   const scale = fullScale(warehouses);
@@ -118,11 +117,7 @@ export async function loadPostgresql(
   warehouses: number,
 ): Promise<{ readonly replicated: Loaded; readonly alone: Loaded; readonly version: string }> {
   const scale = fullScale(warehouses);
-  const newServer = (): Server => {
-    const server = new Server(binaries);
-    defer(() => server.remove());
-    return server;
-  };
+  const newServer = (): Server => new Server(defer, binaries);
   const systemOf = (server: Server, style: Style): System => {
     const system = new PostgresqlSystem(server, style);
     defer(() => system.close());

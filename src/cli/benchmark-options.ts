@@ -36,3 +36,5 @@ export const styleOption = {
   describe: 'One call for each warehouse of a transaction, or statement by statement',
   defaultDescription: 'procedures',
 } as const;
+
+export const dashboardOption = { type: 'boolean', default: false, describe: 'Serve a live page of the cluster meanwhile' } as const;

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import {
   clientsOption,
-  countOption,
+  countOption, dashboardOption,
   secondsOption,
   seedOption,
   styleOption,
@@ -27,6 +27,7 @@ export const chaosCommand = command({
           ...countOption('standbys', 'Warm copies of each shard', 0, 2),
           defaultDescription: '1 for an odd seed, 0 for an even one',
         },
+        dashboard: dashboardOption,
         ...jsonOption,
       })
       .example('$0 chaos --seconds 600 --seed 7', 'Ten minutes of faults, on a private cluster'),

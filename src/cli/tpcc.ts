@@ -1,7 +1,7 @@
 import { MAX_SHARDS } from '../cluster/config/schema.js';
 import {
   clientsOption,
-  countOption,
+  countOption, dashboardOption,
   secondsOption,
   seedOption,
   styleOption,
@@ -27,6 +27,7 @@ export const tpccCommand = command({
         seed: { ...seedOption, default: 1 },
         attach: { type: 'boolean', default: false, describe: 'Use the running cluster of --config, not a private one' },
         ...configOption,
+        dashboard: dashboardOption,
         ...jsonOption,
       })
       .example('$0 tpcc --warehouses 4 --seconds 30', 'On a private cluster, which is removed afterwards')

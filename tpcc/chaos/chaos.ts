@@ -2,11 +2,12 @@
 // and the checks hold, both at the end and after every node has been killed and the data rebuilt from the log.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { installShowingProgress, type Watch, withTpccCluster } from '../benchmark.js';
+import { installShowingProgress, startTpccCluster } from '../benchmark.js';
 import { type Check, verdict } from '../checks/conditions.js';
 import { counted, figure, table } from '../harness/figures.js';
 import { say } from '../harness/progress.js';
-import type { Testbed, TestbedOptions } from '../harness/testbed.js';
+import { scoped } from '../harness/scoped.js';
+import { showDashboard, type Testbed, type TestbedOptions } from '../harness/testbed.js';
 import { describeChecks, describeRun, errorCount } from '../report.js';
 import type { Scale } from '../schema.js';
 import { createSprintSystem, type Style } from '../sprint-system.js';
@@ -23,7 +24,7 @@ export interface ChaosOptions {
   readonly cluster: TestbedOptions;
   /** Gets the timeline as it unfolds, a line to a second. */
   readonly show: (line: string) => void;
-  readonly watch?: Watch | undefined;
+  readonly dashboard: boolean;
 }
 
 export interface Chaos extends Run {
@@ -43,9 +44,9 @@ export interface Chaos extends Run {
 export function runChaos(options: ChaosOptions): Promise<Chaos> {
   const { scale, seed } = options;
   say(`Seed ${seed}`);
-  return withTpccCluster({ shards: scale.warehouses, dataNodes: 3, ...options.cluster }, async (testbed) => {
-    const stopWatching = await options.watch?.(testbed.cluster.configPath);
-    try {
+  return scoped(async (defer) => {
+ const testbed = await startTpccCluster(defer, { shards: scale.warehouses, dataNodes: 3, ...options.cluster });
+ if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
       await installShowingProgress(testbed.db, scale);
       const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
       const timeline = new Timeline();
@@ -69,9 +70,6 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
         consistent,
         passed: consistent && errorCount(run) === 0 && deaths.length === 0 && run.completed > 0,
       };
-    } finally {
-      await stopWatching?.();
-    }
   });
 }
 
@@ -145,7 +143,7 @@ export function describeChaos(chaos: Chaos): string {
     describeRun(chaos),
     '',
     describeChecks(chaos.checks),
-    ...deaths,
+    ...deaths.map((death) => death.split('\n')[0]),
     passed ? 'Passed: no error reached the application.' : `FAILED. --seed ${seed} brings the same faults again.`,
   ].join('\n');
 }

@@ -8,7 +8,10 @@ import {
   startPrivateCluster,
 } from '../../src/cluster/private-cluster.js';
 
+import { loadConfig } from '../../src/cluster/config.js';
 import { sum } from './figures.js';
+import { say } from './progress.js';
+import type { Defer } from './scoped.js';
 
 export type TestbedOptions = PrivateClusterOptions;
 
@@ -33,31 +36,16 @@ export class Testbed {
     this.topology = cluster.config.topology;
   }
 
-  static async start(options: TestbedOptions): Promise<Testbed> {
+  static async start(defer: Defer, options: TestbedOptions): Promise<Testbed> {
     const cluster = await startPrivateCluster(options);
-    try {
-      return new Testbed(cluster, await connect(cluster.configPath));
-    } catch (error) {
-      await cluster.stop();
-      throw error;
-    }
-  }
-
-  /** Stops the testbed when `body` ends. A node that died by itself is the likelier cause of a failure, so it is named. */
-  static async with<Result>(options: TestbedOptions, body: (testbed: Testbed) => Promise<Result>): Promise<Result> {
-    const testbed = await Testbed.start(options);
-    try {
-      return await body(testbed);
-    } catch (error) {
-      if (error instanceof Error)
-        error.message = [
-          error.message,
-          ...testbed.cluster.deaths.filter((death) => !error.message.includes(death)),
-        ].join('\n');
-      throw error;
-    } finally {
-      await testbed.stop();
-    }
+    defer(() => {
+      // The likely cause of whatever failed, and the evidence is about to be removed.
+      for (const death of cluster.deaths) say(death);
+      return cluster.stop();
+    });
+    const db = await connect(cluster.configPath);
+    defer(() => db.close());
+    return new Testbed(cluster, db);
   }
 
   /** Gives the usage of any of the running nodes, or of all, as it was at the call. */
@@ -79,11 +67,13 @@ export class Testbed {
   }
 
   expectNoDeaths(): void {
-    if (this.cluster.deaths.length > 0) throw new Error(this.cluster.deaths.join('\n'));
+    if (this.cluster.deaths.length > 0) throw new Error('A node died by itself.');
   }
+}
 
-  async stop(): Promise<void> {
-    await this.db.close();
-    await this.cluster.stop();
-  }
+export async function showDashboard(defer: Defer, configPath: string): Promise<void> {
+  const { startDashboard } = await import('../../src/cluster/dashboard/dashboard.js');
+  const dashboard = await startDashboard(loadConfig(configPath));
+  defer(() => dashboard.close());
+  say(`The dashboard is at ${dashboard.url}`);
 }

@@ -2,13 +2,13 @@
 
 import { type ChildProcess, execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, chownSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { appendFileSync, chownSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import pg from 'pg';
 import { atExit } from '../../../src/runtime/process/at-exit.js';
+import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
 import { sum } from '../../../tpcc/harness/figures.js';
 
 export const HOW_TO_INSTALL =
@@ -57,17 +57,21 @@ function accountOf(): { uid: number; gid: number } | undefined {
 }
 
 export class Server {
-  readonly folder = mkdtempSync(join(tmpdir(), 'sprintdb-postgresql-'));
-  readonly #data = join(this.folder, 'data');
+  readonly folder: string;
+  readonly #data: string;
   readonly #account = accountOf();
   readonly #binaries: string;
-  readonly #removeFolder = atExit(() => {
-    this.#process?.kill('SIGQUIT');
-    rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
-  });
   #process: ChildProcess | undefined;
 
-  constructor(binaries: string) {
+  constructor(defer: Defer, binaries: string) {
+    this.folder = temporaryFolder(defer);
+    this.#data = join(this.folder, 'data');
+    const stop = atExit(() => this.#process?.kill('SIGQUIT'));
+    defer(async () => {
+      const child = this.#process;
+      stop();
+      if (child?.exitCode === null && child.signalCode === null) await once(child, 'exit');
+    });
     this.#binaries = binaries;
     if (this.#account) chownSync(this.folder, this.#account.uid, this.#account.gid);
   }
@@ -127,15 +131,6 @@ export class Server {
     return this.#overProcesses(
       (pid) => 1024 * Number(/^Pss:\s+(\d+)/m.exec(readProc(`${pid}/smaps_rollup`))?.[1] ?? 0),
     );
-  }
-
-  async remove(): Promise<void> {
-    const child = this.#process;
-    if (child?.exitCode === null && child.signalCode === null) {
-      child.kill('SIGQUIT');
-      await once(child, 'exit');
-    }
-    this.#removeFolder();
   }
 
   /** Adds up a figure over the server and its children. `stat` starts after the name. Only Linux tells. */

@@ -1,14 +1,11 @@
 // Embedded SprintDB against better-sqlite3 on a file, each as durable as the other.
 
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
-import { atExit } from '../../../src/runtime/process/at-exit.js';
 import { runClosedLoop } from '../../../tpcc/harness/closed-loop.js';
 import { figure, table, withSpread } from '../../../tpcc/harness/figures.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
 import { Random } from '../../../tpcc/random.js';
 import { type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
 
@@ -22,8 +19,7 @@ const WRITE = 'UPDATE account SET balance = balance + 1 WHERE id = ?';
 const READ = 'SELECT id, balance, owner FROM account WHERE id = ?';
 
 export async function embeddedSection(defer: Defer, options: Settings): Promise<string[]> {
-  const folder = mkdtempSync(join(tmpdir(), 'sprintdb-bench-'));
-  defer(atExit(() => rmSync(folder, { recursive: true, force: true })));
+  const folder = temporaryFolder(defer);
   const db = await open(join(folder, 'sprintdb'));
   defer(() => db.close());
   await db.exec(SET_UP);
