@@ -54,7 +54,11 @@ export class Laboratory {
     const { maxProposalBytes, instanceSyncMs } = PROFILES[profile];
     const file = new ConditionsFile(join(temporaryFolder(defer), 'conditions.json'));
     const wrap = { module: new URL('./emulation.js', import.meta.url).href, options: { path: file.path } };
-    const testbed = await Testbed.start(defer, { ...options, settings: { ...options.settings, maxProposalBytes }, wrap });
+    const testbed = await Testbed.start(defer, {
+      ...options,
+      settings: { ...options.settings, maxProposalBytes },
+      wrap,
+    });
     return new Laboratory(testbed, { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs }, file);
   }
 

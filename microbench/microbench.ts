@@ -35,7 +35,7 @@ export async function runMicrobench(options: MicrobenchOptions, cluster: Testbed
   if (disk === 'off') say(NOT_DURABLE);
   update('Starting a private cluster');
   return scoped(async (defer) => {
-  const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, disk });
+    const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, disk });
     const writes = await Writes.create(laboratory.testbed.db);
     await laboratory.impose({ linkDelayMs });
     await laboratory.observeIdle();

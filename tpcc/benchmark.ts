@@ -87,21 +87,21 @@ async function benchmark(db: Database, options: BenchmarkOptions): Promise<Bench
   const { seconds, warmup, warehouses = cluster.shards, clients = CLIENTS_PER_WAREHOUSE[style] * warehouses } = options;
   const scale = fullScale(warehouses);
 
-    const loadSeconds = await installShowingProgress(db, scale);
-    const workload = await Workload.begin(createSprintSystem(db, style), scale, options.seed);
-    if (warmup > 0) update('Warming up');
-    const warming = await workload.run({ clients, seconds: warmup });
-    if (errorCount(warming) > 0) say(`${counted(errorCount(warming), 'error')} while warming up`);
-    const run = await workload.run({
-      clients,
-      seconds,
-      onSecond: (second, completed) =>
-        update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`),
-    });
-    say('Checking');
-    const checks = await workload.check();
-    const consistent = checks.every((check) => check.passed);
-    return { warehouses, ...cluster, style, clients, loadSeconds, ...run, consistent, checks };
+  const loadSeconds = await installShowingProgress(db, scale);
+  const workload = await Workload.begin(createSprintSystem(db, style), scale, options.seed);
+  if (warmup > 0) update('Warming up');
+  const warming = await workload.run({ clients, seconds: warmup });
+  if (errorCount(warming) > 0) say(`${counted(errorCount(warming), 'error')} while warming up`);
+  const run = await workload.run({
+    clients,
+    seconds,
+    onSecond: (second, completed) =>
+      update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`),
+  });
+  say('Checking');
+  const checks = await workload.check();
+  const consistent = checks.every((check) => check.passed);
+  return { warehouses, ...cluster, style, clients, loadSeconds, ...run, consistent, checks };
 }
 
 async function styleFor(db: Database, wanted: Style | undefined): Promise<Style> {

@@ -37,4 +37,8 @@ export const styleOption = {
   defaultDescription: 'procedures',
 } as const;
 
-export const dashboardOption = { type: 'boolean', default: false, describe: 'Serve a live page of the cluster meanwhile' } as const;
+export const dashboardOption = {
+  type: 'boolean',
+  default: false,
+  describe: 'Serve a live page of the cluster meanwhile',
+} as const;

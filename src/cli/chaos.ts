@@ -1,7 +1,8 @@
 import { randomInt } from 'node:crypto';
 import {
   clientsOption,
-  countOption, dashboardOption,
+  countOption,
+  dashboardOption,
   secondsOption,
   seedOption,
   styleOption,

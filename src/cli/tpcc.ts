@@ -1,7 +1,8 @@
 import { MAX_SHARDS } from '../cluster/config/schema.js';
 import {
   clientsOption,
-  countOption, dashboardOption,
+  countOption,
+  dashboardOption,
   secondsOption,
   seedOption,
   styleOption,

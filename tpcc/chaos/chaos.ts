@@ -45,31 +45,31 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
   const { scale, seed } = options;
   say(`Seed ${seed}`);
   return scoped(async (defer) => {
- const testbed = await startTpccCluster(defer, { shards: scale.warehouses, dataNodes: 3, ...options.cluster });
- if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
-      await installShowingProgress(testbed.db, scale);
-      const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
-      const timeline = new Timeline();
-      const run = await runUnderFaults(testbed, workload, timeline, options);
-      say('Checking');
-      const checks = await workload.check();
-      const { deaths, config } = testbed.cluster;
-      checks.push(await checkRecovery(testbed, workload));
-      const consistent = checks.every((check) => check.passed);
-      return {
-        seed,
-        termination: config.topology.termination,
-        standbys: config.topology.standbys,
-        ...run,
-        timeline: timeline.seconds,
-        events: timeline.events,
-        pauses: timeline.pauses,
-        checkpoints: timeline.events.filter(({ event }) => event === 'checkpoint').length,
-        deaths,
-        checks,
-        consistent,
-        passed: consistent && errorCount(run) === 0 && deaths.length === 0 && run.completed > 0,
-      };
+    const testbed = await startTpccCluster(defer, { shards: scale.warehouses, dataNodes: 3, ...options.cluster });
+    if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
+    await installShowingProgress(testbed.db, scale);
+    const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
+    const timeline = new Timeline();
+    const run = await runUnderFaults(testbed, workload, timeline, options);
+    say('Checking');
+    const checks = await workload.check();
+    const { deaths, config } = testbed.cluster;
+    checks.push(await checkRecovery(testbed, workload));
+    const consistent = checks.every((check) => check.passed);
+    return {
+      seed,
+      termination: config.topology.termination,
+      standbys: config.topology.standbys,
+      ...run,
+      timeline: timeline.seconds,
+      events: timeline.events,
+      pauses: timeline.pauses,
+      checkpoints: timeline.events.filter(({ event }) => event === 'checkpoint').length,
+      deaths,
+      checks,
+      consistent,
+      passed: consistent && errorCount(run) === 0 && deaths.length === 0 && run.completed > 0,
+    };
   });
 }
 
@@ -143,7 +143,7 @@ export function describeChaos(chaos: Chaos): string {
     describeRun(chaos),
     '',
     describeChecks(chaos.checks),
-    ...deaths.map((death) => death.split('\n')[0]),
+    ...deaths,
     passed ? 'Passed: no error reached the application.' : `FAILED. --seed ${seed} brings the same faults again.`,
   ].join('\n');
 }

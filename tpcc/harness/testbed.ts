@@ -2,13 +2,12 @@
 // stop, slow and watch processes.
 
 import { connect, type Database } from 'sprintdb';
+import { loadConfig } from '../../src/cluster/config.js';
 import {
   type PrivateCluster,
   type PrivateClusterOptions,
   startPrivateCluster,
 } from '../../src/cluster/private-cluster.js';
-
-import { loadConfig } from '../../src/cluster/config.js';
 import { sum } from './figures.js';
 import { say } from './progress.js';
 import type { Defer } from './scoped.js';

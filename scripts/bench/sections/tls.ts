@@ -32,7 +32,8 @@ export async function tlsSection(defer: Defer, settings: Settings): Promise<stri
     if (response.statusCode !== 200) throw new Error(`${address} gave no metrics: ${body}`);
   };
   const scrapeFor = async (seconds: number): Promise<void> => {
-    for (let second = 0; second < Math.max(1, Math.floor(seconds)); second++) await Promise.all([...addresses.map(scrape), sleep(1000)]);
+    for (let second = 0; second < Math.max(1, Math.floor(seconds)); second++)
+      await Promise.all([...addresses.map(scrape), sleep(1000)]);
   };
   const unwatched = secure.contestant('procedures');
   const watched: Contestant = {

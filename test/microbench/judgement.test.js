@@ -1,0 +1,73 @@
+// How `compare` gets from measurements to a number of clients, and to advice.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { adviceOn } from '#microbench/compare/advice.js';
+import { QUICK_PLAN } from '#microbench/compare/comparison.js';
+import { describeComparison } from '#microbench/compare/exhibits.js';
+import { searchClients } from '#microbench/compare/experiments.js';
+
+/** A system that takes `idleMs` until it reaches `peakTps`, and queues from there. */
+const queue = (idleMs, peakTps) => async (clients) => {
+  const mean = Math.max(idleMs, (1000 * clients) / peakTps);
+  return { tps: (1000 * clients) / mean, latencyMs: { mean } };
+};
+
+test('the search finds nearly the best throughput within the bound, for fast systems and slow', async () => {
+  for (const system of [queue(1, 20_000), queue(7, 1500), queue(5, 200), queue(9, 3000)]) {
+    const { tps, latencyMs } = await system(await searchClients({ boundMs: 10, probes: 8 }, system));
+    assert.ok(latencyMs.mean <= 10);
+    assert.ok(tps >= 0.85 * (await system(1000)).tps);
+  }
+  assert.equal(await searchClients({ boundMs: 10, probes: 8 }, queue(12, 1000)), 1);
+});
+
+const around = (median, slack) => ({ median, least: median - slack, most: median + slack });
+const point = (tps, latencyMs = 5) => ({
+  clients: 1,
+  tps: around(tps, 100),
+  latencyMs: around(latencyMs, 0.5),
+  withinBound: latencyMs <= 10,
+  perTransaction: {},
+});
+const cell = (bytes, coordinated, uncoordinated) => ({ disk: 'on', bytes, coordinated, uncoordinated, ratio: null });
+const delay = (linkDelayMs, coordinatedMs, uncoordinatedMs) => ({
+  linkDelayMs,
+  coordinated: point(1, coordinatedMs),
+  uncoordinated: point(1, uncoordinatedMs),
+});
+const findings = {
+  profile: '2006',
+  throughput: [
+    cell(0, point(3000), point(1000)),
+    cell(10, point(500), point(1000)),
+    cell(20, point(1150), point(1000)),
+    cell(30, point(80, 12.5), point(1000)),
+  ],
+  tpcc: [{ coordinated: point(400), uncoordinated: point(900) }],
+  costs: [],
+  delays: [delay(0, 4, 2), delay(1, 9, 9), delay(2, 18, 14), delay(10, 82, 62)],
+};
+
+test('advice follows the figures, and overlapping runs decide nothing', () => {
+  const [size, tpcc, light] = adviceOn([findings], QUICK_PLAN);
+  assert.match(
+    size,
+    /^Profile 2006: .* at 0 bytes choose coordinated \(3 times.* at 10 bytes choose uncoordinated \(2 times/,
+  );
+  assert.match(size, /at 20 bytes neither is clearly ahead; at 30 bytes only uncoordinated meets the bound/);
+  assert.match(tpcc, /400 coordinated and 900 uncoordinated .* choose uncoordinated/);
+  assert.match(light, /choose uncoordinated once links take 2 ms/);
+  assert.match(adviceOn([{ ...findings, delays: [delay(10, 60, 80)] }], QUICK_PLAN)[2], /no clear gain/);
+});
+
+test('a mode that misses the bound with one client is said to, and gets no rate', () => {
+  const text = describeComparison({
+    machine: '',
+    consensus: 'paxos',
+    plan: QUICK_PLAN,
+    profiles: [findings],
+    advice: [],
+  });
+  assert.match(text, /\| on +\| +30 \| not met: one client takes 12.5 ms \| +1,000 \(900–1,100\) \| +– \|/);
+});

@@ -1,0 +1,32 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { describeChaos, runChaos } from '#tpcc/chaos/chaos.js';
+import { Timeline } from '#tpcc/chaos/timeline.js';
+import { SMALL } from '../support/small-tpcc.js';
+
+test('gaps in service that overlap are one pause, as long as the longest', () => {
+  let nowMs = 0;
+  const timeline = new Timeline(() => nowMs);
+  const servedAtMs = { 100: 0, 200: 1, 900: 1, 1100: 0, 1140: 1, 1200: 0, 1500: 0 };
+  for (const [atMs, shard] of Object.entries(servedAtMs)) {
+    nowMs = Number(atMs);
+    timeline.served(shard);
+  }
+  timeline.note('kill data1');
+  assert.deepEqual(timeline.pauses, [
+    { startSeconds: 0.1, durationMs: 1000, shards: [0, 1] },
+    { startSeconds: 1.2, durationMs: 300, shards: [0] },
+  ]);
+  assert.match(timeline.close(1, 100), /^ +1 s +100\/s +█{20}$/);
+  assert.match(timeline.close(2, 50), /^ +2 s +50\/s +█{10} +kill data1$/);
+});
+
+test('a short chaos run strikes both kinds of node, and passes', async () => {
+  const load = { scale: SMALL, clients: 1, seconds: 5, style: 'sql' };
+  const chaos = await runChaos({ ...load, seed: 1, cluster: { dataNodes: 2 }, show: () => {} });
+  assert.ok(chaos.passed, describeChaos(chaos));
+  const events = chaos.events.map(({ event }) => event).join('\n');
+  assert.match(events, /^(kill|wipe) log\d/m);
+  assert.match(events, /^(kill|wipe) data\d/m);
+  assert.equal(chaos.checks.at(-1).name, 'recovery');
+});
