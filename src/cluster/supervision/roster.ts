@@ -72,7 +72,7 @@ export class Roster {
 
   /** The first data node has only just come up, and others are expected. It should not get every shard. */
   get isGathering(): boolean {
-    return this.#awakeMs < this.#gatheringUntilMs && !this.#topology.dataNodes.every((node) => this.reportOf(node));
+    return this.#awakeMs < this.#gatheringUntilMs;
   }
 
   /** Nothing for a node that is down. */
@@ -116,6 +116,7 @@ export class Roster {
     if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
     const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
     this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
+    if (this.#topology.dataNodes.every((expected) => this.reportOf(expected))) this.#gatheringUntilMs = 0;
     for (const { shard, incarnation } of report.shards) {
       if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
         this.#incarnations[shard] = incarnation;
