@@ -4,11 +4,20 @@
 import { once } from 'node:events';
 import * as http from 'node:http';
 import * as https from 'node:https';
-import type { Socket } from 'node:net';
+import { createServer, type Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
 import type { Meter } from '../runtime.js';
 import { isLoopback, splitAddress } from './address.js';
-import { HELLO_HEADER, isClient, provesToken, REFUSAL_HEADER, Refusal, readHello, toHeader } from './handshake.js';
+import {
+  HELLO_HEADER,
+  type Hello,
+  isClient,
+  provesToken,
+  REFUSAL_HEADER,
+  Refusal,
+  readHello,
+  toHeader,
+} from './handshake.js';
 import { Link, SOCKET_OPTIONS } from './link.js';
 import type { SocketNetwork } from './socket-network.js';
 
@@ -16,6 +25,7 @@ const MAX_CONNECTIONS = 10_000;
 const MAX_STRANGERS = 256;
 const STRANGER_MS = 5000;
 const MAX_HEADER_BYTES = 8192;
+const TLS_HANDSHAKE_RECORD = 0x16;
 
 export interface GateSettings {
   readonly listen: string;
@@ -29,6 +39,7 @@ export class Gate {
   readonly #settings: GateSettings;
   readonly #network: SocketNetwork;
   readonly #meter: Meter;
+  readonly #port = createServer({ noDelay: true }, (socket) => this.#onConnection(socket));
   readonly #server: http.Server | https.Server;
   readonly #webSockets = new WebSocketServer({ ...SOCKET_OPTIONS, noServer: true, clientTracking: false });
   /** Connections that have not become links, oldest first, by their two ends: TLS hides the socket itself. */
@@ -38,10 +49,9 @@ export class Gate {
     this.#settings = settings;
     this.#network = network;
     this.#meter = meter;
-    const options = { maxHeaderSize: MAX_HEADER_BYTES, noDelay: true };
+    const options = { maxHeaderSize: MAX_HEADER_BYTES };
     this.#server = settings.tls ? https.createServer({ ...options, ...settings.tls }) : http.createServer(options);
-    this.#server.maxConnections = MAX_CONNECTIONS;
-    this.#server.on('connection', (socket: Socket) => this.#onConnection(socket));
+    this.#port.maxConnections = MAX_CONNECTIONS;
     this.#server.on('upgrade', (request, socket: Socket, head) => this.#onUpgrade(request, socket, head));
     this.#server.on('request', (request, response) => {
       response.setHeader('connection', 'close');
@@ -52,9 +62,9 @@ export class Gate {
   }
 
   async open(): Promise<void> {
-    await once(this.#server.listen({ ...splitAddress(this.#settings.listen), backlog: 2048 }), 'listening');
+    await once(this.#port.listen({ ...splitAddress(this.#settings.listen), backlog: 2048 }), 'listening');
     // Running out of descriptors fails one accept, and is no reason to stop the node.
-    this.#server.on('error', () => this.#meter.count('connections_refused', 1, 'system'));
+    this.#port.on('error', () => this.#meter.count('connections_refused', 1, 'system'));
   }
 
   /** Connections made from now on get this certificate. */
@@ -63,7 +73,7 @@ export class Gate {
   }
 
   close(): void {
-    this.#server.close();
+    this.#port.close();
     for (const socket of this.#strangers.values()) socket.destroy();
   }
 
@@ -84,23 +94,45 @@ export class Gate {
       clearTimeout(timer);
       if (isStranger()) this.#strangers.delete(key);
     });
+    socket.on('error', () => socket.destroy());
+    if (this.#settings.tls) socket.once('readable', () => this.#startTls(socket));
+    else this.#server.emit('connection', socket);
+  }
+
+  /** A caller that speaks plain HTTP would otherwise see only a broken connection, and go on trying. */
+  #startTls(socket: Socket): void {
+    const first: Buffer | null = socket.read();
+    if (first?.[0] === TLS_HANDSHAKE_RECORD) {
+      socket.unshift(first);
+      this.#server.emit('connection', socket);
+    } else if (first) {
+      this.#turnAway(socket, new Refusal('CONFIG', 'it requires TLS. Give both ends the same "tls" setting.'));
+    }
   }
 
   #onUpgrade(request: http.IncomingMessage, socket: Socket, head: Buffer): void {
     socket.on('error', () => socket.destroy());
-    const hello = this.#screen(request) ?? readHello(request.headers[HELLO_HEADER]);
-    const refusal =
-      hello instanceof Refusal ? hello : (this.#checkRight(request, hello.from) ?? this.#network.judge(hello));
-    if (refusal) {
-      const status = this.#refuse(refusal);
-      const headers = Object.entries(headersOf(refusal)).map(([name, value]) => `${name}: ${value}\r\n`);
-      socket.end(`HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\n${headers.join('')}\r\n`, () => socket.destroy());
-    } else if (!(hello instanceof Refusal)) {
-      this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
-        this.#strangers.delete(keyOf(socket));
-        this.#network.accept(hello, new Link(webSocket, socket));
-      });
+    const hello = this.#admit(request);
+    if (hello instanceof Refusal) {
+      this.#turnAway(socket, hello);
+      return;
     }
+    this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
+      this.#strangers.delete(keyOf(socket));
+      this.#network.accept(hello, new Link(webSocket, socket));
+    });
+  }
+
+  #admit(request: http.IncomingMessage): Hello | Refusal {
+    const hello = this.#screen(request) ?? readHello(request.headers[HELLO_HEADER]);
+    if (hello instanceof Refusal) return hello;
+    return this.#checkRight(request, hello.from) ?? this.#network.judge(hello) ?? hello;
+  }
+
+  #turnAway(socket: Socket, refusal: Refusal): void {
+    const status = this.#refuse(refusal);
+    const headers = Object.entries(headersOf(refusal)).map(([name, value]) => `${name}: ${value}\r\n`);
+    socket.end(`HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\n${headers.join('')}\r\n`, () => socket.destroy());
   }
 
   /** What every caller must pass. */

@@ -1,0 +1,87 @@
+// Seeded nonsense for every service that the product defines: messages of the right shape, and damaged frames.
+
+import { readdirSync, readFileSync } from 'node:fs';
+import * as v from 'valibot';
+import { encode } from '#src/runtime/codec.js';
+
+const SOURCE = new URL('../../dist/src/', import.meta.url);
+const NUMBERS = [0, 0, 0, 1, 1, 2, 3, 1000, 2 ** 31, Number.MAX_SAFE_INTEGER];
+const ODD_NUMBERS = [-1, 0.5, Number.NaN, Number.POSITIVE_INFINITY];
+const TEXTS = ['', '__proto__', 'constructor', '\0', 'é'.repeat(300), 'SELECT 1', 'SELECT ?', 'COMMIT', '('];
+
+export async function findServices() {
+  const files = readdirSync(SOURCE, { recursive: true }).filter(
+    (file) => file.endsWith('.js') && /senders: '/.test(readFileSync(new URL(file, SOURCE), 'utf8')),
+  );
+  const modules = await Promise.all(files.sort().map((file) => import(new URL(file, SOURCE))));
+  return modules.flatMap(Object.values).filter((value) => value?.senders && value.schema);
+}
+
+export class MessageFuzzer {
+  #random;
+  #texts;
+  #numbers;
+
+  /** `texts` and `numbers` mean something to the cluster under test, as its names and incarnations do. */
+  constructor(random, { texts, numbers }) {
+    this.#numbers = [...NUMBERS, ...numbers, ...numbers];
+    this.#random = random;
+    this.#texts = [...TEXTS, ...texts, ...texts];
+  }
+
+  /** A message that passes the service's schema, if a few attempts give one. */
+  wellFormed({ schema }) {
+    return this.#list(1, 10, () => this.#valueOf(schema, 0)).find((message) => v.is(schema, message));
+  }
+
+  damagedFrame(service) {
+    const frame = Buffer.from(encode([service.name, this.#valueOf(service.schema, 0)]));
+    for (const _ of this.#list(1, 3, () => 0)) frame[this.#below(frame.length)] = this.#below(256);
+    return this.#below(4) === 0 ? frame.subarray(0, this.#below(frame.length)) : frame;
+  }
+
+  #valueOf(schema, depth) {
+    const inner = (part) => this.#valueOf(part, depth + 1);
+    if (schema.entries)
+      return Object.fromEntries(Object.entries(schema.entries).map(([key, part]) => [key, inner(part)]));
+    if (schema.wrapped)
+      return this.#pick([undefined, null, inner(schema.wrapped)].filter((value) => v.is(schema, value)));
+    switch (schema.type) {
+      case 'literal':
+        return schema.literal;
+      case 'picklist':
+        return this.#pick(schema.options);
+      case 'union':
+      case 'variant':
+        return inner(this.#pick(schema.options));
+      case 'tuple':
+        return schema.items.map(inner);
+      case 'array':
+        return this.#list(0, depth > 6 ? 0 : 3, () => inner(schema.item));
+      case 'lazy':
+        return inner(schema.getter());
+      default:
+        return this.#pick(this.#scalars().filter((value) => v.is(schema, value)));
+    }
+  }
+
+  #scalars() {
+    const number = () => this.#pick(this.#numbers);
+    const text = () => this.#pick(this.#texts);
+    const bytes = Buffer.from(this.#list(0, 24, () => this.#below(256)));
+    const simple = [null, true, false, number(), number(), this.#pick(ODD_NUMBERS), 2n ** 63n - 1n, text(), bytes];
+    return [...simple, [], [number()], [text()], [bytes], { [text()]: number() }];
+  }
+
+  #list(min, max, make) {
+    return Array.from({ length: min + this.#below(max - min + 1) }, make);
+  }
+
+  #pick(values) {
+    return values[this.#below(values.length)];
+  }
+
+  #below(limit) {
+    return Math.floor(this.#random.next() * limit);
+  }
+}
