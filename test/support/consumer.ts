@@ -1,0 +1,38 @@
+// An application that is only compiled, to hold the package's types to `strict`.
+
+import { eq } from 'drizzle-orm';
+import { integer, sqliteTable } from 'drizzle-orm/sqlite-core';
+import { Kysely } from 'kysely';
+import { connect, type Database, open, procedure, SprintError, type Transaction } from 'sprintdb';
+import { drizzle, migrate } from 'sprintdb/drizzle';
+import { SprintDialect } from 'sprintdb/kysely';
+
+export const deposit = procedure({
+  key: (args: { id: number; amount: number }) => args.id,
+  run: (shard, { id, amount }) =>
+    shard.get('UPDATE account SET balance = balance + ? WHERE id = ? RETURNING *', [amount, id]),
+});
+
+const db: Database = await open(':memory:', { shards: 2, procedures: { deposit } });
+const { rows } = await db.query<{ balance: number }>('SELECT balance FROM account WHERE id = :id', { id: 1 });
+const arrays = await db.query('SELECT 1', [], { rowMode: 'array' });
+await db.batch([['SELECT ?', [arrays.rows[0]?.[0] ?? null]], ['SELECT 2']]);
+const changed: number = await db.transaction(async (tx: Transaction) => (await tx.sql`DELETE FROM account`).changes);
+
+try {
+  await (await connect('cluster.config.json', { timeoutMs: changed })).call('deposit', {
+    id: 1,
+    amount: rows[0]?.balance,
+  });
+} catch (error) {
+  if (error instanceof SprintError && error.code === 'OUTCOME_UNKNOWN') await db.outcome(error.transactionId ?? '');
+}
+
+const kysely = new Kysely<{ account: { id: number } }>({ dialect: new SprintDialect({ database: db }) });
+const account = sqliteTable('account', { id: integer().primaryKey() });
+const orm = drizzle(db, { schema: { account } });
+await migrate(orm, { migrationsFolder: 'drizzle' });
+export const ids: { id: number }[] = [
+  ...(await kysely.selectFrom('account').selectAll().execute()),
+  ...(await orm.query.account.findMany({ where: eq(account.id, 1) })),
+];
