@@ -59,10 +59,11 @@ export class Roster {
     ];
   }
 
-  /** Those of the configuration, and any that has joined since. */
+  /** Those of the configuration, and any other while it is up. */
   get nodes(): NodeId[] {
     const { acceptors, coordinators, dataNodes } = this.#topology;
-    return [...new Set([...acceptors, ...coordinators, ...dataNodes, ...this.#members.keys()])];
+    const up = [...this.#members.keys()].filter((node) => this.reportOf(node));
+    return [...new Set([...acceptors, ...coordinators, ...dataNodes, ...up])];
   }
 
   /** The data nodes that are up. */
@@ -82,7 +83,7 @@ export class Roster {
   }
 
   isDataNode(node: NodeId): boolean {
-    return this.#topology.dataNodes.includes(node) || (this.#members.get(node)?.report.hosting ?? 'none') !== 'none';
+    return this.#topology.dataNodes.includes(node) || this.hosts.includes(node);
   }
 
   /** The highest that any node has reported. */
@@ -112,7 +113,7 @@ export class Roster {
       this.#silence.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
       this.#stuck.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
     }
-    if (!member && this.#members.size >= MAX_MEMBERS) return;
+    if (!member && !this.#makeRoom()) return;
     if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
     const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
     this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
@@ -123,6 +124,12 @@ export class Roster {
       }
     }
     this.#changed(node);
+  }
+
+  #makeRoom(): boolean {
+    for (const [node, { up }] of this.#members)
+      if (!up && this.#members.size >= MAX_MEMBERS) this.#members.delete(node);
+    return this.#members.size < MAX_MEMBERS;
   }
 
   #onBusy(node: NodeId, busyMs: number): void {
