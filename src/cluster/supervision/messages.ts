@@ -6,7 +6,7 @@ import { SHARD_STAGES } from '../../resource-manager/recovery/shard-stage.js';
 import type { Service } from '../../runtime/network.js';
 import { count } from '../../runtime/shapes.js';
 
-export const HEARTBEAT_PERIOD_MS = 250;
+export const HEARTBEAT_PERIOD_MS = 500;
 
 const shardReport = v.object({ shard: count, stage: v.picklist(SHARD_STAGES), incarnation: count });
 

@@ -2,19 +2,19 @@
 
 import { workerData } from 'node:worker_threads';
 import { dialRuntime } from '../../runtime/sockets/dial-runtime.js';
-import { HEARTBEAT_PERIOD_MS, HEARTBEATS } from './messages.js';
+import { HEARTBEATS } from './messages.js';
 import type { SidelineData } from './sideline.js';
 
-const { settings, coordinators, beats } = workerData as SidelineData;
+const { settings, coordinators, beats, beatMs } = workerData as SidelineData;
 const node = settings.self;
 const { clock, network } = dialRuntime({ ...settings, self: `${node}/sideline` });
 let lastBeat = 0;
 let busyMs = 0;
 
 // Counted in ticks, so that a pause of the whole process does not pass for work.
-clock.every(HEARTBEAT_PERIOD_MS, () => {
+clock.every(beatMs, () => {
   const beat = Atomics.load(beats, 0);
-  busyMs = beat === lastBeat ? busyMs + HEARTBEAT_PERIOD_MS : 0;
+  busyMs = beat === lastBeat ? busyMs + beatMs : 0;
   lastBeat = beat;
   if (busyMs > 0)
     for (const coordinator of coordinators) network.send(coordinator, HEARTBEATS, { type: 'busy', node, busyMs });

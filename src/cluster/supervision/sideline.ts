@@ -5,22 +5,24 @@ import { Worker } from 'node:worker_threads';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
-import { HEARTBEAT_PERIOD_MS } from './messages.js';
+
+const BEAT_MS = 250;
 
 export interface SidelineData {
   readonly settings: DialSettings;
   readonly coordinators: readonly NodeId[];
   /** One shared counter, which the first thread raises whenever it gets to its timers. */
   readonly beats: Int32Array;
+  readonly beatMs: number;
 }
 
 export function startSideline(runtime: Runtime, settings: DialSettings, coordinators: readonly NodeId[]): Cancel {
   const beats = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-  const workerData: SidelineData = { settings, coordinators, beats };
+  const workerData: SidelineData = { settings, coordinators, beats, beatMs: BEAT_MS };
   const worker = new Worker(new URL('./sideline-thread.js', import.meta.url), { workerData });
   worker.on('error', (cause) => runtime.halt(cause));
   worker.unref();
-  const cancelTimer = runtime.clock.every(HEARTBEAT_PERIOD_MS, () => Atomics.add(beats, 0, 1));
+  const cancelTimer = runtime.clock.every(BEAT_MS, () => Atomics.add(beats, 0, 1));
   return () => {
     cancelTimer();
     void worker.terminate();

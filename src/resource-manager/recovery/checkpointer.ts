@@ -17,6 +17,7 @@ export interface CheckpointerOptions {
 }
 
 const POLL_MS = 250;
+const IDLE_POLL_MS = 1000;
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
 const RETRY_MS = 5000;
@@ -57,20 +58,21 @@ export class Checkpointer {
 
   #poll(): void {
     this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
+      const pollMs = bytes === this.#logBytes ? IDLE_POLL_MS : POLL_MS;
       this.#logBytes = bytes;
       this.#leftBytes = Math.min(this.#leftBytes, bytes);
-      this.#startIfDue();
+      this.#startIfDue(pollMs);
     });
   }
 
-  #startIfDue(): void {
+  #startIfDue(pollMs: number): void {
     const shard = this.#sizesBytes.length;
     if (!this.#isDue) {
-      this.#cancelStep = this.#runtime.clock.after(POLL_MS, () => this.#poll());
+      this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
     } else if (shard < this.#options.shards) {
       this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
         this.#sizesBytes.push(entry?.sizeBytes ?? 0);
-        this.#startIfDue();
+        this.#startIfDue(pollMs);
       });
     } else {
       this.#checkpointNext([]);
