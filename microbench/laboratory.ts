@@ -2,6 +2,7 @@
 
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { SprintError } from 'sprintdb';
 import { replaceFile } from '../src/runtime/process/files.js';
 import type { Measurement } from '../tpcc/harness/closed-loop.js';
 import { type Defer, temporaryFolder } from '../tpcc/harness/scoped.js';
@@ -52,6 +53,12 @@ export class Laboratory {
 
   static async start(defer: Defer, profile: Profile, options: TestbedOptions): Promise<Laboratory> {
     const { maxProposalBytes, instanceSyncMs } = PROFILES[profile];
+    if (options.consensus === 'etcd' && instanceSyncMs > 0) {
+      throw new SprintError(
+        'MISUSE',
+        `The profile ${profile} slows the disks of log nodes, and cannot slow etcd's. Use the profile today.`,
+      );
+    }
     const file = new ConditionsFile(join(temporaryFolder(defer), 'conditions.json'));
     const wrap = { module: new URL('./emulation.js', import.meta.url).href, options: { path: file.path } };
     const testbed = await Testbed.start(defer, {

@@ -15,6 +15,7 @@ export interface MicrobenchOptions extends Shape {
   readonly seconds: number;
   readonly warmup: number;
   readonly termination: Termination;
+  readonly consensus?: TestbedOptions['consensus'];
   readonly disk: Disk;
   readonly profile: Profile;
   readonly linkDelayMs: number;
@@ -25,7 +26,8 @@ export interface Microbench extends MicrobenchOptions, Observation {
 }
 
 export async function runMicrobench(options: MicrobenchOptions, cluster: TestbedOptions = {}): Promise<Microbench> {
-  const { participants, shards, clients, seconds, warmup, termination, disk, profile, linkDelayMs } = options;
+  const { participants, shards, clients, seconds, warmup, termination, consensus, disk, profile, linkDelayMs } =
+    options;
   if (participants > shards) {
     throw new SprintError(
       'MISUSE',
@@ -35,7 +37,7 @@ export async function runMicrobench(options: MicrobenchOptions, cluster: Testbed
   if (disk === 'off') say(NOT_DURABLE);
   update('Starting a private cluster');
   return scoped(async (defer) => {
-    const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, disk });
+    const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, consensus, disk });
     const writes = await Writes.create(laboratory.testbed.db);
     await laboratory.impose({ linkDelayMs });
     await laboratory.observeIdle();
@@ -59,6 +61,7 @@ export function describeMicrobench(result: Microbench): string {
     `${counted(bytes, 'byte')} to ${participants} of ${counted(shards, 'shard')}, ${counted(clients, 'client')}, ` +
       `${termination} termination, disk ${disk}${linkDelayMs > 0 ? `, links of ${linkDelayMs} ms` : ''}`,
     `Profile ${profile}: ${PROFILES[profile].description}`,
+    ...(result.consensus === 'etcd' ? ['The log is in etcd, whose own traffic is neither delayed nor counted.'] : []),
     ...(result.durable ? [] : [NOT_DURABLE]),
     '',
     `${figure(result.tps)} transactions a second`,

@@ -15,7 +15,7 @@ import { type Run, Workload } from './workload.js';
 const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 2 };
 
 /** What is left out follows from the rest, or from the cluster. */
-export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination'> {
+export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus'> {
   readonly warehouses?: number | undefined;
   readonly clients?: number | undefined;
   readonly style?: Style | undefined;
@@ -37,9 +37,9 @@ export interface Benchmark extends Run {
 }
 
 export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
-  const { termination, warehouses = options.shards ?? 2, shards = warehouses } = options;
+  const { termination, consensus, warehouses = options.shards ?? 2, shards = warehouses } = options;
   return scoped(async (defer) => {
-    const { cluster, db } = await startTpccCluster(defer, { ...layout, shards, termination });
+    const { cluster, db } = await startTpccCluster(defer, { ...layout, shards, termination, consensus });
     if (options.dashboard) await showDashboard(defer, cluster.configPath);
     return benchmark(db, { ...options, warehouses });
   });
@@ -47,6 +47,8 @@ export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOpt
 
 export function benchmarkAttached(options: BenchmarkOptions, configPath: string): Promise<Benchmark> {
   return scoped(async (defer) => {
+    if (options.consensus)
+      throw new SprintError('MISUSE', 'A running cluster has its engine. Leave out --consensus, or --attach.');
     say(`Connecting to the cluster of ${configPath}`);
     const db = await connect(configPath);
     defer(() => db.close());
@@ -60,6 +62,8 @@ export async function startTpccCluster(defer: Defer, options: TestbedOptions): P
   const testbed = await Testbed.start(defer, { ...options, procedures: PROCEDURES_MODULE.href });
   const { acceptors, dataNodes } = testbed.topology;
   say(`Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`);
+  const { etcd } = testbed.cluster;
+  if (etcd) say(`The log is in ${counted(etcd.members.length, 'etcd member')}`);
   return testbed;
 }
 

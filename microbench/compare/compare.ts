@@ -23,7 +23,7 @@ import {
 
 export interface CompareOptions {
   /** For the coordinated mode. */
-  readonly consensus?: string;
+  readonly consensus?: TestbedOptions['consensus'];
   readonly scale?: Scale;
 }
 
@@ -39,7 +39,7 @@ async function measure(profile: Profile, plan: Plan, options: CompareOptions): P
   let findings: Findings = { profile, throughput, tpcc: [], costs: [], delays: [] };
   for (const disk of plan.disks) {
     await scoped(async (defer) => {
-      const bench = await setUp(defer, profile, disk, plan);
+      const bench = await setUp(defer, profile, disk, plan, options);
       if (disk === 'on') {
         const costs = await inOrder(plan.participants, (participants) => costOfCommit(bench, participants));
         findings = {
@@ -58,13 +58,14 @@ async function measure(profile: Profile, plan: Plan, options: CompareOptions): P
 }
 
 /** Each shard has a data node to itself, as in the paper: shards that shared one would share their messages too. */
-async function setUp(defer: Defer, profile: Profile, disk: Disk, plan: Plan): Promise<Bench> {
+async function setUp(defer: Defer, profile: Profile, disk: Disk, plan: Plan, options: CompareOptions): Promise<Bench> {
   const label = `${profile}, disk ${disk}`;
   update(`${label}: starting two clusters`);
   const shards = Math.max(2, plan.warehouses, ...plan.participants);
   const layout: TestbedOptions = { shards, dataNodes: shards, disk, procedures: PROCEDURES_MODULE.href };
   const sides = await inTurn(async (termination) => {
-    const laboratory = await Laboratory.start(defer, profile, { ...layout, termination });
+    const consensus = termination === 'coordinated' ? options.consensus : undefined;
+    const laboratory = await Laboratory.start(defer, profile, { ...layout, termination, consensus });
     return { laboratory, writes: await Writes.create(laboratory.testbed.db) };
   });
   await together(async (mode) => {

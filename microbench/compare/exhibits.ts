@@ -28,7 +28,9 @@ export function exhibitsOf(findings: Findings, plan: Plan): Exhibit[] {
 
 export function settingOf({ machine, plan, consensus }: Comparison): string {
   const engine =
-    consensus === 'paxos' ? '' : ` The coordinated log is in ${consensus}, whose own traffic is not counted.`;
+    consensus === 'paxos'
+      ? ''
+      : ` The coordinated log is in ${consensus}, whose own traffic is neither delayed nor counted.`;
   return `${machine}. Medians of ${counted(plan.repeats, 'run')} of ${plan.seconds} s, with the least and the most.${engine}`;
 }
 

@@ -7,6 +7,7 @@ import { exitOnSignals } from '../../src/runtime/process/at-exit.js';
 import { describeMachine } from '../../tpcc/harness/figures.js';
 import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
 import { embeddedSection } from './sections/embedded.js';
+import { etcdSection } from './sections/etcd.js';
 import { overloadSection } from './sections/overload.js';
 import { scaleSection } from './sections/scale.js';
 import { tlsSection } from './sections/tls.js';
@@ -17,6 +18,7 @@ const SECTIONS = {
   embedded: (defer: Defer) => embeddedSection(defer, settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
+  etcd: (defer: Defer) => etcdSection(defer, settings),
   overload: (defer: Defer) => overloadSection(defer, settings),
 };
 

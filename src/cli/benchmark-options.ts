@@ -30,6 +30,13 @@ export const terminationOption = {
   defaultDescription: 'coordinated',
 } as const;
 
+export const consensusOption = {
+  choices: ['paxos', 'etcd'],
+  requiresArg: true,
+  describe: 'What keeps the log: the log nodes, or three etcd members that are started beside them',
+  defaultDescription: 'paxos',
+} as const;
+
 export const styleOption = {
   choices: ['procedures', 'sql'],
   requiresArg: true,

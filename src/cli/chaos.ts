@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import {
   clientsOption,
+  consensusOption,
   countOption,
   dashboardOption,
   secondsOption,
@@ -21,6 +22,7 @@ export const chaosCommand = command({
         seconds: secondsOption('seconds', 'How long to run', 60),
         seed: { ...seedOption, defaultDescription: 'a new one' },
         termination: terminationOption,
+        consensus: consensusOption,
         warehouses: { ...warehousesOption, default: 2 },
         clients: { ...clientsOption, default: 8 },
         style: { ...styleOption, default: 'procedures' as const },
@@ -35,12 +37,12 @@ export const chaosCommand = command({
   handler: async (options) => {
     const { describeChaos, runChaos } = await import('../../tpcc/chaos/chaos.js');
     const { fullScale } = await import('../../tpcc/schema.js');
-    const { json, termination, seed = randomInt(1_000_000), standbys = seed % 2 } = options;
+    const { json, termination, consensus, seed = randomInt(1_000_000), standbys = seed % 2 } = options;
     const chaos = await runChaos({
       ...options,
       seed,
       scale: fullScale(options.warehouses),
-      cluster: { termination, standbys },
+      cluster: { termination, consensus, standbys },
       show: (line) => (json ? console.error : console.log)(printable(line)),
     });
     report(json, chaos, describeChaos(chaos).split('\n'));

@@ -1,7 +1,7 @@
 import { accessSync, constants, mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { SprintError } from '../runtime/sprint-error.js';
-import { countOption } from './benchmark-options.js';
+import { consensusOption, countOption } from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
 import { report } from './output.js';
 
@@ -30,10 +30,14 @@ export const compareCommand = command({
           defaultDescription: 'both',
         },
         bound: { ...countOption('bound', 'The bound on mean latency, in milliseconds', 1, 1000), default: 10 },
+        consensus: {
+          ...consensusOption,
+          describe: 'What keeps the coordinated log. With etcd: only this machine, and disk on',
+        },
         ...jsonOption,
       })
       .example('$0 compare --quick --out report.html', 'A first look, and report.json'),
-  handler: async ({ quick, out, profile, bound, json }) => {
+  handler: async ({ quick, out, profile, bound, consensus, json }) => {
     const stem = resolve(out).replace(/\.(html?|json)$/i, '');
     const files = { html: /\.html?$/i.test(out) ? resolve(out) : `${stem}.html`, json: `${stem}.json` };
     for (const path of Object.values(files)) expectWritable(path);
@@ -42,8 +46,13 @@ export const compareCommand = command({
     const { FULL_PLAN, QUICK_PLAN } = await import('../../microbench/compare/comparison.js');
     const { describeComparison } = await import('../../microbench/compare/exhibits.js');
     const { htmlOf } = await import('../../microbench/compare/html.js');
-    const plan = quick ? QUICK_PLAN : FULL_PLAN;
-    const comparison = await runComparison({ ...plan, boundMs: bound, profiles: profile ? [profile] : plan.profiles });
+    const whole = quick ? QUICK_PLAN : FULL_PLAN;
+    // etcd's disk can be neither slowed nor turned off.
+    const plan: typeof whole = consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'] } : whole;
+    const comparison = await runComparison(
+      { ...plan, boundMs: bound, profiles: profile ? [profile] : plan.profiles },
+      { consensus },
+    );
     report(json, comparison, describeComparison(comparison).split('\n'));
     writeFileSync(files.json, `${JSON.stringify(comparison, null, 2)}\n`);
     writeFileSync(files.html, htmlOf(comparison));

@@ -1,4 +1,4 @@
-import { clientsOption, countOption, secondsOption, terminationOption } from './benchmark-options.js';
+import { clientsOption, consensusOption, countOption, secondsOption, terminationOption } from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
 import { report } from './output.js';
 
@@ -20,6 +20,7 @@ export const microbenchCommand = command({
         seconds: secondsOption('seconds', 'How long to measure', 5),
         warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
         termination: terminationOption,
+        consensus: consensusOption,
         disk: {
           choices: ['on', 'off'] as const,
           default: 'on' as const,
@@ -38,7 +39,7 @@ export const microbenchCommand = command({
   handler: async (options) => {
     const { describeMicrobench, runMicrobench } = await import('../../microbench/microbench.js');
     const { bytes, participants, clients, seconds, warmup, disk, profile, delay } = options;
-    const { shards = Math.max(4, participants), termination = 'coordinated' } = options;
+    const { shards = Math.max(4, participants), termination = 'coordinated', consensus = 'paxos' } = options;
     const result = await runMicrobench({
       bytes,
       participants,
@@ -47,6 +48,7 @@ export const microbenchCommand = command({
       seconds,
       warmup,
       termination,
+      consensus,
       disk,
       profile,
       linkDelayMs: delay,

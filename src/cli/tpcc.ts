@@ -1,6 +1,7 @@
 import { MAX_SHARDS } from '../cluster/config/schema.js';
 import {
   clientsOption,
+  consensusOption,
   countOption,
   dashboardOption,
   secondsOption,
@@ -24,6 +25,7 @@ export const tpccCommand = command({
         seconds: secondsOption('seconds', 'How long to measure', 10),
         warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
         termination: terminationOption,
+        consensus: consensusOption,
         style: styleOption,
         seed: { ...seedOption, default: 1 },
         attach: { type: 'boolean', default: false, describe: 'Use the running cluster of --config, not a private one' },

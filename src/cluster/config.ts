@@ -8,6 +8,7 @@ import * as v from 'valibot';
 import type { NodeId } from '../runtime/network.js';
 import type { Addresses } from '../runtime/sockets/address-book.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './config/engine.js';
 import { type CheckedSettings, type ClusterSettings, configSchema, describeIssue } from './config/schema.js';
 import type { Topology } from './topology.js';
 
@@ -32,6 +33,8 @@ export interface Config {
   readonly path: string | undefined;
   readonly name: string;
   readonly topology: Topology;
+  /** Absent with the built-in engine. */
+  readonly etcd: EtcdConfig | undefined;
   readonly nodes: readonly NodeConfig[];
   /** URLs of modules. */
   readonly procedures: readonly string[];
@@ -53,16 +56,19 @@ export function loadConfig(source: string | URL | object): Config {
   const settings = parsed.output;
   const base = path === undefined ? process.cwd() : dirname(path);
   const locate = (file: string | undefined): string | undefined => file && resolve(base, file);
+  const etcd = etcdConfigOf(settings, base);
+  // With etcd an acceptor only holds checkpoints. If none is named, the coordinators do that.
+  const implied = etcd && !Object.values(settings.nodes).some(({ roles }) => roles.includes('acceptor'));
   const nodes = Object.entries(settings.nodes).map(([name, node]) => ({
     name,
     address: node.address,
     listen: node.listen ?? node.address,
-    roles: node.roles,
+    roles: implied && node.roles.includes('coordinator') ? [...node.roles, 'acceptor' as const] : node.roles,
     folder: resolve(base, settings.dataDir, name),
     certFile: locate((node.tls ?? settings.tls)?.cert),
     keyFile: locate((node.tls ?? settings.tls)?.key),
   }));
-  const conflict = findConflict(settings, nodes);
+  const conflict = findEngineConflict(settings) ?? findConflict(settings, nodes);
   if (conflict) throw mistake(conflict);
 
   const withRole = (role: Role): NodeId[] => nodes.filter((node) => node.roles.includes(role)).map(({ name }) => name);
@@ -81,6 +87,7 @@ export function loadConfig(source: string | URL | object): Config {
       maxProposalBytes,
       checkpointBytes,
     },
+    etcd,
     nodes,
     procedures: [settings.procedures].flat().map((specifier) => {
       const url = resolveModule(specifier, base);

@@ -10,11 +10,13 @@ import type { NodeId } from '../runtime/network.js';
 import { atExit, exitOnSignals } from '../runtime/process/at-exit.js';
 import { replaceFile } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { ETCD_IS_COORDINATED } from './config/engine.js';
 import { fittedDataNodes, layOutNodes } from './config/layout.js';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from './config.js';
 import type { NodeReport } from './hosting/endpoints.js';
 import { ChildNode } from './local/child-node.js';
 import { type ReservedPort, reservePort } from './local/ports.js';
+import { PrivateEtcd } from './local/private-etcd.js';
 import type { RuntimeWrapper } from './local/private-node.js';
 
 const READY_MS = 120_000;
@@ -23,6 +25,8 @@ const POLL_MS = 20;
 export interface PrivateClusterOptions {
   readonly shards?: number | undefined;
   readonly termination?: Termination | undefined;
+  /** 'etcd' starts three members beside the nodes. */
+  readonly consensus?: 'paxos' | 'etcd' | undefined;
   readonly standbys?: number | undefined;
   readonly logNodes?: number | undefined;
   readonly dataNodes?: number | undefined;
@@ -46,6 +50,7 @@ export async function startPrivateCluster(options: PrivateClusterOptions = {}): 
   const cluster = new PrivateCluster(options);
   try {
     await cluster.place(...nodes);
+    if (options.consensus === 'etcd') await cluster.startEtcd();
     await Promise.all(cluster.nodes.map((node) => cluster.start(node)));
     await cluster.ready();
     return cluster;
@@ -63,6 +68,7 @@ export class PrivateCluster {
   readonly #ports: ReservedPort[] = [];
   readonly #children = new Map<NodeId, ChildNode>();
   readonly #remove: () => void;
+  #etcd: PrivateEtcd | undefined;
 
   constructor(options: PrivateClusterOptions) {
     this.#options = options;
@@ -75,6 +81,10 @@ export class PrivateCluster {
 
   get config(): Config {
     return loadConfig(this.configPath);
+  }
+
+  get etcd(): PrivateEtcd | undefined {
+    return this.#etcd;
   }
 
   get nodes(): NodeId[] {
@@ -93,6 +103,15 @@ export class PrivateCluster {
       this.#ports.push(port);
       this.#placed[name] = { address: port.address, roles };
     }
+    this.#writeConfig();
+  }
+
+  /** Keeps the log in an etcd of its own. Before any node has started. */
+  async startEtcd(): Promise<void> {
+    const { termination, disk } = this.#options;
+    if (termination === 'uncoordinated') throw new SprintError('CONFIG', `${ETCD_IS_COORDINATED}.`);
+    if (disk === 'off') throw new SprintError('CONFIG', 'etcd always syncs its log, so the disk cannot be off.');
+    this.#etcd = await PrivateEtcd.start(this.folder);
     this.#writeConfig();
   }
 
@@ -166,6 +185,7 @@ export class PrivateCluster {
 
   async stop(): Promise<void> {
     await Promise.all([...this.#children.values()].map((child) => child.end('SIGKILL')));
+    await this.#etcd?.stop();
     for (const port of this.#ports.splice(0)) port.release();
     this.#remove();
   }
@@ -173,7 +193,17 @@ export class PrivateCluster {
   #writeConfig(): void {
     const { shards, termination, standbys, procedures = [], settings } = this.#options;
     const modules = [procedures].flat().map((module) => (module.startsWith('.') ? resolve(module) : module));
-    const file = { shards, termination, standbys, procedures: modules, dataDir: '.', ...settings, nodes: this.#placed };
+    const consensus = this.#etcd && { engine: 'etcd', endpoints: this.#etcd.endpoints, prefix: '/sprintdb' };
+    const file = {
+      shards,
+      termination,
+      consensus,
+      standbys,
+      procedures: modules,
+      dataDir: '.',
+      ...settings,
+      nodes: this.#placed,
+    };
     replaceFile(this.configPath, JSON.stringify(file, null, 2));
   }
 

@@ -20,10 +20,16 @@ import { DirectoryServer } from './supervision/directory-server.js';
 import { Reporter } from './supervision/reporter.js';
 import type { Topology } from './topology.js';
 
+/** Keeps the log in place of the acceptors. Log nodes then hold only the checkpoints. */
+export interface Engine {
+  readonly name: string;
+  /** On coordinator nodes. No other node reaches the log by itself. */
+  open?(runtime: Runtime, archive: Archive): Consensus;
+}
+
 export interface RoleOptions {
   readonly procedures: Procedures;
-  /** Another engine to keep the log in, closed with the roles. Log nodes then hold only the checkpoints. */
-  readonly consensus?: Consensus | undefined;
+  readonly engine?: Engine | undefined;
   /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
   readonly window?: number | undefined;
 }
@@ -48,16 +54,17 @@ export class Roles {
   constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
     const { self } = runtime.network;
     const { termination, shards, acceptors, coordinators, maxProposalBytes } = topology;
+    const { engine } = options;
     this.#runtime = runtime;
     this.#topology = topology;
     if (acceptors.includes(self)) {
-      const settings = { shards, termination };
-      this.#logNode = this.#keep(new LogNode(runtime, { members: acceptors, acceptor: !options.consensus, settings }));
+      const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos' };
+      this.#logNode = this.#keep(new LogNode(runtime, { members: acceptors, acceptor: !engine, settings }));
     }
-    this.#consensus = this.#keep(
-      options.consensus ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
-    );
     const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
+    this.#consensus = this.#keep(
+      engine?.open?.(runtime, archive) ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
+    );
     const logService = this.#keep(this.#openLogService(options));
     if (coordinators.includes(self)) {
       const oracle = this.#keep(new LeaderElection(runtime, coordinators));

@@ -58,6 +58,11 @@ export class Roster {
     this.#voters = this.members.map((node, index) => ({ node, index, generation: 0 }));
   }
 
+  /** That of the first reply. Replies from any other are ignored. */
+  get cluster(): string | undefined {
+    return this.#cluster;
+  }
+
   get generations(): number[] {
     return this.#voters.map((voter) => voter.generation);
   }

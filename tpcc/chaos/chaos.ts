@@ -119,6 +119,11 @@ async function noteCheckpoints({ cluster }: Testbed, timeline: Timeline, stop: A
 async function checkRecovery({ cluster }: Testbed, workload: Workload): Promise<Check> {
   say('Killing every node, and checking what comes back');
   await Promise.all(cluster.nodes.map((node) => cluster.kill(node)));
+  const { etcd } = cluster;
+  if (etcd) {
+    await Promise.all(etcd.members.map((member) => etcd.kill(member)));
+    await Promise.all(etcd.members.map((member) => etcd.start(member)));
+  }
   await Promise.all(cluster.nodes.map((node) => cluster.start(node)));
   await cluster.ready();
   const problems = (await workload.check()).flatMap((check) =>

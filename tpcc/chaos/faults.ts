@@ -26,6 +26,7 @@ export class Faults {
   inflict(seed: number): Promise<void>[] {
     const { acceptors, dataNodes } = this.#testbed.topology;
     const { db } = this.#testbed;
+    const { etcd } = this.#testbed.cluster;
     const logNode = async (random: Random): Promise<string> => {
       const [any, wantsLeader] = [random.pick(acceptors), random.percent(50)];
       const { leader } = await db.status();
@@ -39,6 +40,7 @@ export class Faults {
     return [
       this.#repeat(new Random(seed, 1), this.#outages(logNode)),
       this.#repeat(new Random(seed, 2), [...this.#outages(dataNode), move, move]),
+      ...(etcd ? [this.#repeat(new Random(seed, 3), this.#etcdOutages(etcd))] : []),
     ];
   }
 
@@ -85,6 +87,20 @@ export class Faults {
       outage('wipe', (node) => cluster.wipe(node), restart, 2000),
       outage('restart', (node) => cluster.terminate(node), restart, 0),
     ];
+  }
+
+  #etcdOutages(etcd: NonNullable<Testbed['cluster']['etcd']>): Fault[] {
+    return [true, false].map((wantsLeader) => async (random) => {
+      const [any, leader] = [random.pick(etcd.members), await etcd.leader()];
+      const member = (wantsLeader && leader) || any;
+      this.#note(`kill ${member}${member === leader ? " (etcd's leader)" : ''}`);
+      await etcd.kill(member);
+      await this.#wait(random.integer(0, 3000));
+      await etcd.start(member);
+      this.#note(`${member} is back`);
+      // Each costs etcd an election, which leaves little time for work if they follow each other closely.
+      await this.#wait(random.integer(2000, 6000));
+    });
   }
 
   async #move(random: Random, dataNodes: readonly string[]): Promise<void> {

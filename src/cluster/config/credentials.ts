@@ -10,6 +10,7 @@ import type { GateSettings } from '../../runtime/sockets/gate.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { addressesOf, type Config, type NodeConfig } from '../config.js';
+import type { EtcdConfig } from './engine.js';
 
 function readSetting(key: string, path: string): string {
   try {
@@ -54,6 +55,19 @@ export function nodeCredentials(config: Config): Credentials {
   return { token: clusterToken(config), tls: trust(config) };
 }
 
+export function etcdCredentials({ user, passwordFile, caFile, certFile, keyFile }: EtcdConfig) {
+  const password = user && readToken('SPRINTDB_ETCD_PASSWORD', 'consensus.passwordFile', passwordFile);
+  if (user && !password) {
+    throw new SprintError(
+      'CONFIG',
+      `The etcd user ${user} has no password. Set SPRINTDB_ETCD_PASSWORD, or "consensus.passwordFile".`,
+    );
+  }
+  const ca = caFile && readSetting('consensus.tls.ca', caFile);
+  const pair = certFile && keyFile ? readPair('consensus.tls', certFile, keyFile) : {};
+  return { login: user && password ? { name: user, password } : undefined, tls: { ca, ...pair } };
+}
+
 export function dialSettings(config: Config, self: NodeId, credentials: Credentials): DialSettings {
   const { shards, termination, acceptors } = config.topology;
   const terms = { name: config.name, shards, termination, acceptors: acceptors.join(', ') };
@@ -88,7 +102,11 @@ function readCertificate({ name, certFile, keyFile }: NodeConfig): GateSettings[
       `${name} has no certificate. Set "cert" and "key" in "tls" or "nodes.${name}.tls".`,
     );
   }
-  const pair = { cert: readSetting('tls.cert', certFile), key: readSetting('tls.key', keyFile) };
+  return readPair('tls', certFile, keyFile);
+}
+
+function readPair(section: string, certFile: string, keyFile: string): { cert: string; key: string } {
+  const pair = { cert: readSetting(`${section}.cert`, certFile), key: readSetting(`${section}.key`, keyFile) };
   try {
     createSecureContext(pair);
   } catch (error) {

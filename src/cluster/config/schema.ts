@@ -45,12 +45,39 @@ const node = section({
   tls: v.optional(section({ cert: path, key: path })),
 });
 
+const tls = section({ ca: v.optional(path), cert: v.optional(path), key: v.optional(path) });
+
+const endpointsExpected = 'a list of one or more URLs';
+
+const consensus = section({
+  engine: oneOf(['paxos', 'etcd']),
+  endpoints: v.optional(
+    v.pipe(
+      v.array(
+        text(
+          'a URL with no path or login, such as "https://10.0.0.1:2379"',
+          (url) => /^https?:\/\/[^/@?#]+\/?$/.test(url) && URL.canParse(url),
+        ),
+        endpointsExpected,
+      ),
+      v.minLength(1, endpointsExpected),
+    ),
+  ),
+  prefix: v.optional(
+    text('the start of its keys, such as "/sprintdb/orders"', (prefix) => /^(?!\/+$)\P{Cc}{1,200}$/u.test(prefix)),
+  ),
+  user: v.optional(text('a name')),
+  passwordFile: v.optional(path),
+  tls: v.optional(tls),
+});
+
 export const configSchema = section({
   name: v.optional(
     text('a name of 1 to 64 characters', (name) => /^\P{Cc}{1,64}$/u.test(name)),
     'sprintdb',
   ),
   termination: v.optional(oneOf(['coordinated', 'uncoordinated']), 'coordinated'),
+  consensus: v.optional(consensus, { engine: 'paxos' }),
   shards: v.optional(whole(1, MAX_SHARDS), 4),
   standbys: v.optional(whole(0, 8), 0),
   dataDir: v.optional(path, '.sprintdb'),
@@ -64,7 +91,7 @@ export const configSchema = section({
   logLevel: v.optional(oneOf(['debug', 'info', 'warn', 'error']), 'info'),
   tokenFile: v.optional(path),
   clientTokenFile: v.optional(path),
-  tls: v.optional(section({ ca: v.optional(path), cert: v.optional(path), key: v.optional(path) })),
+  tls: v.optional(tls),
   trustedNetwork: v.optional(v.boolean('true or false'), false),
 });
 
@@ -78,10 +105,11 @@ export function describeIssue(issue: v.BaseIssue<unknown>): string {
   if (issue.expected === 'never') {
     // The value is never shown, since it may be the secret itself.
     if (/^(client)?(token|secret)$/i.test(key)) return `"${key}" must not be here: set SPRINTDB_TOKEN, or "tokenFile"`;
+    if (key === 'consensus.password') return `"${key}" must not be here: set SPRINTDB_ETCD_PASSWORD, or "passwordFile"`;
     return `"${key}" is not a setting; expected one of ${issue.message}`;
   }
   if (issue.type === 'strict_object' && issue.input === undefined) return `"${key}" is missing`;
   const received = typeof issue.input === 'object' ? JSON.stringify(issue.input) : undefined;
   const shown = typeof issue.input === 'string' ? JSON.stringify(issue.input) : (received ?? String(issue.input));
-  return `"${key}" must be ${issue.message}, not ${shown.slice(0, 80)}`;
+  return `"${key}" must be ${issue.message}, not ${shown.replace(/\/\/.*@/, '//…@').slice(0, 80)}`;
 }

@@ -18,6 +18,7 @@ import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '.
 import { type Roles, startRoles } from '../roles.js';
 import { startSideline } from '../supervision/sideline.js';
 import { type NodeReport, serveEndpoint } from './endpoints.js';
+import { loadEngine } from './engine.js';
 import { NodeFolder } from './node-folder.js';
 import { writePidFile } from './pid-file.js';
 
@@ -99,6 +100,7 @@ export class NodeHost {
     const { name, listen, roles } = this.#node;
     const config = this.#config;
     const procedures = await loadProcedures(roles.includes('data') ? config.procedures : []);
+    const engine = await loadEngine(config, this.#node);
     await this.#gate.open().catch((error: NodeJS.ErrnoException) => {
       const remedy =
         error.code === 'EADDRINUSE'
@@ -116,7 +118,7 @@ export class NodeHost {
       },
     };
     const runtime = this.#options.wrap?.(this.#runtime) ?? this.#runtime;
-    this.#roles = startRoles(runtime, topology, { procedures });
+    this.#roles = startRoles(runtime, topology, { procedures, engine });
     if (roles.includes('data')) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators);
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
     this.logger.info({ listen, roles }, 'Started');

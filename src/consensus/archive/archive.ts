@@ -28,6 +28,8 @@ export interface Fetched {
 }
 
 export interface Archive {
+  /** The identity of the cluster whose log nodes hold it, once any request has been answered. */
+  readonly cluster: string | undefined;
   /** `done` runs once a quorum has synced this version or a higher one. `file` must not change until then. */
   put(name: string, label: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel;
   /** Like `put`, with the bytes of an earlier entry. Gives nothing if those are no longer to be had. */

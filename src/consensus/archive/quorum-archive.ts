@@ -44,6 +44,10 @@ export class QuorumArchive implements Archive {
     this.#cancels.add(this.#calls.listen(runtime.network, clientService, this.#roster));
   }
 
+  get cluster(): string | undefined {
+    return this.#roster.cluster;
+  }
+
   put(name: string, { version, metadata }: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel {
     const { clock, random } = this.#runtime;
     const checksums: number[] = [];

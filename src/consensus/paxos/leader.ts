@@ -177,7 +177,7 @@ export class Leader implements Leadership {
   #onConfirmed(voter: Voter, { sequence, decidedBelow }: Reply<'confirmed'>): void {
     if (this.#role.kind !== 'leader') return;
     this.#progress.reported = Math.max(this.#progress.reported, decidedBelow);
-    this.#role.pipeline.hearDecidedBelow(decidedBelow);
+    this.#role.pipeline.decided.addBelow(decidedBelow);
     this.#role.barriers.onConfirmed(voter, sequence);
   }
 
@@ -212,9 +212,9 @@ export class Leader implements Leadership {
     this.#progress = {
       reported: -1,
       reportedBefore: reported < 0 ? reportedBefore : reported,
-      ownBefore: pipeline.decidedBelow,
+      ownBefore: pipeline.decided.below,
     };
-    pipeline.tellNews(reported < pipeline.decidedBelow);
+    pipeline.tellNews(reported < pipeline.decided.below);
     barriers.ask();
   }
 }

@@ -2,6 +2,7 @@
 // message, which also tells the acceptors what was decided since the last.
 
 import type { Cancel } from '../../runtime/runtime.js';
+import { DecidedPrefix } from '../decided-prefix.js';
 import { Tally, type Voter } from '../quorum.js';
 import type { Context } from './context.js';
 import { acceptorService, PAGE_BYTES, PAGE_INSTANCES, type Proposal } from './messages.js';
@@ -21,14 +22,13 @@ interface Flight {
 }
 
 export class Pipeline {
+  readonly decided: DecidedPrefix;
   readonly #context: Context;
   readonly #log: string;
   readonly #round: Round;
   readonly #flights = new Map<number, Flight>();
   #unsent: Flight[] = [];
   #untold: number[] = [];
-  #decidedBelow: number;
-  readonly #decidedAbove = new Set<number>();
   #cancelNews: Cancel | undefined;
   #stopResending: Cancel | undefined;
   #stopped = false;
@@ -37,11 +37,7 @@ export class Pipeline {
     this.#context = context;
     this.#log = log;
     this.#round = round;
-    this.#decidedBelow = decidedBelow;
-  }
-
-  get decidedBelow(): number {
-    return this.#decidedBelow;
+    this.decided = new DecidedPrefix(decidedBelow);
   }
 
   get inFlight(): ReadonlyMap<number, unknown> {
@@ -72,22 +68,13 @@ export class Pipeline {
 
   /** The instance is decided, in whatever round. Tells whether it was in flight. */
   land(instance: number): boolean {
-    if (instance === this.#decidedBelow) this.#decidedBelow++;
-    else if (instance > this.#decidedBelow) this.#decidedAbove.add(instance);
-    this.#advance();
+    this.decided.add(instance);
     const wasInFlight = this.#flights.delete(instance);
     if (this.#flights.size === 0) {
       this.#stopResending?.();
       this.#stopResending = undefined;
     }
     return wasInFlight;
-  }
-
-  hearDecidedBelow(below: number): void {
-    if (below <= this.#decidedBelow) return;
-    this.#decidedBelow = below;
-    for (const instance of this.#decidedAbove) if (instance < below) this.#decidedAbove.delete(instance);
-    this.#advance();
   }
 
   /** With `evenIfOld`, an acceptor that missed earlier news finds out that it is behind. */
@@ -104,14 +91,10 @@ export class Pipeline {
     this.#cancelNews?.();
   }
 
-  #advance(): void {
-    while (this.#decidedAbove.delete(this.#decidedBelow)) this.#decidedBelow++;
-  }
-
   #takeNews() {
     const decided = this.#untold;
     this.#untold = [];
-    return { log: this.#log, round: this.#round, decided, decidedBelow: this.#decidedBelow };
+    return { log: this.#log, round: this.#round, decided, decidedBelow: this.decided.below };
   }
 
   #sendUnsent(): void {

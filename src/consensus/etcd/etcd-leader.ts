@@ -1,0 +1,246 @@
+// The leader of one log in etcd. To lead is to have written the log's leader key last, and every write
+// and barrier is conditional on that key's revision. So once a successor has written it, nothing of a
+// slow predecessor can be applied: not in an open instance, and not in one that was truncated.
+
+import { invariant } from '../../runtime/invariant.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { type LeaderEvents, type Leadership, NO_VALUE } from '../consensus.js';
+import { DecidedPrefix } from '../decided-prefix.js';
+import type { Gateway } from './gateway.js';
+import { formatMark, type LogKeys, parseMark, within } from './keys.js';
+import {
+  get,
+  isAbsent,
+  isUnchangedSince,
+  numberAtEnd,
+  type Outcome,
+  padded,
+  put,
+  putIfAbsent,
+  scan,
+  type Transaction,
+  transact,
+  valueIs,
+} from './transactions.js';
+
+/** By default etcd takes requests of 1.5 MiB, with 128 comparisons and 128 operations. */
+const MAX_WRITE_BYTES = 1 << 20;
+const MAX_WRITE_VALUES = 100;
+const MAX_WRITES_IN_FLIGHT = 8;
+const MARK_EVERY_BYTES = 256 << 10;
+const MARK_EVERY_VALUES = 128;
+const RECOVERY_PAGE_VALUES = 32;
+const HEARTBEAT_MS = 1000;
+
+interface Proposal {
+  readonly instance: number;
+  readonly value: Uint8Array;
+}
+
+export interface EtcdLeaderHost {
+  readonly runtime: Runtime;
+  readonly gateway: Gateway;
+  readonly maxValueBytes: number;
+  /** Runs a transaction only while the prefix is this cluster's. */
+  asOwner(operations: readonly object[], wanted: () => boolean): Promise<Outcome | undefined>;
+  ended(): void;
+}
+
+export class EtcdLeader implements Leadership {
+  readonly #keys: LogKeys;
+  readonly #events: LeaderEvents;
+  readonly #host: EtcdLeaderHost;
+  readonly #decided = new DecidedPrefix(0);
+  readonly #unsent: Proposal[] = [];
+  readonly #unmarked = { values: 0, bytes: 0 };
+  #barriers: (() => void)[] = [];
+  #revision = '';
+  /** The first instance that is this leader's to propose in, once it is elected. */
+  #next: number | undefined;
+  #writes = 0;
+  #confirming = false;
+  #ended = false;
+  #stopHeartbeat: Cancel | undefined;
+
+  constructor(keys: LogKeys, events: LeaderEvents, host: EtcdLeaderHost) {
+    this.#keys = keys;
+    this.#events = events;
+    this.#host = host;
+    void this.#takeTheLead();
+  }
+
+  /** What this leader has written that no mark accounts for yet. */
+  get unmarkedBytes(): number {
+    return this.#unmarked.bytes;
+  }
+
+  propose(instance: number, value: Uint8Array): void {
+    if (this.#ended) return;
+    invariant(this.#next !== undefined && instance >= this.#next, 'a leader proposes from the instance it was given');
+    invariant(value.length <= this.#host.maxValueBytes, 'a value fits in an instance');
+    if (this.#unsent.push({ instance, value }) === 1) this.#later(() => this.#sendUnsent());
+  }
+
+  barrier(done: () => void): void {
+    if (this.#barriers.push(done) === 1) this.#later(() => void this.#passBarriers());
+  }
+
+  resign(): void {
+    this.#ended = true;
+    this.#stopHeartbeat?.();
+    this.#host.ended();
+  }
+
+  readonly #wanted = (): boolean => !this.#ended;
+
+  /** Through the node's own queue, like every other event. */
+  #later(run: () => void): void {
+    this.#host.runtime.clock.defer(() => this.#ended || run());
+  }
+
+  #transact(transaction: Transaction): Promise<Outcome | undefined> {
+    return transact(this.#host.gateway, transaction, this.#wanted);
+  }
+
+  async #takeTheLead(): Promise<void> {
+    const { runtime } = this.#host;
+    const keys = this.#keys;
+    while (!this.#ended) {
+      const operations = [put(keys.leader, runtime.network.self), putIfAbsent(keys.floor, padded(0))];
+      const outcome = await this.#host.asOwner(operations, this.#wanted);
+      if (!outcome) return;
+      this.#revision = outcome.revision;
+      const next = await this.#recover();
+      if (next === undefined) continue;
+      this.#later(() => {
+        this.#next = next;
+        this.#stopHeartbeat = runtime.clock.every(HEARTBEAT_MS, () => this.#confirmLead());
+        this.#events.elected(next);
+      });
+      return;
+    }
+  }
+
+  /** Fills the gaps that pipelined writes left. Gives the next instance, unless a rival has come between. */
+  async #recover(): Promise<number | undefined> {
+    const { gateway } = this.#host;
+    const keys = this.#keys;
+    const decided = this.#decided;
+    let lastMark = -1;
+    await scan(
+      gateway,
+      within(keys.marks),
+      ({ key, value }) => {
+        decided.addBelow(parseMark(value).decidedBelow);
+        lastMark = numberAtEnd(key);
+      },
+      this.#wanted,
+    );
+
+    this.#unmarked.bytes = 0;
+    const tail = { ...within(keys.values), from: keys.value(decided.below), pageKeys: RECOVERY_PAGE_VALUES };
+    const present: number[] = [];
+    await scan(
+      gateway,
+      tail,
+      ({ key, value }) => {
+        present.push(numberAtEnd(key));
+        if (numberAtEnd(key) > lastMark) this.#unmarked.bytes += value.length;
+      },
+      this.#wanted,
+    );
+
+    // Read last, so that what a truncation removed during the scan is not taken for a gap.
+    const check = await this.#transact({ compare: [this.#stillLeads()], success: [get(keys.floor)] });
+    if (!check?.succeeded) return undefined;
+    decided.addBelow(Number(check.found[0]?.[0]?.value));
+    for (const instance of present) decided.add(instance);
+    const next = Math.max(decided.below, (present.at(-1) ?? -1) + 1);
+    while (decided.below < next) {
+      const gaps: Proposal[] = [];
+      for (let instance = decided.below; instance < next && gaps.length < MAX_WRITE_VALUES; instance++) {
+        if (!decided.has(instance)) gaps.push({ instance, value: NO_VALUE });
+      }
+      if (!(await this.#write(gaps))) return undefined;
+    }
+    return next;
+  }
+
+  #stillLeads(): object {
+    return isUnchangedSince(this.#keys.leader, this.#revision);
+  }
+
+  #sendUnsent(): void {
+    while (this.#unsent.length > 0 && this.#writes < MAX_WRITES_IN_FLIGHT) {
+      let bytes = 0;
+      const tooMany = this.#unsent.findIndex(({ value }, at) => {
+        bytes += value.length;
+        return at === MAX_WRITE_VALUES || bytes > MAX_WRITE_BYTES;
+      });
+      const proposals = this.#unsent.splice(0, tooMany < 0 ? Infinity : tooMany);
+      this.#writes++;
+      void this.#write(proposals).then((written) => this.#later(() => this.#onWritten(proposals, written)));
+    }
+  }
+
+  #onWritten(proposals: readonly Proposal[], written: boolean): void {
+    this.#writes--;
+    if (!written) return this.#yield();
+    this.#host.runtime.meter.count('consensus_instances', proposals.length);
+    for (const { instance, value } of proposals) if (!this.#ended) this.#events.decided(instance, value);
+    if (!this.#ended) this.#sendUnsent();
+  }
+
+  /** Creates all the keys or none, and tells whether they now hold these values. */
+  async #write(proposals: readonly Proposal[]): Promise<boolean> {
+    const keys = this.#keys;
+    const instances = proposals.map(({ instance }) => instance);
+    const first = Math.min(...instances);
+    // A repetition of this very write could otherwise arrive after a truncation, and bring its keys back.
+    const aboveFloor = valueIs(keys.floor, 'LESS', padded(first + 1));
+    const outcome = await this.#transact({
+      compare: [this.#stillLeads(), aboveFloor, ...instances.map((instance) => isAbsent(keys.value(instance)))],
+      success: [...proposals.map(({ instance, value }) => put(keys.value(instance), value)), ...this.#mark(proposals)],
+      failure: [get(keys.leader), get(keys.value(first))],
+    });
+    // Only this leader can have created the key: an attempt that seemed to fail was applied after all.
+    const [leader, value] = outcome?.found ?? [];
+    const written = outcome?.succeeded || (leader?.[0]?.mod_revision === this.#revision && value?.length === 1);
+    if (written) for (const instance of instances) this.#decided.add(instance);
+    return written;
+  }
+
+  #mark(proposals: readonly Proposal[]): object[] {
+    const unmarked = this.#unmarked;
+    unmarked.values += proposals.length;
+    for (const { value } of proposals) unmarked.bytes += value.length;
+    if (unmarked.values < MARK_EVERY_VALUES && unmarked.bytes < MARK_EVERY_BYTES) return [];
+    const mark = formatMark({ decidedBelow: this.#decided.below, bytes: unmarked.bytes });
+    Object.assign(unmarked, { values: 0, bytes: 0 });
+    return [put(this.#keys.mark(Math.max(...proposals.map(({ instance }) => instance))), mark)];
+  }
+
+  /** An idle leader finds out this way that it was deposed, or that etcd is in trouble. */
+  #confirmLead(): void {
+    if (this.#confirming) return;
+    this.#confirming = true;
+    this.barrier(() => {
+      this.#confirming = false;
+    });
+  }
+
+  async #passBarriers(): Promise<void> {
+    const barriers = this.#barriers;
+    this.#barriers = [];
+    const outcome = await this.#transact({ compare: [this.#stillLeads()] });
+    this.#later(() => {
+      if (!outcome?.succeeded) this.#yield();
+      for (const done of barriers) if (!this.#ended) done();
+    });
+  }
+
+  #yield(): void {
+    this.resign();
+    this.#events.deposed();
+  }
+}

@@ -1,0 +1,164 @@
+// The Consensus seam on an existing etcd cluster: an instance is a key that is created only if absent.
+// It touches no key outside its prefix, never compacts, and needs no watch or lease.
+
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Archive } from '../archive/archive.js';
+import {
+  type Consensus,
+  type Decided,
+  type LeaderEvents,
+  type Leadership,
+  NO_VALUE,
+  type Truncated,
+} from '../consensus.js';
+import { EtcdLeader } from './etcd-leader.js';
+import { Gateway, type GatewaySettings } from './gateway.js';
+import { allMarks, LogKeys, parseMark, within } from './keys.js';
+import { Ownership } from './ownership.js';
+import { get, numberAtEnd, type Outcome, padded, put, remove, scan, transact, valueIs } from './transactions.js';
+
+/** Far below etcd's limit, because a range is limited by its number of keys and not by their size. */
+const MAX_VALUE_BYTES = 256 << 10;
+const PAGE_BYTES = 1 << 20;
+const MAX_PAGE_VALUES = 128;
+
+export interface EtcdSettings extends GatewaySettings {
+  /** Without a slash at its end. */
+  readonly prefix: string;
+  readonly maxValueBytes: number;
+}
+
+export class Etcd implements Consensus {
+  readonly maxValueBytes: number;
+  readonly #runtime: Runtime;
+  readonly #prefix: string;
+  readonly #gateway: Gateway;
+  readonly #ownership: Ownership;
+  /** The value of the owner's key. Nothing else is read or written before it is known. */
+  readonly #owner: Promise<string | undefined>;
+  readonly #leaders = new Set<EtcdLeader>();
+  /** How many values make a page, going by those read last. */
+  #pageValues = PAGE_BYTES / MAX_VALUE_BYTES;
+  #closed = false;
+
+  constructor(runtime: Runtime, archive: Archive, settings: EtcdSettings) {
+    this.maxValueBytes = Math.min(settings.maxValueBytes, MAX_VALUE_BYTES);
+    this.#runtime = runtime;
+    this.#prefix = settings.prefix;
+    this.#gateway = new Gateway(settings, runtime.logger);
+    this.#ownership = new Ownership(settings.prefix, this.#gateway);
+    this.#owner = this.#ownership
+      .claim(runtime, archive)
+      .then((owner) => (owner instanceof SprintError ? this.#halt(owner) : owner));
+  }
+
+  get trouble(): string | undefined {
+    return this.#gateway.trouble;
+  }
+
+  lead(log: string, events: LeaderEvents): Leadership {
+    const leader: EtcdLeader = new EtcdLeader(new LogKeys(this.#prefix, log), events, {
+      runtime: this.#runtime,
+      gateway: this.#gateway,
+      maxValueBytes: this.maxValueBytes,
+      asOwner: (operations, wanted) => this.#asOwner(operations, wanted),
+      ended: () => this.#leaders.delete(leader),
+    });
+    this.#leaders.add(leader);
+    return leader;
+  }
+
+  read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
+    const keys = new LogKeys(this.#prefix, log);
+    return this.#request<Decided | Truncated>(done, async (wanted) => {
+      const transaction = {
+        compare: [valueIs(keys.floor, 'GREATER', padded(from))],
+        success: [get(keys.floor), get(keys.snapshot)],
+        failure: [get(keys.value(from), keys.value(from + this.#pageValues))],
+      };
+      const outcome = await transact(this.#gateway, transaction, wanted);
+      const [first = [], second = []] = outcome?.found ?? [];
+      if (outcome?.succeeded) {
+        return { type: 'truncated', floor: Number(first[0]?.value), snapshot: second[0]?.value ?? NO_VALUE };
+      }
+      const values: Uint8Array[] = [];
+      let bytes = 0;
+      for (const { key, value } of first) {
+        if (numberAtEnd(key) !== from + values.length || bytes >= PAGE_BYTES) break;
+        values.push(value);
+        bytes += value.length;
+      }
+      if (values.length > 0) {
+        this.#pageValues = Math.min(Math.ceil((values.length * PAGE_BYTES) / (bytes + 1)), MAX_PAGE_VALUES);
+      }
+      return { type: 'decided', values };
+    });
+  }
+
+  truncate(log: string, floor: number, snapshot: Uint8Array, done: () => void): Cancel {
+    const keys = new LogKeys(this.#prefix, log);
+    const raise = {
+      compare: [valueIs(keys.floor, 'LESS', padded(floor))],
+      success: [
+        put(keys.floor, padded(floor)),
+        put(keys.snapshot, snapshot),
+        remove(keys.values, keys.value(floor)),
+        remove(keys.marks, keys.mark(floor)),
+      ],
+    };
+    return this.#request(
+      () => done(),
+      (wanted) => transact(this.#gateway, raise, wanted),
+    );
+  }
+
+  retainedBytes(done: (bytes: number) => void): Cancel {
+    return this.#request(done, async (wanted) => {
+      let bytes = 0;
+      await scan(
+        this.#gateway,
+        within(allMarks(this.#prefix)),
+        ({ value }) => {
+          bytes += parseMark(value).bytes;
+        },
+        wanted,
+      );
+      for (const leader of this.#leaders) bytes += leader.unmarkedBytes;
+      return bytes;
+    });
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const leader of this.#leaders) leader.resign();
+    this.#gateway.close();
+  }
+
+  /** `work` gives up when its result is no longer wanted, and what it gives then is dropped. */
+  #request<Result>(done: (result: Result) => void, work: (wanted: () => boolean) => Promise<Result>): Cancel {
+    let cancelled = false;
+    const wanted = (): boolean => !cancelled && !this.#closed;
+    void this.#owner.then(async () => {
+      const result = await work(wanted);
+      this.#runtime.clock.defer(() => wanted() && done(result));
+    });
+    return () => {
+      cancelled = true;
+    };
+  }
+
+  async #asOwner(operations: readonly object[], wanted: () => boolean): Promise<Outcome | undefined> {
+    const { key } = this.#ownership;
+    const compare = [valueIs(key, 'EQUAL', (await this.#owner) ?? '')];
+    const outcome = await transact(this.#gateway, { compare, success: operations, failure: [get(key)] }, wanted);
+    if (outcome?.succeeded !== false) return outcome;
+    return this.#halt(this.#ownership.refusal(outcome.found[0]?.[0]?.value.toString()));
+  }
+
+  #halt(cause: SprintError): undefined {
+    if (this.#closed) return;
+    this.close();
+    this.#runtime.halt(cause);
+  }
+}

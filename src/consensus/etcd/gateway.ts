@@ -1,0 +1,166 @@
+// A client of etcd's JSON gateway. It stays with one member until that fails, logs in when asked to, and
+// repeats a request until it succeeds. A write that timed out may still be applied, even after a later
+// one, so every request must be safe to apply twice and late.
+
+import * as http from 'node:http';
+import * as https from 'node:https';
+import { setTimeout as sleep } from 'node:timers/promises';
+import * as v from 'valibot';
+import type { Logger } from '../../runtime/runtime.js';
+
+const FIRST_TIMEOUT_MS = 2000;
+const LONGEST_TIMEOUT_MS = 16_000;
+const LONGEST_PAUSE_MS = 400;
+/** An election in etcd takes about this long, and is no news. */
+const QUIET_MS = 1500;
+const MAX_CONNECTIONS = 64;
+
+const REMEDIES: readonly (readonly [RegExp, string])[] = [
+  [/space exceeded/, 'its storage quota is used up: compact and defragment it, and run "etcdctl alarm disarm"'],
+  [/user name is empty/, 'it wants a login: set "consensus.user"'],
+  [/authentication failed/, 'check "consensus.user" and its password'],
+  [/permission denied/, 'grant the user read and write access to the prefix'],
+  [/too large|larger than max|too many operations/, 'do not lower its --max-request-bytes or --max-txn-ops'],
+  [/CommonName/, 'with a login, the client certificate must have no common name'],
+  [/^404 /, 'it must be version 3.4 or later, with --enable-grpc-gateway'],
+];
+const STALE_LOGIN = /invalid auth token|revision of auth store is old|user name is empty/;
+
+export interface GatewaySettings {
+  readonly endpoints: readonly string[];
+  readonly login?: { readonly name: string; readonly password: string } | undefined;
+  /** PEM text. */
+  readonly tls?: Pick<https.AgentOptions, 'ca' | 'cert' | 'key'> | undefined;
+}
+
+const refusal = v.object({ message: v.string() });
+const session = v.object({ token: v.string() });
+
+export class Gateway {
+  readonly #settings: GatewaySettings;
+  readonly #logger: Logger;
+  readonly #plain = new http.Agent({ keepAlive: true, maxSockets: MAX_CONNECTIONS });
+  readonly #secure: https.Agent;
+  /** The latest failure of each request that is being repeated. */
+  readonly #failing = new Map<object, { readonly sinceMs: number; readonly reason: string }>();
+  #turn = 0;
+  #token: Promise<string> | undefined;
+  #warned = false;
+  #closed = false;
+
+  constructor(settings: GatewaySettings, logger: Logger) {
+    this.#settings = settings;
+    this.#logger = logger;
+    this.#secure = new https.Agent({ keepAlive: true, maxSockets: MAX_CONNECTIONS, ...settings.tls });
+  }
+
+  /** Why a request has been failing for a while. */
+  get trouble(): string | undefined {
+    const longAgoMs = performance.now() - QUIET_MS;
+    return [...this.#failing.values()].find(({ sinceMs }) => sinceMs < longAgoMs)?.reason;
+  }
+
+  /** Gives nothing once the answer is no longer `wanted`. */
+  async call<Answer>(
+    path: string,
+    request: object,
+    schema: v.GenericSchema<unknown, Answer>,
+    wanted: () => boolean,
+  ): Promise<Answer | undefined> {
+    const { endpoints } = this.#settings;
+    const body = JSON.stringify(request);
+    const sinceMs = performance.now();
+    let timeoutMs = FIRST_TIMEOUT_MS;
+    try {
+      for (let attempt = 0; wanted() && !this.#closed; attempt++) {
+        const turn = this.#turn;
+        const endpoint = endpoints[turn % endpoints.length] ?? '';
+        const result = await this.#attempt(endpoint, path, body, schema, timeoutMs).catch((error: Error) => error);
+        if (!(result instanceof Error)) return wanted() && !this.#closed ? result : undefined;
+        if (this.#closed) break;
+        // Requests that failed together move on by one member, not by one each.
+        this.#turn = Math.max(this.#turn, turn + 1);
+        this.#noteFailure(request, sinceMs, endpoint, result);
+        if (result.name === 'TimeoutError') timeoutMs = Math.min(timeoutMs * 1.5, LONGEST_TIMEOUT_MS);
+        await sleep(Math.min(10 * 2 ** attempt, LONGEST_PAUSE_MS), undefined, { ref: false });
+      }
+      return undefined;
+    } finally {
+      if (this.#failing.delete(request) && this.#failing.size === 0) this.#warned = false;
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#plain.destroy();
+    this.#secure.destroy();
+  }
+
+  #noteFailure(request: object, sinceMs: number, endpoint: string, { message }: Error): void {
+    const remedy = REMEDIES.find(([symptom]) => symptom.test(message))?.[1];
+    const reason = `etcd at ${endpoint} failed (${message})${remedy ? `; ${remedy}` : ''}`;
+    this.#failing.set(request, { sinceMs, reason });
+    if (this.#warned || this.trouble === undefined) return;
+    this.#warned = true;
+    this.#logger.warn({}, reason);
+  }
+
+  async #attempt<Answer>(
+    endpoint: string,
+    path: string,
+    body: string,
+    schema: v.GenericSchema<unknown, Answer>,
+    timeoutMs: number,
+  ): Promise<Answer> {
+    const { login } = this.#settings;
+    this.#token ??=
+      login &&
+      this.#post(endpoint, 'auth/authenticate', JSON.stringify(login), undefined, timeoutMs).then(
+        (answer) => v.parse(session, answer).token,
+      );
+    const pending = this.#token;
+    let token: string | undefined;
+    try {
+      token = await pending;
+      const answer = v.safeParse(schema, await this.#post(endpoint, path, body, token, timeoutMs));
+      if (answer.success) return answer.output;
+      throw new Error('its answer is not that of an etcd');
+    } catch (error) {
+      const loggedOut = token === undefined || STALE_LOGIN.test((error as Error).message);
+      if (loggedOut && this.#token === pending) this.#token = undefined;
+      throw error;
+    }
+  }
+
+  #post(endpoint: string, path: string, body: string, token: string | undefined, timeoutMs: number): Promise<unknown> {
+    const secure = endpoint.startsWith('https:');
+    // A member that is cut off from its leader then says so at once, rather than let the request wait.
+    const headers = { 'grpc-metadata-hasleader': 'true', ...(token && { authorization: token }) };
+    const options = { method: 'POST', headers, timeout: timeoutMs, agent: secure ? this.#secure : this.#plain };
+    return new Promise((resolve, reject) => {
+      const request = (secure ? https : http).request(`${endpoint}/v3/${path}`, options, (response) => {
+        const chunks: Buffer[] = [];
+        response.on('data', (chunk) => chunks.push(chunk)).on('error', reject);
+        response.on('end', () => {
+          const text = Buffer.concat(chunks).toString();
+          const answer = parseJson(text);
+          if (response.statusCode === 200) resolve(answer);
+          else if (v.is(refusal, answer)) reject(new Error(answer.message));
+          else reject(new Error(`${response.statusCode} ${text.trim().slice(0, 200)}`));
+        });
+      });
+      request.on('timeout', () => {
+        request.destroy(Object.assign(new Error(`no answer in ${timeoutMs} ms`), { name: 'TimeoutError' }));
+      });
+      request.on('error', reject).end(body);
+    });
+  }
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,54 @@
+// Where a cluster's logs lie under its prefix. docs/formats.md describes each key.
+
+import { padded } from './transactions.js';
+
+/** The range of all the keys in a folder, whose name ends in a slash. */
+export function within(folder: string): { readonly from: string; readonly below: string } {
+  return { from: folder, below: `${folder.slice(0, -1)}0` };
+}
+
+export class LogKeys {
+  /** Its revision is the current leadership. */
+  readonly leader: string;
+  readonly floor: string;
+  readonly snapshot: string;
+  readonly values: string;
+  readonly marks: string;
+
+  constructor(prefix: string, log: string) {
+    const name = encodeURIComponent(log);
+    this.leader = `${prefix}/logs/${name}/leader`;
+    this.floor = `${prefix}/logs/${name}/floor`;
+    this.snapshot = `${prefix}/logs/${name}/snapshot`;
+    this.values = `${prefix}/logs/${name}/values/`;
+    this.marks = `${allMarks(prefix)}${name}/`;
+  }
+
+  value(instance: number): string {
+    return this.values + padded(instance);
+  }
+
+  mark(instance: number): string {
+    return this.marks + padded(instance);
+  }
+}
+
+export function allMarks(prefix: string): string {
+  return `${prefix}/marks/`;
+}
+
+/** Written beside a value now and then, to spare a successor, and whoever measures the log, from reading all of it. */
+export interface Mark {
+  readonly decidedBelow: number;
+  /** Of the values since the previous mark. */
+  readonly bytes: number;
+}
+
+export function formatMark({ decidedBelow, bytes }: Mark): string {
+  return `${decidedBelow} ${bytes}`;
+}
+
+export function parseMark(value: Buffer): Mark {
+  const [decidedBelow, bytes] = value.toString().split(' ');
+  return { decidedBelow: Number(decidedBelow), bytes: Number(bytes) };
+}

@@ -1,0 +1,59 @@
+// Ties a cluster to its prefix. The prefix names its cluster, and the log nodes' archive remembers that
+// it does. So neither can be replaced by an empty or a foreign one without a refusal: a log and
+// checkpoints that do not belong together would give wrong answers.
+
+import * as v from 'valibot';
+import type { Runtime } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Archive, ArchiveEntry } from '../archive/archive.js';
+import { NO_VALUE } from '../consensus.js';
+import type { Gateway } from './gateway.js';
+import { get, isAbsent, put, transact } from './transactions.js';
+
+const FORMAT_VERSION = 1;
+const CLAIM_NAME = 'etcd';
+
+const ownerSchema = v.pipe(v.string(), v.parseJson(), v.object({ format: v.number(), cluster: v.string() }));
+
+export class Ownership {
+  readonly key: string;
+  readonly #prefix: string;
+  readonly #gateway: Gateway;
+
+  constructor(prefix: string, gateway: Gateway) {
+    this.key = `${prefix}/owner`;
+    this.#prefix = prefix;
+    this.#gateway = gateway;
+  }
+
+  /** Gives the value of the owner's key, or nothing if the gateway was closed first. */
+  async claim({ scratch }: Runtime, archive: Archive): Promise<string | SprintError | undefined> {
+    const claimed = await new Promise<ArchiveEntry | undefined>((done) => archive.latest(CLAIM_NAME, done));
+    const own = JSON.stringify({ format: FORMAT_VERSION, cluster: archive.cluster });
+    const success = claimed ? [] : [put(this.key, own)];
+    const transaction = { compare: [isAbsent(this.key)], success, failure: [get(this.key)] };
+    const outcome = await transact(this.#gateway, transaction, () => true);
+    if (!outcome) return undefined;
+    const owner = outcome.succeeded && !claimed ? own : outcome.found[0]?.[0]?.value.toString();
+    if (owner !== own) return this.refusal(owner);
+    if (!claimed) {
+      const file = scratch.create();
+      await new Promise((done) => archive.put(CLAIM_NAME, { version: 1, metadata: NO_VALUE }, file, done));
+      file.remove();
+    }
+    return own;
+  }
+
+  /** For an owner's key that is absent, or not this cluster's. */
+  refusal(owner: string | undefined): SprintError {
+    const place = `The etcd prefix ${this.#prefix}`;
+    const parsed = v.safeParse(ownerSchema, owner);
+    let message = `${place} belongs to another SprintDB cluster, or to one whose log nodes have all lost their folders. Give a new cluster a prefix of its own.`;
+    if (owner === undefined) {
+      message = `${place} no longer holds this cluster's log. Check "consensus.prefix" and "consensus.endpoints"; if etcd lost its data, restore a backup into a new cluster.`;
+    } else if (parsed.success && parsed.output.format > FORMAT_VERSION) {
+      message = `${place} has format ${parsed.output.format}, and this release reads format ${FORMAT_VERSION}. Run the release of SprintDB that wrote it, or a later one.`;
+    }
+    return new SprintError('CONFIG', message);
+  }
+}
