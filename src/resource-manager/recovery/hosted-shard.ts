@@ -47,8 +47,10 @@ export class HostedShard {
     this.#source = source;
     this.#procedures = procedures;
     this.#events = events;
-    this.#copy = new MemoryCopy(clock, source);
-    this.#follower = new Follower(runtime, source, this.#copy, (cause) => runtime.halt(cause));
+    // The shard then goes to a node that can load it, instead of waiting here for ever.
+    const halt = (cause: Error): void => runtime.halt(cause);
+    this.#copy = new MemoryCopy(clock, source, halt);
+    this.#follower = new Follower(runtime, source, this.#copy, halt);
     this.#caughtUpAtMs = clock.nowMs();
     this.#gauges = [
       meter.gauge('shard_memory_bytes', () => this.#copy.sizeBytes, String(source.shard)),

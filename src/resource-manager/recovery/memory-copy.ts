@@ -5,6 +5,7 @@ import type { Fetched } from '../../consensus/archive/archive.js';
 import type { ScratchFile } from '../../runtime/disk.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Clock } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
 
@@ -16,11 +17,14 @@ type Steps = Generator<void, void>;
 export class MemoryCopy implements ShardCopy {
   readonly #clock: Clock;
   readonly #identity: { shard: number; shards: number };
+  readonly #failed: (cause: Error) => void;
   #replica: Replica | undefined;
   #checkpointFile: ScratchFile | undefined;
   #steps: Steps | undefined;
 
-  constructor(clock: Clock, { shard, shards }: ShardSource) {
+  /** `failed` tells of a checkpoint or an update that this release cannot read. */
+  constructor(clock: Clock, { shard, shards }: ShardSource, failed: (cause: Error) => void) {
+    this.#failed = failed;
     this.#clock = clock;
     this.#identity = { shard, shards };
   }
@@ -79,7 +83,14 @@ export class MemoryCopy implements ShardCopy {
     this.#steps = steps;
     const step = (): void => {
       if (this.#steps !== steps) return;
-      if (steps.next().done) done();
+      let isLast: boolean | undefined;
+      try {
+        isLast = steps.next().done;
+      } catch (error) {
+        if (!(error instanceof SprintError)) throw error;
+        return this.#failed(error);
+      }
+      if (isLast) done();
       else this.#clock.defer(step);
     };
     this.#clock.defer(step);
