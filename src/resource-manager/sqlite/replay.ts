@@ -9,11 +9,18 @@ import type { ExactValue } from '../../sql/values.js';
 import { ByteReader } from './bytes.js';
 import type { Engine } from './engine.js';
 import { CHANGES_FORMAT, RECORD, RECORD_TYPES } from './journal.js';
+import type { Schema } from './schema.js';
 import type { Table } from './table.js';
 
 export function replay(engine: Engine, transactions: readonly Uint8Array[]): void {
+  let readied: Schema | undefined;
+  // Not after each change of the schema, which would make a long migration take quadratic time.
+  const inertTable = (index: number): Table => {
+    if (readied !== engine.schema) engine.ready('inert');
+    readied = engine.schema;
+    return readied.at(index);
+  };
   engine.connection.restoring(() => {
-    engine.ready('inert');
     for (const changes of transactions) {
       const reader = new ByteReader(changes);
       const format = reader.count();
@@ -21,7 +28,7 @@ export function replay(engine: Engine, transactions: readonly Uint8Array[]): voi
         throw new SprintError('CONFIG', `The log holds changes in format ${format}. Use the release that wrote them.`);
       }
       invariant(reader.count() === engine.schema.catalog.version, 'changes replay on the schema they were made on');
-      while (!reader.done) applyRecord(engine, reader);
+      while (!reader.done) applyRecord(engine, reader, inertTable);
     }
   });
   engine.connection.schemaTouched = false;
@@ -35,7 +42,7 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
     engine.connection.restoring(() => {
       for (const start of records.starts) {
         reader.offset = start;
-        applyRecord(engine, reader);
+        applyRecord(engine, reader, (index) => engine.schema.at(index));
       }
     });
   engine.instruments.firing = 'none';
@@ -52,21 +59,21 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
   }
 }
 
-function applyRecord(engine: Engine, reader: ByteReader): void {
+function applyRecord(engine: Engine, reader: ByteReader, tableAt: (index: number) => Table): void {
   const head = reader.count();
   const index = Math.floor(head / RECORD_TYPES);
   switch (head % RECORD_TYPES) {
     case RECORD.insert:
-      applyInsert(engine.schema.at(index), reader);
+      applyInsert(tableAt(index), reader);
       break;
     case RECORD.delete:
-      invariant(applyDelete(engine.schema.at(index), reader), 'a deleted row exists');
+      invariant(applyDelete(tableAt(index), reader), 'a deleted row exists');
       break;
     case RECORD.erase:
-      applyDelete(engine.schema.at(index), reader);
+      applyDelete(tableAt(index), reader);
       break;
     case RECORD.update:
-      applyUpdate(engine.schema.at(index), reader);
+      applyUpdate(tableAt(index), reader);
       break;
     case RECORD.sequences: {
       const names = Array.from({ length: reader.count() }, () => reader.text());
@@ -81,10 +88,9 @@ function applyRecord(engine: Engine, reader: ByteReader): void {
       break;
     case RECORD.place:
       engine.place(reader.text(), JSON.parse(reader.text()));
-      engine.ready('inert');
       break;
     case RECORD.reserve:
-      engine.schema.reserve(engine.schema.at(index), BigInt(String(reader.value())));
+      engine.schema.reserve(tableAt(index), BigInt(String(reader.value())));
       break;
     default:
       invariant(false, 'changes hold known records');
@@ -119,5 +125,4 @@ function applyUpdate(table: Table, reader: ByteReader): void {
 function applySchema(engine: Engine, sql: string): void {
   if (leadingWords(sql, 1)[0] === 'ALTER') engine.disarm();
   engine.define(sql, () => engine.sqlite.exec(sql));
-  engine.ready('inert');
 }

@@ -56,10 +56,9 @@ export class ShadowCapture {
       }
       for (const [table, before] of settings) {
         const rows = rowsOf(table);
+        if (String(rows) !== before) for (const row of rows) journal.put(table, table.keyOf(row), row);
         const data = schema.table(table.name.replace(/config$/, 'data'));
-        if (String(rows) === before || data === undefined) continue;
-        for (const row of rows) journal.put(table, table.keyOf(row), row);
-        journal.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
+        if (data !== undefined) journal.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
       }
     };
   }
