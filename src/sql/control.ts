@@ -4,6 +4,7 @@ import type { Expr, Stmt } from 'sqlite3-parser';
 import { fold, unquote } from './names.js';
 import { parseStatement } from './parse.js';
 import { leadingWords } from './tokens.js';
+import { textOf } from './tree.js';
 
 export type Control =
   | { readonly verb: 'begin' | 'commit' | 'rollback' }
@@ -41,6 +42,6 @@ export function controlIn(statement: Stmt, sql: string): Control | undefined {
   }
 }
 
-function isOn({ span }: Expr, sql: string): boolean {
-  return /^(on|yes|true|\+?0*[1-9].*)$/i.test(unquote(sql.slice(span.offset, span.offset + span.length)));
+function isOn(value: Expr, sql: string): boolean {
+  return /^(on|yes|true|\+?0*[1-9].*)$/i.test(unquote(textOf(value, sql)));
 }

@@ -13,6 +13,9 @@ export const MAX_PARAMETERS = 32_766;
 /** SELECTs in one statement, counting those of a view or common table once for each use. */
 export const MAX_SELECTS = 20_000;
 
+/** Of those, how many may stand inside each other. */
+export const MAX_QUERY_DEPTH = 200;
+
 /** Rows that one statement may bring from the shards to finish its work in the client. */
 export const MAX_GATHERED_ROWS = 1_000_000;
 

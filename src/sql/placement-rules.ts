@@ -1,16 +1,19 @@
 // A constraint holds only if one shard can enforce it alone. These rules refuse, by name, any that none can.
 // They are checked at commit, so that related tables can change their placements together.
 
+import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from './catalog.js';
 import { Schema } from './schema.js';
 import { type Column, type ForeignKey, referencedColumns, type Table } from './table.js';
+import { contains } from './tree.js';
 
 export function checkPlacements(catalog: Catalog): void {
   if (catalog.placements.length === 0) return;
   const schema = new Schema(catalog);
   const problems = [
     ...catalog.placements.map(([name]) => tableProblem(schema.table(name))),
+    ...catalog.placements.map(([name]) => triggerProblem(schema, name)),
     ...schema.foreignKeys.map((foreignKey) => foreignKeyProblem(foreignKey, schema.table(foreignKey.parent))),
   ];
   const problem = problems.find((each) => each !== undefined);
@@ -26,8 +29,12 @@ export function tableProblem(table: Table | undefined): string | undefined {
   if (key.generated) {
     return `${name} cannot be partitioned on ${key.name}, a generated column. Partition it on an ordinary column.`;
   }
+  if (table.hasRowid && table.id === undefined) {
+    return `${name} cannot be partitioned, since its columns hide every name of its rowid. Rename one of them.`;
+  }
+  // Any constraint that includes the rowid holds, since rowids are unique across shards.
   const loose = table.indexes.find(
-    ({ kind, columns }) => kind !== 'INDEX' && !columns.includes(key) && !(kind === 'PRIMARY KEY' && table.id),
+    ({ kind, columns }) => kind !== 'INDEX' && !columns.includes(key) && !columns.includes(table.id ?? key),
   );
   if (loose === undefined) return undefined;
   const constraint = loose.name === undefined ? loose.kind : `unique index ${loose.name}`;
@@ -55,6 +62,18 @@ export function foreignKeyProblem(foreignKey: ForeignKey, parent: Table | undefi
     `No single shard can enforce FOREIGN KEY (${list(columns)}) REFERENCES ${parent.name} (${list(referenced)}) ` +
     `of ${child.name}: ${placed(child)} and ${placed(parent)}. ${remedy}. ` +
     'Placements that depend on each other can change in one transaction.'
+  );
+}
+
+/** Any other trigger can be run in the client, over rows that it gathers. */
+function triggerProblem(schema: Schema, table: string): string | undefined {
+  const isVirtual = (node: AstNode) => node.type === 'QualifiedName' && schema.isVirtual(node.objName.text);
+  const triggers = schema.table(table)?.key ? schema.triggersOn(table) : [];
+  const trigger = triggers.find(({ create }) => create.commands.some((command) => contains(command, isVirtual)));
+  return (
+    trigger &&
+    `Trigger ${trigger.name} of the partitioned table ${table} uses a virtual table, which only shard 0 holds. ` +
+      `Drop the trigger and write to both tables in one transaction, or replicate ${table}.`
   );
 }
 

@@ -27,7 +27,9 @@ const definitions = new BoundedCache<Stmt>((sql) => parseStatement(sql));
 export class Schema {
   readonly catalog: Catalog;
   readonly #tables = new Map<string, Table | undefined>();
+  readonly #views = new Map<SchemaObject, View>();
   #objects: Map<string, SchemaObject[]> | undefined;
+  readonly #turns = new Map<Table, number>();
   #children: Map<string, ForeignKey[]> | undefined;
 
   constructor(catalog: Catalog) {
@@ -57,9 +59,16 @@ export class Schema {
     return table;
   }
 
+  isVirtual(name: string): boolean {
+    return this.#ofType(name, 'table').length > 0 && this.table(name) === undefined;
+  }
+
   view(name: string): View | undefined {
     const [object] = this.#ofType(name, 'view');
-    return object && { name: object.name, sql: object.sql, create: definitions.get(object.sql) as CreateViewStmt };
+    if (object === undefined) return undefined;
+    const view = this.#views.get(object) ?? { ...object, create: definitions.get(object.sql) as CreateViewStmt };
+    this.#views.set(object, view);
+    return view;
   }
 
   triggersOn(name: string): Trigger[] {
@@ -83,6 +92,13 @@ export class Schema {
       for (const foreignKey of this.foreignKeys) append(this.#children, fold(foreignKey.parent), foreignKey);
     }
     return this.#children.get(fold(parent.name)) ?? [];
+  }
+
+  /** The shards take turns at generating a table's keys, starting with the one that generates 1. */
+  nextShard(table: Table): number {
+    const turn = ((this.#turns.get(table) ?? 0) + 1) % this.catalog.shards;
+    this.#turns.set(table, turn);
+    return turn;
   }
 
   #ofType(name: string, type: SchemaObject['type']): SchemaObject[] {

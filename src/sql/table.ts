@@ -4,15 +4,14 @@ import type {
   ColumnDefinition,
   CreateIndexStmt,
   CreateTableStmt,
-  Expr,
   ForeignKeyClause,
   RefAct,
   ResolveType,
   SortedColumn,
 } from 'sqlite3-parser';
 import type { Placement } from './catalog.js';
-import { fold, unquote } from './names.js';
-import { bare, nameIn } from './tree.js';
+import { fold, quoteString, unquote } from './names.js';
+import { bare, nameIn, textOf } from './tree.js';
 
 export type Affinity = 'INTEGER' | 'TEXT' | 'BLOB' | 'REAL' | 'NUMERIC';
 
@@ -22,8 +21,9 @@ export interface Column {
   /** In lower case. */
   collation: string;
   generated: boolean;
-  /** The default, as an expression and as its text. */
-  fallback: { readonly expr: Expr; readonly sql: string } | undefined;
+  notNull: boolean;
+  /** The text of its DEFAULT. */
+  fallback: string | undefined;
 }
 
 export interface Index {
@@ -61,7 +61,7 @@ export class Table {
   /** What its constraints' ON CONFLICT clauses say. */
   readonly resolutions = new Set<ResolveType | undefined>();
   readonly hasRowid: boolean;
-  /** The INTEGER PRIMARY KEY. */
+  /** The rowid: the INTEGER PRIMARY KEY, or else a column that is not among `columns`. */
   readonly id: Column | undefined;
   /** The column that it is partitioned on. */
   readonly key: Column | undefined;
@@ -93,8 +93,10 @@ export class Table {
 
     const [only, second] = this.primaryKey;
     const definition = only && !second && this.hasRowid ? body?.columns[this.columns.indexOf(only)] : undefined;
-    this.id = definition && aliasesRowid(definition) ? only : undefined;
-    this.key = placement.type === 'partitioned' ? this.column(placement.column) : undefined;
+    const hidden = this.hasRowid ? ROWID_NAMES.find((name) => !this.#byName.has(name)) : undefined;
+    if (definition && aliasesRowid(definition)) this.id = only;
+    else this.id = hidden === undefined ? undefined : plainColumn(hidden, 'INTEGER');
+    this.key = placement.type === 'partitioned' ? this.#byName.get(fold(placement.column)) : undefined;
   }
 
   get primaryKey(): readonly (Column | undefined)[] {
@@ -111,12 +113,22 @@ export class Table {
     return this.key && this.id !== this.key ? this.id : undefined;
   }
 
-  /** A name that reaches the rowid, where no column stands for it. */
-  get hiddenRowid(): string | undefined {
-    return this.hasRowid && !this.id ? ROWID_NAMES.find((name) => !this.#byName.has(name)) : undefined;
+  /** The rowid, where no declared column stands for it. */
+  get hiddenId(): Column | undefined {
+    return this.id && !this.columns.includes(this.id) ? this.id : undefined;
   }
 
-  /** Also finds the INTEGER PRIMARY KEY under the names of the rowid. */
+  /** All that a copy of a row needs, in the order of a row image. */
+  get imaged(): Column[] {
+    return this.hiddenId ? [this.hiddenId, ...this.stored] : this.stored;
+  }
+
+  /** What tells one row from another. */
+  get identity(): Column[] {
+    return this.id ? [this.id] : this.primaryKey.flatMap((column) => column ?? []);
+  }
+
+  /** Also finds the rowid under its names. */
   column(name: string): Column | undefined {
     return this.#byName.get(fold(name)) ?? (isRowidName(name) ? this.id : undefined);
   }
@@ -124,7 +136,7 @@ export class Table {
   #addColumn({ colName, colType, constraints }: ColumnDefinition, strict: boolean): void {
     const type = typeName(colType?.name);
     const affinity = strict && type === 'any' ? 'BLOB' : affinityOf(type);
-    const column: Column = { name: colName.text, affinity, collation: 'binary', generated: false, fallback: undefined };
+    const column = plainColumn(colName.text, affinity);
     this.columns.push(column);
     this.#byName.set(fold(column.name), column);
     for (const { constraint } of constraints) {
@@ -143,10 +155,14 @@ export class Table {
         case 'GeneratedColumnConstraint':
           column.generated = true;
           break;
+        case 'NotNullColumnConstraint':
+          column.notNull ||= !constraint.nullable;
+          break;
         case 'DefaultColumnConstraint': {
-          const { offset, length } = constraint.span;
-          const sql = this.sql.slice(offset + 'DEFAULT'.length, offset + length);
-          column.fallback = { expr: constraint.expr, sql };
+          const text = textOf(constraint, this.sql).slice('DEFAULT'.length).trim();
+          // A bare name here is a string.
+          const name = /^(true|false)$/i.test(text) ? undefined : nameIn(constraint.expr);
+          column.fallback = name === undefined ? text : quoteString(name);
           break;
         }
         case 'ForeignKeyColumnConstraint':
@@ -201,6 +217,10 @@ export function affinityOf(type: string): Affinity {
   if (/char|clob|text/i.test(type)) return 'TEXT';
   if (type === '' || /blob/i.test(type)) return 'BLOB';
   return /real|floa|doub/i.test(type) ? 'REAL' : 'NUMERIC';
+}
+
+function plainColumn(name: string, affinity: Affinity): Column {
+  return { name, affinity, collation: 'binary', generated: false, notNull: false, fallback: undefined };
 }
 
 /** The grammar reads GENERATED ALWAYS as part of the type. */

@@ -5,6 +5,8 @@ import { type AstNode, type Expr, VisitorKeys } from 'sqlite3-parser';
 export function childrenOf(node: AstNode): AstNode[] {
   const children: AstNode[] = [];
   for (const key of (VisitorKeys as Record<string, readonly string[] | undefined>)[node.type] ?? []) {
+    // A function's name would pass for a column's.
+    if (key === 'name') continue;
     const child = (node as unknown as Record<string, AstNode | AstNode[] | undefined>)[key];
     if (Array.isArray(child)) for (const item of child) children.push(item);
     else if (child) children.push(child);
@@ -51,4 +53,12 @@ export function nameIn(expr: AstNode): string | undefined {
   if (expr.type === 'Id') return expr.name;
   if (expr.type === 'NameExpr') return expr.name.text;
   return expr.type === 'QualifiedExpr' ? expr.column.text : undefined;
+}
+
+export function textOf({ span }: AstNode, sql: string): string {
+  return sql.slice(span.offset, span.offset + span.length);
+}
+
+export function isSubquery(node: AstNode): boolean {
+  return node.type === 'Select' || node.type === 'InTableExpr';
 }

@@ -11,3 +11,11 @@ export type Parameters = readonly Parameter[] | Readonly<Record<string, Paramete
 
 /** A partition key in canonical form: values that SQLite could call equal have the same `Key`. */
 export type Key = number | string;
+
+export function toExact(value: Value): ExactValue {
+  return typeof value === 'number' && Number.isInteger(value) && Math.abs(value) < 2 ** 63 ? BigInt(value) : value;
+}
+
+export function fromExact<Exact extends ExactValue>(value: Exact): Exact | number {
+  return typeof value === 'bigint' && Number.isSafeInteger(Number(value)) ? Number(value) : value;
+}

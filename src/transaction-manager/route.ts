@@ -25,14 +25,6 @@ export interface Session {
   rollBack(): void;
 }
 
-/** What SQLite keeps for a connection, and a client keeps here. */
-export interface ConnectionState {
-  readonly lastInsertRowid: number | bigint;
-  readonly changes: number;
-  readonly totalChanges: number;
-  readonly foreignKeys: boolean;
-}
-
 export type Route =
   /** One operation on one shard gives the answer. With no shard named, any will do. */
   | {

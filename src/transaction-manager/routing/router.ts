@@ -1,44 +1,125 @@
-// Turns a statement into a route, for one catalog.
+// Turns a statement into a route, for one catalog. Plans are kept by their text, so that a known statement
+// costs a lookup, the binding of its parameters and the hash of its key.
 
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Analysis, isRowStatement } from '../../sql/analysis.js';
+import { BoundedCache } from '../../sql/bounded-cache.js';
 import type { Catalog } from '../../sql/catalog.js';
+import { currentTime } from '../../sql/constants.js';
 import { controlIn } from '../../sql/control.js';
 import { keyOf, shardOf } from '../../sql/keys.js';
 import { ParameterList } from '../../sql/parameters.js';
-import { parseStatement } from '../../sql/parse.js';
+import { type PlacementStatement, placementIn } from '../../sql/placement-statement.js';
+import { Schema } from '../../sql/schema.js';
+import { type Statement, statementOf } from '../../sql/statement.js';
+import { withConnectionState, withOneClock } from '../../sql/substitution.js';
 import { tokensOf } from '../../sql/tokens.js';
 import type { Parameters, Value } from '../../sql/values.js';
-import type { ConnectionState, Route } from '../route.js';
+import { type ConnectionState, newConnectionState } from '../connection-state.js';
+import type { Route } from '../route.js';
+import { DefinitionPlan } from './definition.js';
+import { explainPlan } from './explain.js';
+import { place } from './placement.js';
+import { allShards, direct, distributed, NOTHING, type Perform, type Plan, type Planned } from './plan.js';
+import { pragmaPlan } from './pragma.js';
+import { ReadPlan } from './read.js';
+import { WritePlan } from './write.js';
+
+interface Prepared {
+  readonly parameters: ParameterList;
+  route(params: Value[], state: ConnectionState): Planned;
+}
+
+const NEW_CONNECTION = newConnectionState();
 
 export class Router {
-  readonly #catalog: Catalog;
+  readonly #schema: Schema;
+  readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
 
   constructor(catalog: Catalog) {
-    this.#catalog = catalog;
+    this.#schema = new Schema(catalog);
   }
 
-  route(sql: string, params: Parameters | undefined, _state?: ConnectionState): Route {
+  route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION): Route {
+    const prepared = this.#prepared.get(sql);
+    return prepared.route(prepared.parameters.bind(params), state);
+  }
+
+  /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
+  locate(name: string, key: Value): number {
+    const schema = this.#schema;
+    if (schema.table(name)?.key) return shardOf(keyOf(key), schema.catalog);
+    if (schema.view(name)) throw new SprintError('MISUSE', `${name} is a view. Name a table.`);
+    if (schema.objectsOf(name).length === 0) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+    return 0;
+  }
+
+  close(): void {
+    this.#prepared.clear();
+  }
+
+  #prepare(sql: string): Prepared {
     const tokens = tokensOf(sql);
-    const statement = parseStatement(sql, tokens);
-    const control = controlIn(statement, sql);
-    if (control) return { type: 'control', control };
-    const operation = { type: 'statement' as const, sql, params: new ParameterList(tokens).bind(params) };
-    if (!/^(Create|Drop|Alter)/.test(statement.type)) {
-      return { type: 'direct', writes: statement.type !== 'SelectStmt', shard: 0, operation };
+    const placement = placementIn(tokens);
+    if (placement) return { parameters: new ParameterList([]), route: () => this.#place(sql, placement) };
+    const statement = statementOf(sql, tokens);
+    const { parameters, node } = statement;
+    if (node.type === 'ExplainStmt' && !node.queryPlan) {
+      const explained = this.#prepared.get(
+        sql.slice(tokens[tokens.findIndex(({ text }) => text !== ';') + 1]?.span.offset),
+      );
+      return { parameters, route: (params, state) => explainPlan(explained.route(params, state)) };
     }
-    const shards = Array.from({ length: this.#catalog.shards }, (_, shard) => shard);
+    const stateful = isRowStatement(statement) ? withConnectionState(statement) : undefined;
+    const plan = this.#plan(stateful === undefined ? statement : statementOf(stateful));
+    if (stateful === undefined)
+      return { parameters, route: (params, { foreignKeys }) => plan.route(params, foreignKeys) };
+    const count = new ParameterList(tokensOf(stateful)).names.length;
     return {
-      type: 'distributed',
-      writes: true,
-      run: async (session) => {
-        await session.atomically(() => Promise.all(shards.map((shard) => session.send(shard, [operation]))));
-        return { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
+      parameters,
+      route: (params, { lastInsertRowid, changes, totalChanges, foreignKeys }) =>
+        plan.route([...params, lastInsertRowid, changes, totalChanges].slice(0, count), foreignKeys),
+    };
+  }
+
+  #plan(statement: Statement): Plan {
+    const { sql, node } = statement;
+    const { catalog } = this.#schema;
+    const control = controlIn(node, sql);
+    if (control) return { route: () => ({ type: 'control', control }) };
+    if (node.type === 'PragmaStmt') return pragmaPlan(catalog, sql, node);
+    if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, perform);
+    // Shard 0 refuses what reaches outside the database.
+    if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
+    if (catalog.placements.length === 0)
+      return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
+
+    const analysis = new Analysis(this.#schema, statement);
+    const plan = analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
+    const timed = catalog.shards > 1 ? withOneClock(statement) : undefined;
+    if (timed === undefined) return plan;
+    let timedPlan: Plan | undefined;
+    return {
+      route: (params, foreignKeys) => {
+        const route = plan.route(params, foreignKeys);
+        if (route.type === 'direct') return route;
+        timedPlan ??= this.#plan(statementOf(timed));
+        return timedPlan.route([...params, currentTime()], foreignKeys);
       },
     };
   }
 
-  locate(_table: string, key: Value): number {
-    return shardOf(keyOf(key), this.#catalog);
+  #place(sql: string, placement: PlacementStatement): Planned {
+    return distributed(
+      true,
+      () => [['move', allShards(this.#schema.catalog), sql]],
+      (session) => session.atomically(() => place(session, placement)).then(() => NOTHING),
+    );
   }
-
-  close(): void {}
 }
+
+const perform: Perform = async (session, sql, params, foreignKeys) => {
+  const route = new Router(session.catalog).route(sql, params, { ...NEW_CONNECTION, foreignKeys });
+  if (route.type === 'distributed') await route.run(session);
+  if (route.type === 'direct') await session.send(route.shard ?? 0, [route.operation]);
+};

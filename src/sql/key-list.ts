@@ -1,0 +1,44 @@
+// The keys that a list of constants comes to, once the parameters are known.
+
+import { type Evaluate, evaluator, parameterIn, type Term } from './constants.js';
+import { keyOf } from './keys.js';
+import type { Renderer } from './render.js';
+import { bare } from './tree.js';
+import type { Key, Value } from './values.js';
+
+export class KeyList {
+  /** Most keys are parameters, which need no evaluation. */
+  readonly #indexes: number[];
+  readonly #evaluators: Evaluate[] = [];
+
+  constructor(terms: readonly Term[], renderer: Renderer) {
+    const indexes = new Set<number>();
+    for (const term of terms) {
+      const index = parameterIn(bare(term.expr), renderer);
+      if (index === undefined) this.#evaluators.push(evaluator(term, renderer));
+      else indexes.add(index);
+    }
+    this.#indexes = [...indexes];
+  }
+
+  /** Undefined if one of them cannot be evaluated. */
+  values(params: readonly Value[]): Value[] | undefined {
+    const values = this.#indexes.map((index) => params[index] ?? null);
+    for (const evaluate of this.#evaluators) {
+      const value = evaluate(params);
+      if (value === undefined) return undefined;
+      values.push(value);
+    }
+    return values;
+  }
+
+  keys(params: readonly Value[]): Key[] | undefined {
+    const values = this.values(params);
+    return values && distinctKeys(values);
+  }
+}
+
+export function distinctKeys(values: readonly Value[]): Key[] {
+  const keys = values.map(keyOf);
+  return keys.length > 1 ? [...new Set(keys)] : keys;
+}

@@ -1,0 +1,120 @@
+// What the two ways of splitting a SELECT share: the table of partial results, and the text of its clauses.
+
+import type { AstNode, Expr, Limit, SelectFrom, SortedColumn } from 'sqlite3-parser';
+import type { Term } from './constants.js';
+import { carrier, type ExpressionType } from './expression-type.js';
+import { factsOf } from './facts.js';
+import { type Anchor, reachOf } from './locality.js';
+import { quoteName } from './names.js';
+import { type Core, coresUnder, type Field, type Query } from './query.js';
+import { type Edit, type Renderer, type Replace, rangeOf } from './render.js';
+import { withoutParentheses } from './tree.js';
+
+export interface Split {
+  /** The table of partial results. */
+  readonly name: string;
+  readonly declarations: readonly string[];
+  readonly shardSql: string;
+  /** The keys that say which shards to ask, and those to lock. */
+  readonly shardKeys: readonly Term[] | undefined;
+  readonly lockKeys: readonly Term[] | undefined;
+  /** To run on the table once it is filled. */
+  readonly finish: string | undefined;
+  /** Subqueries that the merging query keeps. */
+  readonly remaining: readonly Query[];
+  /** Turns the SELECT into the merging query. `replace` is for the remaining subqueries. */
+  merge(replace: Replace): Edit;
+}
+
+/** One SELECT on its way to being split. */
+export class SplitDraft {
+  readonly core: Core;
+  readonly node: SelectFrom;
+  readonly name: string;
+  readonly orderBy: readonly SortedColumn[];
+  readonly limit: Limit | undefined;
+  /** An enclosing query may compare its results, so that their affinities matter. */
+  readonly nested: boolean;
+  /** What each shard selects. */
+  readonly selected: string[] = [];
+  readonly #declarations: string[] = [];
+  readonly #renderer: Renderer;
+
+  constructor(core: Core, node: SelectFrom, name: string, renderer: Renderer) {
+    this.core = core;
+    this.node = node;
+    this.name = name;
+    this.#renderer = renderer;
+    const alone = core.query.cores.length === 1;
+    this.orderBy = (alone && core.query.node?.orderBy) || [];
+    this.limit = alone ? core.query.node?.limit : undefined;
+    this.nested = !alone || core.query.parent !== undefined;
+  }
+
+  /** Adds a column to the partial results, and gives the expression that reads it. */
+  ship(text: string, type: ExpressionType | undefined): string {
+    const { declaration, expression } = carrier(`"$${this.selected.push(text)}"`, type);
+    this.#declarations.push(declaration);
+    return expression;
+  }
+
+  /** With each alias written out, since the result columns will be other ones. */
+  text(node: AstNode, replace?: Replace): string {
+    return this.#renderer.text(this.core.query.sql, node, (inner) => {
+      const reference = this.core.references.get(inner);
+      if (reference?.type !== 'alias') return replace?.(inner);
+      const { expr, field } = reference.output;
+      return expr ? `(${this.text(expr, replace)})` : field && fieldText(field);
+    });
+  }
+
+  /** A term of ORDER BY or GROUP BY as the number of a column, with the term's own collation. */
+  numbered(term: Expr, number: number): string {
+    const inner = withoutParentheses(term);
+    return inner.type === 'CollateExpr' ? `${number} COLLATE ${quoteName(inner.collation)}` : `${number}`;
+  }
+
+  /** FROM and WHERE, as a shard runs them. */
+  get rows(): string {
+    const { from, whereClause } = this.node;
+    return `${from ? this.text(from) : ''}${whereClause ? ` WHERE ${this.text(whereClause)}` : ''}`;
+  }
+
+  get limitText(): string {
+    const { limit } = this;
+    return limit ? ` LIMIT ${this.text(limit.expr)}${limit.offset ? ` OFFSET ${this.text(limit.offset)}` : ''}` : '';
+  }
+
+  complete(
+    anchor: Anchor,
+    parts: Pick<Split, 'shardSql' | 'finish' | 'remaining'>,
+    merge: (replace: Replace) => string,
+  ): Split {
+    const { query, children } = this.core;
+    const shipped = children.filter((child) => !parts.remaining.includes(child));
+    const cores = coresUnder(this.core, shipped);
+    const last = query.cores.length === 1 && query.node ? query.node : this.node;
+    const range = { start: rangeOf(this.node).start, end: rangeOf(last).end };
+    return {
+      ...parts,
+      name: this.name,
+      declarations: this.#declarations,
+      shardSql: this.#renderer.within(query.sql, query.withs, parts.shardSql),
+      shardKeys: anchor.keys,
+      lockKeys: reachOf(cores, factsOf(cores)).keys,
+      merge: (replace) => ({ ...range, text: merge(replace) }),
+    };
+  }
+}
+
+export function fieldText({ source, name }: Field): string {
+  return source.alias === '' ? quoteName(name) : `${quoteName(source.alias)}.${quoteName(name)}`;
+}
+
+export function direction({ order, nulls }: Pick<SortedColumn, 'order' | 'nulls'>): string {
+  return `${order === 'Desc' ? ' DESC' : ''}${nulls ? ` NULLS ${nulls.toUpperCase()}` : ''}`;
+}
+
+export function clause(keyword: string, terms: readonly string[]): string {
+  return terms.length > 0 ? ` ${keyword} ${terms.join(', ')}` : '';
+}

@@ -1,0 +1,108 @@
+// Splits a SELECT in two: a query that each shard runs on its rows, and one that merges their answers.
+// What the second reads is a table of partial results, whose columns keep affinities and collations.
+
+import type { AstNode } from 'sqlite3-parser';
+import { AggregateSplit } from './aggregate-split.js';
+import { expressionType, outputType } from './expression-type.js';
+import { functionOf, isVolatile, readsClock } from './functions.js';
+import { type Anchor, anchorOf } from './locality.js';
+import { quoteName } from './names.js';
+import { type Core, coresUnder, groupingOf, isAggregated, isDistinct, outputFor, type Query } from './query.js';
+import type { Renderer } from './render.js';
+import { clause, direction, fieldText, type Split, SplitDraft } from './split-draft.js';
+import { contains, isSubquery, nameIn } from './tree.js';
+
+/** Undefined unless the split is sure to give the same answer. */
+export function split(core: Core, name: string, renderer: Renderer): Split | undefined {
+  const { node, query } = core;
+  if (node?.type !== 'SelectFrom' || query.correlated || query.recursive || core.open || node.windowClause)
+    return undefined;
+  const draft = new SplitDraft(core, node, name, renderer);
+  if (!isSelfContained(core) || !keepsCompoundOrder(query)) return undefined;
+  if (draft.limit && contains(draft.limit, isVolatile)) return undefined;
+  // A view's text does not have its clock fixed.
+  if (query.parent && contains(node, (each) => isVolatile(each) || readsClock(each))) return undefined;
+  if (core.sources.length > 1 && core.outputs.some(({ field }) => field?.source.alias === '')) return undefined;
+
+  const anchor = anchorOf(coresUnder(core));
+  if (anchor?.groupsByKey) return splitRows(draft, anchor);
+  return isAggregated(core) ? new AggregateSplit(draft).split() : undefined;
+}
+
+/** Whether a shard would send fewer rows for it than its tables hold. */
+export function reduces(core: Core): boolean {
+  return isAggregated(core) || isDistinct(core) || (core.query.cores.length === 1 && !!core.query.node?.limit);
+}
+
+/** Each shard makes whole rows of the result, and the merge only sorts, cuts and removes repeats. */
+function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
+  const { core, node, limit, nested } = draft;
+  const distinct = isDistinct(core) ? 'DISTINCT ' : '';
+  const outputs: string[] = [];
+  for (const [index, output] of core.outputs.entries()) {
+    const type = outputType(core, output, nested);
+    const sorted = draft.orderBy.some(({ expr }) => outputFor(core, expr, 'order') === output);
+    if (type === undefined && (nested || distinct || sorted)) return undefined;
+    // A stored value forgets that it was JSON, and an enclosing JSON function would quote it.
+    if (nested && output.expr && contains(output.expr, makesJson)) return undefined;
+    const text = output.expr ? draft.text(output.expr) : output.field && fieldText(output.field);
+    outputs[index] = `${draft.ship(text ?? 'NULL', type)} AS ${quoteName(output.name)}`;
+  }
+
+  const shardOrder: string[] = [];
+  const mergeOrder: string[] = [];
+  // SQLite gives groups in order, and people rely on it.
+  const groups = distinct ? [] : groupingOf(core).map((expr) => ({ expr, order: undefined, nulls: undefined }));
+  for (const term of draft.orderBy.length > 0 ? draft.orderBy : groups) {
+    const output = outputFor(core, term.expr, draft.orderBy.length > 0 ? 'order' : 'group');
+    const type = output ? undefined : expressionType(core, term.expr, false);
+    if (!output && (distinct || type === undefined)) return undefined;
+    const merged = output
+      ? draft.numbered(term.expr, core.outputs.indexOf(output) + 1)
+      : draft.ship(draft.text(term.expr), type);
+    mergeOrder.push(merged + direction(term));
+    shardOrder.push((output ? merged : `${draft.selected.length}`) + direction(term));
+  }
+
+  const groupBy = groupingOf(core).map((term) => {
+    const output = outputFor(core, term, 'group');
+    return output ? draft.numbered(term, core.outputs.indexOf(output) + 1) : draft.text(term);
+  });
+  let shardSql = `SELECT ${distinct}${draft.selected.join(', ')} ${draft.rows}${clause('GROUP BY', groupBy)}`;
+  if (node.having) shardSql += ` HAVING ${draft.text(node.having)}`;
+  if (limit) {
+    const count = `(${draft.text(limit.expr)}) + 0`;
+    const skipped = limit.offset ? `max((${draft.text(limit.offset)}) + 0, 0)` : '0';
+    shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
+  }
+  const merge = `SELECT ${distinct}${outputs.join(', ')} FROM ${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
+  return draft.complete(anchor, { shardSql, finish: undefined, remaining: [] }, () => merge);
+}
+
+function makesJson(node: AstNode): boolean {
+  return functionOf(node).startsWith('json') || (node.type === 'BinaryExpr' && node.op === 'ArrowRight');
+}
+
+/** No name in it can mean one of its aliases without that being known, and no alias hides a subquery. */
+function isSelfContained(core: Core): boolean {
+  const aliases = [...core.references.values()].flatMap(
+    (reference) => (reference.type === 'alias' && reference.output.expr) || [],
+  );
+  return !core.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery));
+}
+
+/** The ORDER BY of a compound must still find its columns when a SELECT has been rewritten. */
+function keepsCompoundOrder({ cores, node }: Query): boolean {
+  const [first] = cores;
+  if (first === undefined || cores.length === 1) return true;
+  return (node?.orderBy ?? []).every(({ expr }) => {
+    const name = expr.type === 'Id' ? nameIn(expr) : undefined;
+    const matches = first.outputs.filter((output) => output.name === name);
+    const unique =
+      matches.length === 1 &&
+      first.outputs.filter((output) => output.name.toLowerCase() === name?.toLowerCase()).length === 1;
+    return (
+      expr.type === 'NumericLiteral' || (unique && matches.every(({ named, expr }) => named || expr?.type === 'Id'))
+    );
+  });
+}

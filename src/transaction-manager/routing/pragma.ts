@@ -1,0 +1,35 @@
+// Most pragmas ask about the schema, which shard 0 has. A few concern the rows, which all shards have.
+
+import type { PragmaStmt } from 'sqlite3-parser';
+import type { Catalog } from '../../sql/catalog.js';
+import { fold } from '../../sql/names.js';
+import { signatureOf } from './haul.js';
+import { allShards, direct, distributed, NOTHING, type Plan, scatter } from './plan.js';
+
+const CHECKS = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
+const SETTINGS = new Set(['user_version', 'application_id', 'defer_foreign_keys']);
+
+export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Plan {
+  const name = fold(node.name.objName.text);
+  const writes = SETTINGS.has(name) && node.body !== undefined;
+  if (catalog.shards === 1 || !(writes || CHECKS.has(name)))
+    return { route: (params) => direct(writes, 0, sql, params) };
+  const shards = allShards(catalog);
+  const route = distributed(
+    writes,
+    () => [['run', shards, sql]],
+    async (session) => {
+      const results = await scatter(session, shards, () => ({ type: 'statement', sql, params: [] }));
+      const all = results.flatMap((result) => result.rows);
+      const problems = all.filter((row) => row.length > 1 || row[0] !== 'ok');
+      // Every shard reports a fault in a replicated table. A row without a rowid cannot be told from another.
+      const rows = new Map(problems.map((row, index) => [row[1] === null ? index : signatureOf(row), row]));
+      return {
+        ...NOTHING,
+        columns: results[0]?.columns ?? [],
+        rows: rows.size > 0 ? [...rows.values()] : all.slice(0, 1),
+      };
+    },
+  );
+  return { route: () => route };
+}

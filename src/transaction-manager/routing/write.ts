@@ -1,0 +1,104 @@
+// An INSERT, UPDATE or DELETE goes to one shard if all that it touches is there. Otherwise it takes the first
+// of these that is sure to be right: run on each shard; run on shard 0 and copied; split by rows; rehearsed.
+
+import type { Analysis, Change } from '../../sql/analysis.js';
+import { KeyList } from '../../sql/key-list.js';
+import type { Key, Value } from '../../sql/values.js';
+import { pushdownAnchor } from '../../sql/write-locality.js';
+import type { Session } from '../route.js';
+import { Insertion } from './insertion.js';
+import {
+  allShards,
+  type Distributed,
+  direct,
+  distributed,
+  keysOn,
+  NOTHING,
+  type Plan,
+  type Planned,
+  scatter,
+  shardsOf,
+} from './plan.js';
+import { soleShard } from './read.js';
+import { Rehearsal } from './rehearsal.js';
+import { canCopy, runAndCopy } from './replication.js';
+import { describe } from './scratch.js';
+
+type Spread = (params: Value[], keys: Key[] | undefined, foreignKeys: boolean) => Planned;
+
+export class WritePlan implements Plan {
+  readonly #analysis: Analysis;
+  readonly #change: Change;
+  #spread: Spread | undefined;
+
+  constructor(analysis: Analysis, change: Change) {
+    this.#analysis = analysis;
+    this.#change = change;
+  }
+
+  route(params: Value[], foreignKeys: boolean): Planned {
+    const { statement, writesReplicated, schema } = this.#analysis;
+    const keys = this.#analysis.keys(params);
+    const shard = writesReplicated && schema.catalog.shards > 1 ? undefined : soleShard(this.#analysis, keys);
+    if (shard !== undefined) return direct(true, shard, statement.sql, params, keys);
+    this.#spread ??= this.#choose();
+    return this.#spread(params, keys, foreignKeys);
+  }
+
+  #choose(): Spread {
+    const analysis = this.#analysis;
+    const { write } = this.#change;
+    if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) return (params) => this.#onShardZero(params);
+    const columns = describe(analysis);
+    const anchor = pushdownAnchor(analysis, this.#change);
+    if (anchor) {
+      const list = anchor.keys && new KeyList(anchor.keys, analysis.statement.renderer);
+      return (params, keys) => this.#onEachShard(params, keys, shardsOf(list?.keys(params), analysis.schema.catalog));
+    }
+    const byRows = write.kind === 'insert' && write.table && (write.table.key || canCopy(this.#change));
+    const plan = byRows
+      ? new Insertion(analysis, this.#change, columns)
+      : new Rehearsal(analysis, this.#change, columns);
+    return (params, _, foreignKeys) => plan.route(params, foreignKeys);
+  }
+
+  #onShardZero(params: Value[]): Distributed {
+    const { schema, statement } = this.#analysis;
+    const others = allShards(schema.catalog).slice(1);
+    return distributed(
+      true,
+      () => [
+        ['run', [0], statement.sql],
+        ['copy', others, 'the changed rows of replicated tables'],
+      ],
+      async (session) => {
+        const operation = { type: 'statement' as const, sql: statement.sql, params };
+        const [result = NOTHING] = await session.atomically(() => runAndCopy(session, schema, [operation]));
+        return result;
+      },
+    );
+  }
+
+  #onEachShard(params: Value[], keys: Key[] | undefined, shards: readonly number[]): Planned {
+    const { schema, statement } = this.#analysis;
+    const { sql } = statement;
+    const run = async (session: Session) => {
+      const results = await session.atomically(() =>
+        scatter(session, shards, (shard) => ({
+          type: 'statement',
+          sql,
+          params,
+          keys: keysOn(shard, keys, schema.catalog),
+        })),
+      );
+      const ids = results.map(({ lastInsertRowid }) => lastInsertRowid).filter((id) => id !== 0);
+      return {
+        columns: results[0]?.columns ?? [],
+        rows: results.flatMap(({ rows }) => rows),
+        changes: results.reduce((sum, { changes }) => sum + changes, 0),
+        lastInsertRowid: ids.sort((first, second) => (first < second ? 1 : -1))[0] ?? 0,
+      };
+    };
+    return distributed(true, () => [['run', shards, sql]], run);
+  }
+}
