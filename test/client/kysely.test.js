@@ -69,13 +69,14 @@ test("Kysely's migrator goes up once and down again", async (t) => {
   const { kysely, database } = await openKysely(t);
   const migrations = {
     '001': {
-      async up(db) {
-        await db.schema
-          .createTable('visit')
-          .addColumn('account', 'integer', (column) => column.references('account.id'))
-          .execute();
-        await sql`PARTITION TABLE visit ON (account)`.execute(db);
-      },
+      up: (outer) =>
+        outer.transaction().execute(async (db) => {
+          await db.schema
+            .createTable('visit')
+            .addColumn('account', 'integer', (column) => column.references('account.id'))
+            .execute();
+          await sql`PARTITION TABLE visit ON (account)`.execute(db);
+        }),
       down: (db) => db.schema.dropTable('visit').execute(),
     },
   };

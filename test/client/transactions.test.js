@@ -51,12 +51,13 @@ test('an idle transaction blocks only those that want its keys, even with a scan
   const db = await openBank(t);
   const idle = await db.begin();
   await add(idle, 0, 1);
+  await db.transaction((tx) => Promise.all([add(tx, 2, 1), add(tx, 1, 1)]));
   const scan = balances(db);
   await add(db, 2, 1);
-  await db.transaction((tx) => Promise.all([add(tx, 2, 1), add(tx, 1, 1)]));
+  await db.transaction((tx) => add(tx, 2, 1));
   await assert.rejects(db.query('SELECT * FROM account WHERE id = 0', [], { timeoutMs: 20 }), { code: 'TIMEOUT' });
   await idle.commit();
-  assert.deepEqual(await scan, [101, 101, 102, 100]);
+  assert.deepEqual(await scan, [101, 101, 103, 100]);
 });
 
 test('a write that times out behind a lock never runs', async (t) => {
