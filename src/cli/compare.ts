@@ -47,8 +47,9 @@ export const compareCommand = command({
     const { describeComparison } = await import('../../microbench/compare/exhibits.js');
     const { htmlOf } = await import('../../microbench/compare/html.js');
     const whole = quick ? QUICK_PLAN : FULL_PLAN;
-    // etcd's disk can be neither slowed nor turned off.
-    const plan: typeof whole = consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'] } : whole;
+    // etcd's disk and links can be neither slowed, counted nor turned off.
+    const plan: typeof whole =
+      consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'], participants: [], delaysMs: [] } : whole;
     const comparison = await runComparison(
       { ...plan, boundMs: bound, profiles: profile ? [profile] : plan.profiles },
       { consensus },

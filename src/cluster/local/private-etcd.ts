@@ -25,10 +25,12 @@ const FLAGS = [
   '--log-level=warn',
 ];
 
+/** For the member with this URL. They override the usual ones. */
+type Flags = (clientUrl: string) => readonly string[];
+
 export interface PrivateEtcdOptions {
   readonly members?: number;
-  /** They override the usual ones. */
-  readonly flags?: readonly string[];
+  readonly flags?: Flags;
 }
 
 interface Member {
@@ -44,19 +46,19 @@ export function isEtcdInstalled(): boolean {
 
 export class PrivateEtcd {
   readonly #folder: string;
-  readonly #flags: readonly string[];
+  readonly #flags: Flags;
   readonly #members = new Map<string, Member>();
   readonly #killAll = atExit(() => {
     for (const member of this.#members.values()) member.process?.kill('SIGKILL');
   });
 
-  private constructor(folder: string, flags: readonly string[]) {
+  private constructor(folder: string, flags: Flags) {
     this.#folder = folder;
     this.#flags = flags;
   }
 
   /** Resolves when the members have a leader. */
-  static async start(folder: string, { members = 3, flags = [] }: PrivateEtcdOptions = {}): Promise<PrivateEtcd> {
+  static async start(folder: string, { members = 3, flags = () => [] }: PrivateEtcdOptions = {}): Promise<PrivateEtcd> {
     if (!isEtcdInstalled()) throw new SprintError('CONFIG', HOW_TO_INSTALL_ETCD);
     const etcd = new PrivateEtcd(folder, flags);
     try {
@@ -122,11 +124,12 @@ export class PrivateEtcd {
 
   #spawn(name: string, member: Member): ChildProcess {
     const cluster = [...this.#members].map(([each, { peer }]) => `${each}=http://${peer.address}`);
+    const clientUrl = `http://${member.client.address}`;
     const flags = [
       `--name=${name}`,
       `--data-dir=${join(this.#folder, name)}`,
-      `--listen-client-urls=http://${member.client.address}`,
-      `--advertise-client-urls=http://${member.client.address}`,
+      `--listen-client-urls=${clientUrl}`,
+      `--advertise-client-urls=${clientUrl}`,
       `--listen-peer-urls=http://${member.peer.address}`,
       `--initial-advertise-peer-urls=http://${member.peer.address}`,
       `--initial-cluster=${cluster.join(',')}`,
@@ -135,7 +138,10 @@ export class PrivateEtcd {
     const env = Object.fromEntries(
       Object.entries(process.env).filter(([key]) => !/^ETCD_(?!UNSUPPORTED_ARCH)/.test(key)),
     );
-    const child = spawn('etcd', [...flags, ...FLAGS, ...this.#flags], { env, stdio: ['ignore', 'ignore', 'pipe'] });
+    const child = spawn('etcd', [...flags, ...FLAGS, ...this.#flags(clientUrl)], {
+      env,
+      stdio: ['ignore', 'ignore', 'pipe'],
+    });
     // If this process is killed outright, the pipe closes, and the shell takes the member with it.
     const keeper = spawn('sh', ['-c', 'read -r line; kill -9 "$0"', String(child.pid)], {
       stdio: ['pipe', 'ignore', 'ignore'],

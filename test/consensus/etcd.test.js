@@ -1,0 +1,204 @@
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { text } from 'node:stream/consumers';
+import { after, before, describe, test } from 'node:test';
+import { loadConfig } from '#src/cluster/config.js';
+import { reservePort } from '#src/cluster/local/ports.js';
+import { makeCertificates } from '../../dist/scripts/certificates.js';
+import { eventually } from '../support/eventually.js';
+import { bytesOf, lead } from '../support/log-cluster.js';
+import { temporaryFolder } from '../support/temporary-folder.js';
+import { askEtcd, base64, keysUnder, Rig, startEtcd, withoutEtcd } from './engines.js';
+
+/** Stands between the engine and etcd. `intercept` may take over the next write of a value. */
+async function startRelay(context, endpoint) {
+  const relay = { intercept: undefined };
+  const server = createServer(async (request, response) => {
+    const body = await text(request);
+    const forward = () => askEtcd(endpoint, request.url.slice('/v3/'.length), JSON.parse(body));
+    const { intercept } = relay;
+    if (intercept && body.includes(base64('marked'))) {
+      relay.intercept = undefined;
+      await intercept(forward);
+      response.destroy();
+    } else response.end(JSON.stringify(await forward()));
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  context.after(() => server.close().closeAllConnections());
+  return Object.assign(relay, { endpoints: [`http://127.0.0.1:${server.address().port}`] });
+}
+
+const truncate = (consensus, floor) => new Promise((done) => consensus.truncate('log', floor, bytesOf('state'), done));
+
+describe('the etcd engine', { skip: withoutEtcd }, () => {
+  let etcd;
+  let endpoint;
+  before(async () => {
+    etcd = await startEtcd({ members: 1 });
+    [endpoint] = etcd.endpoints;
+  });
+  after(() => etcd.stop());
+
+  test('a write whose answer was lost is decided once', async (t) => {
+    const relay = await startRelay(t, endpoint);
+    const rig = new Rig(t, { endpoints: relay.endpoints });
+    const leader = await rig.leader();
+    relay.intercept = (forward) => forward();
+    await rig.decide(leader, 'marked');
+    await rig.decide(leader, 'next');
+    assert.deepEqual([relay.intercept, leader.deposed, await rig.read(2)], [undefined, false, ['marked', 'next']]);
+  });
+
+  test('a write that arrives after its instance was truncated brings no key back', async (t) => {
+    const relay = await startRelay(t, endpoint);
+    const rig = new Rig(t, { endpoints: relay.endpoints });
+    const consensus = rig.open();
+    const leader = await rig.leader(consensus);
+    let deliver;
+    relay.intercept = (forward) => {
+      deliver = forward;
+    };
+    await rig.decide(leader, 'marked');
+    await truncate(consensus, 1);
+    assert.equal((await deliver()).succeeded, undefined);
+    assert.deepEqual(await keysUnder(endpoint, `${rig.etcd.prefix}/logs/log/values`), []);
+  });
+
+  test('its keys stay bounded, and it neither compacts nor touches a neighbour', async (t) => {
+    const rig = new Rig(t, { endpoints: [endpoint], prefix: '/shared/a' });
+    const neighbours = ['/shared/a', '/shared/a0', '/shared/ab/logs/log/values/0'];
+    for (const key of neighbours) await askEtcd(endpoint, 'kv/put', { key: base64(key), value: base64('theirs') });
+    const consensus = rig.open();
+    const leader = await rig.leader(consensus);
+    for (let round = 0; round < 5; round++) {
+      await rig.decide(leader, ...Array(300).fill('value'));
+      await truncate(consensus, leader.next);
+    }
+    const own = ['logs/log/floor', 'logs/log/leader', 'logs/log/snapshot', 'owner'];
+    assert.deepEqual(await keysUnder(endpoint, '/shared/a'), own);
+    for (const key of neighbours) {
+      assert.equal((await askEtcd(endpoint, 'kv/range', { key: base64(key) })).kvs[0].version, '1');
+    }
+  });
+
+  test("another cluster's prefix, a newer format and a lost log are each refused by name", async (t) => {
+    const first = new Rig(t, { endpoints: [endpoint] });
+    const { prefix } = first.etcd;
+    const consensus = first.open();
+    await first.decide(await first.leader(consensus), 'ours');
+    const refusal = async (rig, node = rig.open()) => {
+      lead(node, 'log');
+      return (await eventually(() => rig.halts.pop())).message;
+    };
+    assert.match(await refusal(new Rig(t, first.etcd)), /belongs to another SprintDB cluster/);
+    assert.match(await refusal(first, first.open({ prefix: '/mistyped' })), /\/mistyped no longer holds this cluster/);
+
+    const key = base64(`${prefix}/owner`);
+    await askEtcd(endpoint, 'kv/put', { key, value: base64('{"format":2,"cluster":"x"}') });
+    assert.match(await refusal(first), /has format 2, and this release reads format 1/);
+    await askEtcd(endpoint, 'kv/deleterange', { key: base64(`${prefix}/`), range_end: base64(`${prefix}0`) });
+    assert.match(await refusal(first, consensus), /no longer holds this cluster's log/);
+    assert.deepEqual(await keysUnder(endpoint, prefix), []);
+  });
+
+  test('a full etcd is named as the trouble, and what waited is decided once there is room', async (t) => {
+    const small = await startEtcd({ members: 1, flags: () => ['--quota-backend-bytes=2000000'] });
+    t.after(() => small.stop());
+    const [url] = small.endpoints;
+    const rig = new Rig(t, { endpoints: [url] });
+    const consensus = rig.open();
+    const leader = await rig.leader(consensus);
+    const ballast = { key: base64('/ballast'), value: base64('x'.repeat(500_000)) };
+    await eventually(() =>
+      askEtcd(url, 'kv/put', ballast).then(
+        () => false,
+        (error) => /space/.test(error.message),
+      ),
+    );
+    leader.propose('waits');
+    assert.match(await eventually(() => consensus.trouble), /space exceeded.*etcdctl alarm disarm/);
+    assert.equal(leader.decided.size, 0);
+
+    const { alarms } = await askEtcd(url, 'maintenance/alarm', { action: 'GET' });
+    const { header } = await askEtcd(url, 'kv/deleterange', { key: ballast.key });
+    await askEtcd(url, 'kv/compaction', { revision: header.revision, physical: true });
+    await askEtcd(url, 'maintenance/defragment', {});
+    await askEtcd(url, 'maintenance/alarm', { ...alarms[0], action: 'DEACTIVATE' });
+    await eventually(() => leader.decided.size === 1);
+    assert.deepEqual([consensus.trouble, await rig.read(1)], [undefined, ['waits']]);
+  });
+
+  test('TLS is verified, a login is needed, and it is renewed after a restart of etcd', async (t) => {
+    const files = makeCertificates(temporaryFolder(), ['127.0.0.1']);
+    const port = await reservePort();
+    const secure = `https://${port.address}`;
+    const tlsFlags = [`--cert-file=${files.cert}`, `--key-file=${files.key}`, '--bcrypt-cost=4'];
+    const guarded = await startEtcd({
+      members: 1,
+      flags: (url) => [`--listen-client-urls=${url},${secure}`, ...tlsFlags],
+    });
+    t.after(() => guarded.stop().then(port.release));
+    const admin = (path, body) => askEtcd(guarded.endpoints[0], `auth/${path}`, body);
+    for (const name of ['root', 'orders']) {
+      await admin('user/add', { name, password: `${name}'s secret`, options: {} });
+      await admin('role/add', { name });
+      await admin('user/grant', { user: name, role: name });
+    }
+    const perm = { permType: 'READWRITE', key: base64('/orders/'), range_end: base64('/orders0') };
+    await admin('role/grant', { name: 'orders', perm });
+    await admin('enable', {});
+
+    const login = { name: 'orders', password: "orders's secret" };
+    const rig = new Rig(t, { endpoints: [secure], prefix: '/orders', tls: { ca: readFileSync(files.ca) }, login });
+    const consensus = rig.open();
+    const leader = await rig.leader(consensus);
+    await rig.decide(leader, 'one');
+    const mistakes = [
+      [{ tls: undefined }, /certificate/],
+      [{ login: undefined }, /set "consensus.user"/],
+      [{ login: { ...login, password: 'a wrong secret' } }, /check "consensus.user" and its password/],
+      [{ prefix: '/others' }, /grant the user/],
+    ].map(([settings, reason]) => ({ node: rig.open(settings), reason }));
+    for (const { node, reason } of mistakes) {
+      assert.match(await eventually(() => node.trouble), reason);
+      assert.doesNotMatch(node.trouble, /secret/);
+      node.close();
+    }
+
+    await guarded.kill('etcd1');
+    leader.propose('two');
+    assert.match(await eventually(() => consensus.trouble), /etcd at https:.*ECONNREFUSED/);
+    await guarded.start('etcd1');
+    await eventually(() => leader.decided.size === 2);
+    await truncate(consensus, 1);
+    assert.deepEqual(await rig.read(1, { from: 1 }), ['two']);
+  });
+});
+
+test('the configuration of etcd is checked', () => {
+  const etcd = { engine: 'etcd', endpoints: ['http://127.0.0.1:2379/'], prefix: '/sprintdb/orders/' };
+  const nodes = { only: { address: '127.0.0.1:7101', roles: ['coordinator', 'data'] } };
+  const load = (consensus, rest) => loadConfig({ nodes, consensus: { ...etcd, ...consensus }, ...rest });
+  const { etcd: loaded, topology } = load();
+  assert.deepEqual([loaded.endpoints, loaded.prefix], [['http://127.0.0.1:2379'], '/sprintdb/orders']);
+  assert.deepEqual(topology.acceptors, ['only']);
+
+  assert.throws(() => load({}, { termination: 'uncoordinated' }), /Uncoordinated termination needs acceptors/);
+  for (const [consensus, message] of [
+    [{ engine: 'raft' }, /"consensus.engine" must be one of "paxos", "etcd"/],
+    [{ engine: 'paxos' }, /"consensus.endpoints" is a setting of "engine": "etcd"/],
+    [{ prefix: undefined }, /"consensus.prefix" is missing/],
+    [{ prefix: '/' }, /"consensus.prefix" must be/],
+    [{ endpoints: [] }, /one or more URLs/],
+    [{ endpoints: ['127.0.0.1:2379'] }, /"consensus.endpoints.0" must be a URL/],
+    [{ endpoints: ['https://root:secret@127.0.0.1'] }, /^(?!.*secret).*no path or login/],
+    [{ password: 'secret' }, /^(?!.*secret).*SPRINTDB_ETCD_PASSWORD/],
+    [{ endpoints: ['http://etcd.invalid:2379'] }, /without TLS/],
+    [{ tls: { ca: 'ca.pem' } }, /begin with https/],
+    [{ tls: { cert: 'client.pem' } }, /both "cert" and "key"/],
+  ]) {
+    assert.throws(() => load(consensus), { code: 'CONFIG', message });
+  }
+});
