@@ -19,6 +19,8 @@ export interface Truncated {
 export interface Decided {
   readonly type: 'decided';
   readonly values: readonly Uint8Array[];
+  /** The page was full, so more is probably decided. Its size does not tell: engines page differently. */
+  readonly more: boolean;
 }
 
 export interface LeaderEvents {

@@ -16,7 +16,7 @@ function contract(makeRig) {
   test('an empty log begins at instance 0 and has nothing to read', async (t) => {
     const rig = makeRig(t);
     const consensus = rig.open();
-    assert.deepEqual(await read(consensus, 0), { type: 'decided', values: [] });
+    assert.deepEqual(await read(consensus, 0), { type: 'decided', values: [], more: false });
     assert.equal((await rig.leader(consensus)).next, 0);
     assert.equal(consensus.trouble, undefined);
   });
@@ -36,8 +36,11 @@ function contract(makeRig) {
     const consensus = rig.open();
     const values = [...numbered(10), ...Array.from('abcdefgh', (letter) => letter.repeat(consensus.maxValueBytes))];
     await rig.decide(await rig.leader(consensus), ...values);
-    const onPage = (page) => assert.ok(Buffer.concat(page).length < 1.3 * 2 ** 20);
-    assert.deepEqual(await rig.read(values.length, { onPage }), values);
+    const pages = [];
+    assert.deepEqual(await rig.read(values.length, { onPage: (page) => pages.push(page) }), values);
+    assert.ok(pages.every((page) => Buffer.concat(page.values).length < 1.3 * 2 ** 20));
+    assert.equal((await read(consensus, 10)).more, true);
+    assert.equal((await read(consensus, values.length)).more, false);
   });
 
   test('logs of any name are independent', async (t) => {

@@ -65,10 +65,10 @@ export class Rig {
     const consensus = this.open();
     const texts = [];
     while (texts.length < count) {
-      const { values } = await new Promise((done) => consensus.read(log, from + texts.length, done));
-      onPage?.(values);
-      texts.push(...values.map(textOf));
-      if (values.length === 0) await sleep(10);
+      const page = await new Promise((done) => consensus.read(log, from + texts.length, done));
+      onPage?.(page);
+      texts.push(...page.values.map(textOf));
+      if (!page.more) await sleep(10);
     }
     return texts;
   }

@@ -72,10 +72,11 @@ export class Etcd implements Consensus {
   read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
     const keys = new LogKeys(this.#prefix, log);
     return this.#request<Decided | Truncated>(done, async (wanted) => {
+      const asked = this.#pageValues;
       const transaction = {
         compare: [valueIs(keys.floor, 'GREATER', padded(from))],
         success: [get(keys.floor), get(keys.snapshot)],
-        failure: [get(keys.value(from), keys.value(from + this.#pageValues))],
+        failure: [get(keys.value(from), keys.value(from + asked))],
       };
       const outcome = await transact(this.#gateway, transaction, wanted);
       const [first = [], second = []] = outcome?.found ?? [];
@@ -92,7 +93,7 @@ export class Etcd implements Consensus {
       if (values.length > 0) {
         this.#pageValues = Math.min(Math.ceil((values.length * PAGE_BYTES) / (bytes + 1)), MAX_PAGE_VALUES);
       }
-      return { type: 'decided', values };
+      return { type: 'decided', values, more: values.length === asked || bytes >= PAGE_BYTES };
     });
   }
 

@@ -159,8 +159,10 @@ export class Acceptor implements Keeper {
       this.#sendFloor(from, log, message.id);
       return;
     }
-    const values = log.page(message.from, log.decidedBelow).entries.flatMap(({ value }) => (value ? [value] : []));
-    this.#send(from, { type: 'values', id: message.id, values, behind: this.#catchUp.isBehind(log) });
+    const { entries, next } = log.page(message.from, log.decidedBelow);
+    const values = entries.flatMap(({ value }) => (value ? [value] : []));
+    const more = next !== undefined;
+    this.#send(from, { type: 'values', id: message.id, values, more, behind: this.#catchUp.isBehind(log) });
   }
 
   #onTruncate(from: NodeId, log: AcceptorLog, { id, floor, snapshot }: Request<'truncate'>): void {

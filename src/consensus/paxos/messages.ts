@@ -55,7 +55,7 @@ const reply = v.variant('type', [
   message('voted', { log, round, instances, values: v.array(bytes) }),
   message('confirmed', { log, round, sequence: count, decidedBelow: count }),
   /** `behind`: the acceptor has heard of decisions that it lacks. */
-  message('values', { id: count, values: v.array(bytes), behind: v.boolean() }),
+  message('values', { id: count, values: v.array(bytes), more: v.boolean(), behind: v.boolean() }),
   message('phase1b', {
     log,
     round,

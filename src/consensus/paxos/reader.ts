@@ -12,6 +12,8 @@ import { acceptorService, type Reply } from './messages.js';
 const SECOND_OPINION_MS = 500;
 const RETURN_HOME_MS = 2000;
 
+const NOTHING_NEW: Decided = { type: 'decided', values: [], more: false };
+
 export class Reader {
   readonly #context: Context;
   readonly #calls: Calls<Reply>;
@@ -60,15 +62,15 @@ export class Reader {
       else if (source !== undefined) network.send(source, acceptorService, request);
     };
     const end = this.#calls.start(
-      (id) => (firstEmpty === undefined ? ask(id) : finish({ type: 'decided', values: [] }, firstEmpty)),
+      (id) => (firstEmpty === undefined ? ask(id) : finish(NOTHING_NEW, firstEmpty)),
       (voter, reply) => {
         if (reply.type === 'truncated') {
           finish({ type: 'truncated', floor: reply.floor, snapshot: reply.snapshot }, voter.node);
         } else if (reply.type === 'values') {
           const doubtful = reply.behind || clock.nowMs() - (this.#assuredMs.get(log) ?? -Infinity) > SECOND_OPINION_MS;
           firstEmpty ??= voter.node;
-          if (reply.values.length > 0) finish({ type: 'decided', values: reply.values }, voter.node);
-          else if (empty.add(voter) || !(askedAll || doubtful)) finish({ type: 'decided', values: [] }, firstEmpty);
+          if (reply.values.length > 0) finish({ type: 'decided', values: reply.values, more: reply.more }, voter.node);
+          else if (empty.add(voter) || !(askedAll || doubtful)) finish(NOTHING_NEW, firstEmpty);
           else if (!askedAll) ask(reply.id);
         }
       },
