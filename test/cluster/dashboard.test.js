@@ -1,28 +1,24 @@
 // Set DASHBOARD_SCREENSHOT to a path to keep a picture of the page.
 
 import assert from 'node:assert/strict';
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
 import { test } from 'node:test';
 import { connect } from '#src/client/index.js';
 import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { launchChromium, noChromium } from '../../scripts/chromium.js';
 import { startSprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 import { startTransfers } from '../support/transfer-load.js';
 
 const HOSTILE = '<img src=x onerror=alert(1)>';
 
-const executablePath = ['chromium', 'chromium-browser', 'google-chrome']
-  .flatMap((name) => process.env.PATH.split(delimiter).map((folder) => join(folder, name)))
-  .find(existsSync);
-const skip = !executablePath && 'Chromium is not on the PATH';
-
-test("the page shows a killed node's shard move, and a name with HTML in it as text", { skip }, async (t) => {
+test("the page shows a killed node's shard move, and a name with HTML in it as text", {
+  skip: noChromium,
+}, async (t) => {
   const roles = { log1: ['acceptor', 'coordinator'], data1: ['data'], [HOSTILE]: ['data'] };
   const cluster = await startPrivateCluster({ shards: 2, roles });
   const dashboard = startSprintdb(['dashboard', '--json', '--config', cluster.configPath]);
   const db = await connect(cluster.configPath, { timeoutMs: 60_000 });
-  const browser = await (await import('playwright-core')).chromium.launch({ executablePath });
+  const browser = await launchChromium();
   t.after(() => Promise.all([browser.close(), dashboard.child.kill(), db.close(), cluster.stop()]));
   await db.move(0, 'data1');
   const load = await startTransfers(db);

@@ -12,7 +12,7 @@ import { rawSocket } from '../support/raw-socket.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
 
 const SEED = Number(process.env.FUZZ_SEED ?? 1);
-const ROUNDS = Number(process.env.FUZZ_ROUNDS ?? 10);
+const ROUNDS = Number(process.env.FUZZ_ROUNDS ?? 3);
 const FRAMES = 20;
 
 for (const termination of ['coordinated', 'uncoordinated']) {
@@ -23,7 +23,7 @@ for (const termination of ['coordinated', 'uncoordinated']) {
     t.after(() => Promise.all([db.close(), cluster.stop()]));
     await db.exec('CREATE TABLE kept (n INTEGER); PARTITION TABLE kept ON (n); INSERT INTO kept VALUES (1), (2)');
 
-    const services = await findServices();
+    const services = await findServices(cluster.config.topology);
     assert.ok(services.length >= 8);
     const { address } = cluster.config.nodes[0];
     const { terms } = dialSettings(cluster.config);

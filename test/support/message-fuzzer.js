@@ -1,20 +1,26 @@
 // Seeded nonsense for every service that the product defines: messages of the right shape, and damaged frames.
 
-import { readdirSync, readFileSync } from 'node:fs';
 import * as v from 'valibot';
+import { startRoles } from '#src/cluster/roles.js';
 import { encode } from '#src/runtime/codec.js';
+import { SimulatedWorld } from './simulated-world.js';
 
-const SOURCE = new URL('../../dist/src/', import.meta.url);
 const NUMBERS = [0, 0, 0, 1, 1, 2, 3, 1000, 2 ** 31, Number.MAX_SAFE_INTEGER];
 const ODD_NUMBERS = [-1, 0.5, Number.NaN, Number.POSITIVE_INFINITY];
 const TEXTS = ['', '__proto__', 'constructor', '\0', 'é'.repeat(300), 'SELECT 1', 'SELECT ?', 'COMMIT', '('];
 
-export async function findServices() {
-  const files = readdirSync(SOURCE, { recursive: true }).filter(
-    (file) => file.endsWith('.js') && /senders: '/.test(readFileSync(new URL(file, SOURCE), 'utf8')),
-  );
-  const modules = await Promise.all(files.sort().map((file) => import(new URL(file, SOURCE))));
-  return modules.flatMap(Object.values).filter((value) => value?.senders && value.schema);
+/** Every service that a node with all the roles listens to. */
+export async function findServices(topology) {
+  const world = new SimulatedWorld({ seed: 1 });
+  const services = new Map();
+  const roles = world.start(topology.dataNodes[0], (runtime) => {
+    const listen = runtime.network.listen.bind(runtime.network);
+    runtime.network.listen = (service, receive) => services.set(service.name, service) && listen(service, receive);
+    return startRoles(runtime, topology, { procedures: new Map() });
+  });
+  await world.until(() => roles.waitingFor() === undefined && services.has(`shard-${topology.shards - 1}`));
+  world.close();
+  return [...services.values()];
 }
 
 export class MessageFuzzer {

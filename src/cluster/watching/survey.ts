@@ -135,12 +135,10 @@ function judge(
   if (obstacles.length > 0)
     return { serving: false, survivesFailure: false, summary: `Cannot serve: ${obstacles[0]}.` };
 
-  const isLast = (role: Role): boolean => having(role).filter(({ up }) => up).length < 2;
-  const needed = holding([
-    [voting === quorum, 'a log node'],
-    [isLast('coordinator'), 'the last coordinator'],
-    [isLast('data'), 'the last data node'],
-  ]);
+  const isLast = (role: Role): boolean => having(role).filter(({ up }) => up).length === 1;
+  const isNeeded = ({ roles, up, ready }: NodeView): boolean =>
+    roles.some((role) => (role === 'acceptor' ? ready && voting === quorum : up && isLast(role)));
+  const needed = nodes.filter(isNeeded).map(({ name }) => name);
   const summary =
     needed.length > 0
       ? `Serving, but cannot survive the failure of ${needed.join(' or ')}.`

@@ -1,7 +1,7 @@
 // Draws the state that the dashboard's server keeps. All text goes in as text, never as markup.
 
 const POLL_MS = 500;
-const WINDOW_SECONDS = 120;
+const LEAST_WINDOW_SECONDS = 30;
 
 const byId = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -34,7 +34,7 @@ function plot(id, lines) {
       interaction: { mode: 'index', intersect: false },
       plugins: { legend: { position: 'bottom', labels: { color: colour('faint'), boxWidth: 12, boxHeight: 2 } } },
       scales: {
-        x: { ...axis, type: 'linear', min: -WINDOW_SECONDS, max: 0, ticks: ago },
+        x: { ...axis, type: 'linear', suggestedMin: -LEAST_WINDOW_SECONDS, max: 0, ticks: ago },
         y: { ...axis, beginAtZero: true },
       },
     },
