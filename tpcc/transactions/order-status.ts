@@ -1,7 +1,7 @@
 // Order-Status (clause 2.6): reads a customer's last order.
 
 import { only, type Rows, type Steps } from '../steps.js';
-import { type Customer, forCustomer } from './customer.js';
+import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface OrderStatusInput {
   readonly warehouse: number;
@@ -15,9 +15,8 @@ export interface OrderStatusOutput {
   readonly lines: Rows;
 }
 
-const selectCustomer = forCustomer(
-  (condition) => `SELECT c_id, c_first, c_middle, c_last, c_balance FROM customer WHERE ${condition}`,
-);
+const CUSTOMER = `SELECT c_id, c_first, c_middle, c_last, c_balance FROM customer
+  WHERE c_w_id = ? AND c_d_id = ? AND c_id = ?`;
 const ORDER = `SELECT o_id, o_entry_d, o_carrier_id FROM orders WHERE o_w_id = ? AND o_d_id = ? AND o_c_id = ?
   ORDER BY o_id DESC LIMIT 1`;
 const LINES = `SELECT ol_i_id, ol_supply_w_id, ol_quantity, ol_amount, ol_delivery_d FROM order_line
@@ -25,10 +24,13 @@ const LINES = `SELECT ol_i_id, ol_supply_w_id, ol_quantity, ol_amount, ol_delive
 
 export function* orderStatus(input: OrderStatusInput): Steps<OrderStatusOutput> {
   const { warehouse, district } = input;
-  const [customerRows] = yield [selectCustomer(warehouse, district, input.customer)];
-  const customer = only<{ c_id: number }>(customerRows);
-  const [orderRows] = yield [[ORDER, [warehouse, district, customer.c_id]]];
+  const [namesakes] = yield lookUp(warehouse, district, input.customer);
+  const key = [warehouse, district, numberOf(input.customer, namesakes)];
+  const [customerRows, orderRows] = yield [
+    [CUSTOMER, key],
+    [ORDER, key],
+  ];
   const order = only<{ o_id: number }>(orderRows);
   const [lines = []] = yield [[LINES, [warehouse, district, order.o_id]]];
-  return { customer, order, lines };
+  return { customer: only(customerRows), order, lines };
 }

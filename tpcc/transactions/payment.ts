@@ -1,7 +1,7 @@
 // Payment (clause 2.5): a customer, who may belong to another warehouse, pays at a district.
 
 import { inserter, only, type Statement, type Steps } from '../steps.js';
-import { type Customer, forCustomer } from './customer.js';
+import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface PaymentInput {
   readonly warehouse: number;
@@ -44,47 +44,44 @@ const WAREHOUSE = `UPDATE warehouse SET w_ytd = w_ytd + ? WHERE w_id = ?
   RETURNING w_name AS name, ${address('w')} AS address`;
 const DISTRICT = `UPDATE district SET d_ytd = d_ytd + ? WHERE d_w_id = ? AND d_id = ?
   RETURNING d_name AS name, ${address('d')} AS address`;
-const updateCustomer = forCustomer(
-  (condition) => `UPDATE customer
-    SET c_balance = c_balance - ?, c_ytd_payment = c_ytd_payment + ?, c_payment_cnt = c_payment_cnt + 1,
-      c_data = CASE c_credit WHEN 'BC' THEN substr(c_id || ' ' || ? || c_data, 1, 500) ELSE c_data END
-    WHERE ${condition}
-    RETURNING c_id AS id,
-      c_first || ' ' || c_middle || ' ' || c_last || ', ' || ${address('c')} || ', ' || c_phone AS contact,
-      c_since AS since, c_credit AS credit, c_credit_lim AS credit_limit, c_discount AS discount,
-      c_balance AS balance, CASE c_credit WHEN 'BC' THEN substr(c_data, 1, 200) END AS notes`,
-);
+const CUSTOMER = `UPDATE customer
+  SET c_balance = c_balance - ?, c_ytd_payment = c_ytd_payment + ?, c_payment_cnt = c_payment_cnt + 1,
+    c_data = CASE c_credit WHEN 'BC' THEN substr(? || c_data, 1, 500) ELSE c_data END
+  WHERE c_w_id = ? AND c_d_id = ? AND c_id = ?
+  RETURNING c_id AS id,
+    c_first || ' ' || c_middle || ' ' || c_last || ', ' || ${address('c')} || ', ' || c_phone AS contact,
+    c_since AS since, c_credit AS credit, c_credit_lim AS credit_limit, c_discount AS discount,
+    c_balance AS balance, CASE c_credit WHEN 'BC' THEN substr(c_data, 1, 200) END AS notes`;
 const insertHistory = inserter('history');
 
-function charge(input: PaymentInput): Statement {
-  const { warehouse, district, customerWarehouse, customerDistrict, customer, amount } = input;
-  const note = `${customerDistrict} ${customerWarehouse} ${district} ${warehouse} ${amount} | `;
-  return updateCustomer(customerWarehouse, customerDistrict, customer, amount, amount, note);
+function charge(input: PaymentInput, number: number): Statement {
+  const { warehouse, district, customerWarehouse, customerDistrict, amount } = input;
+  const note = `${number} ${customerDistrict} ${customerWarehouse} ${district} ${warehouse} ${amount} | `;
+  return [CUSTOMER, [amount, amount, note, customerWarehouse, customerDistrict, number]];
 }
 
 /** The part at the warehouse of a remote customer. */
 export function* chargeCustomer(input: PaymentInput): Steps<Payer> {
-  const [rows] = yield [charge(input)];
+  const [namesakes] = yield lookUp(input.customerWarehouse, input.customerDistrict, input.customer);
+  const [rows] = yield [charge(input, numberOf(input.customer, namesakes))];
   return only<Payer>(rows);
 }
 
 /** The part at the home warehouse. A remote customer must be given by number, and then there is no `payer`. */
 export function* payment(input: PaymentInput): Steps<Omit<PaymentOutput, 'payer'> & { readonly payer: Payer | null }> {
   const { warehouse, district, customerWarehouse, customerDistrict, customer, amount, date } = input;
-  const round: Statement[] = [
+  const [warehouseRows, districtRows, namesakes] = yield [
     [WAREHOUSE, [amount, warehouse]],
     [DISTRICT, [amount, warehouse, district]],
+    ...lookUp(customerWarehouse, customerDistrict, customer),
   ];
-  if (customerWarehouse === warehouse) round.push(charge(input));
-  const [warehouseRows, districtRows, customerRows] = yield round;
   const home = only<Office>(warehouseRows);
   const branch = only<Office>(districtRows);
-  const payer = customerRows ? only<Payer>(customerRows) : null;
+  const number = numberOf(customer, namesakes);
   const names = `${home.name}    ${branch.name}`;
-  yield [
-    insertHistory([
-      [warehouse, district, customerWarehouse, customerDistrict, payer?.id ?? customer, date, amount, names],
-    ]),
+  const [, charged] = yield [
+    insertHistory([[warehouse, district, customerWarehouse, customerDistrict, number, date, amount, names]]),
+    ...(customerWarehouse === warehouse ? [charge(input, number)] : []),
   ];
-  return { warehouseAddress: home.address, districtAddress: branch.address, payer };
+  return { warehouseAddress: home.address, districtAddress: branch.address, payer: charged ? only(charged) : null };
 }
