@@ -52,7 +52,9 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
   const shardOrder: string[] = [];
   const mergeOrder: string[] = [];
   // SQLite gives groups in order, and people rely on it.
-  const groups = distinct ? [] : groupingOf(core).map((expr) => ({ expr, order: undefined, nulls: undefined }));
+  const alone = core.query.cores.length === 1;
+  const groups =
+    distinct || !alone ? [] : groupingOf(core).map((expr) => ({ expr, order: undefined, nulls: undefined }));
   for (const term of draft.orderBy.length > 0 ? draft.orderBy : groups) {
     const output = outputFor(core, term.expr, draft.orderBy.length > 0 ? 'order' : 'group');
     const type = output ? undefined : expressionType(core, term.expr, false);
@@ -76,7 +78,11 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
   }
   const merge = `SELECT ${distinct}${outputs.join(', ')} FROM ${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
-  return draft.complete(anchor, { shardSql, finish: undefined, remaining: [] }, () => merge);
+  return draft.complete(
+    anchor,
+    { shardSql, limited: limit !== undefined, finish: undefined, remaining: [] },
+    () => merge,
+  );
 }
 
 function makesJson(node: AstNode): boolean {

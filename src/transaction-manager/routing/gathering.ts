@@ -135,7 +135,7 @@ export class Gathering {
       return { ...query, keys, shards: this.#shards(part.table, keys) };
     }
     const shards = shardsOf(this.#keys(part.shardKeys, params), this.#analysis.schema.catalog);
-    return { ...query, shards, keys: this.#keys(part.lockKeys, params) };
+    return { ...query, limited: part.limited, shards, keys: this.#keys(part.lockKeys, params) };
   }
 
   #shards(table: Table, keys: readonly Key[] | undefined): number[] {

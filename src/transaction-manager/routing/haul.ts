@@ -15,6 +15,8 @@ import type { Scratch } from './scratch.js';
 /** A query, and where to run it. */
 export interface Request {
   readonly sql: string;
+  /** `sql` has a LIMIT of its own. */
+  readonly limited?: boolean;
   readonly params: ExactValue[];
   readonly shards: readonly number[];
   readonly keys: readonly Key[] | undefined;
@@ -35,8 +37,8 @@ export class Haul {
     this.#catalog = catalog;
   }
 
-  async bring({ sql, params, shards, keys }: Request): Promise<ExactValue[][]> {
-    const bounded = `SELECT * FROM (${sql}) LIMIT ${MAX_GATHERED_ROWS + 1}`;
+  async bring({ sql, params, shards, keys, limited }: Request): Promise<ExactValue[][]> {
+    const bounded = limited ? sql : `${sql} LIMIT ${MAX_GATHERED_ROWS + 1}`;
     const results = await scatter(this.session, shards, (shard) =>
       exactStatement(bounded, params, keysOn(shard, keys, this.#catalog)),
     );

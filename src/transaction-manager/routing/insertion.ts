@@ -18,6 +18,7 @@ import {
   allShards,
   distributed,
   exactStatement,
+  isForeignKeyError,
   isSqliteError,
   type Plan,
   type Planned,
@@ -33,6 +34,8 @@ import { runAndCopy } from './replication.js';
 const MAX_BATCH_ROWS = 64;
 /** About how many values one message to a shard carries. */
 const MESSAGE_VALUES = 200_000;
+
+const MAX_RETRACED_ROWS = 1000;
 
 /** Rows for one statement on one shard, by their places in the INSERT. */
 interface Batch {
@@ -116,7 +119,7 @@ export class Insertion implements Plan {
     shards: number[] | undefined,
   ): Promise<StatementResult | undefined> {
     const batches = shards && this.#batches(shards, params);
-    if (batches === undefined || !(await this.#idsAreFree(session, rows))) return undefined;
+    if (!shards || !batches || !(await this.#idsAreFree(session, rows))) return undefined;
     const failures = new Set<string>();
     const results = new Map<Batch, OperationResult | undefined>();
     const reserved = this.#reservations(rows);
@@ -137,22 +140,31 @@ export class Insertion implements Plan {
     try {
       await session.atomically(() => settle(allShards(this.#analysis.schema.catalog).map(send)));
     } catch (error) {
-      // Which error comes first depends on the order of all the rows, and a foreign key's comes after any other.
-      const unsure = failures.size > 1 || (batches.length > 1 && failures.has('FOREIGN KEY constraint failed'));
-      if (unsure && isSqliteError(error) && rows.length <= MAX_BATCH_ROWS * 16 && this.#canRetry()) return undefined;
+      // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
+      const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
+      const repeatable = rows.length <= MAX_RETRACED_ROWS && !this.#change.effects.resolutions.has('Rollback');
+      if (unsure && repeatable && isSqliteError(error)) await this.#retrace(session, params, rows, shards, error);
       throw error;
     }
     return this.#merge(batches, results);
   }
 
-  #canRetry(): boolean {
-    const { effects } = this.#change;
-    return (
-      !!this.#table.key &&
-      !effects.resolutions.has('Rollback') &&
-      [...effects.reads].every(({ key }) => key) &&
-      effects.exact
-    );
+  /** Inserts the rows one by one to find the first that fails, and undoes them. */
+  #retrace(
+    session: Session,
+    params: Value[],
+    rows: ExactValue[][],
+    shards: number[],
+    otherwise: unknown,
+  ): Promise<never> {
+    return session.atomically(async () => {
+      for (const [place, shard] of shards.entries()) {
+        await session.send(shard, [this.#operation({ shard, places: [place] }, rows, params)]).catch((error) => {
+          if (!isForeignKeyError(error)) throw error;
+        });
+      }
+      throw otherwise;
+    });
   }
 
   async #deliver(

@@ -77,6 +77,10 @@ export function isSqliteError(error: unknown): error is SprintError {
   return error instanceof SprintError && error.code.startsWith('SQLITE_');
 }
 
+export function isForeignKeyError(error: unknown): boolean {
+  return error instanceof SprintError && error.code === 'SQLITE_CONSTRAINT_FOREIGNKEY';
+}
+
 export function plainRows(rows: ExactValue[][]): Value[][] {
   for (const row of rows) for (const [index, value] of row.entries()) row[index] = fromExact(value);
   return rows;
@@ -93,5 +97,5 @@ export function* chunksOf<Item>(items: readonly Item[], size: number): Generator
 /** An error of the transaction overrules one of the statement, and foreign keys are checked last. */
 function lateness(error: unknown): number {
   if (!isSqliteError(error)) return error instanceof SprintError ? 1 : 0;
-  return error.code === 'SQLITE_CONSTRAINT_FOREIGNKEY' ? 3 : 2;
+  return isForeignKeyError(error) ? 3 : 2;
 }
