@@ -72,7 +72,7 @@ export class LogNode {
     const error = membership.founding && misfit(membership.founding, seat.roster.members, settings);
     if (error) throw error;
     seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
-    const damaged = names.some((name) => name.startsWith(`${SET_ASIDE}journal-`));
+    const damaged = names.some((name) => name.startsWith(SET_ASIDE) && !name.startsWith(`${SET_ASIDE}archive-`));
     journal.afterSync(() =>
       journal.guard(() => {
         for (const keeper of keepers) keeper.open?.();
@@ -114,7 +114,7 @@ export class LogNode {
   #setAside(): void {
     const { disk } = this.#runtime;
     const names = disk.list();
-    const own = names.filter((name) => /^(journal|archive)-/.test(name));
+    const own = names.filter((name) => /^(archive|journal|synced)-/.test(name));
     for (const name of own) disk.rename(name, SET_ASIDE + name);
     for (const name of names) {
       if (name.startsWith(SET_ASIDE) && !own.includes(name.slice(SET_ASIDE.length))) disk.remove(name);

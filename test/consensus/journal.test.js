@@ -4,6 +4,8 @@ import { Journal } from '#src/consensus/journal/journal.js';
 import { frameRecord } from '#src/consensus/journal/record.js';
 import { SimulatedWorld } from '../support/simulated-world.js';
 
+const segments = (disk) => disk.list().filter((name) => name.startsWith('journal-'));
+
 /** A journal of numbered records on one simulated disk. */
 class Notebook {
   appended = [];
@@ -80,7 +82,7 @@ test('changed bytes anywhere are reported with file and offset, or cost nothing'
   for (let seed = 0; seed < 500; seed++) {
     const notebook = await Notebook.filled(t, seed);
     const { disk, world } = notebook;
-    const name = world.random.pick(disk.list());
+    const name = world.random.pick(segments(disk));
     const bytes = disk.bytes(name);
     const offset = world.random.integer(0, bytes.length - 1);
     // A run stops short of the last sync mark: with that gone too, nothing tells damage from a torn tail.
@@ -101,7 +103,7 @@ test('changed bytes anywhere are reported with file and offset, or cost nothing'
 
 test('damage to the very last synced record is not taken for a torn tail', async (t) => {
   const notebook = await Notebook.filled(t, 1);
-  const name = notebook.disk.list().at(-1);
+  const name = segments(notebook.disk).at(-1);
   notebook.disk.damage(name, notebook.disk.bytes(name).lastIndexOf('note'));
   await assert.rejects(notebook.reopen(), { name: 'JournalDamage' });
 });
@@ -109,7 +111,7 @@ test('damage to the very last synced record is not taken for a torn tail', async
 test('a missing segment is reported, be it the first, the last or one between', async (t) => {
   for (const position of [0, 1, -1]) {
     const notebook = await Notebook.filled(t, 1);
-    const name = notebook.disk.list().at(position);
+    const name = segments(notebook.disk).at(position);
     notebook.disk.mount().remove(name);
     await assert.rejects(notebook.reopen(), { message: `The journal file node/${name} is missing` });
   }
@@ -119,6 +121,17 @@ test('a finished segment that was cut short is reported', async (t) => {
   const notebook = await Notebook.filled(t, 1);
   notebook.disk.mount().open('journal-0000000002').truncate(31);
   await assert.rejects(notebook.reopen(), /journal-0000000002 is damaged at offset 31/);
+});
+
+test('a journal that lost its end, sync marks and all, is reported', async (t) => {
+  const notebook = new Notebook(t, 1, 1 << 20);
+  await notebook.reopen();
+  await notebook.world.run(1000);
+  notebook.append(10);
+  await notebook.sync();
+  notebook.world.crash('node', { unsynced: 'kept' });
+  notebook.disk.mount().open('journal-0000000001').truncate(200);
+  await assert.rejects(notebook.reopen(), { name: 'JournalDamage' });
 });
 
 test('a copy of the journal inside a torn value does not pass for sync marks', async (t) => {

@@ -14,10 +14,12 @@ import {
   type Head,
   type Location,
   type OwnHead,
+  type Place,
   parseRecord,
   segmentName,
 } from './record.js';
 import { JournalDamage, type Replay, replayJournal } from './replay.js';
+import { Witness } from './witness.js';
 
 const MAX_BACKLOG_BYTES = 64 << 20;
 const MAX_WAITERS = 100_000;
@@ -54,6 +56,7 @@ export class Journal {
   readonly #options: JournalOptions;
   readonly #segments = new Map<number, Segment>();
   readonly #unsynced = new Set<Segment>();
+  readonly #witness: Witness;
   #tenants: readonly Tenant[] = [];
   #first = 1;
   #last = 1;
@@ -69,6 +72,7 @@ export class Journal {
   constructor(runtime: Runtime, options: JournalOptions) {
     this.#runtime = runtime;
     this.#options = options;
+    this.#witness = new Witness(runtime.disk);
   }
 
   /** Replays the journal to its tenants. Throws `JournalDamage`. Append nothing before the first `afterSync`. */
@@ -212,7 +216,7 @@ export class Journal {
   #flush(): void {
     const { clock, disk } = this.#runtime;
     const segments = [...this.#unsynced];
-    const mark: OwnHead = ['synced', this.#last, this.#segment(this.#last).sizeBytes];
+    const end = { segment: this.#last, offset: this.#segment(this.#last).sizeBytes };
     for (const segment of segments) this.#write(segment);
     const steps = segments.map(({ file }) => file.sync.bind(file));
     if (this.#namesChanged) steps.push(disk.syncNames.bind(disk));
@@ -227,12 +231,12 @@ export class Journal {
       if (error) this.#fail(error);
       const step = this.#stopped ? undefined : steps.shift();
       if (step) step(proceed);
-      else this.#onSynced(segments, mark, clock.nowMs() - startedMs);
+      else this.#onSynced(segments, end, clock.nowMs() - startedMs);
     };
     proceed();
   }
 
-  #onSynced(segments: readonly Segment[], mark: OwnHead, tookMs: number): void {
+  #onSynced(segments: readonly Segment[], end: Place, tookMs: number): void {
     const waiters = this.#syncing ?? [];
     this.#syncing = undefined;
     if (this.#stopped) this.#closeFiles();
@@ -242,9 +246,10 @@ export class Journal {
     // for a torn tail. A finished segment gets it too, and so shows if its successor goes missing.
     this.guard(() => {
       for (const segment of segments) {
-        this.#addOwn(segment, mark);
+        this.#addOwn(segment, ['synced', end.segment, end.offset]);
         this.#write(segment);
       }
+      this.#witness.note(end, this.#runtime.clock.nowMs());
     });
     if (this.#waiting.length > 0) this.#flushSoon();
     for (const run of waiters) if (!this.#stopped) run();

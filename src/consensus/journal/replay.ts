@@ -1,6 +1,6 @@
-// Reads a journal back after a restart. The chain of records may break off anywhere. If a sync mark
-// vouches for bytes beyond the break, they were synced and perhaps acknowledged: that is damage.
-// Otherwise it is the torn tail of a crash, which nobody was told about, and is cut off.
+// Reads a journal back after a restart. The chain of records may break off anywhere. If a sync mark or
+// the witness vouches for bytes beyond the break, they were synced and perhaps acknowledged: that is
+// damage. Otherwise it is the torn tail of a crash, which nobody was told about, and is cut off.
 
 import { decode } from '../../runtime/codec.js';
 import type { Disk } from '../../runtime/disk.js';
@@ -20,6 +20,7 @@ import {
   segmentName,
   segmentOf,
 } from './record.js';
+import { witnessedPlaces } from './witness.js';
 
 /** Synced bytes are missing or changed. */
 export class JournalDamage extends Error {
@@ -70,6 +71,7 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
       if (isBefore(end, synced)) throw new JournalDamage(disk, end);
     }
   }
+  if (witnessedPlaces(disk).some((synced) => isBefore(end, synced))) throw new JournalDamage(disk, end);
   // Nothing follows the very first header before that is synced, so a longer file was overwritten, marks and all.
   if (end.segment === first && end.offset === 0 && readSegment(disk, first).length > HEADER_BYTES) {
     throw new JournalDamage(disk, end);
