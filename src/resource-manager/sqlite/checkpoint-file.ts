@@ -63,6 +63,8 @@ export function* copyIn(
 ): Generator<void, Uint8Array | undefined> {
   const { sqlite, connection } = engine;
   sqlite.prepare('ATTACH ? AS file').run(path);
+  // Each page is read once, so a larger cache would only cost memory.
+  sqlite.exec('PRAGMA file.cache_size = 64');
   const label = readLabel(sqlite, 'file', identity);
   if (label !== undefined) {
     const rows = readSchemaRows(sqlite, 'file');

@@ -1,0 +1,157 @@
+import assert from 'node:assert/strict';
+import { existsSync } from 'node:fs';
+import { test } from 'node:test';
+import { emptyFile, run, statement, TestShard } from './test-shard.js';
+
+const numbers = (count) => `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${count})`;
+
+test("what would reach the host's files or the shared connection is refused, and changes nothing", () => {
+  const shard = new TestShard();
+  shard.run('CREATE TABLE t (a)', 'CREATE VIRTUAL TABLE f USING fts5(a)', 'INSERT INTO t VALUES (1)');
+  const before = shard.contents();
+  const path = `${emptyFile()}-new`;
+  const refused = [
+    `ATTACH '${path}' AS other`,
+    `/* a comment */ ; vacuum main INTO '${path}'`,
+    `SELECT load_extension('${path}')`,
+    "SELECT fts3_tokenizer('simple')",
+    'CREATE TEMP TABLE scratch (a)',
+    'CREATE VIEW "temp".scratch AS SELECT 1',
+    'CREATE TEMP TRIGGER scratch AFTER INSERT ON t BEGIN SELECT 1; END',
+    'SELECT * FROM sqlite_temp_schema',
+    'PRAGMA writable_schema = ON',
+    'PRAGMA "Recursive_Triggers"(1)',
+    'EXPLAIN PRAGMA writable_schema = ON',
+    'PRAGMA foreign_keys = OFF',
+    'PRAGMA max_page_count = 1',
+    `PRAGMA temp_store_directory = '${path}'`,
+    'PRAGMA temp.user_version = 1',
+    'SELECT * FROM pragma_optimize',
+    'SELECT "_SprintDB_inserted"(1, 0.0)',
+    "DROP TRIGGER '_sprintdb_1'",
+    'CREATE VIRTUAL TABLE pages USING dbstat',
+  ];
+  for (const sql of refused) assert.throws(() => shard.run(sql), { code: 'UNSUPPORTED' }, sql);
+  for (const sql of ['BEGIN', 'COMMIT', 'SAVEPOINT s', 'ROLLBACK TO s', 'SELECT 1; PRAGMA writable_schema = ON']) {
+    assert.throws(() => shard.run(sql), { code: 'MISUSE' }, sql);
+  }
+  for (const sql of ['DELETE FROM f_data', 'DROP TABLE f_data', 'DELETE FROM sqlite_schema', 'SELEC 1']) {
+    assert.throws(() => shard.run(sql), { code: 'SQLITE_ERROR' }, sql);
+  }
+  assert.equal(existsSync(path), false);
+  assert.deepEqual(shard.contents(), before);
+  assert.deepEqual(shard.rows('SELECT * FROM pragma_writable_schema, pragma_foreign_keys'), [[0, 1]]);
+});
+
+test('the pragmas that tools send are honoured or harmless', () => {
+  const shard = new TestShard();
+  shard.run(
+    'PRAGMA synchronous = NORMAL',
+    'PRAGMA busy_timeout = 5000',
+    'PRAGMA optimize',
+    'VACUUM',
+    'ANALYZE',
+    '-- none',
+  );
+  assert.deepEqual(shard.rows('PRAGMA journal_mode = WAL'), [['memory']]);
+  shard.run('PRAGMA user_version = 7', 'PRAGMA main.application_id = -3');
+  for (const copy of [shard.replayed(), shard.restored()]) {
+    assert.deepEqual(copy.rows('SELECT * FROM pragma_user_version, pragma_application_id'), [[7, -3]]);
+  }
+});
+
+test("the schema shows the user's text, and nothing of ours", () => {
+  const definitions = [
+    'CREATE TABLE t (a /* first */, b REFERENCES t (a), UNIQUE (a))',
+    'CREATE VIEW v AS SELECT (SELECT max(a) FROM t) FROM t',
+    'CREATE TRIGGER r AFTER INSERT ON t BEGIN DELETE FROM t WHERE a IN (SELECT * FROM v) AND 0; END',
+  ];
+  const shard = new TestShard();
+  shard.run(...definitions, 'INSERT INTO t (a) VALUES (1)');
+  for (const copy of [shard, shard.restored()]) {
+    assert.deepEqual(copy.rows('SELECT sql FROM sqlite_master WHERE sql NOT NULL').flat(), definitions);
+    assert.deepEqual(copy.rows("SELECT name FROM pragma_table_info('v')"), [['(SELECT max(a) FROM t)']]);
+    const names = copy.rows('PRAGMA table_list').map(([, name]) => name);
+    assert.deepEqual(names.sort(), ['sqlite_schema', 'sqlite_temp_schema', 't', 'v']);
+  }
+});
+
+test('a runaway statement ends at its deadline, undoes itself, and the work goes on', () => {
+  const endless = 'WITH RECURSIVE r (i) AS (SELECT 1 UNION ALL SELECT i FROM r) SELECT count(*) FROM r';
+  const shard = new TestShard();
+  shard.run(
+    'CREATE TABLE t (a)',
+    'CREATE TABLE keyed (a PRIMARY KEY) WITHOUT ROWID',
+    'CREATE TABLE one (a)',
+    `${numbers(3000)} INSERT INTO t SELECT i FROM n`,
+    'INSERT INTO keyed SELECT a FROM t',
+    'INSERT INTO one VALUES (1)',
+    `CREATE VIEW endless AS ${endless}`,
+    'CREATE VIEW pairs AS SELECT x.a + y.a AS sum FROM t x, t y',
+    'CREATE TRIGGER slow AFTER UPDATE ON one BEGIN SELECT count(*) FROM t, t, t, t; END',
+  );
+  const runaways = [
+    endless,
+    'SELECT * FROM endless',
+    'SELECT count(*) FROM one CROSS JOIN t x CROSS JOIN t y CROSS JOIN t z WHERE x.a + y.a + z.a < 0',
+    'SELECT count(*) FROM one CROSS JOIN keyed CROSS JOIN keyed CROSS JOIN keyed CROSS JOIN keyed',
+    'SELECT count(*) FROM one, pairs p, pairs q WHERE p.sum + q.sum < 0',
+    'WITH c AS MATERIALIZED (SELECT a FROM one, t USING (a) UNION SELECT 2) SELECT count(*) FROM one, t, t, t, c',
+    'SELECT (SELECT count(*) FROM t y WHERE (SELECT count(*) FROM t z WHERE z.a + y.a + x.a < 0)) FROM t x',
+    'SELECT count(*) FROM one CROSS JOIN (t a CROSS JOIN t b CROSS JOIN t c CROSS JOIN t d)',
+    'UPDATE t SET a = 0 FROM t x, t y, t z WHERE t.a + x.a + y.a + z.a < 0',
+    'UPDATE one SET a = 2',
+    `INSERT INTO one ${endless}`,
+    `CREATE TABLE made AS ${endless}`,
+  ];
+  const before = shard.contents();
+  const work = shard.begin();
+  for (const sql of runaways) {
+    assert.throws(() => work.run(statement(sql), shard.clock.nowMs() + 500), { code: 'TIMEOUT' }, sql);
+  }
+  assert.equal(shard.commit(work), undefined);
+  assert.deepEqual(shard.contents(), before);
+});
+
+test('a point statement never looks at the clock', () => {
+  const shard = new TestShard();
+  shard.run('CREATE TABLE t (id INTEGER PRIMARY KEY, a)');
+  const startMs = shard.clock.nowMs();
+  for (let id = 0; id < 20; id++) shard.run(`INSERT INTO t VALUES (${id}, 1)`, 'UPDATE t SET a = 2', 'SELECT * FROM t');
+  assert.equal(shard.clock.nowMs(), startMs + 1);
+});
+
+test('past a limit a statement fails with LIMIT, and leaves nothing', () => {
+  const limits = { rowBytes: 10_000, resultBytes: 50_000, transactionBytes: 100_000 };
+  const shard = new TestShard({ limits });
+  shard.run('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1)');
+  const cases = [
+    ['INSERT INTO t VALUES (2), (zeroblob(10001))', /A row/],
+    ['UPDATE t SET a = zeroblob(10001)', /A row/],
+    ['UPDATE OR REPLACE t SET a = zeroblob(10001)', /A row/],
+    [`${numbers(1e12)} SELECT i FROM n`, /result/],
+    [`${numbers(200)} INSERT INTO t SELECT zeroblob(1000) FROM n`, /transaction/],
+    [`${numbers(200)} REPLACE INTO t SELECT zeroblob(1000) FROM n`, /transaction/],
+  ];
+  for (const kind of ['open', 'instant']) {
+    const work = shard.begin(kind);
+    for (const [sql, message] of cases) assert.throws(() => run(work, sql), { code: 'LIMIT', message }, sql);
+    assert.equal(shard.commit(work), undefined);
+  }
+  assert.deepEqual(shard.rows('SELECT * FROM t'), [[1]]);
+});
+
+test('a full shard refuses new rows, and still undoes, reads and deletes', () => {
+  const shard = new TestShard({ limits: { shardBytes: 200_000 } });
+  const fill = (table) => `${numbers(40)} INSERT INTO ${table} SELECT zeroblob(3000) FROM n`;
+  shard.run('CREATE TABLE t (a)', 'CREATE TABLE u (a)', fill('t'));
+  assert.throws(() => shard.run(fill('u')), { code: 'LIMIT', message: /The shard/ });
+  const deleter = shard.begin();
+  run(deleter, 'DELETE FROM t');
+  shard.run(fill('u'));
+  deleter.abort();
+  assert.ok(shard.database.sizeBytes > 200_000);
+  shard.run('DELETE FROM u');
+  assert.deepEqual(shard.rows('SELECT count(*) FROM t'), [[40]]);
+  shard.assertDurable();
+});
