@@ -21,6 +21,9 @@ const IDLE_POLL_MS = 1000;
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
 const RETRY_MS = 5000;
+/** A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then. */
+const LULL_MS = 2000;
+const LULL_SHARE = 1 / 8;
 
 export class Checkpointer {
   readonly #runtime: Runtime;
@@ -29,8 +32,9 @@ export class Checkpointer {
   readonly #sizesBytes: number[] = [];
   readonly #cancelGauge: Cancel;
   #logBytes = 0;
-  /** What the last truncation left of the log. */
-  #leftBytes = 0;
+  #logChangedAtMs = 0;
+  /** The size of the log after a truncation that did not shrink it. */
+  #pinnedBytes = 0;
   /** The one timer or request under way, besides the follower's. */
   #cancelStep: Cancel | undefined;
   #closeFollower: Cancel | undefined;
@@ -51,28 +55,35 @@ export class Checkpointer {
   /** A checkpoint rewrites all the data, so it waits for as much log: then it at most doubles what is written. */
   get #isDue(): boolean {
     const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
-    const allowedBytes = Math.max(this.#options.checkpointBytes, dataBytes);
+    const share = this.#stillMs >= LULL_MS ? LULL_SHARE : 1;
+    const allowedBytes = share * Math.max(this.#options.checkpointBytes, dataBytes);
     // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
-    return this.#logBytes > Math.max(allowedBytes, this.#leftBytes + allowedBytes / 4);
+    return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
   }
 
-  #poll(): void {
+  get #stillMs(): number {
+    return this.#runtime.clock.nowMs() - this.#logChangedAtMs;
+  }
+
+  #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
     this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
-      const pollMs = bytes === this.#logBytes ? IDLE_POLL_MS : POLL_MS;
+      if (bytes !== this.#logBytes) this.#logChangedAtMs = this.#runtime.clock.nowMs();
       this.#logBytes = bytes;
-      this.#leftBytes = Math.min(this.#leftBytes, bytes);
-      this.#startIfDue(pollMs);
+      if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
+      else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
+      this.#startIfDue();
     });
   }
 
-  #startIfDue(pollMs: number): void {
+  #startIfDue(): void {
     const shard = this.#sizesBytes.length;
     if (!this.#isDue) {
+      const pollMs = this.#stillMs >= LULL_MS ? IDLE_POLL_MS : POLL_MS;
       this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
     } else if (shard < this.#options.shards) {
       this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
         this.#sizesBytes.push(entry?.sizeBytes ?? 0);
-        this.#startIfDue(pollMs);
+        this.#startIfDue();
       });
     } else {
       this.#checkpointNext([]);
@@ -125,8 +136,7 @@ export class Checkpointer {
   #truncate(positions: readonly Position[]): void {
     this.#cancelStep = this.#options.logService.truncate(positions, () => {
       this.#runtime.meter.count('checkpoints');
-      this.#leftBytes = Number.POSITIVE_INFINITY;
-      this.#poll();
+      this.#poll(this.#logBytes);
     });
   }
 

@@ -1,0 +1,154 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-label.js';
+import { encode } from '#src/runtime/codec.js';
+import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
+
+const SMALL_LOG = { shards: 2, checkpointBytes: 2 ** 17 };
+
+function logBytes({ world, nodes }) {
+  const gauges = nodes.filter((node) => world.process(node).alive).flatMap((node) => [...world.process(node).gauges]);
+  return gauges.find(({ name }) => name === 'log_bytes').read();
+}
+
+/** Writes 32 KB over the same row of shard 0. */
+async function churn({ world, db }) {
+  await world.until(db.exec('CREATE TABLE IF NOT EXISTS churn (id INTEGER PRIMARY KEY, noise BLOB)'));
+  await world.until(db.query('REPLACE INTO churn VALUES (1, randomblob(32768))'));
+  await world.run(50);
+}
+
+async function churnThroughCheckpoints(bank, checkpoints) {
+  const goal = (bank.world.counts.checkpoints ?? 0) + checkpoints;
+  for (let writes = 0; (bank.world.counts.checkpoints ?? 0) < goal; writes++) {
+    assert.ok(writes < 100 * checkpoints, 'checkpoints keep coming');
+    await churn(bank);
+  }
+}
+
+testBothTerminations(
+  'the log stays bounded beside an idle shard, and a restart loses nothing',
+  SMALL_LOG,
+  async (bank) => {
+    await bank.startPaying();
+    await bank.audit();
+    for (let write = 0; write < 80; write++) {
+      await churn(bank);
+      assert.ok(logBytes(bank) < 1.5 * 2 ** 20);
+    }
+    await bank.world.run(2000);
+    assert.deepEqual(
+      bank.nodes.map((node) => bank.world.process(node).scratch.size),
+      [0, 0, 0, 0, 0],
+    );
+    bank.restartAll({ unsynced: 'lost' });
+    await bank.audit();
+  },
+);
+
+testBothTerminations('a log node that was down past the truncation catches up', SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  await bank.startPaying();
+  world.crash('log3');
+  await churnThroughCheckpoints(bank, 2);
+  world.restart('log3');
+  await bank.untilReady();
+  world.crash('log1');
+  world.restart('data1');
+  world.restart('data2');
+  await bank.payMore();
+  await bank.audit();
+});
+
+testBothTerminations('each node in turn is killed and wiped, while checkpoints go on', SMALL_LOG, async (bank) => {
+  await bank.startPaying({ restMs: 100 });
+  for (const node of bank.nodes) {
+    await churnThroughCheckpoints(bank, 1);
+    bank.world.crash(node);
+    bank.world.disk(node).wipe();
+    await bank.payMore(10);
+    bank.world.restart(node);
+    await bank.untilReady();
+  }
+  await bank.world.until(bank.ledger.stop());
+  bank.restartAll();
+  await bank.audit();
+});
+
+testBothTerminations(
+  'a standby that truncation overtakes starts again',
+  { ...SMALL_LOG, standbys: 1 },
+  async (bank) => {
+    await bank.startPaying();
+    bank.world.pause('data2');
+    await churnThroughCheckpoints(bank, 2);
+    bank.world.resume('data2');
+    await bank.world.run(1000);
+    assert.ok(bank.world.counts.follower_restarts > 0);
+    bank.world.crash('data1');
+    await bank.payMore();
+    await bank.audit();
+  },
+);
+
+testBothTerminations("a deposed leader's late checkpoint does not replace a newer one", SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  await bank.startPaying();
+  const leader = await bank.leader();
+  const { runtime } = world.process(leader);
+  const { offload } = runtime;
+  runtime.offload = (...task) => {
+    runtime.offload = offload;
+    world.after(0, () => world.pause(leader));
+    return offload(...task);
+  };
+  while (runtime.offload !== offload) await churn(bank);
+  await churnThroughCheckpoints(bank, 2);
+  await world.until(bank.ledger.stop());
+
+  // Unaware that it was deposed, it goes on to store what it had built.
+  world.network.hold(({ to, service }) => to === leader && service === 'election');
+  world.resume(leader);
+  await world.run(3000);
+  world.crash(leader);
+  world.restart('data1');
+  world.restart('data2');
+  await bank.audit();
+});
+
+test('a checkpoint that fails is reported, truncates nothing, and is tried again', async (t) => {
+  const bank = await SimulatedBank.open(t, SMALL_LOG);
+  const { world } = bank;
+  const { runtime } = world.process(await bank.leader());
+  const { offload } = runtime;
+  const fail = () => {
+    throw new Error('database or disk is full');
+  };
+  runtime.offload = (task, input, done) => offload({ ...task, run: fail }, input, done);
+  await bank.startPaying();
+  while (!world.counts.checkpoint_failures) await churn(bank);
+  assert.equal(world.counts.checkpoints, undefined);
+  assert.match(world.logs.find(({ level }) => level === 'error').fields.cause, /disk is full/);
+  assert.equal(runtime.scratch.size, 0);
+
+  runtime.offload = offload;
+  await world.until(() => world.counts.checkpoints);
+  await world.until(bank.ledger.stop());
+  bank.restartAll();
+  await bank.audit();
+});
+
+testBothTerminations('a full disk stops that acceptor, and the rest go on', SMALL_LOG, async (bank) => {
+  await bank.startPaying();
+  const leader = await bank.leader();
+  bank.world.disk(leader).fill();
+  await churnThroughCheckpoints(bank, 1);
+  assert.match(bank.world.process(leader).halted.message, /full|space/i);
+  await bank.audit();
+});
+
+test('a checkpoint of a newer format is refused by name', () => {
+  const position = Uint8Array.of(1, 2, 3);
+  assert.deepEqual([...positionOf(labelAt({ position, progress: 7 }))], [1, 2, 3]);
+  assert.match(positionOf({ version: 7, metadata: encode({ format: 2 }) }).message, /format 2.*Upgrade/);
+});

@@ -1,0 +1,162 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { startRoles } from '#src/cluster/roles.js';
+import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
+
+const reports = (node, stage) => (envelope) =>
+  envelope.from === node &&
+  envelope.service === 'heartbeat' &&
+  envelope.message.shards.some((held) => held.stage === stage);
+
+async function terminate({ world }, node) {
+  const roles = world.process(node).value;
+  let handedOver = false;
+  roles.handOver(() => {
+    handedOver = true;
+  });
+  await world.until(() => handedOver, 5000);
+  roles.close();
+  world.crash(node);
+}
+
+testBothTerminations('shards move back and forth under load', {}, async (bank) => {
+  await bank.startPaying({ restMs: 10 });
+  for (const node of ['data2', 'data1', 'data1', 'data2']) {
+    await bank.world.until(bank.db.move(0, node), 500);
+    assert.equal(bank.hostOf(0), node);
+    await bank.payMore();
+  }
+  assert.equal(bank.incarnations, 4 + 3);
+  await bank.audit();
+});
+
+test('a shard serves on while its destination catches up', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1 });
+  await bank.startPaying();
+  const slowLog = bank.world.network.hold(({ to, service }) => to === 'data2' && service !== 'assignment');
+  const move = bank.db.move(0, 'data2');
+  await bank.payMore(100);
+  assert.equal(bank.hostOf(0), 'data1');
+  slowLog.release();
+  await bank.world.until(move);
+  await bank.audit();
+});
+
+test('when the destination dies during a move, the source resumes with the state that it has', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1 });
+  const { world } = bank;
+  await bank.startPaying();
+  const quiesced = world.network.hold(reports('data1', 'quiesced'));
+  const move = bank.db.move(0, 'data2');
+  await world.until(() => quiesced.held.length > 0);
+  world.crash('data2');
+  await assert.rejects(world.until(move), { code: 'UNAVAILABLE', message: /data2 is down/ });
+  quiesced.release();
+  await bank.payMore();
+  assert.equal(bank.incarnations, 1);
+  await bank.audit();
+});
+
+for (const stage of ['loading', 'ready', 'starting', 'serving']) {
+  test(`a move outlives a leader that dies while the destination is ${stage}`, async (t) => {
+    const bank = await SimulatedBank.open(t, { shards: 1 });
+    const { world } = bank;
+    await bank.startPaying();
+    const leader = await bank.leader();
+    const report = world.network.hold(reports('data2', stage));
+    const move = bank.db.move(0, 'data2');
+    await world.until(() => report.held.length > 0);
+    world.crash(leader);
+    report.release();
+    await world.until(move);
+    assert.equal(bank.incarnations, 2);
+    await bank.audit();
+  });
+}
+
+test('a late copy of a move does not undo the next one', async (t) => {
+  const { world, db, ...bank } = await SimulatedBank.open(t, { shards: 1 });
+  const requests = [];
+  world.network.tap((envelope) => envelope.message.type === 'move' && requests.push(envelope));
+  for (const node of bank.topology.dataNodes.toReversed()) await world.until(db.move(0, node));
+  world.process(requests[0].to).deliver(requests[0]);
+  await world.run(1000);
+  assert.equal((await world.until(db.status())).shards[0].node, 'data1');
+});
+
+test('a move or drain that cannot be done is refused with the reason', async (t) => {
+  const { world, db } = await SimulatedBank.open(t);
+  const refused = (request, code, message) => assert.rejects(world.until(request), { code, message });
+  await refused(db.move(0, 'data9'), 'MISUSE', /no data node named "data9".*data1, data2/);
+  await refused(db.drain('log1'), 'MISUSE', /no data node named "log1"/);
+  world.crash('data2');
+  await world.run(100);
+  await refused(db.move(0, 'data2'), 'UNAVAILABLE', /data2 is down/);
+  await refused(db.drain('data1'), 'UNAVAILABLE', /No other data node/);
+});
+
+testBothTerminations(
+  'a drained node holds nothing, until no other is left',
+  { dataNodes: 3, standbys: 1 },
+  async (bank) => {
+    const { world, db } = bank;
+    await bank.startPaying();
+    await world.until(db.drain('data1'));
+    world.restart(await bank.leader());
+    await world.run(4000);
+    const { shards } = await bank.status();
+    assert.deepEqual(new Set(shards.flatMap(({ node, standbys }) => [node, ...standbys])), new Set(['data2', 'data3']));
+
+    world.crash('data2');
+    world.crash('data3');
+    await bank.payMore(40);
+    assert.deepEqual(new Set(bank.hosts), new Set(['data1']));
+    await bank.audit();
+  },
+);
+
+test('a move to a drained node puts it back in service', async (t) => {
+  const bank = await SimulatedBank.open(t);
+  await bank.world.until(bank.db.drain('data1'));
+  await bank.world.until(bank.db.move(3, 'data1'));
+  await bank.world.run(2000);
+  assert.deepEqual(bank.hosts, ['data2', 'data2', 'data2', 'data1']);
+});
+
+test('a data node that only its own configuration names joins and takes shards', async (t) => {
+  const bank = await SimulatedBank.open(t);
+  const { world, db } = bank;
+  await bank.startPaying();
+  const topology = { ...bank.topology, dataNodes: ['data1', 'data2', 'data3'] };
+  world.start('data3', (runtime) => startRoles(runtime, topology, { procedures: new Map() }));
+  await bank.untilStatus(({ nodes }) => nodes.some(({ name, up }) => name === 'data3' && up));
+  await world.until(db.drain('data1'));
+  await terminate(bank, 'data1');
+  assert.deepEqual(bank.hosts, ['data3', 'data2', 'data3', 'data2']);
+  await bank.audit();
+});
+
+testBothTerminations('a rolling restart fails nothing, and leaves each shard where it was', {}, async (bank) => {
+  const before = bank.hosts;
+  await bank.startPaying({ timeoutMs: 1000 });
+  for (const node of bank.nodes) {
+    await terminate(bank, node);
+    await bank.world.until(() => !bank.hosts.includes(node), 50);
+    await bank.payMore();
+    bank.world.restart(node);
+    await bank.untilReady();
+    await bank.payMore();
+  }
+  await bank.world.run(1000);
+  assert.deepEqual(bank.hosts, before);
+  await bank.audit();
+});
+
+test('a handover ends when nobody can take the shards, or nobody is left to ask', async (t) => {
+  const bank = await SimulatedBank.open(t);
+  await terminate(bank, 'data1');
+  await terminate(bank, 'data2');
+  bank.restartAll();
+  await bank.startPaying();
+  for (const node of bank.nodes) await terminate(bank, node);
+});
