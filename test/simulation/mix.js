@@ -37,6 +37,7 @@ export function mixOf(random) {
     standbys: random.pick([0, 0, 1]),
     maxProposalBytes: random.pick([1024, 1024, 7500]),
     checkpointBytes: random.pick([2000, 8000, 8000, 2 ** 26]),
+    window: random.pick([8, 16, 16, 64]),
 
     delayMs: random.pick([1, [0.1, 1], [0.1, 1], [0.5, 6]]),
     syncMs: random.pick([0.1, [0.1, 2], [2, 10]]),

@@ -15,16 +15,18 @@ const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${
 
 export class SimulatedCluster {
   #procedures;
+  #window;
   #clients = new Map();
   #roles = [];
 
   /**
    * Takes the world's options and the topology's, with counts of `logNodes` and `dataNodes`, and
-   * `procedures` by name. With `combined`, the data nodes are the first of the log nodes.
+   * `procedures` by name, and a pool's `window`. With `combined`, the data nodes are the first of the log nodes.
    */
   constructor(options = {}) {
     const { termination = 'coordinated', shards = 2, standbys = 0, logNodes = 3, dataNodes = 2 } = options;
     const { maxProposalBytes = 2 ** 20, checkpointBytes = 2 ** 26, procedures = {}, combined = false } = options;
+    this.#window = options.window ?? 16;
     const acceptors = names('log', logNodes);
     this.world = new SimulatedWorld(options);
     this.topology = {
@@ -87,7 +89,7 @@ export class SimulatedCluster {
   }
 
   #boot(runtime) {
-    const roles = startRoles(runtime, this.topology, { procedures: this.#procedures });
+    const roles = startRoles(runtime, this.topology, { procedures: this.#procedures, window: this.#window });
     this.#roles.push(roles);
     return roles;
   }
