@@ -5,6 +5,7 @@
 import { Seat } from '#src/consensus/log-node/seat.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
+import { NO_ROUND } from '#src/consensus/paxos/round.js';
 import { CoordinatedIncarnation } from '#src/log-service/coordinated/coordinated-incarnation.js';
 import { Ledger } from '#src/log-service/coordinated/ledger.js';
 import { Fences } from '#src/log-service/fences.js';
@@ -119,6 +120,29 @@ export const BUGS = {
         },
       ],
     ],
+  },
+  'let-a-second-vote-count': {
+    patches: [
+      [
+        CoordinatedIncarnation.prototype,
+        'vote',
+        // The late voter takes the others' votes as given, and so does not learn that one of them was abort.
+        (vote, transaction, participants, ...rest) => vote(transaction, participants.slice(-1), ...rest),
+      ],
+    ],
+  },
+  'outlive-a-successor': {
+    patches: [
+      [AcceptorLog.prototype, 'promise', nothing],
+      [AcceptorLog.prototype, 'promisedIn', gives(NO_ROUND)],
+      [AcceptorLog.prototype, 'isDecided', gives(false)],
+    ],
+  },
+  'checkpoint-no-outcomes': {
+    patches: [[RequestTable, 'decode', () => new RequestTable()]],
+  },
+  'never-truncate': {
+    patches: [[AcceptorLog.prototype, 'truncate', nothing]],
   },
   'no-back-pressure': {
     patches: [CoordinatedIncarnation, PoolIncarnation].map((type) => [type.prototype, 'congested', gives(false)]),
