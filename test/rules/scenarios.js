@@ -2,7 +2,6 @@
 // whole cluster, whose history is then checked. `bug` names the planted bug that must make it fail.
 
 import assert from 'node:assert/strict';
-import { scan } from '../simulation/lists.js';
 
 const toShard = (shard, type) => (envelope) =>
   envelope.service === `shard-${shard}` && envelope.message.body?.type === type;
@@ -36,6 +35,7 @@ export const SCENARIOS = [
     bug: 'reply-before-sync',
     options: { syncMs: 20 },
     async play(scene) {
+      await scene.world.run(200);
       await scene.commit(scene.db, [scene.append(0), scene.append(1)]);
       scene.restartAll({ unsynced: 'lost' });
     },
@@ -61,13 +61,13 @@ export const SCENARIOS = [
   {
     rule: 2,
     name: 'a commit vote that comes after an abort vote on its behalf does not count',
-    bug: { coordinated: 'let-a-second-vote-count', uncoordinated: 'overrule-an-abort' },
+    bug: 'ignore-an-abort-vote',
     async play(scene) {
       const { db, late } = await halfCommit(scene, [scene.append(0), scene.append(1)]);
       // Shard 0 alone loses the client, and so suspects shard 1.
-      scene.world.network.isolate(scene.nameOf(db));
-      await scene.commit(scene.db, [scene.read(0)], 5000);
-      scene.world.network.heal();
+      scene.world.network.hint(scene.hostOf(0), scene.nameOf(db));
+      scene.world.crash(scene.nameOf(db), { silent: true });
+      await scene.commit(scene.db, [scene.read(0)], 1000);
       late.release();
       await scene.world.run(100);
     },
@@ -79,7 +79,7 @@ export const SCENARIOS = [
     async play(scene) {
       const db = await loyalClient(scene);
       await scene.replace(0);
-      await scene.commit(scene.db, [scene.read(0)]);
+      await scene.commit(scene.connect(), [scene.read(0)]);
       const stale = scene.call(db, [scene.append(0)]);
       await scene.world.run(5);
       scene.world.network.heal();
@@ -94,7 +94,7 @@ export const SCENARIOS = [
       const { run, commit, attempt } = scene.begin(await loyalClient(scene), { timeoutMs: 5000 });
       await world.until(Promise.all([run(scene.read(1)), run(scene.append(2))]));
       await scene.replace(1);
-      await scene.commit(scene.db, [scene.append(1)]);
+      await scene.commit(scene.connect(), [scene.append(1)]);
       await world.until(commit());
       assert.equal(attempt.error?.code, 'CONFLICT');
     },
@@ -137,7 +137,7 @@ export const SCENARIOS = [
     async play(scene) {
       const db = await loyalClient(scene);
       await scene.replace(0);
-      await scene.commit(scene.db, [scene.append(0)]);
+      await scene.commit(scene.connect(), [scene.append(0)]);
       await scene.world.until(scene.call(db, [scene.read(0)]));
     },
   },
@@ -148,7 +148,7 @@ export const SCENARIOS = [
     async play(scene) {
       const db = await loyalClient(scene);
       await scene.replace(0);
-      await scene.commit(scene.db, [scene.append(0)]);
+      await scene.commit(scene.connect(), [scene.append(0)]);
       const complain = async (tx) => {
         if ((await tx.query('SELECT 1 FROM entry WHERE id = 0')).rows.length === 0) throw new Error('No such row');
       };
@@ -236,9 +236,11 @@ export const SCENARIOS = [
       await scene.commit(scene.db, [scene.append(0, 'x'.repeat(20_000)), scene.append(1)]);
       await world.run(2000);
       assert.ok(uploads.held.length > 0);
+      const { leader } = await world.until(scene.db.status());
       scene.restartAll();
-      await scene.commit(scene.db, [scan('entry', [0, 1])], 5000);
+      world.crash(leader);
       uploads.discard();
+      await scene.commit(scene.db, [scene.read(0)], 3000);
     },
   },
   {

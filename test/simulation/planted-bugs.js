@@ -39,10 +39,16 @@ export const BUGS = {
     patches: [[AcceptorLog.prototype, 'promise', nothing]],
     mix: { faults: { partition: 1, zombie: 1, delay: 1 } },
   },
-  'overrule-an-abort': {
-    termination: 'uncoordinated',
-    patches: [[Inquiry.prototype, 'isFor', gives(true)]],
-    mix: { faults: { crash: 1, clientCrash: 1 } },
+  'ignore-an-abort-vote': {
+    patches: [
+      [Inquiry.prototype, 'isFor', gives(true)],
+      [
+        CoordinatedIncarnation.prototype,
+        'vote',
+        (vote, transaction, participants, updates, decided) => vote(transaction, participants, updates, () => decided('commit')),
+      ],
+    ],
+    mix: { faults: { crash: 1, clientCrash: 1 }, shards: 2 },
   },
   'count-a-replaced-vote': {
     termination: 'coordinated',
@@ -118,16 +124,6 @@ export const BUGS = {
           done();
           return nothing;
         },
-      ],
-    ],
-  },
-  'let-a-second-vote-count': {
-    patches: [
-      [
-        CoordinatedIncarnation.prototype,
-        'vote',
-        // The late voter takes the others' votes as given, and so does not learn that one of them was abort.
-        (vote, transaction, participants, ...rest) => vote(transaction, participants.slice(-1), ...rest),
       ],
     ],
   },

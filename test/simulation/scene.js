@@ -22,6 +22,7 @@ export class Scene extends SimulatedCluster {
       scene.db = scene.connect();
       await scene.world.until(scene.db.exec(schemaOf(['entry'])));
       await scene.ready();
+      await scene.commit(scene.db, [scan('entry', IDS)]);
       await script(scene);
       await scene.check();
     } finally {
