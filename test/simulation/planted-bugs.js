@@ -45,7 +45,8 @@ export const BUGS = {
       [
         CoordinatedIncarnation.prototype,
         'vote',
-        (vote, transaction, participants, updates, decided) => vote(transaction, participants, updates, () => decided('commit')),
+        (vote, transaction, participants, updates, decided) =>
+          vote(transaction, participants, updates, () => decided('commit')),
       ],
     ],
     mix: { faults: { crash: 1, clientCrash: 1 }, shards: 2 },
