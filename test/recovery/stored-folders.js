@@ -1,0 +1,78 @@
+// The folders under test/fixtures: what they hold, and how each kind is started. Later releases must open
+// them, so neither script may change while a fixture that was written from it is kept.
+
+import { join } from 'node:path';
+import { connect } from 'sprintdb';
+import { Database } from '#src/client/database.js';
+import { loadConfig } from '#src/cluster/config.js';
+import { startEmbedded } from '#src/cluster/embedded.js';
+import { NodeHost } from '#src/cluster/hosting/node-host.js';
+import { reservePort } from '#src/cluster/local/ports.js';
+
+export const FIXTURES = join(import.meta.dirname, '..', 'fixtures', 'format-1');
+export const KINDS = ['embedded', 'coordinated', 'uncoordinated'];
+
+const SHARDS = 2;
+const TIMEOUT_MS = 120_000;
+
+/** What the checkpoints hold. */
+export const CHECKPOINTED = [
+  'CREATE TABLE account (id INTEGER PRIMARY KEY, balance INTEGER NOT NULL CHECK (balance >= 0))',
+  'CREATE TABLE person (name TEXT COLLATE NOCASE PRIMARY KEY, anything) WITHOUT ROWID',
+  'CREATE TABLE rate (currency TEXT PRIMARY KEY, value REAL)',
+  'CREATE TABLE note (id INTEGER PRIMARY KEY AUTOINCREMENT, text TEXT)',
+  'CREATE VIRTUAL TABLE page USING fts5(text)',
+  'CREATE TRIGGER indexed AFTER INSERT ON note BEGIN INSERT INTO page (rowid, text) VALUES (NEW.id, NEW.text); END',
+  'CREATE VIEW rich AS SELECT id FROM account WHERE balance > 100',
+  'PARTITION TABLE account ON (id)',
+  'PARTITION TABLE person ON (name)',
+  'REPLICATE TABLE rate',
+  'INSERT INTO account VALUES (-1, 0), (1, 100), (2, 100), (3, 9223372036854775807), (4, 7)',
+  "INSERT INTO person VALUES ('Ada', NULL), ('Björn', 1.5), ('Chidi', x'00ff'), ('Dara', '雪'), ('Eve', -300)",
+  "INSERT INTO rate VALUES ('EUR', 1.0), ('JPY', 0.0061)",
+  "INSERT INTO note (text) VALUES ('kept in a checkpoint'), ('soon gone')",
+  'PRAGMA user_version = 7',
+];
+
+/** What only the log holds. */
+export const LOGGED = [
+  'UPDATE account SET balance = balance + iif(id = 1, -5, 5) WHERE id IN (1, 2)',
+  'DELETE FROM account WHERE id = 4',
+  "INSERT INTO person VALUES ('Farid', 2.5), ('Gao', x'01'), ('Hana', -9007199254740993), ('Ivo', NULL)",
+  "UPDATE rate SET value = 0.0062 WHERE currency = 'JPY'",
+  'ALTER TABLE account ADD COLUMN tier INTEGER DEFAULT 1',
+  'CREATE INDEX by_balance ON account (balance)',
+  'CREATE TABLE late (id INTEGER PRIMARY KEY)',
+  'INSERT INTO late VALUES (1), (2)',
+  'PARTITION TABLE late ON (id)',
+  "INSERT INTO note (text) VALUES ('kept in the log'), ('the last id is spent')",
+  'DELETE FROM note WHERE id IN (2, 4)',
+];
+
+/** Runs `use` on the database in a folder. A cluster's three nodes run in this process. */
+export async function withStored(kind, folder, use, { checkpointBytes } = {}) {
+  if (kind === 'embedded') {
+    const connection = await startEmbedded(folder, { shards: SHARDS, checkpointBytes, procedures: new Map() });
+    const db = new Database(connection, { timeoutMs: TIMEOUT_MS });
+    return use(db).finally(() => db.close());
+  }
+  const ports = [await reservePort(), await reservePort(), await reservePort()];
+  const nodes = ports.map(({ address }, index) => [
+    `log${index + 1}`,
+    { address, roles: ['acceptor', 'coordinator', ...(index === 0 ? ['data'] : [])] },
+  ]);
+  const settings = { termination: kind, shards: SHARDS, dataDir: folder, checkpointBytes, logLevel: 'error' };
+  settings.nodes = Object.fromEntries(nodes);
+  const hosts = nodes.map(([name]) => new NodeHost(loadConfig(settings), name));
+  let db;
+  try {
+    await Promise.all(hosts.map((host) => host.start()));
+    db = await connect(settings, { timeoutMs: TIMEOUT_MS });
+    return await use(db);
+  } finally {
+    await db?.close();
+    for (const host of hosts) host.stop();
+    await Promise.all(hosts.map((host) => host.stopped));
+    for (const port of ports) port.release();
+  }
+}
