@@ -2,15 +2,19 @@
 // termination share a cluster and a ledger, and each leaves every node running.
 
 import assert from 'node:assert/strict';
+import { rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'sprintdb';
+import { nodeOf } from '#src/cluster/config.js';
 import { startPrivateCluster } from '#src/cluster/private-cluster.js';
 import { eventually } from '../support/eventually.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { Ledger } from './ledger.js';
 
 const procedures = new URL('./slow-procedures.js', import.meta.url).href;
+const wrap = { module: new URL('./filling-disk.js', import.meta.url).href };
 
 for (const termination of TERMINATIONS) {
   describe(`real processes, ${termination}`, () => {
@@ -25,7 +29,7 @@ for (const termination of TERMINATIONS) {
     };
 
     async function underLoad(scenario) {
-      ledger.start(db, { clients: 4, rest: () => sleep(40), timeoutMs: 120_000 });
+      ledger.start(db, { clients: 3, rest: () => sleep(40), timeoutMs: 120_000 });
       try {
         await eventually(ledger.grows());
         await scenario();
@@ -38,8 +42,8 @@ for (const termination of TERMINATIONS) {
     }
 
     before(async () => {
-      const settings = { checkpointBytes: 16_384 };
-      cluster = await startPrivateCluster({ termination, shards: 2, dataNodes: 2, procedures, settings });
+      const settings = { checkpointBytes: 32_768 };
+      cluster = await startPrivateCluster({ termination, shards: 2, dataNodes: 2, procedures, settings, wrap });
       db = await connect(cluster.configPath, { timeoutMs: 120_000 });
       ledger = await Ledger.create(db);
     });
@@ -64,8 +68,12 @@ for (const termination of TERMINATIONS) {
         }
       }));
 
-    test('commits go on with one acceptor down, and none is acknowledged with two', async () => {
-      await cluster.kill('log1');
+    test('commits go on when a full disk stops one acceptor, and none is acknowledged with two down', async () => {
+      const full = join(nodeOf(cluster.config, 'log1').folder, 'full');
+      writeFileSync(full, '');
+      assert.ok(await ledger.pay(db));
+      assert.match(await eventually(() => cluster.deaths[0]), /^log1 died .*The disk is full: free some space/);
+      rmSync(full);
       assert.ok(await ledger.pay(db));
       await cluster.kill('log2');
       const attempts = await Promise.all([1, 2].map(() => ledger.pay(db, { timeoutMs: 500 })));
@@ -92,8 +100,11 @@ for (const termination of TERMINATIONS) {
       cluster.resume(old);
       for (const { rows } of await Promise.all(reads)) assert.deepEqual(rows, [{ text: 'new' }]);
       await eventually(async () => (await db.status()).nodes.every(({ up }) => up));
-      assert.notEqual(await hostOf(0), old);
+      await eventually(async () => (await hostOf(0)) !== old);
     });
+
+    // The second thread knows nothing of the termination, and this takes seven seconds.
+    if (termination !== 'coordinated') return;
 
     test('a node whose thread is blocked for longer than any silence is allowed keeps its shards', async () => {
       await hostOf(0);

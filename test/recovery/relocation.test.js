@@ -95,6 +95,18 @@ test('a move or drain that cannot be done is refused with the reason', async (t)
   await refused(db.drain('data1'), 'UNAVAILABLE', /No other data node/);
 });
 
+test('a move waits for a node that other coordinators have heard from before the leader', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1 });
+  const { world, db } = bank;
+  const late = world.network.hold({ from: 'data2', to: await bank.leader() });
+  world.restart('data2');
+  await world.run(100);
+  const move = db.move(0, 'data2');
+  await world.run(600);
+  late.release();
+  await world.until(move);
+});
+
 testBothTerminations(
   'a drained node holds nothing, until no other is left',
   { dataNodes: 3, standbys: 1 },

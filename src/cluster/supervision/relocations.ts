@@ -19,6 +19,8 @@ interface Refusal {
 }
 
 const MAX_REQUESTS = 1024;
+/** Clients repeat a request four times a second, so this many copies span a few heartbeats. */
+const COPIES_BEFORE_REFUSAL = 6;
 
 export class Relocations {
   readonly #network: Network;
@@ -27,6 +29,8 @@ export class Relocations {
   readonly #pending = new Map<string, Pending>();
   /** A late copy of a request would otherwise undo a move that came after it. */
   readonly #answered = new Map<string, DirectoryReply>();
+  /** How often each request has met a node that seems to be down. */
+  readonly #doubted = new Map<string, number>();
 
   constructor(network: Network, shards: number, roster: Roster) {
     this.#network = network;
@@ -41,6 +45,12 @@ export class Relocations {
     // Until the roster has filled, a node that is up could be taken for one that is down.
     if (answer || this.#pending.has(keyOf(pending)) || this.#roster.isGathering) return;
     const refusal = this.#objectionTo(pending);
+    // Another coordinator may have told the client that the node is up, before its first heartbeat got here.
+    if (refusal?.code === 'UNAVAILABLE') {
+      const copies = (this.#doubted.get(keyOf(pending)) ?? 0) + 1;
+      remember(this.#doubted, keyOf(pending), copies);
+      if (copies < COPIES_BEFORE_REFUSAL) return;
+    }
     if (refusal || this.#pending.size >= MAX_REQUESTS) {
       this.#answer(pending, refusal ?? unavailable('Too many moves and drains are under way. Try again later.'));
       return;
@@ -113,11 +123,15 @@ export class Relocations {
     const { client, request } = pending;
     const reply: DirectoryReply = refusal ? { type: 'refused', request, ...refusal } : { type: 'done', request };
     this.#pending.delete(keyOf(pending));
-    this.#answered.set(keyOf(pending), reply);
-    const [oldest] = this.#answered.keys();
-    if (oldest !== undefined && this.#answered.size > MAX_REQUESTS) this.#answered.delete(oldest);
+    remember(this.#answered, keyOf(pending), reply);
     this.#network.send(client, DIRECTORY_REPLIES, reply);
   }
+}
+
+function remember<Value>(latest: Map<string, Value>, key: string, value: Value): void {
+  latest.set(key, value);
+  const [oldest] = latest.keys();
+  if (oldest !== undefined && latest.size > MAX_REQUESTS) latest.delete(oldest);
 }
 
 function keyOf({ client, request }: Pending): string {
