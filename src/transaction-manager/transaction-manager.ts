@@ -66,7 +66,9 @@ export class TransactionManager {
       const { catalog } = this.planner.schema;
       const route = this.#route(statement);
       if (route?.type === 'control') return this.#control(route.control);
-      if (route?.type !== 'direct') return this.#statementOnMany(statement, { deadlineMs, readOnly: !route?.writes });
+      // Without a route, it may yet turn out to write.
+      const readOnly = route?.writes === false;
+      if (route?.type !== 'direct') return this.#statementOnMany(statement, { deadlineMs, readOnly });
       const { foreignKeys } = this.#state;
       const mode = route.writes ? 'statement' : 'read';
       const job: Job = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
