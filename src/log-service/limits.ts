@@ -11,11 +11,6 @@ export const MAX_IN_FLIGHT_BYTES = 8 * MEGABYTE;
 /** A page of updates ends with the vote that takes it past this size. */
 export const PAGE_BYTES = 4 * MEGABYTE;
 
-/** A read returns about a megabyte. One that had room for the largest value and more has reached the end. */
-export function isLastPage(values: readonly Uint8Array[]): boolean {
-  return values.length < 1024 && values.reduce((sizeBytes, value) => sizeBytes + value.length, 0) < MEGABYTE / 4;
-}
-
 /** Logged when a vote aborts for that reason: its updates can be split, but not its list of participants. */
 export const TOO_MANY_PARTICIPANTS =
   'aborted a transaction with too many shards for one proposal: raise maxProposalBytes';

@@ -4,7 +4,6 @@ import type { Consensus, Decided } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { isLastPage } from '../limits.js';
 import { readOrHalt, store } from '../stored-format.js';
 import { type Answer, type Query, shardLogService } from './messages.js';
 import { decodeBatch, LOG_NAME, type LogRecord } from './records.js';
@@ -61,7 +60,7 @@ export class QueryServer {
 }
 
 /** A follower keeps its own ledger, so it needs every header, but only its own shard's updates. */
-function filter({ values }: Decided, shard: number): Answer {
+function filter({ values, more }: Decided, shard: number): Answer {
   const records: LogRecord[] = [];
   for (const value of values) {
     for (const record of decodeBatch(value)) {
@@ -69,5 +68,5 @@ function filter({ values }: Decided, shard: number): Answer {
       records.push(record);
     }
   }
-  return { type: 'records', records, instances: values.length, caughtUp: isLastPage(values) };
+  return { type: 'records', records, instances: values.length, caughtUp: !more };
 }

@@ -3,7 +3,7 @@
 
 import type { Decided, InstanceConsensus } from '../../consensus/consensus.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { isLastPage, PAGE_BYTES } from '../limits.js';
+import { PAGE_BYTES } from '../limits.js';
 import type { Position } from '../log-service.js';
 import type { Fetched, ReplaySource } from '../paged-stream.js';
 import { readOrHalt } from '../stored-format.js';
@@ -61,9 +61,9 @@ export class PoolReader implements ReplaySource {
     this.#inquiries.clear();
   }
 
-  #apply({ values }: Decided): Fetched {
+  #apply({ values, more }: Decided): Fetched {
     for (const value of values) this.replay.apply(decodeRecord(value));
-    return isLastPage(values) ? 'end' : 'more';
+    return more ? 'more' : 'end';
   }
 
   #inquire(vote: OpenVote): void {
