@@ -10,19 +10,33 @@ import { messageOf, type Procedure, type Shard } from './procedure.js';
 import { toRow } from './rows.js';
 
 const MAX_VALUE_BYTES = 64 * 2 ** 20;
+const STATEMENTS_PER_STACK_CHECK = 64;
+/** As arguments, these take 256 KB of the stack. */
+const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
 
 /** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
 export type Execute = (sql: string, params: Parameters | undefined) => OperationResult;
 
-export function encodeValue(value: unknown, what: string): Uint8Array {
+/** A result is `verified`, since its caller decodes it only after the commit. */
+export function encodeValue(value: unknown, what: string, verified = false): Uint8Array {
   let bytes: Uint8Array;
   try {
     bytes = encode(value);
+    if (verified && mayHoldMap(value)) decode(bytes);
   } catch (cause) {
     throw new SprintError('MISUSE', `${what} must be plain data: ${messageOf(cause)}`, { cause });
   }
   if (bytes.length > MAX_VALUE_BYTES) throw new SprintError('LIMIT', `${what} must take at most 64 MB.`);
   return bytes;
+}
+
+/** A Map with objects for keys is the one thing that encodes and does not decode. */
+function mayHoldMap(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return false;
+  if (Array.isArray(value)) return value.some(mayHoldMap);
+  if (value.constructor !== Object) return true;
+  for (const key in value) if (mayHoldMap((value as Record<string, unknown>)[key])) return true;
+  return false;
 }
 
 export function decodeArguments(name: string, bytes: Uint8Array): unknown {
@@ -61,11 +75,16 @@ export function callProcedure(
 ): Uint8Array {
   let running = true;
   let interruption: unknown;
+  let unchecked = 0;
 
   const run: Execute = (sql, params) => {
     if (interruption !== undefined) throw interruption;
     if (!running) throw new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
     if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
+    if (++unchecked >= STATEMENTS_PER_STACK_CHECK) {
+      checkStack(name);
+      unchecked = 0;
+    }
     try {
       return execute(sql, params);
     } catch (error) {
@@ -88,8 +107,22 @@ export function callProcedure(
   if (value instanceof Promise) {
     throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
   }
-  return encodeValue(value, `The value of procedure "${name}"`);
+  return encodeValue(value, `The value of procedure "${name}"`, true);
 }
+
+/** Runaway recursion would otherwise overflow the stack in the middle of a statement, which stops the node. */
+function checkStack(name: string): void {
+  try {
+    Reflect.apply(ignore, undefined, STACK_BALLAST);
+  } catch {
+    throw new SprintError(
+      'LIMIT',
+      `Procedure "${name}" recurses too deeply. Check its rows for a cycle, or use a loop.`,
+    );
+  }
+}
+
+function ignore(): void {}
 
 function asFailure(thrown: unknown): SprintError {
   // These codes tell a caller to run the transaction again, or that it may have committed.

@@ -71,7 +71,7 @@ export class ParameterList {
       if (!Object.hasOwn(params, property)) {
         throw new SprintError('MISUSE', `No value is given for parameter ${name}. Add the property "${property}".`);
       }
-      return this.#check(params[property], index);
+      return this.#check(propertyOf(params, property), index);
     });
   }
 
@@ -88,6 +88,16 @@ export class ParameterList {
         ? 'It does not fit in 64 bits: bind it as a string.'
         : 'Bind null, a string, a number, a bigint, a boolean or a Uint8Array.';
     throw new SprintError('MISUSE', `Parameter ${this.names[index] ?? index + 1} is ${describe(value)}. ${remedy}`);
+  }
+}
+
+/** A getter is the caller's code, and on a shard any other error than ours stops the node. */
+function propertyOf(params: Readonly<Record<string, unknown>>, property: string): unknown {
+  try {
+    return params[property];
+  } catch (cause) {
+    const reason = cause instanceof Error ? `: ${cause.message}` : '.';
+    throw new SprintError('MISUSE', `The getter of parameter "${property}" threw${reason}`, { cause });
   }
 }
 
