@@ -221,9 +221,9 @@ export class TransactionManager {
       try {
         return await statements.statement(statement);
       } catch (error) {
-        // A failed statement has undone itself, except for what OR FAIL keeps. That commits, as in SQLite.
+        // A failed statement has undone itself, except for what FAIL keeps. That commits, as in SQLite.
         const keepsRows = error instanceof SprintError && error.code.startsWith('SQLITE_CONSTRAINT');
-        if (keepsRows && !statements.rolledBack && /\bFAIL\b/i.test(statement.sql)) return error;
+        if (keepsRows && !statements.rolledBack) return error;
         throw error;
       }
     }, terms);

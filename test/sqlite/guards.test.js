@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
 import { test } from 'node:test';
+import Sqlite from 'better-sqlite3';
 import { emptyFile, run, statement, TestShard } from './test-shard.js';
 
 const numbers = (count) => `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${count})`;
@@ -99,6 +100,10 @@ test('a runaway statement ends at its deadline, undoes itself, and the work goes
     'WITH c AS MATERIALIZED (SELECT a FROM one, t USING (a) UNION SELECT 2) SELECT count(*) FROM one, t, t, t, c',
     'SELECT (SELECT count(*) FROM t y WHERE (SELECT count(*) FROM t z WHERE z.a + y.a + x.a < 0)) FROM t x',
     'SELECT count(*) FROM one CROSS JOIN (t a CROSS JOIN t b CROSS JOIN t c CROSS JOIN t d)',
+    'SELECT count(*) FROM one LEFT JOIN (t a, t b JOIN t c ON a.a + b.a + c.a < 0 LEFT JOIN one ON 1) ON 1',
+    'SELECT count(*) FROM one CROSS JOIN t x CROSS JOIN t x CROSS JOIN t x CROSS JOIN t x',
+    'SELECT count(*) FROM one CROSS JOIN (t) CROSS JOIN (t) y CROSS JOIN (t) z CROSS JOIN (t) w',
+    'WITH c AS MATERIALIZED (SELECT a + (SELECT a FROM one) FROM t) SELECT count(*) FROM c, c, c, c',
     'UPDATE t SET a = 0 FROM t x, t y, t z WHERE t.a + x.a + y.a + z.a < 0',
     'UPDATE one SET a = 2',
     `INSERT INTO one ${endless}`,
@@ -111,6 +116,29 @@ test('a runaway statement ends at its deadline, undoes itself, and the work goes
   }
   assert.equal(shard.commit(work), undefined);
   assert.deepEqual(shard.contents(), before);
+});
+
+test('the guard on loops changes no answer, and no name of a column', () => {
+  const schema = `CREATE TABLE t (k, a, "left"); INSERT INTO t VALUES (1, '{', 1), (2, '{', 2), (3, 'b', NULL)`;
+  const plain = new Sqlite(':memory:').exec(schema);
+  const shard = new TestShard();
+  shard.run(...schema.split(';'));
+  for (const sql of [
+    'SELECT * FROM (SELECT (SELECT min(k) FROM t), a FROM t x JOIN t y USING (a))',
+    'SELECT * FROM (SELECT (SELECT min(k) FROM t) /* note */ FROM t x JOIN t y USING (a))',
+    'WITH c AS (SELECT k + (SELECT max(k) FROM t) FROM t) SELECT * FROM c x, c y',
+    'SELECT y.k FROM (SELECT json(a), k FROM t) x JOIN t y USING (k)',
+    'SELECT * FROM t x LEFT JOIN (t y JOIN t z ON y.left = z.left LEFT JOIN t w ON w.k > z.k) ON x.k = y.k',
+    'SELECT * FROM t x JOIN (t y NATURAL JOIN t z) ON x.k = y.k',
+    'SELECT * FROM t x JOIN (t y CROSS JOIN (SELECT 2 AS n) z JOIN (SELECT 1 AS n) USING (n)) j ON 1',
+    'SELECT y.k, t.a FROM t x, (t) y, (t)',
+    'SELECT x.k, x.n FROM t x, (SELECT 5 AS n) x',
+  ]) {
+    const expected = plain.prepare(sql).raw();
+    const { columns, rows } = shard.run(sql);
+    assert.deepEqual([columns, rows.sort()], [expected.columns().map(({ name }) => name), expected.all().sort()], sql);
+  }
+  assert.deepEqual(shard.run(statement('SELECT * FROM (SELECT :a + k FROM t LIMIT 1), t LIMIT 1', [1])).rows[0][0], 2);
 });
 
 test('a point statement never looks at the clock', () => {

@@ -4,9 +4,9 @@
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold } from '../../sql/names.js';
 import type { ApplyOperation, TableImages } from '../operations.js';
-import type { Engine } from './engine.js';
 import { checkRange } from './query.js';
 import { nextRowidSql } from './rowids.js';
+import type { Schema } from './schema.js';
 import type { Row, Table } from './table.js';
 
 export interface RowChange {
@@ -16,9 +16,9 @@ export interface RowChange {
 }
 
 /** Checks the images against the schema. A `before` needs only its key. */
-export function changesOf(engine: Engine, operation: ApplyOperation): RowChange[] {
+export function changesOf(schema: Schema, operation: ApplyOperation): RowChange[] {
   return operation.images.flatMap((images) => {
-    const table = tableOf(engine, images);
+    const table = tableOf(schema, images);
     const places = table.columns.map((column) => images.columns.findIndex((name) => fold(name) === fold(column)));
     const arrange = (row: Row, needed: readonly number[]): Row => {
       if (row.length !== images.columns.length || needed.some((position) => places[position] === -1)) {
@@ -39,8 +39,8 @@ export function changesOf(engine: Engine, operation: ApplyOperation): RowChange[
   });
 }
 
-export function tableOf(engine: Engine, { table: name }: Pick<TableImages, 'table'>): Table {
-  const table = engine.schema.table(name);
+export function tableOf(schema: Schema, { table: name }: Pick<TableImages, 'table'>): Table {
+  const table = schema.table(name);
   if (table === undefined || table.shadow) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
   return table;
 }

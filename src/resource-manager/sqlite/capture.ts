@@ -138,7 +138,7 @@ export class Capture {
 }
 
 /** Such text changes on its way through JavaScript, so it would replay as something else. */
-function checkText(value: unknown, bytes: unknown): null {
+export function checkText(value: unknown, bytes: unknown): null {
   if (typeof value !== 'string' || !(bytes instanceof Uint8Array) || isUtf8(bytes)) return null;
   throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');
 }

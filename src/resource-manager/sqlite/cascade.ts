@@ -5,14 +5,23 @@
 import { fold, quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { RowChange } from './apply.js';
-import type { Engine } from './engine.js';
+import type { Capture } from './capture.js';
+import type { CaptureTriggers } from './capture-triggers.js';
+import type { Instruments } from './instruments.js';
 import { identical } from './journal.js';
 import { RESERVED, SqlText } from './sql-text.js';
-import { compile, type DataStatement } from './statements.js';
+import { type Compiler, compile, type DataStatement } from './statements.js';
 import type { Table } from './table.js';
 
 const KINDS = ['delete', 'update', 'insert'] as const;
 const MAX_PLANS = 64;
+
+interface Engine extends Compiler {
+  readonly capture: Capture;
+  readonly instruments: Instruments;
+  readonly triggers: CaptureTriggers;
+  discardCompiled(): void;
+}
 
 export class Cascade {
   readonly #engine: Engine;

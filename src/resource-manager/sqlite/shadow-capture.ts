@@ -6,14 +6,24 @@
 // statement again, until the stack overflows. So the triggers only put keys into a temporary table.
 
 import type { ExactValue } from '../../sql/values.js';
-import type { Engine } from './engine.js';
+import { checkText } from './capture.js';
+import type { CaptureTriggers } from './capture-triggers.js';
+import type { Connection } from './connection.js';
 import type { Journal } from './journal.js';
-import { limitError } from './limits.js';
+import { limitError, type ShardLimits } from './limits.js';
+import type { Schema } from './schema.js';
 import type { SqlText } from './sql-text.js';
-import type { Table } from './table.js';
+import type { Row, Table } from './table.js';
 
 /** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
 const FTS5_STRUCTURE = [10n];
+
+interface Engine {
+  readonly connection: Connection;
+  readonly triggers: CaptureTriggers;
+  readonly schema: Schema;
+  readonly limits: ShardLimits;
+}
 
 export class ShadowCapture {
   readonly #engine: Engine;
@@ -43,13 +53,13 @@ export class ShadowCapture {
   start(tables: readonly Table[]): (journal: Journal) => void {
     const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
     return (journal) => {
-      const { connection, sqlite, schema, limits } = this.#engine;
+      const { connection, schema, limits } = this.#engine;
       // A savepoint makes a virtual table write out what it has buffered.
-      connection.withoutSizeLimit(() => sqlite.exec('SAVEPOINT flush; RELEASE flush'));
+      connection.withoutSizeLimit(() => connection.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
       for (const [table, log] of this.#logs) {
         if (!tables.includes(table)) continue;
         for (const key of table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all()) {
-          journal.put(table, key, table.read(key));
+          journal.put(table, key, readChecked(table, key));
           if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
         }
         table.statement(`clear ${log}`, () => `DELETE FROM temp.${log}`).run();
@@ -79,6 +89,17 @@ export function failInsteadOfAbort(text: SqlText): void {
 /** FTS5's few settings, whose constraint cannot be kept from aborting. They are compared instead. */
 function isSettings(table: Table): boolean {
   return table.name.endsWith('_config');
+}
+
+function readChecked(table: Table, key: Row): Row | undefined {
+  const row = table.read(key);
+  if (!row?.some((value) => typeof value === 'string' && value.includes('\ufffd'))) return row;
+  const casts = table.list().map((column) => `CAST(${column} AS BLOB)`);
+  const bytes = table
+    .statement('bytes', () => `SELECT ${casts} FROM ${table.reference} WHERE ${table.matchKey()}`)
+    .get(...key);
+  for (const [position, value] of row.entries()) checkText(value, bytes?.[position]);
+  return row;
 }
 
 function rowsOf(table: Table): ExactValue[][] {

@@ -55,14 +55,15 @@ export class ShardWork implements Work {
           return statement.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
         }
         case 'apply': {
-          const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changesOf(engine, operation));
+          const plan =
+            operation.cascade && this.foreignKeys && engine.cascade.plan(changesOf(engine.schema, operation));
           if (plan) return plan.effects.footprint;
-          return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine, images).name) };
+          return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine.schema, images).name) };
         }
         case 'place':
           return WHOLE_SHARD;
         case 'reserve':
-          return { ...NO_TABLES, writes: [tableOf(engine, operation).name] };
+          return { ...NO_TABLES, writes: [tableOf(engine.schema, operation).name] };
         default:
           return NO_TABLES;
       }
@@ -130,7 +131,7 @@ export class ShardWork implements Work {
         this.#undo.journal.place(operation.table, operation.placement);
         return undefined;
       case 'reserve': {
-        const table = tableOf(this.#engine, operation);
+        const table = tableOf(this.#engine.schema, operation);
         this.#engine.schema.reserve(table, checkRange(operation.id));
         this.#undo.journal.reserve(table, operation.id);
         return undefined;
@@ -217,7 +218,7 @@ export class ShardWork implements Work {
 
   #onApply(operation: ApplyOperation): void {
     const engine = this.#engine;
-    const changes = changesOf(engine, operation);
+    const changes = changesOf(engine.schema, operation);
     const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changes);
     if (plan) {
       this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));

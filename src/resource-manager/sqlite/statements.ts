@@ -1,13 +1,29 @@
 // A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
 
+import type { Database } from 'better-sqlite3';
 import { BoundedCache } from '../../sql/bounded-cache.js';
 import { type Admitted, admit } from './admission.js';
 import { type Effects, effectsOf } from './effects.js';
-import type { Engine } from './engine.js';
 import type { SchemaMode } from './instruments.js';
+import type { ShardLimits } from './limits.js';
+import type { LoopGuard } from './loop-guard.js';
 import { type Instruction, Query } from './query.js';
 import { supplyRowids } from './rowids.js';
+import type { Schema } from './schema.js';
+import type { ShadowCapture } from './shadow-capture.js';
 import type { SqlText } from './sql-text.js';
+import type { Table } from './table.js';
+
+/** What compiling needs of an `Engine`. */
+export interface Compiler {
+  readonly sqlite: Database;
+  readonly schema: Schema;
+  readonly guard: LoopGuard;
+  readonly limits: ShardLimits;
+  readonly shadows: ShadowCapture;
+  ready(mode: SchemaMode): void;
+  watch(table: Table, directColumns: readonly number[] | undefined): void;
+}
 
 export interface DataStatement {
   readonly kind: 'data';
@@ -23,7 +39,7 @@ export class Statements {
   readonly #serving: BoundedCache<Compiled>;
   readonly #unlinked: BoundedCache<Compiled>;
 
-  constructor(engine: Engine) {
+  constructor(engine: Compiler) {
     const cache = (mode: SchemaMode): BoundedCache<Compiled> =>
       new BoundedCache((sql) => {
         const admitted = admit(sql);
@@ -46,7 +62,7 @@ export class Statements {
   }
 }
 
-export function compile(engine: Engine, text: SqlText, mode: SchemaMode): DataStatement {
+export function compile(engine: Compiler, text: SqlText, mode: SchemaMode): DataStatement {
   const { sqlite, schema, guard, limits } = engine;
   engine.ready(mode);
   let program: readonly Instruction[] = [];

@@ -2,6 +2,7 @@
 
 import type { Operation, OperationResult, StatementOperation } from '../../resource-manager/operations.js';
 import { invariant } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis, Change } from '../../sql/analysis.js';
 import { replacesNullKey } from '../../sql/effects.js';
 import { keyOf, shardOf } from '../../sql/keys.js';
@@ -103,6 +104,7 @@ export class Insertion implements Plan {
         const result = await this.#spread(
           session,
           params,
+          foreignKeys,
           rows,
           shards ?? (this.#local ? this.#shardsFor(rows) : undefined),
         );
@@ -115,10 +117,13 @@ export class Insertion implements Plan {
   async #spread(
     session: Session,
     params: Value[],
+    foreignKeys: boolean,
     rows: ExactValue[][],
     shards: number[] | undefined,
   ): Promise<StatementResult | undefined> {
     const batches = shards && this.#batches(shards, params);
+    // ROLLBACK would end the transaction, though an earlier row of another shard may fail only the statement.
+    if (batches && batches.length > 1 && this.#change.effects.resolutions.has('Rollback')) return undefined;
     if (!shards || !batches || !(await this.#idsAreFree(session, rows))) return undefined;
     const failures = new Set<string>();
     const results = new Map<Batch, OperationResult | undefined>();
@@ -142,29 +147,14 @@ export class Insertion implements Plan {
     } catch (error) {
       // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
       const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
-      const repeatable = rows.length <= MAX_RETRACED_ROWS && !this.#change.effects.resolutions.has('Rollback');
-      if (unsure && repeatable && isSqliteError(error)) await this.#retrace(session, params, rows, shards, error);
-      throw error;
-    }
-    return this.#merge(batches, results);
-  }
-
-  /** Inserts the rows one by one to find the first that fails, and undoes them. */
-  #retrace(
-    session: Session,
-    params: Value[],
-    rows: ExactValue[][],
-    shards: number[],
-    otherwise: unknown,
-  ): Promise<never> {
-    return session.atomically(async () => {
-      for (const [place, shard] of shards.entries()) {
-        await session.send(shard, [this.#operation({ shard, places: [place] }, rows, params)]).catch((error) => {
-          if (!isForeignKeyError(error)) throw error;
+      if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
+      return this.#rehearse()
+        .insert(session, params, foreignKeys, rows)
+        .catch((exact: unknown) => {
+          throw exact instanceof SprintError && exact.code === 'LIMIT' ? error : exact;
         });
-      }
-      throw otherwise;
-    });
+    }
+    return this.#merge(batches, results, rows);
   }
 
   async #deliver(
@@ -246,7 +236,11 @@ export class Insertion implements Plan {
     );
   }
 
-  #merge(batches: readonly Batch[], results: ReadonlyMap<Batch, OperationResult | undefined>): StatementResult {
+  #merge(
+    batches: readonly Batch[],
+    results: ReadonlyMap<Batch, OperationResult | undefined>,
+    inserted: readonly ExactValue[][],
+  ): StatementResult {
     const returned: [place: number, row: ExactValue[]][] = [];
     let changes = 0;
     let last: { place: number; id: number | bigint } = { place: -1, id: 0 };
@@ -254,7 +248,9 @@ export class Insertion implements Plan {
       const { rows = [], changes: count = 0, lastInsertRowid: id = 0 } = results.get(batch) ?? {};
       const place = batch.places.at(-1) ?? 0;
       changes += count;
-      if (id !== 0 && place > last.place) last = { place, id };
+      // A shard says 0 for no rowid too.
+      const zero = count > 0 && idOf(inserted[place]?.[this.#idPlace] ?? null) === 0n && !this.#change.write.updates;
+      if ((id !== 0 || zero) && place > last.place) last = { place, id };
       for (const [index, row] of rows.entries()) returned.push([batch.places[index] ?? place, row]);
     }
     const rows = returned.sort(([first], [second]) => first - second).map(([, row]) => row);

@@ -15,9 +15,9 @@ export class Oracle {
   #sqlite = new Sqlite(':memory:');
 
   /** `snapshot` has the rows of each table. With `random`, SQLite meets them in some other order. */
-  constructor(schema, snapshot, foreignKeys, random) {
+  constructor(schema, snapshot, random) {
     const sqlite = this.#sqlite;
-    sqlite.exec('PRAGMA foreign_keys = OFF');
+    sqlite.exec('PRAGMA foreign_keys = OFF; BEGIN');
     sqlite.exec(schema.definitions.join(';'));
     for (const table of schema.all) {
       const rows = random ? random.sample(snapshot[table.name], Infinity) : snapshot[table.name];
@@ -25,7 +25,7 @@ export class Oracle {
         sqlite.exec(`INSERT OR ABORT INTO ${table.name} (${dumpOf(table).names}) VALUES (${rows.join('), (')})`);
     }
     if (random) this.#scramble(schema, random);
-    sqlite.exec([...schema.triggers, `PRAGMA foreign_keys = ${foreignKeys}`].join(';'));
+    sqlite.exec([...schema.triggers, 'COMMIT', 'PRAGMA foreign_keys = ON'].join(';'));
   }
 
   /** The answer to a statement, and whether it ended the transaction around it, or left a violation for the commit. */
@@ -96,5 +96,5 @@ export function shuffledCopy(schema, snapshot, random) {
   const rows = (table) =>
     snapshot[table.name].map((row) => (dumpOf(table).names[0] === 'rowid' ? row.with(0, 'NULL') : row));
   const loose = Object.fromEntries(schema.all.map((table) => [table.name, rows(table)]));
-  return new Oracle({ ...schema, definitions, tables: [] }, loose, false, random);
+  return new Oracle({ ...schema, definitions, tables: [] }, loose, random);
 }

@@ -16,13 +16,18 @@ export const SHARD_COUNTS = [1, 2, 5];
 const SHUFFLES = 60;
 
 /** Gives the tally. Throws at the first difference. `tamper` may spoil an answer, to show that this would be seen. */
-export async function runSeed(seed, { statements = 250, restarts = true, tamper = (answer) => answer } = {}) {
+export async function runSeed(
+  seed,
+  { statements = 250, restarts = true, verbose = false, tamper = (answer) => answer } = {},
+) {
   const run = new Run(seed, restarts, tamper);
   try {
     await run.play(statements);
     return run.tally;
   } catch (error) {
-    throw new Error(`Seed ${seed}, ${run.shards} shards: ${error.message}\n${run.describe()}`, { cause: error });
+    throw new Error(`Seed ${seed}, ${run.shards} shards: ${error.message}${verbose ? `\n${run.describe()}` : ''}`, {
+      cause: error,
+    });
   } finally {
     await run.close();
   }
@@ -36,7 +41,7 @@ class Run {
   #tamper;
   #db;
   #snapshot;
-  #foreignKeys = true;
+  #reader;
   /** The open transaction, with the snapshots to go back to. */
   #open;
 
@@ -78,6 +83,7 @@ class Run {
   }
 
   async close() {
+    this.#reader?.oracle.close();
     await this.#db?.close();
     if (this.#folder !== ':memory:') rmSync(this.#folder, { recursive: true });
   }
@@ -171,8 +177,10 @@ class Run {
     this.tally.statements++;
     const inTransaction = this.#open !== undefined;
     const answer = this.#tamper(await this.#ask(statement));
-    const expected = this.#withOracle((oracle) => this.#outcome(oracle, statement, inTransaction));
-    const ended = inTransaction && answer.error && !(await this.#open.tx.query('SELECT 1').catch(() => false));
+    const ask = (oracle) => this.#outcome(oracle, statement, inTransaction);
+    const expected = statement.reads ? this.#readOracle().run(statement, false) : this.#withOracle(ask);
+    const ended =
+      inTransaction && answer.error && !(await this.#open.tx.query('SELECT count(*) FROM probe').catch(() => false));
     const start = ended ? this.#open.start : undefined;
     if (inTransaction && !statement.reads) this.#open.history.push(statement.sql);
     if (ended) await this.#open.tx.rollback();
@@ -199,7 +207,7 @@ class Run {
       );
     }
     if (start) return this.#expect(start, 'after a statement rolled back');
-    this.#snapshot = ours.snapshot ?? this.#snapshot;
+    if (ours.snapshot && !isDeepStrictEqual(ours.snapshot, this.#snapshot)) this.#snapshot = ours.snapshot;
   }
 
   async #ask({ sql, params }) {
@@ -270,7 +278,7 @@ class Run {
       const copy = statement.reads && attempt % 4 !== 0;
       const oracle = copy
         ? shuffledCopy(this.#schema, this.#snapshot, random)
-        : new Oracle(this.#schema, this.#snapshot, true, random);
+        : new Oracle(this.#schema, this.#snapshot, random);
       const other = this.#outcome(oracle, statement, inTransaction);
       oracle.close();
       if (this.#agrees(statement, ours, other)) return true;
@@ -280,8 +288,17 @@ class Run {
     return varies;
   }
 
+  /** One oracle serves the reads until the rows change. */
+  #readOracle() {
+    if (this.#reader?.snapshot !== this.#snapshot) {
+      this.#reader?.oracle.close();
+      this.#reader = { snapshot: this.#snapshot, oracle: new Oracle(this.#schema, this.#snapshot).forgetLastRowid() };
+    }
+    return this.#reader.oracle;
+  }
+
   #withOracle(use) {
-    const oracle = new Oracle(this.#schema, this.#snapshot, this.#foreignKeys);
+    const oracle = new Oracle(this.#schema, this.#snapshot);
     try {
       return use(oracle);
     } finally {
