@@ -3,10 +3,13 @@
 // incarnation that gave them, since no other one accepts the same copy of a request.
 
 import { decode, encode } from '../runtime/codec.js';
-import { type Ending, RETENTION_MS } from './messages.js';
+import { type Ending, type Output, RETENTION_MS } from './messages.js';
 
 const SWEEP_MS = 60_000;
-const MAX_BYTES = 256 * 2 ** 20;
+const MAX_BYTES = 384 * 2 ** 20;
+/** Past this only small results are taken, so that a few large ones cannot use up the room for ids. */
+const CROWDED_BYTES = 128 * 2 ** 20;
+const SMALL_RESULT_BYTES = 4096;
 const ENTRY_BYTES = 256;
 
 export interface RequestId {
@@ -56,6 +59,14 @@ export class RequestTable {
     // Nothing is forgotten early to make room, so a full table turns new clients away.
     if (entry === undefined && this.#bytes >= MAX_BYTES) return 'forgotten';
     return id.stampMs <= this.#horizonMs ? 'forgotten' : 'new';
+  }
+
+  /** Whether this output may take the place of the client's previous one (rule 10). */
+  hasRoomFor({ client }: RequestId, output: Output): boolean {
+    if (this.#bytes < CROWDED_BYTES) return true;
+    const previous = this.#entries.get(client);
+    const othersBytes = this.#bytes - (previous === undefined ? 0 : sizeOf(previous.ending));
+    return othersBytes < CROWDED_BYTES || encode(output).length <= SMALL_RESULT_BYTES;
   }
 
   record({ client, sequence, stampMs }: RequestId, ending: Ending, endedMs: number): void {

@@ -159,8 +159,12 @@ export class ResourceManager {
   #onFirstAsk(from: NodeId, ask: Ask, name: string): void {
     const { body } = ask;
     const transaction = this.#describe(from, ask, name);
+    // An idle shard has no tick to make room.
+    if (this.#stopTicking === undefined) this.#replica.requests.sweep(this.#runtime.clock.wallMs());
     const ending = transaction.readOnly ? 'new' : this.#replica.requests.find(body);
     if (ending === 'forgotten') {
+      // If the client's clock is behind, all its ids would look forgotten until it heard our time.
+      this.#greet(from);
       this.#answer(transaction, { type: 'forgotten' });
     } else if (ending !== 'new' && ending.type === 'committed') {
       this.#answer(transaction, ending);

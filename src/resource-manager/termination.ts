@@ -13,6 +13,10 @@ import type { Work } from './sqlite/work.js';
 import { failed } from './step-runner.js';
 
 const ANSWERING: State = { kind: 'answering' };
+const NO_ROOM: Failure = {
+  code: 'LIMIT',
+  message: 'The shard remembers too many large results, so this was rolled back. Return less, or wait ten minutes.',
+};
 
 export class Termination {
   readonly #runtime: Runtime;
@@ -36,6 +40,11 @@ export class Termination {
 
   /** Ends a transaction of the fast path. */
   completeRun(transaction: ShardTransaction, work: Work, output: Output, keep: boolean): void {
+    if (!transaction.readOnly && !this.#replica.requests.hasRoomFor(transaction, output)) {
+      work.abort();
+      this.answerFenced(transaction, this.bar(transaction, NO_ROOM));
+      return;
+    }
     const sealed = keep && !transaction.readOnly ? seal(work) : undefined;
     if (sealed instanceof Uint8Array) {
       this.#commitAlone(transaction, work, encode(output), sealed);
