@@ -44,6 +44,16 @@ export function append(table, id, value, padding = null) {
   return { sql: TABLES[table].append, params: [id, value, padding], predict: record, record };
 }
 
+/** One statement that appends to two lists of the table `list`, which may lie on two shards. */
+export function appendToBoth(ids, values) {
+  const record = (attempt) => {
+    for (const [index, id] of ids.entries()) attempt.append(keyOf('list', id), values[index]);
+  };
+  const sql = `INSERT INTO list (id, items) VALUES (?1, ' ' || ?3), (?2, ' ' || ?4)
+    ON CONFLICT (id) DO UPDATE SET items = items || excluded.items`;
+  return { sql, params: [...ids, ...values], predict: record, record };
+}
+
 export function read(table, id) {
   const record = (attempt, rows) => attempt.read(keyOf(table, id), listIn(rows, id));
   return { sql: TABLES[table].read, params: [id], record };

@@ -1,10 +1,21 @@
 // What a seed is made of: a cluster, a network, a workload and faults. Each seed leaves out some kinds
 // of call and fault altogether, since a bug that needs three of one kind hides in a mix of everything.
 
-const CALLS = { statement: 5, conditional: 2, batch: 3, procedure: 3, transaction: 5, manual: 1, ddl: 0.25 };
+const CALLS = {
+  statement: 5,
+  conditional: 2,
+  batch: 3,
+  procedure: 3,
+  procedures: 2.5,
+  transaction: 4,
+  reader: 1.5,
+  manual: 1,
+  ddl: 0.25,
+};
 
 const FAULTS = {
   crash: 5,
+  shutdown: 1.5,
   blackout: 1.5,
   pause: 2,
   partition: 3,
@@ -14,6 +25,7 @@ const FAULTS = {
   storm: 1.5,
   wipe: 2,
   damage: 0.7,
+  replacement: 2,
   disk: 1,
   move: 2,
   clientCrash: 2,

@@ -17,6 +17,7 @@ export class Nemesis {
   #mix;
   /** The acceptor that lost its disk last. */
   #amnesiac;
+  #leaving = new Set();
 
   /** `mix`: the number of `episodes`, the weights of `faults`, and the calls of a client in a `burst`. */
   constructor(cluster, workload, random, mix) {
@@ -45,7 +46,7 @@ export class Nemesis {
     const repair = await this.#atSomeMessage((involved) => {
       this.#world.note(`fault: ${fault} for ${Math.round(durationMs)} ms`);
       this.#world.count(`fault ${fault}`);
-      return this[fault](involved);
+      return this[fault](involved, durationMs);
     });
     await this.#world.sleep(durationMs * 0.9);
     this.#workload.burst(this.#mix.burst / 2);
@@ -55,12 +56,26 @@ export class Nemesis {
     this.#workload.burst(1);
   }
 
-  // The faults. Each takes the processes of the message at hand, and returns its repair.
+  // The faults. Each takes the processes of the message at hand and its duration, and returns its repair.
 
   crash(involved) {
     const node = this.#choose(involved, this.#cluster.nodes);
     this.#world.crash(node, { silent: this.#random.chance(0.25) });
     return () => this.#revive(node);
+  }
+
+  /** As on SIGTERM, the node first hands over its shards and its leadership. */
+  shutdown(involved) {
+    const node = this.#choose(involved, this.#cluster.nodes);
+    const life = this.#world.process(node);
+    if (this.#leaving.has(life)) return undefined;
+    this.#leaving.add(life);
+    const stop = () => life.alive && this.#world.crash(life.name, { unsynced: 'kept' });
+    life.later(0, () => life.value.handOver(stop));
+    return () => {
+      stop();
+      this.#revive(node);
+    };
   }
 
   /** Of the log nodes, or of all. */
@@ -121,14 +136,34 @@ export class Nemesis {
   }
 
   wipe(involved) {
-    return this.#loseDisk(involved, (disk) => disk.wipe());
+    return this.#harmDisk(involved, (disk) => disk.wipe());
   }
 
   damage(involved) {
-    return this.#loseDisk(involved, (disk) => {
+    return this.#harmDisk(involved, (disk) => {
       const files = disk.list().filter((name) => disk.bytes(name).length > 0);
       if (files.length > 0) disk.damage(this.#random.pick(files));
     });
+  }
+
+  /**
+   * A log node moves to a new machine, whose address the others learn one by one. The old machine runs on,
+   * or comes back with its disk. Real sockets would turn it away; here everybody listens to both.
+   */
+  replacement(involved, durationMs) {
+    const [world, random] = [this.#world, this.#random];
+    const node = this.#nextAmnesiac(involved);
+    if (node === undefined) return this.crash(involved);
+    const old = world.replaceMachine(node);
+    if (random.chance(0.5)) world.crash(old);
+    world.after(random.between(0, durationMs / 2), () => this.#revive(old));
+    const uninformed = this.#everybody.filter(() => random.chance(0.4));
+    const informs = uninformed.map((name) => world.network.redirect(name, node, old));
+    for (const inform of informs) world.after(random.between(0, 2 * durationMs), inform);
+    return () => {
+      for (const inform of informs) inform();
+      world.crash(old);
+    };
   }
 
   /** A disk fills up, fails its syncs or becomes slow. */
@@ -199,10 +234,15 @@ export class Nemesis {
     };
   }
 
-  #loseDisk(involved, harm) {
-    if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return this.crash(involved);
-    const node = this.#choose(involved, this.#cluster.topology.acceptors);
-    this.#amnesiac = node;
+  #nextAmnesiac(involved) {
+    if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return undefined;
+    this.#amnesiac = this.#choose(involved, this.#cluster.topology.acceptors);
+    return this.#amnesiac;
+  }
+
+  #harmDisk(involved, harm) {
+    const node = this.#nextAmnesiac(involved);
+    if (node === undefined) return this.crash(involved);
     this.#world.crash(node);
     harm(this.#world.disk(node));
     return () => this.#revive(node);

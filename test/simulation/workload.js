@@ -4,7 +4,7 @@
 
 import { Violation } from './checker.js';
 import { History } from './history.js';
-import { append, appendIf, read, scan, statementsOf } from './lists.js';
+import { append, appendIf, appendToBoth, read, scan, statementsOf } from './lists.js';
 
 const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE'];
 const THROWN = new Error('The callback changed its mind');
@@ -80,7 +80,7 @@ export class Workload {
       } catch (error) {
         this.#failed(call, error, kind);
       }
-      this.#conclude(call.attempt);
+      this.#conclude(call.attempt, kind);
     }
     client.busy--;
   }
@@ -97,11 +97,12 @@ export class Workload {
     else attempt?.end('aborted');
   }
 
-  #conclude(attempt) {
+  #conclude(attempt, kind) {
     if (attempt === undefined) return;
     this.#world.count(`calls ${attempt.status}`);
     this.#world.note(`${attempt.name} ${attempt.status} ${JSON.stringify(attempt.steps)}`);
     if (attempt.status !== 'committed') return;
+    this.#world.count(`calls committed: ${kind}`);
     for (const { key, list } of attempt.steps) {
       if (list?.length > (this.#known.get(key)?.length ?? 0)) this.#known.set(key, list);
     }
@@ -110,7 +111,9 @@ export class Workload {
   // The kinds of call.
 
   statement(call) {
-    const step = this.#step();
+    const ids = this.#random.sample(this.#mix.ids, 2);
+    const spreads = ids.length === 2 && this.#random.chance(0.1);
+    const step = spreads ? appendToBoth(ids, [++this.#value, ++this.#value]) : this.#step();
     return this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params, call.options)]);
   }
 
@@ -161,6 +164,20 @@ export class Workload {
     }
   }
 
+  /** Several procedures at once, as one transaction. */
+  procedures(call) {
+    return this.transaction(call, (tx, attempt) => this.#callInside(tx, attempt, this.#random.integer(2, 3)));
+  }
+
+  /** A transaction that only reads, so that no vote backs its answer. */
+  reader(call) {
+    return this.transaction(call, async (tx, attempt) => {
+      for (const step of this.#several(() => read(this.#random.weighted(this.#mix.tables), this.#id()))) {
+        step.record(attempt, (await tx.query(step.sql, step.params)).rows);
+      }
+    });
+  }
+
   async manual(call) {
     const attempt = this.#begin(call);
     const tx = await call.db.begin(call.options);
@@ -208,9 +225,7 @@ export class Workload {
     for (let turns = random.integer(1, 3); turns > 0; turns--) {
       const way = random.weighted({ one: 6, together: 2, procedure: 1, undone: 0.5 });
       if (way === 'procedure') {
-        const { steps, args } = this.#procedureCall(false);
-        const results = await tx.call('steps', args);
-        for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
+        await this.#callInside(tx, attempt, 1);
       } else if (way === 'undone') {
         const step = this.#append(random.weighted(this.#mix.tables), this.#id());
         step.record(this.history.begin('undone'));
@@ -223,6 +238,22 @@ export class Workload {
         for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
       }
       if (random.chance(0.3)) await this.#think(client, random.chance(0.1) ? 400 : 5);
+    }
+  }
+
+  /** A procedure that throws is undone alone, and its transaction goes on. */
+  async #callInside(tx, attempt, count) {
+    const calls = Array.from({ length: count }, () => this.#procedureCall(this.#random.chance(0.1)));
+    const send = ({ args }) =>
+      tx.call('steps', args).catch((error) => {
+        if (!args.throws || error.code !== 'PROCEDURE') throw error;
+      });
+    const results = await Promise.all(calls.map(send));
+    for (const [at, { steps, args }] of calls.entries()) {
+      for (const [index, step] of steps.entries()) {
+        if (args.throws) step.predict?.(this.history.begin('undone'));
+        else step.record(attempt, results[at][index]);
+      }
     }
   }
 

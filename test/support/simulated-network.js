@@ -11,6 +11,8 @@ function matcher(pattern) {
   return (envelope) => fields.every(([key, value]) => (key in envelope ? envelope : envelope.message)[key] === value);
 }
 
+const newLink = () => ({ cuts: new Set(), machine: undefined, used: false, hinting: false, busyUntilMs: 0 });
+
 export class SimulatedNetwork {
   /** A number, `[low, high]`, or a function of the envelope. These settings may change at any time. */
   delayMs;
@@ -43,6 +45,15 @@ export class SimulatedNetwork {
     const mend = () => void cuts.delete(mend);
     cuts.add(mend);
     return mend;
+  }
+
+  /** What `from` sends to `to` goes to `machine`, as with an outdated address. Returns what ends that. */
+  redirect(from, to, machine) {
+    const link = this.#link(from, to);
+    link.machine = machine;
+    return () => {
+      if (link.machine === machine) link.machine = undefined;
+    };
   }
 
   /** Cuts both directions between the named processes and all the others. */
@@ -98,7 +109,8 @@ export class SimulatedNetwork {
     }
   }
 
-  send(sender, to, service, message) {
+  send(sender, node, service, message) {
+    const to = node === sender.self ? sender.name : (this.#link(sender.name, node).machine ?? node);
     const envelope = { from: sender.name, to, service: service.name, message, sizeBytes: 0, sender };
     if (this.#validate && to !== sender.name) this.#encode(envelope, service);
     for (const observe of this.#taps) observe(envelope);
@@ -142,9 +154,7 @@ export class SimulatedNetwork {
   }
 
   #link(from, to) {
-    if (!this.#links.has(from)) this.#links.set(from, new Map());
-    const links = this.#links.get(from);
-    if (!links.has(to)) links.set(to, { cuts: new Set(), used: false, hinting: false, busyUntilMs: 0 });
-    return links.get(to);
+    const links = this.#links.get(from) ?? this.#links.set(from, new Map()).get(from);
+    return links.get(to) ?? links.set(to, newLink()).get(to);
   }
 }

@@ -24,6 +24,8 @@ export class SimulatedProcess {
   constructor(world, name, boot, options) {
     this.#world = world;
     this.name = name;
+    /** The node that it takes itself for, and that others take it for. */
+    this.self = options.self ?? name;
     this.boot = boot;
     this.options = options;
     this.isClient = options.client ?? false;
@@ -85,9 +87,9 @@ export class SimulatedProcess {
     };
   }
 
-  #handle({ from, service, message }) {
+  #handle({ from, sender, service, message }) {
     this.#world.delivered(from, this.name, service, message);
-    this.#receivers.get(service)?.(from, message);
+    this.#receivers.get(service)?.(sender?.self ?? from, message);
   }
 
   #clock(originMs) {
@@ -110,7 +112,7 @@ export class SimulatedProcess {
 
   #network() {
     return {
-      self: this.name,
+      self: this.self,
       send: (to, service, message) => {
         if (this.alive) this.#world.network.send(this, to, service, message);
       },

@@ -17,6 +17,8 @@ import { SimulatedProcess } from './simulated-process.js';
 import { SimulatedRandom } from './simulated-random.js';
 
 const MAX_EVENTS_AT_ONE_INSTANT = 200_000;
+/** As on real sockets, a node takes a client for gone when it has answered no ping for this long. */
+const SILENT_CLIENT_MS = 10_000;
 
 /** Awaited from a promise job, this resumes only when every other job has run. */
 const drainPromises = () => new Promise(process.nextTick);
@@ -100,6 +102,7 @@ export class SimulatedWorld {
     this.disk(name).crash(unsynced);
     this.after(0, () => dying.scratch.clear());
     if (!silent) this.network.hangUp(name);
+    else if (dying.isClient) this.after(SILENT_CLIENT_MS, () => this.network.hangUp(name));
   }
 
   /** Crashes the process if it is alive, and boots it again. */
@@ -107,6 +110,20 @@ export class SimulatedWorld {
     this.crash(name, crashOptions);
     const { boot, options } = this.process(name);
     return this.start(name, boot, options);
+  }
+
+  /**
+   * Starts the node on a new machine with an empty disk. The old machine goes on as it was, under the name
+   * that is returned. It still sends as that node, and gets the messages that `network.redirect` gives it.
+   */
+  replaceMachine(name) {
+    const old = this.process(name);
+    const { boot, options } = old;
+    Object.assign(old, { name: `old ${name}.${this.#lives}`, options: { ...options, self: name } });
+    this.#processes.set(old.name, old).delete(name);
+    this.#disks.set(old.name, this.disk(name)).delete(name);
+    this.start(name, boot, options);
+    return old.name;
   }
 
   /** Like SIGSTOP: its timers and messages wait, and its clocks go on. */
