@@ -6,6 +6,7 @@ import { Seat } from '#src/consensus/log-node/seat.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
 import { NO_ROUND } from '#src/consensus/paxos/round.js';
+import { Roster } from '#src/consensus/quorum.js';
 import { CoordinatedIncarnation } from '#src/log-service/coordinated/coordinated-incarnation.js';
 import { Ledger } from '#src/log-service/coordinated/ledger.js';
 import { Fences } from '#src/log-service/fences.js';
@@ -20,6 +21,24 @@ import { Termination } from '#src/resource-manager/termination.js';
 
 const gives = (value) => () => value;
 const nothing = () => {};
+const INCARNATIONS = [CoordinatedIncarnation.prototype, PoolIncarnation.prototype];
+
+/** Each suspicion aborts at once, on the suspecting shard alone. */
+function abortLocally(incarnation) {
+  const undecided = new WeakMap();
+  function vote(original, transaction, participants, updates, decided) {
+    const votes = undecided.get(this) ?? undecided.set(this, new Map()).get(this);
+    votes.set(transaction, (outcome) => votes.delete(transaction) && decided(outcome));
+    original(transaction, participants, updates, votes.get(transaction));
+  }
+  function suspect(_, transaction) {
+    undecided.get(this)?.get(transaction)?.('abort');
+  }
+  return [
+    [incarnation, 'vote', vote],
+    [incarnation, 'suspect', suspect],
+  ];
+}
 
 export const BUGS = {
   'reply-before-sync': {
@@ -51,6 +70,16 @@ export const BUGS = {
     ],
     mix: { faults: { crash: 1, clientCrash: 1 }, shards: 2 },
   },
+  'take-back-a-vote': {
+    patches: INCARNATIONS.flatMap(abortLocally),
+    mix: { faults: { delay: 1, reset: 1, clientCrash: 1 }, shards: 2 },
+  },
+  'commit-without-the-others': {
+    patches: [
+      [Termination.prototype, 'commit', (commit, transaction, work, all) => commit(transaction, work, [all[0]])],
+    ],
+    mix: { faults: { crash: 1, zombie: 1 }, shards: 2 },
+  },
   'count-a-replaced-vote': {
     termination: 'coordinated',
     patches: [
@@ -72,6 +101,12 @@ export const BUGS = {
     termination: 'uncoordinated',
     patches: [[PoolReplay.prototype, 'placeInOrder', (_, held) => held.length]],
     mix: { faults: { crash: 1 } },
+  },
+  'count-a-vote-after-a-lost-one': {
+    patches: [
+      [Ledger.prototype, 'isInSequence', gives(true)],
+      [PoolReplay.prototype, 'isNextLink', gives(true)],
+    ],
   },
   'release-locks-early': {
     patches: [
@@ -97,6 +132,17 @@ export const BUGS = {
   'serve-before-settling': {
     patches: [[HostedShard.prototype, 'isSettled', gives(true)]],
     mix: { faults: { crash: 1, zombie: 1 } },
+  },
+  'replay-only-up-to-the-claim': {
+    patches: [
+      [HostedShard.prototype, 'isSettled', (_, page) => page.caughtUp],
+      [Ledger.prototype, 'settleTransactionsOf', nothing],
+      [Ledger.prototype, 'isCurrent', gives(true)],
+      [Inquiry.prototype, 'suspect', nothing],
+    ],
+  },
+  'run-a-forgotten-request': {
+    patches: [[RequestTable.prototype, 'find', (find, id) => (find(id) === 'forgotten' ? 'new' : find(id))]],
   },
   'run-a-retry-twice': {
     patches: [[RequestTable.prototype, 'find', gives('new')]],
@@ -128,7 +174,11 @@ export const BUGS = {
       ],
     ],
   },
+  'count-an-outdated-generation': {
+    patches: [[Roster.prototype, 'isCurrent', gives(true)]],
+  },
   'outlive-a-successor': {
+    termination: 'uncoordinated',
     patches: [
       [AcceptorLog.prototype, 'promise', nothing],
       [AcceptorLog.prototype, 'promisedIn', gives(NO_ROUND)],
@@ -142,9 +192,11 @@ export const BUGS = {
     patches: [[AcceptorLog.prototype, 'truncate', nothing]],
   },
   'no-back-pressure': {
-    patches: [CoordinatedIncarnation, PoolIncarnation].map((type) => [type.prototype, 'congested', gives(false)]),
+    patches: INCARNATIONS.map((incarnation) => [incarnation, 'congested', gives(false)]),
   },
 };
+
+export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 
 /** Runs `body` with the bug in place. Throws if what it patches is gone. */
 export async function withBug(name, body) {

@@ -2,11 +2,13 @@
 // start on different shards and nodes. Every call goes into a history, which `check` holds against the
 // final lists.
 
+import assert from 'node:assert/strict';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { watchAgreement } from './agreement.js';
 import { checkHistory } from './checker.js';
 import { History } from './history.js';
 import { append, procedures, read, scan, schemaOf, statementsOf } from './lists.js';
+import './unscoped-callbacks.js';
 
 export const IDS = [0, 1, 2, 3, 4, 5, 6, 7];
 
@@ -39,6 +41,17 @@ export class Scene extends SimulatedCluster {
     const db = this.connect(options);
     await this.world.until(this.call(db, [scan('entry', IDS)]));
     return db;
+  }
+
+  /** A client that will not hear of any change in where the shards are. */
+  async loyalClient() {
+    const db = await this.client({ timeoutMs: 500 });
+    for (const coordinator of this.topology.coordinators) this.world.network.cut(coordinator, this.nameOf(db));
+    return db;
+  }
+
+  async leader() {
+    return (await this.world.until(this.db.status())).leader;
   }
 
   append(id, padding) {
@@ -94,6 +107,46 @@ export class Scene extends SimulatedCluster {
           attempt.end('committed');
         }),
     };
+  }
+
+  /** Starts to commit on both shards, and returns once one's vote is in the log. `lateShard` has not been asked. */
+  async halfCommit(db, steps, lateShard = 1) {
+    const { run, commit } = this.begin(db);
+    await this.world.until(Promise.all(steps.map(run)));
+    const late = this.holdRequests(lateShard, 'commit');
+    commit();
+    await this.world.run(20);
+    assert.equal(late.held.length, 1);
+    return { client: this.nameOf(db), late };
+  }
+
+  holdRequests(shard, type) {
+    return this.world.network.hold(
+      ({ service, message }) => service === `shard-${shard}` && message.body?.type === type,
+    );
+  }
+
+  /** Keeps back phase 2a of any value that holds `text`, such as the padding of an append. */
+  holdProposals(text) {
+    const holdsText = ({ value }) => Buffer.from(value).includes(text);
+    return this.world.network.hold(({ message }) => message.type === 'phase2a' && message.proposals.some(holdsText));
+  }
+
+  /** Makes the coordinator nodes take a node for dead, though it runs on and can use the log. Returns what ends that. */
+  suspect(node) {
+    const { network } = this.world;
+    const isOfSupervision = ({ service }) => ['heartbeat', 'assignment', 'election'].includes(service);
+    this.world.after(5, () => {
+      for (const coordinator of this.topology.coordinators) if (coordinator !== node) network.hint(coordinator, node);
+    });
+    return network.hold((envelope) => [envelope.from, envelope.to].includes(node) && isOfSupervision(envelope)).discard;
+  }
+
+  /** Crashes the shard's node, and waits until another serves it. */
+  async failOver(shard) {
+    const { node, incarnation } = this.serverOf(shard);
+    this.world.crash(node);
+    await this.world.until(() => this.serverOf(shard).incarnation > incarnation);
   }
 
   /** Tells the coordinator nodes that the shard's node has died, and cuts it off from them, though it runs on. */

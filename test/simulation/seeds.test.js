@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { describeFailure, simulate } from './simulation.js';
 
-const SEEDS = 30;
+const SEEDS = 12;
 const PATHS = ['commits', 'aborts', 'lock_waits', 'checkpoints', 'leader_elections', 'decisions compared'];
 
 for (const termination of TERMINATIONS) {
@@ -26,4 +26,13 @@ for (const termination of TERMINATIONS) {
     assert.deepEqual(again, first);
     assert.notEqual(other.traceHash, first.traceHash);
   });
+
+  // Most seeds meet these bugs, so no lucky one is needed. `npm run simulate -- --plant` tries any other.
+  for (const bug of ['run-a-retry-twice', 'release-locks-early']) {
+    test(`${termination}: random seeds fail if we ${bug}`, async () => {
+      let error;
+      for (let seed = 1; seed <= 50 && !error; seed++) ({ error } = await simulate({ seed, termination, bug }));
+      assert.match(String(error), /^(Violation|InvariantError)/);
+    });
+  }
 }

@@ -5,10 +5,19 @@ import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
 import yargs from 'yargs';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
+import { BUGS } from './planted-bugs.js';
 import { describeFailure, simulate } from './simulation.js';
 
 /** A worker is replaced after this many seeds, so that nothing can build up over a long run. */
-const SEEDS_PER_WORKER = 500;
+const SEEDS_PER_WORKER = 2500;
+/** All of a seed's objects die with it. By default V8 then drops their shapes and code, and compiles them again. */
+const WORKER_FLAGS = [
+  '--retain-maps-for-n-gc=1000',
+  '--no-flush-bytecode',
+  '--min-semi-space-size=32',
+  '--max-semi-space-size=32',
+  '--single-threaded-gc',
+];
 
 const isCount = (value) => Number.isSafeInteger(value) && value > 0;
 
@@ -21,6 +30,7 @@ const options = yargs(process.argv.slice(2))
     termination: { choices: [...TERMINATIONS, 'both'], default: 'both' },
     jobs: { type: 'number', default: availableParallelism(), describe: 'Processes to run at once' },
     trace: { type: 'string', describe: 'Print the events that match this regular expression' },
+    plant: { choices: Object.keys(BUGS), describe: 'Plant this bug, which the seeds should then find' },
     failures: { type: 'number', default: 10, describe: 'Stop after this many' },
   })
   .check((given) => {
@@ -38,12 +48,12 @@ const totals = { seeds: 0, failures: 0, cpuMs: 0, simulatedMs: 0, paths: new Map
 async function work({ first, last, termination }, report) {
   for (let seed = first; seed <= last; seed++) {
     const started = process.cpuUsage();
-    const { error, ...result } = await simulate({ seed, termination, trace: options.trace });
+    const { error, ...result } = await simulate({ seed, termination, bug: options.plant, trace: options.trace });
     const { user, system } = process.cpuUsage(started);
     report({
       ...result,
       cpuMs: (user + system) / 1000,
-      failure: error && describeFailure({ seed, termination }, error),
+      failure: error && describeFailure({ seed, termination, bug: options.plant }, error),
     });
     await new Promise(setImmediate);
   }
@@ -78,7 +88,7 @@ function plan() {
 }
 
 async function workInChild(batch) {
-  const child = fork(new URL(import.meta.url), process.argv.slice(2));
+  const child = fork(new URL(import.meta.url), process.argv.slice(2), { execArgv: WORKER_FLAGS });
   let seed = batch.first;
   child.send(batch);
   child.on('message', (result) => {
@@ -88,7 +98,9 @@ async function workInChild(batch) {
   const [code, signal] = await once(child, 'exit');
   if (code === 0) return;
   totals.failures++;
-  console.log(describeFailure({ seed, ...batch }, new Error(`Its process ended with ${code ?? signal}`)));
+  console.log(
+    describeFailure({ seed, ...batch, bug: options.plant }, new Error(`Its process ended with ${code ?? signal}`)),
+  );
 }
 
 function summarize() {

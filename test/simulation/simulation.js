@@ -10,13 +10,16 @@ import { checkHistory, Violation } from './checker.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
 import { mixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
+import { BUGS, withBug } from './planted-bugs.js';
+import './unscoped-callbacks.js';
 import { Workload } from './workload.js';
 
 /** How long the cluster may take over anything, once no fault is left. */
 const RECOVERY_MS = 15_000;
 
-/** Gives `{ error, traceHash, counts, durationMs }`. `overrides` replace parts of the seed's mix. */
-export async function simulate({ seed, termination, overrides = {}, trace }) {
+/** Gives `{ error, traceHash, counts, durationMs }`. `overrides` replace parts of the seed's mix, as a `bug` does. */
+export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.mix, trace }) {
+  if (bug) return withBug(bug, () => simulate({ seed, termination, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const mix = { ...mixOf(random), ...overrides };
   const cluster = new SimulatedCluster({ ...mix, seed, termination, procedures, trace });
@@ -97,7 +100,9 @@ function checkIndexes(attempted, { lists, indexes }) {
 }
 
 function checkHalts({ logs }) {
-  const halt = logs.find(({ message, fields }) => message === 'halted' && !/ENOSPC|EIO|disk/.test(fields.cause));
+  const isExcused = ({ node, fields }) =>
+    /ENOSPC|EIO|disk/.test(fields.cause) || (node.startsWith('old ') && /has been replaced/.test(fields.cause));
+  const halt = logs.find((entry) => entry.message === 'halted' && !isExcused(entry));
   if (halt) throw new Violation('progress', `${halt.node} stopped with a sound disk: ${halt.fields.cause}`);
 }
 
@@ -109,7 +114,7 @@ function stalled({ nodes, world }, what) {
   return new Violation('progress', `waited ${RECOVERY_MS} ms for ${what}. ${states.join('. ')}`);
 }
 
-export function describeFailure({ seed, termination }, error) {
-  const replay = `npm run simulate -- --seed ${seed} --termination ${termination} --trace .`;
+export function describeFailure({ seed, termination, bug }, error) {
+  const replay = `npm run simulate -- --seed ${seed} --termination ${termination}${bug ? ` --plant ${bug}` : ''} --trace .`;
   return `Seed ${seed} (${termination}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
 }

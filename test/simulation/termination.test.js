@@ -6,8 +6,8 @@ import { test } from 'node:test';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { Scene } from './scene.js';
 
-/** Far below the transaction's deadline, so that it is not the deadline that frees the locks. */
-const UNBLOCKED_MS = 10_000;
+/** Longer than a silent client's connection lasts, and far below the deadline, which must not be what frees the locks. */
+const UNBLOCKED_MS = 12_000;
 const BACKGROUND = /heartbeat|election|assignment|membership|peer|archive|directory/;
 
 const VICTIMS = {

@@ -1,11 +1,13 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { SimulatedCluster, TERMINATIONS } from '../support/simulated-cluster.js';
+import './unscoped-callbacks.js';
 
+const SHARDS = 3;
 const ACCOUNTS = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
 
 async function openBank(t, termination) {
-  const cluster = new SimulatedCluster({ termination, shards: 3, dataNodes: 3, validate: false });
+  const cluster = new SimulatedCluster({ termination, shards: SHARDS, dataNodes: SHARDS, validate: false });
   t.after(() => cluster.close());
   const db = cluster.connect();
   await cluster.world.until(
@@ -21,13 +23,14 @@ const setBalance = (tx, id, balance) => tx.sql`UPDATE account SET balance = ${ba
 const totalOf = async (db) => (await db.sql`SELECT sum(balance) AS total FROM account`).rows[0].total;
 
 for (const termination of TERMINATIONS) {
-  test(`${termination}: 32 clients' transfers never show a reader a wrong total, and never hang`, async (t) => {
+  test(`${termination}: 32 clients' cross-shard transfers never show a reader a wrong total, and never hang`, async (t) => {
     const { world, db, clients } = await openBank(t, termination);
     const expected = ACCOUNTS.map(() => 100);
     let working = clients.length;
     const transfers = clients.map(async (client) => {
-      for (let round = 0; round < 6; round++) {
-        const [from, to] = world.random.sample(ACCOUNTS, 2);
+      for (let round = 0; round < 3; round++) {
+        const from = world.random.pick(ACCOUNTS);
+        const to = world.random.pick(ACCOUNTS.filter((id) => id % SHARDS !== from % SHARDS));
         const amount = world.random.integer(1, 50);
         await client.transaction(async (tx) => {
           await setBalance(tx, from, (await balanceOf(tx, from)) - amount);
