@@ -228,7 +228,7 @@ export class ResourceManager {
       this.#termination.abort(transaction, WOUNDED);
     } else if (body.turn === open.turn + 1 && 'type' in open.progress) {
       open.turn = body.turn;
-      open.progress = { body, outputs: [], results: [] };
+      open.progress = { body, outputs: [], results: [], resultBytes: 0 };
       this.#advance(transaction);
     } else {
       this.#termination.abort(transaction, LOST);
@@ -284,14 +284,15 @@ export class ResourceManager {
 
   #open(body: BodyOf<'execute'>): Open {
     const work = this.#replica.database.begin('open', body.foreignKeys);
-    const progress = { body, outputs: [], results: [] };
+    const progress = { body, outputs: [], results: [], resultBytes: 0 };
     return { kind: 'open', work, turn: 0, progress, catalogChecked: false, woundedTicks: undefined };
   }
 
   #runInstant(transaction: ShardTransaction, body: BodyOf<'run'>): void {
     if (!this.#steps.enter(transaction)) return;
     const work = this.#replica.database.begin('instant', body.foreignKeys);
-    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.steps, []);
+    const gathered = { results: [], resultBytes: 0 };
+    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.steps, gathered);
     if (output === 'blocked') {
       work.abort();
       return;
@@ -310,7 +311,7 @@ export class ResourceManager {
     const stale = open.catalogChecked ? undefined : this.#staleness(catalog);
     open.catalogChecked ||= catalog !== null && stale === undefined;
     for (let steps = groups[turn.outputs.length]; steps !== undefined; steps = groups[turn.outputs.length]) {
-      const output = stale ?? this.#steps.run(transaction, open.work, steps, turn.results);
+      const output = stale ?? this.#steps.run(transaction, open.work, steps, turn);
       if (output === 'blocked') return;
       turn.outputs.push(output);
       turn.results = [];

@@ -1,15 +1,14 @@
 // A transaction as one shard knows it, from its first request to its last answer.
 
 import type { NodeId } from '../runtime/network.js';
-import type { Answer, BodyOf, Output, StepResult } from './messages.js';
+import type { Gathered } from './gathered.js';
+import type { Answer, BodyOf, Output } from './messages.js';
 import type { Work } from './sqlite/work.js';
 
 /** A turn of an open transaction that has not run to its end. */
-export interface Turn {
+export interface Turn extends Gathered {
   readonly body: BodyOf<'execute'>;
   readonly outputs: Output[];
-  /** Of the group that is next in `outputs`. */
-  results: StepResult[];
 }
 
 export interface Open {

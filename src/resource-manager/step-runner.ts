@@ -5,9 +5,10 @@ import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
 import { Confinement } from '../sql/confinement.js';
 import { shardOf } from '../sql/keys.js';
+import { checkRoom, type Gathered, gather } from './gathered.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
 import type { Claim, TableClaim } from './locks/lock-table.js';
-import { type Output, rolledBack, type Step, type StepResult } from './messages.js';
+import { type Output, rolledBack, type Step } from './messages.js';
 import type { Operation, OperationResult } from './operations.js';
 import type { Procedures } from './procedure.js';
 import { callProcedure, decodeArguments, keyOfCall } from './procedure-call.js';
@@ -61,13 +62,15 @@ export class StepRunner<Owner extends Runner> {
   }
 
   /**
-   * Runs the steps that `results` has no entry for yet, and adds theirs. 'blocked' means that the owner
+   * Runs the steps that have no result yet, and gathers theirs. 'blocked' means that the owner
    * waits for a lock: an open work can go on from there, and an instant one has to start over.
    */
-  run(owner: Owner, work: Work, steps: readonly Step[], results: StepResult[]): Output | 'blocked' {
+  run(owner: Owner, work: Work, steps: readonly Step[], gathered: Gathered): Output | 'blocked' {
+    const { results } = gathered;
     try {
       for (let step = steps[results.length]; step !== undefined; step = steps[results.length]) {
-        results.push(step.type === 'call' ? this.#call(owner, work, step) : this.#operate(owner, work, step));
+        checkRoom(gathered);
+        gather(gathered, step.type === 'call' ? this.#call(owner, work, step) : this.#operate(owner, work, step));
       }
       return { type: 'results', results };
     } catch (thrown) {

@@ -11,6 +11,7 @@ import {
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId, Service } from '../runtime/network.js';
 import type { Cancel, ClientRuntime } from '../runtime/runtime.js';
+import { fitsFrame } from '../runtime/sockets/frames.js';
 import type { ClusterStatus } from './directory-messages.js';
 
 const TICK_MS = 25;
@@ -72,6 +73,11 @@ export interface LinkEvents {
 }
 
 const INTERRUPTED: Result = { type: 'interrupted' };
+const TOO_LARGE: Result = {
+  type: 'aborted',
+  code: 'LIMIT',
+  message: 'The statements sent together to one shard exceed 256 MB, and were rolled back. Send fewer at once.',
+};
 
 export class ShardLinks {
   readonly #runtime: ClientRuntime;
@@ -165,7 +171,7 @@ export class ShardLinks {
         if (exchange === undefined) break;
         if (reply.type === 'answer') this.#end(exchange, reply.answer);
         // An `idle` that left before our last copy did says nothing about that copy.
-        else if (reply.attempt === exchange.attempt) this.#send(exchange, this.#runtime.clock.nowMs());
+        else if (reply.attempt === exchange.attempt) this.#sendAgain(exchange);
         break;
       }
       case 'serving':
@@ -201,6 +207,12 @@ export class ShardLinks {
       if (exchange.question.pinned === undefined) this.#send(exchange, nowMs);
       else this.#end(exchange, INTERRUPTED);
     }
+  }
+
+  /** The shard has no trace of the request. Its size is looked at only now, since that costs an encoding. */
+  #sendAgain(exchange: Exchange): void {
+    if (fitsFrame(exchange.question.body)) this.#send(exchange, this.#runtime.clock.nowMs());
+    else this.#end(exchange, TOO_LARGE);
   }
 
   #send(exchange: Exchange, nowMs: number): void {

@@ -19,6 +19,10 @@ export function encodeFrames(items: readonly unknown[], onDropped: (service: unk
   return [...encodeFrames(items.slice(0, middle), onDropped), ...encodeFrames(items.slice(middle), onDropped)];
 }
 
+export function fitsFrame(message: unknown): boolean {
+  return (encodeIfPossible([message])?.length ?? Number.POSITIVE_INFINITY) <= MAX_FRAME_BYTES;
+}
+
 function encodeIfPossible(items: readonly unknown[]): Uint8Array | undefined {
   try {
     return encode(items);

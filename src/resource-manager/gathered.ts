@@ -1,0 +1,25 @@
+// The results of one request, as they come in. They share one answer, so together they have a bound (rule 10).
+
+import { SprintError } from '../runtime/sprint-error.js';
+import type { StepResult } from './messages.js';
+import { bytesOf, DEFAULT_LIMITS } from './sqlite/limits.js';
+
+export interface Gathered {
+  /** Of the group of steps that is running. */
+  results: StepResult[];
+  /** Of all the request's groups. */
+  resultBytes: number;
+}
+
+export function gather(gathered: Gathered, result: StepResult): void {
+  gathered.results.push(result);
+  if (result instanceof Uint8Array) gathered.resultBytes += result.length;
+  else for (const row of result.rows) gathered.resultBytes += bytesOf(row);
+}
+
+/** Before a step, since one that has written cannot be refused afterwards. */
+export function checkRoom({ resultBytes }: Gathered): void {
+  if (resultBytes <= DEFAULT_LIMITS.resultBytes) return;
+  const limit = `${DEFAULT_LIMITS.resultBytes / 2 ** 20} MB`;
+  throw new SprintError('LIMIT', `The results of statements sent together exceed ${limit}. Send fewer at once.`);
+}
