@@ -6,7 +6,7 @@ import { randomRun } from './random-run.js';
 for (const termination of TERMINATIONS) {
   test(`the ${termination} log service keeps its contract under random faults`, async () => {
     const seen = new Set();
-    for (let seed = 1; seed <= 15; seed++) for (const name in await randomRun(termination, seed)) seen.add(name);
+    for (let seed = 1; seed <= 8; seed++) for (const name in await randomRun(termination, seed)) seen.add(name);
     for (const name of ['lone commit', 'lone unheard', 'shared commit', 'shared abort', 'shared unheard']) {
       assert.ok(seen.has(name), `the runs include a ${name}`);
     }

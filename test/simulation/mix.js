@@ -41,6 +41,7 @@ function someOf(random, weights) {
 export function mixOf(random) {
   const logNodes = Number(random.weighted({ 3: 12, 5: 1 }));
   const shards = Number(random.weighted({ 1: 1, 2: 6, 3: 3 }));
+  const checkpointBytes = random.pick([2000, 8000, 8000, 2 ** 26]);
   return {
     shards,
     logNodes,
@@ -48,7 +49,7 @@ export function mixOf(random) {
     combined: random.chance(0.15),
     standbys: random.pick([0, 0, 1]),
     maxProposalBytes: random.pick([1024, 1024, 7500]),
-    checkpointBytes: random.pick([2000, 8000, 8000, 2 ** 26]),
+    checkpointBytes,
     window: random.pick([8, 16, 16, 64]),
 
     delayMs: random.pick([1, [0.1, 1], [0.1, 1], [0.5, 6]]),
@@ -69,6 +70,7 @@ export function mixOf(random) {
 
     faults: someOf(random, FAULTS),
     episodes: random.integer(2, 5),
+    atCheckpoints: checkpointBytes === 2000 ? 0.5 : 0,
     burst: 4,
   };
 }

@@ -9,6 +9,9 @@ const DURATIONS_MS = [
   [1500, 3000],
 ];
 
+/** About the size of a shard's file, which the log has to outgrow. */
+const CHECKPOINT_BYTES_PER_SHARD = 24_000;
+
 export class Nemesis {
   #cluster;
   #world;
@@ -19,7 +22,7 @@ export class Nemesis {
   #amnesiac;
   #leaving = new Set();
 
-  /** `mix`: the number of `episodes`, the weights of `faults`, and the calls of a client in a `burst`. */
+  /** `mix`: the number of `episodes`, the weights of `faults`, the share `atCheckpoints`, and a client's calls in a `burst`. */
   constructor(cluster, workload, random, mix) {
     this.#cluster = cluster;
     this.#world = cluster.world;
@@ -33,7 +36,8 @@ export class Nemesis {
     const episodes = [];
     for (let episode = 0; episode < this.#mix.episodes; episode++) {
       episodes.push(this.#episode().catch((error) => this.#world.fail(error)));
-      await this.#world.sleep(this.#durationMs() / 2);
+      // The next fault overlaps this one, or meets the recovery from it.
+      await (this.#random.chance(0.2) ? episodes.at(-1) : this.#world.sleep(this.#durationMs() / 2));
     }
     await Promise.all(episodes);
     for (const node of this.#cluster.nodes) this.#revive(node);
@@ -42,6 +46,7 @@ export class Nemesis {
   async #episode() {
     const fault = this.#random.weighted(this.#mix.faults);
     const durationMs = this.#durationMs();
+    if (this.#random.chance(this.#mix.atCheckpoints)) await this.#intoCheckpoint();
     this.#workload.burst(this.#mix.burst);
     const repair = await this.#atSomeMessage((involved) => {
       this.#world.note(`fault: ${fault} for ${Math.round(durationMs)} ms`);
@@ -204,6 +209,19 @@ export class Nemesis {
 
   #durationMs() {
     return this.#random.duration(this.#random.pick(DURATIONS_MS));
+  }
+
+  /** Makes a checkpoint due, and waits for one of its steps. Few faults would meet one by chance. */
+  async #intoCheckpoint() {
+    const step = this.#random.pick(['offer', 'truncate', 'truncate']);
+    let reached = false;
+    const untap = this.#world.network.tap(({ message }) => {
+      reached ||= message.type === step;
+    });
+    this.#workload.bloat(CHECKPOINT_BYTES_PER_SHARD * this.#cluster.topology.shards);
+    for (let waitedMs = 0; !reached && waitedMs < 1000; waitedMs += 2) await this.#world.sleep(2);
+    untap();
+    if (reached) this.#world.count(`faults at a checkpoint's ${step}`);
   }
 
   /** Strikes in the middle of a handler, so that some of its messages have left and others never do. */

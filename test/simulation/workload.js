@@ -60,6 +60,18 @@ export class Workload {
     }
   }
 
+  /** Grows the log by a large vote, in a row whose next append shrinks it again. */
+  bloat(bytes) {
+    const [client] = this.clients;
+    const step = append('list', this.#id(), ++this.#value, 'x'.repeat(bytes));
+    const send = (call) => this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params)]);
+    client.busy++;
+    this.#call(client, 'bloat', send).then(
+      () => client.busy--,
+      (error) => this.#world.fail(error),
+    );
+  }
+
   /** Asks how every call with an unknown outcome ended. */
   async settle(db) {
     for (const { attempt, transactionId } of this.#unsettled.splice(0)) {
@@ -73,16 +85,20 @@ export class Workload {
       client.owed--;
       await this.#think(client, 2);
       const kind = this.#random.weighted(this.#mix.calls);
-      const options = client.hasty ? { timeoutMs: this.#random.pick([3, 20, 300, 2000]) } : {};
-      const call = { db: client.db, client, options, attempt: undefined, label: `${kind} by ${client.name}` };
-      try {
-        await this[kind](call);
-      } catch (error) {
-        this.#failed(call, error, kind);
-      }
-      this.#conclude(call.attempt, kind);
+      await this.#call(client, kind, (call) => this[kind](call));
     }
     client.busy--;
+  }
+
+  async #call(client, kind, make) {
+    const options = client.hasty ? { timeoutMs: this.#random.pick([3, 20, 300, 2000]) } : {};
+    const call = { db: client.db, client, options, attempt: undefined, label: `${kind} by ${client.name}` };
+    try {
+      await make(call);
+    } catch (error) {
+      this.#failed(call, error, kind);
+    }
+    this.#conclude(call.attempt, kind);
   }
 
   #failed({ client, attempt, label }, error, kind) {
