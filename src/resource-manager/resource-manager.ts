@@ -267,7 +267,8 @@ export class ResourceManager {
   #mustHold(transaction: ShardTransaction): boolean {
     if (this.#quiescing !== undefined) return true;
     // A write that never starts can fail cleanly, with the cause. Once voted, its outcome would be unknown.
-    return !transaction.readOnly && (this.#log.congested || (transaction.instant && this.#log.trouble !== undefined));
+    // A read's rows would stay in memory until the log is back.
+    return (transaction.instant && this.#log.trouble !== undefined) || (!transaction.readOnly && this.#log.congested);
   }
 
   /** Runs a transaction as far as its locks allow. */
