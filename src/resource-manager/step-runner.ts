@@ -2,12 +2,11 @@
 
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import type { Catalog } from '../sql/catalog.js';
-import { Confinement } from '../sql/confinement.js';
 import { shardOf } from '../sql/keys.js';
 import { checkRoom, type Gathered, gather } from './gathered.js';
+import { Claims } from './locks/claims.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
-import type { Claim, TableClaim } from './locks/lock-table.js';
+import type { Claim } from './locks/lock-table.js';
 import { type Output, rolledBack, type Step } from './messages.js';
 import type { Operation, OperationResult } from './operations.js';
 import type { Procedures } from './procedure.js';
@@ -31,13 +30,6 @@ class Interruption {
 const BLOCKED = new Interruption('blocked');
 const SHARD_ONLY: Claim = { exclusive: false, tables: [] };
 
-/** What follows from one catalog. */
-interface Schema {
-  readonly catalog: Catalog;
-  readonly partitioned: ReadonlySet<string>;
-  confinement: Confinement | undefined;
-}
-
 export function failed(error: SprintError): Output {
   return { type: 'failed', code: error.code, message: error.message };
 }
@@ -47,7 +39,7 @@ export class StepRunner<Owner extends Runner> {
   readonly #procedures: Procedures;
   readonly #locks: LockManager<Owner>;
   readonly #clock: Clock;
-  #schema: Schema | undefined;
+  #claims: Claims | undefined;
 
   constructor(replica: Replica, procedures: Procedures, locks: LockManager<Owner>, clock: Clock) {
     this.#replica = replica;
@@ -82,7 +74,7 @@ export class StepRunner<Owner extends Runner> {
 
   #operate(owner: Owner, work: Work, operation: Operation): OperationResult {
     if (work.rolledBack) throw rolledBack();
-    if (!this.#needsNoLocks(owner) && !this.#locks.acquire(owner, this.#claim(work, operation))) throw BLOCKED;
+    if (!this.#needsNoLocks(owner) && !this.#lock(owner, work, operation)) throw BLOCKED;
     return work.run(operation, owner.deadlineMs);
   }
 
@@ -90,17 +82,12 @@ export class StepRunner<Owner extends Runner> {
     return owner.instant && this.#locks.isEmpty;
   }
 
-  #claim(work: Work, operation: Operation): Claim {
-    const { reads, writes, exclusive } = work.footprint(operation);
-    const { partitioned } = this.#schemaOf(work);
-    const keys = 'keys' in operation ? operation.keys : undefined;
-    const tables: TableClaim[] = [];
-    for (const table of writes) tables.push({ table, write: true, keys: partitioned.has(table) ? keys : undefined });
-    for (const table of reads) {
-      if (!writes.includes(table))
-        tables.push({ table, write: false, keys: partitioned.has(table) ? keys : undefined });
-    }
-    return { exclusive, tables };
+  #lock(owner: Owner, work: Work, operation: Operation): boolean {
+    const locks = this.#locks;
+    const footprint = work.footprint(operation);
+    const { exclusive, reads, writes } = footprint;
+    if (owner.instant && !exclusive && !locks.covers(writes) && !locks.covers(reads)) return true;
+    return locks.acquire(owner, this.#claimsOf(work).claim(operation, footprint, locks.hasRoomForExtents(owner)));
   }
 
   #call(owner: Owner, work: Work, step: Extract<Step, { type: 'call' }>): Uint8Array {
@@ -124,10 +111,8 @@ export class StepRunner<Owner extends Runner> {
     const args = decodeArguments(name, encoded);
     const key = keyOfCall(name, procedure, args);
     const { shard } = this.#replica;
-    const schema = this.#schemaOf(work);
-    schema.confinement ??= new Confinement(schema.catalog, shard);
-    const { confinement } = schema;
-    const home = shardOf(key, schema.catalog);
+    const claims = this.#claimsOf(work);
+    const home = shardOf(key, claims.catalog);
     // Shard 0 takes any key, for procedures on unpartitioned tables.
     if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
 
@@ -139,9 +124,9 @@ export class StepRunner<Owner extends Runner> {
           message: `Procedure "${name}" ran past its deadline.`,
         });
       }
-      const operation = confinement.operation(sql, params, key);
+      const operation = claims.confinement.operation(sql, params, key);
       if (operation === 'single') throw new Interruption({ type: 'elsewhere', shard: 0 });
-      if (home !== shard && this.#touchesPartitioned(work, operation)) {
+      if (home !== shard && claims.touchesPartitioned(work.footprint(operation))) {
         throw new Interruption({ type: 'elsewhere', shard: home });
       }
       return this.#operate(owner, work, operation);
@@ -150,17 +135,8 @@ export class StepRunner<Owner extends Runner> {
     return value;
   }
 
-  #touchesPartitioned(work: Work, operation: Operation): boolean {
-    const { reads, writes } = work.footprint(operation);
-    const { partitioned } = this.#schemaOf(work);
-    return [...reads, ...writes].some((table) => partitioned.has(table));
-  }
-
-  #schemaOf({ catalog }: Work): Schema {
-    if (this.#schema?.catalog !== catalog) {
-      const tables = catalog.placements.filter(([, { type }]) => type === 'partitioned').map(([table]) => table);
-      this.#schema = { catalog, partitioned: new Set(tables), confinement: undefined };
-    }
-    return this.#schema;
+  #claimsOf({ catalog }: Work): Claims {
+    if (this.#claims?.catalog !== catalog) this.#claims = new Claims(catalog, this.#replica.shard);
+    return this.#claims;
   }
 }

@@ -3,8 +3,7 @@
 import { SprintError } from '../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from './analysis.js';
 import { BoundedCache } from './bounded-cache.js';
-import type { Catalog } from './catalog.js';
-import { Schema } from './schema.js';
+import type { Schema } from './schema.js';
 import { statementOf } from './statement.js';
 import type { Key, Parameters, Value } from './values.js';
 
@@ -19,8 +18,7 @@ export class Confinement {
   readonly #plans: BoundedCache<Analysis>;
   readonly #shard: number;
 
-  constructor(catalog: Catalog, shard: number) {
-    const schema = new Schema(catalog);
+  constructor(schema: Schema, shard: number) {
     this.#plans = new BoundedCache((sql) => analyse(schema, sql));
     this.#shard = shard;
   }

@@ -11,6 +11,7 @@ import type { Exchange, Host, Question, Result } from './shard-links.js';
 /** How long it is tried to tell a shard of a rollback. After that, the shard's own deadline ends it. */
 const CLEAN_UP_MS = 5000;
 const TICKET_RETRY_MS = 5;
+const WOUND_GRACE_MS = 1;
 
 export interface Attempt {
   readonly lane: string;
@@ -163,7 +164,8 @@ export class OpenTransaction implements Watcher {
   }
 
   wounded(): void {
-    this.abort(conflict('An older transaction needed the same rows'));
+    // The news often comes with the last answer. Then the commit is about to leave, and frees the locks as soon.
+    this.#client.clock.after(WOUND_GRACE_MS, () => this.abort(conflict('An older transaction needed the same rows')));
   }
 
   failed(error: SprintError): void {

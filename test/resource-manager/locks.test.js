@@ -1,8 +1,12 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
+import { READS_ALL, WRITES_ALL } from '#src/sql/extent.js';
 
-const on = (table, write, keys) => ({ exclusive: false, tables: [{ table, write, keys }] });
+const on = (table, write, keys) => ({
+  exclusive: false,
+  tables: [{ table, keys, extent: write ? WRITES_ALL : READS_ALL }],
+});
 const SHARD = { exclusive: true, tables: [] };
 
 /** Lockers are named by their age. A resumed one asks again for what it last asked for. */

@@ -52,6 +52,14 @@ export class LockManager<Owner extends Locker> {
     return this.#table.isEmpty;
   }
 
+  covers(tables: readonly string[]): boolean {
+    return this.#table.covers(tables);
+  }
+
+  hasRoomForExtents(owner: Owner): boolean {
+    return this.#table.hasRoomForExtents(owner);
+  }
+
   isWaiting(owner: Owner): boolean {
     return this.#waiters.has(owner);
   }

@@ -1,16 +1,19 @@
 // Who holds which locks on a shard. Every holder shares the shard itself, unless it claimed it
-// exclusively. Below that are whole tables, and keys within a table.
+// exclusively. Below that are whole tables and keys within a table, each held for some extents.
 
+import { type Extent, meet, READS_ALL, WRITES_ALL } from '../../sql/extent.js';
 import type { Key } from '../../sql/values.js';
 
 /** A holder of this many keys locks whole tables from then on. */
 const MAX_KEYS_HELD = 100_000;
+/** A holder of this many extents locks whole keys from then on. */
+const MAX_EXTENTS_HELD = 256;
 
 export interface TableClaim {
   readonly table: string;
-  readonly write: boolean;
   /** Without keys, the whole table. */
   readonly keys: readonly Key[] | undefined;
+  readonly extent: Extent;
 }
 
 /** The locks that one operation needs. */
@@ -19,8 +22,7 @@ export interface Claim {
   readonly tables: readonly TableClaim[];
 }
 
-/** The holders of one lock, and whether each writes. */
-type Lock<Holder> = Map<Holder, boolean>;
+type Lock<Holder> = Map<Holder, Extent[]>;
 
 interface TableLocks<Holder> {
   readonly whole: Lock<Holder>;
@@ -32,6 +34,7 @@ interface TableLocks<Holder> {
 interface Holdings {
   readonly keysByTable: Map<string, Key[]>;
   keyCount: number;
+  extentCount: number;
   writes: boolean;
 }
 
@@ -43,7 +46,7 @@ export function overlap(first: Claim, second: Claim): boolean {
   if (first.exclusive || second.exclusive) return true;
   return first.tables.some((one) =>
     second.tables.some(
-      (other) => one.table === other.table && (one.write || other.write) && keysOverlap(one.keys, other.keys),
+      (other) => one.table === other.table && meet(one.extent, other.extent) && keysOverlap(one.keys, other.keys),
     ),
   );
 }
@@ -68,6 +71,16 @@ export class LockTable<Holder> {
     return this.#holders.get(holder)?.writes ?? false;
   }
 
+  /** Whether anybody holds a lock that a claim on these tables could meet. */
+  covers(tables: readonly string[]): boolean {
+    return this.#exclusive !== undefined || tables.some((table) => this.#tables.has(table));
+  }
+
+  /** Once this is false, the holder's claims must be for `READS_ALL` or `WRITES_ALL`. */
+  hasRoomForExtents(holder: Holder): boolean {
+    return this.#exclusive !== holder && (this.#holders.get(holder)?.extentCount ?? 0) < MAX_EXTENTS_HELD;
+  }
+
   /** What the holder has to ask for to get `claim`. */
   escalate(holder: Holder, claim: Claim): Claim {
     if ((this.#holders.get(holder)?.keyCount ?? 0) < MAX_KEYS_HELD) return claim;
@@ -79,32 +92,38 @@ export class LockTable<Holder> {
     if (this.#exclusive !== undefined) return this.#exclusive === claimant ? [] : [this.#exclusive];
     if (claim.exclusive) return [...this.#holders.keys()].filter((holder) => holder !== claimant);
     const found: Holder[] = [];
-    for (const { table, write, keys } of claim.tables) {
+    for (const { table, keys, extent } of claim.tables) {
       const locks = this.#tables.get(table);
       if (locks === undefined) continue;
-      addConflicts(found, locks.whole, claimant, write);
-      if (keys === undefined) addConflicts(found, locks.part, claimant, write);
-      else for (const key of keys) addConflicts(found, locks.keys.get(key), claimant, write);
+      addConflicts(found, locks.whole, claimant, extent);
+      if (keys === undefined) addConflicts(found, locks.part, claimant, extent);
+      else for (const key of keys) addConflicts(found, locks.keys.get(key), claimant, extent);
     }
     return found;
   }
 
   grant(holder: Holder, claim: Claim): void {
-    const holdings = obtain(this.#holders, holder, () => ({ keysByTable: new Map(), keyCount: 0, writes: false }));
+    const holdings = obtain(this.#holders, holder, () => ({
+      keysByTable: new Map(),
+      keyCount: 0,
+      extentCount: 0,
+      writes: false,
+    }));
     if (claim.exclusive) this.#exclusive = holder;
     holdings.writes ||= claim.exclusive;
-    for (const { table, write, keys } of claim.tables) {
+    for (const { table, keys, extent } of claim.tables) {
       const locks = obtain(this.#tables, table, () => ({ whole: new Map(), part: new Map(), keys: new Map() }));
       const heldKeys = obtain(holdings.keysByTable, table, (): Key[] => []);
-      holdings.writes ||= write;
-      hold(keys === undefined ? locks.whole : locks.part, holder, write);
+      holdings.writes ||= extent.writes !== 0;
+      if (extent !== READS_ALL && extent !== WRITES_ALL) holdings.extentCount += keys?.length || 1;
+      hold(keys === undefined ? locks.whole : locks.part, holder, extent);
       for (const key of keys ?? []) {
         const lock = obtain(locks.keys, key, () => new Map());
         if (!lock.has(holder)) {
           heldKeys.push(key);
           holdings.keyCount++;
         }
-        hold(lock, holder, write);
+        hold(lock, holder, extent);
       }
     }
   }
@@ -130,15 +149,17 @@ export class LockTable<Holder> {
   }
 }
 
-function addConflicts<Holder>(found: Holder[], lock: Lock<Holder> | undefined, claimant: Holder, write: boolean): void {
+function addConflicts<Holder>(found: Holder[], lock: Lock<Holder> | undefined, claimant: Holder, extent: Extent): void {
   if (lock === undefined || lock.size === 0) return;
-  for (const [holder, holderWrites] of lock) {
-    if (holder !== claimant && (write || holderWrites)) found.push(holder);
+  for (const [holder, extents] of lock) {
+    if (holder !== claimant && extents.some((held) => meet(held, extent))) found.push(holder);
   }
 }
 
-function hold<Holder>(lock: Lock<Holder>, holder: Holder, write: boolean): void {
-  if (write || !lock.has(holder)) lock.set(holder, write);
+function hold<Holder>(lock: Lock<Holder>, holder: Holder, extent: Extent): void {
+  const extents = lock.get(holder);
+  if (extents === undefined) lock.set(holder, [extent]);
+  else if (!extents.includes(extent)) extents.push(extent);
 }
 
 function obtain<Name, Entry>(map: Map<Name, Entry>, name: Name, create: () => NoInfer<Entry>): Entry {

@@ -64,6 +64,7 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
       reads: [...seen.reads].filter((name) => !seen.writes.has(name)),
       writes: [...seen.writes, ...virtualWrites],
       exclusive: opaque || direct || seen.deferred,
+      simple: isDirect && new Set([...seen.reads, ...seen.writes]).size === 1,
     },
     written: tables,
     shadows,

@@ -10,6 +10,8 @@ export interface Footprint {
   readonly writes: readonly string[];
   /** It needs the shard to itself, from now until its work ends. */
   readonly exclusive: boolean;
+  /** It touches one table, and logs and undoes only the columns that it sets. */
+  readonly simple?: boolean;
 }
 
 /**
