@@ -5,17 +5,22 @@ import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { SprintError } from '../runtime/sprint-error.js';
+import { backupCommand } from './backup.js';
 import { chaosCommand } from './chaos.js';
 import { compareCommand } from './compare.js';
 import { dashboardCommand } from './dashboard.js';
 import { downCommand } from './down.js';
 import { drainCommand } from './drain.js';
+import { exportCommand } from './export.js';
+import { importCommand } from './import.js';
 import { initCommand } from './init.js';
 import { killCommand } from './kill.js';
 import { microbenchCommand } from './microbench.js';
 import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
+import { restoreCommand } from './restore.js';
+import { sqlCommand } from './sql.js';
 import { statusCommand } from './status.js';
 import { tpccCommand } from './tpcc.js';
 import { upCommand } from './up.js';
@@ -33,6 +38,11 @@ const commandLine = yargs(hideBin(process.argv))
   .command(dashboardCommand)
   .command(moveCommand)
   .command(drainCommand)
+  .command(sqlCommand)
+  .command(importCommand)
+  .command(exportCommand)
+  .command(backupCommand)
+  .command(restoreCommand)
   .command(tpccCommand)
   .command(microbenchCommand)
   .command(compareCommand)

@@ -56,6 +56,11 @@ export class Database implements Queryable {
     await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null));
   }
 
+  /** @internal For talking to a node about something other than a transaction. */
+  static connectionOf(database: Database): Connection {
+    return database.#connection;
+  }
+
   /** Runs one statement as a transaction of its own. */
   query<Result = Value[]>(
     sql: string,

@@ -4,6 +4,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/script.js';
 import type { Parameter, Parameters } from '../sql/values.js';
 import type { Planner } from '../transaction-manager/planner.js';
+import type { Session } from '../transaction-manager/route.js';
 import type { Running } from '../transaction-manager/transaction-manager.js';
 import {
   checkText,
@@ -45,6 +46,12 @@ export class TransactionHandle implements Transaction {
 
   static hasEnded(handle: TransactionHandle): boolean {
     return handle.#ended;
+  }
+
+  /** The way to the shards, past the planner. Its catalog is current, and stays so. */
+  static async session(transaction: Transaction): Promise<Session> {
+    await transaction.query('SELECT 1');
+    return (transaction as TransactionHandle).#running.statements.session;
   }
 
   async query<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): Promise<QueryResult<Result>> {

@@ -13,6 +13,7 @@ import type { LogService } from '../log-service/log-service.js';
 import { UncoordinatedLogService } from '../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { Procedures } from '../resource-manager/procedure.js';
 import { Checkpointer } from '../resource-manager/recovery/checkpointer.js';
+import { SnapshotServer } from '../resource-manager/recovery/snapshot-server.js';
 import { invariant } from '../runtime/invariant.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { DataNode } from './data-node.js';
@@ -72,6 +73,7 @@ export class Roles {
       if (termination === 'coordinated')
         this.#keep(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
       this.#keep(new DirectoryServer(runtime, topology, oracle));
+      this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));
       this.#checkpointWhileLeading(oracle, archive, logService);
     }
     if (topology.dataNodes.includes(self)) {

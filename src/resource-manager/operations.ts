@@ -44,6 +44,14 @@ const apply = v.object({
   cascade: v.optional(v.boolean()),
 });
 
+/** Rows for a virtual table's shadow table, as `apply` has them. The `first` replace all that it held. */
+const refill = v.object({
+  type: v.literal('refill'),
+  table: v.string(),
+  rows: v.array(v.array(value)),
+  first: v.boolean(),
+});
+
 const place = v.object({
   type: v.literal('place'),
   table: v.string(),
@@ -60,11 +68,12 @@ const reserve = v.object({ type: v.literal('reserve'), table: v.string(), id: v.
 /** Savepoints form a stack. `rollback` undoes all since the top one, and keeps it; `release` drops it. */
 const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
 
-export const operationSchema = v.variant('type', [statement, apply, place, reserve, savepoint]);
+export const operationSchema = v.variant('type', [statement, apply, refill, place, reserve, savepoint]);
 
 export type Operation = v.InferOutput<typeof operationSchema>;
 export type StatementOperation = v.InferOutput<typeof statement>;
 export type ApplyOperation = v.InferOutput<typeof apply>;
+export type RefillOperation = v.InferOutput<typeof refill>;
 export type TableImages = v.InferOutput<typeof tableImages>;
 
 export interface OperationResult {

@@ -9,7 +9,7 @@ import { errorOf } from './cluster-client.js';
 import { type ConnectionState, foreignKeysPragma, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
 import type { OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
-import type { Control, Route, StatementResult } from './route.js';
+import type { Control, Route, Session, StatementResult } from './route.js';
 import { StaleCatalog, TransactionSession } from './transaction-session.js';
 
 const MAX_WAVE = 1000;
@@ -52,6 +52,11 @@ export class StatementQueue {
 
   get rolledBack(): boolean {
     return this.#session.rolledBack;
+  }
+
+  /** For operations that no statement stands for. Only after a statement has run, and while none is running. */
+  get session(): Session {
+    return this.#session;
   }
 
   /** Settles when all that was issued has run. */

@@ -13,7 +13,7 @@ import { RESERVED } from './sql-text.js';
 import type { Table } from './table.js';
 
 const FILE_FORMAT = 1;
-const LABEL = `${RESERVED}checkpoint`;
+export const LABEL = `${RESERVED}checkpoint`;
 const STEP_BYTES = 2 * 2 ** 20;
 const FIRST_STEP_ROWS = 16;
 const MAX_STEP_ROWS = 16_384;

@@ -12,6 +12,7 @@ import { toSprintError } from './errors.js';
 import { limitError } from './limits.js';
 import type { Counters } from './probes.js';
 import { checkRange, narrow } from './query.js';
+import { refill } from './refill.js';
 import { changeSchema } from './schema-change.js';
 import type { DataStatement } from './statements.js';
 import { TouchedRows } from './touched-rows.js';
@@ -60,6 +61,7 @@ export class ShardWork implements Work {
           if (plan) return plan.effects.footprint;
           return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine.schema, images).name) };
         }
+        case 'refill':
         case 'place':
           return WHOLE_SHARD;
         case 'reserve':
@@ -124,6 +126,10 @@ export class ShardWork implements Work {
         return this.#onStatement(operation);
       case 'apply':
         this.#onApply(operation);
+        return undefined;
+      case 'refill':
+        this.#takeShard();
+        this.#atomically(() => refill(this.#engine, this.#undo.journal, operation));
         return undefined;
       case 'place':
         this.#takeShard();

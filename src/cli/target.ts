@@ -1,0 +1,116 @@
+// The database that the shell, import, export, backup and restore work on: a cluster, or an embedded one.
+
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { say, update } from '../../tpcc/harness/progress.js';
+import type { Database } from '../client/database.js';
+import { exitOnSignals } from '../runtime/process/at-exit.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { counted, type Job, type Summary } from '../transfer/job.js';
+import { configOption, jsonOption, wholeNumber } from './options.js';
+import { printable, report } from './output.js';
+
+export const targetOptions = {
+  config: {
+    ...configOption.config,
+    default: undefined,
+    defaultDescription: configOption.config.default,
+    conflicts: 'data',
+  },
+  data: { type: 'string', requiresArg: true, describe: "An embedded database's folder, instead of a cluster" },
+  ...jsonOption,
+} as const;
+
+export const shardsOption = {
+  shards: {
+    type: 'number',
+    requiresArg: true,
+    implies: 'data',
+    defaultDescription: '1',
+    describe: 'For a new --data folder',
+    coerce: wholeNumber('--shards', 1),
+  },
+} as const;
+
+export const jobOptions = {
+  ...targetOptions,
+  timeout: {
+    type: 'number',
+    default: 3600,
+    describe: 'Seconds to allow',
+    coerce: wholeNumber('--timeout', 1, 604_800),
+  },
+} as const;
+
+export const loadOptions = {
+  ...jobOptions,
+  ...shardsOption,
+  'discard-unfinished': { type: 'boolean', describe: 'First drop the tables of a large load that was cut short' },
+} as const;
+
+export const saveOptions = {
+  ...jobOptions,
+  force: { type: 'boolean', default: false, describe: 'Replace the file if it exists' },
+} as const;
+
+interface Target {
+  readonly config?: string | undefined;
+  readonly data?: string | undefined;
+  readonly shards?: number | undefined;
+}
+
+interface JobArguments extends Target {
+  readonly file: string;
+  readonly json: boolean;
+  readonly timeout: number;
+}
+
+export async function openTarget({ config, data, shards }: Target, timeoutMs?: number): Promise<Database> {
+  const { connect, open } = await import('../client/index.js');
+  if (data !== undefined) return open(data, { shards, timeoutMs });
+  const path = config ?? configOption.config.default;
+  if (config === undefined && !existsSync(path)) {
+    throw new SprintError('CONFIG', `There is no ${path}. Name a cluster with --config, or a folder with --data.`);
+  }
+  return connect(path, { timeoutMs });
+}
+
+/** Opens the database when `work` asks for it, closes it, and reports under a verb such as "Imported". */
+export async function runJob(
+  verb: string,
+  target: JobArguments,
+  work: (open: () => Promise<Database>, job: Job) => Promise<Summary>,
+): Promise<void> {
+  exitOnSignals();
+  const startedMs = performance.now();
+  let database: Database | undefined;
+  const job: Job = {
+    timeoutMs: target.timeout * 1000,
+    progress: (line) => update(printable(line)),
+    note: (line) => say(printable(line)),
+  };
+  let summary: Summary;
+  try {
+    summary = await work(async () => {
+      database = await openTarget(target);
+      return database;
+    }, job);
+  } finally {
+    if (process.stderr.isTTY) update('');
+    await database?.close();
+  }
+  const seconds = Math.round((performance.now() - startedMs) / 100) / 10;
+  const line = `${verb} ${counted(summary.rows, 'row')} of ${counted(summary.tables, 'table')} in ${seconds} s.`;
+  report(target.json, { file: target.file, ...summary, seconds }, [line]);
+}
+
+export async function saveTo(target: JobArguments & { readonly force: boolean }, backup: boolean): Promise<void> {
+  // Opening would create it, and a mistyped name would give an empty backup.
+  if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
+    throw new SprintError('CONFIG', `${target.data} holds no database.`);
+  }
+  const { exportFile } = await import('../transfer/export.js');
+  await runJob(backup ? 'Backed up' : 'Exported', target, async (open, job) =>
+    exportFile(await open(), target.file, job, { backup, overwrite: target.force }),
+  );
+}

@@ -1,0 +1,111 @@
+// What a CSV's columns hold, judged from all their values, and how each value is then read.
+
+import type { ExactValue } from '../../sql/values.js';
+import { lineError, quoted } from '../job.js';
+import { type DecimalMark, isBetterAsText, isPlainInteger, isWhole, lossIn, numeralOf } from './numbers.js';
+
+const MARKS = ['.', ','] as const;
+
+export interface Sighting {
+  readonly line: number;
+  readonly text: string;
+}
+
+/** A column's values, if one mark is the decimal one. */
+class Reading {
+  /** The first value that is no number. */
+  misfit: Sighting | undefined;
+  /** The first number that would not survive as one. */
+  fragile: Sighting | undefined;
+  /** The first integer that would not survive among REALs. */
+  long: Sighting | undefined;
+  numbers = 0;
+  hasFraction = false;
+
+  see(text: string, line: number, numeral: string | undefined): void {
+    if (numeral === undefined) {
+      this.misfit ??= { line, text };
+      return;
+    }
+    this.numbers++;
+    if (lossIn('INTEGER', numeral) || isBetterAsText(numeral)) this.fragile ??= { line, text };
+    else if (!isWhole(numeral)) this.hasFraction = true;
+    else if (lossIn('REAL', numeral)) this.long ??= { line, text };
+  }
+}
+
+export class Survey {
+  values = 0;
+  /** The first value that is one number with a decimal point and another with a decimal comma. */
+  twofold: Sighting | undefined;
+  readonly #readings = { '.': new Reading(), ',': new Reading() };
+  #integers = 0;
+
+  see(cell: string, line: number): void {
+    const text = cell.trim();
+    if (text === '') return;
+    this.values++;
+    if (isPlainInteger(text)) {
+      this.#integers++;
+      return;
+    }
+    const [withPoint, withComma] = [numeralOf(text, '.'), numeralOf(text, ',')];
+    this.#readings['.'].see(text, line, withPoint);
+    this.#readings[','].see(text, line, withComma);
+    if (withPoint && withComma && withPoint !== withComma) this.twofold ??= { line, text };
+  }
+
+  /** The mark that the values show to be the decimal one, by fitting no other. */
+  get evidence(): DecimalMark | undefined {
+    const [mark, other] = MARKS.filter((each) => this.#readings[each].misfit === undefined);
+    return mark && !other && this.#readings[mark].hasFraction ? mark : undefined;
+  }
+
+  /** The value that leaves it open, if the column is numeric either way. */
+  get doubt(): Sighting | undefined {
+    return MARKS.some((mark) => this.#readings[mark].misfit) ? undefined : this.twofold;
+  }
+
+  /** For a column without a declared type. `because` is given if it is TEXT though most of it is numbers. */
+  infer(mark: DecimalMark): { type: 'INTEGER' | 'REAL' | 'TEXT'; because?: Sighting | undefined } {
+    const { misfit, fragile, long, hasFraction } = this.#readings[mark];
+    const because = misfit ?? fragile ?? (hasFraction ? long : undefined);
+    if (this.values > 0 && because === undefined) return { type: hasFraction ? 'REAL' : 'INTEGER' };
+    const numbers = this.#integers + Math.max(...MARKS.map((each) => this.#readings[each].numbers));
+    return { type: 'TEXT', because: 2 * numbers >= this.values ? because : undefined };
+  }
+}
+
+export interface Target {
+  readonly name: string;
+  /** `ANY` is a column such as a DATE, where SQLite keeps a number as one and other text as it is. */
+  readonly type: 'INTEGER' | 'REAL' | 'TEXT' | 'ANY';
+  readonly notNull: boolean;
+  readonly mark: DecimalMark;
+}
+
+export function cellValue(cell: string, line: number, { name, type, notNull, mark }: Target): ExactValue {
+  if (type === 'TEXT') return cell === '' && !notNull ? null : cell;
+  const text = cell.trim();
+  if (text === '') return null;
+  if (isPlainInteger(text)) return BigInt(text);
+  const numeral = numeralOf(text, mark);
+  if (numeral === undefined) {
+    if (/^(true|false)$/i.test(text) && type === 'INTEGER') return BigInt(text.length === 4);
+    if (type === 'ANY') return cell;
+    const hint = numeralOf(text, mark === '.' ? ',' : '.')
+      ? ` with ${quoted(mark)} as the decimal mark (--decimal)`
+      : '';
+    throw lineError(line, `${quoted(text)} in column ${name} is not a number${hint}.`);
+  }
+  const loss = lossIn(type === 'REAL' ? 'REAL' : 'INTEGER', numeral);
+  if (loss) throw lineError(line, `${quoted(text)} would lose ${loss} in the numeric column ${name}. Make it TEXT.`);
+  if (isWhole(numeral)) return BigInt(numeral);
+  const number = Number(numeral);
+  if (type === 'REAL' || Math.abs(number) <= Number.MAX_SAFE_INTEGER) {
+    if (type !== 'INTEGER' || !/\.\d+E\+(1[1-9]|[2-9]\d)$/.test(numeral)) return number;
+  } else if (/^[-+]?\d+\.0+$/.test(numeral)) {
+    return cellValue(numeral.replace(/\..*/, ''), line, { name, type, notNull, mark });
+  }
+  throw lineError(line, `${quoted(text)} in column ${name} has been rounded, as a spreadsheet does to long integers.`);
+}

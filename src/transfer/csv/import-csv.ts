@@ -1,0 +1,199 @@
+// Imports a CSV in two readings. The first checks its shape and learns what its columns hold; the second writes.
+
+import type { Database } from '../../client/database.js';
+import { bytesOf } from '../../resource-manager/sqlite/limits.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog.js';
+import { fold, quoteName } from '../../sql/names.js';
+import { affinityOf } from '../../sql/table.js';
+import type { ExactValue } from '../../sql/values.js';
+import { counted, type Job, lineError, quoted, type Summary } from '../job.js';
+import { type Contents, isFull, type LoadOptions, load } from '../load.js';
+import type { TextFile } from '../text-file.js';
+import { cellValue, Survey, type Target } from './columns.js';
+import { insertRows, type NumberedRows } from './insert-rows.js';
+import { type CsvOptions, type Layout, layoutOf, matchColumn } from './layout.js';
+import type { DecimalMark } from './numbers.js';
+import { MalformedCsv } from './records.js';
+import { rowsOf } from './rows.js';
+
+/** A row of `PRAGMA table_xinfo`. */
+interface Declared {
+  readonly name: string;
+  readonly type: string;
+  readonly notnull: number;
+  readonly hidden: number;
+}
+
+/** A column of the file that goes into the table. */
+interface Field {
+  readonly place: number;
+  readonly name: string;
+  readonly survey: Survey;
+  readonly declared?: Declared;
+}
+
+interface Surveyed {
+  readonly layout: Layout;
+  readonly surveys: readonly Survey[];
+  readonly rows: number;
+}
+
+export async function importCsv(
+  database: Database,
+  catalog: Catalog,
+  { file, table }: { file: TextFile; table: string },
+  job: Job,
+  options: CsvOptions & LoadOptions,
+): Promise<Summary> {
+  const declared = (await database.query<Declared>(`PRAGMA table_xinfo(${quoteName(table)})`)).rows;
+  const exists = declared.length > 0;
+  const names = exists ? declared.map(({ name }) => name) : undefined;
+  const { layout, surveys, rows } = await survey(file, await layoutOf(file, names, options), job, options);
+  for (const { line, cells } of layout.titles) {
+    job.note(`Line ${line} is above the header, and was left out: ${quoted(cells.join(layout.dialect.delimiter))}`);
+  }
+  const fields = exists ? matchFields(layout, surveys, declared, job, options) : nameFields(layout, surveys);
+  const targets = fields.map((field) => ({
+    ...targetOf(field, options.decimal ?? markOf(field, fields, layout), job),
+    place: field.place,
+  }));
+  const columns = targets.map(({ name }) => name);
+
+  async function* batches(): AsyncGenerator<NumberedRows, void> {
+    let batch: { rows: ExactValue[][]; lines: number[] } = { rows: [], lines: [] };
+    let bytes = 0;
+    for await (const records of rowsOf(file, layout, options.lastLine)) {
+      for (const { line, cells } of records) {
+        const row = targets.map((target) => cellValue(cells[target.place] ?? '', line, target));
+        batch.rows.push(row);
+        bytes += bytesOf(row);
+        if (!isFull(batch.lines.push(line), bytes)) continue;
+        yield batch;
+        batch = { rows: [], lines: [] };
+        bytes = 0;
+      }
+    }
+    if (batch.rows.length > 0) yield batch;
+  }
+
+  if (exists) return { tables: 1, rows: await insertRows(database, catalog, { table, columns, batches }, job) };
+  const sql = `CREATE TABLE ${quoteName(table)} (${targets.map(({ name, type }) => `${quoteName(name)} ${type}`).join(', ')})`;
+  const contents: Contents = {
+    objects: [{ type: 'table', name: table, table, sql }],
+    placements: [],
+    header: [],
+    sequences: [],
+    async *batches() {
+      for await (const batch of batches()) yield { table, columns, rows: batch.rows };
+    },
+  };
+  await load(database, contents, job, options);
+  job.note(`The table is new: ${sql}`);
+  return { tables: 1, rows };
+}
+
+async function survey(file: TextFile, layout: Layout, job: Job, options: CsvOptions): Promise<Surveyed> {
+  const surveys = layout.header.cells.map(() => new Survey());
+  let rows = 0;
+  try {
+    for await (const records of rowsOf(file, layout, options.lastLine)) {
+      for (const [place, each] of surveys.entries()) {
+        for (const { line, cells } of records) each.see(cells[place] ?? '', line);
+      }
+      rows += records.length;
+      job.progress(`Checking: ${counted(rows, 'row')} so far`);
+    }
+  } catch (error) {
+    if (!(error instanceof MalformedCsv && error.strayQuote)) throw error;
+    job.note(`Line ${error.line} has a quote inside a field. Such quotes are kept as text.`);
+    return survey(file, { ...layout, dialect: { ...layout.dialect, looseQuotes: true } }, job, options);
+  }
+  return { layout, surveys, rows };
+}
+
+/** For a new table. */
+function nameFields({ header }: Layout, surveys: readonly Survey[]): Field[] {
+  const fields = surveys.flatMap((each, place) => {
+    const name = header.cells[place] ?? '';
+    return name === '' && each.values === 0 ? [] : { place, name: name || `column${place + 1}`, survey: each };
+  });
+  return distinct(fields, header.line);
+}
+
+function matchFields(
+  { header }: Layout,
+  surveys: readonly Survey[],
+  declared: readonly Declared[],
+  job: Job,
+  { headerLine, skipUnknown }: CsvOptions,
+): Field[] {
+  const names = declared.map(({ name }) => name);
+  const writable = declared.filter(({ hidden }) => hidden === 0);
+  const fields = surveys.flatMap((each, place) => {
+    const cell = header.cells[place] ?? '';
+    const name = headerLine === 0 ? writable[place]?.name : matchColumn(cell, names);
+    const column = declared.find((one) => one.name === name);
+    if (column?.hidden === 0) return { place, name: column.name, survey: each, declared: column };
+    if (cell === '' && each.values === 0) return [];
+    const label = cell === '' ? `field ${place + 1}` : quoted(cell);
+    if (column === undefined && !skipUnknown) {
+      throw lineError(
+        header.line || 1,
+        `the table has no column for ${label}. It has ${names.join(', ')}. Rename it, or add --skip-unknown.`,
+      );
+    }
+    job.note(`The column ${label} was left out: ${column ? 'the table computes it' : 'the table has no such column'}.`);
+    return [];
+  });
+  const absent = writable.filter((column) => !fields.some((field) => field.declared === column));
+  if (absent.length > 0)
+    job.note(`Not in the file, so left to their defaults: ${absent.map(({ name }) => name).join(', ')}.`);
+  return distinct(fields, header.line);
+}
+
+function distinct(fields: Field[], line: number): Field[] {
+  if (fields.length === 0) throw new SprintError('MISUSE', 'No column of the file goes into the table.');
+  const seen = new Set<string>();
+  for (const { name } of fields) {
+    if (seen.has(fold(name))) throw lineError(line, `the header names the column ${quoted(name)} twice. Rename one.`);
+    seen.add(fold(name));
+  }
+  return fields;
+}
+
+/** Undefined where the values decide. */
+function typeOf(declared: Declared | undefined): Target['type'] | undefined {
+  if (declared === undefined || /^(any)?$/i.test(declared.type)) return undefined;
+  const affinity = affinityOf(declared.type);
+  if (affinity === 'BLOB') return 'TEXT';
+  if (affinity !== 'NUMERIC') return affinity;
+  return /^(bool|dec|num|money)/i.test(declared.type) ? 'INTEGER' : 'ANY';
+}
+
+/** By the column's own values, or else by those of the other columns. */
+function markOf(field: Field, fields: readonly Field[], { dialect: { delimiter } }: Layout): DecimalMark {
+  const evidenceOf = ({ survey: { evidence }, declared }: Field): DecimalMark | undefined => {
+    const type = typeOf(declared);
+    // Between commas, "1,2" is as likely a list as a number.
+    const isDoubtful = type === undefined && evidence === ',' && delimiter === ',';
+    return type === 'TEXT' || type === 'ANY' || isDoubtful ? undefined : evidence;
+  };
+  const shown = new Set(fields.flatMap((each) => evidenceOf(each) ?? []));
+  const mark = evidenceOf(field) ?? (shown.size === 1 ? [...shown][0] : undefined);
+  const { doubt } = field.survey;
+  if (mark !== undefined || doubt === undefined || typeOf(field.declared) === 'TEXT') return mark ?? '.';
+  // Where commas separate the fields, a point is no thousands mark.
+  if (delimiter === ',' && !doubt.text.includes(',')) return '.';
+  throw lineError(
+    doubt.line,
+    `${quoted(doubt.text)} in column ${field.name} may have decimals or thousands. Add --decimal . or --decimal ,`,
+  );
+}
+
+function targetOf({ name, survey: each, declared }: Field, mark: DecimalMark, job: Job): Target {
+  const declaredType = typeOf(declared);
+  const { type, because } = declaredType ? { type: declaredType, because: undefined } : each.infer(mark);
+  if (because) job.note(`The column ${name} is kept as text, since line ${because.line} has ${quoted(because.text)}.`);
+  return { name, type, mark, notNull: declared?.notnull === 1 };
+}

@@ -1,0 +1,184 @@
+// Imports a SQL script. One that stands alone, as a dump does, runs in a scratch SQLite at SQLite's own speed,
+// and is then loaded like a file. One that touches what the database already has runs there, as one transaction.
+
+import Sqlite from 'better-sqlite3';
+import type { Database } from '../client/database.js';
+import type { Transaction } from '../client/transaction.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Catalog, Placement } from '../sql/catalog.js';
+import { controlOf } from '../sql/control.js';
+import { fold, quoteName, unquote } from '../sql/names.js';
+import { placementIn } from '../sql/placement-statement.js';
+import { leadingWords, tokensOf } from '../sql/tokens.js';
+import { catalogIn } from './catalog.js';
+import { type Job, lineError, located, quoted, type Summary } from './job.js';
+import { type LoadOptions, load, withoutForeignKeys } from './load.js';
+import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
+import { type ScriptStatement, StatementReader } from './statements.js';
+import type { TextFile } from './text-file.js';
+
+/** Those that bear on what a script leaves behind. The others only tune, or could reach other files. */
+const PRAGMAS = new Set(
+  `foreign_keys defer_foreign_keys user_version application_id writable_schema recursive_triggers
+  legacy_alter_table case_sensitive_like`.split(/\s+/),
+);
+
+export async function importScript(
+  database: Database,
+  catalog: Catalog,
+  file: TextFile,
+  job: Job,
+  options: LoadOptions,
+): Promise<Summary> {
+  const scratch = new Scratch(catalog);
+  try {
+    if (await scratch.run(file, job)) {
+      noteOrphans(scratch.sqlite, job);
+      await load(database, contentsOf(scratch.sqlite, scratch.placements), job, options);
+      return countRows(scratch.sqlite);
+    }
+  } finally {
+    scratch.sqlite.close();
+  }
+  job.note('The script uses tables that the database already has, so it runs there, one statement at a time.');
+  return runInPlace(database, file, job);
+}
+
+/** Refuses a script that shows itself to be incomplete, or to be no SQL. */
+async function* statementsOf(file: TextFile): AsyncGenerator<(ScriptStatement & { verb: string })[], void> {
+  const reader = new StatementReader();
+  let begunAt: number | undefined;
+  let count = 0;
+  const inspect = ({ sql, line }: ScriptStatement): ScriptStatement & { verb: string } => {
+    const verb = /^\w*/.exec(sql)?.[0].toUpperCase() ?? '';
+    count++;
+    if (sql.includes('\0')) throw lineError(line, 'the statement holds a NUL character, so the file is not a script.');
+    if (verb === '' && !sql.startsWith('/*')) {
+      const cause = sql.startsWith('.') ? 'is a command of the sqlite3 shell. Remove it' : 'is not SQL';
+      throw lineError(line, `${quoted(sql.split(/[\r\n]/, 1)[0] ?? '')} ${cause}.`);
+    }
+    if (verb === '') throw lineError(line, 'the comment is never closed, so the script may have been cut short.');
+    if (verb === 'BEGIN') begunAt = line;
+    if (verb === 'COMMIT' || verb === 'END') begunAt = undefined;
+    if (verb === 'ROLLBACK' && !leadingWords(sql, 4).includes('TO')) {
+      throw lineError(line, 'the script rolls back, as a dump of a damaged database does. Mend it, or COMMIT there.');
+    }
+    return { sql, line, verb };
+  };
+  // SQLite would not end a "--" comment at a lone carriage return.
+  let returnsOnly: boolean | undefined;
+  for await (const chunk of file.chunks()) {
+    returnsOnly ??= chunk.includes('\r') && !chunk.includes('\n');
+    yield reader.add(returnsOnly ? chunk.replaceAll('\r', '\n') : chunk, 'soon').map(inspect);
+  }
+  yield reader.end().map(inspect);
+  if (begunAt !== undefined)
+    throw lineError(begunAt, 'this BEGIN has no COMMIT, so the script may have been cut short.');
+  if (count === 0) throw new SprintError('MISUSE', 'The script holds no statement.');
+}
+
+class Scratch {
+  /** Without a name, it lies in a temporary file that nothing can leave behind. */
+  readonly sqlite = new Sqlite('').unsafeMode(true);
+  readonly #placements = new Map<string, readonly [string, Placement]>();
+  readonly #present: Set<string>;
+
+  constructor({ objects }: Catalog) {
+    this.#present = new Set(objects.map(({ name }) => fold(name)));
+    this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA journal_mode = MEMORY; PRAGMA cache_size = -64000');
+  }
+
+  get placements(): Catalog['placements'] {
+    return [...this.#placements.values()];
+  }
+
+  /** Gives false as soon as the script proves not to stand alone. */
+  async run(file: TextFile, job: Job): Promise<boolean> {
+    for await (const statements of statementsOf(file)) {
+      for (const { sql, line, verb } of statements) {
+        if (this.#changesPresent(verb, sql)) return false;
+        try {
+          this.#execute(verb, sql);
+        } catch (error) {
+          const missing = /^no such table: (?:main\.)?(.*)$/s.exec((error as Error).message)?.[1];
+          if (missing !== undefined && this.#present.has(fold(missing))) return false;
+          throw located(`Line ${line}`, error);
+        }
+      }
+      if (statements.length > 0) job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
+    }
+    // A dump writes virtual tables straight into sqlite_schema.
+    this.sqlite.exec('PRAGMA writable_schema = RESET');
+    return true;
+  }
+
+  #changesPresent(verb: string, sql: string): boolean {
+    if (this.#present.size === 0 || !['CREATE', 'DROP', 'ALTER'].includes(verb)) return false;
+    const words = tokensOf(sql).map(({ text }) => fold(text));
+    let at = words.findIndex((word) => ['table', 'index', 'view', 'trigger'].includes(word)) + 1;
+    if (words[at] === 'if') at = words.indexOf('exists', at) + 1;
+    return this.#present.has(unquote(words[words[at + 1] === '.' ? at + 2 : at] ?? ''));
+  }
+
+  #execute(verb: string, sql: string): void {
+    switch (verb) {
+      case 'ATTACH':
+        throw new SprintError('UNSUPPORTED', 'ATTACH would reach another file. Import that file by itself.');
+      case 'VACUUM':
+      case 'EXPLAIN':
+        return;
+      case 'PRAGMA': {
+        const [, first = '', dot, second = ''] = leadingWords(sql, 4);
+        if (PRAGMAS.has(fold(unquote(dot === '.' ? second : first)))) this.sqlite.exec(sql);
+        return;
+      }
+      case 'PARTITION':
+      case 'REPLICATE':
+      case 'UNPARTITION':
+        return this.#place(sql);
+      default:
+        this.sqlite.exec(sql);
+    }
+  }
+
+  #place(sql: string): void {
+    const statement = placementIn(tokensOf(sql));
+    if (statement === undefined) return;
+    const { table, placement } = statement;
+    const column = placement.type === 'partitioned' ? quoteName(placement.column) : '1';
+    this.sqlite.prepare(`SELECT ${column} FROM ${quoteName(table)}`);
+    this.#placements.set(fold(table), [table, placement]);
+  }
+}
+
+async function runInPlace(database: Database, file: TextFile, job: Job): Promise<Summary> {
+  let enforces = true;
+  for await (const statements of statementsOf(file)) {
+    const pragma = statements.find(({ verb, sql }) => verb === 'PRAGMA' && /^PRAGMA\s+foreign_keys\b/i.test(sql));
+    const control = pragma && controlOf(pragma.sql);
+    if (control?.verb === 'foreignKeys') enforces = control.enabled ?? true;
+    if (control) break;
+  }
+  const run = (): Promise<Summary> => database.transaction((tx) => runAll(tx, file, job), { timeoutMs: job.timeoutMs });
+  return enforces ? run() : withoutForeignKeys(database, run);
+}
+
+async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summary> {
+  const tables = ({ objects }: Catalog): number => objects.filter(({ type }) => type === 'table').length;
+  const before = tables(await catalogIn(tx));
+  let rows = 0;
+  // Scripts are written for a SQLite that does not mind the order of parents and children.
+  await tx.query('PRAGMA defer_foreign_keys = ON');
+  for await (const statements of statementsOf(file)) {
+    for (const { sql, line } of statements) {
+      try {
+        if (['begin', 'commit', 'foreignKeys'].includes(controlOf(sql)?.verb ?? '')) continue;
+        rows += (await tx.query(sql)).changes;
+      } catch (error) {
+        throw located(`Line ${line}`, error);
+      }
+      job.progress(`Running line ${line.toLocaleString('en-US')}`);
+    }
+  }
+  return { tables: Math.max(0, tables(await catalogIn(tx)) - before), rows };
+}

@@ -1,0 +1,95 @@
+// A result as text. Nothing that a value holds can drive a terminal, or run in a spreadsheet.
+
+import { stringify } from 'csv-stringify/sync';
+import stringWidth from 'string-width';
+import type { Value } from '../../sql/values.js';
+import { counted } from '../job.js';
+
+export const FORMATS = ['table', 'json', 'csv', 'raw-csv'] as const;
+
+export type Format = (typeof FORMATS)[number];
+
+export interface Rows {
+  readonly columns: readonly string[];
+  readonly rows: readonly (readonly Value[])[];
+}
+
+/** Control characters, and those that reorder the text around them. */
+const UNSAFE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+const FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
+/** A longer value does not widen its column for all the other rows. */
+const MAX_PADDED_WIDTH = 80;
+
+/** Ends with a line break. */
+export function formatted(result: Rows, format: Format): string {
+  if (format === 'table') return asTable(result);
+  if (format === 'json') return `${asJson(result)}\n`;
+  const cell = (value: Value): string | null => {
+    if (typeof value !== 'string') return value === null ? null : literalOf(value);
+    return format === 'raw-csv' ? value : visible(FORMULA.test(value) ? `'${value}` : value, '\t\n');
+  };
+  // Where a spreadsheet expects semicolons or tabs, it would start a new cell after an unquoted one.
+  return stringify(
+    [result.columns, ...result.rows].map((row) => row.map(cell)),
+    { quoted_match: /^$|[;\t\r]/ },
+  );
+}
+
+/** Unsafe characters become escapes, except those in `kept`. */
+export function visible(text: string, kept = ''): string {
+  return text.replace(UNSAFE, (character, at: number) => {
+    if (kept.includes(character) || (character === '\r' && text[at + 1] === '\n' && kept.includes('\n'))) {
+      return character;
+    }
+    const code = character.charCodeAt(0);
+    return (
+      { '\n': '\\n', '\r': '\\r', '\t': '\\t' }[character] ?? (code < 256 ? `\\x${hex(code, 2)}` : `\\u${hex(code, 4)}`)
+    );
+  });
+}
+
+/** An array of objects. Integers keep all their digits, and two columns of one name both appear. */
+export function asJson({ columns, rows }: Rows): string {
+  const string = (text: string): string =>
+    JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
+  const json = (value: Value): string => {
+    if (value instanceof Uint8Array) return string(literalOf(value));
+    return typeof value === 'string' ? string(value) : value === null ? 'null' : literalOf(value);
+  };
+  const keys = columns.map(string);
+  return `[${rows.map((row) => `{${row.map((value, at) => `${keys[at]}:${json(value)}`)}}`).join(',\n ')}]`;
+}
+
+function asTable({ columns, rows }: Rows): string {
+  const cellOf = (value: Value) => {
+    const text = typeof value === 'string' ? visible(value) : value === null ? 'NULL' : literalOf(value);
+    return { text, width: stringWidth(text), isNumber: typeof value === 'number' || typeof value === 'bigint' };
+  };
+  const [heading = [], ...body] = [columns, ...rows].map((row) => row.map(cellOf));
+  const widths = heading.map(({ width }, at) =>
+    Math.min(
+      MAX_PADDED_WIDTH,
+      body.reduce((most, row) => Math.max(most, row[at]?.width ?? 0), width),
+    ),
+  );
+  const lineOf = (row: typeof heading): string =>
+    row
+      .map(({ text, width, isNumber }, at) => {
+        const padding = ' '.repeat(Math.max(0, (widths[at] ?? 0) - width));
+        return isNumber ? padding + text : text + padding;
+      })
+      .join('  ')
+      .trimEnd();
+  const rule = widths.map((width) => '-'.repeat(width)).join('  ');
+  return [lineOf(heading), rule, ...body.map(lineOf), `(${counted(rows.length, 'row')})\n`].join('\n');
+}
+
+function literalOf(value: number | bigint | Uint8Array): string {
+  if (value instanceof Uint8Array) return `x'${Buffer.from(value).toString('hex')}'`;
+  // As SQLite writes it, and JSON can read it.
+  return typeof value === 'number' && !Number.isFinite(value) ? `${Math.sign(value) * 9}e999` : String(value);
+}
+
+function hex(code: number, digits: number): string {
+  return code.toString(16).padStart(digits, '0');
+}
