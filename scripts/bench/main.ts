@@ -8,6 +8,7 @@ import { describeMachine } from '../../tpcc/harness/figures.js';
 import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
 import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
+import { importSection } from './sections/import.js';
 import { overloadSection } from './sections/overload.js';
 import { scaleSection } from './sections/scale.js';
 import { tlsSection } from './sections/tls.js';
@@ -19,6 +20,7 @@ const SECTIONS = {
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),
+  import: (defer: Defer) => importSection(defer, settings),
   overload: (defer: Defer) => overloadSection(defer, settings),
 };
 

@@ -17,7 +17,12 @@ const INTO_TABLE = ['--table', 'sale'];
 
 const CASES = [
   { name: 'CSV, new table', extension: 'csv', options: INTO_TABLE },
-  { name: 'CSV, partitioned table', extension: 'csv', options: INTO_TABLE, schema: `${CREATE} PARTITION TABLE sale ON (id)` },
+  {
+    name: 'CSV, partitioned table',
+    extension: 'csv',
+    options: INTO_TABLE,
+    schema: `${CREATE} PARTITION TABLE sale ON (id)`,
+  },
   { name: 'SQL dump', extension: 'sql', options: [] },
   { name: 'SQLite file', extension: 'db', options: [] },
 ];
@@ -26,7 +31,9 @@ export async function importSection(defer: Defer, { repeats }: { readonly repeat
   const folder = temporaryFolder(defer);
   const data = join(folder, 'data');
   const sprintdb = (...args: string[]): string =>
-    execFileSync(process.execPath, [MAIN, ...args, '--data', data, '--shards', SHARDS, '--json'], { stdio: 'pipe' }).toString();
+    execFileSync(process.execPath, [MAIN, ...args, '--data', data, '--shards', SHARDS, '--json'], {
+      stdio: 'pipe',
+    }).toString();
   for (const rows of SIZES) writeSamples(join(folder, `${rows}`), rows);
 
   const lines = CASES.map(({ name, extension, options, schema }) => {
@@ -59,9 +66,12 @@ function writeSamples(stem: string, count: number): void {
     WITH RECURSIVE n (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM n WHERE id < ${count})
     INSERT INTO sale SELECT id, id * 7919 % 50000, 'Name ' || id, format('%05d', id % 99991), id % 100000 / 100.0 FROM n`);
   const write = (extension: string, head: string, line: string, tail: string): void => {
-    const page = sqlite.prepare(`SELECT group_concat(${line} || char(10), '') FROM sale WHERE id > ? AND id <= ?`).pluck();
+    const page = sqlite
+      .prepare(`SELECT group_concat(${line} || char(10), '') FROM sale WHERE id > ? AND id <= ?`)
+      .pluck();
     appendFileSync(`${stem}.${extension}`, head);
-    for (let last = 0; last < count; last += 10_000) appendFileSync(`${stem}.${extension}`, String(page.get(last, last + 10_000)));
+    for (let last = 0; last < count; last += 10_000)
+      appendFileSync(`${stem}.${extension}`, String(page.get(last, last + 10_000)));
     appendFileSync(`${stem}.${extension}`, tail);
   };
   write('csv', 'id,customer,name,zip,price\n', "concat_ws(',', id, customer, name, zip, price)", '');
