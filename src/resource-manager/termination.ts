@@ -56,7 +56,9 @@ export class Termination {
       return;
     }
     this.#letGo(transaction);
-    this.answerFenced(transaction, { type: 'read', output });
+    // A timeout tells of no row. Waiting for a fence, past its deadline, it would be blamed on the log.
+    if (output.type === 'failed' && output.code === 'TIMEOUT') this.#finish(transaction, { type: 'read', output });
+    else this.answerFenced(transaction, { type: 'read', output });
   }
 
   /** Votes commit for an open transaction, which by now holds all its locks on all shards (rule 4). */

@@ -77,11 +77,12 @@ export class Analysis {
 
   /** Of every table and view that it can touch. */
   get names(): string[] {
-    const { tables = [], views = [] } = this.change?.effects ?? {};
-    const read = this.sources.flatMap(
-      ({ relation, shape }) => (relation.type === 'query' ? relation.view : shape) ?? [],
-    );
-    return [...read, ...tables, ...views].map(({ name }) => name);
+    const { tables = [], views = [], opaque = [] } = this.change?.effects ?? {};
+    const read = this.sources.flatMap(({ relation, shape }): { readonly name: string } | [] => {
+      if (relation.type === 'opaque') return relation;
+      return (relation.type === 'query' ? relation.view : shape) ?? [];
+    });
+    return [...[...read, ...tables, ...views].map(({ name }) => name), ...opaque];
   }
 
   /** Undefined if a partitioned row of any key may be touched. */

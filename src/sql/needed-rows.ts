@@ -7,6 +7,7 @@ import type { Term } from './constants.js';
 import { constantsFrom, spread } from './facts.js';
 import { isVolatile, readsClock } from './functions.js';
 import { keysOf } from './locality.js';
+import { fold } from './names.js';
 import { type Core, coresUnder, type Query, type Source, tableOf } from './query.js';
 import type { Replace } from './render.js';
 import type { View } from './schema.js';
@@ -30,7 +31,7 @@ export class NeededRows {
   /** Each comes after the one that it depends on. */
   readonly fetches: Fetch[] = [];
   readonly views = new Set<View>();
-  /** Names of what cannot be copied. */
+  /** Names of virtual and internal tables, in lower case. */
   readonly opaque = new Set<string>();
   readonly #analysis: Analysis;
   readonly #constants: ReturnType<typeof constantsFrom>;
@@ -101,7 +102,7 @@ export class NeededRows {
   #need(source: Source): void {
     const { relation } = source;
     const table = tableOf(source);
-    if (relation.type === 'opaque') this.opaque.add(relation.name);
+    if (relation.type === 'opaque') this.opaque.add(fold(relation.name));
     if (relation.type === 'query' && relation.view) this.views.add(relation.view);
     if (table === undefined) return;
     const filters = this.#analysis.regular ? this.#filters(source) : [];

@@ -3,10 +3,14 @@
 
 import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../runtime/sprint-error.js';
-import type { Catalog } from './catalog.js';
+import type { Catalog, SchemaObject } from './catalog.js';
+import { quoteName } from './names.js';
+import { parseStatement } from './parse.js';
+import { Resolver } from './resolver.js';
 import { Schema } from './schema.js';
-import { type Column, type ForeignKey, referencedColumns, type Table } from './table.js';
+import { type Column, type ForeignKey, partnerOfKey, referencedColumns, type Table } from './table.js';
 import { contains } from './tree.js';
+import { contentSource } from './virtual-tables.js';
 
 export function checkPlacements(catalog: Catalog): void {
   if (catalog.placements.length === 0) return;
@@ -14,6 +18,7 @@ export function checkPlacements(catalog: Catalog): void {
   const problems = [
     ...catalog.placements.map(([name]) => tableProblem(schema.table(name))),
     ...catalog.placements.map(([name]) => triggerProblem(schema, name)),
+    ...catalog.objects.map((object) => contentProblem(schema, object)),
     ...schema.foreignKeys.map((foreignKey) => foreignKeyProblem(foreignKey, schema.table(foreignKey.parent))),
   ];
   const problem = problems.find((each) => each !== undefined);
@@ -49,7 +54,7 @@ export function foreignKeyProblem(foreignKey: ForeignKey, parent: Table | undefi
   if (parent === undefined || parent.placement.type === 'replicated') return undefined;
   if (parent.placement.type === 'single' && child.placement.type === 'single') return undefined;
   const referenced = referencedColumns(foreignKey, parent);
-  const partner = parent.key && columns[referenced.indexOf(parent.key)];
+  const partner = partnerOfKey(foreignKey, parent);
   if (partner !== undefined && partner === child.key) return undefined;
 
   let remedy = `Replicate ${parent.name}`;
@@ -74,6 +79,21 @@ function triggerProblem(schema: Schema, table: string): string | undefined {
     trigger &&
     `Trigger ${trigger.name} of the partitioned table ${table} uses a virtual table, which only shard 0 holds. ` +
       `Drop the trigger and write to both tables in one transaction, or replicate ${table}.`
+  );
+}
+
+/** Shard 0 would index its own rows alone. */
+function contentProblem(schema: Schema, { type, name, sql }: SchemaObject): string | undefined {
+  const content = type === 'table' && /^CREATE VIRTUAL/.test(sql) ? contentSource(sql) : undefined;
+  if (content === undefined) return undefined;
+  const resolver = new Resolver(schema);
+  const select = parseStatement(`SELECT * FROM ${quoteName(content)}`);
+  if (select.type === 'SelectStmt') resolver.statement(select.body, '');
+  const partitioned = resolver.sources.find(({ shape }) => shape?.key)?.shape;
+  return (
+    partitioned &&
+    `The full-text index ${name} reads its content from ${partitioned.name}, and shard 0 has only a part of that. ` +
+      `Leave out the content option, or replicate ${partitioned.name}.`
   );
 }
 

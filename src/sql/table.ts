@@ -212,6 +212,11 @@ export function referencedColumns(foreignKey: ForeignKey, parent: Table): readon
   return foreignKey.parentColumns?.map((name) => parent.column(name)) ?? parent.primaryKey;
 }
 
+/** The child's column that refers to the column on which the parent is partitioned. */
+export function partnerOfKey(foreignKey: ForeignKey, parent: Table | undefined): Column | undefined {
+  return parent?.key && foreignKey.columns[referencedColumns(foreignKey, parent).indexOf(parent.key)];
+}
+
 export function affinityOf(type: string): Affinity {
   if (/int/i.test(type)) return 'INTEGER';
   if (/char|clob|text/i.test(type)) return 'TEXT';

@@ -123,7 +123,8 @@ export class OpenTransaction implements Watcher {
 
   /** After the last turn is answered. */
   async commit(): Promise<void> {
-    if (!this.#writes) return this.release();
+    // A read that had a shard to itself looks like a write, but has reserved no vote.
+    if (!this.#writes || this.#attempt.readOnly) return this.release();
     if (this.#parts.size > 1) while (this.#lacksTickets()) await this.#renewTickets();
     if (this.remainingMs < 0) this.abort(timedOut());
     this.#beginEnding();

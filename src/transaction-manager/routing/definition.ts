@@ -8,6 +8,7 @@ import { fold, quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/render.js';
 import { Schema } from '../../sql/schema.js';
 import { type Statement, statementOf } from '../../sql/statement.js';
+import { partnerOfKey, type Table } from '../../sql/table.js';
 import { fromExact, type Value } from '../../sql/values.js';
 import type { Session } from '../route.js';
 import { place } from './placement.js';
@@ -41,7 +42,8 @@ export class DefinitionPlan implements Plan {
     } else {
       await this.#everywhere(session, sql, params);
     }
-    if (node.type === 'CreateTableStmt' || node.type === 'AlterTableStmt') await this.#inheritPlacement(session, node);
+    if (node.type === 'CreateTableStmt' || node.type === 'AlterTableStmt')
+      await this.#inheritPlacement(session, node, foreignKeys);
   }
 
   /** Shard 0 goes first, so that two clients that change the schema at once meet there, before either has the rest. */
@@ -109,18 +111,38 @@ export class DefinitionPlan implements Plan {
     await this.#perform(session, remove, [], true);
   }
 
-  /** A table is rebuilt by making a new one and giving it the old one's name, before or after the rows are copied. */
-  async #inheritPlacement(session: Session, node: CreateTableStmt | AlterTableStmt): Promise<void> {
+  /**
+   * A table is rebuilt by making a new one and giving it the old one's name, before or after the rows are copied.
+   * Foreign keys are off meanwhile, which tells it from a new table that happens to have a dropped one's name.
+   */
+  async #inheritPlacement(
+    session: Session,
+    node: CreateTableStmt | AlterTableStmt,
+    foreignKeys: boolean,
+  ): Promise<void> {
     const renamed = node.body.type === 'RenameToAlterTableBody' ? node.body.name.text : undefined;
     const name = node.type === 'CreateTableStmt' ? node.tblName.objName.text : renamed;
-    const vacancy = this.#schema.catalog.vacated.find((each) => name !== undefined && fold(each.name) === fold(name));
-    if (vacancy === undefined || (vacancy.by === 'drop' && renamed === undefined)) return;
-    const table = new Schema(session.catalog).table(vacancy.name);
+    if (name === undefined || this.#schema.objectsOf(name).length > 0) return;
+    const schema = new Schema(session.catalog);
+    const table = schema.table(name);
     if (table?.placement.type !== 'single') return;
-    const { placement } = vacancy;
-    if (placement.type === 'partitioned' && !table.column(placement.column)) throw lostKey(table.name, placement);
-    await place(session, { table: table.name, placement });
+    const vacancy = this.#schema.catalog.vacated.find((each) => fold(each.name) === fold(name));
+    const left = vacancy?.placement;
+    const lost = left?.type === 'partitioned' && !table.column(left.column) ? left : undefined;
+    const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
+    if (succeeds && lost) throw lostKey(table.name, lost);
+    if (!succeeds && foreignKeys) return;
+    const placement = (lost ? undefined : left) ?? besideParent(schema, table);
+    if (placement) await place(session, { table: table.name, placement });
   }
+}
+
+/** The only placement that a child of a partitioned table can have. */
+function besideParent(schema: Schema, child: Table): Placement | undefined {
+  const [column] = child.foreignKeys.flatMap(
+    (foreignKey) => partnerOfKey(foreignKey, schema.table(foreignKey.parent)) ?? [],
+  );
+  return column && { type: 'partitioned', column: column.name };
 }
 
 function lostKey(table: string, { column }: Placement & { type: 'partitioned' }): SprintError {

@@ -15,19 +15,22 @@ import type { ExactValue, Key, Value } from '../../sql/values.js';
 import { distinctValues, type Haul, MAX_LOOKUPS, namesOf, type Request, selectFrom } from './haul.js';
 import { placeholders, type Step, settle, shardsOf } from './plan.js';
 import type { Scratch } from './scratch.js';
+import { VirtualCopy } from './virtual-copy.js';
 
 export class Gathering {
   readonly needed: NeededRows;
   readonly #analysis: Analysis;
   /** For each table, the columns to bring. */
   readonly #columns = new Map<Table, Column[]>();
+  readonly #copies: readonly VirtualCopy[];
   readonly #templates = new Map<Fetch | Split, Template>();
   readonly #keyLists = new Map<readonly Term[], KeyList>();
 
   constructor(analysis: Analysis, omitted?: Query) {
     this.#analysis = analysis;
     this.needed = new NeededRows(analysis, omitted);
-    const { fetches, splits } = this.needed;
+    const { fetches, splits, opaque } = this.needed;
+    this.#copies = [...opaque].map((name) => new VirtualCopy(analysis.schema, name));
     for (const { table } of fetches) this.#columns.set(table, this.#columnsOf(table));
     for (const split of splits.values()) this.#templates.set(split, new Template(split.shardSql));
     for (const fetch of fetches) {
@@ -51,7 +54,7 @@ export class Gathering {
       const columns = split.declarations.map((_, index) => `$${index + 1}`);
       haul.keep(split.name, columns, await haul.bring(this.#request(split, params)));
     });
-    await settle<unknown>([...fetched.values(), ...partials]);
+    await settle<unknown>([...fetched.values(), ...partials, ...this.#copies.map((copy) => copy.gather(haul))]);
   }
 
   /** For a read. The tables keep their columns' affinities and collations, but no constraint. */
@@ -83,6 +86,7 @@ export class Gathering {
   setOut(scratch: Scratch, haul: Haul): void {
     const { splits, views, replace } = this.needed;
     for (const { name, declarations } of splits.values()) scratch.sqlite.exec(`CREATE TABLE ${name} (${declarations})`);
+    for (const copy of this.#copies) copy.create(scratch);
     haul.unload(scratch);
     for (const { finish } of splits.values()) if (finish) scratch.sqlite.exec(finish);
     for (const view of views) scratch.define(this.#analysis.statement.renderer.whole(view.sql, view.create, replace));
@@ -95,6 +99,7 @@ export class Gathering {
     };
     return [
       ...[...this.needed.splits.values()].map((split) => stepFor('push down', split)),
+      ...this.#copies.map((copy) => copy.explain()),
       ...this.needed.fetches.map((fetch) => {
         const { via } = fetch;
         const narrowed = via && `, for the values of ${via.fetch.table.name}.${via.earlier.name} in ${via.column.name}`;

@@ -148,11 +148,11 @@ export class Insertion implements Plan {
       // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
       const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
       if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
-      return this.#rehearse()
-        .insert(session, params, foreignKeys, rows)
-        .catch((exact: unknown) => {
-          throw exact instanceof SprintError && exact.code === 'LIMIT' ? error : exact;
-        });
+      try {
+        return await this.#rehearse().insert(session, params, foreignKeys, rows);
+      } catch (exact) {
+        throw exact instanceof SprintError && ['LIMIT', 'UNSUPPORTED'].includes(exact.code) ? error : exact;
+      }
     }
     return this.#merge(batches, results, rows);
   }

@@ -1,6 +1,8 @@
 // Most pragmas ask about the schema, which shard 0 has. A few concern the rows, which all shards have.
 
 import type { PragmaStmt } from 'sqlite3-parser';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Analysis } from '../../sql/analysis.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { fold } from '../../sql/names.js';
 import { signatureOf } from './haul.js';
@@ -8,6 +10,19 @@ import { allShards, direct, distributed, NOTHING, type Plan, scatter } from './p
 
 const CHECKS = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
 const SETTINGS = new Set(['user_version', 'application_id', 'defer_foreign_keys']);
+
+/** As a table, such a pragma would tell of shard 0 alone. */
+export function refuseCheckTables({ schema: { catalog }, sources }: Analysis): void {
+  if (catalog.shards === 1 || catalog.placements.every(([, { type }]) => type !== 'partitioned')) return;
+  for (const { relation } of sources) {
+    const name = relation.type === 'opaque' ? fold(relation.name).match(/^pragma_(.*)/)?.[1] : undefined;
+    if (name === undefined || !CHECKS.has(name)) continue;
+    throw new SprintError(
+      'UNSUPPORTED',
+      `pragma_${name} would check only shard 0. Use PRAGMA ${name}, which checks all.`,
+    );
+  }
+}
 
 export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Plan {
   const name = fold(node.name.objName.text);

@@ -22,7 +22,7 @@ import {
   type Step,
   settle,
 } from './plan.js';
-import { Scratch } from './scratch.js';
+import { onlyOnShardZero, Scratch } from './scratch.js';
 import { type Inserted, Surroundings } from './surroundings.js';
 
 const ROWS = 'sprint_rows';
@@ -38,6 +38,9 @@ export class Rehearsal implements Plan {
 
   /** With `insertRows`, the rows of an INSERT are worked out beforehand, and not again. */
   constructor(analysis: Analysis, change: Change, columns: readonly string[], insertRows?: InsertRows) {
+    // A change to a virtual table cannot be sent as rows.
+    const [virtual] = change.effects.opaque;
+    if (virtual !== undefined) throw onlyOnShardZero(virtual);
     this.#analysis = analysis;
     this.#change = change;
     this.#columns = columns;

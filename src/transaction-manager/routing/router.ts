@@ -21,7 +21,7 @@ import { DefinitionPlan } from './definition.js';
 import { explainPlan } from './explain.js';
 import { place } from './placement.js';
 import { allShards, direct, distributed, NOTHING, type Perform, type Plan, type Planned } from './plan.js';
-import { pragmaPlan } from './pragma.js';
+import { pragmaPlan, refuseCheckTables } from './pragma.js';
 import { ReadPlan } from './read.js';
 import { WritePlan } from './write.js';
 
@@ -95,6 +95,7 @@ export class Router {
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
 
     const analysis = new Analysis(this.#schema, statement);
+    refuseCheckTables(analysis);
     const plan = analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
     const timed = catalog.shards > 1 ? withOneClock(statement) : undefined;
     if (timed === undefined) return plan;

@@ -39,7 +39,7 @@ export class Scratch {
   /** Creates tables with their indexes, and views, as they are on the shards. */
   copySchema(schema: Schema, names: Iterable<string>): void {
     for (const object of new Set([...names].flatMap((name) => schema.objectsOf(name)))) {
-      if (object.type !== 'trigger' && !schema.isVirtual(object.name)) this.sqlite.exec(object.sql);
+      if (object.type !== 'trigger') this.sqlite.exec(object.sql);
     }
   }
 
@@ -77,14 +77,8 @@ export function describe({ schema, statement, sources, change, names }: Analysis
     ...sources.flatMap(({ relation }) => (relation.type === 'opaque' ? relation.name : [])),
     ...(effects?.opaque ?? []),
   ];
-  const [uncopied] = opaque.filter((name) => existsOnShard(schema, name));
-  if (uncopied !== undefined) {
-    throw new SprintError(
-      'UNSUPPORTED',
-      `${uncopied} is a virtual or internal table, which only shard 0 can read, and this statement needs other shards too. ` +
-        'Query it in a statement of its own, in the same transaction.',
-    );
-  }
+  const internal = opaque.find((name) => isInternal(schema, name));
+  if (internal !== undefined) throw onlyOnShardZero(internal);
   return Scratch.use({ remainingMs: 1 }, (scratch) => {
     scratch.copySchema(schema, names);
     for (const { sql } of effects?.triggers.values() ?? []) scratch.sqlite.exec(sql);
@@ -93,7 +87,15 @@ export function describe({ schema, statement, sources, change, names }: Analysis
   });
 }
 
-function existsOnShard(schema: Schema, name: string): boolean {
+export function onlyOnShardZero(name: string): SprintError {
+  return new SprintError(
+    'UNSUPPORTED',
+    `${name} is a virtual or internal table on shard 0, and cannot be used in this way by a statement that needs ` +
+      'other shards too. Use it in a statement of its own, in the same transaction.',
+  );
+}
+
+function isInternal(schema: Schema, name: string): boolean {
   const owner = name.slice(0, Math.max(name.lastIndexOf('_'), 0));
-  return /^(sqlite_|pragma_|dbstat$|fts3tokenize$)/i.test(name) || schema.isVirtual(name) || schema.isVirtual(owner);
+  return /^(sqlite_|pragma_|dbstat$|fts3tokenize$)/i.test(name) || (schema.isVirtual(owner) && !schema.isVirtual(name));
 }

@@ -23,6 +23,7 @@ import { soleShard } from './read.js';
 import { Rehearsal } from './rehearsal.js';
 import { canCopy, runAndCopy } from './replication.js';
 import { describe } from './scratch.js';
+import { virtualInsertion } from './virtual-insertion.js';
 
 type Spread = (params: Value[], keys: Key[] | undefined, foreignKeys: boolean) => Planned;
 
@@ -50,6 +51,8 @@ export class WritePlan implements Plan {
     const { write } = this.#change;
     if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) return (params) => this.#onShardZero(params);
     const columns = describe(analysis);
+    const virtual = virtualInsertion(analysis);
+    if (virtual) return (params, _, foreignKeys) => virtual.route(params, foreignKeys);
     const anchor = pushdownAnchor(analysis, this.#change);
     if (anchor) {
       const list = anchor.keys && new KeyList(anchor.keys, analysis.statement.renderer);

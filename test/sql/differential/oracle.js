@@ -69,6 +69,12 @@ export class Oracle {
     return this.#sqlite.pragma('foreign_key_check').length;
   }
 
+  /** Only these can fail a commit. SQLite's count can go wrong, and let in an orphan of another foreign key. */
+  get deferredViolations() {
+    const sql = `SELECT count(*) FROM pragma_foreign_key_check JOIN sqlite_schema ON name = "table" WHERE sql LIKE '%DEFERRED%'`;
+    return this.#sqlite.prepare(sql).pluck().get();
+  }
+
   close() {
     this.#sqlite.close();
   }

@@ -109,7 +109,7 @@ class Run {
     const open = this.#open;
     if (open === undefined) return;
     this.#open = undefined;
-    const violated = commits && this.#violations() > open.violations;
+    const violated = commits && this.#withOracle((oracle) => oracle.deferredViolations) > 0;
     const error = await (commits ? open.tx.commit() : open.tx.rollback()).then(
       () => undefined,
       (failure) => failure,
