@@ -28,9 +28,9 @@ interface Rows {
 /** Gives the number of rows in the file. */
 export function insertRows(database: Database, catalog: Catalog, source: Rows, job: Job): Promise<number> {
   const { table, columns } = source;
-  const refersToItself = new Schema(catalog)
-    .table(table)
-    ?.foreignKeys.some(({ parent }) => fold(parent) === fold(table));
+  const foreignKeys = new Schema(catalog).table(table)?.foreignKeys ?? [];
+  // A row may refer to a later one.
+  const defers = foreignKeys.some(({ parent, deferred }) => deferred || fold(parent) === fold(table));
   const mostRows = Math.min(MAX_STATEMENT_ROWS, MAX_PARAMETERS / columns.length);
   const head = `INSERT INTO ${quoteName(table)} (${columns.map(quoteName)}) VALUES `;
   const texts = new Map<number, string>();
@@ -60,23 +60,36 @@ export function insertRows(database: Database, catalog: Catalog, source: Rows, j
     await tx.query('RELEASE batch');
   }
 
-  return database
-    .transaction(
-      async (tx) => {
-        // A row may refer to a later one.
-        if (refersToItself) await tx.query('PRAGMA defer_foreign_keys = ON');
-        let count = 0;
-        for await (const batch of source.batches()) {
-          await insertBatch(tx, batch);
-          count += batch.rows.length;
-          job.progress(`Loading ${table}: ${counted(count, 'row')} so far`);
-        }
-        return count;
-      },
-      { timeoutMs: job.timeoutMs },
-    )
-    .catch((error) => {
-      const atCommit = error instanceof SprintError && error.code === 'SQLITE_CONSTRAINT_FOREIGNKEY' && !error.cause;
-      throw atCommit ? located('A row refers to one that neither the file nor the database has', error) : error;
-    });
+  return database.transaction(
+    async (tx) => {
+      if (defers) await tx.query('PRAGMA defer_foreign_keys = ON');
+      let count = 0;
+      for await (const batch of source.batches()) {
+        await insertBatch(tx, batch);
+        count += batch.rows.length;
+        job.progress(`Loading ${table}: ${counted(count, 'row')} so far`);
+      }
+      if (defers) await findOrphan(tx, source);
+      return count;
+    },
+    { timeoutMs: job.timeoutMs },
+  );
+}
+
+/** Throws for a row of the file that breaks a deferred foreign key. The commit would too, but name no line. */
+async function findOrphan(tx: Transaction, { table, columns, batches }: Rows): Promise<void> {
+  const name = quoteName(table);
+  const orphan = (await tx.query(`PRAGMA foreign_key_check(${name})`)).rows.at(-1);
+  if (orphan === undefined || orphan.rowid === null) return;
+  const parts = (await tx.query(`PRAGMA foreign_key_list(${name})`)).rows.filter(({ id }) => id === orphan.fkid);
+  const key = parts.map(({ from }) => String(from));
+  const select = `SELECT ${key.map(quoteName)} FROM ${name} WHERE _rowid_ = ?`;
+  const wanted = (await tx.query(select, [orphan.rowid ?? null], { rowMode: 'array' })).rows[0]?.join(', ');
+  const places = key.map((part) => columns.findIndex((column) => fold(column) === fold(part)));
+  for await (const { rows, lines } of batches()) {
+    const at = rows.findIndex((row) => places.map((place) => row[place]).join(', ') === wanted);
+    if (at < 0) continue;
+    const cause = `FOREIGN KEY constraint failed: ${orphan.parent} has no row for ${key.join(', ')} = ${wanted}`;
+    throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', `Line ${lines[at]}: ${cause}`);
+  }
 }
