@@ -8,7 +8,7 @@ const TRIGGER = /^(EXPLAIN (QUERY PLAN )?)?CREATE (TEMP |TEMPORARY )?TRIGGER\b/;
 /** Each statement without its semicolon. Text after the last semicolon counts as one. */
 export function splitScript(text: string): string[] {
   const { statements, rest } = takeStatements(text);
-  return leadingWords(rest, 1).length > 0 ? [...statements, rest.trimStart()] : statements;
+  return firstWord(rest) !== undefined ? [...statements, rest.trimStart()] : statements;
 }
 
 /** The statements that a semicolon has ended, and the text after them, which more input may complete. */
@@ -26,7 +26,7 @@ export function takeStatements(text: string): { statements: string[]; rest: stri
       continue;
     }
     const piece = text.slice(afterSemicolon, mark.index);
-    const [first] = leadingWords(piece, 1);
+    const first = firstWord(piece);
     // The semicolons in a trigger's body end nothing, until one follows "; END".
     const ended = afterSemicolon > start ? first === 'END' : !opensTrigger(first, piece);
     afterSemicolon = marks.lastIndex;
@@ -35,6 +35,11 @@ export function takeStatements(text: string): { statements: string[]; rest: stri
     start = afterSemicolon;
   }
   return { statements, rest: text.slice(start) };
+}
+
+/** Tokens end at a NUL. What follows one must be refused, and not taken for an empty statement. */
+function firstWord(piece: string): string | undefined {
+  return leadingWords(piece, 1)[0] ?? (piece.includes('\0') ? '' : undefined);
 }
 
 function opensTrigger(first: string | undefined, piece: string): boolean {

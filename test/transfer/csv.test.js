@@ -58,10 +58,22 @@ test('a new table gets the types that lose nothing', async () => {
 007,+4930123,99999999999999999999,9007199254740993,12E3,"1,2",0.12345678901234567891,1e-3,5" disk
 8,+4930124,1,0.5,1,"3,4",1,2," two\nlines"`;
   assert.deepEqual(await read(content, 'fresh'), [
-    ['007', '+4930123', '99999999999999999999', '9007199254740993', '12E3', '1,2', '0.12345678901234567891', 0.001, '5" disk'],
+    [
+      '007',
+      '+4930123',
+      '99999999999999999999',
+      '9007199254740993',
+      '12E3',
+      '1,2',
+      '0.12345678901234567891',
+      0.001,
+      '5" disk',
+    ],
     ['8', '+4930124', '1', '0.5', '1', '3,4', '1', 2, ' two\nlines'],
   ]);
   assert.deepEqual(await read('a;b\n1,234;x\n', 'fresh', { decimal: ',' }), [[1.234, 'x']]);
+  assert.deepEqual(await read('a\n9007199254740993.0\n', 'fresh'), [['9007199254740993.0']]);
+  assert.deepEqual(await read(CSV.replace('993,', '993.0,'), 'present'), ROWS);
   assert.deepEqual(await read('a;b\n1.234;0,5\n', 'fresh'), [[1234, 0.5]]);
   assert.deepEqual(await read('name\nAl\n"Doe, J"\n', 'fresh'), [['Al'], ['Doe, J']]);
 });

@@ -191,7 +191,7 @@ test('an instalment that loses a conflict runs again', async (t) => {
     const rival = older;
     if (/12,288/.test(line) && ++visits === 1) rival.query('SELECT count(*) FROM a').then(() => rival.commit());
   });
-  await importInto(db, source, { instalmentBytes: 40_000 }, job);
+  await importInto(db, source, { instalmentBytes: 100_000 }, job);
   assert.equal(visits, 2);
   assert.deepEqual(await rowsOf(db, 'SELECT count(*), count(DISTINCT i) FROM a'), [[20_000, 20_000]]);
 });

@@ -69,6 +69,7 @@ test('a wrong script is refused with its line, and changes nothing', async (t) =
     ['CREATE TABLE t (a, b UNIQUE); PARTITION TABLE t ON (a);', /No single shard can enforce UNIQUE/],
     ['CREATE TABLE t (a);\nCREATE TABLE kept (a);', /Line 2: table kept already exists/],
     ['INSERT INTO kept VALUES (2);\nINSERT INTO kept VALUES (1);', /Line 2: UNIQUE/],
+    ['CREATE TABLE t (a);\n\0INSERT INTO t VALUES (1);', /Line 2: .* NUL/],
     ['-- nothing\n', /no statement/],
   ]) {
     await assert.rejects(importInto(db, fileOf(content)), cause);

@@ -52,7 +52,10 @@ a,b,c
 
 test('a script stops at its first error, and names the line', async (t) => {
   const db = await openEmpty(t);
-  await assert.rejects(run(db, 'CREATE TABLE t (a);\n.help\n\nSELECT\nb FROM t;\nDROP TABLE t;'), /Line 4: no such column/);
+  await assert.rejects(
+    run(db, 'CREATE TABLE t (a);\n.help\n\nSELECT\nb FROM t;\nDROP TABLE t;'),
+    /Line 4: no such column/,
+  );
   await assert.rejects(run(db, 'SELECT 1;\n.nope'), /Line 2: There is no command/);
   await assert.rejects(run(db, 'COMMIT'), /no transaction is active/);
   await assert.rejects(run(db, 'BEGIN; SELECT 1'), /ended inside a transaction/);

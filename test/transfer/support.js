@@ -48,7 +48,9 @@ export function sqliteFileOf(script) {
 export function everythingIn(path) {
   const sqlite = new Sqlite(path, { readonly: true }).defaultSafeIntegers();
   const all = (sql) => sqlite.prepare(sql).raw().all();
-  const tables = all("SELECT name, wr FROM pragma_table_list WHERE type IN ('table', 'shadow') AND name NOT LIKE 'sqlite%'");
+  const tables = all(
+    "SELECT name, wr FROM pragma_table_list WHERE type IN ('table', 'shadow') AND name NOT LIKE 'sqlite%'",
+  );
   const everything = {
     integrity: all('PRAGMA integrity_check'),
     header: all('SELECT * FROM pragma_user_version, pragma_application_id'),
@@ -57,7 +59,10 @@ export function everythingIn(path) {
       all('SELECT * FROM sqlite_sequence ORDER BY name'),
     ),
     rows: Object.fromEntries(
-      tables.map(([name, bare]) => [name, all(`SELECT ${bare ? '' : '_rowid_, '}* FROM "${name.replaceAll('"', '""')}"`)]),
+      tables.map(([name, bare]) => [
+        name,
+        all(`SELECT ${bare ? '' : '_rowid_, '}* FROM "${name.replaceAll('"', '""')}"`),
+      ]),
     ),
   };
   sqlite.close();

@@ -2,7 +2,7 @@
 
 import type { ExactValue } from '../../sql/values.js';
 import { lineError, quoted } from '../job.js';
-import { type DecimalMark, isBetterAsText, isPlainInteger, isWhole, lossIn, numeralOf } from './numbers.js';
+import { type DecimalMark, integerOf, isBetterAsText, isPlainInteger, isWhole, lossIn, numeralOf } from './numbers.js';
 
 const MARKS = ['.', ','] as const;
 
@@ -28,9 +28,10 @@ class Reading {
       return;
     }
     this.numbers++;
-    if (lossIn('INTEGER', numeral) || isBetterAsText(numeral)) this.fragile ??= { line, text };
-    else if (!isWhole(numeral)) this.hasFraction = true;
-    else if (lossIn('REAL', numeral)) this.long ??= { line, text };
+    const whole = isWhole(numeral);
+    this.hasFraction ||= !whole;
+    if (lossIn(whole ? 'INTEGER' : 'REAL', numeral) || isBetterAsText(numeral)) this.fragile ??= { line, text };
+    else if (whole && lossIn('REAL', numeral)) this.long ??= { line, text };
   }
 }
 
@@ -100,12 +101,7 @@ export function cellValue(cell: string, line: number, { name, type, notNull, mar
   }
   const loss = lossIn(type === 'REAL' ? 'REAL' : 'INTEGER', numeral);
   if (loss) throw lineError(line, `${quoted(text)} would lose ${loss} in the numeric column ${name}. Make it TEXT.`);
-  if (isWhole(numeral)) return BigInt(numeral);
-  const number = Number(numeral);
-  if (type === 'REAL' || Math.abs(number) <= Number.MAX_SAFE_INTEGER) {
-    if (type !== 'INTEGER' || !/\.\d+E\+(1[1-9]|[2-9]\d)$/.test(numeral)) return number;
-  } else if (/^[-+]?\d+\.0+$/.test(numeral)) {
-    return cellValue(numeral.replace(/\..*/, ''), line, { name, type, notNull, mark });
-  }
+  if (type === 'REAL') return Number(numeral);
+  if (!/E\+(1[1-9]|[2-9]\d)$/.test(numeral)) return integerOf(numeral) ?? Number(numeral);
   throw lineError(line, `${quoted(text)} in column ${name} has been rounded, as a spreadsheet does to long integers.`);
 }

@@ -29,12 +29,19 @@ export function isWhole(numeral: string): boolean {
   return /^[-+]?\d+$/.test(numeral);
 }
 
+/** Also of 12.0. */
+export function integerOf(numeral: string): bigint | undefined {
+  const digits = /^([-+]?\d+)(?:\.0+)?$/.exec(numeral)?.[1];
+  return digits === undefined ? undefined : BigInt(digits);
+}
+
 /** What an INTEGER or REAL column would lose of it. */
 export function lossIn(type: 'INTEGER' | 'REAL', numeral: string): string | undefined {
   if (/^[-+]?0\d/.test(numeral)) return 'its leading zeros';
-  if (!isWhole(numeral)) return Number.isFinite(Number(numeral)) ? undefined : 'its value';
-  const integer = BigInt(numeral);
-  const kept = type === 'INTEGER' ? BigInt.asIntN(64, integer) === integer : Number.isSafeInteger(Number(integer));
+  if (!Number.isFinite(Number(numeral))) return 'its value';
+  const integer = integerOf(numeral);
+  if (integer === undefined) return undefined;
+  const kept = integer === (type === 'INTEGER' ? BigInt.asIntN(64, integer) : BigInt(Number(integer)));
   return kept ? undefined : 'its last digits';
 }
 
