@@ -5,9 +5,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
-import { TERMINATIONS } from '../support/simulated-cluster.js';
-import { scan } from './lists.js';
-import { IDS, Scene } from './scene.js';
+import { Scene } from './scene.js';
 
 /** The lists x and y have rows from the start, and p and q have none. A scan is a read by predicate. */
 const SCRIPTS = {
@@ -29,6 +27,14 @@ const PLACES = {
   'across shards': { shards: 2, ids: { x: 0, y: 1, p: 2, q: 3 } },
 };
 
+/** An append to `entry` is an insert that locks its key, and one to `cell` an update that locks one column. */
+const SETTINGS = [
+  { termination: 'coordinated', table: 'entry', ageOrder: 'ABC' },
+  { termination: 'uncoordinated', table: 'entry', ageOrder: 'CBA' },
+  { termination: 'coordinated', table: 'cell', ageOrder: 'CBA' },
+  { termination: 'uncoordinated', table: 'cell', ageOrder: 'ABC' },
+];
+
 async function perform(scene, script, ids, ageOrder) {
   const { world, db } = scene;
   await scene.commit(db, [scene.append(ids.x), scene.append(ids.y)]);
@@ -39,7 +45,7 @@ async function perform(scene, script, ids, ageOrder) {
     const acts = {
       reads: () => run(scene.read(ids[list])),
       writes: () => run(scene.append(ids[list])),
-      scans: () => run(scan('entry', IDS)),
+      scans: () => run(scene.scan()),
       commits: commit,
       aborts: rollback,
     };
@@ -56,13 +62,13 @@ async function perform(scene, script, ids, ageOrder) {
 for (const [anomaly, script] of Object.entries(SCRIPTS)) {
   for (const [place, { shards, ids }] of Object.entries(PLACES)) {
     test(`${anomaly}: impossible ${place}`, async (t) => {
-      const play = (termination, ageOrder) =>
-        Scene.play({ termination, shards, logNodes: 1 }, (scene) => perform(scene, script, ids, ageOrder));
-      for (const termination of TERMINATIONS) for (const ageOrder of ['ABC', 'CBA']) await play(termination, ageOrder);
+      const play = ({ ageOrder, ...options }) =>
+        Scene.play({ ...options, shards, logNodes: 1 }, (scene) => perform(scene, script, ids, ageOrder));
+      for (const setting of SETTINGS) await play(setting);
 
       t.mock.method(LockManager.prototype, 'acquire', () => true);
       t.mock.method(LockManager.prototype, 'writes', () => true);
-      await assert.rejects(play('coordinated', 'ABC'), { name: 'Violation' });
+      await assert.rejects(play(SETTINGS[0]), { name: 'Violation' });
     });
   }
 }

@@ -13,6 +13,15 @@ const CALLS = {
   ddl: 0.25,
 };
 
+/** The lists of one table come together. Each table costs a seed its DDL on every copy of every shard. */
+const TABLES = [
+  { entry: 3 },
+  { element: 2, elementBelow: 2 },
+  { cell: 3, cellBeside: 3, cellBelow: 2 },
+  { shared: 0.7 },
+  { plain: 0.7, plainBeside: 0.5 },
+];
+
 const FAULTS = {
   crash: 5,
   shutdown: 1.5,
@@ -47,7 +56,7 @@ export function mixOf(random) {
     logNodes,
     dataNodes: random.integer(2, 3),
     combined: random.chance(0.15),
-    standbys: random.pick([0, 0, 1]),
+    standbys: random.pick([0, 0, 0, 1]),
     maxProposalBytes: random.pick([1024, 1024, 7500]),
     checkpointBytes,
     window: random.pick([8, 16, 16, 64]),
@@ -59,10 +68,10 @@ export function mixOf(random) {
     reordering: random.pick([0, 0.01, 0.1]),
     lateMs: random.pick([3, 30, 300]),
     skewMs: random.pick([0, [-5000, 5000]]),
-    validate: random.chance(0.2),
+    validate: random.chance(0.1),
 
-    ids: Array.from({ length: random.integer(shards, 3 * shards) }, (_, index) => index + 1),
-    tables: someOf(random, { list: 4, entry: 3, shared: 0.7, plain: 0.5 }),
+    ids: Array.from({ length: random.integer(shards, 2 * shards + 1) }, (_, index) => index + 1),
+    tables: Object.assign({ list: 2 }, ...random.sample(TABLES, random.integer(1, 2))),
     calls: someOf(random, CALLS),
     paddingBytes: random.pick([0, 500, 3000, 3000]),
     patientClients: random.integer(1, 2),

@@ -16,15 +16,21 @@ export class Scene extends SimulatedCluster {
   history = new History();
   #value = 0;
 
+  /** `table` is the entry of lists.js that holds the lists. */
+  constructor({ table = 'entry', ...options }) {
+    super(options);
+    this.table = table;
+  }
+
   /** Runs `script` in a new scene, and then checks its history. */
   static async play(options, script) {
     const scene = new Scene({ delayMs: 1, syncMs: 1, procedures, ...options });
     try {
       watchAgreement(scene.world);
       scene.db = scene.connect();
-      await scene.world.until(scene.db.exec(schemaOf(['entry'])));
+      await scene.world.until(scene.db.exec(schemaOf([scene.table], IDS)));
       await scene.ready();
-      await scene.commit(scene.db, [scan('entry', IDS)]);
+      await scene.commit(scene.db, [scene.scan()]);
       await script(scene);
       await scene.check();
     } finally {
@@ -39,7 +45,7 @@ export class Scene extends SimulatedCluster {
   /** A client that already knows the schema and where the shards are. */
   async client(options) {
     const db = this.connect(options);
-    await this.world.until(this.call(db, [scan('entry', IDS)]));
+    await this.world.until(this.call(db, [this.scan()]));
     return db;
   }
 
@@ -55,11 +61,15 @@ export class Scene extends SimulatedCluster {
   }
 
   append(id, padding) {
-    return append('entry', id, ++this.#value, padding);
+    return append(this.table, id, ++this.#value, padding);
   }
 
   read(id) {
-    return read('entry', id);
+    return read(this.table, id);
+  }
+
+  scan() {
+    return scan(this.table, IDS);
   }
 
   /** Sends steps as one transaction. Never rejects: gives the attempt, with its `error` if it had one. */
@@ -163,7 +173,7 @@ export class Scene extends SimulatedCluster {
 
   async check() {
     this.world.network.heal();
-    const { steps } = await this.commit(this.db, [scan('entry', IDS)]);
+    const { steps } = await this.commit(this.db, [this.scan()]);
     checkHistory(this.history, new Map(steps.map(({ key, list }) => [key, list])));
   }
 }

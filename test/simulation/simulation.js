@@ -53,7 +53,7 @@ async function run(cluster, random, mix) {
   };
 
   watchAgreement(world);
-  await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables))));
+  await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables), mix.ids)));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
   await world.until(new Nemesis(cluster, workload, random, mix).run());
   Object.assign(world.network, { loss: 0, reordering: 0 });

@@ -4,7 +4,7 @@
 
 import { Violation } from './checker.js';
 import { History } from './history.js';
-import { append, appendIf, appendToBoth, read, scan, statementsOf } from './lists.js';
+import { append, appendIf, appendToBoth, keyOf, read, scan, statementsOf, TABLES } from './lists.js';
 
 const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE'];
 const THROWN = new Error('The callback changed its mind');
@@ -135,11 +135,11 @@ export class Workload {
 
   async conditional(call) {
     const [table, id] = [this.#random.weighted(this.#mix.tables), this.#id()];
-    const step = appendIf(table, id, this.#known.get(`${table}${id}`) ?? [], ++this.#value);
+    const step = appendIf(table, id, this.#known.get(keyOf(table, id)) ?? [], ++this.#value);
     try {
       await this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params, call.options)]);
     } catch (error) {
-      if (!step.miss || error.code !== 'SQLITE_CONSTRAINT_UNIQUE') throw error;
+      if (!step.miss || !/^SQLITE_CONSTRAINT_(UNIQUE|PRIMARYKEY)/.test(error.code)) throw error;
       call.attempt.steps = [];
       step.miss(call.attempt).end('answered');
     }
@@ -217,9 +217,9 @@ export class Workload {
       const name = `index${this.#value}`;
       const table = this.#random.weighted(this.#mix.tables);
       step.record(attempt, (await tx.query(step.sql, step.params)).rows);
-      if (table === 'plain') return tx.exec(this.#random.pick(PLACEMENTS));
+      if (TABLES[table].place === undefined) return tx.exec(this.#random.pick(PLACEMENTS));
       this.indexes.push({ name, attempt });
-      await tx.exec(`CREATE INDEX ${name} ON ${table} (items)`);
+      await tx.exec(`CREATE INDEX ${name} ON ${TABLES[table].indexOn}`);
     });
   }
 
@@ -239,9 +239,15 @@ export class Workload {
     const random = this.#random;
     const run = async (step) => (await tx.query(step.sql, step.params)).rows;
     for (let turns = random.integer(1, 3); turns > 0; turns--) {
-      const way = random.weighted({ one: 6, together: 2, procedure: 1, undone: 0.5 });
+      const way = random.weighted({ one: 5, together: 2, dependent: 2, procedure: 1, undone: 0.5 });
       if (way === 'procedure') {
         await this.#callInside(tx, attempt, 1);
+      } else if (way === 'dependent') {
+        const [table, id] = [random.weighted(this.#mix.tables), this.#id()];
+        const look = read(table, id);
+        look.record(attempt, await run(look));
+        const step = appendIf(table, id, attempt.steps.at(-1).list, ++this.#value);
+        step.record(attempt, await run(step));
       } else if (way === 'undone') {
         const step = this.#append(random.weighted(this.#mix.tables), this.#id());
         step.record(this.history.begin('undone'));
@@ -282,7 +288,7 @@ export class Workload {
   #procedureCall(throws) {
     const id = this.#id();
     const steps = this.#several(() => {
-      const table = this.#random.weighted({ ...this.#mix.tables, plain: 0 });
+      const table = this.#random.weighted({ ...this.#mix.tables, plain: 0, plainBeside: 0 });
       if (table === 'shared') return read(table, this.#id());
       return this.#random.chance(0.6) ? this.#append(table, id) : read(table, id);
     });
