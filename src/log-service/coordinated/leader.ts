@@ -15,7 +15,11 @@ import { BATCH_OVERHEAD_BYTES, type Claim, encodeBatch, type LogRecord, recordBy
 const EAGER_INSTANCES = 2;
 const MAX_INSTANCES = 64;
 
+/** The fences that an incarnation had raised when a round started. */
+type Asked = readonly (readonly [shard: number, inbox: Inbox, fences: number])[];
+
 interface Proposal {
+  readonly asked: Asked;
   readonly records: readonly LogRecord[];
   readonly value: Uint8Array;
   decided: boolean;
@@ -36,7 +40,7 @@ export class Leader {
   #proposedBytes = 0;
   /** The shards whose status has changed since it was last sent. */
   readonly #changed = new Set<number>();
-  /** The shards that wait for a barrier which has not started. */
+  /** The shards whose fences wait for a round to start: an instance, or else a barrier. */
   readonly #fencing = new Set<number>();
   #barrierRunning = false;
   #packing = false;
@@ -84,10 +88,9 @@ export class Leader {
       this.#proposals.shift();
       this.#proposedBytes -= first.value.length;
       this.#ledger.apply(first.records, 1);
+      this.#confirm(first.asked);
     }
-    for (const shard of this.#changed) this.#sendStatus(shard);
-    this.#changed.clear();
-    this.#packSoon();
+    this.#afterRound();
     return true;
   }
 
@@ -142,7 +145,7 @@ export class Leader {
   #onFence(shard: number, fences: number, inbox: Inbox): void {
     inbox.fencesAsked = Math.max(inbox.fencesAsked, fences);
     this.#fencing.add(shard);
-    if (!this.#barrierRunning) this.#startBarrier();
+    this.#packSoon();
   }
 
   #onIncarnated(shard: number): void {
@@ -160,23 +163,39 @@ export class Leader {
 
   // Rule 5. An incarnation begins only when a leader has applied its claim. If no later leader existed when
   // the barrier started, that leader is this one, and the claim has put a new inbox in the old one's place.
-  #startBarrier(): void {
+  // An instance serves as well: a claim that is not before it in the log can be applied only after it.
+  #takeAsked(): Asked {
     const asked: [shard: number, inbox: Inbox, fences: number][] = [];
     for (const shard of this.#fencing) {
       const inbox = this.#inboxes[shard];
       if (inbox !== undefined) asked.push([shard, inbox, inbox.fencesAsked]);
     }
     this.#fencing.clear();
+    return asked;
+  }
+
+  #startBarrier(): void {
+    const asked = this.#takeAsked();
     this.#barrierRunning = true;
     this.#leadership.barrier(() => {
       if (this.#closed) return;
       this.#barrierRunning = false;
-      for (const [shard, inbox, fences] of asked) {
-        inbox.fencesConfirmed = fences;
-        this.#sendStatus(shard);
-      }
-      if (this.#fencing.size > 0) this.#startBarrier();
+      this.#confirm(asked);
+      this.#afterRound();
     });
+  }
+
+  #confirm(asked: Asked): void {
+    for (const [shard, inbox, fences] of asked) {
+      inbox.fencesConfirmed = Math.max(inbox.fencesConfirmed, fences);
+      this.#changed.add(shard);
+    }
+  }
+
+  #afterRound(): void {
+    for (const shard of this.#changed) this.#sendStatus(shard);
+    this.#changed.clear();
+    this.#packSoon();
   }
 
   #wake(inbox: Inbox): void {
@@ -185,12 +204,17 @@ export class Leader {
   }
 
   #packSoon(): void {
-    if (this.#packing || !this.#mayPropose()) return;
+    if (this.#packing || !(this.#mayPropose() || this.#needsBarrier())) return;
     this.#packing = true;
     this.#runtime.clock.defer(() => {
       this.#packing = false;
       while (!this.#closed && this.#mayPropose()) this.#propose(this.#takeBatch());
+      if (!this.#closed && this.#needsBarrier()) this.#startBarrier();
     });
+  }
+
+  #needsBarrier(): boolean {
+    return this.#fencing.size > 0 && this.#ready.size === 0 && !this.#barrierRunning;
   }
 
   #mayPropose(): boolean {
@@ -225,7 +249,7 @@ export class Leader {
     if (records.length === 0) return;
     const value = encodeBatch(records);
     const instance = this.#ledger.next + this.#proposals.length;
-    this.#proposals.push({ records, value, decided: false });
+    this.#proposals.push({ asked: this.#takeAsked(), records, value, decided: false });
     this.#proposedBytes += value.length;
     this.#leadership.propose(instance, value);
     let votes = 0;
