@@ -12,7 +12,7 @@ import { Coordinator } from '../log-service/coordinated/coordinator.js';
 import type { LogService } from '../log-service/log-service.js';
 import { UncoordinatedLogService } from '../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { Procedures } from '../resource-manager/procedure.js';
-import { Checkpointer } from '../resource-manager/recovery/checkpointer.js';
+import { Checkpointer, type CheckpointerOptions } from '../resource-manager/recovery/checkpointer.js';
 import { SnapshotServer } from '../resource-manager/recovery/snapshot-server.js';
 import { invariant } from '../runtime/invariant.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -72,9 +72,15 @@ export class Roles {
       this.#oracle = oracle;
       if (termination === 'coordinated')
         this.#keep(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
-      this.#keep(new DirectoryServer(runtime, topology, oracle));
+      const directory = this.#keep(new DirectoryServer(runtime, topology, oracle));
+      this.#checkpointWhileLeading(oracle, {
+        shards,
+        checkpointBytes: topology.checkpointBytes,
+        archive,
+        logService,
+        isServed: () => directory.isServed,
+      });
       this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));
-      this.#checkpointWhileLeading(oracle, archive, logService);
     }
     if (topology.dataNodes.includes(self)) {
       const { procedures } = options;
@@ -122,8 +128,7 @@ export class Roles {
     return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window });
   }
 
-  #checkpointWhileLeading(oracle: LeaderOracle, archive: Archive, logService: LogService): void {
-    const { shards, checkpointBytes } = this.#topology;
+  #checkpointWhileLeading(oracle: LeaderOracle, options: CheckpointerOptions): void {
     let checkpointer: Checkpointer | undefined;
     const stop = (): void => {
       checkpointer?.close();
@@ -131,7 +136,7 @@ export class Roles {
     };
     const follow = (): void => {
       if (oracle.leader !== this.#runtime.network.self) stop();
-      else checkpointer ??= new Checkpointer(this.#runtime, { shards, checkpointBytes, archive, logService });
+      else checkpointer ??= new Checkpointer(this.#runtime, options);
     };
     this.#parts.push({ close: stop }, { close: oracle.onChange(follow) });
     follow();

@@ -116,6 +116,16 @@ testBothTerminations("a deposed leader's late checkpoint does not replace a newe
   await bank.audit();
 });
 
+test('a log that stands still is checkpointed early, though not while a shard is out of service', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 18 });
+  for (let write = 0; write < 2; write++) await churn(bank);
+  bank.world.crash('data1');
+  await bank.world.run(10_000);
+  assert.equal(bank.world.counts.checkpoints, undefined);
+  bank.world.restart('data1');
+  await bank.world.until(() => bank.world.counts.checkpoints, 10_000);
+});
+
 test('a checkpoint that fails is reported, truncates nothing, and is tried again', async (t) => {
   const bank = await SimulatedBank.open(t, SMALL_LOG);
   const { world } = bank;

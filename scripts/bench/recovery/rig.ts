@@ -99,6 +99,13 @@ export class Rig {
     }
   }
 
+  async leader(): Promise<string> {
+    for (;;) {
+      const { leader } = await this.db.status();
+      if (leader) return leader;
+    }
+  }
+
   async hostOf(shard: number): Promise<string> {
     for (;;) {
       const node = (await this.db.status()).shards[shard]?.node;

@@ -15,6 +15,8 @@ export interface RecoverySettings {
 
 const SMALL_MEGABYTES = 10;
 const QUARTERS = 4;
+/** Long enough for the cluster to start the checkpoint that it takes when the log stands still. */
+const LULL_MS = 3500;
 
 async function repeated(repeats: number, measure: () => Promise<number>): Promise<string> {
   const values: number[] = [];
@@ -35,7 +37,7 @@ export async function failover(defer: Defer, { termination, repeats }: RecoveryS
     });
   const rows = [
     ['kill -9 of', 'Longest wait for a commit, ms'],
-    ['the leader', await pauseAtDeathOf(async () => (await rig.db.status()).leader ?? 'log1')],
+    ['the leader', await pauseAtDeathOf(() => rig.leader())],
     ['a data node with standbys', await pauseAtDeathOf(() => rig.hostOf(0))],
   ];
   await rig.check();
@@ -46,6 +48,10 @@ export async function failover(defer: Defer, { termination, repeats }: RecoveryS
 export async function large(defer: Defer, { termination, repeats, shardMegabytes }: RecoverySettings): Promise<string> {
   const rig = await Rig.start(defer, shardMegabytes, { termination, shards: 1 });
   const megabytes = (await rig.gauge(await rig.hostOf(0), 'shard_memory_bytes')) / MEGABYTE;
+  await rig.settle();
+  await sleep(LULL_MS);
+  await rig.settle();
+  const logMegabytes = (await rig.gauge(await rig.leader(), 'log_bytes')) / MEGABYTE;
   const pause = await repeated(repeats, async () => {
     await rig.settle();
     const destination = (await rig.hostOf(0)) === 'data1' ? 'data2' : 'data1';
@@ -63,7 +69,7 @@ export async function large(defer: Defer, { termination, repeats, shardMegabytes
   });
   await rig.check();
   return table([
-    [`A shard of ${figure(megabytes)} MB`, ''],
+    [`A shard of ${figure(megabytes)} MB, with ${figure(logMegabytes)} MB of log since its checkpoint`, ''],
     ['Longest wait for a commit during a move, ms', pause],
     ['Cold recovery, from kill -9 to the next commit, MB/s', speed],
   ]);

@@ -37,6 +37,10 @@ export class DirectoryServer {
     this.#onLeaderChange();
   }
 
+  get isServed(): boolean {
+    return isServed(this.#status());
+  }
+
   close(): void {
     for (const cancel of this.#cancels) cancel();
     this.#roster.close();

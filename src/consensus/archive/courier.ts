@@ -11,6 +11,9 @@ import type { ArchiveEntry } from './archive.js';
 import { CHUNK_BYTES, type Side, type Transfer, transferServices } from './messages.js';
 
 const WINDOW_CHUNKS = 8;
+/** A whole window in one frame would make the two ends take turns, and hold up the votes behind it. */
+const CHUNKS_PER_TURN = 3;
+const MAX_WAITING_CHUNKS = 256;
 const PATIENCE_MS = 250;
 /** So many waits in a row without a chunk, and the next source is tried. */
 const SILENCES_PER_SOURCE = 2;
@@ -39,6 +42,10 @@ export class Courier {
   readonly #side: Side;
   readonly #downloads = new Map<number, Download>();
   readonly #stopListening: Cancel;
+  readonly #readChunk: (content: string, chunk: number) => Uint8Array | undefined;
+  /** What others have asked for, oldest first, and each chunk of a download once. */
+  readonly #wanted = new Map<string, { readonly from: NodeId; readonly want: Transfer<'want'> }>();
+  #cancelTurn: Cancel | undefined;
   #nextId: number;
 
   constructor(
@@ -50,13 +57,13 @@ export class Courier {
     this.#runtime = runtime;
     this.#retrier = retrier;
     this.#side = side;
+    this.#readChunk = readChunk;
     this.#nextId = firstRequestId(runtime.random);
     this.#stopListening = runtime.network.listen(transferServices[side], (from, message) => {
-      const { id, chunk } = message;
-      if (message.type === 'chunk') this.#downloads.get(id)?.onChunk(from, message);
-      else {
-        const bytes = readChunk(message.content, chunk);
-        runtime.network.send(from, transferServices[message.side], { type: 'chunk', id, chunk, bytes });
+      if (message.type === 'chunk') this.#downloads.get(message.id)?.onChunk(from, message);
+      else if (this.#wanted.size < MAX_WAITING_CHUNKS) {
+        this.#wanted.set(`${message.id} ${message.chunk} ${from}`, { from, want: message });
+        this.#cancelTurn ??= runtime.clock.after(0, () => this.#serveTurn());
       }
     });
   }
@@ -84,7 +91,18 @@ export class Courier {
 
   close(): void {
     this.#stopListening();
+    this.#cancelTurn?.();
     for (const download of this.#downloads.values()) download.stop();
+  }
+
+  #serveTurn(): void {
+    const { clock, network } = this.#runtime;
+    for (const [key, { from, want }] of [...this.#wanted].slice(0, CHUNKS_PER_TURN)) {
+      const { id, chunk, content, side } = want;
+      this.#wanted.delete(key);
+      network.send(from, transferServices[side], { type: 'chunk', id, chunk, bytes: this.#readChunk(content, chunk) });
+    }
+    this.#cancelTurn = this.#wanted.size > 0 ? clock.after(0, () => this.#serveTurn()) : undefined;
   }
 }
 

@@ -14,6 +14,8 @@ export interface CheckpointerOptions {
   readonly checkpointBytes: number;
   readonly archive: Archive;
   readonly logService: LogService;
+  /** Whether every shard has a server. */
+  readonly isServed: () => boolean;
 }
 
 const POLL_MS = 250;
@@ -67,7 +69,8 @@ export class Checkpointer {
 
   #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
     this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
-      if (bytes !== this.#logBytes) this.#logChangedAtMs = this.#runtime.clock.nowMs();
+      // The log also stands still while a shard recovers, and a checkpoint would only slow that down.
+      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = this.#runtime.clock.nowMs();
       this.#logBytes = bytes;
       if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
       else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;

@@ -107,7 +107,8 @@ function createObject(sqlite: Database, row: SchemaRow): void {
 /** In key order, so each step goes on from the last row copied. A step is sized by how much the last one added. */
 function* copyRows({ sqlite, connection }: Engine, table: Table): Generator<void, void> {
   const columns = table.list();
-  const copy = `INSERT INTO ${table.reference} (${columns}) SELECT ${columns} FROM file.${quoteName(table.name)}`;
+  // OR FAIL spares SQLite a journal for each statement. A failure rolls back the whole step anyway.
+  const copy = `INSERT OR FAIL INTO ${table.reference} (${columns}) SELECT ${columns} FROM file.${quoteName(table.name)}`;
   const findLast = `SELECT ${table.keyOf(columns)} FROM ${table.reference} ORDER BY ${keyOrder(table.keyParts, true)} LIMIT 1`;
   let rows = FIRST_STEP_ROWS;
   for (let more = true; more; ) {

@@ -29,6 +29,17 @@ export function readAt(descriptor: number, position: number, length: number): Ui
   return bytes.subarray(0, filled);
 }
 
+/** The name goes at once. Freeing a large file's blocks is slow, and is left to a close on another thread. */
+export function removeFile(path: string): void {
+  if (!fs.existsSync(path)) return;
+  const descriptor = fs.openSync(path, 'r');
+  try {
+    fs.unlinkSync(path);
+  } finally {
+    fs.close(descriptor, () => {});
+  }
+}
+
 /** Creates a folder that only its owner can enter. A power cut cannot take it away with what was synced in it. */
 export function makePrivateFolder(path: string): void {
   const folder = resolve(path);

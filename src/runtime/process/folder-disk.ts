@@ -4,7 +4,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Disk, DiskFile } from '../disk.js';
 import type { Meter } from '../runtime.js';
-import { readAt, writeAt } from './files.js';
+import { readAt, removeFile, writeAt } from './files.js';
 import type { RealClock } from './real-clock.js';
 
 type Done = (error?: Error) => void;
@@ -95,7 +95,7 @@ export class FolderDisk implements Disk {
   }
 
   remove(name: string): void {
-    fs.rmSync(this.describe(name), { force: true });
+    removeFile(this.describe(name));
   }
 
   syncNames(done: Done): void {

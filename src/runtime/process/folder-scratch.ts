@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Scratch, ScratchFile } from '../disk.js';
 import { atExit } from './at-exit.js';
-import { readAt, writeAt } from './files.js';
+import { readAt, removeFile, writeAt } from './files.js';
 
 const PREFIX = 'scratch-';
 /** What SQLite may leave beside a database. */
@@ -31,7 +31,7 @@ function createFile(path: string): ScratchFile {
     append: (chunks) => void withFile(path, (file) => writeAt(file, chunks, sizeBytes())),
     read: (offset, length) => withFile(path, (file) => readAt(file, offset, Math.min(length, sizeBytes() - offset))),
     remove: () => {
-      for (const suffix of SUFFIXES) fs.rmSync(path + suffix, { force: true });
+      for (const suffix of SUFFIXES) removeFile(path + suffix);
     },
   };
 }
