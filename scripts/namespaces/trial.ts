@@ -64,7 +64,8 @@ async function castOfHealedCluster(): Promise<Cast> {
   let survey: Survey | undefined;
   await until('the cluster is whole', async () => {
     ({ survey } = await surveyor.survey(1000));
-    return survey.survivesFailure && survey.nodes.every(({ ready }) => ready);
+    const hasStandbys = survey.shards.every(({ standbys }) => standbys.length > 0);
+    return survey.survivesFailure && hasStandbys && survey.nodes.every(({ ready }) => ready);
   });
   const [leader, server] = [survey?.leader, survey?.shards[0]?.node];
   assert.ok(leader && server);

@@ -13,7 +13,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { ETCD_IS_COORDINATED } from './config/engine.js';
 import { fittedDataNodes, layOutNodes } from './config/layout.js';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from './config.js';
-import type { NodeReport } from './hosting/endpoints.js';
+import type { NodeReport } from './hosting/node-report.js';
 import { ChildNode } from './local/child-node.js';
 import { type ReservedPort, reservePort } from './local/ports.js';
 import { PrivateEtcd } from './local/private-etcd.js';

@@ -2,7 +2,7 @@
 // answer sends again. Within a process it is passed by reference: neither side may change it.
 
 import type { GenericSchema } from 'valibot';
-import type { Cancel } from './runtime.js';
+import type { Cancel } from './cancel.js';
 
 /** A node's name in the configuration, or the name that a client made up for itself. */
 export type NodeId = string;

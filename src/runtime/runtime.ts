@@ -1,11 +1,11 @@
 // All that protocol code knows of the world. Nothing here calls back before it has returned, so a
 // handler always runs to its end, and a simulator can stand in for every part.
 
+import type { Cancel } from './cancel.js';
 import type { Disk, Scratch } from './disk.js';
 import type { Network } from './network.js';
 
-/** Stops a timer, a subscription or a request. Calling it again, or late, does nothing. */
-export type Cancel = () => void;
+export type { Cancel };
 
 export interface Clock {
   /** Milliseconds that never go back. They mean nothing to another process. */

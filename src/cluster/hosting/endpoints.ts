@@ -1,20 +1,7 @@
 // What a node answers over plain HTTP, to callers that the gate has let in.
 
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { NodeId } from '../../runtime/network.js';
-import type { MeterReading } from '../../runtime/process/counting-meter.js';
-
-/** The answer to /report, which `up`, `status` and the dashboard read. */
-export interface NodeReport {
-  readonly name: NodeId;
-  readonly pid: number;
-  /** Null when the node is ready. */
-  readonly waitingFor: string | null;
-  readonly uptimeMs: number;
-  readonly cpuMs: number;
-  readonly rssBytes: number;
-  readonly meter: MeterReading;
-}
+import type { NodeReport } from './node-report.js';
 
 export async function serveEndpoint(
   request: IncomingMessage,

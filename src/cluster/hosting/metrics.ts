@@ -2,7 +2,7 @@
 
 import { AggregatorRegistry } from 'prom-client';
 import { BUCKET_BOUNDS, type Distribution } from '../../runtime/process/counting-meter.js';
-import type { NodeReport } from './endpoints.js';
+import type { NodeReport } from './node-report.js';
 
 interface Sample {
   readonly metricName?: string;

@@ -17,9 +17,10 @@ import { dialSettings, gateSettings, nodeCredentials } from '../config/credentia
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config.js';
 import { type Roles, startRoles } from '../roles.js';
 import { startSideline } from '../supervision/sideline.js';
-import { type NodeReport, serveEndpoint } from './endpoints.js';
+import { serveEndpoint } from './endpoints.js';
 import { loadEngine } from './engine.js';
 import { NodeFolder } from './node-folder.js';
+import type { NodeReport } from './node-report.js';
 import { writePidFile } from './pid-file.js';
 
 const CONFIG_POLL_MS = 1000;

@@ -2,7 +2,7 @@
 
 import { type ChildProcess, fork } from 'node:child_process';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { NodeReport } from '../hosting/endpoints.js';
+import type { NodeReport } from '../hosting/node-report.js';
 import { lastWords } from './last-words.js';
 import type { PrivateNodeOrder } from './private-node.js';
 

@@ -1,7 +1,7 @@
 // What successive surveys add up to: throughput and latency over time, and a list of what changed.
 
 import { BUCKET_BOUNDS } from '../../runtime/process/counting-meter.js';
-import type { NodeReport } from '../hosting/endpoints.js';
+import type { NodeReport } from '../hosting/node-report.js';
 import type { Survey } from './survey.js';
 
 const MAX_SAMPLES = 240;

@@ -7,7 +7,7 @@ import { splitAddress } from '../../runtime/sockets/address.js';
 import { type Credentials, tlsRefusal } from '../../runtime/sockets/dial-link.js';
 import { bearerHeaders } from '../../runtime/sockets/handshake.js';
 import type { NodeConfig } from '../config.js';
-import type { NodeReport } from '../hosting/endpoints.js';
+import type { NodeReport } from '../hosting/node-report.js';
 
 export const NO_ANSWER = 'no answer';
 

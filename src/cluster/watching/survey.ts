@@ -11,7 +11,7 @@ import { Directory } from '../../transaction-manager/directory.js';
 import type { ClusterStatus } from '../../transaction-manager/directory-messages.js';
 import { clientCredentials, dialSettings } from '../config/credentials.js';
 import type { Config, Role } from '../config.js';
-import type { NodeReport } from '../hosting/endpoints.js';
+import type { NodeReport } from '../hosting/node-report.js';
 import { NO_ANSWER, type Probe, probeNode } from './probe.js';
 
 export interface NodeView {
