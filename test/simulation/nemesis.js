@@ -117,6 +117,16 @@ export class Nemesis {
     return this.#cut([...links, ...links.map(([from, to]) => [to, from])], true);
   }
 
+  /** A node is replaced while it can still use the log. What it has under way may arrive amid the takeover. */
+  suspicion(involved) {
+    const [world, random] = [this.#world, this.#random];
+    const node = this.#choose(involved, this.#cluster.nodes);
+    const isLate = ({ from, service }) => from === node && ['acceptor', 'coordinator'].includes(service);
+    if (random.chance(0.7)) world.after(random.between(5, 25), world.network.hold(isLate).release);
+    world.after(random.between(0, 15), () => this.#workload.burst(2));
+    return this.#cluster.suspect(node);
+  }
+
   /** Messages on some of a process's links arrive after all the trouble that their absence caused. */
   delay(involved) {
     const name = this.#choose(involved, this.#everybody);

@@ -56,7 +56,7 @@ export const BUGS = {
   },
   'ignore-a-promise': {
     patches: [[AcceptorLog.prototype, 'promise', nothing]],
-    mix: { faults: { partition: 1, zombie: 1, delay: 1 } },
+    mix: { faults: { suspicion: 1 } },
   },
   'ignore-an-abort-vote': {
     patches: [
@@ -95,7 +95,6 @@ export const BUGS = {
   'leave-the-window-open': {
     termination: 'uncoordinated',
     patches: [[PoolIncarnation.prototype, 'windowToClose', gives(1)]],
-    mix: { faults: { crash: 1, zombie: 1 } },
   },
   'replay-in-instance-order': {
     termination: 'uncoordinated',
@@ -127,11 +126,11 @@ export const BUGS = {
   },
   'show-uncommitted-rows': {
     patches: [[Fences.prototype, 'hasCommitted', gives(true)]],
-    mix: { faults: { blackout: 1 }, syncMs: [2, 10] },
+    mix: { faults: { blackout: 1, suspicion: 1 }, syncMs: [2, 10], calls: { statement: 1, reader: 1 } },
   },
   'serve-before-settling': {
     patches: [[HostedShard.prototype, 'isSettled', gives(true)]],
-    mix: { faults: { crash: 1, zombie: 1 } },
+    mix: { faults: { suspicion: 1 }, standbys: 1, reordering: 0.1, lateMs: 30 },
   },
   'replay-only-up-to-the-claim': {
     patches: [

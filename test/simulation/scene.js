@@ -142,16 +142,6 @@ export class Scene extends SimulatedCluster {
     return this.world.network.hold(({ message }) => message.type === 'phase2a' && message.proposals.some(holdsText));
   }
 
-  /** Makes the coordinator nodes take a node for dead, though it runs on and can use the log. Returns what ends that. */
-  suspect(node) {
-    const { network } = this.world;
-    const isOfSupervision = ({ service }) => ['heartbeat', 'assignment', 'election'].includes(service);
-    this.world.after(5, () => {
-      for (const coordinator of this.topology.coordinators) if (coordinator !== node) network.hint(coordinator, node);
-    });
-    return network.hold((envelope) => [envelope.from, envelope.to].includes(node) && isOfSupervision(envelope)).discard;
-  }
-
   /** Crashes the shard's node, and waits until another serves it. */
   async failOver(shard) {
     const { node, incarnation } = this.serverOf(shard);

@@ -76,6 +76,16 @@ export class SimulatedCluster {
     return alive && roles.waitingFor() === undefined;
   }
 
+  /** Makes the coordinator nodes take a node for dead, though it runs on and can use the log. Returns what ends that. */
+  suspect(node) {
+    const { network } = this.world;
+    const isOfSupervision = ({ service }) => ['heartbeat', 'assignment', 'election'].includes(service);
+    this.world.after(5, () => {
+      for (const coordinator of this.topology.coordinators) if (coordinator !== node) network.hint(coordinator, node);
+    });
+    return network.hold((envelope) => [envelope.from, envelope.to].includes(node) && isOfSupervision(envelope)).discard;
+  }
+
   /** Kills every node at one instant, and starts them again. */
   restartAll(crashOptions) {
     for (const node of this.nodes) this.world.crash(node, crashOptions);
