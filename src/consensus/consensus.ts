@@ -29,8 +29,11 @@ export interface LeaderEvents {
    * had proposed there can still come to light, through `settle` or a later leader, until that instance is decided.
    */
   elected(next: number): void;
-  /** Once for each instance proposed, in any order. After a `settle` the value may be another's, or none. */
-  decided(instance: number, value: Uint8Array): void;
+  /**
+   * Once for each instance proposed, in any order. After a `settle` the value may be another's, or none.
+   * `ownRound`: this leader's round decided it, so the proposal has also done the work of a `barrier`.
+   */
+  decided(instance: number, value: Uint8Array, ownRound: boolean): void;
   /** Another has taken the lead. No event follows, and what was in flight may or may not be decided. */
   deposed(): void;
 }

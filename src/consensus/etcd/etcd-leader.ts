@@ -187,7 +187,7 @@ export class EtcdLeader implements Leadership {
     this.#writes--;
     if (!written) return this.#yield();
     this.#host.runtime.meter.count('consensus_instances', proposals.length);
-    for (const { instance, value } of proposals) if (!this.#ended) this.#events.decided(instance, value);
+    for (const { instance, value } of proposals) if (!this.#ended) this.#events.decided(instance, value, true);
     if (!this.#ended) this.#sendUnsent();
   }
 

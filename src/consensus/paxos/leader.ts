@@ -95,7 +95,7 @@ export class Leader implements Leadership {
   onDecided(instance: number, value: Uint8Array): void {
     if (!this.#pipeline?.land(instance)) return;
     this.#context.roster.tell(acceptorService, { type: 'chosen', log: this.#log, instance, value });
-    this.#report(instance, value);
+    this.#report(instance, value, false);
   }
 
   onTruncated(floor: number): void {
@@ -165,12 +165,12 @@ export class Leader implements Leadership {
       const proposal = this.#pipeline?.onAccepted(voter, instance);
       if (!proposal) continue;
       if (proposal.learners) this.#host.announce(instance, proposal.value.subarray(0, proposal.headBytes));
-      this.#report(instance, proposal.value);
+      this.#report(instance, proposal.value, true);
     }
   }
 
-  #report(instance: number, value: Uint8Array): void {
-    if (this.#role.kind === 'leader') this.#events.decided(instance, value);
+  #report(instance: number, value: Uint8Array, ownRound: boolean): void {
+    if (this.#role.kind === 'leader') this.#events.decided(instance, value, ownRound);
     else this.#finishRecovery();
   }
 

@@ -101,8 +101,8 @@ export class Coordinator {
     this.#role.cancel?.();
     const leadership = this.#consensus.lead(LOG_NAME, {
       elected: (next) => this.#catchUp(next),
-      decided: (instance, value) => {
-        if (this.#role.kind === 'leader' && !this.#role.leader.decided(instance, value)) this.#onDeposed();
+      decided: (instance, value, ownRound) => {
+        if (this.#role.kind === 'leader' && !this.#role.leader.decided(instance, value, ownRound)) this.#onDeposed();
       },
       deposed: () => this.#onDeposed(),
     });

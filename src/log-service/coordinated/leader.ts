@@ -19,7 +19,7 @@ const MAX_INSTANCES = 64;
 type Asked = readonly (readonly [shard: number, inbox: Inbox, fences: number])[];
 
 interface Proposal {
-  readonly asked: Asked;
+  asked: Asked;
   readonly records: readonly LogRecord[];
   readonly value: Uint8Array;
   decided: boolean;
@@ -79,11 +79,16 @@ export class Leader {
   }
 
   /** False if the instance decided another's value, after which this leader's inboxes are out of step. */
-  decided(instance: number, value: Uint8Array): boolean {
+  decided(instance: number, value: Uint8Array, ownRound: boolean): boolean {
     const proposal = this.#proposals[instance - this.#ledger.next];
     if (proposal === undefined) return false;
     if (value !== proposal.value && Buffer.compare(value, proposal.value) !== 0) return false;
     proposal.decided = true;
+    if (!ownRound) {
+      // A successor that was sent the same runs may have decided the same bytes here long ago, and a claim since.
+      for (const [shard] of proposal.asked) this.#fencing.add(shard);
+      proposal.asked = [];
+    }
     for (let first = this.#proposals[0]; first?.decided; first = this.#proposals[0]) {
       this.#proposals.shift();
       this.#proposedBytes -= first.value.length;
@@ -163,7 +168,7 @@ export class Leader {
 
   // Rule 5. An incarnation begins only when a leader has applied its claim. If no later leader existed when
   // the barrier started, that leader is this one, and the claim has put a new inbox in the old one's place.
-  // An instance serves as well: a claim that is not before it in the log can be applied only after it.
+  // An instance that this leader's own round decides serves as well: no later leader existed when it was proposed.
   #takeAsked(): Asked {
     const asked: [shard: number, inbox: Inbox, fences: number][] = [];
     for (const shard of this.#fencing) {
