@@ -3,9 +3,9 @@
 //   the SQLite file | manifest, as JSON | the manifest's length, 4 bytes | SHA-256 of all before it | MAGIC
 
 import { createHash } from 'node:crypto';
-import { appendFileSync, closeSync, createReadStream, openSync, statSync } from 'node:fs';
+import { appendFileSync, createReadStream, statSync } from 'node:fs';
 import * as v from 'valibot';
-import { readAt } from '../runtime/process/files.js';
+import { bytesAt } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
 
@@ -55,15 +55,6 @@ export async function verifyBackup(path: string): Promise<Placements> {
     throw refusal(`has format ${manifest.format}, and this release reads format ${FORMAT}. Use a newer SprintDB.`);
   }
   throw refusal('is damaged: its manifest cannot be read. Use another copy.');
-}
-
-export function bytesAt(path: string, position: number, length: number): Buffer {
-  const descriptor = openSync(path, 'r');
-  try {
-    return Buffer.from(readAt(descriptor, position, length));
-  } finally {
-    closeSync(descriptor);
-  }
 }
 
 async function hashOf(path: string, length: number): Promise<Buffer> {

@@ -6,9 +6,10 @@ import { extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
+import { bytesAt } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
-import { bytesAt, isBackup, verifyBackup } from './backup-file.js';
+import { isBackup, verifyBackup } from './backup-file.js';
 import { catalogOf } from './catalog.js';
 import { importCsv } from './csv/import-csv.js';
 import type { CsvOptions } from './csv/layout.js';
@@ -49,7 +50,7 @@ export function importFile(open: Opener, source: string, job: Job, options: Impo
     const file = new TextFile(path, options.encoding);
     const { database, catalog } = await ready(open, job, options);
     if (table === undefined) return importScript(database, catalog, file, job, options);
-    return importCsv(database, catalog, { file, table }, job, options);
+    return withTemporaryFolder((folder) => importCsv(database, catalog, { file, table, folder }, job, options));
   });
 }
 
@@ -119,11 +120,15 @@ async function withRereadable(source: string, use: (path: string) => Promise<Sum
     if (stats.isFile()) return useUnlessEmpty(source);
     if (!stats.isFIFO()) throw misuse(`${source} is not a file.`);
   }
-  return withFolder(join(tmpdir(), 'sprintdb-import-'), async (folder) => {
+  return withTemporaryFolder(async (folder) => {
     const path = join(folder, 'input');
     await pipeline(source === '-' ? process.stdin : createReadStream(source), createWriteStream(path));
     return useUnlessEmpty(path);
   });
+}
+
+function withTemporaryFolder(use: (folder: string) => Promise<Summary>): Promise<Summary> {
+  return withFolder(join(tmpdir(), 'sprintdb-import-'), use);
 }
 
 function misuse(message: string): SprintError {

@@ -25,7 +25,7 @@ export const UNFINISHED = 'sprintdb_unfinished_import';
 
 /** `bytesOf` counts a character as one byte, and the log may need three. */
 const INSTALMENT_BYTES = DEFAULT_LIMITS.transactionBytes / 4;
-const BATCH_ROWS = 4096;
+const BATCH_ROWS = 1024;
 const BATCH_BYTES = 2 ** 20;
 
 export interface Batch {

@@ -2,11 +2,12 @@
 
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
+import { bytesAt } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { bytesAt } from './backup-file.js';
 import { lineError, quoted } from './job.js';
 
-const CHUNK_BYTES = 256 * 1024;
+/** What is made of a small chunk dies young, which spares the garbage collector. */
+const CHUNK_BYTES = 32 * 1024;
 const LINE_END = /\r\n?|\n/g;
 
 /** Files that people take for a CSV or a script, by their first bytes in hexadecimal. */

@@ -178,7 +178,7 @@ test('an import in instalments is whole, or is taken back', async (t) => {
 
 test('an instalment that loses a conflict runs again', async (t) => {
   const db = await openEmpty(t);
-  const source = sqliteFileOf(`CREATE TABLE a (i); INSERT INTO a ${MANY_ROWS.replace('9000', '20000')}`);
+  const source = sqliteFileOf(`CREATE TABLE a (i); INSERT INTO a ${MANY_ROWS}`);
   const transaction = db.transaction.bind(db);
   let older;
   db.transaction = async (...args) => {
@@ -189,11 +189,11 @@ test('an instalment that loses a conflict runs again', async (t) => {
   let visits = 0;
   const job = newJob((line) => {
     const rival = older;
-    if (/12,288/.test(line) && ++visits === 1) rival.query('SELECT count(*) FROM a').then(() => rival.commit());
+    if (/3,072/.test(line) && ++visits === 1) rival.query('SELECT count(*) FROM a').then(() => rival.commit());
   });
-  await importInto(db, source, { instalmentBytes: 100_000 }, job);
+  await importInto(db, source, { instalmentBytes: 20_000 }, job);
   assert.equal(visits, 2);
-  assert.deepEqual(await rowsOf(db, 'SELECT count(*), count(DISTINCT i) FROM a'), [[20_000, 20_000]]);
+  assert.deepEqual(await rowsOf(db, 'SELECT count(*), count(DISTINCT i) FROM a'), [[9000, 9000]]);
 });
 
 test('what a killed import left is dropped only when the user says so', async (t) => {

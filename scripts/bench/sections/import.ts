@@ -74,7 +74,7 @@ function writeSamples(stem: string, count: number): void {
       appendFileSync(`${stem}.${extension}`, String(page.get(last, last + 10_000)));
     appendFileSync(`${stem}.${extension}`, tail);
   };
-  write('csv', 'id,customer,name,zip,price\n', "concat_ws(',', id, customer, name, zip, price)", '');
+  write('csv', 'id,customer,name,zip,price\n', `format('%d,%d,"%s",%s,%s', id, customer, name, zip, price)`, '');
   const insert = "format('INSERT INTO sale VALUES(%d,%d,%Q,%Q,%s);', id, customer, name, zip, price)";
   write('sql', `BEGIN TRANSACTION;\n${CREATE}\n`, insert, 'COMMIT;\n');
   sqlite.close();

@@ -40,6 +40,15 @@ export function removeFile(path: string): void {
   }
 }
 
+export function bytesAt(path: string, position: number, length: number): Buffer {
+  const descriptor = fs.openSync(path, 'r');
+  try {
+    return Buffer.from(readAt(descriptor, position, length));
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}
+
 /** Creates a folder that only its owner can enter. A power cut cannot take it away with what was synced in it. */
 export function makePrivateFolder(path: string): void {
   const folder = resolve(path);

@@ -2,7 +2,16 @@
 
 import type { ExactValue } from '../../sql/values.js';
 import { lineError, quoted } from '../job.js';
-import { type DecimalMark, integerOf, isBetterAsText, isPlainInteger, isWhole, lossIn, numeralOf } from './numbers.js';
+import {
+  type DecimalMark,
+  integerOf,
+  isBetterAsText,
+  isPlainDecimal,
+  isPlainInteger,
+  isWhole,
+  lossIn,
+  numeralOf,
+} from './numbers.js';
 
 const MARKS = ['.', ','] as const;
 
@@ -50,9 +59,16 @@ export class Survey {
       this.#integers++;
       return;
     }
+    const { '.': point, ',': comma } = this.#readings;
+    if (isPlainDecimal(text)) {
+      point.numbers++;
+      point.hasFraction = true;
+      comma.see(text, line, undefined);
+      return;
+    }
     const [withPoint, withComma] = [numeralOf(text, '.'), numeralOf(text, ',')];
-    this.#readings['.'].see(text, line, withPoint);
-    this.#readings[','].see(text, line, withComma);
+    point.see(text, line, withPoint);
+    comma.see(text, line, withComma);
     if (withPoint && withComma && withPoint !== withComma) this.twofold ??= { line, text };
   }
 
@@ -90,6 +106,7 @@ export function cellValue(cell: string, line: number, { name, type, notNull, mar
   const text = cell.trim();
   if (text === '') return null;
   if (isPlainInteger(text)) return BigInt(text);
+  if (mark === '.' && isPlainDecimal(text)) return Number(text);
   const numeral = numeralOf(text, mark);
   if (numeral === undefined) {
     if (/^(true|false)$/i.test(text) && type === 'INTEGER') return BigInt(text.length === 4);

@@ -1,5 +1,6 @@
 // Imports a CSV in two readings. The first checks its shape and learns what its columns hold; the second writes.
 
+import { join } from 'node:path';
 import type { Database } from '../../client/database.js';
 import { bytesOf } from '../../resource-manager/sqlite/limits.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -16,6 +17,7 @@ import { type CsvOptions, type Layout, layoutOf, matchColumn } from './layout.js
 import type { DecimalMark } from './numbers.js';
 import { MalformedCsv } from './records.js';
 import { rowsOf } from './rows.js';
+import { Spool } from './spool.js';
 
 /** A row of `PRAGMA table_xinfo`. */
 interface Declared {
@@ -34,22 +36,24 @@ interface Field {
 }
 
 interface Surveyed {
-  readonly layout: Layout;
+  readonly spool: Spool;
   readonly surveys: readonly Survey[];
   readonly rows: number;
 }
 
+/** `folder` is for temporary files. */
 export async function importCsv(
   database: Database,
   catalog: Catalog,
-  { file, table }: { file: TextFile; table: string },
+  { file, table, folder }: { file: TextFile; table: string; folder: string },
   job: Job,
   options: CsvOptions & LoadOptions,
 ): Promise<Summary> {
   const declared = (await database.query<Declared>(`PRAGMA table_xinfo(${quoteName(table)})`)).rows;
   const exists = declared.length > 0;
   const names = exists ? declared.map(({ name }) => name) : undefined;
-  const { layout, surveys, rows } = await survey(file, await layoutOf(file, names, options), job, options);
+  const layout = await layoutOf(file, names, options);
+  const { surveys, spool, rows } = await survey(file, layout, folder, job, options);
   for (const { line, cells } of layout.titles) {
     job.note(`Line ${line} is above the header, and was left out: ${quoted(cells.join(layout.dialect.delimiter))}`);
   }
@@ -63,7 +67,7 @@ export async function importCsv(
   async function* batches(): AsyncGenerator<NumberedRows, void> {
     let batch: { rows: ExactValue[][]; lines: number[] } = { rows: [], lines: [] };
     let bytes = 0;
-    for await (const records of rowsOf(file, layout, options.lastLine)) {
+    for (const records of spool) {
       for (const { line, cells } of records) {
         const row = targets.map((target) => cellValue(cells[target.place] ?? '', line, target));
         batch.rows.push(row);
@@ -93,7 +97,14 @@ export async function importCsv(
   return { tables: 1, rows };
 }
 
-async function survey(file: TextFile, layout: Layout, job: Job, options: CsvOptions): Promise<Surveyed> {
+async function survey(
+  file: TextFile,
+  layout: Layout,
+  folder: string,
+  job: Job,
+  options: CsvOptions,
+): Promise<Surveyed> {
+  const spool = new Spool(join(folder, 'records'));
   const surveys = layout.header.cells.map(() => new Survey());
   let rows = 0;
   try {
@@ -101,15 +112,16 @@ async function survey(file: TextFile, layout: Layout, job: Job, options: CsvOpti
       for (const [place, each] of surveys.entries()) {
         for (const { line, cells } of records) each.see(cells[place] ?? '', line);
       }
+      spool.add(records);
       rows += records.length;
       job.progress(`Checking: ${counted(rows, 'row')} so far`);
     }
   } catch (error) {
     if (!(error instanceof MalformedCsv && error.strayQuote)) throw error;
     job.note(`Line ${error.line} has a quote inside a field. Such quotes are kept as text.`);
-    return survey(file, { ...layout, dialect: { ...layout.dialect, looseQuotes: true } }, job, options);
+    return survey(file, { ...layout, dialect: { ...layout.dialect, looseQuotes: true } }, folder, job, options);
   }
-  return { layout, surveys, rows };
+  return { spool, surveys, rows };
 }
 
 /** For a new table. */

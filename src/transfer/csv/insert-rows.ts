@@ -1,5 +1,6 @@
 // Adds rows to a table that exists, by INSERT in one transaction, so its defaults, triggers and foreign keys apply.
 
+import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Database } from '../../client/database.js';
 import type { Transaction } from '../../client/transaction.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -68,6 +69,7 @@ export function insertRows(database: Database, catalog: Catalog, source: Rows, j
         await insertBatch(tx, batch);
         count += batch.rows.length;
         job.progress(`Loading ${table}: ${counted(count, 'row')} so far`);
+        await yieldTurn();
       }
       if (defers) await findOrphan(tx, source);
       return count;

@@ -3,6 +3,7 @@
 export type DecimalMark = '.' | ',';
 
 const PLAIN_INTEGER = /^(?:0|-?[1-9]\d{0,14})$/;
+const PLAIN_DECIMAL = /^-?(?:0|[1-9]\d{0,8})\.(?:\d\d?|\d{4,8})$/;
 const FORMS: Record<DecimalMark, RegExp> = { '.': formWith('\\.', ','), ',': formWith(',', '.') };
 const MAX_DIGITS = 17;
 
@@ -15,6 +16,11 @@ function formWith(mark: string, thousands: string): RegExp {
 /** Most numbers are these, and read the same everywhere. */
 export function isPlainInteger(text: string): boolean {
   return PLAIN_INTEGER.test(text);
+}
+
+/** Its point cannot be a thousands mark, and a REAL holds it. */
+export function isPlainDecimal(text: string): boolean {
+  return PLAIN_DECIMAL.test(text);
 }
 
 /** The number as a program would write it, with all its digits, if the text is one. */

@@ -98,6 +98,7 @@ export async function converse(shell: Shell, historyPath: string): Promise<void>
     }
     entries.end();
     terminal.write(null, { ctrl: true, name: 'e' });
+    console.error('^C');
     terminal.write(null, { ctrl: true, name: 'u' });
     prompt();
   });
