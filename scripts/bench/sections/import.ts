@@ -33,7 +33,8 @@ export async function importSection(defer: Defer, { repeats }: { readonly repeat
   const sprintdb = (...args: string[]): string =>
     execFileSync(process.execPath, [MAIN, ...args, '--data', data, '--shards', SHARDS, '--json'], {
       stdio: 'pipe',
-    }).toString();
+      encoding: 'utf8',
+    });
   for (const rows of SIZES) writeSamples(join(folder, `${rows}`), rows);
 
   const lines = CASES.map(({ name, extension, options, schema }) => {
