@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { procedure } from 'sprintdb';
-import { openWith, rowsOf, SHOP } from './twins.js';
+import { SHOP } from './shop.js';
+import { openWith, rowsOf } from './twins.js';
 
 const numbers = (count) => `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT ${count})`;
 

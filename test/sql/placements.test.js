@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
 import { temporaryFolder } from '../support/temporary-folder.js';
-import { openWith, rowsOf, SHOP, SHOP_CONTENTS, stepsOf, Twins } from './twins.js';
+import { SHOP, SHOP_CONTENTS } from './shop.js';
+import { openWith, rowsOf, stepsOf, Twins } from './twins.js';
 
 const FILL = 'WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000)';
 

@@ -97,36 +97,3 @@ function sorted(answer) {
 function withBigints(_, value) {
   return typeof value === 'bigint' ? `${value}n` : value;
 }
-
-/** Customers by their id, their orders and lines beside them, and products everywhere. */
-export const SHOP = `
-  CREATE TABLE product (id INTEGER PRIMARY KEY, name TEXT COLLATE NOCASE UNIQUE, price REAL);
-  CREATE TABLE customer (id INTEGER PRIMARY KEY, name TEXT COLLATE NOCASE, city TEXT, referrer INT, profile TEXT);
-  CREATE TABLE orders (
-    id INTEGER PRIMARY KEY, customer INTEGER REFERENCES customer ON DELETE CASCADE ON UPDATE CASCADE,
-    day TEXT DEFAULT '2024-01-01', total REAL CHECK (total >= 0), UNIQUE (customer, id)
-  );
-  CREATE TABLE line (
-    customer INTEGER, orders INTEGER, product INTEGER REFERENCES product ON UPDATE CASCADE, quantity INTEGER,
-    FOREIGN KEY (customer, orders) REFERENCES orders (customer, id) ON DELETE CASCADE ON UPDATE CASCADE
-  );
-  CREATE TABLE note (customer INTEGER, body TEXT);
-  CREATE VIEW spending AS SELECT customer, sum(total) AS spent, count(*) FROM orders GROUP BY customer;
-  PARTITION TABLE customer ON (id);
-  PARTITION TABLE orders ON (customer);
-  PARTITION TABLE line ON (customer);
-  REPLICATE TABLE product;
-  INSERT INTO product VALUES (1, 'Tea', 2.5), (2, 'jam', 4), (3, 'Salt', NULL), (4, 'Oil', 9.1);
-  INSERT INTO customer VALUES
-    (1, 'Ada', 'Oslo', NULL, '{"tags":["a","b"]}'), (2, 'bob', 'Lima', 1, '{"tags":["b"]}'), (3, 'Cy', NULL, 1, NULL),
-    (4, 'ADAM', 'Oslo', 2, '{}'), (5, 'Eve', 'Pune', 4, '{"tags":[]}'), (6, 'Fay', 'Lima', NULL, NULL);
-  INSERT INTO orders VALUES
-    (1, 1, '2024-01-05', 10.1), (2, 1, '2024-02-01', 20.2), (3, 2, '2024-01-09', 0.3), (4, 3, '2024-03-02', NULL),
-    (5, 4, '2024-02-11', 20.2), (6, 4, '2024-02-12', 7), (7, 4, '2024-03-01', 1.5), (8, NULL, '2024-03-03', 3);
-  INSERT INTO line VALUES (1, 1, 1, 2), (1, 1, 2, 1), (1, 2, 2, 5), (2, 3, 3, 1), (4, 5, 1, 8), (4, 6, 3, NULL);
-  INSERT INTO note VALUES (1, 'late payer'), (5, 'likes tea'), (9, 'gone');
-`;
-
-export const SHOP_CONTENTS = ['product', 'customer', 'orders', 'line', 'note']
-  .map((name) => `SELECT * FROM ${name}`)
-  .join(';');

@@ -1,0 +1,50 @@
+// Short runs of the generators, and proof that their checks can fail.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { runSeed, SHARD_COUNTS } from './differential/run.js';
+import { fuzzSeed } from './fuzz/run.js';
+import { runScript } from './sqllogictest/run.js';
+
+for (const seed of [3, 4, 5]) {
+  test(`generated statements give SQLite's answers on ${SHARD_COUNTS[seed % 3]} shards, and few are refused`, async () => {
+    const { statements, refused } = await runSeed(seed);
+    assert.ok(refused < 0.02 * statements, `${refused} of ${statements} were refused`);
+  });
+}
+
+for (const [fault, tamper] of Object.entries({
+  'a lost row': (answer) => (answer.rows ? { ...answer, rows: answer.rows.slice(1) } : answer),
+  'a wrong count of changes': (answer) => (answer.changes ? { ...answer, changes: answer.changes + 1 } : answer),
+  'a wrong name of a column': (answer) => ({ ...answer, columns: answer.columns?.map((name) => `${name}_`) }),
+  'another error': (answer) => (answer.error ? { error: 'SQLITE_ERROR: other' } : answer),
+})) {
+  test(`the comparison with SQLite notices ${fault}`, async () => {
+    await assert.rejects(runSeed(4, { restarts: false, tamper }), /SprintDB: .*\nSQLite: /s);
+  });
+}
+
+test('damaged SQL never stops the database', async () => {
+  for (const seed of [1, 2]) assert.ok((await fuzzSeed(seed, 400)) > 20);
+});
+
+test('the sqllogictest runner passes right answers in any order, and fails wrong ones', async () => {
+  const script = `statement ok
+CREATE TABLE t (a INTEGER)
+
+statement ok
+INSERT INTO t VALUES (1), (2), (3)
+
+query I nosort
+SELECT a FROM t
+----
+3 values hashing to c0710d6b4f15dfa88f600b0e6b624077
+
+query R nosort
+SELECT avg(a) FROM t
+----
+2.500
+`;
+  const { failures } = await runScript(script, { shards: 3, partition: true });
+  assert.deepEqual(failures, ['SELECT avg(a) FROM t']);
+});
