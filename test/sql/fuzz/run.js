@@ -67,8 +67,9 @@ const EXPECTED = /^(SQLITE_(?!CORRUPT|INTERNAL|MISUSE).*|UNSUPPORTED|MISUSE|LIMI
 export function damagedStatement(random) {
   const words = [...random.pick(CORPUS)];
   const kindOf = (word) => /^[a-z]/.test(word) + 2 * /^[A-Z]/.test(word) + 3 * /^['\d]/.test(word);
-  for (let count = random.pick([1, 1, 2, 3]); count > 0; count--) {
-    const at = random.integer(0, words.length - 1);
+  for (let count = random.pick([1, 1, 1, 2, 3]); count > 0; count--) {
+    const operands = [...words.keys()].filter((index) => /^[a-z'\d]/.test(words[index]));
+    const at = operands.length > 0 && random.chance(0.8) ? random.pick(operands) : random.integer(0, words.length);
     const other = random.pick(CORPUS);
     const from = random.integer(0, other.length - 1);
     const kin = (choices) => [
@@ -81,7 +82,7 @@ export function damagedStatement(random) {
       none: () => [],
       splice: () => other.slice(from, from + random.integer(1, 12)),
       subquery: () => ['(', ...other, ')'],
-    }[random.weighted({ own: 4, kin: 4, odd: 3, none: 1, splice: 1, subquery: 2 })]();
+    }[random.weighted({ own: 8, kin: 4, odd: 3, none: 1, splice: 1, subquery: 2 })]();
     words.splice(at, 1, ...replacement);
   }
   return words.join(' ');
