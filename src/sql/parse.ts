@@ -26,7 +26,7 @@ export function parseStatement(sql: string, tokens: readonly Token[] = tokensOf(
 
 function parseTokens(tokens: readonly Token[]): Stmt {
   const state = createState();
-  const engine = createEngine(reduce, state);
+  const engine = createEngine(reduceKeepingRepeats, state);
   for (const [index, token] of tokens.entries()) {
     if (token.type === ILLEGAL) throw syntaxError(token);
     engine.next(CONTEXTUAL.has(token.type) && !isKeyword(tokens, index) ? ID : token.type, token, token.span);
@@ -42,6 +42,15 @@ function parseTokens(tokens: readonly Token[]): Stmt {
   checkNesting(statement);
   return statement;
 }
+
+/** The library drops a name that a list repeats. SQLite keeps it, and so the values after it keep their columns. */
+const reduceKeepingRepeats: typeof reduce = (state, rule, popped, span) => {
+  const known = state.errors.length;
+  const result = reduce(state, rule, popped, span);
+  const repeats = state.errors[known]?.message.endsWith('specified more than once');
+  if (repeats && Array.isArray(result)) result.push(popped.at(-1)?.minor);
+  return result;
+};
 
 function made(type: string): Token {
   return { type: tokenType(type), text: '', span: NOWHERE };

@@ -15,6 +15,7 @@ test('past a limit a statement fails with LIMIT, and the next one runs', async (
     [`SELECT ${'('.repeat(20_000)}1${')'.repeat(20_000)}`, /nests deeper/],
     [`${'SELECT * FROM ('.repeat(210)}SELECT * FROM customer${')'.repeat(210)}`, /inside each other/],
     [`WITH c0 AS (SELECT * FROM customer), ${doubling} SELECT * FROM c30`, /SELECTs/],
+    ['SELECT zeroblob(45000000) FROM customer ORDER BY name', /gather.*256 MB/],
     ['SELECT ?32767', /parameters/],
     ['INSERT INTO note VALUES (1, zeroblob(40000000))', /row.*32 MB/],
     [`${numbers(-1)} SELECT zeroblob(10000000) FROM n`, /result.*128 MB/],

@@ -154,6 +154,13 @@ export const WRITES = {
     WITH RECURSIVE n (i) AS (SELECT 20 UNION ALL SELECT i + 1 FROM n WHERE i < 30) INSERT INTO customer (id) SELECT i FROM n;
     SELECT name FROM customer WHERE id = 9;
     SELECT id FROM orders WHERE customer IS NULL`,
+  'a column that is named twice': `
+    INSERT INTO customer (id, id) VALUES (7, 2);
+    INSERT INTO customer (id, name, name, id) VALUES (7, 'first', 'second', 8);
+    INSERT INTO orders (customer, customer, id) VALUES (1, 2, 20), (2, 3, 21);
+    UPDATE orders SET (customer, customer) = (1, 2) WHERE id = 4;
+    SELECT * FROM customer WHERE id = 8;
+    SELECT * FROM orders WHERE customer = 2`,
   'changes to a replicated parent': `
     DELETE FROM product WHERE id = 3;
     UPDATE product SET id = 30 WHERE id = 3;

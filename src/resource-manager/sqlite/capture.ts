@@ -12,6 +12,7 @@ import type { CaptureTriggers, Site } from './capture-triggers.js';
 import { unsupported } from './errors.js';
 import type { Journal } from './journal.js';
 import { bytesOf, limitError, type ShardLimits } from './limits.js';
+import type { LoopGuard } from './loop-guard.js';
 import { RESERVED } from './sql-text.js';
 import type { Row, Table } from './table.js';
 import type { TouchedRows } from './touched-rows.js';
@@ -32,7 +33,7 @@ export class Capture {
   /** The first values of a row that is too wide for one call. */
   #held: ExactValue[] = [];
 
-  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits) {
+  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits, guard: LoopGuard) {
     this.#limits = limits;
     const options = { varargs: true, safeIntegers: true };
     const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => unknown): void => {
@@ -49,7 +50,9 @@ export class Capture {
       });
     };
     on('inserted', ({ table }, row, journal) => this.#onInserted(table, row, journal));
+    // For each parent row that goes, SQLite may scan all the children, in a loop that no edit can reach.
     on('deleted', ({ table }, row, journal) => {
+      guard.tick();
       if (this.#touched === undefined) journal.delete(table, row);
     });
     on('set', ({ table, columns }, values, journal) => {
@@ -61,6 +64,7 @@ export class Capture {
       this.#touched?.note(table, table.keyOf(row), row);
     });
     on('changing', ({ table }, row) => {
+      guard.tick();
       this.#touched?.note(table, table.keyOf(row), row);
       return this.skips?.(table);
     });

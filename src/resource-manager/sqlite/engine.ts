@@ -52,7 +52,7 @@ export class Engine {
     this.guard = new LoopGuard(this.sqlite, clock);
     this.instruments = new Instruments(this.connection, this.guard);
     this.triggers = new CaptureTriggers(this.connection);
-    this.capture = new Capture(this.sqlite, this.triggers, limits);
+    this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard);
     this.probes = new Probes(this.connection);
     this.cascade = new Cascade(this);
     this.sequences = new Sequences(this.sqlite);
