@@ -50,9 +50,17 @@ test('a key that is a random default is drawn once, and its row is found by it',
     t,
     'CREATE TABLE t (k TEXT PRIMARY KEY DEFAULT (hex(randomblob(8))), n); PARTITION TABLE t ON (k)',
   );
-  const keys = await rowsOf(db, 'INSERT INTO t (n) VALUES (1), (2), (3) RETURNING k');
-  keys.push(...(await rowsOf(db, 'INSERT INTO t DEFAULT VALUES RETURNING k')));
-  keys.push(...(await rowsOf(db, 'INSERT INTO t VALUES (hex(randomblob(8)), 4) RETURNING k')));
+  const keys = [];
+  for (const rows of [
+    '(n) VALUES (1)',
+    '(n) VALUES (1), (2)',
+    '(n) SELECT 1',
+    'DEFAULT VALUES',
+    'VALUES (random(), 1)',
+  ]) {
+    // A key that is drawn twice lands on the right shard one time in three.
+    for (let round = 0; round < 15; round++) keys.push(...(await rowsOf(db, `INSERT INTO t ${rows} RETURNING k`)));
+  }
   for (const key of keys) assert.deepEqual(await rowsOf(db, 'SELECT k FROM t WHERE k = ?', key), [key]);
 });
 

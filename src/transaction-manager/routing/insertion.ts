@@ -87,8 +87,9 @@ export class Insertion implements Plan {
     const known = this.#rows.known(params);
     const shards = known && this.#local ? this.#shardsFor(known) : undefined;
     const [shard] = shards ?? [];
-    // A lone row whose id is yet to be generated.
-    if (shard !== undefined && known?.length === 1 && this.#givenIds(known).length === 0 && this.#table.key) {
+    const { key, id } = this.#table;
+    // A lone row whose key is an id yet to be generated. Any other default the shard would draw anew.
+    if (shard !== undefined && known?.length === 1 && this.#givenIds(known).length === 0 && key && key === id) {
       return {
         type: 'direct',
         writes: true,
