@@ -126,6 +126,19 @@ test('a log that stands still is checkpointed early, though not while a shard is
   await bank.world.until(() => bank.world.counts.checkpoints, 10_000);
 });
 
+test("a checkpoint's thread is handed the shard's updates, and none of the log around them", async (t) => {
+  const bank = await SimulatedBank.open(t, SMALL_LOG);
+  const { runtime } = bank.world.process(await bank.leader());
+  const { offload } = runtime;
+  const pages = [];
+  runtime.offload = (task, input, done) => {
+    pages.push(...input.pages);
+    return offload(task, input, done);
+  };
+  await churnThroughCheckpoints(bank, 1);
+  assert.ok(pages.length > 0 && pages.every((page) => page.buffer.byteLength === page.length));
+});
+
 test('a checkpoint that fails is reported, truncates nothing, and is tried again', async (t) => {
   const bank = await SimulatedBank.open(t, SMALL_LOG);
   const { world } = bank;

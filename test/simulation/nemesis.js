@@ -20,6 +20,8 @@ export class Nemesis {
   #mix;
   /** The acceptor that lost its disk last. */
   #amnesiac;
+  /** A node is ready before it has noticed, let alone mended, damage to a checkpoint. */
+  #hasHiddenDamage = false;
   #leaving = new Set();
 
   /** `mix`: the number of `episodes`, the weights of `faults`, the share `atCheckpoints`, and a client's calls in a `burst`. */
@@ -157,7 +159,10 @@ export class Nemesis {
   damage(involved) {
     return this.#harmDisk(involved, (disk) => {
       const files = disk.list().filter((name) => disk.bytes(name).length > 0);
-      if (files.length > 0) disk.damage(this.#random.pick(files));
+      if (files.length === 0) return;
+      const file = this.#random.pick(files);
+      disk.damage(file);
+      this.#hasHiddenDamage ||= file.startsWith('archive-');
     });
   }
 
@@ -263,6 +268,7 @@ export class Nemesis {
   }
 
   #nextAmnesiac(involved) {
+    if (this.#hasHiddenDamage) return undefined;
     if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return undefined;
     this.#amnesiac = this.#choose(involved, this.#cluster.topology.acceptors);
     return this.#amnesiac;

@@ -1,6 +1,6 @@
 // Bugs to plant in the production classes from outside, to prove that the tests would notice them.
 // Each has `patches` of [object, method, replacement], where the replacement gets the original first,
-// and may have the `termination` that it applies to, and a `mix` under which seeds soon meet it.
+// and may have the `termination` that it applies to, and a `mix` under which seeds are likelier to meet it.
 
 import { Seat } from '#src/consensus/log-node/seat.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';

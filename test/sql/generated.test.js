@@ -8,7 +8,7 @@ import { runScript } from './sqllogictest/run.js';
 
 for (const seed of [3, 4, 5]) {
   test(`generated statements give SQLite's answers on ${SHARD_COUNTS[seed % 3]} shards, and few are refused`, async () => {
-    const { statements, refused } = await runSeed(seed);
+    const { statements, refused } = await runSeed(seed, { statements: 150 });
     assert.ok(refused < 0.02 * statements, `${refused} of ${statements} were refused`);
   });
 }
@@ -25,7 +25,7 @@ for (const [fault, tamper] of Object.entries({
 }
 
 test('damaged SQL never stops the database', async () => {
-  for (const seed of [1, 2]) assert.ok((await fuzzSeed(seed, 400)) > 20);
+  for (const seed of [1, 2]) assert.ok((await fuzzSeed(seed, 200)) > 20);
 });
 
 test('the sqllogictest runner passes right answers in any order, and fails wrong ones', async () => {

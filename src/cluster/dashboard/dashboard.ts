@@ -17,6 +17,7 @@ import { buildPage } from './build-page.js';
 const HOST = '127.0.0.1';
 const PERIOD_MS = 500;
 const PATIENCE_MS = 500;
+const SECOND_LOOK_MS = 2000;
 const MAX_CONNECTIONS = 256;
 
 export interface Dashboard {
@@ -63,9 +64,14 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
   });
 
   const surveyor = new Surveyor(config);
+  // A hasty look at a loaded machine finds no leader, and would fill the events with outages that never were.
+  const look = async (): ReturnType<Surveyor['survey']> => {
+    const first = await surveyor.survey(PATIENCE_MS);
+    return first.survey.leader === null ? surveyor.survey(SECOND_LOOK_MS) : first;
+  };
   const watching = (async () => {
     while (server.listening) {
-      const [{ survey, reports }] = await Promise.all([surveyor.survey(PATIENCE_MS), sleep(PERIOD_MS)]);
+      const [{ survey, reports }] = await Promise.all([look(), sleep(PERIOD_MS)]);
       history.record(Date.now(), survey, reports);
       state = JSON.stringify({ name: config.name, ...survey, samples: history.samples, events: history.events });
     }

@@ -2,6 +2,7 @@
 // another thread, while the follower reads on.
 
 import type { ArchiveEntry, Fetched } from '../../consensus/archive/archive.js';
+import { decode, encode } from '../../runtime/codec.js';
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Runtime, Task } from '../../runtime/runtime.js';
 import { Replica } from '../replica.js';
@@ -13,13 +14,14 @@ const BATCH_BYTES = 8 * 1024 * 1024;
 interface Batch {
   readonly path: string;
   readonly identity: { shard: number; shards: number };
-  readonly updates: readonly Uint8Array[];
+  /** Each is an encoded list of updates. */
+  readonly pages: readonly Uint8Array[];
 }
 
-export function applyBatch({ path, identity, updates }: Batch): void {
+export function applyBatch({ path, identity, pages }: Batch): void {
   const replica = Replica.openFile(path, identity);
   try {
-    replica.apply(updates);
+    replica.apply(pages.flatMap((page) => decode(page) as Uint8Array[]));
     replica.save();
   } finally {
     replica.close();
@@ -54,9 +56,11 @@ export class FileCopy implements ShardCopy {
   }
 
   apply(updates: readonly Uint8Array[], done: () => void): void {
-    for (const update of updates) {
-      this.#batch.push(update);
-      this.#batchBytes += update.length;
+    if (updates.length > 0) {
+      // Updates point into the log's values, other shards' votes and all. Those would be kept, and cloned for the thread.
+      const page = new Uint8Array(encode(updates));
+      this.#batch.push(page);
+      this.#batchBytes += page.length;
       this.unchangedFrom = undefined;
     }
     if (this.#batchBytes < BATCH_BYTES) done();
@@ -93,7 +97,7 @@ export class FileCopy implements ShardCopy {
       return undefined;
     }
     const file = this.#file;
-    const batch: Batch = { path: file.path, identity: this.#identity, updates: this.#batch };
+    const batch: Batch = { path: file.path, identity: this.#identity, pages: this.#batch };
     this.#batch = [];
     this.#batchBytes = 0;
     this.#writing = { file };

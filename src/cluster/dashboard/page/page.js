@@ -18,7 +18,7 @@ function element(tag, className, ...children) {
 /** Each line is a field of a sample, its label and its colour. Returns what redraws the plot. */
 function plot(id, lines) {
   const axis = { grid: { color: colour('line') }, ticks: { color: colour('faint'), maxTicksLimit: 7 } };
-  const ago = { ...axis.ticks, callback: (seconds) => (seconds === 0 ? 'now' : `${seconds} s`) };
+  const ago = { ...axis.ticks, includeBounds: false, callback: (seconds) => (seconds === 0 ? 'now' : `${seconds} s`) };
   const datasets = lines.map(([, label, name]) => ({
     label,
     borderColor: colour(name),
@@ -34,7 +34,7 @@ function plot(id, lines) {
       interaction: { mode: 'index', intersect: false },
       plugins: { legend: { position: 'bottom', labels: { color: colour('faint'), boxWidth: 12, boxHeight: 2 } } },
       scales: {
-        x: { ...axis, type: 'linear', suggestedMin: -LEAST_WINDOW_SECONDS, max: 0, ticks: ago },
+        x: { ...axis, type: 'linear', bounds: 'data', suggestedMin: -LEAST_WINDOW_SECONDS, max: 0, ticks: ago },
         y: { ...axis, beginAtZero: true },
       },
     },
