@@ -66,6 +66,8 @@ function isKeyword(tokens: readonly Token[], index: number): boolean {
 }
 
 function isName(token: Token): boolean {
+  // SQLite's own lookahead takes WINDOW and OVER for names, but not FILTER.
+  if (token.type === tokenType('FILTER')) return false;
   if (NAMES.has(token.type)) return true;
   // Many keywords can stand for a name, and the grammar knows which.
   const engine = createEngine(reduce, createState());

@@ -120,10 +120,11 @@ test('a log that stands still is checkpointed early, though not while a shard is
   const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 18 });
   for (let write = 0; write < 2; write++) await churn(bank);
   bank.world.crash('data1');
-  await bank.world.run(10_000);
-  assert.equal(bank.world.counts.checkpoints, undefined);
+  await bank.world.run(40_000);
   bank.world.restart('data1');
-  await bank.world.until(() => bank.world.counts.checkpoints, 10_000);
+  await bank.world.run(20_000);
+  assert.equal(bank.world.counts.checkpoints, undefined);
+  await bank.world.until(() => bank.world.counts.checkpoints, 20_000);
 });
 
 test("a checkpoint's thread is handed the shard's updates, and none of the log around them", async (t) => {

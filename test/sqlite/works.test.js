@@ -40,11 +40,13 @@ test('a footprint names the tables behind views, triggers and foreign keys', () 
     reads: ['other'],
     writes: ['Parent', 'child', 'audit'],
     exclusive: false,
+    simple: false,
   });
   assert.deepEqual(footprint("SELECT * FROM seen, json_each('[]')"), {
     reads: ['other'],
     writes: [],
     exclusive: false,
+    simple: true,
   });
   for (const sql of ['INSERT INTO later VALUES (1, 1)', 'SELECT * FROM words', 'DROP TABLE audit']) {
     assert.equal(footprint(sql).exclusive, true, sql);

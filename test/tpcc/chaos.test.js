@@ -22,8 +22,14 @@ test('gaps in service that overlap are one pause, as long as the longest', () =>
 });
 
 test('a short chaos run strikes both kinds of node, and passes', async () => {
-  const load = { scale: SMALL, clients: 1, seconds: 5, style: 'sql' };
-  const chaos = await runChaos({ ...load, seed: 1, cluster: { dataNodes: 2 }, show: () => {} });
+  const struck = new AbortController();
+  let shown = '';
+  const show = (line) => {
+    shown += line;
+    if (/(kill|wipe) log/.test(shown) && /(kill|wipe) data/.test(shown)) struck.abort();
+  };
+  const load = { scale: SMALL, clients: 1, seconds: 120, style: 'sql' };
+  const chaos = await runChaos({ ...load, seed: 1, cluster: { dataNodes: 2 }, show, signal: struck.signal });
   assert.ok(chaos.passed, describeChaos(chaos));
   const events = chaos.events.map(({ event }) => event).join('\n');
   assert.match(events, /^(kill|wipe) log\d/m);

@@ -25,6 +25,8 @@ export interface ChaosOptions {
   /** Gets the timeline as it unfolds, a line to a second. */
   readonly show: (line: string) => void;
   readonly dashboard: boolean;
+  /** Ends the run before its time. */
+  readonly signal?: AbortSignal;
 }
 
 export interface Chaos extends Run {
@@ -81,6 +83,7 @@ async function runUnderFaults(
 ): Promise<Run> {
   const { clients, seconds, seed, show } = options;
   const stop = new AbortController();
+  options.signal?.addEventListener('abort', () => stop.abort());
   const running = workload.run({
     clients,
     seconds,

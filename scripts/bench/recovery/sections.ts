@@ -2,6 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Termination } from '../../../src/log-service/log-service.js';
+import { LULL_MS } from '../../../src/resource-manager/recovery/checkpointer.js';
 import { figure, spreadOf, sum, table, withSpread } from '../../../tpcc/harness/figures.js';
 import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { MEGABYTE, Rig } from './rig.js';
@@ -16,7 +17,7 @@ export interface RecoverySettings {
 const SMALL_MEGABYTES = 10;
 const QUARTERS = 4;
 /** Long enough for the cluster to start the checkpoint that it takes when the log stands still. */
-const LULL_MS = 3500;
+const REST_MS = LULL_MS + 1500;
 
 async function repeated(repeats: number, measure: () => Promise<number>): Promise<string> {
   const values: number[] = [];
@@ -49,7 +50,7 @@ export async function large(defer: Defer, { termination, repeats, shardMegabytes
   const rig = await Rig.start(defer, shardMegabytes, { termination, shards: 1 });
   const megabytes = (await rig.gauge(await rig.hostOf(0), 'shard_memory_bytes')) / MEGABYTE;
   await rig.settle();
-  await sleep(LULL_MS);
+  await sleep(REST_MS);
   await rig.settle();
   const logMegabytes = (await rig.gauge(await rig.leader(), 'log_bytes')) / MEGABYTE;
   const pause = await repeated(repeats, async () => {

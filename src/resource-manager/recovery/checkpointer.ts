@@ -23,8 +23,11 @@ const IDLE_POLL_MS = 1000;
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
 const RETRY_MS = 5000;
-/** A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then. */
-const LULL_MS = 2000;
+/**
+ * A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then.
+ * A shorter time would rewrite all the data in every pause of a bursty load.
+ */
+export const LULL_MS = 30_000;
 const LULL_SHARE = 1 / 8;
 
 export class Checkpointer {
@@ -81,7 +84,7 @@ export class Checkpointer {
   #startIfDue(): void {
     const shard = this.#sizesBytes.length;
     if (!this.#isDue) {
-      const pollMs = this.#stillMs >= LULL_MS ? IDLE_POLL_MS : POLL_MS;
+      const pollMs = this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS;
       this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
     } else if (shard < this.#options.shards) {
       this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
