@@ -46,7 +46,7 @@ const settings = yargs(hideBin(process.argv))
     sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 240, 0),
     layouts: {
       type: 'string',
-      default: '2/2,8/8,20/16,16/1,16/4,16/16',
+      default: '2/1,2/2,8/2,20/16',
       coerce: layoutsOf,
       describe: 'scale: warehouses/shards',
     },

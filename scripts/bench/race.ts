@@ -9,6 +9,8 @@ import { say } from '../../tpcc/harness/progress.js';
 const QUIET_SHARE = 0.15;
 const QUIET_POLL_MS = 300;
 const LONGEST_WAIT_MS = 120_000;
+/** V8 takes about ten seconds to compile the hot paths of six processes that share two cores. */
+const WARM_UP_RUNS = 2.5;
 
 export interface Settings {
   /** Of each run. */
@@ -86,7 +88,7 @@ export async function bestClients(contestant: Contestant, settings: Settings): P
   const { p99BoundMs = Number.POSITIVE_INFINITY } = contestant;
   const choices = settings.clients && contestant.clients.length > 1 ? [settings.clients] : contestant.clients;
   const seconds = Math.min(settings.seconds, 2);
-  await contestant.run(Math.max(...choices), seconds);
+  await contestant.run(Math.max(...choices), WARM_UP_RUNS * settings.seconds);
   await untilQuiet(contestant);
   const trials = [];
   for (const clients of choices.length > 1 ? choices : []) {
