@@ -74,6 +74,26 @@ for (const stage of ['loading', 'ready', 'starting', 'serving']) {
   });
 }
 
+for (const standbys of [0, 1]) {
+  test(`with ${standbys} standbys, a destination keeps its progress through a change of leader`, async (t) => {
+    const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 3, standbys });
+    const { world } = bank;
+    await world.run(1000);
+    const slowLog = world.network.hold(({ to, service }) => to === 'data3' && service !== 'assignment');
+    const move = bank.db.move(0, 'data3');
+    await world.run(1000);
+    const holdings = new Set();
+    world.network.tap(({ from, service, message }) => {
+      if (from === 'data3' && service === 'heartbeat') holdings.add(message.shards.length);
+    });
+    world.crash(await bank.leader());
+    await world.run(8000);
+    slowLog.release();
+    await world.until(move);
+    assert.deepEqual([...holdings], [1]);
+  });
+}
+
 test('a late copy of a move does not undo the next one', async (t) => {
   const { world, db, ...bank } = await SimulatedBank.open(t, { shards: 1 });
   const requests = [];

@@ -15,6 +15,8 @@ export interface Situation {
   /** Where the shard has been asked to move. */
   readonly destination: NodeId | undefined;
   readonly standbys: number;
+  /** A follower that nobody has asked for may be the destination of a move that is about to be asked for again. */
+  readonly sparesFollowers: boolean;
   /** Ranks nodes for one more shard: the lower the better. */
   load(node: NodeId, as: 'owner' | 'standby'): number;
 }
@@ -84,6 +86,7 @@ export class ShardPlan {
       (node) =>
         this.standbys.includes(node) || this.#holders.some((holder) => holder.node === node && isFollower(holder)),
     );
+    if (situation.sparesFollowers && kept.length > situation.standbys) return kept;
     // A new standby would compete with the owner for the archive and the log while clients wait.
     if (kept.length >= situation.standbys || !this.#isCarriedOut) return kept.slice(0, situation.standbys);
     const others = candidates.filter((node) => !kept.includes(node));

@@ -10,12 +10,16 @@ import { type Relocation, Relocations } from './relocations.js';
 import type { Roster } from './roster.js';
 import { ShardPlan, serverAmong } from './shard-plan.js';
 
+/** Ample for clients to repeat to a new supervisor what they had asked of the last. */
+const REPEAT_MS = 5000;
+
 export class Supervisor {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #roster: Roster;
   readonly #plans: readonly ShardPlan[];
   readonly #relocations: Relocations;
+  readonly #startedAtMs: number;
   /** The last assignment to each data node that is up, as text. */
   #sent = new Map<NodeId, string>();
 
@@ -25,6 +29,7 @@ export class Supervisor {
     this.#roster = roster;
     this.#plans = Array.from({ length: topology.shards }, () => new ShardPlan());
     this.#relocations = new Relocations(runtime.network, topology.shards, roster);
+    this.#startedAtMs = runtime.clock.nowMs();
     this.review();
   }
 
@@ -47,11 +52,12 @@ export class Supervisor {
     // Served shards come first, so that a new supervisor counts them when it places the rest.
     situations.sort((a, b) => Number(!serverAmong(a.holders)) - Number(!serverAmong(b.holders)));
     const isGathering = this.#roster.isGathering;
+    const sparesFollowers = this.#runtime.clock.nowMs() - this.#startedAtMs < REPEAT_MS;
     for (const { plan, shard, holders } of situations) {
       const destination = this.#relocations.destinationOf(shard);
       const hasToWait = isGathering && holders.length === 0;
       const choice = hasToWait ? { open: [], reserve: [] } : { open, reserve };
-      plan.revise({ holders, ...choice, destination, standbys: this.#topology.standbys, load });
+      plan.revise({ holders, ...choice, destination, standbys: this.#topology.standbys, sparesFollowers, load });
     }
 
     const sent = new Map<NodeId, string>();
