@@ -32,7 +32,12 @@ export class Faults {
       const { leader } = await db.status();
       return wantsLeader && leader !== null ? leader : any;
     };
+    const isServed = async (): Promise<boolean> => (await db.status()).shards.every(({ node }) => node !== null);
+    let struckRecovery = false;
     const dataNode = async (random: Random): Promise<string> => {
+      // One fault may strike a recovery. On a slow machine, a chain of them would start it over past any deadline.
+      while (struckRecovery && !this.#stop.aborted && !(await isServed())) await this.#wait(100);
+      struckRecovery = !(await isServed());
       const any = random.pick(dataNodes);
       return random.pick((await db.status()).shards).node ?? any;
     };
