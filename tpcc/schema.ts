@@ -2,7 +2,7 @@
 
 export const DISTRICTS = 10;
 
-/** How many rows there are. Only tests use fewer than `fullScale` gives. */
+/** How many rows there are. Only tests and `compare --quick` use fewer than `fullScale` gives. */
 export interface Scale {
   readonly warehouses: number;
   readonly items: number;

@@ -4,7 +4,6 @@ import { describeMachine } from '../../tpcc/harness/figures.js';
 import { say, update } from '../../tpcc/harness/progress.js';
 import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
 import type { TestbedOptions } from '../../tpcc/harness/testbed.js';
-import { fullScale, type Scale } from '../../tpcc/schema.js';
 import { PROCEDURES_MODULE } from '../../tpcc/sprint-system.js';
 import { Laboratory } from '../laboratory.js';
 import { type Disk, PROFILES, type Profile } from '../profiles.js';
@@ -24,7 +23,6 @@ import {
 export interface CompareOptions {
   /** For the coordinated mode. */
   readonly consensus?: TestbedOptions['consensus'];
-  readonly scale?: Scale;
 }
 
 export async function runComparison(plan: Plan, options: CompareOptions = {}): Promise<Comparison> {
@@ -50,8 +48,7 @@ async function measure(profile: Profile, plan: Plan, options: CompareOptions): P
       }
       throughput.push(...(await inOrder(plan.sizes, (bytes) => throughputAtBound(bench, disk, bytes))));
       await together((mode) => bench.sides[mode].writes.verify());
-      if (disk === 'on')
-        findings = { ...findings, tpcc: await tpccCurve(bench, options.scale ?? fullScale(plan.warehouses)) };
+      if (disk === 'on') findings = { ...findings, tpcc: await tpccCurve(bench) };
     });
   }
   return findings;
@@ -61,7 +58,7 @@ async function measure(profile: Profile, plan: Plan, options: CompareOptions): P
 async function setUp(defer: Defer, profile: Profile, disk: Disk, plan: Plan, options: CompareOptions): Promise<Bench> {
   const label = `${profile}, disk ${disk}`;
   update(`${label}: starting two clusters`);
-  const shards = Math.max(2, plan.warehouses, ...plan.participants);
+  const shards = Math.max(2, plan.scale.warehouses, ...plan.participants);
   const layout: TestbedOptions = { shards, dataNodes: shards, disk, procedures: PROCEDURES_MODULE.href };
   const sides = await inTurn(async (termination) => {
     const consensus = termination === 'coordinated' ? options.consensus : undefined;

@@ -2,6 +2,7 @@
 
 import type { Spread } from '../../tpcc/harness/figures.js';
 import type { Termination } from '../../tpcc/harness/testbed.js';
+import { fullScale, type Scale } from '../../tpcc/schema.js';
 import type { Traffic } from '../laboratory.js';
 import type { Disk, Profile } from '../profiles.js';
 
@@ -31,7 +32,7 @@ export interface Plan {
   readonly warmup: number;
   /** Of the search, at most. */
   readonly probes: number;
-  readonly warehouses: number;
+  readonly scale: Scale;
   readonly tpccClients: readonly number[];
   readonly participants: readonly number[];
   readonly delaysMs: readonly number[];
@@ -44,9 +45,9 @@ export const FULL_PLAN: Plan = {
   boundMs: 10,
   repeats: 3,
   seconds: 1.5,
-  warmup: 3,
+  warmup: 6,
   probes: 8,
-  warehouses: 4,
+  scale: fullScale(4),
   tpccClients: [1, 2, 4, 8, 16, 32, 64],
   participants: [1, 2, 3, 4],
   delaysMs: [0, 1, 2, 5, 10],
@@ -56,9 +57,9 @@ export const QUICK_PLAN: Plan = {
   ...FULL_PLAN,
   repeats: 2,
   seconds: 0.3,
-  warmup: 1,
+  warmup: 3,
   probes: 6,
-  warehouses: 2,
+  scale: { warehouses: 2, items: 10_000, customers: 300 },
   tpccClients: [2, 8, 32],
   delaysMs: [0, 2, 10],
 };

@@ -94,11 +94,12 @@ function counters(findings: Findings): Exhibit {
   };
 }
 
-function tpcc(findings: Findings, { warehouses }: Plan): Exhibit {
+function tpcc(findings: Findings, { scale }: Plan): Exhibit {
+  const size = `${counted(scale.warehouses, 'warehouse')}, ${figure(scale.items)} items, ${figure(scale.customers)} customers to a district`;
   return {
     id: 'tpcc',
     title: 'Figure 1: TPC-C as clients grow',
-    caption: `${counted(warehouses, 'warehouse')}, disk on. By Little's law, clients = throughput × response time.`,
+    caption: `${size}, disk on. By Little's law, clients = throughput × response time.`,
     rows: [
       ['Clients', 'Coordinated, a second', 'Mean ms', 'Uncoordinated, a second', 'Mean ms'],
       ...findings.tpcc.map((points) => [

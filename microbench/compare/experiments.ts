@@ -4,10 +4,10 @@
 import type { Measurement } from '../../tpcc/harness/closed-loop.js';
 import { spreadOf } from '../../tpcc/harness/figures.js';
 import { update } from '../../tpcc/harness/progress.js';
+import { untilQuiet } from '../../tpcc/harness/quiet.js';
 import type { Termination } from '../../tpcc/harness/testbed.js';
 import { install } from '../../tpcc/install.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
-import type { Scale } from '../../tpcc/schema.js';
 import { createSprintSystem } from '../../tpcc/sprint-system.js';
 import { Workload } from '../../tpcc/workload.js';
 import { type Laboratory, type Observation, trafficOf } from '../laboratory.js';
@@ -86,7 +86,9 @@ export async function searchClients(
   let within = 0;
   let beyond = MAX_CLIENTS + 1;
   for (let clients = 4, left = probes; left > 0 && within + 1 < beyond; left--) {
-    const { tps, latencyMs } = await probe(clients);
+    // A miss caps the rest of the search, so one pause of the machine must not decide it.
+    const first = await probe(clients);
+    const { tps, latencyMs } = first.latencyMs.mean > boundMs ? await probe(clients) : first;
     if (latencyMs.mean > boundMs) beyond = clients;
     else {
       within = clients;
@@ -159,18 +161,21 @@ export async function latencyWithDelay(bench: Bench, linkDelayMs: number): Promi
 }
 
 /** Figure 1. */
-export async function tpccCurve(bench: Bench, scale: Scale): Promise<Pair<Point>[]> {
+export async function tpccCurve(bench: Bench): Promise<Pair<Point>[]> {
   const { plan, sides } = bench;
   update(`${bench.label}: loading TPC-C`);
   const workloads = await together((mode) => {
     const { laboratory } = sides[mode];
     return laboratory.unhindered(async () => {
-      await install(laboratory.testbed.db, scale);
-      const workload = await Workload.begin(createSprintSystem(laboratory.testbed.db, 'procedures'), scale, 1);
+      await install(laboratory.testbed.db, plan.scale);
+      const workload = await Workload.begin(createSprintSystem(laboratory.testbed.db, 'procedures'), plan.scale, 1);
       expectNoErrors(await workload.run({ clients: 16, seconds: plan.warmup }));
       return workload;
     });
   });
+  await together((mode) =>
+    untilQuiet(async () => (await sides[mode].laboratory.testbed.usage())().cpuMs, 5 * plan.warmup),
+  );
   const curve = [];
   for (const clients of plan.tpccClients) {
     update(`${bench.label}: TPC-C with ${clients} clients`);

@@ -1,14 +1,10 @@
 // Measures several contestants in turn, again and again, so that a machine whose speed drifts treats them alike.
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Measurement } from '../../tpcc/harness/closed-loop.js';
 import { figure, type Spread, spreadOf, sum, table, withSpread } from '../../tpcc/harness/figures.js';
 import { say } from '../../tpcc/harness/progress.js';
+import { untilQuiet } from '../../tpcc/harness/quiet.js';
 
-/** Of one core. Below this, a system has finished what a run left it to do. */
-const QUIET_SHARE = 0.15;
-const QUIET_POLL_MS = 300;
-const LONGEST_WAIT_MS = 120_000;
 /** V8 takes about ten seconds to compile the hot paths of six processes that share two cores. */
 const WARM_UP_RUNS = 2.5;
 
@@ -89,7 +85,7 @@ export async function bestClients(contestant: Contestant, settings: Settings): P
   const choices = settings.clients && contestant.clients.length > 1 ? [settings.clients] : contestant.clients;
   const seconds = Math.min(settings.seconds, 2);
   await contestant.run(Math.max(...choices), WARM_UP_RUNS * settings.seconds);
-  await untilQuiet(contestant);
+  await costsWhenQuiet(contestant);
   const trials = [];
   for (const clients of choices.length > 1 ? choices : []) {
     const { tps, latencyMs } = await sample(contestant, clients, seconds);
@@ -105,7 +101,7 @@ export async function sample(contestant: Contestant, clients: number, seconds: n
   const ownBefore = process.cpuUsage();
   const measurement = await contestant.run(clients, seconds);
   const own = process.cpuUsage(ownBefore);
-  const after = await untilQuiet(contestant);
+  const after = await costsWhenQuiet(contestant);
   const { completed, tps, latencyMs } = measurement;
   const cpuMicroseconds: Record<string, number> = { client: (own.user + own.system) / completed };
   for (const [role, cpuMs] of Object.entries(after.cpuMs)) {
@@ -119,15 +115,9 @@ export async function sample(contestant: Contestant, clients: number, seconds: n
   return { ...measurement, cpuMicroseconds, logBytes };
 }
 
-export async function untilQuiet(system: Pick<Contestant, 'costs'>): Promise<Costs> {
-  let costs = await system.costs();
-  for (let waitedMs = 0; waitedMs < LONGEST_WAIT_MS; waitedMs += QUIET_POLL_MS) {
-    const earlierMs = sum(Object.values(costs.cpuMs));
-    await sleep(QUIET_POLL_MS);
-    costs = await system.costs();
-    if (!(sum(Object.values(costs.cpuMs)) - earlierMs > QUIET_SHARE * QUIET_POLL_MS)) break;
-  }
-  return costs;
+export async function costsWhenQuiet(system: Pick<Contestant, 'costs'>): Promise<Costs> {
+  await untilQuiet(async () => sum(Object.values((await system.costs()).cpuMs)));
+  return system.costs();
 }
 
 export function resultTable(results: readonly Result[]): string {

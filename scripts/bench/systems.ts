@@ -14,7 +14,7 @@ import type { System } from '../../tpcc/system.js';
 import { Workload } from '../../tpcc/workload.js';
 import { Server } from './postgresql/server.js';
 import { createTables, PostgresqlSystem } from './postgresql/system.js';
-import { type Contestant, type Costs, untilQuiet } from './race.js';
+import { type Contestant, type Costs, costsWhenQuiet } from './race.js';
 
 const SEED = 1;
 const P99_BOUND_MS = 50;
@@ -68,7 +68,7 @@ export async function loadSprintdb(
       logBytes: usage(acceptors).total('journal_bytes') / acceptors.length,
     };
   };
-  await untilQuiet({ costs });
+  await costsWhenQuiet({ costs });
   return {
     name,
     loadSeconds,

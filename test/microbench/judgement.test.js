@@ -22,9 +22,16 @@ test('the search finds nearly the best throughput within the bound, for fast sys
   assert.equal(await searchClients({ boundMs: 10, probes: 8 }, queue(12, 1000)), 1);
 });
 
+test('one slow probe does not cap the search', async () => {
+  const system = queue(1, 20_000);
+  let probes = 0;
+  const pausing = (clients) => (probes++ === 0 ? queue(50, 80)(clients) : system(clients));
+  assert.ok((await searchClients({ boundMs: 10, probes: 8 }, pausing)) >= 20);
+});
+
 const around = (median, slack) => ({ median, least: median - slack, most: median + slack });
-const point = (tps, latencyMs = 5) => ({
-  clients: 1,
+const point = (tps, latencyMs = 5, clients = 8) => ({
+  clients,
   tps: around(tps, 100),
   latencyMs: around(latencyMs, 0.5),
   withinBound: latencyMs <= 10,
@@ -43,6 +50,7 @@ const findings = {
     cell(10, point(500), point(1000)),
     cell(20, point(1150), point(1000)),
     cell(30, point(80, 12.5), point(1000)),
+    cell(40, point(120, 8, 1), point(400, 7, 1)),
   ],
   tpcc: [{ coordinated: point(400), uncoordinated: point(900) }],
   costs: [],
@@ -56,6 +64,7 @@ test('advice follows the figures, and overlapping runs decide nothing', () => {
     /^Profile 2006: .* at 0 bytes choose coordinated \(3 times.* at 10 bytes choose uncoordinated \(2 times/,
   );
   assert.match(size, /at 20 bytes neither is clearly ahead; at 30 bytes only uncoordinated meets the bound/);
+  assert.match(size, /at 40 bytes only one client fits/);
   assert.match(tpcc, /400 coordinated and 900 uncoordinated .* choose uncoordinated/);
   assert.match(light, /choose uncoordinated once links take 2 ms/);
   assert.match(adviceOn([{ ...findings, delays: [delay(10, 60, 80)] }], QUICK_PLAN)[2], /no clear gain/);

@@ -15,9 +15,9 @@ import { temporaryFolder } from '../support/temporary-folder.js';
 const SMALL_PLAN = {
   ...QUICK_PLAN,
   ...{ profiles: ['2006'], disks: ['on'], sizes: [1000], participants: [2], delaysMs: [0, 5], tpccClients: [1, 4] },
-  ...{ repeats: 1, seconds: 0.2, warmup: 0.05, probes: 1, boundMs: 1000 },
+  ...{ repeats: 1, seconds: 0.2, warmup: 0.05, probes: 1, boundMs: 1000, scale: SMALL },
 };
-const comparison = await runComparison(SMALL_PLAN, { scale: SMALL });
+const comparison = await runComparison(SMALL_PLAN);
 const [findings] = comparison.profiles;
 
 test('the counters come from real traffic, under the emulated disk and links', () => {
