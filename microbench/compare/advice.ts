@@ -30,7 +30,7 @@ function onSize({ throughput }: Findings, boundMs: number): string[] {
   const outcome = (cell: Cell): string => {
     const able = MODES.filter((mode) => cell[mode].withinBound);
     if (able.length < 2) return `${able[0] ? `only ${able[0]}` : 'neither'} meets the bound`;
-    if (MODES.every((mode) => cell[mode].clients === 1)) return 'only one client fits, so no votes are batched';
+    if (MODES.every((mode) => cell[mode].clients === 1)) return 'only one client fits (try a larger --bound)';
     const winner = higher(pairOf((mode) => cell[mode].tps));
     if (!winner) return 'neither is clearly ahead';
     return `choose ${winner} (${figure(cell[winner].tps.median / cell[otherThan(winner)].tps.median)} times the rate)`;

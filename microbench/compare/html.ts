@@ -23,15 +23,19 @@ th, td { padding: .3rem .5rem; border-bottom: 1px solid #e6e9ec; text-align: rig
 td { white-space: nowrap; }
 .text { text-align: left; }`;
 
-/** Draws each canvas from its plot. A curve with a tag gets that beside its upper end, and no entry in the legend. */
+/** Draws each canvas from its plot. A curve with a tag gets that at its upper end if it fits, and no legend. */
 const SCRIPT = `
 const tags = {
   id: 'tags',
   afterDatasetsDraw({ ctx, data, scales }) {
     ctx.save();
     Object.assign(ctx, { fillStyle: '#525a64', font: '12px system-ui, sans-serif', textBaseline: 'top' });
-    for (const { tag, data: [end] } of data.datasets) {
-      if (tag) ctx.fillText(tag, scales.x.getPixelForValue(end.x) + 3, scales.y.getPixelForValue(end.y) + 2);
+    let freeUntil = Infinity;
+    for (const { tag, data: [end] } of data.datasets.filter(({ tag }) => tag).reverse()) {
+      const left = scales.x.getPixelForValue(end.x) + 3;
+      if (left + ctx.measureText(tag).width > freeUntil) continue;
+      ctx.fillText(tag, left, scales.y.getPixelForValue(end.y) + 2);
+      freeUntil = left - 3;
     }
     ctx.restore();
   },
