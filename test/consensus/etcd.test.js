@@ -130,6 +130,23 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
     assert.deepEqual([consensus.trouble, await rig.read(1)], [undefined, ['waits']]);
   });
 
+  test('a member that has lost its quorum passes no barrier and answers no read', async (t) => {
+    const three = await startEtcd({ members: 3 });
+    t.after(() => three.stop());
+    const rig = new Rig(t, { endpoints: three.endpoints.slice(0, 1) });
+    const consensus = rig.open();
+    const leader = await rig.leader(consensus);
+    await rig.decide(leader, 'one');
+    await Promise.all(['etcd2', 'etcd3'].map((name) => three.kill(name)));
+    const answered = [];
+    leader.leadership.barrier(() => answered.push('barrier'));
+    consensus.read('log', 0, () => answered.push('read'));
+    await eventually(() => consensus.trouble ?? answered.length > 0);
+    assert.deepEqual(answered, []);
+    await three.start('etcd2');
+    await eventually(() => answered.length === 2);
+  });
+
   test('TLS is verified, a login is needed, and it is renewed after a restart of etcd', async (t) => {
     const files = makeCertificates(temporaryFolder(), ['127.0.0.1']);
     const port = await reservePort();

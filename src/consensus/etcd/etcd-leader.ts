@@ -232,7 +232,7 @@ export class EtcdLeader implements Leadership {
   async #passBarriers(): Promise<void> {
     const barriers = this.#barriers;
     this.#barriers = [];
-    const outcome = await this.#transact({ compare: [this.#stillLeads()] });
+    const outcome = await this.#transact({ compare: [this.#stillLeads()], success: [get(this.#keys.leader)] });
     this.#later(() => {
       if (!outcome?.succeeded) this.#yield();
       for (const done of barriers) if (!this.#ended) done();

@@ -2,6 +2,7 @@
 // base64, 64-bit numbers are strings, and a field with its default value is left out.
 
 import * as v from 'valibot';
+import { invariant } from '../../runtime/invariant.js';
 import { asBuffer } from '../journal/record.js';
 import type { Gateway } from './gateway.js';
 
@@ -77,12 +78,13 @@ export function remove(key: string, below: string): object {
   return { request_delete_range: { key: base64(key), range_end: base64(below) } };
 }
 
-/** Linearizable, also if it only reads. */
+/** Linearizable, also if it only reads. One that only compared would be answered from a single member's state. */
 export async function transact(
   gateway: Gateway,
   transaction: Transaction,
   wanted: () => boolean,
 ): Promise<Outcome | undefined> {
+  invariant(transaction.success?.length || transaction.failure?.length, 'a transaction has an operation');
   const answer = await gateway.call('kv/txn', transaction, outcome, wanted);
   if (!answer) return undefined;
   const found = answer.responses.map((response) => response.response_range?.kvs ?? []);
