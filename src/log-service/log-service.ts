@@ -74,7 +74,7 @@ export type UpdatePage =
       readonly progress: number;
       /** The stream has now given every update that an incarnation below this one will ever commit. */
       readonly settledBelow: number;
-      /** Little or nothing more was decided when the page was read. */
+      /** Little or nothing more was decided when the page was read, or all of it waits behind an open vote. */
       readonly caughtUp: boolean;
     }
   /** The log no longer reaches back this far: start again from the latest checkpoint. */

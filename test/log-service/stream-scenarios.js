@@ -107,6 +107,26 @@ export const streamScenarios = {
     assert.deepEqual(follower.names, ['small', 'large']);
   },
 
+  async 'followers catch up behind votes that only their incarnation can end, however much waits there'(start) {
+    const cluster = start({ maxValueBytes: 1 << 20, validate: false, members: ['log1'] });
+    const lives = await cluster.incarnateAll();
+    const names = ['t0', 't1'];
+    const participants = names.map((name) => reserveAll(lives, name));
+    for (const life of lives) {
+      const [first, last] = [life.shard, 1 - life.shard];
+      life.vote(names[first], participants[first], 17 << 20);
+      for (const name of numbered('lone', 400)) life.voteAlone(name, 50_000);
+      life.vote(names[last], participants[last]);
+    }
+    await cluster.world.until(() => lives.every(({ committed }) => committed.length >= 200));
+    for (const life of lives) cluster.world.crash(life.node);
+    for (const { shard } of lives) await cluster.follow(shard, 'data3').readUntil((page) => page.caughtUp);
+    for (const { shard, committed } of lives) {
+      const lone = (await cluster.recover(shard, 'data3')).filter((name) => !names.includes(name));
+      assert.deepEqual(lone.slice(0, committed.length), committed);
+    }
+  },
+
   async 'an idle shard does not pin the log'(start) {
     const cluster = start();
     const [busy] = await cluster.incarnateAll();

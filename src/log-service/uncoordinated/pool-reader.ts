@@ -43,8 +43,9 @@ export class PoolReader implements ReplaySource {
   }
 
   fetch(done: (fetched: Fetched) => void): Cancel {
-    if (this.replay.stuckBytes > MAX_STUCK_BYTES) {
-      this.#awaitOutcomes('more', done);
+    if (this.#isStuck) {
+      // It may take this shard's next incarnation to end the wait, and only a follower at the end starts one.
+      this.#awaitOutcomes('more', (fetched) => done(fetched === 'more' && this.#isStuck ? 'end' : fetched));
     } else {
       this.#cancelStep = this.#consensus.read(poolName(this.#shard), this.replay.next, (page) => {
         const fetched = page.type === 'decided' ? readOrHalt(this.#runtime, () => this.#apply(page)) : page.type;
@@ -59,6 +60,10 @@ export class PoolReader implements ReplaySource {
   close(): void {
     for (const inquiry of this.#inquiries.keys()) inquiry.cancel();
     this.#inquiries.clear();
+  }
+
+  get #isStuck(): boolean {
+    return this.replay.stuckBytes > MAX_STUCK_BYTES;
   }
 
   #apply({ values, more }: Decided): Fetched {
