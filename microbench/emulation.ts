@@ -44,6 +44,7 @@ function slowDisk({ clock, disk, meter }: Runtime, conditions: () => Conditions)
     append: (chunks) => file.append(chunks),
     read: (offset, length) => file.read(offset, length),
     truncate: (sizeBytes) => file.truncate(sizeBytes),
+    rewrite: (offset) => file.rewrite(offset),
     close: () => file.close(),
     sync(done) {
       const dueMs = Math.max(busyUntilMs, clock.nowMs()) + unsyncedInstances * conditions().instanceSyncMs;

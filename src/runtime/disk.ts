@@ -7,7 +7,9 @@ export interface DiskFile {
   /** Returns fewer bytes than asked for only at the end of the file. */
   read(offset: number, length: number): Uint8Array;
   truncate(sizeBytes: number): void;
-  /** Makes all earlier appends durable. */
+  /** Writes the bytes from `offset` on again, in place, so that the next sync cannot pass them over. */
+  rewrite(offset: number): void;
+  /** Makes all earlier writes durable. What a failed sync did not, no later one will. */
   sync(done: (error?: Error) => void): void;
   close(): void;
 }

@@ -23,7 +23,12 @@ class Notebook {
   async reopen(unsynced) {
     const values = [];
     const runtime = this.world.restart('node', { unsynced });
-    this.journal = new Journal(runtime, { segmentBytes: this.segmentBytes, failed: assert.fail });
+    const failed = (cause) => {
+      assert.ok(this.disk.failingSyncs, cause);
+      this.failed = true;
+    };
+    this.failed = false;
+    this.journal = new Journal(runtime, { segmentBytes: this.segmentBytes, failed });
     this.journal.open([{ replay: (_, value) => values.push(Buffer.from(value).toString('hex')), restate() {} }]);
     await this.sync();
     return values;
@@ -42,7 +47,11 @@ class Notebook {
   }
 
   sync() {
-    return this.world.until(new Promise((done) => this.journal.afterSync(done)));
+    let synced = false;
+    this.journal.afterSync(() => {
+      synced = true;
+    });
+    return this.world.until(() => synced || this.failed);
   }
 
   static async filled(context, seed) {
@@ -75,6 +84,22 @@ test('a crash at any moment leaves a prefix with all that was synced, and never 
     }
   }
   assert.ok(cuts > 100);
+});
+
+test('what a restart reads back after failed syncs is then on the disk, and survives a power cut', async (t) => {
+  for (let seed = 0; seed < 30; seed++) {
+    const notebook = await Notebook.filled(t, seed);
+    const { disk, world } = notebook;
+    await notebook.reopen('kept');
+    disk.failingSyncs = true;
+    notebook.append(world.random.integer(1, 12));
+    await notebook.sync();
+    for (let restarts = seed % 3; restarts > 0; restarts--) await notebook.reopen('kept');
+    assert.ok(notebook.failed);
+    disk.repair();
+    assert.deepEqual(await notebook.reopen('kept'), notebook.appended, `seed ${seed}`);
+    assert.deepEqual(await notebook.reopen('lost'), notebook.appended, `seed ${seed}`);
+  }
 });
 
 test('changed bytes anywhere are reported with file and offset, or cost nothing', async (t) => {

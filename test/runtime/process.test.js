@@ -79,7 +79,7 @@ test('after a halt no timer, message or sync calls back', async (t) => {
 });
 
 for (const kind of ['folder', 'memory']) {
-  test(`a ${kind} disk appends, reads, truncates, renames and removes`, async (t) => {
+  test(`a ${kind} disk appends, reads, truncates, rewrites, renames and removes`, async (t) => {
     const { disk } = runtimeFor(t, { diskFolder: kind === 'folder' ? temporaryFolder() : undefined });
     const bytes = Buffer.from(Array.from({ length: 200_000 }, (_, index) => index % 251));
     const file = disk.open('first');
@@ -90,6 +90,8 @@ for (const kind of ['folder', 'memory']) {
 
     file.truncate(70_000);
     file.append([Buffer.from('end')]);
+    file.rewrite(65_000);
+    assert.ok(Buffer.concat([bytes.subarray(0, 70_000), Buffer.from('end')]).equals(file.read(0, 1e9)));
     const synced = called((done) => file.sync(done));
     file.close();
     assert.equal(await synced, undefined);

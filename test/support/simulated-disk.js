@@ -10,6 +10,8 @@ class Contents {
   /** What the file held before a truncation that is not durable yet. */
   untruncated;
   truncations = 0;
+  /** Ranges that a failed sync gave up on, as Linux does. They can be read, but no later sync writes them. */
+  dropped = [];
 
   constructor(bytes = Buffer.alloc(0)) {
     this.buffer = Buffer.from(bytes);
@@ -32,18 +34,26 @@ class Contents {
     this.size = size;
     this.synced = Math.min(this.synced, size);
     this.truncations++;
+    this.rewrite(size);
+  }
+
+  rewrite(offset) {
+    this.dropped = this.dropped.filter(([from]) => from < offset).map(([from, to]) => [from, Math.min(to, offset)]);
   }
 
   copy() {
     const { synced, untruncated } = this;
-    return Object.assign(new Contents(this.buffer.subarray(0, this.size)), { synced, untruncated });
+    const dropped = [...this.dropped];
+    return Object.assign(new Contents(this.buffer.subarray(0, this.size)), { synced, untruncated, dropped });
   }
 
   afterPowerCut(random, tail) {
-    if (tail === 'whole') return new Contents(this.buffer.subarray(0, this.size));
+    const written = Buffer.from(this.buffer.subarray(0, this.size));
+    for (const [from, to] of this.dropped) written.fill(0, from, to);
+    if (tail === 'whole') return new Contents(written);
     if (this.untruncated && tail === 'lost') return new Contents(this.untruncated);
     const size = tail === 'lost' ? this.synced : random.integer(this.synced, this.size);
-    const survivor = new Contents(this.buffer.subarray(0, size));
+    const survivor = new Contents(written.subarray(0, size));
     if (size > this.synced && random.chance(0.5)) {
       survivor.buffer.fill(random.pick([0, 0xa5]), random.integer(this.synced, size));
     }
@@ -77,7 +87,7 @@ class Folder {
 export class SimulatedDisk {
   /** Appends past this many bytes in all throw ENOSPC. */
   capacityBytes = Number.POSITIVE_INFINITY;
-  /** While set, every sync reports EIO and makes nothing durable. */
+  /** While set, every sync reports EIO, and drops what it should have made durable. */
   failingSyncs = false;
   /** How long this disk's syncs take, if not as long as the world's. */
   syncMs;
@@ -198,9 +208,14 @@ export class SimulatedDisk {
       },
       read: (offset, length) => Buffer.from(opened().buffer.subarray(offset, Math.min(offset + length, contents.size))),
       truncate: (sizeBytes) => opened().truncate(sizeBytes),
+      rewrite: (offset) => opened().rewrite(offset),
       sync: (done) => {
         const { size, truncations } = opened();
-        sync(done, () => {
+        const report = (error) => {
+          if (error && contents.synced < contents.size) contents.dropped.push([contents.synced, contents.size]);
+          done(error);
+        };
+        sync(report, () => {
           if (truncations !== contents.truncations) return;
           contents.synced = Math.max(contents.synced, size);
           contents.untruncated = undefined;

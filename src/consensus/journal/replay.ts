@@ -46,6 +46,7 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
   let firstNeeded = 1;
   let end: Place = { segment: first, offset: 0 };
   let lastRecord = end;
+  let synced = end;
 
   while (end.offset === 0 && segments.includes(end.segment)) {
     const { segment } = end;
@@ -59,7 +60,8 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
       }
       if (head[0] === FORMAT_NAME) checkVersion(disk, segment, head[1]);
       else if (head[0] === 'start') firstNeeded = head[1];
-      else if (head[0] !== 'synced') replay(head, record.value, { segment, offset: end.offset, length: record.length });
+      else if (head[0] === 'synced') synced = { segment: head[1], offset: head[2] };
+      else replay(head, record.value, { segment, offset: end.offset, length: record.length });
       end = { segment, offset: end.offset + record.length };
     }
     if (end.segment === segment) break;
@@ -67,11 +69,11 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
 
   for (const segment of segments.filter((each) => each >= lastRecord.segment)) {
     const from = segment === lastRecord.segment ? lastRecord.offset : 0;
-    for (const synced of findSyncMarks(readSegment(disk, segment), segment, from)) {
-      if (isBefore(end, synced)) throw new JournalDamage(disk, end);
+    for (const mark of findSyncMarks(readSegment(disk, segment), segment, from)) {
+      if (isBefore(end, mark)) throw new JournalDamage(disk, end);
     }
   }
-  if (witnessedPlaces(disk).some((synced) => isBefore(end, synced))) throw new JournalDamage(disk, end);
+  if (witnessedPlaces(disk).some((place) => isBefore(end, place))) throw new JournalDamage(disk, end);
   // Nothing follows the very first header before that is synced, so a longer file was overwritten, marks and all.
   if (end.segment === first && end.offset === 0 && readSegment(disk, first).length > HEADER_BYTES) {
     throw new JournalDamage(disk, end);
@@ -79,10 +81,24 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
   if (first > firstNeeded) throw new JournalDamage(disk, { segment: first - 1, offset: 0 });
 
   for (const segment of segments) if (segment > end.segment) disk.remove(segmentName(segment));
-  const tail = disk.open(segmentName(end.segment));
-  if (tail.sizeBytes > end.offset) tail.truncate(end.offset);
-  tail.close();
+  renewTail(disk, synced, end);
   return { first, last: end.segment };
+}
+
+/**
+ * Cuts the journal off at `end`, and writes again what no mark vouches for. After a failed sync, Linux keeps
+ * such bytes readable but takes them for written, so that a later sync would succeed without them.
+ */
+function renewTail(disk: Disk, synced: Place, end: Place): void {
+  for (let segment = synced.segment; segment <= end.segment; segment++) {
+    const file = disk.open(segmentName(segment));
+    try {
+      if (segment === end.segment && file.sizeBytes > end.offset) file.truncate(end.offset);
+      file.rewrite(segment === synced.segment ? synced.offset : 0);
+    } finally {
+      file.close();
+    }
+  }
 }
 
 function readSegment(disk: Disk, segment: number): Buffer {

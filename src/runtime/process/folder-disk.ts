@@ -39,6 +39,10 @@ class FolderFile implements DiskFile {
     this.sizeBytes = sizeBytes;
   }
 
+  rewrite(offset: number): void {
+    writeAt(this.#open, [this.read(offset, this.sizeBytes)], offset);
+  }
+
   sync(done: Done): void {
     const startMs = performance.now();
     fs.fdatasync(this.#open, (error) => {

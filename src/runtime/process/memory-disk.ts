@@ -42,6 +42,8 @@ class MemoryFile implements DiskFile {
     this.#pages.length = Math.ceil(this.sizeBytes / PAGE_BYTES);
   }
 
+  rewrite(): void {}
+
   sync(done: () => void): void {
     this.#clock.post(done);
   }
