@@ -42,6 +42,23 @@ test('a shard serves on while its destination catches up', async (t) => {
   await bank.audit();
 });
 
+test('when the source dies during a move, a standby serves until the destination has caught up', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 3, standbys: 1 });
+  const { world } = bank;
+  await bank.startPaying();
+  await bank.untilStatus(({ shards }) => shards[0].standbys.includes('data2'));
+  const slowLog = world.network.hold(({ to, service }) => to === 'data3' && service !== 'assignment');
+  const move = bank.db.move(0, 'data3');
+  await world.run(500);
+  world.crash('data1');
+  await bank.payMore(100);
+  assert.equal(bank.hostOf(0), 'data2');
+  slowLog.release();
+  await world.until(move);
+  assert.equal(bank.hostOf(0), 'data3');
+  await bank.audit();
+});
+
 test('when the destination dies during a move, the source resumes with the state that it has', async (t) => {
   const bank = await SimulatedBank.open(t, { shards: 1 });
   const { world } = bank;
@@ -113,6 +130,12 @@ test('a move or drain that cannot be done is refused with the reason', async (t)
   await world.run(100);
   await refused(db.move(0, 'data2'), 'UNAVAILABLE', /data2 is down/);
   await refused(db.drain('data1'), 'UNAVAILABLE', /No other data node/);
+});
+
+test('a move to a node that has yet to take up its data role is refused', async (t) => {
+  const { world, db, topology } = await SimulatedBank.open(t);
+  topology.dataNodes.push('log1');
+  await assert.rejects(world.until(db.move(0, 'log1')), { code: 'UNAVAILABLE', message: /without the data role/ });
 });
 
 test('a move waits for a node that other coordinators have heard from before the leader', async (t) => {

@@ -106,7 +106,9 @@ export class Relocations {
     if (request.shard >= this.#shards) {
       return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
     }
-    if ((roster.reportOf(node)?.hosting ?? 'leaving') !== 'leaving') return undefined;
+    const hosting = roster.reportOf(node)?.hosting;
+    if (hosting === 'open' || hosting === 'drained') return undefined;
+    if (hosting === 'none') return unavailable(`${node} was started without the data role. Restart it first.`);
     return unavailable(`${node} is down or stopping, so shard ${request.shard} cannot move there. Start it first.`);
   }
 

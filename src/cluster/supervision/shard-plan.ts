@@ -34,6 +34,7 @@ export class ShardPlan {
   owner: NodeId | undefined;
   standbys: NodeId[] = [];
   #holders: readonly Holder[] = [];
+  #destination: NodeId | undefined;
   /** A node that handed the shard over gets it back. A rolling restart would otherwise leave the last one empty. */
   #home: NodeId | undefined;
 
@@ -45,6 +46,7 @@ export class ShardPlan {
     const { holders, open, reserve, destination } = situation;
     const server = serverAmong(holders)?.node;
     this.#holders = holders;
+    this.#destination = destination;
     if (destination !== undefined || server === this.#home) this.#home = undefined;
     if (server !== undefined && !open.includes(server) && !reserve.includes(server)) this.#home ??= server;
     this.owner = this.#chooseOwner(situation);
@@ -62,7 +64,7 @@ export class ShardPlan {
       const isFree = server === undefined || server.stage === 'quiesced';
       return ownerStage === 'starting' || (ownerStage === 'ready' && isFree) ? 'serve' : 'follow';
     }
-    return this.standbys.includes(node) ? 'follow' : undefined;
+    return node === this.#destination || this.standbys.includes(node) ? 'follow' : undefined;
   }
 
   #chooseOwner(situation: Situation): NodeId | undefined {
@@ -70,8 +72,15 @@ export class ShardPlan {
     // An incarnation under way will replace any other, whoever asked for it.
     const starting = holders.filter(({ stage }) => stage === 'starting').map(({ node }) => node);
     if (starting.length > 0) return starting.find((node) => node === this.owner) ?? starting[0];
-    if (destination !== undefined) return destination;
     const server = serverAmong(holders)?.node;
+    if (destination !== undefined) {
+      // A shard that nobody serves does not wait for its destination to load, if a warm copy is at hand.
+      const ready = holders
+        .filter(({ node, stage }) => stage === 'ready' && open.includes(node))
+        .map(({ node }) => node);
+      if (server !== undefined || ready.includes(destination)) return destination;
+      return ready.find((node) => node === this.owner) ?? ready[0] ?? destination;
+    }
     if (server !== undefined && this.#home !== undefined && open.includes(this.#home)) return this.#home;
     // This also calls a failover off, when the server is heard from again before its successor is ready.
     if (server !== undefined && (open.includes(server) || open.length === 0)) return server;
