@@ -10,7 +10,7 @@ import { WorkQueue } from '#src/runtime/process/work-queue.js';
 import { AddressBook } from '#src/runtime/sockets/address-book.js';
 import { MAX_FRAME_BYTES } from '#src/runtime/sockets/frames.js';
 import { Gate } from '#src/runtime/sockets/gate.js';
-import { Link } from '#src/runtime/sockets/link.js';
+import { Link, PING_MS } from '#src/runtime/sockets/link.js';
 import { SocketNetwork } from '#src/runtime/sockets/socket-network.js';
 import { eventually } from '../support/eventually.js';
 import { rawSocket } from '../support/raw-socket.js';
@@ -228,4 +228,17 @@ test('a link ends after a run of pings that nothing answers, and any byte starts
   assert.deepEqual(causes, []);
   for (let ping = 1; ping <= 20; ping++) link.ping();
   assert.deepEqual(causes, [{ silent: true }]);
+});
+
+test('a client keeps its link to a silent node for as long as a busy node keeps its shards', () => {
+  const link = new Link({ on() {}, ping() {}, terminate() {} }, { bytesRead: 0 });
+  let closed = false;
+  link.start({
+    closed: () => {
+      closed = true;
+    },
+  });
+  let silentMs = 0;
+  for (; !closed && silentMs < 120_000; silentMs += PING_MS) link.ping(true);
+  assert.ok(closed && silentMs > 45_000);
 });

@@ -10,6 +10,11 @@ export const PING_MS = 2000;
 
 /** Counted in pings rather than time, so that a stall of this process is not blamed on the other. */
 const MAX_SILENT_PINGS = 5;
+/**
+ * A node in a long statement is silent, and on waking would take a closed link for a client that has gone, and
+ * abort its transactions. So a client waits until the supervisor would have replaced such a node.
+ */
+const CLIENT_MAX_SILENT_PINGS = 25;
 
 export interface LinkEvents {
   /** Returns what is wrong with the frame, if anything is. */
@@ -49,10 +54,10 @@ export class Link {
   }
 
   /** Any byte counts as an answer, so a large frame on a slow network is not taken for silence. */
-  ping(): void {
+  ping(asClient: boolean): void {
     this.#silentPings = this.#socket.bytesRead === this.#bytesRead ? this.#silentPings + 1 : 0;
     this.#bytesRead = this.#socket.bytesRead;
-    if (this.#silentPings >= MAX_SILENT_PINGS) this.#end({ silent: true });
+    if (this.#silentPings >= (asClient ? CLIENT_MAX_SILENT_PINGS : MAX_SILENT_PINGS)) this.#end({ silent: true });
     else this.#webSocket.ping();
   }
 

@@ -84,8 +84,8 @@ export class Peer {
     for (const frame of this.#takeWaiting()) link.send(frame);
   }
 
-  ping(): void {
-    for (const { link } of this.#links) link.ping();
+  ping(asClient: boolean): void {
+    for (const { link } of this.#links) link.ping(asClient);
   }
 
   /** Drops the links and all that waits. A later message dials afresh. */

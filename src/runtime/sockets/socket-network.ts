@@ -72,7 +72,7 @@ export class SocketNetwork extends Switchboard implements Network {
     this.#book = new AddressBook(settings.addresses, this.#address === undefined);
     this.listen(GREETINGS, (from, message) => this.#onGreeting(from, message));
     parts.clock.every(PING_MS, () => {
-      for (const peer of this.#peers.values()) peer.ping();
+      for (const peer of this.#peers.values()) peer.ping(isClient(this.self));
       if (parts.identity() !== this.#greetedIdentity) this.#greetAll();
     });
   }
