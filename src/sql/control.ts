@@ -42,6 +42,6 @@ export function controlIn(statement: Stmt, sql: string): Control | undefined {
   }
 }
 
-function isOn(value: Expr, sql: string): boolean {
+export function isOn(value: Expr, sql: string): boolean {
   return /^(on|yes|true|\+?0*[1-9].*)$/i.test(unquote(textOf(value, sql)));
 }

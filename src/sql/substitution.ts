@@ -17,10 +17,12 @@ export function withConnectionState(statement: Statement): string | undefined {
   const indexOf = (each: AstNode) =>
     argumentsOf(each).length > 0 ? -1 : CONNECTION_FUNCTIONS.indexOf(functionOf(each));
   if (!/last_insert_rowid|changes/i.test(sql) || !contains(node, (each) => indexOf(each) >= 0)) return undefined;
-  if (addsSeveralRows(statement) && contains(node, (each) => indexOf(each) === 0)) {
+  const returned = (node.type === 'InsertStmt' && node.returning) || [];
+  const afterARow = addsSeveralRows(statement) ? [node] : returned;
+  if (afterARow.some((part) => contains(part, (each) => indexOf(each) === 0))) {
     throw new SprintError(
       'UNSUPPORTED',
-      'last_insert_rowid() changes with each row that an INSERT adds. Bind lastInsertRowid as a parameter instead.',
+      "last_insert_rowid() changes with each row that an INSERT adds. Bind lastInsertRowid as a parameter, or return the id's column.",
     );
   }
   return substitute(statement, (each) => {

@@ -14,6 +14,8 @@ export interface Session {
   readonly catalog: Catalog;
   /** What is left of the transaction's time. */
   readonly remainingMs: number;
+  /** `PRAGMA defer_foreign_keys` has been turned on. */
+  defersForeignKeys: boolean;
   /**
    * Runs operations in order under the transaction's locks, and stops at the first that fails. Sends to
    * different shards run side by side. An error that is no SprintError must be let through.

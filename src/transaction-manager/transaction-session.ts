@@ -21,6 +21,7 @@ interface Savepoint {
 }
 
 export class TransactionSession implements Session {
+  defersForeignKeys = false;
   readonly #transaction: OpenTransaction;
   readonly #planner: Planner;
   #base: Schema;

@@ -69,6 +69,24 @@ test('the last rowid is that of the last row, even if it is 0', async (t) => {
   assert.equal((await db.query('INSERT INTO orders (id, customer) VALUES (60, 1), (0, 2)')).lastInsertRowid, 0);
 });
 
+test("the connection's counters give SQLite's answer in a trigger and in RETURNING, or are refused", async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE t (a); CREATE TABLE log (a); INSERT INTO t VALUES (1), (2);
+    CREATE TRIGGER i AFTER INSERT ON t BEGIN INSERT INTO log VALUES (last_insert_rowid()); END;
+    CREATE TRIGGER u AFTER UPDATE ON t BEGIN INSERT INTO log VALUES (0); INSERT INTO log VALUES (last_insert_rowid()); END`,
+  );
+  await twins.agree('INSERT INTO t VALUES (3); UPDATE t SET a = 0; SELECT * FROM log');
+  const refused = (sql, message) => assert.rejects(twins.db.query(sql), { code: 'UNSUPPORTED', message });
+  await refused('INSERT INTO t VALUES (4) RETURNING last_insert_rowid()', /last_insert_rowid/);
+  for (const name of ['changes', 'total_changes', 'last_insert_rowid']) {
+    await twins.db.exec(
+      `DROP TRIGGER IF EXISTS d; CREATE TRIGGER d AFTER DELETE ON t BEGIN INSERT INTO log VALUES (${name}()); END`,
+    );
+    await refused('DELETE FROM t', new RegExp(`A trigger.*${name}`));
+  }
+});
+
 test("a table's ON CONFLICT FAIL and a trigger's RAISE(FAIL) keep the earlier rows", async (t) => {
   const twins = await Twins.open(
     t,

@@ -175,6 +175,27 @@ test('past a limit a statement fails with LIMIT, and leaves nothing', () => {
   assert.deepEqual(shard.rows('SELECT * FROM t'), [[1]]);
 });
 
+test('a write whose result is too large takes its transaction back, so that shard and log still agree', () => {
+  const shard = new TestShard({ limits: { resultBytes: 50_000 } });
+  shard.run('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1), (2)');
+  for (const write of [
+    'UPDATE t SET a = 0',
+    'DELETE FROM t',
+    'INSERT INTO t VALUES (4), (5)',
+    'REPLACE INTO t SELECT 6 FROM t',
+  ]) {
+    for (const kind of ['open', 'instant']) {
+      const work = shard.begin(kind);
+      run(work, 'INSERT INTO t VALUES (3)');
+      assert.throws(() => run(work, `${write} RETURNING zeroblob(30000)`), { code: 'LIMIT', message: /result/ });
+      assert.ok(work.rolledBack);
+      work.abort();
+      assert.deepEqual(shard.rows('SELECT * FROM t'), [[1], [2]]);
+    }
+  }
+  shard.assertDurable();
+});
+
 test('a full shard refuses new rows, and still undoes, reads and deletes', () => {
   const shard = new TestShard({ limits: { shardBytes: 200_000 } });
   const fill = (table) => `${numbers(40)} INSERT INTO ${table} SELECT zeroblob(3000) FROM n`;

@@ -137,7 +137,7 @@ function admitPragma(text: SqlText): Admitted {
     if (HEADER.has(name)) return { kind: 'header', sql: text.sql };
     if (name === 'journal_mode') return read('PRAGMA journal_mode');
     if (TUNING.has(name) || (ALWAYS_OFF.has(name) && OFF.has(value))) return NOTHING;
-    if (name === 'defer_foreign_keys') return { kind: 'deferForeignKeys' };
+    if (name === 'defer_foreign_keys') return OFF.has(value) ? NOTHING : { kind: 'deferForeignKeys' };
   }
   throw unsupported(`PRAGMA ${name} would act on a connection that all clients share. Leave it out.`);
 }

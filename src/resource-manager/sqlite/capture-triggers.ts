@@ -105,6 +105,8 @@ export class CaptureTriggers {
     const when = `WHEN ${RESERVED}careful()`;
     const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
     const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
+    // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
+    const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
     const updated = written(
       'updated',
       [...table.list('new.'), ...table.keyOf(table.list('old.'))],
@@ -113,7 +115,7 @@ export class CaptureTriggers {
     );
     this.#trigger(table, 'BEFORE INSERT', when, expecting);
     this.#trigger(table, 'BEFORE DELETE', when, changing);
-    this.#trigger(table, 'BEFORE UPDATE', when, `${changing} ${expecting}`);
+    this.#trigger(table, 'BEFORE UPDATE', when, `${loading} ${changing} ${expecting}`);
     this.#trigger(table, 'AFTER UPDATE', when, updated);
   }
 
@@ -172,7 +174,7 @@ function rivals(table: Table, site: number): string {
       return [name, notnull && dflt_value !== null ? `coalesce(${value}, ${defaultOf(dflt_value)})` : value];
     }),
   );
-  const conditions = table.indexes.filter(({ unique }) => unique).map((index) => sharesValues(index, fresh));
+  const conditions = table.indexes.filter(({ unique }) => unique).map((index) => sharesValues(table, index, fresh));
   const rowid = table.keyOf(table.list());
   if (table.rowid !== 'none') conditions.push(`${rowid} = new.${rowid}`);
   // The alias keeps a table named "new" from hiding the new row.
@@ -188,18 +190,18 @@ function defaultOf(text: string): string {
   return string === undefined ? `(${text}\n)` : quoteString(string);
 }
 
-function sharesValues({ parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
+function sharesValues(table: Table, { parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
   const open = text?.words.indexOf('(') ?? 0;
+  const where = text?.next(open) ?? 0;
+  const covered = text?.word(where) === 'WHERE' ? `(${text.source([where + 1, text.words.length])})` : '1';
   const terms = parts.map(({ name, coll }, position) => {
     const collate = `COLLATE ${quoteName(coll)}`;
     if (name !== null || text === undefined) return `${quoteName(name ?? '')} = ${fresh.get(name ?? '')} ${collate}`;
     const [start, end] = text.items(open)[position] ?? [0, 0];
     const expression = text.source([start, ['ASC', 'DESC'].includes(text.word(end - 1)) ? end - 1 : end]);
     const row = [...fresh].map(([column, value]) => `${value} AS ${quoteName(column)}`);
-    return `(${expression}) ${collate} = (SELECT ${expression} FROM (SELECT ${row}))`;
+    return `(${expression}) ${collate} = (SELECT ${expression} FROM (SELECT ${row}) AS ${quoteName(table.name)} WHERE ${covered})`;
   });
   // Without the WHERE clause of a partial index, SQLite could not use the index.
-  const where = text?.next(open) ?? 0;
-  if (text?.word(where) === 'WHERE') terms.push(`(${text.source([where + 1, text.words.length])})`);
-  return terms.join(' AND ');
+  return [...terms, covered].join(' AND ');
 }

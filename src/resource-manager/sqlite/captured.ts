@@ -9,13 +9,14 @@ import type { TouchedRows } from './touched-rows.js';
 export function captured<Result>(
   engine: Engine,
   journal: Journal,
-  { sequences, shadows, mayReplace }: Pick<Effects, 'sequences' | 'shadows' | 'mayReplace'>,
+  { sequences, shadows, mayReplace, recounted }: Pick<Effects, 'sequences' | 'shadows' | 'mayReplace' | 'recounted'>,
   touched: TouchedRows | undefined,
   write: () => Result,
 ): Result {
   const mark = journal.mark();
   if (sequences && journal.keepsUndo) journal.sequencesWere(sequences, engine.sequences.read(sequences));
   const recordShadows = shadows.length > 0 ? engine.shadows.start(shadows) : undefined;
+  for (const table of recounted) touched?.count(table);
   engine.capture.start(journal, touched, mayReplace);
   let kept = false;
   try {

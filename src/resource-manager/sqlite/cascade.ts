@@ -2,13 +2,13 @@
 // takes one statement, since SQLite checks foreign keys when a statement ends, and the rows on the way
 // may not satisfy them: an INSERT into a view, whose triggers make one change for each of its rows.
 
-import { fold, quoteName } from '../../sql/names.js';
+import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { RowChange } from './apply.js';
 import type { Capture } from './capture.js';
 import type { CaptureTriggers } from './capture-triggers.js';
 import type { Instruments } from './instruments.js';
-import { identical } from './journal.js';
+import type { References } from './references.js';
 import { RESERVED, SqlText } from './sql-text.js';
 import { type Compiler, compile, type DataStatement } from './statements.js';
 import type { Table } from './table.js';
@@ -20,13 +20,13 @@ interface Engine extends Compiler {
   readonly capture: Capture;
   readonly instruments: Instruments;
   readonly triggers: CaptureTriggers;
+  readonly references: References;
   discardCompiled(): void;
 }
 
 export class Cascade {
   readonly #engine: Engine;
   readonly #plans = new Map<string, DataStatement>();
-  readonly #referenced = new Map<Table, number[]>();
   #steps: readonly RowChange[] = [];
   #current: RowChange | undefined;
   /** The current step has yet to reach its row. Any later change to a table that is not partitioned is a cascade. */
@@ -50,14 +50,13 @@ export class Cascade {
 
   clear(): void {
     this.#plans.clear();
-    this.#referenced.clear();
   }
 
-  /** Nothing, if no partitioned row could refer to what the changes take away. */
-  plan(changes: readonly RowChange[]): DataStatement | undefined {
-    const takesAway = ({ table, before, after }: RowChange): boolean =>
-      before !== undefined && this.#referencedIn(table).some((at) => !after || !identical(before[at], after[at]));
-    if (!changes.some(takesAway)) return undefined;
+  /** Nothing, if no foreign key needs to see the changes. */
+  plan(changes: readonly RowChange[], defersAll: boolean): DataStatement | undefined {
+    const { references } = this.#engine;
+    if (!changes.some((change) => references.disturbs(change) || references.isCounted(change, defersAll)))
+      return undefined;
     const codes = new Map(changes.map((change) => [stepCode(change.table, kindOf(change)), change]));
     const signature = [...codes.keys()].sort().join();
     if (this.#plans.size >= MAX_PLANS && !this.#plans.has(signature)) this.#engine.discardCompiled();
@@ -95,12 +94,6 @@ export class Cascade {
     }
     return compile(this.#engine, new SqlText(`INSERT INTO temp.${view} SELECT value FROM json_each(?)`), 'serving');
   }
-
-  #referencedIn(table: Table): number[] {
-    const known = this.#referenced.get(table) ?? referencedColumns(this.#engine, table);
-    this.#referenced.set(table, known);
-    return known;
-  }
 }
 
 function kindOf({ before, after }: RowChange): (typeof KINDS)[number] {
@@ -120,22 +113,4 @@ function stepSql(table: Table, kind: (typeof KINDS)[number]): string {
   if (kind === 'insert') return `INSERT INTO ${name} (${table.list()}) VALUES (${values})`;
   if (kind === 'delete') return `DELETE FROM ${name} WHERE ${where}`;
   return `UPDATE ${name} SET (${table.list()}) = (${values}) WHERE ${where}`;
-}
-
-/** The positions of the columns that partitioned tables refer to. */
-function referencedColumns(engine: Engine, parent: Table): number[] {
-  engine.ready('serving');
-  const children = engine.schema.catalog.placements.filter(([, { type }]) => type === 'partitioned');
-  const references = children
-    .flatMap(
-      ([child]) =>
-        engine.sqlite.pragma(`main.foreign_key_list(${quoteName(child)})`) as { table: string; to: string | null }[],
-    )
-    .filter(({ table }) => fold(table) === fold(parent.name));
-  const primary = parent.declared.filter(({ pk }) => pk > 0).map(({ name }) => name);
-  const positions = references.flatMap(({ to }) =>
-    (to === null ? primary : [to]).map((name) => parent.positionOf(fold(name))),
-  );
-  // A generated column has no position, and may follow from any other.
-  return positions.includes(-1) ? [...parent.columns.keys()] : positions;
 }

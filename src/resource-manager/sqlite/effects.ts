@@ -4,10 +4,10 @@
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold, quoteName } from '../../sql/names.js';
-import { noTemporarySchema } from './errors.js';
+import { noTemporarySchema, unsupported } from './errors.js';
 import type { Instruction } from './query.js';
 import { type Schema, SEQUENCES } from './schema.js';
-import { RESERVED, type SqlText } from './sql-text.js';
+import { RESERVED, SqlText } from './sql-text.js';
 import type { Table } from './table.js';
 import type { Footprint } from './work.js';
 
@@ -19,6 +19,8 @@ export interface Effects {
   /** The columns that it sets, if its events can be captured directly. */
   readonly directColumns: readonly number[] | undefined;
   readonly mayReplace: boolean;
+  /** The tables from which REPLACE might delete a row that capture did not foresee. Their rows are counted. */
+  readonly recounted: readonly Table[];
   /** The tables whose rows of sqlite_sequence it can change. None listed means all. */
   readonly sequences: readonly string[] | undefined;
   /** It writes a table itself, and not through a view's triggers. */
@@ -28,6 +30,8 @@ export interface Effects {
   readonly mayDefer: boolean;
 }
 
+/** A flag of the Insert instruction. */
+const SETS_LAST_ROWID = 0x20;
 /** Virtual tables that read nothing but their arguments. */
 const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
 
@@ -70,6 +74,7 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
     shadows,
     directColumns: isDirect ? (columns ?? []) : undefined,
     mayReplace,
+    recounted: mayReplace ? unforeseeable(schema, tables, texts) : [],
     sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,
     countsChanges: seen.target !== undefined,
     insertsRowids: inserts && seen.target !== undefined && schema.table(seen.target)?.rowid !== 'none',
@@ -92,6 +97,7 @@ function scan(schema: Schema, program: readonly Instruction[]) {
     lastRowid: false,
   };
   let programs = 0;
+  let inserts = false;
   const open = (rootPage: number, database: number, tables: Set<string>): void => {
     if (database !== 0) throw noTemporarySchema();
     const name = schema.ownerOf(rootPage);
@@ -99,13 +105,15 @@ function scan(schema: Schema, program: readonly Instruction[]) {
     else if (name !== undefined) tables.add(name);
     if (tables === seen.writes && programs === 1 && (seen.target ?? SEQUENCES) === SEQUENCES) seen.target = name;
   };
-  for (const [, opcode, p1, p2, p3, p4] of program) {
+  for (const [, opcode, p1, p2, p3, p4, p5] of program) {
     if (opcode === 'OpenRead' || opcode === 'ReopenIdx') open(p2, p3, seen.reads);
     else if (opcode === 'OpenWrite') open(p2, p3, seen.writes);
     else if (opcode === 'Clear') open(p1, p2, seen.writes);
     else if (opcode === 'VOpen') seen.virtualReads.add(p4);
     else if (opcode === 'FkCounter') seen.deferred ||= p1 !== 0;
+    else if (opcode === 'Insert') inserts ||= (p5 & SETS_LAST_ROWID) !== 0;
     else if (opcode === 'VUpdate') {
+      inserts = true;
       seen.virtualWrites.add(p4);
       if (programs === 1) seen.target = p4;
     } else if (opcode === 'Init') {
@@ -113,9 +121,20 @@ function scan(schema: Schema, program: readonly Instruction[]) {
       seen.nested ||= programs > 1 && !p4?.startsWith(`-- TRIGGER ${RESERVED}`);
     } else if (opcode === 'Function' || opcode === 'PureFunc') {
       seen.lastRowid ||= p4.startsWith('last_insert_rowid(');
+      if (programs > 1) checkCallInTrigger(p4, inserts);
     }
   }
   return seen;
+}
+
+/** A shard knows neither the counts of a trigger's steps, nor what the client has inserted elsewhere. */
+function checkCallInTrigger(call: string, followsInsert: boolean): void {
+  if (/^(total_)?changes\(/.test(call)) {
+    throw unsupported('A trigger cannot call changes() or total_changes(). Use an upsert, or test with EXISTS.');
+  }
+  if (call.startsWith('last_insert_rowid(') && !followsInsert) {
+    throw unsupported('A trigger can call last_insert_rowid() only after an INSERT. Pass the id in a column.');
+  }
 }
 
 /** How programs refer to a virtual table. */
@@ -134,6 +153,21 @@ function namesSequences(schema: Schema, text: SqlText): boolean {
     ({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''),
   );
   return inObjects || text.mentions(SEQUENCES);
+}
+
+function unforeseeable(schema: Schema, tables: readonly Table[], texts: readonly SqlText[]): Table[] {
+  const triggers = schema.rows
+    .filter(({ type }) => type === 'trigger')
+    .map(({ table, sql }) => ({ table: schema.table(table), text: new SqlText(sql ?? '') }))
+    .filter(({ table }) => table === undefined || tables.includes(table));
+  if (![...texts, ...triggers.map(({ text }) => text)].some(replaces)) return [];
+  const precedesUpdate = ({ words }: SqlText): boolean => {
+    const head = words.slice(0, words.indexOf('ON'));
+    return head.includes('UPDATE') && head[head.indexOf('UPDATE') - 1] !== 'AFTER';
+  };
+  return tables.filter(
+    (table) => table.computesUniqueValues || triggers.some((each) => each.table === table && precedesUpdate(each.text)),
+  );
 }
 
 function replaces(text: SqlText): boolean {

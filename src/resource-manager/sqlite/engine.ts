@@ -15,6 +15,7 @@ import { Instruments, type SchemaMode } from './instruments.js';
 import type { ShardLimits } from './limits.js';
 import { LoopGuard } from './loop-guard.js';
 import { Probes } from './probes.js';
+import { References } from './references.js';
 import { defineRowidFunctions, startCounting } from './rowids.js';
 import { objectsOf, readSchemaRows, Schema } from './schema.js';
 import { Sequences } from './sequences.js';
@@ -44,6 +45,7 @@ export class Engine {
   /** Behind the live schema's while a transaction that changed it is undecided. */
   committedCatalog: Catalog;
   #schema: Schema;
+  #references: References | undefined;
 
   constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
     this.connection = new Connection(path, limits.shardBytes);
@@ -63,6 +65,11 @@ export class Engine {
 
   get schema(): Schema {
     return this.#schema;
+  }
+
+  get references(): References {
+    this.#references ??= new References(this);
+    return this.#references;
   }
 
   /** Comes before a statement is compiled or run. */
@@ -151,6 +158,7 @@ export class Engine {
 
   #use(schema: Schema): void {
     this.#schema = schema;
+    this.#references = undefined;
     this.discardCompiled();
     this.instruments.invalidate();
   }

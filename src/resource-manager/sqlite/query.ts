@@ -11,7 +11,15 @@ import type { LoopGuard } from './loop-guard.js';
 import { SqlText } from './sql-text.js';
 
 /** A row of EXPLAIN. The programs of triggers follow the statement's own, each from address 0. */
-export type Instruction = readonly [address: number, opcode: string, p1: number, p2: number, p3: number, p4: string];
+export type Instruction = readonly [
+  address: number,
+  opcode: string,
+  p1: number,
+  p2: number,
+  p3: number,
+  p4: string,
+  p5: number,
+];
 
 interface QueryOptions {
   readonly limits?: ShardLimits;
@@ -75,7 +83,7 @@ export class Query {
     try {
       for (const row of this.#unbounded ? this.#statement.iterate(...values) : this.#statement.all(...values)) {
         bytes += ROW_OVERHEAD_BYTES + bytesOf(row);
-        if (bytes > this.#limits.resultBytes) throw limitError(this.#limits, 'resultBytes');
+        if (bytes > this.#limits.resultBytes) this.#refuseResult();
         for (let index = 0; !exact && index < row.length; index += 1) {
           const value = row[index];
           if (typeof value === 'bigint') row[index] = narrow(value);
@@ -86,6 +94,13 @@ export class Query {
       throw toSprintError(error);
     }
     return rows;
+  }
+
+  /** A write has ended before its rows are seen, so only its transaction can still take it back. */
+  #refuseResult(): never {
+    const { database } = this.#statement;
+    if (!this.readonly && database.inTransaction) database.exec('ROLLBACK');
+    throw limitError(this.#limits, 'resultBytes');
   }
 
   /** better-sqlite3 binds by position only to a bare "?", so every parameter becomes one. */

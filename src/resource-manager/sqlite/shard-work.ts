@@ -5,10 +5,10 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
 import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
-import { changesOf, tableOf, writeRows } from './apply.js';
+import { changesOf, type RowChange, tableOf, writeRows } from './apply.js';
 import { captured } from './captured.js';
 import type { Engine } from './engine.js';
-import { toSprintError } from './errors.js';
+import { toSprintError, unsupported } from './errors.js';
 import { limitError } from './limits.js';
 import type { Counters } from './probes.js';
 import { checkRange, narrow } from './query.js';
@@ -56,8 +56,7 @@ export class ShardWork implements Work {
           return statement.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
         }
         case 'apply': {
-          const plan =
-            operation.cascade && this.foreignKeys && engine.cascade.plan(changesOf(engine.schema, operation));
+          const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
           if (plan) return plan.effects.footprint;
           return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine.schema, images).name) };
         }
@@ -225,18 +224,20 @@ export class ShardWork implements Work {
   #onApply(operation: ApplyOperation): void {
     const engine = this.#engine;
     const changes = changesOf(engine.schema, operation);
-    const plan = operation.cascade && this.foreignKeys && engine.cascade.plan(changes);
+    const plan = operation.cascade && this.#cascadePlan(changes);
     if (plan) {
       this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
       return;
     }
 
+    this.#refuseUncountedMending(changes);
     const written = [...new Set(changes.map(({ table }) => table))];
     for (const table of written) engine.watch(table, []);
     const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
     const effects = {
       sequences: counted.length > 0 ? counted : undefined,
       mayReplace: false,
+      recounted: [],
       shadows: [],
     };
     const write = (): void => captured(engine, this.#undo.journal, effects, undefined, () => writeRows(changes));
@@ -256,6 +257,24 @@ export class ShardWork implements Work {
     } finally {
       engine.instruments.firing = 'all';
     }
+  }
+
+  #cascadePlan(changes: readonly RowChange[]): DataStatement | undefined {
+    if (!this.foreignKeys) return undefined;
+    return this.#engine.cascade.plan(changes, this.#scope?.defersForeignKeys ?? false);
+  }
+
+  /** SQLite only counts deferred violations, and rows that are written with foreign keys off would falsify the count. */
+  #refuseUncountedMending(changes: readonly RowChange[]): void {
+    const scope = this.#scope;
+    if (!this.#mayDefer || !scope?.spanning) return;
+    const { references, probes } = this.#engine;
+    const change = changes.find((each) => references.mayMend(each, scope.defersForeignKeys));
+    if (change === undefined || !probes.violatesForeignKeys()) return;
+    throw unsupported(
+      `This write to ${change.table.name} spans shards, so it cannot run while a deferred FOREIGN KEY is violated. ` +
+        'Order the statements so that parents come first.',
+    );
   }
 
   #captured<Result>({ effects, mode }: DataStatement, touched: TouchedRows | undefined, write: () => Result): Result {

@@ -96,6 +96,17 @@ export class Table {
     this.entangled = this.#findEntangled();
   }
 
+  /** A unique index holds an expression or a generated column. */
+  get computesUniqueValues(): boolean {
+    const isStored = ({ name }: IndexInfo['parts'][number]): boolean => this.columns.includes(name ?? '');
+    return this.indexes.some(({ unique, parts }) => unique && !parts.every(isStored));
+  }
+
+  /** Visits every page. */
+  countRows(): number {
+    return Number(this.statement('count', () => `SELECT count(*) FROM ${this.reference}`).get()?.[0]);
+  }
+
   /** The position in `columns` that a name writes, or -1. */
   positionOf(name: string): number {
     const position = this.columns.findIndex((column) => fold(column) === name);

@@ -3,6 +3,7 @@
 // have kept what it reported.
 
 import type { TableImages } from '../operations.js';
+import { unsupported } from './errors.js';
 import { identical, type Journal } from './journal.js';
 import { bytesOf } from './limits.js';
 import type { Row, Table } from './table.js';
@@ -21,6 +22,12 @@ const SLOT_BYTES = 200;
 export class TouchedRows {
   sizeBytes = 0;
   readonly #slots = new Map<Table, Map<unknown, Slot>>();
+  readonly #counts = new Map<Table, number>();
+
+  /** Before the statement. `settle` then refuses it if rows have left the table unseen. */
+  count(table: Table): void {
+    this.#counts.set(table, table.countRows());
+  }
 
   has(table: Table, key: Row): boolean {
     return this.#slots.get(table)?.has(identityOf(key)) ?? false;
@@ -67,6 +74,9 @@ export class TouchedRows {
         // Under NOCASE the key 'a' also finds the row 'A', which has a slot of its own.
         slot.after = row && identityOf(table.keyOf(row)) === identity ? row : undefined;
       }
+    }
+    for (const [table, count] of this.#counts) this.#checkCount(table, count);
+    for (const [table, slots] of this.#slots) {
       record(
         journal,
         table,
@@ -90,6 +100,17 @@ export class TouchedRows {
       }
       return rows.length === 0 ? [] : { table: table.name, columns: [...table.columns], rows };
     });
+  }
+
+  #checkCount(table: Table, countBefore: number): void {
+    let expected = countBefore;
+    for (const { before, after } of this.#slots.get(table)?.values() ?? [])
+      expected += Number(!before) - Number(!after);
+    if (table.countRows() === expected) return;
+    throw unsupported(
+      `REPLACE deleted a row of ${table.name} that could not be foreseen, because an expression or a trigger ` +
+        'decides its unique values. The transaction was rolled back. Delete the row first, or use an upsert.',
+    );
   }
 }
 

@@ -36,6 +36,10 @@ export class UndoScope {
     return this.#spanning;
   }
 
+  get defersForeignKeys(): boolean {
+    return this.#defersForeignKeys;
+  }
+
   get changedCatalog(): boolean {
     return this.#engine.schema.catalog !== this.#start.schema.catalog;
   }

@@ -4,6 +4,7 @@ import type { PragmaStmt } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis } from '../../sql/analysis.js';
 import type { Catalog } from '../../sql/catalog.js';
+import { isOn } from '../../sql/control.js';
 import { fold } from '../../sql/names.js';
 import { signatureOf } from './haul.js';
 import { allShards, direct, distributed, NOTHING, type Plan, scatter } from './plan.js';
@@ -29,12 +30,14 @@ export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Pla
   const writes = SETTINGS.has(name) && node.body !== undefined;
   if (catalog.shards === 1 || !(writes || CHECKS.has(name)))
     return { route: (params) => direct(writes, 0, sql, params) };
+  const defers = name === 'defer_foreign_keys' && node.body !== undefined && isOn(node.body.value, sql);
   const shards = allShards(catalog);
   const route = distributed(
     writes,
     () => [['run', shards, sql]],
     async (session) => {
       const results = await scatter(session, shards, () => ({ type: 'statement', sql, params: [] }));
+      session.defersForeignKeys ||= defers;
       const all = results.flatMap((result) => result.rows);
       const problems = all.filter((row) => row.length > 1 || row[0] !== 'ok');
       // Every shard reports a fault in a replicated table. A row without a rowid cannot be told from another.

@@ -140,10 +140,11 @@ export class Rehearsal implements Plan {
   #attempt(session: Session, scratch: Scratch, params: Value[], foreignKeys: boolean): StatementResult | SprintError {
     const { sqlite } = scratch;
     sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);
-    const query = scratch.prepare(this.#sql);
-    const values = this.#parts.flatMap((part) => part.bind(params));
     // The last rowid starts from 0, which says that no row was inserted.
     sqlite.exec(`CREATE TABLE sprint_zero (id INTEGER PRIMARY KEY); INSERT INTO sprint_zero VALUES (0); BEGIN`);
+    if (session.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
+    const query = scratch.prepare(this.#sql);
+    const values = this.#parts.flatMap((part) => part.bind(params));
     let outcome: StatementResult | SprintError;
     try {
       const rows = this.#columns.length > 0 ? query.rows(values, true) : [];
@@ -172,7 +173,7 @@ export class Rehearsal implements Plan {
     } catch (cause) {
       // The shards will get rows and no statement, and so would not know to fail the commit.
       const children = [...this.#change.effects.foreignKeys]
-        .filter(({ deferred }) => deferred)
+        .filter(({ deferred }) => deferred || session.defersForeignKeys)
         .map(({ child }) => child.name);
       throw new SprintError(
         'UNSUPPORTED',
