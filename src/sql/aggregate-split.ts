@@ -4,6 +4,7 @@
 import type { AstNode, Expr } from 'sqlite3-parser';
 import { collatesWithin, type ExpressionType, expressionType, fieldType } from './expression-type.js';
 import { argumentsOf, type Call, functionOf, isAggregate, isVolatile } from './functions.js';
+import { embedsJson, makesJson } from './json.js';
 import { anchorOf } from './locality.js';
 import { quoteName } from './names.js';
 import { coresUnder, type Field, fieldIn, groupingOf, isDistinct, outputFor, type Query } from './query.js';
@@ -52,6 +53,13 @@ export class AggregateSplit {
     const shardSql = `SELECT ${draft.selected.join(', ')} ${draft.rows}${grouping}`;
     const parts = { shardSql, limited: false, finish: this.#finish(), remaining: this.#remaining };
     return draft.complete(anchor, parts, (replace) => this.#merge(replace));
+  }
+
+  get #mayEmbedJson(): boolean {
+    for (let query: Query | undefined = this.#draft.core.query; query; query = query.parent?.query) {
+      if (embedsJson(query.sql)) return true;
+    }
+    return false;
   }
 
   #merge(replace: Replace): string {
@@ -108,7 +116,7 @@ export class AggregateSplit {
   #carry(field: Field): void {
     if (this.#merged.has(field)) return;
     const type = fieldType(field, true);
-    this.#possible &&= type !== undefined;
+    this.#possible &&= type !== undefined && !(this.#mayEmbedJson && mayBeJson(field));
     this.#merged.set(field, this.#draft.ship(fieldText(field), type));
     this.#carried.push(this.#draft.selected.length);
   }
@@ -141,8 +149,11 @@ export class AggregateSplit {
     const value = argument ? draft.text(argument) : '*';
     const type = argument && expressionType(draft.core, argument, false);
 
-    if (name === 'min' || name === 'max')
+    if (name === 'min' || name === 'max') {
+      const field = argument && fieldIn(draft.core, argument);
+      if (this.#mayEmbedJson && (contains(call, makesJson) || (field && mayBeJson(field)))) return undefined;
       return type && `${name}(${this.#partial(`${name}(${value})${filter}`, type)})`;
+    }
     if (call.type === 'FunctionCallExpr' && call.distinctness === 'Distinct') {
       if (where || type === undefined || !/^(count|sum|total|avg)$/.test(name)) return undefined;
       this.#groupByValue(value, argument, '');
@@ -188,4 +199,8 @@ export class AggregateSplit {
     const { name } = this.#draft;
     return `INSERT INTO ${name} (${sums}) SELECT ${[...names(this.#carried), ...residues]} FROM ${name} WHERE ${residues.join(' OR ')}`;
   }
+}
+
+function mayBeJson({ source, column }: Field): boolean {
+  return source.relation.type !== 'table' || column?.formula?.makesJson === true;
 }

@@ -19,7 +19,7 @@ import {
   type Source,
 } from './query.js';
 import type { Column } from './table.js';
-import { bare, membersOf, operandsOf, withoutParentheses } from './tree.js';
+import { bare, contains, membersOf, operandsOf, withoutParentheses } from './tree.js';
 
 export interface Fact {
   readonly target: Field;
@@ -157,8 +157,16 @@ function factsAcross(field: Field, query: Query, index: number, plain: boolean):
     const [outward, inward] = equalFields(field, inner, plain && alone && isPlainOutput(core, output));
     const filterable = query.node?.limit === undefined && !query.recursive && core.windows.length === 0;
     const separable = !isAggregated(core) || groupedFields(core).includes(inner);
-    return [...(outward && alone ? [outward] : []), ...(inward && filterable && separable ? [inward] : [])];
+    const narrowing =
+      inward && filterable && separable ? [{ ...inward, exact: inward.exact && groupsPlainly(core) }] : [];
+    return [...(outward && alone ? [outward] : []), ...narrowing];
   });
+}
+
+/** Under a COLLATE, a group also has rows that a comparison with its column would leave out. */
+function groupsPlainly(core: Core): boolean {
+  const terms = groupingOf(core).flatMap((term) => [term, outputFor(core, term, 'group')?.expr ?? term]);
+  return !terms.some((term) => contains(term, ({ type }) => type === 'CollateExpr'));
 }
 
 export function comparesAlike(first: Column | undefined, second: Column | undefined): boolean {

@@ -7,6 +7,7 @@ import type { Term } from './constants.js';
 import { constantsFrom, type Fact, factsOf, groupedFields, spread } from './facts.js';
 import {
   type Core,
+  coresUnder,
   type Field,
   fieldIn,
   groupingOf,
@@ -62,10 +63,12 @@ export function anchorOf(cores: readonly Core[], required?: Source): Anchor | un
     if (required !== undefined && candidate.source !== required) return [];
     const tied = spread(facts, [[candidate, true]]);
     if (!partitioned.every((source) => keysOf(source, tied))) return [];
-    const carries = (field: Field | undefined) => field !== undefined && tied.has(field) && isSolid(field);
+    const carries = carrierOf(tied);
     for (let core = candidate.source.core; core !== root; core = core.query.parent ?? root) {
-      const distinctByKey = !isDistinct(core) || core.outputs.some((output) => carries(outputField(core, output)));
-      if (!distinctByKey || !groupsByKey(core, carries)) return [];
+      // A condition further out holds for a group's one row, and not for each row that went into it.
+      const within = carrierOf(spread(factsOf(coresUnder(core)), [[candidate, true]]));
+      const distinctByKey = !isDistinct(core) || core.outputs.some((output) => within(outputField(core, output)));
+      if (!distinctByKey || !groupsByKey(core, within)) return [];
     }
     return [{ keys: constantsFrom(facts).get(candidate), groupsByKey: groupsByKey(root, carries), carries }];
   });
@@ -87,6 +90,10 @@ export function yieldsRowFromNone(core: Core): boolean {
 
 export function isSingle(source: Source): boolean {
   return source.relation.type === 'opaque' || tableOf(source)?.placement.type === 'single';
+}
+
+function carrierOf(tied: ReadonlyMap<Field, unknown>): Anchor['carries'] {
+  return (field) => field !== undefined && tied.has(field) && isSolid(field);
 }
 
 function candidatesIn(core: Core): Field[] {

@@ -126,6 +126,17 @@ export class NeededRows {
     return [...own.map((test) => `(${renderer.text(core.query.sql, test)})`), ...inherited];
   }
 
+  /** The statement will see no value in the column that the fetch has not brought. */
+  #isSteady({ table, source }: Fetch, column: Column): boolean {
+    const { change } = this.#analysis;
+    if (!change?.effects.writes.has(table)) return true;
+    const assigned = [...change.write.assigned].some((name) => table.column(name) === column);
+    const cascades = [...change.effects.foreignKeys].some(
+      ({ child, columns }) => child === table && columns.includes(column),
+    );
+    return source === change.write.target && !assigned && !(cascades && change.effects.disturbed.size > 0);
+  }
+
   /** Narrow fetches go first, so that their rows can narrow the others. */
   #order(): void {
     const rank = ({ keys, filters }: Fetch) => (keys ? 2 : Math.min(filters.length, 1));
@@ -137,7 +148,9 @@ export class NeededRows {
       this.fetches.push(fetch);
       if (rank(fetch) === 0 && fetch.via === undefined) continue;
       const seeds = fetch.source.fields.flatMap((field) =>
-        field.column?.generated === false ? [[field, field.column] as const] : [],
+        field.column?.generated === false && this.#isSteady(fetch, field.column)
+          ? [[field, field.column] as const]
+          : [],
       );
       const origins = spread(facts, seeds);
       for (const other of waiting) {

@@ -1,10 +1,10 @@
 // Splits a SELECT in two: a query that each shard runs on its rows, and one that merges their answers.
 // What the second reads is a table of partial results, whose columns keep affinities and collations.
 
-import type { AstNode } from 'sqlite3-parser';
 import { AggregateSplit } from './aggregate-split.js';
 import { expressionType, outputType } from './expression-type.js';
-import { functionOf, isVolatile, readsClock } from './functions.js';
+import { isVolatile, readsClock } from './functions.js';
+import { makesJson } from './json.js';
 import { type Anchor, anchorOf } from './locality.js';
 import { quoteName } from './names.js';
 import { type Core, coresUnder, groupingOf, isAggregated, isDistinct, outputFor, type Query } from './query.js';
@@ -83,10 +83,6 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     { shardSql, limited: limit !== undefined, finish: undefined, remaining: [] },
     () => merge,
   );
-}
-
-function makesJson(node: AstNode): boolean {
-  return functionOf(node).startsWith('json') || (node.type === 'BinaryExpr' && node.op === 'ArrowRight');
 }
 
 /** No name in it can mean one of its aliases without that being known, and no alias hides a subquery. */

@@ -10,8 +10,9 @@ import type {
   SortedColumn,
 } from 'sqlite3-parser';
 import type { Placement } from './catalog.js';
+import { makesJson } from './json.js';
 import { fold, quoteString, unquote } from './names.js';
-import { bare, nameIn, textOf } from './tree.js';
+import { bare, contains, nameIn, textOf } from './tree.js';
 
 export type Affinity = 'INTEGER' | 'TEXT' | 'BLOB' | 'REAL' | 'NUMERIC';
 
@@ -21,6 +22,8 @@ export interface Column {
   /** In lower case. */
   collation: string;
   generated: boolean;
+  /** For a generated column: its clause, and whether reading it gives what a JSON function has just made. */
+  formula?: { readonly sql: string; readonly makesJson: boolean };
   notNull: boolean;
   /** The text of its DEFAULT. */
   fallback: string | undefined;
@@ -152,9 +155,13 @@ export class Table {
         case 'CollateColumnConstraint':
           column.collation = fold(constraint.collationName.text);
           break;
-        case 'GeneratedColumnConstraint':
+        case 'GeneratedColumnConstraint': {
+          const stored = /^stored$/i.test(constraint.typ?.name ?? '');
+          const sql = `AS (${textOf(constraint.expr, this.sql)}) ${stored ? 'STORED' : 'VIRTUAL'}`;
           column.generated = true;
+          column.formula = { sql, makesJson: !stored && contains(constraint.expr, makesJson) };
           break;
+        }
         case 'NotNullColumnConstraint':
           column.notNull ||= !constraint.nullable;
           break;

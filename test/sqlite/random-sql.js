@@ -11,6 +11,7 @@ export class RandomSql {
   #random;
   #prefix;
   #tables;
+  #withRowid = new Set();
   #params = [];
   #objects = 0;
 
@@ -132,6 +133,8 @@ export class RandomSql {
       [`${type()} PRIMARY KEY`, undefined, 'WITHOUT ROWID'],
       [`${type()} UNIQUE DEFAULT 9`, 'PRIMARY KEY (a DESC, id)', 'WITHOUT ROWID'],
     ]);
+    if (options === undefined) this.#withRowid.add(table);
+    else this.#withRowid.delete(table);
     const reference = () =>
       `REFERENCES ${random.pick(this.#tables)} (id) ON DELETE ${random.pick(ACTIONS)} ON UPDATE ${random.pick(ACTIONS)}
        ${this.#sometimes(0.3, () => 'DEFERRABLE INITIALLY DEFERRED')}`;
@@ -160,19 +163,22 @@ export class RandomSql {
     const event = random.pick(['INSERT', 'UPDATE', 'UPDATE OF a', 'DELETE']);
     const row = event === 'DELETE' ? 'old' : 'new';
     const before = random.chance(0.25);
+    const target = random.pick(this.#tables);
+    // Elsewhere a trigger that reads the last rowid is refused.
+    const rowid = event === 'INSERT' && this.#withRowid.has(target) ? 'last_insert_rowid()' : '0';
     const refuse = () =>
       `SELECT RAISE(${random.pick(['IGNORE', "FAIL, 'no'", "ABORT, 'no'", "ROLLBACK, 'no'"])}) WHERE ${row}.a = 3;`;
     const step = () => {
       const table = random.pick(this.#tables);
       return random.pick([
         () => `UPDATE ${this.#conflict()} ${table} SET ${random.pick(COLUMNS)} = ${row}.b WHERE id = ${row}.id;`,
-        () => `INSERT ${this.#conflict()} INTO ${table} (a, b) VALUES (${row}.id, last_insert_rowid() * 0 + ${row}.c);`,
+        () => `INSERT ${this.#conflict()} INTO ${table} (a, b) VALUES (${row}.id, ${rowid} * 0 + ${row}.c);`,
         () => `DELETE FROM ${table} WHERE id = ${row}.a;`,
         refuse,
       ])();
     };
     return `CREATE TRIGGER ${this.#prefix}o${this.#objects++} ${before ? 'BEFORE' : 'AFTER'} ${event}
-      ON ${random.pick(this.#tables)} ${this.#sometimes(0.3, () => `WHEN ${row}.b > 1 OR ${row}.c IS NULL`)}
+      ON ${target} ${this.#sometimes(0.3, () => `WHEN ${row}.b > 1 OR ${row}.c IS NULL`)}
       BEGIN ${before ? refuse() : step() + this.#sometimes(0.5, step)} END`;
   }
 

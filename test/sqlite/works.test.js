@@ -267,6 +267,26 @@ test('text that is not valid UTF-8 is refused, because it would not replay', () 
   shard.assertDurable();
 });
 
+test('a schema change is refused if the rows or the schema could not be put back after it', () => {
+  const shard = new TestShard();
+  shard.run('CREATE TABLE t_content (doc)', `INSERT INTO t_content VALUES ('{}'), ('')`);
+  shard.run('CREATE VIRTUAL TABLE f USING fts5(a)');
+  const before = shard.contents();
+  for (const [sql, message] of [
+    ["ALTER TABLE t_content ADD COLUMN a AS (json_extract(doc, '$.a'))", /malformed JSON/],
+    ["ALTER TABLE main.t_content ADD a DEFAULT (CAST(x'ff' AS TEXT))", /UTF-8/],
+    ["CREATE VIRTUAL TABLE t USING fts5(doc, content = 't_content')", /t_content belongs to a virtual table/],
+    ['CREATE INDEX i ON f_content (c0)', /f_content belongs to a virtual table/],
+  ]) {
+    const work = shard.begin();
+    assert.throws(() => run(work, sql), { message }, sql);
+    shard.commit(work);
+    assert.deepEqual(shard.contents(), before);
+  }
+  shard.run('ALTER TABLE t_content ADD a AS (length(doc))');
+  shard.assertDurable();
+});
+
 test('seal refuses a placement whose constraint no shard could enforce', () => {
   const shard = shardWith('CREATE TABLE t (k, email UNIQUE)');
   assert.throws(() => shard.run(partition('T', 'K')), { code: 'UNSUPPORTED', message: /UNIQUE \(email\)/ });

@@ -227,3 +227,20 @@ test('a SQLite file that cannot be taken is refused with the cause, and changes 
   }
   assert.deepEqual(await namesIn(db), ['taken']);
 });
+
+test('a row that has aged past its CHECK is still imported, placed and restored, and new rows are checked', async (t) => {
+  const source = sqliteFileOf(`
+    CREATE TABLE offer (k INT, ends CHECK (ends > CURRENT_TIMESTAMP));
+    PRAGMA ignore_check_constraints = ON; INSERT INTO offer VALUES (1, '2001-01-01'), (2, '2002-01-01')`);
+  const [first, second] = [await openEmpty(t, 2), await openEmpty(t, 3)];
+  await importInto(first, source);
+  await first.exec('PARTITION TABLE offer ON (k)');
+  await restoreInto(second, await exported(first, { backup: true }));
+  assert.deepEqual(everythingIn(await exported(second)), everythingIn(source));
+  for (const sql of [
+    "INSERT INTO offer VALUES (1, '2003'), (2, '2003')",
+    "UPDATE offer SET k = k + 1, ends = '2003'",
+  ]) {
+    await assert.rejects(second.query(sql), { code: 'SQLITE_CONSTRAINT_CHECK' });
+  }
+});

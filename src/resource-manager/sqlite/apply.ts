@@ -4,6 +4,7 @@
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold } from '../../sql/names.js';
 import type { ApplyOperation, TableImages } from '../operations.js';
+import type { Connection } from './connection.js';
 import { checkRange } from './query.js';
 import { nextRowidSql } from './rowids.js';
 import type { Schema } from './schema.js';
@@ -46,16 +47,22 @@ export function tableOf(schema: Schema, { table: name }: Pick<TableImages, 'tabl
 }
 
 /** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */
-export function writeRows(changes: readonly RowChange[]): void {
+export function writeRows(connection: Connection, changes: readonly RowChange[]): void {
   for (const { table, before } of changes) {
     if (before === undefined) continue;
     if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
       throw new SprintError('MISUSE', `A row of ${table.name} that was to change is not on this shard.`);
     }
   }
-  for (const { table, after } of changes) {
-    if (after !== undefined) table.statement('apply insert', () => table.insertSql(valuesFor(table))).run(...after);
-  }
+  const insertAll = (name: string): void => {
+    for (const { table, after } of changes) {
+      if (after !== undefined) table.statement(name, () => table.insertSql(valuesFor(table))).run(...after);
+    }
+  };
+  // A whole row has passed its checks once. One that reads the clock might now keep it from moving, or from a restore.
+  if (changes.some(({ table, after }) => table.rowid === 'column' && after?.[table.key[0] ?? 0] === null))
+    insertAll('apply checked');
+  else connection.withoutChecks(() => insertAll('apply insert'));
 }
 
 function valuesFor(table: Table): string {

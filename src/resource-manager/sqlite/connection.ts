@@ -74,18 +74,25 @@ export class Connection {
 
   /** One SQLite transaction for rows that were accepted once: no check or limit may refuse them now. */
   restoring(steps: () => void): void {
-    this.withoutForeignKeys(() => {
-      this.#switch('ignore_check_constraints = ON');
-      try {
+    this.withoutForeignKeys(() =>
+      this.withoutChecks(() =>
         this.withoutSizeLimit(() => {
           this.run('BEGIN');
           steps();
           this.run('COMMIT');
-        });
-      } finally {
-        this.#switch('ignore_check_constraints = OFF');
-      }
-    });
+        }),
+      ),
+    );
+  }
+
+  /** Statements compiled during `steps` pass over CHECK constraints, then or later. */
+  withoutChecks(steps: () => void): void {
+    this.#switch('ignore_check_constraints = ON');
+    try {
+      steps();
+    } finally {
+      this.#switch('ignore_check_constraints = OFF');
+    }
   }
 
   withoutSizeLimit(steps: () => void): void {

@@ -17,7 +17,7 @@ import { LoopGuard } from './loop-guard.js';
 import { Probes } from './probes.js';
 import { References } from './references.js';
 import { defineRowidFunctions, startCounting } from './rowids.js';
-import { objectsOf, readSchemaRows, Schema } from './schema.js';
+import { objectsOf, readSchemaRows, Schema, type SchemaRow } from './schema.js';
 import { Sequences } from './sequences.js';
 import { ShadowCapture } from './shadow-capture.js';
 import { RESERVED } from './sql-text.js';
@@ -105,6 +105,7 @@ export class Engine {
 
     const previous = this.#schema;
     const rows = readSchemaRows(this.sqlite);
+    refuseHiddenObjects(previous.rows, rows);
     const objects = objectsOf(rows);
     if (JSON.stringify(objects) === JSON.stringify(previous.catalog.objects)) return;
     // A renamed table keeps its row of sqlite_schema.
@@ -162,4 +163,15 @@ export class Engine {
     this.discardCompiled();
     this.instruments.invalidate();
   }
+}
+
+/** The catalog leaves out shadow tables and all that is on them, so nothing of the user's may be taken for one. */
+function refuseHiddenObjects(before: readonly SchemaRow[], after: readonly SchemaRow[]): void {
+  const wasOrdinary = ({ name }: SchemaRow): boolean => before.some((row) => row.name === name && !row.shadow);
+  const hidden = after.find((row) => row.shadow && (wasOrdinary(row) || (row.type !== 'table' && row.sql !== null)));
+  if (hidden === undefined) return;
+  throw unsupported(
+    `By its name, ${hidden.table} belongs to a virtual table, so it can be no table of yours and have no index. ` +
+      'Choose another name or table.',
+  );
 }

@@ -100,6 +100,12 @@ function editInsert(text: SqlText, table: Table, afterName: number): void {
   const names = targets.map((_, position) => `c${position}`);
   const values = names.map((name, position) => (position === given ? `${TAKE}(${table.index}, ${name})` : name));
   if (given < 0) values.push(`${TAKE}(${table.index}, NULL)`);
+  const compound = text.find(source, (word, at) => at >= end || ['UNION', 'INTERSECT', 'EXCEPT'].includes(word)) < end;
+  if (compound) {
+    // As a subquery, it would give all its rows the affinities of its first part, unless some part is of another type.
+    const first = text.find(source, (word) => word === 'SELECT' || word === 'VALUES');
+    text.wrap([first, first + 1], `SELECT ${targets.map(() => "''")} WHERE 0 UNION ALL `, '');
+  }
   const rows = `${RESERVED}rows`;
   text.append(source - 1, ` WITH ${rows} (${names}) AS (`);
   text.closeAfter(end - 1, `) SELECT ${values} FROM ${rows} WHERE 1`);

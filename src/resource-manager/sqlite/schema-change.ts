@@ -8,7 +8,7 @@ import type { Engine } from './engine.js';
 import type { SchemaMode } from './instruments.js';
 import type { Journal } from './journal.js';
 import { type Instruction, prepare, Query } from './query.js';
-import { SqlText } from './sql-text.js';
+import { RESERVED, SqlText } from './sql-text.js';
 import { compile } from './statements.js';
 import { TouchedRows } from './touched-rows.js';
 
@@ -30,6 +30,7 @@ export function changeSchema(
     if (verb === 'ALTER TABLE') engine.disarm();
     if (verb === 'DROP TABLE') dropTable(engine, journal, text, mode);
     else engine.define(text.sql, () => execute(engine, text.sql));
+    if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
     if (engine.schema !== before) journal.schema(text.sql);
   }
   // Describing a table refuses it if its rows could not be logged.
@@ -42,6 +43,17 @@ export function changeSchema(
 function execute({ sqlite }: Engine, sql: string): void {
   prepare(sqlite, sql);
   sqlite.exec(sql);
+}
+
+/** SQLite does not work a new column out for the rows there are. A row for which it fails could never be put back. */
+function checkAddedColumn({ sqlite, schema }: Engine, text: SqlText): void {
+  const name = text.word(3) === '.' ? 4 : 2;
+  const table = text.word(name + 1) === 'ADD' ? schema.table(text.name(name)) : undefined;
+  const added = table?.declared.at(-1);
+  if (table === undefined || added === undefined) return;
+  const column = quoteName(added.name);
+  const values = `SELECT ${column} FROM ${table.reference} NOT INDEXED ${added.hidden === 0 ? 'LIMIT 1' : ''}`;
+  sqlite.prepare(`SELECT count(${RESERVED}check_text(${column}, CAST(${column} AS BLOB))) FROM (${values})`).get();
 }
 
 /** With foreign keys on, SQLite first deletes the table's rows, which can cascade. */

@@ -240,7 +240,8 @@ export class ShardWork implements Work {
       recounted: [],
       shadows: [],
     };
-    const write = (): void => captured(engine, this.#undo.journal, effects, undefined, () => writeRows(changes));
+    const write = (): void =>
+      captured(engine, this.#undo.journal, effects, undefined, () => writeRows(engine.connection, changes));
     engine.instruments.firing = 'none';
     try {
       engine.ready(this.#alone ? 'unlinked' : 'serving');

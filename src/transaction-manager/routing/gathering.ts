@@ -3,6 +3,7 @@
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis } from '../../sql/analysis.js';
 import type { Term } from '../../sql/constants.js';
+import { embedsJson } from '../../sql/json.js';
 import { distinctKeys, KeyList } from '../../sql/key-list.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { quoteName } from '../../sql/names.js';
@@ -22,6 +23,8 @@ export class Gathering {
   readonly #analysis: Analysis;
   /** For each table, the columns to bring. */
   readonly #columns = new Map<Table, Column[]>();
+  /** Their generated columns are worked out here, since one that was brought would no longer be marked as JSON. */
+  readonly #recomputed = new Set<Table>();
   readonly #copies: readonly VirtualCopy[];
   readonly #templates = new Map<Fetch | Split, Template>();
   readonly #keyLists = new Map<readonly Term[], KeyList>();
@@ -63,7 +66,8 @@ export class Gathering {
       const name = quoteName(table.name);
       const columns = table.columns.map((column) => {
         const type = column === table.id ? 'INTEGER PRIMARY KEY' : column.affinity.replace('INTEGER', 'INT');
-        return `${quoteName(column.name)} ${type} COLLATE ${quoteName(column.collation)}`;
+        const formula = (this.#recomputed.has(table) && column.formula?.sql) || '';
+        return `${quoteName(column.name)} ${type} COLLATE ${quoteName(column.collation)} ${formula}`;
       });
       // Two fetches can bring the same row.
       const identity = table.id
@@ -164,6 +168,11 @@ export class Gathering {
     if (this.#analysis.change) return table.imaged;
     const fields = this.needed.fetches.flatMap((fetch) => (fetch.table === table ? fetch.source.fields : []));
     const used = fields.flatMap(({ column, used }) => (column && (used || !this.#analysis.regular) ? column : []));
-    return [...new Set([...table.identity, ...used])];
+    const texts = [this.#analysis.statement, ...this.needed.views].map(({ sql }) => sql);
+    if (!used.some(({ formula }) => formula?.makesJson) || !texts.some(embedsJson)) {
+      return [...new Set([...table.identity, ...used])];
+    }
+    this.#recomputed.add(table);
+    return table.imaged;
   }
 }

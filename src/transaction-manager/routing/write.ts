@@ -2,7 +2,10 @@
 // of these that is sure to be right: run on each shard; run on shard 0 and copied; split by rows; rehearsed.
 
 import type { Analysis, Change } from '../../sql/analysis.js';
+import { embedsJson, makesJson } from '../../sql/json.js';
 import { KeyList } from '../../sql/key-list.js';
+import { rangeOf } from '../../sql/render.js';
+import { contains } from '../../sql/tree.js';
 import type { Key, Value } from '../../sql/values.js';
 import { pushdownAnchor } from '../../sql/write-locality.js';
 import type { Session } from '../route.js';
@@ -59,9 +62,10 @@ export class WritePlan implements Plan {
       return (params, keys) => this.#onEachShard(params, keys, shardsOf(list?.keys(params), analysis.schema.catalog));
     }
     const byRows = write.kind === 'insert' && write.table && (write.table.key || canCopy(this.#change));
-    const plan = byRows
-      ? new Insertion(analysis, this.#change, columns)
-      : new Rehearsal(analysis, this.#change, columns);
+    const plan =
+      byRows && !handsOnJson(analysis, this.#change)
+        ? new Insertion(analysis, this.#change, columns)
+        : new Rehearsal(analysis, this.#change, columns);
     return (params, _, foreignKeys) => plan.route(params, foreignKeys);
   }
 
@@ -104,4 +108,12 @@ export class WritePlan implements Plan {
     };
     return distributed(true, () => [['run', shards, sql]], run);
   }
+}
+
+/** Rows that are worked out beforehand would reach an upsert, RETURNING or a trigger as plain text. */
+function handsOnJson({ statement }: Analysis, { write, effects }: Change): boolean {
+  const rows = write.rows?.node;
+  if (rows === undefined || !contains(rows, makesJson)) return false;
+  const triggers = [...effects.triggers.values()].map(({ sql }) => sql);
+  return [statement.sql.slice(rangeOf(rows).end), ...triggers].some(embedsJson);
 }
