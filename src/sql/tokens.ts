@@ -17,6 +17,10 @@ export function tokensOf(sql: string): Token[] {
   if (sql.includes('\0')) {
     throw new SprintError('MISUSE', 'The statement contains a NUL character. Bind such text as a parameter.');
   }
+  // It has no UTF-8 form, so a name that held one would come back from SQLite as another.
+  if (/\p{Surrogate}/u.test(sql)) {
+    throw new SprintError('MISUSE', 'The statement contains half of a surrogate pair. Check how its text was cut.');
+  }
   const tokens: Token[] = [];
   for (const token of tokenize(sql)) {
     if (tokens.push(token) > MAX_STATEMENT_TOKENS) throw tooLong(`${MAX_STATEMENT_TOKENS} tokens`);

@@ -26,6 +26,14 @@ test('past a limit a statement fails with LIMIT, and the next one runs', async (
   assert.deepEqual(await rowsOf(db, 'SELECT count(*) FROM note'), [[3]]);
 });
 
+test('text that SQLite would read as some other text is refused', async (t) => {
+  const db = await openWith(t, 'CREATE TABLE "😀" (a)');
+  for (const name of ['a\0b', '\ud83d', 'a\ude00']) {
+    await assert.rejects(db.query(`CREATE TABLE "${name}" (a)`), { code: 'MISUSE', message: /NUL|surrogate/ });
+  }
+  assert.deepEqual(await rowsOf(db, 'SELECT name FROM sqlite_schema'), [['😀']]);
+});
+
 test('a runaway statement ends with TIMEOUT, on a shard or in the client, and leaves nothing', async (t) => {
   const db = await openWith(t, `${SHOP} ${numbers(900)} INSERT INTO customer (id) SELECT i + 10 FROM n`);
   const crossed = 'customer a, customer b, customer c, customer d, customer e';

@@ -20,6 +20,15 @@ test('a write finds the rows that its own new values lead to', async (t) => {
     INSERT INTO c VALUES (5, 1, 0) ON CONFLICT DO UPDATE SET v = 11 RETURNING ${joined}`);
 });
 
+test('a row of an INSERT sees what the conflicts of earlier rows have cascaded to', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE p (k INTEGER PRIMARY KEY, n); CREATE TABLE c (k INT REFERENCES p ON DELETE CASCADE);
+    PARTITION TABLE p ON (k); PARTITION TABLE c ON (k); INSERT INTO p VALUES (1, 0), (2, 0); INSERT INTO c VALUES (1), (2)`,
+  );
+  await twins.agree('REPLACE INTO p VALUES (1, 0), (3, (SELECT count(*) FROM c)); SELECT * FROM p; SELECT * FROM c');
+});
+
 test("a condition on a subquery's groups says nothing of the rows in them", async (t) => {
   const twins = await Twins.open(
     t,

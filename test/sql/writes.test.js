@@ -67,6 +67,9 @@ test('a key that is a random default is drawn once, and its row is found by it',
 test('the last rowid is that of the last row, even if it is 0', async (t) => {
   const db = await openWith(t, SHOP);
   assert.equal((await db.query('INSERT INTO orders (id, customer) VALUES (60, 1), (0, 2)')).lastInsertRowid, 0);
+  await db.query('DELETE FROM orders WHERE id = 0');
+  const upsert = 'INSERT INTO orders (id, customer) VALUES (61, 1), (0, 2) ON CONFLICT DO UPDATE SET total = 0';
+  assert.equal((await db.query(upsert)).lastInsertRowid, 0);
 });
 
 test("the connection's counters give SQLite's answer in a trigger and in RETURNING, or are refused", async (t) => {

@@ -125,6 +125,8 @@ export class Insertion implements Plan {
     const batches = shards && this.#batches(shards, params);
     // ROLLBACK would end the transaction, though an earlier row of another shard may fail only the statement.
     if (batches && batches.length > 1 && this.#change.effects.resolutions.has('Rollback')) return undefined;
+    // A shard says 0 for no rowid too, so it could not tell whether an upsert has inserted that one.
+    if (this.#change.write.updates && this.#givenIds(rows).some((id) => idOf(id) === 0n)) return undefined;
     if (!shards || !batches || !(await this.#idsAreFree(session, rows))) return undefined;
     const failures = new Set<string>();
     const results = new Map<Batch, OperationResult | undefined>();
@@ -250,7 +252,7 @@ export class Insertion implements Plan {
       const place = batch.places.at(-1) ?? 0;
       changes += count;
       // A shard says 0 for no rowid too.
-      const zero = count > 0 && idOf(inserted[place]?.[this.#idPlace] ?? null) === 0n && !this.#change.write.updates;
+      const zero = count > 0 && idOf(inserted[place]?.[this.#idPlace] ?? null) === 0n;
       if ((id !== 0 || zero) && place > last.place) last = { place, id };
       for (const [index, row] of rows.entries()) returned.push([batch.places[index] ?? place, row]);
     }

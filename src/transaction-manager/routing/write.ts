@@ -4,6 +4,7 @@
 import type { Analysis, Change } from '../../sql/analysis.js';
 import { embedsJson, makesJson } from '../../sql/json.js';
 import { KeyList } from '../../sql/key-list.js';
+import { coresUnder } from '../../sql/query.js';
 import { rangeOf } from '../../sql/render.js';
 import { contains } from '../../sql/tree.js';
 import type { Key, Value } from '../../sql/values.js';
@@ -63,7 +64,7 @@ export class WritePlan implements Plan {
     }
     const byRows = write.kind === 'insert' && write.table && (write.table.key || canCopy(this.#change));
     const plan =
-      byRows && !handsOnJson(analysis, this.#change)
+      byRows && !handsOnJson(analysis, this.#change) && !readsOwnEffects(this.#change)
         ? new Insertion(analysis, this.#change, columns)
         : new Rehearsal(analysis, this.#change, columns);
     return (params, _, foreignKeys) => plan.route(params, foreignKeys);
@@ -116,4 +117,11 @@ function handsOnJson({ statement }: Analysis, { write, effects }: Change): boole
   if (rows === undefined || !contains(rows, makesJson)) return false;
   const triggers = [...effects.triggers.values()].map(({ sql }) => sql);
   return [statement.sql.slice(rangeOf(rows).end), ...triggers].some(embedsJson);
+}
+
+/** SQLite works a row out when its turn comes, by when a conflict of an earlier one may have changed other tables. */
+function readsOwnEffects({ write, effects }: Change): boolean {
+  if (!write.updates && !effects.resolutions.has('Replace')) return false;
+  const sources = write.rows?.cores.flatMap((core) => coresUnder(core)).flatMap((core) => core.sources) ?? [];
+  return sources.some(({ shape }) => shape !== undefined && shape !== write.table && effects.writes.has(shape));
 }

@@ -222,7 +222,7 @@ class Run {
   #outcome(oracle, statement, inTransaction) {
     const answer = oracle.forgetLastRowid().run(statement, inTransaction);
     if (statement.reads || answer.rolledBack) return answer;
-    return { ...answer, snapshot: oracle.snapshot(this.#schema), violations: oracle.violations };
+    return { ...answer, snapshot: oracle.snapshot(this.#schema), orphans: forbiddenOrphans(oracle, inTransaction) };
   }
 
   #agrees(statement, ours, theirs) {
@@ -271,7 +271,8 @@ class Run {
 
   #isLeftOpen(statement, ours, expected, inTransaction) {
     // SQLite's count of violations can go wrong, and let an orphan in. To refuse that is no mistake.
-    if (ours.error?.includes('FOREIGN KEY') && !inTransaction && expected.violations > this.#violations()) return true;
+    const orphans = this.#withOracle((oracle) => forbiddenOrphans(oracle, inTransaction));
+    if (ours.error?.includes('FOREIGN KEY') && expected.orphans > orphans) return true;
     const random = new SimulatedRandom(this.tally.statements, 'shuffle');
     let varies = false;
     for (let attempt = 0; attempt < SHUFFLES; attempt++) {
@@ -322,6 +323,11 @@ class Run {
   async #rows(sql, params) {
     return (await (this.#open?.tx ?? this.#db).query(sql, params, { rowMode: 'array' })).rows;
   }
+}
+
+/** Those that no statement may leave behind. Inside a transaction, a deferred foreign key allows them. */
+function forbiddenOrphans(oracle, inTransaction) {
+  return oracle.violations - (inTransaction ? oracle.deferredViolations : 0);
 }
 
 /** Sums may differ in their last digits with the order of their terms. */
