@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
-import { test } from 'node:test';
+import { mock, test } from 'node:test';
 import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-label.js';
+import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { encode } from '#src/runtime/codec.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
@@ -125,6 +126,47 @@ test('a log that stands still is checkpointed early, though not while a shard is
   await bank.world.run(20_000);
   assert.equal(bank.world.counts.checkpoints, undefined);
   await bank.world.until(() => bank.world.counts.checkpoints, 20_000);
+});
+
+test('a checkpoint waits for a shard that is out of service, though not for ever', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 17 });
+  const { world } = bank;
+  const leader = await bank.leader();
+  world.process(leader).runtime.offload = () => {};
+  for (let write = 0; write < 8; write++) await churn(bank);
+  world.crash('data1');
+  world.restart(leader);
+  await world.run(50_000);
+  assert.equal(world.counts.checkpoints, undefined);
+  await world.until(() => world.counts.checkpoints, 30_000);
+});
+
+testBothTerminations('every shard gets checkpoints from leaders that each store only one', SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  const stored = new Set();
+  let hasStored = false;
+  const { store } = Checkpointer.prototype;
+  const stalled = mock.method(Checkpointer.prototype, 'store', function (shard, copy, page) {
+    store.call(this, shard, copy, page, () => {
+      stored.add(shard);
+      hasStored = true;
+    });
+  });
+  try {
+    for (let write = 0; write < 8; write++) await churn(bank);
+    for (let leaders = 0; stored.size < SMALL_LOG.shards; leaders++) {
+      assert.ok(leaders < 12, `only shard ${[...stored]} was ever stored`);
+      await world.until(() => hasStored);
+      hasStored = false;
+      world.restart(await bank.leader());
+      await bank.untilReady();
+    }
+  } finally {
+    stalled.mock.restore();
+  }
+  assert.equal(world.counts.checkpoints, undefined);
+  bank.restartAll();
+  await bank.audit();
 });
 
 test("a checkpoint's thread is handed the shard's updates, and none of the log around them", async (t) => {

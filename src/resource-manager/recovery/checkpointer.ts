@@ -29,6 +29,8 @@ const RETRY_MS = 5000;
  */
 export const LULL_MS = 30_000;
 const LULL_SHARE = 1 / 8;
+/** A checkpoint competes with a recovery for the archive and the log. It waits, but the log must not grow for ever. */
+const RECOVERY_WAIT_MS = 60_000;
 
 export class Checkpointer {
   readonly #runtime: Runtime;
@@ -38,6 +40,8 @@ export class Checkpointer {
   readonly #cancelGauge: Cancel;
   #logBytes = 0;
   #logChangedAtMs = 0;
+  /** Since when some shard has had no server. */
+  #unservedSinceMs: number | undefined;
   /** The size of the log after a truncation that did not shrink it. */
   #pinnedBytes = 0;
   /** The one timer or request under way, besides the follower's. */
@@ -70,10 +74,17 @@ export class Checkpointer {
     return this.#runtime.clock.nowMs() - this.#logChangedAtMs;
   }
 
+  get #awaitsRecovery(): boolean {
+    const sinceMs = this.#unservedSinceMs;
+    return sinceMs !== undefined && this.#runtime.clock.nowMs() - sinceMs < RECOVERY_WAIT_MS;
+  }
+
   #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
     this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
-      // The log also stands still while a shard recovers, and a checkpoint would only slow that down.
-      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = this.#runtime.clock.nowMs();
+      const nowMs = this.#runtime.clock.nowMs();
+      this.#unservedSinceMs = this.#options.isServed() ? undefined : (this.#unservedSinceMs ?? nowMs);
+      // The log also stands still while a shard recovers, and that is no lull.
+      if (bytes !== this.#logBytes || this.#unservedSinceMs !== undefined) this.#logChangedAtMs = nowMs;
       this.#logBytes = bytes;
       if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
       else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
@@ -83,7 +94,7 @@ export class Checkpointer {
 
   #startIfDue(): void {
     const shard = this.#sizesBytes.length;
-    if (!this.#isDue) {
+    if (!this.#isDue || this.#awaitsRecovery) {
       const pollMs = this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS;
       this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
     } else if (shard < this.#options.shards) {
@@ -92,18 +103,20 @@ export class Checkpointer {
         this.#startIfDue();
       });
     } else {
-      this.#checkpointNext([]);
+      // If leaders change faster than a round ends, a fixed order would never reach the later shards.
+      this.#checkpointFrom(Math.floor(this.#runtime.random.next() * this.#options.shards), []);
     }
   }
 
-  #checkpointNext(positions: readonly Position[]): void {
+  /** Goes round the shards until `positions` holds that of each. */
+  #checkpointFrom(shard: number, positions: Position[]): void {
     const { shards, archive, logService } = this.#options;
-    if (positions.length === shards) {
+    if (positions[shard] !== undefined) {
       this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(positions));
       return;
     }
-    const source = { shard: positions.length, shards, archive, logService };
-    const failed = (cause: Error): void => this.#onFailure(source.shard, cause);
+    const source = { shard, shards, archive, logService };
+    const failed = (cause: Error): void => this.#onFailure(shard, cause);
     const copy = new FileCopy(this.#runtime, source, failed);
     const follower = new Follower(this.#runtime, source, copy, failed);
     this.#closeFollower = () => {
@@ -116,10 +129,11 @@ export class Checkpointer {
         return;
       }
       follower.close();
-      this.store(source.shard, copy, page, (entry) => {
-        this.#sizesBytes[source.shard] = entry.sizeBytes;
+      this.store(shard, copy, page, (entry) => {
+        this.#sizesBytes[shard] = entry.sizeBytes;
+        positions[shard] = page.position;
         copy.discard();
-        this.#checkpointNext([...positions, page.position]);
+        this.#checkpointFrom((shard + 1) % shards, positions);
       });
     };
     follower.advance(onApplied);
