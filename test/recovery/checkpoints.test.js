@@ -141,6 +141,19 @@ test('a checkpoint waits for a shard that is out of service, though not for ever
   await world.until(() => world.counts.checkpoints, 30_000);
 });
 
+test('a log far past its size is checkpointed during an outage, though no leader lasts out the wait', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 17 });
+  const { world } = bank;
+  const leader = await bank.leader();
+  world.process(leader).runtime.offload = () => {};
+  for (let write = 0; write < 24; write++) await churn(bank);
+  world.crash('data1');
+  world.restart(leader);
+  await world.until(() => world.counts.checkpoints, 20_000);
+  world.restart('data1');
+  await bank.audit();
+});
+
 testBothTerminations('every shard gets checkpoints from leaders that each store only one', SMALL_LOG, async (bank) => {
   const { world } = bank;
   const stored = new Set();

@@ -31,6 +31,8 @@ export const LULL_MS = 30_000;
 const LULL_SHARE = 1 / 8;
 /** A checkpoint competes with a recovery for the archive and the log. It waits, but the log must not grow for ever. */
 const RECOVERY_WAIT_MS = 60_000;
+/** Each new leader starts that wait again, so it also ends when the log is this many times its usual size. */
+const RECOVERY_WAIT_GROWTH = 4;
 
 export class Checkpointer {
   readonly #runtime: Runtime;
@@ -62,10 +64,13 @@ export class Checkpointer {
   }
 
   /** A checkpoint rewrites all the data, so it waits for as much log: then it at most doubles what is written. */
-  get #isDue(): boolean {
+  get #usualBytes(): number {
     const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
-    const share = this.#stillMs >= LULL_MS ? LULL_SHARE : 1;
-    const allowedBytes = share * Math.max(this.#options.checkpointBytes, dataBytes);
+    return Math.max(this.#options.checkpointBytes, dataBytes);
+  }
+
+  get #isDue(): boolean {
+    const allowedBytes = this.#usualBytes * (this.#stillMs >= LULL_MS ? LULL_SHARE : 1);
     // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
     return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
   }
@@ -76,7 +81,8 @@ export class Checkpointer {
 
   get #awaitsRecovery(): boolean {
     const sinceMs = this.#unservedSinceMs;
-    return sinceMs !== undefined && this.#runtime.clock.nowMs() - sinceMs < RECOVERY_WAIT_MS;
+    if (sinceMs === undefined || this.#logBytes > RECOVERY_WAIT_GROWTH * this.#usualBytes) return false;
+    return this.#runtime.clock.nowMs() - sinceMs < RECOVERY_WAIT_MS;
   }
 
   #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
