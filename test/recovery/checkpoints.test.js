@@ -128,27 +128,28 @@ test('a log that stands still is checkpointed early, though not while a shard is
   await bank.world.until(() => bank.world.counts.checkpoints, 20_000);
 });
 
-test('a checkpoint waits for a shard that is out of service, though not for ever', async (t) => {
+/** A new leader finds the only shard out of service, and these writes in the log. Four fill it to its usual size. */
+async function outageAfterWrites(t, writes) {
   const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 17 });
   const { world } = bank;
   const leader = await bank.leader();
   world.process(leader).runtime.offload = () => {};
-  for (let write = 0; write < 8; write++) await churn(bank);
+  for (let write = 0; write < writes; write++) await churn(bank);
   world.crash('data1');
   world.restart(leader);
+  return bank;
+}
+
+test('a checkpoint waits for a shard that is out of service, though not for ever', async (t) => {
+  const { world } = await outageAfterWrites(t, 8);
   await world.run(50_000);
   assert.equal(world.counts.checkpoints, undefined);
   await world.until(() => world.counts.checkpoints, 30_000);
 });
 
 test('a log far past its size is checkpointed during an outage, though no leader lasts out the wait', async (t) => {
-  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 17 });
+  const bank = await outageAfterWrites(t, 24);
   const { world } = bank;
-  const leader = await bank.leader();
-  world.process(leader).runtime.offload = () => {};
-  for (let write = 0; write < 24; write++) await churn(bank);
-  world.crash('data1');
-  world.restart(leader);
   await world.until(() => world.counts.checkpoints, 20_000);
   world.restart('data1');
   await bank.audit();
