@@ -11,6 +11,6 @@ export interface Topology {
   readonly dataNodes: readonly NodeId[];
   /** The largest value of one consensus instance. */
   readonly maxProposalBytes: number;
-  /** The log may grow by this much, or by the size of the data if that is more, between checkpoints. */
+  /** The log may grow by this much, or by a quarter of the data's size if that is more, between checkpoints. */
   readonly checkpointBytes: number;
 }

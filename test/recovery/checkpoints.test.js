@@ -2,15 +2,16 @@ import assert from 'node:assert/strict';
 import { mock, test } from 'node:test';
 import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-label.js';
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
+import { FileCopy } from '#src/resource-manager/recovery/file-copy.js';
 import { encode } from '#src/runtime/codec.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
 const SMALL_LOG = { shards: 2, checkpointBytes: 2 ** 17 };
 
-function logBytes({ world, nodes }) {
-  const gauges = nodes.filter((node) => world.process(node).alive).flatMap((node) => [...world.process(node).gauges]);
-  return gauges.find(({ name }) => name === 'log_bytes').read();
-}
+const logGauge = ({ gauges }) => [...gauges].find(({ name }) => name === 'log_bytes');
+const checkpointing = ({ world, nodes }) =>
+  nodes.map((node) => world.process(node)).find((process) => process.alive && logGauge(process));
+const logBytes = (bank) => logGauge(checkpointing(bank)).read();
 
 /** Writes 32 KB over the same row of shard 0. */
 async function churn({ world, db }) {
@@ -25,6 +26,14 @@ async function churnThroughCheckpoints(bank, checkpoints) {
     assert.ok(writes < 100 * checkpoints, 'checkpoints keep coming');
     await churn(bank);
   }
+}
+
+/** Makes writes that the leader, which it names, will never finish a checkpoint of. */
+async function leaveInLog(bank, writes) {
+  const leader = await bank.leader();
+  bank.world.process(leader).runtime.offload = () => {};
+  for (let write = 0; write < writes; write++) await churn(bank);
+  return leader;
 }
 
 testBothTerminations(
@@ -128,30 +137,55 @@ test('a log that stands still is checkpointed early, though not while a shard is
   await bank.world.until(() => bank.world.counts.checkpoints, 20_000);
 });
 
-/** A new leader finds the only shard out of service, and these writes in the log. Four fill it to its usual size. */
-async function outageAfterWrites(t, writes) {
-  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 17 });
-  const { world } = bank;
-  const leader = await bank.leader();
-  world.process(leader).runtime.offload = () => {};
-  for (let write = 0; write < writes; write++) await churn(bank);
-  world.crash('data1');
-  world.restart(leader);
-  return bank;
-}
-
-test('a checkpoint waits for a shard that is out of service, though not for ever', async (t) => {
-  const { world } = await outageAfterWrites(t, 8);
-  await world.run(50_000);
-  assert.equal(world.counts.checkpoints, undefined);
-  await world.until(() => world.counts.checkpoints, 30_000);
+test('beside large data, the log grows to a quarter of its size and little further', async (t) => {
+  const bank = await SimulatedBank.open(t, SMALL_LOG);
+  const { world, db } = bank;
+  await world.until(db.exec('CREATE TABLE ballast (id INTEGER PRIMARY KEY, noise BLOB)'));
+  await world.until(db.query('INSERT INTO ballast VALUES (1, randomblob(?))', [8 * 2 ** 20]));
+  await churnThroughCheckpoints(bank, 2);
+  await world.run(1000);
+  const { checkpoints } = world.counts;
+  let peakBytes = 0;
+  while (world.counts.checkpoints === checkpoints) {
+    await churn(bank);
+    peakBytes = Math.max(peakBytes, logBytes(bank));
+  }
+  assert.ok(peakBytes > 2 * 2 ** 20 && peakBytes < 3 * 2 ** 20, `the log grew to ${peakBytes} bytes`);
 });
 
-test('a log far past its size is checkpointed during an outage, though no leader lasts out the wait', async (t) => {
-  const bank = await outageAfterWrites(t, 24);
+test('a shard that is out of service is checkpointed all the same', async (t) => {
+  const bank = await SimulatedBank.open(t, { ...SMALL_LOG, dataNodes: 1 });
   const { world } = bank;
+  const leader = await leaveInLog(bank, 8);
+  world.crash('data1');
+  world.restart(leader);
   await world.until(() => world.counts.checkpoints, 20_000);
   world.restart('data1');
+  await bank.audit();
+});
+
+testBothTerminations('leaders that each replay only a part of the log get through it', SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  const pageMs = 1000;
+  await bank.startPaying({ restMs: 400 });
+  await leaveInLog(bank, 300);
+  const { apply } = FileCopy.prototype;
+  const slowed = mock.method(FileCopy.prototype, 'apply', function (updates, done) {
+    const isLarge = updates.some(({ length }) => length > 2 ** 14);
+    checkpointing(bank).runtime.clock.after(isLarge ? pageMs : 0, () => apply.call(this, updates, done));
+  });
+  try {
+    for (let leaders = 0; !world.counts.checkpoints; leaders++) {
+      assert.ok(leaders < 30, 'the log is truncated in the end');
+      // Every shard starts again from whatever the last leader left in the archive.
+      bank.restartAll();
+      await bank.payMore(1);
+      await world.run(3 * pageMs);
+    }
+  } finally {
+    slowed.mock.restore();
+  }
+  bank.restartAll();
   await bank.audit();
 });
 

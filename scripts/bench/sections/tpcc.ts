@@ -65,7 +65,7 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
   ];
 }
 
-/** A checkpoint waits for as much log as there is data, which short runs seldom reach. This one goes on until it has had one. */
+/** A short run may end before a checkpoint is due. This one goes on until it has had one. */
 async function sustain(
   sprintdb: Awaited<ReturnType<typeof loadSprintdb>>,
   clients: number,

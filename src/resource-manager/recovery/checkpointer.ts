@@ -29,10 +29,17 @@ const RETRY_MS = 5000;
  */
 export const LULL_MS = 30_000;
 const LULL_SHARE = 1 / 8;
-/** A checkpoint competes with a recovery for the archive and the log. It waits, but the log must not grow for ever. */
-const RECOVERY_WAIT_MS = 60_000;
-/** Each new leader starts that wait again, so it also ends when the log is this many times its usual size. */
-const RECOVERY_WAIT_GROWTH = 4;
+/**
+ * A checkpoint rewrites all the data, so the log may first grow to this share of it. A larger share would
+ * lengthen recovery: a byte of small updates takes about ten times as long to replay as a byte of data to load.
+ */
+const DATA_SHARE = 1 / 4;
+
+/** A shard's position once it is stored as of the log's end, and the shards that are still to get there. */
+interface Round {
+  readonly positions: Position[];
+  readonly waiting: number[];
+}
 
 export class Checkpointer {
   readonly #runtime: Runtime;
@@ -40,10 +47,9 @@ export class Checkpointer {
   /** Of each shard's latest checkpoint, as far as this checkpointer has looked. */
   readonly #sizesBytes: number[] = [];
   readonly #cancelGauge: Cancel;
+  readonly #startedAtMs: number;
   #logBytes = 0;
   #logChangedAtMs = 0;
-  /** Since when some shard has had no server. */
-  #unservedSinceMs: number | undefined;
   /** The size of the log after a truncation that did not shrink it. */
   #pinnedBytes = 0;
   /** The one timer or request under way, besides the follower's. */
@@ -54,6 +60,7 @@ export class Checkpointer {
     this.#runtime = runtime;
     this.#options = options;
     this.#cancelGauge = runtime.meter.gauge('log_bytes', () => this.#logBytes);
+    this.#startedAtMs = runtime.clock.nowMs();
     this.#poll();
   }
 
@@ -63,14 +70,10 @@ export class Checkpointer {
     this.#closeFollower?.();
   }
 
-  /** A checkpoint rewrites all the data, so it waits for as much log: then it at most doubles what is written. */
-  get #usualBytes(): number {
-    const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
-    return Math.max(this.#options.checkpointBytes, dataBytes);
-  }
-
   get #isDue(): boolean {
-    const allowedBytes = this.#usualBytes * (this.#stillMs >= LULL_MS ? LULL_SHARE : 1);
+    const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
+    const usualBytes = Math.max(this.#options.checkpointBytes, dataBytes * DATA_SHARE);
+    const allowedBytes = usualBytes * (this.#stillMs >= LULL_MS ? LULL_SHARE : 1);
     // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
     return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
   }
@@ -79,18 +82,10 @@ export class Checkpointer {
     return this.#runtime.clock.nowMs() - this.#logChangedAtMs;
   }
 
-  get #awaitsRecovery(): boolean {
-    const sinceMs = this.#unservedSinceMs;
-    if (sinceMs === undefined || this.#logBytes > RECOVERY_WAIT_GROWTH * this.#usualBytes) return false;
-    return this.#runtime.clock.nowMs() - sinceMs < RECOVERY_WAIT_MS;
-  }
-
   #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
     this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
-      const nowMs = this.#runtime.clock.nowMs();
-      this.#unservedSinceMs = this.#options.isServed() ? undefined : (this.#unservedSinceMs ?? nowMs);
       // The log also stands still while a shard recovers, and that is no lull.
-      if (bytes !== this.#logBytes || this.#unservedSinceMs !== undefined) this.#logChangedAtMs = nowMs;
+      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = this.#runtime.clock.nowMs();
       this.#logBytes = bytes;
       if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
       else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
@@ -100,7 +95,7 @@ export class Checkpointer {
 
   #startIfDue(): void {
     const shard = this.#sizesBytes.length;
-    if (!this.#isDue || this.#awaitsRecovery) {
+    if (!this.#isDue) {
       const pollMs = this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS;
       this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
     } else if (shard < this.#options.shards) {
@@ -109,18 +104,32 @@ export class Checkpointer {
         this.#startIfDue();
       });
     } else {
+      const { shards } = this.#options;
       // If leaders change faster than a round ends, a fixed order would never reach the later shards.
-      this.#checkpointFrom(Math.floor(this.#runtime.random.next() * this.#options.shards), []);
+      const first = Math.floor(this.#runtime.random.next() * shards);
+      this.#continue({ positions: [], waiting: Array.from({ length: shards }, (_, at) => (first + at) % shards) });
     }
   }
 
-  /** Goes round the shards until `positions` holds that of each. */
-  #checkpointFrom(shard: number, positions: Position[]): void {
-    const { shards, archive, logService } = this.#options;
-    if (positions[shard] !== undefined) {
-      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(positions));
+  #continue(round: Round): void {
+    const shard = round.waiting.shift();
+    if (shard === undefined) {
+      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(round.positions));
       return;
     }
+    this.#checkpoint(shard, (page) => {
+      if (page.caughtUp) round.positions[shard] = page.position;
+      else round.waiting.push(shard);
+      this.#continue(round);
+    });
+  }
+
+  /**
+   * Stores the shard as of the log's end, or as of an earlier page once the replay has taken as long as this
+   * checkpointer had lived before it. So leaders that do not last still leave less to replay than they found.
+   */
+  #checkpoint(shard: number, done: (page: AppliedPage) => void): void {
+    const { shards, archive, logService } = this.#options;
     const source = { shard, shards, archive, logService };
     const failed = (cause: Error): void => this.#onFailure(shard, cause);
     const copy = new FileCopy(this.#runtime, source, failed);
@@ -129,17 +138,19 @@ export class Checkpointer {
       follower.close();
       copy.discard();
     };
+    let storeAtAgeMs: number | undefined;
     const onApplied = (page: AppliedPage): void => {
-      if (!page.caughtUp) {
+      const ageMs = this.#runtime.clock.nowMs() - this.#startedAtMs;
+      storeAtAgeMs ??= 2 * ageMs;
+      if (!page.caughtUp && ageMs <= storeAtAgeMs) {
         follower.advance(onApplied);
         return;
       }
       follower.close();
       this.store(shard, copy, page, (entry) => {
         this.#sizesBytes[shard] = entry.sizeBytes;
-        positions[shard] = page.position;
         copy.discard();
-        this.#checkpointFrom((shard + 1) % shards, positions);
+        done(page);
       });
     };
     follower.advance(onApplied);

@@ -9,7 +9,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
 
-/** A few milliseconds of replay. */
+/** Some tens of milliseconds of replay, if the updates are small. */
 const STEP_BYTES = 256 * 1024;
 
 type Steps = Generator<void, void>;
