@@ -164,29 +164,46 @@ test('a shard that is out of service is checkpointed all the same', async (t) =>
   await bank.audit();
 });
 
-testBothTerminations('leaders that each replay only a part of the log get through it', SMALL_LOG, async (bank) => {
-  const { world } = bank;
-  const pageMs = 1000;
-  await bank.startPaying({ restMs: 400 });
-  await leaveInLog(bank, 300);
-  const { apply } = FileCopy.prototype;
-  const slowed = mock.method(FileCopy.prototype, 'apply', function (updates, done) {
-    const isLarge = updates.some(({ length }) => length > 2 ** 14);
-    checkpointing(bank).runtime.clock.after(isLarge ? pageMs : 0, () => apply.call(this, updates, done));
-  });
-  try {
-    for (let leaders = 0; !world.counts.checkpoints; leaders++) {
-      assert.ok(leaders < 30, 'the log is truncated in the end');
-      // Every shard starts again from whatever the last leader left in the archive.
+const PAGE_MS = 1000;
+
+/** Runs a scenario whose new leader finds about ten pages of log, each of which takes it `PAGE_MS` to replay. */
+function testSlowReplay(name, scenario) {
+  testBothTerminations(name, SMALL_LOG, async (bank) => {
+    await bank.startPaying({ restMs: 400 });
+    await leaveInLog(bank, 300);
+    const { apply } = FileCopy.prototype;
+    const slowed = mock.method(FileCopy.prototype, 'apply', function (updates, done) {
+      const isLarge = updates.some(({ length }) => length > 2 ** 14);
+      checkpointing(bank).runtime.clock.after(isLarge ? PAGE_MS : 0, () => apply.call(this, updates, done));
+    });
+    try {
       bank.restartAll();
-      await bank.payMore(1);
-      await world.run(3 * pageMs);
+      await bank.world.until(() => checkpointing(bank) && logBytes(bank) > 8 * 2 ** 20);
+      await scenario(bank);
+    } finally {
+      slowed.mock.restore();
     }
-  } finally {
-    slowed.mock.restore();
+    bank.restartAll();
+    await bank.audit();
+  });
+}
+
+testSlowReplay('leaders that each replay only a part of the log get through it', async (bank) => {
+  for (let leaders = 0; logBytes(bank) > 2 ** 20; leaders++) {
+    assert.ok(leaders < 30, 'the log is short in the end');
+    // Every shard starts again from whatever the last leader left in the archive.
+    bank.restartAll();
+    await bank.payMore(1);
+    await bank.world.run(3 * PAGE_MS);
   }
-  bank.restartAll();
-  await bank.audit();
+});
+
+testSlowReplay('a new leader truncates a part of a long log before it has replayed the rest', async (bank) => {
+  const { world } = bank;
+  const bytesBefore = logBytes(bank);
+  await world.until(() => world.counts.checkpoints);
+  await world.run(100);
+  assert.ok(logBytes(bank) < bytesBefore && logBytes(bank) > bytesBefore / 4, `${logBytes(bank)} bytes are left`);
 });
 
 testBothTerminations('every shard gets checkpoints from leaders that each store only one', SMALL_LOG, async (bank) => {

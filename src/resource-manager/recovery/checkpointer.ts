@@ -3,7 +3,7 @@
 // no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
 
 import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
-import type { LogService, Position } from '../../log-service/log-service.js';
+import type { LogService } from '../../log-service/log-service.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { checkpointName, labelAt } from './checkpoint-label.js';
 import { FileCopy } from './file-copy.js';
@@ -35,11 +35,7 @@ const LULL_SHARE = 1 / 8;
  */
 const DATA_SHARE = 1 / 4;
 
-/** A shard's position once it is stored as of the log's end, and the shards that are still to get there. */
-interface Round {
-  readonly positions: Position[];
-  readonly waiting: number[];
-}
+type Reached = Pick<AppliedPage, 'position' | 'caughtUp'>;
 
 export class Checkpointer {
   readonly #runtime: Runtime;
@@ -104,23 +100,20 @@ export class Checkpointer {
         this.#startIfDue();
       });
     } else {
-      const { shards } = this.#options;
       // If leaders change faster than a round ends, a fixed order would never reach the later shards.
-      const first = Math.floor(this.#runtime.random.next() * shards);
-      this.#continue({ positions: [], waiting: Array.from({ length: shards }, (_, at) => (first + at) % shards) });
+      this.#checkpointFrom(Math.floor(this.#runtime.random.next() * this.#options.shards), []);
     }
   }
 
-  #continue(round: Round): void {
-    const shard = round.waiting.shift();
-    if (shard === undefined) {
-      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(round.positions));
+  /** Goes round the shards until `stored` tells how far each one's checkpoint reaches. */
+  #checkpointFrom(shard: number, stored: Reached[]): void {
+    if (stored[shard] !== undefined) {
+      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(stored));
       return;
     }
-    this.#checkpoint(shard, (page) => {
-      if (page.caughtUp) round.positions[shard] = page.position;
-      else round.waiting.push(shard);
-      this.#continue(round);
+    this.#checkpoint(shard, ({ position, caughtUp }) => {
+      stored[shard] = { position, caughtUp };
+      this.#checkpointFrom((shard + 1) % this.#options.shards, stored);
     });
   }
 
@@ -170,10 +163,12 @@ export class Checkpointer {
     else this.#cancelStep = archive.relabel(copy.unchangedFrom, label, (entry) => (entry ? done(entry) : put()));
   }
 
-  #truncate(positions: readonly Position[]): void {
+  #truncate(stored: readonly Reached[]): void {
+    const positions = stored.map(({ position }) => position);
     this.#cancelStep = this.#options.logService.truncate(positions, () => {
       this.#runtime.meter.count('checkpoints');
-      this.#poll(this.#logBytes);
+      // A round that stopped short of the log's end does not show that the log is pinned.
+      this.#poll(stored.every(({ caughtUp }) => caughtUp) ? this.#logBytes : undefined);
     });
   }
 
