@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { mock, test } from 'node:test';
+import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-log-service.js';
 import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-label.js';
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { FileCopy } from '#src/resource-manager/recovery/file-copy.js';
@@ -135,6 +136,33 @@ test('a log that stands still is checkpointed early, though not while a shard is
   await bank.world.run(20_000);
   assert.equal(bank.world.counts.checkpoints, undefined);
   await bank.world.until(() => bank.world.counts.checkpoints, 20_000);
+});
+
+testBothTerminations('a lull clears what was written during a checkpoint, however much', SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  const offers = world.network.hold({ type: 'offer' });
+  while (offers.held.length === 0) await churn(bank);
+  for (let write = 0; write < 12; write++) await churn(bank);
+  offers.release();
+  await world.run(40_000);
+  assert.ok(logBytes(bank) < SMALL_LOG.checkpointBytes / 8, `${logBytes(bank)} bytes are left`);
+  const { checkpoints } = world.counts;
+  await world.run(70_000);
+  assert.equal(world.counts.checkpoints, checkpoints);
+});
+
+test('a log that truncation does not shrink is tried once more in a lull, and then left alone', async (t) => {
+  const bank = await SimulatedBank.open(t, SMALL_LOG);
+  const { world } = bank;
+  t.mock.method(CoordinatedLogService.prototype, 'truncate', (_positions, done) =>
+    checkpointing(bank).runtime.clock.after(1, done),
+  );
+  await churnThroughCheckpoints(bank, 1);
+  await world.run(5000);
+  const { checkpoints } = world.counts;
+  await world.until(bank.db.query('INSERT INTO churn VALUES (2, NULL)'));
+  await world.run(100_000);
+  assert.equal(world.counts.checkpoints, checkpoints + 1);
 });
 
 test('beside large data, the log grows to a quarter of its size and little further', async (t) => {

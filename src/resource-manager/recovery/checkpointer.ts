@@ -46,6 +46,7 @@ export class Checkpointer {
   readonly #startedAtMs: number;
   #logBytes = 0;
   #logChangedAtMs = 0;
+  #roundStartedAtMs = 0;
   /** The size of the log after a truncation that did not shrink it. */
   #pinnedBytes = 0;
   /** The one timer or request under way, besides the follower's. */
@@ -69,7 +70,10 @@ export class Checkpointer {
   get #isDue(): boolean {
     const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
     const usualBytes = Math.max(this.#options.checkpointBytes, dataBytes * DATA_SHARE);
-    const allowedBytes = usualBytes * (this.#stillMs >= LULL_MS ? LULL_SHARE : 1);
+    const isLull = this.#stillMs >= LULL_MS;
+    const allowedBytes = usualBytes * (isLull ? LULL_SHARE : 1);
+    // Writes during a round can make the log look pinned. Only a round with none beside it settles that.
+    if (isLull && this.#logChangedAtMs > this.#roundStartedAtMs) return this.#logBytes > allowedBytes;
     // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
     return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
   }
@@ -100,6 +104,7 @@ export class Checkpointer {
         this.#startIfDue();
       });
     } else {
+      this.#roundStartedAtMs = this.#runtime.clock.nowMs();
       // If leaders change faster than a round ends, a fixed order would never reach the later shards.
       this.#checkpointFrom(Math.floor(this.#runtime.random.next() * this.#options.shards), []);
     }
