@@ -8,6 +8,12 @@ const reports = (node, stage) => (envelope) =>
   envelope.service === 'heartbeat' &&
   envelope.message.shards.some((held) => held.stage === stage);
 
+/** Starts a data node that only its own configuration names. */
+function join({ world, topology }, node) {
+  const own = { ...topology, dataNodes: [...topology.dataNodes, node] };
+  world.start(node, (runtime) => startRoles(runtime, own, { procedures: new Map() }));
+}
+
 async function terminate({ world }, node) {
   const roles = world.process(node).value;
   let handedOver = false;
@@ -138,17 +144,29 @@ test('a move to a node that has yet to take up its data role is refused', async 
   await assert.rejects(world.until(db.move(0, 'log1')), { code: 'UNAVAILABLE', message: /without the data role/ });
 });
 
-test('a move waits for a node that other coordinators have heard from before the leader', async (t) => {
-  const bank = await SimulatedBank.open(t, { shards: 1 });
-  const { world, db } = bank;
-  const late = world.network.hold({ from: 'data2', to: await bank.leader() });
-  world.restart('data2');
-  await world.run(100);
-  const move = db.move(0, 'data2');
-  await world.run(600);
-  late.release();
-  await world.until(move);
-});
+for (const [arrival, dataNodes, arrive] of [
+  ['restarted', 2, ({ world }) => world.restart('data2')],
+  ['new', 1, (bank) => join(bank, 'data2')],
+]) {
+  for (const [request, ask, host] of [
+    ['a move to it', (db) => db.move(0, 'data2'), 'data2'],
+    ['a drain of it', (db) => db.drain('data2'), 'data1'],
+    ['a drain of the only other', (db) => db.drain('data1'), 'data2'],
+  ]) {
+    test(`when the leader is the last to hear from a ${arrival} node, ${request} waits`, async (t) => {
+      const bank = await SimulatedBank.open(t, { shards: 1, dataNodes });
+      const { world, db } = bank;
+      const late = world.network.hold({ from: 'data2', to: await bank.leader() });
+      arrive(bank);
+      await world.run(100);
+      const answer = ask(db);
+      await world.run(600);
+      late.release();
+      await world.until(answer);
+      assert.equal((await bank.untilStatus(({ shards }) => shards[0].node !== null)).shards[0].node, host);
+    });
+  }
+}
 
 testBothTerminations(
   'a drained node holds nothing, until no other is left',
@@ -182,8 +200,7 @@ test('a data node that only its own configuration names joins and takes shards',
   const bank = await SimulatedBank.open(t);
   const { world, db } = bank;
   await bank.startPaying();
-  const topology = { ...bank.topology, dataNodes: ['data1', 'data2', 'data3'] };
-  world.start('data3', (runtime) => startRoles(runtime, topology, { procedures: new Map() }));
+  join(bank, 'data3');
   await bank.untilStatus(({ nodes }) => nodes.some(({ name, up }) => name === 'data3' && up));
   await world.until(db.drain('data1'));
   await terminate(bank, 'data1');

@@ -29,7 +29,7 @@ export class Relocations {
   readonly #pending = new Map<string, Pending>();
   /** A late copy of a request would otherwise undo a move that came after it. */
   readonly #answered = new Map<string, DirectoryReply>();
-  /** How often each request has met a node that seems to be down. */
+  /** How often each request has met an objection. */
   readonly #doubted = new Map<string, number>();
 
   constructor(network: Network, shards: number, roster: Roster) {
@@ -45,8 +45,9 @@ export class Relocations {
     // Until the roster has filled, a node that is up could be taken for one that is down.
     if (answer || this.#pending.has(keyOf(pending)) || this.#roster.isGathering) return;
     const refusal = this.#objectionTo(pending);
-    // Another coordinator may have told the client that the node is up, before its first heartbeat got here.
-    if (refusal?.code === 'UNAVAILABLE') {
+    // Another coordinator may have told the client that a node is up, before its first heartbeat got here.
+    // Until then a restarted node seems down, and a new one does not seem to exist.
+    if (refusal) {
       const copies = (this.#doubted.get(keyOf(pending)) ?? 0) + 1;
       remember(this.#doubted, keyOf(pending), copies);
       if (copies < COPIES_BEFORE_REFUSAL) return;
