@@ -168,6 +168,22 @@ for (const [arrival, dataNodes, arrive] of [
   }
 }
 
+test('copies of a move that pile up at a stalled leader do not use up its wait for a new node', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1 });
+  const { world, db } = bank;
+  const leader = await bank.leader();
+  const late = world.network.hold({ from: 'data2', to: leader });
+  world.pause(leader);
+  join(bank, 'data2');
+  const move = db.move(0, 'data2');
+  await world.run(1350);
+  world.resume(leader);
+  await world.run(100);
+  late.release();
+  await world.until(move);
+  assert.equal(bank.hostOf(0), 'data2');
+});
+
 testBothTerminations(
   'a drained node holds nothing, until no other is left',
   { dataNodes: 3, standbys: 1 },

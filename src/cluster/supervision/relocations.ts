@@ -7,6 +7,7 @@ import {
   type DirectoryReply,
   type DirectoryRequest,
 } from '../../transaction-manager/directory-messages.js';
+import { HEARTBEAT_PERIOD_MS } from './messages.js';
 import type { Roster } from './roster.js';
 
 export type Relocation = Exclude<DirectoryRequest, { type: 'status' }>;
@@ -19,8 +20,7 @@ interface Refusal {
 }
 
 const MAX_REQUESTS = 1024;
-/** Clients repeat a request four times a second, so this many copies span a few heartbeats. */
-const COPIES_BEFORE_REFUSAL = 6;
+const DOUBT_MS = 3 * HEARTBEAT_PERIOD_MS;
 
 export class Relocations {
   readonly #network: Network;
@@ -29,7 +29,7 @@ export class Relocations {
   readonly #pending = new Map<string, Pending>();
   /** A late copy of a request would otherwise undo a move that came after it. */
   readonly #answered = new Map<string, DirectoryReply>();
-  /** How often each request has met an objection. */
+  /** When each request first met an objection. Its client repeats it until it is answered. */
   readonly #doubted = new Map<string, number>();
 
   constructor(network: Network, shards: number, roster: Roster) {
@@ -48,9 +48,10 @@ export class Relocations {
     // Another coordinator may have told the client that a node is up, before its first heartbeat got here.
     // Until then a restarted node seems down, and a new one does not seem to exist.
     if (refusal) {
-      const copies = (this.#doubted.get(keyOf(pending)) ?? 0) + 1;
-      remember(this.#doubted, keyOf(pending), copies);
-      if (copies < COPIES_BEFORE_REFUSAL) return;
+      const { awakeMs } = this.#roster;
+      const sinceMs = this.#doubted.get(keyOf(pending)) ?? awakeMs;
+      remember(this.#doubted, keyOf(pending), sinceMs);
+      if (awakeMs - sinceMs < DOUBT_MS) return;
     }
     if (refusal || this.#pending.size >= MAX_REQUESTS) {
       this.#answer(pending, refusal ?? unavailable('Too many moves and drains are under way. Try again later.'));

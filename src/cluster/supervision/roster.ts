@@ -76,6 +76,11 @@ export class Roster {
     return this.#awakeMs < this.#gatheringUntilMs;
   }
 
+  /** A time that stands still while this node is stalled. */
+  get awakeMs(): number {
+    return this.#awakeMs;
+  }
+
   /** Nothing for a node that is down. */
   reportOf(node: NodeId): Report | undefined {
     const member = this.#members.get(node);
