@@ -110,14 +110,16 @@ export class Laboratory {
   }
 
   async #traffic(): Promise<Traffic> {
-    const { total, cpuMs } = (await this.testbed.usage())();
-    const acceptors = this.testbed.topology.acceptors.length;
+    const usage = await this.testbed.usage();
+    const { total, cpuMs } = usage();
+    const { acceptors } = this.testbed.topology;
     return {
       messages: total('messages_sent') + total(CLIENT_MESSAGES),
       instances: total('consensus_instances'),
-      syncs: total('journal_syncs') / acceptors,
+      syncs: total('journal_syncs') / acceptors.length,
       networkBytes: total('bytes_sent'),
-      logBytes: total('journal_bytes') / acceptors,
+      // A commit does not wait for the slowest acceptor, which may not have written it yet.
+      logBytes: Math.max(...acceptors.map((acceptor) => usage([acceptor]).total('journal_bytes'))),
       cpuMicroseconds: cpuMs * 1000,
     };
   }

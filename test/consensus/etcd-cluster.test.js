@@ -53,8 +53,7 @@ describe('a cluster on etcd', { skip: withoutEtcd }, () => {
 
     const second = etcd.members.find((member) => member !== leader);
     await etcd.kill(second);
-    const hasty = await connect(cluster.configPath, { timeoutMs: 3000 });
-    const failure = (sql) => hasty.query(sql).then(assert.fail, (error) => error);
+    const failure = (sql) => db.query(sql, [], { timeoutMs: 3000 }).then(assert.fail, (error) => error);
     const write = await failure("INSERT INTO note VALUES ('in doubt')");
     assert.match(write.code, /^(UNAVAILABLE|OUTCOME_UNKNOWN)$/);
     const read = await eventually(async () => {
@@ -62,7 +61,6 @@ describe('a cluster on etcd', { skip: withoutEtcd }, () => {
       return /etcd at http/.test(error.message) && error;
     }, 30_000);
     assert.equal(read.code, 'UNAVAILABLE');
-    await hasty.close();
 
     await onAll([leader, second], (member) => etcd.start(member));
     const committed = write.code === 'OUTCOME_UNKNOWN' && (await db.outcome(write.transactionId)) === 'committed';

@@ -118,7 +118,7 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
       ),
     );
     leader.propose('waits');
-    assert.match(await eventually(() => consensus.trouble), /space exceeded.*etcdctl alarm disarm/);
+    await eventually(() => /space exceeded.*etcdctl alarm disarm/.test(consensus.trouble));
     assert.equal(leader.decided.size, 0);
 
     const { alarms } = await askEtcd(url, 'maintenance/alarm', { action: 'GET' });
@@ -179,14 +179,14 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
       [{ prefix: '/others' }, /grant the user/],
     ].map(([settings, reason]) => ({ node: rig.open(settings), reason }));
     for (const { node, reason } of mistakes) {
-      assert.match(await eventually(() => node.trouble), reason);
+      await eventually(() => reason.test(node.trouble));
       assert.doesNotMatch(node.trouble, /secret/);
       node.close();
     }
 
     await guarded.kill('etcd1');
     leader.propose('two');
-    assert.match(await eventually(() => consensus.trouble), /etcd at https:.*ECONNREFUSED/);
+    await eventually(() => /etcd at https:.*ECONNREFUSED/.test(consensus.trouble));
     await guarded.start('etcd1');
     await eventually(() => leader.decided.size === 2);
     await truncate(consensus, 1);
