@@ -78,6 +78,40 @@ test('a new table gets the types that lose nothing', async () => {
   assert.deepEqual(await read('name\nAl\n"Doe, J"\n', 'fresh'), [['Al'], ['Doe, J']]);
 });
 
+test('a number is a REAL only if the double gives its digits back', async () => {
+  await db.exec('CREATE TABLE amounts (d DECIMAL(20, 2), i INTEGER, r REAL)');
+  for (const text of [
+    '12345678901234567.89',
+    '9007199254740993.5',
+    '99999999999999.99',
+    '999999999.99999999',
+    '9.007199254740993e15',
+    '1e-400',
+    '3e-324',
+  ]) {
+    assert.deepEqual(await read(`a\n${text}\n`, 'fresh'), [[text]]);
+    for (const column of 'dir') await assert.rejects(read(`${column}\n${text}\n`, 'amounts'), /Line 2: .* would lose/);
+  }
+  const printed = [
+    '0.30000000000000004',
+    '0.10000000000000001',
+    '1.000000000000000056e-01',
+    '0.10000000000000000000',
+    '8.0000152587890625',
+    '9.00000762939453125',
+    '9.0000076293945312',
+    '5e-324',
+    '1.7976931348623157e+308',
+    '0.0e-400',
+  ];
+  const doubles = printed.map((text) => [Number(text)]);
+  assert.deepEqual(await read(`a\n${printed.join('\n')}`, 'fresh'), doubles);
+  for (const column of 'dir') {
+    await read(`${column}\n${printed.join('\n')}`, 'amounts');
+    assert.deepEqual(await rowsOf(db, `SELECT ${column} FROM amounts WHERE ${column} NOT NULL`), doubles);
+  }
+});
+
 test('what is wrong or ambiguous is refused with its line and cause, and nothing is written', async () => {
   const many = Array.from({ length: 5000 }, (_, id) => `${id + 2},n,z,1\n`).join('');
   for (const [table, content, cause] of [

@@ -5,7 +5,8 @@ export type DecimalMark = '.' | ',';
 const PLAIN_INTEGER = /^(?:0|-?[1-9]\d{0,14})$/;
 const PLAIN_DECIMAL = /^-?(?:0|[1-9]\d{0,8})\.(?:\d\d?|\d{4,8})$/;
 const FORMS: Record<DecimalMark, RegExp> = { '.': formWith('\\.', ','), ',': formWith(',', '.') };
-const MAX_DIGITS = 17;
+/** A double of ordinary size gives back any digits up to this many. */
+const SAFE_DIGITS = 15;
 
 /** Sign, whole part, the mark between its thousands, fraction, exponent. */
 function formWith(mark: string, thousands: string): RegExp {
@@ -20,7 +21,7 @@ export function isPlainInteger(text: string): boolean {
 
 /** Its point cannot be a thousands mark, and a REAL holds it. */
 export function isPlainDecimal(text: string): boolean {
-  return PLAIN_DECIMAL.test(text);
+  return text.length <= SAFE_DIGITS + 1 && PLAIN_DECIMAL.test(text);
 }
 
 /** The number as a program would write it, with all its digits, if the text is one. */
@@ -44,16 +45,32 @@ export function integerOf(numeral: string): bigint | undefined {
 /** What an INTEGER or REAL column would lose of it. */
 export function lossIn(type: 'INTEGER' | 'REAL', numeral: string): string | undefined {
   if (/^[-+]?0\d/.test(numeral)) return 'its leading zeros';
-  if (!Number.isFinite(Number(numeral))) return 'its value';
-  const integer = integerOf(numeral);
-  if (integer === undefined) return undefined;
-  const kept = integer === (type === 'INTEGER' ? BigInt.asIntN(64, integer) : BigInt(Number(integer)));
+  const double = Number(numeral);
+  if (!Number.isFinite(double) || (double === 0 && digitsOf(numeral) !== '')) return 'its value';
+  const integer = type === 'INTEGER' ? integerOf(numeral) : undefined;
+  const kept = integer === undefined ? givesBack(double, digitsOf(numeral)) : integer === BigInt.asIntN(64, integer);
   return kept ? undefined : 'its last digits';
 }
 
-/** A telephone number, a code such as 12E3, or more digits than a REAL holds. */
+/** A telephone number, or a code such as 12E3. */
 export function isBetterAsText(numeral: string): boolean {
-  if (/^(\+\d+|\d+e\d+)$/i.test(numeral)) return true;
-  if (numeral.length <= MAX_DIGITS || isWhole(numeral)) return false;
-  return numeral.replace(/e.*|\D/gi, '').replace(/^0+|0+$/g, '').length > MAX_DIGITS;
+  return /^(\+\d+|\d+e\d+)$/i.test(numeral);
+}
+
+/** Whether a program could print the double with these digits: in its shortest form, or rounded as by %.17g. */
+function givesBack(double: number, digits: string): boolean {
+  if (digits.length <= SAFE_DIGITS && Math.abs(double) > 1e-307) return true;
+  if (digits === digitsOf(String(double))) return true;
+  const rounded = (length: number): string => digitsOf(double.toPrecision(Math.min(length, 100)));
+  // At a tie C rounds to the even digit, where JavaScript rounds up.
+  return digits === rounded(digits.length) || isEvenTie(digits, rounded(100));
+}
+
+function isEvenTie(digits: string, exact: string): boolean {
+  return /[02468]5$/.test(exact) && digitsOf(exact.slice(0, -1)) === digits;
+}
+
+/** The significant ones, without zeros at either end. */
+function digitsOf(numeral: string): string {
+  return /[1-9](?:\d*[1-9])?/.exec(numeral.replace(/e.*|\D/gi, ''))?.[0] ?? '';
 }
