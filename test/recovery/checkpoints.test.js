@@ -13,6 +13,9 @@ const logGauge = ({ gauges }) => [...gauges].find(({ name }) => name === 'log_by
 const checkpointing = ({ world, nodes }) =>
   nodes.map((node) => world.process(node)).find((process) => process.alive && logGauge(process));
 const logBytes = (bank) => logGauge(checkpointing(bank)).read();
+/** Unlike `logBytes`, this goes on rising during a checkpoint. */
+const retainedBytes = (bank) =>
+  [...checkpointing(bank).gauges].find(({ name }) => name === 'log_retained_bytes').read();
 
 /** Writes 32 KB over the same row of shard 0. */
 async function churn({ world, db }) {
@@ -27,6 +30,18 @@ async function churnThroughCheckpoints(bank, checkpoints) {
     assert.ok(writes < 100 * checkpoints, 'checkpoints keep coming');
     await churn(bank);
   }
+}
+
+/** Returns what mends them. */
+function breakCheckpoints(runtime) {
+  const { offload } = runtime;
+  const fail = () => {
+    throw new Error('database or disk is full');
+  };
+  runtime.offload = (task, input, done) => offload({ ...task, run: fail }, input, done);
+  return () => {
+    runtime.offload = offload;
+  };
 }
 
 /** Makes writes that the leader, which it names, will never finish a checkpoint of. */
@@ -45,7 +60,7 @@ testBothTerminations(
     await bank.audit();
     for (let write = 0; write < 80; write++) {
       await churn(bank);
-      assert.ok(logBytes(bank) < 1.5 * 2 ** 20);
+      assert.ok(retainedBytes(bank) < 1.5 * 2 ** 20);
     }
     await bank.world.run(2000);
     assert.deepEqual(
@@ -151,6 +166,19 @@ testBothTerminations('a lull clears what was written during a checkpoint, howeve
   assert.equal(world.counts.checkpoints, checkpoints);
 });
 
+testBothTerminations('a checkpoint that fails in a lull is tried again, with no new write', SMALL_LOG, async (bank) => {
+  const { world } = bank;
+  const offers = world.network.hold({ type: 'offer' });
+  while (offers.held.length === 0) await churn(bank);
+  for (let write = 0; write < 12; write++) await churn(bank);
+  offers.release();
+  await world.run(5000);
+  const mend = breakCheckpoints(checkpointing(bank).runtime);
+  await world.until(() => world.counts.checkpoint_failures, 40_000);
+  mend();
+  await world.until(() => logBytes(bank) < SMALL_LOG.checkpointBytes / 8, 10_000);
+});
+
 test('a log that truncation does not shrink is tried once more in a lull, and then left alone', async (t) => {
   const bank = await SimulatedBank.open(t, SMALL_LOG);
   const { world } = bank;
@@ -176,7 +204,7 @@ test('beside large data, the log grows to a quarter of its size and little furth
   let peakBytes = 0;
   while (world.counts.checkpoints === checkpoints) {
     await churn(bank);
-    peakBytes = Math.max(peakBytes, logBytes(bank));
+    peakBytes = Math.max(peakBytes, retainedBytes(bank));
   }
   assert.ok(peakBytes > 2 * 2 ** 20 && peakBytes < 3 * 2 ** 20, `the log grew to ${peakBytes} bytes`);
 });
@@ -234,6 +262,21 @@ testSlowReplay('a new leader truncates a part of a long log before it has replay
   assert.ok(logBytes(bank) < bytesBefore && logBytes(bank) > bytesBefore / 4, `${logBytes(bank)} bytes are left`);
 });
 
+test('an old leader whose replay never catches up with the writers stores and truncates all the same', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 1, dataNodes: 1, checkpointBytes: 2 ** 22 });
+  const { world } = bank;
+  await world.run(8 * 60_000);
+  const { apply } = FileCopy.prototype;
+  t.mock.method(FileCopy.prototype, 'apply', function (updates, done) {
+    checkpointing(bank).runtime.clock.after(60_000, () => apply.call(this, updates, done));
+  });
+  for (let minutes = 0; !world.counts.checkpoints; minutes++) {
+    assert.ok(minutes < 9, 'a checkpoint comes before the leader is twice as old');
+    for (let write = 0; write < (minutes === 0 ? 140 : 40); write++) await churn(bank);
+    await world.run(58_000);
+  }
+});
+
 testBothTerminations('every shard gets checkpoints from leaders that each store only one', SMALL_LOG, async (bank) => {
   const { world } = bank;
   const stored = new Set();
@@ -279,18 +322,14 @@ test('a checkpoint that fails is reported, truncates nothing, and is tried again
   const bank = await SimulatedBank.open(t, SMALL_LOG);
   const { world } = bank;
   const { runtime } = world.process(await bank.leader());
-  const { offload } = runtime;
-  const fail = () => {
-    throw new Error('database or disk is full');
-  };
-  runtime.offload = (task, input, done) => offload({ ...task, run: fail }, input, done);
+  const mend = breakCheckpoints(runtime);
   await bank.startPaying();
   while (!world.counts.checkpoint_failures) await churn(bank);
   assert.equal(world.counts.checkpoints, undefined);
   assert.match(world.logs.find(({ level }) => level === 'error').fields.cause, /disk is full/);
   assert.equal(runtime.scratch.size, 0);
 
-  runtime.offload = offload;
+  mend();
   await world.until(() => world.counts.checkpoints);
   await world.until(bank.ledger.stop());
   bank.restartAll();

@@ -23,6 +23,8 @@ const IDLE_POLL_MS = 1000;
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
 const RETRY_MS = 5000;
+/** Writers can outrun a replay. It is stored after this long even so, which is ample beside the time that storing takes. */
+const LONGEST_REPLAY_MS = 5 * 60_000;
 /**
  * A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then.
  * A shorter time would rewrite all the data in every pause of a bursty load.
@@ -139,7 +141,7 @@ export class Checkpointer {
     let storeAtAgeMs: number | undefined;
     const onApplied = (page: AppliedPage): void => {
       const ageMs = this.#runtime.clock.nowMs() - this.#startedAtMs;
-      storeAtAgeMs ??= 2 * ageMs;
+      storeAtAgeMs ??= ageMs + Math.min(ageMs, LONGEST_REPLAY_MS);
       if (!page.caughtUp && ageMs <= storeAtAgeMs) {
         follower.advance(onApplied);
         return;
@@ -179,6 +181,8 @@ export class Checkpointer {
 
   #onFailure(shard: number, cause: Error): void {
     this.#closeFollower?.();
+    // The round that was to tell whether the log is pinned has told nothing.
+    this.#pinnedBytes = 0;
     this.#runtime.meter.count('checkpoint_failures');
     this.#runtime.logger.error(
       { shard, cause: cause.message },
