@@ -5,12 +5,14 @@ import type { DeleteStmt, InsertStmt, SelectStmt, Stmt, UpdateStmt } from 'sqlit
 import { defaultOf, isConstant, type Term } from './constants.js';
 import { comesFromRow, Effects, replacesNullKey } from './effects.js';
 import { constantsFrom, type Fact, factsOf } from './facts.js';
+import { functionOf, needsVirtualTables } from './functions.js';
 import { KeyList } from './key-list.js';
 import { type Reach, reachOf } from './locality.js';
 import { coresOf, type Query, type Source } from './query.js';
 import { Resolver } from './resolver.js';
 import type { Schema } from './schema.js';
 import type { Statement } from './statement.js';
+import { walk } from './tree.js';
 import type { Key, Value } from './values.js';
 import { type Supply, Write } from './write.js';
 
@@ -37,6 +39,8 @@ export class Analysis {
   readonly reach: Reach;
   /** It touches what only shard 0 holds. */
   readonly single: boolean;
+  /** A function that it or one of its views calls, and that works only on shard 0. */
+  readonly singleFunction: string | undefined;
   readonly writesReplicated: boolean;
   readonly #keys: KeyList | undefined;
   /** Keys for which NULL would be replaced by some other key. */
@@ -63,8 +67,12 @@ export class Analysis {
     this.facts = this.regular ? factsOf(cores) : [];
     this.reach = reachOf(cores, this.facts);
     const affected = [...(effects?.tables ?? [])];
+    this.singleFunction = singleFunctionIn(statement, this.sources);
     this.single =
-      this.reach.single || !!effects?.opaque.size || affected.some(({ placement }) => placement.type === 'single');
+      this.reach.single ||
+      this.singleFunction !== undefined ||
+      !!effects?.opaque.size ||
+      affected.some(({ placement }) => placement.type === 'single');
     this.writesReplicated = [...(effects?.writes ?? [])].some(({ placement }) => placement.type === 'replicated');
 
     const written = write?.table?.key ? this.#writtenKeys(write) : [];
@@ -115,4 +123,16 @@ export class Analysis {
     });
     return lists.includes(undefined) ? undefined : lists.flatMap((list) => list ?? []);
   }
+}
+
+function singleFunctionIn({ node }: RowStatement, sources: readonly Source[]): string | undefined {
+  const views = sources.flatMap(({ relation }) => (relation.type === 'query' && relation.view?.create) || []);
+  let found: string | undefined;
+  for (const root of new Set([node, ...views])) {
+    walk(root, (each) => {
+      if (needsVirtualTables(each)) found = functionOf(each);
+      return found === undefined;
+    });
+  }
+  return found;
 }

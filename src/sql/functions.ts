@@ -45,6 +45,11 @@ export function isVolatile(node: AstNode): boolean {
   return /^(random|randomblob|changes|total_changes|last_insert_rowid|sprint_.*)$/.test(functionOf(node));
 }
 
+/** Works only beside the virtual tables: it opens one by name, or makes a value that only its own connection reads. */
+export function needsVirtualTables(node: AstNode): boolean {
+  return /^(rtreecheck|fts5_locale)$/.test(functionOf(node));
+}
+
 /** May read the clock: any date function does, when it is given 'now'. */
 export function isDated(node: AstNode): boolean {
   return DATES.has(functionOf(node)) || node.type in CLOCK_WORDS;

@@ -26,7 +26,7 @@ import {
   scatter,
   shardsOf,
 } from './plan.js';
-import { describe, Scratch } from './scratch.js';
+import { describe, refuseSingleFunction, Scratch } from './scratch.js';
 
 type Method =
   | { readonly type: 'append'; readonly keys: KeyList | undefined }
@@ -96,6 +96,7 @@ export class ReadPlan implements Plan {
   }
 
   #prepare(): { readonly columns: readonly string[]; readonly method: Method } {
+    refuseSingleFunction(this.#analysis);
     this.#spread ??= { columns: describe(this.#analysis), method: methodFor(this.#analysis) };
     return this.#spread;
   }

@@ -95,6 +95,15 @@ export function onlyOnShardZero(name: string): SprintError {
   );
 }
 
+export function refuseSingleFunction({ singleFunction }: Analysis): void {
+  if (singleFunction === undefined) return;
+  throw new SprintError(
+    'UNSUPPORTED',
+    `${singleFunction}() works only on shard 0, and this statement needs other shards too. Read their rows first, ` +
+      'and bind the values in a statement of its own, in the same transaction.',
+  );
+}
+
 function isInternal(schema: Schema, name: string): boolean {
   const owner = name.slice(0, Math.max(name.lastIndexOf('_'), 0));
   return /^(sqlite_|pragma_|dbstat$|fts3tokenize$)/i.test(name) || (schema.isVirtual(owner) && !schema.isVirtual(name));

@@ -26,7 +26,7 @@ import {
 import { soleShard } from './read.js';
 import { Rehearsal } from './rehearsal.js';
 import { canCopy, runAndCopy } from './replication.js';
-import { describe } from './scratch.js';
+import { describe, refuseSingleFunction } from './scratch.js';
 import { virtualInsertion } from './virtual-insertion.js';
 
 type Spread = (params: Value[], keys: Key[] | undefined, foreignKeys: boolean) => Planned;
@@ -54,6 +54,7 @@ export class WritePlan implements Plan {
     const analysis = this.#analysis;
     const { write } = this.#change;
     if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) return (params) => this.#onShardZero(params);
+    refuseSingleFunction(analysis);
     const columns = describe(analysis);
     const virtual = virtualInsertion(analysis);
     if (virtual) return (params, _, foreignKeys) => virtual.route(params, foreignKeys);
