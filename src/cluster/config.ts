@@ -1,6 +1,6 @@
 // Reads and checks a cluster's configuration. It opens no other file, so a client needs none of the nodes' secrets.
 
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
@@ -9,6 +9,7 @@ import type { NodeId } from '../runtime/network.js';
 import type { Addresses } from '../runtime/sockets/address-book.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './config/engine.js';
+import { readJson } from './config/json-file.js';
 import { type CheckedSettings, type ClusterSettings, configSchema, describeIssue } from './config/schema.js';
 import type { Topology } from './topology.js';
 
@@ -111,18 +112,6 @@ export function nodeOf(config: Config, name: string): NodeConfig {
 
 export function addressesOf(config: Config): Addresses {
   return Object.fromEntries(config.nodes.map(({ name, address }) => [name, address]));
-}
-
-function readJson(path: string): unknown {
-  try {
-    return JSON.parse(readFileSync(path, 'utf8').replace(/^\uFEFF/, ''));
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    if (code === 'ENOENT') {
-      throw new SprintError('CONFIG', `There is no configuration at ${path}. Write one with "sprintdb init".`);
-    }
-    throw new SprintError('CONFIG', `${path} ${code ? 'cannot be read' : 'is not valid JSON'}: ${message}`);
-  }
 }
 
 function findConflict(settings: CheckedSettings, nodes: readonly NodeConfig[]): string | undefined {

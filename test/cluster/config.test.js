@@ -42,6 +42,8 @@ test('a mistake names its key and what was expected', () => {
     [withNode({ roles: ['acceptor', 'data'] }), /must include one with the role "coordinator"/],
     [withNode({ tls: { cert: 'a.pem' } }), /"nodes.a.tls.key" is missing/],
     [withNode({}, '../escape'), /must be a name .* no slash/],
+    ...['__proto__', 'constructor', 'prototype'].map((name) => [withNode({}, name), /must be named other than/]),
+    [{ nodes: null }, /"nodes" must be an object/],
     [{ nodes: { a: solo, b: solo } }, /"nodes.b.address" must be its own, but a has/],
     [{ token: 'hunter2' }, /^(?!.*hunter2).*"token" must not be here: set SPRINTDB_TOKEN/],
   ];
@@ -51,6 +53,18 @@ test('a mistake names its key and what was expected', () => {
   assert.throws(() => loadConfig(null), { code: 'CONFIG', message: /must be an object/ });
   assert.throws(() => loadConfig(fileWith('{ "shards": 4, }')), { code: 'CONFIG', message: /is not valid JSON/ });
   assert.throws(() => loadConfig(join(temporaryFolder(), 'absent.json')), /sprintdb init/);
+});
+
+test('a key that is given twice is refused, at any depth and however it is spelled', () => {
+  const node = (name, port) => `"${name}": ${JSON.stringify({ ...solo, address: `127.0.0.1:${port}` })}`;
+  const load = (settings, ...nodes) => loadConfig(fileWith(`{ ${settings}, "nodes": { ${nodes} } }`));
+  assert.throws(() => load('"shards": 2, "shards" : 4', node('a', 1)), {
+    code: 'CONFIG',
+    message: /"shards" is given/,
+  });
+  assert.throws(() => load('"shards": 2', node('a', 1), node('b', 2), node('a', 3)), /"a" is given twice/);
+  assert.throws(() => load('"shards": 2', node('a', 1), node('\\u0061', 2)), /is given twice/);
+  assert.equal(load('"name": "}\\"name\\":", "dataDir": "name"', node('name', 1), node('roles', 2)).nodes.length, 2);
 });
 
 test('paths and packages are found from the file, and sprintdb itself from anywhere', () => {

@@ -84,6 +84,11 @@ export const configSchema = section({
   procedures: v.optional(v.union([path, v.array(path)], 'a path, a package specifier or a list of them'), []),
   nodes: v.pipe(
     v.custom<Record<string, v.InferInput<typeof node>>>((nodes) => !Array.isArray(nodes), nodesExpected),
+    // A record would pass over these without a word.
+    v.check(
+      (nodes) => !Object.keys(nodes ?? {}).some((name) => /^(__proto__|constructor|prototype)$/.test(name)),
+      'named other than "__proto__", "constructor" and "prototype"',
+    ),
     v.record(nodeName, node, nodesExpected),
   ),
   maxProposalBytes: v.optional(whole(1024, 64 * 2 ** 20), DEFAULT_MAX_PROPOSAL_BYTES),
