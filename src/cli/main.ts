@@ -56,13 +56,17 @@ const commandLine = yargs(hideBin(process.argv))
   .alias('help', 'h')
   .wrap(Math.min(110, process.stdout.columns || 110))
   .fail((message, error) => {
-    throw (
-      error ?? new SprintError('MISUSE', `${message.replace(/[.]$/, '')}\nAdd --help for the options and an example.`)
-    );
+    // For a check that fails, yargs passes its message as the error too.
+    if (error instanceof Error) throw error;
+    throw new SprintError('MISUSE', `${message.replace(/[.]$/, '')}\nAdd --help for the options and an example.`);
   });
 
-// A reader that has seen enough, such as head, is not a failure.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? undefined : 1));
+// A reader that has seen enough, such as head, is no failure, and no reason to leave a script half run.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code === 'EPIPE') return;
+  console.error(`sprintdb: Stopped, because the output cannot be written: ${error.message}`);
+  process.exit(1);
+});
 
 try {
   await commandLine.parseAsync();

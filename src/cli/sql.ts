@@ -6,6 +6,11 @@ import { openTarget, shardsOption, targetOptions } from './target.js';
 /** A transaction that somebody is typing needs longer than a statement. */
 const TRANSACTION_TIMEOUTS = 10;
 
+/** Of an option that is repeated, yargs keeps only the last. */
+function commandsIn(words: readonly string[]): number {
+  return words.filter((word) => /^(-c|--command)(=|$)/.test(word)).length;
+}
+
 export const sqlCommand = command({
   command: 'sql',
   describe: 'Run SQL: in a shell, from -c, or from a pipe',
@@ -25,6 +30,7 @@ export const sqlCommand = command({
         },
       })
       .check(({ csv, json }) => !(csv && json) || 'Choose --csv or --json')
+      .check(() => commandsIn(process.argv) < 2 || 'Give -c once, with a semicolon between statements')
       .epilogue('A script stops at its first error, and exits with 1.')
       .example('$0 sql --data ./data', 'A shell on an embedded database')
       .example('$0 sql --csv -c "SELECT * FROM account"', 'One query on the cluster')

@@ -23,6 +23,8 @@ const PRAGMAS = new Set(
   legacy_alter_table case_sensitive_like`.split(/\s+/),
 );
 
+const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|--[^\r]*|\/\*.*?\*\//g;
+
 export async function importScript(
   database: Database,
   catalog: Catalog,
@@ -68,7 +70,7 @@ async function* statementsOf(file: TextFile): AsyncGenerator<(ScriptStatement & 
   // SQLite would not end a "--" comment at a lone carriage return.
   let returnsOnly: boolean | undefined;
   for await (const chunk of file.chunks()) {
-    returnsOnly ??= chunk.includes('\r') && !chunk.includes('\n');
+    returnsOnly ??= !chunk.includes('\n') && chunk.replace(LITERAL_OR_COMMENT, '').includes('\r');
     yield reader.add(returnsOnly ? chunk.replaceAll('\r', '\n') : chunk, 'soon').map(inspect);
   }
   yield reader.end().map(inspect);

@@ -99,6 +99,7 @@ test('a wrong call is explained', async () => {
   assertFails(await sprintdb(['status'], { cwd }), /no configuration at .*sprintdb init/);
   assertFails(await sprintdb(['init', '--shards', 'many'], { cwd }), /shards.* must be a whole number/);
   assertFails(await sprintdb(['stauts'], { cwd }), /Did you mean status/);
+  assertFails(await sprintdb(['sql', '--csv', '--json'], { cwd }), /Choose --csv or --json/);
   assert.deepEqual(readdirSync(cwd), []);
 });
 

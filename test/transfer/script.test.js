@@ -53,6 +53,12 @@ for (const [name, content, options] of [
   });
 }
 
+test('a carriage return in a value is kept, also in a script of one line', async (t) => {
+  const db = await openEmpty(t);
+  await importInto(db, fileOf(`/* It's */ CREATE TABLE t ("a'"); INSERT INTO t VALUES ('it''s\rb');`));
+  assert.deepEqual(await rowsOf(db, 'SELECT * FROM t'), [["it's\rb"]]);
+});
+
 test('a wrong script is refused with its line, and changes nothing', async (t) => {
   const db = await openEmpty(t);
   await db.exec('CREATE TABLE kept (a UNIQUE); INSERT INTO kept VALUES (1)');

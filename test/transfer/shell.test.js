@@ -62,6 +62,28 @@ test('a script stops at its first error, and names the line', async (t) => {
   assert.deepEqual(await rowsOf(db, 'SELECT count(*) FROM t'), [[0]]);
 });
 
+test('a COMMIT that fails says that the transaction is gone', async (t) => {
+  const db = await openEmpty(t);
+  await db.exec('CREATE TABLE t (id INTEGER PRIMARY KEY, up REFERENCES t DEFERRABLE INITIALLY DEFERRED)');
+  await assert.rejects(run(db, 'BEGIN; INSERT INTO t VALUES (1, 1), (2, 9); COMMIT'), {
+    code: 'SQLITE_CONSTRAINT_FOREIGNKEY',
+    message: /constraint failed.*The whole transaction was rolled back/,
+  });
+  assert.deepEqual(await rowsOf(db, 'SELECT count(*) FROM t'), [[0]]);
+});
+
+test('no statement is dropped in silence: not when the reader has left, nor for a second -c', async () => {
+  const target = ['sql', '--data', newPath('d'), '--csv'];
+  const unread = startSprintdb(target);
+  unread.child.stdout.destroy();
+  unread.child.stdin.end(`CREATE TABLE t (a);\n${'INSERT INTO t VALUES (1) RETURNING a;\n'.repeat(20)}`);
+  assert.deepEqual([(await unread.ended).status, unread.stderr], [0, '']);
+  const twice = await sprintdb([...target, '-c', 'SELECT 1', '--command=DELETE FROM t']);
+  assert.equal(twice.status, 1);
+  assert.match(twice.stderr, /Give -c once/);
+  assert.equal((await sprintdb([...target, '-c', 'SELECT count(*) AS n FROM t'])).stdout, 'n\n20\n');
+});
+
 test('no value or name can drive a terminal', () => {
   const nasty = '\x1b[2J\x9b2J\x07\x7f\r\u202e';
   for (const format of ['table', 'json', 'csv']) {

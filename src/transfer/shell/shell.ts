@@ -61,7 +61,7 @@ export class Shell {
     } else if (verb === 'commit' || verb === 'rollback') {
       if (!transaction) throw new SprintError('SQLITE_ERROR', `cannot ${verb} - no transaction is active`);
       this.#transaction = undefined;
-      await transaction[verb]();
+      await (verb === 'commit' ? commit(transaction) : transaction.rollback());
     } else if (!transaction && verb !== undefined && verb !== 'foreignKeys') {
       throw new SprintError('MISUSE', 'A savepoint needs a transaction. Start one with BEGIN.');
     } else {
@@ -104,6 +104,16 @@ export class Shell {
 
   #catalog(): Promise<Catalog> {
     return this.#transaction ? catalogIn(this.#transaction) : catalogOf(this.#database);
+  }
+}
+
+/** SQLite's own shell would leave the transaction open after a failure, to be mended. */
+async function commit(transaction: ManualTransaction): Promise<void> {
+  try {
+    await transaction.commit();
+  } catch (error) {
+    if (!(error instanceof SprintError) || error.code === 'OUTCOME_UNKNOWN') throw error;
+    throw new SprintError(error.code, `${error.message.replace(/\.$/, '')}. The whole transaction was rolled back.`);
   }
 }
 
