@@ -37,6 +37,8 @@ for (const [name, content, options] of [
   ['a decimal comma and thousands', SEMICOLONS.replace('1234.5', '1.234,50')],
   ['thousands commas', CSV.replace('1234.5', '"1,234.5"')],
   ["Excel's first line", `sep=;\n${SEMICOLONS}`],
+  ["Excel's first line, and the header's line given", `sep=;\n${SEMICOLONS}`, { headerLine: 2 }],
+  ["Excel's first line, and no header", SEMICOLONS.replace(/.*/, 'sep=;'), { headerLine: 0 }],
   ['blank rows', `\n${CSV.replace('\n9', '\n  \n,,,\n9')},,,\n\n`],
   ['a title', `Customers\n${CSV}`],
   ['padded details above', `Sales, 2024,,\nBy,Al,,\n,,,\n${CSV}`],
@@ -76,6 +78,38 @@ test('a new table gets the types that lose nothing', async () => {
   assert.deepEqual(await read(CSV.replace('993,', '993.0,'), 'present'), ROWS);
   assert.deepEqual(await read('a;b\n1.234;0,5\n', 'fresh'), [[1234, 0.5]]);
   assert.deepEqual(await read('name\nAl\n"Doe, J"\n', 'fresh'), [['Al'], ['Doe, J']]);
+});
+
+test('a stray quote leaves the quoted fields as they are', async () => {
+  const rows = Array.from({ length: 3000 }, (_, id) => [id, '5" é', `"€"\r\n${id}`, '']);
+  for (const [delimiter, options] of [[','], [', '], ['§', { delimiter: '§' }]]) {
+    const lines = rows.map(([id, stray, text]) => [id, stray, `"${text.replaceAll('"', '""')}"`, '""']);
+    const content = [['a', 'b', 'c', 'd'], ...lines].map((cells) => cells.join(delimiter)).join('\r\n');
+    assert.deepEqual(await read(content, 'fresh', options), rows);
+  }
+});
+
+test('"" is empty text, unless the column is numeric or every field is quoted', async () => {
+  const rest = [2, 'x'];
+  for (const [content, rows] of [
+    ['a,b\n"",""\n2,x\n', [[null, ''], rest]],
+    ['"a","b"\n1,""\n2,"x"\n', [[1, ''], rest]],
+    ['"a","b"\n"1",""\n"",""\n"2","x"\n', [[1, null], rest]],
+    ['"a"\n""\n" "\n', [[null], [' ']]],
+  ]) {
+    assert.deepEqual(await read(content, 'fresh'), rows);
+  }
+});
+
+test('what is left out or decided is told in a note', async () => {
+  for (const [content, note] of [
+    ['a\nx\n\n\ny\n', /2 blank rows, the first on line 3/],
+    ['a,b\n\n1,2\n,\n', /1 blank row, the first on line 4/],
+  ]) {
+    const { notes } = await importInto(db, fileOf(content), { table: 'fresh' });
+    await db.exec('DROP TABLE fresh');
+    assert.match(notes.join('\n'), note);
+  }
 });
 
 test('a number is a REAL only if the double gives its digits back', async () => {
@@ -120,6 +154,9 @@ test('what is wrong or ambiguous is refused with its line and cause, and nothing
     ['fresh', `${CSV}3,Doe, J,z,1\n`, /Line 4: the row has 5 fields/],
     ['fresh', `${CSV}3,"open,z,1\n4,n,z,1\n`, /Line 4: a quote opens a field and is never closed/],
     ['fresh', `${CSV}3,"a"b,z,1\n`, /Line 4: a quoted field goes on/],
+    ['fresh', 'id,item\n1,5" pipe\n2,"elbow\n3,tee\n4,"valve"\n5,cap\n', /Line 3: a quoted field goes on/],
+    ['fresh', `${HEADER}\n0,5",z,1\n${many}1,"é\n2,"n",z,1`, /Line 5003: a quoted field goes on/],
+    ['fresh', 'id,item\n1,5" pipe\n2,"elbow\n3,tee\n', /Line 3: a quote opens a field and is never closed/],
     ['fresh', CSV + CSV, /Line 4: the header is repeated/],
     ['fresh', `${CSV}Total,,,1234.5\n`, /Line 4: "Total" looks like a row of totals/],
     ['fresh', 'a;b\nx;1,234\n', /Line 2: "1,234" in column b may have decimals or thousands/],

@@ -14,6 +14,7 @@ import {
 } from './numbers.js';
 
 const MARKS = ['.', ','] as const;
+const BLOB_LITERAL = /^x'([\da-f]*)'$/i;
 
 export interface Sighting {
   readonly line: number;
@@ -96,13 +97,21 @@ export class Survey {
 export interface Target {
   readonly name: string;
   /** `ANY` is a column such as a DATE, where SQLite keeps a number as one and other text as it is. */
-  readonly type: 'INTEGER' | 'REAL' | 'TEXT' | 'ANY';
+  readonly type: 'INTEGER' | 'REAL' | 'TEXT' | 'BLOB' | 'ANY';
   readonly notNull: boolean;
   readonly mark: DecimalMark;
 }
 
-export function cellValue(cell: string, line: number, { name, type, notNull, mark }: Target): ExactValue {
-  if (type === 'TEXT') return cell === '' && !notNull ? null : cell;
+/** `isText` says that the file marks the cell as text, by quotes that it does not put around every field. */
+export function cellValue(
+  cell: string,
+  isText: boolean,
+  line: number,
+  { name, type, notNull, mark }: Target,
+): ExactValue {
+  const hex = type === 'BLOB' ? BLOB_LITERAL.exec(cell)?.[1] : undefined;
+  if (hex !== undefined && hex.length % 2 === 0) return Buffer.from(hex, 'hex');
+  if (type === 'TEXT' || type === 'BLOB') return cell === '' && !isText && !notNull ? null : cell;
   const text = cell.trim();
   if (text === '') return null;
   if (isPlainInteger(text)) return BigInt(text);

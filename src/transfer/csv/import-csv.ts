@@ -68,8 +68,11 @@ export async function importCsv(
     let batch: { rows: ExactValue[][]; lines: number[] } = { rows: [], lines: [] };
     let bytes = 0;
     for (const records of spool) {
-      for (const { line, cells } of records) {
-        const row = targets.map((target) => cellValue(cells[target.place] ?? '', line, target));
+      for (const { line, cells, inQuotes } of records) {
+        const isText = layout.quotesAll ? undefined : inQuotes;
+        const row = targets.map((target) =>
+          cellValue(cells[target.place] ?? '', isText?.[target.place] ?? false, line, target),
+        );
         batch.rows.push(row);
         bytes += bytesOf(row);
         if (!isFull(batch.lines.push(line), bytes)) continue;
@@ -106,9 +109,14 @@ async function survey(
 ): Promise<Surveyed> {
   const spool = new Spool(join(folder, 'records'));
   const surveys = layout.header.cells.map(() => new Survey());
+  const blank = { rows: 0, firstLine: 0 };
+  const onBlank = (line: number): void => {
+    blank.rows++;
+    blank.firstLine ||= line;
+  };
   let rows = 0;
   try {
-    for await (const records of rowsOf(file, layout, options.lastLine)) {
+    for await (const records of rowsOf(file, layout, options.lastLine, onBlank)) {
       for (const [place, each] of surveys.entries()) {
         for (const { line, cells } of records) each.see(cells[place] ?? '', line);
       }
@@ -119,8 +127,9 @@ async function survey(
   } catch (error) {
     if (!(error instanceof MalformedCsv && error.strayQuote)) throw error;
     job.note(`Line ${error.line} has a quote inside a field. Such quotes are kept as text.`);
-    return survey(file, { ...layout, dialect: { ...layout.dialect, looseQuotes: true } }, folder, job, options);
+    return survey(file, { ...layout, dialect: { ...layout.dialect, quotes: 'stray' } }, folder, job, options);
   }
+  if (blank.rows > 0) job.note(`Left out: ${counted(blank.rows, 'blank row')}, the first on line ${blank.firstLine}.`);
   return { spool, surveys, rows };
 }
 
@@ -178,7 +187,6 @@ function distinct(fields: Field[], line: number): Field[] {
 function typeOf(declared: Declared | undefined): Target['type'] | undefined {
   if (declared === undefined || /^(any)?$/i.test(declared.type)) return undefined;
   const affinity = affinityOf(declared.type);
-  if (affinity === 'BLOB') return 'TEXT';
   if (affinity !== 'NUMERIC') return affinity;
   return /^(bool|dec|num|money)/i.test(declared.type) ? 'INTEGER' : 'ANY';
 }
@@ -189,12 +197,12 @@ function markOf(field: Field, fields: readonly Field[], { dialect: { delimiter }
     const type = typeOf(declared);
     // Between commas, "1,2" is as likely a list as a number.
     const isDoubtful = type === undefined && evidence === ',' && delimiter === ',';
-    return type === 'TEXT' || type === 'ANY' || isDoubtful ? undefined : evidence;
+    return type === 'TEXT' || type === 'BLOB' || type === 'ANY' || isDoubtful ? undefined : evidence;
   };
   const shown = new Set(fields.flatMap((each) => evidenceOf(each) ?? []));
   const mark = evidenceOf(field) ?? (shown.size === 1 ? [...shown][0] : undefined);
   const { doubt } = field.survey;
-  if (mark !== undefined || doubt === undefined || typeOf(field.declared) === 'TEXT') return mark ?? '.';
+  if (mark !== undefined || doubt === undefined || /TEXT|BLOB/.test(typeOf(field.declared) ?? '')) return mark ?? '.';
   // Where commas separate the fields, a point is no thousands mark.
   if (delimiter === ',' && !doubt.text.includes(',')) return '.';
   throw lineError(

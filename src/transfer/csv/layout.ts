@@ -21,6 +21,8 @@ export interface Layout {
   readonly header: CsvRecord;
   /** The rows above the header. */
   readonly titles: readonly CsvRecord[];
+  /** Its writer quotes every field, so `""` says no more than an empty field does. */
+  readonly quotesAll: boolean;
 }
 
 const DELIMITERS = [',', ';', '\t', '|'];
@@ -40,7 +42,9 @@ export async function layoutOf(file: TextFile, columns: string[] | undefined, op
   const heads: Head[] = [];
   for (const delimiter of given === undefined ? DELIMITERS : [given]) {
     const records = await headOf(file, delimiter, options);
-    heads.push(describe(delimiter, announced === undefined ? records : records.slice(1), columns));
+    heads.push(
+      describe(delimiter, announced === undefined ? records : records.filter(({ line }) => line > 1), columns),
+    );
   }
   const head = bestOf(heads);
   const { delimiter, records } = head;
@@ -48,11 +52,10 @@ export async function layoutOf(file: TextFile, columns: string[] | undefined, op
   const names = header.cells.slice(1).filter((cell) => cell !== '');
   const spaced = delimiter !== '\t' && names.length > 0 && names.every((cell) => cell.startsWith(' '));
   const titles = records.filter(({ line }) => line < header.line);
-  if (header.line === 0 && announced !== undefined) {
-    return { dialect: { delimiter, spaced, looseQuotes: false }, header: { ...header, line: 1 }, titles };
-  }
+  const quotesAll = records.every(({ line, inQuotes }) => line < header.line || inQuotes?.every(Boolean));
+  const line = header.line === 0 && announced !== undefined ? 1 : header.line;
   const cells = header.cells.map((cell) => (spaced ? cell.trim().replace(/^"(.*)"$/s, '$1') : cell.trim()));
-  return { dialect: { delimiter, spaced, looseQuotes: false }, header: { ...header, cells }, titles };
+  return { dialect: { delimiter, spaced, quotes: 'strict' }, header: { line, cells }, titles, quotesAll };
 }
 
 /** The column that a header's cell names: as it is, or else without regard to case, spaces and punctuation. */
@@ -88,8 +91,8 @@ async function headOf(
 ): Promise<CsvRecord[]> {
   let head: CsvRecord[] = [];
   try {
-    for await (const records of recordsOf(file, { delimiter, spaced: false, looseQuotes: true })) {
-      head = head.concat(records);
+    for await (const records of recordsOf(file, { delimiter, spaced: false, quotes: 'any' })) {
+      head = head.concat(records.filter(({ cells }) => !cells.every(isBlank)));
       if (head.length > headerLine + HEAD_ROWS) break;
     }
   } catch (error) {

@@ -7,17 +7,28 @@ import { type CsvRecord, isBlank, MalformedCsv, recordsOf } from './records.js';
 
 const TOTALS = /^((grand |sub-?)?totals?|totale|totaal|summe|gesamt|gesamtergebnis):?$/i;
 
+/** `onBlank` hears of each blank row that is left out though it could be a row of NULLs. */
 export async function* rowsOf(
   file: TextFile,
-  { dialect, header }: Layout,
+  { dialect, header, quotesAll }: Layout,
   lastLine: number | undefined,
+  onBlank: (line: number) => void,
 ): AsyncGenerator<CsvRecord[], void> {
   const width = header.cells.length;
   // A delimiter at the end of the header need not be on every row.
   const needed = header.cells.findLastIndex((cell) => cell !== '') + 1 || width;
   const [firstName] = header.cells;
   let last: CsvRecord | undefined;
-  for await (const records of withinLines(recordsOf(file, dialect), header.line + 1, lastLine)) {
+  const isRow = ({ line, cells, inQuotes }: CsvRecord): boolean => {
+    if (!cells.every(isBlank)) return true;
+    if (cells.length < needed) return false;
+    // Even a writer that quotes every field has no other way than "" to write a row of one empty field.
+    if (inQuotes && (!quotesAll || width === 1)) return true;
+    onBlank(line);
+    return false;
+  };
+  for await (const batch of withinLines(recordsOf(file, dialect), header.line + 1, lastLine)) {
+    const records = batch.filter(isRow);
     for (const { line, cells } of records) {
       if (cells.length < needed || (cells.length > width && !cells.slice(width).every(isBlank))) {
         const remedy =
@@ -29,7 +40,7 @@ export async function* rowsOf(
           `the row has ${counted(cells.length, 'field')}, where ${needed} are expected. ${remedy}.`,
         );
       }
-      const mayRepeat = width > 1 && cells[0]?.trim() === firstName;
+      const mayRepeat = width > 1 && cells[0]?.trim() === firstName && !cells.every(isBlank);
       if (mayRepeat && header.cells.every((name, at) => name === (cells[at] ?? '').trim())) {
         throw lineError(line, 'the header is repeated here, as when files are joined. Remove the row.');
       }

@@ -29,9 +29,10 @@ export function formatted(result: Rows, format: Format): string {
     return format === 'raw-csv' ? value : visible(FORMULA.test(value) ? `'${value}` : value, '\t\n');
   };
   // Where a spreadsheet expects semicolons or tabs, it would start a new cell after an unquoted one.
+  // Without quotes, blank text would read as NULL, or as a blank row.
   return stringify(
     [result.columns, ...result.rows].map((row) => row.map(cell)),
-    { quoted_match: /^$|[;\t\r]/ },
+    { quoted_match: /^[\s\p{Cc}]*$|[;\t\r]/u },
   );
 }
 
@@ -86,8 +87,11 @@ function asTable({ columns, rows }: Rows): string {
 
 function literalOf(value: number | bigint | Uint8Array): string {
   if (value instanceof Uint8Array) return `x'${Buffer.from(value).toString('hex')}'`;
+  if (typeof value === 'bigint' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
+  // Written out, the REAL 2 ** 60 would read as the integer 1152921504606847000, which is 24 more.
+  if (Number.isFinite(value)) return value.toExponential();
   // As SQLite writes it, and JSON can read it.
-  return typeof value === 'number' && !Number.isFinite(value) ? `${Math.sign(value) * 9}e999` : String(value);
+  return `${Math.sign(value) * 9}e999`;
 }
 
 function hex(code: number, digits: number): string {
