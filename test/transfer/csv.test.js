@@ -77,6 +77,12 @@ test('a new table gets the types that lose nothing', async () => {
   assert.deepEqual(await read('a\n9007199254740993.0\n', 'fresh'), [['9007199254740993.0']]);
   assert.deepEqual(await read(CSV.replace('993,', '993.0,'), 'present'), ROWS);
   assert.deepEqual(await read('a;b\n1.234;0,5\n', 'fresh'), [[1234, 0.5]]);
+  assert.deepEqual(await read('a\tb\n1.250\t1.234,5\n', 'fresh'), [[1250, 1234.5]]);
+  assert.deepEqual(await read('a\tb\n1.234.567\t1,2\n', 'fresh'), [['1.234.567', 1.2]]);
+  assert.deepEqual(await read('host;load\n192.168.100.200;0,5\n10.100.200.101;1,5\n', 'fresh'), [
+    ['192.168.100.200', 0.5],
+    ['10.100.200.101', 1.5],
+  ]);
   assert.deepEqual(await read('name\nAl\n"Doe, J"\n', 'fresh'), [['Al'], ['Doe, J']]);
 });
 
@@ -103,6 +109,10 @@ test('"" is empty text, unless the column is numeric or every field is quoted', 
 
 test('what is left out or decided is told in a note', async () => {
   for (const [content, note] of [
+    ['a;b\n1.250;0,5\n', /Line 2: "1.250" in column a is read as 1250, since column b has ","/],
+    ['a;b\n7;0,5\n1.234.567;1\n', /Line 3: "1.234.567" in column a is read as 1234567/],
+    ['a\tb\n1,250\t1,2\n', /Line 2: "1,250" in column a is read as 1.250/],
+    ['a,b\n"1,250",0.5\n', /Line 2: "1,250" in column a is read as 1250/],
     ['a\nx\n\n\ny\n', /2 blank rows, the first on line 3/],
     ['a,b\n\n1,2\n,\n', /1 blank row, the first on line 4/],
   ]) {
@@ -160,6 +170,9 @@ test('what is wrong or ambiguous is refused with its line and cause, and nothing
     ['fresh', CSV + CSV, /Line 4: the header is repeated/],
     ['fresh', `${CSV}Total,,,1234.5\n`, /Line 4: "Total" looks like a row of totals/],
     ['fresh', 'a;b\nx;1,234\n', /Line 2: "1,234" in column b may have decimals or thousands/],
+    ['fresh', 'kg\tsizes\n1.250\t1,2\n2.375\t3,4\n', /Line 2: "1.250" in column kg may have decimals or thousands/],
+    ['present', 'id,price\n1.250,"0,5"\n', /Line 2: "1.250" in column id may have decimals or thousands/],
+    ['present', 'id;price\n192.168.100.200;0,5\n', /Line 2: .* is not a number .*--decimal/],
     ['fresh', 'a,b;c\nd,e;f\n', /Line 1: both "," and ";"/],
     ['fresh', '1,Al\n2,Bo\n', /Line 1: .* may not be a header/],
     ['fresh', 'name\nDoe, J\nRoe, K\n', /Line 1: .* either may be the header/],
@@ -191,6 +204,14 @@ test("an existing table's defaults, generated columns and foreign keys apply", a
     [3, null, null, 20240131, 'none', 6],
   ]);
   await assert.rejects(read('id,boss\n4,1\n5,77\n', 'staff'), /Line 3: FOREIGN KEY/);
+});
+
+test('the columns of a full-text table are text', async () => {
+  await db.exec('CREATE VIRTUAL TABLE releases USING fts5(title, ver)');
+  assert.deepEqual(await read('title,ver\n1,1.10\n"1,234",2.0\n', 'releases'), [
+    ['1', '1.10'],
+    ['1,234', '2.0'],
+  ]);
 });
 
 test("a header's text stays a name", async () => {

@@ -14,6 +14,7 @@ import {
 } from './numbers.js';
 
 const MARKS = ['.', ','] as const;
+const IP_ADDRESS = /^(?:(?:1?\d?\d|2[0-4]\d|25[0-5])(?:\.(?!$)|$)){4}$/;
 const BLOB_LITERAL = /^x'([\da-f]*)'$/i;
 
 export interface Sighting {
@@ -49,8 +50,15 @@ export class Survey {
   values = 0;
   /** The first value that is one number with a decimal point and another with a decimal comma. */
   twofold: Sighting | undefined;
+  /** The first such value with a comma. */
+  twofoldComma: Sighting | undefined;
+  /** The first value whose points a decimal comma would make thousands marks. */
+  dotted: Sighting | undefined;
+  /** Some value is like 1.234,5. */
+  hasBothMarks = false;
   readonly #readings = { '.': new Reading(), ',': new Reading() };
   #integers = 0;
+  #addresses = 0;
 
   see(cell: string, line: number): void {
     const text = cell.trim();
@@ -70,7 +78,20 @@ export class Survey {
     const [withPoint, withComma] = [numeralOf(text, '.'), numeralOf(text, ',')];
     point.see(text, line, withPoint);
     comma.see(text, line, withComma);
-    if (withPoint && withComma && withPoint !== withComma) this.twofold ??= { line, text };
+    if (IP_ADDRESS.test(text)) this.#addresses++;
+    if (withComma === undefined) return;
+    if (text.includes('.')) {
+      this.dotted ??= { line, text };
+      this.hasBothMarks ||= text.includes(',');
+    }
+    if (withPoint === undefined || withPoint === withComma) return;
+    this.twofold ??= { line, text };
+    if (text.includes(',')) this.twofoldComma ??= { line, text };
+  }
+
+  /** All its values could be IP addresses. */
+  get isAddresses(): boolean {
+    return this.#addresses === this.values;
   }
 
   /** The mark that the values show to be the decimal one, by fitting no other. */

@@ -14,6 +14,7 @@ import type { TextFile } from '../text-file.js';
 import { cellValue, Survey, type Target } from './columns.js';
 import { insertRows, type NumberedRows } from './insert-rows.js';
 import { type CsvOptions, type Layout, layoutOf, matchColumn } from './layout.js';
+import { markOf, type SurveyedColumn } from './marks.js';
 import type { DecimalMark } from './numbers.js';
 import { MalformedCsv } from './records.js';
 import { rowsOf } from './rows.js';
@@ -28,10 +29,8 @@ interface Declared {
 }
 
 /** A column of the file that goes into the table. */
-interface Field {
+interface Field extends SurveyedColumn {
   readonly place: number;
-  readonly name: string;
-  readonly survey: Survey;
   readonly declared?: Declared;
 }
 
@@ -59,7 +58,7 @@ export async function importCsv(
   }
   const fields = exists ? matchFields(layout, surveys, declared, job, options) : nameFields(layout, surveys);
   const targets = fields.map((field) => ({
-    ...targetOf(field, options.decimal ?? markOf(field, fields, layout), job),
+    ...targetOf(field, options.decimal ?? markOf(field, fields, layout.dialect.delimiter, job), job),
     place: field.place,
   }));
   const columns = targets.map(({ name }) => name);
@@ -151,11 +150,15 @@ function matchFields(
 ): Field[] {
   const names = declared.map(({ name }) => name);
   const writable = declared.filter(({ hidden }) => hidden === 0);
-  const fields = surveys.flatMap((each, place) => {
+  // A full-text table declares no types, and shows by this column. All the others hold text.
+  const isFullText = declared.some(({ name, hidden }) => name === 'rank' && hidden === 1);
+  const fields = surveys.flatMap((each, place): Field | [] => {
     const cell = header.cells[place] ?? '';
     const name = headerLine === 0 ? writable[place]?.name : matchColumn(cell, names);
     const column = declared.find((one) => one.name === name);
-    if (column?.hidden === 0) return { place, name: column.name, survey: each, declared: column };
+    if (column?.hidden === 0) {
+      return { place, name: column.name, survey: each, declared: column, type: isFullText ? 'TEXT' : typeOf(column) };
+    }
     if (cell === '' && each.values === 0) return [];
     const label = cell === '' ? `field ${place + 1}` : quoted(cell);
     if (column === undefined && !skipUnknown) {
@@ -184,35 +187,14 @@ function distinct(fields: Field[], line: number): Field[] {
 }
 
 /** Undefined where the values decide. */
-function typeOf(declared: Declared | undefined): Target['type'] | undefined {
-  if (declared === undefined || /^(any)?$/i.test(declared.type)) return undefined;
+function typeOf(declared: Declared): Target['type'] | undefined {
+  if (/^(any)?$/i.test(declared.type)) return undefined;
   const affinity = affinityOf(declared.type);
   if (affinity !== 'NUMERIC') return affinity;
   return /^(bool|dec|num|money)/i.test(declared.type) ? 'INTEGER' : 'ANY';
 }
 
-/** By the column's own values, or else by those of the other columns. */
-function markOf(field: Field, fields: readonly Field[], { dialect: { delimiter } }: Layout): DecimalMark {
-  const evidenceOf = ({ survey: { evidence }, declared }: Field): DecimalMark | undefined => {
-    const type = typeOf(declared);
-    // Between commas, "1,2" is as likely a list as a number.
-    const isDoubtful = type === undefined && evidence === ',' && delimiter === ',';
-    return type === 'TEXT' || type === 'BLOB' || type === 'ANY' || isDoubtful ? undefined : evidence;
-  };
-  const shown = new Set(fields.flatMap((each) => evidenceOf(each) ?? []));
-  const mark = evidenceOf(field) ?? (shown.size === 1 ? [...shown][0] : undefined);
-  const { doubt } = field.survey;
-  if (mark !== undefined || doubt === undefined || /TEXT|BLOB/.test(typeOf(field.declared) ?? '')) return mark ?? '.';
-  // Where commas separate the fields, a point is no thousands mark.
-  if (delimiter === ',' && !doubt.text.includes(',')) return '.';
-  throw lineError(
-    doubt.line,
-    `${quoted(doubt.text)} in column ${field.name} may have decimals or thousands. Add --decimal . or --decimal ,`,
-  );
-}
-
-function targetOf({ name, survey: each, declared }: Field, mark: DecimalMark, job: Job): Target {
-  const declaredType = typeOf(declared);
+function targetOf({ name, survey: each, declared, type: declaredType }: Field, mark: DecimalMark, job: Job): Target {
   const { type, because } = declaredType ? { type: declaredType, because: undefined } : each.infer(mark);
   if (because) job.note(`The column ${name} is kept as text, since line ${because.line} has ${quoted(because.text)}.`);
   return { name, type, mark, notNull: declared?.notnull === 1 };
