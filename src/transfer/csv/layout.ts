@@ -1,9 +1,10 @@
 // Works out from a CSV's first rows how its fields are separated and which row is its header.
 
 import { SprintError } from '../../runtime/sprint-error.js';
-import { counted, lineError, quoted } from '../job.js';
+import { lineError, quoted } from '../job.js';
 import type { TextFile } from '../text-file.js';
-import { type DecimalMark, numeralOf } from './numbers.js';
+import { headerByNames, headerByShape } from './header.js';
+import type { DecimalMark } from './numbers.js';
 import { type CsvRecord, type Dialect, isBlank, MalformedCsv, recordsOf } from './records.js';
 
 export interface CsvOptions {
@@ -29,7 +30,6 @@ const DELIMITERS = [',', ';', '\t', '|'];
 const HEAD_ROWS = 200;
 /** Excel reads and writes this first line. */
 const ANNOUNCEMENT = /^"?sep=(.)"?[\r\n]/i;
-const SAY_WHICH = "Give the header's line with --header-line, or 0 if there is none.";
 
 /** `columns` are those of the table, if it exists. */
 export async function layoutOf(file: TextFile, columns: string[] | undefined, options: CsvOptions): Promise<Layout> {
@@ -129,43 +129,5 @@ function headerAt([first]: readonly CsvRecord[], line: number): CsvRecord {
 }
 
 function findHeader({ records, width, matches }: Head, columns: string[] | undefined): CsvRecord {
-  const firstLine = records[0]?.line ?? 1;
-  if (columns !== undefined) {
-    const most = Math.max(...matches);
-    const header = most > 0 ? records[matches.indexOf(most)] : undefined;
-    if (header) return header;
-    throw lineError(
-      firstLine,
-      `no row here names a column of the table, which has ${columns.join(', ')}. ${SAY_WHICH}`,
-    );
-  }
-  const filled = ({ cells }: CsvRecord): number => cells.filter((cell) => !isBlank(cell)).length;
-  const used = Math.max(...records.filter(({ cells }) => cells.length === width).map(filled), 1);
-  const at = Math.max(
-    0,
-    records.findIndex((record) => filled(record) >= (used * 2) / 3),
-  );
-  const [header = { line: 1, cells: [] }, ...below] = records.slice(at);
-  const number = header.cells.find(isNumber);
-  if (number !== undefined) {
-    throw lineError(
-      header.line,
-      `this row holds the number ${quoted(number)}, so it may not be a header. ${SAY_WHICH}`,
-    );
-  }
-  const above = records[at - 1];
-  const standsOut =
-    above === undefined ||
-    header.line > above.line + 1 ||
-    (used > 2 && filled(above) === 1) ||
-    below.some(({ cells }) => cells.some(isNumber));
-  if (standsOut) return header;
-  throw lineError(
-    above.line,
-    `this row has ${counted(filled(above), 'field')} and the next has ${filled(header)}, so either may be the header. ${SAY_WHICH}`,
-  );
-}
-
-function isNumber(cell: string): boolean {
-  return (numeralOf(cell.trim(), '.') ?? numeralOf(cell.trim(), ',')) !== undefined;
+  return columns === undefined ? headerByShape(records, width) : headerByNames(records, matches, columns);
 }
