@@ -221,6 +221,22 @@ test('the columns of a full-text table are text', async () => {
   ]);
 });
 
+test('only the rows that the table takes are counted', async () => {
+  const columns = '(id INTEGER PRIMARY KEY ON CONFLICT IGNORE, name TEXT)';
+  await db.exec(`CREATE TABLE single ${columns};
+    CREATE TABLE spread ${columns}; PARTITION TABLE spread ON (id);
+    CREATE TABLE copied ${columns}; REPLICATE TABLE copied;
+    CREATE VIEW front AS SELECT * FROM single;
+    CREATE TRIGGER pass INSTEAD OF INSERT ON front BEGIN INSERT INTO single VALUES (NULL, new.name); END`);
+  const file = fileOf('id,name\n1,a\n1,b\n2,c\n');
+  for (const table of ['single', 'spread', 'copied']) {
+    const { rows, notes } = await importInto(db, file, { table });
+    assert.equal(rows, 2);
+    assert.match(notes.join('\n'), /1 row that the table ignored/);
+  }
+  assert.deepEqual(await importInto(db, file, { table: 'front' }), { tables: 1, rows: 3, notes: [] });
+});
+
 test("a header's text stays a name", async () => {
   const name = 'a" TEXT); DROP TABLE present; --';
   await importInto(db, fileOf(`"${name.replace('"', '""')}",b\n1,2\n`), { table: 'x"y' });

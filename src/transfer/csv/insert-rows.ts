@@ -26,27 +26,32 @@ interface Rows {
   batches(): AsyncIterable<NumberedRows>;
 }
 
-/** Gives the number of rows in the file. */
-export function insertRows(database: Database, catalog: Catalog, source: Rows, job: Job): Promise<number> {
+/** Gives the number of rows that the table took. */
+export async function insertRows(database: Database, catalog: Catalog, source: Rows, job: Job): Promise<number> {
   const { table, columns } = source;
-  const foreignKeys = new Schema(catalog).table(table)?.foreignKeys ?? [];
+  const schema = new Schema(catalog);
+  // A view's triggers do the inserting, and SQLite counts none of it.
+  const isView = schema.view(table) !== undefined;
+  const foreignKeys = schema.table(table)?.foreignKeys ?? [];
   // A row may refer to a later one.
   const defers = foreignKeys.some(({ parent, deferred }) => deferred || fold(parent) === fold(table));
   const mostRows = Math.min(MAX_STATEMENT_ROWS, MAX_PARAMETERS / columns.length);
   const head = `INSERT INTO ${quoteName(table)} (${columns.map(quoteName)}) VALUES `;
   const texts = new Map<number, string>();
-  const insert = (tx: Transaction, rows: Value[][]): Promise<unknown> => {
+  const insert = async (tx: Transaction, rows: Value[][]): Promise<number> => {
     const text = texts.get(rows.length) ?? head + Array(rows.length).fill(`(${placeholders(columns.length)})`);
     texts.set(rows.length, text);
-    return tx.query(text, ([] as Value[]).concat(...rows));
+    const { changes } = await tx.query(text, ([] as Value[]).concat(...rows));
+    return isView ? rows.length : changes;
   };
 
-  async function insertBatch(tx: Transaction, { rows, lines }: NumberedRows): Promise<void> {
+  async function insertBatch(tx: Transaction, { rows, lines }: NumberedRows): Promise<number> {
+    let stored = 0;
     await tx.query('SAVEPOINT batch');
     try {
       for (let start = 0, size = 0; start < rows.length; start += size) {
         size = 2 ** Math.floor(Math.log2(Math.min(mostRows, rows.length - start)));
-        await insert(tx, rows.slice(start, start + size));
+        stored += await insert(tx, rows.slice(start, start + size));
       }
     } catch (error) {
       const somewhere = located(`Lines ${lines[0]} to ${lines.at(-1)}`, error);
@@ -59,16 +64,17 @@ export function insertRows(database: Database, catalog: Catalog, source: Rows, j
       throw somewhere;
     }
     await tx.query('RELEASE batch');
+    return stored;
   }
 
-  return database.transaction(
+  const total = await database.transaction(
     async (tx) => {
       if (defers) await tx.query('PRAGMA defer_foreign_keys = ON');
-      let count = 0;
+      const count = { read: 0, stored: 0 };
       for await (const batch of source.batches()) {
-        await insertBatch(tx, batch);
-        count += batch.rows.length;
-        job.progress(`Loading ${table}: ${counted(count, 'row')} so far`);
+        count.stored += await insertBatch(tx, batch);
+        count.read += batch.rows.length;
+        job.progress(`Loading ${table}: ${counted(count.read, 'row')} so far`);
         await yieldTurn();
       }
       if (defers) await findOrphan(tx, source);
@@ -76,6 +82,10 @@ export function insertRows(database: Database, catalog: Catalog, source: Rows, j
     },
     { timeoutMs: job.timeoutMs },
   );
+  const ignored = total.read - total.stored;
+  if (ignored > 0)
+    job.note(`Left out: ${counted(ignored, 'row')} that the table ignored, by ON CONFLICT or a trigger.`);
+  return total.stored;
 }
 
 /** Throws for a row of the file that breaks a deferred foreign key. The commit would too, but name no line. */
