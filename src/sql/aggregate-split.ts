@@ -65,14 +65,14 @@ export class AggregateSplit {
   #merge(replace: Replace): string {
     const draft = this.#draft;
     const { core, node } = draft;
-    const text = (expr: Expr) =>
-      draft.text(expr, (inner) => {
-        const reference = core.references.get(inner);
-        return this.#merged.get(reference?.type === 'field' ? reference.field : inner) ?? replace(inner);
-      });
+    const merged: Replace = (inner) => {
+      const reference = core.references.get(inner);
+      return this.#merged.get(reference?.type === 'field' ? reference.field : inner) ?? replace(inner);
+    };
+    const text = (expr: Expr) => draft.text(expr, merged);
     const term = (expr: Expr, place: 'group' | 'order') => {
       const output = outputFor(core, expr, place);
-      return output ? draft.numbered(expr, core.outputs.indexOf(output) + 1) : text(expr);
+      return output ? draft.numbered(expr, core.outputs.indexOf(output) + 1) : draft.valued(expr, merged);
     };
     const outputs = core.outputs.map(
       ({ name, expr, field }) => `${expr ? text(expr) : field && this.#merged.get(field)} AS ${quoteName(name)}`,
@@ -128,14 +128,8 @@ export class AggregateSplit {
     const expr = output ? output.expr : term;
     if (expr && contains(expr, (node) => isVolatile(node) || isSubquery(node))) this.#possible = false;
     if (output === undefined) this.#prepare(term);
-    const text = expr ? draft.text(expr) : output?.field && fieldText(output.field);
-    this.#groupByValue(text ?? 'NULL', expr, output ? draft.numbered(term, 0).slice(1) : '');
-  }
-
-  #groupByValue(text: string, expr: Expr | undefined, collate: string): void {
-    // A constant integer would be read as the number of a column.
-    const varies = expr === undefined || contains(expr, (node) => nameIn(node) !== undefined);
-    this.#groupBy.push(varies ? `(${text})${collate}` : 'NULL');
+    const text = expr ? draft.valued(expr) : output?.field && fieldText(output.field);
+    this.#groupBy.push(`(${text ?? 'NULL'})${output ? draft.numbered(term, 0).slice(1) : ''}`);
   }
 
   #aggregate(call: Call): string | undefined {
@@ -155,8 +149,8 @@ export class AggregateSplit {
       return type && `${name}(${this.#partial(`${name}(${value})${filter}`, type)})`;
     }
     if (call.type === 'FunctionCallExpr' && call.distinctness === 'Distinct') {
-      if (where || type === undefined || !/^(count|sum|total|avg)$/.test(name)) return undefined;
-      this.#groupByValue(value, argument, '');
+      if (where || !argument || type === undefined || !/^(count|sum|total|avg)$/.test(name)) return undefined;
+      this.#groupBy.push(draft.valued(argument));
       return `${name}(DISTINCT ${this.#partial(value, type)})`;
     }
     const count = () => `sum(${this.#partial(`count(${value})${filter}`)})`;

@@ -8,7 +8,7 @@ import { type Anchor, reachOf } from './locality.js';
 import { quoteName } from './names.js';
 import { type Core, coresUnder, type Field, type Query } from './query.js';
 import { type Edit, type Renderer, type Replace, rangeOf } from './render.js';
-import { withoutParentheses } from './tree.js';
+import { bare, withoutParentheses } from './tree.js';
 
 export interface Split {
   /** The table of partial results. */
@@ -70,6 +70,12 @@ export class SplitDraft {
     });
   }
 
+  /** A term of ORDER BY or GROUP BY as a value. With its aliases written out, it could pass for a column's number. */
+  valued(term: Expr, replace?: Replace): string {
+    const text = this.text(term, replace);
+    return mayParseAsInteger(this.core, term) ? `coalesce(${text}, NULL)` : text;
+  }
+
   /** A term of ORDER BY or GROUP BY as the number of a column, with the term's own collation. */
   numbered(term: Expr, number: number): string {
     const inner = withoutParentheses(term);
@@ -107,6 +113,16 @@ export class SplitDraft {
       merge: (replace) => ({ ...range, text: merge(replace) }),
     };
   }
+}
+
+/** SQLite's parser works out `-2`, `x AND 0` and `'a' IS NULL`. None of these gives text, so none needs its collation. */
+function mayParseAsInteger(core: Core, term: Expr): boolean {
+  const expr = bare(term);
+  const reference = core.references.get(expr);
+  if (reference?.type === 'alias') return !!reference.output.expr && mayParseAsInteger(core, reference.output.expr);
+  if (expr.type === 'UnaryExpr') return mayParseAsInteger(core, expr.expr);
+  if (expr.type === 'BinaryExpr') return expr.op === 'And' || expr.op === 'Is' || expr.op === 'IsNot';
+  return ['NumericLiteral', 'IsNullExpr', 'NotNullExpr', 'InListExpr'].includes(expr.type);
 }
 
 export function fieldText({ source, name }: Field): string {

@@ -68,7 +68,7 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
 
   const groupBy = groupingOf(core).map((term) => {
     const output = outputFor(core, term, 'group');
-    return output ? draft.numbered(term, core.outputs.indexOf(output) + 1) : draft.text(term);
+    return output ? draft.numbered(term, core.outputs.indexOf(output) + 1) : draft.valued(term);
   });
   let shardSql = `SELECT ${distinct}${draft.selected.join(', ')} ${draft.rows}${clause('GROUP BY', groupBy)}`;
   if (node.having) shardSql += ` HAVING ${draft.text(node.having)}`;
