@@ -32,6 +32,14 @@ async function churnThroughCheckpoints(bank, checkpoints) {
   }
 }
 
+/** Writes so much that the log is no shorter after the checkpoint than before. */
+async function churnDuringCheckpoint(bank) {
+  const offers = bank.world.network.hold({ type: 'offer' });
+  while (offers.held.length === 0) await churn(bank);
+  for (let write = 0; write < 12; write++) await churn(bank);
+  offers.release();
+}
+
 /** Returns what mends them. */
 function breakCheckpoints(runtime) {
   const { offload } = runtime;
@@ -155,10 +163,7 @@ test('a log that stands still is checkpointed early, though not while a shard is
 
 testBothTerminations('a lull clears what was written during a checkpoint, however much', SMALL_LOG, async (bank) => {
   const { world } = bank;
-  const offers = world.network.hold({ type: 'offer' });
-  while (offers.held.length === 0) await churn(bank);
-  for (let write = 0; write < 12; write++) await churn(bank);
-  offers.release();
+  await churnDuringCheckpoint(bank);
   await world.run(40_000);
   assert.ok(logBytes(bank) < SMALL_LOG.checkpointBytes / 8, `${logBytes(bank)} bytes are left`);
   const { checkpoints } = world.counts;
@@ -168,10 +173,7 @@ testBothTerminations('a lull clears what was written during a checkpoint, howeve
 
 testBothTerminations('a checkpoint that fails in a lull is tried again, with no new write', SMALL_LOG, async (bank) => {
   const { world } = bank;
-  const offers = world.network.hold({ type: 'offer' });
-  while (offers.held.length === 0) await churn(bank);
-  for (let write = 0; write < 12; write++) await churn(bank);
-  offers.release();
+  await churnDuringCheckpoint(bank);
   await world.run(5000);
   const mend = breakCheckpoints(checkpointing(bank).runtime);
   await world.until(() => world.counts.checkpoint_failures, 40_000);
