@@ -80,7 +80,7 @@ export class AggregateSplit {
     const groupBy = groupingOf(core).map((expr) => term(expr, 'group'));
     const orderBy = draft.orderBy.map((each) => term(each.expr, 'order') + direction(each));
     return [
-      `SELECT ${isDistinct(core) ? 'DISTINCT ' : ''}${outputs.join(', ')} FROM ${draft.name}`,
+      `SELECT ${isDistinct(core) ? 'DISTINCT ' : ''}${outputs.join(', ')} FROM main.${draft.name}`,
       clause('GROUP BY', groupBy),
       node.having ? ` HAVING ${text(node.having)}` : '',
       clause('ORDER BY', orderBy),
@@ -157,7 +157,8 @@ export class AggregateSplit {
     if (name === 'count') return `ifnull(${count()}, 0)`;
     if (argument === undefined) return undefined;
     if (name === 'sum' || name === 'total') return `${name}(${this.#sum(name, argument, filter)})`;
-    return name === 'avg' ? `(total(${this.#sum('total', argument, filter)}) / ${count()})` : undefined;
+    // A call, as avg is: a compound's affinity depends on what kind of expression each of its SELECTs gives.
+    return name === 'avg' ? `ifnull(total(${this.#sum('total', argument, filter)}) / ${count()}, NULL)` : undefined;
   }
 
   /**

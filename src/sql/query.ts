@@ -5,7 +5,7 @@ import type { Call } from './functions.js';
 import { fold } from './names.js';
 import type { View } from './schema.js';
 import type { Column, Table } from './table.js';
-import { bare, nameIn } from './tree.js';
+import { bare, nameIn, withoutParentheses } from './tree.js';
 
 /** A whole SELECT, or the part of a write that finds rows. */
 export interface Query {
@@ -174,6 +174,6 @@ export function coresOf(query: Query): Core[] {
 function ordinalOf(expr: Expr): number | undefined {
   if (expr.type === 'NumericLiteral') return /^(\d+|0x.*)$/i.test(expr.value) ? Number(expr.value) : undefined;
   if (expr.type !== 'UnaryExpr' || (expr.op !== 'Positive' && expr.op !== 'Negative')) return undefined;
-  const number = ordinalOf(bare(expr.expr));
+  const number = ordinalOf(withoutParentheses(expr.expr));
   return number !== undefined && expr.op === 'Negative' ? -number : number;
 }

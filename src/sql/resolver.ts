@@ -14,11 +14,20 @@ import type {
   With,
 } from 'sqlite3-parser';
 import { SprintError } from '../runtime/sprint-error.js';
-import { isAggregate, isVolatile, isWindow, readsClock } from './functions.js';
+import { functionOf, isAggregate, isVolatile, isWindow, readsClock } from './functions.js';
 import { MAX_QUERY_DEPTH, MAX_SELECTS } from './limits.js';
 import { fold } from './names.js';
 import { fieldNamed, resolveName } from './names-in-scope.js';
-import { type Core, type Field, isHiddenId, outputFor, type Query, type Relation, type Source } from './query.js';
+import {
+  type Core,
+  type Field,
+  isHiddenId,
+  type Output,
+  outputFor,
+  type Query,
+  type Relation,
+  type Source,
+} from './query.js';
 import type { Schema, View } from './schema.js';
 import type { Table } from './table.js';
 import { bare, contains, isSubquery, nameIn, operandsOf, textOf, walk } from './tree.js';
@@ -156,7 +165,7 @@ export class Resolver {
     for (const { expr } of node.compounds ? [] : (node.orderBy ?? [])) {
       if (outputFor(first, expr, 'order') === undefined) this.expression(first, expr);
     }
-    if (node.limit && contains(node.limit, isSubquery)) {
+    if (node.limit && contains(node.limit, (each) => isSubquery(each) || nameIn(each) !== undefined)) {
       this.irregular = true;
     }
     this.expression(first, node.limit);
@@ -304,6 +313,7 @@ export class Resolver {
     // SQLite renames repeated columns, and those called true or false.
     const renamed = new Set(names.map(fold)).size < names.length || names.some((name) => /^(true|false)$/i.test(name));
     const unnamed = !listed && outputs.some(({ named, expr }) => !named && expr && nameIn(bare(expr)) === undefined);
+    if (view && !listed && outputs.some(isRenamedByView)) this.irregular = true;
     source.open = renamed || (!listed && open) || unnamed;
     for (const name of renamed ? [] : names) {
       source.fields.push({ source, name, column: undefined, used: false, hidden: false });
@@ -320,6 +330,11 @@ export class Resolver {
     this.sources.push(source);
     return source;
   }
+}
+
+/** A view calls `rowid` by the name of the INTEGER PRIMARY KEY, and `likely(x)` by that of x. */
+function isRenamedByView({ named, name, expr }: Output): boolean {
+  return !named && expr !== undefined && (/^(rowid|oid|_rowid_)$/i.test(name) || /likel/.test(functionOf(bare(expr))));
 }
 
 /** An aggregate that names columns, but none of its own query's, makes an enclosing query aggregate instead. */

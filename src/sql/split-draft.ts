@@ -6,9 +6,9 @@ import { carrier, type ExpressionType } from './expression-type.js';
 import { factsOf } from './facts.js';
 import { type Anchor, reachOf } from './locality.js';
 import { quoteName } from './names.js';
-import { type Core, coresUnder, type Field, type Query } from './query.js';
+import { type Core, coresUnder, type Field, groupingOf, type Query } from './query.js';
 import { type Edit, type Renderer, type Replace, rangeOf } from './render.js';
-import { bare, withoutParentheses } from './tree.js';
+import { bare, childrenOf, contains, withoutParentheses } from './tree.js';
 
 export interface Split {
   /** The table of partial results. */
@@ -51,6 +51,19 @@ export class SplitDraft {
     this.orderBy = (alone && core.query.node?.orderBy) || [];
     this.limit = alone ? core.query.node?.limit : undefined;
     this.nested = !alone || core.query.parent !== undefined;
+  }
+
+  /** A result column has the name of a partial one, or a term such as `5 NOTNULL` is the number of a column to SQLite. */
+  get isMisread(): boolean {
+    const { core } = this;
+    const testsLiteral = (node: AstNode): boolean =>
+      isNullTest(node) &&
+      childrenOf(node).some((operand) => contains(operand, (each) => /^(Numeric|String|Blob)Literal$/.test(each.type)));
+    const terms = [...groupingOf(core), ...this.orderBy.map(({ expr }) => expr)];
+    return (
+      core.outputs.some(({ name }) => /^\$\d+$/.test(name)) ||
+      terms.some((term) => mayParseAsInteger(core, term) && contains(term, testsLiteral))
+    );
   }
 
   /** Adds a column to the partial results, and gives the expression that reads it. */
@@ -121,8 +134,13 @@ function mayParseAsInteger(core: Core, term: Expr): boolean {
   const reference = core.references.get(expr);
   if (reference?.type === 'alias') return !!reference.output.expr && mayParseAsInteger(core, reference.output.expr);
   if (expr.type === 'UnaryExpr') return mayParseAsInteger(core, expr.expr);
-  if (expr.type === 'BinaryExpr') return expr.op === 'And' || expr.op === 'Is' || expr.op === 'IsNot';
-  return ['NumericLiteral', 'IsNullExpr', 'NotNullExpr', 'InListExpr'].includes(expr.type);
+  const isAnd = expr.type === 'BinaryExpr' && expr.op === 'And';
+  return isAnd || isNullTest(expr) || expr.type === 'NumericLiteral' || expr.type === 'InListExpr';
+}
+
+function isNullTest(node: AstNode): boolean {
+  if (node.type === 'BinaryExpr') return node.op === 'Is' || node.op === 'IsNot';
+  return node.type === 'IsNullExpr' || node.type === 'NotNullExpr';
 }
 
 export function fieldText({ source, name }: Field): string {

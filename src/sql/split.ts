@@ -1,9 +1,10 @@
 // Splits a SELECT in two: a query that each shard runs on its rows, and one that merges their answers.
 // What the second reads is a table of partial results, whose columns keep affinities and collations.
 
+import type { Expr } from 'sqlite3-parser';
 import { AggregateSplit } from './aggregate-split.js';
-import { expressionType, outputType } from './expression-type.js';
-import { isVolatile, readsClock } from './functions.js';
+import { collatesWithin, expressionType, outputType } from './expression-type.js';
+import { isCall, isVolatile, readsClock } from './functions.js';
 import { makesJson } from './json.js';
 import { type Anchor, anchorOf } from './locality.js';
 import { quoteName } from './names.js';
@@ -18,7 +19,7 @@ export function split(core: Core, name: string, renderer: Renderer): Split | und
   if (node?.type !== 'SelectFrom' || query.correlated || query.recursive || core.open || node.windowClause)
     return undefined;
   const draft = new SplitDraft(core, node, name, renderer);
-  if (!isSelfContained(core) || !keepsCompoundOrder(query)) return undefined;
+  if (!isSelfContained(core) || !keepsCompoundOrder(query) || draft.isMisread) return undefined;
   if (draft.limit && contains(draft.limit, isVolatile)) return undefined;
   // A view's text does not have its clock fixed.
   if (query.parent && contains(node, (each) => isVolatile(each) || readsClock(each))) return undefined;
@@ -38,6 +39,7 @@ export function reduces(core: Core): boolean {
 function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
   const { core, node, limit, nested } = draft;
   const distinct = isDistinct(core) ? 'DISTINCT ' : '';
+  const isInNestedCompound = core.query.parent !== undefined && core.query.cores.length > 1;
   const outputs: string[] = [];
   for (const [index, output] of core.outputs.entries()) {
     const type = outputType(core, output, nested);
@@ -45,6 +47,8 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     if (type === undefined && (nested || distinct || sorted)) return undefined;
     // A stored value forgets that it was JSON, and an enclosing JSON function would quote it.
     if (nested && output.expr && contains(output.expr, makesJson)) return undefined;
+    // A compound has an affinity only if SQLite can tell each SELECT's types, and a stored value hides them.
+    if (isInNestedCompound && output.expr && !type?.affinity && !isCall(output.expr)) return undefined;
     const text = output.expr ? draft.text(output.expr) : output.field && fieldText(output.field);
     outputs[index] = `${draft.ship(text ?? 'NULL', type)} AS ${quoteName(output.name)}`;
   }
@@ -77,7 +81,7 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     const skipped = limit.offset ? `max((${draft.text(limit.offset)}) + 0, 0)` : '0';
     shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
   }
-  const merge = `SELECT ${distinct}${outputs.join(', ')} FROM ${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
+  const merge = `SELECT ${distinct}${outputs.join(', ')} FROM main.${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
   return draft.complete(
     anchor,
     { shardSql, limited: limit !== undefined, finish: undefined, remaining: [] },
@@ -85,12 +89,17 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
   );
 }
 
-/** No name in it can mean one of its aliases without that being known, and no alias hides a subquery. */
+/**
+ * No name in it can mean one of its aliases without that being known, and no alias hides a subquery. None hides a
+ * constant with a collation either, which would take effect once written out in `x IN (alias)`.
+ */
 function isSelfContained(core: Core): boolean {
   const aliases = [...core.references.values()].flatMap(
     (reference) => (reference.type === 'alias' && reference.output.expr) || [],
   );
-  return !core.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery));
+  const collatesConstant = (expr: Expr): boolean =>
+    collatesWithin(core, expr) && !contains(expr, (node) => core.references.get(node)?.type === 'field');
+  return !core.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery) || collatesConstant(expr));
 }
 
 /** The ORDER BY of a compound must still find its columns when a SELECT has been rewritten. */

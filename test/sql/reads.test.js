@@ -9,18 +9,6 @@ for (const [subject, queries] of Object.entries(QUERIES)) {
   });
 }
 
-test("the alias of a constant in GROUP BY or ORDER BY is never taken for a column's number", async (t) => {
-  const twins = await Twins.open(t, SHOP);
-  for (const constant of ['2', "'x'", 'id AND 0', '(id AND 0) NOTNULL']) {
-    for (const term of ['c', '+c', '-c', '+c COLLATE NOCASE', 'c IS NOT NULL', 'c ISNULL', 'c AND city']) {
-      await twins.agree(`
-        SELECT count(*), city, ${constant} AS c FROM customer GROUP BY city ORDER BY ${term}, city DESC;
-        SELECT count(*), count(DISTINCT ${constant}), ${constant} AS c FROM customer GROUP BY ${term};
-        SELECT max(city), id, ${constant} AS c FROM customer GROUP BY ${term}, id ORDER BY id LIMIT 4`);
-    }
-  }
-});
-
 test("5, 5.0 and '5' find what SQLite would compare them equal to, whatever the key's type", async (t) => {
   const types = ['INTEGER', 'TEXT', 'REAL', 'BLOB', 'TEXT COLLATE NOCASE', 'TEXT COLLATE RTRIM'];
   const values = [

@@ -70,10 +70,10 @@ export class Gathering {
         return `${quoteName(column.name)} ${type} COLLATE ${quoteName(column.collation)} ${formula}`;
       });
       // Two fetches can bring the same row.
-      const identity = table.id
-        ? ''
-        : `, UNIQUE (${table.identity.map((each) => `${quoteName(each.name)} COLLATE binary`)})`;
-      scratch.sqlite.exec(`CREATE TABLE ${name} (${columns}${identity})`);
+      const identity = table.identity.map((each) => `${quoteName(each.name)} COLLATE binary`);
+      let end = `, PRIMARY KEY (${identity})) WITHOUT ROWID`;
+      if (table.hasRowid) end = table.id ? ')' : `, UNIQUE (${identity}))`;
+      scratch.sqlite.exec(`CREATE TABLE ${name} (${columns}${end}`);
       // SQLite makes up no index for a correlated subquery, which would then take quadratic time.
       for (const [number, index] of this.#analysis.sources.length > 1 ? table.indexes.entries() : []) {
         const usable = index.columns.findIndex((column) => !column || column === table.id || !brought.includes(column));

@@ -56,7 +56,8 @@ export class WritePlan implements Plan {
     if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) return (params) => this.#onShardZero(params);
     refuseSingleFunction(analysis);
     const columns = describe(analysis);
-    const virtual = virtualInsertion(analysis);
+    const isSeparable = !nestsCompound(analysis);
+    const virtual = isSeparable && virtualInsertion(analysis);
     if (virtual) return (params, _, foreignKeys) => virtual.route(params, foreignKeys);
     const anchor = pushdownAnchor(analysis, this.#change);
     if (anchor) {
@@ -65,7 +66,7 @@ export class WritePlan implements Plan {
     }
     const byRows = write.kind === 'insert' && write.table && (write.table.key || canCopy(this.#change));
     const plan =
-      byRows && !handsOnJson(analysis, this.#change) && !readsOwnEffects(this.#change)
+      byRows && isSeparable && !handsOnJson(analysis, this.#change) && !readsOwnEffects(this.#change)
         ? new Insertion(analysis, this.#change, columns)
         : new Rehearsal(analysis, this.#change, columns);
     return (params, _, foreignKeys) => plan.route(params, foreignKeys);
@@ -110,6 +111,12 @@ export class WritePlan implements Plan {
     };
     return distributed(true, () => [['run', shards, sql]], run);
   }
+}
+
+/** Taken out from under two WITH clauses, a compound would be a subquery, whose affinities convert its values. */
+function nestsCompound({ statement: { node } }: Analysis): boolean {
+  if (node.type !== 'InsertStmt' || node.body.type !== 'SelectInsertBody') return false;
+  return !!(node.with && node.body.select.with && node.body.select.compounds);
 }
 
 /** Rows that are worked out beforehand would reach an upsert, RETURNING or a trigger as plain text. */
