@@ -126,7 +126,8 @@ export class Checkpointer {
 
   /**
    * Stores the shard as of the log's end, or as of an earlier page once the replay has taken as long as this
-   * checkpointer had lived before it. So leaders that do not last still leave less to replay than they found.
+   * checkpointer had lived before it, or `LONGEST_REPLAY_MS`. So leaders that do not last still leave less to
+   * replay than they found.
    */
   #checkpoint(shard: number, done: (page: AppliedPage) => void): void {
     const { shards, archive, logService } = this.#options;
