@@ -1,43 +1,21 @@
 // One run of a procedure. Users' code can throw anything, swallow what it is thrown, and keep its shard
 // for later; none of that may reach another transaction.
 
-import { decode, encode } from '../runtime/codec.js';
+import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/keys.js';
 import type { Key, Parameters, Value } from '../sql/values.js';
 import type { OperationResult } from './operations.js';
 import { messageOf, type Procedure, type Shard } from './procedure.js';
+import { encodeValue } from './procedure-value.js';
 import { toRow } from './rows.js';
 
-const MAX_VALUE_BYTES = 64 * 2 ** 20;
 const STATEMENTS_PER_STACK_CHECK = 64;
 /** As arguments, these take 256 KB of the stack. */
 const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
 
 /** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
 export type Execute = (sql: string, params: Parameters | undefined) => OperationResult;
-
-/** A result is `verified`, since its caller decodes it only after the commit. */
-export function encodeValue(value: unknown, what: string, verified = false): Uint8Array {
-  let bytes: Uint8Array;
-  try {
-    bytes = encode(value);
-    if (verified && mayHoldMap(value)) decode(bytes);
-  } catch (cause) {
-    throw new SprintError('MISUSE', `${what} must be plain data: ${messageOf(cause)}`, { cause });
-  }
-  if (bytes.length > MAX_VALUE_BYTES) throw new SprintError('LIMIT', `${what} must take at most 64 MB.`);
-  return bytes;
-}
-
-/** A Map with objects for keys is the one thing that encodes and does not decode. */
-function mayHoldMap(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return false;
-  if (Array.isArray(value)) return value.some(mayHoldMap);
-  if (value.constructor !== Object) return true;
-  for (const key in value) if (mayHoldMap((value as Record<string, unknown>)[key])) return true;
-  return false;
-}
 
 export function decodeArguments(name: string, bytes: Uint8Array): unknown {
   try {

@@ -3,7 +3,8 @@
 
 import type { Step } from '../resource-manager/messages.js';
 import type { Procedures } from '../resource-manager/procedure.js';
-import { encodeValue, keyOfCall } from '../resource-manager/procedure-call.js';
+import { keyOfCall } from '../resource-manager/procedure-call.js';
+import { encodeValue } from '../resource-manager/procedure-value.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog.js';
 import { shardOf } from '../sql/keys.js';
