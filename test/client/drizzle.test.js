@@ -93,3 +93,52 @@ test('a migration that would orphan rows on any shard is rolled back', async (t)
   await assert.rejects(migrate(drizzle(db), config), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY', message: /visit/ });
   assert.deepEqual(await balances(db), [100, 100, 100, 100]);
 });
+
+const rebuildNote = (filter) => [
+  'CREATE TABLE `__new_note` (`id` integer PRIMARY KEY NOT NULL, `text` text NOT NULL)',
+  `INSERT INTO \`__new_note\` SELECT * FROM \`note\` ${filter}`,
+  'DROP TABLE `note`',
+  'ALTER TABLE `__new_note` RENAME TO `note`',
+];
+const replies = [
+  'CREATE TABLE `reply` (`note` integer REFERENCES `note`(`id`) ON DELETE cascade)',
+  "INSERT INTO note VALUES (1, 'a'), (2, 'b')",
+  'INSERT INTO reply VALUES (1), (2)',
+];
+
+for (const shards of [1, 2]) {
+  test(`on ${shards} shards, no DROP TABLE of a migration cascades, wherever its pragmas stand`, async (t) => {
+    const db = await openBank(t, { shards });
+    const applied = [[...visits, ...replies]];
+    const migrateTo = (next) => migrate(drizzle(db), { migrationsFolder: migrationsFolder(t, [...applied, next]) });
+    const children = async () =>
+      (await db.query('SELECT (SELECT count(*) FROM visit) + (SELECT count(*) FROM reply) AS n')).rows[0].n;
+    for (const next of [
+      [...rebuild(''), ...rebuildNote('')],
+      [...rebuildNote(''), ...rebuild('')],
+      rebuild('').slice(1, -1),
+    ]) {
+      await migrateTo(next);
+      applied.push(next);
+      assert.equal(await children(), 4);
+    }
+    for (const next of [
+      [...rebuild(''), ...rebuildNote('WHERE id = 1')],
+      ['PRAGMA foreign_keys=OFF', ...rebuildNote(''), 'PRAGMA foreign_keys=ON', ...rebuild('WHERE id <> 1').slice(1)],
+    ]) {
+      await assert.rejects(migrateTo(next), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
+      assert.deepEqual([await children(), await balances(db)], [4, [100, 100, 100, 100]]);
+    }
+    await migrateTo(['DELETE FROM note WHERE id = 1']);
+    assert.equal(await children(), 3);
+  });
+}
+
+test("a failed query's SprintError is the cause of Drizzle's error", async (t) => {
+  const orm = drizzle(await openBank(t));
+  const error = await orm
+    .insert(account)
+    .values({ id: 1, balance: 1 })
+    .catch((thrown) => thrown);
+  assert.equal(error.cause.code, 'SQLITE_CONSTRAINT_PRIMARYKEY');
+});

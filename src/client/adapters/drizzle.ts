@@ -14,6 +14,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { controlOf } from '../../sql/control.js';
 import { quoteName } from '../../sql/names.js';
 import { splitScript } from '../../sql/script.js';
+import { leadingWords } from '../../sql/tokens.js';
 import type { Database } from '../database.js';
 import type { TimeoutOptions } from '../options.js';
 import type { QueryResult } from '../query.js';
@@ -48,7 +49,7 @@ export function drizzle<Schema extends Record<string, unknown> = Record<string, 
 
 /**
  * Applies the migrations that drizzle-kit wrote, and records them as Drizzle's other drivers do. Each is
- * one transaction. If it turns foreign keys off, they are checked at its end.
+ * one transaction. One that drops a table or turns foreign keys off has them off throughout, and checked at its end.
  */
 export async function migrate(
   orm: { readonly $client: Database },
@@ -67,8 +68,7 @@ export async function migrate(
         // Asked inside the transaction, so that two processes starting together apply it once.
         const { rows } = await tx.query<{ createdAt: number | null }>(latest);
         if ((rows[0]?.createdAt ?? -1) >= folderMillis) return;
-        for (const statement of statements) await tx.query(statement);
-        if (statements.some(turnsForeignKeysOff)) await checkForeignKeys(tx);
+        await apply(tx, statements);
         await tx.query(`INSERT INTO ${table} (hash, created_at) VALUES (?, ?)`, [hash, folderMillis]);
       },
       { timeoutMs: config.timeoutMs },
@@ -76,14 +76,30 @@ export async function migrate(
   }
 }
 
-function turnsForeignKeysOff(statement: string): boolean {
+/**
+ * drizzle-kit turns foreign keys off only around the first table that it rebuilds. Were its pragmas obeyed, every
+ * other DROP TABLE would cascade, and delete the rows that refer to the table.
+ */
+async function apply(tx: Transaction, statements: readonly string[]): Promise<void> {
+  const unchecked = statements.some(needsForeignKeysOff);
+  if (unchecked) await tx.query('PRAGMA foreign_keys = OFF');
+  for (const statement of statements) {
+    if (!unchecked || controlOf(statement)?.verb !== 'foreignKeys') await tx.query(statement);
+  }
+  if (unchecked) await checkForeignKeys(tx);
+}
+
+function needsForeignKeysOff(statement: string): boolean {
   const control = controlOf(statement);
-  return control?.verb === 'foreignKeys' && control.enabled === false;
+  if (control?.verb === 'foreignKeys') return control.enabled === false;
+  return leadingWords(statement, 2).join(' ') === 'DROP TABLE';
 }
 
 async function checkForeignKeys(tx: Transaction): Promise<void> {
   const [broken] = (await tx.query<{ table: string; parent: string }>('PRAGMA foreign_key_check')).rows;
   if (broken === undefined) return;
-  const message = `The migration leaves rows of ${broken.table} without their row in ${broken.parent}, so it was rolled back.`;
+  const message =
+    `The migration leaves rows of ${broken.table} without their row in ${broken.parent}, so it was rolled back. ` +
+    'It runs with foreign keys off, so it must delete or mend such rows itself.';
   throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', message);
 }
