@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Kysely, Migrator, sql } from 'kysely';
+import { Kysely, sql } from 'kysely';
 import { SprintDialect } from 'sprintdb/kysely';
 import { balances, openBank } from '../support/bank.js';
+
+// Kysely 0.29 moved it.
+const { Migrator } = await import('kysely/migration').catch(() => import('kysely'));
 
 async function openKysely(t, config) {
   const database = await openBank(t);
@@ -52,6 +55,16 @@ test('transactions take turns, so those that would conflict all commit', async (
   const failing = kysely.transaction().execute((trx) => transfer(trx, 2, 9));
   await Promise.all([...transfers, assert.rejects(failing, /no result/)]);
   assert.deepEqual(await balances(database), [99, 101, 100, 100]);
+});
+
+test('a query runs beside an open transaction', async (t) => {
+  const { kysely } = await openKysely(t);
+  await kysely.transaction().execute(async (trx) => {
+    await transfer(trx, 0, 1);
+    assert.deepEqual(await kysely.selectFrom('account').select('balance').where('id', '=', 2).execute(), [
+      { balance: 100 },
+    ]);
+  });
 });
 
 test('concurrent transactions are open together, and have savepoints', async (t) => {

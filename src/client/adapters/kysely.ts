@@ -70,6 +70,11 @@ class SprintAdapter extends SqliteAdapter {
     this.#turns = turns;
   }
 
+  /** Otherwise Kysely 0.29 runs one query at a time, and a query beside a transaction waits for its end. */
+  get supportsMultipleConnections(): boolean {
+    return true;
+  }
+
   override async acquireMigrationLock(): Promise<void> {
     this.#endTurn = await this.#turns.take(MIGRATION_WAIT_MS, 'migration');
   }
