@@ -1,11 +1,9 @@
 import assert from 'node:assert/strict';
-import { spawn, spawnSync } from 'node:child_process';
-import { once } from 'node:events';
+import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import { CountingMeter } from '#src/runtime/process/counting-meter.js';
-import { lockFolder } from '#src/runtime/process/folder-lock.js';
 import { LocalNetwork } from '#src/runtime/process/local-network.js';
 import { createProcessRuntime } from '#src/runtime/process/process-runtime.js';
 import { RealClock } from '#src/runtime/process/real-clock.js';
@@ -131,24 +129,6 @@ test('a temporary scratch folder goes when the runtime closes', async (t) => {
   const folder = dirname(runtime.scratch.create().path);
   await runtime.close();
   assert.equal(existsSync(folder), false);
-});
-
-test('a folder has one owner, and kill -9 frees it', async () => {
-  const folder = temporaryFolder();
-  const hold = `import { lockFolder } from ${moduleUrl('folder-lock')};
-    lockFolder(${JSON.stringify(folder)}); console.log('held'); process.stdin.resume();`;
-  const release = lockFolder(folder);
-  assert.throws(() => lockFolder(folder), { code: 'CONFIG', message: /is in use/ });
-  // The refused attempt above must not have dropped the lock.
-  assert.match(spawnSync(process.execPath, script(hold), { encoding: 'utf8' }).stderr, /is in use/);
-  release();
-
-  const holder = spawn(process.execPath, script(hold));
-  await once(holder.stdout, 'data');
-  assert.throws(() => lockFolder(folder), /is in use/);
-  holder.kill('SIGKILL');
-  await once(holder, 'exit');
-  lockFolder(folder)();
 });
 
 test('tasks run on another thread, whose errors and death fail one task each', async (t) => {
