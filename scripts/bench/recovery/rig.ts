@@ -1,7 +1,5 @@
 // A private cluster with so many megabytes of rows, and the ways of watching it that the sections share.
 
-import { readdirSync, statSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, type Database } from '../../../src/client/index.js';
 import { nodeOf } from '../../../src/cluster/config.js';
@@ -11,6 +9,7 @@ import {
   startPrivateCluster,
 } from '../../../src/cluster/private-cluster.js';
 import { sum } from '../../../tpcc/harness/figures.js';
+import { folderBytes } from '../../../tpcc/harness/folder-bytes.js';
 import { update } from '../../../tpcc/harness/progress.js';
 import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { BODY_BYTES, BUCKET_ROWS, SCHEMA } from './procedures.js';
@@ -118,9 +117,7 @@ export class Rig {
   }
 
   diskBytes(node: string): number {
-    const { folder } = nodeOf(this.cluster.config, node);
-    const names = readdirSync(folder, { recursive: true, encoding: 'utf8' });
-    return sum(names.map((name) => statSync(join(folder, name), { throwIfNoEntry: false })?.size ?? 0));
+    return folderBytes(nodeOf(this.cluster.config, node).folder);
   }
 
   /** A figure counts only if no row and no commit was lost or doubled on the way to it. */

@@ -1,0 +1,54 @@
+// Backups that are large, or cut short.
+
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { mkdirSync, readdirSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Database, open } from '../../../src/client/index.js';
+import { figure } from '../../../tpcc/harness/figures.js';
+import { fillItems } from '../requests.js';
+import { MEGABYTE, PATIENT, type Scenario } from '../trial.js';
+
+const DIGEST = 'SELECT count(*), sum(id), sum(length(body)), min(body), max(body) FROM item';
+
+async function digestOf(db: Database): Promise<unknown> {
+  return (await db.query(DIGEST, [], PATIENT)).rows;
+}
+
+/** A backup of 340 MB, from an embedded database into a cluster. */
+export const restore: Scenario = async (trial) => {
+  const [folder, file] = [trial.path('source'), trial.path('source.backup')];
+  for (const name of ['application', 'backup']) trial.holds(name, 340 * MEGABYTE);
+  const source = await open(folder, { shards: 2 });
+  await fillItems(source, 340, 260, 4000);
+  const digest = await digestOf(source);
+  await source.close();
+  await trial.run('backup', file, '--data', folder);
+
+  const { cluster, db } = await trial.cluster();
+  await trial.timed(() => trial.run('restore', file, '--config', cluster.configPath));
+  assert.deepEqual(await digestOf(db), digest, 'The restored rows differ from those that were backed up.');
+  return `${figure(statSync(file).size / MEGABYTE)} MB restored`;
+};
+
+/** The next backup clears away what killed ones left. */
+export const killedBackup: Scenario = async (trial) => {
+  const { cluster, db } = await trial.cluster();
+  await fillItems(db, 20, 250, 4000);
+  const folder = trial.path('backups');
+  mkdirSync(folder);
+  const args = [join(folder, 'daily.backup'), '--config', cluster.configPath, '--force'];
+  for (let kills = 0; kills < trial.scale; kills++) {
+    const before = readdirSync(folder);
+    const backup = trial.start('backup', ...args);
+    const ended = once(backup, 'exit');
+    while (backup.exitCode === null && readdirSync(folder).every((name) => before.includes(name))) await sleep(2);
+    backup.kill('SIGKILL');
+    await ended;
+  }
+  await trial.timed(() => trial.run('backup', ...args));
+  const files = readdirSync(folder);
+  assert.deepEqual(files, ['daily.backup'], `The folder holds ${files.join(', ')}.`);
+  return 'nothing left behind';
+};
