@@ -4,6 +4,7 @@
 import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
+import { isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { backupCommand } from './backup.js';
 import { chaosCommand } from './chaos.js';
@@ -57,7 +58,7 @@ const commandLine = yargs(hideBin(process.argv))
   .wrap(Math.min(110, process.stdout.columns || 110))
   .fail((message, error) => {
     // For a check that fails, yargs passes its message as the error too.
-    if (error instanceof Error) throw error;
+    if (isError(error)) throw error;
     throw new SprintError('MISUSE', `${message.replace(/[.]$/, '')}\nAdd --help for the options and an example.`);
   });
 

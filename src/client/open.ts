@@ -3,6 +3,7 @@ import { pathToFileURL } from 'node:url';
 import { loadConfig } from '../cluster/config.js';
 import type { Connection } from '../cluster/connection.js';
 import { loadProcedures, type Procedures } from '../resource-manager/procedure.js';
+import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { Database } from './database.js';
 import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
@@ -61,7 +62,7 @@ async function whenServed(
 }
 
 function sourceOf(procedures: string | URL | object): string | object {
-  if (procedures instanceof URL) return procedures.href;
+  if (isUrl(procedures)) return procedures.href;
   if (typeof procedures === 'string')
     return procedures.startsWith('file:') ? procedures : pathToFileURL(resolve(procedures)).href;
   if (typeof procedures === 'object' && procedures !== null) return procedures;

@@ -6,6 +6,7 @@ import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import * as v from 'valibot';
 import type { NodeId } from '../runtime/network.js';
+import { isUrl } from '../runtime/realm.js';
 import type { Addresses } from '../runtime/sockets/address-book.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './config/engine.js';
@@ -48,7 +49,7 @@ export interface Config {
 
 /** Paths in a file are relative to that file, and those in an object to the working directory. */
 export function loadConfig(source: string | URL | object): Config {
-  const given = source instanceof URL ? fileURLToPath(source) : source;
+  const given = isUrl(source) ? fileURLToPath(source) : source;
   const path = typeof given === 'string' ? resolve(given) : undefined;
   const mistake = (text: string): SprintError => new SprintError('CONFIG', `${path ?? 'The configuration'}: ${text}.`);
   const parsed = v.safeParse(configSchema, path === undefined ? given : readJson(path), { abortPipeEarly: true });

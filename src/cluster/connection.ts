@@ -23,7 +23,7 @@ export class FailureSignal {
 
   listen(listener: (error: SprintError) => void): void {
     const error = this.#error;
-    if (error) queueMicrotask(() => listener(error));
+    if (error) void Promise.resolve(error).then(listener);
     else this.#listeners.push(listener);
   }
 

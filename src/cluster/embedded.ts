@@ -1,6 +1,5 @@
 // A whole database inside the application's process: one node with every role, and a client beside it.
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Procedures } from '../resource-manager/procedure.js';
 import type { NodeId } from '../runtime/network.js';
 import { LocalNetwork } from '../runtime/process/local-network.js';
@@ -10,6 +9,7 @@ import { realRandom } from '../runtime/process/real-random.js';
 import { silentLogger, silentMeter } from '../runtime/process/silence.js';
 import { WorkQueue } from '../runtime/process/work-queue.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { sleep } from '../runtime/timers.js';
 import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from './config/schema.js';
 import { type Connection, FailureSignal } from './connection.js';
 import { NodeFolder } from './hosting/node-folder.js';

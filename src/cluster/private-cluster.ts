@@ -4,12 +4,12 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Termination } from '../log-service/log-service.js';
 import type { NodeId } from '../runtime/network.js';
 import { atExit, exitOnSignals } from '../runtime/process/at-exit.js';
 import { replaceFile } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { performance, sleep } from '../runtime/timers.js';
 import { ETCD_IS_COORDINATED } from './config/engine.js';
 import { fittedDataNodes, layOutNodes } from './config/layout.js';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from './config.js';

@@ -1,5 +1,6 @@
 // The results of one request, as they come in. They share one answer, so together they have a bound (rule 10).
 
+import { isBytes } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { StepResult } from './messages.js';
 import { bytesOf, DEFAULT_LIMITS } from './sqlite/limits.js';
@@ -13,7 +14,7 @@ export interface Gathered {
 
 export function gather(gathered: Gathered, result: StepResult): void {
   gathered.results.push(result);
-  if (result instanceof Uint8Array) gathered.resultBytes += result.length;
+  if (isBytes(result)) gathered.resultBytes += result.length;
   else for (const row of result.rows) gathered.resultBytes += bytesOf(row);
 }
 

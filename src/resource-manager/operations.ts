@@ -1,6 +1,7 @@
 // What a transaction can ask of a shard's SQLite, and what it gets back.
 
 import * as v from 'valibot';
+import { isBytes } from '../runtime/realm.js';
 import type { Catalog } from '../sql/catalog.js';
 import type { ExactValue, Value } from '../sql/values.js';
 
@@ -10,7 +11,7 @@ const value = v.custom<Value>(
     typeof input === 'number' ||
     typeof input === 'string' ||
     typeof input === 'bigint' ||
-    input instanceof Uint8Array,
+    isBytes(input),
 );
 
 /** The sender's promise that every partitioned row touched has one of these keys. Without it, tables are locked. */

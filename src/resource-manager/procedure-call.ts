@@ -2,6 +2,7 @@
 // for later; none of that may reach another transaction.
 
 import { decode } from '../runtime/codec.js';
+import { isBytes, isPromise } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/keys.js';
 import type { Key, Parameters, Value } from '../sql/values.js';
@@ -41,7 +42,7 @@ export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unk
 }
 
 function isValue(key: unknown): key is Value {
-  return key === null || ['number', 'bigint', 'string'].includes(typeof key) || key instanceof Uint8Array;
+  return key === null || ['number', 'bigint', 'string'].includes(typeof key) || isBytes(key);
 }
 
 /** Returns the procedure's value, encoded. */
@@ -80,9 +81,9 @@ export function callProcedure(
     running = false;
   }
   // Left unhandled, the promise's rejection would stop the node.
-  if (value instanceof Promise) value.catch(() => {});
+  if (isPromise(value)) value.catch(() => {});
   if (interruption !== undefined) throw interruption;
-  if (value instanceof Promise) {
+  if (isPromise(value)) {
     throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
   }
   return encodeValue(value, `The value of procedure "${name}"`, true);

@@ -1,5 +1,6 @@
 // Procedures: functions that run synchronously on the shard of their key.
 
+import { isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters } from '../sql/values.js';
 import type { Row } from './rows.js';
@@ -63,7 +64,7 @@ async function importModule(url: string): Promise<object> {
 /** Describes whatever users' code has thrown. */
 export function messageOf(thrown: unknown): string {
   try {
-    return String(thrown instanceof Error ? thrown.message : thrown);
+    return String(isError(thrown) ? thrown.message : thrown);
   } catch {
     return 'a value that cannot be printed';
   }

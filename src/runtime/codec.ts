@@ -1,11 +1,17 @@
 // MessagePack, set up once for the wire and the log. A bigint stays a bigint and a number a number.
 
-import { Packr } from 'msgpackr';
+import { addExtension, Packr } from 'msgpackr';
 
 const LARGE_BYTES = 4 * 2 ** 20;
 
 // Without structured cloning a sender cannot build a cycle for a handler to walk forever.
 const packr = new Packr({ useRecords: false, mapsAsObjects: true, int64AsType: 'bigint', structuredClone: false });
+
+// A test runner may give our realm a Uint8Array of its own. The packer would then take a Buffer for a plain object.
+const NodeBytes = Object.getPrototypeOf(Buffer.prototype).constructor;
+if (NodeBytes !== Uint8Array) {
+  addExtension({ Class: NodeBytes, write: (bytes) => new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length) });
+}
 
 /** The bytes share a buffer with other results: copy them before keeping them for long. */
 export function encode(value: unknown): Uint8Array {

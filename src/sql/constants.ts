@@ -3,6 +3,7 @@
 import Sqlite from 'better-sqlite3';
 import type { AstNode, Expr } from 'sqlite3-parser';
 import { invariant } from '../runtime/invariant.js';
+import { isThrownBySqlite } from '../runtime/realm.js';
 import { isAggregate, isDated, isVolatile, isWindow } from './functions.js';
 import { parseStatement } from './parse.js';
 import type { Core } from './query.js';
@@ -74,7 +75,7 @@ export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
       statement ??= calculate(template.sql);
       return statement.get(template.bind(params)) as ExactValue;
     } catch (error) {
-      if (error instanceof Sqlite.SqliteError) return undefined;
+      if (isThrownBySqlite(error)) return undefined;
       throw error;
     }
   };

@@ -1,6 +1,7 @@
 // A statement's parameters: how SQLite numbers them, and the values that a caller gives for them.
 
 import type { Token } from 'sqlite3-parser';
+import { isBytes, isDate, isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { MAX_PARAMETERS } from './limits.js';
 import { tokensOf, tokenType } from './tokens.js';
@@ -42,7 +43,7 @@ export class ParameterList {
   bind(params: Parameters | undefined): Value[] {
     if (Array.isArray(params)) return this.#bindByNumber(params);
     if (params === undefined || params === null) return this.#bindByNumber([]);
-    if (typeof params !== 'object' || Symbol.iterator in params || params instanceof Date) {
+    if (typeof params !== 'object' || Symbol.iterator in params || isDate(params)) {
       throw new SprintError('MISUSE', `Parameters must be an array or a plain object, not ${describe(params)}.`);
     }
     return this.#bindByName(params);
@@ -82,7 +83,7 @@ export class ParameterList {
     if (typeof value === 'boolean') return value ? 1 : 0;
     if (typeof value === 'bigint' && value <= MAX_INTEGER && value >= -MAX_INTEGER - 1n) return value;
     // A copy, since the statement may be sent, or sent again, after the caller has reused the array.
-    if (value instanceof Uint8Array) return Buffer.from(value);
+    if (isBytes(value)) return Buffer.from(value);
     const remedy =
       typeof value === 'bigint'
         ? 'It does not fit in 64 bits: bind it as a string.'
@@ -96,7 +97,7 @@ function propertyOf(params: Readonly<Record<string, unknown>>, property: string)
   try {
     return params[property];
   } catch (cause) {
-    const reason = cause instanceof Error ? `: ${cause.message}` : '.';
+    const reason = isError(cause) ? `: ${cause.message}` : '.';
     throw new SprintError('MISUSE', `The getter of parameter "${property}" threw${reason}`, { cause });
   }
 }

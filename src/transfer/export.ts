@@ -2,13 +2,13 @@
 
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { setImmediate as yieldTurn } from 'node:timers/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import { LABEL, readLabel } from '../resource-manager/sqlite/checkpoint-file.js';
 import { invariant } from '../runtime/invariant.js';
 import { syncFolder } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { yieldTurn } from '../runtime/timers.js';
 import type { Catalog } from '../sql/catalog.js';
 import { quoteName } from '../sql/names.js';
 import { sealBackup } from './backup-file.js';

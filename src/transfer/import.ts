@@ -7,6 +7,7 @@ import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import { bytesAt } from '../runtime/process/files.js';
+import { isThrownBySqlite } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
 import { isBackup, verifyBackup } from './backup-file.js';
@@ -90,7 +91,7 @@ async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promis
     await use(sqlite);
     return summary;
   } catch (error) {
-    throw error instanceof Sqlite.SqliteError ? located(`${path} cannot be read`, error) : error;
+    throw isThrownBySqlite(error) ? located(`${path} cannot be read`, error) : error;
   } finally {
     sqlite?.close();
   }

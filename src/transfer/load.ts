@@ -5,12 +5,12 @@
 // what to drop: on a failure, or at the user's word if this process died.
 
 import { randomUUID } from 'node:crypto';
-import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Database } from '../client/database.js';
 import { type Transaction, TransactionHandle } from '../client/transaction.js';
 import type { Operation } from '../resource-manager/operations.js';
 import { bytesOf, DEFAULT_LIMITS } from '../resource-manager/sqlite/limits.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { yieldTurn } from '../runtime/timers.js';
 import type { Catalog, SchemaObject } from '../sql/catalog.js';
 import { keyOf, shardOf } from '../sql/keys.js';
 import { fold, quoteName } from '../sql/names.js';

@@ -2,7 +2,6 @@
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Database } from '../client/database.js';
 import {
   SNAPSHOT_REPLIES,
@@ -13,6 +12,7 @@ import {
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { sleep } from '../runtime/timers.js';
 import type { Job } from './job.js';
 
 const ATTEMPTS = 4;

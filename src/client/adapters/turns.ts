@@ -1,4 +1,5 @@
 import { SprintError } from '../../runtime/sprint-error.js';
+import { clearTimeout, setTimeout } from '../../runtime/timers.js';
 
 /** Lets one holder go at a time, in order of arrival. */
 export class Turns {

@@ -3,9 +3,9 @@
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { atExit } from '../../runtime/process/at-exit.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { performance, sleep } from '../../runtime/timers.js';
 import { type ReservedPort, reservePort } from './ports.js';
 
 const READY_MS = 60_000;

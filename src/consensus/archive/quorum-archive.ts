@@ -4,6 +4,7 @@
 import { crc32 } from 'node:zlib';
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { NodeId } from '../../runtime/network.js';
+import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Calls } from '../calls.js';
@@ -84,7 +85,7 @@ export class QuorumArchive implements Archive {
   }
 
   latest(name: string, done: (entry: ArchiveEntry | undefined) => void): Cancel {
-    return this.#findLatest(name, (latest) => done(latest instanceof Error ? undefined : latest.entry), false);
+    return this.#findLatest(name, (latest) => done(isError(latest) ? undefined : latest.entry), false);
   }
 
   fetch(name: string, done: (fetched: Fetched | undefined | Error) => void): Cancel {
@@ -130,7 +131,7 @@ export class QuorumArchive implements Archive {
       cancelStep = this.#findLatest(
         name,
         (latest) => {
-          if (latest instanceof Error) finish(latest);
+          if (isError(latest)) finish(latest);
           else if (latest.entry) download(latest.entry, latest.holders);
           else finish(undefined);
         },

@@ -4,9 +4,10 @@
 
 import * as http from 'node:http';
 import * as https from 'node:https';
-import { setTimeout as sleep } from 'node:timers/promises';
 import * as v from 'valibot';
+import { isError } from '../../runtime/realm.js';
 import type { Logger } from '../../runtime/runtime.js';
+import { performance, sleep } from '../../runtime/timers.js';
 
 const FIRST_TIMEOUT_MS = 2000;
 const LONGEST_TIMEOUT_MS = 16_000;
@@ -76,7 +77,7 @@ export class Gateway {
         const turn = this.#turn;
         const endpoint = endpoints[turn % endpoints.length] ?? '';
         const result = await this.#attempt(endpoint, path, body, schema, timeoutMs).catch((error: Error) => error);
-        if (!(result instanceof Error)) return wanted() && !this.#closed ? result : undefined;
+        if (!isError(result)) return wanted() && !this.#closed ? result : undefined;
         if (this.#closed) break;
         // Requests that failed together move on by one member, not by one each.
         this.#turn = Math.max(this.#turn, turn + 1);

@@ -4,6 +4,7 @@
 
 import type { DiskFile } from '../../runtime/disk.js';
 import { invariant } from '../../runtime/invariant.js';
+import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { NO_VALUE } from '../consensus.js';
 import {
@@ -301,7 +302,7 @@ export class Journal {
 
 /** The disk's fault, such as ENOSPC, and not our own bug. */
 export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
-  return error instanceof Error && 'code' in error && /^E[A-Z]+$/.test(String(error.code));
+  return isError(error) && 'code' in error && /^E[A-Z]+$/.test(String(error.code));
 }
 
 function neighbours(locations: readonly Location[]) {

@@ -2,6 +2,7 @@
 // open transactions, and a follower for those that it replays, so both come to the same verdict.
 
 import { type InstanceConsensus, NO_VALUE, type Truncated } from '../../consensus/consensus.js';
+import { isBytes } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Outcome } from '../log-service.js';
 import { readOrHalt, restore } from '../stored-format.js';
@@ -77,7 +78,7 @@ export class Inquiry {
   }
 
   #judge(lookup: Lookup, value: Uint8Array | Truncated): Verdict | undefined {
-    if (!(value instanceof Uint8Array)) {
+    if (!isBytes(value)) {
       // Had the transaction committed, that pool would have kept its vote until our checkpoint passed ours.
       const reached = restore<number[]>(value.snapshot, "A pool's snapshot")[this.#question.shard] ?? 0;
       return this.#question.ticket < reached ? 'forgotten' : 'abort';

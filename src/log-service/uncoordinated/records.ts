@@ -2,6 +2,7 @@
 // array written here, without the updates), and the updates. An instance with no value is closed, which
 // is an abort vote for the transaction that it was named for, if any.
 
+import { isBytes } from '../../runtime/realm.js';
 import { restore, store } from '../stored-format.js';
 
 /** Where another participant votes. */
@@ -58,7 +59,7 @@ export function poolName(shard: number): string {
 
 export function encodeRecord(record: PoolRecord): Uint8Array {
   const last = record.at(-1);
-  const updates = last instanceof Uint8Array ? last : NO_UPDATES;
+  const updates = isBytes(last) ? last : NO_UPDATES;
   const head = store(last === updates ? record.slice(0, -1) : record);
   const value = Buffer.allocUnsafe(LENGTH_BYTES + head.length + updates.length);
   value.writeUInt32LE(head.length);

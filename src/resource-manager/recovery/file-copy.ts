@@ -4,6 +4,7 @@
 import type { ArchiveEntry, Fetched } from '../../consensus/archive/archive.js';
 import { decode, encode } from '../../runtime/codec.js';
 import type { ScratchFile } from '../../runtime/disk.js';
+import { isError } from '../../runtime/realm.js';
 import type { Runtime, Task } from '../../runtime/runtime.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
@@ -105,7 +106,7 @@ export class FileCopy implements ShardCopy {
       if (this.#writing?.file !== file) return file.remove();
       const { next } = this.#writing;
       this.#writing = undefined;
-      if (result instanceof Error) this.#failed(result);
+      if (isError(result)) this.#failed(result);
       else next?.();
     });
     return file;

@@ -3,6 +3,7 @@
 
 import type { Archive, Fetched } from '../../consensus/archive/archive.js';
 import type { LogService, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
+import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { checkpointName, positionOf } from './checkpoint-label.js';
 
@@ -68,9 +69,9 @@ export class Follower {
   #load(done: () => void): void {
     const { shard, archive, logService } = this.#source;
     this.#cancel = archive.fetch(checkpointName(shard), (checkpoint) => {
-      if (checkpoint instanceof Error) return this.#failed(checkpoint);
+      if (isError(checkpoint)) return this.#failed(checkpoint);
       const position = checkpoint && positionOf(checkpoint.entry);
-      if (position instanceof Error) {
+      if (isError(position)) {
         checkpoint?.file.remove();
         return this.#failed(position);
       }

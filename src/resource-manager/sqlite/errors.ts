@@ -1,11 +1,11 @@
 // From what better-sqlite3 throws to what a client is told.
 
-import Sqlite from 'better-sqlite3';
+import { isThrownBySqlite } from '../../runtime/realm.js';
 import { type ErrorCode, SprintError } from '../../runtime/sprint-error.js';
 
 /** SQLite's errors keep their code and message. Anything else, such as a bug of ours, comes back as it is. */
 export function toSprintError(error: unknown): unknown {
-  if (!(error instanceof Sqlite.SqliteError)) return error;
+  if (!isThrownBySqlite(error)) return error;
   return new SprintError(error.code.startsWith('SQLITE_') ? (error.code as ErrorCode) : 'SQLITE_ERROR', error.message);
 }
 

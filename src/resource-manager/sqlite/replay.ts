@@ -1,8 +1,8 @@
 // Writes journal records to the tables: a committed transaction's on a follower, or those that undo an
 // aborted one. No trigger, cascade or check runs.
 
-import Sqlite from 'better-sqlite3';
 import { invariant } from '../../runtime/invariant.js';
+import { isThrownBySqlite } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { leadingWords } from '../../sql/tokens.js';
 import type { ExactValue } from '../../sql/values.js';
@@ -51,7 +51,7 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
     attempt();
   } catch (error) {
     // Undoing an insert compiles the table's DELETE triggers, which may name a table that is gone.
-    if (!(error instanceof Sqlite.SqliteError)) throw error;
+    if (!isThrownBySqlite(error)) throw error;
     engine.ready('inert');
     attempt();
   } finally {

@@ -2,6 +2,7 @@
 // from the tables, because nested triggers report out of order, and a failed statement may or may not
 // have kept what it reported.
 
+import { isBytes } from '../../runtime/realm.js';
 import type { TableImages } from '../operations.js';
 import { unsupported } from './errors.js';
 import { identical, type Journal } from './journal.js';
@@ -142,8 +143,6 @@ function sameRow(a: Row | undefined, b: Row | undefined): boolean {
 function identityOf(key: Row): unknown {
   if (key.length === 1 && typeof key[0] === 'bigint') return key[0];
   const spell = (value: Row[number]): string =>
-    value instanceof Uint8Array
-      ? Buffer.from(value).toString('hex')
-      : `${typeof value} ${Object.is(value, -0) ? '-0' : value}`;
+    isBytes(value) ? Buffer.from(value).toString('hex') : `${typeof value} ${Object.is(value, -0) ? '-0' : value}`;
   return JSON.stringify(key.map(spell));
 }

@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Disk, DiskFile } from '../disk.js';
 import type { Meter } from '../runtime.js';
+import { performance } from '../timers.js';
 import { readAt, removeFile, writeAt } from './files.js';
 import type { RealClock } from './real-clock.js';
 

@@ -1,6 +1,7 @@
 // The thread behind Offloader. It answers each request in turn, and ends when it is sent null.
 
 import { parentPort } from 'node:worker_threads';
+import { isError } from '../realm.js';
 import type { Task } from '../runtime.js';
 
 export interface TaskRequest {
@@ -20,8 +21,7 @@ async function answer(request: TaskRequest): Promise<void> {
     const run = typeof exported === 'function' ? exported : exported.run;
     parentPort?.postMessage({ output: run(request.input) } satisfies TaskReply);
   } catch (thrown) {
-    const { name, message, code, stack }: NodeJS.ErrnoException =
-      thrown instanceof Error ? thrown : new Error(String(thrown));
+    const { name, message, code, stack }: NodeJS.ErrnoException = isError(thrown) ? thrown : new Error(String(thrown));
     parentPort?.postMessage({ error: { name, message, code, stack } } satisfies TaskReply);
   }
 }

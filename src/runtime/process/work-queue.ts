@@ -1,6 +1,8 @@
 // The order in which a process does its own work: messages, timers and disk results first, then what was
 // deferred until those were handled, then the frames that all of it produced.
 
+import { performance, setImmediate } from '../timers.js';
+
 /** How long the queue may keep the event loop from its timers and sockets. */
 const SLICE_MS = 2;
 

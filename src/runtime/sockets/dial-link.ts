@@ -4,6 +4,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
 import type { Cancel } from '../runtime.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 import { bearerHeaders, fromHeader, HELLO_HEADER, type Hello, REFUSAL_HEADER, Refusal, toHeader } from './handshake.js';
 import { Link, SOCKET_OPTIONS } from './link.js';
 

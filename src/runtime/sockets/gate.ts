@@ -7,6 +7,7 @@ import * as https from 'node:https';
 import { createServer, type Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
 import type { Meter } from '../runtime.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 import { isLoopback, splitAddress } from './address.js';
 import {
   HELLO_HEADER,

@@ -1,6 +1,7 @@
 // The rows that one statement brings from the shards, counted against the limit.
 
 import { bytesOf } from '../../resource-manager/sqlite/limits.js';
+import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { distinctKeys } from '../../sql/key-list.js';
@@ -99,11 +100,11 @@ export function homesOf(table: Table, catalog: Catalog): number[] {
 /** Equal for two lists only if their values are the same, in the same types. */
 export function signatureOf(values: readonly ExactValue[]): string {
   const parts = values.map((value) =>
-    value instanceof Uint8Array ? [Buffer.from(value).toString('hex')] : `${typeof value} ${value}`,
+    isBytes(value) ? [Buffer.from(value).toString('hex')] : `${typeof value} ${value}`,
   );
   return JSON.stringify(parts);
 }
 
 export function distinctValues(values: readonly ExactValue[]): ExactValue[] {
-  return [...new Map(values.map((value) => [value instanceof Uint8Array ? Symbol() : value, value])).values()];
+  return [...new Map(values.map((value) => [isBytes(value) ? Symbol() : value, value])).values()];
 }

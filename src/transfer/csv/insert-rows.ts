@@ -1,9 +1,9 @@
 // Adds rows to a table that exists, by INSERT in one transaction, so its defaults, triggers and foreign keys apply.
 
-import { setImmediate as yieldTurn } from 'node:timers/promises';
 import type { Database } from '../../client/database.js';
 import type { Transaction } from '../../client/transaction.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { yieldTurn } from '../../runtime/timers.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { fold, quoteName } from '../../sql/names.js';

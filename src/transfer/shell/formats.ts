@@ -2,6 +2,7 @@
 
 import { stringify } from 'csv-stringify/sync';
 import stringWidth from 'string-width';
+import { isBytes } from '../../runtime/realm.js';
 import type { Value } from '../../sql/values.js';
 import { counted } from '../job.js';
 
@@ -54,7 +55,7 @@ export function asJson({ columns, rows }: Rows): string {
   const string = (text: string): string =>
     JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
   const json = (value: Value): string => {
-    if (value instanceof Uint8Array) return string(literalOf(value));
+    if (isBytes(value)) return string(literalOf(value));
     return typeof value === 'string' ? string(value) : value === null ? 'null' : literalOf(value);
   };
   const keys = columns.map(string);
@@ -86,7 +87,7 @@ function asTable({ columns, rows }: Rows): string {
 }
 
 function literalOf(value: number | bigint | Uint8Array): string {
-  if (value instanceof Uint8Array) return `x'${Buffer.from(value).toString('hex')}'`;
+  if (isBytes(value)) return `x'${Buffer.from(value).toString('hex')}'`;
   if (typeof value === 'bigint' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
   // Written out, the REAL 2 ** 60 would read as the integer 1152921504606847000, which is 24 more.
   if (Number.isFinite(value)) return value.toExponential();

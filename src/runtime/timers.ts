@@ -1,0 +1,10 @@
+// Node's own timers. An application's tests may replace the global ones with fakes that never fire, and the database
+// must run all the same. Some fakes replace the exports of node:timers too, so these are taken once, at import.
+
+import * as hooks from 'node:perf_hooks';
+import * as timers from 'node:timers';
+import * as promises from 'node:timers/promises';
+
+export const { performance } = hooks;
+export const { clearTimeout, setImmediate, setInterval, setTimeout } = timers;
+export const { setImmediate: yieldTurn, setTimeout: sleep } = promises;
