@@ -1,7 +1,7 @@
 // Export and backup: the shards' files become one, which takes its name only when it is whole and on disk.
 
 import * as fs from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import { LABEL, readLabel } from '../resource-manager/sqlite/checkpoint-file.js';
@@ -12,9 +12,10 @@ import { yieldTurn } from '../runtime/timers.js';
 import type { Catalog } from '../sql/catalog.js';
 import { quoteName } from '../sql/names.js';
 import { sealBackup } from './backup-file.js';
-import { type Job, type Summary, withFolder } from './job.js';
+import type { Job, Summary } from './job.js';
 import { fetchSnapshot } from './snapshot.js';
 import { countRows, storedColumns } from './sqlite-file.js';
+import { withWorkFolder } from './work-folder.js';
 
 export interface ExportOptions {
   /** Adds the placements and a checksum. */
@@ -30,7 +31,7 @@ export async function exportFile(
 ): Promise<Summary & { bytes: number }> {
   checkTarget(path, overwrite);
   // Beside the target, since a file cannot be renamed to another disk.
-  return withFolder(join(dirname(path), `.${basename(path).slice(0, 100)}.part-`), async (folder) => {
+  return withWorkFolder(dirname(path), `.${basename(path).slice(0, 100)}.part`, async (folder) => {
     const [whole, ...others] = await fetchSnapshot(database, folder, job);
     invariant(whole !== undefined, 'a database has a shard');
     const { catalog, summary } = await merge(whole, others, job);

@@ -10,15 +10,17 @@ import { bytesAt } from '../runtime/process/files.js';
 import { isThrownBySqlite } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog.js';
+import { unfinishedLoadIn } from '../sql/unfinished-load.js';
 import { isBackup, verifyBackup } from './backup-file.js';
 import { catalogOf } from './catalog.js';
 import { importCsv } from './csv/import-csv.js';
 import type { CsvOptions } from './csv/layout.js';
-import { type Job, located, type Summary, withFolder } from './job.js';
-import { discardUnfinished, isUnfinished, type LoadOptions, load, unfinishedError } from './load.js';
+import { type Job, located, type Summary } from './job.js';
+import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './load.js';
 import { importScript } from './script.js';
 import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
 import { TextFile } from './text-file.js';
+import { withWorkFolder } from './work-folder.js';
 
 export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
   readonly discardUnfinished?: boolean | undefined;
@@ -60,10 +62,21 @@ export function restoreFile(open: Opener, source: string, job: Job, options: Res
     job.progress('Checking the backup');
     const placements = await verifyBackup(path);
     return withSqlite(path, async (sqlite) => {
-      const { database } = await ready(open, job, options);
+      const database = await open();
+      if (options.discardUnfinished) await discardUnfinished(database, job);
+      else await discardEarlierAttempt(database, job);
       await load(database, contentsOf(sqlite, placements), job, { ...options, intoEmpty: true });
     });
   });
+}
+
+/** A database that holds nothing but an unfinished load counts as empty: no client has been able to write to it. */
+async function discardEarlierAttempt(database: Database, job: Job): Promise<void> {
+  const catalog = await catalogOf(database);
+  const earlier = unfinishedLoadIn(catalog);
+  if (earlier?.id === undefined || !catalog.objects.every(({ table }) => earlier.owns(table))) return;
+  job.note('An earlier restore or import did not finish. Its tables are dropped first.');
+  await discardUnfinished(database, job, earlier.id);
 }
 
 async function importSqlite(open: Opener, path: string, job: Job, options: ImportOptions): Promise<Summary> {
@@ -105,7 +118,7 @@ async function ready(
   const database = await open();
   if (options.discardUnfinished) await discardUnfinished(database, job);
   const catalog = await catalogOf(database);
-  if (isUnfinished(catalog)) throw unfinishedError();
+  refuseSecondLoad(catalog);
   return { database, catalog };
 }
 
@@ -129,7 +142,7 @@ async function withRereadable(source: string, use: (path: string) => Promise<Sum
 }
 
 function withTemporaryFolder(use: (folder: string) => Promise<Summary>): Promise<Summary> {
-  return withFolder(join(tmpdir(), 'sprintdb-import-'), use);
+  return withWorkFolder(tmpdir(), 'sprintdb-import', use);
 }
 
 function misuse(message: string): SprintError {

@@ -1,7 +1,5 @@
 // What imports and exports share: how they tell of their work, and how they say where it went wrong.
 
-import { mkdtempSync, rmSync } from 'node:fs';
-import { atExit } from '../runtime/process/at-exit.js';
 import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 
 export interface Job {
@@ -37,15 +35,4 @@ export function quoted(text: string): string {
 
 export function counted(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
-}
-
-/** The folder is private, and goes afterwards, even if the process exits first. */
-export async function withFolder<Result>(prefix: string, use: (folder: string) => Promise<Result>): Promise<Result> {
-  const folder = mkdtempSync(prefix);
-  const remove = atExit(() => rmSync(folder, { recursive: true, force: true }));
-  try {
-    return await use(folder);
-  } finally {
-    remove();
-  }
 }

@@ -1,30 +1,32 @@
 // Creates tables and fills them: the one way in for a SQLite file, a dump, a backup and a new table's CSV.
 //
 // Rows go to their shards as images, so they keep their rowids and types, and no trigger fires. It all is one
-// transaction if it fits. Otherwise it is several, and from the first to the last a table named UNFINISHED lists
-// what to drop: on a failure, or at the user's word if this process died.
+// transaction if it fits. Otherwise it is several, and from the first to the last the view UNFINISHED lists the
+// tables. Shards refuse to serve them, and they are dropped on a failure, or by a later load if this process died.
 
 import { randomUUID } from 'node:crypto';
 import type { Database } from '../client/database.js';
 import { type Transaction, TransactionHandle } from '../client/transaction.js';
 import type { Operation } from '../resource-manager/operations.js';
-import { bytesOf, DEFAULT_LIMITS } from '../resource-manager/sqlite/limits.js';
+import { bytesOf } from '../resource-manager/sqlite/limits.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Catalog, SchemaObject } from '../sql/catalog.js';
 import { keyOf, shardOf } from '../sql/keys.js';
 import { fold, quoteName } from '../sql/names.js';
 import { Schema } from '../sql/schema.js';
+import { UNFINISHED, unfinishedError, unfinishedLoadIn, unfinishedLoadSql } from '../sql/unfinished-load.js';
 import type { ExactValue } from '../sql/values.js';
 import type { Session } from '../transaction-manager/route.js';
 import { allShards, exactStatement, scatter, settle } from '../transaction-manager/routing/plan.js';
 import { catalogIn, placementSql } from './catalog.js';
 import { counted, type Job, located } from './job.js';
 
-export const UNFINISHED = 'sprintdb_unfinished_import';
-
-/** `bytesOf` counts a character as one byte, and the log may need three. */
-const INSTALMENT_BYTES = DEFAULT_LIMITS.transactionBytes / 4;
+/**
+ * For all shards together, since one process may hold them all. On its way to the disk an instalment is in memory
+ * about six times over, and text can be three times as large as `bytesOf` says.
+ */
+const INSTALMENT_BYTES = 32 * 2 ** 20;
 const BATCH_ROWS = 1024;
 const BATCH_BYTES = 2 ** 20;
 
@@ -50,7 +52,7 @@ export interface Contents {
 
 export interface LoadOptions {
   readonly intoEmpty?: boolean;
-  /** How much one transaction may bring to one shard. */
+  /** How much one transaction may bring. */
   readonly instalmentBytes?: number | undefined;
 }
 
@@ -59,6 +61,13 @@ export function isFull(rows: number, bytes: number): boolean {
 }
 
 export async function load(database: Database, contents: Contents, job: Job, options: LoadOptions = {}): Promise<void> {
+  if (unfinishedLoadIn(contents)) {
+    throw new SprintError(
+      'MISUSE',
+      `The file was copied from a database whose import or restore was unfinished, so it may lack rows. ` +
+        `Use another. To take it as it is, remove ${UNFINISHED} from a copy of it, and import that.`,
+    );
+  }
   const loading = new Loading(contents, job, options);
   try {
     for (let done = false; !done; loading.committed()) {
@@ -66,7 +75,9 @@ export async function load(database: Database, contents: Contents, job: Job, opt
     }
   } catch (error) {
     if (loading.isSplit) {
-      await discardUnfinished(database, job, loading.id).catch(() => job.note(unfinishedError().message));
+      await discardUnfinished(database, job, loading.id).catch(() =>
+        job.note('The unfinished tables could not be dropped. Run this again with --discard-unfinished.'),
+      );
     }
     throw error;
   } finally {
@@ -74,41 +85,23 @@ export async function load(database: Database, contents: Contents, job: Job, opt
   }
 }
 
-export function isUnfinished({ objects }: Catalog): boolean {
-  return objects.some(({ name }) => name === UNFINISHED);
-}
-
-export function unfinishedError(): SprintError {
-  return new SprintError(
-    'MISUSE',
-    `A large import or restore is under way, or was cut short. ${UNFINISHED} lists its tables. ` +
-      'If it is not running, add --discard-unfinished to drop them and start again.',
-  );
+export function refuseSecondLoad(catalog: Catalog): void {
+  if (unfinishedLoadIn(catalog)) throw unfinishedError('MISUSE', 'Nothing more can be loaded');
 }
 
 /** Drops what an unfinished load has made: any, or only the one with this id. */
 export async function discardUnfinished(database: Database, job: Job, id?: string): Promise<void> {
-  await withoutForeignKeys(database, () =>
-    database.transaction(
-      async (tx) => {
-        if (!isUnfinished(await catalogIn(tx))) return;
-        const listed = `SELECT type, name FROM ${UNFINISHED} WHERE load = coalesce(?, load) ORDER BY rowid DESC`;
-        for (const { type, name } of (await tx.query(listed, [id ?? null])).rows) {
-          await tx.query(`DROP ${type === 'view' ? 'VIEW' : 'TABLE'} IF EXISTS ${quoteName(String(name))}`);
-        }
-      },
-      { timeoutMs: job.timeoutMs },
-    ),
+  await database.transaction(
+    async (tx) => {
+      const load = unfinishedLoadIn(await catalogIn(tx));
+      if (load === undefined || (id !== undefined && id !== load.id)) return;
+      await tx.query('PRAGMA foreign_keys = OFF');
+      for (const { type, name } of (await tx.query(`SELECT type, name FROM ${UNFINISHED}`)).rows.reverse()) {
+        await tx.query(`DROP ${type === 'view' ? 'VIEW' : 'TABLE'} IF EXISTS ${quoteName(String(name))}`);
+      }
+    },
+    { timeoutMs: job.timeoutMs },
   );
-}
-
-export async function withoutForeignKeys<Result>(database: Database, work: () => Promise<Result>): Promise<Result> {
-  await database.query('PRAGMA foreign_keys = OFF');
-  try {
-    return await work();
-  } finally {
-    await database.query('PRAGMA foreign_keys = ON');
-  }
 }
 
 class Loading {
@@ -137,13 +130,13 @@ class Loading {
     const isFirst = this.#committed === 0;
     if (this.#taken !== this.#committed) await this.#rewind();
     if (isFirst) await this.#create(tx, session.catalog);
-    else await this.#checkOwnership(tx);
+    else this.#checkOwnership(session.catalog);
     const sender = new Sender(session);
-    while (sender.mostBytes < (this.#options.instalmentBytes ?? INSTALMENT_BYTES)) {
+    while (sender.sentBytes < (this.#options.instalmentBytes ?? INSTALMENT_BYTES)) {
       const batch = await this.#take();
       if (batch === undefined) {
         await this.#finish(tx, sender);
-        if (!isFirst) await tx.query(`DROP TABLE ${UNFINISHED}`);
+        if (!isFirst) await tx.query(`DROP VIEW ${UNFINISHED}`);
         this.#job.progress(`Committing ${counted(this.#rows, 'row')}`);
         return true;
       }
@@ -180,7 +173,7 @@ class Loading {
   }
 
   async #create(tx: Transaction, catalog: Catalog): Promise<void> {
-    if (isUnfinished(catalog)) throw unfinishedError();
+    refuseSecondLoad(catalog);
     const [present] = catalog.objects;
     this.#wasEmpty = present === undefined;
     if (present && this.#options.intoEmpty) {
@@ -197,17 +190,12 @@ class Loading {
 
   async #list(tx: Transaction): Promise<void> {
     this.isSplit = true;
-    this.#job.note('This is too much for one transaction, so others can see the tables while they fill.');
-    await tx.query(`CREATE TABLE ${UNFINISHED} (type TEXT, name TEXT, load TEXT)`);
-    for (const { type, name } of [{ type: 'table', name: UNFINISHED }, ...this.#contents.objects]) {
-      if (type !== 'table' && type !== 'view') continue;
-      await tx.query(`INSERT INTO ${UNFINISHED} VALUES (?, ?, ?)`, [type, name, this.id]);
-    }
+    this.#job.note('This is too much for one transaction. Its tables can be used once the last has committed.');
+    await tx.query(unfinishedLoadSql(this.id, this.#contents.objects));
   }
 
-  async #checkOwnership(tx: Transaction): Promise<void> {
-    const ours = `SELECT 1 FROM ${UNFINISHED} WHERE load = ? LIMIT 1`;
-    if (isUnfinished(await catalogIn(tx)) && (await tx.query(ours, [this.id])).rows.length > 0) return;
+  #checkOwnership(catalog: Catalog): void {
+    if (unfinishedLoadIn(catalog)?.id === this.id) return;
     throw new SprintError('MISUSE', 'Somebody else has discarded this import while it was under way.');
   }
 
@@ -222,21 +210,15 @@ class Loading {
 
 /** Takes rows to the shards that hold them, within one transaction. */
 class Sender {
+  sentBytes = 0;
   readonly #session: Session;
   readonly #schema: Schema;
   readonly #shards: number[];
-  readonly #bytes: number[];
 
   constructor(session: Session) {
     this.#session = session;
     this.#schema = new Schema(session.catalog);
     this.#shards = allShards(session.catalog);
-    this.#bytes = this.#shards.map(() => 0);
-  }
-
-  /** What the fullest shard has been sent. */
-  get mostBytes(): number {
-    return Math.max(...this.#bytes);
   }
 
   async send({ table: name, columns, rows, shadow }: Batch): Promise<void> {
@@ -257,7 +239,7 @@ class Sender {
     }
     await settle(
       shares.map((share, shard) => {
-        this.#bytes[shard] = share.reduce((sum, row) => sum + bytesOf(row), this.#bytes[shard] ?? 0);
+        for (const row of share) this.sentBytes += bytesOf(row);
         const operation: Operation = shadow
           ? { type: 'refill', table: name, rows: share, first: shadow === 'first' }
           : { type: 'apply', images: [{ table: name, columns, rows: share.map((after) => ({ after })) }] };

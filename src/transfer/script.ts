@@ -12,7 +12,7 @@ import { placementIn } from '../sql/placement-statement.js';
 import { leadingWords, tokensOf } from '../sql/tokens.js';
 import { catalogIn } from './catalog.js';
 import { type Job, lineError, located, quoted, type Summary } from './job.js';
-import { type LoadOptions, load, withoutForeignKeys } from './load.js';
+import { type LoadOptions, load } from './load.js';
 import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
 import { type ScriptStatement, StatementReader } from './statements.js';
 import type { TextFile } from './text-file.js';
@@ -161,8 +161,13 @@ async function runInPlace(database: Database, file: TextFile, job: Job): Promise
     if (control?.verb === 'foreignKeys') enforces = control.enabled ?? true;
     if (control) break;
   }
-  const run = (): Promise<Summary> => database.transaction((tx) => runAll(tx, file, job), { timeoutMs: job.timeoutMs });
-  return enforces ? run() : withoutForeignKeys(database, run);
+  return database.transaction(
+    async (tx) => {
+      if (!enforces) await tx.query('PRAGMA foreign_keys = OFF');
+      return runAll(tx, file, job);
+    },
+    { timeoutMs: job.timeoutMs },
+  );
 }
 
 async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summary> {

@@ -13,6 +13,8 @@ import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { sleep } from '../runtime/timers.js';
+import { unfinishedError, unfinishedLoadIn } from '../sql/unfinished-load.js';
+import { catalogIn } from './catalog.js';
 import type { Job } from './job.js';
 
 const ATTEMPTS = 4;
@@ -69,6 +71,7 @@ async function mark(database: Database, server: Server, job: Job): Promise<void>
     try {
       return await database.transaction(
         async (tx) => {
+          if (unfinishedLoadIn(await catalogIn(tx))) throw unfinishedError('MISUSE', 'The database cannot be copied');
           const { rows } = await tx.query('PRAGMA user_version');
           await tx.query(`PRAGMA user_version = ${Number(rows[0]?.user_version)} /* ${server.marker} */`);
         },

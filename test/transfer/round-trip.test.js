@@ -189,7 +189,7 @@ test('an instalment that loses a conflict runs again', async (t) => {
   let visits = 0;
   const job = newJob((line) => {
     const rival = older;
-    if (/3,072/.test(line) && ++visits === 1) rival.query('SELECT count(*) FROM a').then(() => rival.commit());
+    if (/3,072/.test(line) && ++visits === 1) rival.query('PRAGMA user_version').then(() => rival.commit());
   });
   await importInto(db, source, { instalmentBytes: 20_000 }, job);
   assert.equal(visits, 2);

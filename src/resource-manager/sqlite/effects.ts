@@ -4,6 +4,7 @@
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold, quoteName } from '../../sql/names.js';
+import { refuseUnfinished, unfinishedLoadIn } from '../../sql/unfinished-load.js';
 import { noTemporarySchema, unsupported } from './errors.js';
 import type { Instruction } from './query.js';
 import { type Schema, SEQUENCES } from './schema.js';
@@ -37,6 +38,7 @@ const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
 
 export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, program: readonly Instruction[]): Effects {
   const seen = scan(schema, program);
+  refuseUnfinishedTables(sqlite, schema, seen);
   const direct = seen.sequence && namesSequences(schema, text);
   const virtual = seen.virtualWrites.size > 0;
   const tables = [...seen.writes].flatMap((name) => schema.table(name) ?? []);
@@ -125,6 +127,20 @@ function scan(schema: Schema, program: readonly Instruction[]) {
     }
   }
   return seen;
+}
+
+/** The load itself sends row images, which are not compiled. */
+function refuseUnfinishedTables(sqlite: Database, schema: Schema, seen: ReturnType<typeof scan>): void {
+  const load = unfinishedLoadIn(schema.catalog);
+  if (load === undefined) return;
+  const tables = [...seen.reads, ...seen.writes];
+  for (const table of tables) refuseUnfinished(load, table);
+  const shadows = tables.filter((table) => schema.table(table)?.shadow);
+  for (const { name } of schema.virtualTables) {
+    const handle = handleOf(sqlite, `main.${quoteName(name)}`);
+    const throughShadow = shadows.some((shadow) => fold(shadow).startsWith(fold(`${name}_`)));
+    if (throughShadow || seen.virtualReads.has(handle) || seen.virtualWrites.has(handle)) refuseUnfinished(load, name);
+  }
 }
 
 /** A shard knows neither the counts of a trigger's steps, nor what the client has inserted elsewhere. */

@@ -1,6 +1,7 @@
 // A client's CREATE, ALTER or DROP. The log gets its text, and images of any rows that it wrote.
 
 import { fold, quoteName } from '../../sql/names.js';
+import { refuseUnfinished, unfinishedLoadIn } from '../../sql/unfinished-load.js';
 import type { StatementOperation } from '../operations.js';
 import { captured } from './captured.js';
 import { effectsOf } from './effects.js';
@@ -27,7 +28,11 @@ export function changeSchema(
   if (verb === 'CREATE TABLE' && text.word(as) === 'AS') {
     createFromQuery(engine, journal, text, as, operation, mode);
   } else {
-    if (verb === 'ALTER TABLE') engine.disarm();
+    if (verb === 'ALTER TABLE') {
+      // Under a new name, the table would no longer be on the load's list.
+      refuseUnfinished(unfinishedLoadIn(before.catalog), text.name(text.word(3) === '.' ? 4 : 2));
+      engine.disarm();
+    }
     if (verb === 'DROP TABLE') dropTable(engine, journal, text, mode);
     else engine.define(text.sql, () => execute(engine, text.sql));
     if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);

@@ -1,0 +1,137 @@
+// What a restore, an import or a backup leaves when its process dies.
+
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { connect, open } from 'sprintdb';
+import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { exportFile } from '#src/transfer/export.js';
+import { restoreFile } from '#src/transfer/import.js';
+import * as procedures from '../support/bank-procedures.js';
+import { importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
+
+const UNFINISHED = { code: 'UNAVAILABLE', message: /import or restore is under way, or was cut short/ };
+const ACCOUNTS = `CREATE TABLE account (id INTEGER PRIMARY KEY, balance);
+  WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 3400) INSERT INTO account SELECT i, 9 FROM n;
+  CREATE VIEW rich AS SELECT * FROM account; CREATE VIRTUAL TABLE "it's" USING fts5(text); INSERT INTO "it's" VALUES ('a');`;
+
+let backup;
+
+async function backupOfAccounts(t) {
+  if (backup !== undefined) return backup;
+  const db = await openEmpty(t, 2);
+  await db.exec(`${ACCOUNTS} PARTITION TABLE account ON (id)`);
+  backup = newPath('backup');
+  await exportFile(db, backup, newJob(), { backup: true });
+  return backup;
+}
+
+/** After two instalments it sends nothing more, as a dead process would not. */
+async function dieLoading(db, load) {
+  const dying = newJob((line) => {
+    if (!/3,072/.test(line)) return;
+    db.transaction = () => Promise.reject(new Error('dead'));
+    throw new Error('killed');
+  });
+  await assert.rejects(load(dying, { instalmentBytes: 1 }), /killed/);
+  delete db.transaction;
+}
+
+async function refusesUntilRestoredAgain(db, path) {
+  for (const sql of [
+    'SELECT count(*) FROM account',
+    'SELECT * FROM rich WHERE id = 1',
+    'UPDATE account SET balance = 0 WHERE id = 2',
+    'INSERT INTO account VALUES (3400, 0)',
+    'CREATE TABLE copy AS SELECT * FROM account',
+    'ALTER TABLE account RENAME TO other',
+    'UNPARTITION TABLE account',
+    `SELECT * FROM "it's"('a')`,
+    `SELECT * FROM "it's_content"`,
+  ]) {
+    await assert.rejects(db.query(sql), UNFINISHED, sql);
+  }
+  await assert.rejects(exportFile(db, newPath('backup'), newJob(), { backup: true }), /cannot be copied.*cut short/);
+  await restoreFile(async () => db, path, newJob(), { instalmentBytes: 1 });
+  assert.deepEqual(await rowsOf(db, `SELECT count(*), (SELECT count(*) FROM "it's"('a')) FROM rich`), [[3400, 1]]);
+}
+
+test('an embedded database refuses what a killed restore left, after a restart too', async (t) => {
+  const [path, folder] = [await backupOfAccounts(t), newPath('data')];
+  const first = await open(folder, { shards: 2 });
+  await dieLoading(first, (job, options) => restoreFile(async () => first, path, job, options));
+  await first.close();
+  const db = await open(folder, { procedures });
+  t.after(() => db.close());
+  await assert.rejects(db.call('deposit', { id: 1, amount: 1 }), UNFINISHED);
+  await refusesUntilRestoredAgain(db, path);
+});
+
+test('a cluster refuses every client what a killed restore left', async (t) => {
+  const path = await backupOfAccounts(t);
+  const cluster = await startPrivateCluster({ shards: 2, roles: { solo: ['acceptor', 'coordinator', 'data'] } });
+  const [first, db] = await Promise.all([1, 2].map(() => connect(cluster.configPath, { timeoutMs: 120_000 })));
+  t.after(() => Promise.all([first.close(), db.close(), cluster.stop()]));
+  await dieLoading(first, (job, options) => restoreFile(async () => first, path, job, options));
+  await refusesUntilRestoredAgain(db, path);
+});
+
+test('a killed import keeps only its own tables from being used, and a restore does not drop them', async (t) => {
+  const db = await openEmpty(t);
+  await db.exec('CREATE TABLE mine (i)');
+  await dieLoading(db, (job, options) => importInto(db, sqliteFileOf(ACCOUNTS), options, job));
+  await assert.rejects(db.query('INSERT INTO mine SELECT id FROM account'), UNFINISHED);
+  assert.equal((await db.query('INSERT INTO mine VALUES (1)')).changes, 1);
+  const path = await backupOfAccounts(t);
+  await assert.rejects(
+    restoreFile(async () => db, path, newJob()),
+    /--discard-unfinished/,
+  );
+});
+
+test("release 0.1's list of unfinished tables is heeded, in a database and in a file", async (t) => {
+  const left = `CREATE TABLE account (id); CREATE TABLE sprintdb_unfinished_import (type TEXT, name TEXT, load TEXT);
+    INSERT INTO sprintdb_unfinished_import VALUES ('table', 'sprintdb_unfinished_import', 'a'), ('table', 'account', 'a')`;
+  const db = await openEmpty(t, 2);
+  await assert.rejects(importInto(db, sqliteFileOf(left)), /may lack rows/);
+  await db.exec(left.replace('(id);', '(id); PARTITION TABLE account ON (id);'));
+  await assert.rejects(db.query('SELECT * FROM account WHERE id = 1'), UNFINISHED);
+  await importInto(db, sqliteFileOf(ACCOUNTS), { discardUnfinished: true });
+  assert.deepEqual(await rowsOf(db, 'SELECT count(*) FROM account'), [[3400]]);
+});
+
+test("a backup removes the folders of dead ones, and never a live one's or the user's", async (t) => {
+  const [db, parent] = [await openEmpty(t), newPath('backups')];
+  mkdirSync(parent);
+  const program = `import { withWorkFolder } from '#src/transfer/work-folder.js';
+    await withWorkFolder(process.argv[1], '.monday.part', async (folder) => {
+      console.log(folder);
+      for await (const _ of process.stdin);
+    });`;
+  const writer = spawn(process.execPath, ['--input-type=module', '-e', program, parent]);
+  t.after(() => writer.kill('SIGKILL'));
+  await once(writer.stdout, 'data');
+  const [live] = readdirSync(parent);
+  for (const [name, file, ageDays] of [
+    ['.old.part-aaaaaa', 'shard-0', 9],
+    ['.recent.part-aaaaaa', 'shard-0', 1],
+    ['.users.part-aaaaaa', 'letter', 9],
+  ]) {
+    const time = new Date(Date.now() - ageDays * 86_400_000);
+    mkdirSync(join(parent, name));
+    writeFileSync(join(parent, name, file), '');
+    for (const path of [join(parent, name, file), join(parent, name)]) utimesSync(path, time, time);
+  }
+  const afterBackup = async () => {
+    await exportFile(db, join(parent, 'tuesday'), newJob(), { backup: true, overwrite: true });
+    return readdirSync(parent).sort();
+  };
+  const kept = ['.recent.part-aaaaaa', '.users.part-aaaaaa', 'tuesday'];
+  assert.deepEqual(await afterBackup(), [live, ...kept]);
+  writer.kill('SIGKILL');
+  await once(writer, 'exit');
+  assert.deepEqual(await afterBackup(), kept);
+});
