@@ -134,6 +134,8 @@ export const RECOVERY_SCENARIOS = [
       world.network.hold(({ to, service }) => to === 'log3' && service.startsWith('acceptor') && !mended);
       world.network.hold(({ to, message }) => to === 'log1' && message.type === 'fetch' && !message.all);
       await scene.commit(scene.db, [scene.append(0)]);
+      // Proposals may leave late for an acceptor that their quorum did without.
+      await world.run(50);
       world.crash('log2');
       world.disk('log2').wipe();
       mended = true;

@@ -1,6 +1,11 @@
 // Phase 2 in a leader's round, for many instances at once. The proposals of one turn leave in one
 // message, which also tells the acceptors what was decided since the last.
+//
+// A decision needs only a quorum, and a message and a sync cost an acceptor about the same whatever they hold.
+// So the quorum that was quickest to decide a proposal gets those of the next few milliseconds at once, and
+// the other acceptors get them together afterwards. If one of the quorum stops, that is how long it holds things up.
 
+import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { DecidedPrefix } from '../decided-prefix.js';
 import { Tally, type Voter } from '../quorum.js';
@@ -8,8 +13,11 @@ import type { Context } from './context.js';
 import { acceptorService, PAGE_BYTES, PAGE_INSTANCES, type Proposal } from './messages.js';
 import type { Round } from './round.js';
 
-/** How long news of decisions waits for a proposal to travel with. */
-const NEWS_DELAY_MS = 5;
+/** How long, and for how many bytes, a quorum decides by itself. */
+const SHORTCUT_MS = 20;
+const SHORTCUT_BYTES = 256 * 1024;
+/** How long news of decisions, and what a shortcut has held back, wait for a proposal to travel with. */
+const NEWS_DELAY_MS = 30;
 const MIN_PATIENCE_MS = 100;
 const MAX_PATIENCE_MS = 1000;
 const MAX_RESENT_PAGES = 4;
@@ -18,7 +26,18 @@ interface Flight {
   readonly proposal: Proposal;
   readonly accepted: Tally;
   readonly proposedMs: number;
+  sentToAll: boolean;
   resentMs: number | undefined;
+}
+
+/** A time in which proposals go to one quorum. */
+interface Shortcut {
+  readonly quorum: readonly NodeId[];
+  readonly endMs: number;
+  /** What the other acceptors have yet to be sent. */
+  readonly flights: Flight[];
+  readonly decided: number[];
+  bytes: number;
 }
 
 export class Pipeline {
@@ -29,6 +48,7 @@ export class Pipeline {
   readonly #flights = new Map<number, Flight>();
   #unsent: Flight[] = [];
   #untold: number[] = [];
+  #shortcut: Shortcut | undefined;
   #cancelNews: Cancel | undefined;
   #stopResending: Cancel | undefined;
   #stopped = false;
@@ -46,7 +66,8 @@ export class Pipeline {
 
   propose(proposal: Proposal): void {
     const { runtime, roster, retrier } = this.#context;
-    const flight = { proposal, accepted: new Tally(roster), proposedMs: runtime.clock.nowMs(), resentMs: undefined };
+    const proposedMs = runtime.clock.nowMs();
+    const flight = { proposal, accepted: new Tally(roster), proposedMs, sentToAll: false, resentMs: undefined };
     this.#flights.set(proposal.instance, flight);
     if (this.#unsent.push(flight) === 1) runtime.clock.defer(() => this.#sendUnsent());
     this.#stopResending ??= retrier.repeat(() => this.#resend());
@@ -61,6 +82,7 @@ export class Pipeline {
     this.#context.latencyMs += (tookMs - this.#context.latencyMs) / 8;
     runtime.meter.count('consensus_instances');
     this.#untold.push(instance);
+    if (flight.sentToAll && !this.#shortcut) this.#beginShortcut(flight);
     this.#cancelNews ??= runtime.clock.after(NEWS_DELAY_MS, () => this.tellNews());
     this.land(instance);
     return flight.proposal;
@@ -79,8 +101,7 @@ export class Pipeline {
 
   /** With `evenIfOld`, an acceptor that missed earlier news finds out that it is behind. */
   tellNews(evenIfOld = false): void {
-    this.#cancelNews?.();
-    this.#cancelNews = undefined;
+    this.#endShortcut();
     if (this.#untold.length === 0 && !evenIfOld) return;
     this.#context.roster.tell(acceptorService, { type: 'news', ...this.#takeNews() });
   }
@@ -101,8 +122,57 @@ export class Pipeline {
     if (this.#stopped) return;
     const flights = this.#unsent;
     this.#unsent = [];
+    if (this.#shortcut && this.#sendsToQuorum(this.#shortcut, flights)) return;
+    this.#endShortcut();
+    for (const flight of flights) flight.sentToAll = true;
     for (const proposals of pages(flights)) {
       this.#context.roster.ask(acceptorService, { type: 'phase2a', ...this.#takeNews(), proposals });
+    }
+  }
+
+  #beginShortcut({ accepted, proposedMs }: Flight): void {
+    const { members } = this.#context.roster;
+    const quorum = members.filter((member) => accepted.has(member));
+    if (quorum.length === members.length) return;
+    this.#shortcut = { quorum, endMs: proposedMs + SHORTCUT_MS, flights: [], decided: [], bytes: 0 };
+  }
+
+  /** False if the flights do not fit in the shortcut. */
+  #sendsToQuorum(shortcut: Shortcut, flights: readonly Flight[]): boolean {
+    const { clock, network } = this.#context.runtime;
+    for (const { proposal } of flights) shortcut.bytes += proposal.value.length;
+    // A learner counts votes for itself, and may not be in touch with this quorum.
+    const fits = shortcut.bytes <= SHORTCUT_BYTES && flights.every(({ proposal }) => !proposal.learners);
+    if (!fits || clock.nowMs() >= shortcut.endMs) return false;
+    for (const proposals of pages(flights)) {
+      const message = { type: 'phase2a', ...this.#takeNews(), proposals } as const;
+      for (const instance of message.decided) shortcut.decided.push(instance);
+      for (const node of shortcut.quorum) network.send(node, acceptorService, message);
+    }
+    for (const flight of flights) shortcut.flights.push(flight);
+    return true;
+  }
+
+  /** Brings all acceptors level. The caller sends the news, so its timer stops. */
+  #endShortcut(): void {
+    const shortcut = this.#shortcut;
+    this.#shortcut = undefined;
+    this.#cancelNews?.();
+    this.#cancelNews = undefined;
+    if (!shortcut || shortcut.flights.length === 0) return;
+    const { runtime, roster } = this.#context;
+    const news = { log: this.#log, round: this.#round, decided: shortcut.decided, decidedBelow: 0 };
+    for (const node of roster.members) {
+      if (shortcut.quorum.includes(node)) continue;
+      this.#sendWithoutNews(node, pages(shortcut.flights));
+      runtime.network.send(node, acceptorService, { type: 'news', ...news });
+    }
+  }
+
+  #sendWithoutNews(node: NodeId, pages: readonly Proposal[][]): void {
+    const news = { log: this.#log, round: this.#round, decided: [], decidedBelow: 0 };
+    for (const proposals of pages) {
+      this.#context.runtime.network.send(node, acceptorService, { type: 'phase2a', ...news, proposals });
     }
   }
 
@@ -120,13 +190,10 @@ export class Pipeline {
       return;
     }
     for (const flight of overdue) flight.resentMs = nowMs;
-    const news = { log: this.#log, round: this.#round, decided: [], decidedBelow: 0 };
     runtime.meter.count('consensus_resends');
     for (const node of roster.members) {
       const lacking = overdue.filter(({ accepted }) => !accepted.has(node));
-      for (const proposals of pages(lacking).slice(0, MAX_RESENT_PAGES)) {
-        runtime.network.send(node, acceptorService, { type: 'phase2a', ...news, proposals });
-      }
+      this.#sendWithoutNews(node, pages(lacking).slice(0, MAX_RESENT_PAGES));
     }
   }
 }

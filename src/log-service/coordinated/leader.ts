@@ -4,11 +4,12 @@
 import type { Leadership } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
-import type { Runtime } from '../../runtime/runtime.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { MAX_IN_FLIGHT_BYTES, MAX_PART_BYTES } from '../limits.js';
 import { Inbox } from './inbox.js';
 import { type Account, Ledger, type Snapshot } from './ledger.js';
 import { type Probe, shardLogService, type ToLeader } from './messages.js';
+import { Pace } from './pace.js';
 import { BATCH_OVERHEAD_BYTES, type Claim, encodeBatch, type LogRecord, recordBytes } from './records.js';
 
 /** With this many instances undecided, records wait until they fill one. So batches grow with the load. */
@@ -22,6 +23,7 @@ interface Proposal {
   asked: Asked;
   readonly records: readonly LogRecord[];
   readonly value: Uint8Array;
+  readonly votes: number;
   decided: boolean;
 }
 
@@ -42,6 +44,10 @@ export class Leader {
   readonly #changed = new Set<number>();
   /** The shards whose fences wait for a round to start: an instance, or else a barrier. */
   readonly #fencing = new Set<number>();
+  readonly #pace = new Pace();
+  /** About how many votes and fences have come since the last round started. */
+  #gathered = 0;
+  #cancelPause: Cancel | undefined;
   #barrierRunning = false;
   #packing = false;
   #closed = false;
@@ -101,6 +107,7 @@ export class Leader {
 
   close(): void {
     this.#closed = true;
+    this.#cancelPause?.();
   }
 
   #dispatch(from: NodeId, message: Exclude<ToLeader, Claim>, inbox: Inbox): void {
@@ -113,6 +120,7 @@ export class Leader {
         }
         inbox.addRun(message);
         this.#readyBytes += sizeBytes;
+        this.#gathered += message.votes;
         this.#wake(inbox);
         break;
       }
@@ -148,6 +156,7 @@ export class Leader {
   }
 
   #onFence(shard: number, fences: number, inbox: Inbox): void {
+    this.#gathered += Math.max(0, fences - inbox.fencesAsked);
     inbox.fencesAsked = Math.max(inbox.fencesAsked, fences);
     this.#fencing.add(shard);
     this.#packSoon();
@@ -211,11 +220,25 @@ export class Leader {
   #packSoon(): void {
     if (this.#packing || !(this.#mayPropose() || this.#needsBarrier())) return;
     this.#packing = true;
-    this.#runtime.clock.defer(() => {
+    const { clock } = this.#runtime;
+    clock.defer(() => {
       this.#packing = false;
-      while (!this.#closed && this.#mayPropose()) this.#propose(this.#takeBatch());
-      if (!this.#closed && this.#needsBarrier()) this.#startBarrier();
+      const pauseMs = this.#readyBytes < this.#maxBatchBytes ? this.#pace.pauseMs(clock.nowMs(), this.#gathered) : 0;
+      if (pauseMs === 0) this.#startRound();
+      else if (!this.#closed) this.#cancelPause ??= clock.after(pauseMs, () => this.#startRound());
     });
+  }
+
+  #startRound(): void {
+    this.#cancelPause?.();
+    this.#cancelPause = undefined;
+    if (this.#closed || !(this.#mayPropose() || this.#needsBarrier())) return;
+    while (this.#mayPropose()) this.#propose(this.#takeBatch());
+    if (this.#needsBarrier()) this.#startBarrier();
+    let votesInHand = 0;
+    for (const { votes } of this.#proposals) votesInHand += votes;
+    this.#pace.started(this.#runtime.clock.nowMs(), this.#gathered, votesInHand);
+    this.#gathered = 0;
   }
 
   #needsBarrier(): boolean {
@@ -254,11 +277,11 @@ export class Leader {
     if (records.length === 0) return;
     const value = encodeBatch(records);
     const instance = this.#ledger.next + this.#proposals.length;
-    this.#proposals.push({ asked: this.#takeAsked(), records, value, decided: false });
-    this.#proposedBytes += value.length;
-    this.#leadership.propose(instance, value);
     let votes = 0;
     for (const record of records) if (record.type === 'run') votes += record.votes;
+    this.#proposals.push({ asked: this.#takeAsked(), records, value, votes, decided: false });
+    this.#proposedBytes += value.length;
+    this.#leadership.propose(instance, value);
     this.#runtime.meter.observe('log_batch_votes', votes);
     this.#runtime.meter.observe('log_batch_bytes', value.length);
   }

@@ -1,9 +1,9 @@
 // A frame is one MessagePack array of service names and messages in turn: all that a process had for a
 // peer in one turn of the event loop.
 
-import * as v from 'valibot';
 import { decode, encode } from '../codec.js';
 import type { Service } from '../network.js';
+import { checkFor } from './schema-check.js';
 
 export const MAX_FRAME_BYTES = 257 * 2 ** 20;
 
@@ -42,7 +42,7 @@ export function decodeFrame(frame: Uint8Array): readonly unknown[] | undefined {
 
 export function fitsService(service: Service<unknown>, message: unknown): boolean {
   try {
-    return v.is(service.schema, message);
+    return checkFor(service.schema)(message);
   } catch {
     // A message nested deeply enough overflows the stack of a recursive schema.
     return false;
