@@ -7,6 +7,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import * as v from 'valibot';
+import { explainFullDisk } from '../../runtime/full-disk.js';
 import { makePrivateFolder, replaceFile } from '../../runtime/process/files.js';
 import { lockFolder } from '../../runtime/process/folder-lock.js';
 import { count } from '../../runtime/shapes.js';
@@ -83,10 +84,8 @@ export class NodeFolder {
       this.release = lockFolder(this.path);
     } catch (error) {
       if (error instanceof SprintError) throw error;
-      const problem = (error as Error).message;
-      throw new SprintError('CONFIG', `${this.path} must be a folder that can be written: ${problem}`, {
-        cause: error,
-      });
+      const message = `${this.path} must be a folder that can be written: ${(error as Error).message}`;
+      throw explainFullDisk(error, this.path) ?? new SprintError('CONFIG', message, { cause: error });
     }
   }
 

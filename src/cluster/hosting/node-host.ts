@@ -19,11 +19,13 @@ import { type Roles, startRoles } from '../roles.js';
 import { startSideline } from '../supervision/sideline.js';
 import { serveEndpoint } from './endpoints.js';
 import { loadEngine } from './engine.js';
+import { rotateLog } from './log-file.js';
 import { NodeFolder } from './node-folder.js';
 import type { NodeReport } from './node-report.js';
 import { writePidFile } from './pid-file.js';
 
 const CONFIG_POLL_MS = 1000;
+const LOG_POLL_MS = 1000;
 
 /** Below the 90 s after which systemd kills a service. */
 export const HAND_OVER_MS = 80_000;
@@ -122,6 +124,7 @@ export class NodeHost {
     this.#roles = startRoles(runtime, topology, { procedures, engine });
     if (roles.includes('data')) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators);
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
+    this.#runtime.clock.every(LOG_POLL_MS, () => rotateLog(this.#node));
     this.logger.info({ listen, roles }, 'Started');
   }
 

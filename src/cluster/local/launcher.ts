@@ -4,13 +4,13 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { lookup } from 'node:dns/promises';
 import { closeSync, fstatSync, openSync, readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
-import { join } from 'node:path';
 import { makePrivateFolder } from '../../runtime/process/files.js';
 import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { performance, sleep } from '../../runtime/timers.js';
 import { gateSettings, nodeCredentials } from '../config/credentials.js';
 import type { Config, NodeConfig } from '../config.js';
+import { logFileOf, rotateLog } from '../hosting/log-file.js';
 import { checkFolder } from '../hosting/node-folder.js';
 import { runningPid, startOf } from '../hosting/pid-file.js';
 import { type Probe, probeNode } from '../watching/probe.js';
@@ -32,10 +32,6 @@ interface Child {
   readonly node: NodeConfig;
   readonly process: ChildProcess;
   readonly logStart: number;
-}
-
-export function logFileOf(node: NodeConfig): string {
-  return join(node.folder, 'node.log');
 }
 
 export async function nodesOfThisMachine(config: Config): Promise<NodeConfig[]> {
@@ -112,6 +108,8 @@ export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, patienc
 
 function start(node: NodeConfig, command: readonly string[]): Child {
   makePrivateFolder(node.folder);
+  // Left to the node, this could cut the log while the reason for a failed start is in it.
+  rotateLog(node);
   const log = openSync(logFileOf(node), 'a', 0o600);
   const logStart = fstatSync(log).size;
   const child = spawn(process.execPath, [...command, node.name], { detached: true, stdio: ['ignore', log, log] });

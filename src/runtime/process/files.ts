@@ -2,6 +2,7 @@
 
 import * as fs from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { explainFullDisk } from '../full-disk.js';
 
 /** Writes all of the chunks or throws, and returns their size. */
 export function writeAt(descriptor: number, chunks: readonly Uint8Array[], position: number): number {
@@ -61,12 +62,22 @@ export function makePrivateFolder(path: string): void {
 
 /** After a crash the file holds either its old text or the new. */
 export function replaceFile(path: string, text: string): void {
-  fs.writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true });
-  fs.renameSync(`${path}.new`, path);
-  syncFolder(dirname(path));
+  try {
+    fs.writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true });
+    fs.renameSync(`${path}.new`, path);
+    syncFolder(dirname(path));
+  } catch (error) {
+    throw explainFullDisk(error, path) ?? error;
+  }
+}
+
+/** Windows refuses to sync a folder, with EPERM. There the names of files are left to the journal of NTFS. */
+export function canSyncFolders(): boolean {
+  return process.platform !== 'win32';
 }
 
 export function syncFolder(path: string): void {
+  if (!canSyncFolders()) return;
   const descriptor = fs.openSync(path, 'r');
   try {
     fs.fsyncSync(descriptor);

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import type { Disk, DiskFile } from '../disk.js';
 import type { Meter } from '../runtime.js';
 import { performance } from '../timers.js';
-import { readAt, removeFile, writeAt } from './files.js';
+import { canSyncFolders, readAt, removeFile, writeAt } from './files.js';
 import type { RealClock } from './real-clock.js';
 
 type Done = (error?: Error) => void;
@@ -104,6 +104,7 @@ export class FolderDisk implements Disk {
   }
 
   syncNames(done: Done): void {
+    if (!canSyncFolders()) return this.#clock.post(() => done());
     fs.open(this.#folder, 'r', (openError, descriptor) => {
       if (openError) return this.#clock.post(() => done(openError));
       fs.fsync(descriptor, (error) => {
