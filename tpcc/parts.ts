@@ -18,13 +18,26 @@ export type PartOutput<Name extends PartName> =
 
 export const PARTS: { [Name in PartName]: (input: PartInput<Name>) => Steps<PartOutput<Name>> } = generators;
 
-export type RunPart = <Name extends PartName>(name: Name, input: PartInput<Name>) => Promise<PartOutput<Name>>;
+/** Nothing is issued after the `last` part of a transaction has issued all that it has, so the commit may go with it. */
+export type RunPart = <Name extends PartName>(
+  name: Name,
+  input: PartInput<Name>,
+  last?: boolean,
+) => Promise<PartOutput<Name>>;
+
+/** Runs two parts, neither of which needs the other's output, as one transaction. */
+export type RunBoth = <First extends PartName, Second extends PartName>(
+  first: [First, PartInput<First>],
+  second: [Second, PartInput<Second>],
+) => Promise<[PartOutput<First>, PartOutput<Second>]>;
 
 /** How a system runs parts. */
 interface PartRunner {
   /** As a transaction of its own. */
   readonly alone: RunPart;
   together<Output>(body: (run: RunPart) => Promise<Output>): Promise<Output>;
+  /** For a system that has a better way than `together`. */
+  readonly both?: RunBoth | undefined;
 }
 
 /** The five transactions. */
@@ -45,7 +58,7 @@ export function transactionsOf(runner: PartRunner): Transactions {
     payment: (input) =>
       input.customerWarehouse === input.warehouse
         ? (runner.alone('payment', input) as Promise<PaymentOutput>)
-        : runner.together((run) => remotePayment(run, input)),
+        : remotePayment(runner, input),
     orderStatus: (input) => runner.alone('orderStatus', input),
     delivery: (input) => runner.alone('delivery', input),
     stockLevel: (input) => runner.alone('stockLevel', input),
@@ -62,13 +75,18 @@ async function remoteOrder(run: RunPart, input: NewOrderInput): Promise<NewOrder
       for (const [index, line] of lines.entries()) supplied[remote.indexOf(line)] = stock[index] ?? [];
     }),
   );
-  return run('newOrder', { ...input, supplied });
+  return run('newOrder', { ...input, supplied }, true);
 }
 
-async function remotePayment(run: RunPart, input: PaymentInput): Promise<PaymentOutput> {
-  const charging = run('chargeCustomer', input);
-  // HISTORY needs the customer's number, so only a payment by name has to wait for the other warehouse.
-  const customer = typeof input.customer === 'number' ? input.customer : (await charging).id;
-  const [payer, receipt] = await Promise.all([charging, run('payment', { ...input, customer })]);
+/** HISTORY needs the customer's number, so only a payment by name has to wait for the other warehouse. */
+async function remotePayment(runner: PartRunner, input: PaymentInput): Promise<PaymentOutput> {
+  const [payer, receipt] =
+    typeof input.customer === 'number' && runner.both !== undefined
+      ? await runner.both(['chargeCustomer', input], ['payment', input])
+      : await runner.together(async (run) => {
+          const charging = run('chargeCustomer', input);
+          const customer = typeof input.customer === 'number' ? input.customer : (await charging).id;
+          return Promise.all([charging, run('payment', { ...input, customer }, true)]);
+        });
   return { ...receipt, payer };
 }

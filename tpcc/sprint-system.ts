@@ -1,7 +1,7 @@
 // TPC-C on SprintDB, through its public interface.
 
 import { type Database, SprintError, type Transaction } from 'sprintdb';
-import { PARTS, type RunPart, transactionsOf } from './parts.js';
+import { PARTS, type RunBoth, type RunPart, transactionsOf } from './parts.js';
 import { sendSteps } from './steps.js';
 import type { System } from './system.js';
 
@@ -15,15 +15,17 @@ export const PROCEDURES_MODULE = new URL('./procedures.js', import.meta.url);
 const BULK = { timeoutMs: 120_000 };
 const SETTLE_ATTEMPTS = 10;
 
+const COMMIT = { commit: true };
+
 const calling =
-  (target: Database | Transaction): RunPart =>
-  (name, input) =>
-    target.call(`tpcc_${name}`, input);
+  (tx: Transaction): RunPart =>
+  (name, input, last) =>
+    tx.call(`tpcc_${name}`, input, last ? COMMIT : undefined);
 
 const sending =
   (tx: Transaction): RunPart =>
-  (name, input) =>
-    sendSteps(PARTS[name](input), (sql, params) => tx.query(sql, params));
+  (name, input, last = false) =>
+    sendSteps(PARTS[name](input), last, (sql, params, commit) => tx.query(sql, params, commit ? COMMIT : undefined));
 
 export function createSprintSystem(db: Database, style: Style): System {
   const within = style === 'procedures' ? calling : sending;
@@ -35,10 +37,14 @@ export function createSprintSystem(db: Database, style: Style): System {
       return body(within(tx));
     });
   };
-  const alone: RunPart = style === 'procedures' ? calling(db) : (name, input) => together((run) => run(name, input));
+  const alone: RunPart =
+    style === 'procedures'
+      ? (name, input) => db.call(`tpcc_${name}`, input)
+      : (name, input) => together((run) => run(name, input, true));
+  const both: RunBoth = (...parts) => db.callAll(parts.map(([name, input]) => [`tpcc_${name}`, input]));
 
   return {
-    transactions: transactionsOf({ alone, together }),
+    transactions: transactionsOf({ alone, together, both: style === 'procedures' ? both : undefined }),
     get retries() {
       return retries;
     },

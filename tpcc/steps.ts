@@ -7,7 +7,14 @@ export type Statement = readonly [sql: string, params: readonly Value[]];
 
 export type Rows = readonly unknown[];
 
-export type Steps<Output> = Generator<readonly Statement[], Output, Rows[]>;
+/** A part that has yielded its `final` round sends nothing more, and does not roll back. */
+export type Round = readonly Statement[] & { readonly final?: boolean };
+
+export type Steps<Output> = Generator<Round, Output, Rows[]>;
+
+export function finalRound(statements: Statement[], final = true): Round {
+  return Object.assign(statements, { final });
+}
 
 export function runSteps<Output>(steps: Steps<Output>, all: (sql: string, params: readonly Value[]) => Rows): Output {
   let step = steps.next();
@@ -15,13 +22,16 @@ export function runSteps<Output>(steps: Steps<Output>, all: (sql: string, params
   return step.value;
 }
 
+/** In the `last` part of a transaction, the last statement of the final round is told to `commit`. */
 export async function sendSteps<Output>(
   steps: Steps<Output>,
-  all: (sql: string, params: readonly Value[]) => Promise<{ readonly rows: Rows }>,
+  last: boolean,
+  all: (sql: string, params: readonly Value[], commit: boolean) => Promise<{ readonly rows: Rows }>,
 ): Promise<Output> {
   let step = steps.next();
   while (!step.done) {
-    const results = await Promise.all(step.value.map(([sql, params]) => all(sql, params)));
+    const commitAt = last && step.value.final ? step.value.length - 1 : -1;
+    const results = await Promise.all(step.value.map(([sql, params], index) => all(sql, params, index === commitAt)));
     step = steps.next(results.map((result) => result.rows));
   }
   return step.value;

@@ -28,6 +28,8 @@ export interface TransactionOptions extends TimeoutOptions {
 
 export type BatchStatement = string | readonly [sql: string, params?: Parameters];
 
+export type ProcedureCall = readonly [name: string, args?: unknown];
+
 /** Ends the transaction of a script's ROLLBACK. */
 const ROLLBACK = Symbol('rollback');
 
@@ -127,6 +129,20 @@ export class Database implements Queryable {
     } finally {
       this.#leave();
     }
+  }
+
+  /** Runs procedures as one transaction, and gives one value for each. Put the one with the busiest rows last. */
+  callAll<Results extends unknown[] = unknown[]>(
+    calls: readonly ProcedureCall[],
+    options?: TimeoutOptions,
+  ): Promise<Results> {
+    return this.#work(options, async (deadlineMs) => {
+      checkOptions(options, ['timeoutMs'], 'db.callAll');
+      if (!Array.isArray(calls) || !Array.from(calls).every((entry) => Array.isArray(entry) && entry.length <= 2)) {
+        throw new SprintError('MISUSE', 'db.callAll takes a list of [name, args] pairs.');
+      }
+      return (await this.#manager.callAll(calls, deadlineMs)).map((value) => decode(value)) as Results;
+    });
   }
 
   /** Commits when the callback returns, rolls back when it throws, and runs it again after a conflict. */

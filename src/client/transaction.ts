@@ -1,11 +1,13 @@
+import type { StepResult } from '../resource-manager/messages.js';
 import type { Row } from '../resource-manager/rows.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/script.js';
-import type { Parameter, Parameters } from '../sql/values.js';
-import type { Planner } from '../transaction-manager/planner.js';
-import type { Session } from '../transaction-manager/route.js';
-import type { Running } from '../transaction-manager/transaction-manager.js';
+import type { Parameter, Parameters, Value } from '../sql/values.js';
+import type { Call, Planner } from '../transaction-manager/planner.js';
+import type { Session, StatementResult } from '../transaction-manager/route.js';
+import type { Running } from '../transaction-manager/running.js';
+import type { Statement } from '../transaction-manager/statement-queue.js';
 import {
   checkText,
   type Queryable,
@@ -16,8 +18,28 @@ import {
   templateText,
 } from './query.js';
 
+export interface CommitOption {
+  /**
+   * Ends the transaction with this statement or call, which saves a round trip. The promise resolves once the
+   * transaction has committed. If this fails, or anything that is still under way, the whole transaction is rolled back.
+   */
+  readonly commit?: boolean | undefined;
+}
+
 /** The transaction of a `db.transaction` callback. Its rows are provisional until it commits. */
-export interface Transaction extends Queryable {}
+export interface Transaction extends Queryable {
+  query<Result = Value[]>(
+    sql: string,
+    params: Parameters | undefined,
+    options: CommitOption & { readonly rowMode: 'array' },
+  ): Promise<QueryResult<Result>>;
+  query<Result = Row>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & CommitOption,
+  ): Promise<QueryResult<Result>>;
+  call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result>;
+}
 
 /** The transaction of `db.begin`. It is never run again. */
 export interface ManualTransaction extends Transaction {
@@ -54,9 +76,15 @@ export class TransactionHandle implements Transaction {
     return (transaction as TransactionHandle).#running.statements.session;
   }
 
-  async query<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): Promise<QueryResult<Result>> {
+  async query<Result = Row>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & CommitOption,
+  ): Promise<QueryResult<Result>> {
     this.#checkOpen();
-    return resultOf(await this.#running.statements.statement(statementOf(sql, params, options)), options);
+    const statement = statementOf(sql, params, options);
+    const result = commits(options) ? this.commitAfter(statement) : this.#running.statements.statement(statement);
+    return resultOf((await result) as StatementResult, options);
   }
 
   async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
@@ -68,9 +96,16 @@ export class TransactionHandle implements Transaction {
     await this.#running.statements.script(splitScript(checkText(script)));
   }
 
-  async call<Result = unknown>(name: string, args?: unknown): Promise<Result> {
+  async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
     this.#checkOpen();
-    return decode(await this.#running.statements.call(this.#planner.call(name, args))) as Result;
+    const call = this.#planner.call(name, args);
+    const value = commits(options) ? this.commitAfter(call) : this.#running.statements.call(call);
+    return decode((await value) as Uint8Array) as Result;
+  }
+
+  protected commitAfter(task: Statement | Call): Promise<StepResult> {
+    this.#ended = true;
+    return this.#running.commitAfter(task);
   }
 
   #checkOpen(): void {
@@ -78,13 +113,16 @@ export class TransactionHandle implements Transaction {
   }
 }
 
+/** Keeps the Database from closing under a commit. */
+type Track = <Result>(commit: Promise<Result>) => Promise<Result>;
+
 /** @internal */
 export class ManualTransactionHandle extends TransactionHandle implements ManualTransaction {
   readonly #running: Running;
-  readonly #track: (commit: Promise<void>) => Promise<void>;
+  readonly #track: Track;
   #commitFailed = false;
 
-  constructor(running: Running, planner: Planner, track: (commit: Promise<void>) => Promise<void>) {
+  constructor(running: Running, planner: Planner, track: Track) {
     super(running, planner);
     this.#running = running;
     this.#track = track;
@@ -92,19 +130,33 @@ export class ManualTransactionHandle extends TransactionHandle implements Manual
 
   async commit(): Promise<void> {
     if (!TransactionHandle.end(this)) throw hasEnded();
-    try {
-      await this.#track(this.#running.commit());
-    } catch (error) {
-      // A rollback in the caller's `catch` must not hide this error, nor claim to undo what may have committed.
-      this.#commitFailed = !(error instanceof SprintError && error.code === 'OUTCOME_UNKNOWN');
-      throw error;
-    }
+    await this.#awaitCommit(this.#running.commit());
   }
 
   async rollback(): Promise<void> {
     if (!TransactionHandle.end(this) && !this.#commitFailed) throw hasEnded();
     this.#running.transaction.abort(new SprintError('MISUSE', 'The transaction was rolled back.'));
   }
+
+  protected override commitAfter(task: Statement | Call): Promise<StepResult> {
+    return this.#awaitCommit(super.commitAfter(task));
+  }
+
+  async #awaitCommit<Result>(commit: Promise<Result>): Promise<Result> {
+    try {
+      return await this.#track(commit);
+    } catch (error) {
+      // A rollback in the caller's `catch` must not hide this error, nor claim to undo what may have committed.
+      this.#commitFailed = !(error instanceof SprintError && error.code === 'OUTCOME_UNKNOWN');
+      throw error;
+    }
+  }
+}
+
+function commits(options: CommitOption | undefined): boolean {
+  const commit = options?.commit ?? false;
+  if (typeof commit === 'boolean') return commit;
+  throw new SprintError('MISUSE', `commit must be true or false, not ${String(commit)}.`);
 }
 
 function hasEnded(): SprintError {

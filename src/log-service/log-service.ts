@@ -33,10 +33,18 @@ export interface IncarnationEvents {
  * A vote counts only if every earlier `voteAlone` does, since it may have seen their effects.
  * `updates` can be of any size. Nothing but `close` is called before `begun`.
  * A `transaction` names one attempt: after an outcome, a retry comes under another name.
+ *
+ * A vote's `dependency` is a transaction that this incarnation has voted on, and whose outcome it has not been told.
+ * The vote commits only if that transaction does, and an outcome of commit is told after the dependency's.
  */
 export interface Incarnation {
-  /** Votes commit as the only participant. Commits, in order, unless this incarnation is replaced. */
-  voteAlone(updates: Uint8Array, committed: () => void): void;
+  /** Whether a vote may have a dependency. If not, a shard has to keep a transaction's locks until its outcome. */
+  readonly enforcesDependencies: boolean;
+  /**
+   * Votes commit as the only participant. `recorded` runs, in order, unless this incarnation is replaced.
+   * The vote has then committed, or else it shares the outcome of its dependency.
+   */
+  voteAlone(updates: Uint8Array, recorded: () => void, dependency?: string): void;
   /**
    * Names the place of a coming `vote`, and gives the same ticket while that place stays open.
    * Gives none while there is no room. `lapsed` runs if the log closes a place that fell behind.
@@ -45,11 +53,17 @@ export interface Incarnation {
   /** This shard will never vote commit for the transaction. */
   release(transaction: string): void;
   /** Votes commit, once, among several participants. With a lapsed ticket the outcome is abort. */
-  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void;
+  vote(
+    transaction: string,
+    participants: readonly Participant[],
+    updates: Uint8Array,
+    decided: OnOutcome,
+    dependency?: string,
+  ): void;
   /** After `vote`: votes abort for the participants whose votes are missing. The first vote counts. */
   suspect(transaction: string): void;
   /**
-   * The read fence. `done` runs once every earlier `voteAlone` has committed, and a quorum has confirmed
+   * The read fence. `done` runs once every earlier `voteAlone` is recorded, and a quorum has confirmed
    * that no later incarnation had begun when it was called. Writes nothing.
    */
   fence(done: () => void): void;

@@ -4,19 +4,20 @@ import { decode, encode } from '../runtime/codec.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 
-const FORMAT_VERSION = 1;
+/** Version 2 added dependencies between votes. What version 1 stored reads as having none. */
+const FORMAT_VERSION = 2;
 
 export function store(content: unknown): Uint8Array {
   return encode([FORMAT_VERSION, content]);
 }
 
-/** Throws a SprintError for another version. The storage below has checked the bytes themselves. */
+/** Throws a SprintError for a later version. The storage below has checked the bytes themselves. */
 export function restore<Content>(bytes: Uint8Array, what: string): Content {
   const [version, content] = decode(bytes) as [unknown, Content];
-  if (version === FORMAT_VERSION) return content;
+  if (version === FORMAT_VERSION || version === 1) return content;
   throw new SprintError(
     'CONFIG',
-    `${what} has format version ${String(version)}, and this SprintDB reads version ${FORMAT_VERSION}. ` +
+    `${what} has format version ${String(version)}, and this SprintDB reads up to version ${FORMAT_VERSION}. ` +
       'Run the release that wrote it, or a later one.',
   );
 }

@@ -5,6 +5,7 @@
 // for, and no other runs it. So once the log records a later incarnation, it bars every copy still on its way.
 
 import * as v from 'valibot';
+import type { Participant } from '../log-service/log-service.js';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
 import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
@@ -36,6 +37,16 @@ const work = {
 
 const participant = v.object({ shard: count, node: v.string(), incarnation: count, ticket: count });
 
+const commitRequest = v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) });
+
+/** Asks the shard to vote as soon as the turn has succeeded. Every other participant has run all its steps. */
+const commit = v.object({
+  /** The shard fills in its own ticket. */
+  participants: v.array(participant),
+  /** Whether an earlier turn has written, on any shard. */
+  writes: v.boolean(),
+});
+
 const body = v.variant('type', [
   /** A whole transaction on the fast path. A lone `statement` keeps what SQLite keeps when it fails. */
   v.object({
@@ -45,8 +56,15 @@ const body = v.variant('type', [
     steps: v.array(step),
   }),
   /** The next turn of an open transaction. Each group of steps stops at its own first failure. */
-  v.object({ type: v.literal('execute'), ...work, turn: count, groups: v.array(v.array(step)), reserve: v.boolean() }),
-  v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) }),
+  v.object({
+    type: v.literal('execute'),
+    ...work,
+    turn: count,
+    groups: v.array(v.array(step)),
+    reserve: v.boolean(),
+    commit: v.optional(commit),
+  }),
+  commitRequest,
   /** Rolls back a transaction that has not voted, suspects the others if it has, and tells how it ended. */
   v.object({ type: v.literal('end'), ...id }),
 ]);
@@ -56,11 +74,16 @@ const request = v.variant('type', [
   /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client lives. */
   v.object({ type: v.literal('probe'), request: count, client: v.string(), sequence: count, attempt: count }),
   v.object({ type: v.literal('hello') }),
+  /** From the shard that voted with the last turn. It gets no answer: if it is lost, the client asks instead. */
+  v.object({ type: v.literal('vote'), incarnation: count, body: commitRequest }),
+  /** Another shard has wounded the transaction, so its last turn must not wait for a lock here. */
+  v.object({ type: v.literal('wounded'), client: v.string(), sequence: count }),
 ]);
 
 export type Step = v.InferOutput<typeof step>;
 export type Body = v.InferOutput<typeof body>;
 export type BodyOf<Type extends Body['type']> = Extract<Body, { type: Type }>;
+export type Commit = v.InferOutput<typeof commit>;
 export type ShardRequest = v.InferOutput<typeof request>;
 
 export interface Failure {
@@ -79,7 +102,7 @@ export type Output =
   /** The procedure belongs on another shard, and has left no trace here. */
   | { readonly type: 'elsewhere'; readonly shard: number };
 
-/** How a transaction ended on a shard. The `output` of a `run` is an encoded `Output`. */
+/** How a transaction ended on a shard. The `output` of a `run` or a last turn is an encoded `Output`. */
 export type Ending =
   | { readonly type: 'committed'; readonly output: Uint8Array | null }
   /** It changed nothing, and held its locks to its end: what it read stands. */
@@ -95,6 +118,8 @@ export type Answer =
       readonly outputs: readonly Output[];
       readonly writes: boolean;
       readonly ticket: number | null;
+      /** The shard may yet refuse to commit with an error that the client must hear, such as a deferred constraint. */
+      readonly mayRefuse: boolean;
     }
   /** The id is too old to tell how it ended. It does not run. */
   | { readonly type: 'forgotten' };
@@ -107,6 +132,8 @@ export type ShardReply =
   | { readonly type: 'gone'; readonly shard: number; readonly incarnation: number }
   /** An older transaction wants this one's locks: end it, unless its commit is on its way. */
   | { readonly type: 'wounded'; readonly sequence: number }
+  /** The shard voted with the last turn, and has no outcome yet: ask the other participants to vote. */
+  | { readonly type: 'voted'; readonly sequence: number; readonly participants: Participant[] }
   /** The transaction needs a new ticket before it can commit. */
   | { readonly type: 'lapsed'; readonly sequence: number; readonly shard: number; readonly ticket: number };
 
@@ -138,6 +165,7 @@ export const SHARD_REPLIES: Service<ShardReply> = {
     v.object({ type: v.literal('serving'), shard: count, incarnation: count, timeMs: time }),
     v.object({ type: v.literal('gone'), shard: count, incarnation: count }),
     v.object({ type: v.literal('wounded'), sequence: count }),
+    v.object({ type: v.literal('voted'), sequence: count, participants: v.array(participant) }),
     v.object({ type: v.literal('lapsed'), sequence: count, shard: count, ticket: count }),
   ]),
 };

@@ -1,17 +1,16 @@
-// Serves one incarnation of a shard: takes transactions' requests, runs each once under locks, and
-// hands them to `Termination`. No timer here decides an outcome: a late one only aborts what has not
-// voted, or asks the log to.
+// Serves one incarnation of a shard: takes transactions' requests, and hands each once to the `Executor` or to
+// `Termination`. No timer here decides an outcome: a late one only aborts what has not voted, or asks the log to.
 
-import type { Incarnation } from '../log-service/log-service.js';
+import type { Incarnation, Participant } from '../log-service/log-service.js';
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
+import { Executor } from './executor.js';
 import { LockManager } from './locks/lock-manager.js';
 import {
   type Answer,
   type BodyOf,
   type Failure,
-  type Output,
   SHARD_REPLIES,
   type ShardReply,
   type ShardRequest,
@@ -20,8 +19,8 @@ import {
 } from './messages.js';
 import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
-import type { Open, ShardTransaction } from './shard-transaction.js';
-import { StepRunner } from './step-runner.js';
+import { newTurn, type Open, type ShardTransaction, type Voted } from './shard-transaction.js';
+import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
 
 // Patience is counted in ticks, so that a pause of our own is not held against anybody else.
@@ -30,6 +29,10 @@ const TICK_MS = 50;
 const WOUND_TICKS = 5;
 /** How long a vote waits for the others' once its client has fallen silent. */
 const SUSPECT_TICKS = 30;
+/** How long a released vote waits for the others', whatever its client does: every answer of the shard waits with it. */
+const RELEASED_TICKS = 10;
+/** At this interval, a shard that voted first and has no outcome asks the client to reach the other participants. */
+const RELAY_TICKS = 3;
 const QUIESCE_MS = 100;
 const MAX_TRANSACTIONS = 20_000;
 
@@ -65,7 +68,7 @@ export class ResourceManager {
   readonly #incarnation: number;
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
-  readonly #steps: StepRunner<ShardTransaction>;
+  readonly #executor: Executor;
   readonly #termination: Termination;
   readonly #transactions = new Map<string, ShardTransaction>();
   /** In order of arrival. */
@@ -80,13 +83,22 @@ export class ResourceManager {
     this.#incarnation = incarnation;
     this.#log = log;
     this.#locks = new LockManager({
-      resume: (transaction) => this.#advance(transaction),
+      resume: (transaction) => this.#executor.advance(transaction),
       wound: (transaction) => this.#wound(transaction),
     });
-    this.#steps = new StepRunner(replica, procedures, this.#locks, runtime.clock);
-    this.#termination = new Termination(runtime, { replica, log, locks: this.#locks }, (transaction, answer) =>
-      this.#finish(transaction, answer),
-    );
+    const parts = { replica, log, locks: this.#locks, speculation: new Speculation<ShardTransaction>() };
+    this.#termination = new Termination(runtime, {
+      ...parts,
+      finish: (transaction, answer) => this.#finish(transaction, answer),
+      rerun: (transactions) => this.#rerun(transactions),
+    });
+    this.#executor = new Executor(runtime, {
+      ...parts,
+      procedures,
+      termination: this.#termination,
+      answer: (transaction, answer) => this.#answer(transaction, answer),
+      notify: ({ from }, notice) => this.#send(from, notice),
+    });
     this.#subscriptions = [
       runtime.network.listen(shardService(replica.shard), (from, message) => this.receive(from, message)),
       runtime.network.onDisconnect((peer) => this.#onDisconnect(peer)),
@@ -121,6 +133,8 @@ export class ResourceManager {
   receive(from: NodeId, message: ShardRequest): void {
     if (message.type === 'ask') this.#onAsk(from, message);
     else if (message.type === 'probe') this.#onProbe(from, message);
+    else if (message.type === 'vote') this.#onVoteRequest(message);
+    else if (message.type === 'wounded') this.#onWoundedElsewhere(from, transactionName(message));
     else this.#greet(from);
     this.#settle();
   }
@@ -137,6 +151,18 @@ export class ResourceManager {
     } else if (transaction.state.kind === 'voted' && transaction.state.quietTicks < SUSPECT_TICKS) {
       transaction.state.quietTicks = 0;
     }
+  }
+
+  #onVoteRequest({ incarnation, body }: Extract<ShardRequest, { type: 'vote' }>): void {
+    const transaction = this.#transactions.get(transactionName(body));
+    if (incarnation !== this.#incarnation || transaction?.state.kind !== 'open') return;
+    transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
+    this.#onCommit(transaction, transaction.state, body);
+  }
+
+  #onWoundedElsewhere(from: NodeId, name: string): void {
+    const transaction = this.#transactions.get(name);
+    if (transaction?.from === from && transaction.run === undefined) this.#wound(transaction);
   }
 
   #onAsk(from: NodeId, ask: Ask): void {
@@ -175,7 +201,8 @@ export class ResourceManager {
       this.#transactions.set(name, transaction);
       this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
       if (ending !== 'new') this.#termination.answerFenced(transaction, ending);
-      else if (body.type === 'run' || (body.type === 'execute' && body.turn === 0)) this.#admit(transaction, body);
+      else if (body.type === 'run' || (body.type === 'execute' && this.#isNextTurn(body, 0)))
+        this.#admit(transaction, body);
       else this.#termination.answerFenced(transaction, this.#termination.bar(transaction, LOST));
     }
   }
@@ -190,9 +217,11 @@ export class ResourceManager {
       ageMs: 'ageMs' in body ? body.ageMs : 0,
       startedMs,
       deadlineMs: startedMs + timeoutMs,
+      run: body.type === 'run' ? body : undefined,
       instant: body.type === 'run',
       readOnly: body.type === 'run' && body.mode === 'read',
       state: { kind: 'answering' },
+      dependency: undefined,
       from,
       request,
     };
@@ -224,26 +253,36 @@ export class ResourceManager {
   #onExecute(transaction: ShardTransaction, open: Open, body: BodyOf<'execute'>): void {
     if (body.turn === open.turn) {
       if ('type' in open.progress) this.#answer(transaction, open.progress);
-    } else if (open.woundedTicks !== undefined) {
-      this.#termination.abort(transaction, WOUNDED);
-    } else if (body.turn === open.turn + 1 && 'type' in open.progress) {
+    } else if (this.#isNextTurn(body, open.turn + 1) && 'type' in open.progress) {
+      const wounded = open.woundedTicks !== undefined;
       open.turn = body.turn;
-      open.progress = { body, outputs: [], results: [], resultBytes: 0 };
-      this.#advance(transaction);
+      open.progress = newTurn(body);
+      // A wounded transaction may still commit, as long as it waits for nothing.
+      if (!wounded || body.commit) this.#executor.advance(transaction);
+      if (wounded && transaction.state === open) this.#termination.abort(transaction, WOUNDED);
     } else {
       this.#termination.abort(transaction, LOST);
     }
   }
 
   #onCommit(transaction: ShardTransaction, open: Open, { participants }: BodyOf<'commit'>): void {
-    const { shard, database } = this.#replica;
-    const wellFormed =
-      'type' in open.progress &&
-      new Set(participants.map((participant) => participant.shard)).size === participants.length &&
-      participants.every((participant) => participant.shard < database.catalog.shards) &&
-      participants.some((participant) => participant.shard === shard && participant.incarnation === this.#incarnation);
+    const wellFormed = 'type' in open.progress && this.#isAmong(participants);
     if (wellFormed) this.#termination.commit(transaction, open.work, participants);
     else this.#termination.abort(transaction, LOST);
+  }
+
+  #isNextTurn({ turn, commit }: BodyOf<'execute'>, expected: number): boolean {
+    return turn === expected && (!commit || this.#isAmong(commit.participants));
+  }
+
+  /** Whether these are distinct shards, and this incarnation is one of them. */
+  #isAmong(participants: readonly Participant[]): boolean {
+    const { shard, database } = this.#replica;
+    return (
+      new Set(participants.map((participant) => participant.shard)).size === participants.length &&
+      participants.every((participant) => participant.shard < database.catalog.shards) &&
+      participants.some((participant) => participant.shard === shard && participant.incarnation === this.#incarnation)
+    );
   }
 
   #onEnd(transaction: ShardTransaction): void {
@@ -261,7 +300,13 @@ export class ResourceManager {
   #admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
     transaction.state = { kind: 'held', body };
     if (this.#mustHold(transaction)) this.#held.add(transaction);
-    else this.#advance(transaction);
+    else this.#executor.advance(transaction);
+  }
+
+  #rerun(transactions: readonly ShardTransaction[]): void {
+    for (const transaction of transactions)
+      if (transaction.run !== undefined) this.#admit(transaction, transaction.run);
+    this.#settle();
   }
 
   #mustHold(transaction: ShardTransaction): boolean {
@@ -271,85 +316,14 @@ export class ResourceManager {
     return (transaction.instant && this.#log.trouble !== undefined) || (!transaction.readOnly && this.#log.congested);
   }
 
-  /** Runs a transaction as far as its locks allow. */
-  #advance(transaction: ShardTransaction): void {
-    if (transaction.state.kind === 'held') {
-      const { body } = transaction.state;
-      transaction.state = body.type === 'run' ? { kind: 'instant', body } : this.#open(body);
-    }
-    const { state } = transaction;
-    if (state.kind === 'instant') this.#runInstant(transaction, state.body);
-    else if (state.kind === 'open') this.#runTurn(transaction, state);
-    if (this.#locks.isWaiting(transaction)) this.#runtime.meter.count('lock_waits');
-  }
-
-  #open(body: BodyOf<'execute'>): Open {
-    const work = this.#replica.database.begin('open', body.foreignKeys);
-    const progress = { body, outputs: [], results: [], resultBytes: 0 };
-    return { kind: 'open', work, turn: 0, progress, catalogChecked: false, woundedTicks: undefined };
-  }
-
-  #runInstant(transaction: ShardTransaction, body: BodyOf<'run'>): void {
-    if (!this.#steps.enter(transaction)) return;
-    const work = this.#replica.database.begin('instant', body.foreignKeys);
-    const gathered = { results: [], resultBytes: 0 };
-    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.steps, gathered);
-    if (output === 'blocked') {
-      work.abort();
-      return;
-    }
-    // SQLite keeps what a statement did before it failed under OR FAIL.
-    const keep =
-      output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
-    this.#termination.completeRun(transaction, work, output, keep);
-  }
-
-  #runTurn(transaction: ShardTransaction, open: Open): void {
-    const turn = open.progress;
-    if ('type' in turn || !this.#steps.enter(transaction)) return;
-    const { groups, catalog, reserve, foreignKeys } = turn.body;
-    open.work.foreignKeys = foreignKeys;
-    const stale = open.catalogChecked ? undefined : this.#staleness(catalog);
-    open.catalogChecked ||= catalog !== null && stale === undefined;
-    for (let steps = groups[turn.outputs.length]; steps !== undefined; steps = groups[turn.outputs.length]) {
-      const output = stale ?? this.#steps.run(transaction, open.work, steps, turn);
-      if (output === 'blocked') return;
-      turn.outputs.push(output);
-      turn.results = [];
-    }
-    const ticket = reserve ? this.#reserve(transaction) : null;
-    const answer: Answer = { type: 'executed', outputs: turn.outputs, writes: this.#locks.writes(transaction), ticket };
-    const reply = (): void => {
-      if (transaction.state !== open) return;
-      open.progress = answer;
-      this.#answer(transaction, answer);
-    };
-    // The client keeps a catalog for later transactions, so it must be one that has committed.
-    if (stale === undefined) reply();
-    else this.#termination.fence(reply);
-  }
-
-  #staleness(version: number | null): Output | undefined {
-    const { catalog } = this.#replica.database;
-    return version === null || version === catalog.version ? undefined : { type: 'stale', catalog };
-  }
-
-  #reserve(transaction: ShardTransaction): number | null {
-    const { name, sequence } = transaction;
-    const ticket: number | undefined = this.#log.reserve(name, () =>
-      this.#send(transaction.from, { type: 'lapsed', sequence, shard: this.#replica.shard, ticket: ticket ?? 0 }),
-    );
-    return ticket ?? null;
-  }
-
   /**
    * Between turns, a transaction's commit may be on its way, so its client gets to end it. The client then
    * also knows before any lock goes, and shows no more rows. One that has voted waits for no lock, and ends by itself.
    */
   #wound(transaction: ShardTransaction): void {
     const { state } = transaction;
-    if (state.kind !== 'open') return;
-    if (!('type' in state.progress)) {
+    if (state.kind === 'voted' || state.kind === 'answering') return;
+    if (state.kind !== 'open' || !('type' in state.progress)) {
       this.#termination.abort(transaction, WOUNDED);
     } else if (state.woundedTicks === undefined) {
       state.woundedTicks = 0;
@@ -357,7 +331,7 @@ export class ResourceManager {
     }
   }
 
-  #suspect(transaction: ShardTransaction, voted: { quietTicks: number }): void {
+  #suspect(transaction: ShardTransaction, voted: Voted): void {
     voted.quietTicks = SUSPECT_TICKS;
     this.#log.suspect(transaction.name);
   }
@@ -366,9 +340,8 @@ export class ResourceManager {
     for (const transaction of [...this.#transactions.values()]) {
       const { state } = transaction;
       if (transaction.from !== peer) continue;
-      if (state.kind === 'open') this.#termination.abort(transaction, LOST);
-      else if (state.kind === 'voted') this.#suspect(transaction, state);
-      else if (state.kind === 'held' && !transaction.instant) this.#termination.abort(transaction, LOST);
+      if (state.kind === 'voted') this.#suspect(transaction, state);
+      else if (state.kind !== 'answering' && transaction.run === undefined) this.#termination.abort(transaction, LOST);
     }
     this.#settle();
   }
@@ -383,7 +356,7 @@ export class ResourceManager {
     for (const transaction of [...this.#transactions.values()]) {
       const { state } = transaction;
       if (state.kind === 'voted') {
-        if (++state.quietTicks === SUSPECT_TICKS) this.#suspect(transaction, state);
+        this.#awaitOutcome(transaction, state);
       } else if (state.kind === 'answering') {
         if (transaction.readOnly && nowMs > transaction.deadlineMs) {
           this.#answer(transaction, { type: 'aborted', ...this.#whyOverdue(transaction) });
@@ -397,8 +370,17 @@ export class ResourceManager {
     this.#settle();
   }
 
+  #awaitOutcome(transaction: ShardTransaction, voted: Voted): void {
+    const ticks = ++voted.ticks;
+    if (++voted.quietTicks === SUSPECT_TICKS || (voted.lockedWork === undefined && ticks === RELEASED_TICKS)) {
+      this.#suspect(transaction, voted);
+    } else if (voted.first && ticks % RELAY_TICKS === 0 && voted.quietTicks < SUSPECT_TICKS) {
+      this.#send(transaction.from, { type: 'voted', sequence: transaction.sequence, participants: voted.participants });
+    }
+  }
+
   #whyOverdue({ state }: ShardTransaction): Failure {
-    if (state.kind === 'instant' || state.kind === 'open') return OVERDUE;
+    if (state.kind !== 'held' && state.kind !== 'answering') return OVERDUE;
     const cause = this.#log.trouble ?? 'it did not answer in time';
     return { code: 'UNAVAILABLE', message: `Shard ${this.#replica.shard} could not use its log: ${cause}.` };
   }
@@ -416,7 +398,7 @@ export class ResourceManager {
     for (const transaction of this.#held) {
       if (this.#mustHold(transaction)) break;
       this.#held.delete(transaction);
-      this.#advance(transaction);
+      this.#executor.advance(transaction);
       this.#locks.settle();
     }
     if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#held.size) {

@@ -1,14 +1,20 @@
 // A transaction as one shard knows it, from its first request to its last answer.
 
+import type { Participant } from '../log-service/log-service.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Gathered } from './gathered.js';
-import type { Answer, BodyOf, Output } from './messages.js';
+import type { Answer, BodyOf, Commit, Output } from './messages.js';
+import type { Dependent } from './speculation.js';
 import type { Work } from './sqlite/work.js';
 
 /** A turn of an open transaction that has not run to its end. */
 export interface Turn extends Gathered {
   readonly body: BodyOf<'execute'>;
   readonly outputs: Output[];
+}
+
+export function newTurn(body: BodyOf<'execute'>): Turn {
+  return { body, outputs: [], results: [], resultBytes: 0 };
 }
 
 export interface Open {
@@ -23,18 +29,32 @@ export interface Open {
   woundedTicks: number | undefined;
 }
 
+/** Has voted commit among several participants, and waits for the outcome. */
+export interface Voted {
+  readonly kind: 'voted';
+  readonly participants: Participant[];
+  /** It voted with its last turn, so the others vote at its word. */
+  readonly first: boolean;
+  /** The work, while its locks protect it. A released vote has handed it to `Speculation`. */
+  readonly lockedWork: Work | undefined;
+  ticks: number;
+  /** Ticks since its client was last heard. */
+  quietTicks: number;
+}
+
 export type State =
   /** Not started: the log is congested, or the shard is about to move. */
   | { readonly kind: 'held'; readonly body: BodyOf<'run' | 'execute'> }
   /** On the fast path, waiting for others' locks. */
   | { readonly kind: 'instant'; readonly body: BodyOf<'run'> }
+  /** Its first turn here is its last. It waits for others' locks, and holds only the shard, shared. */
+  | { readonly kind: 'only-turn'; readonly body: BodyOf<'execute'>; readonly commit: Commit }
   | Open
-  /** Has voted commit among several participants, and holds its locks until the outcome. */
-  | { readonly kind: 'voted'; quietTicks: number }
-  /** Over for the shard. Only its answer waits, for its vote or for the fence. */
+  | Voted
+  /** Over for the shard. Only its answer waits, for the log and for its dependency. */
   | { readonly kind: 'answering' };
 
-export interface ShardTransaction {
+export interface ShardTransaction extends Dependent<ShardTransaction> {
   readonly name: string;
   readonly client: string;
   readonly sequence: number;
@@ -42,7 +62,9 @@ export interface ShardTransaction {
   readonly ageMs: number;
   readonly startedMs: number;
   readonly deadlineMs: number;
-  readonly instant: boolean;
+  /** The request of a transaction on the fast path, which the shard can run again by itself. */
+  readonly run: BodyOf<'run'> | undefined;
+  instant: boolean;
   /** It cannot write, so running it twice is harmless and its id is not recorded. */
   readonly readOnly: boolean;
   state: State;

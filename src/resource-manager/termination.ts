@@ -1,14 +1,25 @@
 // The ways in which a transaction ends on a shard, and when its answer may leave: a commit once the log
 // has decided it (rule 1), and anything else that tells of what was read once it is fenced (rule 5).
+// Either also waits for the released votes that the transaction may have seen (rule 4).
 
-import type { Incarnation, Participant } from '../log-service/log-service.js';
+import type { Incarnation, Outcome, Participant } from '../log-service/log-service.js';
 import { encode } from '../runtime/codec.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { LockManager } from './locks/lock-manager.js';
-import { type Answer, type Ending, type Failure, type Output, rolledBack } from './messages.js';
+import {
+  type Answer,
+  type Commit,
+  type Ending,
+  type Failure,
+  type Output,
+  rolledBack,
+  type StepResult,
+  shardService,
+} from './messages.js';
 import { encodeUpdate, type Replica } from './replica.js';
-import type { ShardTransaction, State } from './shard-transaction.js';
+import type { ShardTransaction, State, Voted } from './shard-transaction.js';
+import type { ReleasedVote, Speculation } from './speculation.js';
 import type { Work } from './sqlite/work.js';
 import { failed } from './step-runner.js';
 
@@ -17,25 +28,50 @@ const NO_ROOM: Failure = {
   code: 'LIMIT',
   message: 'The shard remembers too many large results, so this was rolled back. Return less, or wait ten minutes.',
 };
+const UNDONE: Failure = {
+  code: 'CONFLICT',
+  message: 'A shard of this transaction, or of one whose writes it may have seen, did not vote in time. Run it again.',
+};
+
+export interface TerminationParts {
+  readonly replica: Replica;
+  readonly log: Incarnation;
+  readonly locks: LockManager<ShardTransaction>;
+  readonly speculation: Speculation<ShardTransaction>;
+  /** Sends the last answer and forgets the transaction. */
+  finish(transaction: ShardTransaction, answer: Answer): void;
+  /** These transactions of the fast path were undone, and start over. Others may have stopped waiting for locks. */
+  rerun(transactions: readonly ShardTransaction[]): void;
+}
+
+/** What a commit vote logs. */
+interface Result {
+  readonly output: Uint8Array | null;
+  readonly changes: Uint8Array | undefined;
+}
 
 export class Termination {
   readonly #runtime: Runtime;
   readonly #replica: Replica;
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
-  readonly #finish: (transaction: ShardTransaction, answer: Answer) => void;
+  readonly #speculation: Speculation<ShardTransaction>;
+  readonly #finish: TerminationParts['finish'];
+  readonly #rerun: TerminationParts['rerun'];
 
-  /** `finish` sends the last answer and forgets the transaction. */
-  constructor(
-    runtime: Runtime,
-    parts: { replica: Replica; log: Incarnation; locks: LockManager<ShardTransaction> },
-    finish: (transaction: ShardTransaction, answer: Answer) => void,
-  ) {
+  constructor(runtime: Runtime, parts: TerminationParts) {
     this.#runtime = runtime;
     this.#replica = parts.replica;
     this.#log = parts.log;
     this.#locks = parts.locks;
-    this.#finish = finish;
+    this.#speculation = parts.speculation;
+    this.#finish = parts.finish;
+    this.#rerun = parts.rerun;
+  }
+
+  /** Whether a last turn that votes among these participants frees its rows at once. */
+  releasesAtVote(participants: readonly Participant[]): boolean {
+    return participants.length === 1 || this.#log.enforcesDependencies;
   }
 
   /** Ends a transaction of the fast path. */
@@ -47,32 +83,67 @@ export class Termination {
     }
     const sealed = keep && !transaction.readOnly ? seal(work) : undefined;
     if (sealed instanceof Uint8Array) {
-      this.#commitAlone(transaction, work, encode(output), sealed);
+      this.#commitAlone(transaction, work, { output: encode(output), changes: sealed });
       return;
     }
     work.abort();
     if (!transaction.readOnly) {
+      this.#speculation.observe(transaction);
       this.#release(transaction, sealed === undefined ? output : failed(sealed));
       return;
     }
     this.#letGo(transaction);
+    const finish = (): void => this.#finish(transaction, { type: 'read', output });
     // A timeout tells of no row. Waiting for a fence, past its deadline, it would be blamed on the log.
-    if (output.type === 'failed' && output.code === 'TIMEOUT') this.#finish(transaction, { type: 'read', output });
-    else this.answerFenced(transaction, { type: 'read', output });
+    if (output.type === 'failed' && output.code === 'TIMEOUT') return finish();
+    this.#speculation.observe(transaction);
+    this.fenceReads(transaction, finish);
   }
 
   /** Votes commit for an open transaction, which by now holds all its locks on all shards (rule 4). */
-  commit(transaction: ShardTransaction, work: Work, participants: readonly Participant[]): void {
+  commit(transaction: ShardTransaction, work: Work, participants: Participant[]): void {
     const sealed = seal(work);
     if (sealed instanceof SprintError) {
       this.#undo(transaction);
       this.#release(transaction, failed(sealed));
     } else if (participants.length === 1) {
       this.#log.release(transaction.name);
-      this.#commitAlone(transaction, work, null, sealed);
+      this.#commitAlone(transaction, work, { output: null, changes: sealed });
     } else {
-      this.#vote(transaction, work, participants, sealed);
+      this.#voteHoldingLocks(transaction, work, voted(participants, false, work), { output: null, changes: sealed });
     }
+  }
+
+  /**
+   * Ends a transaction whose last turn has just run, so that it holds all its locks on all shards (rule 4), and asks
+   * the other participants to vote. Returns false, having changed nothing, if the client has to end it instead.
+   */
+  commitLastTurn(transaction: ShardTransaction, work: Work, commit: Commit, results: readonly StepResult[]): boolean {
+    const { participants, writes } = commit;
+    const changes = seal(work);
+    const output: Output = { type: 'results', results };
+    if (changes instanceof SprintError || !this.#replica.requests.hasRoomFor(transaction, output)) return false;
+    this.#speculation.observe(transaction);
+    if (participants.length === 1) {
+      this.#log.release(transaction.name);
+      if (changes === undefined) {
+        work.abort();
+        this.#release(transaction, output);
+      } else {
+        this.#commitAlone(transaction, work, { output: encode(output), changes });
+      }
+      return true;
+    }
+    // A transaction that only reads needs a fence on each shard, and no vote.
+    if (changes === undefined && !writes) return false;
+    const result = { output: encode(output), changes };
+    if (this.releasesAtVote(participants) && !work.exclusive) {
+      this.#voteAndRelease(transaction, work, voted(participants, true, undefined), result);
+    } else {
+      this.#voteHoldingLocks(transaction, work, voted(participants, true, work), result);
+    }
+    this.#askForVotes(transaction, participants);
+    return true;
   }
 
   /** Ends an open transaction at its client's wish. */
@@ -81,7 +152,7 @@ export class Termination {
     this.#release(transaction, undefined);
   }
 
-  /** Takes away the locks of a transaction that has not voted. The answer tells of no row, so it needs no fence. */
+  /** Takes away the locks of a transaction that cannot commit. The answer tells of no row, so it needs no fence. */
   abort(transaction: ShardTransaction, { code, message }: Failure): void {
     this.#finish(transaction, this.bar(transaction, { code, message }));
   }
@@ -91,6 +162,7 @@ export class Termination {
     const ending: Ending = { type: 'aborted', ...failure };
     this.#undo(transaction);
     this.#letGo(transaction);
+    transaction.dependency = undefined;
     if (!transaction.readOnly) this.#record(transaction, ending);
     this.#runtime.meter.count('aborts', 1, failure.code);
     return ending;
@@ -105,22 +177,27 @@ export class Termination {
     this.#log.fence(done);
   }
 
-  /** The shard moves on at once. If this vote does not count, no later one does, and the shard is replaced. */
-  #commitAlone(transaction: ShardTransaction, work: Work, output: Uint8Array | null, changes?: Uint8Array): void {
-    const update = encodeUpdate(transaction, this.#runtime.clock.wallMs(), output, changes);
-    work.commit();
-    this.#letGo(transaction);
-    this.#log.voteAlone(update, () => this.#committed(transaction, output));
+  /** Rule 5. The fence covers the lone votes that the transaction may have seen, and its dependency the others. */
+  fenceReads(transaction: ShardTransaction, done: () => void): void {
+    this.fence(this.#speculation.onceCommitted(transaction, done));
   }
 
-  #vote(transaction: ShardTransaction, work: Work, participants: readonly Participant[], changes?: Uint8Array): void {
-    const update = encodeUpdate(transaction, this.#runtime.clock.wallMs(), null, changes);
-    transaction.state = { kind: 'voted', quietTicks: 0 };
-    this.#log.vote(transaction.name, participants, update, (outcome) => {
+  /** The shard moves on at once. The vote fails only with its dependency, or if the shard has been replaced. */
+  #commitAlone(transaction: ShardTransaction, work: Work, result: Result): void {
+    const speculation = this.#speculation;
+    const update = this.#updateOf(transaction, result);
+    speculation.expose(transaction, work);
+    this.#letGo(transaction);
+    const recorded = speculation.onceCommitted(transaction, () => this.#committed(transaction, result.output));
+    this.#log.voteAlone(update, recorded, speculation.dependencyOf(transaction));
+  }
+
+  #voteHoldingLocks(transaction: ShardTransaction, work: Work, state: Voted, result: Result): void {
+    this.#vote(transaction, state, result, (outcome) => {
       if (outcome === 'commit') {
         work.commit();
         this.#letGo(transaction);
-        this.#committed(transaction, null);
+        this.#committed(transaction, result.output);
       } else {
         work.abort();
         this.#runtime.meter.count('aborts', 1, 'CONFLICT');
@@ -128,6 +205,49 @@ export class Termination {
         this.#locks.settle();
       }
     });
+  }
+
+  #voteAndRelease(transaction: ShardTransaction, work: Work, state: Voted, result: Result): void {
+    this.#vote(transaction, state, result, (outcome) => {
+      if (outcome === 'abort') return this.#takeBack(vote);
+      this.#letGo(transaction);
+      this.#speculation.commit(vote);
+      this.#committed(transaction, result.output);
+    });
+    const vote = this.#speculation.release(transaction, transaction.name, work);
+    this.#locks.releaseRows(transaction);
+    this.#runtime.meter.count('released_votes');
+  }
+
+  #vote(transaction: ShardTransaction, state: Voted, result: Result, decided: (outcome: Outcome) => void): void {
+    const update = this.#updateOf(transaction, result);
+    // The shard knows the outcome early if it hears first that the dependency has aborted.
+    const unlessUndone = (outcome: Outcome): void => {
+      if (transaction.state === state) decided(outcome);
+    };
+    transaction.state = state;
+    const dependency = this.#speculation.dependencyOf(transaction);
+    this.#log.vote(transaction.name, state.participants, update, unlessUndone, dependency);
+  }
+
+  #askForVotes({ client, sequence, stampMs }: ShardTransaction, participants: Participant[]): void {
+    const body = { type: 'commit', client, sequence, stampMs, participants } as const;
+    for (const { shard, node, incarnation } of participants) {
+      if (shard === this.#replica.shard) continue;
+      this.#runtime.network.send(node, shardService(shard), { type: 'vote', incarnation, body });
+    }
+  }
+
+  /** A released vote has aborted. The log counts no vote that names it, so its dependents are free to start over. */
+  #takeBack(vote: ReleasedVote<ShardTransaction>): void {
+    const undone = this.#speculation.abort(vote, (dependent) => this.#undo(dependent));
+    this.#runtime.meter.count('undone_transactions', undone.length);
+    for (const transaction of undone) if (transaction.run === undefined) this.abort(transaction, UNDONE);
+    this.#rerun(undone.filter(({ run }) => run !== undefined));
+  }
+
+  #updateOf(transaction: ShardTransaction, { output, changes }: Result): Uint8Array {
+    return encodeUpdate(transaction, this.#runtime.clock.wallMs(), output, changes);
   }
 
   #committed(transaction: ShardTransaction, output: Uint8Array | null): void {
@@ -138,18 +258,23 @@ export class Termination {
     this.#finish(transaction, ending);
   }
 
+  /** The ending is recorded only behind the fence. Until then, what the transaction read may yet be taken back. */
   #release(transaction: ShardTransaction, output: Output | undefined): void {
     const ending: Ending = { type: 'released', output: output === undefined ? null : encode(output) };
     if (output?.type === 'failed') this.#runtime.meter.count('aborts', 1, output.code);
     this.#letGo(transaction);
-    this.#record(transaction, ending);
-    this.answerFenced(transaction, ending);
+    this.fenceReads(transaction, () => {
+      this.#record(transaction, ending);
+      this.#finish(transaction, ending);
+    });
   }
 
-  #undo(transaction: ShardTransaction): void {
-    if (transaction.state.kind !== 'open') return;
-    transaction.state.work.abort();
-    this.#log.release(transaction.name);
+  /** Rolls back the work that the transaction's locks still protect. */
+  #undo({ name, state }: ShardTransaction): void {
+    if (state.kind === 'voted') state.lockedWork?.abort();
+    if (state.kind !== 'open') return;
+    state.work.abort();
+    this.#log.release(name);
   }
 
   #letGo(transaction: ShardTransaction): void {
@@ -160,6 +285,10 @@ export class Termination {
   #record(transaction: ShardTransaction, ending: Ending): void {
     this.#replica.requests.record(transaction, ending, this.#runtime.clock.wallMs());
   }
+}
+
+function voted(participants: Participant[], first: boolean, lockedWork: Work | undefined): Voted {
+  return { kind: 'voted', participants, first, lockedWork, ticks: 0, quietTicks: 0 };
 }
 
 function seal(work: Work): Uint8Array | undefined | SprintError {

@@ -1,6 +1,7 @@
 // What all transactions of one Database share: the links to the shards, sequence numbers, ages, and
 // the way to learn how a transaction ended when its answer did not come.
 
+import type { Participant } from '../log-service/log-service.js';
 import type { Ending, Failure } from '../resource-manager/messages.js';
 import type { RequestId } from '../resource-manager/request-table.js';
 import type { NodeId } from '../runtime/network.js';
@@ -16,6 +17,7 @@ const SETTLE_MS = 2000;
 
 export interface Watcher {
   wounded(): void;
+  voted(participants: Participant[]): void;
   lapsed(shard: number, ticket: number): void;
   /** The Database has failed or closed. */
   failed(error: SprintError): void;
@@ -38,6 +40,7 @@ export class ClusterClient {
     this.directory = new Directory(runtime, coordinators, (status) => this.links.learn(status));
     const events: LinkEvents = {
       wounded: (sequence) => this.watchers.get(sequence)?.wounded(),
+      voted: (sequence, participants) => this.watchers.get(sequence)?.voted(participants),
       lapsed: (sequence, shard, ticket) => this.watchers.get(sequence)?.lapsed(shard, ticket),
       lookUp: () => this.directory.poll(),
     };
@@ -72,15 +75,20 @@ export class ClusterClient {
     });
   }
 
-  /** Brings a transaction whose commit was sent to an end, and tells which. Any participant can say. */
-  async settle(id: RequestId, shards: readonly number[], deadlineMs: number): Promise<Ending> {
+  /**
+   * Brings a transaction whose commit was sent to an end, and tells which. Any participant can say, unless the
+   * caller `needsOutput`: only the shard that ran the last turn has that.
+   */
+  async settle(id: RequestId, shards: readonly number[], deadlineMs: number, needsOutput = false): Promise<Ending> {
+    const suffices = (result: Result): result is Ending =>
+      isEnding(result) && !(needsOutput && result.type === 'committed' && result.output === null);
     const expiresMs = Math.max(deadlineMs, this.clock.nowMs() + SETTLE_MS);
     const { client, sequence, stampMs } = id;
     const result = await this.first(
       shards.map((shard) => ({ shard, body: { type: 'end', client, sequence, stampMs }, deadlineMs, expiresMs })),
-      isEnding,
+      suffices,
     );
-    if (isEnding(result)) return result;
+    if (suffices(result)) return result;
     const transactionId = [client, sequence, stampMs, shards.join('+')].join(':');
     const message =
       result.type === 'forgotten'
@@ -123,7 +131,7 @@ export class ClusterClient {
   }
 }
 
-function isEnding(result: Result): result is Ending {
+export function isEnding(result: Result): result is Ending {
   return result.type === 'committed' || result.type === 'released' || result.type === 'aborted';
 }
 

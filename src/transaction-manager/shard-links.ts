@@ -1,5 +1,6 @@
 // Carries requests to whichever node serves a shard, and keeps at it until an answer comes or time is up.
 
+import type { Participant } from '../log-service/log-service.js';
 import {
   type Answer,
   type Body,
@@ -67,6 +68,7 @@ interface Link {
 
 export interface LinkEvents {
   wounded(sequence: number): void;
+  voted(sequence: number, participants: Participant[]): void;
   lapsed(sequence: number, shard: number, ticket: number): void;
   /** Ask where the shards are, and tell `learn`. */
   lookUp(): void;
@@ -116,6 +118,18 @@ export class ShardLinks {
 
   isReachable(shard: number): boolean {
     return this.#links[shard]?.reachable ?? false;
+  }
+
+  /** The incarnation that serves the shard, if one is within reach. */
+  hostOf(shard: number): Host | undefined {
+    const link = this.#links[shard];
+    return link?.reachable ? link.host : undefined;
+  }
+
+  /** Sends a message that gets no answer, and may be lost. */
+  tell(shard: number, message: ShardRequest): void {
+    const link = this.#links[shard];
+    if (link?.host !== undefined) this.#runtime.network.send(link.host.node, link.service, message);
   }
 
   /** Calls `done` once, perhaps before it returns. */
@@ -184,6 +198,9 @@ export class ShardLinks {
       }
       case 'wounded':
         this.#events.wounded(reply.sequence);
+        break;
+      case 'voted':
+        this.#events.voted(reply.sequence, reply.participants);
         break;
       case 'lapsed':
         this.#events.lapsed(reply.sequence, reply.shard, reply.ticket);

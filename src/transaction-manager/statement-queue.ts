@@ -42,6 +42,9 @@ export class StatementQueue {
   #ready: Item[] = [];
   #arrived: Item[] = [];
   #running: Promise<void> | undefined;
+  #scripts = 0;
+  /** The task that the commit is to follow, and the first failure of any since it was issued. */
+  #last: { readonly task: Statement | Call; failure?: { readonly error: unknown } } | undefined;
 
   constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState) {
     this.#transaction = transaction;
@@ -70,11 +73,33 @@ export class StatementQueue {
 
   /** Each statement waits for the one before, since none may run after a failure. */
   async script(statements: readonly string[]): Promise<void> {
-    for (const sql of statements) await this.statement({ sql, params: undefined });
+    this.#scripts++;
+    try {
+      for (const sql of statements) await this.statement({ sql, params: undefined });
+    } finally {
+      this.#scripts--;
+    }
   }
 
   call(call: Call): Promise<Uint8Array> {
     return this.#add(call) as Promise<Uint8Array>;
+  }
+
+  /**
+   * Issues the transaction's last task, whose turn may commit it. The caller has not seen how the tasks still under
+   * way end, so this fails, with nothing committed, if any of them does.
+   */
+  async last(task: Statement | Call): Promise<StepResult> {
+    if (this.#scripts > 0)
+      throw new SprintError('MISUSE', 'A script is still running. Await tx.exec before you commit.');
+    this.#last = { task };
+    try {
+      const result = await this.#add(task);
+      if (this.#last.failure === undefined) return result;
+    } catch (error) {
+      this.#last.failure ??= { error };
+    }
+    throw this.#last.failure.error;
   }
 
   close(): void {
@@ -94,7 +119,7 @@ export class StatementQueue {
     for (let item = this.#take(); item !== undefined; item = this.#take()) {
       const error = this.#transaction.error ?? (this.#session.rolledBack ? rolledBack() : undefined);
       if (error !== undefined) {
-        item.reject(error);
+        this.#reject(item, error);
         continue;
       }
       this.#session.refresh();
@@ -103,6 +128,11 @@ export class StatementQueue {
       else await this.#runWave(this.#gather(planned));
     }
     this.#running = undefined;
+  }
+
+  #reject(item: Item, error: unknown): void {
+    if (this.#last !== undefined) this.#last.failure ??= { error };
+    item.reject(error);
   }
 
   #take(): Item | undefined {
@@ -158,8 +188,14 @@ export class StatementQueue {
       if (members === undefined) byShard.set(member.shard ?? anyShard, [member]);
       else members.push(member);
     }
+    const last = wave.at(-1);
+    const lastShard = last?.item.task === this.#last?.task ? (last?.shard ?? anyShard) : -1;
+    const lastPart = byShard.get(lastShard);
+    byShard.delete(lastShard);
     try {
-      await Promise.all(Array.from(byShard, ([shard, members]) => this.#runPart(shard, members)));
+      await Promise.all(Array.from(byShard, ([shard, members]) => this.#runPart(shard, members, false)));
+      // It waits for the other parts, so that it can commit at once and hold no lock across a message.
+      if (lastPart !== undefined) await this.#runPart(lastShard, lastPart, this.#mayCommitAfter(wave));
       this.#checkOrder(wave);
     } catch (error) {
       if (!(error instanceof SprintError)) throw error;
@@ -167,15 +203,21 @@ export class StatementQueue {
     const { error } = this.#transaction;
     const again: Item[] = [];
     for (const member of wave) {
-      if (error !== undefined) member.item.reject(error);
+      if (error !== undefined) this.#reject(member.item, error);
       else if (!this.#deliver(member)) again.push(member.item);
     }
     this.#ready.push(...again.reverse());
   }
 
-  async #runPart(shard: number, members: readonly Member[]): Promise<void> {
+  /** Whether everything that has run since the last task was issued has succeeded. */
+  #mayCommitAfter(wave: readonly Member[]): boolean {
+    const succeeded = wave.every(({ output }) => output === undefined || output.type === 'results');
+    return succeeded && this.#last?.failure === undefined && !this.#session.rolledBack;
+  }
+
+  async #runPart(shard: number, members: readonly Member[], last: boolean): Promise<void> {
     const groups = members.map(({ step }) => [step]);
-    const outputs = await this.#session.turn(shard, groups, members[0]?.step.type !== 'call');
+    const outputs = await this.#session.turn(shard, groups, members[0]?.step.type !== 'call', last);
     for (const [index, member] of members.entries()) member.output = outputs[index];
   }
 
@@ -195,7 +237,7 @@ export class StatementQueue {
       if (output?.type === 'failed') throw errorOf(output);
       if (output?.type === 'elsewhere' && 'step' in task) this.#planner.redirect(task, output.shard);
     } catch (error) {
-      item.reject(error);
+      this.#reject(item, error);
       return true;
     }
     const result = output?.type === 'results' ? output.results[0] : undefined;
@@ -210,10 +252,10 @@ export class StatementQueue {
     const [ran] = await Promise.allSettled([run()]);
     const [concluded] = await Promise.allSettled([this.#session.conclude()]);
     const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
-    if (this.#transaction.error !== undefined) item.reject(this.#transaction.error);
+    if (this.#transaction.error !== undefined) this.#reject(item, this.#transaction.error);
     else if (failures.some((failure) => failure instanceof StaleCatalog)) this.#ready.push(item);
     else if (ran.status === 'fulfilled' && failures.length === 0) item.resolve(ran.value);
-    else item.reject(failures[0]);
+    else this.#reject(item, failures[0]);
   }
 
   async #control(control: Control): Promise<StatementResult> {

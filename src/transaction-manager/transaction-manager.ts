@@ -1,7 +1,7 @@
 // The library inside the application: sends work by the fast path where one shard suffices, opens a
 // transaction otherwise, and runs it again after a conflict. It holds nothing durable.
 
-import { rolledBack } from '../resource-manager/messages.js';
+import type { StepResult } from '../resource-manager/messages.js';
 import type { Operation } from '../resource-manager/operations.js';
 import type { Procedures } from '../resource-manager/procedure.js';
 import type { NodeId } from '../runtime/network.js';
@@ -13,25 +13,16 @@ import { foreignKeysPragma, mayReadState, newConnectionState, noteWrite } from '
 import { FastPath, type Job } from './fast-path.js';
 import { Lanes } from './lanes.js';
 import { OpenTransaction } from './open-transaction.js';
-import { Planner } from './planner.js';
+import { type Call, Planner } from './planner.js';
 import type { Control, Route, StatementResult } from './route.js';
-import { type Statement, StatementQueue } from './statement-queue.js';
+import { Running } from './running.js';
+import type { Statement } from './statement-queue.js';
 
 const MAX_OPEN = 1000;
 /** The pause before a rerun grows by this much with each, after the first few. */
 const BACKOFF_MS = 1;
 const PROMPT_RERUNS = 3;
 const MAX_BACKOFF_MS = 50;
-
-/** One attempt at a transaction. */
-export interface Running {
-  readonly statements: StatementQueue;
-  readonly transaction: OpenTransaction;
-  /** Waits for its statements, then commits. */
-  commit(): Promise<void>;
-  /** Waits for its statements, then ends without a change. Throws unless what it read stands. */
-  release(): Promise<void>;
-}
 
 export interface Terms {
   readonly deadlineMs: number;
@@ -117,13 +108,29 @@ export class TransactionManager {
     }
   }
 
+  /** Runs procedures as one transaction, and gives their encoded values. The shard of the last one votes first. */
+  async callAll(
+    calls: readonly (readonly [name: string, args?: unknown])[],
+    deadlineMs: number,
+  ): Promise<Uint8Array[]> {
+    // The arguments are encoded once, so that a rerun does not see what the caller has since done to them.
+    const planned = calls.map(([name, args]) => this.planner.call(name, args));
+    const issue = (running: Running, call: Call, index: number): Promise<StepResult> => {
+      call.redirects = 0;
+      return index < planned.length - 1 ? running.statements.call(call) : running.commitAfter(call);
+    };
+    const body = (running: Running): Promise<StepResult[]> =>
+      Promise.all(planned.map((call, index) => issue(running, call, index)));
+    return (await this.transaction(body, { deadlineMs })) as Uint8Array[];
+  }
+
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
   async transaction<Result>(body: (running: Running) => Promise<Result>, terms: Terms): Promise<Result> {
     const { deadlineMs, retries = Number.POSITIVE_INFINITY } = terms;
     // A rerun keeps its age, so it is soon the oldest, and nothing wounds it.
     const ageMs = this.client.nextAgeMs();
     for (let rerun = 0; ; rerun++) {
-      const running = this.#open(this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs)), ageMs, terms);
+      const running = this.#open(this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs)), ageMs, terms, rerun);
       const outcome = await attempt(running, body);
       if ('value' in outcome) return outcome.value;
       if (!outcome.conflict || rerun >= retries) throw outcome.error;
@@ -162,35 +169,18 @@ export class TransactionManager {
     this.planner.close();
   }
 
-  #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Terms): Running {
-    const state = { ...this.#state };
-    const { totalChanges } = state;
-    const transaction = new OpenTransaction(this.client, {
+  #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Terms, rerun = 0): Running {
+    const ended = (outcomeKnown: boolean): void => this.#lanes.give(lane, outcomeKnown);
+    // A released vote waits only briefly for the others, so behind a slow link it would abort every time.
+    const commitsEarly = rerun < PROMPT_RERUNS;
+    return new Running(this.client, this.planner, this.#state, {
       lane,
       ageMs,
       deadlineMs,
       readOnly,
-      state,
-      ended: (outcomeKnown) => this.#lanes.give(lane, outcomeKnown),
+      commitsEarly,
+      ended,
     });
-    const statements = new StatementQueue(transaction, this.planner, state);
-    const drain = async (): Promise<void> => {
-      while (statements.running !== undefined) await statements.running;
-      statements.close();
-    };
-    const commit = async (): Promise<void> => {
-      await drain();
-      if (statements.rolledBack) {
-        await transaction.release();
-        throw rolledBack();
-      }
-      await transaction.commit();
-      if (!transaction.writes) return;
-      this.#state.lastInsertRowid = state.lastInsertRowid;
-      this.#state.changes = state.changes;
-      this.#state.totalChanges += state.totalChanges - totalChanges;
-    };
-    return { statements, transaction, commit, release: () => drain().then(() => transaction.release()) };
   }
 
   /** Gives none for an error that a newer catalog might mend: a transaction then finds out. */

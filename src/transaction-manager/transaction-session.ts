@@ -81,12 +81,16 @@ export class TransactionSession implements Session {
     return sent;
   }
 
-  /** Runs groups of steps on a shard that has no other turn under way. `planned` steps rely on the catalog. */
-  async turn(shard: number, groups: Step[][], planned: boolean): Promise<readonly Output[]> {
+  /**
+   * Runs groups of steps on a shard that has no other turn under way. `planned` steps rely on the catalog.
+   * The `last` turn may commit the transaction.
+   */
+  async turn(shard: number, groups: Step[][], planned: boolean, last = false): Promise<readonly Output[]> {
     const savepoints = [...this.#savepoints];
     const prelude = this.#catchUp(shard, savepoints);
     const version = planned ? this.#base.catalog.version : null;
-    const outputs = await this.#transaction.turn(shard, prelude.length > 0 ? [prelude, ...groups] : groups, version);
+    const all = prelude.length > 0 ? [prelude, ...groups] : groups;
+    const outputs = await this.#transaction[last ? 'lastTurn' : 'turn'](shard, all, version);
     const [first] = outputs;
     if (first?.type === 'stale') {
       this.#onStale(first.catalog);

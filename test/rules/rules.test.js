@@ -8,8 +8,9 @@ import { Scene } from '../simulation/scene.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { COMMIT_SCENARIOS } from './commit-scenarios.js';
 import { RECOVERY_SCENARIOS } from './recovery-scenarios.js';
+import { RELEASE_SCENARIOS } from './release-scenarios.js';
 
-const SCENARIOS = [...COMMIT_SCENARIOS, ...RECOVERY_SCENARIOS];
+const SCENARIOS = [...COMMIT_SCENARIOS, ...RELEASE_SCENARIOS, ...RECOVERY_SCENARIOS].sort((a, b) => a.rule - b.rule);
 /** Any other error would only show that the patch no longer fits the code. */
 const VERDICT = /^(Violation|AssertionError|InvariantError|Error: No progress)/;
 

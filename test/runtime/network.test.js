@@ -168,7 +168,7 @@ test('the handshake turns a caller away by name', async (t) => {
   const addresses = await addressesFor(t, 'a', 'b');
   await start(t, 'a', addresses, { identity: 'ours' });
   const cases = [
-    [{ version: 99, to: undefined }, /protocol version 1, and the caller version 99/],
+    [{ version: 99, to: undefined }, /protocol version 2, and the caller version 99/],
     [{ terms: { shards: 3 } }, /"shards" is 2, but that of client\/raw is 3/],
     [{ to: 'b' }, /the node there is a, not b/],
     [{ from: 'a' }, /two nodes are named a/],

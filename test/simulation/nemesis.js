@@ -138,6 +138,27 @@ export class Nemesis {
     return this.#world.network.hold(matches).release;
   }
 
+  /**
+   * Requests to vote arrive late, so that the last participant has released its locks while an earlier one is
+   * wounded, times out or is replaced.
+   */
+  lateVotes(_involved, durationMs) {
+    const [world, random] = [this.#world, this.#random];
+    const late = world.network.hold(({ message }) => message.body?.type === 'commit');
+    let repair;
+    let repaired = false;
+    const strike = () => {
+      if (!repaired) repair = this[random.pick(['crash', 'suspicion', 'reset'])]([late.held[0]?.to]);
+    };
+    for (const share of [0.1, 0.3]) world.after(durationMs * share, () => this.#workload.burst(2));
+    if (random.chance(0.5)) world.after(random.between(0, durationMs / 2), strike);
+    return () => {
+      repaired = true;
+      late.release();
+      repair?.();
+    };
+  }
+
   /** The connections of a process close, though both ends live. */
   reset(involved) {
     this.#world.network.hangUp(this.#choose(involved, this.#everybody));

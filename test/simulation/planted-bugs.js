@@ -17,6 +17,8 @@ import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { HostedShard } from '#src/resource-manager/recovery/hosted-shard.js';
 import { RequestTable } from '#src/resource-manager/request-table.js';
+import { ResourceManager } from '#src/resource-manager/resource-manager.js';
+import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
 
 const gives = (value) => () => value;
@@ -39,6 +41,8 @@ function abortLocally(incarnation) {
     [incarnation, 'suspect', suspect],
   ];
 }
+
+let releasesAtOnce = false;
 
 export const BUGS = {
   'reply-before-sync': {
@@ -119,6 +123,55 @@ export const BUGS = {
       ],
     ],
     mix: { episodes: 2, faults: { reset: 1 } },
+  },
+  'release-before-the-last-lock': {
+    termination: 'coordinated',
+    patches: [
+      [
+        ResourceManager.prototype,
+        'receive',
+        (receive, from, message) => {
+          // An earlier participant lets go of its rows as soon as it has run, while the last may still wait for a lock.
+          releasesAtOnce = message.body?.type === 'execute' && !message.body.commit;
+          receive(from, message);
+          releasesAtOnce = false;
+        },
+      ],
+      [
+        LockManager.prototype,
+        'writes',
+        function (writes, owner) {
+          const wrote = writes(owner);
+          if (releasesAtOnce) this.releaseRows(owner);
+          return wrote;
+        },
+      ],
+    ],
+    mix: { episodes: 2, faults: { lateVotes: 1 }, calls: { callAll: 1 } },
+  },
+  'log-no-dependency': {
+    termination: 'coordinated',
+    patches: [[Speculation.prototype, 'dependencyOf', nothing]],
+    mix: { faults: { lateVotes: 1, crash: 1 }, shards: 2, calls: { callAll: 2, statement: 1 } },
+  },
+  'commit-a-dependent-at-once': {
+    termination: 'coordinated',
+    patches: [[Ledger.prototype, 'outcomeOf', (outcomeOf, shard, name) => outcomeOf(shard, name) ?? 'commit']],
+    mix: { faults: { lateVotes: 1, crash: 1 }, shards: 2, calls: { callAll: 2, statement: 1 } },
+  },
+  'read-an-undecided-vote': {
+    termination: 'coordinated',
+    patches: [
+      [
+        Termination.prototype,
+        'fenceReads',
+        function (_, transaction, done) {
+          transaction.dependency = undefined;
+          this.fence(done);
+        },
+      ],
+    ],
+    mix: { faults: { lateVotes: 1 }, shards: 2, calls: { callAll: 2, statement: 1, reader: 1 } },
   },
   'skip-the-read-fence': {
     patches: [[Termination.prototype, 'fence', (_, done) => done()]],

@@ -73,12 +73,16 @@ export class Scene extends SimulatedCluster {
   }
 
   /** Sends steps as one transaction. Never rejects: gives the attempt, with its `error` if it had one. */
-  async call(db, steps, options) {
+  call(db, steps, options) {
+    return this.#attempt(db, steps, () => db.batch(statementsOf(steps), options));
+  }
+
+  async #attempt(db, steps, send) {
     const attempt = this.history.begin(this.nameOf(db));
     for (const step of steps) step.predict?.(attempt);
     attempt.submit();
     try {
-      return attempt.observe(steps, await db.batch(statementsOf(steps), options)).end('committed');
+      return attempt.observe(steps, await send()).end('committed');
     } catch (error) {
       attempt.error = error;
       return error.code === 'OUTCOME_UNKNOWN' ? attempt : attempt.end('aborted');
@@ -128,6 +132,23 @@ export class Scene extends SimulatedCluster {
     await this.world.run(20);
     assert.equal(late.held.length, 1);
     return { client: this.nameOf(db), late };
+  }
+
+  /** Like `call`, with a procedure for each list of steps. */
+  callAll(db, parts, options) {
+    const calls = parts.map((steps) => ['steps', { id: steps[0].params[0], statements: statementsOf(steps) }]);
+    return this.#attempt(db, parts.flat(), async () => (await db.callAll(calls, options)).flat());
+  }
+
+  /** Appends to lists 0 and 1, and returns once shard 1 has voted with the last call. Shard 0 has not been asked. */
+  async voteFirst(db, options) {
+    // A client sends a call with others only once it has seen where that procedure runs.
+    await this.world.until(this.callAll(db, [[this.read(0)], [this.read(1)]]));
+    const late = this.holdRequests(0, 'commit');
+    const call = this.callAll(db, [[this.append(0)], [this.append(1)]], options);
+    await this.world.until(() => late.held.length > 0);
+    await this.world.run(10);
+    return { call, late };
   }
 
   holdRequests(shard, type) {

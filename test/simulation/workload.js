@@ -185,6 +185,63 @@ export class Workload {
     return this.transaction(call, (tx, attempt) => this.#callInside(tx, attempt, this.#random.integer(2, 3)));
   }
 
+  /** Several procedures whose last commits them all. If one throws, the caller sees what that one read. */
+  async callAll(call) {
+    const calls = this.#several(() => this.#procedureCall(this.#random.chance(0.08)));
+    const list = calls.map(({ args }) => ['steps', args]);
+    const stepsOf = (some) => some.flatMap(({ steps }) => steps);
+    try {
+      await this.#oneShot(call, stepsOf(calls), async () => (await call.db.callAll(list, call.options)).flat());
+    } catch (error) {
+      const failing = calls.findIndex(({ args }) => args.throws);
+      if (failing < 0 || error.code !== 'PROCEDURE') throw error;
+      const { attempt } = call;
+      const rows = JSON.parse(error.message);
+      attempt.steps = [];
+      for (const step of stepsOf(calls.slice(0, failing))) step.predict?.(attempt);
+      for (const [index, step] of calls[failing].steps.entries()) step.record(attempt, rows[index]);
+      for (const step of stepsOf(calls.slice(failing + 1))) step.predict?.(attempt);
+      attempt.end('answered');
+    }
+  }
+
+  /** A transaction that sends its commit with its last statements, or with its last procedure. */
+  async lastCall(call) {
+    const random = this.#random;
+    const { steps, args } = random.chance(0.5)
+      ? this.#procedureCall(random.chance(0.1))
+      : { steps: random.chance(0.5) ? [this.#step()] : this.#several(() => this.#step()) };
+    let earlier;
+    const conclude = (results, status) => {
+      call.attempt.observe(steps, results).steps.unshift(...earlier);
+      call.attempt.end(status);
+    };
+    const send = (tx) =>
+      args
+        ? tx.call('steps', args, { commit: true })
+        : Promise.all(steps.map((step) => tx.query(step.sql, step.params, { commit: step === steps.at(-1) })));
+    try {
+      const results = await call.db.transaction(async (tx) => {
+        // The last steps append the same values in every run, and belong to the latest.
+        if (earlier) call.attempt.steps = earlier;
+        earlier = undefined;
+        call.attempt?.end('aborted');
+        const attempt = this.#begin(call);
+        if (random.chance(0.85)) await this.#interact(call, tx);
+        // The deadline may have ended the call while this callback was still waiting.
+        if (attempt.endedAt !== Number.POSITIVE_INFINITY) return [];
+        earlier = [...attempt.steps];
+        for (const step of steps) step.predict?.(attempt);
+        attempt.submit();
+        return send(tx);
+      }, call.options);
+      conclude(results, 'committed');
+    } catch (error) {
+      if (!args?.throws || error.code !== 'PROCEDURE') throw error;
+      conclude(JSON.parse(error.message), 'answered');
+    }
+  }
+
   /** A transaction that only reads, so that no vote backs its answer. */
   reader(call) {
     return this.transaction(call, async (tx, attempt) => {

@@ -85,7 +85,7 @@ class Comparison {
     const random = this.#random;
     const { open } = client;
     if (open === undefined) {
-      this.#begin(client, random.pick(['instant', 'open', 'open']), random.chance(0.9));
+      this.#begin(client, random.pick(['instant', 'speculative', 'open', 'open', 'open']), random.chance(0.9));
       return;
     }
     const action = open.sealed ? 'end' : random.weighted({ statement: 14, savepoint: 2, seal: 1, end: 3 });
@@ -97,7 +97,7 @@ class Comparison {
 
   #begin(client, kind, foreignKeys) {
     this.trace.push(`${client.prefix}: begin ${kind}, foreign keys ${foreignKeys}`);
-    client.open = { work: this.#shard.begin(kind, foreignKeys), kind, savepoints: 0, exclusive: kind === 'instant' };
+    client.open = { work: this.#shard.begin(kind, foreignKeys), kind, savepoints: 0, exclusive: kind !== 'open' };
     client.plain.exec(`PRAGMA foreign_keys = ${foreignKeys}; BEGIN`);
   }
 
@@ -113,7 +113,7 @@ class Comparison {
       exclusive = open.work.footprint(operation).exclusive;
     });
     // An instant work that meets a lock gives up.
-    if (exclusive && others.length > 0 && open.kind === 'instant') return this.#end(client, false);
+    if (exclusive && others.length > 0 && open.kind !== 'open') return this.#end(client, false);
     if (exclusive) for (const other of others) this.#end(other, true);
     open.exclusive ||= exclusive;
     const actual = outcomeOf(() => open.work.run(operation, Number.POSITIVE_INFINITY));
@@ -151,10 +151,18 @@ class Comparison {
     if (client.open === undefined) return;
     this.trace.push(`${client.prefix}: ${commits ? 'commit' : 'abort'}`);
     if (commits) client.open.work.commit();
-    else client.open.work.abort();
+    else this.#takeBack(client.open);
     if (client.plain.inTransaction) client.plain.exec('ROLLBACK');
     client.open = undefined;
     if (!commits) this.counts.aborts++;
+  }
+
+  /** A work whose locks were released at its vote is taken back after SQLite has committed it. */
+  #takeBack({ work, kind }) {
+    if (kind === 'instant' || work.exclusive || work.rolledBack || this.#random.chance(0.4)) return work.abort();
+    this.trace.push('(after its commit)');
+    work.commit();
+    work.undoCommit();
   }
 
   /** Compares everything, and goes on with a copy. */

@@ -3,7 +3,7 @@
 
 import { range } from '../random.js';
 import { DISTRICTS } from '../schema.js';
-import { only, type Statement, type Steps } from '../steps.js';
+import { finalRound, only, type Statement, type Steps } from '../steps.js';
 
 export interface DeliveryInput {
   readonly warehouse: number;
@@ -34,10 +34,11 @@ export function* delivery({ warehouse, carrier, date }: DeliveryInput): Steps<De
     [TOTAL, [warehouse, district, order]],
   ]);
 
-  yield orders.map(([district], index) => {
+  const credits = orders.map(([district], index): Statement => {
     const { o_c_id } = only<{ o_c_id: number }>(results[3 * index]);
     const { total } = only<{ total: number }>(results[3 * index + 2]);
     return [CUSTOMER, [total, warehouse, district, o_c_id]];
   });
+  yield finalRound(credits);
   return orders;
 }

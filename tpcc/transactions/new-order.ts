@@ -2,7 +2,7 @@
 
 import { range } from '../random.js';
 import { DISTRICTS, districtColumn } from '../schema.js';
-import { inserter, only, type Rows, type Statement, type Steps } from '../steps.js';
+import { finalRound, inserter, only, type Rows, type Statement, type Steps } from '../steps.js';
 
 /** The message with which one order in a hundred is meant to roll back. */
 export const UNUSED_ITEM = 'Item number is not valid';
@@ -95,13 +95,15 @@ export function* newOrder(input: NewOrderInput & { readonly supplied?: readonly 
     shown.push([i_name, s_quantity, brand, i_price, amount]);
     stored.push([warehouse, district, order, shown.length, item, supplyWarehouse, null, quantity, amount, s_dist]);
   }
-  yield [
+  const isValid = stored.length === lines.length;
+  const inserts = [
     insertOrders([[warehouse, district, order, customer, date, null, lines.length, remoteLines === 0 ? 1 : 0]]),
     insertNewOrders([[warehouse, district, order]]),
     insertLines(stored),
   ];
+  yield finalRound(inserts, isValid);
   // Only now: clause 2.4.2.3 has a doomed order do the work for its valid items first.
-  if (stored.length < lines.length) throw new Error(UNUSED_ITEM);
+  if (!isValid) throw new Error(UNUSED_ITEM);
 
   return {
     order,

@@ -1,6 +1,6 @@
 // Order-Status (clause 2.6): reads a customer's last order.
 
-import { only, type Rows, type Steps } from '../steps.js';
+import { finalRound, only, type Rows, type Steps } from '../steps.js';
 import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface OrderStatusInput {
@@ -31,6 +31,6 @@ export function* orderStatus(input: OrderStatusInput): Steps<OrderStatusOutput> 
     [ORDER, key],
   ];
   const order = only<{ o_id: number }>(orderRows);
-  const [lines = []] = yield [[LINES, [warehouse, district, order.o_id]]];
+  const [lines = []] = yield finalRound([[LINES, [warehouse, district, order.o_id]]]);
   return { customer: only(customerRows), order, lines };
 }

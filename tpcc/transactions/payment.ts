@@ -1,6 +1,6 @@
 // Payment (clause 2.5): a customer, who may belong to another warehouse, pays at a district.
 
-import { inserter, only, type Statement, type Steps } from '../steps.js';
+import { finalRound, inserter, only, type Statement, type Steps } from '../steps.js';
 import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface PaymentInput {
@@ -79,9 +79,9 @@ export function* payment(input: PaymentInput): Steps<Omit<PaymentOutput, 'payer'
   const branch = only<Office>(districtRows);
   const number = numberOf(customer, namesakes);
   const names = `${home.name}    ${branch.name}`;
-  const [, charged] = yield [
+  const [, charged] = yield finalRound([
     insertHistory([[warehouse, district, customerWarehouse, customerDistrict, number, date, amount, names]]),
     ...(customerWarehouse === warehouse ? [charge(input, number)] : []),
-  ];
+  ]);
   return { warehouseAddress: home.address, districtAddress: branch.address, payer: charged ? only(charged) : null };
 }

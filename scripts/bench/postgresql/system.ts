@@ -1,5 +1,5 @@
 // TPC-C on PostgreSQL, at READ COMMITTED as its users run it: one prepared call to a transaction, or the statements
-// of the sql style, prepared, with each round pipelined.
+// of the sql style, prepared, with each round pipelined and the COMMIT behind the last.
 
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -119,15 +119,22 @@ export class PostgresqlSystem implements System {
   #statements(): Transactions {
     const together = <Output>(body: (run: RunPart) => Promise<Output>): Promise<Output> =>
       this.#withClient(async (client) => {
-        const run: RunPart = (name, input) => sendSteps(PARTS[name](input), (sql, params) => send(client, sql, params));
+        let committing: Promise<unknown> | undefined;
+        const run: RunPart = (name, input, last = false) =>
+          sendSteps(PARTS[name](input), last, async (sql, params, commit) => {
+            const result = send(client, sql, params);
+            // After a failed statement, PostgreSQL takes the COMMIT for a ROLLBACK.
+            if (commit) committing = client.query('COMMIT');
+            return commit ? (await Promise.all([result, committing]))[0] : result;
+          });
         const running: Promise<unknown>[] = [client.query('BEGIN')];
         try {
-          const output = await body((name, input) => {
-            const part = run(name, input);
+          const output = await body((name, input, last) => {
+            const part = run(name, input, last);
             running.push(part);
             return part;
           });
-          await Promise.all([...running, client.query('COMMIT')]);
+          await Promise.all([...running, committing ?? client.query('COMMIT')]);
           return output;
         } catch (error) {
           // A part still under way would send its next round after the rollback, outside any transaction.
@@ -136,7 +143,7 @@ export class PostgresqlSystem implements System {
           throw error;
         }
       });
-    return transactionsOf({ together, alone: (name, input) => together((run) => run(name, input)) });
+    return transactionsOf({ together, alone: (name, input) => together((run) => run(name, input, true)) });
   }
 
   async #withClient<Output>(attempt: (client: pg.PoolClient) => Promise<Output>): Promise<Output> {

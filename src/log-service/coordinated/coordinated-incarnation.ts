@@ -30,6 +30,7 @@ interface Serving {
 type State = { readonly kind: 'claiming'; replaces: number } | Serving | { readonly kind: 'closed' };
 
 export class CoordinatedIncarnation implements Incarnation {
+  readonly enforcesDependencies = true;
   readonly #runtime: Runtime;
   readonly #coordinators: readonly NodeId[];
   readonly #shard: number;
@@ -79,10 +80,10 @@ export class CoordinatedIncarnation implements Incarnation {
     return this.#reportedTrouble ?? `no coordinator (${this.#coordinators.join(', ')}) answers as the log's leader`;
   }
 
-  voteAlone(updates: Uint8Array, committed: () => void): void {
+  voteAlone(updates: Uint8Array, recorded: () => void, dependency: string | null = null): void {
     this.#runtime.meter.count('log_votes');
     this.#fences.loneVoteCast();
-    this.#add({ type: 'lone', updates, committed });
+    this.#add({ type: 'lone', heard: this.#outcomesHeard, updates, dependency, recorded });
   }
 
   /** The leader gives a vote its place when it arrives, so there is none to name or to close. */
@@ -92,13 +93,20 @@ export class CoordinatedIncarnation implements Incarnation {
 
   release(): void {}
 
-  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void {
+  vote(
+    transaction: string,
+    participants: readonly Participant[],
+    updates: Uint8Array,
+    decided: OnOutcome,
+    dependency: string | null = null,
+  ): void {
     invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
     if (this.#state.kind === 'closed') return;
     this.#runtime.meter.count('log_votes');
     this.#undecided.set(transaction, { decided, suspected: false });
     const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
-    const entry: Entry = { type: 'shared', updates, transaction, participants: members };
+    const heard = this.#outcomesHeard;
+    const entry: Entry = { type: 'shared', heard, updates, dependency, transaction, participants: members };
     if (this.#state.kind === 'serving' && !this.#state.outbox.canHold(entry)) {
       this.#runtime.logger.warn({ participants: members.length }, TOO_MANY_PARTICIPANTS);
       this.#runtime.clock.defer(() => this.#decide(transaction, 'abort'));
@@ -112,7 +120,7 @@ export class CoordinatedIncarnation implements Incarnation {
     if (vote === undefined || vote.suspected || this.#state.kind !== 'serving') return;
     vote.suspected = true;
     this.#runtime.meter.count('log_suspicions');
-    const entry: Entry = { type: 'suspicion', transaction };
+    const entry: Entry = { type: 'suspicion', heard: this.#outcomesHeard, transaction };
     if (this.#state.outbox.canHold(entry)) this.#add(entry);
   }
 
@@ -186,15 +194,16 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#silentTicks = 0;
     if (sent !== undefined || heard > this.#outcomesHeard || status.fences > this.#fences.confirmed) this.#progressed();
     for (; sent !== undefined; sent = outbox.takeRecorded(status.recorded)) {
-      for (const committed of sent.committed) {
+      for (const recorded of sent.recorded) {
         if (this.#state !== state) return;
-        committed();
+        recorded();
         this.#fences.loneVoteCommitted();
       }
       this.#fences.confirm(sent.fences);
     }
-    this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
     for (const [transaction, outcome] of status.outcomes) this.#decide(transaction, outcome);
+    // Only now: a callback above may have cast a vote that depends on a transaction further down the list.
+    this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
     this.#fences.confirm(status.fences);
     if (outbox.canCut) this.#flushSoon();
   }

@@ -4,7 +4,7 @@
 import * as v from 'valibot';
 import { count } from '../../runtime/shapes.js';
 import type { Outcome } from '../log-service.js';
-import type { Claim, LogRecord, Member, Run } from './records.js';
+import { type Claim, dependenciesOf, type LogRecord, type Member, type Run } from './records.js';
 
 export const outcomesSchema = v.array(v.tuple([v.string(), v.picklist(['commit', 'abort'])]));
 
@@ -19,7 +19,14 @@ const accountSchema = v.object({
   outcomes: outcomesSchema,
 });
 
-const ballotSchema = v.object({ transaction: v.string(), voted: v.array(count), missing: v.array(count) });
+const ballotSchema = v.object({
+  transaction: v.string(),
+  voted: v.array(count),
+  missing: v.array(count),
+  /** The undecided transactions that its votes depend on, and those whose votes depend on it. Format 1 has neither. */
+  dependencies: v.optional(v.array(v.string())),
+  dependents: v.optional(v.array(v.string())),
+});
 
 /** The ledger after every instance below `next`. */
 export const snapshotSchema = v.object({
@@ -30,10 +37,11 @@ export const snapshotSchema = v.object({
 
 export type Snapshot = v.InferOutput<typeof snapshotSchema>;
 export type Account = v.InferOutput<typeof accountSchema>;
-type Ballot = v.InferOutput<typeof ballotSchema>;
+type StoredBallot = v.InferOutput<typeof ballotSchema>;
+type Ballot = StoredBallot & { dependencies: string[]; dependents: string[] };
 
 export interface LedgerObserver {
-  /** The run counts. Called before any outcome of its votes. */
+  /** The run counts. Called when its votes have been applied, while `outcomeOf` knows all that it names. */
   recorded(run: Run): void;
   /** Once for each shard whose commit vote was recorded. */
   decided(shard: number, transaction: string, outcome: Outcome): void;
@@ -71,6 +79,15 @@ export class Ledger {
   snapshot(): Snapshot {
     const undecided = Array.from(this.#undecided.values(), copyBallot);
     return { next: this.#next, accounts: this.#accounts.map(copyAccount), undecided };
+  }
+
+  /**
+   * For a transaction that the shard has voted on, and whose outcome it has not yet acknowledged. Gives none while
+   * that is undecided. Any other transaction reads as aborted, so nothing can commit by depending on it.
+   */
+  outcomeOf(shard: number, transaction: string): Outcome | undefined {
+    if (this.#undecided.get(transaction)?.voted.includes(shard)) return undefined;
+    return this.#accounts[shard]?.outcomes.findLast(([decided]) => decided === transaction)?.[1] ?? 'abort';
   }
 
   /** Applies the records of the next `instances` instances. */
@@ -111,40 +128,68 @@ export class Ledger {
   #onRun(run: Run, account: Account): void {
     if (!this.isCurrent(run.shard, run.incarnation) || !this.isInSequence(run, account)) return;
     account.recorded++;
-    if (run.heard > account.heard) account.heard += account.outcomes.splice(0, run.heard - account.heard).length;
-    this.#observer.recorded(run);
-    for (const [, transaction, participants] of run.headers) this.#onVote(run.shard, transaction, participants);
+    const dependencyOf = dependenciesOf(run);
+    for (const [piece, transaction, participants] of run.headers) {
+      this.#onVote(run.shard, transaction, participants, dependencyOf(piece));
+    }
     for (const transaction of run.suspected) {
       const ballot = this.#undecided.get(transaction);
-      if (ballot !== undefined) this.#decide(ballot, 'abort');
+      if (ballot !== undefined && ballot.missing.length > 0) this.#decide(ballot, 'abort');
     }
+    this.#observer.recorded(run);
+    if (run.heard > account.heard) account.heard += account.outcomes.splice(0, run.heard - account.heard).length;
   }
 
   // Rule 2 needs no memory of aborts. A vote that comes after one opens a new ballot, which cannot commit:
   // it lacks the votes that the first ballot took, and those are never recorded twice.
-  #onVote(shard: number, transaction: string, participants: readonly Member[]): void {
+  #onVote(shard: number, transaction: string, participants: readonly Member[], dependency: string | null): void {
+    const dependencyOutcome = dependency === null ? 'commit' : this.outcomeOf(shard, dependency);
     let ballot = this.#undecided.get(transaction);
     if (ballot === undefined) {
-      ballot = { transaction, voted: [], missing: participants.map(([participant]) => participant) };
+      const missing = participants.map(([participant]) => participant);
+      ballot = { transaction, voted: [], missing, dependencies: [], dependents: [] };
       this.#undecided.set(transaction, ballot);
     }
-    const place = ballot.missing.indexOf(shard);
-    if (place >= 0) ballot.missing.splice(place, 1);
+    const wasMissing = remove(ballot.missing, shard);
     ballot.voted.push(shard);
-    if (place < 0 || !participants.every((member) => this.isCurrent(member[0], member[1]))) {
-      this.#decide(ballot, 'abort');
-    } else if (ballot.missing.length === 0) {
-      this.#decide(ballot, 'commit');
+    if (dependency !== null && dependencyOutcome === undefined) {
+      ballot.dependencies.push(dependency);
+      this.#undecided.get(dependency)?.dependents.push(transaction);
     }
+    const allCurrent = participants.every((member) => this.isCurrent(member[0], member[1]));
+    if (!wasMissing || !allCurrent || dependencyOutcome === 'abort') this.#decide(ballot, 'abort');
+    else if (awaitsNothing(ballot)) this.#decide(ballot, 'commit');
   }
 
-  #decide({ transaction, voted }: Ballot, outcome: Outcome): void {
-    this.#undecided.delete(transaction);
-    for (const shard of voted) {
-      this.#accounts[shard]?.outcomes.push([transaction, outcome]);
-      this.#observer.decided(shard, transaction, outcome);
+  /** Rule 4: an abort takes all dependents with it, and a commit frees those that waited only for this one. */
+  #decide(first: Ballot, outcome: Outcome): void {
+    const decided = [first];
+    this.#undecided.delete(first.transaction);
+    for (const { transaction, voted, dependents } of decided) {
+      for (const shard of voted) {
+        this.#accounts[shard]?.outcomes.push([transaction, outcome]);
+        this.#observer.decided(shard, transaction, outcome);
+      }
+      for (const name of dependents) {
+        const dependent = this.#undecided.get(name);
+        if (dependent === undefined || !remove(dependent.dependencies, transaction)) continue;
+        if (outcome === 'commit' && !awaitsNothing(dependent)) continue;
+        this.#undecided.delete(name);
+        decided.push(dependent);
+      }
     }
   }
+}
+
+function awaitsNothing({ missing, dependencies }: Ballot): boolean {
+  return missing.length === 0 && dependencies.length === 0;
+}
+
+/** Tells whether the list held the item. */
+function remove<Item>(list: Item[], item: Item): boolean {
+  const index = list.indexOf(item);
+  if (index >= 0) list.splice(index, 1);
+  return index >= 0;
 }
 
 function newAccount(incarnation: number, token: string): Account {
@@ -155,6 +200,12 @@ function copyAccount(account: Account): Account {
   return { ...account, outcomes: [...account.outcomes] };
 }
 
-function copyBallot({ transaction, voted, missing }: Ballot): Ballot {
-  return { transaction, voted: [...voted], missing: [...missing] };
+function copyBallot({ transaction, voted, missing, dependencies = [], dependents = [] }: StoredBallot): Ballot {
+  return {
+    transaction,
+    voted: [...voted],
+    missing: [...missing],
+    dependencies: [...dependencies],
+    dependents: [...dependents],
+  };
 }

@@ -5,17 +5,33 @@ import { isCongested, MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { Queue } from '../queue.js';
 import { MAX_RUNS_IN_FLIGHT } from './messages.js';
 import { joinPieces, PIECE_OVERHEAD_BYTES, type Piece } from './payload.js';
-import { type Header, headerBytes, type Member, RECORD_OVERHEAD_BYTES, type Run, textBytes } from './records.js';
+import {
+  type Dependency,
+  dependencyBytes,
+  type Header,
+  headerBytes,
+  type Member,
+  RECORD_OVERHEAD_BYTES,
+  type Run,
+  textBytes,
+} from './records.js';
 
-export type Entry =
-  | { readonly type: 'lone'; updates: Uint8Array; readonly committed: () => void }
-  | { readonly type: 'shared'; updates: Uint8Array; readonly transaction: string; readonly participants: Member[] }
-  | { readonly type: 'suspicion'; readonly transaction: string };
+interface Vote {
+  updates: Uint8Array;
+  readonly dependency: string | null;
+}
+
+/** `heard` is how many outcomes the incarnation had heard when it added the entry. */
+export type Entry = { readonly heard: number } & (
+  | (Vote & { readonly type: 'lone'; readonly recorded: () => void })
+  | (Vote & { readonly type: 'shared'; readonly transaction: string; readonly participants: Member[] })
+  | { readonly type: 'suspicion'; readonly transaction: string }
+);
 
 export interface SentRun {
   readonly run: Run;
   /** The callbacks of the lone votes that end in it. */
-  readonly committed: readonly (() => void)[];
+  readonly recorded: readonly (() => void)[];
   /** The fences raised before it was sent. Its being recorded confirms them. */
   readonly fences: number;
 }
@@ -57,7 +73,7 @@ export class Outbox {
 
   /** Updates can be split, but the list of participants cannot. */
   canHold(entry: Entry): boolean {
-    return overheadBytes(entry) < this.#roomBytes;
+    return overheadBytes(entry, null) < this.#roomBytes;
   }
 
   add(entry: Entry): void {
@@ -69,10 +85,12 @@ export class Outbox {
     const pieces: Piece[] = [];
     const headers: Header[] = [];
     const suspected: string[] = [];
-    const committed: (() => void)[] = [];
+    const dependencies: Dependency[] = [];
+    const recorded: (() => void)[] = [];
+    let dependency: string | null = null;
     let roomBytes = this.#roomBytes;
     for (let entry = this.#entries.first; entry !== undefined; entry = this.#entries.first) {
-      const overhead = overheadBytes(entry);
+      const overhead = overheadBytes(entry, dependency);
       const sizeBytes = overhead + (entry.type === 'suspicion' ? 0 : entry.updates.length);
       if (sizeBytes > roomBytes) {
         if (entry.type !== 'suspicion' && roomBytes === this.#roomBytes) {
@@ -83,24 +101,31 @@ export class Outbox {
       }
       roomBytes -= sizeBytes;
       this.#entries.shift();
-      if (entry.type === 'suspicion') suspected.push(entry.transaction);
-      else if (entry.type === 'lone') committed.push(entry.committed);
+      if (entry.type === 'suspicion') {
+        suspected.push(entry.transaction);
+        continue;
+      }
+      if (entry.type === 'lone') recorded.push(entry.recorded);
       else headers.push([pieces.length, entry.transaction, entry.participants]);
-      if (entry.type !== 'suspicion') pieces.push({ bytes: entry.updates, continues: false });
+      if (entry.dependency !== dependency) dependencies.push([pieces.length, entry.dependency]);
+      dependency = entry.dependency;
+      pieces.push({ bytes: entry.updates, continues: false });
     }
     const run: Run = {
       type: 'run',
       shard: this.#shard,
       incarnation: this.#incarnation,
       sequence: this.#sent++,
-      heard,
-      votes: committed.length + headers.length,
+      // A vote that stays behind may depend on a transaction whose outcome has been heard since it was cast.
+      heard: this.#entries.first?.heard ?? heard,
+      votes: recorded.length + headers.length,
       headers,
       suspected,
+      dependencies,
       payload: joinPieces(pieces),
     };
     this.#entryBytes -= run.payload.length - pieces.length * PIECE_OVERHEAD_BYTES;
-    this.#inFlight.push({ run, committed, fences });
+    this.#inFlight.push({ run, recorded, fences });
     this.#inFlightBytes += run.payload.length;
     this.#inFlightVotes += run.votes;
     return run;
@@ -120,7 +145,12 @@ export class Outbox {
   }
 }
 
-function overheadBytes(entry: Entry): number {
+/** A run names a dependency only where it differs from that of the vote before. */
+function overheadBytes(entry: Entry, previousDependency: string | null): number {
   if (entry.type === 'suspicion') return textBytes(entry.transaction);
-  return PIECE_OVERHEAD_BYTES + (entry.type === 'lone' ? 0 : headerBytes(entry.transaction, entry.participants));
+  return (
+    PIECE_OVERHEAD_BYTES +
+    (entry.type === 'lone' ? 0 : headerBytes(entry.transaction, entry.participants)) +
+    (entry.dependency === previousDependency ? 0 : dependencyBytes(entry.dependency))
+  );
 }

@@ -22,19 +22,24 @@ export const claimSchema = v.object({
 /** A commit vote among several shards: which piece of the payload ends it, and each participant's incarnation. */
 const headerSchema = v.tuple([count, v.string(), v.array(v.tuple([count, count]))]);
 
+/** From this piece of the payload up to the next such entry, votes commit only if this transaction does. */
+const dependencySchema = v.tuple([count, v.nullable(v.string())]);
+
 /** All that an incarnation had to say in one turn. Its runs count from 0. */
 export const runSchema = v.object({
   type: v.literal('run'),
   shard: count,
   incarnation: count,
   sequence: count,
-  /** How many outcomes the incarnation has heard. The ledger forgets those. */
+  /** How many outcomes no later run names as a dependency, since the incarnation has heard them. The ledger forgets those. */
   heard: count,
   /** How many votes end in this run, with a header or without. */
   votes: count,
   headers: v.array(headerSchema),
   /** Abort votes for whoever has not yet voted in these transactions. */
   suspected: v.array(v.string()),
+  /** In the order of their pieces. The votes before the first entry have no dependency. */
+  dependencies: v.array(dependencySchema),
   /** The updates, which only the shard's followers open. */
   payload: bytes,
 });
@@ -44,9 +49,10 @@ export type Run = v.InferOutput<typeof runSchema>;
 export type LogRecord = Claim | Run;
 export type Member = [shard: number, incarnation: number];
 export type Header = [piece: number, transaction: string, participants: Member[]];
+export type Dependency = [firstPiece: number, transaction: string | null];
 
 type StoredClaim = [shard: number, replaces: number, token: string];
-type StoredRun = [number, number, number, number, number, Header[], string[], Uint8Array];
+type StoredRun = [number, number, number, number, number, Header[], string[], Uint8Array, Dependency[]?];
 
 export function textBytes(text: string): number {
   return 5 + Buffer.byteLength(text);
@@ -59,6 +65,19 @@ export function headerBytes(transaction: string, participants: readonly Member[]
   return sizeBytes;
 }
 
+export function dependencyBytes(transaction: string | null): number {
+  return 6 + textBytes(transaction ?? '');
+}
+
+/** Gives a function that tells the dependency of each piece. It has to be asked in the order of the pieces. */
+export function dependenciesOf({ dependencies }: Run): (piece: number) => string | null {
+  let passed = 0;
+  return (piece) => {
+    while ((dependencies[passed]?.[0] ?? Number.POSITIVE_INFINITY) <= piece) passed++;
+    return passed === 0 ? null : (dependencies[passed - 1]?.[1] ?? null);
+  };
+}
+
 function numberBytes(value: number): number {
   return value < 64 ? 1 : value < 65_536 ? 3 : 9;
 }
@@ -68,6 +87,7 @@ export function recordBytes(record: LogRecord): number {
   let sizeBytes = RECORD_OVERHEAD_BYTES + record.payload.length;
   for (const [, transaction, participants] of record.headers) sizeBytes += headerBytes(transaction, participants);
   for (const transaction of record.suspected) sizeBytes += textBytes(transaction);
+  for (const [, transaction] of record.dependencies) sizeBytes += dependencyBytes(transaction);
   return sizeBytes;
 }
 
@@ -83,12 +103,12 @@ export function decodeBatch(value: Uint8Array): LogRecord[] {
 
 function toStored(record: LogRecord): StoredClaim | StoredRun {
   if (record.type === 'claim') return [record.shard, record.replaces, record.token];
-  const { shard, incarnation, sequence, heard, votes, headers, suspected, payload } = record;
-  return [shard, incarnation, sequence, heard, votes, headers, suspected, payload];
+  const { shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies } = record;
+  return [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies];
 }
 
 function fromStored(stored: StoredClaim | StoredRun): LogRecord {
   if (stored.length === 3) return { type: 'claim', shard: stored[0], replaces: stored[1], token: stored[2] };
-  const [shard, incarnation, sequence, heard, votes, headers, suspected, payload] = stored;
-  return { type: 'run', shard, incarnation, sequence, heard, votes, headers, suspected, payload };
+  const [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies = []] = stored;
+  return { type: 'run', shard, incarnation, sequence, heard, votes, headers, suspected, dependencies, payload };
 }

@@ -8,7 +8,7 @@ import { Queue } from '../queue.js';
 import { restore, store } from '../stored-format.js';
 import { emptySnapshot, Ledger, type Snapshot } from './ledger.js';
 import { splitPieces } from './payload.js';
-import type { LogRecord, Run } from './records.js';
+import { dependenciesOf, type LogRecord, type Run } from './records.js';
 
 /** Where a vote ends. */
 type Place = readonly [incarnation: number, run: number, piece: number];
@@ -35,7 +35,8 @@ export class RunReplay implements Replay {
   #mark: Snapshot;
   #given: Place;
   readonly #votes = new Queue<Vote>();
-  readonly #undecided = new Map<string, Vote>();
+  /** The votes that share the outcome of each undecided transaction: its own, and the lone votes that depend on it. */
+  readonly #undecided = new Map<string, Vote[]>();
   #unfinished: { readonly mark: Snapshot; readonly pieces: Uint8Array[] } | undefined;
 
   constructor(shard: number, shards: number, after: Position | undefined) {
@@ -101,6 +102,7 @@ export class RunReplay implements Replay {
   }
 
   #onRun(run: Run): void {
+    const dependencyOf = dependenciesOf(run);
     let headers = 0;
     for (const [index, { bytes, continues }] of splitPieces(run.payload).entries()) {
       if (continues) {
@@ -113,21 +115,23 @@ export class RunReplay implements Replay {
       const header = run.headers[headers]?.[0] === index ? run.headers[headers++] : undefined;
       const place: Place = [run.incarnation, run.sequence, index];
       if (!isAfter(place, this.#given)) continue;
+      const transaction = header?.[1] ?? dependencyOf(index);
       const vote: Vote = {
         place,
         mark: earlier?.mark ?? this.#mark,
         updates: earlier === undefined ? bytes : Buffer.concat([...earlier.pieces, bytes]),
-        outcome: header === undefined ? 'commit' : undefined,
+        outcome: transaction === null ? 'commit' : this.#ledger.outcomeOf(this.#shard, transaction),
       };
       this.#votes.push(vote);
-      if (header !== undefined) this.#undecided.set(header[1], vote);
+      if (transaction === null || vote.outcome !== undefined) continue;
+      const waiting = this.#undecided.get(transaction);
+      if (waiting === undefined) this.#undecided.set(transaction, [vote]);
+      else waiting.push(vote);
     }
   }
 
   #onOutcome(transaction: string, outcome: Outcome): void {
-    const vote = this.#undecided.get(transaction);
-    if (vote === undefined) return;
-    vote.outcome = outcome;
+    for (const vote of this.#undecided.get(transaction) ?? []) vote.outcome = outcome;
     this.#undecided.delete(transaction);
   }
 }

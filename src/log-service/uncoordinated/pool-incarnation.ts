@@ -4,7 +4,7 @@
 import type { InstanceConsensus, Leadership } from '../../consensus/consensus.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { Incarnation, IncarnationEvents } from '../log-service.js';
+import type { Incarnation, IncarnationEvents, OnOutcome, Participant } from '../log-service.js';
 import { readOrHalt } from '../stored-format.js';
 import { Pool } from './pool.js';
 import { decodeRecord, poolName } from './records.js';
@@ -27,6 +27,8 @@ export interface PoolContext {
 }
 
 export class PoolIncarnation implements Incarnation {
+  /** Each participant works out an outcome from the votes alone, and would have to read other pools for a dependency. */
+  readonly enforcesDependencies = false;
   readonly #context: PoolContext;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
@@ -59,8 +61,8 @@ export class PoolIncarnation implements Incarnation {
     this.#voter?.release(transaction);
   }
 
-  vote(...vote: Parameters<Incarnation['vote']>): void {
-    this.#voter?.vote(...vote);
+  vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void {
+    this.#voter?.vote(transaction, participants, updates, decided);
   }
 
   suspect(transaction: string): void {

@@ -85,6 +85,12 @@ export class LockManager<Owner extends Locker> {
     if (this.#table.release(owner) || waited) this.#changed = true;
   }
 
+  /** Releases all but the shared lock on the shard, which keeps exclusive work away from what may yet be undone. */
+  releaseRows(owner: Owner): void {
+    this.release(owner);
+    this.#table.grant(owner, { exclusive: false, tables: [] });
+  }
+
   /** Resumes and wounds until nothing changes. Call it when the input at hand has been handled. */
   settle(): void {
     while (this.#changed || this.#arrivals.length > 0) {

@@ -27,7 +27,9 @@ const NO_ROWID = -(2n ** 63n);
 export class ShardWork implements Work {
   foreignKeys: boolean;
   rolledBack = false;
+  exclusive = false;
   readonly #engine: Engine;
+  readonly #kind: WorkKind;
   readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
   /** No other work runs until this one ends. */
   #alone: boolean;
@@ -38,7 +40,8 @@ export class ShardWork implements Work {
 
   constructor(engine: Engine, kind: WorkKind, foreignKeys: boolean) {
     this.#engine = engine;
-    this.#alone = kind === 'instant';
+    this.#kind = kind;
+    this.#alone = kind !== 'open';
     this.foreignKeys = foreignKeys;
   }
 
@@ -114,8 +117,13 @@ export class ShardWork implements Work {
     this.#ended = true;
   }
 
+  undoCommit(): void {
+    invariant(this.#ended && this.#kind !== 'instant' && !this.exclusive, 'a work that is undone has before-images');
+    this.#scope?.undoCommit();
+  }
+
   get #undo(): UndoScope {
-    this.#scope ??= new UndoScope(this.#engine);
+    this.#scope ??= new UndoScope(this.#engine, this.#kind === 'speculative');
     return this.#scope;
   }
 
@@ -283,7 +291,8 @@ export class ShardWork implements Work {
     const { connection } = engine;
     const scope = this.#undo;
     engine.ready(mode);
-    this.#alone ||= effects.footprint.exclusive;
+    this.exclusive ||= effects.footprint.exclusive;
+    this.#alone ||= this.exclusive;
     this.#mayDefer ||= effects.mayDefer;
     if (this.#alone) {
       scope.span();
@@ -301,6 +310,7 @@ export class ShardWork implements Work {
   }
 
   #takeShard(): void {
+    this.exclusive = true;
     this.#alone = true;
     this.#undo.span();
   }

@@ -1,6 +1,6 @@
 // How one work's writes can be taken back. While it shares the shard, each of its operations is a SQLite
 // transaction of its own, and the journal keeps what undoes them. From the moment it is alone, one SQLite
-// transaction holds all that follows.
+// transaction holds all that follows. A speculative work has both: the journal's records serve after its commit.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Engine } from './engine.js';
@@ -22,11 +22,13 @@ export class UndoScope {
   readonly #engine: Engine;
   readonly #start: Savepoint;
   readonly #savepoints: Savepoint[] = [];
+  readonly #speculative: boolean;
   #spanning = false;
   #defersForeignKeys = false;
 
-  constructor(engine: Engine) {
+  constructor(engine: Engine, speculative: boolean) {
     this.#engine = engine;
+    this.#speculative = speculative;
     this.journal = new Journal(engine.schema.catalog.version);
     this.#start = { mark: this.journal.mark(), schema: engine.schema, native: false };
   }
@@ -49,7 +51,7 @@ export class UndoScope {
     if (this.#spanning) return;
     this.#engine.connection.run('BEGIN');
     this.#spanning = true;
-    this.journal.keepsUndo = false;
+    this.journal.keepsUndo = this.#speculative;
   }
 
   deferForeignKeys(): void {
@@ -91,6 +93,10 @@ export class UndoScope {
     this.#returnTo(this.#start);
   }
 
+  undoCommit(): void {
+    undo(this.#engine, this.journal.rewind(this.#start.mark));
+  }
+
   #top(): Savepoint {
     const top = this.#savepoints.at(-1);
     if (top === undefined) throw new SprintError('SQLITE_ERROR', 'no such savepoint');
@@ -105,7 +111,9 @@ export class UndoScope {
       if (!native) this.#endSpan();
       engine.rolledBackTo(schema);
     }
-    undo(engine, this.journal.rewind(mark));
+    const records = this.journal.rewind(mark);
+    // All the writes of a speculative work lie in the SQLite transaction, which has just taken them back.
+    if (!this.#speculative) undo(engine, records);
   }
 
   #endSpan(): void {

@@ -15,10 +15,11 @@ export interface Footprint {
 }
 
 /**
- * An `instant` work ends before any other runs, so it is one SQLite transaction. An `open` one applies
- * its writes in place, while others run, and keeps before-images to undo them.
+ * An `instant` work ends before any other runs, so it is one SQLite transaction. So is a `speculative` one, which
+ * also keeps before-images for `undoCommit`. An `open` one applies its writes in place, while others run, and keeps
+ * before-images to undo them.
  */
-export type WorkKind = 'instant' | 'open';
+export type WorkKind = 'instant' | 'speculative' | 'open';
 
 export interface Work {
   /** With this work's own changes. */
@@ -31,9 +32,16 @@ export interface Work {
   run(operation: Operation, deadlineMs: number): OperationResult;
   /** A failure has undone the whole work, as `OR ROLLBACK` does. Only `abort` may follow. */
   readonly rolledBack: boolean;
-  /** Checks what is due at commit, and returns the changes for `replay`, if any. No operation follows. */
+  /** It has run an operation whose footprint is exclusive. */
+  readonly exclusive: boolean;
+  /** Checks what is due at commit, and returns the changes for `replay`, if any. It changes nothing. */
   seal(): Uint8Array | undefined;
   /** After `seal`. Cannot fail. */
   commit(): void;
   abort(): void;
+  /**
+   * Takes back a committed work that was neither `instant` nor `exclusive`. The caller has first taken back every
+   * later work that wrote the same rows, and no exclusive work has run since.
+   */
+  undoCommit(): void;
 }

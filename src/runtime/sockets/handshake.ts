@@ -7,7 +7,7 @@ import type { NodeId } from '../network.js';
 import { isAddress } from './address.js';
 
 /** Raised when a release can no longer talk to the one before it. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 
 export const HELLO_HEADER = 'sprintdb-hello';
 export const REFUSAL_HEADER = 'sprintdb-refusal';
