@@ -8,11 +8,17 @@ import { loadConfig } from '#src/cluster/config.js';
 import { reservePort } from '#src/cluster/local/ports.js';
 import { makeCertificates } from '../../dist/scripts/certificates.js';
 import { eventually } from '../support/eventually.js';
-import { bytesOf, lead } from '../support/log-cluster.js';
+import { bytesOf, lead, textOf } from '../support/log-cluster.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 import { askEtcd, base64, keysUnder, Rig, startEtcd, withoutEtcd } from './engines.js';
 
-/** Stands between the engine and etcd. `intercept` may take over the next write of a value. */
+const MAX_REPLY_BYTES = 4 << 20;
+const LARGE = 'x'.repeat(250_000);
+
+/**
+ * Stands between the engine and etcd. `intercept` may take over the next write of a value. It refuses large
+ * replies, as etcd itself does up to version 3.4.16.
+ */
 async function startRelay(context, endpoint) {
   const relay = { intercept: undefined };
   const server = createServer(async (request, response) => {
@@ -23,7 +29,16 @@ async function startRelay(context, endpoint) {
       relay.intercept = undefined;
       await intercept(forward);
       response.destroy();
-    } else response.end(JSON.stringify(await forward()));
+      return;
+    }
+    const reply = await forward().then(JSON.stringify, ({ message }) => {
+      response.statusCode = 500;
+      return JSON.stringify({ message });
+    });
+    const sizeBytes = Buffer.byteLength(reply, 'base64');
+    const message = `grpc: received message larger than max (${sizeBytes} vs. ${MAX_REPLY_BYTES})`;
+    if (sizeBytes <= MAX_REPLY_BYTES) response.end(reply);
+    else response.writeHead(429).end(JSON.stringify({ message }));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   context.after(() => server.close().closeAllConnections());
@@ -31,6 +46,15 @@ async function startRelay(context, endpoint) {
 }
 
 const truncate = (consensus, floor) => new Promise((done) => consensus.truncate('log', floor, bytesOf('state'), done));
+
+/** What an operator does about a full quota. */
+async function reclaimSpace(url) {
+  const { alarms } = await askEtcd(url, 'maintenance/alarm', { action: 'GET' });
+  const { header } = await askEtcd(url, 'kv/range', { key: base64('any') });
+  await askEtcd(url, 'kv/compaction', { revision: header.revision, physical: true });
+  await askEtcd(url, 'maintenance/defragment', {});
+  await askEtcd(url, 'maintenance/alarm', { ...alarms[0], action: 'DEACTIVATE' });
+}
 
 describe('the etcd engine', { skip: withoutEtcd }, () => {
   let etcd;
@@ -64,6 +88,19 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
     await truncate(consensus, 1);
     assert.equal((await deliver()).succeeded, undefined);
     assert.deepEqual(await keysUnder(endpoint, `${rig.etcd.prefix}/logs/log/values`), []);
+  });
+
+  test('large values after small ones are read back although etcd caps its replies', async (t) => {
+    const relay = await startRelay(t, endpoint);
+    const rig = new Rig(t, { endpoints: [endpoint] });
+    const texts = [...Array(4).fill('small'), ...Array(18).fill(LARGE)];
+    await rig.decide(await rig.leader(), ...texts);
+    rig.etcd.endpoints = relay.endpoints;
+    // Without marks, a new leader reads all the values too.
+    const marks = `${rig.etcd.prefix}/marks`;
+    await askEtcd(endpoint, 'kv/deleterange', { key: base64(`${marks}/`), range_end: base64(`${marks}0`) });
+    assert.equal((await rig.leader()).next, texts.length);
+    assert.deepEqual(await rig.read(texts.length), texts);
   });
 
   test('its keys stay bounded, and it neither compacts nor touches a neighbour', async (t) => {
@@ -103,31 +140,39 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
     assert.deepEqual(await keysUnder(endpoint, prefix), []);
   });
 
-  test('a full etcd is named as the trouble, and what waited is decided once there is room', async (t) => {
-    const small = await startEtcd({ members: 1, flags: () => ['--quota-backend-bytes=2000000'] });
+  test('a log that fills etcd is still read and truncated, and what waited is decided once there is room', async (t) => {
+    let quotaBytes = 1e9;
+    const small = await startEtcd({ members: 1, flags: () => [`--quota-backend-bytes=${quotaBytes}`] });
     t.after(() => small.stop());
     const [url] = small.endpoints;
     const rig = new Rig(t, { endpoints: [url] });
     const consensus = rig.open();
     const leader = await rig.leader(consensus);
-    const ballast = { key: base64('/ballast'), value: base64('x'.repeat(500_000)) };
-    await eventually(() =>
-      askEtcd(url, 'kv/put', ballast).then(
-        () => false,
-        (error) => /space/.test(error.message),
-      ),
-    );
+    for (let count = 0; count < 16; count++) await rig.decide(leader, LARGE);
+    await rig.decide(leader, 'kept');
+    // A write that meets the quota can leave the file on either side of it. This puts it above for certain.
+    quotaBytes = 3e6;
+    await small.kill('etcd1');
+    await small.start('etcd1');
     leader.propose('waits');
     await eventually(() => /space exceeded.*etcdctl alarm disarm/.test(consensus.trouble));
-    assert.equal(leader.decided.size, 0);
+    assert.equal(leader.decided.size, 17);
 
-    const { alarms } = await askEtcd(url, 'maintenance/alarm', { action: 'GET' });
-    const { header } = await askEtcd(url, 'kv/deleterange', { key: ballast.key });
-    await askEtcd(url, 'kv/compaction', { revision: header.revision, physical: true });
-    await askEtcd(url, 'maintenance/defragment', {});
-    await askEtcd(url, 'maintenance/alarm', { ...alarms[0], action: 'DEACTIVATE' });
-    await eventually(() => leader.decided.size === 1);
-    assert.deepEqual([consensus.trouble, await rig.read(1)], [undefined, ['waits']]);
+    await new Promise((done) => leader.leadership.barrier(done));
+    assert.deepEqual(await rig.read(1, { from: 16 }), ['kept']);
+    await truncate(consensus, 16);
+    const assertTruncated = async () => {
+      const { type, floor, snapshot } = await new Promise((done) => rig.open().read('log', 0, done));
+      assert.deepEqual([type, floor, textOf(snapshot)], ['truncated', 16, 'state']);
+    };
+    await assertTruncated();
+
+    await reclaimSpace(url);
+    await eventually(() => leader.decided.size === 18);
+    assert.equal(consensus.trouble, undefined);
+    assert.equal((await rig.leader()).next, 18);
+    await assertTruncated();
+    assert.deepEqual(await rig.read(2, { from: 16 }), ['kept', 'waits']);
   });
 
   test('a member that has lost its quorum passes no barrier and answers no read', async (t) => {
@@ -147,7 +192,7 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
     await eventually(() => answered.length === 2);
   });
 
-  test('TLS is verified, a login is needed, and it is renewed after a restart of etcd', async (t) => {
+  test('TLS is verified, and a login begins when etcd wants one and is renewed after its restart', async (t) => {
     const files = makeCertificates(temporaryFolder(), ['127.0.0.1']);
     const port = await reservePort();
     const secure = `https://${port.address}`;
@@ -165,12 +210,12 @@ describe('the etcd engine', { skip: withoutEtcd }, () => {
     }
     const perm = { permType: 'READWRITE', key: base64('/orders/'), range_end: base64('/orders0') };
     await admin('role/grant', { name: 'orders', perm });
-    await admin('enable', {});
 
     const login = { name: 'orders', password: "orders's secret" };
     const rig = new Rig(t, { endpoints: [secure], prefix: '/orders', tls: { ca: readFileSync(files.ca) }, login });
     const consensus = rig.open();
     const leader = await rig.leader(consensus);
+    await admin('enable', {});
     await rig.decide(leader, 'one');
     const mistakes = [
       [{ tls: undefined }, /certificate/],

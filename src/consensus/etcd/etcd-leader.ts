@@ -14,14 +14,15 @@ import {
   isUnchangedSince,
   numberAtEnd,
   type Outcome,
+  type Pair,
   padded,
   put,
   putIfAbsent,
+  readKeys,
   scan,
-  type Transaction,
   transact,
   valueIs,
-} from './transactions.js';
+} from './requests.js';
 
 /** By default etcd takes requests of 1.5 MiB, with 128 comparisons and 128 operations. */
 const MAX_WRITE_BYTES = 1 << 20;
@@ -98,10 +99,6 @@ export class EtcdLeader implements Leadership {
     this.#host.runtime.clock.defer(() => this.#ended || run());
   }
 
-  #transact(transaction: Transaction): Promise<Outcome | undefined> {
-    return transact(this.#host.gateway, transaction, this.#wanted);
-  }
-
   async #takeTheLead(): Promise<void> {
     const { runtime } = this.#host;
     const keys = this.#keys;
@@ -151,9 +148,9 @@ export class EtcdLeader implements Leadership {
     );
 
     // Read last, so that what a truncation removed during the scan is not taken for a gap.
-    const check = await this.#transact({ compare: [this.#stillLeads()], success: [get(keys.floor)] });
-    if (!check?.succeeded) return undefined;
-    decided.addBelow(Number(check.found[0]?.[0]?.value));
+    const head = await readKeys(gateway, [keys.floor, keys.leader], this.#wanted);
+    if (!head || !this.#isOwn(head.get(keys.leader))) return undefined;
+    decided.addBelow(Number(head.get(keys.floor)?.value));
     for (const instance of present) decided.add(instance);
     const next = Math.max(decided.below, (present.at(-1) ?? -1) + 1);
     while (decided.below < next) {
@@ -166,8 +163,8 @@ export class EtcdLeader implements Leadership {
     return next;
   }
 
-  #stillLeads(): object {
-    return isUnchangedSince(this.#keys.leader, this.#revision);
+  #isOwn(leaderKey: Pair | undefined): boolean {
+    return leaderKey?.mod_revision === this.#revision;
   }
 
   #sendUnsent(): void {
@@ -198,14 +195,22 @@ export class EtcdLeader implements Leadership {
     const first = Math.min(...instances);
     // A repetition of this very write could otherwise arrive after a truncation, and bring its keys back.
     const aboveFloor = valueIs(keys.floor, 'LESS', padded(first + 1));
-    const outcome = await this.#transact({
-      compare: [this.#stillLeads(), aboveFloor, ...instances.map((instance) => isAbsent(keys.value(instance)))],
-      success: [...proposals.map(({ instance, value }) => put(keys.value(instance), value)), ...this.#mark(proposals)],
-      failure: [get(keys.leader), get(keys.value(first))],
-    });
+    const stillLeads = isUnchangedSince(keys.leader, this.#revision);
+    const outcome = await transact(
+      this.#host.gateway,
+      {
+        compare: [stillLeads, aboveFloor, ...instances.map((instance) => isAbsent(keys.value(instance)))],
+        success: [
+          ...proposals.map(({ instance, value }) => put(keys.value(instance), value)),
+          ...this.#mark(proposals),
+        ],
+        failure: [get(keys.leader), get(keys.value(first))],
+      },
+      this.#wanted,
+    );
     // Only this leader can have created the key: an attempt that seemed to fail was applied after all.
     const [leader, value] = outcome?.found ?? [];
-    const written = outcome?.succeeded || (leader?.[0]?.mod_revision === this.#revision && value?.length === 1);
+    const written = outcome?.succeeded || (this.#isOwn(leader?.[0]) && value?.length === 1);
     if (written) for (const instance of instances) this.#decided.add(instance);
     return written;
   }
@@ -232,9 +237,10 @@ export class EtcdLeader implements Leadership {
   async #passBarriers(): Promise<void> {
     const barriers = this.#barriers;
     this.#barriers = [];
-    const outcome = await this.#transact({ compare: [this.#stillLeads()], success: [get(this.#keys.leader)] });
+    const { leader } = this.#keys;
+    const found = await readKeys(this.#host.gateway, [leader], this.#wanted);
     this.#later(() => {
-      if (!outcome?.succeeded) this.#yield();
+      if (!this.#isOwn(found?.get(leader))) this.#yield();
       for (const done of barriers) if (!this.#ended) done();
     });
   }

@@ -4,19 +4,13 @@
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Archive } from '../archive/archive.js';
-import {
-  type Consensus,
-  type Decided,
-  type LeaderEvents,
-  type Leadership,
-  NO_VALUE,
-  type Truncated,
-} from '../consensus.js';
+import type { Consensus, Decided, LeaderEvents, Leadership, Truncated } from '../consensus.js';
 import { EtcdLeader } from './etcd-leader.js';
 import { Gateway, type GatewaySettings } from './gateway.js';
 import { allMarks, LogKeys, parseMark, within } from './keys.js';
 import { Ownership } from './ownership.js';
-import { get, numberAtEnd, type Outcome, padded, put, remove, scan, transact, valueIs } from './transactions.js';
+import { get, numberAtEnd, type Outcome, readPage, scan, transact, valueIs } from './requests.js';
+import { Truncation } from './truncation.js';
 
 /** Far below etcd's limit, because a range is limited by its number of keys and not by their size. */
 const MAX_VALUE_BYTES = 256 << 10;
@@ -35,6 +29,7 @@ export class Etcd implements Consensus {
   readonly #prefix: string;
   readonly #gateway: Gateway;
   readonly #ownership: Ownership;
+  readonly #truncation: Truncation;
   /** The value of the owner's key. Nothing else is read or written before it is known. */
   readonly #owner: Promise<string | undefined>;
   readonly #leaders = new Set<EtcdLeader>();
@@ -48,6 +43,7 @@ export class Etcd implements Consensus {
     this.#prefix = settings.prefix;
     this.#gateway = new Gateway(settings, runtime.logger);
     this.#ownership = new Ownership(settings.prefix, this.#gateway);
+    this.#truncation = new Truncation(runtime, this.#gateway, archive);
     this.#owner = this.#ownership
       .claim(runtime, archive)
       .then((owner) => (owner instanceof SprintError ? this.#halt(owner) : owner));
@@ -72,46 +68,26 @@ export class Etcd implements Consensus {
   read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
     const keys = new LogKeys(this.#prefix, log);
     return this.#request<Decided | Truncated>(done, async (wanted) => {
-      const asked = this.#pageValues;
-      const transaction = {
-        compare: [valueIs(keys.floor, 'GREATER', padded(from))],
-        success: [get(keys.floor), get(keys.snapshot)],
-        failure: [get(keys.value(from), keys.value(from + asked))],
-      };
-      const outcome = await transact(this.#gateway, transaction, wanted);
-      const [first = [], second = []] = outcome?.found ?? [];
-      if (outcome?.succeeded) {
-        return { type: 'truncated', floor: Number(first[0]?.value), snapshot: second[0]?.value ?? NO_VALUE };
-      }
+      const range = { from: keys.value(from), below: keys.value(from + this.#pageValues) };
+      const page = await readPage(this.#gateway, range, this.#pageValues, wanted);
       const values: Uint8Array[] = [];
       let bytes = 0;
-      for (const { key, value } of first) {
+      for (const { key, value } of page?.pairs ?? []) {
         if (numberAtEnd(key) !== from + values.length || bytes >= PAGE_BYTES) break;
         values.push(value);
         bytes += value.length;
       }
-      if (values.length > 0) {
-        this.#pageValues = Math.min(Math.ceil((values.length * PAGE_BYTES) / (bytes + 1)), MAX_PAGE_VALUES);
+      if (values.length === 0) {
+        return (await this.#truncation.above(keys, from, wanted)) ?? { type: 'decided', values, more: false };
       }
-      return { type: 'decided', values, more: values.length === asked || bytes >= PAGE_BYTES };
+      this.#pageValues = Math.min(Math.ceil((values.length * PAGE_BYTES) / (bytes + 1)), MAX_PAGE_VALUES);
+      return { type: 'decided', values, more: values.length === page?.limit || bytes >= PAGE_BYTES };
     });
   }
 
   truncate(log: string, floor: number, snapshot: Uint8Array, done: () => void): Cancel {
     const keys = new LogKeys(this.#prefix, log);
-    const raise = {
-      compare: [valueIs(keys.floor, 'LESS', padded(floor))],
-      success: [
-        put(keys.floor, padded(floor)),
-        put(keys.snapshot, snapshot),
-        remove(keys.values, keys.value(floor)),
-        remove(keys.marks, keys.mark(floor)),
-      ],
-    };
-    return this.#request(
-      () => done(),
-      (wanted) => transact(this.#gateway, raise, wanted),
-    );
+    return this.#request(done, (wanted) => this.#truncation.truncate(keys, floor, snapshot, wanted));
   }
 
   retainedBytes(done: (bytes: number) => void): Cancel {

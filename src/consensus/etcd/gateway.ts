@@ -26,6 +26,10 @@ const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/^404 /, 'it must be version 3.4 or later, with --enable-grpc-gateway'],
 ];
 const STALE_LOGIN = /invalid auth token|revision of auth store is old|user name is empty/;
+const LOGIN_IS_OFF = /authentication is not enabled/;
+
+/** A failure that the caller asked to hear of, because it has something better to do than to repeat the request. */
+export const REFUSED = Symbol('refused');
 
 export interface GatewaySettings {
   readonly endpoints: readonly string[];
@@ -61,13 +65,14 @@ export class Gateway {
     return [...this.#failing.values()].find(({ sinceMs }) => sinceMs < longAgoMs)?.reason;
   }
 
-  /** Gives nothing once the answer is no longer `wanted`. */
+  /** Gives nothing once the answer is no longer `wanted`, and `REFUSED` after a failure that matches `stopAt`. */
   async call<Answer>(
     path: string,
     request: object,
     schema: v.GenericSchema<unknown, Answer>,
     wanted: () => boolean,
-  ): Promise<Answer | undefined> {
+    stopAt?: RegExp,
+  ): Promise<Answer | typeof REFUSED | undefined> {
     const { endpoints } = this.#settings;
     const body = JSON.stringify(request);
     const sinceMs = performance.now();
@@ -79,6 +84,7 @@ export class Gateway {
         const result = await this.#attempt(endpoint, path, body, schema, timeoutMs).catch((error: Error) => error);
         if (!isError(result)) return wanted() && !this.#closed ? result : undefined;
         if (this.#closed) break;
+        if (stopAt?.test(result.message)) return REFUSED;
         // Requests that failed together move on by one member, not by one each.
         this.#turn = Math.max(this.#turn, turn + 1);
         this.#noteFailure(request, sinceMs, endpoint, result);
@@ -113,12 +119,7 @@ export class Gateway {
     schema: v.GenericSchema<unknown, Answer>,
     timeoutMs: number,
   ): Promise<Answer> {
-    const { login } = this.#settings;
-    this.#token ??=
-      login &&
-      this.#post(endpoint, 'auth/authenticate', JSON.stringify(login), undefined, timeoutMs).then(
-        (answer) => v.parse(session, answer).token,
-      );
+    this.#token ??= this.#logIn(endpoint, timeoutMs);
     const pending = this.#token;
     let token: string | undefined;
     try {
@@ -133,7 +134,21 @@ export class Gateway {
     }
   }
 
-  #post(endpoint: string, path: string, body: string, token: string | undefined, timeoutMs: number): Promise<unknown> {
+  /** The token is empty if no login is set, or etcd wants none. Should etcd come to want one, it refuses that token. */
+  async #logIn(endpoint: string, timeoutMs: number): Promise<string> {
+    const { login } = this.#settings;
+    if (!login) return '';
+    try {
+      return v.parse(session, await this.#post(endpoint, 'auth/authenticate', JSON.stringify(login), '', timeoutMs))
+        .token;
+    } catch (error) {
+      if (!LOGIN_IS_OFF.test((error as Error).message)) throw error;
+      this.#logger.warn({}, `etcd at ${endpoint} has authentication turned off, so "consensus.user" is not used`);
+      return '';
+    }
+  }
+
+  #post(endpoint: string, path: string, body: string, token: string, timeoutMs: number): Promise<unknown> {
     const secure = endpoint.startsWith('https:');
     // A member that is cut off from its leader then says so at once, rather than let the request wait.
     const headers = { 'grpc-metadata-hasleader': 'true', ...(token && { authorization: token }) };

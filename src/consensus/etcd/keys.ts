@@ -1,12 +1,13 @@
 // Where a cluster's logs lie under its prefix. docs/formats.md describes each key.
 
-import { padded } from './transactions.js';
+import { type KeyRange, padded } from './requests.js';
 
 /** The range of all the keys in a folder, whose name ends in a slash. */
-export function within(folder: string): { readonly from: string; readonly below: string } {
+export function within(folder: string): KeyRange {
   return { from: folder, below: `${folder.slice(0, -1)}0` };
 }
 
+/** The floor, the leader and the snapshot are neighbours in that order, so one read can take them together. */
 export class LogKeys {
   /** Its revision is the current leadership. */
   readonly leader: string;
@@ -14,6 +15,8 @@ export class LogKeys {
   readonly snapshot: string;
   readonly values: string;
   readonly marks: string;
+  /** No key, but a name in the archive: see `Truncation`. */
+  readonly floorNote: string;
 
   constructor(prefix: string, log: string) {
     const name = encodeURIComponent(log);
@@ -22,6 +25,7 @@ export class LogKeys {
     this.snapshot = `${prefix}/logs/${name}/snapshot`;
     this.values = `${prefix}/logs/${name}/values/`;
     this.marks = `${allMarks(prefix)}${name}/`;
+    this.floorNote = `etcd-floor-${name}`;
   }
 
   value(instance: number): string {

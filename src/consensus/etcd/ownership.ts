@@ -5,10 +5,11 @@
 import * as v from 'valibot';
 import type { Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Archive, ArchiveEntry } from '../archive/archive.js';
+import type { Archive } from '../archive/archive.js';
 import { NO_VALUE } from '../consensus.js';
 import type { Gateway } from './gateway.js';
-import { get, isAbsent, put, transact } from './transactions.js';
+import { readNote, writeNote } from './notes.js';
+import { get, isAbsent, put, readKeys, transact } from './requests.js';
 
 const FORMAT_VERSION = 1;
 const CLAIM_NAME = 'etcd';
@@ -27,20 +28,21 @@ export class Ownership {
   }
 
   /** Gives the value of the owner's key, or nothing if the gateway was closed first. */
-  async claim({ scratch }: Runtime, archive: Archive): Promise<string | SprintError | undefined> {
-    const claimed = await new Promise<ArchiveEntry | undefined>((done) => archive.latest(CLAIM_NAME, done));
+  async claim(runtime: Runtime, archive: Archive): Promise<string | SprintError | undefined> {
+    const claimed = await readNote(archive, CLAIM_NAME);
     const own = JSON.stringify({ format: FORMAT_VERSION, cluster: archive.cluster });
-    const success = claimed ? [] : [put(this.key, own)];
-    const transaction = { compare: [isAbsent(this.key)], success, failure: [get(this.key)] };
-    const outcome = await transact(this.#gateway, transaction, () => true);
-    if (!outcome) return undefined;
-    const owner = outcome.succeeded && !claimed ? own : outcome.found[0]?.[0]?.value.toString();
-    if (owner !== own) return this.refusal(owner);
-    if (!claimed) {
-      const file = scratch.create();
-      await new Promise((done) => archive.put(CLAIM_NAME, { version: 1, metadata: NO_VALUE }, file, done));
-      file.remove();
+    const always = (): boolean => true;
+    const found = await readKeys(this.#gateway, [this.key], always);
+    if (!found) return undefined;
+    let owner = found.get(this.key)?.value.toString();
+    if (owner === undefined && !claimed) {
+      const transaction = { compare: [isAbsent(this.key)], success: [put(this.key, own)], failure: [get(this.key)] };
+      const outcome = await transact(this.#gateway, transaction, always);
+      if (!outcome) return undefined;
+      owner = outcome.succeeded ? own : outcome.found[0]?.[0]?.value.toString();
     }
+    if (owner !== own) return this.refusal(owner);
+    if (!claimed) await writeNote(runtime, archive, CLAIM_NAME, { version: 1, metadata: NO_VALUE });
     return own;
   }
 

@@ -1,0 +1,87 @@
+// Forgets the start of a log. As a rule one transaction raises the floor, stores the snapshot and deletes the values.
+//
+// Under a full quota etcd stores nothing, and a log that had filled it would keep it full for good. So the floor and
+// the snapshot then go to the log nodes' archive, and etcd is asked only to delete. The floor in etcd stays behind
+// until the next truncation, and so only values that a mark shows to be decided are deleted:
+//   - a new leader begins after those, and never takes one for a gap that it must fill;
+//   - a reader that misses one knows that it is gone rather than yet to come, and turns to the archive.
+
+import type { Runtime } from '../../runtime/runtime.js';
+import type { Archive } from '../archive/archive.js';
+import { NO_VALUE, type Truncated } from '../consensus.js';
+import type { Gateway } from './gateway.js';
+import { type LogKeys, parseMark, within } from './keys.js';
+import { readNote, writeNote } from './notes.js';
+import {
+  deleteRange,
+  type KeyRange,
+  padded,
+  put,
+  readKeys,
+  remove,
+  scan,
+  transactIfRoom,
+  valueIs,
+} from './requests.js';
+
+function keysBelow(keys: LogKeys, instance: number): KeyRange[] {
+  return [
+    { from: keys.values, below: keys.value(instance) },
+    { from: keys.marks, below: keys.mark(instance) },
+  ];
+}
+
+export class Truncation {
+  readonly #runtime: Runtime;
+  readonly #gateway: Gateway;
+  readonly #archive: Archive;
+
+  constructor(runtime: Runtime, gateway: Gateway, archive: Archive) {
+    this.#runtime = runtime;
+    this.#gateway = gateway;
+    this.#archive = archive;
+  }
+
+  async truncate(keys: LogKeys, floor: number, snapshot: Uint8Array, wanted: () => boolean): Promise<void> {
+    const raise = {
+      compare: [valueIs(keys.floor, 'LESS', padded(floor))],
+      success: [put(keys.floor, padded(floor)), put(keys.snapshot, snapshot), ...keysBelow(keys, floor).map(remove)],
+    };
+    if (await transactIfRoom(this.#gateway, raise, wanted)) return;
+
+    await writeNote(this.#runtime, this.#archive, keys.floorNote, { version: floor, metadata: snapshot });
+    // The mark that vouches for these stays, since a mark's own instance is never below what it shows to be decided.
+    const below = Math.min(floor, await this.#markedBelow(keys, 0, wanted));
+    for (const range of keysBelow(keys, below)) await deleteRange(this.#gateway, range, wanted);
+  }
+
+  /** The truncation that took an instance which was just found missing, if one did. */
+  async above(keys: LogKeys, instance: number, wanted: () => boolean): Promise<Truncated | undefined> {
+    // The marks come first, because a truncation that removed them in the meantime has raised the floor.
+    const wasDecided = (await this.#markedBelow(keys, instance, wanted)) > instance;
+    const floorOnly = await readKeys(this.#gateway, [keys.floor], wanted);
+    if (Number(floorOnly?.get(keys.floor)?.value) > instance) {
+      const head = await readKeys(this.#gateway, [keys.floor, keys.snapshot], wanted);
+      const floor = Number(head?.get(keys.floor)?.value);
+      return { type: 'truncated', floor, snapshot: head?.get(keys.snapshot)?.value ?? NO_VALUE };
+    }
+    const note = wasDecided ? await readNote(this.#archive, keys.floorNote) : undefined;
+    return note && note.version > instance
+      ? { type: 'truncated', floor: note.version, snapshot: note.metadata }
+      : undefined;
+  }
+
+  /** The instance below which all are decided, going by the marks from `first` on. */
+  async #markedBelow(keys: LogKeys, first: number, wanted: () => boolean): Promise<number> {
+    let below = 0;
+    await scan(
+      this.#gateway,
+      { ...within(keys.marks), from: keys.mark(first) },
+      ({ value }) => {
+        below = Math.max(below, parseMark(value).decidedBelow);
+      },
+      wanted,
+    );
+    return below;
+  }
+}
