@@ -42,6 +42,7 @@ function slowDisk({ clock, disk, meter }: Runtime, conditions: () => Conditions)
       return file.sizeBytes;
     },
     append: (chunks) => file.append(chunks),
+    reserve: (appendBytes) => file.reserve(appendBytes),
     read: (offset, length) => file.read(offset, length),
     truncate: (sizeBytes) => file.truncate(sizeBytes),
     rewrite: (offset) => file.rewrite(offset),

@@ -49,7 +49,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   const queue = new WorkQueue({ eager: true, onError: (error) => node.halt(error as Error) });
   const members = new Map<NodeId, LocalNetwork>();
   const node = createProcessRuntime({
-    clock: new RealClock(queue, { keepAlive: false }),
+    clock: new RealClock(queue, { keepAlive: false, mayBlock: true }),
     network: new LocalNetwork(NODE, queue, members),
     logger: silentLogger,
     meter: silentMeter,

@@ -4,6 +4,11 @@
 export interface DiskFile {
   readonly sizeBytes: number;
   append(chunks: readonly Uint8Array[]): void;
+  /**
+   * Announces an append that will be synced, and more like it. The file may write zeros ahead, which make such
+   * syncs cheaper. They do not count in `sizeBytes` until the file is opened again, and `truncate` removes them.
+   */
+  reserve(appendBytes: number): void;
   /** Returns fewer bytes than asked for only at the end of the file. */
   read(offset: number, length: number): Uint8Array;
   truncate(sizeBytes: number): void;

@@ -108,7 +108,8 @@ test('changed bytes anywhere are reported with file and offset, or cost nothing'
     const notebook = await Notebook.filled(t, seed);
     const { disk, world } = notebook;
     const name = world.random.pick(segments(disk));
-    const bytes = disk.bytes(name);
+    const padded = disk.bytes(name);
+    const bytes = padded.subarray(0, padded.findLastIndex((byte) => byte !== 0) + 1);
     const offset = world.random.integer(0, bytes.length - 1);
     // A run stops short of the last sync mark: with that gone too, nothing tells damage from a torn tail.
     const runEnd = Math.min(offset + 100, bytes.length - 30);
@@ -158,6 +159,25 @@ test('a journal that lost its end, sync marks and all, is reported', async (t) =
   notebook.disk.mount().open('journal-0000000001').truncate(200);
   await assert.rejects(notebook.reopen(), { name: 'JournalDamage' });
 });
+
+for (const [when, rest] of [
+  ['a close', ({ journal, world }) => journal.close() ?? world.run(20)],
+  ['an idle second', ({ world }) => world.run(1000)],
+]) {
+  test(`after ${when}, the loss of even the last record is reported`, async (t) => {
+    const notebook = new Notebook(t, 1, 1 << 20);
+    await notebook.reopen();
+    for (let batch = 0; batch < 5; batch++) {
+      notebook.append(1);
+      await notebook.sync();
+    }
+    await rest(notebook);
+    notebook.world.crash('node', { unsynced: 'lost' });
+    const name = 'journal-0000000001';
+    notebook.disk.mount().open(name).truncate(notebook.disk.bytes(name).lastIndexOf('note'));
+    await assert.rejects(notebook.reopen('kept'), { name: 'JournalDamage' });
+  });
+}
 
 test('a copy of the journal inside a torn value does not pass for sync marks', async (t) => {
   const notebook = new Notebook(t, 1, 1 << 20);

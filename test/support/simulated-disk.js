@@ -1,6 +1,8 @@
 // A node's disk, which outlives its processes. A crash keeps what was synced and, by the seed, some
 // of the rest: the first few changes of names, and the start of each file's tail, perhaps garbled.
 
+const RESERVED_BYTES = 100;
+
 const systemError = (code, text) => Object.assign(new Error(`${code}: ${text}`), { code });
 
 class Contents {
@@ -10,6 +12,8 @@ class Contents {
   /** What the file held before a truncation that is not durable yet. */
   untruncated;
   truncations = 0;
+  /** Where the zeros end that were written ahead. A crash may leave them as part of the file. */
+  reserved = 0;
   /** Ranges that a failed sync gave up on, as Linux does. They can be read, but no later sync writes them. */
   dropped = [];
 
@@ -29,6 +33,7 @@ class Contents {
   }
 
   truncate(size) {
+    this.reserved = 0;
     if (size > this.size) return this.append(Buffer.alloc(size - this.size));
     if (size < this.synced) this.untruncated ??= Buffer.from(this.buffer.subarray(0, this.synced));
     this.size = size;
@@ -44,10 +49,22 @@ class Contents {
   copy() {
     const { synced, untruncated } = this;
     const dropped = [...this.dropped];
-    return Object.assign(new Contents(this.buffer.subarray(0, this.size)), { synced, untruncated, dropped });
+    const copy = new Contents(this.buffer.subarray(0, this.size)).paddedTo(this.reserved);
+    return Object.assign(copy, { synced, untruncated, dropped });
+  }
+
+  paddedTo(size) {
+    if (size > this.size) this.append(Buffer.alloc(size - this.size));
+    this.synced = this.size;
+    return this;
   }
 
   afterPowerCut(random, tail) {
+    const survivor = this.#written(random, tail);
+    return tail === 'lost' ? survivor : survivor.paddedTo(this.reserved);
+  }
+
+  #written(random, tail) {
     const written = Buffer.from(this.buffer.subarray(0, this.size));
     for (const [from, to] of this.dropped) written.fill(0, from, to);
     if (tail === 'whole') return new Contents(written);
@@ -205,6 +222,10 @@ export class SimulatedDisk {
           opened().append(room < chunk.length ? chunk.subarray(0, Math.max(room, 0)) : chunk);
           if (room < chunk.length) throw systemError('ENOSPC', 'no space left on device, write');
         }
+      },
+      reserve: (appendBytes) => {
+        const end = opened().size + appendBytes;
+        if (end > contents.reserved) contents.reserved = end + RESERVED_BYTES;
       },
       read: (offset, length) => Buffer.from(opened().buffer.subarray(offset, Math.min(offset + length, contents.size))),
       truncate: (sizeBytes) => opened().truncate(sizeBytes),

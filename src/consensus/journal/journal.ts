@@ -62,6 +62,7 @@ export class Journal {
   #first = 1;
   #last = 1;
   #namesChanged = true;
+  #reserved = false;
   #backlogBytes = 0;
   /** Those that wait for the next sync, and for the one under way. */
   #waiting: (() => void)[] = [];
@@ -73,7 +74,7 @@ export class Journal {
   constructor(runtime: Runtime, options: JournalOptions) {
     this.#runtime = runtime;
     this.#options = options;
-    this.#witness = new Witness(runtime.disk);
+    this.#witness = new Witness(runtime, this);
   }
 
   /** Replays the journal to its tenants. Throws `JournalDamage`. Append nothing before the first `afterSync`. */
@@ -160,7 +161,13 @@ export class Journal {
   }
 
   close(): void {
+    this.guard(() => {
+      this.#witness.settle();
+      const last = this.#segments.get(this.#last)?.file;
+      if (this.#reserved) last?.truncate(last.sizeBytes);
+    });
     this.#stopped = true;
+    this.#witness.stop();
     this.#cancelTidy?.();
     if (!this.#syncing) this.#closeFiles();
   }
@@ -218,6 +225,7 @@ export class Journal {
     const { clock, disk } = this.#runtime;
     const segments = [...this.#unsynced];
     const end = { segment: this.#last, offset: this.#segment(this.#last).sizeBytes };
+    this.#reserve();
     for (const segment of segments) this.#write(segment);
     const steps = segments.map(({ file }) => file.sync.bind(file));
     if (this.#namesChanged) steps.push(disk.syncNames.bind(disk));
@@ -237,6 +245,14 @@ export class Journal {
     proceed();
   }
 
+  /** Not in a segment that is new: a long file with no header reads as damage, and a crash could leave just that. */
+  #reserve(): void {
+    if (this.#namesChanged) return;
+    const { file, sizeBytes } = this.#segment(this.#last);
+    file.reserve(sizeBytes - file.sizeBytes);
+    this.#reserved = true;
+  }
+
   #onSynced(segments: readonly Segment[], end: Place, tookMs: number): void {
     const waiters = this.#syncing ?? [];
     this.#syncing = undefined;
@@ -250,7 +266,7 @@ export class Journal {
         this.#addOwn(segment, ['synced', end.segment, end.offset]);
         this.#write(segment);
       }
-      this.#witness.note(end, this.#runtime.clock.nowMs());
+      this.#witness.note(end);
     });
     if (this.#waiting.length > 0) this.#flushSoon();
     for (const run of waiters) if (!this.#stopped) run();

@@ -1,11 +1,19 @@
 // An empty file beside the journal, whose name is a place that has been synced. Without it, a journal that
-// lost its end, sync marks and all, would pass for one that was torn there. It may lag by any amount, so
-// it is renamed seldom and never synced.
+// lost its end, sync marks and all, would pass for one that was torn there. It is safe for it to lag, so
+// under load it is renamed seldom and not synced. It catches up when the journal goes idle or closes.
 
 import type { Disk } from '../../runtime/disk.js';
+import type { Cancel, Clock, Runtime } from '../../runtime/runtime.js';
 import type { Place } from './record.js';
 
-const PERIOD_MS = 1000;
+/** The name is up to date one period after the last sync, and on the disk after two. */
+const PERIOD_MS = 400;
+
+/** How the journal hears that the disk has failed. */
+interface Guards {
+  guard(useDisk: () => void): void;
+  unlessFailed(synced: () => void): (error?: Error) => void;
+}
 
 export function witnessedPlaces(disk: Disk): (Place & { readonly name: string })[] {
   return disk.list().flatMap((name) => {
@@ -16,20 +24,53 @@ export function witnessedPlaces(disk: Disk): (Place & { readonly name: string })
 
 export class Witness {
   readonly #disk: Disk;
+  readonly #clock: Clock;
+  readonly #journal: Guards;
   #name: string | undefined;
-  #renamedMs = -Infinity;
+  /** What the name does not say yet. */
+  #place: Place | undefined;
+  #cancelWait: Cancel | undefined;
 
-  constructor(disk: Disk) {
+  constructor({ disk, clock }: Runtime, journal: Guards) {
     this.#disk = disk;
+    this.#clock = clock;
+    this.#journal = journal;
   }
 
-  note({ segment, offset }: Place, nowMs: number): void {
-    if (nowMs - this.#renamedMs < PERIOD_MS) return;
-    const name = `synced-${segment}-${offset}`;
+  note(synced: Place): void {
+    this.#place = synced;
+    if (!this.#cancelWait) this.#onPeriod();
+  }
+
+  /** Brings the name up to date at once. */
+  settle(): void {
+    if (!this.#cancelWait) return;
+    this.stop();
+    this.#rename();
+    this.#disk.syncNames(this.#journal.unlessFailed(() => {}));
+  }
+
+  stop(): void {
+    this.#cancelWait?.();
+    this.#cancelWait = undefined;
+  }
+
+  #onPeriod(): void {
+    if (!this.#place) {
+      this.settle();
+      return;
+    }
+    this.#rename();
+    this.#cancelWait = this.#clock.after(PERIOD_MS, () => this.#journal.guard(() => this.#onPeriod()));
+  }
+
+  #rename(): void {
+    if (!this.#place) return;
+    const name = `synced-${this.#place.segment}-${this.#place.offset}`;
     const earlier = this.#name ?? witnessedPlaces(this.#disk)[0]?.name;
     if (earlier === undefined) this.#disk.open(name).close();
     else if (earlier !== name) this.#disk.rename(earlier, name);
     this.#name = name;
-    this.#renamedMs = nowMs;
+    this.#place = undefined;
   }
 }

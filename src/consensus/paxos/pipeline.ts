@@ -49,6 +49,7 @@ export class Pipeline {
   #unsent: Flight[] = [];
   #untold: number[] = [];
   #shortcut: Shortcut | undefined;
+  #newsDueMs: number | undefined;
   #cancelNews: Cancel | undefined;
   #stopResending: Cancel | undefined;
   #stopped = false;
@@ -78,12 +79,14 @@ export class Pipeline {
     const flight = this.#flights.get(instance);
     if (!flight?.accepted.add(voter)) return undefined;
     const { runtime } = this.#context;
-    const tookMs = Math.min(runtime.clock.nowMs() - flight.proposedMs, MAX_PATIENCE_MS);
+    const nowMs = runtime.clock.nowMs();
+    const tookMs = Math.min(nowMs - flight.proposedMs, MAX_PATIENCE_MS);
     this.#context.latencyMs += (tookMs - this.#context.latencyMs) / 8;
     runtime.meter.count('consensus_instances');
     this.#untold.push(instance);
     if (flight.sentToAll && !this.#shortcut) this.#beginShortcut(flight);
-    this.#cancelNews ??= runtime.clock.after(NEWS_DELAY_MS, () => this.tellNews());
+    this.#newsDueMs ??= nowMs + NEWS_DELAY_MS;
+    this.#cancelNews ??= runtime.clock.after(NEWS_DELAY_MS, () => this.#onNewsTimer());
     this.land(instance);
     return flight.proposal;
   }
@@ -110,6 +113,16 @@ export class Pipeline {
     this.#stopped = true;
     this.#stopResending?.();
     this.#cancelNews?.();
+  }
+
+  /** The timer outlives the news that it was set for, which is cheaper than a timer for each instance. */
+  #onNewsTimer(): void {
+    const { clock } = this.#context.runtime;
+    this.#cancelNews = undefined;
+    if (this.#newsDueMs === undefined) return;
+    const leftMs = this.#newsDueMs - clock.nowMs();
+    if (leftMs < 1) this.tellNews();
+    else this.#cancelNews = clock.after(leftMs, () => this.#onNewsTimer());
   }
 
   #takeNews() {
@@ -153,12 +166,11 @@ export class Pipeline {
     return true;
   }
 
-  /** Brings all acceptors level. The caller sends the news, so its timer stops. */
+  /** Brings all acceptors level. The caller goes on to send the news. */
   #endShortcut(): void {
     const shortcut = this.#shortcut;
     this.#shortcut = undefined;
-    this.#cancelNews?.();
-    this.#cancelNews = undefined;
+    this.#newsDueMs = undefined;
     if (!shortcut || shortcut.flights.length === 0) return;
     const { runtime, roster } = this.#context;
     const news = { log: this.#log, round: this.#round, decided: shortcut.decided, decidedBelow: 0 };

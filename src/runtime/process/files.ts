@@ -4,14 +4,17 @@ import * as fs from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explainFullDisk } from '../full-disk.js';
 
+/** Below this it is cheaper to join chunks than to hand the system a list of them. */
+const JOINED_BYTES = 4096;
+
 /** Writes all of the chunks or throws, and returns their size. */
 export function writeAt(descriptor: number, chunks: readonly Uint8Array[], position: number): number {
   let totalBytes = 0;
   for (const chunk of chunks) totalBytes += chunk.length;
-  let written = totalBytes === 0 ? 0 : fs.writevSync(descriptor, chunks, position);
+  let written = totalBytes < JOINED_BYTES ? 0 : fs.writevSync(descriptor, chunks, position);
   if (written < totalBytes) {
     // A disk that fills takes part of a write without a word. The next write names the cause.
-    const whole = Buffer.concat(chunks);
+    const whole = (chunks.length === 1 && chunks[0]) || Buffer.concat(chunks, totalBytes);
     while (written < totalBytes) {
       written += fs.writeSync(descriptor, whole, written, totalBytes - written, position + written);
     }

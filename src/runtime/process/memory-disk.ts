@@ -42,6 +42,8 @@ class MemoryFile implements DiskFile {
     this.#pages.length = Math.ceil(this.sizeBytes / PAGE_BYTES);
   }
 
+  reserve(): void {}
+
   rewrite(): void {}
 
   sync(done: () => void): void {

@@ -10,13 +10,18 @@ const MAX_DELAY_MS = 2 ** 31 - 1;
 export class RealClock implements Clock {
   readonly #queue: WorkQueue;
   readonly #keepAlive: boolean;
+  readonly #mayBlock: boolean;
   readonly #timers = new Set<NodeJS.Timeout>();
   #stopped = false;
 
-  /** `keepAlive` says whether a pending timer keeps the process from exiting. */
-  constructor(queue: WorkQueue, { keepAlive = true } = {}) {
+  /**
+   * `keepAlive` says whether a pending timer keeps the process from exiting. `mayBlock` is for a node that nobody
+   * could stand in for, so that little is lost if its thread waits for the disk.
+   */
+  constructor(queue: WorkQueue, { keepAlive = true, mayBlock = false } = {}) {
     this.#queue = queue;
     this.#keepAlive = keepAlive;
+    this.#mayBlock = mayBlock;
   }
 
   nowMs(): number {
@@ -46,6 +51,12 @@ export class RealClock implements Clock {
   /** Hands the node a result from outside. */
   post(run: () => void): void {
     this.#queue.push(() => this.#stopped || run());
+  }
+
+  /** Tells, at once or soon, whether the thread may wait briefly for the disk: only if it has nothing else to do. */
+  askToBlock(answer: (allowed: boolean) => void): void {
+    if (this.#mayBlock) this.#queue.askIfIdle(answer);
+    else answer(false);
   }
 
   stop(): void {

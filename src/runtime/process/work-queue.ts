@@ -21,6 +21,8 @@ export class WorkQueue {
   #input: Job[] = [];
   #deferred: Job[] = [];
   #last: Job[] = [];
+  #jobsAdded = 0;
+  #idleUntilMs = 0;
   #scheduled = false;
   #turnRequested = false;
   #sliceEndMs = 0;
@@ -48,7 +50,25 @@ export class WorkQueue {
     this.#schedule();
   }
 
+  /**
+   * Tells whether there is no other work. To find out, it lets the event loop deliver what input it has. That
+   * takes a turn, so for the length of a slice it is taken on trust that no more has come.
+   */
+  askIfIdle(answer: (idle: boolean) => void): void {
+    if (performance.now() < this.#idleUntilMs) {
+      answer(this.#input.length + this.#deferred.length + this.#last.length === 0);
+      return;
+    }
+    const jobsAdded = this.#jobsAdded;
+    setImmediate(() => {
+      const idle = this.#jobsAdded === jobsAdded && !this.#scheduled;
+      if (idle) this.#idleUntilMs = performance.now() + SLICE_MS;
+      answer(idle);
+    });
+  }
+
   #schedule(): void {
+    this.#jobsAdded++;
     if (this.#scheduled) return;
     this.#scheduled = true;
     // A caller that awaits one request after another would otherwise never leave the microtask queue.
