@@ -5,6 +5,7 @@ import type { Connection } from '../cluster/connection.js';
 import { loadProcedures, type Procedures } from '../resource-manager/procedure.js';
 import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { loadSqlite } from '../runtime/sqlite-binary.js';
 import { Database } from './database.js';
 import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
 
@@ -27,6 +28,7 @@ export async function open(folder: string, options: OpenOptions = {}): Promise<D
     throw new SprintError('MISUSE', "open takes the path of a folder, or ':memory:'.");
   }
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+  loadSqlite();
   const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
   const { startEmbedded } = await import('../cluster/embedded.js');
   const connection = await startEmbedded(folder, { shards: options.shards, procedures });

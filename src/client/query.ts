@@ -1,6 +1,7 @@
 // What goes into a statement and what comes out, the same for a Database and a Transaction.
 
 import { type Row, toRow } from '../resource-manager/rows.js';
+import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
 import type { StatementResult } from '../transaction-manager/route.js';
@@ -55,8 +56,7 @@ export function statementOf(sql: string, params: Parameters | undefined, options
 /** The statement may be planned later, or again, and by then the caller may have reused its array or object. */
 function snapshot(params: Parameters | undefined): Parameters | undefined {
   if (Array.isArray(params)) return params.slice();
-  const isPlain = typeof params === 'object' && params !== null && Object.getPrototypeOf(params) === Object.prototype;
-  return isPlain ? { ...params } : params;
+  return isPlainObject(params) ? { ...params } : params;
 }
 
 export function templateText(strings: TemplateStringsArray): string {

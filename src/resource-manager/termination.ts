@@ -4,6 +4,7 @@
 
 import type { Incarnation, Outcome, Participant } from '../log-service/log-service.js';
 import { encode } from '../runtime/codec.js';
+import { isBytes } from '../runtime/realm.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { LockManager } from './locks/lock-manager.js';
@@ -82,7 +83,7 @@ export class Termination {
       return;
     }
     const sealed = keep && !transaction.readOnly ? seal(work) : undefined;
-    if (sealed instanceof Uint8Array) {
+    if (isBytes(sealed)) {
       this.#commitAlone(transaction, work, { output: encode(output), changes: sealed });
       return;
     }

@@ -4,6 +4,7 @@ import Sqlite from 'better-sqlite3';
 import type { AstNode, Expr } from 'sqlite3-parser';
 import { invariant } from '../runtime/invariant.js';
 import { isThrownBySqlite } from '../runtime/realm.js';
+import { loadSqlite } from '../runtime/sqlite-binary.js';
 import { isAggregate, isDated, isVolatile, isWindow } from './functions.js';
 import { parseStatement } from './parse.js';
 import type { Core } from './query.js';
@@ -92,6 +93,7 @@ export function currentTime(): string {
 }
 
 function calculate(sql: string): Sqlite.Statement {
+  loadSqlite();
   calculator ??= new Sqlite(':memory:');
   return calculator.prepare(sql).pluck().safeIntegers();
 }

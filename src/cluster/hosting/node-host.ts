@@ -13,6 +13,7 @@ import { Gate } from '../../runtime/sockets/gate.js';
 import type { Refusal } from '../../runtime/sockets/handshake.js';
 import { type DialSettings, SocketNetwork } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config.js';
 import { type Roles, startRoles } from '../roles.js';
@@ -64,6 +65,7 @@ export class NodeHost {
     this.#node = nodeOf(config, name);
     const listening = gateSettings(config, this.#node);
     this.#dialSettings = dialSettings(config, name, nodeCredentials(config));
+    loadSqlite();
     this.#folder = new NodeFolder(this.#node.folder);
     this.#folder.claim(name, config.topology);
     chmodSync(this.#folder.path, 0o700);
