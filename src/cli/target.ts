@@ -6,6 +6,7 @@ import { say, update } from '../../tpcc/harness/progress.js';
 import type { Database } from '../client/database.js';
 import { exitOnSignals } from '../runtime/process/at-exit.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import type { ExportOptions } from '../transfer/export.js';
 import { counted, type Job, type Summary } from '../transfer/job.js';
 import { configOption, jsonOption, wholeNumber } from './options.js';
 import { printable, report } from './output.js';
@@ -65,6 +66,10 @@ interface JobArguments extends Target {
   readonly timeout: number;
 }
 
+interface SaveArguments extends JobArguments, Pick<ExportOptions, 'table' | 'raw'> {
+  readonly force: boolean;
+}
+
 export async function openTarget({ config, data, shards }: Target, timeoutMs?: number): Promise<Database> {
   const { connect, open } = await import('../client/index.js');
   if (data !== undefined) return open(data, { shards, timeoutMs });
@@ -80,6 +85,7 @@ export async function runJob(
   verb: string,
   target: JobArguments,
   work: (open: () => Promise<Database>, job: Job) => Promise<Summary>,
+  outputIsTaken = false,
 ): Promise<void> {
   exitOnSignals();
   const startedMs = performance.now();
@@ -101,16 +107,25 @@ export async function runJob(
   }
   const seconds = Math.round((performance.now() - startedMs) / 100) / 10;
   const line = `${verb} ${counted(summary.rows, 'row')} of ${counted(summary.tables, 'table')} in ${seconds} s.`;
-  report(target.json, { file: target.file, ...summary, seconds }, [line]);
+  if (outputIsTaken) say(line);
+  else report(target.json, { file: target.file, ...summary, seconds }, [line]);
 }
 
-export async function saveTo(target: JobArguments & { readonly force: boolean }, backup: boolean): Promise<void> {
+export async function saveTo(target: SaveArguments, backup: boolean): Promise<void> {
+  const { file, table, raw, force } = target;
+  const piped = file === '-';
+  if (piped && process.stdout.isTTY)
+    throw new SprintError('MISUSE', 'Standard output is a terminal. Pipe it, or name a file.');
+  if (piped && target.json) throw new SprintError('MISUSE', 'The file goes to standard output, so leave --json out.');
   // Opening would create it, and a mistyped name would give an empty backup.
   if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
     throw new SprintError('CONFIG', `${target.data} holds no database.`);
   }
   const { exportFile } = await import('../transfer/export.js');
-  await runJob(backup ? 'Backed up' : 'Exported', target, async (open, job) =>
-    exportFile(await open(), target.file, job, { backup, overwrite: target.force }),
+  await runJob(
+    backup ? 'Backed up' : 'Exported',
+    target,
+    async (open, job) => exportFile(await open(), file, job, { backup, overwrite: force, table, raw }),
+    piped,
   );
 }

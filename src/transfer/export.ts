@@ -1,7 +1,9 @@
 // Export and backup: the shards' files become one, which takes its name only when it is whole and on disk.
 
 import * as fs from 'node:fs';
-import { basename, dirname } from 'node:path';
+import { tmpdir } from 'node:os';
+import { basename, dirname, extname, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import { LABEL, readLabel } from '../resource-manager/sqlite/checkpoint-file.js';
@@ -10,46 +12,113 @@ import { syncFolder } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Catalog } from '../sql/catalog.js';
-import { quoteName } from '../sql/names.js';
+import { fold, quoteName } from '../sql/names.js';
 import { sealBackup } from './backup-file.js';
+import { catalogOf } from './catalog.js';
 import type { Job, Summary } from './job.js';
 import { fetchSnapshot } from './snapshot.js';
 import { countRows, storedColumns } from './sqlite-file.js';
+import { writeCsv, writeScript } from './text-export.js';
 import { withWorkFolder } from './work-folder.js';
 
 export interface ExportOptions {
   /** Adds the placements and a checksum. */
   readonly backup?: boolean;
   readonly overwrite?: boolean;
+  /** The table or view that a CSV holds. */
+  readonly table?: string | undefined;
+  /** Leaves a CSV's text as it is, where a spreadsheet could take it for a formula. */
+  readonly raw?: boolean | undefined;
 }
 
+type Form = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
+
+/** Names that promise a format which is not written. */
+const FOREIGN = /^\.(tsv|txt|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
+
+/** `path` is "-" for standard output. */
 export async function exportFile(
   database: Database,
   path: string,
   job: Job,
-  { backup = false, overwrite = false }: ExportOptions = {},
+  options: ExportOptions = {},
 ): Promise<Summary & { bytes: number }> {
-  checkTarget(path, overwrite);
+  const { overwrite = false, raw = false } = options;
+  const piped = path === '-';
+  if (!piped) checkTarget(path, overwrite);
+  const form = await formOf(database, path, options, job);
   // Beside the target, since a file cannot be renamed to another disk.
-  return withWorkFolder(dirname(path), `.${basename(path).slice(0, 100)}.part`, async (folder) => {
+  const [parent, name] = piped ? [tmpdir(), 'sprintdb'] : [dirname(path), basename(path).slice(0, 100)];
+  return withWorkFolder(parent, `.${name}.part`, async (folder) => {
     const [whole, ...others] = await fetchSnapshot(database, folder, job);
     invariant(whole !== undefined, 'a database has a shard');
-    const { catalog, summary } = await merge(whole, others, job);
-    if (backup) await sealBackup(whole, catalog.placements);
-    const descriptor = fs.openSync(whole, 'r+');
-    fs.fsyncSync(descriptor);
-    fs.closeSync(descriptor);
-    checkTarget(path, overwrite);
-    fs.renameSync(whole, path);
-    syncFolder(dirname(path));
-    return { ...summary, bytes: fs.statSync(path).size };
+    let { catalog, summary } = await merge(whole, others, job);
+    const file = form.type === 'script' || form.type === 'csv' ? join(folder, 'text') : whole;
+    if (form.type === 'backup') await sealBackup(whole, catalog.placements);
+    if (form.type === 'script') await writeScript(whole, file);
+    if (form.type === 'csv') summary = { tables: 1, rows: await writeCsv(whole, file, form.table, raw) };
+    const bytes = fs.statSync(file).size;
+    if (piped) await print(file);
+    else publish(file, path, overwrite);
+    return { ...summary, bytes };
   });
 }
 
+async function formOf(database: Database, path: string, options: ExportOptions, job: Job): Promise<Form> {
+  const extension = extname(path).toLowerCase();
+  if (options.backup) {
+    if (['.csv', '.sql'].includes(extension) || FOREIGN.test(extension)) {
+      job.note(
+        `A backup is a binary SQLite file, though its name ends in ${extension}. For text, use sprintdb export.`,
+      );
+    }
+    return { type: 'backup' };
+  }
+  if (FOREIGN.test(extension)) {
+    refuse(
+      `An export cannot be a ${extension} file. Name a .db file for SQLite, a .sql script or a .csv of one table.`,
+    );
+  }
+  if (extension === '.csv' || (path === '-' && options.table !== undefined)) {
+    return { type: 'csv', table: csvTable(await catalogOf(database), options.table) };
+  }
+  if (options.table !== undefined || options.raw) refuse('--table and --raw are for a file whose name ends in .csv.');
+  return { type: extension === '.sql' ? 'script' : 'sqlite' };
+}
+
+function csvTable({ objects }: Catalog, wanted: string | undefined): string {
+  const matches = objects.filter(({ type, name }) =>
+    wanted === undefined ? type === 'table' : ['table', 'view'].includes(type) && fold(name) === fold(wanted),
+  );
+  const [only, second] = matches;
+  if (only !== undefined && second === undefined) return only.name;
+  if (wanted !== undefined) throw new SprintError('SQLITE_ERROR', `no such table: ${wanted}`);
+  return refuse(`A CSV holds one table, and the database has ${matches.length}. Name one with --table.`);
+}
+
+async function print(file: string): Promise<void> {
+  try {
+    await pipeline(fs.createReadStream(file), process.stdout, { end: false });
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
+    refuse('The reader of standard output left before the end, so its copy is not whole.');
+  }
+}
+
+function publish(file: string, path: string, overwrite: boolean): void {
+  const descriptor = fs.openSync(file, 'r+');
+  fs.fsyncSync(descriptor);
+  fs.closeSync(descriptor);
+  checkTarget(path, overwrite);
+  fs.renameSync(file, path);
+  syncFolder(dirname(path));
+}
+
+function refuse(cause: string): never {
+  throw new SprintError('MISUSE', cause);
+}
+
 function checkTarget(path: string, overwrite: boolean): void {
-  const refuse = (cause: string): never => {
-    throw new SprintError('MISUSE', cause);
-  };
   if (!fs.statSync(dirname(path), { throwIfNoEntry: false })?.isDirectory()) {
     refuse(`There is no folder ${dirname(path)} to write ${basename(path)} in.`);
   }

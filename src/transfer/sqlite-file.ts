@@ -12,7 +12,7 @@ import type { ExactValue } from '../sql/values.js';
 import { counted, type Job, type Summary } from './job.js';
 import { type Batch, type Contents, isFull } from './load.js';
 
-const HEADER = ['user_version', 'application_id'];
+export const HEADER = ['user_version', 'application_id'];
 
 export function contentsOf(sqlite: Database, placements: Catalog['placements']): Contents {
   const counts = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;

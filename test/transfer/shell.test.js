@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { existsSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { formatted } from '#src/transfer/shell/formats.js';
 import { runScript } from '#src/transfer/shell/input.js';
@@ -106,7 +106,10 @@ test('the commands move rows from a pipe through a backup to a query', async () 
   const importing = startSprintdb(['import', '-', '--table', 't', '--data', first, '--shards', '2', '--json']);
   importing.child.stdin.end('id,name\n1,Al\n2,Bo\n');
   assert.equal(JSON.parse((await importing.ended).stdout).rows, 2);
-  assert.equal((await sprintdb(['backup', backup, '--data', first])).status, 0);
+  const backingUp = startSprintdb(['backup', '-', '--data', first]);
+  backingUp.child.stdout.setEncoding('latin1');
+  assert.match((await backingUp.ended).stderr, /Backed up 2 rows/);
+  writeFileSync(backup, backingUp.stdout, 'latin1');
   assert.match((await sprintdb(['restore', backup, '--data', second])).stdout, /Restored 2 rows of 1 table/);
   const { stdout } = await sprintdb(['sql', '--data', second, '--json', '-c', 'SELECT name FROM t WHERE id = 2']);
   assert.deepEqual(JSON.parse(stdout), [{ name: 'Bo' }]);
