@@ -15,6 +15,8 @@ import { isBackup, verifyBackup } from './backup-file.js';
 import { catalogOf } from './catalog.js';
 import { importCsv } from './csv/import-csv.js';
 import type { CsvOptions } from './csv/layout.js';
+import { requotedSchema } from './double-quotes.js';
+import { noteRecomputed } from './generated-columns.js';
 import { type Job, located, type Summary } from './job.js';
 import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './load.js';
 import { importScript } from './script.js';
@@ -62,10 +64,12 @@ export function restoreFile(open: Opener, source: string, job: Job, options: Res
     job.progress('Checking the backup');
     const placements = await verifyBackup(path);
     return withSqlite(path, async (sqlite) => {
+      const contents = contentsOf(sqlite, placements);
+      noteRecomputed(sqlite, contents.objects, job);
       const database = await open();
       if (options.discardUnfinished) await discardUnfinished(database, job);
       else await discardEarlierAttempt(database, job);
-      await load(database, contentsOf(sqlite, placements), job, { ...options, intoEmpty: true });
+      await load(database, contents, job, { ...options, intoEmpty: true });
     });
   });
 }
@@ -89,8 +93,11 @@ async function importSqlite(open: Opener, path: string, job: Job, options: Impor
     const verdict = sqlite.pragma('quick_check(1)', { simple: true });
     if (verdict !== 'ok') throw new SprintError('SQLITE_CORRUPT', `${path} is damaged: ${verdict}`);
     noteOrphans(sqlite, job);
+    const contents = contentsOf(sqlite, []);
+    const objects = requotedSchema(contents.objects, job);
+    noteRecomputed(sqlite, objects, job);
     const { database } = await ready(open, job, options);
-    await load(database, contentsOf(sqlite, []), job, options);
+    await load(database, { ...contents, objects }, job, options);
   });
 }
 

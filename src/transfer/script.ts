@@ -4,6 +4,7 @@
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import type { Transaction } from '../client/transaction.js';
+import { objectsOf, readSchemaRows } from '../resource-manager/sqlite/schema.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog, Placement } from '../sql/catalog.js';
 import { controlOf } from '../sql/control.js';
@@ -11,6 +12,7 @@ import { fold, quoteName, unquote } from '../sql/names.js';
 import { placementIn } from '../sql/placement-statement.js';
 import { leadingWords, tokensOf } from '../sql/tokens.js';
 import { catalogIn } from './catalog.js';
+import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
 import { type Job, lineError, located, quoted, type Summary } from './job.js';
 import { type LoadOptions, load } from './load.js';
 import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
@@ -32,9 +34,9 @@ export async function importScript(
   job: Job,
   options: LoadOptions,
 ): Promise<Summary> {
-  const scratch = new Scratch(catalog);
+  const scratch = new Scratch(catalog, job);
   try {
-    if (await scratch.run(file, job)) {
+    if (await scratch.run(file)) {
       noteOrphans(scratch.sqlite, job);
       await load(database, contentsOf(scratch.sqlite, scratch.placements), job, options);
       return countRows(scratch.sqlite);
@@ -84,8 +86,13 @@ class Scratch {
   readonly sqlite = new Sqlite('').unsafeMode(true);
   readonly #placements = new Map<string, readonly [string, Placement]>();
   readonly #present: Set<string>;
+  readonly #job: Job;
+  /** The schema's version when its views and triggers last had their strings put in single quotes. */
+  #requotedVersion: unknown;
+  #hasRequoted = false;
 
-  constructor({ objects }: Catalog) {
+  constructor({ objects }: Catalog, job: Job) {
+    this.#job = job;
     this.#present = new Set(objects.map(({ name }) => fold(name)));
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA journal_mode = MEMORY; PRAGMA cache_size = -64000');
   }
@@ -95,22 +102,23 @@ class Scratch {
   }
 
   /** Gives false as soon as the script proves not to stand alone. */
-  async run(file: TextFile, job: Job): Promise<boolean> {
+  async run(file: TextFile): Promise<boolean> {
     for await (const statements of statementsOf(file)) {
       for (const { sql, line, verb } of statements) {
         if (this.#changesPresent(verb, sql)) return false;
         try {
-          this.#execute(verb, sql);
+          this.#execute(verb, sql, line);
         } catch (error) {
           const missing = /^no such table: (?:main\.)?(.*)$/s.exec((error as Error).message)?.[1];
           if (missing !== undefined && this.#present.has(fold(missing))) return false;
           throw located(`Line ${line}`, error);
         }
       }
-      if (statements.length > 0) job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
+      if (statements.length > 0) this.#job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
     }
     // A dump writes virtual tables straight into sqlite_schema.
     this.sqlite.exec('PRAGMA writable_schema = RESET');
+    this.#requoteSchema();
     return true;
   }
 
@@ -122,7 +130,7 @@ class Scratch {
     return this.#present.has(unquote(words[words[at + 1] === '.' ? at + 2 : at] ?? ''));
   }
 
-  #execute(verb: string, sql: string): void {
+  #execute(verb: string, sql: string, line: number): void {
     switch (verb) {
       case 'ATTACH':
         throw new SprintError('UNSUPPORTED', 'ATTACH would reach another file. Import that file by itself.');
@@ -139,8 +147,39 @@ class Scratch {
       case 'UNPARTITION':
         return this.#place(sql);
       default:
-        this.sqlite.exec(sql);
+        try {
+          this.sqlite.exec(sql);
+        } catch (error) {
+          if (!isAboutDoubleQuotes(error)) throw error;
+          this.#executeRequoted(sql, line);
+        }
     }
+  }
+
+  /** The strings may be the statement's own, or those of a view or trigger that it uses. */
+  #executeRequoted(statement: string, line: number): void {
+    this.#requoteSchema();
+    const sql = requoted(statement, (text) => this.sqlite.prepare(text));
+    this.sqlite.exec(sql);
+    if (sql === statement || this.#hasRequoted) return;
+    this.#hasRequoted = true;
+    this.#job.note(`From line ${line} on, words in double quotes that name no column are read as strings.`);
+  }
+
+  #requoteSchema(): void {
+    const { sqlite } = this;
+    const version = sqlite.pragma('schema_version', { simple: true });
+    if (version === this.#requotedVersion) return;
+    this.#requotedVersion = version;
+    const objects = objectsOf(readSchemaRows(sqlite));
+    const changed = requotedSchema(objects, this.#job).filter((object, at) => object !== objects[at]);
+    if (changed.length === 0) return;
+    const wasWritable = sqlite.pragma('writable_schema', { simple: true });
+    // In place, since the order of triggers decides the order in which they fire.
+    sqlite.exec('PRAGMA writable_schema = ON');
+    const update = sqlite.prepare('UPDATE sqlite_schema SET sql = ? WHERE type = ? AND name = ?');
+    for (const { sql, type, name } of changed) update.run(sql, type, name);
+    sqlite.exec(`PRAGMA writable_schema = RESET; PRAGMA writable_schema = ${wasWritable}`);
   }
 
   #place(sql: string): void {
@@ -177,10 +216,11 @@ async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summar
   // Scripts are written for a SQLite that does not mind the order of parents and children.
   await tx.query('PRAGMA defer_foreign_keys = ON');
   for await (const statements of statementsOf(file)) {
-    for (const { sql, line } of statements) {
+    for (const { sql, line, verb } of statements) {
       try {
         if (['begin', 'commit', 'foreignKeys'].includes(controlOf(sql)?.verb ?? '')) continue;
-        rows += (await tx.query(sql)).changes;
+        const isQuoting = verb === 'CREATE' && sql.includes('"');
+        rows += (await tx.query(isQuoting ? requotedAfter((await catalogIn(tx)).objects, sql, job) : sql)).changes;
       } catch (error) {
         throw located(`Line ${line}`, error);
       }

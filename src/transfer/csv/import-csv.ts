@@ -11,10 +11,12 @@ import type { ExactValue } from '../../sql/values.js';
 import { counted, type Job, lineError, quoted, type Summary } from '../job.js';
 import { type Contents, isFull, type LoadOptions, load } from '../load.js';
 import type { TextFile } from '../text-file.js';
+import { Cautions } from './cautions.js';
 import { cellValue, Survey, type Target } from './columns.js';
 import { insertRows, type NumberedRows } from './insert-rows.js';
 import { type CsvOptions, type Layout, layoutOf, matchColumn } from './layout.js';
 import { markOf, type SurveyedColumn } from './marks.js';
+import { numbered } from './names.js';
 import type { DecimalMark } from './numbers.js';
 import { MalformedCsv } from './records.js';
 import { rowsOf } from './rows.js';
@@ -37,6 +39,7 @@ interface Field extends SurveyedColumn {
 interface Surveyed {
   readonly spool: Spool;
   readonly surveys: readonly Survey[];
+  readonly cautions: readonly Cautions[];
   readonly rows: number;
 }
 
@@ -52,15 +55,16 @@ export async function importCsv(
   const exists = declared.length > 0;
   const names = exists ? declared.map(({ name }) => name) : undefined;
   const layout = await layoutOf(file, names, options);
-  const { surveys, spool, rows } = await survey(file, layout, folder, job, options);
+  const { surveys, cautions, spool, rows } = await survey(file, layout, folder, job, options);
   for (const { line, cells } of layout.titles) {
     job.note(`Line ${line} is above the header, and was left out: ${quoted(cells.join(layout.dialect.delimiter))}`);
   }
-  const fields = exists ? matchFields(layout, surveys, declared, job, options) : nameFields(layout, surveys);
+  const fields = exists ? matchFields(layout, surveys, declared, job, options) : nameFields(layout, surveys, job);
   const targets = fields.map((field) => ({
     ...targetOf(field, options.decimal ?? markOf(field, fields, layout.dialect.delimiter, job), job),
     place: field.place,
   }));
+  for (const target of targets) cautions[target.place]?.note(target, spool, job);
   const columns = targets.map(({ name }) => name);
 
   async function* batches(): AsyncGenerator<NumberedRows, void> {
@@ -108,6 +112,7 @@ async function survey(
 ): Promise<Surveyed> {
   const spool = new Spool(join(folder, 'records'));
   const surveys = layout.header.cells.map(() => new Survey());
+  const cautions = surveys.map(() => new Cautions());
   const blank = { rows: 0, firstLine: 0 };
   const onBlank = (line: number): void => {
     blank.rows++;
@@ -117,7 +122,10 @@ async function survey(
   try {
     for await (const records of rowsOf(file, layout, options.lastLine, onBlank)) {
       for (const [place, each] of surveys.entries()) {
-        for (const { line, cells } of records) each.see(cells[place] ?? '', line);
+        for (const { line, cells } of records) {
+          each.see(cells[place] ?? '', line);
+          cautions[place]?.see(cells[place] ?? '', line);
+        }
       }
       spool.add(records);
       rows += records.length;
@@ -129,16 +137,23 @@ async function survey(
     return survey(file, { ...layout, dialect: { ...layout.dialect, quotes: 'stray' } }, folder, job, options);
   }
   if (blank.rows > 0) job.note(`Left out: ${counted(blank.rows, 'blank row')}, the first on line ${blank.firstLine}.`);
-  return { spool, surveys, rows };
+  return { spool, surveys, cautions, rows };
 }
 
 /** For a new table. */
-function nameFields({ header }: Layout, surveys: readonly Survey[]): Field[] {
+function nameFields({ header }: Layout, surveys: readonly Survey[], job: Job): Field[] {
+  const cells = surveys.map(({ values }, place) => header.cells[place] || (values > 0 ? `column${place + 1}` : ''));
+  const names = numbered(cells);
   const fields = surveys.flatMap((each, place) => {
-    const name = header.cells[place] ?? '';
-    return name === '' && each.values === 0 ? [] : { place, name: name || `column${place + 1}`, survey: each };
+    const [cell = '', name = ''] = [cells[place], names[place]];
+    if (name !== cell) noteRenamed(cell, name, place, job);
+    return name === '' ? [] : { place, name, survey: each };
   });
   return distinct(fields, header.line);
+}
+
+function noteRenamed(cell: string, name: string, place: number, job: Job): void {
+  job.note(`The header repeats ${quoted(cell)}, so field ${place + 1} goes into the column ${name}.`);
 }
 
 function matchFields(
@@ -152,15 +167,18 @@ function matchFields(
   const writable = declared.filter(({ hidden }) => hidden === 0);
   // A full-text table declares no types, and shows by this column. All the others hold text.
   const isFullText = declared.some(({ name, hidden }) => name === 'rank' && hidden === 1);
+  const cells = numbered(header.cells);
   const fields = surveys.flatMap((each, place): Field | [] => {
-    const cell = header.cells[place] ?? '';
+    const [written = '', cell = ''] = [header.cells[place], cells[place]];
     const name = headerLine === 0 ? writable[place]?.name : matchColumn(cell, names);
     const column = declared.find((one) => one.name === name);
     if (column?.hidden === 0) {
+      if (cell !== written) noteRenamed(written, column.name, place, job);
       return { place, name: column.name, survey: each, declared: column, type: isFullText ? 'TEXT' : typeOf(column) };
     }
     if (cell === '' && each.values === 0) return [];
-    const label = cell === '' ? `field ${place + 1}` : quoted(cell);
+    const repeat = cell === written ? '' : ` (repeated in field ${place + 1})`;
+    const label = cell === '' ? `field ${place + 1}` : quoted(written) + repeat;
     if (column === undefined && !skipUnknown) {
       throw lineError(
         header.line || 1,
