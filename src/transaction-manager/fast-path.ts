@@ -21,34 +21,49 @@ export class FastPath {
   }
 
   /** The output is final: committed, or fenced and never to commit. */
-  async run(shard: number, { mode, steps, catalog, foreignKeys }: Job, deadlineMs: number): Promise<Output> {
+  run(shard: number, job: Job, deadlineMs: number): Promise<Output> {
+    const lane = this.#lanes.take();
+    if (lane !== undefined) return this.#runIn(lane, shard, job, deadlineMs);
+    return this.#lanes.wait(deadlineMs).then((granted) => this.#runIn(granted, shard, job, deadlineMs));
+  }
+
+  /** It makes one promise, since an embedded read costs little more than its promises do. */
+  #runIn(lane: string, shard: number, { mode, steps, catalog, foreignKeys }: Job, deadlineMs: number): Promise<Output> {
     const client = this.#client;
-    const lane = this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs));
     const sequence = client.nextSequence();
     const ageMs = client.nextAgeMs();
+    // A shard within reach has told its time, so the age serves as the stamp.
+    const stampMs = client.links.isReachable(shard) ? Math.ceil(ageMs) : 0;
     const body: BodyOf<'run'> = {
       type: 'run',
       client: lane,
       sequence,
-      stampMs: 0,
+      stampMs,
       ageMs,
       catalog,
       foreignKeys,
       mode,
       steps,
     };
-    let outcomeKnown = false;
-    try {
-      let result = await new Promise<Result>((done) => {
-        client.links.ask({ shard, body, deadlineMs, expiresMs: deadlineMs + GRACE_MS, done });
-      });
-      const mayHaveRun = result.type === 'forgotten' || (result.type === 'expired' && result.sent);
-      if (mayHaveRun && mode !== 'read') result = await client.settle(body, [shard], deadlineMs);
-      outcomeKnown = true;
-      return this.#outputOf(result, shard);
-    } finally {
-      this.#lanes.give(lane, outcomeKnown);
-    }
+    return new Promise((resolve, reject) => {
+      const conclude = (result: Result): void => {
+        this.#lanes.give(lane, true);
+        try {
+          resolve(this.#outputOf(result, shard));
+        } catch (error) {
+          reject(error);
+        }
+      };
+      const done = (result: Result): void => {
+        const mayHaveRun = result.type === 'forgotten' || (result.type === 'expired' && result.sent);
+        if (!mayHaveRun || mode === 'read') return conclude(result);
+        client.settle(body, [shard], deadlineMs).then(conclude, (error) => {
+          this.#lanes.give(lane, false);
+          reject(error);
+        });
+      };
+      client.links.ask({ shard, body, deadlineMs, expiresMs: deadlineMs + GRACE_MS, done });
+    });
   }
 
   #outputOf(result: Result, shard: number): Output {
