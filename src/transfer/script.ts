@@ -81,6 +81,12 @@ async function* statementsOf(file: TextFile): AsyncGenerator<(ScriptStatement & 
   if (count === 0) throw new SprintError('MISUSE', 'The script holds no statement.');
 }
 
+/** SQLite takes a no-break space for part of a name, and its message looks as if it had an ordinary one. */
+function placeOf(line: number, error: unknown): string {
+  const hasOddSpace = /[\u00a0\u2007\u202f]/.test((error as Error).message);
+  return `Line ${line}${hasOddSpace ? ', whose statement has a no-break space' : ''}`;
+}
+
 class Scratch {
   /** Without a name, it lies in a temporary file that nothing can leave behind. */
   readonly sqlite = new Sqlite('').unsafeMode(true);
@@ -111,7 +117,7 @@ class Scratch {
         } catch (error) {
           const missing = /^no such table: (?:main\.)?(.*)$/s.exec((error as Error).message)?.[1];
           if (missing !== undefined && this.#present.has(fold(missing))) return false;
-          throw located(`Line ${line}`, error);
+          throw located(placeOf(line, error), error);
         }
       }
       if (statements.length > 0) this.#job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
@@ -222,7 +228,7 @@ async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summar
         const isQuoting = verb === 'CREATE' && sql.includes('"');
         rows += (await tx.query(isQuoting ? requotedAfter((await catalogIn(tx)).objects, sql, job) : sql)).changes;
       } catch (error) {
-        throw located(`Line ${line}`, error);
+        throw located(placeOf(line, error), error);
       }
       job.progress(`Running line ${line.toLocaleString('en-US')}`);
     }

@@ -72,6 +72,10 @@ test('double-quoted strings that differ in case stay different', async (t) => {
   assert.deepEqual(await rowsOf(db, 'SELECT * FROM v'), [['Yes']]);
 });
 
+test("a script's no-break space is named as the cause of its error", async (t) => {
+  await assert.rejects(importInto(await openEmpty(t), fileOf('CREATE\u00a0TABLE t (a)')), /Line 1, .* no-break space/);
+});
+
 test('a note tells of a stored generated column that comes out differently', async (t) => {
   const definition = (factor) =>
     `CREATE TABLE t (a, same TEXT AS (a + 1) STORED, total REAL AS (a * ${factor}) STORED)`;
@@ -81,7 +85,7 @@ test('a note tells of a stored generated column that comes out differently', asy
   ]);
 });
 
-test("notes tell of a CSV's numbers that become one, and of dates that SQLite cannot read", async (t) => {
+test("notes tell of a CSV's numbers that become one or stay text, and of dates that SQLite cannot read", async (t) => {
   const db = await openEmpty(t);
   let tables = 0;
   const notesOf = async (...values) => {
@@ -95,6 +99,7 @@ test("notes tell of a CSV's numbers that become one, and of dates that SQLite ca
     assert.match(await notesOf('2024-01-30', date), /Line 3: .* date functions cannot read/, date);
   }
   assert.equal(await notesOf('2024-01-31', '2024-01-31T13:45:00.5Z', '2024-01-31 13:45+01:00'), '');
+  assert.match(await notesOf('$5.50', '7 €', '12%'), /Line 2: "\$5.50" in column v is kept as text/);
   assert.equal(await notesOf('1.2.10', '10.4.1'), '');
 });
 

@@ -7,6 +7,7 @@ import type { CsvRecord } from './records.js';
 
 const MAX_PADDED = 10_000;
 const PADDED = /^[^a-z]{0,30}[.,]\d{0,20}0$/i;
+const AMOUNT = /^[-+(]?(?:\p{Sc}\s?-?\d[\d.,]*|\d[\d.,]*\s?[\p{Sc}%])\)?$/u;
 const MONTH = '(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\\.?';
 const YEAR = '(?:\\d{4}|\\d\\d)';
 const DATES = [
@@ -27,6 +28,9 @@ type Records = Iterable<readonly CsvRecord[]>;
 export class Cautions {
   #values = 0;
   #dates = 0;
+  /** Numbers with a currency or percent sign. */
+  #amounts = 0;
+  #firstAmount: Sighting | undefined;
   /** The first date that SQLite's functions cannot read. */
   #unreadable: Sighting | undefined;
   /** The line of each value that ends in a zero after its mark, as 1.10 does. */
@@ -45,6 +49,10 @@ export class Cautions {
     if (mark >= 0 && this.#padded.size < MAX_PADDED && PADDED.test(text) && !this.#padded.has(text)) {
       this.#padded.set(text, line);
     }
+    if (AMOUNT.test(text)) {
+      this.#amounts++;
+      this.#firstAmount ??= { line, text };
+    }
     if (!DATE.test(text)) return;
     this.#dates++;
     if (this.#unreadable === undefined && !SQLITE_DATE.test(cell)) this.#unreadable = { line, text: cell };
@@ -56,6 +64,12 @@ export class Cautions {
       job.note(
         `Line ${this.#unreadable.line}: ${quoted(this.#unreadable.text)} in column ${target.name} is kept as written. ` +
           "SQLite's date functions cannot read it. They need 2024-01-31 or 2024-01-31 13:45.",
+      );
+    }
+    if (this.#firstAmount && 2 * this.#amounts >= this.#values && target.type === 'TEXT') {
+      job.note(
+        `Line ${this.#firstAmount.line}: ${quoted(this.#firstAmount.text)} in column ${target.name} is kept as text, ` +
+          'so it will not add up or sort as a number. To get numbers, remove the signs from the file.',
       );
     }
     if (target.type === 'TEXT' || target.type === 'BLOB' || !this.#decimalsVary) return;
