@@ -9,14 +9,18 @@ import type { Key, Parameters, Value } from '../sql/values.js';
 import type { OperationResult } from './operations.js';
 import { messageOf, type Procedure, type Shard } from './procedure.js';
 import { encodeValue } from './procedure-value.js';
-import { toRow } from './rows.js';
+import type { Row, RowMaker } from './rows.js';
 
 const STATEMENTS_PER_STACK_CHECK = 64;
 /** As arguments, these take 256 KB of the stack. */
 const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
 
 /** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
-export type Execute = (sql: string, params: Parameters | undefined) => OperationResult;
+export type Execute = <Answer>(
+  sql: string,
+  params: Parameters | undefined,
+  read: (result: OperationResult, makeRow: RowMaker) => Answer,
+) => Answer;
 
 export function decodeArguments(name: string, bytes: Uint8Array): unknown {
   try {
@@ -56,7 +60,7 @@ export function callProcedure(
   let interruption: unknown;
   let unchecked = 0;
 
-  const run: Execute = (sql, params) => {
+  const run: Execute = (sql, params, read) => {
     if (interruption !== undefined) throw interruption;
     if (!running) throw new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
     if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
@@ -65,7 +69,7 @@ export function callProcedure(
       unchecked = 0;
     }
     try {
-      return execute(sql, params);
+      return execute(sql, params, read);
     } catch (error) {
       if (!(error instanceof SprintError)) interruption = error;
       throw error;
@@ -111,17 +115,20 @@ function asFailure(thrown: unknown): SprintError {
 
 function shardOver(run: Execute): Shard {
   return {
-    get<Result>(sql: string, params?: Parameters): Result | undefined {
-      const { columns, rows } = run(sql, params);
-      return rows[0] === undefined ? undefined : (toRow(columns, rows[0]) as Result);
-    },
-    all<Result>(sql: string, params?: Parameters): Result[] {
-      const { columns, rows } = run(sql, params);
-      return rows.map((row) => toRow(columns, row) as Result);
-    },
-    run(sql, params) {
-      const { changes, lastInsertRowid } = run(sql, params);
-      return { changes, lastInsertRowid };
-    },
+    get: <Result>(sql: string, params?: Parameters) => run(sql, params, firstRow) as Result | undefined,
+    all: <Result>(sql: string, params?: Parameters) => run(sql, params, allRows) as Result[],
+    run: (sql, params) => run(sql, params, counts),
   };
+}
+
+function firstRow({ rows }: OperationResult, makeRow: RowMaker): Row | undefined {
+  return rows[0] && makeRow(rows[0]);
+}
+
+function allRows({ rows }: OperationResult, makeRow: RowMaker): Row[] {
+  return rows.map(makeRow);
+}
+
+function counts({ changes, lastInsertRowid }: OperationResult): ReturnType<Shard['run']> {
+  return { changes, lastInsertRowid };
 }

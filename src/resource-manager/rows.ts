@@ -1,17 +1,50 @@
+// Turns the values of a result into objects. Rows that come from one object literal share a shape, which makes
+// them several times cheaper to build than rows that gain one property at a time.
+
+import { BoundedCache } from '../sql/bounded-cache.js';
 import type { Value } from '../sql/values.js';
 
 /** A row, by column name. */
 export type Row = Record<string, Value>;
 
 /** Of two columns with one name, the later wins. */
-export function toRow(columns: readonly string[], values: readonly Value[]): Row {
-  const row: Row = {};
-  for (let index = 0; index < columns.length; index++) {
-    const name = columns[index] as string;
-    const value = values[index] ?? null;
-    // Assigning to this name would set the prototype.
-    if (name !== '__proto__') row[name] = value;
-    else Object.defineProperty(row, name, { value, enumerable: true, writable: true, configurable: true });
+export type RowMaker = (values: readonly Value[]) => Row;
+
+const makers = new BoundedCache<RowMaker>((names) => makerOf(JSON.parse(names)));
+let last: { readonly columns: readonly string[]; readonly maker: RowMaker } | undefined;
+
+export function rowMakerFor(columns: readonly string[]): RowMaker {
+  if (last === undefined || !sameNames(last.columns, columns)) {
+    last = { columns: columns.slice(), maker: makers.get(JSON.stringify(columns)) };
   }
-  return row;
+  return last.maker;
+}
+
+export function toRow(columns: readonly string[], values: readonly Value[]): Row {
+  return rowMakerFor(columns)(values);
+}
+
+function sameNames(one: readonly string[], other: readonly string[]): boolean {
+  if (one.length !== other.length) return false;
+  for (let index = 0; index < one.length; index++) if (one[index] !== other[index]) return false;
+  return true;
+}
+
+function makerOf(columns: readonly string[]): RowMaker {
+  // A name is users' text, and enters the code only as a JSON string. Without brackets, one would set the prototype.
+  const properties = columns.map((name, index) => {
+    const literal = JSON.stringify(String(name));
+    return `${literal === '"__proto__"' ? `[${literal}]` : literal}: values[${index}]`;
+  });
+  try {
+    return new Function('values', `return { ${properties.join(', ')} };`) as RowMaker;
+  } catch {
+    // The process forbids making code from strings. A copy has the template's shape, and its own "__proto__".
+    const template: Row = Object.fromEntries(columns.map((name) => [name, null]));
+    return (values) => {
+      const row = { ...template };
+      for (let index = 0; index < columns.length; index++) row[columns[index] as string] = values[index] ?? null;
+      return row;
+    };
+  }
 }

@@ -8,10 +8,11 @@ import { Claims } from './locks/claims.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
 import type { Claim } from './locks/lock-table.js';
 import { type Output, rolledBack, type Step } from './messages.js';
-import type { Operation, OperationResult } from './operations.js';
+import type { Operation, OperationResult, StatementOperation } from './operations.js';
 import type { Procedures } from './procedure.js';
 import { callProcedure, decodeArguments, keyOfCall } from './procedure-call.js';
 import type { Replica } from './replica.js';
+import type { Footprint } from './sqlite/footprint.js';
 import type { Work } from './sqlite/work.js';
 
 export interface Runner extends Locker {
@@ -74,7 +75,7 @@ export class StepRunner<Owner extends Runner> {
 
   #operate(owner: Owner, work: Work, operation: Operation): OperationResult {
     if (work.rolledBack) throw rolledBack();
-    if (!this.#needsNoLocks(owner) && !this.#lock(owner, work, operation)) throw BLOCKED;
+    if (!this.#needsNoLocks(owner)) this.#lock(owner, work, operation, work.footprint(operation));
     return work.run(operation, owner.deadlineMs);
   }
 
@@ -82,12 +83,12 @@ export class StepRunner<Owner extends Runner> {
     return owner.instant && this.#locks.isEmpty;
   }
 
-  #lock(owner: Owner, work: Work, operation: Operation): boolean {
+  #lock(owner: Owner, work: Work, operation: Operation, footprint: Footprint): void {
     const locks = this.#locks;
-    const footprint = work.footprint(operation);
     const { exclusive, reads, writes } = footprint;
-    if (owner.instant && !exclusive && !locks.covers(writes) && !locks.covers(reads)) return true;
-    return locks.acquire(owner, this.#claimsOf(work).claim(operation, footprint, locks.hasRoomForExtents(owner)));
+    if (owner.instant && !exclusive && !locks.covers(writes) && !locks.covers(reads)) return;
+    const claim = this.#claimsOf(work).claim(operation, footprint, locks.hasRoomForExtents(owner));
+    if (!locks.acquire(owner, claim)) throw BLOCKED;
   }
 
   #call(owner: Owner, work: Work, step: Extract<Step, { type: 'call' }>): Uint8Array {
@@ -116,7 +117,8 @@ export class StepRunner<Owner extends Runner> {
     // Shard 0 takes any key, for procedures on unpartitioned tables.
     if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
 
-    const value = callProcedure(name, procedure, args, (sql, params) => {
+    const keys = [key];
+    const value = callProcedure(name, procedure, args, (sql, params, read) => {
       if (this.#clock.nowMs() > owner.deadlineMs) {
         throw new Interruption({
           type: 'failed',
@@ -124,19 +126,23 @@ export class StepRunner<Owner extends Runner> {
           message: `Procedure "${name}" ran past its deadline.`,
         });
       }
-      const operation = claims.confinement.operation(sql, params, key);
-      if (operation === 'single') throw new Interruption({ type: 'elsewhere', shard: 0 });
-      if (home !== shard && claims.touchesPartitioned(work.footprint(operation))) {
+      if (work.rolledBack) throw rolledBack();
+      const statement = work.prepare(sql);
+      const { confinement } = statement;
+      const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
+      if (confinement.single && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
+      if (home !== shard && claims.touchesPartitioned(statement.footprint)) {
         throw new Interruption({ type: 'elsewhere', shard: home });
       }
-      return this.#operate(owner, work, operation);
+      if (!this.#needsNoLocks(owner)) this.#lock(owner, work, operation, statement.footprint);
+      return read(work.run(operation, owner.deadlineMs, statement), statement.rowMaker);
     });
     if (work.rolledBack) throw rolledBack();
     return value;
   }
 
   #claimsOf({ catalog }: Work): Claims {
-    if (this.#claims?.catalog !== catalog) this.#claims = new Claims(catalog, this.#replica.shard);
+    if (this.#claims?.catalog !== catalog) this.#claims = new Claims(catalog);
     return this.#claims;
   }
 }

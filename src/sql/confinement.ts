@@ -1,52 +1,39 @@
-// Keeps a procedure's statements to the rows of its key, and to what its shard alone can do.
+// Keeps a procedure's statement to the rows of the procedure's key, and to what its shard alone can do.
 
 import { SprintError } from '../runtime/sprint-error.js';
-import { Analysis, isRowStatement } from './analysis.js';
-import { BoundedCache } from './bounded-cache.js';
-import type { Schema } from './schema.js';
-import { statementOf } from './statement.js';
+import type { Analysis } from './analysis.js';
 import type { Key, Parameters, Value } from './values.js';
 
-interface Confined {
-  readonly type: 'statement';
-  readonly sql: string;
-  readonly params: Value[];
-  readonly keys: Key[];
-}
-
 export class Confinement {
-  readonly #plans: BoundedCache<Analysis>;
-  readonly #shard: number;
+  /** The statement needs unpartitioned tables, which only shard 0 holds. */
+  readonly single: boolean;
+  readonly #analysis: Analysis;
 
-  constructor(schema: Schema, shard: number) {
-    this.#plans = new BoundedCache((sql) => analyse(schema, sql));
-    this.#shard = shard;
+  /** Only a statement that reads or writes rows has an analysis. */
+  constructor(sql: string, analysis: Analysis | undefined) {
+    if (analysis === undefined) {
+      throw refusal(sql, 'is no SELECT, INSERT, UPDATE or DELETE. Run it outside the procedure');
+    }
+    if (analysis.writesReplicated) {
+      throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
+    }
+    this.single = analysis.single;
+    this.#analysis = analysis;
   }
 
-  /** 'single' if the statement needs unpartitioned tables, which this shard does not hold. */
-  operation(sql: string, params: Parameters | undefined, key: Key): Confined | 'single' {
-    const analysis = this.#plans.get(sql);
-    const values = analysis.statement.parameters.bind(params);
+  /** The values of the parameters, unless they would take the statement to another key. */
+  bind(params: Parameters | undefined, key: Key): Value[] {
+    const analysis = this.#analysis;
+    const { sql, parameters } = analysis.statement;
+    const values = parameters.bind(params);
     const keys = analysis.keys(values);
     if (keys === undefined) throw refusal(sql, unconfined(analysis));
-    if (keys.length > 1 || (keys.length === 1 && keys[0] !== key)) {
-      const other = keys.find((each) => each !== key);
+    for (const other of keys) {
+      if (other === key) continue;
       throw refusal(sql, `uses the key ${other}, and the procedure's is ${key}. Use a transaction for several keys`);
     }
-    return analysis.single && this.#shard !== 0 ? 'single' : { type: 'statement', sql, params: values, keys };
+    return values;
   }
-}
-
-function analyse(schema: Schema, sql: string): Analysis {
-  const statement = statementOf(sql);
-  if (!isRowStatement(statement)) {
-    throw refusal(sql, 'is no SELECT, INSERT, UPDATE or DELETE. Run it outside the procedure');
-  }
-  const analysis = new Analysis(schema, statement);
-  if (analysis.writesReplicated) {
-    throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
-  }
-  return analysis;
 }
 
 function unconfined({ change, reach }: Analysis): string {

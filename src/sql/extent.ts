@@ -38,7 +38,12 @@ export const WRITES_ALL: Extent = { reads: ALL, writes: ALL, row: [] };
 
 export function meet(one: Extent, other: Extent): boolean {
   if (((one.writes & other.reads) | (other.writes & one.reads)) === 0) return false;
-  return one.row.every((key, index) => key === undefined || (other.row[index] ?? key) === key);
+  const columns = Math.min(one.row.length, other.row.length);
+  for (let index = 0; index < columns; index++) {
+    const key = one.row[index];
+    if (key !== undefined && (other.row[index] ?? key) !== key) return false;
+  }
+  return true;
 }
 
 /** Gives none unless the statement names one table once, and nothing else decides what it does to a row. */

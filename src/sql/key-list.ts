@@ -32,7 +32,18 @@ export class KeyList {
     return values;
   }
 
+  /** The usual case, which needs no set: all the constants are parameters, with one value. */
+  #only(params: readonly Value[]): Key | undefined {
+    const indexes = this.#indexes;
+    if (indexes.length === 0 || this.#evaluators.length > 0) return undefined;
+    const first = params[indexes[0] as number] ?? null;
+    for (let at = 1; at < indexes.length; at++) if (params[indexes[at] as number] !== first) return undefined;
+    return keyOf(first);
+  }
+
   keys(params: readonly Value[]): Key[] | undefined {
+    const only = this.#only(params);
+    if (only !== undefined) return [only];
     const values = this.values(params);
     return values && distinctKeys(values);
   }

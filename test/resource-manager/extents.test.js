@@ -68,7 +68,7 @@ function attempt(work, sql) {
 
 /** The statements that compile, with what each gives alone and the locks that it asks for. */
 function survey(shard, texts) {
-  const claims = new Claims(shard.database.catalog, 0);
+  const claims = new Claims(shard.database.catalog);
   return texts.flatMap((sql) => {
     const work = shard.begin();
     const alone = attempt(work, sql);

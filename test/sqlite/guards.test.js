@@ -175,6 +175,38 @@ test('past a limit a statement fails with LIMIT, and leaves nothing', () => {
   assert.deepEqual(shard.rows('SELECT * FROM t'), [[1]]);
 });
 
+test('the limit on a row counts bytes of UTF-8, and the columns that an update leaves alone', () => {
+  const wide = '\u20ac'.repeat(3400);
+  const half = 'x'.repeat(6000);
+  const cases = [
+    statement('INSERT INTO t VALUES (?, ?, ?, ?)', [2, wide, null, 0]),
+    statement('INSERT INTO t SELECT 2, ?, NULL, 0', [wide]),
+    statement('UPDATE t SET a = ?', [wide]),
+    statement('UPDATE t SET b = ?', [half]),
+    statement('UPDATE t SET n = ?', [Buffer.from(half)]),
+    statement('UPDATE t SET b = (SELECT a FROM t)'),
+    statement('UPDATE OR REPLACE t SET a = ?', [wide]),
+    statement('INSERT INTO t (id) VALUES (1) ON CONFLICT DO UPDATE SET b = a'),
+  ];
+  for (const operation of cases) {
+    const shard = new TestShard({ limits: { rowBytes: 10_000 } });
+    shard.run('CREATE TABLE t (id INTEGER PRIMARY KEY, a TEXT, b TEXT, n INTEGER)');
+    shard.rows('INSERT INTO t VALUES (?, ?, ?, ?)', [1, half, null, 0]);
+    assert.throws(() => shard.run(operation), { code: 'LIMIT', message: /A row/ }, operation.sql);
+    assert.deepEqual(shard.rows('UPDATE t SET b = ?, n = 12 RETURNING a', [half.slice(2000)]), [[half]]);
+  }
+});
+
+test('a row past the limit that is already stored still replays and loads, and can be mended', () => {
+  const shard = new TestShard({ limits: { rowBytes: 2 ** 27 } });
+  shard.run('CREATE TABLE t (a, n)', statement('INSERT INTO t VALUES (?, 0)', ['\u20ac'.repeat(11.5 * 2 ** 20)]));
+  for (const copy of [shard.replayed(), shard.restored()]) {
+    assert.deepEqual(copy.rows('UPDATE t SET n = 1 RETURNING octet_length(a)'), [[34.5 * 2 ** 20]]);
+    assert.deepEqual(copy.rows("UPDATE t SET a = 'short' RETURNING a"), [['short']]);
+    copy.database.close();
+  }
+});
+
 test('a write whose result is too large takes its transaction back, so that shard and log still agree', () => {
   const shard = new TestShard({ limits: { resultBytes: 50_000 } });
   shard.run('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1), (2)');

@@ -35,7 +35,10 @@ test('a footprint names the tables behind views, triggers and foreign keys', () 
     'CREATE TABLE later (parent REFERENCES later (id) DEFERRABLE INITIALLY DEFERRED, id UNIQUE)',
     'CREATE VIRTUAL TABLE words USING fts5(body)',
   );
-  const footprint = (sql) => shard.begin().footprint(statement(sql));
+  const footprint = (sql) => {
+    const { extent: _, ...tables } = shard.begin().footprint(statement(sql));
+    return tables;
+  };
   assert.deepEqual(footprint('DELETE FROM parent'), {
     reads: ['other'],
     writes: ['Parent', 'child', 'audit'],

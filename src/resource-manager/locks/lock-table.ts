@@ -73,7 +73,8 @@ export class LockTable<Holder> {
 
   /** Whether anybody holds a lock that a claim on these tables could meet. */
   covers(tables: readonly string[]): boolean {
-    return this.#exclusive !== undefined || tables.some((table) => this.#tables.has(table));
+    for (const table of tables) if (this.#tables.has(table)) return true;
+    return this.#exclusive !== undefined;
   }
 
   /** Once this is false, the holder's claims must be for `READS_ALL` or `WRITES_ALL`. */
@@ -152,8 +153,13 @@ export class LockTable<Holder> {
 function addConflicts<Holder>(found: Holder[], lock: Lock<Holder> | undefined, claimant: Holder, extent: Extent): void {
   if (lock === undefined || lock.size === 0) return;
   for (const [holder, extents] of lock) {
-    if (holder !== claimant && extents.some((held) => meet(held, extent))) found.push(holder);
+    if (holder !== claimant && meetsAny(extents, extent)) found.push(holder);
   }
+}
+
+function meetsAny(extents: readonly Extent[], extent: Extent): boolean {
+  for (const held of extents) if (meet(held, extent)) return true;
+  return false;
 }
 
 function hold<Holder>(lock: Lock<Holder>, holder: Holder, extent: Extent): void {

@@ -5,7 +5,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { fold } from '../../sql/names.js';
 import type { ApplyOperation, TableImages } from '../operations.js';
 import type { Connection } from './connection.js';
-import { checkRange } from './query.js';
+import { checkRange } from './integers.js';
 import { nextRowidSql } from './rowids.js';
 import type { Schema } from './schema.js';
 import type { Row, Table } from './table.js';

@@ -2,6 +2,7 @@
 
 import { invariant } from '../../runtime/invariant.js';
 import type { ExactValue } from '../../sql/values.js';
+import { narrow, widen } from './integers.js';
 
 const NULL = 0;
 const REAL = 1;
@@ -12,10 +13,11 @@ const INTEGER = 5;
 /** From here up, a tag is itself a small integer. */
 const SMALL = 6;
 
-const SMALL_INTEGERS = Array.from({ length: 256 - SMALL }, (_, value) => BigInt(value));
 const MAX_COUNT = 2 ** 31 - 1;
 /** Below this length, a loop copies ASCII faster than a call into Node. */
 const SHORT_TEXT = 32;
+/** Below this length, the bytes of a text take a count of one or two bytes. */
+const MEDIUM_TEXT = 4096;
 const EMPTY = Buffer.alloc(0);
 
 export class ByteWriter {
@@ -37,15 +39,19 @@ export class ByteWriter {
   value(value: ExactValue): void {
     const buffer = this.#room(9);
     if (typeof value === 'bigint') {
-      const number = Number(value);
-      if (number >= 0 && number < 256 - SMALL) {
+      const number = narrow(value);
+      if (typeof number === 'bigint') {
+        buffer[this.length] = INTEGER;
+        this.length = buffer.writeBigInt64LE(number, this.length + 1);
+      } else if (number >= 0 && number < 256 - SMALL) {
         buffer[this.length++] = SMALL + number;
       } else if (number >= 0 && number <= MAX_COUNT) {
         buffer[this.length++] = COUNT;
         this.count(number);
       } else {
         buffer[this.length] = INTEGER;
-        this.length = buffer.writeBigInt64LE(value, this.length + 1);
+        buffer.writeInt32LE(number | 0, this.length + 1);
+        this.length = buffer.writeInt32LE(Math.floor(number / 2 ** 32), this.length + 5);
       }
     } else if (typeof value === 'string') {
       buffer[this.length++] = TEXT;
@@ -65,10 +71,21 @@ export class ByteWriter {
 
   text(text: string): void {
     if (text.length < SHORT_TEXT && this.#ascii(text)) return;
+    if (text.length < MEDIUM_TEXT && this.#unmeasured(text)) return;
     const length = Buffer.byteLength(text);
     this.count(length);
     this.#room(length).write(text, this.length);
     this.length += length;
+  }
+
+  /** Guesses the size of the count from the characters, which saves a call into Node. */
+  #unmeasured(text: string): boolean {
+    const countBytes = text.length < 0x80 ? 1 : 2;
+    const length = this.#room(5 + 3 * text.length).write(text, this.length + countBytes);
+    if (countBytes === 1 && length >= 0x80) return false;
+    this.count(length);
+    this.length += length;
+    return true;
   }
 
   #ascii(text: string): boolean {
@@ -127,11 +144,11 @@ export class ByteReader {
       case BLOB:
         return this.#buffer.subarray(this.#skip(this.count()), this.offset);
       case COUNT:
-        return BigInt(this.count());
+        return widen(this.count());
       case INTEGER:
         return this.#buffer.readBigInt64LE(this.#skip(8));
       default:
-        return SMALL_INTEGERS[tag - SMALL] ?? null;
+        return widen(tag - SMALL);
     }
   }
 

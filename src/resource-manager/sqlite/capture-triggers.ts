@@ -17,6 +17,7 @@ interface Watch {
   readonly site: number;
   /** Each column belongs to at most one, and each statement sets all of a group or none. */
   readonly groups: Map<string, readonly number[]>;
+  inserts: boolean;
   careful: boolean;
 }
 
@@ -75,7 +76,19 @@ export class CaptureTriggers {
     return name;
   }
 
-  /** For a statement that inserts, deletes, or sets these columns. It will fire no trigger for any other column. */
+  watchesInserts(table: Table): boolean {
+    return this.#watches.get(table)?.inserts ?? false;
+  }
+
+  watchInserts(table: Table): void {
+    const watch = this.#watchOf(table);
+    if (watch.inserts) return;
+    watch.inserts = true;
+    const fresh = table.list('new.');
+    this.#trigger(table, 'AFTER INSERT', '', checked(fresh, call('inserted', fresh, watch.site).join(' + ')));
+  }
+
+  /** For a statement that deletes, or sets these columns. It will fire no trigger for any other column. */
   watch(table: Table, columns: readonly number[]): void {
     const { groups } = this.#watchOf(table);
     const rest = new Set(columns);
@@ -107,12 +120,8 @@ export class CaptureTriggers {
     const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
     // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
     const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
-    const updated = written(
-      'updated',
-      [...table.list('new.'), ...table.keyOf(table.list('old.'))],
-      table.list('new.'),
-      site,
-    );
+    const values = [...table.list('new.'), ...table.keyOf(table.list('old.'))];
+    const updated = checked(table.list('new.'), call('updated', values, site).join(' + '));
     this.#trigger(table, 'BEFORE INSERT', when, expecting);
     this.#trigger(table, 'BEFORE DELETE', when, changing);
     this.#trigger(table, 'BEFORE UPDATE', when, `${loading} ${changing} ${expecting}`);
@@ -123,9 +132,8 @@ export class CaptureTriggers {
     let watch = this.#watches.get(table);
     if (watch === undefined) {
       const site = this.#sites.push({ table, columns: [] }) - 1;
-      watch = { site, groups: new Map(), careful: false };
+      watch = { site, groups: new Map(), inserts: false, careful: false };
       this.#watches.set(table, watch);
-      this.#trigger(table, 'AFTER INSERT', '', written('inserted', table.list('new.'), table.list('new.'), site));
       this.#trigger(table, 'AFTER DELETE', '', `SELECT ${call('deleted', table.list('old.'), site)};`);
     }
     return watch;
@@ -135,11 +143,11 @@ export class CaptureTriggers {
     const site = this.#sites.push({ table, columns }) - 1;
     const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
     const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
-    const body = written(
-      'set',
-      values,
+    // New text or bytes may have made the row too large, with the columns that were not set.
+    const sizes = table.list('new.').map((value) => `iif(${value} >= '', octet_length(${value}), 0)`);
+    const body = checked(
       names.map((name) => `new.${name}`),
-      site,
+      `iif(${call('set', values, site).join(' + ')}, ${RESERVED}grown(${sum(sizes)}), 0)`,
     );
     this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
   }
@@ -159,10 +167,16 @@ function call(name: string, values: readonly unknown[], site: number, wrap = (la
   return [...calls, wrap(`${RESERVED}${name}(${values.slice(start)}, ${site}.0)`)];
 }
 
-/** Reports new values. If the function doubts their text, it is also shown their bytes. */
-function written(name: string, values: readonly unknown[], fresh: readonly string[], site: number): string {
+/** If the function that new values are reported to doubts their text, another is shown their bytes. */
+function checked(fresh: readonly string[], report: string): string {
   const checks = fresh.map((value) => `${RESERVED}check_text(${value}, CAST(${value} AS BLOB))`);
-  return `SELECT ${checks.slice(-2000)} WHERE ${call(name, values, site).join(' + ')};`;
+  return `SELECT ${checks.slice(-2000)} WHERE ${report};`;
+}
+
+/** In halves, since SQLite limits the depth of an expression. */
+function sum(terms: readonly string[]): string {
+  const half = terms.length >> 1;
+  return half === 0 ? terms.join() : `(${sum(terms.slice(0, half))} + ${sum(terms.slice(half))})`;
 }
 
 /** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */

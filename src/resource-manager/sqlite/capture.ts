@@ -2,11 +2,13 @@
 //
 // Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
 // then complete and in order, and go straight to the journal.
+// Those of an INSERT may come from its parameters instead of a trigger: see `BoundRows`.
 // Careful: anything else. Events only say which rows to look at when the statement has ended.
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../runtime/invariant.js';
+import { isBytes } from '../../runtime/realm.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { CaptureTriggers, Site } from './capture-triggers.js';
 import { unsupported } from './errors.js';
@@ -19,6 +21,8 @@ import type { TouchedRows } from './touched-rows.js';
 
 /** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
 const UNCHOSEN_ROWID = [-1n];
+/** Of UTF-8, for one unit of a string's length. */
+const MAX_BYTES_PER_UNIT = 3;
 
 export class Capture {
   /** Of the last row inserted since `start`. */
@@ -30,6 +34,8 @@ export class Capture {
   #journal: Journal | undefined;
   #touched: TouchedRows | undefined;
   #mayReplace = false;
+  /** The last update that was reported set some text that may not be valid UTF-8. */
+  #doubtful = false;
   /** The first values of a row that is too wide for one call. */
   #held: ExactValue[] = [];
 
@@ -43,9 +49,7 @@ export class Capture {
         if (journal === undefined) return 0;
         invariant(site, 'a capture trigger belongs to the current schema');
         const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], journal);
-        if (journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > limits.transactionBytes) {
-          throw limitError(limits, 'transactionBytes');
-        }
+        this.#checkTransaction(journal);
         return answer ? 1 : 0;
       });
     };
@@ -58,7 +62,11 @@ export class Capture {
     on('set', ({ table, columns }, values, journal) => {
       if (this.#touched !== undefined) return false;
       journal.update(table, columns, values);
-      return this.#inspect(values, 2);
+      return this.#setsBytes(values, columns.length);
+    });
+    sqlite.function(`${RESERVED}grown`, (rowBytes: number) => {
+      if (rowBytes > limits.rowBytes) throw limitError(limits, 'rowBytes');
+      return this.#doubtful ? 1 : 0;
     });
     on('found', ({ table }, row) => {
       this.#touched?.note(table, table.keyOf(row), row);
@@ -93,12 +101,32 @@ export class Capture {
     this.#touched = undefined;
   }
 
+  /** Rows that a direct statement is about to insert into a table whose inserts no trigger reports. */
+  inserting(table: Table, rows: readonly Row[]): void {
+    const journal = this.#journal;
+    invariant(journal && this.#touched === undefined, 'bound rows are captured directly');
+    for (const row of rows) {
+      const before = journal.sizeBytes;
+      journal.insert(table, row);
+      if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
+      this.#checkTransaction(journal);
+    }
+  }
+
+  /** After that statement has succeeded. */
+  inserted(table: Table, rows: readonly Row[], changes: number): void {
+    invariant(changes === rows.length, 'a plain INSERT stores all its rows');
+    if (table.rowid !== 'none') for (const row of rows) this.#noteRowid(table, row);
+  }
+
+  #noteRowid(table: Table, row: Row): void {
+    this.lastRowid = row[table.key[0] ?? 0];
+    table.noteRowid(this.lastRowid);
+  }
+
   #onInserted(table: Table, row: Row, journal: Journal): boolean {
     const touched = this.#touched;
-    if (table.rowid !== 'none') {
-      this.lastRowid = row[table.key[0] ?? 0];
-      table.noteRowid(this.lastRowid);
-    }
+    if (table.rowid !== 'none') this.#noteRowid(table, row);
     if (touched === undefined) {
       journal.insert(table, row);
     } else {
@@ -115,7 +143,7 @@ export class Capture {
       touched.inserted(table, key);
       touched.sizeBytes += bytesOf(row);
     }
-    return this.#inspect(row, 1);
+    return this.#inspect(row);
   }
 
   #onUpdated(table: Table, values: ExactValue[]): boolean {
@@ -123,26 +151,51 @@ export class Capture {
     const to = table.keyOf(values);
     table.noteRowid(to[0]);
     this.#touched?.moved(table, from, to);
-    return this.#inspect(values, 1);
+    return this.#inspect(values);
+  }
+
+  /** Whether an update gives some column new text or a blob. `values` starts with old and new ones in turn. */
+  #setsBytes(values: Row, columns: number): boolean {
+    let sets = false;
+    this.#doubtful = false;
+    for (let at = 1; at < 2 * columns; at += 2) {
+      const value = values[at];
+      if (typeof value === 'string') {
+        this.#doubtful ||= value.includes('\ufffd');
+        sets ||= this.#doubtful || value !== values[at - 1];
+      } else sets ||= typeof value === 'object' && value !== null;
+    }
+    return sets;
   }
 
   /** Refuses a row that is too large. Says whether some text may not have been valid UTF-8. */
-  #inspect(values: Row, images: number): boolean {
-    let bytes = 0;
+  #inspect(row: Row): boolean {
+    let length = 0;
     let doubtful = false;
-    for (let position = images - 1; position < values.length; position += images) {
-      const value = values[position];
+    for (const value of row) {
       if (typeof value === 'string') doubtful ||= value.includes('\ufffd');
       else if (typeof value !== 'object' || value === null) continue;
-      bytes += value.length;
+      length += value.length;
     }
-    if (bytes > this.#limits.rowBytes) throw limitError(this.#limits, 'rowBytes');
+    if (length * MAX_BYTES_PER_UNIT > this.#limits.rowBytes) this.#checkRow(row);
     return doubtful;
+  }
+
+  #checkRow(row: Row): void {
+    let bytes = 0;
+    for (const value of row) if (typeof value === 'string' || isBytes(value)) bytes += Buffer.byteLength(value);
+    if (bytes > this.#limits.rowBytes) throw limitError(this.#limits, 'rowBytes');
+  }
+
+  #checkTransaction(journal: Journal): void {
+    if (journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > this.#limits.transactionBytes) {
+      throw limitError(this.#limits, 'transactionBytes');
+    }
   }
 }
 
 /** Such text changes on its way through JavaScript, so it would replay as something else. */
 export function checkText(value: unknown, bytes: unknown): null {
-  if (typeof value !== 'string' || !(bytes instanceof Uint8Array) || isUtf8(bytes)) return null;
+  if (typeof value !== 'string' || !isBytes(bytes) || isUtf8(bytes)) return null;
   throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');
 }

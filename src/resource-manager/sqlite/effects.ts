@@ -6,11 +6,11 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { fold, quoteName } from '../../sql/names.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../sql/unfinished-load.js';
 import { noTemporarySchema, unsupported } from './errors.js';
+import type { Footprint } from './footprint.js';
 import type { Instruction } from './query.js';
 import { type Schema, SEQUENCES } from './schema.js';
 import { RESERVED, SqlText } from './sql-text.js';
 import type { Table } from './table.js';
-import type { Footprint } from './work.js';
 
 export interface Effects {
   readonly footprint: Footprint;

@@ -3,6 +3,7 @@
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { BoundedCache } from '../../sql/bounded-cache.js';
 import { type Catalog, emptyCatalog, type Placement } from '../../sql/catalog.js';
 import { catalogAfter, withPlacement } from '../../sql/catalog-change.js';
 import { fold } from '../../sql/names.js';
@@ -14,6 +15,7 @@ import { noTemporarySchema, unsupported } from './errors.js';
 import { Instruments, type SchemaMode } from './instruments.js';
 import type { ShardLimits } from './limits.js';
 import { LoopGuard } from './loop-guard.js';
+import { PreparedStatement } from './prepared-statement.js';
 import { Probes } from './probes.js';
 import { References } from './references.js';
 import { defineRowidFunctions, startCounting } from './rowids.js';
@@ -21,7 +23,6 @@ import { objectsOf, readSchemaRows, Schema, type SchemaRow } from './schema.js';
 import { Sequences } from './sequences.js';
 import { ShadowCapture } from './shadow-capture.js';
 import { RESERVED } from './sql-text.js';
-import { Statements } from './statements.js';
 import type { Table } from './table.js';
 
 export interface ShardIdentity {
@@ -41,9 +42,10 @@ export class Engine {
   readonly cascade: Cascade;
   readonly sequences: Sequences;
   readonly shadows = new ShadowCapture(this);
-  readonly statements = new Statements(this);
   /** Behind the live schema's while a transaction that changed it is undecided. */
   committedCatalog: Catalog;
+  readonly #serving = new BoundedCache((sql) => new PreparedStatement(this, sql, 'serving'));
+  readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
   #schema: Schema;
   #references: References | undefined;
 
@@ -72,6 +74,10 @@ export class Engine {
     return this.#references;
   }
 
+  prepare(sql: string, foreignKeys: boolean): PreparedStatement {
+    return (foreignKeys ? this.#serving : this.#unlinked).get(sql);
+  }
+
   /** Comes before a statement is compiled or run. */
   ready(mode: SchemaMode): void {
     this.instruments.install(this.#schema, mode);
@@ -79,8 +85,9 @@ export class Engine {
   }
 
   /** Sees to it that writes to the table are captured: directly if the columns that they set are given. */
-  watch(table: Table, directColumns: readonly number[] | undefined): void {
+  watch(table: Table, directColumns: readonly number[] | undefined, inserts = true): void {
     startCounting(this.sqlite, this.#schema, table);
+    if (inserts || directColumns === undefined) this.triggers.watchInserts(table);
     if (directColumns === undefined) this.triggers.watchCarefully(table);
     else this.triggers.watch(table, directColumns);
   }
@@ -123,7 +130,8 @@ export class Engine {
   }
 
   discardCompiled(): void {
-    this.statements.clear();
+    this.#serving.clear();
+    this.#unlinked.clear();
     this.cascade.clear();
     this.shadows.clear();
     this.triggers.clear();

@@ -131,7 +131,9 @@ export class Journal {
 
 /** Of the same type and content: stricter than any comparison of SQLite's. */
 export function identical(a: ExactValue | undefined, b: ExactValue | undefined): boolean {
-  return Object.is(a, b) || (a instanceof Uint8Array && b instanceof Uint8Array && Buffer.compare(a, b) === 0);
+  if (typeof a === 'number') return Object.is(a, b);
+  if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
+  return Buffer.compare(a, b) === 0;
 }
 
 function writeInsert(writer: ByteWriter, table: Table, row: Row): void {

@@ -6,7 +6,7 @@ import type { Value } from '../../sql/values.js';
 const MEGABYTE = 2 ** 20;
 
 export interface ShardLimits {
-  /** The values that one statement writes to one row. */
+  /** The text, as UTF-8, and the blobs of a row that a statement writes. Replay and checkpoints take any row. */
   readonly rowBytes: number;
   /** The rows that one statement returns. */
   readonly resultBytes: number;

@@ -4,9 +4,10 @@ import type { Database, RunResult, Statement } from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { ParameterList } from '../../sql/parameters.js';
 import { secondStatementError } from '../../sql/tokens.js';
-import type { Value } from '../../sql/values.js';
+import type { ExactValue, Value } from '../../sql/values.js';
 import { toSprintError } from './errors.js';
-import { bytesOf, DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
+import { checkRange, narrow, widen } from './integers.js';
+import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
 import type { LoopGuard } from './loop-guard.js';
 import { SqlText } from './sql-text.js';
 
@@ -28,9 +29,11 @@ interface QueryOptions {
 }
 
 const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
-const INTEGER_RANGE = 2 ** 63;
 /** What an array costs before it holds a value. */
 const ROW_OVERHEAD_BYTES = 32;
+const VALUE_BYTES = 8;
+/** What a Buffer costs before it holds a byte. */
+const BLOB_OVERHEAD_BYTES = 128;
 
 export class Query {
   /** Empty if the statement returns no rows. */
@@ -39,6 +42,7 @@ export class Query {
   readonly #statement: Statement<Value[], Value[]>;
   /** The parameter for each "?" of the prepared text. */
   readonly #order: number[] = [];
+  readonly #blanks: readonly ExactValue[];
   readonly #parameterCount: number;
   readonly #limits: ShardLimits;
   /** The result could outgrow memory before it is complete. */
@@ -48,6 +52,7 @@ export class Query {
     const text = typeof sql === 'string' ? new SqlText(sql) : sql;
     this.#limits = options.limits ?? DEFAULT_LIMITS;
     this.#parameterCount = this.#renumber(text);
+    this.#blanks = this.#order.map(() => null);
     try {
       const written = prepare(sqlite, text.sql);
       this.columns = written.reader ? written.columns().map(({ name }) => name) : [];
@@ -58,7 +63,8 @@ export class Query {
       const yields = program.some(([, opcode]) => opcode === 'Yield');
       const mayRecurse = text.words.includes('WITH');
       if (mayRecurse || loops + Number(yields) > 1) guard.protect(text);
-      this.#unbounded = this.readonly && (mayRecurse || loops > 0 || yields);
+      // RETURNING has a loop of its own.
+      this.#unbounded = mayRecurse || yields || loops > (this.readonly ? 0 : 1);
       this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(true);
       if (written.reader) this.#statement.raw(true);
     } catch (error) {
@@ -66,33 +72,62 @@ export class Query {
     }
   }
 
-  /** For a statement without columns. */
+  /** For a statement without columns. With `exact`, parameters are `ExactValue`s. */
   run(params: readonly Value[], exact = false): RunResult {
+    return this.runBound(this.bind(params, exact));
+  }
+
+  /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
+  rows(params: readonly Value[], exact = false): Value[][] {
+    return this.rowsBound(this.bind(params, exact), exact);
+  }
+
+  /** A value for each place where the text has a parameter. */
+  bind(params: readonly Value[], exact = false): ExactValue[] {
+    if (params.length !== this.#parameterCount) {
+      throw new SprintError('MISUSE', `The statement has ${this.#parameterCount} parameters, not ${params.length}.`);
+    }
+    const order = this.#order;
+    const values = this.#blanks.slice();
+    for (let place = 0; place < order.length; place += 1) {
+      const value = params[order[place] as number] ?? null;
+      if (typeof value === 'number') values[place] = exact ? value : widen(value);
+      else values[place] = checkRange(value);
+    }
+    return values;
+  }
+
+  runBound(values: readonly ExactValue[]): RunResult {
     try {
-      return this.#statement.run(...this.#bind(params, exact));
+      return this.#statement.run(...values);
     } catch (error) {
       throw toSprintError(error);
     }
   }
 
-  /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
-  rows(params: readonly Value[], exact = false): Value[][] {
-    const values = this.#bind(params, exact);
-    const rows: Value[][] = [];
-    let bytes = 0;
+  rowsBound(values: readonly ExactValue[], exact = false): Value[][] {
     try {
-      for (const row of this.#unbounded ? this.#statement.iterate(...values) : this.#statement.all(...values)) {
-        bytes += ROW_OVERHEAD_BYTES + bytesOf(row);
-        if (bytes > this.#limits.resultBytes) this.#refuseResult();
-        for (let index = 0; !exact && index < row.length; index += 1) {
-          const value = row[index];
-          if (typeof value === 'bigint') row[index] = narrow(value);
-        }
-        rows.push(row);
-      }
+      if (this.#unbounded) return this.#gather(values, exact);
+      const rows = this.#statement.all(...values);
+      let bytes = 0;
+      for (const row of rows) bytes += takeIn(row, exact);
+      if (bytes > this.#limits.resultBytes) this.#refuseResult();
+      return rows;
     } catch (error) {
       throw toSprintError(error);
     }
+  }
+
+  #gather(values: readonly ExactValue[], exact: boolean): Value[][] {
+    const rows: Value[][] = [];
+    let bytes = 0;
+    for (const row of this.#statement.iterate(...values)) {
+      bytes += takeIn(row, exact);
+      if (bytes > this.#limits.resultBytes) break;
+      // better-sqlite3 can give a row room for 17 values, however few it has.
+      rows.push(row.slice());
+    }
+    if (bytes > this.#limits.resultBytes) this.#refuseResult();
     return rows;
   }
 
@@ -118,36 +153,24 @@ export class Query {
   }
 
   #explain(sqlite: Database, text: SqlText): Instruction[] {
-    const explained = sqlite.prepare<null[], Instruction>(`EXPLAIN ${text}`);
+    const explained = sqlite.prepare<ExactValue[], Instruction>(`EXPLAIN ${text}`);
     return explained
       .raw(true)
       .safeIntegers(false)
-      .all(...this.#order.map(() => null));
-  }
-
-  #bind(params: readonly Value[], exact: boolean): Value[] {
-    if (params.length !== this.#parameterCount) {
-      throw new SprintError('MISUSE', `The statement has ${this.#parameterCount} parameters, not ${params.length}.`);
-    }
-    return this.#order.map((index) => {
-      const value = params[index] ?? null;
-      if (typeof value !== 'number') return checkRange(value);
-      return !exact && Number.isInteger(value) && value < INTEGER_RANGE && value >= -INTEGER_RANGE
-        ? BigInt(value)
-        : value;
-    });
+      .all(...this.#blanks);
   }
 }
 
-/** A number, unless that would round it. */
-export function narrow(integer: bigint): number | bigint {
-  const number = Number(integer);
-  return Number.isSafeInteger(number) ? number : integer;
-}
-
-export function checkRange<Checked extends Value>(value: Checked): Checked {
-  if (typeof value !== 'bigint' || BigInt.asIntN(64, value) === value) return value;
-  throw new SprintError('MISUSE', `${value} does not fit in 64 bits. Bind it as a string.`);
+/** Narrows a row's integers in place, unless it is to be exact. Returns its size, with a byte for each character. */
+function takeIn(row: Value[], exact: boolean): number {
+  let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
+  for (let index = 0; index < row.length; index += 1) {
+    const value = row[index] as Value;
+    if (typeof value === 'string') bytes += value.length;
+    else if (typeof value === 'bigint') row[index] = exact ? value : narrow(value);
+    else if (typeof value === 'object' && value !== null) bytes += BLOB_OVERHEAD_BYTES + value.length;
+  }
+  return bytes;
 }
 
 export function prepare(sqlite: Database, sql: string): Statement<Value[], Value[]> {

@@ -4,9 +4,9 @@
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { RefillOperation } from '../operations.js';
 import type { Engine } from './engine.js';
+import { checkRange } from './integers.js';
 import type { Journal } from './journal.js';
 import { limitError } from './limits.js';
-import { checkRange } from './query.js';
 
 /** With the shard to itself. The caller undoes it if it throws. */
 export function refill(engine: Engine, journal: Journal, { table: name, rows, first }: RefillOperation): void {

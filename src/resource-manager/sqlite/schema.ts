@@ -5,6 +5,7 @@ import type { Database } from 'better-sqlite3';
 import { invariant } from '../../runtime/invariant.js';
 import type { Catalog, SchemaObject } from '../../sql/catalog.js';
 import { fold } from '../../sql/names.js';
+import { Schema as ParsedSchema } from '../../sql/schema.js';
 import { RESERVED } from './sql-text.js';
 import { Table } from './table.js';
 
@@ -21,6 +22,8 @@ export const SEQUENCES = 'sqlite_sequence';
 
 export class Schema {
   readonly catalog: Catalog;
+  /** The catalog, for the analysis of statements. */
+  readonly parsed: ParsedSchema;
   readonly rows: readonly SchemaRow[];
   /** By table: this shard generates no id up to this one. A floor only rises, and no rollback lowers it. */
   readonly floors: Map<string, bigint>;
@@ -35,6 +38,7 @@ export class Schema {
   constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
     this.#sqlite = sqlite;
     this.catalog = catalog;
+    this.parsed = new ParsedSchema(catalog);
     this.rows = rows;
     this.floors = new Map(floors);
     this.virtualTables = rows.filter(isVirtual);

@@ -4,23 +4,25 @@ import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
+import type { ExactValue } from '../../sql/values.js';
 import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
 import { changesOf, type RowChange, tableOf, writeRows } from './apply.js';
 import { captured } from './captured.js';
 import type { Engine } from './engine.js';
 import { toSprintError, unsupported } from './errors.js';
+import { type Footprint, NO_TABLES, WHOLE_SHARD } from './footprint.js';
+import { checkRange, narrow } from './integers.js';
 import { limitError } from './limits.js';
+import type { PreparedStatement } from './prepared-statement.js';
 import type { Counters } from './probes.js';
-import { checkRange, narrow } from './query.js';
 import { refill } from './refill.js';
 import { changeSchema } from './schema-change.js';
 import type { DataStatement } from './statements.js';
+import type { Row, Table } from './table.js';
 import { TouchedRows } from './touched-rows.js';
 import { UndoScope } from './undo-scope.js';
-import type { Footprint, Work, WorkKind } from './work.js';
+import type { Work, WorkKind } from './work.js';
 
-const NO_TABLES: Footprint = { reads: [], writes: [], exclusive: false };
-const WHOLE_SHARD: Footprint = { reads: [], writes: [], exclusive: true };
 /** Stands for "no row was inserted" in SQLite's own last rowid. */
 const NO_ROWID = -(2n ** 63n);
 
@@ -49,15 +51,16 @@ export class ShardWork implements Work {
     return this.#engine.schema.catalog;
   }
 
+  prepare(sql: string): PreparedStatement {
+    return this.#engine.prepare(sql, this.foreignKeys);
+  }
+
   footprint(operation: Operation): Footprint {
     const engine = this.#engine;
     try {
       switch (operation.type) {
-        case 'statement': {
-          const statement = engine.statements.get(operation.sql, this.foreignKeys);
-          if (statement.kind === 'data') return statement.effects.footprint;
-          return statement.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
-        }
+        case 'statement':
+          return this.prepare(operation.sql).footprint;
         case 'apply': {
           const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
           if (plan) return plan.effects.footprint;
@@ -76,14 +79,14 @@ export class ShardWork implements Work {
     }
   }
 
-  run(operation: Operation, deadlineMs: number): OperationResult {
+  run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult {
     invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a work');
     const engine = this.#engine;
     const { catalog } = engine.schema;
     engine.guard.deadlineMs = deadlineMs;
     engine.probes.counters = this.#counters;
     try {
-      const result = this.#dispatch(operation) ?? emptyResult();
+      const result = this.#dispatch(operation, prepared) ?? emptyResult();
       return engine.schema.catalog === catalog ? result : { ...result, catalog: engine.schema.catalog };
     } catch (error) {
       if (this.#scope?.spanning && !engine.connection.inTransaction) this.rolledBack = true;
@@ -127,10 +130,10 @@ export class ShardWork implements Work {
     return this.#scope;
   }
 
-  #dispatch(operation: Operation): OperationResult | undefined {
+  #dispatch(operation: Operation, prepared: PreparedStatement | undefined): OperationResult | undefined {
     switch (operation.type) {
       case 'statement':
-        return this.#onStatement(operation);
+        return this.#onStatement(operation, prepared ?? this.prepare(operation.sql));
       case 'apply':
         this.#onApply(operation);
         return undefined;
@@ -163,9 +166,8 @@ export class ShardWork implements Work {
     }
   }
 
-  #onStatement(operation: StatementOperation): OperationResult | undefined {
+  #onStatement(operation: StatementOperation, { compiled: statement }: PreparedStatement): OperationResult | undefined {
     const engine = this.#engine;
-    const statement = engine.statements.get(operation.sql, this.foreignKeys);
     switch (statement.kind) {
       case 'data':
         return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
@@ -203,6 +205,8 @@ export class ShardWork implements Work {
     const { params, exact, images } = operation;
     const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
     if (images) for (const table of effects.written) this.#engine.watch(table, undefined);
+    const values = query.bind(params, exact);
+    const boundRows = this.#boundRows(statement, values);
     const counters = this.#counters;
     const unchanged = effects.readsLastRowid ? counters.lastRowid : NO_ROWID;
     const asksSqlite = touched !== undefined && effects.insertsRowids;
@@ -211,8 +215,10 @@ export class ShardWork implements Work {
 
     const changes = this.#captured(statement, touched, () => {
       if (asksSqlite || effects.readsLastRowid) probes.lastRowid = unchanged;
-      if (query.columns.length > 0) rows = query.rows(params, exact);
-      const count = query.columns.length > 0 ? rows.length : query.run(params, exact).changes;
+      if (boundRows) capture.inserting(boundRows.table, boundRows.rows);
+      if (query.columns.length > 0) rows = query.rowsBound(values, exact);
+      const count = query.columns.length > 0 ? rows.length : query.runBound(values).changes;
+      if (boundRows) capture.inserted(boundRows.table, boundRows.rows, count);
       if (effects.insertsRowids && count > 0) rowid = asksSqlite ? probes.lastRowid : capture.lastRowid;
       return effects.countsChanges ? count : 0;
     });
@@ -227,6 +233,15 @@ export class ShardWork implements Work {
       lastInsertRowid: inserted === undefined ? 0 : narrow(inserted),
     };
     return images ? { ...result, images: touched?.images() ?? [] } : result;
+  }
+
+  /** The rows that an INSERT will store, unless a trigger is to report them. */
+  #boundRows({ boundRows }: DataStatement, values: readonly ExactValue[]): { table: Table; rows: Row[] } | undefined {
+    const { triggers } = this.#engine;
+    if (boundRows === undefined || triggers.watchesInserts(boundRows.table)) return undefined;
+    const rows = boundRows.rows(values);
+    if (rows === undefined) triggers.watchInserts(boundRows.table);
+    return rows && { table: boundRows.table, rows };
   }
 
   #onApply(operation: ApplyOperation): void {

@@ -1,8 +1,7 @@
 // A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
-import { BoundedCache } from '../../sql/bounded-cache.js';
-import { type Admitted, admit } from './admission.js';
+import { BoundRows } from './bound-rows.js';
 import { type Effects, effectsOf } from './effects.js';
 import type { SchemaMode } from './instruments.js';
 import type { ShardLimits } from './limits.js';
@@ -22,7 +21,7 @@ export interface Compiler {
   readonly limits: ShardLimits;
   readonly shadows: ShadowCapture;
   ready(mode: SchemaMode): void;
-  watch(table: Table, directColumns: readonly number[] | undefined): void;
+  watch(table: Table, directColumns: readonly number[] | undefined, inserts: boolean): void;
 }
 
 export interface DataStatement {
@@ -31,38 +30,12 @@ export interface DataStatement {
   readonly effects: Effects;
   /** The schema that it was compiled against, and must run under. */
   readonly mode: SchemaMode;
+  /** With these, whoever runs it must either record its rows or have the table's inserts watched. */
+  readonly boundRows: BoundRows | undefined;
 }
 
-export type Compiled = DataStatement | Exclude<Admitted, { kind: 'data' }>;
-
-export class Statements {
-  readonly #serving: BoundedCache<Compiled>;
-  readonly #unlinked: BoundedCache<Compiled>;
-
-  constructor(engine: Compiler) {
-    const cache = (mode: SchemaMode): BoundedCache<Compiled> =>
-      new BoundedCache((sql) => {
-        const admitted = admit(sql);
-        if (admitted.kind !== 'data') return admitted;
-        // Pragmas report foreign keys whether or not they are enforced.
-        const reports = admitted.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(sql);
-        return compile(engine, admitted.text, reports ? 'serving' : mode);
-      });
-    this.#serving = cache('serving');
-    this.#unlinked = cache('unlinked');
-  }
-
-  get(sql: string, foreignKeys: boolean): Compiled {
-    return (foreignKeys ? this.#serving : this.#unlinked).get(sql);
-  }
-
-  clear(): void {
-    this.#serving.clear();
-    this.#unlinked.clear();
-  }
-}
-
-export function compile(engine: Compiler, text: SqlText, mode: SchemaMode): DataStatement {
+/** With `findsBoundRows`, the caller takes on the duty that `boundRows` names. */
+export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, findsBoundRows = false): DataStatement {
   const { sqlite, schema, guard, limits } = engine;
   engine.ready(mode);
   let program: readonly Instruction[] = [];
@@ -72,7 +45,10 @@ export function compile(engine: Compiler, text: SqlText, mode: SchemaMode): Data
   };
   const query = new Query(sqlite, text, guard, { limits, inspect });
   const effects = effectsOf(sqlite, schema, text, program);
-  for (const table of effects.written) engine.watch(table, effects.directColumns);
+  const [target] = effects.written;
+  const boundRows = findsBoundRows && target && effects.directColumns ? BoundRows.of(text, target) : undefined;
+  const inserts = boundRows === undefined && text.words.includes('INTO');
+  for (const table of effects.written) engine.watch(table, effects.directColumns, inserts);
   for (const table of effects.shadows) engine.shadows.watch(table);
-  return { kind: 'data', query, effects, mode };
+  return { kind: 'data', query, effects, mode, boundRows };
 }

@@ -24,6 +24,7 @@ export interface TableEntry {
 
 export interface ColumnInfo {
   readonly name: string;
+  readonly type: string;
   readonly notnull: number;
   readonly dflt_value: string | null;
   readonly pk: number;

@@ -3,16 +3,8 @@
 
 import type { Catalog } from '../../sql/catalog.js';
 import type { Operation, OperationResult } from '../operations.js';
-
-/** The tables that an operation can touch, through views, triggers and foreign keys, by their catalog names. */
-export interface Footprint {
-  readonly reads: readonly string[];
-  readonly writes: readonly string[];
-  /** It needs the shard to itself, from now until its work ends. */
-  readonly exclusive: boolean;
-  /** It touches one table, and logs and undoes only the columns that it sets. */
-  readonly simple?: boolean;
-}
+import type { Footprint } from './footprint.js';
+import type { PreparedStatement } from './prepared-statement.js';
 
 /**
  * An `instant` work ends before any other runs, so it is one SQLite transaction. So is a `speculative` one, which
@@ -28,8 +20,13 @@ export interface Work {
   foreignKeys: boolean;
   /** Compiles against the live schema, so the caller already holds the shard, at least shared. */
   footprint(operation: Operation): Footprint;
-  /** A failed operation undoes itself as in SQLite. Past `deadlineMs`, a runaway one ends with TIMEOUT. */
-  run(operation: Operation, deadlineMs: number): OperationResult;
+  /** Valid until the next operation of any work. */
+  prepare(sql: string): PreparedStatement;
+  /**
+   * A failed operation undoes itself as in SQLite. Past `deadlineMs`, a runaway one ends with TIMEOUT.
+   * A caller that has `prepared` the operation's statement saves a search for it.
+   */
+  run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult;
   /** A failure has undone the whole work, as `OR ROLLBACK` does. Only `abort` may follow. */
   readonly rolledBack: boolean;
   /** It has run an operation whose footprint is exclusive. */
