@@ -37,7 +37,7 @@ const settings = yargs(hideBin(process.argv))
   .scriptName('npm run bench --')
   .usage(`$0 [sections]\n\nSections: ${Object.keys(SECTIONS).join(', ')}. The default is tpcc and embedded.`)
   .options({
-    seconds: secondsOption('seconds', 'The length of each run', 4),
+    seconds: secondsOption('seconds', 'The length of each run', 30),
     repeats: { ...countOption('repeats', 'Runs of each contestant', 1, 100), default: 3 },
     warehouses: { ...warehousesOption, default: 8 },
     clients: { ...clientsOption, defaultDescription: 'the best of a few' },

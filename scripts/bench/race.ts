@@ -6,7 +6,9 @@ import { say } from '../../tpcc/harness/progress.js';
 import { untilQuiet } from '../../tpcc/harness/quiet.js';
 
 /** V8 takes about ten seconds to compile the hot paths of six processes that share two cores. */
-const WARM_UP_RUNS = 2.5;
+const WARM_UP_SECONDS = 10;
+/** Of each run that tries a number of clients. */
+const TRIAL_SECONDS = 4;
 
 export interface Settings {
   /** Of each run. */
@@ -30,6 +32,8 @@ export interface Contestant {
   readonly clients: readonly number[];
   /** A number of clients that takes p99 past this is chosen only if all do. */
   readonly p99BoundMs?: number;
+  /** For one that needs longer than others to reach its steady rate. */
+  readonly warmUpSeconds?: number;
   run(clients: number, seconds: number): Promise<Measurement>;
   costs(): Promise<Costs>;
 }
@@ -83,8 +87,9 @@ export async function race(contestants: readonly Contestant[], settings: Setting
 export async function bestClients(contestant: Contestant, settings: Settings): Promise<number> {
   const { p99BoundMs = Number.POSITIVE_INFINITY } = contestant;
   const choices = settings.clients && contestant.clients.length > 1 ? [settings.clients] : contestant.clients;
-  const seconds = Math.min(settings.seconds, 2);
-  await contestant.run(Math.max(...choices), WARM_UP_RUNS * settings.seconds);
+  const seconds = Math.min(settings.seconds, TRIAL_SECONDS);
+  const warmUpSeconds = contestant.warmUpSeconds ?? Math.min(2.5 * settings.seconds, WARM_UP_SECONDS);
+  await contestant.run(choices[choices.length >> 1] ?? 1, warmUpSeconds);
   await costsWhenQuiet(contestant);
   const trials = [];
   for (const clients of choices.length > 1 ? choices : []) {

@@ -17,7 +17,11 @@ import { createTables, PostgresqlSystem } from './postgresql/system.js';
 import { type Contestant, type Costs, costsWhenQuiet } from './race.js';
 
 const SEED = 1;
-const P99_BOUND_MS = 50;
+const P99_BOUND_MS = 75;
+/** Every replicated system may choose among the same numbers of clients. */
+const CLIENTS = { procedures: [16, 32, 64, 96, 128, 192], sql: [16, 32, 64, 96] };
+/** After a checkpoint, such as that of its load, PostgreSQL logs the whole of each page that it first changes. */
+const POSTGRESQL_WARM_UP_SECONDS = 30;
 const POSTGRESQL_MEGABYTES_PER_WAREHOUSE = 120;
 
 export interface Loaded {
@@ -76,7 +80,7 @@ export async function loadSprintdb(
     testbed,
     contestant: (style, signal) => ({
       name: `${name}, ${style}`,
-      clients: style === 'procedures' ? [16, 32, 64, 128] : [8, 16, 32],
+      clients: CLIENTS[style],
       p99BoundMs: style === 'procedures' ? P99_BOUND_MS : undefined,
       run: running(workload, createSprintSystem(db, style), signal),
       costs,
@@ -150,7 +154,8 @@ export async function loadPostgresql(
       workload,
       contestant: (style, signal) => ({
         name: `${name}, ${style === 'procedures' ? 'PL/pgSQL' : 'statements'}`,
-        clients: [4, 8, 16, 32],
+        clients: CLIENTS[style],
+        ...(style === 'procedures' && { warmUpSeconds: POSTGRESQL_WARM_UP_SECONDS }),
         run: running(workload, systemOf(server, style), signal),
         costs,
       }),

@@ -33,7 +33,7 @@ export function findBinaries(): string | undefined {
 function settingsFor(dataMegabytes: number): Record<string, string | number> {
   return {
     listen_addresses: "''",
-    max_connections: 300,
+    max_connections: 400,
     shared_buffers: `${Math.ceil(dataMegabytes * 1.5) + 256}MB`,
     effective_cache_size: '8GB',
     work_mem: '32MB',

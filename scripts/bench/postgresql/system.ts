@@ -51,7 +51,7 @@ export class PostgresqlSystem implements System {
   constructor(server: Server, style: Style) {
     this.#server = server;
     // Idle connections stay, and with them their prepared statements.
-    this.#pool = new pg.Pool({ ...server.connection, max: 128, idleTimeoutMillis: 0, pipeline: style === 'sql' });
+    this.#pool = new pg.Pool({ ...server.connection, max: 256, idleTimeoutMillis: 0, pipeline: style === 'sql' });
     this.#pool.on('error', () => {});
     this.transactions = style === 'procedures' ? this.#calls() : this.#statements();
   }

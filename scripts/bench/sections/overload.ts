@@ -2,7 +2,7 @@
 
 import { figure, table } from '../../../tpcc/harness/figures.js';
 import type { Defer } from '../../../tpcc/harness/scoped.js';
-import { bestClients, type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
+import { bestClients, type Contestant, type Result, race, ratio, resultTable, type Settings } from '../race.js';
 import { loadSprintdb, verify } from '../systems.js';
 
 export async function overloadSection(defer: Defer, settings: Settings): Promise<string[]> {
@@ -30,7 +30,12 @@ export async function overloadSection(defer: Defer, settings: Settings): Promise
   await verify(sprintdb);
   return [
     resultTable(results),
-    ...ratio(results[1], results[0]),
+    [...ratio(results[1], results[0]), ...results.map(describeTail)].join('\n'),
     table([['MB after each run', 'Data nodes, less their data', 'Log nodes', 'Client'], ...memory]),
   ];
+}
+
+function describeTail(result: Result): string {
+  const tail = result.spread(({ latencyMs }) => latencyMs.p99 / latencyMs.p50).median;
+  return `- ${result.name}: p99 is ${figure(tail)} times p50.`;
 }
