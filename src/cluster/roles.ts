@@ -78,6 +78,7 @@ export class Roles {
         checkpointBytes: topology.checkpointBytes,
         archive,
         logService,
+        sharedLog: logService instanceof CoordinatedLogService ? logService : undefined,
         isServed: () => directory.isServed,
       });
       this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));

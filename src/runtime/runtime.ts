@@ -46,6 +46,8 @@ export interface Task<Input, Output> {
   readonly module: string;
   readonly name: string;
   readonly run: (input: Input) => Output;
+  /** It takes little processor time that other threads could use, and so may be slow to end. */
+  readonly background?: boolean;
 }
 
 export interface Runtime {

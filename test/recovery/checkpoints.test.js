@@ -5,32 +5,16 @@ import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-l
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { FileCopy } from '#src/resource-manager/recovery/file-copy.js';
 import { encode } from '#src/runtime/codec.js';
+import {
+  breakCheckpoints,
+  checkpointing,
+  churn,
+  churnThroughCheckpoints,
+  logBytes,
+  retainedBytes,
+  SMALL_LOG,
+} from './churn.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
-
-const SMALL_LOG = { shards: 2, checkpointBytes: 2 ** 17 };
-
-const logGauge = ({ gauges }) => [...gauges].find(({ name }) => name === 'log_bytes');
-const checkpointing = ({ world, nodes }) =>
-  nodes.map((node) => world.process(node)).find((process) => process.alive && logGauge(process));
-const logBytes = (bank) => logGauge(checkpointing(bank)).read();
-/** Unlike `logBytes`, this goes on rising during a checkpoint. */
-const retainedBytes = (bank) =>
-  [...checkpointing(bank).gauges].find(({ name }) => name === 'log_retained_bytes').read();
-
-/** Writes 32 KB over the same row of shard 0. */
-async function churn({ world, db }) {
-  await world.until(db.exec('CREATE TABLE IF NOT EXISTS churn (id INTEGER PRIMARY KEY, noise BLOB)'));
-  await world.until(db.query('REPLACE INTO churn VALUES (1, randomblob(32768))'));
-  await world.run(50);
-}
-
-async function churnThroughCheckpoints(bank, checkpoints) {
-  const goal = (bank.world.counts.checkpoints ?? 0) + checkpoints;
-  for (let writes = 0; (bank.world.counts.checkpoints ?? 0) < goal; writes++) {
-    assert.ok(writes < 100 * checkpoints, 'checkpoints keep coming');
-    await churn(bank);
-  }
-}
 
 /** Writes so much that the log is no shorter after the checkpoint than before. */
 async function churnDuringCheckpoint(bank) {
@@ -38,18 +22,6 @@ async function churnDuringCheckpoint(bank) {
   while (offers.held.length === 0) await churn(bank);
   for (let write = 0; write < 12; write++) await churn(bank);
   offers.release();
-}
-
-/** Returns what mends them. */
-function breakCheckpoints(runtime) {
-  const { offload } = runtime;
-  const fail = () => {
-    throw new Error('database or disk is full');
-  };
-  runtime.offload = (task, input, done) => offload({ ...task, run: fail }, input, done);
-  return () => {
-    runtime.offload = offload;
-  };
 }
 
 /** Makes writes that the leader, which it names, will never finish a checkpoint of. */
@@ -175,6 +147,7 @@ testBothTerminations('a checkpoint that fails in a lull is tried again, with no 
   const { world } = bank;
   await churnDuringCheckpoint(bank);
   await world.run(5000);
+  await world.until(bank.db.query('INSERT INTO churn VALUES (2, NULL)'));
   const mend = breakCheckpoints(checkpointing(bank).runtime);
   await world.until(() => world.counts.checkpoint_failures, 40_000);
   mend();

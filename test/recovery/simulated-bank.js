@@ -60,6 +60,7 @@ export class SimulatedBank extends SimulatedCluster {
 /** Runs a scenario on a bank of its own for each termination. */
 export function testBothTerminations(name, options, scenario) {
   for (const termination of TERMINATIONS) {
-    test(`${name} (${termination})`, async (t) => scenario(await SimulatedBank.open(t, { ...options, termination })));
+    test(`${name} (${termination})`, async (t) =>
+      scenario(await SimulatedBank.open(t, { ...options, termination }), t));
   }
 }

@@ -68,3 +68,15 @@ test('the log format stays readable', () => {
     ],
   );
 });
+
+test('a replay that inserts many rows at a time keeps their order with every other change', () => {
+  const shard = new TestShard();
+  const fill = (table, rows) =>
+    `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${rows})
+     INSERT INTO ${table} (v) SELECT iif(i % 2, randomblob(8), hex(randomblob(8))) FROM n`;
+  shard.run('CREATE TABLE a (id INTEGER PRIMARY KEY AUTOINCREMENT, v UNIQUE)', 'CREATE TABLE b (v)');
+  shard.run(fill('a', 40), fill('b', 5), 'UPDATE a SET v = 1.0 WHERE id = 40', fill('a', 3), fill('b', 30));
+  shard.run('DELETE FROM a WHERE id = 40', 'INSERT INTO a (v) VALUES (1.0)', 'DELETE FROM b WHERE rowid = 35');
+  shard.run(fill('b', 7), 'ALTER TABLE b ADD w DEFAULT 3', fill('b', 20), 'ALTER TABLE b RENAME TO c', fill('c', 3));
+  shard.assertDurable();
+});

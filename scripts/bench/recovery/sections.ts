@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Termination } from '../../../src/log-service/log-service.js';
-import { LULL_MS } from '../../../src/resource-manager/recovery/checkpointer.js';
+import { LULL_MS } from '../../../src/resource-manager/recovery/checkpoint-schedule.js';
 import { figure, spreadOf, sum, table, withSpread } from '../../../tpcc/harness/figures.js';
 import type { Defer } from '../../../tpcc/harness/scoped.js';
 import { MEGABYTE, Rig } from './rig.js';

@@ -4,9 +4,12 @@
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { JointStream, SharedLog } from '../joint-stream.js';
 import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
 import { type Fetched, PagedStream } from '../paged-stream.js';
 import { CoordinatedIncarnation } from './coordinated-incarnation.js';
+import { JointReplay } from './joint-replay.js';
+import { LogReader } from './log-reader.js';
 import { shardLogService } from './messages.js';
 import { QueryClient } from './query-client.js';
 import { markOf, RunReplay } from './run-replay.js';
@@ -16,10 +19,11 @@ export interface CoordinatedOptions {
   readonly coordinators: readonly NodeId[];
 }
 
-export class CoordinatedLogService implements LogService {
+export class CoordinatedLogService implements LogService, SharedLog {
   readonly #runtime: Runtime;
   readonly #options: CoordinatedOptions;
   readonly #queries: QueryClient;
+  readonly #reader: LogReader;
   readonly #incarnations = new Set<CoordinatedIncarnation>();
   readonly #subscriptions: Cancel[];
 
@@ -27,6 +31,7 @@ export class CoordinatedLogService implements LogService {
     this.#runtime = runtime;
     this.#options = options;
     this.#queries = new QueryClient(runtime, options.coordinators);
+    this.#reader = new LogReader(this.#queries);
     this.#subscriptions = [
       runtime.network.listen(shardLogService, (from, message) => {
         if (message.type === 'answer') this.#queries.receive(from, message.id, message.answer);
@@ -50,11 +55,12 @@ export class CoordinatedLogService implements LogService {
   updates(shard: number, after: Position | undefined): UpdateStream {
     const replay = new RunReplay(shard, this.#options.shards, after);
     const fetch = (done: (fetched: Fetched) => void): Cancel =>
-      this.#queries.ask({ type: 'read', shard, from: replay.next }, (answer) => {
-        if (answer.type === 'records') replay.apply(answer.records, answer.instances);
-        done(answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more');
-      });
+      this.#reader.read(new Map([[shard, replay]]), { from: replay.next }, done);
     return new PagedStream(this.#runtime.clock, { replay, fetch, close() {} });
+  }
+
+  updatesOfAll(after: readonly (Position | undefined)[]): JointStream {
+    return new JointReplay(this.#reader, after);
   }
 
   retainedBytes(done: (bytes: number) => void): Cancel {

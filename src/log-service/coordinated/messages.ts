@@ -25,7 +25,7 @@ const probe = v.object({
 });
 
 const query = v.variant('type', [
-  v.object({ type: v.literal('read'), shard: count, from: count }),
+  v.object({ type: v.literal('read'), shards: v.array(count), from: count, below: v.optional(count) }),
   v.object({ type: v.literal('measure') }),
   v.object({ type: v.literal('truncate'), snapshot: snapshotSchema }),
 ]);
@@ -64,7 +64,7 @@ const holder = v.object({
 const resend = v.object({ type: v.literal('resend'), shard: count, incarnation: count, from: count, resends: count });
 
 const answer = v.variant('type', [
-  /** The records of some instances, with the payloads of one shard only. */
+  /** The records of some instances, with the payloads of the shards that were asked for. */
   v.object({
     type: v.literal('records'),
     records: v.array(v.variant('type', [runSchema, claimSchema])),

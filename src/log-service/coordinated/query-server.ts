@@ -45,7 +45,7 @@ export class QueryServer {
       case 'read':
         return this.#consensus.read(LOG_NAME, query.from, (page) => {
           if (page.type === 'truncated') reply({ type: 'truncated' });
-          else readOrHalt(this.#runtime, () => reply(filter(page, query.shard)));
+          else readOrHalt(this.#runtime, () => reply(filter(page, query)));
         });
       case 'measure':
         return this.#consensus.retainedBytes((bytes) => reply({ type: 'measured', bytes: Math.round(bytes) }));
@@ -59,14 +59,17 @@ export class QueryServer {
   }
 }
 
-/** A follower keeps its own ledger, so it needs every header, but only its own shard's updates. */
-function filter({ values, more }: Decided, shard: number): Answer {
+/** A follower keeps its own ledger, so it needs every header, but only its own shards' updates. */
+function filter(page: Decided, { shards, from, below }: Extract<Query, { type: 'read' }>): Answer {
+  const wanted = new Set(shards);
+  const values = below === undefined ? page.values : page.values.slice(0, Math.max(0, below - from));
   const records: LogRecord[] = [];
   for (const value of values) {
     for (const record of decodeBatch(value)) {
-      if (record.type === 'run' && record.shard !== shard) record.payload = NO_PAYLOAD;
+      if (record.type === 'run' && !wanted.has(record.shard)) record.payload = NO_PAYLOAD;
       records.push(record);
     }
   }
-  return { type: 'records', records, instances: values.length, caughtUp: !more };
+  const isCut = from + values.length === below;
+  return { type: 'records', records, instances: values.length, caughtUp: !page.more && !isCut };
 }

@@ -3,192 +3,216 @@
 // no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
 
 import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
-import type { LogService } from '../../log-service/log-service.js';
+import type { SharedLog } from '../../log-service/joint-stream.js';
+import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
+import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { checkpointName, labelAt } from './checkpoint-label.js';
+import { checkpointName, labelAt, positionOf } from './checkpoint-label.js';
+import { CheckpointSchedule, type ScheduleOptions } from './checkpoint-schedule.js';
 import { FileCopy } from './file-copy.js';
-import { type AppliedPage, Follower } from './follower.js';
+import { type AppliedPage, Follower, type UpdateSource } from './follower.js';
+import { Spool } from './spool.js';
 
-export interface CheckpointerOptions {
+export interface CheckpointerOptions extends ScheduleOptions {
   readonly shards: number;
-  readonly checkpointBytes: number;
   readonly archive: Archive;
   readonly logService: LogService;
-  /** Whether every shard has a server. */
-  readonly isServed: () => boolean;
+  /** The same log service, if all shards share one log. */
+  readonly sharedLog: (UpdateSource & SharedLog) | undefined;
 }
 
-const POLL_MS = 250;
-const IDLE_POLL_MS = 1000;
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
 const RETRY_MS = 5000;
 /** Writers can outrun a replay. It is stored after this long even so, which is ample beside the time that storing takes. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
-/**
- * A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then.
- * A shorter time would rewrite all the data in every pause of a bursty load.
- */
-export const LULL_MS = 30_000;
-const LULL_SHARE = 1 / 8;
-/**
- * A checkpoint rewrites all the data, so the log may first grow to this share of it. A larger share would
- * lengthen recovery: a byte of small updates takes about ten times as long to replay as a byte of data to load.
- */
-const DATA_SHARE = 1 / 4;
 
-type Reached = Pick<AppliedPage, 'position' | 'caughtUp'>;
+/** A shard's latest checkpoint. */
+interface Stored {
+  readonly entry: ArchiveEntry;
+  readonly position: Position;
+}
+
+type OnStored = (page: AppliedPage, entry: ArchiveEntry) => void;
+
+interface Round {
+  /** By shard, as the round found them. */
+  readonly found: readonly (Stored | undefined)[];
+  /** By shard: how far the checkpoints of this round reach. */
+  readonly reached: Pick<AppliedPage, 'position' | 'caughtUp'>[];
+}
 
 export class Checkpointer {
   readonly #runtime: Runtime;
   readonly #options: CheckpointerOptions;
-  /** Of each shard's latest checkpoint, as far as this checkpointer has looked. */
-  readonly #sizesBytes: number[] = [];
-  readonly #cancelGauge: Cancel;
+  readonly #schedule: CheckpointSchedule;
   readonly #startedAtMs: number;
-  #logBytes = 0;
-  #logChangedAtMs = 0;
-  #roundStartedAtMs = 0;
-  /** The size of the log after a truncation that did not shrink it. */
-  #pinnedBytes = 0;
-  /** The one timer or request under way, besides the follower's. */
+  #isBusy = false;
+  #spool: Spool | undefined;
+  /** The one timer or request under way, besides the reading of a shard's updates. */
   #cancelStep: Cancel | undefined;
-  #closeFollower: Cancel | undefined;
+  #stopReading: Cancel | undefined;
 
   constructor(runtime: Runtime, options: CheckpointerOptions) {
     this.#runtime = runtime;
     this.#options = options;
-    this.#cancelGauge = runtime.meter.gauge('log_bytes', () => this.#logBytes);
     this.#startedAtMs = runtime.clock.nowMs();
-    this.#poll();
+    this.#schedule = new CheckpointSchedule(runtime, options, () => this.#onMeasured());
   }
 
   close(): void {
-    this.#cancelGauge();
-    this.#cancelStep?.();
-    this.#closeFollower?.();
+    this.#schedule.close();
+    this.#abandonRound();
   }
 
-  get #isDue(): boolean {
-    const dataBytes = this.#sizesBytes.reduce((sum, bytes) => sum + bytes, 0);
-    const usualBytes = Math.max(this.#options.checkpointBytes, dataBytes * DATA_SHARE);
-    const isLull = this.#stillMs >= LULL_MS;
-    const allowedBytes = usualBytes * (isLull ? LULL_SHARE : 1);
-    // Writes during a round can make the log look pinned. Only a round with none beside it settles that.
-    if (isLull && this.#logChangedAtMs > this.#roundStartedAtMs) return this.#logBytes > allowedBytes;
-    // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
-    return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
+  get #ageMs(): number {
+    return this.#runtime.clock.nowMs() - this.#startedAtMs;
   }
 
-  get #stillMs(): number {
-    return this.#runtime.clock.nowMs() - this.#logChangedAtMs;
+  #onMeasured(): void {
+    if (this.#isBusy || !this.#schedule.isDue) return;
+    this.#isBusy = true;
+    this.#survey([]);
   }
 
-  #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
-    this.#cancelStep = this.#options.logService.retainedBytes((bytes) => {
-      // The log also stands still while a shard recovers, and that is no lull.
-      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = this.#runtime.clock.nowMs();
-      this.#logBytes = bytes;
-      if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
-      else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
-      this.#startIfDue();
-    });
-  }
-
-  #startIfDue(): void {
-    const shard = this.#sizesBytes.length;
-    if (!this.#isDue) {
-      const pollMs = this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS;
-      this.#cancelStep = this.#runtime.clock.after(pollMs, () => this.#poll());
-    } else if (shard < this.#options.shards) {
-      this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
-        this.#sizesBytes.push(entry?.sizeBytes ?? 0);
-        this.#startIfDue();
-      });
-    } else {
-      this.#roundStartedAtMs = this.#runtime.clock.nowMs();
-      // If leaders change faster than a round ends, a fixed order would never reach the later shards.
-      this.#checkpointFrom(Math.floor(this.#runtime.random.next() * this.#options.shards), []);
-    }
-  }
-
-  /** Goes round the shards until `stored` tells how far each one's checkpoint reaches. */
-  #checkpointFrom(shard: number, stored: Reached[]): void {
-    if (stored[shard] !== undefined) {
-      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(stored));
+  /** Looks up each shard's latest checkpoint. */
+  #survey(found: (Stored | undefined)[]): void {
+    const shard = found.length;
+    if (shard === this.#options.shards) {
+      this.#schedule.dataBytes = found.reduce((bytes, stored) => bytes + (stored?.entry.sizeBytes ?? 0), 0);
+      if (this.#schedule.isDue) this.#startRound(found);
+      else this.#isBusy = false;
       return;
     }
-    this.#checkpoint(shard, ({ position, caughtUp }) => {
-      stored[shard] = { position, caughtUp };
-      this.#checkpointFrom((shard + 1) % this.#options.shards, stored);
+    this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
+      const position = entry && positionOf(entry);
+      if (isError(position)) return this.#onFailure(shard, position);
+      found.push(entry && position && { entry, position });
+      this.#survey(found);
     });
   }
 
-  /**
-   * Stores the shard as of the log's end, or as of an earlier page once the replay has taken as long as this
-   * checkpointer had lived before it, or `LONGEST_REPLAY_MS`. So leaders that do not last still leave less to
-   * replay than they found.
-   */
-  #checkpoint(shard: number, done: (page: AppliedPage) => void): void {
+  #startRound(found: readonly (Stored | undefined)[]): void {
+    const { shards, sharedLog } = this.#options;
+    const positions = found.map((stored) => stored?.position);
+    const failed = (cause: Error): void => this.#onFailure(undefined, cause);
+    this.#spool = sharedLog && shards > 1 ? new Spool(this.#runtime, sharedLog, positions, failed) : undefined;
+    this.#schedule.roundStarted();
+    // If leaders change faster than a round ends, a fixed order would never reach the later shards.
+    this.#checkpointFrom(Math.floor(this.#runtime.random.next() * shards), { found, reached: [] });
+  }
+
+  /** Goes round the shards until it knows how far each one's checkpoint reaches. */
+  #checkpointFrom(shard: number, round: Round): void {
+    if (round.reached[shard] !== undefined) {
+      this.#closeSpool();
+      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(round));
+      return;
+    }
+    const stored = round.found[shard];
+    const done = ({ position, caughtUp }: AppliedPage, entry: ArchiveEntry): void => {
+      round.reached[shard] = { position, caughtUp };
+      this.#schedule.dataBytes += entry.sizeBytes - (stored?.entry.sizeBytes ?? 0);
+      this.#spool?.drop(shard);
+      this.#checkpointFrom((shard + 1) % this.#options.shards, round);
+    };
+    const rewrite = (): void => this.#rewrite(shard, done);
+    if (stored === undefined) rewrite();
+    else this.#relabel(shard, stored, done, rewrite);
+  }
+
+  /** If the shard has no updates since its checkpoint, that file stands for a later position, and is never fetched. */
+  #relabel(shard: number, stored: Stored, done: OnStored, otherwise: () => void): void {
+    const { archive, logService } = this.#options;
+    const stream = (this.#spool ?? logService).updates(shard, stored.position);
+    const isLast = this.#lastPageTest();
+    this.#stopReading = () => stream.close();
+    const onPage = (page: UpdatePage): void => {
+      const isUnchanged = page.type === 'updates' && page.updates.length === 0;
+      if (isUnchanged && !isLast(page)) return stream.read(onPage);
+      stream.close();
+      if (!isUnchanged) return otherwise();
+      this.#cancelStep = archive.relabel(stored.entry, labelAt(page), (entry) =>
+        entry ? done(page, entry) : otherwise(),
+      );
+    };
+    stream.read(onPage);
+  }
+
+  #rewrite(shard: number, done: OnStored): void {
     const { shards, archive, logService } = this.#options;
-    const source = { shard, shards, archive, logService };
+    const source = { shard, shards, archive, logService: this.#spool ?? logService };
     const failed = (cause: Error): void => this.#onFailure(shard, cause);
-    const copy = new FileCopy(this.#runtime, source, failed);
+    const copy = new FileCopy(this.#runtime, source, failed, this.#schedule);
     const follower = new Follower(this.#runtime, source, copy, failed);
-    this.#closeFollower = () => {
+    const isLast = this.#lastPageTest();
+    this.#stopReading = () => {
       follower.close();
       copy.discard();
     };
-    let storeAtAgeMs: number | undefined;
     const onApplied = (page: AppliedPage): void => {
-      const ageMs = this.#runtime.clock.nowMs() - this.#startedAtMs;
-      storeAtAgeMs ??= ageMs + Math.min(ageMs, LONGEST_REPLAY_MS);
-      if (!page.caughtUp && ageMs <= storeAtAgeMs) {
-        follower.advance(onApplied);
-        return;
-      }
+      if (!isLast(page)) return follower.advance(onApplied);
       follower.close();
       this.store(shard, copy, page, (entry) => {
-        this.#sizesBytes[shard] = entry.sizeBytes;
         copy.discard();
-        done(page);
+        done(page, entry);
       });
     };
     follower.advance(onApplied);
   }
 
-  /** `done` runs once a quorum holds the shard as of `page`. Until then, the log before it is the only copy. */
-  store(shard: number, copy: FileCopy, page: AppliedPage, done: (entry: ArchiveEntry) => void): void {
-    const { archive } = this.#options;
-    const label = labelAt(page);
-    const put = (): void => {
-      copy.finish((file) => {
-        this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
-        this.#cancelStep = archive.put(checkpointName(shard), label, file, done);
-      });
+  /**
+   * A shard is stored as of the log's end, or as of an earlier page once the replay has taken as long as this
+   * checkpointer had lived before it, or `LONGEST_REPLAY_MS`. So leaders that do not last still leave less to
+   * replay than they found.
+   */
+  #lastPageTest(): (page: AppliedPage) => boolean {
+    let storeAtAgeMs: number | undefined;
+    return ({ caughtUp }) => {
+      const ageMs = this.#ageMs;
+      storeAtAgeMs ??= ageMs + Math.min(ageMs, LONGEST_REPLAY_MS);
+      return caughtUp || ageMs > storeAtAgeMs;
     };
-    if (!copy.unchangedFrom) put();
-    else this.#cancelStep = archive.relabel(copy.unchangedFrom, label, (entry) => (entry ? done(entry) : put()));
   }
 
-  #truncate(stored: readonly Reached[]): void {
-    const positions = stored.map(({ position }) => position);
-    this.#cancelStep = this.#options.logService.truncate(positions, () => {
-      this.#runtime.meter.count('checkpoints');
-      // A round that stopped short of the log's end does not show that the log is pinned.
-      this.#poll(stored.every(({ caughtUp }) => caughtUp) ? this.#logBytes : undefined);
+  /** `done` runs once a quorum holds the shard as of `page`. Until then, the log before it is the only copy. */
+  store(shard: number, copy: FileCopy, page: AppliedPage, done: (entry: ArchiveEntry) => void): void {
+    copy.finish((file) => {
+      this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
+      this.#cancelStep = this.#options.archive.put(checkpointName(shard), labelAt(page), file, done);
     });
   }
 
-  #onFailure(shard: number, cause: Error): void {
-    this.#closeFollower?.();
-    // The round that was to tell whether the log is pinned has told nothing.
-    this.#pinnedBytes = 0;
+  #truncate({ reached }: Round): void {
+    const positions = reached.map(({ position }) => position);
+    this.#cancelStep = this.#options.logService.truncate(positions, () => {
+      this.#runtime.meter.count('checkpoints');
+      this.#isBusy = false;
+      this.#schedule.truncated(reached.every(({ caughtUp }) => caughtUp));
+    });
+  }
+
+  #onFailure(shard: number | undefined, cause: Error): void {
+    this.#abandonRound();
+    this.#schedule.roundFailed();
     this.#runtime.meter.count('checkpoint_failures');
     this.#runtime.logger.error(
       { shard, cause: cause.message },
       'a checkpoint failed; the log grows until one succeeds',
     );
-    this.#cancelStep = this.#runtime.clock.after(RETRY_MS, () => this.#poll());
+    this.#cancelStep = this.#runtime.clock.after(RETRY_MS, () => {
+      this.#isBusy = false;
+    });
+  }
+
+  #abandonRound(): void {
+    this.#cancelStep?.();
+    this.#stopReading?.();
+    this.#closeSpool();
+  }
+
+  #closeSpool(): void {
+    this.#spool?.close();
+    this.#spool = undefined;
   }
 }

@@ -1,7 +1,7 @@
 // A follower's copy in a SQLite file, from which the next checkpoint is made. All work on the file runs on
 // another thread, while the follower reads on.
 
-import type { ArchiveEntry, Fetched } from '../../consensus/archive/archive.js';
+import type { Fetched } from '../../consensus/archive/archive.js';
 import { decode, encode } from '../../runtime/codec.js';
 import type { ScratchFile } from '../../runtime/disk.js';
 import { isError } from '../../runtime/realm.js';
@@ -19,31 +19,42 @@ interface Batch {
   readonly pages: readonly Uint8Array[];
 }
 
-export function applyBatch({ path, identity, pages }: Batch): void {
+/** Returns the size of the data. */
+export function applyBatch({ path, identity, pages }: Batch): number {
   const replica = Replica.openFile(path, identity);
   try {
     replica.apply(pages.flatMap((page) => decode(page) as Uint8Array[]));
     replica.save();
+    return replica.sizeBytes;
   } finally {
     replica.close();
   }
 }
 
-const APPLY_BATCH: Task<Batch, void> = { module: import.meta.url, name: 'applyBatch', run: applyBatch };
+const APPLY_BATCH: Task<Batch, number> = { module: import.meta.url, name: 'applyBatch', run: applyBatch };
+
+/** For a copy that nobody is waiting for. */
+export interface Pace {
+  /** Whether the next batch may leave the processors to all other work. */
+  readonly mayYield: boolean;
+  /** A batch of updates has been written. */
+  applied(updateBytes: number, fileGrowthBytes: number): void;
+}
 
 export class FileCopy implements ShardCopy {
-  /** The checkpoint that the file is still equal to, if any. */
-  unchangedFrom: ArchiveEntry | undefined;
   readonly #runtime: Runtime;
   readonly #identity: Batch['identity'];
   readonly #failed: (cause: Error) => void;
+  readonly #pace: Pace | undefined;
   #file: ScratchFile | undefined;
+  #fileBytes = 0;
   #batch: Uint8Array[] = [];
   #batchBytes = 0;
   /** The file that the other thread is writing, and what to do once it has. */
   #writing: { readonly file: ScratchFile; next?: () => void } | undefined;
 
-  constructor(runtime: Runtime, { shard, shards }: ShardSource, failed: (cause: Error) => void) {
+  constructor(runtime: Runtime, { shard, shards }: ShardSource, failed: (cause: Error) => void, pace?: Pace) {
+    this.#pace = pace;
     this.#runtime = runtime;
     this.#identity = { shard, shards };
     this.#failed = failed;
@@ -52,7 +63,7 @@ export class FileCopy implements ShardCopy {
   load(checkpoint: Fetched | undefined, done: () => void): void {
     this.discard();
     this.#file = checkpoint?.file;
-    this.unchangedFrom = checkpoint?.entry;
+    this.#fileBytes = checkpoint?.entry.sizeBytes ?? 0;
     done();
   }
 
@@ -62,7 +73,6 @@ export class FileCopy implements ShardCopy {
       const page = new Uint8Array(encode(updates));
       this.#batch.push(page);
       this.#batchBytes += page.length;
-      this.unchangedFrom = undefined;
     }
     if (this.#batchBytes < BATCH_BYTES) done();
     else this.#whenIdle(() => this.#write() && done());
@@ -99,15 +109,18 @@ export class FileCopy implements ShardCopy {
     }
     const file = this.#file;
     const batch: Batch = { path: file.path, identity: this.#identity, pages: this.#batch };
+    const batchBytes = this.#batchBytes;
     this.#batch = [];
     this.#batchBytes = 0;
     this.#writing = { file };
-    this.#runtime.offload(APPLY_BATCH, batch, (result) => {
+    this.#runtime.offload({ ...APPLY_BATCH, background: this.#pace?.mayYield === true }, batch, (result) => {
       if (this.#writing?.file !== file) return file.remove();
       const { next } = this.#writing;
       this.#writing = undefined;
-      if (isError(result)) this.#failed(result);
-      else next?.();
+      if (isError(result)) return this.#failed(result);
+      this.#pace?.applied(batchBytes, result - this.#fileBytes);
+      this.#fileBytes = result;
+      next?.();
     });
     return file;
   }

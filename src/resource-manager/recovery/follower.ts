@@ -17,11 +17,13 @@ export interface ShardCopy {
   discard(): void;
 }
 
-export interface ShardSource {
+export type UpdateSource = Pick<LogService, 'updates'>;
+
+export interface ShardSource<Log extends UpdateSource = UpdateSource> {
   readonly shard: number;
   readonly shards: number;
   readonly archive: Archive;
-  readonly logService: LogService;
+  readonly logService: Log;
 }
 
 const RESTART_DELAY_MS = 20;

@@ -2,7 +2,7 @@
 // log, and when told to serve it incarnates, applies what its predecessors committed, and starts a
 // resource manager. A cold start, a failover and a move all take this path.
 
-import type { Incarnation } from '../../log-service/log-service.js';
+import type { Incarnation, LogService } from '../../log-service/log-service.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Procedures } from '../procedure.js';
 import { ResourceManager } from '../resource-manager.js';
@@ -28,7 +28,7 @@ const READY_LAG_MS = 1000;
 
 export class HostedShard {
   readonly #runtime: Runtime;
-  readonly #source: ShardSource;
+  readonly #source: ShardSource<LogService>;
   readonly #procedures: Procedures;
   readonly #events: HostedShardEvents;
   readonly #copy: MemoryCopy;
@@ -41,7 +41,7 @@ export class HostedShard {
   /** Set between two reads of a follower that has caught up. */
   #cancelRest: Cancel | undefined;
 
-  constructor(runtime: Runtime, source: ShardSource, procedures: Procedures, events: HostedShardEvents) {
+  constructor(runtime: Runtime, source: ShardSource<LogService>, procedures: Procedures, events: HostedShardEvents) {
     const { clock, meter } = runtime;
     this.#runtime = runtime;
     this.#source = source;

@@ -8,6 +8,7 @@ import { leadingWords } from '../../sql/tokens.js';
 import type { ExactValue } from '../../sql/values.js';
 import { ByteReader } from './bytes.js';
 import type { Engine } from './engine.js';
+import { InsertBuffer, insertRow } from './insert-buffer.js';
 import { CHANGES_FORMAT, RECORD, RECORD_TYPES } from './journal.js';
 import type { Schema } from './schema.js';
 import type { Table } from './table.js';
@@ -20,6 +21,7 @@ export function replay(engine: Engine, transactions: readonly Uint8Array[]): voi
     readied = engine.schema;
     return readied.at(index);
   };
+  const inserts = new InsertBuffer();
   engine.connection.restoring(() => {
     for (const changes of transactions) {
       const reader = new ByteReader(changes);
@@ -28,8 +30,9 @@ export function replay(engine: Engine, transactions: readonly Uint8Array[]): voi
         throw new SprintError('CONFIG', `The log holds changes in format ${format}. Use the release that wrote them.`);
       }
       invariant(reader.count() === engine.schema.catalog.version, 'changes replay on the schema they were made on');
-      while (!reader.done) applyRecord(engine, reader, inertTable);
+      while (!reader.done) applyRecord(engine, reader, inertTable, inserts);
     }
+    inserts.flushAll();
   });
   engine.connection.schemaTouched = false;
   engine.committedCatalog = engine.schema.catalog;
@@ -59,12 +62,21 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
   }
 }
 
-function applyRecord(engine: Engine, reader: ByteReader, tableAt: (index: number) => Table): void {
+/** With `inserts`, an inserted row may wait there. */
+function applyRecord(
+  engine: Engine,
+  reader: ByteReader,
+  tableAt: (index: number) => Table,
+  inserts?: InsertBuffer,
+): void {
   const head = reader.count();
   const index = Math.floor(head / RECORD_TYPES);
-  switch (head % RECORD_TYPES) {
+  const type = head % RECORD_TYPES;
+  if (type === RECORD.update || type === RECORD.delete || type === RECORD.erase) inserts?.flush(tableAt(index));
+  else if (type !== RECORD.insert && type !== RECORD.reserve) inserts?.flushAll();
+  switch (type) {
     case RECORD.insert:
-      applyInsert(tableAt(index), reader);
+      applyInsert(tableAt(index), reader, inserts);
       break;
     case RECORD.delete:
       invariant(applyDelete(tableAt(index), reader), 'a deleted row exists');
@@ -97,9 +109,10 @@ function applyRecord(engine: Engine, reader: ByteReader, tableAt: (index: number
   }
 }
 
-function applyInsert(table: Table, reader: ByteReader): void {
+function applyInsert(table: Table, reader: ByteReader, inserts: InsertBuffer | undefined): void {
   const row = reader.values(table.columns.length);
-  table.statement('insert', () => table.insertSql()).run(...row);
+  if (inserts) inserts.add(table, row);
+  else insertRow(table, row);
   table.noteRowid(row[table.key[0] ?? 0]);
 }
 

@@ -1,8 +1,15 @@
 // The thread behind Offloader. It answers each request in turn, and ends when it is sent null.
 
-import { parentPort } from 'node:worker_threads';
+import { stat } from 'node:fs/promises';
+import { constants, getPriority, setPriority } from 'node:os';
+import { parentPort, workerData } from 'node:worker_threads';
 import { isError } from '../realm.js';
 import type { Task } from '../runtime.js';
+
+export type Priority = 'normal' | 'background';
+
+/** A thread that is this much nicer gets a tenth of a busy core, and all of an idle one. */
+const BACKGROUND_NICENESS = 10;
 
 export interface TaskRequest {
   readonly module: string;
@@ -26,7 +33,19 @@ async function answer(request: TaskRequest): Promise<void> {
   }
 }
 
-let previous = Promise.resolve();
+/** Only Linux keeps a priority for each thread. Elsewhere the call would slow the whole process. */
+async function lowerPriority(): Promise<void> {
+  if (process.platform !== 'linux') return;
+  try {
+    // The threads that sync files start at their first use, with the priority of the thread that first uses them.
+    await stat('/');
+    setPriority(Math.min(getPriority() + BACKGROUND_NICENESS, constants.priority.PRIORITY_LOW));
+  } catch {
+    // A sandbox may forbid either call. Tasks then run at the usual priority.
+  }
+}
+
+let previous = (workerData as Priority) === 'background' ? lowerPriority() : Promise.resolve();
 parentPort?.on('message', (request: TaskRequest | null) => {
   previous = previous.then(() => (request === null ? parentPort?.close() : answer(request)));
 });

@@ -2,7 +2,7 @@
 
 import { Worker } from 'node:worker_threads';
 import type { Cancel, Task } from '../runtime.js';
-import type { TaskReply, TaskRequest } from './offload-worker.js';
+import type { Priority, TaskReply, TaskRequest } from './offload-worker.js';
 import type { RealClock } from './real-clock.js';
 
 interface Job {
@@ -13,10 +13,12 @@ interface Job {
 export class Offloader {
   readonly #clock: RealClock;
   readonly #waiting: Job[] = [];
+  readonly #priority: Priority;
   #running: Job | undefined;
   #worker: Worker | undefined;
 
-  constructor(clock: RealClock) {
+  constructor(clock: RealClock, priority: Priority = 'normal') {
+    this.#priority = priority;
     this.#clock = clock;
   }
 
@@ -54,7 +56,10 @@ export class Offloader {
 
   #startWorker(): Worker {
     // The application's own flags, such as --input-type or --test, would break the thread.
-    const worker = new Worker(new URL('./offload-worker.js', import.meta.url), { execArgv: [] });
+    const worker = new Worker(new URL('./offload-worker.js', import.meta.url), {
+      execArgv: [],
+      workerData: this.#priority,
+    });
     let failure = new Error('The worker thread exited during a task');
     worker.on('message', (reply: TaskReply) => {
       this.#finish('output' in reply ? reply.output : Object.assign(new Error(), reply.error));

@@ -30,7 +30,8 @@ export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
   const { clock, network, logger, meter } = parts;
   const disk = parts.diskFolder === undefined ? new MemoryDisk(clock) : new FolderDisk(parts.diskFolder, clock, meter);
   const scratch = new FolderScratch(parts.scratchFolder);
-  const offloader = new Offloader(clock);
+  // A thread cannot raise its priority again, so each priority has its own.
+  const offloaders = { normal: new Offloader(clock), background: new Offloader(clock, 'background') };
   let stopped = false;
 
   function stop(): void {
@@ -48,7 +49,7 @@ export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
     logger,
     meter,
     offload<Input, Output>(task: Task<Input, Output>, input: Input, done: (result: Output | Error) => void): Cancel {
-      return offloader.run(task, input, done);
+      return offloaders[task.background ? 'background' : 'normal'].run(task, input, done);
     },
     halt(cause: Error): void {
       if (stopped) return;
@@ -58,7 +59,7 @@ export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
     async close(): Promise<void> {
       stop();
       disk.close();
-      await offloader.close();
+      await Promise.all([offloaders.normal.close(), offloaders.background.close()]);
       scratch.close();
     },
   };

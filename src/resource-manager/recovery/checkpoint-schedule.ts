@@ -1,0 +1,130 @@
+// Watches the size of the log, and says when a round of checkpoints is due and when it has to hurry.
+
+import type { LogService } from '../../log-service/log-service.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Pace } from './file-copy.js';
+
+export interface ScheduleOptions {
+  readonly checkpointBytes: number;
+  readonly logService: Pick<LogService, 'retainedBytes'>;
+  /** Whether every shard has a server. */
+  readonly isServed: () => boolean;
+}
+
+const POLL_MS = 250;
+const IDLE_POLL_MS = 1000;
+/**
+ * A log that has stood still this long is checkpointed at a fraction of its usual size: it costs nobody then.
+ * A shorter time would rewrite all the data in every pause of a bursty load.
+ */
+export const LULL_MS = 30_000;
+const LULL_SHARE = 1 / 8;
+/**
+ * A checkpoint rewrites all the data, so the log may first grow to this share of it. A larger share would
+ * lengthen recovery: a byte of small updates takes about ten times as long to replay as a byte of data to load.
+ */
+const DATA_SHARE = 1 / 4;
+/** A round stops yielding to other work when the log is this many times its usual size. */
+const HURRY_FACTOR = 1.5;
+/** Without writers a round has only other programs to yield to, which could keep it from ever ending. */
+const WRITERS_GONE_MS = 3000;
+/** Updates that add this much data for each of their bytes are a bulk load. A checkpoint of them frees no disk. */
+const BULK_GROWTH = 0.9;
+const LEAST_CROWDED_BYTES = 48 * 2 ** 20;
+
+export class CheckpointSchedule implements Pace {
+  /** The size of all shards' latest checkpoints, as far as it is known. */
+  dataBytes = 0;
+  readonly #runtime: Runtime;
+  readonly #options: ScheduleOptions;
+  readonly #measured: () => void;
+  readonly #cancelGauge: Cancel;
+  #logBytes = 0;
+  #logChangedAtMs = 0;
+  /** The size of the log after a truncation that did not shrink it. */
+  #pinnedBytes = 0;
+  #round = { startedAtMs: 0, logBytes: 0, appliedBytes: 0, growthBytes: 0 };
+  /** By what the latest round has replayed. */
+  #isBulkLoad = true;
+  #cancelPoll: Cancel | undefined;
+
+  /** `measured` runs whenever the log has been measured anew. */
+  constructor(runtime: Runtime, options: ScheduleOptions, measured: () => void) {
+    this.#runtime = runtime;
+    this.#options = options;
+    this.#measured = measured;
+    this.#cancelGauge = runtime.meter.gauge('log_bytes', () => this.#logBytes);
+    this.#poll();
+  }
+
+  get isDue(): boolean {
+    const isLull = this.#stillMs >= LULL_MS;
+    const allowedBytes = this.#usualBytes * (isLull ? LULL_SHARE : 1);
+    // Writes during a round can make the log look pinned. Only a round with none beside it settles that.
+    if (isLull && this.#logChangedAtMs > this.#round.startedAtMs) return this.#logBytes > allowedBytes;
+    // Undecided transactions can pin the log. Trying again before it has grown would change nothing.
+    return this.#logBytes > Math.max(allowedBytes, this.#pinnedBytes + allowedBytes / 4);
+  }
+
+  get mayYield(): boolean {
+    if (this.#stillMs >= WRITERS_GONE_MS) return false;
+    return this.#logBytes < (this.#isBulkLoad ? this.crowdedBytes : HURRY_FACTOR * this.#usualBytes);
+  }
+
+  /** A log of this size has to shrink, whatever it holds. */
+  get crowdedBytes(): number {
+    return Math.max(LEAST_CROWDED_BYTES, 12 * this.#options.checkpointBytes, 3 * this.#usualBytes);
+  }
+
+  roundStarted(): void {
+    this.#round = {
+      startedAtMs: this.#runtime.clock.nowMs(),
+      logBytes: this.#logBytes,
+      appliedBytes: 0,
+      growthBytes: 0,
+    };
+  }
+
+  applied(updateBytes: number, fileGrowthBytes: number): void {
+    this.#round.appliedBytes += updateBytes;
+    this.#round.growthBytes += fileGrowthBytes;
+    this.#isBulkLoad = this.#round.growthBytes >= BULK_GROWTH * this.#round.appliedBytes;
+  }
+
+  /** A round that stopped short of the log's end does not show that the log is pinned. */
+  truncated(reachedEnd: boolean): void {
+    this.#cancelPoll?.();
+    this.#poll(reachedEnd ? this.#round.logBytes : undefined);
+  }
+
+  /** The round that was to tell whether the log is pinned has told nothing. */
+  roundFailed(): void {
+    this.#pinnedBytes = 0;
+  }
+
+  close(): void {
+    this.#cancelGauge();
+    this.#cancelPoll?.();
+  }
+
+  get #usualBytes(): number {
+    return Math.max(this.#options.checkpointBytes, this.dataBytes * DATA_SHARE);
+  }
+
+  get #stillMs(): number {
+    return this.#runtime.clock.nowMs() - this.#logChangedAtMs;
+  }
+
+  #poll(bytesBeforeTruncation = Number.POSITIVE_INFINITY): void {
+    const { clock } = this.#runtime;
+    this.#cancelPoll = this.#options.logService.retainedBytes((bytes) => {
+      // The log also stands still while a shard recovers, and that is no lull.
+      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = clock.nowMs();
+      this.#logBytes = bytes;
+      if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
+      else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
+      this.#cancelPoll = clock.after(this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS, () => this.#poll());
+      this.#measured();
+    });
+  }
+}

@@ -1,0 +1,121 @@
+// Lets a round of checkpoints take the shards one by one, and yet read a shared log only once. Whatever
+// the shard in turn reads of the log is kept in a scratch file for the shards whose turn is still to come.
+
+import type { JointStream, SharedLog, Updates } from '../../log-service/joint-stream.js';
+import type { Position, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
+import { decode, encode } from '../../runtime/codec.js';
+import type { ScratchFile } from '../../runtime/disk.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { UpdateSource } from './follower.js';
+
+/** A page whose updates are in the file. */
+interface Spooled {
+  readonly page: Updates;
+  readonly offset: number;
+  readonly sizeBytes: number;
+}
+
+export class Spool implements UpdateSource {
+  readonly #runtime: Runtime;
+  readonly #log: UpdateSource;
+  readonly #starts: readonly (Position | undefined)[];
+  readonly #joint: JointStream;
+  readonly #failed: (cause: Error) => void;
+  /** Of the shards that the spool still serves. Pages without updates are not kept. */
+  readonly #pages: Map<number, Spooled[]>;
+  #file: ScratchFile | undefined;
+  #fileBytes = 0;
+
+  /** `failed` tells of a scratch disk that cannot be used. Only `close` may follow it. */
+  constructor(
+    runtime: Runtime,
+    log: UpdateSource & SharedLog,
+    starts: readonly (Position | undefined)[],
+    failed: (cause: Error) => void,
+  ) {
+    this.#runtime = runtime;
+    this.#log = log;
+    this.#starts = starts;
+    this.#failed = failed;
+    this.#joint = log.updatesOfAll(starts);
+    this.#pages = new Map(starts.map((_, shard) => [shard, []]));
+  }
+
+  /** One stream is read at a time. It reads the log itself if another leader has stored the shard meanwhile. */
+  updates(shard: number, after: Position | undefined): UpdateStream {
+    if (!isSame(after, this.#starts[shard])) this.drop(shard);
+    const pages = this.#pages.get(shard);
+    if (pages === undefined) return this.#log.updates(shard, after);
+    let next = 0;
+    let cancelRead: Cancel | undefined;
+    const readLog = (done: (page: UpdatePage) => void): void => {
+      cancelRead = this.#joint.read((fetched) => {
+        if (fetched === 'truncated') {
+          this.#pages.clear();
+          return done({ type: 'truncated' });
+        }
+        if (!this.#keep(fetched)) return;
+        const page = fetched.get(shard);
+        next = pages.length;
+        if (page === undefined) readLog(done);
+        else done(page);
+      });
+    };
+    return {
+      read: (done) => {
+        const spooled = pages[next++];
+        if (spooled === undefined) readLog(done);
+        else cancelRead = this.#runtime.clock.after(0, () => this.#readBack(spooled, done));
+      },
+      close: () => cancelRead?.(),
+    };
+  }
+
+  /** The shard has had its turn. */
+  drop(shard: number): void {
+    this.#pages.delete(shard);
+    this.#joint.drop(shard);
+  }
+
+  /** After its streams have been closed. */
+  close(): void {
+    this.#file?.remove();
+  }
+
+  #keep(fetched: ReadonlyMap<number, Updates>): boolean {
+    const chunks: Uint8Array[] = [];
+    for (const [shard, page] of fetched) {
+      if (page.updates.length === 0) continue;
+      const chunk = encode(page.updates);
+      this.#pages
+        .get(shard)
+        ?.push({ page: { ...page, updates: [] }, offset: this.#fileBytes, sizeBytes: chunk.length });
+      this.#fileBytes += chunk.length;
+      chunks.push(chunk);
+    }
+    return chunks.length === 0 || this.#onScratch((file) => file.append(chunks));
+  }
+
+  #readBack({ page, offset, sizeBytes }: Spooled, done: (page: UpdatePage) => void): void {
+    let bytes: Uint8Array | undefined;
+    this.#onScratch((file) => {
+      bytes = file.read(offset, sizeBytes);
+    });
+    if (bytes !== undefined) done({ ...page, updates: decode(bytes) as Uint8Array[], caughtUp: false });
+  }
+
+  #onScratch(use: (file: ScratchFile) => void): boolean {
+    try {
+      this.#file ??= this.#runtime.scratch.create();
+      use(this.#file);
+      return true;
+    } catch (cause) {
+      this.#failed(cause as Error);
+      return false;
+    }
+  }
+}
+
+function isSame(a: Position | undefined, b: Position | undefined): boolean {
+  return a === undefined || b === undefined ? a === b : Buffer.compare(a, b) === 0;
+}
