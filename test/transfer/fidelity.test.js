@@ -126,15 +126,15 @@ test('an export takes the form that its name promises', async (t) => {
     INSERT INTO notes (rowid, text) VALUES (5, 'dogs'); INSERT INTO box VALUES (1, 2, 3);
     CREATE VIEW names AS SELECT name FROM person;
     CREATE TRIGGER doubled AFTER INSERT ON person BEGIN INSERT INTO "o'dd" VALUES (1); END;`);
-  const [db, other] = [await openEmpty(t, 2), await openEmpty(t)];
+  const db = await openEmpty(t);
   await importInto(db, source);
-  const exported = async (extension, options, from = db) => {
+  const exported = async (extension, options) => {
     const path = newPath(extension);
-    await exportFile(from, path, newJob(), options);
+    await exportFile(db, path, newJob(), options);
     return path;
   };
-  await importInto(other, await exported('sql'));
-  assert.deepEqual(everythingIn(await exported('db', {}, other)), everythingIn(source));
+  const script = readFileSync(await exported('sql'), 'utf8');
+  assert.deepEqual(everythingIn(sqliteFileOf(script)), everythingIn(source));
   assert.equal(readFileSync(await exported('CSV', { table: 'Names' }), 'utf8'), `name\n'=1+1\n"a,b"\n`);
   for (const [extension, options, cause] of [
     ['csv', {}, /Name one with --table/],

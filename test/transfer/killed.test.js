@@ -6,8 +6,7 @@ import { once } from 'node:events';
 import { mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { connect, open } from 'sprintdb';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { open } from 'sprintdb';
 import { exportFile } from '#src/transfer/export.js';
 import { restoreFile } from '#src/transfer/import.js';
 import * as procedures from '../support/bank-procedures.js';
@@ -67,15 +66,6 @@ test('an embedded database refuses what a killed restore left, after a restart t
   const db = await open(folder, { procedures });
   t.after(() => db.close());
   await assert.rejects(db.call('deposit', { id: 1, amount: 1 }), UNFINISHED);
-  await refusesUntilRestoredAgain(db, path);
-});
-
-test('a cluster refuses every client what a killed restore left', async (t) => {
-  const path = await backupOfAccounts(t);
-  const cluster = await startPrivateCluster({ shards: 2, roles: { solo: ['acceptor', 'coordinator', 'data'] } });
-  const [first, db] = await Promise.all([1, 2].map(() => connect(cluster.configPath, { timeoutMs: 120_000 })));
-  t.after(() => Promise.all([first.close(), db.close(), cluster.stop()]));
-  await dieLoading(first, (job, options) => restoreFile(async () => first, path, job, options));
   await refusesUntilRestoredAgain(db, path);
 });
 

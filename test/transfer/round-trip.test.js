@@ -92,6 +92,16 @@ test('a backup taken during cross-shard transfers on 4 shards restores onto 3 wi
   assert.equal(await smaller.locate('account', 5), 2);
   await assert.rejects(restoreInto(db, backup), /not empty: it has the table account/);
   await db.exec('DROP TABLE account');
+
+  // A restore whose client dies after its first instalment leaves tables that the cluster refuses.
+  const transaction = db.transaction.bind(db);
+  const dying = newJob((line) => {
+    if (line.startsWith('Loading')) db.transaction = () => Promise.reject(new Error('dead'));
+  });
+  await assert.rejects(restoreInto(db, backup, { instalmentBytes: 1 }, dying), /dead/);
+  db.transaction = transaction;
+  await assert.rejects(db.query('SELECT * FROM account WHERE id = 1'), { code: 'UNAVAILABLE', message: /cut short/ });
+  await assert.rejects(exported(db, { backup: true }), /cut short/);
   await restoreInto(db, backup);
   assert.deepEqual(await rowsOf(db, 'SELECT sum(balance), sum(sent) FROM account'), [[total, sent]]);
 });
