@@ -11,6 +11,7 @@ import { supplyRowids } from './rowids.js';
 import type { Schema, SchemaRow } from './schema.js';
 import { failInsteadOfAbort } from './shadow-capture.js';
 import { RESERVED, SqlText } from './sql-text.js';
+import { noteStoredRowids, StoredRowids } from './stored-rowids.js';
 
 /**
  * - `written`: as the user wrote it, which ALTER TABLE needs.
@@ -27,6 +28,7 @@ const CANARY = `${RESERVED}canary`;
 export class Instruments {
   /** The tables whose triggers run. */
   firing: 'all' | 'partitioned' | 'none' = 'all';
+  readonly storedRowids: StoredRowids;
   readonly #connection: Connection;
   readonly #guard: LoopGuard;
   #mode: SchemaMode | undefined;
@@ -37,6 +39,7 @@ export class Instruments {
   constructor(connection: Connection, guard: LoopGuard) {
     this.#connection = connection;
     this.#guard = guard;
+    this.storedRowids = new StoredRowids(connection.sqlite);
     connection.sqlite.function(FIRES, (partitioned: number) => {
       if (this.firing === 'none') return 0;
       // Triggers that call each other can do exponential work with no loop at all.
@@ -107,6 +110,7 @@ export class Instruments {
     if (row.shadow && row.type === 'table' && mode !== 'inert') {
       const text = new SqlText(sql);
       failInsteadOfAbort(text);
+      noteStoredRowids(row.name, text);
       return text.toString();
     }
     const unlinks = mode !== 'serving' && row.type === 'table' && row.rootPage > 0 && /references/i.test(sql);

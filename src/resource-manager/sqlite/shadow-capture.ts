@@ -4,6 +4,8 @@
 // A trigger there must not call a function, nor may its table have a constraint that aborts. Either makes
 // SQLite open a savepoint for FTS5's own statement, a savepoint makes FTS5 flush, and the flush runs that
 // statement again, until the stack overflows. So the triggers only put keys into a temporary table.
+// From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if it has any trigger at all. So
+// `StoredRowids` notes such rows instead.
 
 import type { ExactValue } from '../../sql/values.js';
 import { checkText } from './capture.js';
@@ -13,6 +15,7 @@ import type { Journal } from './journal.js';
 import { limitError, type ShardLimits } from './limits.js';
 import type { Schema } from './schema.js';
 import type { SqlText } from './sql-text.js';
+import type { StoredRowids } from './stored-rowids.js';
 import type { Row, Table } from './table.js';
 
 /** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
@@ -21,6 +24,7 @@ const FTS5_STRUCTURE = [10n];
 interface Engine {
   readonly connection: Connection;
   readonly triggers: CaptureTriggers;
+  readonly instruments: { readonly storedRowids: StoredRowids };
   readonly schema: Schema;
   readonly limits: ShardLimits;
 }
@@ -43,7 +47,7 @@ export class ShadowCapture {
     const { triggers } = this.#engine;
     const log = triggers.want((name) => `CREATE TEMP TABLE ${name} (${table.key.map((_, part) => `k${part}`)})`);
     this.#logs.set(table, log);
-    for (const event of ['INSERT', 'UPDATE', 'DELETE']) {
+    for (const event of table.rowid === 'column' ? ['UPDATE', 'DELETE'] : ['INSERT', 'UPDATE', 'DELETE']) {
       const body = `INSERT INTO ${log} VALUES (${table.keyOf(table.list(event === 'DELETE' ? 'old.' : 'new.'))})`;
       triggers.want((name) => `CREATE TEMP TRIGGER ${name} AFTER ${event} ON ${table.reference} BEGIN ${body}; END`);
     }
@@ -52,13 +56,17 @@ export class ShadowCapture {
   /** Comes before a statement. What it returns comes after, and records what the statement kept. */
   start(tables: readonly Table[]): (journal: Journal) => void {
     const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
+    const { storedRowids } = this.#engine.instruments;
+    storedRowids.start();
     return (journal) => {
       const { connection, schema, limits } = this.#engine;
       // A savepoint makes a virtual table write out what it has buffered.
       connection.withoutSizeLimit(() => connection.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
+      const withStored = storedRowids.stop();
       for (const [table, log] of this.#logs) {
         if (!tables.includes(table)) continue;
-        for (const key of table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all()) {
+        const logged = table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all();
+        for (const key of withStored(table, logged)) {
           journal.put(table, key, readChecked(table, key));
           if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
         }
