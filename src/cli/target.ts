@@ -88,6 +88,7 @@ export async function runJob(
   outputIsTaken = false,
 ): Promise<void> {
   exitOnSignals();
+  (await import('../runtime/sqlite-binary.js')).loadSqlite();
   const startedMs = performance.now();
   let database: Database | undefined;
   const job: Job = {

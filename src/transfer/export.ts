@@ -7,6 +7,7 @@ import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../client/database.js';
 import { LABEL, readLabel } from '../resource-manager/sqlite/checkpoint-file.js';
+import { explainFullDisk } from '../runtime/full-disk.js';
 import { invariant } from '../runtime/invariant.js';
 import { syncFolder } from '../runtime/process/files.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -61,6 +62,8 @@ export async function exportFile(
     if (piped) await print(file);
     else publish(file, path, overwrite);
     return { ...summary, bytes };
+  }).catch((error: unknown) => {
+    throw explainFullDisk(error, piped ? parent : path) ?? error;
   });
 }
 

@@ -6,7 +6,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from '#src/client/index.js';
+import { exportFile } from '#src/transfer/export.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
+import { newJob } from '../transfer/support.js';
 
 const systemError = (code, text) => Object.assign(new Error(`${code}: ${text}`), { code });
 
@@ -51,7 +53,7 @@ test('a database opens and commits where a folder cannot be synced, as on Window
   assert.deepEqual((await second.query('SELECT n FROM t').finally(() => second.close())).rows, [{ n: 1 }]);
 });
 
-for (const call of ['mkdirSync', 'writeFileSync', 'writevSync']) {
+for (const call of ['mkdirSync', 'writeFileSync', 'writeSync']) {
   test(`open names the folder when ${call} finds the disk full, and works once there is room`, async (t) => {
     const folder = join(temporaryFolder(), 'data');
     const makeRoom = fillDisk(t, call);
@@ -60,3 +62,13 @@ for (const call of ['mkdirSync', 'writeFileSync', 'writevSync']) {
     await (await open(folder)).close();
   });
 }
+
+test('a backup names its file when the disk is full, and leaves nothing behind', async (t) => {
+  const db = await open(':memory:');
+  t.after(() => db.close());
+  const folder = temporaryFolder();
+  const path = join(folder, 'today.backup');
+  fillDisk(t, 'appendFileSync');
+  await assert.rejects(exportFile(db, path, newJob(), { backup: true }), isFullDiskAt(path));
+  assert.deepEqual(fs.readdirSync(folder), []);
+});

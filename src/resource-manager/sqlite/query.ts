@@ -1,6 +1,7 @@
 // A prepared statement that binds by SQLite's parameter numbers, keeps to a deadline and bounds its result.
 
 import type { Database, RunResult, Statement } from 'better-sqlite3';
+import { isError } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { ParameterList } from '../../sql/parameters.js';
 import { secondStatementError } from '../../sql/tokens.js';
@@ -177,7 +178,7 @@ export function prepare(sqlite: Database, sql: string): Statement<Value[], Value
   try {
     return sqlite.prepare(sql);
   } catch (error) {
-    if (!(error instanceof RangeError)) throw error;
+    if (!(isError(error) && error.name === 'RangeError')) throw error;
     throw error.message.includes('more than one') ? secondStatementError() : new SprintError('MISUSE', error.message);
   }
 }
