@@ -1,6 +1,7 @@
 // MessagePack, set up once for the wire and the log. A bigint stays a bigint and a number a number.
 
-import { addExtension, Packr } from 'msgpackr';
+import { addExtension, isNativeAccelerationEnabled, Packr } from 'msgpackr';
+import { protectByteOrderMarks } from './byte-order-marks.js';
 
 const LARGE_BYTES = 4 * 2 ** 20;
 
@@ -23,5 +24,9 @@ export function encode(value: unknown): Uint8Array {
 
 /** Byte arrays in the result point into `bytes`. */
 export function decode(bytes: Uint8Array): unknown {
+  return unpack(isNativeAccelerationEnabled ? bytes : protectByteOrderMarks(bytes, unpack));
+}
+
+function unpack(bytes: Uint8Array): unknown {
   return packr.unpack(bytes);
 }
