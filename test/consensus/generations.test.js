@@ -159,7 +159,7 @@ test('a damaged acceptor names the place, sets its files aside and rejoins', asy
 test('damage that a read finds is never served, and the acceptor rejoins without a restart', async (t) => {
   const cluster = await LogCluster.founded(t);
   await cluster.decide(await cluster.leader(), 'precious');
-  await cluster.world.run(50);
+  await cluster.world.run(100);
   const disk = cluster.world.disk('log2');
   disk.damage(FIRST_SEGMENT, disk.bytes(FIRST_SEGMENT).indexOf('precious'));
   const reader = cluster.paxos('reader');

@@ -68,12 +68,12 @@ test('the slowest acceptor gets several instances at a time, and steps in when a
   const { syncs } = await closedLoop(scene, { clients: 1, workMs: 0.1, commits: 200 });
   assert.ok(syncs[LOG_NODES.indexOf(slow)] < 30, `${syncs} syncs`);
 
-  await world.run(50);
+  await world.run(100);
   const votes = (node) => world.disk(node).bytes('journal-0000000001').toString('latin1').split('update').length - 1;
   assert.deepEqual(LOG_NODES.map(votes), [200, 200, 200]);
 
   await closedLoop(scene, { clients: 1, workMs: 0.1, commits: 3 });
   world.crash(quick);
   const { waitsMs } = await closedLoop(scene, { clients: 1, workMs: 0.1, commits: 50 });
-  assert.ok(waitsMs[0] < 35 && Math.max(...waitsMs.slice(1)) < 2, `${waitsMs}`);
+  assert.ok(waitsMs[0] < 55 && Math.max(...waitsMs.slice(1)) < 2, `${waitsMs}`);
 });

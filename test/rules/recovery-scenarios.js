@@ -135,7 +135,7 @@ export const RECOVERY_SCENARIOS = [
       world.network.hold(({ to, message }) => to === 'log1' && message.type === 'fetch' && !message.all);
       await scene.commit(scene.db, [scene.append(0)]);
       // Proposals may leave late for an acceptor that their quorum did without.
-      await world.run(50);
+      await world.run(100);
       world.crash('log2');
       world.disk('log2').wipe();
       mended = true;
@@ -153,6 +153,8 @@ export const RECOVERY_SCENARIOS = [
       const { world, db } = scene;
       const leader = await scene.leader();
       const [wiped, witness] = scene.topology.acceptors.filter((node) => node !== leader);
+      // After a quiet moment, a proposal goes to every acceptor at once.
+      await world.run(100);
       const proposalsTo = (to) => world.network.hold({ to, type: 'phase2a' });
       const [toLeader, toWitness] = [leader, witness].map(proposalsTo);
       const call = scene.call(db, [scene.append(0)]);

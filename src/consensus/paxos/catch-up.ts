@@ -9,8 +9,8 @@ import type { AcceptorLog } from './acceptor-log.js';
 import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
 
 const GOSSIP_MS = 500;
-/** What seems to be missing is usually on its way. */
-const GRACE_MS = 25;
+/** What seems to be missing is usually on its way, or held back by the leader for a moment. */
+const GRACE_MS = 50;
 
 /** The pursuit of what others are said to know. */
 interface Chase {

@@ -14,10 +14,10 @@ import { acceptorService, PAGE_BYTES, PAGE_INSTANCES, type Proposal } from './me
 import type { Round } from './round.js';
 
 /** How long, and for how many bytes, a quorum decides by itself. */
-const SHORTCUT_MS = 20;
+const SHORTCUT_MS = 40;
 const SHORTCUT_BYTES = 256 * 1024;
 /** How long news of decisions, and what a shortcut has held back, wait for a proposal to travel with. */
-const NEWS_DELAY_MS = 30;
+const NEWS_DELAY_MS = 50;
 const MIN_PATIENCE_MS = 100;
 const MAX_PATIENCE_MS = 1000;
 const MAX_RESENT_PAGES = 4;

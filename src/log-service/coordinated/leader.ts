@@ -156,7 +156,7 @@ export class Leader {
   }
 
   #onFence(shard: number, fences: number, inbox: Inbox): void {
-    this.#gathered += Math.max(0, fences - inbox.fencesAsked);
+    this.#gathered++;
     inbox.fencesAsked = Math.max(inbox.fencesAsked, fences);
     this.#fencing.add(shard);
     this.#packSoon();

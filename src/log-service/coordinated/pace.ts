@@ -3,9 +3,9 @@
 // would cap a system that has CPU to spare. So the leader waits only for a share of the crowd: the most votes
 // that it has lately had in hand at once. There are at least that many clients, and the rest keep the shards busy.
 
-const SHARE_OF_CROWD = 1 / 3;
+const SHARE_OF_CROWD = 0.4;
 /** Counted from the start of the previous round, so a slow disk or a quiet moment uses it up. */
-const MAX_PAUSE_MS = 10;
+const MAX_PAUSE_MS = 15;
 const CROWD_HALF_LIFE_MS = 1000;
 /** What is left of the crowd after a whole pause did not bring its share. */
 const SHRINKAGE = 0.8;
