@@ -219,6 +219,7 @@ export class Database implements Queryable {
   async #close(): Promise<void> {
     this.#manager.abortManual(closed());
     if (this.#busy > 0) {
+      this.#manager.client.links.hurry();
       await new Promise<void>((resolve) => {
         this.#onIdle = resolve;
       });

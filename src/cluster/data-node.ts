@@ -76,6 +76,7 @@ export class DataNode {
 
   #onAssignment(assignment: Assignment): void {
     this.#supervisedAtMs = this.#runtime.clock.nowMs();
+    this.#runtime.blame?.learn(assignment.culprits);
     // An answer to an older report could drop a shard that this node has begun to serve since.
     if (!this.#reporter.isCurrent(assignment)) return;
     const duties = new Map(assignment.duties.map(({ shard, duty }) => [shard, duty]));

@@ -3,6 +3,7 @@
 
 import type { Incarnation } from '../log-service/log-service.js';
 import type { Runtime } from '../runtime/runtime.js';
+import type { Load } from './load.js';
 import type { LockManager } from './locks/lock-manager.js';
 import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from './messages.js';
 import type { Procedures } from './procedure.js';
@@ -13,6 +14,12 @@ import type { Work } from './sqlite/work.js';
 import { StepRunner } from './step-runner.js';
 import type { Termination } from './termination.js';
 
+const NOT_KEPT: Answer = {
+  type: 'aborted',
+  code: 'CONFLICT',
+  message: 'A large result was lost on its way, and the shard had no room to keep it. Run the transaction again.',
+};
+
 export interface ExecutorParts {
   readonly replica: Replica;
   readonly log: Incarnation;
@@ -20,6 +27,7 @@ export interface ExecutorParts {
   readonly locks: LockManager<ShardTransaction>;
   readonly speculation: Speculation<ShardTransaction>;
   readonly termination: Termination;
+  readonly load: Load<ShardTransaction>;
   answer(transaction: ShardTransaction, answer: Answer): void;
   notify(transaction: ShardTransaction, notice: ShardReply): void;
 }
@@ -72,6 +80,7 @@ export class Executor {
     // SQLite keeps what a statement did before it failed under OR FAIL.
     const keep =
       output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
+    this.#parts.load.produce(transaction, gathered.resultBytes);
     termination.completeRun(transaction, work, output, keep);
   }
 
@@ -88,6 +97,7 @@ export class Executor {
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.groups.flat(), gathered);
     // Exclusive work cannot be undone once SQLite has committed it, so among several shards it has to keep its locks.
     const mayVote = !work.exclusive || commit.participants.length === 1;
+    if (output !== 'blocked') this.#parts.load.produce(transaction, gathered.resultBytes);
     if (
       mayVote &&
       output !== 'blocked' &&
@@ -96,11 +106,12 @@ export class Executor {
     )
       return;
     work.abort();
+    this.#parts.load.produce(transaction, 0);
     if (output !== 'blocked') this.#runTurn(transaction, this.#open(transaction, body));
   }
 
   #runTurn(transaction: ShardTransaction, open: Open): void {
-    const { locks, speculation, termination } = this.#parts;
+    const { load, locks, speculation, termination } = this.#parts;
     const { work, progress: turn } = open;
     if ('type' in turn || !this.#steps.enter(transaction)) return;
     const { groups, catalog, reserve, foreignKeys, commit } = turn.body;
@@ -115,6 +126,7 @@ export class Executor {
       turn.results = [];
     }
     const { outputs } = turn;
+    this.#parts.load.produce(transaction, turn.resultBytes);
     if (commit && stale === undefined && outputs.every((output) => output.type === 'results')) {
       const results = outputs.flatMap((output) => output.results);
       if (this.#commit(transaction, work, commit, results)) return;
@@ -128,7 +140,7 @@ export class Executor {
     };
     const reply = (): void => {
       if (transaction.state !== open) return;
-      open.progress = answer;
+      open.progress = load.keepAnswer(transaction, turn.resultBytes) ? answer : NOT_KEPT;
       this.#parts.answer(transaction, answer);
     };
     // The client keeps a catalog for later transactions, so it must be one that has committed.

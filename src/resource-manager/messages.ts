@@ -86,9 +86,13 @@ export type BodyOf<Type extends Body['type']> = Extract<Body, { type: Type }>;
 export type Commit = v.InferOutput<typeof commit>;
 export type ShardRequest = v.InferOutput<typeof request>;
 
+/** The fields of an error that a procedure has thrown, each with its encoded value. */
+export type Cause = [key: string, value: Uint8Array][];
+
 export interface Failure {
   readonly code: ErrorCode;
   readonly message: string;
+  readonly cause?: Cause;
 }
 
 /** A call's result is its encoded return value. */
@@ -128,6 +132,8 @@ export type ShardReply =
   | { readonly type: 'answer'; readonly request: number; readonly answer: Answer }
   /** To a probe: no answer is to come, so ask again. */
   | { readonly type: 'idle'; readonly request: number; readonly attempt: number }
+  /** To a probe past the deadline: the log is slow but at work, so the outcome is still to come. */
+  | { readonly type: 'deciding'; readonly request: number }
   | { readonly type: 'serving'; readonly shard: number; readonly incarnation: number; readonly timeMs: number }
   | { readonly type: 'gone'; readonly shard: number; readonly incarnation: number }
   /** An older transaction wants this one's locks: end it, unless its commit is on its way. */
@@ -162,6 +168,7 @@ export const SHARD_REPLIES: Service<ShardReply> = {
       answer: v.custom<Answer>((answer) => typeof answer === 'object' && answer !== null && 'type' in answer),
     }),
     v.object({ type: v.literal('idle'), request: count, attempt: count }),
+    v.object({ type: v.literal('deciding'), request: count }),
     v.object({ type: v.literal('serving'), shard: count, incarnation: count, timeMs: time }),
     v.object({ type: v.literal('gone'), shard: count, incarnation: count }),
     v.object({ type: v.literal('wounded'), sequence: count }),

@@ -2,15 +2,18 @@
 // for later; none of that may reach another transaction.
 
 import { decode } from '../runtime/codec.js';
-import { isBytes, isPromise } from '../runtime/realm.js';
+import { beginWatch, endWatch, type Unfinished } from '../runtime/process/stray-work.js';
+import { isBytes, isError, isPromise } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/keys.js';
 import type { Key, Parameters, Value } from '../sql/values.js';
+import type { Cause } from './messages.js';
 import type { OperationResult } from './operations.js';
 import { messageOf, type Procedure, type Shard } from './procedure.js';
 import { encodeValue } from './procedure-value.js';
 import type { Row, RowMaker } from './rows.js';
 
+const MAX_CAUSE_BYTES = 64 * 1024;
 const STATEMENTS_PER_STACK_CHECK = 64;
 /** As arguments, these take 256 KB of the stack. */
 const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
@@ -37,6 +40,8 @@ export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unk
   } catch (thrown) {
     throw new SprintError('PROCEDURE', `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
   }
+  // Left unhandled, its rejection would end the process.
+  if (typeof key === 'object' && isPromise(key)) key.catch(ignore);
   if (typeof key === 'boolean') return keyOf(Number(key));
   if (isValue(key)) return keyOf(key);
   throw new SprintError(
@@ -58,6 +63,7 @@ export function callProcedure(
 ): Uint8Array {
   let running = true;
   let interruption: unknown;
+  let lastFailure: SprintError | undefined;
   let unchecked = 0;
 
   const run: Execute = (sql, params, read) => {
@@ -71,26 +77,40 @@ export function callProcedure(
     try {
       return execute(sql, params, read);
     } catch (error) {
-      if (!(error instanceof SprintError)) interruption = error;
+      if (error instanceof SprintError) lastFailure = error;
+      else interruption = error;
       throw error;
     }
   };
 
   let value: unknown;
+  let unfinished: Unfinished | undefined;
+  const watch = beginWatch(name);
   try {
     value = procedure.run(shardOver(run), args);
   } catch (thrown) {
     throw interruption ?? asFailure(thrown);
   } finally {
     running = false;
+    unfinished = endWatch(watch);
   }
-  // Left unhandled, the promise's rejection would stop the node.
-  if (isPromise(value)) value.catch(() => {});
   if (interruption !== undefined) throw interruption;
   if (isPromise(value)) {
     throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
   }
+  if (unfinished !== undefined) throw whyUnfinished(name, unfinished, lastFailure);
   return encodeValue(value, `The value of procedure "${name}"`, true);
+}
+
+/** An async callback turns a throw into a rejection, and stops at an `await`. Either way it has done half of its work. */
+function whyUnfinished(name: string, unfinished: Unfinished, lastFailure: SprintError | undefined): SprintError {
+  const remedy = 'It must be synchronous: remove async from its callbacks.';
+  if (unfinished.state === 'pending') {
+    return new SprintError('MISUSE', `Procedure "${name}" left a promise pending, and was rolled back. ${remedy}`);
+  }
+  const { reason } = unfinished;
+  if (lastFailure !== undefined && reason.includes(lastFailure.message)) return lastFailure;
+  return new SprintError('PROCEDURE', `Procedure "${name}" left a promise rejected (${reason}). ${remedy}`);
 }
 
 /** Runaway recursion would otherwise overflow the stack in the middle of a statement, which stops the node. */
@@ -110,7 +130,35 @@ function ignore(): void {}
 function asFailure(thrown: unknown): SprintError {
   // These codes tell a caller to run the transaction again, or that it may have committed.
   const keepsCode = thrown instanceof SprintError && thrown.code !== 'CONFLICT' && thrown.code !== 'OUTCOME_UNKNOWN';
-  return keepsCode ? thrown : new SprintError('PROCEDURE', messageOf(thrown));
+  return keepsCode ? thrown : new ProcedureError(thrown);
+}
+
+/** What a procedure has thrown, in a form that can travel to its caller. */
+export class ProcedureError extends SprintError {
+  readonly fields: Cause | undefined;
+
+  constructor(thrown: unknown) {
+    super('PROCEDURE', messageOf(thrown));
+    this.fields = typeof thrown === 'object' && thrown !== null ? plainFieldsOf(thrown) : undefined;
+  }
+}
+
+/** Leaves out what is not plain data or does not fit, rather than lose the error over it. */
+function plainFieldsOf(thrown: object): Cause {
+  const fields: Cause = [];
+  let roomBytes = MAX_CAUSE_BYTES;
+  for (const key of new Set([...(isError(thrown) ? ['name', 'message', 'code'] : []), ...Object.keys(thrown)])) {
+    try {
+      const value: unknown = Reflect.get(thrown, key);
+      const bytes = encodeValue(value, key, true);
+      if (value === undefined || key.length + bytes.length > roomBytes) continue;
+      roomBytes -= key.length + bytes.length;
+      fields.push([key, bytes]);
+    } catch {
+      // A getter has thrown, or the value cannot be encoded.
+    }
+  }
+  return fields;
 }
 
 function shardOver(run: Execute): Shard {

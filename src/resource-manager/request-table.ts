@@ -11,6 +11,11 @@ const MAX_BYTES = 384 * 2 ** 20;
 const CROWDED_BYTES = 128 * 2 ** 20;
 const SMALL_RESULT_BYTES = 4096;
 const ENTRY_BYTES = 256;
+const FULL: Ending = {
+  type: 'aborted',
+  code: 'LIMIT',
+  message: 'The shard remembers too many clients, so this did not run. Share one Database, or wait ten minutes.',
+};
 
 export interface RequestId {
   readonly client: string;
@@ -31,6 +36,8 @@ export class RequestTable {
   readonly #entries = new Map<string, Entry>();
   /** No forgotten id has a later stamp. Clocks decide when to forget, but this decides what may run. */
   #horizonMs = 0;
+  /** No id that was turned away has a later stamp. There was no room to record it, and a copy of it must not run. */
+  #refusedMs = 0;
   #sweptMs = 0;
   #bytes = 0;
 
@@ -48,17 +55,19 @@ export class RequestTable {
     return encode([this.#horizonMs, [...this.#entries]] satisfies Stored);
   }
 
+  /** A new id runs only if its stamp is later than this. */
   get horizonMs(): number {
-    return this.#horizonMs;
+    return Math.max(this.#horizonMs, this.#refusedMs);
   }
 
   find(id: RequestId): Ending | 'new' | 'forgotten' {
     const entry = this.#entries.get(id.client);
     if (entry?.sequence === id.sequence) return entry.ending;
     if (entry !== undefined && entry.sequence > id.sequence) return 'forgotten';
+    if (id.stampMs <= this.#horizonMs) return 'forgotten';
     // Nothing is forgotten early to make room, so a full table turns new clients away.
-    if (entry === undefined && this.#bytes >= MAX_BYTES) return 'forgotten';
-    return id.stampMs <= this.#horizonMs ? 'forgotten' : 'new';
+    if (entry === undefined && this.#bytes >= MAX_BYTES) this.#refusedMs = Math.max(this.#refusedMs, id.stampMs);
+    return id.stampMs <= this.#refusedMs ? FULL : 'new';
   }
 
   /** Whether this output may take the place of the client's previous one (rule 10). */

@@ -6,6 +6,7 @@ import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
 import { Executor } from './executor.js';
+import { Load } from './load.js';
 import { LockManager } from './locks/lock-manager.js';
 import {
   type Answer,
@@ -19,6 +20,7 @@ import {
 } from './messages.js';
 import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
+import { bytesOfBody } from './request-size.js';
 import { newTurn, type Open, type ShardTransaction, type Voted } from './shard-transaction.js';
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
@@ -33,6 +35,8 @@ const SUSPECT_TICKS = 30;
 const RELEASED_TICKS = 10;
 /** At this interval, a shard that voted first and has no outcome asks the client to reach the other participants. */
 const RELAY_TICKS = 3;
+/** How long past its deadline a transaction's client is told to wait for a slow log. */
+const DECIDING_MS = 30_000;
 const QUIESCE_MS = 100;
 const MAX_TRANSACTIONS = 20_000;
 
@@ -52,6 +56,19 @@ const OVERLOADED: Failure = {
   code: 'LIMIT',
   message: `The shard already has ${MAX_TRANSACTIONS} transactions under way. Send fewer at once.`,
 };
+const NO_ROOM: Failure = {
+  code: 'LIMIT',
+  message: 'The shard already holds too many large requests, so this one was rolled back. Send fewer at once.',
+};
+const CROWDED_OUT: Failure = {
+  code: 'TIMEOUT',
+  message: 'The deadline passed behind other requests with large results. Send fewer at once, or raise timeoutMs.',
+};
+const CULPRIT: Failure = {
+  code: 'LIMIT',
+  message:
+    'A data node went down while it ran this request, which has not committed and will not run again. Look for an endless loop, a crash or too much use of memory.',
+};
 
 type Ask = Extract<ShardRequest, { type: 'ask' }>;
 
@@ -66,8 +83,11 @@ export class ResourceManager {
   readonly #runtime: Runtime;
   readonly #replica: Replica;
   readonly #incarnation: number;
+  /** A transaction that is older than this may have been under way on the predecessor. */
+  readonly #begunMs: number;
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
+  readonly #load: Load<ShardTransaction>;
   readonly #executor: Executor;
   readonly #termination: Termination;
   readonly #transactions = new Map<string, ShardTransaction>();
@@ -81,9 +101,11 @@ export class ResourceManager {
     this.#runtime = runtime;
     this.#replica = replica;
     this.#incarnation = incarnation;
+    this.#begunMs = runtime.clock.wallMs();
     this.#log = log;
+    this.#load = new Load(runtime, replica.database.catalog.shards, () => this.#settle());
     this.#locks = new LockManager({
-      resume: (transaction) => this.#executor.advance(transaction),
+      resume: (transaction) => this.#advance(transaction),
       wound: (transaction) => this.#wound(transaction),
     });
     const parts = { replica, log, locks: this.#locks, speculation: new Speculation<ShardTransaction>() };
@@ -95,6 +117,7 @@ export class ResourceManager {
     this.#executor = new Executor(runtime, {
       ...parts,
       procedures,
+      load: this.#load,
       termination: this.#termination,
       answer: (transaction, answer) => this.#answer(transaction, answer),
       notify: ({ from }, notice) => this.#send(from, notice),
@@ -128,6 +151,7 @@ export class ResourceManager {
     }
     this.#transactions.clear();
     this.#held.clear();
+    this.#load.close();
   }
 
   receive(from: NodeId, message: ShardRequest): void {
@@ -148,8 +172,14 @@ export class ResourceManager {
     const transaction = this.#transactions.get(transactionName(probe));
     if (transaction?.from !== from || transaction.request !== probe.request) {
       this.#send(from, { type: 'idle', request: probe.request, attempt: probe.attempt });
-    } else if (transaction.state.kind === 'voted' && transaction.state.quietTicks < SUSPECT_TICKS) {
-      transaction.state.quietTicks = 0;
+      return;
+    }
+    const { state } = transaction;
+    if (state.kind === 'voted' && state.quietTicks < SUSPECT_TICKS) state.quietTicks = 0;
+    const lateMs = this.#runtime.clock.nowMs() - transaction.deadlineMs;
+    const awaitsLog = state.kind === 'voted' || state.kind === 'answering';
+    if (awaitsLog && lateMs > 0 && lateMs < DECIDING_MS && this.#log.trouble === undefined) {
+      this.#send(from, { type: 'deciding', request: probe.request });
     }
   }
 
@@ -188,9 +218,10 @@ export class ResourceManager {
     // An idle shard has no tick to make room.
     if (this.#stopTicking === undefined) this.#replica.requests.sweep(this.#runtime.clock.wallMs());
     const ending = transaction.readOnly ? 'new' : this.#replica.requests.find(body);
-    if (ending === 'forgotten') {
-      // If the client's clock is behind, all its ids would look forgotten until it heard our time.
+    // If the client's clock is behind, none of its ids would run until it heard our time.
+    if (ending === 'forgotten' || (ending !== 'new' && body.stampMs <= this.#replica.requests.horizonMs))
       this.#greet(from);
+    if (ending === 'forgotten') {
       this.#answer(transaction, { type: 'forgotten' });
     } else if (ending !== 'new' && ending.type === 'committed') {
       this.#answer(transaction, ending);
@@ -202,7 +233,7 @@ export class ResourceManager {
       this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
       if (ending !== 'new') this.#termination.answerFenced(transaction, ending);
       else if (body.type === 'run' || (body.type === 'execute' && this.#isNextTurn(body, 0)))
-        this.#admit(transaction, body);
+        this.#takeOn(transaction, body);
       else this.#termination.answerFenced(transaction, this.#termination.bar(transaction, LOST));
     }
   }
@@ -222,6 +253,8 @@ export class ResourceManager {
       readOnly: body.type === 'run' && body.mode === 'read',
       state: { kind: 'answering' },
       dependency: undefined,
+      outputBytes: 0,
+      keptBytes: 0,
       from,
       request,
     };
@@ -257,8 +290,9 @@ export class ResourceManager {
       const wounded = open.woundedTicks !== undefined;
       open.turn = body.turn;
       open.progress = newTurn(body);
+      if (!this.#load.keepRequest(transaction, bytesOfBody(body))) this.#termination.abort(transaction, NO_ROOM);
       // A wounded transaction may still commit, as long as it waits for nothing.
-      if (!wounded || body.commit) this.#executor.advance(transaction);
+      else if (!wounded || body.commit) this.#advance(transaction);
       if (wounded && transaction.state === open) this.#termination.abort(transaction, WOUNDED);
     } else {
       this.#termination.abort(transaction, LOST);
@@ -297,13 +331,29 @@ export class ResourceManager {
     }
   }
 
+  #takeOn(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
+    if (this.#runtime.blame?.isCulprit(transaction)) this.#termination.abort(transaction, CULPRIT);
+    else if (this.#load.keepRequest(transaction, bytesOfBody(body))) this.#admit(transaction, body);
+    else this.#termination.abort(transaction, NO_ROOM);
+  }
+
   #admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
     transaction.state = { kind: 'held', body };
     if (this.#mustHold(transaction)) this.#held.add(transaction);
-    else this.#executor.advance(transaction);
+    else this.#advance(transaction);
+  }
+
+  /** Every request comes through here before it runs, and again after each wait for a lock. */
+  #advance(transaction: ShardTransaction): void {
+    if (!this.#load.admit(transaction)) return;
+    const { blame } = this.#runtime;
+    blame?.begin(transaction, transaction.ageMs < this.#begunMs);
+    this.#executor.advance(transaction);
+    blame?.end();
   }
 
   #rerun(transactions: readonly ShardTransaction[]): void {
+    for (const transaction of transactions) this.#load.produce(transaction, 0);
     for (const transaction of transactions)
       if (transaction.run !== undefined) this.#admit(transaction, transaction.run);
     this.#settle();
@@ -379,7 +429,9 @@ export class ResourceManager {
     }
   }
 
-  #whyOverdue({ state }: ShardTransaction): Failure {
+  #whyOverdue(transaction: ShardTransaction): Failure {
+    const { state } = transaction;
+    if (this.#load.isWaiting(transaction) && this.#log.trouble === undefined) return CROWDED_OUT;
     if (state.kind !== 'held' && state.kind !== 'answering') return OVERDUE;
     const cause = this.#log.trouble ?? 'it did not answer in time';
     return { code: 'UNAVAILABLE', message: `Shard ${this.#replica.shard} could not use its log: ${cause}.` };
@@ -389,16 +441,23 @@ export class ResourceManager {
     this.#transactions.delete(transaction.name);
     this.#held.delete(transaction);
     this.#answer(transaction, answer);
+    this.#load.forget(transaction);
     if (answer.type !== 'aborted') this.#settle();
   }
 
   /** Starts what no longer has to wait. */
   #settle(): void {
     this.#locks.settle();
+    for (let next = this.#load.next(); next !== undefined; next = this.#load.next()) {
+      // The log may have become congested in the meantime.
+      if (next.state.kind === 'held') this.#admit(next, next.state.body);
+      else this.#advance(next);
+      this.#locks.settle();
+    }
     for (const transaction of this.#held) {
       if (this.#mustHold(transaction)) break;
       this.#held.delete(transaction);
-      this.#executor.advance(transaction);
+      this.#advance(transaction);
       this.#locks.settle();
     }
     if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#held.size) {
@@ -413,6 +472,7 @@ export class ResourceManager {
   }
 
   #answer(transaction: ShardTransaction, answer: Answer): void {
+    this.#load.sent(transaction);
     if (transaction.request === undefined) return;
     this.#send(transaction.from, { type: 'answer', request: transaction.request, answer });
     transaction.request = undefined;

@@ -3,6 +3,7 @@
 import type { Participant } from '../log-service/log-service.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Gathered } from './gathered.js';
+import type { Charged } from './load.js';
 import type { Answer, BodyOf, Commit, Output } from './messages.js';
 import type { Dependent } from './speculation.js';
 import type { Work } from './sqlite/work.js';
@@ -43,7 +44,7 @@ export interface Voted {
 }
 
 export type State =
-  /** Not started: the log is congested, or the shard is about to move. */
+  /** Not started: the log is congested, too much output waits, or the shard is about to move. */
   | { readonly kind: 'held'; readonly body: BodyOf<'run' | 'execute'> }
   /** On the fast path, waiting for others' locks. */
   | { readonly kind: 'instant'; readonly body: BodyOf<'run'> }
@@ -54,7 +55,7 @@ export type State =
   /** Over for the shard. Only its answer waits, for the log and for its dependency. */
   | { readonly kind: 'answering' };
 
-export interface ShardTransaction extends Dependent<ShardTransaction> {
+export interface ShardTransaction extends Dependent<ShardTransaction>, Charged {
   readonly name: string;
   readonly client: string;
   readonly sequence: number;

@@ -10,7 +10,7 @@ import type { Claim } from './locks/lock-table.js';
 import { type Output, rolledBack, type Step } from './messages.js';
 import type { Operation, OperationResult, StatementOperation } from './operations.js';
 import type { Procedures } from './procedure.js';
-import { callProcedure, decodeArguments, keyOfCall } from './procedure-call.js';
+import { callProcedure, decodeArguments, keyOfCall, ProcedureError } from './procedure-call.js';
 import type { Replica } from './replica.js';
 import type { Footprint } from './sqlite/footprint.js';
 import type { Work } from './sqlite/work.js';
@@ -32,7 +32,9 @@ const BLOCKED = new Interruption('blocked');
 const SHARD_ONLY: Claim = { exclusive: false, tables: [] };
 
 export function failed(error: SprintError): Output {
-  return { type: 'failed', code: error.code, message: error.message };
+  const { code, message } = error;
+  const cause = error instanceof ProcedureError ? error.fields : undefined;
+  return cause === undefined ? { type: 'failed', code, message } : { type: 'failed', code, message, cause };
 }
 
 export class StepRunner<Owner extends Runner> {

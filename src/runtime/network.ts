@@ -20,6 +20,8 @@ export interface Network {
   readonly self: NodeId;
   /** Never blocks or throws. Sending to `self` works, and costs no encoding. */
   send<Message>(to: NodeId, service: Service<Message>, message: Message): void;
+  /** What earlier turns have sent to the peer, and is still in this process. Absent where nothing is buffered. */
+  unsentBytes?(to: NodeId): number;
   /** A service has one listener at a time. Messages for a service without one are dropped. */
   listen<Message>(service: Service<Message>, receive: (from: NodeId, message: Message) => void): Cancel;
   /** A hint that a connection closed or could not be made. A silent peer gives none. */

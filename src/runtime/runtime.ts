@@ -1,6 +1,7 @@
 // All that protocol code knows of the world. Nothing here calls back before it has returned, so a
 // handler always runs to its end, and a simulator can stand in for every part.
 
+import type { Blame } from './blame.js';
 import type { Cancel } from './cancel.js';
 import type { Disk, Scratch } from './disk.js';
 import type { Network } from './network.js';
@@ -58,6 +59,8 @@ export interface Runtime {
   readonly scratch: Scratch;
   readonly logger: Logger;
   readonly meter: Meter;
+  /** On a data node that is a process of its own. */
+  readonly blame?: Blame | undefined;
   /** Runs a task on another thread. */
   offload<Input, Output>(task: Task<Input, Output>, input: Input, done: (result: Output | Error) => void): Cancel;
   /** Stops this node for a cause outside the program, such as a full disk. No callback runs afterwards. */

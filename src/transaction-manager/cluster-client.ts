@@ -4,16 +4,16 @@
 import type { Participant } from '../log-service/log-service.js';
 import type { Ending, Failure } from '../resource-manager/messages.js';
 import type { RequestId } from '../resource-manager/request-table.js';
+import { decode } from '../runtime/codec.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime, Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { Directory } from './directory.js';
-import { type Exchange, type LinkEvents, type Question, type Result, ShardLinks } from './shard-links.js';
+import { type Exchange, type LinkEvents, type Question, type Result, SETTLE_MS, ShardLinks } from './shard-links.js';
+import { WaitingRoom } from './waiting-room.js';
 
 /** Past a deadline, how long the shard's own word on it is awaited. */
 export const GRACE_MS = 250;
-/** Past a deadline, how long it is tried to learn the outcome of a commit that was sent. */
-const SETTLE_MS = 2000;
 
 export interface Watcher {
   wounded(): void;
@@ -28,6 +28,7 @@ export class ClusterClient {
   readonly shards: number;
   readonly links: ShardLinks;
   readonly directory: Directory;
+  readonly waitingRoom = new WaitingRoom();
   /** The open transactions, by sequence. */
   readonly watchers = new Map<number, Watcher>();
   #failure: SprintError | undefined;
@@ -44,7 +45,7 @@ export class ClusterClient {
       lapsed: (sequence, shard, ticket) => this.watchers.get(sequence)?.lapsed(shard, ticket),
       lookUp: () => this.directory.poll(),
     };
-    this.links = new ShardLinks(runtime, shards, events);
+    this.links = new ShardLinks(runtime, shards, this.waitingRoom, events);
   }
 
   get failure(): SprintError | undefined {
@@ -93,7 +94,7 @@ export class ClusterClient {
     const message =
       result.type === 'forgotten'
         ? 'The transaction may have committed: its shard no longer remembers. Check the data.'
-        : `The transaction may have committed: ${this.#failure?.message ?? 'the cluster was out of reach past its deadline.'} Ask db.outcome(error.transactionId).`;
+        : `The transaction may have committed: ${this.#failure?.message ?? 'the cluster stayed out of reach.'} Ask db.outcome(error.transactionId).`;
     throw new SprintError('OUTCOME_UNKNOWN', message, { transactionId });
   }
 
@@ -135,8 +136,11 @@ export function isEnding(result: Result): result is Ending {
   return result.type === 'committed' || result.type === 'released' || result.type === 'aborted';
 }
 
-export function errorOf({ code, message }: Failure): SprintError {
-  return new SprintError(code, message);
+export function errorOf({ code, message, cause }: Failure): SprintError {
+  if (cause === undefined) return new SprintError(code, message);
+  return new SprintError(code, message, {
+    cause: Object.fromEntries(cause.map(([key, value]) => [key, decode(value)])),
+  });
 }
 
 export function timedOut(): SprintError {

@@ -1,6 +1,7 @@
 // A whole transaction in one request to one shard.
 
 import type { BodyOf, Output } from '../resource-manager/messages.js';
+import { bytesOfSteps } from '../resource-manager/request-size.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './cluster-client.js';
@@ -17,14 +18,16 @@ export class FastPath {
 
   constructor(client: ClusterClient, name: string) {
     this.#client = client;
-    this.#lanes = new Lanes(client.clock, `${name}-f`, MAX_IN_FLIGHT);
+    this.#lanes = new Lanes(client, `${name}-f`, MAX_IN_FLIGHT);
   }
 
   /** The output is final: committed, or fenced and never to commit. */
   run(shard: number, job: Job, deadlineMs: number): Promise<Output> {
     const lane = this.#lanes.take();
     if (lane !== undefined) return this.#runIn(lane, shard, job, deadlineMs);
-    return this.#lanes.wait(deadlineMs).then((granted) => this.#runIn(granted, shard, job, deadlineMs));
+    return this.#lanes
+      .wait(deadlineMs, bytesOfSteps(job.steps))
+      .then((granted) => this.#runIn(granted, shard, job, deadlineMs));
   }
 
   /** It makes one promise, since an embedded read costs little more than its promises do. */

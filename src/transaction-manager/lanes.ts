@@ -1,19 +1,20 @@
 // A lane is a client name that runs one transaction at a time, so a shard need remember only each
 // lane's latest. The number of lanes bounds what is in flight; the rest wait their turn here.
 
-import type { Cancel, Clock } from '../runtime/runtime.js';
+import type { Cancel } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-
-const MAX_WAITING = 1_000_000;
+import { type ClusterClient, errorOf } from './cluster-client.js';
+import { NO_ROOM_TO_WAIT } from './waiting-room.js';
 
 interface Waiter {
-  readonly grant: (lane: string) => void;
-  /** Undefined once it has given up. */
-  stopTimer: Cancel | undefined;
+  readonly bytes: number;
+  /** Undefined once it has given up, so that its request is no longer kept. */
+  grant: ((lane: string) => void) | undefined;
+  readonly stopTimer: Cancel;
 }
 
 export class Lanes {
-  readonly #clock: Clock;
+  readonly #client: ClusterClient;
   readonly #prefix: string;
   readonly #limit: number;
   readonly #free: string[] = [];
@@ -22,8 +23,8 @@ export class Lanes {
   #taken = 0;
   #made = 0;
 
-  constructor(clock: Clock, prefix: string, limit: number) {
-    this.#clock = clock;
+  constructor(client: ClusterClient, prefix: string, limit: number) {
+    this.#client = client;
     this.#prefix = prefix;
     this.#limit = limit;
   }
@@ -34,16 +35,19 @@ export class Lanes {
     return this.#free.pop() ?? this.#make();
   }
 
-  /** For when `take` gave none. */
-  wait(deadlineMs: number): Promise<string> {
+  /** For when `take` gave none. The request holds `bytes` while it waits. */
+  wait(deadlineMs: number, bytes: number): Promise<string> {
+    const { clock, waitingRoom } = this.#client;
     return new Promise((grant, reject) => {
-      if (this.#waiters.length - this.#head >= MAX_WAITING) {
-        throw new SprintError('LIMIT', `${MAX_WAITING} requests are waiting their turn. Send fewer at once.`);
-      }
+      if (!waitingRoom.enter(bytes)) throw errorOf(NO_ROOM_TO_WAIT);
       const waiter: Waiter = {
+        bytes,
         grant,
-        stopTimer: this.#clock.after(deadlineMs - this.#clock.nowMs(), () => {
-          waiter.stopTimer = undefined;
+        stopTimer: clock.after(deadlineMs - clock.nowMs(), () => {
+          waiter.grant = undefined;
+          waitingRoom.leave(bytes);
+          while (this.#waiters[this.#head] !== undefined && this.#waiters[this.#head]?.grant === undefined)
+            this.#shift();
           const cause = `The deadline passed behind ${this.#limit} other requests.`;
           reject(new SprintError('TIMEOUT', `${cause} Send fewer at once, or raise timeoutMs.`));
         }),
@@ -56,7 +60,8 @@ export class Lanes {
   give(lane: string, outcomeKnown: boolean): void {
     const next = outcomeKnown ? lane : this.#make();
     for (let waiter = this.#shift(); waiter !== undefined; waiter = this.#shift()) {
-      if (waiter.stopTimer === undefined) continue;
+      if (waiter.grant === undefined) continue;
+      this.#client.waitingRoom.leave(waiter.bytes);
       waiter.stopTimer();
       waiter.grant(next);
       return;

@@ -24,7 +24,7 @@ export class Running {
     this.#initial = { ...shared };
     this.#state = { ...shared };
     this.transaction = new OpenTransaction(client, { ...attempt, state: this.#state });
-    this.statements = new StatementQueue(this.transaction, planner, this.#state);
+    this.statements = new StatementQueue(this.transaction, planner, this.#state, client.waitingRoom);
   }
 
   /** Waits for its statements, then commits. */

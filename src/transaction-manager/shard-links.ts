@@ -9,11 +9,14 @@ import {
   type ShardRequest,
   shardService,
 } from '../resource-manager/messages.js';
+import { bytesOfBody, LARGE_BYTES } from '../resource-manager/request-size.js';
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId, Service } from '../runtime/network.js';
 import type { Cancel, ClientRuntime } from '../runtime/runtime.js';
 import { fitsFrame } from '../runtime/sockets/frames.js';
 import type { ClusterStatus } from './directory-messages.js';
+import { SendWindow } from './send-window.js';
+import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
 
 const TICK_MS = 25;
 /** After this long without an answer, the shard may have moved. */
@@ -21,6 +24,10 @@ const SLOW_MS = 75;
 const PROBE_MS = 250;
 /** After this long without a word, believe a coordinator node that calls the shard's node dead. */
 const SILENT_MS = 1000;
+/** How long the outcome of a commit is sought past its deadline, and past each word that it is still to come. */
+export const SETTLE_MS = 2000;
+/** How long a Database that is closing waits for a shard that nobody serves, or for a cluster with no leader. */
+const CLOSING_TICKS = 3000 / TICK_MS;
 
 /** Where an incarnation lives. */
 export interface Host {
@@ -54,6 +61,9 @@ export interface Exchange {
   request: number;
   sentTo: Host | undefined;
   readonly startedMs: number;
+  expiresMs: number;
+  /** Where a large request stands with the `SendWindow`. */
+  window: 'waiting' | 'in flight' | undefined;
   probeDueMs: number;
   attempt: number;
 }
@@ -64,6 +74,8 @@ interface Link {
   host: Host | undefined;
   reachable: boolean;
   heardMs: number;
+  /** While closing: the last tick at which it was within reach. */
+  reachedTick: number;
 }
 
 export interface LinkEvents {
@@ -86,21 +98,26 @@ export class ShardLinks {
   readonly #events: LinkEvents;
   readonly #links: readonly Link[];
   readonly #exchanges = new Map<number, Exchange>();
+  readonly #window: SendWindow<Exchange>;
   readonly #subscriptions: Cancel[];
   #stopTicking: Cancel | undefined;
   #nextRequest = 1;
   #lookedUpMs = Number.NEGATIVE_INFINITY;
   #clockOffsetMs = Number.NEGATIVE_INFINITY;
+  /** Ticks since `hurry`, and the last of them at which the cluster was heard to have a leader. */
+  #closing: { ticks: number; ledTick: number } | undefined;
   #closed = false;
 
-  constructor(runtime: ClientRuntime, shards: number, events: LinkEvents) {
+  constructor(runtime: ClientRuntime, shards: number, room: WaitingRoom, events: LinkEvents) {
     this.#runtime = runtime;
     this.#events = events;
+    this.#window = new SendWindow(room);
     this.#links = Array.from({ length: shards }, (_, shard) => ({
       service: shardService(shard),
       host: undefined,
       reachable: false,
       heardMs: 0,
+      reachedTick: 0,
     }));
     this.#subscriptions = [
       runtime.network.listen(SHARD_REPLIES, (from, reply) => this.#receive(from, reply)),
@@ -135,7 +152,7 @@ export class ShardLinks {
   /** Calls `done` once, perhaps before it returns. */
   ask(question: Question): Exchange | undefined {
     const link = this.#links[question.shard];
-    const { pinned } = question;
+    const { pinned, body, expiresMs } = question;
     if (link === undefined || this.#closed) {
       question.done({ type: 'expired', sent: false }, undefined);
       return undefined;
@@ -146,11 +163,23 @@ export class ShardLinks {
     }
     const startedMs = this.#runtime.clock.nowMs();
     const request = this.#nextRequest++;
-    const exchange = { question, link, request, sentTo: undefined, startedMs, probeDueMs: 0, attempt: 0 };
+    const exchange: Exchange = {
+      question,
+      link,
+      request,
+      sentTo: undefined,
+      startedMs,
+      expiresMs,
+      window: undefined,
+      probeDueMs: 0,
+      attempt: 0,
+    };
     this.#exchanges.set(request, exchange);
     this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
-    if (link.reachable) this.#send(exchange, startedMs);
-    else this.#lookUp(startedMs, TICK_MS);
+    const bytes = bytesOfBody(body);
+    if (bytes >= LARGE_BYTES && 'ageMs' in body) this.#enqueue(exchange, bytes, body.ageMs);
+    else if (link.reachable) this.#send(exchange, startedMs);
+    if (!link.reachable) this.#lookUp(startedMs, TICK_MS);
     return exchange;
   }
 
@@ -158,7 +187,8 @@ export class ShardLinks {
     if (exchange !== undefined) this.#end(exchange, INTERRUPTED);
   }
 
-  learn({ shards }: ClusterStatus): void {
+  learn({ shards, leader }: ClusterStatus): void {
+    if (this.#closing !== undefined && leader !== null) this.#closing.ledTick = this.#closing.ticks;
     const nowMs = this.#runtime.clock.nowMs();
     for (const { id, node, incarnation } of shards) {
       const link = this.#links[id];
@@ -167,6 +197,11 @@ export class ShardLinks {
       if (node === null) this.#doubt(link, nowMs);
       else if (!link.reachable || incarnation > known) this.#greet(link, node);
     }
+  }
+
+  /** From now on, a request to a cluster that is down expires within seconds, whatever its deadline. */
+  hurry(): void {
+    this.#closing ??= { ticks: 0, ledTick: 0 };
   }
 
   /** Every request expires, now and later. */
@@ -186,6 +221,12 @@ export class ShardLinks {
         if (reply.type === 'answer') this.#end(exchange, reply.answer);
         // An `idle` that left before our last copy did says nothing about that copy.
         else if (reply.attempt === exchange.attempt) this.#sendAgain(exchange);
+        break;
+      }
+      case 'deciding': {
+        const exchange = this.#exchanges.get(reply.request);
+        if (exchange?.question.body.type !== 'end') break;
+        exchange.expiresMs = Math.max(exchange.expiresMs, this.#runtime.clock.nowMs() + SETTLE_MS);
         break;
       }
       case 'serving':
@@ -220,9 +261,27 @@ export class ShardLinks {
     if (link.reachable && incarnation === known) return;
     link.host = { node, incarnation };
     link.reachable = true;
-    for (const exchange of this.#exchangesOf(link)) {
-      if (exchange.question.pinned === undefined) this.#send(exchange, nowMs);
-      else this.#end(exchange, INTERRUPTED);
+    const exchanges = this.#exchangesOf(link);
+    for (const exchange of exchanges) if (exchange.question.pinned === undefined) this.#send(exchange, nowMs);
+    for (const exchange of exchanges) if (exchange.question.pinned !== undefined) this.#end(exchange, INTERRUPTED);
+  }
+
+  #enqueue(exchange: Exchange, bytes: number, ageMs: number): void {
+    if (!this.#window.add(exchange, bytes, ageMs)) return this.#end(exchange, { type: 'aborted', ...NO_ROOM_TO_WAIT });
+    exchange.window = 'waiting';
+    // After a long wait, a stamp from now could pass for that of a forgotten id.
+    exchange.question.body.stampMs = 0;
+    this.#sendWaiting();
+  }
+
+  #sendWaiting(): void {
+    if (this.#closed) return;
+    for (let exchange = this.#window.next(); exchange !== undefined; exchange = this.#window.next()) {
+      const nowMs = this.#runtime.clock.nowMs();
+      // One that is about to expire had better stay unsent, so that its outcome is known.
+      if (nowMs >= exchange.question.deadlineMs || this.#isGivenUp(exchange.link)) continue;
+      exchange.window = 'in flight';
+      if (exchange.link.reachable) this.#send(exchange, nowMs);
     }
   }
 
@@ -234,7 +293,9 @@ export class ShardLinks {
 
   #send(exchange: Exchange, nowMs: number): void {
     const { host, service } = exchange.link;
-    if (host === undefined) return;
+    if (host === undefined || exchange.window === 'waiting') return;
+    // A pinned request can get its turn in the window between the shard's move and its own interruption.
+    if ((exchange.question.pinned ?? host).incarnation !== host.incarnation) return;
     if (exchange.sentTo !== undefined && exchange.sentTo.incarnation !== host.incarnation) {
       // From now on the new incarnation may commit it, so the old one's "not committed" must not be heard.
       this.#exchanges.delete(exchange.request);
@@ -264,14 +325,20 @@ export class ShardLinks {
       return;
     }
     const nowMs = this.#runtime.clock.nowMs();
+    if (this.#closing !== undefined) {
+      const ticks = ++this.#closing.ticks;
+      for (const link of this.#links) if (link.reachable) link.reachedTick = ticks;
+      this.#lookUp(nowMs, PROBE_MS);
+    }
     let newestSlowMs = Number.NEGATIVE_INFINITY;
     for (const exchange of [...this.#exchanges.values()]) {
       const { link, question, request, attempt } = exchange;
-      if (nowMs >= question.expiresMs) {
+      if (nowMs >= exchange.expiresMs || this.#isGivenUp(link)) {
         this.#expire(exchange);
       } else if (!link.reachable || nowMs - exchange.startedMs >= SLOW_MS) {
         newestSlowMs = Math.max(newestSlowMs, exchange.startedMs);
         if (!link.reachable || link.host === undefined || nowMs < exchange.probeDueMs) continue;
+        if (exchange.window === 'waiting') continue;
         exchange.probeDueMs = nowMs + PROBE_MS;
         const { client, sequence } = question.body;
         this.#runtime.network.send(link.host.node, link.service, { type: 'probe', request, client, sequence, attempt });
@@ -279,6 +346,11 @@ export class ShardLinks {
     }
     // The longer a wait has lasted, the less one more moment matters.
     if (newestSlowMs > Number.NEGATIVE_INFINITY) this.#lookUp(nowMs, Math.min((nowMs - newestSlowMs) / 8, PROBE_MS));
+  }
+
+  #isGivenUp({ reachedTick }: Link): boolean {
+    const closing = this.#closing;
+    return closing !== undefined && closing.ticks - Math.min(reachedTick, closing.ledTick) > CLOSING_TICKS;
   }
 
   #lookUp(nowMs: number, pauseMs: number): void {
@@ -318,6 +390,11 @@ export class ShardLinks {
   }
 
   #end(exchange: Exchange, result: Result): void {
-    if (this.#exchanges.delete(exchange.request)) exchange.question.done(result, exchange.sentTo);
+    if (!this.#exchanges.delete(exchange.request)) return;
+    if (exchange.window !== undefined) {
+      this.#window.remove(exchange);
+      this.#sendWaiting();
+    }
+    exchange.question.done(result, exchange.sentTo);
   }
 }

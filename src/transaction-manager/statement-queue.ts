@@ -2,7 +2,9 @@
 // are issued together, and need one shard each, travel as one wave: a single round trip for them all.
 
 import { type Output, rolledBack, type Step, type StepResult } from '../resource-manager/messages.js';
+import { bytesOfStep, LARGE_BYTES } from '../resource-manager/request-size.js';
 import { unreachable } from '../runtime/invariant.js';
+import { isBytes } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameters } from '../sql/values.js';
 import { errorOf } from './cluster-client.js';
@@ -11,8 +13,12 @@ import type { OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
 import type { Control, Route, Session, StatementResult } from './route.js';
 import { StaleCatalog, TransactionSession } from './transaction-session.js';
+import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
 
+const FEW_ITEMS = 16;
 const MAX_WAVE = 1000;
+/** A wave ends with the statement that takes it past this size. */
+const WAVE_BYTES = 8 * 2 ** 20;
 
 export interface Statement {
   readonly sql: string;
@@ -21,6 +27,7 @@ export interface Statement {
 
 interface Item {
   readonly task: Statement | Call;
+  readonly bytes: number;
   readonly resolve: (result: StepResult) => void;
   readonly reject: (error: unknown) => void;
 }
@@ -38,15 +45,19 @@ export class StatementQueue {
   readonly #planner: Planner;
   readonly #session: TransactionSession;
   readonly #state: ConnectionState;
+  readonly #room: WaitingRoom;
   /** The next to run is last. */
   #ready: Item[] = [];
   #arrived: Item[] = [];
   #running: Promise<void> | undefined;
   #scripts = 0;
+  /** Of an item that found no room among those that are still under way. */
+  #refusal: { readonly error: unknown } | undefined;
   /** The task that the commit is to follow, and the first failure of any since it was issued. */
-  #last: { readonly task: Statement | Call; failure?: { readonly error: unknown } } | undefined;
+  #last: { readonly task: Statement | Call; failure: { readonly error: unknown } | undefined } | undefined;
 
-  constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState) {
+  constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState, room: WaitingRoom) {
+    this.#room = room;
     this.#transaction = transaction;
     this.#planner = planner;
     this.#session = new TransactionSession(transaction, planner);
@@ -92,7 +103,7 @@ export class StatementQueue {
   async last(task: Statement | Call): Promise<StepResult> {
     if (this.#scripts > 0)
       throw new SprintError('MISUSE', 'A script is still running. Await tx.exec before you commit.');
-    this.#last = { task };
+    this.#last = { task, failure: this.#refusal };
     try {
       const result = await this.#add(task);
       if (this.#last.failure === undefined) return result;
@@ -108,9 +119,21 @@ export class StatementQueue {
 
   #add(task: Statement | Call): Promise<StepResult> {
     return new Promise((resolve, reject) => {
-      this.#arrived.push({ task, resolve, reject });
+      const item = { task, bytes: bytesOfTask(task), resolve, reject };
+      // The room may be full of requests that wait for this transaction, so it can always issue a few more.
+      const queued = this.#ready.length + this.#arrived.length;
+      if (queued === 0 || (queued < FEW_ITEMS && item.bytes < LARGE_BYTES)) this.#room.squeezeIn(item.bytes);
+      else if (!this.#room.enter(item.bytes)) return this.#refuse(item);
+      this.#arrived.push(item);
       this.#running ??= this.#run();
     });
+  }
+
+  /** It fails like any statement, but ahead of its turn. So a commit that follows has to know of it. */
+  #refuse(item: Item): void {
+    const error = errorOf(NO_ROOM_TO_WAIT);
+    if (this.#running !== undefined) this.#refusal ??= { error };
+    this.#reject(item, error);
   }
 
   async #run(): Promise<void> {
@@ -128,6 +151,7 @@ export class StatementQueue {
       else await this.#runWave(this.#gather(planned));
     }
     this.#running = undefined;
+    this.#refusal = undefined;
   }
 
   #reject(item: Item, error: unknown): void {
@@ -137,7 +161,15 @@ export class StatementQueue {
 
   #take(): Item | undefined {
     if (this.#ready.length === 0) [this.#ready, this.#arrived] = [this.#arrived.reverse(), this.#ready];
-    return this.#ready.pop();
+    const item = this.#ready.pop();
+    if (item !== undefined) this.#room.leave(item.bytes);
+    return item;
+  }
+
+  /** The item is the next to run. */
+  #putBack(item: Item): void {
+    this.#room.squeezeIn(item.bytes);
+    this.#ready.push(item);
   }
 
   /** Gives a member for a wave, or else the way to run the item by itself. */
@@ -163,7 +195,7 @@ export class StatementQueue {
 
   #gather(first: Member): Member[] {
     const wave = [first];
-    for (let last = first; wave.length < MAX_WAVE; ) {
+    for (let last = first, { bytes } = first.item; wave.length < MAX_WAVE && bytes < WAVE_BYTES; ) {
       // A call that its shard sends elsewhere would run after those behind it.
       if ('step' in last.item.task && !this.#planner.isPredictable(last.item.task)) break;
       const item = this.#take();
@@ -171,11 +203,12 @@ export class StatementQueue {
       const planned = 'sql' in item.task && mayReadState(item.task.sql) ? undefined : this.#plan(item);
       // Calls and statements go apart, since a stale catalog stops only the latter.
       if (typeof planned !== 'object' || 'sql' in item.task !== 'sql' in first.item.task) {
-        this.#ready.push(item);
+        this.#putBack(item);
         break;
       }
       wave.push(planned);
       last = planned;
+      bytes += item.bytes;
     }
     return wave;
   }
@@ -206,7 +239,7 @@ export class StatementQueue {
       if (error !== undefined) this.#reject(member.item, error);
       else if (!this.#deliver(member)) again.push(member.item);
     }
-    this.#ready.push(...again.reverse());
+    for (const item of again.reverse()) this.#putBack(item);
   }
 
   /** Whether everything that has run since the last task was issued has succeeded. */
@@ -253,7 +286,7 @@ export class StatementQueue {
     const [concluded] = await Promise.allSettled([this.#session.conclude()]);
     const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
     if (this.#transaction.error !== undefined) this.#reject(item, this.#transaction.error);
-    else if (failures.some((failure) => failure instanceof StaleCatalog)) this.#ready.push(item);
+    else if (failures.some((failure) => failure instanceof StaleCatalog)) this.#putBack(item);
     else if (ran.status === 'fulfilled' && failures.length === 0) item.resolve(ran.value);
     else this.#reject(item, failures[0]);
   }
@@ -283,6 +316,18 @@ export class StatementQueue {
         return unreachable(control);
     }
   }
+}
+
+/** A statement's parameters have not been checked yet, so they may be anything. */
+export function bytesOfTask(task: Statement | Call): number {
+  if ('step' in task) return bytesOfStep(task.step);
+  const { sql, params } = task;
+  let bytes = sql.length;
+  if (typeof params !== 'object' || params === null || isBytes(params)) return bytes;
+  for (const value of Array.isArray(params) ? params : Object.values(params)) {
+    bytes += typeof value === 'string' || (typeof value === 'object' && isBytes(value)) ? value.length : 8;
+  }
+  return bytes;
 }
 
 function mustRunAgain({ output }: Member): boolean {

@@ -16,7 +16,7 @@ import { OpenTransaction } from './open-transaction.js';
 import { type Call, Planner } from './planner.js';
 import type { Control, Route, StatementResult } from './route.js';
 import { Running } from './running.js';
-import type { Statement } from './statement-queue.js';
+import { bytesOfTask, type Statement } from './statement-queue.js';
 
 const MAX_OPEN = 1000;
 /** The pause before a rerun grows by this much with each, after the first few. */
@@ -28,6 +28,8 @@ export interface Terms {
   readonly deadlineMs: number;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
+  /** What it is going to send, if that is known. It counts as waiting while the transaction has no lane. */
+  readonly tasks?: readonly (Statement | Call)[];
 }
 
 export interface Cluster {
@@ -48,7 +50,7 @@ export class TransactionManager {
     this.client = new ClusterClient(runtime, shards, coordinators);
     this.planner = new Planner(shards, procedures);
     this.#fastPath = new FastPath(this.client, name);
-    this.#lanes = new Lanes(runtime.clock, `${name}-o`, MAX_OPEN);
+    this.#lanes = new Lanes(this.client, `${name}-o`, MAX_OPEN);
   }
 
   /** Runs one statement as a transaction of its own. */
@@ -59,7 +61,8 @@ export class TransactionManager {
       if (route?.type === 'control') return this.#control(route.control);
       // Without a route, it may yet turn out to write.
       const readOnly = route?.writes === false;
-      if (route?.type !== 'direct') return this.#statementOnMany(statement, { deadlineMs, readOnly });
+      if (route?.type !== 'direct')
+        return this.#statementOnMany(statement, { deadlineMs, readOnly, tasks: [statement] });
       const { foreignKeys } = this.#state;
       const mode = route.writes ? 'statement' : 'read';
       const job: Job = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
@@ -80,7 +83,8 @@ export class TransactionManager {
     for (;;) {
       const { catalog } = this.planner.schema;
       const plan = this.#planForOneShard(statements);
-      if (plan === undefined) return this.transaction((running) => runAll(running, statements), { deadlineMs });
+      if (plan === undefined)
+        return this.transaction((running) => runAll(running, statements), { deadlineMs, tasks: statements });
       const { foreignKeys } = this.#state;
       const mode = plan.writes.includes(true) ? 'atomic' : 'read';
       const job: Job = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
@@ -121,7 +125,7 @@ export class TransactionManager {
     };
     const body = (running: Running): Promise<StepResult[]> =>
       Promise.all(planned.map((call, index) => issue(running, call, index)));
-    return (await this.transaction(body, { deadlineMs })) as Uint8Array[];
+    return (await this.transaction(body, { deadlineMs, tasks: planned })) as Uint8Array[];
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
@@ -130,7 +134,7 @@ export class TransactionManager {
     // A rerun keeps its age, so it is soon the oldest, and nothing wounds it.
     const ageMs = this.client.nextAgeMs();
     for (let rerun = 0; ; rerun++) {
-      const running = this.#open(this.#lanes.take() ?? (await this.#lanes.wait(deadlineMs)), ageMs, terms, rerun);
+      const running = this.#open(this.#lanes.take() ?? (await this.#awaitLane(terms)), ageMs, terms, rerun);
       const outcome = await attempt(running, body);
       if ('value' in outcome) return outcome.value;
       if (!outcome.conflict || rerun >= retries) throw outcome.error;
@@ -167,6 +171,11 @@ export class TransactionManager {
   close(error: SprintError): void {
     this.client.close(error);
     this.planner.close();
+  }
+
+  #awaitLane({ deadlineMs, tasks = [] }: Terms): Promise<string> {
+    const bytes = tasks.reduce((sum, task) => sum + bytesOfTask(task), 0);
+    return this.#lanes.wait(deadlineMs, bytes);
   }
 
   #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Terms, rerun = 0): Running {

@@ -34,3 +34,11 @@ test('a client whose clock runs ahead does not bar the others', () => {
   table.sweep(3 * RETENTION_MS);
   assert.equal(table.find(id('b', 1, 3 * RETENTION_MS)), 'new');
 });
+
+test('a full table says that a new id has not run, and no copy of it runs once there is room', () => {
+  const table = new RequestTable();
+  table.record(id('a', 1, 1000), { type: 'aborted', code: 'LIMIT', message: 'x'.repeat(384 * 2 ** 20) }, 1000);
+  assert.equal(table.find(id('b', 1, 2000)).code, 'LIMIT');
+  table.record(id('a', 2, 2001), COMMITTED, 2001);
+  assert.deepEqual([table.find(id('b', 1, 2000)).code, table.find(id('b', 2, 2001))], ['LIMIT', 'new']);
+});

@@ -17,6 +17,7 @@ import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config.js';
 import { type Roles, startRoles } from '../roles.js';
+import { NodeBlame } from '../supervision/node-blame.js';
 import { startSideline } from '../supervision/sideline.js';
 import { serveEndpoint } from './endpoints.js';
 import { loadEngine } from './engine.js';
@@ -55,6 +56,7 @@ export class NodeHost {
   /** The last reason for which each peer turned this node away. */
   readonly #refusals = new Map<NodeId, string>();
   #roles: Roles | undefined;
+  #blame: NodeBlame | undefined;
   #stopSideline: Cancel | undefined;
   #phase: 'running' | 'handing over' | 'stopped' = 'running';
   #resolveStopped: (cause: Error | undefined) => void = () => {};
@@ -122,9 +124,11 @@ export class NodeHost {
         return dataNodes();
       },
     };
-    const runtime = this.#options.wrap?.(this.#runtime) ?? this.#runtime;
+    const blame = roles.includes('data') ? new NodeBlame(this.#network, topology.coordinators) : undefined;
+    this.#blame = blame;
+    const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
     this.#roles = startRoles(runtime, topology, { procedures, engine });
-    if (roles.includes('data')) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators);
+    if (blame) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators, blame.running);
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
     this.#runtime.clock.every(LOG_POLL_MS, () => rotateLog(this.#node));
     this.logger.info({ listen, roles }, 'Started');
@@ -183,6 +187,7 @@ export class NodeHost {
     if (this.#config.path !== undefined) unwatchFile(this.#config.path, this.reload);
     this.#gate.close();
     this.#stopSideline?.();
+    this.#blame?.close();
     // After a halt the roles are in the middle of a step, and are left as they are.
     if (!cause) this.#roles?.close();
     void this.#runtime.close().then(() => {

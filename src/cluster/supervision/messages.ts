@@ -21,10 +21,15 @@ const report = v.object({
   shards: v.array(shardReport),
 });
 
-/** From a data node's second thread, while the first is too busy to report. */
-const busy = v.object({ type: v.literal('busy'), node: v.string(), busyMs: count });
+const mark = v.tuple([v.number(), v.number()]);
 
-const heartbeat = v.variant('type', [report, busy]);
+/** From a data node's second thread, while the first is too busy to report. It marks a request that looks to blame. */
+const busy = v.object({ type: v.literal('busy'), node: v.string(), busyMs: count, mark: v.optional(mark) });
+
+/** The request that is to blame if the node dies before its next word. */
+const running = v.object({ type: v.literal('running'), mark: v.optional(mark) });
+
+const heartbeat = v.variant('type', [report, busy, running]);
 
 const assignment = v.object({
   /** The report that this answers. A node that has changed since ignores it, and gets another. */
@@ -35,6 +40,8 @@ const assignment = v.object({
   drained: v.boolean(),
   /** No other node could take this one's shards. */
   alone: v.boolean(),
+  /** The requests that were running when their nodes went down. */
+  culprits: v.array(mark),
 });
 
 export type ShardReport = v.InferOutput<typeof shardReport>;

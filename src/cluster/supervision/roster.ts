@@ -1,6 +1,7 @@
 // What a coordinator node has heard: which nodes are up, and what each holds. Every coordinator node keeps
 // one, so that any can tell clients where shards are, and a new supervisor starts out informed.
 
+import type { Mark } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
@@ -20,6 +21,8 @@ interface Member {
   reportedAtMs: number;
   /** Of the last heartbeat from either thread. */
   heardAtMs: number;
+  /** The request that it has said it is running, since its last report. */
+  running?: Mark | undefined;
 }
 
 const SILENCE_MS = 2000;
@@ -29,12 +32,15 @@ const STUCK_MS = 45_000;
 const LONGEST_STUCK_MS = 30 * 60_000;
 const GATHERING_MS = 3000;
 const MAX_MEMBERS = 1024;
+const MAX_CULPRITS = 64;
 
 export class Roster {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #changed: (reporter?: NodeId) => void;
   readonly #members = new Map<NodeId, Member>();
+  /** By the life of the node that each has ended, oldest first. */
+  readonly #culprits = new Map<string, Mark>();
   readonly #incarnations: number[];
   readonly #silence = new Patience(SILENCE_MS, LONGEST_SILENCE_MS);
   readonly #stuck = new Patience(STUCK_MS, LONGEST_STUCK_MS);
@@ -52,7 +58,8 @@ export class Roster {
     this.#cancels = [
       runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
         if (heartbeat.type === 'report') this.#onReport(from, heartbeat);
-        else this.#onBusy(heartbeat.node, heartbeat.busyMs);
+        else if (heartbeat.type === 'running') this.#onRunning(from, heartbeat.mark);
+        else this.#onBusy(heartbeat.node, heartbeat.busyMs, heartbeat.mark);
       }),
       runtime.network.onDisconnect((peer) => this.#giveUp(peer, 'disconnected')),
       runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#tick()),
@@ -79,6 +86,11 @@ export class Roster {
   /** A time that stands still while this node is stalled. */
   get awakeMs(): number {
     return this.#awakeMs;
+  }
+
+  /** The requests that were running when their nodes went down. */
+  get culprits(): Mark[] {
+    return [...this.#culprits.values()];
   }
 
   /** Nothing for a node that is down. */
@@ -115,6 +127,7 @@ export class Roster {
     const member = this.#members.get(node);
     if (member?.report.life === report.life) {
       if (report.version < member.report.version) return;
+      this.#culprits.delete(report.life);
       this.#silence.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
       this.#stuck.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
     }
@@ -137,10 +150,16 @@ export class Roster {
     return this.#members.size < MAX_MEMBERS;
   }
 
-  #onBusy(node: NodeId, busyMs: number): void {
+  #onRunning(node: NodeId, mark: Mark | undefined): void {
+    const member = this.#members.get(node);
+    if (member) member.running = mark;
+  }
+
+  #onBusy(node: NodeId, busyMs: number, mark: Mark | undefined): void {
     const member = this.#members.get(node);
     if (!member) return;
     member.heardAtMs = this.#awakeMs;
+    if (mark) member.running = mark;
     if (busyMs > this.#stuck.limitMs(this.#awakeMs)) this.#giveUp(node, 'stuck');
   }
 
@@ -158,6 +177,13 @@ export class Roster {
     if (!member?.up) return;
     member.up = false;
     if (member.report.hosting !== 'leaving') this.#runtime.logger.warn({ peer: node, cause }, 'a node is down');
+    if (member.running) this.#blame(node, member.report.life, member.running);
     this.#changed();
+  }
+
+  #blame(node: NodeId, life: string, mark: Mark): void {
+    const [oldest] = this.#culprits.set(life, mark).keys();
+    if (oldest !== undefined && this.#culprits.size > MAX_CULPRITS) this.#culprits.delete(oldest);
+    this.#runtime.logger.warn({ peer: node }, 'no other node will run the request that the node was running');
   }
 }

@@ -14,11 +14,18 @@ export interface SidelineData {
   /** One shared counter, which the first thread raises whenever it gets to its timers. */
   readonly beats: Int32Array;
   readonly beatMs: number;
+  /** That of the node's `NodeBlame`. */
+  readonly running: Float64Array;
 }
 
-export function startSideline(runtime: Runtime, settings: DialSettings, coordinators: readonly NodeId[]): Cancel {
+export function startSideline(
+  runtime: Runtime,
+  settings: DialSettings,
+  coordinators: readonly NodeId[],
+  running: Float64Array,
+): Cancel {
   const beats = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-  const workerData: SidelineData = { settings, coordinators, beats, beatMs: BEAT_MS };
+  const workerData: SidelineData = { settings, coordinators, beats, beatMs: BEAT_MS, running };
   const worker = new Worker(new URL('./sideline-thread.js', import.meta.url), { workerData });
   worker.on('error', (cause) => runtime.halt(cause));
   worker.unref();

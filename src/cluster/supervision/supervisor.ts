@@ -77,6 +77,7 @@ export class Supervisor {
       }),
       drained: this.#relocations.isDrained(node),
       alone: open.every((other) => other === node),
+      culprits: this.#roster.culprits,
     };
     const text = JSON.stringify(assignment);
     if (mustAnswer || text !== this.#sent.get(node)) this.#runtime.network.send(node, ASSIGNMENTS, assignment);

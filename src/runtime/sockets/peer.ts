@@ -44,10 +44,14 @@ export class Peer {
     return this.#links.length > 0;
   }
 
+  get unsentBytes(): number {
+    return this.#links.at(-1)?.link.bufferedBytes ?? this.#waitingBytes;
+  }
+
   /** Returns false if the frame was dropped. */
   send(frame: Uint8Array): boolean {
+    if (this.unsentBytes > MAX_BUFFERED_BYTES) return false;
     const link = this.#links.at(-1)?.link;
-    if ((link?.bufferedBytes ?? this.#waitingBytes) > MAX_BUFFERED_BYTES) return false;
     if (link) {
       link.send(frame);
     } else {

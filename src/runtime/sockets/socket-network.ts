@@ -85,9 +85,13 @@ export class SocketNetwork extends Switchboard implements Network {
     }
     const peer = this.#reach(to);
     if (!peer) return;
-    if (peer.outbox.length === 0 && this.#unflushed.push(peer) === 1) this.#parts.queue.last(this.#flush);
+    if (peer.outbox.length === 0 && this.#unflushed.push(peer) === 1) this.#parts.queue.last(this.flush);
     peer.outbox.push(service.name, message);
     this.#parts.meter.count('messages_sent', 1, service.name);
+  }
+
+  unsentBytes(to: NodeId): number {
+    return this.#peers.get(to)?.unsentBytes ?? 0;
   }
 
   /** Dials ahead of the first message. */
@@ -139,7 +143,7 @@ export class SocketNetwork extends Switchboard implements Network {
 
   /** What was sent before goes out first, as far as the sockets take it at once. */
   override close(): void {
-    this.#flush();
+    this.flush();
     this.#closed = true;
     super.close();
     for (const peer of this.#peers.values()) peer.reset();
@@ -188,7 +192,8 @@ export class SocketNetwork extends Switchboard implements Network {
     return dialLink(address, hello, this.#settings, done);
   }
 
-  readonly #flush = (): void => {
+  /** Hands the sockets what was sent in this turn. That happens by itself when the turn ends. */
+  readonly flush = (): void => {
     const { meter } = this.#parts;
     const peers = this.#unflushed;
     this.#unflushed = [];

@@ -1,0 +1,135 @@
+// Under overload a request waits its turn, or ends with a code that says that it has not committed.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { StepRunner } from '#src/resource-manager/step-runner.js';
+import { SimulatedCluster } from '../support/simulated-cluster.js';
+
+const MEGABYTE = 2 ** 20;
+const BLOB = Buffer.alloc(8 * MEGABYTE);
+/** Its parameter is large, and what it logs is not. */
+const BUMP = 'UPDATE t SET n = n + (length(?) > 0)';
+const LARGE_READ = `SELECT n, zeroblob(${8 * MEGABYTE}) AS body FROM t`;
+
+const times = (count, request) => Array.from({ length: count }, (_, index) => request(index));
+const endOf = (request) =>
+  request.then(
+    () => 'ok',
+    ({ code }) => code,
+  );
+
+async function start(t, options) {
+  const cluster = new SimulatedCluster({ shards: 1, validate: false, ...options });
+  t.after(() => cluster.close());
+  const { world } = cluster;
+  const db = cluster.connect();
+  await world.until(db.exec('CREATE TABLE t (n); INSERT INTO t VALUES (0)'));
+  const count = async (client = db) => (await world.until(client.query('SELECT n FROM t'))).rows[0].n;
+  await count();
+  const lock = async () => {
+    const holder = await db.begin();
+    await world.until(holder.query('UPDATE t SET n = n'));
+    return holder;
+  };
+  const stallLog = () => world.network.hold({ from: cluster.hostOf(0), service: 'coordinator' });
+  return { cluster, world, db, count, lock, stallLog };
+}
+
+test('large reads run a few at a time, also when a lock lets all of them go at once', async (t) => {
+  const { world, db, lock, stallLog } = await start(t);
+  const holder = await lock();
+  const reads = times(10, () => endOf(db.query(LARGE_READ)));
+  await world.run(20);
+  const runs = t.mock.method(StepRunner.prototype, 'run');
+  const log = stallLog();
+  const rolledBack = holder.rollback();
+  await world.run(200);
+  assert.equal(runs.mock.callCount(), 4);
+  log.release();
+  await world.until(rolledBack);
+  assert.deepEqual(await world.until(Promise.all(reads)), Array(10).fill('ok'));
+});
+
+test('nothing runs for a client that is not taking its answers, while others are served', async (t) => {
+  const { cluster, world, db, count } = await start(t);
+  let unsentBytes = 100 * MEGABYTE;
+  world.process(cluster.hostOf(0)).runtime.network.unsentBytes = (to) => (to === cluster.nameOf(db) ? unsentBytes : 0);
+  await world.until(db.query(LARGE_READ));
+  await world.run(10);
+  await assert.rejects(world.until(db.query(BUMP, [1], { timeoutMs: 200 })), { code: 'TIMEOUT', message: /behind/ });
+  const patient = db.query(BUMP, [1]);
+  assert.equal(await count(cluster.connect()), 0);
+  unsentBytes = 0;
+  await world.until(patient);
+  assert.equal(await count(), 1);
+});
+
+test('large writes wait in the application up to a bound, and the holder of their lock still gets through', async (t) => {
+  const { world, db, count, lock } = await start(t);
+  const holder = await lock();
+  let sent = 0;
+  world.network.tap(({ message }) => message.body?.type === 'run' && sent++);
+  const writes = times(70, () => endOf(db.query(BUMP, [BLOB])));
+  await world.run(20);
+  assert.equal(sent, 4);
+  assert.deepEqual(await world.until(Promise.all(writes.slice(68))), ['LIMIT', 'LIMIT']);
+  await world.until(holder.query(BUMP, [BLOB]).then(() => holder.commit()));
+  assert.deepEqual(await world.until(Promise.all(writes.slice(0, 68))), Array(68).fill('ok'));
+  assert.equal(await count(), 69);
+});
+
+test("a transaction's queue is bounded in bytes, and it does not commit past a statement that was refused", async (t) => {
+  const { world, db, count } = await start(t);
+  const flood = (tx) => {
+    const ends = times(65, () => endOf(tx.query(BUMP, [BLOB])));
+    return ends[0].then(() => tx.query(BUMP, [1], { commit: true }));
+  };
+  await assert.rejects(world.until(db.transaction(flood)), { code: 'LIMIT', message: /waiting their turn/ });
+  assert.equal(await count(), 0);
+});
+
+test('a shard refuses large requests past its bound, and takes them again once it has room', async (t) => {
+  const { cluster, world, count, lock } = await start(t, { shards: 8 });
+  const clients = times(3, () => cluster.connect());
+  for (const client of clients) await count(client);
+  const holder = await lock();
+  const writes = clients.flatMap((client) => times(3, () => endOf(client.query(BUMP, [BLOB]))));
+  await world.run(20);
+  await world.until(holder.rollback());
+  assert.deepEqual((await world.until(Promise.all(writes))).sort(), ['LIMIT', ...Array(8).fill('ok')]);
+  await world.until(clients[0].query(BUMP, [BLOB]));
+  assert.equal(await count(), 9);
+});
+
+test('a write that a slow log decides long after its deadline has a known outcome', async (t) => {
+  const { world, db } = await start(t, { maxProposalBytes: 2 ** 15 });
+  for (const node of ['log1', 'log2', 'log3']) world.disk(node).syncMs = [600, 600];
+  const startMs = world.nowMs;
+  await world.until(db.query('UPDATE t SET n = zeroblob(?)', [4 * MEGABYTE], { timeoutMs: 50 }));
+  assert.ok(world.nowMs - startMs > 3000, 'the log took longer than an outcome is otherwise sought');
+});
+
+test('closing does not wait out the deadline of calls to a dead cluster, and tells their outcomes truly', async (t) => {
+  const { cluster, world, db, stallLog } = await start(t);
+  stallLog();
+  const sent = endOf(db.query(BUMP, [1]));
+  await world.run(20);
+  for (const node of cluster.nodes) world.crash(node);
+  await world.run(20);
+  const unsent = [db.query(BUMP, [1]), db.transaction((tx) => tx.query(BUMP, [1]))].map(endOf);
+  const startMs = world.nowMs;
+  await world.until(db.close());
+  assert.ok(world.nowMs - startMs < 4000);
+  assert.deepEqual(await Promise.all([sent, ...unsent]), ['OUTCOME_UNKNOWN', 'UNAVAILABLE', 'UNAVAILABLE']);
+});
+
+test('closing waits for a call that a live cluster keeps waiting', async (t) => {
+  const { cluster, world, lock } = await start(t);
+  const holder = await lock();
+  const other = cluster.connect();
+  const write = endOf(other.query(BUMP, [1]));
+  const closed = other.close();
+  await world.run(6000);
+  await world.until(Promise.all([holder.commit(), closed]));
+  assert.equal(await write, 'ok');
+});
