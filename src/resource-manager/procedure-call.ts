@@ -99,7 +99,7 @@ export function callProcedure(
     throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
   }
   if (unfinished !== undefined) throw whyUnfinished(name, unfinished, lastFailure);
-  return encodeValue(value, `The value of procedure "${name}"`, true);
+  return encodeValue(value, `The value of procedure "${name}"`);
 }
 
 /** An async callback turns a throw into a rejection, and stops at an `await`. Either way it has done half of its work. */
@@ -150,7 +150,7 @@ function plainFieldsOf(thrown: object): Cause {
   for (const key of new Set([...(isError(thrown) ? ['name', 'message', 'code'] : []), ...Object.keys(thrown)])) {
     try {
       const value: unknown = Reflect.get(thrown, key);
-      const bytes = encodeValue(value, key, true);
+      const bytes = encodeValue(value, key);
       if (value === undefined || key.length + bytes.length > roomBytes) continue;
       roomBytes -= key.length + bytes.length;
       fields.push([key, bytes]);

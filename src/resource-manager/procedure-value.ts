@@ -1,29 +1,148 @@
-// The arguments and the result of a procedure, as they cross the wire and stay in the log.
+// The arguments and the result of a procedure, as they cross the wire and stay in the log. A value arrives as it
+// was given, or is refused by name. The packer alone would turn a Set into an array, and -0 into 0, without a word.
 
-import { decode, encode } from '../runtime/codec.js';
+/// <reference lib="es2024.string" />
+
+import { encode } from '../runtime/codec.js';
+import { isBytes, isDate, isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { messageOf } from './procedure.js';
 
 const MAX_VALUE_BYTES = 64 * 2 ** 20;
+const MAX_PACKED_KEYS = 0xffff;
+const MAX_NAMED_STEPS = 8;
 
-/** A result is `verified`, since its caller decodes it only after the commit. */
-export function encodeValue(value: unknown, what: string, verified = false): Uint8Array {
+const NEGATIVE_ZERO = Uint8Array.of(0xcb, 0x80, 0, 0, 0, 0, 0, 0, 0);
+const ARRAY_32 = 0xdd;
+const MAP_32 = 0xdf;
+
+const { hasOwnProperty: hasOwnKey } = Object.prototype;
+
+const PLAIN_DATA =
+  'Use null, undefined, booleans, numbers, bigints, strings, Dates, Uint8Arrays, arrays and plain objects.';
+
+/** A part of a value that would not arrive as it is. */
+class Misfit {
+  readonly kind: string;
+  readonly remedy: string;
+  /** The way to it, innermost step first. */
+  readonly steps: (string | number)[] = [];
+
+  constructor(kind: string, remedy = PLAIN_DATA) {
+    this.kind = kind;
+    this.remedy = remedy;
+  }
+
+  describe(): string {
+    const steps = this.steps.toReversed().slice(0, MAX_NAMED_STEPS);
+    const path = steps.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step.slice(0, 50)}`)).join('');
+    return `found ${this.kind}${path && ` at ${path}`}. ${this.remedy}`;
+  }
+}
+
+export function encodeValue(value: unknown, what: string): Uint8Array {
   let bytes: Uint8Array;
   try {
-    bytes = encode(value);
-    if (verified && mayHoldMap(value)) decode(bytes);
+    bytes = packsAsItIs(value) ? encode(value) : Buffer.concat(encodeInParts(value, []));
   } catch (cause) {
-    throw new SprintError('MISUSE', `${what} must be plain data: ${messageOf(cause)}`, { cause });
+    if (cause instanceof Misfit) throw new SprintError('MISUSE', `${what} must be plain data: ${cause.describe()}`);
+    const reason = messageOf(cause).replace(/^Maximum call stack.*/, 'it contains itself, or is nested too deeply.');
+    throw new SprintError('MISUSE', `${what} must be plain data: ${reason}`, { cause });
   }
   if (bytes.length > MAX_VALUE_BYTES) throw new SprintError('LIMIT', `${what} must take at most 64 MB.`);
   return bytes;
 }
 
-/** A Map with objects for keys is the one thing that encodes and does not decode. */
-function mayHoldMap(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return false;
-  if (Array.isArray(value)) return value.some(mayHoldMap);
-  if (value.constructor !== Object) return true;
-  for (const key in value) if (mayHoldMap((value as Record<string, unknown>)[key])) return true;
-  return false;
+/** False if the value needs `encodeInParts`. Throws a `Misfit` if that would not help. */
+function packsAsItIs(value: unknown): boolean {
+  switch (typeof value) {
+    case 'number':
+      return !Object.is(value, -0);
+    case 'string':
+      if (value.isWellFormed()) return true;
+      throw new Misfit('a string with a lone surrogate', 'UTF-8 cannot hold it: mend it with toWellFormed().');
+    case 'bigint':
+      if (value >= -(2n ** 63n) && value < 2n ** 64n) return true;
+      throw new Misfit('a bigint of more than 64 bits', 'Send it as a string.');
+    case 'object':
+      return value === null || objectPacks(value);
+    case 'function':
+    case 'symbol':
+      throw new Misfit(`a ${typeof value}`);
+    default:
+      return true;
+  }
+}
+
+function objectPacks(value: object): boolean {
+  if (Array.isArray(value)) return elementsPack(value);
+  if (isPlainObject(value)) return propertiesPack(value);
+  if (isBytes(value)) return true;
+  // The packer would take another realm's Date for an object with a toJSON.
+  if (isDate(value)) return value.constructor === Date;
+  if (hasOnlyFields(value)) return propertiesPack(value);
+  throw new Misfit(`an instance of ${value.constructor?.name || 'a class'}`);
+}
+
+/** Whether its class adds no method or accessor: only then are its properties all that there is to it. */
+function hasOnlyFields(value: object): value is Record<string, unknown> {
+  for (let level = Object.getPrototypeOf(value); level !== null; level = Object.getPrototypeOf(level)) {
+    if (Object.getPrototypeOf(level) === null && Object.hasOwn(level, 'isPrototypeOf')) break;
+    if (Reflect.ownKeys(level).some((key) => key !== 'constructor')) return false;
+  }
+  return true;
+}
+
+function elementsPack(array: readonly unknown[]): boolean {
+  let packs = true;
+  let index = 0;
+  try {
+    for (; index < array.length; index++) if (!packsAsItIs(array[index])) packs = false;
+  } catch (thrown) {
+    if (thrown instanceof Misfit) thrown.steps.push(index);
+    throw thrown;
+  }
+  return packs;
+}
+
+function propertiesPack(object: Record<string, unknown>): boolean {
+  let packs = true;
+  let keys = 0;
+  for (const key in object) {
+    // In this form V8 can drop the test, and read the property without a look-up.
+    if (!hasOwnKey.call(object, key)) continue;
+    if (++keys > MAX_PACKED_KEYS) packs = false;
+    if (key === '__proto__') throw new Misfit('the key "__proto__"', 'Rename it, or send the object as JSON text.');
+    try {
+      // The packer may try to call a property named toJSON.
+      if (!packsAsItIs(object[key]) || !packsAsItIs(key) || key === 'toJSON') packs = false;
+    } catch (thrown) {
+      if (thrown instanceof Misfit) thrown.steps.push(key);
+      throw thrown;
+    }
+  }
+  return packs;
+}
+
+/** MessagePack that the packer would not write, but reads. */
+function encodeInParts(value: unknown, parts: Uint8Array[]): Uint8Array[] {
+  if (Object.is(value, -0)) parts.push(NEGATIVE_ZERO);
+  else if (isDate(value)) parts.push(encode(new Date(value.getTime())));
+  else if (typeof value !== 'object' || value === null || isBytes(value)) parts.push(encode(value));
+  else if (Array.isArray(value)) {
+    parts.push(header(ARRAY_32, value.length));
+    for (const element of value) encodeInParts(element, parts);
+  } else {
+    const entries = Object.entries(value);
+    parts.push(header(MAP_32, entries.length));
+    for (const [key, property] of entries) {
+      parts.push(encode(key));
+      encodeInParts(property, parts);
+    }
+  }
+  return parts;
+}
+
+function header(type: number, count: number): Uint8Array {
+  return Uint8Array.of(type, count >>> 24, count >>> 16, count >>> 8, count);
 }
