@@ -14,8 +14,8 @@ const INTEGER = 5;
 const SMALL = 6;
 
 const MAX_COUNT = 2 ** 31 - 1;
-/** Below this length, a loop copies ASCII faster than a call into Node. */
-const SHORT_TEXT = 32;
+/** Below this length, a loop copies ASCII faster than a call into Node. A longer string may be a slice of another. */
+const SHORT_TEXT = 13;
 /** Below this length, the bytes of a text take a count of one or two bytes. */
 const MEDIUM_TEXT = 4096;
 const EMPTY = Buffer.alloc(0);

@@ -17,6 +17,8 @@ interface Watch {
   readonly site: number;
   /** Each column belongs to at most one, and each statement sets all of a group or none. */
   readonly groups: Map<string, readonly number[]>;
+  /** The columns of all the groups. */
+  readonly grouped: Set<number>;
   inserts: boolean;
   careful: boolean;
 }
@@ -80,6 +82,13 @@ export class CaptureTriggers {
     return this.#watches.get(table)?.inserts ?? false;
   }
 
+  watchesUpdates(table: Table, columns: readonly number[]): boolean {
+    const watch = this.#watches.get(table);
+    if (watch === undefined) return false;
+    if (watch.grouped.size > 0) for (const column of columns) if (watch.grouped.has(column)) return true;
+    return watch.careful;
+  }
+
   watchInserts(table: Table): void {
     const watch = this.#watchOf(table);
     if (watch.inserts) return;
@@ -90,7 +99,8 @@ export class CaptureTriggers {
 
   /** For a statement that deletes, or sets these columns. It will fire no trigger for any other column. */
   watch(table: Table, columns: readonly number[]): void {
-    const { groups } = this.#watchOf(table);
+    const { groups, grouped } = this.#watchOf(table);
+    for (const column of columns) grouped.add(column);
     const rest = new Set(columns);
     for (const [name, group] of [...groups]) {
       const inside = group.filter((column) => rest.delete(column));
@@ -132,7 +142,7 @@ export class CaptureTriggers {
     let watch = this.#watches.get(table);
     if (watch === undefined) {
       const site = this.#sites.push({ table, columns: [] }) - 1;
-      watch = { site, groups: new Map(), inserts: false, careful: false };
+      watch = { site, groups: new Map(), grouped: new Set(), inserts: false, careful: false };
       this.#watches.set(table, watch);
       this.#trigger(table, 'AFTER DELETE', '', `SELECT ${call('deleted', table.list('old.'), site)};`);
     }
@@ -144,10 +154,9 @@ export class CaptureTriggers {
     const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
     const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
     // New text or bytes may have made the row too large, with the columns that were not set.
-    const sizes = table.list('new.').map((value) => `iif(${value} >= '', octet_length(${value}), 0)`);
     const body = checked(
       names.map((name) => `new.${name}`),
-      `iif(${call('set', values, site).join(' + ')}, ${RESERVED}grown(${sum(sizes)}), 0)`,
+      `iif(${call('set', values, site).join(' + ')}, ${RESERVED}grown(${bytesSql(table.list('new.'))}), 0)`,
     );
     this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
   }
@@ -173,10 +182,11 @@ function checked(fresh: readonly string[], report: string): string {
   return `SELECT ${checks.slice(-2000)} WHERE ${report};`;
 }
 
-/** In halves, since SQLite limits the depth of an expression. */
-function sum(terms: readonly string[]): string {
-  const half = terms.length >> 1;
-  return half === 0 ? terms.join() : `(${sum(terms.slice(0, half))} + ${sum(terms.slice(half))})`;
+/** The bytes of those of the values that are text or blobs. In halves, since SQLite limits an expression's depth. */
+export function bytesSql(values: readonly string[]): string {
+  const half = values.length >> 1;
+  if (half > 0) return `(${bytesSql(values.slice(0, half))} + ${bytesSql(values.slice(half))})`;
+  return values.length === 0 ? '0' : `iif(${values} >= '', octet_length(${values}), 0)`;
 }
 
 /** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */

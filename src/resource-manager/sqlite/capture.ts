@@ -2,7 +2,7 @@
 //
 // Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
 // then complete and in order, and go straight to the journal.
-// Those of an INSERT may come from its parameters instead of a trigger: see `BoundRows`.
+// They may come from a `Shortcut` instead of a trigger.
 // Careful: anything else. Events only say which rows to look at when the statement has ended.
 
 import { isUtf8 } from 'node:buffer';
@@ -22,13 +22,17 @@ import type { TouchedRows } from './touched-rows.js';
 /** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
 const UNCHOSEN_ROWID = [-1n];
 /** Of UTF-8, for one unit of a string's length. */
-const MAX_BYTES_PER_UNIT = 3;
+export const MAX_BYTES_PER_UNIT = 3;
+/** The function that hands its arguments to `onReport`, and gives 0. */
+export const REPORT = `${RESERVED}report`;
 
 export class Capture {
   /** Of the last row inserted since `start`. */
   lastRowid: ExactValue | undefined;
   /** Decides whether an update or delete is skipped. */
   skips: ((table: Table) => boolean) | undefined;
+  /** Until `stop`. */
+  onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
   /** Nothing is captured without one. */
   #journal: Journal | undefined;
@@ -85,6 +89,10 @@ export class Capture {
       if (this.#journal !== undefined) this.#held.push(...values);
       return 0;
     });
+    sqlite.function(REPORT, options, (...values: ExactValue[]) => {
+      this.onReport?.(values);
+      return 0;
+    });
     sqlite.function(`${RESERVED}check_text`, checkText);
   }
 
@@ -97,36 +105,41 @@ export class Capture {
   }
 
   stop(): void {
+    this.onReport = undefined;
     this.#journal = undefined;
     this.#touched = undefined;
   }
 
-  /** Rows that a direct statement is about to insert into a table whose inserts no trigger reports. */
-  inserting(table: Table, rows: readonly Row[]): void {
-    const journal = this.#journal;
-    invariant(journal && this.#touched === undefined, 'bound rows are captured directly');
-    for (const row of rows) {
-      const before = journal.sizeBytes;
-      journal.insert(table, row);
-      if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
-      this.#checkTransaction(journal);
-    }
+  /** A row that a shortcut is about to insert. */
+  inserting(table: Table, row: Row): void {
+    const journal = this.#directJournal;
+    const before = journal.sizeBytes;
+    journal.insert(table, row);
+    if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
+    this.#checkTransaction(journal);
   }
 
-  /** After that statement has succeeded. */
-  inserted(table: Table, rows: readonly Row[], changes: number): void {
-    invariant(changes === rows.length, 'a plain INSERT stores all its rows');
-    if (table.rowid !== 'none') for (const row of rows) this.#noteRowid(table, row);
+  /** A row that a shortcut is about to update, as `Journal.update` takes it. */
+  updating(table: Table, columns: readonly number[], values: Row): void {
+    const journal = this.#directJournal;
+    journal.update(table, columns, values);
+    this.#checkTransaction(journal);
   }
 
-  #noteRowid(table: Table, row: Row): void {
-    this.lastRowid = row[table.key[0] ?? 0];
-    table.noteRowid(this.lastRowid);
+  /** Of a row that has been inserted. */
+  noteRowid(table: Table, rowid: ExactValue | undefined): void {
+    this.lastRowid = rowid;
+    table.noteRowid(rowid);
+  }
+
+  get #directJournal(): Journal {
+    invariant(this.#journal && this.#touched === undefined, 'a shortcut is captured directly');
+    return this.#journal;
   }
 
   #onInserted(table: Table, row: Row, journal: Journal): boolean {
     const touched = this.#touched;
-    if (table.rowid !== 'none') this.#noteRowid(table, row);
+    if (table.rowid !== 'none') this.noteRowid(table, row[table.key[0] ?? 0]);
     if (touched === undefined) {
       journal.insert(table, row);
     } else {

@@ -91,7 +91,7 @@ export class Journal {
     if (row !== undefined) writeInsert(this.#changes, table, row);
   }
 
-  /** `values` holds the old and the new value of each of `columns` in turn, and then the key. */
+  /** `values` holds the old and the new value of each of `columns` in turn, then the key, and then anything. */
   update(table: Table, columns: readonly number[], values: Row): void {
     if (writeUpdate(this.#changes, table, columns, values, 1) && this.keepsUndo) {
       writeUpdate(this.#undoRecord(), table, columns, values, 0);
@@ -161,7 +161,7 @@ function writeUpdate(writer: ByteWriter, table: Table, columns: readonly number[
   }
   if (!changed) return false;
   writer.count(0);
-  for (; at < values.length; at += 1) writer.value(values[at] ?? null);
+  for (const end = at + table.key.length; at < end; at += 1) writer.value(values[at] ?? null);
   return true;
 }
 

@@ -29,6 +29,12 @@ interface QueryOptions {
   readonly inspect?: (program: readonly Instruction[]) => void;
 }
 
+/** What a write gives. */
+export interface Written {
+  readonly rows: Value[][];
+  readonly changes: number;
+}
+
 const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
 /** What an array costs before it holds a value. */
 const ROW_OVERHEAD_BYTES = 32;
@@ -40,6 +46,7 @@ export class Query {
   /** Empty if the statement returns no rows. */
   readonly columns: readonly string[];
   readonly readonly: boolean;
+  readonly loops: boolean;
   readonly #statement: Statement<Value[], Value[]>;
   /** The parameter for each "?" of the prepared text. */
   readonly #order: number[] = [];
@@ -64,6 +71,7 @@ export class Query {
       const yields = program.some(([, opcode]) => opcode === 'Yield');
       const mayRecurse = text.words.includes('WITH');
       if (mayRecurse || loops + Number(yields) > 1) guard.protect(text);
+      this.loops = loops > 0 || yields;
       // RETURNING has a loop of its own.
       this.#unbounded = mayRecurse || yields || loops > (this.readonly ? 0 : 1);
       this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(true);
@@ -75,12 +83,12 @@ export class Query {
 
   /** For a statement without columns. With `exact`, parameters are `ExactValue`s. */
   run(params: readonly Value[], exact = false): RunResult {
-    return this.runBound(this.bind(params, exact));
+    return this.#run(this.bind(params, exact));
   }
 
   /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
   rows(params: readonly Value[], exact = false): Value[][] {
-    return this.rowsBound(this.bind(params, exact), exact);
+    return this.#rows(this.bind(params, exact), exact);
   }
 
   /** A value for each place where the text has a parameter. */
@@ -98,7 +106,14 @@ export class Query {
     return values;
   }
 
-  runBound(values: readonly ExactValue[]): RunResult {
+  /** For a write, with columns or without, and the values that `bind` gave. */
+  write(values: readonly ExactValue[], exact = false): Written {
+    if (this.columns.length === 0) return { rows: [], changes: this.#run(values).changes };
+    const rows = this.#rows(values, exact);
+    return { rows, changes: rows.length };
+  }
+
+  #run(values: readonly ExactValue[]): RunResult {
     try {
       return this.#statement.run(...values);
     } catch (error) {
@@ -106,7 +121,7 @@ export class Query {
     }
   }
 
-  rowsBound(values: readonly ExactValue[], exact = false): Value[][] {
+  #rows(values: readonly ExactValue[], exact: boolean): Value[][] {
     try {
       if (this.#unbounded) return this.#gather(values, exact);
       const rows = this.#statement.all(...values);
@@ -163,7 +178,7 @@ export class Query {
 }
 
 /** Narrows a row's integers in place, unless it is to be exact. Returns its size, with a byte for each character. */
-function takeIn(row: Value[], exact: boolean): number {
+export function takeIn(row: Value[], exact = false): number {
   let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
   for (let index = 0; index < row.length; index += 1) {
     const value = row[index] as Value;

@@ -4,7 +4,6 @@ import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
-import type { ExactValue } from '../../sql/values.js';
 import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
 import { changesOf, type RowChange, tableOf, writeRows } from './apply.js';
 import { captured } from './captured.js';
@@ -17,8 +16,8 @@ import type { PreparedStatement } from './prepared-statement.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
 import { changeSchema } from './schema-change.js';
-import type { DataStatement } from './statements.js';
-import type { Row, Table } from './table.js';
+import { NEEDS_TRIGGERS } from './shortcut.js';
+import { type DataStatement, giveUpShortcut } from './statements.js';
 import { TouchedRows } from './touched-rows.js';
 import { UndoScope } from './undo-scope.js';
 import type { Work, WorkKind } from './work.js';
@@ -200,48 +199,43 @@ export class ShardWork implements Work {
   }
 
   #write(statement: DataStatement, operation: StatementOperation): OperationResult {
+    if (statement.shortcut !== undefined) {
+      try {
+        if (!operation.images && statement.shortcut.isClear(this.#engine.triggers)) {
+          return this.#writeOnce(statement, operation);
+        }
+      } catch (thrown) {
+        if (thrown !== NEEDS_TRIGGERS) throw thrown;
+      }
+      giveUpShortcut(this.#engine, statement);
+    }
+    return this.#writeOnce(statement, operation);
+  }
+
+  #writeOnce(statement: DataStatement, { params, exact, images }: StatementOperation): OperationResult {
     const { probes, capture } = this.#engine;
-    const { query, effects } = statement;
-    const { params, exact, images } = operation;
+    const { query, effects, shortcut } = statement;
     const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
     if (images) for (const table of effects.written) this.#engine.watch(table, undefined);
-    const values = query.bind(params, exact);
-    const boundRows = this.#boundRows(statement, values);
     const counters = this.#counters;
-    const unchanged = effects.readsLastRowid ? counters.lastRowid : NO_ROWID;
     const asksSqlite = touched !== undefined && effects.insertsRowids;
-    let rows: OperationResult['rows'] = [];
     let rowid: unknown;
 
-    const changes = this.#captured(statement, touched, () => {
-      if (asksSqlite || effects.readsLastRowid) probes.lastRowid = unchanged;
-      if (boundRows) capture.inserting(boundRows.table, boundRows.rows);
-      if (query.columns.length > 0) rows = query.rowsBound(values, exact);
-      const count = query.columns.length > 0 ? rows.length : query.runBound(values).changes;
-      if (boundRows) capture.inserted(boundRows.table, boundRows.rows, count);
-      if (effects.insertsRowids && count > 0) rowid = asksSqlite ? probes.lastRowid : capture.lastRowid;
-      return effects.countsChanges ? count : 0;
+    const written = this.#captured(statement, touched, () => {
+      if (effects.readsLastRowid) probes.lastRowid = counters.lastRowid;
+      else if (asksSqlite) probes.lastRowid = NO_ROWID;
+      const done = shortcut?.run(capture, params, exact) ?? query.write(query.bind(params, exact), exact);
+      if (effects.insertsRowids && done.changes > 0) rowid = asksSqlite ? probes.lastRowid : capture.lastRowid;
+      return done;
     });
+    const changes = effects.countsChanges ? written.changes : 0;
     const inserted = typeof rowid === 'bigint' && rowid !== NO_ROWID ? rowid : undefined;
     counters.changes = changes;
     counters.totalChanges += changes;
     counters.lastRowid = inserted ?? counters.lastRowid;
-    const result = {
-      columns: query.columns,
-      rows,
-      changes,
-      lastInsertRowid: inserted === undefined ? 0 : narrow(inserted),
-    };
+    const lastInsertRowid = inserted === undefined ? 0 : narrow(inserted);
+    const result = { columns: query.columns, rows: written.rows, changes, lastInsertRowid };
     return images ? { ...result, images: touched?.images() ?? [] } : result;
-  }
-
-  /** The rows that an INSERT will store, unless a trigger is to report them. */
-  #boundRows({ boundRows }: DataStatement, values: readonly ExactValue[]): { table: Table; rows: Row[] } | undefined {
-    const { triggers } = this.#engine;
-    if (boundRows === undefined || triggers.watchesInserts(boundRows.table)) return undefined;
-    const rows = boundRows.rows(values);
-    if (rows === undefined) triggers.watchInserts(boundRows.table);
-    return rows && { table: boundRows.table, rows };
   }
 
   #onApply(operation: ApplyOperation): void {

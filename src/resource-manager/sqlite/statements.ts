@@ -1,15 +1,17 @@
 // A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
-import { BoundRows } from './bound-rows.js';
 import { type Effects, effectsOf } from './effects.js';
 import type { SchemaMode } from './instruments.js';
 import type { ShardLimits } from './limits.js';
 import type { LoopGuard } from './loop-guard.js';
+import { PlainInsert } from './plain-insert.js';
+import { PlainUpdate } from './plain-update.js';
 import { type Instruction, Query } from './query.js';
 import { supplyRowids } from './rowids.js';
 import type { Schema } from './schema.js';
 import type { ShadowCapture } from './shadow-capture.js';
+import type { Shortcut } from './shortcut.js';
 import type { SqlText } from './sql-text.js';
 import type { Table } from './table.js';
 
@@ -30,12 +32,12 @@ export interface DataStatement {
   readonly effects: Effects;
   /** The schema that it was compiled against, and must run under. */
   readonly mode: SchemaMode;
-  /** With these, whoever runs it must either record its rows or have the table's inserts watched. */
-  readonly boundRows: BoundRows | undefined;
+  /** While it has one, triggers need not be watching what `query` writes. */
+  shortcut: Shortcut | undefined;
 }
 
-/** With `findsBoundRows`, the caller takes on the duty that `boundRows` names. */
-export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, findsBoundRows = false): DataStatement {
+/** A caller that `takesShortcuts` runs the shortcut, if there is one, or else calls `giveUpShortcut`. */
+export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, takesShortcuts = false): DataStatement {
   const { sqlite, schema, guard, limits } = engine;
   engine.ready(mode);
   let program: readonly Instruction[] = [];
@@ -45,10 +47,25 @@ export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, finds
   };
   const query = new Query(sqlite, text, guard, { limits, inspect });
   const effects = effectsOf(sqlite, schema, text, program);
-  const [target] = effects.written;
-  const boundRows = findsBoundRows && target && effects.directColumns ? BoundRows.of(text, target) : undefined;
-  const inserts = boundRows === undefined && text.words.includes('INTO');
-  for (const table of effects.written) engine.watch(table, effects.directColumns, inserts);
+  const shortcut = takesShortcuts ? shortcutFor(engine, text, query, effects) : undefined;
+  const inserts = shortcut === undefined && text.words.includes('INTO');
+  for (const table of effects.written) engine.watch(table, shortcut ? [] : effects.directColumns, inserts);
   for (const table of effects.shadows) engine.shadows.watch(table);
-  return { kind: 'data', query, effects, mode, boundRows };
+  return { kind: 'data', query, effects, mode, shortcut };
+}
+
+export function giveUpShortcut(engine: Compiler, statement: DataStatement): void {
+  const { effects, shortcut } = statement;
+  for (const table of effects.written) engine.watch(table, effects.directColumns, shortcut instanceof PlainInsert);
+  statement.shortcut = undefined;
+}
+
+function shortcutFor(engine: Compiler, text: SqlText, query: Query, effects: Effects): Shortcut | undefined {
+  const { sqlite, guard, limits } = engine;
+  const [table] = effects.written;
+  // A table's own ON CONFLICT IGNORE would pass over rows that a shortcut has recorded.
+  if (table === undefined || effects.directColumns === undefined || table.text.words.includes('IGNORE'))
+    return undefined;
+  const prepare = (sql: string): Query => new Query(sqlite, sql, guard, { limits });
+  return PlainInsert.of(text, table, query) ?? PlainUpdate.of(text, table, limits, prepare);
 }
