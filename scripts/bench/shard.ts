@@ -1,18 +1,28 @@
-// `npm run bench:shard`: what one shard's SQLite costs on top of a bare one, with no locks, log or network.
-// The same TPC-C transactions run on each in turns. It also times replay and the loading of a checkpoint.
+// `npm run bench:shard`: what one shard's SQLite costs on top of a bare one, with no log or network. The same
+// TPC-C transactions run on each in turns: on the shard as procedures, beside a few rows that others have locked.
+// It also times replay and the loading of a checkpoint.
 
 import { mkdtempSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Operation } from '../../src/resource-manager/operations.js';
+import type { Gathered } from '../../src/resource-manager/gathered.js';
+import { LockManager } from '../../src/resource-manager/locks/lock-manager.js';
+import type { Step, StepResult } from '../../src/resource-manager/messages.js';
+import { loadProcedures } from '../../src/resource-manager/procedure.js';
+import { encodeValue } from '../../src/resource-manager/procedure-value.js';
+import { Replica } from '../../src/resource-manager/replica.js';
 import { ShardDatabase } from '../../src/resource-manager/sqlite/shard-database.js';
-import type { WorkKind } from '../../src/resource-manager/sqlite/work.js';
+import type { Work, WorkKind } from '../../src/resource-manager/sqlite/work.js';
+import { type Runner, StepRunner } from '../../src/resource-manager/step-runner.js';
+import { RealClock } from '../../src/runtime/process/real-clock.js';
+import { WorkQueue } from '../../src/runtime/process/work-queue.js';
 import { createBareSystem } from '../../tpcc/bare-system.js';
 import { figure, spreadOf, table } from '../../tpcc/harness/figures.js';
 import { load } from '../../tpcc/load.js';
-import { PARTS, type RunPart, transactionsOf } from '../../tpcc/parts.js';
+import { PARTS, type PartName, type RunPart, transactionsOf } from '../../tpcc/parts.js';
 import { createStatements, fullScale, TABLES } from '../../tpcc/schema.js';
-import { runSteps } from '../../tpcc/steps.js';
+import { PROCEDURES_MODULE } from '../../tpcc/sprint-system.js';
+import { runSteps, type Value } from '../../tpcc/steps.js';
 import type { System } from '../../tpcc/system.js';
 import { Terminal } from '../../tpcc/terminal.js';
 import { UNUSED_ITEM } from '../../tpcc/transactions/new-order.js';
@@ -20,7 +30,8 @@ import { UNUSED_ITEM } from '../../tpcc/transactions/new-order.js';
 const ROUNDS = 12;
 const TRANSACTIONS = 500;
 const IDENTITY = { shard: 0, shards: 1 };
-const clock = { nowMs: () => performance.now() };
+const clock = new RealClock(new WorkQueue());
+const procedures = await loadProcedures([PROCEDURES_MODULE.href]);
 const scale = fullScale(1);
 
 function cpuMicroseconds(): number {
@@ -28,39 +39,79 @@ function cpuMicroseconds(): number {
   return user + system;
 }
 
-class Shard {
-  readonly database = ShardDatabase.create(IDENTITY, clock);
-  log: Uint8Array[] = [];
+function callOf(name: PartName, input: unknown): Step {
+  return { type: 'call', name: `tpcc_${name}`, args: encodeValue(input, 'The input') };
+}
 
-  transact<Output>(kind: WorkKind, body: (run: (operation: Operation) => object[]) => Output): Output {
-    const work = this.database.begin(kind);
+function statementOf(sql: string, params: readonly Value[] = []): Step {
+  return { type: 'statement', sql, params: [...params] };
+}
+
+function ownerOf(client: string, kind: WorkKind): Runner {
+  return { client, ageMs: 0, instant: kind !== 'open', deadlineMs: Number.POSITIVE_INFINITY };
+}
+
+class Shard {
+  log: Uint8Array[] = [];
+  readonly #replica = Replica.create(IDENTITY, clock);
+  readonly #locks = new LockManager<Runner>({ resume: () => {}, wound: () => {} });
+  readonly #steps = new StepRunner(this.#replica, procedures, this.#locks, clock);
+  readonly #remote = ownerOf('remote', 'open');
+
+  transact(kind: WorkKind, steps: readonly Step[]): StepResult[] {
+    const owner = ownerOf('local', kind);
+    const work = this.#replica.database.begin(kind);
     try {
-      const output = body((operation) => {
-        work.footprint(operation);
-        const { columns, rows } = work.run(operation, Number.POSITIVE_INFINITY);
-        return rows.map((row) => {
-          const object: Record<string, unknown> = {};
-          for (const [index, name] of columns.entries()) object[name] = row[index];
-          return object;
-        });
-      });
+      const results = this.#run(owner, work, steps);
       const changes = work.seal();
       if (changes) this.log.push(changes);
       work.commit();
-      return output;
+      return results;
     } finally {
       work.abort();
+      this.#locks.release(owner);
     }
   }
 
-  system(kind: WorkKind): System {
-    const alone: RunPart = async (name, input) =>
-      this.transact(kind, (run) =>
-        runSteps(PARTS[name](input), (sql, params) => run({ type: 'statement', sql, params: params as [] })),
-      );
-    const transactions = transactionsOf({ alone, together: (body) => body(alone) });
-    return { ...bare, transactions, populate: (portion) => alone('populate', portion) };
+  /** As remote parts would, but on rows that do not exist: every statement is checked, and none waits. */
+  lockRows(): void {
+    const work = this.#replica.database.begin('open');
+    this.#run(this.#remote, work, [
+      callOf('supplyOrder', { warehouse: 1, district: 1, lines: [[0, 1, 1]] }),
+      statementOf('UPDATE customer SET c_balance = 0 WHERE c_w_id = 1 AND c_d_id = 0 AND c_id = 0'),
+    ]);
+    work.abort();
   }
+
+  /** The outputs stay encoded, since a client decodes them. */
+  system(kind: WorkKind): System {
+    const alone = (async (name: PartName, input: unknown) => {
+      // Stock-Level is a join, which would wait for any lock on STOCK.
+      if (name === 'stockLevel') this.#locks.release(this.#remote);
+      const [output] = this.transact(kind, [callOf(name, input)]);
+      if (name === 'stockLevel') this.lockRows();
+      return output;
+    }) as RunPart;
+    const populate: System['populate'] = async (portion) => {
+      if (portion.kind !== 'items') return alone('populate', portion);
+      return runSteps(PARTS.populate(portion), (sql, params) => this.transact(kind, [statementOf(sql, params)]));
+    };
+    return { ...bare, transactions: transactionsOf({ alone, together: (body) => body(alone) }), populate };
+  }
+
+  #run(owner: Runner, work: Work, steps: readonly Step[]): StepResult[] {
+    const gathered: Gathered = { results: [], resultBytes: 0 };
+    const output = this.#steps.enter(owner) ? this.#steps.run(owner, work, steps, gathered) : 'blocked';
+    if (output === 'blocked') throw new Error('A transaction met a lock.');
+    if (output.type === 'failed') throw new Error(output.message);
+    return gathered.results;
+  }
+}
+
+async function secondsToLoad(system: System): Promise<string> {
+  const start = cpuMicroseconds();
+  await load(system, scale);
+  return figure((cpuMicroseconds() - start) / 1e6);
 }
 
 async function microsecondsEach({ transactions }: System, seed: number): Promise<number> {
@@ -95,14 +146,13 @@ function loadCheckpoint(log: readonly Uint8Array[]): { follower: ShardDatabase; 
 
 const bare = createBareSystem();
 const shard = new Shard();
-shard.transact('instant', (run) => {
-  for (const sql of createStatements('sqlite')) run({ type: 'statement', sql, params: [] });
-  for (const { name, warehouseColumn: column } of TABLES) {
-    run({ type: 'place', table: name, placement: column ? { type: 'partitioned', column } : { type: 'replicated' } });
-  }
-});
-await load(bare, scale);
-await load(shard.system('instant'), scale);
+for (const sql of createStatements('sqlite')) shard.transact('instant', [statementOf(sql)]);
+for (const { name: table, warehouseColumn: column } of TABLES) {
+  const placement = column ? ({ type: 'partitioned', column } as const) : ({ type: 'replicated' } as const);
+  shard.transact('instant', [{ type: 'place', table, placement }]);
+}
+const loads = `${await secondsToLoad(shard.system('instant'))} s, and ${await secondsToLoad(bare)} s on bare SQLite`;
+shard.lockRows();
 const { follower, megabytesPerSecond } = loadCheckpoint(shard.log);
 
 const samples: Record<string, number>[] = [];
@@ -112,7 +162,7 @@ for (let round = 0; round < ROUNDS; round++) {
   const sample = {
     'Bare SQLite, µs': await microsecondsEach(bare, round),
     'Open work, µs': await microsecondsEach(shard.system('open'), ROUNDS + round),
-    'Instant work, µs': await microsecondsEach(shard.system('instant'), round),
+    'Fast path, µs': await microsecondsEach(shard.system('speculative'), round),
   };
   const start = cpuMicroseconds();
   for (let first = 0; first < shard.log.length; first += 100) follower.replay(shard.log.slice(first, first + 100));
@@ -125,4 +175,5 @@ const medians = Object.keys(samples[0] ?? {}).map((name) => [
   figure(spreadOf(samples.map((sample) => sample[name] ?? 0)).median),
 ]);
 console.log(table([['CPU time of one transaction', 'Median'], ...medians]));
-console.log(`\nA checkpoint loads at ${figure(megabytesPerSecond)} MB for each second of CPU time.`);
+console.log(`\nA warehouse loads in ${loads}.`);
+console.log(`A checkpoint loads at ${figure(megabytesPerSecond)} MB for each second of CPU time.`);

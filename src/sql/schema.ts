@@ -29,6 +29,7 @@ export class Schema {
   readonly #tables = new Map<string, Table | undefined>();
   readonly #views = new Map<SchemaObject, View>();
   #objects: Map<string, SchemaObject[]> | undefined;
+  #placements: Map<string, Placement> | undefined;
   readonly #turns = new Map<Table, number>();
   #children: Map<string, ForeignKey[]> | undefined;
 
@@ -53,7 +54,8 @@ export class Schema {
     if (object === undefined) return undefined;
     const create = definitions.get(object.sql);
     const indexes = this.#ofType(name, 'index').map(({ sql }) => definitions.get(sql) as CreateIndexStmt);
-    const placement = this.catalog.placements.find(([table]) => fold(table) === folded)?.[1] ?? SINGLE;
+    this.#placements ??= new Map(this.catalog.placements.map(([table, placement]) => [fold(table), placement]));
+    const placement = this.#placements.get(folded) ?? SINGLE;
     const table = create.type === 'CreateTableStmt' ? new Table(object.sql, create, indexes, placement) : undefined;
     this.#tables.set(folded, table);
     return table;

@@ -129,3 +129,42 @@ test('a shortcut gives way once another statement has made triggers for what it 
   assert.deepEqual([twins.write(insert, [2, 1, 1]), twins.write(setA), twins.write(setB)], [false, false, true]);
   twins.finish();
 });
+
+test('applied rows are logged as they are stored', () => {
+  for (const after of [
+    [1n, 2.5, 'x'],
+    [1n, 2n, 3n],
+    [null, null, null],
+  ]) {
+    const shard = new TestShard();
+    shard.run('CREATE TABLE t (id INTEGER PRIMARY KEY, a REAL, b TEXT)');
+    const apply = { type: 'apply', images: [{ table: 't', columns: ['id', 'a', 'b'], rows: [{ after }] }] };
+    const work = shard.begin();
+    run(work, apply);
+    work.abort();
+    assert.deepEqual(rowsOf(shard), []);
+    shard.run(apply);
+    const [stored] = rowsOf(shard);
+    shard.run('DELETE FROM t', statement('INSERT OR ABORT INTO t VALUES (?, ?, ?)', stored, { exact: true }));
+    const record = shard.log[1].subarray(2);
+    assert.deepEqual(shard.log[2].subarray(-record.length), record);
+  }
+});
+
+test('integers and text keep their values at each edge of their encodings', () => {
+  const edges = [0, 8, 10, 31, 32, 53].flatMap((bits) => [-1n, 0n, 1n].map((step) => 2n ** BigInt(bits) + step));
+  const integers = [249n, 250n, 2n ** 63n - 1n, ...edges].flatMap((integer) => [integer, -integer]);
+  const narrowed = integers.map((integer) => (Number.isSafeInteger(Number(integer)) ? Number(integer) : integer));
+  const texts = [12, 13, 42, 43, 127, 128, 4095, 4096].flatMap((length) => [
+    'x'.repeat(length),
+    '\u20ac'.repeat(length),
+  ]);
+  const shard = new TestShard();
+  shard.run('CREATE TABLE t (id INTEGER PRIMARY KEY, a)');
+  for (const [id, value] of [...narrowed, ...texts].entries()) shard.rows('INSERT INTO t VALUES (?, ?)', [id, value]);
+  assert.deepEqual(shard.rows('SELECT a FROM t').flat(), [...narrowed, ...texts]);
+  assert.deepEqual(
+    rowsOf(shard.replayed()).map(([, value]) => value),
+    [...integers, ...texts],
+  );
+});

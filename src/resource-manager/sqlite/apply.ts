@@ -8,6 +8,7 @@ import type { Connection } from './connection.js';
 import { checkRange } from './integers.js';
 import { nextRowidSql } from './rowids.js';
 import type { Schema } from './schema.js';
+import { affinityOf, NEEDS_TRIGGERS, stored } from './shortcut.js';
 import type { Row, Table } from './table.js';
 
 export interface RowChange {
@@ -44,6 +45,19 @@ export function tableOf(schema: Schema, { table: name }: Pick<TableImages, 'tabl
   const table = schema.table(name);
   if (table === undefined || table.shadow) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
   return table;
+}
+
+/** Whether SQLite would store every new row of these tables just as it is, so that no trigger has to report it. */
+export function areStoredAsGiven(tables: readonly Table[], changes: readonly RowChange[]): boolean {
+  const affinities = new Map(tables.map((table) => [table, table.columns.map((_, at) => affinityOf(table, at))]));
+  const isKept = ({ table, after }: RowChange): boolean =>
+    !after || !!affinities.get(table)?.every((affinity, at) => stored(after[at] ?? null, affinity) === after[at]);
+  try {
+    return changes.every(isKept);
+  } catch (thrown) {
+    if (thrown !== NEEDS_TRIGGERS) throw thrown;
+    return false;
+  }
 }
 
 /** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */

@@ -110,7 +110,7 @@ export class Capture {
     this.#touched = undefined;
   }
 
-  /** A row that a shortcut is about to insert. */
+  /** A row that is inserted, and that no trigger reports. */
   inserting(table: Table, row: Row): void {
     const journal = this.#directJournal;
     const before = journal.sizeBytes;

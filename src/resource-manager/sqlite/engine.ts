@@ -4,9 +4,10 @@ import type { Database } from 'better-sqlite3';
 import type { Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { BoundedCache } from '../../sql/bounded-cache.js';
-import { type Catalog, emptyCatalog, type Placement } from '../../sql/catalog.js';
+import { type Catalog, emptyCatalog, type Placement, type SchemaObject } from '../../sql/catalog.js';
 import { catalogAfter, withPlacement } from '../../sql/catalog-change.js';
 import { fold } from '../../sql/names.js';
+import { leadingWords } from '../../sql/tokens.js';
 import { Capture } from './capture.js';
 import { CaptureTriggers } from './capture-triggers.js';
 import { Cascade } from './cascade.js';
@@ -31,6 +32,7 @@ export interface ShardIdentity {
 }
 
 export class Engine {
+  readonly shard: number;
   readonly connection: Connection;
   readonly sqlite: Database;
   readonly limits: ShardLimits;
@@ -50,6 +52,7 @@ export class Engine {
   #references: References | undefined;
 
   constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
+    this.shard = shard;
     this.connection = new Connection(path, limits.shardBytes);
     this.sqlite = this.connection.sqlite;
     this.limits = limits;
@@ -110,11 +113,28 @@ export class Engine {
     const temporary = `SELECT 1 FROM temp.sqlite_schema WHERE tbl_name NOT GLOB '${RESERVED}*' AND name NOT GLOB '${RESERVED}*'`;
     if (this.sqlite.prepare(temporary).get() !== undefined) throw noTemporarySchema();
 
+    const [verb, kind] = leadingWords(sql, 2);
+    if (verb === 'CREATE' && kind !== 'VIRTUAL') this.#adoptCreated(sql);
+    else this.#adoptChanged(sql);
+  }
+
+  /** CREATE only adds rows to sqlite_schema. Reading just those keeps its cost low, however many tables there are. */
+  #adoptCreated(sql: string): void {
+    const { catalog, rows, floors } = this.#schema;
+    const added = readSchemaRows(this.sqlite, 'main', this.#schema);
+    if (added.length === 0) return;
+    refuseHiddenObjects(rows, added);
+    const objects = catalog.objects.concat(objectsOf(added));
+    if (objects.length === catalog.objects.length) return;
+    this.#use(new Schema(this.sqlite, catalogAfter(catalog, objects, sql), rows.concat(added), floors));
+  }
+
+  #adoptChanged(sql: string): void {
     const previous = this.#schema;
     const rows = readSchemaRows(this.sqlite);
     refuseHiddenObjects(previous.rows, rows);
     const objects = objectsOf(rows);
-    if (JSON.stringify(objects) === JSON.stringify(previous.catalog.objects)) return;
+    if (sameObjects(objects, previous.catalog.objects)) return;
     // A renamed table keeps its row of sqlite_schema.
     const floors = [...previous.floors].flatMap(([name, floor]) => {
       const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
@@ -171,6 +191,11 @@ export class Engine {
     this.discardCompiled();
     this.instruments.invalidate();
   }
+}
+
+/** The text of an object tells its type, its name and its table. */
+function sameObjects(one: readonly SchemaObject[], other: readonly SchemaObject[]): boolean {
+  return one.length === other.length && one.every(({ sql }, index) => sql === other[index]?.sql);
 }
 
 /** The catalog leaves out shadow tables and all that is on them, so nothing of the user's may be taken for one. */

@@ -38,10 +38,12 @@ export function changeSchema(
     if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
     if (engine.schema !== before) journal.schema(text.sql);
   }
-  // Describing a table refuses it if its rows could not be logged.
-  const known = new Set(before.rows.map(({ sql }) => sql));
-  for (const { type, name, sql } of engine.schema.rows) {
-    if (type === 'table' && !known.has(sql)) engine.schema.table(name);
+  const { schema } = engine;
+  if (text.word(0) === 'CREATE') {
+    for (const row of schema.rows.slice(before.rows.length)) schema.check(row);
+  } else {
+    const known = new Set(before.rows.map(({ sql }) => sql));
+    for (const row of schema.rows) if (!known.has(row.sql)) schema.check(row);
   }
 }
 

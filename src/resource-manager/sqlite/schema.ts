@@ -29,10 +29,10 @@ export class Schema {
   readonly floors: Map<string, bigint>;
   readonly virtualTables: readonly SchemaRow[];
   readonly #sqlite: Database;
-  /** The tables that hold rows, in the order of their indexes. */
-  readonly #stored: readonly SchemaRow[];
-  readonly #indexByName: ReadonlyMap<string, number>;
-  readonly #tableByRootPage: ReadonlyMap<number, string>;
+  // These are made when first needed, or a run of CREATE statements would take quadratic time.
+  #storedRows: readonly SchemaRow[] | undefined;
+  #indexByName: ReadonlyMap<string, number> | undefined;
+  #tableByRootPage: ReadonlyMap<number, string> | undefined;
   readonly #tables: (Table | undefined)[] = [];
 
   constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
@@ -42,11 +42,6 @@ export class Schema {
     this.rows = rows;
     this.floors = new Map(floors);
     this.virtualTables = rows.filter(isVirtual);
-    this.#stored = rows
-      .filter((row) => row.type === 'table' && !isVirtual(row) && row.name !== SEQUENCES)
-      .sort((a, b) => (a.name < b.name ? -1 : 1));
-    this.#indexByName = new Map(this.#stored.map(({ name }, index) => [fold(name), index]));
-    this.#tableByRootPage = new Map(rows.map(({ rootPage, table }) => [rootPage, table]));
   }
 
   get tables(): Table[] {
@@ -54,17 +49,20 @@ export class Schema {
   }
 
   at(index: number): Table {
-    return this.#tables[index] ?? this.#describe(index);
+    this.#tables[index] ??= this.#describe(this.#stored[index], index);
+    return this.#tables[index];
   }
 
   /** Knows neither views nor virtual tables. */
   table(name: string): Table | undefined {
+    this.#indexByName ??= new Map(this.#stored.map(({ name }, index) => [fold(name), index]));
     const index = this.#indexByName.get(fold(name));
     return index === undefined ? undefined : this.at(index);
   }
 
   /** The name of the table that a b-tree holds or indexes. */
   ownerOf(rootPage: number): string | undefined {
+    this.#tableByRootPage ??= new Map(this.rows.map((row) => [row.rootPage, row.table]));
     return this.#tableByRootPage.get(rootPage);
   }
 
@@ -73,35 +71,56 @@ export class Schema {
     table.noteRowid(id);
   }
 
-  #describe(index: number): Table {
-    const row = this.#stored[index];
+  /** Refuses a table whose rows could not be logged. */
+  check(row: SchemaRow): void {
+    if (holdsRows(row)) this.#describe(row, -1);
+  }
+
+  /** The tables that hold rows, in the order of their indexes. */
+  get #stored(): readonly SchemaRow[] {
+    this.#storedRows ??= this.rows.filter(holdsRows).sort((a, b) => (a.name < b.name ? -1 : 1));
+    return this.#storedRows;
+  }
+
+  #describe(row: SchemaRow | undefined, index: number): Table {
     invariant(row?.sql, 'a change names a table that exists');
     const placement = this.catalog.placements.find(([name]) => name === row.name)?.[1].type ?? 'single';
-    const table = new Table(this.#sqlite, { name: row.name, sql: row.sql, shadow: row.shadow, index, placement });
-    this.#tables[index] = table;
-    return table;
+    return new Table(this.#sqlite, { name: row.name, sql: row.sql, shadow: row.shadow, index, placement });
   }
 }
 
-export function readSchemaRows(sqlite: Database, database = 'main'): SchemaRow[] {
-  const rows = sqlite
-    .prepare<[], Omit<SchemaRow, 'shadow'>>(
-      `SELECT rowid, type, name, tbl_name AS "table", rootpage AS rootPage, sql FROM ${database}.sqlite_schema
-       WHERE name NOT GLOB '${RESERVED}*' ORDER BY rowid`,
+/** Given an `earlier` schema to which rows have only been added, it reads just those. */
+export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Schema): SchemaRow[] {
+  type Stored = [rowid: number, type: SchemaRow['type'], name: string, table: string, page: number, sql: string | null];
+  const stored = sqlite
+    .prepare<[number], Stored>(
+      `SELECT rowid, type, name, tbl_name, rootpage, sql FROM ${database}.sqlite_schema
+       WHERE rowid > ? AND name NOT GLOB '${RESERVED}*' ORDER BY rowid`,
     )
-    .all();
+    .raw()
+    .all(earlier?.rows.at(-1)?.rowid ?? Number.NEGATIVE_INFINITY);
+  const rows = stored.map(([rowid, type, name, table, rootPage, sql]) => {
+    return { rowid, type, name, table, rootPage, sql, shadow: false };
+  });
+  if (!earlier?.virtualTables.length && !rows.some(isVirtual)) return rows;
   const listShadows = "SELECT name FROM pragma_table_list WHERE schema = ? AND type = 'shadow'";
-  const shadows = new Set(rows.some(isVirtual) ? sqlite.prepare(listShadows).pluck().all(database) : []);
+  const shadows = new Set(sqlite.prepare(listShadows).pluck().all(database));
   return rows.map((row) => ({ ...row, shadow: shadows.has(row.table) }));
 }
 
 /** What the catalog lists. */
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
-  return rows.flatMap(({ type, name, table, sql, shadow }) =>
-    sql === null || shadow || name === SEQUENCES ? [] : { type, name, table, sql },
-  );
+  const objects: SchemaObject[] = [];
+  for (const { type, name, table, sql, shadow } of rows) {
+    if (sql !== null && !shadow && name !== SEQUENCES) objects.push({ type, name, table, sql });
+  }
+  return objects;
+}
+
+function holdsRows(row: SchemaRow): boolean {
+  return row.type === 'table' && !isVirtual(row) && row.name !== SEQUENCES;
 }
 
 export function isVirtual(row: Pick<SchemaRow, 'type' | 'rootPage'>): boolean {
-  return row.type === 'table' && row.rootPage === 0;
+  return row.rootPage === 0 && row.type === 'table';
 }

@@ -5,7 +5,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
 import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
-import { changesOf, type RowChange, tableOf, writeRows } from './apply.js';
+import { areStoredAsGiven, changesOf, type RowChange, tableOf, writeRows } from './apply.js';
 import { captured } from './captured.js';
 import type { Engine } from './engine.js';
 import { toSprintError, unsupported } from './errors.js';
@@ -86,7 +86,10 @@ export class ShardWork implements Work {
     engine.probes.counters = this.#counters;
     try {
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
-      return engine.schema.catalog === catalog ? result : { ...result, catalog: engine.schema.catalog };
+      // Every change reaches shard 0, and a large catalog is too costly to send from all shards.
+      return engine.schema.catalog === catalog || engine.shard !== 0
+        ? result
+        : { ...result, catalog: engine.schema.catalog };
     } catch (error) {
       if (this.#scope?.spanning && !engine.connection.inTransaction) this.rolledBack = true;
       if (this.rolledBack) this.#scope?.abort();
@@ -249,7 +252,9 @@ export class ShardWork implements Work {
 
     this.#refuseUncountedMending(changes);
     const written = [...new Set(changes.map(({ table }) => table))];
-    for (const table of written) engine.watch(table, []);
+    const foreseen =
+      !written.some((table) => engine.triggers.watchesInserts(table)) && areStoredAsGiven(written, changes);
+    for (const table of written) engine.watch(table, [], !foreseen);
     const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
     const effects = {
       sequences: counted.length > 0 ? counted : undefined,
@@ -258,7 +263,14 @@ export class ShardWork implements Work {
       shadows: [],
     };
     const write = (): void =>
-      captured(engine, this.#undo.journal, effects, undefined, () => writeRows(engine.connection, changes));
+      captured(engine, this.#undo.journal, effects, undefined, () => {
+        writeRows(engine.connection, changes);
+        for (const { table, after } of foreseen ? changes : []) {
+          if (after === undefined) continue;
+          engine.capture.inserting(table, after);
+          if (table.rowid !== 'none') table.noteRowid(after[table.key[0] ?? 0]);
+        }
+      });
     engine.instruments.firing = 'none';
     try {
       engine.ready(this.#alone ? 'unlinked' : 'serving');

@@ -122,11 +122,14 @@ export class DefinitionPlan implements Plan {
   ): Promise<void> {
     const renamed = node.body.type === 'RenameToAlterTableBody' ? node.body.name.text : undefined;
     const name = node.type === 'CreateTableStmt' ? node.tblName.objName.text : renamed;
-    if (name === undefined || this.#schema.objectsOf(name).length > 0) return;
+    if (name === undefined) return;
+    const { vacated, placements } = this.#schema.catalog;
+    const vacancy = vacated.find((each) => fold(each.name) === fold(name));
+    if (vacancy === undefined && (foreignKeys || placements.length === 0)) return;
+    if (this.#schema.objectsOf(name).length > 0) return;
     const schema = new Schema(session.catalog);
     const table = schema.table(name);
     if (table?.placement.type !== 'single') return;
-    const vacancy = this.#schema.catalog.vacated.find((each) => fold(each.name) === fold(name));
     const left = vacancy?.placement;
     const lost = left?.type === 'partitioned' && !table.column(left.column) ? left : undefined;
     const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
