@@ -63,11 +63,14 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   const clock = new RealClock(queue);
   const network = new LocalNetwork(`client/${realRandom.token()}`, queue, members);
   let roles: Roles | undefined;
+  let isOpen = false;
   let closing: Promise<void> | undefined;
 
   async function close(): Promise<void> {
     clock.stop();
     try {
+      // Otherwise a program that runs only briefly would never finish a checkpoint, and each run would add to the log.
+      while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isTidying)) await sleep(1);
       roles?.close();
     } finally {
       await node.close();
@@ -79,8 +82,10 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   try {
     folder?.claim(NODE, topology);
     roles = startRoles(node, topology, { procedures: options.procedures });
-    while (!halted && roles.waitingFor() !== undefined) await sleep(1);
+    // A crowded log is cut back now, for the sake of programs that end without closing.
+    while (!halted && (roles.waitingFor() !== undefined || roles.backlog === 'crowded')) await sleep(1);
     if (halted) throw halted;
+    isOpen = true;
   } catch (error) {
     await close();
     throw error;

@@ -10,9 +10,10 @@ import { Paxos } from '../consensus/paxos/paxos.js';
 import { CoordinatedLogService } from '../log-service/coordinated/coordinated-log-service.js';
 import { Coordinator } from '../log-service/coordinated/coordinator.js';
 import type { LogService } from '../log-service/log-service.js';
+import { Throttle } from '../log-service/throttle.js';
 import { UncoordinatedLogService } from '../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { Procedures } from '../resource-manager/procedure.js';
-import { Checkpointer, type CheckpointerOptions } from '../resource-manager/recovery/checkpointer.js';
+import { type Backlog, Checkpointer, type CheckpointerOptions } from '../resource-manager/recovery/checkpointer.js';
 import { SnapshotServer } from '../resource-manager/recovery/snapshot-server.js';
 import { invariant } from '../runtime/invariant.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -51,6 +52,7 @@ export class Roles {
   readonly #consensus: Consensus;
   readonly #oracle: LeaderOracle | undefined;
   readonly #dataNode: DataNode | undefined;
+  #checkpointer: Checkpointer | undefined;
 
   constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
     const { self } = runtime.network;
@@ -60,7 +62,11 @@ export class Roles {
     this.#topology = topology;
     if (acceptors.includes(self)) {
       const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos' };
-      this.#logNode = this.#keep(new LogNode(runtime, { members: acceptors, acceptor: !engine, settings }));
+      // A node that is the whole cluster loads every checkpoint before it is ready, and so checks them anyway.
+      const checksArchive = [...acceptors, ...topology.dataNodes].some((node) => node !== self);
+      this.#logNode = this.#keep(
+        new LogNode(runtime, { members: acceptors, acceptor: !engine, settings, checksArchive }),
+      );
     }
     const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
     this.#consensus = this.#keep(
@@ -79,7 +85,7 @@ export class Roles {
         archive,
         logService,
         sharedLog: logService instanceof CoordinatedLogService ? logService : undefined,
-        isServed: () => directory.isServed,
+        cluster: directory,
       });
       this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));
     }
@@ -99,12 +105,22 @@ export class Roles {
   /** What keeps this node from doing its part, or nothing when it is ready. */
   waitingFor(): string | undefined {
     const waits = [
-      this.#logNode?.waitingFor,
+      this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
       this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
       this.#consensus.trouble,
       ...(this.#dataNode?.waitingFor ?? []),
     ];
     return waits.filter((wait) => wait !== undefined).join('; ') || undefined;
+  }
+
+  /** Of the log that this node found when it began to lead. */
+  get backlog(): Backlog {
+    return this.#checkpointer?.backlog ?? 'none';
+  }
+
+  /** Its journal is about to free some of the disk. */
+  get isTidying(): boolean {
+    return this.#logNode?.isTidying === true;
   }
 
   /** Before a planned stop: passes this node's shards and then its leadership to others, if any can take them. */
@@ -124,20 +140,21 @@ export class Roles {
 
   #openLogService({ window }: RoleOptions): LogService {
     const { termination, shards, coordinators } = this.#topology;
-    if (termination === 'coordinated') return new CoordinatedLogService(this.#runtime, { shards, coordinators });
+    const throttle = this.#keep(new Throttle(this.#runtime));
+    if (termination === 'coordinated')
+      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle });
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
-    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window });
+    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window, throttle });
   }
 
   #checkpointWhileLeading(oracle: LeaderOracle, options: CheckpointerOptions): void {
-    let checkpointer: Checkpointer | undefined;
     const stop = (): void => {
-      checkpointer?.close();
-      checkpointer = undefined;
+      this.#checkpointer?.close();
+      this.#checkpointer = undefined;
     };
     const follow = (): void => {
       if (oracle.leader !== this.#runtime.network.self) stop();
-      else checkpointer ??= new Checkpointer(this.#runtime, options);
+      else this.#checkpointer ??= new Checkpointer(this.#runtime, options);
     };
     this.#parts.push({ close: stop }, { close: oracle.onChange(follow) });
     follow();

@@ -23,12 +23,14 @@ export interface LogNodeOptions {
   /** Stored when the cluster is founded. A later change stops the node with a `CONFIG` error. */
   readonly settings?: Settings;
   readonly segmentBytes?: number;
+  /** Whether it reads all its checkpoints when it starts, to find damage. */
+  readonly checksArchive?: boolean;
 }
 
 export class LogNode {
   readonly #runtime: Runtime;
   readonly #options: LogNodeOptions;
-  #life: { readonly seat: Seat; readonly membership: Membership } | undefined;
+  #life: { readonly seat: Seat; readonly membership: Membership; readonly store: Store } | undefined;
 
   constructor(runtime: Runtime, options: LogNodeOptions) {
     this.#runtime = runtime;
@@ -39,6 +41,15 @@ export class LogNode {
   /** What keeps this node from voting, in words that follow "waiting for". */
   get waitingFor(): string | undefined {
     return this.#life ? this.#life.membership.waitingFor : 'its journal to be opened';
+  }
+
+  /** What keeps its copies of the checkpoints from being known to be sound. It votes meanwhile. */
+  get archiveWaitingFor(): string | undefined {
+    return this.#life?.store.waitingFor;
+  }
+
+  get isTidying(): boolean {
+    return this.#life?.seat.journal.isTidying === true;
   }
 
   /** Made up when the cluster was founded. */
@@ -59,9 +70,11 @@ export class LogNode {
     };
     const journal = new Journal(runtime, { segmentBytes, failed });
     const seat = new Seat(runtime, members, journal);
-    const keepers: Keeper[] = acceptor ? [new Acceptor(seat), new Store(seat)] : [new Store(seat)];
+    const keepers: Keeper[] = acceptor ? [new Acceptor(seat)] : [];
+    const store = new Store(seat);
+    keepers.push(store);
     const membership = new Membership(seat, settings, keepers);
-    this.#life = { seat, membership };
+    this.#life = { seat, membership, store };
     journal.open([membership, ...keepers]);
 
     const names = runtime.disk.list();
@@ -76,6 +89,7 @@ export class LogNode {
     journal.afterSync(() =>
       journal.guard(() => {
         for (const keeper of keepers) keeper.open?.();
+        if (this.#options.checksArchive) store.checkAll();
         membership.start(damaged);
       }),
     );

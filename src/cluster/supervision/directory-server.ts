@@ -2,17 +2,18 @@
 // while this node leads.
 
 import type { LeaderOracle } from '../../consensus/consensus.js';
+import type { ClusterView } from '../../resource-manager/recovery/cluster-view.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { type ClusterStatus, DIRECTORY, DIRECTORY_REPLIES } from '../../transaction-manager/directory-messages.js';
 import type { Topology } from '../topology.js';
-import { Roster } from './roster.js';
+import { type Holder, Roster } from './roster.js';
 import { serverAmong } from './shard-plan.js';
 import { Supervisor } from './supervisor.js';
 
 const MAX_WAITING_CLIENTS = 4096;
 
-export class DirectoryServer {
+export class DirectoryServer implements ClusterView {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #oracle: LeaderOracle;
@@ -38,12 +39,24 @@ export class DirectoryServer {
   }
 
   get isServed(): boolean {
-    return isServed(this.#status());
+    return this.#holdersByShard.every(serverAmong);
+  }
+
+  get isLoading(): boolean {
+    return this.#holdersByShard.flat().some(({ stage }) => stage === 'loading' || stage === 'starting');
+  }
+
+  get hosts(): NodeId[] {
+    return this.#roster.hosts;
   }
 
   close(): void {
     for (const cancel of this.#cancels) cancel();
     this.#roster.close();
+  }
+
+  get #holdersByShard(): Holder[][] {
+    return Array.from({ length: this.#topology.shards }, (_, shard) => this.#roster.holdersOf(shard));
   }
 
   #onStatus(client: NodeId, request: number): void {

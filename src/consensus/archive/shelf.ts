@@ -3,6 +3,7 @@
 // crash never leaves a record without its file. Files without a record are deleted.
 
 import type { DiskFile } from '../../runtime/disk.js';
+import type { Cancel } from '../../runtime/runtime.js';
 import type { Head } from '../journal/record.js';
 import type { Seat } from '../log-node/seat.js';
 import type { ArchiveEntry } from './archive.js';
@@ -14,6 +15,8 @@ const PREFIX = 'archive-';
 const SYNC_EVERY_BYTES = 16 << 20;
 /** A replaced file stays while somebody is still reading it. */
 const LINGER_MS = 3000;
+/** A few milliseconds' worth. */
+const CHECKED_CHUNKS_PER_TURN = 8;
 
 interface Copy {
   readonly entry: ArchiveEntry;
@@ -31,6 +34,7 @@ export class Shelf {
   readonly #copies = new Map<string, Copy>();
   readonly #incoming = new Set<DiskFile>();
   readonly #unscrubbed: { readonly content: string; chunk: number }[] = [];
+  #cancelCheck: Cancel | undefined;
 
   constructor(seat: Seat) {
     this.#seat = seat;
@@ -42,6 +46,10 @@ export class Shelf {
 
   get sizeBytes(): number {
     return [...this.#copies.values()].reduce((bytes, { file }) => bytes + (file?.sizeBytes ?? 0), 0);
+  }
+
+  get isChecking(): boolean {
+    return this.#cancelCheck !== undefined;
   }
 
   replay(head: Head): void {
@@ -145,8 +153,7 @@ export class Shelf {
   sweep(): void {
     const { journal, runtime } = this.#seat;
     const isUnused = ({ entry, readMs }: Copy): boolean =>
-      runtime.clock.nowMs() - readMs > LINGER_MS &&
-      ![...this.#entries.values()].some(({ content }) => content === entry.content);
+      this.#entries.get(entry.name)?.content !== entry.content && runtime.clock.nowMs() - readMs > LINGER_MS;
     for (const copy of [...this.#copies.values()].filter(isUnused)) {
       const { records } = copy;
       journal.afterSync(() => {
@@ -159,19 +166,36 @@ export class Shelf {
 
   /** Checks one chunk, and so in time all, because an idle shard's file may otherwise not be read for months. */
   scrub(): void {
-    if (this.#unscrubbed.length === 0) {
-      for (const content of this.#copies.keys()) this.#unscrubbed.push({ content, chunk: 0 });
-    }
-    const next = this.#unscrubbed.at(-1);
-    const copy = next && this.#copies.get(next.content);
-    if (!copy || !this.#read(copy, next.chunk++)) this.#unscrubbed.pop();
+    if (this.#unscrubbed.length === 0) this.#startScrubbing();
+    this.#scrubChunk();
+  }
+
+  /** Scrubs every file as fast as the node's other work allows. */
+  checkAll(): void {
+    const check = (): void => {
+      for (let left = CHECKED_CHUNKS_PER_TURN; left > 0; left--) this.#scrubChunk();
+      this.#cancelCheck = this.#unscrubbed.length > 0 ? this.#seat.runtime.clock.after(0, check) : undefined;
+    };
+    this.#startScrubbing();
+    check();
   }
 
   close(): void {
+    this.#cancelCheck?.();
     for (const file of this.#incoming) file.close();
     for (const { file } of this.#copies.values()) file?.close();
     this.#incoming.clear();
     this.#copies.clear();
+  }
+
+  #startScrubbing(): void {
+    for (const content of this.#copies.keys()) this.#unscrubbed.push({ content, chunk: 0 });
+  }
+
+  #scrubChunk(): void {
+    const next = this.#unscrubbed.at(-1);
+    const copy = next && this.#copies.get(next.content);
+    if (!copy || !this.#read(copy, next.chunk++)) this.#unscrubbed.pop();
   }
 
   #read(copy: Copy, chunk: number): Uint8Array | undefined {

@@ -47,6 +47,18 @@ export class Store implements Keeper {
     seat.own(() => this.#shelf.close());
   }
 
+  /** In words that follow "waiting for". */
+  get waitingFor(): string | undefined {
+    const damaged = this.#shelf.names.filter((name) => this.#shelf.holding(name)?.damaged);
+    if (damaged.length > 0) return `a sound copy of its damaged checkpoint of ${damaged.join(', ')}`;
+    return this.#shelf.isChecking ? 'its checkpoints to be checked for damage' : undefined;
+  }
+
+  /** After `open`. */
+  checkAll(): void {
+    this.#shelf.checkAll();
+  }
+
   replay(head: Head): void {
     this.#shelf.replay(head);
   }

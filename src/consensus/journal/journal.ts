@@ -138,6 +138,11 @@ export class Journal {
     return values;
   }
 
+  /** A `tidy` has yet to end. */
+  get isTidying(): boolean {
+    return this.#cancelTidy !== undefined && !this.#stopped;
+  }
+
   /** Soon deletes the oldest segments, as far as little in them is still needed. */
   tidy(): void {
     if (this.#first === this.#last || this.#stopped) return;

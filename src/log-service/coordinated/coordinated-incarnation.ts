@@ -7,6 +7,7 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { Fences } from '../fences.js';
 import { isCongested, TOO_MANY_PARTICIPANTS } from '../limits.js';
 import type { Incarnation, IncarnationEvents, OnOutcome, Outcome, Participant } from '../log-service.js';
+import type { Throttle } from '../throttle.js';
 import {
   coordinatorService,
   type Holder,
@@ -33,6 +34,7 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly enforcesDependencies = true;
   readonly #runtime: Runtime;
   readonly #coordinators: readonly NodeId[];
+  readonly #throttle: Throttle | undefined;
   readonly #shard: number;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
@@ -53,13 +55,14 @@ export class CoordinatedIncarnation implements Incarnation {
 
   constructor(
     runtime: Runtime,
-    coordinators: readonly NodeId[],
+    { coordinators, throttle }: { readonly coordinators: readonly NodeId[]; readonly throttle?: Throttle },
     shard: number,
     events: IncarnationEvents,
     onClosed: () => void,
   ) {
     this.#runtime = runtime;
     this.#coordinators = coordinators;
+    this.#throttle = throttle;
     this.#shard = shard;
     this.#events = events;
     this.#onClosed = onClosed;
@@ -70,6 +73,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get congested(): boolean {
     if (this.#state.kind !== 'serving') return false;
+    if (this.#throttle?.isSpent) return true;
     return this.#state.outbox.congested || isCongested(this.#fences.waiting + this.#undecided.size, 0);
   }
 
@@ -226,6 +230,7 @@ export class CoordinatedIncarnation implements Incarnation {
   #add(entry: Entry): void {
     invariant(this.#state.kind !== 'claiming', 'an incarnation votes only once it has begun');
     if (this.#state.kind === 'closed') return;
+    if (entry.type !== 'suspicion') this.#throttle?.spend(entry.updates.length);
     this.#state.outbox.add(entry);
     this.#flushSoon();
   }

@@ -7,6 +7,7 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { JointStream, SharedLog } from '../joint-stream.js';
 import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
 import { type Fetched, PagedStream } from '../paged-stream.js';
+import type { Throttle } from '../throttle.js';
 import { CoordinatedIncarnation } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
 import { LogReader } from './log-reader.js';
@@ -17,6 +18,7 @@ import { markOf, RunReplay } from './run-replay.js';
 export interface CoordinatedOptions {
   readonly shards: number;
   readonly coordinators: readonly NodeId[];
+  readonly throttle?: Throttle;
 }
 
 export class CoordinatedLogService implements LogService, SharedLog {
@@ -45,7 +47,7 @@ export class CoordinatedLogService implements LogService, SharedLog {
   }
 
   incarnate(shard: number, events: IncarnationEvents): Incarnation {
-    const incarnation = new CoordinatedIncarnation(this.#runtime, this.#options.coordinators, shard, events, () => {
+    const incarnation = new CoordinatedIncarnation(this.#runtime, this.#options, shard, events, () => {
       this.#incarnations.delete(incarnation);
     });
     this.#incarnations.add(incarnation);

@@ -6,6 +6,7 @@ import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Incarnation, IncarnationEvents, OnOutcome, Participant } from '../log-service.js';
 import { readOrHalt } from '../stored-format.js';
+import type { Throttle } from '../throttle.js';
 import { Pool } from './pool.js';
 import { decodeRecord, poolName } from './records.js';
 import { Voter } from './voter.js';
@@ -24,6 +25,7 @@ export interface PoolContext {
   readonly consensus: InstanceConsensus;
   readonly shard: number;
   readonly window: number;
+  readonly throttle?: Throttle | undefined;
 }
 
 export class PoolIncarnation implements Incarnation {
@@ -42,7 +44,7 @@ export class PoolIncarnation implements Incarnation {
   }
 
   get congested(): boolean {
-    return this.#state.kind === 'serving' && this.#state.voter.congested;
+    return this.#state.kind === 'serving' && (this.#state.voter.congested || this.#context.throttle?.isSpent === true);
   }
 
   get trouble(): string | undefined {
@@ -50,6 +52,7 @@ export class PoolIncarnation implements Incarnation {
   }
 
   voteAlone(updates: Uint8Array, committed: () => void): void {
+    this.#context.throttle?.spend(updates.length);
     this.#voter?.voteAlone(updates, committed);
   }
 
@@ -62,6 +65,7 @@ export class PoolIncarnation implements Incarnation {
   }
 
   vote(transaction: string, participants: readonly Participant[], updates: Uint8Array, decided: OnOutcome): void {
+    this.#context.throttle?.spend(updates.length);
     this.#voter?.vote(transaction, participants, updates, decided);
   }
 

@@ -7,6 +7,7 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
 import { PagedStream } from '../paged-stream.js';
 import { store } from '../stored-format.js';
+import type { Throttle } from '../throttle.js';
 import { PoolIncarnation } from './pool-incarnation.js';
 import { PoolReader } from './pool-reader.js';
 import { readPosition } from './pool-replay.js';
@@ -21,6 +22,7 @@ export interface UncoordinatedOptions {
   readonly shards: number;
   /** The paper's k. It must be the same on every node for the life of the log. A simulation wants it small. */
   readonly window?: number;
+  readonly throttle?: Throttle;
 }
 
 export class UncoordinatedLogService implements LogService {
@@ -28,20 +30,32 @@ export class UncoordinatedLogService implements LogService {
   readonly #consensus: InstanceConsensus;
   readonly #shards: number;
   readonly #window: number;
+  readonly #throttle: Throttle | undefined;
   readonly #incarnations = new Set<Incarnation>();
   /** The latest incarnation of each shard to have begun on this node. */
   readonly #begun = new Map<number, number>();
 
-  constructor(runtime: Runtime, consensus: InstanceConsensus, { shards, window = WINDOW }: UncoordinatedOptions) {
+  constructor(
+    runtime: Runtime,
+    consensus: InstanceConsensus,
+    { shards, window = WINDOW, throttle }: UncoordinatedOptions,
+  ) {
     invariant(window >= MIN_WINDOW, 'the window has room for links, places and moves');
     this.#runtime = runtime;
     this.#consensus = consensus;
     this.#shards = shards;
     this.#window = window;
+    this.#throttle = throttle;
   }
 
   incarnate(shard: number, events: IncarnationEvents): Incarnation {
-    const context = { runtime: this.#runtime, consensus: this.#consensus, shard, window: this.#window };
+    const context = {
+      runtime: this.#runtime,
+      consensus: this.#consensus,
+      shard,
+      window: this.#window,
+      throttle: this.#throttle,
+    };
     const begun = (number: number): void => {
       this.#begun.set(shard, number);
       events.begun(number);

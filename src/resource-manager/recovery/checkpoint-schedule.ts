@@ -1,14 +1,15 @@
-// Watches the size of the log, and says when a round of checkpoints is due and when it has to hurry.
+// Watches the size of the log, and says when a round of checkpoints is due, when it has to hurry, and how
+// fast the shards may go on writing meanwhile.
 
 import type { LogService } from '../../log-service/log-service.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { ClusterView } from './cluster-view.js';
 import type { Pace } from './file-copy.js';
 
 export interface ScheduleOptions {
   readonly checkpointBytes: number;
   readonly logService: Pick<LogService, 'retainedBytes'>;
-  /** Whether every shard has a server. */
-  readonly isServed: () => boolean;
+  readonly cluster: ClusterView;
 }
 
 const POLL_MS = 250;
@@ -31,6 +32,16 @@ const WRITERS_GONE_MS = 3000;
 /** Updates that add this much data for each of their bytes are a bulk load. A checkpoint of them frees no disk. */
 const BULK_GROWTH = 0.9;
 const LEAST_CROWDED_BYTES = 48 * 2 ** 20;
+/** Slowed writers may add this share to a crowded log. */
+const RESERVE_SHARE = 1 / 3;
+/** They may use up what is left of that reserve in this time, or in as long as they have been slowed if that is longer. */
+const RESERVE_MS = 4000;
+/**
+ * And they may always write a whole reserve in this time. Stopping them could be for good: the checkpoints may be
+ * failing, and only a write may be able to free some space.
+ */
+const TRICKLE_MS = 60 * 60_000;
+const PINNED_RETRY_MS = 5000;
 
 export class CheckpointSchedule implements Pace {
   /** The size of all shards' latest checkpoints, as far as it is known. */
@@ -46,6 +57,9 @@ export class CheckpointSchedule implements Pace {
   #round = { startedAtMs: 0, logBytes: 0, appliedBytes: 0, growthBytes: 0 };
   /** By what the latest round has replayed. */
   #isBulkLoad = true;
+  #truncatedAtMs = 0;
+  /** When the log was last seen to be below its crowded size, or to shrink. */
+  #relievedAtMs: number;
   #cancelPoll: Cancel | undefined;
 
   /** `measured` runs whenever the log has been measured anew. */
@@ -53,11 +67,14 @@ export class CheckpointSchedule implements Pace {
     this.#runtime = runtime;
     this.#options = options;
     this.#measured = measured;
+    this.#relievedAtMs = runtime.clock.nowMs();
     this.#cancelGauge = runtime.meter.gauge('log_bytes', () => this.#logBytes);
     this.#poll();
   }
 
   get isDue(): boolean {
+    // Slowed writers would take long to make a pinned log grow, so the next try does not wait for that.
+    if (this.isCrowded && this.#runtime.clock.nowMs() - this.#truncatedAtMs > PINNED_RETRY_MS) return true;
     const isLull = this.#stillMs >= LULL_MS;
     const allowedBytes = this.#usualBytes * (isLull ? LULL_SHARE : 1);
     // Writes during a round can make the log look pinned. Only a round with none beside it settles that.
@@ -69,6 +86,19 @@ export class CheckpointSchedule implements Pace {
   get mayYield(): boolean {
     if (this.#stillMs >= WRITERS_GONE_MS) return false;
     return this.#logBytes < (this.#isBulkLoad ? this.crowdedBytes : HURRY_FACTOR * this.#usualBytes);
+  }
+
+  get isCrowded(): boolean {
+    return this.#logBytes > this.crowdedBytes;
+  }
+
+  /** For all shards together. There is a limit only while the log is crowded. */
+  get allowedBytesPerSecond(): number | undefined {
+    if (!this.isCrowded) return undefined;
+    const reserveBytes = this.crowdedBytes * RESERVE_SHARE;
+    const leftBytes = this.crowdedBytes + reserveBytes - this.#logBytes;
+    const slowedMs = this.#runtime.clock.nowMs() - this.#relievedAtMs;
+    return 1000 * Math.max(leftBytes / Math.max(RESERVE_MS, slowedMs), reserveBytes / TRICKLE_MS);
   }
 
   /** A log of this size has to shrink, whatever it holds. */
@@ -93,6 +123,7 @@ export class CheckpointSchedule implements Pace {
 
   /** A round that stopped short of the log's end does not show that the log is pinned. */
   truncated(reachedEnd: boolean): void {
+    this.#truncatedAtMs = this.#runtime.clock.nowMs();
     this.#cancelPoll?.();
     this.#poll(reachedEnd ? this.#round.logBytes : undefined);
   }
@@ -119,7 +150,8 @@ export class CheckpointSchedule implements Pace {
     const { clock } = this.#runtime;
     this.#cancelPoll = this.#options.logService.retainedBytes((bytes) => {
       // The log also stands still while a shard recovers, and that is no lull.
-      if (bytes !== this.#logBytes || !this.#options.isServed()) this.#logChangedAtMs = clock.nowMs();
+      if (bytes !== this.#logBytes || !this.#options.cluster.isServed) this.#logChangedAtMs = clock.nowMs();
+      if (bytes < this.#logBytes || bytes <= this.crowdedBytes) this.#relievedAtMs = clock.nowMs();
       this.#logBytes = bytes;
       if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
       else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;

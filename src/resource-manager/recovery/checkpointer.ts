@@ -5,6 +5,7 @@
 import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
 import type { SharedLog } from '../../log-service/joint-stream.js';
 import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
+import { ALLOWANCES } from '../../log-service/throttle.js';
 import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { checkpointName, labelAt, positionOf } from './checkpoint-label.js';
@@ -23,9 +24,15 @@ export interface CheckpointerOptions extends ScheduleOptions {
 
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
 const TRUNCATION_DELAY_MS = 300;
+/** How long truncation waits for a node that is loading a shard, if the shard is out of service, and if it is not. */
+const RECOVERY_PATIENCE_MS = 10 * 60_000;
+const STANDBY_PATIENCE_MS = 60_000;
 const RETRY_MS = 5000;
 /** Writers can outrun a replay. It is stored after this long even so, which is ample beside the time that storing takes. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
+
+/** What a checkpointer still has to do about the log that it found. A round that fails leaves nothing. */
+export type Backlog = 'none' | 'unknown' | 'due' | 'crowded';
 
 /** A shard's latest checkpoint. */
 interface Stored {
@@ -47,7 +54,9 @@ export class Checkpointer {
   readonly #options: CheckpointerOptions;
   readonly #schedule: CheckpointSchedule;
   readonly #startedAtMs: number;
+  #backlog: Backlog = 'unknown';
   #isBusy = false;
+  #isSlowingWriters = false;
   #spool: Spool | undefined;
   /** The one timer or request under way, besides the reading of a shard's updates. */
   #cancelStep: Cancel | undefined;
@@ -60,6 +69,10 @@ export class Checkpointer {
     this.#schedule = new CheckpointSchedule(runtime, options, () => this.#onMeasured());
   }
 
+  get backlog(): Backlog {
+    return this.#backlog;
+  }
+
   close(): void {
     this.#schedule.close();
     this.#abandonRound();
@@ -70,9 +83,23 @@ export class Checkpointer {
   }
 
   #onMeasured(): void {
-    if (this.#isBusy || !this.#schedule.isDue) return;
-    this.#isBusy = true;
-    this.#survey([]);
+    // Until the first survey the data's size is unknown, and a log of the usual size could pass for crowded.
+    if (this.#backlog !== 'unknown') this.#tellWriters();
+    if (this.#isBusy) return;
+    this.#isBusy = this.#schedule.isDue;
+    if (this.#isBusy) this.#survey([]);
+    else this.#backlog = 'none';
+  }
+
+  #tellWriters(): void {
+    const { network, meter } = this.#runtime;
+    const allowed = this.#schedule.allowedBytesPerSecond;
+    if (allowed === undefined && !this.#isSlowingWriters) return;
+    if (!this.#isSlowingWriters) meter.count('write_slowdowns');
+    this.#isSlowingWriters = allowed !== undefined;
+    const { hosts } = this.#options.cluster;
+    const bytesPerSecond = allowed === undefined ? undefined : Math.ceil(allowed / hosts.length);
+    for (const host of hosts) network.send(host, ALLOWANCES, { bytesPerSecond });
   }
 
   /** Looks up each shard's latest checkpoint. */
@@ -80,8 +107,10 @@ export class Checkpointer {
     const shard = found.length;
     if (shard === this.#options.shards) {
       this.#schedule.dataBytes = found.reduce((bytes, stored) => bytes + (stored?.entry.sizeBytes ?? 0), 0);
-      if (this.#schedule.isDue) this.#startRound(found);
-      else this.#isBusy = false;
+      this.#isBusy = this.#schedule.isDue;
+      if (!this.#isBusy) this.#backlog = 'none';
+      else if (this.#backlog === 'unknown') this.#backlog = this.#schedule.isCrowded ? 'crowded' : 'due';
+      if (this.#isBusy) this.#startRound(found);
       return;
     }
     this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
@@ -106,7 +135,7 @@ export class Checkpointer {
   #checkpointFrom(shard: number, round: Round): void {
     if (round.reached[shard] !== undefined) {
       this.#closeSpool();
-      this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => this.#truncate(round));
+      this.#truncateSoon(round, this.#ageMs);
       return;
     }
     const stored = round.found[shard];
@@ -183,18 +212,36 @@ export class Checkpointer {
     });
   }
 
+  /**
+   * A node that is loading a shard may have begun from the checkpoint before this round's. Without the log after
+   * that one it would start again, and under steady writes it might never finish.
+   */
+  #truncateSoon(round: Round, storedAtAgeMs: number): void {
+    this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => {
+      const { isLoading, isServed } = this.#options.cluster;
+      // No writer is slowed for the sake of a standby.
+      const standbyPatienceMs = this.#schedule.isCrowded ? 0 : STANDBY_PATIENCE_MS;
+      const patienceMs = isServed ? standbyPatienceMs : RECOVERY_PATIENCE_MS;
+      if (isLoading && this.#ageMs - storedAtAgeMs < patienceMs) this.#truncateSoon(round, storedAtAgeMs);
+      else this.#truncate(round);
+    });
+  }
+
   #truncate({ reached }: Round): void {
     const positions = reached.map(({ position }) => position);
     this.#cancelStep = this.#options.logService.truncate(positions, () => {
       this.#runtime.meter.count('checkpoints');
+      const reachedEnd = reached.every(({ caughtUp }) => caughtUp);
+      if (reachedEnd) this.#backlog = 'none';
       this.#isBusy = false;
-      this.#schedule.truncated(reached.every(({ caughtUp }) => caughtUp));
+      this.#schedule.truncated(reachedEnd);
     });
   }
 
   #onFailure(shard: number | undefined, cause: Error): void {
     this.#abandonRound();
     this.#schedule.roundFailed();
+    this.#backlog = 'none';
     this.#runtime.meter.count('checkpoint_failures');
     this.#runtime.logger.error(
       { shard, cause: cause.message },

@@ -1,0 +1,71 @@
+// Holds the votes of one node's shards to the rate that the leader's checkpoints can keep up with. Only the
+// start of a transaction waits for it, so whatever is under way can always end.
+
+import * as v from 'valibot';
+import type { Service } from '../runtime/network.js';
+import type { Cancel, Clock, Runtime } from '../runtime/runtime.js';
+import { count } from '../runtime/shapes.js';
+
+/** Without a rate, it lifts the limit. */
+const allowance = v.object({ bytesPerSecond: v.optional(count) });
+
+export const ALLOWANCES: Service<v.InferOutput<typeof allowance>> = {
+  name: 'write-allowance',
+  senders: 'nodes',
+  schema: allowance,
+};
+
+/** A limit lapses unless it is repeated, so that a leader that is gone slows nobody for long. */
+const LEASE_MS = 3000;
+/** How much unused allowance is saved up. Waiting transactions look for it only now and then. */
+const BURST_MS = 250;
+
+interface Limit {
+  readonly bytesPerMs: number;
+  readonly untilMs: number;
+  /** Below zero after a vote that was larger than what was left. */
+  balanceBytes: number;
+  balancedAtMs: number;
+}
+
+export class Throttle {
+  readonly close: Cancel;
+  readonly #clock: Clock;
+  #limit: Limit | undefined;
+
+  constructor({ clock, network }: Runtime) {
+    this.#clock = clock;
+    this.close = network.listen(ALLOWANCES, (_, { bytesPerSecond }) => this.#onAllowance(bytesPerSecond));
+  }
+
+  get isSpent(): boolean {
+    return this.#balance() < 0;
+  }
+
+  spend(bytes: number): void {
+    if (this.#limit !== undefined) this.#limit.balanceBytes -= bytes;
+  }
+
+  #onAllowance(bytesPerSecond: number | undefined): void {
+    const nowMs = this.#clock.nowMs();
+    const balanceBytes = this.#balance();
+    this.#limit =
+      bytesPerSecond === undefined
+        ? undefined
+        : { bytesPerMs: bytesPerSecond / 1000, untilMs: nowMs + LEASE_MS, balanceBytes, balancedAtMs: nowMs };
+  }
+
+  #balance(): number {
+    const limit = this.#limit;
+    if (limit === undefined) return 0;
+    const nowMs = this.#clock.nowMs();
+    if (nowMs > limit.untilMs) {
+      this.#limit = undefined;
+      return 0;
+    }
+    const earnedBytes = (nowMs - limit.balancedAtMs) * limit.bytesPerMs;
+    limit.balanceBytes = Math.min(limit.balanceBytes + earnedBytes, BURST_MS * limit.bytesPerMs);
+    limit.balancedAtMs = nowMs;
+    return limit.balanceBytes;
+  }
+}
