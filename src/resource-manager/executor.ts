@@ -3,6 +3,7 @@
 
 import type { Incarnation } from '../log-service/log-service.js';
 import type { Runtime } from '../runtime/runtime.js';
+import type { Gathered } from './gathered.js';
 import type { Load } from './load.js';
 import type { LockManager } from './locks/lock-manager.js';
 import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from './messages.js';
@@ -80,7 +81,7 @@ export class Executor {
     // SQLite keeps what a statement did before it failed under OR FAIL.
     const keep =
       output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
-    this.#parts.load.produce(transaction, gathered.resultBytes);
+    this.#charge(transaction, work, gathered, speculation.isActive);
     termination.completeRun(transaction, work, output, keep);
   }
 
@@ -97,7 +98,7 @@ export class Executor {
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.groups.flat(), gathered);
     // Exclusive work cannot be undone once SQLite has committed it, so among several shards it has to keep its locks.
     const mayVote = !work.exclusive || commit.participants.length === 1;
-    if (output !== 'blocked') this.#parts.load.produce(transaction, gathered.resultBytes);
+    if (output !== 'blocked') this.#charge(transaction, work, gathered, true);
     if (
       mayVote &&
       output !== 'blocked' &&
@@ -126,7 +127,7 @@ export class Executor {
       turn.results = [];
     }
     const { outputs } = turn;
-    this.#parts.load.produce(transaction, turn.resultBytes);
+    this.#charge(transaction, work, turn, commit !== undefined);
     if (commit && stale === undefined && outputs.every((output) => output.type === 'results')) {
       const results = outputs.flatMap((output) => output.results);
       if (this.#commit(transaction, work, commit, results)) return;
@@ -146,6 +147,11 @@ export class Executor {
     // The client keeps a catalog for later transactions, so it must be one that has committed.
     if (stale === undefined) reply();
     else termination.fence(reply);
+  }
+
+  /** A work that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */
+  #charge(transaction: ShardTransaction, work: Work, { resultBytes }: Gathered, speculative: boolean): void {
+    this.#parts.load.produce(transaction, resultBytes + (speculative ? work.undoBytes : 0));
   }
 
   /** Tells whether the last turn has ended the transaction. If not, its client does so in the ordinary way. */

@@ -50,6 +50,27 @@ test('large reads run a few at a time, also when a lock lets all of them go at o
   assert.deepEqual(await world.until(Promise.all(reads)), Array(10).fill('ok'));
 });
 
+test('the undo records of work behind a released vote count as output', async (t) => {
+  const { world, db } = await start(t, { shards: 32 });
+  await world.until(db.exec('CREATE TABLE doc (key, id, body, PRIMARY KEY (key, id)); PARTITION TABLE doc ON (key)'));
+  const insert = 'INSERT INTO doc VALUES (?, ?, zeroblob(?))';
+  await world.until(Promise.all(times(4, (id) => db.query(insert, [1, id, 600_000]))));
+  assert.notEqual(await world.until(db.locate('doc', 1)), 0);
+  const votes = world.network.hold(({ message }) => message.body?.type === 'commit');
+  const released = db.transaction(async (tx) => {
+    await tx.query(BUMP, [1]);
+    await tx.query(insert, [1, 9, 0], { commit: true });
+  });
+  await world.until(() => votes.held.length > 0);
+  const runs = t.mock.method(StepRunner.prototype, 'run');
+  const deletes = times(4, (id) => db.query('DELETE FROM doc WHERE key = 1 AND id = ?', [id]));
+  await world.run(50);
+  assert.equal(runs.mock.callCount(), 2);
+  votes.release();
+  await world.until(Promise.all([released, ...deletes]));
+  assert.deepEqual((await world.until(db.query('SELECT id FROM doc WHERE key = 1'))).rows, [{ id: 9 }]);
+});
+
 test('nothing runs for a client that is not taking its answers, while others are served', async (t) => {
   const { cluster, world, db, count } = await start(t);
   let unsentBytes = 100 * MEGABYTE;

@@ -53,6 +53,10 @@ export class Journal {
     this.#headerBytes = this.#changes.length;
   }
 
+  get undoBytes(): number {
+    return this.#undo.length;
+  }
+
   get sizeBytes(): number {
     return this.#changes.length;
   }

@@ -111,6 +111,10 @@ export class ShardWork implements Work {
     return scope.journal.changes;
   }
 
+  get undoBytes(): number {
+    return this.#scope?.journal.undoBytes ?? 0;
+  }
+
   commit(): void {
     invariant(!this.#ended && !this.rolledBack, 'a work commits once');
     this.#ended = true;

@@ -31,6 +31,8 @@ export interface Work {
   readonly rolledBack: boolean;
   /** It has run an operation whose footprint is exclusive. */
   readonly exclusive: boolean;
+  /** The size of its before-images. */
+  readonly undoBytes: number;
   /** Checks what is due at commit, and returns the changes for `replay`, if any. It changes nothing. */
   seal(): Uint8Array | undefined;
   /** After `seal`. Cannot fail. */
