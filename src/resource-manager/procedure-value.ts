@@ -77,8 +77,8 @@ function packsAsItIs(value: unknown): boolean {
 function objectPacks(value: object): boolean {
   if (Array.isArray(value)) return elementsPack(value);
   if (isPlainObject(value)) return propertiesPack(value);
-  if (isBytes(value)) return true;
-  // The packer would take another realm's Date for an object with a toJSON.
+  // The packer would take another realm's Uint8Array or Date for an ordinary object.
+  if (isBytes(value)) return Buffer.isBuffer(value) || value.constructor === Uint8Array;
   if (isDate(value)) return value.constructor === Date;
   if (hasOnlyFields(value)) return propertiesPack(value);
   throw new Misfit(`an instance of ${value.constructor?.name || 'a class'}`);
@@ -128,7 +128,8 @@ function propertiesPack(object: Record<string, unknown>): boolean {
 function encodeInParts(value: unknown, parts: Uint8Array[]): Uint8Array[] {
   if (Object.is(value, -0)) parts.push(NEGATIVE_ZERO);
   else if (isDate(value)) parts.push(encode(new Date(value.getTime())));
-  else if (typeof value !== 'object' || value === null || isBytes(value)) parts.push(encode(value));
+  else if (isBytes(value)) parts.push(encode(Buffer.from(value.buffer, value.byteOffset, value.length)));
+  else if (typeof value !== 'object' || value === null) parts.push(encode(value));
   else if (Array.isArray(value)) {
     parts.push(header(ARRAY_32, value.length));
     for (const element of value) encodeInParts(element, parts);
