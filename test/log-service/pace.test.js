@@ -53,6 +53,14 @@ test('a crowd of clients shares few syncs and keeps its shard busy, and a lone c
   assert.ok(Math.max(...waitsMs.slice(1)) < 2, `${waitsMs}`);
 });
 
+test('two clients are not long taken for the burst that came before them', async () => {
+  const scene = await started();
+  await closedLoop(scene, { clients: 2, workMs: 0, commits: 200 });
+  await closedLoop(scene, { clients: 1000, workMs: 0, commits: 1000 });
+  const { waitsMs } = await closedLoop(scene, { clients: 2, workMs: 0, commits: 100 });
+  assert.ok(waitsMs.filter((waitMs) => waitMs > 2).length <= 10, `${waitsMs}`);
+});
+
 test('clients that leave the shard idle are not held back', async () => {
   for (const syncMs of [0.3, 20]) {
     const { waitsMs } = await closedLoop(await started(syncMs), { clients: 12, workMs: 0.01, commits: 1200 });

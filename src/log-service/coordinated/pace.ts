@@ -7,8 +7,6 @@ const SHARE_OF_CROWD = 0.4;
 /** Counted from the start of the previous round, so a slow disk or a quiet moment uses it up. */
 const MAX_PAUSE_MS = 15;
 const CROWD_HALF_LIFE_MS = 1000;
-/** What is left of the crowd after a whole pause did not bring its share. */
-const SHRINKAGE = 0.8;
 /** A client that sends bursts and lone writes by turns looks like a crowd, but not for this many rounds on end. */
 const ROUNDS_BEFORE_PAUSING = 64;
 
@@ -31,9 +29,10 @@ export class Pace {
     this.#startedMs = nowMs;
   }
 
+  /** A whole pause did not bring the share. The shards may only have stalled, so the crowd shrinks part of the way. */
   #fellShort(gathered: number): void {
     if (gathered > 1) {
-      this.#crowd *= SHRINKAGE;
+      this.#crowd *= Math.sqrt(gathered / this.#wanted);
       return;
     }
     this.#crowd = 0;
