@@ -7,6 +7,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './cluster-client.js';
 import { Lanes } from './lanes.js';
 import type { Result } from './shard-links.js';
+import { PLANNED_COPIES } from './waiting-room.js';
 
 const MAX_IN_FLIGHT = 1024;
 
@@ -26,7 +27,7 @@ export class FastPath {
     const lane = this.#lanes.take();
     if (lane !== undefined) return this.#runIn(lane, shard, job, deadlineMs);
     return this.#lanes
-      .wait(deadlineMs, bytesOfSteps(job.steps))
+      .wait(deadlineMs, PLANNED_COPIES * bytesOfSteps(job.steps))
       .then((granted) => this.#runIn(granted, shard, job, deadlineMs));
   }
 

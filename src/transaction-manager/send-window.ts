@@ -1,7 +1,7 @@
 // Bounds the bytes of the large requests that one Database has in flight. The others wait here, oldest first, where a
 // deadline that passes costs nothing: a request that was never sent has not committed.
 
-import type { WaitingRoom } from './waiting-room.js';
+import { PLANNED_COPIES, type WaitingRoom } from './waiting-room.js';
 
 const MAX_BYTES = 32 * 2 ** 20;
 
@@ -24,8 +24,8 @@ export class SendWindow<Request> {
   /** Tells whether the request has a place to wait. `next` gives it in its turn, which may be at once. */
   add(request: Request, bytes: number, ageMs: number): boolean {
     const goesAtOnce = ageMs < (this.#waiting[0]?.ageMs ?? Number.POSITIVE_INFINITY) && this.#hasRoomFor(ageMs);
-    if (goesAtOnce) this.#room.squeezeIn(bytes);
-    else if (!this.#room.enter(bytes)) return false;
+    if (goesAtOnce) this.#room.squeezeIn(PLANNED_COPIES * bytes);
+    else if (!this.#room.enter(PLANNED_COPIES * bytes)) return false;
     this.#waiting.splice(this.#waiting.findLastIndex((other) => other.ageMs <= ageMs) + 1, 0, {
       request,
       bytes,
@@ -38,7 +38,7 @@ export class SendWindow<Request> {
     const [oldest] = this.#waiting;
     if (oldest === undefined || !this.#hasRoomFor(oldest.ageMs)) return undefined;
     this.#waiting.shift();
-    this.#room.leave(oldest.bytes);
+    this.#room.leave(PLANNED_COPIES * oldest.bytes);
     this.#inFlight.set(oldest.request, oldest);
     this.#bytes += oldest.bytes;
     return oldest.request;
@@ -52,7 +52,7 @@ export class SendWindow<Request> {
       return;
     }
     const index = this.#waiting.findIndex((waiter) => waiter.request === request);
-    for (const { bytes } of index < 0 ? [] : this.#waiting.splice(index, 1)) this.#room.leave(bytes);
+    for (const { bytes } of index < 0 ? [] : this.#waiting.splice(index, 1)) this.#room.leave(PLANNED_COPIES * bytes);
   }
 
   /** One that is older than all in flight always goes. They may all be waiting for its transaction's locks. */

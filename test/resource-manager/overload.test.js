@@ -90,13 +90,13 @@ test('large writes wait in the application up to a bound, and the holder of thei
   const holder = await lock();
   let sent = 0;
   world.network.tap(({ message }) => message.body?.type === 'run' && sent++);
-  const writes = times(70, () => endOf(db.query(BUMP, [BLOB])));
+  const writes = times(38, () => endOf(db.query(BUMP, [BLOB])));
   await world.run(20);
   assert.equal(sent, 4);
-  assert.deepEqual(await world.until(Promise.all(writes.slice(68))), ['LIMIT', 'LIMIT']);
+  assert.deepEqual(await world.until(Promise.all(writes.slice(36))), ['LIMIT', 'LIMIT']);
   await world.until(holder.query(BUMP, [BLOB]).then(() => holder.commit()));
-  assert.deepEqual(await world.until(Promise.all(writes.slice(0, 68))), Array(68).fill('ok'));
-  assert.equal(await count(), 69);
+  assert.deepEqual(await world.until(Promise.all(writes.slice(0, 36))), Array(36).fill('ok'));
+  assert.equal(await count(), 37);
 });
 
 test("a transaction's queue is bounded in bytes, and it does not commit past a statement that was refused", async (t) => {
