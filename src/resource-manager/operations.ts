@@ -2,6 +2,7 @@
 
 import * as v from 'valibot';
 import { isBytes } from '../runtime/realm.js';
+import { count } from '../runtime/shapes.js';
 import type { Catalog } from '../sql/catalog.js';
 import type { ExactValue, Value } from '../sql/values.js';
 
@@ -17,6 +18,9 @@ const value = v.custom<Value>(
 /** The sender's promise that every partitioned row touched has one of these keys. Without it, tables are locked. */
 const keys = v.optional(v.array(v.union([v.number(), v.string()])));
 
+/** How many rows the sender can take. If there are more it gets none, and with `spool` it may `fetch` them all. */
+const room = v.object({ rows: count, bytes: count, spool: v.boolean() });
+
 const statement = v.object({
   type: v.literal('statement'),
   sql: v.string(),
@@ -27,7 +31,11 @@ const statement = v.object({
   exact: v.optional(v.boolean()),
   /** Also return the rows that the statement changed. */
   images: v.optional(v.boolean()),
+  room: v.optional(room),
 });
+
+/** Gives the next `page` of the rows that a statement has spooled, and none after the last. */
+const fetch = v.object({ type: v.literal('fetch') });
 
 const tableImages = v.object({
   table: v.string(),
@@ -69,10 +77,11 @@ const reserve = v.object({ type: v.literal('reserve'), table: v.string(), id: v.
 /** Savepoints form a stack. `rollback` undoes all since the top one, and keeps it; `release` drops it. */
 const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
 
-export const operationSchema = v.variant('type', [statement, apply, refill, place, reserve, savepoint]);
+export const operationSchema = v.variant('type', [statement, fetch, apply, refill, place, reserve, savepoint]);
 
 export type Operation = v.InferOutput<typeof operationSchema>;
 export type StatementOperation = v.InferOutput<typeof statement>;
+export type Room = v.InferOutput<typeof room>;
 export type ApplyOperation = v.InferOutput<typeof apply>;
 export type RefillOperation = v.InferOutput<typeof refill>;
 export type TableImages = v.InferOutput<typeof tableImages>;
@@ -83,6 +92,9 @@ export interface OperationResult {
   readonly changes: number;
   /** Of the last row that this operation inserted, or 0. */
   readonly lastInsertRowid: number | bigint;
+  /** The rows did not fit the statement's `room`. */
+  readonly overflowed?: boolean;
+  readonly page?: Uint8Array | undefined;
   readonly images?: TableImages[];
   /** The catalog as the transaction now sees it, when the operation changed it. */
   readonly catalog?: Catalog;

@@ -51,7 +51,7 @@ export class AggregateSplit {
     // A shard without rows sends none, or its NULLs could be taken for the columns of a real row.
     const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : ' HAVING count(*) > 0';
     const shardSql = `SELECT ${draft.selected.join(', ')} ${draft.rows}${grouping}`;
-    const parts = { shardSql, limited: false, finish: this.#finish(), remaining: this.#remaining };
+    const parts = { shardSql, finish: this.#finish(), remaining: this.#remaining };
     return draft.complete(anchor, parts, (replace) => this.#merge(replace));
   }
 

@@ -15,8 +15,6 @@ export interface Split {
   readonly name: string;
   readonly declarations: readonly string[];
   readonly shardSql: string;
-  /** `shardSql` has a LIMIT. */
-  readonly limited: boolean;
   /** The keys that say which shards to ask, and those to lock. */
   readonly shardKeys: readonly Term[] | undefined;
   readonly lockKeys: readonly Term[] | undefined;
@@ -108,7 +106,7 @@ export class SplitDraft {
 
   complete(
     anchor: Anchor,
-    parts: Pick<Split, 'shardSql' | 'limited' | 'finish' | 'remaining'>,
+    parts: Pick<Split, 'shardSql' | 'finish' | 'remaining'>,
     merge: (replace: Replace) => string,
   ): Split {
     const { query, children } = this.core;

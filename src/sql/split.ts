@@ -82,11 +82,7 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
   }
   const merge = `SELECT ${distinct}${outputs.join(', ')} FROM main.${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
-  return draft.complete(
-    anchor,
-    { shardSql, limited: limit !== undefined, finish: undefined, remaining: [] },
-    () => merge,
-  );
+  return draft.complete(anchor, { shardSql, finish: undefined, remaining: [] }, () => merge);
 }
 
 /**

@@ -25,7 +25,7 @@ export const DEFAULT_LIMITS: ShardLimits = {
 
 const ADVICE: Record<keyof ShardLimits, readonly [subject: string, remedy: string]> = {
   rowBytes: ['A row', 'Split the value over several rows.'],
-  resultBytes: ['The result', 'Select fewer rows or columns, or read it in pages.'],
+  resultBytes: ['The result', 'Select fewer rows or columns, or read it with iterate.'],
   transactionBytes: ["The transaction's changes to one shard", 'Split it into several transactions.'],
   shardBytes: ['The shard', 'Delete rows, or partition its largest tables over more shards.'],
 };

@@ -1,5 +1,6 @@
 // Ends runaway statements. better-sqlite3 cannot interrupt SQLite, but a function that throws ends a
 // statement, so every loop gets a WHERE term that calls one. Between two calls lies at most one scan.
+// It throws past the deadline, and when the statement's temporary files pass their bound.
 
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../../runtime/runtime.js';
@@ -7,10 +8,17 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { quoteName } from '../../sql/names.js';
 import { parseStatement } from '../../sql/parse.js';
 import { bare, nameIn, walk } from '../../sql/tree.js';
+import type { Value } from '../../sql/values.js';
+import { memoryOf } from './row-memory.js';
 import { type Range, RESERVED, type SqlText } from './sql-text.js';
+import { TemporaryFiles } from './temporary-files.js';
 
 const TICK = `${RESERVED}tick`;
 const TICKS_PER_LOOK = 8;
+/** A statement that ends sooner never pays for a look at its files. */
+const FILES_LOOK_MS = 100;
+/** A row may lie in a table, an index, a sorter and a spool at once. */
+const COPIES_OF_A_ROW = 4;
 const AFTER_WHERE = new Set(['GROUP', 'HAVING', 'ORDER', 'LIMIT', 'UNION', 'INTERSECT', 'EXCEPT', 'RETURNING']);
 const JOIN_WORDS = new Set([',', 'JOIN', 'NATURAL', 'LEFT', 'RIGHT', 'FULL', 'OUTER', 'INNER', 'CROSS']);
 const AFTER_ALIAS = new Set(['ON', 'USING', 'INDEXED', 'NOT']);
@@ -33,10 +41,13 @@ interface Source {
 }
 
 export class LoopGuard {
-  deadlineMs = Number.POSITIVE_INFINITY;
   readonly #sqlite: Database;
   readonly #clock: Pick<Clock, 'nowMs'>;
   #ticks = 0;
+  #deadlineMs = Number.POSITIVE_INFINITY;
+  #filesDueMs: number | undefined;
+  #files: TemporaryFiles | undefined;
+  #earnedBytes = 0;
 
   constructor(sqlite: Database, clock: Pick<Clock, 'nowMs'>) {
     this.#sqlite = sqlite;
@@ -47,11 +58,32 @@ export class LoopGuard {
     });
   }
 
+  /** Before each operation. */
+  start(deadlineMs: number): void {
+    this.#deadlineMs = deadlineMs;
+    this.#filesDueMs = undefined;
+    this.#files = undefined;
+    this.#earnedBytes = 0;
+  }
+
   tick(): void {
     this.#ticks = (this.#ticks + 1) % TICKS_PER_LOOK;
-    if (this.#ticks === 0 && this.#clock.nowMs() > this.deadlineMs) {
+    if (this.#ticks !== 0) return;
+    const nowMs = this.#clock.nowMs();
+    if (nowMs > this.#deadlineMs) {
       throw new SprintError('TIMEOUT', 'The statement ran past its deadline. Make it cheaper, or raise timeoutMs.');
     }
+    this.#filesDueMs ??= nowMs + FILES_LOOK_MS;
+    if (nowMs < this.#filesDueMs) return;
+    this.#filesDueMs = nowMs + FILES_LOOK_MS;
+    if (this.#files === undefined) this.#files = new TemporaryFiles();
+    else this.#files.check(this.#earnedBytes);
+  }
+
+  /** A tick for a row that we hand in or take out, which earns the statement room in temporary files. */
+  pass(row: readonly Value[]): void {
+    this.#earnedBytes += COPIES_OF_A_ROW * memoryOf(row);
+    this.tick();
   }
 
   /** Edits a statement, or the definition of a view or trigger. */

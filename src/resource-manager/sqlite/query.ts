@@ -10,6 +10,7 @@ import { toSprintError } from './errors.js';
 import { checkRange, narrow, widen } from './integers.js';
 import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
 import type { LoopGuard } from './loop-guard.js';
+import { BLOB_OVERHEAD_BYTES, ROW_OVERHEAD_BYTES, VALUE_BYTES } from './row-memory.js';
 import { SqlText } from './sql-text.js';
 
 /** A row of EXPLAIN. The programs of triggers follow the statement's own, each from address 0. */
@@ -36,11 +37,6 @@ export interface Written {
 }
 
 const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
-/** What an array costs before it holds a value. */
-const ROW_OVERHEAD_BYTES = 32;
-const VALUE_BYTES = 8;
-/** What a Buffer costs before it holds a byte. */
-const BLOB_OVERHEAD_BYTES = 128;
 
 export class Query {
   /** Empty if the statement returns no rows. */
@@ -89,6 +85,18 @@ export class Query {
   /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
   rows(params: readonly Value[], exact = false): Value[][] {
     return this.#rows(this.bind(params, exact), exact);
+  }
+
+  /** As `rows`, one at a time and any number. The connection is busy until the loop is left. */
+  *iterate(params: readonly Value[], exact = false): Generator<Value[]> {
+    try {
+      for (const row of this.#statement.iterate(...this.bind(params, exact))) {
+        if (!exact) takeIn(row, exact);
+        yield row.slice();
+      }
+    } catch (error) {
+      throw toSprintError(error);
+    }
   }
 
   /** A value for each place where the text has a parameter. */
@@ -177,7 +185,7 @@ export class Query {
   }
 }
 
-/** Narrows a row's integers in place, unless it is to be exact. Returns its size, with a byte for each character. */
+/** Narrows a row's integers in place, unless it is to be exact. Returns its `memoryOf`, from the same pass. */
 export function takeIn(row: Value[], exact = false): number {
   let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
   for (let index = 0; index < row.length; index += 1) {

@@ -4,7 +4,8 @@ import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { checkPlacements } from '../../sql/placement-rules.js';
-import type { ApplyOperation, Operation, OperationResult, StatementOperation } from '../operations.js';
+import type { Value } from '../../sql/values.js';
+import type { ApplyOperation, Operation, OperationResult, Room, StatementOperation } from '../operations.js';
 import { areStoredAsGiven, changesOf, type RowChange, tableOf, writeRows } from './apply.js';
 import { captured } from './captured.js';
 import type { Engine } from './engine.js';
@@ -12,6 +13,7 @@ import { toSprintError, unsupported } from './errors.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './footprint.js';
 import { checkRange, narrow } from './integers.js';
 import { limitError } from './limits.js';
+import { nothingToFetch, Overflow } from './overflow.js';
 import type { PreparedStatement } from './prepared-statement.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
@@ -38,6 +40,7 @@ export class ShardWork implements Work {
   #ended = false;
   /** A work that only reads never has one. */
   #scope: UndoScope | undefined;
+  #overflow: Overflow | undefined;
 
   constructor(engine: Engine, kind: WorkKind, foreignKeys: boolean) {
     this.#engine = engine;
@@ -82,7 +85,7 @@ export class ShardWork implements Work {
     invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a work');
     const engine = this.#engine;
     const { catalog } = engine.schema;
-    engine.guard.deadlineMs = deadlineMs;
+    engine.guard.start(deadlineMs);
     engine.probes.counters = this.#counters;
     try {
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
@@ -119,11 +122,13 @@ export class ShardWork implements Work {
     invariant(!this.#ended && !this.rolledBack, 'a work commits once');
     this.#ended = true;
     this.#scope?.commit();
+    this.#overflow?.close();
   }
 
   abort(): void {
     if (!this.#ended) this.#scope?.abort();
     this.#ended = true;
+    this.#overflow?.close();
   }
 
   undoCommit(): void {
@@ -140,6 +145,9 @@ export class ShardWork implements Work {
     switch (operation.type) {
       case 'statement':
         return this.#onStatement(operation, prepared ?? this.prepare(operation.sql));
+      case 'fetch':
+        if (this.#overflow === undefined) throw nothingToFetch();
+        return { ...emptyResult(), page: this.#overflow.fetch() };
       case 'apply':
         this.#onApply(operation);
         return undefined;
@@ -198,10 +206,11 @@ export class ShardWork implements Work {
     }
   }
 
-  #read({ query, effects, mode }: DataStatement, { params, exact }: StatementOperation): OperationResult {
+  #read({ query, effects, mode }: DataStatement, { params, exact, room }: StatementOperation): OperationResult {
     this.#engine.ready(mode);
     if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
     if (query.columns.length === 0) return emptyResult();
+    if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };
     return { columns: query.columns, rows: query.rows(params, exact), changes: 0, lastInsertRowid: 0 };
   }
 
@@ -219,7 +228,7 @@ export class ShardWork implements Work {
     return this.#writeOnce(statement, operation);
   }
 
-  #writeOnce(statement: DataStatement, { params, exact, images }: StatementOperation): OperationResult {
+  #writeOnce(statement: DataStatement, { params, exact, images, room }: StatementOperation): OperationResult {
     const { probes, capture } = this.#engine;
     const { query, effects, shortcut } = statement;
     const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
@@ -242,7 +251,13 @@ export class ShardWork implements Work {
     counters.lastRowid = inserted ?? counters.lastRowid;
     const lastInsertRowid = inserted === undefined ? 0 : narrow(inserted);
     const result = { columns: query.columns, rows: written.rows, changes, lastInsertRowid };
-    return images ? { ...result, images: touched?.images() ?? [] } : result;
+    const fitted = room ? { ...result, ...this.#fit(written.rows, room) } : result;
+    return images ? { ...fitted, images: touched?.images() ?? [] } : fitted;
+  }
+
+  #fit(rows: Iterable<Value[]>, room: Room): ReturnType<Overflow['take']> {
+    this.#overflow ??= new Overflow(this.#engine.guard, this.#engine.limits);
+    return this.#overflow.take(rows, room);
   }
 
   #onApply(operation: ApplyOperation): void {

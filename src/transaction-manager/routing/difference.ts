@@ -4,15 +4,19 @@ import type { Operation, TableImages } from '../../resource-manager/operations.j
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { keyOf, shardOf } from '../../sql/keys.js';
+import { MAX_GATHERED_ROWS } from '../../sql/limits.js';
 import type { Table } from '../../sql/table.js';
 import type { ExactValue, Key } from '../../sql/values.js';
 import { namesOf, selectFrom, signatureOf } from './haul.js';
 import { reservations } from './ids.js';
 import { allShards } from './plan.js';
-import type { Scratch } from './scratch.js';
+import { type Scratch, scratchIsFull } from './scratch.js';
 import type { Extent } from './surroundings.js';
 
 type Row = ExactValue[];
+
+/** All that may be gathered, and as many new rows. Triggers can make any number. */
+const MAX_ROWS = 2 * MAX_GATHERED_ROWS;
 
 interface ShardChanges {
   readonly reserved: Operation[];
@@ -99,7 +103,9 @@ export class Difference {
 
   #rowsOf(table: Table): Map<string, Row> {
     const places = table.identity.map((column) => table.imaged.indexOf(column));
-    const rows = this.#scratch.sqlite.prepare(selectFrom(table, table.imaged)).raw().safeIntegers().all() as Row[];
+    const select = this.#scratch.sqlite.prepare(`${selectFrom(table, table.imaged)} LIMIT ${MAX_ROWS + 1}`);
+    const rows = select.raw().safeIntegers().all() as Row[];
+    if (rows.length > MAX_ROWS) throw scratchIsFull();
     return new Map(rows.map((row) => [signatureOf(places.map((place) => row[place] ?? null)), row]));
   }
 }

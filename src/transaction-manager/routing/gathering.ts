@@ -13,7 +13,7 @@ import { Template } from '../../sql/render.js';
 import type { Split } from '../../sql/split-draft.js';
 import type { Column, Table } from '../../sql/table.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
-import { distinctValues, type Haul, MAX_LOOKUPS, namesOf, type Request, selectFrom } from './haul.js';
+import { type Haul, lookupsFor, namesOf, type Request, selectFrom } from './haul.js';
 import { placeholders, type Step, settle, shardsOf } from './plan.js';
 import type { Scratch } from './scratch.js';
 import { VirtualCopy } from './virtual-copy.js';
@@ -48,14 +48,14 @@ export class Gathering {
 
   /** Leaves out the fetches whose rows the caller brings itself. */
   async gather(haul: Haul, params: readonly Value[], covered: (fetch: Fetch) => boolean = () => false): Promise<void> {
-    const fetched = new Map<Fetch, Promise<ExactValue[][]>>();
+    const fetched = new Map<Fetch, Promise<Iterable<ExactValue[]>>>();
     for (const fetch of this.needed.fetches) {
       if (!covered(fetch))
         fetched.set(fetch, this.#fetch(haul, fetch, params, fetch.via && fetched.get(fetch.via.fetch)));
     }
     const partials = [...this.needed.splits.values()].map(async (split) => {
       const columns = split.declarations.map((_, index) => `$${index + 1}`);
-      haul.keep(split.name, columns, await haul.bring(this.#request(split, params)));
+      await haul.carry(split.name, columns, this.#request(split, params));
     });
     await settle<unknown>([...fetched.values(), ...partials, ...this.#copies.map((copy) => copy.gather(haul))]);
   }
@@ -116,24 +116,22 @@ export class Gathering {
     haul: Haul,
     fetch: Fetch,
     params: readonly Value[],
-    earlier: Promise<ExactValue[][]> | undefined,
-  ): Promise<ExactValue[][]> {
+    earlier: Promise<Iterable<ExactValue[]>> | undefined,
+  ): Promise<Iterable<ExactValue[]>> {
     const { table, via, filters } = fetch;
     let request = this.#request(fetch, params);
     if (via && earlier) {
       const place = this.#columns.get(via.fetch.table)?.indexOf(via.earlier) ?? -1;
-      const values = distinctValues((await earlier).map((row) => row[place] ?? null)).filter((value) => value !== null);
-      if (values.length === 0) return [];
-      if (values.length <= Math.min(MAX_LOOKUPS, MAX_PARAMETERS - request.params.length)) {
+      const values = lookupsFor(await earlier, place);
+      if (values?.length === 0) return [];
+      if (values && values.length <= MAX_PARAMETERS - request.params.length) {
         const keys = via.column === table.key ? distinctKeys(values) : request.keys;
         const test = `${quoteName(via.column.name)} IN (${placeholders(values.length)})`;
         const sql = `${request.sql} ${filters.length > 0 ? 'AND' : 'WHERE'} ${test}`;
         request = { sql, params: [...request.params, ...values], keys, shards: this.#shards(table, keys) };
       }
     }
-    const rows = await haul.bring(request);
-    haul.keep(table.name, namesOf(this.#columns.get(table) ?? []), rows);
-    return rows;
+    return haul.carry(table.name, namesOf(this.#columns.get(table) ?? []), request);
   }
 
   #request(part: Fetch | Split, params: readonly Value[]): Request {
@@ -144,7 +142,7 @@ export class Gathering {
       return { ...query, keys, shards: this.#shards(part.table, keys) };
     }
     const shards = shardsOf(this.#keys(part.shardKeys, params), this.#analysis.schema.catalog);
-    return { ...query, limited: part.limited, shards, keys: this.#keys(part.lockKeys, params) };
+    return { ...query, shards, keys: this.#keys(part.lockKeys, params) };
   }
 
   #shards(table: Table, keys: readonly Key[] | undefined): number[] {

@@ -1,58 +1,58 @@
-// The rows that one statement brings from the shards, counted against the limit.
+// The rows that one statement brings from the shards, into memory within a limit, or else into a cursor's spools.
 
-import { bytesOf } from '../../resource-manager/sqlite/limits.js';
+import { memoryOf } from '../../resource-manager/sqlite/row-memory.js';
 import { isBytes } from '../../runtime/realm.js';
-import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog.js';
 import { distinctKeys } from '../../sql/key-list.js';
-import { MAX_GATHERED_BYTES, MAX_GATHERED_ROWS } from '../../sql/limits.js';
 import { quoteName } from '../../sql/names.js';
 import type { Column, Table } from '../../sql/table.js';
 import type { ExactValue, Key } from '../../sql/values.js';
 import type { Session } from '../route.js';
-import { allShards, chunksOf, exactStatement, keysOn, placeholders, scatter, shardsOf } from './plan.js';
+import type { Cursor } from './cursor.js';
+import { GATHER_LIMIT, Intake, type StatementFor } from './intake.js';
+import { allShards, chunksOf, exactStatement, keysOn, placeholders, shardsOf } from './plan.js';
 import type { Scratch } from './scratch.js';
 
 /** A query, and where to run it. */
 export interface Request {
   readonly sql: string;
-  /** `sql` has a LIMIT of its own. */
-  readonly limited?: boolean;
   readonly params: ExactValue[];
   readonly shards: readonly number[];
   readonly keys: readonly Key[] | undefined;
 }
 
 /** More values than this are not worth looking up one by one. */
-export const MAX_LOOKUPS = 10_000;
+const MAX_LOOKUPS = 10_000;
+const MAX_LOOKUP_BYTES = 16 * 2 ** 20;
 
 export class Haul {
   readonly session: Session;
   readonly #catalog: Catalog;
-  readonly #loads: { table: string; columns: readonly string[]; rows: ExactValue[][] }[] = [];
-  #rows = 0;
-  #bytes = 0;
+  readonly #cursor: Cursor | undefined;
+  readonly #intake: Intake;
+  readonly #loads: { table: string; columns: readonly string[]; rows: Iterable<ExactValue[]> }[] = [];
+  /** The last request. Never rejects. */
+  #last: Promise<unknown> | undefined;
 
-  constructor(session: Session, catalog: Catalog) {
+  constructor(session: Session, catalog: Catalog, cursor?: Cursor) {
     this.session = session;
     this.#catalog = catalog;
+    this.#cursor = cursor;
+    this.#intake = new Intake(session, GATHER_LIMIT);
   }
 
-  async bring({ sql, params, shards, keys, limited }: Request): Promise<ExactValue[][]> {
-    const bounded = limited ? sql : `${sql} LIMIT ${MAX_GATHERED_ROWS + 1}`;
-    const results = await scatter(this.session, shards, (shard) =>
-      exactStatement(bounded, params, keysOn(shard, keys, this.#catalog)),
-    );
-    const rows = results.flatMap((result) => result.rows);
-    this.#rows += rows.length;
-    for (const row of rows) this.#bytes += bytesOf(row);
-    if (this.#rows > MAX_GATHERED_ROWS || this.#bytes > MAX_GATHERED_BYTES) {
-      throw new SprintError(
-        'LIMIT',
-        `The statement would gather more than ${MAX_GATHERED_ROWS} rows or ${MAX_GATHERED_BYTES / 2 ** 20} MB from the ` +
-          'shards. Narrow it, join on partition keys, or replicate the smaller table. EXPLAIN shows what it gathers.',
-      );
-    }
+  /** Into memory. */
+  bring(request: Request): Promise<ExactValue[][]> {
+    return this.#inTurn(() => this.#intake.read(request.shards, statementsOf(request, this.#catalog)));
+  }
+
+  /** Brings rows, and keeps them for `unload`. */
+  async carry(table: string, columns: readonly string[], request: Request): Promise<Iterable<ExactValue[]>> {
+    const cursor = this.#cursor;
+    const { rows } = cursor
+      ? await this.#inTurn(() => cursor.read(this.session, request.shards, statementsOf(request, this.#catalog)))
+      : { rows: await this.bring(request) };
+    this.keep(table, columns, rows);
     return rows;
   }
 
@@ -75,13 +75,24 @@ export class Haul {
   }
 
   /** Keeps rows for `unload`. */
-  keep(table: string, columns: readonly string[], rows: ExactValue[][]): void {
+  keep(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
     this.#loads.push({ table, columns, rows });
   }
 
   unload(scratch: Scratch): void {
     for (const { table, columns, rows } of this.#loads.splice(0)) scratch.load(table, columns, rows);
   }
+
+  /** Two requests at once would both count on the room that is left, or on a shard's one spool. */
+  #inTurn<Result>(send: () => Promise<Result>): Promise<Result> {
+    const sent = this.#last?.then(send) ?? send();
+    this.#last = Promise.allSettled([sent]);
+    return sent;
+  }
+}
+
+export function statementsOf({ sql, params, keys }: Omit<Request, 'shards'>, catalog: Catalog): StatementFor {
+  return (shard) => exactStatement(sql, params, keysOn(shard, keys, catalog));
 }
 
 export function selectFrom(table: Table, columns: readonly Column[]): string {
@@ -103,6 +114,21 @@ export function signatureOf(values: readonly ExactValue[]): string {
     isBytes(value) ? [Buffer.from(value).toString('hex')] : `${typeof value} ${value}`,
   );
   return JSON.stringify(parts);
+}
+
+/** The values to look up for one column of some rows, unless they are too many or too long to be worth it. */
+export function lookupsFor(rows: Iterable<ExactValue[]>, place: number): ExactValue[] | undefined {
+  const values = new Set<ExactValue>();
+  let bytes = 0;
+  for (const row of rows) {
+    const value = row[place] ?? null;
+    if (value === null || values.has(value)) continue;
+    // A blob points into its page, and would keep all of that in memory.
+    values.add(isBytes(value) ? Buffer.from(value) : value);
+    bytes += memoryOf([value]);
+    if (values.size > MAX_LOOKUPS || bytes > MAX_LOOKUP_BYTES) return undefined;
+  }
+  return [...values];
 }
 
 export function distinctValues(values: readonly ExactValue[]): ExactValue[] {

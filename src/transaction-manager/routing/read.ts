@@ -11,21 +11,11 @@ import type { Schema } from '../../sql/schema.js';
 import { statementOf } from '../../sql/statement.js';
 import { type ExactValue, type Key, toExact, type Value } from '../../sql/values.js';
 import type { Session } from '../route.js';
+import type { Cursor, Spooled } from './cursor.js';
 import { Gathering } from './gathering.js';
-import { Haul } from './haul.js';
-import {
-  direct,
-  distributed,
-  exactStatement,
-  keysOn,
-  NOTHING,
-  type Plan,
-  type Planned,
-  plainRows,
-  type Step,
-  scatter,
-  shardsOf,
-} from './plan.js';
+import { Haul, statementsOf } from './haul.js';
+import { Intake, RESULT_LIMIT, type StatementFor } from './intake.js';
+import { direct, distributed, NOTHING, type Plan, type Planned, plainRows, type Step, shardsOf } from './plan.js';
 import { describe, refuseSingleFunction, Scratch } from './scratch.js';
 
 type Method =
@@ -46,45 +36,80 @@ export class ReadPlan implements Plan {
     this.#analysis = analysis;
   }
 
-  route(params: Value[]): Planned {
+  route(params: Value[], _foreignKeys: boolean, cursor?: Cursor): Planned {
     const { statement, reach, single } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const shard = soleShard(this.#analysis, keys);
     if (shard !== undefined)
       return direct(false, single || reach.partitioned.length > 0 ? shard : undefined, statement.sql, params, keys);
     const { columns } = this.#prepare();
-    return distributed(
-      false,
-      () => this.explain(params),
-      async (session) => ({ ...NOTHING, columns, rows: plainRows(await this.rows(session, params)) }),
-    );
+    const explain = (): Step[] => this.explain(params);
+    if (cursor)
+      return cursor.route(explain, async (session) => ({
+        columns,
+        finish: await this.#spool(session, params, cursor),
+      }));
+    return distributed(false, explain, async (session) => ({
+      ...NOTHING,
+      columns,
+      rows: plainRows(await this.rows(session, params)),
+    }));
   }
 
   async rows(session: Session, params: readonly Value[]): Promise<ExactValue[][]> {
-    const { schema, statement } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const way = this.#way(params, keys);
-    if (Array.isArray(way)) {
-      const values = params.slice(0, statement.parameters.names.length).map(toExact);
-      const results = await scatter(session, way, (shard) =>
-        exactStatement(statement.sql, values, keysOn(shard, keys, schema.catalog)),
-      );
-      return results.flatMap(({ rows }) => rows);
-    }
+    if (Array.isArray(way)) return new Intake(session, RESULT_LIMIT).read(way, this.#statements(params, keys));
     const { gathering, template } = way;
-    const haul = new Haul(session, schema.catalog);
-    await gathering.gather(haul, params);
-    return Scratch.use(session, (scratch) => {
-      gathering.createTables(scratch);
-      gathering.setOut(scratch, haul);
-      return scratch.prepare(template.sql).rows(template.bind(params), true);
-    });
+    const setOut = await this.#gather(gathering, session, params, undefined);
+    return Scratch.use(session, (scratch) => setOut(scratch).prepare(template.sql).rows(template.bind(params), true));
   }
 
   explain(params: readonly Value[]): Step[] {
     const way = this.#way(params, this.#analysis.keys(params));
     if (Array.isArray(way)) return [['run', way, this.#analysis.statement.sql]];
     return [...way.gathering.explain(params), ['finish', undefined, way.template.sql]];
+  }
+
+  /** As `rows`, with the disk in the place of memory. */
+  async #spool(session: Session, params: readonly Value[], cursor: Cursor): Promise<Spooled['finish']> {
+    const keys = this.#analysis.keys(params);
+    const way = this.#way(params, keys);
+    if (Array.isArray(way)) {
+      const { rows } = await cursor.read(session, way, this.#statements(params, keys));
+      return () => rows;
+    }
+    const { gathering, template } = way;
+    const setOut = await this.#gather(gathering, session, params, cursor);
+    return () =>
+      Scratch.use(
+        session,
+        (scratch) => setOut(scratch).spool(template.sql, template.bind(params), cursor.spool()),
+        'disk',
+      );
+  }
+
+  /** The statement as it is, for each shard. */
+  #statements(params: readonly Value[], keys: readonly Key[] | undefined): StatementFor {
+    const { schema, statement } = this.#analysis;
+    const values = params.slice(0, statement.parameters.names.length).map(toExact);
+    return statementsOf({ sql: statement.sql, params: values, keys }, schema.catalog);
+  }
+
+  /** Gives the function that sets the gathered rows out in a scratch database. */
+  async #gather(
+    gathering: Gathering,
+    session: Session,
+    params: readonly Value[],
+    cursor: Cursor | undefined,
+  ): Promise<(scratch: Scratch) => Scratch> {
+    const haul = new Haul(session, this.#analysis.schema.catalog, cursor);
+    await gathering.gather(haul, params);
+    return (scratch) => {
+      gathering.createTables(scratch);
+      gathering.setOut(scratch, haul);
+      return scratch;
+    };
   }
 
   /** The shards that can run the statement as it is, or how to finish it here. */

@@ -17,6 +17,7 @@ import { tokensOf } from '../../sql/tokens.js';
 import type { Parameters, Value } from '../../sql/values.js';
 import { type ConnectionState, newConnectionState } from '../connection-state.js';
 import type { Route } from '../route.js';
+import type { Cursor } from './cursor.js';
 import { DefinitionPlan } from './definition.js';
 import { explainPlan } from './explain.js';
 import { place } from './placement.js';
@@ -27,7 +28,8 @@ import { WritePlan } from './write.js';
 
 interface Prepared {
   readonly parameters: ParameterList;
-  route(params: Value[], state: ConnectionState): Planned;
+  route(params: Value[], state: ConnectionState, cursor?: Cursor): Planned;
+  readonly isSelect?: boolean;
 }
 
 const NEW_CONNECTION = newConnectionState();
@@ -40,9 +42,11 @@ export class Router {
     this.#schema = new Schema(catalog);
   }
 
-  route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION): Route {
+  /** With a `cursor`, a SELECT leaves its rows there, and they may be any number. */
+  route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
     const prepared = this.#prepared.get(sql);
-    return prepared.route(prepared.parameters.bind(params), state);
+    const route = prepared.route(prepared.parameters.bind(params), state, cursor);
+    return cursor && prepared.isSelect ? cursor.reroute(route) : route;
   }
 
   /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
@@ -72,13 +76,19 @@ export class Router {
     }
     const stateful = isRowStatement(statement) ? withConnectionState(statement) : undefined;
     const plan = this.#plan(stateful === undefined ? statement : statementOf(stateful));
+    const isSelect = node.type === 'SelectStmt';
     if (stateful === undefined)
-      return { parameters, route: (params, { foreignKeys }) => plan.route(params, foreignKeys) };
+      return {
+        parameters,
+        isSelect,
+        route: (params, { foreignKeys }, cursor) => plan.route(params, foreignKeys, cursor),
+      };
     const count = new ParameterList(tokensOf(stateful)).names.length;
     return {
       parameters,
-      route: (params, { lastInsertRowid, changes, totalChanges, foreignKeys }) =>
-        plan.route([...params, lastInsertRowid, changes, totalChanges].slice(0, count), foreignKeys),
+      isSelect,
+      route: (params, { lastInsertRowid, changes, totalChanges, foreignKeys }, cursor) =>
+        plan.route([...params, lastInsertRowid, changes, totalChanges].slice(0, count), foreignKeys, cursor),
     };
   }
 
@@ -101,11 +111,11 @@ export class Router {
     if (timed === undefined) return plan;
     let timedPlan: Plan | undefined;
     return {
-      route: (params, foreignKeys) => {
+      route: (params, foreignKeys, cursor) => {
         const route = plan.route(params, foreignKeys);
         if (route.type === 'direct') return route;
         timedPlan ??= this.#plan(statementOf(timed));
-        return timedPlan.route([...params, currentTime()], foreignKeys);
+        return timedPlan.route([...params, currentTime()], foreignKeys, cursor);
       },
     };
   }

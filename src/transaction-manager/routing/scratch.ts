@@ -4,36 +4,56 @@ import Sqlite from 'better-sqlite3';
 import { toSprintError } from '../../resource-manager/sqlite/errors.js';
 import { LoopGuard } from '../../resource-manager/sqlite/loop-guard.js';
 import { Query } from '../../resource-manager/sqlite/query.js';
+import type { Spool } from '../../resource-manager/sqlite/spool.js';
 import { SqlText } from '../../resource-manager/sqlite/sql-text.js';
+import { noTemporarySpace } from '../../resource-manager/sqlite/temporary-files.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import type { Analysis } from '../../sql/analysis.js';
 import { quoteName } from '../../sql/names.js';
 import type { Schema } from '../../sql/schema.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { Session } from '../route.js';
-import { placeholders } from './plan.js';
+import { isSqliteError, placeholders } from './plan.js';
+
+/** Where the tables are kept. A sort or a temporary b-tree goes to disk either way, once it outgrows the cache. */
+type Medium = 'memory' | 'disk';
+
+const CACHE_KILOBYTES = 64 * 1024;
+const MAX_MEMORY_MEGABYTES = 512;
+const PAGES_PER_MEGABYTE = 256;
 
 export class Scratch {
-  readonly sqlite: Sqlite.Database = new Sqlite(':memory:');
+  readonly sqlite: Sqlite.Database;
   readonly #guard: LoopGuard;
 
   /** The steps may not wait, so that nothing outlives them. */
-  static use<Result>(session: Pick<Session, 'remainingMs'>, steps: (scratch: Scratch) => Result): Result {
-    const scratch = new Scratch(session);
+  static use<Result>(
+    session: Pick<Session, 'remainingMs'>,
+    steps: (scratch: Scratch) => Result,
+    medium: Medium = 'memory',
+  ): Result {
+    const scratch = new Scratch(session, medium);
     try {
       return steps(scratch);
     } catch (error) {
-      throw toSprintError(error);
+      const failure = toSprintError(error);
+      if (!isSqliteError(failure) || failure.message !== 'database or disk is full') throw failure;
+      throw medium === 'disk' ? noTemporarySpace('their disk is full') : scratchIsFull();
     } finally {
       scratch.sqlite.close();
     }
   }
 
-  private constructor(session: Pick<Session, 'remainingMs'>) {
-    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => (session.remainingMs > 0 ? 0 : 1) });
-    this.#guard.deadlineMs = 0;
+  private constructor(session: Pick<Session, 'remainingMs'>, medium: Medium) {
+    loadSqlite();
+    this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
+    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -session.remainingMs });
+    this.#guard.start(0);
     // The rows that come here are only some of their tables', and have passed their checks before.
-    this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON; PRAGMA temp_store = MEMORY');
+    this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
+    this.sqlite.exec(`PRAGMA cache_size = -${CACHE_KILOBYTES}`);
+    if (medium === 'memory') this.sqlite.exec(`PRAGMA max_page_count = ${MAX_MEMORY_MEGABYTES * PAGES_PER_MEGABYTE}`);
   }
 
   /** Creates tables with their indexes, and views, as they are on the shards. */
@@ -51,15 +71,15 @@ export class Scratch {
   }
 
   /** A row that is there already is left as it is. */
-  load(table: string, columns: readonly string[], rows: readonly ExactValue[][]): void {
-    if (rows.length === 0) return;
+  load(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
+    if (Array.isArray(rows) && rows.length === 0) return;
     const list = columns.map(quoteName);
     const insert = this.sqlite.prepare(
       `INSERT OR IGNORE INTO ${quoteName(table)} (${list}) VALUES (${placeholders(list.length)})`,
     );
     this.sqlite.transaction(() => {
       for (const row of rows) {
-        this.#guard.tick();
+        this.#guard.pass(row);
         insert.run(row);
       }
     })();
@@ -68,6 +88,23 @@ export class Scratch {
   prepare(sql: string): Query {
     return new Query(this.sqlite, sql, this.#guard);
   }
+
+  /** Runs a query whose result may be of any size. */
+  spool(sql: string, params: readonly ExactValue[], into: Spool): Spool {
+    for (const row of this.prepare(sql).iterate(params, true)) {
+      this.#guard.pass(row);
+      into.add(row);
+    }
+    return into;
+  }
+}
+
+export function scratchIsFull(): SprintError {
+  return new SprintError(
+    'LIMIT',
+    `The statement needs more room than the client has for it: ${MAX_MEMORY_MEGABYTES} MB of memory, and its disk ` +
+      'for temporary files. Split it into several.',
+  );
 }
 
 /** The names of a statement's result columns. Throws what one SQLite would say of a mistake in it. */

@@ -100,7 +100,7 @@ export class Surroundings {
     if (table.id === undefined) return 0n;
     const where = { shards: homesOf(table, this.#analysis.schema.catalog), keys: undefined };
     const sql = `${selectFrom(table, table.imaged)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
-    const rows = await haul.bring({ sql, limited: true, params: [], ...where });
+    const rows = await haul.bring({ sql, params: [], ...where });
     haul.keep(table.name, namesOf(table.imaged), rows);
     const place = table.imaged.indexOf(table.id);
     const highest = highestOf(rows.map((row) => row[place] ?? null));

@@ -30,7 +30,7 @@ export class VirtualCopy {
     await settle(
       this.#shadows.map(async ([name, columns]) => {
         const sql = `SELECT * FROM ${quoteName(name)}`;
-        haul.keep(name, columns, await haul.bring({ sql, params: [], shards: [0], keys: undefined }));
+        await haul.carry(name, columns, { sql, params: [], shards: [0], keys: undefined });
       }),
     );
   }

@@ -11,6 +11,7 @@ import type { Key, Value } from '../../sql/values.js';
 import { pushdownAnchor } from '../../sql/write-locality.js';
 import type { Session } from '../route.js';
 import { Insertion } from './insertion.js';
+import { Intake, RESULT_LIMIT } from './intake.js';
 import {
   allShards,
   type Distributed,
@@ -20,7 +21,6 @@ import {
   NOTHING,
   type Plan,
   type Planned,
-  scatter,
   shardsOf,
 } from './plan.js';
 import { soleShard } from './read.js';
@@ -94,7 +94,7 @@ export class WritePlan implements Plan {
     const { sql } = statement;
     const run = async (session: Session) => {
       const results = await session.atomically(() =>
-        scatter(session, shards, (shard) => ({
+        new Intake(session, RESULT_LIMIT).write(shards, (shard) => ({
           type: 'statement',
           sql,
           params,
