@@ -1,6 +1,7 @@
 import type { StepResult } from '../resource-manager/messages.js';
 import type { Row } from '../resource-manager/rows.js';
 import { decode } from '../runtime/codec.js';
+import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
@@ -8,6 +9,7 @@ import type { Call, Planner } from '../transaction-manager/planner.js';
 import type { Session, StatementResult } from '../transaction-manager/route.js';
 import type { Running } from '../transaction-manager/running.js';
 import type { Statement } from '../transaction-manager/statement-queue.js';
+import { checkOptions } from './options.js';
 import {
   checkText,
   type Queryable,
@@ -81,31 +83,54 @@ export class TransactionHandle implements Transaction {
     params?: Parameters,
     options?: QueryOptions & CommitOption,
   ): Promise<QueryResult<Result>> {
+    const prepare = (): Statement => {
+      checkCommitOption(options);
+      const statement = statementOf(sql, params, options);
+      if (options === undefined) refuseOptionsAsParameters(statement);
+      return statement;
+    };
     this.#checkOpen();
-    const statement = statementOf(sql, params, options);
-    const result = commits(options) ? this.commitAfter(statement) : this.#running.statements.statement(statement);
+    const { statements } = this.#running;
+    const result = options?.commit ? this.commitAfter(prepare) : statements.statement(this.#prepare(prepare));
     return resultOf((await result) as StatementResult, options);
   }
 
   async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
-    return await this.query(templateText(strings), values);
+    return await this.query(
+      this.#prepare(() => templateText(strings)),
+      values,
+    );
   }
 
   async exec(script: string): Promise<void> {
     this.#checkOpen();
-    await this.#running.statements.script(splitScript(checkText(script)));
+    await this.#running.statements.script(this.#prepare(() => splitScript(checkText(script))));
   }
 
   async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
+    const prepare = (): Call => {
+      // Code that serves both a Database and a transaction passes its timeoutMs, which has no effect here.
+      checkOptions(options, ['commit', 'timeoutMs'], 'tx.call');
+      checkCommitOption(options);
+      return this.#planner.call(name, args);
+    };
     this.#checkOpen();
-    const call = this.#planner.call(name, args);
-    const value = commits(options) ? this.commitAfter(call) : this.#running.statements.call(call);
+    const value = options?.commit ? this.commitAfter(prepare) : this.#running.statements.call(this.#prepare(prepare));
     return decode((await value) as Uint8Array) as Result;
   }
 
-  protected commitAfter(task: Statement | Call): Promise<StepResult> {
+  protected commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
     this.#ended = true;
-    return this.#running.commitAfter(task);
+    return this.#running.commitAfter(prepare);
+  }
+
+  /** A step that is refused here has failed like any other, so a commit that is issued beside it must not go through. */
+  #prepare<Prepared>(prepare: () => Prepared): Prepared {
+    try {
+      return prepare();
+    } catch (error) {
+      throw this.#running.statements.refuse(error);
+    }
   }
 
   #checkOpen(): void {
@@ -138,8 +163,8 @@ export class ManualTransactionHandle extends TransactionHandle implements Manual
     this.#running.transaction.abort(new SprintError('MISUSE', 'The transaction was rolled back.'));
   }
 
-  protected override commitAfter(task: Statement | Call): Promise<StepResult> {
-    return this.#awaitCommit(super.commitAfter(task));
+  protected override commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+    return this.#awaitCommit(super.commitAfter(prepare));
   }
 
   async #awaitCommit<Result>(commit: Promise<Result>): Promise<Result> {
@@ -153,10 +178,17 @@ export class ManualTransactionHandle extends TransactionHandle implements Manual
   }
 }
 
-function commits(options: CommitOption | undefined): boolean {
+function checkCommitOption(options: CommitOption | undefined): void {
   const commit = options?.commit ?? false;
-  if (typeof commit === 'boolean') return commit;
-  throw new SprintError('MISUSE', `commit must be true or false, not ${String(commit)}.`);
+  if (typeof commit !== 'boolean')
+    throw new SprintError('MISUSE', `commit must be true or false, not ${String(commit)}.`);
+}
+
+/** Named parameters that a statement does not use are ignored, so the caller would believe that it had committed. */
+function refuseOptionsAsParameters({ sql, params }: Statement): void {
+  if (!isPlainObject(params) || !('commit' in params) || params.commit !== true) return;
+  if (Object.keys(params).length > 1 || /[:@$]commit/.test(sql)) return;
+  throw new SprintError('MISUSE', 'Options come after the parameters: write tx.query(text, [], { commit: true }).');
 }
 
 function hasEnded(): SprintError {

@@ -74,8 +74,10 @@ const request = v.variant('type', [
   /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client lives. */
   v.object({ type: v.literal('probe'), request: count, client: v.string(), sequence: count, attempt: count }),
   v.object({ type: v.literal('hello') }),
-  /** From the shard that voted with the last turn. It gets no answer: if it is lost, the client asks instead. */
-  v.object({ type: v.literal('vote'), incarnation: count, body: commitRequest }),
+  /** From the shard that voted with the last turn. If it is lost, the client asks instead. */
+  v.object({ type: v.literal('vote'), voter: count, incarnation: count, body: commitRequest }),
+  /** The answer to that from a shard that will not vote. */
+  v.object({ type: v.literal('no-vote'), client: v.string(), sequence: count }),
   /** Another shard has wounded the transaction, so its last turn must not wait for a lock here. */
   v.object({ type: v.literal('wounded'), client: v.string(), sequence: count }),
 ]);
@@ -136,7 +138,7 @@ export type ShardReply =
   | { readonly type: 'deciding'; readonly request: number }
   | { readonly type: 'serving'; readonly shard: number; readonly incarnation: number; readonly timeMs: number }
   | { readonly type: 'gone'; readonly shard: number; readonly incarnation: number }
-  /** An older transaction wants this one's locks: end it, unless its commit is on its way. */
+  /** An older transaction wants this one's locks, or it has lost them: end it, unless its commit is on its way. */
   | { readonly type: 'wounded'; readonly sequence: number }
   /** The shard voted with the last turn, and has no outcome yet: ask the other participants to vote. */
   | { readonly type: 'voted'; readonly sequence: number; readonly participants: Participant[] }

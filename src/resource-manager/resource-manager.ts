@@ -157,7 +157,8 @@ export class ResourceManager {
   receive(from: NodeId, message: ShardRequest): void {
     if (message.type === 'ask') this.#onAsk(from, message);
     else if (message.type === 'probe') this.#onProbe(from, message);
-    else if (message.type === 'vote') this.#onVoteRequest(message);
+    else if (message.type === 'vote') this.#onVoteRequest(from, message);
+    else if (message.type === 'no-vote') this.#onNoVote(transactionName(message));
     else if (message.type === 'wounded') this.#onWoundedElsewhere(from, transactionName(message));
     else this.#greet(from);
     this.#settle();
@@ -183,11 +184,21 @@ export class ResourceManager {
     }
   }
 
-  #onVoteRequest({ incarnation, body }: Extract<ShardRequest, { type: 'vote' }>): void {
-    const transaction = this.#transactions.get(transactionName(body));
-    if (incarnation !== this.#incarnation || transaction?.state.kind !== 'open') return;
-    transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
-    this.#onCommit(transaction, transaction.state, body);
+  #onVoteRequest(from: NodeId, { voter, incarnation, body }: Extract<ShardRequest, { type: 'vote' }>): void {
+    const transaction = incarnation === this.#incarnation ? this.#transactions.get(transactionName(body)) : undefined;
+    if (transaction?.state.kind === 'open') {
+      transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
+      this.#onCommit(transaction, transaction.state, body);
+    }
+    // All the voter's answers wait for the outcome, so it should not have to find this out by a timeout.
+    if (transaction?.state.kind === 'voted') return;
+    const { client, sequence } = body;
+    this.#runtime.network.send(from, shardService(voter), { type: 'no-vote', client, sequence });
+  }
+
+  #onNoVote(name: string): void {
+    const transaction = this.#transactions.get(name);
+    if (transaction?.state.kind === 'voted') this.#suspect(transaction, transaction.state);
   }
 
   #onWoundedElsewhere(from: NodeId, name: string): void {
@@ -440,6 +451,10 @@ export class ResourceManager {
   #finish(transaction: ShardTransaction, answer: Answer): void {
     this.#transactions.delete(transaction.name);
     this.#held.delete(transaction);
+    // Between turns nobody waits for the answer. Unwarned, the client would have another shard release a doomed vote.
+    if (transaction.request === undefined && answer.type === 'aborted' && answer.code === 'CONFLICT') {
+      this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
+    }
     this.#answer(transaction, answer);
     this.#load.forget(transaction);
     if (answer.type !== 'aborted') this.#settle();

@@ -18,7 +18,8 @@ export interface ReleasedVote<Owner> {
   outcome: Outcome | undefined;
   /** Its own work, and then those that SQLite committed before the next released vote, in that order. */
   works: Work[];
-  dependents: Owner[];
+  /** Those whose `dependency` it is. */
+  dependents: Set<Owner>;
   onCommit: (() => void)[];
 }
 
@@ -34,8 +35,15 @@ export class Speculation<Owner extends Dependent<Owner>> {
   observe(owner: Owner): void {
     const latest = this.#votes.at(-1);
     if (latest === undefined || latest === owner.dependency) return;
+    this.forget(owner);
     owner.dependency = latest;
-    latest.dependents.push(owner);
+    latest.dependents.add(owner);
+  }
+
+  /** What the owner has seen no longer matters. */
+  forget(owner: Owner): void {
+    owner.dependency?.dependents.delete(owner);
+    owner.dependency = undefined;
   }
 
   /** The transaction that the owner's vote has to name as its dependency. */
@@ -52,7 +60,7 @@ export class Speculation<Owner extends Dependent<Owner>> {
 
   /** Exposes the work of a transaction that has voted, and makes all that follows depend on it. */
   release(owner: Owner, transaction: string, work: Work): ReleasedVote<Owner> {
-    const vote = { transaction, outcome: undefined, works: [], dependents: [], onCommit: [] };
+    const vote = { transaction, outcome: undefined, works: [], dependents: new Set<Owner>(), onCommit: [] };
     this.#votes.push(vote);
     this.expose(owner, work);
     return vote;
@@ -81,12 +89,10 @@ export class Speculation<Owner extends Dependent<Owner>> {
   abort(vote: ReleasedVote<Owner>, rollBack: (owner: Owner) => void): Owner[] {
     invariant(vote.outcome === undefined, 'a vote is taken back once');
     const doomed = this.#votes.splice(this.#votes.indexOf(vote)).map((each) => decide(each, 'abort'));
-    const dependents = [...new Set(doomed.flatMap((each) => each.dependents))].filter(
-      ({ dependency }) => dependency?.outcome === 'abort',
-    );
+    const dependents = doomed.flatMap((each) => [...each.dependents]);
     for (const owner of dependents) rollBack(owner);
     for (const work of doomed.flatMap((each) => each.works).reverse()) work.undoCommit();
-    for (const owner of dependents) owner.dependency = undefined;
+    for (const owner of dependents) this.forget(owner);
     return dependents;
   }
 }
@@ -96,7 +102,7 @@ function decide<Owner>(vote: ReleasedVote<Owner>, outcome: Outcome): ReleasedVot
   const before = { ...vote };
   vote.outcome = outcome;
   vote.works = [];
-  vote.dependents = [];
+  vote.dependents = new Set();
   vote.onCommit = [];
   return before;
 }

@@ -163,7 +163,7 @@ export class Termination {
     const ending: Ending = { type: 'aborted', ...failure };
     this.#undo(transaction);
     this.#letGo(transaction);
-    transaction.dependency = undefined;
+    this.#speculation.forget(transaction);
     if (!transaction.readOnly) this.#record(transaction, ending);
     this.#runtime.meter.count('aborts', 1, failure.code);
     return ending;
@@ -232,10 +232,11 @@ export class Termination {
   }
 
   #askForVotes({ client, sequence, stampMs }: ShardTransaction, participants: Participant[]): void {
+    const voter = this.#replica.shard;
     const body = { type: 'commit', client, sequence, stampMs, participants } as const;
     for (const { shard, node, incarnation } of participants) {
-      if (shard === this.#replica.shard) continue;
-      this.#runtime.network.send(node, shardService(shard), { type: 'vote', incarnation, body });
+      if (shard === voter) continue;
+      this.#runtime.network.send(node, shardService(shard), { type: 'vote', voter, incarnation, body });
     }
   }
 

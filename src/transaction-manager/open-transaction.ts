@@ -58,7 +58,7 @@ type State =
   /** It was rolled back, unless the error is OUTCOME_UNKNOWN. */
   | { readonly kind: 'failed'; readonly error: SprintError };
 
-const WOUNDED = 'An older transaction needed the same rows';
+const WOUNDED = 'An older transaction needed the same rows, or one that wrote before this one has aborted';
 
 function conflict(cause: string): SprintError {
   return new SprintError('CONFLICT', `${cause}, so the transaction was rolled back. Run it again.`);

@@ -33,8 +33,8 @@ export class Running {
   }
 
   /** Runs one more statement or call, and commits with it. If anything fails, the transaction ends without a change. */
-  commitAfter(task: Statement | Call): Promise<StepResult> {
-    const ending = this.#commitAfter(task);
+  commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+    const ending = this.#commitAfter(prepare);
     this.#ending = ending;
     return ending;
   }
@@ -49,10 +49,10 @@ export class Running {
     }
   }
 
-  async #commitAfter(task: Statement | Call): Promise<StepResult> {
+  async #commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
     let result: StepResult;
     try {
-      result = await this.statements.last(task);
+      result = await this.statements.last(prepare());
     } catch (error) {
       await this.#release();
       this.#fencedFailure = { error };

@@ -51,7 +51,7 @@ export class StatementQueue {
   #arrived: Item[] = [];
   #running: Promise<void> | undefined;
   #scripts = 0;
-  /** Of an item that found no room among those that are still under way. */
+  /** Of a task that was refused while others were under way, or in the same tick as they were issued. */
   #refusal: { readonly error: unknown } | undefined;
   /** The task that the commit is to follow, and the first failure of any since it was issued. */
   #last: { readonly task: Statement | Call; failure: { readonly error: unknown } | undefined } | undefined;
@@ -113,6 +113,14 @@ export class StatementQueue {
     throw this.#last.failure.error;
   }
 
+  /** For a task that fails before it is queued. Its caller may issue the last task before it has seen the error. */
+  refuse(error: unknown): unknown {
+    this.#refusal ??= { error };
+    if (this.#last !== undefined) this.#last.failure ??= { error };
+    this.#running ??= this.#run();
+    return error;
+  }
+
   close(): void {
     this.#session.close();
   }
@@ -123,17 +131,10 @@ export class StatementQueue {
       // The room may be full of requests that wait for this transaction, so it can always issue a few more.
       const queued = this.#ready.length + this.#arrived.length;
       if (queued === 0 || (queued < FEW_ITEMS && item.bytes < LARGE_BYTES)) this.#room.squeezeIn(item.bytes);
-      else if (!this.#room.enter(item.bytes)) return this.#refuse(item);
+      else if (!this.#room.enter(item.bytes)) return reject(this.refuse(errorOf(NO_ROOM_TO_WAIT)));
       this.#arrived.push(item);
       this.#running ??= this.#run();
     });
-  }
-
-  /** It fails like any statement, but ahead of its turn. So a commit that follows has to know of it. */
-  #refuse(item: Item): void {
-    const error = errorOf(NO_ROOM_TO_WAIT);
-    if (this.#running !== undefined) this.#refusal ??= { error };
-    this.#reject(item, error);
   }
 
   async #run(): Promise<void> {

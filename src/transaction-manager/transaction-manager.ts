@@ -121,7 +121,7 @@ export class TransactionManager {
     const planned = calls.map(([name, args]) => this.planner.call(name, args));
     const issue = (running: Running, call: Call, index: number): Promise<StepResult> => {
       call.redirects = 0;
-      return index < planned.length - 1 ? running.statements.call(call) : running.commitAfter(call);
+      return index < planned.length - 1 ? running.statements.call(call) : running.commitAfter(() => call);
     };
     const body = (running: Running): Promise<StepResult[]> =>
       Promise.all(planned.map((call, index) => issue(running, call, index)));

@@ -109,3 +109,33 @@ test('a deferred foreign key refuses the commit, on whichever shard it is broken
   }
   assert.deepEqual(await balances(db), [100, 100, 100, 100]);
 });
+
+test('nothing commits if a step is refused before it is sent, be it the last or one beside it', async (t) => {
+  const db = await openBank(t);
+  const refusals = [
+    (tx, options) => tx.call('deposit', undefined, options),
+    (tx, options) => tx.call('deposit', { id: 1, amount: () => 1 }, options),
+    (tx, options) => tx.query(7, [], options),
+    (tx, options) => tx.query(ADD, [1, 1], { rowMode: 'map', ...options }),
+    (tx, options) => tx.query(ADD, [1], options),
+  ];
+  for (const refused of [...refusals, (tx) => tx.sql('no template'), (tx) => tx.exec(7)]) {
+    await assert.rejects(db.transaction((tx) => Promise.allSettled([refused(tx), tx.query(ADD, [1, 1], COMMIT)])));
+  }
+  for (const refused of refusals) {
+    await assert.rejects(db.transaction((tx) => add(tx, 0, -1).then(() => refused(tx, COMMIT).catch(() => {}))));
+  }
+  assert.deepEqual(await balances(db), [100, 100, 100, 100]);
+
+  await db.transaction((tx) => refusals[0](tx).catch(() => tx.query(ADD, [1, 1], COMMIT)));
+  assert.deepEqual(await balances(db), [100, 101, 100, 100]);
+});
+
+test('a misplaced or misspelt commit option is refused', async (t) => {
+  const tx = await (await openBank(t)).begin();
+  await assert.rejects(tx.query('DELETE FROM note', COMMIT), { code: 'MISUSE', message: /after the parameters/ });
+  await assert.rejects(tx.call(...deposit(1, 1), true), { code: 'MISUSE' });
+  await assert.rejects(tx.call(...deposit(1, 1), { comit: true }), { code: 'MISUSE', message: /comit/ });
+  assert.deepEqual((await tx.query('SELECT :commit AS bound', COMMIT)).rows, [{ bound: 1 }]);
+  await tx.rollback();
+});

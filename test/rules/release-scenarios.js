@@ -96,6 +96,21 @@ export const RELEASE_SCENARIOS = [
     },
   },
   {
+    rule: 2,
+    name: 'a participant that has lost the transaction says so at once, and the last one does not wait for it',
+    bugs: [],
+    async play(scene) {
+      const { world, db } = scene;
+      const client = await scene.client();
+      const { late } = await scene.voteFirst(client);
+      world.crash(scene.nameOf(client), { silent: true });
+      world.network.hint(scene.hostOf(0), scene.nameOf(client));
+      await world.run(5);
+      late.release();
+      await scene.commit(db, [scene.append(1)], 50);
+    },
+  },
+  {
     rule: 7,
     name: 'the values of a last call outlive the shard that ran it',
     bugs: [],
