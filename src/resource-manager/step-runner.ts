@@ -4,7 +4,7 @@ import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { shardOf } from '../sql/keys.js';
 import { checkRoom, type Gathered, gather } from './gathered.js';
-import { Claims } from './locks/claims.js';
+import { Claims, extentIn, soleTable } from './locks/claims.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
 import type { Claim } from './locks/lock-table.js';
 import { type Output, rolledBack, type Step } from './messages.js';
@@ -87,10 +87,17 @@ export class StepRunner<Owner extends Runner> {
 
   #lock(owner: Owner, work: Work, operation: Operation, footprint: Footprint): void {
     const locks = this.#locks;
-    const { exclusive, reads, writes } = footprint;
-    if (owner.instant && !exclusive && !locks.covers(writes) && !locks.covers(reads)) return;
+    if (owner.instant && !footprint.exclusive && this.#meetsNoLock(operation, footprint)) return;
     const claim = this.#claimsOf(work).claim(operation, footprint, locks.hasRoomForExtents(owner));
     if (!locks.acquire(owner, claim)) throw BLOCKED;
+  }
+
+  /** Spares most fast-path statements the making of a claim. */
+  #meetsNoLock(operation: Operation, footprint: Footprint): boolean {
+    if (!this.#locks.covers(footprint.writes) && !this.#locks.covers(footprint.reads)) return true;
+    const table = soleTable(footprint);
+    const extent = extentIn(operation, footprint);
+    return table !== undefined && extent !== undefined && this.#locks.isClear(table, extent);
   }
 
   #call(owner: Owner, work: Work, step: Extract<Step, { type: 'call' }>): Uint8Array {

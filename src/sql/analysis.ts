@@ -93,6 +93,11 @@ export class Analysis {
     return [...[...read, ...tables, ...views].map(({ name }) => name), ...opaque];
   }
 
+  /** The parameters whose values are all its keys, if nothing else decides those. */
+  get keyParameters(): readonly number[] | undefined {
+    return this.#required || this.#ids ? undefined : this.#keys?.parameters;
+  }
+
   /** Undefined if a partitioned row of any key may be touched. */
   keys(params: readonly Value[]): Key[] | undefined {
     if (this.#required?.values(params)?.includes(null)) return undefined;

@@ -2,12 +2,15 @@
 
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Analysis } from './analysis.js';
+import type { ParameterList } from './parameters.js';
 import type { Key, Parameters, Value } from './values.js';
 
 export class Confinement {
   /** The statement needs unpartitioned tables, which only shard 0 holds. */
   readonly single: boolean;
   readonly #analysis: Analysis;
+  readonly #parameters: ParameterList;
+  readonly #keyParameters: readonly number[] | undefined;
 
   /** Only a statement that reads or writes rows has an analysis. */
   constructor(sql: string, analysis: Analysis | undefined) {
@@ -19,20 +22,28 @@ export class Confinement {
     }
     this.single = analysis.single;
     this.#analysis = analysis;
+    this.#parameters = analysis.statement.parameters;
+    this.#keyParameters = analysis.keyParameters;
   }
 
   /** The values of the parameters, unless they would take the statement to another key. */
   bind(params: Parameters | undefined, key: Key): Value[] {
+    const values = this.#parameters.bind(params);
+    // A number that equals a key has that key.
+    const plain = typeof key === 'number' && this.#keyParameters?.every((index) => values[index] === key);
+    if (!plain) this.#check(values, key);
+    return values;
+  }
+
+  #check(values: readonly Value[], key: Key): void {
     const analysis = this.#analysis;
-    const { sql, parameters } = analysis.statement;
-    const values = parameters.bind(params);
+    const { sql } = analysis.statement;
     const keys = analysis.keys(values);
     if (keys === undefined) throw refusal(sql, unconfined(analysis));
     for (const other of keys) {
       if (other === key) continue;
       throw refusal(sql, `uses the key ${other}, and the procedure's is ${key}. Use a transaction for several keys`);
     }
-    return values;
   }
 }
 

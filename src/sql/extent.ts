@@ -66,7 +66,7 @@ export function extentOf({ schema, statement, sources, change, facts, regular }:
     const terms = termsFor(column, source);
     return terms && new KeyList(terms, statement.renderer);
   });
-  return (params) => ({ reads, writes, row: lists.map((list) => onlyKey(list?.keys(params))) });
+  return (params) => ({ reads, writes, row: lists.map((list) => onlyKey(list, params)) });
 }
 
 /** None if the write can depend on other rows than its own, or change them. */
@@ -106,8 +106,13 @@ function inserted({ write }: Change, column: Column | undefined): Term[] | undef
   return terms.length > 0 && terms.length === supplies.length ? terms : undefined;
 }
 
-function onlyKey(keys: readonly Key[] | undefined): Key | undefined {
-  return keys?.length === 1 && keys[0] !== NULL_KEY ? keys[0] : undefined;
+function onlyKey(list: KeyList | undefined, params: readonly Value[]): Key | undefined {
+  let key = list?.only(params);
+  if (key === undefined) {
+    const keys = list?.keys(params);
+    if (keys?.length === 1) key = keys[0];
+  }
+  return key === NULL_KEY ? undefined : key;
 }
 
 /** By a star, by "IN table" or by a natural join. */

@@ -21,6 +21,11 @@ export class KeyList {
     this.#indexes = [...indexes];
   }
 
+  /** The parameters, if all the constants are such. */
+  get parameters(): readonly number[] | undefined {
+    return this.#evaluators.length === 0 ? this.#indexes : undefined;
+  }
+
   /** Undefined if one of them cannot be evaluated. */
   values(params: readonly Value[]): Value[] | undefined {
     const values = this.#indexes.map((index) => params[index] ?? null);
@@ -32,8 +37,8 @@ export class KeyList {
     return values;
   }
 
-  /** The usual case, which needs no set: all the constants are parameters, with one value. */
-  #only(params: readonly Value[]): Key | undefined {
+  /** The usual case, which needs no list: all the constants are parameters, with one value. */
+  only(params: readonly Value[]): Key | undefined {
     const indexes = this.#indexes;
     if (indexes.length === 0 || this.#evaluators.length > 0) return undefined;
     const first = params[indexes[0] as number] ?? null;
@@ -42,7 +47,7 @@ export class KeyList {
   }
 
   keys(params: readonly Value[]): Key[] | undefined {
-    const only = this.#only(params);
+    const only = this.only(params);
     if (only !== undefined) return [only];
     const values = this.values(params);
     return values && distinctKeys(values);

@@ -98,11 +98,13 @@ test('only a statement whose changes can be foreseen keeps a shortcut', () => {
     [false, 'UPDATE t SET d = 1, d = 2'],
     [false, "UPDATE t SET (d, s) = (1, 'x')"],
     [false, 'UPDATE t SET d = value FROM json_each(json_array(4, 4))'],
-    [false, 'UPDATE t SET d = 5 RETURNING id'],
-    [false, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING d + 1'],
-    [false, "UPDATE t SET d = 5 WHERE id = 1 RETURNING 'd'"],
-    [false, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING k alias'],
-    [false, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING *'],
+    [true, 'UPDATE t SET d = 5 RETURNING id'],
+    [true, 'UPDATE t SET d = d + 1 WHERE id = 1 RETURNING (SELECT sum(d) FROM t)'],
+    [true, 'UPDATE t SET d = d + 1 RETURNING (SELECT sum(d) FROM t), ?', [1]],
+    [true, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING d + 1'],
+    [true, "UPDATE t SET d = 5 WHERE id = 1 RETURNING 'd'"],
+    [true, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING k alias'],
+    [true, 'UPDATE t SET d = 5 WHERE id = 1 RETURNING *'],
   ];
   const twins = new Twins();
   for (const [index, [keeps, sql, params]] of cases.entries()) {

@@ -7,6 +7,18 @@ import type { Operation } from '../operations.js';
 import type { Footprint } from '../sqlite/footprint.js';
 import type { Claim, TableClaim } from './lock-table.js';
 
+export function soleTable({ reads, writes }: Footprint): string | undefined {
+  if (reads.length + writes.length !== 1) return undefined;
+  return writes.length > 0 ? writes[0] : reads[0];
+}
+
+/** The rows and columns that an operation touches in its sole table, if its text tells them. */
+export function extentIn(operation: Operation, { extent }: Footprint): Extent | undefined {
+  return operation.type === 'statement' && !operation.images && !operation.exact
+    ? extent?.(operation.params)
+    : undefined;
+}
+
 export class Claims {
   readonly catalog: Catalog;
   readonly #partitioned: ReadonlySet<string>;
@@ -24,11 +36,9 @@ export class Claims {
   /** Unless it is `fine`, the claim is for all rows and columns of its keys. */
   claim(operation: Operation, footprint: Footprint, fine: boolean): Claim {
     const { reads, writes, exclusive } = footprint;
-    const plain = fine && operation.type === 'statement' && !operation.images && !operation.exact;
-    const extent = plain ? footprint.extent?.(operation.params) : undefined;
-    if (extent !== undefined && reads.length + writes.length === 1) {
-      return { exclusive, tables: [this.#on((writes[0] ?? reads[0]) as string, operation, extent)] };
-    }
+    const table = fine ? soleTable(footprint) : undefined;
+    const extent = table === undefined ? undefined : extentIn(operation, footprint);
+    if (table !== undefined && extent !== undefined) return { exclusive, tables: [this.#on(table, operation, extent)] };
     const tables: TableClaim[] = [];
     for (const table of writes) tables.push(this.#on(table, operation, WRITES_ALL));
     for (const table of reads) if (!writes.includes(table)) tables.push(this.#on(table, operation, READS_ALL));

@@ -1,6 +1,7 @@
 // Strict two-phase locking with wound-wait: a transaction waits for older ones, and wounds the younger
 // ones in its way. So the oldest always gets through, and no deadlock lasts, on one shard or across several.
 
+import type { Extent } from '../../sql/extent.js';
 import { type Claim, combine, LockTable, overlap } from './lock-table.js';
 
 export interface Locker {
@@ -54,6 +55,10 @@ export class LockManager<Owner extends Locker> {
 
   covers(tables: readonly string[]): boolean {
     return this.#table.covers(tables);
+  }
+
+  isClear(table: string, extent: Extent): boolean {
+    return this.#table.isClear(table, extent);
   }
 
   hasRoomForExtents(owner: Owner): boolean {

@@ -8,6 +8,8 @@ import type { Key } from '../../sql/values.js';
 const MAX_KEYS_HELD = 100_000;
 /** A holder of this many extents locks whole keys from then on. */
 const MAX_EXTENTS_HELD = 256;
+/** With more holders on a table, looking up a key is quicker than looking at each of them. */
+const FEW_HOLDERS = 8;
 
 export interface TableClaim {
   readonly table: string;
@@ -75,6 +77,16 @@ export class LockTable<Holder> {
   covers(tables: readonly string[]): boolean {
     for (const table of tables) if (this.#tables.has(table)) return true;
     return this.#exclusive !== undefined;
+  }
+
+  /** A quick test that passes over keys, and so may say no where `blockers` would find none. */
+  isClear(table: string, extent: Extent): boolean {
+    const locks = this.#tables.get(table);
+    if (this.#exclusive !== undefined) return false;
+    if (locks === undefined) return true;
+    if (locks.whole.size > 0 || locks.part.size > FEW_HOLDERS) return false;
+    for (const extents of locks.part.values()) if (meetsAny(extents, extent)) return false;
+    return true;
   }
 
   /** Once this is false, the holder's claims must be for `READS_ALL` or `WRITES_ALL`. */

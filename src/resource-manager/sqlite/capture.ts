@@ -112,7 +112,7 @@ export class Capture {
 
   /** A row that is inserted, and that no trigger reports. */
   inserting(table: Table, row: Row): void {
-    const journal = this.#directJournal;
+    const journal = this.#directJournal();
     const before = journal.sizeBytes;
     journal.insert(table, row);
     if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
@@ -121,7 +121,7 @@ export class Capture {
 
   /** A row that a shortcut is about to update, as `Journal.update` takes it. */
   updating(table: Table, columns: readonly number[], values: Row): void {
-    const journal = this.#directJournal;
+    const journal = this.#directJournal();
     journal.update(table, columns, values);
     this.#checkTransaction(journal);
   }
@@ -132,7 +132,7 @@ export class Capture {
     table.noteRowid(rowid);
   }
 
-  get #directJournal(): Journal {
+  #directJournal(): Journal {
     invariant(this.#journal && this.#touched === undefined, 'a shortcut is captured directly');
     return this.#journal;
   }

@@ -2,7 +2,8 @@
 //
 //   UPDATE t SET a = iif(report(a, <new a>, b, <new b>, <key>, <other bytes>, <returned>), NULL, <new a>), b = <new b> …
 //
-// SQLite evaluates that once for each row that it writes, so one call stands in for the trigger and for RETURNING.
+// SQLite evaluates that once for each row that it writes, so one call stands in for the trigger. It stands in for
+// RETURNING too, unless that computes something from a new value or may give several rows.
 
 import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -24,8 +25,7 @@ interface Clauses {
   readonly set: number;
   readonly assignments: readonly { readonly position: number; readonly value: Range }[];
   readonly where: Range;
-  /** Without their aliases. */
-  readonly returning: readonly Range[];
+  readonly returning: Range;
 }
 
 interface Plan {
@@ -35,7 +35,7 @@ interface Plan {
   readonly affinities: readonly Affinity[];
   /** The argument that gives the bytes of the columns that are not set. An update of numbers has none. */
   readonly otherBytes: number | undefined;
-  /** The argument for each column of the result. */
+  /** The argument for each column of the result, unless the query returns the rows itself. */
   readonly returned: readonly number[];
 }
 
@@ -57,7 +57,8 @@ export class PlainUpdate implements Shortcut {
     prepare: (sql: string) => Query,
   ): PlainUpdate | undefined {
     const clauses = clausesOf(text, table);
-    const plan = clauses && planOf(text, table, clauses, prepare);
+    const plan =
+      clauses && (planOf(text, table, clauses, prepare, true) ?? planOf(text, table, clauses, prepare, false));
     return plan && new PlainUpdate(table, plan, limits);
   }
 
@@ -80,9 +81,9 @@ export class PlainUpdate implements Shortcut {
       if (resultBytes > this.#limits.resultBytes) throw NEEDS_TRIGGERS;
       rows.push(row);
     };
-    const { changes } = query.run(params, exact);
-    invariant(changes === reported, 'a plain UPDATE writes each row that it reports');
-    return { rows, changes };
+    const written = query.write(query.bind(params, exact), exact);
+    invariant(written.changes === reported, 'a plain UPDATE writes each row that it reports');
+    return returned.length === 0 ? written : { rows, changes: reported };
   }
 
   /** Turns the new values into those that SQLite will store. */
@@ -110,9 +111,7 @@ function clausesOf(text: SqlText, table: Table): Clauses | undefined {
   const where = clauseAfter(set);
   const returning = text.word(where) === 'WHERE' ? clauseAfter(where + 1) : where;
   const end = text.word(returning) === 'RETURNING' ? clauseAfter(returning + 1) : returning;
-  if (text.word(end) !== ';' || !isRepeatable(text, [set, where]) || !isRepeatable(text, [returning, end])) {
-    return undefined;
-  }
+  if (text.word(end) !== ';' || !isRepeatable(text, [set, where])) return undefined;
   const items = itemsIn(text, [set + 1, where]);
   const assignments = items.map(([start, stop]) => ({
     position: text.word(start) === '(' ? -1 : table.positionOf(text.name(start)),
@@ -120,13 +119,7 @@ function clausesOf(text: SqlText, table: Table): Clauses | undefined {
   }));
   const positions = new Set(assignments.map(({ position }) => position));
   if (positions.has(-1) || positions.size < assignments.length) return undefined;
-  const withoutAlias = ([start, stop]: Range): Range => [start, text.word(stop - 2) === 'AS' ? stop - 2 : stop];
-  return {
-    set,
-    assignments,
-    where: [where, returning],
-    returning: itemsIn(text, [returning + 1, end]).map(withoutAlias),
-  };
+  return { set, assignments, where: [where, returning], returning: [returning, end] };
 }
 
 /** Whether the expressions give the same values each time that they are evaluated for a row. */
@@ -147,8 +140,16 @@ function itemsIn(text: SqlText, [start, end]: Range): Range[] {
   return items;
 }
 
-function planOf(text: SqlText, table: Table, clauses: Clauses, prepare: (sql: string) => Query): Plan | undefined {
+/** With `reportsResult`, the call takes the place of RETURNING. */
+function planOf(
+  text: SqlText,
+  table: Table,
+  clauses: Clauses,
+  prepare: (sql: string) => Query,
+  reportsResult: boolean,
+): Plan | undefined {
   const { set, assignments, where, returning } = clauses;
+  if (reportsResult && !isRepeatable(text, returning)) return undefined;
   const { indexAt } = new ParameterList(text.tokens);
   const sqlOf = ([start, end]: Range): string => {
     const tokens = text.tokens.slice(start, end).map(({ text: token, span }) => {
@@ -170,7 +171,8 @@ function planOf(text: SqlText, table: Table, clauses: Clauses, prepare: (sql: st
 
   const returned: number[] = [];
   const assignmentNamedAt = (index: number): number => columns.indexOf(table.positionOf(text.name(index)));
-  for (const [start, end] of returning) {
+  for (const [start, stop] of reportsResult ? itemsIn(text, [returning[0] + 1, returning[1]]) : []) {
+    const end = text.word(stop - 2) === 'AS' ? stop - 2 : stop;
     const assignment = end === start + 1 && text.tokens[start]?.type === ID ? assignmentNamedAt(start) : -1;
     // Any other expression is evaluated over the old row, so it must not depend on what is set.
     const changes = text.words.slice(start, end).some((_, offset) => assignmentNamedAt(start + offset) >= 0);
@@ -182,7 +184,7 @@ function planOf(text: SqlText, table: Table, clauses: Clauses, prepare: (sql: st
     return `${names[position]} = ${index === 0 ? `iif(${REPORT}(${reported}), NULL, ${sqlOf(value)})` : sqlOf(value)}`;
   });
   try {
-    const query = prepare(`${sqlOf([0, set + 1])} ${sets} ${sqlOf(where)}`);
+    const query = prepare(`${sqlOf([0, set + 1])} ${sets} ${sqlOf(where)} ${reportsResult ? '' : sqlOf(returning)}`);
     // Without RETURNING, SQLite may take the rows of a loop in another order.
     return returned.length > 0 && query.loops ? undefined : { query, columns, affinities, otherBytes, returned };
   } catch (error) {

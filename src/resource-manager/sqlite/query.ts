@@ -70,7 +70,7 @@ export class Query {
       this.loops = loops > 0 || yields;
       // RETURNING has a loop of its own.
       this.#unbounded = mayRecurse || yields || loops > (this.readonly ? 0 : 1);
-      this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(true);
+      this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(written.reader);
       if (written.reader) this.#statement.raw(true);
     } catch (error) {
       throw toSprintError(error);
@@ -78,7 +78,7 @@ export class Query {
   }
 
   /** For a statement without columns. With `exact`, parameters are `ExactValue`s. */
-  run(params: readonly Value[], exact = false): RunResult {
+  run(params: readonly Value[], exact = false): Pick<RunResult, 'changes'> {
     return this.#run(this.bind(params, exact));
   }
 

@@ -136,7 +136,7 @@ export class ShardWork implements Work {
     this.#scope?.undoCommit();
   }
 
-  get #undo(): UndoScope {
+  #undoScope(): UndoScope {
     this.#scope ??= new UndoScope(this.#engine, this.#kind === 'speculative');
     return this.#scope;
   }
@@ -153,27 +153,27 @@ export class ShardWork implements Work {
         return undefined;
       case 'refill':
         this.#takeShard();
-        this.#atomically(() => refill(this.#engine, this.#undo.journal, operation));
+        this.#atomically(() => refill(this.#engine, this.#undoScope().journal, operation));
         return undefined;
       case 'place':
         this.#takeShard();
         this.#engine.place(operation.table, operation.placement);
-        this.#undo.journal.place(operation.table, operation.placement);
+        this.#undoScope().journal.place(operation.table, operation.placement);
         return undefined;
       case 'reserve': {
         const table = tableOf(this.#engine.schema, operation);
         this.#engine.schema.reserve(table, checkRange(operation.id));
-        this.#undo.journal.reserve(table, operation.id);
+        this.#undoScope().journal.reserve(table, operation.id);
         return undefined;
       }
       case 'savepoint':
-        this.#undo.save();
+        this.#undoScope().save();
         return undefined;
       case 'release':
-        this.#undo.release();
+        this.#undoScope().release();
         return undefined;
       case 'rollback':
-        this.#undo.rollBackToSavepoint();
+        this.#undoScope().rollBackToSavepoint();
         return undefined;
       default:
         return unreachable(operation);
@@ -189,17 +189,19 @@ export class ShardWork implements Work {
         this.#takeShard();
         // Dropping a table deletes its rows first, and their children may be checked only at the end.
         this.#mayDefer ||= statement.text.word(0) === 'DROP';
-        this.#atomically(() => changeSchema(engine, this.#undo.journal, statement.text, operation, this.foreignKeys));
+        this.#atomically(() =>
+          changeSchema(engine, this.#undoScope().journal, statement.text, operation, this.foreignKeys),
+        );
         return undefined;
       case 'header':
         this.#takeShard();
         engine.sqlite.exec(statement.sql);
-        this.#undo.journal.schema(statement.sql);
+        this.#undoScope().journal.schema(statement.sql);
         return undefined;
       case 'deferForeignKeys':
         this.#takeShard();
         this.#mayDefer = true;
-        this.#undo.deferForeignKeys();
+        this.#undoScope().deferForeignKeys();
         return undefined;
       default:
         return undefined;
@@ -282,7 +284,7 @@ export class ShardWork implements Work {
       shadows: [],
     };
     const write = (): void =>
-      captured(engine, this.#undo.journal, effects, undefined, () => {
+      captured(engine, this.#undoScope().journal, effects, undefined, () => {
         writeRows(engine.connection, changes);
         for (const { table, after } of foreseen ? changes : []) {
           if (after === undefined) continue;
@@ -294,7 +296,7 @@ export class ShardWork implements Work {
     try {
       engine.ready(this.#alone ? 'unlinked' : 'serving');
       if (this.#alone) {
-        this.#undo.span();
+        this.#undoScope().span();
         this.#atomically(write);
       } else {
         engine.connection.withoutForeignKeys(() => {
@@ -329,7 +331,7 @@ export class ShardWork implements Work {
   #captured<Result>({ effects, mode }: DataStatement, touched: TouchedRows | undefined, write: () => Result): Result {
     const engine = this.#engine;
     const { connection } = engine;
-    const scope = this.#undo;
+    const scope = this.#undoScope();
     engine.ready(mode);
     this.exclusive ||= effects.footprint.exclusive;
     this.#alone ||= this.exclusive;
@@ -352,11 +354,11 @@ export class ShardWork implements Work {
   #takeShard(): void {
     this.exclusive = true;
     this.#alone = true;
-    this.#undo.span();
+    this.#undoScope().span();
   }
 
   #atomically(steps: () => void): void {
-    const scope = this.#undo;
+    const scope = this.#undoScope();
     scope.save();
     try {
       steps();
