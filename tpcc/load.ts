@@ -35,8 +35,7 @@ export async function load(system: System, scale: Scale, progress: (share: numbe
   ];
   // A phase is a list of queues. Each queue loads in the order of its keys, which leaves SQLite's pages full.
   const phases = [
-    [portions('items', scale.items, 0)],
-    warehouses.map(contents),
+    [portions('items', scale.items, 0), ...warehouses.map(contents)],
     [warehouses.flatMap((warehouse) => portions('warehouse', 1, warehouse))],
   ];
 

@@ -12,6 +12,8 @@ const DIGITS = '0123456789';
 const LETTERS = 'ABCDEFGHIJKLMNOPQRSTUVWXYZ';
 const FIRST_PAYMENT = 10_00;
 const ROWS_PER_STATEMENT = 50;
+/** Each of these statements is a message to every shard. */
+const ITEMS_PER_STATEMENT = 500;
 
 export function lastName(number: number): string {
   return `${SYLLABLES[Math.floor(number / 100)]}${SYLLABLES[Math.floor(number / 10) % 10]}${SYLLABLES[number % 10]}`;
@@ -60,8 +62,8 @@ function inserts(table: string, rows: Value[][]): Statement[] {
   inserters.set(table, insert);
   const statements = [];
   // The rest go one by one, or each remainder would be another statement to plan and keep.
-  while (rows.length > 0)
-    statements.push(insert(rows.splice(0, rows.length < ROWS_PER_STATEMENT ? 1 : ROWS_PER_STATEMENT)));
+  const size = table === 'item' && rows.length >= ITEMS_PER_STATEMENT ? ITEMS_PER_STATEMENT : ROWS_PER_STATEMENT;
+  while (rows.length > 0) statements.push(insert(rows.splice(0, rows.length < size ? 1 : size)));
   return statements;
 }
 

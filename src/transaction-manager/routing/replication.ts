@@ -1,9 +1,13 @@
 // A write to a replicated table runs once, on shard 0, and its row images go to the other shards. There,
-// foreign keys act on each shard's own partitioned rows.
+// foreign keys act on each shard's own partitioned rows. An INSERT that can have only one outcome needs no images,
+// and runs on every shard as it is.
 
 import type { OperationResult, StatementOperation } from '../../resource-manager/operations.js';
-import type { Change } from '../../sql/analysis.js';
+import type { Analysis, Change } from '../../sql/analysis.js';
+import { parameterIn } from '../../sql/constants.js';
 import type { Schema } from '../../sql/schema.js';
+import type { Column } from '../../sql/table.js';
+import type { Value } from '../../sql/values.js';
 import type { Session } from '../route.js';
 import { allShards, scatter } from './plan.js';
 
@@ -21,6 +25,51 @@ export function canCopy({ write, effects }: Change): boolean {
   const parentsChange = [...effects.writes].some((table) => !table.key && effects.disturbed.has(table));
   const once = write.kind !== 'insert' && !effects.resolutions.has('Replace') && !effects.triggersWriteUnpartitioned;
   return !acts || !parentsChange || once;
+}
+
+/**
+ * For an INSERT into a replicated table that stores a parameter in each column and does nothing else, a test of
+ * whether some parameters must leave the same rows on every shard.
+ */
+export function repeatability({ statement, schema, change }: Analysis): ((params: Value[]) => boolean) | undefined {
+  const write = change?.write;
+  const table = write?.table;
+  const [core, second] = write?.rows?.cores ?? [];
+  if (!write || table?.placement.type !== 'replicated' || core?.node?.type !== 'SelectValues' || second)
+    return undefined;
+  const isPlain =
+    [write.resolution, ...table.resolutions].every((resolution) => resolution === undefined) &&
+    write.upserts.length + table.foreignKeys.length + schema.foreignKeysTo(table).length === 0 &&
+    schema.triggersOn(table.name).length === 0 &&
+    !write.repeatsColumn &&
+    !(table.hasRowid && table.id === table.hiddenId) &&
+    // Either might read the clock.
+    !/check/i.test(table.sql) &&
+    !/returning/i.test(statement.sql);
+  if (!isPlain) return undefined;
+  const uses: [parameter: number, column: Column][] = [];
+  for (const column of table.stored) {
+    for (const { expr } of write.suppliesOf(column) ?? [{ expr: undefined }]) {
+      const parameter = expr && parameterIn(expr, statement.renderer);
+      if (parameter === undefined) return undefined;
+      uses.push([parameter, column]);
+    }
+  }
+  return (params) =>
+    uses.every(([parameter, column]) => {
+      const value = params[parameter] ?? null;
+      if (value === null) return column !== table.id;
+      // Two versions of SQLite may convert differently between text and a fraction.
+      if (column.affinity === 'TEXT') return typeof value !== 'number' || Number.isSafeInteger(value);
+      return column.affinity === 'BLOB' || typeof value !== 'string';
+    });
+}
+
+/** The caller undoes it all on a failure. Shard 0 goes first, so that two writers meet there. */
+export async function runAndRepeat(session: Session, operation: StatementOperation): Promise<OperationResult[]> {
+  const results = await session.send(0, [operation]);
+  await scatter(session, allShards(session.catalog).slice(1), () => operation);
+  return results;
 }
 
 /** The caller undoes it all on a failure. */

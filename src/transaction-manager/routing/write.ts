@@ -25,7 +25,7 @@ import {
 } from './plan.js';
 import { soleShard } from './read.js';
 import { Rehearsal } from './rehearsal.js';
-import { canCopy, runAndCopy } from './replication.js';
+import { canCopy, repeatability, runAndCopy, runAndRepeat } from './replication.js';
 import { describe, refuseSingleFunction } from './scratch.js';
 import { virtualInsertion } from './virtual-insertion.js';
 
@@ -53,7 +53,10 @@ export class WritePlan implements Plan {
   #choose(): Spread {
     const analysis = this.#analysis;
     const { write } = this.#change;
-    if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) return (params) => this.#onShardZero(params);
+    if (analysis.reach.partitioned.length === 0 && canCopy(this.#change)) {
+      const repeats = repeatability(analysis);
+      return (params) => this.#onShardZero(params, repeats?.(params) ?? false);
+    }
     refuseSingleFunction(analysis);
     const columns = describe(analysis);
     const isSeparable = !nestsCompound(analysis);
@@ -72,7 +75,7 @@ export class WritePlan implements Plan {
     return (params, _, foreignKeys) => plan.route(params, foreignKeys);
   }
 
-  #onShardZero(params: Value[]): Distributed {
+  #onShardZero(params: Value[], repeats: boolean): Distributed {
     const { schema, statement } = this.#analysis;
     const others = allShards(schema.catalog).slice(1);
     return distributed(
@@ -83,7 +86,9 @@ export class WritePlan implements Plan {
       ],
       async (session) => {
         const operation = { type: 'statement' as const, sql: statement.sql, params };
-        const [result = NOTHING] = await session.atomically(() => runAndCopy(session, schema, [operation]));
+        const [result = NOTHING] = await session.atomically(() =>
+          repeats ? runAndRepeat(session, operation) : runAndCopy(session, schema, [operation]),
+        );
         return result;
       },
     );
