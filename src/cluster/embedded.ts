@@ -82,8 +82,10 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   try {
     folder?.claim(NODE, topology);
     roles = startRoles(node, topology, { procedures: options.procedures });
+    // Each look goes over all the shards.
+    const pollMs = Math.ceil(topology.shards / 32);
     // A crowded log is cut back now, for the sake of programs that end without closing.
-    while (!halted && (roles.waitingFor() !== undefined || roles.backlog === 'crowded')) await sleep(1);
+    while (!halted && (roles.waitingFor() !== undefined || roles.backlog === 'crowded')) await sleep(pollMs);
     if (halted) throw halted;
     isOpen = true;
   } catch (error) {

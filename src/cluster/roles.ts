@@ -84,7 +84,6 @@ export class Roles {
         checkpointBytes: topology.checkpointBytes,
         archive,
         logService,
-        sharedLog: logService instanceof CoordinatedLogService ? logService : undefined,
         cluster: directory,
       });
       this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));

@@ -94,10 +94,27 @@ export type UpdatePage =
   /** The log no longer reaches back this far: start again from the latest checkpoint. */
   | { readonly type: 'truncated' };
 
+export type Updates = Extract<UpdatePage, { type: 'updates' }>;
+
 export interface UpdateStream {
   /** One read at a time. It answers without waiting for new votes. */
   read(done: (page: UpdatePage) => void): void;
   close(): void;
+}
+
+/** The next updates of one shard of a joint stream. They may be of any size. */
+export interface JointPage {
+  readonly updates: readonly Uint8Array[];
+  /** What follows them. It holds no updates, so it is cheap to keep. */
+  readonly after: Updates;
+}
+
+/** The updates of all shards, from one pass over the log. */
+export interface JointStream {
+  /** Gives a page for some of the shards, and for all when it has caught up. One read at a time. */
+  read(done: (pages: ReadonlyMap<number, JointPage> | 'truncated') => void): Cancel;
+  /** Leaves the shard out from now on. */
+  drop(shard: number): void;
 }
 
 export interface LogService {
@@ -105,6 +122,8 @@ export interface LogService {
   incarnate(shard: number, events: IncarnationEvents): Incarnation;
   /** The shard's committed updates after a position, or from its first. */
   updates(shard: number, after: Position | undefined): UpdateStream;
+  /** Where all shards share one log: the same for every shard at once, each after its own position. */
+  updatesOfAll?(after: readonly (Position | undefined)[]): JointStream;
   /** About how many bytes the log holds. */
   retainedBytes(done: (bytes: number) => void): Cancel;
   /** Forgets what no recovery needs, given each shard's position in a checkpoint that a quorum holds. */

@@ -3,14 +3,15 @@
 
 import { invariant } from '../runtime/invariant.js';
 import type { Cancel, Clock } from '../runtime/runtime.js';
-import type { Position, UpdatePage, UpdateStream } from './log-service.js';
+import type { Position, UpdatePage, UpdateStream, Updates } from './log-service.js';
 
 /** One shard's committed updates, as far as the log has been fetched. */
 export interface Replay {
   readonly hasUpdates: boolean;
   /** A page's worth of them. The other properties then describe the place after it. */
   takeUpdates(): Uint8Array[];
-  readonly position: Position;
+  /** A position can be large, and most pages' are never asked for. */
+  readonly position: () => Position;
   readonly progress: number;
   readonly settledBelow: number;
 }
@@ -22,6 +23,25 @@ export interface ReplaySource {
   /** Feeds the replay the next stretch of the log. */
   fetch(done: (fetched: Fetched) => void): Cancel;
   close(): void;
+}
+
+/** Updates that were just taken from the replay, with the place after them. */
+export function pageOf(
+  replay: Omit<Replay, 'hasUpdates' | 'takeUpdates'>,
+  updates: readonly Uint8Array[],
+  caughtUp: boolean,
+): Updates {
+  const { position, progress, settledBelow } = replay;
+  return {
+    type: 'updates',
+    updates,
+    get position() {
+      return position();
+    },
+    progress,
+    settledBelow,
+    caughtUp,
+  };
 }
 
 export class PagedStream implements UpdateStream {
@@ -72,8 +92,9 @@ export class PagedStream implements UpdateStream {
     }
     const { replay } = this.#source;
     const updates = replay.takeUpdates();
-    const { position, progress, settledBelow, hasUpdates } = replay;
+    const { hasUpdates } = replay;
+    const page = pageOf(replay, updates, atEnd && !hasUpdates);
     if (this.#fetched === 'more' && !hasUpdates) this.#fetch();
-    reader({ type: 'updates', updates, position, progress, settledBelow, caughtUp: atEnd && !hasUpdates });
+    reader(page);
   }
 }

@@ -323,5 +323,12 @@ testBothTerminations('a full disk stops that acceptor, and the rest go on', SMAL
 test('a checkpoint of a newer format is refused by name', () => {
   const position = Uint8Array.of(1, 2, 3);
   assert.deepEqual([...positionOf(labelAt({ position, progress: 7 }))], [1, 2, 3]);
-  assert.match(positionOf({ version: 7, metadata: encode({ format: 2 }) }).message, /format 2.*Upgrade/);
+  assert.match(positionOf({ version: 7, metadata: encode({ format: 3 }) }).message, /format 3.*Upgrade/);
+});
+
+test("a large position is compressed in its checkpoint's label", () => {
+  const position = Buffer.from('an account '.repeat(5000));
+  const label = labelAt({ position, progress: 7 });
+  assert.ok(label.metadata.length < 1000);
+  assert.deepEqual(positionOf(label), position);
 });

@@ -1,10 +1,13 @@
-// Sends a node's heartbeats to every coordinator node: at a steady pace, and at once after a change.
+// Sends a node's heartbeats to every coordinator node: at a steady pace, and soon after a change.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report } from './messages.js';
 
 type Describe = () => Pick<Report, 'hosting' | 'shards'>;
+
+/** A report lists every shard. If each change of each of many were reported alone, the work would be quadratic. */
+const SHARDS_PER_MS_OF_DELAY = 16;
 
 export class Reporter {
   readonly #runtime: Runtime;
@@ -14,6 +17,7 @@ export class Reporter {
   readonly #cancelTimer: Cancel;
   #version = 0;
   #isDue = false;
+  #delayMs = 0;
 
   constructor(runtime: Runtime, coordinators: readonly NodeId[], describe: Describe) {
     this.#runtime = runtime;
@@ -26,10 +30,13 @@ export class Reporter {
 
   changed(): void {
     this.#version++;
+    if (this.#isDue) return;
     this.#isDue = true;
-    this.#runtime.clock.defer(() => {
+    const sendIfDue = (): void => {
       if (this.#isDue) this.#send();
-    });
+    };
+    if (this.#delayMs === 0) this.#runtime.clock.defer(sendIfDue);
+    else this.#runtime.clock.after(this.#delayMs, sendIfDue);
   }
 
   /** Whether nothing has changed since the report that a message answers. */
@@ -45,6 +52,7 @@ export class Reporter {
   #send(): void {
     this.#isDue = false;
     const report: Report = { type: 'report', life: this.#life, version: this.#version, ...this.#describe() };
+    this.#delayMs = Math.floor(report.shards.length / SHARDS_PER_MS_OF_DELAY);
     for (const coordinator of this.#coordinators) this.#runtime.network.send(coordinator, HEARTBEATS, report);
   }
 }

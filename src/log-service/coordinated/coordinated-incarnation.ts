@@ -21,6 +21,13 @@ import { type Entry, Outbox } from './outbox.js';
 const TICK_MS = 100;
 const TICKS_UNTIL_TROUBLE = 10;
 
+interface IncarnationOptions {
+  readonly coordinators: readonly NodeId[];
+  readonly throttle?: Throttle;
+  /** No other claim has it. */
+  readonly token: string;
+}
+
 interface Serving {
   readonly kind: 'serving';
   readonly incarnation: number;
@@ -55,7 +62,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   constructor(
     runtime: Runtime,
-    { coordinators, throttle }: { readonly coordinators: readonly NodeId[]; readonly throttle?: Throttle },
+    { coordinators, throttle, token }: IncarnationOptions,
     shard: number,
     events: IncarnationEvents,
     onClosed: () => void,
@@ -66,7 +73,7 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#shard = shard;
     this.#events = events;
     this.#onClosed = onClosed;
-    this.#token = runtime.random.token();
+    this.#token = token;
     this.#callCoordinators();
     this.#keepTicking();
   }
@@ -144,7 +151,6 @@ export class CoordinatedIncarnation implements Incarnation {
   }
 
   receive(from: NodeId, message: ToIncarnation): void {
-    if (message.shard !== this.#shard) return;
     const state = this.#state;
     switch (message.type) {
       case 'status':

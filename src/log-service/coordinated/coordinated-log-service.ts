@@ -4,16 +4,22 @@
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { JointStream, SharedLog } from '../joint-stream.js';
-import type { Incarnation, IncarnationEvents, LogService, Position, UpdateStream } from '../log-service.js';
+import type {
+  Incarnation,
+  IncarnationEvents,
+  JointStream,
+  LogService,
+  Position,
+  UpdateStream,
+} from '../log-service.js';
 import { type Fetched, PagedStream } from '../paged-stream.js';
 import type { Throttle } from '../throttle.js';
 import { CoordinatedIncarnation } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
 import { LogReader } from './log-reader.js';
 import { shardLogService } from './messages.js';
+import { PositionReader } from './position.js';
 import { QueryClient } from './query-client.js';
-import { markOf, RunReplay } from './run-replay.js';
 
 export interface CoordinatedOptions {
   readonly shards: number;
@@ -21,43 +27,50 @@ export interface CoordinatedOptions {
   readonly throttle?: Throttle;
 }
 
-export class CoordinatedLogService implements LogService, SharedLog {
+export class CoordinatedLogService implements LogService {
   readonly #runtime: Runtime;
   readonly #options: CoordinatedOptions;
   readonly #queries: QueryClient;
   readonly #reader: LogReader;
-  readonly #incarnations = new Set<CoordinatedIncarnation>();
+  /** By shard. */
+  readonly #incarnations = new Map<number, Set<CoordinatedIncarnation>>();
+  /** Every claim's token begins with it, so that a list of many compresses well. */
+  readonly #token: string;
+  #claims = 0;
   readonly #subscriptions: Cancel[];
 
   constructor(runtime: Runtime, options: CoordinatedOptions) {
     this.#runtime = runtime;
     this.#options = options;
     this.#queries = new QueryClient(runtime, options.coordinators);
-    this.#reader = new LogReader(this.#queries);
+    this.#reader = new LogReader(runtime.clock, this.#queries, options.shards);
+    this.#token = runtime.random.token();
     this.#subscriptions = [
       runtime.network.listen(shardLogService, (from, message) => {
         if (message.type === 'answer') this.#queries.receive(from, message.id, message.answer);
-        else for (const incarnation of this.#incarnations) incarnation.receive(from, message);
+        else for (const incarnation of this.#incarnations.get(message.shard) ?? []) incarnation.receive(from, message);
       }),
       runtime.network.onDisconnect((peer) => {
         this.#queries.disconnected(peer);
-        for (const incarnation of this.#incarnations) incarnation.disconnected(peer);
+        for (const incarnation of this.#allIncarnations) incarnation.disconnected(peer);
       }),
     ];
   }
 
   incarnate(shard: number, events: IncarnationEvents): Incarnation {
-    const incarnation = new CoordinatedIncarnation(this.#runtime, this.#options, shard, events, () => {
-      this.#incarnations.delete(incarnation);
+    const ofShard = this.#incarnations.get(shard) ?? new Set();
+    const options = { ...this.#options, token: `${this.#token}-${this.#claims++}` };
+    const incarnation = new CoordinatedIncarnation(this.#runtime, options, shard, events, () => {
+      ofShard.delete(incarnation);
     });
-    this.#incarnations.add(incarnation);
+    this.#incarnations.set(shard, ofShard.add(incarnation));
     return incarnation;
   }
 
   updates(shard: number, after: Position | undefined): UpdateStream {
-    const replay = new RunReplay(shard, this.#options.shards, after);
+    const replay = this.#reader.replay(shard, after);
     const fetch = (done: (fetched: Fetched) => void): Cancel =>
-      this.#reader.read(new Map([[shard, replay]]), { from: replay.next }, done);
+      this.#reader.read([replay], replay.next, undefined, done);
     return new PagedStream(this.#runtime.clock, { replay, fetch, close() {} });
   }
 
@@ -74,13 +87,20 @@ export class CoordinatedLogService implements LogService, SharedLog {
   /** Rule 8: the log is kept from the earliest position on, and that position's ledger stands for the rest. */
   truncate(positions: readonly Position[], done: () => void): Cancel {
     invariant(positions.length === this.#options.shards, 'truncation knows the position of every shard');
-    const snapshot = positions.map(markOf).reduce((earliest, mark) => (mark.next < earliest.next ? mark : earliest));
+    const reader = new PositionReader();
+    const marks = positions.map((position) => reader.read(position)[0]);
+    const snapshot = marks.reduce((earliest, mark) => (mark.next < earliest.next ? mark : earliest));
     return this.#queries.ask({ type: 'truncate', snapshot }, () => done());
   }
 
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
-    for (const incarnation of this.#incarnations) incarnation.close();
+    for (const incarnation of this.#allIncarnations) incarnation.close();
+    this.#reader.close();
     this.#queries.close();
+  }
+
+  get #allIncarnations(): CoordinatedIncarnation[] {
+    return [...this.#incarnations.values()].flatMap((ofShard) => [...ofShard]);
   }
 }

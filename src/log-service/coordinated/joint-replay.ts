@@ -1,10 +1,10 @@
 // Replays the coordinated log for many shards in one pass. A shard joins the pass where its position lies.
 
 import type { Cancel } from '../../runtime/runtime.js';
-import type { JointStream, Updates } from '../joint-stream.js';
-import type { Position } from '../log-service.js';
+import type { JointPage, JointStream, Position } from '../log-service.js';
+import { pageOf } from '../paged-stream.js';
 import type { LogReader } from './log-reader.js';
-import { RunReplay } from './run-replay.js';
+import type { RunReplay } from './run-replay.js';
 
 export class JointReplay implements JointStream {
   readonly #reader: LogReader;
@@ -12,20 +12,20 @@ export class JointReplay implements JointStream {
 
   constructor(reader: LogReader, after: readonly (Position | undefined)[]) {
     this.#reader = reader;
-    this.#replays = new Map(after.map((position, shard) => [shard, new RunReplay(shard, after.length, position)]));
+    this.#replays = new Map(after.map((position, shard) => [shard, reader.replay(shard, position)]));
   }
 
-  read(done: (pages: ReadonlyMap<number, Updates> | 'truncated') => void): Cancel {
+  read(done: (pages: ReadonlyMap<number, JointPage> | 'truncated') => void): Cancel {
     const [from = 0, below] = [...new Set(Array.from(this.#replays.values(), ({ next }) => next))].sort(
       (a, b) => a - b,
     );
-    const hindmost = new Map([...this.#replays].filter(([, { next }]) => next === from));
-    return this.#reader.read(hindmost, { from, below }, (fetched) => {
+    const hindmost = new Set([...this.#replays.values()].filter(({ next }) => next === from));
+    return this.#reader.read([...hindmost], from, below, (fetched) => {
       if (fetched === 'truncated') return done(fetched);
       const caughtUp = fetched === 'end';
-      const pages = new Map<number, Updates>();
+      const pages = new Map<number, JointPage>();
       for (const [shard, replay] of this.#replays) {
-        if (caughtUp || hindmost.has(shard)) pages.set(shard, drain(replay, caughtUp));
+        if (caughtUp || hindmost.has(replay)) pages.set(shard, drain(replay, caughtUp));
       }
       done(pages);
     });
@@ -36,9 +36,8 @@ export class JointReplay implements JointStream {
   }
 }
 
-function drain(replay: RunReplay, caughtUp: boolean): Updates {
+function drain(replay: RunReplay, caughtUp: boolean): JointPage {
   const pages: Uint8Array[][] = [];
   while (replay.hasUpdates) pages.push(replay.takeUpdates());
-  const { position, progress, settledBelow } = replay;
-  return { type: 'updates', updates: pages.flat(), position, progress, settledBelow, caughtUp };
+  return { updates: pages.flat(), after: pageOf(replay, [], caughtUp) };
 }

@@ -1,29 +1,82 @@
-// Fetches stretches of the coordinated log, and feeds each to all the replays that stand at its start.
+// Fetches the coordinated log for all of a node's replays. Those that stand at the same instance share one
+// query and one ledger. Each needs every shard's account, so a node with many shards would otherwise do
+// work that grows with the square of their number.
 
-import type { Cancel } from '../../runtime/runtime.js';
+import type { Cancel, Clock } from '../../runtime/runtime.js';
+import type { Position } from '../log-service.js';
 import type { Fetched } from '../paged-stream.js';
+import { emptySnapshot, type Snapshot } from './ledger.js';
+import { PositionReader } from './position.js';
 import type { QueryClient } from './query-client.js';
-import type { RunReplay } from './run-replay.js';
+import { RunReplay } from './run-replay.js';
 
-export interface Stretch {
-  readonly from: number;
-  /** Without it, the stretch is as long as one answer can be. */
-  readonly below?: number | undefined;
+interface Request {
+  readonly replays: readonly RunReplay[];
+  readonly done: (fetched: Fetched) => void;
+}
+
+/** The requests for one stretch of the log. Those that come while it is being fetched share the next query. */
+interface Group {
+  waiting: Set<Request>;
+  asked: { readonly requests: Set<Request>; readonly cancel: Cancel } | undefined;
 }
 
 export class LogReader {
+  readonly #clock: Clock;
   readonly #queries: QueryClient;
+  readonly #emptyMark: Snapshot;
+  /** By the bounds of the stretch. */
+  readonly #groups = new Map<string, Group>();
+  readonly #positions = new PositionReader();
 
-  constructor(queries: QueryClient) {
+  constructor(clock: Clock, queries: QueryClient, shards: number) {
+    this.#clock = clock;
     this.#queries = queries;
+    this.#emptyMark = emptySnapshot(shards);
   }
 
-  /** `replays` are by shard, and the next instance of each is `from`. */
-  read(replays: ReadonlyMap<number, RunReplay>, stretch: Stretch, done: (fetched: Fetched) => void): Cancel {
-    return this.#queries.ask({ type: 'read', shards: [...replays.keys()], ...stretch }, (answer) => {
-      if (answer.type !== 'records') return done('truncated');
-      for (const replay of replays.values()) replay.apply(answer.records, answer.instances);
-      done(answer.caughtUp ? 'end' : 'more');
+  replay(shard: number, after: Position | undefined): RunReplay {
+    return new RunReplay(shard, after === undefined ? [this.#emptyMark, [0, 0, 0]] : this.#positions.read(after));
+  }
+
+  /** Feeds the replays, whose next instance is `from`, as much as one answer holds of the instances before `below`. */
+  read(replays: readonly RunReplay[], from: number, below: number | undefined, done: Request['done']): Cancel {
+    const key = `${from} ${below}`;
+    const group = this.#groups.get(key) ?? { waiting: new Set(), asked: undefined };
+    const request = { replays, done };
+    const askSoon = (): void => this.#clock.defer(() => this.#ask(key, group, from, below));
+    if (!this.#groups.has(key)) askSoon();
+    this.#groups.set(key, group);
+    group.waiting.add(request);
+    return () => {
+      group.waiting.delete(request);
+      if (!group.asked?.requests.delete(request) || group.asked.requests.size > 0) return;
+      group.asked.cancel();
+      group.asked = undefined;
+      askSoon();
+    };
+  }
+
+  /** No callback follows. The queries are their client's to close. */
+  close(): void {
+    for (const { waiting } of this.#groups.values()) waiting.clear();
+  }
+
+  #ask(key: string, group: Group, from: number, below: number | undefined): void {
+    const requests = group.waiting;
+    if (requests.size === 0) return void this.#groups.delete(key);
+    const replaysOf = (): RunReplay[] => [...requests].flatMap(({ replays }) => replays);
+    const shards = [...new Set(replaysOf().map(({ shard }) => shard))];
+    const cancel = this.#queries.ask({ type: 'read', shards, from, below }, (answer) => {
+      if (answer.type === 'records') RunReplay.apply(replaysOf(), answer.records, answer.instances);
+      const fetched = answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more';
+      // A callback may cancel another request, which then leaves the set and is passed over.
+      for (const request of requests) request.done(fetched);
+      if (group.asked?.requests !== requests) return;
+      group.asked = undefined;
+      this.#clock.defer(() => this.#ask(key, group, from, below));
     });
+    group.waiting = new Set();
+    group.asked = { requests, cancel };
   }
 }

@@ -1,20 +1,15 @@
-// Draws one shard's committed updates from the coordinated log, in the order of its votes. It keeps a
-// ledger of its own, and holds back whatever follows a vote that has no outcome yet.
+// Draws one shard's committed updates from the coordinated log, in the order of its votes. It works out
+// the ledger for itself, and holds back whatever follows a vote that has no outcome yet.
 
+import { invariant } from '../../runtime/invariant.js';
 import { PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
 import type { Replay } from '../paged-stream.js';
 import { Queue } from '../queue.js';
-import { restore, store } from '../stored-format.js';
-import { emptySnapshot, Ledger, type Snapshot } from './ledger.js';
+import { Ledger, type Snapshot } from './ledger.js';
 import { splitPieces } from './payload.js';
+import { type Place, type StoredPosition, writePosition } from './position.js';
 import { dependenciesOf, type LogRecord, type Run } from './records.js';
-
-/** Where a vote ends. */
-type Place = readonly [incarnation: number, run: number, piece: number];
-
-/** A ledger from before the first piece of any vote not yet given out, and the last vote that was. */
-type StoredPosition = readonly [mark: Snapshot, given: Place];
 
 interface Vote {
   readonly place: Place;
@@ -23,15 +18,9 @@ interface Vote {
   outcome: Outcome | undefined;
 }
 
-/** The ledger from which a stream at this position would read on. The log below it is of no use to it. */
-export function markOf(position: Position): Snapshot {
-  return readPosition(position)[0];
-}
-
 export class RunReplay implements Replay {
-  readonly #shard: number;
-  readonly #ledger: Ledger;
-  /** The ledger between two calls of `apply`. */
+  readonly shard: number;
+  /** The ledger between two calls of `apply`. Other replays may share it, so it never changes. */
   #mark: Snapshot;
   #given: Place;
   readonly #votes = new Queue<Vote>();
@@ -39,34 +28,49 @@ export class RunReplay implements Replay {
   readonly #undecided = new Map<string, Vote[]>();
   #unfinished: { readonly mark: Snapshot; readonly pieces: Uint8Array[] } | undefined;
 
-  constructor(shard: number, shards: number, after: Position | undefined) {
-    this.#shard = shard;
-    [this.#mark, this.#given] = after === undefined ? [emptySnapshot(shards), [0, 0, 0]] : readPosition(after);
-    this.#ledger = new Ledger(this.#mark, {
+  constructor(shard: number, [mark, given]: StoredPosition) {
+    this.shard = shard;
+    this.#mark = mark;
+    this.#given = given;
+  }
+
+  /** Applies the same instances to replays that stand at the first of them. */
+  static apply(replays: readonly RunReplay[], records: readonly LogRecord[], instances: number): void {
+    const [first] = replays;
+    if (first === undefined || instances === 0) return;
+    const byShard = new Map<number, RunReplay[]>();
+    for (const replay of replays) {
+      invariant(replay.next === first.next, 'replays share a ledger only at the same instance');
+      byShard.set(replay.shard, [...(byShard.get(replay.shard) ?? []), replay]);
+    }
+    const ledger: Ledger = new Ledger(first.#mark, {
       recorded: (run) => {
-        if (run.shard === shard) this.#onRun(run);
+        for (const replay of byShard.get(run.shard) ?? []) replay.#onRun(run, ledger);
       },
-      decided: (voter, transaction, outcome) => {
-        if (voter === shard) this.#onOutcome(transaction, outcome);
+      decided: (shard, transaction, outcome) => {
+        for (const replay of byShard.get(shard) ?? []) replay.#onOutcome(transaction, outcome);
       },
-      incarnated: (replaced) => {
-        if (replaced === shard) this.#unfinished = undefined;
+      incarnated: (shard) => {
+        for (const replay of byShard.get(shard) ?? []) replay.#unfinished = undefined;
       },
     });
+    ledger.apply(records, instances);
+    const mark = ledger.snapshot();
+    for (const replay of replays) replay.#mark = mark;
   }
 
   /** The first instance not yet applied. */
   get next(): number {
-    return this.#ledger.next;
+    return this.#mark.next;
   }
 
   get hasUpdates(): boolean {
     return this.#votes.first?.outcome !== undefined;
   }
 
-  get position(): Position {
+  get position(): () => Position {
     const position: StoredPosition = [this.#earliestMark, this.#given];
-    return Uint8Array.from(store(position));
+    return () => writePosition(position);
   }
 
   get progress(): number {
@@ -75,13 +79,7 @@ export class RunReplay implements Replay {
 
   /** Rule 6: an incarnation is settled once it is replaced and none of its votes is held back. */
   get settledBelow(): number {
-    return this.#votes.first?.place[0] ?? this.#ledger.account(this.#shard)?.incarnation ?? 0;
-  }
-
-  apply(records: readonly LogRecord[], instances: number): void {
-    if (instances === 0) return;
-    this.#ledger.apply(records, instances);
-    this.#mark = this.#ledger.snapshot();
+    return this.#votes.first?.place[0] ?? this.#mark.accounts[this.shard]?.incarnation ?? 0;
   }
 
   takeUpdates(): Uint8Array[] {
@@ -101,7 +99,7 @@ export class RunReplay implements Replay {
     return this.#votes.first?.mark ?? this.#unfinished?.mark ?? this.#mark;
   }
 
-  #onRun(run: Run): void {
+  #onRun(run: Run, ledger: Ledger): void {
     const dependencyOf = dependenciesOf(run);
     let headers = 0;
     for (const [index, { bytes, continues }] of splitPieces(run.payload).entries()) {
@@ -120,7 +118,7 @@ export class RunReplay implements Replay {
         place,
         mark: earlier?.mark ?? this.#mark,
         updates: earlier === undefined ? bytes : Buffer.concat([...earlier.pieces, bytes]),
-        outcome: transaction === null ? 'commit' : this.#ledger.outcomeOf(this.#shard, transaction),
+        outcome: transaction === null ? 'commit' : ledger.outcomeOf(this.shard, transaction),
       };
       this.#votes.push(vote);
       if (transaction === null || vote.outcome !== undefined) continue;
@@ -134,10 +132,6 @@ export class RunReplay implements Replay {
     for (const vote of this.#undecided.get(transaction) ?? []) vote.outcome = outcome;
     this.#undecided.delete(transaction);
   }
-}
-
-function readPosition(position: Position): StoredPosition {
-  return restore<StoredPosition>(position, "A checkpoint's position in the log");
 }
 
 function isAfter(place: Place, other: Place): boolean {

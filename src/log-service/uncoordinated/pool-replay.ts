@@ -84,10 +84,11 @@ export class PoolReplay implements Replay {
     return this.#isDue(this.#votes[0]);
   }
 
-  get position(): Position {
+  get position(): () => Position {
     const cursor = this.#earliestCursor();
     const position: StoredPosition = [cursor, this.#given, this.#retention.milestonesUpTo(cursor[0])];
-    return Uint8Array.from(store(position));
+    const bytes = Uint8Array.from(store(position));
+    return () => bytes;
   }
 
   get progress(): number {

@@ -1,6 +1,7 @@
 // How a shard's checkpoint is filed in the archive. The file is a plain SQLite database, and its label
 // says where in the log the shard's updates go on.
 
+import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import * as v from 'valibot';
 import type { Label } from '../../consensus/archive/archive.js';
 import type { Position } from '../../log-service/log-service.js';
@@ -8,7 +9,10 @@ import { decode, encode } from '../../runtime/codec.js';
 import { bytes, count } from '../../runtime/shapes.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 
-const FORMAT = 1;
+const PLAIN_FORMAT = 1;
+/** A position can hold an account of every shard, and every shard's label holds a position. */
+const DEFLATED_FORMAT = 2;
+const MAX_PLAIN_BYTES = 4096;
 
 export function checkpointName(shard: number): string {
   return `shard-${shard}`;
@@ -19,17 +23,23 @@ export function checkpointName(shard: number): string {
  * could replace a later one, after the log between the two was truncated.
  */
 export function labelAt(place: { readonly position: Position; readonly progress: number }): Label {
-  return { version: place.progress, metadata: Uint8Array.from(encode({ format: FORMAT, position: place.position })) };
+  const { position, progress } = place;
+  const metadata =
+    position.length > MAX_PLAIN_BYTES
+      ? { format: DEFLATED_FORMAT, position: deflateRawSync(position, { level: 1 }) }
+      : { format: PLAIN_FORMAT, position };
+  return { version: progress, metadata: new Uint8Array(encode(metadata)) };
 }
 
 export function positionOf(label: Label): Position | SprintError {
   const metadata = decode(label.metadata);
   const { format } = v.parse(v.object({ format: count }), metadata);
-  if (format > FORMAT) {
+  if (format > DEFLATED_FORMAT) {
     return new SprintError(
       'CONFIG',
-      `A checkpoint has format ${format}, and this release reads up to format ${FORMAT}. Upgrade SprintDB on this node.`,
+      `A checkpoint has format ${format}, and this release reads up to format ${DEFLATED_FORMAT}. Upgrade SprintDB on this node.`,
     );
   }
-  return v.parse(v.object({ position: bytes }), metadata).position;
+  const { position } = v.parse(v.object({ position: bytes }), metadata);
+  return format === DEFLATED_FORMAT ? inflateRawSync(position) : position;
 }

@@ -3,7 +3,6 @@
 // no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
 
 import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
-import type { SharedLog } from '../../log-service/joint-stream.js';
 import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
 import { ALLOWANCES } from '../../log-service/throttle.js';
 import { isError } from '../../runtime/realm.js';
@@ -11,15 +10,13 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { checkpointName, labelAt, positionOf } from './checkpoint-label.js';
 import { CheckpointSchedule, type ScheduleOptions } from './checkpoint-schedule.js';
 import { FileCopy } from './file-copy.js';
-import { type AppliedPage, Follower, type UpdateSource } from './follower.js';
+import { type AppliedPage, Follower } from './follower.js';
 import { Spool } from './spool.js';
 
 export interface CheckpointerOptions extends ScheduleOptions {
   readonly shards: number;
   readonly archive: Archive;
   readonly logService: LogService;
-  /** The same log service, if all shards share one log. */
-  readonly sharedLog: (UpdateSource & SharedLog) | undefined;
 }
 
 /** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
@@ -122,10 +119,11 @@ export class Checkpointer {
   }
 
   #startRound(found: readonly (Stored | undefined)[]): void {
-    const { shards, sharedLog } = this.#options;
+    const { shards, logService } = this.#options;
     const positions = found.map((stored) => stored?.position);
     const failed = (cause: Error): void => this.#onFailure(undefined, cause);
-    this.#spool = sharedLog && shards > 1 ? new Spool(this.#runtime, sharedLog, positions, failed) : undefined;
+    const joint = shards > 1 ? logService.updatesOfAll?.(positions) : undefined;
+    this.#spool = joint && new Spool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
     // If leaders change faster than a round ends, a fixed order would never reach the later shards.
     this.#checkpointFrom(Math.floor(this.#runtime.random.next() * shards), { found, reached: [] });

@@ -1,8 +1,15 @@
 // Lets a round of checkpoints take the shards one by one, and yet read a shared log only once. Whatever
 // the shard in turn reads of the log is kept in a scratch file for the shards whose turn is still to come.
 
-import type { JointStream, SharedLog, Updates } from '../../log-service/joint-stream.js';
-import type { Position, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
+import type {
+  JointPage,
+  JointStream,
+  Position,
+  UpdatePage,
+  UpdateStream,
+  Updates,
+} from '../../log-service/log-service.js';
+import { pageOf } from '../../log-service/paged-stream.js';
 import { decode, encode } from '../../runtime/codec.js';
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -10,7 +17,7 @@ import type { UpdateSource } from './follower.js';
 
 /** A page whose updates are in the file. */
 interface Spooled {
-  readonly page: Updates;
+  readonly after: Updates;
   readonly offset: number;
   readonly sizeBytes: number;
 }
@@ -26,10 +33,11 @@ export class Spool implements UpdateSource {
   #file: ScratchFile | undefined;
   #fileBytes = 0;
 
-  /** `failed` tells of a scratch disk that cannot be used. Only `close` may follow it. */
+  /** `joint` begins at `starts`. `failed` tells of a scratch disk that cannot be used. Only `close` may follow it. */
   constructor(
     runtime: Runtime,
-    log: UpdateSource & SharedLog,
+    log: UpdateSource,
+    joint: JointStream,
     starts: readonly (Position | undefined)[],
     failed: (cause: Error) => void,
   ) {
@@ -37,7 +45,7 @@ export class Spool implements UpdateSource {
     this.#log = log;
     this.#starts = starts;
     this.#failed = failed;
-    this.#joint = log.updatesOfAll(starts);
+    this.#joint = joint;
     this.#pages = new Map(starts.map((_, shard) => [shard, []]));
   }
 
@@ -58,7 +66,7 @@ export class Spool implements UpdateSource {
         const page = fetched.get(shard);
         next = pages.length;
         if (page === undefined) readLog(done);
-        else done(page);
+        else done(pageBefore(page.after, page.updates, page.after.caughtUp));
       });
     };
     return {
@@ -82,26 +90,24 @@ export class Spool implements UpdateSource {
     this.#file?.remove();
   }
 
-  #keep(fetched: ReadonlyMap<number, Updates>): boolean {
+  #keep(fetched: ReadonlyMap<number, JointPage>): boolean {
     const chunks: Uint8Array[] = [];
     for (const [shard, page] of fetched) {
       if (page.updates.length === 0) continue;
       const chunk = encode(page.updates);
-      this.#pages
-        .get(shard)
-        ?.push({ page: { ...page, updates: [] }, offset: this.#fileBytes, sizeBytes: chunk.length });
+      this.#pages.get(shard)?.push({ after: page.after, offset: this.#fileBytes, sizeBytes: chunk.length });
       this.#fileBytes += chunk.length;
       chunks.push(chunk);
     }
     return chunks.length === 0 || this.#onScratch((file) => file.append(chunks));
   }
 
-  #readBack({ page, offset, sizeBytes }: Spooled, done: (page: UpdatePage) => void): void {
+  #readBack({ after, offset, sizeBytes }: Spooled, done: (page: UpdatePage) => void): void {
     let bytes: Uint8Array | undefined;
     this.#onScratch((file) => {
       bytes = file.read(offset, sizeBytes);
     });
-    if (bytes !== undefined) done({ ...page, updates: decode(bytes) as Uint8Array[], caughtUp: false });
+    if (bytes !== undefined) done(pageBefore(after, decode(bytes) as Uint8Array[], false));
   }
 
   #onScratch(use: (file: ScratchFile) => void): boolean {
@@ -114,6 +120,11 @@ export class Spool implements UpdateSource {
       return false;
     }
   }
+}
+
+function pageBefore(after: Updates, updates: readonly Uint8Array[], caughtUp: boolean): Updates {
+  const { progress, settledBelow } = after;
+  return pageOf({ position: () => after.position, progress, settledBelow }, updates, caughtUp);
 }
 
 function isSame(a: Position | undefined, b: Position | undefined): boolean {
