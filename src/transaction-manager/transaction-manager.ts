@@ -4,6 +4,7 @@
 import type { StepResult } from '../resource-manager/messages.js';
 import type { Operation } from '../resource-manager/operations.js';
 import type { Procedures } from '../resource-manager/procedure.js';
+import { LARGE_BYTES } from '../resource-manager/request-size.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -17,6 +18,7 @@ import { type Call, Planner } from './planner.js';
 import type { Control, Route, StatementResult } from './route.js';
 import { Running } from './running.js';
 import { bytesOfTask, type Statement } from './statement-queue.js';
+import { NO_ROOM_TO_WAIT } from './waiting-room.js';
 
 const MAX_OPEN = 1000;
 /** The pause before a rerun grows by this much with each, after the first few. */
@@ -193,7 +195,10 @@ export class TransactionManager {
   }
 
   /** Gives none for an error that a newer catalog might mend: a transaction then finds out. */
-  #route({ sql, params }: Statement): Route | undefined {
+  #route(statement: Statement): Route | undefined {
+    // Routing copies the parameters, so a flood is turned away before that.
+    if (this.client.waitingRoom.isFull && bytesOfTask(statement) >= LARGE_BYTES) throw errorOf(NO_ROOM_TO_WAIT);
+    const { sql, params } = statement;
     try {
       return this.planner.schema.router.route(sql, params, this.#state);
     } catch (error) {
