@@ -5,7 +5,7 @@ import { largeResults, largeWrites, rowLimit } from './scenarios/large-writes.js
 import { logGrowth, shortRuns } from './scenarios/log-growth.js';
 import { statementQueue, waitingRequests } from './scenarios/queues.js';
 import { recursion, selfJoin, shardSort } from './scenarios/runaways.js';
-import { allShards, gather } from './scenarios/whole-tables.js';
+import { allShards, gather, iterate, shell } from './scenarios/whole-tables.js';
 import type { Scenario } from './trial.js';
 
 export const SCENARIOS: ReadonlyMap<string, Scenario> = new Map([
@@ -21,6 +21,8 @@ export const SCENARIOS: ReadonlyMap<string, Scenario> = new Map([
   ['row-limit', rowLimit],
   ['all-shards', allShards],
   ['gather', gather],
+  ['iterate', iterate],
+  ['shell', shell],
   ['log-growth', logGrowth],
   ['short-runs', shortRuns],
   ['waiting-requests', waitingRequests],

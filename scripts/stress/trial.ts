@@ -1,10 +1,11 @@
 // What a scenario works with: clusters and commands whose memory is watched, and a stopwatch.
 
 import assert from 'node:assert/strict';
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { connect, type Database } from '../../src/client/index.js';
@@ -36,7 +37,7 @@ export function notify(notice: Notice): void {
   process.send?.(notice);
 }
 
-interface Connected {
+export interface Connected {
   readonly cluster: PrivateCluster;
   readonly db: Database;
 }
@@ -66,17 +67,22 @@ export class Trial {
   }
 
   /** Starts `sprintdb`. The watcher knows the process by the name of the command. */
-  start(command: string, ...args: string[]): ChildProcess {
-    const child = spawn(process.execPath, [COMMAND_LINE, command, ...args], { stdio: ['ignore', 'ignore', 'pipe'] });
+  start(command: string, ...args: string[]): ChildProcessByStdio<null, Readable, Readable> {
+    const child = spawn(process.execPath, [COMMAND_LINE, command, ...args], { stdio: ['ignore', 'pipe', 'pipe'] });
     if (child.pid !== undefined) notify({ type: 'started', name: command, pid: child.pid });
     return child;
   }
 
-  /** Runs `sprintdb` to its end, which must be a success. */
-  async run(command: string, ...args: string[]): Promise<void> {
+  /** Runs `sprintdb` to its end, which must be a success. Gives the number of lines that it printed. */
+  async run(command: string, ...args: string[]): Promise<number> {
     const child = this.start(command, ...args);
-    const [output, [code]] = await Promise.all([child.stderr && text(child.stderr), once(child, 'exit')]);
-    assert.equal(code, 0, `sprintdb ${command} failed: ${output?.trim().split('\n').at(-1)}`);
+    let lines = 0;
+    child.stdout.on('data', (bytes: Buffer) => {
+      for (let at = bytes.indexOf('\n'); at >= 0; at = bytes.indexOf('\n', at + 1)) lines++;
+    });
+    const [errors, [code]] = await Promise.all([text(child.stderr), once(child, 'close')]);
+    assert.equal(code, 0, `sprintdb ${command} failed: ${errors.trim().split('\n').at(-1)}`);
+    return lines;
   }
 
   /** Declares the data of a process that embeds a database. Data nodes report their own. */

@@ -39,7 +39,7 @@ export const sqlCommand = command({
     const { Shell } = await import('../transfer/shell/shell.js');
     const { JsonDocument, Printer } = await import('../transfer/shell/printer.js');
     const { converse, runScript, textOf } = await import('../transfer/shell/input.js');
-    const write = (text: string): void => void process.stdout.write(text);
+    const write = (text: string) => new Promise<void>((resolve) => process.stdout.write(text, () => resolve()));
     const interactive = args.command === undefined && process.stdin.isTTY === true;
     const csv = args.raw ? 'raw-csv' : 'csv';
     const document = args.json && !interactive ? new JsonDocument() : undefined;
@@ -52,6 +52,6 @@ export const sqlCommand = command({
     } finally {
       await database.close();
     }
-    if (document) write(String(document));
+    await document?.writeTo(write);
   },
 });

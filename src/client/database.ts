@@ -8,6 +8,7 @@ import type { Command } from '../transaction-manager/directory.js';
 import type { ClusterStatus } from '../transaction-manager/directory-messages.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
+import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
 import {
   checkText,
@@ -90,6 +91,39 @@ export class Database implements Queryable {
   /** Runs one statement, written as a tagged template. Its values always bind. */
   async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
     return await this.query(templateText(strings), values);
+  }
+
+  /**
+   * Runs one statement as a transaction of its own, and gives its rows one at a time. They may be any number. The
+   * transaction ends before the first row, so the loop holds no lock, and the deadline does not apply to it.
+   */
+  iterate<Result = Value[]>(
+    sql: string,
+    params: Parameters | undefined,
+    options: TimeoutOptions & { readonly rowMode: 'array' },
+  ): AsyncIterableIterator<Result>;
+  iterate<Result = Row>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & TimeoutOptions,
+  ): AsyncIterableIterator<Result>;
+  iterate<Result>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & TimeoutOptions,
+  ): AsyncIterableIterator<Result> {
+    return rowsOf(this.pages<Result>(sql, params, options));
+  }
+
+  /** @internal */
+  pages<Result = Row>(
+    sql: string,
+    params?: Parameters,
+    options?: QueryOptions & TimeoutOptions,
+  ): AsyncIterable<QueryResult<Result>> {
+    return pagesOf(sql, params, options, (statement) =>
+      this.#work(options, (deadlineMs) => this.#manager.statement(statement, deadlineMs)),
+    );
   }
 
   /** Runs a script as one transaction, or as several if it has BEGIN and COMMIT. */

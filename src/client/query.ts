@@ -32,6 +32,15 @@ export interface Queryable {
   query<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): Promise<QueryResult<Result>>;
   /** Runs one statement, written as a tagged template. Its values always bind. */
   sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>>;
+  /** Runs one statement, and gives its rows one at a time. They may be any number, and the loop holds no lock. */
+  iterate<Result = Value[]>(
+    sql: string,
+    params: Parameters | undefined,
+    options: QueryOptions & { readonly rowMode: 'array' },
+  ): AsyncIterableIterator<Result>;
+  iterate<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterableIterator<Result>;
+  /** @internal As `iterate`, about a megabyte at a time, and with the columns. */
+  pages<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterable<QueryResult<Result>>;
   /** Runs a script of statements without parameters. */
   exec(script: string): Promise<void>;
   /** Runs a procedure on the shard of its key, and gives its value. */
@@ -54,7 +63,7 @@ export function statementOf(sql: string, params: Parameters | undefined, options
 }
 
 /** The statement may be planned later, or again, and by then the caller may have reused its array or object. */
-function snapshot(params: Parameters | undefined): Parameters | undefined {
+export function snapshot(params: Parameters | undefined): Parameters | undefined {
   if (Array.isArray(params)) return params.slice();
   return isPlainObject(params) ? { ...params } : params;
 }

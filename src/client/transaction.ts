@@ -9,6 +9,7 @@ import type { Call, Planner } from '../transaction-manager/planner.js';
 import type { Session, StatementResult } from '../transaction-manager/route.js';
 import type { Running } from '../transaction-manager/running.js';
 import type { Statement } from '../transaction-manager/statement-queue.js';
+import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions } from './options.js';
 import {
   checkText,
@@ -100,6 +101,17 @@ export class TransactionHandle implements Transaction {
       this.#prepare(() => templateText(strings)),
       values,
     );
+  }
+
+  iterate<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterableIterator<Result> {
+    return rowsOf(this.pages<Result>(sql, params, options));
+  }
+
+  pages<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterable<QueryResult<Result>> {
+    return pagesOf(sql, params, options, (statement) => {
+      this.#checkOpen();
+      return this.#running.statements.statement(statement);
+    });
   }
 
   async exec(script: string): Promise<void> {

@@ -15,6 +15,7 @@ export interface Gathered {
 export function gather(gathered: Gathered, result: StepResult): void {
   gathered.results.push(result);
   if (isBytes(result)) gathered.resultBytes += result.length;
+  else if (result.page !== undefined) gathered.resultBytes += result.page.length;
   else for (const row of result.rows) gathered.resultBytes += bytesOf(row);
 }
 

@@ -12,6 +12,7 @@ import { type ConnectionState, foreignKeysPragma, mayReadState, NO_RESULT, noteW
 import type { OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
 import type { Control, Route, Session, StatementResult } from './route.js';
+import type { Cursor } from './routing/cursor.js';
 import { StaleCatalog, TransactionSession } from './transaction-session.js';
 import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
 
@@ -23,6 +24,8 @@ const WAVE_BYTES = 8 * 2 ** 20;
 export interface Statement {
   readonly sql: string;
   readonly params: Parameters | undefined;
+  /** Takes the rows of a SELECT, in the place of its result. */
+  readonly cursor?: Cursor;
 }
 
 interface Item {
@@ -179,7 +182,7 @@ export class StatementQueue {
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
-      route = this.#session.router.route(task.sql, task.params, this.#state);
+      route = this.#session.router.route(task.sql, task.params, this.#state, task.cursor);
     } catch (error) {
       return () => Promise.reject(error);
     }

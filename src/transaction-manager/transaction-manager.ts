@@ -198,9 +198,9 @@ export class TransactionManager {
   #route(statement: Statement): Route | undefined {
     // Routing copies the parameters, so a flood is turned away before that.
     if (this.client.waitingRoom.isFull && bytesOfTask(statement) >= LARGE_BYTES) throw errorOf(NO_ROOM_TO_WAIT);
-    const { sql, params } = statement;
+    const { sql, params, cursor } = statement;
     try {
-      return this.planner.schema.router.route(sql, params, this.#state);
+      return this.planner.schema.router.route(sql, params, this.#state, cursor);
     } catch (error) {
       if (!(error instanceof SprintError) || error.code === 'MISUSE' || error.code === 'LIMIT') throw error;
       return undefined;

@@ -47,6 +47,19 @@ test('queries give rows, counts and ids', async (t) => {
   );
 });
 
+test('a stream comes in pages, and its loop may write', async (t) => {
+  const { database, kysely } = await openKysely(t);
+  const query = kysely.selectFrom('account').select(['id', sql`zeroblob(1100000)`.as('padding')]);
+  for await (const { id } of query.stream())
+    await kysely.updateTable('account').set({ balance: id }).where('id', '=', id).execute();
+  assert.deepEqual(await balances(database), [0, 1, 2, 3]);
+  await kysely.transaction().execute(async (trx) => {
+    const pages = [];
+    for await (const { rows } of trx.getExecutor().stream(query.compile(), 100)) pages.push(rows.length);
+    assert.deepEqual(pages, [1, 1, 1, 1]);
+  });
+});
+
 test('transactions take turns, so those that would conflict all commit', async (t) => {
   const { kysely, database } = await openKysely(t);
   const transfers = Array.from({ length: 21 }, (_, index) =>

@@ -18,6 +18,7 @@ import { quoteName } from '../../sql/names.js';
 import type { Parameter } from '../../sql/values.js';
 import type { Database } from '../database.js';
 import { DEFAULT_TIMEOUT_MS, timeoutOf } from '../options.js';
+import type { QueryResult as SprintResult } from '../query.js';
 import type { ManualTransaction } from '../transaction.js';
 import { Turns } from './turns.js';
 
@@ -149,7 +150,7 @@ class SprintConnection implements DatabaseConnection {
     this.#database = database;
   }
 
-  get target(): Pick<ManualTransaction, 'query'> {
+  get target(): Pick<ManualTransaction, 'query' | 'pages'> {
     return this.#open?.transaction ?? this.#database;
   }
 
@@ -174,13 +175,15 @@ class SprintConnection implements DatabaseConnection {
   }
 
   async executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
-    const { rows, columns, changes, lastInsertRowid } = await this.target.query<Row>(sql, parameters as Parameter[]);
-    if (columns.length > 0) return { rows };
-    return { rows, numAffectedRows: BigInt(changes), insertId: BigInt(lastInsertRowid) };
+    return resultOf(await this.target.query<Row>(sql, parameters as Parameter[]));
   }
 
-  /** A result arrives whole, so this saves no memory. */
-  async *streamQuery<Row>(query: CompiledQuery): AsyncIterableIterator<QueryResult<Row>> {
-    yield await this.executeQuery<Row>(query);
+  async *streamQuery<Row>({ sql, parameters }: CompiledQuery): AsyncIterableIterator<QueryResult<Row>> {
+    for await (const page of this.target.pages<Row>(sql, parameters as Parameter[])) yield resultOf(page);
   }
+}
+
+function resultOf<Row>({ rows, columns, changes, lastInsertRowid }: SprintResult<Row>): QueryResult<Row> {
+  if (columns.length > 0) return { rows };
+  return { rows, numAffectedRows: BigInt(changes), insertId: BigInt(lastInsertRowid) };
 }

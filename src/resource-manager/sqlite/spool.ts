@@ -38,7 +38,7 @@ export class Spool implements Iterable<Value[]> {
   /** Moves the last rows out of memory. */
   flush(): void {
     if (this.#rows.length === 0) return;
-    this.#write(encode(this.#rows));
+    this.#write(pageOfRows(this.#rows));
     this.#rows = [];
     this.#bytes = 0;
   }
@@ -77,8 +77,18 @@ export class Spool implements Iterable<Value[]> {
   }
 }
 
+/** MessagePack would write -0 as 0. No value is a boolean, so `false` stands for it. */
+function pageOfRows(rows: readonly Value[][]): Uint8Array {
+  const isNegativeZero = (value: Value): boolean => Object.is(value, -0);
+  return encode(
+    rows.map((row) => (row.some(isNegativeZero) ? row.map((value) => !isNegativeZero(value) && value) : row)),
+  );
+}
+
 export function rowsOfPage(page: Uint8Array): Value[][] {
-  return decode(page) as Value[][];
+  const rows = decode(page) as (Value | false)[][];
+  for (const row of rows) for (let at = row.indexOf(false); at >= 0; at = row.indexOf(false, at)) row[at] = -0;
+  return rows as Value[][];
 }
 
 function openStore(): Store {

@@ -18,6 +18,11 @@ export interface Spooled {
   finish(): Spool;
 }
 
+/** A plan that has a way to spool its rows leaves them in the cursor. Any other ignores it. */
+export interface SpoolingPlan {
+  route(params: Value[], foreignKeys: boolean, cursor?: Cursor): Planned;
+}
+
 export class Cursor {
   readonly #spools: Spool[] = [];
   #spooled: Spooled | undefined;

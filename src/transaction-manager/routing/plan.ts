@@ -6,7 +6,6 @@ import type { Catalog } from '../../sql/catalog.js';
 import { shardOf } from '../../sql/keys.js';
 import { type ExactValue, fromExact, type Key, type Value } from '../../sql/values.js';
 import type { Route, Session, StatementResult } from '../route.js';
-import type { Cursor } from './cursor.js';
 
 /** A row of EXPLAIN. Without shards it happens in the client, or, if 'run', on any one shard. */
 export type Step = readonly [step: string, shards: readonly number[] | undefined, detail: string];
@@ -16,8 +15,7 @@ export type Distributed = Extract<Route, { type: 'distributed' }> & { explain():
 export type Planned = Exclude<Route, { type: 'distributed' }> | Distributed;
 
 export interface Plan {
-  /** A plan that has a way to spool its rows leaves them in the `cursor`. */
-  route(params: Value[], foreignKeys: boolean, cursor?: Cursor): Planned;
+  route(params: Value[], foreignKeys: boolean): Planned;
 }
 
 /** Runs another statement as a part of this one, planned for the catalog as the session now has it. */

@@ -11,18 +11,18 @@ import type { Schema } from '../../sql/schema.js';
 import { statementOf } from '../../sql/statement.js';
 import { type ExactValue, type Key, toExact, type Value } from '../../sql/values.js';
 import type { Session } from '../route.js';
-import type { Cursor, Spooled } from './cursor.js';
+import type { Cursor, Spooled, SpoolingPlan } from './cursor.js';
 import { Gathering } from './gathering.js';
 import { Haul, statementsOf } from './haul.js';
 import { Intake, RESULT_LIMIT, type StatementFor } from './intake.js';
-import { direct, distributed, NOTHING, type Plan, type Planned, plainRows, type Step, shardsOf } from './plan.js';
+import { direct, distributed, NOTHING, type Planned, plainRows, type Step, shardsOf } from './plan.js';
 import { describe, refuseSingleFunction, Scratch } from './scratch.js';
 
 type Method =
   | { readonly type: 'append'; readonly keys: KeyList | undefined }
   | { readonly type: 'finish'; readonly gathering: Gathering; readonly template: Template };
 
-export class ReadPlan implements Plan {
+export class ReadPlan implements SpoolingPlan {
   readonly #analysis: Analysis;
   /** Worked out when first needed: most statements only ever visit one shard. */
   #spread: { readonly columns: readonly string[]; readonly method: Method } | undefined;

@@ -17,11 +17,11 @@ import { tokensOf } from '../../sql/tokens.js';
 import type { Parameters, Value } from '../../sql/values.js';
 import { type ConnectionState, newConnectionState } from '../connection-state.js';
 import type { Route } from '../route.js';
-import type { Cursor } from './cursor.js';
+import type { Cursor, SpoolingPlan } from './cursor.js';
 import { DefinitionPlan } from './definition.js';
 import { explainPlan } from './explain.js';
 import { place } from './placement.js';
-import { allShards, direct, distributed, NOTHING, type Perform, type Plan, type Planned } from './plan.js';
+import { allShards, direct, distributed, NOTHING, type Perform, type Planned } from './plan.js';
 import { pragmaPlan, refuseCheckTables } from './pragma.js';
 import { ReadPlan } from './read.js';
 import { WritePlan } from './write.js';
@@ -92,7 +92,7 @@ export class Router {
     };
   }
 
-  #plan(statement: Statement): Plan {
+  #plan(statement: Statement): SpoolingPlan {
     const { sql, node } = statement;
     const { catalog } = this.#schema;
     const control = controlIn(node, sql);
@@ -109,7 +109,7 @@ export class Router {
     const plan = analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
     const timed = catalog.shards > 1 ? withOneClock(statement) : undefined;
     if (timed === undefined) return plan;
-    let timedPlan: Plan | undefined;
+    let timedPlan: SpoolingPlan | undefined;
     return {
       route: (params, foreignKeys, cursor) => {
         const route = plan.route(params, foreignKeys);

@@ -21,20 +21,43 @@ const FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 /** A longer value does not widen its column for all the other rows. */
 const MAX_PADDED_WIDTH = 80;
 
-/** Ends with a line break. */
+/** Writes one result, a page of rows at a time. The first page brings the heading, so there must be one. */
+export interface Layout {
+  page(result: Rows): string;
+  end(): string;
+}
+
+/** Its text ends with a line break. */
+export function layoutOf(format: Format): Layout {
+  if (format === 'table') return tableLayout();
+  return format === 'json' ? jsonLayout('\n') : csvLayout(format);
+}
+
+/** A whole result at once. */
 export function formatted(result: Rows, format: Format): string {
-  if (format === 'table') return asTable(result);
-  if (format === 'json') return `${asJson(result)}\n`;
+  const layout = layoutOf(format);
+  return layout.page(result) + layout.end();
+}
+
+function csvLayout(format: 'csv' | 'raw-csv'): Layout {
   const cell = (value: Value): string | null => {
     if (typeof value !== 'string') return value === null ? null : literalOf(value);
     return format === 'raw-csv' ? value : visible(FORMULA.test(value) ? `'${value}` : value, '\t\n');
   };
-  // Where a spreadsheet expects semicolons or tabs, it would start a new cell after an unquoted one.
-  // Without quotes, blank text would read as NULL, or as a blank row.
-  return stringify(
-    [result.columns, ...result.rows].map((row) => row.map(cell)),
-    { quoted_match: /^[\s\p{Cc}]*$|[;\t\r]/u },
-  );
+  let hasHeading = false;
+  return {
+    page({ columns, rows }) {
+      const lines = hasHeading ? rows : [columns, ...rows];
+      hasHeading = true;
+      // Where a spreadsheet expects semicolons or tabs, it would start a new cell after an unquoted one.
+      // Without quotes, blank text would read as NULL, or as a blank row.
+      return stringify(
+        lines.map((row) => row.map(cell)),
+        { quoted_match: /^[\s\p{Cc}]*$|[;\t\r]/u },
+      );
+    },
+    end: () => '',
+  };
 }
 
 /** Unsafe characters become escapes, except those in `kept`. */
@@ -51,39 +74,56 @@ export function visible(text: string, kept = ''): string {
 }
 
 /** An array of objects. Integers keep all their digits, and two columns of one name both appear. */
-export function asJson({ columns, rows }: Rows): string {
+export function jsonLayout(ending: string): Layout {
   const string = (text: string): string =>
     JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
   const json = (value: Value): string => {
     if (isBytes(value)) return string(literalOf(value));
     return typeof value === 'string' ? string(value) : value === null ? 'null' : literalOf(value);
   };
-  const keys = columns.map(string);
-  return `[${rows.map((row) => `{${row.map((value, at) => `${keys[at]}:${json(value)}`)}}`).join(',\n ')}]`;
+  let count = 0;
+  return {
+    page({ columns, rows }) {
+      const keys = columns.map(string);
+      const objects = rows.map((row) => `{${row.map((value, at) => `${keys[at]}:${json(value)}`)}}`);
+      return objects.map((object) => (count++ === 0 ? '[' : ',\n ') + object).join('');
+    },
+    end: () => (count === 0 ? '[]' : ']') + ending,
+  };
 }
 
-function asTable({ columns, rows }: Rows): string {
+/** The first page sets the widths of the columns, and later ones can only widen them. */
+function tableLayout(): Layout {
   const cellOf = (value: Value) => {
     const text = typeof value === 'string' ? visible(value) : value === null ? 'NULL' : literalOf(value);
     return { text, width: stringWidth(text), isNumber: typeof value === 'number' || typeof value === 'bigint' };
   };
-  const [heading = [], ...body] = [columns, ...rows].map((row) => row.map(cellOf));
-  const widths = heading.map(({ width }, at) =>
-    Math.min(
-      MAX_PADDED_WIDTH,
-      body.reduce((most, row) => Math.max(most, row[at]?.width ?? 0), width),
-    ),
-  );
-  const lineOf = (row: typeof heading): string =>
+  let widths: number[] | undefined;
+  let count = 0;
+  const lineOf = (row: readonly ReturnType<typeof cellOf>[]): string =>
     row
       .map(({ text, width, isNumber }, at) => {
-        const padding = ' '.repeat(Math.max(0, (widths[at] ?? 0) - width));
+        const padding = ' '.repeat(Math.max(0, (widths?.[at] ?? 0) - width));
         return isNumber ? padding + text : text + padding;
       })
       .join('  ')
       .trimEnd();
-  const rule = widths.map((width) => '-'.repeat(width)).join('  ');
-  return [lineOf(heading), rule, ...body.map(lineOf), `(${counted(rows.length, 'row')})\n`].join('\n');
+  return {
+    page({ columns, rows }) {
+      const [heading = [], ...body] = [columns, ...rows].map((row) => row.map(cellOf));
+      const before = widths;
+      widths = heading.map(({ width }, at) =>
+        Math.min(
+          MAX_PADDED_WIDTH,
+          body.reduce((most, row) => Math.max(most, row[at]?.width ?? 0), before?.[at] ?? width),
+        ),
+      );
+      count += rows.length;
+      const top = before ? [] : [lineOf(heading), widths.map((width) => '-'.repeat(width)).join('  ')];
+      return [...top, ...body.map(lineOf), ''].join('\n');
+    },
+    end: () => `(${counted(count, 'row')})\n`,
+  };
 }
 
 function literalOf(value: number | bigint | Uint8Array): string {

@@ -1,10 +1,12 @@
 // Where a shell's results go.
 
+import { Spool } from '../../resource-manager/sqlite/spool.js';
 import { counted } from '../job.js';
-import { asJson, type Format, formatted, type Rows, visible } from './formats.js';
-import type { Output } from './shell.js';
+import { type Format, formatted, jsonLayout, layoutOf, type Rows, visible } from './formats.js';
+import type { Output, ResultWriter } from './shell.js';
 
-type Write = (text: string) => void;
+/** A promise says when the reader can take more. */
+type Write = (text: string) => void | Promise<void>;
 
 /** Prints each result as it comes. */
 export class Printer implements Output {
@@ -16,6 +18,11 @@ export class Printer implements Output {
     this.#write = write;
     this.format = format;
     this.#tellsChanges = tellsChanges;
+  }
+
+  result(): ResultWriter {
+    const layout = layoutOf(this.format);
+    return { page: (result) => this.#write(layout.page(result)), end: () => this.#write(layout.end()) };
   }
 
   rows(result: Rows): void {
@@ -34,10 +41,20 @@ export class Printer implements Output {
 /** Gathers one JSON document: the rows of the only result, or a list of the results if there are several. */
 export class JsonDocument implements Output {
   format: Format = 'json';
-  readonly #results: string[] = [];
+  /** Each row holds a piece of the text. How the document starts is known only at its end. */
+  readonly #pieces = new Spool();
+  #results = 0;
+
+  result(): ResultWriter {
+    if (this.#results++ > 0) this.#pieces.add([',\n']);
+    const layout = jsonLayout('');
+    return { page: (result) => this.#pieces.add([layout.page(result)]), end: () => this.#pieces.add([layout.end()]) };
+  }
 
   rows(result: Rows): void {
-    this.#results.push(asJson(result));
+    const writer = this.result();
+    writer.page(result);
+    writer.end();
   }
 
   lines(column: string, lines: readonly string[]): void {
@@ -46,7 +63,11 @@ export class JsonDocument implements Output {
 
   done(): void {}
 
-  toString(): string {
-    return this.#results.length === 1 ? `${this.#results[0]}\n` : `[${this.#results.join(',\n')}]\n`;
+  async writeTo(write: Write): Promise<void> {
+    const isList = this.#results !== 1;
+    if (isList) await write('[');
+    for (const page of this.#pieces.pages()) await write(page.flat().join(''));
+    await write(isList ? ']\n' : '\n');
+    this.#pieces.close();
   }
 }

@@ -20,8 +20,16 @@ export const COMMANDS = {
   '.quit': ['', 'Leaves, as Ctrl-D does'],
 } as const;
 
+/** Takes one result, a page of rows at a time. */
+export interface ResultWriter {
+  page(result: Rows): void | Promise<void>;
+  end(): void | Promise<void>;
+}
+
 export interface Output {
   format: Format;
+  result(): ResultWriter;
+  /** A small result. */
   rows(result: Rows): void;
   /** Lines for people. Where output is data, `column` names them as rows. */
   lines(column: string, lines: readonly string[]): void;
@@ -65,10 +73,7 @@ export class Shell {
     } else if (!transaction && verb !== undefined && verb !== 'foreignKeys') {
       throw new SprintError('MISUSE', 'A savepoint needs a transaction. Start one with BEGIN.');
     } else {
-      const target: Queryable = transaction ?? this.#database;
-      const result = await target.query<Value[]>(sql, undefined, { rowMode: 'array' });
-      if (result.columns.length > 0) this.#output.rows(result);
-      else this.#output.done(result.changes);
+      await this.#print(transaction ?? this.#database, sql);
     }
   }
 
@@ -100,6 +105,16 @@ export class Shell {
           `There is no command ${quoted(name)}. These are: ${Object.keys(COMMANDS).join(' ')}`,
         );
     }
+  }
+
+  async #print(target: Queryable, sql: string): Promise<void> {
+    let writer: ResultWriter | undefined;
+    for await (const page of target.pages<Value[]>(sql, undefined, { rowMode: 'array' })) {
+      if (page.columns.length === 0) return this.#output.done(page.changes);
+      writer ??= this.#output.result();
+      await writer.page(page);
+    }
+    await writer?.end();
   }
 
   #catalog(): Promise<Catalog> {
