@@ -53,7 +53,7 @@ export function inserter(table: string): (rows: readonly (readonly Value[])[]) =
       texts.set(rows.length, sql);
     }
     const params: Value[] = [];
-    for (const row of rows) for (const value of row) params.push(value);
+    for (const row of rows) params.push(...row);
     return [sql, params];
   };
 }

@@ -1,6 +1,6 @@
 // What goes into a statement and what comes out, the same for a Database and a Transaction.
 
-import { type Row, toRow } from '../resource-manager/rows.js';
+import { type Row, rowMakerFor } from '../resource-manager/rows.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
@@ -86,6 +86,7 @@ export function templateText(strings: TemplateStringsArray): string {
 
 export function resultOf<Result>(result: StatementResult, options?: QueryOptions): QueryResult<Result> {
   const { columns, changes, lastInsertRowid } = result;
-  const rows = options?.rowMode === 'array' ? result.rows : result.rows.map((row) => toRow(columns, row));
+  const rows =
+    options?.rowMode === 'array' || result.rows.length === 0 ? result.rows : result.rows.map(rowMakerFor(columns));
   return { rows: rows as Result[], columns: columns.slice(), changes, lastInsertRowid };
 }

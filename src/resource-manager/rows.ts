@@ -20,10 +20,6 @@ export function rowMakerFor(columns: readonly string[]): RowMaker {
   return last.maker;
 }
 
-export function toRow(columns: readonly string[], values: readonly Value[]): Row {
-  return rowMakerFor(columns)(values);
-}
-
 function sameNames(one: readonly string[], other: readonly string[]): boolean {
   if (one.length !== other.length) return false;
   for (let index = 0; index < one.length; index++) if (one[index] !== other[index]) return false;

@@ -4,9 +4,9 @@ import { test } from 'node:test';
 
 const NAMES = ['id', '__proto__', 'constructor', '", x: process.exit(3), "', '\\', '`', '\u2028', '', '7', 'id'];
 const SCRIPT = `
-  const { toRow } = await import(${JSON.stringify(import.meta.resolve('#src/resource-manager/rows.js'))});
+  const { rowMakerFor } = await import(${JSON.stringify(import.meta.resolve('#src/resource-manager/rows.js'))});
   const names = ${JSON.stringify(NAMES)};
-  const rows = [names, names.slice(1), names].map((columns) => toRow(columns, columns.map((_, at) => at)));
+  const rows = [names, names.slice(1), names].map((columns) => rowMakerFor(columns)(columns.map((_, at) => at)));
   console.log(JSON.stringify(rows.map((row) => [Object.entries(row), Object.getPrototypeOf(row) === Object.prototype])));
 `;
 
