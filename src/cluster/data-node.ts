@@ -37,6 +37,7 @@ export class DataNode {
     this.#options = options;
     this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
       hosting: this.#hosting,
+      cluster: options.archive.cluster,
       shards: Array.from(this.#shards, ([shard, { stage, incarnation }]) => ({ shard, stage, incarnation })),
     }));
     this.#cancels = [runtime.network.listen(ASSIGNMENTS, (_, assignment) => this.#onAssignment(assignment))];

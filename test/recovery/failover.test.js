@@ -190,3 +190,99 @@ test('a node says what it is waiting for', async (t) => {
   for (const node of topology.coordinators) world.restart(node);
   await world.until(() => /shard 0 to catch up/.test(world.process('data2').value.waitingFor()));
 });
+
+const WARM = { shards: 1, dataNodes: 3, standbys: 1 };
+
+/** Keeps a node from loading any shard. */
+const stallLoading = ({ world }, node) =>
+  world.network.hold(({ to, service }) => to === node && service === 'archive-client');
+
+test('with standbys, earlier stalls do not make a failover slow', async (t) => {
+  const bank = await SimulatedBank.open(t, WARM);
+  const { world } = bank;
+  for (const stallMs of [2600, 4000, 7000]) {
+    await bank.untilStatus(hasStandbys);
+    const node = bank.hostOf(0);
+    world.pause(node);
+    await world.run(Math.min(stallMs, 3600));
+    if (stallMs > 3600) assert.notEqual(bank.hostOf(0), node);
+    world.resume(node);
+    await world.run(1000);
+  }
+});
+
+test('a standby that comes back from a pause is kept, and not the one that is loading in its place', async (t) => {
+  const bank = await SimulatedBank.open(t, WARM);
+  const { world } = bank;
+  await world.run(6000);
+  // Whichever node is the standby, it comes after the spare by name in one of these two turns.
+  for (let turn = 0; turn < 2; turn++) {
+    const [{ node, standbys }] = (await bank.untilStatus(hasStandbys)).shards;
+    const spare = bank.topology.dataNodes.find((each) => each !== node && each !== standbys[0]);
+    const loading = stallLoading(bank, spare);
+    world.pause(standbys[0]);
+    await world.run(7000);
+    world.resume(standbys[0]);
+    await world.run(2000);
+    assert.deepEqual((await bank.status()).shards[0].standbys, standbys);
+    loading.release();
+    world.crash(standbys[0]);
+    await bank.untilStatus(({ shards }) => shards[0].standbys[0] === spare);
+    world.restart(standbys[0]);
+    await bank.untilReady();
+  }
+});
+
+test('a standby takes over without waiting for the node that the shard was about to return to', async (t) => {
+  const bank = await SimulatedBank.open(t, WARM);
+  const { world } = bank;
+  const home = bank.hostOf(0);
+  world.process(home).value.handOver(() => {});
+  await world.until(() => bank.hostOf(0) !== home);
+  world.crash(home);
+  const [{ node, standbys }] = (await bank.untilStatus(hasStandbys)).shards;
+  stallLoading(bank, home);
+  world.restart(home);
+  await world.run(1000);
+  world.crash(node);
+  await world.until(() => bank.hostOf(0) === standbys[0], 1000);
+});
+
+testBothTerminations(
+  "an earlier cluster's data node sets off no failovers in a new one",
+  { shards: 1 },
+  async (bank) => {
+    const { world, topology } = bank;
+    for (const node of ['data2', 'data1', 'data2', 'data1']) await world.until(bank.db.move(0, node));
+    for (const node of [...topology.acceptors, 'data2']) {
+      world.crash(node);
+      world.disk(node).wipe();
+    }
+    for (const node of ['log1', 'log2']) world.restart(node);
+    await world.run(2000);
+    // Sockets turn it away from the moment that the cluster is founded.
+    world.crash('data1');
+    const { incarnations } = bank;
+    for (const node of ['log3', 'data2']) world.restart(node);
+    const claims = [];
+    world.network.tap(({ from, message }) => {
+      if (from === 'data2' && message.type === 'report') claims.push(...message.shards.map((held) => held.incarnation));
+    });
+    await world.run(6000);
+    assert.equal(bank.incarnations, incarnations + 1);
+    assert.equal(new Set(claims.filter((incarnation) => incarnation > 0)).size, 1);
+  },
+);
+
+test('the shards that fail over together read the log together', async (t) => {
+  const bank = await SimulatedBank.open(t, { shards: 32 });
+  const { world, incarnations } = bank;
+  let claimsRead = 0;
+  world.network.tap(({ message }) => {
+    claimsRead += message.answer?.records?.filter(({ type }) => type === 'claim').length ?? 0;
+  });
+  world.crash('data1');
+  await world.until(() => bank.incarnations === incarnations + 16);
+  // Each of 16 followers needs 48 claims.
+  assert.ok(claimsRead > 0 && claimsRead < (16 * 48) / 2, `${claimsRead} claims were read`);
+});

@@ -19,6 +19,8 @@ const report = v.object({
   /** Whether the node takes shards: a `drained` one only as a last resort, and a `leaving` one never. */
   hosting: v.picklist(['none', 'open', 'drained', 'leaving']),
   shards: v.array(shardReport),
+  /** The identity of the cluster that the shards are of, once one has been loaded. */
+  cluster: v.optional(v.string()),
 });
 
 const mark = v.tuple([v.number(), v.number()]);

@@ -4,7 +4,7 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report } from './messages.js';
 
-type Describe = () => Pick<Report, 'hosting' | 'shards'>;
+type Describe = () => Pick<Report, 'hosting' | 'shards' | 'cluster'>;
 
 /** A report lists every shard. If each change of each of many were reported alone, the work would be quadratic. */
 const SHARDS_PER_MS_OF_DELAY = 16;

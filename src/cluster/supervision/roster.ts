@@ -27,6 +27,8 @@ interface Member {
 
 const SILENCE_MS = 2000;
 const LONGEST_SILENCE_MS = 6000;
+/** A needless failover to a standby costs little, so it is not worth a long wait to avoid one. */
+const LONGEST_SILENCE_WITH_STANDBYS_MS = 2500;
 /** Above the default deadline, so that the request that a node is stuck on does not follow its shard. */
 const STUCK_MS = 45_000;
 const LONGEST_STUCK_MS = 30 * 60_000;
@@ -42,18 +44,24 @@ export class Roster {
   /** By the life of the node that each has ended, oldest first. */
   readonly #culprits = new Map<string, Mark>();
   readonly #incarnations: number[];
-  readonly #silence = new Patience(SILENCE_MS, LONGEST_SILENCE_MS);
+  readonly #silence: Patience;
   readonly #stuck = new Patience(STUCK_MS, LONGEST_STUCK_MS);
   readonly #cancels: readonly Cancel[];
   /** Counted in ticks. By the clock, a node that wakes from a pause would find all others silent. */
   #awakeMs = 0;
   #gatheringUntilMs = 0;
+  /** The cluster whose log gave out `#incarnations`. */
+  #cluster: string | undefined;
 
   /** `changed` runs after every report, naming its sender, and whenever a node goes down. */
   constructor(runtime: Runtime, topology: Topology, changed: (reporter?: NodeId) => void) {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#changed = changed;
+    this.#silence = new Patience(
+      SILENCE_MS,
+      topology.standbys > 0 ? LONGEST_SILENCE_WITH_STANDBYS_MS : LONGEST_SILENCE_MS,
+    );
     this.#incarnations = new Array<number>(topology.shards).fill(0);
     this.#cancels = [
       runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
@@ -136,6 +144,12 @@ export class Roster {
     const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
     this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
     if (this.#topology.dataNodes.every((expected) => this.reportOf(expected))) this.#gatheringUntilMs = 0;
+    // Until a cluster is founded, nothing turns away a node of an earlier one. Beside that node's incarnations,
+    // every new one would look replaced, and its shard would fail over again and again.
+    if (report.cluster !== undefined && report.cluster !== this.#cluster) {
+      this.#cluster = report.cluster;
+      this.#incarnations.fill(0);
+    }
     for (const { shard, incarnation } of report.shards) {
       if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
         this.#incarnations[shard] = incarnation;

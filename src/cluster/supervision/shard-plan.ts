@@ -56,7 +56,7 @@ export class ShardPlan {
   /** Nothing for a node that should not hold the shard. */
   dutyOf(node: NodeId): Duty | undefined {
     const server = serverAmong(this.#holders);
-    const ownerStage = this.#holders.find((holder) => holder.node === this.owner)?.stage;
+    const ownerStage = stageOn(this.owner, this.#holders);
     if (node === server?.node) {
       return node !== this.owner && (ownerStage === 'ready' || ownerStage === 'starting') ? 'quiesce' : 'serve';
     }
@@ -73,14 +73,13 @@ export class ShardPlan {
     const starting = holders.filter(({ stage }) => stage === 'starting').map(({ node }) => node);
     if (starting.length > 0) return starting.find((node) => node === this.owner) ?? starting[0];
     const server = serverAmong(holders)?.node;
-    if (destination !== undefined) {
-      // A shard that nobody serves does not wait for its destination to load, if a warm copy is at hand.
-      const ready = holders
-        .filter(({ node, stage }) => stage === 'ready' && open.includes(node))
-        .map(({ node }) => node);
-      if (server !== undefined || ready.includes(destination)) return destination;
-      return ready.find((node) => node === this.owner) ?? ready[0] ?? destination;
+    const ready = open.filter((node) => stageOn(node, holders) === 'ready');
+    if (server === undefined && ready.length > 0) {
+      // A shard that nobody serves does not wait for a destination or a former home to load, if a warm copy is at hand.
+      const planned = [destination, this.owner].find((node) => node !== undefined && ready.includes(node));
+      return planned ?? best(ready, situation, 'owner')[0];
     }
+    if (destination !== undefined) return destination;
     if (server !== undefined && this.#home !== undefined && open.includes(this.#home)) return this.#home;
     // This also calls a failover off, when the server is heard from again before its successor is ready.
     if (server !== undefined && (open.includes(server) || open.length === 0)) return server;
@@ -95,6 +94,8 @@ export class ShardPlan {
       (node) =>
         this.standbys.includes(node) || this.#holders.some((holder) => holder.node === node && isFollower(holder)),
     );
+    // A standby that comes back from a pause is worth more than the one that has begun to load in its place.
+    kept.sort((a, b) => warmth(b, this.#holders) - warmth(a, this.#holders));
     if (situation.sparesFollowers && kept.length > situation.standbys) return kept;
     // A new standby would compete with the owner for the archive and the log while clients wait.
     if (kept.length >= situation.standbys || !this.#isCarriedOut) return kept.slice(0, situation.standbys);
@@ -105,9 +106,14 @@ export class ShardPlan {
 
 /** Warm copies first, then the least loaded. */
 function best(nodes: readonly NodeId[], { holders, load }: Situation, as: 'owner' | 'standby'): NodeId[] {
-  const warmth = (node: NodeId): number => {
-    const stage = holders.find((holder) => holder.node === node)?.stage;
-    return stage === 'ready' ? 2 : stage === 'loading' ? 1 : 0;
-  };
-  return nodes.toSorted((a, b) => warmth(b) - warmth(a) || load(a, as) - load(b, as));
+  return nodes.toSorted((a, b) => warmth(b, holders) - warmth(a, holders) || load(a, as) - load(b, as));
+}
+
+function warmth(node: NodeId, holders: readonly Holder[]): number {
+  const stage = stageOn(node, holders);
+  return stage === 'ready' ? 2 : stage === 'loading' ? 1 : 0;
+}
+
+function stageOn(node: NodeId | undefined, holders: readonly Holder[]): Holder['stage'] | undefined {
+  return holders.find((holder) => holder.node === node)?.stage;
 }
