@@ -1,4 +1,4 @@
-// The arguments and the result of a procedure, as they cross the wire and stay in the log. A value arrives as it
+// The arguments and the result of a procedure, as they cross the wire and stay in the log. Plain data arrives as it
 // was given, or is refused by name. The packer alone would turn a Set into an array, and -0 into 0, without a word.
 
 /// <reference lib="es2024.string" />
@@ -80,17 +80,25 @@ function objectPacks(value: object): boolean {
   // The packer would take another realm's Uint8Array or Date for an ordinary object.
   if (isBytes(value)) return Buffer.isBuffer(value) || value.constructor === Uint8Array;
   if (isDate(value)) return value.constructor === Date;
-  if (hasOnlyFields(value)) return propertiesPack(value);
-  throw new Misfit(`an instance of ${value.constructor?.name || 'a class'}`);
+  if (Object.prototype.toString.call(value) === '[object Object]' || hasToJson(value)) return instancePacks(value);
+  throw instanceMisfit(value);
 }
 
-/** Whether its class adds no method or accessor: only then are its properties all that there is to it. */
-function hasOnlyFields(value: object): value is Record<string, unknown> {
-  for (let level = Object.getPrototypeOf(value); level !== null; level = Object.getPrototypeOf(level)) {
-    if (Object.getPrototypeOf(level) === null && Object.hasOwn(level, 'isPrototypeOf')) break;
-    if (Reflect.ownKeys(level).some((key) => key !== 'constructor')) return false;
-  }
-  return true;
+/** An instance of the application's own class arrives as what its toJSON gives, or else as its fields. */
+function instancePacks(value: object): boolean {
+  if (hasToJson(value)) return packsAsItIs(value.toJSON());
+  // With methods and no field, all that it holds is private, and nothing would arrive.
+  const hasMethods = Reflect.ownKeys(Object.getPrototypeOf(value)).some((key) => key !== 'constructor');
+  if (hasMethods && Object.keys(value).length === 0) throw instanceMisfit(value);
+  return propertiesPack(value as Record<string, unknown>);
+}
+
+function hasToJson(value: object): value is { toJSON(): unknown } {
+  return 'toJSON' in value && typeof value.toJSON === 'function';
+}
+
+function instanceMisfit(value: object): Misfit {
+  return new Misfit(`an instance of ${value.constructor?.name || 'a class'}`);
 }
 
 function elementsPack(array: readonly unknown[]): boolean {
@@ -130,6 +138,7 @@ function encodeInParts(value: unknown, parts: Uint8Array[]): Uint8Array[] {
   else if (isDate(value)) parts.push(encode(new Date(value.getTime())));
   else if (isBytes(value)) parts.push(encode(Buffer.from(value.buffer, value.byteOffset, value.length)));
   else if (typeof value !== 'object' || value === null) parts.push(encode(value));
+  else if (!Array.isArray(value) && hasToJson(value)) encodeInParts(value.toJSON(), parts);
   else if (Array.isArray(value)) {
     parts.push(header(ARRAY_32, value.length));
     for (const element of value) encodeInParts(element, parts);

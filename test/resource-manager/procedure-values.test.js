@@ -30,10 +30,12 @@ test('plain data arrives as it was, with -0 and any number of keys', async () =>
   }
 });
 
-test("objects with nothing but fields arrive as plain ones, and another realm's as ours", async () => {
+test("instances arrive as their fields or their JSON, and another realm's as ours", async () => {
   class Order {
     id = 1;
+    cancel() {}
   }
+  for (const zero of [0, -0]) assert.deepEqual(await db.call('echo', [new URL('a:b'), zero]), ['a:b', zero]);
   const given = [new Order(), { __proto__: null, id: 1 }, runInNewContext('({ at: [new Date(5)] })')];
   assert.deepEqual(await db.call('echo', given), [{ id: 1 }, { id: 1 }, { at: [new Date(5)] }]);
 });
@@ -46,7 +48,7 @@ test('whatever would arrive changed is refused by name and place, and commits no
     }
   }
   const instances = [new Map([['a', 1]]), new Set([1]), new Float32Array(1), new Int8Array(1), new ArrayBuffer(1)];
-  instances.push(new DataView(new ArrayBuffer(1)), /a/, new Error('a'), new URL('a:b'), Object(1), new Money());
+  instances.push(new DataView(new ArrayBuffer(1)), /a/, new Error('a'), Object(1), new Money());
   for (const [value, kind] of [
     ...instances.map((instance) => [instance, `an instance of ${instance.constructor.name}`]),
     [JSON.parse('{"__proto__": 1}'), 'the key "__proto__"'],
