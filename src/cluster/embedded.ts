@@ -81,7 +81,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
 
   try {
     folder?.claim(NODE, topology);
-    roles = startRoles(node, topology, { procedures: options.procedures });
+    roles = startRoles(node, topology, { procedures: options.procedures, soleNode: true });
     // Each look goes over all the shards.
     const pollMs = Math.ceil(topology.shards / 32);
     // A crowded log is cut back now, for the sake of programs that end without closing.

@@ -34,6 +34,8 @@ export interface RoleOptions {
   readonly engine?: Engine | undefined;
   /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
   readonly window?: number | undefined;
+  /** No other node exists or can ever join, as in an embedded database. */
+  readonly soleNode?: boolean;
 }
 
 /** An election that takes longer has no other candidate. */
@@ -137,11 +139,11 @@ export class Roles {
     return part;
   }
 
-  #openLogService({ window }: RoleOptions): LogService {
+  #openLogService({ window, soleNode }: RoleOptions): LogService {
     const { termination, shards, coordinators } = this.#topology;
     const throttle = this.#keep(new Throttle(this.#runtime));
     if (termination === 'coordinated')
-      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle });
+      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode });
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
     return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window, throttle });
   }

@@ -67,6 +67,8 @@ export interface Incarnation {
    * that no later incarnation had begun when it was called. Writes nothing.
    */
   fence(done: () => void): void;
+  /** A fence would have nothing to wait for at this moment. Only a process that is the whole quorum can know that. */
+  readonly isFenced: boolean;
   /** Back-pressure: so much waits for the log that the shard should start no more work. */
   readonly congested: boolean;
   /** Why the log cannot decide at present, if that is known. */

@@ -94,6 +94,8 @@ export class ResourceManager {
   /** In order of arrival. */
   readonly #held = new Set<ShardTransaction>();
   readonly #subscriptions: Cancel[];
+  /** A request is running. Whoever started it goes on to the waiting ones, so that they do not nest. */
+  #advancing = false;
   #stopTicking: Cancel | undefined;
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
@@ -359,7 +361,9 @@ export class ResourceManager {
     if (!this.#load.admit(transaction)) return;
     const { blame } = this.#runtime;
     blame?.begin(transaction, transaction.ageMs < this.#begunMs);
+    this.#advancing = true;
     this.#executor.advance(transaction);
+    this.#advancing = false;
     blame?.end();
   }
 
@@ -457,7 +461,7 @@ export class ResourceManager {
     }
     this.#answer(transaction, answer);
     this.#load.forget(transaction);
-    if (answer.type !== 'aborted') this.#settle();
+    if (answer.type !== 'aborted' && !this.#advancing) this.#settle();
   }
 
   /** Starts what no longer has to wait. */

@@ -95,6 +95,7 @@ export class Termination {
     }
     this.#letGo(transaction);
     const finish = (): void => this.#finish(transaction, { type: 'read', output });
+    if (this.#log.isFenced && !this.#speculation.isActive) return finish();
     // A timeout tells of no row. Waiting for a fence, past its deadline, it would be blamed on the log.
     if (output.type === 'failed' && output.code === 'TIMEOUT') return finish();
     this.#speculation.observe(transaction);

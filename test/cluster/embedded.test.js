@@ -15,12 +15,19 @@ function runScript(source, flags = []) {
   });
 }
 
-function mockSync(t, implementation) {
-  const sync = t.mock.method(fs, 'fdatasync', implementation);
+/** Counts the syncs, on this thread and on others. With an error, they all fail. */
+function mockSync(t, error) {
+  const fail = () => {
+    throw error;
+  };
+  const mocks = [
+    t.mock.method(fs, 'fdatasync', error && ((_, done) => setImmediate(done, error))).mock,
+    t.mock.method(fs, 'fdatasyncSync', error && fail).mock,
+  ];
   syncBuiltinESMExports();
-  const restore = () => [sync.mock.restore(), syncBuiltinESMExports()];
+  const restore = () => [...mocks.map((mock) => mock.restore()), syncBuiltinESMExports()];
   t.after(restore);
-  return { calls: sync.mock, restore };
+  return { calls: { callCount: () => mocks[0].callCount() + mocks[1].callCount() }, restore };
 }
 
 test('a folder remembers its shards, refuses another count, and has one user at a time', async () => {
@@ -53,8 +60,12 @@ test('a failed sync acknowledges nothing and stops the database, not the applica
   const folder = temporaryFolder();
   const db = await open(folder);
   await db.exec('CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (1)');
-  const { restore } = mockSync(t, (_, done) => setImmediate(done, new Error('EIO: i/o error, fdatasync')));
-  await assert.rejects(db.query('INSERT INTO t VALUES (2)'), { code: 'OUTCOME_UNKNOWN' });
+  const { restore } = mockSync(t, new Error('EIO: i/o error, fdatasync'));
+  await Promise.all([
+    assert.rejects(db.query('INSERT INTO t VALUES (2)'), { code: 'OUTCOME_UNKNOWN' }),
+    // It has seen the new row, so it waits for the sync too.
+    assert.rejects(db.query('SELECT * FROM t'), { code: 'UNAVAILABLE' }),
+  ]);
   await assert.rejects(db.query('SELECT * FROM t'), { code: 'UNAVAILABLE', message: /EIO/ });
   restore();
   await db.close();

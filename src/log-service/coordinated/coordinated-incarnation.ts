@@ -21,13 +21,6 @@ import { type Entry, Outbox } from './outbox.js';
 const TICK_MS = 100;
 const TICKS_UNTIL_TROUBLE = 10;
 
-interface IncarnationOptions {
-  readonly coordinators: readonly NodeId[];
-  readonly throttle?: Throttle;
-  /** No other claim has it. */
-  readonly token: string;
-}
-
 interface Serving {
   readonly kind: 'serving';
   readonly incarnation: number;
@@ -37,11 +30,24 @@ interface Serving {
 
 type State = { readonly kind: 'claiming'; replaces: number } | Serving | { readonly kind: 'closed' };
 
+export interface IncarnationOptions {
+  readonly coordinators: readonly NodeId[];
+  readonly throttle?: Throttle;
+  /**
+   * This process is the whole quorum and the only data node, and it closes a shard's incarnation before it starts the
+   * next. So an incarnation that still runs has not been replaced, and its fences need no round to confirm that.
+   */
+  readonly soleNode?: boolean | undefined;
+  /** No other claim has it. */
+  readonly token: string;
+}
+
 export class CoordinatedIncarnation implements Incarnation {
   readonly enforcesDependencies = true;
   readonly #runtime: Runtime;
   readonly #coordinators: readonly NodeId[];
   readonly #throttle: Throttle | undefined;
+  readonly #soleNode: boolean;
   readonly #shard: number;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
@@ -62,7 +68,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   constructor(
     runtime: Runtime,
-    { coordinators, throttle, token }: IncarnationOptions,
+    { coordinators, throttle, token, soleNode = false }: IncarnationOptions,
     shard: number,
     events: IncarnationEvents,
     onClosed: () => void,
@@ -70,6 +76,7 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#runtime = runtime;
     this.#coordinators = coordinators;
     this.#throttle = throttle;
+    this.#soleNode = soleNode;
     this.#shard = shard;
     this.#events = events;
     this.#onClosed = onClosed;
@@ -82,6 +89,10 @@ export class CoordinatedIncarnation implements Incarnation {
     if (this.#state.kind !== 'serving') return false;
     if (this.#throttle?.isSpent) return true;
     return this.#state.outbox.congested || isCongested(this.#fences.waiting + this.#undecided.size, 0);
+  }
+
+  get isFenced(): boolean {
+    return this.#soleNode && this.#state.kind === 'serving' && this.#state.outbox.isEmpty;
   }
 
   get trouble(): string | undefined {
@@ -254,12 +265,13 @@ export class CoordinatedIncarnation implements Incarnation {
     if (this.#state.kind !== 'serving') return;
     const { outbox, leader, incarnation } = this.#state;
     const fences = this.#fences.raised;
-    if (!outbox.canCut && fences > this.#fencesSent) {
+    if (!outbox.canCut && fences > this.#fencesSent && !this.#soleNode) {
       this.#send(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
     }
     while (outbox.canCut) this.#send(leader, outbox.cut(this.#outcomesHeard, fences));
     this.#fencesSent = fences;
     this.#keepTicking();
+    if (this.#soleNode) this.#fences.confirm(fences);
   };
 
   get #awaitsLeader(): boolean {

@@ -2,7 +2,6 @@
 // the votes of many transactions and shards into one consensus instance. One to a node.
 
 import { invariant } from '../../runtime/invariant.js';
-import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type {
   Incarnation,
@@ -13,18 +12,15 @@ import type {
   UpdateStream,
 } from '../log-service.js';
 import { type Fetched, PagedStream } from '../paged-stream.js';
-import type { Throttle } from '../throttle.js';
-import { CoordinatedIncarnation } from './coordinated-incarnation.js';
+import { CoordinatedIncarnation, type IncarnationOptions } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
 import { LogReader } from './log-reader.js';
 import { shardLogService } from './messages.js';
 import { PositionReader } from './position.js';
 import { QueryClient } from './query-client.js';
 
-export interface CoordinatedOptions {
+export interface CoordinatedOptions extends Omit<IncarnationOptions, 'token'> {
   readonly shards: number;
-  readonly coordinators: readonly NodeId[];
-  readonly throttle?: Throttle;
 }
 
 export class CoordinatedLogService implements LogService {

@@ -31,6 +31,7 @@ export interface PoolContext {
 export class PoolIncarnation implements Incarnation {
   /** Each participant works out an outcome from the votes alone, and would have to read other pools for a dependency. */
   readonly enforcesDependencies = false;
+  readonly isFenced = false;
   readonly #context: PoolContext;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
