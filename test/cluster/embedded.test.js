@@ -60,6 +60,8 @@ test('a failed sync acknowledges nothing and stops the database, not the applica
   const folder = temporaryFolder();
   const db = await open(folder);
   await db.exec('CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (1)');
+  // The client learns the catalog here, so that neither request below has to be sent twice.
+  await db.query('SELECT * FROM t');
   const { restore } = mockSync(t, new Error('EIO: i/o error, fdatasync'));
   await Promise.all([
     assert.rejects(db.query('INSERT INTO t VALUES (2)'), { code: 'OUTCOME_UNKNOWN' }),
