@@ -20,12 +20,17 @@ export interface TaskRequest {
 /** An error crosses as its fields, because cloning one drops its code. */
 export type TaskReply = { readonly output: unknown } | { readonly error: Partial<NodeJS.ErrnoException> };
 
+let lowering: Promise<void> | undefined;
+
 async function answer(request: TaskRequest): Promise<void> {
   try {
     const exported: Task<unknown, unknown> | Task<unknown, unknown>['run'] = (await import(request.module))[
       request.name
     ];
     const run = typeof exported === 'function' ? exported : exported.run;
+    // Only now, so that loading the first task's code does not wait for an idle core.
+    if ((workerData as Priority) === 'background') lowering ??= lowerPriority();
+    await lowering;
     parentPort?.postMessage({ output: run(request.input) } satisfies TaskReply);
   } catch (thrown) {
     const { name, message, code, stack }: NodeJS.ErrnoException = isError(thrown) ? thrown : new Error(String(thrown));
@@ -45,7 +50,7 @@ async function lowerPriority(): Promise<void> {
   }
 }
 
-let previous = (workerData as Priority) === 'background' ? lowerPriority() : Promise.resolve();
+let previous = Promise.resolve();
 parentPort?.on('message', (request: TaskRequest | null) => {
   previous = previous.then(() => (request === null ? parentPort?.close() : answer(request)));
 });

@@ -1,5 +1,6 @@
 // The Runtime of a real node, whether it has a process to itself or is embedded in an application's.
 
+import os from 'node:os';
 import type { Network } from '../network.js';
 import type { Cancel, Logger, Meter, Runtime, Task } from '../runtime.js';
 import { FolderDisk } from './folder-disk.js';
@@ -8,6 +9,9 @@ import { MemoryDisk } from './memory-disk.js';
 import { Offloader } from './offloader.js';
 import type { RealClock } from './real-clock.js';
 import { realRandom } from './real-random.js';
+
+/** With more threads than this waiting for each core, a background task would take minutes, and it cannot be recalled. */
+const MAX_BACKGROUND_LOAD = 4;
 
 export interface ProcessParts {
   readonly clock: RealClock;
@@ -49,7 +53,9 @@ export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
     logger,
     meter,
     offload<Input, Output>(task: Task<Input, Output>, input: Input, done: (result: Output | Error) => void): Cancel {
-      return offloaders[task.background ? 'background' : 'normal'].run(task, input, done);
+      const [load = 0] = os.loadavg();
+      const mayYield = task.background && load < MAX_BACKGROUND_LOAD * os.availableParallelism();
+      return offloaders[mayYield ? 'background' : 'normal'].run(task, input, done);
     },
     halt(cause: Error): void {
       if (stopped) return;
