@@ -79,12 +79,12 @@ test('a read of all shards has a total bound, though no shard passes its own', a
 test("a statement's temporary files are bounded, and leave room on their disk", () => {
   const usage = { bytes: 500, diskIsNearlyFull: true };
   const files = new TemporaryFiles(() => usage, 100);
-  files.check(0);
+  files.check(false);
   usage.bytes = 600;
-  assert.throws(() => files.check(0), { code: 'LIMIT', message: /nearly full/ });
+  assert.throws(() => files.check(true), { code: 'LIMIT', message: /nearly full/ });
   usage.diskIsNearlyFull = false;
-  files.check(0);
+  files.check(false);
   usage.bytes = 601;
-  assert.throws(() => files.check(0), { code: 'LIMIT', message: /temporary files to sort/ });
-  files.check(1);
+  assert.throws(() => files.check(false), { code: 'LIMIT', message: /temporary files to sort/ });
+  files.check(true);
 });

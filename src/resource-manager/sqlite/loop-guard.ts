@@ -8,8 +8,6 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { quoteName } from '../../sql/names.js';
 import { parseStatement } from '../../sql/parse.js';
 import { bare, nameIn, walk } from '../../sql/tree.js';
-import type { Value } from '../../sql/values.js';
-import { memoryOf } from './row-memory.js';
 import { type Range, RESERVED, type SqlText } from './sql-text.js';
 import { TemporaryFiles } from './temporary-files.js';
 
@@ -17,8 +15,6 @@ const TICK = `${RESERVED}tick`;
 const TICKS_PER_LOOK = 8;
 /** A statement that ends sooner never pays for a look at its files. */
 const FILES_LOOK_MS = 100;
-/** A row may lie in a table, an index, a sorter and a spool at once. */
-const COPIES_OF_A_ROW = 4;
 const AFTER_WHERE = new Set(['GROUP', 'HAVING', 'ORDER', 'LIMIT', 'UNION', 'INTERSECT', 'EXCEPT', 'RETURNING']);
 const JOIN_WORDS = new Set([',', 'JOIN', 'NATURAL', 'LEFT', 'RIGHT', 'FULL', 'OUTER', 'INNER', 'CROSS']);
 const AFTER_ALIAS = new Set(['ON', 'USING', 'INDEXED', 'NOT']);
@@ -47,7 +43,7 @@ export class LoopGuard {
   #deadlineMs = Number.POSITIVE_INFINITY;
   #filesDueMs: number | undefined;
   #files: TemporaryFiles | undefined;
-  #earnedBytes = 0;
+  #spools = false;
 
   constructor(sqlite: Database, clock: Pick<Clock, 'nowMs'>) {
     this.#sqlite = sqlite;
@@ -63,7 +59,12 @@ export class LoopGuard {
     this.#deadlineMs = deadlineMs;
     this.#filesDueMs = undefined;
     this.#files = undefined;
-    this.#earnedBytes = 0;
+    this.#spools = false;
+  }
+
+  /** The operation's result may be of any size, so its temporary files are bounded only by the free disk. */
+  allowSpooling(): void {
+    this.#spools = true;
   }
 
   tick(): void {
@@ -77,13 +78,7 @@ export class LoopGuard {
     if (nowMs < this.#filesDueMs) return;
     this.#filesDueMs = nowMs + FILES_LOOK_MS;
     if (this.#files === undefined) this.#files = new TemporaryFiles();
-    else this.#files.check(this.#earnedBytes);
-  }
-
-  /** A tick for a row that we hand in or take out, which earns the statement room in temporary files. */
-  pass(row: readonly Value[]): void {
-    this.#earnedBytes += COPIES_OF_A_ROW * memoryOf(row);
-    this.tick();
+    else this.#files.check(this.#spools);
   }
 
   /** Edits a statement, or the definition of a view or trigger. */

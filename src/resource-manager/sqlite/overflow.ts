@@ -23,12 +23,13 @@ export class Overflow {
   /** Replaces what an earlier statement left. */
   take(source: Iterable<Value[]>, room: Room): Pick<OperationResult, 'rows' | 'overflowed'> {
     this.close();
+    if (room.spool) this.#guard.allowSpooling();
     const rows: Value[][] = [];
     let bytes = 0;
     try {
       for (const row of source) {
         if (this.#spool !== undefined) {
-          this.#guard.pass(row);
+          this.#guard.tick();
           this.#spool.add(row);
           continue;
         }

@@ -4,12 +4,13 @@
 import { readdirSync, readlinkSync, statfsSync, statSync } from 'node:fs';
 import { SprintError } from '../../runtime/sprint-error.js';
 
-const GIGABYTE = 2 ** 30;
+const MEGABYTE = 2 ** 20;
+const LEAST_ALLOWED_BYTES = 256 * MEGABYTE;
 const DESCRIPTORS = '/proc/self/fd';
 /** How SQLite names them. */
 const NAME = /\/etilqs_\w+ \(deleted\)$/;
 /** What stays free for a journal on the same disk, unless that is more than the share below. */
-const RESERVE_BYTES = GIGABYTE;
+const RESERVE_BYTES = 1024 * MEGABYTE;
 const RESERVE_SHARE = 0.05;
 
 export interface Usage {
@@ -24,23 +25,25 @@ export class TemporaryFiles {
   readonly #allowedBytes: number;
 
   /** A process holds its data in memory, so a statement that sorts all of it stays within the default. */
-  constructor(measure: () => Usage = measureUsage, allowedBytes: number = GIGABYTE + 2 * process.memoryUsage.rss()) {
+  constructor(
+    measure: () => Usage = measureUsage,
+    allowedBytes: number = LEAST_ALLOWED_BYTES + 2 * process.memoryUsage.rss(),
+  ) {
     this.#measure = measure;
     this.#startBytes = measure().bytes;
     this.#allowedBytes = allowedBytes;
   }
 
-  /** `earnedBytes` come on top of what every statement is allowed. */
-  check(earnedBytes: number): void {
+  /** With `anySize`, only the free disk counts. */
+  check(anySize: boolean): void {
     const { bytes, diskIsNearlyFull } = this.#measure();
     const grownBytes = bytes - this.#startBytes;
     if (grownBytes > 0 && diskIsNearlyFull) throw noTemporarySpace('their disk is nearly full');
-    const limitBytes = this.#allowedBytes + earnedBytes;
-    if (grownBytes <= limitBytes) return;
+    if (anySize || grownBytes <= this.#allowedBytes) return;
     throw new SprintError(
       'LIMIT',
-      `The statement needs more than ${Math.round(limitBytes / 2 ** 20)} MB of temporary files to sort or group its ` +
-        'rows. Narrow its joins, select fewer columns, or add an index.',
+      `The statement needs more than ${Math.round(this.#allowedBytes / MEGABYTE)} MB of temporary files to sort or group its ` +
+        'rows. Narrow its joins, select fewer columns, add an index, or read it with iterate.',
     );
   }
 }

@@ -50,6 +50,7 @@ export class Scratch {
     this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
     this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -session.remainingMs });
     this.#guard.start(0);
+    if (medium === 'disk') this.#guard.allowSpooling();
     // The rows that come here are only some of their tables', and have passed their checks before.
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
     this.sqlite.exec(`PRAGMA cache_size = -${CACHE_KILOBYTES}`);
@@ -79,7 +80,7 @@ export class Scratch {
     );
     this.sqlite.transaction(() => {
       for (const row of rows) {
-        this.#guard.pass(row);
+        this.#guard.tick();
         insert.run(row);
       }
     })();
@@ -92,7 +93,7 @@ export class Scratch {
   /** Runs a query whose result may be of any size. */
   spool(sql: string, params: readonly ExactValue[], into: Spool): Spool {
     for (const row of this.prepare(sql).iterate(params, true)) {
-      this.#guard.pass(row);
+      this.#guard.tick();
       into.add(row);
     }
     return into;
