@@ -1,4 +1,4 @@
-// Folders that the first release wrote. If these fail, a format has changed, and needs a new version.
+// Folders that each release wrote. If these fail, a format has changed, and needs a new version.
 
 import assert from 'node:assert/strict';
 import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -8,7 +8,7 @@ import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
 import { FORMAT_NAME, frameRecord, segmentName } from '#src/consensus/journal/record.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
-import { CHECKPOINTED, FIXTURES, KINDS, LOGGED, withStored } from './stored-folders.js';
+import { CHECKPOINTED, FORMATS, fixtureOf, KINDS, LOGGED, SPECULATIVE, withStored } from './stored-folders.js';
 
 const QUESTIONS = [
   ...['account', 'person', 'rate', 'late', 'rich'].map((table) => `SELECT * FROM ${table} ORDER BY 1`),
@@ -26,19 +26,20 @@ const QUESTIONS = [
 
 const plain = (rows) => rows.map((row) => row.map((value) => (value instanceof Uint8Array ? [...value] : `${value}`)));
 
-function copyOf(kind) {
+function copyOf(format, kind) {
   const folder = temporaryFolder();
-  cpSync(join(FIXTURES, kind), folder, { recursive: true });
+  cpSync(fixtureOf(format, kind), folder, { recursive: true });
   return folder;
 }
 
-for (const kind of KINDS) {
-  test(`a stored ${kind} database holds what SQLite holds after the same statements`, async (t) => {
-    const folder = copyOf(kind);
+for (const [format, kind] of FORMATS.flatMap((format) => KINDS.map((kind) => [format, kind]))) {
+  test(`a stored ${kind} database of format ${format} holds what SQLite holds after the same statements`, async (t) => {
+    const folder = copyOf(format, kind);
     assert.ok(readdirSync(folder, { recursive: true }).some((name) => name.includes('archive-')));
     const sqlite = new Sqlite(':memory:').defaultSafeIntegers();
     t.after(() => sqlite.close());
-    for (const text of [...CHECKPOINTED, ...LOGGED]) if (!/^(PARTITION|REPLICATE)/.test(text)) sqlite.exec(text);
+    const script = [...CHECKPOINTED, ...LOGGED, ...(format > 1 ? SPECULATIVE : [])];
+    for (const text of script) if (!/^(PARTITION|REPLICATE)/.test(text)) sqlite.exec(text);
     await withStored(kind, folder, async (db) => {
       for (const text of QUESTIONS) {
         const { rows } = await db.query(text, [], { rowMode: 'array' });
@@ -59,7 +60,7 @@ test('a folder or a journal of a newer format is refused by name, and left as it
       /journal-0+1 has journal format 2, .* format 1/,
     ],
   ]) {
-    const folder = copyOf('embedded');
+    const folder = copyOf(1, 'embedded');
     const store = join(folder, 'store');
     const stored = () => readdirSync(store).map((name) => [name, readFileSync(join(store, name))]);
     writeFileSync(join(folder, file), renew(readFileSync(join(folder, file))));

@@ -1,5 +1,5 @@
 // The folders under test/fixtures: what they hold, and how each kind is started. Later releases must open
-// them, so neither script may change while a fixture that was written from it is kept.
+// them, so no script may change while a fixture that was written from it is kept.
 
 import { join } from 'node:path';
 import { connect } from 'sprintdb';
@@ -9,7 +9,8 @@ import { startEmbedded } from '#src/cluster/embedded.js';
 import { NodeHost } from '#src/cluster/hosting/node-host.js';
 import { reservePort } from '#src/cluster/local/ports.js';
 
-export const FIXTURES = join(import.meta.dirname, '..', 'fixtures', 'format-1');
+export const FORMATS = [1, 2];
+export const fixtureOf = (format, kind) => join(import.meta.dirname, '..', 'fixtures', `format-${format}`, kind);
 export const KINDS = ['embedded', 'coordinated', 'uncoordinated'];
 
 const SHARDS = 2;
@@ -47,6 +48,13 @@ export const LOGGED = [
   'PARTITION TABLE late ON (id)',
   "INSERT INTO note (text) VALUES ('kept in the log'), ('the last id is spent')",
   'DELETE FROM note WHERE id IN (2, 4)',
+];
+
+/** From format 2 on: a transaction that commits with its second statement, and a statement that depends on it. */
+export const SPECULATIVE = [
+  'UPDATE account SET balance = balance - 7 WHERE id = 1',
+  'UPDATE account SET balance = balance + 7 WHERE id = 2',
+  'UPDATE account SET balance = balance * 2 WHERE id = 2',
 ];
 
 /** Runs `use` on the database in a folder. A cluster's three nodes run in this process. */
