@@ -78,7 +78,7 @@ export function jsonLayout(ending: string): Layout {
   const string = (text: string): string =>
     JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
   const json = (value: Value): string => {
-    if (isBytes(value)) return string(literalOf(value));
+    if (isBytes(value)) return `"${literalOf(value)}"`;
     return typeof value === 'string' ? string(value) : value === null ? 'null' : literalOf(value);
   };
   let count = 0;
