@@ -35,7 +35,7 @@ export interface ExportOptions {
 type Form = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
 
 /** Names that promise a format which is not written. */
-const FOREIGN = /^\.(tsv|txt|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
+const FOREIGN = /^\.(tsv|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
 
 /** `path` is "-" for standard output. */
 export async function exportFile(
