@@ -4,6 +4,7 @@ import { connect, type Database, SprintError } from 'sprintdb';
 import type { Check } from './checks/conditions.js';
 import { counted, figure } from './harness/figures.js';
 import { say, update } from './harness/progress.js';
+import { untilQuiet } from './harness/quiet.js';
 import { type Defer, scoped } from './harness/scoped.js';
 import { showDashboard, Testbed, type TestbedOptions } from './harness/testbed.js';
 import { install } from './install.js';
@@ -12,7 +13,9 @@ import { fullScale, type Scale } from './schema.js';
 import { createSprintSystem, hasProcedures, PROCEDURES_MODULE, type Style } from './sprint-system.js';
 import { type Run, Workload } from './workload.js';
 
-const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 2 };
+const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 4 };
+/** With fewer clients than these warehouses would have, the log's batches stay small. */
+const LEAST_WAREHOUSES_OF_CLIENTS = 8;
 
 /** What is left out follows from the rest, or from the cluster. */
 export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus'> {
@@ -39,9 +42,9 @@ export interface Benchmark extends Run {
 export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
   const { termination, consensus, warehouses = options.shards ?? 2, shards = warehouses } = options;
   return scoped(async (defer) => {
-    const { cluster, db } = await startTpccCluster(defer, { ...layout, shards, termination, consensus });
-    if (options.dashboard) await showDashboard(defer, cluster.configPath);
-    return benchmark(db, { ...options, warehouses });
+    const testbed = await startTpccCluster(defer, { ...layout, shards, termination, consensus });
+    if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
+    return benchmark(testbed.db, { ...options, warehouses }, () => awaitCheckpointOfLoad(testbed));
   });
 }
 
@@ -77,7 +80,21 @@ export async function installShowingProgress(db: Database, scale: Scale): Promis
   return seconds;
 }
 
-async function benchmark(db: Database, options: BenchmarkOptions): Promise<Benchmark> {
+/** A load leaves all its rows in the log, and their checkpoint is a cost of the load, not of the run. Gives the seconds. */
+export async function awaitCheckpointOfLoad(testbed: Testbed): Promise<number> {
+  const startMs = performance.now();
+  update("Waiting for the load's checkpoint");
+  await untilQuiet(async () => (await testbed.usage())().cpuMs);
+  const seconds = (performance.now() - startMs) / 1000;
+  say(`The cluster was idle ${figure(seconds)} s after the load`);
+  return seconds;
+}
+
+async function benchmark(
+  db: Database,
+  options: BenchmarkOptions,
+  afterLoad?: () => Promise<unknown>,
+): Promise<Benchmark> {
   const status = await db.status();
   const cluster = { shards: status.shards.length, termination: status.termination };
   for (const setting of ['shards', 'termination'] as const) {
@@ -88,10 +105,12 @@ async function benchmark(db: Database, options: BenchmarkOptions): Promise<Bench
     );
   }
   const style = await styleFor(db, options.style);
-  const { seconds, warmup, warehouses = cluster.shards, clients = CLIENTS_PER_WAREHOUSE[style] * warehouses } = options;
+  const { seconds, warmup, warehouses = cluster.shards } = options;
+  const clients = options.clients ?? CLIENTS_PER_WAREHOUSE[style] * Math.max(warehouses, LEAST_WAREHOUSES_OF_CLIENTS);
   const scale = fullScale(warehouses);
 
   const loadSeconds = await installShowingProgress(db, scale);
+  await afterLoad?.();
   const workload = await Workload.begin(createSprintSystem(db, style), scale, options.seed);
   if (warmup > 0) update('Warming up');
   const warming = await workload.run({ clients, seconds: warmup });

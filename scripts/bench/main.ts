@@ -42,6 +42,11 @@ const settings = yargs(hideBin(process.argv))
     warehouses: { ...warehousesOption, default: 8 },
     clients: { ...clientsOption, defaultDescription: 'the best of a few' },
     postgresql: { type: 'boolean', default: true, describe: 'tpcc: --no-postgresql leaves it out' },
+    unreplicated: {
+      type: 'boolean',
+      default: true,
+      describe: 'tpcc: --no-unreplicated leaves out bare SQLite and PostgreSQL alone',
+    },
     sql: { type: 'boolean', default: true, describe: 'tpcc: --no-sql leaves out the sql style' },
     sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 240, 0),
     layouts: {

@@ -1,7 +1,7 @@
 // The systems that run TPC-C in the benchmarks, each loaded once.
 
 import { createBareSystem } from '../../tpcc/bare-system.js';
-import { installShowingProgress, startTpccCluster } from '../../tpcc/benchmark.js';
+import { awaitCheckpointOfLoad, installShowingProgress, startTpccCluster } from '../../tpcc/benchmark.js';
 import { counted } from '../../tpcc/harness/figures.js';
 import { say } from '../../tpcc/harness/progress.js';
 import type { Defer } from '../../tpcc/harness/scoped.js';
@@ -14,7 +14,7 @@ import type { System } from '../../tpcc/system.js';
 import { Workload } from '../../tpcc/workload.js';
 import { Server } from './postgresql/server.js';
 import { createTables, PostgresqlSystem } from './postgresql/system.js';
-import { type Contestant, type Costs, costsWhenQuiet } from './race.js';
+import type { Contestant, Costs } from './race.js';
 
 const SEED = 1;
 const P99_BOUND_MS = 75;
@@ -27,6 +27,8 @@ const POSTGRESQL_MEGABYTES_PER_WAREHOUSE = 120;
 export interface Loaded {
   readonly name: string;
   readonly loadSeconds: number;
+  /** After the load, for its checkpoint and, in PostgreSQL, a vacuum. */
+  readonly tidySeconds: number;
   readonly workload: Workload;
   /** A run ends early at `signal`. */
   contestant(style: Style, signal?: AbortSignal): Contestant;
@@ -43,11 +45,14 @@ function running(workload: Workload, system: System, signal: AbortSignal | undef
   return async (clients, seconds) => expectNoErrors(await workload.run({ clients, seconds, signal }, system));
 }
 
-async function timedLoad(name: string, system: System, scale: Scale, finish?: () => Promise<unknown>): Promise<number> {
+async function timedLoad(name: string, system: System, scale: Scale): Promise<number> {
   say(`Loading ${counted(scale.warehouses, 'warehouse')} into ${name}`);
+  return secondsOf(() => load(system, scale));
+}
+
+async function secondsOf(work: () => Promise<unknown>): Promise<number> {
   const startMs = performance.now();
-  await load(system, scale);
-  await finish?.();
+  await work();
   return (performance.now() - startMs) / 1000;
 }
 
@@ -62,6 +67,7 @@ export async function loadSprintdb(
   const { acceptors, dataNodes } = testbed.topology;
   const scale = fullScale(warehouses);
   const loadSeconds = await installShowingProgress(db, scale);
+  const tidySeconds = await awaitCheckpointOfLoad(testbed);
   const workload = await Workload.begin(createSprintSystem(db, 'procedures'), scale, SEED);
   const costs = async (): Promise<Costs> => {
     const [usage, { leader }] = await Promise.all([testbed.usage(), db.status()]);
@@ -72,10 +78,10 @@ export async function loadSprintdb(
       logBytes: usage(acceptors).total('journal_bytes') / acceptors.length,
     };
   };
-  await costsWhenQuiet({ costs });
   return {
     name,
     loadSeconds,
+    tidySeconds,
     workload,
     testbed,
     contestant: (style, signal) => ({
@@ -103,6 +109,7 @@ export async function loadBare(defer: Defer, warehouses: number): Promise<Loaded
   return {
     name,
     loadSeconds,
+    tidySeconds: Number.NaN,
     workload,
     contestant: (_, signal) => ({
       name,
@@ -131,8 +138,8 @@ export async function loadPostgresql(
   const primary = newServer();
   await primary.create(POSTGRESQL_MEGABYTES_PER_WAREHOUSE * warehouses);
   await createTables(primary);
-  const tidy = (): Promise<unknown> => primary.admin('VACUUM (FREEZE, ANALYZE)', 'CHECKPOINT');
-  const loadSeconds = await timedLoad('PostgreSQL', systemOf(primary, 'procedures'), scale, tidy);
+  const loadSeconds = await timedLoad('PostgreSQL', systemOf(primary, 'procedures'), scale);
+  const tidySeconds = await secondsOf(() => primary.admin('VACUUM (FREEZE, ANALYZE)', 'CHECKPOINT'));
   const [single, standbys] = [newServer(), [newServer(), newServer()]];
   await single.copy(primary, 'independent');
   for (const standby of standbys) await standby.copy(primary, 'standby');
@@ -151,6 +158,7 @@ export async function loadPostgresql(
     return {
       name,
       loadSeconds,
+      tidySeconds,
       workload,
       contestant: (style, signal) => ({
         name: `${name}, ${style === 'procedures' ? 'PL/pgSQL' : 'statements'}`,

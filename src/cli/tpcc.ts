@@ -21,9 +21,12 @@ export const tpccCommand = command({
       .options({
         warehouses: { ...warehousesOption, defaultDescription: 'one to a shard, or 2' },
         shards: { ...countOption('shards', 'Shards', 1, MAX_SHARDS), defaultDescription: 'one to a warehouse' },
-        clients: { ...clientsOption, defaultDescription: '8 to a warehouse, or 2 in the sql style' },
+        clients: {
+          ...clientsOption,
+          defaultDescription: '8 to a warehouse and at least 64, or half that in the sql style',
+        },
         seconds: secondsOption('seconds', 'How long to measure', 10),
-        warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
+        warmup: secondsOption('warmup', 'Seconds to run before that, while V8 compiles', 10, 0),
         termination: terminationOption,
         consensus: consensusOption,
         style: styleOption,

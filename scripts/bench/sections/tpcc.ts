@@ -12,6 +12,7 @@ const MEGABYTE = 1e6;
 export interface TpccSettings extends Settings {
   readonly postgresql: boolean;
   readonly sql: boolean;
+  readonly unreplicated: boolean;
   /** The longest that the run through a checkpoint may take. */
   readonly sustain: number;
 }
@@ -23,14 +24,15 @@ export async function tpccSection(defer: Defer, settings: TpccSettings): Promise
   if (missing) say(HOW_TO_INSTALL);
   const sprintdb = await loadSprintdb(defer, 'SprintDB', warehouses);
   const postgresql = binaries === undefined ? undefined : await loadPostgresql(defer, binaries, warehouses);
-  const bare = await loadBare(defer, warehouses);
-  const systems = [sprintdb, postgresql?.replicated, postgresql?.alone, bare].filter((system) => system !== undefined);
+  const bare = settings.unreplicated ? await loadBare(defer, warehouses) : undefined;
+  const single = settings.unreplicated ? postgresql?.alone : undefined;
+  const systems = [sprintdb, postgresql?.replicated, single, bare].filter((system) => system !== undefined);
 
   const field = [
     sprintdb.contestant('procedures'),
     postgresql?.replicated.contestant('procedures'),
-    postgresql?.alone.contestant('procedures'),
-    bare.contestant('procedures'),
+    single?.contestant('procedures'),
+    bare?.contestant('procedures'),
     ...(settings.sql ? [sprintdb.contestant('sql'), postgresql?.replicated.contestant('sql')] : []),
   ];
   const results = await race(
@@ -100,12 +102,18 @@ function costTable(results: readonly Result[]): string {
 }
 
 async function footprintTable(systems: readonly Loaded[]): Promise<string> {
-  const rows = systems.map(async ({ name, loadSeconds, footprint }) => {
+  const rows = systems.map(async ({ name, loadSeconds, tidySeconds, footprint }) => {
     const { dataBytes, memoryBytes } = await footprint();
-    return [name, figure(loadSeconds), figure(dataBytes / MEGABYTE), figure(memoryBytes / MEGABYTE)];
+    return [
+      name,
+      figure(loadSeconds),
+      figure(tidySeconds),
+      figure(dataBytes / MEGABYTE),
+      figure(memoryBytes / MEGABYTE),
+    ];
   });
   return table([
-    ['', 'Load s', 'Data MB at the end', 'Memory MB of the data nodes or the primary'],
+    ['', 'Load s', 'Its checkpoint s', 'Data MB at the end', 'Memory MB of the data nodes or the primary'],
     ...(await Promise.all(rows)),
   ]);
 }
