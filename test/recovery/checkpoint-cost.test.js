@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { QuorumArchive } from '#src/consensus/archive/quorum-archive.js';
 import { Paxos } from '#src/consensus/paxos/paxos.js';
-import { checkpointing, churn, churnThroughCheckpoints, logBytes, SMALL_LOG } from './churn.js';
+import { Spool } from '#src/resource-manager/recovery/spool.js';
+import { breakCheckpoints, checkpointing, churn, churnThroughCheckpoints, logBytes, SMALL_LOG } from './churn.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
 /** Gives the list that will tell, for each batch that the leader replays, whether it ran in the background. */
@@ -90,6 +91,32 @@ test('a round whose scratch disk fails while it spools the log truncates nothing
   create.mock.restore();
   await world.until(() => world.counts.checkpoints);
   assert.equal(scratch.size, 0);
+  bank.restartAll();
+  await bank.audit();
+});
+
+test('a log that is too large to spool is checkpointed without a spool, and the next one with it', async (t) => {
+  const bank = await SimulatedBank.open(t, SMALL_LOG);
+  const { world } = bank;
+  const { runtime } = checkpointing(bank);
+  const mend = breakCheckpoints(runtime);
+  while (logBytes(bank) < 2 ** 20) await churn(bank);
+  const create = runtime.scratch.create.bind(runtime.scratch);
+  t.mock.method(runtime.scratch, 'create', (...options) => {
+    const file = create(...options);
+    const append = file.append.bind(file);
+    file.append = (chunks) => {
+      append(chunks);
+      if (file.sizeBytes > 2 ** 19) throw new Error('no space left on device');
+    };
+    return file;
+  });
+  mend();
+  await world.run(12_000);
+  assert.ok(world.counts.checkpoints > 0);
+  const spooled = t.mock.method(Spool.prototype, 'updates');
+  await churnThroughCheckpoints(bank, 1);
+  assert.ok(spooled.mock.callCount() > 0);
   bank.restartAll();
   await bank.audit();
 });

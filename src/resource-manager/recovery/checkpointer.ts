@@ -55,6 +55,8 @@ export class Checkpointer {
   #isBusy = false;
   #isSlowingWriters = false;
   #spool: Spool | undefined;
+  /** Not from a failure until the next truncation: the spool may be what the scratch disk had no room for. */
+  #maySpool = true;
   /** The one timer or request under way, besides the reading of a shard's updates. */
   #cancelStep: Cancel | undefined;
   #stopReading: Cancel | undefined;
@@ -122,7 +124,7 @@ export class Checkpointer {
     const { shards, logService } = this.#options;
     const positions = found.map((stored) => stored?.position);
     const failed = (cause: Error): void => this.#onFailure(undefined, cause);
-    const joint = shards > 1 ? logService.updatesOfAll?.(positions) : undefined;
+    const joint = shards > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
     this.#spool = joint && new Spool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
     // If leaders change faster than a round ends, a fixed order would never reach the later shards.
@@ -229,6 +231,7 @@ export class Checkpointer {
     const positions = reached.map(({ position }) => position);
     this.#cancelStep = this.#options.logService.truncate(positions, () => {
       this.#runtime.meter.count('checkpoints');
+      this.#maySpool = true;
       const reachedEnd = reached.every(({ caughtUp }) => caughtUp);
       if (reachedEnd) this.#backlog = 'none';
       this.#isBusy = false;
@@ -238,6 +241,7 @@ export class Checkpointer {
 
   #onFailure(shard: number | undefined, cause: Error): void {
     this.#abandonRound();
+    this.#maySpool = false;
     this.#schedule.roundFailed();
     this.#backlog = 'none';
     this.#runtime.meter.count('checkpoint_failures');
