@@ -45,7 +45,7 @@ export class Etcd implements Consensus {
     this.#ownership = new Ownership(settings.prefix, this.#gateway);
     this.#truncation = new Truncation(runtime, this.#gateway, archive);
     this.#owner = this.#ownership
-      .claim(runtime, archive)
+      .claim(runtime, archive, () => !this.#closed)
       .then((owner) => (owner instanceof SprintError ? this.#halt(owner) : owner));
   }
 

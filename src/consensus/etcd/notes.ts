@@ -1,14 +1,44 @@
 // What the engine keeps outside etcd: entries of the log nodes' archive that have a label and an empty file.
 
+import type { ScratchFile } from '../../runtime/disk.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Archive, Label } from '../archive/archive.js';
+
+const RETRY_MS = 1000;
 
 export function readNote(archive: Archive, name: string): Promise<Label | undefined> {
   return new Promise((done) => archive.latest(name, done));
 }
 
-export async function writeNote({ scratch }: Runtime, archive: Archive, name: string, note: Label): Promise<void> {
-  const file = scratch.create();
+/** Waits for a scratch disk that cannot be used. Gives false if the note was no longer wanted before it could be written. */
+export async function writeNote(
+  runtime: Runtime,
+  archive: Archive,
+  name: string,
+  note: Label,
+  wanted: () => boolean,
+): Promise<boolean> {
+  const file = await createFile(runtime, wanted);
+  if (file === undefined) return false;
   await new Promise((done) => archive.put(name, note, file, done));
   file.remove();
+  return true;
+}
+
+async function createFile(
+  { scratch, clock, logger }: Runtime,
+  wanted: () => boolean,
+): Promise<ScratchFile | undefined> {
+  while (wanted()) {
+    try {
+      return scratch.create();
+    } catch (cause) {
+      logger.error(
+        { cause: (cause as Error).message },
+        'the etcd engine cannot create a scratch file, and will try again',
+      );
+      await new Promise<void>((done) => clock.after(RETRY_MS, done));
+    }
+  }
+  return undefined;
 }

@@ -28,7 +28,7 @@ export class Ownership {
   }
 
   /** Gives the value of the owner's key, or nothing if the gateway was closed first. */
-  async claim(runtime: Runtime, archive: Archive): Promise<string | SprintError | undefined> {
+  async claim(runtime: Runtime, archive: Archive, isOpen: () => boolean): Promise<string | SprintError | undefined> {
     const claimed = await readNote(archive, CLAIM_NAME);
     const own = JSON.stringify({ format: FORMAT_VERSION, cluster: archive.cluster });
     const always = (): boolean => true;
@@ -42,8 +42,10 @@ export class Ownership {
       owner = outcome.succeeded ? own : outcome.found[0]?.[0]?.value.toString();
     }
     if (owner !== own) return this.refusal(owner);
-    if (!claimed) await writeNote(runtime, archive, CLAIM_NAME, { version: 1, metadata: NO_VALUE });
-    return own;
+    if (claimed) return own;
+    return (await writeNote(runtime, archive, CLAIM_NAME, { version: 1, metadata: NO_VALUE }, isOpen))
+      ? own
+      : undefined;
   }
 
   /** For an owner's key that is absent, or not this cluster's. */

@@ -49,7 +49,8 @@ export class Truncation {
     };
     if (await transactIfRoom(this.#gateway, raise, wanted)) return;
 
-    await writeNote(this.#runtime, this.#archive, keys.floorNote, { version: floor, metadata: snapshot });
+    const note = { version: floor, metadata: snapshot };
+    if (!(await writeNote(this.#runtime, this.#archive, keys.floorNote, note, wanted))) return;
     // The mark that vouches for these stays, since a mark's own instance is never below what it shows to be decided.
     const below = Math.min(floor, await this.#markedBelow(keys, 0, wanted));
     for (const range of keysBelow(keys, below)) await deleteRange(this.#gateway, range, wanted);
