@@ -71,6 +71,8 @@ export interface Incarnation {
   readonly isFenced: boolean;
   /** Back-pressure: so much waits for the log that the shard should start no more work. */
   readonly congested: boolean;
+  /** The log is crowded, so writes are held to the pace of the checkpoints. */
+  readonly isThrottled: boolean;
   /** Why the log cannot decide at present, if that is known. */
   readonly trouble: string | undefined;
   close(): void;

@@ -1,5 +1,6 @@
-// Holds the votes of one node's shards to the rate that the leader's checkpoints can keep up with. Only the
-// start of a transaction waits for it, so whatever is under way can always end.
+// Holds the votes of one node's shards to the rate that the leader's checkpoints can keep up with. A transaction
+// waits for it only before it starts on a shard, but may hold locks on other shards meanwhile. A vote is charged in
+// full, so a very large one stops the node's writers until its debt is paid off or the limit is lifted.
 
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
@@ -36,6 +37,10 @@ export class Throttle {
   constructor({ clock, network }: Runtime) {
     this.#clock = clock;
     this.close = network.listen(ALLOWANCES, (_, { bytesPerSecond }) => this.#onAllowance(bytesPerSecond));
+  }
+
+  get isInForce(): boolean {
+    return this.#limit !== undefined && this.#clock.nowMs() <= this.#limit.untilMs;
   }
 
   get isSpent(): boolean {

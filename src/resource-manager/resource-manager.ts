@@ -69,6 +69,7 @@ const CULPRIT: Failure = {
   message:
     'A data node went down while it ran this request, which has not committed and will not run again. Look for an endless loop, a crash or too much use of memory.',
 };
+const THROTTLED = 'writes are slowed until a checkpoint shrinks it. Write less, or look for failed checkpoints';
 
 type Ask = Extract<ShardRequest, { type: 'ask' }>;
 
@@ -91,8 +92,9 @@ export class ResourceManager {
   readonly #executor: Executor;
   readonly #termination: Termination;
   readonly #transactions = new Map<string, ShardTransaction>();
-  /** In order of arrival. */
-  readonly #held = new Set<ShardTransaction>();
+  /** Each in order of arrival. They are apart because reads do not wait for a congested log. */
+  readonly #heldReads = new Set<ShardTransaction>();
+  readonly #heldWrites = new Set<ShardTransaction>();
   readonly #subscriptions: Cancel[];
   /** A request is running. Whoever started it goes on to the waiting ones, so that they do not nest. */
   #advancing = false;
@@ -152,7 +154,8 @@ export class ResourceManager {
       this.#send(client, { type: 'gone', shard: this.#replica.shard, incarnation: this.#incarnation });
     }
     this.#transactions.clear();
-    this.#held.clear();
+    this.#heldReads.clear();
+    this.#heldWrites.clear();
     this.#load.close();
   }
 
@@ -339,7 +342,7 @@ export class ResourceManager {
     } else if (state.kind === 'voted') {
       this.#suspect(transaction, state);
     } else if (state.kind !== 'answering') {
-      this.#held.delete(transaction);
+      this.#queueOf(transaction).delete(transaction);
       this.#termination.answerFenced(transaction, this.#termination.bar(transaction, this.#whyOverdue(transaction)));
     }
   }
@@ -352,8 +355,14 @@ export class ResourceManager {
 
   #admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
     transaction.state = { kind: 'held', body };
-    if (this.#mustHold(transaction)) this.#held.add(transaction);
+    const queue = this.#queueOf(transaction);
+    // A newcomer that went first would take the allowance that the others have been waiting for.
+    if (queue.size > 0 || this.#mustHold(transaction)) queue.add(transaction);
     else this.#advance(transaction);
+  }
+
+  #queueOf({ readOnly }: ShardTransaction): Set<ShardTransaction> {
+    return readOnly ? this.#heldReads : this.#heldWrites;
   }
 
   /** Every request comes through here before it runs, and again after each wait for a lock. */
@@ -448,13 +457,14 @@ export class ResourceManager {
     const { state } = transaction;
     if (this.#load.isWaiting(transaction) && this.#log.trouble === undefined) return CROWDED_OUT;
     if (state.kind !== 'held' && state.kind !== 'answering') return OVERDUE;
-    const cause = this.#log.trouble ?? 'it did not answer in time';
+    const wasThrottled = state.kind === 'held' && !transaction.readOnly && this.#log.isThrottled;
+    const cause = this.#log.trouble ?? (wasThrottled ? THROTTLED : 'it did not answer in time');
     return { code: 'UNAVAILABLE', message: `Shard ${this.#replica.shard} could not use its log: ${cause}.` };
   }
 
   #finish(transaction: ShardTransaction, answer: Answer): void {
     this.#transactions.delete(transaction.name);
-    this.#held.delete(transaction);
+    this.#queueOf(transaction).delete(transaction);
     // Between turns nobody waits for the answer. Unwarned, the client would have another shard release a doomed vote.
     if (transaction.request === undefined && answer.type === 'aborted' && answer.code === 'CONFLICT') {
       this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
@@ -473,14 +483,22 @@ export class ResourceManager {
       else this.#advance(next);
       this.#locks.settle();
     }
-    for (const transaction of this.#held) {
+    if (this.#heldReads.size > 0) this.#startHeld(this.#heldReads);
+    if (this.#heldWrites.size > 0) this.#startHeld(this.#heldWrites);
+    if (
+      this.#quiescing?.done !== undefined &&
+      this.#transactions.size === this.#heldReads.size + this.#heldWrites.size
+    ) {
+      this.#runtime.clock.defer(() => this.#onQuiet());
+    }
+  }
+
+  #startHeld(queue: Set<ShardTransaction>): void {
+    for (const transaction of queue) {
       if (this.#mustHold(transaction)) break;
-      this.#held.delete(transaction);
+      queue.delete(transaction);
       this.#advance(transaction);
       this.#locks.settle();
-    }
-    if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#held.size) {
-      this.#runtime.clock.defer(() => this.#onQuiet());
     }
   }
 

@@ -95,6 +95,10 @@ export class CoordinatedIncarnation implements Incarnation {
     return this.#soleNode && this.#state.kind === 'serving' && this.#state.outbox.isEmpty;
   }
 
+  get isThrottled(): boolean {
+    return this.#throttle?.isInForce === true;
+  }
+
   get trouble(): string | undefined {
     if (this.#stalledTicks < TICKS_UNTIL_TROUBLE) return undefined;
     // With a leader in touch, a wait for another shard's vote is no fault of the log's.

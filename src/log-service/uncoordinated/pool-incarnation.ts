@@ -48,6 +48,10 @@ export class PoolIncarnation implements Incarnation {
     return this.#state.kind === 'serving' && (this.#state.voter.congested || this.#context.throttle?.isSpent === true);
   }
 
+  get isThrottled(): boolean {
+    return this.#context.throttle?.isInForce === true;
+  }
+
   get trouble(): string | undefined {
     return this.#context.consensus.trouble;
   }
