@@ -2,7 +2,7 @@
 // for later; none of that may reach another transaction.
 
 import { decode } from '../runtime/codec.js';
-import { beginWatch, endWatch, type Unfinished } from '../runtime/process/stray-work.js';
+import { beginWatch, endWatch, warn } from '../runtime/process/stray-work.js';
 import { isBytes, isError, isPromise } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/keys.js';
@@ -67,8 +67,8 @@ export function callProcedure(
   let unchecked = 0;
 
   const run: Execute = (sql, params, read) => {
+    if (!running) refuseLateUse(name);
     if (interruption !== undefined) throw interruption;
-    if (!running) throw new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
     if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
     if (++unchecked >= STATEMENTS_PER_STACK_CHECK) {
       checkStack(name);
@@ -84,7 +84,7 @@ export function callProcedure(
   };
 
   let value: unknown;
-  let unfinished: Unfinished | undefined;
+  let rejection: string | undefined;
   const watch = beginWatch(name);
   try {
     value = procedure.run(shardOver(run), args);
@@ -92,23 +92,26 @@ export function callProcedure(
     throw interruption ?? asFailure(thrown);
   } finally {
     running = false;
-    unfinished = endWatch(watch);
+    rejection = endWatch(watch);
   }
   if (interruption !== undefined) throw interruption;
   if (isPromise(value)) {
     throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
   }
-  if (unfinished !== undefined) throw whyUnfinished(name, unfinished, lastFailure);
+  if (rejection !== undefined) throw whyRejected(name, rejection, lastFailure);
   return encodeValue(value, `The value of procedure "${name}"`);
 }
 
-/** An async callback turns a throw into a rejection, and stops at an `await`. Either way it has done half of its work. */
-function whyUnfinished(name: string, unfinished: Unfinished, lastFailure: SprintError | undefined): SprintError {
+/** The call has ended without this statement, which has to be known even if the procedure catches the error. */
+function refuseLateUse(name: string): never {
+  const error = new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
+  warn(name, error);
+  throw error;
+}
+
+/** An async callback turns a throw into a rejection, with half of its work done. */
+function whyRejected(name: string, reason: string, lastFailure: SprintError | undefined): SprintError {
   const remedy = 'It must be synchronous: remove async from its callbacks.';
-  if (unfinished.state === 'pending') {
-    return new SprintError('MISUSE', `Procedure "${name}" left a promise pending, and was rolled back. ${remedy}`);
-  }
-  const { reason } = unfinished;
   if (lastFailure !== undefined && reason.includes(lastFailure.message)) return lastFailure;
   return new SprintError('PROCEDURE', `Procedure "${name}" left a promise rejected (${reason}). ${remedy}`);
 }

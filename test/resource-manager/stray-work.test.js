@@ -2,6 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
+import { once } from 'node:events';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { open, procedure } from 'sprintdb';
@@ -24,23 +25,33 @@ for (const [mistake, callback, error] of [
     async (shard, id) => (id === 1 ? shard.run(WITHDRAW, [id]) : assert.fail('no such account')),
     { code: 'PROCEDURE', message: /no such account/ },
   ],
-  [
-    'awaits',
-    async (shard, id) => {
-      await shard.run(WITHDRAW, [1]);
-      shard.run(WITHDRAW, [id]);
-    },
-    { code: 'MISUSE', message: /pending/ },
-  ],
 ]) {
   test(`a procedure whose async callback ${mistake} fails, and commits nothing`, async (t) => {
     const { db, balance } = await start(t, (shard, ids) => ids.forEach((id) => void callback(shard, id)));
-    const ids = mistake === 'awaits' ? [2] : [1, 2];
+    const ids = [1, 2];
     await assert.rejects(db.call('work', ids), error);
     await db.transaction((tx) => assert.rejects(tx.call('work', ids), error));
     assert.equal(await balance(), 9);
   });
 }
+
+test('a pending promise lets the call commit, and its late use of the shard throws and gives a warning', async (t) => {
+  let openGate;
+  const gate = new Promise((resolve) => {
+    openGate = resolve;
+  });
+  let late;
+  const { db, balance } = await start(t, (shard) => {
+    shard.run(WITHDRAW, [1]);
+    late = gate.then(() => shard.run('DELETE FROM account')).catch(({ code }) => code);
+  });
+  await db.call('work');
+  const warned = once(process, 'warning');
+  openGate();
+  assert.equal(await late, 'MISUSE');
+  assert.match((await warned)[0].detail, /used its shard after/);
+  assert.equal(await balance(), 4);
+});
 
 test('async callbacks that finish commit once, also after waiting for a lock, and a caught failure is no failure', async (t) => {
   const { db, balance } = await start(t, (shard) => {
@@ -77,7 +88,6 @@ for (const own of ['rejection', 'exception']) {
       'Error: nested',
       'Error: rejected',
       'Error: microtask',
-      'MISUSE',
       'Error: after a promise',
       '[ { n: 1 } ]',
     ]);

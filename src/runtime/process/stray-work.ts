@@ -17,10 +17,9 @@ export interface Watch {
   readonly owner: string;
   readonly firstAsyncId: number;
   promises: Promise<unknown>[] | undefined;
+  /** The reason of a promise that was already rejected when the code ended. */
+  rejection: string | undefined;
 }
-
-/** What the code has left unfinished: a promise that is rejected, for this reason, or else one that is pending. */
-export type Unfinished = { readonly state: 'rejected'; readonly reason: string } | { readonly state: 'pending' };
 
 const owners = new WeakMap<object, string>();
 const reported = new WeakSet<object>();
@@ -40,11 +39,12 @@ export function beginWatch(owner: string): Watch {
     stopHook = promiseHooks.onInit(onPromise) as () => void;
     setTimeout(stopLingering, LINGER_MS).unref();
   }
-  running = { owner, firstAsyncId: nextAsyncId(), promises: undefined };
+  running = { owner, firstAsyncId: nextAsyncId(), promises: undefined, rejection: undefined };
   return running;
 }
 
-export function endWatch(watch: Watch): Unfinished | undefined {
+/** Gives the reason of a promise that the code has left rejected. */
+export function endWatch(watch: Watch): string | undefined {
   running = undefined;
   if (first === undefined) {
     const lastAsyncId = nextAsyncId();
@@ -52,7 +52,8 @@ export function endWatch(watch: Watch): Unfinished | undefined {
     first = { watch, lastAsyncId };
     follow();
   }
-  return watch.promises && unfinishedOf(watch.promises);
+  watch.rejection = watch.promises && rejectionAmong(watch.promises);
+  return watch.rejection;
 }
 
 function stopLingering(): void {
@@ -75,10 +76,10 @@ function onPromise(promise: Promise<unknown>): void {
     running.promises ??= [];
     running.promises.push(promise);
   }
-  // The caller hears of a promise that the run itself made, through `endWatch`.
-  const isLate = running === undefined;
+  const watch = running;
   isAttaching = true;
-  promise.catch((reason) => isLate && warn(owner, reason));
+  // The caller hears of a run that left a promise rejected, through `endWatch`.
+  promise.catch((reason) => watch?.rejection === undefined && warn(owner, reason));
   isAttaching = false;
 }
 
@@ -122,18 +123,16 @@ function follow(): void {
 }
 
 /** Only `inspect` tells a promise's state without waiting. */
-function unfinishedOf(promises: readonly Promise<unknown>[]): Unfinished | undefined {
-  let unfinished: Unfinished | undefined;
+function rejectionAmong(promises: readonly Promise<unknown>[]): string | undefined {
   for (const promise of promises) {
     const text = inspect(promise, { depth: 1, customInspect: false, colors: false });
-    const [, state, reason = ''] = /^[^{]*\{\s*<(pending|rejected)>\s*(.*)/.exec(text) ?? [];
-    if (state === 'rejected') return { state, reason };
-    if (state === 'pending') unfinished = { state };
+    const [, reason] = /^[^{]*\{\s*<rejected>\s*(.*)/.exec(text) ?? [];
+    if (reason !== undefined) return reason;
   }
-  return unfinished;
+  return undefined;
 }
 
-function warn(owner: string, thrown: unknown): void {
+export function warn(owner: string, thrown: unknown): void {
   // A rejection passes through a whole chain of promises.
   if (typeof thrown === 'object' && thrown !== null) {
     if (reported.has(thrown)) return;
