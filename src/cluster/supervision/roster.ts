@@ -23,6 +23,8 @@ interface Member {
   heardAtMs: number;
   /** The request that it has said it is running, since its last report. */
   running?: Mark | undefined;
+  /** The request that its second thread marked in its last heartbeat. */
+  suspected?: Mark | undefined;
 }
 
 const SILENCE_MS = 2000;
@@ -166,14 +168,16 @@ export class Roster {
 
   #onRunning(node: NodeId, mark: Mark | undefined): void {
     const member = this.#members.get(node);
-    if (member) member.running = mark;
+    if (!member) return;
+    member.running = mark;
+    member.suspected = undefined;
   }
 
   #onBusy(node: NodeId, busyMs: number, mark: Mark | undefined): void {
     const member = this.#members.get(node);
     if (!member) return;
     member.heardAtMs = this.#awakeMs;
-    if (mark) member.running = mark;
+    member.suspected = mark;
     if (busyMs > this.#stuck.limitMs(this.#awakeMs)) this.#giveUp(node, 'stuck');
   }
 
@@ -191,7 +195,8 @@ export class Roster {
     if (!member?.up) return;
     member.up = false;
     if (member.report.hosting !== 'leaving') this.#runtime.logger.warn({ peer: node, cause }, 'a node is down');
-    if (member.running) this.#blame(node, member.report.life, member.running);
+    const mark = member.running ?? member.suspected;
+    if (mark) this.#blame(node, member.report.life, mark);
     this.#changed();
   }
 
