@@ -6,10 +6,11 @@ import type { Runtime } from '../runtime/runtime.js';
 import type { Gathered } from './gathered.js';
 import type { Load } from './load.js';
 import type { LockManager } from './locks/lock-manager.js';
-import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from './messages.js';
+import type { Answer, BodyOf, Commit, Failure, Output, ShardReply, StepResult } from './messages.js';
 import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
-import { newTurn, type Open, type ShardTransaction } from './shard-transaction.js';
+import { bytesOfBody, LARGE_BYTES } from './request-size.js';
+import { newTurn, type Open, type ShardTransaction, type Turn } from './shard-transaction.js';
 import type { Speculation } from './speculation.js';
 import type { Work } from './sqlite/work.js';
 import { StepRunner } from './step-runner.js';
@@ -19,6 +20,12 @@ const NOT_KEPT: Answer = {
   type: 'aborted',
   code: 'CONFLICT',
   message: 'A large result was lost on its way, and the shard had no room to keep it. Run the transaction again.',
+};
+
+const NO_ROOM_TO_WAIT: Failure = {
+  code: 'LIMIT',
+  message:
+    'The shard had no room to keep large results while their transaction waited for a lock, so it was rolled back. Send fewer at once.',
 };
 
 export interface ExecutorParts {
@@ -122,7 +129,7 @@ export class Executor {
     open.catalogChecked ||= catalog !== null && stale === undefined;
     for (let steps = groups[turn.outputs.length]; steps !== undefined; steps = groups[turn.outputs.length]) {
       const output = stale ?? this.#steps.run(transaction, work, steps, turn);
-      if (output === 'blocked') return;
+      if (output === 'blocked') return this.#keepWhileBlocked(transaction, turn);
       turn.outputs.push(output);
       turn.results = [];
     }
@@ -147,6 +154,13 @@ export class Executor {
     // The client keeps a catalog for later transactions, so it must be one that has committed.
     if (stale === undefined) reply();
     else termination.fence(reply);
+  }
+
+  /** A turn's results so far stay for as long as it waits for a lock. */
+  #keepWhileBlocked(transaction: ShardTransaction, { body, resultBytes }: Turn): void {
+    if (resultBytes < LARGE_BYTES || transaction.state.kind !== 'open') return;
+    const { load, termination } = this.#parts;
+    if (!load.keepAnswer(transaction, bytesOfBody(body) + resultBytes)) termination.abort(transaction, NO_ROOM_TO_WAIT);
   }
 
   /** A work that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */

@@ -70,7 +70,15 @@ const body = v.variant('type', [
 ]);
 
 const request = v.variant('type', [
-  v.object({ type: v.literal('ask'), request: count, incarnation: count, timeoutMs: time, body }),
+  v.object({
+    type: v.literal('ask'),
+    request: count,
+    incarnation: count,
+    timeoutMs: time,
+    /** The transaction began before its client heard of this incarnation, so it may have run on the predecessor. */
+    orphan: v.optional(v.boolean()),
+    body,
+  }),
   /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client lives. */
   v.object({ type: v.literal('probe'), request: count, client: v.string(), sequence: count, attempt: count }),
   v.object({ type: v.literal('hello') }),

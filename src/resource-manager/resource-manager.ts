@@ -84,8 +84,6 @@ export class ResourceManager {
   readonly #runtime: Runtime;
   readonly #replica: Replica;
   readonly #incarnation: number;
-  /** A transaction that is older than this may have been under way on the predecessor. */
-  readonly #begunMs: number;
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
   readonly #load: Load<ShardTransaction>;
@@ -105,7 +103,6 @@ export class ResourceManager {
     this.#runtime = runtime;
     this.#replica = replica;
     this.#incarnation = incarnation;
-    this.#begunMs = runtime.clock.wallMs();
     this.#log = log;
     this.#load = new Load(runtime, replica.database.catalog.shards, () => this.#settle());
     this.#locks = new LockManager({
@@ -254,7 +251,7 @@ export class ResourceManager {
     }
   }
 
-  #describe(from: NodeId, { request, timeoutMs, body }: Ask, name: string): ShardTransaction {
+  #describe(from: NodeId, { request, timeoutMs, orphan = false, body }: Ask, name: string): ShardTransaction {
     const startedMs = this.#runtime.clock.nowMs();
     return {
       name,
@@ -262,6 +259,7 @@ export class ResourceManager {
       sequence: body.sequence,
       stampMs: body.stampMs,
       ageMs: 'ageMs' in body ? body.ageMs : 0,
+      orphan,
       startedMs,
       deadlineMs: startedMs + timeoutMs,
       run: body.type === 'run' ? body : undefined,
@@ -369,7 +367,7 @@ export class ResourceManager {
   #advance(transaction: ShardTransaction): void {
     if (!this.#load.admit(transaction)) return;
     const { blame } = this.#runtime;
-    blame?.begin(transaction, transaction.ageMs < this.#begunMs);
+    blame?.begin(transaction, transaction.orphan);
     this.#advancing = true;
     this.#executor.advance(transaction);
     this.#advancing = false;

@@ -61,6 +61,8 @@ export interface ShardTransaction extends Dependent<ShardTransaction>, Charged {
   readonly sequence: number;
   stampMs: number;
   readonly ageMs: number;
+  /** It may have been under way on the predecessor. */
+  readonly orphan: boolean;
   readonly startedMs: number;
   readonly deadlineMs: number;
   /** The request of a transaction on the fast path, which the shard can run again by itself. */

@@ -101,9 +101,9 @@ export class OpenTransaction implements Watcher {
     return this.#writes;
   }
 
-  /** A shard that it has already reached. */
-  get anyShard(): number | undefined {
-    return this.#parts.keys().next().value;
+  /** For work that any shard can do: one that it has already reached, or else one within reach. */
+  get anyShard(): number {
+    return this.#parts.keys().next().value ?? this.#client.links.reachableShard();
   }
 
   /** One turn at a time for each shard. */
@@ -143,8 +143,8 @@ export class OpenTransaction implements Watcher {
     const unsent = body.stampMs === 0;
     if (result.type === 'executed' || unsent) {
       this.#state = { kind: 'running' };
-      if (result.type !== 'executed') this.abort(this.#whyNot(result, shard));
-      else if (state.wounded) this.abort(conflict(WOUNDED));
+      if (state.wounded) this.abort(conflict(WOUNDED));
+      else if (result.type !== 'executed') this.abort(this.#whyNot(result, shard));
       if (result.type !== 'executed' || state.wounded) throw this.error;
       this.#onExecuted(part, result);
       return result.outputs;
@@ -207,6 +207,8 @@ export class OpenTransaction implements Watcher {
       const state = this.#state;
       if (state.kind !== 'last-turn') return this.abort(conflict(WOUNDED));
       state.wounded = true;
+      // The shard knows nothing of a turn that has yet to be sent.
+      if (state.body.stampMs === 0) return this.#client.links.withdraw(state.part.exchange);
       const { client, sequence } = state.body;
       this.#client.links.tell(state.part.shard, { type: 'wounded', client, sequence });
     });
@@ -359,7 +361,7 @@ export class OpenTransaction implements Watcher {
 
   /** Each shard confirms that the transaction kept its locks until now, and that it has not been replaced. */
   async #fence(): Promise<void> {
-    const shard = this.anyShard;
+    const [shard] = this.#parts.keys();
     if (shard === undefined) return;
     const result = await this.#client.first(this.#toAll(this.#endBody()), ({ type }) => type !== 'released');
     if (result.type === 'released') return;

@@ -12,6 +12,8 @@ export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'change
 export interface Session {
   /** Follows the catalogs that operations return. */
   readonly catalog: Catalog;
+  /** The shard for work that any can do. */
+  readonly anyShard: number;
   /** What is left of the transaction's time. */
   readonly remainingMs: number;
   /** `PRAGMA defer_foreign_keys` has been turned on. */

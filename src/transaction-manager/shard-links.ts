@@ -74,6 +74,8 @@ interface Link {
   host: Host | undefined;
   reachable: boolean;
   heardMs: number;
+  /** A transaction older than this, by the clock of its own age, may have been under way on an earlier incarnation. */
+  movedMs: number;
   /** While closing: the last tick at which it was within reach. */
   reachedTick: number;
 }
@@ -117,6 +119,7 @@ export class ShardLinks {
       host: undefined,
       reachable: false,
       heardMs: 0,
+      movedMs: 0,
       reachedTick: 0,
     }));
     this.#subscriptions = [
@@ -135,6 +138,14 @@ export class ShardLinks {
 
   isReachable(shard: number): boolean {
     return this.#links[shard]?.reachable ?? false;
+  }
+
+  /** The first shard within reach, or else shard 0. */
+  reachableShard(): number {
+    return Math.max(
+      0,
+      this.#links.findIndex(({ reachable }) => reachable),
+    );
   }
 
   /** The incarnation that serves the shard, if one is within reach. */
@@ -259,6 +270,8 @@ export class ShardLinks {
     link.heardMs = nowMs;
     this.#clockOffsetMs = Math.max(this.#clockOffsetMs, timeMs - nowMs);
     if (link.reachable && incarnation === known) return;
+    // An age can lie a fraction of a millisecond ahead of the stamp that it was made from.
+    if (known > 0 && incarnation > known) link.movedMs = this.stampMs() + 1;
     link.host = { node, incarnation };
     link.reachable = true;
     const exchanges = this.#exchangesOf(link);
@@ -267,7 +280,8 @@ export class ShardLinks {
   }
 
   #enqueue(exchange: Exchange, bytes: number, ageMs: number): void {
-    if (!this.#window.add(exchange, bytes, ageMs)) return this.#end(exchange, { type: 'aborted', ...NO_ROOM_TO_WAIT });
+    const parcel = { shard: exchange.question.shard, bytes, ageMs };
+    if (!this.#window.add(exchange, parcel)) return this.#end(exchange, { type: 'aborted', ...NO_ROOM_TO_WAIT });
     exchange.window = 'waiting';
     // After a long wait, a stamp from now could pass for that of a forgotten id.
     exchange.question.body.stampMs = 0;
@@ -292,7 +306,7 @@ export class ShardLinks {
   }
 
   #send(exchange: Exchange, nowMs: number): void {
-    const { host, service } = exchange.link;
+    const { host, service, movedMs } = exchange.link;
     if (host === undefined || exchange.window === 'waiting') return;
     // A pinned request can get its turn in the window between the shard's move and its own interruption.
     if ((exchange.question.pinned ?? host).incarnation !== host.incarnation) return;
@@ -314,6 +328,7 @@ export class ShardLinks {
       request,
       incarnation: host.incarnation,
       timeoutMs,
+      orphan: 'ageMs' in body && body.ageMs < movedMs,
       body,
     });
   }

@@ -218,7 +218,7 @@ export class StatementQueue {
   }
 
   async #runWave(wave: readonly Member[]): Promise<void> {
-    const anyShard = wave.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard ?? 0;
+    const anyShard = wave.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard;
     const byShard = new Map<number, Member[]>();
     for (const member of wave) {
       const members = byShard.get(member.shard ?? anyShard);

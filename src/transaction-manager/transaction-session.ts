@@ -54,6 +54,10 @@ export class TransactionSession implements Session {
     return this.#changedSchema.router;
   }
 
+  get anyShard(): number {
+    return this.#transaction.anyShard;
+  }
+
   get remainingMs(): number {
     return this.#transaction.remainingMs;
   }
@@ -111,7 +115,7 @@ export class TransactionSession implements Session {
   /** After a statement: waits for its sends. An answer that only the catalog gave needs a shard to vouch for it. */
   async conclude(): Promise<void> {
     await this.#drain();
-    if (!this.#confirmed) await this.send(this.#transaction.anyShard ?? 0, []);
+    if (!this.#confirmed) await this.send(this.anyShard, []);
   }
 
   async atomically<Result>(steps: () => Promise<Result>): Promise<Result> {

@@ -154,3 +154,82 @@ test('closing waits for a call that a live cluster keeps waiting', async (t) => 
   await world.until(Promise.all([holder.commit(), closed]));
   assert.equal(await write, 'ok');
 });
+
+/** Adds a table `p` with a row on a shard other than that of `t`. */
+async function addRowElsewhere({ world, db }) {
+  await world.until(db.exec('CREATE TABLE p (key PRIMARY KEY, n); PARTITION TABLE p ON (key)'));
+  await world.until(db.query('INSERT INTO p VALUES (1, 0)'));
+  assert.notEqual(await world.until(db.locate('p', 1)), 0);
+  return 'UPDATE p SET n = n + (length(?) > 0) WHERE key = 1';
+}
+
+test('large requests that wait on one shard do not stall those to another', async (t) => {
+  const scene = await start(t, { shards: 32 });
+  const { world, db, lock } = scene;
+  const bumpElsewhere = await addRowElsewhere(scene);
+  await lock();
+  times(5, () => endOf(db.query(BUMP, [BLOB])));
+  assert.equal(await world.until(endOf(db.query(bumpElsewhere, [BLOB], { timeoutMs: 500 }))), 'ok');
+});
+
+test('a wound ends a transaction whose last turn still waits to be sent', async (t) => {
+  const scene = await start(t, { shards: 32 });
+  const { world, db, lock } = scene;
+  const bumpElsewhere = await addRowElsewhere(scene);
+  const holder = await lock();
+  times(4, () => endOf(db.query(BUMP, [BLOB])));
+  await world.run(5);
+  const body = async (tx) => {
+    await tx.query(bumpElsewhere, [1]);
+    await tx.query(BUMP, [BLOB], { commit: true });
+  };
+  const wounded = endOf(db.transaction(body, { retries: 0, timeoutMs: 1000 }));
+  await world.run(20);
+  await world.until(holder.query(bumpElsewhere, [1]));
+  assert.equal(await world.until(wounded), 'CONFLICT');
+});
+
+test('the results of turns that wait for a lock are bounded', async (t) => {
+  const { world, db, count, lock } = await start(t, { shards: 8 });
+  await world.until(db.exec('CREATE TABLE other (n); INSERT INTO other VALUES (0)'));
+  const holder = await lock();
+  const body = (tx) => Promise.all([tx.query(LARGE_READ.replace('FROM t', 'FROM other')), tx.query(BUMP, [1])]);
+  const ends = times(6, () => endOf(db.transaction(body)));
+  await world.run(50);
+  await world.until(holder.rollback());
+  assert.deepEqual((await world.until(Promise.all(ends))).sort(), ['LIMIT', 'LIMIT', 'ok', 'ok', 'ok', 'ok']);
+  assert.equal(await count(), 4);
+});
+
+test('iterate reads a replicated table while shard 0 is out of reach', async (t) => {
+  const scene = await start(t, { shards: 32 });
+  const { cluster, world, db } = scene;
+  const bumpElsewhere = await addRowElsewhere(scene);
+  await world.until(db.exec('CREATE TABLE r (n PRIMARY KEY); REPLICATE TABLE r; INSERT INTO r VALUES (7)'));
+  world.network.hold({ service: 'shard-0' });
+  world.crash(cluster.hostOf(0));
+  await world.run(100);
+  await world.until(db.query(bumpElsewhere, [1]));
+  const read = async () => {
+    for await (const row of db.iterate('SELECT n FROM r')) return row;
+  };
+  assert.deepEqual((await world.until(db.query('SELECT n FROM r'))).rows, [{ n: 7 }]);
+  assert.deepEqual(await world.until(read()), { n: 7 });
+});
+
+test('a request that follows its shard is flagged as an orphan, though its clock runs ahead', async (t) => {
+  const { cluster, world, count, stallLog } = await start(t);
+  const client = cluster.connect({ skewMs: 60_000 });
+  await count(client);
+  const flags = [];
+  world.network.tap(({ message }) => message.body?.type === 'run' && flags.push(message.orphan));
+  const log = stallLog();
+  const write = client.query(BUMP, [1]);
+  await world.run(20);
+  world.crash(cluster.hostOf(0));
+  log.release();
+  await world.until(write);
+  await world.run(5);
+  await count(client);
+  assert.deepEqual(flags, [false, true, false]);
+});

@@ -40,11 +40,11 @@ export class Cursor {
   /** Makes a SELECT that needs one shard leave its rows here too. */
   reroute(route: Planned): Planned {
     if (route.type !== 'direct' || route.operation.type !== 'statement') return route;
-    const { shard = 0, operation } = route;
+    const { shard, operation } = route;
     return this.route(
-      () => [['run', [shard], operation.sql]],
+      () => [['run', [shard ?? 0], operation.sql]],
       async (session) => {
-        const { columns, rows } = await this.read(session, [shard], () => operation);
+        const { columns, rows } = await this.read(session, [shard ?? session.anyShard], () => operation);
         return { columns, finish: () => rows };
       },
     );
