@@ -59,6 +59,18 @@ function outcomeOf(work, operation) {
   }
 }
 
+test('a column with an empty quoted type stores numbers as NUMERIC does', () => {
+  const twins = new Twins();
+  for (const type of ['""', "''", '``', '[]', '"" TEXT']) {
+    twins.define('DROP TABLE IF EXISTS t', `CREATE TABLE t (id INTEGER PRIMARY KEY, e ${type})`);
+    twins.write('INSERT INTO t VALUES (?, ?)', [1n, '007'], true);
+    twins.write('UPDATE t SET e = ? WHERE id = 1 RETURNING e', [3], true);
+    assert.deepEqual(twins.quick.rows("UPDATE t SET e = '12' RETURNING e"), [[12]], type);
+    twins.slow.run("UPDATE t SET e = '12'");
+  }
+  twins.finish();
+});
+
 test('every kind of value is logged as a column of each affinity stores it', () => {
   const twins = new Twins();
   let shortcuts = 0;

@@ -5,7 +5,7 @@
 // SQLite open a savepoint for FTS5's own statement, a savepoint makes FTS5 flush, and the flush runs that
 // statement again, until the stack overflows. So the triggers only put keys into a temporary table.
 // From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if it has any trigger at all. So
-// `StoredRowids` notes such rows instead.
+// `StoredRowids` notes such rows of a full-text index instead.
 
 import type { ExactValue } from '../../sql/values.js';
 import { checkText } from './capture.js';
@@ -15,7 +15,7 @@ import type { Journal } from './journal.js';
 import { limitError, type ShardLimits } from './limits.js';
 import type { Schema } from './schema.js';
 import type { SqlText } from './sql-text.js';
-import type { StoredRowids } from './stored-rowids.js';
+import { hasNotedRowids, type StoredRowids } from './stored-rowids.js';
 import type { Row, Table } from './table.js';
 
 /** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
@@ -47,7 +47,8 @@ export class ShadowCapture {
     const { triggers } = this.#engine;
     const log = triggers.want((name) => `CREATE TEMP TABLE ${name} (${table.key.map((_, part) => `k${part}`)})`);
     this.#logs.set(table, log);
-    for (const event of table.rowid === 'column' ? ['UPDATE', 'DELETE'] : ['INSERT', 'UPDATE', 'DELETE']) {
+    const noted = table.rowid === 'column' && hasNotedRowids(table.name);
+    for (const event of noted ? ['UPDATE', 'DELETE'] : ['INSERT', 'UPDATE', 'DELETE']) {
       const body = `INSERT INTO ${log} VALUES (${table.keyOf(table.list(event === 'DELETE' ? 'old.' : 'new.'))})`;
       triggers.want((name) => `CREATE TEMP TRIGGER ${name} AFTER ${event} ON ${table.reference} BEGIN ${body}; END`);
     }

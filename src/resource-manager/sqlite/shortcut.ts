@@ -23,6 +23,8 @@ export interface Shortcut {
 
 export const NEEDS_TRIGGERS = Symbol('the statement must run again, with capture triggers');
 
+const EMPTY_QUOTES = /""|''|``|\[]/;
+
 /** INTEGER affinity stores as NUMERIC does. A rowid takes only an integer. */
 export type Affinity = 'numeric' | 'real' | 'text' | 'blob' | 'rowid';
 
@@ -32,8 +34,17 @@ export function affinityOf(table: Table, position: number): Affinity {
   const type = table.declared.find(({ name }) => name === table.columns[position])?.type ?? '';
   if (/INT/i.test(type)) return 'numeric';
   if (/CHAR|CLOB|TEXT/i.test(type)) return 'text';
-  if (/BLOB|^$/i.test(type)) return 'blob';
+  // In doubt, NUMERIC is safe: `stored` then vouches only for values that BLOB affinity keeps too.
+  if (type === '') return mayHaveEmptyType(table) ? 'numeric' : 'blob';
+  if (/BLOB/i.test(type)) return 'blob';
   return /REAL|FLOA|DOUB/i.test(type) ? 'real' : 'numeric';
+}
+
+/** SQLite reports an empty quoted type as it does a missing one, but gives the column NUMERIC affinity. */
+function mayHaveEmptyType({ text }: Table): boolean {
+  const isEmptyType = (index: number): boolean =>
+    text.word(index - 1) !== 'DEFAULT' && EMPTY_QUOTES.test(text.source([index, index + 1]));
+  return EMPTY_QUOTES.test(text.sql) && text.words.some((_, index) => isEmptyType(index));
 }
 
 /** What a column holds once it is given the value. */

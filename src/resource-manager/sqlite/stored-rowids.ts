@@ -1,5 +1,9 @@
-// Notes which rows are stored in shadow tables that have a rowid, through a CHECK in the parsed schema. An INSERT
-// trigger cannot do it: `ShadowCapture` says why.
+// Notes which rows a full-text index stores in those of its shadow tables that have a rowid, through a CHECK in the
+// parsed schema. An INSERT trigger cannot do it: `ShadowCapture` says why.
+//
+// A statement compiled while checks are off lacks that CHECK for good. A full-text index compiles an INSERT only to
+// run it, and it writes nothing during undo or apply, which fire no trigger. Replay can make it write, but the schema
+// is parsed again before the shard serves, which discards its statements.
 
 import type { Database } from 'better-sqlite3';
 import { quoteString } from '../../sql/names.js';
@@ -16,8 +20,17 @@ interface Noted {
   highest: bigint;
 }
 
-/** Adds the CHECK to a shadow table's definition, if it has an INTEGER PRIMARY KEY. */
+/**
+ * Whether this shadow table is one of FTS5's with an INTEGER PRIMARY KEY. All others need a trigger.
+ * An R*Tree compiles its statements as it connects, which can happen while checks are off.
+ */
+export function hasNotedRowids(name: string): boolean {
+  return /_(content|data|docsize)$/i.test(name);
+}
+
+/** Adds the CHECK to a shadow table's definition, if it is to have one. */
 export function noteStoredRowids(name: string, text: SqlText): void {
+  if (!hasNotedRowids(name)) return;
   const key = text.words.indexOf('KEY');
   if (text.word(key - 2) !== 'INTEGER' || text.word(key + 1) === '(') return;
   text.append(key, ` CHECK (${STORED}(${quoteString(name)}, ${text.source([key - 3, key - 2])}))`);
