@@ -48,7 +48,7 @@ const settings = yargs(hideBin(process.argv))
       describe: 'tpcc: --no-unreplicated leaves out bare SQLite and PostgreSQL alone',
     },
     sql: { type: 'boolean', default: true, describe: 'tpcc: --no-sql leaves out the sql style' },
-    sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 240, 0),
+    sustain: secondsOption('sustain', 'tpcc: the longest run through a checkpoint, or 0 for none', 360, 0),
     layouts: {
       type: 'string',
       default: '2/1,2/2,8/2,20/16',

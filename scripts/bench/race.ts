@@ -77,6 +77,8 @@ export async function race(contestants: readonly Contestant[], settings: Setting
   }
   for (let round = 0; round < settings.repeats; round++) {
     for (const { contestant, result } of entries) {
+      // A system that has rested through another's run may have begun a checkpoint, which this run must not pay for.
+      for (const other of contestants) await costsWhenQuiet(other);
       result.samples.push(await sample(contestant, result.clients, settings.seconds));
     }
   }
