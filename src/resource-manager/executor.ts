@@ -3,10 +3,11 @@
 
 import type { Incarnation } from '../log-service/log-service.js';
 import type { Runtime } from '../runtime/runtime.js';
+import { NO_ROOM_FOR_TURN } from './failures.js';
 import type { Gathered } from './gathered.js';
 import type { Load } from './load.js';
 import type { LockManager } from './locks/lock-manager.js';
-import type { Answer, BodyOf, Commit, Failure, Output, ShardReply, StepResult } from './messages.js';
+import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from './messages.js';
 import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
 import { bytesOfBody, LARGE_BYTES } from './request-size.js';
@@ -20,12 +21,6 @@ const NOT_KEPT: Answer = {
   type: 'aborted',
   code: 'CONFLICT',
   message: 'A large result was lost on its way, and the shard had no room to keep it. Run the transaction again.',
-};
-
-const NO_ROOM_TO_WAIT: Failure = {
-  code: 'LIMIT',
-  message:
-    'The shard had no room to keep large results while their transaction waited for a lock, so it was rolled back. Send fewer at once.',
 };
 
 export interface ExecutorParts {
@@ -160,7 +155,8 @@ export class Executor {
   #keepWhileBlocked(transaction: ShardTransaction, { body, resultBytes }: Turn): void {
     if (resultBytes < LARGE_BYTES || transaction.state.kind !== 'open') return;
     const { load, termination } = this.#parts;
-    if (!load.keepAnswer(transaction, bytesOfBody(body) + resultBytes)) termination.abort(transaction, NO_ROOM_TO_WAIT);
+    if (!load.keepAnswer(transaction, bytesOfBody(body) + resultBytes))
+      termination.abort(transaction, NO_ROOM_FOR_TURN);
   }
 
   /** A work that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */

@@ -6,6 +6,16 @@ import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
 import { Executor } from './executor.js';
+import {
+  CROWDED_OUT,
+  CULPRIT,
+  LOST,
+  MAX_TRANSACTIONS,
+  NO_ROOM_FOR_REQUEST,
+  OVERDUE,
+  OVERLOADED,
+  WOUNDED,
+} from './failures.js';
 import { Load } from './load.js';
 import { LockManager } from './locks/lock-manager.js';
 import {
@@ -38,37 +48,7 @@ const RELAY_TICKS = 3;
 /** How long past its deadline a transaction's client is told to wait for a slow log. */
 const DECIDING_MS = 30_000;
 const QUIESCE_MS = 100;
-const MAX_TRANSACTIONS = 20_000;
 
-const WOUNDED: Failure = {
-  code: 'CONFLICT',
-  message: 'An older transaction needed the same rows. Run this one again.',
-};
-const LOST: Failure = {
-  code: 'CONFLICT',
-  message: 'The transaction lost touch with one of its shards, and was rolled back. Run it again.',
-};
-const OVERDUE: Failure = {
-  code: 'TIMEOUT',
-  message: 'The deadline passed, and the transaction was rolled back. End what holds its rows, or raise timeoutMs.',
-};
-const OVERLOADED: Failure = {
-  code: 'LIMIT',
-  message: `The shard already has ${MAX_TRANSACTIONS} transactions under way. Send fewer at once.`,
-};
-const NO_ROOM: Failure = {
-  code: 'LIMIT',
-  message: 'The shard already holds too many large requests, so this one was rolled back. Send fewer at once.',
-};
-const CROWDED_OUT: Failure = {
-  code: 'TIMEOUT',
-  message: 'The deadline passed behind other requests with large results. Send fewer at once, or raise timeoutMs.',
-};
-const CULPRIT: Failure = {
-  code: 'LIMIT',
-  message:
-    'A data node went down while it ran this request, which has not committed and will not run again. Look for an endless loop, a crash or too much use of memory.',
-};
 const THROTTLED = 'writes are slowed until a checkpoint shrinks it. Write less, or look for failed checkpoints';
 
 type Ask = Extract<ShardRequest, { type: 'ask' }>;
@@ -304,7 +284,8 @@ export class ResourceManager {
       const wounded = open.woundedTicks !== undefined;
       open.turn = body.turn;
       open.progress = newTurn(body);
-      if (!this.#load.keepRequest(transaction, bytesOfBody(body))) this.#termination.abort(transaction, NO_ROOM);
+      if (!this.#load.keepRequest(transaction, bytesOfBody(body)))
+        this.#termination.abort(transaction, NO_ROOM_FOR_REQUEST);
       // A wounded transaction may still commit, as long as it waits for nothing.
       else if (!wounded || body.commit) this.#advance(transaction);
       if (wounded && transaction.state === open) this.#termination.abort(transaction, WOUNDED);
@@ -348,7 +329,7 @@ export class ResourceManager {
   #takeOn(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
     if (this.#runtime.blame?.isCulprit(transaction)) this.#termination.abort(transaction, CULPRIT);
     else if (this.#load.keepRequest(transaction, bytesOfBody(body))) this.#admit(transaction, body);
-    else this.#termination.abort(transaction, NO_ROOM);
+    else this.#termination.abort(transaction, NO_ROOM_FOR_REQUEST);
   }
 
   #admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {

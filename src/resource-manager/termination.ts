@@ -7,6 +7,7 @@ import { encode } from '../runtime/codec.js';
 import { isBytes } from '../runtime/realm.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { NO_ROOM_FOR_RESULT, UNDONE } from './failures.js';
 import type { LockManager } from './locks/lock-manager.js';
 import {
   type Answer,
@@ -25,14 +26,6 @@ import type { Work } from './sqlite/work.js';
 import { failed } from './step-runner.js';
 
 const ANSWERING: State = { kind: 'answering' };
-const NO_ROOM: Failure = {
-  code: 'LIMIT',
-  message: 'The shard remembers too many large results, so this was rolled back. Return less, or wait ten minutes.',
-};
-const UNDONE: Failure = {
-  code: 'CONFLICT',
-  message: 'A shard of this transaction, or of one whose writes it may have seen, did not vote in time. Run it again.',
-};
 
 export interface TerminationParts {
   readonly replica: Replica;
@@ -79,7 +72,7 @@ export class Termination {
   completeRun(transaction: ShardTransaction, work: Work, output: Output, keep: boolean): void {
     if (!transaction.readOnly && !this.#replica.requests.hasRoomFor(transaction, output)) {
       work.abort();
-      this.answerFenced(transaction, this.bar(transaction, NO_ROOM));
+      this.answerFenced(transaction, this.bar(transaction, NO_ROOM_FOR_RESULT));
       return;
     }
     const sealed = keep && !transaction.readOnly ? seal(work) : undefined;
