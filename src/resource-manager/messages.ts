@@ -86,7 +86,7 @@ const request = v.variant('type', [
   v.object({ type: v.literal('vote'), voter: count, incarnation: count, body: commitRequest }),
   /** The answer to that from a shard that will not vote. */
   v.object({ type: v.literal('no-vote'), client: v.string(), sequence: count }),
-  /** Another shard has wounded the transaction, so its last turn must not wait for a lock here. */
+  /** To every participant: a wound has come after the last turn left, so that turn must not wait for a lock. */
   v.object({ type: v.literal('wounded'), client: v.string(), sequence: count }),
 ]);
 

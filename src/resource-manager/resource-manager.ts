@@ -41,8 +41,11 @@ const TICK_MS = 50;
 const WOUND_TICKS = 5;
 /** How long a vote waits for the others' once its client has fallen silent. */
 const SUSPECT_TICKS = 30;
-/** How long a released vote waits for the others', whatever its client does: every answer of the shard waits with it. */
-const RELEASED_TICKS = 10;
+/**
+ * How long a released vote waits for the others', whatever its client does: every answer of the shard waits with it.
+ * It has to outlast a busy node's queue, since an abort makes the shard run all its speculative work again.
+ */
+const RELEASED_TICKS = 60;
 /** At this interval, a shard that voted first and has no outcome asks the client to reach the other participants. */
 const RELAY_TICKS = 3;
 /** How long past its deadline a transaction's client is told to wait for a slow log. */
@@ -185,7 +188,11 @@ export class ResourceManager {
 
   #onWoundedElsewhere(from: NodeId, name: string): void {
     const transaction = this.#transactions.get(name);
-    if (transaction?.from === from && transaction.run === undefined) this.#wound(transaction);
+    if (transaction?.from !== from || transaction.run !== undefined) return;
+    const { state } = transaction;
+    // The client lives, and its last turn may be in another node's queue. Overruled now, that turn's vote would be doomed.
+    if (state.kind === 'open' && state.woundedTicks !== undefined) state.woundedTicks = WOUND_TICKS - RELEASED_TICKS;
+    else if (state.kind !== 'open' || !('type' in state.progress)) this.#wound(transaction);
   }
 
   #onAsk(from: NodeId, ask: Ask): void {

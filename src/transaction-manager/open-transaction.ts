@@ -210,7 +210,7 @@ export class OpenTransaction implements Watcher {
       // The shard knows nothing of a turn that has yet to be sent.
       if (state.body.stampMs === 0) return this.#client.links.withdraw(state.part.exchange);
       const { client, sequence } = state.body;
-      this.#client.links.tell(state.part.shard, { type: 'wounded', client, sequence });
+      for (const shard of this.#parts.keys()) this.#client.links.tell(shard, { type: 'wounded', client, sequence });
     });
   }
 

@@ -110,6 +110,27 @@ export const RELEASE_SCENARIOS = [
       await scene.commit(db, [scene.append(1)], 50);
     },
   },
+  ...['last turn', 'request to vote'].map((slow) => ({
+    rule: 4,
+    name: `nothing is undone when a ${slow} waits a second in a busy node's queue, though an earlier part is wounded`,
+    bugs: [],
+    async play(scene) {
+      const { world, db } = scene;
+      await world.until(scene.callAll(db, [[scene.read(0)], [scene.read(1)]]));
+      const older = scene.begin(await scene.client());
+      await world.run(5);
+      const isSlow = (service, message) =>
+        slow === 'last turn' ? service === 'shard-1' : service === 'shard-0' && message.body?.type === 'commit';
+      const queue = world.network.hold(({ service, message }) => isSlow(service, message));
+      const call = scene.callAll(db, [[scene.append(0)], [scene.append(1)]]);
+      await world.run(20);
+      older.run(scene.read(0));
+      await world.run(1000);
+      queue.release();
+      await world.until(Promise.all([call, older.commit()]));
+      assert.equal(world.counts.undone_transactions, undefined);
+    },
+  })),
   {
     rule: 7,
     name: 'the values of a last call outlive the shard that ran it',
