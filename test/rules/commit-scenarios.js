@@ -88,6 +88,20 @@ export const COMMIT_SCENARIOS = [
   },
   {
     rule: 3,
+    name: "a write that meets a replaced incarnation's old copy of a replicated table ends in a conflict",
+    bugs: [],
+    options: { table: 'shared' },
+    async play(scene) {
+      const { attempt, run, commit } = scene.begin(await scene.loyalClient());
+      await scene.replace(1);
+      await scene.commit(scene.connect(), [scene.append(0)]);
+      run(scene.append(0));
+      await scene.world.until(commit());
+      assert.equal(attempt.error?.code, 'CONFLICT');
+    },
+  },
+  {
+    rule: 3,
     name: "a vote that enters the log just behind its successor's claim does not count",
     bugs: ['count-a-replaced-vote'],
     async play(scene) {

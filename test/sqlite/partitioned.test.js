@@ -134,7 +134,7 @@ test('rows that move away fire nothing, in a work that shares the shard and in o
     const work = second.begin();
     const images = [{ table: 'category', columns: ['id'], rows: [{ before: [2n] }] }];
     run(work, first, { type: 'apply', images });
-    assert.throws(() => run(work, { type: 'apply', images }), { code: 'MISUSE' });
+    assert.throws(() => run(work, { type: 'apply', images }), { code: 'CONFLICT' });
     assert.throws(() => run(work, 'INSERT INTO product VALUES (7, 2)'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
     second.commit(work);
     assert.deepEqual(second.rows('SELECT count(*) FROM product'), [[3]]);

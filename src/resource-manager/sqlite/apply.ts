@@ -65,7 +65,11 @@ export function writeRows(connection: Connection, changes: readonly RowChange[])
   for (const { table, before } of changes) {
     if (before === undefined) continue;
     if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
-      throw new SprintError('MISUSE', `A row of ${table.name} that was to change is not on this shard.`);
+      // The transaction found the row under its locks, so one of its shards has been replaced, and it cannot commit.
+      throw new SprintError(
+        'CONFLICT',
+        `A row of ${table.name} that was to change is not on this shard. Run the transaction again.`,
+      );
     }
   }
   const insertAll = (name: string): void => {
