@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
 import { replaceFile } from '../src/runtime/process/files.js';
-import type { Measurement } from '../tpcc/harness/closed-loop.js';
-import { type Defer, temporaryFolder } from '../tpcc/harness/scoped.js';
-import { Testbed, type TestbedOptions } from '../tpcc/harness/testbed.js';
+import type { Measurement } from '../src/tools/harness/closed-loop.js';
+import { type Defer, temporaryFolder } from '../src/tools/harness/scoped.js';
+import { Testbed, type TestbedOptions } from '../src/tools/harness/testbed.js';
 import { CLIENT_MESSAGES, CONDITIONS_VERSION, type Conditions } from './emulation.js';
 import { PROFILES, type Profile } from './profiles.js';
 

@@ -1,10 +1,10 @@
 // `sprintdb microbench`: one measurement of the micro-benchmark.
 
 import { SprintError } from 'sprintdb';
-import { counted, figure, table } from '../tpcc/harness/figures.js';
-import { say, update } from '../tpcc/harness/progress.js';
-import { scoped } from '../tpcc/harness/scoped.js';
-import type { Termination, TestbedOptions } from '../tpcc/harness/testbed.js';
+import { counted, figure, table } from '../src/tools/harness/figures.js';
+import { say, update } from '../src/tools/harness/progress.js';
+import { scoped } from '../src/tools/harness/scoped.js';
+import type { Termination, TestbedOptions } from '../src/tools/harness/testbed.js';
 import { Laboratory, type Observation } from './laboratory.js';
 import { type Disk, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
 import { type Shape, Writes } from './writes.js';

@@ -3,7 +3,7 @@
 
 import { randomBytes } from 'node:crypto';
 import type { Database } from 'sprintdb';
-import { type Load, type Measurement, runClosedLoop } from '../tpcc/harness/closed-loop.js';
+import { type Load, type Measurement, runClosedLoop } from '../src/tools/harness/closed-loop.js';
 
 const SET_UP = `CREATE TABLE microbench (id INTEGER PRIMARY KEY, writes INTEGER NOT NULL DEFAULT 0, payload BLOB);
   PARTITION TABLE microbench ON (id)`;

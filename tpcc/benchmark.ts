@@ -1,12 +1,12 @@
 // `sprintdb tpcc`: loads, runs and checks.
 
 import { connect, type Database, SprintError } from 'sprintdb';
+import { counted, figure } from '../src/tools/harness/figures.js';
+import { say, update } from '../src/tools/harness/progress.js';
+import { untilQuiet } from '../src/tools/harness/quiet.js';
+import { type Defer, scoped } from '../src/tools/harness/scoped.js';
+import { showDashboard, Testbed, type TestbedOptions } from '../src/tools/harness/testbed.js';
 import type { Check } from './checks/conditions.js';
-import { counted, figure } from './harness/figures.js';
-import { say, update } from './harness/progress.js';
-import { untilQuiet } from './harness/quiet.js';
-import { type Defer, scoped } from './harness/scoped.js';
-import { showDashboard, Testbed, type TestbedOptions } from './harness/testbed.js';
 import { install } from './install.js';
 import { describeChecks, describeRun, errorCount } from './report.js';
 import { fullScale, type Scale } from './schema.js';

@@ -1,8 +1,8 @@
 // The results of a run, as text.
 
+import type { Latency, Measurement } from '../src/tools/harness/closed-loop.js';
+import { figure, percent, table } from '../src/tools/harness/figures.js';
 import type { Check } from './checks/conditions.js';
-import type { Latency, Measurement } from './harness/closed-loop.js';
-import { figure, percent, table } from './harness/figures.js';
 import type { Run } from './workload.js';
 
 const TITLES = {

@@ -1,8 +1,8 @@
 // Runs TPC-C against a loaded system, any number of times, and then checks what is stored.
 
+import { type Load, type Measurement, runClosedLoop } from '../src/tools/harness/closed-loop.js';
 import { type Check, checkConditions } from './checks/conditions.js';
 import { Receipts } from './checks/receipts.js';
-import { type Load, type Measurement, runClosedLoop } from './harness/closed-loop.js';
 import { range } from './random.js';
 import type { Scale } from './schema.js';
 import type { System } from './system.js';

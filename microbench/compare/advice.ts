@@ -1,7 +1,7 @@
 // Sentences on which mode to choose, computed from the figures. Runs whose ranges overlap decide nothing.
 
-import { figure, type Spread } from '../../tpcc/harness/figures.js';
-import type { Termination } from '../../tpcc/harness/testbed.js';
+import { figure, type Spread } from '../../src/tools/harness/figures.js';
+import type { Termination } from '../../src/tools/harness/testbed.js';
 import { type Cell, type Findings, MODES, type Pair, type Plan, type Point, pairOf } from './comparison.js';
 
 /** A smaller difference is no reason to choose. */

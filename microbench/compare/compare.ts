@@ -1,9 +1,9 @@
 // `sprintdb compare`: runs the experiments in each profile, on one cluster for each mode and setting of the disk.
 
-import { describeMachine } from '../../tpcc/harness/figures.js';
-import { say, update } from '../../tpcc/harness/progress.js';
-import { type Defer, scoped } from '../../tpcc/harness/scoped.js';
-import type { TestbedOptions } from '../../tpcc/harness/testbed.js';
+import { describeMachine } from '../../src/tools/harness/figures.js';
+import { say, update } from '../../src/tools/harness/progress.js';
+import { type Defer, scoped } from '../../src/tools/harness/scoped.js';
+import type { TestbedOptions } from '../../src/tools/harness/testbed.js';
 import { PROCEDURES_MODULE } from '../../tpcc/sprint-system.js';
 import { Laboratory } from '../laboratory.js';
 import { type Disk, PROFILES, type Profile } from '../profiles.js';

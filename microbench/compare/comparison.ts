@@ -1,7 +1,7 @@
 // What `sprintdb compare` sets out to measure, and the document that it writes.
 
-import type { Spread } from '../../tpcc/harness/figures.js';
-import type { Termination } from '../../tpcc/harness/testbed.js';
+import type { Spread } from '../../src/tools/harness/figures.js';
+import type { Termination } from '../../src/tools/harness/testbed.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';
 import type { Traffic } from '../laboratory.js';
 import type { Disk, Profile } from '../profiles.js';

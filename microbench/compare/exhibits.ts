@@ -1,6 +1,6 @@
 // The findings as titled tables, some with a plot. The terminal and the HTML report show the same ones.
 
-import { counted, figure, table, withSpread } from '../../tpcc/harness/figures.js';
+import { counted, figure, table, withSpread } from '../../src/tools/harness/figures.js';
 import { NOT_DURABLE, PROFILES } from '../profiles.js';
 import { type Cell, type Comparison, type Findings, MODES, type Plan } from './comparison.js';
 import { costPlot, delayPlot, type Plot, ratioPlot, tpccPlot } from './plots.js';

@@ -1,11 +1,11 @@
 // The four experiments. Each takes a cluster of either mode, and measures them in turn, so that a machine whose
 // speed drifts treats both alike.
 
-import type { Measurement } from '../../tpcc/harness/closed-loop.js';
-import { spreadOf } from '../../tpcc/harness/figures.js';
-import { update } from '../../tpcc/harness/progress.js';
-import { untilQuiet } from '../../tpcc/harness/quiet.js';
-import type { Termination } from '../../tpcc/harness/testbed.js';
+import type { Measurement } from '../../src/tools/harness/closed-loop.js';
+import { spreadOf } from '../../src/tools/harness/figures.js';
+import { update } from '../../src/tools/harness/progress.js';
+import { untilQuiet } from '../../src/tools/harness/quiet.js';
+import type { Termination } from '../../src/tools/harness/testbed.js';
 import { install } from '../../tpcc/install.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { createSprintSystem } from '../../tpcc/sprint-system.js';

@@ -1,7 +1,7 @@
 // Chart.js configurations of the findings. They are plain data, so the page needs no code to make them.
 
-import { figure } from '../../tpcc/harness/figures.js';
-import type { Termination } from '../../tpcc/harness/testbed.js';
+import { figure } from '../../src/tools/harness/figures.js';
+import type { Termination } from '../../src/tools/harness/testbed.js';
 import { type Findings, MODES } from './comparison.js';
 
 export interface Plot {

@@ -1,9 +1,9 @@
 // Measures several contestants in turn, again and again, so that a machine whose speed drifts treats them alike.
 
-import type { Measurement } from '../../tpcc/harness/closed-loop.js';
-import { figure, type Spread, spreadOf, sum, table, withSpread } from '../../tpcc/harness/figures.js';
-import { say } from '../../tpcc/harness/progress.js';
-import { untilQuiet } from '../../tpcc/harness/quiet.js';
+import type { Measurement } from '../../src/tools/harness/closed-loop.js';
+import { figure, type Spread, spreadOf, sum, table, withSpread } from '../../src/tools/harness/figures.js';
+import { say } from '../../src/tools/harness/progress.js';
+import { untilQuiet } from '../../src/tools/harness/quiet.js';
 
 /** V8 takes about ten seconds to compile the hot paths of six processes that share two cores. */
 const WARM_UP_SECONDS = 10;

@@ -3,8 +3,8 @@
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { countOption, terminationOption } from '../../src/cli/benchmark-options.js';
-import { say } from '../../tpcc/harness/progress.js';
-import { scoped } from '../../tpcc/harness/scoped.js';
+import { say } from '../../src/tools/harness/progress.js';
+import { scoped } from '../../src/tools/harness/scoped.js';
 import { failover, history, large } from './recovery/sections.js';
 
 const SECTIONS = { failover, large, history };

@@ -1,11 +1,11 @@
 // The systems that run TPC-C in the benchmarks, each loaded once.
 
+import { counted } from '../../src/tools/harness/figures.js';
+import { say } from '../../src/tools/harness/progress.js';
+import type { Defer } from '../../src/tools/harness/scoped.js';
+import type { Testbed, TestbedOptions } from '../../src/tools/harness/testbed.js';
 import { createBareSystem } from '../../tpcc/bare-system.js';
 import { awaitCheckpointOfLoad, installShowingProgress, startTpccCluster } from '../../tpcc/benchmark.js';
-import { counted } from '../../tpcc/harness/figures.js';
-import { say } from '../../tpcc/harness/progress.js';
-import type { Defer } from '../../tpcc/harness/scoped.js';
-import type { Testbed, TestbedOptions } from '../../tpcc/harness/testbed.js';
 import { load } from '../../tpcc/load.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';

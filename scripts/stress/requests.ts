@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { type Database, type ErrorCode, SprintError } from '../../src/client/index.js';
-import { counted, figure } from '../../tpcc/harness/figures.js';
+import { counted, figure } from '../../src/tools/harness/figures.js';
 import { PATIENT } from './trial.js';
 
 /** What an overloaded database may answer. None of them has committed. */

@@ -9,12 +9,12 @@ import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { connect, type Database } from '../../src/client/index.js';
+import { figure, sum } from '../../src/tools/harness/figures.js';
 import {
   type PrivateCluster,
   type PrivateClusterOptions,
   startPrivateCluster,
-} from '../../src/cluster/private-cluster.js';
-import { figure, sum } from '../../tpcc/harness/figures.js';
+} from '../../src/tools/local-cluster/private-cluster.js';
 
 export const MEGABYTE = 2 ** 20;
 

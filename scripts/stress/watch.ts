@@ -5,8 +5,8 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { atExit } from '../../src/runtime/process/at-exit.js';
-import { figure } from '../../tpcc/harness/figures.js';
-import { scoped, temporaryFolder } from '../../tpcc/harness/scoped.js';
+import { figure } from '../../src/tools/harness/figures.js';
+import { scoped, temporaryFolder } from '../../src/tools/harness/scoped.js';
 import { MEGABYTE, type Notice } from './trial.js';
 
 /** How far above its data a process may go. */

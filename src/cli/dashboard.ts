@@ -18,8 +18,8 @@ export const dashboardCommand = command({
       })
       .example('$0 dashboard --port 7100', 'Serve the page at http://127.0.0.1:7100/ until Ctrl-C'),
   handler: async ({ config, port, json }) => {
-    const { loadConfig } = await import('../cluster/config.js');
-    const { startDashboard } = await import('../cluster/dashboard/dashboard.js');
+    const { loadConfig } = await import('../cluster/config/config.js');
+    const { startDashboard } = await import('../tools/dashboard/dashboard.js');
     const { url } = await startDashboard(loadConfig(config), { port });
     report(json, { url }, [`The dashboard is at ${url}`]);
   },

@@ -14,8 +14,8 @@ export const downCommand = command({
       .example('$0 down', 'Stop every node')
       .example('$0 down data1 && $0 up data1', 'Restart data1 without failing a transaction'),
   handler: async ({ node, config: path, json }) => {
-    const { loadConfig, nodeOf } = await import('../cluster/config.js');
-    const { stopNode } = await import('../cluster/local/launcher.js');
+    const { loadConfig, nodeOf } = await import('../cluster/config/config.js');
+    const { stopNode } = await import('../tools/local-cluster/launcher.js');
     const config = loadConfig(path);
     const nodes = node === undefined ? config.nodes : [nodeOf(config, node)];
     // When all stop there is nobody to hand over to.

@@ -30,7 +30,7 @@ export const initCommand = command({
       })
       .example('$0 init --shards 8 --standbys 1', 'Eight shards, each with a warm copy'),
   handler: async ({ config, shards, termination, standbys, logNodes, dataNodes, port, procedures, force, json }) => {
-    const { loadConfig } = await import('../cluster/config.js');
+    const { loadConfig } = await import('../cluster/config/config.js');
     const { fittedDataNodes, layOutNodes } = await import('../cluster/config/layout.js');
     const path = resolve(config);
     if (existsSync(path) && !force) throw new SprintError('CONFIG', `${path} exists. Add --force to overwrite it.`);

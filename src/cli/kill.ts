@@ -11,8 +11,8 @@ export const killCommand = command({
       .options({ ...configOption, ...jsonOption })
       .example('$0 kill data1', "See data1's shards come back elsewhere"),
   handler: async ({ node, config, json }) => {
-    const { loadConfig, nodeOf } = await import('../cluster/config.js');
-    const { stopNode } = await import('../cluster/local/launcher.js');
+    const { loadConfig, nodeOf } = await import('../cluster/config/config.js');
+    const { stopNode } = await import('../tools/local-cluster/launcher.js');
     const pid = await stopNode(nodeOf(loadConfig(config), node), 'SIGKILL');
     if (pid === undefined) {
       throw new SprintError('MISUSE', `${node} is not running on this machine. "sprintdb up ${node}" starts it.`);

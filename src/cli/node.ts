@@ -10,9 +10,9 @@ export const nodeCommand = command({
       .epilogue('SIGTERM hands shards and leadership over first. Ctrl-C stops at once.')
       .example('$0 node log1', 'Run log1, with its log on standard output'),
   handler: async ({ name, config }) => {
-    const { loadConfig } = await import('../cluster/config.js');
-    const { NodeHost } = await import('../cluster/hosting/node-host.js');
-    const { runNodeProcess } = await import('../cluster/hosting/node-process.js');
+    const { loadConfig } = await import('../cluster/config/config.js');
+    const { NodeHost } = await import('../cluster/node/node-host.js');
+    const { runNodeProcess } = await import('../cluster/node/node-process.js');
     try {
       await runNodeProcess(new NodeHost(loadConfig(config), name));
     } finally {

@@ -36,9 +36,9 @@ export const sqlCommand = command({
       .example('$0 sql --csv -c "SELECT * FROM account"', 'One query on the cluster')
       .example('$0 sql < migration.sql', 'A script'),
   handler: async (args) => {
-    const { Shell } = await import('../transfer/shell/shell.js');
-    const { JsonDocument, Printer } = await import('../transfer/shell/printer.js');
-    const { converse, runScript, textOf } = await import('../transfer/shell/input.js');
+    const { Shell } = await import('../tools/shell/shell.js');
+    const { JsonDocument, Printer } = await import('../tools/shell/printer.js');
+    const { converse, runScript, textOf } = await import('../tools/shell/input.js');
     const write = (text: string) => new Promise<void>((resolve) => process.stdout.write(text, () => resolve()));
     const interactive = args.command === undefined && process.stdin.isTTY === true;
     const csv = args.raw ? 'raw-csv' : 'csv';

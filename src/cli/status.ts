@@ -1,4 +1,4 @@
-import type { Survey } from '../cluster/watching/survey.js';
+import type { Survey } from '../tools/monitor/survey.js';
 import { command, configOption, jsonOption } from './options.js';
 import { aligned, report } from './output.js';
 
@@ -13,8 +13,8 @@ export const statusCommand = command({
       .epilogue('Exits with 1 when the cluster cannot serve.')
       .example('$0 status --json', 'For a script; "survivesFailure" says whether a node may be stopped'),
   handler: async ({ config, json }) => {
-    const { loadConfig } = await import('../cluster/config.js');
-    const { Surveyor } = await import('../cluster/watching/survey.js');
+    const { loadConfig } = await import('../cluster/config/config.js');
+    const { Surveyor } = await import('../tools/monitor/survey.js');
     const surveyor = new Surveyor(loadConfig(config));
     const { survey } = await surveyor.survey(PATIENCE_MS).finally(() => surveyor.close());
     report(json, survey, describe(survey));

@@ -2,12 +2,12 @@
 
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { say, update } from '../../tpcc/harness/progress.js';
 import type { Database } from '../client/database.js';
 import { exitOnSignals } from '../runtime/process/at-exit.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import type { ExportOptions } from '../transfer/export.js';
-import { counted, type Job, type Summary } from '../transfer/job.js';
+import { say, update } from '../tools/harness/progress.js';
+import type { ExportOptions } from '../tools/transfer/export.js';
+import { counted, type Job, type Summary } from '../tools/transfer/job.js';
 import { configOption, jsonOption, wholeNumber } from './options.js';
 import { printable, report } from './output.js';
 
@@ -122,7 +122,7 @@ export async function saveTo(target: SaveArguments, backup: boolean): Promise<vo
   if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
     throw new SprintError('CONFIG', `${target.data} holds no database.`);
   }
-  const { exportFile } = await import('../transfer/export.js');
+  const { exportFile } = await import('../tools/transfer/export.js');
   await runJob(
     backup ? 'Backed up' : 'Exported',
     target,

@@ -18,9 +18,9 @@ export const upCommand = command({
       .example('$0 up', 'Start every node that is not running')
       .example('$0 up data1', 'Bring data1 back'),
   handler: async ({ node, config: path, timeout, json }) => {
-    const { loadConfig, nodeOf } = await import('../cluster/config.js');
-    const { logFileOf } = await import('../cluster/hosting/log-file.js');
-    const { launchNodes, nodesOfThisMachine } = await import('../cluster/local/launcher.js');
+    const { loadConfig, nodeOf } = await import('../cluster/config/config.js');
+    const { logFileOf } = await import('../cluster/node/log-file.js');
+    const { launchNodes, nodesOfThisMachine } = await import('../tools/local-cluster/launcher.js');
     const config = loadConfig(path);
     const nodes = node === undefined ? await nodesOfThisMachine(config) : [nodeOf(config, node)];
     if (nodes.length === 0) {

@@ -1,11 +1,11 @@
-import type { Connection } from '../cluster/connection.js';
-import type { Procedures } from '../resource-manager/procedure.js';
-import type { Row } from '../resource-manager/rows.js';
+import type { Connection } from '../cluster/connect/connection.js';
+import type { ClusterStatus } from '../protocol/directory-messages.js';
+import type { Procedures } from '../protocol/procedure.js';
+import type { Row } from '../protocol/rows.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
 import type { Command } from '../transaction-manager/directory.js';
-import type { ClusterStatus } from '../transaction-manager/directory-messages.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
 import { pagesOf, rowsOf } from './iteration.js';

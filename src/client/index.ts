@@ -1,8 +1,8 @@
-export { type Procedure, procedure, type Shard } from '../resource-manager/procedure.js';
-export type { Row } from '../resource-manager/rows.js';
+export type { ClusterStatus } from '../protocol/directory-messages.js';
+export { type Procedure, procedure, type Shard } from '../protocol/procedure.js';
+export type { Row } from '../protocol/rows.js';
 export { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 export type { Parameter, Parameters, Value } from '../sql/values.js';
-export type { ClusterStatus } from '../transaction-manager/directory-messages.js';
 export type { BatchStatement, Database, ProcedureCall, TransactionOptions } from './database.js';
 export { type ConnectOptions, connect, type OpenOptions, open } from './open.js';
 export type { TimeoutOptions } from './options.js';

@@ -1,9 +1,9 @@
 // What is behind `iterate`, the same for a Database and a Transaction.
 
+import { Cursor } from '../query/executor/cursor.js';
+import type { StatementResult } from '../query/route.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Parameters } from '../sql/values.js';
-import type { StatementResult } from '../transaction-manager/route.js';
-import { Cursor } from '../transaction-manager/routing/cursor.js';
 import type { Statement } from '../transaction-manager/statement-queue.js';
 import { type QueryOptions, type QueryResult, resultOf, snapshot, statementOf } from './query.js';
 

@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { loadConfig } from '../cluster/config.js';
-import type { Connection } from '../cluster/connection.js';
-import { loadProcedures, type Procedures } from '../resource-manager/procedure.js';
+import { loadConfig } from '../cluster/config/config.js';
+import type { Connection } from '../cluster/connect/connection.js';
+import { loadProcedures, type Procedures } from '../protocol/procedure.js';
 import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { loadSqlite } from '../runtime/sqlite-binary.js';
@@ -30,7 +30,7 @@ export async function open(folder: string, options: OpenOptions = {}): Promise<D
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
   loadSqlite();
   const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
-  const { startEmbedded } = await import('../cluster/embedded.js');
+  const { startEmbedded } = await import('../cluster/connect/embedded.js');
   const connection = await startEmbedded(folder, { shards: options.shards, procedures });
   // Loading takes as long as the data is large, and a node that cannot load says so.
   return whenServed(connection, procedures, timeoutMs, Number.POSITIVE_INFINITY);
@@ -43,7 +43,7 @@ export async function connect(configuration: string | object, options: ConnectOp
   const config = loadConfig(configuration);
   // A client needs procedures only for their keys, and without them a shard tells it where to go.
   const procedures = await loadProcedures(config.procedures).catch(() => new Map());
-  const { dialCluster } = await import('../cluster/dial.js');
+  const { dialCluster } = await import('../cluster/connect/dial.js');
   return whenServed(await dialCluster(config, { token: options.token }), procedures, timeoutMs, timeoutMs);
 }
 

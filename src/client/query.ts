@@ -1,10 +1,10 @@
 // What goes into a statement and what comes out, the same for a Database and a Transaction.
 
-import { type Row, rowMakerFor } from '../resource-manager/rows.js';
+import { type Row, rowMakerFor } from '../protocol/rows.js';
+import type { StatementResult } from '../query/route.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { StatementResult } from '../transaction-manager/route.js';
 import type { Statement } from '../transaction-manager/statement-queue.js';
 
 export interface QueryResult<Result = Row> {

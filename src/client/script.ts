@@ -2,8 +2,8 @@
 // failed script leaves nothing half done, and related tables can change their placement together.
 
 import { SprintError } from '../runtime/sprint-error.js';
-import { controlOf } from '../sql/control.js';
-import { splitScript } from '../sql/script.js';
+import { controlOf } from '../sql/syntax/control.js';
+import { splitScript } from '../sql/syntax/script.js';
 
 export type ScriptPart =
   | { readonly type: 'transaction'; readonly statements: string[]; readonly commits: boolean }

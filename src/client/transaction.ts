@@ -1,12 +1,12 @@
-import type { StepResult } from '../resource-manager/messages.js';
-import type { Row } from '../resource-manager/rows.js';
+import type { Row } from '../protocol/rows.js';
+import type { StepResult } from '../protocol/shard-messages.js';
+import type { Session, StatementResult } from '../query/route.js';
 import { decode } from '../runtime/codec.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { splitScript } from '../sql/script.js';
+import { splitScript } from '../sql/syntax/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
 import type { Call, Planner } from '../transaction-manager/planner.js';
-import type { Session, StatementResult } from '../transaction-manager/route.js';
 import type { Running } from '../transaction-manager/running.js';
 import type { Statement } from '../transaction-manager/statement-queue.js';
 import { pagesOf, rowsOf } from './iteration.js';

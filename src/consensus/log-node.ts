@@ -7,9 +7,9 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { Store } from './archive/store.js';
 import { isSystemError, Journal } from './journal/journal.js';
 import { JournalDamage } from './journal/replay.js';
+import { type Keeper, Seat } from './log-node/context.js';
 import { misfit, type Settings } from './log-node/founding.js';
 import { Membership } from './log-node/membership.js';
-import { type Keeper, Seat } from './log-node/seat.js';
 import { Acceptor } from './paxos/acceptor.js';
 
 const SEGMENT_BYTES = 16 << 20;

@@ -2,19 +2,19 @@
 // transaction. What has run to its end goes on to `Termination`, or is answered.
 
 import type { Incarnation } from '../log-service/log-service.js';
+import type { Procedures } from '../protocol/procedure.js';
+import { bytesOfBody, LARGE_BYTES } from '../protocol/request-size.js';
+import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from '../protocol/shard-messages.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { NO_ROOM_FOR_TURN } from './failures.js';
 import type { Gathered } from './gathered.js';
 import type { Load } from './load.js';
 import type { LockManager } from './locks/lock-manager.js';
-import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from './messages.js';
-import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
-import { bytesOfBody, LARGE_BYTES } from './request-size.js';
 import { newTurn, type Open, type ShardTransaction, type Turn } from './shard-transaction.js';
 import type { Speculation } from './speculation.js';
-import type { Work } from './sqlite/work.js';
 import { StepRunner } from './step-runner.js';
+import type { Work } from './storage/local-transaction.js';
 import type { Termination } from './termination.js';
 
 const NOT_KEPT: Answer = {

@@ -1,6 +1,6 @@
 // Why a shard rolls a transaction back, in the words that its client is given. None of these tells of a row.
 
-import type { Failure } from './messages.js';
+import type { Failure } from '../protocol/shard-messages.js';
 
 export const MAX_TRANSACTIONS = 20_000;
 

@@ -1,9 +1,9 @@
 // The results of one request, as they come in. They share one answer, so together they have a bound (rule 10).
 
+import type { StepResult } from '../protocol/shard-messages.js';
 import { isBytes } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import type { StepResult } from './messages.js';
-import { bytesOf, DEFAULT_LIMITS } from './sqlite/limits.js';
+import { bytesOf, DEFAULT_LIMITS } from '../sqlite/limits.js';
 
 export interface Gathered {
   /** Of the group of steps that is running. */

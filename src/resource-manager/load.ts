@@ -5,9 +5,9 @@
 // Kept bytes are requests, and answers that may be asked for again. They can stay as long as somebody holds a lock,
 // and that somebody's next request must not wait for them. So past their bound a large request is refused.
 
+import { LARGE_BYTES } from '../protocol/request-size.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
-import { LARGE_BYTES } from './request-size.js';
 
 const MEGABYTE = 2 ** 20;
 /** The shards of a database divide these among them, since one node may have to serve them all. */

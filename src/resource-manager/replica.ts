@@ -1,10 +1,11 @@
 // All of a shard's state that the log can rebuild: its SQLite and its request table. A follower fills
 // one from a checkpoint and updates, and a resource manager then serves from it.
 
+import type { RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
 import type { Clock } from '../runtime/runtime.js';
-import { type RequestId, RequestTable } from './request-table.js';
-import { ShardDatabase } from './sqlite/shard-database.js';
+import { RequestTable } from './request-table.js';
+import { ShardDatabase } from './storage/shard-database.js';
 
 export interface ShardIdentity {
   readonly shard: number;

@@ -2,8 +2,8 @@
 // Commits get here through the log too, and are checkpointed. Other endings matter only to the
 // incarnation that gave them, since no other one accepts the same copy of a request.
 
+import { type Ending, type Output, RETENTION_MS, type RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
-import { type Ending, type Output, RETENTION_MS } from './messages.js';
 
 const SWEEP_MS = 60_000;
 const MAX_BYTES = 384 * 2 ** 20;
@@ -16,12 +16,6 @@ const FULL: Ending = {
   code: 'LIMIT',
   message: 'The shard remembers too many clients, so this did not run. Share one Database, or wait ten minutes.',
 };
-
-export interface RequestId {
-  readonly client: string;
-  readonly sequence: number;
-  readonly stampMs: number;
-}
 
 interface Entry {
   readonly sequence: number;

@@ -2,6 +2,18 @@
 // `Termination`. No timer here decides an outcome: a late one only aborts what has not voted, or asks the log to.
 
 import type { Incarnation, Participant } from '../log-service/log-service.js';
+import type { Procedures } from '../protocol/procedure.js';
+import { bytesOfBody } from '../protocol/request-size.js';
+import {
+  type Answer,
+  type BodyOf,
+  type Failure,
+  SHARD_REPLIES,
+  type ShardReply,
+  type ShardRequest,
+  shardService,
+  transactionName,
+} from '../protocol/shard-messages.js';
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
@@ -18,19 +30,7 @@ import {
 } from './failures.js';
 import { Load } from './load.js';
 import { LockManager } from './locks/lock-manager.js';
-import {
-  type Answer,
-  type BodyOf,
-  type Failure,
-  SHARD_REPLIES,
-  type ShardReply,
-  type ShardRequest,
-  shardService,
-  transactionName,
-} from './messages.js';
-import type { Procedures } from './procedure.js';
 import type { Replica } from './replica.js';
-import { bytesOfBody } from './request-size.js';
 import { newTurn, type Open, type ShardTransaction, type Voted } from './shard-transaction.js';
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';

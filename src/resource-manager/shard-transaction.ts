@@ -1,12 +1,12 @@
 // A transaction as one shard knows it, from its first request to its last answer.
 
 import type { Participant } from '../log-service/log-service.js';
+import type { Answer, BodyOf, Commit, Output } from '../protocol/shard-messages.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Gathered } from './gathered.js';
 import type { Charged } from './load.js';
-import type { Answer, BodyOf, Commit, Output } from './messages.js';
 import type { Dependent } from './speculation.js';
-import type { Work } from './sqlite/work.js';
+import type { Work } from './storage/local-transaction.js';
 
 /** A turn of an open transaction that has not run to its end. */
 export interface Turn extends Gathered {

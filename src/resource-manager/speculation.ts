@@ -6,7 +6,7 @@
 
 import type { Outcome } from '../log-service/log-service.js';
 import { invariant } from '../runtime/invariant.js';
-import type { Work } from './sqlite/work.js';
+import type { Work } from './storage/local-transaction.js';
 
 export interface Dependent<Self> {
   /** The latest released vote that it may have seen. A transaction that has been rolled back has none. */

@@ -1,19 +1,20 @@
 // Runs a transaction's steps on the shard's SQLite, each under the locks that its footprint needs.
 
+import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
+import type { Procedures } from '../protocol/procedure.js';
+import { keyOfCall } from '../protocol/procedure-key.js';
+import { type Output, rolledBack, type Step } from '../protocol/shard-messages.js';
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { shardOf } from '../sql/keys.js';
+import { shardOf } from '../sql/catalog/keys.js';
 import { checkRoom, type Gathered, gather } from './gathered.js';
-import { Claims, extentIn, soleTable } from './locks/claims.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
+import { Claims, extentIn, soleTable } from './locks/lock-requests.js';
 import type { Claim } from './locks/lock-table.js';
-import { type Output, rolledBack, type Step } from './messages.js';
-import type { Operation, OperationResult, StatementOperation } from './operations.js';
-import type { Procedures } from './procedure.js';
-import { callProcedure, decodeArguments, keyOfCall, ProcedureError } from './procedure-call.js';
+import { callProcedure, decodeArguments, ProcedureError } from './procedures/procedure-call.js';
 import type { Replica } from './replica.js';
-import type { Footprint } from './sqlite/footprint.js';
-import type { Work } from './sqlite/work.js';
+import type { Footprint } from './storage/compile/footprint.js';
+import type { Work } from './storage/local-transaction.js';
 
 export interface Runner extends Locker {
   readonly deadlineMs: number;

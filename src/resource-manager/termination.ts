@@ -3,12 +3,6 @@
 // Either also waits for the released votes that the transaction may have seen (rule 4).
 
 import type { Incarnation, Outcome, Participant } from '../log-service/log-service.js';
-import { encode } from '../runtime/codec.js';
-import { isBytes } from '../runtime/realm.js';
-import type { Runtime } from '../runtime/runtime.js';
-import { SprintError } from '../runtime/sprint-error.js';
-import { NO_ROOM_FOR_RESULT, UNDONE } from './failures.js';
-import type { LockManager } from './locks/lock-manager.js';
 import {
   type Answer,
   type Commit,
@@ -18,12 +12,18 @@ import {
   rolledBack,
   type StepResult,
   shardService,
-} from './messages.js';
+} from '../protocol/shard-messages.js';
+import { encode } from '../runtime/codec.js';
+import { isBytes } from '../runtime/realm.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { NO_ROOM_FOR_RESULT, UNDONE } from './failures.js';
+import type { LockManager } from './locks/lock-manager.js';
 import { encodeUpdate, type Replica } from './replica.js';
 import type { ShardTransaction, State, Voted } from './shard-transaction.js';
 import type { ReleasedVote, Speculation } from './speculation.js';
-import type { Work } from './sqlite/work.js';
 import { failed } from './step-runner.js';
+import type { Work } from './storage/local-transaction.js';
 
 const ANSWERING: State = { kind: 'answering' };
 

@@ -6,5 +6,5 @@ import * as timers from 'node:timers';
 import * as promises from 'node:timers/promises';
 
 export const { performance } = hooks;
-export const { clearTimeout, setImmediate, setInterval, setTimeout } = timers;
+export const { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } = timers;
 export const { setImmediate: yieldTurn, setTimeout: sleep } = promises;

@@ -2,8 +2,7 @@
 // the way to learn how a transaction ended when its answer did not come.
 
 import type { Participant } from '../log-service/log-service.js';
-import type { Ending, Failure } from '../resource-manager/messages.js';
-import type { RequestId } from '../resource-manager/request-table.js';
+import type { Ending, Failure, RequestId } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime, Clock } from '../runtime/runtime.js';

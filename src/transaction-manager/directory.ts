@@ -1,9 +1,14 @@
 // Asks the coordinator nodes, one after another, where the shards are, and asks the leader to move them.
 
+import {
+  type ClusterStatus,
+  DIRECTORY,
+  DIRECTORY_REPLIES,
+  type DirectoryReply,
+} from '../protocol/directory-messages.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { type ClusterStatus, DIRECTORY, DIRECTORY_REPLIES, type DirectoryReply } from './directory-messages.js';
 
 const RETRY_MS = 50;
 /** A command is sent again at every this many retries. */

@@ -1,11 +1,11 @@
 // A whole transaction in one request to one shard.
 
-import type { BodyOf, Output } from '../resource-manager/messages.js';
-import { bytesOfSteps } from '../resource-manager/request-size.js';
+import { bytesOfSteps } from '../protocol/request-size.js';
+import type { BodyOf, Output } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './cluster-client.js';
-import { Lanes } from './lanes.js';
+import { Lanes } from './sessions.js';
 import type { Result } from './shard-links.js';
 import { PLANNED_COPIES } from './waiting-room.js';
 

@@ -3,7 +3,7 @@
 // votes before the transaction holds all its locks (rule 4).
 
 import type { Participant } from '../log-service/log-service.js';
-import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../resource-manager/messages.js';
+import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import type { Cancel } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';

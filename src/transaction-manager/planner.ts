@@ -1,14 +1,14 @@
 // A Database's knowledge of where things go: the latest committed catalog that it has heard of, and
 // the keys of procedures. Either may be out of date or missing: shards say so, and nothing runs wrongly.
 
-import type { Step } from '../resource-manager/messages.js';
-import type { Procedures } from '../resource-manager/procedure.js';
-import { keyOfCall } from '../resource-manager/procedure-call.js';
-import { encodeValue } from '../resource-manager/procedure-value.js';
+import type { Procedures } from '../protocol/procedure.js';
+import { keyOfCall } from '../protocol/procedure-key.js';
+import { encodeValue } from '../protocol/procedure-value.js';
+import type { Step } from '../protocol/shard-messages.js';
+import { Router } from '../query/router.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { type Catalog, emptyCatalog } from '../sql/catalog.js';
-import { shardOf } from '../sql/keys.js';
-import { Router } from './routing/router.js';
+import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
+import { shardOf } from '../sql/catalog/keys.js';
 
 export interface Schema {
   readonly catalog: Catalog;

@@ -1,8 +1,8 @@
 // One attempt at a transaction, as its caller sees it: the queue of its statements, and the ways to end it.
 
-import { rolledBack, type StepResult } from '../resource-manager/messages.js';
+import { rolledBack, type StepResult } from '../protocol/shard-messages.js';
+import type { ConnectionState } from '../query/connection-state.js';
 import type { ClusterClient } from './cluster-client.js';
-import type { ConnectionState } from './connection-state.js';
 import { type Attempt, OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
 import { type Statement, StatementQueue } from './statement-queue.js';

@@ -1,18 +1,24 @@
 // Runs an open transaction's statements and calls in the order in which they were issued. Those that
 // are issued together, and need one shard each, travel as one wave: a single round trip for them all.
 
-import { type Output, rolledBack, type Step, type StepResult } from '../resource-manager/messages.js';
-import { bytesOfStep, LARGE_BYTES } from '../resource-manager/request-size.js';
+import { bytesOfStep, LARGE_BYTES } from '../protocol/request-size.js';
+import { type Output, rolledBack, type Step, type StepResult } from '../protocol/shard-messages.js';
+import {
+  type ConnectionState,
+  foreignKeysPragma,
+  mayReadState,
+  NO_RESULT,
+  noteWrite,
+} from '../query/connection-state.js';
+import type { Cursor } from '../query/executor/cursor.js';
+import type { Control, Route, Session, StatementResult } from '../query/route.js';
 import { unreachable } from '../runtime/invariant.js';
 import { isBytes } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameters } from '../sql/values.js';
 import { errorOf } from './cluster-client.js';
-import { type ConnectionState, foreignKeysPragma, mayReadState, NO_RESULT, noteWrite } from './connection-state.js';
 import type { OpenTransaction } from './open-transaction.js';
 import type { Call, Planner } from './planner.js';
-import type { Control, Route, Session, StatementResult } from './route.js';
-import type { Cursor } from './routing/cursor.js';
 import { StaleCatalog, TransactionSession } from './transaction-session.js';
 import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
 

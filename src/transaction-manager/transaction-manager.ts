@@ -1,22 +1,22 @@
 // The library inside the application: sends work by the fast path where one shard suffices, opens a
 // transaction otherwise, and runs it again after a conflict. It holds nothing durable.
 
-import type { StepResult } from '../resource-manager/messages.js';
-import type { Operation } from '../resource-manager/operations.js';
-import type { Procedures } from '../resource-manager/procedure.js';
-import { LARGE_BYTES } from '../resource-manager/request-size.js';
+import type { Operation } from '../protocol/operations.js';
+import type { Procedures } from '../protocol/procedure.js';
+import { LARGE_BYTES } from '../protocol/request-size.js';
+import type { StepResult } from '../protocol/shard-messages.js';
+import { foreignKeysPragma, mayReadState, newConnectionState, noteWrite } from '../query/connection-state.js';
+import type { Control, Route, StatementResult } from '../query/route.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter } from '../sql/values.js';
 import { ClusterClient, errorOf, timedOut } from './cluster-client.js';
-import { foreignKeysPragma, mayReadState, newConnectionState, noteWrite } from './connection-state.js';
 import { FastPath, type Job } from './fast-path.js';
-import { Lanes } from './lanes.js';
 import { OpenTransaction } from './open-transaction.js';
 import { type Call, Planner } from './planner.js';
-import type { Control, Route, StatementResult } from './route.js';
 import { Running } from './running.js';
+import { Lanes } from './sessions.js';
 import { bytesOfTask, type Statement } from './statement-queue.js';
 import { NO_ROOM_TO_WAIT } from './waiting-room.js';
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { measureUsage } from '#src/resource-manager/sqlite/temporary-files.js';
+import { measureUsage } from '#src/sqlite/temporary-files.js';
 import { SHOP } from '../sql/shop.js';
 import { openWith, rowsOf } from '../sql/twins.js';
 import { eventually } from '../support/eventually.js';

@@ -3,8 +3,8 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { pathToFileURL } from 'node:url';
+import { loadConfig } from '#src/cluster/config/config.js';
 import { clientCredentials, gateSettings } from '#src/cluster/config/credentials.js';
-import { loadConfig } from '#src/cluster/config.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
 delete process.env.SPRINTDB_TOKEN;

@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { connect } from '#src/client/index.js';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { launchChromium, noChromium } from '../../scripts/chromium.js';
 import { startSprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';

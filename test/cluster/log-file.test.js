@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { appendFileSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { reservePort } from '#src/cluster/local/ports.js';
+import { reservePort } from '#src/tools/local-cluster/ports.js';
 import { sprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 import { temporaryFolder } from '../support/temporary-folder.js';

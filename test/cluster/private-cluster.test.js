@@ -3,8 +3,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readdirSync } from 'node:fs';
 import { test } from 'node:test';
-import { startOf } from '#src/cluster/hosting/pid-file.js';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { startOf } from '#src/cluster/node/pid-file.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { eventually } from '../support/eventually.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
@@ -12,7 +12,7 @@ const roles = { solo: ['acceptor', 'coordinator', 'data'] };
 
 for (const signal of ['SIGINT', 'SIGKILL']) {
   test(`nodes and folder are gone after their parent gets ${signal}`, async () => {
-    const source = `import { startPrivateCluster } from ${JSON.stringify(import.meta.resolve('#src/cluster/private-cluster.js'))};
+    const source = `import { startPrivateCluster } from ${JSON.stringify(import.meta.resolve('#src/tools/local-cluster/private-cluster.js'))};
       const { folder, pids } = await startPrivateCluster({ shards: 1, roles: ${JSON.stringify(roles)} });
       console.log(JSON.stringify({ folder, pids }));`;
     const parent = spawn(process.execPath, ['--input-type=module', '-e', source]);

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Roster } from '#src/cluster/supervision/roster.js';
+import { Roster } from '#src/cluster/supervisor/roster.js';
 
 const MARK = [1, 2];
 const busy = (mark) => ({ type: 'busy', node: 'data1', busyMs: 250, mark });

@@ -1,7 +1,6 @@
 // Either engine in real time: three log nodes and any number of coordinators within this process.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { HOW_TO_INSTALL_ETCD, isEtcdInstalled, PrivateEtcd } from '#src/cluster/local/private-etcd.js';
 import { QuorumArchive } from '#src/consensus/archive/quorum-archive.js';
 import { Etcd } from '#src/consensus/etcd/etcd.js';
 import { LogNode } from '#src/consensus/log-node.js';
@@ -11,6 +10,7 @@ import { createProcessRuntime } from '#src/runtime/process/process-runtime.js';
 import { RealClock } from '#src/runtime/process/real-clock.js';
 import { silentLogger, silentMeter } from '#src/runtime/process/silence.js';
 import { WorkQueue } from '#src/runtime/process/work-queue.js';
+import { HOW_TO_INSTALL_ETCD, isEtcdInstalled, PrivateEtcd } from '#src/tools/local-cluster/private-etcd.js';
 import { eventually } from '../support/eventually.js';
 import { lead, textOf } from '../support/log-cluster.js';
 import { temporaryFolder } from '../support/temporary-folder.js';

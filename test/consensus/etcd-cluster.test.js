@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { after, before, describe, test } from 'node:test';
 import { connect } from '#src/client/index.js';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { eventually } from '../support/eventually.js';
 import { keysUnder, withoutEtcd } from './engines.js';
 

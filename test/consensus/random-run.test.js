@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Seat } from '#src/consensus/log-node/seat.js';
+import { Seat } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
 import { randomRun } from './random-run.js';

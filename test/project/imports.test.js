@@ -10,15 +10,32 @@ const LAYERS = [
   'src/cli',
   'microbench',
   'tpcc',
-  'src/transfer',
+  'src/tools',
   'src/client',
   'src/cluster',
-  'src/transaction-manager',
   'src/resource-manager',
+  'src/transaction-manager',
+  'src/query',
+  'src/protocol',
   'src/log-service',
   'src/consensus',
+  'src/sqlite',
   'src/sql',
   'src/runtime',
+];
+
+/** Imports that point down and are barred all the same, as pairs of the importing and the imported folder. */
+const BARRED = [
+  // A shard and a client know each other only by their messages.
+  ['src/resource-manager', 'src/transaction-manager'],
+  ['src/resource-manager', 'src/query'],
+  // These reach the world only through the `Runtime` interface, so that they run in the simulator.
+  ...['src/resource-manager', 'src/transaction-manager', 'src/query', 'src/protocol', 'src/log-service'].flatMap(
+    (folder) => [
+      [folder, 'src/runtime/sockets'],
+      [folder, 'src/runtime/process'],
+    ],
+  ),
 ];
 
 function readSources() {
@@ -30,46 +47,69 @@ function readSources() {
   return new Map(files.map((file) => [file, readFileSync(join(ROOT, file), 'utf8')]));
 }
 
-function graphOf(sources) {
-  const importsOf = (file, text) =>
-    [...text.matchAll(/(?:from |import\()'(\.[^']+)\.js'/g)].map(([, path]) =>
+/** Every import, as a pair of the importing and the imported file. */
+function importsIn(sources) {
+  return [...sources].flatMap(([file, text]) =>
+    [...text.matchAll(/(?:from |import\()'(\.[^']+)\.js'/g)].map(([, path]) => [
+      file,
       relative('.', join(dirname(file), `${path}.ts`)),
-    );
-  return new Map([...sources].map(([file, text]) => [file, importsOf(file, text)]));
-}
-
-function upwardImports(graph) {
-  const depth = (file) => LAYERS.findIndex((layer) => file.startsWith(`${layer}/`));
-  return [...graph].flatMap(([file, imports]) =>
-    imports.filter((target) => depth(file) < 0 || depth(target) < depth(file)).map((target) => `${file} -> ${target}`),
+    ]),
   );
 }
 
-function cycles(graph) {
+function wrongImports(imports) {
+  const isIn = (file, folder) => file.startsWith(`${folder}/`);
+  const depth = (file) => LAYERS.findIndex((layer) => isIn(file, layer));
+  const isBarred = (file, target) => BARRED.some(([from, to]) => isIn(file, from) && isIn(target, to));
+  return imports
+    .filter(([file, target]) => depth(file) < 0 || depth(target) < depth(file) || isBarred(file, target))
+    .map(([file, target]) => `${file} -> ${target}`);
+}
+
+/**
+ * Finds the cycles among the entries of each folder, be they files or folders. An import joins the two entries at
+ * which the paths of its files part. The folders in `src` count as the top level, beside `tpcc` and `microbench`.
+ */
+function cycles(imports) {
+  const graph = new Map();
+  for (const files of imports) {
+    const [from, to] = files.map((file) => file.replace(/^src\//, '').split('/'));
+    const length = from.findIndex((name, level) => name !== to[level]) + 1;
+    const entry = from.slice(0, length).join('/');
+    graph.set(entry, new Set(graph.get(entry)).add(to.slice(0, length).join('/')));
+  }
   const found = [];
   const done = new Set();
-  const visit = (file, path) => {
-    if (path.includes(file)) found.push([...path.slice(path.indexOf(file)), file].join(' -> '));
-    if (path.includes(file) || done.has(file)) return;
-    for (const target of graph.get(file) ?? []) visit(target, [...path, file]);
-    done.add(file);
+  const visit = (entry, path) => {
+    if (path.includes(entry)) found.push([...path.slice(path.indexOf(entry)), entry].join(' -> '));
+    if (path.includes(entry) || done.has(entry)) return;
+    for (const target of graph.get(entry) ?? []) visit(target, [...path, entry]);
+    done.add(entry);
   };
-  for (const file of graph.keys()) visit(file, []);
+  for (const entry of graph.keys()) visit(entry, []);
   return found;
 }
 
-test('imports point down, and form no cycle', () => {
-  const graph = graphOf(readSources());
-  assert.deepEqual(upwardImports(graph), []);
-  assert.deepEqual(cycles(graph), []);
+test('imports point down', () => {
+  assert.deepEqual(wrongImports(importsIn(readSources())), []);
 });
 
-test('the check sees an upward import and a cycle', () => {
-  const graph = graphOf(
+test('the files and folders of every level form no cycle', () => {
+  assert.deepEqual(cycles(importsIn(readSources())), []);
+});
+
+test('the checks see an upward import, a barred one, and a cycle of folders whose files form none', () => {
+  const imports = importsIn(
     new Map([
-      ['src/sql/a.ts', "import { b } from '../client/b.js';"],
-      ['src/client/b.ts', "await import('../sql/a.js');"],
+      ['src/sql/a.ts', "await import('../client/b.js');"],
+      ['src/query/a.ts', "import { b } from '../runtime/sockets/b.js';"],
+      ['src/cluster/left/a.ts', "import { b } from '../right/b.js';"],
+      ['src/cluster/right/c.ts', "import { d } from '../left/d.js';"],
     ]),
   );
-  assert.deepEqual([upwardImports(graph).length, cycles(graph).length], [1, 1]);
+  assert.deepEqual(wrongImports(imports), [
+    'src/sql/a.ts -> src/client/b.ts',
+    'src/query/a.ts -> src/runtime/sockets/b.ts',
+  ]);
+  assert.deepEqual(cycles(imports), ['cluster/left -> cluster/right -> cluster/left']);
 });

@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { connect } from 'sprintdb';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 
 const procedures = new URL('./deadly-procedures.js', import.meta.url).href;
 

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
 import { Database } from '#src/client/database.js';
-import { startEmbedded } from '#src/cluster/embedded.js';
+import { startEmbedded } from '#src/cluster/connect/embedded.js';
 import { eventually } from '../support/eventually.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 import { Ledger } from './ledger.js';

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { HEARTBEATS } from '#src/cluster/supervision/messages.js';
+import { HEARTBEATS } from '#src/cluster/supervisor/messages.js';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 

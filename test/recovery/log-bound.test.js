@@ -3,7 +3,7 @@ import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { Database } from '#src/client/database.js';
-import { startEmbedded } from '#src/cluster/embedded.js';
+import { startEmbedded } from '#src/cluster/connect/embedded.js';
 import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-log-service.js';
 import { CheckpointSchedule } from '#src/resource-manager/recovery/checkpoint-schedule.js';
 import { MemoryCopy } from '#src/resource-manager/recovery/memory-copy.js';

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { startRoles } from '#src/cluster/roles.js';
+import { startRoles } from '#src/cluster/node/roles.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
 const reports = (node, stage) => (envelope) =>

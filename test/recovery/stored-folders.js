@@ -4,10 +4,10 @@
 import { join } from 'node:path';
 import { connect } from 'sprintdb';
 import { Database } from '#src/client/database.js';
-import { loadConfig } from '#src/cluster/config.js';
-import { startEmbedded } from '#src/cluster/embedded.js';
-import { NodeHost } from '#src/cluster/hosting/node-host.js';
-import { reservePort } from '#src/cluster/local/ports.js';
+import { loadConfig } from '#src/cluster/config/config.js';
+import { startEmbedded } from '#src/cluster/connect/embedded.js';
+import { NodeHost } from '#src/cluster/node/node-host.js';
+import { reservePort } from '#src/tools/local-cluster/ports.js';
 
 export const FORMATS = [1, 2];
 export const fixtureOf = (format, kind) => join(import.meta.dirname, '..', 'fixtures', `format-${format}`, kind);

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { RETENTION_MS } from '#src/resource-manager/messages.js';
+import { RETENTION_MS } from '#src/protocol/shard-messages.js';
 import { StepRunner } from '#src/resource-manager/step-runner.js';
 import { SimulatedCluster, TERMINATIONS } from '../support/simulated-cluster.js';
 

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Claims } from '#src/resource-manager/locks/claims.js';
+import { Claims } from '#src/resource-manager/locks/lock-requests.js';
 import { overlap } from '#src/resource-manager/locks/lock-table.js';
 import { run, statement, TestShard } from '../sqlite/test-shard.js';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
-import { READS_ALL, WRITES_ALL } from '#src/sql/extent.js';
+import { READS_ALL, WRITES_ALL } from '#src/sql/analysis/lock-scope.js';
 
 const on = (table, write, keys) => ({
   exclusive: false,

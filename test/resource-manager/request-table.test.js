@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { RETENTION_MS } from '#src/resource-manager/messages.js';
+import { RETENTION_MS } from '#src/protocol/shard-messages.js';
 import { RequestTable } from '#src/resource-manager/request-table.js';
 
 const COMMITTED = { type: 'committed', output: Buffer.from('result') };

@@ -4,7 +4,7 @@ import { test } from 'node:test';
 
 const NAMES = ['id', '__proto__', 'constructor', '", x: process.exit(3), "', '\\', '`', '\u2028', '', '7', 'id'];
 const SCRIPT = `
-  const { rowMakerFor } = await import(${JSON.stringify(import.meta.resolve('#src/resource-manager/rows.js'))});
+  const { rowMakerFor } = await import(${JSON.stringify(import.meta.resolve('#src/protocol/rows.js'))});
   const names = ${JSON.stringify(NAMES)};
   const rows = [names, names.slice(1), names].map((columns) => rowMakerFor(columns)(columns.map((_, at) => at)));
   console.log(JSON.stringify(rows.map((row) => [Object.entries(row), Object.getPrototypeOf(row) === Object.prototype])));

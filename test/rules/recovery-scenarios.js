@@ -1,7 +1,7 @@
 // Rules 6 to 10: what a successor must know, what may be forgotten, and what stays bounded.
 
 import assert from 'node:assert/strict';
-import { RETENTION_MS } from '#src/resource-manager/messages.js';
+import { RETENTION_MS } from '#src/protocol/shard-messages.js';
 
 const answersTo = (scene, db) => ({ to: scene.nameOf(db), type: 'answer' });
 const logBytes = (scene) =>

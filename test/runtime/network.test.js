@@ -1,17 +1,17 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import * as v from 'valibot';
-import { reservePort } from '#src/cluster/local/ports.js';
 import { encode } from '#src/runtime/codec.js';
+import { MAX_FRAME_BYTES } from '#src/runtime/frames.js';
 import { CountingMeter } from '#src/runtime/process/counting-meter.js';
 import { RealClock } from '#src/runtime/process/real-clock.js';
 import { silentLogger } from '#src/runtime/process/silence.js';
 import { WorkQueue } from '#src/runtime/process/work-queue.js';
 import { AddressBook } from '#src/runtime/sockets/address-book.js';
-import { MAX_FRAME_BYTES } from '#src/runtime/sockets/frames.js';
 import { Gate } from '#src/runtime/sockets/gate.js';
 import { Link, PING_MS } from '#src/runtime/sockets/link.js';
 import { SocketNetwork } from '#src/runtime/sockets/socket-network.js';
+import { reservePort } from '#src/tools/local-cluster/ports.js';
 import { eventually } from '../support/eventually.js';
 import { rawSocket } from '../support/raw-socket.js';
 

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import * as v from 'valibot';
+import { checkFor } from '#src/runtime/schema-check.js';
 import { count } from '#src/runtime/shapes.js';
-import { checkFor } from '#src/runtime/sockets/schema-check.js';
 
 const tagged = (type, entries) => v.object({ type: v.literal(type), ...entries });
 

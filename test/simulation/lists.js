@@ -1,7 +1,7 @@
 // Append-only lists as SQL, in tables of each placement. A step is a statement, what it would append,
 // and how its result goes into the history. `table` names an entry of TABLES, with one list for each id.
 
-import { procedure } from '#src/resource-manager/procedure.js';
+import { procedure } from '#src/protocol/procedure.js';
 
 /** A list is one row of text. It has no row before its first append, so every read is also a test for phantoms. */
 const asText = (table) => ({

@@ -2,7 +2,7 @@
 // Each has `patches` of [object, method, replacement], where the replacement gets the original first,
 // and may have the `termination` that it applies to, and a `mix` under which seeds are likelier to meet it.
 
-import { Seat } from '#src/consensus/log-node/seat.js';
+import { Seat } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
 import { NO_ROUND } from '#src/consensus/paxos/round.js';

@@ -2,8 +2,8 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { emptyCatalog } from '#src/sql/catalog.js';
-import { keyOf, shardOf } from '#src/sql/keys.js';
+import { emptyCatalog } from '#src/sql/catalog/catalog.js';
+import { keyOf, shardOf } from '#src/sql/catalog/keys.js';
 
 const SLOTS = emptyCatalog(1024);
 

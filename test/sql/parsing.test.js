@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
-import { parseStatement } from '#src/sql/parse.js';
-import { placementIn } from '#src/sql/placement-statement.js';
-import { splitScript, takeStatements } from '#src/sql/script.js';
-import { tokensOf } from '#src/sql/tokens.js';
+import { placementIn } from '#src/sql/catalog/placement-statement.js';
+import { parseStatement } from '#src/sql/syntax/parse.js';
+import { splitScript, takeStatements } from '#src/sql/syntax/script.js';
+import { tokensOf } from '#src/sql/syntax/tokens.js';
 
 function errorOf(attempt) {
   try {

@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { isDeepStrictEqual } from 'node:util';
 import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
-import { splitScript } from '#src/sql/script.js';
+import { splitScript } from '#src/sql/syntax/script.js';
 import { fromExact, toExact } from '#src/sql/values.js';
 
 const PLACEMENT = /^(PARTITION|REPLICATE|UNPARTITION) /;

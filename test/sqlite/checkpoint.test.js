@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
-import { ShardDatabase } from '#src/resource-manager/sqlite/shard-database.js';
+import { ShardDatabase } from '#src/resource-manager/storage/shard-database.js';
 import { emptyFile, finish, partition, steppingClock, TestShard } from './test-shard.js';
 
 const IDENTITY = { shard: 0, shards: 1 };

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Journal } from '#src/resource-manager/sqlite/journal.js';
+import { Journal } from '#src/resource-manager/storage/changeset/changeset.js';
 import { compareWithSqlite } from './differential.js';
 
 test('interleaved works on random schemas answer, roll back, replay and restore as plain SQLite would', () => {

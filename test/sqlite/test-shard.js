@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { ShardDatabase } from '#src/resource-manager/sqlite/shard-database.js';
+import { ShardDatabase } from '#src/resource-manager/storage/shard-database.js';
 import { quoteName } from '#src/sql/names.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 

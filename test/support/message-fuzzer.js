@@ -1,7 +1,7 @@
 // Seeded nonsense for every service that the product defines: messages of the right shape, and damaged frames.
 
 import * as v from 'valibot';
-import { startRoles } from '#src/cluster/roles.js';
+import { startRoles } from '#src/cluster/node/roles.js';
 import { encode } from '#src/runtime/codec.js';
 import { SimulatedWorld } from './simulated-world.js';
 

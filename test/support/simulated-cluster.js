@@ -6,7 +6,7 @@
 //   cluster.world.crash(cluster.hostOf(0));
 
 import { Database } from '#src/client/database.js';
-import { startRoles } from '#src/cluster/roles.js';
+import { startRoles } from '#src/cluster/node/roles.js';
 import { SimulatedWorld } from './simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];

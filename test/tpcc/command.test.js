@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { test } from 'node:test';
 import { connect } from 'sprintdb';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { sprintdb, startSprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 import { temporaryFolder } from '../support/temporary-folder.js';

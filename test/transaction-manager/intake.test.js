@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { ShardDatabase } from '#src/resource-manager/sqlite/shard-database.js';
-import { TemporaryFiles } from '#src/resource-manager/sqlite/temporary-files.js';
-import { Intake } from '#src/transaction-manager/routing/intake.js';
+import { Intake } from '#src/query/executor/intake.js';
+import { ShardDatabase } from '#src/resource-manager/storage/shard-database.js';
+import { TemporaryFiles } from '#src/sqlite/temporary-files.js';
 import { openWith, rowsOf } from '../sql/twins.js';
 import { run, statement, steppingClock } from '../sqlite/test-shard.js';
 

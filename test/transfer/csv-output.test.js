@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { formatted } from '#src/transfer/shell/formats.js';
+import { formatted } from '#src/tools/transfer/formats.js';
 import { fileOf, importInto, openEmpty, rowsOf } from './support.js';
 
 test('raw CSV imports back unchanged', async (t) => {

@@ -7,8 +7,8 @@ import { mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
-import { exportFile } from '#src/transfer/export.js';
-import { restoreFile } from '#src/transfer/import.js';
+import { exportFile } from '#src/tools/transfer/export.js';
+import { restoreFile } from '#src/tools/transfer/import.js';
 import * as procedures from '../support/bank-procedures.js';
 import { importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 
@@ -96,7 +96,7 @@ test("release 0.1's list of unfinished tables is heeded, in a database and in a 
 test("a backup removes the folders of dead ones, and never a live one's or the user's", async (t) => {
   const [db, parent] = [await openEmpty(t), newPath('backups')];
   mkdirSync(parent);
-  const program = `import { withWorkFolder } from '#src/transfer/work-folder.js';
+  const program = `import { withWorkFolder } from '#src/tools/transfer/work-folder.js';
     await withWorkFolder(process.argv[1], '.monday.part', async (folder) => {
       console.log(folder);
       for await (const _ of process.stdin);

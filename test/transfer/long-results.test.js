@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { formatted } from '#src/transfer/shell/formats.js';
-import { runScript } from '#src/transfer/shell/input.js';
-import { JsonDocument, Printer } from '#src/transfer/shell/printer.js';
-import { Shell } from '#src/transfer/shell/shell.js';
+import { runScript } from '#src/tools/shell/input.js';
+import { JsonDocument, Printer } from '#src/tools/shell/printer.js';
+import { Shell } from '#src/tools/shell/shell.js';
+import { formatted } from '#src/tools/transfer/formats.js';
 import { openEmpty } from './support.js';
 
 test('a long result is printed a page at a time, under one heading', async (t) => {

@@ -3,9 +3,9 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { test } from 'node:test';
 import { connect } from 'sprintdb';
-import { startPrivateCluster } from '#src/cluster/private-cluster.js';
-import { exportFile } from '#src/transfer/export.js';
-import { restoreFile } from '#src/transfer/import.js';
+import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
+import { exportFile } from '#src/tools/transfer/export.js';
+import { restoreFile } from '#src/tools/transfer/import.js';
 import { startTransfers } from '../support/transfer-load.js';
 import { everythingIn, fileOf, importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
 import { test } from 'node:test';
-import { StatementReader } from '#src/transfer/statements.js';
+import { StatementReader } from '#src/tools/transfer/statements.js';
 import { fileOf, importInto, newPath, openEmpty, rowsOf } from './support.js';
 
 /** As the sqlite3 shell writes it. */

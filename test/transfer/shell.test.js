@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { existsSync, writeFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { formatted } from '#src/transfer/shell/formats.js';
-import { runScript } from '#src/transfer/shell/input.js';
-import { Printer } from '#src/transfer/shell/printer.js';
-import { Shell } from '#src/transfer/shell/shell.js';
+import { runScript } from '#src/tools/shell/input.js';
+import { Printer } from '#src/tools/shell/printer.js';
+import { Shell } from '#src/tools/shell/shell.js';
+import { formatted } from '#src/tools/transfer/formats.js';
 import { sprintdb, startSprintdb } from '../support/command-line.js';
 import { newPath, openEmpty, rowsOf } from './support.js';
 

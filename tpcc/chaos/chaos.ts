@@ -2,12 +2,12 @@
 // and the checks hold, both at the end and after every node has been killed and the data rebuilt from the log.
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { counted, figure, table } from '../../src/tools/harness/figures.js';
+import { say } from '../../src/tools/harness/progress.js';
+import { scoped } from '../../src/tools/harness/scoped.js';
+import { showDashboard, type Testbed, type TestbedOptions } from '../../src/tools/harness/testbed.js';
 import { installShowingProgress, startTpccCluster } from '../benchmark.js';
 import { type Check, verdict } from '../checks/conditions.js';
-import { counted, figure, table } from '../harness/figures.js';
-import { say } from '../harness/progress.js';
-import { scoped } from '../harness/scoped.js';
-import { showDashboard, type Testbed, type TestbedOptions } from '../harness/testbed.js';
 import { describeChecks, describeRun, errorCount } from '../report.js';
 import type { Scale } from '../schema.js';
 import { createSprintSystem, type Style } from '../sprint-system.js';

@@ -3,7 +3,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
-import type { Testbed } from '../harness/testbed.js';
+import type { Testbed } from '../../src/tools/harness/testbed.js';
 import { Random } from '../random.js';
 
 export type Note = (event: string) => void;

@@ -1,6 +1,6 @@
 // What happened when: throughput, faults, and the pauses in service that clients saw.
 
-import { figure } from '../harness/figures.js';
+import { figure } from '../../src/tools/harness/figures.js';
 
 /** A shard's clients have paused when none of their transactions has completed for this long. */
 export const PAUSE_MS = 250;

@@ -8,8 +8,8 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import pg from 'pg';
 import { atExit } from '../../../src/runtime/process/at-exit.js';
-import { sum } from '../../../tpcc/harness/figures.js';
-import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
+import { sum } from '../../../src/tools/harness/figures.js';
+import { type Defer, temporaryFolder } from '../../../src/tools/harness/scoped.js';
 
 export const HOW_TO_INSTALL =
   'PostgreSQL is not installed, so it is left out. On Debian or Ubuntu: apt install postgresql. Elsewhere, put initdb on the PATH.';

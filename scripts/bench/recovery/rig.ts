@@ -2,16 +2,16 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, type Database } from '../../../src/client/index.js';
-import { nodeOf } from '../../../src/cluster/config.js';
+import { nodeOf } from '../../../src/cluster/config/config.js';
+import { sum } from '../../../src/tools/harness/figures.js';
+import { folderBytes } from '../../../src/tools/harness/folder-bytes.js';
+import { update } from '../../../src/tools/harness/progress.js';
+import type { Defer } from '../../../src/tools/harness/scoped.js';
 import {
   type PrivateCluster,
   type PrivateClusterOptions,
   startPrivateCluster,
-} from '../../../src/cluster/private-cluster.js';
-import { sum } from '../../../tpcc/harness/figures.js';
-import { folderBytes } from '../../../tpcc/harness/folder-bytes.js';
-import { update } from '../../../tpcc/harness/progress.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+} from '../../../src/tools/local-cluster/private-cluster.js';
 import { BODY_BYTES, BUCKET_ROWS, SCHEMA } from './procedures.js';
 
 export const MEGABYTE = 1_000_000;

@@ -3,8 +3,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Termination } from '../../../src/log-service/log-service.js';
 import { LULL_MS } from '../../../src/resource-manager/recovery/checkpoint-schedule.js';
-import { figure, spreadOf, sum, table, withSpread } from '../../../tpcc/harness/figures.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+import { figure, spreadOf, sum, table, withSpread } from '../../../src/tools/harness/figures.js';
+import type { Defer } from '../../../src/tools/harness/scoped.js';
 import { MEGABYTE, Rig } from './rig.js';
 
 export interface RecoverySettings {

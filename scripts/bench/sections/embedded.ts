@@ -3,9 +3,9 @@
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
-import { runClosedLoop } from '../../../tpcc/harness/closed-loop.js';
-import { figure, table, withSpread } from '../../../tpcc/harness/figures.js';
-import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
+import { runClosedLoop } from '../../../src/tools/harness/closed-loop.js';
+import { figure, table, withSpread } from '../../../src/tools/harness/figures.js';
+import { type Defer, temporaryFolder } from '../../../src/tools/harness/scoped.js';
 import { Random } from '../../../tpcc/random.js';
 import { type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
 

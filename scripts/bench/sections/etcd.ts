@@ -1,7 +1,7 @@
 // TPC-C with the log in the built-in acceptors, and in three etcd members.
 
-import { HOW_TO_INSTALL_ETCD, isEtcdInstalled } from '../../../src/cluster/local/private-etcd.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+import type { Defer } from '../../../src/tools/harness/scoped.js';
+import { HOW_TO_INSTALL_ETCD, isEtcdInstalled } from '../../../src/tools/local-cluster/private-etcd.js';
 import { race, ratio, resultTable, type Settings } from '../race.js';
 import { loadSprintdb, verify } from '../systems.js';
 

@@ -5,9 +5,9 @@ import { appendFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import Sqlite from 'better-sqlite3';
-import { figure, spreadOf, table, withSpread } from '../../../tpcc/harness/figures.js';
-import { update } from '../../../tpcc/harness/progress.js';
-import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
+import { figure, spreadOf, table, withSpread } from '../../../src/tools/harness/figures.js';
+import { update } from '../../../src/tools/harness/progress.js';
+import { type Defer, temporaryFolder } from '../../../src/tools/harness/scoped.js';
 
 const MAIN = fileURLToPath(new URL('../../../src/cli/main.js', import.meta.url));
 const SIZES = [100_000, 1_000_000];

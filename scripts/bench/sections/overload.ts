@@ -1,7 +1,7 @@
 // Ten times the best number of clients.
 
-import { figure, table } from '../../../tpcc/harness/figures.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+import { figure, table } from '../../../src/tools/harness/figures.js';
+import type { Defer } from '../../../src/tools/harness/scoped.js';
 import { bestClients, type Contestant, type Result, race, ratio, resultTable, type Settings } from '../race.js';
 import { loadSprintdb, verify } from '../systems.js';
 

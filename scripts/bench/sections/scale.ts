@@ -1,7 +1,7 @@
 // What a transaction costs as shards and warehouses grow. One cluster runs at a time, so compare CPU time first.
 
-import { figure, table, withSpread } from '../../../tpcc/harness/figures.js';
-import { scoped } from '../../../tpcc/harness/scoped.js';
+import { figure, table, withSpread } from '../../../src/tools/harness/figures.js';
+import { scoped } from '../../../src/tools/harness/scoped.js';
 import { race, type Settings } from '../race.js';
 import { loadSprintdb, verify } from '../systems.js';
 

@@ -7,7 +7,7 @@ import { get } from 'node:https';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Defer, temporaryFolder } from '../../../tpcc/harness/scoped.js';
+import { type Defer, temporaryFolder } from '../../../src/tools/harness/scoped.js';
 import { makeCertificates } from '../../certificates.js';
 import { type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
 import { loadSprintdb, verify } from '../systems.js';

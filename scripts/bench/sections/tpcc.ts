@@ -1,8 +1,8 @@
 // TPC-C on SprintDB, on PostgreSQL and on one bare SQLite.
 
-import { figure, table } from '../../../tpcc/harness/figures.js';
-import { say } from '../../../tpcc/harness/progress.js';
-import type { Defer } from '../../../tpcc/harness/scoped.js';
+import { figure, table } from '../../../src/tools/harness/figures.js';
+import { say } from '../../../src/tools/harness/progress.js';
+import type { Defer } from '../../../src/tools/harness/scoped.js';
 import { findBinaries, HOW_TO_INSTALL } from '../postgresql/server.js';
 import { Result, race, ratio, resultTable, type Settings, sample } from '../race.js';
 import { type Loaded, loadBare, loadPostgresql, loadSprintdb, verify } from '../systems.js';

@@ -6,7 +6,7 @@ import { mkdirSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Database, open } from '../../../src/client/index.js';
-import { figure } from '../../../tpcc/harness/figures.js';
+import { figure } from '../../../src/tools/harness/figures.js';
 import { fillItems } from '../requests.js';
 import { MEGABYTE, PATIENT, type Scenario } from '../trial.js';
 

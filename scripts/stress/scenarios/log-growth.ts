@@ -2,9 +2,9 @@
 
 import assert from 'node:assert/strict';
 import { open } from '../../../src/client/index.js';
-import { nodeOf } from '../../../src/cluster/config.js';
-import { figure } from '../../../tpcc/harness/figures.js';
-import { folderBytes } from '../../../tpcc/harness/folder-bytes.js';
+import { nodeOf } from '../../../src/cluster/config/config.js';
+import { figure } from '../../../src/tools/harness/figures.js';
+import { folderBytes } from '../../../src/tools/harness/folder-bytes.js';
 import { fillItems, inTurn } from '../requests.js';
 import { MEGABYTE, PATIENT, type Scenario } from '../trial.js';
 

@@ -9,7 +9,7 @@ import type { Credentials } from '../../runtime/sockets/dial-link.js';
 import type { GateSettings } from '../../runtime/sockets/gate.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { addressesOf, type Config, type NodeConfig } from '../config.js';
+import { addressesOf, type Config, type NodeConfig } from './config.js';
 import type { EtcdConfig } from './engine.js';
 
 function readSetting(key: string, path: string): string {

@@ -1,7 +1,7 @@
 // The usual cluster on one machine, as `init` and private clusters lay it out.
 
 import { availableParallelism } from 'node:os';
-import type { Role } from '../config.js';
+import type { Role } from './config.js';
 
 /** A data node runs SQL on one core. Half of the cores are left to the log and the clients, and two nodes allow a failover. */
 export function fittedDataNodes(shards: number): number {

@@ -12,7 +12,7 @@ import { isSystemError } from '../journal/journal.js';
 import { Roster, Tally, type Voter } from '../quorum.js';
 import { Retrier } from '../retrier.js';
 import type { Archive, ArchiveEntry, Fetched, Label } from './archive.js';
-import { Courier } from './courier.js';
+import { Courier } from './file-transfer.js';
 import { CHUNK_BYTES, chunkCount, clientService, type Holding, type Reply, storeService } from './messages.js';
 
 const CHUNKS_PER_TURN = 8;

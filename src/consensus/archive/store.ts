@@ -5,11 +5,11 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { Calls } from '../calls.js';
 import type { Head } from '../journal/record.js';
-import type { Keeper, Seat } from '../log-node/seat.js';
+import type { Keeper, Seat } from '../log-node/context.js';
 import type { ArchiveEntry } from './archive.js';
-import { Courier, type Source } from './courier.js';
+import { Shelf } from './checkpoint-store.js';
+import { Courier, type Source } from './file-transfer.js';
 import { clientService, type Holding, peerService, type Reply, type Request, storeService } from './messages.js';
-import { Shelf } from './shelf.js';
 
 const UPKEEP_MS = 2000;
 const MAX_DOWNLOADS = 16;

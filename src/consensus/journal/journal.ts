@@ -20,7 +20,7 @@ import {
   segmentName,
 } from './record.js';
 import { JournalDamage, type Replay, replayJournal } from './replay.js';
-import { Witness } from './witness.js';
+import { Witness } from './sync-marker.js';
 
 const MAX_BACKLOG_BYTES = 64 << 20;
 const MAX_WAITERS = 100_000;

@@ -20,7 +20,7 @@ import {
   segmentName,
   segmentOf,
 } from './record.js';
-import { witnessedPlaces } from './witness.js';
+import { witnessedPlaces } from './sync-marker.js';
 
 /** Synced bytes are missing or changed. */
 export class JournalDamage extends Error {

@@ -9,6 +9,7 @@ import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Tenant } from '../journal/journal.js';
 import type { Head } from '../journal/record.js';
+import type { Keeper, Seat } from './context.js';
 import {
   type Founding,
   type MembershipMessage,
@@ -18,7 +19,6 @@ import {
   type Standing,
 } from './founding.js';
 import { Rejoining } from './rejoining.js';
-import type { Keeper, Seat } from './seat.js';
 
 const HELLO_MS = 50;
 const SERVING_HELLO_MS = 2000;

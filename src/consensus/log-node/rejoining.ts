@@ -5,7 +5,7 @@
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { type Stamp, Tally, type Voter } from '../quorum.js';
-import type { Keeper, Seat } from './seat.js';
+import type { Keeper, Seat } from './context.js';
 
 export class Rejoining {
   readonly #seat: Seat;

@@ -5,7 +5,7 @@ import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Head, Location } from '../journal/record.js';
-import type { Keeper, Seat } from '../log-node/seat.js';
+import type { Keeper, Seat } from '../log-node/context.js';
 import { AcceptorLog, LOG_RECORD_KINDS, type LogRecord } from './acceptor-log.js';
 import { CatchUp } from './catch-up.js';
 import { acceptorService, type Proposal, proposerService, type Reply, type Request } from './messages.js';

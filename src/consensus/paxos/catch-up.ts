@@ -4,7 +4,7 @@
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { Calls } from '../calls.js';
-import type { Seat } from '../log-node/seat.js';
+import type { Seat } from '../log-node/context.js';
 import type { AcceptorLog } from './acceptor-log.js';
 import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
 

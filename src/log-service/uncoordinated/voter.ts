@@ -10,9 +10,9 @@ import { isCongested, MAX_PART_BYTES, TOO_MANY_PARTICIPANTS } from '../limits.js
 import type { OnOutcome, Participant } from '../log-service.js';
 import { Chain } from './chain.js';
 import { Inquiry } from './inquiry.js';
-import { Places } from './places.js';
 import type { Pool } from './pool.js';
 import { NO_UPDATES, RECORD_OVERHEAD_BYTES, SEAT_BYTES, type Seat } from './records.js';
+import { Places } from './reserved-instances.js';
 
 /** A vote among several shards, from `vote` until its outcome. */
 interface SharedVote {

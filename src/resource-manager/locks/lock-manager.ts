@@ -1,7 +1,7 @@
 // Strict two-phase locking with wound-wait: a transaction waits for older ones, and wounds the younger
 // ones in its way. So the oldest always gets through, and no deadlock lasts, on one shard or across several.
 
-import type { Extent } from '../../sql/extent.js';
+import type { Extent } from '../../sql/analysis/lock-scope.js';
 import { type Claim, combine, LockTable, overlap } from './lock-table.js';
 
 export interface Locker {

@@ -1,7 +1,7 @@
 // Who holds which locks on a shard. Every holder shares the shard itself, unless it claimed it
 // exclusively. Below that are whole tables and keys within a table, each held for some extents.
 
-import { type Extent, meet, READS_ALL, WRITES_ALL } from '../../sql/extent.js';
+import { type Extent, meet, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
 import type { Key } from '../../sql/values.js';
 
 /** A holder of this many keys locks whole tables from then on. */

@@ -3,12 +3,12 @@
 // resource manager. A cold start, a failover and a move all take this path.
 
 import type { Incarnation, LogService } from '../../log-service/log-service.js';
+import type { Procedures } from '../../protocol/procedure.js';
+import type { ShardStage } from '../../protocol/shard-stage.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { Procedures } from '../procedure.js';
 import { ResourceManager } from '../resource-manager.js';
 import { type AppliedPage, Follower, type ShardSource } from './follower.js';
 import { MemoryCopy } from './memory-copy.js';
-import type { ShardStage } from './shard-stage.js';
 
 export interface HostedShardEvents {
   /** The stage or the incarnation has changed. */

@@ -5,12 +5,17 @@
 // transaction comes before it on all shards or after it on all, so the files are cut there.
 
 import type { Fetched } from '../../consensus/archive/archive.js';
+import {
+  SNAPSHOT_REPLIES,
+  SNAPSHOTS,
+  type SnapshotAnswer,
+  type SnapshotRequest,
+} from '../../protocol/snapshot-messages.js';
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { FileCopy } from './file-copy.js';
 import { Follower, type ShardCopy, type ShardSource } from './follower.js';
-import { SNAPSHOT_REPLIES, SNAPSHOTS, type SnapshotAnswer, type SnapshotRequest } from './snapshot-messages.js';
 
 /** Each takes as much scratch space as the database is large. */
 const MAX_SNAPSHOTS = 2;

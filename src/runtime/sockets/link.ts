@@ -2,7 +2,7 @@
 
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
-import { MAX_FRAME_BYTES } from './frames.js';
+import { MAX_FRAME_BYTES } from '../frames.js';
 
 export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false } as const;
 

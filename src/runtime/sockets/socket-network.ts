@@ -2,6 +2,7 @@
 // event loop. Nodes are dialled when there is something to send; clients are answered on their own links.
 
 import * as v from 'valibot';
+import { decodeFrame, encodeFrames, fitsService } from '../frames.js';
 import type { Network, NodeId, Service } from '../network.js';
 import type { RealClock } from '../process/real-clock.js';
 import { Switchboard } from '../process/switchboard.js';
@@ -9,7 +10,6 @@ import type { WorkQueue } from '../process/work-queue.js';
 import type { Cancel, Logger, Meter } from '../runtime.js';
 import { AddressBook, type Addresses, MAX_NODES } from './address-book.js';
 import { type Credentials, type DialResult, dialLink } from './dial-link.js';
-import { decodeFrame, encodeFrames, fitsService } from './frames.js';
 import {
   addressShape,
   differentCluster,

@@ -3,8 +3,8 @@
 import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
 import { open } from 'sprintdb';
-import { splitScript } from '#src/sql/script.js';
-import { tokensOf } from '#src/sql/tokens.js';
+import { splitScript } from '#src/sql/syntax/script.js';
+import { tokensOf } from '#src/sql/syntax/tokens.js';
 import { SimulatedRandom } from '../../support/simulated-random.js';
 import { temporaryFolder } from '../../support/temporary-folder.js';
 import { EXTRAS, QUERIES, SHOP, WRITES } from '../shop.js';

@@ -1,0 +1,107 @@
+// A whole database inside the application's process: one node with every role, and a client beside it.
+
+import type { Procedures } from '../../protocol/procedure.js';
+import type { NodeId } from '../../runtime/network.js';
+import { LocalNetwork } from '../../runtime/process/local-network.js';
+import { createProcessRuntime } from '../../runtime/process/process-runtime.js';
+import { RealClock } from '../../runtime/process/real-clock.js';
+import { realRandom } from '../../runtime/process/real-random.js';
+import { silentLogger, silentMeter } from '../../runtime/process/silence.js';
+import { WorkQueue } from '../../runtime/process/work-queue.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { sleep } from '../../runtime/timers.js';
+import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from '../config/schema.js';
+import { NodeFolder } from '../node/node-folder.js';
+import { type Roles, startRoles } from '../node/roles.js';
+import type { Topology } from '../topology.js';
+import { type Connection, FailureSignal } from './connection.js';
+
+const NODE = 'embedded';
+
+export interface EmbeddedOptions {
+  /** By default what the folder was created with, or 1. */
+  readonly shards?: number | undefined;
+  readonly checkpointBytes?: number | undefined;
+  readonly procedures: Procedures;
+}
+
+/** Resolves once the node is ready. */
+export async function startEmbedded(location: string, options: EmbeddedOptions): Promise<Connection> {
+  const { shards } = options;
+  if (shards !== undefined && !(Number.isInteger(shards) && shards >= 1 && shards <= MAX_SHARDS)) {
+    throw new SprintError('CONFIG', `"shards" must be a whole number from 1 to ${MAX_SHARDS}, not ${String(shards)}.`);
+  }
+  const folder = location === ':memory:' ? undefined : new NodeFolder(location);
+  const topology: Topology = {
+    termination: 'coordinated',
+    shards: shards ?? folder?.shards ?? 1,
+    standbys: 0,
+    acceptors: [NODE],
+    coordinators: [NODE],
+    dataNodes: [NODE],
+    maxProposalBytes: DEFAULT_MAX_PROPOSAL_BYTES,
+    checkpointBytes: options.checkpointBytes ?? DEFAULT_CHECKPOINT_BYTES,
+  };
+
+  const failure = new FailureSignal();
+  let halted: SprintError | undefined;
+  // A bug of ours stops the database, and leaves the application running.
+  const queue = new WorkQueue({ eager: true, onError: (error) => node.halt(error as Error) });
+  const members = new Map<NodeId, LocalNetwork>();
+  const node = createProcessRuntime({
+    clock: new RealClock(queue, { keepAlive: false, mayBlock: true }),
+    network: new LocalNetwork(NODE, queue, members),
+    logger: silentLogger,
+    meter: silentMeter,
+    diskFolder: folder?.store,
+    scratchFolder: folder?.scratch,
+    onHalt: (cause) => {
+      halted = explainHalt(cause);
+      failure.raise(halted);
+    },
+  });
+  const clock = new RealClock(queue);
+  const network = new LocalNetwork(`client/${realRandom.token()}`, queue, members);
+  let roles: Roles | undefined;
+  let isOpen = false;
+  let closing: Promise<void> | undefined;
+
+  async function close(): Promise<void> {
+    clock.stop();
+    try {
+      // Otherwise a program that runs only briefly would never finish a checkpoint, and each run would add to the log.
+      while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isTidying)) await sleep(1);
+      roles?.close();
+    } finally {
+      await node.close();
+      network.close();
+      folder?.release();
+    }
+  }
+
+  try {
+    folder?.claim(NODE, topology);
+    roles = startRoles(node, topology, { procedures: options.procedures, soleNode: true });
+    // Each look goes over all the shards.
+    const pollMs = Math.ceil(topology.shards / 32);
+    // A crowded log is cut back now, for the sake of programs that end without closing.
+    while (!halted && (roles.waitingFor() !== undefined || roles.backlog === 'crowded')) await sleep(pollMs);
+    if (halted) throw halted;
+    isOpen = true;
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  return {
+    runtime: { clock, random: realRandom, network },
+    topology,
+    onFailure: (listener) => failure.listen(listener),
+    close: () => (closing ??= close()),
+  };
+}
+
+function explainHalt(cause: Error): SprintError {
+  if (cause instanceof SprintError) return cause;
+  const message = `The database has stopped: ${cause.message}. Mend the cause, then close it and open it again.`;
+  return new SprintError('UNAVAILABLE', message, { cause });
+}

@@ -1,0 +1,128 @@
+// Hosts the shards that the supervisor assigns to this node, and reports on them. It keeps nothing on disk,
+// and one that holds no shard is a spare.
+
+import type { Archive } from '../../consensus/archive/archive.js';
+import type { LogService } from '../../log-service/log-service.js';
+import type { Procedures } from '../../protocol/procedure.js';
+import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { ASSIGNMENTS, type Assignment, HEARTBEAT_PERIOD_MS, type Report } from '../supervisor/messages.js';
+import { Reporter } from '../supervisor/reporter.js';
+import type { Topology } from '../topology.js';
+
+export interface DataNodeOptions {
+  readonly archive: Archive;
+  readonly logService: LogService;
+  readonly procedures: Procedures;
+}
+
+/** Longer than an election takes. */
+const UNSUPERVISED_MS = 2000;
+const LONGEST_HANDOVER_MS = 60_000;
+
+export class DataNode {
+  readonly #runtime: Runtime;
+  readonly #topology: Topology;
+  readonly #options: DataNodeOptions;
+  readonly #shards = new Map<number, HostedShard>();
+  readonly #reporter: Reporter;
+  readonly #cancels: Cancel[];
+  #hosting: Report['hosting'] = 'open';
+  #supervisedAtMs = Number.NEGATIVE_INFINITY;
+  #handedOver: (() => void) | undefined;
+
+  constructor(runtime: Runtime, topology: Topology, options: DataNodeOptions) {
+    this.#runtime = runtime;
+    this.#topology = topology;
+    this.#options = options;
+    this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
+      hosting: this.#hosting,
+      cluster: options.archive.cluster,
+      shards: Array.from(this.#shards, ([shard, { stage, incarnation }]) => ({ shard, stage, incarnation })),
+    }));
+    this.#cancels = [runtime.network.listen(ASSIGNMENTS, (_, assignment) => this.#onAssignment(assignment))];
+  }
+
+  get waitingFor(): string[] {
+    const waits = this.#isSupervised ? [] : ['word from the leading coordinator node'];
+    for (const [shard, { stage }] of this.#shards) {
+      if (stage === 'loading') waits.push(`shard ${shard} to catch up with the log`);
+      if (stage === 'starting') waits.push(`shard ${shard} to settle the transactions of its last incarnation`);
+    }
+    return waits;
+  }
+
+  /** Has other nodes take the shards. `done` also runs when there is no such node, or no supervisor to ask. */
+  handOver(done: () => void): void {
+    const { clock } = this.#runtime;
+    const deadlineMs = clock.nowMs() + LONGEST_HANDOVER_MS;
+    this.#handedOver = done;
+    this.#setHosting('leaving');
+    const check = (): void => {
+      if (this.#shards.size === 0 || !this.#isSupervised || clock.nowMs() > deadlineMs) this.#endHandover();
+    };
+    this.#cancels.push(clock.after(0, check), clock.every(HEARTBEAT_PERIOD_MS, check));
+  }
+
+  close(): void {
+    for (const cancel of this.#cancels) cancel();
+    for (const hosted of this.#shards.values()) hosted.close();
+    this.#shards.clear();
+    this.#reporter.close();
+  }
+
+  get #isSupervised(): boolean {
+    return this.#runtime.clock.nowMs() - this.#supervisedAtMs < UNSUPERVISED_MS;
+  }
+
+  #onAssignment(assignment: Assignment): void {
+    this.#supervisedAtMs = this.#runtime.clock.nowMs();
+    this.#runtime.blame?.learn(assignment.culprits);
+    // An answer to an older report could drop a shard that this node has begun to serve since.
+    if (!this.#reporter.isCurrent(assignment)) return;
+    const duties = new Map(assignment.duties.map(({ shard, duty }) => [shard, duty]));
+    for (const [shard, hosted] of this.#shards) {
+      const duty = duties.get(shard);
+      if (duty === 'serve') hosted.serve();
+      else if (duty === 'quiesce') hosted.quiesce();
+      // A state that has served holds uncommitted work, so it cannot go back to following.
+      else if (duty === undefined || (hosted.stage !== 'loading' && hosted.stage !== 'ready')) this.#drop(shard);
+    }
+    for (const [shard, duty] of duties) {
+      if (duty === 'follow' && shard < this.#topology.shards && !this.#shards.has(shard)) this.#follow(shard);
+    }
+    if (this.#hosting !== 'leaving') this.#setHosting(assignment.drained ? 'drained' : 'open');
+    else if (assignment.alone || this.#shards.size === 0) this.#endHandover();
+  }
+
+  #follow(shard: number): void {
+    const { archive, logService, procedures } = this.#options;
+    const source = { shard, shards: this.#topology.shards, archive, logService };
+    const hosted = new HostedShard(this.#runtime, source, procedures, {
+      changed: () => this.#reporter.changed(),
+      replaced: () => this.#drop(shard),
+    });
+    this.#shards.set(shard, hosted);
+    this.#reporter.changed();
+  }
+
+  #drop(shard: number): void {
+    const hosted = this.#shards.get(shard);
+    if (hosted?.incarnation) this.#runtime.logger.info({ shard }, 'no longer serving a shard');
+    hosted?.close();
+    this.#shards.delete(shard);
+    this.#reporter.changed();
+  }
+
+  #setHosting(hosting: Report['hosting']): void {
+    if (hosting === this.#hosting) return;
+    this.#hosting = hosting;
+    this.#reporter.changed();
+  }
+
+  #endHandover(): void {
+    const done = this.#handedOver;
+    this.#handedOver = undefined;
+    done?.();
+  }
+}

@@ -1,0 +1,213 @@
+// One node of a cluster in this process: its folder, port, runtime and roles, from start to stop.
+
+import { chmodSync, unwatchFile, watchFile } from 'node:fs';
+import { type Logger, pino } from 'pino';
+import { loadProcedures } from '../../protocol/procedure.js';
+import type { NodeId } from '../../runtime/network.js';
+import { CountingMeter } from '../../runtime/process/counting-meter.js';
+import { createProcessRuntime, type ProcessRuntime } from '../../runtime/process/process-runtime.js';
+import { RealClock } from '../../runtime/process/real-clock.js';
+import { WorkQueue } from '../../runtime/process/work-queue.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { Gate } from '../../runtime/sockets/gate.js';
+import type { Refusal } from '../../runtime/sockets/handshake.js';
+import { type DialSettings, SocketNetwork } from '../../runtime/sockets/socket-network.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { loadSqlite } from '../../runtime/sqlite-binary.js';
+import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config/config.js';
+import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
+import { NodeBlame } from '../supervisor/node-blame.js';
+import { startSideline } from '../supervisor/start-heartbeat-thread.js';
+import { serveEndpoint } from './endpoints.js';
+import { loadEngine } from './engine.js';
+import { rotateLog } from './log-file.js';
+import { NodeFolder } from './node-folder.js';
+import type { NodeReport } from './node-report.js';
+import { writePidFile } from './pid-file.js';
+import { type Roles, startRoles } from './roles.js';
+
+const CONFIG_POLL_MS = 1000;
+const LOG_POLL_MS = 1000;
+
+/** Below the 90 s after which systemd kills a service. */
+export const HAND_OVER_MS = 80_000;
+
+export interface HostOptions {
+  /** False keeps the log in memory, for benchmarks. */
+  readonly durable?: boolean;
+  /** Changes the runtime that the roles see, for benchmarks. */
+  readonly wrap?: (runtime: Runtime) => Runtime;
+}
+
+export class NodeHost {
+  readonly logger: Logger;
+  /** Resolves when the node has stopped, with the cause if nobody asked it to. */
+  readonly stopped: Promise<Error | undefined>;
+  #config: Config;
+  readonly #node: NodeConfig;
+  readonly #options: HostOptions;
+  readonly #dialSettings: DialSettings;
+  readonly #folder: NodeFolder;
+  readonly #removePidFile: () => void;
+  readonly #meter = new CountingMeter();
+  readonly #network: SocketNetwork;
+  readonly #runtime: ProcessRuntime;
+  readonly #gate: Gate;
+  /** The last reason for which each peer turned this node away. */
+  readonly #refusals = new Map<NodeId, string>();
+  #roles: Roles | undefined;
+  #blame: NodeBlame | undefined;
+  #stopSideline: Cancel | undefined;
+  #phase: 'running' | 'handing over' | 'stopped' = 'running';
+  #resolveStopped: (cause: Error | undefined) => void = () => {};
+
+  constructor(config: Config, name: string, options: HostOptions = {}) {
+    this.#config = config;
+    this.#options = options;
+    this.#node = nodeOf(config, name);
+    const listening = gateSettings(config, this.#node);
+    this.#dialSettings = dialSettings(config, name, nodeCredentials(config));
+    loadSqlite();
+    this.#folder = new NodeFolder(this.#node.folder);
+    this.#folder.claim(name, config.topology);
+    chmodSync(this.#folder.path, 0o700);
+    this.#removePidFile = writePidFile(this.#folder.path);
+    this.stopped = new Promise((resolve) => {
+      this.#resolveStopped = resolve;
+    });
+
+    // A log that cannot be written, as on a full disk, is no reason to stop.
+    const destination = pino.destination({ sync: true, maxLength: 2 ** 20 }).on('error', () => {});
+    const base = { node: name, pid: process.pid };
+    this.logger = pino({ level: config.logLevel, base, timestamp: pino.stdTimeFunctions.isoTime }, destination);
+    const queue = new WorkQueue();
+    const parts = { clock: new RealClock(queue), logger: this.logger, meter: this.#meter };
+    // A log node is told its cluster by its log, never by whoever calls first.
+    const hasLog = this.#node.roles.includes('acceptor');
+    this.#network = new SocketNetwork(this.#dialSettings, {
+      ...parts,
+      queue,
+      identity: () => (hasLog ? this.#roles?.identity : this.#folder.identity),
+      onIdentity: (identity) => hasLog || this.#folder.join(identity),
+      onRefusal: (peer, refusal) => this.#onRefusal(peer, refusal),
+    });
+    this.#runtime = createProcessRuntime({
+      ...parts,
+      network: this.#network,
+      diskFolder: options.durable === false ? undefined : this.#folder.store,
+      scratchFolder: this.#folder.scratch,
+      onHalt: (cause) => this.stop(cause),
+    });
+    this.#gate = new Gate(listening, this.#network, this.#meter, (request, response) => {
+      void serveEndpoint(request, response, () => this.report());
+    });
+  }
+
+  async start(): Promise<void> {
+    const { name, listen, roles } = this.#node;
+    const config = this.#config;
+    const procedures = await loadProcedures(roles.includes('data') ? config.procedures : []);
+    const engine = await loadEngine(config, this.#node);
+    await this.#gate.open().catch((error: NodeJS.ErrnoException) => {
+      const remedy =
+        error.code === 'EADDRINUSE'
+          ? 'Stop what is using that port, or give the node another.'
+          : `If others reach this machine by an address that is not its own, set "nodes.${name}.listen".`;
+      throw new SprintError('CONFIG', `${name} cannot listen on ${listen} (${error.code}). ${remedy}`);
+    });
+    if (this.#phase !== 'running') return;
+
+    const dataNodes = (): readonly NodeId[] => this.#config.topology.dataNodes;
+    const topology = {
+      ...config.topology,
+      get dataNodes() {
+        return dataNodes();
+      },
+    };
+    const blame = roles.includes('data') ? new NodeBlame(this.#network, topology.coordinators) : undefined;
+    this.#blame = blame;
+    const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
+    this.#roles = startRoles(runtime, topology, { procedures, engine });
+    if (blame) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators, blame.running);
+    if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
+    this.#runtime.clock.every(LOG_POLL_MS, () => rotateLog(this.#node));
+    this.logger.info({ listen, roles }, 'Started');
+  }
+
+  report(): NodeReport {
+    const { user, system } = process.cpuUsage();
+    return {
+      name: this.#node.name,
+      pid: process.pid,
+      waitingFor: this.#waitingFor() ?? null,
+      uptimeMs: Math.round(process.uptime() * 1000),
+      cpuMs: (user + system) / 1000,
+      rssBytes: process.memoryUsage.rss(),
+      meter: this.#meter.read(),
+    };
+  }
+
+  /** Takes other nodes' addresses, the list of data nodes, the log level and the certificate from the file again. */
+  readonly reload = (): void => {
+    const { path } = this.#config;
+    if (path === undefined) return;
+    try {
+      const config = loadConfig(path);
+      const { tls } = gateSettings(config, nodeOf(config, this.#node.name));
+      const terms = (of: Config): string => JSON.stringify(dialSettings(of, this.#node.name, {}).terms);
+      if (terms(config) !== terms(this.#config))
+        throw new Error('It changes the name, shards, termination or acceptors');
+      if (tls) this.#gate.renewCertificate(tls);
+      this.#config = config;
+    } catch (error) {
+      this.logger.warn({ problem: (error as Error).message }, 'Kept the old configuration: the new one cannot be used');
+      return;
+    }
+    this.#network.configure(addressesOf(this.#config));
+    this.logger.level = this.#config.logLevel;
+    this.logger.info({}, 'Read the configuration again');
+  };
+
+  /** Passes shards and leadership to other nodes, and then stops. Asked twice, it stops at once. */
+  handOver(): void {
+    if (this.#phase !== 'running' || !this.#roles) {
+      this.stop();
+      return;
+    }
+    this.#phase = 'handing over';
+    this.logger.info({}, 'Handing over before stopping');
+    this.#runtime.clock.after(HAND_OVER_MS, () => this.stop());
+    this.#roles.handOver(() => this.stop());
+  }
+
+  stop(cause?: Error): void {
+    if (this.#phase === 'stopped') return;
+    this.#phase = 'stopped';
+    if (cause) this.logger.fatal({}, cause.message);
+    if (this.#config.path !== undefined) unwatchFile(this.#config.path, this.reload);
+    this.#gate.close();
+    this.#stopSideline?.();
+    this.#blame?.close();
+    // After a halt the roles are in the middle of a step, and are left as they are.
+    if (!cause) this.#roles?.close();
+    void this.#runtime.close().then(() => {
+      this.#removePidFile();
+      this.#folder.release();
+      if (!cause) this.logger.info({}, 'Stopped');
+      this.#resolveStopped(cause);
+    });
+  }
+
+  #waitingFor(): string | undefined {
+    if (this.#phase !== 'running') return 'its handover to end, before it stops';
+    const waitingFor = this.#roles ? this.#roles.waitingFor() : 'its roles to start';
+    for (const peer of this.#network.connectedPeers()) this.#refusals.delete(peer);
+    const [refusal] = this.#refusals;
+    return waitingFor && refusal ? `${waitingFor}; it cannot connect to ${refusal[0]}: ${refusal[1]}` : waitingFor;
+  }
+
+  #onRefusal(peer: NodeId, { reason }: Refusal): void {
+    if (this.#refusals.get(peer) !== reason) this.logger.warn({ peer }, `Cannot connect to ${peer}: ${reason}`);
+    this.#refusals.set(peer, reason);
+  }
+}

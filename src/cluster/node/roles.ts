@@ -1,0 +1,183 @@
+// Starts every role that the topology gives one node. Real, embedded and simulated nodes differ only in
+// the runtime that they pass in.
+
+import type { Archive } from '../../consensus/archive/archive.js';
+import { QuorumArchive } from '../../consensus/archive/quorum-archive.js';
+import type { Consensus, LeaderOracle } from '../../consensus/consensus.js';
+import { LeaderElection } from '../../consensus/leader-election.js';
+import { LogNode } from '../../consensus/log-node.js';
+import { Paxos } from '../../consensus/paxos/paxos.js';
+import { CoordinatedLogService } from '../../log-service/coordinated/coordinated-log-service.js';
+import { Coordinator } from '../../log-service/coordinated/coordinator.js';
+import type { LogService } from '../../log-service/log-service.js';
+import { Throttle } from '../../log-service/throttle.js';
+import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
+import type { Procedures } from '../../protocol/procedure.js';
+import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
+import { SnapshotServer } from '../../resource-manager/recovery/snapshot-server.js';
+import { invariant } from '../../runtime/invariant.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { DirectoryServer } from '../supervisor/directory-server.js';
+import { Reporter } from '../supervisor/reporter.js';
+import type { Topology } from '../topology.js';
+import { DataNode } from './data-node.js';
+
+/** Keeps the log in place of the acceptors. Log nodes then hold only the checkpoints. */
+export interface Engine {
+  readonly name: string;
+  /** On coordinator nodes. No other node reaches the log by itself. */
+  open?(runtime: Runtime, archive: Archive): Consensus;
+}
+
+export interface RoleOptions {
+  readonly procedures: Procedures;
+  readonly engine?: Engine | undefined;
+  /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
+  readonly window?: number | undefined;
+  /** No other node exists or can ever join, as in an embedded database. */
+  readonly soleNode?: boolean;
+}
+
+/** An election that takes longer has no other candidate. */
+const SUCCESSION_MS = 1000;
+
+export function startRoles(runtime: Runtime, topology: Topology, options: RoleOptions): Roles {
+  return new Roles(runtime, topology, options);
+}
+
+export class Roles {
+  readonly #runtime: Runtime;
+  readonly #topology: Topology;
+  /** In the order of starting. */
+  readonly #parts: { close(): void }[] = [];
+  readonly #logNode: LogNode | undefined;
+  readonly #consensus: Consensus;
+  readonly #oracle: LeaderOracle | undefined;
+  readonly #dataNode: DataNode | undefined;
+  #checkpointer: Checkpointer | undefined;
+
+  constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
+    const { self } = runtime.network;
+    const { termination, shards, acceptors, coordinators, maxProposalBytes } = topology;
+    const { engine } = options;
+    this.#runtime = runtime;
+    this.#topology = topology;
+    if (acceptors.includes(self)) {
+      const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos' };
+      // A node that is the whole cluster loads every checkpoint before it is ready, and so checks them anyway.
+      const checksArchive = [...acceptors, ...topology.dataNodes].some((node) => node !== self);
+      this.#logNode = this.#keep(
+        new LogNode(runtime, { members: acceptors, acceptor: !engine, settings, checksArchive }),
+      );
+    }
+    const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
+    this.#consensus = this.#keep(
+      engine?.open?.(runtime, archive) ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
+    );
+    const logService = this.#keep(this.#openLogService(options));
+    if (coordinators.includes(self)) {
+      const oracle = this.#keep(new LeaderElection(runtime, coordinators));
+      this.#oracle = oracle;
+      if (termination === 'coordinated')
+        this.#keep(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
+      const directory = this.#keep(new DirectoryServer(runtime, topology, oracle));
+      this.#checkpointWhileLeading(oracle, {
+        shards,
+        checkpointBytes: topology.checkpointBytes,
+        archive,
+        logService,
+        cluster: directory,
+      });
+      this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));
+    }
+    if (topology.dataNodes.includes(self)) {
+      const { procedures } = options;
+      this.#dataNode = this.#keep(new DataNode(runtime, topology, { archive, logService, procedures }));
+    } else {
+      this.#keep(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
+    }
+  }
+
+  /** The cluster that this node's log belongs to, once it is founded. */
+  get identity(): string | undefined {
+    return this.#logNode?.identity;
+  }
+
+  /** What keeps this node from doing its part, or nothing when it is ready. */
+  waitingFor(): string | undefined {
+    const waits = [
+      this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
+      this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
+      this.#consensus.trouble,
+      ...(this.#dataNode?.waitingFor ?? []),
+    ];
+    return waits.filter((wait) => wait !== undefined).join('; ') || undefined;
+  }
+
+  /** Of the log that this node found when it began to lead. */
+  get backlog(): Backlog {
+    return this.#checkpointer?.backlog ?? 'none';
+  }
+
+  /** Its journal is about to free some of the disk. */
+  get isTidying(): boolean {
+    return this.#logNode?.isTidying === true;
+  }
+
+  /** Before a planned stop: passes this node's shards and then its leadership to others, if any can take them. */
+  handOver(done: () => void): void {
+    if (this.#dataNode) this.#dataNode.handOver(() => this.#abdicate(done));
+    else this.#abdicate(done);
+  }
+
+  close(): void {
+    for (const part of this.#parts.splice(0).reverse()) part.close();
+  }
+
+  #keep<Part extends { close(): void }>(part: Part): Part {
+    this.#parts.push(part);
+    return part;
+  }
+
+  #openLogService({ window, soleNode }: RoleOptions): LogService {
+    const { termination, shards, coordinators } = this.#topology;
+    const throttle = this.#keep(new Throttle(this.#runtime));
+    if (termination === 'coordinated')
+      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode });
+    invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
+    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window, throttle });
+  }
+
+  #checkpointWhileLeading(oracle: LeaderOracle, options: CheckpointerOptions): void {
+    const stop = (): void => {
+      this.#checkpointer?.close();
+      this.#checkpointer = undefined;
+    };
+    const follow = (): void => {
+      if (oracle.leader !== this.#runtime.network.self) stop();
+      else this.#checkpointer ??= new Checkpointer(this.#runtime, options);
+    };
+    this.#parts.push({ close: stop }, { close: oracle.onChange(follow) });
+    follow();
+  }
+
+  #abdicate(done: () => void): void {
+    const { clock, network } = this.#runtime;
+    const oracle = this.#oracle;
+    const mustWait = oracle?.leader === network.self && this.#topology.coordinators.length > 1;
+    const finish = (): void => {
+      stopWaiting();
+      done();
+    };
+    const cancelTimer = clock.after(mustWait ? SUCCESSION_MS : 0, finish);
+    const cancelListener = oracle?.onChange((leader) => {
+      if (leader !== undefined && leader !== network.self) finish();
+    });
+    const stopWaiting = (): void => {
+      cancelTimer();
+      cancelListener?.();
+    };
+    this.#parts.push({ close: stopWaiting });
+    oracle?.abdicate();
+  }
+}

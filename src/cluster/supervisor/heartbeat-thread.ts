@@ -1,0 +1,39 @@
+// What runs on the thread that sideline.ts starts.
+
+import { workerData } from 'node:worker_threads';
+import type { Mark } from '../../runtime/blame.js';
+import { dialRuntime } from '../../runtime/sockets/dial-runtime.js';
+import { HEARTBEATS } from './messages.js';
+import { markIn } from './node-blame.js';
+import type { SidelineData } from './start-heartbeat-thread.js';
+
+/** A request that has run this long, or has taken this much memory, is blamed if the node goes down. */
+const SUSPICIOUS_MS = 5000;
+const SUSPICIOUS_BYTES = 128 * 2 ** 20;
+
+const { settings, coordinators, beats, beatMs, running } = workerData as SidelineData;
+const node = settings.self;
+const { clock, network } = dialRuntime({ ...settings, self: `${node}/sideline` });
+let lastBeat = 0;
+let busyMs = 0;
+/** The request that ran at the last tick, and the process's size when it was first seen. */
+let watched = { ageMs: 0, runMs: 0, rssBytes: 0 };
+
+// Counted in ticks, so that a pause of the whole process does not pass for work.
+clock.every(beatMs, () => {
+  const beat = Atomics.load(beats, 0);
+  busyMs = beat === lastBeat ? busyMs + beatMs : 0;
+  lastBeat = beat;
+  const mark = suspect();
+  if (busyMs === 0) return;
+  for (const coordinator of coordinators) network.send(coordinator, HEARTBEATS, { type: 'busy', node, busyMs, mark });
+});
+
+function suspect(): Mark | undefined {
+  const mark = markIn(running);
+  const ageMs = mark?.[0] ?? 0;
+  const rssBytes = mark === undefined ? 0 : process.memoryUsage.rss();
+  if (ageMs === watched.ageMs && busyMs > 0) watched.runMs += beatMs;
+  else watched = { ageMs, runMs: 0, rssBytes };
+  return watched.runMs >= SUSPICIOUS_MS || rssBytes - watched.rssBytes >= SUSPICIOUS_BYTES ? mark : undefined;
+}

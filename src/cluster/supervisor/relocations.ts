@@ -1,0 +1,148 @@
+// The moves and drains that operators have asked the supervisor for. Each is answered once heartbeats show
+// that it is done, or that it cannot be. It goes on even if the client stops waiting.
+
+import { DIRECTORY_REPLIES, type DirectoryReply, type DirectoryRequest } from '../../protocol/directory-messages.js';
+import type { Network, NodeId } from '../../runtime/network.js';
+import { HEARTBEAT_PERIOD_MS } from './messages.js';
+import type { Roster } from './roster.js';
+
+export type Relocation = Exclude<DirectoryRequest, { type: 'status' }>;
+
+type Pending = Relocation & { readonly client: NodeId };
+
+interface Refusal {
+  readonly code: 'MISUSE' | 'UNAVAILABLE';
+  readonly message: string;
+}
+
+const MAX_REQUESTS = 1024;
+const DOUBT_MS = 3 * HEARTBEAT_PERIOD_MS;
+
+export class Relocations {
+  readonly #network: Network;
+  readonly #shards: number;
+  readonly #roster: Roster;
+  readonly #pending = new Map<string, Pending>();
+  /** A late copy of a request would otherwise undo a move that came after it. */
+  readonly #answered = new Map<string, DirectoryReply>();
+  /** When each request first met an objection. Its client repeats it until it is answered. */
+  readonly #doubted = new Map<string, number>();
+
+  constructor(network: Network, shards: number, roster: Roster) {
+    this.#network = network;
+    this.#shards = shards;
+    this.#roster = roster;
+  }
+
+  receive(client: NodeId, request: Relocation): void {
+    const pending: Pending = { ...request, client };
+    const answer = this.#answered.get(keyOf(pending));
+    if (answer) this.#network.send(client, DIRECTORY_REPLIES, answer);
+    // Until the roster has filled, a node that is up could be taken for one that is down.
+    if (answer || this.#pending.has(keyOf(pending)) || this.#roster.isGathering) return;
+    const refusal = this.#objectionTo(pending);
+    // Another coordinator may have told the client that a node is up, before its first heartbeat got here.
+    // Until then a restarted node seems down, and a new one does not seem to exist.
+    if (refusal) {
+      const { awakeMs } = this.#roster;
+      const sinceMs = this.#doubted.get(keyOf(pending)) ?? awakeMs;
+      remember(this.#doubted, keyOf(pending), sinceMs);
+      if (awakeMs - sinceMs < DOUBT_MS) return;
+    }
+    if (refusal || this.#pending.size >= MAX_REQUESTS) {
+      this.#answer(pending, refusal ?? unavailable('Too many moves and drains are under way. Try again later.'));
+      return;
+    }
+    for (const earlier of this.#pending.values()) {
+      if (conflict(earlier, pending)) {
+        this.#answer(
+          earlier,
+          unavailable('A later move or drain has overruled this one. Ask again if it is still wanted.'),
+        );
+      }
+    }
+    this.#pending.set(keyOf(pending), pending);
+  }
+
+  /** Answers what has been done, or has become impossible. */
+  settle(): void {
+    for (const pending of this.#pending.values()) {
+      const refusal = this.#objectionTo(pending);
+      if (refusal || this.#isDone(pending)) this.#answer(pending, refusal);
+    }
+  }
+
+  destinationOf(shard: number): NodeId | undefined {
+    for (const pending of this.#pending.values()) {
+      if (pending.type === 'move' && pending.shard === shard) return pending.node;
+    }
+    return undefined;
+  }
+
+  /** The node itself remembers a drain, until it restarts or a shard is moved to it. */
+  isDrained(node: NodeId): boolean {
+    for (const pending of this.#pending.values()) if (pending.node === node) return pending.type === 'drain';
+    return this.#roster.reportOf(node)?.hosting === 'drained';
+  }
+
+  #objectionTo(request: Relocation): Refusal | undefined {
+    const roster = this.#roster;
+    const { node } = request;
+    if (!roster.isDataNode(node)) {
+      const choices = roster.nodes.filter((other) => roster.isDataNode(other)).join(', ');
+      return {
+        code: 'MISUSE',
+        message: `There is no data node named ${JSON.stringify(node)}. Name one of ${choices}.`,
+      };
+    }
+    if (request.type === 'drain') {
+      const takesShards = (other: NodeId): boolean =>
+        other !== node && roster.reportOf(other)?.hosting !== 'leaving' && !this.isDrained(other);
+      if (roster.hosts.some(takesShards)) return undefined;
+      return unavailable(`No other data node is up and undrained to take the shards of ${node}. Start one first.`);
+    }
+    if (request.shard >= this.#shards) {
+      return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
+    }
+    const hosting = roster.reportOf(node)?.hosting;
+    if (hosting === 'open' || hosting === 'drained') return undefined;
+    if (hosting === 'none') return unavailable(`${node} was started without the data role. Restart it first.`);
+    return unavailable(`${node} is down or stopping, so shard ${request.shard} cannot move there. Start it first.`);
+  }
+
+  #isDone(request: Relocation): boolean {
+    const report = this.#roster.reportOf(request.node);
+    const serverOf = (shard: number): NodeId | undefined =>
+      this.#roster.holdersOf(shard).find(({ stage }) => stage === 'serving')?.node;
+    if (request.type === 'move') return report?.hosting === 'open' && serverOf(request.shard) === request.node;
+    if (report && (report.hosting === 'open' || report.shards.length > 0)) return false;
+    return Array.from({ length: this.#shards }, (_, shard) => serverOf(shard)).every((node) => node !== undefined);
+  }
+
+  #answer(pending: Pending, refusal: Refusal | undefined): void {
+    const { client, request } = pending;
+    const reply: DirectoryReply = refusal ? { type: 'refused', request, ...refusal } : { type: 'done', request };
+    this.#pending.delete(keyOf(pending));
+    remember(this.#answered, keyOf(pending), reply);
+    this.#network.send(client, DIRECTORY_REPLIES, reply);
+  }
+}
+
+function remember<Value>(latest: Map<string, Value>, key: string, value: Value): void {
+  latest.set(key, value);
+  const [oldest] = latest.keys();
+  if (oldest !== undefined && latest.size > MAX_REQUESTS) latest.delete(oldest);
+}
+
+function keyOf({ client, request }: Pending): string {
+  return `${request} ${client}`;
+}
+
+function conflict(a: Relocation, b: Relocation): boolean {
+  if (a.type === 'move' && b.type === 'move') return a.shard === b.shard && a.node !== b.node;
+  return a.type !== b.type && a.node === b.node;
+}
+
+function unavailable(message: string): Refusal {
+  return { code: 'UNAVAILABLE', message };
+}

@@ -1,0 +1,208 @@
+// What a coordinator node has heard: which nodes are up, and what each holds. Every coordinator node keeps
+// one, so that any can tell clients where shards are, and a new supervisor starts out informed.
+
+import type { Mark } from '../../runtime/blame.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Topology } from '../topology.js';
+import { Patience } from './adaptive-timeout.js';
+import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
+
+/** A live node's copy of a shard. */
+export interface Holder extends ShardReport {
+  readonly node: NodeId;
+}
+
+interface Member {
+  report: Report;
+  /** The report's shards, by number. */
+  holdings: ReadonlyMap<number, Holder>;
+  up: boolean;
+  reportedAtMs: number;
+  /** Of the last heartbeat from either thread. */
+  heardAtMs: number;
+  /** The request that it has said it is running, since its last report. */
+  running?: Mark | undefined;
+  /** The request that its second thread marked in its last heartbeat. */
+  suspected?: Mark | undefined;
+}
+
+const SILENCE_MS = 2000;
+const LONGEST_SILENCE_MS = 6000;
+/** A needless failover to a standby costs little, so it is not worth a long wait to avoid one. */
+const LONGEST_SILENCE_WITH_STANDBYS_MS = 2500;
+/** Above the default deadline, so that the request that a node is stuck on does not follow its shard. */
+const STUCK_MS = 45_000;
+const LONGEST_STUCK_MS = 30 * 60_000;
+const GATHERING_MS = 3000;
+const MAX_MEMBERS = 1024;
+const MAX_CULPRITS = 64;
+
+export class Roster {
+  readonly #runtime: Runtime;
+  readonly #topology: Topology;
+  readonly #changed: (reporter?: NodeId) => void;
+  readonly #members = new Map<NodeId, Member>();
+  /** By the life of the node that each has ended, oldest first. */
+  readonly #culprits = new Map<string, Mark>();
+  readonly #incarnations: number[];
+  readonly #silence: Patience;
+  readonly #stuck = new Patience(STUCK_MS, LONGEST_STUCK_MS);
+  readonly #cancels: readonly Cancel[];
+  /** Counted in ticks. By the clock, a node that wakes from a pause would find all others silent. */
+  #awakeMs = 0;
+  #gatheringUntilMs = 0;
+  /** The cluster whose log gave out `#incarnations`. */
+  #cluster: string | undefined;
+
+  /** `changed` runs after every report, naming its sender, and whenever a node goes down. */
+  constructor(runtime: Runtime, topology: Topology, changed: (reporter?: NodeId) => void) {
+    this.#runtime = runtime;
+    this.#topology = topology;
+    this.#changed = changed;
+    this.#silence = new Patience(
+      SILENCE_MS,
+      topology.standbys > 0 ? LONGEST_SILENCE_WITH_STANDBYS_MS : LONGEST_SILENCE_MS,
+    );
+    this.#incarnations = new Array<number>(topology.shards).fill(0);
+    this.#cancels = [
+      runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
+        if (heartbeat.type === 'report') this.#onReport(from, heartbeat);
+        else if (heartbeat.type === 'running') this.#onRunning(from, heartbeat.mark);
+        else this.#onBusy(heartbeat.node, heartbeat.busyMs, heartbeat.mark);
+      }),
+      runtime.network.onDisconnect((peer) => this.#giveUp(peer, 'disconnected')),
+      runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#tick()),
+    ];
+  }
+
+  /** Those of the configuration, and any other while it is up. */
+  get nodes(): NodeId[] {
+    const { acceptors, coordinators, dataNodes } = this.#topology;
+    const up = [...this.#members.keys()].filter((node) => this.reportOf(node));
+    return [...new Set([...acceptors, ...coordinators, ...dataNodes, ...up])];
+  }
+
+  /** The data nodes that are up. */
+  get hosts(): NodeId[] {
+    return this.nodes.filter((node) => (this.reportOf(node)?.hosting ?? 'none') !== 'none');
+  }
+
+  /** The first data node has only just come up, and others are expected. It should not get every shard. */
+  get isGathering(): boolean {
+    return this.#awakeMs < this.#gatheringUntilMs;
+  }
+
+  /** A time that stands still while this node is stalled. */
+  get awakeMs(): number {
+    return this.#awakeMs;
+  }
+
+  /** The requests that were running when their nodes went down. */
+  get culprits(): Mark[] {
+    return [...this.#culprits.values()];
+  }
+
+  /** Nothing for a node that is down. */
+  reportOf(node: NodeId): Report | undefined {
+    const member = this.#members.get(node);
+    return member?.up ? member.report : undefined;
+  }
+
+  isDataNode(node: NodeId): boolean {
+    return this.#topology.dataNodes.includes(node) || this.hosts.includes(node);
+  }
+
+  /** The highest that any node has reported. */
+  incarnationOf(shard: number): number {
+    return this.#incarnations[shard] ?? 0;
+  }
+
+  /** Leaves out incarnations that are known to be replaced. */
+  holdersOf(shard: number): Holder[] {
+    const holders: Holder[] = [];
+    for (const { up, holdings } of this.#members.values()) {
+      const holder = up ? holdings.get(shard) : undefined;
+      if (holder && (holder.incarnation === 0 || holder.incarnation === this.incarnationOf(shard)))
+        holders.push(holder);
+    }
+    return holders;
+  }
+
+  close(): void {
+    for (const cancel of this.#cancels) cancel();
+  }
+
+  #onReport(node: NodeId, report: Report): void {
+    const member = this.#members.get(node);
+    if (member?.report.life === report.life) {
+      if (report.version < member.report.version) return;
+      this.#culprits.delete(report.life);
+      this.#silence.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
+      this.#stuck.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
+    }
+    if (!member && !this.#makeRoom()) return;
+    if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
+    const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
+    this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
+    if (this.#topology.dataNodes.every((expected) => this.reportOf(expected))) this.#gatheringUntilMs = 0;
+    // Until a cluster is founded, nothing turns away a node of an earlier one. Beside that node's incarnations,
+    // every new one would look replaced, and its shard would fail over again and again.
+    if (report.cluster !== undefined && report.cluster !== this.#cluster) {
+      this.#cluster = report.cluster;
+      this.#incarnations.fill(0);
+    }
+    for (const { shard, incarnation } of report.shards) {
+      if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
+        this.#incarnations[shard] = incarnation;
+      }
+    }
+    this.#changed(node);
+  }
+
+  #makeRoom(): boolean {
+    for (const [node, { up }] of this.#members)
+      if (!up && this.#members.size >= MAX_MEMBERS) this.#members.delete(node);
+    return this.#members.size < MAX_MEMBERS;
+  }
+
+  #onRunning(node: NodeId, mark: Mark | undefined): void {
+    const member = this.#members.get(node);
+    if (!member) return;
+    member.running = mark;
+    member.suspected = undefined;
+  }
+
+  #onBusy(node: NodeId, busyMs: number, mark: Mark | undefined): void {
+    const member = this.#members.get(node);
+    if (!member) return;
+    member.heardAtMs = this.#awakeMs;
+    member.suspected = mark;
+    if (busyMs > this.#stuck.limitMs(this.#awakeMs)) this.#giveUp(node, 'stuck');
+  }
+
+  #tick(): void {
+    this.#awakeMs += HEARTBEAT_PERIOD_MS;
+    const nowMs = this.#awakeMs;
+    for (const [node, { heardAtMs, reportedAtMs }] of this.#members) {
+      if (nowMs - heardAtMs > this.#silence.limitMs(nowMs)) this.#giveUp(node, 'silent');
+      else if (nowMs - reportedAtMs > this.#stuck.limitMs(nowMs)) this.#giveUp(node, 'stuck');
+    }
+  }
+
+  #giveUp(node: NodeId, cause: 'disconnected' | 'silent' | 'stuck'): void {
+    const member = this.#members.get(node);
+    if (!member?.up) return;
+    member.up = false;
+    if (member.report.hosting !== 'leaving') this.#runtime.logger.warn({ peer: node, cause }, 'a node is down');
+    const mark = member.running ?? member.suspected;
+    if (mark) this.#blame(node, member.report.life, mark);
+    this.#changed();
+  }
+
+  #blame(node: NodeId, life: string, mark: Mark): void {
+    const [oldest] = this.#culprits.set(life, mark).keys();
+    if (oldest !== undefined && this.#culprits.size > MAX_CULPRITS) this.#culprits.delete(oldest);
+    this.#runtime.logger.warn({ peer: node }, 'no other node will run the request that the node was running');
+  }
+}

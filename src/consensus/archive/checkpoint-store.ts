@@ -1,0 +1,236 @@
+// The archive's files on one log node's disk, and the journal records that say which are the latest.
+// A file is synced before its record is appended, and outlives its successor's record by a sync, so a
+// crash never leaves a record without its file. Files without a record are deleted.
+
+import type { DiskFile } from '../../runtime/disk.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import type { Head } from '../journal/record.js';
+import type { Seat } from '../log-node/context.js';
+import type { ArchiveEntry } from './archive.js';
+import { isSound, type Sink } from './file-transfer.js';
+import { CHUNK_BYTES, type Holding } from './messages.js';
+
+const PREFIX = 'archive-';
+/** One sync of a whole large file would hold up the journal's syncs. */
+const SYNC_EVERY_BYTES = 16 << 20;
+/** A replaced file stays while somebody is still reading it. */
+const LINGER_MS = 3000;
+/** A few milliseconds' worth. */
+const CHECKED_CHUNKS_PER_TURN = 8;
+
+interface Copy {
+  readonly entry: ArchiveEntry;
+  /** Absent once the copy is known to be damaged. */
+  file: DiskFile | undefined;
+  readMs: number;
+  /** How many records have named it. One more since a sync was awaited, and that sync frees nothing. */
+  records: number;
+}
+
+export class Shelf {
+  readonly #seat: Seat;
+  readonly #entries = new Map<string, ArchiveEntry>();
+  /** By content. */
+  readonly #copies = new Map<string, Copy>();
+  readonly #incoming = new Set<DiskFile>();
+  readonly #unscrubbed: { readonly content: string; chunk: number }[] = [];
+  #cancelCheck: Cancel | undefined;
+
+  constructor(seat: Seat) {
+    this.#seat = seat;
+  }
+
+  get names(): string[] {
+    return [...this.#entries.keys()].sort();
+  }
+
+  get sizeBytes(): number {
+    return [...this.#copies.values()].reduce((bytes, { file }) => bytes + (file?.sizeBytes ?? 0), 0);
+  }
+
+  get isChecking(): boolean {
+    return this.#cancelCheck !== undefined;
+  }
+
+  replay(head: Head): void {
+    if (head[0] !== 'file') return;
+    const entry = head[1] as ArchiveEntry;
+    this.#entries.set(entry.name, detached(entry));
+  }
+
+  restate(): void {
+    for (const entry of this.#entries.values()) this.#seat.journal.append(['file', entry]);
+  }
+
+  /** Once the replayed journal is synced. */
+  open(): void {
+    const { disk } = this.#seat.runtime;
+    const names = new Set(disk.list().filter((name) => name.startsWith(PREFIX)));
+    for (const entry of this.#entries.values()) {
+      if (this.#copies.has(entry.content)) continue;
+      const file = names.delete(PREFIX + entry.content) ? disk.open(PREFIX + entry.content) : undefined;
+      const copy = { entry, file, readMs: -Infinity, records: 0 };
+      this.#copies.set(entry.content, copy);
+      if (file?.sizeBytes !== entry.sizeBytes) this.#condemn(copy, file?.sizeBytes ?? 0);
+    }
+    for (const name of names) disk.remove(name);
+  }
+
+  holding(name: string): Holding | undefined {
+    const entry = this.#entries.get(name);
+    return entry && { entry, damaged: !this.has(entry.content) };
+  }
+
+  has(content: string): boolean {
+    return this.#copies.get(content)?.file !== undefined;
+  }
+
+  readChunk(content: string, chunk: number): Uint8Array | undefined {
+    const copy = this.#copies.get(content);
+    if (!copy) return undefined;
+    copy.readMs = this.#seat.runtime.clock.nowMs();
+    return this.#read(copy, chunk);
+  }
+
+  /** Makes the entry the latest of its name, unless a higher version is. It is damaged if its file is not here. */
+  record(entry: ArchiveEntry): void {
+    const { journal } = this.#seat;
+    if (entry.version < (this.#entries.get(entry.name)?.version ?? 0)) return;
+    this.#entries.set(entry.name, detached(entry));
+    const copy = this.#copies.get(entry.content);
+    if (copy) copy.records++;
+    journal.append(['file', entry]);
+    journal.tidy();
+    this.sweep();
+  }
+
+  /** Writes a new file. `done` tells whether it is now on the disk, and should `record` it. */
+  receive(entry: ArchiveEntry, done: (kept: boolean) => void): Sink {
+    const { journal, runtime } = this.#seat;
+    const name = PREFIX + entry.content;
+    let file: DiskFile | undefined;
+    let unsyncedBytes = 0;
+    const opened = (): DiskFile => {
+      file ??= runtime.disk.open(name);
+      this.#incoming.add(file);
+      return file;
+    };
+    const keep = (kept: DiskFile): void => {
+      this.#incoming.delete(kept);
+      this.#copies.set(entry.content, { entry, file: kept, readMs: -Infinity, records: 0 });
+      runtime.meter.count('archive_files_stored');
+      done(true);
+    };
+    const discard = (partial: DiskFile): void => {
+      this.#incoming.delete(partial);
+      partial.close();
+      runtime.disk.remove(name);
+      done(false);
+    };
+    return {
+      write: (chunk, next) =>
+        journal.guard(() => {
+          opened().append([chunk]);
+          unsyncedBytes += chunk.length;
+          if (unsyncedBytes < SYNC_EVERY_BYTES) next();
+          else {
+            unsyncedBytes = 0;
+            opened().sync(journal.unlessFailed(next));
+          }
+        }),
+      end: (whole) =>
+        journal.guard(() => {
+          if (!whole) discard(opened());
+          else
+            opened().sync(
+              journal.unlessFailed(() => runtime.disk.syncNames(journal.unlessFailed(() => keep(opened())))),
+            );
+        }),
+    };
+  }
+
+  /** Deletes the files that are neither the latest of a name nor being read. */
+  sweep(): void {
+    const { journal, runtime } = this.#seat;
+    const isUnused = ({ entry, readMs }: Copy): boolean =>
+      this.#entries.get(entry.name)?.content !== entry.content && runtime.clock.nowMs() - readMs > LINGER_MS;
+    for (const copy of [...this.#copies.values()].filter(isUnused)) {
+      const { records } = copy;
+      journal.afterSync(() => {
+        if (this.#copies.get(copy.entry.content) !== copy || !isUnused(copy) || copy.records !== records) return;
+        this.#copies.delete(copy.entry.content);
+        journal.guard(() => this.#remove(copy));
+      });
+    }
+  }
+
+  /** Checks one chunk, and so in time all, because an idle shard's file may otherwise not be read for months. */
+  scrub(): void {
+    if (this.#unscrubbed.length === 0) this.#startScrubbing();
+    this.#scrubChunk();
+  }
+
+  /** Scrubs every file as fast as the node's other work allows. */
+  checkAll(): void {
+    const check = (): void => {
+      for (let left = CHECKED_CHUNKS_PER_TURN; left > 0; left--) this.#scrubChunk();
+      this.#cancelCheck = this.#unscrubbed.length > 0 ? this.#seat.runtime.clock.after(0, check) : undefined;
+    };
+    this.#startScrubbing();
+    check();
+  }
+
+  close(): void {
+    this.#cancelCheck?.();
+    for (const file of this.#incoming) file.close();
+    for (const { file } of this.#copies.values()) file?.close();
+    this.#incoming.clear();
+    this.#copies.clear();
+  }
+
+  #startScrubbing(): void {
+    for (const content of this.#copies.keys()) this.#unscrubbed.push({ content, chunk: 0 });
+  }
+
+  #scrubChunk(): void {
+    const next = this.#unscrubbed.at(-1);
+    const copy = next && this.#copies.get(next.content);
+    if (!copy || !this.#read(copy, next.chunk++)) this.#unscrubbed.pop();
+  }
+
+  #read(copy: Copy, chunk: number): Uint8Array | undefined {
+    const { entry, file } = copy;
+    if (!file || chunk >= entry.checksums.length) return undefined;
+    let sound: Uint8Array | undefined;
+    this.#seat.journal.guard(() => {
+      const bytes = file.read(chunk * CHUNK_BYTES, CHUNK_BYTES);
+      if (isSound(entry, chunk, bytes)) sound = bytes;
+      else this.#condemn(copy, chunk * CHUNK_BYTES);
+    });
+    return sound;
+  }
+
+  /** The file is renamed, not deleted: if it was the last copy, an operator may still save most of it. */
+  #condemn(copy: Copy, offset: number): void {
+    const { disk, logger, meter } = this.#seat.runtime;
+    const name = PREFIX + copy.entry.content;
+    const fault = copy.file ? `is damaged at offset ${offset}` : 'is missing';
+    logger.error({ name: copy.entry.name }, `The checkpoint file ${disk.describe(name)} ${fault}`);
+    meter.count('archive_damage');
+    if (!copy.file) return;
+    copy.file.close();
+    copy.file = undefined;
+    disk.rename(name, `damaged-archive-${Buffer.from(copy.entry.name).toString('hex').slice(0, 100)}`);
+  }
+
+  #remove({ entry, file }: Copy): void {
+    if (!file) return;
+    file.close();
+    this.#seat.runtime.disk.remove(PREFIX + entry.content);
+  }
+}
+
+/** With metadata of its own, so as not to keep alive the frame or segment that it came in. */
+function detached(entry: ArchiveEntry): ArchiveEntry {
+  return { ...entry, metadata: new Uint8Array(entry.metadata) };
+}

@@ -1,0 +1,28 @@
+// The key of a procedure call. The client routes the call by it, and the shard locks it.
+
+import { isBytes, isPromise } from '../runtime/realm.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { keyOf } from '../sql/catalog/keys.js';
+import type { Key, Value } from '../sql/values.js';
+import { messageOf, type Procedure } from './procedure.js';
+
+export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unknown): Key {
+  let key: unknown;
+  try {
+    key = procedure.key(args);
+  } catch (thrown) {
+    throw new SprintError('PROCEDURE', `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
+  }
+  // Left unhandled, its rejection would end the process.
+  if (typeof key === 'object' && isPromise(key)) key.catch(() => {});
+  if (typeof key === 'boolean') return keyOf(Number(key));
+  if (isValue(key)) return keyOf(key);
+  throw new SprintError(
+    'MISUSE',
+    `The key of procedure "${name}" must be a number, bigint, string, Uint8Array or null, not ${typeof key}. Check its arguments.`,
+  );
+}
+
+function isValue(key: unknown): key is Value {
+  return key === null || ['number', 'bigint', 'string'].includes(typeof key) || isBytes(key);
+}

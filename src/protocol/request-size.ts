@@ -1,0 +1,32 @@
+// About how much memory a request takes, without encoding it.
+
+import { bytesOf } from '../sqlite/limits.js';
+import type { Body, Step } from './shard-messages.js';
+
+/** Requests and answers below this size are bounded well enough by their number. */
+export const LARGE_BYTES = 16 * 1024;
+
+export function bytesOfBody(body: Body): number {
+  if (body.type === 'run') return bytesOfSteps(body.steps);
+  let bytes = 0;
+  if (body.type === 'execute') for (const steps of body.groups) bytes += bytesOfSteps(steps);
+  return bytes;
+}
+
+export function bytesOfSteps(steps: readonly Step[]): number {
+  let bytes = 0;
+  for (const step of steps) bytes += bytesOfStep(step);
+  return bytes;
+}
+
+export function bytesOfStep(step: Step): number {
+  if (step.type === 'statement') return step.sql.length + bytesOf(step.params);
+  if (step.type === 'call') return step.args.length;
+  let bytes = 0;
+  if (step.type === 'refill') for (const row of step.rows) bytes += bytesOf(row);
+  if (step.type !== 'apply') return bytes;
+  for (const { rows } of step.images) {
+    for (const { before = [], after = [] } of rows) bytes += bytesOf(before) + bytesOf(after);
+  }
+  return bytes;
+}

@@ -1,0 +1,157 @@
+// Statements that change the schema. Every shard has every table, so they run on all shards, as one step.
+
+import type { AlterTableStmt, CreateTableStmt, DropTableStmt, Select } from 'sqlite3-parser';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
+import type { Placement } from '../../sql/catalog/catalog.js';
+import { Schema } from '../../sql/catalog/schema.js';
+import { partnerOfKey, type Table } from '../../sql/catalog/table.js';
+import { fold, quoteName } from '../../sql/names.js';
+import { Template } from '../../sql/syntax/render.js';
+import { type Statement, statementOf } from '../../sql/syntax/statement.js';
+import { fromExact, type Value } from '../../sql/values.js';
+import { describe, Scratch } from '../executor/scratch.js';
+import { allShards, distributed, NOTHING, type Perform, type Plan, type Planned, scatter } from '../plan.js';
+import type { Session } from '../route.js';
+import { place } from './placement.js';
+
+export class DefinitionPlan implements Plan {
+  readonly #schema: Schema;
+  readonly #statement: Statement;
+  readonly #perform: Perform;
+
+  constructor(schema: Schema, statement: Statement, perform: Perform) {
+    this.#schema = schema;
+    this.#statement = statement;
+    this.#perform = perform;
+  }
+
+  route(params: Value[], foreignKeys: boolean): Planned {
+    return distributed(
+      true,
+      () => [['run', allShards(this.#schema.catalog), this.#statement.sql]],
+      (session) => session.atomically(() => this.#run(session, params, foreignKeys)).then(() => NOTHING),
+    );
+  }
+
+  async #run(session: Session, params: Value[], foreignKeys: boolean): Promise<void> {
+    const { node, sql } = this.#statement;
+    if (node.type === 'DropTableStmt' && foreignKeys) await this.#empty(session, node);
+    if (node.type === 'CreateTableStmt' && node.body.type === 'AsSelectCreateTableBody') {
+      await this.#createAs(session, node, node.body.select, params, foreignKeys);
+    } else {
+      await this.#everywhere(session, sql, params);
+    }
+    if (node.type === 'CreateTableStmt' || node.type === 'AlterTableStmt')
+      await this.#inheritPlacement(session, node, foreignKeys);
+  }
+
+  /** Shard 0 goes first, so that two clients that change the schema at once meet there, before either has the rest. */
+  async #everywhere(session: Session, sql: string, params: Value[]): Promise<void> {
+    await session.send(0, [{ type: 'statement', sql, params }]);
+    await this.#elsewhere(session, sql, params);
+  }
+
+  async #elsewhere(session: Session, sql: string, params: Value[]): Promise<void> {
+    await scatter(session, allShards(this.#schema.catalog).slice(1), () => ({ type: 'statement', sql, params }));
+  }
+
+  async #createAs(
+    session: Session,
+    node: CreateTableStmt,
+    select: Select,
+    params: Value[],
+    foreignKeys: boolean,
+  ): Promise<void> {
+    const { sql, renderer } = this.#statement;
+    const name = node.tblName.objName.text;
+    const rows = new Template(renderer.text(sql, select));
+    const analysis = new Analysis(this.#schema, statementOf(rows.sql) as RowStatement);
+    const taken = this.#schema.catalog.objects.some(
+      (object) => object.type !== 'trigger' && fold(object.name) === fold(name),
+    );
+    const elsewhere = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
+    if (taken || elsewhere || analysis.reach.partitioned.length === 0 || this.#schema.catalog.shards === 1) {
+      await session.send(0, [{ type: 'statement', sql, params }]);
+      const created = taken ? undefined : new Schema(session.catalog).table(name);
+      if (created) await this.#elsewhere(session, created.sql, []);
+      return;
+    }
+    describe(analysis);
+    // Over empty tables, SQLite still gives the columns their names and types.
+    const create = Scratch.use(session, (scratch) => {
+      scratch.copySchema(this.#schema, analysis.names);
+      scratch
+        .prepare(`CREATE TABLE ${quoteName(name)} AS SELECT * FROM (${rows.sql}) LIMIT 0`)
+        .run(rows.bind(params), true);
+      return scratch.sqlite.prepare('SELECT sql FROM sqlite_schema WHERE name = ?').pluck().get(name) as string;
+    });
+    await this.#everywhere(session, create, []);
+    await this.#perform(
+      session,
+      `INSERT INTO ${quoteName(name)} ${rows.sql}`,
+      rows.bind(params).map(fromExact),
+      foreignKeys,
+    );
+  }
+
+  /**
+   * DROP TABLE first deletes the rows, without the table's own triggers. Each shard can do that alone unless
+   * what it sets off among the rows that refer to them leaves their keys, or fires triggers on several shards.
+   */
+  async #empty(session: Session, { tblName }: DropTableStmt): Promise<void> {
+    const schema = this.#schema;
+    const table = schema.table(tblName.objName.text);
+    if (!table || schema.catalog.shards === 1 || schema.foreignKeysTo(table).length === 0) return;
+    const remove = `DELETE FROM ${quoteName(table.name)}`;
+    const effects = new Analysis(schema, statementOf(remove) as RowStatement).change?.effects;
+    if (effects?.strays.size === 0 && effects.triggers.size === 0) return;
+    for (const { name } of schema.triggersOn(table.name))
+      await this.#everywhere(session, `DROP TRIGGER ${quoteName(name)}`, []);
+    await this.#perform(session, remove, [], true);
+  }
+
+  /**
+   * A table is rebuilt by making a new one and giving it the old one's name, before or after the rows are copied.
+   * Foreign keys are off meanwhile, which tells it from a new table that happens to have a dropped one's name.
+   */
+  async #inheritPlacement(
+    session: Session,
+    node: CreateTableStmt | AlterTableStmt,
+    foreignKeys: boolean,
+  ): Promise<void> {
+    const renamed = node.body.type === 'RenameToAlterTableBody' ? node.body.name.text : undefined;
+    const name = node.type === 'CreateTableStmt' ? node.tblName.objName.text : renamed;
+    if (name === undefined) return;
+    const { vacated, placements } = this.#schema.catalog;
+    const vacancy = vacated.find((each) => fold(each.name) === fold(name));
+    if (vacancy === undefined && (foreignKeys || placements.length === 0)) return;
+    if (this.#schema.objectsOf(name).length > 0) return;
+    const schema = new Schema(session.catalog);
+    const table = schema.table(name);
+    if (table?.placement.type !== 'single') return;
+    const left = vacancy?.placement;
+    const lost = left?.type === 'partitioned' && !table.column(left.column) ? left : undefined;
+    const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
+    if (succeeds && lost) throw lostKey(table.name, lost);
+    if (!succeeds && foreignKeys) return;
+    const placement = (lost ? undefined : left) ?? besideParent(schema, table);
+    if (placement) await place(session, { table: table.name, placement });
+  }
+}
+
+/** The only placement that a child of a partitioned table can have. */
+function besideParent(schema: Schema, child: Table): Placement | undefined {
+  const [column] = child.foreignKeys.flatMap(
+    (foreignKey) => partnerOfKey(foreignKey, schema.table(foreignKey.parent)) ?? [],
+  );
+  return column && { type: 'partitioned', column: column.name };
+}
+
+function lostKey(table: string, { column }: Placement & { type: 'partitioned' }): SprintError {
+  return new SprintError(
+    'UNSUPPORTED',
+    `${table} was partitioned on ${column}, and the table that takes its name has no such column. Create the new table ` +
+      `under another name, PARTITION it and then rename it, or UNPARTITION TABLE ${table} before it gives up its name.`,
+  );
+}

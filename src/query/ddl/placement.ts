@@ -1,0 +1,148 @@
+// Changes a table's placement, and moves its rows to match, inside the caller's transaction.
+
+import type { Operation, TableImages } from '../../protocol/operations.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Placement } from '../../sql/catalog/catalog.js';
+import { keyOf, shardOf } from '../../sql/catalog/keys.js';
+import type { PlacementStatement } from '../../sql/catalog/placement-statement.js';
+import { Schema } from '../../sql/catalog/schema.js';
+import type { Column, Table } from '../../sql/catalog/table.js';
+import { quoteName } from '../../sql/names.js';
+import type { ExactValue } from '../../sql/values.js';
+import { namesOf, selectFrom } from '../executor/row-fetcher.js';
+import { allShards, exactStatement, placeholders, scatter, settle } from '../plan.js';
+import type { Session } from '../route.js';
+import { highestOf } from '../writes/ids.js';
+
+const PAGE_ROWS = 4096;
+
+type Row = ExactValue[];
+
+/** The caller undoes it all on a failure. */
+export async function place(session: Session, { table: name, placement: wanted }: PlacementStatement): Promise<void> {
+  const { catalog } = session;
+  const table = placeable(new Schema(catalog), name);
+  const key = wanted.type === 'partitioned' ? keyColumn(table, wanted.column) : undefined;
+  const placement: Placement = key ? { type: 'partitioned', column: key.name } : wanted;
+  const { type: was } = table.placement;
+  if (was === placement.type && key === table.key) return;
+
+  const shards = allShards(catalog);
+  await scatter(session, shards, () => ({ type: 'place', table: table.name, placement }));
+  if (shards.length === 1) return;
+  await shareHighestId(session, table, placement);
+  const mover = new Mover(session, table);
+  // By way of shard 0, so that no row is met twice.
+  if (was === 'replicated') await mover.move(shards.slice(1), () => []);
+  if (was === 'partitioned' && key === undefined) await mover.move(shards.slice(1), () => [0]);
+  if (placement.type === 'replicated') await mover.move([0], () => shards);
+  if (key) {
+    const position = table.imaged.indexOf(key);
+    await mover.move(was === 'partitioned' ? shards : [0], (row) => [shardOf(keyOf(row[position] ?? null), catalog)]);
+  }
+}
+
+function placeable(schema: Schema, name: string): Table {
+  const table = schema.table(name);
+  if (table?.identity.length) return table;
+  if (table)
+    throw new SprintError('UNSUPPORTED', `The columns of ${name} hide every name of its rowid. Rename one of them.`);
+  if (schema.view(name)) throw new SprintError('UNSUPPORTED', `${name} is a view. Place the tables that it reads.`);
+  if (!schema.isVirtual(name)) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+  throw new SprintError(
+    'UNSUPPORTED',
+    `${name} is a virtual table, which stays on shard 0. Only ordinary tables can be placed.`,
+  );
+}
+
+function keyColumn(table: Table, name: string): Column {
+  const column = table.column(name);
+  if (column === undefined || column === table.hiddenId)
+    throw new SprintError('SQLITE_ERROR', `no such column: ${name}`);
+  if (!column.generated) return column;
+  throw new SprintError(
+    'UNSUPPORTED',
+    `${table.name} cannot be partitioned on ${name}, a generated column. Use an ordinary column.`,
+  );
+}
+
+/** Whichever shards generate ids from now on must start above all that the table has had. */
+async function shareHighestId(session: Session, table: Table, placement: Placement): Promise<void> {
+  if (table.id === undefined) return;
+  const shards = allShards(session.catalog);
+  const counted = table.autoIncrement ? ' UNION ALL SELECT seq FROM sqlite_sequence WHERE name = ?' : '';
+  const sql = `SELECT max(${quoteName(table.id.name)}) FROM ${quoteName(table.name)}${counted}`;
+  const results = await scatter(session, shards, () => exactStatement(sql, counted ? [table.name] : []));
+  const id = highestOf(results.flatMap(({ rows }) => rows.flat()));
+  if (id === 0n) return;
+  if (placement.type === 'partitioned')
+    await scatter(session, shards, () => ({ type: 'reserve', table: table.name, id }));
+  else if (counted) {
+    await session.send(0, [
+      exactStatement('DELETE FROM sqlite_sequence WHERE name = ?', [table.name]),
+      exactStatement('INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)', [table.name, id]),
+    ]);
+  }
+}
+
+/** Moves rows a page at a time, so that a table of any size takes little of the client's memory. */
+class Mover {
+  readonly #session: Session;
+  readonly #table: Table;
+  readonly #places: number[];
+  #pageRows = PAGE_ROWS;
+
+  constructor(session: Session, table: Table) {
+    this.#session = session;
+    this.#table = table;
+    this.#places = table.identity.map((column) => table.imaged.indexOf(column));
+  }
+
+  async move(shards: readonly number[], homesOf: (row: Row) => readonly number[]): Promise<void> {
+    for (const shard of shards) {
+      for (
+        let page = await this.#page(shard, undefined);
+        page.length > 0;
+        page = await this.#page(shard, page.at(-1))
+      ) {
+        const changes = new Map<number, TableImages['rows']>();
+        const add = (target: number, change: TableImages['rows'][number]) => {
+          if (!changes.get(target)?.push(change)) changes.set(target, [change]);
+        };
+        for (const row of page) {
+          const homes = homesOf(row);
+          if (!homes.includes(shard))
+            add(shard, { before: row.map((value, at) => (this.#places.includes(at) ? value : null)) });
+          for (const home of homes) if (home !== shard) add(home, { after: row });
+        }
+        await settle([...changes].map(([target, rows]) => this.#session.send(target, [this.#apply(rows)])));
+      }
+    }
+  }
+
+  #apply(rows: TableImages['rows']): Operation {
+    return { type: 'apply', images: [{ table: this.#table.name, columns: namesOf(this.#table.imaged), rows }] };
+  }
+
+  async #page(shard: number, last: Row | undefined): Promise<Row[]> {
+    const table = this.#table;
+    // A column's own collation may call two rows equal that the primary key's tells apart.
+    const collate =
+      !table.id && table.indexes.some(({ kind, collates }) => kind === 'PRIMARY KEY' && collates)
+        ? ' COLLATE binary'
+        : '';
+    const order = namesOf(table.identity).map((name) => quoteName(name) + collate);
+    const after = last ? this.#places.map((at) => last[at] ?? null) : [];
+    const where = last ? ` WHERE (${order}) > (${placeholders(after.length)})` : '';
+    for (;;) {
+      const sql = `${selectFrom(table, table.imaged)}${where} ORDER BY ${order} LIMIT ${this.#pageRows}`;
+      try {
+        const [result] = await this.#session.send(shard, [exactStatement(sql, after)]);
+        return result?.rows ?? [];
+      } catch (error) {
+        if (!(error instanceof SprintError) || error.code !== 'LIMIT' || this.#pageRows === 1) throw error;
+        this.#pageRows /= 8;
+      }
+    }
+  }
+}

@@ -1,0 +1,97 @@
+// Holds the result of a read that may be of any size. The read's transaction copies the shards' rows into spools
+// here, and ends as any read does. Only then is a row shown. So the rows have passed the fence (rule 5), a rerun
+// has nothing to take back, and a slow consumer holds no lock and nothing on a node.
+
+import type { Room } from '../../protocol/operations.js';
+import type { Value } from '../../sql/values.js';
+import { Spool } from '../../sqlite/spool.js';
+import { type Distributed, distributed, NOTHING, type Planned, plainRows, type Step, scatter } from '../plan.js';
+import type { Session, StatementResult } from '../route.js';
+import { fetchPages, type StatementFor } from './intake.js';
+
+/** What the shards together may send in their first answers. The rest comes a page at a time. */
+const FIRST_ANSWERS_BYTES = 2 ** 20;
+
+export interface Spooled {
+  readonly columns: readonly string[];
+  /** Does the work that needs no shard, and so no lock. */
+  finish(): Spool;
+}
+
+/** A plan that has a way to spool its rows leaves them in the cursor. Any other ignores it. */
+export interface SpoolingPlan {
+  route(params: Value[], foreignKeys: boolean, cursor?: Cursor): Planned;
+}
+
+export class Cursor {
+  readonly #spools: Spool[] = [];
+  #spooled: Spooled | undefined;
+
+  /** The route of a read whose rows are left here. */
+  route(explain: () => Step[], read: (session: Session) => Promise<Spooled>): Distributed {
+    return distributed(false, explain, async (session) => {
+      // An attempt that met a conflict or an old catalog may have left some rows.
+      this.close();
+      this.#spooled = await read(session);
+      return { ...NOTHING, columns: this.#spooled.columns };
+    });
+  }
+
+  /** Makes a SELECT that needs one shard leave its rows here too. */
+  reroute(route: Planned): Planned {
+    if (route.type !== 'direct' || route.operation.type !== 'statement') return route;
+    const { shard, operation } = route;
+    return this.route(
+      () => [['run', [shard ?? 0], operation.sql]],
+      async (session) => {
+        const { columns, rows } = await this.read(session, [shard ?? session.anyShard], () => operation);
+        return { columns, finish: () => rows };
+      },
+    );
+  }
+
+  /** An empty spool, which is closed with the cursor. */
+  spool(): Spool {
+    const spool = new Spool();
+    this.#spools.push(spool);
+    return spool;
+  }
+
+  /** Runs a query on shards, and gives their rows in the order of the shards. */
+  async read(
+    session: Session,
+    shards: readonly number[],
+    statementFor: StatementFor,
+  ): Promise<{ columns: readonly string[]; rows: Spool }> {
+    const bytes = Math.floor(FIRST_ANSWERS_BYTES / shards.length);
+    const room: Room = { rows: Number.MAX_SAFE_INTEGER, bytes, spool: true };
+    const results = await scatter(session, shards, (shard) => ({ ...statementFor(shard), room }));
+    const rows = this.spool();
+    for (const [index, shard] of shards.entries()) {
+      for (const row of results[index]?.rows ?? []) rows.add(row);
+      if (results[index]?.overflowed) for await (const page of fetchPages(session, shard)) rows.addEncodedPage(page);
+    }
+    return { columns: results[0]?.columns ?? [], rows };
+  }
+
+  /** Once the statement has given its result, which has the rows of anything but a SELECT. Gives at least one page. */
+  finish(result: StatementResult): Iterable<Value[][]> {
+    const rows = this.#spooled?.finish();
+    for (const spool of this.#spools) if (spool !== rows) spool.close();
+    return rows === undefined ? [result.rows] : pagesOf(rows);
+  }
+
+  close(): void {
+    for (const spool of this.#spools.splice(0)) spool.close();
+    this.#spooled = undefined;
+  }
+}
+
+function* pagesOf(rows: Spool): Generator<Value[][]> {
+  let isEmpty = true;
+  for (const page of rows.pages()) {
+    isEmpty = false;
+    yield plainRows(page);
+  }
+  if (isEmpty) yield [];
+}

@@ -1,0 +1,109 @@
+// The rows that one statement brings from the shards into memory. Each shard is told its share of the room that
+// is left, and sends nothing if its rows do not fit, so the limit holds for what is still on its way too.
+
+import type { OperationResult, Room, StatementOperation } from '../../protocol/operations.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { MAX_GATHERED_BYTES, MAX_GATHERED_ROWS } from '../../sql/limits.js';
+import type { Value } from '../../sql/values.js';
+import { memoryOf } from '../../sqlite/row-memory.js';
+import { rowsOfPage } from '../../sqlite/spool.js';
+import { scatter } from '../plan.js';
+import type { Session } from '../route.js';
+
+export type StatementFor = (shard: number) => StatementOperation;
+
+export interface IntakeLimit {
+  readonly rows: number;
+  readonly bytes: number;
+  readonly message: string;
+}
+
+const MEGABYTES = MAX_GATHERED_BYTES / 2 ** 20;
+
+/** For rows that the client works on. */
+export const GATHER_LIMIT: IntakeLimit = {
+  rows: MAX_GATHERED_ROWS,
+  bytes: MAX_GATHERED_BYTES,
+  message:
+    `The statement would gather more than ${MAX_GATHERED_ROWS} rows or ${MEGABYTES} MB from the shards. Narrow it, ` +
+    'join on partition keys, replicate the smaller table, or read it with iterate. EXPLAIN shows what it gathers.',
+};
+
+/** For rows that are the answer as they come. */
+export const RESULT_LIMIT: IntakeLimit = {
+  rows: Number.MAX_SAFE_INTEGER,
+  bytes: MAX_GATHERED_BYTES,
+  message:
+    `The result from all shards would exceed the limit of ${MEGABYTES} MB. ` +
+    'Select fewer rows or columns, or read it with iterate.',
+};
+
+/** Runs one read or write at a time. */
+export class Intake {
+  readonly #session: Session;
+  readonly #limit: IntakeLimit;
+  #rows = 0;
+  #bytes = 0;
+
+  constructor(session: Session, limit: IntakeLimit) {
+    this.#session = session;
+    this.#limit = limit;
+  }
+
+  /** Gives the rows in the order of the shards. A shard that needs more than its share is asked again. */
+  async read(shards: readonly number[], statementFor: StatementFor): Promise<Value[][]> {
+    const rowsByShard = new Map<number, Value[][]>();
+    let together = shards.length;
+    for (let waiting = shards; waiting.length > 0; waiting = waiting.filter((shard) => !rowsByShard.has(shard))) {
+      const asked = waiting.slice(0, together);
+      const room = this.#share(asked.length, false);
+      const results = await scatter(this.#session, asked, (shard) => ({ ...statementFor(shard), room }));
+      for (const [index, shard] of asked.entries()) {
+        const result = results[index];
+        if (result && !result.overflowed) rowsByShard.set(shard, this.#count(result.rows));
+      }
+      if (asked.some((shard) => rowsByShard.has(shard))) continue;
+      if (asked.length === 1) throw new SprintError('LIMIT', this.#limit.message);
+      together = 1;
+    }
+    return shards.flatMap((shard) => rowsByShard.get(shard) ?? []);
+  }
+
+  /** A write cannot be run again, so a shard spools what is past its share. If this fails, the caller undoes it. */
+  async write(shards: readonly number[], statementFor: StatementFor): Promise<OperationResult[]> {
+    const room = this.#share(shards.length, true);
+    const results = await scatter(this.#session, shards, (shard) => ({ ...statementFor(shard), room }));
+    for (const { rows } of results) this.#count(rows);
+    for (const [index, shard] of shards.entries()) {
+      const result = results[index];
+      if (!result?.overflowed) continue;
+      for await (const page of fetchPages(this.#session, shard)) {
+        for (const row of this.#count(rowsOfPage(page))) result.rows.push(row);
+      }
+    }
+    return results;
+  }
+
+  #share(shards: number, spool: boolean): Room {
+    const { rows, bytes } = this.#limit;
+    return { rows: Math.floor((rows - this.#rows) / shards), bytes: Math.floor((bytes - this.#bytes) / shards), spool };
+  }
+
+  #count(rows: Value[][]): Value[][] {
+    this.#rows += rows.length;
+    for (const row of rows) this.#bytes += memoryOf(row);
+    if (this.#rows > this.#limit.rows || this.#bytes > this.#limit.bytes) {
+      throw new SprintError('LIMIT', this.#limit.message);
+    }
+    return rows;
+  }
+}
+
+/** The pages that a shard has spooled, one at a time. */
+export async function* fetchPages(session: Session, shard: number): AsyncGenerator<Uint8Array> {
+  for (;;) {
+    const [result] = await session.send(shard, [{ type: 'fetch' }]);
+    if (result?.page === undefined) return;
+    yield result.page;
+  }
+}

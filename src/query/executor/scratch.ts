@@ -1,0 +1,148 @@
+// A SQLite in the client that lives for one statement, and finishes what no shard can finish alone.
+
+import Sqlite from 'better-sqlite3';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { loadSqlite } from '../../runtime/sqlite-binary.js';
+import type { Analysis } from '../../sql/analysis/analysis.js';
+import type { Schema } from '../../sql/catalog/schema.js';
+import { quoteName } from '../../sql/names.js';
+import type { ExactValue } from '../../sql/values.js';
+import { LoopGuard } from '../../sqlite/deadline-guard.js';
+import { toSprintError } from '../../sqlite/errors.js';
+import type { Spool } from '../../sqlite/spool.js';
+import { SqlText } from '../../sqlite/sql-text.js';
+import { SqliteStatement } from '../../sqlite/sqlite-statement.js';
+import { noTemporarySpace } from '../../sqlite/temporary-files.js';
+import { isSqliteError, placeholders } from '../plan.js';
+import type { Session } from '../route.js';
+
+/** Where the tables are kept. A sort or a temporary b-tree goes to disk either way, once it outgrows the cache. */
+type Medium = 'memory' | 'disk';
+
+const CACHE_KILOBYTES = 64 * 1024;
+const MAX_MEMORY_MEGABYTES = 512;
+const PAGES_PER_MEGABYTE = 256;
+
+export class Scratch {
+  readonly sqlite: Sqlite.Database;
+  readonly #guard: LoopGuard;
+
+  /** The steps may not wait, so that nothing outlives them. */
+  static use<Result>(
+    session: Pick<Session, 'remainingMs'>,
+    steps: (scratch: Scratch) => Result,
+    medium: Medium = 'memory',
+  ): Result {
+    const scratch = new Scratch(session, medium);
+    try {
+      return steps(scratch);
+    } catch (error) {
+      const failure = toSprintError(error);
+      if (!isSqliteError(failure) || failure.message !== 'database or disk is full') throw failure;
+      throw medium === 'disk' ? noTemporarySpace('their disk is full') : scratchIsFull();
+    } finally {
+      scratch.sqlite.close();
+    }
+  }
+
+  private constructor(session: Pick<Session, 'remainingMs'>, medium: Medium) {
+    loadSqlite();
+    this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
+    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -session.remainingMs });
+    this.#guard.start(0);
+    if (medium === 'disk') this.#guard.allowSpooling();
+    // The rows that come here are only some of their tables', and have passed their checks before.
+    this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
+    this.sqlite.exec(`PRAGMA cache_size = -${CACHE_KILOBYTES}`);
+    if (medium === 'memory') this.sqlite.exec(`PRAGMA max_page_count = ${MAX_MEMORY_MEGABYTES * PAGES_PER_MEGABYTE}`);
+  }
+
+  /** Creates tables with their indexes, and views, as they are on the shards. */
+  copySchema(schema: Schema, names: Iterable<string>): void {
+    for (const object of new Set([...names].flatMap((name) => schema.objectsOf(name)))) {
+      if (object.type !== 'trigger') this.sqlite.exec(object.sql);
+    }
+  }
+
+  /** Creates a view or trigger whose loops keep to the deadline. */
+  define(sql: string): void {
+    const text = new SqlText(sql);
+    this.#guard.protect(text);
+    this.sqlite.exec(text.toString());
+  }
+
+  /** A row that is there already is left as it is. */
+  load(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
+    if (Array.isArray(rows) && rows.length === 0) return;
+    const list = columns.map(quoteName);
+    const insert = this.sqlite.prepare(
+      `INSERT OR IGNORE INTO ${quoteName(table)} (${list}) VALUES (${placeholders(list.length)})`,
+    );
+    this.sqlite.transaction(() => {
+      for (const row of rows) {
+        this.#guard.tick();
+        insert.run(row);
+      }
+    })();
+  }
+
+  prepare(sql: string): SqliteStatement {
+    return new SqliteStatement(this.sqlite, sql, this.#guard);
+  }
+
+  /** Runs a query whose result may be of any size. */
+  spool(sql: string, params: readonly ExactValue[], into: Spool): Spool {
+    for (const row of this.prepare(sql).iterate(params, true)) {
+      this.#guard.tick();
+      into.add(row);
+    }
+    return into;
+  }
+}
+
+export function scratchIsFull(): SprintError {
+  return new SprintError(
+    'LIMIT',
+    `The statement needs more room than the client has for it: ${MAX_MEMORY_MEGABYTES} MB of memory, and its disk ` +
+      'for temporary files. Split it into several.',
+  );
+}
+
+/** The names of a statement's result columns. Throws what one SQLite would say of a mistake in it. */
+export function describe({ schema, statement, sources, change, names }: Analysis): readonly string[] {
+  const { effects } = change ?? {};
+  const opaque = [
+    ...sources.flatMap(({ relation }) => (relation.type === 'opaque' ? relation.name : [])),
+    ...(effects?.opaque ?? []),
+  ];
+  const internal = opaque.find((name) => isInternal(schema, name));
+  if (internal !== undefined) throw onlyOnShardZero(internal);
+  return Scratch.use({ remainingMs: 1 }, (scratch) => {
+    scratch.copySchema(schema, names);
+    for (const { sql } of effects?.triggers.values() ?? []) scratch.sqlite.exec(sql);
+    const prepared = scratch.sqlite.prepare(statement.sql);
+    return prepared.reader ? prepared.columns().map(({ name }) => name) : [];
+  });
+}
+
+export function onlyOnShardZero(name: string): SprintError {
+  return new SprintError(
+    'UNSUPPORTED',
+    `${name} is a virtual or internal table on shard 0, and cannot be used in this way by a statement that needs ` +
+      'other shards too. Use it in a statement of its own, in the same transaction.',
+  );
+}
+
+export function refuseSingleFunction({ singleFunction }: Analysis): void {
+  if (singleFunction === undefined) return;
+  throw new SprintError(
+    'UNSUPPORTED',
+    `${singleFunction}() works only on shard 0, and this statement needs other shards too. Read their rows first, ` +
+      'and bind the values in a statement of its own, in the same transaction.',
+  );
+}
+
+function isInternal(schema: Schema, name: string): boolean {
+  const owner = name.slice(0, Math.max(name.lastIndexOf('_'), 0));
+  return /^(sqlite_|pragma_|dbstat$|fts3tokenize$)/i.test(name) || (schema.isVirtual(owner) && !schema.isVirtual(name));
+}

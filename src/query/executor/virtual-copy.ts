@@ -1,0 +1,48 @@
+// A virtual table in a scratch database. Its shadow tables hold all its state, so a copy of them answers as it does.
+
+import type { Schema } from '../../sql/catalog/schema.js';
+import { contentSource } from '../../sql/catalog/virtual-tables.js';
+import { quoteName } from '../../sql/names.js';
+import { type Step, settle } from '../plan.js';
+import type { Haul } from './row-fetcher.js';
+import { onlyOnShardZero, Scratch } from './scratch.js';
+
+export class VirtualCopy {
+  readonly #name: string;
+  readonly #sql: string;
+  readonly #shadows: readonly (readonly [name: string, columns: string[]])[];
+
+  constructor(schema: Schema, name: string) {
+    const [object] = schema.objectsOf(name);
+    if (object === undefined || contentSource(object.sql) !== undefined) throw onlyOnShardZero(name);
+    this.#name = object.name;
+    this.#sql = object.sql;
+    this.#shadows = Scratch.use({ remainingMs: 1 }, ({ sqlite }) => {
+      sqlite.exec(object.sql);
+      const names = sqlite.prepare<[], string>("SELECT name FROM pragma_table_list WHERE type = 'shadow'").pluck();
+      const columns = sqlite.prepare<[string], string>('SELECT name FROM pragma_table_info(?)').pluck();
+      return names.all().map((shadow) => [shadow, columns.all(shadow)] as const);
+    });
+    if (this.#shadows.length === 0) throw onlyOnShardZero(name);
+  }
+
+  async gather(haul: Haul): Promise<void> {
+    await settle(
+      this.#shadows.map(async ([name, columns]) => {
+        const sql = `SELECT * FROM ${quoteName(name)}`;
+        await haul.carry(name, columns, { sql, params: [], shards: [0], keys: undefined });
+      }),
+    );
+  }
+
+  /** Leaves the shadow tables empty and open to writes, and the virtual table with nothing cached. */
+  create({ sqlite }: Scratch): void {
+    sqlite.unsafeMode(true).exec(this.#sql);
+    for (const [name] of this.#shadows) sqlite.exec(`DELETE FROM ${quoteName(name)}`);
+    sqlite.exec('PRAGMA writable_schema = RESET');
+  }
+
+  explain(): Step {
+    return ['gather', [0], `all of the virtual table ${this.#name}`];
+  }
+}

@@ -1,0 +1,101 @@
+// What all plans share. A plan is made once for a statement's text, and gives a route for each set of parameters.
+
+import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
+import { shardOf } from '../sql/catalog/keys.js';
+import { type ExactValue, fromExact, type Key, type Value } from '../sql/values.js';
+import type { Route, Session, StatementResult } from './route.js';
+
+/** A row of EXPLAIN. Without shards it happens in the client, or, if 'run', on any one shard. */
+export type Step = readonly [step: string, shards: readonly number[] | undefined, detail: string];
+
+export type Distributed = Extract<Route, { type: 'distributed' }> & { explain(): Step[] };
+
+export type Planned = Exclude<Route, { type: 'distributed' }> | Distributed;
+
+export interface Plan {
+  route(params: Value[], foreignKeys: boolean): Planned;
+}
+
+/** Runs another statement as a part of this one, planned for the catalog as the session now has it. */
+export type Perform = (session: Session, sql: string, params: Value[], foreignKeys: boolean) => Promise<void>;
+
+export const NOTHING: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
+
+export function direct(
+  writes: boolean,
+  shard: number | undefined,
+  sql: string,
+  params: Value[],
+  keys?: Key[],
+): Planned {
+  return { type: 'direct', writes, shard, operation: { type: 'statement', sql, params, keys } };
+}
+
+export function distributed(writes: boolean, explain: () => Step[], run: Distributed['run']): Distributed {
+  return { type: 'distributed', writes, explain, run };
+}
+
+export function exactStatement(sql: string, params: ExactValue[], keys?: Key[]): StatementOperation {
+  return { type: 'statement', sql, params, keys, exact: true };
+}
+
+export function allShards({ shards }: Catalog): number[] {
+  return Array.from({ length: shards }, (_, shard) => shard);
+}
+
+/** The shards that hold the keys, or all of them. Never none, since even an empty answer has columns. */
+export function shardsOf(keys: readonly Key[] | undefined, catalog: Catalog): number[] {
+  if (keys === undefined) return allShards(catalog);
+  const shards = [...new Set(keys.map((key) => shardOf(key, catalog)))];
+  return shards.length > 0 ? shards.sort((first, second) => first - second) : [0];
+}
+
+export function keysOn(shard: number, keys: readonly Key[] | undefined, catalog: Catalog): Key[] | undefined {
+  return keys?.filter((key) => shardOf(key, catalog) === shard);
+}
+
+/** Sends one operation to each shard, side by side. */
+export async function scatter(
+  session: Session,
+  shards: readonly number[],
+  operationFor: (shard: number) => Operation,
+): Promise<OperationResult[]> {
+  return (await settle(shards.map((shard) => session.send(shard, [operationFor(shard)])))).flat();
+}
+
+/** Waits for all, and then fails with what one SQLite would have met first. */
+export async function settle<Result>(promises: readonly Promise<Result>[]): Promise<Result[]> {
+  const outcomes = await Promise.allSettled(promises);
+  const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []));
+  if (errors.length > 0) throw errors.sort((first, second) => lateness(first) - lateness(second))[0];
+  return outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
+}
+
+export function isSqliteError(error: unknown): error is SprintError {
+  return error instanceof SprintError && error.code.startsWith('SQLITE_');
+}
+
+export function isForeignKeyError(error: unknown): boolean {
+  return error instanceof SprintError && error.code === 'SQLITE_CONSTRAINT_FOREIGNKEY';
+}
+
+export function plainRows(rows: ExactValue[][]): Value[][] {
+  for (const row of rows) for (const [index, value] of row.entries()) row[index] = fromExact(value);
+  return rows;
+}
+
+export function placeholders(count: number): string {
+  return '?,'.repeat(count).slice(0, -1);
+}
+
+export function* chunksOf<Item>(items: readonly Item[], size: number): Generator<Item[]> {
+  for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size);
+}
+
+/** An error of the transaction overrules one of the statement, and foreign keys are checked last. */
+function lateness(error: unknown): number {
+  if (!isSqliteError(error)) return error instanceof SprintError ? 1 : 0;
+  return isForeignKeyError(error) ? 3 : 2;
+}

@@ -1,0 +1,209 @@
+// Splits a SELECT whose groups span shards. Each shard groups its own rows, and sends partial aggregates
+// with the columns of one row of each group. The merge is the user's own query, over those.
+
+import type { AstNode, Expr } from 'sqlite3-parser';
+import { anchorOf } from '../../sql/analysis/co-location.js';
+import { collatesWithin, type ExpressionType, expressionType, fieldType } from '../../sql/binder/expression-type.js';
+import {
+  coresUnder,
+  type Field,
+  fieldIn,
+  groupingOf,
+  isDistinct,
+  outputFor,
+  type Query,
+} from '../../sql/binder/query.js';
+import { quoteName } from '../../sql/names.js';
+import { argumentsOf, type Call, functionOf, isAggregate, isVolatile } from '../../sql/syntax/functions.js';
+import { embedsJson, makesJson } from '../../sql/syntax/json.js';
+import type { Replace } from '../../sql/syntax/render.js';
+import { contains, isSubquery, nameIn, walk } from '../../sql/syntax/tree.js';
+import { clause, direction, fieldText, type Split, type SplitDraft } from './pushdown-draft.js';
+
+/** Multiples of its inverse add up without rounding, to billions. */
+const GRID = 2 ** 20;
+
+export class AggregateSplit {
+  readonly #draft: SplitDraft;
+  /** What stands for each aggregate and column in the merge. */
+  readonly #merged = new Map<AstNode | Field, string>();
+  readonly #partials = new Map<string, string>();
+  /** The columns that say which group a partial row is of. */
+  readonly #carried: number[] = [];
+  /** For each sum of reals: its column, and the one that holds what rounding took from it. */
+  readonly #residues: [sum: number, residue: number][] = [];
+  readonly #groupBy: string[] = [];
+  readonly #remaining: Query[] = [];
+  #possible = true;
+
+  constructor(draft: SplitDraft) {
+    this.#draft = draft;
+  }
+
+  split(): Split | undefined {
+    const draft = this.#draft;
+    const { core, node } = draft;
+    for (const { expr, field } of core.outputs) {
+      if (expr) this.#prepare(expr);
+      else if (field) this.#carry(field);
+    }
+    for (const term of groupingOf(core)) this.#group(term);
+    if (node.having) this.#prepare(node.having);
+    for (const { expr } of draft.orderBy) if (!outputFor(core, expr, 'order')) this.#prepare(expr);
+
+    const shipped = core.children.filter((child) => !this.#remaining.includes(child));
+    const anchor = this.#possible ? anchorOf(coresUnder(core, shipped)) : undefined;
+    if (anchor === undefined) return undefined;
+    // With no aggregate and no column, a shard would have nothing to select.
+    if (this.#partials.size === 0) this.#partial('count(*)');
+    // A shard without rows sends none, or its NULLs could be taken for the columns of a real row.
+    const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : ' HAVING count(*) > 0';
+    const shardSql = `SELECT ${draft.selected.join(', ')} ${draft.rows}${grouping}`;
+    const parts = { shardSql, finish: this.#finish(), remaining: this.#remaining };
+    return draft.complete(anchor, parts, (replace) => this.#merge(replace));
+  }
+
+  get #mayEmbedJson(): boolean {
+    for (let query: Query | undefined = this.#draft.core.query; query; query = query.parent?.query) {
+      if (embedsJson(query.sql)) return true;
+    }
+    return false;
+  }
+
+  #merge(replace: Replace): string {
+    const draft = this.#draft;
+    const { core, node } = draft;
+    const merged: Replace = (inner) => {
+      const reference = core.references.get(inner);
+      return this.#merged.get(reference?.type === 'field' ? reference.field : inner) ?? replace(inner);
+    };
+    const text = (expr: Expr) => draft.text(expr, merged);
+    const term = (expr: Expr, place: 'group' | 'order') => {
+      const output = outputFor(core, expr, place);
+      return output ? draft.numbered(expr, core.outputs.indexOf(output) + 1) : draft.valued(expr, merged);
+    };
+    const outputs = core.outputs.map(
+      ({ name, expr, field }) => `${expr ? text(expr) : field && this.#merged.get(field)} AS ${quoteName(name)}`,
+    );
+    const groupBy = groupingOf(core).map((expr) => term(expr, 'group'));
+    const orderBy = draft.orderBy.map((each) => term(each.expr, 'order') + direction(each));
+    return [
+      `SELECT ${isDistinct(core) ? 'DISTINCT ' : ''}${outputs.join(', ')} FROM main.${draft.name}`,
+      clause('GROUP BY', groupBy),
+      node.having ? ` HAVING ${text(node.having)}` : '',
+      clause('ORDER BY', orderBy),
+      draft.limitText,
+    ].join('');
+  }
+
+  /** Ships what the merge needs to evaluate an expression. */
+  #prepare(expr: Expr): void {
+    const { core } = this.#draft;
+    walk(expr, (node) => {
+      if (isAggregate(node)) {
+        const merged = this.#aggregate(node);
+        if (merged === undefined) this.#possible = false;
+        else this.#merged.set(node, merged);
+        return false;
+      }
+      if (isSubquery(node)) {
+        const query = core.children.find((child) => child.node === node);
+        if (query === undefined || query.correlated) this.#possible = false;
+        else this.#remaining.push(query);
+        return false;
+      }
+      if (nameIn(node) === undefined) return true;
+      const reference = core.references.get(node);
+      if (reference?.type === 'field') this.#carry(reference.field);
+      else if (reference === undefined || (reference.type === 'alias' && !reference.output.expr))
+        this.#possible = false;
+      return false;
+    });
+  }
+
+  #carry(field: Field): void {
+    if (this.#merged.has(field)) return;
+    const type = fieldType(field, true);
+    this.#possible &&= type !== undefined && !(this.#mayEmbedJson && mayBeJson(field));
+    this.#merged.set(field, this.#draft.ship(fieldText(field), type));
+    this.#carried.push(this.#draft.selected.length);
+  }
+
+  /** The merge works a group's term out again, from the columns of one of its rows. */
+  #group(term: Expr): void {
+    const draft = this.#draft;
+    const output = outputFor(draft.core, term, 'group');
+    const expr = output ? output.expr : term;
+    if (expr && contains(expr, (node) => isVolatile(node) || isSubquery(node))) this.#possible = false;
+    if (output === undefined) this.#prepare(term);
+    const text = expr ? draft.valued(expr) : output?.field && fieldText(output.field);
+    this.#groupBy.push(`(${text ?? 'NULL'})${output ? draft.numbered(term, 0).slice(1) : ''}`);
+  }
+
+  #aggregate(call: Call): string | undefined {
+    const draft = this.#draft;
+    const name = functionOf(call);
+    const [argument, second] = argumentsOf(call);
+    const where = call.filterOver?.filterClause;
+    const filter = where ? ` FILTER (WHERE ${draft.text(where)})` : '';
+    const ordered = call.type === 'FunctionCallExpr' && call.orderBy !== undefined;
+    if (second || ordered || contains(call, isVolatile) || collatesWithin(draft.core, call)) return undefined;
+    const value = argument ? draft.text(argument) : '*';
+    const type = argument && expressionType(draft.core, argument, false);
+
+    if (name === 'min' || name === 'max') {
+      const field = argument && fieldIn(draft.core, argument);
+      if (this.#mayEmbedJson && (contains(call, makesJson) || (field && mayBeJson(field)))) return undefined;
+      return type && `${name}(${this.#partial(`${name}(${value})${filter}`, type)})`;
+    }
+    if (call.type === 'FunctionCallExpr' && call.distinctness === 'Distinct') {
+      if (where || !argument || type === undefined || !/^(count|sum|total|avg)$/.test(name)) return undefined;
+      this.#groupBy.push(draft.valued(argument));
+      return `${name}(DISTINCT ${this.#partial(value, type)})`;
+    }
+    const count = () => `sum(${this.#partial(`count(${value})${filter}`)})`;
+    if (name === 'count') return `ifnull(${count()}, 0)`;
+    if (argument === undefined) return undefined;
+    if (name === 'sum' || name === 'total') return `${name}(${this.#sum(name, argument, filter)})`;
+    // A call, as avg is: a compound's affinity depends on what kind of expression each of its SELECTs gives.
+    return name === 'avg' ? `ifnull(total(${this.#sum('total', argument, filter)}) / ${count()}, NULL)` : undefined;
+  }
+
+  /**
+   * SQLite sums reals with compensation, so rounding each shard's sum would often change the last digit.
+   * A shard also sends what its rounding lost, which it finds by summing the coarse and fine parts apart.
+   */
+  #sum(name: 'sum' | 'total', argument: Expr, filter: string): string {
+    const draft = this.#draft;
+    const value = `(${draft.text(argument)})`;
+    const sum = `${name}(${value})${filter}`;
+    const known = this.#partials.has(sum);
+    const partial = this.#partial(sum);
+    if (known || fieldIn(draft.core, argument)?.column?.affinity === 'INTEGER') return partial;
+    const coarse = `CAST(${value} * ${GRID}.0 AS INTEGER) / ${GRID}.0`;
+    const lost = `total(${coarse})${filter} - ${sum} + total(${value} - ${coarse})${filter}`;
+    draft.ship(`iif(typeof(${sum}) = 'real' AND abs(${sum} + 0.0) < 1e9, nullif(${lost}, 0), NULL)`, undefined);
+    this.#residues.push([draft.selected.length - 1, draft.selected.length]);
+    return partial;
+  }
+
+  #partial(text: string, type?: ExpressionType): string {
+    const partial = this.#partials.get(text) ?? this.#draft.ship(text, type);
+    this.#partials.set(text, partial);
+    return partial;
+  }
+
+  /** The residues become rows of their own, so that one compensated sum takes in all. */
+  #finish(): string | undefined {
+    if (this.#residues.length === 0) return undefined;
+    const names = (numbers: number[]) => numbers.map((number) => `"$${number}"`);
+    const sums = names([...this.#carried, ...this.#residues.map(([sum]) => sum)]);
+    const residues = names(this.#residues.map(([, residue]) => residue));
+    const { name } = this.#draft;
+    return `INSERT INTO ${name} (${sums}) SELECT ${[...names(this.#carried), ...residues]} FROM ${name} WHERE ${residues.join(' OR ')}`;
+  }
+}
+
+function mayBeJson({ source, column }: Field): boolean {
+  return source.relation.type !== 'table' || column?.formula?.makesJson === true;
+}

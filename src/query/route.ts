@@ -1,0 +1,41 @@
+// How a statement is to be run, and what its transaction offers for that.
+
+import type { Operation, OperationResult } from '../protocol/operations.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
+import type { Control } from '../sql/syntax/control.js';
+
+export type { Control };
+
+export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'changes' | 'lastInsertRowid'>;
+
+/** An open transaction, as one of its statements sees it. */
+export interface Session {
+  /** Follows the catalogs that operations return. */
+  readonly catalog: Catalog;
+  /** The shard for work that any can do. */
+  readonly anyShard: number;
+  /** What is left of the transaction's time. */
+  readonly remainingMs: number;
+  /** `PRAGMA defer_foreign_keys` has been turned on. */
+  defersForeignKeys: boolean;
+  /**
+   * Runs operations in order under the transaction's locks, and stops at the first that fails. Sends to
+   * different shards run side by side. An error that is no SprintError must be let through.
+   */
+  send(shard: number, operations: readonly Operation[]): Promise<OperationResult[]>;
+  /** If `steps` throws, waits for its sends and undoes them on every shard. */
+  atomically<Result>(steps: () => Promise<Result>): Promise<Result>;
+  /** Dooms the whole transaction, as `OR ROLLBACK` on a shard does. */
+  rollBack(): void;
+}
+
+export type Route =
+  /** One operation on one shard gives the answer. With no shard named, any will do. */
+  | {
+      readonly type: 'direct';
+      readonly writes: boolean;
+      readonly shard: number | undefined;
+      readonly operation: Operation;
+    }
+  | { readonly type: 'distributed'; readonly writes: boolean; run(session: Session): Promise<StatementResult> }
+  | { readonly type: 'control'; readonly control: Control };

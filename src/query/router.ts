@@ -1,0 +1,136 @@
+// Turns a statement into a route, for one catalog. Plans are kept by their text, so that a known statement
+// costs a lookup, the binding of its parameters and the hash of its key.
+
+import { SprintError } from '../runtime/sprint-error.js';
+import { Analysis, isRowStatement } from '../sql/analysis/analysis.js';
+import { currentTime } from '../sql/analysis/constants.js';
+import { BoundedCache } from '../sql/bounded-cache.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
+import { keyOf, shardOf } from '../sql/catalog/keys.js';
+import { type PlacementStatement, placementIn } from '../sql/catalog/placement-statement.js';
+import { Schema } from '../sql/catalog/schema.js';
+import { controlIn } from '../sql/syntax/control.js';
+import { ParameterList } from '../sql/syntax/parameters.js';
+import { type Statement, statementOf } from '../sql/syntax/statement.js';
+import { withConnectionState, withOneClock } from '../sql/syntax/substitution.js';
+import { tokensOf } from '../sql/syntax/tokens.js';
+import type { Parameters, Value } from '../sql/values.js';
+import { type ConnectionState, newConnectionState } from './connection-state.js';
+import { DefinitionPlan } from './ddl/definition.js';
+import { place } from './ddl/placement.js';
+import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
+import type { Cursor, SpoolingPlan } from './executor/cursor.js';
+import { explainPlan } from './explain.js';
+import { allShards, direct, distributed, NOTHING, type Perform, type Planned } from './plan.js';
+import { ReadPlan } from './planner/read.js';
+import type { Route } from './route.js';
+import { WritePlan } from './writes/write.js';
+
+interface Prepared {
+  readonly parameters: ParameterList;
+  route(params: Value[], state: ConnectionState, cursor?: Cursor): Planned;
+  readonly isSelect?: boolean;
+}
+
+const NEW_CONNECTION = newConnectionState();
+
+export class Router {
+  readonly #schema: Schema;
+  readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
+
+  constructor(catalog: Catalog) {
+    this.#schema = new Schema(catalog);
+  }
+
+  /** With a `cursor`, a SELECT leaves its rows there, and they may be any number. */
+  route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
+    const prepared = this.#prepared.get(sql);
+    const route = prepared.route(prepared.parameters.bind(params), state, cursor);
+    return cursor && prepared.isSelect ? cursor.reroute(route) : route;
+  }
+
+  /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
+  locate(name: string, key: Value): number {
+    const schema = this.#schema;
+    if (schema.table(name)?.key) return shardOf(keyOf(key), schema.catalog);
+    if (schema.view(name)) throw new SprintError('MISUSE', `${name} is a view. Name a table.`);
+    if (schema.objectsOf(name).length === 0) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+    return 0;
+  }
+
+  close(): void {
+    this.#prepared.clear();
+  }
+
+  #prepare(sql: string): Prepared {
+    const tokens = tokensOf(sql);
+    const placement = placementIn(tokens);
+    if (placement) return { parameters: new ParameterList([]), route: () => this.#place(sql, placement) };
+    const statement = statementOf(sql, tokens);
+    const { parameters, node } = statement;
+    if (node.type === 'ExplainStmt' && !node.queryPlan) {
+      const explained = this.#prepared.get(
+        sql.slice(tokens[tokens.findIndex(({ text }) => text !== ';') + 1]?.span.offset),
+      );
+      return { parameters, route: (params, state) => explainPlan(explained.route(params, state)) };
+    }
+    const stateful = isRowStatement(statement) ? withConnectionState(statement) : undefined;
+    const plan = this.#plan(stateful === undefined ? statement : statementOf(stateful));
+    const isSelect = node.type === 'SelectStmt';
+    if (stateful === undefined)
+      return {
+        parameters,
+        isSelect,
+        route: (params, { foreignKeys }, cursor) => plan.route(params, foreignKeys, cursor),
+      };
+    const count = new ParameterList(tokensOf(stateful)).names.length;
+    return {
+      parameters,
+      isSelect,
+      route: (params, { lastInsertRowid, changes, totalChanges, foreignKeys }, cursor) =>
+        plan.route([...params, lastInsertRowid, changes, totalChanges].slice(0, count), foreignKeys, cursor),
+    };
+  }
+
+  #plan(statement: Statement): SpoolingPlan {
+    const { sql, node } = statement;
+    const { catalog } = this.#schema;
+    const control = controlIn(node, sql);
+    if (control) return { route: () => ({ type: 'control', control }) };
+    if (node.type === 'PragmaStmt') return pragmaPlan(catalog, sql, node);
+    if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, perform);
+    // Shard 0 refuses what reaches outside the database.
+    if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
+    if (catalog.placements.length === 0)
+      return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
+
+    const analysis = new Analysis(this.#schema, statement);
+    refuseCheckTables(analysis);
+    const plan = analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
+    const timed = catalog.shards > 1 ? withOneClock(statement) : undefined;
+    if (timed === undefined) return plan;
+    let timedPlan: SpoolingPlan | undefined;
+    return {
+      route: (params, foreignKeys, cursor) => {
+        const route = plan.route(params, foreignKeys);
+        if (route.type === 'direct') return route;
+        timedPlan ??= this.#plan(statementOf(timed));
+        return timedPlan.route([...params, currentTime()], foreignKeys, cursor);
+      },
+    };
+  }
+
+  #place(sql: string, placement: PlacementStatement): Planned {
+    return distributed(
+      true,
+      () => [['move', allShards(this.#schema.catalog), sql]],
+      (session) => session.atomically(() => place(session, placement)).then(() => NOTHING),
+    );
+  }
+}
+
+const perform: Perform = async (session, sql, params, foreignKeys) => {
+  const route = new Router(session.catalog).route(sql, params, { ...NEW_CONNECTION, foreignKeys });
+  if (route.type === 'distributed') await route.run(session);
+  if (route.type === 'direct') await session.send(route.shard ?? 0, [route.operation]);
+};

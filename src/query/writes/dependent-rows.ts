@@ -1,0 +1,207 @@
+// The rows that a rehearsed write may meet besides those that its own clauses read: rows that it can conflict
+// with, and those of its foreign keys and triggers. Where these stay with the keys of the written rows, only
+// those keys are gathered.
+
+import type { Expr } from 'sqlite3-parser';
+import type { Analysis, Change } from '../../sql/analysis/analysis.js';
+import { replacesNullKey } from '../../sql/analysis/effects.js';
+import { distinctKeys } from '../../sql/analysis/key-list.js';
+import type { Column, Table } from '../../sql/catalog/table.js';
+import { quoteName } from '../../sql/names.js';
+import { isVolatile } from '../../sql/syntax/functions.js';
+import { contains, isSubquery } from '../../sql/syntax/tree.js';
+import type { ExactValue, Key, Value } from '../../sql/values.js';
+import { distinctValues, type Haul, homesOf, namesOf, selectFrom } from '../executor/row-fetcher.js';
+import { isSqliteError, type Step, settle, shardsOf } from '../plan.js';
+import { direction } from '../planner/pushdown-draft.js';
+import { ReadPlan } from '../planner/read.js';
+import { highestOf } from './ids.js';
+
+export interface Inserted {
+  readonly columns: readonly Column[];
+  readonly rows: ExactValue[][];
+}
+
+/** How much of its surroundings a rehearsal has. */
+export interface Extent {
+  readonly whole: ReadonlySet<Table>;
+  /** Tables that are only added to, and of which no row was needed. */
+  readonly appended: ReadonlySet<Table>;
+  /** Of the other tables, it has the rows of these keys. */
+  readonly keys: ReadonlySet<Key>;
+  /** The highest id that each AUTOINCREMENT table has had. */
+  readonly sequences: ReadonlyMap<Table, bigint>;
+}
+
+export class Surroundings {
+  readonly #analysis: Analysis;
+  readonly #change: Change;
+  /** Gives the key of each row that an UPDATE or DELETE finds, then its new keys, then its new ids. */
+  readonly #probe: ReadPlan | undefined;
+  readonly #appended: ReadonlySet<Table>;
+
+  constructor(analysis: Analysis, change: Change) {
+    this.#analysis = analysis;
+    this.#change = change;
+    this.#probe = this.#planProbe();
+    const { write, effects } = change;
+    const givesId = (table: Table) => table === write.table && write.suppliesOf(table.id) !== undefined;
+    this.#appended = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
+  }
+
+  async gather(haul: Haul, params: readonly Value[], inserted: Inserted | undefined): Promise<Extent> {
+    const { catalog } = this.#analysis.schema;
+    const { effects } = this.#change;
+    const sequences = new Map<Table, bigint>();
+    const highest = new Map<Table, bigint>();
+    await settle(
+      [...effects.inserts].map(async (table) => highest.set(table, await this.#gatherLast(haul, table, sequences))),
+    );
+
+    const values = await this.#keyValues(haul, params, inserted, highest);
+    const keys = distinctKeys(values ?? []);
+    const whole = new Set<Table>();
+    const bring = async (table: Table): Promise<ExactValue[][]> => {
+      const everything = { sql: selectFrom(table, table.imaged), params: [], keys: undefined };
+      if (values && table.key && this.#followsKeys(table)) {
+        if (effects.exact) return haul.lookUp(table, table.imaged, table.key, values);
+        return haul.bring({ ...everything, shards: shardsOf(keys, catalog) });
+      }
+      whole.add(table);
+      return haul.bring({ ...everything, shards: homesOf(table, catalog) });
+    };
+    const tables = [...effects.tables].filter((table) => !this.#appended.has(table));
+    await settle(tables.map(async (table) => haul.keep(table.name, namesOf(table.imaged), await bring(table))));
+    return { whole, appended: this.#appended, keys: new Set(keys), sequences };
+  }
+
+  explain(params: readonly Value[]): Step[] {
+    const { catalog } = this.#analysis.schema;
+    const { write, effects } = this.#change;
+    const keyed = this.#probe !== undefined || (write.kind === 'insert' && write.table?.key !== undefined);
+    const gathers = [...effects.tables].map((table): Step => {
+      const rows = keyed && table.key && this.#followsKeys(table) ? 'the rows with the written keys' : 'every row';
+      return [
+        'gather',
+        homesOf(table, catalog),
+        `${this.#appended.has(table) ? 'the last row' : rows} of ${table.name}`,
+      ];
+    });
+    return [...(this.#probe?.explain(params) ?? []), ...gathers];
+  }
+
+  #followsKeys(table: Table): boolean {
+    const { strays, referrers } = this.#change.effects;
+    return !strays.has(table) && !referrers.has(table);
+  }
+
+  /** With the row of the highest id, SQLite generates ids that no shard has. Gives the id that they follow. */
+  async #gatherLast(haul: Haul, table: Table, sequences: Map<Table, bigint>): Promise<bigint> {
+    if (table.id === undefined) return 0n;
+    const where = { shards: homesOf(table, this.#analysis.schema.catalog), keys: undefined };
+    const sql = `${selectFrom(table, table.imaged)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
+    const rows = await haul.bring({ sql, params: [], ...where });
+    haul.keep(table.name, namesOf(table.imaged), rows);
+    const place = table.imaged.indexOf(table.id);
+    const highest = highestOf(rows.map((row) => row[place] ?? null));
+    if (!table.autoIncrement) return highest;
+    const counts = await haul.bring({
+      sql: 'SELECT seq FROM sqlite_sequence WHERE name = ?',
+      params: [table.name],
+      ...where,
+    });
+    const sequence = highestOf([highest, ...counts.flat()]);
+    sequences.set(table, sequence);
+    return sequence;
+  }
+
+  /** The keys of the rows that the statement itself writes or conflicts with, if they can be known. */
+  async #keyValues(
+    haul: Haul,
+    params: readonly Value[],
+    inserted: Inserted | undefined,
+    highest: ReadonlyMap<Table, bigint>,
+  ): Promise<ExactValue[] | undefined> {
+    const { write } = this.#change;
+    const { table } = write;
+    if (!table?.key || write.repeatsColumn) return undefined;
+    const found = inserted
+      ? this.#insertedValues(table, inserted, highest.get(table) ?? 0n)
+      : await this.#probed(haul, table, params);
+    if (found === undefined || (replacesNullKey(write) && found.keys.includes(null))) return undefined;
+    const ids = found.ids.filter((id) => id !== null);
+    const holders = table.surrogate ? await haul.lookUp(table, [table.key], table.surrogate, distinctValues(ids)) : [];
+    return distinctValues([...found.keys, ...holders.flat()]);
+  }
+
+  #insertedValues(
+    table: Table,
+    { columns, rows }: Inserted,
+    highest: bigint,
+  ): { keys: ExactValue[]; ids: ExactValue[] } | undefined {
+    const { write } = this.#change;
+    if (write.changesTo(table.key).length > 0 || write.changesTo(table.surrogate).length > 0) return undefined;
+    const valuesOf = (column: Column | undefined) => {
+      const place = column ? columns.indexOf(column) : -1;
+      return rows.map((row) => row[place] ?? null);
+    };
+    const keys = valuesOf(table.key);
+    if (table.key !== table.id) return { keys, ids: valuesOf(table.surrogate) };
+    // What SQLite will generate is known only if it generates all of them.
+    return {
+      keys: keys.every((key) => key === null) ? keys.map((_, index) => highest + BigInt(index + 1)) : keys,
+      ids: [],
+    };
+  }
+
+  async #probed(
+    haul: Haul,
+    table: Table,
+    params: readonly Value[],
+  ): Promise<{ keys: ExactValue[]; ids: ExactValue[] } | undefined> {
+    const keyCount = 1 + this.#change.write.changesTo(table.key).length;
+    try {
+      const rows = await this.#probe?.rows(haul.session, params);
+      return (
+        rows && { keys: rows.flatMap((row) => row.slice(0, keyCount)), ids: rows.flatMap((row) => row.slice(keyCount)) }
+      );
+    } catch (error) {
+      // The statement itself may never evaluate what failed here, or may fail on something else first.
+      if (isSqliteError(error)) return undefined;
+      throw error;
+    }
+  }
+
+  #planProbe(): ReadPlan | undefined {
+    const { schema, statement, regular } = this.#analysis;
+    const { sql, node, renderer } = statement;
+    const { write } = this.#change;
+    const { table, target } = write;
+    if (!table?.key || !target || !regular || (node.type !== 'UpdateStmt' && node.type !== 'DeleteStmt'))
+      return undefined;
+    const changes = [...write.changesTo(table.key), ...write.changesTo(table.surrogate)].map(({ expr }) => expr);
+    const settled = (expr: Expr | undefined): expr is Expr =>
+      !!expr && !contains(expr, (each) => isSubquery(each) || isVolatile(each));
+    const from = 'from' in node ? node.from : undefined;
+    const clauses = [node.with, from, node.whereClause, ...(node.orderBy ?? [])];
+    const views = this.#analysis.sources.some(({ core }) => core.volatile && core.query.sql !== sql);
+    if (!changes.every(settled) || views || clauses.some((clause) => clause && contains(clause, isVolatile)))
+      return undefined;
+
+    const text = (part: Parameters<typeof renderer.text>[1]) => renderer.text(sql, part);
+    const alias = quoteName(target.alias);
+    let select = `SELECT ${[`${alias}.${quoteName(table.key.name)}`, ...changes.map(text)]}`;
+    select += ` ${from ? `${text(from)},` : 'FROM'} main.${quoteName(table.name)} AS ${alias}`;
+    if (node.whereClause) select += ` WHERE ${text(node.whereClause)}`;
+    const { limit, orderBy = [] } = node;
+    if (limit && !from && orderBy.every(({ expr }) => expr.type !== 'NumericLiteral')) {
+      // With the rowid last, the rehearsal can find no other rows first.
+      const terms = [
+        ...orderBy.map((term) => text(term.expr) + direction(term)),
+        ...namesOf(table.identity).map(quoteName),
+      ];
+      if (!limit.offset) select += ` ORDER BY ${terms} LIMIT ${text(limit.expr)}`;
+    }
+    return ReadPlan.ofPart(schema, renderer.within(sql, node.with ? [node.with] : [], select));
+  }
+}

@@ -1,0 +1,118 @@
+// An INSERT taken apart: the values of its rows, and a statement that inserts any of them.
+
+import type { InsertStmt } from 'sqlite3-parser';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Analysis, Change } from '../../sql/analysis/analysis.js';
+import { defaultOf, type Evaluate, evaluator, literalValue, parameterIn } from '../../sql/analysis/constants.js';
+import type { Column, Table } from '../../sql/catalog/table.js';
+import { quoteName } from '../../sql/names.js';
+import { isVolatile, readsClock } from '../../sql/syntax/functions.js';
+import { type Replace, rangeOf, Template } from '../../sql/syntax/render.js';
+import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
+import { contains } from '../../sql/syntax/tree.js';
+import { type ExactValue, toExact, type Value } from '../../sql/values.js';
+import { namesOf } from '../executor/row-fetcher.js';
+import type { Step } from '../plan.js';
+import { ReadPlan } from '../planner/read.js';
+import type { Session } from '../route.js';
+
+/** A literal, or the index of a parameter. */
+type Cell = { readonly value: ExactValue } | number;
+
+export class InsertRows {
+  /** Those that the statement names, and then those whose defaults the client supplies. */
+  readonly columns: readonly Column[];
+  readonly #analysis: Analysis;
+  readonly #node: InsertStmt;
+  readonly #source: Cell[][] | ReadPlan;
+  readonly #defaults: { readonly column: Column; readonly evaluate: Evaluate; readonly varies: boolean }[];
+
+  constructor(analysis: Analysis, { write }: Change, table: Table) {
+    this.#analysis = analysis;
+    this.#node = write.node as InsertStmt;
+    const named = write.columns.flatMap((column) => column ?? []);
+    // The key decides the shard, and each shard would read its own clock.
+    const terms = table.imaged
+      .filter((column) => !named.includes(column))
+      .map((column) => ({ column, term: defaultOf(table, column) }));
+    const needed = terms.filter(({ column, term }) => column === table.key || contains(term.expr, readsClock));
+    this.#defaults = needed.map(({ column, term }) => ({
+      column,
+      evaluate: evaluator(term, analysis.statement.renderer),
+      varies: contains(term.expr, isVolatile),
+    }));
+    this.columns = [...named, ...needed.map(({ column }) => column)];
+    this.#source = this.#cells() ?? this.#select();
+  }
+
+  /** The rows, if no shard need be asked for them. */
+  known(params: readonly Value[]): ExactValue[][] | undefined {
+    if (this.#source instanceof ReadPlan) return undefined;
+    const read = (cell: Cell) => (typeof cell === 'number' ? toExact(params[cell] ?? null) : cell.value);
+    return this.#complete(this.#source.map((cells) => cells.map(read)));
+  }
+
+  async read(session: Session, params: readonly Value[]): Promise<ExactValue[][]> {
+    return this.#source instanceof ReadPlan
+      ? this.#complete(await this.#source.rows(session, params))
+      : (this.known(params) ?? []);
+  }
+
+  explain(params: readonly Value[]): Step[] {
+    return this.#source instanceof ReadPlan ? this.#source.explain(params) : [];
+  }
+
+  /** The statement's text before and after its rows. */
+  frame(replace?: Replace): { head: Template; tail: Template } {
+    const { sql, renderer } = this.#analysis.statement;
+    const node = this.#node;
+    const { objName, alias } = node.tblName;
+    const verb = node.orConflict ? `INSERT OR ${node.orConflict.toUpperCase()}` : 'INSERT';
+    const target = `${quoteName(objName.text)}${alias ? ` AS ${quoteName(alias.text)}` : ''}`;
+    const insert = `${verb} INTO ${target} (${namesOf(this.columns).map(quoteName)})`;
+    const start =
+      node.body.type === 'SelectInsertBody'
+        ? rangeOf(node.body.select).end
+        : tokensOf(sql).find(({ type }) => type === tokenType('RETURNING'))?.span.offset;
+    const tail = renderer.text(sql, node, replace, { start: start ?? sql.length, end: sql.length });
+    return {
+      head: new Template(renderer.within(sql, node.with ? [node.with] : [], insert, replace)),
+      tail: new Template(tail),
+    };
+  }
+
+  #complete(rows: ExactValue[][]): ExactValue[][] {
+    for (const { column, evaluate, varies } of this.#defaults) {
+      const once = evaluate([]);
+      for (const row of rows) {
+        const value = varies ? evaluate([]) : once;
+        if (value === undefined)
+          throw new SprintError('SQLITE_ERROR', `The default of ${column.name} cannot be evaluated.`);
+        row.push(value);
+      }
+    }
+    return rows;
+  }
+
+  #cells(): Cell[][] | undefined {
+    const { body } = this.#node;
+    if (body.type === 'DefaultValuesInsertBody') return [[]];
+    const { select, compounds } = body.select;
+    if (select.type !== 'SelectValues' || compounds) return undefined;
+    const rows = select.values.map(({ values }) =>
+      values.map((expr) => {
+        const value = literalValue(expr);
+        return value === undefined ? parameterIn(expr, this.#analysis.statement.renderer) : { value };
+      }),
+    );
+    return rows.some((cells) => cells.includes(undefined)) ? undefined : (rows as Cell[][]);
+  }
+
+  #select(): ReadPlan {
+    const { schema, statement } = this.#analysis;
+    const { sql, renderer } = statement;
+    const { body, with: clause } = this.#node;
+    const select = body.type === 'SelectInsertBody' ? renderer.text(sql, body.select) : '';
+    return ReadPlan.ofPart(schema, renderer.within(sql, clause ? [clause] : [], select));
+  }
+}

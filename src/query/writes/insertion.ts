@@ -1,0 +1,310 @@
+// An INSERT whose rows are worked out first, and then sent to the shards of their keys.
+
+import type { Operation, OperationResult, StatementOperation } from '../../protocol/operations.js';
+import { invariant } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Analysis, Change } from '../../sql/analysis/analysis.js';
+import { replacesNullKey } from '../../sql/analysis/effects.js';
+import { hasPortableTail, staysWithKeys } from '../../sql/analysis/write-co-location.js';
+import { keyOf, shardOf } from '../../sql/catalog/keys.js';
+import type { Table } from '../../sql/catalog/table.js';
+import { MAX_PARAMETERS } from '../../sql/limits.js';
+import { fold } from '../../sql/names.js';
+import type { ExactValue, Key, Value } from '../../sql/values.js';
+import { Haul } from '../executor/row-fetcher.js';
+import {
+  allShards,
+  distributed,
+  exactStatement,
+  isForeignKeyError,
+  isSqliteError,
+  type Plan,
+  type Planned,
+  placeholders,
+  plainRows,
+  type Step,
+  settle,
+} from '../plan.js';
+import type { Session, StatementResult } from '../route.js';
+import { Rehearsal } from './coordinator-write.js';
+import { idOf, reservations } from './ids.js';
+import { InsertRows } from './insert-rows.js';
+import { runAndCopy } from './replication.js';
+
+/** Rows go in batches whose sizes are powers of two up to this, so that a shard compiles few statements. */
+const MAX_BATCH_ROWS = 64;
+/** About how many values one message to a shard carries. */
+const MESSAGE_VALUES = 200_000;
+
+const MAX_RETRACED_ROWS = 1000;
+
+/** Rows for one statement on one shard, by their places in the INSERT. */
+interface Batch {
+  readonly shard: number;
+  readonly places: number[];
+}
+
+export class Insertion implements Plan {
+  readonly #analysis: Analysis;
+  readonly #change: Change;
+  readonly #table: Table;
+  readonly #resultColumns: readonly string[];
+  readonly #rows: InsertRows;
+  readonly #frame: ReturnType<InsertRows['frame']>;
+  readonly #keyPlace: number;
+  readonly #idPlace: number;
+  /** The shards can do the work, unless some row turns out to need another key's. */
+  readonly #local: boolean;
+  /** A row may refer to a later one, which only a single statement allows. */
+  readonly #indivisible: boolean;
+  /** A conflict may leave a row out, so that only a statement of its own tells what became of it. */
+  readonly #singly: boolean;
+  #rehearsal: Rehearsal | undefined;
+
+  constructor(analysis: Analysis, change: Change, resultColumns: readonly string[]) {
+    const { write, effects } = change;
+    const { table } = write;
+    invariant(table, 'rows are inserted into a table');
+    this.#analysis = analysis;
+    this.#change = change;
+    this.#table = table;
+    this.#resultColumns = resultColumns;
+    this.#rows = new InsertRows(analysis, change, table);
+    this.#frame = this.#rows.frame();
+    const { columns } = this.#rows;
+    this.#keyPlace = table.key ? columns.indexOf(table.key) : -1;
+    this.#idPlace = table.id ? columns.lastIndexOf(table.id) : -1;
+    // FAIL must keep the rows before it, which the undoing of a failed batch would not.
+    this.#local = hasPortableTail(change) && (table.key ? staysWithKeys(change) : !effects.resolutions.has('Fail'));
+    const written = new Set([...effects.writes].map(({ name }) => fold(name)));
+    this.#indivisible = [...effects.foreignKeys].some(
+      ({ child, parent }) => written.has(fold(parent)) && (effects.writes.has(child) || effects.disturbed.size > 0),
+    );
+    this.#singly = !!table.key && (write.upserts.length > 0 || effects.resolutions.has('Ignore'));
+  }
+
+  route(params: Value[], foreignKeys: boolean): Planned {
+    const known = this.#rows.known(params);
+    const shards = known && this.#local ? this.#shardsFor(known) : undefined;
+    const [shard] = shards ?? [];
+    const { key, id } = this.#table;
+    // A lone row whose key is an id yet to be generated. Any other default the shard would draw anew.
+    if (shard !== undefined && known?.length === 1 && this.#givenIds(known).length === 0 && key && key === id) {
+      return {
+        type: 'direct',
+        writes: true,
+        shard,
+        operation: { type: 'statement', sql: this.#analysis.statement.sql, params, keys: undefined },
+      };
+    }
+    return distributed(
+      true,
+      () => this.#explain(params, known, shards),
+      async (session) => {
+        const rows = known ?? (await this.#rows.read(session, params));
+        const result = await this.#spread(
+          session,
+          params,
+          foreignKeys,
+          rows,
+          shards ?? (this.#local ? this.#shardsFor(rows) : undefined),
+        );
+        return result ?? this.#rehearse().insert(session, params, foreignKeys, rows);
+      },
+    );
+  }
+
+  /** Undefined if it has to be rehearsed, in which case nothing has changed. */
+  async #spread(
+    session: Session,
+    params: Value[],
+    foreignKeys: boolean,
+    rows: ExactValue[][],
+    shards: number[] | undefined,
+  ): Promise<StatementResult | undefined> {
+    const batches = shards && this.#batches(shards, params);
+    // ROLLBACK would end the transaction, though an earlier row of another shard may fail only the statement.
+    if (batches && batches.length > 1 && this.#change.effects.resolutions.has('Rollback')) return undefined;
+    // A shard says 0 for no rowid too, so it could not tell whether an upsert has inserted that one.
+    if (this.#change.write.updates && this.#givenIds(rows).some((id) => idOf(id) === 0n)) return undefined;
+    if (!shards || !batches || !(await this.#idsAreFree(session, rows))) return undefined;
+    const failures = new Set<string>();
+    const results = new Map<Batch, OperationResult | undefined>();
+    const reserved = this.#reservations(rows);
+    const send = async (shard: number) => {
+      const own = batches.filter((batch) => batch.shard === shard);
+      const prelude = reserved.get(shard) ?? [];
+      try {
+        for (const group of this.#messages(own, prelude.length > 0)) {
+          const operations = group.map((batch) => this.#operation(batch, rows, params));
+          const answers = await this.#deliver(session, shard, prelude.splice(0), operations);
+          for (const [index, batch] of group.entries()) results.set(batch, answers[index]);
+        }
+      } catch (error) {
+        if (isSqliteError(error)) failures.add(error.message);
+        throw error;
+      }
+    };
+    try {
+      await session.atomically(() => settle(allShards(this.#analysis.schema.catalog).map(send)));
+    } catch (error) {
+      // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
+      const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
+      if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
+      try {
+        return await this.#rehearse().insert(session, params, foreignKeys, rows);
+      } catch (exact) {
+        throw exact instanceof SprintError && ['LIMIT', 'UNSUPPORTED'].includes(exact.code) ? error : exact;
+      }
+    }
+    return this.#merge(batches, results, rows);
+  }
+
+  async #deliver(
+    session: Session,
+    shard: number,
+    prelude: Operation[],
+    operations: StatementOperation[],
+  ): Promise<OperationResult[]> {
+    const { schema, writesReplicated } = this.#analysis;
+    if (writesReplicated) return runAndCopy(session, schema, operations);
+    return (await session.send(shard, [...prelude, ...operations])).slice(prelude.length);
+  }
+
+  *#messages(batches: readonly Batch[], evenIfEmpty: boolean): Generator<Batch[]> {
+    let message: Batch[] = [];
+    let values = 0;
+    for (const batch of batches) {
+      if (values > MESSAGE_VALUES) {
+        yield message;
+        [message, values] = [[], 0];
+      }
+      message.push(batch);
+      values += batch.places.length * this.#rows.columns.length;
+    }
+    if (message.length > 0 || evenIfEmpty) yield message;
+  }
+
+  /** Undefined if some row's key is not the one that it is given. */
+  #shardsFor(rows: readonly ExactValue[][]): number[] | undefined {
+    const { schema } = this.#analysis;
+    const { key, id } = this.#table;
+    if (key === undefined) return rows.map(() => 0);
+    const replaced = replacesNullKey(this.#change.write);
+    if (replaced && key !== id && rows.some((row) => row[this.#keyPlace] === null)) return undefined;
+    return rows.map((row) => {
+      const value = row[this.#keyPlace] ?? null;
+      return value === null && replaced ? schema.nextShard(this.#table) : shardOf(keyOf(value), schema.catalog);
+    });
+  }
+
+  #batches(shards: readonly number[], params: readonly Value[]): Batch[] | undefined {
+    const { head, tail } = this.#frame;
+    const room = MAX_PARAMETERS - head.bind(params).length - tail.bind(params).length;
+    const most = Math.floor(room / this.#rows.columns.length);
+    const byShard = new Map<number, number[]>();
+    for (const [place, shard] of shards.entries()) {
+      if (!byShard.get(shard)?.push(place)) byShard.set(shard, [place]);
+    }
+    const batches: Batch[] = [];
+    for (const [shard, places] of byShard) {
+      if (this.#indivisible && (places.length > most || (this.#singly && byShard.size > 1))) return undefined;
+      for (let start = 0; start < places.length; ) {
+        const fitting = Math.min(places.length - start, most, this.#singly ? 1 : MAX_BATCH_ROWS);
+        const size = this.#indivisible ? places.length : 2 ** Math.floor(Math.log2(Math.max(fitting, 1)));
+        batches.push({ shard, places: places.slice(start, start + size) });
+        start += size;
+      }
+    }
+    return batches;
+  }
+
+  #operation({ places }: Batch, rows: readonly ExactValue[][], params: readonly Value[]): StatementOperation {
+    const { head, tail } = this.#frame;
+    const values = head.bind(params);
+    const keys = new Set<Key>();
+    let keyed = this.#table.key !== undefined;
+    for (const place of places) {
+      const row = rows[place] ?? [];
+      for (const value of row) values.push(value);
+      const key = row[this.#keyPlace] ?? null;
+      keyed &&= key !== null || this.#table.key !== this.#table.id;
+      keys.add(keyOf(key));
+    }
+    const tuples = `(${placeholders(this.#rows.columns.length)}),`.repeat(places.length).slice(0, -1);
+    return exactStatement(
+      `${head.sql} VALUES ${tuples} ${tail.sql}`,
+      values.concat(tail.bind(params)),
+      keyed ? [...keys] : undefined,
+    );
+  }
+
+  #merge(
+    batches: readonly Batch[],
+    results: ReadonlyMap<Batch, OperationResult | undefined>,
+    inserted: readonly ExactValue[][],
+  ): StatementResult {
+    const returned: [place: number, row: ExactValue[]][] = [];
+    let changes = 0;
+    let last: { place: number; id: number | bigint } = { place: -1, id: 0 };
+    for (const batch of batches) {
+      const { rows = [], changes: count = 0, lastInsertRowid: id = 0 } = results.get(batch) ?? {};
+      const place = batch.places.at(-1) ?? 0;
+      changes += count;
+      // A shard says 0 for no rowid too.
+      const zero = count > 0 && idOf(inserted[place]?.[this.#idPlace] ?? null) === 0n;
+      if ((id !== 0 || zero) && place > last.place) last = { place, id };
+      for (const [index, row] of rows.entries()) returned.push([batch.places[index] ?? place, row]);
+    }
+    const rows = returned.sort(([first], [second]) => first - second).map(([, row]) => row);
+    return { columns: this.#resultColumns, rows: plainRows(rows), changes, lastInsertRowid: last.id };
+  }
+
+  #givenIds(rows: readonly ExactValue[][]): ExactValue[] {
+    return this.#idPlace < 0 ? [] : rows.map((row) => row[this.#idPlace] ?? null).filter((id) => id !== null);
+  }
+
+  /** No row of another key has, or is about to get, a surrogate id that one of these rows is given. */
+  async #idsAreFree(session: Session, rows: readonly ExactValue[][]): Promise<boolean> {
+    const { surrogate, key } = this.#table;
+    const ids = this.#givenIds(rows);
+    if (!surrogate || !key || ids.length === 0) return true;
+    const haul = new Haul(session, this.#analysis.schema.catalog);
+    const holders = new Map<ExactValue, Key>();
+    for (const [id = null, value = null] of await haul.lookUp(this.#table, [surrogate, key], surrogate, ids))
+      holders.set(id, keyOf(value));
+    return rows.every((row) => {
+      const given = row[this.#idPlace] ?? null;
+      const id = idOf(given);
+      if (id === undefined) return given === null;
+      const own = keyOf(row[this.#keyPlace] ?? null);
+      if (!holders.has(id)) holders.set(id, own);
+      return holders.get(id) === own;
+    });
+  }
+
+  /** An id that is the key lands on the shard that would generate it, which then knows of it. */
+  #reservations(rows: readonly ExactValue[][]): Map<number, Operation[]> {
+    const ids = this.#givenIds(rows);
+    const needed = this.#table.surrogate || (this.#table.key && ids.length < rows.length);
+    return reservations(this.#table, needed ? ids : [], this.#analysis.schema.catalog);
+  }
+
+  #rehearse(): Rehearsal {
+    this.#rehearsal ??= new Rehearsal(this.#analysis, this.#change, this.#resultColumns, this.#rows);
+    return this.#rehearsal;
+  }
+
+  #explain(params: Value[], rows: ExactValue[][] | undefined, shards: number[] | undefined): Step[] {
+    const all = allShards(this.#analysis.schema.catalog);
+    const { name, key, surrogate } = this.#table;
+    const steps = this.#rows.explain(params);
+    if (!this.#local) return [...steps, ...this.#rehearse().explain(params)];
+    if (surrogate && (rows ? this.#givenIds(rows).length > 0 : this.#idPlace >= 0)) {
+      steps.push(['check', all, `that no other row of ${name} has the given ${surrogate.name}`]);
+    }
+    const targets =
+      key || this.#analysis.writesReplicated ? all.filter((shard) => !key || (shards?.includes(shard) ?? true)) : [0];
+    return [...steps, ['insert', targets, key ? `each row on the shard of its ${key.name}` : `the rows of ${name}`]];
+  }
+}

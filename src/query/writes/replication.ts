@@ -1,0 +1,93 @@
+// A write to a replicated table runs once, on shard 0, and its row images go to the other shards. There,
+// foreign keys act on each shard's own partitioned rows. An INSERT that can have only one outcome needs no images,
+// and runs on every shard as it is.
+
+import type { OperationResult, StatementOperation } from '../../protocol/operations.js';
+import type { Analysis, Change } from '../../sql/analysis/analysis.js';
+import { parameterIn } from '../../sql/analysis/constants.js';
+import type { Schema } from '../../sql/catalog/schema.js';
+import type { Column } from '../../sql/catalog/table.js';
+import type { Value } from '../../sql/values.js';
+import { allShards, scatter } from '../plan.js';
+import type { Session } from '../route.js';
+
+/** Whether shard 0 has all that the write's triggers and foreign keys need, or the images tell the others enough. */
+export function canCopy({ write, effects }: Change): boolean {
+  if (write.table?.key || effects.strays.size > 0 || effects.leavesShard) return false;
+  const replicated = [...effects.writes].some(({ placement }) => placement.type === 'replicated');
+  // A statement that ends with FAIL keeps some rows, and returns no images of them.
+  if (replicated && effects.resolutions.has('Fail')) return false;
+  // Images are the net change. A row that came and went, or changed twice, would have cascaded in between.
+  const acts = [...effects.foreignKeys].some(
+    ({ child, onDelete, onUpdate }) =>
+      effects.referrers.has(child) && (onDelete !== 'NoAction' || onUpdate !== 'NoAction'),
+  );
+  const parentsChange = [...effects.writes].some((table) => !table.key && effects.disturbed.has(table));
+  const once = write.kind !== 'insert' && !effects.resolutions.has('Replace') && !effects.triggersWriteUnpartitioned;
+  return !acts || !parentsChange || once;
+}
+
+/**
+ * For an INSERT into a replicated table that stores a parameter in each column and does nothing else, a test of
+ * whether some parameters must leave the same rows on every shard.
+ */
+export function repeatability({ statement, schema, change }: Analysis): ((params: Value[]) => boolean) | undefined {
+  const write = change?.write;
+  const table = write?.table;
+  const [core, second] = write?.rows?.cores ?? [];
+  if (!write || table?.placement.type !== 'replicated' || core?.node?.type !== 'SelectValues' || second)
+    return undefined;
+  const isPlain =
+    [write.resolution, ...table.resolutions].every((resolution) => resolution === undefined) &&
+    write.upserts.length + table.foreignKeys.length + schema.foreignKeysTo(table).length === 0 &&
+    schema.triggersOn(table.name).length === 0 &&
+    !write.repeatsColumn &&
+    !(table.hasRowid && table.id === table.hiddenId) &&
+    // Either might read the clock.
+    !/check/i.test(table.sql) &&
+    !/returning/i.test(statement.sql);
+  if (!isPlain) return undefined;
+  const uses: [parameter: number, column: Column][] = [];
+  for (const column of table.stored) {
+    for (const { expr } of write.suppliesOf(column) ?? [{ expr: undefined }]) {
+      const parameter = expr && parameterIn(expr, statement.renderer);
+      if (parameter === undefined) return undefined;
+      uses.push([parameter, column]);
+    }
+  }
+  return (params) =>
+    uses.every(([parameter, column]) => {
+      const value = params[parameter] ?? null;
+      if (value === null) return column !== table.id;
+      // Two versions of SQLite may convert differently between text and a fraction.
+      if (column.affinity === 'TEXT') return typeof value !== 'number' || Number.isSafeInteger(value);
+      return column.affinity === 'BLOB' || typeof value !== 'string';
+    });
+}
+
+/** The caller undoes it all on a failure. Shard 0 goes first, so that two writers meet there. */
+export async function runAndRepeat(session: Session, operation: StatementOperation): Promise<OperationResult[]> {
+  const results = await session.send(0, [operation]);
+  await scatter(session, allShards(session.catalog).slice(1), () => operation);
+  return results;
+}
+
+/** The caller undoes it all on a failure. */
+export async function runAndCopy(
+  session: Session,
+  schema: Schema,
+  operations: readonly StatementOperation[],
+): Promise<OperationResult[]> {
+  const results = await session.send(
+    0,
+    operations.map((operation) => ({ ...operation, images: true })),
+  );
+  for (const result of results) {
+    const images = result.images?.filter(
+      ({ table, rows }) => rows.length > 0 && schema.table(table)?.placement.type === 'replicated',
+    );
+    if (images?.length)
+      await scatter(session, allShards(schema.catalog).slice(1), () => ({ type: 'apply', images, cascade: true }));
+  }
+  return results.map(({ images: _, ...result }) => result);
+}

@@ -1,0 +1,111 @@
+// What a rehearsal has changed, as operations for the shards where the rows were and now belong.
+
+import type { Operation, TableImages } from '../../protocol/operations.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { keyOf, shardOf } from '../../sql/catalog/keys.js';
+import type { Table } from '../../sql/catalog/table.js';
+import { MAX_GATHERED_ROWS } from '../../sql/limits.js';
+import type { ExactValue, Key } from '../../sql/values.js';
+import { namesOf, selectFrom, signatureOf } from '../executor/row-fetcher.js';
+import { type Scratch, scratchIsFull } from '../executor/scratch.js';
+import { allShards } from '../plan.js';
+import type { Extent } from './dependent-rows.js';
+import { reservations } from './ids.js';
+
+type Row = ExactValue[];
+
+/** All that may be gathered, and as many new rows. Triggers can make any number. */
+const MAX_ROWS = 2 * MAX_GATHERED_ROWS;
+
+interface ShardChanges {
+  readonly reserved: Operation[];
+  readonly images: Map<Table, TableImages>;
+  readonly keys: Set<Key>;
+}
+
+export class Difference {
+  readonly #scratch: Scratch;
+  readonly #catalog: Catalog;
+  readonly #before: Map<Table, Map<string, Row>>;
+  readonly #shards = new Map<number, ShardChanges>();
+
+  /** Notes the rows as they are now. */
+  constructor(scratch: Scratch, tables: Iterable<Table>, catalog: Catalog) {
+    this.#scratch = scratch;
+    this.#catalog = catalog;
+    this.#before = new Map([...tables].map((table) => [table, this.#rowsOf(table)]));
+  }
+
+  operations(extent: Extent): Map<number, Operation[]> {
+    for (const [table, before] of this.#before) {
+      const after = this.#rowsOf(table);
+      const arrivals: Row[] = [];
+      for (const identity of new Set([...before.keys(), ...after.keys()])) {
+        const [old, row] = [before.get(identity), after.get(identity)];
+        if (old && row && signatureOf(old) === signatureOf(row)) continue;
+        const from = old ? this.#homes(table, old, extent) : [];
+        const to = row ? this.#homes(table, row, extent) : [];
+        for (const shard of new Set([...from, ...to])) {
+          const images = {
+            before: from.includes(shard) ? old : undefined,
+            after: to.includes(shard) ? row : undefined,
+          };
+          this.#imagesOf(shard, table).rows.push(images);
+          if (images.after && !images.before) arrivals.push(images.after);
+        }
+      }
+      this.#reserve(table, arrivals);
+    }
+    return new Map(
+      [...this.#shards].map(([shard, { reserved, images, keys }]) => {
+        const apply: Operation = { type: 'apply', images: [...images.values()], keys: [...keys] };
+        return [shard, images.size > 0 ? [...reserved, apply] : reserved];
+      }),
+    );
+  }
+
+  #reserve(table: Table, arrivals: readonly Row[]): void {
+    if (table.surrogate === undefined) return;
+    const place = table.imaged.indexOf(table.surrogate);
+    const ids = arrivals.map((row) => row[place] ?? null);
+    for (const [shard, operations] of reservations(table, ids, this.#catalog))
+      this.#changesOf(shard).reserved.push(...operations);
+  }
+
+  #homes(table: Table, row: Row, extent: Extent): number[] {
+    if (table.key === undefined) return table.placement.type === 'replicated' ? allShards(this.#catalog) : [0];
+    const key = keyOf(row[table.imaged.indexOf(table.key)] ?? null);
+    // The rehearsal has not seen what this row could conflict with, or what refers to it.
+    if (!extent.whole.has(table) && !extent.appended.has(table) && !extent.keys.has(key)) {
+      throw new SprintError(
+        'UNSUPPORTED',
+        `The statement changes a row of ${table.name} whose key could not be foreseen. Name the keys in its WHERE clause.`,
+      );
+    }
+    const shard = shardOf(key, this.#catalog);
+    this.#changesOf(shard).keys.add(key);
+    return [shard];
+  }
+
+  #imagesOf(shard: number, table: Table): TableImages {
+    const { images } = this.#changesOf(shard);
+    const known = images.get(table) ?? { table: table.name, columns: namesOf(table.imaged), rows: [] };
+    images.set(table, known);
+    return known;
+  }
+
+  #changesOf(shard: number): ShardChanges {
+    const changes = this.#shards.get(shard) ?? { reserved: [], images: new Map(), keys: new Set() };
+    this.#shards.set(shard, changes);
+    return changes;
+  }
+
+  #rowsOf(table: Table): Map<string, Row> {
+    const places = table.identity.map((column) => table.imaged.indexOf(column));
+    const select = this.#scratch.sqlite.prepare(`${selectFrom(table, table.imaged)} LIMIT ${MAX_ROWS + 1}`);
+    const rows = select.raw().safeIntegers().all() as Row[];
+    if (rows.length > MAX_ROWS) throw scratchIsFull();
+    return new Map(rows.map((row) => [signatureOf(places.map((place) => row[place] ?? null)), row]));
+  }
+}

@@ -1,0 +1,44 @@
+// An INSERT into a virtual table of rows from other shards, as when a partitioned table is indexed for search.
+
+import type { Analysis } from '../../sql/analysis/analysis.js';
+import { MAX_PARAMETERS } from '../../sql/limits.js';
+import { quoteName } from '../../sql/names.js';
+import { chunksOf, distributed, exactStatement, NOTHING, type Plan, placeholders } from '../plan.js';
+import { ReadPlan } from '../planner/read.js';
+
+const BATCH_ROWS = 256;
+
+/** Undefined for any other statement. */
+export function virtualInsertion({ schema, statement: { sql, node, renderer } }: Analysis): Plan | undefined {
+  if (node.type !== 'InsertStmt' || node.body.type !== 'SelectInsertBody') return undefined;
+  const name = node.tblName.objName.text;
+  if (!schema.isVirtual(name) || node.returning || node.orConflict === 'Fail') return undefined;
+  const select = renderer.within(sql, node.with ? [node.with] : [], renderer.text(sql, node.body.select));
+  const source = ReadPlan.ofPart(schema, select);
+  const list = node.columns ? `(${node.columns.map(({ text }) => quoteName(text))})` : '';
+  const head = `INSERT OR ${node.orConflict ?? 'ABORT'} INTO ${quoteName(name)} ${list} VALUES`;
+  return {
+    route: (params) =>
+      distributed(
+        true,
+        () => [...source.explain(params), ['insert', [0], `the rows of ${name}`]],
+        async (session) => {
+          const rows = await source.rows(session, params);
+          const width = rows[0]?.length ?? 1;
+          return session.atomically(async () => {
+            let total = NOTHING;
+            for (const batch of chunksOf(rows, Math.min(BATCH_ROWS, Math.floor(MAX_PARAMETERS / width)))) {
+              const insert = exactStatement(`${head} ${batch.map(() => `(${placeholders(width)})`)}`, batch.flat());
+              const [{ changes, lastInsertRowid } = NOTHING] = await session.send(0, [insert]);
+              total = {
+                ...total,
+                changes: total.changes + changes,
+                lastInsertRowid: lastInsertRowid || total.lastInsertRowid,
+              };
+            }
+            return total;
+          });
+        },
+      ),
+  };
+}

@@ -1,0 +1,163 @@
+// One run of a procedure. Users' code can throw anything, swallow what it is thrown, and keep its shard
+// for later; none of that may reach another transaction.
+
+import type { OperationResult } from '../../protocol/operations.js';
+import { messageOf, type Procedure, type Shard } from '../../protocol/procedure.js';
+import { encodeValue } from '../../protocol/procedure-value.js';
+import type { Row, RowMaker } from '../../protocol/rows.js';
+import type { Cause } from '../../protocol/shard-messages.js';
+import { decode } from '../../runtime/codec.js';
+import { isError, isPromise } from '../../runtime/realm.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Parameters } from '../../sql/values.js';
+import { beginWatch, endWatch, warn } from './stray-work.js';
+
+const MAX_CAUSE_BYTES = 64 * 1024;
+const STATEMENTS_PER_STACK_CHECK = 64;
+/** As arguments, these take 256 KB of the stack. */
+const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
+
+/** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
+export type Execute = <Answer>(
+  sql: string,
+  params: Parameters | undefined,
+  read: (result: OperationResult, makeRow: RowMaker) => Answer,
+) => Answer;
+
+export function decodeArguments(name: string, bytes: Uint8Array): unknown {
+  try {
+    return decode(bytes);
+  } catch (cause) {
+    throw new SprintError('MISUSE', `The arguments of procedure "${name}" cannot be decoded.`, { cause });
+  }
+}
+
+/** Returns the procedure's value, encoded. */
+export function callProcedure(
+  name: string,
+  procedure: Procedure<unknown>,
+  args: unknown,
+  execute: Execute,
+): Uint8Array {
+  let running = true;
+  let interruption: unknown;
+  let lastFailure: SprintError | undefined;
+  let unchecked = 0;
+
+  const run: Execute = (sql, params, read) => {
+    if (!running) refuseLateUse(name);
+    if (interruption !== undefined) throw interruption;
+    if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
+    if (++unchecked >= STATEMENTS_PER_STACK_CHECK) {
+      checkStack(name);
+      unchecked = 0;
+    }
+    try {
+      return execute(sql, params, read);
+    } catch (error) {
+      if (error instanceof SprintError) lastFailure = error;
+      else interruption = error;
+      throw error;
+    }
+  };
+
+  let value: unknown;
+  let rejection: string | undefined;
+  const watch = beginWatch(name);
+  try {
+    value = procedure.run(shardOver(run), args);
+  } catch (thrown) {
+    throw interruption ?? asFailure(thrown);
+  } finally {
+    running = false;
+    rejection = endWatch(watch);
+  }
+  if (interruption !== undefined) throw interruption;
+  if (isPromise(value)) {
+    throw new SprintError('MISUSE', `Procedure "${name}" returned a promise. It must be synchronous: remove async.`);
+  }
+  if (rejection !== undefined) throw whyRejected(name, rejection, lastFailure);
+  return encodeValue(value, `The value of procedure "${name}"`);
+}
+
+/** The call has ended without this statement, which has to be known even if the procedure catches the error. */
+function refuseLateUse(name: string): never {
+  const error = new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
+  warn(name, error);
+  throw error;
+}
+
+/** An async callback turns a throw into a rejection, with half of its work done. */
+function whyRejected(name: string, reason: string, lastFailure: SprintError | undefined): SprintError {
+  const remedy = 'It must be synchronous: remove async from its callbacks.';
+  if (lastFailure !== undefined && reason.includes(lastFailure.message)) return lastFailure;
+  return new SprintError('PROCEDURE', `Procedure "${name}" left a promise rejected (${reason}). ${remedy}`);
+}
+
+/** Runaway recursion would otherwise overflow the stack in the middle of a statement, which stops the node. */
+function checkStack(name: string): void {
+  try {
+    Reflect.apply(ignore, undefined, STACK_BALLAST);
+  } catch {
+    throw new SprintError(
+      'LIMIT',
+      `Procedure "${name}" recurses too deeply. Check its rows for a cycle, or use a loop.`,
+    );
+  }
+}
+
+function ignore(): void {}
+
+function asFailure(thrown: unknown): SprintError {
+  // These codes tell a caller to run the transaction again, or that it may have committed.
+  const keepsCode = thrown instanceof SprintError && thrown.code !== 'CONFLICT' && thrown.code !== 'OUTCOME_UNKNOWN';
+  return keepsCode ? thrown : new ProcedureError(thrown);
+}
+
+/** What a procedure has thrown, in a form that can travel to its caller. */
+export class ProcedureError extends SprintError {
+  readonly fields: Cause | undefined;
+
+  constructor(thrown: unknown) {
+    super('PROCEDURE', messageOf(thrown));
+    this.fields = typeof thrown === 'object' && thrown !== null ? plainFieldsOf(thrown) : undefined;
+  }
+}
+
+/** Leaves out what is not plain data or does not fit, rather than lose the error over it. */
+function plainFieldsOf(thrown: object): Cause {
+  const fields: Cause = [];
+  let roomBytes = MAX_CAUSE_BYTES;
+  for (const key of new Set([...(isError(thrown) ? ['name', 'message', 'code'] : []), ...Object.keys(thrown)])) {
+    try {
+      const value: unknown = Reflect.get(thrown, key);
+      const bytes = encodeValue(value, key);
+      if (value === undefined || key.length + bytes.length > roomBytes) continue;
+      roomBytes -= key.length + bytes.length;
+      fields.push([key, bytes]);
+    } catch {
+      // A getter has thrown, or the value cannot be encoded.
+    }
+  }
+  return fields;
+}
+
+function shardOver(run: Execute): Shard {
+  return {
+    get: <Result>(sql: string, params?: Parameters) => run(sql, params, firstRow) as Result | undefined,
+    all: <Result>(sql: string, params?: Parameters) => run(sql, params, allRows) as Result[],
+    run: (sql, params) => run(sql, params, counts),
+  };
+}
+
+function firstRow({ rows }: OperationResult, makeRow: RowMaker): Row | undefined {
+  return rows[0] && makeRow(rows[0]);
+}
+
+function allRows({ rows }: OperationResult, makeRow: RowMaker): Row[] {
+  return rows.map(makeRow);
+}
+
+function counts({ changes, lastInsertRowid }: OperationResult): ReturnType<Shard['run']> {
+  return { changes, lastInsertRowid };
+}

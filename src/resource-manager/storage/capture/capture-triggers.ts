@@ -1,0 +1,231 @@
+// The temporary triggers that report changed rows to `Capture`. They are made when a statement first
+// needs them, so a follower has none, and a table pays only for the ways in which it is written.
+
+import { quoteName, quoteString } from '../../../sql/names.js';
+import type { Connection } from '../../../sqlite/connection.js';
+import { RESERVED } from '../../../sqlite/sql-text.js';
+import type { IndexInfo, Table } from '../schema/table.js';
+
+/** What a trigger's last argument stands for. */
+export interface Site {
+  readonly table: Table;
+  /** The columns that an update trigger reports. */
+  readonly columns: readonly number[];
+}
+
+interface Watch {
+  readonly site: number;
+  /** Each column belongs to at most one, and each statement sets all of a group or none. */
+  readonly groups: Map<string, readonly number[]>;
+  /** The columns of all the groups. */
+  readonly grouped: Set<number>;
+  inserts: boolean;
+  careful: boolean;
+}
+
+const MAX_ARGUMENTS = 900;
+
+export class CaptureTriggers {
+  readonly #connection: Connection;
+  readonly #wanted = new Map<string, (name: string) => string>();
+  readonly #watches = new Map<Table, Watch>();
+  #sites: Site[] = [];
+  #made = 0;
+  #synced = true;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  site(index: number): Site | undefined {
+    return this.#sites[index];
+  }
+
+  /** The schema is about to change, or has. */
+  clear(): void {
+    this.#synced &&= this.#wanted.size === 0;
+    this.#wanted.clear();
+    this.#watches.clear();
+    this.#sites = [];
+  }
+
+  /** A rollback has made or dropped some. */
+  invalidate(): void {
+    this.#synced = false;
+  }
+
+  /** Makes the temporary schema what the calls so far have asked for. */
+  sync(): void {
+    if (this.#synced) return;
+    const { sqlite } = this.#connection;
+    const list = `SELECT name, type FROM temp.sqlite_schema WHERE name GLOB '${RESERVED}[0-9]*' ORDER BY rowid DESC`;
+    const present = new Map(sqlite.prepare<[], [string, string]>(list).raw().all());
+    for (const [name, type] of present) {
+      if (!this.#wanted.has(name)) this.#connection.define(`DROP ${type} IF EXISTS temp.${name}`);
+    }
+    for (const [name, definition] of this.#wanted) {
+      if (!present.has(name)) this.#connection.define(definition(name));
+    }
+    this.#synced = true;
+  }
+
+  /** Asks for a temporary object that lasts as long as the schema, and returns its name. */
+  want(definition: (name: string) => string): string {
+    this.#made += 1;
+    const name = `${RESERVED}${this.#made}`;
+    this.#wanted.set(name, definition);
+    this.#synced = false;
+    return name;
+  }
+
+  watchesInserts(table: Table): boolean {
+    return this.#watches.get(table)?.inserts ?? false;
+  }
+
+  watchesUpdates(table: Table, columns: readonly number[]): boolean {
+    const watch = this.#watches.get(table);
+    if (watch === undefined) return false;
+    if (watch.grouped.size > 0) for (const column of columns) if (watch.grouped.has(column)) return true;
+    return watch.careful;
+  }
+
+  watchInserts(table: Table): void {
+    const watch = this.#watchOf(table);
+    if (watch.inserts) return;
+    watch.inserts = true;
+    const fresh = table.list('new.');
+    this.#trigger(table, 'AFTER INSERT', '', checked(fresh, call('inserted', fresh, watch.site).join(' + ')));
+  }
+
+  /** For a statement that deletes, or sets these columns. It will fire no trigger for any other column. */
+  watch(table: Table, columns: readonly number[]): void {
+    const { groups, grouped } = this.#watchOf(table);
+    for (const column of columns) grouped.add(column);
+    const rest = new Set(columns);
+    for (const [name, group] of [...groups]) {
+      const inside = group.filter((column) => rest.delete(column));
+      if (inside.length === 0 || inside.length === group.length) continue;
+      groups.delete(name);
+      this.#wanted.delete(name);
+      this.#addGroup(table, inside);
+      this.#addGroup(
+        table,
+        group.filter((column) => !inside.includes(column)),
+      );
+    }
+    if (rest.size > 0) this.#addGroup(table, [...rest]);
+  }
+
+  /**
+   * For a statement whose events cannot be trusted. Temporary triggers fire before the user's, so these
+   * see each row before anything changes it. They also look up the rows that REPLACE would delete unseen.
+   */
+  watchCarefully(table: Table): void {
+    const watch = this.#watchOf(table);
+    if (watch.careful) return;
+    watch.careful = true;
+    const { site } = watch;
+    const when = `WHEN ${RESERVED}careful()`;
+    const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
+    const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
+    // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
+    const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
+    const values = [...table.list('new.'), ...table.keyOf(table.list('old.'))];
+    const updated = checked(table.list('new.'), call('updated', values, site).join(' + '));
+    this.#trigger(table, 'BEFORE INSERT', when, expecting);
+    this.#trigger(table, 'BEFORE DELETE', when, changing);
+    this.#trigger(table, 'BEFORE UPDATE', when, `${loading} ${changing} ${expecting}`);
+    this.#trigger(table, 'AFTER UPDATE', when, updated);
+  }
+
+  #watchOf(table: Table): Watch {
+    let watch = this.#watches.get(table);
+    if (watch === undefined) {
+      const site = this.#sites.push({ table, columns: [] }) - 1;
+      watch = { site, groups: new Map(), grouped: new Set(), inserts: false, careful: false };
+      this.#watches.set(table, watch);
+      this.#trigger(table, 'AFTER DELETE', '', `SELECT ${call('deleted', table.list('old.'), site)};`);
+    }
+    return watch;
+  }
+
+  #addGroup(table: Table, columns: readonly number[]): void {
+    const site = this.#sites.push({ table, columns }) - 1;
+    const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
+    const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
+    // New text or bytes may have made the row too large, with the columns that were not set.
+    const body = checked(
+      names.map((name) => `new.${name}`),
+      `iif(${call('set', values, site).join(' + ')}, ${RESERVED}grown(${bytesSql(table.list('new.'))}), 0)`,
+    );
+    this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
+  }
+
+  #trigger(table: Table, event: string, when: string, body: string): string {
+    return this.want((name) => `CREATE TEMP TRIGGER ${name} ${event} ON ${table.reference} ${when} BEGIN ${body} END`);
+  }
+}
+
+/** The calls that hand over the values, however many. A site is written as a REAL, which needs no bigint. */
+function call(name: string, values: readonly unknown[], site: number, wrap = (last: string): string => last): string[] {
+  const calls: string[] = [];
+  let start = 0;
+  for (; values.length - start > MAX_ARGUMENTS; start += MAX_ARGUMENTS) {
+    calls.push(`${RESERVED}hold(${values.slice(start, start + MAX_ARGUMENTS)})`);
+  }
+  return [...calls, wrap(`${RESERVED}${name}(${values.slice(start)}, ${site}.0)`)];
+}
+
+/** If the function that new values are reported to doubts their text, another is shown their bytes. */
+function checked(fresh: readonly string[], report: string): string {
+  const checks = fresh.map((value) => `${RESERVED}check_text(${value}, CAST(${value} AS BLOB))`);
+  return `SELECT ${checks.slice(-2000)} WHERE ${report};`;
+}
+
+/** The bytes of those of the values that are text or blobs. In halves, since SQLite limits an expression's depth. */
+export function bytesSql(values: readonly string[]): string {
+  const half = values.length >> 1;
+  if (half > 0) return `(${bytesSql(values.slice(0, half))} + ${bytesSql(values.slice(half))})`;
+  return values.length === 0 ? '0' : `iif(${values} >= '', octet_length(${values}), 0)`;
+}
+
+/** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */
+function rivals(table: Table, site: number): string {
+  const fresh = new Map(
+    table.declared.map(({ name, notnull, dflt_value }) => {
+      // REPLACE turns a NULL into the column's default.
+      const value = `new.${quoteName(name)}`;
+      return [name, notnull && dflt_value !== null ? `coalesce(${value}, ${defaultOf(dflt_value)})` : value];
+    }),
+  );
+  const conditions = table.indexes.filter(({ unique }) => unique).map((index) => sharesValues(table, index, fresh));
+  const rowid = table.keyOf(table.list());
+  if (table.rowid !== 'none') conditions.push(`${rowid} = new.${rowid}`);
+  // The alias keeps a table named "new" from hiding the new row.
+  const alias = /^(new|old)$/i.test(table.name) ? ' AS rival' : '';
+  const select = `SELECT ${call('found', table.list(), site)} FROM ${table.reference}${alias}`;
+  return conditions.map((condition) => `${select} WHERE ${condition};`).join(' ');
+}
+
+/** A default can be a bare or double-quoted word, which stands for a string. */
+function defaultOf(text: string): string {
+  const word = /^(?:"(.*)"|\[(.*)\]|`(.*)`|((?!null$|true$|false$|current_)[^\W\d]\w*))$/is.exec(text);
+  const string = word?.slice(1).find((part) => part !== undefined);
+  return string === undefined ? `(${text}\n)` : quoteString(string);
+}
+
+function sharesValues(table: Table, { parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
+  const open = text?.words.indexOf('(') ?? 0;
+  const where = text?.next(open) ?? 0;
+  const covered = text?.word(where) === 'WHERE' ? `(${text.source([where + 1, text.words.length])})` : '1';
+  const terms = parts.map(({ name, coll }, position) => {
+    const collate = `COLLATE ${quoteName(coll)}`;
+    if (name !== null || text === undefined) return `${quoteName(name ?? '')} = ${fresh.get(name ?? '')} ${collate}`;
+    const [start, end] = text.items(open)[position] ?? [0, 0];
+    const expression = text.source([start, ['ASC', 'DESC'].includes(text.word(end - 1)) ? end - 1 : end]);
+    const row = [...fresh].map(([column, value]) => `${value} AS ${quoteName(column)}`);
+    return `(${expression}) ${collate} = (SELECT ${expression} FROM (SELECT ${row}) AS ${quoteName(table.name)} WHERE ${covered})`;
+  });
+  // Without the WHERE clause of a partial index, SQLite could not use the index.
+  return [...terms, covered].join(' AND ');
+}

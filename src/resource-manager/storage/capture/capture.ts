@@ -1,0 +1,214 @@
+// Turns what the capture triggers report into journal records, in one of two ways.
+//
+// Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
+// then complete and in order, and go straight to the journal.
+// They may come from a `Shortcut` instead of a trigger.
+// Careful: anything else. Events only say which rows to look at when the statement has ended.
+
+import { isUtf8 } from 'node:buffer';
+import type { Database } from 'better-sqlite3';
+import { invariant } from '../../../runtime/invariant.js';
+import { isBytes } from '../../../runtime/realm.js';
+import type { ExactValue } from '../../../sql/values.js';
+import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import { unsupported } from '../../../sqlite/errors.js';
+import { bytesOf, limitError, type ShardLimits } from '../../../sqlite/limits.js';
+import { RESERVED } from '../../../sqlite/sql-text.js';
+import type { Journal } from '../changeset/changeset.js';
+import type { Row, Table } from '../schema/table.js';
+import type { CaptureTriggers, Site } from './capture-triggers.js';
+import type { TouchedRows } from './touched-rows.js';
+
+/** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
+const UNCHOSEN_ROWID = [-1n];
+/** Of UTF-8, for one unit of a string's length. */
+export const MAX_BYTES_PER_UNIT = 3;
+/** The function that hands its arguments to `onReport`, and gives 0. */
+export const REPORT = `${RESERVED}report`;
+
+export class Capture {
+  /** Of the last row inserted since `start`. */
+  lastRowid: ExactValue | undefined;
+  /** Decides whether an update or delete is skipped. */
+  skips: ((table: Table) => boolean) | undefined;
+  /** Until `stop`. */
+  onReport: ((values: ExactValue[]) => void) | undefined;
+  readonly #limits: ShardLimits;
+  /** Nothing is captured without one. */
+  #journal: Journal | undefined;
+  #touched: TouchedRows | undefined;
+  #mayReplace = false;
+  /** The last update that was reported set some text that may not be valid UTF-8. */
+  #doubtful = false;
+  /** The first values of a row that is too wide for one call. */
+  #held: ExactValue[] = [];
+
+  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits, guard: LoopGuard) {
+    this.#limits = limits;
+    const options = { varargs: true, safeIntegers: true };
+    const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => unknown): void => {
+      sqlite.function(`${RESERVED}${name}`, options, (...values: ExactValue[]) => {
+        const site = triggers.site(values.pop() as number);
+        const journal = this.#journal;
+        if (journal === undefined) return 0;
+        invariant(site, 'a capture trigger belongs to the current schema');
+        const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], journal);
+        this.#checkTransaction(journal);
+        return answer ? 1 : 0;
+      });
+    };
+    on('inserted', ({ table }, row, journal) => this.#onInserted(table, row, journal));
+    // For each parent row that goes, SQLite may scan all the children, in a loop that no edit can reach.
+    on('deleted', ({ table }, row, journal) => {
+      guard.tick();
+      if (this.#touched === undefined) journal.delete(table, row);
+    });
+    on('set', ({ table, columns }, values, journal) => {
+      if (this.#touched !== undefined) return false;
+      journal.update(table, columns, values);
+      return this.#setsBytes(values, columns.length);
+    });
+    sqlite.function(`${RESERVED}grown`, (rowBytes: number) => {
+      if (rowBytes > limits.rowBytes) throw limitError(limits, 'rowBytes');
+      return this.#doubtful ? 1 : 0;
+    });
+    on('found', ({ table }, row) => {
+      this.#touched?.note(table, table.keyOf(row), row);
+    });
+    on('changing', ({ table }, row) => {
+      guard.tick();
+      this.#touched?.note(table, table.keyOf(row), row);
+      return this.skips?.(table);
+    });
+    on('expecting', ({ table }, key) => {
+      this.#touched?.note(table, key, undefined);
+    });
+    on('updated', ({ table }, values) => this.#onUpdated(table, values));
+    sqlite.function(`${RESERVED}careful`, () => (this.#touched === undefined ? 0 : 1));
+    sqlite.function(`${RESERVED}hold`, options, (...values: ExactValue[]) => {
+      if (this.#journal !== undefined) this.#held.push(...values);
+      return 0;
+    });
+    sqlite.function(REPORT, options, (...values: ExactValue[]) => {
+      this.onReport?.(values);
+      return 0;
+    });
+    sqlite.function(`${RESERVED}check_text`, checkText);
+  }
+
+  /** Careful if given `touched`. */
+  start(journal: Journal, touched: TouchedRows | undefined, mayReplace: boolean): void {
+    this.#journal = journal;
+    this.#touched = touched;
+    this.#mayReplace = mayReplace;
+    this.lastRowid = undefined;
+  }
+
+  stop(): void {
+    this.onReport = undefined;
+    this.#journal = undefined;
+    this.#touched = undefined;
+  }
+
+  /** A row that is inserted, and that no trigger reports. */
+  inserting(table: Table, row: Row): void {
+    const journal = this.#directJournal();
+    const before = journal.sizeBytes;
+    journal.insert(table, row);
+    if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
+    this.#checkTransaction(journal);
+  }
+
+  /** A row that a shortcut is about to update, as `Journal.update` takes it. */
+  updating(table: Table, columns: readonly number[], values: Row): void {
+    const journal = this.#directJournal();
+    journal.update(table, columns, values);
+    this.#checkTransaction(journal);
+  }
+
+  /** Of a row that has been inserted. */
+  noteRowid(table: Table, rowid: ExactValue | undefined): void {
+    this.lastRowid = rowid;
+    table.noteRowid(rowid);
+  }
+
+  #directJournal(): Journal {
+    invariant(this.#journal && this.#touched === undefined, 'a shortcut is captured directly');
+    return this.#journal;
+  }
+
+  #onInserted(table: Table, row: Row, journal: Journal): boolean {
+    const touched = this.#touched;
+    if (table.rowid !== 'none') this.noteRowid(table, row[table.key[0] ?? 0]);
+    if (touched === undefined) {
+      journal.insert(table, row);
+    } else {
+      const key = table.keyOf(row);
+      // SQLite evaluates a rowid once for BEFORE triggers and again for the row, which may have replaced another.
+      if (
+        this.#mayReplace &&
+        table.rowid !== 'none' &&
+        !touched.has(table, key) &&
+        !touched.has(table, UNCHOSEN_ROWID)
+      ) {
+        throw unsupported(`REPLACE cannot take a random rowid for ${table.name}. Compute it first, and bind it.`);
+      }
+      touched.inserted(table, key);
+      touched.sizeBytes += bytesOf(row);
+    }
+    return this.#inspect(row);
+  }
+
+  #onUpdated(table: Table, values: ExactValue[]): boolean {
+    const from = values.splice(table.columns.length);
+    const to = table.keyOf(values);
+    table.noteRowid(to[0]);
+    this.#touched?.moved(table, from, to);
+    return this.#inspect(values);
+  }
+
+  /** Whether an update gives some column new text or a blob. `values` starts with old and new ones in turn. */
+  #setsBytes(values: Row, columns: number): boolean {
+    let sets = false;
+    this.#doubtful = false;
+    for (let at = 1; at < 2 * columns; at += 2) {
+      const value = values[at];
+      if (typeof value === 'string') {
+        this.#doubtful ||= value.includes('\ufffd');
+        sets ||= this.#doubtful || value !== values[at - 1];
+      } else sets ||= typeof value === 'object' && value !== null;
+    }
+    return sets;
+  }
+
+  /** Refuses a row that is too large. Says whether some text may not have been valid UTF-8. */
+  #inspect(row: Row): boolean {
+    let length = 0;
+    let doubtful = false;
+    for (const value of row) {
+      if (typeof value === 'string') doubtful ||= value.includes('\ufffd');
+      else if (typeof value !== 'object' || value === null) continue;
+      length += value.length;
+    }
+    if (length * MAX_BYTES_PER_UNIT > this.#limits.rowBytes) this.#checkRow(row);
+    return doubtful;
+  }
+
+  #checkRow(row: Row): void {
+    let bytes = 0;
+    for (const value of row) if (typeof value === 'string' || isBytes(value)) bytes += Buffer.byteLength(value);
+    if (bytes > this.#limits.rowBytes) throw limitError(this.#limits, 'rowBytes');
+  }
+
+  #checkTransaction(journal: Journal): void {
+    if (journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > this.#limits.transactionBytes) {
+      throw limitError(this.#limits, 'transactionBytes');
+    }
+  }
+}
+
+/** Such text changes on its way through JavaScript, so it would replay as something else. */
+export function checkText(value: unknown, bytes: unknown): null {
+  if (typeof value !== 'string' || !isBytes(bytes) || isUtf8(bytes)) return null;
+  throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');
+}

@@ -1,0 +1,183 @@
+// sqlite_schema always holds the user's text. What SQLite runs is an edited copy: triggers that can be
+// silenced, loops that keep to a deadline, inserts that ask for their rowids. The copy is stored just
+// long enough for SQLite to parse it.
+
+import type { Statement } from 'better-sqlite3';
+import { invariant } from '../../../runtime/invariant.js';
+import { quoteName } from '../../../sql/names.js';
+import type { Connection } from '../../../sqlite/connection.js';
+import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
+import { supplyRowids } from '../schema/rowids.js';
+import type { Schema, SchemaRow } from '../schema/schema.js';
+import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
+import { failInsteadOfAbort } from './shadow-capture.js';
+
+/**
+ * - `written`: as the user wrote it, which ALTER TABLE needs.
+ * - `serving`: with our edits.
+ * - `unlinked`: also without foreign keys, since their pragma is ignored inside a SQLite transaction.
+ * - `inert`: without foreign keys, and with triggers that do nothing, so that even a broken one compiles.
+ */
+export type SchemaMode = 'written' | 'serving' | 'unlinked' | 'inert';
+
+const FIRES = `${RESERVED}fires`;
+/** A view that exists only in the parsed copy. It is gone if SQLite has read the schema again. */
+const CANARY = `${RESERVED}canary`;
+
+export class Instruments {
+  /** The tables whose triggers run. */
+  firing: 'all' | 'partitioned' | 'none' = 'all';
+  readonly storedRowids: StoredRowids;
+  readonly #connection: Connection;
+  readonly #guard: LoopGuard;
+  #mode: SchemaMode | undefined;
+  /** Set while the parsed schema differs from the stored one. */
+  #canary: Statement | undefined;
+  #edits = '';
+
+  constructor(connection: Connection, guard: LoopGuard) {
+    this.#connection = connection;
+    this.#guard = guard;
+    this.storedRowids = new StoredRowids(connection.sqlite);
+    connection.sqlite.function(FIRES, (partitioned: number) => {
+      if (this.firing === 'none') return 0;
+      // Triggers that call each other can do exponential work with no loop at all.
+      guard.tick();
+      return this.firing === 'all' ? 1 : partitioned;
+    });
+  }
+
+  /** The schema has changed. */
+  invalidate(): void {
+    this.#mode = undefined;
+    this.#edits = '';
+  }
+
+  /** Makes SQLite parse the stored schema again, and reconnect its virtual tables. */
+  reload(): void {
+    this.#connection.sqlite.exec('PRAGMA writable_schema = RESET');
+    this.#canary = undefined;
+    this.invalidate();
+  }
+
+  install(schema: Schema, mode: SchemaMode): void {
+    if (this.#mode !== mode) this.#change(schema, mode);
+    invariant(this.#isIntact(), 'SQLite keeps the edited schema');
+  }
+
+  #isIntact(): boolean {
+    try {
+      this.#canary?.get();
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  #change(schema: Schema, mode: SchemaMode): void {
+    // Virtual tables cache what they read from their shadow tables, which replay writes behind their backs.
+    if (this.#mode === 'inert' && schema.virtualTables.length > 0) this.reload();
+    if (this.#canary !== undefined && (this.#mode === undefined || schema.rows.some(({ type }) => type === 'view'))) {
+      this.reload();
+    }
+    const edits = schema.rows.flatMap((row) => {
+      const sql = mode === 'written' || row.sql === null ? undefined : this.#edit(schema, row, row.sql, mode);
+      return sql === undefined ? [] : [[sql, row.rowid] as const];
+    });
+    if (edits.length === 0 && this.#canary !== undefined) this.reload();
+    if (edits.length > 0 && edits.join() !== this.#edits) this.#connection.withoutSizeLimit(() => this.#parse(edits));
+    this.#edits = edits.join();
+    this.#mode = mode;
+  }
+
+  #parse(edits: readonly (readonly [sql: string, rowid: number])[]): void {
+    const { sqlite } = this.#connection;
+    sqlite.exec('SAVEPOINT instruments; PRAGMA writable_schema = ON');
+    const update = sqlite.prepare('UPDATE main.sqlite_schema SET sql = ? WHERE rowid = ?');
+    for (const edit of edits) update.run(...edit);
+    sqlite.exec(`INSERT INTO main.sqlite_schema VALUES ('view', '${CANARY}', '${CANARY}', 0, 'CREATE VIEW ${CANARY} AS SELECT 1');
+      PRAGMA writable_schema = RESET`);
+    try {
+      // Reading a table too makes the statement check that the schema is still the one it was compiled for.
+      this.#canary = sqlite.prepare(`SELECT 1 FROM ${CANARY}, main.sqlite_schema LIMIT 0`).pluck();
+    } finally {
+      sqlite.exec('ROLLBACK TO instruments; RELEASE instruments');
+    }
+  }
+
+  #edit(schema: Schema, row: SchemaRow, sql: string, mode: SchemaMode): string | undefined {
+    if (row.shadow && row.type === 'table' && mode !== 'inert') {
+      const text = new SqlText(sql);
+      failInsteadOfAbort(text);
+      noteStoredRowids(row.name, text);
+      return text.toString();
+    }
+    const unlinks = mode !== 'serving' && row.type === 'table' && row.rootPage > 0 && /references/i.test(sql);
+    if (!unlinks && row.type !== 'trigger' && (row.type !== 'view' || mode === 'inert')) return undefined;
+    const text = new SqlText(sql);
+    if (unlinks) removeForeignKeys(text);
+    else if (row.type === 'view') this.#editView(row, text);
+    else if (mode === 'inert') return `${text.source([0, triggerParts(text).when])} WHEN 0 BEGIN SELECT 0; END`;
+    else this.#editTrigger(schema, row, text);
+    return text.edited ? text.toString() : undefined;
+  }
+
+  #editView(row: SchemaRow, text: SqlText): void {
+    this.#guard.protect(text);
+    if (text.word(3) === '(') return;
+    try {
+      // A column that is a subquery is named by its text, edits and all.
+      const columns = this.#connection.sqlite.prepare(`SELECT * FROM main.${quoteName(row.name)}`).columns();
+      text.append(2, ` (${columns.map(({ name }) => quoteName(name))})`);
+    } catch {
+      // The view names something that does not exist, and whoever uses it is told so.
+    }
+  }
+
+  #editTrigger(schema: Schema, row: SchemaRow, text: SqlText): void {
+    supplyRowids(text, schema);
+    this.#guard.protect(text);
+    const { when, begin } = triggerParts(text);
+    const fires = `${FIRES}(${schema.table(row.table)?.placement === 'partitioned' ? 1 : 0})`;
+    if (when === begin) text.append(begin - 1, ` WHEN ${fires}`);
+    else text.wrap([when + 1, begin], `${fires} AND (`, ')');
+  }
+}
+
+/** Where a trigger's WHEN clause and its body start. BEGIN can be a name too, but none comes before a verb. */
+function triggerParts(text: SqlText): { when: number; begin: number } {
+  const verbs = ['SELECT', 'VALUES', 'WITH', 'INSERT', 'REPLACE', 'UPDATE', 'DELETE'];
+  const on = text.words.indexOf('ON');
+  const begin = text.find(on + 2, (word, index) => word === 'BEGIN' && verbs.includes(text.word(index + 1)));
+  return { when: text.find(on + 2, (word, index) => word === 'WHEN' || index === begin), begin };
+}
+
+/** Puts a constraint that always holds in the place of each foreign key. */
+function removeForeignKeys(text: SqlText): void {
+  text.words.forEach((word, references) => {
+    if (word !== 'REFERENCES') return;
+    const foreign = text.words.lastIndexOf('FOREIGN', references);
+    const start = foreign >= 0 && text.next(foreign + 2) === references ? foreign : references;
+    let end = text.word(references + 2) === '(' ? text.next(references + 2) : references + 2;
+    for (let clause = clauseLength(text, end); clause > 0; clause = clauseLength(text, end)) end += clause;
+    for (let index = start; index < end; index += 1) text.replace(index, index === start ? 'CHECK (1)' : '');
+  });
+}
+
+/** The tokens of the foreign-key clause that starts here, if one does. */
+function clauseLength(text: SqlText, index: number): number {
+  switch (text.word(index)) {
+    case 'ON':
+      return ['SET', 'NO'].includes(text.word(index + 2)) ? 4 : 3;
+    case 'NOT':
+      return text.word(index + 1) === 'DEFERRABLE' ? 1 : 0;
+    case 'DEFERRABLE':
+      return 1;
+    case 'MATCH':
+    case 'INITIALLY':
+      return 2;
+    default:
+      return 0;
+  }
+}

@@ -1,0 +1,116 @@
+// Captures what virtual tables write to their shadow tables. They are written only inside a SQLite
+// transaction that has the shard to itself, so the keys are enough: no before-image is needed.
+//
+// A trigger there must not call a function, nor may its table have a constraint that aborts. Either makes
+// SQLite open a savepoint for FTS5's own statement, a savepoint makes FTS5 flush, and the flush runs that
+// statement again, until the stack overflows. So the triggers only put keys into a temporary table.
+// From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if it has any trigger at all. So
+// `StoredRowids` notes such rows of a full-text index instead.
+
+import type { ExactValue } from '../../../sql/values.js';
+import type { Connection } from '../../../sqlite/connection.js';
+import { limitError, type ShardLimits } from '../../../sqlite/limits.js';
+import type { SqlText } from '../../../sqlite/sql-text.js';
+import type { Journal } from '../changeset/changeset.js';
+import type { Schema } from '../schema/schema.js';
+import { hasNotedRowids, type StoredRowids } from '../schema/stored-rowids.js';
+import type { Row, Table } from '../schema/table.js';
+import { checkText } from './capture.js';
+import type { CaptureTriggers } from './capture-triggers.js';
+
+/** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
+const FTS5_STRUCTURE = [10n];
+
+interface Engine {
+  readonly connection: Connection;
+  readonly triggers: CaptureTriggers;
+  readonly instruments: { readonly storedRowids: StoredRowids };
+  readonly schema: Schema;
+  readonly limits: ShardLimits;
+}
+
+export class ShadowCapture {
+  readonly #engine: Engine;
+  /** For each watched table, the name of the table that its keys go to. */
+  readonly #logs = new Map<Table, string>();
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+  }
+
+  clear(): void {
+    this.#logs.clear();
+  }
+
+  watch(table: Table): void {
+    if (isSettings(table) || this.#logs.has(table)) return;
+    const { triggers } = this.#engine;
+    const log = triggers.want((name) => `CREATE TEMP TABLE ${name} (${table.key.map((_, part) => `k${part}`)})`);
+    this.#logs.set(table, log);
+    const noted = table.rowid === 'column' && hasNotedRowids(table.name);
+    for (const event of noted ? ['UPDATE', 'DELETE'] : ['INSERT', 'UPDATE', 'DELETE']) {
+      const body = `INSERT INTO ${log} VALUES (${table.keyOf(table.list(event === 'DELETE' ? 'old.' : 'new.'))})`;
+      triggers.want((name) => `CREATE TEMP TRIGGER ${name} AFTER ${event} ON ${table.reference} BEGIN ${body}; END`);
+    }
+  }
+
+  /** Comes before a statement. What it returns comes after, and records what the statement kept. */
+  start(tables: readonly Table[]): (journal: Journal) => void {
+    const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
+    const { storedRowids } = this.#engine.instruments;
+    storedRowids.start();
+    return (journal) => {
+      const { connection, schema, limits } = this.#engine;
+      // A savepoint makes a virtual table write out what it has buffered.
+      connection.withoutSizeLimit(() => connection.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
+      const withStored = storedRowids.stop();
+      for (const [table, log] of this.#logs) {
+        if (!tables.includes(table)) continue;
+        const logged = table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all();
+        for (const key of withStored(table, logged)) {
+          journal.put(table, key, readChecked(table, key));
+          if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
+        }
+        table.statement(`clear ${log}`, () => `DELETE FROM temp.${log}`).run();
+      }
+      for (const [table, before] of settings) {
+        const rows = rowsOf(table);
+        if (String(rows) !== before) for (const row of rows) journal.put(table, table.keyOf(row), row);
+        const data = schema.table(table.name.replace(/config$/, 'data'));
+        if (data !== undefined) journal.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
+      }
+    };
+  }
+}
+
+/** Edits a shadow table's definition so that its constraints fail rather than abort. For one row, that is the same. */
+export function failInsteadOfAbort(text: SqlText): void {
+  const key = text.words.indexOf('KEY');
+  if (key < 0) return;
+  const listed = text.word(key + 1) === '(';
+  text.append(listed ? text.next(key + 1) - 1 : key, ' ON CONFLICT FAIL');
+  for (const [column] of listed ? text.items(key + 1) : []) {
+    const definition = text.items(text.words.indexOf('(')).find(([start]) => text.name(start) === text.name(column));
+    if (definition) text.append(definition[1] - 1, ' NOT NULL ON CONFLICT FAIL');
+  }
+}
+
+/** FTS5's few settings, whose constraint cannot be kept from aborting. They are compared instead. */
+function isSettings(table: Table): boolean {
+  return table.name.endsWith('_config');
+}
+
+function readChecked(table: Table, key: Row): Row | undefined {
+  const row = table.read(key);
+  if (!row?.some((value) => typeof value === 'string' && value.includes('\ufffd'))) return row;
+  const casts = table.list().map((column) => `CAST(${column} AS BLOB)`);
+  const bytes = table
+    .statement('bytes', () => `SELECT ${casts} FROM ${table.reference} WHERE ${table.matchKey()}`)
+    .get(...key);
+  for (const [position, value] of row.entries()) checkText(value, bytes?.[position]);
+  return row;
+}
+
+function rowsOf(table: Table): ExactValue[][] {
+  return table.statement('all', () => `SELECT ${table.list()} FROM ${table.reference}`).all();
+}

@@ -1,0 +1,65 @@
+// A way to run a direct write that learns its changes with no capture trigger. A trigger costs more than its call:
+// with one, as with RETURNING, SQLite keeps a statement journal and takes rows through a temporary table.
+//
+// A shortcut sees values before SQLite stores them. At the first that it cannot vouch for, it throws
+// `NEEDS_TRIGGERS`, which undoes the statement. The statement then runs as written, with triggers, from there on.
+
+/// <reference lib="es2024.string" />
+
+import type { ExactValue, Value } from '../../../sql/values.js';
+import { narrow } from '../../../sqlite/integers.js';
+import type { Written } from '../../../sqlite/sqlite-statement.js';
+import type { Table } from '../schema/table.js';
+import type { Capture } from './capture.js';
+import type { CaptureTriggers } from './capture-triggers.js';
+
+export interface Shortcut {
+  readonly table: Table;
+  /** Whether no trigger, made for some other statement, would report its rows a second time. */
+  isClear(triggers: CaptureTriggers): boolean;
+  /** While `capture` is started. */
+  run(capture: Capture, params: readonly Value[], exact: boolean | undefined): Written;
+}
+
+export const NEEDS_TRIGGERS = Symbol('the statement must run again, with capture triggers');
+
+const EMPTY_QUOTES = /""|''|``|\[]/;
+
+/** INTEGER affinity stores as NUMERIC does. A rowid takes only an integer. */
+export type Affinity = 'numeric' | 'real' | 'text' | 'blob' | 'rowid';
+
+/** By SQLite's rules. ANY in a STRICT table changes no value, so it also keeps those that NUMERIC keeps. */
+export function affinityOf(table: Table, position: number): Affinity {
+  if (table.rowid !== 'none' && position === table.key[0]) return 'rowid';
+  const type = table.declared.find(({ name }) => name === table.columns[position])?.type ?? '';
+  if (/INT/i.test(type)) return 'numeric';
+  if (/CHAR|CLOB|TEXT/i.test(type)) return 'text';
+  // In doubt, NUMERIC is safe: `stored` then vouches only for values that BLOB affinity keeps too.
+  if (type === '') return mayHaveEmptyType(table) ? 'numeric' : 'blob';
+  if (/BLOB/i.test(type)) return 'blob';
+  return /REAL|FLOA|DOUB/i.test(type) ? 'real' : 'numeric';
+}
+
+/** SQLite reports an empty quoted type as it does a missing one, but gives the column NUMERIC affinity. */
+function mayHaveEmptyType({ text }: Table): boolean {
+  const isEmptyType = (index: number): boolean =>
+    text.word(index - 1) !== 'DEFAULT' && EMPTY_QUOTES.test(text.source([index, index + 1]));
+  return EMPTY_QUOTES.test(text.sql) && text.words.some((_, index) => isEmptyType(index));
+}
+
+/** What a column holds once it is given the value. */
+export function stored(value: ExactValue, affinity: Affinity): ExactValue {
+  if (typeof value === 'bigint') {
+    if (affinity !== 'real' && affinity !== 'text') return value;
+    const number = narrow(value);
+    if (affinity === 'real' && typeof number === 'number') return number;
+  } else if (typeof value === 'string') {
+    if ((affinity === 'text' || affinity === 'blob') && value.isWellFormed()) return value;
+  } else if (typeof value === 'number') {
+    const keeps = affinity === 'real' || affinity === 'blob' || (affinity === 'numeric' && !Number.isInteger(value));
+    if (keeps && !Number.isNaN(value) && !Object.is(value, -0)) return value;
+  } else if (affinity !== 'rowid') {
+    return value;
+  }
+  throw NEEDS_TRIGGERS;
+}

@@ -1,0 +1,178 @@
+// A transaction's changes to one shard, in the form that the log stores and `applyRecord` reads.
+//
+// After the format and the catalog version come records. Each opens with one count: its table's index in
+// the schema of that moment, times eight, plus its type.
+//
+//   insert     the row
+//   delete     the key
+//   update     for each changed column, its position plus one and its value; then 0, and the key
+//   sequences  how many tables (none means all) and their names; how many rows, and those of sqlite_sequence
+//   schema     a statement that changes the schema or the header
+//   place      a table's name, and its placement as JSON
+//   reserve    an id
+//   erase      the key of a row that need not exist
+//
+// What undoes a record is a record too.
+
+import type { Placement } from '../../../sql/catalog/catalog.js';
+import type { ExactValue } from '../../../sql/values.js';
+import type { Row, Table } from '../schema/table.js';
+import { ByteWriter } from './bytes.js';
+
+export const CHANGES_FORMAT = 1;
+
+export const RECORD = {
+  insert: 0,
+  delete: 1,
+  update: 2,
+  sequences: 3,
+  schema: 4,
+  place: 5,
+  reserve: 6,
+  erase: 7,
+} as const;
+
+export const RECORD_TYPES = 8;
+
+export interface JournalMark {
+  readonly changeBytes: number;
+  readonly undoRecords: number;
+}
+
+export class Journal {
+  /** Off while a SQLite transaction can take the changes back. */
+  keepsUndo = true;
+  readonly #changes = new ByteWriter();
+  readonly #headerBytes: number;
+  readonly #undo = new ByteWriter();
+  readonly #undoStarts: number[] = [];
+
+  constructor(catalogVersion: number) {
+    this.#changes.count(CHANGES_FORMAT);
+    this.#changes.count(catalogVersion);
+    this.#headerBytes = this.#changes.length;
+  }
+
+  get undoBytes(): number {
+    return this.#undo.length;
+  }
+
+  get sizeBytes(): number {
+    return this.#changes.length;
+  }
+
+  get changes(): Uint8Array | undefined {
+    return this.#changes.length > this.#headerBytes ? this.#changes.bytes : undefined;
+  }
+
+  mark(): JournalMark {
+    return { changeBytes: this.#changes.length, undoRecords: this.#undoStarts.length };
+  }
+
+  /** Forgets all since the mark. Returns where the records that undo it start, last first, valid until the next write. */
+  rewind({ changeBytes, undoRecords }: JournalMark): { bytes: Uint8Array; starts: number[] } {
+    const bytes = this.#undo.bytes;
+    const starts = this.#undoStarts.splice(undoRecords);
+    this.#changes.length = changeBytes;
+    this.#undo.length = starts[0] ?? bytes.length;
+    return { bytes, starts: starts.reverse() };
+  }
+
+  insert(table: Table, row: Row): void {
+    writeInsert(this.#changes, table, row);
+    if (this.keepsUndo) writeDelete(this.#undoRecord(), table, row);
+  }
+
+  delete(table: Table, row: Row): void {
+    writeDelete(this.#changes, table, row);
+    if (this.keepsUndo) writeInsert(this.#undoRecord(), table, row);
+  }
+
+  /** Whatever was under the key, this is there now. It cannot be undone. */
+  put(table: Table, key: Row, row: Row | undefined): void {
+    this.#changes.count(table.index * RECORD_TYPES + RECORD.erase);
+    for (const value of key) this.#changes.value(value);
+    if (row !== undefined) writeInsert(this.#changes, table, row);
+  }
+
+  /** `values` holds the old and the new value of each of `columns` in turn, then the key, and then anything. */
+  update(table: Table, columns: readonly number[], values: Row): void {
+    if (writeUpdate(this.#changes, table, columns, values, 1) && this.keepsUndo) {
+      writeUpdate(this.#undoRecord(), table, columns, values, 0);
+    }
+  }
+
+  /** Before the rows change. It is undone last, since putting rows back can raise a sequence. */
+  sequencesWere(names: readonly string[], rows: readonly Row[]): void {
+    if (this.keepsUndo) writeSequences(this.#undoRecord(), names, rows);
+  }
+
+  sequencesAre(names: readonly string[], rows: readonly Row[]): void {
+    writeSequences(this.#changes, names, rows);
+  }
+
+  schema(sql: string): void {
+    this.#changes.count(RECORD.schema);
+    this.#changes.text(sql);
+  }
+
+  place(table: string, placement: Placement): void {
+    this.#changes.count(RECORD.place);
+    this.#changes.text(table);
+    this.#changes.text(JSON.stringify(placement));
+  }
+
+  reserve(table: Table, id: bigint): void {
+    this.#changes.count(table.index * RECORD_TYPES + RECORD.reserve);
+    this.#changes.value(id);
+  }
+
+  #undoRecord(): ByteWriter {
+    this.#undoStarts.push(this.#undo.length);
+    return this.#undo;
+  }
+}
+
+/** Of the same type and content: stricter than any comparison of SQLite's. */
+export function identical(a: ExactValue | undefined, b: ExactValue | undefined): boolean {
+  if (typeof a === 'number') return Object.is(a, b);
+  if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
+  return Buffer.compare(a, b) === 0;
+}
+
+function writeInsert(writer: ByteWriter, table: Table, row: Row): void {
+  writer.count(table.index * RECORD_TYPES + RECORD.insert);
+  for (const value of row) writer.value(value);
+}
+
+function writeDelete(writer: ByteWriter, table: Table, row: Row): void {
+  writer.count(table.index * RECORD_TYPES + RECORD.delete);
+  for (const position of table.key) writer.value(row[position] ?? null);
+}
+
+/** Writes nothing, and returns false, if no column changed. */
+function writeUpdate(writer: ByteWriter, table: Table, columns: readonly number[], values: Row, side: 0 | 1): boolean {
+  let changed = false;
+  let at = 0;
+  for (const position of columns) {
+    if (!identical(values[at], values[at + 1])) {
+      if (!changed) writer.count(table.index * RECORD_TYPES + RECORD.update);
+      changed = true;
+      writer.count(position + 1);
+      writer.value(values[at + side] ?? null);
+    }
+    at += 2;
+  }
+  if (!changed) return false;
+  writer.count(0);
+  for (const end = at + table.key.length; at < end; at += 1) writer.value(values[at] ?? null);
+  return true;
+}
+
+function writeSequences(writer: ByteWriter, names: readonly string[], rows: readonly Row[]): void {
+  writer.count(RECORD.sequences);
+  writer.count(names.length);
+  for (const name of names) writer.text(name);
+  writer.count(rows.length);
+  for (const value of rows.flat()) writer.value(value);
+}

@@ -1,0 +1,130 @@
+// A checkpoint is a plain SQLite file with one more table, which holds what SQLite has no place for.
+
+import type { Database } from 'better-sqlite3';
+import { invariant } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { quoteName } from '../../sql/names.js';
+import type { ExactValue } from '../../sql/values.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import type { Engine, ShardIdentity } from './engine.js';
+import { keyOrder, rangesAfter } from './schema/key-ranges.js';
+import { isVirtual, readSchemaRows, type SchemaRow, SEQUENCES } from './schema/schema.js';
+import type { Table } from './schema/table.js';
+
+const FILE_FORMAT = 1;
+export const LABEL = `${RESERVED}checkpoint`;
+const STEP_BYTES = 2 * 2 ** 20;
+const FIRST_STEP_ROWS = 16;
+const MAX_STEP_ROWS = 16_384;
+
+export interface Label {
+  readonly catalog: Catalog;
+  readonly floors: ReadonlyMap<string, bigint>;
+  readonly attachment: Uint8Array | undefined;
+}
+
+export function writeLabel(sqlite: Database, shard: number, { catalog, floors, attachment }: Label): void {
+  const floorList = [...floors].map(([table, floor]) => [table, String(floor)]);
+  sqlite.exec(`CREATE TABLE IF NOT EXISTS ${LABEL} (format, shard, catalog, floors, attachment); DELETE FROM ${LABEL}`);
+  sqlite
+    .prepare(`INSERT INTO ${LABEL} VALUES (${FILE_FORMAT}, ${shard}, ?, ?, ?)`)
+    .run(JSON.stringify(catalog), JSON.stringify(floorList), attachment ?? null);
+}
+
+/** An empty file has none. */
+export function readLabel(sqlite: Database, database: string, identity: ShardIdentity): Label | undefined {
+  const names = sqlite.prepare(`SELECT name FROM ${database}.sqlite_schema`).pluck().all();
+  if (names.length === 0) return undefined;
+  if (!names.includes(LABEL)) throw new SprintError('CONFIG', 'The file is a SQLite database, but no checkpoint.');
+  type Stored = { format: number; shard: number; catalog: string; floors: string; attachment: Buffer | null };
+  const stored = sqlite.prepare<[], Stored>(`SELECT * FROM ${database}.${LABEL}`).get();
+  if (stored?.format !== FILE_FORMAT) {
+    throw new SprintError('CONFIG', `The checkpoint has format ${stored?.format}. Use the release that wrote it.`);
+  }
+  const catalog: Catalog = JSON.parse(stored.catalog);
+  if (stored.shard !== identity.shard || catalog.shards !== identity.shards) {
+    const wanted = `shard ${identity.shard} of ${identity.shards}`;
+    throw new SprintError('CONFIG', `The checkpoint is of shard ${stored.shard} of ${catalog.shards}, not ${wanted}.`);
+  }
+  const floors: [string, string][] = JSON.parse(stored.floors);
+  return {
+    catalog,
+    floors: new Map(floors.map(([table, floor]) => [table, BigInt(floor)])),
+    attachment: stored.attachment ?? undefined,
+  };
+}
+
+/** Copies a file into a new engine, a few milliseconds at a time. Returns its attachment. */
+export function* copyIn(
+  engine: Engine,
+  path: string,
+  identity: ShardIdentity,
+): Generator<void, Uint8Array | undefined> {
+  const { sqlite, connection } = engine;
+  sqlite.prepare('ATTACH ? AS file').run(path);
+  // Each page is read once, so a larger cache would only cost memory.
+  sqlite.exec('PRAGMA file.cache_size = 64');
+  const label = readLabel(sqlite, 'file', identity);
+  if (label !== undefined) {
+    const rows = readSchemaRows(sqlite, 'file');
+    connection.restoring(() => {
+      for (const row of rows) createObject(sqlite, row);
+      for (const name of ['user_version', 'application_id']) {
+        sqlite.exec(`PRAGMA main.${name} = ${connection.setting(`file.${name}`)}`);
+      }
+    });
+    engine.instruments.reload();
+    engine.adopt(label.catalog, label.floors);
+    engine.committedCatalog = label.catalog;
+    engine.ready('inert');
+    for (const table of engine.schema.tables) yield* copyRows(engine, table);
+    if (rows.some(({ name }) => name === SEQUENCES)) {
+      const copy = `INSERT INTO main.${SEQUENCES} (rowid, name, seq) SELECT rowid, name, seq FROM file.${SEQUENCES}`;
+      connection.restoring(() => sqlite.exec(`DELETE FROM main.${SEQUENCES}; ${copy}`));
+    }
+  }
+  sqlite.exec('DETACH file');
+  return label?.attachment;
+}
+
+function createObject(sqlite: Database, row: SchemaRow): void {
+  if (row.sql === null) return;
+  if (row.name === SEQUENCES) {
+    sqlite.exec(
+      `CREATE TABLE ${RESERVED}counted (id INTEGER PRIMARY KEY AUTOINCREMENT); DROP TABLE ${RESERVED}counted`,
+    );
+  } else if (row.rootPage > 0) {
+    sqlite.exec(row.sql);
+  } else {
+    // Creating a virtual table would fill its shadow tables, and a trigger may be on a view that no longer compiles.
+    invariant(row.type !== 'table' || isVirtual(row), 'a table without pages is virtual');
+    sqlite.exec('PRAGMA writable_schema = ON');
+    sqlite.prepare('INSERT INTO main.sqlite_schema VALUES (?, ?, ?, 0, ?)').run(row.type, row.name, row.table, row.sql);
+  }
+}
+
+/** In key order, so each step goes on from the last row copied. A step is sized by how much the last one added. */
+function* copyRows({ sqlite, connection }: Engine, table: Table): Generator<void, void> {
+  const columns = table.list();
+  // OR FAIL spares SQLite a journal for each statement. A failure rolls back the whole step anyway.
+  const copy = `INSERT OR FAIL INTO ${table.reference} (${columns}) SELECT ${columns} FROM file.${quoteName(table.name)}`;
+  const findLast = `SELECT ${table.keyOf(columns)} FROM ${table.reference} ORDER BY ${keyOrder(table.keyParts, true)} LIMIT 1`;
+  let rows = FIRST_STEP_ROWS;
+  for (let more = true; more; ) {
+    const sizeBefore = connection.sizeBytes;
+    connection.restoring(() => {
+      const last = sqlite.prepare<[], ExactValue[]>(findLast).raw().safeIntegers().get();
+      let left = rows;
+      for (const { where, params } of rangesAfter(table.keyParts, last)) {
+        left -= sqlite
+          .prepare(`${copy} WHERE ${where} ORDER BY ${keyOrder(table.keyParts)} LIMIT ${left}`)
+          .run(...params).changes;
+      }
+      more = left === 0;
+    });
+    const fitting = (rows * STEP_BYTES) / Math.max(1, connection.sizeBytes - sizeBefore);
+    rows = Math.ceil(Math.min(fitting, rows * 8, MAX_STEP_ROWS));
+    yield;
+  }
+}

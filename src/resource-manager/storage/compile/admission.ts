@@ -1,0 +1,143 @@
+// What kind of statement a client has sent, judged before SQLite sees it, since a pragma acts as soon as
+// it is compiled. Whatever is not known to stay inside the database is refused.
+
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js';
+import { unsupported } from '../../../sqlite/errors.js';
+import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
+
+export type Admitted =
+  /** Reads or writes rows. A pragma that reads is among these. */
+  | { readonly kind: 'data'; readonly text: SqlText }
+  | { readonly kind: 'schema'; readonly text: SqlText }
+  /** Sets a number in the database's header. */
+  | { readonly kind: 'header'; readonly sql: string }
+  | { readonly kind: 'deferForeignKeys' | 'nothing' };
+
+const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
+
+export const DATA_VERBS = words('SELECT VALUES WITH INSERT REPLACE UPDATE DELETE');
+const MODULES = words('fts5 fts5vocab rtree rtree_i32');
+
+/** Pragmas that only report, with or without an argument. */
+const REPORTS = words(`table_info table_xinfo table_list index_list index_info index_xinfo foreign_key_list
+  foreign_key_check integrity_check quick_check collation_list function_list module_list pragma_list
+  compile_options database_list`);
+const HEADER = words('user_version application_id');
+/** Pragmas that tune files, locks and caches. They can be read, and setting them changes nothing. */
+const TUNING = words(`journal_mode synchronous busy_timeout cache_size cache_spill temp_store mmap_size page_size
+  auto_vacuum locking_mode wal_autocheckpoint journal_size_limit secure_delete trusted_schema analysis_limit
+  threads automatic_index cell_size_check fullfsync checkpoint_fullfsync soft_heap_limit encoding`);
+const CHORES = words('optimize wal_checkpoint shrink_memory incremental_vacuum');
+/** Pragmas that would change answers for every client. They can be read, and turned off, as they already are. */
+const ALWAYS_OFF = words(`recursive_triggers legacy_alter_table case_sensitive_like ignore_check_constraints
+  writable_schema query_only reverse_unordered_selects read_uncommitted count_changes defer_foreign_keys`);
+const READ_ONLY = words('page_count freelist_count schema_version data_version max_page_count foreign_keys');
+const OFF = words('0 off false no reset');
+
+const NOTHING: Admitted = { kind: 'nothing' };
+const TABLE_LIST = `(SELECT * FROM pragma_table_list WHERE name NOT GLOB '${RESERVED}*')`;
+
+export function admit(sql: string): Admitted {
+  const text = new SqlText(sql);
+  const first = text.words.findIndex((word) => word !== ';');
+  if (first < 0) return NOTHING;
+  if (first > 0) return admit(sql.slice(text.tokens[first]?.span.offset));
+  checkNames(text);
+
+  const verb = text.word(0);
+  if (DATA_VERBS.has(verb)) return { kind: 'data', text: hideOurTables(text) };
+  switch (verb) {
+    case 'EXPLAIN':
+      if (DATA_VERBS.has(text.word(text.word(1) === 'QUERY' ? 3 : 1))) return { kind: 'data', text };
+      throw unsupported('EXPLAIN works on SELECT, INSERT, UPDATE and DELETE only.');
+    case 'CREATE':
+    case 'ALTER':
+    case 'DROP':
+      return admitSchemaChange(text);
+    case 'PRAGMA':
+      return admitPragma(alone(text));
+    case 'VACUUM':
+    case 'ANALYZE':
+    case 'REINDEX':
+      if (!alone(text).words.includes('INTO')) return NOTHING;
+      throw unsupported("VACUUM INTO would write a file on the shard's host. Use sprintdb export.");
+    case 'ATTACH':
+    case 'DETACH':
+      throw unsupported(`${verb} would reach files on the shard's host. Use sprintdb import to bring in a file.`);
+    case 'BEGIN':
+    case 'COMMIT':
+    case 'END':
+    case 'ROLLBACK':
+    case 'SAVEPOINT':
+    case 'RELEASE':
+      throw new SprintError('MISUSE', `${verb} cannot run here. Use db.transaction or db.begin.`);
+    default:
+      throw syntaxError(text.tokens[0]);
+  }
+}
+
+function alone(text: SqlText): SqlText {
+  const end = text.words.indexOf(';');
+  if (end >= 0 && text.words.slice(end).some((word) => word !== ';')) throw secondStatementError();
+  return text;
+}
+
+function checkNames(text: SqlText): void {
+  if (!/_sprintdb_|pragma_optimize/i.test(text.sql)) return;
+  text.words.forEach((word, index) => {
+    const name = text.name(index);
+    if (name.startsWith(RESERVED) && !word.startsWith("'")) throw reservedName();
+    // Reading this table would run ANALYZE.
+    if (name === 'pragma_optimize') throw unsupported('pragma_optimize is not available. Use PRAGMA optimize.');
+  });
+}
+
+function reservedName(): SprintError {
+  return unsupported(`Names that start with ${RESERVED} are SprintDB's own. Choose another name.`);
+}
+
+function hideOurTables(text: SqlText): SqlText {
+  if (!/pragma_table_list/i.test(text.sql)) return text;
+  text.words.forEach((_, index) => {
+    const isSource = ['FROM', 'JOIN'].includes(text.word(index - 1)) && text.word(index + 1) !== '(';
+    if (isSource && text.name(index) === 'pragma_table_list') text.replace(index, TABLE_LIST);
+  });
+  return text;
+}
+
+function admitSchemaChange(text: SqlText): Admitted {
+  // Here a string can be a name, and a virtual table's options can name a function.
+  if (/_sprintdb_|pragma_optimize/i.test(text.sql)) throw reservedName();
+  if (text.word(1) === 'VIRTUAL' && text.words.includes('USING')) {
+    const module = text.name(text.words.indexOf('USING') + 1);
+    if (!MODULES.has(module)) {
+      throw unsupported(`The module ${module} is not available. These are: ${[...MODULES].join(', ')}.`);
+    }
+  }
+  return { kind: 'schema', text };
+}
+
+function admitPragma(text: SqlText): Admitted {
+  const qualified = text.word(2) === '.';
+  if (qualified && text.name(1) !== 'main') throw unsupported('A pragma can name only the schema main.');
+  const at = qualified ? 3 : 1;
+  const name = text.name(at);
+  const value = text.word(at + 1) === ';' ? undefined : text.name(at + 2);
+  const read = (sql: string): Admitted => ({ kind: 'data', text: new SqlText(sql) });
+
+  if (name === 'table_list' && value === undefined) {
+    return read(`SELECT * FROM ${TABLE_LIST}${qualified ? " WHERE schema = 'main'" : ''}`);
+  }
+  if (REPORTS.has(name)) return { kind: 'data', text };
+  if (CHORES.has(name)) return NOTHING;
+  if (value === undefined) {
+    if ([HEADER, TUNING, ALWAYS_OFF, READ_ONLY].some((set) => set.has(name))) return read(`PRAGMA ${name}`);
+  } else {
+    if (HEADER.has(name)) return { kind: 'header', sql: text.sql };
+    if (name === 'journal_mode') return read('PRAGMA journal_mode');
+    if (TUNING.has(name) || (ALWAYS_OFF.has(name) && OFF.has(value))) return NOTHING;
+    if (name === 'defer_foreign_keys') return OFF.has(value) ? NOTHING : { kind: 'deferForeignKeys' };
+  }
+  throw unsupported(`PRAGMA ${name} would act on a connection that all clients share. Leave it out.`);
+}

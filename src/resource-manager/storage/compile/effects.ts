@@ -1,0 +1,208 @@
+// What a statement can do, read from its compiled program, which shows every table that it reaches
+// through views, triggers and foreign keys.
+
+import type { Database } from 'better-sqlite3';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { refuseUnfinished, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
+import { fold, quoteName } from '../../../sql/names.js';
+import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
+import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
+import type { Instruction } from '../../../sqlite/sqlite-statement.js';
+import { type Schema, SEQUENCES } from '../schema/schema.js';
+import type { Table } from '../schema/table.js';
+import type { Footprint } from './footprint.js';
+
+export interface Effects {
+  readonly footprint: Footprint;
+  readonly written: readonly Table[];
+  /** Those of the virtual tables that it writes. */
+  readonly shadows: readonly Table[];
+  /** The columns that it sets, if its events can be captured directly. */
+  readonly directColumns: readonly number[] | undefined;
+  readonly mayReplace: boolean;
+  /** The tables from which REPLACE might delete a row that capture did not foresee. Their rows are counted. */
+  readonly recounted: readonly Table[];
+  /** The tables whose rows of sqlite_sequence it can change. None listed means all. */
+  readonly sequences: readonly string[] | undefined;
+  /** It writes a table itself, and not through a view's triggers. */
+  readonly countsChanges: boolean;
+  readonly insertsRowids: boolean;
+  readonly readsLastRowid: boolean;
+  readonly mayDefer: boolean;
+}
+
+/** A flag of the Insert instruction. */
+const SETS_LAST_ROWID = 0x20;
+/** Virtual tables that read nothing but their arguments. */
+const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
+
+export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, program: readonly Instruction[]): Effects {
+  const seen = scan(schema, program);
+  refuseUnfinishedTables(sqlite, schema, seen);
+  const direct = seen.sequence && namesSequences(schema, text);
+  const virtual = seen.virtualWrites.size > 0;
+  const tables = [...seen.writes].flatMap((name) => schema.table(name) ?? []);
+  const shadow = tables.find((table) => table.shadow);
+  if (shadow) throw new SprintError('SQLITE_ERROR', `table ${shadow.name} may not be modified`);
+
+  const virtualWrites = schema.virtualTables
+    .map(({ name }) => name)
+    .filter((name) => virtual && seen.virtualWrites.has(handleOf(sqlite, `main.${quoteName(name)}`)));
+  const shadows = schema.rows
+    .filter((row) => row.shadow && virtualWrites.some((name) => fold(row.name).startsWith(fold(`${name}_`))))
+    .flatMap((row) => (row.type === 'table' ? (schema.table(row.name) ?? []) : []));
+  const pure = seen.virtualReads.size === 0 ? [] : PURE_MODULES.map((name) => handleOf(sqlite, name));
+  // What a virtual table or a pragma reads does not show in the program.
+  const opaque =
+    virtual || text.word(0) === 'PRAGMA' || [...seen.virtualReads].some((handle) => !pure.includes(handle));
+
+  const texts = [text, ...tables.map((table) => table.text)];
+  const nested = seen.nested || (tables.length > 0 && seen.target === undefined);
+  const mayReplace = nested || texts.some(replaces);
+  const keepsOrDropsMore = texts.some(({ words }) => words.includes('FAIL') || words.includes('ROLLBACK'));
+  const [table] = tables;
+  const columns = table && assignedNames(text).map((name) => table.positionOf(name));
+  const isDirect = !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.entangled.has(at));
+  const counted = tables.filter((each) => each.logsSequence);
+  const inserts = text.word(text.find(0, (word) => word === 'INTO')) === 'INTO';
+  return {
+    footprint: {
+      reads: [...seen.reads].filter((name) => !seen.writes.has(name)),
+      writes: [...seen.writes, ...virtualWrites],
+      exclusive: opaque || direct || seen.deferred,
+      simple: isDirect && new Set([...seen.reads, ...seen.writes]).size === 1,
+    },
+    written: tables,
+    shadows,
+    directColumns: isDirect ? (columns ?? []) : undefined,
+    mayReplace,
+    recounted: mayReplace ? unforeseeable(schema, tables, texts) : [],
+    sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,
+    countsChanges: seen.target !== undefined,
+    insertsRowids: inserts && seen.target !== undefined && schema.table(seen.target)?.rowid !== 'none',
+    readsLastRowid: seen.lastRowid,
+    mayDefer: seen.deferred,
+  };
+}
+
+function scan(schema: Schema, program: readonly Instruction[]) {
+  const seen = {
+    reads: new Set<string>(),
+    writes: new Set<string>(),
+    virtualReads: new Set<string>(),
+    virtualWrites: new Set<string>(),
+    /** The table that the statement's own program writes. */
+    target: undefined as string | undefined,
+    nested: false,
+    sequence: false,
+    deferred: false,
+    lastRowid: false,
+  };
+  let programs = 0;
+  let inserts = false;
+  const open = (rootPage: number, database: number, tables: Set<string>): void => {
+    if (database !== 0) throw noTemporarySchema();
+    const name = schema.ownerOf(rootPage);
+    if (name === SEQUENCES) seen.sequence = true;
+    else if (name !== undefined) tables.add(name);
+    if (tables === seen.writes && programs === 1 && (seen.target ?? SEQUENCES) === SEQUENCES) seen.target = name;
+  };
+  for (const [, opcode, p1, p2, p3, p4, p5] of program) {
+    if (opcode === 'OpenRead' || opcode === 'ReopenIdx') open(p2, p3, seen.reads);
+    else if (opcode === 'OpenWrite') open(p2, p3, seen.writes);
+    else if (opcode === 'Clear') open(p1, p2, seen.writes);
+    else if (opcode === 'VOpen') seen.virtualReads.add(p4);
+    else if (opcode === 'FkCounter') seen.deferred ||= p1 !== 0;
+    else if (opcode === 'Insert') inserts ||= (p5 & SETS_LAST_ROWID) !== 0;
+    else if (opcode === 'VUpdate') {
+      inserts = true;
+      seen.virtualWrites.add(p4);
+      if (programs === 1) seen.target = p4;
+    } else if (opcode === 'Init') {
+      programs += 1;
+      seen.nested ||= programs > 1 && !p4?.startsWith(`-- TRIGGER ${RESERVED}`);
+    } else if (opcode === 'Function' || opcode === 'PureFunc') {
+      seen.lastRowid ||= p4.startsWith('last_insert_rowid(');
+      if (programs > 1) checkCallInTrigger(p4, inserts);
+    }
+  }
+  return seen;
+}
+
+/** The load itself sends row images, which are not compiled. */
+function refuseUnfinishedTables(sqlite: Database, schema: Schema, seen: ReturnType<typeof scan>): void {
+  const load = unfinishedLoadIn(schema.catalog);
+  if (load === undefined) return;
+  const tables = [...seen.reads, ...seen.writes];
+  for (const table of tables) refuseUnfinished(load, table);
+  const shadows = tables.filter((table) => schema.table(table)?.shadow);
+  for (const { name } of schema.virtualTables) {
+    const handle = handleOf(sqlite, `main.${quoteName(name)}`);
+    const throughShadow = shadows.some((shadow) => fold(shadow).startsWith(fold(`${name}_`)));
+    if (throughShadow || seen.virtualReads.has(handle) || seen.virtualWrites.has(handle)) refuseUnfinished(load, name);
+  }
+}
+
+/** A shard knows neither the counts of a trigger's steps, nor what the client has inserted elsewhere. */
+function checkCallInTrigger(call: string, followsInsert: boolean): void {
+  if (/^(total_)?changes\(/.test(call)) {
+    throw unsupported('A trigger cannot call changes() or total_changes(). Use an upsert, or test with EXISTS.');
+  }
+  if (call.startsWith('last_insert_rowid(') && !followsInsert) {
+    throw unsupported('A trigger can call last_insert_rowid() only after an INSERT. Pass the id in a column.');
+  }
+}
+
+/** How programs refer to a virtual table. */
+function handleOf(sqlite: Database, table: string): string {
+  try {
+    const program = sqlite.prepare<[], Instruction>(`EXPLAIN SELECT 1 FROM ${table}`).raw().all();
+    return program.find(([, opcode]) => opcode === 'VOpen')?.[5] ?? '';
+  } catch {
+    return '';
+  }
+}
+
+/** AUTOINCREMENT opens the table too, under the lock of the table that it counts for. */
+function namesSequences(schema: Schema, text: SqlText): boolean {
+  const inObjects = schema.rows.some(
+    ({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''),
+  );
+  return inObjects || text.mentions(SEQUENCES);
+}
+
+function unforeseeable(schema: Schema, tables: readonly Table[], texts: readonly SqlText[]): Table[] {
+  const triggers = schema.rows
+    .filter(({ type }) => type === 'trigger')
+    .map(({ table, sql }) => ({ table: schema.table(table), text: new SqlText(sql ?? '') }))
+    .filter(({ table }) => table === undefined || tables.includes(table));
+  if (![...texts, ...triggers.map(({ text }) => text)].some(replaces)) return [];
+  const precedesUpdate = ({ words }: SqlText): boolean => {
+    const head = words.slice(0, words.indexOf('ON'));
+    return head.includes('UPDATE') && head[head.indexOf('UPDATE') - 1] !== 'AFTER';
+  };
+  return tables.filter(
+    (table) => table.computesUniqueValues || triggers.some((each) => each.table === table && precedesUpdate(each.text)),
+  );
+}
+
+function replaces(text: SqlText): boolean {
+  return text.words.some((word, index) => word === 'REPLACE' && text.word(index + 1) !== '(');
+}
+
+/** The names to the left of "=" in every SET clause. */
+function assignedNames(text: SqlText): string[] {
+  const names: string[] = [];
+  const endsClause = (word: string, index: number): boolean =>
+    ['WHERE', 'RETURNING', 'ORDER', 'LIMIT', 'ON'].includes(word) ||
+    (word === 'FROM' && text.word(index - 1) !== 'DISTINCT');
+  for (let set = text.words.indexOf('SET'); set >= 0; set = text.words.indexOf('SET', set + 1)) {
+    let at = set;
+    do {
+      const targets = text.word(at + 1) === '(' ? text.items(at + 1).map(([start]) => start) : [at + 1];
+      names.push(...targets.map((index) => text.name(index)));
+      at = text.find(at + 1, (word, index) => word === ',' || endsClause(word, index));
+    } while (text.word(at) === ',');
+  }
+  return names;
+}

@@ -1,0 +1,100 @@
+// All that a shard knows about one text under the current schema: its program, the locks that it needs, the keys
+// that a procedure may give it, and the shape of its rows. Each part is worked out when it is first needed.
+
+import { type RowMaker, rowMakerFor } from '../../../protocol/rows.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { Analysis, isRowStatement } from '../../../sql/analysis/analysis.js';
+import { Confinement } from '../../../sql/analysis/confinement.js';
+import { type ExtentOf, extentOf } from '../../../sql/analysis/lock-scope.js';
+import { statementOf } from '../../../sql/syntax/statement.js';
+import { toSprintError } from '../../../sqlite/errors.js';
+import type { SchemaMode } from '../capture/schema-rewriter.js';
+import { type Admitted, admit } from './admission.js';
+import { type Footprint, NO_TABLES, WHOLE_SHARD } from './footprint.js';
+import { type Compiler, compile, type DataStatement } from './statements.js';
+
+type Compiled = DataStatement | Exclude<Admitted, { kind: 'data' }>;
+
+/** A longer statement is likely a bulk load, and not worth parsing again. */
+const MAX_ANALYSED_CHARACTERS = 2000;
+
+export class PreparedStatement {
+  readonly sql: string;
+  readonly #engine: Compiler;
+  readonly #mode: SchemaMode;
+  #compiled: Compiled | undefined;
+  #footprint: Footprint | undefined;
+  #analysis: Analysis | undefined;
+  #confinement: Confinement | undefined;
+  #extentOf: ExtentOf | null | undefined;
+  #rowMaker: RowMaker | undefined;
+
+  constructor(engine: Compiler, sql: string, mode: SchemaMode) {
+    this.sql = sql;
+    this.#engine = engine;
+    this.#mode = mode;
+  }
+
+  get compiled(): Compiled {
+    this.#compiled ??= this.#compile();
+    return this.#compiled;
+  }
+
+  get footprint(): Footprint {
+    this.#footprint ??= this.#findFootprint();
+    return this.#footprint;
+  }
+
+  /** Throws if no procedure may run the statement. */
+  get confinement(): Confinement {
+    this.#confinement ??= new Confinement(this.sql, this.#analyse());
+    return this.#confinement;
+  }
+
+  get rowMaker(): RowMaker {
+    this.#rowMaker ??= rowMakerFor(this.compiled.kind === 'data' ? this.compiled.query.columns : []);
+    return this.#rowMaker;
+  }
+
+  #compile(): Compiled {
+    try {
+      const admitted = admit(this.sql);
+      if (admitted.kind !== 'data') return admitted;
+      // Pragmas report foreign keys whether or not they are enforced.
+      const reports = admitted.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
+      return compile(this.#engine, admitted.text, reports ? 'serving' : this.#mode, true);
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  #findFootprint(): Footprint {
+    const { compiled } = this;
+    if (compiled.kind !== 'data') return compiled.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
+    const { footprint } = compiled.effects;
+    if (!footprint.simple || this.sql.length > MAX_ANALYSED_CHARACTERS) return footprint;
+    const extent: Footprint['extent'] = (params) => {
+      if (this.#extentOf === undefined) this.#extentOf = this.#findExtent() ?? null;
+      return this.#extentOf?.(params);
+    };
+    return { ...footprint, extent };
+  }
+
+  #findExtent(): ExtentOf | undefined {
+    try {
+      const analysis = this.#analyse();
+      return analysis && extentOf(analysis);
+    } catch (error) {
+      // SQLite has compiled it, so it can run, under coarser locks.
+      if (error instanceof SprintError) return undefined;
+      throw error;
+    }
+  }
+
+  #analyse(): Analysis | undefined {
+    if (this.#analysis !== undefined) return this.#analysis;
+    const statement = statementOf(this.sql);
+    if (isRowStatement(statement)) this.#analysis = new Analysis(this.#engine.schema.parsed, statement);
+    return this.#analysis;
+  }
+}

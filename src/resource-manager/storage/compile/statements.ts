@@ -1,0 +1,71 @@
+// A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
+
+import type { Database } from 'better-sqlite3';
+import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import type { ShardLimits } from '../../../sqlite/limits.js';
+import type { SqlText } from '../../../sqlite/sql-text.js';
+import { type Instruction, SqliteStatement } from '../../../sqlite/sqlite-statement.js';
+import { PlainInsert } from '../capture/plain-insert.js';
+import { PlainUpdate } from '../capture/plain-update.js';
+import type { SchemaMode } from '../capture/schema-rewriter.js';
+import type { ShadowCapture } from '../capture/shadow-capture.js';
+import type { Shortcut } from '../capture/shortcut.js';
+import { supplyRowids } from '../schema/rowids.js';
+import type { Schema } from '../schema/schema.js';
+import type { Table } from '../schema/table.js';
+import { type Effects, effectsOf } from './effects.js';
+
+/** What compiling needs of an `Engine`. */
+export interface Compiler {
+  readonly sqlite: Database;
+  readonly schema: Schema;
+  readonly guard: LoopGuard;
+  readonly limits: ShardLimits;
+  readonly shadows: ShadowCapture;
+  ready(mode: SchemaMode): void;
+  watch(table: Table, directColumns: readonly number[] | undefined, inserts: boolean): void;
+}
+
+export interface DataStatement {
+  readonly kind: 'data';
+  readonly query: SqliteStatement;
+  readonly effects: Effects;
+  /** The schema that it was compiled against, and must run under. */
+  readonly mode: SchemaMode;
+  /** While it has one, triggers need not be watching what `query` writes. */
+  shortcut: Shortcut | undefined;
+}
+
+/** A caller that `takesShortcuts` runs the shortcut, if there is one, or else calls `giveUpShortcut`. */
+export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, takesShortcuts = false): DataStatement {
+  const { sqlite, schema, guard, limits } = engine;
+  engine.ready(mode);
+  let program: readonly Instruction[] = [];
+  const inspect = (explained: readonly Instruction[]): void => {
+    program = explained;
+    if (text.word(0) !== 'EXPLAIN') supplyRowids(text, schema);
+  };
+  const query = new SqliteStatement(sqlite, text, guard, { limits, inspect });
+  const effects = effectsOf(sqlite, schema, text, program);
+  const shortcut = takesShortcuts ? shortcutFor(engine, text, query, effects) : undefined;
+  const inserts = shortcut === undefined && text.words.includes('INTO');
+  for (const table of effects.written) engine.watch(table, shortcut ? [] : effects.directColumns, inserts);
+  for (const table of effects.shadows) engine.shadows.watch(table);
+  return { kind: 'data', query, effects, mode, shortcut };
+}
+
+export function giveUpShortcut(engine: Compiler, statement: DataStatement): void {
+  const { effects, shortcut } = statement;
+  for (const table of effects.written) engine.watch(table, effects.directColumns, shortcut instanceof PlainInsert);
+  statement.shortcut = undefined;
+}
+
+function shortcutFor(engine: Compiler, text: SqlText, query: SqliteStatement, effects: Effects): Shortcut | undefined {
+  const { sqlite, guard, limits } = engine;
+  const [table] = effects.written;
+  // A table's own ON CONFLICT IGNORE would pass over rows that a shortcut has recorded.
+  if (table === undefined || effects.directColumns === undefined || table.text.words.includes('IGNORE'))
+    return undefined;
+  const prepare = (sql: string): SqliteStatement => new SqliteStatement(sqlite, sql, guard, { limits });
+  return PlainInsert.of(text, table, query) ?? PlainUpdate.of(text, table, limits, prepare);
+}

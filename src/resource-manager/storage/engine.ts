@@ -1,0 +1,210 @@
+// What all the works of one shard share: the connection, the live schema, and all that is compiled for it.
+
+import type { Database } from 'better-sqlite3';
+import type { Clock } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { BoundedCache } from '../../sql/bounded-cache.js';
+import { type Catalog, emptyCatalog, type Placement, type SchemaObject } from '../../sql/catalog/catalog.js';
+import { catalogAfter, withPlacement } from '../../sql/catalog/catalog-change.js';
+import { fold } from '../../sql/names.js';
+import { leadingWords } from '../../sql/syntax/tokens.js';
+import { Connection } from '../../sqlite/connection.js';
+import { LoopGuard } from '../../sqlite/deadline-guard.js';
+import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
+import type { ShardLimits } from '../../sqlite/limits.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import { Capture } from './capture/capture.js';
+import { CaptureTriggers } from './capture/capture-triggers.js';
+import { Instruments, type SchemaMode } from './capture/schema-rewriter.js';
+import { ShadowCapture } from './capture/shadow-capture.js';
+import { PreparedStatement } from './compile/prepared-statement.js';
+import { Probes } from './probes.js';
+import { Cascade } from './row-changes/cascade.js';
+import { References } from './row-changes/references.js';
+import { defineRowidFunctions, startCounting } from './schema/rowids.js';
+import { objectsOf, readSchemaRows, Schema, type SchemaRow } from './schema/schema.js';
+import { Sequences } from './schema/sequences.js';
+import type { Table } from './schema/table.js';
+
+export interface ShardIdentity {
+  readonly shard: number;
+  readonly shards: number;
+}
+
+export class Engine {
+  readonly shard: number;
+  readonly connection: Connection;
+  readonly sqlite: Database;
+  readonly limits: ShardLimits;
+  readonly guard: LoopGuard;
+  readonly instruments: Instruments;
+  readonly triggers: CaptureTriggers;
+  readonly capture: Capture;
+  readonly probes: Probes;
+  readonly cascade: Cascade;
+  readonly sequences: Sequences;
+  readonly shadows = new ShadowCapture(this);
+  /** Behind the live schema's while a transaction that changed it is undecided. */
+  committedCatalog: Catalog;
+  readonly #serving = new BoundedCache((sql) => new PreparedStatement(this, sql, 'serving'));
+  readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
+  #schema: Schema;
+  #references: References | undefined;
+
+  constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
+    this.shard = shard;
+    this.connection = new Connection(path, limits.shardBytes);
+    this.sqlite = this.connection.sqlite;
+    this.limits = limits;
+    this.guard = new LoopGuard(this.sqlite, clock);
+    this.instruments = new Instruments(this.connection, this.guard);
+    this.triggers = new CaptureTriggers(this.connection);
+    this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard);
+    this.probes = new Probes(this.connection);
+    this.cascade = new Cascade(this);
+    this.sequences = new Sequences(this.sqlite);
+    this.committedCatalog = emptyCatalog(shards);
+    this.#schema = new Schema(this.sqlite, this.committedCatalog, [], new Map());
+    defineRowidFunctions(this.sqlite, shard, () => this.#schema);
+  }
+
+  get schema(): Schema {
+    return this.#schema;
+  }
+
+  get references(): References {
+    this.#references ??= new References(this);
+    return this.#references;
+  }
+
+  prepare(sql: string, foreignKeys: boolean): PreparedStatement {
+    return (foreignKeys ? this.#serving : this.#unlinked).get(sql);
+  }
+
+  /** Comes before a statement is compiled or run. */
+  ready(mode: SchemaMode): void {
+    this.instruments.install(this.#schema, mode);
+    this.triggers.sync();
+  }
+
+  /** Sees to it that writes to the table are captured: directly if the columns that they set are given. */
+  watch(table: Table, directColumns: readonly number[] | undefined, inserts = true): void {
+    startCounting(this.sqlite, this.#schema, table);
+    if (inserts || directColumns === undefined) this.triggers.watchInserts(table);
+    if (directColumns === undefined) this.triggers.watchCarefully(table);
+    else this.triggers.watch(table, directColumns);
+  }
+
+  /** Takes up what SQLite's schema now holds, described by this catalog. */
+  adopt(catalog: Catalog, floors: ReadonlyMap<string, bigint>): void {
+    this.#use(new Schema(this.sqlite, catalog, readSchemaRows(this.sqlite), floors));
+  }
+
+  /** Runs DDL, the same way for a client and for replay. */
+  define(sql: string, run: () => void): void {
+    this.connection.schemaTouched = true;
+    // For the moment SQLite is defensive, and refuses DDL on shadow tables.
+    this.sqlite.unsafeMode(false);
+    try {
+      run();
+    } finally {
+      this.sqlite.unsafeMode(true);
+    }
+    const temporary = `SELECT 1 FROM temp.sqlite_schema WHERE tbl_name NOT GLOB '${RESERVED}*' AND name NOT GLOB '${RESERVED}*'`;
+    if (this.sqlite.prepare(temporary).get() !== undefined) throw noTemporarySchema();
+
+    const [verb, kind] = leadingWords(sql, 2);
+    if (verb === 'CREATE' && kind !== 'VIRTUAL') this.#adoptCreated(sql);
+    else this.#adoptChanged(sql);
+  }
+
+  /** CREATE only adds rows to sqlite_schema. Reading just those keeps its cost low, however many tables there are. */
+  #adoptCreated(sql: string): void {
+    const { catalog, rows, floors } = this.#schema;
+    const added = readSchemaRows(this.sqlite, 'main', this.#schema);
+    if (added.length === 0) return;
+    refuseHiddenObjects(rows, added);
+    const objects = catalog.objects.concat(objectsOf(added));
+    if (objects.length === catalog.objects.length) return;
+    this.#use(new Schema(this.sqlite, catalogAfter(catalog, objects, sql), rows.concat(added), floors));
+  }
+
+  #adoptChanged(sql: string): void {
+    const previous = this.#schema;
+    const rows = readSchemaRows(this.sqlite);
+    refuseHiddenObjects(previous.rows, rows);
+    const objects = objectsOf(rows);
+    if (sameObjects(objects, previous.catalog.objects)) return;
+    // A renamed table keeps its row of sqlite_schema.
+    const floors = [...previous.floors].flatMap(([name, floor]) => {
+      const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
+      return rows.filter((row) => row.rowid === rowid).map((row) => [row.name, floor] as const);
+    });
+    this.#use(new Schema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
+  }
+
+  /** Before ALTER TABLE, which would trip over our triggers, and takes offsets from the parsed schema. */
+  disarm(): void {
+    this.discardCompiled();
+    this.ready('written');
+  }
+
+  discardCompiled(): void {
+    this.#serving.clear();
+    this.#unlinked.clear();
+    this.cascade.clear();
+    this.shadows.clear();
+    this.triggers.clear();
+  }
+
+  place(name: string, placement: Placement): void {
+    const { catalog, rows, floors } = this.#schema;
+    const table = this.#schema.table(name);
+    if (table === undefined || table.shadow) {
+      if (!rows.some((row) => fold(row.name) === fold(name)))
+        throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+      throw unsupported(`${name} is no ordinary table, so it cannot be placed. Place the tables that hold its rows.`);
+    }
+    let spelled = placement;
+    if (placement.type === 'partitioned') {
+      const column = table.declared.find((each) => fold(each.name) === fold(placement.column))?.name;
+      if (column === undefined) throw new SprintError('SQLITE_ERROR', `no such column: ${placement.column}`);
+      spelled = { type: 'partitioned', column };
+    }
+    this.#use(new Schema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
+  }
+
+  /** After SQLite has rolled back to a moment at which this was the schema. */
+  rolledBackTo(schema: Schema): void {
+    if (this.connection.schemaTouched) {
+      this.instruments.reload();
+      this.triggers.invalidate();
+      this.probes.invalidate();
+      this.connection.schemaTouched = this.connection.inTransaction;
+    }
+    if (schema !== this.#schema) this.#use(schema);
+  }
+
+  #use(schema: Schema): void {
+    this.#schema = schema;
+    this.#references = undefined;
+    this.discardCompiled();
+    this.instruments.invalidate();
+  }
+}
+
+/** The text of an object tells its type, its name and its table. */
+function sameObjects(one: readonly SchemaObject[], other: readonly SchemaObject[]): boolean {
+  return one.length === other.length && one.every(({ sql }, index) => sql === other[index]?.sql);
+}
+
+/** The catalog leaves out shadow tables and all that is on them, so nothing of the user's may be taken for one. */
+function refuseHiddenObjects(before: readonly SchemaRow[], after: readonly SchemaRow[]): void {
+  const wasOrdinary = ({ name }: SchemaRow): boolean => before.some((row) => row.name === name && !row.shadow);
+  const hidden = after.find((row) => row.shadow && (wasOrdinary(row) || (row.type !== 'table' && row.sql !== null)));
+  if (hidden === undefined) return;
+  throw unsupported(
+    `By its name, ${hidden.table} belongs to a virtual table, so it can be no table of yours and have no index. ` +
+      'Choose another name or table.',
+  );
+}

@@ -1,0 +1,80 @@
+// State that SQLite keeps for the whole connection, and gives no call to read or set.
+
+import type { Statement } from 'better-sqlite3';
+import type { Connection } from '../../sqlite/connection.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+
+/** What `changes()`, `total_changes()` and `last_insert_rowid()` answer for one transaction. */
+export interface Counters {
+  changes: number;
+  totalChanges: number;
+  lastRowid: bigint;
+}
+
+type Prepared = Record<'setLast' | 'getLast' | 'addParent' | 'removeParent', Statement>;
+
+const [LAST, PARENT, CHILD, LOOKED] = ['last', 'parent', 'child', 'looked'].map((name) => `${RESERVED}${name}`);
+
+export class Probes {
+  /** Those of the transaction that is running. The connection's own would tell of other clients. */
+  counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
+  readonly #connection: Connection;
+  #statements: Prepared | undefined;
+  #looked = false;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+    const { sqlite } = connection;
+    sqlite.function('changes', () => BigInt(this.counters.changes));
+    sqlite.function('total_changes', () => BigInt(this.counters.totalChanges));
+    sqlite.function(`${LOOKED}`, { deterministic: true }, (value: unknown) => {
+      this.#looked = true;
+      return value;
+    });
+  }
+
+  /** A rollback may have dropped our tables. */
+  invalidate(): void {
+    this.#statements = undefined;
+  }
+
+  get lastRowid(): bigint {
+    return this.#prepared().getLast.get() as bigint;
+  }
+
+  set lastRowid(rowid: bigint) {
+    this.#prepared().setLast.run(rowid);
+  }
+
+  /**
+   * Whether COMMIT would fail for a deferred foreign key. When a parent row is added, SQLite looks for its
+   * children only if violations are outstanding, and this child's column tells us when it is looked at.
+   */
+  violatesForeignKeys(): boolean {
+    const { addParent, removeParent } = this.#prepared();
+    this.#looked = false;
+    addParent.run();
+    const looked = this.#looked;
+    removeParent.run();
+    return looked;
+  }
+
+  #prepared(): Prepared {
+    if (this.#statements !== undefined) return this.#statements;
+    const { sqlite } = this.#connection;
+    this.#connection.define(`
+      CREATE TEMP TABLE IF NOT EXISTS ${LAST} (only UNIQUE);
+      CREATE TEMP TABLE IF NOT EXISTS ${PARENT} (id INTEGER PRIMARY KEY);
+      CREATE TEMP TABLE IF NOT EXISTS ${CHILD} (
+        id INTEGER PRIMARY KEY, none, parent AS (${LOOKED}(none)) REFERENCES ${PARENT} DEFERRABLE INITIALLY DEFERRED
+      );
+      INSERT OR IGNORE INTO temp.${CHILD} (id) VALUES (1)`);
+    this.#statements = {
+      setLast: sqlite.prepare(`REPLACE INTO temp.${LAST} (rowid, only) VALUES (?, 1)`),
+      getLast: sqlite.prepare('SELECT last_insert_rowid()').pluck().safeIntegers(),
+      addParent: sqlite.prepare(`INSERT INTO temp.${PARENT} VALUES (1), (2)`),
+      removeParent: sqlite.prepare(`DELETE FROM temp.${PARENT}`),
+    };
+    return this.#statements;
+  }
+}

@@ -1,0 +1,31 @@
+// Fills a shadow table with the rows that it had in another database. A full-text index cannot always be
+// built again: it may keep no text, or cover only some of it.
+
+import type { RefillOperation } from '../../protocol/operations.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { checkRange } from '../../sqlite/integers.js';
+import { limitError } from '../../sqlite/limits.js';
+import type { Journal } from './changeset/changeset.js';
+import type { Engine } from './engine.js';
+
+/** With the shard to itself. The caller undoes it if it throws. */
+export function refill(engine: Engine, journal: Journal, { table: name, rows, first }: RefillOperation): void {
+  const table = engine.schema.table(name);
+  const fits = (row: readonly unknown[]): boolean =>
+    row.length === table?.columns.length && table.key.every((position) => row[position] !== null);
+  if (!table?.shadow || !rows.every(fits)) {
+    throw new SprintError('MISUSE', `${name} is no shadow table with the columns of these rows.`);
+  }
+  engine.ready('serving');
+  // A virtual table caches what it has read, so it must connect again: now, and after a rollback.
+  engine.connection.schemaTouched = true;
+  if (first) {
+    const remove = (): string => `DELETE FROM ${table.reference} RETURNING ${table.keyOf(table.list())}`;
+    for (const key of table.statement('refill delete', remove).all()) journal.put(table, key, undefined);
+  }
+  // The log gets each row as SQLite stored it.
+  const insert = table.statement('refill insert', () => `${table.insertSql()} RETURNING ${table.list()}`);
+  for (const row of rows) for (const stored of insert.all(...row.map(checkRange))) journal.insert(table, stored);
+  if (journal.sizeBytes > engine.limits.transactionBytes) throw limitError(engine.limits, 'transactionBytes');
+  engine.instruments.reload();
+}

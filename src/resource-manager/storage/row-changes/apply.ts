@@ -1,0 +1,89 @@
+// Writes rows that another shard or the client has worked out: those that move here or away, and a
+// replicated table's changes.
+
+import type { ApplyOperation, TableImages } from '../../../protocol/operations.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { fold } from '../../../sql/names.js';
+import type { Connection } from '../../../sqlite/connection.js';
+import { checkRange } from '../../../sqlite/integers.js';
+import { affinityOf, NEEDS_TRIGGERS, stored } from '../capture/shortcut.js';
+import { nextRowidSql } from '../schema/rowids.js';
+import type { Schema } from '../schema/schema.js';
+import type { Row, Table } from '../schema/table.js';
+
+export interface RowChange {
+  readonly table: Table;
+  readonly before: Row | undefined;
+  readonly after: Row | undefined;
+}
+
+/** Checks the images against the schema. A `before` needs only its key. */
+export function changesOf(schema: Schema, operation: ApplyOperation): RowChange[] {
+  return operation.images.flatMap((images) => {
+    const table = tableOf(schema, images);
+    const places = table.columns.map((column) => images.columns.findIndex((name) => fold(name) === fold(column)));
+    const arrange = (row: Row, needed: readonly number[]): Row => {
+      if (row.length !== images.columns.length || needed.some((position) => places[position] === -1)) {
+        throw new SprintError('MISUSE', `The rows to apply do not have the columns of ${table.name}.`);
+      }
+      return places.map((place) => checkRange(row[place] ?? null));
+    };
+    const all = [...table.columns.keys()].slice(table.rowid === 'hidden' ? 1 : 0);
+    return images.rows.map((row) => {
+      const before = row.before && arrange(row.before, table.key);
+      const after = row.after && arrange(row.after, all);
+      return {
+        table,
+        before,
+        after: table.rowid === 'hidden' && after?.[0] === null && before ? after.with(0, before[0] ?? null) : after,
+      };
+    });
+  });
+}
+
+export function tableOf(schema: Schema, { table: name }: Pick<TableImages, 'table'>): Table {
+  const table = schema.table(name);
+  if (table === undefined || table.shadow) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
+  return table;
+}
+
+/** Whether SQLite would store every new row of these tables just as it is, so that no trigger has to report it. */
+export function areStoredAsGiven(tables: readonly Table[], changes: readonly RowChange[]): boolean {
+  const affinities = new Map(tables.map((table) => [table, table.columns.map((_, at) => affinityOf(table, at))]));
+  const isKept = ({ table, after }: RowChange): boolean =>
+    !after || !!affinities.get(table)?.every((affinity, at) => stored(after[at] ?? null, affinity) === after[at]);
+  try {
+    return changes.every(isKept);
+  } catch (thrown) {
+    if (thrown !== NEEDS_TRIGGERS) throw thrown;
+    return false;
+  }
+}
+
+/** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */
+export function writeRows(connection: Connection, changes: readonly RowChange[]): void {
+  for (const { table, before } of changes) {
+    if (before === undefined) continue;
+    if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
+      // The transaction found the row under its locks, so one of its shards has been replaced, and it cannot commit.
+      throw new SprintError(
+        'CONFLICT',
+        `A row of ${table.name} that was to change is not on this shard. Run the transaction again.`,
+      );
+    }
+  }
+  const insertAll = (name: string): void => {
+    for (const { table, after } of changes) {
+      if (after !== undefined) table.statement(name, () => table.insertSql(valuesFor(table))).run(...after);
+    }
+  };
+  // A whole row has passed its checks once. One that reads the clock might now keep it from moving, or from a restore.
+  if (changes.some(({ table, after }) => table.rowid === 'column' && after?.[table.key[0] ?? 0] === null))
+    insertAll('apply checked');
+  else connection.withoutChecks(() => insertAll('apply insert'));
+}
+
+function valuesFor(table: Table): string {
+  const generated = table.highestRowid === undefined ? -1 : table.key[0];
+  return table.columns.map((_, at) => (at === generated ? `coalesce(?, ${nextRowidSql(table)})` : '?')).join();
+}

@@ -1,0 +1,116 @@
+// Applies a replicated table's changes so that foreign keys act on this shard's partitioned rows. It
+// takes one statement, since SQLite checks foreign keys when a statement ends, and the rows on the way
+// may not satisfy them: an INSERT into a view, whose triggers make one change for each of its rows.
+
+import { quoteName } from '../../../sql/names.js';
+import type { ExactValue } from '../../../sql/values.js';
+import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
+import type { Capture } from '../capture/capture.js';
+import type { CaptureTriggers } from '../capture/capture-triggers.js';
+import type { Instruments } from '../capture/schema-rewriter.js';
+import { type Compiler, compile, type DataStatement } from '../compile/statements.js';
+import type { Table } from '../schema/table.js';
+import type { RowChange } from './apply.js';
+import type { References } from './references.js';
+
+const KINDS = ['delete', 'update', 'insert'] as const;
+const MAX_PLANS = 64;
+
+interface Engine extends Compiler {
+  readonly capture: Capture;
+  readonly instruments: Instruments;
+  readonly triggers: CaptureTriggers;
+  readonly references: References;
+  discardCompiled(): void;
+}
+
+export class Cascade {
+  readonly #engine: Engine;
+  readonly #plans = new Map<string, DataStatement>();
+  #steps: readonly RowChange[] = [];
+  #current: RowChange | undefined;
+  /** The current step has yet to reach its row. Any later change to a table that is not partitioned is a cascade. */
+  #pending = false;
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+    const options = { safeIntegers: true };
+    engine.sqlite.function(`${RESERVED}step`, (index: number) => {
+      this.#current = this.#steps[index];
+      this.#pending = this.#current?.before !== undefined;
+      return this.#current === undefined ? null : stepCode(this.#current.table, kindOf(this.#current));
+    });
+    const reader =
+      (side: 'before' | 'after') =>
+      (position: bigint): ExactValue =>
+        this.#current?.[side]?.[Number(position)] ?? null;
+    engine.sqlite.function(`${RESERVED}before`, options, reader('before'));
+    engine.sqlite.function(`${RESERVED}after`, options, reader('after'));
+  }
+
+  clear(): void {
+    this.#plans.clear();
+  }
+
+  /** Nothing, if no foreign key needs to see the changes. */
+  plan(changes: readonly RowChange[], defersAll: boolean): DataStatement | undefined {
+    const { references } = this.#engine;
+    if (!changes.some((change) => references.disturbs(change) || references.isCounted(change, defersAll)))
+      return undefined;
+    const codes = new Map(changes.map((change) => [stepCode(change.table, kindOf(change)), change]));
+    const signature = [...codes.keys()].sort().join();
+    if (this.#plans.size >= MAX_PLANS && !this.#plans.has(signature)) this.#engine.discardCompiled();
+    const plan = this.#plans.get(signature) ?? this.#compile(codes);
+    this.#plans.set(signature, plan);
+    return plan;
+  }
+
+  run(plan: DataStatement, changes: readonly RowChange[]): void {
+    const { capture, instruments } = this.#engine;
+    this.#steps = KINDS.flatMap((kind) => changes.filter((change) => kindOf(change) === kind));
+    instruments.firing = 'partitioned';
+    // What cascades did to replicated tables on the first shard is among the changes already.
+    capture.skips = (table) => {
+      const direct = this.#pending;
+      this.#pending = false;
+      return !direct && table.placement !== 'partitioned';
+    };
+    try {
+      plan.query.run([JSON.stringify([...this.#steps.keys()])]);
+    } finally {
+      this.#steps = [];
+      instruments.firing = 'all';
+      capture.skips = undefined;
+    }
+  }
+
+  #compile(codes: ReadonlyMap<number, RowChange>): DataStatement {
+    const { triggers } = this.#engine;
+    const view = triggers.want((name) => `CREATE TEMP VIEW ${name} (step) AS SELECT 0`);
+    for (const [code, change] of codes) {
+      const when = `WHEN ${RESERVED}step(new.step) = ${code}`;
+      const body = stepSql(change.table, kindOf(change));
+      triggers.want((name) => `CREATE TEMP TRIGGER ${name} INSTEAD OF INSERT ON ${view} ${when} BEGIN ${body}; END`);
+    }
+    return compile(this.#engine, new SqlText(`INSERT INTO temp.${view} SELECT value FROM json_each(?)`), 'serving');
+  }
+}
+
+function kindOf({ before, after }: RowChange): (typeof KINDS)[number] {
+  if (before === undefined) return 'insert';
+  return after === undefined ? 'delete' : 'update';
+}
+
+function stepCode(table: Table, kind: (typeof KINDS)[number]): number {
+  return table.index * KINDS.length + KINDS.indexOf(kind);
+}
+
+function stepSql(table: Table, kind: (typeof KINDS)[number]): string {
+  const name = quoteName(table.name);
+  const values = table.columns.map((_, position) => `${RESERVED}after(${position})`);
+  // As a subquery, a function's value can be looked up in an index.
+  const where = table.matchKey((position) => `(SELECT ${RESERVED}before(${position}) WHERE new.step >= 0)`);
+  if (kind === 'insert') return `INSERT INTO ${name} (${table.list()}) VALUES (${values})`;
+  if (kind === 'delete') return `DELETE FROM ${name} WHERE ${where}`;
+  return `UPDATE ${name} SET (${table.list()}) = (${values}) WHERE ${where}`;
+}

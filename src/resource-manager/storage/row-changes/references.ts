@@ -1,0 +1,67 @@
+// The foreign keys of a shard's tables, as far as they bear on rows that are applied without a statement.
+
+import { fold, quoteName } from '../../../sql/names.js';
+import { identical } from '../changeset/changeset.js';
+import type { Compiler } from '../compile/statements.js';
+import type { Table } from '../schema/table.js';
+import type { RowChange } from './apply.js';
+
+interface Reference {
+  readonly child: Table;
+  readonly parent: Table;
+  /** The positions of the parent's columns that are referred to. */
+  readonly positions: readonly number[];
+  /** This foreign key is, or another of the same child. */
+  readonly deferred: boolean;
+}
+
+export class References {
+  readonly #all: readonly Reference[];
+
+  constructor(engine: Compiler) {
+    const { schema, sqlite } = engine;
+    engine.ready('serving');
+    const children = schema.rows.filter(({ type, sql }) => type === 'table' && /references/i.test(sql ?? ''));
+    this.#all = children.flatMap(({ name }) => {
+      const child = schema.table(name);
+      const list = sqlite.pragma(`main.foreign_key_list(${quoteName(name)})`) as { table: string; to: string | null }[];
+      return list.flatMap(({ table, to }) => {
+        const parent = schema.table(table);
+        if (child === undefined || parent === undefined) return [];
+        return { child, parent, positions: positionsOf(parent, to), deferred: child.text.words.includes('DEFERRED') };
+      });
+    });
+  }
+
+  /** The change takes away values that partitioned rows may refer to. */
+  disturbs({ table, before, after }: RowChange): boolean {
+    const changes = (at: number): boolean => !after || !identical(before?.[at], after[at]);
+    return this.#all.some(
+      ({ child, parent, positions }) =>
+        before !== undefined && parent === table && child.placement === 'partitioned' && positions.some(changes),
+    );
+  }
+
+  /** The change may cause or end a violation that SQLite keeps count of until the commit. */
+  isCounted({ table }: RowChange, defersAll: boolean): boolean {
+    return this.#deferred(defersAll).some(({ child, parent }) => child === table || parent === table);
+  }
+
+  /** The change may end one. */
+  mayMend({ table, before, after }: RowChange, defersAll: boolean): boolean {
+    return this.#deferred(defersAll).some(
+      ({ child, parent }) => (before && child === table) || (after && parent === table),
+    );
+  }
+
+  #deferred(defersAll: boolean): readonly Reference[] {
+    return defersAll ? this.#all : this.#all.filter(({ deferred }) => deferred);
+  }
+}
+
+function positionsOf(parent: Table, column: string | null): number[] {
+  const names = column === null ? parent.declared.filter(({ pk }) => pk > 0).map(({ name }) => name) : [column];
+  const positions = names.map((name) => parent.positionOf(fold(name)));
+  // A generated column has no position, and may follow from any other.
+  return positions.includes(-1) ? [...parent.columns.keys()] : positions;
+}

@@ -1,0 +1,126 @@
+// A client's CREATE, ALTER or DROP. The log gets its text, and images of any rows that it wrote.
+
+import type { StatementOperation } from '../../protocol/operations.js';
+import { refuseUnfinished, unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
+import { fold, quoteName } from '../../sql/names.js';
+import { RESERVED, SqlText } from '../../sqlite/sql-text.js';
+import { type Instruction, prepare, SqliteStatement } from '../../sqlite/sqlite-statement.js';
+import type { SchemaMode } from './capture/schema-rewriter.js';
+import { TouchedRows } from './capture/touched-rows.js';
+import { captured } from './captured.js';
+import type { Journal } from './changeset/changeset.js';
+import { effectsOf } from './compile/effects.js';
+import { compile } from './compile/statements.js';
+import type { Engine } from './engine.js';
+
+/** The caller undoes it if it throws. */
+export function changeSchema(
+  engine: Engine,
+  journal: Journal,
+  text: SqlText,
+  operation: StatementOperation,
+  foreignKeys: boolean,
+): void {
+  const mode = foreignKeys ? 'serving' : 'unlinked';
+  const before = engine.schema;
+  const verb = `${text.word(0)} ${text.word(1)}`;
+  const as = text.find(0, (word) => word === 'AS' || word === '(');
+  if (verb === 'CREATE TABLE' && text.word(as) === 'AS') {
+    createFromQuery(engine, journal, text, as, operation, mode);
+  } else {
+    if (verb === 'ALTER TABLE') {
+      // Under a new name, the table would no longer be on the load's list.
+      refuseUnfinished(unfinishedLoadIn(before.catalog), text.name(text.word(3) === '.' ? 4 : 2));
+      engine.disarm();
+    }
+    if (verb === 'DROP TABLE') dropTable(engine, journal, text, mode);
+    else engine.define(text.sql, () => execute(engine, text.sql));
+    if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
+    if (engine.schema !== before) journal.schema(text.sql);
+  }
+  const { schema } = engine;
+  if (text.word(0) === 'CREATE') {
+    for (const row of schema.rows.slice(before.rows.length)) schema.check(row);
+  } else {
+    const known = new Set(before.rows.map(({ sql }) => sql));
+    for (const row of schema.rows) if (!known.has(row.sql)) schema.check(row);
+  }
+}
+
+function execute({ sqlite }: Engine, sql: string): void {
+  prepare(sqlite, sql);
+  sqlite.exec(sql);
+}
+
+/** SQLite does not work a new column out for the rows there are. A row for which it fails could never be put back. */
+function checkAddedColumn({ sqlite, schema }: Engine, text: SqlText): void {
+  const name = text.word(3) === '.' ? 4 : 2;
+  const table = text.word(name + 1) === 'ADD' ? schema.table(text.name(name)) : undefined;
+  const added = table?.declared.at(-1);
+  if (table === undefined || added === undefined) return;
+  const column = quoteName(added.name);
+  const values = `SELECT ${column} FROM ${table.reference} NOT INDEXED ${added.hidden === 0 ? 'LIMIT 1' : ''}`;
+  sqlite.prepare(`SELECT count(${RESERVED}check_text(${column}, CAST(${column} AS BLOB))) FROM (${values})`).get();
+}
+
+/** With foreign keys on, SQLite first deletes the table's rows, which can cascade. */
+function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: SchemaMode): void {
+  const { sqlite, schema } = engine;
+  engine.ready(mode);
+  const dropped = schema.table(text.name(text.find(0, () => false) - 1));
+  prepare(sqlite, text.sql);
+  const program = sqlite.prepare<[], Instruction>(`EXPLAIN ${text.sql}`).raw().all();
+  if (
+    dropped === undefined ||
+    !program.some(([, opcode]) => opcode === 'FkIfZero' || opcode === 'Program' || opcode === 'FkCounter')
+  ) {
+    engine.define(text.sql, () => sqlite.exec(text.sql));
+    return;
+  }
+  const all = effectsOf(
+    sqlite,
+    schema,
+    text,
+    program.filter(([, opcode, , , p3]) => !opcode.startsWith('Open') || p3 === 0),
+  );
+  const written = all.written.filter((table) => table !== dropped);
+  const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
+  const effects = { ...all, written, sequences: counted.length > 0 ? counted : undefined };
+  for (const table of written) engine.watch(table, undefined);
+  for (const table of effects.shadows) engine.shadows.watch(table);
+  engine.ready(mode);
+  const touched = new TouchedRows();
+  engine.define(text.sql, () =>
+    captured(engine, journal, effects, touched, () => {
+      sqlite.exec(text.sql);
+      touched.forget(dropped);
+    }),
+  );
+}
+
+/** An empty table of the query's shape, and then an INSERT like any other. */
+function createFromQuery(
+  engine: Engine,
+  journal: Journal,
+  text: SqlText,
+  as: number,
+  { params, exact }: StatementOperation,
+  mode: SchemaMode,
+): void {
+  const before = engine.schema;
+  engine.ready(mode);
+  prepare(engine.sqlite, text.sql);
+  const select = text.source([as + 1, text.find(as, () => false)]);
+  const shape = new SqlText(`${text.source([0, as + 1])} SELECT * FROM (${select}) LIMIT 0`);
+  const create = new SqliteStatement(engine.sqlite, shape, { protect: () => {} });
+  engine.define(shape.sql, () => create.run(params, exact));
+  const made = engine.schema.rows.find(({ name, type }) => type === 'table' && fold(name) === text.name(as - 1));
+  if (engine.schema === before || !made?.sql) return;
+
+  journal.schema(made.sql);
+  const { query, effects } = compile(engine, new SqlText(`INSERT INTO ${quoteName(made.name)} ${select}`), mode);
+  engine.ready(mode);
+  captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () =>
+    query.run(params, exact),
+  );
+}

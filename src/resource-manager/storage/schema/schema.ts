@@ -1,0 +1,126 @@
+// A shard's schema between two changes, as SQLite stores it. A change makes a new one, so that a
+// rollback only has to bring the old one back.
+
+import type { Database } from 'better-sqlite3';
+import { invariant } from '../../../runtime/invariant.js';
+import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
+import { Schema as ParsedSchema } from '../../../sql/catalog/schema.js';
+import { fold } from '../../../sql/names.js';
+import { RESERVED } from '../../../sqlite/sql-text.js';
+import { Table } from './table.js';
+
+/** A row of `sqlite_schema`. */
+export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
+  readonly rowid: number;
+  readonly rootPage: number;
+  /** An index that a constraint made has none. */
+  readonly sql: string | null;
+  readonly shadow: boolean;
+}
+
+export const SEQUENCES = 'sqlite_sequence';
+
+export class Schema {
+  readonly catalog: Catalog;
+  /** The catalog, for the analysis of statements. */
+  readonly parsed: ParsedSchema;
+  readonly rows: readonly SchemaRow[];
+  /** By table: this shard generates no id up to this one. A floor only rises, and no rollback lowers it. */
+  readonly floors: Map<string, bigint>;
+  readonly virtualTables: readonly SchemaRow[];
+  readonly #sqlite: Database;
+  // These are made when first needed, or a run of CREATE statements would take quadratic time.
+  #storedRows: readonly SchemaRow[] | undefined;
+  #indexByName: ReadonlyMap<string, number> | undefined;
+  #tableByRootPage: ReadonlyMap<number, string> | undefined;
+  readonly #tables: (Table | undefined)[] = [];
+
+  constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
+    this.#sqlite = sqlite;
+    this.catalog = catalog;
+    this.parsed = new ParsedSchema(catalog);
+    this.rows = rows;
+    this.floors = new Map(floors);
+    this.virtualTables = rows.filter(isVirtual);
+  }
+
+  get tables(): Table[] {
+    return this.#stored.map((_, index) => this.at(index));
+  }
+
+  at(index: number): Table {
+    this.#tables[index] ??= this.#describe(this.#stored[index], index);
+    return this.#tables[index];
+  }
+
+  /** Knows neither views nor virtual tables. */
+  table(name: string): Table | undefined {
+    this.#indexByName ??= new Map(this.#stored.map(({ name }, index) => [fold(name), index]));
+    const index = this.#indexByName.get(fold(name));
+    return index === undefined ? undefined : this.at(index);
+  }
+
+  /** The name of the table that a b-tree holds or indexes. */
+  ownerOf(rootPage: number): string | undefined {
+    this.#tableByRootPage ??= new Map(this.rows.map((row) => [row.rootPage, row.table]));
+    return this.#tableByRootPage.get(rootPage);
+  }
+
+  reserve(table: Table, id: bigint): void {
+    if (id > (this.floors.get(table.name) ?? 0n)) this.floors.set(table.name, id);
+    table.noteRowid(id);
+  }
+
+  /** Refuses a table whose rows could not be logged. */
+  check(row: SchemaRow): void {
+    if (holdsRows(row)) this.#describe(row, -1);
+  }
+
+  /** The tables that hold rows, in the order of their indexes. */
+  get #stored(): readonly SchemaRow[] {
+    this.#storedRows ??= this.rows.filter(holdsRows).sort((a, b) => (a.name < b.name ? -1 : 1));
+    return this.#storedRows;
+  }
+
+  #describe(row: SchemaRow | undefined, index: number): Table {
+    invariant(row?.sql, 'a change names a table that exists');
+    const placement = this.catalog.placements.find(([name]) => name === row.name)?.[1].type ?? 'single';
+    return new Table(this.#sqlite, { name: row.name, sql: row.sql, shadow: row.shadow, index, placement });
+  }
+}
+
+/** Given an `earlier` schema to which rows have only been added, it reads just those. */
+export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Schema): SchemaRow[] {
+  type Stored = [rowid: number, type: SchemaRow['type'], name: string, table: string, page: number, sql: string | null];
+  const stored = sqlite
+    .prepare<[number], Stored>(
+      `SELECT rowid, type, name, tbl_name, rootpage, sql FROM ${database}.sqlite_schema
+       WHERE rowid > ? AND name NOT GLOB '${RESERVED}*' ORDER BY rowid`,
+    )
+    .raw()
+    .all(earlier?.rows.at(-1)?.rowid ?? Number.NEGATIVE_INFINITY);
+  const rows = stored.map(([rowid, type, name, table, rootPage, sql]) => {
+    return { rowid, type, name, table, rootPage, sql, shadow: false };
+  });
+  if (!earlier?.virtualTables.length && !rows.some(isVirtual)) return rows;
+  const listShadows = "SELECT name FROM pragma_table_list WHERE schema = ? AND type = 'shadow'";
+  const shadows = new Set(sqlite.prepare(listShadows).pluck().all(database));
+  return rows.map((row) => ({ ...row, shadow: shadows.has(row.table) }));
+}
+
+/** What the catalog lists. */
+export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
+  const objects: SchemaObject[] = [];
+  for (const { type, name, table, sql, shadow } of rows) {
+    if (sql !== null && !shadow && name !== SEQUENCES) objects.push({ type, name, table, sql });
+  }
+  return objects;
+}
+
+function holdsRows(row: SchemaRow): boolean {
+  return row.type === 'table' && !isVirtual(row) && row.name !== SEQUENCES;
+}
+
+export function isVirtual(row: Pick<SchemaRow, 'type' | 'rootPage'>): boolean {
+  return row.rootPage === 0 && row.type === 'table';
+}

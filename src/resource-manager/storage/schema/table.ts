@@ -1,0 +1,207 @@
+// One table as its rows are captured, logged and written back.
+
+import type { Database, Statement } from 'better-sqlite3';
+import { invariant } from '../../../runtime/invariant.js';
+import type { Placement } from '../../../sql/catalog/catalog.js';
+import { fold, quoteName } from '../../../sql/names.js';
+import type { ExactValue } from '../../../sql/values.js';
+import { unsupported } from '../../../sqlite/errors.js';
+import { SqlText } from '../../../sqlite/sql-text.js';
+import { compare, type KeyPart } from './key-ranges.js';
+
+/** The values of a table's `columns`. */
+export type Row = readonly ExactValue[];
+
+export interface TableEntry {
+  readonly name: string;
+  readonly sql: string;
+  /** Its place among the shard's tables, by name. The log refers to it by this. */
+  readonly index: number;
+  readonly placement: Placement['type'];
+  /** A virtual table keeps its state in it. */
+  readonly shadow: boolean;
+}
+
+export interface ColumnInfo {
+  readonly name: string;
+  readonly type: string;
+  readonly notnull: number;
+  readonly dflt_value: string | null;
+  readonly pk: number;
+  /** Not 0 for a generated column. */
+  readonly hidden: number;
+}
+
+export interface IndexInfo {
+  readonly unique: boolean;
+  /** An expression has no name. */
+  readonly parts: readonly { readonly name: string | null; readonly coll: string; readonly desc: number }[];
+  /** Its definition, if it has expressions or a WHERE clause. */
+  readonly text: SqlText | undefined;
+}
+
+const ROWID_NAMES = ['rowid', '_rowid_', 'oid'];
+const MAX_STATEMENTS = 256;
+
+export class Table {
+  readonly name: string;
+  readonly index: number;
+  readonly placement: Placement['type'];
+  readonly shadow: boolean;
+  readonly text: SqlText;
+  /** With its schema, so that no temporary table could hide it. */
+  readonly reference: string;
+  readonly declared: readonly ColumnInfo[];
+  readonly indexes: readonly IndexInfo[];
+  /** The stored columns, after the rowid under a name that reaches it where it is no column. */
+  readonly columns: readonly string[];
+  /** The positions in `columns` that identify a row. */
+  readonly key: readonly number[];
+  readonly keyParts: readonly KeyPart[];
+  /** It has a row in sqlite_sequence that only one transaction at a time can change. */
+  readonly logsSequence: boolean;
+  readonly rowid: 'hidden' | 'column' | 'none';
+  /** Columns that cannot be written one row or one column at a time: a state on the way might be refused. */
+  readonly entangled: ReadonlySet<number>;
+  /** For a partitioned table: no rowid up to this one is generated. */
+  highestRowid: bigint | undefined;
+  readonly #sqlite: Database;
+  readonly #statements = new Map<string, Statement<ExactValue[], ExactValue[]>>();
+
+  constructor(sqlite: Database, entry: TableEntry) {
+    const { name } = entry;
+    this.#sqlite = sqlite;
+    this.name = name;
+    this.index = entry.index;
+    this.placement = entry.placement;
+    this.shadow = entry.shadow;
+    this.text = new SqlText(entry.sql);
+    this.reference = `main.${quoteName(name)}`;
+    this.declared = sqlite.pragma(`main.table_xinfo(${quoteName(name)})`) as ColumnInfo[];
+    const { indexes, primary } = readIndexes(sqlite, name);
+    this.indexes = indexes;
+
+    const stored = this.declared.filter(({ hidden }) => hidden === 0).map((column) => column.name);
+    const id = primary === undefined ? this.declared.find(({ pk }) => pk > 0)?.name : undefined;
+    if (primary?.holdsRows) this.rowid = 'none';
+    else this.rowid = id === undefined ? 'hidden' : 'column';
+    this.columns = this.rowid === 'hidden' ? [this.#rowidName(), ...stored] : stored;
+    const parts = primary?.holdsRows ? primary.parts : [{ name: id ?? this.columns[0], coll: 'BINARY', desc: 0 }];
+    this.key = parts.map((part) => this.columns.indexOf(part.name ?? ''));
+    this.keyParts = parts.map(({ name, coll, desc }) => ({
+      name: name ?? '',
+      collation: coll,
+      descending: desc === 1,
+    }));
+    this.logsSequence = this.placement !== 'partitioned' && this.text.words.includes('AUTOINCREMENT');
+    this.entangled = this.#findEntangled();
+  }
+
+  /** A unique index holds an expression or a generated column. */
+  get computesUniqueValues(): boolean {
+    const isStored = ({ name }: IndexInfo['parts'][number]): boolean => this.columns.includes(name ?? '');
+    return this.indexes.some(({ unique, parts }) => unique && !parts.every(isStored));
+  }
+
+  /** Visits every page. */
+  countRows(): number {
+    return Number(this.statement('count', () => `SELECT count(*) FROM ${this.reference}`).get()?.[0]);
+  }
+
+  /** The position in `columns` that a name writes, or -1. */
+  positionOf(name: string): number {
+    const position = this.columns.findIndex((column) => fold(column) === name);
+    if (position >= 0 || this.rowid === 'none' || !ROWID_NAMES.includes(name)) return position;
+    return this.key[0] ?? -1;
+  }
+
+  keyOf(row: Row): ExactValue[] {
+    return this.key.map((position) => row[position] ?? null);
+  }
+
+  /** The quoted `columns`, each after a prefix such as "new.". */
+  list(prefix = ''): string[] {
+    return this.columns.map((column) => `${prefix}${quoteName(column)}`);
+  }
+
+  /** A condition that one row meets, given an expression for each position of `key`. */
+  matchKey(value = (_position: number): string => '?'): string {
+    return this.keyParts.map((part, at) => compare(part, '=', value(this.key[at] ?? 0))).join(' AND ');
+  }
+
+  read(key: Row): Row | undefined {
+    const select = (): string => `SELECT ${this.list()} FROM ${this.reference} WHERE ${this.matchKey()}`;
+    return this.statement('read', select).get(...key);
+  }
+
+  noteRowid(rowid: ExactValue | undefined): void {
+    if (this.highestRowid !== undefined && typeof rowid === 'bigint' && rowid > this.highestRowid) {
+      this.highestRowid = rowid;
+    }
+  }
+
+  // OR ABORT overrides the table's own conflict clauses, which could hide a difference between two copies.
+  insertSql(values = this.columns.map(() => '?').join()): string {
+    return `INSERT OR ABORT INTO ${quoteName(this.name)} (${this.list()}) VALUES (${values})`;
+  }
+
+  deleteSql(): string {
+    return `DELETE FROM ${quoteName(this.name)} WHERE ${this.matchKey()}`;
+  }
+
+  updateSql(positions: readonly number[]): string {
+    const assignments = positions.map((position) => `${quoteName(this.columns[position] ?? '')} = ?`);
+    return `UPDATE OR ABORT ${quoteName(this.name)} SET ${assignments} WHERE ${this.matchKey()}`;
+  }
+
+  /** Constraints are compiled in, so a statement kept under one name must always run under the same checks. */
+  statement(name: string, sql: () => string): Statement<ExactValue[], ExactValue[]> {
+    let statement = this.#statements.get(name);
+    if (statement === undefined) {
+      if (this.#statements.size >= MAX_STATEMENTS) this.#statements.clear();
+      statement = this.#sqlite.prepare<ExactValue[], ExactValue[]>(sql());
+      if (statement.reader) statement.raw(true).safeIntegers(true);
+      this.#statements.set(name, statement);
+    }
+    return statement;
+  }
+
+  #rowidName(): string {
+    const name = ROWID_NAMES.find((each) => !this.declared.some((column) => fold(column.name) === each));
+    if (name !== undefined) return name;
+    throw unsupported(`The columns of ${this.name} hide its rowid under all three names. Rename one of them.`);
+  }
+
+  #findEntangled(): Set<number> {
+    const generated = this.declared.some(({ hidden }) => hidden !== 0);
+    const indexes = this.indexes.filter(({ unique, text }) => unique || text !== undefined);
+    const isEntangled = (column: string): boolean =>
+      generated ||
+      indexes.some(({ parts, text }) => text?.mentions(fold(column)) ?? parts.some(({ name }) => name === column));
+    return new Set([...this.key, ...this.columns.flatMap((column, position) => (isEntangled(column) ? position : []))]);
+  }
+}
+
+function readIndexes(
+  sqlite: Database,
+  table: string,
+): { indexes: IndexInfo[]; primary?: Pick<IndexInfo, 'parts'> & { holdsRows: boolean } } {
+  type Listed = { name: string; unique: number; origin: string; partial: number };
+  type Part = { cid: number; name: string | null; coll: string; desc: number; key: number };
+  const indexes: IndexInfo[] = [];
+  let primary: { parts: Part[]; holdsRows: boolean } | undefined;
+  for (const { name, unique, origin, partial } of sqlite.pragma(`main.index_list(${quoteName(table)})`) as Listed[]) {
+    const all = sqlite.pragma(`main.index_xinfo(${quoteName(name)})`) as Part[];
+    const parts = all.filter(({ key }) => key === 1);
+    if (origin === 'pk') primary = { parts, holdsRows: all.every(({ cid }) => cid !== -1) };
+    const computed = partial === 1 || parts.some((part) => part.name === null);
+    indexes.push({ unique: unique === 1, parts, text: computed ? definitionOf(sqlite, name) : undefined });
+  }
+  return { indexes, primary };
+}
+
+function definitionOf(sqlite: Database, index: string): SqlText {
+  const sql = sqlite.prepare("SELECT sql FROM main.sqlite_schema WHERE type = 'index' AND name = ?").pluck().get(index);
+  invariant(typeof sql === 'string', 'an index with expressions has a definition');
+  return new SqlText(sql);
+}

@@ -1,0 +1,95 @@
+// One shard's SQLite. It runs works, replays their changes, and is saved to and loaded from checkpoint
+// files. All of it is synchronous, and it knows nothing of locks, the network or the log.
+
+import type { Clock } from '../../runtime/runtime.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { DEFAULT_LIMITS, type ShardLimits } from '../../sqlite/limits.js';
+import { copyIn, readLabel, writeLabel } from './checkpoint-file.js';
+import { Engine, type ShardIdentity } from './engine.js';
+import type { Work, WorkKind } from './local-transaction.js';
+import { replay } from './replay.js';
+import { ShardWork } from './sqlite-transaction.js';
+
+export type { ShardIdentity };
+
+type Stopwatch = Pick<Clock, 'nowMs'>;
+
+export class ShardDatabase {
+  /** Opaque bytes that a checkpoint file keeps. */
+  attachment: Uint8Array | undefined;
+  readonly #engine: Engine;
+  readonly #shard: number;
+
+  private constructor(path: string, identity: ShardIdentity, clock: Stopwatch, limits: Partial<ShardLimits> = {}) {
+    this.#engine = new Engine(path, identity, clock, { ...DEFAULT_LIMITS, ...limits });
+    this.#shard = identity.shard;
+  }
+
+  static create(identity: ShardIdentity, clock: Stopwatch, limits?: Partial<ShardLimits>): ShardDatabase {
+    return new ShardDatabase(':memory:', identity, clock, limits);
+  }
+
+  /** For building a checkpoint in place. An empty file is a new shard. The file is whole only after `save`. */
+  static openFile(path: string, identity: ShardIdentity): ShardDatabase {
+    const database = new ShardDatabase(path, identity, { nowMs: () => 0 });
+    const engine = database.#engine;
+    try {
+      // Nothing relies on a file whose writer has crashed.
+      engine.sqlite.exec('PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA cache_size = -32000');
+      const label = readLabel(engine.sqlite, 'main', identity);
+      if (label !== undefined) engine.adopt(label.catalog, label.floors);
+      engine.committedCatalog = engine.schema.catalog;
+      database.attachment = label?.attachment;
+      return database;
+    } catch (error) {
+      database.close();
+      throw error;
+    }
+  }
+
+  /** Reads a checkpoint into memory, and yields every few milliseconds. */
+  static *load(
+    path: string,
+    identity: ShardIdentity,
+    clock: Stopwatch,
+    limits?: Partial<ShardLimits>,
+  ): Generator<void, ShardDatabase> {
+    const database = ShardDatabase.create(identity, clock, limits);
+    let loaded = false;
+    try {
+      database.attachment = yield* copyIn(database.#engine, path, identity);
+      loaded = true;
+      return database;
+    } finally {
+      if (!loaded) database.close();
+    }
+  }
+
+  /** As of the last commit. */
+  get catalog(): Catalog {
+    return this.#engine.committedCatalog;
+  }
+
+  get sizeBytes(): number {
+    return this.#engine.connection.sizeBytes;
+  }
+
+  begin(kind: WorkKind, foreignKeys = true): Work {
+    return new ShardWork(this.#engine, kind, foreignKeys);
+  }
+
+  /** Applies what `seal` returned, in the order of the seals, while no work is open. */
+  replay(changes: readonly Uint8Array[]): void {
+    replay(this.#engine, changes);
+  }
+
+  save(): void {
+    const { connection, sqlite, schema } = this.#engine;
+    const label = { catalog: schema.catalog, floors: schema.floors, attachment: this.attachment };
+    connection.restoring(() => writeLabel(sqlite, this.#shard, label));
+  }
+
+  close(): void {
+    this.#engine.sqlite.close();
+  }
+}

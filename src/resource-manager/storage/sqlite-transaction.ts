@@ -1,0 +1,382 @@
+// One transaction's operations on a shard's SQLite: see `Work`.
+
+import type {
+  ApplyOperation,
+  Operation,
+  OperationResult,
+  Room,
+  StatementOperation,
+} from '../../protocol/operations.js';
+import { invariant, unreachable } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { checkPlacements } from '../../sql/analysis/placement-rules.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { Value } from '../../sql/values.js';
+import { toSprintError, unsupported } from '../../sqlite/errors.js';
+import { checkRange, narrow } from '../../sqlite/integers.js';
+import { limitError } from '../../sqlite/limits.js';
+import { NEEDS_TRIGGERS } from './capture/shortcut.js';
+import { TouchedRows } from './capture/touched-rows.js';
+import { captured } from './captured.js';
+import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
+import type { PreparedStatement } from './compile/prepared-statement.js';
+import { type DataStatement, giveUpShortcut } from './compile/statements.js';
+import type { Engine } from './engine.js';
+import type { Work, WorkKind } from './local-transaction.js';
+import { nothingToFetch, Overflow } from './overflow.js';
+import type { Counters } from './probes.js';
+import { refill } from './refill.js';
+import { areStoredAsGiven, changesOf, type RowChange, tableOf, writeRows } from './row-changes/apply.js';
+import { changeSchema } from './schema-change.js';
+import { UndoScope } from './undo-scope.js';
+
+/** Stands for "no row was inserted" in SQLite's own last rowid. */
+const NO_ROWID = -(2n ** 63n);
+
+export class ShardWork implements Work {
+  foreignKeys: boolean;
+  rolledBack = false;
+  exclusive = false;
+  readonly #engine: Engine;
+  readonly #kind: WorkKind;
+  readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
+  /** No other work runs until this one ends. */
+  #alone: boolean;
+  #mayDefer = false;
+  #ended = false;
+  /** A work that only reads never has one. */
+  #scope: UndoScope | undefined;
+  #overflow: Overflow | undefined;
+
+  constructor(engine: Engine, kind: WorkKind, foreignKeys: boolean) {
+    this.#engine = engine;
+    this.#kind = kind;
+    this.#alone = kind !== 'open';
+    this.foreignKeys = foreignKeys;
+  }
+
+  get catalog(): Catalog {
+    return this.#engine.schema.catalog;
+  }
+
+  prepare(sql: string): PreparedStatement {
+    return this.#engine.prepare(sql, this.foreignKeys);
+  }
+
+  footprint(operation: Operation): Footprint {
+    const engine = this.#engine;
+    try {
+      switch (operation.type) {
+        case 'statement':
+          return this.prepare(operation.sql).footprint;
+        case 'apply': {
+          const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
+          if (plan) return plan.effects.footprint;
+          return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine.schema, images).name) };
+        }
+        case 'refill':
+        case 'place':
+          return WHOLE_SHARD;
+        case 'reserve':
+          return { ...NO_TABLES, writes: [tableOf(engine.schema, operation).name] };
+        default:
+          return NO_TABLES;
+      }
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult {
+    invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a work');
+    const engine = this.#engine;
+    const { catalog } = engine.schema;
+    engine.guard.start(deadlineMs);
+    engine.probes.counters = this.#counters;
+    try {
+      const result = this.#dispatch(operation, prepared) ?? emptyResult();
+      // Every change reaches shard 0, and a large catalog is too costly to send from all shards.
+      return engine.schema.catalog === catalog || engine.shard !== 0
+        ? result
+        : { ...result, catalog: engine.schema.catalog };
+    } catch (error) {
+      if (this.#scope?.spanning && !engine.connection.inTransaction) this.rolledBack = true;
+      if (this.rolledBack) this.#scope?.abort();
+      const failure = toSprintError(error);
+      const full = failure instanceof SprintError && failure.message === 'database or disk is full';
+      throw full ? limitError(engine.limits, 'shardBytes') : failure;
+    }
+  }
+
+  seal(): Uint8Array | undefined {
+    const scope = this.#scope;
+    if (scope === undefined) return undefined;
+    if (scope.spanning) {
+      if (this.#mayDefer && this.#engine.probes.violatesForeignKeys()) {
+        throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', 'FOREIGN KEY constraint failed');
+      }
+      if (scope.changedCatalog) checkPlacements(this.#engine.schema.catalog);
+    }
+    return scope.journal.changes;
+  }
+
+  get undoBytes(): number {
+    return this.#scope?.journal.undoBytes ?? 0;
+  }
+
+  commit(): void {
+    invariant(!this.#ended && !this.rolledBack, 'a work commits once');
+    this.#ended = true;
+    this.#scope?.commit();
+    this.#overflow?.close();
+  }
+
+  abort(): void {
+    if (!this.#ended) this.#scope?.abort();
+    this.#ended = true;
+    this.#overflow?.close();
+  }
+
+  undoCommit(): void {
+    invariant(this.#ended && this.#kind !== 'instant' && !this.exclusive, 'a work that is undone has before-images');
+    this.#scope?.undoCommit();
+  }
+
+  #undoScope(): UndoScope {
+    this.#scope ??= new UndoScope(this.#engine, this.#kind === 'speculative');
+    return this.#scope;
+  }
+
+  #dispatch(operation: Operation, prepared: PreparedStatement | undefined): OperationResult | undefined {
+    switch (operation.type) {
+      case 'statement':
+        return this.#onStatement(operation, prepared ?? this.prepare(operation.sql));
+      case 'fetch':
+        if (this.#overflow === undefined) throw nothingToFetch();
+        return { ...emptyResult(), page: this.#overflow.fetch() };
+      case 'apply':
+        this.#onApply(operation);
+        return undefined;
+      case 'refill':
+        this.#takeShard();
+        this.#atomically(() => refill(this.#engine, this.#undoScope().journal, operation));
+        return undefined;
+      case 'place':
+        this.#takeShard();
+        this.#engine.place(operation.table, operation.placement);
+        this.#undoScope().journal.place(operation.table, operation.placement);
+        return undefined;
+      case 'reserve': {
+        const table = tableOf(this.#engine.schema, operation);
+        this.#engine.schema.reserve(table, checkRange(operation.id));
+        this.#undoScope().journal.reserve(table, operation.id);
+        return undefined;
+      }
+      case 'savepoint':
+        this.#undoScope().save();
+        return undefined;
+      case 'release':
+        this.#undoScope().release();
+        return undefined;
+      case 'rollback':
+        this.#undoScope().rollBackToSavepoint();
+        return undefined;
+      default:
+        return unreachable(operation);
+    }
+  }
+
+  #onStatement(operation: StatementOperation, { compiled: statement }: PreparedStatement): OperationResult | undefined {
+    const engine = this.#engine;
+    switch (statement.kind) {
+      case 'data':
+        return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
+      case 'schema':
+        this.#takeShard();
+        // Dropping a table deletes its rows first, and their children may be checked only at the end.
+        this.#mayDefer ||= statement.text.word(0) === 'DROP';
+        this.#atomically(() =>
+          changeSchema(engine, this.#undoScope().journal, statement.text, operation, this.foreignKeys),
+        );
+        return undefined;
+      case 'header':
+        this.#takeShard();
+        engine.sqlite.exec(statement.sql);
+        this.#undoScope().journal.schema(statement.sql);
+        return undefined;
+      case 'deferForeignKeys':
+        this.#takeShard();
+        this.#mayDefer = true;
+        this.#undoScope().deferForeignKeys();
+        return undefined;
+      default:
+        return undefined;
+    }
+  }
+
+  #read({ query, effects, mode }: DataStatement, { params, exact, room }: StatementOperation): OperationResult {
+    this.#engine.ready(mode);
+    if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
+    if (query.columns.length === 0) return emptyResult();
+    if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };
+    return { columns: query.columns, rows: query.rows(params, exact), changes: 0, lastInsertRowid: 0 };
+  }
+
+  #write(statement: DataStatement, operation: StatementOperation): OperationResult {
+    if (statement.shortcut !== undefined) {
+      try {
+        if (!operation.images && statement.shortcut.isClear(this.#engine.triggers)) {
+          return this.#writeOnce(statement, operation);
+        }
+      } catch (thrown) {
+        if (thrown !== NEEDS_TRIGGERS) throw thrown;
+      }
+      giveUpShortcut(this.#engine, statement);
+    }
+    return this.#writeOnce(statement, operation);
+  }
+
+  #writeOnce(statement: DataStatement, { params, exact, images, room }: StatementOperation): OperationResult {
+    const { probes, capture } = this.#engine;
+    const { query, effects, shortcut } = statement;
+    const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
+    if (images) for (const table of effects.written) this.#engine.watch(table, undefined);
+    const counters = this.#counters;
+    const asksSqlite = touched !== undefined && effects.insertsRowids;
+    let rowid: unknown;
+
+    const written = this.#captured(statement, touched, () => {
+      if (effects.readsLastRowid) probes.lastRowid = counters.lastRowid;
+      else if (asksSqlite) probes.lastRowid = NO_ROWID;
+      const done = shortcut?.run(capture, params, exact) ?? query.write(query.bind(params, exact), exact);
+      if (effects.insertsRowids && done.changes > 0) rowid = asksSqlite ? probes.lastRowid : capture.lastRowid;
+      return done;
+    });
+    const changes = effects.countsChanges ? written.changes : 0;
+    const inserted = typeof rowid === 'bigint' && rowid !== NO_ROWID ? rowid : undefined;
+    counters.changes = changes;
+    counters.totalChanges += changes;
+    counters.lastRowid = inserted ?? counters.lastRowid;
+    const lastInsertRowid = inserted === undefined ? 0 : narrow(inserted);
+    const result = { columns: query.columns, rows: written.rows, changes, lastInsertRowid };
+    const fitted = room ? { ...result, ...this.#fit(written.rows, room) } : result;
+    return images ? { ...fitted, images: touched?.images() ?? [] } : fitted;
+  }
+
+  #fit(rows: Iterable<Value[]>, room: Room): ReturnType<Overflow['take']> {
+    this.#overflow ??= new Overflow(this.#engine.guard, this.#engine.limits);
+    return this.#overflow.take(rows, room);
+  }
+
+  #onApply(operation: ApplyOperation): void {
+    const engine = this.#engine;
+    const changes = changesOf(engine.schema, operation);
+    const plan = operation.cascade && this.#cascadePlan(changes);
+    if (plan) {
+      this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
+      return;
+    }
+
+    this.#refuseUncountedMending(changes);
+    const written = [...new Set(changes.map(({ table }) => table))];
+    const foreseen =
+      !written.some((table) => engine.triggers.watchesInserts(table)) && areStoredAsGiven(written, changes);
+    for (const table of written) engine.watch(table, [], !foreseen);
+    const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
+    const effects = {
+      sequences: counted.length > 0 ? counted : undefined,
+      mayReplace: false,
+      recounted: [],
+      shadows: [],
+    };
+    const write = (): void =>
+      captured(engine, this.#undoScope().journal, effects, undefined, () => {
+        writeRows(engine.connection, changes);
+        for (const { table, after } of foreseen ? changes : []) {
+          if (after === undefined) continue;
+          engine.capture.inserting(table, after);
+          if (table.rowid !== 'none') table.noteRowid(after[table.key[0] ?? 0]);
+        }
+      });
+    engine.instruments.firing = 'none';
+    try {
+      engine.ready(this.#alone ? 'unlinked' : 'serving');
+      if (this.#alone) {
+        this.#undoScope().span();
+        this.#atomically(write);
+      } else {
+        engine.connection.withoutForeignKeys(() => {
+          engine.connection.run('BEGIN');
+          write();
+          engine.connection.run('COMMIT');
+        });
+      }
+    } finally {
+      engine.instruments.firing = 'all';
+    }
+  }
+
+  #cascadePlan(changes: readonly RowChange[]): DataStatement | undefined {
+    if (!this.foreignKeys) return undefined;
+    return this.#engine.cascade.plan(changes, this.#scope?.defersForeignKeys ?? false);
+  }
+
+  /** SQLite only counts deferred violations, and rows that are written with foreign keys off would falsify the count. */
+  #refuseUncountedMending(changes: readonly RowChange[]): void {
+    const scope = this.#scope;
+    if (!this.#mayDefer || !scope?.spanning) return;
+    const { references, probes } = this.#engine;
+    const change = changes.find((each) => references.mayMend(each, scope.defersForeignKeys));
+    if (change === undefined || !probes.violatesForeignKeys()) return;
+    throw unsupported(
+      `This write to ${change.table.name} spans shards, so it cannot run while a deferred FOREIGN KEY is violated. ` +
+        'Order the statements so that parents come first.',
+    );
+  }
+
+  #captured<Result>({ effects, mode }: DataStatement, touched: TouchedRows | undefined, write: () => Result): Result {
+    const engine = this.#engine;
+    const { connection } = engine;
+    const scope = this.#undoScope();
+    engine.ready(mode);
+    this.exclusive ||= effects.footprint.exclusive;
+    this.#alone ||= this.exclusive;
+    this.#mayDefer ||= effects.mayDefer;
+    if (this.#alone) {
+      scope.span();
+      return captured(engine, scope.journal, effects, touched, write);
+    }
+    connection.run('BEGIN');
+    try {
+      return captured(engine, scope.journal, effects, touched, write);
+    } finally {
+      if (connection.inTransaction) connection.run('COMMIT');
+      else this.rolledBack = true;
+      if (this.rolledBack) engine.rolledBackTo(engine.schema);
+      connection.schemaTouched = false;
+    }
+  }
+
+  #takeShard(): void {
+    this.exclusive = true;
+    this.#alone = true;
+    this.#undoScope().span();
+  }
+
+  #atomically(steps: () => void): void {
+    const scope = this.#undoScope();
+    scope.save();
+    try {
+      steps();
+    } catch (error) {
+      if (this.#engine.connection.inTransaction) scope.rollBackToSavepoint();
+      throw error;
+    } finally {
+      if (this.#engine.connection.inTransaction) scope.release();
+    }
+  }
+}
+
+function emptyResult(): OperationResult {
+  return { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
+}

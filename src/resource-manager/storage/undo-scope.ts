@@ -1,0 +1,126 @@
+// How one work's writes can be taken back. While it shares the shard, each of its operations is a SQLite
+// transaction of its own, and the journal keeps what undoes them. From the moment it is alone, one SQLite
+// transaction holds all that follows. A speculative work has both: the journal's records serve after its commit.
+
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Journal, type JournalMark } from './changeset/changeset.js';
+import type { Engine } from './engine.js';
+import { undo } from './replay.js';
+import type { Schema } from './schema/schema.js';
+
+interface Savepoint {
+  readonly mark: JournalMark;
+  readonly schema: Schema;
+  /** It lies inside the SQLite transaction, and is a savepoint of SQLite's too. */
+  readonly native: boolean;
+}
+
+const MAX_SAVEPOINTS = 10_000;
+
+export class UndoScope {
+  readonly journal: Journal;
+  readonly #engine: Engine;
+  readonly #start: Savepoint;
+  readonly #savepoints: Savepoint[] = [];
+  readonly #speculative: boolean;
+  #spanning = false;
+  #defersForeignKeys = false;
+
+  constructor(engine: Engine, speculative: boolean) {
+    this.#engine = engine;
+    this.#speculative = speculative;
+    this.journal = new Journal(engine.schema.catalog.version);
+    this.#start = { mark: this.journal.mark(), schema: engine.schema, native: false };
+  }
+
+  /** A SQLite transaction spans the operations. */
+  get spanning(): boolean {
+    return this.#spanning;
+  }
+
+  get defersForeignKeys(): boolean {
+    return this.#defersForeignKeys;
+  }
+
+  get changedCatalog(): boolean {
+    return this.#engine.schema.catalog !== this.#start.schema.catalog;
+  }
+
+  /** The work has the shard to itself. */
+  span(): void {
+    if (this.#spanning) return;
+    this.#engine.connection.run('BEGIN');
+    this.#spanning = true;
+    this.journal.keepsUndo = this.#speculative;
+  }
+
+  deferForeignKeys(): void {
+    this.span();
+    this.#engine.sqlite.exec('PRAGMA defer_foreign_keys = ON');
+    this.#defersForeignKeys = true;
+  }
+
+  save(): void {
+    if (this.#savepoints.length >= MAX_SAVEPOINTS) {
+      throw new SprintError('LIMIT', `A transaction can have ${MAX_SAVEPOINTS} savepoints open. Release some.`);
+    }
+    if (this.#spanning) this.#engine.connection.run('SAVEPOINT s');
+    this.#savepoints.push({ mark: this.journal.mark(), schema: this.#engine.schema, native: this.#spanning });
+  }
+
+  release(): void {
+    if (this.#top().native) this.#engine.connection.run('RELEASE s');
+    this.#savepoints.pop();
+  }
+
+  rollBackToSavepoint(): void {
+    const defers = this.#defersForeignKeys;
+    this.#returnTo(this.#top());
+    if (defers) this.deferForeignKeys();
+  }
+
+  commit(): void {
+    if (!this.#spanning) return;
+    const engine = this.#engine;
+    engine.connection.run('COMMIT');
+    engine.connection.schemaTouched = false;
+    engine.committedCatalog = engine.schema.catalog;
+    this.#endSpan();
+  }
+
+  abort(): void {
+    this.#savepoints.length = 0;
+    this.#returnTo(this.#start);
+  }
+
+  undoCommit(): void {
+    undo(this.#engine, this.journal.rewind(this.#start.mark));
+  }
+
+  #top(): Savepoint {
+    const top = this.#savepoints.at(-1);
+    if (top === undefined) throw new SprintError('SQLITE_ERROR', 'no such savepoint');
+    return top;
+  }
+
+  #returnTo({ mark, schema, native }: Savepoint): void {
+    const engine = this.#engine;
+    if (this.#spanning) {
+      if (native) engine.connection.run('ROLLBACK TO s');
+      else if (engine.connection.inTransaction) engine.connection.run('ROLLBACK');
+      if (!native) this.#endSpan();
+      engine.rolledBackTo(schema);
+    }
+    const records = this.journal.rewind(mark);
+    // All the writes of a speculative work lie in the SQLite transaction, which has just taken them back.
+    if (!this.#speculative) undo(engine, records);
+  }
+
+  #endSpan(): void {
+    this.#spanning = false;
+    this.journal.keepsUndo = true;
+    // SQLite has cleared the flag, but would keep the statements that it compiled without RESTRICT.
+    if (this.#defersForeignKeys) this.#engine.sqlite.exec('PRAGMA defer_foreign_keys = OFF');
+    this.#defersForeignKeys = false;
+  }
+}

@@ -1,0 +1,143 @@
+// What is known of a SELECT, INSERT, UPDATE or DELETE before its parameters are: the tables that it touches,
+// and the keys of all the partitioned rows that it can read or write.
+
+import type { DeleteStmt, InsertStmt, SelectStmt, Stmt, UpdateStmt } from 'sqlite3-parser';
+import { coresOf, type Query, type Source } from '../binder/query.js';
+import { Resolver } from '../binder/resolver.js';
+import { type Supply, Write } from '../binder/write.js';
+import type { Schema } from '../catalog/schema.js';
+import { functionOf, needsVirtualTables } from '../syntax/functions.js';
+import type { Statement } from '../syntax/statement.js';
+import { walk } from '../syntax/tree.js';
+import type { Key, Value } from '../values.js';
+import { type Reach, reachOf } from './co-location.js';
+import { defaultOf, isConstant, type Term } from './constants.js';
+import { comesFromRow, Effects, replacesNullKey } from './effects.js';
+import { KeyList } from './key-list.js';
+import { constantsFrom, type Fact, factsOf } from './predicates.js';
+
+export type RowStatement = Statement<SelectStmt | InsertStmt | UpdateStmt | DeleteStmt>;
+
+export interface Change {
+  readonly write: Write;
+  readonly effects: Effects;
+}
+
+export function isRowStatement(statement: Statement<Stmt>): statement is RowStatement {
+  return /^(Select|Insert|Update|Delete)Stmt$/.test(statement.node.type);
+}
+
+export class Analysis {
+  readonly schema: Schema;
+  readonly statement: RowStatement;
+  readonly query: Query;
+  readonly change: Change | undefined;
+  readonly sources: readonly Source[];
+  /** False if nothing may be concluded from its conditions. */
+  readonly regular: boolean;
+  readonly facts: readonly Fact[];
+  readonly reach: Reach;
+  /** It touches what only shard 0 holds. */
+  readonly single: boolean;
+  /** A function that it or one of its views calls, and that works only on shard 0. */
+  readonly singleFunction: string | undefined;
+  readonly writesReplicated: boolean;
+  readonly #keys: KeyList | undefined;
+  /** Keys for which NULL would be replaced by some other key. */
+  readonly #required: KeyList | undefined;
+  /** Surrogate ids: any but NULL could be that of a row with another key. */
+  readonly #ids: KeyList | undefined;
+
+  constructor(schema: Schema, statement: RowStatement) {
+    const { node, sql, renderer } = statement;
+    const resolver = new Resolver(schema);
+    this.schema = schema;
+    this.statement = statement;
+    if (node.type === 'SelectStmt') {
+      this.query = resolver.statement(node.body, sql);
+    } else {
+      const write = new Write(resolver, node, sql, undefined);
+      this.query = write.core.query;
+      this.change = { write, effects: new Effects(schema, write) };
+    }
+    const cores = coresOf(this.query);
+    const { write, effects } = this.change ?? {};
+    this.sources = resolver.sources;
+    this.regular = !resolver.irregular;
+    this.facts = this.regular ? factsOf(cores) : [];
+    this.reach = reachOf(cores, this.facts);
+    const affected = [...(effects?.tables ?? [])];
+    this.singleFunction = singleFunctionIn(statement, this.sources);
+    this.single =
+      this.reach.single ||
+      this.singleFunction !== undefined ||
+      !!effects?.opaque.size ||
+      affected.some(({ placement }) => placement.type === 'single');
+    this.writesReplicated = [...(effects?.writes ?? [])].some(({ placement }) => placement.type === 'replicated');
+
+    const written = write?.table?.key ? this.#writtenKeys(write) : [];
+    const ids = write?.givesSurrogate ? this.#constants(write.suppliesOf(write.table?.surrogate) ?? []) : [];
+    if (!this.reach.keys || !written || !ids || effects?.strays.size || effects?.referrers.size) return;
+    this.#keys = new KeyList([...this.reach.keys, ...written], renderer);
+    if (write && replacesNullKey(write)) this.#required = new KeyList(written, renderer);
+    if (ids.length > 0) this.#ids = new KeyList(ids, renderer);
+  }
+
+  /** Of every table and view that it can touch. */
+  get names(): string[] {
+    const { tables = [], views = [], opaque = [] } = this.change?.effects ?? {};
+    const read = this.sources.flatMap(({ relation, shape }): { readonly name: string } | [] => {
+      if (relation.type === 'opaque') return relation;
+      return (relation.type === 'query' ? relation.view : shape) ?? [];
+    });
+    return [...[...read, ...tables, ...views].map(({ name }) => name), ...opaque];
+  }
+
+  /** The parameters whose values are all its keys, if nothing else decides those. */
+  get keyParameters(): readonly number[] | undefined {
+    return this.#required || this.#ids ? undefined : this.#keys?.parameters;
+  }
+
+  /** Undefined if a partitioned row of any key may be touched. */
+  keys(params: readonly Value[]): Key[] | undefined {
+    if (this.#required?.values(params)?.includes(null)) return undefined;
+    if (this.#ids && !this.#ids.values(params)?.every((id) => id === null)) return undefined;
+    return this.#keys?.keys(params);
+  }
+
+  /** The keys that rows are given. */
+  #writtenKeys(write: Write): Term[] | undefined {
+    const { table } = write;
+    if (!table?.key || write.repeatsColumn || write.changesTo(table.surrogate).length > 0) return undefined;
+    const changed = this.#constants(write.changesTo(table.key));
+    if (write.kind !== 'insert' || changed === undefined) return changed;
+    const supplies = write.suppliesOf(table.key);
+    if (supplies) {
+      const inserted = this.#constants(supplies);
+      return inserted && [...inserted, ...changed];
+    }
+    const fallback = defaultOf(table, table.key);
+    return isConstant(undefined, fallback.expr) ? [fallback, ...changed] : undefined;
+  }
+
+  #constants(supplies: readonly Supply[]): Term[] | undefined {
+    const constants = constantsFrom(this.facts);
+    const lists = supplies.map(({ core, expr, field }) => {
+      if (expr && isConstant(core, expr)) return [{ expr, sql: core.query.sql }];
+      return field && comesFromRow(core, field) ? constants.get(field) : undefined;
+    });
+    return lists.includes(undefined) ? undefined : lists.flatMap((list) => list ?? []);
+  }
+}
+
+function singleFunctionIn({ node }: RowStatement, sources: readonly Source[]): string | undefined {
+  const views = sources.flatMap(({ relation }) => (relation.type === 'query' && relation.view?.create) || []);
+  let found: string | undefined;
+  for (const root of new Set([node, ...views])) {
+    walk(root, (each) => {
+      if (needsVirtualTables(each)) found = functionOf(each);
+      return found === undefined;
+    });
+  }
+  return found;
+}

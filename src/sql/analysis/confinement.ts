@@ -1,0 +1,66 @@
+// Keeps a procedure's statement to the rows of the procedure's key, and to what its shard alone can do.
+
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { ParameterList } from '../syntax/parameters.js';
+import type { Key, Parameters, Value } from '../values.js';
+import type { Analysis } from './analysis.js';
+
+export class Confinement {
+  /** The statement needs unpartitioned tables, which only shard 0 holds. */
+  readonly single: boolean;
+  readonly #analysis: Analysis;
+  readonly #parameters: ParameterList;
+  readonly #keyParameters: readonly number[] | undefined;
+
+  /** Only a statement that reads or writes rows has an analysis. */
+  constructor(sql: string, analysis: Analysis | undefined) {
+    if (analysis === undefined) {
+      throw refusal(sql, 'is no SELECT, INSERT, UPDATE or DELETE. Run it outside the procedure');
+    }
+    if (analysis.writesReplicated) {
+      throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
+    }
+    this.single = analysis.single;
+    this.#analysis = analysis;
+    this.#parameters = analysis.statement.parameters;
+    this.#keyParameters = analysis.keyParameters;
+  }
+
+  /** The values of the parameters, unless they would take the statement to another key. */
+  bind(params: Parameters | undefined, key: Key): Value[] {
+    const values = this.#parameters.bind(params);
+    // A number that equals a key has that key.
+    const plain = typeof key === 'number' && this.#keyParameters?.every((index) => values[index] === key);
+    if (!plain) this.#check(values, key);
+    return values;
+  }
+
+  #check(values: readonly Value[], key: Key): void {
+    const analysis = this.#analysis;
+    const { sql } = analysis.statement;
+    const keys = analysis.keys(values);
+    if (keys === undefined) throw refusal(sql, unconfined(analysis));
+    for (const other of keys) {
+      if (other === key) continue;
+      throw refusal(sql, `uses the key ${other}, and the procedure's is ${key}. Use a transaction for several keys`);
+    }
+  }
+}
+
+function unconfined({ change, reach }: Analysis): string {
+  const [stray] = change?.effects.strays ?? [];
+  const table = reach.keys ? change?.write.table : reach.partitioned[0]?.shape;
+  if (stray) return `can reach any key of ${stray.name} through a trigger or foreign key. Run it in a transaction`;
+  if (reach.keys && change?.write.givesSurrogate) {
+    return `sets ${table?.id?.name}, which must be checked on every shard. Leave it out, or use a transaction`;
+  }
+  return (
+    `could stray from the procedure's key. Give every partitioned table's key as a value or parameter, ` +
+    `as in ${table?.name}.${table?.key?.name} = ?, or use a transaction`
+  );
+}
+
+function refusal(sql: string, reason: string): SprintError {
+  const text = sql.replace(/\s+/g, ' ').trim();
+  return new SprintError('UNSUPPORTED', `A procedure's statement ${reason}: ${text.slice(0, 200)}`);
+}

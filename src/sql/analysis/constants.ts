@@ -1,0 +1,99 @@
+// Expressions that have one value for a whole statement, and that value.
+
+import Sqlite from 'better-sqlite3';
+import type { AstNode, Expr } from 'sqlite3-parser';
+import { invariant } from '../../runtime/invariant.js';
+import { isThrownBySqlite } from '../../runtime/realm.js';
+import { loadSqlite } from '../../runtime/sqlite-binary.js';
+import type { Core } from '../binder/query.js';
+import type { Column, Table } from '../catalog/table.js';
+import { isAggregate, isDated, isVolatile, isWindow } from '../syntax/functions.js';
+import { parseStatement } from '../syntax/parse.js';
+import { type Renderer, Template } from '../syntax/render.js';
+import { bare, contains, isSubquery, nameIn } from '../syntax/tree.js';
+import { type ExactValue, toExact, type Value } from '../values.js';
+
+export interface Term {
+  readonly expr: Expr;
+  /** The text that `expr` points into. */
+  readonly sql: string;
+}
+
+/** Gives undefined if SQLite would fail to evaluate the term, and it is for a shard to say whether that matters. */
+export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
+
+/** Holds no table. Opened by the first expression that needs it. */
+let calculator: Sqlite.Database | undefined;
+
+export function isConstant(core: Core | undefined, expr: Expr): boolean {
+  const varies = (node: AstNode) =>
+    (nameIn(node) !== undefined && core?.references.get(node)?.type !== 'word') ||
+    node.type === 'RaiseExpr' ||
+    [isSubquery, isVolatile, isDated, isAggregate, isWindow].some((test) => test(node));
+  return !contains(expr, varies);
+}
+
+/** The value of a literal that JavaScript is sure to read as SQLite does. */
+export function literalValue(expr: Expr): ExactValue | undefined {
+  switch (expr.type) {
+    case 'NullLiteral':
+      return null;
+    case 'StringLiteral':
+      return expr.value;
+    case 'BlobLiteral':
+      return expr.bytes;
+    case 'NumericLiteral':
+      return /^\d{1,18}$/.test(expr.value) ? BigInt(expr.value) : undefined;
+    case 'UnaryExpr': {
+      const value = expr.op === 'Negative' ? literalValue(expr.expr) : undefined;
+      return typeof value === 'bigint' ? -value : undefined;
+    }
+    default:
+      return undefined;
+  }
+}
+
+/** What an INSERT gives a column that it leaves out. */
+export function defaultOf(table: Table, column: Column): Term {
+  const sql = `VALUES (${(column !== table.id && column.fallback) || 'NULL'})`;
+  const statement = parseStatement(sql);
+  const body = statement.type === 'SelectStmt' ? statement.body.select : undefined;
+  const expr = body?.type === 'SelectValues' ? body.values[0]?.values[0] : undefined;
+  invariant(expr, 'a default is an expression');
+  return { expr, sql };
+}
+
+export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
+  const inner = bare(expr);
+  const literal = literalValue(inner);
+  if (literal !== undefined) return () => literal;
+  const index = parameterIn(inner, renderer);
+  if (index !== undefined) return (params) => toExact(params[index] ?? null);
+  const template = new Template(`SELECT ${renderer.text(sql, inner)}`);
+  let statement: Sqlite.Statement | undefined;
+  return (params) => {
+    try {
+      statement ??= calculate(template.sql);
+      return statement.get(template.bind(params)) as ExactValue;
+    } catch (error) {
+      if (isThrownBySqlite(error)) return undefined;
+      throw error;
+    }
+  };
+}
+
+/** The index of the parameter that `expr` is. */
+export function parameterIn(expr: Expr, { parameters }: Renderer): number | undefined {
+  return expr.type === 'VariableExpr' ? parameters.indexAt.get(expr.span.offset) : undefined;
+}
+
+/** The present, as text that SQLite's date functions take for 'now'. */
+export function currentTime(): string {
+  return calculate("SELECT strftime('%Y-%m-%d %H:%M:%fZ')").get() as string;
+}
+
+function calculate(sql: string): Sqlite.Statement {
+  loadSqlite();
+  calculator ??= new Sqlite(':memory:');
+  return calculator.prepare(sql).pluck().safeIntegers();
+}

@@ -1,0 +1,232 @@
+// All that a write can touch through triggers and foreign keys, and whether that stays with the keys of the
+// rows that it writes itself.
+
+import type { ResolveType } from 'sqlite3-parser';
+import { type Core, coresUnder, type Field, fieldFor } from '../binder/query.js';
+import { Resolver } from '../binder/resolver.js';
+import { Write } from '../binder/write.js';
+import type { Schema, Trigger, View } from '../catalog/schema.js';
+import { type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
+import { fold } from '../names.js';
+import { walk } from '../syntax/tree.js';
+import { isSingle, isSolid, keysOf, yieldsRowFromNone } from './co-location.js';
+import { foreignKeyProblem, tableProblem } from './placement-rules.js';
+import { comparesAlike, type Fact, factsOf, spread } from './predicates.js';
+
+/**
+ * How the rows in question are found: by the statement's own keys; by a foreign key from a replicated row,
+ * which each shard follows among its own rows; or in some way that can lead to any shard.
+ */
+type Tie = 'key' | 'reference' | 'none';
+
+interface Event {
+  readonly kind: Write['kind'];
+  readonly name: string;
+  readonly assigned: ReadonlySet<string>;
+  /** An update that changes the key. */
+  readonly moves: boolean;
+  readonly tie: Tie;
+  readonly resolution: ResolveType | undefined;
+}
+
+export class Effects {
+  /** Tables whose rows a trigger, a foreign key or a conflict may look at. */
+  readonly reads = new Set<Table>();
+  readonly writes = new Set<Table>();
+  readonly inserts = new Set<Table>();
+  /** Tables in which a row that others refer to may be deleted or changed. */
+  readonly disturbed = new Set<Table>();
+  /** Partitioned tables of which rows of any key may be touched. */
+  readonly strays = new Set<Table>();
+  /** Partitioned tables that a change to a replicated row reaches by a foreign key. */
+  readonly referrers = new Set<Table>();
+  readonly views = new Set<View>();
+  readonly triggers = new Map<string, Trigger>();
+  /** Virtual tables and SQLite's own. */
+  readonly opaque = new Set<string>();
+  readonly foreignKeys = new Set<ForeignKey>();
+  /** Each way in which it can end on a conflict or a RAISE. */
+  readonly resolutions = new Set<ResolveType | undefined>();
+  /** A trigger of a partitioned table needs shard 0, or writes to every shard. */
+  leavesShard = false;
+  triggersWriteUnpartitioned = false;
+  /** The rows of a key can be found, in all its tables, by comparing with the key's value. */
+  exact = true;
+  readonly #schema: Schema;
+  readonly #seen = new Set<string>();
+  readonly #pending: Event[] = [];
+
+  constructor(schema: Schema, write: Write) {
+    this.#schema = schema;
+    this.#follow(write, write.table?.key ? 'key' : 'none', undefined);
+    // A queue, since a chain of tables can be longer than the stack is deep.
+    for (const event of this.#pending) this.#handle(event);
+    const keys = [...this.tables].flatMap(({ key }) => key ?? []);
+    this.exact &&= keys.every((key) => comparesAlike(key, keys[0]));
+    this.exact &&= [...this.tables].every(({ key, indexes }) => !key || indexes.every(({ collates }) => !collates));
+  }
+
+  get tables(): Set<Table> {
+    return new Set([...this.reads, ...this.writes]);
+  }
+
+  #follow(write: Write, tie: Tie, inherited: ResolveType | undefined): void {
+    const { kind, name, assigned, table } = write;
+    const resolution = inherited ?? write.resolution;
+    const moves = write.changesTo(table?.key).length > 0;
+    this.#raise({ kind, name, assigned, moves, tie, resolution });
+    if (kind === 'insert' && write.updates) this.#raise({ kind: 'update', name, assigned, moves, tie, resolution });
+    if (table && write.upserts.length > 0) this.#read(table, tie);
+  }
+
+  #raise(event: Event): void {
+    const signature = JSON.stringify({ ...event, name: fold(event.name), assigned: [...event.assigned] });
+    if (this.#seen.has(signature)) return;
+    this.#seen.add(signature);
+    this.#pending.push(event);
+  }
+
+  #handle(event: Event): void {
+    const table = this.#schema.table(event.name);
+    const view = this.#schema.view(event.name);
+    this.resolutions.add(event.resolution);
+    if (table) this.#change(table, event);
+    else if (view) this.views.add(view);
+    else this.opaque.add(event.name);
+    for (const trigger of this.#schema.triggersOn(event.name)) {
+      if (fires(trigger, event)) this.#fire(trigger, table, event);
+    }
+  }
+
+  #change(table: Table, event: Event): void {
+    const { kind, tie, resolution } = event;
+    this.writes.add(table);
+    if (kind === 'insert') this.inserts.add(table);
+    this.#reach(table, tableProblem(table) ? 'none' : tie);
+    if (kind !== 'insert' || table.indexes.some((index) => index.kind !== 'INDEX' && index.columns[0] !== table.id)) {
+      this.reads.add(table);
+    }
+    for (const each of table.resolutions) this.resolutions.add(each);
+    if (kind !== 'delete' && (resolution === 'Replace' || table.resolutions.has('Replace'))) {
+      this.#raise({ ...event, kind: 'delete', assigned: new Set(), moves: false });
+    }
+
+    const referring = this.#schema.foreignKeysTo(table);
+    for (const foreignKey of table.foreignKeys) {
+      const parent = this.#schema.table(foreignKey.parent);
+      if (parent === undefined || !touches(event, table, foreignKey.columns)) continue;
+      this.foreignKeys.add(foreignKey);
+      // A deleted row's parent is looked up only to take back a violation, of which a lone delete has none.
+      const alone = this.#pending.length === 1 && referring.length === 0 && !foreignKey.deferred;
+      if (kind === 'delete' && alone && this.#schema.triggersOn(table.name).length === 0) continue;
+      this.#read(parent, foreignKeyProblem(foreignKey, parent) ? 'none' : tie);
+    }
+    for (const foreignKey of referring) {
+      if (touches(event, table, referencedColumns(foreignKey, table))) this.#refer(foreignKey, table, event);
+    }
+  }
+
+  #refer(foreignKey: ForeignKey, parent: Table, event: Event): void {
+    const { child, columns, onDelete, onUpdate } = foreignKey;
+    this.foreignKeys.add(foreignKey);
+    let tie: Tie = parent.key ? event.tie : 'reference';
+    if (foreignKeyProblem(foreignKey, parent)) tie = 'none';
+    this.#read(child, tie);
+    if (event.kind !== 'insert') this.disturbed.add(parent);
+    const action = event.kind === 'delete' ? onDelete : onUpdate;
+    if (event.kind === 'insert' || action === 'NoAction' || action === 'Restrict') return;
+
+    const kind = event.kind === 'delete' && action === 'Cascade' ? 'delete' : 'update';
+    const assigned = new Set(kind === 'update' ? columns.map((column) => fold(column?.name ?? '')) : []);
+    const rekeys = kind === 'update' && child.key !== undefined && columns.includes(child.key);
+    const follows = action === 'Cascade' && parent.key !== undefined;
+    const renumbers = kind === 'update' && child.surrogate !== undefined && columns.includes(child.surrogate);
+    if ((rekeys && !follows) || renumbers) tie = 'none';
+    this.#raise({ kind, name: child.name, assigned, moves: rekeys && event.moves, tie, resolution: undefined });
+  }
+
+  #fire(trigger: Trigger, table: Table | undefined, event: Event): void {
+    const { sql, create } = trigger;
+    this.triggers.set(trigger.name, trigger);
+    walk(create, (node) => node.type !== 'RaiseExpr' || !this.resolutions.add(node.resolve));
+    const resolver = new Resolver(this.#schema);
+    const root = resolver.blank(sql, undefined, undefined);
+    const rows = ['new', 'old'].map((alias) => resolver.row(root, alias, table));
+    resolver.expression(root, create.whenClause);
+    const writes = create.commands.flatMap((command) => {
+      if (command.type !== 'SelectTriggerCmd') return new Write(resolver, command, sql, root);
+      resolver.subquery(root, command.select);
+      return [];
+    });
+
+    const seeds = rows.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
+    const facts: Fact[] = resolver.irregular ? [] : factsOf(coresUnder(root));
+    const tied = spread(facts, resolver.irregular ? [] : seeds);
+    const exactly = spread(
+      facts.filter(({ exact }) => exact),
+      seeds,
+    );
+    this.exact &&= [...tied.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
+    for (const source of resolver.sources) {
+      const { relation } = source;
+      if (table?.key && isSingle(source)) this.leavesShard = true;
+      if (relation.type === 'table') this.#read(relation.table, keysOf(source, tied) ? event.tie : 'none');
+      else if (relation.type === 'opaque') this.opaque.add(relation.name);
+      else if (relation.type === 'query' && relation.view) this.views.add(relation.view);
+    }
+    for (const write of writes) {
+      this.triggersWriteUnpartitioned ||= !write.table?.key;
+      this.leavesShard ||= !!table?.key && !write.table?.key;
+      const keyed =
+        table?.key && (table.key.notNull || table.key === table.id || !replacesNullKey(write, event.resolution));
+      this.#follow(write, keyed && staysWith(write, tied) ? event.tie : 'none', event.resolution);
+      if (write.table && write.suppliesOf(write.table.id)) this.reads.add(write.table);
+    }
+  }
+
+  #read(table: Table, tie: Tie): void {
+    this.reads.add(table);
+    this.#reach(table, tie);
+  }
+
+  #reach(table: Table, tie: Tie): void {
+    if (table.placement.type !== 'partitioned' || tie === 'key') return;
+    (tie === 'none' ? this.strays : this.referrers).add(table);
+  }
+}
+
+/** Whether the rows that a write finds, adds or moves all have a key among the `tied` fields. */
+function staysWith(write: Write, tied: ReadonlyMap<Field, unknown>): boolean {
+  const { table, target } = write;
+  if (table?.key === undefined || write.givesSurrogate || write.repeatsColumn) return false;
+  if (write.changesTo(table.key).length > 0 || write.changesTo(table.surrogate).length > 0) return false;
+  if (target) return keysOf(target, tied) !== undefined;
+  const supplies = write.suppliesOf(table.key);
+  return supplies?.every(({ core, field }) => field && tied.has(field) && comesFromRow(core, field)) ?? false;
+}
+
+/** Whether a row that is given NULL for its key gets another: a new id, or the column's default. */
+export function replacesNullKey({ table, kind, resolution }: Write, inherited?: ResolveType): boolean {
+  if (table?.key === undefined || kind === 'delete') return false;
+  if (table.key === table.id) return kind === 'insert';
+  return (
+    table.key.fallback !== undefined && ((inherited ?? resolution) === 'Replace' || table.resolutions.has('Replace'))
+  );
+}
+
+export function comesFromRow(core: Core, field: Field): boolean {
+  return isSolid(field) && (field.source.core !== core || !yieldsRowFromNone(core));
+}
+
+function fires({ create: { event } }: Trigger, { kind, assigned }: Event): boolean {
+  if (event.type === 'UpdateOfTriggerEvent') return event.columns.some(({ text }) => assigned.has(fold(text)));
+  return (
+    event.type === { insert: 'InsertTriggerEvent', update: 'UpdateTriggerEvent', delete: 'DeleteTriggerEvent' }[kind]
+  );
+}
+
+/** A generated column may depend on any other. */
+function touches({ kind, assigned }: Event, table: Table, columns: ForeignKey['columns']): boolean {
+  const changed = [...assigned].map((name) => table.column(name));
+  return kind !== 'update' || columns.some((column) => column?.generated || changed.includes(column));
+}

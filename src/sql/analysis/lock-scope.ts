@@ -1,0 +1,138 @@
+// Which rows and columns of its one table a simple statement can touch. Two statements whose extents do not
+// meet give the same results in either order, and their changes can be logged and undone apart.
+
+import type { ResolveType } from 'sqlite3-parser';
+import { fieldFor, type Source, tableOf } from '../binder/query.js';
+import { keyOf } from '../catalog/keys.js';
+import type { Schema } from '../catalog/schema.js';
+import type { Column, Table } from '../catalog/table.js';
+import { unquote } from '../names.js';
+import type { Statement } from '../syntax/statement.js';
+import { tokensOf } from '../syntax/tokens.js';
+import { contains } from '../syntax/tree.js';
+import type { Key, Value } from '../values.js';
+import type { Analysis, Change } from './analysis.js';
+import { isConstant, type Term } from './constants.js';
+import { KeyList } from './key-list.js';
+import { constantsFrom } from './predicates.js';
+
+export interface Extent {
+  /** A bit for each column, and the lowest for whether a row exists. */
+  readonly reads: number;
+  readonly writes: number;
+  /** For each column of the primary key, the key of its value in all the rows, if they have one in common. */
+  readonly row: readonly (Key | undefined)[];
+}
+
+export type ExtentOf = (params: readonly Value[]) => Extent;
+
+const EXISTENCE = 1;
+const ALL = -1;
+/** The columns from here on share it. */
+const LAST_BIT = 29;
+/** An INSERT may put another value in its place. */
+const NULL_KEY = keyOf(null);
+
+export const READS_ALL: Extent = { reads: ALL, writes: 0, row: [] };
+export const WRITES_ALL: Extent = { reads: ALL, writes: ALL, row: [] };
+
+export function meet(one: Extent, other: Extent): boolean {
+  if (((one.writes & other.reads) | (other.writes & one.reads)) === 0) return false;
+  const columns = Math.min(one.row.length, other.row.length);
+  for (let index = 0; index < columns; index++) {
+    const key = one.row[index];
+    if (key !== undefined && (other.row[index] ?? key) !== key) return false;
+  }
+  return true;
+}
+
+/** Gives none unless the statement names one table once, and nothing else decides what it does to a row. */
+export function extentOf({ schema, statement, sources, change, facts, regular }: Analysis): ExtentOf | undefined {
+  const [source, second] = sources.filter(({ relation }) => relation.type !== 'computed');
+  const table = change ? change.write.table : source && tableOf(source);
+  if (!regular || table === undefined || second || (change && source !== change.write.target)) return undefined;
+  const writes = change ? columnsWritten(schema, table, change) : 0;
+  if (writes === undefined) return undefined;
+  // A CHECK may compare the new value with any other column.
+  const readsAll = (change && /check/i.test(table.sql)) || readsUnnamed(statement);
+  const reads = readsAll ? ALL : EXISTENCE | writes | columnsNamedIn(table, statement.sql);
+
+  const constants = constantsFrom(facts);
+  const termsFor = (column: Column | undefined, found: Source | undefined): readonly Term[] | undefined => {
+    const field = found && fieldFor(found, column);
+    return found ? field && constants.get(field) : change && inserted(change, column);
+  };
+  const lists = table.primaryKey.map((column) => {
+    const terms = termsFor(column, source);
+    return terms && new KeyList(terms, statement.renderer);
+  });
+  return (params) => ({ reads, writes, row: lists.map((list) => onlyKey(list, params)) });
+}
+
+/** None if the write can depend on other rows than its own, or change them. */
+function columnsWritten(schema: Schema, table: Table, { write }: Change): number | undefined {
+  const isPlain =
+    [write.resolution, ...table.resolutions].every(keepsOtherRows) &&
+    write.upserts.length === 0 &&
+    schema.triggersOn(table.name).length === 0 &&
+    !schema.foreignKeysTo(table).some(({ child }) => child === table) &&
+    !table.columns.some(({ generated }) => generated);
+  if (!isPlain) return undefined;
+  if (write.kind === 'delete') return ALL;
+  if (write.kind === 'insert') {
+    // Rows with different primary keys could still compete for a unique value, a rowid or the sequence.
+    const competes = table.autoIncrement || table.indexes.some(({ kind }) => kind === 'UNIQUE');
+    return competes || (table.hasRowid && table.id === table.hiddenId) || write.repeatsColumn ? undefined : ALL;
+  }
+  const assigned = maskOf(
+    table,
+    Array.from(write.assigned, (name) => table.column(name)),
+  );
+  // An index can make a value depend on other rows', and decides the order in which a reader finds them.
+  let indexed = maskOf(table, [table.id, ...table.indexes.flatMap(({ columns }) => columns)]);
+  for (const { type, sql } of schema.objectsOf(table.name)) if (type === 'index') indexed |= columnsNamedIn(table, sql);
+  return (assigned & (indexed | EXISTENCE)) === 0 ? assigned : undefined;
+}
+
+function keepsOtherRows(resolution: ResolveType | undefined): boolean {
+  return resolution === undefined || resolution === 'Abort' || resolution === 'Ignore';
+}
+
+function inserted({ write }: Change, column: Column | undefined): Term[] | undefined {
+  const supplies = write.suppliesOf(column) ?? [];
+  const terms = supplies.flatMap(({ core, expr }) =>
+    expr && isConstant(core, expr) ? { expr, sql: core.query.sql } : [],
+  );
+  return terms.length > 0 && terms.length === supplies.length ? terms : undefined;
+}
+
+function onlyKey(list: KeyList | undefined, params: readonly Value[]): Key | undefined {
+  let key = list?.only(params);
+  if (key === undefined) {
+    const keys = list?.keys(params);
+    if (keys?.length === 1) key = keys[0];
+  }
+  return key === NULL_KEY ? undefined : key;
+}
+
+/** By a star, by "IN table" or by a natural join. */
+function readsUnnamed({ node, sql }: Statement): boolean {
+  return (
+    /natural/i.test(sql) || contains(node, ({ type }) => type.endsWith('StarResultColumn') || type === 'InTableExpr')
+  );
+}
+
+/** Any word that could be a column's name counts as one. */
+function columnsNamedIn(table: Table, sql: string): number {
+  return maskOf(
+    table,
+    tokensOf(sql).flatMap(({ text }) => table.column(unquote(text)) ?? []),
+  );
+}
+
+/** The rowid, and what is no column, stand for the row's existence. */
+function maskOf(table: Table, columns: readonly (Column | undefined)[]): number {
+  let mask = 0;
+  for (const column of columns) mask |= 1 << Math.min(column ? table.columns.indexOf(column) + 1 : 0, LAST_BIT);
+  return mask;
+}

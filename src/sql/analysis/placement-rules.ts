@@ -1,0 +1,106 @@
+// A constraint holds only if one shard can enforce it alone. These rules refuse, by name, any that none can.
+// They are checked at commit, so that related tables can change their placements together.
+
+import type { AstNode } from 'sqlite3-parser';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Resolver } from '../binder/resolver.js';
+import type { Catalog, SchemaObject } from '../catalog/catalog.js';
+import { Schema } from '../catalog/schema.js';
+import { type Column, type ForeignKey, partnerOfKey, referencedColumns, type Table } from '../catalog/table.js';
+import { contentSource } from '../catalog/virtual-tables.js';
+import { quoteName } from '../names.js';
+import { parseStatement } from '../syntax/parse.js';
+import { contains } from '../syntax/tree.js';
+
+export function checkPlacements(catalog: Catalog): void {
+  if (catalog.placements.length === 0) return;
+  const schema = new Schema(catalog);
+  const problems = [
+    ...catalog.placements.map(([name]) => tableProblem(schema.table(name))),
+    ...catalog.placements.map(([name]) => triggerProblem(schema, name)),
+    ...catalog.objects.map((object) => contentProblem(schema, object)),
+    ...schema.foreignKeys.map((foreignKey) => foreignKeyProblem(foreignKey, schema.table(foreignKey.parent))),
+  ];
+  const problem = problems.find((each) => each !== undefined);
+  if (problem !== undefined) throw new SprintError('UNSUPPORTED', problem);
+}
+
+export function tableProblem(table: Table | undefined): string | undefined {
+  if (table?.placement.type !== 'partitioned') return undefined;
+  const { name, key } = table;
+  if (key === undefined) {
+    return `${name} is partitioned on ${table.placement.column}, which cannot be dropped. Partition it on another column first.`;
+  }
+  if (key.generated) {
+    return `${name} cannot be partitioned on ${key.name}, a generated column. Partition it on an ordinary column.`;
+  }
+  if (table.hasRowid && table.id === undefined) {
+    return `${name} cannot be partitioned, since its columns hide every name of its rowid. Rename one of them.`;
+  }
+  // Any constraint that includes the rowid holds, since rowids are unique across shards.
+  const loose = table.indexes.find(
+    ({ kind, columns }) => kind !== 'INDEX' && !columns.includes(key) && !columns.includes(table.id ?? key),
+  );
+  if (loose === undefined) return undefined;
+  const constraint = loose.name === undefined ? loose.kind : `unique index ${loose.name}`;
+  return (
+    `No single shard can enforce ${constraint} (${list(loose.columns)}) of ${name}, which is partitioned on ${key.name}. ` +
+    `Add ${key.name} to the constraint, partition on one of its columns, or replicate the table.`
+  );
+}
+
+export function foreignKeyProblem(foreignKey: ForeignKey, parent: Table | undefined): string | undefined {
+  const { child, columns } = foreignKey;
+  if (parent === undefined || parent.placement.type === 'replicated') return undefined;
+  if (parent.placement.type === 'single' && child.placement.type === 'single') return undefined;
+  const referenced = referencedColumns(foreignKey, parent);
+  const partner = partnerOfKey(foreignKey, parent);
+  if (partner !== undefined && partner === child.key) return undefined;
+
+  let remedy = `Replicate ${parent.name}`;
+  if (partner !== undefined && child !== parent) remedy += `, or partition ${child.name} on ${partner.name}`;
+  else if (parent.key) remedy += `, or add the partition column of both tables to the foreign key`;
+  else if (child.key && columns.includes(child.key)) {
+    remedy += `, or partition it on ${referenced[columns.indexOf(child.key)]?.name}`;
+  }
+  return (
+    `No single shard can enforce FOREIGN KEY (${list(columns)}) REFERENCES ${parent.name} (${list(referenced)}) ` +
+    `of ${child.name}: ${placed(child)} and ${placed(parent)}. ${remedy}. ` +
+    'Placements that depend on each other can change in one transaction.'
+  );
+}
+
+/** Any other trigger can be run in the client, over rows that it gathers. */
+function triggerProblem(schema: Schema, table: string): string | undefined {
+  const isVirtual = (node: AstNode) => node.type === 'QualifiedName' && schema.isVirtual(node.objName.text);
+  const triggers = schema.table(table)?.key ? schema.triggersOn(table) : [];
+  const trigger = triggers.find(({ create }) => create.commands.some((command) => contains(command, isVirtual)));
+  return (
+    trigger &&
+    `Trigger ${trigger.name} of the partitioned table ${table} uses a virtual table, which only shard 0 holds. ` +
+      `Drop the trigger and write to both tables in one transaction, or replicate ${table}.`
+  );
+}
+
+/** Shard 0 would index its own rows alone. */
+function contentProblem(schema: Schema, { type, name, sql }: SchemaObject): string | undefined {
+  const content = type === 'table' && /^CREATE VIRTUAL/.test(sql) ? contentSource(sql) : undefined;
+  if (content === undefined) return undefined;
+  const resolver = new Resolver(schema);
+  const select = parseStatement(`SELECT * FROM ${quoteName(content)}`);
+  if (select.type === 'SelectStmt') resolver.statement(select.body, '');
+  const partitioned = resolver.sources.find(({ shape }) => shape?.key)?.shape;
+  return (
+    partitioned &&
+    `The full-text index ${name} reads its content from ${partitioned.name}, and shard 0 has only a part of that. ` +
+      `Leave out the content option, or replicate ${partitioned.name}.`
+  );
+}
+
+function placed({ name, placement }: Table): string {
+  return `${name} is ${placement.type === 'partitioned' ? `partitioned on ${placement.column}` : placement.type}`;
+}
+
+function list(columns: readonly (Column | undefined)[]): string {
+  return columns.map((column) => column?.name ?? '<expression>').join(', ');
+}

@@ -1,0 +1,49 @@
+// Finds what a column name means, as SQLite does. Where it cannot be sure it says nothing, and every
+// field that the name might mean counts as used.
+
+import type { Expr } from 'sqlite3-parser';
+import { isRowidName } from '../catalog/table.js';
+import { fold } from '../names.js';
+import { type Core, type Field, fieldFor, isHiddenId, namedOutput, type Reference, type Source } from './query.js';
+
+/** A core whose aliases a name can see: its result columns cannot see each other. */
+export type Ready = (core: Core) => boolean;
+
+export function resolveName(core: Core, expr: Expr, name: string, ready: Ready): Reference | undefined {
+  const qualifier = expr.type === 'QualifiedExpr' ? fold(expr.table.text) : undefined;
+  // "main.t.c" passes over a subquery that is called t.
+  let certain = !(expr.type === 'QualifiedExpr' && expr.schema && core.outer);
+  for (let scope: Core | undefined = core; scope; scope = scope.outer) {
+    const sources = scope.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier);
+    const named = sources.flatMap((source) => fieldNamed(source, name) ?? []);
+    const rowid = named.length === 0 && isRowidName(name);
+    const fields = rowid ? sources.flatMap((source) => fieldFor(source, source.shape?.id) ?? []) : named;
+    const open = sources.some((source) => source.open);
+    const output = qualifier === undefined && ready(scope) ? namedOutput(scope, name) : undefined;
+    for (const field of fields) field.used = true;
+    if (fields.length > 0 || open || output) correlate(core, scope);
+
+    if (output && named.length === 0 && (scope !== core || open || rowid)) scope.aliasInDoubt = true;
+
+    // A name of the rowid gives way to any column or outer query that could have it.
+    if (open && fields.length === 0) certain = false;
+    else if (rowid && fields.length > 0 && (open || sources.length > 1)) certain = false;
+    else if (fields.length > 0) {
+      const [field, rival] = fields.length > 1 ? fields.filter(({ hidden }) => !hidden) : fields;
+      return certain && field && !rival ? { type: 'field', field } : undefined;
+    } else if (output) return certain && scope === core ? { type: 'alias', output } : undefined;
+  }
+  return certain && expr.type === 'Id' && /^(true|false)$/i.test(name) ? { type: 'word' } : undefined;
+}
+
+export function fieldNamed(source: Source, name: string): Field | undefined {
+  const folded = fold(name);
+  return source.fields.find((field) => fold(field.name) === folded && !isHiddenId(field));
+}
+
+/** Marks the queries from `core` out to `scope`, which cannot run without a row of it. */
+function correlate(core: Core, scope: Core): void {
+  for (let inner: Core | undefined = core; inner && inner !== scope; inner = inner.query.parent) {
+    inner.query.correlated = true;
+  }
+}

@@ -1,0 +1,151 @@
+// An INSERT, UPDATE or DELETE with its names resolved, whether it is a statement or a step of a trigger.
+
+import type {
+  DeleteStmt,
+  Expr,
+  InsertStmt,
+  ResolveType,
+  SelectTriggerCmd,
+  SetAssignment,
+  TriggerCmd,
+  UpdateStmt,
+  Upsert,
+} from 'sqlite3-parser';
+import type { Column, Table } from '../catalog/table.js';
+import { fold } from '../names.js';
+import { bare, membersOf } from '../syntax/tree.js';
+import { type Core, coresUnder, type Field, fieldIn, outputField, type Query, type Source } from './query.js';
+import type { Resolver } from './resolver.js';
+
+export type WriteNode = InsertStmt | UpdateStmt | DeleteStmt | Exclude<TriggerCmd, SelectTriggerCmd>;
+
+/** What a column is given. Without an expression or a field, nothing is known of it. */
+export interface Supply {
+  readonly core: Core;
+  readonly expr: Expr | undefined;
+  readonly field: Field | undefined;
+}
+
+export class Write {
+  readonly node: WriteNode;
+  readonly kind: 'insert' | 'update' | 'delete';
+  /** Of the table or view. */
+  readonly name: string;
+  readonly table: Table | undefined;
+  readonly resolution: ResolveType | undefined;
+  /** Finds the rows of an UPDATE or DELETE, and holds every subquery. */
+  readonly core: Core;
+  /** The rows that an UPDATE or DELETE finds. */
+  readonly target: Source | undefined;
+  /** The rows that an INSERT adds, unless they are DEFAULT VALUES. */
+  readonly rows: Query | undefined;
+  /** The columns that `rows` fill. */
+  readonly columns: readonly (Column | undefined)[] = [];
+  readonly upserts: Upsert[] = [];
+  /** The names that a SET clause assigns, in lower case. */
+  readonly assigned = new Set<string>();
+  /** What SET clauses give each column, except where that changes nothing that routing cares about. */
+  readonly #changes = new Map<Column | undefined, Supply[]>();
+
+  constructor(resolver: Resolver, node: WriteNode, sql: string, outer: Core | undefined) {
+    this.node = node;
+    this.name = node.tblName.objName.text;
+    this.table = resolver.schema.table(this.name);
+    this.resolution = 'orConflict' in node ? node.orConflict : undefined;
+    const clause = 'with' in node ? node.with : undefined;
+    const core = resolver.blank(sql, clause, outer);
+    this.core = core;
+    /** RETURNING and an upsert see rows that no condition has found. */
+    const scope = (...aliases: string[]): Core => {
+      const inner = resolver.blank(sql, clause, outer);
+      core.children.push(inner.query);
+      const rows = aliases.map((alias) => resolver.row(inner, fold(alias), this.table));
+      for (const field of rows[1]?.fields ?? []) field.hidden = true;
+      return inner;
+    };
+
+    if (node.type === 'InsertStmt' || node.type === 'InsertTriggerCmd') {
+      this.kind = 'insert';
+      const body = node.type === 'InsertStmt' ? node.body : node;
+      const listed = node.type === 'InsertStmt' ? node.columns : node.colNames;
+      if (body.type !== 'DefaultValuesInsertBody') {
+        this.rows = resolver.subquery(core, body.select);
+        this.columns = listed?.map(({ text }) => this.table?.column(text)) ?? this.table?.stored ?? [];
+        for (let upsert = body.upsert; upsert; upsert = upsert.next) this.upserts.push(upsert);
+      }
+      for (const { doClause } of this.upserts) {
+        if (doClause.type !== 'SetUpsertDo') continue;
+        const inner = scope((node.tblName.alias ?? node.tblName.objName).text, 'excluded');
+        this.#assign(resolver, inner, doClause.sets, inner.sources);
+        resolver.expression(inner, doClause.whereClause);
+      }
+    } else {
+      this.kind = 'sets' in node ? 'update' : 'delete';
+      // The target comes last, since it takes no part in the joins of UPDATE FROM.
+      if ('from' in node) resolver.from(core, node.from);
+      this.target = resolver.target(core, node.tblName);
+      resolver.where(core, node.whereClause);
+      if ('sets' in node) this.#assign(resolver, core, node.sets, [this.target]);
+      if ('limit' in node) for (const part of [...(node.orderBy ?? []), node.limit]) resolver.expression(core, part);
+    }
+    if ('returning' in node && node.returning) {
+      const inner = scope(this.name);
+      for (const column of node.returning) resolver.expression(inner, column);
+    }
+  }
+
+  get cores(): Core[] {
+    return coresUnder(this.core);
+  }
+
+  /** Whether it can change existing rows, as an upsert can too. */
+  get updates(): boolean {
+    return this.assigned.size > 0;
+  }
+
+  /** The new values that SET gives a column. */
+  changesTo(column: Column | undefined): readonly Supply[] {
+    return (column && this.#changes.get(column)) || [];
+  }
+
+  /** What an INSERT gives a column, for each row of VALUES or each SELECT. Undefined if it leaves the column out. */
+  suppliesOf(column: Column | undefined): Supply[] | undefined {
+    const index = column ? this.columns.indexOf(column) : -1;
+    if (index < 0) return undefined;
+    return (this.rows?.cores ?? []).flatMap((core): Supply[] => {
+      if (core.node?.type === 'SelectValues') return core.node.values.map(({ values }) => supply(core, values[index]));
+      const output = core.open ? undefined : core.outputs[index];
+      return [{ core, expr: output?.expr, field: outputField(core, output) }];
+    });
+  }
+
+  /** Whether an INSERT may choose a rowid that the key does not make unique. */
+  get givesSurrogate(): boolean {
+    const supplies = this.suppliesOf(this.table?.surrogate) ?? [];
+    return supplies.some(({ expr }) => expr === undefined || bare(expr).type !== 'NullLiteral');
+  }
+
+  /** Which of two columns of the same name SQLite takes depends on whether it is the rowid. */
+  get repeatsColumn(): boolean {
+    return new Set(this.columns).size < this.columns.length;
+  }
+
+  #assign(resolver: Resolver, core: Core, sets: readonly SetAssignment[], own: readonly Source[]): void {
+    for (const { colNames, expr } of sets) {
+      resolver.expression(core, expr);
+      const members = membersOf(expr);
+      for (const [index, { text }] of colNames.entries()) {
+        const column = this.table?.column(text);
+        this.assigned.add(fold(text));
+        const value = supply(core, members.length === colNames.length ? members[index] : undefined);
+        // A row that conflicts with the excluded one has its key, and the excluded one's id has been checked.
+        const same = value.field !== undefined && value.field.column === column && own.includes(value.field.source);
+        if (!same) this.#changes.set(column, [...this.changesTo(column), value]);
+      }
+    }
+  }
+}
+
+function supply(core: Core, expr: Expr | undefined): Supply {
+  return { core, expr, field: expr && fieldIn(core, expr) };
+}

@@ -1,0 +1,44 @@
+// The catalog that follows a change. Every shard computes it, and gets the same.
+
+import { fold } from '../names.js';
+import { parseStatement } from '../syntax/parse.js';
+import type { Catalog, Placement, SchemaObject } from './catalog.js';
+
+const MAX_VACANCIES = 64;
+
+/** After `ddl` has left the schema as `objects`. Placements follow renamed tables and columns. */
+export function catalogAfter(previous: Catalog, objects: readonly SchemaObject[], ddl: string): Catalog {
+  const version = previous.version + 1;
+  if (previous.placements.length === 0 && previous.vacated.length === 0) return { ...previous, version, objects };
+
+  const statement = parseStatement(ddl);
+  const alter = statement.type === 'AlterTableStmt' ? statement : undefined;
+  const tables = new Set(objects.filter(({ type }) => type === 'table').map(({ name }) => fold(name)));
+  const vacated = previous.vacated.filter(({ name }) => !tables.has(fold(name)));
+  const placements: [string, Placement][] = [];
+  for (const [name, placement] of previous.placements) {
+    const change = alter && fold(alter.tblName.objName.text) === fold(name) ? alter.body : undefined;
+    if (change?.type === 'RenameToAlterTableBody') {
+      placements.push([change.name.text, placement]);
+      vacated.push({ name, placement, by: 'rename' });
+    } else if (!tables.has(fold(name))) {
+      vacated.push({ name, placement, by: 'drop' });
+    } else if (change?.type === 'RenameColumnAlterTableBody' && isKey(placement, change.old.text)) {
+      placements.push([name, { type: 'partitioned', column: change.new.text }]);
+    } else {
+      placements.push([name, placement]);
+    }
+  }
+  return { ...previous, version, objects, placements, vacated: vacated.slice(-MAX_VACANCIES) };
+}
+
+/** `table` is spelled as in `catalog.objects`. */
+export function withPlacement(catalog: Catalog, table: string, placement: Placement): Catalog {
+  const placements = catalog.placements.filter(([name]) => name !== table);
+  if (placement.type !== 'single') placements.push([table, placement]);
+  return { ...catalog, version: catalog.version + 1, placements };
+}
+
+function isKey(placement: Placement, column: string): boolean {
+  return placement.type === 'partitioned' && fold(placement.column) === fold(column);
+}

@@ -1,0 +1,115 @@
+// A catalog, looked up by name. Each object is parsed when first needed, so a Schema costs little to make.
+
+import type { CreateIndexStmt, CreateTriggerStmt, CreateViewStmt, Stmt } from 'sqlite3-parser';
+import { BoundedCache } from '../bounded-cache.js';
+import { fold } from '../names.js';
+import { parseStatement } from '../syntax/parse.js';
+import type { Catalog, Placement, SchemaObject } from './catalog.js';
+import { type ForeignKey, Table } from './table.js';
+
+export interface View {
+  readonly name: string;
+  readonly sql: string;
+  readonly create: CreateViewStmt;
+}
+
+export interface Trigger {
+  readonly name: string;
+  readonly sql: string;
+  readonly create: CreateTriggerStmt;
+}
+
+const SINGLE: Placement = { type: 'single' };
+
+/** Shared by all catalogs, since one differs from the next in an object or two. */
+const definitions = new BoundedCache<Stmt>((sql) => parseStatement(sql));
+
+export class Schema {
+  readonly catalog: Catalog;
+  readonly #tables = new Map<string, Table | undefined>();
+  readonly #views = new Map<SchemaObject, View>();
+  #objects: Map<string, SchemaObject[]> | undefined;
+  #placements: Map<string, Placement> | undefined;
+  readonly #turns = new Map<Table, number>();
+  #children: Map<string, ForeignKey[]> | undefined;
+
+  constructor(catalog: Catalog) {
+    this.catalog = catalog;
+  }
+
+  /** A table or view, followed by its indexes and triggers. */
+  objectsOf(name: string): readonly SchemaObject[] {
+    if (this.#objects === undefined) {
+      this.#objects = new Map();
+      for (const object of this.catalog.objects) append(this.#objects, fold(object.table), object);
+    }
+    return this.#objects.get(fold(name)) ?? [];
+  }
+
+  /** An ordinary table: not a view, a virtual table or one of SQLite's own. */
+  table(name: string): Table | undefined {
+    const folded = fold(name);
+    if (this.#tables.has(folded)) return this.#tables.get(folded);
+    const [object] = this.#ofType(name, 'table');
+    if (object === undefined) return undefined;
+    const create = definitions.get(object.sql);
+    const indexes = this.#ofType(name, 'index').map(({ sql }) => definitions.get(sql) as CreateIndexStmt);
+    this.#placements ??= new Map(this.catalog.placements.map(([table, placement]) => [fold(table), placement]));
+    const placement = this.#placements.get(folded) ?? SINGLE;
+    const table = create.type === 'CreateTableStmt' ? new Table(object.sql, create, indexes, placement) : undefined;
+    this.#tables.set(folded, table);
+    return table;
+  }
+
+  isVirtual(name: string): boolean {
+    return this.#ofType(name, 'table').length > 0 && this.table(name) === undefined;
+  }
+
+  view(name: string): View | undefined {
+    const [object] = this.#ofType(name, 'view');
+    if (object === undefined) return undefined;
+    const view = this.#views.get(object) ?? { ...object, create: definitions.get(object.sql) as CreateViewStmt };
+    this.#views.set(object, view);
+    return view;
+  }
+
+  triggersOn(name: string): Trigger[] {
+    return this.#ofType(name, 'trigger').map((object) => ({
+      name: object.name,
+      sql: object.sql,
+      create: definitions.get(object.sql) as CreateTriggerStmt,
+    }));
+  }
+
+  /** The foreign keys of all tables. */
+  get foreignKeys(): ForeignKey[] {
+    return this.catalog.objects
+      .filter(({ type, sql }) => type === 'table' && /references/i.test(sql))
+      .flatMap(({ name }) => this.table(name)?.foreignKeys ?? []);
+  }
+
+  foreignKeysTo(parent: Table): readonly ForeignKey[] {
+    if (this.#children === undefined) {
+      this.#children = new Map();
+      for (const foreignKey of this.foreignKeys) append(this.#children, fold(foreignKey.parent), foreignKey);
+    }
+    return this.#children.get(fold(parent.name)) ?? [];
+  }
+
+  /** The shards take turns at generating a table's keys, starting with the one that generates 1. */
+  nextShard(table: Table): number {
+    const turn = ((this.#turns.get(table) ?? 0) + 1) % this.catalog.shards;
+    this.#turns.set(table, turn);
+    return turn;
+  }
+
+  #ofType(name: string, type: SchemaObject['type']): SchemaObject[] {
+    return this.objectsOf(name).filter((object) => object.type === type);
+  }
+}
+
+function append<Item>(lists: Map<string, Item[]>, name: string, item: Item): void {
+  const list = lists.get(name);
+  if (list) list.push(item);
+  else lists.set(name, [item]);
+}

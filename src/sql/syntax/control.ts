@@ -1,0 +1,47 @@
+// Statements that steer a transaction or a connection, and never reach a shard as text.
+
+import type { Expr, Stmt } from 'sqlite3-parser';
+import { fold, unquote } from '../names.js';
+import { parseStatement } from './parse.js';
+import { leadingWords } from './tokens.js';
+import { textOf } from './tree.js';
+
+export type Control =
+  | { readonly verb: 'begin' | 'commit' | 'rollback' }
+  /** `name` is in lower case, as SQLite compares it. */
+  | { readonly verb: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string }
+  /** `PRAGMA foreign_keys`. Without a value, it asks. */
+  | { readonly verb: 'foreignKeys'; readonly enabled: boolean | undefined };
+
+const VERBS = new Set(['BEGIN', 'COMMIT', 'END', 'ROLLBACK', 'SAVEPOINT', 'RELEASE', 'PRAGMA']);
+
+/** Reads only the first word of any other statement. */
+export function controlOf(sql: string): Control | undefined {
+  return VERBS.has(leadingWords(sql, 1)[0] ?? '') ? controlIn(parseStatement(sql), sql) : undefined;
+}
+
+export function controlIn(statement: Stmt, sql: string): Control | undefined {
+  switch (statement.type) {
+    case 'BeginStmt':
+      return { verb: 'begin' };
+    case 'CommitStmt':
+      return { verb: 'commit' };
+    case 'RollbackStmt':
+      return statement.savepointName
+        ? { verb: 'rollbackTo', name: fold(statement.savepointName.text) }
+        : { verb: 'rollback' };
+    case 'SavepointStmt':
+      return { verb: 'savepoint', name: fold(statement.savepointName.text) };
+    case 'ReleaseStmt':
+      return { verb: 'release', name: fold(statement.savepointName.text) };
+    case 'PragmaStmt':
+      if (fold(statement.name.objName.text) !== 'foreign_keys') return undefined;
+      return { verb: 'foreignKeys', enabled: statement.body && isOn(statement.body.value, sql) };
+    default:
+      return undefined;
+  }
+}
+
+export function isOn(value: Expr, sql: string): boolean {
+  return /^(on|yes|true|\+?0*[1-9].*)$/i.test(unquote(textOf(value, sql)));
+}

@@ -1,0 +1,18 @@
+// From what better-sqlite3 throws to what a client is told.
+
+import { isThrownBySqlite } from '../runtime/realm.js';
+import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
+
+/** SQLite's errors keep their code and message. Anything else, such as a bug of ours, comes back as it is. */
+export function toSprintError(error: unknown): unknown {
+  if (!isThrownBySqlite(error)) return error;
+  return new SprintError(error.code.startsWith('SQLITE_') ? (error.code as ErrorCode) : 'SQLITE_ERROR', error.message);
+}
+
+export function unsupported(message: string): SprintError {
+  return new SprintError('UNSUPPORTED', message);
+}
+
+export function noTemporarySchema(): SprintError {
+  return unsupported('There are no temporary objects, since all clients share one connection. Use a CTE or a table.');
+}

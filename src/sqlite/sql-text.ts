@@ -1,0 +1,119 @@
+// SQL as a row of tokens that can be edited. What is not edited keeps its spelling, comments included.
+// The edits that we make need only keywords and parentheses, so they work on whatever SQLite accepts.
+
+import type { Token } from 'sqlite3-parser';
+import { fold, unquote } from '../sql/names.js';
+import { tokensOf } from '../sql/syntax/tokens.js';
+
+/** Starts the name of every function, trigger and table of ours. */
+export const RESERVED = '_sprintdb_';
+
+/** Token indexes: the first, and the one after the last. */
+export type Range = readonly [start: number, end: number];
+
+export class SqlText {
+  readonly sql: string;
+  readonly tokens: readonly Token[];
+  /** In upper case. Quoted tokens keep their quotes, so none is taken for a keyword. */
+  readonly words: readonly string[];
+  readonly #closers = new Map<number, number>();
+  readonly #edits = new Map<number, string>();
+  readonly #closings = new Map<number, string>();
+
+  constructor(sql: string) {
+    this.sql = sql;
+    this.tokens = tokensOf(sql);
+    this.words = this.tokens.map(({ text }) => (/^[\w]+$/.test(text) ? text.toUpperCase() : text));
+    const open: number[] = [];
+    this.words.forEach((word, index) => {
+      if (word === '(') open.push(index);
+      else if (word === ')') this.#closers.set(open.pop() ?? -1, index);
+    });
+  }
+
+  get edited(): boolean {
+    return this.#edits.size > 0;
+  }
+
+  word(index: number): string {
+    return this.words[index] ?? ';';
+  }
+
+  /** The token read as a name, in the form in which names compare. */
+  name(index: number): string {
+    return fold(unquote(this.tokens[index]?.text ?? ''));
+  }
+
+  mentions(name: string): boolean {
+    return this.tokens.some(({ text }, index) => text.length - name.length <= 2 && this.name(index) === name);
+  }
+
+  /** The index after this token, or after the parentheses that it opens. */
+  next(index: number): number {
+    return (this.#closers.get(index) ?? index) + 1;
+  }
+
+  /** The first match outside any parentheses that open from `start` on, or else the end of this level. */
+  find(start: number, matches: (word: string, index: number) => boolean): number {
+    let index = start;
+    for (let word = this.word(index); word !== ')' && word !== ';'; word = this.word(index)) {
+      if (matches(word, index)) break;
+      index = this.next(index);
+    }
+    return index;
+  }
+
+  /** The comma-separated items inside the parentheses that open at `open`. */
+  items(open: number): Range[] {
+    const items: Range[] = [];
+    for (let start = open + 1; ; ) {
+      const end = this.find(start, (word) => word === ',');
+      items.push([start, end]);
+      if (this.word(end) !== ',') return items;
+      start = end + 1;
+    }
+  }
+
+  /** The text of a range as it was written. */
+  source([start, end]: Range): string {
+    const first = this.tokens[start]?.span;
+    const last = this.tokens[end - 1]?.span;
+    return first && last ? this.sql.slice(first.offset, last.offset + last.length) : '';
+  }
+
+  replace(index: number, text: string): void {
+    this.#edits.set(index, text);
+  }
+
+  /** Later edits go outside earlier ones. */
+  wrap([start, end]: Range, before: string, after: string): void {
+    this.replace(start, `${before}${this.#current(start)}`);
+    this.append(end - 1, after);
+  }
+
+  append(index: number, text: string): void {
+    this.replace(index, `${this.#current(index)}${text}`);
+  }
+
+  /** Appends text that stays outside later edits too. */
+  closeAfter(index: number, text: string): void {
+    this.replace(index, this.#current(index));
+    this.#closings.set(index, text);
+  }
+
+  toString(): string {
+    let text = '';
+    let copied = 0;
+    for (const [index, edit] of [...this.#edits].sort(([a], [b]) => a - b)) {
+      const span = this.tokens[index]?.span;
+      if (span === undefined) continue;
+      text += `${this.sql.slice(copied, span.offset)} ${edit} ${this.#closings.get(index) ?? ''} `;
+      copied = span.offset + span.length;
+    }
+    return text + this.sql.slice(copied);
+  }
+
+  #current(index: number): string {
+    return this.#edits.get(index) ?? this.tokens[index]?.text ?? '';
+  }
+}

@@ -1,0 +1,207 @@
+// A prepared statement that binds by SQLite's parameter numbers, keeps to a deadline and bounds its result.
+
+import type { Database, RunResult, Statement } from 'better-sqlite3';
+import { isError } from '../runtime/realm.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { ParameterList } from '../sql/syntax/parameters.js';
+import { secondStatementError } from '../sql/syntax/tokens.js';
+import type { ExactValue, Value } from '../sql/values.js';
+import type { LoopGuard } from './deadline-guard.js';
+import { toSprintError } from './errors.js';
+import { checkRange, narrow, widen } from './integers.js';
+import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
+import { BLOB_OVERHEAD_BYTES, ROW_OVERHEAD_BYTES, VALUE_BYTES } from './row-memory.js';
+import { SqlText } from './sql-text.js';
+
+/** A row of EXPLAIN. The programs of triggers follow the statement's own, each from address 0. */
+export type Instruction = readonly [
+  address: number,
+  opcode: string,
+  p1: number,
+  p2: number,
+  p3: number,
+  p4: string,
+  p5: number,
+];
+
+interface QueryOptions {
+  readonly limits?: ShardLimits;
+  /** Sees what the statement will do before it is prepared, and may edit or refuse it. */
+  readonly inspect?: (program: readonly Instruction[]) => void;
+}
+
+/** What a write gives. */
+export interface Written {
+  readonly rows: Value[][];
+  readonly changes: number;
+}
+
+const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
+
+export class SqliteStatement {
+  /** Empty if the statement returns no rows. */
+  readonly columns: readonly string[];
+  readonly readonly: boolean;
+  readonly loops: boolean;
+  readonly #statement: Statement<Value[], Value[]>;
+  /** The parameter for each "?" of the prepared text. */
+  readonly #order: number[] = [];
+  readonly #blanks: readonly ExactValue[];
+  readonly #parameterCount: number;
+  readonly #limits: ShardLimits;
+  /** The result could outgrow memory before it is complete. */
+  readonly #unbounded: boolean;
+
+  constructor(sqlite: Database, sql: string | SqlText, guard: Pick<LoopGuard, 'protect'>, options: QueryOptions = {}) {
+    const text = typeof sql === 'string' ? new SqlText(sql) : sql;
+    this.#limits = options.limits ?? DEFAULT_LIMITS;
+    this.#parameterCount = this.#renumber(text);
+    this.#blanks = this.#order.map(() => null);
+    try {
+      const written = prepare(sqlite, text.sql);
+      this.columns = written.reader ? written.columns().map(({ name }) => name) : [];
+      this.readonly = written.readonly;
+      const program = ['EXPLAIN', 'PRAGMA'].includes(text.word(0)) ? [] : this.#explain(sqlite, text);
+      options.inspect?.(program);
+      const loops = program.filter(([, opcode]) => LOOP_ENDS.has(opcode)).length;
+      const yields = program.some(([, opcode]) => opcode === 'Yield');
+      const mayRecurse = text.words.includes('WITH');
+      if (mayRecurse || loops + Number(yields) > 1) guard.protect(text);
+      this.loops = loops > 0 || yields;
+      // RETURNING has a loop of its own.
+      this.#unbounded = mayRecurse || yields || loops > (this.readonly ? 0 : 1);
+      this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(written.reader);
+      if (written.reader) this.#statement.raw(true);
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  /** For a statement without columns. With `exact`, parameters are `ExactValue`s. */
+  run(params: readonly Value[], exact = false): Pick<RunResult, 'changes'> {
+    return this.#run(this.bind(params, exact));
+  }
+
+  /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
+  rows(params: readonly Value[], exact = false): Value[][] {
+    return this.#rows(this.bind(params, exact), exact);
+  }
+
+  /** As `rows`, one at a time and any number. The connection is busy until the loop is left. */
+  *iterate(params: readonly Value[], exact = false): Generator<Value[]> {
+    try {
+      for (const row of this.#statement.iterate(...this.bind(params, exact))) {
+        if (!exact) takeIn(row, exact);
+        yield row.slice();
+      }
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  /** A value for each place where the text has a parameter. */
+  bind(params: readonly Value[], exact = false): ExactValue[] {
+    if (params.length !== this.#parameterCount) {
+      throw new SprintError('MISUSE', `The statement has ${this.#parameterCount} parameters, not ${params.length}.`);
+    }
+    const order = this.#order;
+    const values = this.#blanks.slice();
+    for (let place = 0; place < order.length; place += 1) {
+      const value = params[order[place] as number] ?? null;
+      if (typeof value === 'number') values[place] = exact ? value : widen(value);
+      else values[place] = checkRange(value);
+    }
+    return values;
+  }
+
+  /** For a write, with columns or without, and the values that `bind` gave. */
+  write(values: readonly ExactValue[], exact = false): Written {
+    if (this.columns.length === 0) return { rows: [], changes: this.#run(values).changes };
+    const rows = this.#rows(values, exact);
+    return { rows, changes: rows.length };
+  }
+
+  #run(values: readonly ExactValue[]): RunResult {
+    try {
+      return this.#statement.run(...values);
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  #rows(values: readonly ExactValue[], exact: boolean): Value[][] {
+    try {
+      if (this.#unbounded) return this.#gather(values, exact);
+      const rows = this.#statement.all(...values);
+      let bytes = 0;
+      for (const row of rows) bytes += takeIn(row, exact);
+      if (bytes > this.#limits.resultBytes) this.#refuseResult();
+      return rows;
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  #gather(values: readonly ExactValue[], exact: boolean): Value[][] {
+    const rows: Value[][] = [];
+    let bytes = 0;
+    for (const row of this.#statement.iterate(...values)) {
+      bytes += takeIn(row, exact);
+      if (bytes > this.#limits.resultBytes) break;
+      // better-sqlite3 can give a row room for 17 values, however few it has.
+      rows.push(row.slice());
+    }
+    if (bytes > this.#limits.resultBytes) this.#refuseResult();
+    return rows;
+  }
+
+  /** A write has ended before its rows are seen, so only its transaction can still take it back. */
+  #refuseResult(): never {
+    const { database } = this.#statement;
+    if (!this.readonly && database.inTransaction) database.exec('ROLLBACK');
+    throw limitError(this.#limits, 'resultBytes');
+  }
+
+  /** better-sqlite3 binds by position only to a bare "?", so every parameter becomes one. */
+  #renumber(text: SqlText): number {
+    const { names, indexAt } = new ParameterList(text.tokens);
+    text.tokens.forEach((token, index) => {
+      const parameter = indexAt.get(token.span.offset);
+      if (parameter === undefined) return;
+      this.#order.push(parameter);
+      // SQLite compiles a statement again for each new value of a bare "LIMIT ?".
+      if (text.word(index - 1) === 'LIMIT') text.replace(index, '+?');
+      else if (token.text !== '?') text.replace(index, '?');
+    });
+    return names.length;
+  }
+
+  #explain(sqlite: Database, text: SqlText): Instruction[] {
+    const explained = sqlite.prepare<ExactValue[], Instruction>(`EXPLAIN ${text}`);
+    return explained
+      .raw(true)
+      .safeIntegers(false)
+      .all(...this.#blanks);
+  }
+}
+
+/** Narrows a row's integers in place, unless it is to be exact. Returns its `memoryOf`, from the same pass. */
+export function takeIn(row: Value[], exact = false): number {
+  let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
+  for (let index = 0; index < row.length; index += 1) {
+    const value = row[index] as Value;
+    if (typeof value === 'string') bytes += value.length;
+    else if (typeof value === 'bigint') row[index] = exact ? value : narrow(value);
+    else if (typeof value === 'object' && value !== null) bytes += BLOB_OVERHEAD_BYTES + value.length;
+  }
+  return bytes;
+}
+
+export function prepare(sqlite: Database, sql: string): Statement<Value[], Value[]> {
+  try {
+    return sqlite.prepare(sql);
+  } catch (error) {
+    if (!(isError(error) && error.name === 'RangeError')) throw error;
+    throw error.message.includes('more than one') ? secondStatementError() : new SprintError('MISUSE', error.message);
+  }
+}

@@ -1,0 +1,88 @@
+// A read-only page of the cluster, served on loopback. This process watches the nodes; the page only draws.
+
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import type { Config } from '../../cluster/config/config.js';
+import { clientCredentials } from '../../cluster/config/credentials.js';
+import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/gate.js';
+import { isSameSecret, provesToken } from '../../runtime/sockets/handshake.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { sleep } from '../../runtime/timers.js';
+import { History } from '../monitor/history.js';
+import { Surveyor } from '../monitor/survey.js';
+import { buildPage } from './build-page.js';
+
+const HOST = '127.0.0.1';
+const PERIOD_MS = 500;
+const PATIENCE_MS = 500;
+const SECOND_LOOK_MS = 2000;
+const MAX_CONNECTIONS = 256;
+
+export interface Dashboard {
+  /** If the cluster has a token, this holds a key that stands in for it, so that the token is never printed. */
+  readonly url: string;
+  close(): Promise<void>;
+}
+
+/** Port 0 takes any that is free. */
+export async function startDashboard(config: Config, { port = 0 } = {}): Promise<Dashboard> {
+  const { token } = clientCredentials(config);
+  const key = randomBytes(16).toString('hex');
+  const page = buildPage();
+  const history = new History();
+  let state = 'null';
+
+  function respond({ method, headers, url = '' }: IncomingMessage, response: ServerResponse): void {
+    const reply = (status: number, type: string, body: string): void => {
+      response.writeHead(status, {
+        'content-type': `${type}; charset=utf-8`,
+        'content-security-policy': page.policy,
+        'cache-control': 'no-store',
+        'referrer-policy': 'no-referrer',
+        'x-content-type-options': 'nosniff',
+      });
+      response.end(body);
+    };
+    const [path, query] = url.split('?');
+    const hasKey = isSameSecret(new URLSearchParams(query).get('key') ?? '', key);
+    if (headers.origin !== undefined || isFromAnotherSite(headers) || !isOwnHost(headers.host, HOST)) {
+      reply(403, 'text/plain', 'Other web pages get nothing here. Type or paste the address.\n');
+    } else if (token !== undefined && !hasKey && !provesToken(headers.authorization, token)) {
+      reply(401, 'text/plain', 'Open the whole address that the command printed, with its key.\n');
+    } else if (method !== 'GET' && method !== 'HEAD') reply(405, 'text/plain', 'This page changes nothing.\n');
+    else if (path === '/') reply(200, 'text/html', page.html);
+    else if (path === '/state') reply(200, 'application/json', state);
+    else reply(404, 'text/plain', 'Not found.\n');
+  }
+
+  const server = createServer(respond).setTimeout(10_000);
+  server.maxConnections = MAX_CONNECTIONS;
+  await once(server.listen(port, HOST), 'listening').catch((error: NodeJS.ErrnoException) => {
+    throw new SprintError('CONFIG', `The dashboard cannot listen on port ${port} (${error.code}). Choose another.`);
+  });
+
+  const surveyor = new Surveyor(config);
+  // A hasty look at a loaded machine finds no leader, and would fill the events with outages that never were.
+  const look = async (): ReturnType<Surveyor['survey']> => {
+    const first = await surveyor.survey(PATIENCE_MS);
+    return first.survey.leader === null ? surveyor.survey(SECOND_LOOK_MS) : first;
+  };
+  const watching = (async () => {
+    while (server.listening) {
+      const [{ survey, reports }] = await Promise.all([look(), sleep(PERIOD_MS)]);
+      history.record(Date.now(), survey, reports);
+      state = JSON.stringify({ name: config.name, ...survey, samples: history.samples, events: history.events });
+    }
+    surveyor.close();
+  })();
+
+  return {
+    url: `http://${HOST}:${(server.address() as AddressInfo).port}/${token === undefined ? '' : `?key=${key}`}`,
+    close: () => {
+      server.close().closeAllConnections();
+      return watching;
+    },
+  };
+}

@@ -1,0 +1,18 @@
+// Waits out what a load leaves a system to do, such as a checkpoint or a vacuum, so that the next run does not pay for it.
+
+import { sleep } from '../../runtime/timers.js';
+
+/** Of one core. */
+const QUIET_SHARE = 0.15;
+const POLL_MS = 300;
+
+/** `cpuMs` reads the CPU time that the system has used so far. */
+export async function untilQuiet(cpuMs: () => Promise<number>, longestSeconds = 120): Promise<void> {
+  let usedMs = await cpuMs();
+  for (let waitedMs = 0; waitedMs < 1000 * longestSeconds; waitedMs += POLL_MS) {
+    const earlierMs = usedMs;
+    await sleep(POLL_MS);
+    usedMs = await cpuMs();
+    if (!(usedMs - earlierMs > QUIET_SHARE * POLL_MS)) return;
+  }
+}

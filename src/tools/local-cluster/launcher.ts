@@ -1,0 +1,137 @@
+// Starts and stops the configured nodes that belong on this machine, as processes in the background.
+
+import { type ChildProcess, spawn } from 'node:child_process';
+import { lookup } from 'node:dns/promises';
+import { closeSync, fstatSync, openSync, readFileSync } from 'node:fs';
+import { networkInterfaces } from 'node:os';
+import type { Config, NodeConfig } from '../../cluster/config/config.js';
+import { gateSettings, nodeCredentials } from '../../cluster/config/credentials.js';
+import { logFileOf, rotateLog } from '../../cluster/node/log-file.js';
+import { checkFolder } from '../../cluster/node/node-folder.js';
+import { runningPid, startOf } from '../../cluster/node/pid-file.js';
+import { makePrivateFolder } from '../../runtime/process/files.js';
+import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { performance, sleep } from '../../runtime/timers.js';
+import { type Probe, probeNode } from '../monitor/probe.js';
+import { lastWords } from './exit-reason.js';
+
+const POLL_MS = 50;
+/** How long to hope for readiness while nodes that this command did not start are down. */
+const PARTIAL_MS = 2000;
+
+export interface LaunchedNode {
+  readonly name: string;
+  readonly pid: number;
+  /** False if it was running before. */
+  readonly started: boolean;
+  readonly waitingFor: string | null;
+}
+
+interface Child {
+  readonly node: NodeConfig;
+  readonly process: ChildProcess;
+  readonly logStart: number;
+}
+
+export async function nodesOfThisMachine(config: Config): Promise<NodeConfig[]> {
+  const own = Object.values(networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []);
+  const isHere = async (node: NodeConfig): Promise<boolean> => {
+    const found = await lookup(splitAddress(node.address).host, { all: true }).catch(() => []);
+    return found.some(({ address }) => isLoopback(address) || own.includes(address));
+  };
+  const here = await Promise.all(config.nodes.map(isHere));
+  return config.nodes.filter((_, index) => here[index]);
+}
+
+/**
+ * Runs `command` with each node's name added, and waits until all are ready, unless they wait for nodes
+ * that are down. If one dies, those that this call started are stopped again.
+ */
+export async function launchNodes(
+  config: Config,
+  nodes: readonly NodeConfig[],
+  { command, timeoutMs }: { command: readonly string[]; timeoutMs: number },
+): Promise<LaunchedNode[]> {
+  for (const node of nodes) {
+    gateSettings(config, node);
+    checkFolder(node.folder, node.name, config.topology);
+  }
+  const children = nodes.filter((node) => runningPid(node.folder) === undefined).map((node) => start(node, command));
+  const credentials = nodeCredentials(config);
+  const deadlineMs = performance.now() + timeoutMs;
+  let answeringSinceMs: number | undefined;
+  for (; ; await sleep(POLL_MS)) {
+    const probes = await Promise.all(config.nodes.map((node) => probeNode(node, credentials)));
+    await failIfAnyDied(children);
+    const states = nodes.map((node) => stateOf(node, probes[config.nodes.indexOf(node)], children));
+    const launched = states.filter((state) => typeof state !== 'string');
+    const unready = launched.filter(({ waitingFor }) => waitingFor !== null);
+    if (launched.length === nodes.length) {
+      answeringSinceMs ??= performance.now();
+      const othersAreDown = probes.some(({ report }) => !report);
+      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_MS)) return launched;
+    }
+    if (performance.now() > deadlineMs) {
+      const waits = unready.map(({ name, waitingFor }) => `${name} is waiting for ${waitingFor}`);
+      const problems = [...states.filter((state) => typeof state === 'string'), ...waits].join('\n  ');
+      throw new SprintError(
+        'UNAVAILABLE',
+        `The nodes are running but not ready. "sprintdb down" stops them.\n  ${problems}`,
+      );
+    }
+  }
+}
+
+/** Returns the id of the process that it ended, if there was one. SIGKILL follows after `patienceMs`. */
+export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, patienceMs = 0): Promise<number | undefined> {
+  const pid = runningPid(node.folder);
+  if (pid === undefined) return undefined;
+  const started = startOf(pid);
+  const send = (next: NodeJS.Signals): void => {
+    try {
+      if (startOf(pid) === started) process.kill(pid, next);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'ESRCH') throw error;
+    }
+  };
+  send(signal);
+  // A paused process takes no signal but SIGKILL.
+  send('SIGCONT');
+  const deadlineMs = performance.now() + patienceMs;
+  while (started !== undefined && startOf(pid) === started) {
+    if (performance.now() > deadlineMs) send('SIGKILL');
+    await sleep(10);
+  }
+  return pid;
+}
+
+function start(node: NodeConfig, command: readonly string[]): Child {
+  makePrivateFolder(node.folder);
+  // Left to the node, this could cut the log while the reason for a failed start is in it.
+  rotateLog(node);
+  const log = openSync(logFileOf(node), 'a', 0o600);
+  const logStart = fstatSync(log).size;
+  const child = spawn(process.execPath, [...command, node.name], { detached: true, stdio: ['ignore', log, log] });
+  closeSync(log);
+  child.unref();
+  return { node, process: child, logStart };
+}
+
+/** Text says why the node has not been heard from. */
+function stateOf(node: NodeConfig, probe: Probe | undefined, children: readonly Child[]): LaunchedNode | string {
+  const pid = runningPid(node.folder);
+  if (pid === undefined || probe?.report?.pid !== pid) return `${node.name}: ${probe?.problem ?? 'not started'}`;
+  const started = children.some((child) => child.process.pid === pid);
+  return { name: node.name, pid, started, waitingFor: probe.report.waitingFor };
+}
+
+async function failIfAnyDied(children: readonly Child[]): Promise<void> {
+  const hasEnded = ({ process }: Child): boolean => process.exitCode !== null || process.signalCode !== null;
+  const dead = children.find(hasEnded);
+  if (!dead) return;
+  for (const child of children) child.process.kill('SIGKILL');
+  while (!children.every(hasEnded)) await sleep(10);
+  const words = lastWords(readFileSync(logFileOf(dead.node)).subarray(dead.logStart).toString());
+  throw new SprintError('UNAVAILABLE', `${dead.node.name} could not start: ${words}`);
+}

@@ -1,0 +1,50 @@
+// The program of each node of a private cluster. It answers every message from its parent with a report,
+// and does not outlive it.
+
+import { rmSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { loadConfig } from '../../cluster/config/config.js';
+import { NodeHost } from '../../cluster/node/node-host.js';
+import { runNodeProcess } from '../../cluster/node/node-process.js';
+import type { Runtime } from '../../runtime/runtime.js';
+
+/** A module that exports `wrapRuntime(runtime, options): Runtime`, and the options for it. */
+export interface RuntimeWrapper {
+  readonly module: string;
+  readonly options?: unknown;
+}
+
+export interface PrivateNodeOrder {
+  readonly configPath: string;
+  readonly name: string;
+  readonly durable: boolean;
+  readonly wrap: RuntimeWrapper | undefined;
+}
+
+const { configPath, name, durable, wrap }: PrivateNodeOrder = JSON.parse(process.argv[2] ?? '');
+
+function followParent(): void {
+  try {
+    rmSync(dirname(configPath), { recursive: true, force: true, maxRetries: 3 });
+  } finally {
+    process.kill(process.pid, 'SIGKILL');
+  }
+}
+
+process.on('disconnect', followParent);
+if (!process.connected) followParent();
+
+try {
+  const wrapper: { wrapRuntime(runtime: Runtime, options: unknown): Runtime } | undefined =
+    wrap && (await import(wrap.module));
+  const host = new NodeHost(loadConfig(configPath), name, {
+    durable,
+    wrap: (runtime) => wrapper?.wrapRuntime(runtime, wrap?.options) ?? runtime,
+  });
+  process.on('message', () => process.send?.(host.report(), () => {}));
+  await runNodeProcess(host);
+  process.exit(0);
+} catch (error) {
+  console.error((error as Error).message);
+  process.exit(1);
+}

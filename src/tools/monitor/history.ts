@@ -1,0 +1,109 @@
+// What successive surveys add up to: throughput and latency over time, and a list of what changed.
+
+import type { NodeReport } from '../../cluster/node/node-report.js';
+import { BUCKET_BOUNDS } from '../../runtime/process/counting-meter.js';
+import type { Survey } from './survey.js';
+
+const MAX_SAMPLES = 240;
+const MAX_EVENTS = 100;
+
+export interface Sample {
+  readonly timeMs: number;
+  readonly commitsPerSecond: number;
+  readonly abortsPerSecond: number;
+  readonly p50Ms: number | null;
+  readonly p99Ms: number | null;
+}
+
+export interface ClusterEvent {
+  readonly timeMs: number;
+  readonly kind: 'good' | 'bad' | 'neutral';
+  readonly text: string;
+}
+
+export class History {
+  /** Oldest first. */
+  readonly samples: Sample[] = [];
+  readonly events: ClusterEvent[] = [];
+  #survey: Survey | undefined;
+  /** Kept while a node is silent, so that its next report is measured from its last. */
+  readonly #reports = new Map<string, NodeReport>();
+
+  record(timeMs: number, survey: Survey, reports: readonly NodeReport[]): void {
+    const changes = this.#survey ? changesBetween(this.#survey, survey) : [verdictOf(survey)];
+    this.events.push(...changes.map((change) => ({ timeMs, ...change })));
+    if (this.#survey) this.samples.push(this.#sample(timeMs, reports));
+    this.#survey = survey;
+    for (const report of reports) this.#reports.set(report.name, report);
+    this.samples.splice(0, this.samples.length - MAX_SAMPLES);
+    this.events.splice(0, this.events.length - MAX_EVENTS);
+  }
+
+  #sample(timeMs: number, reports: readonly NodeReport[]): Sample {
+    const pairs = reports.flatMap((now) => {
+      const before = this.#reports.get(now.name);
+      return before?.pid === now.pid && now.uptimeMs > before.uptimeMs ? [{ before, now }] : [];
+    });
+    const rate = (name: string): number => {
+      const total = ({ meter }: NodeReport): number => sum(Object.values(meter.counters[name] ?? {}));
+      return sum(
+        pairs.map(({ before, now }) => (1000 * (total(now) - total(before))) / (now.uptimeMs - before.uptimeMs)),
+      );
+    };
+    const buckets = BUCKET_BOUNDS.map((_, index) => {
+      const inBucket = ({ meter }: NodeReport): number => meter.distributions.transaction_ms?.buckets[index] ?? 0;
+      return sum(pairs.map(({ before, now }) => inBucket(now) - inBucket(before)));
+    });
+    return {
+      timeMs,
+      commitsPerSecond: rate('commits'),
+      abortsPerSecond: rate('aborts'),
+      p50Ms: quantile(buckets, 0.5),
+      p99Ms: quantile(buckets, 0.99),
+    };
+  }
+}
+
+function sum(values: readonly number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}
+
+/** Takes the values in a bucket to be spread evenly. */
+function quantile(buckets: readonly number[], share: number): number | null {
+  let rank = share * sum(buckets);
+  for (const [index, count] of buckets.entries()) {
+    const [low, high] = [BUCKET_BOUNDS[index - 1] ?? 0, BUCKET_BOUNDS[index] ?? 0];
+    if (count > 0 && rank <= count) return low + ((high - low) * rank) / count;
+    rank -= count;
+  }
+  return null;
+}
+
+type Change = Omit<ClusterEvent, 'timeMs'>;
+
+function verdictOf({ serving, survivesFailure, summary }: Survey): Change {
+  if (!serving) return { kind: 'bad', text: summary };
+  return { kind: survivesFailure ? 'good' : 'neutral', text: summary };
+}
+
+function changesBetween(before: Survey, after: Survey): Change[] {
+  const changes: Change[] = [];
+  for (const { name, up, pid } of after.nodes) {
+    const old = before.nodes.find((node) => node.name === name);
+    if (up !== (old?.up ?? false))
+      changes.push({ kind: up ? 'good' : 'bad', text: `${name} is ${up ? 'up' : 'down'}` });
+    else if (pid && old?.pid && pid !== old.pid) changes.push({ kind: 'neutral', text: `${name} restarted` });
+  }
+  if (after.leader !== null && after.leader !== before.leader) {
+    changes.push({ kind: 'neutral', text: `${after.leader} leads` });
+  }
+  for (const { id, node, incarnation } of after.shards) {
+    const old = before.shards[id];
+    if (node === null && old?.node) changes.push({ kind: 'bad', text: `Shard ${id} is not served` });
+    if (node !== null && (node !== old?.node || incarnation !== old.incarnation)) {
+      changes.push({ kind: 'good', text: `Shard ${id} is on ${node}, as incarnation ${incarnation}` });
+    }
+  }
+  if (after.summary !== before.summary) changes.push(verdictOf(after));
+  return changes;
+}

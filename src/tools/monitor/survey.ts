@@ -1,0 +1,151 @@
+// The cluster as an operator needs to see it: what the coordinators believe, checked against what each
+// node says of itself, and whether that leaves room for another failure.
+
+import type { Config, Role } from '../../cluster/config/config.js';
+import { clientCredentials, dialSettings } from '../../cluster/config/credentials.js';
+import type { NodeReport } from '../../cluster/node/node-report.js';
+import type { ClusterStatus } from '../../protocol/directory-messages.js';
+import type { NodeId } from '../../runtime/network.js';
+import { realRandom } from '../../runtime/process/real-random.js';
+import type { Credentials } from '../../runtime/sockets/dial-link.js';
+import { type DialRuntime, dialRuntime } from '../../runtime/sockets/dial-runtime.js';
+import { clientName } from '../../runtime/sockets/handshake.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { Directory } from '../../transaction-manager/directory.js';
+import { NO_ANSWER, type Probe, probeNode } from './probe.js';
+
+export interface NodeView {
+  readonly name: NodeId;
+  readonly address: string;
+  readonly roles: readonly Role[];
+  readonly up: boolean;
+  readonly ready: boolean;
+  /** Why it is down, or what it waits for. */
+  readonly note: string | null;
+  readonly pid: number | null;
+  readonly rssBytes: number | null;
+}
+
+export interface Survey extends Omit<ClusterStatus, 'nodes'> {
+  readonly serving: boolean;
+  /** Whether service would go on, or resume by itself, whichever one node failed next. */
+  readonly survivesFailure: boolean;
+  readonly summary: string;
+  readonly nodes: readonly NodeView[];
+}
+
+export class Surveyor {
+  readonly #config: Config;
+  readonly #credentials: Credentials;
+  readonly #runtime: DialRuntime;
+  readonly #directory: Directory;
+  #answering: readonly NodeId[] = [];
+  #latest: ClusterStatus | undefined;
+  #refusal: string | undefined;
+
+  constructor(config: Config) {
+    this.#config = config;
+    this.#credentials = clientCredentials(config);
+    const settings = dialSettings(config, clientName(realRandom.token()), this.#credentials);
+    this.#runtime = dialRuntime(settings, (node, { reason }) => {
+      this.#refusal = `cannot connect to ${node}: ${reason.replace(/\.$/, '')}`;
+    });
+    this.#directory = new Directory(
+      this.#runtime,
+      () => this.#answering,
+      (status) => {
+        this.#latest = status;
+      },
+    );
+  }
+
+  /** Each of its steps waits for at most `patienceMs`. */
+  async survey(patienceMs: number): Promise<{ survey: Survey; reports: NodeReport[] }> {
+    const { nodes: configured, topology } = this.#config;
+    const probeAll = (nodes: readonly Listed[]): Promise<[Listed, Probe][]> =>
+      Promise.all(nodes.map(async (node) => [node, await probeNode(node, this.#credentials, patienceMs)]));
+    const probes = await probeAll(configured.map((node) => this.#locate(node.name, node.roles)));
+
+    this.#answering = probes.flatMap(([node, { report }]) =>
+      report && node.roles.includes('coordinator') ? node.name : [],
+    );
+    this.#latest = this.#refusal = undefined;
+    const status = this.#answering.length > 0 ? await this.#askDirectory(patienceMs) : undefined;
+    const added = status?.nodes.filter(({ name }) => !configured.some((node) => node.name === name)) ?? [];
+    probes.push(...(await probeAll(added.map(({ name }) => this.#locate(name, ['data'])))));
+
+    const nodes = probes.map(([node, probe]) => viewOf(node, probe, status));
+    const ifUp = (name: NodeId | null | undefined): NodeId | null =>
+      nodes.find((node) => node.name === name && node.up)?.name ?? null;
+    const shards = Array.from({ length: topology.shards }, (_, id) => {
+      const shard = status?.shards[id];
+      return { id, node: ifUp(shard?.node), incarnation: shard?.incarnation ?? 0, standbys: shard?.standbys ?? [] };
+    });
+    const facts = { termination: topology.termination, leader: ifUp(status?.leader), nodes, shards };
+    return {
+      survey: { ...judge(facts, status ? undefined : this.#refusal), ...facts },
+      reports: probes.flatMap(([, { report }]) => report ?? []),
+    };
+  }
+
+  close(): void {
+    this.#directory.close(new SprintError('MISUSE', 'The survey is closed.'));
+    this.#runtime.close();
+  }
+
+  #locate(name: NodeId, roles: readonly Role[]): Listed {
+    return { name, roles, address: this.#runtime.network.addressOf(name) ?? '' };
+  }
+
+  /** A coordinator that is cut off knows little, so the others get their turn before its answer is taken. */
+  async #askDirectory(patienceMs: number): Promise<ClusterStatus | undefined> {
+    const isWhole = ({ leader, shards }: ClusterStatus): boolean => leader !== null && shards.every(({ node }) => node);
+    return this.#directory.status(patienceMs, isWhole).catch(() => this.#latest);
+  }
+}
+
+type Listed = Pick<NodeView, 'name' | 'address' | 'roles'>;
+
+function viewOf(node: Listed, { report, problem }: Probe, status: ClusterStatus | undefined): NodeView {
+  if (report) {
+    const note = report.waitingFor && `waiting for ${report.waitingFor}`;
+    return { ...node, up: true, ready: note === null, note, pid: report.pid, rssBytes: report.rssBytes };
+  }
+  const busy = problem === NO_ANSWER && status?.nodes.some(({ name, up }) => up && name === node.name) === true;
+  return { ...node, up: busy, ready: busy, note: busy ? 'busy' : problem, pid: null, rssBytes: null };
+}
+
+function judge(
+  { leader, nodes, shards }: Pick<Survey, 'leader' | 'nodes' | 'shards'>,
+  refusal: string | undefined,
+): Pick<Survey, 'serving' | 'survivesFailure' | 'summary'> {
+  const having = (role: Role): NodeView[] => nodes.filter(({ roles }) => roles.includes(role));
+  const acceptors = having('acceptor').length;
+  const voting = having('acceptor').filter(({ ready }) => ready).length;
+  const quorum = Math.floor(acceptors / 2) + 1;
+  const unserved = shards.filter(({ node }) => node === null).map(({ id }) => id);
+
+  const obstacles = holding([
+    [refusal !== undefined, `${refusal}`],
+    [!nodes.some(({ up }) => up), 'no node answers'],
+    [voting < quorum, `${voting} of ${acceptors} log nodes ready, and ${quorum} needed`],
+    [leader === null, 'there is no leader'],
+    [unserved.length > 0, `no node serves shard ${unserved.join(', ')}`],
+  ]);
+  if (obstacles.length > 0)
+    return { serving: false, survivesFailure: false, summary: `Cannot serve: ${obstacles[0]}.` };
+
+  const isLast = (role: Role): boolean => having(role).filter(({ up }) => up).length === 1;
+  const isNeeded = ({ roles, up, ready }: NodeView): boolean =>
+    roles.some((role) => (role === 'acceptor' ? ready && voting === quorum : up && isLast(role)));
+  const needed = nodes.filter(isNeeded).map(({ name }) => name);
+  const summary =
+    needed.length > 0
+      ? `Serving, but cannot survive the failure of ${needed.join(' or ')}.`
+      : 'Serving, and can survive the failure of any one node.';
+  return { serving: true, survivesFailure: needed.length === 0, summary };
+}
+
+function holding(claims: readonly (readonly [boolean, string])[]): string[] {
+  return claims.filter(([holds]) => holds).map(([, text]) => text);
+}

@@ -1,0 +1,20 @@
+// A database's schema and placements, for those who are not planning a statement.
+
+import type { Database } from '../../client/database.js';
+import { type Transaction, TransactionHandle } from '../../client/transaction.js';
+import type { Catalog, Placement } from '../../sql/catalog/catalog.js';
+import { quoteName } from '../../sql/names.js';
+
+export async function catalogIn(transaction: Transaction): Promise<Catalog> {
+  return (await TransactionHandle.session(transaction)).catalog;
+}
+
+export function catalogOf(database: Database): Promise<Catalog> {
+  return database.transaction(catalogIn);
+}
+
+export function placementSql(table: string, placement: Placement): string {
+  if (placement.type === 'partitioned')
+    return `PARTITION TABLE ${quoteName(table)} ON (${quoteName(placement.column)})`;
+  return `${placement.type === 'replicated' ? 'REPLICATE' : 'UNPARTITION'} TABLE ${quoteName(table)}`;
+}

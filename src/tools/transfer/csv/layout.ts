@@ -1,0 +1,133 @@
+// Works out from a CSV's first rows how its fields are separated and which row is its header.
+
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { lineError, quoted } from '../job.js';
+import type { TextFile } from '../text-file.js';
+import { headerByNames, headerByShape } from './header.js';
+import type { DecimalMark } from './numbers.js';
+import { type CsvRecord, type Dialect, isBlank, MalformedCsv, recordsOf } from './records.js';
+
+export interface CsvOptions {
+  readonly delimiter?: string | undefined;
+  readonly decimal?: DecimalMark | undefined;
+  /** 0 for a file without a header. */
+  readonly headerLine?: number | undefined;
+  readonly lastLine?: number | undefined;
+  readonly skipUnknown?: boolean | undefined;
+}
+
+export interface Layout {
+  readonly dialect: Dialect;
+  /** Without a header, line 0 and as many empty cells as the first row has. */
+  readonly header: CsvRecord;
+  /** The rows above the header. */
+  readonly titles: readonly CsvRecord[];
+  /** Its writer quotes every field, so `""` says no more than an empty field does. */
+  readonly quotesAll: boolean;
+}
+
+const DELIMITERS = [',', ';', '\t', '|'];
+const HEAD_ROWS = 200;
+/** Excel reads and writes this first line. */
+const ANNOUNCEMENT = /^"?sep=(.)"?[\r\n]/i;
+
+/** `columns` are those of the table, if it exists. */
+export async function layoutOf(file: TextFile, columns: string[] | undefined, options: CsvOptions): Promise<Layout> {
+  let announced: string | undefined;
+  for await (const chunk of file.chunks()) {
+    announced = ANNOUNCEMENT.exec(chunk)?.[1];
+    break;
+  }
+  const given = options.delimiter ?? announced;
+  const heads: Head[] = [];
+  for (const delimiter of given === undefined ? DELIMITERS : [given]) {
+    const records = await headOf(file, delimiter, options);
+    heads.push(
+      describe(delimiter, announced === undefined ? records : records.filter(({ line }) => line > 1), columns),
+    );
+  }
+  const head = bestOf(heads);
+  const { delimiter, records } = head;
+  const header = options.headerLine === undefined ? findHeader(head, columns) : headerAt(records, options.headerLine);
+  const names = header.cells.slice(1).filter((cell) => cell !== '');
+  const spaced = delimiter !== '\t' && names.length > 0 && names.every((cell) => cell.startsWith(' '));
+  const titles = records.filter(({ line }) => line < header.line);
+  const quotesAll = records.every(({ line, inQuotes }) => line < header.line || inQuotes?.every(Boolean));
+  const line = header.line === 0 && announced !== undefined ? 1 : header.line;
+  const cells = header.cells.map((cell) => (spaced ? cell.trim().replace(/^"(.*)"$/s, '$1') : cell.trim()));
+  return { dialect: { delimiter, spaced, quotes: 'strict' }, header: { line, cells }, titles, quotesAll };
+}
+
+/** The column that a header's cell names: as it is, or else without regard to case, spaces and punctuation. */
+export function matchColumn(cell: string, columns: readonly string[]): string | undefined {
+  const loosely = (name: string): string =>
+    name
+      .normalize('NFC')
+      .toLowerCase()
+      .replace(/[\s_."-]/g, '');
+  for (const reduce of [(name: string) => name.trim(), (name: string) => name.trim().toLowerCase(), loosely]) {
+    const [match, second] = columns.filter((column) => reduce(column) === reduce(cell));
+    if (match !== undefined) return second === undefined ? match : undefined;
+  }
+  return undefined;
+}
+
+/** The first rows, as one delimiter cuts them. */
+interface Head {
+  readonly delimiter: string;
+  readonly records: readonly CsvRecord[];
+  /** The commonest number of fields, above one if any row has more. */
+  readonly width: number;
+  /** The share of rows that have it. */
+  readonly agreement: number;
+  /** For each row, how many of the table's columns it names. */
+  readonly matches: readonly number[];
+}
+
+async function headOf(
+  file: TextFile,
+  delimiter: string,
+  { headerLine = 0, lastLine }: CsvOptions,
+): Promise<CsvRecord[]> {
+  let head: CsvRecord[] = [];
+  try {
+    for await (const records of recordsOf(file, { delimiter, spaced: false, quotes: 'any' })) {
+      head = head.concat(records.filter(({ cells }) => !cells.every(isBlank)));
+      if (head.length > headerLine + HEAD_ROWS) break;
+    }
+  } catch (error) {
+    // With the right delimiter, the full reading meets it again.
+    if (!(error instanceof MalformedCsv) || head.length === 0) throw error;
+  }
+  return head.filter(({ line }) => line >= headerLine && line <= (lastLine ?? line)).slice(0, HEAD_ROWS);
+}
+
+function describe(delimiter: string, records: readonly CsvRecord[], columns: string[] | undefined): Head {
+  const counts = new Map<number, number>();
+  for (const { cells } of records) if (cells.length > 1) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1);
+  const [width = 1, count = 0] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [];
+  const matches = records.map(({ cells }) => cells.filter((cell) => columns && matchColumn(cell, columns)).length);
+  return { delimiter, records, width, agreement: count / Math.max(1, records.length), matches };
+}
+
+function bestOf(heads: Head[]): Head {
+  const named = ({ matches }: Head): number => Math.max(0, ...matches);
+  const compare = (a: Head, b: Head): number => named(b) - named(a) || b.agreement - a.agreement || b.width - a.width;
+  const [best, second] = heads.sort(compare);
+  if (best === undefined || best.records.length === 0) throw new SprintError('MISUSE', 'The file holds no rows.');
+  if (second && best.width > 1 && compare(best, second) === 0) {
+    const both = `${quoted(best.delimiter)} and ${quoted(second.delimiter)}`;
+    throw lineError(best.records[0]?.line ?? 1, `both ${both} could separate the fields. Say which with --delimiter.`);
+  }
+  return best;
+}
+
+function headerAt([first]: readonly CsvRecord[], line: number): CsvRecord {
+  if (line === 0) return { line, cells: first?.cells.map(() => '') ?? [] };
+  if (first?.line === line) return first;
+  throw lineError(line, 'no row starts here, so it cannot be the header.');
+}
+
+function findHeader({ records, width, matches }: Head, columns: string[] | undefined): CsvRecord {
+  return columns === undefined ? headerByShape(records, width) : headerByNames(records, matches, columns);
+}

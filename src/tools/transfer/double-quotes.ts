@@ -1,0 +1,192 @@
+// Stock SQLite reads "text" as a string where no column has that name. Ours never does, so that a misspelt name
+// is an error. An import therefore puts such strings in single quotes, and lets SQLite say which they are.
+
+import Sqlite from 'better-sqlite3';
+import type { Token } from 'sqlite3-parser';
+import { isThrownBySqlite } from '../../runtime/realm.js';
+import type { SchemaObject } from '../../sql/catalog/catalog.js';
+import { fold, quoteName, quoteString, unquote } from '../../sql/names.js';
+import { parseStatement } from '../../sql/syntax/parse.js';
+import { leadingWords, tokensOf } from '../../sql/syntax/tokens.js';
+import { contains } from '../../sql/syntax/tree.js';
+import { type Job, quoted } from './job.js';
+
+const COMPLAINT = /no such column: "(.*)" - should this be a string literal in single-quotes\?$/s;
+
+/** Throws what SQLite has against a statement. */
+type Compile = (sql: string) => unknown;
+
+export function isAboutDoubleQuotes(error: unknown): boolean {
+  return COMPLAINT.test((error as Error).message);
+}
+
+/** The statement with its strings in single quotes, as far as no other error hides them. */
+export function requoted(statement: string, compile: Compile): string {
+  let sql = withPlainValuesRequoted(statement);
+  for (let token = firstString(sql, compile); token !== undefined; token = firstString(sql, compile)) {
+    // As a result column, it gave the column its name too.
+    const alias = isBareResultColumn(sql, token) && !recursInOtherCase(sql, token) ? ` AS ${token.text}` : '';
+    sql = replaced(sql, [token], (name) => quoteString(name) + alias);
+  }
+  return sql;
+}
+
+/** The same objects, each with its strings in single quotes. Those that need no change are not copied. */
+export function requotedSchema(objects: readonly SchemaObject[], job: Job): readonly SchemaObject[] {
+  if (!objects.some(({ sql }) => sql.includes('"'))) return objects;
+  return SchemaModel.use(objects, (model) =>
+    objects.map((object) => {
+      const sql = model.textOf(object);
+      if (sql === object.sql) return object;
+      job.note(`The ${object.type} ${object.name} has strings in double quotes. They now have single ones.`);
+      return { ...object, sql };
+    }),
+  );
+}
+
+/** A CREATE statement that is to follow these objects, with its strings in single quotes. */
+export function requotedAfter(objects: readonly SchemaObject[], definition: string, job: Job): string {
+  const sql = SchemaModel.use(objects, (model) => model.requoted(definition));
+  if (sql !== definition) job.note(`Strings in double quotes now have single ones in ${quoted(definition)}.`);
+  return sql;
+}
+
+/** SQLite names the word that it could not resolve, but not its place. In backticks, the complaint is another. */
+function firstString(sql: string, compile: Compile): Token | undefined {
+  const complaintOf = (text: string): string | undefined => COMPLAINT.exec(failureOf(() => compile(text)) ?? '')?.[1];
+  const name = complaintOf(sql);
+  if (name === undefined) return undefined;
+  const inBackticks = (word: string): string => `\`${word.replaceAll('`', '``')}\``;
+  return tokensOf(sql)
+    .filter(({ text }) => text === quoteName(name))
+    .find((token) => complaintOf(replaced(sql, [token], inBackticks)) === undefined);
+}
+
+/** In a plain list of rows nothing can be a column. This spares a long INSERT a compilation for each string. */
+function withPlainValuesRequoted(sql: string): string {
+  const tokens = tokensOf(sql);
+  const words = tokens.map(({ text }) => text.toUpperCase());
+  const start = words.indexOf('VALUES');
+  const mayNameColumns = words.some((word) => ['SELECT', 'ON', 'RETURNING'].includes(word));
+  if (!['INSERT', 'REPLACE'].includes(words[0] ?? '') || start < 0 || mayNameColumns) return sql;
+  const isItem = (at: number): boolean => /^[(,][),]$/.test(`${words[at - 1]}${words[at + 1]}`);
+  const strings = tokens.filter(({ text }, at) => at > start && text.startsWith('"') && isItem(at));
+  return replaced(sql, strings, quoteString);
+}
+
+function isBareResultColumn(sql: string, { span }: Token): boolean {
+  return contains(
+    parseStatement(sql),
+    (node) =>
+      node.type === 'ExprResultColumn' &&
+      !node.alias &&
+      node.expr.type === 'Id' &&
+      node.expr.span.offset === span.offset,
+  );
+}
+
+/** In `SELECT "Yes" … WHERE answer = "yes"`, an alias would turn the second string into the first. */
+function recursInOtherCase(sql: string, { span, text }: Token): boolean {
+  return tokensOf(sql.slice(span.offset)).some((later) => later.text !== text && fold(later.text) === fold(text));
+}
+
+function replaced(sql: string, tokens: readonly Token[], spell: (name: string) => string): string {
+  // Side by side, 'a' and 'b' would be read as one string.
+  const gap = (at: number): string => (/['`]/.test(sql.charAt(at)) ? ' ' : '');
+  let text = '';
+  let end = 0;
+  for (const { span, text: name } of tokens) {
+    text += sql.slice(end, span.offset) + gap(span.offset - 1) + spell(unquote(name));
+    end = span.offset + span.length;
+    text += gap(end);
+  }
+  return text + sql.slice(end);
+}
+
+function failureOf(steps: () => unknown): string | undefined {
+  try {
+    steps();
+    return undefined;
+  } catch (error) {
+    if (!isThrownBySqlite(error)) throw error;
+    return error.message;
+  }
+}
+
+/**
+ * A schema's tables and views, without rows. SQLite resolves the names in a view or a trigger only when a statement
+ * uses it. Triggers are tried one at a time and dropped again, so that no other's strings can hide their own.
+ */
+class SchemaModel {
+  readonly #sqlite = new Sqlite(':memory:');
+  readonly #texts = new Map<SchemaObject, string>();
+
+  static use<Result>(objects: readonly SchemaObject[], work: (model: SchemaModel) => Result): Result {
+    const model = new SchemaModel();
+    try {
+      model.#sqlite.pragma('foreign_keys = OFF');
+      for (const object of objects) if (object.type === 'table' || object.type === 'index') model.#add(object);
+      model.#addViews(objects.filter(({ type }) => type === 'view'));
+      return work(model);
+    } finally {
+      model.#sqlite.close();
+    }
+  }
+
+  textOf(object: SchemaObject): string {
+    return this.#texts.get(object) ?? this.requoted(object.sql);
+  }
+
+  requoted(definition: string): string {
+    return definition.includes('"') ? requoted(definition, (sql) => this.#compile(sql)) : definition;
+  }
+
+  /** The load reports an object that cannot be created. */
+  #add(object: SchemaObject): void {
+    const sql = this.textOf(object);
+    this.#texts.set(object, sql);
+    failureOf(() => this.#sqlite.prepare(sql).run());
+  }
+
+  /** A view may use one that was created after it, so each is added once it can be read. */
+  #addViews(views: readonly SchemaObject[]): void {
+    const waiting = views.filter((view) => {
+      if (failureOf(() => this.#compile(this.textOf(view))) !== undefined) return true;
+      this.#add(view);
+      // A trigger may write to the view.
+      for (const event of ['INSERT', 'UPDATE', 'DELETE']) {
+        const name = quoteName(`_sprintdb_ ${event} ${view.name}`);
+        this.#sqlite.exec(`CREATE TRIGGER ${name} INSTEAD OF ${event} ON ${quoteName(view.name)} BEGIN SELECT 1; END`);
+      }
+      return false;
+    });
+    if (waiting.length < views.length) this.#addViews(waiting);
+  }
+
+  #compile(definition: string): void {
+    const create = this.#sqlite.prepare(definition);
+    if (!['VIEW', 'TRIGGER'].includes(leadingWords(definition, 2)[1] ?? '')) return;
+    const newest = this.#sqlite.prepare<[], Omit<SchemaObject, 'sql'> & { rowid: number }>(
+      'SELECT rowid, type, name, tbl_name AS "table" FROM sqlite_schema ORDER BY rowid DESC',
+    );
+    const before = newest.get();
+    create.run();
+    const made = newest.get();
+    // IF NOT EXISTS may have made nothing.
+    if (made === undefined || made.rowid === before?.rowid) return;
+    try {
+      if (made.type === 'view') this.#sqlite.prepare(`SELECT * FROM ${quoteName(made.name)}`);
+      else this.#compileWrites(made.table);
+    } finally {
+      this.#sqlite.exec(`DROP ${made.type} ${quoteName(made.name)}`);
+    }
+  }
+
+  #compileWrites(table: string): void {
+    const name = quoteName(table);
+    const columns = this.#sqlite.prepare<[string], string>('SELECT name FROM pragma_table_info(?)').pluck().all(table);
+    this.#sqlite.prepare(`INSERT INTO ${name} DEFAULT VALUES`);
+    this.#sqlite.prepare(`UPDATE ${name} SET ${columns.map((column) => `${quoteName(column)} = NULL`)}`);
+    this.#sqlite.prepare(`DELETE FROM ${name}`);
+  }
+}

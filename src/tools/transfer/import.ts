@@ -1,0 +1,157 @@
+// Import and restore: tells what a file is, and checks what it can before the database is even opened.
+
+import { createReadStream, createWriteStream, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { extname, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import Sqlite from 'better-sqlite3';
+import type { Database } from '../../client/database.js';
+import { bytesAt } from '../../runtime/process/files.js';
+import { isThrownBySqlite } from '../../runtime/realm.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
+import { isBackup, verifyBackup } from './backup-file.js';
+import { catalogOf } from './catalog.js';
+import { importCsv } from './csv/import-csv.js';
+import type { CsvOptions } from './csv/layout.js';
+import { requotedSchema } from './double-quotes.js';
+import { noteRecomputed } from './generated-columns.js';
+import { type Job, located, type Summary } from './job.js';
+import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './load.js';
+import { importScript } from './script.js';
+import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
+import { TextFile } from './text-file.js';
+import { withWorkFolder } from './work-folder.js';
+
+export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
+  readonly discardUnfinished?: boolean | undefined;
+}
+
+export interface ImportOptions extends RestoreOptions, CsvOptions {
+  /** Makes the file a CSV. */
+  readonly table?: string | undefined;
+  readonly encoding?: string | undefined;
+}
+
+/** Gives the database. The caller closes it. */
+type Opener = () => Promise<Database>;
+
+const SQLITE_MAGIC = 'SQLite format 3\0';
+
+export function importFile(open: Opener, source: string, job: Job, options: ImportOptions = {}): Promise<Summary> {
+  return withRereadable(source, async (path) => {
+    const { table } = options;
+    if (bytesAt(path, 0, SQLITE_MAGIC.length).toString('latin1') === SQLITE_MAGIC) {
+      if (table !== undefined) throw misuse(`${source} is a SQLite file, which is imported whole. Leave --table out.`);
+      return importSqlite(open, path, job, options);
+    }
+    if (table === undefined && /^\.[ct]sv$/i.test(extname(source))) {
+      throw misuse(`Name the table that ${source} is for, with --table.`);
+    }
+    if (table === undefined && /^\.(db|sqlite)3?$/i.test(extname(source))) {
+      throw misuse(`${source} is not a SQLite file, or is encrypted or damaged: it lacks SQLite's header.`);
+    }
+    const file = new TextFile(path, options.encoding);
+    const { database, catalog } = await ready(open, job, options);
+    if (table === undefined) return importScript(database, catalog, file, job, options);
+    return withTemporaryFolder((folder) => importCsv(database, catalog, { file, table, folder }, job, options));
+  });
+}
+
+export function restoreFile(open: Opener, source: string, job: Job, options: RestoreOptions = {}): Promise<Summary> {
+  return withRereadable(source, async (path) => {
+    job.progress('Checking the backup');
+    const placements = await verifyBackup(path);
+    return withSqlite(path, async (sqlite) => {
+      const contents = contentsOf(sqlite, placements);
+      noteRecomputed(sqlite, contents.objects, job);
+      const database = await open();
+      if (options.discardUnfinished) await discardUnfinished(database, job);
+      else await discardEarlierAttempt(database, job);
+      await load(database, contents, job, { ...options, intoEmpty: true });
+    });
+  });
+}
+
+/** A database that holds nothing but an unfinished load counts as empty: no client has been able to write to it. */
+async function discardEarlierAttempt(database: Database, job: Job): Promise<void> {
+  const catalog = await catalogOf(database);
+  const earlier = unfinishedLoadIn(catalog);
+  if (earlier?.id === undefined || !catalog.objects.every(({ table }) => earlier.owns(table))) return;
+  job.note('An earlier restore or import did not finish. Its tables are dropped first.');
+  await discardUnfinished(database, job, earlier.id);
+}
+
+async function importSqlite(open: Opener, path: string, job: Job, options: ImportOptions): Promise<Summary> {
+  job.progress('Checking the file');
+  if (isBackup(path)) {
+    await verifyBackup(path);
+    job.note('This is a backup. Its placements are left out; sprintdb restore keeps them.');
+  }
+  return withSqlite(path, async (sqlite) => {
+    const verdict = sqlite.pragma('quick_check(1)', { simple: true });
+    if (verdict !== 'ok') throw new SprintError('SQLITE_CORRUPT', `${path} is damaged: ${verdict}`);
+    noteOrphans(sqlite, job);
+    const contents = contentsOf(sqlite, []);
+    const objects = requotedSchema(contents.objects, job);
+    noteRecomputed(sqlite, objects, job);
+    const { database } = await ready(open, job, options);
+    await load(database, { ...contents, objects }, job, options);
+  });
+}
+
+/** One read transaction spans it all, so a file that is being written gives one moment's rows. */
+async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promise<void>): Promise<Summary> {
+  let sqlite: Sqlite.Database | undefined;
+  try {
+    sqlite = new Sqlite(path, { readonly: true, fileMustExist: true }).unsafeMode(true);
+    sqlite.exec('BEGIN');
+    const summary = countRows(sqlite);
+    await use(sqlite);
+    return summary;
+  } catch (error) {
+    throw isThrownBySqlite(error) ? located(`${path} cannot be read`, error) : error;
+  } finally {
+    sqlite?.close();
+  }
+}
+
+async function ready(
+  open: Opener,
+  job: Job,
+  options: RestoreOptions,
+): Promise<{ database: Database; catalog: Catalog }> {
+  const database = await open();
+  if (options.discardUnfinished) await discardUnfinished(database, job);
+  const catalog = await catalogOf(database);
+  refuseSecondLoad(catalog);
+  return { database, catalog };
+}
+
+/** A pipe, or "-" for standard input, is first copied to a file. */
+async function withRereadable(source: string, use: (path: string) => Promise<Summary>): Promise<Summary> {
+  const useUnlessEmpty = (path: string): Promise<Summary> => {
+    if (statSync(path).size === 0) throw misuse(`${source === '-' ? 'The input' : source} is empty.`);
+    return use(path);
+  };
+  if (source !== '-') {
+    const stats = statSync(source, { throwIfNoEntry: false });
+    if (stats === undefined) throw misuse(`There is no file ${source}.`);
+    if (stats.isFile()) return useUnlessEmpty(source);
+    if (!stats.isFIFO()) throw misuse(`${source} is not a file.`);
+  }
+  return withTemporaryFolder(async (folder) => {
+    const path = join(folder, 'input');
+    await pipeline(source === '-' ? process.stdin : createReadStream(source), createWriteStream(path));
+    return useUnlessEmpty(path);
+  });
+}
+
+function withTemporaryFolder(use: (folder: string) => Promise<Summary>): Promise<Summary> {
+  return withWorkFolder(tmpdir(), 'sprintdb-import', use);
+}
+
+function misuse(message: string): SprintError {
+  return new SprintError('MISUSE', message);
+}

@@ -1,0 +1,265 @@
+// Creates tables and fills them: the one way in for a SQLite file, a dump, a backup and a new table's CSV.
+//
+// Rows go to their shards as images, so they keep their rowids and types, and no trigger fires. It all is one
+// transaction if it fits. Otherwise it is several, and from the first to the last the view UNFINISHED lists the
+// tables. Shards refuse to serve them, and they are dropped on a failure, or by a later load if this process died.
+
+import { randomUUID } from 'node:crypto';
+import type { Database } from '../../client/database.js';
+import { type Transaction, TransactionHandle } from '../../client/transaction.js';
+import type { Operation } from '../../protocol/operations.js';
+import { allShards, exactStatement, scatter, settle } from '../../query/plan.js';
+import type { Session } from '../../query/route.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { yieldTurn } from '../../runtime/timers.js';
+import type { Catalog, SchemaObject } from '../../sql/catalog/catalog.js';
+import { keyOf, shardOf } from '../../sql/catalog/keys.js';
+import { Schema } from '../../sql/catalog/schema.js';
+import { UNFINISHED, unfinishedError, unfinishedLoadIn, unfinishedLoadSql } from '../../sql/catalog/unfinished-load.js';
+import { fold, quoteName } from '../../sql/names.js';
+import type { ExactValue } from '../../sql/values.js';
+import { bytesOf } from '../../sqlite/limits.js';
+import { catalogIn, placementSql } from './catalog.js';
+import { counted, type Job, located } from './job.js';
+
+/**
+ * For all shards together, since one process may hold them all. On its way to the disk an instalment is in memory
+ * about six times over, and text can be three times as large as `bytesOf` says.
+ */
+const INSTALMENT_BYTES = 32 * 2 ** 20;
+const BATCH_ROWS = 1024;
+const BATCH_BYTES = 2 ** 20;
+
+export interface Batch {
+  readonly table: string;
+  readonly columns: string[];
+  readonly rows: ExactValue[][];
+  /** For a virtual table's shadow table: whether these are its first rows. */
+  readonly shadow?: 'first' | 'more';
+}
+
+export interface Contents {
+  /** In an order in which they can be created. */
+  readonly objects: readonly SchemaObject[];
+  readonly placements: Catalog['placements'];
+  /** `user_version` and its like. Only a database that was empty takes them. */
+  readonly header: readonly (readonly [pragma: string, value: number])[];
+  /** What AUTOINCREMENT has counted up to. */
+  readonly sequences: readonly (readonly [table: string, seq: ExactValue])[];
+  /** Gives the same each time. */
+  batches(): AsyncGenerator<Batch, void>;
+}
+
+export interface LoadOptions {
+  readonly intoEmpty?: boolean;
+  /** How much one transaction may bring. */
+  readonly instalmentBytes?: number | undefined;
+}
+
+export function isFull(rows: number, bytes: number): boolean {
+  return rows >= BATCH_ROWS || bytes >= BATCH_BYTES;
+}
+
+export async function load(database: Database, contents: Contents, job: Job, options: LoadOptions = {}): Promise<void> {
+  if (unfinishedLoadIn(contents)) {
+    throw new SprintError(
+      'MISUSE',
+      `The file was copied from a database whose import or restore was unfinished, so it may lack rows. ` +
+        `Use another. To take it as it is, remove ${UNFINISHED} from a copy of it, and import that.`,
+    );
+  }
+  const loading = new Loading(contents, job, options);
+  try {
+    for (let done = false; !done; loading.committed()) {
+      done = await database.transaction((tx) => loading.instalment(tx), { timeoutMs: job.timeoutMs });
+    }
+  } catch (error) {
+    if (loading.isSplit) {
+      await discardUnfinished(database, job, loading.id).catch(() =>
+        job.note('The unfinished tables could not be dropped. Run this again with --discard-unfinished.'),
+      );
+    }
+    throw error;
+  } finally {
+    await loading.close();
+  }
+}
+
+export function refuseSecondLoad(catalog: Catalog): void {
+  if (unfinishedLoadIn(catalog)) throw unfinishedError('MISUSE', 'Nothing more can be loaded');
+}
+
+/** Drops what an unfinished load has made: any, or only the one with this id. */
+export async function discardUnfinished(database: Database, job: Job, id?: string): Promise<void> {
+  await database.transaction(
+    async (tx) => {
+      const load = unfinishedLoadIn(await catalogIn(tx));
+      if (load === undefined || (id !== undefined && id !== load.id)) return;
+      await tx.query('PRAGMA foreign_keys = OFF');
+      for (const { type, name } of (await tx.query(`SELECT type, name FROM ${UNFINISHED}`)).rows.reverse()) {
+        await tx.query(`DROP ${type === 'view' ? 'VIEW' : 'TABLE'} IF EXISTS ${quoteName(String(name))}`);
+      }
+    },
+    { timeoutMs: job.timeoutMs },
+  );
+}
+
+class Loading {
+  readonly id = randomUUID();
+  /** More than one transaction is needed, and the first may have committed. */
+  isSplit = false;
+  readonly #contents: Contents;
+  readonly #job: Job;
+  readonly #options: LoadOptions;
+  #batches: AsyncGenerator<Batch, void>;
+  #taken = 0;
+  #committed = 0;
+  #rows = 0;
+  #wasEmpty = false;
+
+  constructor(contents: Contents, job: Job, options: LoadOptions) {
+    this.#contents = contents;
+    this.#job = job;
+    this.#options = options;
+    this.#batches = contents.batches();
+  }
+
+  /** Tells whether it was the last. After a conflict it runs again. */
+  async instalment(tx: Transaction): Promise<boolean> {
+    const session = await TransactionHandle.session(tx);
+    const isFirst = this.#committed === 0;
+    if (this.#taken !== this.#committed) await this.#rewind();
+    if (isFirst) await this.#create(tx, session.catalog);
+    else this.#checkOwnership(session.catalog);
+    const sender = new Sender(session);
+    while (sender.sentBytes < (this.#options.instalmentBytes ?? INSTALMENT_BYTES)) {
+      const batch = await this.#take();
+      if (batch === undefined) {
+        await this.#finish(tx, sender);
+        if (!isFirst) await tx.query(`DROP VIEW ${UNFINISHED}`);
+        this.#job.progress(`Committing ${counted(this.#rows, 'row')}`);
+        return true;
+      }
+      await sender.send(batch).catch((error) => Promise.reject(located(`Table ${batch.table}`, error)));
+      this.#job.progress(`Loading ${batch.table}: ${counted(this.#rows, 'row')} so far`);
+      await yieldTurn();
+    }
+    if (isFirst) await this.#list(tx);
+    return false;
+  }
+
+  committed(): void {
+    this.#committed = this.#taken;
+  }
+
+  async close(): Promise<void> {
+    await this.#batches.return();
+  }
+
+  async #take(): Promise<Batch | undefined> {
+    const { done, value } = await this.#batches.next();
+    this.#taken++;
+    if (done) return undefined;
+    if (value.shadow === undefined) this.#rows += value.rows.length;
+    return value;
+  }
+
+  async #rewind(): Promise<void> {
+    await this.close();
+    this.#batches = this.#contents.batches();
+    this.#taken = 0;
+    this.#rows = 0;
+    while (this.#taken < this.#committed) await this.#take();
+  }
+
+  async #create(tx: Transaction, catalog: Catalog): Promise<void> {
+    refuseSecondLoad(catalog);
+    const [present] = catalog.objects;
+    this.#wasEmpty = present === undefined;
+    if (present && this.#options.intoEmpty) {
+      throw new SprintError(
+        'MISUSE',
+        `The database is not empty: it has the ${present.type} ${present.name}. Restore into a new folder or cluster.`,
+      );
+    }
+    for (const { type, name, sql } of this.#contents.objects) {
+      await tx.query(sql).catch((error) => Promise.reject(located(`The ${type} ${name}`, error)));
+    }
+    for (const [table, placement] of this.#contents.placements) await tx.query(placementSql(table, placement));
+  }
+
+  async #list(tx: Transaction): Promise<void> {
+    this.isSplit = true;
+    this.#job.note('This is too much for one transaction. Its tables can be used once the last has committed.');
+    await tx.query(unfinishedLoadSql(this.id, this.#contents.objects));
+  }
+
+  #checkOwnership(catalog: Catalog): void {
+    if (unfinishedLoadIn(catalog)?.id === this.id) return;
+    throw new SprintError('MISUSE', 'Somebody else has discarded this import while it was under way.');
+  }
+
+  async #finish(tx: Transaction, sender: Sender): Promise<void> {
+    for (const [table, seq] of this.#contents.sequences) await sender.countUpTo(table, seq);
+    for (const [pragma, value] of this.#contents.header) {
+      if (this.#wasEmpty) await tx.query(`PRAGMA ${pragma} = ${value}`);
+      else if (value !== 0) this.#job.note(`The database was not empty, so its ${pragma} was not set to ${value}.`);
+    }
+  }
+}
+
+/** Takes rows to the shards that hold them, within one transaction. */
+class Sender {
+  sentBytes = 0;
+  readonly #session: Session;
+  readonly #schema: Schema;
+  readonly #shards: number[];
+
+  constructor(session: Session) {
+    this.#session = session;
+    this.#schema = new Schema(session.catalog);
+    this.#shards = allShards(session.catalog);
+  }
+
+  async send({ table: name, columns, rows, shadow }: Batch): Promise<void> {
+    const table = this.#schema.table(name);
+    const placeOf = (column: { name: string } | undefined): number =>
+      columns.findIndex((each) => column !== undefined && fold(each) === fold(column.name));
+    let shares = table?.placement.type === 'replicated' ? this.#shards.map(() => rows) : [rows];
+    if (table?.key) {
+      const [keyPlace, idPlace] = [placeOf(table.key), placeOf(table.id)];
+      let highest = 0n;
+      shares = this.#shards.map(() => []);
+      for (const row of rows) {
+        const id = row[idPlace];
+        if (typeof id === 'bigint' && id > highest) highest = id;
+        shares[shardOf(keyOf(row[keyPlace] ?? null), this.#schema.catalog)]?.push(row);
+      }
+      await this.#reserve(name, highest);
+    }
+    await settle(
+      shares.map((share, shard) => {
+        for (const row of share) this.sentBytes += bytesOf(row);
+        const operation: Operation = shadow
+          ? { type: 'refill', table: name, rows: share, first: shadow === 'first' }
+          : { type: 'apply', images: [{ table: name, columns, rows: share.map((after) => ({ after })) }] };
+        return this.#session.send(shard, [operation]);
+      }),
+    );
+  }
+
+  async countUpTo(name: string, seq: ExactValue): Promise<void> {
+    const table = this.#schema.table(name);
+    if (!table?.autoIncrement) return;
+    if (table.key && typeof seq === 'bigint') await this.#reserve(name, seq);
+    await this.#session.send(0, [
+      exactStatement('DELETE FROM sqlite_sequence WHERE name = ?', [name]),
+      exactStatement('INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)', [name, seq]),
+    ]);
+  }
+
+  /** No shard may generate an id that a row has on another. */
+  async #reserve(table: string, id: bigint): Promise<void> {
+    if (id > 0n) await scatter(this.#session, this.#shards, () => ({ type: 'reserve', table, id }));
+  }
+}

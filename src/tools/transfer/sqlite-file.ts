@@ -1,0 +1,108 @@
+// Reads all that a SQLite database holds, for `load`.
+
+import { isUtf8 } from 'node:buffer';
+import type { Database } from 'better-sqlite3';
+import { objectsOf, readSchemaRows, type SchemaRow, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
+import { Table } from '../../resource-manager/storage/schema/table.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { quoteName } from '../../sql/names.js';
+import type { ExactValue } from '../../sql/values.js';
+import { bytesOf } from '../../sqlite/limits.js';
+import { counted, type Job, type Summary } from './job.js';
+import { type Batch, type Contents, isFull } from './load.js';
+
+export const HEADER = ['user_version', 'application_id'];
+
+export function contentsOf(sqlite: Database, placements: Catalog['placements']): Contents {
+  const counts = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;
+  const sequences = counts ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`) : undefined;
+  const rows = usersRows(sqlite);
+  return {
+    objects: objectsOf(rows),
+    placements,
+    header: HEADER.map((name) => [name, Number(sqlite.pragma(name, { simple: true }))]),
+    sequences: sequences?.raw().safeIntegers().all() ?? [],
+    async *batches() {
+      for (const row of rows) if (holdsRows(row)) yield* batchesOf(sqlite, row);
+    },
+  };
+}
+
+/** Of the ordinary tables. */
+export function countRows(sqlite: Database): Summary {
+  const tables = usersRows(sqlite).filter((row) => holdsRows(row) && !row.shadow);
+  const count = ({ name }: SchemaRow): number =>
+    Number(
+      sqlite
+        .prepare(`SELECT count(*) FROM ${quoteName(name)}`)
+        .pluck()
+        .get(),
+    );
+  return { tables: tables.length, rows: tables.reduce((sum, table) => sum + count(table), 0) };
+}
+
+/** All that a copy of a row needs: a name for its rowid, and no generated column. */
+export function storedColumns(sqlite: Database, name: string): string[] {
+  return [...new Table(sqlite, { name, sql: '', index: 0, placement: 'single', shadow: false }).columns];
+}
+
+/** SQLite enforces foreign keys only when asked to, so a sound file may well break them. */
+export function noteOrphans(sqlite: Database, job: Job): void {
+  const check = 'SELECT parent, count(*) FROM pragma_foreign_key_check(?) GROUP BY parent';
+  for (const { name } of usersRows(sqlite).filter(holdsRows)) {
+    try {
+      for (const [parent, count] of sqlite.prepare<[string], [string, number]>(check).raw().all(name)) {
+        job.note(`${name} has ${counted(count, 'row')} whose parent in ${parent} is not in the file. They are kept.`);
+      }
+    } catch (error) {
+      job.note(`The foreign keys of ${name} cannot be checked: ${(error as Error).message}`);
+    }
+  }
+}
+
+/** Without SQLite's own tables: the sequences go another way, and statistics not at all. */
+function usersRows(sqlite: Database): SchemaRow[] {
+  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name));
+}
+
+function holdsRows({ type, rootPage }: SchemaRow): boolean {
+  return type === 'table' && rootPage > 0;
+}
+
+function* batchesOf(sqlite: Database, { name: table, shadow }: SchemaRow): Generator<Batch> {
+  const columns = storedColumns(sqlite, table);
+  const select = sqlite.prepare<[], ExactValue[]>(`SELECT ${columns.map(quoteName)} FROM ${quoteName(table)}`);
+  let batch: Batch = { table, columns, rows: [], shadow: shadow ? 'first' : undefined };
+  let bytes = 0;
+  let checked = false;
+  for (const row of select.raw().safeIntegers().iterate()) {
+    if (!checked && row.some((value) => typeof value === 'string' && value.includes('\ufffd'))) {
+      checkText(sqlite, table, columns);
+      checked = true;
+    }
+    bytes += bytesOf(row);
+    if (!isFull(batch.rows.push(row), bytes)) continue;
+    yield batch;
+    batch = { table, columns, rows: [], shadow: shadow ? 'more' : undefined };
+    bytes = 0;
+  }
+  if (batch.rows.length > 0 || batch.shadow === 'first') yield batch;
+}
+
+/** SQLite lets any bytes pass for text. Reading them as a string would replace those that are not UTF-8. */
+function checkText(sqlite: Database, table: string, columns: readonly string[]): void {
+  if (sqlite.pragma('encoding', { simple: true }) !== 'UTF-8') return;
+  for (const column of columns) {
+    const name = quoteName(column);
+    const texts = `SELECT CAST(${name} AS BLOB) FROM ${quoteName(table)} WHERE typeof(${name}) = 'text'`;
+    for (const bytes of sqlite.prepare<[], Buffer>(texts).pluck().iterate()) {
+      if (isUtf8(bytes)) continue;
+      throw new SprintError(
+        'MISUSE',
+        `${table}.${column} holds text that is not UTF-8, which starts x'${bytes.toString('hex', 0, 24)}'. ` +
+          'Convert it, or CAST it to a BLOB, in the file.',
+      );
+    }
+  }
+}

@@ -1,0 +1,91 @@
+// Writes the SQLite file of an export out as text: all of it as a script, or one table as a CSV.
+
+import { createWriteStream } from 'node:fs';
+import { pipeline } from 'node:stream/promises';
+import Sqlite from 'better-sqlite3';
+import { isVirtual, readSchemaRows, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
+import { quoteName } from '../../sql/names.js';
+import type { Value } from '../../sql/values.js';
+import { bytesOf } from '../../sqlite/limits.js';
+import { formatted } from './formats.js';
+import { isFull } from './load.js';
+import { HEADER, storedColumns } from './sqlite-file.js';
+
+export function writeScript(source: string, path: string): Promise<void> {
+  return writeText(source, path, scriptOf);
+}
+
+/** Gives the number of rows. Unless it is `raw`, the file is safe to open in a spreadsheet. */
+export async function writeCsv(source: string, path: string, table: string, raw: boolean): Promise<number> {
+  let count = 0;
+  await writeText(source, path, function* (sqlite) {
+    const select = sqlite.prepare<[], Value[]>(`SELECT * FROM ${quoteName(table)}`);
+    const columns = select.columns().map(({ name }) => name);
+    const format = raw ? 'raw-csv' : 'csv';
+    const heading = formatted({ columns, rows: [] }, format);
+    yield heading;
+    let rows: Value[][] = [];
+    let bytes = 0;
+    for (const row of select.raw().safeIntegers().iterate()) {
+      count++;
+      bytes += bytesOf(row);
+      if (!isFull(rows.push(row), bytes)) continue;
+      yield formatted({ columns, rows }, format).slice(heading.length);
+      rows = [];
+      bytes = 0;
+    }
+    yield formatted({ columns, rows }, format).slice(heading.length);
+  });
+  return count;
+}
+
+async function writeText(
+  source: string,
+  path: string,
+  piecesOf: (sqlite: Sqlite.Database) => Generator<string, void>,
+): Promise<void> {
+  const sqlite = new Sqlite(source, { readonly: true });
+  const pieces = piecesOf(sqlite);
+  try {
+    await pipeline(pieces, createWriteStream(path, { mode: 0o600 }));
+  } finally {
+    pieces.return();
+    sqlite.close();
+  }
+}
+
+/** It starts as a dump of the sqlite3 shell does. */
+function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
+  const schema = readSchemaRows(sqlite);
+  const ended = (sql: string): string => (/--.*$/.test(sql) ? `${sql}\n;\n` : `${sql};\n`);
+  yield 'PRAGMA foreign_keys=OFF;\nBEGIN TRANSACTION;\n';
+  for (const pragma of HEADER) {
+    const value = sqlite.pragma(pragma, { simple: true });
+    if (value !== 0) yield `PRAGMA ${pragma} = ${value};\n`;
+  }
+  for (const row of schema) {
+    if (row.type !== 'table' || row.sql === null || row.name === SEQUENCES) continue;
+    // A virtual table creates its shadow tables, and puts rows in some.
+    yield row.shadow ? `DELETE FROM ${quoteName(row.name)};\n` : ended(row.sql);
+    if (!isVirtual(row)) yield* insertsOf(sqlite, row.name, storedColumns(sqlite, row.name));
+  }
+  if (schema.some(({ name }) => name === SEQUENCES) && sqlite.prepare(`SELECT 1 FROM ${SEQUENCES}`).get()) {
+    yield `DELETE FROM ${SEQUENCES};\n`;
+    yield* insertsOf(sqlite, SEQUENCES, ['name', 'seq']);
+  }
+  // After the rows, so that no trigger fires for them.
+  for (const { type, sql } of schema) if (type !== 'table' && sql !== null) yield ended(sql);
+  yield 'COMMIT;\n';
+}
+
+function* insertsOf(sqlite: Sqlite.Database, table: string, columns: readonly string[]): Generator<string, void> {
+  const names = columns.map(quoteName);
+  // quote() stops at a NUL, and the sqlite3 shell drops a carriage return that ends a line.
+  const literals = names.map(
+    (name) => `iif(typeof(${name}) = 'text' AND (instr(${name}, char(0)) OR instr(${name}, char(13))),
+      'CAST(' || quote(CAST(${name} AS BLOB)) || ' AS TEXT)', quote(${name}))`,
+  );
+  const head = `INSERT INTO ${quoteName(table)} (${names.join(', ')}) VALUES (`;
+  const select = sqlite.prepare<[], string[]>(`SELECT ${literals} FROM ${quoteName(table)}`).raw();
+  for (const values of select.iterate()) yield `${head}${values.join(', ')});\n`;
+}
