@@ -6,10 +6,10 @@ import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
 const hasStandbys = ({ shards }) => shards.every(({ standbys }) => standbys.length === 1);
 
-/** Stops a node's first thread, while its second says that it is busy. */
+/** Stops a node's main thread, while its heartbeat thread reports the node as busy. */
 async function keepBusy({ world, topology }, node, durationMs) {
-  const sideline = `${node}/sideline`;
-  const { network } = world.process(sideline)?.runtime ?? world.start(sideline);
+  const thread = `${node}/sideline`;
+  const { network } = world.process(thread)?.runtime ?? world.start(thread);
   world.pause(node);
   for (let busyMs = 500; busyMs <= durationMs; busyMs += 500) {
     await world.run(500);

@@ -1,5 +1,5 @@
-// `sprintdb chaos`: TPC-C while nodes fail. It passes if no error reached the application, no node died by itself,
-// and the checks hold, both at the end and after every node has been killed and the data rebuilt from the log.
+// `sprintdb chaos` runs TPC-C while nodes fail. A run passes if no error reached the application, no node died by
+// itself, and the consistency checks hold twice: at the end, and after every node has been killed and restarted.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { counted, figure, table } from '../../src/tools/harness/figures.js';
@@ -22,10 +22,10 @@ export interface ChaosOptions {
   readonly seed: number;
   readonly style: Style;
   readonly cluster: TestbedOptions;
-  /** Gets the timeline as it unfolds, a line to a second. */
+  /** Receives one line of the timeline for each second of the run. */
   readonly show: (line: string) => void;
   readonly dashboard: boolean;
-  /** Ends the run before its time. */
+  /** Ends the run early. */
   readonly signal?: AbortSignal;
 }
 
@@ -92,7 +92,7 @@ async function runUnderFaults(
     onSecond: (second, completed) => show(timeline.close(second, completed)),
   });
   const faults = new Faults(testbed, (event) => timeline.note(event), stop.signal).inflict(seed);
-  // Whichever fails stops the others, and all end before the cluster is taken from under them.
+  // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
   const failures: unknown[] = [];
   await Promise.all(
@@ -110,7 +110,7 @@ async function runUnderFaults(
 async function noteCheckpoints({ cluster }: Testbed, timeline: Timeline, stop: AbortSignal): Promise<void> {
   const seen = new Map<number, number>();
   for (let first = true; !stop.aborted; first = false, await sleep(500)) {
-    // A node can be killed while it is asked.
+    // The request fails if a node is killed before it answers.
     for (const { pid, meter } of Object.values(await cluster.usage().catch(() => ({})))) {
       const count = meter.counters.checkpoints?.[''] ?? 0;
       if (!first && count > (seen.get(pid) ?? 0)) timeline.note('checkpoint');

@@ -1,5 +1,6 @@
-// Does to a cluster what it is meant to survive. Log nodes and data nodes suffer side by side, but of each kind one
-// at a time, and the next waits until the last has caught up. The seed fixes the order and length of the faults.
+// Injects the faults that a cluster is meant to survive. A log node and a data node can be faulty at the same time, but
+// never two nodes of one kind: the next fault waits until the previous victim is ready again. The seed fixes the order
+// and length of the faults.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
@@ -22,7 +23,7 @@ export class Faults {
     this.#stop = stop;
   }
 
-  /** One promise for each kind of node. It rejects if a node dies by itself, or does not come back. */
+  /** Returns one promise for each kind of node. A promise rejects if a node dies by itself, or does not come back. */
   inflict(seed: number): Promise<void>[] {
     const { acceptors, dataNodes } = this.#testbed.topology;
     const { db } = this.#testbed;
@@ -35,7 +36,8 @@ export class Faults {
     const isServed = async (): Promise<boolean> => (await db.status()).shards.every(({ node }) => node !== null);
     let struckRecovery = false;
     const dataNode = async (random: Random): Promise<string> => {
-      // One fault may strike a recovery. On a slow machine, a chain of them would start it over past any deadline.
+      // One fault may strike a shard's recovery, but not two in a row: on a slow machine, a series of them would
+      // restart the recovery until every call had passed its deadline.
       while (struckRecovery && !this.#stop.aborted && !(await isServed())) await this.#wait(100);
       struckRecovery = !(await isServed());
       const any = random.pick(dataNodes);
@@ -49,7 +51,7 @@ export class Faults {
     ];
   }
 
-  /** Deals the faults like cards, so that even a short run has each. */
+  /** Injects every fault once in a random order, and repeats that, so that even a short run has each kind. */
   async #repeat(random: Random, faults: readonly Fault[]): Promise<void> {
     for (;;) {
       for (const fault of random.shuffled(faults)) {
@@ -82,7 +84,7 @@ export class Faults {
     return [
       kill,
       kill,
-      // Some pauses end before anybody has given up on the node, and some after it has been replaced.
+      // Some pauses end before the node is marked down, and some after it has been replaced.
       outage(
         'pause',
         (node) => cluster.pause(node),
@@ -103,7 +105,7 @@ export class Faults {
       await this.#wait(random.integer(0, 3000));
       await etcd.start(member);
       this.#note(`${member} is back`);
-      // Each costs etcd an election, which leaves little time for work if they follow each other closely.
+      // Each kill can cost etcd an election. Elections in close succession would leave little time for transactions.
       await this.#wait(random.integer(2000, 6000));
     });
   }

@@ -1,4 +1,4 @@
-// What happened when: throughput, faults, and the pauses in service that clients saw.
+// Records a chaos run over time: the throughput, the faults, and the pauses in service that clients saw.
 
 import { figure } from '../../src/tools/harness/figures.js';
 
@@ -15,7 +15,7 @@ export interface Second {
 
 export interface Pause {
   readonly startSeconds: number;
-  /** Of the shard that waited longest. */
+  /** The longest gap that any one of the shards had. */
   readonly durationMs: number;
   readonly shards: readonly number[];
 }
@@ -45,7 +45,7 @@ export class Timeline {
     this.#lastServedMs.set(shard, toMs);
   }
 
-  /** Records a second, and describes it in a line. Its bar is measured against the best second so far. */
+  /** Records a second, and returns a line that describes it. The line's bar is scaled to the best second so far. */
   close(second: number, transactions: number): string {
     const events = this.events
       .filter(({ atSeconds }) => Math.floor(atSeconds) === second - 1)
@@ -56,7 +56,7 @@ export class Timeline {
     return `${String(second).padStart(4)} s ${figure(transactions).padStart(7)}/s  ${bar}  ${events.join('; ')}`.trimEnd();
   }
 
-  /** Gaps that overlap are one pause. */
+  /** Gaps of different shards that overlap in time count as one pause. */
   get pauses(): Pause[] {
     const groups: { fromMs: number; toMs: number; longestMs: number; shards: Set<number> }[] = [];
     for (const { shard, fromMs, toMs } of this.#gaps.toSorted((first, second) => first.fromMs - second.fromMs)) {

@@ -17,7 +17,7 @@ import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config/config.js';
 import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
-import { startSideline } from '../supervisor/start-heartbeat-thread.js';
+import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
 import { serveEndpoint } from './endpoints.js';
 import { loadEngine } from './engine.js';
 import { rotateLog } from './log-file.js';
@@ -57,7 +57,7 @@ export class NodeHost {
   readonly #refusals = new Map<NodeId, string>();
   #roles: Roles | undefined;
   #blame: NodeBlame | undefined;
-  #stopSideline: Cancel | undefined;
+  #stopHeartbeatThread: Cancel | undefined;
   #phase: 'running' | 'handing over' | 'stopped' = 'running';
   #resolveStopped: (cause: Error | undefined) => void = () => {};
 
@@ -128,7 +128,13 @@ export class NodeHost {
     this.#blame = blame;
     const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
     this.#roles = startRoles(runtime, topology, { procedures, engine });
-    if (blame) this.#stopSideline = startSideline(runtime, this.#dialSettings, topology.coordinators, blame.running);
+    if (blame)
+      this.#stopHeartbeatThread = startHeartbeatThread(
+        runtime,
+        this.#dialSettings,
+        topology.coordinators,
+        blame.running,
+      );
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
     this.#runtime.clock.every(LOG_POLL_MS, () => rotateLog(this.#node));
     this.logger.info({ listen, roles }, 'Started');
@@ -186,7 +192,7 @@ export class NodeHost {
     if (cause) this.logger.fatal({}, cause.message);
     if (this.#config.path !== undefined) unwatchFile(this.#config.path, this.reload);
     this.#gate.close();
-    this.#stopSideline?.();
+    this.#stopHeartbeatThread?.();
     this.#blame?.close();
     // After a halt the roles are in the middle of a step, and are left as they are.
     if (!cause) this.#roles?.close();

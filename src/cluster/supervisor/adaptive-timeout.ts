@@ -1,26 +1,30 @@
-// How long to wait for a node before giving it up. It grows when a node that was given up turns out to
-// have been merely slow, so that one cause does not set off failover after failover.
+// The time that a coordinator node waits for another node before it marks that node as down. The timeout grows when a
+// node that was marked down turns out to have been only slow, so that one cause does not set off repeated failovers.
 
+/** A longer timeout stays in force for this long, and then the minimum applies again. */
 const MEMORY_MS = 5 * 60_000;
 
-export class Patience {
-  readonly #leastMs: number;
-  readonly #mostMs: number;
+export class AdaptiveTimeout {
+  readonly #minMs: number;
+  readonly #maxMs: number;
   #learned = { limitMs: 0, untilMs: 0 };
 
-  constructor(leastMs: number, mostMs: number) {
-    this.#leastMs = leastMs;
-    this.#mostMs = mostMs;
+  constructor(minMs: number, maxMs: number) {
+    this.#minMs = minMs;
+    this.#maxMs = maxMs;
   }
 
   limitMs(nowMs: number): number {
-    return nowMs < this.#learned.untilMs ? this.#learned.limitMs : this.#leastMs;
+    return nowMs < this.#learned.untilMs ? this.#learned.limitMs : this.#minMs;
   }
 
-  /** A node has come back after `absentMs`. An absence longer than we would ever wait teaches nothing. */
+  /**
+   * Records that a node came back after `absentMs`. An absence beyond the maximum is ignored: no timeout would have
+   * covered it.
+   */
   learn(absentMs: number, nowMs: number): void {
-    if (absentMs <= this.#leastMs || absentMs > this.#mostMs) return;
-    const limitMs = Math.max(this.limitMs(nowMs), Math.min(2 * absentMs, this.#mostMs));
+    if (absentMs <= this.#minMs || absentMs > this.#maxMs) return;
+    const limitMs = Math.max(this.limitMs(nowMs), Math.min(2 * absentMs, this.#maxMs));
     this.#learned = { limitMs, untilMs: nowMs + limitMs + MEMORY_MS };
   }
 }

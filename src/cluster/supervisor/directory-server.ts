@@ -1,5 +1,5 @@
-// A coordinator node's view of the cluster. It tells clients where shards are, and runs the supervisor
-// while this node leads.
+// A coordinator node's view of the cluster. The directory server tells clients which node serves each shard, and runs
+// the supervisor while this node is the leader.
 
 import type { LeaderOracle } from '../../consensus/consensus.js';
 import { type ClusterStatus, DIRECTORY, DIRECTORY_REPLIES } from '../../protocol/directory-messages.js';
@@ -7,7 +7,7 @@ import type { ClusterView } from '../../resource-manager/recovery/cluster-view.j
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
-import { type Holder, Roster } from './roster.js';
+import { type HostedCopy, NodeRegistry } from './node-registry.js';
 import { serverAmong } from './shard-plan.js';
 import { Supervisor } from './supervisor.js';
 
@@ -17,9 +17,12 @@ export class DirectoryServer implements ClusterView {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #oracle: LeaderOracle;
-  readonly #roster: Roster;
+  readonly #registry: NodeRegistry;
   readonly #cancels: readonly Cancel[];
-  /** Requests that were answered while a shard had no server. They are answered again once all have one. */
+  /**
+   * Each client's status request that was answered while a shard had no server. It is answered again once every shard
+   * has one.
+   */
   readonly #waiting = new Map<NodeId, number>();
   #supervisor: Supervisor | undefined;
 
@@ -27,7 +30,7 @@ export class DirectoryServer implements ClusterView {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#oracle = oracle;
-    this.#roster = new Roster(runtime, topology, (reporter) => this.#onRosterChange(reporter));
+    this.#registry = new NodeRegistry(runtime, topology, (reporter) => this.#onRegistryChange(reporter));
     this.#cancels = [
       oracle.onChange(() => this.#onLeaderChange()),
       runtime.network.listen(DIRECTORY, (client, message) => {
@@ -39,24 +42,24 @@ export class DirectoryServer implements ClusterView {
   }
 
   get isServed(): boolean {
-    return this.#holdersByShard.every(serverAmong);
+    return this.#copiesByShard.every(serverAmong);
   }
 
   get isLoading(): boolean {
-    return this.#holdersByShard.flat().some(({ stage }) => stage === 'loading' || stage === 'starting');
+    return this.#copiesByShard.flat().some(({ stage }) => stage === 'loading' || stage === 'starting');
   }
 
   get hosts(): NodeId[] {
-    return this.#roster.hosts;
+    return this.#registry.hosts;
   }
 
   close(): void {
     for (const cancel of this.#cancels) cancel();
-    this.#roster.close();
+    this.#registry.close();
   }
 
-  get #holdersByShard(): Holder[][] {
-    return Array.from({ length: this.#topology.shards }, (_, shard) => this.#roster.holdersOf(shard));
+  get #copiesByShard(): HostedCopy[][] {
+    return Array.from({ length: this.#topology.shards }, (_, shard) => this.#registry.copiesOf(shard));
   }
 
   #onStatus(client: NodeId, request: number): void {
@@ -65,7 +68,7 @@ export class DirectoryServer implements ClusterView {
     if (!isServed(status) && this.#waiting.size < MAX_WAITING_CLIENTS) this.#waiting.set(client, request);
   }
 
-  #onRosterChange(reporter: NodeId | undefined): void {
+  #onRegistryChange(reporter: NodeId | undefined): void {
     this.#supervisor?.review(reporter);
     if (this.#waiting.size === 0) return;
     const status = this.#status();
@@ -78,22 +81,22 @@ export class DirectoryServer implements ClusterView {
 
   #onLeaderChange(): void {
     if (this.#oracle.leader !== this.#runtime.network.self) this.#supervisor = undefined;
-    else this.#supervisor ??= new Supervisor(this.#runtime, this.#topology, this.#roster);
+    else this.#supervisor ??= new Supervisor(this.#runtime, this.#topology, this.#registry);
   }
 
   #status(): ClusterStatus {
-    const roster = this.#roster;
+    const registry = this.#registry;
     return {
       termination: this.#topology.termination,
       leader: this.#oracle.leader ?? null,
-      nodes: roster.nodes.map((name) => ({ name, up: roster.reportOf(name) !== undefined })),
+      nodes: registry.nodes.map((name) => ({ name, up: registry.reportOf(name) !== undefined })),
       shards: Array.from({ length: this.#topology.shards }, (_, id) => {
-        const holders = roster.holdersOf(id);
+        const copies = registry.copiesOf(id);
         return {
           id,
-          node: serverAmong(holders)?.node ?? null,
-          incarnation: roster.incarnationOf(id),
-          standbys: holders.filter(({ stage }) => stage === 'ready').map(({ node }) => node),
+          node: serverAmong(copies)?.node ?? null,
+          incarnation: registry.incarnationOf(id),
+          standbys: copies.filter(({ stage }) => stage === 'ready').map(({ node }) => node),
         };
       }),
     };

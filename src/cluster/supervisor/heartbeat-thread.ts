@@ -1,25 +1,26 @@
-// What runs on the thread that sideline.ts starts.
+// The program of a data node's heartbeat thread, which start-heartbeat-thread.ts starts. While the main thread is
+// blocked, this thread tells the coordinator nodes for how long, and which request may be the cause.
 
 import { workerData } from 'node:worker_threads';
 import type { Mark } from '../../runtime/blame.js';
 import { dialRuntime } from '../../runtime/sockets/dial-runtime.js';
 import { HEARTBEATS } from './messages.js';
 import { markIn } from './node-blame.js';
-import type { SidelineData } from './start-heartbeat-thread.js';
+import type { HeartbeatThreadData } from './start-heartbeat-thread.js';
 
 /** A request that has run this long, or has taken this much memory, is blamed if the node goes down. */
 const SUSPICIOUS_MS = 5000;
 const SUSPICIOUS_BYTES = 128 * 2 ** 20;
 
-const { settings, coordinators, beats, beatMs, running } = workerData as SidelineData;
+const { settings, coordinators, beats, beatMs, running } = workerData as HeartbeatThreadData;
 const node = settings.self;
 const { clock, network } = dialRuntime({ ...settings, self: `${node}/sideline` });
 let lastBeat = 0;
 let busyMs = 0;
-/** The request that ran at the last tick, and the process's size when it was first seen. */
+/** The request that was running at the last tick, with the process's memory size when this thread first saw it. */
 let watched = { ageMs: 0, runMs: 0, rssBytes: 0 };
 
-// Counted in ticks, so that a pause of the whole process does not pass for work.
+// Busy time is counted in ticks and not by the clock, so that a pause of the whole process is not taken for work.
 clock.every(beatMs, () => {
   const beat = Atomics.load(beats, 0);
   busyMs = beat === lastBeat ? busyMs + beatMs : 0;

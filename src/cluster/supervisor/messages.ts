@@ -1,5 +1,5 @@
-// What nodes tell the coordinator nodes about themselves, and what the supervisor tells data nodes. Each
-// message carries a whole state, never a change, so the next one makes up for any that was lost.
+// The heartbeats that nodes send to the coordinator nodes, and the assignments that the supervisor sends to data nodes.
+// Each message carries a whole state and never a change, so the next message makes up for a lost one.
 
 import * as v from 'valibot';
 import { SHARD_STAGES } from '../../protocol/shard-stage.js';
@@ -12,35 +12,42 @@ const shardReport = v.object({ shard: count, stage: v.picklist(SHARD_STAGES), in
 
 const report = v.object({
   type: v.literal('report'),
-  /** Made up when the node starts. */
+  /** A random token that names one run of the node's process. */
   life: v.string(),
-  /** Rises within a life, whenever anything below changes. */
+  /** Rises within one run of the process, whenever a field below changes. */
   version: count,
-  /** Whether the node takes shards: a `drained` one only as a last resort, and a `leaving` one never. */
+  /** Whether the node takes shards. A `drained` node takes them only as a last resort, and a `leaving` node never. */
   hosting: v.picklist(['none', 'open', 'drained', 'leaving']),
   shards: v.array(shardReport),
-  /** The identity of the cluster that the shards are of, once one has been loaded. */
+  /** The identity of the cluster that the shards belong to. It is absent until the node has loaded a shard. */
   cluster: v.optional(v.string()),
 });
 
+/** Identifies a request. See `Mark`. */
 const mark = v.tuple([v.number(), v.number()]);
 
-/** From a data node's second thread, while the first is too busy to report. It marks a request that looks to blame. */
+/**
+ * Sent by a data node's heartbeat thread while the main thread is blocked. `mark` names a request that may be the
+ * cause.
+ */
 const busy = v.object({ type: v.literal('busy'), node: v.string(), busyMs: count, mark: v.optional(mark) });
 
-/** The request that is to blame if the node dies before its next word. */
+/** Names the request to blame if the node dies before it sends its next report. */
 const running = v.object({ type: v.literal('running'), mark: v.optional(mark) });
 
 const heartbeat = v.variant('type', [report, busy, running]);
 
 const assignment = v.object({
-  /** The report that this answers. A node that has changed since ignores it, and gets another. */
+  /**
+   * `life` and `version` name the report that this answers. A node that has changed since ignores the assignment, and
+   * its next report gets a new one.
+   */
   life: v.string(),
   version: count,
   /** The node drops any shard that is not listed. */
   duties: v.array(v.object({ shard: count, duty: v.picklist(['follow', 'serve', 'quiesce']) })),
   drained: v.boolean(),
-  /** No other node could take this one's shards. */
+  /** True if no other node could take this node's shards. */
   alone: v.boolean(),
   /** The requests that were running when their nodes went down. */
   culprits: v.array(mark),

@@ -1,9 +1,10 @@
-// How a data node tells the coordinator nodes which request it is running, at no cost to an ordinary one. The mark of
-// that request lies in shared memory, and is sent only in three cases:
+// Tells the coordinator nodes which request a data node is running, so that they can blame that request if the node
+// dies. An ordinary request pays nothing: its `Mark` is written to shared memory, and is sent only in three cases.
 //
-// 1. The request loops or eats memory. The sideline thread sends it.
-// 2. The process exits during the request, by a bug of ours or a procedure's wish.
-// 3. The request is an orphan. A crash that gives no warning thus takes two nodes, and no more.
+// 1. The request runs for long or takes much memory. The heartbeat thread then sends the mark.
+// 2. The process exits during the request, because of a bug or because a procedure calls `process.exit`.
+// 3. The request is an orphan, which means that it may have been running on a node that died. Its mark is sent before
+//    it runs, so a request that crashes a node without warning takes down two nodes at most.
 
 import type { Blame, Mark, Suspect } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -53,7 +54,7 @@ export class NodeBlame implements Blame {
     const mark = markIn(this.running);
     this.#announced = mark !== undefined;
     for (const node of this.#coordinators) this.#network.send(node, HEARTBEATS, { type: 'running', mark });
-    // There may be no end to this turn.
+    // The request may block or kill this process before the event loop would send the message.
     this.#network.flush();
   };
 }
@@ -62,7 +63,7 @@ export function markIn([ageMs = 0, digest = 0]: Float64Array): Mark | undefined 
   return ageMs === 0 ? undefined : [ageMs, digest];
 }
 
-/** A Database's lanes begin with its random name. */
+/** Every client name of one `Database` begins with the same random characters, so a rerun has the same digest. */
 function digestOf(client: string): number {
   return (
     (client.charCodeAt(0) << 21) ^ (client.charCodeAt(1) << 14) ^ (client.charCodeAt(2) << 7) ^ client.charCodeAt(3)

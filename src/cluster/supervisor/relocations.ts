@@ -1,10 +1,10 @@
-// The moves and drains that operators have asked the supervisor for. Each is answered once heartbeats show
-// that it is done, or that it cannot be. It goes on even if the client stops waiting.
+// The moves and drains that operators have asked the supervisor for. A request is answered once heartbeats show that it
+// is done or has become impossible. The work goes on even if the client stops waiting.
 
 import { DIRECTORY_REPLIES, type DirectoryReply, type DirectoryRequest } from '../../protocol/directory-messages.js';
 import type { Network, NodeId } from '../../runtime/network.js';
 import { HEARTBEAT_PERIOD_MS } from './messages.js';
-import type { Roster } from './roster.js';
+import type { NodeRegistry } from './node-registry.js';
 
 export type Relocation = Exclude<DirectoryRequest, { type: 'status' }>;
 
@@ -16,38 +16,38 @@ interface Refusal {
 }
 
 const MAX_REQUESTS = 1024;
-const DOUBT_MS = 3 * HEARTBEAT_PERIOD_MS;
+const REFUSAL_DELAY_MS = 3 * HEARTBEAT_PERIOD_MS;
 
 export class Relocations {
   readonly #network: Network;
   readonly #shards: number;
-  readonly #roster: Roster;
+  readonly #registry: NodeRegistry;
   readonly #pending = new Map<string, Pending>();
-  /** A late copy of a request would otherwise undo a move that came after it. */
+  /** The latest replies. Without them, a late duplicate of a request would undo a move that came after it. */
   readonly #answered = new Map<string, DirectoryReply>();
-  /** When each request first met an objection. Its client repeats it until it is answered. */
-  readonly #doubted = new Map<string, number>();
+  /** When each request first had a reason to be refused. Its client repeats the request until it is answered. */
+  readonly #firstRefusedAtMs = new Map<string, number>();
 
-  constructor(network: Network, shards: number, roster: Roster) {
+  constructor(network: Network, shards: number, registry: NodeRegistry) {
     this.#network = network;
     this.#shards = shards;
-    this.#roster = roster;
+    this.#registry = registry;
   }
 
   receive(client: NodeId, request: Relocation): void {
     const pending: Pending = { ...request, client };
     const answer = this.#answered.get(keyOf(pending));
     if (answer) this.#network.send(client, DIRECTORY_REPLIES, answer);
-    // Until the roster has filled, a node that is up could be taken for one that is down.
-    if (answer || this.#pending.has(keyOf(pending)) || this.#roster.isGathering) return;
-    const refusal = this.#objectionTo(pending);
-    // Another coordinator may have told the client that a node is up, before its first heartbeat got here.
-    // Until then a restarted node seems down, and a new one does not seem to exist.
+    // Until all data nodes have reported, a node that is up could be taken for one that is down.
+    if (answer || this.#pending.has(keyOf(pending)) || this.#registry.isAwaitingDataNodes) return;
+    const refusal = this.#refusalOf(pending);
+    // A refusal is delayed, because another coordinator node may have told the client that a node is up before that
+    // node's first heartbeat arrived here. Until then, a restarted node seems down and a new node seems not to exist.
     if (refusal) {
-      const { awakeMs } = this.#roster;
-      const sinceMs = this.#doubted.get(keyOf(pending)) ?? awakeMs;
-      remember(this.#doubted, keyOf(pending), sinceMs);
-      if (awakeMs - sinceMs < DOUBT_MS) return;
+      const { awakeMs } = this.#registry;
+      const sinceMs = this.#firstRefusedAtMs.get(keyOf(pending)) ?? awakeMs;
+      remember(this.#firstRefusedAtMs, keyOf(pending), sinceMs);
+      if (awakeMs - sinceMs < REFUSAL_DELAY_MS) return;
     }
     if (refusal || this.#pending.size >= MAX_REQUESTS) {
       this.#answer(pending, refusal ?? unavailable('Too many moves and drains are under way. Try again later.'));
@@ -64,10 +64,10 @@ export class Relocations {
     this.#pending.set(keyOf(pending), pending);
   }
 
-  /** Answers what has been done, or has become impossible. */
-  settle(): void {
+  /** Answers the requests that are done or have become impossible. */
+  answerFinished(): void {
     for (const pending of this.#pending.values()) {
-      const refusal = this.#objectionTo(pending);
+      const refusal = this.#refusalOf(pending);
       if (refusal || this.#isDone(pending)) this.#answer(pending, refusal);
     }
   }
@@ -79,17 +79,17 @@ export class Relocations {
     return undefined;
   }
 
-  /** The node itself remembers a drain, until it restarts or a shard is moved to it. */
+  /** The drained node itself remembers a finished drain, until it restarts or a shard is moved to it. */
   isDrained(node: NodeId): boolean {
     for (const pending of this.#pending.values()) if (pending.node === node) return pending.type === 'drain';
-    return this.#roster.reportOf(node)?.hosting === 'drained';
+    return this.#registry.reportOf(node)?.hosting === 'drained';
   }
 
-  #objectionTo(request: Relocation): Refusal | undefined {
-    const roster = this.#roster;
+  #refusalOf(request: Relocation): Refusal | undefined {
+    const registry = this.#registry;
     const { node } = request;
-    if (!roster.isDataNode(node)) {
-      const choices = roster.nodes.filter((other) => roster.isDataNode(other)).join(', ');
+    if (!registry.isDataNode(node)) {
+      const choices = registry.nodes.filter((other) => registry.isDataNode(other)).join(', ');
       return {
         code: 'MISUSE',
         message: `There is no data node named ${JSON.stringify(node)}. Name one of ${choices}.`,
@@ -97,23 +97,23 @@ export class Relocations {
     }
     if (request.type === 'drain') {
       const takesShards = (other: NodeId): boolean =>
-        other !== node && roster.reportOf(other)?.hosting !== 'leaving' && !this.isDrained(other);
-      if (roster.hosts.some(takesShards)) return undefined;
+        other !== node && registry.reportOf(other)?.hosting !== 'leaving' && !this.isDrained(other);
+      if (registry.hosts.some(takesShards)) return undefined;
       return unavailable(`No other data node is up and undrained to take the shards of ${node}. Start one first.`);
     }
     if (request.shard >= this.#shards) {
       return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
     }
-    const hosting = roster.reportOf(node)?.hosting;
+    const hosting = registry.reportOf(node)?.hosting;
     if (hosting === 'open' || hosting === 'drained') return undefined;
     if (hosting === 'none') return unavailable(`${node} was started without the data role. Restart it first.`);
     return unavailable(`${node} is down or stopping, so shard ${request.shard} cannot move there. Start it first.`);
   }
 
   #isDone(request: Relocation): boolean {
-    const report = this.#roster.reportOf(request.node);
+    const report = this.#registry.reportOf(request.node);
     const serverOf = (shard: number): NodeId | undefined =>
-      this.#roster.holdersOf(shard).find(({ stage }) => stage === 'serving')?.node;
+      this.#registry.copiesOf(shard).find(({ stage }) => stage === 'serving')?.node;
     if (request.type === 'move') return report?.hosting === 'open' && serverOf(request.shard) === request.node;
     if (report && (report.hosting === 'open' || report.shards.length > 0)) return false;
     return Array.from({ length: this.#shards }, (_, shard) => serverOf(shard)).every((node) => node !== undefined);

@@ -1,4 +1,4 @@
-// Sends a node's heartbeats to every coordinator node: at a steady pace, and soon after a change.
+// Sends a node's report to every coordinator node: periodically as a heartbeat, and soon after each change.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -6,7 +6,10 @@ import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report } from './messages.js';
 
 type Describe = () => Pick<Report, 'hosting' | 'shards' | 'cluster'>;
 
-/** A report lists every shard. If each change of each of many were reported alone, the work would be quadratic. */
+/**
+ * A report lists every shard, so one report for each shard's change would take quadratic work. A delay groups the
+ * changes.
+ */
 const SHARDS_PER_MS_OF_DELAY = 16;
 
 export class Reporter {

@@ -1,5 +1,5 @@
-// A data node's second thread. While the first is too busy to send heartbeats, this one says so, and for
-// how long. A long query is then not taken for a crash, and a stuck node is still found out.
+// Starts a data node's heartbeat thread. While the main thread is too busy to send heartbeats, the heartbeat thread
+// reports that, and for how long. A long query is then not taken for a crash, and a stuck node is still detected.
 
 import { Worker } from 'node:worker_threads';
 import type { NodeId } from '../../runtime/network.js';
@@ -8,24 +8,24 @@ import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 
 const BEAT_MS = 250;
 
-export interface SidelineData {
+export interface HeartbeatThreadData {
   readonly settings: DialSettings;
   readonly coordinators: readonly NodeId[];
-  /** One shared counter, which the first thread raises whenever it gets to its timers. */
+  /** One shared counter, which the main thread increments whenever its timers run. */
   readonly beats: Int32Array;
   readonly beatMs: number;
-  /** That of the node's `NodeBlame`. */
+  /** The shared memory in which `NodeBlame` keeps the mark of the running request. */
   readonly running: Float64Array;
 }
 
-export function startSideline(
+export function startHeartbeatThread(
   runtime: Runtime,
   settings: DialSettings,
   coordinators: readonly NodeId[],
   running: Float64Array,
 ): Cancel {
   const beats = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-  const workerData: SidelineData = { settings, coordinators, beats, beatMs: BEAT_MS, running };
+  const workerData: HeartbeatThreadData = { settings, coordinators, beats, beatMs: BEAT_MS, running };
   const worker = new Worker(new URL('./heartbeat-thread.js', import.meta.url), { workerData });
   worker.on('error', (cause) => runtime.halt(cause));
   worker.unref();

@@ -1,34 +1,34 @@
-// Assigns shards to data nodes, on the leading coordinator node. Its plans follow from heartbeats and from
-// requests that clients repeat, so a successor rebuilds them without disturbing a shard that is served.
-// Two supervisors at once can cause a needless failover, but nothing worse: the log decides who serves.
+// Assigns shards to data nodes. The supervisor runs on the leading coordinator node. Its plans follow from heartbeats
+// and from requests that clients repeat, so the next supervisor rebuilds them without disturbing a served shard. Two
+// supervisors at once can cause a needless failover but nothing worse, because the log decides which node serves.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
 import { ASSIGNMENTS, type Assignment } from './messages.js';
+import type { NodeRegistry } from './node-registry.js';
 import { type Relocation, Relocations } from './relocations.js';
-import type { Roster } from './roster.js';
 import { ShardPlan, serverAmong } from './shard-plan.js';
 
-/** Ample for clients to repeat to a new supervisor what they had asked of the last. */
+/** Within this time, clients have repeated to a new supervisor the moves that they had asked of the previous one. */
 const REPEAT_MS = 5000;
 
 export class Supervisor {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
-  readonly #roster: Roster;
+  readonly #registry: NodeRegistry;
   readonly #plans: readonly ShardPlan[];
   readonly #relocations: Relocations;
   readonly #startedAtMs: number;
   /** The last assignment to each data node that is up, as text. */
   #sent = new Map<NodeId, string>();
 
-  constructor(runtime: Runtime, topology: Topology, roster: Roster) {
+  constructor(runtime: Runtime, topology: Topology, registry: NodeRegistry) {
     this.#runtime = runtime;
     this.#topology = topology;
-    this.#roster = roster;
+    this.#registry = registry;
     this.#plans = Array.from({ length: topology.shards }, () => new ShardPlan());
-    this.#relocations = new Relocations(runtime.network, topology.shards, roster);
+    this.#relocations = new Relocations(runtime.network, topology.shards, registry);
     this.#startedAtMs = runtime.clock.nowMs();
     this.review();
   }
@@ -38,26 +38,29 @@ export class Supervisor {
     this.review();
   }
 
-  /** Tells each data node what is new for it. `reporter` gets an answer anyway, in case the last was lost. */
+  /**
+   * Revises every plan, and sends each data node its assignment if that has changed. `reporter` gets its assignment in
+   * any case, since the previous one may have been lost.
+   */
   review(reporter?: NodeId): void {
-    const hosts = this.#roster.hosts;
-    this.#relocations.settle();
-    const staying = hosts.filter((node) => this.#roster.reportOf(node)?.hosting !== 'leaving');
+    const hosts = this.#registry.hosts;
+    this.#relocations.answerFinished();
+    const staying = hosts.filter((node) => this.#registry.reportOf(node)?.hosting !== 'leaving');
     const open = staying.filter((node) => !this.#relocations.isDrained(node));
-    const reserve = staying.filter((node) => !open.includes(node));
+    const drained = staying.filter((node) => !open.includes(node));
     const load = (node: NodeId, as: 'owner' | 'standby'): number =>
       this.#plans.filter((plan) => plan.owner === node || (as === 'standby' && plan.standbys.includes(node))).length;
 
-    const situations = this.#plans.map((plan, shard) => ({ plan, shard, holders: this.#roster.holdersOf(shard) }));
+    const situations = this.#plans.map((plan, shard) => ({ plan, shard, copies: this.#registry.copiesOf(shard) }));
     // Served shards come first, so that a new supervisor counts them when it places the rest.
-    situations.sort((a, b) => Number(!serverAmong(a.holders)) - Number(!serverAmong(b.holders)));
-    const isGathering = this.#roster.isGathering;
-    const sparesFollowers = this.#runtime.clock.nowMs() - this.#startedAtMs < REPEAT_MS;
-    for (const { plan, shard, holders } of situations) {
+    situations.sort((a, b) => Number(!serverAmong(a.copies)) - Number(!serverAmong(b.copies)));
+    const isAwaitingDataNodes = this.#registry.isAwaitingDataNodes;
+    const keepsExtraFollowers = this.#runtime.clock.nowMs() - this.#startedAtMs < REPEAT_MS;
+    for (const { plan, shard, copies } of situations) {
       const destination = this.#relocations.destinationOf(shard);
-      const hasToWait = isGathering && holders.length === 0;
-      const choice = hasToWait ? { open: [], reserve: [] } : { open, reserve };
-      plan.revise({ holders, ...choice, destination, standbys: this.#topology.standbys, sparesFollowers, load });
+      const hasToWait = isAwaitingDataNodes && copies.length === 0;
+      const choice = hasToWait ? { open: [], drained: [] } : { open, drained };
+      plan.revise({ copies, ...choice, destination, standbys: this.#topology.standbys, keepsExtraFollowers, load });
     }
 
     const sent = new Map<NodeId, string>();
@@ -66,7 +69,7 @@ export class Supervisor {
   }
 
   #assign(node: NodeId, open: readonly NodeId[], mustAnswer: boolean): string {
-    const report = this.#roster.reportOf(node);
+    const report = this.#registry.reportOf(node);
     if (!report) return '';
     const assignment: Assignment = {
       life: report.life,
@@ -77,7 +80,7 @@ export class Supervisor {
       }),
       drained: this.#relocations.isDrained(node),
       alone: open.every((other) => other === node),
-      culprits: this.#roster.culprits,
+      culprits: this.#registry.culprits,
     };
     const text = JSON.stringify(assignment);
     if (mustAnswer || text !== this.#sent.get(node)) this.#runtime.network.send(node, ASSIGNMENTS, assignment);

@@ -1,29 +1,30 @@
-// What a coordinator node has heard: which nodes are up, and what each holds. Every coordinator node keeps
-// one, so that any can tell clients where shards are, and a new supervisor starts out informed.
+// What a coordinator node knows from heartbeats: which nodes are up, and which shards each one holds. Every coordinator
+// node keeps a registry, so any of them can tell clients where shards are, and a new supervisor starts with the current
+// state.
 
 import type { Mark } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
-import { Patience } from './adaptive-timeout.js';
+import { AdaptiveTimeout } from './adaptive-timeout.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
 
 /** A live node's copy of a shard. */
-export interface Holder extends ShardReport {
+export interface HostedCopy extends ShardReport {
   readonly node: NodeId;
 }
 
 interface Member {
   report: Report;
   /** The report's shards, by number. */
-  holdings: ReadonlyMap<number, Holder>;
+  copies: ReadonlyMap<number, HostedCopy>;
   up: boolean;
   reportedAtMs: number;
-  /** Of the last heartbeat from either thread. */
+  /** When the last heartbeat came, from the main thread or the heartbeat thread. */
   heardAtMs: number;
-  /** The request that it has said it is running, since its last report. */
+  /** The request that the node's main thread has announced since its last report. */
   running?: Mark | undefined;
-  /** The request that its second thread marked in its last heartbeat. */
+  /** The request that the node's heartbeat thread marked in its last heartbeat. */
   suspected?: Mark | undefined;
 }
 
@@ -31,27 +32,29 @@ const SILENCE_MS = 2000;
 const LONGEST_SILENCE_MS = 6000;
 /** A needless failover to a standby costs little, so it is not worth a long wait to avoid one. */
 const LONGEST_SILENCE_WITH_STANDBYS_MS = 2500;
-/** Above the default deadline, so that the request that a node is stuck on does not follow its shard. */
+/** Longer than the default deadline, so that the request that blocks a node has expired when the shard fails over. */
 const STUCK_MS = 45_000;
 const LONGEST_STUCK_MS = 30 * 60_000;
-const GATHERING_MS = 3000;
+const AWAIT_DATA_NODES_MS = 3000;
 const MAX_MEMBERS = 1024;
 const MAX_CULPRITS = 64;
 
-export class Roster {
+export class NodeRegistry {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #changed: (reporter?: NodeId) => void;
   readonly #members = new Map<NodeId, Member>();
-  /** By the life of the node that each has ended, oldest first. */
+  /**
+   * The blamed requests, oldest first. The key is the `life` of the process that went down while it ran the request.
+   */
   readonly #culprits = new Map<string, Mark>();
   readonly #incarnations: number[];
-  readonly #silence: Patience;
-  readonly #stuck = new Patience(STUCK_MS, LONGEST_STUCK_MS);
+  readonly #silenceTimeout: AdaptiveTimeout;
+  readonly #stuckTimeout = new AdaptiveTimeout(STUCK_MS, LONGEST_STUCK_MS);
   readonly #cancels: readonly Cancel[];
-  /** Counted in ticks. By the clock, a node that wakes from a pause would find all others silent. */
+  /** Counted in ticks. If this node used the clock, it would find all other nodes silent after a pause of its own. */
   #awakeMs = 0;
-  #gatheringUntilMs = 0;
+  #awaitDataNodesUntilMs = 0;
   /** The cluster whose log gave out `#incarnations`. */
   #cluster: string | undefined;
 
@@ -60,7 +63,7 @@ export class Roster {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#changed = changed;
-    this.#silence = new Patience(
+    this.#silenceTimeout = new AdaptiveTimeout(
       SILENCE_MS,
       topology.standbys > 0 ? LONGEST_SILENCE_WITH_STANDBYS_MS : LONGEST_SILENCE_MS,
     );
@@ -71,12 +74,12 @@ export class Roster {
         else if (heartbeat.type === 'running') this.#onRunning(from, heartbeat.mark);
         else this.#onBusy(heartbeat.node, heartbeat.busyMs, heartbeat.mark);
       }),
-      runtime.network.onDisconnect((peer) => this.#giveUp(peer, 'disconnected')),
+      runtime.network.onDisconnect((peer) => this.#markDown(peer, 'disconnected')),
       runtime.clock.every(HEARTBEAT_PERIOD_MS, () => this.#tick()),
     ];
   }
 
-  /** Those of the configuration, and any other while it is up. */
+  /** The nodes of the configuration, and any other node while it is up. */
   get nodes(): NodeId[] {
     const { acceptors, coordinators, dataNodes } = this.#topology;
     const up = [...this.#members.keys()].filter((node) => this.reportOf(node));
@@ -88,9 +91,11 @@ export class Roster {
     return this.nodes.filter((node) => (this.reportOf(node)?.hosting ?? 'none') !== 'none');
   }
 
-  /** The first data node has only just come up, and others are expected. It should not get every shard. */
-  get isGathering(): boolean {
-    return this.#awakeMs < this.#gatheringUntilMs;
+  /**
+   * True while the first data node has only just come up and others are expected. That node should not get every shard.
+   */
+  get isAwaitingDataNodes(): boolean {
+    return this.#awakeMs < this.#awaitDataNodesUntilMs;
   }
 
   /** A time that stands still while this node is stalled. */
@@ -103,7 +108,7 @@ export class Roster {
     return [...this.#culprits.values()];
   }
 
-  /** Nothing for a node that is down. */
+  /** Returns undefined for a node that is down. */
   reportOf(node: NodeId): Report | undefined {
     const member = this.#members.get(node);
     return member?.up ? member.report : undefined;
@@ -113,20 +118,19 @@ export class Roster {
     return this.#topology.dataNodes.includes(node) || this.hosts.includes(node);
   }
 
-  /** The highest that any node has reported. */
+  /** The shard's highest incarnation that any node has reported. */
   incarnationOf(shard: number): number {
     return this.#incarnations[shard] ?? 0;
   }
 
-  /** Leaves out incarnations that are known to be replaced. */
-  holdersOf(shard: number): Holder[] {
-    const holders: Holder[] = [];
-    for (const { up, holdings } of this.#members.values()) {
-      const holder = up ? holdings.get(shard) : undefined;
-      if (holder && (holder.incarnation === 0 || holder.incarnation === this.incarnationOf(shard)))
-        holders.push(holder);
+  /** The shard's copies on nodes that are up, except incarnations that are known to be replaced. */
+  copiesOf(shard: number): HostedCopy[] {
+    const copies: HostedCopy[] = [];
+    for (const member of this.#members.values()) {
+      const copy = member.up ? member.copies.get(shard) : undefined;
+      if (copy && (copy.incarnation === 0 || copy.incarnation === this.incarnationOf(shard))) copies.push(copy);
     }
-    return holders;
+    return copies;
   }
 
   close(): void {
@@ -138,16 +142,16 @@ export class Roster {
     if (member?.report.life === report.life) {
       if (report.version < member.report.version) return;
       this.#culprits.delete(report.life);
-      this.#silence.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
-      this.#stuck.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
+      this.#silenceTimeout.learn(this.#awakeMs - member.heardAtMs, this.#awakeMs);
+      this.#stuckTimeout.learn(this.#awakeMs - member.reportedAtMs, this.#awakeMs);
     }
     if (!member && !this.#makeRoom()) return;
-    if (!member?.up && this.hosts.length === 0) this.#gatheringUntilMs = this.#awakeMs + GATHERING_MS;
-    const holdings = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
-    this.#members.set(node, { report, holdings, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
-    if (this.#topology.dataNodes.every((expected) => this.reportOf(expected))) this.#gatheringUntilMs = 0;
-    // Until a cluster is founded, nothing turns away a node of an earlier one. Beside that node's incarnations,
-    // every new one would look replaced, and its shard would fail over again and again.
+    if (!member?.up && this.hosts.length === 0) this.#awaitDataNodesUntilMs = this.#awakeMs + AWAIT_DATA_NODES_MS;
+    const copies = new Map(report.shards.map((held) => [held.shard, { node, ...held }]));
+    this.#members.set(node, { report, copies, up: true, reportedAtMs: this.#awakeMs, heardAtMs: this.#awakeMs });
+    if (this.#topology.dataNodes.every((expected) => this.reportOf(expected))) this.#awaitDataNodesUntilMs = 0;
+    // Until a cluster is founded, it accepts reports from the nodes of an earlier cluster. If their incarnation numbers
+    // were kept, every new incarnation would look replaced, and its shard would fail over again and again.
     if (report.cluster !== undefined && report.cluster !== this.#cluster) {
       this.#cluster = report.cluster;
       this.#incarnations.fill(0);
@@ -178,19 +182,19 @@ export class Roster {
     if (!member) return;
     member.heardAtMs = this.#awakeMs;
     member.suspected = mark;
-    if (busyMs > this.#stuck.limitMs(this.#awakeMs)) this.#giveUp(node, 'stuck');
+    if (busyMs > this.#stuckTimeout.limitMs(this.#awakeMs)) this.#markDown(node, 'stuck');
   }
 
   #tick(): void {
     this.#awakeMs += HEARTBEAT_PERIOD_MS;
     const nowMs = this.#awakeMs;
     for (const [node, { heardAtMs, reportedAtMs }] of this.#members) {
-      if (nowMs - heardAtMs > this.#silence.limitMs(nowMs)) this.#giveUp(node, 'silent');
-      else if (nowMs - reportedAtMs > this.#stuck.limitMs(nowMs)) this.#giveUp(node, 'stuck');
+      if (nowMs - heardAtMs > this.#silenceTimeout.limitMs(nowMs)) this.#markDown(node, 'silent');
+      else if (nowMs - reportedAtMs > this.#stuckTimeout.limitMs(nowMs)) this.#markDown(node, 'stuck');
     }
   }
 
-  #giveUp(node: NodeId, cause: 'disconnected' | 'silent' | 'stuck'): void {
+  #markDown(node: NodeId, cause: 'disconnected' | 'silent' | 'stuck'): void {
     const member = this.#members.get(node);
     if (!member?.up) return;
     member.up = false;

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Roster } from '#src/cluster/supervisor/roster.js';
+import { NodeRegistry } from '#src/cluster/supervisor/node-registry.js';
 
 const MARK = [1, 2];
 const busy = (mark) => ({ type: 'busy', node: 'data1', busyMs: 250, mark });
@@ -17,14 +17,14 @@ function culpritsAfter(...heartbeats) {
   const network = { listen: keep('heartbeat'), onDisconnect: keep('disconnect') };
   const runtime = { network, clock: { every: keep('tick') }, logger: { warn() {} } };
   const topology = { shards: 1, standbys: 0, acceptors: [], coordinators: [], dataNodes: ['data1'] };
-  const roster = new Roster(runtime, topology, () => {});
+  const registry = new NodeRegistry(runtime, topology, () => {});
   on.heartbeat('data1', { type: 'report', life: 'a', version: 1, hosting: 'open', shards: [] });
   for (const heartbeat of heartbeats) on.heartbeat('data1', heartbeat);
   on.disconnect('data1');
-  return roster.culprits;
+  return registry.culprits;
 }
 
-test('a request is blamed only while the second thread still marks it', () => {
+test('a request is blamed only while the heartbeat thread still marks it', () => {
   assert.deepEqual(culpritsAfter(busy(MARK)), [MARK]);
   assert.deepEqual(culpritsAfter(busy(MARK), busy(undefined)), []);
 });
