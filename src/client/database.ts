@@ -5,7 +5,7 @@ import type { Row } from '../protocol/rows.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Command } from '../transaction-manager/directory.js';
+import type { Command } from '../transaction-manager/requests/directory.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
 import { pagesOf, rowsOf } from './iteration.js';

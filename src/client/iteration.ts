@@ -4,7 +4,7 @@ import { Cursor } from '../query/executor/cursor.js';
 import type { StatementResult } from '../query/route.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Parameters } from '../sql/values.js';
-import type { Statement } from '../transaction-manager/statement-queue.js';
+import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
 import { type QueryOptions, type QueryResult, resultOf, snapshot, statementOf } from './query.js';
 
 /** Runs the statement when its first page is asked for. There is always one, which tells of the columns. */

@@ -5,7 +5,7 @@ import type { StatementResult } from '../query/route.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Statement } from '../transaction-manager/statement-queue.js';
+import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
 
 export interface QueryResult<Result = Row> {
   readonly rows: Result[];

@@ -6,9 +6,9 @@ import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/syntax/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Call, Planner } from '../transaction-manager/planner.js';
-import type { Running } from '../transaction-manager/running.js';
-import type { Statement } from '../transaction-manager/statement-queue.js';
+import type { Call, Planner } from '../transaction-manager/routing-cache.js';
+import type { Running } from '../transaction-manager/interactive/attempt.js';
+import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
 import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions } from './options.js';
 import {

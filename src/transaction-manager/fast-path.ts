@@ -4,10 +4,10 @@ import { bytesOfSteps } from '../protocol/request-size.js';
 import type { BodyOf, Output } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './cluster-client.js';
-import { Lanes } from './sessions.js';
-import type { Result } from './shard-links.js';
-import { PLANNED_COPIES } from './waiting-room.js';
+import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './requests/cluster-client.js';
+import { Lanes } from './requests/session-pool.js';
+import type { Result } from './requests/shard-links.js';
+import { PLANNED_COPIES } from './requests/queue-budget.js';
 
 const MAX_IN_FLIGHT = 1024;
 

@@ -11,14 +11,14 @@ import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter } from '../sql/values.js';
-import { ClusterClient, errorOf, timedOut } from './cluster-client.js';
+import { ClusterClient, errorOf, timedOut } from './requests/cluster-client.js';
 import { FastPath, type Job } from './fast-path.js';
-import { OpenTransaction } from './open-transaction.js';
-import { type Call, Planner } from './planner.js';
-import { Running } from './running.js';
-import { Lanes } from './sessions.js';
-import { bytesOfTask, type Statement } from './statement-queue.js';
-import { NO_ROOM_TO_WAIT } from './waiting-room.js';
+import { OpenTransaction } from './interactive/interactive-transaction.js';
+import { type Call, Planner } from './routing-cache.js';
+import { Running } from './interactive/attempt.js';
+import { Lanes } from './requests/session-pool.js';
+import { bytesOfTask, type Statement } from './interactive/statement-queue.js';
+import { NO_ROOM_TO_WAIT } from './requests/queue-budget.js';
 
 const MAX_OPEN = 1000;
 /** The pause before a rerun grows by this much with each, after the first few. */

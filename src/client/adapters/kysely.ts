@@ -20,7 +20,7 @@ import type { Database } from '../database.js';
 import { DEFAULT_TIMEOUT_MS, timeoutOf } from '../options.js';
 import type { QueryResult as SprintResult } from '../query.js';
 import type { ManualTransaction } from '../transaction.js';
-import { Turns } from './turns.js';
+import { Turns } from './mutex.js';
 
 export interface SprintDialectConfig {
   /** `kysely.destroy()` closes it. */

@@ -11,7 +11,7 @@ import type { Credentials } from '../../runtime/sockets/dial-link.js';
 import { type DialRuntime, dialRuntime } from '../../runtime/sockets/dial-runtime.js';
 import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { Directory } from '../../transaction-manager/directory.js';
+import { Directory } from '../../transaction-manager/requests/directory.js';
 import { NO_ANSWER, type Probe, probeNode } from './probe.js';
 
 export interface NodeView {

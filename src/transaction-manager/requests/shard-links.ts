@@ -1,8 +1,8 @@
 // Carries requests to whichever node serves a shard, and keeps at it until an answer comes or time is up.
 
-import type { Participant } from '../log-service/log-service.js';
-import type { ClusterStatus } from '../protocol/directory-messages.js';
-import { bytesOfBody, LARGE_BYTES } from '../protocol/request-size.js';
+import type { Participant } from '../../log-service/log-service.js';
+import type { ClusterStatus } from '../../protocol/directory-messages.js';
+import { bytesOfBody, LARGE_BYTES } from '../../protocol/request-size.js';
 import {
   type Answer,
   type Body,
@@ -10,13 +10,13 @@ import {
   type ShardReply,
   type ShardRequest,
   shardService,
-} from '../protocol/shard-messages.js';
-import { fitsFrame } from '../runtime/frames.js';
-import { unreachable } from '../runtime/invariant.js';
-import type { NodeId, Service } from '../runtime/network.js';
-import type { Cancel, ClientRuntime } from '../runtime/runtime.js';
+} from '../../protocol/shard-messages.js';
+import { fitsFrame } from '../../runtime/frames.js';
+import { unreachable } from '../../runtime/invariant.js';
+import type { NodeId, Service } from '../../runtime/network.js';
+import type { Cancel, ClientRuntime } from '../../runtime/runtime.js';
 import { SendWindow } from './send-window.js';
-import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
+import { NO_ROOM_TO_WAIT, type WaitingRoom } from './queue-budget.js';
 
 const TICK_MS = 25;
 /** After this long without an answer, the shard may have moved. */

@@ -1,7 +1,7 @@
 // Bounds the bytes of the large requests that one Database has in flight. The others wait here, oldest first, where a
 // deadline that passes costs nothing: a request that was never sent has not committed.
 
-import { PLANNED_COPIES, type WaitingRoom } from './waiting-room.js';
+import { PLANNED_COPIES, type WaitingRoom } from './queue-budget.js';
 
 const MAX_BYTES = 32 * 2 ** 20;
 /** Room beside a full window, so that a shard that is down or locked does not stall the others. */

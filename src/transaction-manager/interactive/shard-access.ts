@@ -1,15 +1,15 @@
 // An open transaction as its statements see it: its catalog, which its own DDL changes, and its
 // savepoints, which a shard hears of only when it is next used.
 
-import type { Operation, OperationResult } from '../protocol/operations.js';
-import type { Output, Step } from '../protocol/shard-messages.js';
-import type { Session } from '../query/route.js';
-import type { Router } from '../query/router.js';
-import { SprintError } from '../runtime/sprint-error.js';
-import type { Catalog } from '../sql/catalog/catalog.js';
-import { errorOf } from './cluster-client.js';
-import type { OpenTransaction } from './open-transaction.js';
-import { type Planner, type Schema, schemaOf } from './planner.js';
+import type { Operation, OperationResult } from '../../protocol/operations.js';
+import type { Output, Step } from '../../protocol/shard-messages.js';
+import type { Session } from '../../query/route.js';
+import type { Router } from '../../query/router.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { errorOf } from '../requests/cluster-client.js';
+import type { OpenTransaction } from './interactive-transaction.js';
+import { type Planner, type Schema, schemaOf } from '../routing-cache.js';
 
 /** Nothing has run, and the statement has to be planned again. */
 export class StaleCatalog extends Error {}

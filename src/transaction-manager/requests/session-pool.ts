@@ -1,10 +1,10 @@
 // A lane is a client name that runs one transaction at a time, so a shard need remember only each
 // lane's latest. The number of lanes bounds what is in flight; the rest wait their turn here.
 
-import type { Cancel } from '../runtime/runtime.js';
-import { SprintError } from '../runtime/sprint-error.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import { type ClusterClient, errorOf } from './cluster-client.js';
-import { NO_ROOM_TO_WAIT } from './waiting-room.js';
+import { NO_ROOM_TO_WAIT } from './queue-budget.js';
 
 interface Waiter {
   readonly bytes: number;

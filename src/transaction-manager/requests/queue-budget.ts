@@ -1,7 +1,7 @@
 // Bounds the bytes of all that one Database has accepted and not yet sent (rule 10), whatever it waits for: a lane,
 // an earlier statement of its transaction, or room among the large requests.
 
-import type { Failure } from '../protocol/shard-messages.js';
+import type { Failure } from '../../protocol/shard-messages.js';
 
 const MAX_BYTES = 512 * 2 ** 20;
 /** What is counted for a request's own promises and closures. */

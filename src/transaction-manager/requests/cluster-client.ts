@@ -1,15 +1,15 @@
 // What all transactions of one Database share: the links to the shards, sequence numbers, ages, and
 // the way to learn how a transaction ended when its answer did not come.
 
-import type { Participant } from '../log-service/log-service.js';
-import type { Ending, Failure, RequestId } from '../protocol/shard-messages.js';
-import { decode } from '../runtime/codec.js';
-import type { NodeId } from '../runtime/network.js';
-import type { ClientRuntime, Clock } from '../runtime/runtime.js';
-import { SprintError } from '../runtime/sprint-error.js';
+import type { Participant } from '../../log-service/log-service.js';
+import type { Ending, Failure, RequestId } from '../../protocol/shard-messages.js';
+import { decode } from '../../runtime/codec.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { ClientRuntime, Clock } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import { Directory } from './directory.js';
 import { type Exchange, type LinkEvents, type Question, type Result, SETTLE_MS, ShardLinks } from './shard-links.js';
-import { WaitingRoom } from './waiting-room.js';
+import { WaitingRoom } from './queue-budget.js';
 
 /** Past a deadline, how long the shard's own word on it is awaited. */
 export const GRACE_MS = 250;

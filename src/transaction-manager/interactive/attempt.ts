@@ -1,10 +1,10 @@
 // One attempt at a transaction, as its caller sees it: the queue of its statements, and the ways to end it.
 
-import { rolledBack, type StepResult } from '../protocol/shard-messages.js';
-import type { ConnectionState } from '../query/connection-state.js';
-import type { ClusterClient } from './cluster-client.js';
-import { type Attempt, OpenTransaction } from './open-transaction.js';
-import type { Call, Planner } from './planner.js';
+import { rolledBack, type StepResult } from '../../protocol/shard-messages.js';
+import type { ConnectionState } from '../../query/connection-state.js';
+import type { ClusterClient } from '../requests/cluster-client.js';
+import { type Attempt, OpenTransaction } from './interactive-transaction.js';
+import type { Call, Planner } from '../routing-cache.js';
 import { type Statement, StatementQueue } from './statement-queue.js';
 
 export class Running {

@@ -1,26 +1,26 @@
 // Runs an open transaction's statements and calls in the order in which they were issued. Those that
 // are issued together, and need one shard each, travel as one wave: a single round trip for them all.
 
-import { bytesOfStep, LARGE_BYTES } from '../protocol/request-size.js';
-import { type Output, rolledBack, type Step, type StepResult } from '../protocol/shard-messages.js';
+import { bytesOfStep, LARGE_BYTES } from '../../protocol/request-size.js';
+import { type Output, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
 import {
   type ConnectionState,
   foreignKeysPragma,
   mayReadState,
   NO_RESULT,
   noteWrite,
-} from '../query/connection-state.js';
-import type { Cursor } from '../query/executor/cursor.js';
-import type { Control, Route, Session, StatementResult } from '../query/route.js';
-import { unreachable } from '../runtime/invariant.js';
-import { isBytes } from '../runtime/realm.js';
-import { SprintError } from '../runtime/sprint-error.js';
-import type { Parameters } from '../sql/values.js';
-import { errorOf } from './cluster-client.js';
-import type { OpenTransaction } from './open-transaction.js';
-import type { Call, Planner } from './planner.js';
-import { StaleCatalog, TransactionSession } from './transaction-session.js';
-import { NO_ROOM_TO_WAIT, type WaitingRoom } from './waiting-room.js';
+} from '../../query/connection-state.js';
+import type { Cursor } from '../../query/executor/cursor.js';
+import type { Control, Route, Session, StatementResult } from '../../query/route.js';
+import { unreachable } from '../../runtime/invariant.js';
+import { isBytes } from '../../runtime/realm.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Parameters } from '../../sql/values.js';
+import { errorOf } from '../requests/cluster-client.js';
+import type { OpenTransaction } from './interactive-transaction.js';
+import type { Call, Planner } from '../routing-cache.js';
+import { StaleCatalog, TransactionSession } from './shard-access.js';
+import { NO_ROOM_TO_WAIT, type WaitingRoom } from '../requests/queue-budget.js';
 
 const FEW_ITEMS = 16;
 const MAX_WAVE = 1000;

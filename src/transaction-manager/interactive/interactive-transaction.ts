@@ -2,13 +2,13 @@
 // Its commit request leaves only when every turn is answered, or travels with the one turn that is left. So no shard
 // votes before the transaction holds all its locks (rule 4).
 
-import type { Participant } from '../log-service/log-service.js';
-import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../protocol/shard-messages.js';
-import { decode } from '../runtime/codec.js';
-import type { Cancel } from '../runtime/runtime.js';
-import { SprintError } from '../runtime/sprint-error.js';
-import { type ClusterClient, errorOf, GRACE_MS, isEnding, timedOut, type Watcher } from './cluster-client.js';
-import type { Exchange, Host, Question, Result } from './shard-links.js';
+import type { Participant } from '../../log-service/log-service.js';
+import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../../protocol/shard-messages.js';
+import { decode } from '../../runtime/codec.js';
+import type { Cancel } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import { type ClusterClient, errorOf, GRACE_MS, isEnding, timedOut, type Watcher } from '../requests/cluster-client.js';
+import type { Exchange, Host, Question, Result } from '../requests/shard-links.js';
 
 /** How long it is tried to tell a shard of a rollback. After that, the shard's own deadline ends it. */
 const CLEAN_UP_MS = 5000;

@@ -5,10 +5,10 @@ import {
   DIRECTORY,
   DIRECTORY_REPLIES,
   type DirectoryReply,
-} from '../protocol/directory-messages.js';
-import type { NodeId } from '../runtime/network.js';
-import type { Cancel, ClientRuntime } from '../runtime/runtime.js';
-import { SprintError } from '../runtime/sprint-error.js';
+} from '../../protocol/directory-messages.js';
+import type { NodeId } from '../../runtime/network.js';
+import type { Cancel, ClientRuntime } from '../../runtime/runtime.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 
 const RETRY_MS = 50;
 /** A command is sent again at every this many retries. */
