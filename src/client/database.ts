@@ -5,7 +5,7 @@ import type { Row } from '../protocol/rows.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Command } from '../transaction-manager/requests/directory.js';
+import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
 import { pagesOf, rowsOf } from './iteration.js';
@@ -192,8 +192,8 @@ export class Database implements Queryable {
         throw new SprintError('MISUSE', `retries must be a number from 0 up, not ${String(retries)}.`);
       }
       return this.#manager.transaction(
-        (running) => {
-          const handle = new TransactionHandle(running, this.#manager.planner);
+        (attempt) => {
+          const handle = new TransactionHandle(attempt, this.#manager.routing);
           return this.#scope.run(handle, () => callback(handle));
         },
         { deadlineMs, retries },
@@ -204,7 +204,7 @@ export class Database implements Queryable {
   /** Opens a transaction that the caller commits or rolls back. */
   begin(options?: TimeoutOptions): Promise<ManualTransaction> {
     return this.#work(options, async (deadlineMs) => {
-      return new ManualTransactionHandle(this.#manager.begin(deadlineMs), this.#manager.planner, (commit) => {
+      return new ManualTransactionHandle(this.#manager.begin(deadlineMs), this.#manager.routing, (commit) => {
         this.#busy++;
         return commit.finally(() => this.#leave());
       });
@@ -253,7 +253,7 @@ export class Database implements Queryable {
   async #close(): Promise<void> {
     this.#manager.abortManual(closed());
     if (this.#busy > 0) {
-      this.#manager.client.links.hurry();
+      this.#manager.client.links.beginClosing();
       await new Promise<void>((resolve) => {
         this.#onIdle = resolve;
       });
@@ -262,7 +262,7 @@ export class Database implements Queryable {
     await this.#connection.close();
   }
 
-  #command(command: Command, options: TimeoutOptions | undefined): Promise<void> {
+  #command(command: DirectoryCommand, options: TimeoutOptions | undefined): Promise<void> {
     this.#checkUsable();
     return this.#manager.client.directory.command(command, timeoutOf(options, this.#timeoutMs));
   }
@@ -270,8 +270,8 @@ export class Database implements Queryable {
   async #runScript(statements: readonly string[], commits: boolean, deadlineMs: number): Promise<void> {
     try {
       await this.#manager.transaction(
-        async (running) => {
-          await running.statements.script(statements);
+        async (attempt) => {
+          await attempt.statements.script(statements);
           if (!commits) throw ROLLBACK;
         },
         { deadlineMs },

@@ -4,7 +4,7 @@ import { Cursor } from '../query/executor/cursor.js';
 import type { StatementResult } from '../query/route.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Parameters } from '../sql/values.js';
-import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
+import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
 import { type QueryOptions, type QueryResult, resultOf, snapshot, statementOf } from './query.js';
 
 /** Runs the statement when its first page is asked for. There is always one, which tells of the columns. */
@@ -12,7 +12,7 @@ export function pagesOf<Result>(
   sql: string,
   params: Parameters | undefined,
   options: QueryOptions | undefined,
-  run: (statement: Statement) => Promise<StatementResult>,
+  run: (statement: StatementTask) => Promise<StatementResult>,
 ): AsyncIterable<QueryResult<Result>> {
   const values = snapshot(params);
   return (async function* () {

@@ -5,7 +5,7 @@ import type { StatementResult } from '../query/route.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
+import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
 
 export interface QueryResult<Result = Row> {
   readonly rows: Result[];
@@ -54,7 +54,7 @@ export function checkText(sql: unknown): string {
   throw new SprintError('MISUSE', `SQL must be a string, not ${sql === null ? 'null' : typeof sql}.`);
 }
 
-export function statementOf(sql: string, params: Parameters | undefined, options?: QueryOptions): Statement {
+export function statementOf(sql: string, params: Parameters | undefined, options?: QueryOptions): StatementTask {
   const rowMode = options?.rowMode;
   if (rowMode !== undefined && rowMode !== 'object' && rowMode !== 'array') {
     throw new SprintError('MISUSE', `rowMode must be 'object' or 'array', not ${String(rowMode)}.`);

@@ -6,9 +6,9 @@ import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/syntax/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { Call, Planner } from '../transaction-manager/routing-cache.js';
-import type { Running } from '../transaction-manager/interactive/attempt.js';
-import type { Statement } from '../transaction-manager/interactive/statement-queue.js';
+import type { ProcedureTask, RoutingCache } from '../transaction-manager/routing-cache.js';
+import type { Attempt } from '../transaction-manager/interactive/attempt.js';
+import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
 import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions } from './options.js';
 import {
@@ -53,13 +53,13 @@ export interface ManualTransaction extends Transaction {
 
 /** @internal */
 export class TransactionHandle implements Transaction {
-  readonly #running: Running;
-  readonly #planner: Planner;
+  readonly #attempt: Attempt;
+  readonly #routing: RoutingCache;
   #ended = false;
 
-  constructor(running: Running, planner: Planner) {
-    this.#running = running;
-    this.#planner = planner;
+  constructor(attempt: Attempt, routing: RoutingCache) {
+    this.#attempt = attempt;
+    this.#routing = routing;
   }
 
   /** Takes no more statements. Tells whether it took them until now. */
@@ -76,7 +76,7 @@ export class TransactionHandle implements Transaction {
   /** The way to the shards, past the planner. Its catalog is current, and stays so. */
   static async session(transaction: Transaction): Promise<Session> {
     await transaction.query('SELECT 1');
-    return (transaction as TransactionHandle).#running.statements.session;
+    return (transaction as TransactionHandle).#attempt.statements.shardAccess;
   }
 
   async query<Result = Row>(
@@ -84,14 +84,14 @@ export class TransactionHandle implements Transaction {
     params?: Parameters,
     options?: QueryOptions & CommitOption,
   ): Promise<QueryResult<Result>> {
-    const prepare = (): Statement => {
+    const prepare = (): StatementTask => {
       checkCommitOption(options);
       const statement = statementOf(sql, params, options);
       if (options === undefined) refuseOptionsAsParameters(statement);
       return statement;
     };
     this.#checkOpen();
-    const { statements } = this.#running;
+    const { statements } = this.#attempt;
     const result = options?.commit ? this.commitAfter(prepare) : statements.statement(this.#prepare(prepare));
     return resultOf((await result) as StatementResult, options);
   }
@@ -110,30 +110,30 @@ export class TransactionHandle implements Transaction {
   pages<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterable<QueryResult<Result>> {
     return pagesOf(sql, params, options, (statement) => {
       this.#checkOpen();
-      return this.#running.statements.statement(statement);
+      return this.#attempt.statements.statement(statement);
     });
   }
 
   async exec(script: string): Promise<void> {
     this.#checkOpen();
-    await this.#running.statements.script(this.#prepare(() => splitScript(checkText(script))));
+    await this.#attempt.statements.script(this.#prepare(() => splitScript(checkText(script))));
   }
 
   async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
-    const prepare = (): Call => {
+    const prepare = (): ProcedureTask => {
       // Code that serves both a Database and a transaction passes its timeoutMs, which has no effect here.
       checkOptions(options, ['commit', 'timeoutMs'], 'tx.call');
       checkCommitOption(options);
-      return this.#planner.call(name, args);
+      return this.#routing.call(name, args);
     };
     this.#checkOpen();
-    const value = options?.commit ? this.commitAfter(prepare) : this.#running.statements.call(this.#prepare(prepare));
+    const value = options?.commit ? this.commitAfter(prepare) : this.#attempt.statements.call(this.#prepare(prepare));
     return decode((await value) as Uint8Array) as Result;
   }
 
-  protected commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+  protected commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
     this.#ended = true;
-    return this.#running.commitAfter(prepare);
+    return this.#attempt.commitAfter(prepare);
   }
 
   /** A step that is refused here has failed like any other, so a commit that is issued beside it must not go through. */
@@ -141,7 +141,7 @@ export class TransactionHandle implements Transaction {
     try {
       return prepare();
     } catch (error) {
-      throw this.#running.statements.refuse(error);
+      throw this.#attempt.statements.refuse(error);
     }
   }
 
@@ -155,27 +155,27 @@ type Track = <Result>(commit: Promise<Result>) => Promise<Result>;
 
 /** @internal */
 export class ManualTransactionHandle extends TransactionHandle implements ManualTransaction {
-  readonly #running: Running;
+  readonly #attempt: Attempt;
   readonly #track: Track;
   #commitFailed = false;
 
-  constructor(running: Running, planner: Planner, track: Track) {
-    super(running, planner);
-    this.#running = running;
+  constructor(attempt: Attempt, routing: RoutingCache, track: Track) {
+    super(attempt, routing);
+    this.#attempt = attempt;
     this.#track = track;
   }
 
   async commit(): Promise<void> {
     if (!TransactionHandle.end(this)) throw hasEnded();
-    await this.#awaitCommit(this.#running.commit());
+    await this.#awaitCommit(this.#attempt.commit());
   }
 
   async rollback(): Promise<void> {
     if (!TransactionHandle.end(this) && !this.#commitFailed) throw hasEnded();
-    this.#running.transaction.abort(new SprintError('MISUSE', 'The transaction was rolled back.'));
+    this.#attempt.transaction.abort(new SprintError('MISUSE', 'The transaction was rolled back.'));
   }
 
-  protected override commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+  protected override commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
     return this.#awaitCommit(super.commitAfter(prepare));
   }
 
@@ -197,7 +197,7 @@ function checkCommitOption(options: CommitOption | undefined): void {
 }
 
 /** Named parameters that a statement does not use are ignored, so the caller would believe that it had committed. */
-function refuseOptionsAsParameters({ sql, params }: Statement): void {
+function refuseOptionsAsParameters({ sql, params }: StatementTask): void {
   if (!isPlainObject(params) || !('commit' in params) || params.commit !== true) return;
   if (Object.keys(params).length > 1 || /[:@$]commit/.test(sql)) return;
   throw new SprintError('MISUSE', 'Options come after the parameters: write tx.query(text, [], { commit: true }).');

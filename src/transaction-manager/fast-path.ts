@@ -1,46 +1,55 @@
-// A whole transaction in one request to one shard.
+// The fast path runs a one-shot transaction: one that needs a single shard and is sent whole, in one request. The
+// request follows its shard through moves and failovers, and runs once.
 
 import { bytesOfSteps } from '../protocol/request-size.js';
 import type { BodyOf, Output } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './requests/cluster-client.js';
-import { Lanes } from './requests/session-pool.js';
-import type { Result } from './requests/shard-links.js';
 import { PLANNED_COPIES } from './requests/queue-budget.js';
+import { SessionPool } from './requests/session-pool.js';
+import type { RequestResult } from './requests/shard-links.js';
 
 const MAX_IN_FLIGHT = 1024;
 
-export type Job = Pick<BodyOf<'run'>, 'mode' | 'steps' | 'catalog' | 'foreignKeys'>;
+export type OneShotRequest = Pick<BodyOf<'run'>, 'mode' | 'steps' | 'catalog' | 'foreignKeys'>;
 
 export class FastPath {
   readonly #client: ClusterClient;
-  readonly #lanes: Lanes;
+  readonly #sessions: SessionPool;
 
   constructor(client: ClusterClient, name: string) {
     this.#client = client;
-    this.#lanes = new Lanes(client, `${name}-f`, MAX_IN_FLIGHT);
+    this.#sessions = new SessionPool(client, `${name}-f`, MAX_IN_FLIGHT);
   }
 
-  /** The output is final: committed, or fenced and never to commit. */
-  run(shard: number, job: Job, deadlineMs: number): Promise<Output> {
-    const lane = this.#lanes.take();
-    if (lane !== undefined) return this.#runIn(lane, shard, job, deadlineMs);
-    return this.#lanes
-      .wait(deadlineMs, PLANNED_COPIES * bytesOfSteps(job.steps))
-      .then((granted) => this.#runIn(granted, shard, job, deadlineMs));
+  /**
+   * Returns a final output: either the transaction has committed, or it changed nothing and its reads were confirmed
+   * (rule 5).
+   */
+  run(shard: number, request: OneShotRequest, deadlineMs: number): Promise<Output> {
+    const session = this.#sessions.take();
+    if (session !== undefined) return this.#runInSession(session, shard, request, deadlineMs);
+    return this.#sessions
+      .wait(deadlineMs, PLANNED_COPIES * bytesOfSteps(request.steps))
+      .then((granted) => this.#runInSession(granted, shard, request, deadlineMs));
   }
 
-  /** It makes one promise, since an embedded read costs little more than its promises do. */
-  #runIn(lane: string, shard: number, { mode, steps, catalog, foreignKeys }: Job, deadlineMs: number): Promise<Output> {
+  /** This creates only one promise, because promises are much of the cost of a read from an embedded database. */
+  #runInSession(
+    session: string,
+    shard: number,
+    { mode, steps, catalog, foreignKeys }: OneShotRequest,
+    deadlineMs: number,
+  ): Promise<Output> {
     const client = this.#client;
     const sequence = client.nextSequence();
     const ageMs = client.nextAgeMs();
-    // A shard within reach has told its time, so the age serves as the stamp.
+    // The client's clock already follows that of a reachable shard, so the age can serve as the id's stamp.
     const stampMs = client.links.isReachable(shard) ? Math.ceil(ageMs) : 0;
     const body: BodyOf<'run'> = {
       type: 'run',
-      client: lane,
+      client: session,
       sequence,
       stampMs,
       ageMs,
@@ -50,19 +59,19 @@ export class FastPath {
       steps,
     };
     return new Promise((resolve, reject) => {
-      const conclude = (result: Result): void => {
-        this.#lanes.give(lane, true);
+      const conclude = (result: RequestResult): void => {
+        this.#sessions.release(session, true);
         try {
           resolve(this.#outputOf(result, shard));
         } catch (error) {
           reject(error);
         }
       };
-      const done = (result: Result): void => {
+      const done = (result: RequestResult): void => {
         const mayHaveRun = result.type === 'forgotten' || (result.type === 'expired' && result.sent);
         if (!mayHaveRun || mode === 'read') return conclude(result);
-        client.settle(body, [shard], deadlineMs).then(conclude, (error) => {
-          this.#lanes.give(lane, false);
+        client.resolveOutcome(body, [shard], deadlineMs).then(conclude, (error) => {
+          this.#sessions.release(session, false);
           reject(error);
         });
       };
@@ -70,7 +79,7 @@ export class FastPath {
     });
   }
 
-  #outputOf(result: Result, shard: number): Output {
+  #outputOf(result: RequestResult, shard: number): Output {
     switch (result.type) {
       case 'read':
         return result.output;
@@ -79,10 +88,11 @@ export class FastPath {
         if (result.output === null) throw new SprintError('MISUSE', 'Another transaction has used this id.');
         return decode(result.output) as Output;
       case 'aborted':
-        // The fast path holds no lock to lose, so this is the shard's answer to our giving up.
+        // A one-shot transaction cannot be wounded. So CONFLICT here is the shard's answer to the `end` request that
+        // this client sent after the deadline.
         throw result.code === 'CONFLICT' ? timedOut() : errorOf(result);
       default:
-        throw this.#client.unanswered(shard);
+        throw this.#client.unansweredError(shard);
     }
   }
 }

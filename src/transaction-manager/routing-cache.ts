@@ -1,5 +1,6 @@
-// A Database's knowledge of where things go: the latest committed catalog that it has heard of, and
-// the keys of procedures. Either may be out of date or missing: shards say so, and nothing runs wrongly.
+// What one Database knows about where to send work: the latest committed catalog that it has heard of, and the
+// functions that give each procedure's key. Either may be stale or missing. That costs only a retry, because a shard
+// checks the catalog version or the key of each request, and runs nothing that was sent to it wrongly.
 
 import type { Procedures } from '../protocol/procedure.js';
 import { keyOfCall } from '../protocol/procedure-key.js';
@@ -10,54 +11,56 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
 
-export interface Schema {
+/** One version of the catalog, with the router that plans statements for it. */
+export interface CatalogRouting {
   readonly catalog: Catalog;
   readonly router: Router;
 }
 
-/** A call on its way to the shard that will run it. */
-export interface Call {
+/** A procedure call, with the shard to which it will be sent next. */
+export interface ProcedureTask {
   readonly name: string;
   readonly step: Step;
   shard: number;
   redirects: number;
 }
 
-export function schemaOf(catalog: Catalog): Schema {
+export function routingFor(catalog: Catalog): CatalogRouting {
   return { catalog, router: new Router(catalog) };
 }
 
-export class Planner {
+export class RoutingCache {
   readonly #procedures: Procedures;
-  /** Whether a procedure has always run on the shard of its key, by name. */
-  readonly #predictable = new Map<string, boolean>();
-  #schema: Schema;
+  /** For each procedure that has been called, whether it has always run on the shard of its key. */
+  readonly #runsOnKeyShard = new Map<string, boolean>();
+  #latest: CatalogRouting;
 
   constructor(shards: number, procedures: Procedures) {
     this.#procedures = procedures;
-    this.#schema = schemaOf(emptyCatalog(shards));
+    this.#latest = routingFor(emptyCatalog(shards));
   }
 
-  get schema(): Schema {
-    return this.#schema;
+  get latest(): CatalogRouting {
+    return this.#latest;
   }
 
-  /** The old router is left to the garbage collector, since a statement may still be using it. */
+  /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */
   adopt(catalog: Catalog): void {
-    if (catalog.version > this.#schema.catalog.version) this.#schema = schemaOf(catalog);
+    if (catalog.version > this.#latest.catalog.version) this.#latest = routingFor(catalog);
   }
 
-  /** Without the procedure's module, the call starts at shard 0, which knows where it belongs. */
-  call(name: string, args: unknown): Call {
+  /** Encodes and routes a call. If this client lacks the procedure, the call goes to shard 0, which redirects it. */
+  call(name: string, args: unknown): ProcedureTask {
     if (typeof name !== 'string') throw new SprintError('MISUSE', 'The name of a procedure must be a string.');
     const step: Step = { type: 'call', name, args: encodeValue(args, `The arguments of procedure "${name}"`) };
     const procedure = this.#procedures.get(name);
-    const shard = procedure === undefined ? 0 : shardOf(keyOfCall(name, procedure, args), this.#schema.catalog);
+    const shard = procedure === undefined ? 0 : shardOf(keyOfCall(name, procedure, args), this.#latest.catalog);
     return { name, step, shard, redirects: 0 };
   }
 
-  redirect(call: Call, shard: number): void {
-    if (this.#procedures.has(call.name)) this.#predictable.set(call.name, false);
+  /** Points a call at the shard that another shard has named. Throws if shards keep passing the call back and forth. */
+  redirect(call: ProcedureTask, shard: number): void {
+    if (this.#procedures.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
     call.shard = shard;
     if (++call.redirects < 3) return;
     throw new SprintError(
@@ -66,16 +69,16 @@ export class Planner {
     );
   }
 
-  ran({ name }: Call): void {
-    if (!this.#predictable.has(name) && this.#procedures.has(name)) this.#predictable.set(name, true);
+  noteRan({ name }: ProcedureTask): void {
+    if (!this.#runsOnKeyShard.has(name) && this.#procedures.has(name)) this.#runsOnKeyShard.set(name, true);
   }
 
-  /** Whether the call can be expected to run where it is sent. */
-  isPredictable({ name }: Call): boolean {
-    return this.#predictable.get(name) === true;
+  /** Whether earlier calls of this procedure suggest that this one will not be redirected. */
+  runsWhereSent({ name }: ProcedureTask): boolean {
+    return this.#runsOnKeyShard.get(name) === true;
   }
 
   close(): void {
-    this.#schema.router.close();
+    this.#latest.router.close();
   }
 }

@@ -1,5 +1,6 @@
-// The library inside the application: sends work by the fast path where one shard suffices, opens a
-// transaction otherwise, and runs it again after a conflict. It holds nothing durable.
+// The transaction manager is the part of SprintDB that runs inside the application. It sends a transaction by the fast
+// path if one request to one shard can do it. Otherwise it runs an interactive transaction, which it retries after a
+// conflict. It holds nothing durable.
 
 import type { Operation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
@@ -11,27 +12,27 @@ import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter } from '../sql/values.js';
+import { FastPath, type OneShotRequest } from './fast-path.js';
+import { Attempt } from './interactive/attempt.js';
+import { InteractiveTransaction } from './interactive/interactive-transaction.js';
+import { bytesOfTask, type StatementTask } from './interactive/statement-queue.js';
 import { ClusterClient, errorOf, timedOut } from './requests/cluster-client.js';
-import { FastPath, type Job } from './fast-path.js';
-import { OpenTransaction } from './interactive/interactive-transaction.js';
-import { type Call, Planner } from './routing-cache.js';
-import { Running } from './interactive/attempt.js';
-import { Lanes } from './requests/session-pool.js';
-import { bytesOfTask, type Statement } from './interactive/statement-queue.js';
-import { NO_ROOM_TO_WAIT } from './requests/queue-budget.js';
+import { QUEUE_FULL } from './requests/queue-budget.js';
+import { SessionPool } from './requests/session-pool.js';
+import { type ProcedureTask, RoutingCache } from './routing-cache.js';
 
-const MAX_OPEN = 1000;
-/** The pause before a rerun grows by this much with each, after the first few. */
+const MAX_INTERACTIVE = 1000;
+/** After the immediate retries, the pause before a retry grows by this much each time. */
 const BACKOFF_MS = 1;
-const PROMPT_RERUNS = 3;
+const IMMEDIATE_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
 
-export interface Terms {
+export interface RunOptions {
   readonly deadlineMs: number;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
-  /** What it is going to send, if that is known. It counts as waiting while the transaction has no lane. */
-  readonly tasks?: readonly (Statement | Call)[];
+  /** The tasks, if known in advance. Their size is charged to the queue budget while they wait for a session. */
+  readonly tasks?: readonly (StatementTask | ProcedureTask)[];
 }
 
 export interface Cluster {
@@ -41,36 +42,36 @@ export interface Cluster {
 
 export class TransactionManager {
   readonly client: ClusterClient;
-  readonly planner: Planner;
+  readonly routing: RoutingCache;
   readonly #fastPath: FastPath;
-  readonly #lanes: Lanes;
+  readonly #sessions: SessionPool;
   readonly #state = newConnectionState();
   #anyShard = 0;
 
   constructor(runtime: ClientRuntime, { shards, coordinators }: Cluster, procedures: Procedures) {
     const name = runtime.random.token();
     this.client = new ClusterClient(runtime, shards, coordinators);
-    this.planner = new Planner(shards, procedures);
+    this.routing = new RoutingCache(shards, procedures);
     this.#fastPath = new FastPath(this.client, name);
-    this.#lanes = new Lanes(this.client, `${name}-o`, MAX_OPEN);
+    this.#sessions = new SessionPool(this.client, `${name}-o`, MAX_INTERACTIVE);
   }
 
   /** Runs one statement as a transaction of its own. */
-  async statement(statement: Statement, deadlineMs: number): Promise<StatementResult> {
+  async statement(statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
     for (;;) {
-      const { catalog } = this.planner.schema;
+      const { catalog } = this.routing.latest;
       const route = this.#route(statement);
       if (route?.type === 'control') return this.#control(route.control);
-      // Without a route, it may yet turn out to write.
+      // A statement that could not be routed may still turn out to write.
       const readOnly = route?.writes === false;
       if (route?.type !== 'direct')
-        return this.#statementOnMany(statement, { deadlineMs, readOnly, tasks: [statement] });
+        return this.#runAsInteractive(statement, { deadlineMs, readOnly, tasks: [statement] });
       const { foreignKeys } = this.#state;
       const mode = route.writes ? 'statement' : 'read';
-      const job: Job = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
-      const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), job, deadlineMs);
+      const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
+      const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw errorOf(output);
-      if (output.type === 'stale') this.planner.adopt(output.catalog);
+      if (output.type === 'stale') this.routing.adopt(output.catalog);
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
         if (route.writes) noteWrite(this.#state, result);
@@ -81,18 +82,18 @@ export class TransactionManager {
   }
 
   /** Runs statements as one transaction. */
-  async batch(statements: readonly Statement[], deadlineMs: number): Promise<StatementResult[]> {
+  async batch(statements: readonly StatementTask[], deadlineMs: number): Promise<StatementResult[]> {
     for (;;) {
-      const { catalog } = this.planner.schema;
+      const { catalog } = this.routing.latest;
       const plan = this.#planForOneShard(statements);
       if (plan === undefined)
-        return this.transaction((running) => runAll(running, statements), { deadlineMs, tasks: statements });
+        return this.transaction((attempt) => runAll(attempt, statements), { deadlineMs, tasks: statements });
       const { foreignKeys } = this.#state;
       const mode = plan.writes.includes(true) ? 'atomic' : 'read';
-      const job: Job = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
-      const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), job, deadlineMs);
+      const request: OneShotRequest = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
+      const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw errorOf(output);
-      if (output.type === 'stale') this.planner.adopt(output.catalog);
+      if (output.type === 'stale') this.routing.adopt(output.catalog);
       if (output.type === 'results') {
         const results = output.results as StatementResult[];
         for (const [index, result] of results.entries()) if (plan.writes[index]) noteWrite(this.#state, result);
@@ -102,90 +103,99 @@ export class TransactionManager {
     }
   }
 
-  /** Runs a procedure as a transaction of its own, and gives its encoded value. */
+  /** Runs a procedure as a transaction of its own, and returns its encoded value. */
   async call(name: string, args: unknown, deadlineMs: number): Promise<Uint8Array> {
-    const call = this.planner.call(name, args);
-    const job: Job = { mode: 'atomic', steps: [call.step], catalog: null, foreignKeys: this.#state.foreignKeys };
+    const call = this.routing.call(name, args);
+    const request: OneShotRequest = {
+      mode: 'atomic',
+      steps: [call.step],
+      catalog: null,
+      foreignKeys: this.#state.foreignKeys,
+    };
     for (;;) {
-      const output = await this.#fastPath.run(call.shard, job, deadlineMs);
+      const output = await this.#fastPath.run(call.shard, request, deadlineMs);
       if (output.type === 'failed') throw errorOf(output);
       if (output.type === 'results') return output.results[0] as Uint8Array;
-      if (output.type === 'elsewhere') this.planner.redirect(call, output.shard);
+      if (output.type === 'elsewhere') this.routing.redirect(call, output.shard);
     }
   }
 
-  /** Runs procedures as one transaction, and gives their encoded values. The shard of the last one votes first. */
+  /** Runs procedures as one transaction, and returns their encoded values. The last one's shard votes first. */
   async callAll(
     calls: readonly (readonly [name: string, args?: unknown])[],
     deadlineMs: number,
   ): Promise<Uint8Array[]> {
-    // The arguments are encoded once, so that a rerun does not see what the caller has since done to them.
-    const planned = calls.map(([name, args]) => this.planner.call(name, args));
-    const issue = (running: Running, call: Call, index: number): Promise<StepResult> => {
+    // The arguments are encoded once, so that a retry does not see changes that the caller has since made to them.
+    const planned = calls.map(([name, args]) => this.routing.call(name, args));
+    const issue = (attempt: Attempt, call: ProcedureTask, index: number): Promise<StepResult> => {
       call.redirects = 0;
-      return index < planned.length - 1 ? running.statements.call(call) : running.commitAfter(() => call);
+      return index < planned.length - 1 ? attempt.statements.call(call) : attempt.commitAfter(() => call);
     };
-    const body = (running: Running): Promise<StepResult[]> =>
-      Promise.all(planned.map((call, index) => issue(running, call, index)));
+    const body = (attempt: Attempt): Promise<StepResult[]> =>
+      Promise.all(planned.map((call, index) => issue(attempt, call, index)));
     return (await this.transaction(body, { deadlineMs, tasks: planned })) as Uint8Array[];
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
-  async transaction<Result>(body: (running: Running) => Promise<Result>, terms: Terms): Promise<Result> {
-    const { deadlineMs, retries = Number.POSITIVE_INFINITY } = terms;
-    // A rerun keeps its age, so it is soon the oldest, and nothing wounds it.
+  async transaction<Result>(body: (attempt: Attempt) => Promise<Result>, options: RunOptions): Promise<Result> {
+    const { deadlineMs, retries = Number.POSITIVE_INFINITY } = options;
+    // A retry keeps the transaction's age. It thus soon becomes the oldest transaction, which no other can wound.
     const ageMs = this.client.nextAgeMs();
-    for (let rerun = 0; ; rerun++) {
-      const running = this.#open(this.#lanes.take() ?? (await this.#awaitLane(terms)), ageMs, terms, rerun);
-      const outcome = await attempt(running, body);
+    for (let retry = 0; ; retry++) {
+      const attempt = this.#open(this.#sessions.take() ?? (await this.#awaitSession(options)), ageMs, options, retry);
+      const outcome = await runAttempt(attempt, body);
       if ('value' in outcome) return outcome.value;
-      if (!outcome.conflict || rerun >= retries) throw outcome.error;
+      if (!outcome.conflict || retry >= retries) throw outcome.error;
       this.#checkDeadline(deadlineMs);
-      if (rerun >= PROMPT_RERUNS) {
-        const pauseMs = Math.min(rerun * BACKOFF_MS, MAX_BACKOFF_MS);
+      if (retry >= IMMEDIATE_RETRIES) {
+        const pauseMs = Math.min(retry * BACKOFF_MS, MAX_BACKOFF_MS);
         await new Promise<void>((resolve) => this.client.clock.after(pauseMs, resolve));
       }
     }
   }
 
-  /** Opens a transaction that its caller ends. */
-  begin(deadlineMs: number): Running {
-    const lane = this.#lanes.take();
-    if (lane === undefined) {
-      throw new SprintError('LIMIT', `${MAX_OPEN} transactions are open on this Database. Commit or roll back some.`);
+  /** Opens a transaction that the caller commits or rolls back. It is never retried. */
+  begin(deadlineMs: number): Attempt {
+    const session = this.#sessions.take();
+    if (session === undefined) {
+      throw new SprintError(
+        'LIMIT',
+        `${MAX_INTERACTIVE} transactions are open on this Database. Commit or roll back some.`,
+      );
     }
-    return this.#open(lane, this.client.nextAgeMs(), { deadlineMs });
+    return this.#open(session, this.client.nextAgeMs(), { deadlineMs });
   }
 
   /** Rolls back the transactions of `begin` that are still open. */
   abortManual(error: SprintError): void {
-    for (const watcher of [...this.client.watchers.values()]) {
-      if (watcher instanceof OpenTransaction && watcher.onOverdue === undefined) watcher.abort(error);
+    for (const listener of [...this.client.listeners.values()]) {
+      if (listener instanceof InteractiveTransaction && listener.onOverdue === undefined) listener.abort(error);
     }
   }
 
   async locate(table: string, key: Parameter, deadlineMs: number): Promise<number> {
-    // Running anything brings the catalog up to date.
+    // An empty batch brings the cached catalog up to date.
     await this.batch([], deadlineMs);
-    return this.planner.schema.router.locate(table, typeof key === 'boolean' ? Number(key) : key);
+    return this.routing.latest.router.locate(table, typeof key === 'boolean' ? Number(key) : key);
   }
 
   close(error: SprintError): void {
     this.client.close(error);
-    this.planner.close();
+    this.routing.close();
   }
 
-  #awaitLane({ deadlineMs, tasks = [] }: Terms): Promise<string> {
+  #awaitSession({ deadlineMs, tasks = [] }: RunOptions): Promise<string> {
     const bytes = tasks.reduce((sum, task) => sum + bytesOfTask(task), 0);
-    return this.#lanes.wait(deadlineMs, bytes);
+    return this.#sessions.wait(deadlineMs, bytes);
   }
 
-  #open(lane: string, ageMs: number, { deadlineMs, readOnly = false }: Terms, rerun = 0): Running {
-    const ended = (outcomeKnown: boolean): void => this.#lanes.give(lane, outcomeKnown);
-    // A released vote waits only briefly for the others, so behind a slow link it would abort every time.
-    const commitsEarly = rerun < PROMPT_RERUNS;
-    return new Running(this.client, this.planner, this.#state, {
-      lane,
+  #open(session: string, ageMs: number, { deadlineMs, readOnly = false }: RunOptions, retry = 0): Attempt {
+    const ended = (outcomeKnown: boolean): void => this.#sessions.release(session, outcomeKnown);
+    // A shard that votes with the last round trip waits only briefly for the other votes. Behind a slow link that would
+    // abort every time, so later retries commit in the ordinary way.
+    const commitsEarly = retry < IMMEDIATE_RETRIES;
+    return new Attempt(this.client, this.routing, this.#state, {
+      session,
       ageMs,
       deadlineMs,
       readOnly,
@@ -194,20 +204,23 @@ export class TransactionManager {
     });
   }
 
-  /** Gives none for an error that a newer catalog might mend: a transaction then finds out. */
-  #route(statement: Statement): Route | undefined {
-    // Routing copies the parameters, so a flood is turned away before that.
-    if (this.client.waitingRoom.isFull && bytesOfTask(statement) >= LARGE_BYTES) throw errorOf(NO_ROOM_TO_WAIT);
+  /**
+   * Returns undefined if planning failed. The cached catalog may be stale, so the caller retries in an interactive
+   * transaction, which has a shard confirm the catalog.
+   */
+  #route(statement: StatementTask): Route | undefined {
+    // Routing copies the parameters, so refuse a large statement first if the queue budget is used up.
+    if (this.client.queueBudget.isFull && bytesOfTask(statement) >= LARGE_BYTES) throw errorOf(QUEUE_FULL);
     const { sql, params, cursor } = statement;
     try {
-      return this.planner.schema.router.route(sql, params, this.#state, cursor);
+      return this.routing.latest.router.route(sql, params, this.#state, cursor);
     } catch (error) {
       if (!(error instanceof SprintError) || error.code === 'MISUSE' || error.code === 'LIMIT') throw error;
       return undefined;
     }
   }
 
-  #planForOneShard(statements: readonly Statement[]): OneShardPlan | undefined {
+  #planForOneShard(statements: readonly StatementTask[]): OneShardPlan | undefined {
     const plan: OneShardPlan = { shard: undefined, steps: [], writes: [] };
     for (const statement of statements) {
       const route = mayReadState(statement.sql) ? undefined : this.#route(statement);
@@ -220,17 +233,17 @@ export class TransactionManager {
     return plan;
   }
 
-  async #statementOnMany(statement: Statement, terms: Terms): Promise<StatementResult> {
+  async #runAsInteractive(statement: StatementTask, options: RunOptions): Promise<StatementResult> {
     const result = await this.transaction(async ({ statements }) => {
       try {
         return await statements.statement(statement);
       } catch (error) {
-        // A failed statement has undone itself, except for what FAIL keeps. That commits, as in SQLite.
+        // A failed statement has undone its changes, except the rows that `OR FAIL` keeps. Those commit, as in SQLite.
         const keepsRows = error instanceof SprintError && error.code.startsWith('SQLITE_CONSTRAINT');
         if (keepsRows && !statements.rolledBack) return error;
         throw error;
       }
-    }, terms);
+    }, options);
     if (result instanceof SprintError) throw result;
     return result;
   }
@@ -266,34 +279,36 @@ interface OneShardPlan {
   readonly writes: boolean[];
 }
 
-/** All are issued at once, to travel together. The first to fail gives the error, and nothing commits. */
-function runAll({ statements }: Running, batch: readonly Statement[]): Promise<StatementResult[]> {
+/**
+ * Issues all statements at once, so that they travel together. If one fails, its error is thrown and nothing commits.
+ */
+function runAll({ statements }: Attempt, batch: readonly StatementTask[]): Promise<StatementResult[]> {
   return Promise.all(batch.map((statement) => statements.statement(statement)));
 }
 
-async function attempt<Result>(
-  running: Running,
-  body: (running: Running) => Promise<Result>,
+async function runAttempt<Result>(
+  attempt: Attempt,
+  body: (attempt: Attempt) => Promise<Result>,
 ): Promise<{ value: Result } | { error: unknown; conflict: boolean }> {
-  const { transaction } = running;
+  const { transaction } = attempt;
   try {
     let value: Result;
     try {
       value = await new Promise<Result>((resolve, reject) => {
-        // A body that waits for something else must not keep its caller past the deadline.
+        // A body that is waiting for something outside the database must not hold its caller past the deadline.
         transaction.onOverdue = reject;
-        body(running).then(resolve, reject);
+        body(attempt).then(resolve, reject);
       });
     } catch (error) {
-      // The throw may follow from rows that were never committed together. If so, this throws a conflict.
-      await running.release();
+      // The body may have thrown because it saw an inconsistent state. In that case `release` throws CONFLICT instead.
+      await attempt.release();
       return { error, conflict: false };
     }
-    await running.commit();
+    await attempt.commit();
     return { value };
   } catch (error) {
     return { error, conflict: error instanceof SprintError && error.code === 'CONFLICT' };
   } finally {
-    transaction.forget();
+    transaction.stopDeadlineTimer();
   }
 }

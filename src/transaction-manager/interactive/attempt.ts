@@ -1,61 +1,76 @@
-// One attempt at a transaction, as its caller sees it: the queue of its statements, and the ways to end it.
+// One attempt at an interactive transaction, as the application's side uses it: a queue to which it issues statements,
+// and the ways to end it. A transaction that is retried after a conflict gets a new attempt.
 
 import { rolledBack, type StepResult } from '../../protocol/shard-messages.js';
 import type { ConnectionState } from '../../query/connection-state.js';
 import type { ClusterClient } from '../requests/cluster-client.js';
-import { type Attempt, OpenTransaction } from './interactive-transaction.js';
-import type { Call, Planner } from '../routing-cache.js';
-import { type Statement, StatementQueue } from './statement-queue.js';
+import type { ProcedureTask, RoutingCache } from '../routing-cache.js';
+import { type AttemptOptions, InteractiveTransaction } from './interactive-transaction.js';
+import { StatementQueue, type StatementTask } from './statement-queue.js';
 
-export class Running {
-  readonly transaction: OpenTransaction;
+export class Attempt {
+  readonly transaction: InteractiveTransaction;
   readonly statements: StatementQueue;
-  /** The Database's state, and the transaction's copy of it at the start and now. */
+  /**
+   * The Database's connection state, such as `last_insert_rowid()`. The attempt works on the copy `#state`, and merges
+   * what has changed since `#initial` back when it commits.
+   */
   readonly #shared: ConnectionState;
   readonly #initial: ConnectionState;
   readonly #state: ConnectionState;
-  /** Of `commitAfter`. Once there is one, `commit` and `release` only report how it went. */
+  /** The result of `commitAfter`. Once that has been called, `commit` and `release` only report how it ended. */
   #ending: Promise<unknown> | undefined;
-  /** A statement's own failure that ended `commitAfter`. It is final, so a callback may throw something else for it. */
-  #fencedFailure: { readonly error: unknown } | undefined;
+  /**
+   * The statement error that ended `commitAfter`, once the reads behind it are confirmed. No retry follows such an
+   * error, so the application's callback may catch it and throw another.
+   */
+  #confirmedFailure: { readonly error: unknown } | undefined;
 
-  constructor(client: ClusterClient, planner: Planner, shared: ConnectionState, attempt: Omit<Attempt, 'state'>) {
+  constructor(
+    client: ClusterClient,
+    routing: RoutingCache,
+    shared: ConnectionState,
+    options: Omit<AttemptOptions, 'state'>,
+  ) {
     this.#shared = shared;
     this.#initial = { ...shared };
     this.#state = { ...shared };
-    this.transaction = new OpenTransaction(client, { ...attempt, state: this.#state });
-    this.statements = new StatementQueue(this.transaction, planner, this.#state, client.waitingRoom);
+    this.transaction = new InteractiveTransaction(client, { ...options, state: this.#state });
+    this.statements = new StatementQueue(this.transaction, routing, this.#state, client.queueBudget);
   }
 
-  /** Waits for its statements, then commits. */
+  /** Waits for the issued statements, then commits. */
   async commit(): Promise<void> {
     await (this.#ending ?? this.#commit());
   }
 
   /** Runs one more statement or call, and commits with it. If anything fails, the transaction ends without a change. */
-  commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+  commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
     const ending = this.#commitAfter(prepare);
     this.#ending = ending;
     return ending;
   }
 
-  /** Waits for its statements, then ends without a change, unless `commitAfter` has ended it. Throws unless what it read stands. */
+  /**
+   * Waits for the issued statements, then ends the transaction without a change, unless `commitAfter` has already ended
+   * it. Throws unless the shards confirm what it read (rule 5).
+   */
   async release(): Promise<void> {
     if (this.#ending === undefined) return this.#release();
     try {
       await this.#ending;
     } catch (error) {
-      if (error !== this.#fencedFailure?.error) throw error;
+      if (error !== this.#confirmedFailure?.error) throw error;
     }
   }
 
-  async #commitAfter(prepare: () => Statement | Call): Promise<StepResult> {
+  async #commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
     let result: StepResult;
     try {
       result = await this.statements.last(prepare());
     } catch (error) {
       await this.#release();
-      this.#fencedFailure = { error };
+      this.#confirmedFailure = { error };
       throw error;
     }
     await this.#commit();
@@ -82,7 +97,7 @@ export class Running {
   }
 
   async #drain(): Promise<void> {
-    while (this.statements.running !== undefined) await this.statements.running;
+    while (this.statements.drained !== undefined) await this.statements.drained;
     this.statements.close();
   }
 }

@@ -1,61 +1,82 @@
-// One attempt at a transaction that holds locks: its turns with each shard, and its termination.
-// Its commit request leaves only when every turn is answered, or travels with the one turn that is left. So no shard
-// votes before the transaction holds all its locks (rule 4).
+// The client's side of the protocol for an interactive transaction: one that takes several round trips, and holds locks
+// between them. This class sends one attempt's round trips to the shards, and then commits or rolls back.
+//
+// The commit request leaves only when every round trip has been answered, or together with the only one that remains.
+// So no shard votes before the transaction holds all its locks (rule 4).
+//
+// This class awaits, unlike the shards' protocol code. A wound or the deadline can end the transaction during any
+// await, so the code checks `#state` again afterwards.
 
 import type { Participant } from '../../log-service/log-service.js';
 import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../../protocol/shard-messages.js';
 import { decode } from '../../runtime/codec.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { type ClusterClient, errorOf, GRACE_MS, isEnding, timedOut, type Watcher } from '../requests/cluster-client.js';
-import type { Exchange, Host, Question, Result } from '../requests/shard-links.js';
+import {
+  type ClusterClient,
+  errorOf,
+  GRACE_MS,
+  isEnding,
+  type TransactionListener,
+  timedOut,
+} from '../requests/cluster-client.js';
+import type { PendingRequest, RequestOptions, RequestResult, ShardLocation } from '../requests/shard-links.js';
 
-/** How long it is tried to tell a shard of a rollback. After that, the shard's own deadline ends it. */
+/** How long the client keeps trying to tell a shard of a rollback. After that, the deadline ends it on the shard. */
 const CLEAN_UP_MS = 5000;
-const TICKET_RETRY_MS = 5;
+const RESERVATION_RETRY_MS = 5;
 const WOUND_GRACE_MS = 1;
 
-export interface Attempt {
-  readonly lane: string;
+export interface AttemptOptions {
+  readonly session: string;
   readonly ageMs: number;
   readonly deadlineMs: number;
-  /** Known from the start to write nothing, so it needs no place in the log. */
+  /** The transaction is known to write nothing, so shards need not reserve a log instance for its vote. */
   readonly readOnly: boolean;
-  /** Whether the commit may travel with the last turn. */
+  /** Whether the commit request may travel with the last round trip. */
   readonly commitsEarly: boolean;
   readonly state: { readonly foreignKeys: boolean };
-  /** Runs once, when nothing more will be asked under the lane's name that matters. */
+  /** Called once, when the session is free for another transaction. Only clean-up requests may follow. */
   readonly ended: (outcomeKnown: boolean) => void;
 }
 
-interface Part {
+/** The part of the transaction that runs on one shard. */
+interface Branch {
   readonly shard: number;
-  /** The incarnation that answered first. No other can go on (rule 3). */
-  host: Host | undefined;
-  turns: number;
+  /** The incarnation that answered first. The transaction cannot continue on any other (rule 3). */
+  location: ShardLocation | undefined;
+  roundTrips: number;
+  /** The log instance that the shard has reserved for its vote. Null if there is none yet, or if it has expired. */
   ticket: number | null;
-  /** The shard may refuse the commit with an error, which only a request from this client would hear. */
+  /**
+   * The shard may refuse to commit, for example over a deferred constraint. The client hears that error only if it
+   * sends the commit request to this shard itself.
+   */
   mayRefuse: boolean;
-  exchange: Exchange | undefined;
+  pending: PendingRequest | undefined;
 }
 
-/** Its last turn is on its way with the commit. That shard may vote at any moment, so only it can still give up. */
-interface LastTurn {
-  readonly kind: 'last-turn';
-  readonly part: Part;
+/**
+ * The last round trip is in flight together with the commit request. Its shard may vote at any moment, so the client
+ * can no longer abort by itself.
+ */
+interface LastRoundTrip {
+  readonly kind: 'last-round-trip';
+  readonly branch: Branch;
   readonly body: Body;
   wounded: boolean;
+  /** The client has passed the commit request on to the other participants. */
   relayed: boolean;
 }
 
 type State =
   | { readonly kind: 'running' }
-  | LastTurn
-  /** Its commit or its last fence is on its way. */
+  | LastRoundTrip
+  /** The commit request, or the request to confirm its reads, is in flight. */
   | { readonly kind: 'ending' }
-  /** Its last turn has ended it. */
+  /** The last round trip has committed the transaction. */
   | { readonly kind: 'committed' }
-  /** It was rolled back, unless the error is OUTCOME_UNKNOWN. */
+  /** The transaction was rolled back, unless the error is OUTCOME_UNKNOWN. */
   | { readonly kind: 'failed'; readonly error: SprintError };
 
 const WOUNDED = 'An older transaction needed the same rows, or one that wrote before this one has aborted';
@@ -64,35 +85,35 @@ function conflict(cause: string): SprintError {
   return new SprintError('CONFLICT', `${cause}, so the transaction was rolled back. Run it again.`);
 }
 
-export class OpenTransaction implements Watcher {
+export class InteractiveTransaction implements TransactionListener {
   readonly #client: ClusterClient;
-  readonly #attempt: Attempt;
+  readonly #options: AttemptOptions;
   readonly #sequence: number;
-  readonly #parts = new Map<number, Part>();
+  readonly #branches = new Map<number, Branch>();
   readonly #stopTimer: Cancel;
   #state: State = { kind: 'running' };
   #writes = false;
-  /** Hears that the deadline has passed with the transaction still running. */
+  /** Called when the deadline has passed before the application has ended the transaction. */
   onOverdue: ((error: SprintError) => void) | undefined;
 
-  constructor(client: ClusterClient, attempt: Attempt) {
+  constructor(client: ClusterClient, options: AttemptOptions) {
     this.#client = client;
-    this.#attempt = attempt;
+    this.#options = options;
     this.#sequence = client.nextSequence();
-    client.watchers.set(this.#sequence, this);
+    client.listeners.set(this.#sequence, this);
     this.#stopTimer = client.clock.after(this.remainingMs + GRACE_MS, () => {
-      const waiting = [...this.#parts.values()].find(({ exchange }) => exchange !== undefined);
-      const error = waiting === undefined ? timedOut() : client.unanswered(waiting.shard);
+      const waiting = [...this.#branches.values()].find(({ pending }) => pending !== undefined);
+      const error = waiting === undefined ? timedOut() : client.unansweredError(waiting.shard);
       this.abort(error);
       this.onOverdue?.(error);
     });
   }
 
   get remainingMs(): number {
-    return this.#attempt.deadlineMs - this.#client.clock.nowMs();
+    return this.#options.deadlineMs - this.#client.clock.nowMs();
   }
 
-  /** Why it has ended from outside. Whatever it has read is void. */
+  /** Why the transaction has failed, if it has. Nothing that it has read can then be trusted. */
   get error(): SprintError | undefined {
     return this.#state.kind === 'failed' ? this.#state.error : undefined;
   }
@@ -101,55 +122,58 @@ export class OpenTransaction implements Watcher {
     return this.#writes;
   }
 
-  /** For work that any shard can do: one that it has already reached, or else one within reach. */
+  /** A shard for work that any can do: one that is already a participant, or else one that is reachable. */
   get anyShard(): number {
-    return this.#parts.keys().next().value ?? this.#client.links.reachableShard();
+    return this.#branches.keys().next().value ?? this.#client.links.reachableShard();
   }
 
-  /** One turn at a time for each shard. */
-  turn(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
+  /** Runs groups of steps on a shard. The caller must not have two round trips in flight to one shard. */
+  roundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
     if (this.remainingMs < 0) this.abort(timedOut());
     if (this.#state.kind !== 'running') return Promise.reject(this.error ?? timedOut());
-    const part = this.#partOn(shard);
+    const branch = this.#branchOn(shard);
     return new Promise((resolve, reject) => {
-      this.#ask(part, this.#nextTurn(part, groups, catalog, undefined), (result, host) => {
-        part.exchange = undefined;
-        if (result.type !== 'executed') this.abort(this.#whyNot(result, shard));
+      this.#ask(branch, this.#nextRequest(branch, groups, catalog, undefined), (result, location) => {
+        branch.pending = undefined;
+        if (result.type !== 'executed') this.abort(this.#errorFor(result, shard));
         if (result.type !== 'executed' || this.#state.kind !== 'running') return reject(this.error);
-        part.host = host;
-        this.#onExecuted(part, result);
+        branch.location = location;
+        this.#onExecuted(branch, result);
         resolve(result.outputs);
       });
     });
   }
 
   /**
-   * A turn that no other is beside or behind. If all its steps succeed, the shard may commit the transaction before it
-   * answers. Either way the caller goes on to `commit` or `release`, as after any turn.
+   * Runs the transaction's final round trip. No other may be in flight, and none may follow. If all its steps succeed,
+   * the shard may commit the transaction before it answers. Either way, the caller then calls `commit` or `release`.
    */
-  async lastTurn(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
-    // The turn is pinned, since a copy that followed the shard would vote a second time under the same name.
-    const host = this.#parts.get(shard)?.host ?? this.#client.links.hostOf(shard);
-    if (host === undefined || !this.#mayCommitAt(shard)) return this.turn(shard, groups, catalog);
-    const part = this.#partOn(shard);
-    part.host = host;
-    const body = this.#nextTurn(part, groups, catalog, { participants: this.#participants(), writes: this.#writes });
-    const state: LastTurn = { kind: 'last-turn', part, body, wounded: false, relayed: false };
+  async lastRoundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
+    // The request is pinned to one incarnation. A copy that followed the shard would vote again under the same id.
+    const location = this.#branches.get(shard)?.location ?? this.#client.links.locationOf(shard);
+    if (location === undefined || !this.#mayCommitAt(shard)) return this.roundTrip(shard, groups, catalog);
+    const branch = this.#branchOn(shard);
+    branch.location = location;
+    const body = this.#nextRequest(branch, groups, catalog, {
+      participants: this.#participants(),
+      writes: this.#writes,
+    });
+    const state: LastRoundTrip = { kind: 'last-round-trip', branch, body, wounded: false, relayed: false };
     this.#state = state;
     this.#stopTimer();
-    const result = await new Promise<Result>((done) => this.#ask(part, body, done));
-    part.exchange = undefined;
-    // Nothing was sent, so nothing can have committed.
+    const result = await new Promise<RequestResult>((done) => this.#ask(branch, body, done));
+    branch.pending = undefined;
+    // A request is stamped when it is sent. One without a stamp never left, so it cannot have committed.
     const unsent = body.stampMs === 0;
     if (result.type === 'executed' || unsent) {
       this.#state = { kind: 'running' };
       if (state.wounded) this.abort(conflict(WOUNDED));
-      else if (result.type !== 'executed') this.abort(this.#whyNot(result, shard));
+      else if (result.type !== 'executed') this.abort(this.#errorFor(result, shard));
       if (result.type !== 'executed' || state.wounded) throw this.error;
-      this.#onExecuted(part, result);
+      this.#onExecuted(branch, result);
       return result.outputs;
     }
-    const results = await this.#concludeLastTurn(body, result);
+    const results = await this.#concludeLastRoundTrip(body, result);
     let start = 0;
     return groups.map(({ length }) => {
       start += length;
@@ -157,140 +181,159 @@ export class OpenTransaction implements Watcher {
     });
   }
 
-  /** After the last turn is answered. */
+  /** Commits. Every round trip must have been answered. */
   async commit(): Promise<void> {
     if (this.#state.kind === 'committed') return;
-    // A read that had a shard to itself looks like a write, but has reserved no vote.
-    if (!this.#writes || this.#attempt.readOnly) return this.release();
-    if (this.#parts.size > 1) while (this.#lacksTickets()) await this.#renewTickets();
+    // An exclusive shard lock sets `writes`, even for a read. A read-only transaction has reserved no log instance, so
+    // it is released without a vote.
+    if (!this.#writes || this.#options.readOnly) return this.release();
+    if (this.#branches.size > 1) while (this.#lacksReservation()) await this.#renewReservations();
     if (this.remainingMs < 0) this.abort(timedOut());
     this.#beginEnding();
     let outcomeKnown = false;
     try {
       const ending = await this.#terminate();
       outcomeKnown = true;
-      if (ending.type !== 'committed') throw await this.#explain(ending);
+      if (ending.type !== 'committed') throw await this.#commitError(ending);
     } finally {
-      this.#attempt.ended(outcomeKnown);
+      this.#options.ended(outcomeKnown);
     }
   }
 
-  /** Ends it without a change, after the last turn is answered. Throws unless what it read stands (rule 5). */
+  /**
+   * Ends the transaction without a change. Every round trip must have been answered. Throws unless the shards confirm
+   * what it read (rule 5).
+   */
   async release(): Promise<void> {
     this.#beginEnding();
     try {
-      await this.#fence();
+      await this.#fenceReads();
     } finally {
-      this.#attempt.ended(true);
+      this.#options.ended(true);
     }
   }
 
-  /** Rolls back at once, unless it is already ending. Turns under way fail with the error. */
+  /** Rolls back at once, unless the transaction is already ending. Round trips in flight fail with the error. */
   abort(error: SprintError): void {
     if (this.#state.kind !== 'running') return;
     this.#state = { kind: 'failed', error };
-    this.#client.watchers.delete(this.#sequence);
+    this.#client.listeners.delete(this.#sequence);
     if (this.onOverdue === undefined) this.#stopTimer();
-    for (const part of this.#parts.values()) this.#client.links.withdraw(part.exchange);
+    for (const branch of this.#branches.values()) this.#client.links.cancel(branch.pending);
     this.#cleanUp();
-    this.#attempt.ended(true);
+    this.#options.ended(true);
   }
 
-  /** Nobody waits for `onOverdue` any more. */
-  forget(): void {
+  /** Call this once nobody waits for `onOverdue` any more. */
+  stopDeadlineTimer(): void {
     this.#stopTimer();
   }
 
   wounded(): void {
-    // The news often comes with the last answer. Then the commit is about to leave, and frees the locks as soon.
+    // A wound often arrives together with the last answer. The commit is then about to leave, and frees the locks as
+    // soon as an abort would, so wait a moment for it.
     this.#client.clock.after(WOUND_GRACE_MS, () => {
       const state = this.#state;
-      if (state.kind !== 'last-turn') return this.abort(conflict(WOUNDED));
+      if (state.kind !== 'last-round-trip') return this.abort(conflict(WOUNDED));
       state.wounded = true;
-      // The shard knows nothing of a turn that has yet to be sent.
-      if (state.body.stampMs === 0) return this.#client.links.withdraw(state.part.exchange);
+      // If the request has not been sent yet, the shard knows nothing of it, and cancelling it is enough.
+      if (state.body.stampMs === 0) return this.#client.links.cancel(state.branch.pending);
       const { client, sequence } = state.body;
-      for (const shard of this.#parts.keys()) this.#client.links.tell(shard, { type: 'wounded', client, sequence });
+      for (const shard of this.#branches.keys())
+        this.#client.links.notify(shard, { type: 'wounded', client, sequence });
     });
   }
 
-  /** The shard of the last turn has asked the others to vote, perhaps in vain. */
+  /** The last shard's request for the other votes may have been lost, so the client repeats it. */
   voted(participants: Participant[]): void {
     const state = this.#state;
-    if (state.kind !== 'last-turn' || state.relayed) return;
+    if (state.kind !== 'last-round-trip' || state.relayed) return;
     state.relayed = true;
     const { client, sequence, stampMs } = state.body;
-    const toAll = this.#toAll({ type: 'commit', client, sequence, stampMs, participants });
-    const others = toAll.filter(({ shard }) => shard !== state.part.shard);
+    const toAll = this.#toAllBranches({ type: 'commit', client, sequence, stampMs, participants });
+    const others = toAll.filter(({ shard }) => shard !== state.branch.shard);
     void this.#client
-      .first(others, () => true)
-      .then(({ type }) => type !== 'committed' && this.#client.links.withdraw(state.part.exchange));
+      .askAll(others, () => true)
+      .then(({ type }) => type !== 'committed' && this.#client.links.cancel(state.branch.pending));
   }
 
   failed(error: SprintError): void {
     this.abort(error);
   }
 
-  lapsed(shard: number, ticket: number): void {
-    const part = this.#parts.get(shard);
-    if (part?.ticket === ticket) part.ticket = null;
+  reservationExpired(shard: number, ticket: number): void {
+    const branch = this.#branches.get(shard);
+    if (branch?.ticket === ticket) branch.ticket = null;
   }
 
-  #partOn(shard: number): Part {
-    let part = this.#parts.get(shard);
-    if (part === undefined) {
-      part = { shard, host: undefined, turns: 0, ticket: null, mayRefuse: false, exchange: undefined };
-      this.#parts.set(shard, part);
+  #branchOn(shard: number): Branch {
+    let branch = this.#branches.get(shard);
+    if (branch === undefined) {
+      branch = { shard, location: undefined, roundTrips: 0, ticket: null, mayRefuse: false, pending: undefined };
+      this.#branches.set(shard, branch);
     }
-    return part;
+    return branch;
   }
 
-  #nextTurn(part: Part, groups: Step[][], catalog: number | null, commit: Commit | undefined): BodyOf<'execute'> {
-    const { lane, ageMs, readOnly, state } = this.#attempt;
+  #nextRequest(
+    branch: Branch,
+    groups: Step[][],
+    catalog: number | null,
+    commit: Commit | undefined,
+  ): BodyOf<'execute'> {
+    const { session, ageMs, readOnly, state } = this.#options;
     return {
       type: 'execute',
-      client: lane,
+      client: session,
       sequence: this.#sequence,
       stampMs: 0,
       ageMs,
       catalog,
       foreignKeys: state.foreignKeys,
-      turn: part.turns++,
+      turn: branch.roundTrips++,
       groups,
       reserve: !readOnly && this.#client.shards > 1,
       commit,
     };
   }
 
-  #ask(part: Part, body: Body, done: Question['done']): void {
-    const { deadlineMs } = this.#attempt;
+  #ask(branch: Branch, body: Body, done: RequestOptions['done']): void {
+    const { deadlineMs } = this.#options;
     const expiresMs = deadlineMs + GRACE_MS;
-    part.exchange = this.#client.links.ask({ shard: part.shard, body, deadlineMs, expiresMs, pinned: part.host, done });
+    branch.pending = this.#client.links.ask({
+      shard: branch.shard,
+      body,
+      deadlineMs,
+      expiresMs,
+      pinned: branch.location,
+      done,
+    });
   }
 
-  #onExecuted(part: Part, { ticket, mayRefuse, writes }: Extract<Result, { type: 'executed' }>): void {
-    part.ticket = ticket;
-    part.mayRefuse = mayRefuse;
+  #onExecuted(branch: Branch, { ticket, mayRefuse, writes }: Extract<RequestResult, { type: 'executed' }>): void {
+    branch.ticket = ticket;
+    branch.mayRefuse = mayRefuse;
     this.#writes ||= writes;
   }
 
+  /** Whether every shard but `last` is idle and ready to vote commit. */
   #mayCommitAt(last: number): boolean {
-    if (this.#state.kind !== 'running' || !this.#attempt.commitsEarly || this.remainingMs < 0) return false;
-    for (const { shard, exchange, ticket, mayRefuse } of this.#parts.values()) {
-      if (shard !== last && (exchange !== undefined || ticket === null || mayRefuse)) return false;
+    if (this.#state.kind !== 'running' || !this.#options.commitsEarly || this.remainingMs < 0) return false;
+    for (const { shard, pending, ticket, mayRefuse } of this.#branches.values()) {
+      if (shard !== last && (pending !== undefined || ticket === null || mayRefuse)) return false;
     }
     return true;
   }
 
-  /** Gives the results of the last turn's steps, once it is known to have ended the transaction well. */
-  async #concludeLastTurn(body: Body, result: Result): Promise<readonly StepResult[]> {
-    this.#client.watchers.delete(this.#sequence);
+  /** Returns the results of the last round trip once the transaction is known to have succeeded. Throws otherwise. */
+  async #concludeLastRoundTrip(body: Body, result: RequestResult): Promise<readonly StepResult[]> {
+    this.#client.listeners.delete(this.#sequence);
     let outcomeKnown = false;
     try {
-      const shards = [...this.#parts.keys()];
+      const shards = [...this.#branches.keys()];
       const ending = isEnding(result)
         ? result
-        : await this.#client.settle(body, shards, this.#attempt.deadlineMs, true);
+        : await this.#client.resolveOutcome(body, shards, this.#options.deadlineMs, true);
       outcomeKnown = true;
       const output =
         ending.type === 'aborted' || ending.output === null ? undefined : (decode(ending.output) as Output);
@@ -306,52 +349,53 @@ export class OpenTransaction implements Watcher {
       if (error instanceof SprintError) this.#state = { kind: 'failed', error };
       throw error;
     } finally {
-      this.#attempt.ended(outcomeKnown);
+      this.#options.ended(outcomeKnown);
     }
   }
 
-  #lacksTickets(): boolean {
-    for (const { ticket } of this.#parts.values()) if (ticket === null) return true;
+  #lacksReservation(): boolean {
+    for (const { ticket } of this.#branches.values()) if (ticket === null) return true;
     return false;
   }
 
-  async #renewTickets(): Promise<void> {
-    const lacking = [...this.#parts.values()].filter(({ ticket }) => ticket === null);
-    await Promise.all(lacking.map(({ shard }) => this.turn(shard, [], null)));
+  /** An empty round trip makes a shard reserve a new log instance, if it has one to spare. */
+  async #renewReservations(): Promise<void> {
+    const lacking = [...this.#branches.values()].filter(({ ticket }) => ticket === null);
+    await Promise.all(lacking.map(({ shard }) => this.roundTrip(shard, [], null)));
     if (lacking.some(({ ticket }) => ticket === null)) {
-      await new Promise<void>((resolve) => this.#client.clock.after(TICKET_RETRY_MS, resolve));
+      await new Promise<void>((resolve) => this.#client.clock.after(RESERVATION_RETRY_MS, resolve));
     }
   }
 
   #beginEnding(): void {
     if (this.#state.kind === 'failed') throw this.#state.error;
     this.#state = { kind: 'ending' };
-    this.#client.watchers.delete(this.#sequence);
+    this.#client.listeners.delete(this.#sequence);
     this.#stopTimer();
   }
 
   async #terminate(): Promise<Ending> {
-    const id = { client: this.#attempt.lane, sequence: this.#sequence, stampMs: this.#client.links.stampMs() };
+    const id = { client: this.#options.session, sequence: this.#sequence, stampMs: this.#client.links.stampMs() };
     const participants = this.#participants();
-    const result = await this.#client.first(this.#toAll({ type: 'commit', ...id, participants }), () => true);
+    const result = await this.#client.askAll(this.#toAllBranches({ type: 'commit', ...id, participants }), () => true);
     if (isEnding(result)) return result;
-    return this.#client.settle(id, [...this.#parts.keys()], this.#attempt.deadlineMs);
+    return this.#client.resolveOutcome(id, [...this.#branches.keys()], this.#options.deadlineMs);
   }
 
   #participants(): Participant[] {
-    return Array.from(this.#parts.values(), ({ shard, host, ticket }) => ({
+    return Array.from(this.#branches.values(), ({ shard, location, ticket }) => ({
       shard,
-      node: host?.node ?? '',
-      incarnation: host?.incarnation ?? 0,
+      node: location?.node ?? '',
+      incarnation: location?.incarnation ?? 0,
       ticket: ticket ?? 0,
     }));
   }
 
-  async #explain(ending: Exclude<Ending, { type: 'committed' }>): Promise<SprintError> {
+  async #commitError(ending: Exclude<Ending, { type: 'committed' }>): Promise<SprintError> {
     const output = ending.type === 'released' && ending.output !== null ? (decode(ending.output) as Output) : undefined;
     if (output?.type === 'failed') {
-      // A deferred constraint tells of rows, like any other answer.
-      await this.#fence();
+      // A constraint failure reveals something about rows, so the reads behind it must be confirmed too (rule 5).
+      await this.#fenceReads();
       return errorOf(output);
     }
     this.#cleanUp();
@@ -359,36 +403,43 @@ export class OpenTransaction implements Watcher {
     return ending.type === 'aborted' ? errorOf(ending) : conflict('One of its shards did not vote in time');
   }
 
-  /** Each shard confirms that the transaction kept its locks until now, and that it has not been replaced. */
-  async #fence(): Promise<void> {
-    const [shard] = this.#parts.keys();
+  /** Has each shard confirm that the transaction kept its locks until now, and that the shard has not been replaced. */
+  async #fenceReads(): Promise<void> {
+    const [shard] = this.#branches.keys();
     if (shard === undefined) return;
-    const result = await this.#client.first(this.#toAll(this.#endBody()), ({ type }) => type !== 'released');
+    const result = await this.#client.askAll(this.#toAllBranches(this.#endBody()), ({ type }) => type !== 'released');
     if (result.type === 'released') return;
     this.#cleanUp();
-    throw this.#whyNot(result, shard);
+    throw this.#errorFor(result, shard);
   }
 
+  /** Tells every participant to end the transaction, without waiting for the answers. */
   #cleanUp(): void {
     const expiresMs = this.#client.clock.nowMs() + CLEAN_UP_MS;
-    for (const shard of this.#parts.keys()) {
+    for (const shard of this.#branches.keys()) {
       this.#client.links.ask({ shard, body: this.#endBody(), deadlineMs: expiresMs, expiresMs, done: () => {} });
     }
   }
 
   #endBody(): Body {
-    return { type: 'end', client: this.#attempt.lane, sequence: this.#sequence, stampMs: 0 };
+    return { type: 'end', client: this.#options.session, sequence: this.#sequence, stampMs: 0 };
   }
 
-  #toAll(body: Body): Omit<Question, 'done'>[] {
-    const { deadlineMs } = this.#attempt;
+  #toAllBranches(body: Body): Omit<RequestOptions, 'done'>[] {
+    const { deadlineMs } = this.#options;
     const expiresMs = Math.max(deadlineMs, this.#client.clock.nowMs()) + GRACE_MS;
-    return [...this.#parts.values()].map(({ shard, host }) => ({ shard, body, deadlineMs, expiresMs, pinned: host }));
+    return [...this.#branches.values()].map(({ shard, location }) => ({
+      shard,
+      body,
+      deadlineMs,
+      expiresMs,
+      pinned: location,
+    }));
   }
 
-  #whyNot(result: Result, shard: number): SprintError {
+  #errorFor(result: RequestResult, shard: number): SprintError {
     if (result.type === 'aborted') return errorOf(result);
-    if (result.type === 'expired') return this.#client.unanswered(shard);
+    if (result.type === 'expired') return this.#client.unansweredError(shard);
     return conflict('One of its shards moved or went out of reach');
   }
 }

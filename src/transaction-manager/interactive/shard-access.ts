@@ -1,5 +1,6 @@
-// An open transaction as its statements see it: its catalog, which its own DDL changes, and its
-// savepoints, which a shard hears of only when it is next used.
+// How the statements of an interactive transaction reach the shards. This class keeps two things consistent across
+// those shards: the catalog, which the transaction's own DDL can change, and the stack of savepoints. Savepoints are
+// sent lazily: a shard hears of them with the next round trip that goes to it.
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { Output, Step } from '../../protocol/shard-messages.js';
@@ -8,37 +9,41 @@ import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { errorOf } from '../requests/cluster-client.js';
-import type { OpenTransaction } from './interactive-transaction.js';
-import { type Planner, type Schema, schemaOf } from '../routing-cache.js';
+import { type CatalogRouting, type RoutingCache, routingFor } from '../routing-cache.js';
+import type { InteractiveTransaction } from './interactive-transaction.js';
 
-/** Nothing has run, and the statement has to be planned again. */
+/** The statement was planned with a stale catalog. Nothing has run, and the statement must be planned again. */
 export class StaleCatalog extends Error {}
 
 interface Savepoint {
-  /** In lower case. Those of `atomically` have none. */
+  /** In lower case. The savepoints that `atomically` makes have no name. */
   readonly name: string | undefined;
+  /** The value of `#changed` when the savepoint was made. */
   readonly catalog: Catalog | undefined;
 }
 
-export class TransactionSession implements Session {
+export class TransactionShardAccess implements Session {
   defersForeignKeys = false;
-  readonly #transaction: OpenTransaction;
-  readonly #planner: Planner;
-  #base: Schema;
-  /** A shard has agreed with the base catalog, and its lock keeps that so. */
+  readonly #transaction: InteractiveTransaction;
+  readonly #routing: RoutingCache;
+  /** The committed catalog from which the transaction started. */
+  #base: CatalogRouting;
+  /** A shard has confirmed that the base catalog is current. The transaction's lock there keeps it current. */
   #confirmed = false;
+  /** The catalog after the transaction's own DDL, if it has run any. */
   #changed: Catalog | undefined;
-  #changedSchema: Schema | undefined;
+  #changedRouting: CatalogRouting | undefined;
   readonly #savepoints: Savepoint[] = [];
+  /** The savepoints that each shard currently has. */
   readonly #savepointsByShard = new Map<number, readonly Savepoint[]>();
-  /** The last of each shard's sends. Never rejects. */
+  /** For each shard, a promise for the end of its latest `send`. These promises never reject. */
   readonly #sends = new Map<number, Promise<unknown>>();
   #rolledBack = false;
 
-  constructor(transaction: OpenTransaction, planner: Planner) {
+  constructor(transaction: InteractiveTransaction, routing: RoutingCache) {
     this.#transaction = transaction;
-    this.#planner = planner;
-    this.#base = planner.schema;
+    this.#routing = routing;
+    this.#base = routing.latest;
   }
 
   get catalog(): Catalog {
@@ -47,11 +52,11 @@ export class TransactionSession implements Session {
 
   get router(): Router {
     if (this.#changed === undefined) return this.#base.router;
-    if (this.#changedSchema?.catalog !== this.#changed) {
-      this.#changedSchema?.router.close();
-      this.#changedSchema = schemaOf(this.#changed);
+    if (this.#changedRouting?.catalog !== this.#changed) {
+      this.#changedRouting?.router.close();
+      this.#changedRouting = routingFor(this.#changed);
     }
-    return this.#changedSchema.router;
+    return this.#changedRouting.router;
   }
 
   get anyShard(): number {
@@ -62,7 +67,7 @@ export class TransactionSession implements Session {
     return this.#transaction.remainingMs;
   }
 
-  /** A statement has ended the transaction, as `OR ROLLBACK` does. */
+  /** Whether a statement has rolled the whole transaction back, as `OR ROLLBACK` does. */
   get rolledBack(): boolean {
     return this.#rolledBack;
   }
@@ -73,7 +78,7 @@ export class TransactionSession implements Session {
 
   send(shard: number, operations: readonly Operation[]): Promise<OperationResult[]> {
     const send = async (): Promise<OperationResult[]> => {
-      const [output] = await this.turn(shard, [[...operations]], true);
+      const [output] = await this.roundTrip(shard, [[...operations]], true);
       if (output?.type === 'failed') throw errorOf(output);
       if (output?.type !== 'results') throw new StaleCatalog();
       const results = output.results as OperationResult[];
@@ -86,15 +91,15 @@ export class TransactionSession implements Session {
   }
 
   /**
-   * Runs groups of steps on a shard that has no other turn under way. `planned` steps rely on the catalog.
-   * The `last` turn may commit the transaction.
+   * Runs groups of steps on a shard that has no other round trip in flight. If the steps were `planned` with the
+   * catalog, the shard checks its version. The `last` round trip may commit the transaction.
    */
-  async turn(shard: number, groups: Step[][], planned: boolean, last = false): Promise<readonly Output[]> {
+  async roundTrip(shard: number, groups: Step[][], planned: boolean, last = false): Promise<readonly Output[]> {
     const savepoints = [...this.#savepoints];
-    const prelude = this.#catchUp(shard, savepoints);
+    const prelude = this.#syncSavepoints(shard, savepoints);
     const version = planned ? this.#base.catalog.version : null;
     const all = prelude.length > 0 ? [prelude, ...groups] : groups;
-    const outputs = await this.#transaction[last ? 'lastTurn' : 'turn'](shard, all, version);
+    const outputs = await this.#transaction[last ? 'lastRoundTrip' : 'roundTrip'](shard, all, version);
     const [first] = outputs;
     if (first?.type === 'stale') {
       this.#onStale(first.catalog);
@@ -103,16 +108,19 @@ export class TransactionSession implements Session {
       if (prelude.length > 0) this.#savepointsByShard.set(shard, savepoints);
     }
     if (prelude.length === 0) return outputs;
-    if (first?.type === 'failed') this.#giveUp(errorOf(first));
+    if (first?.type === 'failed') this.#abandon(errorOf(first));
     return outputs.slice(1);
   }
 
-  /** Before a statement is planned. */
+  /** Call this before planning a statement. It adopts the latest catalog, unless one has already been confirmed. */
   refresh(): void {
-    if (!this.#confirmed) this.#base = this.#planner.schema;
+    if (!this.#confirmed) this.#base = this.#routing.latest;
   }
 
-  /** After a statement: waits for its sends. An answer that only the catalog gave needs a shard to vouch for it. */
+  /**
+   * Call this after a statement. It waits for the statement's sends. If the answer came from the cached catalog alone,
+   * it has a shard confirm that catalog.
+   */
   async conclude(): Promise<void> {
     await this.#drain();
     if (!this.#confirmed) await this.send(this.anyShard, []);
@@ -145,7 +153,7 @@ export class TransactionSession implements Session {
   }
 
   close(): void {
-    this.#changedSchema?.router.close();
+    this.#changedRouting?.router.close();
   }
 
   #depthOf(name: string): number {
@@ -160,15 +168,15 @@ export class TransactionSession implements Session {
     const shards = [...this.#savepointsByShard].filter(([, stack]) => stack[depth] === savepoint);
     await Promise.all(
       shards.map(async ([shard]) => {
-        const [output] = await this.turn(shard, [[{ type: 'rollback' }]], false);
-        if (output?.type === 'failed') this.#giveUp(errorOf(output));
+        const [output] = await this.roundTrip(shard, [[{ type: 'rollback' }]], false);
+        if (output?.type === 'failed') this.#abandon(errorOf(output));
       }),
     );
     this.#changed = savepoint?.catalog;
   }
 
-  /** What turns the shard's stack of savepoints into ours. */
-  #catchUp(shard: number, ours: readonly Savepoint[]): Step[] {
+  /** Returns the steps that make the shard's stack of savepoints equal to the transaction's. */
+  #syncSavepoints(shard: number, ours: readonly Savepoint[]): Step[] {
     const theirs = this.#savepointsByShard.get(shard) ?? [];
     const steps: Step[] = [];
     let common = 0;
@@ -179,15 +187,15 @@ export class TransactionSession implements Session {
   }
 
   #onStale(catalog: Catalog): void {
-    this.#planner.adopt(catalog);
-    // The schema can change under a transaction only once it has lost a lock.
+    this.#routing.adopt(catalog);
+    // A confirmed catalog can become stale only if the transaction has lost a lock.
     if (this.#confirmed || catalog.version < this.#base.catalog.version) {
-      this.#giveUp(new SprintError('CONFLICT', 'The schema changed during the transaction. Run it again.'));
+      this.#abandon(new SprintError('CONFLICT', 'The schema changed during the transaction. Run it again.'));
     }
   }
 
-  /** Our savepoints can no longer be trusted, so nothing may commit. */
-  #giveUp(error: SprintError): void {
+  /** Makes sure that nothing commits, because the shards' catalog or savepoints may no longer match the client's. */
+  #abandon(error: SprintError): void {
     if (error.code === 'SQLITE_ABORT') {
       this.#rolledBack = true;
       return;

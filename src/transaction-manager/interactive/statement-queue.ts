@@ -1,5 +1,6 @@
-// Runs an open transaction's statements and calls in the order in which they were issued. Those that
-// are issued together, and need one shard each, travel as one wave: a single round trip for them all.
+// Runs the tasks of an interactive transaction in the order in which the application issued them. A task is a statement
+// or a procedure call. Consecutive tasks that need one shard each form a batch, which costs one round trip to each of
+// its shards. Any other statement runs alone.
 
 import { bytesOfStep, LARGE_BYTES } from '../../protocol/request-size.js';
 import { type Output, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
@@ -17,31 +18,32 @@ import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Parameters } from '../../sql/values.js';
 import { errorOf } from '../requests/cluster-client.js';
-import type { OpenTransaction } from './interactive-transaction.js';
-import type { Call, Planner } from '../routing-cache.js';
-import { StaleCatalog, TransactionSession } from './shard-access.js';
-import { NO_ROOM_TO_WAIT, type WaitingRoom } from '../requests/queue-budget.js';
+import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
+import type { ProcedureTask, RoutingCache } from '../routing-cache.js';
+import type { InteractiveTransaction } from './interactive-transaction.js';
+import { StaleCatalog, TransactionShardAccess } from './shard-access.js';
 
+/** A transaction may queue this many small tasks even when the queue budget is used up. */
 const FEW_ITEMS = 16;
-const MAX_WAVE = 1000;
-/** A wave ends with the statement that takes it past this size. */
-const WAVE_BYTES = 8 * 2 ** 20;
+const MAX_BATCH = 1000;
+/** A batch ends with the task that takes it past this size. */
+const BATCH_BYTES = 8 * 2 ** 20;
 
-export interface Statement {
+export interface StatementTask {
   readonly sql: string;
   readonly params: Parameters | undefined;
-  /** Takes the rows of a SELECT, in the place of its result. */
+  /** If given, the rows of a SELECT go to this cursor instead of into the result. */
   readonly cursor?: Cursor;
 }
 
 interface Item {
-  readonly task: Statement | Call;
+  readonly task: StatementTask | ProcedureTask;
   readonly bytes: number;
   readonly resolve: (result: StepResult) => void;
   readonly reject: (error: unknown) => void;
 }
 
-interface Member {
+interface BatchEntry {
   readonly item: Item;
   readonly step: Step;
   readonly shard: number | undefined;
@@ -50,48 +52,48 @@ interface Member {
 }
 
 export class StatementQueue {
-  readonly #transaction: OpenTransaction;
-  readonly #planner: Planner;
-  readonly #session: TransactionSession;
+  readonly #transaction: InteractiveTransaction;
+  readonly #routing: RoutingCache;
+  readonly #access: TransactionShardAccess;
   readonly #state: ConnectionState;
-  readonly #room: WaitingRoom;
-  /** The next to run is last. */
+  readonly #budget: QueueBudget;
+  /** The queue is two stacks. Tasks are pushed onto `#arrived`, and popped from `#ready`, which is in reverse order. */
   #ready: Item[] = [];
   #arrived: Item[] = [];
-  #running: Promise<void> | undefined;
+  #draining: Promise<void> | undefined;
   #scripts = 0;
-  /** Of a task that was refused while others were under way, or in the same tick as they were issued. */
+  /** The error of a task that was refused before it was queued. It is kept until the queue has drained. */
   #refusal: { readonly error: unknown } | undefined;
-  /** The task that the commit is to follow, and the first failure of any since it was issued. */
-  #last: { readonly task: Statement | Call; failure: { readonly error: unknown } | undefined } | undefined;
+  /** The task that carries the commit, and the first failure of any task since that one was issued. */
+  #last: { readonly task: StatementTask | ProcedureTask; failure: { readonly error: unknown } | undefined } | undefined;
 
-  constructor(transaction: OpenTransaction, planner: Planner, state: ConnectionState, room: WaitingRoom) {
-    this.#room = room;
+  constructor(transaction: InteractiveTransaction, routing: RoutingCache, state: ConnectionState, budget: QueueBudget) {
+    this.#budget = budget;
     this.#transaction = transaction;
-    this.#planner = planner;
-    this.#session = new TransactionSession(transaction, planner);
+    this.#routing = routing;
+    this.#access = new TransactionShardAccess(transaction, routing);
     this.#state = state;
   }
 
   get rolledBack(): boolean {
-    return this.#session.rolledBack;
+    return this.#access.rolledBack;
   }
 
-  /** For operations that no statement stands for. Only after a statement has run, and while none is running. */
-  get session(): Session {
-    return this.#session;
+  /** Lets a caller send operations directly. Use it only after a statement has run, and while none is running. */
+  get shardAccess(): Session {
+    return this.#access;
   }
 
-  /** Settles when all that was issued has run. */
-  get running(): Promise<void> | undefined {
-    return this.#running;
+  /** Resolves when every issued task has run. Undefined if the queue is idle. */
+  get drained(): Promise<void> | undefined {
+    return this.#draining;
   }
 
-  statement(statement: Statement): Promise<StatementResult> {
+  statement(statement: StatementTask): Promise<StatementResult> {
     return this.#add(statement) as Promise<StatementResult>;
   }
 
-  /** Each statement waits for the one before, since none may run after a failure. */
+  /** Runs the statements one by one, never as a batch, because none may run after one has failed. */
   async script(statements: readonly string[]): Promise<void> {
     this.#scripts++;
     try {
@@ -101,15 +103,15 @@ export class StatementQueue {
     }
   }
 
-  call(call: Call): Promise<Uint8Array> {
+  call(call: ProcedureTask): Promise<Uint8Array> {
     return this.#add(call) as Promise<Uint8Array>;
   }
 
   /**
-   * Issues the transaction's last task, whose turn may commit it. The caller has not seen how the tasks still under
-   * way end, so this fails, with nothing committed, if any of them does.
+   * Issues the transaction's last task, whose round trip may commit it. The caller has not seen the results of the
+   * tasks that are still in progress. So if any of them fails, this fails too, and nothing commits.
    */
-  async last(task: Statement | Call): Promise<StepResult> {
+  async last(task: StatementTask | ProcedureTask): Promise<StepResult> {
     if (this.#scripts > 0)
       throw new SprintError('MISUSE', 'A script is still running. Await tx.exec before you commit.');
     this.#last = { task, failure: this.#refusal };
@@ -122,45 +124,49 @@ export class StatementQueue {
     throw this.#last.failure.error;
   }
 
-  /** For a task that fails before it is queued. Its caller may issue the last task before it has seen the error. */
+  /**
+   * Records the error of a task that failed before it could be queued, and returns that error. The application may
+   * issue the last task before it has seen the error, and that task must then not commit.
+   */
   refuse(error: unknown): unknown {
     this.#refusal ??= { error };
     if (this.#last !== undefined) this.#last.failure ??= { error };
-    this.#running ??= this.#run();
+    this.#draining ??= this.#run();
     return error;
   }
 
   close(): void {
-    this.#session.close();
+    this.#access.close();
   }
 
-  #add(task: Statement | Call): Promise<StepResult> {
+  #add(task: StatementTask | ProcedureTask): Promise<StepResult> {
     return new Promise((resolve, reject) => {
       const item = { task, bytes: bytesOfTask(task), resolve, reject };
-      // The room may be full of requests that wait for this transaction, so it can always issue a few more.
+      // The budget may be used up by requests that wait for this transaction's locks. To let it finish, it may always
+      // queue a few more tasks.
       const queued = this.#ready.length + this.#arrived.length;
-      if (queued === 0 || (queued < FEW_ITEMS && item.bytes < LARGE_BYTES)) this.#room.squeezeIn(item.bytes);
-      else if (!this.#room.enter(item.bytes)) return reject(this.refuse(errorOf(NO_ROOM_TO_WAIT)));
+      if (queued === 0 || (queued < FEW_ITEMS && item.bytes < LARGE_BYTES)) this.#budget.reserve(item.bytes);
+      else if (!this.#budget.tryReserve(item.bytes)) return reject(this.refuse(errorOf(QUEUE_FULL)));
       this.#arrived.push(item);
-      this.#running ??= this.#run();
+      this.#draining ??= this.#run();
     });
   }
 
   async #run(): Promise<void> {
-    // Lets the caller issue the rest of what belongs together.
+    // Yield once, so that the tasks which the caller issues together can form one batch.
     await undefined;
     for (let item = this.#take(); item !== undefined; item = this.#take()) {
-      const error = this.#transaction.error ?? (this.#session.rolledBack ? rolledBack() : undefined);
+      const error = this.#transaction.error ?? (this.#access.rolledBack ? rolledBack() : undefined);
       if (error !== undefined) {
         this.#reject(item, error);
         continue;
       }
-      this.#session.refresh();
+      this.#access.refresh();
       const planned = this.#plan(item);
       if (typeof planned === 'function') await this.#runAlone(item, planned);
-      else await this.#runWave(this.#gather(planned));
+      else await this.#runBatch(this.#fillBatch(planned));
     }
-    this.#running = undefined;
+    this.#draining = undefined;
     this.#refusal = undefined;
   }
 
@@ -172,23 +178,23 @@ export class StatementQueue {
   #take(): Item | undefined {
     if (this.#ready.length === 0) [this.#ready, this.#arrived] = [this.#arrived.reverse(), this.#ready];
     const item = this.#ready.pop();
-    if (item !== undefined) this.#room.leave(item.bytes);
+    if (item !== undefined) this.#budget.release(item.bytes);
     return item;
   }
 
-  /** The item is the next to run. */
+  /** Returns an item to the front of the queue. */
   #putBack(item: Item): void {
-    this.#room.squeezeIn(item.bytes);
+    this.#budget.reserve(item.bytes);
     this.#ready.push(item);
   }
 
-  /** Gives a member for a wave, or else the way to run the item by itself. */
-  #plan(item: Item): Member | (() => Promise<StatementResult>) {
+  /** Returns an entry for a batch if the item needs one shard, or else a function that runs the item alone. */
+  #plan(item: Item): BatchEntry | (() => Promise<StatementResult>) {
     const { task } = item;
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
-      route = this.#session.router.route(task.sql, task.params, this.#state, task.cursor);
+      route = this.#access.router.route(task.sql, task.params, this.#state, task.cursor);
     } catch (error) {
       return () => Promise.reject(error);
     }
@@ -197,95 +203,95 @@ export class StatementQueue {
     }
     return async () => {
       if (route.type === 'control') return this.#control(route.control);
-      const result = await route.run(this.#session);
+      const result = await route.run(this.#access);
       if (route.writes) noteWrite(this.#state, result);
       return result;
     };
   }
 
-  #gather(first: Member): Member[] {
-    const wave = [first];
-    for (let last = first, { bytes } = first.item; wave.length < MAX_WAVE && bytes < WAVE_BYTES; ) {
-      // A call that its shard sends elsewhere would run after those behind it.
-      if ('step' in last.item.task && !this.#planner.isPredictable(last.item.task)) break;
+  #fillBatch(first: BatchEntry): BatchEntry[] {
+    const batch = [first];
+    for (let last = first, { bytes } = first.item; batch.length < MAX_BATCH && bytes < BATCH_BYTES; ) {
+      // A call that may be redirected ends the batch. Otherwise it could run after tasks that were issued later.
+      if ('step' in last.item.task && !this.#routing.runsWhereSent(last.item.task)) break;
       const item = this.#take();
       if (item === undefined) break;
       const planned = 'sql' in item.task && mayReadState(item.task.sql) ? undefined : this.#plan(item);
-      // Calls and statements go apart, since a stale catalog stops only the latter.
+      // Calls and statements never share a batch, because a stale catalog stops statements but not calls.
       if (typeof planned !== 'object' || 'sql' in item.task !== 'sql' in first.item.task) {
         this.#putBack(item);
         break;
       }
-      wave.push(planned);
+      batch.push(planned);
       last = planned;
       bytes += item.bytes;
     }
-    return wave;
+    return batch;
   }
 
-  async #runWave(wave: readonly Member[]): Promise<void> {
-    const anyShard = wave.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard;
-    const byShard = new Map<number, Member[]>();
-    for (const member of wave) {
-      const members = byShard.get(member.shard ?? anyShard);
-      if (members === undefined) byShard.set(member.shard ?? anyShard, [member]);
-      else members.push(member);
+  async #runBatch(batch: readonly BatchEntry[]): Promise<void> {
+    const anyShard = batch.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard;
+    const byShard = new Map<number, BatchEntry[]>();
+    for (const entry of batch) {
+      const entries = byShard.get(entry.shard ?? anyShard);
+      if (entries === undefined) byShard.set(entry.shard ?? anyShard, [entry]);
+      else entries.push(entry);
     }
-    const last = wave.at(-1);
+    const last = batch.at(-1);
     const lastShard = last?.item.task === this.#last?.task ? (last?.shard ?? anyShard) : -1;
-    const lastPart = byShard.get(lastShard);
+    const lastEntries = byShard.get(lastShard);
     byShard.delete(lastShard);
     try {
-      await Promise.all(Array.from(byShard, ([shard, members]) => this.#runPart(shard, members, false)));
-      // It waits for the other parts, so that it can commit at once and hold no lock across a message.
-      if (lastPart !== undefined) await this.#runPart(lastShard, lastPart, this.#mayCommitAfter(wave));
-      this.#checkOrder(wave);
+      await Promise.all(Array.from(byShard, ([shard, entries]) => this.#runOnShard(shard, entries, false)));
+      // The last task's shard goes after the others, so that it can commit at once and holds no lock across a message.
+      if (lastEntries !== undefined) await this.#runOnShard(lastShard, lastEntries, this.#mayCommitAfter(batch));
+      this.#checkOrder(batch);
     } catch (error) {
       if (!(error instanceof SprintError)) throw error;
     }
     const { error } = this.#transaction;
     const again: Item[] = [];
-    for (const member of wave) {
-      if (error !== undefined) this.#reject(member.item, error);
-      else if (!this.#deliver(member)) again.push(member.item);
+    for (const entry of batch) {
+      if (error !== undefined) this.#reject(entry.item, error);
+      else if (!this.#deliver(entry)) again.push(entry.item);
     }
     for (const item of again.reverse()) this.#putBack(item);
   }
 
   /** Whether everything that has run since the last task was issued has succeeded. */
-  #mayCommitAfter(wave: readonly Member[]): boolean {
-    const succeeded = wave.every(({ output }) => output === undefined || output.type === 'results');
-    return succeeded && this.#last?.failure === undefined && !this.#session.rolledBack;
+  #mayCommitAfter(batch: readonly BatchEntry[]): boolean {
+    const succeeded = batch.every(({ output }) => output === undefined || output.type === 'results');
+    return succeeded && this.#last?.failure === undefined && !this.#access.rolledBack;
   }
 
-  async #runPart(shard: number, members: readonly Member[], last: boolean): Promise<void> {
-    const groups = members.map(({ step }) => [step]);
-    const outputs = await this.#session.turn(shard, groups, members[0]?.step.type !== 'call', last);
-    for (const [index, member] of members.entries()) member.output = outputs[index];
+  async #runOnShard(shard: number, entries: readonly BatchEntry[], last: boolean): Promise<void> {
+    const groups = entries.map(({ step }) => [step]);
+    const outputs = await this.#access.roundTrip(shard, groups, entries[0]?.step.type !== 'call', last);
+    for (const [index, entry] of entries.entries()) entry.output = outputs[index];
   }
 
-  /** What has to run again must not have been overtaken by something that was issued after it. */
-  #checkOrder(wave: readonly Member[]): void {
-    const index = wave.findIndex(mustRunAgain);
-    const task = wave[index]?.item.task;
-    if (task === undefined || wave.slice(index).every(mustRunAgain)) return;
-    if ('step' in task) this.#planner.redirect(task, task.shard);
+  /** Aborts the transaction if a task must run again although a later task has already run. */
+  #checkOrder(batch: readonly BatchEntry[]): void {
+    const index = batch.findIndex(mustRunAgain);
+    const task = batch[index]?.item.task;
+    if (task === undefined || batch.slice(index).every(mustRunAgain)) return;
+    if ('step' in task) this.#routing.redirect(task, task.shard);
     this.#transaction.abort(new SprintError('CONFLICT', 'A step of the transaction had to move. Run it again.'));
   }
 
-  /** Tells whether the item is done with. */
-  #deliver({ item, output, writes }: Member): boolean {
+  /** Resolves or rejects the entry's task. Returns false if the task must run again instead. */
+  #deliver({ item, output, writes }: BatchEntry): boolean {
     const { task } = item;
     try {
       if (output?.type === 'failed') throw errorOf(output);
-      if (output?.type === 'elsewhere' && 'step' in task) this.#planner.redirect(task, output.shard);
+      if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output.shard);
     } catch (error) {
       this.#reject(item, error);
       return true;
     }
     const result = output?.type === 'results' ? output.results[0] : undefined;
     if (result === undefined) return false;
-    if ('step' in task) this.#planner.ran(task);
+    if ('step' in task) this.#routing.noteRan(task);
     else if (writes) noteWrite(this.#state, result as StatementResult);
     item.resolve(result);
     return true;
@@ -293,7 +299,7 @@ export class StatementQueue {
 
   async #runAlone(item: Item, run: () => Promise<StatementResult>): Promise<void> {
     const [ran] = await Promise.allSettled([run()]);
-    const [concluded] = await Promise.allSettled([this.#session.conclude()]);
+    const [concluded] = await Promise.allSettled([this.#access.conclude()]);
     const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
     if (this.#transaction.error !== undefined) this.#reject(item, this.#transaction.error);
     else if (failures.some((failure) => failure instanceof StaleCatalog)) this.#putBack(item);
@@ -304,16 +310,17 @@ export class StatementQueue {
   async #control(control: Control): Promise<StatementResult> {
     switch (control.verb) {
       case 'savepoint':
-        this.#session.savepoint(control.name);
+        this.#access.savepoint(control.name);
         return NO_RESULT;
       case 'release':
-        this.#session.release(control.name);
+        this.#access.release(control.name);
         return NO_RESULT;
       case 'rollbackTo':
-        await this.#session.rollBackTo(control.name);
+        await this.#access.rollBackTo(control.name);
         return NO_RESULT;
       case 'foreignKeys':
-        // SQLite would ignore it here, and a table rebuild that counts on it would delete the rows that refer to it.
+        // SQLite ignores this pragma inside a transaction. It is obeyed here, because a table rebuild that relies on it
+        // would otherwise cascade, and delete the rows that refer to the table.
         return foreignKeysPragma(this.#state, control);
       case 'begin':
       case 'commit':
@@ -328,8 +335,8 @@ export class StatementQueue {
   }
 }
 
-/** A statement's parameters have not been checked yet, so they may be anything. */
-export function bytesOfTask(task: Statement | Call): number {
+/** Estimates a task's memory. A statement's parameters have not been validated yet, so they may be of any type. */
+export function bytesOfTask(task: StatementTask | ProcedureTask): number {
   if ('step' in task) return bytesOfStep(task.step);
   const { sql, params } = task;
   let bytes = sql.length;
@@ -340,6 +347,6 @@ export function bytesOfTask(task: Statement | Call): number {
   return bytes;
 }
 
-function mustRunAgain({ output }: Member): boolean {
+function mustRunAgain({ output }: BatchEntry): boolean {
   return output?.type === 'stale' || output?.type === 'elsewhere';
 }

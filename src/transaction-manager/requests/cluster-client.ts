@@ -1,5 +1,6 @@
-// What all transactions of one Database share: the links to the shards, sequence numbers, ages, and
-// the way to learn how a transaction ended when its answer did not come.
+// The state that all transactions of one Database share: the links to the shards, the directory client, and the
+// counters for sequence numbers and ages. It also finds out how a transaction ended when the answer to its commit did
+// not arrive.
 
 import type { Participant } from '../../log-service/log-service.js';
 import type { Ending, Failure, RequestId } from '../../protocol/shard-messages.js';
@@ -8,16 +9,27 @@ import type { NodeId } from '../../runtime/network.js';
 import type { ClientRuntime, Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Directory } from './directory.js';
-import { type Exchange, type LinkEvents, type Question, type Result, SETTLE_MS, ShardLinks } from './shard-links.js';
-import { WaitingRoom } from './queue-budget.js';
+import { QueueBudget } from './queue-budget.js';
+import {
+  OUTCOME_WAIT_MS,
+  type PendingRequest,
+  type RequestOptions,
+  type RequestResult,
+  type ShardEvents,
+  ShardLinks,
+} from './shard-links.js';
 
-/** Past a deadline, how long the shard's own word on it is awaited. */
+/** How long after a deadline the client waits for the shard's own answer, which tells more than silence does. */
 export const GRACE_MS = 250;
 
-export interface Watcher {
+/** An interactive transaction, as the receiver of the notices that shards send about it. */
+export interface TransactionListener {
+  /** An older transaction wants this one's locks, or this one has already lost them. */
   wounded(): void;
+  /** The shard of the last round trip has voted, and is still waiting for the other participants' votes. */
   voted(participants: Participant[]): void;
-  lapsed(shard: number, ticket: number): void;
+  /** The log instance that the shard had reserved for this transaction's vote is no longer available. */
+  reservationExpired(shard: number, ticket: number): void;
   /** The Database has failed or closed. */
   failed(error: SprintError): void;
 }
@@ -27,9 +39,9 @@ export class ClusterClient {
   readonly shards: number;
   readonly links: ShardLinks;
   readonly directory: Directory;
-  readonly waitingRoom = new WaitingRoom();
-  /** The open transactions, by sequence. */
-  readonly watchers = new Map<number, Watcher>();
+  readonly queueBudget = new QueueBudget();
+  /** The interactive transactions in progress, by sequence number. */
+  readonly listeners = new Map<number, TransactionListener>();
   #failure: SprintError | undefined;
   #sequence = 0;
   #ageMs = 0;
@@ -37,14 +49,14 @@ export class ClusterClient {
   constructor(runtime: ClientRuntime, shards: number, coordinators: () => readonly NodeId[]) {
     this.clock = runtime.clock;
     this.shards = shards;
-    this.directory = new Directory(runtime, coordinators, (status) => this.links.learn(status));
-    const events: LinkEvents = {
-      wounded: (sequence) => this.watchers.get(sequence)?.wounded(),
-      voted: (sequence, participants) => this.watchers.get(sequence)?.voted(participants),
-      lapsed: (sequence, shard, ticket) => this.watchers.get(sequence)?.lapsed(shard, ticket),
+    this.directory = new Directory(runtime, coordinators, (status) => this.links.applyStatus(status));
+    const events: ShardEvents = {
+      wounded: (sequence) => this.listeners.get(sequence)?.wounded(),
+      voted: (sequence, participants) => this.listeners.get(sequence)?.voted(participants),
+      reservationExpired: (sequence, shard, ticket) => this.listeners.get(sequence)?.reservationExpired(shard, ticket),
       lookUp: () => this.directory.poll(),
     };
-    this.links = new ShardLinks(runtime, shards, this.waitingRoom, events);
+    this.links = new ShardLinks(runtime, shards, this.queueBudget, events);
   }
 
   get failure(): SprintError | undefined {
@@ -55,36 +67,49 @@ export class ClusterClient {
     return ++this.#sequence;
   }
 
+  /** The start time of a new transaction, which decides lock conflicts. It increases strictly within a Database. */
   nextAgeMs(): number {
     this.#ageMs = Math.max(this.links.stampMs(), this.#ageMs + 0.001);
     return this.#ageMs;
   }
 
-  /** Asks several shards, and gives the first result that `decisive` accepts, or else the last. */
-  first(questions: readonly Omit<Question, 'done'>[], decisive: (result: Result) => boolean): Promise<Result> {
+  /**
+   * Sends all the requests. Returns the first result that `decisive` accepts and cancels the rest. If it accepts none,
+   * returns the last result.
+   */
+  askAll(
+    requests: readonly Omit<RequestOptions, 'done'>[],
+    decisive: (result: RequestResult) => boolean,
+  ): Promise<RequestResult> {
     return new Promise((resolve) => {
-      const exchanges: (Exchange | undefined)[] = [];
-      let open = questions.length;
-      const done = (result: Result): void => {
+      const started: (PendingRequest | undefined)[] = [];
+      let open = requests.length;
+      const done = (result: RequestResult): void => {
         if (open === 0 || (--open > 0 && !decisive(result))) return;
         open = 0;
         resolve(result);
-        for (const exchange of exchanges) this.links.withdraw(exchange);
+        for (const pending of started) this.links.cancel(pending);
       };
-      for (const question of questions) if (open > 0) exchanges.push(this.links.ask({ ...question, done }));
+      for (const options of requests) if (open > 0) started.push(this.links.ask({ ...options, done }));
     });
   }
 
   /**
-   * Brings a transaction whose commit was sent to an end, and tells which. Any participant can say, unless the
-   * caller `needsOutput`: only the shard that ran the last turn has that.
+   * Forces a transaction whose commit was sent to an outcome, and returns that outcome. Throws OUTCOME_UNKNOWN if no
+   * shard can tell in time. Any participant's answer will do, unless the caller `needsOutput`: only the shard that ran
+   * the last round trip has its results.
    */
-  async settle(id: RequestId, shards: readonly number[], deadlineMs: number, needsOutput = false): Promise<Ending> {
-    const suffices = (result: Result): result is Ending =>
+  async resolveOutcome(
+    id: RequestId,
+    shards: readonly number[],
+    deadlineMs: number,
+    needsOutput = false,
+  ): Promise<Ending> {
+    const suffices = (result: RequestResult): result is Ending =>
       isEnding(result) && !(needsOutput && result.type === 'committed' && result.output === null);
-    const expiresMs = Math.max(deadlineMs, this.clock.nowMs() + SETTLE_MS);
+    const expiresMs = Math.max(deadlineMs, this.clock.nowMs() + OUTCOME_WAIT_MS);
     const { client, sequence, stampMs } = id;
-    const result = await this.first(
+    const result = await this.askAll(
       shards.map((shard) => ({ shard, body: { type: 'end', client, sequence, stampMs }, deadlineMs, expiresMs })),
       suffices,
     );
@@ -97,6 +122,7 @@ export class ClusterClient {
     throw new SprintError('OUTCOME_UNKNOWN', message, { transactionId });
   }
 
+  /** Resolves the transaction that an OUTCOME_UNKNOWN error named. */
   async outcome(transactionId: string, deadlineMs: number): Promise<Ending> {
     const [, client, sequence, stampMs, list] =
       /^([\w-]{1,100}):(\d{1,15}):([1-9]\d{0,14}):([\d+]+)$/.exec(transactionId) ?? [];
@@ -107,11 +133,11 @@ export class ClusterClient {
         'db.outcome takes the transactionId of an OUTCOME_UNKNOWN error of this database.',
       );
     }
-    return this.settle({ client, sequence: Number(sequence), stampMs: Number(stampMs) }, shards, deadlineMs);
+    return this.resolveOutcome({ client, sequence: Number(sequence), stampMs: Number(stampMs) }, shards, deadlineMs);
   }
 
-  /** Why a request that cannot have committed got no answer. */
-  unanswered(shard: number): SprintError {
+  /** The error for a request that got no answer and cannot have committed. */
+  unansweredError(shard: number): SprintError {
     if (this.#failure !== undefined) return this.#failure;
     if (this.links.isReachable(shard)) {
       return new SprintError('TIMEOUT', `Shard ${shard} did not answer before the deadline. Raise timeoutMs.`);
@@ -122,16 +148,16 @@ export class ClusterClient {
     );
   }
 
-  /** Everything under way fails with this error, unless it may have committed. */
+  /** Fails all work in progress with this error. A transaction that may have committed gets OUTCOME_UNKNOWN instead. */
   close(error: SprintError): void {
     this.#failure ??= error;
-    for (const watcher of [...this.watchers.values()]) watcher.failed(error);
+    for (const listener of [...this.listeners.values()]) listener.failed(error);
     this.directory.close(error);
     this.links.close();
   }
 }
 
-export function isEnding(result: Result): result is Ending {
+export function isEnding(result: RequestResult): result is Ending {
   return result.type === 'committed' || result.type === 'released' || result.type === 'aborted';
 }
 

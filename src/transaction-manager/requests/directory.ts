@@ -1,4 +1,6 @@
-// Asks the coordinator nodes, one after another, where the shards are, and asks the leader to move them.
+// The client of the cluster's directory, which records the node that serves each shard. Any coordinator node can report
+// that status, so this client asks them in rotation. Only the leader accepts a command to move shards. Messages may be
+// lost, so every question is repeated until it is answered or its timeout passes.
 
 import {
   type ClusterStatus,
@@ -11,10 +13,10 @@ import type { Cancel, ClientRuntime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 
 const RETRY_MS = 50;
-/** A command is sent again at every this many retries. */
+/** A command is sent again once in this many retries, and whenever the leader changes. */
 const COMMAND_RETRIES = 5;
 
-export type Command = { type: 'move'; shard: number; node: NodeId } | { type: 'drain'; node: NodeId };
+export type DirectoryCommand = { type: 'move'; shard: number; node: NodeId } | { type: 'drain'; node: NodeId };
 
 interface Waiter {
   /** Tells whether the reply ends the wait. */
@@ -30,7 +32,7 @@ export class Directory {
   #latest: ClusterStatus | undefined;
   #failure: SprintError | undefined;
   #nextRequest = 1;
-  #turn = 0;
+  #nextCoordinator = 0;
 
   constructor(
     runtime: ClientRuntime,
@@ -48,15 +50,15 @@ export class Directory {
     });
   }
 
-  /** The answer, if one comes, goes to `onStatus`. */
+  /** Asks the next coordinator node for the status, once. The answer, if one comes, goes to `onStatus`. */
   poll(): void {
     const coordinators = this.#coordinators();
-    const node = coordinators[this.#turn++ % coordinators.length];
+    const node = coordinators[this.#nextCoordinator++ % coordinators.length];
     if (node !== undefined)
       this.#runtime.network.send(node, DIRECTORY, { type: 'status', request: this.#nextRequest++ });
   }
 
-  /** Waits for a status, newer than this call, that `wanted` accepts. */
+  /** Waits for a status that was requested after this call began, and that `wanted` accepts. */
   async status(timeoutMs: number, wanted: (status: ClusterStatus) => boolean = () => true): Promise<ClusterStatus> {
     const first = this.#nextRequest;
     let found: ClusterStatus | undefined;
@@ -75,9 +77,10 @@ export class Directory {
     throw new SprintError('UNAVAILABLE', `${this.#explain(seen)} Waited ${timeoutMs} ms.`);
   }
 
-  async command(command: Command, timeoutMs: number): Promise<void> {
+  /** Sends a command to the leader, and waits until the leader has carried it out or refused it. */
+  async command(command: DirectoryCommand, timeoutMs: number): Promise<void> {
     const request = this.#nextRequest++;
-    let verdict: DirectoryReply | undefined;
+    let answer: DirectoryReply | undefined;
     let leader: NodeId | null | undefined;
     await this.#wait(
       timeoutMs,
@@ -91,17 +94,17 @@ export class Directory {
         leader = current;
       },
       (reply) => {
-        if (reply.type !== 'status' && reply.request === request) verdict = reply;
-        return verdict !== undefined;
+        if (reply.type !== 'status' && reply.request === request) answer = reply;
+        return answer !== undefined;
       },
     );
-    if (verdict?.type === 'refused') throw new SprintError(verdict.code, verdict.message);
-    if (verdict === undefined) {
+    if (answer?.type === 'refused') throw new SprintError(answer.code, answer.message);
+    if (answer === undefined) {
       throw new SprintError('TIMEOUT', `The ${command.type} did not end within ${timeoutMs} ms. Check the status.`);
     }
   }
 
-  /** Fails every wait, now and later. */
+  /** Makes every current and future call fail with the error. */
   close(error: SprintError): void {
     this.#failure ??= error;
     this.#stopListening();

@@ -1,40 +1,44 @@
-// Bounds the bytes of all that one Database has accepted and not yet sent (rule 10), whatever it waits for: a lane,
-// an earlier statement of its transaction, or room among the large requests.
+// Bounds the memory held by requests that one Database has accepted and not yet sent (rule 10). One budget covers the
+// three queues in which a request can wait: for a session, behind an earlier statement of its transaction, and for the
+// send window.
 
 import type { Failure } from '../../protocol/shard-messages.js';
 
 const MAX_BYTES = 512 * 2 ** 20;
-/** What is counted for a request's own promises and closures. */
+/** An estimate of the memory that one request's promises and closures take. */
 const ENTRY_BYTES = 512;
 
 /** A request that has been planned holds its parameters twice: as the caller gave them, and as they will be sent. */
 export const PLANNED_COPIES = 2;
 
-export const NO_ROOM_TO_WAIT: Failure = {
+export const QUEUE_FULL: Failure = {
   code: 'LIMIT',
   message: `The requests that are waiting their turn take ${MAX_BYTES / 2 ** 20} MB of memory. Send fewer at once.`,
 };
 
-export class WaitingRoom {
+export class QueueBudget {
   #bytes = 0;
 
   get isFull(): boolean {
     return this.#bytes >= MAX_BYTES;
   }
 
-  /** Tells whether there is room. If so, `leave` must follow with the same number. */
-  enter(bytes: number): boolean {
+  /** Reserves the bytes unless the budget is used up. After a success, call `release` with the same number. */
+  tryReserve(bytes: number): boolean {
     if (this.isFull) return false;
-    this.squeezeIn(bytes);
+    this.reserve(bytes);
     return true;
   }
 
-  /** Enters whether or not there is room, for one that has only just left or that others may be waiting for. */
-  squeezeIn(bytes: number): void {
+  /**
+   * Reserves the bytes even if the budget is used up. This is for a request that is only being put back, or that the
+   * queued requests may be waiting for.
+   */
+  reserve(bytes: number): void {
     this.#bytes += ENTRY_BYTES + bytes;
   }
 
-  leave(bytes: number): void {
+  release(bytes: number): void {
     this.#bytes -= ENTRY_BYTES + bytes;
   }
 }

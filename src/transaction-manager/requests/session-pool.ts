@@ -1,19 +1,20 @@
-// A lane is a client name that runs one transaction at a time, so a shard need remember only each
-// lane's latest. The number of lanes bounds what is in flight; the rest wait their turn here.
+// A session is a client name under which one transaction runs at a time. It is the `client` of a request id. A shard
+// therefore needs to remember only the latest result of each session. The size of the pool bounds the transactions in
+// flight, and further transactions wait here in order of arrival.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { type ClusterClient, errorOf } from './cluster-client.js';
-import { NO_ROOM_TO_WAIT } from './queue-budget.js';
+import { QUEUE_FULL } from './queue-budget.js';
 
 interface Waiter {
   readonly bytes: number;
-  /** Undefined once it has given up, so that its request is no longer kept. */
-  grant: ((lane: string) => void) | undefined;
+  /** Cleared when the waiter's deadline passes, so that its request can be garbage collected. */
+  grant: ((session: string) => void) | undefined;
   readonly stopTimer: Cancel;
 }
 
-export class Lanes {
+export class SessionPool {
   readonly #client: ClusterClient;
   readonly #prefix: string;
   readonly #limit: number;
@@ -29,23 +30,24 @@ export class Lanes {
     this.#limit = limit;
   }
 
+  /** Returns a free session, or undefined if all are in use. */
   take(): string | undefined {
     if (this.#taken === this.#limit) return undefined;
     this.#taken++;
     return this.#free.pop() ?? this.#make();
   }
 
-  /** For when `take` gave none. The request holds `bytes` while it waits. */
+  /** Waits for a session after `take` has failed. Meanwhile `bytes` are charged to the queue budget. */
   wait(deadlineMs: number, bytes: number): Promise<string> {
-    const { clock, waitingRoom } = this.#client;
+    const { clock, queueBudget } = this.#client;
     return new Promise((grant, reject) => {
-      if (!waitingRoom.enter(bytes)) throw errorOf(NO_ROOM_TO_WAIT);
+      if (!queueBudget.tryReserve(bytes)) throw errorOf(QUEUE_FULL);
       const waiter: Waiter = {
         bytes,
         grant,
         stopTimer: clock.after(deadlineMs - clock.nowMs(), () => {
           waiter.grant = undefined;
-          waitingRoom.leave(bytes);
+          queueBudget.release(bytes);
           while (this.#waiters[this.#head] !== undefined && this.#waiters[this.#head]?.grant === undefined)
             this.#shift();
           const cause = `The deadline passed behind ${this.#limit} other requests.`;
@@ -56,12 +58,15 @@ export class Lanes {
     });
   }
 
-  /** A lane whose transaction has no known outcome is never used again: that would tell shards to forget it. */
-  give(lane: string, outcomeKnown: boolean): void {
-    const next = outcomeKnown ? lane : this.#make();
+  /**
+   * Returns a session to the pool. If its transaction's outcome is unknown, a new session replaces it: using the old
+   * one again would tell the shards to forget that outcome, which `db.outcome` may still ask for.
+   */
+  release(session: string, outcomeKnown: boolean): void {
+    const next = outcomeKnown ? session : this.#make();
     for (let waiter = this.#shift(); waiter !== undefined; waiter = this.#shift()) {
       if (waiter.grant === undefined) continue;
-      this.#client.waitingRoom.leave(waiter.bytes);
+      this.#client.queueBudget.release(waiter.bytes);
       waiter.stopTimer();
       waiter.grant(next);
       return;

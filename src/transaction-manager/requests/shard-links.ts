@@ -1,4 +1,9 @@
-// Carries requests to whichever node serves a shard, and keeps at it until an answer comes or time is up.
+// Delivers a client's requests to the nodes that serve the shards, and gives each request exactly one result.
+//
+// A link records the latest known incarnation of one shard, and the node that runs it. A request either follows its
+// shard from one incarnation to the next, or is pinned to one incarnation and is interrupted when that is lost. While
+// an answer is overdue, the client probes the shard, and sends the request again if the shard has no trace of it.
+// Shards recognize a repeated request by its id, so it runs only once (rule 7).
 
 import type { Participant } from '../../log-service/log-service.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
@@ -15,81 +20,89 @@ import { fitsFrame } from '../../runtime/frames.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId, Service } from '../../runtime/network.js';
 import type { Cancel, ClientRuntime } from '../../runtime/runtime.js';
+import { QUEUE_FULL, type QueueBudget } from './queue-budget.js';
 import { SendWindow } from './send-window.js';
-import { NO_ROOM_TO_WAIT, type WaitingRoom } from './queue-budget.js';
 
 const TICK_MS = 25;
-/** After this long without an answer, the shard may have moved. */
+/** After this long without an answer, the client asks the directory whether the shard has moved. */
 const SLOW_MS = 75;
 const PROBE_MS = 250;
-/** After this long without a word, believe a coordinator node that calls the shard's node dead. */
+/** A coordinator node's report that a shard is down is believed once the shard has been silent for this long. */
 const SILENT_MS = 1000;
-/** How long the outcome of a commit is sought past its deadline, and past each word that it is still to come. */
-export const SETTLE_MS = 2000;
-/** How long a Database that is closing waits for a shard that nobody serves, or for a cluster with no leader. */
+/**
+ * How long the client keeps asking for a commit's outcome after the deadline. Each `deciding` reply from the shard
+ * starts this period again.
+ */
+export const OUTCOME_WAIT_MS = 2000;
+/** How long a closing Database waits for a shard that no node serves, or for a cluster that has no leader. */
 const CLOSING_TICKS = 3000 / TICK_MS;
 
-/** Where an incarnation lives. */
-export interface Host {
+/** One incarnation of a shard, and the node that runs it. */
+export interface ShardLocation {
   readonly node: NodeId;
   readonly incarnation: number;
 }
 
-export type Result =
+export type RequestResult =
   | Answer
-  /** `sent` is false if no copy of the request ever left. */
+  /** No answer came in time. `sent` is false if no copy of the request was ever sent, so that it cannot have run. */
   | { readonly type: 'expired'; readonly sent: boolean }
-  /** The incarnation that the request was pinned to is out of reach, or the request was withdrawn. */
+  /** The request was cancelled, or the incarnation to which it was pinned is unreachable. */
   | { readonly type: 'interrupted' };
 
-export interface Question {
+export interface RequestOptions {
   readonly shard: number;
-  /** A `stampMs` of 0 is filled in when it is first sent, by which time the shard's clock is known. */
+  /** If its `stampMs` is 0, the stamp is set when the request is first sent, once the shard's clock is known. */
   readonly body: Body;
-  /** When the shard gives up. */
+  /** The time at which the shard stops working on the request. */
   readonly deadlineMs: number;
-  /** When we give up. */
+  /** The time at which the client stops waiting for an answer. */
   readonly expiresMs: number;
-  /** The only incarnation to ask. Otherwise the request follows the shard. */
-  readonly pinned?: Host | undefined;
-  readonly done: (result: Result, host: Host | undefined) => void;
+  /** The only incarnation that may get the request. Without it, the request follows the shard when that moves. */
+  readonly pinned?: ShardLocation | undefined;
+  readonly done: (result: RequestResult, location: ShardLocation | undefined) => void;
 }
 
-export interface Exchange {
-  readonly question: Question;
+export interface PendingRequest {
+  readonly options: RequestOptions;
   readonly link: Link;
   request: number;
-  sentTo: Host | undefined;
+  sentTo: ShardLocation | undefined;
   readonly startedMs: number;
   expiresMs: number;
-  /** Where a large request stands with the `SendWindow`. */
+  /** The state of a large request in the `SendWindow`. Small requests bypass the window. */
   window: 'waiting' | 'in flight' | undefined;
   probeDueMs: number;
+  /** Counts the copies that have been sent, so that a reply to a probe can be matched with one of them. */
   attempt: number;
 }
 
 interface Link {
   readonly service: Service<ShardRequest>;
-  /** The latest incarnation known. */
-  host: Host | undefined;
+  /** The latest incarnation that the client knows of. */
+  location: ShardLocation | undefined;
   reachable: boolean;
   heardMs: number;
-  /** A transaction older than this, by the clock of its own age, may have been under way on an earlier incarnation. */
+  /**
+   * When the client learned of the shard's last move, on the clock that gives transactions their age. An older
+   * transaction may already have run on an earlier incarnation.
+   */
   movedMs: number;
-  /** While closing: the last tick at which it was within reach. */
+  /** The last tick at which the shard was reachable. It is updated only while the Database is closing. */
   reachedTick: number;
 }
 
-export interface LinkEvents {
+/** The notices that shards send unasked, each about the transaction with that sequence number. */
+export interface ShardEvents {
   wounded(sequence: number): void;
   voted(sequence: number, participants: Participant[]): void;
-  lapsed(sequence: number, shard: number, ticket: number): void;
-  /** Ask where the shards are, and tell `learn`. */
+  reservationExpired(sequence: number, shard: number, ticket: number): void;
+  /** The owner should ask the directory where the shards are, and pass the answer to `applyStatus`. */
   lookUp(): void;
 }
 
-const INTERRUPTED: Result = { type: 'interrupted' };
-const TOO_LARGE: Result = {
+const INTERRUPTED: RequestResult = { type: 'interrupted' };
+const TOO_LARGE: RequestResult = {
   type: 'aborted',
   code: 'LIMIT',
   message: 'The statements sent together to one shard exceed 256 MB, and were rolled back. Send fewer at once.',
@@ -97,26 +110,26 @@ const TOO_LARGE: Result = {
 
 export class ShardLinks {
   readonly #runtime: ClientRuntime;
-  readonly #events: LinkEvents;
+  readonly #events: ShardEvents;
   readonly #links: readonly Link[];
-  readonly #exchanges = new Map<number, Exchange>();
-  readonly #window: SendWindow<Exchange>;
+  readonly #pending = new Map<number, PendingRequest>();
+  readonly #window: SendWindow<PendingRequest>;
   readonly #subscriptions: Cancel[];
   #stopTicking: Cancel | undefined;
   #nextRequest = 1;
   #lookedUpMs = Number.NEGATIVE_INFINITY;
   #clockOffsetMs = Number.NEGATIVE_INFINITY;
-  /** Ticks since `hurry`, and the last of them at which the cluster was heard to have a leader. */
+  /** The ticks since `beginClosing`, and the last of them at which the cluster was known to have a leader. */
   #closing: { ticks: number; ledTick: number } | undefined;
   #closed = false;
 
-  constructor(runtime: ClientRuntime, shards: number, room: WaitingRoom, events: LinkEvents) {
+  constructor(runtime: ClientRuntime, shards: number, budget: QueueBudget, events: ShardEvents) {
     this.#runtime = runtime;
     this.#events = events;
-    this.#window = new SendWindow(room);
+    this.#window = new SendWindow(budget);
     this.#links = Array.from({ length: shards }, (_, shard) => ({
       service: shardService(shard),
-      host: undefined,
+      location: undefined,
       reachable: false,
       heardMs: 0,
       movedMs: 0,
@@ -125,12 +138,15 @@ export class ShardLinks {
     this.#subscriptions = [
       runtime.network.listen(SHARD_REPLIES, (from, reply) => this.#receive(from, reply)),
       runtime.network.onDisconnect((peer) => {
-        for (const link of this.#links) if (link.host?.node === peer) this.#lose(link);
+        for (const link of this.#links) if (link.location?.node === peer) this.#markUnreachable(link);
       }),
     ];
   }
 
-  /** The time, never behind that of a shard: a shard takes an id with too old a stamp for a forgotten one. */
+  /**
+   * The time with which to stamp a request id. It is never behind a shard's clock, because a shard treats an unknown id
+   * with an old stamp as one that it has forgotten, and refuses to run it.
+   */
   stampMs(): number {
     const { clock } = this.#runtime;
     return Math.max(clock.wallMs(), Math.ceil(clock.nowMs() + this.#clockOffsetMs));
@@ -140,7 +156,7 @@ export class ShardLinks {
     return this.#links[shard]?.reachable ?? false;
   }
 
-  /** The first shard within reach, or else shard 0. */
+  /** The first reachable shard, or shard 0 if none is reachable. */
   reachableShard(): number {
     return Math.max(
       0,
@@ -148,34 +164,34 @@ export class ShardLinks {
     );
   }
 
-  /** The incarnation that serves the shard, if one is within reach. */
-  hostOf(shard: number): Host | undefined {
+  /** The incarnation that serves the shard, if it is reachable. */
+  locationOf(shard: number): ShardLocation | undefined {
     const link = this.#links[shard];
-    return link?.reachable ? link.host : undefined;
+    return link?.reachable ? link.location : undefined;
   }
 
   /** Sends a message that gets no answer, and may be lost. */
-  tell(shard: number, message: ShardRequest): void {
+  notify(shard: number, message: ShardRequest): void {
     const link = this.#links[shard];
-    if (link?.host !== undefined) this.#runtime.network.send(link.host.node, link.service, message);
+    if (link?.location !== undefined) this.#runtime.network.send(link.location.node, link.service, message);
   }
 
-  /** Calls `done` once, perhaps before it returns. */
-  ask(question: Question): Exchange | undefined {
-    const link = this.#links[question.shard];
-    const { pinned, body, expiresMs } = question;
+  /** Starts a request. Its `done` is called exactly once, possibly before this method returns. */
+  ask(options: RequestOptions): PendingRequest | undefined {
+    const link = this.#links[options.shard];
+    const { pinned, body, expiresMs } = options;
     if (link === undefined || this.#closed) {
-      question.done({ type: 'expired', sent: false }, undefined);
+      options.done({ type: 'expired', sent: false }, undefined);
       return undefined;
     }
-    if (pinned !== undefined && !(link.reachable && link.host?.incarnation === pinned.incarnation)) {
-      question.done(INTERRUPTED, undefined);
+    if (pinned !== undefined && !(link.reachable && link.location?.incarnation === pinned.incarnation)) {
+      options.done(INTERRUPTED, undefined);
       return undefined;
     }
     const startedMs = this.#runtime.clock.nowMs();
     const request = this.#nextRequest++;
-    const exchange: Exchange = {
-      question,
+    const pending: PendingRequest = {
+      options,
       link,
       request,
       sentTo: undefined,
@@ -185,59 +201,61 @@ export class ShardLinks {
       probeDueMs: 0,
       attempt: 0,
     };
-    this.#exchanges.set(request, exchange);
+    this.#pending.set(request, pending);
     this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
     const bytes = bytesOfBody(body);
-    if (bytes >= LARGE_BYTES && 'ageMs' in body) this.#enqueue(exchange, bytes, body.ageMs);
-    else if (link.reachable) this.#send(exchange, startedMs);
+    if (bytes >= LARGE_BYTES && 'ageMs' in body) this.#enqueue(pending, bytes, body.ageMs);
+    else if (link.reachable) this.#send(pending, startedMs);
     if (!link.reachable) this.#lookUp(startedMs, TICK_MS);
-    return exchange;
+    return pending;
   }
 
-  withdraw(exchange: Exchange | undefined): void {
-    if (exchange !== undefined) this.#end(exchange, INTERRUPTED);
+  /** Stops waiting for a request, whose result is then `interrupted`. The shard may still run it. */
+  cancel(pending: PendingRequest | undefined): void {
+    if (pending !== undefined) this.#end(pending, INTERRUPTED);
   }
 
-  learn({ shards, leader }: ClusterStatus): void {
+  /** Greets each shard at the node that the directory names. A link changes location only when the shard answers. */
+  applyStatus({ shards, leader }: ClusterStatus): void {
     if (this.#closing !== undefined && leader !== null) this.#closing.ledTick = this.#closing.ticks;
     const nowMs = this.#runtime.clock.nowMs();
     for (const { id, node, incarnation } of shards) {
       const link = this.#links[id];
-      const known = link?.host?.incarnation ?? 0;
+      const known = link?.location?.incarnation ?? 0;
       if (link === undefined || incarnation < known) continue;
-      if (node === null) this.#doubt(link, nowMs);
-      else if (!link.reachable || incarnation > known) this.#greet(link, node);
+      if (node === null) this.#verifyReachable(link, nowMs);
+      else if (!link.reachable || incarnation > known) this.#sendHello(link, node);
     }
   }
 
   /** From now on, a request to a cluster that is down expires within seconds, whatever its deadline. */
-  hurry(): void {
+  beginClosing(): void {
     this.#closing ??= { ticks: 0, ledTick: 0 };
   }
 
-  /** Every request expires, now and later. */
+  /** Makes every current and future request expire. */
   close(): void {
     this.#closed = true;
     for (const cancel of this.#subscriptions) cancel();
     this.#stopTicking?.();
-    for (const exchange of this.#exchanges.values()) this.#expire(exchange);
+    for (const pending of this.#pending.values()) this.#expire(pending);
   }
 
   #receive(from: NodeId, reply: ShardReply): void {
     switch (reply.type) {
       case 'answer':
       case 'idle': {
-        const exchange = this.#exchanges.get(reply.request);
-        if (exchange === undefined) break;
-        if (reply.type === 'answer') this.#end(exchange, reply.answer);
-        // An `idle` that left before our last copy did says nothing about that copy.
-        else if (reply.attempt === exchange.attempt) this.#sendAgain(exchange);
+        const pending = this.#pending.get(reply.request);
+        if (pending === undefined) break;
+        if (reply.type === 'answer') this.#end(pending, reply.answer);
+        // An `idle` reply about an earlier copy of the request says nothing about the latest copy.
+        else if (reply.attempt === pending.attempt) this.#sendAgain(pending);
         break;
       }
       case 'deciding': {
-        const exchange = this.#exchanges.get(reply.request);
-        if (exchange?.question.body.type !== 'end') break;
-        exchange.expiresMs = Math.max(exchange.expiresMs, this.#runtime.clock.nowMs() + SETTLE_MS);
+        const pending = this.#pending.get(reply.request);
+        if (pending?.options.body.type !== 'end') break;
+        pending.expiresMs = Math.max(pending.expiresMs, this.#runtime.clock.nowMs() + OUTCOME_WAIT_MS);
         break;
       }
       case 'serving':
@@ -245,7 +263,7 @@ export class ShardLinks {
         break;
       case 'gone': {
         const link = this.#links[reply.shard];
-        if (link?.host?.incarnation === reply.incarnation) this.#lose(link);
+        if (link?.location?.incarnation === reply.incarnation) this.#markUnreachable(link);
         break;
       }
       case 'wounded':
@@ -255,7 +273,7 @@ export class ShardLinks {
         this.#events.voted(reply.sequence, reply.participants);
         break;
       case 'lapsed':
-        this.#events.lapsed(reply.sequence, reply.shard, reply.ticket);
+        this.#events.reservationExpired(reply.sequence, reply.shard, reply.ticket);
         break;
       default:
         unreachable(reply);
@@ -264,69 +282,74 @@ export class ShardLinks {
 
   #onServing(node: NodeId, { shard, incarnation, timeMs }: Extract<ShardReply, { type: 'serving' }>): void {
     const link = this.#links[shard];
-    const known = link?.host?.incarnation ?? 0;
+    const known = link?.location?.incarnation ?? 0;
     if (link === undefined || incarnation < known) return;
     const nowMs = this.#runtime.clock.nowMs();
     link.heardMs = nowMs;
     this.#clockOffsetMs = Math.max(this.#clockOffsetMs, timeMs - nowMs);
     if (link.reachable && incarnation === known) return;
-    // An age can lie a fraction of a millisecond ahead of the stamp that it was made from.
+    // The added millisecond covers ages that lie a fraction of a millisecond ahead of the stamp they were made from.
     if (known > 0 && incarnation > known) link.movedMs = this.stampMs() + 1;
-    link.host = { node, incarnation };
+    link.location = { node, incarnation };
     link.reachable = true;
-    const exchanges = this.#exchangesOf(link);
-    for (const exchange of exchanges) if (exchange.question.pinned === undefined) this.#send(exchange, nowMs);
-    for (const exchange of exchanges) if (exchange.question.pinned !== undefined) this.#end(exchange, INTERRUPTED);
+    const requests = this.#pendingOn(link);
+    for (const pending of requests) if (pending.options.pinned === undefined) this.#send(pending, nowMs);
+    for (const pending of requests) if (pending.options.pinned !== undefined) this.#end(pending, INTERRUPTED);
   }
 
-  #enqueue(exchange: Exchange, bytes: number, ageMs: number): void {
-    const parcel = { shard: exchange.question.shard, bytes, ageMs };
-    if (!this.#window.add(exchange, parcel)) return this.#end(exchange, { type: 'aborted', ...NO_ROOM_TO_WAIT });
-    exchange.window = 'waiting';
-    // After a long wait, a stamp from now could pass for that of a forgotten id.
-    exchange.question.body.stampMs = 0;
+  #enqueue(pending: PendingRequest, bytes: number, ageMs: number): void {
+    const entry = { shard: pending.options.shard, bytes, ageMs };
+    if (!this.#window.add(pending, entry)) return this.#end(pending, { type: 'aborted', ...QUEUE_FULL });
+    pending.window = 'waiting';
+    // The request is stamped when it leaves. After a long wait, a stamp from now would look like that of a forgotten
+    // id.
+    pending.options.body.stampMs = 0;
     this.#sendWaiting();
   }
 
   #sendWaiting(): void {
     if (this.#closed) return;
-    for (let exchange = this.#window.next(); exchange !== undefined; exchange = this.#window.next()) {
+    for (let pending = this.#window.next(); pending !== undefined; pending = this.#window.next()) {
       const nowMs = this.#runtime.clock.nowMs();
-      // One that is about to expire had better stay unsent, so that its outcome is known.
-      if (nowMs >= exchange.question.deadlineMs || this.#isGivenUp(exchange.link)) continue;
-      exchange.window = 'in flight';
-      if (exchange.link.reachable) this.#send(exchange, nowMs);
+      // A request that is about to expire stays unsent, so that the client knows that it did not commit.
+      if (nowMs >= pending.options.deadlineMs || this.#isAbandoned(pending.link)) continue;
+      pending.window = 'in flight';
+      if (pending.link.reachable) this.#send(pending, nowMs);
     }
   }
 
-  /** The shard has no trace of the request. Its size is looked at only now, since that costs an encoding. */
-  #sendAgain(exchange: Exchange): void {
-    if (fitsFrame(exchange.question.body)) this.#send(exchange, this.#runtime.clock.nowMs());
-    else this.#end(exchange, TOO_LARGE);
+  /**
+   * Repeats a request of which the shard has no trace. The cause may be that the request is too large for a network
+   * frame. That is checked only now, because the check costs an encoding.
+   */
+  #sendAgain(pending: PendingRequest): void {
+    if (fitsFrame(pending.options.body)) this.#send(pending, this.#runtime.clock.nowMs());
+    else this.#end(pending, TOO_LARGE);
   }
 
-  #send(exchange: Exchange, nowMs: number): void {
-    const { host, service, movedMs } = exchange.link;
-    if (host === undefined || exchange.window === 'waiting') return;
-    // A pinned request can get its turn in the window between the shard's move and its own interruption.
-    if ((exchange.question.pinned ?? host).incarnation !== host.incarnation) return;
-    if (exchange.sentTo !== undefined && exchange.sentTo.incarnation !== host.incarnation) {
-      // From now on the new incarnation may commit it, so the old one's "not committed" must not be heard.
-      this.#exchanges.delete(exchange.request);
-      exchange.request = this.#nextRequest++;
-      this.#exchanges.set(exchange.request, exchange);
+  #send(pending: PendingRequest, nowMs: number): void {
+    const { location, service, movedMs } = pending.link;
+    if (location === undefined || pending.window === 'waiting') return;
+    // The window can admit a pinned request after its shard has moved and before the request has been interrupted.
+    if ((pending.options.pinned ?? location).incarnation !== location.incarnation) return;
+    if (pending.sentTo !== undefined && pending.sentTo.incarnation !== location.incarnation) {
+      // The new incarnation may commit the transaction. A fresh request number makes the client ignore a late "not
+      // committed" from the old incarnation.
+      this.#pending.delete(pending.request);
+      pending.request = this.#nextRequest++;
+      this.#pending.set(pending.request, pending);
     }
-    const { body, deadlineMs } = exchange.question;
+    const { body, deadlineMs } = pending.options;
     if (body.stampMs === 0) body.stampMs = this.stampMs();
-    exchange.sentTo = host;
-    exchange.attempt++;
-    exchange.probeDueMs = nowMs + PROBE_MS;
-    const { request } = exchange;
+    pending.sentTo = location;
+    pending.attempt++;
+    pending.probeDueMs = nowMs + PROBE_MS;
+    const { request } = pending;
     const timeoutMs = Math.ceil(deadlineMs - nowMs);
-    this.#runtime.network.send(host.node, service, {
+    this.#runtime.network.send(location.node, service, {
       type: 'ask',
       request,
-      incarnation: host.incarnation,
+      incarnation: location.incarnation,
       timeoutMs,
       orphan: 'ageMs' in body && body.ageMs < movedMs,
       body,
@@ -334,7 +357,7 @@ export class ShardLinks {
   }
 
   #onTick(): void {
-    if (this.#exchanges.size === 0) {
+    if (this.#pending.size === 0) {
       this.#stopTicking?.();
       this.#stopTicking = undefined;
       return;
@@ -346,24 +369,30 @@ export class ShardLinks {
       this.#lookUp(nowMs, PROBE_MS);
     }
     let newestSlowMs = Number.NEGATIVE_INFINITY;
-    for (const exchange of [...this.#exchanges.values()]) {
-      const { link, question, request, attempt } = exchange;
-      if (nowMs >= exchange.expiresMs || this.#isGivenUp(link)) {
-        this.#expire(exchange);
-      } else if (!link.reachable || nowMs - exchange.startedMs >= SLOW_MS) {
-        newestSlowMs = Math.max(newestSlowMs, exchange.startedMs);
-        if (!link.reachable || link.host === undefined || nowMs < exchange.probeDueMs) continue;
-        if (exchange.window === 'waiting') continue;
-        exchange.probeDueMs = nowMs + PROBE_MS;
-        const { client, sequence } = question.body;
-        this.#runtime.network.send(link.host.node, link.service, { type: 'probe', request, client, sequence, attempt });
+    for (const pending of [...this.#pending.values()]) {
+      const { link, options, request, attempt } = pending;
+      if (nowMs >= pending.expiresMs || this.#isAbandoned(link)) {
+        this.#expire(pending);
+      } else if (!link.reachable || nowMs - pending.startedMs >= SLOW_MS) {
+        newestSlowMs = Math.max(newestSlowMs, pending.startedMs);
+        if (!link.reachable || link.location === undefined || nowMs < pending.probeDueMs) continue;
+        if (pending.window === 'waiting') continue;
+        pending.probeDueMs = nowMs + PROBE_MS;
+        const { client, sequence } = options.body;
+        this.#runtime.network.send(link.location.node, link.service, {
+          type: 'probe',
+          request,
+          client,
+          sequence,
+          attempt,
+        });
       }
     }
-    // The longer a wait has lasted, the less one more moment matters.
+    // Look-ups become less frequent as the wait grows longer, since a short extra delay then matters less.
     if (newestSlowMs > Number.NEGATIVE_INFINITY) this.#lookUp(nowMs, Math.min((nowMs - newestSlowMs) / 8, PROBE_MS));
   }
 
-  #isGivenUp({ reachedTick }: Link): boolean {
+  #isAbandoned({ reachedTick }: Link): boolean {
     const closing = this.#closing;
     return closing !== undefined && closing.ticks - Math.min(reachedTick, closing.ledTick) > CLOSING_TICKS;
   }
@@ -372,44 +401,48 @@ export class ShardLinks {
     if (nowMs - this.#lookedUpMs < pauseMs) return;
     this.#lookedUpMs = nowMs;
     this.#events.lookUp();
-    // The shard may be where it was, with the coordinator nodes out of our reach.
-    for (const link of this.#links) if (!link.reachable && link.host !== undefined) this.#greet(link, link.host.node);
+    // The shard may still be on its old node while the coordinator nodes are unreachable, so try that node too.
+    for (const link of this.#links)
+      if (!link.reachable && link.location !== undefined) this.#sendHello(link, link.location.node);
   }
 
-  /** A coordinator node can be wrong about a node that we still reach. */
-  #doubt(link: Link, nowMs: number): void {
-    if (!link.reachable || link.host === undefined) return;
-    this.#greet(link, link.host.node);
-    const waiting = this.#exchangesOf(link).some(({ startedMs }) => nowMs - startedMs > SILENT_MS);
-    if (waiting && nowMs - link.heardMs > SILENT_MS) this.#lose(link);
+  /**
+   * Handles a report that no node serves the shard. The report can be wrong about a node that this client still
+   * reaches, so the link is dropped only if the shard is silent too.
+   */
+  #verifyReachable(link: Link, nowMs: number): void {
+    if (!link.reachable || link.location === undefined) return;
+    this.#sendHello(link, link.location.node);
+    const waiting = this.#pendingOn(link).some(({ startedMs }) => nowMs - startedMs > SILENT_MS);
+    if (waiting && nowMs - link.heardMs > SILENT_MS) this.#markUnreachable(link);
   }
 
-  #greet(link: Link, node: NodeId): void {
+  #sendHello(link: Link, node: NodeId): void {
     this.#runtime.network.send(node, link.service, { type: 'hello' });
   }
 
-  #lose(link: Link): void {
+  #markUnreachable(link: Link): void {
     if (!link.reachable) return;
     link.reachable = false;
-    for (const exchange of this.#exchangesOf(link)) {
-      if (exchange.question.pinned !== undefined) this.#end(exchange, INTERRUPTED);
+    for (const pending of this.#pendingOn(link)) {
+      if (pending.options.pinned !== undefined) this.#end(pending, INTERRUPTED);
     }
   }
 
-  #exchangesOf(link: Link): Exchange[] {
-    return [...this.#exchanges.values()].filter((exchange) => exchange.link === link);
+  #pendingOn(link: Link): PendingRequest[] {
+    return [...this.#pending.values()].filter((pending) => pending.link === link);
   }
 
-  #expire(exchange: Exchange): void {
-    this.#end(exchange, { type: 'expired', sent: exchange.sentTo !== undefined });
+  #expire(pending: PendingRequest): void {
+    this.#end(pending, { type: 'expired', sent: pending.sentTo !== undefined });
   }
 
-  #end(exchange: Exchange, result: Result): void {
-    if (!this.#exchanges.delete(exchange.request)) return;
-    if (exchange.window !== undefined) {
-      this.#window.remove(exchange);
+  #end(pending: PendingRequest, result: RequestResult): void {
+    if (!this.#pending.delete(pending.request)) return;
+    if (pending.window !== undefined) {
+      this.#window.remove(pending);
       this.#sendWaiting();
     }
-    exchange.question.done(result, exchange.sentTo);
+    pending.options.done(result, pending.sentTo);
   }
 }
