@@ -1,4 +1,4 @@
-// Options of the commands that put a load on a cluster.
+// The options shared by the commands that put a load on a cluster: tpcc, microbench, compare and chaos.
 
 import { SprintError } from '../runtime/sprint-error.js';
 import { wholeNumber } from './options.js';

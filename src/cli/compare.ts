@@ -47,7 +47,7 @@ export const compareCommand = command({
     const { describeComparison } = await import('../../microbench/compare/exhibits.js');
     const { htmlOf } = await import('../../microbench/compare/html.js');
     const whole = quick ? QUICK_PLAN : FULL_PLAN;
-    // etcd's disk and links can be neither slowed, counted nor turned off.
+    // Skip the experiments that slow down, count or turn off the disk and links, since etcd's are beyond our control.
     const plan: typeof whole =
       consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'], participants: [], delaysMs: [] } : whole;
     const comparison = await runComparison(
@@ -61,7 +61,7 @@ export const compareCommand = command({
   },
 });
 
-/** Better now than after minutes of measuring. */
+/** Checks the output path at the start, so that a bad one does not waste minutes of measuring. */
 function expectWritable(path: string): void {
   try {
     mkdirSync(dirname(path), { recursive: true });

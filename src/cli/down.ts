@@ -18,7 +18,7 @@ export const downCommand = command({
     const { stopNode } = await import('../tools/local-cluster/launcher.js');
     const config = loadConfig(path);
     const nodes = node === undefined ? config.nodes : [nodeOf(config, node)];
-    // When all stop there is nobody to hand over to.
+    // When all nodes stop, none is left to take over, so they skip the handover.
     const pids = await Promise.all(
       nodes.map((each) =>
         node === undefined ? stopNode(each, 'SIGINT', STOP_MS) : stopNode(each, 'SIGTERM', HAND_OVER_MS),

@@ -40,6 +40,7 @@ export const initCommand = command({
       return [name, { address: `127.0.0.1:${port + offset}`, roles }] as const;
     });
     const settings = { termination, shards, standbys, dataDir: '.sprintdb', procedures };
+    // Validates the settings before anything is written.
     loadConfig({ ...settings, procedures: [], nodes: Object.fromEntries(nodes) });
 
     const lines = [

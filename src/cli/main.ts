@@ -1,5 +1,6 @@
 #!/usr/bin/env node
-// The sprintdb command. A command's file describes its options, and imports what does the work only when it runs.
+// The `sprintdb` command. Each subcommand has a file that declares its options. That file imports the code that does
+// the work only when the subcommand runs, so that every command starts quickly.
 
 import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
@@ -57,12 +58,12 @@ const commandLine = yargs(hideBin(process.argv))
   .alias('help', 'h')
   .wrap(Math.min(110, process.stdout.columns || 110))
   .fail((message, error) => {
-    // For a check that fails, yargs passes its message as the error too.
+    // When a `check` fails, yargs passes its message as the error too, so test for a real error.
     if (isError(error)) throw error;
     throw new SprintError('MISUSE', `${message.replace(/[.]$/, '')}\nAdd --help for the options and an example.`);
   });
 
-// A reader that has seen enough, such as head, is no failure, and no reason to leave a script half run.
+// A reader such as `head` may close the pipe early. That is not a failure, and must not leave a script half run.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code === 'EPIPE') return;
   console.error(`sprintdb: Stopped, because the output cannot be written: ${error.message}`);

@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { command, wholeNumber } from './options.js';
 import { openTarget, shardsOption, targetOptions } from './target.js';
 
-/** A transaction that somebody is typing needs longer than a statement. */
+/** A transaction that is typed by hand may take this many times a statement's timeout. */
 const TRANSACTION_TIMEOUTS = 10;
 
-/** Of an option that is repeated, yargs keeps only the last. */
+/** Counts the -c options. yargs keeps only the last of a repeated option, which would silently drop statements. */
 function commandsIn(words: readonly string[]): number {
   return words.filter((word) => /^(-c|--command)(=|$)/.test(word)).length;
 }

@@ -2,7 +2,7 @@ import type { Survey } from '../tools/monitor/survey.js';
 import { command, configOption, jsonOption } from './options.js';
 import { aligned, report } from './output.js';
 
-const PATIENCE_MS = 2000;
+const SURVEY_TIMEOUT_MS = 2000;
 
 export const statusCommand = command({
   command: 'status',
@@ -16,7 +16,7 @@ export const statusCommand = command({
     const { loadConfig } = await import('../cluster/config/config.js');
     const { Surveyor } = await import('../tools/monitor/survey.js');
     const surveyor = new Surveyor(loadConfig(config));
-    const { survey } = await surveyor.survey(PATIENCE_MS).finally(() => surveyor.close());
+    const { survey } = await surveyor.survey(SURVEY_TIMEOUT_MS).finally(() => surveyor.close());
     report(json, survey, describe(survey));
     if (!survey.serving) process.exitCode = 1;
   },

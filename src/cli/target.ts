@@ -1,4 +1,5 @@
-// The database that the shell, import, export, backup and restore work on: a cluster, or an embedded one.
+// The target is the database that the shell, import, export, backup and restore work on: either a cluster (--config) or
+// an embedded database (--data). This file has the options that choose it, and runs a transfer job on it.
 
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
@@ -80,12 +81,15 @@ export async function openTarget({ config, data, shards }: Target, timeoutMs?: n
   return connect(path, { timeoutMs });
 }
 
-/** Opens the database when `work` asks for it, closes it, and reports under a verb such as "Imported". */
+/**
+ * Runs a transfer job. It opens the database when `work` asks for it, closes it afterwards, and prints a summary that
+ * begins with `verb`, such as "Imported".
+ */
 export async function runJob(
   verb: string,
   target: JobArguments,
   work: (open: () => Promise<Database>, job: Job) => Promise<Summary>,
-  outputIsTaken = false,
+  dataOnStdout = false,
 ): Promise<void> {
   exitOnSignals();
   (await import('../runtime/sqlite-binary.js')).loadSqlite();
@@ -108,7 +112,7 @@ export async function runJob(
   }
   const seconds = Math.round((performance.now() - startedMs) / 100) / 10;
   const line = `${verb} ${counted(summary.rows, 'row')} of ${counted(summary.tables, 'table')} in ${seconds} s.`;
-  if (outputIsTaken) say(line);
+  if (dataOnStdout) say(line);
   else report(target.json, { file: target.file, ...summary, seconds }, [line]);
 }
 
@@ -118,7 +122,7 @@ export async function saveTo(target: SaveArguments, backup: boolean): Promise<vo
   if (piped && process.stdout.isTTY)
     throw new SprintError('MISUSE', 'Standard output is a terminal. Pipe it, or name a file.');
   if (piped && target.json) throw new SprintError('MISUSE', 'The file goes to standard output, so leave --json out.');
-  // Opening would create it, and a mistyped name would give an empty backup.
+  // Opening a missing folder would create a database, so a mistyped name would give an empty backup.
   if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
     throw new SprintError('CONFIG', `${target.data} holds no database.`);
   }

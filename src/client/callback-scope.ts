@@ -1,5 +1,5 @@
-// Notices a Database being used inside the callback of its own transaction. That work would be a second
-// transaction, and could wait for the first one's locks while the first waits for it.
+// Detects a Database being used inside the callback of one of its own transactions. Such a call would start a second
+// transaction, which could wait for the first one's locks while the first waits for it.
 
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -16,7 +16,7 @@ export class CallbackScope {
       return await this.#storage.run(handle, callback);
     } finally {
       TransactionHandle.end(handle);
-      // While it is enabled, every promise in the process is slower.
+      // An enabled AsyncLocalStorage slows down every promise in the process.
       if (--this.#running === 0) this.#storage.disable();
     }
   }

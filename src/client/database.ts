@@ -1,4 +1,8 @@
-import type { Connection } from '../cluster/connect/connection.js';
+// The public `Database`, which `open` and `connect` return. It validates the application's arguments, gives each call a
+// deadline, and passes the work to the transaction manager. It counts the calls in progress, so that `close` can wait
+// for them.
+
+import type { ClusterConnection } from '../cluster/connect/connection.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
 import type { Procedures } from '../protocol/procedure.js';
 import type { Row } from '../protocol/rows.js';
@@ -23,7 +27,7 @@ import { partsOf } from './script.js';
 import { type ManualTransaction, ManualTransactionHandle, type Transaction, TransactionHandle } from './transaction.js';
 
 export interface TransactionOptions extends TimeoutOptions {
-  /** How often to run the callback again after a conflict. By default, until the deadline. */
+  /** How many times the callback may run again after a conflict. By default it is retried until the deadline. */
   readonly retries?: number | undefined;
 }
 
@@ -31,21 +35,21 @@ export type BatchStatement = string | readonly [sql: string, params?: Parameters
 
 export type ProcedureCall = readonly [name: string, args?: unknown];
 
-/** Ends the transaction of a script's ROLLBACK. */
+/** Thrown to roll back the transaction of a script that ends in ROLLBACK. */
 const ROLLBACK = Symbol('rollback');
 
-/** An embedded database or a cluster. Any number of calls may be under way at once. */
+/** An embedded database or a cluster. Any number of calls may be in progress at once. */
 export class Database implements Queryable {
-  readonly #connection: Connection;
+  readonly #connection: ClusterConnection;
   readonly #manager: TransactionManager;
   readonly #timeoutMs: number;
   readonly #scope = new CallbackScope();
-  #busy = 0;
+  #callsInProgress = 0;
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
   /** @internal Use `open` or `connect`. */
-  constructor(connection: Connection, options: { readonly procedures?: Procedures } & TimeoutOptions = {}) {
+  constructor(connection: ClusterConnection, options: { readonly procedures?: Procedures } & TimeoutOptions = {}) {
     this.#connection = connection;
     this.#timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
     const cluster = { shards: connection.topology.shards, coordinators: () => connection.topology.coordinators };
@@ -54,13 +58,13 @@ export class Database implements Queryable {
   }
 
   /** @internal Waits until every shard is served. */
-  static async served(database: Database, timeoutMs: number): Promise<void> {
+  static async waitUntilServed(database: Database, timeoutMs: number): Promise<void> {
     const { directory } = database.#manager.client;
     await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null));
   }
 
-  /** @internal For talking to a node about something other than a transaction. */
-  static connectionOf(database: Database): Connection {
+  /** @internal For sending a node a request that is not a transaction, as an export does. */
+  static connectionOf(database: Database): ClusterConnection {
     return database.#connection;
   }
 
@@ -88,14 +92,14 @@ export class Database implements Queryable {
     }
   }
 
-  /** Runs one statement, written as a tagged template. Its values always bind. */
+  /** Runs one statement, written as a tagged template. Its values are always bound as parameters. */
   async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
     return await this.query(templateText(strings), values);
   }
 
   /**
-   * Runs one statement as a transaction of its own, and gives its rows one at a time. They may be any number. The
-   * transaction ends before the first row, so the loop holds no lock, and the deadline does not apply to it.
+   * Runs one statement as a transaction of its own, and yields its rows one at a time. The result may be of any size.
+   * The transaction ends before the first row, so the loop holds no lock, and the deadline does not apply to the loop.
    */
   iterate<Result = Value[]>(
     sql: string,
@@ -122,13 +126,13 @@ export class Database implements Queryable {
     options?: QueryOptions & TimeoutOptions,
   ): AsyncIterable<QueryResult<Result>> {
     return pagesOf(sql, params, options, (statement) =>
-      this.#work(options, (deadlineMs) => this.#manager.statement(statement, deadlineMs)),
+      this.#track(options, (deadlineMs) => this.#manager.statement(statement, deadlineMs)),
     );
   }
 
   /** Runs a script as one transaction, or as several if it has BEGIN and COMMIT. */
   exec(script: string, options?: TimeoutOptions): Promise<void> {
-    return this.#work(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs) => {
       for (const part of partsOf(checkText(script))) {
         if (part.type === 'pragma') await this.#manager.statement({ sql: part.sql, params: undefined }, deadlineMs);
         else await this.#runScript(part.statements, part.commits, deadlineMs);
@@ -136,12 +140,12 @@ export class Database implements Queryable {
     });
   }
 
-  /** Runs statements as one transaction, and gives one result for each. */
+  /** Runs statements as one transaction, and returns one result for each. */
   batch<Result = Row>(
     statements: readonly BatchStatement[],
     options?: QueryOptions & TimeoutOptions,
   ): Promise<QueryResult<Result>[]> {
-    return this.#work(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs) => {
       if (
         !Array.isArray(statements) ||
         !statements.every((entry) => typeof entry === 'string' || Array.isArray(entry))
@@ -165,12 +169,15 @@ export class Database implements Queryable {
     }
   }
 
-  /** Runs procedures as one transaction, and gives one value for each. Put the one with the busiest rows last. */
+  /**
+   * Runs procedures as one transaction, and returns one value for each. Put the call with the most contended rows last,
+   * because it holds its locks for the shortest time.
+   */
   callAll<Results extends unknown[] = unknown[]>(
     calls: readonly ProcedureCall[],
     options?: TimeoutOptions,
   ): Promise<Results> {
-    return this.#work(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs) => {
       checkOptions(options, ['timeoutMs'], 'db.callAll');
       if (!Array.isArray(calls) || !Array.from(calls).every((entry) => Array.isArray(entry) && entry.length <= 2)) {
         throw new SprintError('MISUSE', 'db.callAll takes a list of [name, args] pairs.');
@@ -184,7 +191,7 @@ export class Database implements Queryable {
     callback: (tx: Transaction) => Result | Promise<Result>,
     options?: TransactionOptions,
   ): Promise<Result> {
-    return this.#work(options, (deadlineMs) => {
+    return this.#track(options, (deadlineMs) => {
       checkOptions(options, ['timeoutMs', 'retries'], 'db.transaction');
       const retries = options?.retries;
       if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.transaction takes a function.');
@@ -203,17 +210,17 @@ export class Database implements Queryable {
 
   /** Opens a transaction that the caller commits or rolls back. */
   begin(options?: TimeoutOptions): Promise<ManualTransaction> {
-    return this.#work(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs) => {
       return new ManualTransactionHandle(this.#manager.begin(deadlineMs), this.#manager.routing, (commit) => {
-        this.#busy++;
+        this.#callsInProgress++;
         return commit.finally(() => this.#leave());
       });
     });
   }
 
-  /** Settles the transaction of an `OUTCOME_UNKNOWN` error for good, within ten minutes of it. */
+  /** Finds the final outcome of the transaction that an `OUTCOME_UNKNOWN` error named. Call it within ten minutes. */
   outcome(transactionId: string, options?: TimeoutOptions): Promise<'committed' | 'aborted'> {
-    return this.#work(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs) => {
       const { type } = await this.#manager.client.outcome(transactionId, deadlineMs);
       return type === 'committed' ? 'committed' : 'aborted';
     });
@@ -221,9 +228,10 @@ export class Database implements Queryable {
 
   /** The id of the shard that holds a key of a table. */
   locate(table: string, key: Parameter): Promise<number> {
-    return this.#work(undefined, (deadlineMs) => this.#manager.locate(table, key, deadlineMs));
+    return this.#track(undefined, (deadlineMs) => this.#manager.locate(table, key, deadlineMs));
   }
 
+  /** Reports the cluster's nodes, its leader, and where each shard is served. */
   async status(options?: TimeoutOptions): Promise<ClusterStatus> {
     this.#checkUsable();
     return await this.#manager.client.directory.status(timeoutOf(options, this.#timeoutMs));
@@ -243,7 +251,7 @@ export class Database implements Queryable {
     await this.#command({ type: 'drain', node: String(node) }, options);
   }
 
-  /** Waits for the transactions under way, and rolls back what `begin` left open. The process can then exit. */
+  /** Waits for the transactions in progress, and rolls back those that `begin` left open. The process can then exit. */
   async close(): Promise<void> {
     this.#scope.refuseInside();
     this.#closing ??= this.#close();
@@ -252,7 +260,7 @@ export class Database implements Queryable {
 
   async #close(): Promise<void> {
     this.#manager.abortManual(closed());
-    if (this.#busy > 0) {
+    if (this.#callsInProgress > 0) {
       this.#manager.client.links.beginClosing();
       await new Promise<void>((resolve) => {
         this.#onIdle = resolve;
@@ -281,7 +289,7 @@ export class Database implements Queryable {
     }
   }
 
-  async #work<Result>(
+  async #track<Result>(
     options: TimeoutOptions | undefined,
     work: (deadlineMs: number) => Promise<Result>,
   ): Promise<Result> {
@@ -293,16 +301,17 @@ export class Database implements Queryable {
     }
   }
 
+  /** Admits a call and returns its deadline. `#leave` must follow. */
   #enter(options: TimeoutOptions | undefined): number {
     this.#checkUsable();
     this.#scope.refuseInside();
     const deadlineMs = this.#manager.client.clock.nowMs() + timeoutOf(options, this.#timeoutMs);
-    this.#busy++;
+    this.#callsInProgress++;
     return deadlineMs;
   }
 
   #leave(): void {
-    if (--this.#busy === 0) this.#onIdle?.();
+    if (--this.#callsInProgress === 0) this.#onIdle?.();
   }
 
   #checkUsable(): void {

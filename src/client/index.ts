@@ -1,3 +1,5 @@
+// The package's entry point: everything that `import 'sprintdb'` offers.
+
 export type { ClusterStatus } from '../protocol/directory-messages.js';
 export { type Procedure, procedure, type Shard } from '../protocol/procedure.js';
 export type { Row } from '../protocol/rows.js';

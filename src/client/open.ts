@@ -1,7 +1,10 @@
+// The two ways to get a Database: `open` starts an embedded one, and `connect` dials a cluster. Each loads only the
+// code that it needs, and resolves once every shard is served.
+
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '../cluster/config/config.js';
-import type { Connection } from '../cluster/connect/connection.js';
+import type { ClusterConnection } from '../cluster/connect/connection.js';
 import { loadProcedures, type Procedures } from '../protocol/procedure.js';
 import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -21,7 +24,7 @@ export interface ConnectOptions extends TimeoutOptions {
   readonly token?: string | undefined;
 }
 
-/** Opens a database inside this process, durable in a folder. ':memory:' keeps nothing. */
+/** Opens a database inside this process, stored in a folder. The folder ':memory:' stores nothing. */
 export async function open(folder: string, options: OpenOptions = {}): Promise<Database> {
   checkOptions(options, ['shards', 'procedures', 'timeoutMs'], 'open');
   if (typeof folder !== 'string' || folder === '') {
@@ -32,30 +35,33 @@ export async function open(folder: string, options: OpenOptions = {}): Promise<D
   const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
   const { startEmbedded } = await import('../cluster/connect/embedded.js');
   const connection = await startEmbedded(folder, { shards: options.shards, procedures });
-  // Loading takes as long as the data is large, and a node that cannot load says so.
+  // There is no timeout, because loading takes longer the more data there is. A node that cannot load reports a
+  // failure.
   return whenServed(connection, procedures, timeoutMs, Number.POSITIVE_INFINITY);
 }
 
-/** Connects to the cluster of a configuration file, or of the same as an object. Waits for one that is starting. */
+/**
+ * Connects to the cluster that a configuration file or object describes. If the cluster is still starting, it waits.
+ */
 export async function connect(configuration: string | object, options: ConnectOptions = {}): Promise<Database> {
   checkOptions(options, ['token', 'timeoutMs'], 'connect');
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
   const config = loadConfig(configuration);
-  // A client needs procedures only for their keys, and without them a shard tells it where to go.
+  // A client needs the procedures only to compute their keys. If it cannot load them, the shards redirect its calls.
   const procedures = await loadProcedures(config.procedures).catch(() => new Map());
   const { dialCluster } = await import('../cluster/connect/dial.js');
   return whenServed(await dialCluster(config, { token: options.token }), procedures, timeoutMs, timeoutMs);
 }
 
 async function whenServed(
-  connection: Connection,
+  connection: ClusterConnection,
   procedures: Procedures,
   timeoutMs: number,
   waitMs: number,
 ): Promise<Database> {
   const database = new Database(connection, { procedures, timeoutMs });
   try {
-    await Database.served(database, waitMs);
+    await Database.waitUntilServed(database, waitMs);
     return database;
   } catch (error) {
     await database.close();

@@ -1,11 +1,13 @@
+// Validates the options that the public methods share.
+
 import { SprintError } from '../runtime/sprint-error.js';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
-/** Node's timers reach a little further than this. */
+/** Slightly less than the longest delay that Node's timers support. */
 const MAX_TIMEOUT_MS = 2_000_000_000;
 
 export interface TimeoutOptions {
-  /** The deadline, reruns and waiting included. */
+  /** How long the call may take, including retries and time spent waiting. */
   readonly timeoutMs?: number | undefined;
 }
 
@@ -15,7 +17,7 @@ export function timeoutOf(options: TimeoutOptions | undefined, defaultMs: number
   throw new SprintError('MISUSE', `timeoutMs must be a number of milliseconds above 0, not ${String(timeoutMs)}.`);
 }
 
-/** A misspelt option would otherwise be ignored without a word. */
+/** Refuses unknown options, because a misspelt one would otherwise be silently ignored. */
 export function checkOptions(options: unknown, known: readonly string[], of: string): void {
   if (options === undefined) return;
   if (typeof options !== 'object' || options === null) {

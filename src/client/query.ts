@@ -1,4 +1,5 @@
-// What goes into a statement and what comes out, the same for a Database and a Transaction.
+// Converts between the application's view of a statement and the transaction manager's: text and parameters on the way
+// in, and rows on the way out. A Database and a Transaction share this code.
 
 import { type Row, rowMakerFor } from '../protocol/rows.js';
 import type { StatementResult } from '../query/route.js';
@@ -10,9 +11,9 @@ import type { StatementTask } from '../transaction-manager/interactive/statement
 export interface QueryResult<Result = Row> {
   readonly rows: Result[];
   readonly columns: string[];
-  /** The rows that an INSERT, UPDATE or DELETE changed. */
+  /** The number of rows that an INSERT, UPDATE or DELETE changed. */
   readonly changes: number;
-  /** Of the last row that this statement inserted, or 0. */
+  /** The rowid of the last row that this statement inserted, or 0. */
   readonly lastInsertRowid: number | bigint;
 }
 
@@ -30,20 +31,20 @@ export interface Queryable {
     options: QueryOptions & { readonly rowMode: 'array' },
   ): Promise<QueryResult<Result>>;
   query<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): Promise<QueryResult<Result>>;
-  /** Runs one statement, written as a tagged template. Its values always bind. */
+  /** Runs one statement, written as a tagged template. Its values are always bound as parameters. */
   sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>>;
-  /** Runs one statement, and gives its rows one at a time. They may be any number, and the loop holds no lock. */
+  /** Runs one statement, and yields its rows one at a time. The result may be of any size. */
   iterate<Result = Value[]>(
     sql: string,
     params: Parameters | undefined,
     options: QueryOptions & { readonly rowMode: 'array' },
   ): AsyncIterableIterator<Result>;
   iterate<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterableIterator<Result>;
-  /** @internal As `iterate`, about a megabyte at a time, and with the columns. */
+  /** @internal Like `iterate`, but yields pages of about a megabyte, each with the column names. */
   pages<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterable<QueryResult<Result>>;
   /** Runs a script of statements without parameters. */
   exec(script: string): Promise<void>;
-  /** Runs a procedure on the shard of its key, and gives its value. */
+  /** Runs a procedure on the shard of its key, and returns its value. */
   call<Result = unknown>(name: string, args?: unknown): Promise<Result>;
 }
 
@@ -59,11 +60,11 @@ export function statementOf(sql: string, params: Parameters | undefined, options
   if (rowMode !== undefined && rowMode !== 'object' && rowMode !== 'array') {
     throw new SprintError('MISUSE', `rowMode must be 'object' or 'array', not ${String(rowMode)}.`);
   }
-  return { sql: checkText(sql), params: snapshot(params) };
+  return { sql: checkText(sql), params: copyParameters(params) };
 }
 
-/** The statement may be planned later, or again, and by then the caller may have reused its array or object. */
-export function snapshot(params: Parameters | undefined): Parameters | undefined {
+/** A statement may be planned later, or planned again. By then the caller may have reused its array or object. */
+export function copyParameters(params: Parameters | undefined): Parameters | undefined {
   if (Array.isArray(params)) return params.slice();
   return isPlainObject(params) ? { ...params } : params;
 }
@@ -71,7 +72,7 @@ export function snapshot(params: Parameters | undefined): Parameters | undefined
 export function templateText(strings: TemplateStringsArray): string {
   let text = templateTexts.get(strings);
   if (text === undefined) {
-    // Called as a function, it would take text with values pasted in for SQL.
+    // Refuse an ordinary function call, whose text could have values pasted into it.
     if (!Array.isArray(strings) || !('raw' in strings) || strings.some((part) => typeof part !== 'string')) {
       throw new SprintError(
         'MISUSE',

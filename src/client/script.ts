@@ -1,5 +1,5 @@
-// Cuts a script into transactions. Statements that stand outside BEGIN and COMMIT run as one, so a
-// failed script leaves nothing half done, and related tables can change their placement together.
+// Splits the script of `db.exec` into transactions. Consecutive statements outside BEGIN and COMMIT run as one
+// transaction. So a failed script leaves nothing half done, and related tables can change their placement together.
 
 import { SprintError } from '../runtime/sprint-error.js';
 import { controlOf } from '../sql/syntax/control.js';
@@ -7,7 +7,7 @@ import { splitScript } from '../sql/syntax/script.js';
 
 export type ScriptPart =
   | { readonly type: 'transaction'; readonly statements: string[]; readonly commits: boolean }
-  /** Outside a transaction, it outlasts the script. */
+  /** A `PRAGMA foreign_keys` outside BEGIN and COMMIT. It stays in force after the script has ended. */
   | { readonly type: 'pragma'; readonly sql: string };
 
 export function partsOf(script: string): ScriptPart[] {

@@ -1,3 +1,7 @@
+// The public transaction interfaces, and the handles that implement them. A handle validates the application's
+// arguments, and queues its statements on one attempt of an interactive transaction. Once the transaction has ended,
+// the handle refuses further statements.
+
 import type { Row } from '../protocol/rows.js';
 import type { StepResult } from '../protocol/shard-messages.js';
 import type { Session, StatementResult } from '../query/route.js';
@@ -6,9 +10,9 @@ import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/syntax/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { ProcedureTask, RoutingCache } from '../transaction-manager/routing-cache.js';
 import type { Attempt } from '../transaction-manager/interactive/attempt.js';
 import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
+import type { ProcedureTask, RoutingCache } from '../transaction-manager/routing-cache.js';
 import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions } from './options.js';
 import {
@@ -24,12 +28,13 @@ import {
 export interface CommitOption {
   /**
    * Ends the transaction with this statement or call, which saves a round trip. The promise resolves once the
-   * transaction has committed. If this fails, or anything that is still under way, the whole transaction is rolled back.
+   * transaction has committed. If this statement fails, or any other that is still in progress, the whole transaction
+   * is rolled back.
    */
   readonly commit?: boolean | undefined;
 }
 
-/** The transaction of a `db.transaction` callback. Its rows are provisional until it commits. */
+/** The transaction that a `db.transaction` callback gets. The rows that it reads are provisional until it commits. */
 export interface Transaction extends Queryable {
   query<Result = Value[]>(
     sql: string,
@@ -44,7 +49,7 @@ export interface Transaction extends Queryable {
   call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result>;
 }
 
-/** The transaction of `db.begin`. It is never run again. */
+/** The transaction that `db.begin` returns. It is never retried. */
 export interface ManualTransaction extends Transaction {
   commit(): Promise<void>;
   /** Does nothing if the transaction has already failed. */
@@ -62,7 +67,7 @@ export class TransactionHandle implements Transaction {
     this.#routing = routing;
   }
 
-  /** Takes no more statements. Tells whether it took them until now. */
+  /** Makes the handle refuse further statements. Returns false if it had already ended. */
   static end(handle: TransactionHandle): boolean {
     const wasOpen = !handle.#ended;
     handle.#ended = true;
@@ -73,7 +78,7 @@ export class TransactionHandle implements Transaction {
     return handle.#ended;
   }
 
-  /** The way to the shards, past the planner. Its catalog is current, and stays so. */
+  /** Gives direct access to the shards, bypassing the planner. Its catalog is current, and a lock keeps it current. */
   static async session(transaction: Transaction): Promise<Session> {
     await transaction.query('SELECT 1');
     return (transaction as TransactionHandle).#attempt.statements.shardAccess;
@@ -121,7 +126,7 @@ export class TransactionHandle implements Transaction {
 
   async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
     const prepare = (): ProcedureTask => {
-      // Code that serves both a Database and a transaction passes its timeoutMs, which has no effect here.
+      // `timeoutMs` has no effect here. It is accepted so that the same code can call a Database or a transaction.
       checkOptions(options, ['commit', 'timeoutMs'], 'tx.call');
       checkCommitOption(options);
       return this.#routing.call(name, args);
@@ -136,7 +141,10 @@ export class TransactionHandle implements Transaction {
     return this.#attempt.commitAfter(prepare);
   }
 
-  /** A step that is refused here has failed like any other, so a commit that is issued beside it must not go through. */
+  /**
+   * Runs `prepare`, which validates a statement. If that throws, the statement counts as failed, so that a commit which
+   * was issued together with it does not go through.
+   */
   #prepare<Prepared>(prepare: () => Prepared): Prepared {
     try {
       return prepare();
@@ -150,7 +158,7 @@ export class TransactionHandle implements Transaction {
   }
 }
 
-/** Keeps the Database from closing under a commit. */
+/** Makes `db.close` wait for a commit that is in progress. */
 type Track = <Result>(commit: Promise<Result>) => Promise<Result>;
 
 /** @internal */
@@ -196,7 +204,10 @@ function checkCommitOption(options: CommitOption | undefined): void {
     throw new SprintError('MISUSE', `commit must be true or false, not ${String(commit)}.`);
 }
 
-/** Named parameters that a statement does not use are ignored, so the caller would believe that it had committed. */
+/**
+ * Catches `tx.query(text, { commit: true })`. Unused named parameters are ignored, so without this check the caller
+ * would wrongly believe that the transaction had committed.
+ */
 function refuseOptionsAsParameters({ sql, params }: StatementTask): void {
   if (!isPlainObject(params) || !('commit' in params) || params.commit !== true) return;
   if (Object.keys(params).length > 1 || /[:@$]commit/.test(sql)) return;

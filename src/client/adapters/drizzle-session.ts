@@ -1,5 +1,6 @@
-// Runs Drizzle's queries on a Database or one of its transactions. It builds on Drizzle's session for
-// remote SQLite, which would send a bare BEGIN, and give rows of raw SQL as arrays.
+// Runs Drizzle's queries on a Database or on one of its transactions. ("Session" is Drizzle's word for a driver.) It
+// extends Drizzle's session for remote SQLite, and overrides two things that would not work here: that session starts a
+// transaction by sending a bare BEGIN, and it returns the rows of raw SQL as arrays.
 
 import type { BatchItem } from 'drizzle-orm/batch';
 import type { RelationalSchemaConfig, TablesRelationalConfig } from 'drizzle-orm/relations';
@@ -27,7 +28,7 @@ export interface SessionSettings {
   readonly options: SQLiteRemoteSessionOptions;
 }
 
-/** Drizzle marks these as internal, but every batch is made through them. */
+/** Drizzle marks these members as internal, but there is no other way to implement a batch. */
 interface Preparable {
   _prepare(): {
     readonly fields?: unknown;
@@ -70,7 +71,7 @@ export class SprintSession extends SQLiteRemoteSession<Schema, TablesRelationalC
 
   override async batch<T extends readonly BatchItem<'sqlite'>[]>(queries: T): Promise<unknown[]> {
     const prepared = queries.map((query) => (query as unknown as Preparable)._prepare());
-    return await this.#open().transaction((tx) =>
+    return await this.#outsideTransaction().transaction((tx) =>
       Promise.all(
         prepared.map(async (query) => {
           const { sql, params, method } = query.getQuery();
@@ -88,12 +89,12 @@ export class SprintSession extends SQLiteRemoteSession<Schema, TablesRelationalC
     callback: (tx: SQLiteProxyTransaction<Schema, TablesRelationalConfig>) => Promise<T>,
   ): Promise<T> {
     const { dialect, schema } = this.#settings;
-    return this.#open().transaction((tx) =>
+    return this.#outsideTransaction().transaction((tx) =>
       callback(new SQLiteProxyTransaction('async', dialect, new SprintSession(tx, undefined, this.#settings), schema)),
     );
   }
 
-  #open(): Database {
+  #outsideTransaction(): Database {
     if (this.#database !== undefined) return this.#database;
     throw new SprintError('MISUSE', 'A transaction is already open. Use tx.transaction to nest.');
   }

@@ -1,4 +1,4 @@
-// `sprintdb/drizzle`: Drizzle's asynchronous SQLite database, and its migrations, on a Database.
+// `sprintdb/drizzle`: runs Drizzle's asynchronous SQLite interface, and its migrations, on a Database.
 
 import {
   createTableRelationsHelpers,
@@ -32,7 +32,7 @@ export type SprintDrizzle<Schema extends Record<string, unknown> = Record<string
   ): Promise<BatchResponse<Batch>>;
 };
 
-/** Its `transaction` is `db.transaction`: the callback runs again after a conflict. */
+/** Wraps a Database for Drizzle. As with `db.transaction`, a transaction's callback runs again after a conflict. */
 export function drizzle<Schema extends Record<string, unknown> = Record<string, never>>(
   database: Database,
   options: Pick<DrizzleConfig<Schema>, 'schema' | 'logger' | 'casing'> = {},
@@ -48,8 +48,9 @@ export function drizzle<Schema extends Record<string, unknown> = Record<string, 
 }
 
 /**
- * Applies the migrations that drizzle-kit wrote, and records them as Drizzle's other drivers do. Each is
- * one transaction. One that drops a table or turns foreign keys off has them off throughout, and checked at its end.
+ * Applies the migrations that drizzle-kit wrote, and records them as Drizzle's other drivers do. Each migration is one
+ * transaction. If it drops a table or turns foreign keys off, it runs with foreign keys off throughout, and they are
+ * checked at its end.
  */
 export async function migrate(
   orm: { readonly $client: Database },
@@ -65,7 +66,8 @@ export async function migrate(
     const statements = sql.flatMap((text) => splitScript(text));
     await database.transaction(
       async (tx) => {
-        // Asked inside the transaction, so that two processes starting together apply it once.
+        // This is read inside the transaction, so that two processes which start together apply the migration only
+        // once.
         const { rows } = await tx.query<{ createdAt: number | null }>(latest);
         if ((rows[0]?.createdAt ?? -1) >= folderMillis) return;
         await apply(tx, statements);
@@ -77,8 +79,8 @@ export async function migrate(
 }
 
 /**
- * drizzle-kit turns foreign keys off only around the first table that it rebuilds. Were its pragmas obeyed, every
- * other DROP TABLE would cascade, and delete the rows that refer to the table.
+ * drizzle-kit turns foreign keys off only around the first table that it rebuilds. If its pragmas were obeyed, every
+ * later DROP TABLE would cascade, and delete the rows that refer to the table.
  */
 async function apply(tx: Transaction, statements: readonly string[]): Promise<void> {
   const unchecked = statements.some(needsForeignKeysOff);

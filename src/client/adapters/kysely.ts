@@ -1,4 +1,4 @@
-// `sprintdb/kysely`: a dialect that compiles as for SQLite, and runs on a Database.
+// `sprintdb/kysely`: a Kysely dialect that compiles queries as for SQLite, and runs them on a Database.
 
 import {
   type CompiledQuery,
@@ -20,23 +20,23 @@ import type { Database } from '../database.js';
 import { DEFAULT_TIMEOUT_MS, timeoutOf } from '../options.js';
 import type { QueryResult as SprintResult } from '../query.js';
 import type { ManualTransaction } from '../transaction.js';
-import { Turns } from './mutex.js';
+import { Mutex } from './mutex.js';
 
 export interface SprintDialectConfig {
-  /** `kysely.destroy()` closes it. */
+  /** The Database, or a function that opens it. `kysely.destroy()` closes it. */
   readonly database: Database | (() => Promise<Database>);
   /**
-   * Kysely cannot run a transaction again, so by default they take turns, as on SQLite, and cannot
-   * conflict with each other. With this on they run side by side, and the caller handles `CONFLICT`.
+   * Kysely cannot retry a transaction. So by default its transactions run one at a time, as on SQLite, and cannot
+   * conflict with each other. With this option they run concurrently, and the caller must handle `CONFLICT`.
    */
   readonly concurrentTransactions?: boolean;
-  /** For each transaction, and for its wait for a turn. */
+  /** The timeout of each transaction, and separately of its wait for the transactions before it. */
   readonly timeoutMs?: number;
 }
 
 export class SprintDialect implements Dialect {
   readonly #config: SprintDialectConfig;
-  readonly #migrations = new Turns();
+  readonly #migrations = new Mutex();
 
   constructor(config: SprintDialectConfig) {
     this.#config = config;
@@ -61,33 +61,36 @@ export class SprintDialect implements Dialect {
 
 const MIGRATION_WAIT_MS = 3_600_000;
 
-/** On SQLite, it is the only connection that keeps two migrators of a process apart. */
+/**
+ * Kysely's SQLite adapter takes no migration lock, since it relies on having a single connection. This adapter has
+ * many, so it needs a lock to keep two migrators in one process apart.
+ */
 class SprintAdapter extends SqliteAdapter {
-  readonly #turns: Turns;
-  #endTurn: (() => void) | undefined;
+  readonly #mutex: Mutex;
+  #unlock: (() => void) | undefined;
 
-  constructor(turns: Turns) {
+  constructor(mutex: Mutex) {
     super();
-    this.#turns = turns;
+    this.#mutex = mutex;
   }
 
-  /** Otherwise Kysely 0.29 runs one query at a time, and a query beside a transaction waits for its end. */
+  /** Without this, Kysely 0.29 runs one query at a time, and a query outside a transaction waits for that to end. */
   get supportsMultipleConnections(): boolean {
     return true;
   }
 
   override async acquireMigrationLock(): Promise<void> {
-    this.#endTurn = await this.#turns.take(MIGRATION_WAIT_MS, 'migration');
+    this.#unlock = await this.#mutex.acquire(MIGRATION_WAIT_MS, 'migration');
   }
 
   override async releaseMigrationLock(): Promise<void> {
-    this.#endTurn?.();
+    this.#unlock?.();
   }
 }
 
 class SprintDriver implements Driver {
   readonly #config: SprintDialectConfig;
-  readonly #turns = new Turns();
+  readonly #mutex = new Mutex();
   #database: Promise<Database> | undefined;
 
   constructor(config: SprintDialectConfig) {
@@ -109,7 +112,7 @@ class SprintDriver implements Driver {
     const waitMs = timeoutOf({ timeoutMs }, DEFAULT_TIMEOUT_MS);
     await connection.begin(
       timeoutMs,
-      concurrentTransactions ? () => {} : await this.#turns.take(waitMs, 'transaction'),
+      concurrentTransactions ? () => {} : await this.#mutex.acquire(waitMs, 'transaction'),
     );
   }
 
@@ -144,7 +147,7 @@ class SprintDriver implements Driver {
 
 class SprintConnection implements DatabaseConnection {
   readonly #database: Database;
-  #open: { readonly transaction: ManualTransaction; readonly endTurn: () => void } | undefined;
+  #open: { readonly transaction: ManualTransaction; readonly unlock: () => void } | undefined;
 
   constructor(database: Database) {
     this.#database = database;
@@ -154,23 +157,23 @@ class SprintConnection implements DatabaseConnection {
     return this.#open?.transaction ?? this.#database;
   }
 
-  async begin(timeoutMs: number | undefined, endTurn: () => void): Promise<void> {
+  async begin(timeoutMs: number | undefined, unlock: () => void): Promise<void> {
     try {
-      this.#open = { transaction: await this.#database.begin({ timeoutMs }), endTurn };
+      this.#open = { transaction: await this.#database.begin({ timeoutMs }), unlock };
     } catch (error) {
-      endTurn();
+      unlock();
       throw error;
     }
   }
 
-  /** Kysely rolls back after a failed commit, when nothing is left to end. */
+  /** Does nothing if no transaction is open, because Kysely also rolls back after a failed commit. */
   async end(how: 'commit' | 'rollback'): Promise<void> {
     const open = this.#open;
     this.#open = undefined;
     try {
       await open?.transaction[how]();
     } finally {
-      open?.endTurn();
+      open?.unlock();
     }
   }
 

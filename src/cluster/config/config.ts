@@ -1,4 +1,5 @@
-// Reads and checks a cluster's configuration. It opens no other file, so a client needs none of the nodes' secrets.
+// Reads and validates a cluster's configuration. It opens no other file, so a client can load the configuration without
+// having the nodes' secrets.
 
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -10,7 +11,7 @@ import { isUrl } from '../../runtime/realm.js';
 import type { Addresses } from '../../runtime/sockets/address-book.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
-import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './engine.js';
+import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './consensus.js';
 import { readJson } from './json-file.js';
 import { type CheckedSettings, type ClusterSettings, configSchema, describeIssue } from './schema.js';
 
@@ -29,16 +30,16 @@ export interface NodeConfig {
   readonly keyFile: string | undefined;
 }
 
-/** Every path in it is absolute. */
+/** A validated configuration. Every path in it is absolute. */
 export interface Config {
-  /** The file that it came from, if it did. */
+  /** The file that it was read from. Undefined if it was given as an object. */
   readonly path: string | undefined;
   readonly name: string;
   readonly topology: Topology;
-  /** Absent with the built-in engine. */
+  /** Undefined when the built-in Paxos keeps the log. */
   readonly etcd: EtcdConfig | undefined;
   readonly nodes: readonly NodeConfig[];
-  /** URLs of modules. */
+  /** The URLs of the modules that export procedures. */
   readonly procedures: readonly string[];
   readonly logLevel: CheckedSettings['logLevel'];
   readonly tokenFile: string | undefined;
@@ -51,15 +52,15 @@ export interface Config {
 export function loadConfig(source: string | URL | object): Config {
   const given = isUrl(source) ? fileURLToPath(source) : source;
   const path = typeof given === 'string' ? resolve(given) : undefined;
-  const mistake = (text: string): SprintError => new SprintError('CONFIG', `${path ?? 'The configuration'}: ${text}.`);
+  const invalid = (text: string): SprintError => new SprintError('CONFIG', `${path ?? 'The configuration'}: ${text}.`);
   const parsed = v.safeParse(configSchema, path === undefined ? given : readJson(path), { abortPipeEarly: true });
-  if (!parsed.success) throw mistake(parsed.issues.map(describeIssue).join('; '));
+  if (!parsed.success) throw invalid(parsed.issues.map(describeIssue).join('; '));
 
   const settings = parsed.output;
   const base = path === undefined ? process.cwd() : dirname(path);
   const locate = (file: string | undefined): string | undefined => file && resolve(base, file);
   const etcd = etcdConfigOf(settings, base);
-  // With etcd an acceptor only holds checkpoints. If none is named, the coordinators do that.
+  // With etcd, an acceptor only stores checkpoints. If no node has that role, the coordinators take it.
   const implied = etcd && !Object.values(settings.nodes).some(({ roles }) => roles.includes('acceptor'));
   const nodes = Object.entries(settings.nodes).map(([name, node]) => ({
     name,
@@ -71,7 +72,7 @@ export function loadConfig(source: string | URL | object): Config {
     keyFile: locate((node.tls ?? settings.tls)?.key),
   }));
   const conflict = findEngineConflict(settings) ?? findConflict(settings, nodes);
-  if (conflict) throw mistake(conflict);
+  if (conflict) throw invalid(conflict);
 
   const withRole = (role: Role): NodeId[] => nodes.filter((node) => node.roles.includes(role)).map(({ name }) => name);
   const { termination, shards, standbys, maxProposalBytes, checkpointBytes } = settings;
@@ -93,7 +94,7 @@ export function loadConfig(source: string | URL | object): Config {
     nodes,
     procedures: [settings.procedures].flat().map((specifier) => {
       const url = resolveModule(specifier, base);
-      if (url === undefined) throw mistake(`"procedures" must name a file or an installed package, not "${specifier}"`);
+      if (url === undefined) throw invalid(`"procedures" must name a file or an installed package, not "${specifier}"`);
       return url;
     }),
     logLevel: settings.logLevel,
@@ -135,17 +136,17 @@ function findConflict(settings: CheckedSettings, nodes: readonly NodeConfig[]): 
 function resolveModule(specifier: string, base: string): string | undefined {
   if (specifier.startsWith('file:')) return specifier;
   const file = resolve(base, specifier);
-  // Our own modules come from the copy that is running, wherever the configuration lies.
-  if (specifier.startsWith('sprintdb/') && !existsSync(file)) return attempt(() => import.meta.resolve(specifier));
+  // A `sprintdb/` module comes from the running copy of SprintDB, wherever the configuration file is.
+  if (specifier.startsWith('sprintdb/') && !existsSync(file)) return tryResolve(() => import.meta.resolve(specifier));
   const required = (name: string): string | undefined =>
-    attempt(() => pathToFileURL(createRequire(join(base, 'config')).resolve(name)).href);
+    tryResolve(() => pathToFileURL(createRequire(join(base, 'config')).resolve(name)).href);
   const found = required(file) ?? required(specifier);
-  // A missing file is reported by whoever loads it. Stopping a cluster must not depend on it.
+  // A missing file is reported only when it is loaded, so that a cluster can still be stopped without it.
   if (found !== undefined || /^[./]|\.[cm]?[jt]s$/.test(specifier)) return found ?? pathToFileURL(file).href;
-  return attempt(() => import.meta.resolve(specifier));
+  return tryResolve(() => import.meta.resolve(specifier));
 }
 
-function attempt(find: () => string): string | undefined {
+function tryResolve(find: () => string): string | undefined {
   try {
     return find();
   } catch {

@@ -1,5 +1,5 @@
-// Tokens and certificates, read from the environment and from the files that the configuration names.
-// No message here ever holds a secret.
+// Reads tokens and certificates from the environment, and from the files that the configuration names. No error message
+// here may contain a secret.
 
 import { existsSync, readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
@@ -10,7 +10,7 @@ import type { GateSettings } from '../../runtime/sockets/gate.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { addressesOf, type Config, type NodeConfig } from './config.js';
-import type { EtcdConfig } from './engine.js';
+import type { EtcdConfig } from './consensus.js';
 
 function readSetting(key: string, path: string): string {
   try {
@@ -36,11 +36,13 @@ function clusterToken(config: Config): string | undefined {
   return readToken('SPRINTDB_TOKEN', 'tokenFile', config.tokenFile);
 }
 
-function trust({ tls }: Config): Credentials['tls'] {
+function trustedAuthority({ tls }: Config): Credentials['tls'] {
   return tls && { ca: tls.caFile && readSetting('tls.ca', tls.caFile) };
 }
 
-/** A client's machine usually has only one of the two tokens, and prefers the weaker. */
+/**
+ * A client's machine usually has only one of the two tokens. If it has both, it uses the less privileged client token.
+ */
 export function clientCredentials(config: Config, given?: string): Credentials {
   const file =
     config.clientTokenFile !== undefined && existsSync(config.clientTokenFile) && !process.env.SPRINTDB_TOKEN;
@@ -48,11 +50,11 @@ export function clientCredentials(config: Config, given?: string): Credentials {
     ? checkToken('The token', given)
     : (readToken('SPRINTDB_CLIENT_TOKEN', 'clientTokenFile', file ? config.clientTokenFile : undefined) ??
       clusterToken(config));
-  return { token, tls: trust(config) };
+  return { token, tls: trustedAuthority(config) };
 }
 
 export function nodeCredentials(config: Config): Credentials {
-  return { token: clusterToken(config), tls: trust(config) };
+  return { token: clusterToken(config), tls: trustedAuthority(config) };
 }
 
 export function etcdCredentials({ user, passwordFile, caFile, certFile, keyFile }: EtcdConfig) {
@@ -74,7 +76,9 @@ export function dialSettings(config: Config, self: NodeId, credentials: Credenti
   return { self, addresses: addressesOf(config), terms, ...credentials };
 }
 
-/** Refuses a way of listening that would expose the cluster. */
+/**
+ * The settings of a node's listening port. Throws if they would expose the cluster beyond loopback without protection.
+ */
 export function gateSettings(config: Config, node: NodeConfig): GateSettings {
   const token = clusterToken(config);
   const clientToken = readToken('SPRINTDB_CLIENT_TOKEN', 'clientTokenFile', config.clientTokenFile);

@@ -1,4 +1,4 @@
-// The configuration file as JSON, before its shape is checked.
+// Reads the configuration file as JSON. `schema.ts` then checks its shape.
 
 import { readFileSync } from 'node:fs';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -22,7 +22,10 @@ export function readJson(path: string): unknown {
   return value;
 }
 
-/** In valid JSON. Parsing keeps only the last, so an entry that was copied and not renamed would cost a node. */
+/**
+ * Finds a key that occurs twice in one object of valid JSON. `JSON.parse` keeps only the last, so a node's entry that
+ * was copied and not renamed would silently drop a node.
+ */
 function repeatedKeyIn(json: string): string | undefined {
   const objects: Set<string>[] = [];
   for (const [mark, string = '', colon] of json.matchAll(/("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g)) {

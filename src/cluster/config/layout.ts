@@ -1,9 +1,12 @@
-// The usual cluster on one machine, as `init` and private clusters lay it out.
+// The default nodes of a cluster on one machine. `sprintdb init` and the benchmarks' private clusters both use them.
 
 import { availableParallelism } from 'node:os';
 import type { Role } from './config.js';
 
-/** A data node runs SQL on one core. Half of the cores are left to the log and the clients, and two nodes allow a failover. */
+/**
+ * How many data nodes suit this machine. Each runs SQL on one core, and half of the cores are left to the log nodes and
+ * the clients. There are at least two, so that a shard can fail over.
+ */
 export function fittedDataNodes(shards: number): number {
   return Math.max(2, Math.min(shards, Math.floor(availableParallelism() / 2)));
 }

@@ -1,9 +1,9 @@
-// The shape of cluster.config.json. Each message finishes the sentence '"key" must be …'.
+// The schema of cluster.config.json. Each message is written to finish the sentence '"key" must be …'.
 
 import * as v from 'valibot';
 import { isAddress } from '../../runtime/sockets/address.js';
 
-/** One shard for each slot of the key space. */
+/** Keys hash to this many slots, and a shard needs at least one. */
 export const MAX_SHARDS = 1024;
 export const DEFAULT_MAX_PROPOSAL_BYTES = 2 ** 20;
 export const DEFAULT_CHECKPOINT_BYTES = 64 * 2 ** 20;
@@ -21,7 +21,7 @@ function text(expected: string, test: (value: string) => boolean = (value) => va
   return v.pipe(v.string(expected), v.check(test, expected));
 }
 
-/** The message for a key that is unknown lists those that are known. */
+/** An object that allows no unknown key. The message for an unknown key lists the known ones. */
 function section<const Entries extends v.ObjectEntries>(entries: Entries) {
   return v.strictObject(entries, (issue) =>
     issue.expected === 'never' ? Object.keys(entries).join(', ') : 'an object',
@@ -33,7 +33,7 @@ const address = text('"host:port", such as "127.0.0.1:7101" or "[::1]:7101"', is
 const nodesExpected = 'an object with an entry for each node';
 const rolesExpected = 'a list of one or more of "acceptor", "coordinator", "data"';
 
-/** A name is also a folder's, and an argument on the command line. */
+/** A node's name is also used as a folder name and as a command-line argument. */
 const nodeName = text('a name of at most 64 characters, with no slash and no "." or "-" in front', (name) =>
   /^[^./\\\p{Cc}-][^/\\\p{Cc}]{0,63}$/u.test(name),
 );
@@ -84,7 +84,7 @@ export const configSchema = section({
   procedures: v.optional(v.union([path, v.array(path)], 'a path, a package specifier or a list of them'), []),
   nodes: v.pipe(
     v.custom<Record<string, v.InferInput<typeof node>>>((nodes) => !Array.isArray(nodes), nodesExpected),
-    // A record would pass over these without a word.
+    // `v.record` would silently skip these names.
     v.check(
       (nodes) => !Object.keys(nodes ?? {}).some((name) => /^(__proto__|constructor|prototype)$/.test(name)),
       'named other than "__proto__", "constructor" and "prototype"',

@@ -1,22 +1,24 @@
+// What a Database needs from the cluster behind it. `embedded.ts`, `dial.ts` and the simulator each provide one.
+
 import type { ClientRuntime } from '../../runtime/runtime.js';
 import type { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
 
-/** A client's way to a database, whether embedded, simulated or on other machines. */
-export interface Connection {
+/** A client's connection to a cluster, whether that is embedded, simulated or on other machines. */
+export interface ClusterConnection {
   readonly runtime: ClientRuntime;
-  /** As configured when the connection was made. The directory knows of data nodes added since. */
+  /** The topology as configured when the connection was made. Only the directory knows of data nodes added since. */
   readonly topology: Topology;
   /**
-   * Tells, once, of a failure that waiting will not mend: a refused token, another cluster at the
-   * address, or an embedded node that has halted. A listener added later hears of it too.
+   * Reports, once, a failure that waiting cannot fix: a refused token, a different cluster at the address, or an
+   * embedded node that has halted. A listener that is added after the failure is called too.
    */
   onFailure(listener: (error: SprintError) => void): void;
-  /** Afterwards nothing of this connection keeps the process alive. */
+  /** Once this resolves, nothing that belongs to the connection keeps the process alive. */
   close(): Promise<void>;
 }
 
-/** Keeps the promise of `onFailure`. */
+/** Implements `onFailure`: remembers the first error, and passes it to every listener once. */
 export class FailureSignal {
   readonly #listeners: ((error: SprintError) => void)[] = [];
   #error: SprintError | undefined;

@@ -1,4 +1,4 @@
-// A client's connection to a cluster of processes.
+// Connects a client to a cluster whose nodes are other processes.
 
 import { realRandom } from '../../runtime/process/real-random.js';
 import { dialRuntime } from '../../runtime/sockets/dial-runtime.js';
@@ -6,18 +6,21 @@ import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Config } from '../config/config.js';
 import { clientCredentials, dialSettings } from '../config/credentials.js';
-import { type Connection, FailureSignal } from './connection.js';
+import { type ClusterConnection, FailureSignal } from './connection.js';
 
-/** After one node's refusal, how long the others have to let the client in. */
-const SECOND_OPINION_MS = 300;
+/** After one node has refused the client, the others have this long to accept it before the connection fails. */
+const REFUSAL_GRACE_MS = 300;
 
-/** Starts dialling, and does not wait: the cluster may still be starting. */
-export async function dialCluster(config: Config, options: { token?: string | undefined } = {}): Promise<Connection> {
+/** Starts connecting and returns at once, because the cluster may still be starting. */
+export async function dialCluster(
+  config: Config,
+  options: { token?: string | undefined } = {},
+): Promise<ClusterConnection> {
   const failure = new FailureSignal();
   const settings = dialSettings(config, clientName(realRandom.token()), clientCredentials(config, options.token));
   const runtime = dialRuntime(settings, (node, { code, reason }) => {
-    // One node that is set up wrongly must not fail a client that the rest of the cluster serves.
-    runtime.clock.after(SECOND_OPINION_MS, () => {
+    // One misconfigured node must not fail a client that the rest of the cluster serves.
+    runtime.clock.after(REFUSAL_GRACE_MS, () => {
       if (runtime.network.connectedPeers().length > 0) return;
       const address = settings.addresses[node] ?? 'the address that the cluster gave';
       failure.raise(new SprintError(code, `Cannot connect to ${node} at ${address}: ${reason}`));

@@ -1,4 +1,5 @@
-// A whole database inside the application's process: one node with every role, and a client beside it.
+// Runs a whole database inside the application's process: one node that has every role, and a client that reaches it
+// through an in-process network.
 
 import type { Procedures } from '../../protocol/procedure.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -14,19 +15,19 @@ import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from
 import { NodeFolder } from '../node/node-folder.js';
 import { type Roles, startRoles } from '../node/roles.js';
 import type { Topology } from '../topology.js';
-import { type Connection, FailureSignal } from './connection.js';
+import { type ClusterConnection, FailureSignal } from './connection.js';
 
 const NODE = 'embedded';
 
 export interface EmbeddedOptions {
-  /** By default what the folder was created with, or 1. */
+  /** Defaults to the number that the folder was created with, or 1 for a new folder. */
   readonly shards?: number | undefined;
   readonly checkpointBytes?: number | undefined;
   readonly procedures: Procedures;
 }
 
 /** Resolves once the node is ready. */
-export async function startEmbedded(location: string, options: EmbeddedOptions): Promise<Connection> {
+export async function startEmbedded(location: string, options: EmbeddedOptions): Promise<ClusterConnection> {
   const { shards } = options;
   if (shards !== undefined && !(Number.isInteger(shards) && shards >= 1 && shards <= MAX_SHARDS)) {
     throw new SprintError('CONFIG', `"shards" must be a whole number from 1 to ${MAX_SHARDS}, not ${String(shards)}.`);
@@ -45,7 +46,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
 
   const failure = new FailureSignal();
   let halted: SprintError | undefined;
-  // A bug of ours stops the database, and leaves the application running.
+  // A bug in SprintDB halts the database, but leaves the application running.
   const queue = new WorkQueue({ eager: true, onError: (error) => node.halt(error as Error) });
   const members = new Map<NodeId, LocalNetwork>();
   const node = createProcessRuntime({
@@ -69,7 +70,8 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   async function close(): Promise<void> {
     clock.stop();
     try {
-      // Otherwise a program that runs only briefly would never finish a checkpoint, and each run would add to the log.
+      // Wait for a checkpoint that is due. Otherwise a program that runs only briefly would never finish one, and each
+      // run would make the log longer.
       while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isTidying)) await sleep(1);
       roles?.close();
     } finally {
@@ -80,11 +82,11 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   }
 
   try {
-    folder?.claim(NODE, topology);
+    folder?.initializeOrCheck(NODE, topology);
     roles = startRoles(node, topology, { procedures: options.procedures, soleNode: true });
-    // Each look goes over all the shards.
+    // Each poll visits every shard, so poll less often when there are many.
     const pollMs = Math.ceil(topology.shards / 32);
-    // A crowded log is cut back now, for the sake of programs that end without closing.
+    // A very long log is checkpointed before the database opens, because some programs exit without closing it.
     while (!halted && (roles.waitingFor() !== undefined || roles.backlog === 'crowded')) await sleep(pollMs);
     if (halted) throw halted;
     isOpen = true;

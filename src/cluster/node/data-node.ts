@@ -1,5 +1,5 @@
-// Hosts the shards that the supervisor assigns to this node, and reports on them. It keeps nothing on disk,
-// and one that holds no shard is a spare.
+// The data role. It hosts the shards that the supervisor assigns to this node, and reports their state back. It keeps
+// nothing on disk. A data node that hosts no shard is a spare.
 
 import type { Archive } from '../../consensus/archive/archive.js';
 import type { LogService } from '../../log-service/log-service.js';
@@ -16,7 +16,7 @@ export interface DataNodeOptions {
   readonly procedures: Procedures;
 }
 
-/** Longer than an election takes. */
+/** After this long without an assignment, the node assumes that there is no supervisor. An election takes less. */
 const UNSUPERVISED_MS = 2000;
 const LONGEST_HANDOVER_MS = 60_000;
 
@@ -52,7 +52,10 @@ export class DataNode {
     return waits;
   }
 
-  /** Has other nodes take the shards. `done` also runs when there is no such node, or no supervisor to ask. */
+  /**
+   * Asks the supervisor to move this node's shards elsewhere, and calls `done` when they have gone. It also calls
+   * `done` if no other node can take them, if there is no supervisor, or after a minute.
+   */
   handOver(done: () => void): void {
     const { clock } = this.#runtime;
     const deadlineMs = clock.nowMs() + LONGEST_HANDOVER_MS;
@@ -85,7 +88,7 @@ export class DataNode {
       const duty = duties.get(shard);
       if (duty === 'serve') hosted.serve();
       else if (duty === 'quiesce') hosted.quiesce();
-      // A state that has served holds uncommitted work, so it cannot go back to following.
+      // A copy that has served may hold uncommitted changes, so it cannot go back to following the log.
       else if (duty === undefined || (hosted.stage !== 'loading' && hosted.stage !== 'ready')) this.#drop(shard);
     }
     for (const [shard, duty] of duties) {

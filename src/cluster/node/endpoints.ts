@@ -1,4 +1,5 @@
-// What a node answers over plain HTTP, to callers that the gate has let in.
+// A node's HTTP endpoints for health, readiness and metrics. The gate, which guards the node's port, has already
+// admitted the caller.
 
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { NodeReport } from './node-report.js';

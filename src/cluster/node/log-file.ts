@@ -1,5 +1,6 @@
-// The file that takes the standard output and error of a node in the background. A process cannot reopen those, and
-// procedures and Node itself print to them too, so the file is copied and emptied rather than renamed.
+// Rotates the file that takes the standard output and error of a background node. A process cannot reopen those
+// streams, and procedures and Node itself also print to them. So the file is copied and then emptied, rather than
+// renamed.
 
 import { statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -7,14 +8,14 @@ import { bytesAt } from '../../runtime/process/files.js';
 import type { NodeConfig } from '../config/config.js';
 
 const ROTATE_BYTES = 8 * 2 ** 20;
-/** Of a flood between two calls, only the end is kept. */
+/** If the file has grown beyond this between two rotations, only its end is kept. */
 const MAX_KEPT_BYTES = 2 * ROTATE_BYTES;
 
 export function logFileOf(node: NodeConfig): string {
   return join(node.folder, 'node.log');
 }
 
-/** For the node itself, or for whoever is about to start it: nobody else writes between the copy and the cut. */
+/** Only the node may call this, or whoever is about to start it. Output written during the copy would be lost. */
 export function rotateLog(node: NodeConfig): void {
   const path = logFileOf(node);
   try {

@@ -1,4 +1,5 @@
-// A node's meter in Prometheus's format. It is built when scraped, so the hot path pays only for the meter.
+// Renders a node's counters, gauges and histograms in Prometheus's format. This happens only when they are scraped, so
+// the hot path pays for nothing but the counting.
 
 import { AggregatorRegistry } from 'prom-client';
 import { BUCKET_BOUNDS, type Distribution } from '../../runtime/process/counting-meter.js';
@@ -10,10 +11,10 @@ interface Sample {
   readonly value: number;
 }
 
-/** What the label of a series means, where it is not a shard. */
+/** The name of a series' label, for the series that are not labelled by shard. */
 const LABELS: Record<string, string> = { aborts: 'cause', connections_refused: 'cause', messages_sent: 'service' };
 
-/** Present from the start, so that an alert on a rate has a series to read. */
+/** These counters are exposed from the start, so that an alert on their rate has a series to read. */
 const ZEROES = { commits: { '': 0 }, lock_waits: { '': 0 } };
 
 /** Prometheus counts time in seconds. */

@@ -1,8 +1,10 @@
-// The folder of a node or of an embedded database: locked while it is open, and marked with the settings
-// that its contents depend on.
+// The folder of a node or of an embedded database. It is locked while it is open, and its manifest records the settings
+// that its contents depend on. It holds:
 //
-//   sprintdb.json   the mark          store/     the node's Disk
-//   sprintdb.lock   the lock          scratch/   emptied at every start
+// - sprintdb.json, the manifest
+// - sprintdb.lock, the lock
+// - store/, the node's `Disk`
+// - scratch/, which is emptied at every start
 
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
@@ -15,19 +17,19 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
 
 const FORMAT = 1;
-const MARK_FILE = 'sprintdb.json';
+const MANIFEST_FILE = 'sprintdb.json';
 
-const markShape = v.object({
+const manifestShape = v.object({
   format: v.literal(FORMAT),
   node: v.string(),
   shards: count,
   termination: v.string(),
   acceptors: v.array(v.string()),
-  /** The cluster's, on a node that has no log of its own to keep it in. */
+  /** The cluster's identity. Only a node that has no log keeps it here; a log node keeps it in its log. */
   identity: v.optional(v.string()),
 });
 
-type Mark = v.InferOutput<typeof markShape>;
+type Manifest = v.InferOutput<typeof manifestShape>;
 
 const REMEDIES = {
   node: 'A folder belongs to one node or one embedded database: choose another.',
@@ -37,15 +39,15 @@ const REMEDIES = {
     'A log node can move to another address under its old name. Any other change needs a backup and a restore.',
 } as const;
 
-function readMark(folder: string): Mark | undefined {
-  const path = join(folder, MARK_FILE);
+function readManifest(folder: string): Manifest | undefined {
+  const path = join(folder, MANIFEST_FILE);
   if (!existsSync(path)) return undefined;
-  const mark = v.safeParse(v.pipe(v.string(), v.parseJson()), readFileSync(path, 'utf8')).output;
-  if (v.is(markShape, mark)) return mark;
-  if (v.is(v.object({ format: count }), mark) && mark.format > FORMAT) {
+  const manifest = v.safeParse(v.pipe(v.string(), v.parseJson()), readFileSync(path, 'utf8')).output;
+  if (v.is(manifestShape, manifest)) return manifest;
+  if (v.is(v.object({ format: count }), manifest) && manifest.format > FORMAT) {
     throw new SprintError(
       'CONFIG',
-      `${folder} has format ${mark.format}, and this release reads format ${FORMAT}. Use a newer release of SprintDB.`,
+      `${folder} has format ${manifest.format}, and this release reads format ${FORMAT}. Use a newer release of SprintDB.`,
     );
   }
   throw new SprintError('CONFIG', `${path} is damaged. Delete that one file, and start with the settings of before.`);
@@ -53,11 +55,11 @@ function readMark(folder: string): Mark | undefined {
 
 /** Throws if the folder was written under settings that cannot change. */
 export function checkFolder(folder: string, node: string, topology: Topology): void {
-  const mark = readMark(folder);
-  if (!mark) return;
+  const manifest = readManifest(folder);
+  if (!manifest) return;
   const wanted = { ...topology, node };
   for (const key of ['node', 'shards', 'termination', 'acceptors'] as const) {
-    const [was, is] = [JSON.stringify(mark[key]), JSON.stringify(wanted[key])];
+    const [was, is] = [JSON.stringify(manifest[key]), JSON.stringify(wanted[key])];
     if (was === is) continue;
     throw new SprintError(
       'CONFIG',
@@ -71,7 +73,7 @@ export class NodeFolder {
   readonly store: string;
   readonly scratch: string;
   readonly release: () => void;
-  #mark: Mark | undefined;
+  #manifest: Manifest | undefined;
 
   /** Creates the folder if need be, and locks it. */
   constructor(path: string) {
@@ -80,7 +82,7 @@ export class NodeFolder {
     this.scratch = join(this.path, 'scratch');
     try {
       for (const folder of [this.store, this.scratch]) makePrivateFolder(folder);
-      this.#mark = readMark(this.path);
+      this.#manifest = readManifest(this.path);
       this.release = lockFolder(this.path);
     } catch (error) {
       if (error instanceof SprintError) throw error;
@@ -90,26 +92,27 @@ export class NodeFolder {
   }
 
   get shards(): number | undefined {
-    return this.#mark?.shards;
+    return this.#manifest?.shards;
   }
 
   get identity(): string | undefined {
-    return this.#mark?.identity;
+    return this.#manifest?.identity;
   }
 
-  /** Marks a new folder with these settings, and refuses an old one that has others. */
-  claim(node: string, topology: Topology): void {
+  /** Writes the manifest of a new folder. Throws if an existing folder was written with other settings. */
+  initializeOrCheck(node: string, topology: Topology): void {
     checkFolder(this.path, node, topology);
     const { shards, termination, acceptors } = topology;
-    if (!this.#mark) this.#write({ format: FORMAT, node, shards, termination, acceptors: [...acceptors] });
+    if (!this.#manifest) this.#write({ format: FORMAT, node, shards, termination, acceptors: [...acceptors] });
   }
 
-  join(identity: string): void {
-    if (this.#mark) this.#write({ ...this.#mark, identity });
+  /** Records which cluster this node has joined. */
+  recordIdentity(identity: string): void {
+    if (this.#manifest) this.#write({ ...this.#manifest, identity });
   }
 
-  #write(mark: Mark): void {
-    replaceFile(join(this.path, MARK_FILE), `${JSON.stringify(mark, null, 2)}\n`);
-    this.#mark = mark;
+  #write(manifest: Manifest): void {
+    replaceFile(join(this.path, MANIFEST_FILE), `${JSON.stringify(manifest, null, 2)}\n`);
+    this.#manifest = manifest;
   }
 }

@@ -1,4 +1,5 @@
-// One node of a cluster in this process: its folder, port, runtime and roles, from start to stop.
+// Runs one node of a cluster in this process, from start to stop. It owns the node's folder, listening port and real
+// runtime, and starts the node's roles on them.
 
 import { chmodSync, unwatchFile, watchFile } from 'node:fs';
 import { type Logger, pino } from 'pino';
@@ -18,8 +19,8 @@ import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '.
 import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
 import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
+import { loadEngine } from './consensus-engine.js';
 import { serveEndpoint } from './endpoints.js';
-import { loadEngine } from './engine.js';
 import { rotateLog } from './log-file.js';
 import { NodeFolder } from './node-folder.js';
 import type { NodeReport } from './node-report.js';
@@ -29,7 +30,7 @@ import { type Roles, startRoles } from './roles.js';
 const CONFIG_POLL_MS = 1000;
 const LOG_POLL_MS = 1000;
 
-/** Below the 90 s after which systemd kills a service. */
+/** The longest that a handover may take. It is below the 90 s after which systemd kills a service. */
 export const HAND_OVER_MS = 80_000;
 
 export interface HostOptions {
@@ -41,7 +42,9 @@ export interface HostOptions {
 
 export class NodeHost {
   readonly logger: Logger;
-  /** Resolves when the node has stopped, with the cause if nobody asked it to. */
+  /**
+   * Resolves when the node has stopped. The value is the error that stopped it, or undefined after a requested stop.
+   */
   readonly stopped: Promise<Error | undefined>;
   #config: Config;
   readonly #node: NodeConfig;
@@ -53,7 +56,7 @@ export class NodeHost {
   readonly #network: SocketNetwork;
   readonly #runtime: ProcessRuntime;
   readonly #gate: Gate;
-  /** The last reason for which each peer turned this node away. */
+  /** The latest reason for which each peer refused a connection from this node. */
   readonly #refusals = new Map<NodeId, string>();
   #roles: Roles | undefined;
   #blame: NodeBlame | undefined;
@@ -69,7 +72,7 @@ export class NodeHost {
     this.#dialSettings = dialSettings(config, name, nodeCredentials(config));
     loadSqlite();
     this.#folder = new NodeFolder(this.#node.folder);
-    this.#folder.claim(name, config.topology);
+    this.#folder.initializeOrCheck(name, config.topology);
     chmodSync(this.#folder.path, 0o700);
     this.#removePidFile = writePidFile(this.#folder.path);
     this.stopped = new Promise((resolve) => {
@@ -82,13 +85,13 @@ export class NodeHost {
     this.logger = pino({ level: config.logLevel, base, timestamp: pino.stdTimeFunctions.isoTime }, destination);
     const queue = new WorkQueue();
     const parts = { clock: new RealClock(queue), logger: this.logger, meter: this.#meter };
-    // A log node is told its cluster by its log, never by whoever calls first.
+    // A log node learns its cluster's identity from its own log, never from the first peer that connects.
     const hasLog = this.#node.roles.includes('acceptor');
     this.#network = new SocketNetwork(this.#dialSettings, {
       ...parts,
       queue,
       identity: () => (hasLog ? this.#roles?.identity : this.#folder.identity),
-      onIdentity: (identity) => hasLog || this.#folder.join(identity),
+      onIdentity: (identity) => hasLog || this.#folder.recordIdentity(identity),
       onRefusal: (peer, refusal) => this.#onRefusal(peer, refusal),
     });
     this.#runtime = createProcessRuntime({
@@ -153,7 +156,7 @@ export class NodeHost {
     };
   }
 
-  /** Takes other nodes' addresses, the list of data nodes, the log level and the certificate from the file again. */
+  /** Rereads the other nodes' addresses, the list of data nodes, the log level and the certificate from the file. */
   readonly reload = (): void => {
     const { path } = this.#config;
     if (path === undefined) return;
@@ -174,7 +177,7 @@ export class NodeHost {
     this.logger.info({}, 'Read the configuration again');
   };
 
-  /** Passes shards and leadership to other nodes, and then stops. Asked twice, it stops at once. */
+  /** Passes shards and leadership to other nodes, and then stops. A second call stops the node at once. */
   handOver(): void {
     if (this.#phase !== 'running' || !this.#roles) {
       this.stop();
@@ -194,7 +197,7 @@ export class NodeHost {
     this.#gate.close();
     this.#stopHeartbeatThread?.();
     this.#blame?.close();
-    // After a halt the roles are in the middle of a step, and are left as they are.
+    // An error may have interrupted the roles in the middle of a step, so it is not safe to call them again.
     if (!cause) this.#roles?.close();
     void this.#runtime.close().then(() => {
       this.#removePidFile();

@@ -1,11 +1,12 @@
-// Gives this whole process to one node: its signals, and its death by a bug.
+// Dedicates the current process to one node: it maps signals to the node's actions, and exits on an uncaught error.
 
 import { setFlagsFromString } from 'node:v8';
 import type { NodeHost } from './node-host.js';
 
-/** Resolves after a stop that was asked for, and rejects with the cause of any other. */
+/** Resolves after a requested stop. If the node stops for any other reason, rejects with that reason. */
 export async function runNodeProcess(host: NodeHost): Promise<void> {
-  // A node's heap is small and its buffers are many. By default, every few megabytes of them cost a full collection.
+  // A node has a small heap and allocates many buffers. With V8's default, every few megabytes of buffers would cause a
+  // full garbage collection.
   setFlagsFromString('--heap-growing-percent=200');
   process.on('SIGTERM', () => host.handOver());
   process.on('SIGINT', () => host.stop());

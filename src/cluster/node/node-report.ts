@@ -5,7 +5,7 @@ import type { MeterReading } from '../../runtime/process/counting-meter.js';
 export interface NodeReport {
   readonly name: NodeId;
   readonly pid: number;
-  /** Null when the node is ready. */
+  /** What the node is waiting for, or null when it is ready. */
   readonly waitingFor: string | null;
   readonly uptimeMs: number;
   readonly cpuMs: number;

@@ -1,5 +1,5 @@
-// Which process runs a node. The system hands out process ids again, so the file also says when that
-// process started and for which folder: a stale or copied file names nobody.
+// Records which process runs a node. The operating system reuses process ids, so the file also records when the process
+// started and which folder it serves. A stale or copied file therefore matches no process.
 
 import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync, realpathSync, rmSync } from 'node:fs';
@@ -23,7 +23,7 @@ function readIfPresent(path: string): string | undefined {
   }
 }
 
-/** Text that no other process with this id has had. Nothing if the process has ended. */
+/** Identifies when a process started, to tell it from others that had the same id. Undefined if it has ended. */
 export function startOf(pid: number): string | undefined {
   if (!existsSync('/proc/self/stat')) {
     const { stdout } = spawnSync('ps', ['-o', 'state=,lstart=', '-p', `${pid}`], {
@@ -33,14 +33,14 @@ export function startOf(pid: number): string | undefined {
     return /^\s*[^Z\s]\S*\s+(.+)/.exec(stdout ?? '')?.[1];
   }
   const stat = readIfPresent(`/proc/${pid}/stat`);
-  // Counted from the end of the command's name, which may hold spaces: the state, the threads, the start time.
+  // The fields are counted from the end of the command's name, because that name may contain spaces.
   const { 0: state, 17: threads, 19: ticks } = stat?.slice(stat.lastIndexOf(')') + 2).split(' ') ?? [];
   // Until its last thread is gone, a dead process still holds its port and its lock.
   if (ticks === undefined || (state === 'Z' && Number(threads) <= 1)) return undefined;
   return `${readIfPresent('/proc/sys/kernel/random/boot_id')?.trim()} ${ticks}`;
 }
 
-/** For the holder of the folder's lock. Returns what removes the file. */
+/** Call this only while holding the folder's lock. Returns a function that removes the file. */
 export function writePidFile(folder: string): () => void {
   const { pid } = process;
   replaceFile(join(folder, FILE), JSON.stringify({ pid, started: startOf(pid), folder: realpathSync(folder) }));

@@ -1,5 +1,5 @@
-// Starts every role that the topology gives one node. Real, embedded and simulated nodes differ only in
-// the runtime that they pass in.
+// Builds and connects the components for every role that the topology gives one node: acceptor, coordinator and data.
+// Real, embedded and simulated nodes all start here, and differ only in the runtime that they pass in.
 
 import type { Archive } from '../../consensus/archive/archive.js';
 import { QuorumArchive } from '../../consensus/archive/quorum-archive.js';
@@ -22,24 +22,24 @@ import { Reporter } from '../supervisor/reporter.js';
 import type { Topology } from '../topology.js';
 import { DataNode } from './data-node.js';
 
-/** Keeps the log in place of the acceptors. Log nodes then hold only the checkpoints. */
-export interface Engine {
+/** An external system that keeps the log instead of the acceptors. Log nodes then store only the checkpoints. */
+export interface ConsensusEngine {
   readonly name: string;
-  /** On coordinator nodes. No other node reaches the log by itself. */
+  /** Present only on coordinator nodes, since no other node reads or writes the log directly. */
   open?(runtime: Runtime, archive: Archive): Consensus;
 }
 
 export interface RoleOptions {
   readonly procedures: Procedures;
-  readonly engine?: Engine | undefined;
+  readonly engine?: ConsensusEngine | undefined;
   /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
   readonly window?: number | undefined;
   /** No other node exists or can ever join, as in an embedded database. */
   readonly soleNode?: boolean;
 }
 
-/** An election that takes longer has no other candidate. */
-const SUCCESSION_MS = 1000;
+/** How long a leader that steps down waits for a successor. If none appears by then, there is no other candidate. */
+const SUCCESSOR_WAIT_MS = 1000;
 
 export function startRoles(runtime: Runtime, topology: Topology, options: RoleOptions): Roles {
   return new Roles(runtime, topology, options);
@@ -48,7 +48,7 @@ export function startRoles(runtime: Runtime, topology: Topology, options: RoleOp
 export class Roles {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
-  /** In the order of starting. */
+  /** In the order in which they were started. They are closed in reverse. */
   readonly #parts: { close(): void }[] = [];
   readonly #logNode: LogNode | undefined;
   readonly #consensus: Consensus;
@@ -64,23 +64,24 @@ export class Roles {
     this.#topology = topology;
     if (acceptors.includes(self)) {
       const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos' };
-      // A node that is the whole cluster loads every checkpoint before it is ready, and so checks them anyway.
+      // A node that is the whole cluster needs no separate check of its checkpoints: it loads them all before it is
+      // ready.
       const checksArchive = [...acceptors, ...topology.dataNodes].some((node) => node !== self);
-      this.#logNode = this.#keep(
+      this.#logNode = this.#own(
         new LogNode(runtime, { members: acceptors, acceptor: !engine, settings, checksArchive }),
       );
     }
-    const archive = this.#keep(new QuorumArchive(runtime, { members: acceptors }));
-    this.#consensus = this.#keep(
+    const archive = this.#own(new QuorumArchive(runtime, { members: acceptors }));
+    this.#consensus = this.#own(
       engine?.open?.(runtime, archive) ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
     );
-    const logService = this.#keep(this.#openLogService(options));
+    const logService = this.#own(this.#openLogService(options));
     if (coordinators.includes(self)) {
-      const oracle = this.#keep(new LeaderElection(runtime, coordinators));
+      const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
       if (termination === 'coordinated')
-        this.#keep(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
-      const directory = this.#keep(new DirectoryServer(runtime, topology, oracle));
+        this.#own(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
+      const directory = this.#own(new DirectoryServer(runtime, topology, oracle));
       this.#checkpointWhileLeading(oracle, {
         shards,
         checkpointBytes: topology.checkpointBytes,
@@ -88,22 +89,22 @@ export class Roles {
         logService,
         cluster: directory,
       });
-      this.#keep(new SnapshotServer(runtime, { shards, archive, logService }));
+      this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
     }
     if (topology.dataNodes.includes(self)) {
       const { procedures } = options;
-      this.#dataNode = this.#keep(new DataNode(runtime, topology, { archive, logService, procedures }));
+      this.#dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, procedures }));
     } else {
-      this.#keep(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
+      this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
     }
   }
 
-  /** The cluster that this node's log belongs to, once it is founded. */
+  /** The identity of the cluster that this node's log belongs to, once the cluster is founded. */
   get identity(): string | undefined {
     return this.#logNode?.identity;
   }
 
-  /** What keeps this node from doing its part, or nothing when it is ready. */
+  /** Describes what the node is waiting for. Undefined when it is ready. */
   waitingFor(): string | undefined {
     const waits = [
       this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
@@ -114,34 +115,36 @@ export class Roles {
     return waits.filter((wait) => wait !== undefined).join('; ') || undefined;
   }
 
-  /** Of the log that this node found when it began to lead. */
+  /** How much of the log that this node found when it became leader still awaits a checkpoint. */
   get backlog(): Backlog {
     return this.#checkpointer?.backlog ?? 'none';
   }
 
-  /** Its journal is about to free some of the disk. */
+  /** Whether the node's journal is about to free some disk space. */
   get isTidying(): boolean {
     return this.#logNode?.isTidying === true;
   }
 
-  /** Before a planned stop: passes this node's shards and then its leadership to others, if any can take them. */
+  /**
+   * Prepares a planned stop: passes the node's shards, and then its leadership, to other nodes if any can take them.
+   */
   handOver(done: () => void): void {
-    if (this.#dataNode) this.#dataNode.handOver(() => this.#abdicate(done));
-    else this.#abdicate(done);
+    if (this.#dataNode) this.#dataNode.handOver(() => this.#stepDown(done));
+    else this.#stepDown(done);
   }
 
   close(): void {
     for (const part of this.#parts.splice(0).reverse()) part.close();
   }
 
-  #keep<Part extends { close(): void }>(part: Part): Part {
+  #own<Part extends { close(): void }>(part: Part): Part {
     this.#parts.push(part);
     return part;
   }
 
   #openLogService({ window, soleNode }: RoleOptions): LogService {
     const { termination, shards, coordinators } = this.#topology;
-    const throttle = this.#keep(new Throttle(this.#runtime));
+    const throttle = this.#own(new Throttle(this.#runtime));
     if (termination === 'coordinated')
       return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode });
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
@@ -161,7 +164,7 @@ export class Roles {
     follow();
   }
 
-  #abdicate(done: () => void): void {
+  #stepDown(done: () => void): void {
     const { clock, network } = this.#runtime;
     const oracle = this.#oracle;
     const mustWait = oracle?.leader === network.self && this.#topology.coordinators.length > 1;
@@ -169,7 +172,7 @@ export class Roles {
       stopWaiting();
       done();
     };
-    const cancelTimer = clock.after(mustWait ? SUCCESSION_MS : 0, finish);
+    const cancelTimer = clock.after(mustWait ? SUCCESSOR_WAIT_MS : 0, finish);
     const cancelListener = oracle?.onChange((leader) => {
       if (leader !== undefined && leader !== network.self) finish();
     });

@@ -5,7 +5,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from '../../cluster/config/config.js';
-import { ETCD_IS_COORDINATED } from '../../cluster/config/engine.js';
+import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
 import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import type { Termination } from '../../log-service/log-service.js';

@@ -1,4 +1,4 @@
-// The "consensus" section of the configuration.
+// Validates and resolves the "consensus" section of the configuration, which chooses between Paxos and etcd.
 
 import { resolve } from 'node:path';
 import { isLoopback } from '../../runtime/sockets/address.js';
@@ -19,7 +19,7 @@ export interface EtcdConfig {
   readonly keyFile: string | undefined;
 }
 
-/** What is wrong with "consensus" in the light of the other settings, if anything. */
+/** Describes the first way in which "consensus" contradicts itself or the other settings, if there is one. */
 export function findEngineConflict({ consensus, termination, trustedNetwork }: CheckedSettings): string | undefined {
   const { engine, ...etcd } = consensus;
   if (engine === 'paxos') {
