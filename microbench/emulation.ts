@@ -1,5 +1,6 @@
-// Wraps the disk and network of each node of a private cluster, to make them slower. It is the same for both
-// terminations, and no role can tell. The conditions come from a file, so that they can change while nodes run.
+// Slows down the disk and the network of each node of a private cluster, by wrapping the node's runtime. The roles
+// cannot tell, and both termination modes are treated alike. The conditions are read from a file, so that they can
+// change while the nodes run.
 
 import { readFileSync } from 'node:fs';
 import type { Disk, DiskFile } from '../src/runtime/disk.js';
@@ -7,15 +8,15 @@ import type { Network } from '../src/runtime/network.js';
 import type { Meter, Runtime } from '../src/runtime/runtime.js';
 
 export interface Conditions {
-  /** What a sync takes for each consensus instance that it carries, as if each had its own, one at a time. */
+  /** How long a sync takes for each consensus instance in it, as if each instance were synced by itself. */
   readonly instanceSyncMs: number;
-  /** One way, between any two processes. */
+  /** The one-way delay between any two processes. */
   readonly linkDelayMs: number;
 }
 
-/** A gauge of the version in force, from the file. */
+/** A gauge that shows which version of the conditions file a node has applied. */
 export const CONDITIONS_VERSION = 'emulation_version';
-/** Clients have no meter, so what they send is counted where it arrives. */
+/** Clients have no meter, so their messages are counted by the nodes that receive them. */
 export const CLIENT_MESSAGES = 'client_messages';
 
 const POLL_MS = 100;
@@ -67,7 +68,7 @@ function slowDisk({ clock, disk, meter }: Runtime, conditions: () => Conditions)
       remove: (name) => disk.remove(name),
       syncNames: (done) => disk.syncNames(done),
     },
-    // A disk sees only bytes. The acceptor's own count tells how many instances they are.
+    // The disk sees only bytes, so the number of instances comes from the acceptor's own counter.
     meter: {
       count(name, amount = 1, label) {
         if (name === 'acceptor_votes') unsyncedInstances += amount;
@@ -79,7 +80,7 @@ function slowDisk({ clock, disk, meter }: Runtime, conditions: () => Conditions)
   };
 }
 
-/** Clients are not wrapped, so a node delays what it gets from them as well as all that it sends. */
+/** Clients are not wrapped. So a node delays the messages that it gets from clients, as well as all that it sends. */
 function slowNetwork({ clock, network, meter }: Runtime, conditions: () => Conditions): Network {
   const { self } = network;
   return {

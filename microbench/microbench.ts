@@ -5,9 +5,9 @@ import { counted, figure, table } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
 import { scoped } from '../src/tools/harness/scoped.js';
 import type { Termination, TestbedOptions } from '../src/tools/harness/testbed.js';
-import { Laboratory, type Observation } from './laboratory.js';
-import { type Disk, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
-import { type Shape, Writes } from './writes.js';
+import { InstrumentedCluster, type Observation } from './instrumented-cluster.js';
+import { type DiskMode, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
+import { type Shape, WriteWorkload } from './writes.js';
 
 export interface MicrobenchOptions extends Shape {
   readonly shards: number;
@@ -16,7 +16,7 @@ export interface MicrobenchOptions extends Shape {
   readonly warmup: number;
   readonly termination: Termination;
   readonly consensus?: TestbedOptions['consensus'];
-  readonly disk: Disk;
+  readonly disk: DiskMode;
   readonly profile: Profile;
   readonly linkDelayMs: number;
 }
@@ -25,7 +25,7 @@ export interface Microbench extends MicrobenchOptions, Observation {
   readonly durable: boolean;
 }
 
-export async function runMicrobench(options: MicrobenchOptions, cluster: TestbedOptions = {}): Promise<Microbench> {
+export async function runMicrobench(options: MicrobenchOptions, layout: TestbedOptions = {}): Promise<Microbench> {
   const { participants, shards, clients, seconds, warmup, termination, consensus, disk, profile, linkDelayMs } =
     options;
   if (participants > shards) {
@@ -37,15 +37,21 @@ export async function runMicrobench(options: MicrobenchOptions, cluster: Testbed
   if (disk === 'off') say(NOT_DURABLE);
   update('Starting a private cluster');
   return scoped(async (defer) => {
-    const laboratory = await Laboratory.start(defer, profile, { ...cluster, shards, termination, consensus, disk });
-    const writes = await Writes.create(laboratory.testbed.db);
-    await laboratory.impose({ linkDelayMs });
-    await laboratory.observeIdle();
+    const cluster = await InstrumentedCluster.start(defer, profile, {
+      ...layout,
+      shards,
+      termination,
+      consensus,
+      disk,
+    });
+    const writes = await WriteWorkload.create(cluster.testbed.db);
+    await cluster.applyConditions({ linkDelayMs });
+    await cluster.observeIdle();
     update('Warming up');
     await writes.run(options, { clients, seconds: warmup });
     const onSecond = (second: number, completed: number): void =>
       update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`);
-    const observation = await laboratory.observe(() => writes.run(options, { clients, seconds, onSecond }));
+    const observation = await cluster.observe(() => writes.run(options, { clients, seconds, onSecond }));
     await writes.verify();
     say('Every acknowledged write is stored, once');
     return { ...options, durable: disk === 'on', ...observation };

@@ -1,4 +1,5 @@
-// The two machines that a measurement can be made on: this one, and an emulation of the paper's.
+// A profile is the machine on which a measurement runs: this one as it is, or an emulation of the testbed in the paper
+// that docs/termination.md describes.
 
 export const PROFILES = {
   today: { description: 'the product as it ships', maxProposalBytes: undefined, instanceSyncMs: 0 },
@@ -11,6 +12,6 @@ export const PROFILES = {
 
 export type Profile = keyof typeof PROFILES;
 
-export type Disk = 'on' | 'off';
+export type DiskMode = 'on' | 'off';
 
 export const NOT_DURABLE = 'With the disk off, acceptors keep the log in memory only: NOTHING IS DURABLE.';

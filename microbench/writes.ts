@@ -1,5 +1,5 @@
-// The paper's micro-benchmark: transactions that never conflict, each writing one row of a given size on each of
-// its shards. Every client has rows of its own.
+// The workload of the paper's micro-benchmark. Each transaction writes one row of a given size on each of its shards.
+// Every client has rows of its own, so transactions never conflict.
 
 import { randomBytes } from 'node:crypto';
 import type { Database } from 'sprintdb';
@@ -11,11 +11,11 @@ const WRITE = 'UPDATE microbench SET writes = writes + 1, payload = ? WHERE id =
 
 export interface Shape {
   readonly bytes: number;
-  /** The shards that one transaction writes to. */
+  /** The number of shards that one transaction writes to. */
   readonly participants: number;
 }
 
-export class Writes {
+export class WriteWorkload {
   readonly #db: Database;
   /** For each shard, the ids of its rows. */
   readonly #ids: number[][];
@@ -27,22 +27,22 @@ export class Writes {
     this.#ids = Array.from({ length: shards }, () => []);
   }
 
-  static async create(db: Database): Promise<Writes> {
+  static async create(db: Database): Promise<WriteWorkload> {
     await db.exec(SET_UP);
-    return new Writes(db, (await db.status()).shards.length);
+    return new WriteWorkload(db, (await db.status()).shards.length);
   }
 
   async run({ bytes, participants }: Shape, load: Load): Promise<Measurement> {
-    await this.#provideFor(load.clients);
-    // Only columns that change reach the log, so each write must differ from the row's last.
+    await this.#addRowsFor(load.clients);
+    // Only changed columns reach the log, so each write must differ from the row's previous value.
     const fresh = randomBytes(bytes);
     const payloads = [fresh, fresh.map((byte) => ~byte)] as const;
     return runClosedLoop(load, (client) => {
       const shards = Array.from({ length: participants }, (_, offset) => (client + offset) % this.#ids.length);
       const ids = shards.flatMap((shard) => this.#ids[shard]?.[client] ?? []);
-      let turn = 0;
+      let written = 0;
       return async () => {
-        await this.#write(ids, payloads[turn++ % 2 === 0 ? 0 : 1]);
+        await this.#write(ids, payloads[written++ % 2 === 0 ? 0 : 1]);
         this.#acknowledged += participants;
         return 'write';
       };
@@ -64,7 +64,7 @@ export class Writes {
     return tx.commit();
   }
 
-  async #provideFor(clients: number): Promise<void> {
+  async #addRowsFor(clients: number): Promise<void> {
     const added: number[] = [];
     while (this.#ids.some((ids) => ids.length < clients)) {
       added.push(++this.#lastId);

@@ -1,4 +1,5 @@
-// TPC-C on one in-memory SQLite, with no log, locks or network: the ceiling for one core. It takes one client.
+// Runs TPC-C on one in-memory SQLite, with no log, locks or network. Its rate is the ceiling for one core. It supports
+// only one client.
 
 import Sqlite from 'better-sqlite3';
 import { PARTS, type PartOutput, type RunPart, transactionsOf } from './parts.js';
@@ -44,6 +45,6 @@ export function createBareSystem(): System & { readonly sqlite: Sqlite.Database 
     retries: 0,
     query: async (sql, params) => sqlite.prepare(sql).raw().all(params) as number[][],
     shardOf: async () => 0,
-    settle: (error) => Promise.reject(error),
+    didCommit: (error) => Promise.reject(error),
   };
 }

@@ -1,4 +1,5 @@
-// `sprintdb tpcc`: loads, runs and checks.
+// Implements `sprintdb tpcc`: it loads the tables, runs the workload, and checks what was stored. It runs either on a
+// private cluster, which it starts and removes, or attached to a cluster that is already running.
 
 import { connect, type Database, SprintError } from 'sprintdb';
 import { counted, figure } from '../src/tools/harness/figures.js';
@@ -14,10 +15,12 @@ import { createSprintSystem, hasProcedures, PROCEDURES_MODULE, type Style } from
 import { type Run, Workload } from './workload.js';
 
 const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 4 };
-/** With fewer clients than these warehouses would have, the log's batches stay small. */
-const LEAST_WAREHOUSES_OF_CLIENTS = 8;
+/**
+ * By default there are at least as many clients as for this many warehouses. Fewer would keep the log's batches small.
+ */
+const MIN_WAREHOUSES_FOR_CLIENTS = 8;
 
-/** What is left out follows from the rest, or from the cluster. */
+/** An option that is left out is derived from the others, or from the cluster. */
 export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus'> {
   readonly warehouses?: number | undefined;
   readonly clients?: number | undefined;
@@ -70,7 +73,7 @@ export async function startTpccCluster(defer: Defer, options: TestbedOptions): P
   return testbed;
 }
 
-/** Gives the seconds that it took. */
+/** Returns the seconds that the load took. */
 export async function installShowingProgress(db: Database, scale: Scale): Promise<number> {
   const warehouses = counted(scale.warehouses, 'warehouse');
   const startMs = performance.now();
@@ -80,7 +83,10 @@ export async function installShowingProgress(db: Database, scale: Scale): Promis
   return seconds;
 }
 
-/** A load leaves all its rows in the log, and their checkpoint is a cost of the load, not of the run. Gives the seconds. */
+/**
+ * Loading puts every row in the log. This waits for the checkpoint that follows, so that its cost is not charged to the
+ * measured run. Returns the seconds that it waited.
+ */
 export async function awaitCheckpointOfLoad(testbed: Testbed): Promise<number> {
   const startMs = performance.now();
   update("Waiting for the load's checkpoint");
@@ -106,7 +112,7 @@ async function benchmark(
   }
   const style = await styleFor(db, options.style);
   const { seconds, warmup, warehouses = cluster.shards } = options;
-  const clients = options.clients ?? CLIENTS_PER_WAREHOUSE[style] * Math.max(warehouses, LEAST_WAREHOUSES_OF_CLIENTS);
+  const clients = options.clients ?? CLIENTS_PER_WAREHOUSE[style] * Math.max(warehouses, MIN_WAREHOUSES_FOR_CLIENTS);
   const scale = fullScale(warehouses);
 
   const loadSeconds = await installShowingProgress(db, scale);

@@ -1,4 +1,5 @@
-// Gives a SprintDB database loaded TPC-C tables. It reuses or replaces those that it made before, and no others.
+// Creates and loads the TPC-C tables in a SprintDB database. It reuses or replaces tables that an earlier run made, and
+// never touches any other table.
 
 import { type Database, SprintError } from 'sprintdb';
 import { load } from './load.js';
@@ -12,7 +13,7 @@ export async function install(
   scale: Scale,
   progress?: (share: number) => void,
 ): Promise<'loaded' | 'reused'> {
-  // One transaction, so that no table of somebody else's can appear between the look and the drop.
+  // This is one transaction, so that nobody else can create one of these tables between the check and the drop.
   const reusable = await db.transaction(
     async (tx) => {
       const schema = await tx.query<{ type: string; name: string; sql: string | null }>(

@@ -6,9 +6,9 @@ import { DISTRICTS, type Scale } from './schema.js';
 import type { System } from './system.js';
 
 const PORTION_SIZE = { items: 5_000, stock: 2_500, customers: 1_000, orders: 500, warehouse: 1 };
-const LANES = 4;
+const LOADERS = 4;
 
-/** `progress` gets the share that is done, from 0 to 1. WAREHOUSE is filled last: its rows mark a whole load. */
+/** `progress` gets the fraction that is done. WAREHOUSE is filled last, so its rows show that a load was completed. */
 export async function load(system: System, scale: Scale, progress: (share: number) => void = () => {}): Promise<void> {
   const date = Date.now();
   const warehouses = range(1, scale.warehouses);
@@ -42,7 +42,7 @@ export async function load(system: System, scale: Scale, progress: (share: numbe
   const total = phases.flat(2).length;
   let done = 0;
   for (const queues of phases) {
-    const lane = async (): Promise<void> => {
+    const loader = async (): Promise<void> => {
       for (let queue = queues.shift(); queue; queue = queues.shift()) {
         for (const portion of queue) {
           await system.populate(portion);
@@ -50,6 +50,6 @@ export async function load(system: System, scale: Scale, progress: (share: numbe
         }
       }
     };
-    await Promise.all(Array.from({ length: LANES }, lane));
+    await Promise.all(Array.from({ length: LOADERS }, loader));
   }
 }

@@ -1,5 +1,6 @@
-// A part is the work of a transaction at one warehouse. Most transactions are a single part. This puts together
-// those that are not, in as few rounds as their data allows, with the busy home warehouse last.
+// Builds the five TPC-C transactions from parts. A part is the work that a transaction does at one warehouse, and most
+// transactions have only one. A transaction with several runs them in as few round trips as their data dependencies
+// allow. The home warehouse goes last, because its rows are the most contended.
 
 import { populate } from './population.js';
 import type { Rows, Steps } from './steps.js';
@@ -18,7 +19,7 @@ export type PartOutput<Name extends PartName> =
 
 export const PARTS: { [Name in PartName]: (input: PartInput<Name>) => Steps<PartOutput<Name>> } = generators;
 
-/** Nothing is issued after the `last` part of a transaction has issued all that it has, so the commit may go with it. */
+/** Runs one part. `last` promises that no statement will follow that part's, so the commit may travel with them. */
 export type RunPart = <Name extends PartName>(
   name: Name,
   input: PartInput<Name>,
@@ -31,12 +32,13 @@ export type RunBoth = <First extends PartName, Second extends PartName>(
   second: [Second, PartInput<Second>],
 ) => Promise<[PartOutput<First>, PartOutput<Second>]>;
 
-/** How a system runs parts. */
+/** The ways in which a system under test runs parts. */
 interface PartRunner {
-  /** As a transaction of its own. */
+  /** Runs one part as a transaction of its own. */
   readonly alone: RunPart;
+  /** Runs all the parts that `body` starts as one transaction. */
   together<Output>(body: (run: RunPart) => Promise<Output>): Promise<Output>;
-  /** For a system that has a better way than `together`. */
+  /** Optional: a faster way than `together` to run two independent parts. */
   readonly both?: RunBoth | undefined;
 }
 
@@ -78,7 +80,7 @@ async function remoteOrder(run: RunPart, input: NewOrderInput): Promise<NewOrder
   return run('newOrder', { ...input, supplied }, true);
 }
 
-/** HISTORY needs the customer's number, so only a payment by name has to wait for the other warehouse. */
+/** The HISTORY row needs the customer's number. So only a payment by name must wait for the customer's warehouse. */
 async function remotePayment(runner: PartRunner, input: PaymentInput): Promise<PaymentOutput> {
   const [payer, receipt] =
     typeof input.customer === 'number' && runner.both !== undefined

@@ -1,10 +1,11 @@
-// The rows that a TPC-C database starts with (clause 4.3.3.1), made in portions of a few thousand.
+// Generates the rows that a TPC-C database starts with (clause 4.3.3.1 of the specification). They come in portions of
+// a few thousand rows, each of which is loaded in one transaction.
 
 import { Random, range } from './random.js';
 import { DISTRICTS, deliveredAtLoad, type Scale } from './schema.js';
 import { inserter, type Statement, type Steps, type Value } from './steps.js';
 
-/** The C of NURand for last names at load time. A run's own must keep a distance from it. */
+/** The constant C of NURand for last names during the load. Clause 2.1.6.1 prescribes how far a run's C is from it. */
 export const LAST_NAME_LOAD_CONSTANT = 123;
 
 const SYLLABLES = ['BAR', 'OUGHT', 'ABLE', 'PRI', 'PRES', 'ESE', 'ANTI', 'CALLY', 'ATION', 'EING'];
@@ -12,19 +13,19 @@ const DIGITS = '0123456789';
 const LETTERS = 'ABCDEFGHIJKLMNOPQRSTUVWXYZ';
 const FIRST_PAYMENT = 10_00;
 const ROWS_PER_STATEMENT = 50;
-/** Each of these statements is a message to every shard. */
+/** ITEM is replicated, so each insert into it is a message to every shard. Larger statements mean fewer messages. */
 const ITEMS_PER_STATEMENT = 500;
 
 export function lastName(number: number): string {
   return `${SYLLABLES[Math.floor(number / 100)]}${SYLLABLES[Math.floor(number / 10) % 10]}${SYLLABLES[number % 10]}`;
 }
 
-/** How many last names there are, each borne by someone in every district: 1,000 at full scale. */
+/** The number of distinct last names: 1,000 at full scale. Each occurs in every district. */
 export function lastNames(scale: Scale): number {
   return Math.ceil(scale.customers / 3);
 }
 
-/** The rows numbered `first` to `last` of one kind. Only customers, with their orders, have a district. */
+/** The rows numbered `first` to `last` of one kind. `district` matters only for customers and orders. */
 export interface Portion {
   readonly kind: keyof typeof MAKERS;
   readonly scale: Scale;
@@ -40,7 +41,7 @@ type Add = (table: string, row: Value[]) => void;
 const MAKERS = { items, stock, customers, orders, warehouse };
 const inserters = new Map<string, ReturnType<typeof inserter>>();
 
-/** By table. */
+/** Returns the portion's rows by table name. */
 export function rowsOf(portion: Portion): Map<string, Value[][]> {
   const tables = new Map<string, Value[][]>();
   const add: Add = (table, row) => {
@@ -61,7 +62,7 @@ function inserts(table: string, rows: Value[][]): Statement[] {
   const insert = inserters.get(table) ?? inserter(table);
   inserters.set(table, insert);
   const statements = [];
-  // The rest go one by one, or each remainder would be another statement to plan and keep.
+  // Leftover rows are inserted singly. Otherwise every size of remainder would be another statement to plan and cache.
   const size = table === 'item' && rows.length >= ITEMS_PER_STATEMENT ? ITEMS_PER_STATEMENT : ROWS_PER_STATEMENT;
   while (rows.length > 0) statements.push(insert(rows.splice(0, rows.length < size ? 1 : size)));
   return statements;
@@ -142,8 +143,8 @@ function orders({ scale, warehouse, district, first, last, date }: Portion, rand
 
 function warehouse({ scale, warehouse: id }: Portion, random: Random, add: Add): void {
   const office = (): Value[] => [random.text(6, 10), ...address(random), random.integer(0, 2_000)];
-  const takings = scale.customers * FIRST_PAYMENT;
-  add('warehouse', [id, ...office(), DISTRICTS * takings]);
+  const yearToDate = scale.customers * FIRST_PAYMENT;
+  add('warehouse', [id, ...office(), DISTRICTS * yearToDate]);
   for (const district of range(1, DISTRICTS))
-    add('district', [id, district, ...office(), takings, scale.customers + 1]);
+    add('district', [id, district, ...office(), yearToDate, scale.customers + 1]);
 }

@@ -15,7 +15,7 @@ export class Random {
     }
   }
 
-  /** Both ends included. */
+  /** A uniform integer from `least` to `most`, inclusive. */
   integer(least: number, most: number): number {
     return least + Math.floor((this.#nextWord() / 2 ** 32) * (most - least + 1));
   }
@@ -42,7 +42,7 @@ export class Random {
       .map(({ item }) => item);
   }
 
-  /** A slice of one long random text: drawing each character would be most of the time of a load. */
+  /** Returns a slice of one long random text, because drawing each character would dominate the time of a load. */
   text(shortest: number, longest: number, alphabet: string = ALPHANUMERIC): string {
     const length = this.integer(shortest, longest);
     const start = this.integer(0, POOL_LENGTH - length);

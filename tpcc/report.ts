@@ -1,4 +1,4 @@
-// The results of a run, as text.
+// Formats the results of a run as text.
 
 import type { Latency, Measurement } from '../src/tools/harness/closed-loop.js';
 import { figure, percent, table } from '../src/tools/harness/figures.js';
@@ -60,7 +60,7 @@ export function describeChecks(checks: readonly Check[]): string {
   ].join('\n');
 }
 
-/** A figure from a run with errors would mislead. */
+/** Throws if the run had errors, because its figures would then mislead. */
 export function expectNoErrors(run: Run): Run {
   if (errorCount(run) > 0) throw new Error(`A run had errors.\n${describeRun(run)}`);
   return run;

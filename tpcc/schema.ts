@@ -2,11 +2,11 @@
 
 export const DISTRICTS = 10;
 
-/** How many rows there are. Only tests and `compare --quick` use fewer than `fullScale` gives. */
+/** The size of a database. Only tests and `compare --quick` use a smaller one than `fullScale`. */
 export interface Scale {
   readonly warehouses: number;
   readonly items: number;
-  /** In each district, which starts with as many orders. */
+  /** The customers in each district. A district starts with the same number of orders. */
   readonly customers: number;
 }
 
@@ -26,7 +26,7 @@ export function districtColumn(district: number): string {
 
 export interface Table {
   readonly name: string;
-  /** Without one, the table is replicated. */
+  /** The partition key. A table that has none is replicated. */
   readonly warehouseColumn?: string;
   readonly columns: string;
   readonly primaryKey?: string;
@@ -101,7 +101,7 @@ export const TABLES: readonly Table[] = [
   },
 ];
 
-/** SQLite keeps this comment with each table and index, which is how a later run tells them from anyone else's. */
+/** SQLite stores this comment with each table and index, so a later run can recognize those that it may replace. */
 export const MARK = '/* made by sprintdb tpcc */';
 
 export function createStatements(dialect: 'sprintdb' | 'sqlite' | 'postgresql'): string[] {

@@ -1,19 +1,19 @@
-// TPC-C on SprintDB, through its public interface.
+// Runs TPC-C on SprintDB, using only its public interface.
 
 import { type Database, SprintError, type Transaction } from 'sprintdb';
 import { PARTS, type RunBoth, type RunPart, transactionsOf } from './parts.js';
 import { sendSteps } from './steps.js';
 import type { System } from './system.js';
 
-/** Whether each part is one call of a procedure, or statements that the transaction manager routes. */
+/** In the 'procedures' style each part is one procedure call. In the 'sql' style the client sends each statement. */
 export type Style = 'procedures' | 'sql';
 
-/** What a cluster's `procedures` setting needs for the first style. */
+/** The module that a cluster's `procedures` setting must name for the 'procedures' style. */
 export const PROCEDURES_MODULE = new URL('./procedures.js', import.meta.url);
 
 /** Loading and checking read or write far more at a time than any transaction of the mix. */
 const BULK = { timeoutMs: 120_000 };
-const SETTLE_ATTEMPTS = 10;
+const OUTCOME_ATTEMPTS = 10;
 
 const COMMIT = { commit: true };
 
@@ -55,11 +55,11 @@ export function createSprintSystem(db: Database, style: Style): System {
         : db.transaction((tx) => sending(tx)('populate', portion), BULK),
     query: async (sql, params) => (await db.query<number[]>(sql, params, { ...BULK, rowMode: 'array' })).rows,
     shardOf: (warehouse) => db.locate('warehouse', warehouse),
-    settle: (error) => settle(db, error),
+    didCommit: (error) => didCommit(db, error),
   };
 }
 
-async function settle(db: Database, error: unknown, attempts: number = SETTLE_ATTEMPTS): Promise<boolean> {
+async function didCommit(db: Database, error: unknown, attempts: number = OUTCOME_ATTEMPTS): Promise<boolean> {
   if (!(error instanceof SprintError)) throw error;
   if (error.code === 'CONFLICT' || error.code === 'TIMEOUT' || error.code === 'UNAVAILABLE') return false;
   if (error.transactionId === undefined || attempts === 0) throw error;
@@ -67,7 +67,7 @@ async function settle(db: Database, error: unknown, attempts: number = SETTLE_AT
     return (await db.outcome(error.transactionId)) === 'committed';
   } catch (again) {
     if (!(again instanceof SprintError && again.code === 'OUTCOME_UNKNOWN')) throw again;
-    return settle(db, again, attempts - 1);
+    return didCommit(db, again, attempts - 1);
   }
 }
 

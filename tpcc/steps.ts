@@ -1,5 +1,5 @@
-// The SQL of TPC-C is written once, as generators that yield rounds of statements and get back the rows of each.
-// Next to the data, in a procedure, a round is a loop. From a client, it is one round trip.
+// The SQL of TPC-C is written once for all systems, as generators. A generator yields a batch of statements, and gets
+// back the rows of each. Inside a procedure, a batch runs as a plain loop. From a client, it costs one round trip.
 
 export type Value = string | number | null;
 
@@ -7,22 +7,26 @@ export type Statement = readonly [sql: string, params: readonly Value[]];
 
 export type Rows = readonly unknown[];
 
-/** A part that has yielded its `final` round sends nothing more, and does not roll back. */
-export type Round = readonly Statement[] & { readonly final?: boolean };
+/** A generator that has yielded a `final` batch yields nothing more, and does not roll back. */
+export type Batch = readonly Statement[] & { readonly final?: boolean };
 
-export type Steps<Output> = Generator<Round, Output, Rows[]>;
+export type Steps<Output> = Generator<Batch, Output, Rows[]>;
 
-export function finalRound(statements: Statement[], final = true): Round {
+export function finalBatch(statements: Statement[], final = true): Batch {
   return Object.assign(statements, { final });
 }
 
+/** Drives a generator synchronously, as a procedure does. */
 export function runSteps<Output>(steps: Steps<Output>, all: (sql: string, params: readonly Value[]) => Rows): Output {
   let step = steps.next();
   while (!step.done) step = steps.next(step.value.map(([sql, params]) => all(sql, params)));
   return step.value;
 }
 
-/** In the `last` part of a transaction, the last statement of the final round is told to `commit`. */
+/**
+ * Drives a generator from a client. If this is the transaction's `last` part, the last statement of its final batch
+ * carries the commit.
+ */
 export async function sendSteps<Output>(
   steps: Steps<Output>,
   last: boolean,
@@ -37,13 +41,15 @@ export async function sendSteps<Output>(
   return step.value;
 }
 
-/** The row that a sound database has. */
+/** Returns the single row of a result. Any other number of rows means that the database is damaged. */
 export function only<Row>(rows: Rows | undefined): Row {
   if (rows?.length !== 1) throw new Error(`A TPC-C statement found ${rows?.length ?? 0} rows where there must be one`);
   return rows[0] as Row;
 }
 
-/** Makes multi-row inserts into a table. There is one text for each number of rows, so their plans are cached. */
+/**
+ * Returns a builder of multi-row inserts. It reuses one text for each number of rows, so that their plans are cached.
+ */
 export function inserter(table: string): (rows: readonly (readonly Value[])[]) => Statement {
   const texts = new Map<number, string>();
   return (rows) => {

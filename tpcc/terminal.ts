@@ -1,4 +1,5 @@
-// What one client asks for: the standard mix, with the inputs of clauses 2.4.1 to 2.8.1.
+// A terminal is TPC-C's word for one client. It draws requests in the standard mix, with the inputs that clauses 2.4.1
+// to 2.8.1 of the specification prescribe.
 
 import type { Transactions } from './parts.js';
 import { LAST_NAME_LOAD_CONSTANT, lastName, lastNames } from './population.js';
@@ -10,12 +11,12 @@ import type { PaymentInput } from './transactions/payment.js';
 
 export type TransactionType = keyof Transactions;
 
-export type Request = {
+export type TerminalRequest = {
   [Type in TransactionType]: { readonly type: Type; readonly input: Parameters<Transactions[Type]>[0] };
 }[TransactionType];
 
 /** The warehouses that supply the order, or that the paying customer belongs to. */
-export function partnersOf(request: Request): number[] {
+export function partnersOf(request: TerminalRequest): number[] {
   if (request.type === 'newOrder') return request.input.lines.map((line) => line[1]);
   return request.type === 'payment' ? [request.input.customerWarehouse] : [];
 }
@@ -27,7 +28,10 @@ export class Terminal {
   readonly #homes: readonly number[];
   readonly #district: number;
 
-  /** Terminal number `index`, from 0, of `count`. Each has one home warehouse, unless there are too few to go round. */
+  /**
+   * Makes terminal `index` of `count`, counting from 0. Each has one home warehouse, or several if there are more
+   * warehouses than terminals.
+   */
   constructor(scale: Scale, seed: number, index: number, count: number) {
     this.#scale = scale;
     this.#random = new Random(seed, index + 1);
@@ -38,12 +42,12 @@ export class Terminal {
       customer: shared.integer(0, 1023),
       item: shared.integer(0, 8191),
     };
-    const turn = Math.min(count, scale.warehouses);
-    this.#homes = range(1, scale.warehouses).filter((warehouse) => (warehouse - 1) % turn === index % turn);
-    this.#district = (Math.floor(index / turn) % DISTRICTS) + 1;
+    const stride = Math.min(count, scale.warehouses);
+    this.#homes = range(1, scale.warehouses).filter((warehouse) => (warehouse - 1) % stride === index % stride);
+    this.#district = (Math.floor(index / stride) % DISTRICTS) + 1;
   }
 
-  next(date: number): Request {
+  next(date: number): TerminalRequest {
     const random = this.#random;
     const warehouse = random.pick(this.#homes);
     const district = random.integer(1, DISTRICTS);
@@ -58,13 +62,13 @@ export class Terminal {
   #newOrder(warehouse: number, district: number, date: number): NewOrderInput {
     const random = this.#random;
     const { items } = this.#scale;
-    const doomed = random.percent(1);
+    const mustRollBack = random.percent(1);
     const lines: Line[] = [];
     for (let left = random.integer(5, 15); left > 0; left--) {
-      const item = doomed && left === 1 ? items + 1 : random.nonUniform(8191, this.#constants.item, 1, items);
+      const item = mustRollBack && left === 1 ? items + 1 : random.nonUniform(8191, this.#constants.item, 1, items);
       lines.push([item, random.percent(1) ? this.#otherThan(warehouse) : warehouse, random.integer(1, 10)]);
     }
-    // A system that locks rows would deadlock on items taken in no order.
+    // Sort by item, because a system that locks rows could deadlock if orders took their items in different orders.
     lines.sort((first, second) => first[0] - second[0]);
     return { warehouse, district, customer: this.#customerNumber(), date, lines };
   }

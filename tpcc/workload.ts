@@ -1,18 +1,18 @@
 // Runs TPC-C against a loaded system, any number of times, and then checks what is stored.
 
 import { type Load, type Measurement, runClosedLoop } from '../src/tools/harness/closed-loop.js';
+import { Acknowledgements } from './checks/acknowledgements.js';
 import { type Check, checkConditions } from './checks/conditions.js';
-import { Receipts } from './checks/receipts.js';
 import { range } from './random.js';
 import type { Scale } from './schema.js';
 import type { System } from './system.js';
-import { partnersOf, type Request, Terminal } from './terminal.js';
+import { partnersOf, Terminal, type TerminalRequest } from './terminal.js';
 import { UNUSED_ITEM } from './transactions/new-order.js';
 
 export interface Run extends Measurement {
-  /** Those that roll back as they are meant to count, as in the specification. */
+  /** As in the specification, this includes the orders that roll back on purpose. */
   readonly newOrdersPerMinute: number;
-  /** Of the completed transactions, from 0 to 1. */
+  /** The fraction of the completed transactions that used more than one shard. */
   readonly multiShardShare: number;
   readonly rollbacks: number;
   readonly retries: number;
@@ -21,32 +21,38 @@ export interface Run extends Measurement {
 }
 
 export interface WatchedLoad extends Load {
-  /** Told of each transaction that completes, with the shard of its home warehouse. */
+  /** Called for each transaction that completes, with the shard of its home warehouse. */
   readonly onCompleted?: (shard: number) => void;
 }
 
 export class Workload {
   readonly #system: System;
   readonly #scale: Scale;
-  readonly #receipts: Receipts;
-  /** The shard of each warehouse, from the first. */
+  readonly #acknowledgements: Acknowledgements;
+  /** The shard of each warehouse. Warehouse 1 is at index 0. */
   readonly #shards: readonly number[];
   #seed: number;
 
-  private constructor(system: System, scale: Scale, seed: number, receipts: Receipts, shards: readonly number[]) {
+  private constructor(
+    system: System,
+    scale: Scale,
+    seed: number,
+    acknowledgements: Acknowledgements,
+    shards: readonly number[],
+  ) {
     this.#system = system;
     this.#scale = scale;
     this.#seed = seed;
-    this.#receipts = receipts;
+    this.#acknowledgements = acknowledgements;
     this.#shards = shards;
   }
 
   static async begin(system: System, scale: Scale, seed: number): Promise<Workload> {
     const shards = await Promise.all(range(1, scale.warehouses).map((warehouse) => system.shardOf(warehouse)));
-    return new Workload(system, scale, seed, await Receipts.begin(system, scale), shards);
+    return new Workload(system, scale, seed, await Acknowledgements.begin(system, scale), shards);
   }
 
-  /** `system` can be another way into the same tables, such as the other style. */
+  /** Runs one measurement. `system` may be another way to reach the same tables, such as the other style. */
   async run(load: WatchedLoad, system: System = this.#system): Promise<Run> {
     const seed = this.#seed++;
     const retriesBefore = system.retries;
@@ -57,13 +63,13 @@ export class Workload {
     const measurement = await runClosedLoop(load, (index) => {
       const terminal = new Terminal(this.#scale, seed, index, load.clients);
       return async () => {
-        const request = terminal.next(Math.max(Date.now(), this.#receipts.since + 1));
+        const request = terminal.next(Math.max(Date.now(), this.#acknowledgements.since + 1));
         try {
           await this.#execute(system, request);
         } catch (error) {
           if (this.#isRollback(request, error)) rollbacks++;
           else {
-            if (await system.settle(error)) this.#recordUnanswered(request);
+            if (await system.didCommit(error)) this.#recordUnanswered(request);
             const { code, message } = error as { code: string; message: string };
             errors[code] ??= { count: 0, message };
             errors[code].count++;
@@ -87,17 +93,17 @@ export class Workload {
   }
 
   async check(): Promise<Check[]> {
-    return [...(await checkConditions(this.#system, this.#scale)), ...(await this.#receipts.check())];
+    return [...(await checkConditions(this.#system, this.#scale)), ...(await this.#acknowledgements.check())];
   }
 
-  async #execute({ transactions }: System, { type, input }: Request): Promise<unknown> {
+  async #execute({ transactions }: System, { type, input }: TerminalRequest): Promise<unknown> {
     switch (type) {
       case 'newOrder':
-        return this.#receipts.newOrder(input, await transactions.newOrder(input));
+        return this.#acknowledgements.newOrder(input, await transactions.newOrder(input));
       case 'payment':
-        return this.#receipts.payment(input, await transactions.payment(input));
+        return this.#acknowledgements.payment(input, await transactions.payment(input));
       case 'delivery':
-        return this.#receipts.delivery(await transactions.delivery(input));
+        return this.#acknowledgements.delivery(await transactions.delivery(input));
       case 'orderStatus':
         return transactions.orderStatus(input);
       case 'stockLevel':
@@ -105,15 +111,18 @@ export class Workload {
     }
   }
 
-  #recordUnanswered({ type, input }: Request): void {
-    if (type === 'newOrder') this.#receipts.newOrder(input);
-    else if (type === 'payment') this.#receipts.payment(input);
-    else if (type === 'delivery') this.#receipts.delivery();
+  #recordUnanswered({ type, input }: TerminalRequest): void {
+    if (type === 'newOrder') this.#acknowledgements.newOrder(input);
+    else if (type === 'payment') this.#acknowledgements.payment(input);
+    else if (type === 'delivery') this.#acknowledgements.delivery();
   }
 
-  /** A sound order that is refused for its items has met a damaged ITEM table, and must not pass as a rollback. */
-  #isRollback({ type, input }: Request, error: unknown): boolean {
-    const doomed = type === 'newOrder' && input.lines.some(([item]) => item > this.#scale.items);
-    return doomed && error instanceof Error && error.message.includes(UNUSED_ITEM);
+  /**
+   * Whether this error is the rollback that the specification intends. If an order with valid items gets the same
+   * message, the ITEM table is damaged, and that must count as an error.
+   */
+  #isRollback({ type, input }: TerminalRequest, error: unknown): boolean {
+    const mustRollBack = type === 'newOrder' && input.lines.some(([item]) => item > this.#scale.items);
+    return mustRollBack && error instanceof Error && error.message.includes(UNUSED_ITEM);
   }
 }

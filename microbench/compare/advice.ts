@@ -1,16 +1,17 @@
-// Sentences on which mode to choose, computed from the figures. Runs whose ranges overlap decide nothing.
+// Turns the figures into sentences that say which termination mode to choose. A mode is recommended only if its worst
+// run beats the other mode's best.
 
 import { figure, type Spread } from '../../src/tools/harness/figures.js';
 import type { Termination } from '../../src/tools/harness/testbed.js';
-import { type Cell, type Findings, MODES, type Pair, type Plan, type Point, pairOf } from './comparison.js';
+import { type Cell, MODES, type Pair, type Plan, type Point, type ProfileResults, pairOf } from './comparison.js';
 
-/** A smaller difference is no reason to choose. */
+/** One median must also be this many times the other before a mode is recommended. */
 const MARGIN = 1.1;
 
-export function adviceOn(profiles: readonly Findings[], plan: Pick<Plan, 'boundMs'>): string[] {
-  return profiles.flatMap((findings) =>
-    [...onSize(findings, plan.boundMs), ...onTpcc(findings), ...onDelay(findings)].map(
-      (sentence) => `Profile ${findings.profile}: ${sentence}`,
+export function adviceOn(profiles: readonly ProfileResults[], plan: Pick<Plan, 'boundMs'>): string[] {
+  return profiles.flatMap((results) =>
+    [...onSize(results, plan.boundMs), ...onTpcc(results), ...onDelay(results)].map(
+      (sentence) => `Profile ${results.profile}: ${sentence}`,
     ),
   );
 }
@@ -26,7 +27,7 @@ function otherThan(mode: Termination): Termination {
   return mode === 'coordinated' ? 'uncoordinated' : 'coordinated';
 }
 
-function onSize({ throughput }: Findings, boundMs: number): string[] {
+function onSize({ throughput }: ProfileResults, boundMs: number): string[] {
   const outcome = (cell: Cell): string => {
     const able = MODES.filter((mode) => cell[mode].withinBound);
     if (able.length < 2) return `${able[0] ? `only ${able[0]}` : 'neither'} meets the bound`;
@@ -41,7 +42,7 @@ function onSize({ throughput }: Findings, boundMs: number): string[] {
   return clauses.length > 0 ? [`for the most durable writes within ${boundMs} ms, ${clauses.join('; ')}.`] : [];
 }
 
-function onTpcc({ tpcc }: Findings): string[] {
+function onTpcc({ tpcc }: ProfileResults): string[] {
   if (tpcc.length === 0) return [];
   const faster = (first: Point, second: Point): Point => (second.tps.median > first.tps.median ? second : first);
   const peaks = pairOf((mode) => tpcc.map((points) => points[mode]).reduce(faster).tps);
@@ -52,7 +53,7 @@ function onTpcc({ tpcc }: Findings): string[] {
   ];
 }
 
-function onDelay({ delays }: Findings): string[] {
+function onDelay({ delays }: ProfileResults): string[] {
   const longest = delays.at(-1);
   if (!longest) return [];
   const slower = delays.map((delay) => higher(pairOf((mode) => delay[mode].latencyMs)));

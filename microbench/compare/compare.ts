@@ -1,27 +1,28 @@
-// `sprintdb compare`: runs the experiments in each profile, on one cluster for each mode and setting of the disk.
+// Implements `sprintdb compare`. For each profile, with the disk on and off, it starts one cluster for each termination
+// mode and runs the experiments on both.
 
 import { describeMachine } from '../../src/tools/harness/figures.js';
 import { say, update } from '../../src/tools/harness/progress.js';
 import { type Defer, scoped } from '../../src/tools/harness/scoped.js';
 import type { TestbedOptions } from '../../src/tools/harness/testbed.js';
 import { PROCEDURES_MODULE } from '../../tpcc/sprint-system.js';
-import { Laboratory } from '../laboratory.js';
-import { type Disk, PROFILES, type Profile } from '../profiles.js';
-import { Writes } from '../writes.js';
+import { InstrumentedCluster } from '../instrumented-cluster.js';
+import { type DiskMode, PROFILES, type Profile } from '../profiles.js';
+import { WriteWorkload } from '../writes.js';
 import { adviceOn } from './advice.js';
-import type { Cell, Comparison, Findings, Plan } from './comparison.js';
+import type { Cell, Comparison, Plan, ProfileResults } from './comparison.js';
 import {
   type Bench,
+  bothModesAtOnce,
   costOfCommit,
-  inTurn,
+  eachMode,
   latencyWithDelay,
   throughputAtBound,
-  together,
   tpccCurve,
 } from './experiments.js';
 
 export interface CompareOptions {
-  /** For the coordinated mode. */
+  /** The consensus engine of the coordinated mode. */
   readonly consensus?: TestbedOptions['consensus'];
 }
 
@@ -31,46 +32,55 @@ export async function runComparison(plan: Plan, options: CompareOptions = {}): P
   return { machine: describeMachine(), consensus, plan, profiles, advice: adviceOn(profiles, plan) };
 }
 
-async function measure(profile: Profile, plan: Plan, options: CompareOptions): Promise<Findings> {
+async function measure(profile: Profile, plan: Plan, options: CompareOptions): Promise<ProfileResults> {
   say(`Profile ${profile}: ${PROFILES[profile].description}`);
   const throughput: Cell[] = [];
-  let findings: Findings = { profile, throughput, tpcc: [], costs: [], delays: [] };
+  let results: ProfileResults = { profile, throughput, tpcc: [], costs: [], delays: [] };
   for (const disk of plan.disks) {
     await scoped(async (defer) => {
       const bench = await setUp(defer, profile, disk, plan, options);
       if (disk === 'on') {
         const costs = await inOrder(plan.participants, (participants) => costOfCommit(bench, participants));
-        findings = {
-          ...findings,
+        results = {
+          ...results,
           costs,
           delays: await inOrder(plan.delaysMs, (delayMs) => latencyWithDelay(bench, delayMs)),
         };
       }
       throughput.push(...(await inOrder(plan.sizes, (bytes) => throughputAtBound(bench, disk, bytes))));
-      await together((mode) => bench.sides[mode].writes.verify());
-      if (disk === 'on') findings = { ...findings, tpcc: await tpccCurve(bench) };
+      await bothModesAtOnce((mode) => bench.sides[mode].writes.verify());
+      if (disk === 'on') results = { ...results, tpcc: await tpccCurve(bench) };
     });
   }
-  return findings;
+  return results;
 }
 
-/** Each shard has a data node to itself, as in the paper: shards that shared one would share their messages too. */
-async function setUp(defer: Defer, profile: Profile, disk: Disk, plan: Plan, options: CompareOptions): Promise<Bench> {
+/**
+ * Each shard gets a data node of its own, as in the paper. Shards on one node would share messages, and skew the
+ * counts.
+ */
+async function setUp(
+  defer: Defer,
+  profile: Profile,
+  disk: DiskMode,
+  plan: Plan,
+  options: CompareOptions,
+): Promise<Bench> {
   const label = `${profile}, disk ${disk}`;
   update(`${label}: starting two clusters`);
   const shards = Math.max(2, plan.scale.warehouses, ...plan.participants);
   const layout: TestbedOptions = { shards, dataNodes: shards, disk, procedures: PROCEDURES_MODULE.href };
-  const sides = await inTurn(async (termination) => {
+  const sides = await eachMode(async (termination) => {
     const consensus = termination === 'coordinated' ? options.consensus : undefined;
-    const laboratory = await Laboratory.start(defer, profile, { ...layout, termination, consensus });
-    return { laboratory, writes: await Writes.create(laboratory.testbed.db) };
+    const cluster = await InstrumentedCluster.start(defer, profile, { ...layout, termination, consensus });
+    return { cluster, writes: await WriteWorkload.create(cluster.testbed.db) };
   });
-  await together(async (mode) => {
-    const { laboratory, writes } = sides[mode];
+  await bothModesAtOnce(async (mode) => {
+    const { cluster, writes } = sides[mode];
     await writes.run({ bytes: 100, participants: 2 }, { clients: 16, seconds: plan.warmup });
     await writes.run({ bytes: 100, participants: 1 }, { clients: 16, seconds: plan.warmup });
-    await laboratory.impose();
-    await laboratory.observeIdle();
+    await cluster.applyConditions();
+    await cluster.observeIdle();
   });
   return { label, plan, sides };
 }

@@ -1,10 +1,11 @@
-// What `sprintdb compare` sets out to measure, and the document that it writes.
+// The plan of what `sprintdb compare` measures, and the shape of the JSON document that it writes. Tables and figures
+// are numbered as in the paper that docs/termination.md describes.
 
 import type { Spread } from '../../src/tools/harness/figures.js';
 import type { Termination } from '../../src/tools/harness/testbed.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';
-import type { Traffic } from '../laboratory.js';
-import type { Disk, Profile } from '../profiles.js';
+import type { Traffic } from '../instrumented-cluster.js';
+import type { DiskMode, Profile } from '../profiles.js';
 
 export const MODES = ['coordinated', 'uncoordinated'] as const;
 
@@ -14,23 +15,23 @@ export function pairOf<Value>(value: (mode: Termination) => Value): Pair<Value> 
   return { coordinated: value('coordinated'), uncoordinated: value('uncoordinated') };
 }
 
-/** Coordinated over uncoordinated throughput in the paper's Table 2, by bytes. */
-export const PAPER_RATIOS: Record<Disk, Record<number, number>> = {
+/** The ratio of coordinated to uncoordinated throughput in the paper's Table 2, by the size of a write in bytes. */
+export const PAPER_RATIOS: Record<DiskMode, Record<number, number>> = {
   on: { 0: 8.36, 1000: 4.08, 7000: 0.99 },
   off: { 0: 2.35, 1000: 1.32, 7000: 1.04 },
 };
 
 export interface Plan {
   readonly profiles: readonly Profile[];
-  readonly disks: readonly Disk[];
+  readonly disks: readonly DiskMode[];
   readonly sizes: readonly number[];
-  /** On the mean latency. */
+  /** The bound on mean latency, within which throughput is maximized. */
   readonly boundMs: number;
   readonly repeats: number;
-  /** Of each run. Those that search for a number of clients take half as long. */
+  /** The length of each run. A probe in the search for the best number of clients takes half as long. */
   readonly seconds: number;
   readonly warmup: number;
-  /** Of the search, at most. */
+  /** The most probes that one such search may make. */
   readonly probes: number;
   readonly scale: Scale;
   readonly tpccClients: readonly number[];
@@ -70,7 +71,7 @@ export interface Point {
   readonly tps: Spread;
   /** The mean of each run. */
   readonly latencyMs: Spread;
-  /** Medians. */
+  /** The median of each counter over the runs. */
   readonly perTransaction: Traffic;
   readonly runs: readonly {
     readonly tps: number;
@@ -80,11 +81,11 @@ export interface Point {
   }[];
 }
 
-/** A cell of Table 2. A mode that is not `withinBound` shows what one client got. */
+/** A cell of Table 2. For a mode that is not `withinBound`, it has the figures of a single client. */
 export interface Cell extends Pair<Point & { readonly withinBound: boolean }> {
-  readonly disk: Disk;
+  readonly disk: DiskMode;
   readonly bytes: number;
-  /** Coordinated over uncoordinated, if both are within the bound. */
+  /** Coordinated throughput divided by uncoordinated, if both are within the bound. */
   readonly ratio: number | null;
   readonly paperRatio: number | null;
 }
@@ -98,10 +99,10 @@ export interface Delay extends Pair<Point> {
   readonly linkDelayMs: number;
 }
 
-export interface Findings {
+export interface ProfileResults {
   readonly profile: Profile;
   readonly throughput: readonly Cell[];
-  /** By rising numbers of clients. */
+  /** Ordered by the number of clients. */
   readonly tpcc: readonly Pair<Point>[];
   readonly costs: readonly Cost[];
   readonly delays: readonly Delay[];
@@ -112,6 +113,6 @@ export interface Comparison {
   /** Where the coordinated mode keeps its log. The uncoordinated one always has acceptors. */
   readonly consensus: string;
   readonly plan: Plan;
-  readonly profiles: readonly Findings[];
+  readonly profiles: readonly ProfileResults[];
   readonly advice: readonly string[];
 }

@@ -1,5 +1,5 @@
-// The four experiments. Each takes a cluster of either mode, and measures them in turn, so that a machine whose
-// speed drifts treats both alike.
+// The four experiments. Each has one cluster for each termination mode, and measures the two alternately, so that a
+// drift in the machine's speed affects both alike.
 
 import type { Measurement } from '../../src/tools/harness/closed-loop.js';
 import { spreadOf } from '../../src/tools/harness/figures.js';
@@ -10,9 +10,9 @@ import { install } from '../../tpcc/install.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { createSprintSystem } from '../../tpcc/sprint-system.js';
 import { Workload } from '../../tpcc/workload.js';
-import { type Laboratory, type Observation, trafficOf } from '../laboratory.js';
-import type { Disk } from '../profiles.js';
-import type { Shape, Writes } from '../writes.js';
+import { type InstrumentedCluster, type Observation, trafficOf } from '../instrumented-cluster.js';
+import type { DiskMode } from '../profiles.js';
+import type { Shape, WriteWorkload } from '../writes.js';
 import {
   type Cell,
   type Cost,
@@ -26,22 +26,25 @@ import {
 } from './comparison.js';
 
 const MAX_CLIENTS = 1024;
-/** The step count is the slope of latency between these two delays, which cancels all that is not a link. */
+/**
+ * The number of communication steps is the slope of latency between these two link delays. Taking the slope cancels
+ * every cost that does not depend on the links.
+ */
 const STEP_DELAYS_MS = [2, 12] as const;
 const CROSS_SHARD: Shape = { bytes: 100, participants: 2 };
 
 export interface Bench {
   readonly label: string;
   readonly plan: Plan;
-  readonly sides: Pair<{ readonly laboratory: Laboratory; readonly writes: Writes }>;
+  readonly sides: Pair<{ readonly cluster: InstrumentedCluster; readonly writes: WriteWorkload }>;
 }
 
-/** One mode after the other. */
-export async function inTurn<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
+/** Computes a value for each mode, one after the other. */
+export async function eachMode<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
   return { coordinated: await value('coordinated'), uncoordinated: await value('uncoordinated') };
 }
 
-export async function together<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
+export async function bothModesAtOnce<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
   const [coordinated, uncoordinated] = await Promise.all([value('coordinated'), value('uncoordinated')]);
   return { coordinated, uncoordinated };
 }
@@ -53,7 +56,7 @@ async function alternate({ plan, sides }: Bench, clients: Pair<number>, run: Run
   for (let repeat = 0; repeat < plan.repeats; repeat++) {
     for (const mode of repeat % 2 === 0 ? MODES : MODES.toReversed()) {
       const load = { clients: clients[mode], seconds: plan.seconds };
-      observed[mode].push(await sides[mode].laboratory.observe(() => run(mode, load)));
+      observed[mode].push(await sides[mode].cluster.observe(() => run(mode, load)));
     }
   }
   return pairOf((mode) => {
@@ -77,7 +80,9 @@ function writing({ sides }: Bench, shape: Shape): Run {
   return (mode, load) => sides[mode].writes.run(shape, load);
 }
 
-/** The number of clients with the highest throughput that was seen within the bound, or else 1. */
+/**
+ * Searches for the number of clients with the highest throughput within the latency bound. Returns 1 if none meets it.
+ */
 export async function searchClients(
   { boundMs, probes }: Pick<Plan, 'boundMs' | 'probes'>,
   probe: (clients: number) => Promise<Pick<Measurement, 'tps'> & { readonly latencyMs: { readonly mean: number } }>,
@@ -86,7 +91,7 @@ export async function searchClients(
   let within = 0;
   let beyond = MAX_CLIENTS + 1;
   for (let clients = 4, left = probes; left > 0 && within + 1 < beyond; left--) {
-    // A miss caps the rest of the search, so one pause of the machine must not decide it.
+    // A probe over the bound limits the rest of the search. Repeat it, so that one pause of the machine cannot do that.
     const first = await probe(clients);
     const { tps, latencyMs } = first.latencyMs.mean > boundMs ? await probe(clients) : first;
     if (latencyMs.mean > boundMs) beyond = clients;
@@ -94,20 +99,21 @@ export async function searchClients(
       within = clients;
       if (tps > best.tps) best = { clients, tps };
     }
-    // By Little's law, so many clients would be right at the bound if throughput stayed as it is. It may also grow with them.
+    // By Little's law, `atBound` clients would just reach the bound at the present throughput. Throughput may also grow
+    // with more clients, so the next probe may try more.
     const atBound = Math.floor((tps * boundMs) / 1000);
-    const hopeful = beyond > MAX_CLIENTS ? 2 * within : Math.round(Math.sqrt(within * beyond));
-    clients = Math.min(Math.max(clients === within ? Math.max(atBound, hopeful) : atBound, within + 1), beyond - 1);
+    const optimistic = beyond > MAX_CLIENTS ? 2 * within : Math.round(Math.sqrt(within * beyond));
+    clients = Math.min(Math.max(clients === within ? Math.max(atBound, optimistic) : atBound, within + 1), beyond - 1);
   }
   return best.clients;
 }
 
-/** Table 2. */
-export async function throughputAtBound(bench: Bench, disk: Disk, bytes: number): Promise<Cell> {
+/** The paper's Table 2: the best throughput within the latency bound. */
+export async function throughputAtBound(bench: Bench, disk: DiskMode, bytes: number): Promise<Cell> {
   const { plan } = bench;
   update(`${bench.label}: throughput at ${plan.boundMs} ms, ${bytes} bytes`);
   const run = writing(bench, { bytes, participants: 1 });
-  let clients = await inTurn((mode) =>
+  let clients = await eachMode((mode) =>
     searchClients(plan, (count) => run(mode, { clients: count, seconds: plan.seconds / 2 })),
   );
   for (;;) {
@@ -118,7 +124,7 @@ export async function throughputAtBound(bench: Bench, disk: Disk, bytes: number)
       const ratio = met ? cell.coordinated.tps.median / cell.uncoordinated.tps.median : null;
       return { disk, bytes, ...cell, ratio, paperRatio: PAPER_RATIOS[disk][bytes] ?? null };
     }
-    // A short probe was luckier than the longer runs.
+    // The full runs missed the bound that a short probe met, so try again with fewer clients.
     clients = pairOf((mode) => {
       const { withinBound, clients: count, latencyMs } = cell[mode];
       return withinBound ? count : Math.max(1, Math.floor((0.85 * count * plan.boundMs) / latencyMs.median));
@@ -126,55 +132,55 @@ export async function throughputAtBound(bench: Bench, disk: Disk, bytes: number)
   }
 }
 
-/** Table 1. */
+/** The paper's Table 1: the communication steps, messages and syncs of one commit. */
 export async function costOfCommit(bench: Bench, participants: number): Promise<Cost> {
   update(`${bench.label}: steps and messages with ${participants} participants`);
   const run = writing(bench, { ...CROSS_SHARD, participants });
   const alone = { clients: 1, seconds: bench.plan.seconds };
-  // Neither the round trip of the statements, nor the answer to the client, is a step of the commit in the paper.
+  // The paper counts neither the statements' round trip nor the answer to the client as steps of the commit.
   const otherSteps = participants === 1 ? 1 : 3;
-  const steps = await together(async (mode) => {
-    const { laboratory } = bench.sides[mode];
+  const steps = await bothModesAtOnce(async (mode) => {
+    const { cluster } = bench.sides[mode];
     const latencyAt = async (linkDelayMs: number): Promise<number> => {
-      await laboratory.impose({ linkDelayMs, instanceSyncMs: 0 });
+      await cluster.applyConditions({ linkDelayMs, instanceSyncMs: 0 });
       return (await run(mode, alone)).latencyMs.p50;
     };
     const [short, long] = STEP_DELAYS_MS;
     const slope = ((await latencyAt(long)) - (await latencyAt(short))) / (long - short);
-    await laboratory.impose();
+    await cluster.applyConditions();
     return slope - otherSteps;
   });
-  const observed = await inTurn((mode) => bench.sides[mode].laboratory.observe(() => run(mode, alone)));
+  const observed = await eachMode((mode) => bench.sides[mode].cluster.observe(() => run(mode, alone)));
   return { participants, ...pairOf((mode) => ({ steps: steps[mode], ...observed[mode].perTransaction })) };
 }
 
 export async function latencyWithDelay(bench: Bench, linkDelayMs: number): Promise<Delay> {
   update(`${bench.label}: latency with links of ${linkDelayMs} ms`);
-  await together((mode) => bench.sides[mode].laboratory.impose({ linkDelayMs }));
+  await bothModesAtOnce((mode) => bench.sides[mode].cluster.applyConditions({ linkDelayMs }));
   const points = await alternate(
     bench,
     pairOf(() => 1),
     writing(bench, CROSS_SHARD),
   );
-  await together((mode) => bench.sides[mode].laboratory.impose());
+  await bothModesAtOnce((mode) => bench.sides[mode].cluster.applyConditions());
   return { linkDelayMs, ...points };
 }
 
-/** Figure 1. */
+/** The paper's Figure 1: TPC-C's throughput and response time as the number of clients grows. */
 export async function tpccCurve(bench: Bench): Promise<Pair<Point>[]> {
   const { plan, sides } = bench;
   update(`${bench.label}: loading TPC-C`);
-  const workloads = await together((mode) => {
-    const { laboratory } = sides[mode];
-    return laboratory.unhindered(async () => {
-      await install(laboratory.testbed.db, plan.scale);
-      const workload = await Workload.begin(createSprintSystem(laboratory.testbed.db, 'procedures'), plan.scale, 1);
+  const workloads = await bothModesAtOnce((mode) => {
+    const { cluster } = sides[mode];
+    return cluster.atFullSpeed(async () => {
+      await install(cluster.testbed.db, plan.scale);
+      const workload = await Workload.begin(createSprintSystem(cluster.testbed.db, 'procedures'), plan.scale, 1);
       expectNoErrors(await workload.run({ clients: 16, seconds: plan.warmup }));
       return workload;
     });
   });
-  await together((mode) =>
-    untilQuiet(async () => (await sides[mode].laboratory.testbed.usage())().cpuMs, 5 * plan.warmup),
+  await bothModesAtOnce((mode) =>
+    untilQuiet(async () => (await sides[mode].cluster.testbed.usage())().cpuMs, 5 * plan.warmup),
   );
   const curve = [];
   for (const clients of plan.tpccClients) {
@@ -188,6 +194,8 @@ export async function tpccCurve(bench: Bench): Promise<Pair<Point>[]> {
     );
   }
   update(`${bench.label}: checking TPC-C`);
-  await together(async (mode) => expectConsistent(`TPC-C with ${mode} termination`, await workloads[mode].check()));
+  await bothModesAtOnce(async (mode) =>
+    expectConsistent(`TPC-C with ${mode} termination`, await workloads[mode].check()),
+  );
   return curve;
 }

@@ -1,9 +1,9 @@
-// The report: one HTML file that holds its own charting library, and may load nothing else.
+// Renders the report as one HTML file. The file embeds its charting library, and its policy forbids loading anything.
 
 import { readFileSync } from 'node:fs';
 import { PROFILES } from '../profiles.js';
 import type { Comparison } from './comparison.js';
-import { type Exhibit, exhibitsOf, settingOf } from './exhibits.js';
+import { type Section, sectionsOf, settingOf } from './sections.js';
 
 const TITLE = 'Coordinated and uncoordinated termination';
 const POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'";
@@ -23,7 +23,10 @@ th, td { padding: .3rem .5rem; border-bottom: 1px solid #e6e9ec; text-align: rig
 td { white-space: nowrap; }
 .text { text-align: left; }`;
 
-/** Draws each canvas from its plot. A curve with a tag gets that at its upper end if it fits, and no legend. */
+/**
+ * Draws each canvas from its plot. A curve with a `tag` has no legend entry, and shows the tag at its upper end if it
+ * fits.
+ */
 const SCRIPT = `
 const tags = {
   id: 'tags',
@@ -50,9 +53,9 @@ for (const canvas of document.querySelectorAll('canvas')) {
 export function htmlOf(comparison: Comparison): string {
   const library = readFileSync(new URL('chart.umd.min.js', import.meta.resolve('chart.js')), 'utf8');
   const profiles = comparison.profiles.map(
-    (findings) => `<h2>Profile ${escaped(findings.profile)}</h2>
-<p>This is ${escaped(PROFILES[findings.profile].description)}.</p>
-${exhibitsOf(findings, comparison.plan).map(section).join('\n')}`,
+    (results) => `<h2>Profile ${escaped(results.profile)}</h2>
+<p>This is ${escaped(PROFILES[results.profile].description)}.</p>
+${sectionsOf(results, comparison.plan).map(section).join('\n')}`,
   );
   return `<!doctype html>
 <html lang="en">
@@ -73,7 +76,7 @@ ${profiles.join('\n')}
 `;
 }
 
-function section({ id, title, caption, rows, textColumns, plot }: Exhibit): string {
+function section({ id, title, caption, rows, textColumns, plot }: Section): string {
   const line = (row: readonly string[], index: number): string => {
     const tag = index === 0 ? 'th' : 'td';
     const cells = row.map(

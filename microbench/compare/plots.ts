@@ -1,8 +1,8 @@
-// Chart.js configurations of the findings. They are plain data, so the page needs no code to make them.
+// Builds the Chart.js configuration of each plot. The configurations are plain data, so they can be embedded as JSON.
 
 import { figure } from '../../src/tools/harness/figures.js';
 import type { Termination } from '../../src/tools/harness/testbed.js';
-import { type Findings, MODES } from './comparison.js';
+import { MODES, type ProfileResults } from './comparison.js';
 
 export interface Plot {
   readonly type: 'bar' | 'scatter';
@@ -10,24 +10,24 @@ export interface Plot {
   readonly options: { readonly scales: Record<'x' | 'y', object> };
 }
 
-interface Spot {
+interface Coordinates {
   readonly x: number;
   readonly y: number;
 }
 
-/** They differ in shape too, for those who cannot tell the colours apart. */
-const LOOKS = { coordinated: ['#0b69b7', 'circle'], uncoordinated: ['#d95f02', 'rectRot'] } as const;
+/** The two modes differ in the shape of their points too, for readers who cannot tell the colours apart. */
+const STYLES = { coordinated: ['#0b69b7', 'circle'], uncoordinated: ['#d95f02', 'rectRot'] } as const;
 const GREY = '#9aa1a9';
-const CURVE_SPOTS = 60;
+const CURVE_POINTS = 60;
 
 const axis = (text: string, more: object = {}): object => ({ title: { display: true, text }, min: 0, ...more });
 
-function lines(spotsOf: (mode: Termination) => Spot[]): object[] {
+function lines(coordinatesOf: (mode: Termination) => Coordinates[]): object[] {
   return MODES.map((mode) => {
-    const [colour, pointStyle] = LOOKS[mode];
+    const [colour, pointStyle] = STYLES[mode];
     return {
       label: mode,
-      data: spotsOf(mode),
+      data: coordinatesOf(mode),
       showLine: true,
       borderColor: colour,
       backgroundColor: colour,
@@ -37,7 +37,7 @@ function lines(spotsOf: (mode: Termination) => Spot[]): object[] {
   });
 }
 
-export function ratioPlot({ profile, throughput }: Findings): Plot {
+export function ratioPlot({ profile, throughput }: ProfileResults): Plot {
   return {
     type: 'bar',
     data: {
@@ -64,13 +64,16 @@ export function ratioPlot({ profile, throughput }: Findings): Plot {
   };
 }
 
-export function tpccPlot({ tpcc }: Findings): Plot {
+export function tpccPlot({ tpcc }: ProfileResults): Plot {
   const points = tpcc.flatMap((pair) => MODES.map((mode) => pair[mode]));
   const right = 1.2 * Math.max(...points.map((point) => point.tps.median));
   const top = 1.2 * Math.max(...points.map((point) => point.latencyMs.median));
   const littlesLaw = tpcc.map(({ coordinated: { clients } }) => {
     const left = (1000 * clients) / top;
-    const rates = Array.from({ length: CURVE_SPOTS + 1 }, (_, index) => left * (right / left) ** (index / CURVE_SPOTS));
+    const rates = Array.from(
+      { length: CURVE_POINTS + 1 },
+      (_, index) => left * (right / left) ** (index / CURVE_POINTS),
+    );
     return {
       label: `${clients} clients`,
       tag: String(clients),
@@ -97,7 +100,7 @@ export function tpccPlot({ tpcc }: Findings): Plot {
   };
 }
 
-export function costPlot({ costs }: Findings): Plot {
+export function costPlot({ costs }: ProfileResults): Plot {
   return {
     type: 'scatter',
     data: { datasets: lines((mode) => costs.map((cost) => ({ x: cost.participants, y: cost[mode].messages }))) },
@@ -107,7 +110,7 @@ export function costPlot({ costs }: Findings): Plot {
   };
 }
 
-export function delayPlot({ delays }: Findings): Plot {
+export function delayPlot({ delays }: ProfileResults): Plot {
   return {
     type: 'scatter',
     data: {

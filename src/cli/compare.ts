@@ -44,7 +44,7 @@ export const compareCommand = command({
 
     const { runComparison } = await import('../../microbench/compare/compare.js');
     const { FULL_PLAN, QUICK_PLAN } = await import('../../microbench/compare/comparison.js');
-    const { describeComparison } = await import('../../microbench/compare/exhibits.js');
+    const { describeComparison } = await import('../../microbench/compare/sections.js');
     const { htmlOf } = await import('../../microbench/compare/html.js');
     const whole = quick ? QUICK_PLAN : FULL_PLAN;
     // Skip the experiments that slow down, count or turn off the disk and links, since etcd's are beyond our control.

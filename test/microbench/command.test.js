@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
-import { Writes } from '#microbench/writes.js';
+import { WriteWorkload } from '#microbench/writes.js';
 import { sprintdb } from '../support/command-line.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
@@ -25,7 +25,7 @@ test('microbench with the disk off says that it is not durable, and leaves nothi
 test('a write that nobody acknowledged fails the micro-benchmark', async (context) => {
   const db = await open(':memory:', { shards: 2 });
   context.after(() => db.close());
-  const writes = await Writes.create(db);
+  const writes = await WriteWorkload.create(db);
   await writes.run({ bytes: 10, participants: 2 }, { clients: 2, seconds: 0.01 });
   await writes.verify();
   await db.query('UPDATE microbench SET writes = writes + 1 WHERE id = 1');

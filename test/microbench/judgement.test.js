@@ -4,8 +4,8 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { adviceOn } from '#microbench/compare/advice.js';
 import { QUICK_PLAN } from '#microbench/compare/comparison.js';
-import { describeComparison } from '#microbench/compare/exhibits.js';
 import { searchClients } from '#microbench/compare/experiments.js';
+import { describeComparison } from '#microbench/compare/sections.js';
 
 /** A system that takes `idleMs` until it reaches `peakTps`, and queues from there. */
 const queue = (idleMs, peakTps) => async (clients) => {
@@ -43,7 +43,7 @@ const delay = (linkDelayMs, coordinatedMs, uncoordinatedMs) => ({
   coordinated: point(1, coordinatedMs),
   uncoordinated: point(1, uncoordinatedMs),
 });
-const findings = {
+const results = {
   profile: '2006',
   throughput: [
     cell(0, point(3000), point(1000)),
@@ -58,7 +58,7 @@ const findings = {
 };
 
 test('advice follows the figures, and overlapping runs decide nothing', () => {
-  const [size, tpcc, light] = adviceOn([findings], QUICK_PLAN);
+  const [size, tpcc, light] = adviceOn([results], QUICK_PLAN);
   assert.match(
     size,
     /^Profile 2006: .* at 0 bytes choose coordinated \(3 times.* at 10 bytes choose uncoordinated \(2 times/,
@@ -67,7 +67,7 @@ test('advice follows the figures, and overlapping runs decide nothing', () => {
   assert.match(size, /at 40 bytes only one client fits/);
   assert.match(tpcc, /400 coordinated and 900 uncoordinated .* choose uncoordinated/);
   assert.match(light, /choose uncoordinated once links take 2 ms/);
-  assert.match(adviceOn([{ ...findings, delays: [delay(10, 60, 80)] }], QUICK_PLAN)[2], /no clear gain/);
+  assert.match(adviceOn([{ ...results, delays: [delay(10, 60, 80)] }], QUICK_PLAN)[2], /no clear gain/);
 });
 
 test('a mode that misses the bound with one client is said to, and gets no rate', () => {
@@ -75,7 +75,7 @@ test('a mode that misses the bound with one client is said to, and gets no rate'
     machine: '',
     consensus: 'paxos',
     plan: QUICK_PLAN,
-    profiles: [findings],
+    profiles: [results],
     advice: [],
   });
   assert.match(text, /\| on +\| +30 \| not met: one client takes 12.5 ms \| +1,000 \(900–1,100\) \| +– \|/);

@@ -18,16 +18,16 @@ const SMALL_PLAN = {
   ...{ repeats: 1, seconds: 0.2, warmup: 0.05, probes: 1, boundMs: 1000, scale: SMALL },
 };
 const comparison = await runComparison(SMALL_PLAN);
-const [findings] = comparison.profiles;
+const [results] = comparison.profiles;
 
 test('the counters come from real traffic, under the emulated disk and links', () => {
-  const [{ uncoordinated }] = findings.costs;
+  const [{ uncoordinated }] = results.costs;
   assert.ok(uncoordinated.instances > 1.5, 'each of two votes has an instance');
   assert.ok(uncoordinated.messages > 12, 'and goes to three acceptors and back');
-  assert.ok(findings.throughput[0].uncoordinated.perTransaction.logBytes > 1000);
+  assert.ok(results.throughput[0].uncoordinated.perTransaction.logBytes > 1000);
   // Load on the machine can only make these slower.
-  assert.ok(findings.throughput[0].uncoordinated.tps.most < 250);
-  for (const mode of MODES) assert.ok(findings.delays[1][mode].latencyMs.least > 25);
+  assert.ok(results.throughput[0].uncoordinated.tps.most < 250);
+  for (const mode of MODES) assert.ok(results.delays[1][mode].latencyMs.least > 25);
 });
 
 test('the plots show the measured data, offline, on a wide page and a narrow one', { skip: noChromium }, async (t) => {
@@ -44,9 +44,9 @@ test('the plots show the measured data, offline, on a wide page and a narrow one
   await page.goto(pathToFileURL(path).href);
 
   /** Reads the marks back through the axes, and only where the canvas has been painted. */
-  const drawn = (exhibit, dataset) =>
+  const drawn = (section, dataset) =>
     page.$eval(
-      `#${exhibit}-2006 canvas`,
+      `#${section}-2006 canvas`,
       (canvas, index) => {
         const chart = Chart.getChart(canvas);
         return chart.getDatasetMeta(index).data.map(({ x, y }) => {
@@ -56,18 +56,18 @@ test('the plots show the measured data, offline, on a wide page and a narrow one
       },
       dataset,
     );
-  const expectMarks = async (exhibit, dataset, spots) => {
+  const expectMarks = async (section, dataset, spots) => {
     const rounded = (marks) => marks.map(({ x, y }) => [x, y].map((value) => Math.round(value * 100 + 0.123)));
-    assert.deepEqual(rounded(await drawn(exhibit, dataset)), rounded(spots), exhibit);
+    assert.deepEqual(rounded(await drawn(section, dataset)), rounded(spots), section);
   };
-  await expectMarks('throughput', 0, [{ x: 0, y: findings.throughput[0].ratio }]);
+  await expectMarks('throughput', 0, [{ x: 0, y: results.throughput[0].ratio }]);
   await expectMarks('throughput', 1, [{ x: 0, y: 4.08 }]);
   for (const [index, mode] of MODES.entries()) {
-    const tpcc = findings.tpcc.map(({ [mode]: point }) => ({ x: point.tps.median, y: point.latencyMs.median }));
-    const delays = findings.delays.map((delay) => ({ x: delay.linkDelayMs, y: delay[mode].latencyMs.median }));
+    const tpcc = results.tpcc.map(({ [mode]: point }) => ({ x: point.tps.median, y: point.latencyMs.median }));
+    const delays = results.delays.map((delay) => ({ x: delay.linkDelayMs, y: delay[mode].latencyMs.median }));
     await expectMarks('tpcc', index, tpcc);
     await expectMarks('delays', index, delays);
-    await expectMarks('costs', index, [{ x: 2, y: findings.costs[0][mode].messages }]);
+    await expectMarks('costs', index, [{ x: 2, y: results.costs[0][mode].messages }]);
   }
 
   await page.setViewportSize({ width: 360, height: 700 });

@@ -61,7 +61,7 @@ for (const [check, damage] of DAMAGE) {
   });
 }
 
-/** Every tenth writing transaction commits and then ends in an error, which `settle` answers with `verdict`. */
+/** Every tenth writing transaction commits and then ends in an error, which `didCommit` answers with `verdict`. */
 async function runLosingAnswers(verdict) {
   const sound = await loadedBareSystem();
   let writes = 0;
@@ -72,7 +72,7 @@ async function runLosingAnswers(verdict) {
   };
   const transactions = { ...sound.transactions };
   for (const type of ['newOrder', 'payment', 'delivery']) transactions[type] = losing(type);
-  const lossy = await Workload.begin({ ...sound, transactions, settle: async () => verdict }, SMALL, 2);
+  const lossy = await Workload.begin({ ...sound, transactions, didCommit: async () => verdict }, SMALL, 2);
   const run = await runFor(lossy, 1000);
   assert.equal(run.errors.OUTCOME_UNKNOWN.count, Math.floor(writes / 10));
   return failedChecks(lossy);

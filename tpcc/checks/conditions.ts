@@ -1,5 +1,6 @@
-// The twelve consistency conditions of clause 3.3.2, and that stock agrees with order lines across warehouses.
-// Every query reads one warehouse, so it is short and runs on one shard. Sums across warehouses are made here.
+// Checks the twelve consistency conditions of clause 3.3.2 of the specification, and also that the stock agrees with
+// the order lines across warehouses. Every query reads one warehouse, so it is short and runs on one shard. Sums across
+// warehouses are computed here.
 
 import { range } from '../random.js';
 import { deliveredAtLoad, type Scale } from '../schema.js';
@@ -18,8 +19,9 @@ export function verdict(name: string, claim: string, problems: readonly string[]
 }
 
 /**
- * The queries run for each warehouse, which their `?` stands for. They give the parts of a `subject` and then
- * an amount. For each subject, the amounts on the `left` must add up to those on the `right`.
+ * A condition says that two sums are equal for every `subject`, such as every district. Each query runs once for each
+ * warehouse, whose id is its `?`. Each of its rows has the columns that identify a subject, and then an amount. For
+ * each subject, the amounts from the `left` queries must add up to those from the `right` ones.
  */
 interface Condition {
   readonly name: string;
@@ -38,18 +40,18 @@ const byDistrict = (amount: string, table: string, prefix: string): string =>
   `SELECT ${prefix}_w_id, ${prefix}_d_id, ${amount} FROM ${table} WHERE ${prefix}_w_id = ?
     GROUP BY ${prefix}_w_id, ${prefix}_d_id`;
 const byCustomer = (amount: string): string => `SELECT c_w_id, c_d_id, c_id, ${amount} FROM customer WHERE c_w_id = ?`;
-/** There are too many orders to fetch, so this gives only those for which `difference` is not zero. */
-const oddOrders = (difference: string): string =>
+/** There are too many orders to fetch, so this query returns only those for which `difference` is not zero. */
+const inconsistentOrders = (difference: string): string =>
   `SELECT o_w_id, o_d_id, o_id, ${difference} FROM orders WHERE o_w_id = ? AND ${difference} <> 0`;
 
-const WAREHOUSE_TAKINGS = 'SELECT w_id, w_ytd FROM warehouse WHERE w_id = ?';
+const WAREHOUSE_YTD = 'SELECT w_id, w_ytd FROM warehouse WHERE w_id = ?';
 const LINES_OF_ORDER = 'FROM order_line WHERE ol_w_id = o_w_id AND ol_d_id = o_d_id AND ol_o_id = o_id';
 const DELIVERED_TO_CUSTOMER = `SELECT o_w_id, o_d_id, o_c_id, sum(ol_amount)
   FROM orders JOIN order_line ON ol_w_id = o_w_id AND ol_d_id = o_d_id AND ol_o_id = o_id
   WHERE o_w_id = ? AND ol_delivery_d IS NOT NULL GROUP BY o_w_id, o_d_id, o_c_id`;
 
 function conditionsOf(scale: Scale): Condition[] {
-  // Weighting by item shows stock that was taken from the wrong one.
+  // The amounts are weighted by item id, so that stock taken from the wrong item shows up.
   const stockAgrees = (name: string, claim: string, stock: string, lines: string): Condition => ({
     name,
     claim,
@@ -65,7 +67,7 @@ function conditionsOf(scale: Scale): Condition[] {
       name: 'condition 1',
       claim: "a warehouse's takings are the sum of its districts'",
       subject: WAREHOUSE,
-      left: [WAREHOUSE_TAKINGS],
+      left: [WAREHOUSE_YTD],
       right: ['SELECT d_w_id, d_ytd FROM district WHERE d_w_id = ?'],
     },
     {
@@ -98,7 +100,7 @@ function conditionsOf(scale: Scale): Condition[] {
       claim: 'an order is open exactly when it has no carrier',
       subject: ORDER,
       left: [
-        oddOrders(`CASE WHEN o_carrier_id IS NULL THEN 1 ELSE 0 END
+        inconsistentOrders(`CASE WHEN o_carrier_id IS NULL THEN 1 ELSE 0 END
           - (SELECT count(*) FROM new_order WHERE no_w_id = o_w_id AND no_d_id = o_d_id AND no_o_id = o_id)`),
       ],
       right: [],
@@ -107,21 +109,23 @@ function conditionsOf(scale: Scale): Condition[] {
       name: 'condition 6',
       claim: 'each order has as many lines as it says',
       subject: ORDER,
-      left: [oddOrders(`o_ol_cnt - (SELECT count(*) ${LINES_OF_ORDER})`)],
+      left: [inconsistentOrders(`o_ol_cnt - (SELECT count(*) ${LINES_OF_ORDER})`)],
       right: [],
     },
     {
       name: 'condition 7',
       claim: 'a line has a delivery date exactly when its order has a carrier',
       subject: ORDER,
-      left: [oddOrders(`(SELECT count(*) ${LINES_OF_ORDER} AND (ol_delivery_d IS NULL) <> (o_carrier_id IS NULL))`)],
+      left: [
+        inconsistentOrders(`(SELECT count(*) ${LINES_OF_ORDER} AND (ol_delivery_d IS NULL) <> (o_carrier_id IS NULL))`),
+      ],
       right: [],
     },
     {
       name: 'condition 8',
       claim: "a warehouse's takings are the sum of its history",
       subject: WAREHOUSE,
-      left: [WAREHOUSE_TAKINGS],
+      left: [WAREHOUSE_YTD],
       right: ['SELECT h_w_id, sum(h_amount) FROM history WHERE h_w_id = ? GROUP BY h_w_id'],
     },
     {
@@ -143,7 +147,7 @@ function conditionsOf(scale: Scale): Condition[] {
       right: [DELIVERED_TO_CUSTOMER],
     },
     {
-      // As the specification puts it, it holds only until the first Delivery. Counting deliveries makes it last.
+      // The specification's version holds only until the first Delivery. Adding the deliveries makes it hold always.
       name: 'condition 11',
       claim: `a district's closed orders are the ${deliveredAtLoad(scale)} loaded, and those delivered since`,
       subject: DISTRICT,
@@ -171,7 +175,7 @@ function conditionsOf(scale: Scale): Condition[] {
   ];
 }
 
-/** Nothing may write meanwhile: the queries are separate transactions. */
+/** Nothing may write while this runs, because the queries are separate transactions. */
 export async function checkConditions(system: Pick<System, 'query'>, scale: Scale): Promise<Check[]> {
   const checks: Check[] = [];
   for (const { name, claim, subject, left, right } of conditionsOf(scale)) {

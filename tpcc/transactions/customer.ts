@@ -2,18 +2,18 @@
 
 import { only, type Rows, type Statement } from '../steps.js';
 
-/** A number, or a last name: then the middle one of those who bear it, in the order of their first names. */
+/** A customer's number or last name. A name selects the middle customer of that name, ordered by first name. */
 export type Customer = number | string;
 
-const NAMESAKES = 'SELECT c_id FROM customer WHERE c_w_id = ? AND c_d_id = ? AND c_last = ? ORDER BY c_first, c_id';
+const BY_LAST_NAME = 'SELECT c_id FROM customer WHERE c_w_id = ? AND c_d_id = ? AND c_last = ? ORDER BY c_first, c_id';
 
-/** What `numberOf` needs the rows of, if anything. It can join another round. */
+/** The query whose rows `numberOf` needs, if the customer is given by name. It can be added to another batch. */
 export function lookUp(warehouse: number, district: number, customer: Customer): Statement[] {
-  return typeof customer === 'number' ? [] : [[NAMESAKES, [warehouse, district, customer]]];
+  return typeof customer === 'number' ? [] : [[BY_LAST_NAME, [warehouse, district, customer]]];
 }
 
-export function numberOf(customer: Customer, namesakes: Rows = []): number {
+export function numberOf(customer: Customer, sameName: Rows = []): number {
   if (typeof customer === 'number') return customer;
-  const middle = Math.ceil(namesakes.length / 2);
-  return only<{ c_id: number }>(namesakes.slice(middle - 1, middle)).c_id;
+  const middle = Math.ceil(sameName.length / 2);
+  return only<{ c_id: number }>(sameName.slice(middle - 1, middle)).c_id;
 }

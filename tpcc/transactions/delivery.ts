@@ -3,7 +3,7 @@
 
 import { range } from '../random.js';
 import { DISTRICTS } from '../schema.js';
-import { finalRound, only, type Statement, type Steps } from '../steps.js';
+import { finalBatch, only, type Statement, type Steps } from '../steps.js';
 
 export interface DeliveryInput {
   readonly warehouse: number;
@@ -39,6 +39,6 @@ export function* delivery({ warehouse, carrier, date }: DeliveryInput): Steps<De
     const { total } = only<{ total: number }>(results[3 * index + 2]);
     return [CUSTOMER, [total, warehouse, district, o_c_id]];
   });
-  yield finalRound(credits);
+  yield finalBatch(credits);
   return orders;
 }

@@ -2,7 +2,7 @@
 
 import { range } from '../random.js';
 import { DISTRICTS, districtColumn } from '../schema.js';
-import { finalRound, inserter, only, type Rows, type Statement, type Steps } from '../steps.js';
+import { finalBatch, inserter, only, type Rows, type Statement, type Steps } from '../steps.js';
 
 /** The message with which one order in a hundred is meant to roll back. */
 export const UNUSED_ITEM = 'Item number is not valid';
@@ -56,24 +56,24 @@ function takeStock([item, supplyWarehouse, quantity]: Line, district: number, re
   return [sql, [quantity, quantity, quantity, remote, supplyWarehouse, item]];
 }
 
-/** The part at a warehouse that supplies `lines` of another's order. Gives each line's rows of STOCK. */
+/** The part at a warehouse that supplies `lines` of another warehouse's order. Returns each line's STOCK rows. */
 export function* supplyOrder(input: Pick<NewOrderInput, 'warehouse' | 'district' | 'lines'>): Steps<Rows[]> {
   return yield input.lines.map((line) => takeStock(line, input.district, 1));
 }
 
-/** The part at the home warehouse. `supplied` has what `supplyOrder` gave for the remote lines, in their order. */
+/** The part at the home warehouse. `supplied` holds the results of `supplyOrder` for the remote lines, in order. */
 export function* newOrder(input: NewOrderInput & { readonly supplied?: readonly Rows[] }): Steps<NewOrderOutput> {
   const { warehouse, district, customer, date, lines, supplied = [] } = input;
-  const round: Statement[] = [
+  const batch: Statement[] = [
     [WAREHOUSE, [warehouse]],
     [DISTRICT, [warehouse, district]],
     [CUSTOMER, [warehouse, district, customer]],
   ];
   for (const line of lines) {
-    round.push([ITEM, [line[0]]]);
-    if (line[1] === warehouse) round.push(takeStock(line, district, 0));
+    batch.push([ITEM, [line[0]]]);
+    if (line[1] === warehouse) batch.push(takeStock(line, district, 0));
   }
-  const results = yield round;
+  const results = yield batch;
   const { w_tax } = only<{ w_tax: number }>(results.shift());
   const { d_next_o_id, d_tax } = only<{ d_next_o_id: number; d_tax: number }>(results.shift());
   const buyer = only<{ c_last: string; c_credit: string; c_discount: number }>(results.shift());
@@ -101,8 +101,8 @@ export function* newOrder(input: NewOrderInput & { readonly supplied?: readonly 
     insertNewOrders([[warehouse, district, order]]),
     insertLines(stored),
   ];
-  yield finalRound(inserts, isValid);
-  // Only now: clause 2.4.2.3 has a doomed order do the work for its valid items first.
+  yield finalBatch(inserts, isValid);
+  // Clause 2.4.2.3 requires an order that will roll back to do the work for its valid items first.
   if (!isValid) throw new Error(UNUSED_ITEM);
 
   return {

@@ -1,6 +1,6 @@
 // Order-Status (clause 2.6): reads a customer's last order.
 
-import { finalRound, only, type Rows, type Steps } from '../steps.js';
+import { finalBatch, only, type Rows, type Steps } from '../steps.js';
 import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface OrderStatusInput {
@@ -24,13 +24,13 @@ const LINES = `SELECT ol_i_id, ol_supply_w_id, ol_quantity, ol_amount, ol_delive
 
 export function* orderStatus(input: OrderStatusInput): Steps<OrderStatusOutput> {
   const { warehouse, district } = input;
-  const [namesakes] = yield lookUp(warehouse, district, input.customer);
-  const key = [warehouse, district, numberOf(input.customer, namesakes)];
+  const [sameName] = yield lookUp(warehouse, district, input.customer);
+  const key = [warehouse, district, numberOf(input.customer, sameName)];
   const [customerRows, orderRows] = yield [
     [CUSTOMER, key],
     [ORDER, key],
   ];
   const order = only<{ o_id: number }>(orderRows);
-  const [lines = []] = yield finalRound([[LINES, [warehouse, district, order.o_id]]]);
+  const [lines = []] = yield finalBatch([[LINES, [warehouse, district, order.o_id]]]);
   return { customer: only(customerRows), order, lines };
 }

@@ -1,6 +1,6 @@
 // Payment (clause 2.5): a customer, who may belong to another warehouse, pays at a district.
 
-import { finalRound, inserter, only, type Statement, type Steps } from '../steps.js';
+import { finalBatch, inserter, only, type Statement, type Steps } from '../steps.js';
 import { type Customer, lookUp, numberOf } from './customer.js';
 
 export interface PaymentInput {
@@ -62,24 +62,24 @@ function charge(input: PaymentInput, number: number): Statement {
 
 /** The part at the warehouse of a remote customer. */
 export function* chargeCustomer(input: PaymentInput): Steps<Payer> {
-  const [namesakes] = yield lookUp(input.customerWarehouse, input.customerDistrict, input.customer);
-  const [rows] = yield [charge(input, numberOf(input.customer, namesakes))];
+  const [sameName] = yield lookUp(input.customerWarehouse, input.customerDistrict, input.customer);
+  const [rows] = yield [charge(input, numberOf(input.customer, sameName))];
   return only<Payer>(rows);
 }
 
 /** The part at the home warehouse. A remote customer must be given by number, and then there is no `payer`. */
 export function* payment(input: PaymentInput): Steps<Omit<PaymentOutput, 'payer'> & { readonly payer: Payer | null }> {
   const { warehouse, district, customerWarehouse, customerDistrict, customer, amount, date } = input;
-  const [warehouseRows, districtRows, namesakes] = yield [
+  const [warehouseRows, districtRows, sameName] = yield [
     [WAREHOUSE, [amount, warehouse]],
     [DISTRICT, [amount, warehouse, district]],
     ...lookUp(customerWarehouse, customerDistrict, customer),
   ];
   const home = only<Office>(warehouseRows);
   const branch = only<Office>(districtRows);
-  const number = numberOf(customer, namesakes);
+  const number = numberOf(customer, sameName);
   const names = `${home.name}    ${branch.name}`;
-  const [, charged] = yield finalRound([
+  const [, charged] = yield finalBatch([
     insertHistory([[warehouse, district, customerWarehouse, customerDistrict, number, date, amount, names]]),
     ...(customerWarehouse === warehouse ? [charge(input, number)] : []),
   ]);

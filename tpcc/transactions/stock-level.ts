@@ -1,6 +1,6 @@
 // Stock-Level (clause 2.8): counts the items of a district's last twenty orders that are running low.
 
-import { finalRound, only, type Steps } from '../steps.js';
+import { finalBatch, only, type Steps } from '../steps.js';
 
 export interface StockLevelInput {
   readonly warehouse: number;
@@ -16,6 +16,6 @@ const LOW_STOCK = `SELECT count(DISTINCT s_i_id) AS low
 export function* stockLevel({ warehouse, district, threshold }: StockLevelInput): Steps<number> {
   const [districtRows] = yield [[NEXT_ORDER, [warehouse, district]]];
   const next = only<{ d_next_o_id: number }>(districtRows).d_next_o_id;
-  const [counted] = yield finalRound([[LOW_STOCK, [warehouse, district, next - 20, next, threshold]]]);
+  const [counted] = yield finalBatch([[LOW_STOCK, [warehouse, district, next - 20, next, threshold]]]);
   return only<{ low: number }>(counted).low;
 }

@@ -72,7 +72,7 @@ export class PostgresqlSystem implements System {
     return 0;
   }
 
-  settle(error: unknown): Promise<boolean> {
+  didCommit(error: unknown): Promise<boolean> {
     return Promise.reject(error);
   }
 

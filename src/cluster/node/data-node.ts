@@ -47,7 +47,7 @@ export class DataNode {
     const waits = this.#isSupervised ? [] : ['word from the leading coordinator node'];
     for (const [shard, { stage }] of this.#shards) {
       if (stage === 'loading') waits.push(`shard ${shard} to catch up with the log`);
-      if (stage === 'starting') waits.push(`shard ${shard} to settle the transactions of its last incarnation`);
+      if (stage === 'starting') waits.push(`shard ${shard} to resolve the transactions of its last incarnation`);
     }
     return waits;
   }

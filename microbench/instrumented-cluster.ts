@@ -1,4 +1,5 @@
-// A private cluster under a profile, whose real traffic is counted while it is measured.
+// A private cluster that runs under a profile's emulated conditions, and counts its messages, syncs and bytes during a
+// measurement.
 
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -14,21 +15,21 @@ const REAL: Conditions = { instanceSyncMs: 0, linkDelayMs: 0 };
 const IDLE_MS = 500;
 
 export interface Traffic {
-  /** Between roles, clients included. Several may share a frame. */
+  /** Messages between roles, including clients. Several may share a network frame. */
   readonly messages: number;
   readonly instances: number;
-  /** At each acceptor. */
+  /** Disk syncs at one acceptor. */
   readonly syncs: number;
-  /** That nodes send to each other and to clients. */
+  /** Bytes that nodes send to each other and to clients. */
   readonly networkBytes: number;
-  /** At each acceptor. */
+  /** Bytes written to the journal of one acceptor. */
   readonly logBytes: number;
-  /** Of all nodes. */
+  /** CPU time of all nodes together. */
   readonly cpuMicroseconds: number;
 }
 
 export interface Observation extends Measurement {
-  /** Less what an idle cluster does in the same time. */
+  /** The traffic for each transaction, after subtracting what an idle cluster does in the same time. */
   readonly perTransaction: Traffic;
 }
 
@@ -38,9 +39,9 @@ export function trafficOf(value: (key: keyof Traffic) => number): Traffic {
   return Object.fromEntries(keys.map((key) => [key, value(key)])) as Record<keyof Traffic, number>;
 }
 
-export class Laboratory {
+export class InstrumentedCluster {
   readonly testbed: Testbed;
-  /** The profile's, which are in force only after `impose`. */
+  /** The profile's conditions. They are in force only after `applyConditions`. */
   readonly conditions: Conditions;
   readonly #file: ConditionsFile;
   #idlePerMs = trafficOf(() => 0);
@@ -51,7 +52,7 @@ export class Laboratory {
     this.#file = file;
   }
 
-  static async start(defer: Defer, profile: Profile, options: TestbedOptions): Promise<Laboratory> {
+  static async start(defer: Defer, profile: Profile, options: TestbedOptions): Promise<InstrumentedCluster> {
     const { maxProposalBytes, instanceSyncMs } = PROFILES[profile];
     if (options.consensus === 'etcd' && instanceSyncMs > 0) {
       throw new SprintError(
@@ -66,11 +67,15 @@ export class Laboratory {
       settings: { ...options.settings, maxProposalBytes },
       wrap,
     });
-    return new Laboratory(testbed, { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs }, file);
+    return new InstrumentedCluster(
+      testbed,
+      { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs },
+      file,
+    );
   }
 
-  /** Resolves when every node has the profile's conditions, with these changes. */
-  async impose(changes: Partial<Conditions> = {}): Promise<void> {
+  /** Applies the profile's conditions with these changes, and resolves when every node has them. */
+  async applyConditions(changes: Partial<Conditions> = {}): Promise<void> {
     const version = this.#file.write({ ...this.conditions, ...changes });
     const { length } = this.testbed.cluster.nodes;
     while ((await this.testbed.usage())().total(CONDITIONS_VERSION) < version * length) {
@@ -79,15 +84,15 @@ export class Laboratory {
     }
   }
 
-  /** Runs `body` at the machine's own speed, as for loading data. */
-  async unhindered<Result>(body: () => Promise<Result>): Promise<Result> {
-    await this.impose(REAL);
+  /** Runs `body` without the emulated delays, for example to load data. */
+  async atFullSpeed<Result>(body: () => Promise<Result>): Promise<Result> {
+    await this.applyConditions(REAL);
     const result = await body();
-    await this.impose();
+    await this.applyConditions();
     return result;
   }
 
-  /** Counts heartbeats and the like, so that `observe` can leave them out. */
+  /** Measures idle traffic, such as heartbeats, so that `observe` can subtract it. */
   async observeIdle(): Promise<void> {
     const { traffic, elapsedMs } = await this.#during(() => sleep(IDLE_MS));
     this.#idlePerMs = trafficOf((key) => traffic[key] / elapsedMs);
@@ -118,7 +123,7 @@ export class Laboratory {
       instances: total('consensus_instances'),
       syncs: total('journal_syncs') / acceptors.length,
       networkBytes: total('bytes_sent'),
-      // A commit does not wait for the slowest acceptor, which may not have written it yet.
+      // Take the maximum, because a commit does not wait for the slowest acceptor, which may still be behind.
       logBytes: Math.max(...acceptors.map((acceptor) => usage([acceptor]).total('journal_bytes'))),
       cpuMicroseconds: cpuMs * 1000,
     };

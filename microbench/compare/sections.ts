@@ -1,28 +1,29 @@
-// The findings as titled tables, some with a plot. The terminal and the HTML report show the same ones.
+// Lays the results out as sections, each with a titled table and perhaps a plot. The terminal output and the HTML
+// report show the same sections.
 
 import { counted, figure, table, withSpread } from '../../src/tools/harness/figures.js';
 import { NOT_DURABLE, PROFILES } from '../profiles.js';
-import { type Cell, type Comparison, type Findings, MODES, type Plan } from './comparison.js';
+import { type Cell, type Comparison, MODES, type Plan, type ProfileResults } from './comparison.js';
 import { costPlot, delayPlot, type Plot, ratioPlot, tpccPlot } from './plots.js';
 
-export interface Exhibit {
+export interface Section {
   readonly id: string;
   readonly title: string;
   readonly caption: string;
-  /** The first is the heading. */
+  /** The first row holds the column headings. */
   readonly rows: readonly (readonly string[])[];
   readonly textColumns: number;
   readonly plot?: Plot;
 }
 
-export function exhibitsOf(findings: Findings, plan: Plan): Exhibit[] {
-  const all = [throughput(findings, plan), counters(findings), tpcc(findings, plan), costs(findings), delays(findings)];
+export function sectionsOf(results: ProfileResults, plan: Plan): Section[] {
+  const all = [throughput(results, plan), counters(results), tpcc(results, plan), costs(results), delays(results)];
   return all
     .filter(({ rows }) => rows.length > 1)
-    .map((exhibit) => ({
-      ...exhibit,
-      id: `${exhibit.id}-${findings.profile}`,
-      title: `${exhibit.title}, profile ${findings.profile}`,
+    .map((section) => ({
+      ...section,
+      id: `${section.id}-${results.profile}`,
+      title: `${section.title}, profile ${results.profile}`,
     }));
 }
 
@@ -35,9 +36,9 @@ export function settingOf({ machine, plan, consensus }: Comparison): string {
 }
 
 export function describeComparison(comparison: Comparison): string {
-  const profiles = comparison.profiles.flatMap((findings) => [
-    `## Profile ${findings.profile}: ${PROFILES[findings.profile].description}`,
-    ...exhibitsOf(findings, comparison.plan).flatMap(({ title, caption, rows, textColumns }) => [
+  const profiles = comparison.profiles.flatMap((results) => [
+    `## Profile ${results.profile}: ${PROFILES[results.profile].description}`,
+    ...sectionsOf(results, comparison.plan).flatMap(({ title, caption, rows, textColumns }) => [
       `### ${title}`,
       caption,
       table(rows, textColumns),
@@ -47,17 +48,17 @@ export function describeComparison(comparison: Comparison): string {
   return [settingOf(comparison), ...profiles, '## Which to choose', advice].join('\n\n');
 }
 
-function throughput(findings: Findings, { boundMs }: Plan): Exhibit {
+function throughput(results: ProfileResults, { boundMs }: Plan): Section {
   const rate = ({ withinBound, tps, latencyMs }: Cell['coordinated']): string =>
     withinBound ? withSpread(tps) : `not met: one client takes ${figure(latencyMs.median)} ms`;
-  const durability = findings.throughput.some(({ disk }) => disk === 'off') ? ` ${NOT_DURABLE}` : '';
+  const durability = results.throughput.some(({ disk }) => disk === 'off') ? ` ${NOT_DURABLE}` : '';
   return {
     id: 'throughput',
     title: 'Table 2: throughput at a latency bound',
     caption: `Single-shard writes a second, at the best number of clients whose mean latency is within ${boundMs} ms.${durability}`,
     rows: [
       ['Disk', 'Bytes', 'Coordinated', 'Uncoordinated', 'Ratio', "Paper's ratio"],
-      ...findings.throughput.map((cell) => [
+      ...results.throughput.map((cell) => [
         cell.disk,
         figure(cell.bytes),
         ...MODES.map((mode) => rate(cell[mode])),
@@ -65,11 +66,11 @@ function throughput(findings: Findings, { boundMs }: Plan): Exhibit {
       ]),
     ],
     textColumns: 1,
-    plot: ratioPlot(findings),
+    plot: ratioPlot(results),
   };
 }
 
-function counters(findings: Findings): Exhibit {
+function counters(results: ProfileResults): Section {
   return {
     id: 'counters',
     title: 'The counters behind Table 2',
@@ -77,7 +78,7 @@ function counters(findings: Findings): Exhibit {
       'For each transaction, coordinated / uncoordinated. Syncs are those of one acceptor, and CPU time that of all nodes.',
     rows: [
       ['Disk', 'Bytes', 'Clients', 'Mean ms', 'Instances', 'Syncs', 'Messages', 'CPU µs'],
-      ...findings.throughput.map((cell) => {
+      ...results.throughput.map((cell) => {
         const both = (read: (point: Cell['coordinated']) => number): string =>
           MODES.map((mode) => figure(read(cell[mode]))).join(' / ');
         const keys = ['instances', 'syncs', 'messages', 'cpuMicroseconds'] as const;
@@ -94,7 +95,7 @@ function counters(findings: Findings): Exhibit {
   };
 }
 
-function tpcc(findings: Findings, { scale }: Plan): Exhibit {
+function tpcc(results: ProfileResults, { scale }: Plan): Section {
   const size = `${counted(scale.warehouses, 'warehouse')}, ${figure(scale.items)} items, ${figure(scale.customers)} customers to a district`;
   return {
     id: 'tpcc',
@@ -102,17 +103,17 @@ function tpcc(findings: Findings, { scale }: Plan): Exhibit {
     caption: `${size}, disk on. By Little's law, clients = throughput × response time.`,
     rows: [
       ['Clients', 'Coordinated, a second', 'Mean ms', 'Uncoordinated, a second', 'Mean ms'],
-      ...findings.tpcc.map((points) => [
+      ...results.tpcc.map((points) => [
         String(points.coordinated.clients),
         ...MODES.flatMap((mode) => [withSpread(points[mode].tps), figure(points[mode].latencyMs.median)]),
       ]),
     ],
     textColumns: 0,
-    plot: tpccPlot(findings),
+    plot: tpccPlot(results),
   };
 }
 
-function costs(findings: Findings): Exhibit {
+function costs(results: ProfileResults): Section {
   return {
     id: 'costs',
     title: 'Table 1: the cost of one transaction',
@@ -122,7 +123,7 @@ function costs(findings: Findings): Exhibit {
     rows: [
       ['Termination', 'Participants', 'Steps', 'Messages', 'Instances', 'Syncs', 'Bytes sent by nodes', 'Log bytes'],
       ...MODES.flatMap((mode) =>
-        findings.costs.map(({ participants, [mode]: cost }) => [
+        results.costs.map(({ participants, [mode]: cost }) => [
           mode,
           String(participants),
           ...[cost.steps, cost.messages, cost.instances, cost.syncs].map((count) => count.toFixed(1)),
@@ -131,23 +132,23 @@ function costs(findings: Findings): Exhibit {
       ),
     ],
     textColumns: 1,
-    plot: costPlot(findings),
+    plot: costPlot(results),
   };
 }
 
-function delays(findings: Findings): Exhibit {
+function delays(results: ProfileResults): Section {
   return {
     id: 'delays',
     title: 'Latency at light load',
     caption: 'One client writes to two shards, while every link is delayed, one way, by the same time.',
     rows: [
       ['Link delay ms', 'Coordinated ms', 'Uncoordinated ms'],
-      ...findings.delays.map((delay) => [
+      ...results.delays.map((delay) => [
         String(delay.linkDelayMs),
         ...MODES.map((mode) => withSpread(delay[mode].latencyMs)),
       ]),
     ],
     textColumns: 0,
-    plot: delayPlot(findings),
+    plot: delayPlot(results),
   };
 }

@@ -1,4 +1,5 @@
-// What the clients were told had committed, to be matched one for one with what the database holds.
+// Records every write that a client was told had committed, and later matches those one for one with the stored rows.
+// This finds a commit that was lost, and one that was applied twice.
 
 import { range } from '../random.js';
 import { DISTRICTS, type Scale } from '../schema.js';
@@ -8,10 +9,10 @@ import type { NewOrderInput, NewOrderOutput } from '../transactions/new-order.js
 import type { PaymentInput, PaymentOutput } from '../transactions/payment.js';
 import { type Check, verdict } from './conditions.js';
 
-/** In place of the number that an answer would have given, when only the outcome is known. */
+/** Stands in for the number that the answer would have given, when a commit is known only from `db.outcome`. */
 const UNKNOWN = 0;
 
-/** Each kind has the columns of its rows. The first is the date; the last comes from the answer. */
+/** The columns that identify a write of each kind. The first is its date, and the last comes from its answer. */
 const KINDS = {
   order: {
     columns: ['o_entry_d', 'o_c_id', 'o_ol_cnt', 'o_id'],
@@ -25,12 +26,14 @@ const KINDS = {
 
 type Kind = keyof typeof KINDS;
 
-export class Receipts {
-  /** The latest date stored before. Later requests must bear later ones, whatever the clock says. */
+export class Acknowledgements {
+  /**
+   * The latest date that was stored before the run. The run's requests must have later dates, whatever the clock says.
+   */
   readonly since: number;
   readonly #system: System;
   readonly #scale: Scale;
-  /** For each district, its rows end to end: a long run has millions. */
+  /** For each district, its rows flattened into one array of numbers, because a long run has millions of them. */
   readonly #rows: Record<Kind, number[][]> = { order: [], payment: [] };
   #deliveries: number;
   #unansweredDeliveries = 0;
@@ -42,12 +45,12 @@ export class Receipts {
     this.#deliveries = deliveries;
   }
 
-  static async begin(system: System, scale: Scale): Promise<Receipts> {
+  static async begin(system: System, scale: Scale): Promise<Acknowledgements> {
     const since = Math.max(
       ...(await eachWarehouse(system, scale, 'SELECT max(o_entry_d) FROM orders WHERE o_w_id = ?')),
       ...(await eachWarehouse(system, scale, 'SELECT max(h_date) FROM history WHERE h_w_id = ?')),
     );
-    return new Receipts(system, scale, since, await storedDeliveries(system, scale));
+    return new Acknowledgements(system, scale, since, await storedDeliveries(system, scale));
   }
 
   newOrder(input: NewOrderInput, output?: NewOrderOutput): void {
@@ -118,7 +121,7 @@ function pair(acknowledged: number[][], stored: number[][]): { missing: number[]
     return candidates;
   };
   for (const row of stored) candidatesFor(row).push(row);
-  // Rows that match anything go last, or one could take the only row that another matches.
+  // Rows with an UNKNOWN number are matched last. Otherwise one could take the only stored row that another matches.
   const ordered = acknowledged.toSorted((first, second) => +(first.at(-1) === UNKNOWN) - +(second.at(-1) === UNKNOWN));
   const missing = ordered.filter((row) => {
     const candidates = candidatesFor(row);
