@@ -110,7 +110,7 @@ test('leaving the loop frees its files', { skip: process.platform !== 'linux' },
     }
     assert.ok(isFree());
   }
-  // Shards that have spooled their rows are left waiting by the one that fails.
+  // One shard fails after the others have written their rows to temporary files, which must be freed too.
   await assert.rejects(db.iterate("SELECT zeroblob(10000), json(iif(id = 600, '{', '1')) FROM item").next());
   await eventually(isFree);
 });

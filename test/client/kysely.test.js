@@ -4,7 +4,7 @@ import { Kysely, sql } from 'kysely';
 import { SprintDialect } from 'sprintdb/kysely';
 import { balances, openBank } from '../support/bank.js';
 
-// Kysely 0.29 moved it.
+// Kysely 0.29 moved the Migrator to a module of its own.
 const { Migrator } = await import('kysely/migration').catch(() => import('kysely'));
 
 async function openKysely(t, config) {
@@ -60,7 +60,7 @@ test('a stream comes in pages, and its loop may write', async (t) => {
   });
 });
 
-test('transactions take turns, so those that would conflict all commit', async (t) => {
+test('transactions run one at a time, so those that would conflict all commit', async (t) => {
   const { kysely, database } = await openKysely(t);
   const transfers = Array.from({ length: 21 }, (_, index) =>
     kysely.transaction().execute((trx) => transfer(trx, index % 2, 1 - (index % 2))),

@@ -1,4 +1,4 @@
-// db.callAll, and the statement or call that takes its transaction's commit with it.
+// Tests db.callAll, and the `commit` option, which sends the commit together with the last statement or call.
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
@@ -48,7 +48,7 @@ test('transfers by callAll in every direction keep their total, beside readers a
   assert.deepEqual(await balances(db), [100, 100, 100, 100]);
 });
 
-test('a step with commit ends its transaction, and a later throw does not undo it', async (t) => {
+test('a statement or call with commit ends its transaction, and a later throw does not undo it', async (t) => {
   const db = await openBank(t);
   const late = new Error('too late');
   const transfer = db.transaction(async (tx) => {
@@ -71,7 +71,7 @@ test('a step with commit ends its transaction, and a later throw does not undo i
   assert.deepEqual((await db.sql`SELECT changes() AS n`).rows, [{ n: 0 }]);
 });
 
-test('nothing commits if the last step fails, or one that was still under way', async (t) => {
+test('nothing commits if the last step fails, or one that was still in progress', async (t) => {
   const db = await openBank(t);
   const ignore = () => {};
   const scripts = {

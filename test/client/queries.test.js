@@ -120,7 +120,7 @@ test('parameters are read when the call is made', async (t) => {
   assert.deepEqual(await balances(db), [0, 1, 2, 3]);
 });
 
-test('more requests at once than there are lanes all get their turn', async (t) => {
+test('more requests at once than there are sessions all run', async (t) => {
   const db = await openBank(t);
   await Promise.all(Array.from({ length: 4000 }, (_, index) => add(db, index % 4, 1)));
   assert.deepEqual(await balances(db), [1100, 1100, 1100, 1100]);
@@ -134,7 +134,7 @@ test('locate and status tell where things are', async (t) => {
   assert.deepEqual([termination, shards.map(({ id }) => id)], ['coordinated', [0, 1]]);
 });
 
-test('close waits for what is under way, rolls back what is left open, and refuses more', async (t) => {
+test('close waits for the calls in progress, rolls back what is left open, and refuses more', async (t) => {
   const db = await openBank(t);
   const forgotten = await db.begin();
   await add(forgotten, 0, 1);

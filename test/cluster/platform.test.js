@@ -1,4 +1,4 @@
-// What other systems, and a full disk, answer to the calls that we make.
+// Tests how SprintDB copes with the file-system errors of other operating systems, and with a full disk.
 
 import assert from 'node:assert/strict';
 import fs from 'node:fs';

@@ -1,4 +1,4 @@
-// What an operator does to a cluster that is serving. No transaction may fail.
+// Tests the maintenance that an operator does on a cluster while it serves. No transaction may fail meanwhile.
 
 import assert from 'node:assert/strict';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';

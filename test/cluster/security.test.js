@@ -1,4 +1,4 @@
-// One node with every role, behind TLS and two tokens, and the callers that must get nothing from it.
+// Runs one node with every role, behind TLS and two tokens, and checks that unauthorized callers get nothing from it.
 
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
@@ -32,7 +32,7 @@ const bearer = (token) => ({ authorization: `Bearer ${Buffer.from(token).toStrin
 let cluster;
 let address;
 let hello;
-/** What an application is given: no path to a secret. */
+/** The configuration that an application is given. It names no file that holds a secret. */
 let settings;
 
 function fileWith(name, text) {

@@ -6,7 +6,7 @@ import { SimulatedWorld } from '../support/simulated-world.js';
 
 const pings = { name: 'pings', senders: 'anyone', schema: v.string() };
 
-test('a sync takes its time for each instance that it carries, and syncs take turns', async () => {
+test('a sync takes its time for each instance that it carries, and syncs run one at a time', async () => {
   const world = new SimulatedWorld({ syncMs: 0 });
   const { disk, meter } = world.start('log', (runtime) =>
     emulate(runtime, () => ({ instanceSyncMs: 5, linkDelayMs: 0 })),

@@ -1,4 +1,4 @@
-// How `compare` gets from measurements to a number of clients, and to advice.
+// Tests how `compare` searches for the best number of clients, and how it derives advice from its figures.
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';

@@ -78,11 +78,11 @@ async function runLosingAnswers(verdict) {
   return failedChecks(lossy);
 }
 
-test('a transaction whose answer was lost counts once it is settled as committed', async () => {
+test('a transaction whose answer was lost counts once it is found to have committed', async () => {
   assert.deepEqual(await runLosingAnswers(true), []);
 });
 
-test('a transaction that is stored although it was settled as aborted fails the checks', async () => {
+test('a transaction that is stored although it was reported as aborted fails the checks', async () => {
   assert.deepEqual(await runLosingAnswers(false), ['orders', 'payments', 'deliveries']);
 });
 

@@ -10,7 +10,7 @@ const near = (actual, expected, tolerance) =>
 const nearShare = (expected, tolerance, items, matches) =>
   near(items.filter(matches).length / items.length, expected, tolerance);
 const rowOf = (system, sql) => system.sqlite.prepare(sql).raw().get();
-/** From 'item supplier quantity' for each line. */
+/** Builds an order's lines from one 'item supplier quantity' string for each. */
 const linesOf = (...lines) => lines.map((line) => line.split(' ').map(Number));
 
 test('a warehouse is loaded at full size', async () => {
