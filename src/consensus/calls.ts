@@ -2,7 +2,7 @@
 
 import type { Network, Service } from '../runtime/network.js';
 import type { Cancel, Random } from '../runtime/runtime.js';
-import type { Roster, Stamped, Voter } from './quorum.js';
+import type { LogNodeSet, Stamped, Voter } from './quorum.js';
 import type { Retrier } from './retrier.js';
 
 /** A random start, so that a late reply to an earlier life of this node matches no request. */
@@ -31,9 +31,9 @@ export class Calls<Reply> {
   }
 
   /** For a service whose every message answers a call. */
-  listen(network: Network, service: Service<Stamped<Reply & { readonly id: number }>>, roster: Roster): Cancel {
+  listen(network: Network, service: Service<Stamped<Reply & { readonly id: number }>>, logNodes: LogNodeSet): Cancel {
     return network.listen(service, (from, { stamp, body }) => {
-      const voter = roster.admit(from, stamp);
+      const voter = logNodes.admit(from, stamp);
       if (voter) this.deliver(body.id, voter, body);
     });
   }

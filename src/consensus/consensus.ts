@@ -26,11 +26,11 @@ export interface Decided {
 export interface LeaderEvents {
   /**
    * Every instance below `next` is decided, and no earlier leader can decide one from `next` on. What one
-   * had proposed there can still come to light, through `settle` or a later leader, until that instance is decided.
+   * had proposed there can still come to light, through `recoverInstance` or a later leader, until that instance is decided.
    */
   elected(next: number): void;
   /**
-   * Once for each instance proposed, in any order. After a `settle` the value may be another's, or none.
+   * Once for each instance proposed, in any order. After a `recoverInstance` the value may be another's, or none.
    * `ownRound`: this leader's round decided it, so the proposal has also done the work of a `barrier`.
    */
   decided(instance: number, value: Uint8Array, ownRound: boolean): void;
@@ -75,7 +75,12 @@ export interface InstanceConsensus extends Consensus {
    */
   learn(log: string, instance: number, done: (value: Uint8Array | Truncated) => void, overdue?: boolean): Cancel;
   /** Proposes in one instance with a higher round, without deposing the leader, and tells what it decided. */
-  settle(log: string, instance: number, value: Uint8Array, done: (value: Uint8Array | Truncated) => void): Cancel;
+  recoverInstance(
+    log: string,
+    instance: number,
+    value: Uint8Array,
+    done: (value: Uint8Array | Truncated) => void,
+  ): Cancel;
 }
 
 /** Elects one of the coordinator nodes. Two may believe that they lead: only progress depends on it. */

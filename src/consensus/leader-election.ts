@@ -45,7 +45,7 @@ export class LeaderElection implements LeaderOracle {
   #claimedTerm: number | undefined;
   #vacantSinceBeat: number | undefined;
   #abdicated = false;
-  #lastSaid = '';
+  #lastSent = '';
   #leader: NodeId | undefined;
 
   constructor(runtime: Runtime, coordinators: readonly NodeId[]) {
@@ -95,7 +95,7 @@ export class LeaderElection implements LeaderOracle {
   #onBeat(): void {
     this.#beat++;
     for (const [peer, { atBeat }] of this.#heard) if (this.#beat - atBeat > SILENT_BEATS) this.#heard.delete(peer);
-    this.#lastSaid = '';
+    this.#lastSent = '';
     this.#review();
   }
 
@@ -120,16 +120,21 @@ export class LeaderElection implements LeaderOracle {
       }
     } else this.#vacantSinceBeat = undefined;
 
-    this.#say({ hears: heard.map(({ node }) => node), term: this.#claimedTerm ?? this.#highestTerm, follows, stands });
-    const hearsay = heard.find((peer) => peer.follows !== undefined && peer.follows !== this.#self)?.follows;
-    this.#announce(follows ?? hearsay);
+    this.#broadcast({
+      hears: heard.map(({ node }) => node),
+      term: this.#claimedTerm ?? this.#highestTerm,
+      follows,
+      stands,
+    });
+    const reportedLeader = heard.find((peer) => peer.follows !== undefined && peer.follows !== this.#self)?.follows;
+    this.#announce(follows ?? reportedLeader);
   }
 
   /** A change goes out at once, so a takeover needs no heartbeat. */
-  #say(view: Omit<Heartbeat, 'life' | 'sequence'>): void {
-    const said = JSON.stringify(view);
-    if (said === this.#lastSaid) return;
-    this.#lastSaid = said;
+  #broadcast(view: Omit<Heartbeat, 'life' | 'sequence'>): void {
+    const text = JSON.stringify(view);
+    if (text === this.#lastSent) return;
+    this.#lastSent = text;
     const message = { life: this.#life, sequence: ++this.#sequence, ...view };
     for (const peer of this.#peers) this.#runtime.network.send(peer, electionService, message);
   }

@@ -4,11 +4,11 @@
 import type { NodeId } from '../runtime/network.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { Store } from './archive/store.js';
+import { ArchiveServer } from './archive/archive-server.js';
 import { isSystemError, Journal } from './journal/journal.js';
 import { JournalDamage } from './journal/replay.js';
-import { type Keeper, Seat } from './log-node/context.js';
-import { misfit, type Settings } from './log-node/founding.js';
+import { LogNodeContext, type ReplicatedRole } from './log-node/context.js';
+import { configMismatch, type Settings } from './log-node/founding.js';
 import { Membership } from './log-node/membership.js';
 import { Acceptor } from './paxos/acceptor.js';
 
@@ -30,7 +30,9 @@ export interface LogNodeOptions {
 export class LogNode {
   readonly #runtime: Runtime;
   readonly #options: LogNodeOptions;
-  #life: { readonly seat: Seat; readonly membership: Membership; readonly store: Store } | undefined;
+  #opened:
+    | { readonly context: LogNodeContext; readonly membership: Membership; readonly archive: ArchiveServer }
+    | undefined;
 
   constructor(runtime: Runtime, options: LogNodeOptions) {
     this.#runtime = runtime;
@@ -40,56 +42,56 @@ export class LogNode {
 
   /** What keeps this node from voting, in words that follow "waiting for". */
   get waitingFor(): string | undefined {
-    return this.#life ? this.#life.membership.waitingFor : 'its journal to be opened';
+    return this.#opened ? this.#opened.membership.waitingFor : 'its journal to be opened';
   }
 
   /** What keeps its copies of the checkpoints from being known to be sound. It votes meanwhile. */
   get archiveWaitingFor(): string | undefined {
-    return this.#life?.store.waitingFor;
+    return this.#opened?.archive.waitingFor;
   }
 
   get isTidying(): boolean {
-    return this.#life?.seat.journal.isTidying === true;
+    return this.#opened?.context.journal.isTidying === true;
   }
 
   /** Made up when the cluster was founded. */
   get identity(): string | undefined {
-    return this.#life?.membership.founding?.cluster;
+    return this.#opened?.membership.founding?.cluster;
   }
 
   close(): void {
-    this.#life?.seat.close();
-    this.#life = undefined;
+    this.#opened?.context.close();
+    this.#opened = undefined;
   }
 
   #open(): void {
     const runtime = this.#runtime;
     const { members, acceptor = true, settings = {}, segmentBytes = SEGMENT_BYTES } = this.#options;
     const failed = (cause: Error): void => {
-      if (this.#life?.seat === seat) this.#onFailure(cause);
+      if (this.#opened?.context === context) this.#onFailure(cause);
     };
     const journal = new Journal(runtime, { segmentBytes, failed });
-    const seat = new Seat(runtime, members, journal);
-    const keepers: Keeper[] = acceptor ? [new Acceptor(seat)] : [];
-    const store = new Store(seat);
-    keepers.push(store);
-    const membership = new Membership(seat, settings, keepers);
-    this.#life = { seat, membership, store };
-    journal.open([membership, ...keepers]);
+    const context = new LogNodeContext(runtime, members, journal);
+    const roles: ReplicatedRole[] = acceptor ? [new Acceptor(context)] : [];
+    const archive = new ArchiveServer(context);
+    roles.push(archive);
+    const membership = new Membership(context, settings, roles);
+    this.#opened = { context, membership, archive };
+    journal.open([membership, ...roles]);
 
     const names = runtime.disk.list();
     // Taken for a new node, it would delete those checkpoints and, if alone, found an empty database.
     if (!membership.founding && names.some((name) => name.startsWith('archive-'))) {
       throw new JournalDamage(runtime.disk, { segment: 1, offset: 0 });
     }
-    const error = membership.founding && misfit(membership.founding, seat.roster.members, settings);
+    const error = membership.founding && configMismatch(membership.founding, context.logNodes.members, settings);
     if (error) throw error;
-    seat.own(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
+    context.onClose(runtime.meter.gauge('journal_size_bytes', () => journal.sizeBytes));
     const damaged = names.some((name) => name.startsWith(SET_ASIDE) && !name.startsWith(`${SET_ASIDE}archive-`));
     journal.afterSync(() =>
       journal.guard(() => {
-        for (const keeper of keepers) keeper.open?.();
-        if (this.#options.checksArchive) store.checkAll();
+        for (const role of roles) role.open?.();
+        if (this.#options.checksArchive) archive.checkAll();
         membership.start(damaged);
       }),
     );

@@ -41,7 +41,7 @@ export function majorityOf(size: number): number {
 }
 
 /** What one process knows of the log nodes. */
-export class Roster {
+export class LogNodeSet {
   readonly members: readonly NodeId[];
   readonly majority: number;
   readonly #runtime: Runtime;
@@ -49,7 +49,7 @@ export class Roster {
   readonly #unansweredSinceMs: (number | undefined)[] = [];
   #askedMs = -Infinity;
   #cluster: string | undefined;
-  #stranger: NodeId | undefined;
+  #foreignNode: NodeId | undefined;
 
   constructor(runtime: Runtime, members: readonly NodeId[]) {
     this.#runtime = runtime;
@@ -73,8 +73,8 @@ export class Roster {
     if (this.#askedMs < longAgoMs) return undefined;
     const silent = this.members.filter((_, index) => (this.#unansweredSinceMs[index] ?? Infinity) < longAgoMs);
     if (this.members.length - silent.length >= this.majority) return undefined;
-    if (this.#stranger !== undefined) {
-      return `log node ${this.#stranger} now belongs to a newly founded cluster; restart this node to join that one`;
+    if (this.#foreignNode !== undefined) {
+      return `log node ${this.#foreignNode} now belongs to a newly founded cluster; restart this node to join that one`;
     }
     return `${this.majority} of ${this.members.length} log nodes are needed, and there is no answer from ${silent.join(', ')}`;
   }
@@ -85,7 +85,7 @@ export class Roster {
     if (sender < 0 || generations.length !== this.members.length) return undefined;
     this.#cluster ??= cluster;
     if (cluster !== this.#cluster) {
-      this.#stranger = from;
+      this.#foreignNode = from;
       return undefined;
     }
     for (const voter of this.#voters) {
@@ -119,22 +119,22 @@ export class Roster {
 
 /** The members that have answered one request. An answer stops counting when its generation is outdated. */
 export class Tally {
-  readonly #roster: Roster;
+  readonly #logNodes: LogNodeSet;
   readonly #voters: Voter[] = [];
 
-  constructor(roster: Roster) {
-    this.#roster = roster;
+  constructor(logNodes: LogNodeSet) {
+    this.#logNodes = logNodes;
   }
 
   /** Tells whether a quorum has now answered. */
   add(voter: Voter): boolean {
     if (!this.#voters.includes(voter)) this.#voters.push(voter);
     let current = 0;
-    for (const each of this.#voters) if (this.#roster.isCurrent(each)) current++;
-    return current >= this.#roster.majority;
+    for (const each of this.#voters) if (this.#logNodes.isCurrent(each)) current++;
+    return current >= this.#logNodes.majority;
   }
 
   has(node: NodeId): boolean {
-    return this.#voters.some((voter) => voter.node === node && this.#roster.isCurrent(voter));
+    return this.#voters.some((voter) => voter.node === node && this.#logNodes.isCurrent(voter));
   }
 }

@@ -5,7 +5,7 @@ import { Queue } from './queue.js';
 
 interface Fence {
   readonly number: number;
-  readonly loneVotesBefore: number;
+  readonly singleShardVotesBefore: number;
   readonly done: () => void;
 }
 
@@ -13,8 +13,8 @@ export class Fences {
   readonly #waiting = new Queue<Fence>();
   #raised = 0;
   #confirmed = 0;
-  #loneVotesCast = 0;
-  #loneVotesCommitted = 0;
+  #singleShardVotesCast = 0;
+  #singleShardVotesCommitted = 0;
 
   /** How many fences there have been. A round that starts now can confirm them all. */
   get raised(): number {
@@ -30,15 +30,15 @@ export class Fences {
   }
 
   raise(done: () => void): void {
-    this.#waiting.push({ number: ++this.#raised, loneVotesBefore: this.#loneVotesCast, done });
+    this.#waiting.push({ number: ++this.#raised, singleShardVotesBefore: this.#singleShardVotesCast, done });
   }
 
-  loneVoteCast(): void {
-    this.#loneVotesCast++;
+  singleShardVoteCast(): void {
+    this.#singleShardVotesCast++;
   }
 
-  loneVoteCommitted(): void {
-    this.#loneVotesCommitted++;
+  singleShardVoteCommitted(): void {
+    this.#singleShardVotesCommitted++;
     this.#pass();
   }
 
@@ -50,8 +50,8 @@ export class Fences {
   }
 
   /** Otherwise a reader could be shown a write that a crash then takes back. */
-  hasCommitted(loneVotes: number): boolean {
-    return loneVotes <= this.#loneVotesCommitted;
+  hasCommitted(singleShardVotes: number): boolean {
+    return singleShardVotes <= this.#singleShardVotesCommitted;
   }
 
   /** Otherwise a replaced incarnation could answer from its old state. */
@@ -65,7 +65,7 @@ export class Fences {
 
   #pass(): void {
     for (let fence = this.#waiting.first; fence !== undefined; fence = this.#waiting.first) {
-      if (!this.isConfirmed(fence.number) || !this.hasCommitted(fence.loneVotesBefore)) return;
+      if (!this.isConfirmed(fence.number) || !this.hasCommitted(fence.singleShardVotesBefore)) return;
       this.#waiting.shift();
       fence.done();
     }

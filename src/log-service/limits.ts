@@ -9,7 +9,7 @@ export const MAX_PART_BYTES = MEGABYTE / 2;
 export const MAX_IN_FLIGHT_BYTES = 8 * MEGABYTE;
 
 /** A page of updates ends with the vote that takes it past this size. */
-export const PAGE_BYTES = 4 * MEGABYTE;
+export const UPDATE_PAGE_BYTES = 4 * MEGABYTE;
 
 /** Logged when a vote aborts for that reason: its updates can be split, but not its list of participants. */
 export const TOO_MANY_PARTICIPANTS =

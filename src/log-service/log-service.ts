@@ -49,7 +49,7 @@ export interface Incarnation {
    * Names the place of a coming `vote`, and gives the same ticket while that place stays open.
    * Gives none while there is no room. `lapsed` runs if the log closes a place that fell behind.
    */
-  reserve(transaction: string, lapsed: () => void): number | undefined;
+  reserve(transaction: string, expired: () => void): number | undefined;
   /** This shard will never vote commit for the transaction. */
   release(transaction: string): void;
   /** Votes commit, once, among several participants. With a lapsed ticket the outcome is abort. */

@@ -16,12 +16,12 @@ export interface Replay {
   readonly settledBelow: number;
 }
 
-export type Fetched = 'more' | 'end' | 'truncated';
+export type FetchResult = 'more' | 'end' | 'truncated';
 
 export interface ReplaySource {
   readonly replay: Replay;
   /** Feeds the replay the next stretch of the log. */
-  fetch(done: (fetched: Fetched) => void): Cancel;
+  fetch(done: (fetched: FetchResult) => void): Cancel;
   close(): void;
 }
 
@@ -49,7 +49,7 @@ export class PagedStream implements UpdateStream {
   readonly #source: ReplaySource;
   #reader: ((page: UpdatePage) => void) | undefined;
   #cancelFetch: Cancel | undefined;
-  #fetched: Fetched = 'more';
+  #fetched: FetchResult = 'more';
 
   constructor(clock: Clock, source: ReplaySource) {
     this.#clock = clock;

@@ -112,7 +112,7 @@ test('a new label sends no file, and is refused once the file has been replaced'
   await assertFetches(cluster, 3, bytesOf('changed'));
 });
 
-test('a reader falls over from damaged copies, which are then replaced', async (t) => {
+test('a reader fails over from damaged copies, which are then replaced', async (t) => {
   const cluster = await LogCluster.founded(t);
   await put(cluster, 1, LARGE);
   await cluster.world.run(100);

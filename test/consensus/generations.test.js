@@ -139,7 +139,7 @@ test('a vote that a new generation only copied makes no quorum for a learner', a
   assert.equal(textOf(await cluster.world.until(learned)), 'the decision');
 });
 
-test('a damaged acceptor names the place, sets its files aside and rejoins', async (t) => {
+test('a damaged acceptor names the file and offset, sets its files aside and rejoins', async (t) => {
   const cluster = await LogCluster.founded(t);
   await cluster.decide(await cluster.leader(), 'precious');
   await cluster.world.run(50);
@@ -188,7 +188,7 @@ for (const [what, harm, message] of [
   ['a journal of zeros', (disk) => disk.bytes(FIRST_SEGMENT).fill(0), /is damaged at offset 0/],
   ['checkpoints but no journal', (disk) => disk.mount().remove(FIRST_SEGMENT), /journal-0+1 is/],
 ]) {
-  test(`a lone acceptor with ${what} refuses to open, and leaves its checkpoints alone`, async (t) => {
+  test(`a single acceptor with ${what} refuses to open, and leaves its checkpoints alone`, async (t) => {
     const cluster = await LogCluster.founded(t, { size: 1 });
     const { archive, scratch } = cluster.archive();
     await cluster.call((done) => archive.put('shard', { version: 1, metadata: bytesOf('') }, scratch.create(), done));

@@ -29,7 +29,7 @@ class Notebook {
     };
     this.failed = false;
     this.journal = new Journal(runtime, { segmentBytes: this.segmentBytes, failed });
-    this.journal.open([{ replay: (_, value) => values.push(Buffer.from(value).toString('hex')), restate() {} }]);
+    this.journal.open([{ replay: (_, value) => values.push(Buffer.from(value).toString('hex')), copyForward() {} }]);
     await this.sync();
     return values;
   }
@@ -111,7 +111,7 @@ test('changed bytes anywhere are reported with file and offset, or cost nothing'
     const padded = disk.bytes(name);
     const bytes = padded.subarray(0, padded.findLastIndex((byte) => byte !== 0) + 1);
     const offset = world.random.integer(0, bytes.length - 1);
-    // A run stops short of the last sync mark: with that gone too, nothing tells damage from a torn tail.
+    // A run stops short of the last sync record: with that gone too, nothing tells damage from a torn tail.
     const runEnd = Math.min(offset + 100, bytes.length - 30);
     if (seed % 2 && offset < runEnd) bytes.fill(world.random.pick([0, 0xff]), offset, runEnd);
     else disk.damage(name, offset);
@@ -149,7 +149,7 @@ test('a finished segment that was cut short is reported', async (t) => {
   await assert.rejects(notebook.reopen(), /journal-0000000002 is damaged at offset 31/);
 });
 
-test('a journal that lost its end, sync marks and all, is reported', async (t) => {
+test('a journal that lost its end, sync records and all, is reported', async (t) => {
   const notebook = new Notebook(t, 1, 1 << 20);
   await notebook.reopen();
   await notebook.world.run(1000);
@@ -179,7 +179,7 @@ for (const [when, rest] of [
   });
 }
 
-test('a copy of the journal inside a torn value does not pass for sync marks', async (t) => {
+test('a copy of the journal inside a torn value does not pass for sync records', async (t) => {
   const notebook = new Notebook(t, 1, 1 << 20);
   await notebook.reopen();
   const later = frameRecord({ segment: 1, offset: 0 }, ['synced', 1, 1_000_000], new Uint8Array());

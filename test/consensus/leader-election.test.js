@@ -24,7 +24,7 @@ async function elected(context, { names = ['a', 'b', 'c'], ...options } = {}) {
   return { world, leader, changes, leaderAt, agreement, others: names.filter((name) => name !== leader) };
 }
 
-test('a lone coordinator leads', async (t) => {
+test('a single coordinator leads', async (t) => {
   assert.equal((await elected(t, { names: ['only'] })).leader, 'only');
 });
 

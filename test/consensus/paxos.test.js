@@ -209,34 +209,34 @@ test('a learner remembers votes that came early, and asks for those that it miss
   assert.equal(textOf(await cluster.call((done) => learner.learn('log', 1, done))), 'missed');
 });
 
-test('a settlement wins an unused instance, yields in a decided one, and leaves the leader in place', async (t) => {
+test('an instance recovery wins an unused instance, yields in a decided one, and leaves the leader in place', async (t) => {
   const cluster = await LogCluster.founded(t);
   const leader = await cluster.leader();
   const other = cluster.paxos();
-  const settle = async (instance) =>
-    textOf(await cluster.call((done) => other.settle('log', instance, bytesOf('abort'), done)));
+  const recoverInstance = async (instance) =>
+    textOf(await cluster.call((done) => other.recoverInstance('log', instance, bytesOf('abort'), done)));
   await cluster.decide(leader, 'commit');
-  assert.deepEqual([await settle(0), await settle(1)], ['commit', 'abort']);
+  assert.deepEqual([await recoverInstance(0), await recoverInstance(1)], ['commit', 'abort']);
   await cluster.decide(leader, 'too late', 'next');
   assert.deepEqual([...leader.decided.values()].sort(), ['abort', 'commit', 'next']);
   assert.equal(leader.deposed, false);
 });
 
-test('a leader finishes an instance whose settler died after its phase 1', async (t) => {
+test('a leader finishes an instance whose recovering proposer died after its phase 1', async (t) => {
   const cluster = await LogCluster.founded(t);
   const leader = await cluster.leader();
-  const proposals = cluster.network.hold({ from: 'settler', type: 'phase2a' });
-  cluster.paxos('settler').settle('log', 0, bytesOf('abort'), assert.fail);
+  const proposals = cluster.network.hold({ from: 'recoverer', type: 'phase2a' });
+  cluster.paxos('recoverer').recoverInstance('log', 0, bytesOf('abort'), assert.fail);
   await cluster.world.until(() => proposals.held.length > 0);
-  cluster.world.crash('settler');
+  cluster.world.crash('recoverer');
   await cluster.decide(leader, 'commit');
   assert.deepEqual([leader.decided.get(0), leader.deposed], ['', false]);
 });
 
-test('a settlement far beyond the log does not burden the next leader', async (t) => {
+test('an instance recovery far beyond the log does not burden the next leader', async (t) => {
   const cluster = await LogCluster.founded(t);
   await cluster.decide(await cluster.leader(), 'one');
-  cluster.paxos().settle('log', 2 ** 40, bytesOf('far'), assert.fail);
+  cluster.paxos().recoverInstance('log', 2 ** 40, bytesOf('far'), assert.fail);
   await cluster.world.run(500);
   assert.deepEqual(await cluster.history(), ['one']);
 });
@@ -259,10 +259,10 @@ test('well-formed nonsense stops no acceptor and changes no decision', async (t)
   const value = bytesOf('nonsense');
   for (const log of ['log', '']) {
     for (const instance of [0, far]) {
-      const news = { log, round, decided: [instance], decidedBelow: far };
+      const notice = { log, round, decided: [instance], decidedBelow: far };
       for (const message of [
         { type: 'phase1a', log, round, instance },
-        { type: 'phase2a', ...news, proposals: [{ instance, value, learners: ['nobody'], headBytes: far }] },
+        { type: 'phase2a', ...notice, proposals: [{ instance, value, learners: ['nobody'], headBytes: far }] },
         { type: 'chosen', log, instance, value },
         { type: 'query', log, instances: [instance, instance] },
         { type: 'read', id: 0, log, from: instance },

@@ -1,4 +1,4 @@
-// One seeded run of duelling leaders, settlers, learners, readers and archive writers, while log nodes
+// One seeded run of duelling leaders, recoverers, learners, readers and archive writers, while log nodes
 // crash, tear their writes, and lose or damage their disks. It throws if two parties are told different
 // decisions, if a decision or an archived version is lost, or if progress does not resume at the end.
 //
@@ -14,7 +14,7 @@ const LOG = 'log';
 const CLIENTS = ['data1', 'data2', 'data3'];
 
 /** What anybody has been told. */
-class Witness {
+class Observer {
   decisions = new Map();
   proposed = new Set(['']);
   top = 0;
@@ -43,19 +43,19 @@ class Witness {
   }
 }
 
-function startClient(runtime, members, witness, state) {
+function startClient(runtime, members, observer, state) {
   const { clock, random, scratch } = runtime;
   const paxos = new Paxos(runtime, { acceptors: members, maxValueBytes: 1000 });
   const archive = new QuorumArchive(runtime, { members });
   const chance = (share) => random.next() < share;
-  const recent = () => Math.max(0, witness.top + 3 - Math.floor(random.next() * 8));
+  const recent = () => Math.max(0, observer.top + 3 - Math.floor(random.next() * 8));
   const busy = new Set();
   const once = (name, start) => busy.has(name) || (busy.add(name) && start(() => busy.delete(name)));
   let leader;
   let readFrom = 0;
 
   const takeTheLead = () => {
-    const { decidedBelow } = witness;
+    const { decidedBelow } = observer;
     const own = { inFlight: 0 };
     leader?.leadership.resign();
     leader = own;
@@ -66,7 +66,7 @@ function startClient(runtime, members, witness, state) {
       },
       decided: (instance, value) => {
         own.inFlight--;
-        witness.saw(instance, value);
+        observer.saw(instance, value);
       },
       deposed: () => {
         leader = undefined;
@@ -75,28 +75,28 @@ function startClient(runtime, members, witness, state) {
   };
   const propose = () => {
     leader.inFlight++;
-    leader.leadership.propose(leader.next++, witness.value('led'), chance(0.5) ? CLIENTS : undefined);
+    leader.leadership.propose(leader.next++, observer.value('led'), chance(0.5) ? CLIENTS : undefined);
   };
   const read = (done) =>
     paxos.read(LOG, readFrom, (page) => {
       if (page.type === 'truncated') {
-        witness.saw(readFrom, page);
+        observer.saw(readFrom, page);
         readFrom = page.floor;
-      } else for (const value of page.values) witness.saw(readFrom++, value);
+      } else for (const value of page.values) observer.saw(readFrom++, value);
       done();
     });
   const ask = (name, request) => {
     const instance = recent();
     once(name, (done) =>
       request(instance, (result) => {
-        witness.saw(instance, result);
+        observer.saw(instance, result);
         done();
       }),
     );
   };
   const truncate = (done) => {
-    const floor = Math.max(0, witness.decidedBelow - 10);
-    witness.floor = Math.max(witness.floor, floor);
+    const floor = Math.max(0, observer.decidedBelow - 10);
+    observer.floor = Math.max(observer.floor, floor);
     paxos.truncate(LOG, floor, bytesOf(`floor ${floor}`), done);
   };
   const put = (done) => {
@@ -104,17 +104,17 @@ function startClient(runtime, members, witness, state) {
     const file = scratch.create();
     file.append([bytesOf(`file ${version}`)]);
     archive.put('shard', { version, metadata: bytesOf(`file ${version}`) }, file, (entry) => {
-      witness.archived = Math.max(witness.archived, version);
+      observer.archived = Math.max(observer.archived, version);
       file.remove();
       if (chance(0.5)) return done();
       archive.relabel(entry, { version: ++state.versions, metadata: entry.metadata }, (relabelled) => {
-        witness.archived = Math.max(witness.archived, relabelled?.version ?? 0);
+        observer.archived = Math.max(observer.archived, relabelled?.version ?? 0);
         done();
       });
     });
   };
   const fetch = (done) => {
-    const { archived } = witness;
+    const { archived } = observer;
     archive.fetch('shard', (fetched) => {
       assert.ok((fetched?.entry.version ?? -1) >= archived, 'an archived version is never lost');
       if (fetched) assert.equal(textOf(fetched.file.read(0, 100)), textOf(fetched.entry.metadata));
@@ -127,7 +127,8 @@ function startClient(runtime, members, witness, state) {
     if (state.calm) return;
     if (chance(leader ? 0.002 : 0.01)) takeTheLead();
     while (leader?.next !== undefined && leader.inFlight < 8 && chance(0.6)) propose();
-    if (chance(0.1)) ask('settle', (instance, done) => paxos.settle(LOG, instance, witness.value('settled'), done));
+    if (chance(0.1))
+      ask('recover', (instance, done) => paxos.recoverInstance(LOG, instance, observer.value('recovered'), done));
     if (chance(0.3)) ask('learn', (instance, done) => paxos.learn(LOG, instance, done, chance(0.5)));
     if (chance(0.2)) once('read', read);
     if (chance(0.005)) once('truncate', truncate);
@@ -150,7 +151,7 @@ export async function randomRun(seed) {
   });
   const { world, members } = cluster;
   const { random } = world;
-  const witness = new Witness();
+  const observer = new Observer();
   const state = { calm: false, versions: 0 };
   /** Those that have lost a disk and not yet served again: never more than a minority. */
   const lost = new Set();
@@ -186,7 +187,7 @@ export async function randomRun(seed) {
 
   try {
     cluster.start(...members);
-    for (const name of CLIENTS) world.start(name, (runtime) => startClient(runtime, members, witness, state));
+    for (const name of CLIENTS) world.start(name, (runtime) => startClient(runtime, members, observer, state));
     while (world.nowMs < 4000) {
       await world.run(random.pick([1, 5, 30, 100, 300]));
       // Until all have heard of the founding, each counts as one that has lost its disk.
@@ -202,11 +203,11 @@ export async function randomRun(seed) {
     await cluster.call(clients[0].fetch);
     for (const client of clients) client.resign();
     await world.run(1000);
-    const { floor, top } = witness;
+    const { floor, top } = observer;
     const history = await cluster.history(floor);
     assert.ok(floor + history.length >= top, 'every decision is still there');
-    for (const [at, text] of history.entries()) witness.saw(floor + at, bytesOf(text));
-    return { ...world.counts, decisions: witness.decisions.size };
+    for (const [at, text] of history.entries()) observer.saw(floor + at, bytesOf(text));
+    return { ...world.counts, decisions: observer.decisions.size };
   } catch (error) {
     error.message += `\nTo repeat: node test/consensus/random-run.js ${seed} 1`;
     throw error;

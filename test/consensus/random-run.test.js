@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Seat } from '#src/consensus/log-node/context.js';
+import { LogNodeContext } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
 import { randomRun } from './random-run.js';
@@ -16,8 +16,8 @@ test('decisions agree and last through crashes, torn writes, lost disks and duel
 
 const BUGS = {
   'a reply before its sync': (mock) => {
-    const { persistThenSend } = Seat.prototype;
-    mock.method(Seat.prototype, 'persistThenSend', function (...reply) {
+    const { persistThenSend } = LogNodeContext.prototype;
+    mock.method(LogNodeContext.prototype, 'persistThenSend', function (...reply) {
       this.send(...reply);
       persistThenSend.apply(this, reply);
     });

@@ -52,7 +52,7 @@ for (const termination of TERMINATIONS) {
     const [log, value] =
       termination === 'coordinated' ? ['votes', NEWER] : ['pool-0', Uint8Array.of(NEWER.length, 0, 0, 0, ...NEWER)];
     const newer = world.start('newer', (runtime) => new Paxos(runtime, { acceptors: LOG_NODES, maxValueBytes: 100 }));
-    await world.until(new Promise((done) => newer.settle(log, 0, value, done)));
+    await world.until(new Promise((done) => newer.recoverInstance(log, 0, value, done)));
     await world.run(50);
     cluster.service('data1').updates(0, undefined).read(assert.fail);
     const halted = await world.until(() => world.names.map((name) => world.process(name).halted).find(Boolean));
@@ -64,7 +64,7 @@ for (const termination of TERMINATIONS) {
     const [life, other] = await cluster.incarnateAll();
     life.vote('t', [life.reserve('t'), ...Array(300).fill(other.reserve('t'))]);
     assert.equal(await life.outcome('t'), 'abort');
-    await life.commitAlone('next');
+    await life.commitSingleShard('next');
     assert.deepEqual(await cluster.recover(0, 'data3'), ['next']);
   });
 }

@@ -21,7 +21,7 @@ test('a deposed leader confirms no fence by an instance in which its successor d
   await world.run(5);
   for (const node of LOG_NODES) if (node !== leader) network.hint(node, leader);
   await world.until(() => right.committed.length === 1);
-  await (await cluster.incarnate(0, 'data3')).commitAlone('unknown to its predecessor');
+  await (await cluster.incarnate(0, 'data3')).commitSingleShard('unknown to its predecessor');
   await world.run(600);
 
   const fences = [old.fence()];

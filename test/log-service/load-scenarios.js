@@ -13,7 +13,7 @@ export const loadScenarios = {
     for (const life of lives) life.vote('shared', participants, sizeBytes);
     lives[0].voteAlone('small');
     for (const life of lives) assert.equal(await life.outcome('shared'), 'commit');
-    await lives[0].commitAlone('last');
+    await lives[0].commitSingleShard('last');
     assert.deepEqual(await cluster.recover(0, 'data3'), ['alone', 'shared', 'small', 'last']);
     assert.deepEqual(await cluster.recover(1, 'data3'), ['shared']);
   },
@@ -42,7 +42,7 @@ export const loadScenarios = {
     life.voteAlone('large', 500_000);
     await cluster.world.run(500);
     cluster.world.crash('data1');
-    await (await cluster.incarnate(0, 'data3')).commitAlone('next');
+    await (await cluster.incarnate(0, 'data3')).commitSingleShard('next');
     assert.ok((await cluster.retainedBytes('data3')) > before + 7000, 'some of its parts are in the log');
     assert.deepEqual(await cluster.recover(0, 'data2'), ['next']);
   },
@@ -64,20 +64,20 @@ export const loadScenarios = {
     for (const name of numbered('idle', 3 * WINDOW)) life.reserve(name);
     const startMs = cluster.world.nowMs;
     for (const name of numbered('t', 3 * WINDOW)) life.voteAlone(name);
-    await life.commitAlone('busy');
+    await life.commitSingleShard('busy');
     assert.ok(cluster.world.nowMs - startMs < 200);
     life.reserve('abandoned');
-    await life.commitAlone('last');
+    await life.commitSingleShard('last');
     await cluster.follow(0, 'data3').readThrough('last');
   },
 
-  async 'a transaction that was idle commits with the ticket that it is given then'(start) {
+  async 'a transaction that was idle commits in the instance that it reserves then'(start) {
     const cluster = start();
     const lives = await cluster.incarnateAll();
     const first = reserveAll(lives, 't');
     assert.deepEqual(reserveAll(lives, 't'), first);
     await cluster.world.run(3000);
-    assert.equal(lives[0].lapsed.length > 0, lives[0].reserve('t').ticket !== first[0].ticket);
+    assert.equal(lives[0].expired.length > 0, lives[0].reserve('t').ticket !== first[0].ticket);
     assert.deepEqual(await commitAll(lives, 't'), ['commit', 'commit']);
   },
 

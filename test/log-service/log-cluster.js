@@ -114,7 +114,7 @@ export class Life {
   replaced = false;
   committed = [];
   outcomes = {};
-  lapsed = [];
+  expired = [];
 
   constructor(cluster, shard, node) {
     this.world = cluster.world;
@@ -134,14 +134,14 @@ export class Life {
     this.log.voteAlone(updatesOf(name, sizeBytes), () => this.committed.push(name));
   }
 
-  async commitAlone(name, sizeBytes) {
+  async commitSingleShard(name, sizeBytes) {
     this.voteAlone(name, sizeBytes);
     await this.world.until(() => this.committed.at(-1) === name);
   }
 
   /** This shard's entry in the commit request, unless there is no room. */
   reserve(name) {
-    const ticket = this.log.reserve(name, () => this.lapsed.push(name));
+    const ticket = this.log.reserve(name, () => this.expired.push(name));
     return ticket === undefined ? undefined : { shard: this.shard, node: this.node, incarnation: this.number, ticket };
   }
 

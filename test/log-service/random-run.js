@@ -37,7 +37,7 @@ class Shard {
   /** The votes that it has not heard the end of. */
   open = new Set();
   #casts = 0;
-  #lone = [];
+  #singleShard = [];
 
   constructor(run, shard, node) {
     Object.assign(this, { run, shard, node, process: run.world.process(node) });
@@ -45,8 +45,8 @@ class Shard {
     const begun = (number) => {
       this.number = number;
       run.latest[shard] = Math.max(run.latest[shard], number);
-      const isSettled = (page) => page.settledBelow >= number;
-      follow(run, this.process.runtime, service, shard, isSettled, ({ names }) => {
+      const isComplete = (page) => page.settledBelow >= number;
+      follow(run, this.process.runtime, service, shard, isComplete, ({ names }) => {
         this.recovered = names;
         if (this.state === 'claiming') this.state = 'serving';
       });
@@ -68,9 +68,9 @@ class Shard {
 
   voteAlone() {
     const vote = this.#cast();
-    this.#lone.push(vote);
+    this.#singleShard.push(vote);
     this.log.voteAlone(vote.updates, () => {
-      assert.equal(this.#lone.shift(), vote, 'lone votes commit in order');
+      assert.equal(this.#singleShard.shift(), vote, 'single-shard votes commit in order');
       this.#end(vote, 'commit');
     });
   }
@@ -78,16 +78,16 @@ class Shard {
   vote(transaction, participants) {
     const vote = this.#cast(transaction);
     this.log.vote(transaction.name, participants, vote.updates, (outcome) => this.#end(vote, outcome));
-    const patienceMs = this.run.world.random.chance(0.1) ? this.run.world.random.between(0, 5) : 300;
-    this.later(patienceMs, () => this.log.suspect(transaction.name));
+    const timeoutMs = this.run.world.random.chance(0.1) ? this.run.world.random.between(0, 5) : 300;
+    this.later(timeoutMs, () => this.log.suspect(transaction.name));
   }
 
   fence() {
-    const [fence, latest, earlier] = [{}, this.run.latest[this.shard], this.#lone.at(-1)];
+    const [fence, latest, earlier] = [{}, this.run.latest[this.shard], this.#singleShard.at(-1)];
     this.open.add(fence);
     this.log.fence(() => {
       assert.equal(latest, this.number, 'a fence passes only if no later incarnation had begun');
-      assert.ok(earlier === undefined || earlier.outcome, 'a fence passes only after the lone votes before it');
+      assert.ok(earlier === undefined || earlier.outcome, 'a fence passes only after the single-shard votes before it');
       this.open.delete(fence);
     });
   }
@@ -250,7 +250,7 @@ class RandomRun {
     const broken = new Set();
     for (const { name, outcome, life, transaction } of this.votes.values()) {
       if (outcome) assert.equal(replayed.has(name), outcome === 'commit', `${name} was told ${outcome}`);
-      assert.ok(!replayed.has(name) || !broken.has(life), `${name} follows a lone vote that was lost`);
+      assert.ok(!replayed.has(name) || !broken.has(life), `${name} follows a single-shard vote that was lost`);
       if (!replayed.has(name) && transaction === undefined) broken.add(life);
     }
     for (const { name, size, votes } of this.transactions) {
@@ -272,7 +272,7 @@ export async function randomRun(termination, seed) {
     run.world.close();
   }
   for (const { outcome, transaction } of run.votes.values()) {
-    run.world.count(`${transaction ? 'shared' : 'lone'} ${outcome ?? 'unheard'}`);
+    run.world.count(`${transaction ? 'multi-shard' : 'single-shard'} ${outcome ?? 'unheard'}`);
   }
   return run.world.counts;
 }

@@ -14,7 +14,7 @@ function contains(value, text) {
 }
 
 export const scenarios = {
-  async 'lone votes commit and replay in the order cast'(start) {
+  async 'single-shard votes commit and replay in the order cast'(start) {
     const cluster = start();
     const [life] = await cluster.incarnateAll();
     const names = numbered('t', 10 * WINDOW);
@@ -49,7 +49,7 @@ export const scenarios = {
     const cluster = start();
     const [left, right] = await cluster.incarnateAll();
     const [early, late] = [reserveAll([left, right], 'early'), reserveAll([left, right], 'late')];
-    await left.commitAlone('a');
+    await left.commitSingleShard('a');
     left.vote('late', late);
     left.voteAlone('b');
     left.vote('early', early);
@@ -70,7 +70,7 @@ export const scenarios = {
     right.vote('t', participants);
     right.log.suspect('t');
     assert.equal(await right.outcome('t'), 'abort');
-    await right.commitAlone('next');
+    await right.commitSingleShard('next');
     assert.deepEqual(await cluster.recover(0, 'data3'), []);
     assert.deepEqual(await cluster.recover(1, 'data3'), ['next']);
   },
@@ -89,10 +89,10 @@ export const scenarios = {
   async 'a vote of a replaced incarnation does not count'(start) {
     const cluster = start();
     const [old] = await cluster.incarnateAll();
-    await old.commitAlone('before');
+    await old.commitSingleShard('before');
     cluster.world.network.isolate('data1');
     const successor = await cluster.incarnate(0, 'data3');
-    await successor.commitAlone('after');
+    await successor.commitSingleShard('after');
     cluster.world.network.heal();
     old.voteAlone('stale');
     await cluster.world.until(() => old.replaced);
@@ -131,12 +131,12 @@ export const scenarios = {
     }
   },
 
-  async 'what a predecessor voted on is settled before its successor has replayed all'(start) {
+  async 'what a predecessor voted on has an outcome before its successor has replayed all'(start) {
     const cluster = start();
     const [old, right] = await cluster.incarnateAll();
     const participants = reserveAll([old, right], 't');
     old.vote('t', participants);
-    await old.commitAlone('later');
+    await old.commitSingleShard('later');
     cluster.world.crash('data1');
     const startMs = cluster.world.nowMs;
     assert.deepEqual(await cluster.recover(0, 'data3'), ['later']);
@@ -149,7 +149,7 @@ export const scenarios = {
     const cluster = start();
     const lives = await cluster.incarnateAll();
     await commitAll(lives, 't');
-    await lives[0].commitAlone('alone');
+    await lives[0].commitSingleShard('alone');
     for (const name of cluster.world.names) cluster.world.crash(name, { unsynced: 'lost' });
     for (const name of cluster.world.names) cluster.world.restart(name);
     assert.deepEqual(await cluster.recover(0, 'data2'), ['t', 'alone']);
@@ -165,7 +165,7 @@ export const scenarios = {
     const successor = await cluster.incarnate(0, 'data2');
     for (const { to, ...envelope } of copies) cluster.world.process(to).deliver(envelope);
     await cluster.world.run(300);
-    await successor.commitAlone('t');
+    await successor.commitSingleShard('t');
     assert.equal(successor.replaced, false);
   },
 
@@ -201,7 +201,7 @@ export const scenarios = {
     assert.deepEqual(successor.committed, names);
   },
 
-  async 'a fence waits for the lone votes before it, and writes nothing'(start) {
+  async 'a fence waits for the single-shard votes before it, and writes nothing'(start) {
     const cluster = start();
     const [life] = await cluster.incarnateAll();
     const hold = cluster.world.network.hold(carrying('t'));

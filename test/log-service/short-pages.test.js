@@ -20,7 +20,7 @@ for (const termination of TERMINATIONS) {
     const cluster = new LogCluster(termination);
     const [life] = await cluster.incarnateAll();
     const names = numbered('t', 3 * PAGE_VALUES);
-    for (const name of names) await life.commitAlone(name);
+    for (const name of names) await life.commitSingleShard(name);
     await cluster.world.run(50);
     const follower = cluster.follow(0, 'data3');
     await follower.readUntil((page) => page.caughtUp);

@@ -22,7 +22,7 @@ export const streamScenarios = {
       stops.push([(await follower.read()).position, follower.names.length]);
     };
     const [first, second] = [reserveAll([left, right], 'first'), reserveAll([left, right], 'second')];
-    await left.commitAlone('a', 20_000);
+    await left.commitSingleShard('a', 20_000);
     left.vote('first', first);
     left.vote('second', second, 20_000);
     left.voteAlone('b');
@@ -99,8 +99,8 @@ export const streamScenarios = {
   async 'a follower is not caught up while a large vote lies ahead'(start) {
     const cluster = start({ maxValueBytes: 1 << 20, validate: false, members: ['log1'] });
     const [life] = await cluster.incarnateAll();
-    await life.commitAlone('small', 20_000);
-    await life.commitAlone('large', 3 << 20);
+    await life.commitSingleShard('small', 20_000);
+    await life.commitSingleShard('large', 3 << 20);
     const follower = cluster.follow(0, 'data3');
     await cluster.world.run(50);
     await follower.readUntil((page) => page.caughtUp);
@@ -115,22 +115,22 @@ export const streamScenarios = {
     for (const life of lives) {
       const [first, last] = [life.shard, 1 - life.shard];
       life.vote(names[first], participants[first], 17 << 20);
-      for (const name of numbered('lone', 400)) life.voteAlone(name, 50_000);
+      for (const name of numbered('single', 400)) life.voteAlone(name, 50_000);
       life.vote(names[last], participants[last]);
     }
     await cluster.world.until(() => lives.every(({ committed }) => committed.length >= 200));
     for (const life of lives) cluster.world.crash(life.node);
     for (const { shard } of lives) await cluster.follow(shard, 'data3').readUntil((page) => page.caughtUp);
     for (const { shard, committed } of lives) {
-      const lone = (await cluster.recover(shard, 'data3')).filter((name) => !names.includes(name));
-      assert.deepEqual(lone.slice(0, committed.length), committed);
+      const singleShard = (await cluster.recover(shard, 'data3')).filter((name) => !names.includes(name));
+      assert.deepEqual(singleShard.slice(0, committed.length), committed);
     }
   },
 
   async 'an idle shard does not pin the log'(start) {
     const cluster = start();
     const [busy] = await cluster.incarnateAll();
-    for (const name of numbered('t', 20)) await busy.commitAlone(name, 5000);
+    for (const name of numbered('t', 20)) await busy.commitSingleShard(name, 5000);
     const before = await cluster.retainedBytes('data3');
     const { position } = await cluster.follow(0, 'data3').readThrough('t19');
     const idle = await cluster.follow(1, 'data3').readUntil((page) => page.caughtUp);

@@ -8,8 +8,8 @@ import { RealClock } from '#src/runtime/process/real-clock.js';
 import { silentLogger } from '#src/runtime/process/silence.js';
 import { WorkQueue } from '#src/runtime/process/work-queue.js';
 import { AddressBook } from '#src/runtime/sockets/address-book.js';
+import { Connection, PING_MS } from '#src/runtime/sockets/connection.js';
 import { Gate } from '#src/runtime/sockets/gate.js';
-import { Link, PING_MS } from '#src/runtime/sockets/link.js';
 import { SocketNetwork } from '#src/runtime/sockets/socket-network.js';
 import { reservePort } from '#src/tools/local-cluster/ports.js';
 import { eventually } from '../support/eventually.js';
@@ -210,35 +210,35 @@ test('a client reaches a node that was added, and follows one that was replaced'
   assert.equal(client.network.addressOf('b'), moved);
 });
 
-test("a node's word does not take a client out of the tunnel that it was given", () => {
+test('an address that a node reports does not take a client out of the tunnel that it was given', () => {
   const book = new AddressBook({ a: 'localhost:1' }, true);
   for (const _ of [1, 2]) book.report('a', [['a', 'db.internal:7101']]);
   assert.equal(book.addressOf('a'), 'localhost:1');
 });
 
-test('a link ends after a run of pings that nothing answers, and any byte starts the count again', () => {
+test('a connection closes after several pings that nothing answers, and any byte starts the count again', () => {
   const socket = { bytesRead: 0 };
-  const link = new Link({ on() {}, ping() {}, terminate() {} }, socket);
+  const connection = new Connection({ on() {}, ping() {}, terminate() {} }, socket);
   const causes = [];
-  link.start({ closed: (cause) => causes.push(cause) });
+  connection.start({ closed: (cause) => causes.push(cause) });
   for (let ping = 1; ping <= 20; ping++) {
     if (ping % 4 === 0) socket.bytesRead++;
-    link.ping();
+    connection.ping();
   }
   assert.deepEqual(causes, []);
-  for (let ping = 1; ping <= 20; ping++) link.ping();
+  for (let ping = 1; ping <= 20; ping++) connection.ping();
   assert.deepEqual(causes, [{ silent: true }]);
 });
 
-test('a client keeps its link to a silent node for as long as a busy node keeps its shards', () => {
-  const link = new Link({ on() {}, ping() {}, terminate() {} }, { bytesRead: 0 });
+test('a client keeps its connection to a silent node for as long as a busy node keeps its shards', () => {
+  const connection = new Connection({ on() {}, ping() {}, terminate() {} }, { bytesRead: 0 });
   let closed = false;
-  link.start({
+  connection.start({
     closed: () => {
       closed = true;
     },
   });
   let silentMs = 0;
-  for (; !closed && silentMs < 120_000; silentMs += PING_MS) link.ping(true);
+  for (; !closed && silentMs < 120_000; silentMs += PING_MS) connection.ping(true);
   assert.ok(closed && silentMs > 45_000);
 });

@@ -2,17 +2,17 @@
 // Each has `patches` of [object, method, replacement], where the replacement gets the original first,
 // and may have the `termination` that it applies to, and a `mix` under which seeds are likelier to meet it.
 
-import { Seat } from '#src/consensus/log-node/context.js';
+import { LogNodeContext } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
 import { NO_ROUND } from '#src/consensus/paxos/round.js';
-import { Roster } from '#src/consensus/quorum.js';
+import { LogNodeSet } from '#src/consensus/quorum.js';
 import { CoordinatedIncarnation } from '#src/log-service/coordinated/coordinated-incarnation.js';
 import { Ledger } from '#src/log-service/coordinated/ledger.js';
 import { Fences } from '#src/log-service/fences.js';
-import { Inquiry } from '#src/log-service/uncoordinated/inquiry.js';
 import { PoolIncarnation } from '#src/log-service/uncoordinated/pool-incarnation.js';
 import { PoolReplay } from '#src/log-service/uncoordinated/pool-replay.js';
+import { VoteLookup } from '#src/log-service/uncoordinated/vote-lookup.js';
 import { LockManager } from '#src/resource-manager/locks/lock-manager.js';
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { HostedShard } from '#src/resource-manager/recovery/hosted-shard.js';
@@ -48,7 +48,7 @@ export const BUGS = {
   'reply-before-sync': {
     patches: [
       [
-        Seat.prototype,
+        LogNodeContext.prototype,
         'persistThenSend',
         function (original, ...reply) {
           this.send(...reply);
@@ -64,7 +64,7 @@ export const BUGS = {
   },
   'ignore-an-abort-vote': {
     patches: [
-      [Inquiry.prototype, 'isFor', gives(true)],
+      [VoteLookup.prototype, 'isFor', gives(true)],
       [
         CoordinatedIncarnation.prototype,
         'vote',
@@ -102,7 +102,7 @@ export const BUGS = {
   },
   'replay-in-instance-order': {
     termination: 'uncoordinated',
-    patches: [[PoolReplay.prototype, 'placeInOrder', (_, held) => held.length]],
+    patches: [[PoolReplay.prototype, 'insertionIndex', (_, held) => held.length]],
     mix: { faults: { crash: 1 } },
   },
   'count-a-vote-after-a-lost-one': {
@@ -188,9 +188,9 @@ export const BUGS = {
   'replay-only-up-to-the-claim': {
     patches: [
       [HostedShard.prototype, 'isSettled', (_, page) => page.caughtUp],
-      [Ledger.prototype, 'settleTransactionsOf', nothing],
+      [Ledger.prototype, 'abortTransactionsOf', nothing],
       [Ledger.prototype, 'isCurrent', gives(true)],
-      [Inquiry.prototype, 'suspect', nothing],
+      [VoteLookup.prototype, 'suspect', nothing],
     ],
   },
   'run-a-forgotten-request': {
@@ -227,7 +227,7 @@ export const BUGS = {
     ],
   },
   'count-an-outdated-generation': {
-    patches: [[Roster.prototype, 'isCurrent', gives(true)]],
+    patches: [[LogNodeSet.prototype, 'isCurrent', gives(true)]],
   },
   'outlive-a-successor': {
     termination: 'uncoordinated',

@@ -5,7 +5,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import type { NodeId } from '../../runtime/network.js';
 import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
-import type { Credentials } from '../../runtime/sockets/dial-link.js';
+import type { Credentials } from '../../runtime/sockets/dial.js';
 import type { GateSettings } from '../../runtime/sockets/gate.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';

@@ -5,10 +5,10 @@
 import type { DiskFile } from '../../runtime/disk.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Head } from '../journal/record.js';
-import type { Seat } from '../log-node/context.js';
+import type { LogNodeContext } from '../log-node/context.js';
 import type { ArchiveEntry } from './archive.js';
-import { isSound, type Sink } from './file-transfer.js';
-import { CHUNK_BYTES, type Holding } from './messages.js';
+import { type ChunkSink, isIntact } from './file-transfer.js';
+import { CHUNK_BYTES, type ListedEntry } from './messages.js';
 
 const PREFIX = 'archive-';
 /** One sync of a whole large file would hold up the journal's syncs. */
@@ -27,8 +27,8 @@ interface Copy {
   records: number;
 }
 
-export class Shelf {
-  readonly #seat: Seat;
+export class CheckpointStore {
+  readonly #context: LogNodeContext;
   readonly #entries = new Map<string, ArchiveEntry>();
   /** By content. */
   readonly #copies = new Map<string, Copy>();
@@ -36,8 +36,8 @@ export class Shelf {
   readonly #unscrubbed: { readonly content: string; chunk: number }[] = [];
   #cancelCheck: Cancel | undefined;
 
-  constructor(seat: Seat) {
-    this.#seat = seat;
+  constructor(context: LogNodeContext) {
+    this.#context = context;
   }
 
   get names(): string[] {
@@ -58,25 +58,25 @@ export class Shelf {
     this.#entries.set(entry.name, detached(entry));
   }
 
-  restate(): void {
-    for (const entry of this.#entries.values()) this.#seat.journal.append(['file', entry]);
+  copyForward(): void {
+    for (const entry of this.#entries.values()) this.#context.journal.append(['file', entry]);
   }
 
   /** Once the replayed journal is synced. */
   open(): void {
-    const { disk } = this.#seat.runtime;
+    const { disk } = this.#context.runtime;
     const names = new Set(disk.list().filter((name) => name.startsWith(PREFIX)));
     for (const entry of this.#entries.values()) {
       if (this.#copies.has(entry.content)) continue;
       const file = names.delete(PREFIX + entry.content) ? disk.open(PREFIX + entry.content) : undefined;
       const copy = { entry, file, readMs: -Infinity, records: 0 };
       this.#copies.set(entry.content, copy);
-      if (file?.sizeBytes !== entry.sizeBytes) this.#condemn(copy, file?.sizeBytes ?? 0);
+      if (file?.sizeBytes !== entry.sizeBytes) this.#quarantine(copy, file?.sizeBytes ?? 0);
     }
     for (const name of names) disk.remove(name);
   }
 
-  holding(name: string): Holding | undefined {
+  holding(name: string): ListedEntry | undefined {
     const entry = this.#entries.get(name);
     return entry && { entry, damaged: !this.has(entry.content) };
   }
@@ -88,25 +88,25 @@ export class Shelf {
   readChunk(content: string, chunk: number): Uint8Array | undefined {
     const copy = this.#copies.get(content);
     if (!copy) return undefined;
-    copy.readMs = this.#seat.runtime.clock.nowMs();
+    copy.readMs = this.#context.runtime.clock.nowMs();
     return this.#read(copy, chunk);
   }
 
   /** Makes the entry the latest of its name, unless a higher version is. It is damaged if its file is not here. */
   record(entry: ArchiveEntry): void {
-    const { journal } = this.#seat;
+    const { journal } = this.#context;
     if (entry.version < (this.#entries.get(entry.name)?.version ?? 0)) return;
     this.#entries.set(entry.name, detached(entry));
     const copy = this.#copies.get(entry.content);
     if (copy) copy.records++;
     journal.append(['file', entry]);
-    journal.tidy();
+    journal.compact();
     this.sweep();
   }
 
   /** Writes a new file. `done` tells whether it is now on the disk, and should `record` it. */
-  receive(entry: ArchiveEntry, done: (kept: boolean) => void): Sink {
-    const { journal, runtime } = this.#seat;
+  receive(entry: ArchiveEntry, done: (kept: boolean) => void): ChunkSink {
+    const { journal, runtime } = this.#context;
     const name = PREFIX + entry.content;
     let file: DiskFile | undefined;
     let unsyncedBytes = 0;
@@ -151,7 +151,7 @@ export class Shelf {
 
   /** Deletes the files that are neither the latest of a name nor being read. */
   sweep(): void {
-    const { journal, runtime } = this.#seat;
+    const { journal, runtime } = this.#context;
     const isUnused = ({ entry, readMs }: Copy): boolean =>
       this.#entries.get(entry.name)?.content !== entry.content && runtime.clock.nowMs() - readMs > LINGER_MS;
     for (const copy of [...this.#copies.values()].filter(isUnused)) {
@@ -174,7 +174,7 @@ export class Shelf {
   checkAll(): void {
     const check = (): void => {
       for (let left = CHECKED_CHUNKS_PER_TURN; left > 0; left--) this.#scrubChunk();
-      this.#cancelCheck = this.#unscrubbed.length > 0 ? this.#seat.runtime.clock.after(0, check) : undefined;
+      this.#cancelCheck = this.#unscrubbed.length > 0 ? this.#context.runtime.clock.after(0, check) : undefined;
     };
     this.#startScrubbing();
     check();
@@ -201,18 +201,18 @@ export class Shelf {
   #read(copy: Copy, chunk: number): Uint8Array | undefined {
     const { entry, file } = copy;
     if (!file || chunk >= entry.checksums.length) return undefined;
-    let sound: Uint8Array | undefined;
-    this.#seat.journal.guard(() => {
+    let intact: Uint8Array | undefined;
+    this.#context.journal.guard(() => {
       const bytes = file.read(chunk * CHUNK_BYTES, CHUNK_BYTES);
-      if (isSound(entry, chunk, bytes)) sound = bytes;
-      else this.#condemn(copy, chunk * CHUNK_BYTES);
+      if (isIntact(entry, chunk, bytes)) intact = bytes;
+      else this.#quarantine(copy, chunk * CHUNK_BYTES);
     });
-    return sound;
+    return intact;
   }
 
   /** The file is renamed, not deleted: if it was the last copy, an operator may still save most of it. */
-  #condemn(copy: Copy, offset: number): void {
-    const { disk, logger, meter } = this.#seat.runtime;
+  #quarantine(copy: Copy, offset: number): void {
+    const { disk, logger, meter } = this.#context.runtime;
     const name = PREFIX + copy.entry.content;
     const fault = copy.file ? `is damaged at offset ${offset}` : 'is missing';
     logger.error({ name: copy.entry.name }, `The checkpoint file ${disk.describe(name)} ${fault}`);
@@ -226,7 +226,7 @@ export class Shelf {
   #remove({ entry, file }: Copy): void {
     if (!file) return;
     file.close();
-    this.#seat.runtime.disk.remove(PREFIX + entry.content);
+    this.#context.runtime.disk.remove(PREFIX + entry.content);
   }
 }
 

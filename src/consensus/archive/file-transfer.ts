@@ -14,29 +14,29 @@ const WINDOW_CHUNKS = 8;
 /** A whole window in one frame would make the two ends take turns, and hold up the votes behind it. */
 const CHUNKS_PER_TURN = 3;
 const MAX_WAITING_CHUNKS = 256;
-const PATIENCE_MS = 250;
+const TIMEOUT_MS = 250;
 /** So many waits in a row without a chunk, and the next source is tried. */
-const SILENCES_PER_SOURCE = 2;
-const MAX_SILENCES = 12;
+const TIMEOUTS_PER_SOURCE = 2;
+const MAX_TIMEOUTS = 12;
 
-export interface Source {
+export interface ChunkSource {
   readonly node: NodeId;
   readonly side: Side;
 }
 
-export interface Sink {
+export interface ChunkSink {
   /** Takes the chunks in order. Nothing more comes until it calls `next`. */
   write(chunk: Uint8Array, next: () => void): void;
   /** Without `whole`, no source could supply the rest. */
   end(whole: boolean): void;
 }
 
-export function isSound(entry: ArchiveEntry, chunk: number, bytes: Uint8Array): boolean {
+export function isIntact(entry: ArchiveEntry, chunk: number, bytes: Uint8Array): boolean {
   const sizeBytes = Math.min(CHUNK_BYTES, entry.sizeBytes - chunk * CHUNK_BYTES);
   return bytes.length === sizeBytes && crc32(bytes) === entry.checksums[chunk];
 }
 
-export class Courier {
+export class FileTransfer {
   readonly #runtime: Runtime;
   readonly #retrier: Retrier;
   readonly #side: Side;
@@ -68,10 +68,10 @@ export class Courier {
     });
   }
 
-  download(entry: ArchiveEntry, sources: readonly Source[], sink: Sink): Cancel {
+  download(entry: ArchiveEntry, sources: readonly ChunkSource[], sink: ChunkSink): Cancel {
     const { network, clock } = this.#runtime;
     const id = this.#nextId++;
-    const want = ({ node, side }: Source, chunk: number): void =>
+    const want = ({ node, side }: ChunkSource, chunk: number): void =>
       network.send(node, transferServices[side], { type: 'want', id, side: this.#side, content: entry.content, chunk });
     const stop = (): void => {
       download.stop();
@@ -83,7 +83,7 @@ export class Courier {
       sink.end(whole);
     };
     const download = new Download(entry, sources, want, { write: sink.write, end });
-    const stopWatching = this.#retrier.repeat(() => download.watch(), PATIENCE_MS);
+    const stopWatching = this.#retrier.repeat(() => download.watch(), TIMEOUT_MS);
     this.#downloads.set(id, download);
     clock.defer(() => download.proceed());
     return stop;
@@ -108,23 +108,23 @@ export class Courier {
 
 class Download {
   readonly #entry: ArchiveEntry;
-  readonly #want: (source: Source, chunk: number) => void;
-  readonly #sink: Sink;
+  readonly #want: (source: ChunkSource, chunk: number) => void;
+  readonly #sink: ChunkSink;
   /** The first is the one in use. */
-  readonly #sources: Source[];
+  readonly #sources: ChunkSource[];
   readonly #arrived = new Map<number, Uint8Array>();
   /** Which sources lack the chunk that is needed next. Two damaged copies can still make a whole one. */
-  readonly #lacking = new Set<Source>();
+  readonly #lacking = new Set<ChunkSource>();
   #writtenBelow = 0;
   #wantedBelow = 0;
-  #silences = 0;
+  #timeouts = 0;
   #state: 'flowing' | 'writing' | 'stopped' = 'flowing';
 
   constructor(
     entry: ArchiveEntry,
-    sources: readonly Source[],
-    want: (source: Source, chunk: number) => void,
-    sink: Sink,
+    sources: readonly ChunkSource[],
+    want: (source: ChunkSource, chunk: number) => void,
+    sink: ChunkSink,
   ) {
     this.#entry = entry;
     this.#sources = [...sources];
@@ -135,9 +135,9 @@ class Download {
   onChunk(from: NodeId, { chunk, bytes }: Transfer<'chunk'>): void {
     if (chunk < this.#writtenBelow || chunk >= this.#writtenBelow + WINDOW_CHUNKS) return;
     const source = this.#sources[0];
-    if (bytes && isSound(this.#entry, chunk, bytes)) {
+    if (bytes && isIntact(this.#entry, chunk, bytes)) {
       this.#arrived.set(chunk, bytes);
-      this.#silences = -1;
+      this.#timeouts = -1;
     } else if (source?.node === from) {
       this.#lacking.add(source);
       this.#switchSource();
@@ -146,8 +146,8 @@ class Download {
   }
 
   watch(): void {
-    if (this.#state !== 'flowing' || ++this.#silences === 0) return;
-    if (this.#silences % SILENCES_PER_SOURCE === 0) this.#switchSource();
+    if (this.#state !== 'flowing' || ++this.#timeouts === 0) return;
+    if (this.#timeouts % TIMEOUTS_PER_SOURCE === 0) this.#switchSource();
     this.#wantedBelow = this.#writtenBelow;
     this.proceed();
   }
@@ -159,7 +159,7 @@ class Download {
     const source = this.#sources[0];
     if (bytes) this.#write(bytes);
     else if (this.#writtenBelow === chunks) this.#sink.end(true);
-    else if (!source || this.#lacking.size === this.#sources.length || this.#silences > MAX_SILENCES) {
+    else if (!source || this.#lacking.size === this.#sources.length || this.#timeouts > MAX_TIMEOUTS) {
       this.#sink.end(false);
     } else {
       this.#wantedBelow = Math.max(this.#wantedBelow, this.#writtenBelow);

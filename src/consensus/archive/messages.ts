@@ -49,14 +49,14 @@ const transfer = v.variant('type', [
 ]);
 
 export type Side = v.InferOutput<typeof side>;
-export type Holding = v.InferOutput<typeof holding>;
-export type Request<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
-export type Reply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
+export type ListedEntry = v.InferOutput<typeof holding>;
+export type ArchiveRequest<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
+export type ArchiveReply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
 export type Transfer<Type = string> = Extract<v.InferOutput<typeof transfer>, { type: Type }>;
 
-export const storeService: Service<Request> = { name: 'archive-store', senders: 'nodes', schema: request };
-export const clientService = stampedService<Reply>('archive-client', reply);
-export const peerService = stampedService<Reply<'listing'>>('archive-peer', listing);
+export const storeService: Service<ArchiveRequest> = { name: 'archive-store', senders: 'nodes', schema: request };
+export const clientService = stampedService<ArchiveReply>('archive-client', reply);
+export const archivePeerService = stampedService<ArchiveReply<'listing'>>('archive-peer', listing);
 export const transferServices: Record<Side, Service<Transfer>> = {
   client: { name: 'archive-client-transfer', senders: 'nodes', schema: transfer },
   store: { name: 'archive-store-transfer', senders: 'nodes', schema: transfer },

@@ -9,11 +9,18 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Calls } from '../calls.js';
 import { isSystemError } from '../journal/journal.js';
-import { Roster, Tally, type Voter } from '../quorum.js';
+import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import { Retrier } from '../retrier.js';
 import type { Archive, ArchiveEntry, Fetched, Label } from './archive.js';
-import { Courier } from './file-transfer.js';
-import { CHUNK_BYTES, chunkCount, clientService, type Holding, type Reply, storeService } from './messages.js';
+import { FileTransfer } from './file-transfer.js';
+import {
+  type ArchiveReply,
+  CHUNK_BYTES,
+  chunkCount,
+  clientService,
+  type ListedEntry,
+  storeService,
+} from './messages.js';
 
 const CHUNKS_PER_TURN = 8;
 const RELIST_MS = 20;
@@ -25,28 +32,28 @@ interface Latest {
 
 export class QuorumArchive implements Archive {
   readonly #runtime: Runtime;
-  readonly #roster: Roster;
+  readonly #logNodes: LogNodeSet;
   readonly #retrier: Retrier;
-  readonly #calls: Calls<Reply>;
-  readonly #courier: Courier;
+  readonly #calls: Calls<ArchiveReply>;
+  readonly #transfer: FileTransfer;
   /** The files being put, by content. */
   readonly #served = new Map<string, ScratchFile>();
   readonly #cancels = new Set<Cancel>();
 
   constructor(runtime: Runtime, { members }: { readonly members: readonly NodeId[] }) {
     this.#runtime = runtime;
-    this.#roster = new Roster(runtime, members);
+    this.#logNodes = new LogNodeSet(runtime, members);
     this.#retrier = new Retrier(runtime.clock);
     this.#calls = new Calls(this.#retrier, runtime.random);
-    this.#courier = new Courier(runtime, this.#retrier, 'client', (content, chunk) => {
+    this.#transfer = new FileTransfer(runtime, this.#retrier, 'client', (content, chunk) => {
       const file = this.#served.get(content);
       return file && chunk < chunkCount(file.sizeBytes) ? file.read(chunk * CHUNK_BYTES, CHUNK_BYTES) : undefined;
     });
-    this.#cancels.add(this.#calls.listen(runtime.network, clientService, this.#roster));
+    this.#cancels.add(this.#calls.listen(runtime.network, clientService, this.#logNodes));
   }
 
   get cluster(): string | undefined {
-    return this.#roster.cluster;
+    return this.#logNodes.cluster;
   }
 
   put(name: string, { version, metadata }: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel {
@@ -111,8 +118,8 @@ export class QuorumArchive implements Archive {
       }
     };
     const download = (entry: ArchiveEntry, holders: readonly NodeId[]): void => {
-      const sources = this.#inOrderOfPromise(holders).map((node) => ({ node, side: 'store' as const }));
-      cancelStep = this.#courier.download(entry, sources, {
+      const sources = this.#inOrderOfPreference(holders).map((node) => ({ node, side: 'store' as const }));
+      cancelStep = this.#transfer.download(entry, sources, {
         write: (chunk, next) => onScratch((copy) => copy.append([chunk])) && next(),
         end: (whole) => {
           if (!onScratch(() => {})) return;
@@ -144,7 +151,7 @@ export class QuorumArchive implements Archive {
 
   close(): void {
     for (const cancel of this.#cancels) cancel();
-    this.#courier.close();
+    this.#transfer.close();
     this.#retrier.close();
   }
 
@@ -159,14 +166,14 @@ export class QuorumArchive implements Archive {
 
   /** With `served`, it never gives up. */
   #offer(entry: ArchiveEntry, served: boolean, done: (kept: boolean) => void): Cancel {
-    const stored = new Tally(this.#roster);
+    const stored = new Tally(this.#logNodes);
     let refusals = 0;
     const end = this.#calls.start(
-      (id) => this.#roster.ask(storeService, { type: 'offer', id, entry, served }, stored),
+      (id) => this.#logNodes.ask(storeService, { type: 'offer', id, entry, served }, stored),
       (voter, { type }) => {
         const kept = type === 'stored' && stored.add(voter);
         if (type === 'unobtainable' && !served) refusals++;
-        if (!kept && refusals < this.#roster.members.length) return;
+        if (!kept && refusals < this.#logNodes.members.length) return;
         end();
         done(kept);
       },
@@ -175,25 +182,25 @@ export class QuorumArchive implements Archive {
   }
 
   /** With `sound`, a listing of a damaged copy counts only beside a sound copy of as high a version. */
-  #findLatest(name: string, done: (latest: Latest | Error) => void, sound: boolean): Cancel {
-    const listings = new Map<NodeId, { readonly voter: Voter; readonly holding: Holding | undefined }>();
+  #findLatest(name: string, done: (latest: Latest | Error) => void, intact: boolean): Cancel {
+    const listings = new Map<NodeId, { readonly voter: Voter; readonly holding: ListedEntry | undefined }>();
     const end = this.#calls.start(
-      (id) => this.#roster.ask(storeService, { type: 'describe', id, name }),
+      (id) => this.#logNodes.ask(storeService, { type: 'describe', id, name }),
       (voter, reply) => {
         if (reply.type !== 'listing') return;
         listings.set(voter.node, { voter, holding: reply.holding });
         const usable = [...listings].flatMap(([node, { holding }]) =>
-          holding && !(sound && holding.damaged) ? [{ node, ...holding.entry }] : [],
+          holding && !(intact && holding.damaged) ? [{ node, ...holding.entry }] : [],
         );
         const best = usable.toSorted((a, b) => b.version - a.version)[0];
-        const covered = new Tally(this.#roster);
+        const covered = new Tally(this.#logNodes);
         let agreed = false;
         for (const { voter: lister, holding } of listings.values()) {
           if ((holding?.entry.version ?? -1) <= (best?.version ?? -1)) agreed = covered.add(lister);
         }
-        if (!agreed && listings.size < this.#roster.members.length) return;
+        if (!agreed && listings.size < this.#logNodes.members.length) return;
         const lost = [...listings].filter(([, { holding }]) => holding?.damaged).map(([node]) => node);
-        if (!agreed && lost.length < this.#roster.majority) return;
+        if (!agreed && lost.length < this.#logNodes.majority) return;
         end();
         const holders = usable.filter(({ content }) => content === best?.content).map(({ node }) => node);
         const entry = best && listings.get(best.node)?.holding?.entry;
@@ -204,10 +211,10 @@ export class QuorumArchive implements Archive {
   }
 
   /** This node's own copy first, then the known holders from a random one on, then those that did not answer. */
-  #inOrderOfPromise(holders: readonly NodeId[]): NodeId[] {
+  #inOrderOfPreference(holders: readonly NodeId[]): NodeId[] {
     const { network, random } = this.#runtime;
     const first = holders.includes(network.self) ? network.self : holders[Math.floor(random.next() * holders.length)];
-    return [...new Set([first ?? [], holders, this.#roster.members].flat())];
+    return [...new Set([first ?? [], holders, this.#logNodes.members].flat())];
   }
 }
 

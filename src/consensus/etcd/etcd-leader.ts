@@ -9,11 +9,11 @@ import { DecidedPrefix } from '../decided-prefix.js';
 import type { Gateway } from './gateway.js';
 import { formatMark, type LogKeys, parseMark, within } from './keys.js';
 import {
+  type EtcdResult,
   get,
   isAbsent,
   isUnchangedSince,
   numberAtEnd,
-  type Outcome,
   type Pair,
   padded,
   put,
@@ -43,7 +43,7 @@ export interface EtcdLeaderHost {
   readonly gateway: Gateway;
   readonly maxValueBytes: number;
   /** Runs a transaction only while the prefix is this cluster's. */
-  asOwner(operations: readonly object[], wanted: () => boolean): Promise<Outcome | undefined>;
+  asOwner(operations: readonly object[], wanted: () => boolean): Promise<EtcdResult | undefined>;
   ended(): void;
 }
 
@@ -67,7 +67,7 @@ export class EtcdLeader implements Leadership {
     this.#keys = keys;
     this.#events = events;
     this.#host = host;
-    void this.#takeTheLead();
+    void this.#becomeLeader();
   }
 
   /** What this leader has written that no mark accounts for yet. */
@@ -99,7 +99,7 @@ export class EtcdLeader implements Leadership {
     this.#host.runtime.clock.defer(() => this.#ended || run());
   }
 
-  async #takeTheLead(): Promise<void> {
+  async #becomeLeader(): Promise<void> {
     const { runtime } = this.#host;
     const keys = this.#keys;
     while (!this.#ended) {
@@ -111,7 +111,7 @@ export class EtcdLeader implements Leadership {
       if (next === undefined) continue;
       this.#later(() => {
         this.#next = next;
-        this.#stopHeartbeat = runtime.clock.every(HEARTBEAT_MS, () => this.#confirmLead());
+        this.#stopHeartbeat = runtime.clock.every(HEARTBEAT_MS, () => this.#confirmLeadership());
         this.#events.elected(next);
       });
       return;
@@ -182,7 +182,7 @@ export class EtcdLeader implements Leadership {
 
   #onWritten(proposals: readonly Proposal[], written: boolean): void {
     this.#writes--;
-    if (!written) return this.#yield();
+    if (!written) return this.#stepDown();
     this.#host.runtime.meter.count('consensus_instances', proposals.length);
     for (const { instance, value } of proposals) if (!this.#ended) this.#events.decided(instance, value, true);
     if (!this.#ended) this.#sendUnsent();
@@ -226,7 +226,7 @@ export class EtcdLeader implements Leadership {
   }
 
   /** An idle leader finds out this way that it was deposed, or that etcd is in trouble. */
-  #confirmLead(): void {
+  #confirmLeadership(): void {
     if (this.#confirming) return;
     this.#confirming = true;
     this.barrier(() => {
@@ -240,12 +240,12 @@ export class EtcdLeader implements Leadership {
     const { leader } = this.#keys;
     const found = await readKeys(this.#host.gateway, [leader], this.#wanted);
     this.#later(() => {
-      if (!this.#isOwn(found?.get(leader))) this.#yield();
+      if (!this.#isOwn(found?.get(leader))) this.#stepDown();
       for (const done of barriers) if (!this.#ended) done();
     });
   }
 
-  #yield(): void {
+  #stepDown(): void {
     this.resign();
     this.#events.deposed();
   }

@@ -9,7 +9,7 @@ import { EtcdLeader } from './etcd-leader.js';
 import { Gateway, type GatewaySettings } from './gateway.js';
 import { allMarks, LogKeys, parseMark, within } from './keys.js';
 import { Ownership } from './ownership.js';
-import { get, numberAtEnd, type Outcome, readPage, scan, transact, valueIs } from './requests.js';
+import { type EtcdResult, get, numberAtEnd, readPage, scan, transact, valueIs } from './requests.js';
 import { Truncation } from './truncation.js';
 
 /** Far below etcd's limit, because a range is limited by its number of keys and not by their size. */
@@ -125,7 +125,7 @@ export class Etcd implements Consensus {
     };
   }
 
-  async #asOwner(operations: readonly object[], wanted: () => boolean): Promise<Outcome | undefined> {
+  async #asOwner(operations: readonly object[], wanted: () => boolean): Promise<EtcdResult | undefined> {
     const { key } = this.#ownership;
     const compare = [valueIs(key, 'EQUAL', (await this.#owner) ?? '')];
     const outcome = await transact(this.#gateway, { compare, success: operations, failure: [get(key)] }, wanted);

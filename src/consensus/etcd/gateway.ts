@@ -48,7 +48,7 @@ export class Gateway {
   readonly #secure: https.Agent;
   /** The latest failure of each request that is being repeated. */
   readonly #failing = new Map<object, { readonly sinceMs: number; readonly reason: string }>();
-  #turn = 0;
+  #rotation = 0;
   #token: Promise<string> | undefined;
   #warned = false;
   #closed = false;
@@ -79,14 +79,14 @@ export class Gateway {
     let timeoutMs = FIRST_TIMEOUT_MS;
     try {
       for (let attempt = 0; wanted() && !this.#closed; attempt++) {
-        const turn = this.#turn;
-        const endpoint = endpoints[turn % endpoints.length] ?? '';
+        const rotation = this.#rotation;
+        const endpoint = endpoints[rotation % endpoints.length] ?? '';
         const result = await this.#attempt(endpoint, path, body, schema, timeoutMs).catch((error: Error) => error);
         if (!isError(result)) return wanted() && !this.#closed ? result : undefined;
         if (this.#closed) break;
         if (stopAt?.test(result.message)) return REFUSED;
         // Requests that failed together move on by one member, not by one each.
-        this.#turn = Math.max(this.#turn, turn + 1);
+        this.#rotation = Math.max(this.#rotation, rotation + 1);
         this.#noteFailure(request, sinceMs, endpoint, result);
         if (result.name === 'TimeoutError') timeoutMs = Math.min(timeoutMs * 1.5, LONGEST_TIMEOUT_MS);
         await sleep(Math.min(10 * 2 ** attempt, LONGEST_PAUSE_MS), undefined, { ref: false });

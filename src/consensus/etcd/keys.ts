@@ -42,17 +42,17 @@ export function allMarks(prefix: string): string {
 }
 
 /** Written beside a value now and then, to spare a successor, and whoever measures the log, from reading all of it. */
-export interface Mark {
+export interface ProgressMark {
   readonly decidedBelow: number;
   /** Of the values since the previous mark. */
   readonly bytes: number;
 }
 
-export function formatMark({ decidedBelow, bytes }: Mark): string {
+export function formatMark({ decidedBelow, bytes }: ProgressMark): string {
   return `${decidedBelow} ${bytes}`;
 }
 
-export function parseMark(value: Buffer): Mark {
+export function parseMark(value: Buffer): ProgressMark {
   const [decidedBelow, bytes] = value.toString().split(' ');
   return { decidedBelow: Number(decidedBelow), bytes: Number(bytes) };
 }

@@ -34,19 +34,19 @@ export interface KeyRange {
   readonly below: string;
 }
 
-export interface Page {
+export interface KeyPage {
   readonly pairs: readonly Pair[];
   /** The number of keys that the page was limited to. */
   readonly limit: number;
 }
 
-export interface Transaction {
+export interface EtcdTransaction {
   readonly compare?: readonly object[];
   readonly success?: readonly object[];
   readonly failure?: readonly object[];
 }
 
-export interface Outcome {
+export interface EtcdResult {
   readonly succeeded: boolean;
   /** For a transaction that wrote, the revision that it made. */
   readonly revision: string;
@@ -103,9 +103,9 @@ export function remove(range: KeyRange): object {
 /** For writes. Waits for room if the quota is full. */
 export async function transact(
   gateway: Gateway,
-  transaction: Transaction,
+  transaction: EtcdTransaction,
   wanted: () => boolean,
-): Promise<Outcome | undefined> {
+): Promise<EtcdResult | undefined> {
   const answer = await gateway.call('kv/txn', transaction, outcome, wanted);
   if (!answer || answer === REFUSED) return undefined;
   const found = answer.responses.map((response) => response.response_range?.kvs ?? []);
@@ -115,7 +115,7 @@ export async function transact(
 /** False if the quota is full. */
 export async function transactIfRoom(
   gateway: Gateway,
-  transaction: Transaction,
+  transaction: EtcdTransaction,
   wanted: () => boolean,
 ): Promise<boolean> {
   return (await gateway.call('kv/txn', transaction, outcome, wanted, QUOTA_IS_FULL)) !== REFUSED;
@@ -141,7 +141,7 @@ export async function readPage(
   range: KeyRange,
   limit: number,
   wanted: () => boolean,
-): Promise<Page | undefined> {
+): Promise<KeyPage | undefined> {
   const stopAt = limit > 1 ? REPLY_TOO_LARGE : undefined;
   const answer = await gateway.call('kv/range', { ...bounds(range), limit }, rangeReply, wanted, stopAt);
   if (answer === REFUSED) return readPage(gateway, range, Math.ceil(limit / 4), wanted);

@@ -13,27 +13,27 @@ import {
   FORMAT_VERSION,
   frameRecord,
   type Head,
+  type JournalPosition,
   type Location,
   type OwnHead,
-  type Place,
   parseRecord,
   segmentName,
 } from './record.js';
-import { JournalDamage, type Replay, replayJournal } from './replay.js';
-import { Witness } from './sync-marker.js';
+import { JournalDamage, type RecordHandler, replayJournal } from './replay.js';
+import { SyncMarker } from './sync-marker.js';
 
 const MAX_BACKLOG_BYTES = 64 << 20;
 const MAX_WAITERS = 100_000;
 /** Records this close together are fetched by one read. */
 const READ_GAP_BYTES = 4096;
-const TIDY_DELAY_MS = 50;
+const COMPACTION_DELAY_MS = 50;
 
 /** A role that keeps its state in the journal. */
-export interface Tenant {
+export interface JournalClient {
   /** Gets every record, other tenants' too. */
-  readonly replay: Replay;
+  readonly replay: RecordHandler;
   /** Appends again whatever it still needs from the segments below this one. */
-  restate(belowSegment: number): void;
+  copyForward(belowSegment: number): void;
   /** How many bytes of each segment `restate` would have to copy. */
   liveBytes?(): ReadonlyMap<number, number>;
 }
@@ -57,8 +57,8 @@ export class Journal {
   readonly #options: JournalOptions;
   readonly #segments = new Map<number, Segment>();
   readonly #unsynced = new Set<Segment>();
-  readonly #witness: Witness;
-  #tenants: readonly Tenant[] = [];
+  readonly #syncMarker: SyncMarker;
+  #clients: readonly JournalClient[] = [];
   #first = 1;
   #last = 1;
   #namesChanged = true;
@@ -68,20 +68,20 @@ export class Journal {
   #waiting: (() => void)[] = [];
   #syncing: (() => void)[] | undefined;
   #flushDeferred = false;
-  #cancelTidy: Cancel | undefined;
+  #cancelCompaction: Cancel | undefined;
   #stopped = false;
 
   constructor(runtime: Runtime, options: JournalOptions) {
     this.#runtime = runtime;
     this.#options = options;
-    this.#witness = new Witness(runtime, this);
+    this.#syncMarker = new SyncMarker(runtime, this);
   }
 
   /** Replays the journal to its tenants. Throws `JournalDamage`. Append nothing before the first `afterSync`. */
-  open(tenants: readonly Tenant[]): void {
-    this.#tenants = tenants;
+  open(clients: readonly JournalClient[]): void {
+    this.#clients = clients;
     const { first, last } = replayJournal(this.#runtime.disk, (head, value, location) => {
-      for (const tenant of tenants) tenant.replay(head, value, location);
+      for (const client of clients) client.replay(head, value, location);
     });
     this.#first = first;
     for (let number = first; number <= last; number++) this.#openSegment(number);
@@ -124,12 +124,12 @@ export class Journal {
   read(locations: readonly Location[]): Uint8Array[] {
     const values: Uint8Array[] = [];
     this.guard(() => {
-      for (const run of neighbours(locations)) {
-        const segment = this.#segment(run.segment);
-        if (run.end > segment.file.sizeBytes) this.#write(segment);
-        const bytes = asBuffer(segment.file.read(run.offset, run.end - run.offset));
-        for (const location of run.locations) {
-          const record = parseRecord(bytes, location.offset - run.offset, location);
+      for (const span of contiguousSpans(locations)) {
+        const segment = this.#segment(span.segment);
+        if (span.end > segment.file.sizeBytes) this.#write(segment);
+        const bytes = asBuffer(segment.file.read(span.offset, span.end - span.offset));
+        for (const location of span.locations) {
+          const record = parseRecord(bytes, location.offset - span.offset, location);
           if (!record) return this.#fail(new JournalDamage(this.#runtime.disk, location));
           values.push(record.value);
         }
@@ -140,13 +140,13 @@ export class Journal {
 
   /** A `tidy` has yet to end. */
   get isTidying(): boolean {
-    return this.#cancelTidy !== undefined && !this.#stopped;
+    return this.#cancelCompaction !== undefined && !this.#stopped;
   }
 
   /** Soon deletes the oldest segments, as far as little in them is still needed. */
-  tidy(): void {
+  compact(): void {
     if (this.#first === this.#last || this.#stopped) return;
-    this.#cancelTidy ??= this.#runtime.clock.after(TIDY_DELAY_MS, () => this.#tidy());
+    this.#cancelCompaction ??= this.#runtime.clock.after(COMPACTION_DELAY_MS, () => this.#compact());
   }
 
   /** Runs work on the same disk, unless the journal has stopped. If the disk fails, so does the journal. */
@@ -167,13 +167,13 @@ export class Journal {
 
   close(): void {
     this.guard(() => {
-      this.#witness.settle();
+      this.#syncMarker.flush();
       const last = this.#segments.get(this.#last)?.file;
       if (this.#reserved) last?.truncate(last.sizeBytes);
     });
     this.#stopped = true;
-    this.#witness.stop();
-    this.#cancelTidy?.();
+    this.#syncMarker.stop();
+    this.#cancelCompaction?.();
     if (!this.#syncing) this.#closeFiles();
   }
 
@@ -258,7 +258,7 @@ export class Journal {
     this.#reserved = true;
   }
 
-  #onSynced(segments: readonly Segment[], end: Place, tookMs: number): void {
+  #onSynced(segments: readonly Segment[], end: JournalPosition, tookMs: number): void {
     const waiters = this.#syncing ?? [];
     this.#syncing = undefined;
     if (this.#stopped) this.#closeFiles();
@@ -271,14 +271,14 @@ export class Journal {
         this.#addOwn(segment, ['synced', end.segment, end.offset]);
         this.#write(segment);
       }
-      this.#witness.note(end);
+      this.#syncMarker.advance(end);
     });
     if (this.#waiting.length > 0) this.#flushSoon();
     for (const run of waiters) if (!this.#stopped) run();
   }
 
-  #tidy(): void {
-    const live = this.#tenants.flatMap((tenant) => tenant.liveBytes?.() ?? []);
+  #compact(): void {
+    const live = this.#clients.flatMap((client) => client.liveBytes?.() ?? []);
     let start = this.#first;
     // Copying a few records forward keeps an idle log from pinning every segment after its own.
     for (let copiedBytes = 0; start < this.#last; start++) {
@@ -286,10 +286,10 @@ export class Journal {
       if (copiedBytes > this.#options.segmentBytes / 8) break;
     }
     if (start === this.#first) {
-      this.#cancelTidy = undefined;
+      this.#cancelCompaction = undefined;
       return;
     }
-    for (const tenant of this.#tenants) tenant.restate(start);
+    for (const client of this.#clients) client.copyForward(start);
     this.append(['start', start] satisfies OwnHead);
     this.afterSync(() => this.#removeBelow(start));
   }
@@ -297,8 +297,8 @@ export class Journal {
   /** One at a time, since a crash that left a gap would look like damage. */
   #removeBelow(start: number): void {
     if (this.#first === start) {
-      this.#cancelTidy = undefined;
-      this.tidy();
+      this.#cancelCompaction = undefined;
+      this.compact();
       return;
     }
     this.guard(() => {
@@ -326,15 +326,15 @@ export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
   return isError(error) && 'code' in error && /^E[A-Z]+$/.test(String(error.code));
 }
 
-function neighbours(locations: readonly Location[]) {
-  const runs: { segment: number; offset: number; end: number; locations: Location[] }[] = [];
+function contiguousSpans(locations: readonly Location[]) {
+  const spans: { segment: number; offset: number; end: number; locations: Location[] }[] = [];
   for (const location of locations) {
     const { segment, offset, length } = location;
-    const run = runs.at(-1);
-    if (run?.segment === segment && offset >= run.end && offset <= run.end + READ_GAP_BYTES) {
-      run.end = offset + length;
-      run.locations.push(location);
-    } else runs.push({ segment, offset, end: offset + length, locations: [location] });
+    const span = spans.at(-1);
+    if (span?.segment === segment && offset >= span.end && offset <= span.end + READ_GAP_BYTES) {
+      span.end = offset + length;
+      span.locations.push(location);
+    } else spans.push({ segment, offset, end: offset + length, locations: [location] });
   }
-  return runs;
+  return spans;
 }

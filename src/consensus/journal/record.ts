@@ -25,12 +25,12 @@ export type OwnHead =
   /** The journal goes on in the next segment. */
   | readonly [kind: 'end'];
 
-export interface Place {
+export interface JournalPosition {
   readonly segment: number;
   readonly offset: number;
 }
 
-export interface Location extends Place {
+export interface Location extends JournalPosition {
   readonly length: number;
 }
 
@@ -48,7 +48,7 @@ export function segmentOf(name: string): number | undefined {
   return /^journal-\d{10}$/.test(name) ? Number(name.slice(-10)) : undefined;
 }
 
-export function isBefore(a: Place, b: Place): boolean {
+export function isBefore(a: JournalPosition, b: JournalPosition): boolean {
   return a.segment < b.segment || (a.segment === b.segment && a.offset < b.offset);
 }
 
@@ -56,30 +56,30 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-function seedOf({ segment, offset }: Place): number {
+function seedOf({ segment, offset }: JournalPosition): number {
   return (Math.imul(segment, 0x9e3779b1) + offset) >>> 0;
 }
 
 /** All of a record that comes before its value. */
-export function frameRecord(place: Place, head: Head, value: Uint8Array): Uint8Array {
+export function frameRecord(position: JournalPosition, head: Head, value: Uint8Array): Uint8Array {
   const packed = encode(head);
   const frame = Buffer.allocUnsafe(FRAME_BYTES + packed.length);
   frame.writeUInt32LE(packed.length, 4);
   frame.writeUInt32LE(value.length, 8);
   frame.set(packed, FRAME_BYTES);
-  const checksum = crc32(frame.subarray(4), seedOf(place));
+  const checksum = crc32(frame.subarray(4), seedOf(position));
   // Given an empty array, zlib may forget the running checksum.
   frame.writeUInt32LE(value.length === 0 ? checksum : crc32(value, checksum), 0);
   return frame;
 }
 
 /** The record that begins at `bytes[start]`, if it is whole and was written for that place. */
-export function parseRecord(bytes: Buffer, start: number, place: Place): StoredRecord | undefined {
+export function parseRecord(bytes: Buffer, start: number, position: JournalPosition): StoredRecord | undefined {
   if (start < 0 || start + FRAME_BYTES > bytes.length) return undefined;
   const valueStart = start + FRAME_BYTES + bytes.readUInt32LE(start + 4);
   const end = valueStart + bytes.readUInt32LE(start + 8);
   if (end > bytes.length || valueStart === start + FRAME_BYTES) return undefined;
-  if (crc32(bytes.subarray(start + 4, end), seedOf(place)) !== bytes.readUInt32LE(start)) return undefined;
+  if (crc32(bytes.subarray(start + 4, end), seedOf(position)) !== bytes.readUInt32LE(start)) return undefined;
   return {
     length: end - start,
     head: bytes.subarray(start + FRAME_BYTES, valueStart),
@@ -88,7 +88,7 @@ export function parseRecord(bytes: Buffer, start: number, place: Place): StoredR
 }
 
 /** The places that the sync marks of a segment vouch for, found without following the chain of records. */
-export function* findSyncMarks(bytes: Buffer, segment: number, from: number): Generator<Place> {
+export function* findSyncRecords(bytes: Buffer, segment: number, from: number): Generator<JournalPosition> {
   const pattern = Buffer.from(encode(['synced', 0, 0]).subarray(0, -2));
   for (let at = bytes.indexOf(pattern, from); at >= 0; at = bytes.indexOf(pattern, at + 1)) {
     const record = parseRecord(bytes, at - FRAME_BYTES, { segment, offset: at - FRAME_BYTES });

@@ -9,24 +9,24 @@ import {
   asBuffer,
   FORMAT_NAME,
   FORMAT_VERSION,
-  findSyncMarks,
+  findSyncRecords,
   HEADER_BYTES,
   type Head,
   isBefore,
+  type JournalPosition,
   type Location,
   type OwnHead,
-  type Place,
   parseRecord,
   segmentName,
   segmentOf,
 } from './record.js';
-import { witnessedPlaces } from './sync-marker.js';
+import { markedPositions } from './sync-marker.js';
 
 /** Synced bytes are missing or changed. */
 export class JournalDamage extends Error {
   override readonly name = 'JournalDamage';
 
-  constructor(disk: Disk, { segment, offset }: Place) {
+  constructor(disk: Disk, { segment, offset }: JournalPosition) {
     const name = segmentName(segment);
     const fault = disk.list().includes(name) ? `is damaged at offset ${offset}` : 'is missing';
     super(`The journal file ${disk.describe(name)} ${fault}`);
@@ -34,17 +34,17 @@ export class JournalDamage extends Error {
 }
 
 /** `value` points into a whole segment: copy it to keep it. */
-export type Replay = (head: Head, value: Uint8Array, location: Location) => void;
+export type RecordHandler = (head: Head, value: Uint8Array, location: Location) => void;
 
 /** Replays every whole record, cuts off a torn tail, and tells which segments make up the journal. */
-export function replayJournal(disk: Disk, replay: Replay): { first: number; last: number } {
+export function replayJournal(disk: Disk, replay: RecordHandler): { first: number; last: number } {
   const segments = disk
     .list()
     .flatMap((name) => segmentOf(name) ?? [])
     .sort((a, b) => a - b);
   const first = segments[0] ?? 1;
   let firstNeeded = 1;
-  let end: Place = { segment: first, offset: 0 };
+  let end: JournalPosition = { segment: first, offset: 0 };
   let lastRecord = end;
   let synced = end;
 
@@ -69,11 +69,11 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
 
   for (const segment of segments.filter((each) => each >= lastRecord.segment)) {
     const from = segment === lastRecord.segment ? lastRecord.offset : 0;
-    for (const mark of findSyncMarks(readSegment(disk, segment), segment, from)) {
-      if (isBefore(end, mark)) throw new JournalDamage(disk, end);
+    for (const claimed of findSyncRecords(readSegment(disk, segment), segment, from)) {
+      if (isBefore(end, claimed)) throw new JournalDamage(disk, end);
     }
   }
-  if (witnessedPlaces(disk).some((place) => isBefore(end, place))) throw new JournalDamage(disk, end);
+  if (markedPositions(disk).some((position) => isBefore(end, position))) throw new JournalDamage(disk, end);
   // Nothing follows the very first header before that is synced, so a longer file was overwritten, marks and all.
   if (end.segment === first && end.offset === 0 && readSegment(disk, first).length > HEADER_BYTES) {
     throw new JournalDamage(disk, end);
@@ -81,7 +81,7 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
   if (first > firstNeeded) throw new JournalDamage(disk, { segment: first - 1, offset: 0 });
 
   for (const segment of segments) if (segment > end.segment) disk.remove(segmentName(segment));
-  renewTail(disk, synced, end);
+  rewriteTail(disk, synced, end);
   return { first, last: end.segment };
 }
 
@@ -89,7 +89,7 @@ export function replayJournal(disk: Disk, replay: Replay): { first: number; last
  * Cuts the journal off at `end`, and writes again what no mark vouches for. After a failed sync, Linux keeps
  * such bytes readable but takes them for written, so that a later sync would succeed without them.
  */
-function renewTail(disk: Disk, synced: Place, end: Place): void {
+function rewriteTail(disk: Disk, synced: JournalPosition, end: JournalPosition): void {
   for (let segment = synced.segment; segment <= end.segment; segment++) {
     const file = disk.open(segmentName(segment));
     try {

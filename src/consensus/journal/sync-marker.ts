@@ -4,7 +4,7 @@
 
 import type { Disk } from '../../runtime/disk.js';
 import type { Cancel, Clock, Runtime } from '../../runtime/runtime.js';
-import type { Place } from './record.js';
+import type { JournalPosition } from './record.js';
 
 /** The name is up to date one period after the last sync, and on the disk after two. */
 const PERIOD_MS = 400;
@@ -15,20 +15,20 @@ interface Guards {
   unlessFailed(synced: () => void): (error?: Error) => void;
 }
 
-export function witnessedPlaces(disk: Disk): (Place & { readonly name: string })[] {
+export function markedPositions(disk: Disk): (JournalPosition & { readonly name: string })[] {
   return disk.list().flatMap((name) => {
     const [, segment, offset] = /^synced-(\d+)-(\d+)$/.exec(name) ?? [];
     return offset === undefined ? [] : [{ name, segment: Number(segment), offset: Number(offset) }];
   });
 }
 
-export class Witness {
+export class SyncMarker {
   readonly #disk: Disk;
   readonly #clock: Clock;
   readonly #journal: Guards;
   #name: string | undefined;
   /** What the name does not say yet. */
-  #place: Place | undefined;
+  #position: JournalPosition | undefined;
   #cancelWait: Cancel | undefined;
 
   constructor({ disk, clock }: Runtime, journal: Guards) {
@@ -37,13 +37,13 @@ export class Witness {
     this.#journal = journal;
   }
 
-  note(synced: Place): void {
-    this.#place = synced;
+  advance(synced: JournalPosition): void {
+    this.#position = synced;
     if (!this.#cancelWait) this.#onPeriod();
   }
 
   /** Brings the name up to date at once. */
-  settle(): void {
+  flush(): void {
     if (!this.#cancelWait) return;
     this.stop();
     this.#rename();
@@ -56,8 +56,8 @@ export class Witness {
   }
 
   #onPeriod(): void {
-    if (!this.#place) {
-      this.settle();
+    if (!this.#position) {
+      this.flush();
       return;
     }
     this.#rename();
@@ -65,12 +65,12 @@ export class Witness {
   }
 
   #rename(): void {
-    if (!this.#place) return;
-    const name = `synced-${this.#place.segment}-${this.#place.offset}`;
-    const earlier = this.#name ?? witnessedPlaces(this.#disk)[0]?.name;
+    if (!this.#position) return;
+    const name = `synced-${this.#position.segment}-${this.#position.offset}`;
+    const earlier = this.#name ?? markedPositions(this.#disk)[0]?.name;
     if (earlier === undefined) this.#disk.open(name).close();
     else if (earlier !== name) this.#disk.rename(earlier, name);
     this.#name = name;
-    this.#place = undefined;
+    this.#position = undefined;
   }
 }

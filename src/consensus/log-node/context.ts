@@ -3,24 +3,24 @@
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId, Service } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { Journal, Tenant } from '../journal/journal.js';
-import { Roster, type Stamp, type Stamped } from '../quorum.js';
+import type { Journal, JournalClient } from '../journal/journal.js';
+import { LogNodeSet, type Stamp, type Stamped } from '../quorum.js';
 import { Retrier } from '../retrier.js';
 
 const MAX_EARLY_MESSAGES = 64;
 
 /** A role whose state a new generation must copy before it answers anybody. */
-export interface Keeper extends Tenant {
+export interface ReplicatedRole extends JournalClient {
   /** Takes in at least what `source` holds at the time of the call. */
   copyFrom(source: NodeId, done: () => void): Cancel;
   /** Once the replayed journal is synced, and before anything else. */
   open?(): void;
 }
 
-export class Seat {
+export class LogNodeContext {
   readonly runtime: Runtime;
   readonly journal: Journal;
-  readonly roster: Roster;
+  readonly logNodes: LogNodeSet;
   readonly retrier: Retrier;
   readonly peers: readonly NodeId[];
   /** Set by the membership once this node is a member. */
@@ -33,9 +33,9 @@ export class Seat {
   constructor(runtime: Runtime, members: readonly NodeId[], journal: Journal) {
     this.runtime = runtime;
     this.journal = journal;
-    this.roster = new Roster(runtime, members);
+    this.logNodes = new LogNodeSet(runtime, members);
     this.retrier = new Retrier(runtime.clock);
-    this.peers = this.roster.members.filter((member) => member !== runtime.network.self);
+    this.peers = this.logNodes.members.filter((member) => member !== runtime.network.self);
   }
 
   get serving(): boolean {
@@ -50,7 +50,7 @@ export class Seat {
 
   /** Receives requests only while this node serves and its disk keeps up. */
   answer<Message>(service: Service<Message>, receive: (from: NodeId, message: Message) => void): void {
-    this.own(
+    this.onClose(
       this.runtime.network.listen(service, (from, message) => {
         if (this.journal.congested) return;
         if (this.#serving) receive(from, message);
@@ -61,7 +61,7 @@ export class Seat {
 
   /** Runs now and then, while this node serves. */
   every(periodMs: number, run: () => void): void {
-    this.own(this.runtime.clock.every(periodMs, () => this.#serving && run()));
+    this.onClose(this.runtime.clock.every(periodMs, () => this.#serving && run()));
   }
 
   /** For every reply that vouches for this node's state: nobody hears of what a crash could still undo. */
@@ -76,7 +76,7 @@ export class Seat {
   }
 
   /** Cancels something when the node closes. */
-  own(cancel: Cancel): void {
+  onClose(cancel: Cancel): void {
     this.#subscriptions.push(cancel);
   }
 

@@ -36,7 +36,11 @@ export type MembershipMessage<Type = string> = Extract<v.InferOutput<typeof mess
 export const membershipService: Service<MembershipMessage> = { name: 'membership', senders: 'nodes', schema: message };
 
 /** The error for a configuration that does not fit the cluster as it was founded. */
-export function misfit(founded: Founding, members: readonly NodeId[], settings: Settings): SprintError | undefined {
+export function configMismatch(
+  founded: Founding,
+  members: readonly NodeId[],
+  settings: Settings,
+): SprintError | undefined {
   const was: Settings = { ...founded.settings, 'the set of log nodes': founded.members.join(', ') };
   const now: Settings = { ...settings, 'the set of log nodes': members.join(', ') };
   const key = Object.keys(now).find((each) => each in was && was[each] !== now[each]);

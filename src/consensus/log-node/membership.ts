@@ -7,14 +7,14 @@
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Tenant } from '../journal/journal.js';
+import type { JournalClient } from '../journal/journal.js';
 import type { Head } from '../journal/record.js';
-import type { Keeper, Seat } from './context.js';
+import type { LogNodeContext, ReplicatedRole } from './context.js';
 import {
+  configMismatch,
   type Founding,
   type MembershipMessage,
   membershipService,
-  misfit,
   type Settings,
   type Standing,
 } from './founding.js';
@@ -23,10 +23,10 @@ import { Rejoining } from './rejoining.js';
 const HELLO_MS = 50;
 const SERVING_HELLO_MS = 2000;
 
-export class Membership implements Tenant {
-  readonly #seat: Seat;
+export class Membership implements JournalClient {
+  readonly #context: LogNodeContext;
   readonly #settings: Settings;
-  readonly #keepers: readonly Keeper[];
+  readonly #roles: readonly ReplicatedRole[];
   readonly #self: NodeId;
   readonly #ownIndex: number;
   /** What was last appended to the journal, and what is known to be synced. Only the latter is told. */
@@ -42,13 +42,13 @@ export class Membership implements Tenant {
   #rejoining: Rejoining | undefined;
   #stopGreeting: Cancel | undefined;
 
-  constructor(seat: Seat, settings: Settings, keepers: readonly Keeper[]) {
-    this.#seat = seat;
+  constructor(context: LogNodeContext, settings: Settings, roles: readonly ReplicatedRole[]) {
+    this.#context = context;
     this.#settings = settings;
-    this.#keepers = keepers;
-    this.#self = seat.runtime.network.self;
-    this.#ownIndex = seat.roster.members.indexOf(this.#self);
-    this.#nonce = seat.runtime.random.token();
+    this.#roles = roles;
+    this.#self = context.runtime.network.self;
+    this.#ownIndex = context.logNodes.members.indexOf(this.#self);
+    this.#nonce = context.runtime.random.token();
   }
 
   get founding(): Founding | undefined {
@@ -56,12 +56,12 @@ export class Membership implements Tenant {
   }
 
   get waitingFor(): string | undefined {
-    if (this.#seat.serving) return undefined;
+    if (this.#context.serving) return undefined;
     if (this.#rejoining) return this.#rejoining.waitingFor;
     const standing = this.#standing;
-    const { peers, roster } = this.#seat;
+    const { peers, logNodes } = this.#context;
     if (!standing || peers.length === 0) return 'its journal to be synced';
-    if (standing.phase !== 'blank') return `a majority of the log nodes (${roster.members.join(', ')})`;
+    if (standing.phase !== 'blank') return `a majority of the log nodes (${logNodes.members.join(', ')})`;
     if (standing.damaged) return `the other log nodes (${peers.join(', ')}), to rejoin after damage to its disk`;
     const missing = peers.filter((peer) => birthOf(this.#answers.get(peer)) === undefined);
     return `every log node to start, since a new cluster is founded by all of them${missing.length > 0 ? ` (missing: ${missing.join(', ')})` : ''}`;
@@ -71,52 +71,52 @@ export class Membership implements Tenant {
     if (head[0] === 'standing') this.#recorded = head[1] as Standing;
   }
 
-  restate(): void {
-    if (this.#recorded) this.#seat.journal.append(['standing', this.#recorded]);
+  copyForward(): void {
+    if (this.#recorded) this.#context.journal.append(['standing', this.#recorded]);
   }
 
   /** After the journal's replay. `damaged`: earlier files were set aside. */
   start(damaged: boolean): void {
-    const { runtime, retrier } = this.#seat;
+    const { runtime, retrier } = this.#context;
     const standing = this.#recorded ?? { phase: 'blank', birth: runtime.random.token(), damaged };
-    this.#seat.own(runtime.network.listen(membershipService, (from, message) => this.#receive(from, message)));
+    this.#context.onClose(runtime.network.listen(membershipService, (from, message) => this.#receive(from, message)));
     this.#stopGreeting = retrier.repeat(() => this.#greet(), HELLO_MS);
     this.#become(standing);
   }
 
   #receive(from: NodeId, message: MembershipMessage): void {
-    if (!this.#standing || !this.#seat.peers.includes(from) || this.#seat.journal.congested) return;
+    if (!this.#standing || !this.#context.peers.includes(from) || this.#context.journal.congested) return;
     if (message.type === 'hello') this.#onHello(from, message);
     else if (message.nonce === this.#nonce) this.#onAnswer(from, message);
   }
 
   #onHello(from: NodeId, { nonce, standing: theirs, claim }: MembershipMessage<'hello'>): void {
     const own = this.#recorded;
-    if (own?.phase === 'blank' && theirs.phase === 'blank' && from === this.#seat.roster.members[0]) {
+    if (own?.phase === 'blank' && theirs.phase === 'blank' && from === this.#context.logNodes.members[0]) {
       // The founder was wiped, and is about to hear that this node is empty. A late answer from its former
       // life must not now draw this node into the founding that it had begun.
-      if (theirs.birth !== this.#foundersBirth) this.#nonce = this.#seat.runtime.random.token();
+      if (theirs.birth !== this.#foundersBirth) this.#nonce = this.#context.runtime.random.token();
       this.#foundersBirth = theirs.birth;
     }
     const granted =
       claim !== undefined && theirs.phase === 'joining' ? this.#grant(from, nonce, theirs, claim) : undefined;
-    this.#seat.journal.afterSync(() => {
+    this.#context.journal.afterSync(() => {
       if (this.#standing) this.#send(from, { type: 'answer', nonce, standing: this.#standing, granted });
     });
     // A peer that has just started, or has moved on, need not wait for the next repetition.
-    if (!this.#seat.serving && this.#greetedIn.get(from) !== theirs.phase) this.#greetOne(from);
+    if (!this.#context.serving && this.#greetedIn.get(from) !== theirs.phase) this.#greetOne(from);
     this.#greetedIn.set(from, theirs.phase);
   }
 
   /** Gives the claim if it is now on record for this life of the peer, or else 0. */
-  #grant(peer: NodeId, life: string, { founding }: Standing<'joining'>, claim: number): number | undefined {
+  #grant(peer: NodeId, peerNonce: string, { founding }: Standing<'joining'>, claim: number): number | undefined {
     const own = this.#recorded;
     if (own?.phase !== 'member' || own.founding.cluster !== founding.cluster) return undefined;
-    const index = this.#seat.roster.members.indexOf(peer);
+    const index = this.#context.logNodes.members.indexOf(peer);
     const recorded = own.generations[index] ?? 0;
-    if (claim <= recorded) return claim === recorded && this.#grants.get(peer) === life ? claim : 0;
-    this.#grants.set(peer, life);
-    this.#seat.runtime.logger.info({ peer, generation: claim }, 'a log node returns as a new generation');
+    if (claim <= recorded) return claim === recorded && this.#grants.get(peer) === peerNonce ? claim : 0;
+    this.#grants.set(peer, peerNonce);
+    this.#context.runtime.logger.info({ peer, generation: claim }, 'a log node returns as a new generation');
     this.#become({ ...own, generations: own.generations.with(index, claim) });
     return claim;
   }
@@ -137,22 +137,22 @@ export class Membership implements Tenant {
   }
 
   #enter(own: Standing<'blank'>, { founding, generations }: Standing<'member'>): void {
-    const error = misfit(founding, this.#seat.roster.members, this.#settings);
-    if (error) this.#seat.runtime.halt(error);
+    const error = configMismatch(founding, this.#context.logNodes.members, this.#settings);
+    if (error) this.#context.runtime.halt(error);
     else if (founding.births[this.#ownIndex] === own.birth && generations[this.#ownIndex] === 0) {
       this.#become({ phase: 'member', founding, generations });
     } else this.#become({ phase: 'joining', founding });
   }
 
   #become(standing: Standing): void {
-    const { journal } = this.#seat;
+    const { journal } = this.#context;
     if (standing !== this.#recorded) journal.append(['standing', standing]);
     this.#recorded = standing;
     journal.afterSync(() => {
       const movedOn = standing.phase !== this.#standing?.phase;
       this.#standing = standing;
       if (standing.phase === 'member') {
-        this.#seat.stamp = { cluster: standing.founding.cluster, generations: standing.generations };
+        this.#context.stamp = { cluster: standing.founding.cluster, generations: standing.generations };
       } else if (standing.phase === 'joining') this.#rejoin(standing.founding);
       if (movedOn) this.#greet();
       this.#review();
@@ -160,9 +160,9 @@ export class Membership implements Tenant {
   }
 
   #rejoin(founding: Founding): void {
-    const { logger, meter } = this.#seat.runtime;
+    const { logger, meter } = this.#context.runtime;
     logger.warn({}, 'this log node lost its data, and copies that of the others before it votes again');
-    this.#rejoining = new Rejoining(this.#seat, this.#keepers, (generations) => {
+    this.#rejoining = new Rejoining(this.#context, this.#roles, (generations) => {
       this.#rejoining = undefined;
       meter.count('log_node_rejoins');
       logger.info({ generation: generations[this.#ownIndex] }, 'this log node has rejoined');
@@ -179,7 +179,7 @@ export class Membership implements Tenant {
   }
 
   #foundIfAllAreEmpty(own: Standing<'blank'>): void {
-    const { members } = this.#seat.roster;
+    const { members } = this.#context.logNodes;
     const births = members.flatMap((node) => birthOf(node === this.#self ? own : this.#answers.get(node)) ?? []);
     if (births.length < members.length) return;
     const founding = { cluster: own.birth, members: [...members], births, settings: this.#settings };
@@ -187,30 +187,30 @@ export class Membership implements Tenant {
   }
 
   #serveIfConfirmed(own: Standing<'member'>): void {
-    const { roster } = this.#seat;
+    const { logNodes } = this.#context;
     const members = [...this.#answers.values()].filter((answer) => answer.phase === 'member');
-    const fellows = members.filter(({ founding }) => founding.cluster === own.founding.cluster);
+    const sameCluster = members.filter(({ founding }) => founding.cluster === own.founding.cluster);
     const generation = own.generations[this.#ownIndex] ?? 0;
-    if (fellows.some(({ generations }) => (generations[this.#ownIndex] ?? 0) > generation)) {
+    if (sameCluster.some(({ generations }) => (generations[this.#ownIndex] ?? 0) > generation)) {
       this.#refuse('has been replaced by a newer generation of itself, so its data is out of date');
-    } else if (members.length - fellows.length >= roster.majority) {
+    } else if (members.length - sameCluster.length >= logNodes.majority) {
       this.#refuse(`holds the data of cluster ${own.founding.cluster}, and the other log nodes that of another`);
-    } else if (!this.#seat.serving && fellows.length + 1 >= roster.majority) {
+    } else if (!this.#context.serving && sameCluster.length + 1 >= logNodes.majority) {
       this.#stopGreeting?.();
-      if (this.#seat.peers.length > 0) this.#seat.every(SERVING_HELLO_MS, () => this.#greet());
-      roster.admit(this.#self, { cluster: own.founding.cluster, generations: own.generations });
-      this.#seat.serve();
+      if (this.#context.peers.length > 0) this.#context.every(SERVING_HELLO_MS, () => this.#greet());
+      logNodes.admit(this.#self, { cluster: own.founding.cluster, generations: own.generations });
+      this.#context.serve();
     }
   }
 
   #refuse(reason: string): void {
-    const { runtime } = this.#seat;
+    const { runtime } = this.#context;
     const remedy = `If it is the ${this.#self} that the configuration means, empty ${runtime.disk.describe('')} and start it again.`;
     runtime.halt(new SprintError('CONFIG', `Log node ${this.#self} ${reason}. ${remedy}`));
   }
 
   #greet(): void {
-    for (const peer of this.#seat.peers) this.#greetOne(peer);
+    for (const peer of this.#context.peers) this.#greetOne(peer);
   }
 
   #greetOne(peer: NodeId): void {
@@ -219,7 +219,7 @@ export class Membership implements Tenant {
   }
 
   #send(to: NodeId, message: MembershipMessage): void {
-    this.#seat.runtime.network.send(to, membershipService, message);
+    this.#context.runtime.network.send(to, membershipService, message);
   }
 }
 

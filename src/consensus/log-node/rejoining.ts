@@ -5,11 +5,11 @@
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { type Stamp, Tally, type Voter } from '../quorum.js';
-import type { Keeper, Seat } from './context.js';
+import type { LogNodeContext, ReplicatedRole } from './context.js';
 
 export class Rejoining {
-  readonly #seat: Seat;
-  readonly #keepers: readonly Keeper[];
+  readonly #context: LogNodeContext;
+  readonly #roles: readonly ReplicatedRole[];
   readonly #done: (generations: number[]) => void;
   readonly #ownIndex: number;
   readonly #surveyed: Tally;
@@ -17,13 +17,13 @@ export class Rejoining {
   #copied: Tally;
   #claim: number | undefined;
 
-  constructor(seat: Seat, keepers: readonly Keeper[], done: (generations: number[]) => void) {
-    this.#seat = seat;
-    this.#keepers = keepers;
+  constructor(context: LogNodeContext, roles: readonly ReplicatedRole[], done: (generations: number[]) => void) {
+    this.#context = context;
+    this.#roles = roles;
     this.#done = done;
-    this.#ownIndex = seat.roster.members.indexOf(seat.runtime.network.self);
-    this.#surveyed = new Tally(seat.roster);
-    this.#copied = new Tally(seat.roster);
+    this.#ownIndex = context.logNodes.members.indexOf(context.runtime.network.self);
+    this.#surveyed = new Tally(context.logNodes);
+    this.#copied = new Tally(context.logNodes);
   }
 
   /** The generation to ask for, once a majority has told which ones there have been. */
@@ -32,16 +32,16 @@ export class Rejoining {
   }
 
   get waitingFor(): string {
-    const { peers, roster } = this.#seat;
+    const { peers, logNodes } = this.#context;
     const copying = [...this.#copies.keys()].map(({ node }) => node);
-    if (copying.length >= roster.majority) return `its copy of the log and checkpoints of ${copying.join(', ')}`;
-    return `${roster.majority} intact log nodes among ${peers.join(', ')}, to rejoin after the loss of its disk`;
+    if (copying.length >= logNodes.majority) return `its copy of the log and checkpoints of ${copying.join(', ')}`;
+    return `${logNodes.majority} intact log nodes among ${peers.join(', ')}, to rejoin after the loss of its disk`;
   }
 
   /** Takes a member's answer to a hello. Tells whether there is a new claim to make. */
   onAnswer(from: NodeId, stamp: Stamp, granted: number | undefined): boolean {
-    const { roster } = this.#seat;
-    const voter = roster.admit(from, stamp);
+    const { logNodes } = this.#context;
+    const voter = logNodes.admit(from, stamp);
     if (!voter) return false;
     if (granted !== undefined && granted === this.#claim) {
       if (!this.#copies.has(voter)) this.#copy(voter, 0);
@@ -51,8 +51,8 @@ export class Rejoining {
     const taken = granted === 0 && (stamp.generations[this.#ownIndex] ?? 0) >= (this.#claim ?? 0);
     if (!this.#surveyed.add(voter) || (this.#claim !== undefined && !taken)) return false;
     this.stop();
-    this.#copied = new Tally(roster);
-    this.#claim = (roster.generations[this.#ownIndex] ?? 0) + 1;
+    this.#copied = new Tally(logNodes);
+    this.#claim = (logNodes.generations[this.#ownIndex] ?? 0) + 1;
     return true;
   }
 
@@ -62,15 +62,15 @@ export class Rejoining {
   }
 
   #copy(source: Voter, step: number): void {
-    const keeper = this.#keepers[step];
-    if (keeper)
+    const role = this.#roles[step];
+    if (role)
       this.#copies.set(
         source,
-        keeper.copyFrom(source.node, () => this.#copy(source, step + 1)),
+        role.copyFrom(source.node, () => this.#copy(source, step + 1)),
       );
     else if (this.#copied.add(source)) {
       this.stop();
-      this.#done(this.#seat.roster.generations.with(this.#ownIndex, this.#claim ?? 0));
+      this.#done(this.#context.logNodes.generations.with(this.#ownIndex, this.#claim ?? 0));
     }
   }
 }

@@ -7,16 +7,16 @@
 import { NO_VALUE } from '../consensus.js';
 import type { Journal } from '../journal/journal.js';
 import type { Location } from '../journal/record.js';
-import { type Entry, PAGE_BYTES, PAGE_INSTANCES } from './messages.js';
+import { type InstanceState, PAGE_BYTES, PAGE_INSTANCES } from './messages.js';
 import { compareRounds, higherRound, NO_ROUND, type Round } from './round.js';
 import { ValueIndex } from './value-index.js';
 
 /** How far beyond its first undecided instance a log is open. It bounds the slots, and the gaps to fill. */
-export const REACH_INSTANCES = 1 << 17;
+export const MAX_OPEN_INSTANCES = 1 << 17;
 
 type RoundFields = readonly [epoch: number, attempt: number, proposer: string];
 
-export type LogRecord =
+export type AcceptorRecord =
   | readonly [kind: 'promise', log: string, instance: null, ...RoundFields]
   | readonly [kind: 'promise' | 'vote', log: string, instance: number, ...RoundFields]
   | readonly [kind: 'chosen', log: string, instance: number]
@@ -24,7 +24,7 @@ export type LogRecord =
   | readonly [kind: 'decided', log: string, below: number]
   | readonly [kind: 'floor', log: string, floor: number];
 
-export const LOG_RECORD_KINDS: ReadonlySet<string> = new Set(['promise', 'vote', 'chosen', 'decided', 'floor']);
+export const ACCEPTOR_RECORD_KINDS: ReadonlySet<string> = new Set(['promise', 'vote', 'chosen', 'decided', 'floor']);
 
 interface Slot {
   promised: Round;
@@ -33,7 +33,7 @@ interface Slot {
 }
 
 export interface Page {
-  readonly entries: Entry[];
+  readonly entries: InstanceState[];
   /** Where to go on, unless this was all. */
   readonly next: number | undefined;
 }
@@ -81,8 +81,8 @@ export class AcceptorLog {
     return this.#index.bytes;
   }
 
-  reaches(instance: number): boolean {
-    return instance < this.#decidedBelow + REACH_INSTANCES;
+  isInRange(instance: number): boolean {
+    return instance < this.#decidedBelow + MAX_OPEN_INSTANCES;
   }
 
   isDecided(instance: number): boolean {
@@ -128,7 +128,7 @@ export class AcceptorLog {
   truncate(floor: number, snapshot: Uint8Array): void {
     if (floor <= this.#floor) return;
     this.#record(['floor', this.name, floor], snapshot);
-    this.#journal.tidy();
+    this.#journal.compact();
   }
 
   /** Decisions can be learned again, so they are recorded in passing and never waited for. */
@@ -140,8 +140,8 @@ export class AcceptorLog {
 
   /** What the instances in a range hold, as far as one message goes. */
   page(from: number, below: number): Page {
-    const entries: Entry[] = [];
-    const valued: Entry[] = [];
+    const entries: InstanceState[] = [];
+    const valued: InstanceState[] = [];
     const locations: Location[] = [];
     const end = Math.min(below, this.top);
     let instance = Math.max(from, this.#floor);
@@ -168,7 +168,7 @@ export class AcceptorLog {
     return location && this.#journal.read([location])[0];
   }
 
-  apply(record: LogRecord, value: Uint8Array, location: Location): void {
+  apply(record: AcceptorRecord, value: Uint8Array, location: Location): void {
     if (record[0] === 'floor' || record[0] === 'decided') {
       if (record[0] === 'floor') this.#raiseFloor(record[2], value);
       this.#decideBelow(record[2]);
@@ -197,7 +197,7 @@ export class AcceptorLog {
     });
   }
 
-  restate(belowSegment: number): void {
+  copyForward(belowSegment: number): void {
     this.#record(['promise', this.name, null, ...fieldsOf(this.#promised)]);
     this.#record(['floor', this.name, this.#floor], this.#snapshot);
     this.#record(['decided', this.name, this.#decidedBelow]);
@@ -212,7 +212,7 @@ export class AcceptorLog {
     }
   }
 
-  #record(record: LogRecord, value = NO_VALUE): void {
+  #record(record: AcceptorRecord, value = NO_VALUE): void {
     this.apply(record, value, this.#journal.append(record, value));
   }
 

@@ -5,34 +5,40 @@ import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Head, Location } from '../journal/record.js';
-import type { Keeper, Seat } from '../log-node/context.js';
-import { AcceptorLog, LOG_RECORD_KINDS, type LogRecord } from './acceptor-log.js';
+import type { LogNodeContext, ReplicatedRole } from '../log-node/context.js';
+import { ACCEPTOR_RECORD_KINDS, AcceptorLog, type AcceptorRecord } from './acceptor-log.js';
 import { CatchUp } from './catch-up.js';
-import { acceptorService, type Proposal, proposerService, type Reply, type Request } from './messages.js';
+import {
+  type AcceptorReply,
+  type AcceptorRequest,
+  acceptorService,
+  type Proposal,
+  proposerService,
+} from './messages.js';
 import { compareRounds, isLeaderRound, type Round, sameRound } from './round.js';
 
 const MAX_LOGS = 4096;
 
-export class Acceptor implements Keeper {
-  readonly #seat: Seat;
+export class Acceptor implements ReplicatedRole {
+  readonly #context: LogNodeContext;
   readonly #logs = new Map<string, AcceptorLog>();
   readonly #catchUp: CatchUp;
 
-  constructor(seat: Seat) {
-    this.#seat = seat;
-    this.#catchUp = new CatchUp(seat, this.#logs, (name) => this.#log(name));
-    seat.answer(acceptorService, (from, message) => this.#receive(from, message));
-    seat.own(seat.runtime.meter.gauge('log_retained_bytes', () => this.#retainedBytes()));
+  constructor(context: LogNodeContext) {
+    this.#context = context;
+    this.#catchUp = new CatchUp(context, this.#logs, (name) => this.#log(name));
+    context.answer(acceptorService, (from, message) => this.#receive(from, message));
+    context.onClose(context.runtime.meter.gauge('log_retained_bytes', () => this.#retainedBytes()));
   }
 
   replay(head: Head, value: Uint8Array, location: Location): void {
-    if (!LOG_RECORD_KINDS.has(head[0])) return;
-    const record = head as LogRecord;
+    if (!ACCEPTOR_RECORD_KINDS.has(head[0])) return;
+    const record = head as AcceptorRecord;
     this.#log(record[1])?.apply(record, value, location);
   }
 
-  restate(belowSegment: number): void {
-    for (const log of this.#logs.values()) log.restate(belowSegment);
+  copyForward(belowSegment: number): void {
+    for (const log of this.#logs.values()) log.copyForward(belowSegment);
   }
 
   liveBytes(): Map<number, number> {
@@ -45,7 +51,7 @@ export class Acceptor implements Keeper {
     return this.#catchUp.copyFrom(source, done);
   }
 
-  #receive(from: NodeId, message: Request): void {
+  #receive(from: NodeId, message: AcceptorRequest): void {
     if (message.type === 'measure') {
       this.#send(from, { type: 'done', id: message.id, bytes: this.#retainedBytes() });
       return;
@@ -54,14 +60,14 @@ export class Acceptor implements Keeper {
     if (log) this.#dispatch(from, log, message);
   }
 
-  #dispatch(from: NodeId, log: AcceptorLog, message: Exclude<Request, { type: 'measure' }>): void {
+  #dispatch(from: NodeId, log: AcceptorLog, message: Exclude<AcceptorRequest, { type: 'measure' }>): void {
     switch (message.type) {
       case 'phase1a':
         return this.#onPhase1a(from, log, message);
       case 'phase2a':
         return this.#onPhase2a(from, log, message);
       case 'news':
-        return this.#onNews(log, message);
+        return this.#onDecisionNotice(log, message);
       case 'confirm':
         return this.#onConfirm(from, log, message);
       case 'chosen':
@@ -77,7 +83,7 @@ export class Acceptor implements Keeper {
     }
   }
 
-  #onPhase1a(from: NodeId, log: AcceptorLog, { round, instance }: Request<'phase1a'>): void {
+  #onPhase1a(from: NodeId, log: AcceptorLog, { round, instance }: AcceptorRequest<'phase1a'>): void {
     if (this.#refusesLog(from, log, round)) return;
     const everyInstance = isLeaderRound(round);
     if (everyInstance) log.promise(round);
@@ -88,9 +94,9 @@ export class Acceptor implements Keeper {
     this.#persistThenSend(from, { type: 'phase1b', log: log.name, round, instance, decidedBelow, ...page });
   }
 
-  #onPhase2a(from: NodeId, log: AcceptorLog, message: Request<'phase2a'>): void {
+  #onPhase2a(from: NodeId, log: AcceptorLog, message: AcceptorRequest<'phase2a'>): void {
     const { round } = message;
-    this.#onNews(log, message);
+    this.#onDecisionNotice(log, message);
     if (this.#refusesLog(from, log, round)) return;
     if (isLeaderRound(round)) log.promise(round);
     const accepted = message.proposals.filter(({ instance }) => !this.#declinesInstance(from, log, instance, round));
@@ -98,19 +104,19 @@ export class Acceptor implements Keeper {
     log.recordProgress();
     let votes = 0;
     for (const { instance, value } of accepted) if (log.vote(instance, round, value)) votes++;
-    this.#seat.runtime.meter.count('acceptor_votes', votes);
+    this.#context.runtime.meter.count('acceptor_votes', votes);
     const instances = accepted.map(({ instance }) => instance);
     this.#persistThenSend(from, { type: 'phase2b', log: log.name, round, instances });
     this.#tellLearners(log, round, accepted);
   }
 
   #tellLearners(log: AcceptorLog, round: Round, accepted: readonly Proposal[]): void {
-    let replies: Map<NodeId, Reply<'voted'>> | undefined;
+    let replies: Map<NodeId, AcceptorReply<'voted'>> | undefined;
     for (const { instance, value, learners, headBytes } of accepted) {
       if (!learners) continue;
       replies ??= new Map();
       for (const learner of learners) {
-        const reply: Reply<'voted'> = replies.get(learner) ?? {
+        const reply: AcceptorReply<'voted'> = replies.get(learner) ?? {
           type: 'voted',
           log: log.name,
           round,
@@ -125,22 +131,22 @@ export class Acceptor implements Keeper {
     for (const [learner, reply] of replies ?? []) this.#persistThenSend(learner, reply);
   }
 
-  #onNews(log: AcceptorLog, { round, decided, decidedBelow }: Request<'news' | 'phase2a'>): void {
+  #onDecisionNotice(log: AcceptorLog, { round, decided, decidedBelow }: AcceptorRequest<'news' | 'phase2a'>): void {
     for (const instance of decided) log.markDecided(instance, round);
-    this.#catchUp.hear(log, decidedBelow);
+    this.#catchUp.noteProgress(log, decidedBelow);
   }
 
-  #onConfirm(from: NodeId, log: AcceptorLog, { round, sequence }: Request<'confirm'>): void {
+  #onConfirm(from: NodeId, log: AcceptorLog, { round, sequence }: AcceptorRequest<'confirm'>): void {
     if (this.#refusesLog(from, log, round)) return;
     // No sync is awaited: a promise that is not in memory is not on the disk either.
     this.#send(from, { type: 'confirmed', log: log.name, round, sequence, decidedBelow: log.decidedBelow });
   }
 
-  #onChosen(log: AcceptorLog, { instance, value }: Request<'chosen'>): void {
-    if (log.reaches(instance)) log.choose(instance, value);
+  #onChosen(log: AcceptorLog, { instance, value }: AcceptorRequest<'chosen'>): void {
+    if (log.isInRange(instance)) log.choose(instance, value);
   }
 
-  #onQuery(from: NodeId, log: AcceptorLog, { instances }: Request<'query'>): void {
+  #onQuery(from: NodeId, log: AcceptorLog, { instances }: AcceptorRequest<'query'>): void {
     if (instances.some((instance) => instance < log.floor)) this.#sendFloor(from, log);
     for (const instance of instances) {
       if (instance < log.floor || this.#sendsDecision(from, log, instance)) continue;
@@ -154,7 +160,7 @@ export class Acceptor implements Keeper {
     }
   }
 
-  #onRead(from: NodeId, log: AcceptorLog, message: Request<'read'>): void {
+  #onRead(from: NodeId, log: AcceptorLog, message: AcceptorRequest<'read'>): void {
     if (message.from < log.floor) {
       this.#sendFloor(from, log, message.id);
       return;
@@ -165,8 +171,8 @@ export class Acceptor implements Keeper {
     this.#send(from, { type: 'values', id: message.id, values, more, behind: this.#catchUp.isBehind(log) });
   }
 
-  #onTruncate(from: NodeId, log: AcceptorLog, { id, floor, snapshot }: Request<'truncate'>): void {
-    if (!log.reaches(floor)) return;
+  #onTruncate(from: NodeId, log: AcceptorLog, { id, floor, snapshot }: AcceptorRequest<'truncate'>): void {
+    if (!log.isInRange(floor)) return;
     log.truncate(floor, snapshot);
     this.#persistThenSend(from, { type: 'done', id, bytes: 0 });
   }
@@ -183,7 +189,7 @@ export class Acceptor implements Keeper {
       this.#sendFloor(from, log);
       return true;
     }
-    if (!log.reaches(instance) || this.#sendsDecision(from, log, instance)) return true;
+    if (!log.isInRange(instance) || this.#sendsDecision(from, log, instance)) return true;
     const promised = log.promisedIn(instance);
     if (compareRounds(round, promised) >= 0) return false;
     this.#send(from, { type: 'refused', log: log.name, round, promised, instance });
@@ -201,18 +207,18 @@ export class Acceptor implements Keeper {
     this.#send(to, { type: 'truncated', id, log: name, floor, snapshot });
   }
 
-  #send(to: NodeId, reply: Reply): void {
-    this.#seat.send(to, proposerService, reply);
+  #send(to: NodeId, reply: AcceptorReply): void {
+    this.#context.send(to, proposerService, reply);
   }
 
-  #persistThenSend(to: NodeId, reply: Reply): void {
-    this.#seat.persistThenSend(to, proposerService, reply);
+  #persistThenSend(to: NodeId, reply: AcceptorReply): void {
+    this.#context.persistThenSend(to, proposerService, reply);
   }
 
   #log(name: string): AcceptorLog | undefined {
     let log = this.#logs.get(name);
     if (!log && this.#logs.size < MAX_LOGS) {
-      log = new AcceptorLog(name, this.#seat.journal);
+      log = new AcceptorLog(name, this.#context.journal);
       this.#logs.set(name, log);
     }
     return log;

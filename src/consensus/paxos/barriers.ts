@@ -4,7 +4,7 @@
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
-import type { Context } from './context.js';
+import type { ProposerContext } from './context.js';
 import { acceptorService } from './messages.js';
 import type { Round } from './round.js';
 
@@ -15,7 +15,7 @@ interface Batch {
 }
 
 export class Barriers {
-  readonly #context: Context;
+  readonly #context: ProposerContext;
   readonly #log: string;
   readonly #round: Round;
   readonly #asked: Batch[] = [];
@@ -24,7 +24,7 @@ export class Barriers {
   #stopAsking: Cancel | undefined;
   #stopped = false;
 
-  constructor(context: Context, log: string, round: Round) {
+  constructor(context: ProposerContext, log: string, round: Round) {
     this.#context = context;
     this.#log = log;
     this.#round = round;
@@ -37,7 +37,7 @@ export class Barriers {
   /** Asks the latest question again. */
   ask(): void {
     const request = { type: 'confirm', log: this.#log, round: this.#round, sequence: this.#sequence } as const;
-    this.#context.roster.ask(acceptorService, request);
+    this.#context.logNodes.ask(acceptorService, request);
   }
 
   onConfirmed(voter: Voter, sequence: number): void {
@@ -63,7 +63,7 @@ export class Barriers {
     if (this.#stopped) return;
     this.#asked.push({
       sequence: ++this.#sequence,
-      confirmed: new Tally(this.#context.roster),
+      confirmed: new Tally(this.#context.logNodes),
       waiters: this.#unasked,
     });
     this.#unasked = [];

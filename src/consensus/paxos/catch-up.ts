@@ -4,7 +4,7 @@
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { Calls } from '../calls.js';
-import type { Seat } from '../log-node/context.js';
+import type { LogNodeContext } from '../log-node/context.js';
 import type { AcceptorLog } from './acceptor-log.js';
 import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
 
@@ -13,7 +13,7 @@ const GOSSIP_MS = 500;
 const GRACE_MS = 50;
 
 /** The pursuit of what others are said to know. */
-interface Chase {
+interface CatchUpTarget {
   decidedBelow: number;
   floor: number;
 }
@@ -21,43 +21,47 @@ interface Chase {
 type Question = Omit<PeerMessage<'fetch'>, 'id'> | Omit<PeerMessage<'list'>, 'id'>;
 
 export class CatchUp {
-  readonly #seat: Seat;
+  readonly #context: LogNodeContext;
   readonly #logs: ReadonlyMap<string, AcceptorLog>;
   readonly #openLog: (name: string) => AcceptorLog | undefined;
-  readonly #chases = new Map<AcceptorLog, Chase>();
+  readonly #targets = new Map<AcceptorLog, CatchUpTarget>();
   readonly #calls: Calls<PeerReply>;
   /** The peers, the most promising first. */
   #sources: readonly NodeId[];
 
-  constructor(seat: Seat, logs: ReadonlyMap<string, AcceptorLog>, openLog: (name: string) => AcceptorLog | undefined) {
-    this.#seat = seat;
+  constructor(
+    context: LogNodeContext,
+    logs: ReadonlyMap<string, AcceptorLog>,
+    openLog: (name: string) => AcceptorLog | undefined,
+  ) {
+    this.#context = context;
     this.#logs = logs;
     this.#openLog = openLog;
-    this.#sources = seat.peers;
-    this.#calls = new Calls(seat.retrier, seat.runtime.random);
-    seat.own(this.#calls.listen(seat.runtime.network, peerReplyService, seat.roster));
-    seat.answer(peerService, (from, message) => this.#receive(from, message));
-    seat.every(GOSSIP_MS, () => this.#gossip());
+    this.#sources = context.peers;
+    this.#calls = new Calls(context.retrier, context.runtime.random);
+    context.onClose(this.#calls.listen(context.runtime.network, peerReplyService, context.logNodes));
+    context.answer(peerService, (from, message) => this.#receive(from, message));
+    context.every(GOSSIP_MS, () => this.#gossip());
   }
 
   isBehind(log: AcceptorLog): boolean {
-    return log.decidedBelow < (this.#chases.get(log)?.decidedBelow ?? 0);
+    return log.decidedBelow < (this.#targets.get(log)?.decidedBelow ?? 0);
   }
 
   /** Somebody knows this much of the log. */
-  hear(log: AcceptorLog, decidedBelow: number, floor = 0): void {
+  noteProgress(log: AcceptorLog, decidedBelow: number, floor = 0): void {
     if (decidedBelow <= log.decidedBelow && floor <= log.floor) return;
-    const running = this.#chases.get(log);
+    const running = this.#targets.get(log);
     if (running) {
       running.decidedBelow = Math.max(running.decidedBelow, decidedBelow);
       running.floor = Math.max(running.floor, floor);
       return;
     }
-    const chase = { decidedBelow, floor };
-    this.#chases.set(log, chase);
-    const stopWaiting = this.#seat.retrier.repeat(() => {
+    const target = { decidedBelow, floor };
+    this.#targets.set(log, target);
+    const stopWaiting = this.#context.retrier.repeat(() => {
       stopWaiting();
-      this.#chase(log, chase);
+      this.#fetchUpTo(log, target);
     }, GRACE_MS);
   }
 
@@ -87,18 +91,18 @@ export class CatchUp {
     if (message.type === 'progress') {
       for (const { log: name, decidedBelow, floor } of message.logs) {
         const log = this.#openLog(name);
-        if (log) this.hear(log, decidedBelow, floor);
+        if (log) this.noteProgress(log, decidedBelow, floor);
       }
     } else if (message.type === 'list') {
       const logs = [...this.#logs.values()].map(({ name, top }) => ({ log: name, top }));
-      this.#seat.persistThenSend(from, peerReplyService, { type: 'logs', id: message.id, logs });
+      this.#context.persistThenSend(from, peerReplyService, { type: 'logs', id: message.id, logs });
     } else this.#onFetch(from, message);
   }
 
   #onFetch(from: NodeId, message: PeerMessage<'fetch'>): void {
     const log = this.#openLog(message.log);
     if (!log) return;
-    this.#seat.persistThenSend(from, peerReplyService, {
+    this.#context.persistThenSend(from, peerReplyService, {
       type: 'page',
       id: message.id,
       log: log.name,
@@ -111,29 +115,29 @@ export class CatchUp {
 
   #gossip(): void {
     const logs = [...this.#logs.values()];
-    if (logs.filter((log) => log.recordProgress()).length > 0) this.#seat.journal.afterSync(() => {});
+    if (logs.filter((log) => log.recordProgress()).length > 0) this.#context.journal.afterSync(() => {});
     if (logs.length === 0) return;
     const progress = logs.map(({ name, floor, decidedBelow }) => ({ log: name, floor, decidedBelow }));
-    for (const peer of this.#seat.peers) {
-      this.#seat.runtime.network.send(peer, peerService, { type: 'progress', logs: progress });
+    for (const peer of this.#context.peers) {
+      this.#context.runtime.network.send(peer, peerService, { type: 'progress', logs: progress });
     }
   }
 
-  #chase(log: AcceptorLog, chase: Chase): void {
+  #fetchUpTo(log: AcceptorLog, target: CatchUpTarget): void {
     const { decidedBelow, floor } = log;
-    if (this.#sources.length === 0 || (decidedBelow >= chase.decidedBelow && floor >= chase.floor)) {
-      this.#chases.delete(log);
+    if (this.#sources.length === 0 || (decidedBelow >= target.decidedBelow && floor >= target.floor)) {
+      this.#targets.delete(log);
       return;
     }
     this.#ask(this.#sources, { type: 'fetch', log: log.name, from: decidedBelow, floor, all: false }, (peer) => {
       const others = this.#sources.filter((other) => other !== peer);
       if (log.decidedBelow > decidedBelow || log.floor > floor) {
         this.#sources = [peer, ...others];
-        this.#chase(log, chase);
+        this.#fetchUpTo(log, target);
       } else {
         // The next news or gossip takes the chase up again, with another peer.
         this.#sources = [...others, peer];
-        this.#chases.delete(log);
+        this.#targets.delete(log);
       }
     });
   }
@@ -145,12 +149,12 @@ export class CatchUp {
     const end = this.#calls.start(
       (id) => {
         const peer = peers[turn++ % peers.length];
-        if (peer !== undefined) this.#seat.runtime.network.send(peer, peerService, { ...question, id });
+        if (peer !== undefined) this.#context.runtime.network.send(peer, peerService, { ...question, id });
       },
       ({ node }, reply) => {
         end();
-        if (reply.type === 'page') this.#takeIn(reply, question.type === 'fetch' && question.all);
-        this.#seat.journal.afterSync(() => cancelled || done(node, reply));
+        if (reply.type === 'page') this.#applyPage(reply, question.type === 'fetch' && question.all);
+        this.#context.journal.afterSync(() => cancelled || done(node, reply));
       },
     );
     return () => {
@@ -159,7 +163,7 @@ export class CatchUp {
     };
   }
 
-  #takeIn(page: PeerReply<'page'>, withPromises: boolean): void {
+  #applyPage(page: PeerReply<'page'>, withPromises: boolean): void {
     const log = this.#openLog(page.log);
     if (!log) return;
     if (withPromises) log.promise(page.promised);

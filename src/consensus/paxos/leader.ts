@@ -7,21 +7,21 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { type LeaderEvents, type Leadership, NO_VALUE } from '../consensus.js';
 import type { Voter } from '../quorum.js';
-import { REACH_INSTANCES } from './acceptor-log.js';
+import { MAX_OPEN_INSTANCES } from './acceptor-log.js';
 import { Barriers } from './barriers.js';
-import { Candidacy, type Legacy } from './candidacy.js';
-import type { Context } from './context.js';
-import { acceptorService, type Reply } from './messages.js';
+import { Candidacy, type Phase1Result } from './candidacy.js';
+import type { ProposerContext } from './context.js';
+import { backOff } from './instance-recovery.js';
+import { type AcceptorReply, acceptorService } from './messages.js';
 import { Pipeline } from './pipeline.js';
 import { NO_ROUND, sameRound } from './round.js';
-import { backOff } from './settlement.js';
 
 const HEARTBEAT_MS = 400;
 const MAX_REPAIRS = 256;
 
 type Role =
   | { readonly kind: 'candidate'; readonly candidacy: Candidacy }
-  | { readonly kind: 'outbid'; readonly cancel: Cancel }
+  | { readonly kind: 'preempted'; readonly cancel: Cancel }
   | { readonly kind: 'recovering'; readonly pipeline: Pipeline; readonly next: number }
   | { readonly kind: 'leader'; readonly pipeline: Pipeline; readonly barriers: Barriers; readonly cancel: Cancel }
   | { readonly kind: 'ended' };
@@ -30,29 +30,29 @@ type Role =
 export interface LeaderHost {
   readonly maxValueBytes: number;
   /** Decides an instance with a higher round. The result comes back through `onDecided`. */
-  settle(instance: number): void;
+  recoverInstance(instance: number): void;
   /** Tells this node's own learners. */
   announce(instance: number, value: Uint8Array): void;
   ended(): void;
 }
 
-export class Leader implements Leadership {
-  readonly #context: Context;
+export class PaxosLeader implements Leadership {
+  readonly #context: ProposerContext;
   readonly #log: string;
   readonly #events: LeaderEvents;
   readonly #host: LeaderHost;
   #round = NO_ROUND;
   #role: Role = { kind: 'ended' };
-  #defeats = 0;
+  #preemptions = 0;
   /** How far the best informed acceptor had come at this heartbeat and the last, and the leader at the last. */
   #progress = { reported: -1, reportedBefore: -1, ownBefore: 0 };
 
-  constructor(context: Context, log: string, epoch: number, events: LeaderEvents, host: LeaderHost) {
+  constructor(context: ProposerContext, log: string, epoch: number, events: LeaderEvents, host: LeaderHost) {
     this.#context = context;
     this.#log = log;
     this.#events = events;
     this.#host = host;
-    this.#stand(epoch);
+    this.#startPhase1(epoch);
   }
 
   propose(instance: number, value: Uint8Array, learners?: readonly NodeId[], headBytes?: number): void {
@@ -73,17 +73,17 @@ export class Leader implements Leadership {
 
   resign(): void {
     if (this.#role.kind === 'ended') return;
-    this.tellNews();
+    this.sendDecisionNotice();
     this.#become({ kind: 'ended' });
     this.#host.ended();
   }
 
   /** Lets the acceptors know now what has been decided. */
-  tellNews(): void {
-    this.#pipeline?.tellNews();
+  sendDecisionNotice(): void {
+    this.#pipeline?.sendDecisionNotice();
   }
 
-  receive(voter: Voter, reply: Reply<'phase1b' | 'phase2b' | 'confirmed' | 'refused'>): void {
+  receive(voter: Voter, reply: AcceptorReply<'phase1b' | 'phase2b' | 'confirmed' | 'refused'>): void {
     if (!sameRound(reply.round, this.#round)) return;
     if (reply.type === 'phase2b') this.#onPhase2b(voter, reply);
     else if (reply.type === 'confirmed') this.#onConfirmed(voter, reply);
@@ -93,8 +93,8 @@ export class Leader implements Leadership {
 
   /** Somebody else found out what an instance decided. */
   onDecided(instance: number, value: Uint8Array): void {
-    if (!this.#pipeline?.land(instance)) return;
-    this.#context.roster.tell(acceptorService, { type: 'chosen', log: this.#log, instance, value });
+    if (!this.#pipeline?.markDecided(instance)) return;
+    this.#context.logNodes.tell(acceptorService, { type: 'chosen', log: this.#log, instance, value });
     this.#report(instance, value, false);
   }
 
@@ -104,9 +104,9 @@ export class Leader implements Leadership {
     const forgotten = [...pipeline.inFlight.keys()].filter((instance) => instance < floor);
     if (forgotten.length === 0) return;
     // Nobody can tell any more what those instances decided, so the promise of `decided` cannot be kept.
-    if (this.#role.kind === 'leader') this.#yield();
+    if (this.#role.kind === 'leader') this.#stepDown();
     else {
-      for (const instance of forgotten) pipeline.land(instance);
+      for (const instance of forgotten) pipeline.markDecided(instance);
       this.#finishRecovery();
     }
   }
@@ -124,22 +124,22 @@ export class Leader implements Leadership {
     this.#role = next;
   }
 
-  #stand(epoch: number): void {
+  #startPhase1(epoch: number): void {
     this.#round = { epoch, attempt: 0, proposer: this.#context.runtime.random.token() };
     this.#become({ kind: 'candidate', candidacy: new Candidacy(this.#context, this.#log, this.#round) });
   }
 
-  #onPhase1b(voter: Voter, reply: Reply<'phase1b'>): void {
-    const legacy = this.#role.kind === 'candidate' ? this.#role.candidacy.onPhase1b(voter, reply) : undefined;
-    if (legacy) this.#recover(legacy);
+  #onPhase1b(voter: Voter, reply: AcceptorReply<'phase1b'>): void {
+    const result = this.#role.kind === 'candidate' ? this.#role.candidacy.onPhase1b(voter, reply) : undefined;
+    if (result) this.#recover(result);
   }
 
-  #recover({ decidedBelow, votes }: Legacy): void {
+  #recover({ decidedBelow, votes }: Phase1Result): void {
     let next = decidedBelow;
     for (const instance of votes.keys()) next = Math.max(next, instance + 1);
-    if (next - decidedBelow > 2 * REACH_INSTANCES) {
+    if (next - decidedBelow > 2 * MAX_OPEN_INSTANCES) {
       // No acceptor votes that far ahead, so a reply was garbled. Filling the gap would exhaust memory.
-      this.#outbid(this.#round.epoch);
+      this.#onPreempted(this.#round.epoch);
       return;
     }
     const pipeline = new Pipeline(this.#context, this.#log, this.#round, decidedBelow);
@@ -156,11 +156,11 @@ export class Leader implements Leadership {
     const barriers = new Barriers(this.#context, this.#log, this.#round);
     const cancel = this.#context.runtime.clock.every(HEARTBEAT_MS, () => this.#heartbeat(pipeline, barriers));
     this.#become({ kind: 'leader', pipeline, barriers, cancel });
-    pipeline.tellNews(true);
+    pipeline.sendDecisionNotice(true);
     this.#events.elected(next);
   }
 
-  #onPhase2b(voter: Voter, { instances }: Reply<'phase2b'>): void {
+  #onPhase2b(voter: Voter, { instances }: AcceptorReply<'phase2b'>): void {
     for (const instance of instances) {
       const proposal = this.#pipeline?.onAccepted(voter, instance);
       if (!proposal) continue;
@@ -174,27 +174,27 @@ export class Leader implements Leadership {
     else this.#finishRecovery();
   }
 
-  #onConfirmed(voter: Voter, { sequence, decidedBelow }: Reply<'confirmed'>): void {
+  #onConfirmed(voter: Voter, { sequence, decidedBelow }: AcceptorReply<'confirmed'>): void {
     if (this.#role.kind !== 'leader') return;
     this.#progress.reported = Math.max(this.#progress.reported, decidedBelow);
     this.#role.pipeline.decided.addBelow(decidedBelow);
     this.#role.barriers.onConfirmed(voter, sequence);
   }
 
-  #onRefused({ promised, instance }: Reply<'refused'>): void {
+  #onRefused({ promised, instance }: AcceptorReply<'refused'>): void {
     if (instance !== undefined) {
       // Not with its own value: the higher round could carry that past the phase 1 of a successor.
-      if (this.#pipeline?.inFlight.has(instance)) this.#host.settle(instance);
-    } else if (this.#role.kind === 'leader') this.#yield();
-    else if (this.#role.kind !== 'outbid' && this.#role.kind !== 'ended') this.#outbid(promised.epoch);
+      if (this.#pipeline?.inFlight.has(instance)) this.#host.recoverInstance(instance);
+    } else if (this.#role.kind === 'leader') this.#stepDown();
+    else if (this.#role.kind !== 'preempted' && this.#role.kind !== 'ended') this.#onPreempted(promised.epoch);
   }
 
-  #outbid(epoch: number): void {
-    const cancel = backOff(this.#context, this.#defeats++, () => this.#stand(epoch + 1));
-    this.#become({ kind: 'outbid', cancel });
+  #onPreempted(epoch: number): void {
+    const cancel = backOff(this.#context, this.#preemptions++, () => this.#startPhase1(epoch + 1));
+    this.#become({ kind: 'preempted', cancel });
   }
 
-  #yield(): void {
+  #stepDown(): void {
     this.resign();
     this.#events.deposed();
   }
@@ -207,14 +207,14 @@ export class Leader implements Leadership {
     const { reported, reportedBefore, ownBefore } = this.#progress;
     if (reported >= 0 && reported === reportedBefore) {
       const below = Math.min(ownBefore, reported + MAX_REPAIRS);
-      for (let instance = reported; instance < below; instance++) this.#host.settle(instance);
+      for (let instance = reported; instance < below; instance++) this.#host.recoverInstance(instance);
     }
     this.#progress = {
       reported: -1,
       reportedBefore: reported < 0 ? reportedBefore : reported,
       ownBefore: pipeline.decided.below,
     };
-    pipeline.tellNews(reported < pipeline.decided.below);
+    pipeline.sendDecisionNotice(reported < pipeline.decided.below);
     barriers.ask();
   }
 }

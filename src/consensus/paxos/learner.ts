@@ -4,13 +4,13 @@
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Truncated } from '../consensus.js';
 import { Tally, type Voter } from '../quorum.js';
-import type { Context } from './context.js';
-import { acceptorService, PAGE_INSTANCES, type Reply } from './messages.js';
+import type { ProposerContext } from './context.js';
+import { type AcceptorReply, acceptorService, PAGE_INSTANCES } from './messages.js';
 import { compareRounds, type Round } from './round.js';
 
 const MAX_HEARD_INSTANCES = 8192;
 const MAX_HEARD_BYTES = 8 << 20;
-const MIN_PATIENCE_MS = 25;
+const MIN_TIMEOUT_MS = 25;
 
 type Done = (value: Uint8Array | Truncated) => void;
 
@@ -32,7 +32,7 @@ export function instanceKey(log: string, instance: number): string {
 }
 
 export class Learner {
-  readonly #context: Context;
+  readonly #context: ProposerContext;
   readonly #waits = new Map<string, Wait>();
   /** When the newer table is full, the older one is dropped whole. */
   #heard = new Map<string, Heard>();
@@ -40,7 +40,7 @@ export class Learner {
   #heardBytes = 0;
   readonly #queries = new Map<string, number[]>();
 
-  constructor(context: Context) {
+  constructor(context: ProposerContext) {
     this.#context = context;
   }
 
@@ -51,7 +51,7 @@ export class Learner {
       log,
       instance,
       waiters: new Set(),
-      stopAsking: retrier.repeat(() => this.#query(log, instance), MIN_PATIENCE_MS + 3 * latencyMs),
+      stopAsking: retrier.repeat(() => this.#query(log, instance), MIN_TIMEOUT_MS + 3 * latencyMs),
     };
     const waiter: Done = (value) => done(value);
     wait.waiters.add(waiter);
@@ -66,13 +66,13 @@ export class Learner {
     };
   }
 
-  onVoted(voter: Voter, { log, round, instances, values }: Reply<'voted'>): void {
+  onVoted(voter: Voter, { log, round, instances, values }: AcceptorReply<'voted'>): void {
     for (const [at, instance] of instances.entries()) {
       const key = instanceKey(log, instance);
       const value = values[at];
       let heard = this.#recall(key);
       if (value && (!heard || (heard.open && compareRounds(round, heard.open.round) > 0))) {
-        heard = { value, open: { round, voted: new Tally(this.#context.roster) } };
+        heard = { value, open: { round, voted: new Tally(this.#context.logNodes) } };
         this.#remember(key, heard);
       }
       if (!heard?.open || compareRounds(round, heard.open.round) !== 0 || !heard.open.voted.add(voter)) continue;
@@ -128,7 +128,7 @@ export class Learner {
 
   #sendQueries(): void {
     for (const [log, instances] of this.#queries) {
-      this.#context.roster.tell(acceptorService, { type: 'query', log, instances });
+      this.#context.logNodes.tell(acceptorService, { type: 'query', log, instances });
     }
     this.#queries.clear();
   }

@@ -31,13 +31,13 @@ const entry = v.object({
 });
 
 /** Both kinds of news say that every instance below `decidedBelow` is decided, and `decided` in `round`. */
-const news = { log, round, decided: instances, decidedBelow: count };
+const notice = { log, round, decided: instances, decidedBelow: count };
 
 const chosen = message('chosen', { log, instance: count, value: bytes });
 
 const request = v.variant('type', [
-  message('phase2a', { ...news, proposals: v.array(proposal) }),
-  message('news', news),
+  message('phase2a', { ...notice, proposals: v.array(proposal) }),
+  message('news', notice),
   /** Asks whether `round` still leads. */
   message('confirm', { log, round, sequence: count }),
   message('read', { id: count, log, from: count }),
@@ -93,13 +93,13 @@ const peerReply = v.variant('type', [
 ]);
 
 export type Proposal = v.InferOutput<typeof proposal>;
-export type Entry = v.InferOutput<typeof entry>;
-export type Request<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
-export type Reply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
+export type InstanceState = v.InferOutput<typeof entry>;
+export type AcceptorRequest<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
+export type AcceptorReply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
 export type PeerMessage<Type = string> = Extract<v.InferOutput<typeof peerMessage>, { type: Type }>;
 export type PeerReply<Type = string> = Extract<v.InferOutput<typeof peerReply>, { type: Type }>;
 
-export const acceptorService: Service<Request> = { name: 'acceptor', senders: 'nodes', schema: request };
-export const proposerService = stampedService<Reply>('proposer', reply);
+export const acceptorService: Service<AcceptorRequest> = { name: 'acceptor', senders: 'nodes', schema: request };
+export const proposerService = stampedService<AcceptorReply>('proposer', reply);
 export const peerService: Service<PeerMessage> = { name: 'acceptor-peer', senders: 'nodes', schema: peerMessage };
 export const peerReplyService = stampedService<PeerReply>('acceptor-peer-reply', peerReply);

@@ -13,15 +13,15 @@ import {
   NO_VALUE,
   type Truncated,
 } from '../consensus.js';
-import { Roster, Tally, type Voter } from '../quorum.js';
+import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import { Retrier } from '../retrier.js';
-import type { Context } from './context.js';
-import { Leader } from './leader.js';
+import type { ProposerContext } from './context.js';
+import { InstanceRecovery } from './instance-recovery.js';
+import { PaxosLeader } from './leader.js';
 import { instanceKey, Learner } from './learner.js';
-import { acceptorService, proposerService, type Reply, type Request } from './messages.js';
+import { type AcceptorReply, type AcceptorRequest, acceptorService, proposerService } from './messages.js';
 import { Reader } from './reader.js';
 import { isLeaderRound } from './round.js';
-import { Settlement } from './settlement.js';
 
 export interface PaxosOptions {
   readonly acceptors: readonly NodeId[];
@@ -31,37 +31,37 @@ export interface PaxosOptions {
 type Done = (value: Uint8Array | Truncated) => void;
 
 /** All who want one instance settled share one settlement. */
-interface Settling {
+interface SharedRecovery {
   readonly log: string;
   readonly instance: number;
-  readonly settlement: Settlement;
+  readonly recovery: InstanceRecovery;
   readonly waiters: Set<Done>;
 }
 
 export class Paxos implements InstanceConsensus {
   readonly maxValueBytes: number;
-  readonly #context: Context;
-  readonly #calls: Calls<Reply>;
+  readonly #context: ProposerContext;
+  readonly #calls: Calls<AcceptorReply>;
   readonly #learner: Learner;
   readonly #reader: Reader;
-  readonly #leaders = new Map<string, Set<Leader>>();
-  readonly #settlingByInstance = new Map<string, Settling>();
-  readonly #settlingByProposer = new Map<string, Settling>();
+  readonly #leaders = new Map<string, Set<PaxosLeader>>();
+  readonly #recoveriesByInstance = new Map<string, SharedRecovery>();
+  readonly #recoveriesByProposer = new Map<string, SharedRecovery>();
   /** The highest epoch seen in each log that this node has proposed in. */
   readonly #epochs = new Map<string, number>();
   readonly #subscriptions: readonly Cancel[];
 
   constructor(runtime: Runtime, { acceptors, maxValueBytes }: PaxosOptions) {
-    const roster = new Roster(runtime, acceptors);
+    const logNodes = new LogNodeSet(runtime, acceptors);
     const retrier = new Retrier(runtime.clock);
     this.maxValueBytes = maxValueBytes;
-    this.#context = { runtime, roster, retrier, latencyMs: 0 };
+    this.#context = { runtime, logNodes, retrier, latencyMs: 0 };
     this.#calls = new Calls(retrier, runtime.random);
     this.#learner = new Learner(this.#context);
     this.#reader = new Reader(this.#context, this.#calls);
     this.#subscriptions = [
       runtime.network.listen(proposerService, (from, { stamp, body }) => {
-        const voter = roster.admit(from, stamp);
+        const voter = logNodes.admit(from, stamp);
         if (voter) this.#receive(voter, body);
       }),
       runtime.network.onDisconnect((peer) => this.#reader.avoid(peer)),
@@ -69,15 +69,15 @@ export class Paxos implements InstanceConsensus {
   }
 
   get trouble(): string | undefined {
-    return this.#context.roster.trouble;
+    return this.#context.logNodes.trouble;
   }
 
   lead(log: string, events: LeaderEvents): Leadership {
     const leaders = this.#leaders.get(log) ?? new Set();
     const epoch = this.#epoch(log) + 1;
-    const leader: Leader = new Leader(this.#context, log, epoch, events, {
+    const leader: PaxosLeader = new PaxosLeader(this.#context, log, epoch, events, {
       maxValueBytes: this.maxValueBytes,
-      settle: (instance) => this.#settling(log, instance, NO_VALUE).waiters.add(forLeader),
+      recoverInstance: (instance) => this.#recoveryOf(log, instance, NO_VALUE).waiters.add(forLeader),
       announce: (instance, value) => this.#learner.onDecided(log, instance, value),
       ended: () => leaders.delete(leader),
     });
@@ -86,7 +86,7 @@ export class Paxos implements InstanceConsensus {
   }
 
   read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
-    for (const leader of this.#leadersOf(log)) leader.tellNews();
+    for (const leader of this.#leadersOf(log)) leader.sendDecisionNotice();
     return this.#reader.read(log, from, done);
   }
 
@@ -94,13 +94,13 @@ export class Paxos implements InstanceConsensus {
     return this.#learner.learn(log, instance, done, overdue);
   }
 
-  settle(log: string, instance: number, value: Uint8Array, done: Done): Cancel {
+  recoverInstance(log: string, instance: number, value: Uint8Array, done: Done): Cancel {
     invariant(value.length <= this.maxValueBytes, 'a value fits in an instance');
-    const settling = this.#settling(log, instance, value);
+    const shared = this.#recoveryOf(log, instance, value);
     const waiter: Done = (result) => done(result);
-    settling.waiters.add(waiter);
+    shared.waiters.add(waiter);
     return () => {
-      if (settling.waiters.delete(waiter) && settling.waiters.size === 0) this.#endSettling(settling);
+      if (shared.waiters.delete(waiter) && shared.waiters.size === 0) this.#endRecovery(shared);
     };
   }
 
@@ -117,13 +117,13 @@ export class Paxos implements InstanceConsensus {
 
   close(): void {
     for (const leaders of this.#leaders.values()) for (const leader of leaders) leader.resign();
-    for (const settling of this.#settlingByInstance.values()) this.#endSettling(settling);
+    for (const shared of this.#recoveriesByInstance.values()) this.#endRecovery(shared);
     for (const cancel of this.#subscriptions) cancel();
     this.#learner.close();
     this.#context.retrier.close();
   }
 
-  #receive(voter: Voter, reply: Reply): void {
+  #receive(voter: Voter, reply: AcceptorReply): void {
     switch (reply.type) {
       case 'phase1b':
       case 'phase2b':
@@ -144,38 +144,38 @@ export class Paxos implements InstanceConsensus {
     }
   }
 
-  #onRoundReply(voter: Voter, reply: Reply<'phase1b' | 'phase2b' | 'refused' | 'confirmed'>): void {
+  #onRoundReply(voter: Voter, reply: AcceptorReply<'phase1b' | 'phase2b' | 'refused' | 'confirmed'>): void {
     const { epoch } = reply.type === 'refused' ? reply.promised : reply.round;
     if (epoch > (this.#epochs.get(reply.log) ?? Infinity)) this.#epochs.set(reply.log, epoch);
     if (isLeaderRound(reply.round) || reply.type === 'confirmed') {
       for (const leader of this.#leadersOf(reply.log)) leader.receive(voter, reply);
       return;
     }
-    const settling = this.#settlingByProposer.get(reply.round.proposer);
-    const value = settling?.settlement.receive(voter, reply);
-    if (!settling || !value) return;
+    const shared = this.#recoveriesByProposer.get(reply.round.proposer);
+    const value = shared?.recovery.receive(voter, reply);
+    if (!shared || !value) return;
     this.#context.runtime.meter.count('consensus_settlements');
-    this.#onDecided(settling.log, settling.instance, value);
+    this.#onDecided(shared.log, shared.instance, value);
   }
 
   #onDecided(log: string, instance: number, value: Uint8Array): void {
-    const settling = this.#settlingByInstance.get(instanceKey(log, instance));
-    if (settling) this.#context.roster.tell(acceptorService, { type: 'chosen', log, instance, value });
+    const shared = this.#recoveriesByInstance.get(instanceKey(log, instance));
+    if (shared) this.#context.logNodes.tell(acceptorService, { type: 'chosen', log, instance, value });
     for (const leader of this.#leadersOf(log)) leader.onDecided(instance, value);
     this.#learner.onDecided(log, instance, value);
-    if (settling) this.#finishSettling(settling, value);
+    if (shared) this.#finishRecovery(shared, value);
   }
 
-  #onTruncated({ log, floor, snapshot }: Reply<'truncated'>): void {
+  #onTruncated({ log, floor, snapshot }: AcceptorReply<'truncated'>): void {
     const truncated: Truncated = { type: 'truncated', floor, snapshot };
     for (const leader of this.#leadersOf(log)) leader.onTruncated(floor);
     this.#learner.onTruncated(log, truncated);
-    for (const settling of [...this.#settlingByInstance.values()]) {
-      if (settling.log === log && settling.instance < floor) this.#finishSettling(settling, truncated);
+    for (const shared of [...this.#recoveriesByInstance.values()]) {
+      if (shared.log === log && shared.instance < floor) this.#finishRecovery(shared, truncated);
     }
   }
 
-  #leadersOf(log: string): Iterable<Leader> {
+  #leadersOf(log: string): Iterable<PaxosLeader> {
     return this.#leaders.get(log) ?? [];
   }
 
@@ -185,36 +185,36 @@ export class Paxos implements InstanceConsensus {
     return epoch;
   }
 
-  #settling(log: string, instance: number, value: Uint8Array): Settling {
+  #recoveryOf(log: string, instance: number, value: Uint8Array): SharedRecovery {
     const key = instanceKey(log, instance);
-    let settling = this.#settlingByInstance.get(key);
-    if (!settling) {
-      const settlement = new Settlement(this.#context, log, instance, value, this.#epoch(log));
-      settling = { log, instance, settlement, waiters: new Set() };
-      this.#settlingByInstance.set(key, settling);
-      this.#settlingByProposer.set(settlement.proposer, settling);
+    let shared = this.#recoveriesByInstance.get(key);
+    if (!shared) {
+      const recovery = new InstanceRecovery(this.#context, log, instance, value, this.#epoch(log));
+      shared = { log, instance, recovery, waiters: new Set() };
+      this.#recoveriesByInstance.set(key, shared);
+      this.#recoveriesByProposer.set(recovery.proposer, shared);
     }
-    return settling;
+    return shared;
   }
 
-  #finishSettling(settling: Settling, result: Uint8Array | Truncated): void {
-    this.#endSettling(settling);
-    for (const done of settling.waiters) done(result);
+  #finishRecovery(shared: SharedRecovery, result: Uint8Array | Truncated): void {
+    this.#endRecovery(shared);
+    for (const done of shared.waiters) done(result);
   }
 
-  #endSettling({ log, instance, settlement }: Settling): void {
-    if (!this.#settlingByProposer.delete(settlement.proposer)) return;
-    this.#settlingByInstance.delete(instanceKey(log, instance));
-    settlement.stop();
+  #endRecovery({ log, instance, recovery }: SharedRecovery): void {
+    if (!this.#recoveriesByProposer.delete(recovery.proposer)) return;
+    this.#recoveriesByInstance.delete(instanceKey(log, instance));
+    recovery.stop();
   }
 
   /** `done` gets the most bytes that a member of the quorum reported. */
-  #askQuorum(request: (id: number) => Request, done: (bytes: number) => void): Cancel {
-    const { roster } = this.#context;
-    const answered = new Tally(roster);
+  #askQuorum(request: (id: number) => AcceptorRequest, done: (bytes: number) => void): Cancel {
+    const { logNodes } = this.#context;
+    const answered = new Tally(logNodes);
     let bytes = 0;
     const end = this.#calls.start(
-      (id) => roster.ask(acceptorService, request(id), answered),
+      (id) => logNodes.ask(acceptorService, request(id), answered),
       (voter, reply) => {
         if (reply.type !== 'done') return;
         bytes = Math.max(bytes, reply.bytes);

@@ -9,20 +9,20 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { DecidedPrefix } from '../decided-prefix.js';
 import { Tally, type Voter } from '../quorum.js';
-import type { Context } from './context.js';
+import type { ProposerContext } from './context.js';
 import { acceptorService, PAGE_BYTES, PAGE_INSTANCES, type Proposal } from './messages.js';
 import type { Round } from './round.js';
 
 /** How long, and for how many bytes, a quorum decides by itself. */
-const SHORTCUT_MS = 40;
-const SHORTCUT_BYTES = 256 * 1024;
+const PREFERRED_QUORUM_MS = 40;
+const PREFERRED_QUORUM_BYTES = 256 * 1024;
 /** How long news of decisions, and what a shortcut has held back, wait for a proposal to travel with. */
-const NEWS_DELAY_MS = 50;
-const MIN_PATIENCE_MS = 100;
-const MAX_PATIENCE_MS = 1000;
+const NOTICE_DELAY_MS = 50;
+const MIN_TIMEOUT_MS = 100;
+const MAX_TIMEOUT_MS = 1000;
 const MAX_RESENT_PAGES = 4;
 
-interface Flight {
+interface PendingProposal {
   readonly proposal: Proposal;
   readonly accepted: Tally;
   readonly proposedMs: number;
@@ -31,30 +31,30 @@ interface Flight {
 }
 
 /** A time in which proposals go to one quorum. */
-interface Shortcut {
+interface PreferredQuorum {
   readonly quorum: readonly NodeId[];
   readonly endMs: number;
   /** What the other acceptors have yet to be sent. */
-  readonly flights: Flight[];
+  readonly heldBack: PendingProposal[];
   readonly decided: number[];
   bytes: number;
 }
 
 export class Pipeline {
   readonly decided: DecidedPrefix;
-  readonly #context: Context;
+  readonly #context: ProposerContext;
   readonly #log: string;
   readonly #round: Round;
-  readonly #flights = new Map<number, Flight>();
-  #unsent: Flight[] = [];
-  #untold: number[] = [];
-  #shortcut: Shortcut | undefined;
-  #newsDueMs: number | undefined;
-  #cancelNews: Cancel | undefined;
+  readonly #inFlight = new Map<number, PendingProposal>();
+  #unsent: PendingProposal[] = [];
+  #unannounced: number[] = [];
+  #preferred: PreferredQuorum | undefined;
+  #noticeDueMs: number | undefined;
+  #cancelNoticeTimer: Cancel | undefined;
   #stopResending: Cancel | undefined;
   #stopped = false;
 
-  constructor(context: Context, log: string, round: Round, decidedBelow: number) {
+  constructor(context: ProposerContext, log: string, round: Round, decidedBelow: number) {
     this.#context = context;
     this.#log = log;
     this.#round = round;
@@ -62,138 +62,138 @@ export class Pipeline {
   }
 
   get inFlight(): ReadonlyMap<number, unknown> {
-    return this.#flights;
+    return this.#inFlight;
   }
 
   propose(proposal: Proposal): void {
-    const { runtime, roster, retrier } = this.#context;
+    const { runtime, logNodes, retrier } = this.#context;
     const proposedMs = runtime.clock.nowMs();
-    const flight = { proposal, accepted: new Tally(roster), proposedMs, sentToAll: false, resentMs: undefined };
-    this.#flights.set(proposal.instance, flight);
-    if (this.#unsent.push(flight) === 1) runtime.clock.defer(() => this.#sendUnsent());
+    const pending = { proposal, accepted: new Tally(logNodes), proposedMs, sentToAll: false, resentMs: undefined };
+    this.#inFlight.set(proposal.instance, pending);
+    if (this.#unsent.push(pending) === 1) runtime.clock.defer(() => this.#sendUnsent());
     this.#stopResending ??= retrier.repeat(() => this.#resend());
   }
 
   /** Gives the proposal if this vote decides it. */
   onAccepted(voter: Voter, instance: number): Proposal | undefined {
-    const flight = this.#flights.get(instance);
-    if (!flight?.accepted.add(voter)) return undefined;
+    const pending = this.#inFlight.get(instance);
+    if (!pending?.accepted.add(voter)) return undefined;
     const { runtime } = this.#context;
     const nowMs = runtime.clock.nowMs();
-    const tookMs = Math.min(nowMs - flight.proposedMs, MAX_PATIENCE_MS);
+    const tookMs = Math.min(nowMs - pending.proposedMs, MAX_TIMEOUT_MS);
     this.#context.latencyMs += (tookMs - this.#context.latencyMs) / 8;
     runtime.meter.count('consensus_instances');
-    this.#untold.push(instance);
-    if (flight.sentToAll && !this.#shortcut) this.#beginShortcut(flight);
-    this.#newsDueMs ??= nowMs + NEWS_DELAY_MS;
-    this.#cancelNews ??= runtime.clock.after(NEWS_DELAY_MS, () => this.#onNewsTimer());
-    this.land(instance);
-    return flight.proposal;
+    this.#unannounced.push(instance);
+    if (pending.sentToAll && !this.#preferred) this.#preferQuorum(pending);
+    this.#noticeDueMs ??= nowMs + NOTICE_DELAY_MS;
+    this.#cancelNoticeTimer ??= runtime.clock.after(NOTICE_DELAY_MS, () => this.#onNoticeTimer());
+    this.markDecided(instance);
+    return pending.proposal;
   }
 
   /** The instance is decided, in whatever round. Tells whether it was in flight. */
-  land(instance: number): boolean {
+  markDecided(instance: number): boolean {
     this.decided.add(instance);
-    const wasInFlight = this.#flights.delete(instance);
-    if (this.#flights.size === 0) {
+    const wasInFlight = this.#inFlight.delete(instance);
+    if (this.#inFlight.size === 0) {
       this.#stopResending?.();
       this.#stopResending = undefined;
     }
     return wasInFlight;
   }
 
-  /** With `evenIfOld`, an acceptor that missed earlier news finds out that it is behind. */
-  tellNews(evenIfOld = false): void {
-    this.#endShortcut();
-    if (this.#untold.length === 0 && !evenIfOld) return;
-    this.#context.roster.tell(acceptorService, { type: 'news', ...this.#takeNews() });
+  /** With `evenIfEmpty`, an acceptor that missed earlier news finds out that it is behind. */
+  sendDecisionNotice(evenIfEmpty = false): void {
+    this.#endPreference();
+    if (this.#unannounced.length === 0 && !evenIfEmpty) return;
+    this.#context.logNodes.tell(acceptorService, { type: 'news', ...this.#takeNotice() });
   }
 
   stop(): void {
     this.#stopped = true;
     this.#stopResending?.();
-    this.#cancelNews?.();
+    this.#cancelNoticeTimer?.();
   }
 
   /** The timer outlives the news that it was set for, which is cheaper than a timer for each instance. */
-  #onNewsTimer(): void {
+  #onNoticeTimer(): void {
     const { clock } = this.#context.runtime;
-    this.#cancelNews = undefined;
-    if (this.#newsDueMs === undefined) return;
-    const leftMs = this.#newsDueMs - clock.nowMs();
-    if (leftMs < 1) this.tellNews();
-    else this.#cancelNews = clock.after(leftMs, () => this.#onNewsTimer());
+    this.#cancelNoticeTimer = undefined;
+    if (this.#noticeDueMs === undefined) return;
+    const leftMs = this.#noticeDueMs - clock.nowMs();
+    if (leftMs < 1) this.sendDecisionNotice();
+    else this.#cancelNoticeTimer = clock.after(leftMs, () => this.#onNoticeTimer());
   }
 
-  #takeNews() {
-    const decided = this.#untold;
-    this.#untold = [];
+  #takeNotice() {
+    const decided = this.#unannounced;
+    this.#unannounced = [];
     return { log: this.#log, round: this.#round, decided, decidedBelow: this.decided.below };
   }
 
   #sendUnsent(): void {
     if (this.#stopped) return;
-    const flights = this.#unsent;
+    const batch = this.#unsent;
     this.#unsent = [];
-    if (this.#shortcut && this.#sendsToQuorum(this.#shortcut, flights)) return;
-    this.#endShortcut();
-    for (const flight of flights) flight.sentToAll = true;
-    for (const proposals of pages(flights)) {
-      this.#context.roster.ask(acceptorService, { type: 'phase2a', ...this.#takeNews(), proposals });
+    if (this.#preferred && this.#sendsToQuorum(this.#preferred, batch)) return;
+    this.#endPreference();
+    for (const pending of batch) pending.sentToAll = true;
+    for (const proposals of pages(batch)) {
+      this.#context.logNodes.ask(acceptorService, { type: 'phase2a', ...this.#takeNotice(), proposals });
     }
   }
 
-  #beginShortcut({ accepted, proposedMs }: Flight): void {
-    const { members } = this.#context.roster;
+  #preferQuorum({ accepted, proposedMs }: PendingProposal): void {
+    const { members } = this.#context.logNodes;
     const quorum = members.filter((member) => accepted.has(member));
     if (quorum.length === members.length) return;
-    this.#shortcut = { quorum, endMs: proposedMs + SHORTCUT_MS, flights: [], decided: [], bytes: 0 };
+    this.#preferred = { quorum, endMs: proposedMs + PREFERRED_QUORUM_MS, heldBack: [], decided: [], bytes: 0 };
   }
 
   /** False if the flights do not fit in the shortcut. */
-  #sendsToQuorum(shortcut: Shortcut, flights: readonly Flight[]): boolean {
+  #sendsToQuorum(preferred: PreferredQuorum, batch: readonly PendingProposal[]): boolean {
     const { clock, network } = this.#context.runtime;
-    for (const { proposal } of flights) shortcut.bytes += proposal.value.length;
+    for (const { proposal } of batch) preferred.bytes += proposal.value.length;
     // A learner counts votes for itself, and may not be in touch with this quorum.
-    const fits = shortcut.bytes <= SHORTCUT_BYTES && flights.every(({ proposal }) => !proposal.learners);
-    if (!fits || clock.nowMs() >= shortcut.endMs) return false;
-    for (const proposals of pages(flights)) {
-      const message = { type: 'phase2a', ...this.#takeNews(), proposals } as const;
-      for (const instance of message.decided) shortcut.decided.push(instance);
-      for (const node of shortcut.quorum) network.send(node, acceptorService, message);
+    const fits = preferred.bytes <= PREFERRED_QUORUM_BYTES && batch.every(({ proposal }) => !proposal.learners);
+    if (!fits || clock.nowMs() >= preferred.endMs) return false;
+    for (const proposals of pages(batch)) {
+      const message = { type: 'phase2a', ...this.#takeNotice(), proposals } as const;
+      for (const instance of message.decided) preferred.decided.push(instance);
+      for (const node of preferred.quorum) network.send(node, acceptorService, message);
     }
-    for (const flight of flights) shortcut.flights.push(flight);
+    for (const pending of batch) preferred.heldBack.push(pending);
     return true;
   }
 
   /** Brings all acceptors level. The caller goes on to send the news. */
-  #endShortcut(): void {
-    const shortcut = this.#shortcut;
-    this.#shortcut = undefined;
-    this.#newsDueMs = undefined;
-    if (!shortcut || shortcut.flights.length === 0) return;
-    const { runtime, roster } = this.#context;
-    const news = { log: this.#log, round: this.#round, decided: shortcut.decided, decidedBelow: 0 };
-    for (const node of roster.members) {
-      if (shortcut.quorum.includes(node)) continue;
-      this.#sendWithoutNews(node, pages(shortcut.flights));
-      runtime.network.send(node, acceptorService, { type: 'news', ...news });
+  #endPreference(): void {
+    const preferred = this.#preferred;
+    this.#preferred = undefined;
+    this.#noticeDueMs = undefined;
+    if (!preferred || preferred.heldBack.length === 0) return;
+    const { runtime, logNodes } = this.#context;
+    const notice = { log: this.#log, round: this.#round, decided: preferred.decided, decidedBelow: 0 };
+    for (const node of logNodes.members) {
+      if (preferred.quorum.includes(node)) continue;
+      this.#sendWithoutNotice(node, pages(preferred.heldBack));
+      runtime.network.send(node, acceptorService, { type: 'news', ...notice });
     }
   }
 
-  #sendWithoutNews(node: NodeId, pages: readonly Proposal[][]): void {
-    const news = { log: this.#log, round: this.#round, decided: [], decidedBelow: 0 };
+  #sendWithoutNotice(node: NodeId, pages: readonly Proposal[][]): void {
+    const notice = { log: this.#log, round: this.#round, decided: [], decidedBelow: 0 };
     for (const proposals of pages) {
-      this.#context.runtime.network.send(node, acceptorService, { type: 'phase2a', ...news, proposals });
+      this.#context.runtime.network.send(node, acceptorService, { type: 'phase2a', ...notice, proposals });
     }
   }
 
   #resend(): void {
-    const { runtime, roster, latencyMs } = this.#context;
+    const { runtime, logNodes, latencyMs } = this.#context;
     const nowMs = runtime.clock.nowMs();
-    const patienceMs = Math.min(Math.max(4 * latencyMs, MIN_PATIENCE_MS), MAX_PATIENCE_MS);
-    const overdue = [...this.#flights.values()].filter(
-      (each) => nowMs - (each.resentMs ?? each.proposedMs) >= patienceMs,
+    const timeoutMs = Math.min(Math.max(4 * latencyMs, MIN_TIMEOUT_MS), MAX_TIMEOUT_MS);
+    const overdue = [...this.#inFlight.values()].filter(
+      (each) => nowMs - (each.resentMs ?? each.proposedMs) >= timeoutMs,
     );
     if (overdue.length === 0) {
       // Start afresh, or steady traffic would stretch the interval to its longest.
@@ -201,19 +201,19 @@ export class Pipeline {
       this.#stopResending = this.#context.retrier.repeat(() => this.#resend());
       return;
     }
-    for (const flight of overdue) flight.resentMs = nowMs;
+    for (const pending of overdue) pending.resentMs = nowMs;
     runtime.meter.count('consensus_resends');
-    for (const node of roster.members) {
+    for (const node of logNodes.members) {
       const lacking = overdue.filter(({ accepted }) => !accepted.has(node));
-      this.#sendWithoutNews(node, pages(lacking).slice(0, MAX_RESENT_PAGES));
+      this.#sendWithoutNotice(node, pages(lacking).slice(0, MAX_RESENT_PAGES));
     }
   }
 }
 
-function pages(flights: readonly Flight[]): Proposal[][] {
+function pages(batch: readonly PendingProposal[]): Proposal[][] {
   const result: Proposal[][] = [];
   let bytes = 0;
-  for (const { proposal } of flights) {
+  for (const { proposal } of batch) {
     const page = result.at(-1);
     bytes += proposal.value.length;
     if (page && bytes <= PAGE_BYTES && page.length < PAGE_INSTANCES) page.push(proposal);

@@ -6,28 +6,28 @@ import type { Cancel } from '../../runtime/runtime.js';
 import type { Calls } from '../calls.js';
 import type { Decided, Truncated } from '../consensus.js';
 import { Tally } from '../quorum.js';
-import type { Context } from './context.js';
-import { acceptorService, type Reply } from './messages.js';
+import type { ProposerContext } from './context.js';
+import { type AcceptorReply, acceptorService } from './messages.js';
 
-const SECOND_OPINION_MS = 500;
-const RETURN_HOME_MS = 2000;
+const CROSS_CHECK_MS = 500;
+const RETURN_TO_LOCAL_MS = 2000;
 
 const NOTHING_NEW: Decided = { type: 'decided', values: [], more: false };
 
 export class Reader {
-  readonly #context: Context;
-  readonly #calls: Calls<Reply>;
-  readonly #home: NodeId | undefined;
+  readonly #context: ProposerContext;
+  readonly #calls: Calls<AcceptorReply>;
+  readonly #local: NodeId | undefined;
   /** When each log last gave values, or a quorum agreed that there were none. */
-  readonly #assuredMs = new Map<string, number>();
+  readonly #upToDateMs = new Map<string, number>();
   #source: NodeId | undefined;
   #sourceSinceMs = 0;
 
-  constructor(context: Context, calls: Calls<Reply>) {
+  constructor(context: ProposerContext, calls: Calls<AcceptorReply>) {
     const { self } = context.runtime.network;
     this.#context = context;
     this.#calls = calls;
-    this.#home = context.roster.members.includes(self) ? self : undefined;
+    this.#local = context.logNodes.members.includes(self) ? self : undefined;
   }
 
   /** A hint that a peer is gone. */
@@ -36,11 +36,11 @@ export class Reader {
   }
 
   read(log: string, from: number, done: (page: Decided | Truncated) => void): Cancel {
-    const { runtime, roster } = this.#context;
+    const { runtime, logNodes } = this.#context;
     const { clock, network } = runtime;
-    if (this.#home !== undefined && clock.nowMs() - this.#sourceSinceMs > RETURN_HOME_MS) this.#source = undefined;
-    const source = this.#source ?? this.#home;
-    const empty = new Tally(roster);
+    if (this.#local !== undefined && clock.nowMs() - this.#sourceSinceMs > RETURN_TO_LOCAL_MS) this.#source = undefined;
+    const source = this.#source ?? this.#local;
+    const empty = new Tally(logNodes);
     let askedAll = source === undefined;
     let sent = false;
     let firstEmpty: NodeId | undefined;
@@ -51,14 +51,14 @@ export class Reader {
         this.#source = node;
         this.#sourceSinceMs = clock.nowMs();
       }
-      if (askedAll || page.type === 'truncated' || page.values.length > 0) this.#assuredMs.set(log, clock.nowMs());
+      if (askedAll || page.type === 'truncated' || page.values.length > 0) this.#upToDateMs.set(log, clock.nowMs());
       done(page);
     };
     const ask = (id: number): void => {
       const request = { type: 'read', id, log, from } as const;
       askedAll ||= sent;
       sent = true;
-      if (askedAll) roster.ask(acceptorService, request, empty);
+      if (askedAll) logNodes.ask(acceptorService, request, empty);
       else if (source !== undefined) network.send(source, acceptorService, request);
     };
     const end = this.#calls.start(
@@ -67,7 +67,7 @@ export class Reader {
         if (reply.type === 'truncated') {
           finish({ type: 'truncated', floor: reply.floor, snapshot: reply.snapshot }, voter.node);
         } else if (reply.type === 'values') {
-          const doubtful = reply.behind || clock.nowMs() - (this.#assuredMs.get(log) ?? -Infinity) > SECOND_OPINION_MS;
+          const doubtful = reply.behind || clock.nowMs() - (this.#upToDateMs.get(log) ?? -Infinity) > CROSS_CHECK_MS;
           firstEmpty ??= voter.node;
           if (reply.values.length > 0) finish({ type: 'decided', values: reply.values, more: reply.more }, voter.node);
           else if (empty.add(voter) || !(askedAll || doubtful)) finish(NOTHING_NEW, firstEmpty);

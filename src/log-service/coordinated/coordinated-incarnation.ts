@@ -10,13 +10,13 @@ import type { Incarnation, IncarnationEvents, OnOutcome, Outcome, Participant } 
 import type { Throttle } from '../throttle.js';
 import {
   coordinatorService,
-  type Holder,
+  type HolderReply,
   type Resend,
   type Status,
   type ToIncarnation,
   type ToLeader,
 } from './messages.js';
-import { type Entry, Outbox } from './outbox.js';
+import { Outbox, type OutboxEntry } from './outbox.js';
 
 const TICK_MS = 100;
 const TICKS_UNTIL_TROUBLE = 10;
@@ -81,7 +81,7 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#events = events;
     this.#onClosed = onClosed;
     this.#token = token;
-    this.#callCoordinators();
+    this.#contactCoordinators();
     this.#keepTicking();
   }
 
@@ -108,8 +108,8 @@ export class CoordinatedIncarnation implements Incarnation {
 
   voteAlone(updates: Uint8Array, recorded: () => void, dependency: string | null = null): void {
     this.#runtime.meter.count('log_votes');
-    this.#fences.loneVoteCast();
-    this.#add({ type: 'lone', heard: this.#outcomesHeard, updates, dependency, recorded });
+    this.#fences.singleShardVoteCast();
+    this.#add({ type: 'single-shard', heard: this.#outcomesHeard, updates, dependency, recorded });
   }
 
   /** The leader gives a vote its place when it arrives, so there is none to name or to close. */
@@ -132,7 +132,7 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#undecided.set(transaction, { decided, suspected: false });
     const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
     const heard = this.#outcomesHeard;
-    const entry: Entry = { type: 'shared', heard, updates, dependency, transaction, participants: members };
+    const entry: OutboxEntry = { type: 'multi-shard', heard, updates, dependency, transaction, participants: members };
     if (this.#state.kind === 'serving' && !this.#state.outbox.canHold(entry)) {
       this.#runtime.logger.warn({ participants: members.length }, TOO_MANY_PARTICIPANTS);
       this.#runtime.clock.defer(() => this.#decide(transaction, 'abort'));
@@ -146,7 +146,7 @@ export class CoordinatedIncarnation implements Incarnation {
     if (vote === undefined || vote.suspected || this.#state.kind !== 'serving') return;
     vote.suspected = true;
     this.#runtime.meter.count('log_suspicions');
-    const entry: Entry = { type: 'suspicion', heard: this.#outcomesHeard, transaction };
+    const entry: OutboxEntry = { type: 'suspicion', heard: this.#outcomesHeard, transaction };
     if (this.#state.outbox.canHold(entry)) this.#add(entry);
   }
 
@@ -189,11 +189,11 @@ export class CoordinatedIncarnation implements Incarnation {
   disconnected(peer: NodeId): void {
     if (this.#state.kind !== 'serving' || peer !== this.#state.leader || this.#stalledTicks > 1) return;
     this.#stalledTicks = 2;
-    this.#callCoordinators();
+    this.#contactCoordinators();
     this.#keepTicking();
   }
 
-  #onHolder(from: NodeId, { incarnation, token, maxRunBytes }: Holder): void {
+  #onHolder(from: NodeId, { incarnation, token, maxRunBytes }: HolderReply): void {
     const state = this.#state;
     if (state.kind === 'serving' && incarnation > state.incarnation) {
       this.close();
@@ -206,7 +206,7 @@ export class CoordinatedIncarnation implements Incarnation {
         this.#events.begun(incarnation);
       } else {
         state.replaces = incarnation;
-        this.#callCoordinators();
+        this.#contactCoordinators();
       }
     }
   }
@@ -222,7 +222,7 @@ export class CoordinatedIncarnation implements Incarnation {
       for (const recorded of sent.recorded) {
         if (this.#state !== state) return;
         recorded();
-        this.#fences.loneVoteCommitted();
+        this.#fences.singleShardVoteCommitted();
       }
       this.#fences.confirm(sent.fences);
     }
@@ -230,7 +230,7 @@ export class CoordinatedIncarnation implements Incarnation {
     // Only now: a callback above may have cast a vote that depends on a transaction further down the list.
     this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
     this.#fences.confirm(status.fences);
-    if (outbox.canCut) this.#flushSoon();
+    if (outbox.canTakeBatch) this.#flushSoon();
   }
 
   #onResend(from: NodeId, resend: Resend, state: Serving): void {
@@ -238,7 +238,7 @@ export class CoordinatedIncarnation implements Incarnation {
     if (resend.resends !== (this.#resends.get(from) ?? 0)) return;
     this.#resends.set(from, resend.resends + 1);
     this.#runtime.meter.count('log_resends');
-    for (const run of state.outbox.unrecorded(resend.from)) this.#send(from, run);
+    for (const batch of state.outbox.unrecorded(resend.from)) this.#send(from, batch);
   }
 
   #decide(transaction: string, outcome: Outcome): void {
@@ -248,7 +248,7 @@ export class CoordinatedIncarnation implements Incarnation {
     vote.decided(outcome);
   }
 
-  #add(entry: Entry): void {
+  #add(entry: OutboxEntry): void {
     invariant(this.#state.kind !== 'claiming', 'an incarnation votes only once it has begun');
     if (this.#state.kind === 'closed') return;
     if (entry.type !== 'suspicion') this.#throttle?.spend(entry.updates.length);
@@ -269,10 +269,10 @@ export class CoordinatedIncarnation implements Incarnation {
     if (this.#state.kind !== 'serving') return;
     const { outbox, leader, incarnation } = this.#state;
     const fences = this.#fences.raised;
-    if (!outbox.canCut && fences > this.#fencesSent && !this.#soleNode) {
+    if (!outbox.canTakeBatch && fences > this.#fencesSent && !this.#soleNode) {
       this.#send(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
     }
-    while (outbox.canCut) this.#send(leader, outbox.cut(this.#outcomesHeard, fences));
+    while (outbox.canTakeBatch) this.#send(leader, outbox.takeBatch(this.#outcomesHeard, fences));
     this.#fencesSent = fences;
     this.#keepTicking();
     if (this.#soleNode) this.#fences.confirm(fences);
@@ -299,11 +299,11 @@ export class CoordinatedIncarnation implements Incarnation {
       return;
     }
     this.#silentTicks++;
-    if (++this.#stalledTicks > 1 || this.#state.kind === 'claiming') this.#callCoordinators();
+    if (++this.#stalledTicks > 1 || this.#state.kind === 'claiming') this.#contactCoordinators();
     this.#keepTicking();
   }
 
-  #callCoordinators(): void {
+  #contactCoordinators(): void {
     const state = this.#state;
     const shard = this.#shard;
     for (const node of this.#coordinators) {

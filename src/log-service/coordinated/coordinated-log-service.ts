@@ -11,7 +11,7 @@ import type {
   Position,
   UpdateStream,
 } from '../log-service.js';
-import { type Fetched, PagedStream } from '../paged-stream.js';
+import { type FetchResult, PagedStream } from '../paged-stream.js';
 import { CoordinatedIncarnation, type IncarnationOptions } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
 import { LogReader } from './log-reader.js';
@@ -65,7 +65,7 @@ export class CoordinatedLogService implements LogService {
 
   updates(shard: number, after: Position | undefined): UpdateStream {
     const replay = this.#reader.replay(shard, after);
-    const fetch = (done: (fetched: Fetched) => void): Cancel =>
+    const fetch = (done: (fetched: FetchResult) => void): Cancel =>
       this.#reader.read([replay], replay.next, undefined, done);
     return new PagedStream(this.#runtime.clock, { replay, fetch, close() {} });
   }
@@ -84,8 +84,8 @@ export class CoordinatedLogService implements LogService {
   truncate(positions: readonly Position[], done: () => void): Cancel {
     invariant(positions.length === this.#options.shards, 'truncation knows the position of every shard');
     const reader = new PositionReader();
-    const marks = positions.map((position) => reader.read(position)[0]);
-    const snapshot = marks.reduce((earliest, mark) => (mark.next < earliest.next ? mark : earliest));
+    const snapshots = positions.map((position) => reader.read(position)[0]);
+    const snapshot = snapshots.reduce((earliest, each) => (each.next < earliest.next ? each : earliest));
     return this.#queries.ask({ type: 'truncate', snapshot }, () => done());
   }
 

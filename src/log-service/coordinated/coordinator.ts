@@ -5,11 +5,11 @@ import type { Consensus, Decided, LeaderOracle, Leadership, Truncated } from '..
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { readOrHalt, restore } from '../stored-format.js';
-import { Leader } from './leader.js';
+import { LeadingCoordinator } from './leader.js';
 import { emptySnapshot, Ledger, type LedgerObserver, type Snapshot } from './ledger.js';
 import { coordinatorService, shardLogService, type ToCoordinator, type ToLeader } from './messages.js';
 import { QueryServer } from './query-server.js';
-import { decodeBatch, LOG_NAME } from './records.js';
+import { decodeInstance, LOG_NAME } from './records.js';
 
 /** A successor reads about this much of the log's recent past. */
 const SHARE_LEDGER_MS = 250;
@@ -23,7 +23,12 @@ const UNOBSERVED: LedgerObserver = { recorded() {}, decided() {}, incarnated() {
 type Role =
   | { readonly kind: 'standby'; readonly cancel?: Cancel }
   | { readonly kind: 'candidate'; readonly leadership: Leadership; cancel?: Cancel }
-  | { readonly kind: 'leader'; readonly leadership: Leadership; readonly leader: Leader; readonly cancel: Cancel };
+  | {
+      readonly kind: 'leader';
+      readonly leadership: Leadership;
+      readonly leader: LeadingCoordinator;
+      readonly cancel: Cancel;
+    };
 
 export interface CoordinatorOptions {
   readonly shards: number;
@@ -94,10 +99,10 @@ export class Coordinator {
   #followOracle(): void {
     const chosen = this.#oracle.leader === this.#runtime.network.self;
     if (!chosen) this.#standDown();
-    else if (this.#role.kind === 'standby') this.#standForLeader();
+    else if (this.#role.kind === 'standby') this.#seekLeadership();
   }
 
-  #standForLeader(): void {
+  #seekLeadership(): void {
     this.#role.cancel?.();
     const leadership = this.#consensus.lead(LOG_NAME, {
       elected: (next) => this.#catchUp(next),
@@ -148,14 +153,14 @@ export class Coordinator {
   }
 
   #serve(leadership: Leadership): void {
-    const leader = new Leader(this.#runtime, leadership, this.#consensus.maxValueBytes, this.#snapshot);
+    const leader = new LeadingCoordinator(this.#runtime, leadership, this.#consensus.maxValueBytes, this.#snapshot);
     this.#role = { kind: 'leader', leadership, leader, cancel: this.#shareLedger(leader) };
     this.#runtime.logger.info({ instance: this.#snapshot.next }, 'leading the log');
     for (const [from, message] of this.#unanswered.values()) leader.receive(from, message);
     this.#unanswered.clear();
   }
 
-  #shareLedger(leader: Leader): Cancel {
+  #shareLedger(leader: LeadingCoordinator): Cancel {
     const { clock, network } = this.#runtime;
     const others = (this.#options.coordinators ?? []).filter((node) => node !== network.self);
     if (others.length === 0) return () => {};
@@ -172,6 +177,6 @@ export class Coordinator {
 function advance(from: Snapshot, page: Decided | Truncated): Snapshot {
   if (page.type === 'truncated') return restore<Snapshot>(page.snapshot, "The log's snapshot");
   const ledger = new Ledger(from, UNOBSERVED);
-  for (const value of page.values) ledger.apply(decodeBatch(value), 1);
+  for (const value of page.values) ledger.apply(decodeInstance(value), 1);
   return ledger.snapshot();
 }

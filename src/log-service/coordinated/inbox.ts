@@ -2,19 +2,19 @@
 
 import type { NodeId } from '../../runtime/network.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
-import { MAX_RUNS_IN_FLIGHT } from './messages.js';
-import type { Claim, LogRecord, Run } from './records.js';
+import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
+import type { IncarnationClaim, LogRecord, VoteBatch } from './records.js';
 
 export class Inbox {
   /** Where the incarnation runs, once it has been heard from. */
-  home: NodeId | undefined;
+  host: NodeId | undefined;
   /** Whose claim to replace it is on its way into the log. Rivals ask again when that is decided. */
   claimant: NodeId | undefined;
   fencesAsked = 0;
   fencesConfirmed = 0;
-  #claim: Claim | undefined;
+  #claim: IncarnationClaim | undefined;
   #nextSequence: number;
-  readonly #runs = new Map<number, Run>();
+  readonly #batches = new Map<number, VoteBatch>();
   #payloadBytes = 0;
 
   constructor(recorded: number) {
@@ -23,27 +23,27 @@ export class Inbox {
 
   /** The record to propose next. A run that overtook its predecessor waits for it. */
   get first(): LogRecord | undefined {
-    return this.#claim ?? this.#runs.get(this.#nextSequence);
+    return this.#claim ?? this.#batches.get(this.#nextSequence);
   }
 
   get firstMissing(): number {
     let sequence = this.#nextSequence;
-    while (this.#runs.has(sequence)) sequence++;
+    while (this.#batches.has(sequence)) sequence++;
     return sequence;
   }
 
-  addClaim(from: NodeId, claim: Claim): void {
+  addClaim(from: NodeId, claim: IncarnationClaim): void {
     if (this.claimant !== undefined) return;
     this.claimant = from;
     this.#claim = claim;
   }
 
-  addRun(run: Run): void {
-    const ahead = run.sequence - this.#nextSequence;
-    if (ahead < 0 || ahead >= MAX_RUNS_IN_FLIGHT || this.#runs.has(run.sequence)) return;
+  addBatch(batch: VoteBatch): void {
+    const ahead = batch.sequence - this.#nextSequence;
+    if (ahead < 0 || ahead >= MAX_BATCHES_IN_FLIGHT || this.#batches.has(batch.sequence)) return;
     if (ahead > 0 && this.#payloadBytes > 2 * MAX_IN_FLIGHT_BYTES) return;
-    this.#runs.set(run.sequence, run);
-    this.#payloadBytes += run.payload.length;
+    this.#batches.set(batch.sequence, batch);
+    this.#payloadBytes += batch.payload.length;
   }
 
   remove(first: LogRecord): void {
@@ -51,7 +51,7 @@ export class Inbox {
       this.#claim = undefined;
       return;
     }
-    this.#runs.delete(this.#nextSequence++);
+    this.#batches.delete(this.#nextSequence++);
     this.#payloadBytes -= first.payload.length;
   }
 }

@@ -4,11 +4,11 @@ import type { Cancel } from '../../runtime/runtime.js';
 import type { JointPage, JointStream, Position } from '../log-service.js';
 import { pageOf } from '../paged-stream.js';
 import type { LogReader } from './log-reader.js';
-import type { RunReplay } from './run-replay.js';
+import type { ShardReplay } from './shard-replay.js';
 
 export class JointReplay implements JointStream {
   readonly #reader: LogReader;
-  readonly #replays: Map<number, RunReplay>;
+  readonly #replays: Map<number, ShardReplay>;
 
   constructor(reader: LogReader, after: readonly (Position | undefined)[]) {
     this.#reader = reader;
@@ -19,13 +19,13 @@ export class JointReplay implements JointStream {
     const [from = 0, below] = [...new Set(Array.from(this.#replays.values(), ({ next }) => next))].sort(
       (a, b) => a - b,
     );
-    const hindmost = new Set([...this.#replays.values()].filter(({ next }) => next === from));
-    return this.#reader.read([...hindmost], from, below, (fetched) => {
+    const furthestBehind = new Set([...this.#replays.values()].filter(({ next }) => next === from));
+    return this.#reader.read([...furthestBehind], from, below, (fetched) => {
       if (fetched === 'truncated') return done(fetched);
       const caughtUp = fetched === 'end';
       const pages = new Map<number, JointPage>();
       for (const [shard, replay] of this.#replays) {
-        if (caughtUp || hindmost.has(replay)) pages.set(shard, drain(replay, caughtUp));
+        if (caughtUp || furthestBehind.has(replay)) pages.set(shard, drain(replay, caughtUp));
       }
       done(pages);
     });
@@ -36,7 +36,7 @@ export class JointReplay implements JointStream {
   }
 }
 
-function drain(replay: RunReplay, caughtUp: boolean): JointPage {
+function drain(replay: ShardReplay, caughtUp: boolean): JointPage {
   const pages: Uint8Array[][] = [];
   while (replay.hasUpdates) pages.push(replay.takeUpdates());
   return { updates: pages.flat(), after: pageOf(replay, [], caughtUp) };

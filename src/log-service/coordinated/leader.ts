@@ -7,10 +7,16 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { MAX_IN_FLIGHT_BYTES, MAX_PART_BYTES } from '../limits.js';
 import { Inbox } from './inbox.js';
-import { type Account, Ledger, type Snapshot } from './ledger.js';
-import { type Probe, shardLogService, type ToLeader } from './messages.js';
-import { Pace } from './pace.js';
-import { BATCH_OVERHEAD_BYTES, type Claim, encodeBatch, type LogRecord, recordBytes } from './records.js';
+import { Ledger, type ShardState, type Snapshot } from './ledger.js';
+import { type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
+import { Pacer } from './pacer.js';
+import {
+  encodeInstance,
+  INSTANCE_OVERHEAD_BYTES,
+  type IncarnationClaim,
+  type LogRecord,
+  recordBytes,
+} from './records.js';
 
 /** With this many instances undecided, records wait until they fill one. So batches grow with the load. */
 const EAGER_INSTANCES = 2;
@@ -27,10 +33,10 @@ interface Proposal {
   decided: boolean;
 }
 
-export class Leader {
+export class LeadingCoordinator {
   readonly #runtime: Runtime;
   readonly #leadership: Leadership;
-  readonly #maxBatchBytes: number;
+  readonly #maxInstanceBytes: number;
   readonly #ledger: Ledger;
   readonly #inboxes: Inbox[];
   /** The inboxes that may have a record to propose, the longest waiting first. */
@@ -44,7 +50,7 @@ export class Leader {
   readonly #changed = new Set<number>();
   /** The shards whose fences wait for a round to start: an instance, or else a barrier. */
   readonly #fencing = new Set<number>();
-  readonly #pace = new Pace();
+  readonly #pacer = new Pacer();
   /** About how many votes and fences have come since the last round started. */
   #gathered = 0;
   #cancelPause: Cancel | undefined;
@@ -55,10 +61,10 @@ export class Leader {
   constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot) {
     this.#runtime = runtime;
     this.#leadership = leadership;
-    this.#maxBatchBytes = Math.min(maxValueBytes, MAX_PART_BYTES) - BATCH_OVERHEAD_BYTES;
-    this.#inboxes = snapshot.accounts.map((account) => new Inbox(account.recorded));
+    this.#maxInstanceBytes = Math.min(maxValueBytes, MAX_PART_BYTES) - INSTANCE_OVERHEAD_BYTES;
+    this.#inboxes = snapshot.accounts.map((state) => new Inbox(state.recorded));
     this.#ledger = new Ledger(snapshot, {
-      recorded: (run) => this.#changed.add(run.shard),
+      recorded: (batch) => this.#changed.add(batch.shard),
       decided: (shard) => this.#changed.add(shard),
       incarnated: (shard) => this.#onIncarnated(shard),
     });
@@ -71,15 +77,15 @@ export class Leader {
   receive(from: NodeId, message: ToLeader): void {
     const { shard } = message;
     const inbox = this.#inboxes[shard];
-    const account = this.#ledger.account(shard);
-    if (inbox === undefined || account === undefined) return;
+    const state = this.#ledger.stateOf(shard);
+    if (inbox === undefined || state === undefined) return;
     if (message.type === 'claim') {
-      this.#onClaim(from, message, inbox, account);
+      this.#onClaim(from, message, inbox, state);
     } else if (message.incarnation === 0 || !this.#ledger.isCurrent(shard, message.incarnation)) {
       this.#sendHolder(from, shard);
       this.#checkLead();
     } else {
-      inbox.home = from;
+      inbox.host = from;
       this.#dispatch(from, message, inbox);
     }
   }
@@ -110,15 +116,15 @@ export class Leader {
     this.#cancelPause?.();
   }
 
-  #dispatch(from: NodeId, message: Exclude<ToLeader, Claim>, inbox: Inbox): void {
+  #dispatch(from: NodeId, message: Exclude<ToLeader, IncarnationClaim>, inbox: Inbox): void {
     switch (message.type) {
       case 'run': {
         const sizeBytes = recordBytes(message);
-        if (sizeBytes > this.#maxBatchBytes) {
+        if (sizeBytes > this.#maxInstanceBytes) {
           this.#runtime.logger.warn({ from, sizeBytes }, 'dropped votes too large to propose: restart their node');
           return;
         }
-        inbox.addRun(message);
+        inbox.addBatch(message);
         this.#readyBytes += sizeBytes;
         this.#gathered += message.votes;
         this.#wake(inbox);
@@ -135,8 +141,8 @@ export class Leader {
     }
   }
 
-  #onClaim(from: NodeId, claim: Claim, inbox: Inbox, account: Readonly<Account>): void {
-    if (claim.replaces === account.incarnation) {
+  #onClaim(from: NodeId, claim: IncarnationClaim, inbox: Inbox, state: Readonly<ShardState>): void {
+    if (claim.replaces === state.incarnation) {
       inbox.addClaim(from, claim);
       this.#wake(inbox);
       return;
@@ -145,7 +151,7 @@ export class Leader {
     this.#checkLead();
   }
 
-  #onProbe(from: NodeId, { shard, incarnation, fences, sent, resends }: Probe, inbox: Inbox): void {
+  #onProbe(from: NodeId, { shard, incarnation, fences, sent, resends }: ProgressProbe, inbox: Inbox): void {
     this.#sendStatus(shard);
     const missing = inbox.firstMissing;
     if (missing < sent) {
@@ -167,7 +173,7 @@ export class Leader {
     if (replaced === undefined) return;
     this.#ready.delete(replaced);
     this.#inboxes[shard] = new Inbox(0);
-    for (const node of [replaced.home, replaced.claimant]) if (node !== undefined) this.#sendHolder(node, shard);
+    for (const node of [replaced.host, replaced.claimant]) if (node !== undefined) this.#sendHolder(node, shard);
   }
 
   /** A leader that was deposed while idle would never find out, and would leave the shards waiting. */
@@ -223,7 +229,8 @@ export class Leader {
     const { clock } = this.#runtime;
     clock.defer(() => {
       this.#packing = false;
-      const pauseMs = this.#readyBytes < this.#maxBatchBytes ? this.#pace.pauseMs(clock.nowMs(), this.#gathered) : 0;
+      const pauseMs =
+        this.#readyBytes < this.#maxInstanceBytes ? this.#pacer.pauseMs(clock.nowMs(), this.#gathered) : 0;
       if (pauseMs === 0) this.#startRound();
       else if (!this.#closed) this.#cancelPause ??= clock.after(pauseMs, () => this.#startRound());
     });
@@ -233,11 +240,11 @@ export class Leader {
     this.#cancelPause?.();
     this.#cancelPause = undefined;
     if (this.#closed || !(this.#mayPropose() || this.#needsBarrier())) return;
-    while (this.#mayPropose()) this.#propose(this.#takeBatch());
+    while (this.#mayPropose()) this.#propose(this.#takeRecords());
     if (this.#needsBarrier()) this.#startBarrier();
-    let votesInHand = 0;
-    for (const { votes } of this.#proposals) votesInHand += votes;
-    this.#pace.started(this.#runtime.clock.nowMs(), this.#gathered, votesInHand);
+    let undecidedVotes = 0;
+    for (const { votes } of this.#proposals) undecidedVotes += votes;
+    this.#pacer.started(this.#runtime.clock.nowMs(), this.#gathered, undecidedVotes);
     this.#gathered = 0;
   }
 
@@ -250,12 +257,12 @@ export class Leader {
     const undecided = this.#proposals.length;
     if (undecided < EAGER_INSTANCES) return true;
     const hasRoom = undecided < MAX_INSTANCES && this.#proposedBytes < MAX_IN_FLIGHT_BYTES;
-    return hasRoom && this.#readyBytes >= this.#maxBatchBytes;
+    return hasRoom && this.#readyBytes >= this.#maxInstanceBytes;
   }
 
-  #takeBatch(): LogRecord[] {
+  #takeRecords(): LogRecord[] {
     const records: LogRecord[] = [];
-    let roomBytes = this.#maxBatchBytes;
+    let roomBytes = this.#maxInstanceBytes;
     for (const inbox of [...this.#ready]) {
       const before = records.length;
       for (let record = inbox.first; record !== undefined; record = inbox.first) {
@@ -269,13 +276,13 @@ export class Leader {
       if (records.length > before || inbox.first === undefined) this.#ready.delete(inbox);
       if (inbox.first !== undefined) this.#ready.add(inbox);
     }
-    this.#readyBytes = this.#ready.size === 0 ? 0 : this.#readyBytes - (this.#maxBatchBytes - roomBytes);
+    this.#readyBytes = this.#ready.size === 0 ? 0 : this.#readyBytes - (this.#maxInstanceBytes - roomBytes);
     return records;
   }
 
   #propose(records: readonly LogRecord[]): void {
     if (records.length === 0) return;
-    const value = encodeBatch(records);
+    const value = encodeInstance(records);
     const instance = this.#ledger.next + this.#proposals.length;
     let votes = 0;
     for (const record of records) if (record.type === 'run') votes += record.votes;
@@ -288,25 +295,25 @@ export class Leader {
 
   #sendStatus(shard: number): void {
     const inbox = this.#inboxes[shard];
-    const account = this.#ledger.account(shard);
-    if (inbox?.home === undefined || account === undefined) return;
-    const { incarnation, recorded, heard } = account;
-    this.#runtime.network.send(inbox.home, shardLogService, {
+    const state = this.#ledger.stateOf(shard);
+    if (inbox?.host === undefined || state === undefined) return;
+    const { incarnation, recorded, heard } = state;
+    this.#runtime.network.send(inbox.host, shardLogService, {
       type: 'status',
       shard,
       incarnation,
       recorded,
       heard,
-      outcomes: [...account.outcomes],
+      outcomes: [...state.outcomes],
       fences: inbox.fencesConfirmed,
     });
   }
 
   #sendHolder(to: NodeId, shard: number): void {
-    const account = this.#ledger.account(shard);
-    if (account === undefined) return;
-    const { incarnation, token } = account;
-    const maxRunBytes = this.#maxBatchBytes;
+    const state = this.#ledger.stateOf(shard);
+    if (state === undefined) return;
+    const { incarnation, token } = state;
+    const maxRunBytes = this.#maxInstanceBytes;
     this.#runtime.network.send(to, shardLogService, { type: 'holder', shard, incarnation, token, maxRunBytes });
   }
 }

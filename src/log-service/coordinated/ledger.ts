@@ -4,11 +4,17 @@
 import * as v from 'valibot';
 import { count } from '../../runtime/shapes.js';
 import type { Outcome } from '../log-service.js';
-import { type Claim, dependenciesOf, type LogRecord, type Member, type Run } from './records.js';
+import {
+  dependenciesOf,
+  type IncarnationClaim,
+  type LogRecord,
+  type ParticipantId,
+  type VoteBatch,
+} from './records.js';
 
 export const outcomesSchema = v.array(v.tuple([v.string(), v.picklist(['commit', 'abort'])]));
 
-const accountSchema = v.object({
+const shardStateSchema = v.object({
   /** 0 until the shard's first claim. */
   incarnation: count,
   token: v.string(),
@@ -19,7 +25,7 @@ const accountSchema = v.object({
   outcomes: outcomesSchema,
 });
 
-const ballotSchema = v.object({
+const pendingTransactionSchema = v.object({
   transaction: v.string(),
   voted: v.array(count),
   missing: v.array(count),
@@ -31,18 +37,18 @@ const ballotSchema = v.object({
 /** The ledger after every instance below `next`. */
 export const snapshotSchema = v.object({
   next: count,
-  accounts: v.array(accountSchema),
-  undecided: v.array(ballotSchema),
+  accounts: v.array(shardStateSchema),
+  undecided: v.array(pendingTransactionSchema),
 });
 
 export type Snapshot = v.InferOutput<typeof snapshotSchema>;
-export type Account = v.InferOutput<typeof accountSchema>;
-type StoredBallot = v.InferOutput<typeof ballotSchema>;
-type Ballot = StoredBallot & { dependencies: string[]; dependents: string[] };
+export type ShardState = v.InferOutput<typeof shardStateSchema>;
+type StoredPendingTransaction = v.InferOutput<typeof pendingTransactionSchema>;
+type PendingTransaction = StoredPendingTransaction & { dependencies: string[]; dependents: string[] };
 
 export interface LedgerObserver {
   /** The run counts. Called when its votes have been applied, while `outcomeOf` knows all that it names. */
-  recorded(run: Run): void;
+  recorded(batch: VoteBatch): void;
   /** Once for each shard whose commit vote was recorded. */
   decided(shard: number, transaction: string, outcome: Outcome): void;
   /** Called after the outcomes of all that the replaced incarnation voted on. */
@@ -50,20 +56,20 @@ export interface LedgerObserver {
 }
 
 export function emptySnapshot(shards: number): Snapshot {
-  return { next: 0, accounts: Array.from({ length: shards }, () => newAccount(0, '')), undecided: [] };
+  return { next: 0, accounts: Array.from({ length: shards }, () => newShardState(0, '')), undecided: [] };
 }
 
 export class Ledger {
   #next: number;
-  readonly #accounts: Account[];
+  readonly #shards: ShardState[];
   /** As many as the shards hold locks for: each ends by its last vote, a suspicion or a claim. */
-  readonly #undecided: Map<string, Ballot>;
+  readonly #undecided: Map<string, PendingTransaction>;
   readonly #observer: LedgerObserver;
 
   constructor(snapshot: Snapshot, observer: LedgerObserver) {
     this.#next = snapshot.next;
-    this.#accounts = snapshot.accounts.map(copyAccount);
-    this.#undecided = new Map(snapshot.undecided.map((ballot) => [ballot.transaction, copyBallot(ballot)]));
+    this.#shards = snapshot.accounts.map(copyShardState);
+    this.#undecided = new Map(snapshot.undecided.map((pending) => [pending.transaction, copyPending(pending)]));
     this.#observer = observer;
   }
 
@@ -72,13 +78,13 @@ export class Ledger {
     return this.#next;
   }
 
-  account(shard: number): Readonly<Account> | undefined {
-    return this.#accounts[shard];
+  stateOf(shard: number): Readonly<ShardState> | undefined {
+    return this.#shards[shard];
   }
 
   snapshot(): Snapshot {
-    const undecided = Array.from(this.#undecided.values(), copyBallot);
-    return { next: this.#next, accounts: this.#accounts.map(copyAccount), undecided };
+    const undecided = Array.from(this.#undecided.values(), copyPending);
+    return { next: this.#next, accounts: this.#shards.map(copyShardState), undecided };
   }
 
   /**
@@ -87,87 +93,87 @@ export class Ledger {
    */
   outcomeOf(shard: number, transaction: string): Outcome | undefined {
     if (this.#undecided.get(transaction)?.voted.includes(shard)) return undefined;
-    return this.#accounts[shard]?.outcomes.findLast(([decided]) => decided === transaction)?.[1] ?? 'abort';
+    return this.#shards[shard]?.outcomes.findLast(([decided]) => decided === transaction)?.[1] ?? 'abort';
   }
 
   /** Applies the records of the next `instances` instances. */
   apply(records: readonly LogRecord[], instances: number): void {
     for (const record of records) {
-      const account = this.#accounts[record.shard];
-      if (account === undefined) continue;
-      if (record.type === 'claim') this.#onClaim(record, account);
-      else this.#onRun(record, account);
+      const state = this.#shards[record.shard];
+      if (state === undefined) continue;
+      if (record.type === 'claim') this.#onClaim(record, state);
+      else this.#onBatch(record, state);
     }
     this.#next += instances;
   }
 
   /** Rule 3: the votes of a replaced incarnation do not count, and a transaction that ran on one aborts. */
   isCurrent(shard: number, incarnation: number): boolean {
-    return this.#accounts[shard]?.incarnation === incarnation;
+    return this.#shards[shard]?.incarnation === incarnation;
   }
 
   /** Rule 4: a run may have seen the effects of all before it, so it counts only straight after them. */
-  isInSequence(run: Run, account: Account): boolean {
-    return run.sequence === account.recorded;
+  isInSequence(batch: VoteBatch, state: ShardState): boolean {
+    return batch.sequence === state.recorded;
   }
 
   /** Rule 6: a claim is an abort vote for everybody whom the shard's transactions still wait for. */
-  settleTransactionsOf(shard: number): void {
-    for (const ballot of this.#undecided.values()) {
-      if (ballot.voted.includes(shard) || ballot.missing.includes(shard)) this.#decide(ballot, 'abort');
+  abortTransactionsOf(shard: number): void {
+    for (const pending of this.#undecided.values()) {
+      if (pending.voted.includes(shard) || pending.missing.includes(shard)) this.#decide(pending, 'abort');
     }
   }
 
-  #onClaim({ shard, replaces, token }: Claim, account: Account): void {
-    if (replaces !== account.incarnation) return;
-    this.settleTransactionsOf(shard);
-    this.#accounts[shard] = newAccount(replaces + 1, token);
+  #onClaim({ shard, replaces, token }: IncarnationClaim, state: ShardState): void {
+    if (replaces !== state.incarnation) return;
+    this.abortTransactionsOf(shard);
+    this.#shards[shard] = newShardState(replaces + 1, token);
     this.#observer.incarnated(shard);
   }
 
-  #onRun(run: Run, account: Account): void {
-    if (!this.isCurrent(run.shard, run.incarnation) || !this.isInSequence(run, account)) return;
-    account.recorded++;
-    const dependencyOf = dependenciesOf(run);
-    for (const [piece, transaction, participants] of run.headers) {
-      this.#onVote(run.shard, transaction, participants, dependencyOf(piece));
+  #onBatch(batch: VoteBatch, state: ShardState): void {
+    if (!this.isCurrent(batch.shard, batch.incarnation) || !this.isInSequence(batch, state)) return;
+    state.recorded++;
+    const dependencyOf = dependenciesOf(batch);
+    for (const [piece, transaction, participants] of batch.headers) {
+      this.#onVote(batch.shard, transaction, participants, dependencyOf(piece));
     }
-    for (const transaction of run.suspected) {
-      const ballot = this.#undecided.get(transaction);
-      if (ballot !== undefined && ballot.missing.length > 0) this.#decide(ballot, 'abort');
+    for (const transaction of batch.suspected) {
+      const pending = this.#undecided.get(transaction);
+      if (pending !== undefined && pending.missing.length > 0) this.#decide(pending, 'abort');
     }
-    this.#observer.recorded(run);
-    if (run.heard > account.heard) account.heard += account.outcomes.splice(0, run.heard - account.heard).length;
+    this.#observer.recorded(batch);
+    if (batch.heard > state.heard) state.heard += state.outcomes.splice(0, batch.heard - state.heard).length;
   }
 
   // Rule 2 needs no memory of aborts. A vote that comes after one opens a new ballot, which cannot commit:
   // it lacks the votes that the first ballot took, and those are never recorded twice.
-  #onVote(shard: number, transaction: string, participants: readonly Member[], dependency: string | null): void {
+  #onVote(shard: number, transaction: string, participants: readonly ParticipantId[], dependency: string | null): void {
     const dependencyOutcome = dependency === null ? 'commit' : this.outcomeOf(shard, dependency);
-    let ballot = this.#undecided.get(transaction);
-    if (ballot === undefined) {
+    let pending = this.#undecided.get(transaction);
+    if (pending === undefined) {
       const missing = participants.map(([participant]) => participant);
-      ballot = { transaction, voted: [], missing, dependencies: [], dependents: [] };
-      this.#undecided.set(transaction, ballot);
+      pending = { transaction, voted: [], missing, dependencies: [], dependents: [] };
+      this.#undecided.set(transaction, pending);
     }
-    const wasMissing = remove(ballot.missing, shard);
-    ballot.voted.push(shard);
+    const wasMissing = remove(pending.missing, shard);
+    pending.voted.push(shard);
     if (dependency !== null && dependencyOutcome === undefined) {
-      ballot.dependencies.push(dependency);
+      pending.dependencies.push(dependency);
       this.#undecided.get(dependency)?.dependents.push(transaction);
     }
     const allCurrent = participants.every((member) => this.isCurrent(member[0], member[1]));
-    if (!wasMissing || !allCurrent || dependencyOutcome === 'abort') this.#decide(ballot, 'abort');
-    else if (awaitsNothing(ballot)) this.#decide(ballot, 'commit');
+    if (!wasMissing || !allCurrent || dependencyOutcome === 'abort') this.#decide(pending, 'abort');
+    else if (awaitsNothing(pending)) this.#decide(pending, 'commit');
   }
 
   /** Rule 4: an abort takes all dependents with it, and a commit frees those that waited only for this one. */
-  #decide(first: Ballot, outcome: Outcome): void {
+  #decide(first: PendingTransaction, outcome: Outcome): void {
     const decided = [first];
     this.#undecided.delete(first.transaction);
     for (const { transaction, voted, dependents } of decided) {
       for (const shard of voted) {
-        this.#accounts[shard]?.outcomes.push([transaction, outcome]);
+        this.#shards[shard]?.outcomes.push([transaction, outcome]);
         this.#observer.decided(shard, transaction, outcome);
       }
       for (const name of dependents) {
@@ -181,7 +187,7 @@ export class Ledger {
   }
 }
 
-function awaitsNothing({ missing, dependencies }: Ballot): boolean {
+function awaitsNothing({ missing, dependencies }: PendingTransaction): boolean {
   return missing.length === 0 && dependencies.length === 0;
 }
 
@@ -192,15 +198,21 @@ function remove<Item>(list: Item[], item: Item): boolean {
   return index >= 0;
 }
 
-function newAccount(incarnation: number, token: string): Account {
+function newShardState(incarnation: number, token: string): ShardState {
   return { incarnation, token, recorded: 0, heard: 0, outcomes: [] };
 }
 
-function copyAccount(account: Account): Account {
-  return { ...account, outcomes: [...account.outcomes] };
+function copyShardState(state: ShardState): ShardState {
+  return { ...state, outcomes: [...state.outcomes] };
 }
 
-function copyBallot({ transaction, voted, missing, dependencies = [], dependents = [] }: StoredBallot): Ballot {
+function copyPending({
+  transaction,
+  voted,
+  missing,
+  dependencies = [],
+  dependents = [],
+}: StoredPendingTransaction): PendingTransaction {
   return {
     transaction,
     voted: [...voted],

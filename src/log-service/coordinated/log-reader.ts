@@ -4,15 +4,15 @@
 
 import type { Cancel, Clock } from '../../runtime/runtime.js';
 import type { Position } from '../log-service.js';
-import type { Fetched } from '../paged-stream.js';
+import type { FetchResult } from '../paged-stream.js';
 import { emptySnapshot, type Snapshot } from './ledger.js';
 import { PositionReader } from './position.js';
 import type { QueryClient } from './query-client.js';
-import { RunReplay } from './run-replay.js';
+import { ShardReplay } from './shard-replay.js';
 
 interface Request {
-  readonly replays: readonly RunReplay[];
-  readonly done: (fetched: Fetched) => void;
+  readonly replays: readonly ShardReplay[];
+  readonly done: (fetched: FetchResult) => void;
 }
 
 /** The requests for one stretch of the log. Those that come while it is being fetched share the next query. */
@@ -24,7 +24,7 @@ interface Group {
 export class LogReader {
   readonly #clock: Clock;
   readonly #queries: QueryClient;
-  readonly #emptyMark: Snapshot;
+  readonly #emptySnapshot: Snapshot;
   /** By the bounds of the stretch. */
   readonly #groups = new Map<string, Group>();
   readonly #positions = new PositionReader();
@@ -32,15 +32,15 @@ export class LogReader {
   constructor(clock: Clock, queries: QueryClient, shards: number) {
     this.#clock = clock;
     this.#queries = queries;
-    this.#emptyMark = emptySnapshot(shards);
+    this.#emptySnapshot = emptySnapshot(shards);
   }
 
-  replay(shard: number, after: Position | undefined): RunReplay {
-    return new RunReplay(shard, after === undefined ? [this.#emptyMark, [0, 0, 0]] : this.#positions.read(after));
+  replay(shard: number, after: Position | undefined): ShardReplay {
+    return new ShardReplay(shard, after === undefined ? [this.#emptySnapshot, [0, 0, 0]] : this.#positions.read(after));
   }
 
   /** Feeds the replays, whose next instance is `from`, as much as one answer holds of the instances before `below`. */
-  read(replays: readonly RunReplay[], from: number, below: number | undefined, done: Request['done']): Cancel {
+  read(replays: readonly ShardReplay[], from: number, below: number | undefined, done: Request['done']): Cancel {
     const key = `${from} ${below}`;
     const group = this.#groups.get(key) ?? { waiting: new Set(), asked: undefined };
     const request = { replays, done };
@@ -65,10 +65,10 @@ export class LogReader {
   #ask(key: string, group: Group, from: number, below: number | undefined): void {
     const requests = group.waiting;
     if (requests.size === 0) return void this.#groups.delete(key);
-    const replaysOf = (): RunReplay[] => [...requests].flatMap(({ replays }) => replays);
+    const replaysOf = (): ShardReplay[] => [...requests].flatMap(({ replays }) => replays);
     const shards = [...new Set(replaysOf().map(({ shard }) => shard))];
     const cancel = this.#queries.ask({ type: 'read', shards, from, below }, (answer) => {
-      if (answer.type === 'records') RunReplay.apply(replaysOf(), answer.records, answer.instances);
+      if (answer.type === 'records') ShardReplay.apply(replaysOf(), answer.records, answer.instances);
       const fetched = answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more';
       // A callback may cancel another request, which then leaves the set and is passed over.
       for (const request of requests) request.done(fetched);

@@ -5,10 +5,10 @@ import * as v from 'valibot';
 import type { Service } from '../../runtime/network.js';
 import { count } from '../../runtime/shapes.js';
 import { outcomesSchema, snapshotSchema } from './ledger.js';
-import { claimSchema, runSchema } from './records.js';
+import { claimSchema, voteBatchSchema } from './records.js';
 
 /** An incarnation has at most this many runs that are sent and not yet recorded. */
-export const MAX_RUNS_IN_FLIGHT = 1024;
+export const MAX_BATCHES_IN_FLIGHT = 1024;
 
 /** Asks for a read barrier on behalf of the incarnation's first `fences` fences. */
 const fence = v.object({ type: v.literal('fence'), shard: count, incarnation: count, fences: count });
@@ -31,7 +31,7 @@ const query = v.variant('type', [
 ]);
 
 const toCoordinator = v.variant('type', [
-  runSchema,
+  voteBatchSchema,
   fence,
   probe,
   claimSchema,
@@ -67,7 +67,7 @@ const answer = v.variant('type', [
   /** The records of some instances, with the payloads of the shards that were asked for. */
   v.object({
     type: v.literal('records'),
-    records: v.array(v.variant('type', [runSchema, claimSchema])),
+    records: v.array(v.variant('type', [voteBatchSchema, claimSchema])),
     instances: count,
     caughtUp: v.boolean(),
   }),
@@ -85,14 +85,14 @@ const toShard = v.variant('type', [
 
 export type ToCoordinator = v.InferOutput<typeof toCoordinator>;
 export type ToLeader = Exclude<ToCoordinator, { type: 'query' | 'ledger' }>;
-export type Probe = v.InferOutput<typeof probe>;
-export type Query = v.InferOutput<typeof query>;
+export type ProgressProbe = v.InferOutput<typeof probe>;
+export type LogQuery = v.InferOutput<typeof query>;
 export type ToShard = v.InferOutput<typeof toShard>;
 export type ToIncarnation = Exclude<ToShard, { type: 'answer' }>;
 export type Status = v.InferOutput<typeof status>;
-export type Holder = v.InferOutput<typeof holder>;
+export type HolderReply = v.InferOutput<typeof holder>;
 export type Resend = v.InferOutput<typeof resend>;
-export type Answer = v.InferOutput<typeof answer>;
+export type QueryAnswer = v.InferOutput<typeof answer>;
 
 export const coordinatorService: Service<ToCoordinator> = {
   name: 'coordinator',

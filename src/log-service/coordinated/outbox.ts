@@ -3,17 +3,17 @@
 
 import { isCongested, MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { Queue } from '../queue.js';
-import { MAX_RUNS_IN_FLIGHT } from './messages.js';
+import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
 import { joinPieces, PIECE_OVERHEAD_BYTES, type Piece } from './payload.js';
 import {
   type Dependency,
   dependencyBytes,
   type Header,
   headerBytes,
-  type Member,
+  type ParticipantId,
   RECORD_OVERHEAD_BYTES,
-  type Run,
   textBytes,
+  type VoteBatch,
 } from './records.js';
 
 interface Vote {
@@ -22,14 +22,14 @@ interface Vote {
 }
 
 /** `heard` is how many outcomes the incarnation had heard when it added the entry. */
-export type Entry = { readonly heard: number } & (
-  | (Vote & { readonly type: 'lone'; readonly recorded: () => void })
-  | (Vote & { readonly type: 'shared'; readonly transaction: string; readonly participants: Member[] })
+export type OutboxEntry = { readonly heard: number } & (
+  | (Vote & { readonly type: 'single-shard'; readonly recorded: () => void })
+  | (Vote & { readonly type: 'multi-shard'; readonly transaction: string; readonly participants: ParticipantId[] })
   | { readonly type: 'suspicion'; readonly transaction: string }
 );
 
-export interface SentRun {
-  readonly run: Run;
+export interface SentBatch {
+  readonly batch: VoteBatch;
   /** The callbacks of the lone votes that end in it. */
   readonly recorded: readonly (() => void)[];
   /** The fences raised before it was sent. Its being recorded confirms them. */
@@ -40,9 +40,9 @@ export class Outbox {
   readonly #shard: number;
   readonly #incarnation: number;
   readonly #roomBytes: number;
-  readonly #entries = new Queue<Entry>();
+  readonly #entries = new Queue<OutboxEntry>();
   #entryBytes = 0;
-  readonly #inFlight = new Queue<SentRun>();
+  readonly #inFlight = new Queue<SentBatch>();
   #inFlightBytes = 0;
   #inFlightVotes = 0;
   #sent = 0;
@@ -62,8 +62,8 @@ export class Outbox {
     return this.#entries.length === 0 && this.#inFlight.length === 0;
   }
 
-  get canCut(): boolean {
-    const hasRoom = this.#inFlight.length < MAX_RUNS_IN_FLIGHT && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES;
+  get canTakeBatch(): boolean {
+    const hasRoom = this.#inFlight.length < MAX_BATCHES_IN_FLIGHT && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES;
     return hasRoom && this.#entries.length > 0;
   }
 
@@ -72,16 +72,16 @@ export class Outbox {
   }
 
   /** Updates can be split, but the list of participants cannot. */
-  canHold(entry: Entry): boolean {
+  canHold(entry: OutboxEntry): boolean {
     return overheadBytes(entry, null) < this.#roomBytes;
   }
 
-  add(entry: Entry): void {
+  add(entry: OutboxEntry): void {
     this.#entries.push(entry);
     if (entry.type !== 'suspicion') this.#entryBytes += entry.updates.length;
   }
 
-  cut(heard: number, fences: number): Run {
+  takeBatch(heard: number, fences: number): VoteBatch {
     const pieces: Piece[] = [];
     const headers: Header[] = [];
     const suspected: string[] = [];
@@ -105,13 +105,13 @@ export class Outbox {
         suspected.push(entry.transaction);
         continue;
       }
-      if (entry.type === 'lone') recorded.push(entry.recorded);
+      if (entry.type === 'single-shard') recorded.push(entry.recorded);
       else headers.push([pieces.length, entry.transaction, entry.participants]);
       if (entry.dependency !== dependency) dependencies.push([pieces.length, entry.dependency]);
       dependency = entry.dependency;
       pieces.push({ bytes: entry.updates, continues: false });
     }
-    const run: Run = {
+    const batch: VoteBatch = {
       type: 'run',
       shard: this.#shard,
       incarnation: this.#incarnation,
@@ -124,33 +124,33 @@ export class Outbox {
       dependencies,
       payload: joinPieces(pieces),
     };
-    this.#entryBytes -= run.payload.length - pieces.length * PIECE_OVERHEAD_BYTES;
-    this.#inFlight.push({ run, recorded, fences });
-    this.#inFlightBytes += run.payload.length;
-    this.#inFlightVotes += run.votes;
-    return run;
+    this.#entryBytes -= batch.payload.length - pieces.length * PIECE_OVERHEAD_BYTES;
+    this.#inFlight.push({ batch, recorded, fences });
+    this.#inFlightBytes += batch.payload.length;
+    this.#inFlightVotes += batch.votes;
+    return batch;
   }
 
   /** Removes the oldest run, if it is among the first `recorded`. */
-  takeRecorded(recorded: number): SentRun | undefined {
+  takeRecorded(recorded: number): SentBatch | undefined {
     const oldest = this.#inFlight.first;
-    if (oldest === undefined || oldest.run.sequence >= recorded) return undefined;
-    this.#inFlightBytes -= oldest.run.payload.length;
-    this.#inFlightVotes -= oldest.run.votes;
+    if (oldest === undefined || oldest.batch.sequence >= recorded) return undefined;
+    this.#inFlightBytes -= oldest.batch.payload.length;
+    this.#inFlightVotes -= oldest.batch.votes;
     return this.#inFlight.shift();
   }
 
-  unrecorded(from: number): Run[] {
-    return this.#inFlight.toArray().flatMap(({ run }) => (run.sequence >= from ? [run] : []));
+  unrecorded(from: number): VoteBatch[] {
+    return this.#inFlight.toArray().flatMap(({ batch }) => (batch.sequence >= from ? [batch] : []));
   }
 }
 
 /** A run names a dependency only where it differs from that of the vote before. */
-function overheadBytes(entry: Entry, previousDependency: string | null): number {
+function overheadBytes(entry: OutboxEntry, previousDependency: string | null): number {
   if (entry.type === 'suspicion') return textBytes(entry.transaction);
   return (
     PIECE_OVERHEAD_BYTES +
-    (entry.type === 'lone' ? 0 : headerBytes(entry.transaction, entry.participants)) +
+    (entry.type === 'single-shard' ? 0 : headerBytes(entry.transaction, entry.participants)) +
     (entry.dependency === previousDependency ? 0 : dependencyBytes(entry.dependency))
   );
 }

@@ -2,14 +2,14 @@
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { type Answer, coordinatorService, type Query } from './messages.js';
+import { coordinatorService, type LogQuery, type QueryAnswer } from './messages.js';
 
 const FIRST_TIMEOUT_MS = 200;
 const MAX_TIMEOUT_MS = 1000;
 
 interface OpenQuery {
-  readonly query: Query;
-  readonly done: (answer: Answer) => void;
+  readonly query: LogQuery;
+  readonly done: (answer: QueryAnswer) => void;
   asked: number;
   attempts: number;
   cancelTimer?: Cancel;
@@ -29,7 +29,7 @@ export class QueryClient {
     this.#preferred = own >= 0 ? own : coordinators.length - 1;
   }
 
-  ask(query: Query, done: (answer: Answer) => void): Cancel {
+  ask(query: LogQuery, done: (answer: QueryAnswer) => void): Cancel {
     const id = this.#runtime.random.token();
     const open: OpenQuery = { query, done, asked: this.#preferred, attempts: 0 };
     this.#open.set(id, open);
@@ -37,7 +37,7 @@ export class QueryClient {
     return () => this.#forget(id);
   }
 
-  receive(from: NodeId, id: string, answer: Answer): void {
+  receive(from: NodeId, id: string, answer: QueryAnswer): void {
     const open = this.#open.get(id);
     if (open === undefined || !this.#coordinators.includes(from) || !fits(open.query, answer)) return;
     this.#preferred = this.#coordinators.indexOf(from);
@@ -78,7 +78,7 @@ export class QueryClient {
   }
 }
 
-function fits(query: Query, answer: Answer): boolean {
+function fits(query: LogQuery, answer: QueryAnswer): boolean {
   if (query.type === 'measure') return answer.type === 'measured';
   return answer.type === 'truncated' || (query.type === 'read' && answer.type === 'records');
 }

@@ -5,8 +5,8 @@ import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { readOrHalt, store } from '../stored-format.js';
-import { type Answer, type Query, shardLogService } from './messages.js';
-import { decodeBatch, LOG_NAME, type LogRecord } from './records.js';
+import { type LogQuery, type QueryAnswer, shardLogService } from './messages.js';
+import { decodeInstance, LOG_NAME, type LogRecord } from './records.js';
 
 const MAX_OPEN_QUERIES = 1024;
 const NO_PAYLOAD = new Uint8Array(0);
@@ -21,7 +21,7 @@ export class QueryServer {
     this.#consensus = consensus;
   }
 
-  receive(from: NodeId, id: string, query: Query): void {
+  receive(from: NodeId, id: string, query: LogQuery): void {
     if (this.#open.has(id)) return;
     for (const [oldest, cancel] of this.#open) {
       if (this.#open.size < MAX_OPEN_QUERIES) break;
@@ -40,7 +40,7 @@ export class QueryServer {
     this.#open.clear();
   }
 
-  #start(query: Query, reply: (answer: Answer) => void): Cancel {
+  #start(query: LogQuery, reply: (answer: QueryAnswer) => void): Cancel {
     switch (query.type) {
       case 'read':
         return this.#consensus.read(LOG_NAME, query.from, (page) => {
@@ -60,12 +60,12 @@ export class QueryServer {
 }
 
 /** A follower keeps its own ledger, so it needs every header, but only its own shards' updates. */
-function filter(page: Decided, { shards, from, below }: Extract<Query, { type: 'read' }>): Answer {
+function filter(page: Decided, { shards, from, below }: Extract<LogQuery, { type: 'read' }>): QueryAnswer {
   const wanted = new Set(shards);
   const values = below === undefined ? page.values : page.values.slice(0, Math.max(0, below - from));
   const records: LogRecord[] = [];
   for (const value of values) {
-    for (const record of decodeBatch(value)) {
+    for (const record of decodeInstance(value)) {
       if (record.type === 'run' && !wanted.has(record.shard)) record.payload = NO_PAYLOAD;
       records.push(record);
     }

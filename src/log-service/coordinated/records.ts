@@ -7,7 +7,7 @@ import { restore, store } from '../stored-format.js';
 export const LOG_NAME = 'votes';
 
 /** The most that a batch adds to its records, and that a record adds to its headers, payload or token. */
-export const BATCH_OVERHEAD_BYTES = 8;
+export const INSTANCE_OVERHEAD_BYTES = 8;
 export const RECORD_OVERHEAD_BYTES = 64;
 
 /** Takes effect only while `replaces` is the shard's incarnation, so a late copy deposes nobody. */
@@ -26,7 +26,7 @@ const headerSchema = v.tuple([count, v.string(), v.array(v.tuple([count, count])
 const dependencySchema = v.tuple([count, v.nullable(v.string())]);
 
 /** All that an incarnation had to say in one turn. Its runs count from 0. */
-export const runSchema = v.object({
+export const voteBatchSchema = v.object({
   type: v.literal('run'),
   shard: count,
   incarnation: count,
@@ -44,22 +44,22 @@ export const runSchema = v.object({
   payload: bytes,
 });
 
-export type Claim = v.InferOutput<typeof claimSchema>;
-export type Run = v.InferOutput<typeof runSchema>;
-export type LogRecord = Claim | Run;
-export type Member = [shard: number, incarnation: number];
-export type Header = [piece: number, transaction: string, participants: Member[]];
+export type IncarnationClaim = v.InferOutput<typeof claimSchema>;
+export type VoteBatch = v.InferOutput<typeof voteBatchSchema>;
+export type LogRecord = IncarnationClaim | VoteBatch;
+export type ParticipantId = [shard: number, incarnation: number];
+export type Header = [piece: number, transaction: string, participants: ParticipantId[]];
 export type Dependency = [firstPiece: number, transaction: string | null];
 
 type StoredClaim = [shard: number, replaces: number, token: string];
-type StoredRun = [number, number, number, number, number, Header[], string[], Uint8Array, Dependency[]?];
+type StoredVoteBatch = [number, number, number, number, number, Header[], string[], Uint8Array, Dependency[]?];
 
 export function textBytes(text: string): number {
   return 5 + Buffer.byteLength(text);
 }
 
 /** Like the sizes below, never less than what is stored. */
-export function headerBytes(transaction: string, participants: readonly Member[]): number {
+export function headerBytes(transaction: string, participants: readonly ParticipantId[]): number {
   let sizeBytes = 12 + textBytes(transaction);
   for (const [shard, incarnation] of participants) sizeBytes += 1 + numberBytes(shard) + numberBytes(incarnation);
   return sizeBytes;
@@ -70,7 +70,7 @@ export function dependencyBytes(transaction: string | null): number {
 }
 
 /** Gives a function that tells the dependency of each piece. It has to be asked in the order of the pieces. */
-export function dependenciesOf({ dependencies }: Run): (piece: number) => string | null {
+export function dependenciesOf({ dependencies }: VoteBatch): (piece: number) => string | null {
   let passed = 0;
   return (piece) => {
     while ((dependencies[passed]?.[0] ?? Number.POSITIVE_INFINITY) <= piece) passed++;
@@ -91,23 +91,23 @@ export function recordBytes(record: LogRecord): number {
   return sizeBytes;
 }
 
-export function encodeBatch(records: readonly LogRecord[]): Uint8Array {
+export function encodeInstance(records: readonly LogRecord[]): Uint8Array {
   return store(records.map(toStored));
 }
 
 /** An instance that a new leader filled with no value is an empty batch. */
-export function decodeBatch(value: Uint8Array): LogRecord[] {
+export function decodeInstance(value: Uint8Array): LogRecord[] {
   if (value.length === 0) return [];
-  return restore<(StoredClaim | StoredRun)[]>(value, 'A record of the log').map(fromStored);
+  return restore<(StoredClaim | StoredVoteBatch)[]>(value, 'A record of the log').map(fromStored);
 }
 
-function toStored(record: LogRecord): StoredClaim | StoredRun {
+function toStored(record: LogRecord): StoredClaim | StoredVoteBatch {
   if (record.type === 'claim') return [record.shard, record.replaces, record.token];
   const { shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies } = record;
   return [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies];
 }
 
-function fromStored(stored: StoredClaim | StoredRun): LogRecord {
+function fromStored(stored: StoredClaim | StoredVoteBatch): LogRecord {
   if (stored.length === 3) return { type: 'claim', shard: stored[0], replaces: stored[1], token: stored[2] };
   const [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies = []] = stored;
   return { type: 'run', shard, incarnation, sequence, heard, votes, headers, suspected, dependencies, payload };

@@ -57,7 +57,7 @@ export class Chain {
 
   /** `done` runs when these updates and all before them count. */
   add(type: Entry['type'], sequence: number, updates: Uint8Array, done: () => void): void {
-    if (type === 'lone') this.#fences.loneVoteCast();
+    if (type === 'lone') this.#fences.singleShardVoteCast();
     this.#waiting.push({ type, sequence, updates, done });
     this.#waitingBytes += updates.length;
   }
@@ -83,7 +83,7 @@ export class Chain {
       this.#inFlight.shift();
       this.#inFlightBytes -= link.sizeBytes;
       link.ends?.done();
-      if (link.ends?.type === 'lone') this.#fences.loneVoteCommitted();
+      if (link.ends?.type === 'lone') this.#fences.singleShardVoteCommitted();
       this.#fences.confirm(link.fences);
     }
   }
@@ -104,7 +104,7 @@ export class Chain {
     this.#waitingBytes -= part.length;
     this.#inFlightBytes += part.length;
     const type = entry.type === 'lone' && !isLast ? 'head' : entry.type;
-    this.#pool.propose(this.#pool.name(), [type, this.#incarnation, entry.sequence, this.#links++, part], (won) => {
+    this.#pool.propose(this.#pool.allocate(), [type, this.#incarnation, entry.sequence, this.#links++, part], (won) => {
       if (won) link.decided = true;
       else this.#onBroken();
     });

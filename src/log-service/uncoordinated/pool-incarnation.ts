@@ -8,8 +8,8 @@ import type { Incarnation, IncarnationEvents, OnOutcome, Participant } from '../
 import { readOrHalt } from '../stored-format.js';
 import type { Throttle } from '../throttle.js';
 import { Pool } from './pool.js';
+import { PoolVoter } from './pool-voter.js';
 import { decodeRecord, poolName } from './records.js';
-import { Voter } from './voter.js';
 
 const RETRY_LEAD_MS = 100;
 
@@ -17,7 +17,7 @@ type State =
   | { readonly kind: 'pausing'; readonly cancel: Cancel }
   | { readonly kind: 'electing'; readonly leadership: Leadership }
   | { readonly kind: 'claiming'; readonly leadership: Leadership; readonly pool: Pool; claim: number; lost: boolean }
-  | { readonly kind: 'serving'; readonly leadership: Leadership; readonly pool: Pool; readonly voter: Voter }
+  | { readonly kind: 'serving'; readonly leadership: Leadership; readonly pool: Pool; readonly voter: PoolVoter }
   | { readonly kind: 'closed' };
 
 export interface PoolContext {
@@ -41,7 +41,7 @@ export class PoolIncarnation implements Incarnation {
     this.#context = context;
     this.#events = events;
     this.#onClosed = onClosed;
-    this.#state = this.#standForLeader();
+    this.#state = this.#seekLeadership();
   }
 
   get congested(): boolean {
@@ -61,8 +61,8 @@ export class PoolIncarnation implements Incarnation {
     this.#voter?.voteAlone(updates, committed);
   }
 
-  reserve(transaction: string, lapsed: () => void): number | undefined {
-    return this.#voter?.places.reserve(transaction, lapsed);
+  reserve(transaction: string, expired: () => void): number | undefined {
+    return this.#voter?.reserved.reserve(transaction, expired);
   }
 
   release(transaction: string): void {
@@ -100,13 +100,13 @@ export class PoolIncarnation implements Incarnation {
     return claim === 0 ? 1 : this.#context.window;
   }
 
-  get #voter(): Voter | undefined {
+  get #voter(): PoolVoter | undefined {
     const state = this.#state;
     invariant(state.kind === 'serving' || state.kind === 'closed', 'an incarnation votes only once it has begun');
     return state.kind === 'serving' ? state.voter : undefined;
   }
 
-  #standForLeader(): State {
+  #seekLeadership(): State {
     const leadership = this.#context.consensus.lead(poolName(this.#context.shard), {
       elected: (next) => {
         const pool = new Pool(leadership, next, this.#context.window, (value) => this.#onTaken(value));
@@ -119,13 +119,13 @@ export class PoolIncarnation implements Incarnation {
   }
 
   #claim(leadership: Leadership, pool: Pool): void {
-    const state: State = { kind: 'claiming', leadership, pool, claim: pool.name(), lost: false };
+    const state: State = { kind: 'claiming', leadership, pool, claim: pool.allocate(), lost: false };
     this.#state = state;
     const window = this.windowToClose(state.claim);
     pool.propose(state.claim, ['claim', this.#context.runtime.random.token(), window], (won) => {
       state.lost ||= !won;
     });
-    for (let closed = 1; closed < window; closed++) pool.closeInstance(pool.name());
+    for (let closed = 1; closed < window; closed++) pool.closeInstance(pool.allocate());
   }
 
   #onDecided(instance: number, value: Uint8Array): void {
@@ -141,7 +141,7 @@ export class PoolIncarnation implements Incarnation {
 
   #begin(leadership: Leadership, pool: Pool, incarnation: number): void {
     const giveUp = (reason: string): void => this.#giveUp(reason);
-    const voter = new Voter({ ...this.#context, leadership, pool, incarnation, giveUp });
+    const voter = new PoolVoter({ ...this.#context, leadership, pool, incarnation, giveUp });
     this.#state = { kind: 'serving', leadership, pool, voter };
     this.#events.begun(incarnation);
   }
@@ -163,7 +163,7 @@ export class PoolIncarnation implements Incarnation {
     }
     const { clock, random } = this.#context.runtime;
     const cancel = clock.after(RETRY_LEAD_MS * (0.5 + random.next()), () => {
-      this.#state = this.#standForLeader();
+      this.#state = this.#seekLeadership();
     });
     this.#state = { kind: 'pausing', cancel };
   }

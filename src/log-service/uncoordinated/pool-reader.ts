@@ -3,17 +3,17 @@
 
 import type { Decided, InstanceConsensus } from '../../consensus/consensus.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { PAGE_BYTES } from '../limits.js';
+import { UPDATE_PAGE_BYTES } from '../limits.js';
 import type { Position } from '../log-service.js';
-import type { Fetched, ReplaySource } from '../paged-stream.js';
+import type { FetchResult, ReplaySource } from '../paged-stream.js';
 import { readOrHalt } from '../stored-format.js';
-import { Inquiry } from './inquiry.js';
 import { type OpenVote, PoolReplay } from './pool-replay.js';
 import { decodeRecord, poolName } from './records.js';
+import { VoteLookup } from './vote-lookup.js';
 
 /** A fetch waits this long for outcomes. One that takes longer is probably not decided yet. */
 const OUTCOME_WAIT_MS = 50;
-const MAX_STUCK_BYTES = 4 * PAGE_BYTES;
+const MAX_STUCK_BYTES = 4 * UPDATE_PAGE_BYTES;
 
 export class PoolReader implements ReplaySource {
   readonly replay: PoolReplay;
@@ -22,7 +22,7 @@ export class PoolReader implements ReplaySource {
   readonly #shard: number;
   readonly #begunHere: () => number;
   /** Each with the incarnation that voted. */
-  readonly #inquiries = new Map<Inquiry, number>();
+  readonly #lookups = new Map<VoteLookup, number>();
   #forgotten = false;
   #cancelStep: Cancel | undefined;
   #finishFetch: (() => void) | undefined;
@@ -39,10 +39,10 @@ export class PoolReader implements ReplaySource {
     this.#consensus = consensus;
     this.#shard = shard;
     this.#begunHere = begunHere;
-    this.replay = new PoolReplay(shard, after, (vote) => this.#inquire(vote));
+    this.replay = new PoolReplay(shard, after, (vote) => this.#lookUpOthers(vote));
   }
 
-  fetch(done: (fetched: Fetched) => void): Cancel {
+  fetch(done: (fetched: FetchResult) => void): Cancel {
     if (this.#isStuck) {
       // It may take this shard's next incarnation to end the wait, and only a follower at the end starts one.
       this.#awaitOutcomes('more', (fetched) => done(fetched === 'more' && this.#isStuck ? 'end' : fetched));
@@ -50,7 +50,7 @@ export class PoolReader implements ReplaySource {
       this.#cancelStep = this.#consensus.read(poolName(this.#shard), this.replay.next, (page) => {
         const fetched = page.type === 'decided' ? readOrHalt(this.#runtime, () => this.#apply(page)) : page.type;
         if (fetched === 'truncated' || this.#forgotten) done('truncated');
-        else if (fetched !== undefined && this.#inquiries.size === 0) done(fetched);
+        else if (fetched !== undefined && this.#lookups.size === 0) done(fetched);
         else if (fetched !== undefined) this.#awaitOutcomes(fetched, done);
       });
     }
@@ -58,33 +58,33 @@ export class PoolReader implements ReplaySource {
   }
 
   close(): void {
-    for (const inquiry of this.#inquiries.keys()) inquiry.cancel();
-    this.#inquiries.clear();
+    for (const lookup of this.#lookups.keys()) lookup.cancel();
+    this.#lookups.clear();
   }
 
   get #isStuck(): boolean {
     return this.replay.stuckBytes > MAX_STUCK_BYTES;
   }
 
-  #apply({ values, more }: Decided): Fetched {
+  #apply({ values, more }: Decided): FetchResult {
     for (const value of values) this.replay.apply(decodeRecord(value));
     return more ? 'more' : 'end';
   }
 
-  #inquire(vote: OpenVote): void {
-    const inquiry = new Inquiry(this.#runtime, this.#consensus, { ...vote, overdue: true }, (verdict) => {
-      this.#inquiries.delete(inquiry);
+  #lookUpOthers(vote: OpenVote): void {
+    const lookup = new VoteLookup(this.#runtime, this.#consensus, { ...vote, overdue: true }, (verdict) => {
+      this.#lookups.delete(lookup);
       if (verdict === 'forgotten') this.#forgotten = true;
       else vote.conclude(verdict);
-      if (this.#inquiries.size === 0) this.#finishFetch?.();
+      if (this.#lookups.size === 0) this.#finishFetch?.();
     });
-    this.#inquiries.set(inquiry, vote.incarnation);
+    this.#lookups.set(lookup, vote.incarnation);
   }
 
-  #awaitOutcomes(fetched: Fetched, done: (fetched: Fetched) => void): void {
+  #awaitOutcomes(fetched: FetchResult, done: (fetched: FetchResult) => void): void {
     // Rule 6: nobody else will suspect on behalf of an incarnation that has been replaced.
     const latest = Math.max(this.replay.claimed, this.#begunHere());
-    for (const [inquiry, incarnation] of this.#inquiries) if (incarnation < latest) inquiry.suspect();
+    for (const [lookup, incarnation] of this.#lookups) if (incarnation < latest) lookup.suspect();
     this.#finishFetch = () => {
       this.#endStep();
       done(this.#forgotten ? 'truncated' : fetched);

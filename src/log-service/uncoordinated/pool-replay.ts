@@ -1,37 +1,37 @@
 // Draws a shard's committed updates from its pool. A vote among several shards lies where its transaction
 // began, not where it was cast, so votes are held back and given out by incarnation and sequence.
 
-import { PAGE_BYTES } from '../limits.js';
+import { UPDATE_PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
 import type { Replay } from '../paged-stream.js';
 import { restore, store } from '../stored-format.js';
-import type { Question } from './inquiry.js';
-import type { LinkRecord, MovedRecord, PoolRecord, Seat, VoteRecord } from './records.js';
-import { type Milestone, Retention } from './retention.js';
+import type { ForwardingRecord, LinkRecord, ParticipantAddress, PoolRecord, VoteRecord } from './records.js';
+import { Retention, type TruncationPoint } from './retention.js';
+import type { LookupRequest } from './vote-lookup.js';
 
-type Rank = readonly [incarnation: number, sequence: number];
+type VoteOrder = readonly [incarnation: number, sequence: number];
 
 /** A claim that has been read and has not yet taken effect. */
-type Succession = readonly [incarnation: number, from: number];
+type PendingClaim = readonly [incarnation: number, from: number];
 
 /** All that reading on from an instance takes: who is in effect there, and how many of its links count. */
-type Cursor = readonly [instance: number, incarnation: number, links: number, successions: readonly Succession[]];
+type Cursor = readonly [instance: number, incarnation: number, links: number, pendingClaims: readonly PendingClaim[]];
 
 /** A cursor at or before the start of any vote not yet given out, and the last vote that was. */
-type StoredPosition = readonly [cursor: Cursor, given: Rank, milestones: readonly Milestone[]];
+type StoredPosition = readonly [cursor: Cursor, lastDelivered: VoteOrder, points: readonly TruncationPoint[]];
 
 interface Vote {
-  readonly rank: Rank;
+  readonly order: VoteOrder;
   readonly start: Cursor;
   readonly parts: Uint8Array[];
   /** Unknown until the vote's last record has been read. */
   horizon: number;
-  others: readonly Seat[];
+  others: readonly ParticipantAddress[];
   outcome: Outcome | undefined;
 }
 
 /** A vote whose outcome lies in other pools. */
-export interface OpenVote extends Question {
+export interface OpenVote extends LookupRequest {
   readonly incarnation: number;
   conclude(outcome: Outcome): void;
 }
@@ -46,8 +46,8 @@ export class PoolReplay implements Replay {
   #next: number;
   #incarnation: number;
   #links: number;
-  #successions: readonly Succession[];
-  #given: Rank;
+  #pendingClaims: readonly PendingClaim[];
+  #lastDelivered: VoteOrder;
   readonly #retention: Retention;
   /** By rank. */
   #votes: Vote[] = [];
@@ -58,10 +58,10 @@ export class PoolReplay implements Replay {
   constructor(shard: number, after: Position | undefined, onOpenVote: (vote: OpenVote) => void) {
     this.#shard = shard;
     this.#onOpenVote = onOpenVote;
-    const [cursor, given, milestones]: StoredPosition = after ? readPosition(after) : [[0, 0, 0, []], [0, 0], []];
-    [this.#next, this.#incarnation, this.#links, this.#successions] = cursor;
-    this.#given = given;
-    this.#retention = new Retention(milestones);
+    const [cursor, lastDelivered, points]: StoredPosition = after ? readPosition(after) : [[0, 0, 0, []], [0, 0], []];
+    [this.#next, this.#incarnation, this.#links, this.#pendingClaims] = cursor;
+    this.#lastDelivered = lastDelivered;
+    this.#retention = new Retention(points);
   }
 
   /** The first instance not yet applied. */
@@ -71,7 +71,7 @@ export class PoolReplay implements Replay {
 
   /** The latest incarnation whose claim has been read. */
   get claimed(): number {
-    return this.#successions.at(-1)?.[0] ?? this.#incarnation;
+    return this.#pendingClaims.at(-1)?.[0] ?? this.#incarnation;
   }
 
   /** What is held back, if only an outcome from other pools can free it. Otherwise 0. */
@@ -86,7 +86,7 @@ export class PoolReplay implements Replay {
 
   get position(): () => Position {
     const cursor = this.#earliestCursor();
-    const position: StoredPosition = [cursor, this.#given, this.#retention.milestonesUpTo(cursor[0])];
+    const position: StoredPosition = [cursor, this.#lastDelivered, this.#retention.pointsUpTo(cursor[0])];
     const bytes = Uint8Array.from(store(position));
     return () => bytes;
   }
@@ -97,7 +97,7 @@ export class PoolReplay implements Replay {
 
   /** Rule 6: an incarnation is settled once its window is closed and none of its votes is held back. */
   get settledBelow(): number {
-    return this.#votes[0]?.rank[0] ?? this.#incarnation;
+    return this.#votes[0]?.order[0] ?? this.#incarnation;
   }
 
   apply(record: PoolRecord | undefined): void {
@@ -105,14 +105,15 @@ export class PoolReplay implements Replay {
     this.#expected.delete(this.#next);
     const counts = record !== undefined && record[0] !== 'claim' && this.isInEffect(record[1]);
     if (counts && (record[0] === 'vote' || record[0] === 'moved')) {
-      this.#onSharedVote(record, expected);
+      this.#onMultiShardVote(record, expected);
     } else {
       if (expected !== undefined) this.#drop((vote) => vote === expected);
-      if (record?.[0] === 'claim') this.#successions = [...this.#successions, [this.#next + 1, this.#next + record[2]]];
+      if (record?.[0] === 'claim')
+        this.#pendingClaims = [...this.#pendingClaims, [this.#next + 1, this.#next + record[2]]];
       else if (counts) this.#onLink(record as LinkRecord);
     }
     this.#next++;
-    this.#succeed();
+    this.#activateClaims();
   }
 
   takeUpdates(): Uint8Array[] {
@@ -120,9 +121,9 @@ export class PoolReplay implements Replay {
     const heldBefore = this.#heldBytes;
     let taken = 0;
     for (const vote of this.#votes) {
-      if (!this.#isDue(vote) || heldBefore - this.#heldBytes >= PAGE_BYTES) break;
+      if (!this.#isDue(vote) || heldBefore - this.#heldBytes >= UPDATE_PAGE_BYTES) break;
       taken++;
-      this.#given = vote.rank;
+      this.#lastDelivered = vote.order;
       this.#heldBytes -= sizeOf(vote);
       if (vote.outcome === 'abort') continue;
       updates.push(vote.parts.length === 1 && vote.parts[0] ? vote.parts[0] : Buffer.concat(vote.parts));
@@ -143,8 +144,8 @@ export class PoolReplay implements Replay {
   }
 
   /** Rule 4: where a vote goes among those held back. Its instance says nothing of that. */
-  placeInOrder(held: readonly { readonly rank: Rank }[], rank: Rank): number {
-    return held.findLastIndex((vote) => isAfter(rank, vote.rank)) + 1;
+  insertionIndex(held: readonly { readonly order: VoteOrder }[], order: VoteOrder): number {
+    return held.findLastIndex((vote) => isAfter(order, vote.order)) + 1;
   }
 
   /** Below its horizon, a vote that was cast before it may yet turn up. */
@@ -154,11 +155,11 @@ export class PoolReplay implements Replay {
 
   #onLink([type, incarnation, sequence, link, updates]: LinkRecord): void {
     if (!this.isNextLink(link)) return;
-    const rank: Rank = [incarnation, sequence];
-    const before = this.#votes[this.placeInOrder(this.#votes, [incarnation, sequence + 1]) - 1];
-    let vote = before?.rank[0] === incarnation && before.rank[1] === sequence ? before : undefined;
+    const order: VoteOrder = [incarnation, sequence];
+    const before = this.#votes[this.insertionIndex(this.#votes, [incarnation, sequence + 1]) - 1];
+    let vote = before?.order[0] === incarnation && before.order[1] === sequence ? before : undefined;
     // A body lies after its vote's first place. If that holds no vote, the transaction has aborted.
-    if (type !== 'body') vote ??= this.#hold(rank);
+    if (type !== 'body') vote ??= this.#hold(order);
     this.#links++;
     if (vote === undefined) return;
     this.#addPart(vote, updates);
@@ -167,7 +168,7 @@ export class PoolReplay implements Replay {
     vote.outcome = 'commit';
   }
 
-  #onSharedVote(record: VoteRecord | MovedRecord, expected: Vote | undefined): void {
+  #onMultiShardVote(record: VoteRecord | ForwardingRecord, expected: Vote | undefined): void {
     const vote = expected ?? this.#hold([record[1], record[2]]);
     if (vote === undefined) return;
     if (record[0] === 'moved') {
@@ -186,13 +187,13 @@ export class PoolReplay implements Replay {
   }
 
   /** Gives nothing for a vote that an earlier stream gave out. */
-  #hold(rank: Rank): Vote | undefined {
-    if (!isAfter(rank, this.#given)) return undefined;
+  #hold(order: VoteOrder): Vote | undefined {
+    if (!isAfter(order, this.#lastDelivered)) return undefined;
     const start = this.#cursor();
-    const vote: Vote = { rank, start, parts: [], horizon: Number.POSITIVE_INFINITY, others: [], outcome: undefined };
-    const place = this.placeInOrder(this.#votes, rank);
-    if (place === this.#votes.length) this.#votes.push(vote);
-    else this.#votes.splice(place, 0, vote);
+    const vote: Vote = { order, start, parts: [], horizon: Number.POSITIVE_INFINITY, others: [], outcome: undefined };
+    const index = this.insertionIndex(this.#votes, order);
+    if (index === this.#votes.length) this.#votes.push(vote);
+    else this.#votes.splice(index, 0, vote);
     return vote;
   }
 
@@ -206,9 +207,9 @@ export class PoolReplay implements Replay {
     this.#votes = this.#votes.filter((vote) => !isDead(vote));
   }
 
-  #succeed(): void {
-    for (let first = this.#successions[0]; first && first[1] <= this.#next; first = this.#successions[0]) {
-      this.#successions = this.#successions.slice(1);
+  #activateClaims(): void {
+    for (let first = this.#pendingClaims[0]; first && first[1] <= this.#next; first = this.#pendingClaims[0]) {
+      this.#pendingClaims = this.#pendingClaims.slice(1);
       this.#incarnation = first[0];
       this.#links = 0;
       this.#drop((vote) => vote.horizon === Number.POSITIVE_INFINITY);
@@ -216,7 +217,7 @@ export class PoolReplay implements Replay {
   }
 
   #cursor(): Cursor {
-    return [this.#next, this.#incarnation, this.#links, this.#successions];
+    return [this.#next, this.#incarnation, this.#links, this.#pendingClaims];
   }
 
   #earliestCursor(): Cursor {
@@ -224,8 +225,8 @@ export class PoolReplay implements Replay {
   }
 }
 
-function isAfter(rank: Rank, other: Rank): boolean {
-  return (rank[0] - other[0] || rank[1] - other[1]) > 0;
+function isAfter(order: VoteOrder, other: VoteOrder): boolean {
+  return (order[0] - other[0] || order[1] - other[1]) > 0;
 }
 
 function sizeOf(vote: Vote): number {

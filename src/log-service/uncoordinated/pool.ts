@@ -8,7 +8,7 @@ import type { NodeId } from '../../runtime/network.js';
 import { encodeRecord, headBytes, type PoolRecord } from './records.js';
 
 /** Each use leaves room for the next, so that a flood of lone votes keeps no transaction from its place. */
-const SHARE_OF_WINDOW = { link: 3 / 4, place: 7 / 8 };
+const SHARE_OF_WINDOW = { link: 3 / 4, reservation: 7 / 8 };
 
 export class Pool {
   readonly window: number;
@@ -50,7 +50,7 @@ export class Pool {
     return this.#next - instance >= this.window / 2;
   }
 
-  name(): number {
+  allocate(): number {
     return this.#next++;
   }
 

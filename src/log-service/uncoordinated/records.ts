@@ -6,7 +6,7 @@ import { isBytes } from '../../runtime/realm.js';
 import { restore, store } from '../stored-format.js';
 
 /** Where another participant votes. */
-export type Seat = readonly [shard: number, incarnation: number, ticket: number];
+export type ParticipantAddress = readonly [shard: number, incarnation: number, ticket: number];
 
 /** At instance i, makes incarnation i + 1, which takes effect at i + window. */
 export type ClaimRecord = readonly [type: 'claim', token: string, window: number];
@@ -30,12 +30,12 @@ export type VoteRecord = readonly [
   sequence: number,
   transaction: string,
   horizon: number,
-  others: readonly Seat[],
+  others: readonly ParticipantAddress[],
   updates: Uint8Array,
 ];
 
 /** The vote that this instance was named for is in another. */
-export type MovedRecord = readonly [
+export type ForwardingRecord = readonly [
   type: 'moved',
   incarnation: number,
   sequence: number,
@@ -43,11 +43,11 @@ export type MovedRecord = readonly [
   to: number,
 ];
 
-export type PoolRecord = ClaimRecord | LinkRecord | VoteRecord | MovedRecord;
+export type PoolRecord = ClaimRecord | LinkRecord | VoteRecord | ForwardingRecord;
 
 /** The most that a record adds to its updates, transaction and seats, and that a seat takes. */
-export const RECORD_OVERHEAD_BYTES = 64;
-export const SEAT_BYTES = 22;
+export const POOL_RECORD_OVERHEAD_BYTES = 64;
+export const ADDRESS_BYTES = 22;
 
 export const NO_UPDATES: Uint8Array = new Uint8Array(0);
 

@@ -6,56 +6,60 @@ import type { Pool } from './pool.js';
 
 const IDLE_MS = 1000;
 /** When there are no places left. */
-const CROWDED_IDLE_MS = 250;
+const NEARLY_FULL_IDLE_MS = 250;
 /** However fast lone votes pass it, a place lasts for a commit's trip to the client and back. */
 const GRACE_MS = 25;
 
-interface Place {
+interface Reservation {
   readonly instance: number;
-  readonly namedMs: number;
+  readonly reservedMs: number;
   usedMs: number;
-  lapsed: () => void;
+  expired: () => void;
 }
 
-export class Places {
+export class ReservedInstances {
   readonly #runtime: Runtime;
   readonly #pool: Pool;
-  readonly #votesHoldingPlaces: () => number;
+  readonly #unproposedVotes: () => number;
   /** In the order of their instances. */
-  readonly #open = new Map<string, Place>();
+  readonly #open = new Map<string, Reservation>();
   #cancelTick: Cancel | undefined;
 
-  constructor(runtime: Runtime, pool: Pool, votesHoldingPlaces: () => number) {
+  constructor(runtime: Runtime, pool: Pool, unproposedVotes: () => number) {
     this.#runtime = runtime;
     this.#pool = pool;
-    this.#votesHoldingPlaces = votesHoldingPlaces;
+    this.#unproposedVotes = unproposedVotes;
   }
 
-  reserve(transaction: string, lapsed: () => void): number | undefined {
+  reserve(transaction: string, expired: () => void): number | undefined {
     const nowMs = this.#runtime.clock.nowMs();
-    let place = this.#open.get(transaction);
-    if (place === undefined) {
-      if (this.#isCrowded || !this.#pool.hasRoomFor('place')) return undefined;
-      place = { instance: this.#pool.name(), namedMs: nowMs, usedMs: nowMs, lapsed };
-      this.#open.set(transaction, place);
+    let reservation = this.#open.get(transaction);
+    if (reservation === undefined) {
+      if (this.#isNearlyFull || !this.#pool.hasRoomFor('reservation')) return undefined;
+      reservation = { instance: this.#pool.allocate(), reservedMs: nowMs, usedMs: nowMs, expired };
+      this.#open.set(transaction, reservation);
       this.#keepTicking();
     }
-    place.usedMs = nowMs;
-    place.lapsed = lapsed;
-    return place.instance;
+    reservation.usedMs = nowMs;
+    reservation.expired = expired;
+    return reservation.instance;
   }
 
   /** Hands the transaction's instance to the caller, who must propose in it. */
   take(transaction: string): number | undefined {
-    const place = this.#open.get(transaction);
+    const reservation = this.#open.get(transaction);
     this.#open.delete(transaction);
-    return place?.instance;
+    return reservation?.instance;
   }
 
   closeFarBehind(): void {
-    for (const [transaction, place] of this.#open) {
-      if (!this.#pool.isFarBehind(place.instance) || this.#runtime.clock.nowMs() - place.namedMs < GRACE_MS) return;
-      this.#lapse(transaction, place);
+    for (const [transaction, reservation] of this.#open) {
+      if (
+        !this.#pool.isFarBehind(reservation.instance) ||
+        this.#runtime.clock.nowMs() - reservation.reservedMs < GRACE_MS
+      )
+        return;
+      this.#expire(transaction, reservation);
     }
   }
 
@@ -65,8 +69,8 @@ export class Places {
   }
 
   /** With half the window or more in places, votes that move up would chase each other and let no link in. */
-  get #isCrowded(): boolean {
-    return this.#open.size + this.#votesHoldingPlaces() >= (this.#pool.window * 3) / 8;
+  get #isNearlyFull(): boolean {
+    return this.#open.size + this.#unproposedVotes() >= (this.#pool.window * 3) / 8;
   }
 
   #keepTicking(): void {
@@ -74,17 +78,17 @@ export class Places {
       this.#cancelTick = undefined;
       this.closeFarBehind();
       const nowMs = this.#runtime.clock.nowMs();
-      const idleMs = this.#isCrowded ? CROWDED_IDLE_MS : IDLE_MS;
-      for (const [transaction, place] of this.#open)
-        if (nowMs - place.usedMs >= idleMs) this.#lapse(transaction, place);
+      const idleMs = this.#isNearlyFull ? NEARLY_FULL_IDLE_MS : IDLE_MS;
+      for (const [transaction, reservation] of this.#open)
+        if (nowMs - reservation.usedMs >= idleMs) this.#expire(transaction, reservation);
       if (this.#open.size > 0) this.#keepTicking();
     });
   }
 
-  #lapse(transaction: string, place: Place): void {
+  #expire(transaction: string, reservation: Reservation): void {
     this.#open.delete(transaction);
-    this.#pool.closeInstance(place.instance);
+    this.#pool.closeInstance(reservation.instance);
     this.#runtime.meter.count('log_lapsed_places');
-    place.lapsed();
+    reservation.expired();
   }
 }

@@ -40,7 +40,7 @@ export class UncoordinatedLogService implements LogService {
     consensus: InstanceConsensus,
     { shards, window = WINDOW, throttle }: UncoordinatedOptions,
   ) {
-    invariant(window >= MIN_WINDOW, 'the window has room for links, places and moves');
+    invariant(window >= MIN_WINDOW, 'the window has room for links, reservations and forwarded votes');
     this.#runtime = runtime;
     this.#consensus = consensus;
     this.#shards = shards;
@@ -83,8 +83,8 @@ export class UncoordinatedLogService implements LogService {
     const reached = stored.map(([cursor]) => cursor[0]);
     const snapshot = store(reached);
     let remaining = stored.length;
-    const cancels = stored.map(([, , milestones], shard) =>
-      this.#consensus.truncate(poolName(shard), Retention.floor(milestones, reached), snapshot, () => {
+    const cancels = stored.map(([, , points], shard) =>
+      this.#consensus.truncate(poolName(shard), Retention.floor(points, reached), snapshot, () => {
         if (--remaining === 0) done();
       }),
     );

@@ -1,10 +1,10 @@
 // A Network between parts of one process. Messages pass by reference, in order, through the work queue.
 
 import type { Network, NodeId, Service } from '../network.js';
-import { Switchboard } from './switchboard.js';
+import { Dispatcher } from './dispatcher.js';
 import type { WorkQueue } from './work-queue.js';
 
-export class LocalNetwork extends Switchboard implements Network {
+export class LocalNetwork extends Dispatcher implements Network {
   readonly self: NodeId;
   readonly #queue: WorkQueue;
   readonly #members: Map<NodeId, LocalNetwork>;

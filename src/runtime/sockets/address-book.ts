@@ -31,7 +31,7 @@ export class AddressBook {
   }
 
   /** What this process knows at first hand. Passing on reports as well could keep a stale one going round. */
-  firstHand(): [NodeId, string][] {
+  knownDirectly(): [NodeId, string][] {
     return [...new Map([...this.#claimed, ...this.#configured])].slice(0, MAX_NODES);
   }
 

@@ -9,6 +9,7 @@ import { WebSocketServer } from 'ws';
 import type { Meter } from '../runtime.js';
 import { clearTimeout, setTimeout } from '../timers.js';
 import { isLoopback, splitAddress } from './address.js';
+import { Connection, SOCKET_OPTIONS } from './connection.js';
 import {
   HELLO_HEADER,
   type Hello,
@@ -19,12 +20,11 @@ import {
   readHello,
   toHeader,
 } from './handshake.js';
-import { Link, SOCKET_OPTIONS } from './link.js';
 import type { SocketNetwork } from './socket-network.js';
 
 const MAX_CONNECTIONS = 10_000;
-const MAX_STRANGERS = 256;
-const STRANGER_MS = 5000;
+const MAX_PENDING_CONNECTIONS = 256;
+const PENDING_CONNECTION_MS = 5000;
 const MAX_HEADER_BYTES = 8192;
 const TLS_HANDSHAKE_RECORD = 0x16;
 
@@ -44,7 +44,7 @@ export class Gate {
   readonly #server: http.Server | https.Server;
   readonly #webSockets = new WebSocketServer({ ...SOCKET_OPTIONS, noServer: true, clientTracking: false });
   /** Connections that have not become links, oldest first, by their two ends: TLS hides the socket itself. */
-  readonly #strangers = new Map<string, Socket>();
+  readonly #pending = new Map<string, Socket>();
 
   constructor(settings: GateSettings, network: SocketNetwork, meter: Meter, serve: http.RequestListener) {
     this.#settings = settings;
@@ -56,7 +56,7 @@ export class Gate {
     this.#server.on('upgrade', (request, socket: Socket, head) => this.#onUpgrade(request, socket, head));
     this.#server.on('request', (request, response) => {
       response.setHeader('connection', 'close');
-      const refusal = this.#screen(request);
+      const refusal = this.#checkCaller(request);
       if (refusal) response.writeHead(this.#refuse(refusal), headersOf(refusal)).end(`Refused: ${refusal.reason}\n`);
       else serve(request, response);
     });
@@ -75,25 +75,25 @@ export class Gate {
 
   close(): void {
     this.#port.close();
-    for (const socket of this.#strangers.values()) socket.destroy();
+    for (const socket of this.#pending.values()) socket.destroy();
   }
 
   #onConnection(socket: Socket): void {
     // The oldest makes room. Turning the newest away would let idle connections keep everybody out.
-    const [oldest] = this.#strangers;
-    if (oldest && this.#strangers.size >= MAX_STRANGERS) {
-      this.#strangers.delete(oldest[0]);
+    const [oldest] = this.#pending;
+    if (oldest && this.#pending.size >= MAX_PENDING_CONNECTIONS) {
+      this.#pending.delete(oldest[0]);
       oldest[1].destroy();
       this.#meter.count('connections_refused', 1, 'crowded');
     }
     const key = keyOf(socket);
-    const isStranger = (): boolean => this.#strangers.get(key) === socket;
-    this.#strangers.get(key)?.destroy();
-    this.#strangers.set(key, socket);
-    const timer = setTimeout(() => isStranger() && socket.destroy(), STRANGER_MS).unref();
+    const isPending = (): boolean => this.#pending.get(key) === socket;
+    this.#pending.get(key)?.destroy();
+    this.#pending.set(key, socket);
+    const timer = setTimeout(() => isPending() && socket.destroy(), PENDING_CONNECTION_MS).unref();
     socket.once('close', () => {
       clearTimeout(timer);
-      if (isStranger()) this.#strangers.delete(key);
+      if (isPending()) this.#pending.delete(key);
     });
     socket.on('error', () => socket.destroy());
     if (this.#settings.tls) socket.once('readable', () => this.#startTls(socket));
@@ -107,7 +107,7 @@ export class Gate {
       socket.unshift(first);
       this.#server.emit('connection', socket);
     } else if (first) {
-      this.#turnAway(socket, new Refusal('CONFIG', 'it requires TLS. Give both ends the same "tls" setting.'));
+      this.#reject(socket, new Refusal('CONFIG', 'it requires TLS. Give both ends the same "tls" setting.'));
     }
   }
 
@@ -115,29 +115,29 @@ export class Gate {
     socket.on('error', () => socket.destroy());
     const hello = this.#admit(request);
     if (hello instanceof Refusal) {
-      this.#turnAway(socket, hello);
+      this.#reject(socket, hello);
       return;
     }
     this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => {
-      this.#strangers.delete(keyOf(socket));
-      this.#network.accept(hello, new Link(webSocket, socket));
+      this.#pending.delete(keyOf(socket));
+      this.#network.accept(hello, new Connection(webSocket, socket));
     });
   }
 
   #admit(request: http.IncomingMessage): Hello | Refusal {
-    const hello = this.#screen(request) ?? readHello(request.headers[HELLO_HEADER]);
+    const hello = this.#checkCaller(request) ?? readHello(request.headers[HELLO_HEADER]);
     if (hello instanceof Refusal) return hello;
-    return this.#checkRight(request, hello.from) ?? this.#network.judge(hello) ?? hello;
+    return this.#checkRole(request, hello.from) ?? this.#network.checkHello(hello) ?? hello;
   }
 
-  #turnAway(socket: Socket, refusal: Refusal): void {
+  #reject(socket: Socket, refusal: Refusal): void {
     const status = this.#refuse(refusal);
     const headers = Object.entries(headersOf(refusal)).map(([name, value]) => `${name}: ${value}\r\n`);
     socket.end(`HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\n${headers.join('')}\r\n`, () => socket.destroy());
   }
 
   /** What every caller must pass. */
-  #screen({ headers }: http.IncomingMessage): Refusal | undefined {
+  #checkCaller({ headers }: http.IncomingMessage): Refusal | undefined {
     const { token, clientToken, address } = this.#settings;
     const fromPage = new Refusal('CONFIG', 'it does not answer web pages.');
     if (isFromAnotherSite(headers) || headers.origin !== undefined) return fromPage;
@@ -147,7 +147,7 @@ export class Gate {
     return new Refusal('AUTH', `${problem}. Set SPRINTDB_TOKEN to the cluster's token, or pass { token } to connect.`);
   }
 
-  #checkRight({ headers }: http.IncomingMessage, caller: string): Refusal | undefined {
+  #checkRole({ headers }: http.IncomingMessage, caller: string): Refusal | undefined {
     const { token } = this.#settings;
     if (token === undefined || isClient(caller) || provesToken(headers.authorization, token)) return undefined;
     return new Refusal('AUTH', "the clients' token cannot be used by a node. Give the node the cluster's token.");

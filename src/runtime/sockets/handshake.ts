@@ -30,7 +30,7 @@ const helloShape = v.object({
 export type Hello = v.InferOutput<typeof helloShape>;
 
 /** The settings on which both ends must agree, by their keys in the configuration. */
-export type Terms = Readonly<Hello['terms']>;
+export type SharedSettings = Readonly<Hello['terms']>;
 
 /** An answer that dialling again will not change. */
 export class Refusal {
@@ -97,7 +97,7 @@ export function differentCluster(ours: string | undefined, theirs: string | unde
   );
 }
 
-export function differentTerms(ours: Terms, hello: Hello): Refusal | undefined {
+export function differentSettings(ours: SharedSettings, hello: Hello): Refusal | undefined {
   for (const [key, value] of Object.entries(ours)) {
     if (hello.terms[key] === value) continue;
     const [here, there] = [value, hello.terms[key]].map((term) => JSON.stringify(term));

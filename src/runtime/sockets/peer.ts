@@ -2,9 +2,9 @@
 // Either end may dial, and both send on the newest link.
 
 import type { Cancel, Clock } from '../runtime.js';
-import type { DialResult } from './dial-link.js';
+import { Connection } from './connection.js';
+import type { DialResult } from './dial.js';
 import { Refusal } from './handshake.js';
-import { Link } from './link.js';
 
 /** Beyond this much unsent, frames are dropped: a stopped peer must not fill this process's memory. */
 const MAX_BUFFERED_BYTES = 64 * 2 ** 20;
@@ -29,7 +29,7 @@ export class Peer {
   outbox: unknown[] = [];
   readonly #host: PeerHost;
   /** Oldest first, and at most one dialled by each end. */
-  #links: { readonly link: Link; readonly inbound: boolean }[] = [];
+  #connections: { readonly connection: Connection; readonly inbound: boolean }[] = [];
   #waiting: Uint8Array[] = [];
   #waitingBytes = 0;
   #cancelDial: Cancel | undefined;
@@ -41,19 +41,19 @@ export class Peer {
   }
 
   get isConnected(): boolean {
-    return this.#links.length > 0;
+    return this.#connections.length > 0;
   }
 
   get unsentBytes(): number {
-    return this.#links.at(-1)?.link.bufferedBytes ?? this.#waitingBytes;
+    return this.#connections.at(-1)?.connection.bufferedBytes ?? this.#waitingBytes;
   }
 
   /** Returns false if the frame was dropped. */
   send(frame: Uint8Array): boolean {
     if (this.unsentBytes > MAX_BUFFERED_BYTES) return false;
-    const link = this.#links.at(-1)?.link;
-    if (link) {
-      link.send(frame);
+    const connection = this.#connections.at(-1)?.connection;
+    if (connection) {
+      connection.send(frame);
     } else {
       this.#waiting.push(frame);
       this.#waitingBytes += frame.length;
@@ -70,26 +70,26 @@ export class Peer {
     else this.#dial();
   }
 
-  attach(link: Link, inbound: boolean): void {
+  attach(connection: Connection, inbound: boolean): void {
     // A peer dials again only when it holds its earlier link to be dead.
-    for (const old of this.#links) if (old.inbound === inbound) old.link.close();
-    this.#links = [...this.#links.filter((old) => old.inbound !== inbound), { link, inbound }];
+    for (const old of this.#connections) if (old.inbound === inbound) old.connection.close();
+    this.#connections = [...this.#connections.filter((old) => old.inbound !== inbound), { connection, inbound }];
     this.#retryMs = FIRST_RETRY_MS;
-    link.start({
+    connection.start({
       frame: this.#host.frame,
       closed: ({ silent, fault }) => {
-        this.#links = this.#links.filter((open) => open.link !== link);
+        this.#connections = this.#connections.filter((open) => open.connection !== connection);
         this.#nextDialMs = this.#host.clock.nowMs() + FIRST_RETRY_MS;
         if (fault !== undefined) this.#host.faulted(fault);
         if (!this.isConnected) this.#host.lost(silent);
       },
     });
     this.#host.opened();
-    for (const frame of this.#takeWaiting()) link.send(frame);
+    for (const frame of this.#takeWaiting()) connection.send(frame);
   }
 
   ping(asClient: boolean): void {
-    for (const { link } of this.#links) link.ping(asClient);
+    for (const { connection } of this.#connections) connection.ping(asClient);
   }
 
   /** Drops the links and all that waits. A later message dials afresh. */
@@ -97,7 +97,7 @@ export class Peer {
     this.#cancelDial?.();
     this.#cancelDial = undefined;
     this.#takeWaiting();
-    for (const { link } of this.#links.splice(0)) link.close();
+    for (const { connection } of this.#connections.splice(0)) connection.close();
   }
 
   #dial(): void {
@@ -107,7 +107,7 @@ export class Peer {
 
   #onDialled(result: DialResult): void {
     this.#cancelDial = undefined;
-    if (result instanceof Link) {
+    if (result instanceof Connection) {
       this.attach(result, false);
       return;
     }

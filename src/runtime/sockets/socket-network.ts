@@ -4,31 +4,31 @@
 import * as v from 'valibot';
 import { decodeFrame, encodeFrames, fitsService } from '../frames.js';
 import type { Network, NodeId, Service } from '../network.js';
+import { Dispatcher } from '../process/dispatcher.js';
 import type { RealClock } from '../process/real-clock.js';
-import { Switchboard } from '../process/switchboard.js';
 import type { WorkQueue } from '../process/work-queue.js';
 import type { Cancel, Logger, Meter } from '../runtime.js';
 import { AddressBook, type Addresses, MAX_NODES } from './address-book.js';
-import { type Credentials, type DialResult, dialLink } from './dial-link.js';
+import { type Connection, PING_MS } from './connection.js';
+import { type Credentials, type DialResult, dial } from './dial.js';
 import {
   addressShape,
   differentCluster,
-  differentTerms,
+  differentSettings,
   type Hello,
   isClient,
   nameShape,
   PROTOCOL_VERSION,
   Refusal,
-  type Terms,
+  type SharedSettings,
 } from './handshake.js';
-import { type Link, PING_MS } from './link.js';
 import { Peer } from './peer.js';
 
 /** All that is needed to reach a cluster. It can be handed to another thread. */
 export interface DialSettings extends Credentials {
   readonly self: NodeId;
   readonly addresses: Addresses;
-  readonly terms: Terms;
+  readonly terms: SharedSettings;
 }
 
 export interface SocketNetworkParts {
@@ -52,7 +52,7 @@ type Greeting = v.InferOutput<typeof greeting>;
 /** A node's first message on each link, sent again when its contents change. */
 const GREETINGS: Service<Greeting> = { name: 'greeting', senders: 'nodes', schema: greeting };
 
-export class SocketNetwork extends Switchboard implements Network {
+export class SocketNetwork extends Dispatcher implements Network {
   readonly self: NodeId;
   readonly #settings: DialSettings;
   readonly #parts: SocketNetworkParts;
@@ -114,8 +114,8 @@ export class SocketNetwork extends Switchboard implements Network {
   }
 
   /** Why a caller that has proved its token is turned away, if it is. */
-  judge(hello: Hello): Refusal | undefined {
-    const mismatch = differentTerms(this.#settings.terms, hello);
+  checkHello(hello: Hello): Refusal | undefined {
+    const mismatch = differentSettings(this.#settings.terms, hello);
     if (mismatch) return mismatch;
     if (hello.to !== this.self) {
       return new Refusal('CONFIG', `the node there is ${this.self}, not ${hello.to}. Check the addresses.`);
@@ -132,13 +132,13 @@ export class SocketNetwork extends Switchboard implements Network {
     return differentCluster(this.#parts.identity(), hello.identity);
   }
 
-  accept({ from, address }: Hello, link: Link): void {
+  accept({ from, address }: Hello, connection: Connection): void {
     if (this.#closed) {
-      link.close();
+      connection.close();
       return;
     }
     if (address !== undefined && !isClient(from) && this.#book.claim(from, address)) this.#greetAll();
-    (this.#peers.get(from) ?? this.#addPeer(from)).attach(link, true);
+    (this.#peers.get(from) ?? this.#addPeer(from)).attach(connection, true);
   }
 
   /** What was sent before goes out first, as far as the sockets take it at once. */
@@ -189,7 +189,7 @@ export class SocketNetwork extends Switchboard implements Network {
       identity: this.#parts.identity(),
       terms: this.#settings.terms,
     };
-    return dialLink(address, hello, this.#settings, done);
+    return dial(address, hello, this.#settings, done);
   }
 
   /** Hands the sockets what was sent in this turn. That happens by itself when the turn ends. */
@@ -234,7 +234,7 @@ export class SocketNetwork extends Switchboard implements Network {
 
   #greet(name: NodeId): void {
     if (this.#address === undefined) return;
-    const message: Greeting = { identity: this.#parts.identity(), addresses: this.#book.firstHand() };
+    const message: Greeting = { identity: this.#parts.identity(), addresses: this.#book.knownDirectly() };
     // Ahead of what waits, so that the peer knows whose messages those are before it acts on them.
     for (const frame of encodeFrames([GREETINGS.name, message], this.#onUnsendable)) this.#peers.get(name)?.send(frame);
   }

@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers';
 import type { NodeConfig } from '../../cluster/config/config.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import { splitAddress } from '../../runtime/sockets/address.js';
-import { type Credentials, tlsRefusal } from '../../runtime/sockets/dial-link.js';
+import { type Credentials, tlsRefusal } from '../../runtime/sockets/dial.js';
 import { bearerHeaders } from '../../runtime/sockets/handshake.js';
 
 export const NO_ANSWER = 'no answer';

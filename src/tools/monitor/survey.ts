@@ -7,7 +7,7 @@ import type { NodeReport } from '../../cluster/node/node-report.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import type { NodeId } from '../../runtime/network.js';
 import { realRandom } from '../../runtime/process/real-random.js';
-import type { Credentials } from '../../runtime/sockets/dial-link.js';
+import type { Credentials } from '../../runtime/sockets/dial.js';
 import { type DialRuntime, dialRuntime } from '../../runtime/sockets/dial-runtime.js';
 import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';

@@ -5,8 +5,8 @@ import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
 import type { Cancel } from '../runtime.js';
 import { clearTimeout, setTimeout } from '../timers.js';
+import { Connection, SOCKET_OPTIONS } from './connection.js';
 import { bearerHeaders, fromHeader, HELLO_HEADER, type Hello, REFUSAL_HEADER, Refusal, toHeader } from './handshake.js';
-import { Link, SOCKET_OPTIONS } from './link.js';
 
 const HANDSHAKE_MS = 3000;
 
@@ -17,9 +17,9 @@ export interface Credentials {
 }
 
 /** `silent`: nothing came back in time, as from a busy node. `failed`: the connection was refused or cut. */
-export type DialResult = Link | Refusal | 'silent' | 'failed';
+export type DialResult = Connection | Refusal | 'silent' | 'failed';
 
-export function dialLink(
+export function dial(
   address: string,
   hello: Hello,
   credentials: Credentials,
@@ -34,21 +34,23 @@ export function dialLink(
     // Masks protect proxies from scripts in browsers. With a zero mask neither end touches the bytes.
     generateMask: (mask) => mask.fill(0),
   });
-  let settled = false;
-  const timer = setTimeout(() => settle('silent'), HANDSHAKE_MS);
+  let finished = false;
+  const timer = setTimeout(() => finish('silent'), HANDSHAKE_MS);
 
-  function settle(result: DialResult | undefined): void {
-    if (settled) return;
-    settled = true;
+  function finish(result: DialResult | undefined): void {
+    if (finished) return;
+    finished = true;
     clearTimeout(timer);
-    if (!(result instanceof Link)) webSocket.terminate();
+    if (!(result instanceof Connection)) webSocket.terminate();
     if (result !== undefined) done(result);
   }
 
-  webSocket.on('upgrade', ({ socket }) => webSocket.on('open', () => settle(new Link(webSocket, socket as Socket))));
-  webSocket.on('unexpected-response', (_, response) => settle(refusalIn(response) ?? 'failed'));
-  webSocket.on('error', (error) => settle(tlsRefusal(error) ?? 'failed'));
-  return () => settle(undefined);
+  webSocket.on('upgrade', ({ socket }) =>
+    webSocket.on('open', () => finish(new Connection(webSocket, socket as Socket))),
+  );
+  webSocket.on('unexpected-response', (_, response) => finish(refusalIn(response) ?? 'failed'));
+  webSocket.on('error', (error) => finish(tlsRefusal(error) ?? 'failed'));
+  return () => finish(undefined);
 }
 
 function refusalIn(response: IncomingMessage): Refusal | undefined {

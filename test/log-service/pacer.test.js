@@ -42,7 +42,7 @@ function stallDisks({ world, life }) {
   });
 }
 
-test('a crowd of clients shares few syncs and keeps its shard busy, and a lone client then waits once at most', async () => {
+test('many clients share few syncs and keep their shard busy, and a single client then waits once at most', async () => {
   const scene = await started();
   stallDisks(scene);
   const crowd = await closedLoop(scene, { clients: 128, workMs: 0.2, commits: 3000 });

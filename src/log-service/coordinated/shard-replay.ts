@@ -2,50 +2,50 @@
 // the ledger for itself, and holds back whatever follows a vote that has no outcome yet.
 
 import { invariant } from '../../runtime/invariant.js';
-import { PAGE_BYTES } from '../limits.js';
+import { UPDATE_PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
 import type { Replay } from '../paged-stream.js';
 import { Queue } from '../queue.js';
 import { Ledger, type Snapshot } from './ledger.js';
 import { splitPieces } from './payload.js';
-import { type Place, type StoredPosition, writePosition } from './position.js';
-import { dependenciesOf, type LogRecord, type Run } from './records.js';
+import { type StoredPosition, type VoteAddress, writePosition } from './position.js';
+import { dependenciesOf, type LogRecord, type VoteBatch } from './records.js';
 
 interface Vote {
-  readonly place: Place;
-  readonly mark: Snapshot;
+  readonly address: VoteAddress;
+  readonly snapshot: Snapshot;
   readonly updates: Uint8Array;
   outcome: Outcome | undefined;
 }
 
-export class RunReplay implements Replay {
+export class ShardReplay implements Replay {
   readonly shard: number;
   /** The ledger between two calls of `apply`. Other replays may share it, so it never changes. */
-  #mark: Snapshot;
-  #given: Place;
+  #snapshot: Snapshot;
+  #lastDelivered: VoteAddress;
   readonly #votes = new Queue<Vote>();
   /** The votes that share the outcome of each undecided transaction: its own, and the lone votes that depend on it. */
   readonly #undecided = new Map<string, Vote[]>();
-  #unfinished: { readonly mark: Snapshot; readonly pieces: Uint8Array[] } | undefined;
+  #unfinished: { readonly snapshot: Snapshot; readonly pieces: Uint8Array[] } | undefined;
 
-  constructor(shard: number, [mark, given]: StoredPosition) {
+  constructor(shard: number, [snapshot, lastDelivered]: StoredPosition) {
     this.shard = shard;
-    this.#mark = mark;
-    this.#given = given;
+    this.#snapshot = snapshot;
+    this.#lastDelivered = lastDelivered;
   }
 
   /** Applies the same instances to replays that stand at the first of them. */
-  static apply(replays: readonly RunReplay[], records: readonly LogRecord[], instances: number): void {
+  static apply(replays: readonly ShardReplay[], records: readonly LogRecord[], instances: number): void {
     const [first] = replays;
     if (first === undefined || instances === 0) return;
-    const byShard = new Map<number, RunReplay[]>();
+    const byShard = new Map<number, ShardReplay[]>();
     for (const replay of replays) {
       invariant(replay.next === first.next, 'replays share a ledger only at the same instance');
       byShard.set(replay.shard, [...(byShard.get(replay.shard) ?? []), replay]);
     }
-    const ledger: Ledger = new Ledger(first.#mark, {
-      recorded: (run) => {
-        for (const replay of byShard.get(run.shard) ?? []) replay.#onRun(run, ledger);
+    const ledger: Ledger = new Ledger(first.#snapshot, {
+      recorded: (batch) => {
+        for (const replay of byShard.get(batch.shard) ?? []) replay.#onBatch(batch, ledger);
       },
       decided: (shard, transaction, outcome) => {
         for (const replay of byShard.get(shard) ?? []) replay.#onOutcome(transaction, outcome);
@@ -55,13 +55,13 @@ export class RunReplay implements Replay {
       },
     });
     ledger.apply(records, instances);
-    const mark = ledger.snapshot();
-    for (const replay of replays) replay.#mark = mark;
+    const snapshot = ledger.snapshot();
+    for (const replay of replays) replay.#snapshot = snapshot;
   }
 
   /** The first instance not yet applied. */
   get next(): number {
-    return this.#mark.next;
+    return this.#snapshot.next;
   }
 
   get hasUpdates(): boolean {
@@ -69,25 +69,25 @@ export class RunReplay implements Replay {
   }
 
   get position(): () => Position {
-    const position: StoredPosition = [this.#earliestMark, this.#given];
+    const position: StoredPosition = [this.#earliestSnapshot, this.#lastDelivered];
     return () => writePosition(position);
   }
 
   get progress(): number {
-    return this.#earliestMark.next;
+    return this.#earliestSnapshot.next;
   }
 
   /** Rule 6: an incarnation is settled once it is replaced and none of its votes is held back. */
   get settledBelow(): number {
-    return this.#votes.first?.place[0] ?? this.#mark.accounts[this.shard]?.incarnation ?? 0;
+    return this.#votes.first?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
   }
 
   takeUpdates(): Uint8Array[] {
     const updates: Uint8Array[] = [];
     let sizeBytes = 0;
-    for (let vote = this.#votes.first; vote?.outcome && sizeBytes < PAGE_BYTES; vote = this.#votes.first) {
+    for (let vote = this.#votes.first; vote?.outcome && sizeBytes < UPDATE_PAGE_BYTES; vote = this.#votes.first) {
       this.#votes.shift();
-      this.#given = vote.place;
+      this.#lastDelivered = vote.address;
       if (vote.outcome === 'abort') continue;
       updates.push(vote.updates);
       sizeBytes += vote.updates.length;
@@ -95,28 +95,28 @@ export class RunReplay implements Replay {
     return updates;
   }
 
-  get #earliestMark(): Snapshot {
-    return this.#votes.first?.mark ?? this.#unfinished?.mark ?? this.#mark;
+  get #earliestSnapshot(): Snapshot {
+    return this.#votes.first?.snapshot ?? this.#unfinished?.snapshot ?? this.#snapshot;
   }
 
-  #onRun(run: Run, ledger: Ledger): void {
-    const dependencyOf = dependenciesOf(run);
+  #onBatch(batch: VoteBatch, ledger: Ledger): void {
+    const dependencyOf = dependenciesOf(batch);
     let headers = 0;
-    for (const [index, { bytes, continues }] of splitPieces(run.payload).entries()) {
+    for (const [index, { bytes, continues }] of splitPieces(batch.payload).entries()) {
       if (continues) {
-        this.#unfinished ??= { mark: this.#mark, pieces: [] };
+        this.#unfinished ??= { snapshot: this.#snapshot, pieces: [] };
         this.#unfinished.pieces.push(bytes);
         continue;
       }
       const earlier = this.#unfinished;
       this.#unfinished = undefined;
-      const header = run.headers[headers]?.[0] === index ? run.headers[headers++] : undefined;
-      const place: Place = [run.incarnation, run.sequence, index];
-      if (!isAfter(place, this.#given)) continue;
+      const header = batch.headers[headers]?.[0] === index ? batch.headers[headers++] : undefined;
+      const address: VoteAddress = [batch.incarnation, batch.sequence, index];
+      if (!isAfter(address, this.#lastDelivered)) continue;
       const transaction = header?.[1] ?? dependencyOf(index);
       const vote: Vote = {
-        place,
-        mark: earlier?.mark ?? this.#mark,
+        address,
+        snapshot: earlier?.snapshot ?? this.#snapshot,
         updates: earlier === undefined ? bytes : Buffer.concat([...earlier.pieces, bytes]),
         outcome: transaction === null ? 'commit' : ledger.outcomeOf(this.shard, transaction),
       };
@@ -134,6 +134,6 @@ export class RunReplay implements Replay {
   }
 }
 
-function isAfter(place: Place, other: Place): boolean {
-  return (place[0] - other[0] || place[1] - other[1] || place[2] - other[2]) > 0;
+function isAfter(address: VoteAddress, other: VoteAddress): boolean {
+  return (address[0] - other[0] || address[1] - other[1] || address[2] - other[2]) > 0;
 }

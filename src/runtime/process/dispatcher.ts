@@ -9,7 +9,7 @@ export interface Listener {
   readonly receive: (from: NodeId, message: unknown) => void;
 }
 
-export class Switchboard {
+export class Dispatcher {
   readonly #listeners = new Map<string, Listener>();
   readonly #disconnectListeners = new Set<(peer: NodeId) => void>();
 

@@ -3,36 +3,36 @@
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
-import { weightier } from './candidacy.js';
-import type { Context } from './context.js';
-import { acceptorService, type Entry, type Reply, type Request } from './messages.js';
+import { highestVote } from './candidacy.js';
+import type { ProposerContext } from './context.js';
+import { type AcceptorReply, type AcceptorRequest, acceptorService, type InstanceState } from './messages.js';
 import { type Round, sameRound } from './round.js';
 
 const MAX_BACK_OFF_MS = 1000;
 
 /** The first defeat only tells which round to beat. After more, a random pause lets one rival finish. */
-export function backOff({ runtime, latencyMs }: Context, defeats: number, retry: () => void): Cancel {
-  const longestMs = defeats === 0 ? 0 : Math.min((latencyMs + 10) * 2 ** defeats, MAX_BACK_OFF_MS);
+export function backOff({ runtime, latencyMs }: ProposerContext, preemptions: number, retry: () => void): Cancel {
+  const longestMs = preemptions === 0 ? 0 : Math.min((latencyMs + 10) * 2 ** preemptions, MAX_BACK_OFF_MS);
   return runtime.clock.after(runtime.random.next() * longestMs, retry);
 }
 
 type Phase =
-  | { readonly kind: 'promising'; readonly tally: Tally; vote: Entry | undefined }
+  | { readonly kind: 'promising'; readonly tally: Tally; vote: InstanceState | undefined }
   | { readonly kind: 'accepting'; readonly tally: Tally; readonly value: Uint8Array }
-  | { readonly kind: 'outbid' };
+  | { readonly kind: 'preempted' };
 
-export class Settlement {
-  readonly #context: Context;
+export class InstanceRecovery {
+  readonly #context: ProposerContext;
   readonly #log: string;
   readonly #instance: number;
   readonly #value: Uint8Array;
   #round: Round;
-  #phase: Phase = { kind: 'outbid' };
-  #defeats = 0;
+  #phase: Phase = { kind: 'preempted' };
+  #preemptions = 0;
   #cancel: Cancel | undefined;
 
   /** `epoch` is the highest known in this log. A higher one would outrank a leader that is yet to come. */
-  constructor(context: Context, log: string, instance: number, value: Uint8Array, epoch: number) {
+  constructor(context: ProposerContext, log: string, instance: number, value: Uint8Array, epoch: number) {
     this.#context = context;
     this.#log = log;
     this.#instance = instance;
@@ -42,14 +42,14 @@ export class Settlement {
   }
 
   /** Gives the value once it is decided. */
-  receive(voter: Voter, reply: Reply<'phase1b' | 'phase2b' | 'refused'>): Uint8Array | undefined {
+  receive(voter: Voter, reply: AcceptorReply<'phase1b' | 'phase2b' | 'refused'>): Uint8Array | undefined {
     const phase = this.#phase;
-    if (phase.kind === 'outbid' || !sameRound(reply.round, this.#round)) return undefined;
-    if (reply.type === 'refused') this.#outbid(reply.promised);
+    if (phase.kind === 'preempted' || !sameRound(reply.round, this.#round)) return undefined;
+    if (reply.type === 'refused') this.#onPreempted(reply.promised);
     else if (reply.type === 'phase2b' && phase.kind === 'accepting') {
       if (phase.tally.add(voter)) return phase.value;
     } else if (reply.type === 'phase1b' && phase.kind === 'promising') {
-      for (const entry of reply.entries) phase.vote = weightier(phase.vote, entry);
+      for (const entry of reply.entries) phase.vote = highestVote(phase.vote, entry);
       if (phase.tally.add(voter)) this.#propose(phase.vote?.value ?? this.#value);
     }
     return undefined;
@@ -64,13 +64,13 @@ export class Settlement {
   }
 
   #prepare(): void {
-    const tally = new Tally(this.#context.roster);
+    const tally = new Tally(this.#context.logNodes);
     this.#phase = { kind: 'promising', tally, vote: undefined };
     this.#keepAsking({ type: 'phase1a', log: this.#log, round: this.#round, instance: this.#instance }, tally);
   }
 
   #propose(value: Uint8Array): void {
-    const tally = new Tally(this.#context.roster);
+    const tally = new Tally(this.#context.logNodes);
     const proposals = [{ instance: this.#instance, value }];
     this.#phase = { kind: 'accepting', tally, value };
     this.#keepAsking(
@@ -79,16 +79,16 @@ export class Settlement {
     );
   }
 
-  #outbid({ epoch, attempt }: Round): void {
+  #onPreempted({ epoch, attempt }: Round): void {
     this.stop();
-    this.#phase = { kind: 'outbid' };
+    this.#phase = { kind: 'preempted' };
     this.#round = { epoch, attempt: attempt + 1, proposer: this.#round.proposer };
-    this.#cancel = backOff(this.#context, this.#defeats++, () => this.#prepare());
+    this.#cancel = backOff(this.#context, this.#preemptions++, () => this.#prepare());
   }
 
-  #keepAsking(request: Request, tally: Tally): void {
-    const { retrier, roster, latencyMs } = this.#context;
+  #keepAsking(request: AcceptorRequest, tally: Tally): void {
+    const { retrier, logNodes, latencyMs } = this.#context;
     this.stop();
-    this.#cancel = retrier.start(() => roster.ask(acceptorService, request, tally), 100 + 2 * latencyMs);
+    this.#cancel = retrier.start(() => logNodes.ask(acceptorService, request, tally), 100 + 2 * latencyMs);
   }
 }

@@ -9,27 +9,27 @@ import { Fences } from '../fences.js';
 import { isCongested, MAX_PART_BYTES, TOO_MANY_PARTICIPANTS } from '../limits.js';
 import type { OnOutcome, Participant } from '../log-service.js';
 import { Chain } from './chain.js';
-import { Inquiry } from './inquiry.js';
 import type { Pool } from './pool.js';
-import { NO_UPDATES, RECORD_OVERHEAD_BYTES, SEAT_BYTES, type Seat } from './records.js';
-import { Places } from './reserved-instances.js';
+import { ADDRESS_BYTES, NO_UPDATES, type ParticipantAddress, POOL_RECORD_OVERHEAD_BYTES } from './records.js';
+import { ReservedInstances } from './reserved-instances.js';
+import { VoteLookup } from './vote-lookup.js';
 
 /** A vote among several shards, from `vote` until its outcome. */
-interface SharedVote {
+interface MultiShardVote {
   readonly transaction: string;
   readonly sequence: number;
-  readonly others: readonly Seat[];
+  readonly others: readonly ParticipantAddress[];
   readonly learners: readonly NodeId[];
   /** Empty if they are too large for the vote's own instance, and go ahead of it in the chain. */
   readonly updates: Uint8Array;
   readonly decided: OnOutcome;
   instance: number;
-  place: 'held' | 'moving' | 'used';
+  reservation: 'held' | 'moving' | 'used';
   /** Its body, and every lone vote before it, count. */
   ready: boolean;
   /** Of its own vote and the verdict on the others', how many are not yet known to be commit. */
   missing: number;
-  inquiry?: Inquiry;
+  lookup?: VoteLookup;
 }
 
 export interface VoterContext {
@@ -43,15 +43,15 @@ export interface VoterContext {
   readonly giveUp: (reason: string) => void;
 }
 
-export class Voter {
-  readonly places: Places;
+export class PoolVoter {
+  readonly reserved: ReservedInstances;
   readonly #context: VoterContext;
   readonly #maxPartBytes: number;
   readonly #fences = new Fences();
   readonly #chain: Chain;
-  readonly #undecided = new Map<string, SharedVote>();
+  readonly #undecided = new Map<string, MultiShardVote>();
   /** The votes that are cast and not yet proposed. */
-  readonly #holding = new Set<SharedVote>();
+  readonly #unproposed = new Set<MultiShardVote>();
   #sequence = 0;
   /** The fences for which a link or a barrier has gone out. */
   #fencesSent = 0;
@@ -61,10 +61,10 @@ export class Voter {
   constructor(context: VoterContext) {
     const { runtime, consensus, pool, incarnation, giveUp } = context;
     this.#context = context;
-    this.#maxPartBytes = Math.min(consensus.maxValueBytes, MAX_PART_BYTES) - RECORD_OVERHEAD_BYTES;
+    this.#maxPartBytes = Math.min(consensus.maxValueBytes, MAX_PART_BYTES) - POOL_RECORD_OVERHEAD_BYTES;
     const onBroken = (): void => giveUp('the instance of a single-shard vote was closed');
     this.#chain = new Chain(pool, incarnation, this.#maxPartBytes, this.#fences, onBroken);
-    this.places = new Places(runtime, pool, () => this.#holding.size);
+    this.reserved = new ReservedInstances(runtime, pool, () => this.#unproposed.size);
   }
 
   get congested(): boolean {
@@ -78,7 +78,7 @@ export class Voter {
   }
 
   release(transaction: string): void {
-    const instance = this.places.take(transaction);
+    const instance = this.reserved.take(transaction);
     if (instance !== undefined) this.#context.pool.closeInstance(instance);
   }
 
@@ -89,9 +89,9 @@ export class Voter {
     const own = participants.find((participant) => participant.shard === shard);
     const rest = participants.filter((participant) => participant !== own);
     const learners = [...new Set(rest.map(({ node }) => node))];
-    const roomBytes = this.#maxPartBytes - Buffer.byteLength(transaction) - rest.length * SEAT_BYTES;
+    const roomBytes = this.#maxPartBytes - Buffer.byteLength(transaction) - rest.length * ADDRESS_BYTES;
     if (roomBytes < 0) runtime.logger.warn({ participants: participants.length }, TOO_MANY_PARTICIPANTS);
-    const instance = this.places.take(transaction);
+    const instance = this.reserved.take(transaction);
     if (instance === undefined || own?.ticket !== instance || own.incarnation !== incarnation || roomBytes < 0) {
       if (instance !== undefined) pool.closeInstance(instance, learners);
       runtime.clock.defer(() => {
@@ -100,7 +100,7 @@ export class Voter {
       return;
     }
     const fits = updates.length <= roomBytes;
-    const vote: SharedVote = {
+    const vote: MultiShardVote = {
       transaction,
       sequence: this.#sequence++,
       others: rest.map((other) => [other.shard, other.incarnation, other.ticket]),
@@ -108,16 +108,16 @@ export class Voter {
       updates: fits ? updates : NO_UPDATES,
       decided,
       instance,
-      place: 'held',
+      reservation: 'held',
       ready: false,
       missing: 1,
     };
     this.#undecided.set(transaction, vote);
-    this.#holding.add(vote);
-    if (rest.length > 0) this.#inquire(vote);
+    this.#unproposed.add(vote);
+    if (rest.length > 0) this.#lookUpOthers(vote);
     this.whenDependenciesCount(vote.sequence, fits ? NO_UPDATES : updates, () => {
       vote.ready = true;
-      this.#usePlace(vote);
+      this.#useReservation(vote);
     });
     this.#flushSoon();
   }
@@ -128,7 +128,7 @@ export class Voter {
   }
 
   suspect(transaction: string): void {
-    this.#undecided.get(transaction)?.inquiry?.suspect();
+    this.#undecided.get(transaction)?.lookup?.suspect();
   }
 
   fence(done: () => void): void {
@@ -146,10 +146,10 @@ export class Voter {
     this.#closed = true;
     this.#chain.clear();
     this.#fences.clear();
-    this.places.clear();
-    for (const vote of this.#undecided.values()) vote.inquiry?.cancel();
+    this.reserved.clear();
+    for (const vote of this.#undecided.values()) vote.lookup?.cancel();
     this.#undecided.clear();
-    this.#holding.clear();
+    this.#unproposed.clear();
   }
 
   #flushSoon(): void {
@@ -169,28 +169,28 @@ export class Voter {
     }
     this.#fencesSent = fences;
     this.#chain.report();
-    this.places.closeFarBehind();
-    if (this.#chain.isBlocked) for (const vote of this.#holding) this.#moveIfFarBehind(vote);
+    this.reserved.closeFarBehind();
+    if (this.#chain.isBlocked) for (const vote of this.#unproposed) this.#moveIfFarBehind(vote);
   };
 
-  #inquire(vote: SharedVote): void {
+  #lookUpOthers(vote: MultiShardVote): void {
     const { runtime, consensus, shard, giveUp } = this.#context;
-    const question = { transaction: vote.transaction, shard, ticket: vote.instance, others: vote.others };
+    const request = { transaction: vote.transaction, shard, ticket: vote.instance, others: vote.others };
     vote.missing++;
-    vote.inquiry = new Inquiry(runtime, consensus, question, (verdict) => {
+    vote.lookup = new VoteLookup(runtime, consensus, request, (verdict) => {
       if (verdict === 'forgotten') giveUp('the log has forgotten an outcome that this incarnation never heard');
       else this.#count(vote, verdict === 'commit');
     });
   }
 
-  #usePlace(vote: SharedVote): void {
-    if (vote.place !== 'held' || this.#closed) return;
+  #useReservation(vote: MultiShardVote): void {
+    if (vote.reservation !== 'held' || this.#closed) return;
     const { pool, incarnation } = this.#context;
     const { instance, sequence, transaction, others, updates, learners } = vote;
     const aborted = this.#undecided.get(transaction) !== vote;
     if (!aborted && !vote.ready) return;
-    vote.place = 'used';
-    this.#holding.delete(vote);
+    vote.reservation = 'used';
+    this.#unproposed.delete(vote);
     if (aborted) {
       pool.closeInstance(instance, learners);
       return;
@@ -201,26 +201,26 @@ export class Voter {
 
   // A vote waits for links, which wait for the window, which waits for the vote's place. So the place
   // decides a pointer to a fresh one, as often as it takes, and a vote of any size gets through.
-  #moveIfFarBehind(vote: SharedVote): void {
+  #moveIfFarBehind(vote: MultiShardVote): void {
     const { runtime, pool, incarnation } = this.#context;
     const from = vote.instance;
-    if (vote.place !== 'held' || !pool.isFarBehind(from) || !pool.hasRoomToMove(from)) return;
+    if (vote.reservation !== 'held' || !pool.isFarBehind(from) || !pool.hasRoomToMove(from)) return;
     runtime.meter.count('log_moved_votes');
-    vote.place = 'moving';
-    vote.instance = pool.name();
+    vote.reservation = 'moving';
+    vote.instance = pool.allocate();
     const moved = (won: boolean): void => {
-      vote.place = 'held';
+      vote.reservation = 'held';
       if (!won) this.#count(vote, false);
-      this.#usePlace(vote);
+      this.#useReservation(vote);
     };
     pool.propose(from, ['moved', incarnation, vote.sequence, vote.transaction, vote.instance], moved, vote.learners);
   }
 
-  #count(vote: SharedVote, isCommit: boolean): void {
+  #count(vote: MultiShardVote, isCommit: boolean): void {
     if (this.#undecided.get(vote.transaction) !== vote || (isCommit && --vote.missing > 0)) return;
     this.#undecided.delete(vote.transaction);
-    vote.inquiry?.cancel();
-    this.#usePlace(vote);
+    vote.lookup?.cancel();
+    this.#useReservation(vote);
     vote.decided(isCommit ? 'commit' : 'abort');
   }
 }

@@ -16,17 +16,17 @@ const MAX_SILENT_PINGS = 5;
  */
 const CLIENT_MAX_SILENT_PINGS = 25;
 
-export interface LinkEvents {
+export interface ConnectionEvents {
   /** Returns what is wrong with the frame, if anything is. */
   frame(bytes: Uint8Array): string | undefined;
   /** `fault` is set if this end closed the link because of what the other sent. */
   closed(cause: { readonly silent: boolean; readonly fault?: string }): void;
 }
 
-export class Link {
+export class Connection {
   readonly #webSocket: WebSocket;
   readonly #socket: Socket;
-  #events: LinkEvents | undefined;
+  #events: ConnectionEvents | undefined;
   #bytesRead = 0;
   #silentPings = 0;
 
@@ -41,7 +41,7 @@ export class Link {
     webSocket.on('close', () => this.#end({ silent: false }));
   }
 
-  start(events: LinkEvents): void {
+  start(events: ConnectionEvents): void {
     this.#events = events;
   }
 
@@ -67,7 +67,7 @@ export class Link {
     this.#webSocket.terminate();
   }
 
-  #end(cause: Parameters<LinkEvents['closed']>[0]): void {
+  #end(cause: Parameters<ConnectionEvents['closed']>[0]): void {
     const events = this.#events;
     this.close();
     events?.closed(cause);
