@@ -1,9 +1,9 @@
-import type { Termination } from '../log-service/log-service.js';
+import type { TerminationMode } from '../log-service/log-service.js';
 import type { NodeId } from '../runtime/network.js';
 
 /** A cluster as its roles see it. It has no addresses or paths, so it describes embedded and simulated clusters too. */
 export interface Topology {
-  readonly termination: Termination;
+  readonly termination: TerminationMode;
   readonly shards: number;
   /** How many warm copies of each shard follow the log on other data nodes. */
   readonly standbys: number;

@@ -50,8 +50,8 @@ export class LogNode {
     return this.#opened?.archive.waitingFor;
   }
 
-  get isTidying(): boolean {
-    return this.#opened?.context.journal.isTidying === true;
+  get isCompacting(): boolean {
+    return this.#opened?.context.journal.isCompacting === true;
   }
 
   /** Made up when the cluster was founded. */

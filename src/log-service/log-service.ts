@@ -5,7 +5,7 @@
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel } from '../runtime/runtime.js';
 
-export type Termination = 'coordinated' | 'uncoordinated';
+export type TerminationMode = 'coordinated' | 'uncoordinated';
 
 export type Outcome = 'commit' | 'abort';
 
@@ -30,7 +30,7 @@ export interface IncarnationEvents {
 
 /**
  * One life of a shard's resource manager. Its votes replay in the order in which they were cast.
- * A vote counts only if every earlier `voteAlone` does, since it may have seen their effects.
+ * A vote counts only if every earlier `voteSingleShard` does, since it may have seen their effects.
  * `updates` can be of any size. Nothing but `close` is called before `begun`.
  * A `transaction` names one attempt: after an outcome, a retry comes under another name.
  *
@@ -44,7 +44,7 @@ export interface Incarnation {
    * Votes commit as the only participant. `recorded` runs, in order, unless this incarnation is replaced.
    * The vote has then committed, or else it shares the outcome of its dependency.
    */
-  voteAlone(updates: Uint8Array, recorded: () => void, dependency?: string): void;
+  voteSingleShard(updates: Uint8Array, recorded: () => void, dependency?: string): void;
   /**
    * Names the place of a coming `vote`, and gives the same ticket while that place stays open.
    * Gives none while there is no room. `lapsed` runs if the log closes a place that fell behind.
@@ -63,7 +63,7 @@ export interface Incarnation {
   /** After `vote`: votes abort for the participants whose votes are missing. The first vote counts. */
   suspect(transaction: string): void;
   /**
-   * The read fence. `done` runs once every earlier `voteAlone` is recorded, and a quorum has confirmed
+   * The read fence. `done` runs once every earlier `voteSingleShard` is recorded, and a quorum has confirmed
    * that no later incarnation had begun when it was called. Writes nothing.
    */
   fence(done: () => void): void;
@@ -91,7 +91,7 @@ export type UpdatePage =
       /** Never falls. Of two positions of a shard, the one with at least the other's progress needs no more log. */
       readonly progress: number;
       /** The stream has now given every update that an incarnation below this one will ever commit. */
-      readonly settledBelow: number;
+      readonly completeBelow: number;
       /** Little or nothing more was decided when the page was read, or all of it waits behind an open vote. */
       readonly caughtUp: boolean;
     }

@@ -13,7 +13,7 @@ export interface Replay {
   /** A position can be large, and most pages' are never asked for. */
   readonly position: () => Position;
   readonly progress: number;
-  readonly settledBelow: number;
+  readonly completeBelow: number;
 }
 
 export type FetchResult = 'more' | 'end' | 'truncated';
@@ -31,7 +31,7 @@ export function pageOf(
   updates: readonly Uint8Array[],
   caughtUp: boolean,
 ): Updates {
-  const { position, progress, settledBelow } = replay;
+  const { position, progress, completeBelow } = replay;
   return {
     type: 'updates',
     updates,
@@ -39,7 +39,7 @@ export function pageOf(
       return position();
     },
     progress,
-    settledBelow,
+    completeBelow,
     caughtUp,
   };
 }

@@ -184,7 +184,7 @@ export class Termination {
     speculation.expose(transaction, work);
     this.#letGo(transaction);
     const recorded = speculation.onceCommitted(transaction, () => this.#committed(transaction, result.output));
-    this.#log.voteAlone(update, recorded, speculation.dependencyOf(transaction));
+    this.#log.voteSingleShard(update, recorded, speculation.dependencyOf(transaction));
   }
 
   #voteHoldingLocks(transaction: ShardTransaction, work: Work, state: Voted, result: Result): void {

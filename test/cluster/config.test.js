@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '#src/cluster/config/config.js';
-import { clientCredentials, gateSettings } from '#src/cluster/config/credentials.js';
+import { clientCredentials, serverSettings } from '#src/cluster/config/credentials.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
 delete process.env.SPRINTDB_TOKEN;
@@ -85,7 +85,7 @@ test('a node listens beyond loopback only with a token, and with TLS or a truste
   const tokenFile = fileWith('secret\n');
   const listening = (listen, settings) => {
     const config = loadConfig({ ...settings, nodes: { a: { ...solo, listen } } });
-    return gateSettings(config, config.nodes[0]);
+    return serverSettings(config, config.nodes[0]);
   };
   for (const listen of ['127.0.0.2:1', '[::1]:1', 'localhost:1']) assert.equal(listening(listen).listen, listen);
   for (const listen of ['0.0.0.0:1', '[::]:1', '10.0.0.1:1', '127.0.0.1.example.com:1']) {

@@ -49,7 +49,7 @@ test('votes that arrive together share an instance only when they are coordinate
     const progress = async () => (await cluster.follow(0, 'data3').readUntil((page) => page.caughtUp)).progress;
     await cluster.world.run(500);
     const before = await progress();
-    for (const life of lives) for (let vote = 0; vote < 50; vote++) life.voteAlone(`t${vote}`);
+    for (const life of lives) for (let vote = 0; vote < 50; vote++) life.voteSingleShard(`t${vote}`);
     await cluster.world.until(() => lives.every((life) => life.committed.length === 50));
     await cluster.world.run(500);
     return (await progress()) - before;

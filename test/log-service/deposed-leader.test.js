@@ -10,7 +10,7 @@ test('a deposed leader confirms no fence by an instance in which its successor d
   await world.run(20);
   const { leader } = cluster;
   const late = network.hold({ from: 'data2', to: leader, type: 'run' });
-  right.voteAlone('sent to both leaders');
+  right.voteSingleShard('sent to both leaders');
   await world.until(() => late.held.length > 0);
 
   // The leader and shard 0 hear nothing of the others, except that acceptors still share their decisions.

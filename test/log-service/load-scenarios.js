@@ -8,10 +8,10 @@ export const loadScenarios = {
     const cluster = start();
     const lives = await cluster.incarnateAll();
     const sizeBytes = 5 * WINDOW * 7500;
-    lives[0].voteAlone('alone', sizeBytes);
+    lives[0].voteSingleShard('alone', sizeBytes);
     const participants = reserveAll(lives, 'shared');
     for (const life of lives) life.vote('shared', participants, sizeBytes);
-    lives[0].voteAlone('small');
+    lives[0].voteSingleShard('small');
     for (const life of lives) assert.equal(await life.outcome('shared'), 'commit');
     await lives[0].commitSingleShard('last');
     assert.deepEqual(await cluster.recover(0, 'data3'), ['alone', 'shared', 'small', 'last']);
@@ -24,7 +24,7 @@ export const loadScenarios = {
     const names = [];
     for (let sizeBytes = 7340; sizeBytes < 7510; sizeBytes += 3) {
       names.push(`alone${sizeBytes}`, `shared${sizeBytes}`);
-      lives[0].voteAlone(`alone${sizeBytes}`, sizeBytes);
+      lives[0].voteSingleShard(`alone${sizeBytes}`, sizeBytes);
       await commitAll(lives, `shared${sizeBytes}`, sizeBytes);
     }
     assert.deepEqual(await cluster.recover(0, 'data3'), names);
@@ -39,7 +39,7 @@ export const loadScenarios = {
       if (from === 'data1') budgetBytes -= sizeBytes;
       return from === 'data1' && budgetBytes < 0;
     });
-    life.voteAlone('large', 500_000);
+    life.voteSingleShard('large', 500_000);
     await cluster.world.run(500);
     cluster.world.crash('data1');
     await (await cluster.incarnate(0, 'data3')).commitSingleShard('next');
@@ -51,7 +51,7 @@ export const loadScenarios = {
     const cluster = start({ maxValueBytes: 1 << 20, validate: false, members: ['log1'] });
     const [life] = await cluster.incarnateAll();
     assert.equal(life.log.congested, false);
-    life.voteAlone('large', 17 << 20);
+    life.voteSingleShard('large', 17 << 20);
     assert.equal(life.log.congested, true);
     await cluster.world.until(() => life.committed.length > 0);
     assert.equal(life.log.congested, false);
@@ -63,7 +63,7 @@ export const loadScenarios = {
     const [life] = await cluster.incarnateAll();
     for (const name of numbered('idle', 3 * WINDOW)) life.reserve(name);
     const startMs = cluster.world.nowMs;
-    for (const name of numbered('t', 3 * WINDOW)) life.voteAlone(name);
+    for (const name of numbered('t', 3 * WINDOW)) life.voteSingleShard(name);
     await life.commitSingleShard('busy');
     assert.ok(cluster.world.nowMs - startMs < 200);
     life.reserve('abandoned');
@@ -88,7 +88,7 @@ export const loadScenarios = {
     const left = names.map((name) => lives[0].reserve(name));
     const right = names.toReversed().map((name) => lives[1].reserve(name));
     const cast = names.filter((_, index) => left[index] && right.at(-1 - index));
-    for (const life of lives) for (const name of numbered('alone', 4 * WINDOW)) life.voteAlone(name);
+    for (const life of lives) for (const name of numbered('alone', 4 * WINDOW)) life.voteSingleShard(name);
     for (const name of names) {
       let participants;
       await cluster.world.until(() => {

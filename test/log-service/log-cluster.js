@@ -87,7 +87,7 @@ export class LogCluster {
   async recover(shard, node, after) {
     const life = await this.incarnate(shard, node);
     const follower = this.follow(shard, node, after);
-    await follower.readUntil((page) => page.settledBelow >= life.number);
+    await follower.readUntil((page) => page.completeBelow >= life.number);
     follower.stream.close();
     return follower.names;
   }
@@ -130,12 +130,12 @@ export class Life {
     });
   }
 
-  voteAlone(name, sizeBytes) {
-    this.log.voteAlone(updatesOf(name, sizeBytes), () => this.committed.push(name));
+  voteSingleShard(name, sizeBytes) {
+    this.log.voteSingleShard(updatesOf(name, sizeBytes), () => this.committed.push(name));
   }
 
   async commitSingleShard(name, sizeBytes) {
-    this.voteAlone(name, sizeBytes);
+    this.voteSingleShard(name, sizeBytes);
     await this.world.until(() => this.committed.at(-1) === name);
   }
 

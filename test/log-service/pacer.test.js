@@ -23,7 +23,7 @@ async function closedLoop({ world, life }, { clients, workMs, commits }) {
     busyUntilMs = Math.max(busyUntilMs, world.nowMs) + workMs;
     clock.after(busyUntilMs - world.nowMs, () => {
       const votedMs = world.nowMs;
-      life.log.voteAlone(Buffer.from('update'), () => {
+      life.log.voteSingleShard(Buffer.from('update'), () => {
         waitsMs.push(world.nowMs - votedMs);
         next();
       });

@@ -45,7 +45,7 @@ class Shard {
     const begun = (number) => {
       this.number = number;
       run.latest[shard] = Math.max(run.latest[shard], number);
-      const isComplete = (page) => page.settledBelow >= number;
+      const isComplete = (page) => page.completeBelow >= number;
       follow(run, this.process.runtime, service, shard, isComplete, ({ names }) => {
         this.recovered = names;
         if (this.state === 'claiming') this.state = 'serving';
@@ -66,10 +66,10 @@ class Shard {
     this.process.runtime.clock.after(delayMs, () => this.state === 'serving' && step());
   }
 
-  voteAlone() {
+  voteSingleShard() {
     const vote = this.#cast();
     this.#singleShard.push(vote);
-    this.log.voteAlone(vote.updates, () => {
+    this.log.voteSingleShard(vote.updates, () => {
       assert.equal(this.#singleShard.shift(), vote, 'single-shard votes commit in order');
       this.#end(vote, 'commit');
     });
@@ -170,7 +170,7 @@ class RandomRun {
     if (lives.length > 1 && random.chance(0.7)) this.#transact(lives);
     for (const life of lives.filter(() => random.chance(0.4))) {
       for (let count = random.chance(0.05) ? 20 : 1; count > 0; count--) {
-        life.later(random.between(0, 2), () => (random.chance(0.25) ? life.fence() : life.voteAlone()));
+        life.later(random.between(0, 2), () => (random.chance(0.25) ? life.fence() : life.voteSingleShard()));
       }
     }
   }

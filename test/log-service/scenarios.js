@@ -18,7 +18,7 @@ export const scenarios = {
     const cluster = start();
     const [life] = await cluster.incarnateAll();
     const names = numbered('t', 10 * WINDOW);
-    for (const name of names) life.voteAlone(name, 300);
+    for (const name of names) life.voteSingleShard(name, 300);
     assert.deepEqual(life.committed, []);
     await cluster.world.until(() => life.committed.length === names.length);
     assert.deepEqual(life.committed, names);
@@ -51,7 +51,7 @@ export const scenarios = {
     const [early, late] = [reserveAll([left, right], 'early'), reserveAll([left, right], 'late')];
     await left.commitSingleShard('a');
     left.vote('late', late);
-    left.voteAlone('b');
+    left.voteSingleShard('b');
     left.vote('early', early);
     right.vote('early', early);
     right.vote('late', late);
@@ -94,7 +94,7 @@ export const scenarios = {
     const successor = await cluster.incarnate(0, 'data3');
     await successor.commitSingleShard('after');
     cluster.world.network.heal();
-    old.voteAlone('stale');
+    old.voteSingleShard('stale');
     await cluster.world.until(() => old.replaced);
     assert.deepEqual(old.committed, ['before']);
     assert.ok(successor.number > old.number);
@@ -118,9 +118,9 @@ export const scenarios = {
       const cluster = start();
       const [left, right] = await cluster.incarnateAll();
       cluster.world.network.hold((envelope) => isLostHere(envelope) && carrying('lost')(envelope));
-      left.voteAlone('lost');
+      left.voteSingleShard('lost');
       await cluster.world.run(5);
-      left.voteAlone('alone');
+      left.voteSingleShard('alone');
       const participants = reserveAll([left, right], 'shared');
       for (const life of [left, right]) life.vote('shared', participants);
       await cluster.world.run(20);
@@ -173,7 +173,7 @@ export const scenarios = {
     const cluster = start();
     const lives = ['data1', 'data2', 'data3', 'data3'].map((node) => new Life(cluster, 0, node));
     await cluster.world.until(() => lives.every((life) => life.number));
-    for (const life of lives) life.voteAlone(`by${life.number}`);
+    for (const life of lives) life.voteSingleShard(`by${life.number}`);
     await cluster.world.until(() => lives.every((life) => life.replaced || life.committed.length > 0));
     const latest = Math.max(...lives.map((life) => life.number));
     assert.deepEqual(await cluster.recover(0, 'data1'), [`by${latest}`]);
@@ -196,7 +196,7 @@ export const scenarios = {
       assert.equal(await right.outcome(name), 'abort');
     }
     const names = numbered('t', 6 * WINDOW);
-    for (const name of names) successor.voteAlone(name);
+    for (const name of names) successor.voteSingleShard(name);
     await cluster.world.until(() => successor.replaced || successor.committed.length === names.length);
     assert.deepEqual(successor.committed, names);
   },
@@ -205,7 +205,7 @@ export const scenarios = {
     const cluster = start();
     const [life] = await cluster.incarnateAll();
     const hold = cluster.world.network.hold(carrying('t'));
-    life.voteAlone('t');
+    life.voteSingleShard('t');
     await cluster.world.run(1);
     const afterVote = life.fence();
     await cluster.world.run(50);
@@ -258,7 +258,7 @@ export const scenarios = {
     const [life] = await cluster.incarnateAll();
     const down = LOG_NODES.filter((name) => name !== cluster.leader);
     for (const name of down) cluster.world.crash(name);
-    life.voteAlone('t');
+    life.voteSingleShard('t');
     const fence = life.fence();
     await cluster.world.run(5000);
     assert.deepEqual([life.committed, fence.passed], [[], false]);
@@ -285,8 +285,8 @@ export const scenarios = {
     const lives = await cluster.incarnateAll();
     const participants = reserveAll(lives, 'shared');
     for (const life of lives) life.vote('shared', participants);
-    lives[0].log.voteAlone(Buffer.from('first'), () => lives[0].log.close());
-    lives[0].voteAlone('second');
+    lives[0].log.voteSingleShard(Buffer.from('first'), () => lives[0].log.close());
+    lives[0].voteSingleShard('second');
     const fence = lives[0].fence();
     await cluster.world.run(200);
     await cluster.incarnate(0, 'data3');

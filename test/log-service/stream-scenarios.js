@@ -25,7 +25,7 @@ export const streamScenarios = {
     await left.commitSingleShard('a', 20_000);
     left.vote('first', first);
     left.vote('second', second, 20_000);
-    left.voteAlone('b');
+    left.voteSingleShard('b');
     await stop();
     right.vote('first', first);
     await stop();
@@ -115,7 +115,7 @@ export const streamScenarios = {
     for (const life of lives) {
       const [first, last] = [life.shard, 1 - life.shard];
       life.vote(names[first], participants[first], 17 << 20);
-      for (const name of numbered('single', 400)) life.voteAlone(name, 50_000);
+      for (const name of numbered('single', 400)) life.voteSingleShard(name, 50_000);
       life.vote(names[last], participants[last]);
     }
     await cluster.world.until(() => lives.every(({ committed }) => committed.length >= 200));

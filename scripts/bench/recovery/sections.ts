@@ -1,14 +1,14 @@
 // Each section starts a cluster of its own, and gives its results as Markdown.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Termination } from '../../../src/log-service/log-service.js';
+import type { TerminationMode } from '../../../src/log-service/log-service.js';
 import { LULL_MS } from '../../../src/resource-manager/recovery/checkpoint-schedule.js';
 import { figure, spreadOf, sum, table, withSpread } from '../../../src/tools/harness/figures.js';
 import type { Defer } from '../../../src/tools/harness/scoped.js';
 import { MEGABYTE, Rig } from './rig.js';
 
 export interface RecoverySettings {
-  readonly termination: Termination | undefined;
+  readonly termination: TerminationMode | undefined;
   readonly repeats: number;
   readonly shardMegabytes: number;
   readonly updateMegabytes: number;

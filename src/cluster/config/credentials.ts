@@ -6,7 +6,7 @@ import { createSecureContext } from 'node:tls';
 import type { NodeId } from '../../runtime/network.js';
 import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
 import type { Credentials } from '../../runtime/sockets/dial.js';
-import type { GateSettings } from '../../runtime/sockets/gate.js';
+import type { ServerSettings } from '../../runtime/sockets/node-server.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { addressesOf, type Config, type NodeConfig } from './config.js';
@@ -79,7 +79,7 @@ export function dialSettings(config: Config, self: NodeId, credentials: Credenti
 /**
  * The settings of a node's listening port. Throws if they would expose the cluster beyond loopback without protection.
  */
-export function gateSettings(config: Config, node: NodeConfig): GateSettings {
+export function serverSettings(config: Config, node: NodeConfig): ServerSettings {
   const token = clusterToken(config);
   const clientToken = readToken('SPRINTDB_CLIENT_TOKEN', 'clientTokenFile', config.clientTokenFile);
   const needToken = 'Set SPRINTDB_TOKEN, or "tokenFile", to the same secret on every node.';
@@ -99,7 +99,7 @@ export function gateSettings(config: Config, node: NodeConfig): GateSettings {
   return { listen: node.listen, address: node.address, token, clientToken, tls: config.tls && readCertificate(node) };
 }
 
-function readCertificate({ name, certFile, keyFile }: NodeConfig): GateSettings['tls'] {
+function readCertificate({ name, certFile, keyFile }: NodeConfig): ServerSettings['tls'] {
   if (certFile === undefined || keyFile === undefined) {
     throw new SprintError(
       'CONFIG',

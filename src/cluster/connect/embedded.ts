@@ -72,7 +72,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
     try {
       // Wait for a checkpoint that is due. Otherwise a program that runs only briefly would never finish one, and each
       // run would make the log longer.
-      while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isTidying)) await sleep(1);
+      while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isCompacting)) await sleep(1);
       roles?.close();
     } finally {
       await node.close();

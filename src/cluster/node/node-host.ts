@@ -10,13 +10,13 @@ import { createProcessRuntime, type ProcessRuntime } from '../../runtime/process
 import { RealClock } from '../../runtime/process/real-clock.js';
 import { WorkQueue } from '../../runtime/process/work-queue.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { Gate } from '../../runtime/sockets/gate.js';
 import type { Refusal } from '../../runtime/sockets/handshake.js';
+import { NodeServer } from '../../runtime/sockets/node-server.js';
 import { type DialSettings, SocketNetwork } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config/config.js';
-import { dialSettings, gateSettings, nodeCredentials } from '../config/credentials.js';
+import { dialSettings, nodeCredentials, serverSettings } from '../config/credentials.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
 import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
 import { loadEngine } from './consensus-engine.js';
@@ -55,7 +55,7 @@ export class NodeHost {
   readonly #meter = new CountingMeter();
   readonly #network: SocketNetwork;
   readonly #runtime: ProcessRuntime;
-  readonly #gate: Gate;
+  readonly #server: NodeServer;
   /** The latest reason for which each peer refused a connection from this node. */
   readonly #refusals = new Map<NodeId, string>();
   #roles: Roles | undefined;
@@ -68,7 +68,7 @@ export class NodeHost {
     this.#config = config;
     this.#options = options;
     this.#node = nodeOf(config, name);
-    const listening = gateSettings(config, this.#node);
+    const listening = serverSettings(config, this.#node);
     this.#dialSettings = dialSettings(config, name, nodeCredentials(config));
     loadSqlite();
     this.#folder = new NodeFolder(this.#node.folder);
@@ -101,7 +101,7 @@ export class NodeHost {
       scratchFolder: this.#folder.scratch,
       onHalt: (cause) => this.stop(cause),
     });
-    this.#gate = new Gate(listening, this.#network, this.#meter, (request, response) => {
+    this.#server = new NodeServer(listening, this.#network, this.#meter, (request, response) => {
       void serveEndpoint(request, response, () => this.report());
     });
   }
@@ -111,7 +111,7 @@ export class NodeHost {
     const config = this.#config;
     const procedures = await loadProcedures(roles.includes('data') ? config.procedures : []);
     const engine = await loadEngine(config, this.#node);
-    await this.#gate.open().catch((error: NodeJS.ErrnoException) => {
+    await this.#server.open().catch((error: NodeJS.ErrnoException) => {
       const remedy =
         error.code === 'EADDRINUSE'
           ? 'Stop what is using that port, or give the node another.'
@@ -162,11 +162,11 @@ export class NodeHost {
     if (path === undefined) return;
     try {
       const config = loadConfig(path);
-      const { tls } = gateSettings(config, nodeOf(config, this.#node.name));
+      const { tls } = serverSettings(config, nodeOf(config, this.#node.name));
       const terms = (of: Config): string => JSON.stringify(dialSettings(of, this.#node.name, {}).terms);
       if (terms(config) !== terms(this.#config))
         throw new Error('It changes the name, shards, termination or acceptors');
-      if (tls) this.#gate.renewCertificate(tls);
+      if (tls) this.#server.renewCertificate(tls);
       this.#config = config;
     } catch (error) {
       this.logger.warn({ problem: (error as Error).message }, 'Kept the old configuration: the new one cannot be used');
@@ -194,7 +194,7 @@ export class NodeHost {
     this.#phase = 'stopped';
     if (cause) this.logger.fatal({}, cause.message);
     if (this.#config.path !== undefined) unwatchFile(this.#config.path, this.reload);
-    this.#gate.close();
+    this.#server.close();
     this.#stopHeartbeatThread?.();
     this.#blame?.close();
     // An error may have interrupted the roles in the middle of a step, so it is not safe to call them again.

@@ -121,8 +121,8 @@ export class Roles {
   }
 
   /** Whether the node's journal is about to free some disk space. */
-  get isTidying(): boolean {
-    return this.#logNode?.isTidying === true;
+  get isCompacting(): boolean {
+    return this.#logNode?.isCompacting === true;
   }
 
   /**

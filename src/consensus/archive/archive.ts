@@ -5,14 +5,14 @@
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Cancel } from '../../runtime/runtime.js';
 
-export interface Label {
+export interface ArchiveLabel {
   /** Chosen by the writer. A version must be able to stand in for every lower or equal one, whoever wrote it. */
   readonly version: number;
   /** Opaque, and at most a megabyte. */
   readonly metadata: Uint8Array;
 }
 
-export interface ArchiveEntry extends Label {
+export interface ArchiveEntry extends ArchiveLabel {
   readonly name: string;
   /** Names the bytes: two entries with the same content have the same file. */
   readonly content: string;
@@ -31,9 +31,9 @@ export interface Archive {
   /** The identity of the cluster whose log nodes hold it, once any request has been answered. */
   readonly cluster: string | undefined;
   /** `done` runs once a quorum has synced this version or a higher one. `file` must not change until then. */
-  put(name: string, label: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel;
+  put(name: string, label: ArchiveLabel, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel;
   /** Like `put`, with the bytes of an earlier entry. Gives nothing if those are no longer to be had. */
-  relabel(earlier: ArchiveEntry, label: Label, done: (entry: ArchiveEntry | undefined) => void): Cancel;
+  relabel(earlier: ArchiveEntry, label: ArchiveLabel, done: (entry: ArchiveEntry | undefined) => void): Cancel;
   /**
    * At least the version of every `put` or `relabel` that was done before the call. It may be one that no
    * quorum holds yet, and so is no ground for truncating a log: `relabel` it with its own label first.

@@ -11,7 +11,7 @@ import { Calls } from '../calls.js';
 import { isSystemError } from '../journal/journal.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import { Retrier } from '../retrier.js';
-import type { Archive, ArchiveEntry, Fetched, Label } from './archive.js';
+import type { Archive, ArchiveEntry, ArchiveLabel, Fetched } from './archive.js';
 import { FileTransfer } from './file-transfer.js';
 import {
   type ArchiveReply,
@@ -56,7 +56,12 @@ export class QuorumArchive implements Archive {
     return this.#logNodes.cluster;
   }
 
-  put(name: string, { version, metadata }: Label, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel {
+  put(
+    name: string,
+    { version, metadata }: ArchiveLabel,
+    file: ScratchFile,
+    done: (entry: ArchiveEntry) => void,
+  ): Cancel {
     const { clock, random } = this.#runtime;
     const checksums: number[] = [];
     const entry = { name, version, metadata, content: random.token(), sizeBytes: file.sizeBytes, checksums };
@@ -84,7 +89,7 @@ export class QuorumArchive implements Archive {
 
   relabel(
     earlier: ArchiveEntry,
-    { version, metadata }: Label,
+    { version, metadata }: ArchiveLabel,
     done: (entry: ArchiveEntry | undefined) => void,
   ): Cancel {
     const entry = { ...earlier, version, metadata };

@@ -2,11 +2,11 @@
 
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { Archive, Label } from '../archive/archive.js';
+import type { Archive, ArchiveLabel } from '../archive/archive.js';
 
 const RETRY_MS = 1000;
 
-export function readNote(archive: Archive, name: string): Promise<Label | undefined> {
+export function readNote(archive: Archive, name: string): Promise<ArchiveLabel | undefined> {
   return new Promise((done) => archive.latest(name, done));
 }
 
@@ -15,7 +15,7 @@ export async function writeNote(
   runtime: Runtime,
   archive: Archive,
   name: string,
-  note: Label,
+  note: ArchiveLabel,
   wanted: () => boolean,
 ): Promise<boolean> {
   const file = await createFile(runtime, wanted);

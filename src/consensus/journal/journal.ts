@@ -139,7 +139,7 @@ export class Journal {
   }
 
   /** A `tidy` has yet to end. */
-  get isTidying(): boolean {
+  get isCompacting(): boolean {
     return this.#cancelCompaction !== undefined && !this.#stopped;
   }
 

@@ -106,7 +106,7 @@ export class CoordinatedIncarnation implements Incarnation {
     return this.#reportedTrouble ?? `no coordinator (${this.#coordinators.join(', ')}) answers as the log's leader`;
   }
 
-  voteAlone(updates: Uint8Array, recorded: () => void, dependency: string | null = null): void {
+  voteSingleShard(updates: Uint8Array, recorded: () => void, dependency: string | null = null): void {
     this.#runtime.meter.count('log_votes');
     this.#fences.singleShardVoteCast();
     this.#add({ type: 'single-shard', heard: this.#outcomesHeard, updates, dependency, recorded });

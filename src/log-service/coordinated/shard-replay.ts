@@ -78,7 +78,7 @@ export class ShardReplay implements Replay {
   }
 
   /** Rule 6: an incarnation is settled once it is replaced and none of its votes is held back. */
-  get settledBelow(): number {
+  get completeBelow(): number {
     return this.#votes.first?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
   }
 

@@ -56,9 +56,9 @@ export class PoolIncarnation implements Incarnation {
     return this.#context.consensus.trouble;
   }
 
-  voteAlone(updates: Uint8Array, committed: () => void): void {
+  voteSingleShard(updates: Uint8Array, committed: () => void): void {
     this.#context.throttle?.spend(updates.length);
-    this.#voter?.voteAlone(updates, committed);
+    this.#voter?.voteSingleShard(updates, committed);
   }
 
   reserve(transaction: string, expired: () => void): number | undefined {

@@ -96,7 +96,7 @@ export class PoolReplay implements Replay {
   }
 
   /** Rule 6: an incarnation is settled once its window is closed and none of its votes is held back. */
-  get settledBelow(): number {
+  get completeBelow(): number {
     return this.#votes[0]?.order[0] ?? this.#incarnation;
   }
 

@@ -71,7 +71,7 @@ export class PoolVoter {
     return isCongested(this.#chain.length + this.#fences.waiting + this.#undecided.size, this.#chain.sizeBytes);
   }
 
-  voteAlone(updates: Uint8Array, committed: () => void): void {
+  voteSingleShard(updates: Uint8Array, committed: () => void): void {
     this.#context.runtime.meter.count('log_votes');
     this.#chain.add('lone', this.#sequence++, updates, committed);
     this.#flushSoon();

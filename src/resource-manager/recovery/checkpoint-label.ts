@@ -3,7 +3,7 @@
 
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import * as v from 'valibot';
-import type { Label } from '../../consensus/archive/archive.js';
+import type { ArchiveLabel } from '../../consensus/archive/archive.js';
 import type { Position } from '../../log-service/log-service.js';
 import { decode, encode } from '../../runtime/codec.js';
 import { bytes, count } from '../../runtime/shapes.js';
@@ -22,7 +22,7 @@ export function checkpointName(shard: number): string {
  * The version follows the log, not the count of checkpoints. Otherwise a deposed leader's slow checkpoint
  * could replace a later one, after the log between the two was truncated.
  */
-export function labelAt(place: { readonly position: Position; readonly progress: number }): Label {
+export function labelAt(place: { readonly position: Position; readonly progress: number }): ArchiveLabel {
   const { position, progress } = place;
   const metadata =
     position.length > MAX_PLAIN_BYTES
@@ -31,7 +31,7 @@ export function labelAt(place: { readonly position: Position; readonly progress:
   return { version: progress, metadata: new Uint8Array(encode(metadata)) };
 }
 
-export function positionOf(label: Label): Position | SprintError {
+export function positionOf(label: ArchiveLabel): Position | SprintError {
   const metadata = decode(label.metadata);
   const { format } = v.parse(v.object({ format: count }), metadata);
   if (format > DEFLATED_FORMAT) {

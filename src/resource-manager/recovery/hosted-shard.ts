@@ -95,7 +95,7 @@ export class HostedShard {
    * follows it. Serving before that outcome is known would lose the transaction on this shard alone.
    */
   isSettled(page: AppliedPage): boolean {
-    return page.settledBelow >= this.#incarnation;
+    return page.completeBelow >= this.#incarnation;
   }
 
   close(): void {

@@ -123,8 +123,8 @@ export class Spool implements UpdateSource {
 }
 
 function pageBefore(after: Updates, updates: readonly Uint8Array[], caughtUp: boolean): Updates {
-  const { progress, settledBelow } = after;
-  return pageOf({ position: () => after.position, progress, settledBelow }, updates, caughtUp);
+  const { progress, completeBelow } = after;
+  return pageOf({ position: () => after.position, progress, completeBelow }, updates, caughtUp);
 }
 
 function isSame(a: Position | undefined, b: Position | undefined): boolean {

@@ -6,8 +6,8 @@ import { createServer, type IncomingMessage, type ServerResponse } from 'node:ht
 import type { AddressInfo } from 'node:net';
 import type { Config } from '../../cluster/config/config.js';
 import { clientCredentials } from '../../cluster/config/credentials.js';
-import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/gate.js';
 import { isSameSecret, provesToken } from '../../runtime/sockets/handshake.js';
+import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/node-server.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
 import { History } from '../monitor/history.js';

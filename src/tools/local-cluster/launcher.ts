@@ -5,7 +5,7 @@ import { lookup } from 'node:dns/promises';
 import { closeSync, fstatSync, openSync, readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import type { Config, NodeConfig } from '../../cluster/config/config.js';
-import { gateSettings, nodeCredentials } from '../../cluster/config/credentials.js';
+import { nodeCredentials, serverSettings } from '../../cluster/config/credentials.js';
 import { logFileOf, rotateLog } from '../../cluster/node/log-file.js';
 import { checkFolder } from '../../cluster/node/node-folder.js';
 import { runningPid, startOf } from '../../cluster/node/pid-file.js';
@@ -54,7 +54,7 @@ export async function launchNodes(
   { command, timeoutMs }: { command: readonly string[]; timeoutMs: number },
 ): Promise<LaunchedNode[]> {
   for (const node of nodes) {
-    gateSettings(config, node);
+    serverSettings(config, node);
     checkFolder(node.folder, node.name, config.topology);
   }
   const children = nodes.filter((node) => runningPid(node.folder) === undefined).map((node) => start(node, command));

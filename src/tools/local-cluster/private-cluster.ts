@@ -8,7 +8,7 @@ import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from
 import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
 import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
-import type { Termination } from '../../log-service/log-service.js';
+import type { TerminationMode } from '../../log-service/log-service.js';
 import type { NodeId } from '../../runtime/network.js';
 import { atExit, exitOnSignals } from '../../runtime/process/at-exit.js';
 import { replaceFile } from '../../runtime/process/files.js';
@@ -24,7 +24,7 @@ const POLL_MS = 20;
 
 export interface PrivateClusterOptions {
   readonly shards?: number | undefined;
-  readonly termination?: Termination | undefined;
+  readonly termination?: TerminationMode | undefined;
   /** 'etcd' starts three members beside the nodes. */
   readonly consensus?: 'paxos' | 'etcd' | undefined;
   readonly standbys?: number | undefined;

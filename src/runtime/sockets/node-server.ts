@@ -28,7 +28,7 @@ const PENDING_CONNECTION_MS = 5000;
 const MAX_HEADER_BYTES = 8192;
 const TLS_HANDSHAKE_RECORD = 0x16;
 
-export interface GateSettings {
+export interface ServerSettings {
   readonly listen: string;
   readonly address: string;
   readonly token: string | undefined;
@@ -36,8 +36,8 @@ export interface GateSettings {
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
 }
 
-export class Gate {
-  readonly #settings: GateSettings;
+export class NodeServer {
+  readonly #settings: ServerSettings;
   readonly #network: SocketNetwork;
   readonly #meter: Meter;
   readonly #port = createServer({ noDelay: true }, (socket) => this.#onConnection(socket));
@@ -46,7 +46,7 @@ export class Gate {
   /** Connections that have not become links, oldest first, by their two ends: TLS hides the socket itself. */
   readonly #pending = new Map<string, Socket>();
 
-  constructor(settings: GateSettings, network: SocketNetwork, meter: Meter, serve: http.RequestListener) {
+  constructor(settings: ServerSettings, network: SocketNetwork, meter: Meter, serve: http.RequestListener) {
     this.#settings = settings;
     this.#network = network;
     this.#meter = meter;
@@ -69,7 +69,7 @@ export class Gate {
   }
 
   /** Connections made from now on get this certificate. */
-  renewCertificate(tls: NonNullable<GateSettings['tls']>): void {
+  renewCertificate(tls: NonNullable<ServerSettings['tls']>): void {
     if (this.#server instanceof https.Server) this.#server.setSecureContext(tls);
   }
 
