@@ -247,4 +247,7 @@ test('a handover ends when nobody can take the shards, or nobody is left to ask'
   bank.restartAll();
   await bank.startPaying();
   for (const node of bank.nodes) await terminate(bank, node);
+  bank.restartAll();
+  await bank.payMore();
+  await bank.audit();
 });
