@@ -2,8 +2,8 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { open } from 'sprintdb';
 import { temporaryFolder } from '../support/temporary-folder.js';
+import { open } from './checkout.js';
 import { rowsOf, Twins } from './twins.js';
 
 const FEATURES = `
@@ -21,7 +21,7 @@ const FEATURES = `
     INSERT INTO book SELECT id, new.title, '{}' FROM author WHERE name = new.name;
   END;
   INSERT INTO shelf VALUES ('ann', 'One'), ('ann', 'Two'), ('ben', 'Three');
-  INSERT INTO author (name, seen) VALUES ('cat', 1), ('dan', 'many');
+  /* fails: cannot store */ INSERT INTO author (name, seen) VALUES ('cat', 1), ('dan', 'many');
   INSERT OR REPLACE INTO author (name) VALUES ('ben') RETURNING *;
   UPDATE book SET facts = json_set(facts, '$.n', length(title)) RETURNING facts ->> 'n';
   INSERT INTO post (rowid, body) VALUES (7, 'green tea'), (NULL, 'black coffee');
@@ -52,7 +52,7 @@ test('unpartitioned tables do what SQLite does, roll it all back, and keep it ov
   assert.deepEqual(await rowsOf(db, 'SELECT * FROM sqlite_schema'), []);
 
   twins.db = db;
-  await twins.agree(FEATURES, "INSERT INTO book VALUES (99, 'Orphan', NULL, 1)", CONTENTS);
+  await twins.agree(FEATURES, "/* fails: FOREIGN KEY */ INSERT INTO book VALUES (99, 'Orphan', NULL, 1)", CONTENTS);
   await db.close();
   twins.db = await open(folder);
   t.after(() => twins.db.close());

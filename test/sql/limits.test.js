@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { procedure } from 'sprintdb';
+import { procedure } from './checkout.js';
 import { SHOP } from './shop.js';
 import { openWith, rowsOf } from './twins.js';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { open } from 'sprintdb';
 import { temporaryFolder } from '../support/temporary-folder.js';
+import { open } from './checkout.js';
 import { SHOP, SHOP_CONTENTS } from './shop.js';
 import { openWith, rowsOf, stepsOf, Twins } from './twins.js';
 

@@ -44,7 +44,7 @@ export const QUERIES = {
     SELECT city, group_concat(name, '|' ORDER BY id DESC), json_group_array(id ORDER BY id) FROM customer GROUP BY city;
     SELECT count(*) FILTER (WHERE total > 5), median(total) FROM orders;
     SELECT city, count(*) FROM customer GROUP BY 1 ORDER BY count(*) DESC, city NULLS LAST;
-    SELECT sum(9223372036854775807) FROM customer`,
+    /* fails: integer overflow */ SELECT sum(9223372036854775807) FROM customer`,
   'order, limits and collations': `
     SELECT name FROM customer ORDER BY name;
     SELECT name FROM customer ORDER BY name COLLATE BINARY DESC LIMIT 3 OFFSET 2;
@@ -52,9 +52,9 @@ export const QUERIES = {
     SELECT DISTINCT city FROM customer ORDER BY 1;
     SELECT id FROM orders WHERE (day, id) > ('2024-02-01', 2) ORDER BY day, id LIMIT 2;
     SELECT id FROM orders ORDER BY id LIMIT (SELECT count(*) FROM product);
-    SELECT id FROM orders ORDER BY id LIMIT 'x';
-    SELECT id FROM orders ORDER BY id LIMIT 1.5;
-    SELECT id FROM orders ORDER BY id LIMIT NULL;
+    /* fails: datatype mismatch */ SELECT id FROM orders ORDER BY id LIMIT 'x';
+    /* fails: datatype mismatch */ SELECT id FROM orders ORDER BY id LIMIT 1.5;
+    /* fails: datatype mismatch */ SELECT id FROM orders ORDER BY id LIMIT NULL;
     SELECT id FROM orders ORDER BY id LIMIT 9223372036854775807 OFFSET 5`,
   joins: `
     SELECT p.name, sum(quantity) FROM product p LEFT JOIN line ON line.product = p.id GROUP BY p.id;
@@ -90,12 +90,12 @@ export const QUERIES = {
     SELECT rowid, ID, customer.NAME, id  +  1, "city", 'x' FROM customer ORDER BY 1;
     SELECT id, id, count( * ) FROM customer GROUP BY id;
     SELECT (SELECT  max(id) FROM orders), date('now') > '2000' FROM customer ORDER BY 1;
-    SELECT nothing FROM customer ORDER BY 1;
-    SELECT id FROM customer, orders;
-    SELECT * FROM customer, nowhere;
-    SELECT nonsense(id) FROM customer;
-    SELECT id FROM customer ORDER BY 3;
-    SELEC 1`,
+    /* fails: no such column */ SELECT missing FROM customer ORDER BY 1;
+    /* fails: ambiguous */ SELECT id FROM customer, orders;
+    /* fails: no such table */ SELECT * FROM customer, nowhere;
+    /* fails: no such function */ SELECT nonsense(id) FROM customer;
+    /* fails: out of range */ SELECT id FROM customer ORDER BY 3;
+    /* fails: syntax error */ SELEC 1`,
   'virtual tables beside partitioned ones': `
     SELECT name FROM customer WHERE id IN (SELECT rowid FROM search WHERE search MATCH 'tea');
     SELECT name, highlight(search, 0, '[', ']'), rank FROM search JOIN customer ON id = search.rowid WHERE search MATCH 'tea OR late';
@@ -116,7 +116,7 @@ export const WRITES = {
   'updates and deletes without a key, or with subqueries': `
     UPDATE orders SET total = total + 1 WHERE day > '2024-02' RETURNING id, total;
     UPDATE orders SET total = total - (SELECT min(total) FROM orders);
-    UPDATE orders SET total = total - 5;
+    /* fails: CHECK */ UPDATE orders SET total = total - 5;
     UPDATE customer SET city = (SELECT body FROM note WHERE customer = id);
     UPDATE product SET price = (SELECT sum(quantity) FROM line WHERE product = product.id);
     UPDATE note SET body = c.name FROM customer c WHERE c.id = note.customer;
@@ -126,20 +126,20 @@ export const WRITES = {
     DELETE FROM customer WHERE id NOT IN (SELECT referrer FROM customer WHERE referrer NOTNULL)`,
   'updates that move rows, with their children': `
     UPDATE orders SET customer = 2 WHERE id = 1;
-    UPDATE orders SET customer = 77 WHERE id = 2;
+    /* fails: FOREIGN KEY */ UPDATE orders SET customer = 77 WHERE id = 2;
     UPDATE customer SET id = id + 10 WHERE city = 'Oslo' RETURNING id;
-    UPDATE customer SET id = 2 WHERE id = 3;
-    UPDATE orders SET id = 3 WHERE id = 4;
+    /* fails: UNIQUE */ UPDATE customer SET id = 2 WHERE id = 3;
+    /* fails: UNIQUE */ UPDATE orders SET id = 3 WHERE id = 4;
     UPDATE orders SET id = 40, customer = NULL WHERE id = 4;
     UPDATE OR REPLACE orders SET id = 3 WHERE id = 5;
     SELECT * FROM line WHERE customer = 2;
     SELECT * FROM line WHERE customer = 14`,
   'ids that are given, which must be unique on all shards': `
-    INSERT INTO orders (id, customer) VALUES (3, 1);
-    INSERT INTO orders (id, customer) VALUES (20, 1), (20, 2);
-    INSERT INTO orders (id, customer) VALUES ('3', 1);
-    INSERT INTO orders (id, customer) VALUES (3.0, 1);
-    INSERT INTO orders (id, customer) VALUES ('x', 1);
+    /* fails: UNIQUE */ INSERT INTO orders (id, customer) VALUES (3, 1);
+    /* fails: UNIQUE */ INSERT INTO orders (id, customer) VALUES (20, 1), (20, 2);
+    /* fails: UNIQUE */ INSERT INTO orders (id, customer) VALUES ('3', 1);
+    /* fails: UNIQUE */ INSERT INTO orders (id, customer) VALUES (3.0, 1);
+    /* fails: datatype mismatch */ INSERT INTO orders (id, customer) VALUES ('x', 1);
     INSERT OR IGNORE INTO orders (id, customer) VALUES (3, 1), (21, 2);
     INSERT INTO orders (id, customer, total) VALUES (4, 1, 5) ON CONFLICT (id) DO UPDATE SET total = excluded.total RETURNING *;
     REPLACE INTO orders (id, customer) VALUES (3, 1);
@@ -155,31 +155,31 @@ export const WRITES = {
     SELECT name FROM customer WHERE id = 9;
     SELECT id FROM orders WHERE customer IS NULL`,
   'a column that is named twice': `
-    INSERT INTO customer (id, id) VALUES (7, 2);
+    /* fails: UNIQUE */ INSERT INTO customer (id, id) VALUES (7, 2);
     INSERT INTO customer (id, name, name, id) VALUES (7, 'first', 'second', 8);
     INSERT INTO orders (customer, customer, id) VALUES (1, 2, 20), (2, 3, 21);
     UPDATE orders SET (customer, customer) = (1, 2) WHERE id = 4;
     SELECT * FROM customer WHERE id = 8;
     SELECT * FROM orders WHERE customer = 2`,
   'changes to a replicated parent': `
-    DELETE FROM product WHERE id = 3;
+    /* fails: FOREIGN KEY */ DELETE FROM product WHERE id = 3;
     UPDATE product SET id = 30 WHERE id = 3;
     DELETE FROM product WHERE id = 4;
-    INSERT INTO line VALUES (2, 3, 4, 1);
+    /* fails: FOREIGN KEY */ INSERT INTO line VALUES (2, 3, 4, 1);
     INSERT INTO product (name) VALUES ('TEA') ON CONFLICT DO UPDATE SET price = 3 RETURNING *;
-    DROP TABLE product`,
+    /* fails: FOREIGN KEY */ DROP TABLE product`,
   'the first error of several rows': `
-    INSERT INTO orders (id, customer, total) VALUES (50, 1, 1), (51, 99, 1), (52, 2, -1);
-    INSERT INTO orders (id, customer) VALUES (50, 99), (51, 99), (50, 99);
-    INSERT INTO customer (id) VALUES (20), (21), (2), ('x');
-    INSERT OR FAIL INTO customer (id) VALUES (20), (21), (2), (22)`,
+    /* fails: CHECK */ INSERT INTO orders (id, customer, total) VALUES (50, 1, 1), (51, 99, 1), (52, 2, -1);
+    /* fails: UNIQUE */ INSERT INTO orders (id, customer) VALUES (50, 99), (51, 99), (50, 99);
+    /* fails: UNIQUE */ INSERT INTO customer (id) VALUES (20), (21), (2), ('x');
+    /* fails: UNIQUE */ INSERT OR FAIL INTO customer (id) VALUES (20), (21), (2), (22)`,
   'changes to the schema': `
     ALTER TABLE orders ADD COLUMN state TEXT NOT NULL DEFAULT 'new';
-    ALTER TABLE orders ADD COLUMN size INT DEFAULT 1 CHECK (size < customer);
+    /* fails: CHECK */ ALTER TABLE orders ADD COLUMN size INT DEFAULT 1 CHECK (size < customer);
     ALTER TABLE line RENAME COLUMN customer TO buyer;
     SELECT * FROM line WHERE buyer = 4;
     ALTER TABLE customer DROP COLUMN profile;
-    CREATE UNIQUE INDEX one_a_product ON line (buyer, product);
+    /* fails: UNIQUE */ CREATE UNIQUE INDEX one_a_product ON line (buyer, product);
     CREATE UNIQUE INDEX one_a_day ON orders (customer, lower(day)) WHERE total > 0;
     CREATE TABLE totals AS SELECT name, sum(total) AS spent FROM customer c JOIN orders ON customer = c.id GROUP BY c.id;
     CREATE TABLE IF NOT EXISTS totals AS SELECT * FROM orders;
@@ -201,7 +201,7 @@ export const WRITES = {
     SELECT rowid FROM search('ada*');
     UPDATE customer SET city = 'found' WHERE id IN (SELECT rowid FROM search('ada*'));
     INSERT INTO orders (id, customer) SELECT rowid + 50, rowid FROM search('bob');
-    INSERT INTO search (rowid, name) SELECT 7 - id, name FROM customer;
+    /* fails: PRIMARYKEY */ INSERT INTO search (rowid, name) SELECT 7 - id, name FROM customer;
     CREATE TRIGGER searchable AFTER INSERT ON note BEGIN INSERT INTO search VALUES (new.body); END;
     INSERT INTO note SELECT id, city FROM customer ORDER BY id;
     CREATE TABLE found AS SELECT city FROM search('oslo OR cy') JOIN customer ON id = search.rowid;

@@ -1,13 +1,21 @@
 // SprintDB and one plain SQLite, given the same statements.
+//
+// A statement must succeed, or a mistyped one would fail on both sides and test nothing. Its rows are compared in
+// order if it has an ORDER BY of its own. A comment at its start can ask for something else:
+//
+//   /* fails: TEXT */   Both sides give the same error, and its code or message contains TEXT.
+//   /* ordered */       The rows are compared in order, which comes from a view or a subquery.
 
 import assert from 'node:assert/strict';
 import { isDeepStrictEqual } from 'node:util';
 import Sqlite from 'better-sqlite3';
-import { open } from 'sprintdb';
 import { splitScript } from '#src/sql/syntax/script.js';
 import { fromExact, toExact } from '#src/sql/values.js';
+import { open } from './checkout.js';
 
 const PLACEMENT = /^(PARTITION|REPLICATE|UNPARTITION) /;
+const MARK = /^\/\* (?:fails: (?<failure>.+?)|(?<ordered>ordered)) \*\/\s*/;
+const QUOTES_AND_COMMENTS = /'[^']*'|"[^"]*"|`[^`]*`|\[[^\]]*\]|--.*|\/\*[\s\S]*?\*\//g;
 
 export async function openWith(t, script, options = {}) {
   const db = await open(':memory:', { shards: 3, ...options });
@@ -23,6 +31,17 @@ export async function rowsOf(db, sql, params) {
 /** Each step of EXPLAIN with its shards, as in "gather 0, 1". */
 export async function stepsOf(db, sql, params) {
   return (await rowsOf(db, `EXPLAIN ${sql}`, params)).map(([step, shards]) => `${step} ${shards}`);
+}
+
+/** Whether the statement has an ORDER BY outside all parentheses. */
+export function ordersItsRows(sql) {
+  let depth = 0;
+  for (const [token] of sql.replace(QUOTES_AND_COMMENTS, ' ').matchAll(/[()]|\bORDER\s+BY\b/gi)) {
+    if (token === '(') depth++;
+    else if (token === ')') depth--;
+    else if (depth === 0) return true;
+  }
+  return false;
 }
 
 export class Twins {
@@ -41,16 +60,20 @@ export class Twins {
     for (const sql of splitScript(script)) if (!PLACEMENT.test(sql)) this.plain.exec(sql);
   }
 
-  /** Both give the same answer, or the same error, to each statement of a script or to each `[text, params]`. */
+  /** Both give the same answer to each statement of a script or to each `[text, params]`. */
   async agree(...scripts) {
     const statements = scripts.flatMap((each) =>
       Array.isArray(each) ? [each] : splitScript(each).map((sql) => [sql]),
     );
     const differences = [];
-    for (const [sql, params = []] of statements) {
+    for (const [text, params = []] of statements) {
+      const mark = MARK.exec(text)?.groups ?? {};
+      const sql = text.replace(MARK, '');
       const answers = [await this.#ours(sql, params), this.#theirs(sql, params)];
-      const ordered = /ORDER BY[^)]*$/.test(sql);
+      const ordered = mark.ordered || ordersItsRows(sql);
       const [ours, theirs] = answers.map((answer) => (ordered || !answer.rows ? answer : sorted(answer)));
+      const asMarked = mark.failure ? theirs.error?.includes(mark.failure) : !theirs.error;
+      if (!asMarked) differences.push(`${text}\nThe mark does not fit SQLite's outcome: ${theirs.error ?? 'success'}`);
       if (!isDeepStrictEqual(ours, theirs))
         differences.push(`${sql}\n${JSON.stringify({ ours, theirs }, withBigints)}`);
     }
@@ -69,7 +92,9 @@ export class Twins {
   #theirs(sql, params) {
     try {
       const statement = this.plain.prepare(sql).safeIntegers();
-      const values = params.map(toExact);
+      const values = Array.isArray(params)
+        ? params.map(toExact)
+        : Object.fromEntries(Object.entries(params).map(([name, value]) => [name, toExact(value)]));
       if (!statement.reader) {
         const { changes } = statement.run(values);
         return { columns: [], rows: [], changes: /^(CREATE|DROP|ALTER)/.test(sql) ? 0 : changes };

@@ -96,9 +96,10 @@ test("a table's ON CONFLICT FAIL and a trigger's RAISE(FAIL) keep the earlier ro
     `CREATE TABLE t (k INT PRIMARY KEY ON CONFLICT FAIL); PARTITION TABLE t ON (k);
      CREATE TRIGGER no BEFORE INSERT ON t WHEN new.k = 9 BEGIN SELECT RAISE(FAIL, 'nine'); END`,
   );
-  await twins.agree(
-    'INSERT INTO t VALUES (1), (2), (1), (3); INSERT INTO t VALUES (4), (5), (9), (6); SELECT * FROM t',
-  );
+  await twins.agree(`
+    /* fails: UNIQUE */ INSERT INTO t VALUES (1), (2), (1), (3);
+    /* fails: nine */ INSERT INTO t VALUES (4), (5), (9), (6);
+    SELECT * FROM t`);
 });
 
 test('a ROLLBACK that SQLite would not have reached leaves the transaction open', async (t) => {

@@ -2,8 +2,8 @@
 
 import { createHash } from 'node:crypto';
 import Sqlite from 'better-sqlite3';
-import { open } from 'sprintdb';
-import { rowsOf } from '../twins.js';
+import { open } from '../checkout.js';
+import { ordersItsRows, rowsOf } from '../twins.js';
 
 /**
  * With `partition`, each table is partitioned on its first column, and a query without ORDER BY is compared as a set.
@@ -36,7 +36,7 @@ export async function runScript(script, { shards, partition }) {
           );
         const rows = await rowsOf(db, sql).catch((error) => [[error.message]]);
         passed = matches(valuesOf(rows), expected);
-        if (!passed && partition && !/ORDER BY[^)]*$/i.test(sql)) {
+        if (!passed && partition && !ordersItsRows(sql)) {
           const theirs = plain.prepare(sql).raw().all();
           passed =
             matches(valuesOf(theirs), expected) && matches(valuesOf(rows, 'rowsort'), valuesOf(theirs, 'rowsort'));
