@@ -2,15 +2,27 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { runSeed, SHARD_COUNTS } from './differential/run.js';
+import { play } from './differential/run.js';
+import { scenarioOf } from './differential/scenario.js';
+import { waysOf } from './differential/ways.js';
 import { fuzzSeed } from './fuzz/run.js';
 import { runScript } from './sqllogictest/run.js';
 
-for (const seed of [3, 4, 5]) {
-  test(`generated statements give SQLite's answers on ${SHARD_COUNTS[seed % 3]} shards, and few are refused`, async () => {
-    const { statements, refused } = await runSeed(seed, { statements: 150 });
-    assert.ok(refused < 0.02 * statements, `${refused} of ${statements} were refused`);
-  });
+/** The special kinds of statement that these runs include. Without this option they include all. */
+const kinds = [];
+
+for (let seed = 1; seed <= 12; seed++) {
+  const scenario = scenarioOf(seed, { kinds });
+  for (const way of waysOf(seed)) {
+    test(`seed ${seed} gives SQLite's answers on ${scenario.shards} shards with ${way.name}, and few refusals`, async () => {
+      const { statements, refusals, failures } = await play(scenario, way, { onDisk: seed <= 2 });
+      assert.deepEqual(
+        failures.map(({ message }) => message),
+        [],
+      );
+      assert.ok(refusals.length < 0.02 * statements, `${refusals.length} of ${statements} were refused`);
+    });
+  }
 }
 
 for (const [fault, tamper] of Object.entries({
@@ -20,7 +32,9 @@ for (const [fault, tamper] of Object.entries({
   'another error': (answer) => (answer.error ? { error: 'SQLITE_ERROR: other' } : answer),
 })) {
   test(`the comparison with SQLite notices ${fault}`, async () => {
-    await assert.rejects(runSeed(4, { restarts: false, tamper }), /SprintDB: .*\nSQLite: /s);
+    const scenario = scenarioOf(1, { statements: 45, kinds });
+    const { failures } = await play(scenario, waysOf(1).at(-1), { tamper });
+    assert.match(failures[0].message, /SprintDB: .*\nSQLite: /s);
   });
 }
 

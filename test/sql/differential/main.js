@@ -1,41 +1,94 @@
-// `npm run differential`: compares SprintDB with plain SQLite over many seeds, on 1, 2 and 5 shards.
+// `npm run differential`: compares plain SQLite, the reference executor alone and the optimized planner over many
+// seeds, on 1, 2 and 5 shards.
 
 import yargs from 'yargs';
-import { runSeed } from './run.js';
+import { KINDS } from './kinds.js';
+import { play } from './run.js';
+import { scenarioOf } from './scenario.js';
+import { shrink } from './shrink.js';
+import { waysOf, wayWith } from './ways.js';
+
+const PROGRESS_SEEDS = 20;
+/** One seed in so many keeps its database on disk, and reopens it now and then. Syncs make it the slower way. */
+const ON_DISK_SEEDS = 7;
+
+const namesOf = (text) => text.split(',').filter((name) => name !== 'none');
 
 const options = yargs(process.argv.slice(2))
   .scriptName('npm run differential --')
   .options({
-    statements: { type: 'number', default: 100_000, describe: 'Stop after about this many' },
+    statements: { type: 'number', default: 200_000, describe: 'Stop after about this many' },
     from: { type: 'number', default: 1, describe: 'The first seed' },
-    seed: { type: 'number', describe: 'Run this seed alone, and print the schema and rows at a difference' },
-    restarts: { type: 'boolean', default: true, describe: 'Keep the database on disk, and reopen it now and then' },
-    failures: { type: 'number', default: 5, describe: 'Stop after this many' },
+    to: { type: 'number', describe: 'The last seed' },
+    seed: { type: 'number', describe: 'Run this seed alone, and shrink each wrong answer to a short script' },
+    kinds: {
+      type: 'string',
+      coerce: namesOf,
+      describe: `Of the special kinds, only these or none: ${KINDS.join(', ')}`,
+    },
+    optimizations: { type: 'string', coerce: namesOf, describe: 'Run one way only, with these or none' },
+    restarts: { type: 'boolean', default: true, describe: 'Keep some databases on disk, and reopen them now and then' },
+    failures: { type: 'number', default: 20, describe: 'Print this many, and only count the others' },
   })
+  .check(({ kinds = [] }) => kinds.every((kind) => KINDS.includes(kind)) || `The kinds are ${KINDS.join(', ')}.`)
   .version(false)
   .strict()
   .parseSync();
 
-const totals = { seeds: 0, statements: 0, restarts: 0, refused: 0, leftOpen: 0, differences: 0 };
+const totals = { seeds: 0, statements: 0, checks: 0, restarts: 0, refused: 0, leftOpen: 0, failures: 0 };
 const refusals = new Map();
+/** For each kind of statement: how many were generated, how many answers were wrong, and when the first was. */
+const byKind = {};
+const lastSeed = options.seed ?? options.to ?? Number.POSITIVE_INFINITY;
 
-for (let seed = options.seed ?? options.from; totals.statements < options.statements; seed++) {
-  totals.seeds++;
-  try {
-    const { refusals: messages, ...tally } = await runSeed(seed, {
-      restarts: options.restarts,
-      verbose: options.seed !== undefined,
-    });
-    for (const [name, count] of Object.entries(tally)) totals[name] += count;
-    for (const message of messages) refusals.set(message, (refusals.get(message) ?? 0) + 1);
-  } catch (error) {
-    console.log(`${error.message}\n`);
-    totals.differences++;
+for (let seed = options.seed ?? options.from; seed <= lastSeed && totals.statements < options.statements; seed++) {
+  const scenario = scenarioOf(seed, { kinds: options.kinds });
+  const statements = scenario.steps.filter(({ type }) => type === 'statement');
+  for (const { kind } of statements) {
+    byKind[kind] ??= { statements: 0, wrong: 0 };
+    byKind[kind].statements++;
   }
-  if (totals.seeds % 10 === 0) console.error(JSON.stringify(totals));
-  if (options.seed !== undefined || totals.differences >= options.failures) break;
+  for (const way of options.optimizations ? [wayWith(options.optimizations)] : waysOf(seed)) {
+    const tally = await play(scenario, way, { onDisk: options.restarts && seed % ON_DISK_SEEDS === 0 });
+    count(tally, seed);
+    for (const failure of tally.failures) await report(failure, scenario, way);
+  }
+  totals.statements += statements.length;
+  if (++totals.seeds % PROGRESS_SEEDS === 0) console.error(`Up to seed ${seed}: ${summary()}`);
 }
 
-for (const [message, count] of refusals) console.log(`${count} × ${message}`);
-console.log(JSON.stringify(totals));
-if (totals.differences > 0 || totals.refused >= 0.02 * totals.statements) process.exitCode = 1;
+for (const [error, { times, seed, sql }] of refusals) console.log(`${times} × ${error}\n  as in seed ${seed}: ${sql}`);
+if (totals.failures > 0) console.table(byKind);
+console.log(summary());
+if (totals.failures > 0 || totals.refused >= 0.02 * totals.checks) process.exitCode = 1;
+
+function count(tally, seed) {
+  totals.checks += tally.statements;
+  totals.restarts += tally.restarts;
+  totals.leftOpen += tally.leftOpen;
+  totals.refused += tally.refusals.length;
+  for (const { statement, error } of tally.refusals) {
+    if (!refusals.has(error)) refusals.set(error, { times: 0, seed, sql: statement.sql });
+    refusals.get(error).times++;
+  }
+}
+
+async function report(failure, { seed, shards }, way) {
+  const { statement } = failure;
+  if (statement) {
+    byKind[statement.kind].wrong++;
+    byKind[statement.kind]['first after'] ??= totals.statements + statement.number;
+  }
+  if (++totals.failures > options.failures) return;
+  const heading = `Seed ${seed}, ${shards} shards, ${way.name},`;
+  if (options.seed !== undefined)
+    return console.log(heading, statement ? await shrink(failure, way) : failure.message, '\n');
+  const flags = ['kinds', 'optimizations'].filter((name) => options[name]);
+  const replay = [`--seed ${seed}`, ...flags.map((name) => `--${name} ${options[name].join() || 'none'}`)];
+  console.log(`${heading} ${failure.message}\nReplay: npm run differential -- ${replay.join(' ')}\n`);
+}
+
+function summary() {
+  const { user, system } = process.cpuUsage();
+  return JSON.stringify({ ...totals, cpuSeconds: Math.round((user + system) / 1e6) });
+}

@@ -1,68 +1,85 @@
-// One plain SQLite that holds all the rows. It is built anew from a snapshot, so that it can go on from the
-// ids that SprintDB has generated, which are as right as its own.
+// One plain SQLite that holds all the rows. It loads a snapshot of SprintDB's tables before each statement, so that
+// it can go on from the ids that SprintDB has generated, which are as right as its own.
+//
+// A snapshot has, for each table's name, its rows as sorted lines of SQL literals. A table's array is never changed.
 
 import Sqlite from 'better-sqlite3';
 import { fromExact, toExact } from '#src/sql/values.js';
 
-/** The query that reads a table for a snapshot: the rowid, and then each value as a literal. */
+/** Only the log's column b ever holds text that is not UTF-8, which `quote` would bring to JavaScript altered. */
+const EXACT_TEXT = `iif(typeof(b) = 'text' AND b GLOB '*[^ -~]*', printf('CAST(x''%s'' AS TEXT)', hex(b)), quote(b))`;
+
+/** The query that reads a table for a snapshot: the rowid, if it has one of its own, and then each value. */
 export function dumpOf({ name, shape, columns }) {
   const stored = name === 'log' && shape === 'surrogate' ? ['id', ...columns] : columns;
   const names = ['heap', 'composite'].includes(shape) ? ['rowid', ...stored] : stored;
-  return { names, sql: `SELECT ${names.map((column) => `quote(${column})`)} FROM ${name}` };
+  const literals = names.map((column) => (name === 'log' && column === 'b' ? EXACT_TEXT : `quote(${column})`));
+  return { names, sql: `SELECT ${literals.join(' || char(10) || ')} FROM ${name}` };
+}
+
+/** The literals of a snapshot's row. No value holds a line break. */
+export function valuesOf(row) {
+  return row.split('\n');
+}
+
+export function insertionOf(table, rows) {
+  const values = rows.map((row) => `(${valuesOf(row)})`);
+  return rows.length === 0 ? '' : `INSERT OR ABORT INTO ${table.name} (${dumpOf(table).names}) VALUES ${values};`;
 }
 
 export class Oracle {
   #sqlite = new Sqlite(':memory:');
+  #schema;
+  #random;
+  #held = {};
+  #loading = false;
+  #counters;
 
-  /** `snapshot` has the rows of each table. With `random`, SQLite meets them in some other order. */
-  constructor(schema, snapshot, random) {
+  /** With `random`, SQLite meets the rows in some other order. */
+  constructor(schema, random) {
     const sqlite = this.#sqlite;
-    sqlite.exec('PRAGMA foreign_keys = OFF; BEGIN');
-    sqlite.exec(schema.definitions.join(';'));
-    for (const table of schema.all) {
-      const rows = random ? random.sample(snapshot[table.name], Infinity) : snapshot[table.name];
-      if (rows.length > 0)
-        sqlite.exec(`INSERT OR ABORT INTO ${table.name} (${dumpOf(table).names}) VALUES (${rows.join('), (')})`);
-    }
-    if (random) this.#scramble(schema, random);
-    sqlite.exec([...schema.triggers, 'COMMIT', 'PRAGMA foreign_keys = ON'].join(';'));
+    this.#schema = schema;
+    this.#random = random;
+    sqlite.function('loading', () => Number(this.#loading));
+    const triggers = schema.triggers.map((sql) => sql.replace(' BEGIN ', ' WHEN NOT loading() BEGIN '));
+    sqlite.exec([...schema.definitions, ...triggers, 'CREATE TABLE zero (id INTEGER PRIMARY KEY)'].join(';'));
+    if (random) this.#scramble();
+    this.#counters = sqlite.prepare('SELECT changes(), last_insert_rowid()').raw();
   }
 
-  /** The answer to a statement, and whether it ended the transaction around it, or left a violation for the commit. */
-  run({ sql, params }, inTransaction) {
-    const sqlite = this.#sqlite;
-    const named = Object.fromEntries(params.map((value, index) => [index + 1, toExact(value)]));
-    const missing = params.flatMap((_, index) => (new RegExp(`\\?${index + 1}\\b`).test(sql) ? [] : [null]));
-    if (inTransaction) sqlite.exec('BEGIN');
-    let answer;
-    try {
-      const statement = sqlite.prepare(sql).safeIntegers();
-      const rows = statement.reader ? statement.raw().all(...missing, named) : [];
-      if (!statement.reader) statement.run(...missing, named);
-      const [changes, lastInsertRowid] = sqlite.prepare('SELECT changes(), last_insert_rowid()').raw().get();
-      answer = {
-        columns: statement.reader ? statement.columns().map(({ name }) => name) : [],
-        rows: rows.map((row) => row.map(fromExact)),
-        changes: statement.readonly ? 0 : changes,
-        lastInsertRowid,
-      };
-    } catch (error) {
-      if (!(error instanceof Sqlite.SqliteError)) throw error;
-      answer = { error: `${error.code}: ${error.message}` };
-    }
-    return { ...answer, rolledBack: inTransaction && !sqlite.inTransaction };
-  }
-
-  /** Makes `last_insert_rowid()` 0, as SprintDB reports it for a statement that inserts nothing. */
-  forgetLastRowid() {
-    this.#sqlite.exec('CREATE TEMP TABLE zero (id INTEGER PRIMARY KEY); INSERT INTO zero VALUES (0)');
+  /** Throws if the rows break a constraint other than a foreign key. */
+  load(snapshot) {
+    const stale = this.#schema.all.filter(({ name }) => !sameLines(this.#held[name] ?? [], snapshot[name]));
+    const statements = stale.map((table) => {
+      const rows = snapshot[table.name];
+      return `DELETE FROM ${table.name}; ${insertionOf(table, this.#random?.sample(rows, Infinity) ?? rows)}`;
+    });
+    this.#loading = true;
+    if (stale.length > 0)
+      this.#sqlite.exec(`PRAGMA foreign_keys = OFF; ${statements.join('')} PRAGMA foreign_keys = ON`);
+    this.#loading = false;
+    this.#held = snapshot;
     return this;
   }
 
-  snapshot(schema) {
-    return Object.fromEntries(
-      schema.all.map((table) => [table.name, this.#sqlite.prepare(dumpOf(table).sql).raw().all()]),
-    );
+  /**
+   * The answer to a statement. That to a write also has the `snapshot` that it leaves, unless it has `rolledBack` the
+   * transaction around it, and with `countOrphans` the number of `orphans` in it.
+   */
+  run(statement, inTransaction, { countOrphans = false } = {}) {
+    if (statement.reads) return { ...this.#answer(statement), rolledBack: false };
+    const sqlite = this.#sqlite;
+    // This makes `last_insert_rowid()` 0, as SprintDB reports it for a statement that inserts nothing.
+    sqlite.exec(inTransaction ? 'BEGIN; REPLACE INTO zero VALUES (0)' : 'REPLACE INTO zero VALUES (0)');
+    const answer = this.#answer(statement);
+    if (inTransaction && !sqlite.inTransaction) return { ...answer, rolledBack: true };
+    const snapshot = { ...this.#held };
+    for (const table of tablesChangedBy(statement))
+      snapshot[table.name] = sqlite.prepare(dumpOf(table).sql).pluck().all().sort();
+    const orphans = countOrphans ? this.forbiddenOrphans(inTransaction) : undefined;
+    if (inTransaction) sqlite.exec('ROLLBACK');
+    else this.#held = snapshot;
+    return { ...answer, rolledBack: false, snapshot, orphans };
   }
 
   get violations() {
@@ -75,19 +92,45 @@ export class Oracle {
     return this.#sqlite.prepare(sql).pluck().get();
   }
 
+  /** Those that no statement may leave behind. Inside a transaction, a deferred foreign key allows them. */
+  forbiddenOrphans(inTransaction) {
+    return this.violations - (inTransaction ? this.deferredViolations : 0);
+  }
+
   close() {
     this.#sqlite.close();
   }
 
+  #answer({ sql, params, reads }) {
+    const named = Object.fromEntries(params.map((value, index) => [index + 1, toExact(value)]));
+    const used = new Set(sql.match(/\?\d+/g));
+    const missing = params.flatMap((_, index) => (used.has(`?${index + 1}`) ? [] : [null]));
+    try {
+      const statement = this.#sqlite.prepare(sql).safeIntegers();
+      const rows = statement.reader ? statement.raw().all(...missing, named) : [];
+      if (!statement.reader) statement.run(...missing, named);
+      const [changes, lastInsertRowid] = reads ? [0, 0] : this.#counters.get();
+      return {
+        columns: statement.reader ? statement.columns().map(({ name }) => name) : [],
+        rows: rows.map((row) => row.map(fromExact)),
+        changes,
+        lastInsertRowid,
+      };
+    } catch (error) {
+      if (!(error instanceof Sqlite.SqliteError)) throw error;
+      return { error: `${error.code}: ${error.message}` };
+    }
+  }
+
   /** An index on a shuffled order makes no difference to what a statement means, only to how it is run. */
-  #scramble(schema, random) {
-    const sqlite = this.#sqlite;
-    sqlite.exec(
+  #scramble() {
+    const random = this.#random;
+    this.#sqlite.exec(
       `PRAGMA reverse_unordered_selects = ${random.chance(0.5)}; PRAGMA automatic_index = ${random.chance(0.5)}`,
     );
-    for (const { name, columns } of schema.tables) {
+    for (const { name, columns } of this.#schema.tables) {
       const terms = random.sample(columns, 4).map((column) => column + random.pick(['', ' DESC']));
-      if (random.chance(0.7)) sqlite.exec(`CREATE INDEX shuffled_${name} ON ${name} (${terms})`);
+      if (random.chance(0.7)) this.#sqlite.exec(`CREATE INDEX shuffled_${name} ON ${name} (${terms})`);
     }
   }
 }
@@ -100,7 +143,18 @@ export function shuffledCopy(schema, snapshot, random) {
       .replace(/, (PRIMARY KEY|UNIQUE) \([^)]*\)( ON CONFLICT \w+)?/g, '');
   const definitions = schema.definitions.filter((sql) => !sql.startsWith('CREATE INDEX')).map(loosen);
   const rows = (table) =>
-    snapshot[table.name].map((row) => (dumpOf(table).names[0] === 'rowid' ? row.with(0, 'NULL') : row));
+    snapshot[table.name].map((row) => (dumpOf(table).names[0] === 'rowid' ? row.replace(/.*/, 'NULL') : row));
   const loose = Object.fromEntries(schema.all.map((table) => [table.name, rows(table)]));
-  return new Oracle({ ...schema, definitions, tables: [] }, loose, random);
+  return new Oracle({ ...schema, definitions, tables: [], triggers: [] }, random).load(loose);
+}
+
+/** The statement's own table, and all that triggers and foreign keys can lead to from there. */
+export function tablesChangedBy({ table }) {
+  const reached = new Set([table]);
+  for (const each of reached) for (const next of each.affects) reached.add(next);
+  return [...reached].filter(({ shape }) => shape !== undefined);
+}
+
+export function sameLines(first, second) {
+  return first === second || (first.length === second.length && first.every((line, index) => line === second[index]));
 }

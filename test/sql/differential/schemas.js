@@ -4,25 +4,47 @@ const TYPES = ['INT', 'INT', 'INT', 'INTEGER', 'TEXT', 'TEXT', 'REAL', 'NUMERIC'
 const ACTIONS = ['CASCADE', 'CASCADE', 'SET NULL', 'SET DEFAULT', 'RESTRICT', 'NO ACTION'];
 const SHAPES = ['keyed', 'surrogate', 'surrogate', 'heap', 'composite', 'clustered'];
 
-/** Gives the tables and views, the statements that create them, and those that place them. */
-export function randomSchema(random) {
+const COLUMNS = ['id', 'k', 'a', 'b'];
+
+/** Terms of an ORDER BY under which only rows that look the same are equal. */
+export const COMPLETE_ORDER = COLUMNS.map((column) => `quote(${column})`).join(', ');
+
+/**
+ * Gives the tables and views, the statements that create them, and those that place them. It adds what the `kinds` of
+ * statement need. A write to a table or view can lead to writes to the tables that it `affects`.
+ */
+export function randomSchema(random, kinds) {
   const tables = [];
-  for (let index = 0; index < random.integer(3, 5); index++) tables.push(randomTable(random, `t${index}`, tables));
-  const log = { name: 'log', shape: random.pick(['surrogate', 'heap']), columns: ['k', 'a', 'b'], generatesIds: true };
-  log.placement = random.weighted({ partitioned: 4, single: 1, replicated: 1 });
-  log.sql = `CREATE TABLE log (${log.shape === 'surrogate' ? 'id INTEGER PRIMARY KEY, ' : ''}k, a, b)`;
-  const plain = random.chance(0.4);
-  const triggers = plain ? [] : [0, 1, 2].map((number) => randomTrigger(random, `g${number}`, tables));
+  const count = random.integer(3, 4);
+  const placements = { partitioned: 5, replicated: 3, single: kinds.includes('singleJoin') ? 3 : 1 };
+  for (let index = 0; index < count; index++) {
+    const placement = index === 0 ? 'partitioned' : random.weighted(placements);
+    tables.push(randomTable(random, `t${index}`, placement, tables, kinds));
+  }
+  const log = randomLog(random);
+  const triggers = random.chance(0.4)
+    ? []
+    : [0, 1, 2].map((number) => randomTrigger(random, `g${number}`, tables, log));
   const views = [0, 1].map((number) => randomView(random, `v${number}`, tables));
+  const sortedView = randomSortedView(random, tables);
+  if (kinds.includes('innerOrder')) views.push(sortedView);
+  for (const view of views) {
+    if (random.chance(0.3) || (view === views[0] && kinds.includes('viewWrite')))
+      makeWritable(random, view, tables, log);
+  }
+  const stampView = stampViewOf(log);
   const all = [...tables, log];
   return {
     tables,
+    log,
     all,
     views,
+    sortedView,
+    stampView,
     definitions: [
       ...all.map(({ sql }) => sql),
       ...tables.flatMap(({ indexes }) => indexes),
-      ...views.flatMap(({ sql }) => sql),
+      ...[...views, ...(kinds.includes('clock') ? [stampView] : [])].flatMap(({ sql }) => sql),
     ],
     triggers,
     placements: all.flatMap((table) => placementOf(table) ?? []),
@@ -33,11 +55,24 @@ export function placementOf({ name, placement }) {
   return { partitioned: `PARTITION TABLE ${name} ON (k)`, replicated: `REPLICATE TABLE ${name}` }[placement];
 }
 
-function randomTable(random, name, earlier) {
+/** The table that triggers write to, and that no query reads. */
+function randomLog(random) {
+  const shape = random.pick(['surrogate', 'heap']);
+  return {
+    name: 'log',
+    shape,
+    placement: random.weighted({ partitioned: 4, single: 1, replicated: 1 }),
+    columns: ['k', 'a', 'b'],
+    parents: [],
+    affects: [],
+    generatesIds: true,
+    sql: `CREATE TABLE log (${shape === 'surrogate' ? 'id INTEGER PRIMARY KEY, ' : ''}k, a, b)`,
+  };
+}
+
+function randomTable(random, name, placement, earlier, kinds) {
   const shape = random.pick(SHAPES);
-  const placement =
-    earlier.length === 0 ? 'partitioned' : random.weighted({ partitioned: 5, replicated: 3, single: 1 });
-  const table = { name, shape, placement, columns: ['id', 'k', 'a', 'b'], parents: [], indexes: [] };
+  const table = { name, shape, placement, columns: COLUMNS, generated: [], parents: [], affects: [], indexes: [] };
   const type = () => random.pick(TYPES) + (random.chance(0.2) ? ` COLLATE ${random.pick(['NOCASE', 'RTRIM'])}` : '');
   const extra = () =>
     (random.chance(0.25) ? ` DEFAULT ${random.pick(['1', "'a'", '-2', '(1 + 2)', '2.5', 'b'])}` : '') +
@@ -51,7 +86,11 @@ function randomTable(random, name, earlier) {
   ];
   if (random.chance(0.15)) {
     parts.push(`g ${type()} AS (a || b) ${random.pick(['STORED', 'VIRTUAL'])}`);
-    table.generated = ['g'];
+    table.generated.push('g');
+  }
+  if (kinds.includes('json') && random.chance(0.4)) {
+    parts.push(`j AS (json_array(length(a))) ${random.pick(['STORED', 'VIRTUAL'])}`);
+    table.generated.push('j');
   }
   table.uniqueKey = shape === 'keyed' || (shape === 'surrogate' && random.chance(0.25));
   table.uniques = { keyed: ['k'], surrogate: ['id'], heap: [] }[shape] ?? ['k, id'];
@@ -72,6 +111,7 @@ function randomTable(random, name, earlier) {
     const deferred = random.chance(0.1) ? ' DEFERRABLE INITIALLY DEFERRED' : '';
     parts.push(`FOREIGN KEY (${columns[0]}) REFERENCES ${parent.name} (${columns[1]})${actions}${deferred}`);
     table.parents.push(parent);
+    parent.affects.push(table);
   }
   if (random.chance(0.4))
     table.indexes.push(`CREATE INDEX i_${name} ON ${name} (${random.pick(['k', 'a', 'b, k', 'a COLLATE NOCASE'])})`);
@@ -94,7 +134,7 @@ function referenceTo(random, child, parent) {
 }
 
 /** What a trigger does to other rows must not depend on the order in which it fires, which SQL leaves open. */
-function randomTrigger(random, name, tables) {
+function randomTrigger(random, name, tables, log) {
   const table = random.pick(tables);
   const other = random.pick(tables.filter((each) => each !== table));
   const event = random.pick(['INSERT', 'UPDATE', 'DELETE', 'UPDATE OF a']);
@@ -110,6 +150,7 @@ function randomTrigger(random, name, tables) {
     `SELECT RAISE(ABORT, 'taken') FROM ${other.name} WHERE k = ${key} AND a = ${row}.b`,
   ]);
   table.triggered = true;
+  if (!body.startsWith('SELECT')) table.affects.push(body.startsWith('UPDATE') ? other : log);
   return `CREATE TRIGGER ${name} ${random.pick(['AFTER', 'AFTER', 'BEFORE'])} ${event} ON ${table.name} BEGIN ${body}; END`;
 }
 
@@ -122,12 +163,44 @@ function randomView(random, name, tables) {
     `SELECT count(*), k, sum(id), max(id) FROM ${first} GROUP BY k`,
     `SELECT count(*), id, sum(id), 1 FROM ${first} GROUP BY id`,
     `SELECT id, a, k, b FROM ${first}`,
+    `SELECT id, k, a, (SELECT count(*) FROM ${second} y WHERE y.k = x.k) FROM ${first} x`,
     `SELECT id, k, a, b FROM ${first} UNION ALL SELECT id, k, a, b FROM ${first} WHERE id > 2`,
   ]);
-  const sql = [`CREATE VIEW ${name} (id, k, a, b) AS ${select}`];
-  const writable = random.chance(0.3);
-  if (writable) {
-    sql.push(`CREATE TRIGGER w_${name} INSTEAD OF DELETE ON ${name} BEGIN DELETE FROM log WHERE k = old.id; END`);
-  }
-  return { name, columns: ['id', 'k', 'a', 'b'], sql, writable };
+  return viewOf(name, select);
+}
+
+function randomSortedView(random, tables) {
+  const order = `${random.pick(COLUMNS)}${random.pick(['', ' DESC'])}, ${COMPLETE_ORDER}`;
+  const limit = random.chance(0.2) ? ' LIMIT 5' : '';
+  return viewOf('sorted', `SELECT ${COLUMNS} FROM ${random.pick(tables).name} ORDER BY ${order}${limit}`);
+}
+
+function viewOf(name, select) {
+  return { name, columns: COLUMNS, affects: [], sql: [`CREATE VIEW ${name} (${COLUMNS}) AS ${select}`] };
+}
+
+function makeWritable(random, view, tables, log) {
+  const target = random.pick([log, ...tables]);
+  const bodies = {
+    INSERT: `INSERT INTO ${target.name} (${target.columns}) VALUES (${target.columns.map((column) => `new.${column}`)})`,
+    UPDATE: "INSERT INTO log (k, a, b) VALUES (old.id, 'updated', new.b)",
+    DELETE: 'DELETE FROM log WHERE k = old.id',
+  };
+  for (const [event, body] of Object.entries(bodies))
+    view.sql.push(`CREATE TRIGGER ${view.name}_${event} INSTEAD OF ${event} ON ${view.name} BEGIN ${body}; END`);
+  view.affects.push(log, target);
+  view.writable = true;
+}
+
+/** An insert into this view logs whether its trigger sees the same time as the statement did. */
+function stampViewOf(log) {
+  const body = "INSERT INTO log (k, a, b) VALUES (new.k, 'stamped', new.at = julianday('now'))";
+  return {
+    name: 'stamp',
+    affects: [log],
+    sql: [
+      'CREATE VIEW stamp (k, at) AS SELECT NULL, NULL',
+      `CREATE TRIGGER stamped INSTEAD OF INSERT ON stamp BEGIN ${body}; END`,
+    ],
+  };
 }

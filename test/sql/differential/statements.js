@@ -1,15 +1,16 @@
 // Random statements. Each says what SQL leaves open about it: `ordered` results, whether it `generates` ids,
-// and whether it meets its rows in an `open` order, so that either of two failures may come first.
+// and whether it meets its rows in an `open` order, so that either of two failures may come first. One that
+// `mustNotFail` is wrong to fail where SQLite succeeds, even if SQLite would fail in another order of its rows.
 
 import { Queries } from './queries.js';
 
 export class Statements extends Queries {
-  static next(random, schema, kind) {
-    const maker = new Statements(random, schema);
-    const statement = maker[kind ?? random.weighted({ read: 11, insert: 4, copy: 1.2, update: 3, remove: 1.3 })]();
+  /** `kind` names the method that makes the statement. Each statement needs a new instance. */
+  make(kind) {
+    const statement = this[kind]();
     // Parameters are numbered as they are made, and some are in text that was not used in the end.
     const count = Math.max(0, ...[...statement.sql.matchAll(/\?(\d+)/g)].map(([, number]) => Number(number)));
-    return { ...statement, params: maker.params.slice(0, count) };
+    return { ...statement, kind, params: this.params.slice(0, count) };
   }
 
   read() {

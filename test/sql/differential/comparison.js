@@ -1,0 +1,114 @@
+// Whether SprintDB's outcome of a statement is SQLite's, or one that SQL leaves open.
+//
+// SQL does not say which of two equal values stands for a group, or which row an UPDATE meets first. A difference
+// is excused only if SQLite itself answers otherwise once its rows or indexes are shuffled.
+
+import { inspect } from 'node:util';
+import { SimulatedRandom } from '../../support/simulated-random.js';
+import { dumpOf, Oracle, sameLines, shuffledCopy, valuesOf } from './oracle.js';
+
+const SHUFFLES = 60;
+
+export class Comparison {
+  #schema;
+  #before;
+  #statement;
+  #inTransaction;
+
+  /** `before` is the snapshot that the statement met. */
+  constructor(schema, before, statement, inTransaction) {
+    this.#schema = schema;
+    this.#before = before;
+    this.#statement = statement;
+    this.#inTransaction = inTransaction;
+  }
+
+  agree(ours, theirs) {
+    const { open, ordered } = this.#statement;
+    if (ours.rolledBack !== theirs.rolledBack) return false;
+    if (ours.snapshot && !this.#schema.all.every((table) => this.#sameTable(table, ours.snapshot, theirs.snapshot)))
+      return false;
+    if (ours.error || theirs.error) {
+      const failures = [ours.error, theirs.error].every((error) => /^SQLITE_(CONSTRAINT|MISMATCH)/.test(error));
+      return ours.error === theirs.error || (open && failures);
+    }
+    const [ourRows, theirRows] = [ours, theirs].map(({ rows }) => (ordered ? linesOf(rows) : linesOf(rows).sort()));
+    return (
+      sameLines(ourRows, theirRows) &&
+      ours.changes === theirs.changes &&
+      sameLines(ours.columns, theirs.columns) &&
+      this.#sameLastRowid(ours, theirs)
+    );
+  }
+
+  isLeftOpen(ours, expected, oracle) {
+    const [schema, before, statement] = [this.#schema, this.#before, this.#statement];
+    if (statement.mustNotFail && ours.error && !expected.error) return false;
+    // SQLite's count of violations can go wrong, and let an orphan in. To refuse that is no mistake.
+    if (ours.error?.includes('FOREIGN KEY')) {
+      const orphans = oracle.load(before).forbiddenOrphans(this.#inTransaction);
+      if (oracle.run(statement, this.#inTransaction, { countOrphans: true }).orphans > orphans) return true;
+    }
+    const random = new SimulatedRandom(statement.number, 'shuffle');
+    for (let attempt = 1; attempt <= SHUFFLES; attempt++) {
+      const copies = statement.reads && attempt % 4 !== 0;
+      const shuffled = copies ? shuffledCopy(schema, before, random) : new Oracle(schema, random).load(before);
+      const other = shuffled.run(statement, this.#inTransaction);
+      shuffled.close();
+      if (this.agree(ours, other) || !this.agree(other, expected)) return true;
+    }
+    return false;
+  }
+
+  #sameLastRowid(ours, theirs) {
+    const { table, generates, open } = this.#statement;
+    const ownIds = table?.placement === 'partitioned' && (generates || open || dumpOf(table).names[0] === 'rowid');
+    if (!ownIds) return ours.lastInsertRowid === theirs.lastInsertRowid || generates;
+    if (!open && (ours.lastInsertRowid === 0) !== (theirs.lastInsertRowid === 0)) return false;
+    if (ours.lastInsertRowid === 0 || table.triggered || table.parents.length > 0) return true;
+    const place = placeOfRowid(table);
+    return ours.snapshot[table.name].some((row) => valuesOf(row)[place] === `${ours.lastInsertRowid}`);
+  }
+
+  /** Ids that were generated may differ. That they are unique shows when the oracle loads them. */
+  #sameTable(table, ourSnapshot, theirSnapshot) {
+    const statement = this.#statement;
+    const [ours, theirs] = [ourSnapshot[table.name], theirSnapshot[table.name]];
+    if (sameLines(ours, theirs)) return true;
+    const place = placeOfRowid(table);
+    const hidden = dumpOf(table).names[0] === 'rowid';
+    if (place < 0 || !(hidden || table.generatesIds || (statement.generates && statement.table === table)))
+      return false;
+    const masked = (rows) => rows.map((row) => valuesOf(row).with(place, '').join()).sort();
+    const before = new Set(this.#before[table.name]);
+    const kept = (rows) => [...new Set(masked(rows.filter((row) => before.has(row))))];
+    const keepsRowids = hidden && statement.open && !table.generatesIds && !statement.sql.startsWith('INSERT');
+    return sameLines(masked(ours), masked(theirs)) && (!keepsRowids || sameLines(kept(ours), kept(theirs)));
+  }
+}
+
+/** Both outcomes, without the stored rows that they have in common. */
+export function describeDifference(ours, theirs) {
+  const show = ({ snapshot = {}, ...outcome }, other) => {
+    const tables = Object.entries(snapshot)
+      .map(([name, rows]) => [name, rows.filter((row) => !other.snapshot?.[name].includes(row))])
+      .filter(([, rows]) => rows.length > 0)
+      .map(([name, rows]) => [name, rows.map((row) => valuesOf(row).join())]);
+    return inspect({ ...outcome, ...Object.fromEntries(tables) }, { breakLength: Infinity, maxArrayLength: 60 });
+  };
+  return `SprintDB: ${show(ours, theirs)}\nSQLite: ${show(theirs, ours)}`;
+}
+
+function placeOfRowid(table) {
+  return dumpOf(table).names.indexOf({ keyed: 'k', surrogate: 'id' }[table.shape] ?? 'rowid');
+}
+
+/** Sums may differ in their last digits with the order of their terms. */
+function linesOf(rows) {
+  const text = (value) => {
+    if (value instanceof Uint8Array) return `x${Buffer.from(value).toString('hex')}`;
+    if (typeof value !== 'number') return `${typeof value} ${value}`;
+    return `n${Number.isInteger(value) && Math.abs(value) < 1e13 ? value : Number(value.toPrecision(13))}`;
+  };
+  return rows.map((row) => row.map(text).join('\n'));
+}
