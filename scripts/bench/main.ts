@@ -10,6 +10,7 @@ import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
 import { importSection } from './sections/import.js';
 import { overloadSection } from './sections/overload.js';
+import { queriesSection } from './sections/queries.js';
 import { scaleSection } from './sections/scale.js';
 import { tlsSection } from './sections/tls.js';
 import { tpccSection } from './sections/tpcc.js';
@@ -17,6 +18,7 @@ import { tpccSection } from './sections/tpcc.js';
 const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
   embedded: (defer: Defer) => embeddedSection(defer, settings),
+  queries: (defer: Defer) => queriesSection(defer, settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),
@@ -31,6 +33,11 @@ function layoutsOf(text: string): { warehouses: number; shards: number }[] {
       throw new Error(`--layouts takes warehouses/shards pairs such as 2/2,8/4, not "${layout}".`);
     return { warehouses: Number(warehouses), shards: Number(shards) };
   });
+}
+
+function sizesOf(text: string): number[] {
+  if (/^[1-9]\d{2,}(,[1-9]\d{2,})*$/.test(text)) return text.split(',').map(Number);
+  throw new Error(`--rows takes sizes of 100 or more, such as 2000,20000, not "${text}".`);
 }
 
 const settings = yargs(hideBin(process.argv))
@@ -55,6 +62,7 @@ const settings = yargs(hideBin(process.argv))
       coerce: layoutsOf,
       describe: 'scale: warehouses/shards',
     },
+    rows: { type: 'string', default: '200000,2000000', coerce: sizesOf, describe: 'queries: the sizes of the table' },
   })
   .check(
     ({ _ }) =>
