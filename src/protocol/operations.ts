@@ -18,6 +18,12 @@ const value = v.custom<Value>(
 /** The sender's promise that every partitioned row touched has one of these keys. Without it, tables are locked. */
 const keys = v.optional(v.array(v.union([v.number(), v.string()])));
 
+/**
+ * What SQLite's date and time functions take for the present, in milliseconds since 1970 and before the year 10000.
+ * All operations of a statement that spans shards carry the same. Without it, the shard reads its own clock.
+ */
+const now = v.optional(v.custom<number>((ms) => typeof ms === 'number' && ms >= 0 && ms < Date.UTC(10_000, 0)));
+
 /** How many rows the sender can take. If there are more it gets none, and with `spool` it may `fetch` them all. */
 const room = v.object({ rows: count, bytes: count, spool: v.boolean() });
 
@@ -27,6 +33,7 @@ const statement = v.object({
   /** `params[i]` binds the parameter that SQLite numbers i + 1, however it is spelled. */
   params: v.array(value),
   keys,
+  now,
   /** Parameters and rows are `ExactValue`s. */
   exact: v.optional(v.boolean()),
   /** Also return the rows that the statement changed. */
@@ -49,6 +56,7 @@ const apply = v.object({
   type: v.literal('apply'),
   images: v.array(tableImages),
   keys,
+  now,
   /** Run foreign-key checks and actions on this shard's partitioned rows. Otherwise nothing fires. */
   cascade: v.optional(v.boolean()),
 });

@@ -16,6 +16,8 @@ export interface Session {
   readonly anyShard: number;
   /** What is left of the transaction's time. */
   readonly remainingMs: number;
+  /** The time in milliseconds since 1970. The router stops it for the length of a statement. */
+  readonly wallMs: number;
   /** `PRAGMA defer_foreign_keys` has been turned on. */
   defersForeignKeys: boolean;
   /**

@@ -3,7 +3,6 @@
 
 import { SprintError } from '../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from '../sql/analysis/analysis.js';
-import { currentTime } from '../sql/analysis/constants.js';
 import { BoundedCache } from '../sql/bounded-cache.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../sql/catalog/keys.js';
@@ -12,7 +11,7 @@ import { Schema } from '../sql/catalog/schema.js';
 import { controlIn } from '../sql/syntax/control.js';
 import { ParameterList } from '../sql/syntax/parameters.js';
 import { type Statement, statementOf } from '../sql/syntax/statement.js';
-import { withConnectionState, withOneClock } from '../sql/syntax/substitution.js';
+import { withConnectionState } from '../sql/syntax/substitution.js';
 import { tokensOf } from '../sql/syntax/tokens.js';
 import type { Parameters, Value } from '../sql/values.js';
 import { type ConnectionState, newConnectionState } from './connection-state.js';
@@ -21,6 +20,7 @@ import { place } from './ddl/placement.js';
 import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { explainPlan } from './explain.js';
+import { onOneClock } from './one-clock.js';
 import { allShards, direct, distributed, NOTHING, type Perform, type Planned } from './plan.js';
 import { ReadPlan } from './planner/read.js';
 import type { Route } from './route.js';
@@ -45,7 +45,7 @@ export class Router {
   /** With a `cursor`, a SELECT leaves its rows there, and they may be any number. */
   route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
     const prepared = this.#prepared.get(sql);
-    const route = prepared.route(prepared.parameters.bind(params), state, cursor);
+    const route = onOneClock(prepared.route(prepared.parameters.bind(params), state, cursor));
     return cursor && prepared.isSelect ? cursor.reroute(route) : route;
   }
 
@@ -106,18 +106,7 @@ export class Router {
 
     const analysis = new Analysis(this.#schema, statement);
     refuseCheckTables(analysis);
-    const plan = analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
-    const timed = catalog.shards > 1 ? withOneClock(statement) : undefined;
-    if (timed === undefined) return plan;
-    let timedPlan: SpoolingPlan | undefined;
-    return {
-      route: (params, foreignKeys, cursor) => {
-        const route = plan.route(params, foreignKeys);
-        if (route.type === 'direct') return route;
-        timedPlan ??= this.#plan(statementOf(timed));
-        return timedPlan.route([...params, currentTime()], foreignKeys, cursor);
-      },
-    };
+    return analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
   }
 
   #place(sql: string, placement: PlacementStatement): Planned {

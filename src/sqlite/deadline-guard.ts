@@ -7,7 +7,7 @@ import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { quoteName } from '../sql/names.js';
 import { parseStatement } from '../sql/syntax/parse.js';
-import { bare, nameIn, walk } from '../sql/syntax/tree.js';
+import { columnsNamedByText } from './column-names.js';
 import { type Range, RESERVED, type SqlText } from './sql-text.js';
 import { TemporaryFiles } from './temporary-files.js';
 
@@ -161,17 +161,10 @@ function sourcesUnder(sources: readonly Source[]): Source[] {
   return sources.flatMap(({ nested = [] }) => [...sourcesUnder(nested), ...nested]);
 }
 
-/** A result column without an alias is named by its text, which the edits change. */
 function keepColumnNames(text: SqlText): void {
-  const indexAt = new Map(text.tokens.map(({ span }, index) => [span.offset + span.length, index]));
-  walk(parseStatement(text.sql, text.tokens), (node) => {
-    if (node.type !== 'ExprResultColumn' || node.alias || nameIn(bare(node.expr)) !== undefined) return true;
-    const { offset, length } = node.expr.span;
-    const last = indexAt.get(offset + length) ?? -1;
-    const name = text.sql.slice(offset, text.tokens[last + 1]?.span.offset).trimEnd();
+  for (const [last, name] of columnsNamedByText(text, parseStatement(text.sql, text.tokens))) {
     if (EDITABLE.test(name)) text.append(last, ` AS ${quoteName(name)}`);
-    return true;
-  });
+  }
 }
 
 function endsWhere(text: SqlText, index: number): boolean {

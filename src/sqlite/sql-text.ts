@@ -81,6 +81,21 @@ export class SqlText {
     return first && last ? this.sql.slice(first.offset, last.offset + last.length) : '';
   }
 
+  /** The spaces and comments between this token and the one before it. */
+  gapBefore(index: number): string {
+    const previous = this.tokens[index - 1]?.span;
+    return this.sql.slice(previous ? previous.offset + previous.length : 0, this.tokens[index]?.span.offset);
+  }
+
+  /** Whether the expressions in a range give the same values each time that they are evaluated for one row. */
+  isRepeatable([start, end]: Range): boolean {
+    return this.words.slice(start, end).every((word, offset) => {
+      const subquery =
+        word === 'SELECT' || word === 'VALUES' || (word === 'IN' && this.word(start + offset + 1) !== '(');
+      return !subquery && !['random', 'randomblob'].includes(this.name(start + offset));
+    });
+  }
+
   replace(index: number, text: string): void {
     this.#edits.set(index, text);
   }

@@ -12,12 +12,16 @@ import { toSprintError } from '../../sqlite/errors.js';
 import type { Spool } from '../../sqlite/spool.js';
 import { SqlText } from '../../sqlite/sql-text.js';
 import { SqliteStatement } from '../../sqlite/sqlite-statement.js';
+import { StatementClock } from '../../sqlite/statement-clock.js';
 import { noTemporarySpace } from '../../sqlite/temporary-files.js';
 import { isSqliteError, placeholders } from '../plan.js';
 import type { Session } from '../route.js';
 
 /** Where the tables are kept. A sort or a temporary b-tree goes to disk either way, once it outgrows the cache. */
 type Medium = 'memory' | 'disk';
+
+/** A scratch database that only compiles statements needs no `wallMs`. */
+type Times = Pick<Session, 'remainingMs'> & Partial<Pick<Session, 'wallMs'>>;
 
 const CACHE_KILOBYTES = 64 * 1024;
 const MAX_MEMORY_MEGABYTES = 512;
@@ -26,13 +30,10 @@ const PAGES_PER_MEGABYTE = 256;
 export class Scratch {
   readonly sqlite: Sqlite.Database;
   readonly #guard: LoopGuard;
+  readonly #clock: StatementClock;
 
   /** The steps may not wait, so that nothing outlives them. */
-  static use<Result>(
-    session: Pick<Session, 'remainingMs'>,
-    steps: (scratch: Scratch) => Result,
-    medium: Medium = 'memory',
-  ): Result {
+  static use<Result>(session: Times, steps: (scratch: Scratch) => Result, medium: Medium = 'memory'): Result {
     const scratch = new Scratch(session, medium);
     try {
       return steps(scratch);
@@ -45,11 +46,13 @@ export class Scratch {
     }
   }
 
-  private constructor(session: Pick<Session, 'remainingMs'>, medium: Medium) {
+  private constructor(session: Times, medium: Medium) {
     loadSqlite();
     this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
     this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -session.remainingMs });
     this.#guard.start(0);
+    this.#clock = new StatementClock(this.sqlite);
+    this.#clock.nowMs = session.wallMs;
     if (medium === 'disk') this.#guard.allowSpooling();
     // The rows that come here are only some of their tables', and have passed their checks before.
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
@@ -60,13 +63,13 @@ export class Scratch {
   /** Creates tables with their indexes, and views, as they are on the shards. */
   copySchema(schema: Schema, names: Iterable<string>): void {
     for (const object of new Set([...names].flatMap((name) => schema.objectsOf(name)))) {
-      if (object.type !== 'trigger') this.sqlite.exec(object.sql);
+      if (object.type !== 'trigger') this.sqlite.exec(this.#onClock(object.sql));
     }
   }
 
   /** Creates a view or trigger whose loops keep to the deadline. */
   define(sql: string): void {
-    const text = new SqlText(sql);
+    const text = new SqlText(this.#onClock(sql));
     this.#guard.protect(text);
     this.sqlite.exec(text.toString());
   }
@@ -87,7 +90,7 @@ export class Scratch {
   }
 
   prepare(sql: string): SqliteStatement {
-    return new SqliteStatement(this.sqlite, sql, this.#guard);
+    return new SqliteStatement(this.sqlite, this.#onClock(sql), this.#guard);
   }
 
   /** Runs a query whose result may be of any size. */
@@ -97,6 +100,11 @@ export class Scratch {
       into.add(row);
     }
     return into;
+  }
+
+  /** Makes the SQL see the statement's time, as the shards do. */
+  #onClock(sql: string): string {
+    return this.#clock.nowMs === undefined ? sql : this.#clock.rewrite(sql);
   }
 }
 

@@ -6,12 +6,13 @@ import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { defaultOf, type Evaluate, evaluator, literalValue, parameterIn } from '../../sql/analysis/constants.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
-import { isVolatile, readsClock } from '../../sql/syntax/functions.js';
+import { isDated, isVolatile } from '../../sql/syntax/functions.js';
 import { type Replace, rangeOf, Template } from '../../sql/syntax/render.js';
 import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
 import { contains } from '../../sql/syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../../sql/values.js';
 import { namesOf } from '../executor/row-fetcher.js';
+import { Scratch } from '../executor/scratch.js';
 import type { Step } from '../plan.js';
 import { ReadPlan } from '../planner/read.js';
 import type { Session } from '../route.js';
@@ -26,36 +27,43 @@ export class InsertRows {
   readonly #node: InsertStmt;
   readonly #source: Cell[][] | ReadPlan;
   readonly #defaults: { readonly column: Column; readonly evaluate: Evaluate; readonly varies: boolean }[];
+  /** A query for the key's default, if that may read the clock, which is known only once the statement runs. */
+  readonly #datedKey: string | undefined;
 
   constructor(analysis: Analysis, { write }: Change, table: Table) {
     this.#analysis = analysis;
     this.#node = write.node as InsertStmt;
     const named = write.columns.flatMap((column) => column ?? []);
-    // The key decides the shard, and each shard would read its own clock.
+    // The key decides the shard.
     const terms = table.imaged
       .filter((column) => !named.includes(column))
       .map((column) => ({ column, term: defaultOf(table, column) }));
-    const needed = terms.filter(({ column, term }) => column === table.key || contains(term.expr, readsClock));
+    const needed = terms.filter(({ column }) => column === table.key);
     this.#defaults = needed.map(({ column, term }) => ({
       column,
       evaluate: evaluator(term, analysis.statement.renderer),
       varies: contains(term.expr, isVolatile),
     }));
+    this.#datedKey = needed.find(({ term }) => contains(term.expr, isDated))?.term.sql;
     this.columns = [...named, ...needed.map(({ column }) => column)];
     this.#source = this.#cells() ?? this.#select();
   }
 
   /** The rows, if no shard need be asked for them. */
   known(params: readonly Value[]): ExactValue[][] | undefined {
-    if (this.#source instanceof ReadPlan) return undefined;
-    const read = (cell: Cell) => (typeof cell === 'number' ? toExact(params[cell] ?? null) : cell.value);
-    return this.#complete(this.#source.map((cells) => cells.map(read)));
+    if (this.#source instanceof ReadPlan || this.#datedKey !== undefined) return undefined;
+    return this.#complete(valuesOf(this.#source, params));
   }
 
   async read(session: Session, params: readonly Value[]): Promise<ExactValue[][]> {
-    return this.#source instanceof ReadPlan
-      ? this.#complete(await this.#source.rows(session, params))
-      : (this.known(params) ?? []);
+    const source = this.#source;
+    const rows = source instanceof ReadPlan ? await source.rows(session, params) : valuesOf(source, params);
+    const datedKey = this.#datedKey;
+    if (datedKey === undefined) return this.#complete(rows);
+    return Scratch.use(session, (scratch) => {
+      const key = scratch.prepare(datedKey);
+      return rows.map((row) => row.concat(...key.rows([], true)));
+    });
   }
 
   explain(params: readonly Value[]): Step[] {
@@ -115,4 +123,9 @@ export class InsertRows {
     const select = body.type === 'SelectInsertBody' ? renderer.text(sql, body.select) : '';
     return ReadPlan.ofPart(schema, renderer.within(sql, clause ? [clause] : [], select));
   }
+}
+
+function valuesOf(rows: readonly Cell[][], params: readonly Value[]): ExactValue[][] {
+  const read = (cell: Cell) => (typeof cell === 'number' ? toExact(params[cell] ?? null) : cell.value);
+  return rows.map((cells) => cells.map(read));
 }

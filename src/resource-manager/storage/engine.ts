@@ -13,6 +13,7 @@ import { LoopGuard } from '../../sqlite/deadline-guard.js';
 import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
 import type { ShardLimits } from '../../sqlite/limits.js';
 import { RESERVED } from '../../sqlite/sql-text.js';
+import { StatementClock } from '../../sqlite/statement-clock.js';
 import { Capture } from './capture/capture.js';
 import { CaptureTriggers } from './capture/capture-triggers.js';
 import { Instruments, type SchemaMode } from './capture/schema-rewriter.js';
@@ -37,6 +38,7 @@ export class Engine {
   readonly sqlite: Database;
   readonly limits: ShardLimits;
   readonly guard: LoopGuard;
+  readonly clock: StatementClock;
   readonly instruments: Instruments;
   readonly triggers: CaptureTriggers;
   readonly capture: Capture;
@@ -57,8 +59,9 @@ export class Engine {
     this.sqlite = this.connection.sqlite;
     this.limits = limits;
     this.guard = new LoopGuard(this.sqlite, clock);
-    this.instruments = new Instruments(this.connection, this.guard);
-    this.triggers = new CaptureTriggers(this.connection);
+    this.clock = new StatementClock(this.sqlite);
+    this.instruments = new Instruments(this.connection, this.guard, this.clock);
+    this.triggers = new CaptureTriggers(this.connection, this.clock);
     this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard);
     this.probes = new Probes(this.connection);
     this.cascade = new Cascade(this);
@@ -82,8 +85,8 @@ export class Engine {
   }
 
   /** Comes before a statement is compiled or run. */
-  ready(mode: SchemaMode): void {
-    this.instruments.install(this.#schema, mode);
+  ready(mode: SchemaMode, showsDefaults = false): void {
+    this.instruments.install(this.#schema, mode, showsDefaults);
     this.triggers.sync();
   }
 

@@ -104,7 +104,7 @@ function createFromQuery(
   journal: Journal,
   text: SqlText,
   as: number,
-  { params, exact }: StatementOperation,
+  { params, exact, now }: StatementOperation,
   mode: SchemaMode,
 ): void {
   const before = engine.schema;
@@ -118,8 +118,13 @@ function createFromQuery(
   if (engine.schema === before || !made?.sql) return;
 
   journal.schema(made.sql);
-  const { query, effects } = compile(engine, new SqlText(`INSERT INTO ${quoteName(made.name)} ${select}`), mode);
-  engine.ready(mode);
+  const insert = `INSERT INTO ${quoteName(made.name)} ${select}`;
+  const { query, effects } = compile(
+    engine,
+    new SqlText(now === undefined ? insert : engine.clock.rewrite(insert)),
+    mode,
+  );
+  engine.ready(mode, effects.showsDefaults);
   captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () =>
     query.run(params, exact),
   );

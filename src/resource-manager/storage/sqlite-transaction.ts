@@ -92,6 +92,7 @@ export class ShardWork implements Work {
     const engine = this.#engine;
     const { catalog } = engine.schema;
     engine.guard.start(deadlineMs);
+    engine.clock.nowMs = operation.type === 'statement' || operation.type === 'apply' ? operation.now : undefined;
     engine.probes.counters = this.#counters;
     try {
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
@@ -186,8 +187,9 @@ export class ShardWork implements Work {
     }
   }
 
-  #onStatement(operation: StatementOperation, { compiled: statement }: PreparedStatement): OperationResult | undefined {
+  #onStatement(operation: StatementOperation, prepared: PreparedStatement): OperationResult | undefined {
     const engine = this.#engine;
+    const statement = operation.now === undefined ? prepared.compiled : prepared.compiledForClock;
     switch (statement.kind) {
       case 'data':
         return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
@@ -215,7 +217,7 @@ export class ShardWork implements Work {
   }
 
   #read({ query, effects, mode }: DataStatement, { params, exact, room }: StatementOperation): OperationResult {
-    this.#engine.ready(mode);
+    this.#engine.ready(mode, effects.showsDefaults);
     if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
     if (query.columns.length === 0) return emptyResult();
     if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };
@@ -338,7 +340,7 @@ export class ShardWork implements Work {
     const engine = this.#engine;
     const { connection } = engine;
     const scope = this.#undoScope();
-    engine.ready(mode);
+    engine.ready(mode, effects.showsDefaults);
     this.exclusive ||= effects.footprint.exclusive;
     this.#alone ||= this.exclusive;
     this.#mayDefer ||= effects.mayDefer;

@@ -1,7 +1,7 @@
 // The system's clock, and the one door through which callbacks reach a node: once it is stopped, none does.
 
 import type { Cancel, Clock } from '../runtime.js';
-import { clearTimeout, performance, setInterval, setTimeout } from '../timers.js';
+import { clearTimeout, performance, realTimeMs, setInterval, setTimeout } from '../timers.js';
 import type { WorkQueue } from './work-queue.js';
 
 /** Node runs a timer with a longer delay at once. */
@@ -29,7 +29,7 @@ export class RealClock implements Clock {
   }
 
   wallMs(): number {
-    return Date.now();
+    return realTimeMs();
   }
 
   after(delayMs: number, run: () => void): Cancel {

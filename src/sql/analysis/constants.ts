@@ -87,11 +87,6 @@ export function parameterIn(expr: Expr, { parameters }: Renderer): number | unde
   return expr.type === 'VariableExpr' ? parameters.indexAt.get(expr.span.offset) : undefined;
 }
 
-/** The present, as text that SQLite's date functions take for 'now'. */
-export function currentTime(): string {
-  return calculate("SELECT strftime('%Y-%m-%d %H:%M:%fZ')").get() as string;
-}
-
 function calculate(sql: string): Sqlite.Statement {
   loadSqlite();
   calculator ??= new Sqlite(':memory:');

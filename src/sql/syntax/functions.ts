@@ -11,11 +11,7 @@ const AGGREGATES = new Set([
   ...['median', 'percentile', 'percentile_cont', 'percentile_disc'],
 ]);
 const DATES = new Set(['date', 'time', 'datetime', 'julianday', 'unixepoch', 'strftime', 'timediff']);
-const CLOCK_WORDS: Readonly<Record<string, string>> = {
-  CurrentDateLiteral: 'date',
-  CurrentTimeLiteral: 'time',
-  CurrentTimestampLiteral: 'datetime',
-};
+const CLOCK_WORDS = new Set(['CurrentDateLiteral', 'CurrentTimeLiteral', 'CurrentTimestampLiteral']);
 
 export function isCall(node: AstNode): node is Call {
   return node.type === 'FunctionCallExpr' || node.type === 'FunctionCallStarExpr';
@@ -52,24 +48,14 @@ export function needsVirtualTables(node: AstNode): boolean {
 
 /** May read the clock: any date function does, when it is given 'now'. */
 export function isDated(node: AstNode): boolean {
-  return DATES.has(functionOf(node)) || node.type in CLOCK_WORDS;
+  return DATES.has(functionOf(node)) || CLOCK_WORDS.has(node.type);
 }
 
+/** Whether the text alone shows that `node` reads the clock. */
 export function readsClock(node: AstNode): boolean {
-  return withFixedTime(node, '', () => '') !== undefined;
-}
-
-/** If `node` is seen to read the clock: the same call, with `now` for the present. */
-export function withFixedTime(node: AstNode, now: string, textOf: (expr: Expr) => string): string | undefined {
-  const word = CLOCK_WORDS[node.type];
-  if (word !== undefined) return `${word}(${now})`;
+  if (!isDated(node)) return false;
   const name = functionOf(node);
-  if (!DATES.has(name)) return undefined;
-  const args = argumentsOf(node);
   const first = name === 'strftime' ? 1 : 0;
-  if (args.length === first && name !== 'timediff') return `${name}(${[...args.map(textOf), now].join(', ')})`;
-  const times = args.slice(first, name === 'timediff' ? 2 : first + 1);
-  const present = times.filter((arg) => arg.type === 'StringLiteral' && fold(arg.value) === 'now');
-  if (present.length === 0) return undefined;
-  return `${name}(${args.map((arg) => (present.includes(arg) ? now : textOf(arg))).join(', ')})`;
+  const times = argumentsOf(node).slice(first, name === 'timediff' ? 2 : first + 1);
+  return times.length === 0 || times.some((arg) => arg.type === 'StringLiteral' && fold(arg.value) === 'now');
 }

@@ -3,7 +3,7 @@
 import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { quoteName } from '../names.js';
-import { argumentsOf, functionOf, readsClock, withFixedTime } from './functions.js';
+import { argumentsOf, functionOf } from './functions.js';
 import { type Replace, rangeOf } from './render.js';
 import type { Statement } from './statement.js';
 import { contains, textOf } from './tree.js';
@@ -30,15 +30,6 @@ export function withConnectionState(statement: Statement): string | undefined {
     // In parentheses, it is never read as the number of a column.
     return index < 0 ? undefined : `(?${parameters.names.length + index + 1})`;
   });
-}
-
-/** SQLite reads the clock once for a statement, and each shard would read its own. */
-export function withOneClock(statement: Statement): string | undefined {
-  const { sql, node, parameters, renderer } = statement;
-  if (!contains(node, readsClock)) return undefined;
-  const replace: Replace = (each) =>
-    withFixedTime(each, `?${parameters.names.length + 1}`, (expr) => renderer.text(sql, expr, replace));
-  return substitute(statement, replace);
 }
 
 function substitute({ sql, node, renderer }: Statement, replace: Replace): string {

@@ -109,6 +109,10 @@ export class InteractiveTransaction implements TransactionListener {
     });
   }
 
+  get wallMs(): number {
+    return this.#client.clock.wallMs();
+  }
+
   get remainingMs(): number {
     return this.#options.deadlineMs - this.#client.clock.nowMs();
   }

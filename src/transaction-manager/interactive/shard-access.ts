@@ -63,6 +63,10 @@ export class TransactionShardAccess implements Session {
     return this.#transaction.anyShard;
   }
 
+  get wallMs(): number {
+    return this.#transaction.wallMs;
+  }
+
   get remainingMs(): number {
     return this.#transaction.remainingMs;
   }

@@ -4,6 +4,7 @@
 import { quoteName, quoteString } from '../../../sql/names.js';
 import type { Connection } from '../../../sqlite/connection.js';
 import { RESERVED } from '../../../sqlite/sql-text.js';
+import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import type { IndexInfo, Table } from '../schema/table.js';
 
 /** What a trigger's last argument stands for. */
@@ -27,13 +28,15 @@ const MAX_ARGUMENTS = 900;
 
 export class CaptureTriggers {
   readonly #connection: Connection;
+  readonly #clock: StatementClock;
   readonly #wanted = new Map<string, (name: string) => string>();
   readonly #watches = new Map<Table, Watch>();
   #sites: Site[] = [];
   #made = 0;
   #synced = true;
 
-  constructor(connection: Connection) {
+  constructor(connection: Connection, clock: StatementClock) {
+    this.#clock = clock;
     this.#connection = connection;
   }
 
@@ -127,7 +130,7 @@ export class CaptureTriggers {
     const { site } = watch;
     const when = `WHEN ${RESERVED}careful()`;
     const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
-    const expecting = `${rivals(table, site)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
+    const expecting = `${rivals(table, site, this.#clock)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
     // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
     const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
     const values = [...table.list('new.'), ...table.keyOf(table.list('old.'))];
@@ -190,12 +193,12 @@ export function bytesSql(values: readonly string[]): string {
 }
 
 /** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */
-function rivals(table: Table, site: number): string {
+function rivals(table: Table, site: number, clock: StatementClock): string {
   const fresh = new Map(
     table.declared.map(({ name, notnull, dflt_value }) => {
       // REPLACE turns a NULL into the column's default.
       const value = `new.${quoteName(name)}`;
-      return [name, notnull && dflt_value !== null ? `coalesce(${value}, ${defaultOf(dflt_value)})` : value];
+      return [name, notnull && dflt_value !== null ? `coalesce(${value}, ${defaultOf(dflt_value, clock)})` : value];
     }),
   );
   const conditions = table.indexes.filter(({ unique }) => unique).map((index) => sharesValues(table, index, fresh));
@@ -208,10 +211,10 @@ function rivals(table: Table, site: number): string {
 }
 
 /** A default can be a bare or double-quoted word, which stands for a string. */
-function defaultOf(text: string): string {
+function defaultOf(text: string, clock: StatementClock): string {
   const word = /^(?:"(.*)"|\[(.*)\]|`(.*)`|((?!null$|true$|false$|current_)[^\W\d]\w*))$/is.exec(text);
   const string = word?.slice(1).find((part) => part !== undefined);
-  return string === undefined ? `(${text}\n)` : quoteString(string);
+  return string === undefined ? `(${clock.rewrite(`VALUES (${text}\n)`)})` : quoteString(string);
 }
 
 function sharesValues(table: Table, { parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {

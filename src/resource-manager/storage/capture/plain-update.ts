@@ -111,7 +111,7 @@ function clausesOf(text: SqlText, table: Table): Clauses | undefined {
   const where = clauseAfter(set);
   const returning = text.word(where) === 'WHERE' ? clauseAfter(where + 1) : where;
   const end = text.word(returning) === 'RETURNING' ? clauseAfter(returning + 1) : returning;
-  if (text.word(end) !== ';' || !isRepeatable(text, [set, where])) return undefined;
+  if (text.word(end) !== ';' || !text.isRepeatable([set, where])) return undefined;
   const items = itemsIn(text, [set + 1, where]);
   const assignments = items.map(([start, stop]) => ({
     position: text.word(start) === '(' ? -1 : table.positionOf(text.name(start)),
@@ -120,14 +120,6 @@ function clausesOf(text: SqlText, table: Table): Clauses | undefined {
   const positions = new Set(assignments.map(({ position }) => position));
   if (positions.has(-1) || positions.size < assignments.length) return undefined;
   return { set, assignments, where: [where, returning], returning: [returning, end] };
-}
-
-/** Whether the expressions give the same values each time that they are evaluated for a row. */
-function isRepeatable(text: SqlText, [start, end]: Range): boolean {
-  return text.words.slice(start, end).every((word, offset) => {
-    const subquery = word === 'SELECT' || word === 'VALUES' || (word === 'IN' && text.word(start + offset + 1) !== '(');
-    return !subquery && !['random', 'randomblob'].includes(text.name(start + offset));
-  });
 }
 
 function itemsIn(text: SqlText, [start, end]: Range): Range[] {
@@ -149,7 +141,7 @@ function planOf(
   reportsResult: boolean,
 ): Plan | undefined {
   const { set, assignments, where, returning } = clauses;
-  if (reportsResult && !isRepeatable(text, returning)) return undefined;
+  if (reportsResult && !text.isRepeatable(returning)) return undefined;
   const { indexAt } = new ParameterList(text.tokens);
   const sqlOf = ([start, end]: Range): string => {
     const tokens = text.tokens.slice(start, end).map(({ text: token, span }) => {

@@ -8,6 +8,7 @@ import { quoteName } from '../../../sql/names.js';
 import type { Connection } from '../../../sqlite/connection.js';
 import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
+import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { supplyRowids } from '../schema/rowids.js';
 import type { Schema, SchemaRow } from '../schema/schema.js';
 import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
@@ -31,12 +32,15 @@ export class Instruments {
   readonly storedRowids: StoredRowids;
   readonly #connection: Connection;
   readonly #guard: LoopGuard;
+  readonly #clock: StatementClock;
   #mode: SchemaMode | undefined;
+  #showsDefaults = false;
   /** Set while the parsed schema differs from the stored one. */
   #canary: Statement | undefined;
   #edits = '';
 
-  constructor(connection: Connection, guard: LoopGuard) {
+  constructor(connection: Connection, guard: LoopGuard, clock: StatementClock) {
+    this.#clock = clock;
     this.#connection = connection;
     this.#guard = guard;
     this.storedRowids = new StoredRowids(connection.sqlite);
@@ -61,8 +65,12 @@ export class Instruments {
     this.invalidate();
   }
 
-  install(schema: Schema, mode: SchemaMode): void {
-    if (this.#mode !== mode) this.#change(schema, mode);
+  /** With `showsDefaults`, the defaults of columns stay as they were written, for a statement that reports them. */
+  install(schema: Schema, mode: SchemaMode, showsDefaults: boolean): void {
+    if (this.#mode !== mode || this.#showsDefaults !== showsDefaults) {
+      this.#showsDefaults = showsDefaults;
+      this.#change(schema, mode);
+    }
     invariant(this.#isIntact(), 'SQLite keeps the edited schema');
   }
 
@@ -113,14 +121,21 @@ export class Instruments {
       noteStoredRowids(row.name, text);
       return text.toString();
     }
-    const unlinks = mode !== 'serving' && row.type === 'table' && row.rootPage > 0 && /references/i.test(sql);
-    if (!unlinks && row.type !== 'trigger' && (row.type !== 'view' || mode === 'inert')) return undefined;
-    const text = new SqlText(sql);
+    const isTable = row.type === 'table' && row.rootPage > 0;
+    const unlinks = isTable && mode !== 'serving' && /references/i.test(sql);
+    const mayReadClock = isTable
+      ? !this.#showsDefaults && /default/i.test(sql)
+      : ['view', 'trigger'].includes(row.type);
+    const timed = mayReadClock && mode !== 'inert' && spansShards(schema) ? this.#clock.rewrite(sql) : sql;
+    if (!unlinks && row.type !== 'trigger' && (row.type !== 'view' || mode === 'inert')) {
+      return timed === sql ? undefined : timed;
+    }
+    const text = new SqlText(timed);
     if (unlinks) removeForeignKeys(text);
     else if (row.type === 'view') this.#editView(row, text);
     else if (mode === 'inert') return `${text.source([0, triggerParts(text).when])} WHEN 0 BEGIN SELECT 0; END`;
     else this.#editTrigger(schema, row, text);
-    return text.edited ? text.toString() : undefined;
+    return text.edited || timed !== sql ? text.toString() : undefined;
   }
 
   #editView(row: SchemaRow, text: SqlText): void {
@@ -143,6 +158,11 @@ export class Instruments {
     if (when === begin) text.append(begin - 1, ` WHEN ${fires}`);
     else text.wrap([when + 1, begin], `${fires} AND (`, ')');
   }
+}
+
+/** Whether a statement can run on several shards, and so bring its own time. */
+function spansShards({ catalog }: Schema): boolean {
+  return catalog.shards > 1 && catalog.placements.length > 0;
 }
 
 /** Where a trigger's WHEN clause and its body start. BEGIN can be a name too, but none comes before a verb. */

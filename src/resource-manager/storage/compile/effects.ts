@@ -29,6 +29,8 @@ export interface Effects {
   readonly insertsRowids: boolean;
   readonly readsLastRowid: boolean;
   readonly mayDefer: boolean;
+  /** It may report the text of columns' defaults, through the pragmas `table_info` and `table_xinfo`. */
+  readonly showsDefaults: boolean;
 }
 
 /** A flag of the Insert instruction. */
@@ -82,6 +84,7 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
     insertsRowids: inserts && seen.target !== undefined && schema.table(seen.target)?.rowid !== 'none',
     readsLastRowid: seen.lastRowid,
     mayDefer: seen.deferred,
+    showsDefaults: opaque && [text, ...schema.rows].some(({ sql }) => /table_x?info/i.test(sql ?? '')),
   };
 }
 

@@ -7,9 +7,11 @@ import { Analysis, isRowStatement } from '../../../sql/analysis/analysis.js';
 import { Confinement } from '../../../sql/analysis/confinement.js';
 import { type ExtentOf, extentOf } from '../../../sql/analysis/lock-scope.js';
 import { statementOf } from '../../../sql/syntax/statement.js';
+import { mayCallDates } from '../../../sqlite/date-calls.js';
 import { toSprintError } from '../../../sqlite/errors.js';
+import { SqlText } from '../../../sqlite/sql-text.js';
 import type { SchemaMode } from '../capture/schema-rewriter.js';
-import { type Admitted, admit } from './admission.js';
+import { type Admitted, admit, DATA_VERBS } from './admission.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './footprint.js';
 import { type Compiler, compile, type DataStatement } from './statements.js';
 
@@ -23,6 +25,7 @@ export class PreparedStatement {
   readonly #engine: Compiler;
   readonly #mode: SchemaMode;
   #compiled: Compiled | undefined;
+  #compiledForClock: Compiled | undefined;
   #footprint: Footprint | undefined;
   #analysis: Analysis | undefined;
   #confinement: Confinement | undefined;
@@ -38,6 +41,12 @@ export class PreparedStatement {
   get compiled(): Compiled {
     this.#compiled ??= this.#compile();
     return this.#compiled;
+  }
+
+  /** The same statement for an operation that brings its own time. Only such operations pay for the rewritten calls. */
+  get compiledForClock(): Compiled {
+    this.#compiledForClock ??= this.#compileForClock();
+    return this.#compiledForClock;
   }
 
   get footprint(): Footprint {
@@ -63,6 +72,19 @@ export class PreparedStatement {
       // Pragmas report foreign keys whether or not they are enforced.
       const reports = admitted.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
       return compile(this.#engine, admitted.text, reports ? 'serving' : this.#mode, true);
+    } catch (error) {
+      throw toSprintError(error);
+    }
+  }
+
+  #compileForClock(): Compiled {
+    const { compiled } = this;
+    if (compiled.kind !== 'data' || !mayCallDates(this.sql)) return compiled;
+    try {
+      const admitted = admit(this.sql);
+      const sql = admitted.kind === 'data' && DATA_VERBS.has(admitted.text.word(0)) ? admitted.text.toString() : '';
+      const timed = this.#engine.clock.rewrite(sql);
+      return timed === sql ? compiled : compile(this.#engine, new SqlText(timed), compiled.mode, true);
     } catch (error) {
       throw toSprintError(error);
     }

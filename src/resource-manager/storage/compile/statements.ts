@@ -5,6 +5,7 @@ import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
 import type { SqlText } from '../../../sqlite/sql-text.js';
 import { type Instruction, SqliteStatement } from '../../../sqlite/sqlite-statement.js';
+import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { PlainInsert } from '../capture/plain-insert.js';
 import { PlainUpdate } from '../capture/plain-update.js';
 import type { SchemaMode } from '../capture/schema-rewriter.js';
@@ -20,6 +21,7 @@ export interface Compiler {
   readonly sqlite: Database;
   readonly schema: Schema;
   readonly guard: LoopGuard;
+  readonly clock: StatementClock;
   readonly limits: ShardLimits;
   readonly shadows: ShadowCapture;
   ready(mode: SchemaMode): void;
