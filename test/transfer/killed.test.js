@@ -3,12 +3,14 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
+import fs, { mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
 import { exportFile } from '#src/tools/transfer/export.js';
 import { restoreFile } from '#src/tools/transfer/import.js';
+import { withWorkFolder } from '#src/tools/transfer/work-folder.js';
 import * as procedures from '../support/bank-procedures.js';
 import { importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 
@@ -124,4 +126,68 @@ test("a backup removes the folders of dead ones, and never a live one's or the u
   writer.kill('SIGKILL');
   await once(writer, 'exit');
   assert.deepEqual(await afterBackup(), kept);
+});
+
+/** Runs a job, and calls `between` after each step by which the job creates, fills or removes its folder. */
+async function stepThroughJob(t, parent, between) {
+  let isBetween = false;
+  const afterStep = () => {
+    if (isBetween) return;
+    isBetween = true;
+    between();
+    isBetween = false;
+  };
+  const mocks = ['mkdtempSync', 'openSync', 'writeFileSync', 'closeSync'].map((name) => {
+    const original = fs[name];
+    return t.mock.method(fs, name, (...args) => {
+      const result = original(...args);
+      afterStep();
+      return result;
+    });
+  });
+  syncBuiltinESMExports();
+  try {
+    return await withWorkFolder(parent, '.monday.part', async (folder) => {
+      writeFileSync(join(folder, 'shard-0'), 'rows');
+      return fs.readFileSync(join(folder, 'shard-0'), 'utf8');
+    });
+  } finally {
+    for (const { mock } of mocks) mock.restore();
+    syncBuiltinESMExports();
+  }
+}
+
+const runOtherJob = (parent) => withWorkFolder(parent, '.tuesday.part', async () => {});
+
+test('the folder of a job is removed by the next, at whichever step the job was killed', async (t) => {
+  const parent = newPath('backups');
+  mkdirSync(parent);
+  const remains = [];
+  await stepThroughJob(t, parent, () => {
+    const [name] = readdirSync(parent);
+    const files = readdirSync(join(parent, name));
+    // A job that is killed while it removes its folder may leave any of the files.
+    for (const left of [files, ...files.map((file) => [file])]) remains.push({ name, left });
+  });
+  assert.ok(remains.some(({ left }) => left.length === 0) && remains.some(({ left }) => left.includes('shard-0')));
+  for (const { name, left } of remains) {
+    mkdirSync(join(parent, name));
+    for (const file of left) writeFileSync(join(parent, name, file), '');
+    await runOtherJob(parent);
+    assert.deepEqual(readdirSync(parent), [], `with [${left}]`);
+  }
+});
+
+test('a job keeps its files, at whichever of its steps another job clears the parent folder', async (t) => {
+  for (let step = 0, steps = 1; step < steps; step++) {
+    const parent = newPath('backups');
+    mkdirSync(parent);
+    let other;
+    steps = 0;
+    const rows = await stepThroughJob(t, parent, () => {
+      if (steps++ === step) other = runOtherJob(parent);
+    });
+    await other;
+    assert.deepEqual([rows, readdirSync(parent)], ['rows', []], `at step ${step}`);
+  }
 });
