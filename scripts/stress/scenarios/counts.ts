@@ -23,8 +23,11 @@ export const manyShards: Scenario = async (trial) => {
   const created = await open(folder, { shards: 1024, ...PATIENT });
   await created.exec(TWO_ROWS);
   await created.close();
-  const db = await trial.timed(() => open(folder), LIMIT_SECONDS);
-  await checkTwoRows(db);
+  const db = await trial.timed(async () => {
+    const reopened = await open(folder);
+    await checkTwoRows(reopened);
+    return reopened;
+  }, LIMIT_SECONDS);
   await db.close();
   return '1,024 shards reopened';
 };
@@ -32,11 +35,13 @@ export const manyShards: Scenario = async (trial) => {
 export const shardFailover: Scenario = async (trial) => {
   const { cluster, db } = await trial.cluster({ shards: 256 });
   await db.exec(TWO_ROWS, PATIENT);
+  const lost = (await db.status()).shards.filter(({ node }) => node === 'data1').length;
+  assert.ok(lost >= 128, `The node that is to be killed serves only ${lost} shards.`);
   await trial.timed(async () => {
     await cluster.kill('data1');
     await checkTwoRows(db);
   }, LIMIT_SECONDS);
-  return '128 of 256 shards failed over';
+  return `${lost} of 256 shards failed over`;
 };
 
 export const manyTables: Scenario = async (trial) => {

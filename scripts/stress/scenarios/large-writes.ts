@@ -47,7 +47,7 @@ export const rowLimit: Scenario = async (trial) => {
     'a doubled column': () => db.query('UPDATE note SET first = first || first WHERE id = 1'),
   };
   const ends: string[] = [];
-  for (const [way, attempt] of Object.entries(attempts)) {
+  for (const [way, attempt] of Array.from({ length: trial.scale }, () => Object.entries(attempts)).flat()) {
     ends.push(await trial.timed(() => endOf(attempt(), ['LIMIT'])));
     assert.equal(ends.at(-1), 'LIMIT', `A row passed the limit with ${way}.`);
   }
