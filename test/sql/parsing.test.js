@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
 import { placementIn } from '#src/sql/catalog/placement-statement.js';
 import { parseStatement } from '#src/sql/syntax/parse.js';
-import { splitScript, takeStatements } from '#src/sql/syntax/script.js';
+import { ScriptReader, splitScript } from '#src/sql/syntax/script.js';
 import { tokensOf } from '#src/sql/syntax/tokens.js';
 
 function errorOf(attempt) {
@@ -46,7 +46,7 @@ test('a script is cut at no semicolon of a string, name, comment or trigger', ()
     '-- ;\nSELECT 4',
   ];
   assert.deepEqual(splitScript(`;${statements.join(';;\n')}; -- the end`), statements);
-  assert.deepEqual(takeStatements("SELECT 1; SELECT ';"), { statements: ['SELECT 1'], rest: " SELECT ';" });
+  assert.deepEqual(new ScriptReader().add("SELECT 1; SELECT ';"), [{ preamble: '', sql: 'SELECT 1', line: 1 }]);
 });
 
 test('a placement takes names as SQLite does, and a mistake in it is answered with its form', () => {

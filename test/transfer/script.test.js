@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
 import { test } from 'node:test';
-import { StatementReader } from '#src/tools/transfer/statements.js';
+import { ScriptReader } from '#src/sql/syntax/script.js';
 import { fileOf, importInto, newPath, openEmpty, rowsOf } from './support.js';
 
 /** As the sqlite3 shell writes it. */
@@ -76,6 +76,7 @@ test('a wrong script is refused with its line, and changes nothing', async (t) =
     ['CREATE TABLE t (a);\nCREATE TABLE kept (a);', /Line 2: table kept already exists/],
     ['INSERT INTO kept VALUES (2);\nINSERT INTO kept VALUES (1);', /Line 2: UNIQUE/],
     ['CREATE TABLE t (a);\n\0INSERT INTO t VALUES (1);', /Line 2: .* NUL/],
+    ['CREATE TABLE t (a); /* whole */\n/* cut', /Line 2: the comment is never closed/],
     ['-- nothing\n', /no statement/],
   ]) {
     await assert.rejects(importInto(db, fileOf(content)), cause);
@@ -100,11 +101,11 @@ test('a script can place its tables, and add to or replace those that exist', as
 test('statements and their lines do not depend on where the text is cut', () => {
   const text = `${DUMP}/* ; */ ;\nSELECT 1`.replaceAll('\n', '\r\n');
   const read = (size) => {
-    const reader = new StatementReader();
+    const reader = new ScriptReader();
     const pieces = text.match(new RegExp(`.{1,${size}}`, 'gs'));
-    return [...pieces.flatMap((piece) => reader.add(piece, 'soon')), ...reader.end()];
+    return [...pieces.flatMap((piece) => reader.add(piece)), ...reader.end()];
   };
   const whole = read(text.length);
-  assert.deepEqual([whole.length, whole.at(-1)], [30, { sql: 'SELECT 1', line: 32 }]);
+  assert.deepEqual([whole.length, whole.at(-1)], [30, { preamble: '\r\n', sql: 'SELECT 1', line: 32 }]);
   for (const size of [1, 2, 7, 50]) assert.deepEqual(read(size), whole);
 });

@@ -3,41 +3,44 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { ScriptReader, type ScriptStatement } from '../../sql/syntax/script.js';
 import { visible } from '../transfer/formats.js';
 import { located } from '../transfer/job.js';
-import { type ScriptStatement, StatementReader } from '../transfer/statements.js';
 import { COMMANDS, type Shell } from './shell.js';
 
 const HISTORY_LINES = 1000;
 
+/** A statement or a dot command. */
+type Entry = Pick<ScriptStatement, 'sql' | 'line'>;
+
 /** Turns lines into statements and commands. A command starts with a dot, which no statement does. */
 class Entries {
-  readonly #reader = new StatementReader();
+  readonly #reader = new ScriptReader();
   #lines = 0;
 
-  get isBetween(): boolean {
-    return this.#reader.isBetween;
+  get isBetweenStatements(): boolean {
+    return this.#reader.isBetweenStatements;
   }
 
-  add(line: string): ScriptStatement[] {
+  add(line: string): Entry[] {
     this.#lines++;
-    const isCommand = line.trimStart().startsWith('.') && this.isBetween;
-    const statements = this.#reader.add(isCommand ? '\n' : `${line}\n`, line.includes(';') ? 'now' : 'soon');
+    const isCommand = line.trimStart().startsWith('.') && this.isBetweenStatements;
+    const statements = this.#reader.add(isCommand ? '\n' : `${line}\n`);
     return isCommand ? [{ sql: line.trim(), line: this.#lines }] : statements;
   }
 
-  end(): ScriptStatement[] {
+  end(): Entry[] {
     return this.#reader.end();
   }
 }
 
-function run(shell: Shell, { sql }: ScriptStatement): Promise<void> {
+function run(shell: Shell, { sql }: Entry): Promise<void> {
   return sql.startsWith('.') ? shell.command(sql) : shell.statement(sql);
 }
 
 export async function runScript(shell: Shell, chunks: AsyncIterable<string> | Iterable<string>): Promise<void> {
   const entries = new Entries();
-  const runAll = async (all: readonly ScriptStatement[]): Promise<void> => {
+  const runAll = async (all: readonly Entry[]): Promise<void> => {
     for (const entry of all)
       await run(shell, entry).catch((error) => Promise.reject(located(`Line ${entry.line}`, error)));
   };
@@ -82,7 +85,7 @@ export async function converse(shell: Shell, historyPath: string): Promise<void>
   let closed = false;
   const prompt = (): void => {
     state = 'reading';
-    terminal.setPrompt(entries.isBetween ? `sprintdb${shell.inTransaction ? '*' : ''}> ` : '     ...> ');
+    terminal.setPrompt(entries.isBetweenStatements ? `sprintdb${shell.inTransaction ? '*' : ''}> ` : '     ...> ');
     if (!closed) terminal.prompt(true);
   };
   terminal.on('history', (history) => writeHistory(historyPath, history));

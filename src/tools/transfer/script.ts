@@ -10,13 +10,13 @@ import type { Catalog, Placement } from '../../sql/catalog/catalog.js';
 import { placementIn } from '../../sql/catalog/placement-statement.js';
 import { fold, quoteName, unquote } from '../../sql/names.js';
 import { controlOf } from '../../sql/syntax/control.js';
+import { ScriptReader, type ScriptStatement } from '../../sql/syntax/script.js';
 import { leadingWords, tokensOf } from '../../sql/syntax/tokens.js';
 import { catalogIn } from './catalog.js';
 import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
 import { type Job, lineError, located, quoted, type Summary } from './job.js';
 import { type LoadOptions, load } from './load.js';
 import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
-import { type ScriptStatement, StatementReader } from './statements.js';
 import type { TextFile } from './text-file.js';
 
 /** Those that bear on what a script leaves behind. The others only tune, or could reach other files. */
@@ -26,6 +26,11 @@ const PRAGMAS = new Set(
 );
 
 const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|--[^\r]*|\/\*.*?\*\//g;
+
+interface Statement extends Pick<ScriptStatement, 'sql' | 'line'> {
+  /** The first word, in upper case. */
+  readonly verb: string;
+}
 
 export async function importScript(
   database: Database,
@@ -49,11 +54,11 @@ export async function importScript(
 }
 
 /** Refuses a script that shows itself to be incomplete, or to be no SQL. */
-async function* statementsOf(file: TextFile): AsyncGenerator<(ScriptStatement & { verb: string })[], void> {
-  const reader = new StatementReader();
+async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> {
+  const reader = new ScriptReader();
   let begunAt: number | undefined;
   let count = 0;
-  const inspect = ({ sql, line }: ScriptStatement): ScriptStatement & { verb: string } => {
+  const inspect = ({ sql, line }: ScriptStatement): Statement => {
     const verb = /^\w*/.exec(sql)?.[0].toUpperCase() ?? '';
     count++;
     if (sql.includes('\0')) throw lineError(line, 'the statement holds a NUL character, so the file is not a script.');
@@ -73,7 +78,7 @@ async function* statementsOf(file: TextFile): AsyncGenerator<(ScriptStatement & 
   let returnsOnly: boolean | undefined;
   for await (const chunk of file.chunks()) {
     returnsOnly ??= !chunk.includes('\n') && chunk.replace(LITERAL_OR_COMMENT, '').includes('\r');
-    yield reader.add(returnsOnly ? chunk.replaceAll('\r', '\n') : chunk, 'soon').map(inspect);
+    yield reader.add(returnsOnly ? chunk.replaceAll('\r', '\n') : chunk).map(inspect);
   }
   yield reader.end().map(inspect);
   if (begunAt !== undefined)

@@ -2,13 +2,13 @@
 
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
+import { lineEndsIn } from '../../runtime/line-ends.js';
 import { bytesAt } from '../../runtime/process/files.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { lineError, quoted } from './job.js';
 
 /** What is made of a small chunk dies young, which spares the garbage collector. */
 const CHUNK_BYTES = 32 * 1024;
-const LINE_END = /\r\n?|\n/g;
 
 /** Files that people take for a CSV or a script, by their first bytes in hexadecimal. */
 const NOT_TEXT: readonly (readonly [start: RegExp, cause: string])[] = [
@@ -66,10 +66,6 @@ export class TextFile {
         '--encoding windows-1252 (Western), windows-1250 (Central European), windows-1251 (Cyrillic) or shift_jis.',
     );
   }
-}
-
-export function lineEndsIn(text: string): number {
-  return text.includes('\n') || text.includes('\r') ? (text.match(LINE_END)?.length ?? 0) : 0;
 }
 
 function markedEncoding(head: Buffer): string | undefined {

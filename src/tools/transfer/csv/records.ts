@@ -1,9 +1,10 @@
 // A CSV's records, each with the line on which it starts.
 
 import { type CsvError, Parser } from 'csv-parse';
+import { lineEndsIn } from '../../../runtime/line-ends.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { DEFAULT_LIMITS } from '../../../sqlite/limits.js';
-import { lineEndsIn, type TextFile } from '../text-file.js';
+import type { TextFile } from '../text-file.js';
 
 export interface Dialect {
   readonly delimiter: string;
