@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from '../../src/client/index.js';
 import { loadConfig } from '../../src/cluster/config/config.js';
-import { type Survey, Surveyor } from '../../src/tools/monitor/survey.js';
+import { type ClusterHealth, HealthChecker } from '../../src/tools/monitor/health.js';
 import { installShowingProgress } from '../../tpcc/benchmark.js';
 import { describeChecks, errorCount } from '../../tpcc/report.js';
 import { fullScale } from '../../tpcc/schema.js';
@@ -61,13 +61,13 @@ async function until(what: string, holds: () => boolean | Promise<boolean>): Pro
 }
 
 async function castOfHealedCluster(): Promise<Cast> {
-  let survey: Survey | undefined;
+  let health: ClusterHealth | undefined;
   await until('the cluster is whole', async () => {
-    ({ survey } = await surveyor.survey(1000));
-    const hasStandbys = survey.shards.every(({ standbys }) => standbys.length > 0);
-    return survey.survivesFailure && hasStandbys && survey.nodes.every(({ ready }) => ready);
+    ({ health } = await checker.check(1000));
+    const hasStandbys = health.shards.every(({ standbys }) => standbys.length > 0);
+    return health.survivesFailure && hasStandbys && health.nodes.every(({ ready }) => ready);
   });
-  const [leader, server] = [survey?.leader, survey?.shards[0]?.node];
+  const [leader, server] = [health?.leader, health?.shards[0]?.node];
   assert.ok(leader && server);
   return { leader, server, follower: leader === 'log1' ? 'log2' : 'log1' };
 }
@@ -106,7 +106,7 @@ async function endure({ name, minority, apply }: Fault, round: number): Promise<
 }
 
 const db = await connect(configPath, { timeoutMs: PATIENCE_MS });
-const surveyor = new Surveyor(loadConfig(configPath));
+const checker = new HealthChecker(loadConfig(configPath));
 console.log(`Connected over TLS to ${HOSTS.length} hosts`);
 const scale = fullScale(BEACONS.length);
 await installShowingProgress(db, scale);

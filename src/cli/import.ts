@@ -38,7 +38,7 @@ export const importCommand = command({
       .example('$0 import app.db --data ./data', 'From SQLite to an embedded database')
       .example('$0 import people.csv --table person', 'Into a table of the cluster'),
   handler: async (args) => {
-    const { importFile } = await import('../tools/transfer/import.js');
+    const { importFile } = await import('../tools/transfer/import/import.js');
     await runJob('Imported', args, (open, job) => importFile(open, args.file, job, args));
   },
 });

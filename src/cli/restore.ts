@@ -12,7 +12,7 @@ export const restoreCommand = command({
       .example('$0 restore monday.backup', 'Into the running cluster')
       .example('$0 restore monday.backup --data ./data --shards 3', 'Into a new embedded database'),
   handler: async (args) => {
-    const { restoreFile } = await import('../tools/transfer/import.js');
+    const { restoreFile } = await import('../tools/transfer/import/import.js');
     await runJob('Restored', args, (open, job) => restoreFile(open, args.file, job, args));
   },
 });

@@ -38,7 +38,7 @@ export const sqlCommand = command({
   handler: async (args) => {
     const { Shell } = await import('../tools/shell/shell.js');
     const { JsonDocument, Printer } = await import('../tools/shell/printer.js');
-    const { converse, runScript, textOf } = await import('../tools/shell/input.js');
+    const { runInteractively, runScript, textOf } = await import('../tools/shell/input.js');
     const write = (text: string) => new Promise<void>((resolve) => process.stdout.write(text, () => resolve()));
     const interactive = args.command === undefined && process.stdin.isTTY === true;
     const csv = args.raw ? 'raw-csv' : 'csv';
@@ -47,7 +47,7 @@ export const sqlCommand = command({
     const database = await openTarget(args, args.timeout * 1000);
     try {
       const shell = new Shell(database, output, { transactionMs: TRANSACTION_TIMEOUTS * args.timeout * 1000 });
-      if (interactive) await converse(shell, process.env.SPRINTDB_HISTORY ?? join(homedir(), '.sprintdb_history'));
+      if (interactive) await runInteractively(shell, process.env.SPRINTDB_HISTORY ?? join(homedir(), '.sprintdb_history'));
       else await runScript(shell, args.command === undefined ? textOf(process.stdin) : [args.command]);
     } finally {
       await database.close();

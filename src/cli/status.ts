@@ -1,8 +1,8 @@
-import type { Survey } from '../tools/monitor/survey.js';
+import type { ClusterHealth } from '../tools/monitor/health.js';
 import { command, configOption, jsonOption } from './options.js';
 import { aligned, report } from './output.js';
 
-const SURVEY_TIMEOUT_MS = 2000;
+const CHECK_TIMEOUT_MS = 2000;
 
 export const statusCommand = command({
   command: 'status',
@@ -14,15 +14,15 @@ export const statusCommand = command({
       .example('$0 status --json', 'For a script; "survivesFailure" says whether a node may be stopped'),
   handler: async ({ config, json }) => {
     const { loadConfig } = await import('../cluster/config/config.js');
-    const { Surveyor } = await import('../tools/monitor/survey.js');
-    const surveyor = new Surveyor(loadConfig(config));
-    const { survey } = await surveyor.survey(SURVEY_TIMEOUT_MS).finally(() => surveyor.close());
-    report(json, survey, describe(survey));
-    if (!survey.serving) process.exitCode = 1;
+    const { HealthChecker } = await import('../tools/monitor/health.js');
+    const checker = new HealthChecker(loadConfig(config));
+    const { health } = await checker.check(CHECK_TIMEOUT_MS).finally(() => checker.close());
+    report(json, health, describe(health));
+    if (!health.serving) process.exitCode = 1;
   },
 });
 
-function describe({ summary, leader, nodes, shards }: Survey): string[] {
+function describe({ summary, leader, nodes, shards }: ClusterHealth): string[] {
   const nodeRows = nodes.map(({ name, roles, address, up, note, pid, rssBytes }) => [
     name,
     roles.join(', ') + (name === leader ? ' (leader)' : ''),

@@ -7,8 +7,9 @@ import type { Database } from '../client/database.js';
 import { exitOnSignals } from '../runtime/process/at-exit.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { say, update } from '../tools/harness/progress.js';
-import type { ExportOptions } from '../tools/transfer/export.js';
-import { counted, type Job, type Summary } from '../tools/transfer/job.js';
+import type { ExportOptions } from '../tools/transfer/export/export.js';
+import { counted } from '../tools/harness/figures.js';
+import { type Job, type Summary } from '../tools/transfer/job.js';
 import { configOption, jsonOption, wholeNumber } from './options.js';
 import { printable, report } from './output.js';
 
@@ -126,7 +127,7 @@ export async function saveTo(target: SaveArguments, backup: boolean): Promise<vo
   if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
     throw new SprintError('CONFIG', `${target.data} holds no database.`);
   }
-  const { exportFile } = await import('../tools/transfer/export.js');
+  const { exportFile } = await import('../tools/transfer/export/export.js');
   await runJob(
     backup ? 'Backed up' : 'Exported',
     target,

@@ -6,7 +6,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from '#src/client/index.js';
-import { exportFile } from '#src/tools/transfer/export.js';
+import { exportFile } from '#src/tools/transfer/export/export.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 import { newJob } from '../transfer/support.js';
 

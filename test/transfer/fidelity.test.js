@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { existsSync, readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
-import { exportFile } from '#src/tools/transfer/export.js';
+import { exportFile } from '#src/tools/transfer/export/export.js';
 import { everythingIn, fileOf, importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 
 const QUOTING = {

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
-import { importFile } from '#src/tools/transfer/import.js';
+import { importFile } from '#src/tools/transfer/import/import.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
 const folder = temporaryFolder();

@@ -11,13 +11,13 @@ import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/node-server.
 import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
 import { History } from '../monitor/history.js';
-import { Surveyor } from '../monitor/survey.js';
+import { HealthChecker } from '../monitor/health.js';
 import { buildPage } from './build-page.js';
 
 const HOST = '127.0.0.1';
 const PERIOD_MS = 500;
-const PATIENCE_MS = 500;
-const SECOND_LOOK_MS = 2000;
+const CHECK_TIMEOUT_MS = 500;
+const RECHECK_TIMEOUT_MS = 2000;
 const MAX_CONNECTIONS = 256;
 
 export interface Dashboard {
@@ -63,19 +63,19 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
     throw new SprintError('CONFIG', `The dashboard cannot listen on port ${port} (${error.code}). Choose another.`);
   });
 
-  const surveyor = new Surveyor(config);
+  const checker = new HealthChecker(config);
   // A hasty look at a loaded machine finds no leader, and would fill the events with outages that never were.
-  const look = async (): ReturnType<Surveyor['survey']> => {
-    const first = await surveyor.survey(PATIENCE_MS);
-    return first.survey.leader === null ? surveyor.survey(SECOND_LOOK_MS) : first;
+  const check = async (): ReturnType<HealthChecker['check']> => {
+    const first = await checker.check(CHECK_TIMEOUT_MS);
+    return first.health.leader === null ? checker.check(RECHECK_TIMEOUT_MS) : first;
   };
   const watching = (async () => {
     while (server.listening) {
-      const [{ survey, reports }] = await Promise.all([look(), sleep(PERIOD_MS)]);
-      history.record(Date.now(), survey, reports);
-      state = JSON.stringify({ name: config.name, ...survey, samples: history.samples, events: history.events });
+      const [{ health, reports }] = await Promise.all([check(), sleep(PERIOD_MS)]);
+      history.record(Date.now(), health, reports);
+      state = JSON.stringify({ name: config.name, ...health, samples: history.samples, events: history.events });
     }
-    surveyor.close();
+    checker.close();
   })();
 
   return {

@@ -3,10 +3,10 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { lastWords } from './exit-reason.js';
-import type { PrivateNodeOrder } from './private-node.js';
+import { exitReason } from './exit-reason.js';
+import type { PrivateNodeSettings } from './private-node.js';
 
-const KEPT_OUTPUT = 64 * 1024;
+const KEPT_OUTPUT_CHARACTERS = 64 * 1024;
 
 export class ChildNode {
   /** The end of what it has printed. */
@@ -15,13 +15,13 @@ export class ChildNode {
   readonly #name: string;
   readonly #process: ChildProcess;
   readonly #closed: Promise<void>;
-  readonly #askers: { resolve(report: NodeReport): void; reject(error: Error): void }[] = [];
+  readonly #pendingReports: { resolve(report: NodeReport): void; reject(error: Error): void }[] = [];
   #running = true;
   #toldToEnd = false;
 
-  constructor(order: PrivateNodeOrder) {
-    this.#name = order.name;
-    this.#process = fork(new URL('./private-node.js', import.meta.url), [JSON.stringify(order)], {
+  constructor(settings: PrivateNodeSettings) {
+    this.#name = settings.name;
+    this.#process = fork(new URL('./private-node.js', import.meta.url), [JSON.stringify(settings)], {
       execArgv: [],
       stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
     });
@@ -31,11 +31,11 @@ export class ChildNode {
     this.#process.stdout?.setEncoding('utf8').on('data', keep);
     this.#process.stderr?.setEncoding('utf8').on('data', keep);
     this.#process.on('error', (error) => keep(`${error.message}\n`));
-    this.#process.on('message', (report) => this.#askers.shift()?.resolve(report as NodeReport));
+    this.#process.on('message', (report) => this.#pendingReports.shift()?.resolve(report as NodeReport));
     this.#closed = new Promise((resolve) => {
       this.#process.on('close', () => {
         this.#running = false;
-        for (const asker of this.#askers.splice(0)) asker.reject(this.#absence());
+        for (const pending of this.#pendingReports.splice(0)) pending.reject(this.#notRunningError());
         resolve();
       });
     });
@@ -48,14 +48,14 @@ export class ChildNode {
   /** Why it died, if it did so unasked. */
   get death(): string | undefined {
     if (this.#running || this.#toldToEnd) return undefined;
-    return `${this.#name} died (${this.#process.signalCode ?? `code ${this.#process.exitCode}`}): ${lastWords(this.output)}`;
+    return `${this.#name} died (${this.#process.signalCode ?? `code ${this.#process.exitCode}`}): ${exitReason(this.output)}`;
   }
 
   report(): Promise<NodeReport> {
     return new Promise((resolve, reject) => {
-      if (!this.#running) throw this.#absence();
-      this.#askers.push({ resolve, reject });
-      // If this fails the process is ending, which the asker hears of.
+      if (!this.#running) throw this.#notRunningError();
+      this.#pendingReports.push({ resolve, reject });
+      // If this fails the process is ending, which the pending hears of.
       this.#process.send('report', () => {});
     });
   }
@@ -72,7 +72,7 @@ export class ChildNode {
     await this.#closed;
   }
 
-  #absence(): SprintError {
+  #notRunningError(): SprintError {
     return new SprintError('UNAVAILABLE', this.death ?? `${this.#name} was stopped.`);
   }
 }

@@ -10,7 +10,7 @@ const fatalLine = v.pipe(
   v.object({ level: v.literal(FATAL), msg: v.string(), stack: v.optional(v.string()) }),
 );
 
-export function lastWords(output: string): string {
+export function exitReason(output: string): string {
   const lines = output.trim().split('\n');
   for (const line of lines) {
     const { success, output: entry } = v.safeParse(fatalLine, line);

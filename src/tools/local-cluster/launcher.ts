@@ -14,11 +14,11 @@ import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { performance, sleep } from '../../runtime/timers.js';
 import { type Probe, probeNode } from '../monitor/probe.js';
-import { lastWords } from './exit-reason.js';
+import { exitReason } from './exit-reason.js';
 
 const POLL_MS = 50;
 /** How long to hope for readiness while nodes that this command did not start are down. */
-const PARTIAL_MS = 2000;
+const PARTIAL_CLUSTER_WAIT_MS = 2000;
 
 export interface LaunchedNode {
   readonly name: string;
@@ -70,7 +70,7 @@ export async function launchNodes(
     if (launched.length === nodes.length) {
       answeringSinceMs ??= performance.now();
       const othersAreDown = probes.some(({ report }) => !report);
-      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_MS)) return launched;
+      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_CLUSTER_WAIT_MS)) return launched;
     }
     if (performance.now() > deadlineMs) {
       const waits = unready.map(({ name, waitingFor }) => `${name} is waiting for ${waitingFor}`);
@@ -83,8 +83,8 @@ export async function launchNodes(
   }
 }
 
-/** Returns the id of the process that it ended, if there was one. SIGKILL follows after `patienceMs`. */
-export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, patienceMs = 0): Promise<number | undefined> {
+/** Returns the id of the process that it ended, if there was one. SIGKILL follows after `graceMs`. */
+export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, graceMs = 0): Promise<number | undefined> {
   const pid = runningPid(node.folder);
   if (pid === undefined) return undefined;
   const started = startOf(pid);
@@ -98,7 +98,7 @@ export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, patienc
   send(signal);
   // A paused process takes no signal but SIGKILL.
   send('SIGCONT');
-  const deadlineMs = performance.now() + patienceMs;
+  const deadlineMs = performance.now() + graceMs;
   while (started !== undefined && startOf(pid) === started) {
     if (performance.now() > deadlineMs) send('SIGKILL');
     await sleep(10);
@@ -132,6 +132,6 @@ async function failIfAnyDied(children: readonly Child[]): Promise<void> {
   if (!dead) return;
   for (const child of children) child.process.kill('SIGKILL');
   while (!children.every(hasEnded)) await sleep(10);
-  const words = lastWords(readFileSync(logFileOf(dead.node)).subarray(dead.logStart).toString());
-  throw new SprintError('UNAVAILABLE', `${dead.node.name} could not start: ${words}`);
+  const reason = exitReason(readFileSync(logFileOf(dead.node)).subarray(dead.logStart).toString());
+  throw new SprintError('UNAVAILABLE', `${dead.node.name} could not start: ${reason}`);
 }

@@ -10,7 +10,7 @@ import { type ReservedPort, reservePort } from './ports.js';
 
 const READY_MS = 60_000;
 const POLL_MS = 50;
-const KEPT_OUTPUT = 2000;
+const KEPT_OUTPUT_CHARACTERS = 2000;
 
 export const HOW_TO_INSTALL_ETCD =
   'No "etcd" is on the PATH. Install version 3.4 or later; on Debian or Ubuntu, "sudo apt-get install etcd-server".';
@@ -143,14 +143,14 @@ export class PrivateEtcd {
       stdio: ['ignore', 'ignore', 'pipe'],
     });
     // If this process is killed outright, the pipe closes, and the shell takes the member with it.
-    const keeper = spawn('sh', ['-c', 'read -r line; kill -9 "$0"', String(child.pid)], {
+    const watchdog = spawn('sh', ['-c', 'read -r line; kill -9 "$0"', String(child.pid)], {
       stdio: ['pipe', 'ignore', 'ignore'],
     });
     child.stderr.setEncoding('utf8').on('data', (text) => {
       member.output = (member.output + text).slice(-KEPT_OUTPUT);
     });
     return child.on('close', () => {
-      keeper.kill('SIGKILL');
+      watchdog.kill('SIGKILL');
       member.process = undefined;
     });
   }

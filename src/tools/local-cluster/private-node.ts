@@ -14,16 +14,16 @@ export interface RuntimeWrapper {
   readonly options?: unknown;
 }
 
-export interface PrivateNodeOrder {
+export interface PrivateNodeSettings {
   readonly configPath: string;
   readonly name: string;
   readonly durable: boolean;
   readonly wrap: RuntimeWrapper | undefined;
 }
 
-const { configPath, name, durable, wrap }: PrivateNodeOrder = JSON.parse(process.argv[2] ?? '');
+const { configPath, name, durable, wrap }: PrivateNodeSettings = JSON.parse(process.argv[2] ?? '');
 
-function followParent(): void {
+function exitWithParent(): void {
   try {
     rmSync(dirname(configPath), { recursive: true, force: true, maxRetries: 3 });
   } finally {
@@ -31,8 +31,8 @@ function followParent(): void {
   }
 }
 
-process.on('disconnect', followParent);
-if (!process.connected) followParent();
+process.on('disconnect', exitWithParent);
+if (!process.connected) exitWithParent();
 
 try {
   const wrapper: { wrapRuntime(runtime: Runtime, options: unknown): Runtime } | undefined =

@@ -2,7 +2,7 @@
 
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import { BUCKET_BOUNDS } from '../../runtime/process/counting-meter.js';
-import type { Survey } from './survey.js';
+import type { ClusterHealth } from './health.js';
 
 const MAX_SAMPLES = 240;
 const MAX_EVENTS = 100;
@@ -25,15 +25,15 @@ export class History {
   /** Oldest first. */
   readonly samples: Sample[] = [];
   readonly events: ClusterEvent[] = [];
-  #survey: Survey | undefined;
+  #health: ClusterHealth | undefined;
   /** Kept while a node is silent, so that its next report is measured from its last. */
   readonly #reports = new Map<string, NodeReport>();
 
-  record(timeMs: number, survey: Survey, reports: readonly NodeReport[]): void {
-    const changes = this.#survey ? changesBetween(this.#survey, survey) : [verdictOf(survey)];
+  record(timeMs: number, health: ClusterHealth, reports: readonly NodeReport[]): void {
+    const changes = this.#health ? changesBetween(this.#health, health) : [summaryEventOf(health)];
     this.events.push(...changes.map((change) => ({ timeMs, ...change })));
-    if (this.#survey) this.samples.push(this.#sample(timeMs, reports));
-    this.#survey = survey;
+    if (this.#health) this.samples.push(this.#sample(timeMs, reports));
+    this.#health = health;
     for (const report of reports) this.#reports.set(report.name, report);
     this.samples.splice(0, this.samples.length - MAX_SAMPLES);
     this.events.splice(0, this.events.length - MAX_EVENTS);
@@ -81,12 +81,12 @@ function quantile(buckets: readonly number[], share: number): number | null {
 
 type Change = Omit<ClusterEvent, 'timeMs'>;
 
-function verdictOf({ serving, survivesFailure, summary }: Survey): Change {
+function summaryEventOf({ serving, survivesFailure, summary }: ClusterHealth): Change {
   if (!serving) return { kind: 'bad', text: summary };
   return { kind: survivesFailure ? 'good' : 'neutral', text: summary };
 }
 
-function changesBetween(before: Survey, after: Survey): Change[] {
+function changesBetween(before: ClusterHealth, after: ClusterHealth): Change[] {
   const changes: Change[] = [];
   for (const { name, up, pid } of after.nodes) {
     const old = before.nodes.find((node) => node.name === name);
@@ -104,6 +104,6 @@ function changesBetween(before: Survey, after: Survey): Change[] {
       changes.push({ kind: 'good', text: `Shard ${id} is on ${node}, as incarnation ${incarnation}` });
     }
   }
-  if (after.summary !== before.summary) changes.push(verdictOf(after));
+  if (after.summary !== before.summary) changes.push(summaryEventOf(after));
   return changes;
 }

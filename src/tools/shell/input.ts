@@ -72,7 +72,7 @@ export async function* textOf(stream: AsyncIterable<Buffer>): AsyncGenerator<str
   yield decode();
 }
 
-export async function converse(shell: Shell, historyPath: string): Promise<void> {
+export async function runInteractively(shell: Shell, historyPath: string): Promise<void> {
   const entries = new Entries();
   const terminal = createInterface({
     input: process.stdin,

@@ -1,31 +1,31 @@
 // Where a shell's results go.
 
 import { Spool } from '../../sqlite/spool.js';
-import { type Format, formatted, jsonLayout, layoutOf, type Rows, visible } from '../transfer/formats.js';
-import { counted } from '../transfer/job.js';
-import type { Output, ResultWriter } from './shell.js';
+import { type Format, formatted, jsonFormatter, formatterOf, type ResultPage, visible } from '../transfer/formats.js';
+import { counted } from '../harness/figures.js';
+import type { ShellOutput, ResultWriter } from './shell.js';
 
 /** A promise says when the reader can take more. */
 type Write = (text: string) => void | Promise<void>;
 
 /** Prints each result as it comes. */
-export class Printer implements Output {
+export class Printer implements ShellOutput {
   format: Format;
   readonly #write: Write;
-  readonly #tellsChanges: boolean;
+  readonly #printsChanges: boolean;
 
-  constructor(write: Write, format: Format, tellsChanges: boolean) {
+  constructor(write: Write, format: Format, printsChanges: boolean) {
     this.#write = write;
     this.format = format;
-    this.#tellsChanges = tellsChanges;
+    this.#printsChanges = printsChanges;
   }
 
   result(): ResultWriter {
-    const layout = layoutOf(this.format);
-    return { page: (result) => this.#write(layout.page(result)), end: () => this.#write(layout.end()) };
+    const formatter = formatterOf(this.format);
+    return { page: (result) => this.#write(formatter.page(result)), end: () => this.#write(formatter.end()) };
   }
 
-  rows(result: Rows): void {
+  rows(result: ResultPage): void {
     this.#write(formatted(result, this.format));
   }
 
@@ -34,12 +34,12 @@ export class Printer implements Output {
   }
 
   done(changes: number): void {
-    if (this.#tellsChanges && changes > 0) this.#write(`(${counted(changes, 'row')} changed)\n`);
+    if (this.#printsChanges && changes > 0) this.#write(`(${counted(changes, 'row')} changed)\n`);
   }
 }
 
 /** Gathers one JSON document: the rows of the only result, or a list of the results if there are several. */
-export class JsonDocument implements Output {
+export class JsonDocument implements ShellOutput {
   format: Format = 'json';
   /** Each row holds a piece of the text. How the document starts is known only at its end. */
   readonly #pieces = new Spool();
@@ -47,11 +47,11 @@ export class JsonDocument implements Output {
 
   result(): ResultWriter {
     if (this.#results++ > 0) this.#pieces.add([',\n']);
-    const layout = jsonLayout('');
-    return { page: (result) => this.#pieces.add([layout.page(result)]), end: () => this.#pieces.add([layout.end()]) };
+    const formatter = jsonFormatter('');
+    return { page: (result) => this.#pieces.add([formatter.page(result)]), end: () => this.#pieces.add([formatter.end()]) };
   }
 
-  rows(result: Rows): void {
+  rows(result: ResultPage): void {
     const writer = this.result();
     writer.page(result);
     writer.end();

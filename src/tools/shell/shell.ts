@@ -9,7 +9,7 @@ import { fold, unquote } from '../../sql/names.js';
 import { controlOf } from '../../sql/syntax/control.js';
 import type { Value } from '../../sql/values.js';
 import { catalogIn, catalogOf, placementSql } from '../transfer/catalog.js';
-import { FORMATS, type Format, type Rows } from '../transfer/formats.js';
+import { FORMATS, type Format, type ResultPage } from '../transfer/formats.js';
 import { quoted } from '../transfer/job.js';
 
 export const COMMANDS = {
@@ -22,15 +22,15 @@ export const COMMANDS = {
 
 /** Takes one result, a page of rows at a time. */
 export interface ResultWriter {
-  page(result: Rows): void | Promise<void>;
+  page(result: ResultPage): void | Promise<void>;
   end(): void | Promise<void>;
 }
 
-export interface Output {
+export interface ShellOutput {
   format: Format;
   result(): ResultWriter;
   /** A small result. */
-  rows(result: Rows): void;
+  rows(result: ResultPage): void;
   /** Lines for people. Where output is data, `column` names them as rows. */
   lines(column: string, lines: readonly string[]): void;
   /** A statement gave no rows. */
@@ -45,11 +45,11 @@ export interface ShellOptions {
 export class Shell {
   hasQuit = false;
   readonly #database: Database;
-  readonly #output: Output;
+  readonly #output: ShellOutput;
   readonly #options: ShellOptions;
   #transaction: ManualTransaction | undefined;
 
-  constructor(database: Database, output: Output, options: ShellOptions) {
+  constructor(database: Database, output: ShellOutput, options: ShellOptions) {
     this.#database = database;
     this.#output = output;
     this.#options = options;
@@ -132,7 +132,7 @@ async function commit(transaction: ManualTransaction): Promise<void> {
   }
 }
 
-function tablesOf({ objects, placements }: Catalog): Rows {
+function tablesOf({ objects, placements }: Catalog): ResultPage {
   const placed = new Map(placements);
   const rows = objects
     .filter(({ type }) => type === 'table' || type === 'view')

@@ -4,13 +4,13 @@ import { stringify } from 'csv-stringify/sync';
 import stringWidth from 'string-width';
 import { isBytes } from '../../runtime/realm.js';
 import type { Value } from '../../sql/values.js';
-import { counted } from './job.js';
+import { counted } from '../harness/figures.js';
 
 export const FORMATS = ['table', 'json', 'csv', 'raw-csv'] as const;
 
 export type Format = (typeof FORMATS)[number];
 
-export interface Rows {
+export interface ResultPage {
   readonly columns: readonly string[];
   readonly rows: readonly (readonly Value[])[];
 }
@@ -22,24 +22,24 @@ const FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 const MAX_PADDED_WIDTH = 80;
 
 /** Writes one result, a page of rows at a time. The first page brings the heading, so there must be one. */
-export interface Layout {
-  page(result: Rows): string;
+export interface Formatter {
+  page(result: ResultPage): string;
   end(): string;
 }
 
 /** Its text ends with a line break. */
-export function layoutOf(format: Format): Layout {
-  if (format === 'table') return tableLayout();
-  return format === 'json' ? jsonLayout('\n') : csvLayout(format);
+export function formatterOf(format: Format): Formatter {
+  if (format === 'table') return tableFormatter();
+  return format === 'json' ? jsonFormatter('\n') : csvFormatter(format);
 }
 
 /** A whole result at once. */
-export function formatted(result: Rows, format: Format): string {
-  const layout = layoutOf(format);
-  return layout.page(result) + layout.end();
+export function formatted(result: ResultPage, format: Format): string {
+  const formatter = formatterOf(format);
+  return formatter.page(result) + formatter.end();
 }
 
-function csvLayout(format: 'csv' | 'raw-csv'): Layout {
+function csvFormatter(format: 'csv' | 'raw-csv'): Formatter {
   const cell = (value: Value): string | null => {
     if (typeof value !== 'string') return value === null ? null : literalOf(value);
     return format === 'raw-csv' ? value : visible(FORMULA.test(value) ? `'${value}` : value, '\t\n');
@@ -74,7 +74,7 @@ export function visible(text: string, kept = ''): string {
 }
 
 /** An array of objects. Integers keep all their digits, and two columns of one name both appear. */
-export function jsonLayout(ending: string): Layout {
+export function jsonFormatter(ending: string): Formatter {
   const string = (text: string): string =>
     JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
   const json = (value: Value): string => {
@@ -93,7 +93,7 @@ export function jsonLayout(ending: string): Layout {
 }
 
 /** The first page sets the widths of the columns, and later ones can only widen them. */
-function tableLayout(): Layout {
+function tableFormatter(): Formatter {
   const cellOf = (value: Value) => {
     const text = typeof value === 'string' ? visible(value) : value === null ? 'NULL' : literalOf(value);
     return { text, width: stringWidth(text), isNumber: typeof value === 'number' || typeof value === 'bigint' };

@@ -9,19 +9,20 @@ import type { Catalog } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import { bytesOf } from '../../sqlite/limits.js';
-import { counted, type Job, type Summary } from './job.js';
-import { type Batch, type Contents, isFull } from './load.js';
+import { counted } from '../harness/figures.js';
+import { type Job, type Summary } from './job.js';
+import { type Batch, type Contents, isFull } from './contents.js';
 
-export const HEADER = ['user_version', 'application_id'];
+export const HEADER_PRAGMAS = ['user_version', 'application_id'];
 
 export function contentsOf(sqlite: Database, placements: Catalog['placements']): Contents {
-  const counts = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;
-  const sequences = counts ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`) : undefined;
-  const rows = usersRows(sqlite);
+  const hasSequences = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;
+  const sequences = hasSequences ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`) : undefined;
+  const rows = userSchemaRows(sqlite);
   return {
     objects: objectsOf(rows),
     placements,
-    header: HEADER.map((name) => [name, Number(sqlite.pragma(name, { simple: true }))]),
+    header: HEADER_PRAGMAS.map((name) => [name, Number(sqlite.pragma(name, { simple: true }))]),
     sequences: sequences?.raw().safeIntegers().all() ?? [],
     async *batches() {
       for (const row of rows) if (holdsRows(row)) yield* batchesOf(sqlite, row);
@@ -31,7 +32,7 @@ export function contentsOf(sqlite: Database, placements: Catalog['placements']):
 
 /** Of the ordinary tables. */
 export function countRows(sqlite: Database): Summary {
-  const tables = usersRows(sqlite).filter((row) => holdsRows(row) && !row.shadow);
+  const tables = userSchemaRows(sqlite).filter((row) => holdsRows(row) && !row.shadow);
   const count = ({ name }: SchemaRow): number =>
     Number(
       sqlite
@@ -50,7 +51,7 @@ export function storedColumns(sqlite: Database, name: string): string[] {
 /** SQLite enforces foreign keys only when asked to, so a sound file may well break them. */
 export function noteOrphans(sqlite: Database, job: Job): void {
   const check = 'SELECT parent, count(*) FROM pragma_foreign_key_check(?) GROUP BY parent';
-  for (const { name } of usersRows(sqlite).filter(holdsRows)) {
+  for (const { name } of userSchemaRows(sqlite).filter(holdsRows)) {
     try {
       for (const [parent, count] of sqlite.prepare<[string], [string, number]>(check).raw().all(name)) {
         job.note(`${name} has ${counted(count, 'row')} whose parent in ${parent} is not in the file. They are kept.`);
@@ -62,7 +63,7 @@ export function noteOrphans(sqlite: Database, job: Job): void {
 }
 
 /** Without SQLite's own tables: the sequences go another way, and statistics not at all. */
-function usersRows(sqlite: Database): SchemaRow[] {
+function userSchemaRows(sqlite: Database): SchemaRow[] {
   return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name));
 }
 

@@ -26,7 +26,7 @@ export interface NodeView {
   readonly rssBytes: number | null;
 }
 
-export interface Survey extends Omit<ClusterStatus, 'nodes'> {
+export interface ClusterHealth extends Omit<ClusterStatus, 'nodes'> {
   readonly serving: boolean;
   /** Whether service would go on, or resume by itself, whichever one node failed next. */
   readonly survivesFailure: boolean;
@@ -34,7 +34,7 @@ export interface Survey extends Omit<ClusterStatus, 'nodes'> {
   readonly nodes: readonly NodeView[];
 }
 
-export class Surveyor {
+export class HealthChecker {
   readonly #config: Config;
   readonly #credentials: Credentials;
   readonly #runtime: DialRuntime;
@@ -59,18 +59,18 @@ export class Surveyor {
     );
   }
 
-  /** Each of its steps waits for at most `patienceMs`. */
-  async survey(patienceMs: number): Promise<{ survey: Survey; reports: NodeReport[] }> {
+  /** Each of its steps waits for at most `timeoutMs`. */
+  async check(timeoutMs: number): Promise<{ health: ClusterHealth; reports: NodeReport[] }> {
     const { nodes: configured, topology } = this.#config;
-    const probeAll = (nodes: readonly Listed[]): Promise<[Listed, Probe][]> =>
-      Promise.all(nodes.map(async (node) => [node, await probeNode(node, this.#credentials, patienceMs)]));
+    const probeAll = (nodes: readonly ListedNode[]): Promise<[ListedNode, Probe][]> =>
+      Promise.all(nodes.map(async (node) => [node, await probeNode(node, this.#credentials, timeoutMs)]));
     const probes = await probeAll(configured.map((node) => this.#locate(node.name, node.roles)));
 
     this.#answering = probes.flatMap(([node, { report }]) =>
       report && node.roles.includes('coordinator') ? node.name : [],
     );
     this.#latest = this.#refusal = undefined;
-    const status = this.#answering.length > 0 ? await this.#askDirectory(patienceMs) : undefined;
+    const status = this.#answering.length > 0 ? await this.#askDirectory(timeoutMs) : undefined;
     const added = status?.nodes.filter(({ name }) => !configured.some((node) => node.name === name)) ?? [];
     probes.push(...(await probeAll(added.map(({ name }) => this.#locate(name, ['data'])))));
 
@@ -81,32 +81,32 @@ export class Surveyor {
       const shard = status?.shards[id];
       return { id, node: ifUp(shard?.node), incarnation: shard?.incarnation ?? 0, standbys: shard?.standbys ?? [] };
     });
-    const facts = { termination: topology.termination, leader: ifUp(status?.leader), nodes, shards };
+    const observed = { termination: topology.termination, leader: ifUp(status?.leader), nodes, shards };
     return {
-      survey: { ...judge(facts, status ? undefined : this.#refusal), ...facts },
+      health: { ...summarize(observed, status ? undefined : this.#refusal), ...observed },
       reports: probes.flatMap(([, { report }]) => report ?? []),
     };
   }
 
   close(): void {
-    this.#directory.close(new SprintError('MISUSE', 'The survey is closed.'));
+    this.#directory.close(new SprintError('MISUSE', 'The health checker is closed.'));
     this.#runtime.close();
   }
 
-  #locate(name: NodeId, roles: readonly Role[]): Listed {
+  #locate(name: NodeId, roles: readonly Role[]): ListedNode {
     return { name, roles, address: this.#runtime.network.addressOf(name) ?? '' };
   }
 
   /** A coordinator that is cut off knows little, so the others get their turn before its answer is taken. */
-  async #askDirectory(patienceMs: number): Promise<ClusterStatus | undefined> {
+  async #askDirectory(timeoutMs: number): Promise<ClusterStatus | undefined> {
     const isWhole = ({ leader, shards }: ClusterStatus): boolean => leader !== null && shards.every(({ node }) => node);
-    return this.#directory.status(patienceMs, isWhole).catch(() => this.#latest);
+    return this.#directory.status(timeoutMs, isWhole).catch(() => this.#latest);
   }
 }
 
-type Listed = Pick<NodeView, 'name' | 'address' | 'roles'>;
+type ListedNode = Pick<NodeView, 'name' | 'address' | 'roles'>;
 
-function viewOf(node: Listed, { report, problem }: Probe, status: ClusterStatus | undefined): NodeView {
+function viewOf(node: ListedNode, { report, problem }: Probe, status: ClusterStatus | undefined): NodeView {
   if (report) {
     const note = report.waitingFor && `waiting for ${report.waitingFor}`;
     return { ...node, up: true, ready: note === null, note, pid: report.pid, rssBytes: report.rssBytes };
@@ -115,17 +115,17 @@ function viewOf(node: Listed, { report, problem }: Probe, status: ClusterStatus 
   return { ...node, up: busy, ready: busy, note: busy ? 'busy' : problem, pid: null, rssBytes: null };
 }
 
-function judge(
-  { leader, nodes, shards }: Pick<Survey, 'leader' | 'nodes' | 'shards'>,
+function summarize(
+  { leader, nodes, shards }: Pick<ClusterHealth, 'leader' | 'nodes' | 'shards'>,
   refusal: string | undefined,
-): Pick<Survey, 'serving' | 'survivesFailure' | 'summary'> {
-  const having = (role: Role): NodeView[] => nodes.filter(({ roles }) => roles.includes(role));
-  const acceptors = having('acceptor').length;
-  const voting = having('acceptor').filter(({ ready }) => ready).length;
+): Pick<ClusterHealth, 'serving' | 'survivesFailure' | 'summary'> {
+  const nodesWith = (role: Role): NodeView[] => nodes.filter(({ roles }) => roles.includes(role));
+  const acceptors = nodesWith('acceptor').length;
+  const voting = nodesWith('acceptor').filter(({ ready }) => ready).length;
   const quorum = Math.floor(acceptors / 2) + 1;
   const unserved = shards.filter(({ node }) => node === null).map(({ id }) => id);
 
-  const obstacles = holding([
+  const obstacles = trueStatements([
     [refusal !== undefined, `${refusal}`],
     [!nodes.some(({ up }) => up), 'no node answers'],
     [voting < quorum, `${voting} of ${acceptors} log nodes ready, and ${quorum} needed`],
@@ -135,7 +135,7 @@ function judge(
   if (obstacles.length > 0)
     return { serving: false, survivesFailure: false, summary: `Cannot serve: ${obstacles[0]}.` };
 
-  const isLast = (role: Role): boolean => having(role).filter(({ up }) => up).length === 1;
+  const isLast = (role: Role): boolean => nodesWith(role).filter(({ up }) => up).length === 1;
   const isNeeded = ({ roles, up, ready }: NodeView): boolean =>
     roles.some((role) => (role === 'acceptor' ? ready && voting === quorum : up && isLast(role)));
   const needed = nodes.filter(isNeeded).map(({ name }) => name);
@@ -146,6 +146,6 @@ function judge(
   return { serving: true, survivesFailure: needed.length === 0, summary };
 }
 
-function holding(claims: readonly (readonly [boolean, string])[]): string[] {
-  return claims.filter(([holds]) => holds).map(([, text]) => text);
+function trueStatements(statements: readonly (readonly [boolean, string])[]): string[] {
+  return statements.filter(([holds]) => holds).map(([, text]) => text);
 }

@@ -1,29 +1,31 @@
-// Imports a CSV in two readings. The first checks its shape and learns what its columns hold; the second writes.
+// Imports a CSV in two byMark. The first checks its shape and learns what its columns hold; the second writes.
 
 import { join } from 'node:path';
-import type { Database } from '../../../client/database.js';
-import { SprintError } from '../../../runtime/sprint-error.js';
-import type { Catalog } from '../../../sql/catalog/catalog.js';
-import { affinityOf } from '../../../sql/catalog/table.js';
-import { fold, quoteName } from '../../../sql/names.js';
-import type { ExactValue } from '../../../sql/values.js';
-import { bytesOf } from '../../../sqlite/limits.js';
-import { counted, type Job, lineError, quoted, type Summary } from '../job.js';
-import { type Contents, isFull, type LoadOptions, load } from '../load.js';
+import type { Database } from '../../../../client/database.js';
+import { SprintError } from '../../../../runtime/sprint-error.js';
+import type { Catalog } from '../../../../sql/catalog/catalog.js';
+import { affinityOf } from '../../../../sql/catalog/table.js';
+import { fold, quoteName } from '../../../../sql/names.js';
+import type { ExactValue } from '../../../../sql/values.js';
+import { bytesOf } from '../../../../sqlite/limits.js';
+import { counted } from '../../../harness/figures.js';
+import { type Job, lineError, quoted, type Summary } from '../../job.js';
+import { type Contents, isFull } from '../../contents.js';
+import { type LoadOptions, load } from '../load.js';
 import type { TextFile } from '../text-file.js';
-import { Cautions } from './cautions.js';
-import { cellValue, Survey, type Target } from './columns.js';
+import { ColumnWarnings } from './column-warnings.js';
+import { cellValue, ColumnProfile, type TargetColumn } from './columns.js';
 import { insertRows, type NumberedRows } from './insert-rows.js';
-import { type CsvOptions, type Layout, layoutOf, matchColumn } from './layout.js';
-import { markOf, type SurveyedColumn } from './marks.js';
-import { numbered } from './names.js';
+import { type CsvOptions, type CsvLayout, detectLayout, matchColumn } from './layout.js';
+import { decimalMarkOf, type ProfiledColumn } from './decimal-mark.js';
+import { uniqueNames } from './unique-names.js';
 import type { DecimalMark } from './numbers.js';
 import { MalformedCsv } from './records.js';
 import { rowsOf } from './rows.js';
-import { Spool } from './spool.js';
+import { RecordFile } from './record-file.js';
 
 /** A row of `PRAGMA table_xinfo`. */
-interface Declared {
+interface DeclaredColumn {
   readonly name: string;
   readonly type: string;
   readonly notnull: number;
@@ -31,15 +33,15 @@ interface Declared {
 }
 
 /** A column of the file that goes into the table. */
-interface Field extends SurveyedColumn {
-  readonly place: number;
-  readonly declared?: Declared;
+interface Field extends ProfiledColumn {
+  readonly position: number;
+  readonly declared?: DeclaredColumn;
 }
 
-interface Surveyed {
-  readonly spool: Spool;
-  readonly surveys: readonly Survey[];
-  readonly cautions: readonly Cautions[];
+interface FileProfile {
+  readonly recordFile: RecordFile;
+  readonly profiles: readonly ColumnProfile[];
+  readonly warnings: readonly ColumnWarnings[];
   readonly rows: number;
 }
 
@@ -51,30 +53,30 @@ export async function importCsv(
   job: Job,
   options: CsvOptions & LoadOptions,
 ): Promise<Summary> {
-  const declared = (await database.query<Declared>(`PRAGMA table_xinfo(${quoteName(table)})`)).rows;
+  const declared = (await database.query<DeclaredColumn>(`PRAGMA table_xinfo(${quoteName(table)})`)).rows;
   const exists = declared.length > 0;
   const names = exists ? declared.map(({ name }) => name) : undefined;
-  const layout = await layoutOf(file, names, options);
-  const { surveys, cautions, spool, rows } = await survey(file, layout, folder, job, options);
+  const layout = await detectLayout(file, names, options);
+  const { profiles, warnings, recordFile, rows } = await profileFile(file, layout, folder, job, options);
   for (const { line, cells } of layout.titles) {
     job.note(`Line ${line} is above the header, and was left out: ${quoted(cells.join(layout.dialect.delimiter))}`);
   }
-  const fields = exists ? matchFields(layout, surveys, declared, job, options) : nameFields(layout, surveys, job);
+  const fields = exists ? matchFields(layout, profiles, declared, job, options) : nameFields(layout, profiles, job);
   const targets = fields.map((field) => ({
-    ...targetOf(field, options.decimal ?? markOf(field, fields, layout.dialect.delimiter, job), job),
-    place: field.place,
+    ...targetOf(field, options.decimal ?? decimalMarkOf(field, fields, layout.dialect.delimiter, job), job),
+    position: field.position,
   }));
-  for (const target of targets) cautions[target.place]?.note(target, spool, job);
+  for (const target of targets) warnings[target.position]?.note(target, recordFile, job);
   const columns = targets.map(({ name }) => name);
 
   async function* batches(): AsyncGenerator<NumberedRows, void> {
     let batch: { rows: ExactValue[][]; lines: number[] } = { rows: [], lines: [] };
     let bytes = 0;
-    for (const records of spool) {
+    for (const records of recordFile) {
       for (const { line, cells, inQuotes } of records) {
         const isText = layout.quotesAll ? undefined : inQuotes;
         const row = targets.map((target) =>
-          cellValue(cells[target.place] ?? '', isText?.[target.place] ?? false, line, target),
+          cellValue(cells[target.position] ?? '', isText?.[target.position] ?? false, line, target),
         );
         batch.rows.push(row);
         bytes += bytesOf(row);
@@ -103,16 +105,16 @@ export async function importCsv(
   return { tables: 1, rows };
 }
 
-async function survey(
+async function profileFile(
   file: TextFile,
-  layout: Layout,
+  layout: CsvLayout,
   folder: string,
   job: Job,
   options: CsvOptions,
-): Promise<Surveyed> {
-  const spool = new Spool(join(folder, 'records'));
-  const surveys = layout.header.cells.map(() => new Survey());
-  const cautions = surveys.map(() => new Cautions());
+): Promise<FileProfile> {
+  const recordFile = new RecordFile(join(folder, 'records'));
+  const profiles = layout.header.cells.map(() => new ColumnProfile());
+  const warnings = profiles.map(() => new ColumnWarnings());
   const blank = { rows: 0, firstLine: 0 };
   const onBlank = (line: number): void => {
     blank.rows++;
@@ -121,45 +123,45 @@ async function survey(
   let rows = 0;
   try {
     for await (const records of rowsOf(file, layout, options.lastLine, onBlank)) {
-      for (const [place, each] of surveys.entries()) {
+      for (const [position, profile] of profiles.entries()) {
         for (const { line, cells } of records) {
-          each.see(cells[place] ?? '', line);
-          cautions[place]?.see(cells[place] ?? '', line);
+          profile.add(cells[position] ?? '', line);
+          warnings[position]?.add(cells[position] ?? '', line);
         }
       }
-      spool.add(records);
+      recordFile.add(records);
       rows += records.length;
       job.progress(`Checking: ${counted(rows, 'row')} so far`);
     }
   } catch (error) {
     if (!(error instanceof MalformedCsv && error.strayQuote)) throw error;
     job.note(`Line ${error.line} has a quote inside a field. Such quotes are kept as text.`);
-    return survey(file, { ...layout, dialect: { ...layout.dialect, quotes: 'stray' } }, folder, job, options);
+    return profileFile(file, { ...layout, dialect: { ...layout.dialect, quotes: 'stray' } }, folder, job, options);
   }
   if (blank.rows > 0) job.note(`Left out: ${counted(blank.rows, 'blank row')}, the first on line ${blank.firstLine}.`);
-  return { spool, surveys, cautions, rows };
+  return { recordFile, profiles, warnings, rows };
 }
 
 /** For a new table. */
-function nameFields({ header }: Layout, surveys: readonly Survey[], job: Job): Field[] {
-  const cells = surveys.map(({ values }, place) => header.cells[place] || (values > 0 ? `column${place + 1}` : ''));
-  const names = numbered(cells);
-  const fields = surveys.flatMap((each, place) => {
-    const [cell = '', name = ''] = [cells[place], names[place]];
-    if (name !== cell) noteRenamed(cell, name, place, job);
-    return name === '' ? [] : { place, name, survey: each };
+function nameFields({ header }: CsvLayout, profiles: readonly ColumnProfile[], job: Job): Field[] {
+  const cells = profiles.map(({ values }, position) => header.cells[position] || (values > 0 ? `column${position + 1}` : ''));
+  const names = uniqueNames(cells);
+  const fields = profiles.flatMap((profile, position) => {
+    const [cell = '', name = ''] = [cells[position], names[position]];
+    if (name !== cell) noteRenamed(cell, name, position, job);
+    return name === '' ? [] : { position, name, profile };
   });
   return distinct(fields, header.line);
 }
 
-function noteRenamed(cell: string, name: string, place: number, job: Job): void {
-  job.note(`The header repeats ${quoted(cell)}, so field ${place + 1} goes into the column ${name}.`);
+function noteRenamed(cell: string, name: string, position: number, job: Job): void {
+  job.note(`The header repeats ${quoted(cell)}, so field ${position + 1} goes into the column ${name}.`);
 }
 
 function matchFields(
-  { header }: Layout,
-  surveys: readonly Survey[],
-  declared: readonly Declared[],
+  { header }: CsvLayout,
+  profiles: readonly ColumnProfile[],
+  declared: readonly DeclaredColumn[],
   job: Job,
   { headerLine, skipUnknown }: CsvOptions,
 ): Field[] {
@@ -167,18 +169,18 @@ function matchFields(
   const writable = declared.filter(({ hidden }) => hidden === 0);
   // A full-text table declares no types, and shows by this column. All the others hold text.
   const isFullText = declared.some(({ name, hidden }) => name === 'rank' && hidden === 1);
-  const cells = numbered(header.cells);
-  const fields = surveys.flatMap((each, place): Field | [] => {
-    const [written = '', cell = ''] = [header.cells[place], cells[place]];
-    const name = headerLine === 0 ? writable[place]?.name : matchColumn(cell, names);
+  const cells = uniqueNames(header.cells);
+  const fields = profiles.flatMap((profile, position): Field | [] => {
+    const [written = '', cell = ''] = [header.cells[position], cells[position]];
+    const name = headerLine === 0 ? writable[position]?.name : matchColumn(cell, names);
     const column = declared.find((one) => one.name === name);
     if (column?.hidden === 0) {
-      if (cell !== written) noteRenamed(written, column.name, place, job);
-      return { place, name: column.name, survey: each, declared: column, type: isFullText ? 'TEXT' : typeOf(column) };
+      if (cell !== written) noteRenamed(written, column.name, position, job);
+      return { position, name: column.name, profile, declared: column, type: isFullText ? 'TEXT' : typeOf(column) };
     }
-    if (cell === '' && each.values === 0) return [];
-    const repeat = cell === written ? '' : ` (repeated in field ${place + 1})`;
-    const label = cell === '' ? `field ${place + 1}` : quoted(written) + repeat;
+    if (cell === '' && profile.values === 0) return [];
+    const repeat = cell === written ? '' : ` (repeated in field ${position + 1})`;
+    const label = cell === '' ? `field ${position + 1}` : quoted(written) + repeat;
     if (column === undefined && !skipUnknown) {
       throw lineError(
         header.line || 1,
@@ -205,15 +207,15 @@ function distinct(fields: Field[], line: number): Field[] {
 }
 
 /** Undefined where the values decide. */
-function typeOf(declared: Declared): Target['type'] | undefined {
+function typeOf(declared: DeclaredColumn): TargetColumn['type'] | undefined {
   if (/^(any)?$/i.test(declared.type)) return undefined;
   const affinity = affinityOf(declared.type);
   if (affinity !== 'NUMERIC') return affinity;
   return /^(bool|dec|num|money)/i.test(declared.type) ? 'INTEGER' : 'ANY';
 }
 
-function targetOf({ name, survey: each, declared, type: declaredType }: Field, mark: DecimalMark, job: Job): Target {
-  const { type, because } = declaredType ? { type: declaredType, because: undefined } : each.infer(mark);
+function targetOf({ name, profile, declared, type: declaredType }: Field, mark: DecimalMark, job: Job): TargetColumn {
+  const { type, because } = declaredType ? { type: declaredType, because: undefined } : profile.infer(mark);
   if (because) job.note(`The column ${name} is kept as text, since line ${because.line} has ${quoted(because.text)}.`);
   return { name, type, mark, notNull: declared?.notnull === 1 };
 }

@@ -5,22 +5,22 @@ import { tmpdir } from 'node:os';
 import { basename, dirname, extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
-import type { Database } from '../../client/database.js';
-import { LABEL, readLabel } from '../../resource-manager/storage/checkpoint-file.js';
-import { explainFullDisk } from '../../runtime/full-disk.js';
-import { invariant } from '../../runtime/invariant.js';
-import { syncFolder } from '../../runtime/process/files.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import { yieldTurn } from '../../runtime/timers.js';
-import type { Catalog } from '../../sql/catalog/catalog.js';
-import { fold, quoteName } from '../../sql/names.js';
-import { sealBackup } from './backup-file.js';
-import { catalogOf } from './catalog.js';
-import type { Job, Summary } from './job.js';
+import type { Database } from '../../../client/database.js';
+import { LABEL, readLabel } from '../../../resource-manager/storage/checkpoint-file.js';
+import { explainFullDisk } from '../../../runtime/full-disk.js';
+import { invariant } from '../../../runtime/invariant.js';
+import { syncFolder } from '../../../runtime/process/files.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { yieldTurn } from '../../../runtime/timers.js';
+import type { Catalog } from '../../../sql/catalog/catalog.js';
+import { fold, quoteName } from '../../../sql/names.js';
+import { sealBackup } from '../backup-file.js';
+import { catalogOf } from '../catalog.js';
+import type { Job, Summary } from '../job.js';
 import { fetchSnapshot } from './snapshot.js';
-import { countRows, storedColumns } from './sqlite-file.js';
+import { countRows, storedColumns } from '../sqlite-file.js';
 import { writeCsv, writeScript } from './text-export.js';
-import { withWorkFolder } from './work-folder.js';
+import { withWorkFolder } from '../work-folder.js';
 
 export interface ExportOptions {
   /** Adds the placements and a checksum. */
@@ -32,10 +32,10 @@ export interface ExportOptions {
   readonly raw?: boolean | undefined;
 }
 
-type Form = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
+type ExportFormat = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
 
 /** Names that promise a format which is not written. */
-const FOREIGN = /^\.(tsv|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
+const UNSUPPORTED_EXTENSION = /^\.(tsv|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
 
 /** `path` is "-" for standard output. */
 export async function exportFile(
@@ -47,17 +47,17 @@ export async function exportFile(
   const { overwrite = false, raw = false } = options;
   const piped = path === '-';
   if (!piped) checkTarget(path, overwrite);
-  const form = await formOf(database, path, options, job);
+  const format = await formatOf(database, path, options, job);
   // Beside the target, since a file cannot be renamed to another disk.
   const [parent, name] = piped ? [tmpdir(), 'sprintdb'] : [dirname(path), basename(path).slice(0, 100)];
   return withWorkFolder(parent, `.${name}.part`, async (folder) => {
     const [whole, ...others] = await fetchSnapshot(database, folder, job);
     invariant(whole !== undefined, 'a database has a shard');
     let { catalog, summary } = await merge(whole, others, job);
-    const file = form.type === 'script' || form.type === 'csv' ? join(folder, 'text') : whole;
-    if (form.type === 'backup') await sealBackup(whole, catalog.placements);
-    if (form.type === 'script') await writeScript(whole, file);
-    if (form.type === 'csv') summary = { tables: 1, rows: await writeCsv(whole, file, form.table, raw) };
+    const file = format.type === 'script' || format.type === 'csv' ? join(folder, 'text') : whole;
+    if (format.type === 'backup') await sealBackup(whole, catalog.placements);
+    if (format.type === 'script') await writeScript(whole, file);
+    if (format.type === 'csv') summary = { tables: 1, rows: await writeCsv(whole, file, format.table, raw) };
     const bytes = fs.statSync(file).size;
     if (piped) await print(file);
     else publish(file, path, overwrite);
@@ -67,17 +67,17 @@ export async function exportFile(
   });
 }
 
-async function formOf(database: Database, path: string, options: ExportOptions, job: Job): Promise<Form> {
+async function formatOf(database: Database, path: string, options: ExportOptions, job: Job): Promise<ExportFormat> {
   const extension = extname(path).toLowerCase();
   if (options.backup) {
-    if (['.csv', '.sql'].includes(extension) || FOREIGN.test(extension)) {
+    if (['.csv', '.sql'].includes(extension) || UNSUPPORTED_EXTENSION.test(extension)) {
       job.note(
         `A backup is a binary SQLite file, though its name ends in ${extension}. For text, use sprintdb export.`,
       );
     }
     return { type: 'backup' };
   }
-  if (FOREIGN.test(extension)) {
+  if (UNSUPPORTED_EXTENSION.test(extension)) {
     refuse(
       `An export cannot be a ${extension} file. Name a .db file for SQLite, a .sql script or a .csv of one table.`,
     );

@@ -3,21 +3,21 @@
 
 import Sqlite from 'better-sqlite3';
 import type { Token } from 'sqlite3-parser';
-import { isThrownBySqlite } from '../../runtime/realm.js';
-import type { SchemaObject } from '../../sql/catalog/catalog.js';
-import { fold, quoteName, quoteString, unquote } from '../../sql/names.js';
-import { parseStatement } from '../../sql/syntax/parse.js';
-import { leadingWords, tokensOf } from '../../sql/syntax/tokens.js';
-import { contains } from '../../sql/syntax/tree.js';
-import { type Job, quoted } from './job.js';
+import { isThrownBySqlite } from '../../../runtime/realm.js';
+import type { SchemaObject } from '../../../sql/catalog/catalog.js';
+import { fold, quoteName, quoteString, unquote } from '../../../sql/names.js';
+import { parseStatement } from '../../../sql/syntax/parse.js';
+import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
+import { contains } from '../../../sql/syntax/tree.js';
+import { type Job, quoted } from '../job.js';
 
-const COMPLAINT = /no such column: "(.*)" - should this be a string literal in single-quotes\?$/s;
+const DOUBLE_QUOTE_ERROR = /no such column: "(.*)" - should this be a string literal in single-quotes\?$/s;
 
 /** Throws what SQLite has against a statement. */
 type Compile = (sql: string) => unknown;
 
 export function isAboutDoubleQuotes(error: unknown): boolean {
-  return COMPLAINT.test((error as Error).message);
+  return DOUBLE_QUOTE_ERROR.test((error as Error).message);
 }
 
 /** The statement with its strings in single quotes, as far as no other error hides them. */
@@ -53,13 +53,13 @@ export function requotedAfter(objects: readonly SchemaObject[], definition: stri
 
 /** SQLite names the word that it could not resolve, but not its place. In backticks, the complaint is another. */
 function firstString(sql: string, compile: Compile): Token | undefined {
-  const complaintOf = (text: string): string | undefined => COMPLAINT.exec(failureOf(() => compile(text)) ?? '')?.[1];
-  const name = complaintOf(sql);
+  const unresolvedNameIn = (text: string): string | undefined => DOUBLE_QUOTE_ERROR.exec(failureOf(() => compile(text)) ?? '')?.[1];
+  const name = unresolvedNameIn(sql);
   if (name === undefined) return undefined;
   const inBackticks = (word: string): string => `\`${word.replaceAll('`', '``')}\``;
   return tokensOf(sql)
     .filter(({ text }) => text === quoteName(name))
-    .find((token) => complaintOf(replaced(sql, [token], inBackticks)) === undefined);
+    .find((token) => unresolvedNameIn(replaced(sql, [token], inBackticks)) === undefined);
 }
 
 /** In a plain list of rows nothing can be a column. This spares a long INSERT a compilation for each string. */

@@ -3,13 +3,13 @@
 import { createWriteStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
-import { isVirtual, readSchemaRows, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
-import { quoteName } from '../../sql/names.js';
-import type { Value } from '../../sql/values.js';
-import { bytesOf } from '../../sqlite/limits.js';
-import { formatted } from './formats.js';
-import { isFull } from './load.js';
-import { HEADER, storedColumns } from './sqlite-file.js';
+import { isVirtual, readSchemaRows, SEQUENCES } from '../../../resource-manager/storage/schema/schema.js';
+import { quoteName } from '../../../sql/names.js';
+import type { Value } from '../../../sql/values.js';
+import { bytesOf } from '../../../sqlite/limits.js';
+import { formatted } from '../formats.js';
+import { isFull } from '../contents.js';
+import { HEADER_PRAGMAS, storedColumns } from '../sqlite-file.js';
 
 export function writeScript(source: string, path: string): Promise<void> {
   return writeText(source, path, scriptOf);
@@ -59,7 +59,7 @@ function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
   const schema = readSchemaRows(sqlite);
   const ended = (sql: string): string => (/--.*$/.test(sql) ? `${sql}\n;\n` : `${sql};\n`);
   yield 'PRAGMA foreign_keys=OFF;\nBEGIN TRANSACTION;\n';
-  for (const pragma of HEADER) {
+  for (const pragma of HEADER_PRAGMAS) {
     const value = sqlite.pragma(pragma, { simple: true });
     if (value !== 0) yield `PRAGMA ${pragma} = ${value};\n`;
   }

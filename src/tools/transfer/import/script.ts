@@ -2,25 +2,25 @@
 // and is then loaded like a file. One that touches what the database already has runs there, as one transaction.
 
 import Sqlite from 'better-sqlite3';
-import type { Database } from '../../client/database.js';
-import type { Transaction } from '../../client/transaction.js';
-import { objectsOf, readSchemaRows } from '../../resource-manager/storage/schema/schema.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import type { Catalog, Placement } from '../../sql/catalog/catalog.js';
-import { placementIn } from '../../sql/catalog/placement-statement.js';
-import { fold, quoteName, unquote } from '../../sql/names.js';
-import { controlOf } from '../../sql/syntax/control.js';
-import { ScriptReader, type ScriptStatement } from '../../sql/syntax/script.js';
-import { leadingWords, tokensOf } from '../../sql/syntax/tokens.js';
-import { catalogIn } from './catalog.js';
+import type { Database } from '../../../client/database.js';
+import type { Transaction } from '../../../client/transaction.js';
+import { objectsOf, readSchemaRows } from '../../../resource-manager/storage/schema/schema.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import type { Catalog, Placement } from '../../../sql/catalog/catalog.js';
+import { placementIn } from '../../../sql/catalog/placement-statement.js';
+import { fold, quoteName, unquote } from '../../../sql/names.js';
+import { controlOf } from '../../../sql/syntax/control.js';
+import { ScriptReader, type ScriptStatement } from '../../../sql/syntax/script.js';
+import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
+import { catalogIn } from '../catalog.js';
 import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
-import { type Job, lineError, located, quoted, type Summary } from './job.js';
+import { type Job, lineError, located, quoted, type Summary } from '../job.js';
 import { type LoadOptions, load } from './load.js';
-import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
+import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
 import type { TextFile } from './text-file.js';
 
 /** Those that bear on what a script leaves behind. The others only tune, or could reach other files. */
-const PRAGMAS = new Set(
+const APPLIED_PRAGMAS = new Set(
   `foreign_keys defer_foreign_keys user_version application_id writable_schema recursive_triggers
   legacy_alter_table case_sensitive_like`.split(/\s+/),
 );
@@ -39,7 +39,7 @@ export async function importScript(
   job: Job,
   options: LoadOptions,
 ): Promise<Summary> {
-  const scratch = new Scratch(catalog, job);
+  const scratch = new ScratchDatabase(catalog, job);
   try {
     if (await scratch.run(file)) {
       noteOrphans(scratch.sqlite, job);
@@ -87,16 +87,16 @@ async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> 
 }
 
 /** SQLite takes a no-break space for part of a name, and its message looks as if it had an ordinary one. */
-function placeOf(line: number, error: unknown): string {
+function locationOf(line: number, error: unknown): string {
   const hasOddSpace = /[\u00a0\u2007\u202f]/.test((error as Error).message);
   return `Line ${line}${hasOddSpace ? ', whose statement has a no-break space' : ''}`;
 }
 
-class Scratch {
+class ScratchDatabase {
   /** Without a name, it lies in a temporary file that nothing can leave behind. */
   readonly sqlite = new Sqlite('').unsafeMode(true);
   readonly #placements = new Map<string, readonly [string, Placement]>();
-  readonly #present: Set<string>;
+  readonly #existingNames: Set<string>;
   readonly #job: Job;
   /** The schema's version when its views and triggers last had their strings put in single quotes. */
   #requotedVersion: unknown;
@@ -104,7 +104,7 @@ class Scratch {
 
   constructor({ objects }: Catalog, job: Job) {
     this.#job = job;
-    this.#present = new Set(objects.map(({ name }) => fold(name)));
+    this.#existingNames = new Set(objects.map(({ name }) => fold(name)));
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA journal_mode = MEMORY; PRAGMA cache_size = -64000');
   }
 
@@ -116,13 +116,13 @@ class Scratch {
   async run(file: TextFile): Promise<boolean> {
     for await (const statements of statementsOf(file)) {
       for (const { sql, line, verb } of statements) {
-        if (this.#changesPresent(verb, sql)) return false;
+        if (this.#changesExistingObject(verb, sql)) return false;
         try {
           this.#execute(verb, sql, line);
         } catch (error) {
           const missing = /^no such table: (?:main\.)?(.*)$/s.exec((error as Error).message)?.[1];
-          if (missing !== undefined && this.#present.has(fold(missing))) return false;
-          throw located(placeOf(line, error), error);
+          if (missing !== undefined && this.#existingNames.has(fold(missing))) return false;
+          throw located(locationOf(line, error), error);
         }
       }
       if (statements.length > 0) this.#job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
@@ -133,12 +133,12 @@ class Scratch {
     return true;
   }
 
-  #changesPresent(verb: string, sql: string): boolean {
-    if (this.#present.size === 0 || !['CREATE', 'DROP', 'ALTER'].includes(verb)) return false;
+  #changesExistingObject(verb: string, sql: string): boolean {
+    if (this.#existingNames.size === 0 || !['CREATE', 'DROP', 'ALTER'].includes(verb)) return false;
     const words = tokensOf(sql).map(({ text }) => fold(text));
     let at = words.findIndex((word) => ['table', 'index', 'view', 'trigger'].includes(word)) + 1;
     if (words[at] === 'if') at = words.indexOf('exists', at) + 1;
-    return this.#present.has(unquote(words[words[at + 1] === '.' ? at + 2 : at] ?? ''));
+    return this.#existingNames.has(unquote(words[words[at + 1] === '.' ? at + 2 : at] ?? ''));
   }
 
   #execute(verb: string, sql: string, line: number): void {
@@ -150,7 +150,7 @@ class Scratch {
         return;
       case 'PRAGMA': {
         const [, first = '', dot, second = ''] = leadingWords(sql, 4);
-        if (PRAGMAS.has(fold(unquote(dot === '.' ? second : first)))) this.sqlite.exec(sql);
+        if (APPLIED_PRAGMAS.has(fold(unquote(dot === '.' ? second : first)))) this.sqlite.exec(sql);
         return;
       }
       case 'PARTITION':
@@ -233,7 +233,7 @@ async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summar
         const isQuoting = verb === 'CREATE' && sql.includes('"');
         rows += (await tx.query(isQuoting ? requotedAfter((await catalogIn(tx)).objects, sql, job) : sql)).changes;
       } catch (error) {
-        throw located(placeOf(line, error), error);
+        throw located(locationOf(line, error), error);
       }
       job.progress(`Running line ${line.toLocaleString('en-US')}`);
     }

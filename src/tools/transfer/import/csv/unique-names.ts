@@ -1,9 +1,9 @@
 // Gives each field of a header a name of its own.
 
-import { fold } from '../../../sql/names.js';
+import { fold } from '../../../../sql/names.js';
 
 /** A name gets a number from its second use on: name, name_2, name_3. An empty cell stays empty. */
-export function numbered(cells: readonly string[]): string[] {
+export function uniqueNames(cells: readonly string[]): string[] {
   const taken = new Set(cells.map(fold));
   const seen = new Set<string>();
   return cells.map((cell) => {

@@ -1,7 +1,8 @@
 // Guesses which of a CSV's first rows is its header. The rows above it are lost, so it refuses if they look like data.
 
-import type { SprintError } from '../../../runtime/sprint-error.js';
-import { counted, lineError, quoted } from '../job.js';
+import type { SprintError } from '../../../../runtime/sprint-error.js';
+import { counted } from '../../../harness/figures.js';
+import { lineError, quoted } from '../../job.js';
 import { numeralOf } from './numbers.js';
 import { type CsvRecord, isBlank } from './records.js';
 

@@ -1,7 +1,7 @@
 // Works out from a CSV's first rows how its fields are separated and which row is its header.
 
-import { SprintError } from '../../../runtime/sprint-error.js';
-import { lineError, quoted } from '../job.js';
+import { SprintError } from '../../../../runtime/sprint-error.js';
+import { lineError, quoted } from '../../job.js';
 import type { TextFile } from '../text-file.js';
 import { headerByNames, headerByShape } from './header.js';
 import type { DecimalMark } from './numbers.js';
@@ -16,7 +16,7 @@ export interface CsvOptions {
   readonly skipUnknown?: boolean | undefined;
 }
 
-export interface Layout {
+export interface CsvLayout {
   readonly dialect: Dialect;
   /** Without a header, line 0 and as many empty cells as the first row has. */
   readonly header: CsvRecord;
@@ -27,28 +27,28 @@ export interface Layout {
 }
 
 const DELIMITERS = [',', ';', '\t', '|'];
-const HEAD_ROWS = 200;
+const SAMPLE_ROWS = 200;
 /** Excel reads and writes this first line. */
-const ANNOUNCEMENT = /^"?sep=(.)"?[\r\n]/i;
+const SEPARATOR_LINE = /^"?sep=(.)"?[\r\n]/i;
 
 /** `columns` are those of the table, if it exists. */
-export async function layoutOf(file: TextFile, columns: string[] | undefined, options: CsvOptions): Promise<Layout> {
+export async function detectLayout(file: TextFile, columns: string[] | undefined, options: CsvOptions): Promise<CsvLayout> {
   let announced: string | undefined;
   for await (const chunk of file.chunks()) {
-    announced = ANNOUNCEMENT.exec(chunk)?.[1];
+    announced = SEPARATOR_LINE.exec(chunk)?.[1];
     break;
   }
   const given = options.delimiter ?? announced;
-  const heads: Head[] = [];
+  const samples: Sample[] = [];
   for (const delimiter of given === undefined ? DELIMITERS : [given]) {
-    const records = await headOf(file, delimiter, options);
-    heads.push(
+    const records = await sampleOf(file, delimiter, options);
+    samples.push(
       describe(delimiter, announced === undefined ? records : records.filter(({ line }) => line > 1), columns),
     );
   }
-  const head = bestOf(heads);
-  const { delimiter, records } = head;
-  const header = options.headerLine === undefined ? findHeader(head, columns) : headerAt(records, options.headerLine);
+  const sample = bestOf(samples);
+  const { delimiter, records } = sample;
+  const header = options.headerLine === undefined ? findHeader(sample, columns) : headerAt(records, options.headerLine);
   const names = header.cells.slice(1).filter((cell) => cell !== '');
   const spaced = delimiter !== '\t' && names.length > 0 && names.every((cell) => cell.startsWith(' '));
   const titles = records.filter(({ line }) => line < header.line);
@@ -73,7 +73,7 @@ export function matchColumn(cell: string, columns: readonly string[]): string | 
 }
 
 /** The first rows, as one delimiter cuts them. */
-interface Head {
+interface Sample {
   readonly delimiter: string;
   readonly records: readonly CsvRecord[];
   /** The commonest number of fields, above one if any row has more. */
@@ -84,25 +84,25 @@ interface Head {
   readonly matches: readonly number[];
 }
 
-async function headOf(
+async function sampleOf(
   file: TextFile,
   delimiter: string,
   { headerLine = 0, lastLine }: CsvOptions,
 ): Promise<CsvRecord[]> {
-  let head: CsvRecord[] = [];
+  let sample: CsvRecord[] = [];
   try {
     for await (const records of recordsOf(file, { delimiter, spaced: false, quotes: 'any' })) {
-      head = head.concat(records.filter(({ cells }) => !cells.every(isBlank)));
-      if (head.length > headerLine + HEAD_ROWS) break;
+      sample = sample.concat(records.filter(({ cells }) => !cells.every(isBlank)));
+      if (sample.length > headerLine + SAMPLE_ROWS) break;
     }
   } catch (error) {
     // With the right delimiter, the full reading meets it again.
-    if (!(error instanceof MalformedCsv) || head.length === 0) throw error;
+    if (!(error instanceof MalformedCsv) || sample.length === 0) throw error;
   }
-  return head.filter(({ line }) => line >= headerLine && line <= (lastLine ?? line)).slice(0, HEAD_ROWS);
+  return sample.filter(({ line }) => line >= headerLine && line <= (lastLine ?? line)).slice(0, SAMPLE_ROWS);
 }
 
-function describe(delimiter: string, records: readonly CsvRecord[], columns: string[] | undefined): Head {
+function describe(delimiter: string, records: readonly CsvRecord[], columns: string[] | undefined): Sample {
   const counts = new Map<number, number>();
   for (const { cells } of records) if (cells.length > 1) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1);
   const [width = 1, count = 0] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [];
@@ -110,10 +110,10 @@ function describe(delimiter: string, records: readonly CsvRecord[], columns: str
   return { delimiter, records, width, agreement: count / Math.max(1, records.length), matches };
 }
 
-function bestOf(heads: Head[]): Head {
-  const named = ({ matches }: Head): number => Math.max(0, ...matches);
-  const compare = (a: Head, b: Head): number => named(b) - named(a) || b.agreement - a.agreement || b.width - a.width;
-  const [best, second] = heads.sort(compare);
+function bestOf(samples: Sample[]): Sample {
+  const named = ({ matches }: Sample): number => Math.max(0, ...matches);
+  const compare = (a: Sample, b: Sample): number => named(b) - named(a) || b.agreement - a.agreement || b.width - a.width;
+  const [best, second] = samples.sort(compare);
   if (best === undefined || best.records.length === 0) throw new SprintError('MISUSE', 'The file holds no rows.');
   if (second && best.width > 1 && compare(best, second) === 0) {
     const both = `${quoted(best.delimiter)} and ${quoted(second.delimiter)}`;
@@ -128,6 +128,6 @@ function headerAt([first]: readonly CsvRecord[], line: number): CsvRecord {
   throw lineError(line, 'no row starts here, so it cannot be the header.');
 }
 
-function findHeader({ records, width, matches }: Head, columns: string[] | undefined): CsvRecord {
+function findHeader({ records, width, matches }: Sample, columns: string[] | undefined): CsvRecord {
   return columns === undefined ? headerByShape(records, width) : headerByNames(records, matches, columns);
 }

@@ -1,16 +1,17 @@
 // Adds rows to a table that exists, by INSERT in one transaction, so its defaults, triggers and foreign keys apply.
 
-import type { Database } from '../../../client/database.js';
-import type { Transaction } from '../../../client/transaction.js';
-import { isSqliteError, placeholders } from '../../../query/plan.js';
-import { SprintError } from '../../../runtime/sprint-error.js';
-import { yieldTurn } from '../../../runtime/timers.js';
-import type { Catalog } from '../../../sql/catalog/catalog.js';
-import { Schema } from '../../../sql/catalog/schema.js';
-import { MAX_PARAMETERS } from '../../../sql/limits.js';
-import { fold, quoteName } from '../../../sql/names.js';
-import type { Value } from '../../../sql/values.js';
-import { counted, type Job, located } from '../job.js';
+import type { Database } from '../../../../client/database.js';
+import type { Transaction } from '../../../../client/transaction.js';
+import { isSqliteError, placeholders } from '../../../../query/plan.js';
+import { SprintError } from '../../../../runtime/sprint-error.js';
+import { yieldTurn } from '../../../../runtime/timers.js';
+import type { Catalog } from '../../../../sql/catalog/catalog.js';
+import { Schema } from '../../../../sql/catalog/schema.js';
+import { MAX_PARAMETERS } from '../../../../sql/limits.js';
+import { fold, quoteName } from '../../../../sql/names.js';
+import type { Value } from '../../../../sql/values.js';
+import { counted } from '../../../harness/figures.js';
+import { type Job, located } from '../../job.js';
 
 /** A power of two. A long statement takes long to plan, so few lengths are used: these, and their halves. */
 const MAX_STATEMENT_ROWS = 256;
@@ -20,14 +21,14 @@ export interface NumberedRows {
   readonly lines: number[];
 }
 
-interface Rows {
+interface RowSource {
   readonly table: string;
   readonly columns: readonly string[];
   batches(): AsyncIterable<NumberedRows>;
 }
 
 /** Gives the number of rows that the table took. */
-export async function insertRows(database: Database, catalog: Catalog, source: Rows, job: Job): Promise<number> {
+export async function insertRows(database: Database, catalog: Catalog, source: RowSource, job: Job): Promise<number> {
   const { table, columns } = source;
   const schema = new Schema(catalog);
   // A view's triggers do the inserting, and SQLite counts none of it.
@@ -89,7 +90,7 @@ export async function insertRows(database: Database, catalog: Catalog, source: R
 }
 
 /** Throws for a row of the file that breaks a deferred foreign key. The commit would too, but name no line. */
-async function findOrphan(tx: Transaction, { table, columns, batches }: Rows): Promise<void> {
+async function findOrphan(tx: Transaction, { table, columns, batches }: RowSource): Promise<void> {
   const name = quoteName(table);
   const orphan = (await tx.query(`PRAGMA foreign_key_check(${name})`)).rows.at(-1);
   if (orphan === undefined || orphan.rowid === null) return;
@@ -97,9 +98,9 @@ async function findOrphan(tx: Transaction, { table, columns, batches }: Rows): P
   const key = parts.map(({ from }) => String(from));
   const select = `SELECT ${key.map(quoteName)} FROM ${name} WHERE _rowid_ = ?`;
   const wanted = (await tx.query(select, [orphan.rowid ?? null], { rowMode: 'array' })).rows[0]?.join(', ');
-  const places = key.map((part) => columns.findIndex((column) => fold(column) === fold(part)));
+  const positions = key.map((part) => columns.findIndex((column) => fold(column) === fold(part)));
   for await (const { rows, lines } of batches()) {
-    const at = rows.findIndex((row) => places.map((place) => row[place]).join(', ') === wanted);
+    const at = rows.findIndex((row) => positions.map((position) => row[position]).join(', ') === wanted);
     if (at < 0) continue;
     const cause = `FOREIGN KEY constraint failed: ${orphan.parent} has no row for ${key.join(', ')} = ${wanted}`;
     throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', `Line ${lines[at]}: ${cause}`);

@@ -1,8 +1,9 @@
 // The rows below a CSV's header, checked for shape.
 
-import { counted, lineError, quoted } from '../job.js';
+import { counted } from '../../../harness/figures.js';
+import { lineError, quoted } from '../../job.js';
 import type { TextFile } from '../text-file.js';
-import type { Layout } from './layout.js';
+import type { CsvLayout } from './layout.js';
 import { type CsvRecord, isBlank, MalformedCsv, recordsOf } from './records.js';
 
 const TOTALS = /^((grand |sub-?)?totals?|totale|totaal|summe|gesamt|gesamtergebnis):?$/i;
@@ -10,7 +11,7 @@ const TOTALS = /^((grand |sub-?)?totals?|totale|totaal|summe|gesamt|gesamtergebn
 /** `onBlank` hears of each blank row that is left out though it could be a row of NULLs. */
 export async function* rowsOf(
   file: TextFile,
-  { dialect, header, quotesAll }: Layout,
+  { dialect, header, quotesAll }: CsvLayout,
   lastLine: number | undefined,
   onBlank: (line: number) => void,
 ): AsyncGenerator<CsvRecord[], void> {

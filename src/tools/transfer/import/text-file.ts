@@ -2,10 +2,10 @@
 
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
-import { lineEndsIn } from '../../runtime/line-ends.js';
-import { bytesAt } from '../../runtime/process/files.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import { lineError, quoted } from './job.js';
+import { lineEndsIn } from '../../../runtime/line-ends.js';
+import { bytesAt } from '../../../runtime/process/files.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { lineError, quoted } from '../job.js';
 
 /** What is made of a small chunk dies young, which spares the garbage collector. */
 const CHUNK_BYTES = 32 * 1024;

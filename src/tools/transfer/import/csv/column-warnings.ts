@@ -1,12 +1,12 @@
 // What a CSV's column holds that imports without an error, but may not mean afterwards what its owner thinks.
 
-import { type Job, quoted } from '../job.js';
-import type { Sighting, Target } from './columns.js';
+import { type Job, quoted } from '../../job.js';
+import type { Occurrence, TargetColumn } from './columns.js';
 import { numeralOf } from './numbers.js';
 import type { CsvRecord } from './records.js';
 
-const MAX_PADDED = 10_000;
-const PADDED = /^[^a-z]{0,30}[.,]\d{0,20}0$/i;
+const MAX_ZERO_PADDED_VALUES = 10_000;
+const ZERO_PADDED = /^[^a-z]{0,30}[.,]\d{0,20}0$/i;
 const AMOUNT = /^[-+(]?(?:\p{Sc}\s?-?\d[\d.,]*|\d[\d.,]*\s?[\p{Sc}%])\)?$/u;
 const MONTH = '(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\\.?';
 const YEAR = '(?:\\d{4}|\\d\\d)';
@@ -22,23 +22,23 @@ const DATE = new RegExp(`^(?:${DATES.join('|')})(?:$|,?[ T]+\\d\\d?:)`, 'i');
 const SQLITE_DATE =
   /^\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])(?:[ T]+\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?: *(?:[Zz]|[+-]\d\d:\d\d))?)? *$/;
 
-type PlacedTarget = Target & { readonly place: number };
+type PositionedTarget = TargetColumn & { readonly position: number };
 type Records = Iterable<readonly CsvRecord[]>;
 
-export class Cautions {
+export class ColumnWarnings {
   #values = 0;
   #dates = 0;
   /** Numbers with a currency or percent sign. */
   #amounts = 0;
-  #firstAmount: Sighting | undefined;
+  #firstAmount: Occurrence | undefined;
   /** The first date that SQLite's functions cannot read. */
-  #unreadable: Sighting | undefined;
+  #unreadable: Occurrence | undefined;
   /** The line of each value that ends in a zero after its mark, as 1.10 does. */
   readonly #padded = new Map<string, number>();
   #decimals: number | undefined;
   #decimalsVary = false;
 
-  see(cell: string, line: number): void {
+  add(cell: string, line: number): void {
     const text = cell.trim();
     if (text === '') return;
     this.#values++;
@@ -46,7 +46,7 @@ export class Cautions {
     const decimals = mark < 0 ? 0 : text.length - mark - 1;
     this.#decimals ??= decimals;
     this.#decimalsVary ||= decimals !== this.#decimals;
-    if (mark >= 0 && this.#padded.size < MAX_PADDED && PADDED.test(text) && !this.#padded.has(text)) {
+    if (mark >= 0 && this.#padded.size < MAX_ZERO_PADDED_VALUES && ZERO_PADDED.test(text) && !this.#padded.has(text)) {
       this.#padded.set(text, line);
     }
     if (AMOUNT.test(text)) {
@@ -59,7 +59,7 @@ export class Cautions {
   }
 
   /** `records` are read again only if two values may become one. */
-  note(target: PlacedTarget, records: Records, job: Job): void {
+  note(target: PositionedTarget, records: Records, job: Job): void {
     if (this.#unreadable && 2 * this.#dates >= this.#values) {
       job.note(
         `Line ${this.#unreadable.line}: ${quoted(this.#unreadable.text)} in column ${target.name} is kept as written. ` +
@@ -81,8 +81,8 @@ export class Cautions {
     );
   }
 
-  #twoSpellings({ place, mark }: PlacedTarget, batches: Records): Sighting[] {
-    const byNumber = new Map<number, Sighting & { numeral: string }>();
+  #twoSpellings({ position, mark }: PositionedTarget, batches: Records): Occurrence[] {
+    const byNumber = new Map<number, Occurrence & { numeral: string }>();
     for (const [text, line] of this.#padded) {
       const numeral = numeralOf(text, mark);
       if (numeral?.includes('.')) byNumber.set(Number(numeral), { line, text, numeral });
@@ -90,7 +90,7 @@ export class Cautions {
     if (byNumber.size === 0) return [];
     for (const records of batches) {
       for (const { line, cells } of records) {
-        const text = cells[place]?.trim() ?? '';
+        const text = cells[position]?.trim() ?? '';
         const numeral = numeralOf(text, mark);
         const padded = byNumber.get(Number(numeral));
         if (padded && padded.numeral !== numeral) return [padded, { line, text }];

@@ -1,7 +1,7 @@
 // What a CSV's columns hold, judged from all their values, and how each value is then read.
 
-import type { ExactValue } from '../../../sql/values.js';
-import { lineError, quoted } from '../job.js';
+import type { ExactValue } from '../../../../sql/values.js';
+import { lineError, quoted } from '../../job.js';
 import {
   type DecimalMark,
   integerOf,
@@ -17,50 +17,50 @@ const MARKS = ['.', ','] as const;
 const IP_ADDRESS = /^(?:(?:1?\d?\d|2[0-4]\d|25[0-5])(?:\.(?!$)|$)){4}$/;
 const BLOB_LITERAL = /^x'([\da-f]*)'$/i;
 
-export interface Sighting {
+export interface Occurrence {
   readonly line: number;
   readonly text: string;
 }
 
 /** A column's values, if one mark is the decimal one. */
-class Reading {
+class NumericProfile {
   /** The first value that is no number. */
-  misfit: Sighting | undefined;
+  firstNonNumber: Occurrence | undefined;
   /** The first number that would not survive as one. */
-  fragile: Sighting | undefined;
+  firstLossy: Occurrence | undefined;
   /** The first integer that would not survive among REALs. */
-  long: Sighting | undefined;
+  firstLongInteger: Occurrence | undefined;
   numbers = 0;
   hasFraction = false;
 
-  see(text: string, line: number, numeral: string | undefined): void {
+  add(text: string, line: number, numeral: string | undefined): void {
     if (numeral === undefined) {
-      this.misfit ??= { line, text };
+      this.firstNonNumber ??= { line, text };
       return;
     }
     this.numbers++;
     const whole = isWhole(numeral);
     this.hasFraction ||= !whole;
-    if (lossIn(whole ? 'INTEGER' : 'REAL', numeral) || isBetterAsText(numeral)) this.fragile ??= { line, text };
-    else if (whole && lossIn('REAL', numeral)) this.long ??= { line, text };
+    if (lossIn(whole ? 'INTEGER' : 'REAL', numeral) || isBetterAsText(numeral)) this.firstLossy ??= { line, text };
+    else if (whole && lossIn('REAL', numeral)) this.firstLongInteger ??= { line, text };
   }
 }
 
-export class Survey {
+export class ColumnProfile {
   values = 0;
   /** The first value that is one number with a decimal point and another with a decimal comma. */
-  twofold: Sighting | undefined;
+  firstAmbiguous: Occurrence | undefined;
   /** The first such value with a comma. */
-  twofoldComma: Sighting | undefined;
+  firstAmbiguousWithComma: Occurrence | undefined;
   /** The first value whose points a decimal comma would make thousands marks. */
-  dotted: Sighting | undefined;
+  firstWithPoints: Occurrence | undefined;
   /** Some value is like 1.234,5. */
   hasBothMarks = false;
-  readonly #readings = { '.': new Reading(), ',': new Reading() };
+  readonly #byMark = { '.': new NumericProfile(), ',': new NumericProfile() };
   #integers = 0;
   #addresses = 0;
 
-  see(cell: string, line: number): void {
+  add(cell: string, line: number): void {
     const text = cell.trim();
     if (text === '') return;
     this.values++;
@@ -68,25 +68,25 @@ export class Survey {
       this.#integers++;
       return;
     }
-    const { '.': point, ',': comma } = this.#readings;
+    const { '.': point, ',': comma } = this.#byMark;
     if (isPlainDecimal(text)) {
       point.numbers++;
       point.hasFraction = true;
-      comma.see(text, line, undefined);
+      comma.add(text, line, undefined);
       return;
     }
     const [withPoint, withComma] = [numeralOf(text, '.'), numeralOf(text, ',')];
-    point.see(text, line, withPoint);
-    comma.see(text, line, withComma);
+    point.add(text, line, withPoint);
+    comma.add(text, line, withComma);
     if (IP_ADDRESS.test(text)) this.#addresses++;
     if (withComma === undefined) return;
     if (text.includes('.')) {
-      this.dotted ??= { line, text };
+      this.firstWithPoints ??= { line, text };
       this.hasBothMarks ||= text.includes(',');
     }
     if (withPoint === undefined || withPoint === withComma) return;
-    this.twofold ??= { line, text };
-    if (text.includes(',')) this.twofoldComma ??= { line, text };
+    this.firstAmbiguous ??= { line, text };
+    if (text.includes(',')) this.firstAmbiguousWithComma ??= { line, text };
   }
 
   /** All its values could be IP addresses. */
@@ -95,27 +95,27 @@ export class Survey {
   }
 
   /** The mark that the values show to be the decimal one, by fitting no other. */
-  get evidence(): DecimalMark | undefined {
-    const [mark, other] = MARKS.filter((each) => this.#readings[each].misfit === undefined);
-    return mark && !other && this.#readings[mark].hasFraction ? mark : undefined;
+  get provenMark(): DecimalMark | undefined {
+    const [mark, other] = MARKS.filter((each) => this.#byMark[each].firstNonNumber === undefined);
+    return mark && !other && this.#byMark[mark].hasFraction ? mark : undefined;
   }
 
   /** The value that leaves it open, if the column is numeric either way. */
-  get doubt(): Sighting | undefined {
-    return MARKS.some((mark) => this.#readings[mark].misfit) ? undefined : this.twofold;
+  get undecidedValue(): Occurrence | undefined {
+    return MARKS.some((mark) => this.#byMark[mark].firstNonNumber) ? undefined : this.firstAmbiguous;
   }
 
   /** For a column without a declared type. `because` is given if it is TEXT though most of it is numbers. */
-  infer(mark: DecimalMark): { type: 'INTEGER' | 'REAL' | 'TEXT'; because?: Sighting | undefined } {
-    const { misfit, fragile, long, hasFraction } = this.#readings[mark];
-    const because = misfit ?? fragile ?? (hasFraction ? long : undefined);
+  infer(mark: DecimalMark): { type: 'INTEGER' | 'REAL' | 'TEXT'; because?: Occurrence | undefined } {
+    const { firstNonNumber, firstLossy, firstLongInteger, hasFraction } = this.#byMark[mark];
+    const because = firstNonNumber ?? firstLossy ?? (hasFraction ? firstLongInteger : undefined);
     if (this.values > 0 && because === undefined) return { type: hasFraction ? 'REAL' : 'INTEGER' };
-    const numbers = this.#integers + Math.max(...MARKS.map((each) => this.#readings[each].numbers));
+    const numbers = this.#integers + Math.max(...MARKS.map((each) => this.#byMark[each].numbers));
     return { type: 'TEXT', because: 2 * numbers >= this.values ? because : undefined };
   }
 }
 
-export interface Target {
+export interface TargetColumn {
   readonly name: string;
   /** `ANY` is a column such as a DATE, where SQLite keeps a number as one and other text as it is. */
   readonly type: 'INTEGER' | 'REAL' | 'TEXT' | 'BLOB' | 'ANY';
@@ -128,7 +128,7 @@ export function cellValue(
   cell: string,
   isText: boolean,
   line: number,
-  { name, type, notNull, mark }: Target,
+  { name, type, notNull, mark }: TargetColumn,
 ): ExactValue {
   const hex = type === 'BLOB' ? BLOB_LITERAL.exec(cell)?.[1] : undefined;
   if (hex !== undefined && hex.length % 2 === 0) return Buffer.from(hex, 'hex');

@@ -1,9 +1,9 @@
 // A CSV's records, each with the line on which it starts.
 
 import { type CsvError, Parser } from 'csv-parse';
-import { lineEndsIn } from '../../../runtime/line-ends.js';
-import { SprintError } from '../../../runtime/sprint-error.js';
-import { DEFAULT_LIMITS } from '../../../sqlite/limits.js';
+import { lineEndsIn } from '../../../../runtime/line-ends.js';
+import { SprintError } from '../../../../runtime/sprint-error.js';
+import { DEFAULT_LIMITS } from '../../../../sqlite/limits.js';
 import type { TextFile } from '../text-file.js';
 
 export interface Dialect {
@@ -48,7 +48,7 @@ export class MalformedCsv extends SprintError {
 }
 
 /** Takes records as they are parsed, so that those ahead of an error are counted, and none costs a promise. */
-class Collector extends Parser {
+class RecordCollector extends Parser {
   records: CsvRecord[] = [];
   line = 1;
   /** What the parser lets pass, and the dialect does not. */
@@ -102,7 +102,7 @@ class Collector extends Parser {
 }
 
 export async function* recordsOf(file: TextFile, dialect: Dialect): AsyncGenerator<CsvRecord[], void> {
-  const parser = new Collector(dialect);
+  const parser = new RecordCollector(dialect);
   // The callbacks below get the same error.
   parser.on('error', () => {});
   async function* step(feed: (done: Done) => void): AsyncGenerator<CsvRecord[], void> {

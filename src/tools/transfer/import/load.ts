@@ -5,59 +5,35 @@
 // tables. Shards refuse to serve them, and they are dropped on a failure, or by a later load if this process died.
 
 import { randomUUID } from 'node:crypto';
-import type { Database } from '../../client/database.js';
-import { type Transaction, TransactionHandle } from '../../client/transaction.js';
-import type { Operation } from '../../protocol/operations.js';
-import { allShards, exactStatement, scatter, settle } from '../../query/plan.js';
-import type { Session } from '../../query/route.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import { yieldTurn } from '../../runtime/timers.js';
-import type { Catalog, SchemaObject } from '../../sql/catalog/catalog.js';
-import { keyOf, shardOf } from '../../sql/catalog/keys.js';
-import { Schema } from '../../sql/catalog/schema.js';
-import { UNFINISHED, unfinishedError, unfinishedLoadIn, unfinishedLoadSql } from '../../sql/catalog/unfinished-load.js';
-import { fold, quoteName } from '../../sql/names.js';
-import type { ExactValue } from '../../sql/values.js';
-import { bytesOf } from '../../sqlite/limits.js';
-import { catalogIn, placementSql } from './catalog.js';
-import { counted, type Job, located } from './job.js';
+import type { Database } from '../../../client/database.js';
+import { type Transaction, TransactionHandle } from '../../../client/transaction.js';
+import type { Operation } from '../../../protocol/operations.js';
+import { allShards, exactStatement, scatter, settle } from '../../../query/plan.js';
+import type { Session } from '../../../query/route.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { yieldTurn } from '../../../runtime/timers.js';
+import type { Catalog } from '../../../sql/catalog/catalog.js';
+import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
+import { Schema } from '../../../sql/catalog/schema.js';
+import { UNFINISHED, unfinishedError, unfinishedLoadIn, unfinishedLoadSql } from '../../../sql/catalog/unfinished-load.js';
+import { fold, quoteName } from '../../../sql/names.js';
+import type { ExactValue } from '../../../sql/values.js';
+import { bytesOf } from '../../../sqlite/limits.js';
+import { catalogIn, placementSql } from '../catalog.js';
+import type { Batch, Contents } from '../contents.js';
+import { counted } from '../../harness/figures.js';
+import { type Job, located } from '../job.js';
 
 /**
  * For all shards together, since one process may hold them all. On its way to the disk an instalment is in memory
  * about six times over, and text can be three times as large as `bytesOf` says.
  */
 const INSTALMENT_BYTES = 32 * 2 ** 20;
-const BATCH_ROWS = 1024;
-const BATCH_BYTES = 2 ** 20;
-
-export interface Batch {
-  readonly table: string;
-  readonly columns: string[];
-  readonly rows: ExactValue[][];
-  /** For a virtual table's shadow table: whether these are its first rows. */
-  readonly shadow?: 'first' | 'more';
-}
-
-export interface Contents {
-  /** In an order in which they can be created. */
-  readonly objects: readonly SchemaObject[];
-  readonly placements: Catalog['placements'];
-  /** `user_version` and its like. Only a database that was empty takes them. */
-  readonly header: readonly (readonly [pragma: string, value: number])[];
-  /** What AUTOINCREMENT has counted up to. */
-  readonly sequences: readonly (readonly [table: string, seq: ExactValue])[];
-  /** Gives the same each time. */
-  batches(): AsyncGenerator<Batch, void>;
-}
 
 export interface LoadOptions {
   readonly intoEmpty?: boolean;
   /** How much one transaction may bring. */
   readonly instalmentBytes?: number | undefined;
-}
-
-export function isFull(rows: number, bytes: number): boolean {
-  return rows >= BATCH_ROWS || bytes >= BATCH_BYTES;
 }
 
 export async function load(database: Database, contents: Contents, job: Job, options: LoadOptions = {}): Promise<void> {
@@ -68,20 +44,20 @@ export async function load(database: Database, contents: Contents, job: Job, opt
         `Use another. To take it as it is, remove ${UNFINISHED} from a copy of it, and import that.`,
     );
   }
-  const loading = new Loading(contents, job, options);
+  const loader = new Loader(contents, job, options);
   try {
-    for (let done = false; !done; loading.committed()) {
-      done = await database.transaction((tx) => loading.instalment(tx), { timeoutMs: job.timeoutMs });
+    for (let done = false; !done; loader.committed()) {
+      done = await database.transaction((tx) => loader.instalment(tx), { timeoutMs: job.timeoutMs });
     }
   } catch (error) {
-    if (loading.isSplit) {
-      await discardUnfinished(database, job, loading.id).catch(() =>
+    if (loader.isSplit) {
+      await discardUnfinished(database, job, loader.id).catch(() =>
         job.note('The unfinished tables could not be dropped. Run this again with --discard-unfinished.'),
       );
     }
     throw error;
   } finally {
-    await loading.close();
+    await loader.close();
   }
 }
 
@@ -104,7 +80,7 @@ export async function discardUnfinished(database: Database, job: Job, id?: strin
   );
 }
 
-class Loading {
+class Loader {
   readonly id = randomUUID();
   /** More than one transaction is needed, and the first may have committed. */
   isSplit = false;
@@ -131,7 +107,7 @@ class Loading {
     if (this.#taken !== this.#committed) await this.#rewind();
     if (isFirst) await this.#create(tx, session.catalog);
     else this.#checkOwnership(session.catalog);
-    const sender = new Sender(session);
+    const sender = new RowSender(session);
     while (sender.sentBytes < (this.#options.instalmentBytes ?? INSTALMENT_BYTES)) {
       const batch = await this.#take();
       if (batch === undefined) {
@@ -144,7 +120,7 @@ class Loading {
       this.#job.progress(`Loading ${batch.table}: ${counted(this.#rows, 'row')} so far`);
       await yieldTurn();
     }
-    if (isFirst) await this.#list(tx);
+    if (isFirst) await this.#markUnfinished(tx);
     return false;
   }
 
@@ -188,7 +164,7 @@ class Loading {
     for (const [table, placement] of this.#contents.placements) await tx.query(placementSql(table, placement));
   }
 
-  async #list(tx: Transaction): Promise<void> {
+  async #markUnfinished(tx: Transaction): Promise<void> {
     this.isSplit = true;
     this.#job.note('This is too much for one transaction. Its tables can be used once the last has committed.');
     await tx.query(unfinishedLoadSql(this.id, this.#contents.objects));
@@ -199,8 +175,8 @@ class Loading {
     throw new SprintError('MISUSE', 'Somebody else has discarded this import while it was under way.');
   }
 
-  async #finish(tx: Transaction, sender: Sender): Promise<void> {
-    for (const [table, seq] of this.#contents.sequences) await sender.countUpTo(table, seq);
+  async #finish(tx: Transaction, sender: RowSender): Promise<void> {
+    for (const [table, seq] of this.#contents.sequences) await sender.setSequence(table, seq);
     for (const [pragma, value] of this.#contents.header) {
       if (this.#wasEmpty) await tx.query(`PRAGMA ${pragma} = ${value}`);
       else if (value !== 0) this.#job.note(`The database was not empty, so its ${pragma} was not set to ${value}.`);
@@ -209,7 +185,7 @@ class Loading {
 }
 
 /** Takes rows to the shards that hold them, within one transaction. */
-class Sender {
+class RowSender {
   sentBytes = 0;
   readonly #session: Session;
   readonly #schema: Schema;
@@ -223,32 +199,32 @@ class Sender {
 
   async send({ table: name, columns, rows, shadow }: Batch): Promise<void> {
     const table = this.#schema.table(name);
-    const placeOf = (column: { name: string } | undefined): number =>
+    const indexOf = (column: { name: string } | undefined): number =>
       columns.findIndex((each) => column !== undefined && fold(each) === fold(column.name));
-    let shares = table?.placement.type === 'replicated' ? this.#shards.map(() => rows) : [rows];
+    let rowsByShard = table?.placement.type === 'replicated' ? this.#shards.map(() => rows) : [rows];
     if (table?.key) {
-      const [keyPlace, idPlace] = [placeOf(table.key), placeOf(table.id)];
+      const [keyIndex, idIndex] = [indexOf(table.key), indexOf(table.id)];
       let highest = 0n;
-      shares = this.#shards.map(() => []);
+      rowsByShard = this.#shards.map(() => []);
       for (const row of rows) {
-        const id = row[idPlace];
+        const id = row[idIndex];
         if (typeof id === 'bigint' && id > highest) highest = id;
-        shares[shardOf(keyOf(row[keyPlace] ?? null), this.#schema.catalog)]?.push(row);
+        rowsByShard[shardOf(keyOf(row[keyIndex] ?? null), this.#schema.catalog)]?.push(row);
       }
       await this.#reserve(name, highest);
     }
     await settle(
-      shares.map((share, shard) => {
-        for (const row of share) this.sentBytes += bytesOf(row);
+      rowsByShard.map((shardRows, shard) => {
+        for (const row of shardRows) this.sentBytes += bytesOf(row);
         const operation: Operation = shadow
-          ? { type: 'refill', table: name, rows: share, first: shadow === 'first' }
-          : { type: 'apply', images: [{ table: name, columns, rows: share.map((after) => ({ after })) }] };
+          ? { type: 'refill', table: name, rows: shardRows, first: shadow === 'first' }
+          : { type: 'apply', images: [{ table: name, columns, rows: shardRows.map((after) => ({ after })) }] };
         return this.#session.send(shard, [operation]);
       }),
     );
   }
 
-  async countUpTo(name: string, seq: ExactValue): Promise<void> {
+  async setSequence(name: string, seq: ExactValue): Promise<void> {
     const table = this.#schema.table(name);
     if (!table?.autoIncrement) return;
     if (table.key && typeof seq === 'bigint') await this.#reserve(name, seq);

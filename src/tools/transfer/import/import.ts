@@ -5,24 +5,24 @@ import { tmpdir } from 'node:os';
 import { extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
-import type { Database } from '../../client/database.js';
-import { bytesAt } from '../../runtime/process/files.js';
-import { isThrownBySqlite } from '../../runtime/realm.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import type { Catalog } from '../../sql/catalog/catalog.js';
-import { unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
-import { isBackup, verifyBackup } from './backup-file.js';
-import { catalogOf } from './catalog.js';
+import type { Database } from '../../../client/database.js';
+import { bytesAt } from '../../../runtime/process/files.js';
+import { isThrownBySqlite } from '../../../runtime/realm.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import type { Catalog } from '../../../sql/catalog/catalog.js';
+import { unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
+import { isBackup, verifyBackup } from '../backup-file.js';
+import { catalogOf } from '../catalog.js';
 import { importCsv } from './csv/import-csv.js';
 import type { CsvOptions } from './csv/layout.js';
 import { requotedSchema } from './double-quotes.js';
 import { noteRecomputed } from './generated-columns.js';
-import { type Job, located, type Summary } from './job.js';
+import { type Job, located, type Summary } from '../job.js';
 import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './load.js';
 import { importScript } from './script.js';
-import { contentsOf, countRows, noteOrphans } from './sqlite-file.js';
+import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
 import { TextFile } from './text-file.js';
-import { withWorkFolder } from './work-folder.js';
+import { withWorkFolder } from '../work-folder.js';
 
 export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
   readonly discardUnfinished?: boolean | undefined;
@@ -53,7 +53,7 @@ export function importFile(open: Opener, source: string, job: Job, options: Impo
       throw misuse(`${source} is not a SQLite file, or is encrypted or damaged: it lacks SQLite's header.`);
     }
     const file = new TextFile(path, options.encoding);
-    const { database, catalog } = await ready(open, job, options);
+    const { database, catalog } = await openForLoad(open, job, options);
     if (table === undefined) return importScript(database, catalog, file, job, options);
     return withTemporaryFolder((folder) => importCsv(database, catalog, { file, table, folder }, job, options));
   });
@@ -96,7 +96,7 @@ async function importSqlite(open: Opener, path: string, job: Job, options: Impor
     const contents = contentsOf(sqlite, []);
     const objects = requotedSchema(contents.objects, job);
     noteRecomputed(sqlite, objects, job);
-    const { database } = await ready(open, job, options);
+    const { database } = await openForLoad(open, job, options);
     await load(database, { ...contents, objects }, job, options);
   });
 }
@@ -117,7 +117,7 @@ async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promis
   }
 }
 
-async function ready(
+async function openForLoad(
   open: Opener,
   job: Job,
   options: RestoreOptions,

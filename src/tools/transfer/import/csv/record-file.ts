@@ -1,10 +1,10 @@
-// Keeps a CSV's records between its two readings, since parsing it again would cost several times as much.
+// Keeps a CSV's records between its two byMark, since parsing it again would cost several times as much.
 
 import { appendFileSync, writeFileSync } from 'node:fs';
-import { bytesAt } from '../../../runtime/process/files.js';
+import { bytesAt } from '../../../../runtime/process/files.js';
 import type { CsvRecord } from './records.js';
 
-export class Spool {
+export class RecordFile {
   readonly #path: string;
   readonly #lengths: number[] = [];
 

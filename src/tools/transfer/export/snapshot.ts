@@ -2,28 +2,28 @@
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Database } from '../../client/database.js';
+import { Database } from '../../../client/database.js';
 import {
   SNAPSHOT_REPLIES,
   SNAPSHOTS,
   type SnapshotAnswer,
   type SnapshotQuestion,
-} from '../../protocol/snapshot-messages.js';
-import type { NodeId } from '../../runtime/network.js';
-import type { ClientRuntime } from '../../runtime/runtime.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import { sleep } from '../../runtime/timers.js';
-import { unfinishedError, unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
-import { catalogIn } from './catalog.js';
-import type { Job } from './job.js';
+} from '../../../protocol/snapshot-messages.js';
+import type { NodeId } from '../../../runtime/network.js';
+import type { ClientRuntime } from '../../../runtime/runtime.js';
+import { SprintError } from '../../../runtime/sprint-error.js';
+import { sleep } from '../../../runtime/timers.js';
+import { unfinishedError, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
+import { catalogIn } from '../catalog.js';
+import type { Job } from '../job.js';
 
 const ATTEMPTS = 4;
 const POLL_MS = 10;
 const RESEND_MS = 1000;
 const MAX_RESENDS = 15;
 /** While the marker waits for one shard it holds others, so it soon gives way. Each try waits a little longer. */
-const MARK_STEP_MS = 250;
-const MAX_MARK_MS = 2000;
+const MARKER_TIMEOUT_STEP_MS = 250;
+const MAX_MARKER_TIMEOUT_MS = 2000;
 
 /** Gives the files' paths, by shard. */
 export async function fetchSnapshot(database: Database, folder: string, job: Job): Promise<string[]> {
@@ -42,16 +42,16 @@ async function attemptSnapshot(database: Database, folder: string, job: Job): Pr
   const { leader, nodes } = await database.status();
   // The leader has the most to do.
   const idle = nodes.find(({ name, up }) => up && name !== leader && topology.coordinators.includes(name));
-  const server = new Server(runtime, idle?.name ?? leader ?? '', job.timeoutMs);
+  const snapshot = new SnapshotClient(runtime, idle?.name ?? leader ?? '', job.timeoutMs);
   try {
     job.progress('Copying the shards from the log');
-    await server.ask({ type: 'follow' });
-    await mark(database, server, job);
+    await snapshot.ask({ type: 'follow' });
+    await commitMarker(database, snapshot, job);
     const paths = Array.from({ length: topology.shards }, (_, shard) => join(folder, `shard-${shard}`));
     for (const [shard, path] of paths.entries()) {
       writeFileSync(path, '', { mode: 0o600 });
       for (let offset = 0, more = true; more; ) {
-        const answer = await server.ask({ type: 'read', shard, offset });
+        const answer = await snapshot.ask({ type: 'read', shard, offset });
         if (answer.type !== 'piece') continue;
         appendFileSync(path, answer.bytes);
         offset += answer.bytes.length;
@@ -61,19 +61,19 @@ async function attemptSnapshot(database: Database, folder: string, job: Job): Pr
     }
     return paths;
   } finally {
-    server.close();
+    snapshot.close();
   }
 }
 
 /** Setting a number in the header takes every shard, and the log gets the statement's text. */
-async function mark(database: Database, server: Server, job: Job): Promise<void> {
-  for (let timeoutMs = MARK_STEP_MS; ; timeoutMs = Math.min(timeoutMs + MARK_STEP_MS, MAX_MARK_MS)) {
+async function commitMarker(database: Database, snapshot: SnapshotClient, job: Job): Promise<void> {
+  for (let timeoutMs = MARKER_TIMEOUT_STEP_MS; ; timeoutMs = Math.min(timeoutMs + MARKER_TIMEOUT_STEP_MS, MAX_MARKER_TIMEOUT_MS)) {
     try {
       return await database.transaction(
         async (tx) => {
           if (unfinishedLoadIn(await catalogIn(tx))) throw unfinishedError('MISUSE', 'The database cannot be copied');
           const { rows } = await tx.query('PRAGMA user_version');
-          await tx.query(`PRAGMA user_version = ${Number(rows[0]?.user_version)} /* ${server.marker} */`);
+          await tx.query(`PRAGMA user_version = ${Number(rows[0]?.user_version)} /* ${snapshot.marker} */`);
         },
         { timeoutMs },
       );
@@ -84,11 +84,11 @@ async function mark(database: Database, server: Server, job: Job): Promise<void>
     }
     job.progress('Waiting for every shard to be served, and for older transactions to end');
     await sleep(2 * timeoutMs);
-    await server.ask({ type: 'follow' });
+    await snapshot.ask({ type: 'follow' });
   }
 }
 
-class Server {
+class SnapshotClient {
   readonly marker: string;
   readonly #runtime: ClientRuntime;
   readonly #node: NodeId;
@@ -118,12 +118,12 @@ class Server {
   }
 
   close(): void {
-    this.#send(++Server.#requests, { type: 'discard' });
+    this.#send(++SnapshotClient.#requests, { type: 'discard' });
   }
 
   #exchange(question: SnapshotQuestion): Promise<SnapshotAnswer> {
     const { network, clock } = this.#runtime;
-    const request = ++Server.#requests;
+    const request = ++SnapshotClient.#requests;
     return new Promise((resolve) => {
       let resends = 0;
       const finish = (answer: SnapshotAnswer): void => {
