@@ -1,9 +1,10 @@
-// Joins the dashboard's files into one document that loads nothing else, with a policy that lets only they run.
+// Joins the dashboard's files into one self-contained document, with a content security policy that allows no other
+// code.
 
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 
-/** The compiler does not copy these, so they are read from the source. */
+/** The compiler does not copy the page's files, so they are read from the source folder. */
 const PAGE = new URL('../../../../src/tools/dashboard/page/', import.meta.url);
 
 export function buildPage(): { html: string; policy: string } {

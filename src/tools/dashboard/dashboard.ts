@@ -1,4 +1,5 @@
-// A read-only page of the cluster, served on loopback. This process watches the nodes; the page only draws.
+// Serves a read-only page about the cluster, on loopback. This process polls the nodes, and the page only draws the
+// result.
 
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
@@ -21,12 +22,12 @@ const RECHECK_TIMEOUT_MS = 2000;
 const MAX_CONNECTIONS = 256;
 
 export interface Dashboard {
-  /** If the cluster has a token, this holds a key that stands in for it, so that the token is never printed. */
+  /** If the cluster has a token, the URL holds a random key in its place, so that the token is never printed. */
   readonly url: string;
   close(): Promise<void>;
 }
 
-/** Port 0 takes any that is free. */
+/** Port 0 stands for any free port. */
 export async function startDashboard(config: Config, { port = 0 } = {}): Promise<Dashboard> {
   const { token } = clientCredentials(config);
   const key = randomBytes(16).toString('hex');
@@ -64,7 +65,7 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
   });
 
   const checker = new HealthChecker(config);
-  // A hasty look at a loaded machine finds no leader, and would fill the events with outages that never were.
+  // On a loaded machine a short check may find no leader. A longer one follows, so that no false outage is recorded.
   const check = async (): ReturnType<HealthChecker['check']> => {
     const first = await checker.check(CHECK_TIMEOUT_MS);
     return first.health.leader === null ? checker.check(RECHECK_TIMEOUT_MS) : first;

@@ -10,7 +10,7 @@ export interface Load {
   readonly seconds: number;
   /** Ends the run early. Requests under way still finish. */
   readonly signal?: AbortSignal;
-  /** Told after each second how many requests completed in it. */
+  /** Called after each second with the number of requests that completed in it. */
   readonly onSecond?: (second: number, completed: number) => void;
 }
 
@@ -23,17 +23,17 @@ export interface Latency {
 }
 
 export interface Measurement {
-  /** Until the last answer, so a request that hangs is counted and timed like any other. */
+  /** The time up to the last answer, so that a request which hangs is counted and timed like any other. */
   readonly seconds: number;
   readonly completed: number;
   readonly tps: number;
   readonly latencyMs: Latency;
-  /** Of latencies, in buckets that double, from the first that holds any. */
+  /** The latencies, in buckets whose bounds double. The empty buckets at the start are left out. */
   readonly histogram: readonly { readonly upToMs: number; readonly count: number }[];
   readonly byType: Record<string, { readonly completed: number; readonly latencyMs: Latency }>;
 }
 
-/** Sends one request and names its type, or gives nothing if it did not complete. A throw ends the run. */
+/** Sends one request and returns its type, or undefined if it did not complete. If it throws, the run ends. */
 export type Client = () => Promise<string | undefined>;
 
 export async function runClosedLoop(load: Load, clientOf: (index: number) => Client): Promise<Measurement> {

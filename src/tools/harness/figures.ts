@@ -1,8 +1,8 @@
-// How every benchmark prints numbers and tables, and sums up repeated runs.
+// Formats the numbers and tables that the benchmarks and commands print, and sums up repeated runs.
 
 import { availableParallelism, cpus, totalmem } from 'node:os';
 
-/** Three significant digits below 100, and whole numbers from there. */
+/** Rounds to three significant digits below 100, and to a whole number from there on. */
 export function figure(value: number): string {
   if (!Number.isFinite(value)) return '–';
   return value.toLocaleString(
@@ -15,7 +15,10 @@ export function percent(share: number): string {
   return `${figure(share * 100)}%`;
 }
 
-/** Markdown that lines up in a terminal too. The first row is the heading; `textColumns` are aligned left. */
+/**
+ * Returns a Markdown table that lines up in a terminal too. The first row is the heading, and the first `textColumns`
+ * columns are aligned left.
+ */
 export function table(rows: readonly (readonly string[])[], textColumns: number = 1): string {
   const [heading = [], ...body] = rows;
   const widths = heading.map((_, column) => Math.max(3, ...rows.map((row) => row[column]?.length ?? 0)));

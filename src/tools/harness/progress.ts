@@ -7,14 +7,14 @@ const QUIET_MS = 900;
 let lastUpdateMs = 0;
 let showing = false;
 
-/** A line that stays. */
+/** Prints a line that stays. */
 export function say(line: string): void {
   if (showing) process.stderr.write('\r\x1b[K');
   showing = false;
   process.stderr.write(`${line}\n`);
 }
 
-/** A line that the next one may replace. */
+/** Prints a line that the next one may replace. */
 export function update(line: string): void {
   if (process.stderr.isTTY) {
     process.stderr.write(`\r\x1b[K${line.slice(0, (process.stderr.columns || 80) - 1)}`);

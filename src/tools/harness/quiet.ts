@@ -1,8 +1,9 @@
-// Waits out what a load leaves a system to do, such as a checkpoint or a vacuum, so that the next run does not pay for it.
+// Waits until a system has finished the background work that a run caused, such as a checkpoint or a vacuum, so that
+// this work does not slow the next run.
 
 import { sleep } from '../../runtime/timers.js';
 
-/** Of one core. */
+/** A system counts as quiet when it uses less than this share of one core. */
 const QUIET_SHARE = 0.15;
 const POLL_MS = 300;
 

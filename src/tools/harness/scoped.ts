@@ -1,4 +1,4 @@
-// Things that a benchmark starts, and must not leave behind.
+// Cleans up the processes, connections and folders that a benchmark creates.
 
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -7,7 +7,7 @@ import { atExit } from '../../runtime/process/at-exit.js';
 
 export type Defer = (clean: () => unknown) => void;
 
-/** Runs `body`, and then what it deferred, last first. */
+/** Runs `body`, and then the clean-up steps that it deferred, in reverse order. */
 export async function scoped<Result>(body: (defer: Defer) => Promise<Result>): Promise<Result> {
   const deferred: (() => unknown)[] = [];
   try {
@@ -17,7 +17,7 @@ export async function scoped<Result>(body: (defer: Defer) => Promise<Result>): P
   }
 }
 
-/** It is removed even if the process exits first. */
+/** Creates a folder that is removed at the end of the scope, or when the process exits if that comes first. */
 export function temporaryFolder(defer: Defer): string {
   const folder = mkdtempSync(join(tmpdir(), 'sprintdb-bench-'));
   defer(atExit(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 })));

@@ -1,4 +1,4 @@
-// A private cluster and a connection to it. The benchmarks reach past the public interface only to start,
+// A testbed is a private cluster and a connection to it. The benchmarks go past the public interface only to start,
 // stop, slow and watch processes.
 
 import { connect, type Database } from 'sprintdb';
@@ -16,11 +16,11 @@ export type TestbedOptions = PrivateClusterOptions;
 
 export type Termination = NonNullable<TestbedOptions['termination']>;
 
-/** Sums over some processes since they started. */
+/** What a set of processes have used together since they started. */
 export interface Usage {
   readonly cpuMs: number;
   readonly memoryBytes: number;
-  /** A counter of their meters, or a gauge, over all its labels or those that `matches` accepts. */
+  /** Sums a counter or a gauge over the processes, for all its labels or for those that `matches` accepts. */
   total(name: string, matches?: (label: string) => boolean): number;
 }
 
@@ -38,7 +38,7 @@ export class Testbed {
   static async start(defer: Defer, options: TestbedOptions): Promise<Testbed> {
     const cluster = await startPrivateCluster(options);
     defer(() => {
-      // The likely cause of whatever failed, and the evidence is about to be removed.
+      // A node's death is the likely cause of any failure, and its output is about to be removed.
       for (const death of cluster.deaths) say(death);
       return cluster.stop();
     });
@@ -47,7 +47,7 @@ export class Testbed {
     return new Testbed(cluster, db);
   }
 
-  /** Gives the usage of any of the running nodes, or of all, as it was at the call. */
+  /** Takes a reading of every running node. The returned function sums it for the given nodes, or for all. */
   async usage(): Promise<(nodes?: readonly string[]) => Usage> {
     const reports = Object.values(await this.cluster.usage());
     return (nodes) => {

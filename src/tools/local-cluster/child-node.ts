@@ -1,4 +1,4 @@
-// One process of a private cluster, as its parent sees it.
+// The parent's handle on the process of one node in a private cluster.
 
 import { type ChildProcess, fork } from 'node:child_process';
 import type { NodeReport } from '../../cluster/node/node-report.js';
@@ -9,7 +9,7 @@ import type { PrivateNodeSettings } from './private-node.js';
 const KEPT_OUTPUT_CHARACTERS = 64 * 1024;
 
 export class ChildNode {
-  /** The end of what it has printed. */
+  /** The last part of what the node has printed. */
   output = '';
   isPaused = false;
   readonly #name: string;
@@ -45,7 +45,7 @@ export class ChildNode {
     return this.#running ? this.#process.pid : undefined;
   }
 
-  /** Why it died, if it did so unasked. */
+  /** Says why the process ended, unless it still runs or was told to end. */
   get death(): string | undefined {
     if (this.#running || this.#toldToEnd) return undefined;
     return `${this.#name} died (${this.#process.signalCode ?? `code ${this.#process.exitCode}`}): ${exitReason(this.output)}`;
@@ -55,7 +55,7 @@ export class ChildNode {
     return new Promise((resolve, reject) => {
       if (!this.#running) throw this.#notRunningError();
       this.#pendingReports.push({ resolve, reject });
-      // If this fails the process is ending, which the pending hears of.
+      // A failed send means that the process is ending, and the "close" handler then rejects this promise.
       this.#process.send('report', () => {});
     });
   }

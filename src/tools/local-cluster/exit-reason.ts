@@ -1,4 +1,5 @@
-// Why a node died, from the end of what it printed.
+// Finds out why a node exited, from its output: its fatal log entry if it has one, or else its last lines of plain
+// text.
 
 import * as v from 'valibot';
 

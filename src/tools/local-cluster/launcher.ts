@@ -17,13 +17,15 @@ import { type Probe, probeNode } from '../monitor/probe.js';
 import { exitReason } from './exit-reason.js';
 
 const POLL_MS = 50;
-/** How long to hope for readiness while nodes that this command did not start are down. */
+/**
+ * If nodes that this command did not start are down, the others may never be ready. The command waits only this long.
+ */
 const PARTIAL_CLUSTER_WAIT_MS = 2000;
 
 export interface LaunchedNode {
   readonly name: string;
   readonly pid: number;
-  /** False if it was running before. */
+  /** False if the node was already running. */
   readonly started: boolean;
   readonly waitingFor: string | null;
 }
@@ -45,8 +47,8 @@ export async function nodesOfThisMachine(config: Config): Promise<NodeConfig[]> 
 }
 
 /**
- * Runs `command` with each node's name added, and waits until all are ready, unless they wait for nodes
- * that are down. If one dies, those that this call started are stopped again.
+ * Starts each node by running `command` with the node's name added. Resolves when all of them are ready, or when they
+ * wait for other nodes that are down. If a node dies meanwhile, the nodes that this call started are killed.
  */
 export async function launchNodes(
   config: Config,
@@ -96,7 +98,7 @@ export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, graceMs
     }
   };
   send(signal);
-  // A paused process takes no signal but SIGKILL.
+  // A paused process handles no signal until it is resumed.
   send('SIGCONT');
   const deadlineMs = performance.now() + graceMs;
   while (started !== undefined && startOf(pid) === started) {
@@ -108,7 +110,7 @@ export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, graceMs
 
 function start(node: NodeConfig, command: readonly string[]): Child {
   makePrivateFolder(node.folder);
-  // Left to the node, this could cut the log while the reason for a failed start is in it.
+  // Rotate the log now. If the node did it while starting, the reason for a failed start could move to the older file.
   rotateLog(node);
   const log = openSync(logFileOf(node), 'a', 0o600);
   const logStart = fstatSync(log).size;
@@ -118,7 +120,7 @@ function start(node: NodeConfig, command: readonly string[]): Child {
   return { node, process: child, logStart };
 }
 
-/** Text says why the node has not been heard from. */
+/** Returns the node's state, or a line that says why the node has not answered. */
 function stateOf(node: NodeConfig, probe: Probe | undefined, children: readonly Child[]): LaunchedNode | string {
   const pid = runningPid(node.folder);
   if (pid === undefined || probe?.report?.pid !== pid) return `${node.name}: ${probe?.problem ?? 'not started'}`;

@@ -1,6 +1,6 @@
-// Free loopback ports that stay ours while their node is down, however many clusters start at once.
-// They lie below the range that the system uses for outgoing connections, and each is reserved against
-// other callers of this module by holding the UDP port of the same number.
+// Reserves loopback ports, so that a node keeps its port while it is down, however many clusters start at once. The
+// ports lie below the range that the system uses for outgoing connections. To reserve a TCP port against other users of
+// this module, a process holds the UDP port of the same number.
 
 import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';

@@ -1,5 +1,5 @@
-// A cluster of real processes for one benchmark or test: in a temporary folder, on free ports, and gone
-// afterwards, however this process ends.
+// A private cluster is a cluster of real processes for one benchmark or test. It uses a temporary folder and free
+// ports, and it is removed however the process that started it ends.
 
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -25,14 +25,14 @@ const POLL_MS = 20;
 export interface PrivateClusterOptions {
   readonly shards?: number | undefined;
   readonly termination?: TerminationMode | undefined;
-  /** 'etcd' starts three members beside the nodes. */
+  /** 'etcd' also starts an etcd of three members. */
   readonly consensus?: 'paxos' | 'etcd' | undefined;
   readonly standbys?: number | undefined;
   readonly logNodes?: number | undefined;
   readonly dataNodes?: number | undefined;
-  /** Other nodes than the usual log1, …, data1, …: the roles of each. */
+  /** The name and the roles of each node, in place of the usual log1, …, data1, …. */
   readonly roles?: Readonly<Record<NodeId, Role[]>> | undefined;
-  /** As in the configuration, with paths relative to the working directory. */
+  /** The modules of procedures, as in the configuration. Paths are relative to the working directory. */
   readonly procedures?: string | readonly string[] | undefined;
   /** 'off' keeps the log in memory: nothing is durable. */
   readonly disk?: 'on' | 'off' | undefined;
@@ -91,7 +91,7 @@ export class PrivateCluster {
     return Object.keys(this.#placed);
   }
 
-  /** Of the nodes that are running or paused. */
+  /** The process ids of the nodes that are running or paused. */
   get pids(): Record<NodeId, number> {
     return Object.fromEntries([...this.#children].flatMap(([name, { pid }]) => (pid ? [[name, pid]] : [])));
   }
@@ -106,7 +106,7 @@ export class PrivateCluster {
     this.#writeConfig();
   }
 
-  /** Keeps the log in an etcd of its own. Before any node has started. */
+  /** Starts a private etcd to hold the log. Call this before any node has started. */
   async startEtcd(): Promise<void> {
     const { termination, disk } = this.#options;
     if (termination === 'uncoordinated') throw new SprintError('CONFIG', `${ETCD_IS_COORDINATED}.`);
@@ -142,12 +142,12 @@ export class PrivateCluster {
     }
   }
 
-  /** kill -9 */
+  /** Ends the node with SIGKILL. */
   kill(node: NodeId): Promise<void> {
     return this.#child(node).end('SIGKILL');
   }
 
-  /** SIGTERM: the node hands over, and exits. */
+  /** Ends the node with SIGTERM, so that it hands its work over before it exits. */
   terminate(node: NodeId): Promise<void> {
     return this.#child(node).end('SIGTERM');
   }
@@ -166,19 +166,19 @@ export class PrivateCluster {
     rmSync(nodeOf(this.config, node).folder, { recursive: true, force: true });
   }
 
-  /** The meter, CPU time and memory of each node that runs and is not paused. */
+  /** Returns the metrics, CPU time and memory of each node that runs and is not paused. */
   async usage(): Promise<Record<NodeId, NodeReport>> {
     const running = [...this.#children.values()].filter((child) => child.pid !== undefined && !child.isPaused);
     const reports = await Promise.all(running.map((child) => child.report()));
     return Object.fromEntries(reports.map((report) => [report.name, report]));
   }
 
-  /** The end of what the node's latest process has logged. */
+  /** Returns the last part of what the node's latest process has printed. */
   output(node: NodeId): string {
     return this.#child(node).output;
   }
 
-  /** Why each node died that is down although nobody stopped it. */
+  /** Has the exit reason of each node that is down although nobody stopped it. */
   get deaths(): string[] {
     return [...this.#children.values()].flatMap((child) => child.death ?? []);
   }

@@ -1,4 +1,4 @@
-// Real etcd members for one benchmark or test, on free loopback ports, in a folder that the caller removes.
+// Runs real etcd members for one benchmark or test, on free loopback ports, in a folder that the caller removes.
 
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
@@ -15,7 +15,7 @@ const KEPT_OUTPUT_CHARACTERS = 2000;
 export const HOW_TO_INSTALL_ETCD =
   'No "etcd" is on the PATH. Install version 3.4 or later; on Debian or Ubuntu, "sudo apt-get install etcd-server".';
 
-/** What docs/etcd.md tells an operator to set. */
+/** These include the settings that docs/etcd.md recommends to an operator. */
 const FLAGS = [
   '--auto-compaction-mode=periodic',
   '--auto-compaction-retention=20s',
@@ -25,7 +25,7 @@ const FLAGS = [
   '--log-level=warn',
 ];
 
-/** For the member with this URL. They override the usual ones. */
+/** Returns further flags for the member with this URL, which override the usual ones. */
 type Flags = (clientUrl: string) => readonly string[];
 
 export interface PrivateEtcdOptions {
@@ -95,7 +95,7 @@ export class PrivateEtcd {
     }
   }
 
-  /** kill -9 */
+  /** Ends the member with SIGKILL. */
   async kill(name: string): Promise<void> {
     const { process } = this.#member(name);
     if (process?.kill('SIGKILL')) await once(process, 'close');
@@ -142,7 +142,7 @@ export class PrivateEtcd {
       env,
       stdio: ['ignore', 'ignore', 'pipe'],
     });
-    // If this process is killed outright, the pipe closes, and the shell takes the member with it.
+    // If this process is killed with SIGKILL, the pipe closes, and the shell then kills the member.
     const watchdog = spawn('sh', ['-c', 'read -r line; kill -9 "$0"', String(child.pid)], {
       stdio: ['pipe', 'ignore', 'ignore'],
     });

@@ -1,5 +1,5 @@
-// The program of each node of a private cluster. It answers every message from its parent with a report,
-// and does not outlive it.
+// The program that each node of a private cluster runs. It answers every message from its parent with a report. If the
+// parent dies, it removes the cluster's folder and exits.
 
 import { rmSync } from 'node:fs';
 import { dirname } from 'node:path';

@@ -1,5 +1,5 @@
-// The cluster as an operator needs to see it: what the coordinators believe, checked against what each
-// node says of itself, and whether that leaves room for another failure.
+// Checks a cluster's health for an operator. It compares the coordinators' view with each node's own report, and works
+// out whether the cluster serves and whether it would survive another failure.
 
 import type { Config, Role } from '../../cluster/config/config.js';
 import { clientCredentials, dialSettings } from '../../cluster/config/credentials.js';
@@ -20,7 +20,7 @@ export interface NodeView {
   readonly roles: readonly Role[];
   readonly up: boolean;
   readonly ready: boolean;
-  /** Why it is down, or what it waits for. */
+  /** Why the node is down, or what it is waiting for. */
   readonly note: string | null;
   readonly pid: number | null;
   readonly rssBytes: number | null;
@@ -59,7 +59,7 @@ export class HealthChecker {
     );
   }
 
-  /** Each of its steps waits for at most `timeoutMs`. */
+  /** Each of the check's three steps waits for at most `timeoutMs`. */
   async check(timeoutMs: number): Promise<{ health: ClusterHealth; reports: NodeReport[] }> {
     const { nodes: configured, topology } = this.#config;
     const probeAll = (nodes: readonly ListedNode[]): Promise<[ListedNode, Probe][]> =>
@@ -97,7 +97,10 @@ export class HealthChecker {
     return { name, roles, address: this.#runtime.network.addressOf(name) ?? '' };
   }
 
-  /** A coordinator that is cut off knows little, so the others get their turn before its answer is taken. */
+  /**
+   * A coordinator that is cut off gives an incomplete status, so that is used only if no other gives a complete one in
+   * time.
+   */
   async #askDirectory(timeoutMs: number): Promise<ClusterStatus | undefined> {
     const isWhole = ({ leader, shards }: ClusterStatus): boolean => leader !== null && shards.every(({ node }) => node);
     return this.#directory.status(timeoutMs, isWhole).catch(() => this.#latest);

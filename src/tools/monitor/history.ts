@@ -1,4 +1,4 @@
-// What successive surveys add up to: throughput and latency over time, and a list of what changed.
+// Turns successive health checks into the dashboard's history: samples of throughput and latency, and a list of events.
 
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import { BUCKET_BOUNDS } from '../../runtime/process/counting-meter.js';
@@ -22,11 +22,13 @@ export interface ClusterEvent {
 }
 
 export class History {
-  /** Oldest first. */
+  /** The oldest sample comes first. */
   readonly samples: Sample[] = [];
   readonly events: ClusterEvent[] = [];
   #health: ClusterHealth | undefined;
-  /** Kept while a node is silent, so that its next report is measured from its last. */
+  /**
+   * The latest report of each node. It is kept while the node is silent, so that rates can be measured across the gap.
+   */
   readonly #reports = new Map<string, NodeReport>();
 
   record(timeMs: number, health: ClusterHealth, reports: readonly NodeReport[]): void {
@@ -68,7 +70,7 @@ function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-/** Takes the values in a bucket to be spread evenly. */
+/** Estimates a quantile, assuming that the values in each bucket are spread evenly. */
 function quantile(buckets: readonly number[], share: number): number | null {
   let rank = share * sum(buckets);
   for (const [index, count] of buckets.entries()) {

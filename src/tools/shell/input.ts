@@ -1,4 +1,4 @@
-// Feeds a shell: from a script, which stops at its first error, or from somebody at a terminal.
+// Reads the shell's input: from a script, which stops at its first error, or from a user at a terminal.
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
@@ -58,7 +58,7 @@ export async function runScript(shell: Shell, chunks: AsyncIterable<string> | It
   }
 }
 
-/** A pipe's text. Bytes that are not UTF-8 would otherwise be stored as something else. */
+/** Decodes a pipe's text. It refuses bytes that are not UTF-8, which would otherwise be stored altered. */
 export async function* textOf(stream: AsyncIterable<Buffer>): AsyncGenerator<string, void> {
   const decoder = new TextDecoder('utf-8', { fatal: true });
   const decode = (bytes?: Buffer): string => {
@@ -124,7 +124,7 @@ export async function runInteractively(shell: Shell, historyPath: string): Promi
   if (shell.inTransaction) console.error('The open transaction was rolled back.');
 }
 
-/** Newest first. The shell works as well without a history, so a file that cannot be used is no error. */
+/** Returns the newest line first. The shell works without a history, so a file that cannot be read is not an error. */
 function readHistory(path: string): string[] {
   try {
     return readFileSync(path, 'utf8')
@@ -141,6 +141,6 @@ function writeHistory(path: string, history: readonly string[]): void {
   try {
     writeFileSync(path, `${history.toReversed().join('\n')}\n`, { mode: 0o600 });
   } catch {
-    // See readHistory.
+    // The shell works without a history.
   }
 }

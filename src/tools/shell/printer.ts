@@ -1,11 +1,11 @@
-// Where a shell's results go.
+// The shell's two outputs. One prints each result as it comes, and the other collects all results in one JSON document.
 
 import { Spool } from '../../sqlite/spool.js';
 import { type Format, formatted, jsonFormatter, formatterOf, type ResultPage, visible } from '../transfer/formats.js';
 import { counted } from '../harness/figures.js';
 import type { ShellOutput, ResultWriter } from './shell.js';
 
-/** A promise says when the reader can take more. */
+/** If it returns a promise, that resolves when the reader can take more text. */
 type Write = (text: string) => void | Promise<void>;
 
 /** Prints each result as it comes. */
@@ -38,10 +38,10 @@ export class Printer implements ShellOutput {
   }
 }
 
-/** Gathers one JSON document: the rows of the only result, or a list of the results if there are several. */
+/** Collects one JSON document: the rows of the only result, or a list of the results if there are several. */
 export class JsonDocument implements ShellOutput {
   format: Format = 'json';
-  /** Each row holds a piece of the text. How the document starts is known only at its end. */
+  /** Holds the text in pieces until the end, because the start of the document depends on the number of results. */
   readonly #pieces = new Spool();
   #results = 0;
 

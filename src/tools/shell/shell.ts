@@ -1,4 +1,4 @@
-// Runs statements and dot commands, wherever their lines come from.
+// The SQL shell. It runs statements and dot commands, such as `.tables`, and keeps the transaction that BEGIN opened.
 
 import type { Database } from '../../client/database.js';
 import type { Queryable } from '../../client/query.js';
@@ -20,7 +20,7 @@ export const COMMANDS = {
   '.quit': ['', 'Leaves, as Ctrl-D does'],
 } as const;
 
-/** Takes one result, a page of rows at a time. */
+/** Writes one result, a page of rows at a time. */
 export interface ResultWriter {
   page(result: ResultPage): void | Promise<void>;
   end(): void | Promise<void>;
@@ -29,16 +29,16 @@ export interface ResultWriter {
 export interface ShellOutput {
   format: Format;
   result(): ResultWriter;
-  /** A small result. */
+  /** Writes a small result all at once. */
   rows(result: ResultPage): void;
-  /** Lines for people. Where output is data, `column` names them as rows. */
+  /** Writes lines of plain text. An output that holds only data writes them as rows, in a column of this name. */
   lines(column: string, lines: readonly string[]): void;
-  /** A statement gave no rows. */
+  /** Reports a statement that has no result columns. */
   done(changes: number): void;
 }
 
 export interface ShellOptions {
-  /** For a transaction that BEGIN opens. */
+  /** The timeout of a transaction that BEGIN opens. */
   readonly transactionMs: number;
 }
 
@@ -122,7 +122,7 @@ export class Shell {
   }
 }
 
-/** SQLite's own shell would leave the transaction open after a failure, to be mended. */
+/** Adds to a failure that the transaction is gone, because users of SQLite expect a failed COMMIT to leave it open. */
 async function commit(transaction: ManualTransaction): Promise<void> {
   try {
     await transaction.commit();

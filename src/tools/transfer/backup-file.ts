@@ -36,7 +36,7 @@ export function isBackup(path: string): boolean {
   return size > END_BYTES && bytesAt(path, size - MAGIC.length, MAGIC.length).equals(MAGIC);
 }
 
-/** Reads all of the file, and throws unless it is as it was written. */
+/** Checks the whole file against its checksum, and returns the placements in its manifest. */
 export async function verifyBackup(path: string): Promise<Placements> {
   const refusal = (cause: string): SprintError => new SprintError('MISUSE', `${path} ${cause}`);
   if (!isBackup(path)) {

@@ -1,4 +1,4 @@
-// A database's schema and placements, for those who are not planning a statement.
+// Reads a database's catalog, which is its schema and placements, and writes a placement as SQL.
 
 import type { Database } from '../../client/database.js';
 import { type Transaction, TransactionHandle } from '../../client/transaction.js';

@@ -10,19 +10,21 @@ export interface Batch {
   readonly table: string;
   readonly columns: string[];
   readonly rows: ExactValue[][];
-  /** For a virtual table's shadow table: whether these are its first rows. */
+  /**
+   * Set for a shadow table, in which a virtual table stores its data. The first batch replaces the rows that it has.
+   */
   readonly shadow?: 'first' | 'more';
 }
 
 export interface Contents {
-  /** In an order in which they can be created. */
+  /** The tables, indexes, views and triggers, in an order in which they can be created. */
   readonly objects: readonly SchemaObject[];
   readonly placements: Catalog['placements'];
-  /** `user_version` and its like. Only a database that was empty takes them. */
+  /** The values in the file's header, such as `user_version`. A load sets them only if the database was empty. */
   readonly header: readonly (readonly [pragma: string, value: number])[];
-  /** What AUTOINCREMENT has counted up to. */
+  /** The highest id that AUTOINCREMENT has given out in each table. */
   readonly sequences: readonly (readonly [table: string, seq: ExactValue])[];
-  /** Gives the same each time. */
+  /** Every call must yield the same batches, because a transaction that is rerun reads them again. */
   batches(): AsyncGenerator<Batch, void>;
 }
 

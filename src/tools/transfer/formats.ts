@@ -1,4 +1,5 @@
-// A result as text. Nothing that a value holds can drive a terminal, or run in a spreadsheet.
+// Formats a query's result as a table, as JSON or as CSV. Except in raw CSV, values are escaped so that none can send
+// commands to a terminal or run as a formula in a spreadsheet.
 
 import { stringify } from 'csv-stringify/sync';
 import stringWidth from 'string-width';
@@ -15,25 +16,28 @@ export interface ResultPage {
   readonly rows: readonly (readonly Value[])[];
 }
 
-/** Control characters, and those that reorder the text around them. */
+/** Matches control characters, and the characters that reorder the text around them. */
 const UNSAFE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 const FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 /** A longer value does not widen its column for all the other rows. */
 const MAX_PADDED_WIDTH = 80;
 
-/** Writes one result, a page of rows at a time. The first page brings the heading, so there must be one. */
+/**
+ * Formats one result, a page of rows at a time. The heading comes with the first page, so even an empty result needs
+ * one.
+ */
 export interface Formatter {
   page(result: ResultPage): string;
   end(): string;
 }
 
-/** Its text ends with a line break. */
+/** The formatted text ends with a line break. */
 export function formatterOf(format: Format): Formatter {
   if (format === 'table') return tableFormatter();
   return format === 'json' ? jsonFormatter('\n') : csvFormatter(format);
 }
 
-/** A whole result at once. */
+/** Formats a whole result at once. */
 export function formatted(result: ResultPage, format: Format): string {
   const formatter = formatterOf(format);
   return formatter.page(result) + formatter.end();
@@ -60,7 +64,7 @@ function csvFormatter(format: 'csv' | 'raw-csv'): Formatter {
   };
 }
 
-/** Unsafe characters become escapes, except those in `kept`. */
+/** Replaces unsafe characters with escapes, except those in `kept`. */
 export function visible(text: string, kept = ''): string {
   return text.replace(UNSAFE, (character, at: number) => {
     if (kept.includes(character) || (character === '\r' && text[at + 1] === '\n' && kept.includes('\n'))) {
@@ -73,7 +77,7 @@ export function visible(text: string, kept = ''): string {
   });
 }
 
-/** An array of objects. Integers keep all their digits, and two columns of one name both appear. */
+/** Writes an array of objects. Integers keep all their digits, and two columns of the same name both appear. */
 export function jsonFormatter(ending: string): Formatter {
   const string = (text: string): string =>
     JSON.stringify(text).replace(UNSAFE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
@@ -131,7 +135,7 @@ function literalOf(value: number | bigint | Uint8Array): string {
   if (typeof value === 'bigint' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
   // Written out, the REAL 2 ** 60 would read as the integer 1152921504606847000, which is 24 more.
   if (Number.isFinite(value)) return value.toExponential();
-  // As SQLite writes it, and JSON can read it.
+  // SQLite writes an infinity in this way too, and the form is valid JSON.
   return `${Math.sign(value) * 9}e999`;
 }
 

@@ -1,13 +1,13 @@
-// What imports and exports share: how they tell of their work, and how they say where it went wrong.
+// A job is one import, export, backup or restore. This module holds how a job reports its progress and its errors.
 
 import { type ErrorCode, SprintError } from '../../runtime/sprint-error.js';
 
 export interface Job {
   /** How long any one step may take. */
   readonly timeoutMs: number;
-  /** A line that the next may replace. */
+  /** Shows a line of progress, which the next such line may replace. */
   progress(line: string): void;
-  /** Something that was decided or left out, which the user should know. */
+  /** Tells the user of something that the job guessed, changed or left out. */
   note(line: string): void;
 }
 
@@ -16,7 +16,7 @@ export interface Summary {
   readonly rows: number;
 }
 
-/** The same error, told of a place such as "Line 7". */
+/** Puts a place such as "Line 7" before a database error's message. Other errors are returned unchanged. */
 export function located(place: string, error: unknown): unknown {
   const { code, message } = error as { code?: unknown; message?: string };
   const isOurs = error instanceof SprintError || (typeof code === 'string' && code.startsWith('SQLITE_'));
@@ -28,7 +28,7 @@ export function lineError(line: number, cause: string): SprintError {
   return new SprintError('MISUSE', `Line ${line}: ${cause}`);
 }
 
-/** A value for a message. */
+/** Quotes a value for a message, and shortens it if it is long. */
 export function quoted(text: string): string {
   return JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}…` : text);
 }

@@ -1,4 +1,4 @@
-// Reads all that a SQLite database holds, for `load`.
+// Reads the schema and the rows of a plain SQLite database, for an import or an export.
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
@@ -30,7 +30,7 @@ export function contentsOf(sqlite: Database, placements: Catalog['placements']):
   };
 }
 
-/** Of the ordinary tables. */
+/** Counts the ordinary tables and their rows. Virtual tables and their shadow tables are left out. */
 export function countRows(sqlite: Database): Summary {
   const tables = userSchemaRows(sqlite).filter((row) => holdsRows(row) && !row.shadow);
   const count = ({ name }: SchemaRow): number =>
@@ -43,12 +43,12 @@ export function countRows(sqlite: Database): Summary {
   return { tables: tables.length, rows: tables.reduce((sum, table) => sum + count(table), 0) };
 }
 
-/** All that a copy of a row needs: a name for its rowid, and no generated column. */
+/** Returns the columns that a copy of a row needs. They include the rowid, and no generated column. */
 export function storedColumns(sqlite: Database, name: string): string[] {
   return [...new Table(sqlite, { name, sql: '', index: 0, placement: 'single', shadow: false }).columns];
 }
 
-/** SQLite enforces foreign keys only when asked to, so a sound file may well break them. */
+/** Reports rows that lack their parent. SQLite enforces foreign keys only on request, so a sound file can have some. */
 export function noteOrphans(sqlite: Database, job: Job): void {
   const check = 'SELECT parent, count(*) FROM pragma_foreign_key_check(?) GROUP BY parent';
   for (const { name } of userSchemaRows(sqlite).filter(holdsRows)) {
@@ -62,7 +62,7 @@ export function noteOrphans(sqlite: Database, job: Job): void {
   }
 }
 
-/** Without SQLite's own tables: the sequences go another way, and statistics not at all. */
+/** Leaves out SQLite's own tables. Sequences are copied through `Contents.sequences`, and statistics are not copied. */
 function userSchemaRows(sqlite: Database): SchemaRow[] {
   return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name));
 }
@@ -91,7 +91,7 @@ function* batchesOf(sqlite: Database, { name: table, shadow }: SchemaRow): Gener
   if (batch.rows.length > 0 || batch.shadow === 'first') yield batch;
 }
 
-/** SQLite lets any bytes pass for text. Reading them as a string would replace those that are not UTF-8. */
+/** Refuses text that is not UTF-8. SQLite stores any bytes as text, but reading them as a string would alter them. */
 function checkText(sqlite: Database, table: string, columns: readonly string[]): void {
   if (sqlite.pragma('encoding', { simple: true }) !== 'UTF-8') return;
   for (const column of columns) {

@@ -15,7 +15,7 @@ function element(tag, className, ...children) {
   return made;
 }
 
-/** Each line is a field of a sample, its label and its colour. Returns what redraws the plot. */
+/** Each entry of `lines` has a field of a sample, a label and a colour. Returns a function that redraws the plot. */
 function plot(id, lines) {
   const axis = { grid: { color: colour('line') }, ticks: { color: colour('faint'), maxTicksLimit: 7 } };
   const ago = { ...axis.ticks, includeBounds: false, callback: (seconds) => (seconds === 0 ? 'now' : `${seconds} s`) };
@@ -84,7 +84,7 @@ function eventRow({ timeMs, kind, text }) {
   return element('li', kind, element('time', '', new Date(timeMs).toLocaleTimeString('en-GB')), text);
 }
 
-/** Leaves what has not changed alone, so that text can be selected. */
+/** Replaces an element's children only if they have changed, so that the user's selection of text survives. */
 function show(id, children) {
   const next = element('div', '', ...children);
   if (next.innerHTML !== byId(id).innerHTML) byId(id).replaceChildren(...children);

@@ -1,4 +1,5 @@
-// Export and backup: the shards' files become one, which takes its name only when it is whole and on disk.
+// Export and backup. A snapshot of each shard is fetched and merged into one file, which is renamed to the target only
+// when it is complete and synced.
 
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -23,7 +24,7 @@ import { writeCsv, writeScript } from './text-export.js';
 import { withWorkFolder } from '../work-folder.js';
 
 export interface ExportOptions {
-  /** Adds the placements and a checksum. */
+  /** Makes the file a backup, by adding the placements and a checksum. */
   readonly backup?: boolean;
   readonly overwrite?: boolean;
   /** The table or view that a CSV holds. */
@@ -34,7 +35,7 @@ export interface ExportOptions {
 
 type ExportFormat = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
 
-/** Names that promise a format which is not written. */
+/** These extensions promise a format that an export cannot write. */
 const UNSUPPORTED_EXTENSION = /^\.(tsv|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;
 
 /** `path` is "-" for standard output. */
@@ -48,7 +49,7 @@ export async function exportFile(
   const piped = path === '-';
   if (!piped) checkTarget(path, overwrite);
   const format = await formatOf(database, path, options, job);
-  // Beside the target, since a file cannot be renamed to another disk.
+  // The work folder lies beside the target, because a file cannot be renamed to another disk.
   const [parent, name] = piped ? [tmpdir(), 'sprintdb'] : [dirname(path), basename(path).slice(0, 100)];
   return withWorkFolder(parent, `.${name}.part`, async (folder) => {
     const [whole, ...others] = await fetchSnapshot(database, folder, job);
@@ -128,12 +129,12 @@ function checkTarget(path: string, overwrite: boolean): void {
   const present = fs.lstatSync(path, { throwIfNoEntry: false });
   if (present && !present.isFile()) refuse(`${path} is not an ordinary file. Name a new file.`);
   if (present && !overwrite) refuse(`${path} already exists. Choose another name, or add --force to replace it.`);
-  // SQLite would play it into the new file.
+  // SQLite would apply a leftover journal to the new file, and so corrupt it.
   const journal = [`${path}-wal`, `${path}-journal`].find((name) => fs.existsSync(name));
   if (journal) refuse(`${journal} shows that ${path} is in use, or was not closed. Choose another name.`);
 }
 
-/** Shard 0's file has the schema and all but the other shards' partitioned rows. It is completed in place. */
+/** Adds the other shards' partitioned rows to shard 0's file, which already has the schema and all other rows. */
 async function merge(path: string, others: string[], job: Job): Promise<{ catalog: Catalog; summary: Summary }> {
   const sqlite = new Sqlite(path).unsafeMode(true);
   try {
@@ -155,7 +156,8 @@ async function merge(path: string, others: string[], job: Job): Promise<{ catalo
       sqlite.exec('DETACH other');
       fs.rmSync(other);
     }
-    // Under their old rowids, which decide the order in which they fire.
+    // The triggers were removed so that the merge would not fire them. Their old rowids keep the order in which they
+    // fire.
     sqlite.exec('PRAGMA writable_schema = ON');
     const putBack = sqlite.prepare(
       'INSERT INTO sqlite_schema (rowid, type, name, tbl_name, rootpage, sql) VALUES (?, ?, ?, ?, ?, ?)',
@@ -172,7 +174,7 @@ function addRows(sqlite: Sqlite.Database, table: string): void {
   const columns = storedColumns(sqlite, table).map(quoteName);
   sqlite.exec(`INSERT OR ABORT INTO main.${name} (${columns}) SELECT ${columns} FROM other.${name}`);
   if (sqlite.prepare("SELECT 1 FROM other.sqlite_schema WHERE name = 'sqlite_sequence'").get() === undefined) return;
-  // The highest id may be that of a row which is gone.
+  // The sequence is merged too, because the highest id may belong to a row that has been deleted.
   const highest = sqlite.prepare(`SELECT max(seq) FROM
     (SELECT name, seq FROM main.sqlite_sequence UNION ALL SELECT name, seq FROM other.sqlite_sequence) WHERE name = ?`);
   const seq = highest.pluck().safeIntegers().get(table);

@@ -1,4 +1,5 @@
-// Fetches one file for each shard, all as of one moment. The other side is `SnapshotServer`.
+// Fetches one SQLite file for each shard, all as of the same moment. A marker transaction, which locks every shard,
+// fixes that moment. The `SnapshotServer` on a coordinator node builds the files by replaying the log up to the marker.
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -21,11 +22,14 @@ const ATTEMPTS = 4;
 const POLL_MS = 10;
 const RESEND_MS = 1000;
 const MAX_RESENDS = 15;
-/** While the marker waits for one shard it holds others, so it soon gives way. Each try waits a little longer. */
+/**
+ * While the marker transaction waits for one shard it blocks the others, so its timeout is short. Each retry adds this
+ * much to the timeout.
+ */
 const MARKER_TIMEOUT_STEP_MS = 250;
 const MAX_MARKER_TIMEOUT_MS = 2000;
 
-/** Gives the files' paths, by shard. */
+/** Returns the paths of the files, in the order of the shards. */
 export async function fetchSnapshot(database: Database, folder: string, job: Job): Promise<string[]> {
   for (let attempt = 1; ; attempt++) {
     try {
@@ -40,7 +44,7 @@ export async function fetchSnapshot(database: Database, folder: string, job: Job
 async function attemptSnapshot(database: Database, folder: string, job: Job): Promise<string[]> {
   const { runtime, topology } = Database.connectionOf(database);
   const { leader, nodes } = await database.status();
-  // The leader has the most to do.
+  // Prefer a coordinator that is not the leader, because the leader is the busiest.
   const idle = nodes.find(({ name, up }) => up && name !== leader && topology.coordinators.includes(name));
   const snapshot = new SnapshotClient(runtime, idle?.name ?? leader ?? '', job.timeoutMs);
   try {
@@ -65,7 +69,7 @@ async function attemptSnapshot(database: Database, folder: string, job: Job): Pr
   }
 }
 
-/** Setting a number in the header takes every shard, and the log gets the statement's text. */
+/** Setting `user_version` locks every shard, and puts the statement's text, with the marker in it, into the log. */
 async function commitMarker(database: Database, snapshot: SnapshotClient, job: Job): Promise<void> {
   for (let timeoutMs = MARKER_TIMEOUT_STEP_MS; ; timeoutMs = Math.min(timeoutMs + MARKER_TIMEOUT_STEP_MS, MAX_MARKER_TIMEOUT_MS)) {
     try {
@@ -93,7 +97,9 @@ class SnapshotClient {
   readonly #runtime: ClientRuntime;
   readonly #node: NodeId;
   readonly #deadlineMs: number;
-  /** Rises across snapshots, so that a late answer to an earlier one is not taken for ours. */
+  /**
+   * All snapshots share this counter, so that a late answer to an earlier snapshot cannot match a request of this one.
+   */
   static #requests = 0;
 
   constructor(runtime: ClientRuntime, node: NodeId, timeoutMs: number) {
@@ -103,7 +109,7 @@ class SnapshotClient {
     this.#deadlineMs = runtime.clock.nowMs() + timeoutMs;
   }
 
-  /** Asks until there is no more to wait for. */
+  /** Repeats the question for as long as the server answers that it is still waiting. */
   async ask(question: SnapshotQuestion): Promise<SnapshotAnswer> {
     while (this.#runtime.clock.nowMs() < this.#deadlineMs) {
       const answer = await this.#exchange(question);

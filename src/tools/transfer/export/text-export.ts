@@ -1,4 +1,4 @@
-// Writes the SQLite file of an export out as text: all of it as a script, or one table as a CSV.
+// Converts the SQLite file of an export to text: the whole database to a SQL script, or one table to a CSV.
 
 import { createWriteStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
@@ -15,7 +15,7 @@ export function writeScript(source: string, path: string): Promise<void> {
   return writeText(source, path, scriptOf);
 }
 
-/** Gives the number of rows. Unless it is `raw`, the file is safe to open in a spreadsheet. */
+/** Returns the number of rows. Unless `raw` is set, the file is safe to open in a spreadsheet. */
 export async function writeCsv(source: string, path: string, table: string, raw: boolean): Promise<number> {
   let count = 0;
   await writeText(source, path, function* (sqlite) {
@@ -54,7 +54,7 @@ async function writeText(
   }
 }
 
-/** It starts as a dump of the sqlite3 shell does. */
+/** The script starts with the same statements as a dump of the sqlite3 shell. */
 function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
   const schema = readSchemaRows(sqlite);
   const ended = (sql: string): string => (/--.*$/.test(sql) ? `${sql}\n;\n` : `${sql};\n`);
@@ -65,7 +65,7 @@ function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
   }
   for (const row of schema) {
     if (row.type !== 'table' || row.sql === null || row.name === SEQUENCES) continue;
-    // A virtual table creates its shadow tables, and puts rows in some.
+    // Creating a virtual table also creates its shadow tables and puts rows in some, which the script has to delete.
     yield row.shadow ? `DELETE FROM ${quoteName(row.name)};\n` : ended(row.sql);
     if (!isVirtual(row)) yield* insertsOf(sqlite, row.name, storedColumns(sqlite, row.name));
   }
@@ -73,7 +73,7 @@ function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
     yield `DELETE FROM ${SEQUENCES};\n`;
     yield* insertsOf(sqlite, SEQUENCES, ['name', 'seq']);
   }
-  // After the rows, so that no trigger fires for them.
+  // Indexes, views and triggers come after the rows, so that no trigger fires for a row.
   for (const { type, sql } of schema) if (type !== 'table' && sql !== null) yield ended(sql);
   yield 'COMMIT;\n';
 }

@@ -1,5 +1,6 @@
-// Stock SQLite reads "text" as a string where no column has that name. Ours never does, so that a misspelt name
-// is an error. An import therefore puts such strings in single quotes, and lets SQLite say which they are.
+// Stock SQLite reads "text" as a string if no column has that name. SprintDB's SQLite never does, so that a misspelt
+// name is an error. An import therefore "requotes" such strings: it puts them in single quotes. It finds them by
+// compiling the statement and reading SQLite's errors.
 
 import Sqlite from 'better-sqlite3';
 import type { Token } from 'sqlite3-parser';
@@ -13,25 +14,25 @@ import { type Job, quoted } from '../job.js';
 
 const DOUBLE_QUOTE_ERROR = /no such column: "(.*)" - should this be a string literal in single-quotes\?$/s;
 
-/** Throws what SQLite has against a statement. */
+/** Compiles a statement, and throws SQLite's error if it is not valid. */
 type Compile = (sql: string) => unknown;
 
 export function isAboutDoubleQuotes(error: unknown): boolean {
   return DOUBLE_QUOTE_ERROR.test((error as Error).message);
 }
 
-/** The statement with its strings in single quotes, as far as no other error hides them. */
+/** Puts the statement's double-quoted strings in single quotes. It stops early if the statement has another error. */
 export function requoted(statement: string, compile: Compile): string {
   let sql = withPlainValuesRequoted(statement);
   for (let token = firstString(sql, compile); token !== undefined; token = firstString(sql, compile)) {
-    // As a result column, it gave the column its name too.
+    // A string that is a whole result column also named that column, so an alias keeps the name.
     const alias = isBareResultColumn(sql, token) && !recursInOtherCase(sql, token) ? ` AS ${token.text}` : '';
     sql = replaced(sql, [token], (name) => quoteString(name) + alias);
   }
   return sql;
 }
 
-/** The same objects, each with its strings in single quotes. Those that need no change are not copied. */
+/** Requotes the definition of each object. An object that needs no change is returned itself, not as a copy. */
 export function requotedSchema(objects: readonly SchemaObject[], job: Job): readonly SchemaObject[] {
   if (!objects.some(({ sql }) => sql.includes('"'))) return objects;
   return SchemaModel.use(objects, (model) =>
@@ -44,14 +45,17 @@ export function requotedSchema(objects: readonly SchemaObject[], job: Job): read
   );
 }
 
-/** A CREATE statement that is to follow these objects, with its strings in single quotes. */
+/** Requotes a CREATE statement that will run in a database which has these objects. */
 export function requotedAfter(objects: readonly SchemaObject[], definition: string, job: Job): string {
   const sql = SchemaModel.use(objects, (model) => model.requoted(definition));
   if (sql !== definition) job.note(`Strings in double quotes now have single ones in ${quoted(definition)}.`);
   return sql;
 }
 
-/** SQLite names the word that it could not resolve, but not its place. In backticks, the complaint is another. */
+/**
+ * Finds the first double-quoted string. SQLite's error names the word but not its position, so each occurrence is tried
+ * in backticks, which never make a string. The occurrence at fault is the one that changes the error.
+ */
 function firstString(sql: string, compile: Compile): Token | undefined {
   const unresolvedNameIn = (text: string): string | undefined => DOUBLE_QUOTE_ERROR.exec(failureOf(() => compile(text)) ?? '')?.[1];
   const name = unresolvedNameIn(sql);
@@ -62,7 +66,10 @@ function firstString(sql: string, compile: Compile): Token | undefined {
     .find((token) => unresolvedNameIn(replaced(sql, [token], inBackticks)) === undefined);
 }
 
-/** In a plain list of rows nothing can be a column. This spares a long INSERT a compilation for each string. */
+/**
+ * Requotes all strings in a plain VALUES list, where no word can be a column. A long INSERT is then not compiled once
+ * for each.
+ */
 function withPlainValuesRequoted(sql: string): string {
   const tokens = tokensOf(sql);
   const words = tokens.map(({ text }) => text.toUpperCase());
@@ -91,7 +98,7 @@ function recursInOtherCase(sql: string, { span, text }: Token): boolean {
 }
 
 function replaced(sql: string, tokens: readonly Token[], spell: (name: string) => string): string {
-  // Side by side, 'a' and 'b' would be read as one string.
+  // Without a space between them, 'a' and 'b' would be read as one string.
   const gap = (at: number): string => (/['`]/.test(sql.charAt(at)) ? ' ' : '');
   let text = '';
   let end = 0;
@@ -114,8 +121,9 @@ function failureOf(steps: () => unknown): string | undefined {
 }
 
 /**
- * A schema's tables and views, without rows. SQLite resolves the names in a view or a trigger only when a statement
- * uses it. Triggers are tried one at a time and dropped again, so that no other's strings can hide their own.
+ * A copy of a schema's tables and views, without rows, in which definitions are compiled. SQLite resolves the names in
+ * a view or a trigger only when a statement uses it, so the model compiles such statements too. Each trigger is dropped
+ * again after its turn, so that its errors are not mistaken for those of the next.
  */
 class SchemaModel {
   readonly #sqlite = new Sqlite(':memory:');
@@ -141,7 +149,7 @@ class SchemaModel {
     return definition.includes('"') ? requoted(definition, (sql) => this.#compile(sql)) : definition;
   }
 
-  /** The load reports an object that cannot be created. */
+  /** An object that cannot be created is skipped here, because the load itself will report it. */
   #add(object: SchemaObject): void {
     const sql = this.textOf(object);
     this.#texts.set(object, sql);
@@ -153,7 +161,7 @@ class SchemaModel {
     const waiting = views.filter((view) => {
       if (failureOf(() => this.#compile(this.textOf(view))) !== undefined) return true;
       this.#add(view);
-      // A trigger may write to the view.
+      // A later trigger may write to the view, which compiles only if the view has an INSTEAD OF trigger.
       for (const event of ['INSERT', 'UPDATE', 'DELETE']) {
         const name = quoteName(`_sprintdb_ ${event} ${view.name}`);
         this.#sqlite.exec(`CREATE TRIGGER ${name} INSTEAD OF ${event} ON ${quoteName(view.name)} BEGIN SELECT 1; END`);

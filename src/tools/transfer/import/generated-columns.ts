@@ -1,5 +1,5 @@
-// A load computes generated columns anew. The file's values differ if another version of SQLite stored them, or if
-// the column's expression was edited since.
+// Warns of stored generated columns whose values will change, because a load computes them again. The file's values can
+// differ if another version of SQLite stored them, or if the column's expression was edited later.
 
 import type { Database } from 'better-sqlite3';
 import type { SchemaObject } from '../../../sql/catalog/catalog.js';
@@ -23,7 +23,8 @@ export function noteRecomputed(sqlite: Database, objects: readonly SchemaObject[
     for (const column of columns) {
       const expression = expressionOf(sql, column.cid);
       if (expression === undefined) continue;
-      // Storing a value converts it by the column's type, so the fresh one is stored too.
+      // Storing a value applies the column's affinity, so the recomputed value is stored too before the two are
+      // compared.
       sqlite.exec(`CREATE TEMP TABLE _sprintdb_compared (kept, fresh ${affinityOf(column.type)})`);
       const both = `SELECT ${quoteName(column.name)}, (${expression}) FROM main.${quoteName(table)}`;
       sqlite.prepare(`INSERT INTO temp._sprintdb_compared ${both}`).run();

@@ -1,4 +1,5 @@
-// Import and restore: tells what a file is, and checks what it can before the database is even opened.
+// Import and restore. This module recognizes the kind of file, and checks as much of it as it can before it opens the
+// database, so that a bad file does not create a new folder.
 
 import { createReadStream, createWriteStream, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -29,12 +30,12 @@ export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
 }
 
 export interface ImportOptions extends RestoreOptions, CsvOptions {
-  /** Makes the file a CSV. */
+  /** The table for a CSV's rows. A text file is read as a CSV if this is given, and otherwise as a SQL script. */
   readonly table?: string | undefined;
   readonly encoding?: string | undefined;
 }
 
-/** Gives the database. The caller closes it. */
+/** Opens the database. Whoever supplies this function also closes the database. */
 type Opener = () => Promise<Database>;
 
 const SQLITE_MAGIC = 'SQLite format 3\0';
@@ -74,7 +75,10 @@ export function restoreFile(open: Opener, source: string, job: Job, options: Res
   });
 }
 
-/** A database that holds nothing but an unfinished load counts as empty: no client has been able to write to it. */
+/**
+ * Drops an unfinished load if the database holds nothing else. That loses nothing, as no client could write to its
+ * tables.
+ */
 async function discardEarlierAttempt(database: Database, job: Job): Promise<void> {
   const catalog = await catalogOf(database);
   const earlier = unfinishedLoadIn(catalog);
@@ -101,7 +105,7 @@ async function importSqlite(open: Opener, path: string, job: Job, options: Impor
   });
 }
 
-/** One read transaction spans it all, so a file that is being written gives one moment's rows. */
+/** All reads share one transaction, so they see a consistent state even if another program is writing to the file. */
 async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promise<void>): Promise<Summary> {
   let sqlite: Sqlite.Database | undefined;
   try {
@@ -129,7 +133,9 @@ async function openForLoad(
   return { database, catalog };
 }
 
-/** A pipe, or "-" for standard input, is first copied to a file. */
+/**
+ * Calls `use` with a file that can be read more than once. A pipe, or "-" for standard input, is first copied to one.
+ */
 async function withRereadable(source: string, use: (path: string) => Promise<Summary>): Promise<Summary> {
   const useUnlessEmpty = (path: string): Promise<Summary> => {
     if (statSync(path).size === 0) throw misuse(`${source === '-' ? 'The input' : source} is empty.`);

@@ -1,8 +1,9 @@
-// Creates tables and fills them: the one way in for a SQLite file, a dump, a backup and a new table's CSV.
+// Creates tables and fills them. SQLite files, dumps, backups and CSVs for a new table are all loaded here.
 //
-// Rows go to their shards as images, so they keep their rowids and types, and no trigger fires. It all is one
-// transaction if it fits. Otherwise it is several, and from the first to the last the view UNFINISHED lists the
-// tables. Shards refuse to serve them, and they are dropped on a failure, or by a later load if this process died.
+// Rows go to their shards as row images, not as INSERT statements, so they keep their rowids and types and no trigger
+// fires. A load that is too large for one transaction commits in several, which are called instalments. From the first
+// instalment to the last, the view named by UNFINISHED lists the new tables, and the shards refuse to serve those. A
+// load that fails drops its tables. If its process dies, a later load drops them.
 
 import { randomUUID } from 'node:crypto';
 import type { Database } from '../../../client/database.js';
@@ -25,14 +26,14 @@ import { counted } from '../../harness/figures.js';
 import { type Job, located } from '../job.js';
 
 /**
- * For all shards together, since one process may hold them all. On its way to the disk an instalment is in memory
- * about six times over, and text can be three times as large as `bytesOf` says.
+ * The limit counts all shards together, since one process may hold them all. It is low because an instalment is copied
+ * about six times on its way to the disk, and text can be three times as large as `bytesOf` estimates.
  */
 const INSTALMENT_BYTES = 32 * 2 ** 20;
 
 export interface LoadOptions {
   readonly intoEmpty?: boolean;
-  /** How much one transaction may bring. */
+  /** The size of the rows that one instalment may bring. */
   readonly instalmentBytes?: number | undefined;
 }
 
@@ -65,7 +66,7 @@ export function refuseSecondLoad(catalog: Catalog): void {
   if (unfinishedLoadIn(catalog)) throw unfinishedError('MISUSE', 'Nothing more can be loaded');
 }
 
-/** Drops what an unfinished load has made: any, or only the one with this id. */
+/** Drops the tables and views of an unfinished load. If `id` is given, any other load is left alone. */
 export async function discardUnfinished(database: Database, job: Job, id?: string): Promise<void> {
   await database.transaction(
     async (tx) => {
@@ -82,7 +83,7 @@ export async function discardUnfinished(database: Database, job: Job, id?: strin
 
 class Loader {
   readonly id = randomUUID();
-  /** More than one transaction is needed, and the first may have committed. */
+  /** True once the load needs more than one instalment. The first of them may then have committed. */
   isSplit = false;
   readonly #contents: Contents;
   readonly #job: Job;
@@ -100,7 +101,9 @@ class Loader {
     this.#batches = contents.batches();
   }
 
-  /** Tells whether it was the last. After a conflict it runs again. */
+  /**
+   * Loads the next instalment, and returns whether that was the last. After a conflict, the same instalment runs again.
+   */
   async instalment(tx: Transaction): Promise<boolean> {
     const session = await TransactionHandle.session(tx);
     const isFirst = this.#committed === 0;
@@ -184,7 +187,7 @@ class Loader {
   }
 }
 
-/** Takes rows to the shards that hold them, within one transaction. */
+/** Sends rows to the shards that own them, within one transaction. */
 class RowSender {
   sentBytes = 0;
   readonly #session: Session;
@@ -234,7 +237,7 @@ class RowSender {
     ]);
   }
 
-  /** No shard may generate an id that a row has on another. */
+  /** Tells every shard of the highest id, so that none generates an id which a row on another shard already has. */
   async #reserve(table: string, id: bigint): Promise<void> {
     if (id > 0n) await scatter(this.#session, this.#shards, () => ({ type: 'reserve', table, id }));
   }

@@ -1,5 +1,6 @@
-// Imports a SQL script. One that stands alone, as a dump does, runs in a scratch SQLite at SQLite's own speed,
-// and is then loaded like a file. One that touches what the database already has runs there, as one transaction.
+// Imports a SQL script. A script that stands alone, as a dump does, runs at full speed in a scratch SQLite database,
+// which is then loaded like a SQLite file. A script that uses existing tables runs in the target database, as one
+// transaction.
 
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../../../client/database.js';
@@ -19,7 +20,10 @@ import { type LoadOptions, load } from './load.js';
 import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
 import type { TextFile } from './text-file.js';
 
-/** Those that bear on what a script leaves behind. The others only tune, or could reach other files. */
+/**
+ * Only these pragmas affect what a script stores. The others are skipped: they only tune SQLite, or could reach other
+ * files.
+ */
 const APPLIED_PRAGMAS = new Set(
   `foreign_keys defer_foreign_keys user_version application_id writable_schema recursive_triggers
   legacy_alter_table case_sensitive_like`.split(/\s+/),
@@ -53,7 +57,7 @@ export async function importScript(
   return runInPlace(database, file, job);
 }
 
-/** Refuses a script that shows itself to be incomplete, or to be no SQL. */
+/** Yields the file's statements, a chunk at a time. Throws if the script was cut short, or if the file is not SQL. */
 async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> {
   const reader = new ScriptReader();
   let begunAt: number | undefined;
@@ -74,7 +78,7 @@ async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> 
     }
     return { sql, line, verb };
   };
-  // SQLite would not end a "--" comment at a lone carriage return.
+  // SQLite does not end a "--" comment at a lone carriage return, so a file whose lines end that way is converted.
   let returnsOnly: boolean | undefined;
   for await (const chunk of file.chunks()) {
     returnsOnly ??= !chunk.includes('\n') && chunk.replace(LITERAL_OR_COMMENT, '').includes('\r');
@@ -86,19 +90,22 @@ async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> 
   if (count === 0) throw new SprintError('MISUSE', 'The script holds no statement.');
 }
 
-/** SQLite takes a no-break space for part of a name, and its message looks as if it had an ordinary one. */
+/**
+ * Names a no-break space as a likely cause. SQLite reads one as part of a name, and its message seems to show a plain
+ * space.
+ */
 function locationOf(line: number, error: unknown): string {
   const hasOddSpace = /[\u00a0\u2007\u202f]/.test((error as Error).message);
   return `Line ${line}${hasOddSpace ? ', whose statement has a no-break space' : ''}`;
 }
 
 class ScratchDatabase {
-  /** Without a name, it lies in a temporary file that nothing can leave behind. */
+  /** SQLite keeps a database without a name in a temporary file, which vanishes even if the process is killed. */
   readonly sqlite = new Sqlite('').unsafeMode(true);
   readonly #placements = new Map<string, readonly [string, Placement]>();
   readonly #existingNames: Set<string>;
   readonly #job: Job;
-  /** The schema's version when its views and triggers last had their strings put in single quotes. */
+  /** The schema version at which double-quoted strings in views and triggers were last rewritten. */
   #requotedVersion: unknown;
   #hasRequoted = false;
 
@@ -112,7 +119,7 @@ class ScratchDatabase {
     return [...this.#placements.values()];
   }
 
-  /** Gives false as soon as the script proves not to stand alone. */
+  /** Returns false as soon as a statement uses an object that exists in the target database. */
   async run(file: TextFile): Promise<boolean> {
     for await (const statements of statementsOf(file)) {
       for (const { sql, line, verb } of statements) {
@@ -127,7 +134,7 @@ class ScratchDatabase {
       }
       if (statements.length > 0) this.#job.progress(`Reading line ${statements.at(-1)?.line.toLocaleString('en-US')}`);
     }
-    // A dump writes virtual tables straight into sqlite_schema.
+    // A dump inserts virtual tables directly into sqlite_schema, so SQLite has to read the schema again.
     this.sqlite.exec('PRAGMA writable_schema = RESET');
     this.#requoteSchema();
     return true;
@@ -167,7 +174,10 @@ class ScratchDatabase {
     }
   }
 
-  /** The strings may be the statement's own, or those of a view or trigger that it uses. */
+  /**
+   * Runs a statement that failed on double-quoted strings, which may be its own or those of a view or trigger that it
+   * uses.
+   */
   #executeRequoted(statement: string, line: number): void {
     this.#requoteSchema();
     const sql = requoted(statement, (text) => this.sqlite.prepare(text));
@@ -186,7 +196,8 @@ class ScratchDatabase {
     const changed = requotedSchema(objects, this.#job).filter((object, at) => object !== objects[at]);
     if (changed.length === 0) return;
     const wasWritable = sqlite.pragma('writable_schema', { simple: true });
-    // In place, since the order of triggers decides the order in which they fire.
+    // The definitions are edited in place, because creating a trigger again would change the order in which triggers
+    // fire.
     sqlite.exec('PRAGMA writable_schema = ON');
     const update = sqlite.prepare('UPDATE sqlite_schema SET sql = ? WHERE type = ? AND name = ?');
     for (const { sql, type, name } of changed) update.run(sql, type, name);
@@ -224,7 +235,7 @@ async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summar
   const tables = ({ objects }: Catalog): number => objects.filter(({ type }) => type === 'table').length;
   const before = tables(await catalogIn(tx));
   let rows = 0;
-  // Scripts are written for a SQLite that does not mind the order of parents and children.
+  // Scripts often insert a child before its parent, because plain SQLite does not enforce foreign keys by default.
   await tx.query('PRAGMA defer_foreign_keys = ON');
   for await (const statements of statementsOf(file)) {
     for (const { sql, line, verb } of statements) {

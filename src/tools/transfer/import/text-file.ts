@@ -1,4 +1,5 @@
-// The one place where bytes become text. What the file marks is believed; a code page is never guessed.
+// Decodes the text of every script and CSV. UTF-8 and UTF-16 are recognized; a code page is used only if the user names
+// it.
 
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
@@ -7,10 +8,10 @@ import { bytesAt } from '../../../runtime/process/files.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { lineError, quoted } from '../job.js';
 
-/** What is made of a small chunk dies young, which spares the garbage collector. */
+/** The objects parsed from a small chunk are short-lived, which makes them cheap for the garbage collector. */
 const CHUNK_BYTES = 32 * 1024;
 
-/** Files that people take for a CSV or a script, by their first bytes in hexadecimal. */
+/** The first bytes, in hexadecimal, of kinds of file that people mistake for a CSV or a script. */
 const NOT_TEXT: readonly (readonly [start: RegExp, cause: string])[] = [
   [/^(504b0304|d0cf11e0)/, 'is a workbook or a zip archive. Save it as CSV, or unpack it'],
   [/^(1f8b|28b52ffd|fd377a58)/, 'is compressed. Unpack it first'],
@@ -30,7 +31,7 @@ export class TextFile {
     this.#encoding = markedEncoding(head) ?? knownEncoding(encoding ?? 'utf-8');
   }
 
-  /** Without the byte-order mark. */
+  /** Yields the file's text, without its byte-order mark. */
   async *chunks(): AsyncGenerator<string, void> {
     const decoder = new TextDecoder(this.#encoding, { fatal: true });
     try {
@@ -71,7 +72,7 @@ export class TextFile {
 function markedEncoding(head: Buffer): string | undefined {
   const hex = head.toString('hex');
   if (hex.startsWith('efbbbf')) return 'utf-8';
-  // Without a mark, UTF-16 shows by the zero in each ASCII character.
+  // Without a byte-order mark, UTF-16 is recognized by the zero byte in each ASCII character.
   if (/^(fffe|(?!00)(..00){2})/.test(hex)) return 'utf-16le';
   return /^(feff|(00(?!00)..){2})/.test(hex) ? 'utf-16be' : undefined;
 }

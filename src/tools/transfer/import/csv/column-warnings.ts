@@ -1,4 +1,5 @@
-// What a CSV's column holds that imports without an error, but may not mean afterwards what its owner thinks.
+// Warns of values in a CSV's column that import without an error, but may not behave as their owner expects: dates that
+// SQLite cannot read, amounts that stay text, and different spellings that become the same number.
 
 import { type Job, quoted } from '../../job.js';
 import type { Occurrence, TargetColumn } from './columns.js';
@@ -28,12 +29,12 @@ type Records = Iterable<readonly CsvRecord[]>;
 export class ColumnWarnings {
   #values = 0;
   #dates = 0;
-  /** Numbers with a currency or percent sign. */
+  /** Counts the numbers that have a currency or percent sign. */
   #amounts = 0;
   #firstAmount: Occurrence | undefined;
   /** The first date that SQLite's functions cannot read. */
   #unreadable: Occurrence | undefined;
-  /** The line of each value that ends in a zero after its mark, as 1.10 does. */
+  /** Maps each value whose fraction ends in a zero, such as 1.10, to its first line. */
   readonly #padded = new Map<string, number>();
   #decimals: number | undefined;
   #decimalsVary = false;
@@ -58,7 +59,7 @@ export class ColumnWarnings {
     if (this.#unreadable === undefined && !SQLITE_DATE.test(cell)) this.#unreadable = { line, text: cell };
   }
 
-  /** `records` are read again only if two values may become one. */
+  /** Gives the job its warnings. The records are read again only if two spellings may become the same number. */
   note(target: PositionedTarget, records: Records, job: Job): void {
     if (this.#unreadable && 2 * this.#dates >= this.#values) {
       job.note(

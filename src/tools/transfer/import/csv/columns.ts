@@ -1,4 +1,4 @@
-// What a CSV's columns hold, judged from all their values, and how each value is then read.
+// Infers the type of a CSV's column from all its values, and converts each cell to a value of that type.
 
 import type { ExactValue } from '../../../../sql/values.js';
 import { lineError, quoted } from '../../job.js';
@@ -22,13 +22,13 @@ export interface Occurrence {
   readonly text: string;
 }
 
-/** A column's values, if one mark is the decimal one. */
+/** Describes a column's values on the assumption that a given mark, the point or the comma, is the decimal mark. */
 class NumericProfile {
-  /** The first value that is no number. */
+  /** The first value that is not a number. */
   firstNonNumber: Occurrence | undefined;
-  /** The first number that would not survive as one. */
+  /** The first number that would lose something, such as a leading zero, if it were stored as a number. */
   firstLossy: Occurrence | undefined;
-  /** The first integer that would not survive among REALs. */
+  /** The first integer that has too many digits for a REAL column. */
   firstLongInteger: Occurrence | undefined;
   numbers = 0;
   hasFraction = false;
@@ -50,11 +50,11 @@ export class ColumnProfile {
   values = 0;
   /** The first value that is one number with a decimal point and another with a decimal comma. */
   firstAmbiguous: Occurrence | undefined;
-  /** The first such value with a comma. */
+  /** The first ambiguous value that contains a comma. */
   firstAmbiguousWithComma: Occurrence | undefined;
-  /** The first value whose points a decimal comma would make thousands marks. */
+  /** The first value whose points would be thousands separators if the decimal mark were a comma. */
   firstWithPoints: Occurrence | undefined;
-  /** Some value is like 1.234,5. */
+  /** Whether some value has both marks, as 1.234,5 does. */
   hasBothMarks = false;
   readonly #byMark = { '.': new NumericProfile(), ',': new NumericProfile() };
   #integers = 0;
@@ -89,23 +89,26 @@ export class ColumnProfile {
     if (text.includes(',')) this.firstAmbiguousWithComma ??= { line, text };
   }
 
-  /** All its values could be IP addresses. */
+  /** Whether all the values could be IP addresses. */
   get isAddresses(): boolean {
     return this.#addresses === this.values;
   }
 
-  /** The mark that the values show to be the decimal one, by fitting no other. */
+  /** The decimal mark, if the values have fractions and are all numbers with only one of the two marks. */
   get provenMark(): DecimalMark | undefined {
     const [mark, other] = MARKS.filter((each) => this.#byMark[each].firstNonNumber === undefined);
     return mark && !other && this.#byMark[mark].hasFraction ? mark : undefined;
   }
 
-  /** The value that leaves it open, if the column is numeric either way. */
+  /** The first ambiguous value, if all the values are numbers with either decimal mark. */
   get undecidedValue(): Occurrence | undefined {
     return MARKS.some((mark) => this.#byMark[mark].firstNonNumber) ? undefined : this.firstAmbiguous;
   }
 
-  /** For a column without a declared type. `because` is given if it is TEXT though most of it is numbers. */
+  /**
+   * Chooses the type of a column that declares none. If most values are numbers and the type is TEXT all the same,
+   * `because` is the value that made it so.
+   */
   infer(mark: DecimalMark): { type: 'INTEGER' | 'REAL' | 'TEXT'; because?: Occurrence | undefined } {
     const { firstNonNumber, firstLossy, firstLongInteger, hasFraction } = this.#byMark[mark];
     const because = firstNonNumber ?? firstLossy ?? (hasFraction ? firstLongInteger : undefined);
@@ -117,13 +120,15 @@ export class ColumnProfile {
 
 export interface TargetColumn {
   readonly name: string;
-  /** `ANY` is a column such as a DATE, where SQLite keeps a number as one and other text as it is. */
+  /**
+   * `ANY` stands for a type such as DATE, in which SQLite stores a numeral as a number and keeps other text as it is.
+   */
   readonly type: 'INTEGER' | 'REAL' | 'TEXT' | 'BLOB' | 'ANY';
   readonly notNull: boolean;
   readonly mark: DecimalMark;
 }
 
-/** `isText` says that the file marks the cell as text, by quotes that it does not put around every field. */
+/** Converts a cell. `isText` says that the cell was in quotes, in a file that does not quote every field. */
 export function cellValue(
   cell: string,
   isText: boolean,

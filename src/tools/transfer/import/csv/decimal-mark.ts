@@ -1,4 +1,5 @@
-// Chooses a column's decimal mark: by its own values, or else by those of the other columns.
+// Chooses a column's decimal mark, the point or the comma. The column's own values decide if they can, and otherwise
+// those of the other columns.
 
 import { type Job, lineError, quoted } from '../../job.js';
 import type { ColumnProfile, TargetColumn } from './columns.js';
@@ -7,7 +8,7 @@ import { type DecimalMark, numeralOf } from './numbers.js';
 export interface ProfiledColumn {
   readonly name: string;
   readonly profile: ColumnProfile;
-  /** Undefined where the values decide. */
+  /** The declared type, or undefined if the values decide. */
   readonly type?: TargetColumn['type'] | undefined;
 }
 
@@ -22,7 +23,8 @@ export function decimalMarkOf(
   if (own !== undefined || type === 'TEXT' || type === 'BLOB') return own ?? '.';
   const provingColumns = columns.filter((each) => provenMarkOf(each, delimiter));
   const [shown, other] = new Set(provingColumns.map((each) => provenMarkOf(each, delimiter)));
-  // The list 1,2 in another column must not make 1250 of 1.250. Semicolons, or a 1.234,5, are a second sign.
+  // A list such as 1,2 in another column must not turn 1.250 into 1250. So points are dropped only on further evidence:
+  // semicolons between the fields, or a value such as 1.234,5.
   const mayDropPoints =
     (delimiter === ';' || provingColumns.some((each) => each.profile.hasBothMarks)) && !profile.isAddresses;
   if (shown && !other && (shown === '.' || profile.firstWithPoints === undefined || mayDropPoints)) {
@@ -36,7 +38,7 @@ export function decimalMarkOf(
     return shown;
   }
   const { undecidedValue } = profile;
-  // Where commas separate the fields, a point is no thousands mark.
+  // In a file whose fields are separated by commas, a point is not a thousands separator.
   if (undecidedValue === undefined || (delimiter === ',' && (shown !== ',' || other) && !profile.firstAmbiguousWithComma)) return '.';
   throw lineError(
     undecidedValue.line,
@@ -46,6 +48,6 @@ export function decimalMarkOf(
 
 function provenMarkOf({ profile: { provenMark }, type }: ProfiledColumn, delimiter: string): DecimalMark | undefined {
   if (type !== undefined) return type === 'INTEGER' || type === 'REAL' ? provenMark : undefined;
-  // Between commas, "1,2" is as likely a list as a number.
+  // In a file whose fields are separated by commas, "1,2" is as likely to be a list as a number.
   return provenMark === ',' && delimiter === ',' ? undefined : provenMark;
 }

@@ -1,4 +1,5 @@
-// Guesses which of a CSV's first rows is its header. The rows above it are lost, so it refuses if they look like data.
+// Guesses which of a CSV's first rows is its header. The rows above the header are not imported, so the guess is
+// refused if they look like data.
 
 import type { SprintError } from '../../../../runtime/sprint-error.js';
 import { counted } from '../../../harness/figures.js';
@@ -8,7 +9,7 @@ import { type CsvRecord, isBlank } from './records.js';
 
 const SAY_WHICH = "Give the header's line with --header-line, or 0 if there is none.";
 
-/** For a table that exists: the row that names most of its columns. `matches` counts them for each row. */
+/** For an existing table, the header is the row that names the most columns. `matches` has that count for each row. */
 export function headerByNames(
   records: readonly CsvRecord[],
   matches: readonly number[],
@@ -32,7 +33,7 @@ export function headerByNames(
   return header;
 }
 
-/** For a new table: the first row that is about as full as those with `width` fields. */
+/** For a new table, the header is the first row that is about as full as the rows with `width` fields. */
 export function headerByShape(records: readonly CsvRecord[], width: number): CsvRecord {
   const used = Math.max(...records.filter(({ cells }) => cells.length === width).map(filled), 1);
   const at = Math.max(
@@ -59,7 +60,7 @@ export function headerByShape(records: readonly CsvRecord[], width: number): Csv
       `this row has ${counted(filled(above), 'field')} and the next has ${filled(header)}, so either may be the header. ${SAY_WHICH}`,
     );
   }
-  // As "Smith, John, Jr" is, in a list of names.
+  // A space after each delimiter suggests a sentence or a name, such as "Smith, John, Jr", and not a header.
   const isProse = header.cells.slice(1).every((cell) => cell.startsWith(' '));
   const signsOfData = count(at > 2, at > below.length, isProse);
   if (signsOfData > signsOfHeader) throw mayBeData(records[0] ?? above, header);

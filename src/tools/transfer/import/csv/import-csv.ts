@@ -1,4 +1,5 @@
-// Imports a CSV in two byMark. The first checks its shape and learns what its columns hold; the second writes.
+// Imports a CSV in two passes. The first checks the shape of the rows and profiles each column. The second writes the
+// rows.
 
 import { join } from 'node:path';
 import type { Database } from '../../../../client/database.js';
@@ -142,7 +143,7 @@ async function profileFile(
   return { recordFile, profiles, warnings, rows };
 }
 
-/** For a new table. */
+/** Names the columns of a new table after the cells of the header. */
 function nameFields({ header }: CsvLayout, profiles: readonly ColumnProfile[], job: Job): Field[] {
   const cells = profiles.map(({ values }, position) => header.cells[position] || (values > 0 ? `column${position + 1}` : ''));
   const names = uniqueNames(cells);
@@ -167,7 +168,7 @@ function matchFields(
 ): Field[] {
   const names = declared.map(({ name }) => name);
   const writable = declared.filter(({ hidden }) => hidden === 0);
-  // A full-text table declares no types, and shows by this column. All the others hold text.
+  // A full-text table declares no types, but its columns hold text. It is recognized by its hidden column "rank".
   const isFullText = declared.some(({ name, hidden }) => name === 'rank' && hidden === 1);
   const cells = uniqueNames(header.cells);
   const fields = profiles.flatMap((profile, position): Field | [] => {
@@ -206,7 +207,7 @@ function distinct(fields: Field[], line: number): Field[] {
   return fields;
 }
 
-/** Undefined where the values decide. */
+/** Returns undefined if the column declares no type, so that its values decide. */
 function typeOf(declared: DeclaredColumn): TargetColumn['type'] | undefined {
   if (/^(any)?$/i.test(declared.type)) return undefined;
   const affinity = affinityOf(declared.type);

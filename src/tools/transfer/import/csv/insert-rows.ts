@@ -1,4 +1,5 @@
-// Adds rows to a table that exists, by INSERT in one transaction, so its defaults, triggers and foreign keys apply.
+// Adds rows to an existing table. It uses INSERT statements, in one transaction, so the table's defaults, triggers and
+// foreign keys apply.
 
 import type { Database } from '../../../../client/database.js';
 import type { Transaction } from '../../../../client/transaction.js';
@@ -13,7 +14,9 @@ import type { Value } from '../../../../sql/values.js';
 import { counted } from '../../../harness/figures.js';
 import { type Job, located } from '../../job.js';
 
-/** A power of two. A long statement takes long to plan, so few lengths are used: these, and their halves. */
+/**
+ * A long statement takes long to plan, so each has a power of two of rows, up to this many, and few plans are needed.
+ */
 const MAX_STATEMENT_ROWS = 256;
 
 export interface NumberedRows {
@@ -27,14 +30,14 @@ interface RowSource {
   batches(): AsyncIterable<NumberedRows>;
 }
 
-/** Gives the number of rows that the table took. */
+/** Returns the number of rows that the table stored. */
 export async function insertRows(database: Database, catalog: Catalog, source: RowSource, job: Job): Promise<number> {
   const { table, columns } = source;
   const schema = new Schema(catalog);
-  // A view's triggers do the inserting, and SQLite counts none of it.
+  // A view's rows are inserted by its triggers, and SQLite does not count those as changes.
   const isView = schema.view(table) !== undefined;
   const foreignKeys = schema.table(table)?.foreignKeys ?? [];
-  // A row may refer to a later one.
+  // In a table that refers to itself, a row may come before its parent.
   const defers = foreignKeys.some(({ parent, deferred }) => deferred || fold(parent) === fold(table));
   const mostRows = Math.min(MAX_STATEMENT_ROWS, MAX_PARAMETERS / columns.length);
   const head = `INSERT INTO ${quoteName(table)} (${columns.map(quoteName)}) VALUES `;
@@ -57,7 +60,7 @@ export async function insertRows(database: Database, catalog: Catalog, source: R
     } catch (error) {
       const somewhere = located(`Lines ${lines[0]} to ${lines.at(-1)}`, error);
       if (!isSqliteError(error)) throw somewhere;
-      // One at a time, the rows show which of them it was.
+      // Insert the rows again one at a time, to find the line that fails.
       await tx.query('ROLLBACK TO batch').catch(() => Promise.reject(somewhere));
       for (const [at, row] of rows.entries()) {
         await insert(tx, [row]).catch((cause) => Promise.reject(located(`Line ${lines[at]}`, cause)));
@@ -89,7 +92,9 @@ export async function insertRows(database: Database, catalog: Catalog, source: R
   return total.stored;
 }
 
-/** Throws for a row of the file that breaks a deferred foreign key. The commit would too, but name no line. */
+/**
+ * Throws if a row of the file breaks a deferred foreign key. The commit would fail too, but could not name the line.
+ */
 async function findOrphan(tx: Transaction, { table, columns, batches }: RowSource): Promise<void> {
   const name = quoteName(table);
   const orphan = (await tx.query(`PRAGMA foreign_key_check(${name})`)).rows.at(-1);

@@ -10,7 +10,7 @@ import { type CsvRecord, type Dialect, isBlank, MalformedCsv, recordsOf } from '
 export interface CsvOptions {
   readonly delimiter?: string | undefined;
   readonly decimal?: DecimalMark | undefined;
-  /** 0 for a file without a header. */
+  /** The line of the header, or 0 if the file has none. */
   readonly headerLine?: number | undefined;
   readonly lastLine?: number | undefined;
   readonly skipUnknown?: boolean | undefined;
@@ -18,17 +18,17 @@ export interface CsvOptions {
 
 export interface CsvLayout {
   readonly dialect: Dialect;
-  /** Without a header, line 0 and as many empty cells as the first row has. */
+  /** If the file has no header, this has line 0 and as many empty cells as the first row has fields. */
   readonly header: CsvRecord;
   /** The rows above the header. */
   readonly titles: readonly CsvRecord[];
-  /** Its writer quotes every field, so `""` says no more than an empty field does. */
+  /** Whether the file quotes every field. If it does, `""` means an empty field and not empty text. */
   readonly quotesAll: boolean;
 }
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const SAMPLE_ROWS = 200;
-/** Excel reads and writes this first line. */
+/** Excel reads and writes a first line such as `sep=;`, which names the delimiter. */
 const SEPARATOR_LINE = /^"?sep=(.)"?[\r\n]/i;
 
 /** `columns` are those of the table, if it exists. */
@@ -58,7 +58,7 @@ export async function detectLayout(file: TextFile, columns: string[] | undefined
   return { dialect: { delimiter, spaced, quotes: 'strict' }, header: { line, cells }, titles, quotesAll };
 }
 
-/** The column that a header's cell names: as it is, or else without regard to case, spaces and punctuation. */
+/** Finds the column that a header's cell names: exactly if possible, or else ignoring case, spaces and punctuation. */
 export function matchColumn(cell: string, columns: readonly string[]): string | undefined {
   const loosely = (name: string): string =>
     name
@@ -72,13 +72,13 @@ export function matchColumn(cell: string, columns: readonly string[]): string | 
   return undefined;
 }
 
-/** The first rows, as one delimiter cuts them. */
+/** The file's first rows, as they are parsed with one candidate delimiter. */
 interface Sample {
   readonly delimiter: string;
   readonly records: readonly CsvRecord[];
-  /** The commonest number of fields, above one if any row has more. */
+  /** The most common number of fields. Rows of a single field count only if there are no others. */
   readonly width: number;
-  /** The share of rows that have it. */
+  /** The share of the rows that have `width` fields. */
   readonly agreement: number;
   /** For each row, how many of the table's columns it names. */
   readonly matches: readonly number[];
@@ -96,7 +96,7 @@ async function sampleOf(
       if (sample.length > headerLine + SAMPLE_ROWS) break;
     }
   } catch (error) {
-    // With the right delimiter, the full reading meets it again.
+    // The delimiter may be the wrong one. If it is right, the first pass over the file reports the same error.
     if (!(error instanceof MalformedCsv) || sample.length === 0) throw error;
   }
   return sample.filter(({ line }) => line >= headerLine && line <= (lastLine ?? line)).slice(0, SAMPLE_ROWS);

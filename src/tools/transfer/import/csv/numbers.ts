@@ -1,30 +1,31 @@
-// Numbers as people write them.
+// Parses numbers as people write them, with either decimal mark and with thousands separators. A "numeral" here is the
+// same number as a program would write it, with all its digits.
 
 export type DecimalMark = '.' | ',';
 
 const PLAIN_INTEGER = /^(?:0|-?[1-9]\d{0,14})$/;
 const PLAIN_DECIMAL = /^-?(?:0|[1-9]\d{0,8})\.(?:\d\d?|\d{4,8})$/;
 const FORMS: Record<DecimalMark, RegExp> = { '.': formWith('\\.', ','), ',': formWith(',', '.') };
-/** A double of ordinary size gives back any digits up to this many. */
+/** A double of ordinary magnitude preserves any number with at most this many significant digits. */
 const SAFE_DIGITS = 15;
 
-/** Sign, whole part, the mark between its thousands, fraction, exponent. */
+/** The groups are the sign, the whole part, its thousands separator, the fraction and the exponent. */
 function formWith(mark: string, thousands: string): RegExp {
   const grouped = `[1-9]\\d{0,2}([${thousands} \u00a0\u202f'’])\\d{3}(?:\\3\\d{3})*`;
   return new RegExp(`^([-+−]?)(?=${mark}?\\d)(\\d*|${grouped})(${mark}\\d+)?([eE][-+]?\\d+)?$`);
 }
 
-/** Most numbers are these, and read the same everywhere. */
+/** A fast test for the most common numbers, which mean the same with either decimal mark. */
 export function isPlainInteger(text: string): boolean {
   return PLAIN_INTEGER.test(text);
 }
 
-/** Its point cannot be a thousands mark, and a REAL holds it. */
+/** A fast test for a decimal that a REAL preserves, and whose point cannot be a thousands separator. */
 export function isPlainDecimal(text: string): boolean {
   return text.length <= SAFE_DIGITS + 1 && PLAIN_DECIMAL.test(text);
 }
 
-/** The number as a program would write it, with all its digits, if the text is one. */
+/** Returns the numeral, or undefined if the text is not a number with this decimal mark. */
 export function numeralOf(text: string, mark: DecimalMark): string | undefined {
   const [, sign, whole, thousands, fraction, exponent = ''] = FORMS[mark].exec(text) ?? [];
   if (whole === undefined) return undefined;
@@ -36,13 +37,13 @@ export function isWhole(numeral: string): boolean {
   return /^[-+]?\d+$/.test(numeral);
 }
 
-/** Also of 12.0. */
+/** Returns the integer that a numeral such as 12 or 12.0 stands for. */
 export function integerOf(numeral: string): bigint | undefined {
   const digits = /^([-+]?\d+)(?:\.0+)?$/.exec(numeral)?.[1];
   return digits === undefined ? undefined : BigInt(digits);
 }
 
-/** What an INTEGER or REAL column would lose of it. */
+/** Says what a column of this type would lose of the numeral, in words for a message, or returns undefined. */
 export function lossIn(type: 'INTEGER' | 'REAL', numeral: string): string | undefined {
   if (/^[-+]?0\d/.test(numeral)) return 'its leading zeros';
   const double = Number(numeral);
@@ -52,7 +53,7 @@ export function lossIn(type: 'INTEGER' | 'REAL', numeral: string): string | unde
   return kept ? undefined : 'its last digits';
 }
 
-/** A telephone number, or a code such as 12E3. */
+/** Recognizes a numeral that is probably a telephone number, such as +4930123, or a code, such as 12E3. */
 export function isBetterAsText(numeral: string): boolean {
   return /^(\+\d+|\d+e\d+)$/i.test(numeral);
 }
@@ -70,7 +71,7 @@ function isEvenTie(digits: string, exact: string): boolean {
   return /[02468]5$/.test(exact) && digitsOf(exact.slice(0, -1)) === digits;
 }
 
-/** The significant ones, without zeros at either end. */
+/** Returns the significant digits, without the zeros at either end. */
 function digitsOf(numeral: string): string {
   return /[1-9](?:\d*[1-9])?/.exec(numeral.replace(/e.*|\D/gi, ''))?.[0] ?? '';
 }

@@ -1,4 +1,5 @@
-// Keeps a CSV's records between its two byMark, since parsing it again would cost several times as much.
+// Keeps a CSV's parsed records in a temporary file between the two passes. Parsing the CSV again would cost several
+// times as much.
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { bytesAt } from '../../../../runtime/process/files.js';

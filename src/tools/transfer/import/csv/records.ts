@@ -1,4 +1,4 @@
-// A CSV's records, each with the line on which it starts.
+// Parses a CSV into records, each with the line on which it starts.
 
 import { type CsvError, Parser } from 'csv-parse';
 import { lineEndsIn } from '../../../../runtime/line-ends.js';
@@ -8,7 +8,7 @@ import type { TextFile } from '../text-file.js';
 
 export interface Dialect {
   readonly delimiter: string;
-  /** A space follows each delimiter, and belongs to no field. */
+  /** Whether each delimiter is followed by a space that belongs to no field. */
   readonly spaced: boolean;
   /**
    * With `stray`, a quote inside a field that does not start with one is an ordinary character. `any` also lets a field
@@ -20,7 +20,7 @@ export interface Dialect {
 export interface CsvRecord {
   readonly line: number;
   readonly cells: string[];
-  /** Which cells stood in quotes, if the row has any quote. */
+  /** Says for each cell whether it was in quotes. It is undefined if the row has no quote. */
   readonly inQuotes?: readonly boolean[] | undefined;
 }
 
@@ -37,7 +37,7 @@ const CAUSES: Partial<Record<CsvError['code'], string>> = {
 
 export class MalformedCsv extends SprintError {
   readonly line: number;
-  /** A dialect with `stray` quotes would read it. */
+  /** Whether a dialect with `stray` quotes could read the record. */
   readonly strayQuote: boolean;
 
   constructor(line: number, error: Pick<CsvError, 'code' | 'message'>) {
@@ -47,11 +47,14 @@ export class MalformedCsv extends SprintError {
   }
 }
 
-/** Takes records as they are parsed, so that those ahead of an error are counted, and none costs a promise. */
+/**
+ * Collects records as they are parsed. Reading the stream would lose those just before an error, and cost a promise for
+ * each.
+ */
 class RecordCollector extends Parser {
   records: CsvRecord[] = [];
   line = 1;
-  /** What the parser lets pass, and the dialect does not. */
+  /** The first record that the parser accepted although the dialect forbids it. */
   malformed: MalformedCsv | undefined;
   readonly #dialect: Dialect;
   /** The input from the start of the next record, which is `#offset` bytes into the text. */
@@ -90,7 +93,7 @@ class RecordCollector extends Parser {
     return true;
   }
 
-  /** The bytes of the record that has just ended. */
+  /** Removes and returns the bytes of the record that has just ended. */
   #takeSource(): Buffer {
     const [first, second] = this.#unread;
     const bytes = first && !second ? first : Buffer.concat(this.#unread);
@@ -115,7 +118,10 @@ export async function* recordsOf(file: TextFile, dialect: Dialect): AsyncGenerat
   yield* step((done) => parser.end(done));
 }
 
-/** Which cells stand in quotes in their record's text. Undefined if one goes on after its closing quote. */
+/**
+ * Says for each cell whether it is in quotes in the record's text. Returns undefined if one goes on after its closing
+ * quote.
+ */
 function quotingOf(cells: readonly string[], source: string, { delimiter, spaced }: Dialect): boolean[] | undefined {
   const inQuotes: boolean[] = [];
   let at = 0;
@@ -130,7 +136,7 @@ function quotingOf(cells: readonly string[], source: string, { delimiter, spaced
   return inQuotes;
 }
 
-/** Ctrl-Z ends a file that DOS has copied. */
+/** A cell that holds only Ctrl-Z is blank too, because DOS ends a copied file with that character. */
 export function isBlank(cell: string): boolean {
   return cell === '' || cell === '\x1a' || cell.trim() === '';
 }

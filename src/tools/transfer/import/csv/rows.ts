@@ -1,4 +1,5 @@
-// The rows below a CSV's header, checked for shape.
+// Reads the rows below a CSV's header. It refuses a wrong number of fields, a repeated header and a final row of
+// totals.
 
 import { counted } from '../../../harness/figures.js';
 import { lineError, quoted } from '../../job.js';
@@ -8,7 +9,7 @@ import { type CsvRecord, isBlank, MalformedCsv, recordsOf } from './records.js';
 
 const TOTALS = /^((grand |sub-?)?totals?|totale|totaal|summe|gesamt|gesamtergebnis):?$/i;
 
-/** `onBlank` hears of each blank row that is left out though it could be a row of NULLs. */
+/** `onBlank` is called for each blank row that is left out although it could be a row of NULLs. */
 export async function* rowsOf(
   file: TextFile,
   { dialect, header, quotesAll }: CsvLayout,

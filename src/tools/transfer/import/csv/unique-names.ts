@@ -1,4 +1,4 @@
-// Gives each field of a header a name of its own.
+// Makes the names in a CSV's header unique.
 
 import { fold } from '../../../../sql/names.js';
 
