@@ -47,7 +47,8 @@ export const sqlCommand = command({
     const database = await openTarget(args, args.timeout * 1000);
     try {
       const shell = new Shell(database, output, { transactionMs: TRANSACTION_TIMEOUTS * args.timeout * 1000 });
-      if (interactive) await runInteractively(shell, process.env.SPRINTDB_HISTORY ?? join(homedir(), '.sprintdb_history'));
+      if (interactive)
+        await runInteractively(shell, process.env.SPRINTDB_HISTORY ?? join(homedir(), '.sprintdb_history'));
       else await runScript(shell, args.command === undefined ? textOf(process.stdin) : [args.command]);
     } finally {
       await database.close();

@@ -19,7 +19,10 @@ const SEGMENT = 16;
 function judged(what: string, peakBytes: number, limitMegabytes: number): string {
   const megabytes = figure(peakBytes / MEGABYTE);
   assert.ok(peakBytes > 0, `The size of the ${what} was never measured.`);
-  assert.ok(peakBytes <= limitMegabytes * MEGABYTE, `The ${what} reached ${megabytes} MB of ${limitMegabytes} allowed.`);
+  assert.ok(
+    peakBytes <= limitMegabytes * MEGABYTE,
+    `The ${what} reached ${megabytes} MB of ${limitMegabytes} allowed.`,
+  );
   return `${what} ${megabytes} MB of ${limitMegabytes}`;
 }
 

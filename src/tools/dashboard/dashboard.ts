@@ -11,8 +11,8 @@ import { isSameSecret, provesToken } from '../../runtime/sockets/handshake.js';
 import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/node-server.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
-import { History } from '../monitor/history.js';
 import { HealthChecker } from '../monitor/health.js';
+import { History } from '../monitor/history.js';
 import { buildPage } from './build-page.js';
 
 const HOST = '127.0.0.1';

@@ -26,7 +26,7 @@ export class ChildNode {
       stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
     });
     const keep = (text: string): void => {
-      this.output = (this.output + text).slice(-KEPT_OUTPUT);
+      this.output = (this.output + text).slice(-KEPT_OUTPUT_CHARACTERS);
     };
     this.#process.stdout?.setEncoding('utf8').on('data', keep);
     this.#process.stderr?.setEncoding('utf8').on('data', keep);

@@ -72,7 +72,8 @@ export async function launchNodes(
     if (launched.length === nodes.length) {
       answeringSinceMs ??= performance.now();
       const othersAreDown = probes.some(({ report }) => !report);
-      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_CLUSTER_WAIT_MS)) return launched;
+      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_CLUSTER_WAIT_MS))
+        return launched;
     }
     if (performance.now() > deadlineMs) {
       const waits = unready.map(({ name, waitingFor }) => `${name} is waiting for ${waitingFor}`);

@@ -147,7 +147,7 @@ export class PrivateEtcd {
       stdio: ['pipe', 'ignore', 'ignore'],
     });
     child.stderr.setEncoding('utf8').on('data', (text) => {
-      member.output = (member.output + text).slice(-KEPT_OUTPUT);
+      member.output = (member.output + text).slice(-KEPT_OUTPUT_CHARACTERS);
     });
     return child.on('close', () => {
       watchdog.kill('SIGKILL');

@@ -1,9 +1,9 @@
 // The shell's two outputs. One prints each result as it comes, and the other collects all results in one JSON document.
 
 import { Spool } from '../../sqlite/spool.js';
-import { type Format, formatted, jsonFormatter, formatterOf, type ResultPage, visible } from '../transfer/formats.js';
 import { counted } from '../harness/figures.js';
-import type { ShellOutput, ResultWriter } from './shell.js';
+import { type Format, formatted, formatterOf, jsonFormatter, type ResultPage, visible } from '../transfer/formats.js';
+import type { ResultWriter, ShellOutput } from './shell.js';
 
 /** If it returns a promise, that resolves when the reader can take more text. */
 type Write = (text: string) => void | Promise<void>;
@@ -48,7 +48,10 @@ export class JsonDocument implements ShellOutput {
   result(): ResultWriter {
     if (this.#results++ > 0) this.#pieces.add([',\n']);
     const formatter = jsonFormatter('');
-    return { page: (result) => this.#pieces.add([formatter.page(result)]), end: () => this.#pieces.add([formatter.end()]) };
+    return {
+      page: (result) => this.#pieces.add([formatter.page(result)]),
+      end: () => this.#pieces.add([formatter.end()]),
+    };
   }
 
   rows(result: ResultPage): void {

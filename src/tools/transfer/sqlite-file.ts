@@ -10,14 +10,16 @@ import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import { bytesOf } from '../../sqlite/limits.js';
 import { counted } from '../harness/figures.js';
-import { type Job, type Summary } from './job.js';
 import { type Batch, type Contents, isFull } from './contents.js';
+import type { Job, Summary } from './job.js';
 
 export const HEADER_PRAGMAS = ['user_version', 'application_id'];
 
 export function contentsOf(sqlite: Database, placements: Catalog['placements']): Contents {
   const hasSequences = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;
-  const sequences = hasSequences ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`) : undefined;
+  const sequences = hasSequences
+    ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`)
+    : undefined;
   const rows = userSchemaRows(sqlite);
   return {
     objects: objectsOf(rows),

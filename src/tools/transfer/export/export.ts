@@ -18,10 +18,10 @@ import { fold, quoteName } from '../../../sql/names.js';
 import { sealBackup } from '../backup-file.js';
 import { catalogOf } from '../catalog.js';
 import type { Job, Summary } from '../job.js';
-import { fetchSnapshot } from './snapshot.js';
 import { countRows, storedColumns } from '../sqlite-file.js';
-import { writeCsv, writeScript } from './text-export.js';
 import { withWorkFolder } from '../work-folder.js';
+import { fetchSnapshot } from './snapshot.js';
+import { writeCsv, writeScript } from './text-export.js';
 
 export interface ExportOptions {
   /** Makes the file a backup, by adding the placements and a checksum. */
@@ -33,7 +33,8 @@ export interface ExportOptions {
   readonly raw?: boolean | undefined;
 }
 
-type ExportFormat = { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
+type ExportFormat =
+  { readonly type: 'backup' | 'sqlite' | 'script' } | { readonly type: 'csv'; readonly table: string };
 
 /** These extensions promise a format that an export cannot write. */
 const UNSUPPORTED_EXTENSION = /^\.(tsv|json|jsonl|ndjson|xml|xlsx?|ods|parquet|gz|zip|zst|xz|bz2)$/;

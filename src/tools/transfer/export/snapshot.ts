@@ -71,7 +71,11 @@ async function attemptSnapshot(database: Database, folder: string, job: Job): Pr
 
 /** Setting `user_version` locks every shard, and puts the statement's text, with the marker in it, into the log. */
 async function commitMarker(database: Database, snapshot: SnapshotClient, job: Job): Promise<void> {
-  for (let timeoutMs = MARKER_TIMEOUT_STEP_MS; ; timeoutMs = Math.min(timeoutMs + MARKER_TIMEOUT_STEP_MS, MAX_MARKER_TIMEOUT_MS)) {
+  for (
+    let timeoutMs = MARKER_TIMEOUT_STEP_MS;
+    ;
+    timeoutMs = Math.min(timeoutMs + MARKER_TIMEOUT_STEP_MS, MAX_MARKER_TIMEOUT_MS)
+  ) {
     try {
       return await database.transaction(
         async (tx) => {

@@ -7,8 +7,8 @@ import { isVirtual, readSchemaRows, SEQUENCES } from '../../../resource-manager/
 import { quoteName } from '../../../sql/names.js';
 import type { Value } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
-import { formatted } from '../formats.js';
 import { isFull } from '../contents.js';
+import { formatted } from '../formats.js';
 import { HEADER_PRAGMAS, storedColumns } from '../sqlite-file.js';
 
 export function writeScript(source: string, path: string): Promise<void> {

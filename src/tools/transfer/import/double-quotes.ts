@@ -57,7 +57,8 @@ export function requotedAfter(objects: readonly SchemaObject[], definition: stri
  * in backticks, which never make a string. The occurrence at fault is the one that changes the error.
  */
 function firstString(sql: string, compile: Compile): Token | undefined {
-  const unresolvedNameIn = (text: string): string | undefined => DOUBLE_QUOTE_ERROR.exec(failureOf(() => compile(text)) ?? '')?.[1];
+  const unresolvedNameIn = (text: string): string | undefined =>
+    DOUBLE_QUOTE_ERROR.exec(failureOf(() => compile(text)) ?? '')?.[1];
   const name = unresolvedNameIn(sql);
   if (name === undefined) return undefined;
   const inBackticks = (word: string): string => `\`${word.replaceAll('`', '``')}\``;

@@ -14,16 +14,16 @@ import type { Catalog } from '../../../sql/catalog/catalog.js';
 import { unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { isBackup, verifyBackup } from '../backup-file.js';
 import { catalogOf } from '../catalog.js';
+import { type Job, located, type Summary } from '../job.js';
+import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
+import { withWorkFolder } from '../work-folder.js';
 import { importCsv } from './csv/import-csv.js';
 import type { CsvOptions } from './csv/layout.js';
 import { requotedSchema } from './double-quotes.js';
 import { noteRecomputed } from './generated-columns.js';
-import { type Job, located, type Summary } from '../job.js';
 import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './load.js';
 import { importScript } from './script.js';
-import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
 import { TextFile } from './text-file.js';
-import { withWorkFolder } from '../work-folder.js';
 
 export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
   readonly discardUnfinished?: boolean | undefined;

@@ -16,13 +16,18 @@ import { yieldTurn } from '../../../runtime/timers.js';
 import type { Catalog } from '../../../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
 import { Schema } from '../../../sql/catalog/schema.js';
-import { UNFINISHED, unfinishedError, unfinishedLoadIn, unfinishedLoadSql } from '../../../sql/catalog/unfinished-load.js';
+import {
+  UNFINISHED,
+  unfinishedError,
+  unfinishedLoadIn,
+  unfinishedLoadSql,
+} from '../../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
+import { counted } from '../../harness/figures.js';
 import { catalogIn, placementSql } from '../catalog.js';
 import type { Batch, Contents } from '../contents.js';
-import { counted } from '../../harness/figures.js';
 import { type Job, located } from '../job.js';
 
 /**

@@ -14,10 +14,10 @@ import { controlOf } from '../../../sql/syntax/control.js';
 import { ScriptReader, type ScriptStatement } from '../../../sql/syntax/script.js';
 import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
 import { catalogIn } from '../catalog.js';
-import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
 import { type Job, lineError, located, quoted, type Summary } from '../job.js';
-import { type LoadOptions, load } from './load.js';
 import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
+import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
+import { type LoadOptions, load } from './load.js';
 import type { TextFile } from './text-file.js';
 
 /**

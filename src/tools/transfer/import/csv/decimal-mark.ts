@@ -28,7 +28,8 @@ export function decimalMarkOf(
   const mayDropPoints =
     (delimiter === ';' || provingColumns.some((each) => each.profile.hasBothMarks)) && !profile.isAddresses;
   if (shown && !other && (shown === '.' || profile.firstWithPoints === undefined || mayDropPoints)) {
-    const changed = shown === '.' ? profile.firstAmbiguousWithComma : (profile.firstWithPoints ?? profile.firstAmbiguousWithComma);
+    const changed =
+      shown === '.' ? profile.firstAmbiguousWithComma : (profile.firstWithPoints ?? profile.firstAmbiguousWithComma);
     if (changed && (type ?? profile.infer(shown).type) !== 'TEXT') {
       job.note(
         `Line ${changed.line}: ${quoted(changed.text)} in column ${name} is read as ${numeralOf(changed.text, shown)}, ` +
@@ -39,7 +40,11 @@ export function decimalMarkOf(
   }
   const { undecidedValue } = profile;
   // In a file whose fields are separated by commas, a point is not a thousands separator.
-  if (undecidedValue === undefined || (delimiter === ',' && (shown !== ',' || other) && !profile.firstAmbiguousWithComma)) return '.';
+  if (
+    undecidedValue === undefined ||
+    (delimiter === ',' && (shown !== ',' || other) && !profile.firstAmbiguousWithComma)
+  )
+    return '.';
   throw lineError(
     undecidedValue.line,
     `${quoted(undecidedValue.text)} in column ${name} may have decimals or thousands. Add --decimal . or --decimal ,`,

@@ -10,20 +10,20 @@ import { fold, quoteName } from '../../../../sql/names.js';
 import type { ExactValue } from '../../../../sql/values.js';
 import { bytesOf } from '../../../../sqlite/limits.js';
 import { counted } from '../../../harness/figures.js';
-import { type Job, lineError, quoted, type Summary } from '../../job.js';
 import { type Contents, isFull } from '../../contents.js';
+import { type Job, lineError, quoted, type Summary } from '../../job.js';
 import { type LoadOptions, load } from '../load.js';
 import type { TextFile } from '../text-file.js';
 import { ColumnWarnings } from './column-warnings.js';
-import { cellValue, ColumnProfile, type TargetColumn } from './columns.js';
-import { insertRows, type NumberedRows } from './insert-rows.js';
-import { type CsvOptions, type CsvLayout, detectLayout, matchColumn } from './layout.js';
+import { ColumnProfile, cellValue, type TargetColumn } from './columns.js';
 import { decimalMarkOf, type ProfiledColumn } from './decimal-mark.js';
-import { uniqueNames } from './unique-names.js';
+import { insertRows, type NumberedRows } from './insert-rows.js';
+import { type CsvLayout, type CsvOptions, detectLayout, matchColumn } from './layout.js';
 import type { DecimalMark } from './numbers.js';
+import { RecordFile } from './record-file.js';
 import { MalformedCsv } from './records.js';
 import { rowsOf } from './rows.js';
-import { RecordFile } from './record-file.js';
+import { uniqueNames } from './unique-names.js';
 
 /** A row of `PRAGMA table_xinfo`. */
 interface DeclaredColumn {
@@ -145,7 +145,9 @@ async function profileFile(
 
 /** Names the columns of a new table after the cells of the header. */
 function nameFields({ header }: CsvLayout, profiles: readonly ColumnProfile[], job: Job): Field[] {
-  const cells = profiles.map(({ values }, position) => header.cells[position] || (values > 0 ? `column${position + 1}` : ''));
+  const cells = profiles.map(
+    ({ values }, position) => header.cells[position] || (values > 0 ? `column${position + 1}` : ''),
+  );
   const names = uniqueNames(cells);
   const fields = profiles.flatMap((profile, position) => {
     const [cell = '', name = ''] = [cells[position], names[position]];

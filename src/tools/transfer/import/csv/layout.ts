@@ -32,7 +32,11 @@ const SAMPLE_ROWS = 200;
 const SEPARATOR_LINE = /^"?sep=(.)"?[\r\n]/i;
 
 /** `columns` are those of the table, if it exists. */
-export async function detectLayout(file: TextFile, columns: string[] | undefined, options: CsvOptions): Promise<CsvLayout> {
+export async function detectLayout(
+  file: TextFile,
+  columns: string[] | undefined,
+  options: CsvOptions,
+): Promise<CsvLayout> {
   let announced: string | undefined;
   for await (const chunk of file.chunks()) {
     announced = SEPARATOR_LINE.exec(chunk)?.[1];
@@ -112,7 +116,8 @@ function describe(delimiter: string, records: readonly CsvRecord[], columns: str
 
 function bestOf(samples: Sample[]): Sample {
   const named = ({ matches }: Sample): number => Math.max(0, ...matches);
-  const compare = (a: Sample, b: Sample): number => named(b) - named(a) || b.agreement - a.agreement || b.width - a.width;
+  const compare = (a: Sample, b: Sample): number =>
+    named(b) - named(a) || b.agreement - a.agreement || b.width - a.width;
   const [best, second] = samples.sort(compare);
   if (best === undefined || best.records.length === 0) throw new SprintError('MISUSE', 'The file holds no rows.');
   if (second && best.width > 1 && compare(best, second) === 0) {
