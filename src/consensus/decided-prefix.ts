@@ -1,4 +1,4 @@
-/** Which instances of a log are known to be decided: all below one, and a few beyond. */
+/** The instances of a log that are known to be decided: all those below `below`, and a few beyond it. */
 export class DecidedPrefix {
   #below: number;
   readonly #beyond = new Set<number>();

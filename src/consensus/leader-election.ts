@@ -1,7 +1,7 @@
-// Elects one of the coordinator nodes by heartbeats. A leader keeps its place while it is in touch, both
-// ways, with a majority, and nobody stands until a majority has lost it: so a node that returns, or one
-// bad link, changes nothing. Silence is counted in this node's own heartbeats, so that a stall of its own
-// does not look like everybody else's death.
+// Elects one of the coordinator nodes, by heartbeats. A leader stays in office while it and a majority can hear each
+// other, and no node stands for election until a majority has no leader. So neither a node that returns nor one bad
+// connection causes an election. Each node measures silence by counting its own heartbeats, so that it does not mistake
+// a stall of its own for the death of all the others.
 
 import * as v from 'valibot';
 import type { NodeId, Service } from '../runtime/network.js';
@@ -12,17 +12,20 @@ import { majorityOf } from './quorum.js';
 
 const HEARTBEAT_MS = 150;
 const SILENT_BEATS = 10;
-/** How long a node leaves the first move to one whose name comes before its own. */
+/** For this many heartbeats, a node lets a candidate whose name sorts before its own claim the lead first. */
 const DEFERENCE_BEATS = 4;
 
 const heartbeat = v.object({
+  /** A token for this run of the sender's process. `sequence` starts again with each run. */
   life: v.string(),
   sequence: count,
+  /** The nodes whose heartbeats the sender receives. */
   hears: v.array(v.string()),
-  /** The highest term known. A leader's is that of its own claim. */
+  /** The highest term that the sender knows. A leader sends the term in which it claimed the lead. */
   term: count,
-  /** The leader that the sender hears itself, or is. */
+  /** The leader that the sender hears directly, or the sender itself if it leads. */
   follows: v.optional(v.string()),
+  /** Whether the sender is willing to lead, and in touch with a majority. */
   stands: v.boolean(),
 });
 
@@ -73,7 +76,7 @@ export class LeaderElection implements LeaderOracle {
   }
 
   abdicate(): void {
-    // With nobody to take over, the last requests are better served than dropped.
+    // With no other node to take over, it is better to serve the last requests than to drop them.
     if (this.#peers.length === 0 || this.#abdicated) return;
     this.#abdicated = true;
     this.#subscriptions.push(this.#runtime.clock.after(0, () => this.#review()));
@@ -99,6 +102,7 @@ export class LeaderElection implements LeaderOracle {
     this.#review();
   }
 
+  /** Works out the leader from the latest heartbeats, and claims the lead if a majority has none. */
   #review(): void {
     const heard = [...this.#heard].map(([node, { heartbeat }]) => ({ node, ...heartbeat }));
     const inTouch = heard.filter(({ hears }) => hears.includes(this.#self));
@@ -130,7 +134,7 @@ export class LeaderElection implements LeaderOracle {
     this.#announce(follows ?? reportedLeader);
   }
 
-  /** A change goes out at once, so a takeover needs no heartbeat. */
+  /** Sends this node's view whenever it changes, so that a takeover does not wait for the next heartbeat. */
   #broadcast(view: Omit<Heartbeat, 'life' | 'sequence'>): void {
     const text = JSON.stringify(view);
     if (text === this.#lastSent) return;

@@ -1,5 +1,6 @@
-// The durable part of a log node: its acceptor and its share of the archive, on one journal. Damage to
-// the journal sets the files aside and starts a new generation. A disk that fails stops the node.
+// The durable part of a log node: its Paxos acceptor and its archive server, which share one journal. If the journal is
+// damaged, the node sets its files aside and rejoins the cluster as a new generation (see quorum.ts). If the disk
+// fails, the node stops.
 
 import type { NodeId } from '../runtime/network.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -18,12 +19,12 @@ const SET_ASIDE = 'damaged-';
 export interface LogNodeOptions {
   /** All the log nodes, this one among them. */
   readonly members: readonly NodeId[];
-  /** False if another engine keeps the log, and this node only the archive. */
+  /** False if etcd keeps the log, so that this node holds only the archive. */
   readonly acceptor?: boolean;
-  /** Stored when the cluster is founded. A later change stops the node with a `CONFIG` error. */
+  /** These are stored when the cluster is founded. If they differ later, the node stops with a `CONFIG` error. */
   readonly settings?: Settings;
   readonly segmentBytes?: number;
-  /** Whether it reads all its checkpoints when it starts, to find damage. */
+  /** Whether the node reads all its checkpoints at startup, to find damage. */
   readonly checksArchive?: boolean;
 }
 
@@ -40,12 +41,12 @@ export class LogNode {
     this.#attempt(() => this.#open());
   }
 
-  /** What keeps this node from voting, in words that follow "waiting for". */
+  /** Why this node cannot vote yet, in words that follow "waiting for". */
   get waitingFor(): string | undefined {
     return this.#opened ? this.#opened.membership.waitingFor : 'its journal to be opened';
   }
 
-  /** What keeps its copies of the checkpoints from being known to be sound. It votes meanwhile. */
+  /** Why this node's checkpoint files are not yet known to be intact. The node votes meanwhile. */
   get archiveWaitingFor(): string | undefined {
     return this.#opened?.archive.waitingFor;
   }
@@ -54,7 +55,7 @@ export class LogNode {
     return this.#opened?.context.journal.isCompacting === true;
   }
 
-  /** Made up when the cluster was founded. */
+  /** The cluster's identity, a random token chosen when the cluster was founded. */
   get identity(): string | undefined {
     return this.#opened?.membership.founding?.cluster;
   }
@@ -80,7 +81,8 @@ export class LogNode {
     journal.open([membership, ...roles]);
 
     const names = runtime.disk.list();
-    // Taken for a new node, it would delete those checkpoints and, if alone, found an empty database.
+    // Checkpoints without a journal mean that the journal was lost. If this node passed for a new one, it would delete
+    // the checkpoints and, if it is the only log node, create an empty database.
     if (!membership.founding && names.some((name) => name.startsWith('archive-'))) {
       throw new JournalDamage(runtime.disk, { segment: 1, offset: 0 });
     }
@@ -126,7 +128,10 @@ export class LogNode {
     }
   }
 
-  /** Keeps the files of the latest damage alone. If a crash interrupts this, what remains still reads as damaged. */
+  /**
+   * Renames the node's files to `damaged-*`, deletes those that earlier damage left, and starts again empty. If a crash
+   * interrupts this, the remaining files still read as damaged.
+   */
   #setAside(): void {
     const { disk } = this.#runtime;
     const names = disk.list();

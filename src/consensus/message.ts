@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 
-/** The schema of one type of message. */
+/** Makes the schema of a message with the given `type` and fields. */
 export function message<const Type extends string, Entries extends v.ObjectEntries>(type: Type, entries: Entries) {
   return v.object({ type: v.literal(type), ...entries });
 }

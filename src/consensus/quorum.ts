@@ -1,9 +1,9 @@
-// Counting replies from log nodes. A log node that lost its disk returns as a new generation of itself,
-// and every reply is stamped with the generations that its sender knows. Without that:
+// Counts the replies of log nodes toward quorums (rule 9). A log node that lost its disk returns under a higher
+// generation number, and every reply is stamped with the generations that its sender knows. Without the stamps:
 //   1. A accepts a value, replies, and loses its disk.
-//   2. A copies B and C, which have not seen the value yet, and votes again.
-//   3. B accepts and replies. A and B make a quorum, but only B has the value.
-// B's stamp tells that A's reply came from a former generation, so the tally drops it.
+//   2. A copies the state of B and C, which have not seen the value yet, and resumes voting.
+//   3. B accepts the value and replies. A and B seem to make a quorum, but only B has the value.
+// With them, B's reply shows that A's came from an outdated generation, and the tally stops counting A's.
 
 import * as v from 'valibot';
 import type { NodeId, Service } from '../runtime/network.js';
@@ -12,9 +12,10 @@ import { count } from '../runtime/shapes.js';
 
 const SILENCE_MS = 1500;
 
+/** What a log node adds to each reply: its cluster's identity, and the generations that it knows. */
 export interface Stamp {
   readonly cluster: string;
-  /** One for each member, in the order of their names. */
+  /** One generation for each log node, in the order of their names. */
   readonly generations: readonly number[];
 }
 
@@ -23,13 +24,13 @@ export interface Stamped<Body> {
   readonly body: Body;
 }
 
-/** A service for the replies of log nodes. */
+/** Defines a service that receives the stamped replies of log nodes. */
 export function stampedService<Body>(name: string, body: v.GenericSchema<Body>): Service<Stamped<Body>> {
   const stamp = v.object({ cluster: v.string(), generations: v.array(count) });
   return { name, senders: 'nodes', schema: v.object({ stamp, body }) as v.GenericSchema<Stamped<Body>> };
 }
 
-/** One generation of one member. */
+/** The sender of a reply: one generation of one log node. */
 export interface Voter {
   readonly node: NodeId;
   readonly index: number;
@@ -40,7 +41,9 @@ export function majorityOf(size: number): number {
   return Math.floor(size / 2) + 1;
 }
 
-/** What one process knows of the log nodes. */
+/**
+ * What one process knows of the log nodes: their names, their current generations, and which have stopped answering.
+ */
 export class LogNodeSet {
   readonly members: readonly NodeId[];
   readonly majority: number;
@@ -58,7 +61,7 @@ export class LogNodeSet {
     this.#voters = this.members.map((node, index) => ({ node, index, generation: 0 }));
   }
 
-  /** That of the first reply. Replies from any other are ignored. */
+  /** The cluster named by the first reply. Replies from any other cluster are ignored. */
   get cluster(): string | undefined {
     return this.#cluster;
   }
@@ -67,7 +70,7 @@ export class LogNodeSet {
     return this.#voters.map((voter) => voter.generation);
   }
 
-  /** Why no quorum answers, if none does. */
+  /** An explanation for the user, if recent requests have not been answered by a quorum. */
   get trouble(): string | undefined {
     const longAgoMs = this.#runtime.clock.nowMs() - SILENCE_MS;
     if (this.#askedMs < longAgoMs) return undefined;
@@ -79,7 +82,9 @@ export class LogNodeSet {
     return `${this.majority} of ${this.members.length} log nodes are needed, and there is no answer from ${silent.join(', ')}`;
   }
 
-  /** Learns from a reply's stamp. Gives nothing if the reply must be ignored. */
+  /**
+   * Learns the generations in a reply's stamp, and returns the sender. Returns undefined if the reply must be ignored.
+   */
   admit(from: NodeId, { cluster, generations }: Stamp): Voter | undefined {
     const sender = this.members.indexOf(from);
     if (sender < 0 || generations.length !== this.members.length) return undefined;
@@ -102,7 +107,7 @@ export class LogNodeSet {
     return this.#voters[voter.index] === voter;
   }
 
-  /** Sends a request that calls for an answer to every member, or to those that a tally still lacks. */
+  /** Sends a request to every log node that is not yet in `answered`, and notes that an answer is due. */
   ask<Message>(service: Service<Message>, message: Message, answered?: Tally): void {
     this.#askedMs = this.#runtime.clock.nowMs();
     for (const voter of this.#voters) {
@@ -112,12 +117,13 @@ export class LogNodeSet {
     }
   }
 
+  /** Sends every log node a message that needs no answer. */
   tell<Message>(service: Service<Message>, message: Message): void {
     for (const member of this.members) this.#runtime.network.send(member, service, message);
   }
 }
 
-/** The members that have answered one request. An answer stops counting when its generation is outdated. */
+/** The log nodes that have answered one request. An answer stops counting when its sender's generation is outdated. */
 export class Tally {
   readonly #logNodes: LogNodeSet;
   readonly #voters: Voter[] = [];
@@ -126,7 +132,7 @@ export class Tally {
     this.#logNodes = logNodes;
   }
 
-  /** Tells whether a quorum has now answered. */
+  /** Counts an answer, and returns whether a quorum has now answered. */
   add(voter: Voter): boolean {
     if (!this.#voters.includes(voter)) this.#voters.push(voter);
     let current = 0;

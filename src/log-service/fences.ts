@@ -1,5 +1,7 @@
-// An incarnation's waiting read fences (rule 5). A fence passes when the lone votes cast before it have
-// committed, and the incarnation was confirmed by a round that started after it.
+// The read fences on which an incarnation is waiting (rule 5). A shard raises a fence before it gives an answer that no
+// commit vote backs, such as the rows of a read. The fence passes when both of these hold:
+//   - The single-shard votes cast before it have committed.
+//   - An exchange with a quorum, started after the fence was raised, has confirmed that the incarnation is current.
 
 import { Queue } from './queue.js';
 
@@ -16,7 +18,7 @@ export class Fences {
   #singleShardVotesCast = 0;
   #singleShardVotesCommitted = 0;
 
-  /** How many fences there have been. A round that starts now can confirm them all. */
+  /** How many fences have been raised. An exchange with a quorum that starts now can confirm them all. */
   get raised(): number {
     return this.#raised;
   }
@@ -42,19 +44,21 @@ export class Fences {
     this.#pass();
   }
 
-  /** A round that started when `raised` had this value has found the incarnation current. */
+  /**
+   * Confirms the first `raised` fences: an exchange that started after they were raised found the incarnation current.
+   */
   confirm(raised: number): void {
     if (raised <= this.#confirmed || raised > this.#raised) return;
     this.#confirmed = raised;
     this.#pass();
   }
 
-  /** Otherwise a reader could be shown a write that a crash then takes back. */
+  /** Without this check, a reader could be shown a write that a crash then undoes. */
   hasCommitted(singleShardVotes: number): boolean {
     return singleShardVotes <= this.#singleShardVotesCommitted;
   }
 
-  /** Otherwise a replaced incarnation could answer from its old state. */
+  /** Without this check, a replaced incarnation could answer from its stale state. */
   isConfirmed(fence: number): boolean {
     return fence <= this.#confirmed;
   }

@@ -1,6 +1,8 @@
-// The LogService seam, the paper's Algorithm 1: vote, outcome, incarnate, updates. A resource manager
-// cannot tell which implementation it has. Every request is repeated until it is answered or closed,
-// and no callback runs before its call has returned.
+// The interface of the log service, which makes the shards' votes durable, turns them into outcomes, and replays
+// committed updates to a shard's next host. It is Algorithm 1 of the paper cited in docs/log-service.md: vote, outcome,
+// incarnate and updates. A resource manager cannot tell which of the two implementations it has.
+//
+// The service repeats every request until it is answered or closed, and no callback runs before its call has returned.
 
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel } from '../runtime/runtime.js';
@@ -11,48 +13,56 @@ export type Outcome = 'commit' | 'abort';
 
 export type OnOutcome = (outcome: Outcome) => void;
 
-/** A shard's part in a transaction, as the commit request lists it. */
+/** One shard of a transaction, as the commit request lists it. */
 export interface Participant {
   readonly shard: number;
   readonly node: NodeId;
-  /** The incarnation that ran the statements. No other one's vote counts. */
+  /** The incarnation that ran the statements. A vote from any other incarnation does not count. */
   readonly incarnation: number;
-  /** What that incarnation's `reserve` returned. */
+  /** The instance that is reserved for the shard's vote, as `reserve` returned it. Messages use this name too. */
   readonly ticket: number;
 }
 
 export interface IncarnationEvents {
-  /** The log has recorded this incarnation. Numbers are above 0, and rise for a shard, not always by one. */
+  /**
+   * The log has recorded this incarnation. A shard's incarnation numbers are above 0 and rise, though not always by
+   * one.
+   */
   begun(incarnation: number): void;
-  /** A later incarnation exists, or the log has been taken for one. Only after `begun`. No callback follows. */
+  /**
+   * A later incarnation exists, or another node has taken the lead of the log to begin one. This comes only after
+   * `begun`, and no callback follows it.
+   */
   replaced(): void;
 }
 
 /**
- * One life of a shard's resource manager. Its votes replay in the order in which they were cast.
- * A vote counts only if every earlier `voteSingleShard` does, since it may have seen their effects.
- * `updates` can be of any size. Nothing but `close` is called before `begun`.
- * A `transaction` names one attempt: after an outcome, a retry comes under another name.
+ * One period in which one resource manager serves a shard. Call nothing but `close` before `begun`.
+ *
+ * The incarnation's votes replay in the order in which they were cast. A vote counts only if every earlier single-shard
+ * vote does, since it may have seen their effects. `updates` can be of any size. A `transaction` names one attempt: a
+ * retry after an outcome uses another name.
  *
  * A vote's `dependency` is a transaction that this incarnation has voted on, and whose outcome it has not been told.
- * The vote commits only if that transaction does, and an outcome of commit is told after the dependency's.
+ * The vote commits only if that transaction does, and its commit is reported after the dependency's.
  */
 export interface Incarnation {
   /** Whether a vote may have a dependency. If not, a shard has to keep a transaction's locks until its outcome. */
   readonly enforcesDependencies: boolean;
   /**
-   * Votes commit as the only participant. `recorded` runs, in order, unless this incarnation is replaced.
-   * The vote has then committed, or else it shares the outcome of its dependency.
+   * Votes commit as the only participant. Unless this incarnation is replaced, the `recorded` callbacks run in the
+   * order of the votes. The vote has then committed or, if it has a dependency, will get that transaction's outcome.
    */
   voteSingleShard(updates: Uint8Array, recorded: () => void, dependency?: string): void;
   /**
-   * Names the place of a coming `vote`, and gives the same ticket while that place stays open.
-   * Gives none while there is no room. `lapsed` runs if the log closes a place that fell behind.
+   * Reserves an instance for a coming `vote`, so that the other participants know where to find it. Repeated calls
+   * return the same instance while the reservation lasts. Returns undefined while there is no room. `expired` runs if
+   * the log service cancels the reservation because it holds up later votes.
    */
   reserve(transaction: string, expired: () => void): number | undefined;
-  /** This shard will never vote commit for the transaction. */
+  /** Gives up the reservation: this shard will never vote commit for the transaction. */
   release(transaction: string): void;
-  /** Votes commit, once, among several participants. With a lapsed ticket the outcome is abort. */
+  /** Votes commit in a multi-shard transaction, at most once. If the reservation has expired, the outcome is abort. */
   vote(
     transaction: string,
     participants: readonly Participant[],
@@ -60,39 +70,51 @@ export interface Incarnation {
     decided: OnOutcome,
     dependency?: string,
   ): void;
-  /** After `vote`: votes abort for the participants whose votes are missing. The first vote counts. */
+  /**
+   * After `vote`, votes abort for each participant whose vote is missing. A vote that the log records first still
+   * counts.
+   */
   suspect(transaction: string): void;
   /**
-   * The read fence. `done` runs once every earlier `voteSingleShard` is recorded, and a quorum has confirmed
-   * that no later incarnation had begun when it was called. Writes nothing.
+   * The read fence. `done` runs once every earlier single-shard vote is recorded, and a quorum has confirmed that no
+   * later incarnation had begun at the time of the call. It writes nothing.
    */
   fence(done: () => void): void;
-  /** A fence would have nothing to wait for at this moment. Only a process that is the whole quorum can know that. */
+  /** Whether a fence would pass at once. Only a process that is the whole quorum can know that. */
   readonly isFenced: boolean;
-  /** Back-pressure: so much waits for the log that the shard should start no more work. */
+  /** Back-pressure: so much is waiting for the log that the shard should start no more work. */
   readonly congested: boolean;
-  /** The log is crowded, so writes are held to the pace of the checkpoints. */
+  /** Whether the log has grown so large that writes are limited to the rate at which checkpoints truncate it. */
   readonly isThrottled: boolean;
   /** Why the log cannot decide at present, if that is known. */
   readonly trouble: string | undefined;
   close(): void;
 }
 
-/** A place in a shard's updates. Checkpoints store it; only the log service reads it. */
+/** A point in a shard's sequence of updates. Checkpoints store it, and only the log service interprets it. */
 export type Position = Uint8Array;
 
 export type UpdatePage =
   | {
       readonly type: 'updates';
-      /** The `updates` of committed votes, in replay order. A few megabytes, or one large vote. */
+      /**
+       * The `updates` of committed votes, in replay order. They take a few megabytes at most, unless one vote is
+       * larger.
+       */
       readonly updates: readonly Uint8Array[];
-      /** Where a new stream would go on after this page. It advances for an idle shard too. */
+      /** The position from which a new stream would continue after this page. It advances for an idle shard too. */
       readonly position: Position;
-      /** Never falls. Of two positions of a shard, the one with at least the other's progress needs no more log. */
+      /**
+       * A number that orders a shard's positions, and never falls. A position with equal or higher progress needs no
+       * part of the log that the other does not.
+       */
       readonly progress: number;
-      /** The stream has now given every update that an incarnation below this one will ever commit. */
+      /** The stream has now delivered every update that any incarnation below this number will ever commit. */
       readonly completeBelow: number;
-      /** Little or nothing more was decided when the page was read, or all of it waits behind an open vote. */
+      /**
+       * When the page was read, little or nothing more was decided, or the rest was waiting behind a vote with no
+       * outcome.
+       */
       readonly caughtUp: boolean;
     }
   /** The log no longer reaches back this far: start again from the latest checkpoint. */
@@ -101,21 +123,23 @@ export type UpdatePage =
 export type Updates = Extract<UpdatePage, { type: 'updates' }>;
 
 export interface UpdateStream {
-  /** One read at a time. It answers without waiting for new votes. */
+  /** Reads the next page, without waiting for new votes. Only one read may be in progress. */
   read(done: (page: UpdatePage) => void): void;
   close(): void;
 }
 
-/** The next updates of one shard of a joint stream. They may be of any size. */
+/** The next updates of one shard in a `JointStream`. They may be of any size. */
 export interface JointPage {
   readonly updates: readonly Uint8Array[];
-  /** What follows them. It holds no updates, so it is cheap to keep. */
+  /** The stream's state after those updates. It holds no updates itself, so it is cheap to keep. */
   readonly after: Updates;
 }
 
 /** The updates of all shards, from one pass over the log. */
 export interface JointStream {
-  /** Gives a page for some of the shards, and for all when it has caught up. One read at a time. */
+  /**
+   * Gives a page for some of the shards, or for all once the stream has caught up. Only one read may be in progress.
+   */
   read(done: (pages: ReadonlyMap<number, JointPage> | 'truncated') => void): Cancel;
   /** Leaves the shard out from now on. */
   drop(shard: number): void;
@@ -124,13 +148,18 @@ export interface JointStream {
 export interface LogService {
   /** Replaces the shard's incarnation, and brings every transaction that predecessors voted on to an outcome. */
   incarnate(shard: number, events: IncarnationEvents): Incarnation;
-  /** The shard's committed updates after a position, or from its first. */
+  /** Streams the shard's committed updates after a position, or from the beginning. */
   updates(shard: number, after: Position | undefined): UpdateStream;
-  /** Where all shards share one log: the same for every shard at once, each after its own position. */
+  /**
+   * Like `updates` for every shard at once, each after its own position. It exists only if all shards share one log.
+   */
   updatesOfAll?(after: readonly (Position | undefined)[]): JointStream;
   /** About how many bytes the log holds. */
   retainedBytes(done: (bytes: number) => void): Cancel;
-  /** Forgets what no recovery needs, given each shard's position in a checkpoint that a quorum holds. */
+  /**
+   * Discards the part of the log that no recovery needs. Each shard's position must be that of a checkpoint on a
+   * quorum.
+   */
   truncate(positions: readonly Position[], done: () => void): Cancel;
   close(): void;
 }

@@ -1,5 +1,5 @@
-// Hands a follower the pages of a replay. While the follower is far behind, more of the log is fetched
-// as it applies the page before.
+// Turns a replay of either kind of log into an `UpdateStream`, which a follower reads page by page. While the follower
+// is far behind, the stream fetches more of the log as the follower applies the previous page.
 
 import { invariant } from '../runtime/invariant.js';
 import type { Cancel, Clock } from '../runtime/runtime.js';
@@ -8,9 +8,9 @@ import type { Position, UpdatePage, UpdateStream, Updates } from './log-service.
 /** One shard's committed updates, as far as the log has been fetched. */
 export interface Replay {
   readonly hasUpdates: boolean;
-  /** A page's worth of them. The other properties then describe the place after it. */
+  /** Removes and returns one page of updates. The other properties then describe the point after that page. */
   takeUpdates(): Uint8Array[];
-  /** A position can be large, and most pages' are never asked for. */
+  /** This is a function because a position can be large, and the positions of most pages are never needed. */
   readonly position: () => Position;
   readonly progress: number;
   readonly completeBelow: number;
@@ -20,12 +20,12 @@ export type FetchResult = 'more' | 'end' | 'truncated';
 
 export interface ReplaySource {
   readonly replay: Replay;
-  /** Feeds the replay the next stretch of the log. */
+  /** Fetches the next part of the log, and applies it to the replay. */
   fetch(done: (fetched: FetchResult) => void): Cancel;
   close(): void;
 }
 
-/** Updates that were just taken from the replay, with the place after them. */
+/** Makes a page from updates that were just taken from the replay, and the replay's state after them. */
 export function pageOf(
   replay: Omit<Replay, 'hasUpdates' | 'takeUpdates'>,
   updates: readonly Uint8Array[],

@@ -1,17 +1,21 @@
-// Whatever the log service stores is a MessagePack array that opens with the version of its format.
+// Versions what the log service stores. Each stored value is a MessagePack array of the format's version and the
+// content.
 
 import { decode, encode } from '../runtime/codec.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 
-/** Version 2 added dependencies between votes. What version 1 stored reads as having none. */
+/** Version 2 has dependencies between votes. A value of version 1 is read as having none. */
 const FORMAT_VERSION = 2;
 
 export function store(content: unknown): Uint8Array {
   return encode([FORMAT_VERSION, content]);
 }
 
-/** Throws a SprintError for a later version. The storage below has checked the bytes themselves. */
+/**
+ * Decodes a stored value, and throws a `SprintError` if its version is too new. The storage layer has verified the
+ * bytes.
+ */
 export function restore<Content>(bytes: Uint8Array, what: string): Content {
   const [version, content] = decode(bytes) as [unknown, Content];
   if (version === FORMAT_VERSION || version === 1) return content;

@@ -1,13 +1,14 @@
-// Holds the votes of one node's shards to the rate that the leader's checkpoints can keep up with. A transaction
-// waits for it only before it starts on a shard, but may hold locks on other shards meanwhile. A vote is charged in
-// full, so a very large one stops the node's writers until its debt is paid off or the limit is lifted.
+// A token bucket that limits the votes of one node's shards to the rate that checkpoints can keep up with. The leading
+// coordinator, which writes the checkpoints, sets the rate. A transaction waits for the throttle only before it starts
+// on a shard, but may hold locks on other shards meanwhile. Each vote is charged in full, so a very large one stops the
+// node's writers until the debt is paid off or the limit is lifted.
 
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import type { Cancel, Clock, Runtime } from '../runtime/runtime.js';
 import { count } from '../runtime/shapes.js';
 
-/** Without a rate, it lifts the limit. */
+/** Sets the node's rate. A message without a rate lifts the limit. */
 const allowance = v.object({ bytesPerSecond: v.optional(count) });
 
 export const ALLOWANCES: Service<v.InferOutput<typeof allowance>> = {
@@ -16,15 +17,15 @@ export const ALLOWANCES: Service<v.InferOutput<typeof allowance>> = {
   schema: allowance,
 };
 
-/** A limit lapses unless it is repeated, so that a leader that is gone slows nobody for long. */
+/** A limit expires unless it is renewed, so that a leader that has died does not slow the node for long. */
 const LEASE_MS = 3000;
-/** How much unused allowance is saved up. Waiting transactions look for it only now and then. */
+/** Unused allowance is saved for up to this long, because waiting transactions check the balance only periodically. */
 const BURST_MS = 250;
 
 interface Limit {
   readonly bytesPerMs: number;
   readonly untilMs: number;
-  /** Below zero after a vote that was larger than what was left. */
+  /** This is negative after a vote that was larger than the balance. */
   balanceBytes: number;
   balancedAtMs: number;
 }

@@ -1,21 +1,26 @@
-// A request that takes its node down would follow its shard, and take down the next one too. So a node leaves word of
-// the request that it is running, and the others refuse one that was running when its node died.
+// Protects the cluster from a poison request: one that crashes its node, and would crash the next node too when it
+// followed its shard there. Each node reports which request it is running. The supervisor lists a request that was
+// running when its node died as a culprit, and the other nodes refuse it.
 
-/** What stays the same when a transaction is sent again or rerun. Only the start of `client` does. */
+/**
+ * Identifies a transaction across resends and reruns. Its age stays the same, and so does the first part of `client`.
+ */
 export interface Suspect {
   readonly client: string;
   readonly ageMs: number;
 }
 
-/** A suspect in two numbers, which another thread can read: its age, and a digest of its Database's name. */
+/** A suspect as two numbers, so that another thread can read it: its age, and a digest of its Database's name. */
 export type Mark = [ageMs: number, digest: number];
 
 export interface Blame {
-  /** The request is about to run. An `orphan` may have been under way on a node that died. */
+  /**
+   * Notes that the request is about to run. An `orphan` is a request that may have been running on a node that died.
+   */
   begin(suspect: Suspect, orphan: boolean): void;
-  /** It has run, and the node has survived. */
+  /** Notes that the request has run, and that the node survived it. */
   end(): void;
   isCulprit(suspect: Suspect): boolean;
-  /** Takes the supervisor's list of culprits. */
+  /** Receives the supervisor's list of culprits. */
   learn(culprits: readonly Mark[]): void;
 }

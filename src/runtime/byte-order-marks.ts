@@ -1,14 +1,20 @@
-// Without its native addon, msgpackr reads longer strings with a TextDecoder, which drops a leading U+FEFF.
-// Such a string is given a second mark for the decoder to drop.
+// Works around a fault in msgpackr. Without its native addon, it reads longer strings with a TextDecoder, which drops a
+// leading byte order mark (U+FEFF). This module gives such a string a second mark, for the decoder to drop.
 
 const MARK = Buffer.from('\ufeff');
 const STRING_32 = 0xdb;
 
-/** For the types from 0xc0 to 0xdf: the size of the field that holds a length in bytes, and of what else follows. */
+/**
+ * For each MessagePack type from 0xc0 to 0xdf: the size of its field for a length in bytes, and the size of its fixed
+ * part.
+ */
 const LENGTH_BYTES = [0, 0, 0, 0, 1, 2, 4, 1, 2, 4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 2, 4, 0, 0, 0, 0];
 const FIXED_BYTES = [0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 2, 3, 5, 9, 17, 0, 0, 0, 2, 4, 2, 4];
 
-/** Gives MessagePack from which `unpack` gets the strings that `packed` holds. Nearly always that is `packed` itself. */
+/**
+ * Returns bytes from which `unpack` gets exactly the strings that `packed` holds. Nearly always that is `packed`
+ * itself.
+ */
 export function protectByteOrderMarks(packed: Uint8Array, unpack: (bytes: Uint8Array) => unknown): Uint8Array {
   const bytes = Buffer.from(packed.buffer, packed.byteOffset, packed.length);
   if (!bytes.includes(MARK)) return packed;

@@ -1,5 +1,5 @@
-// A frame is one MessagePack array of service names and messages in turn: all that a process had for a
-// peer in one turn of the event loop.
+// Encodes and decodes frames. A frame holds the messages that a process sent to one peer in one turn of the event loop,
+// as a MessagePack array in which service names and messages alternate.
 
 import { decode, encode } from './codec.js';
 import type { Service } from './network.js';
@@ -7,7 +7,10 @@ import { checkFor } from './schema-check.js';
 
 export const MAX_FRAME_BYTES = 257 * 2 ** 20;
 
-/** One frame, unless that is too large. A message that cannot be sent is dropped without its neighbours. */
+/**
+ * Encodes the items as one frame, or as several if one would be too large. A message that cannot be encoded, or is too
+ * large by itself, is dropped, and the others are still sent.
+ */
 export function encodeFrames(items: readonly unknown[], onDropped: (service: unknown) => void): Uint8Array[] {
   const frame = encodeIfPossible(items);
   if (frame && frame.length <= MAX_FRAME_BYTES) return [frame];

@@ -1,4 +1,6 @@
-/** Our own bug. It stops the node: no `catch` may turn it into a reply. */
+// Assertions, which stay on in production.
+
+/** Reports a bug in SprintDB itself. It must stop the node: no `catch` may turn it into a reply. */
 export class InvariantError extends Error {
   override readonly name = 'InvariantError';
 }

@@ -1,6 +1,6 @@
-// What a value is, whichever realm made it. Jest runs each test file, and our code with it, in a realm with its own
-// Error, Promise and Object, while Node's modules and SQLite's addon go on making theirs in another. So `instanceof`
-// is only for classes of our own.
+// Type tests that work across JavaScript realms. Jest runs each test file, and our code with it, in a realm with its
+// own Error, Promise and Object, while Node's modules and SQLite's addon create their values in another. So use
+// `instanceof` only for our own classes, and these functions for built-in ones.
 
 import { types } from 'node:util';
 
@@ -16,7 +16,7 @@ export function isThrownBySqlite(value: unknown): value is Error & { readonly co
   return error?.name === 'SqliteError' && typeof error.code === 'string';
 }
 
-/** An object literal, or an object with no prototype. */
+/** Whether the value is an object literal, or an object with no prototype. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);

@@ -1,5 +1,5 @@
-// All that protocol code knows of the world. Nothing here calls back before it has returned, so a
-// handler always runs to its end, and a simulator can stand in for every part.
+// The interfaces through which protocol code gets time, randomness, network and disk. No method calls back before it
+// has returned, so a handler always runs to its end. A simulator can replace every part.
 
 import type { Blame } from './blame.js';
 import type { Cancel } from './cancel.js';
@@ -9,20 +9,20 @@ import type { Network } from './network.js';
 export type { Cancel };
 
 export interface Clock {
-  /** Milliseconds that never go back. They mean nothing to another process. */
+  /** Monotonic time in milliseconds. It cannot be compared with the time of another process. */
   nowMs(): number;
   /** Milliseconds since 1970. They can jump, and differ between machines. */
   wallMs(): number;
   after(delayMs: number, run: () => void): Cancel;
   every(periodMs: number, run: () => void): Cancel;
-  /** Runs once the input at hand has been handled. Batches form this way, with no fixed delay. */
+  /** Calls `run` once the input that has already arrived is handled. This is how batches form without a fixed delay. */
   defer(run: () => void): void;
 }
 
 export interface Random {
-  /** At least 0 and below 1. */
+  /** Returns a number that is at least 0 and below 1. */
   next(): number;
-  /** Text that no other call in any process returns, made of letters and digits. */
+  /** Returns a string of letters and digits that no other call in any process returns. */
   token(): string;
 }
 
@@ -38,16 +38,16 @@ export interface Logger {
 export interface Meter {
   count(name: string, amount?: number, label?: string): void;
   observe(name: string, value: number): void;
-  /** Reads the value only when somebody asks for it. */
+  /** Registers a gauge. `read` is called only when somebody asks for the value. */
   gauge(name: string, read: () => number, label?: string): Cancel;
 }
 
-/** A synchronous function that another thread can find: `run`, exported as `name` from `module`. */
+/** A synchronous function that another thread can import: `run`, which `module` exports as `name`. */
 export interface Task<Input, Output> {
   readonly module: string;
   readonly name: string;
   readonly run: (input: Input) => Output;
-  /** It takes little processor time that other threads could use, and so may be slow to end. */
+  /** Run the task at low priority, so that it uses mostly idle processor time. It may then take long. */
   readonly background?: boolean;
 }
 
@@ -59,7 +59,7 @@ export interface Runtime {
   readonly scratch: Scratch;
   readonly logger: Logger;
   readonly meter: Meter;
-  /** On a data node that is a process of its own. */
+  /** Present only on a data node that is a process of its own. */
   readonly blame?: Blame | undefined;
   /** Runs a task on another thread. */
   offload<Input, Output>(task: Task<Input, Output>, input: Input, done: (result: Output | Error) => void): Cancel;
@@ -67,5 +67,5 @@ export interface Runtime {
   halt(cause: Error): void;
 }
 
-/** What a process that only talks to the cluster needs. */
+/** The part of the runtime that a client needs. */
 export type ClientRuntime = Pick<Runtime, 'clock' | 'random' | 'network'>;

@@ -1,6 +1,6 @@
-// Tells whether a value fits a schema, as `v.is` does, for a fraction of the cost. Valibot builds a copy of
-// every value that it checks, and tries a variant's options one after another. Here a schema is turned once
-// into closures that allocate nothing. Whatever is not known here is left to valibot.
+// Checks whether a value fits a valibot schema, as `v.is` does, at a fraction of the cost. Valibot builds a copy of
+// every value that it checks, and tries a variant's options one after another. This module compiles a schema once, into
+// closures that allocate nothing. It leaves any kind of schema that it does not know to valibot.
 
 import * as v from 'valibot';
 
@@ -100,7 +100,7 @@ function compileArray(item: Check): Check {
 
 function compileObject(entries: v.ObjectEntries): Check | undefined {
   const fields = Object.entries(entries).map(([key, schema]) => ({ key, schema, check: checkFor(schema) }));
-  // What these do about a missing key depends on more than its value.
+  // For these schemas, the treatment of a missing key depends on more than its value, so valibot checks the object.
   const unusual = ({ schema }: { schema: Schema }): boolean =>
     schema.type === 'nullish' || schema.type === 'exact_optional' || 'fallback' in schema;
   if (fields.some(unusual)) return undefined;

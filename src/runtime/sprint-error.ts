@@ -1,4 +1,4 @@
-/** Only `OUTCOME_UNKNOWN` may have committed. */
+/** A transaction that fails with `OUTCOME_UNKNOWN` may have committed. With any other code, it has not. */
 export type ErrorCode =
   | `SQLITE_${string}`
   | 'UNSUPPORTED'
@@ -16,7 +16,7 @@ export type ErrorCode =
 export class SprintError extends Error {
   override readonly name = 'SprintError';
   readonly code: ErrorCode;
-  /** With `OUTCOME_UNKNOWN`: what to pass to `db.outcome`. */
+  /** Set for `OUTCOME_UNKNOWN`: the id to pass to `db.outcome`. */
   declare readonly transactionId?: string;
 
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown; transactionId?: string }) {

@@ -1,5 +1,6 @@
-// An install can succeed and leave better-sqlite3 without a binary that this Node can load. That must be said before
-// its first use, whose error would blame a folder or a statement, or which would crash the process.
+// Checks that better-sqlite3 has a binary that this Node can load, since an install can succeed without one. The check
+// must come before the first use, which would otherwise crash the process or fail with an error that blames a folder or
+// a statement.
 
 import { createRequire } from 'node:module';
 import Sqlite from 'better-sqlite3';
@@ -33,7 +34,7 @@ export function loadSqlite(): void {
   loaded = true;
 }
 
-/** Empty inside a bundle, which has no manifest to read. */
+/** Returns the empty string inside a bundle, which has no package.json to read. */
 function installedVersion(): string {
   try {
     return createRequire(import.meta.url)('better-sqlite3/package.json').version;

@@ -1,5 +1,6 @@
-// Node's own timers. An application's tests may replace the global ones with fakes that never fire, and the database
-// must run all the same. Some fakes replace the exports of node:timers too, so these are taken once, at import.
+// Node's own timers, which all of `src` uses. An application's tests may replace the global timers with fakes that
+// never fire, and the database must still run. Some fakes replace the exports of node:timers too, so these are captured
+// once, at import.
 
 import * as hooks from 'node:perf_hooks';
 import * as timers from 'node:timers';

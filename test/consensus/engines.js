@@ -1,4 +1,4 @@
-// Either engine in real time: three log nodes and any number of coordinators within this process.
+// Runs either consensus engine in real time, with three log nodes and any number of coordinators in this process.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { QuorumArchive } from '#src/consensus/archive/quorum-archive.js';
@@ -26,20 +26,20 @@ export const startEtcd = (options) => PrivateEtcd.start(temporaryFolder(), optio
 let prefixes = 0;
 
 export class Rig {
-  /** Why nodes stopped themselves. */
+  /** The errors with which nodes have halted. */
   halts = [];
   #queue = new WorkQueue();
   #networks = new Map();
   #closers = [];
 
-  /** With `etcd`, the engine's settings, the log is kept there. */
+  /** If `etcd` holds that engine's settings, the log is kept in etcd. Otherwise it is kept by Paxos. */
   constructor(context, etcd) {
     this.etcd = etcd && { prefix: `/test/${++prefixes}`, maxValueBytes: MAX_VALUE_BYTES, ...etcd };
     for (const name of MEMBERS) new LogNode(this.#runtime(name), { members: MEMBERS, acceptor: !etcd });
     context.after(() => Promise.all(this.#closers.reverse().map((close) => close())));
   }
 
-  /** The engine on a node of its own. */
+  /** Starts the engine on a new node. */
   open(settings) {
     const runtime = this.#runtime(`node${this.#networks.size}-${this.#closers.length}`);
     const consensus = this.etcd

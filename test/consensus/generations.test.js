@@ -7,7 +7,7 @@ const FIRST_SEGMENT = 'journal-0000000001';
 
 const haltOf = (cluster, name) => cluster.world.until(() => cluster.world.process(name).halted);
 
-/** Puts a node's files aside, and gives what brings them back: an old machine that returns. */
+/** Saves a node's files, and returns a function that restores them, as when an old machine returns. */
 function keepDisk(cluster, name) {
   const disk = cluster.world.disk(name);
   const files = disk.list().map((file) => [file, Buffer.from(disk.bytes(file))]);

@@ -13,7 +13,7 @@ import { bytesOf, LogCluster, textOf } from '../support/log-cluster.js';
 const LOG = 'log';
 const CLIENTS = ['data1', 'data2', 'data3'];
 
-/** What anybody has been told. */
+/** Collects what every client has been told, and fails if two of them disagree. */
 class Observer {
   decisions = new Map();
   proposed = new Set(['']);
@@ -153,7 +153,7 @@ export async function randomRun(seed) {
   const { random } = world;
   const observer = new Observer();
   const state = { calm: false, versions: 0 };
-  /** Those that have lost a disk and not yet served again: never more than a minority. */
+  /** The log nodes that have lost a disk and not yet served again. They are never more than a minority. */
   const lost = new Set();
 
   const loseDisk = (name, lose) => {
@@ -190,7 +190,7 @@ export async function randomRun(seed) {
     for (const name of CLIENTS) world.start(name, (runtime) => startClient(runtime, members, observer, state));
     while (world.nowMs < 4000) {
       await world.run(random.pick([1, 5, 30, 100, 300]));
-      // Until all have heard of the founding, each counts as one that has lost its disk.
+      // Until all log nodes have heard of the founding, each counts as one that has lost its disk.
       if (members.some((name) => !lost.has(name) && cluster.node(name).identity === undefined)) faults[0]();
       else random.pick(faults)();
     }

@@ -83,7 +83,7 @@ export class LogCluster {
     return new Follower(this.world, this.service(node).updates(shard, after));
   }
 
-  /** What a node that takes the shard over finds in the log. */
+  /** Returns what a node that takes the shard over finds in the log. */
   async recover(shard, node, after) {
     const life = await this.incarnate(shard, node);
     const follower = this.follow(shard, node, after);
@@ -108,7 +108,7 @@ export class LogCluster {
   }
 }
 
-/** An incarnation, with a record of every callback. Updates bear the name of their transaction. */
+/** An incarnation that records every callback. The updates of a vote contain the name of its transaction. */
 export class Life {
   number;
   replaced = false;
@@ -139,7 +139,9 @@ export class Life {
     await this.world.until(() => this.committed.at(-1) === name);
   }
 
-  /** This shard's entry in the commit request, unless there is no room. */
+  /**
+   * Reserves an instance, and returns this shard's entry in the commit request. Returns undefined if there is no room.
+   */
   reserve(name) {
     const ticket = this.log.reserve(name, () => this.expired.push(name));
     return ticket === undefined ? undefined : { shard: this.shard, node: this.node, incarnation: this.number, ticket };

@@ -34,7 +34,7 @@ async function closedLoop({ world, life }, { clients, workMs, commits }) {
   return { tookMs: world.nowMs - startMs, waitsMs, syncs: syncs().map((count, at) => count - syncsBefore[at]) };
 }
 
-/** A hiccup of the disks, in which the leader gets to see how many clients there are. */
+/** Stalls the disks briefly, so that the leader sees how many clients there are. */
 function stallDisks({ world, life }) {
   for (const node of LOG_NODES) world.disk(node).syncMs = 30;
   world.process(life.node).runtime.clock.after(10, () => {

@@ -34,7 +34,7 @@ function follow(run, runtime, service, shard, isDone, done) {
 /** Plays a resource manager: it recovers, and then serves until it is replaced. */
 class Shard {
   state = 'claiming';
-  /** The votes that it has not heard the end of. */
+  /** The votes whose outcome it has not been told. */
   open = new Set();
   #casts = 0;
   #singleShard = [];
@@ -61,7 +61,7 @@ class Shard {
     return this.process.alive && this.state !== 'replaced';
   }
 
-  /** Runs within its process, so not while that is paused or dead. */
+  /** Runs a step within the shard's process, so the step waits or is lost while that process is paused or dead. */
   later(delayMs, step) {
     this.process.runtime.clock.after(delayMs, () => this.state === 'serving' && step());
   }

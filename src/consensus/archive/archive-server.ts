@@ -1,5 +1,6 @@
-// A log node's share of the archive: the highest version that it has obtained of each name. It pulls what
-// writers offer, and compares notes with its peers to get what it missed or has lost to damage.
+// The archive's server on one log node. It keeps the highest version that it has obtained of each name. It downloads
+// the files that writers offer, and regularly compares its entries with another log node's, to fetch the files that it
+// missed or that were damaged.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -20,13 +21,16 @@ import {
 
 const MAINTENANCE_MS = 2000;
 const MAX_DOWNLOADS = 16;
-/** So that a stalled writer holds up no other. A third waits its turn, or a slow node would never finish one. */
+/**
+ * Two are allowed, so that a stalled writer blocks no other. A third has to wait, or a slow node would never finish
+ * any.
+ */
 const MAX_DOWNLOADS_OF_A_NAME = 2;
 const MAX_NAMES = 4096;
 
 interface PendingDownload {
   readonly name: string;
-  /** By who asked, since an offer is repeated while its file is on the way. */
+  /** One callback for each requester, because a requester repeats its offer while the file is on its way. */
   readonly waiters: Map<string, (kept: boolean) => void>;
 }
 
@@ -35,7 +39,7 @@ export class ArchiveServer implements ReplicatedRole {
   readonly #store: CheckpointStore;
   readonly #transfer: FileTransfer;
   readonly #calls: Calls<ArchiveReply<'listing'>>;
-  /** By content. */
+  /** The downloads in progress, by content id. */
   readonly #downloads = new Map<string, PendingDownload>();
   #maintenanceRuns = 0;
   #stopComparing: Cancel | undefined;
@@ -56,14 +60,14 @@ export class ArchiveServer implements ReplicatedRole {
     context.onClose(() => this.#store.close());
   }
 
-  /** In words that follow "waiting for". */
+  /** Why this node's files are not known to be intact, in words that follow "waiting for". */
   get waitingFor(): string | undefined {
     const damaged = this.#store.names.filter((name) => this.#store.holding(name)?.damaged);
     if (damaged.length > 0) return `a sound copy of its damaged checkpoint of ${damaged.join(', ')}`;
     return this.#store.isChecking ? 'its checkpoints to be checked for damage' : undefined;
   }
 
-  /** After `open`. */
+  /** Verifies every file. Call it after `open`. */
   checkAll(): void {
     this.#store.checkAll();
   }
@@ -147,25 +151,32 @@ export class ArchiveServer implements ReplicatedRole {
       .find(({ entry }) => entry.version > (theirs.get(entry.name) ?? -1));
   }
 
-  /** Of the sound copies alone, so that a peer offers a replacement for a damaged one. */
+  /** The version of each intact file. Damaged ones are left out, so that the peer offers a replacement. */
   #versions(): [string, number][] {
     return this.#store.names
       .flatMap((name) => this.#store.holding(name) ?? [])
       .flatMap(({ entry, damaged }): [string, number][] => (damaged ? [] : [[entry.name, entry.version]]));
   }
 
-  /** `done` runs once this store knows of a version as high as the peer's. If it cannot, the peer is asked again. */
+  /**
+   * Takes over a peer's entry. `done` runs once this server knows a version at least as high as the peer's. If the
+   * download fails, `done` does not run, and the caller's repeated request tries again.
+   */
   #adopt(peer: NodeId, { entry, damaged }: ListedEntry, done: () => void): void {
     const own = this.#store.holding(entry.name);
     if (own && own.entry.version >= entry.version + (own.damaged && !damaged ? 1 : 0)) done();
     else if (damaged) {
-      // A sound older copy is worth more to readers, who count it only beside the damaged one's listing.
+      // A serving node keeps its intact older copy, which is of more use to readers; they trust it only after they have
+      // seen a quorum's entries. A rejoining node records the damaged entry, so that the version is not forgotten.
       if (!this.#context.serving) this.#store.record(entry);
       done();
     } else this.#obtain(entry, this.#peersFrom(peer), `peer ${peer}`, (kept) => kept && done());
   }
 
-  /** `done` tells whether a sound copy of this version or a higher one is here. It does not run if the store is busy. */
+  /**
+   * Downloads the entry's file if that is needed. `done` is told whether this node now has an intact copy of that
+   * version or a higher one. It does not run if too many downloads are in progress.
+   */
   #obtain(entry: ArchiveEntry, sources: readonly ChunkSource[], asker: string, done: (kept: boolean) => void): void {
     const own = this.#store.holding(entry.name);
     if (own && own.entry.version >= entry.version && !own.damaged) done(true);
@@ -202,7 +213,7 @@ export class ArchiveServer implements ReplicatedRole {
     this.#store.sweep();
     this.#store.scrub();
     const peer = peers[this.#maintenanceRuns++ % peers.length];
-    // A download outlives the comparison that began it, so giving up on a peer loses nothing.
+    // A download continues after the comparison that started it is cancelled, so moving to another peer loses nothing.
     this.#stopComparing?.();
     if (peer !== undefined) this.#stopComparing = this.copyFrom(peer, () => {});
   }

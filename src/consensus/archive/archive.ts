@@ -1,45 +1,50 @@
-// The archive: named large files, checksummed and held by a quorum of log nodes. Only the highest version
-// of a name is kept. Every request is repeated until it is answered or cancelled, and no callback runs
-// before its call has returned.
+// The interface of the archive, which stores large named files (the shards' checkpoints) on a quorum of log nodes.
+// Files are checksummed, and only the highest version of each name is kept. The archive repeats every request until it
+// is answered or cancelled, and no callback runs before its call has returned.
 
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Cancel } from '../../runtime/runtime.js';
 
+/** What a writer stores beside a file. */
 export interface ArchiveLabel {
-  /** Chosen by the writer. A version must be able to stand in for every lower or equal one, whoever wrote it. */
+  /** The writer chooses the version. A version must be able to replace every lower or equal one, whoever wrote that. */
   readonly version: number;
-  /** Opaque, and at most a megabyte. */
+  /** Bytes that the archive does not interpret, at most a megabyte. */
   readonly metadata: Uint8Array;
 }
 
 export interface ArchiveEntry extends ArchiveLabel {
   readonly name: string;
-  /** Names the bytes: two entries with the same content have the same file. */
+  /** The id of the file's bytes. Two entries with the same content id share one file. */
   readonly content: string;
   readonly sizeBytes: number;
-  /** One for each chunk of the file. */
+  /** The CRC-32 of each chunk of the file. */
   readonly checksums: readonly number[];
 }
 
 export interface Fetched {
   readonly entry: ArchiveEntry;
-  /** The caller's, to remove. */
+  /** A local copy. The caller must remove it. */
   readonly file: ScratchFile;
 }
 
 export interface Archive {
-  /** The identity of the cluster whose log nodes hold it, once any request has been answered. */
+  /** The identity of the cluster whose log nodes hold the archive. It is known once any request has been answered. */
   readonly cluster: string | undefined;
   /** `done` runs once a quorum has synced this version or a higher one. `file` must not change until then. */
   put(name: string, label: ArchiveLabel, file: ScratchFile, done: (entry: ArchiveEntry) => void): Cancel;
-  /** Like `put`, with the bytes of an earlier entry. Gives nothing if those are no longer to be had. */
+  /**
+   * Like `put`, but reuses the file of an earlier entry. `done` gets undefined if no log node has that file any more.
+   */
   relabel(earlier: ArchiveEntry, label: ArchiveLabel, done: (entry: ArchiveEntry | undefined) => void): Cancel;
   /**
-   * At least the version of every `put` or `relabel` that was done before the call. It may be one that no
-   * quorum holds yet, and so is no ground for truncating a log: `relabel` it with its own label first.
+   * Finds an entry whose version is at least that of every `put` or `relabel` that finished before the call. A quorum
+   * may not hold that entry yet. So before you truncate a log up to it, `relabel` it with its own label.
    */
   latest(name: string, done: (entry: ArchiveEntry | undefined) => void): Cancel;
-  /** `latest`, with a verified copy of its file. Fails if the scratch disk does, or if every copy is damaged. */
+  /**
+   * Like `latest`, and also downloads and verifies the file. Fails if the scratch disk fails or every copy is damaged.
+   */
   fetch(name: string, done: (fetched: Fetched | undefined | Error) => void): Cancel;
   close(): void;
 }

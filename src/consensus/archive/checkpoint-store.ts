@@ -1,6 +1,7 @@
-// The archive's files on one log node's disk, and the journal records that say which are the latest.
-// A file is synced before its record is appended, and outlives its successor's record by a sync, so a
-// crash never leaves a record without its file. Files without a record are deleted.
+// Stores the archive's files on one log node's disk, and records in the journal which file is the latest of each name.
+//
+// A crash never leaves a journal record without its file: a file is synced before its record is appended, and is
+// deleted only after the record of its successor has been synced. A file without a record is deleted at the next start.
 
 import type { DiskFile } from '../../runtime/disk.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -11,26 +12,30 @@ import { type ChunkSink, isIntact } from './file-transfer.js';
 import { CHUNK_BYTES, type ListedEntry } from './messages.js';
 
 const PREFIX = 'archive-';
-/** One sync of a whole large file would hold up the journal's syncs. */
+/** A file is synced in steps, because one sync of a whole large file would delay the journal's syncs. */
 const SYNC_EVERY_BYTES = 16 << 20;
-/** A replaced file stays while somebody is still reading it. */
+/** A replaced file is kept for this long after its last read, so that a download in progress can finish. */
 const LINGER_MS = 3000;
-/** A few milliseconds' worth. */
+/** Checking this many chunks takes a few milliseconds. */
 const CHECKED_CHUNKS_PER_TURN = 8;
 
 interface Copy {
   readonly entry: ArchiveEntry;
-  /** Absent once the copy is known to be damaged. */
+  /** Undefined once the copy is known to be damaged. */
   file: DiskFile | undefined;
+  /** When another node last read from the file. */
   readMs: number;
-  /** How many records have named it. One more since a sync was awaited, and that sync frees nothing. */
+  /**
+   * How many journal records have named this file. If the number rises while `sweep` waits for a sync, that sync does
+   * not cover the newest record, and the file must stay.
+   */
   records: number;
 }
 
 export class CheckpointStore {
   readonly #context: LogNodeContext;
   readonly #entries = new Map<string, ArchiveEntry>();
-  /** By content. */
+  /** The files on this disk, by content id. */
   readonly #copies = new Map<string, Copy>();
   readonly #incoming = new Set<DiskFile>();
   readonly #unscrubbed: { readonly content: string; chunk: number }[] = [];
@@ -62,7 +67,7 @@ export class CheckpointStore {
     for (const entry of this.#entries.values()) this.#context.journal.append(['file', entry]);
   }
 
-  /** Once the replayed journal is synced. */
+  /** Opens the recorded files, and deletes all others. Call it once the replayed journal has been synced. */
   open(): void {
     const { disk } = this.#context.runtime;
     const names = new Set(disk.list().filter((name) => name.startsWith(PREFIX)));
@@ -76,6 +81,7 @@ export class CheckpointStore {
     for (const name of names) disk.remove(name);
   }
 
+  /** The latest entry of a name, and whether this node's copy of its file is damaged. */
   holding(name: string): ListedEntry | undefined {
     const entry = this.#entries.get(name);
     return entry && { entry, damaged: !this.has(entry.content) };
@@ -92,7 +98,10 @@ export class CheckpointStore {
     return this.#read(copy, chunk);
   }
 
-  /** Makes the entry the latest of its name, unless a higher version is. It is damaged if its file is not here. */
+  /**
+   * Makes the entry the latest of its name, unless a higher version is recorded. An entry whose file is not on this
+   * disk counts as damaged.
+   */
   record(entry: ArchiveEntry): void {
     const { journal } = this.#context;
     if (entry.version < (this.#entries.get(entry.name)?.version ?? 0)) return;
@@ -104,7 +113,9 @@ export class CheckpointStore {
     this.sweep();
   }
 
-  /** Writes a new file. `done` tells whether it is now on the disk, and should `record` it. */
+  /**
+   * Returns a sink that writes a new file. `done` is told whether the file is durable, and should then call `record`.
+   */
   receive(entry: ArchiveEntry, done: (kept: boolean) => void): ChunkSink {
     const { journal, runtime } = this.#context;
     const name = PREFIX + entry.content;
@@ -164,13 +175,16 @@ export class CheckpointStore {
     }
   }
 
-  /** Checks one chunk, and so in time all, because an idle shard's file may otherwise not be read for months. */
+  /**
+   * Verifies one more chunk, so that repeated calls cover all files. Otherwise the file of an idle shard might go
+   * unread for months, and its damage unnoticed.
+   */
   scrub(): void {
     if (this.#unscrubbed.length === 0) this.#startScrubbing();
     this.#scrubChunk();
   }
 
-  /** Scrubs every file as fast as the node's other work allows. */
+  /** Verifies every file, as fast as the node's other work allows. */
   checkAll(): void {
     const check = (): void => {
       for (let left = CHECKED_CHUNKS_PER_TURN; left > 0; left--) this.#scrubChunk();
@@ -210,7 +224,10 @@ export class CheckpointStore {
     return intact;
   }
 
-  /** The file is renamed, not deleted: if it was the last copy, an operator may still save most of it. */
+  /**
+   * Takes a damaged file out of use. It is renamed rather than deleted: if it was the last copy, an operator may still
+   * save most of it.
+   */
   #quarantine(copy: Copy, offset: number): void {
     const { disk, logger, meter } = this.#context.runtime;
     const name = PREFIX + copy.entry.content;
@@ -230,7 +247,9 @@ export class CheckpointStore {
   }
 }
 
-/** With metadata of its own, so as not to keep alive the frame or segment that it came in. */
+/**
+ * Copies the entry's metadata, which would otherwise keep alive the whole frame or journal segment that it arrived in.
+ */
 function detached(entry: ArchiveEntry): ArchiveEntry {
   return { ...entry, metadata: new Uint8Array(entry.metadata) };
 }

@@ -1,5 +1,5 @@
-// What the archive's clients and its stores on the log nodes say to each other. A file always travels
-// by being pulled, chunk by chunk: from its writer to a store, between stores, or to a reader.
+// The messages between the archive's clients and its servers on the log nodes. The receiver of a file always pulls it,
+// chunk by chunk: a server from the writer or from another server, and a reader from a server.
 
 import * as v from 'valibot';
 import type { Service } from '../../runtime/network.js';
@@ -16,7 +16,7 @@ export function chunkCount(sizeBytes: number): number {
 }
 
 const name = v.pipe(v.string(), v.maxLength(200));
-/** It becomes part of a file's name. */
+/** A content id becomes part of a file's name, so it may hold only letters and digits. */
 const content = v.pipe(v.string(), v.regex(/^[A-Za-z0-9]{1,100}$/));
 
 const entry: v.GenericSchema<ArchiveEntry> = v.pipe(
@@ -24,14 +24,17 @@ const entry: v.GenericSchema<ArchiveEntry> = v.pipe(
   v.check(({ sizeBytes, checksums }) => checksums.length === chunkCount(sizeBytes)),
 );
 
-/** A store still lists an entry whose file has gone bad, so that nobody takes an older version for the latest. */
+/** A server still lists an entry whose file is damaged, so that no reader takes an older version for the latest. */
 const holding = v.object({ entry, damaged: v.boolean() });
 
 const request = v.variant('type', [
-  /** `served`: the sender has the file. Otherwise only other stores can have it. */
+  /**
+   * Asks a server to store the entry. With `served`, the sender has the file; otherwise only other servers can have it.
+   */
   message('offer', { id: count, entry, served: v.boolean() }),
+  /** Asks for the server's latest entry of a name. */
   message('describe', { id: count, name }),
-  /** Asks a peer for the first name after `after` of which it holds more than the sender's `versions`. */
+  /** Asks another server for its first entry, by name and after `after`, that is newer than the sender's `versions`. */
   message('compare', { id: count, after: v.optional(name), versions: v.array(v.tuple([name, count])) }),
 ]);
 

@@ -1,5 +1,5 @@
-// The archive as a writer or reader sees it: a file is offered to every log node and counts as kept once
-// a quorum has it, and the latest version is the highest that any member of a quorum lists.
+// The client side of the archive. A writer offers its file to every log node, and the file counts as stored once a
+// quorum has it. A reader asks a quorum for their entries, and takes the highest version as the latest.
 
 import { crc32 } from 'node:zlib';
 import type { ScratchFile } from '../../runtime/disk.js';
@@ -36,7 +36,7 @@ export class QuorumArchive implements Archive {
   readonly #retrier: Retrier;
   readonly #calls: Calls<ArchiveReply>;
   readonly #transfer: FileTransfer;
-  /** The files being put, by content. */
+  /** The files that `put` is offering to the log nodes, by content id. */
   readonly #served = new Map<string, ScratchFile>();
   readonly #cancels = new Set<Cancel>();
 
@@ -132,7 +132,7 @@ export class QuorumArchive implements Archive {
           file = undefined;
           if (whole && copy) finish({ entry, file: copy });
           else {
-            // The version was replaced meanwhile, or its holders are gone.
+            // The version was replaced during the download, or the nodes that hold it are gone. Look it up again.
             copy?.remove();
             cancelStep = this.#runtime.clock.after(RELIST_MS, list);
           }
@@ -160,7 +160,7 @@ export class QuorumArchive implements Archive {
     this.#retrier.close();
   }
 
-  /** Makes `close` cancel it too. */
+  /** Registers an operation, so that `close` cancels it too. */
   #whileOpen(cancel: Cancel): Cancel {
     const stop = (): void => {
       if (this.#cancels.delete(stop)) cancel();
@@ -169,7 +169,9 @@ export class QuorumArchive implements Archive {
     return stop;
   }
 
-  /** With `served`, it never gives up. */
+  /**
+   * Offers the entry until a quorum has stored it. Without `served`, it gives up if no log node can obtain the file.
+   */
   #offer(entry: ArchiveEntry, served: boolean, done: (kept: boolean) => void): Cancel {
     const stored = new Tally(this.#logNodes);
     let refusals = 0;
@@ -186,7 +188,10 @@ export class QuorumArchive implements Archive {
     return end;
   }
 
-  /** With `sound`, a listing of a damaged copy counts only beside a sound copy of as high a version. */
+  /**
+   * Finds the latest entry of a name. With `intact`, only undamaged copies are candidates, and a node that lists a
+   * damaged copy counts toward the quorum only if some node has an intact copy of that version or a higher one.
+   */
   #findLatest(name: string, done: (latest: Latest | Error) => void, intact: boolean): Cancel {
     const listings = new Map<NodeId, { readonly voter: Voter; readonly holding: ListedEntry | undefined }>();
     const end = this.#calls.start(
@@ -215,7 +220,10 @@ export class QuorumArchive implements Archive {
     return end;
   }
 
-  /** This node's own copy first, then the known holders from a random one on, then those that did not answer. */
+  /**
+   * Orders the sources of a download: this node if it holds the file, or else a random holder; then the other holders;
+   * then the remaining log nodes.
+   */
   #inOrderOfPreference(holders: readonly NodeId[]): NodeId[] {
     const { network, random } = this.#runtime;
     const first = holders.includes(network.self) ? network.self : holders[Math.floor(random.next() * holders.length)];

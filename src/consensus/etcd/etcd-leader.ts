@@ -1,6 +1,7 @@
-// The leader of one log in etcd. To lead is to have written the log's leader key last, and every write
-// and barrier is conditional on that key's revision. So once a successor has written it, nothing of a
-// slow predecessor can be applied: not in an open instance, and not in one that was truncated.
+// The leader of one log in etcd. The leader is the node that last wrote the log's leader key, and the revision of that
+// write is its fencing token: each of its writes and read barriers is conditional on the key still having that
+// revision. So once a successor has written the key, no late write of a predecessor can be applied, whether in an
+// undecided instance or in a truncated one.
 
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -24,7 +25,7 @@ import {
   valueIs,
 } from './requests.js';
 
-/** By default etcd takes requests of 1.5 MiB, with 128 comparisons and 128 operations. */
+/** By default, etcd accepts requests of up to 1.5 MiB, with up to 128 comparisons and 128 operations. */
 const MAX_WRITE_BYTES = 1 << 20;
 const MAX_WRITE_VALUES = 100;
 const MAX_WRITES_IN_FLIGHT = 8;
@@ -42,7 +43,7 @@ export interface EtcdLeaderHost {
   readonly runtime: Runtime;
   readonly gateway: Gateway;
   readonly maxValueBytes: number;
-  /** Runs a transaction only while the prefix is this cluster's. */
+  /** Runs the operations in an etcd transaction, on condition that the prefix still belongs to this cluster. */
   asOwner(operations: readonly object[], wanted: () => boolean): Promise<EtcdResult | undefined>;
   ended(): void;
 }
@@ -56,7 +57,7 @@ export class EtcdLeader implements Leadership {
   readonly #unmarked = { values: 0, bytes: 0 };
   #barriers: (() => void)[] = [];
   #revision = '';
-  /** The first instance that is this leader's to propose in, once it is elected. */
+  /** The first instance in which this leader may propose. Undefined until it is elected. */
   #next: number | undefined;
   #writes = 0;
   #confirming = false;
@@ -70,7 +71,7 @@ export class EtcdLeader implements Leadership {
     void this.#becomeLeader();
   }
 
-  /** What this leader has written that no mark accounts for yet. */
+  /** The size of the values that have been written since the last progress mark. */
   get unmarkedBytes(): number {
     return this.#unmarked.bytes;
   }
@@ -94,7 +95,10 @@ export class EtcdLeader implements Leadership {
 
   readonly #wanted = (): boolean => !this.#ended;
 
-  /** Through the node's own queue, like every other event. */
+  /**
+   * Leaves the promise chain: runs `run` from the node's work queue, like every other event, unless this leader has
+   * ended.
+   */
   #later(run: () => void): void {
     this.#host.runtime.clock.defer(() => this.#ended || run());
   }
@@ -118,7 +122,10 @@ export class EtcdLeader implements Leadership {
     }
   }
 
-  /** Fills the gaps that pipelined writes left. Gives the next instance, unless a rival has come between. */
+  /**
+   * Fills the gaps that a predecessor's concurrent writes left in the log. Returns the first free instance, or
+   * undefined if another node has taken the lead meanwhile.
+   */
   async #recover(): Promise<number | undefined> {
     const { gateway } = this.#host;
     const keys = this.#keys;
@@ -147,7 +154,7 @@ export class EtcdLeader implements Leadership {
       this.#wanted,
     );
 
-    // Read last, so that what a truncation removed during the scan is not taken for a gap.
+    // The floor is read last, so that instances which a truncation removed during the scan are not taken for gaps.
     const head = await readKeys(gateway, [keys.floor, keys.leader], this.#wanted);
     if (!head || !this.#isOwn(head.get(keys.leader))) return undefined;
     decided.addBelow(Number(head.get(keys.floor)?.value));
@@ -188,12 +195,12 @@ export class EtcdLeader implements Leadership {
     if (!this.#ended) this.#sendUnsent();
   }
 
-  /** Creates all the keys or none, and tells whether they now hold these values. */
+  /** Creates the keys of all the proposals or of none. Returns whether the keys now hold the proposed values. */
   async #write(proposals: readonly Proposal[]): Promise<boolean> {
     const keys = this.#keys;
     const instances = proposals.map(({ instance }) => instance);
     const first = Math.min(...instances);
-    // A repetition of this very write could otherwise arrive after a truncation, and bring its keys back.
+    // Without this condition, a repeated copy of this write could arrive after a truncation and recreate its keys.
     const aboveFloor = valueIs(keys.floor, 'LESS', padded(first + 1));
     const stillLeads = isUnchangedSince(keys.leader, this.#revision);
     const outcome = await transact(
@@ -208,13 +215,14 @@ export class EtcdLeader implements Leadership {
       },
       this.#wanted,
     );
-    // Only this leader can have created the key: an attempt that seemed to fail was applied after all.
+    // If we still lead and the key exists, then we created it: an attempt that seemed to fail was applied after all.
     const [leader, value] = outcome?.found ?? [];
     const written = outcome?.succeeded || (this.#isOwn(leader?.[0]) && value?.length === 1);
     if (written) for (const instance of instances) this.#decided.add(instance);
     return written;
   }
 
+  /** Returns the operation that writes a progress mark, if one is due. */
   #mark(proposals: readonly Proposal[]): object[] {
     const unmarked = this.#unmarked;
     unmarked.values += proposals.length;
@@ -225,7 +233,7 @@ export class EtcdLeader implements Leadership {
     return [put(this.#keys.mark(Math.max(...proposals.map(({ instance }) => instance))), mark)];
   }
 
-  /** An idle leader finds out this way that it was deposed, or that etcd is in trouble. */
+  /** Runs a read barrier, by which an idle leader finds out that it was deposed or that etcd is unavailable. */
   #confirmLeadership(): void {
     if (this.#confirming) return;
     this.#confirming = true;

@@ -1,5 +1,8 @@
-// The Consensus seam on an existing etcd cluster: an instance is a key that is created only if absent.
-// It touches no key outside its prefix, never compacts, and needs no watch or lease.
+// Implements `Consensus` on an existing etcd cluster. Each instance is a key that is created only if it is absent. The
+// engine touches no key outside its prefix, never compacts etcd, and needs no watch or lease.
+//
+// Unlike the Paxos engine, this one awaits HTTP requests and does not run in the simulator. Its state may change at any
+// `await`, so safety rests on conditions that etcd checks in each write. Results reach callers through `clock.defer`.
 
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -12,13 +15,16 @@ import { Ownership } from './ownership.js';
 import { type EtcdResult, get, numberAtEnd, readPage, scan, transact, valueIs } from './requests.js';
 import { Truncation } from './truncation.js';
 
-/** Far below etcd's limit, because a range is limited by its number of keys and not by their size. */
+/**
+ * This is far below etcd's own limit, because a range read can be limited only by its number of keys, not by their
+ * size.
+ */
 const MAX_VALUE_BYTES = 256 << 10;
 const PAGE_BYTES = 1 << 20;
 const MAX_PAGE_VALUES = 128;
 
 export interface EtcdSettings extends GatewaySettings {
-  /** Without a slash at its end. */
+  /** The prefix of every key, without a trailing slash. */
   readonly prefix: string;
   readonly maxValueBytes: number;
 }
@@ -30,10 +36,10 @@ export class Etcd implements Consensus {
   readonly #gateway: Gateway;
   readonly #ownership: Ownership;
   readonly #truncation: Truncation;
-  /** The value of the owner's key. Nothing else is read or written before it is known. */
+  /** The value of the key that names the owning cluster. The engine reads and writes no log before this is known. */
   readonly #owner: Promise<string | undefined>;
   readonly #leaders = new Set<EtcdLeader>();
-  /** How many values make a page, going by those read last. */
+  /** How many values fill a page, estimated from the sizes of those read last. */
   #pageValues = PAGE_BYTES / MAX_VALUE_BYTES;
   #closed = false;
 
@@ -112,7 +118,7 @@ export class Etcd implements Consensus {
     this.#gateway.close();
   }
 
-  /** `work` gives up when its result is no longer wanted, and what it gives then is dropped. */
+  /** Runs `work` and passes its result to `done`. After a cancel, `wanted` returns false and the result is dropped. */
   #request<Result>(done: (result: Result) => void, work: (wanted: () => boolean) => Promise<Result>): Cancel {
     let cancelled = false;
     const wanted = (): boolean => !cancelled && !this.#closed;

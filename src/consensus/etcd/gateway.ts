@@ -1,6 +1,6 @@
-// A client of etcd's JSON gateway. It stays with one member until that fails, logs in when asked to, and
-// repeats a request until it succeeds. A write that timed out may still be applied, even after a later
-// one, so every request must be safe to apply twice and late.
+// A client of etcd's JSON gateway. It uses one etcd member until that member fails, logs in if a user is configured,
+// and repeats each request until it succeeds. A write that timed out may still be applied, even after a later write, so
+// every request must be safe to apply twice or late.
 
 import * as http from 'node:http';
 import * as https from 'node:https';
@@ -12,7 +12,7 @@ import { performance, sleep } from '../../runtime/timers.js';
 const FIRST_TIMEOUT_MS = 2000;
 const LONGEST_TIMEOUT_MS = 16_000;
 const LONGEST_PAUSE_MS = 400;
-/** An election in etcd takes about this long, and is no news. */
+/** Shorter failures are not reported, because an ordinary election in etcd takes about this long. */
 const QUIET_MS = 1500;
 const MAX_CONNECTIONS = 64;
 
@@ -28,7 +28,7 @@ const REMEDIES: readonly (readonly [RegExp, string])[] = [
 const STALE_LOGIN = /invalid auth token|revision of auth store is old|user name is empty/;
 const LOGIN_IS_OFF = /authentication is not enabled/;
 
-/** A failure that the caller asked to hear of, because it has something better to do than to repeat the request. */
+/** What `call` returns for a failure that the caller wants to handle itself, instead of having the request repeated. */
 export const REFUSED = Symbol('refused');
 
 export interface GatewaySettings {
@@ -59,13 +59,13 @@ export class Gateway {
     this.#secure = new https.Agent({ keepAlive: true, maxSockets: MAX_CONNECTIONS, ...settings.tls });
   }
 
-  /** Why a request has been failing for a while. */
+  /** The reason why some request has been failing for longer than `QUIET_MS`, if one has. */
   get trouble(): string | undefined {
     const longAgoMs = performance.now() - QUIET_MS;
     return [...this.#failing.values()].find(({ sinceMs }) => sinceMs < longAgoMs)?.reason;
   }
 
-  /** Gives nothing once the answer is no longer `wanted`, and `REFUSED` after a failure that matches `stopAt`. */
+  /** Returns undefined once the answer is no longer `wanted`, and `REFUSED` after a failure that matches `stopAt`. */
   async call<Answer>(
     path: string,
     request: object,
@@ -85,7 +85,7 @@ export class Gateway {
         if (!isError(result)) return wanted() && !this.#closed ? result : undefined;
         if (this.#closed) break;
         if (stopAt?.test(result.message)) return REFUSED;
-        // Requests that failed together move on by one member, not by one each.
+        // Requests that failed together advance the rotation by one member in all, not by one each.
         this.#rotation = Math.max(this.#rotation, rotation + 1);
         this.#noteFailure(request, sinceMs, endpoint, result);
         if (result.name === 'TimeoutError') timeoutMs = Math.min(timeoutMs * 1.5, LONGEST_TIMEOUT_MS);
@@ -134,7 +134,10 @@ export class Gateway {
     }
   }
 
-  /** The token is empty if no login is set, or etcd wants none. Should etcd come to want one, it refuses that token. */
+  /**
+   * Returns the login token. It is empty if no user is configured, or etcd has authentication off. If etcd turns it on
+   * later, it refuses the empty token, and the next attempt logs in.
+   */
   async #logIn(endpoint: string, timeoutMs: number): Promise<string> {
     const { login } = this.#settings;
     if (!login) return '';
@@ -150,7 +153,7 @@ export class Gateway {
 
   #post(endpoint: string, path: string, body: string, token: string, timeoutMs: number): Promise<unknown> {
     const secure = endpoint.startsWith('https:');
-    // A member that is cut off from its leader then says so at once, rather than let the request wait.
+    // With this header, a member that is cut off from its leader fails the request at once instead of letting it wait.
     const headers = { 'grpc-metadata-hasleader': 'true', ...(token && { authorization: token }) };
     const options = { method: 'POST', headers, timeout: timeoutMs, agent: secure ? this.#secure : this.#plain };
     return new Promise((resolve, reject) => {

@@ -1,21 +1,24 @@
-// Where a cluster's logs lie under its prefix. docs/formats.md describes each key.
+// The names of the etcd keys that hold a cluster's logs. docs/formats.md describes each key.
 
 import { type KeyRange, padded } from './requests.js';
 
-/** The range of all the keys in a folder, whose name ends in a slash. */
+/** The range of all keys that begin with `folder`, which must end in a slash. */
 export function within(folder: string): KeyRange {
   return { from: folder, below: `${folder.slice(0, -1)}0` };
 }
 
-/** The floor, the leader and the snapshot are neighbours in that order, so one read can take them together. */
+/**
+ * The keys of one log. Its floor, leader and snapshot keys sort next to each other, so one range read can get them
+ * together.
+ */
 export class LogKeys {
-  /** Its revision is the current leadership. */
+  /** The revision of this key identifies the current leader. */
   readonly leader: string;
   readonly floor: string;
   readonly snapshot: string;
   readonly values: string;
   readonly marks: string;
-  /** No key, but a name in the archive: see `Truncation`. */
+  /** Not an etcd key, but the name of a note in the archive. See truncation.ts. */
   readonly floorNote: string;
 
   constructor(prefix: string, log: string) {
@@ -41,10 +44,13 @@ export function allMarks(prefix: string): string {
   return `${prefix}/marks/`;
 }
 
-/** Written beside a value now and then, to spare a successor, and whoever measures the log, from reading all of it. */
+/**
+ * A summary that the leader writes together with a value now and then. It saves a new leader, and a caller that
+ * measures the log, from reading every value.
+ */
 export interface ProgressMark {
   readonly decidedBelow: number;
-  /** Of the values since the previous mark. */
+  /** The size of the values written since the previous mark. */
   readonly bytes: number;
 }
 

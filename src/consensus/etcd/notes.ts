@@ -1,4 +1,5 @@
-// What the engine keeps outside etcd: entries of the log nodes' archive that have a label and an empty file.
+// Notes are the few facts that the etcd engine must keep outside etcd. A note is an entry in the log nodes' archive
+// that has a label and an empty file.
 
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -10,7 +11,10 @@ export function readNote(archive: Archive, name: string): Promise<ArchiveLabel |
   return new Promise((done) => archive.latest(name, done));
 }
 
-/** Waits for a scratch disk that cannot be used. Gives false if the note was no longer wanted before it could be written. */
+/**
+ * Stores a note on a quorum. While the scratch disk cannot be used, it keeps trying. Returns false if the note stopped
+ * being `wanted` before it could be written.
+ */
 export async function writeNote(
   runtime: Runtime,
   archive: Archive,

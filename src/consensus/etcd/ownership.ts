@@ -1,6 +1,6 @@
-// Ties a cluster to its prefix. The prefix names its cluster, and the log nodes' archive remembers that
-// it does. So neither can be replaced by an empty or a foreign one without a refusal: a log and
-// checkpoints that do not belong together would give wrong answers.
+// Ties a cluster to its etcd prefix. A key under the prefix names the owning cluster, and a note in the log nodes'
+// archive records that the key was written. So if either side is replaced by an empty or a foreign one, the engine
+// refuses to start. A log and checkpoints that do not belong together would give wrong answers.
 
 import * as v from 'valibot';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -27,7 +27,10 @@ export class Ownership {
     this.#gateway = gateway;
   }
 
-  /** Gives the value of the owner's key, or nothing if the gateway was closed first. */
+  /**
+   * Claims the prefix, or checks an earlier claim. Returns the value of the owner key, an error if the prefix is not
+   * this cluster's, or undefined if the engine was closed first.
+   */
   async claim(runtime: Runtime, archive: Archive, isOpen: () => boolean): Promise<string | SprintError | undefined> {
     const claimed = await readNote(archive, CLAIM_NAME);
     const own = JSON.stringify({ format: FORMAT_VERSION, cluster: archive.cluster });
@@ -48,15 +51,15 @@ export class Ownership {
       : undefined;
   }
 
-  /** For an owner's key that is absent, or not this cluster's. */
+  /** The error for an owner key that is absent or names another cluster. */
   refusal(owner: string | undefined): SprintError {
-    const place = `The etcd prefix ${this.#prefix}`;
+    const subject = `The etcd prefix ${this.#prefix}`;
     const parsed = v.safeParse(ownerSchema, owner);
-    let message = `${place} belongs to another SprintDB cluster, or to one whose log nodes have all lost their folders. Give a new cluster a prefix of its own.`;
+    let message = `${subject} belongs to another SprintDB cluster, or to one whose log nodes have all lost their folders. Give a new cluster a prefix of its own.`;
     if (owner === undefined) {
-      message = `${place} no longer holds this cluster's log. Check "consensus.prefix" and "consensus.endpoints"; if etcd lost its data, restore a backup into a new cluster.`;
+      message = `${subject} no longer holds this cluster's log. Check "consensus.prefix" and "consensus.endpoints"; if etcd lost its data, restore a backup into a new cluster.`;
     } else if (parsed.success && parsed.output.format > FORMAT_VERSION) {
-      message = `${place} has format ${parsed.output.format}, and this release reads format ${FORMAT_VERSION}. Run the release of SprintDB that wrote it, or a later one.`;
+      message = `${subject} has format ${parsed.output.format}, and this release reads format ${FORMAT_VERSION}. Run the release of SprintDB that wrote it, or a later one.`;
     }
     return new SprintError('CONFIG', message);
   }

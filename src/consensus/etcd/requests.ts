@@ -1,8 +1,8 @@
-// The few kinds of etcd request that the engine needs, in the gateway's JSON: keys and values are
-// base64, 64-bit numbers are strings, and a field with its default value is left out.
+// The few kinds of etcd request that the engine needs, in the gateway's JSON: keys and values are base64, 64-bit
+// numbers are strings, and a field that has its default value is left out.
 //
-// Whatever only reads or only deletes is a request of its own, never a transaction. Under a full quota, many
-// versions of etcd refuse every transaction, even one that stores nothing.
+// An operation that only reads or only deletes is sent as a request of its own, never in a transaction. When the
+// storage quota is full, many versions of etcd refuse every transaction, even one that stores nothing.
 
 import * as v from 'valibot';
 import { asBuffer } from '../journal/record.js';
@@ -79,7 +79,7 @@ export function isUnchangedSince(key: string, revision: string): object {
   return { key: base64(key), target: 'MOD', result: 'EQUAL', mod_revision: revision };
 }
 
-/** False, whatever the relation, if the key is absent. */
+/** A comparison of the key's value. It is false, whatever the relation, if the key is absent. */
 export function valueIs(key: string, result: 'LESS' | 'EQUAL' | 'GREATER', value: string): object {
   return { key: base64(key), target: 'VALUE', result, value: base64(value) };
 }
@@ -100,7 +100,7 @@ export function remove(range: KeyRange): object {
   return { request_delete_range: bounds(range) };
 }
 
-/** For writes. Waits for room if the quota is full. */
+/** Runs a transaction that writes. If etcd's storage quota is full, it waits until there is room. */
 export async function transact(
   gateway: Gateway,
   transaction: EtcdTransaction,
@@ -112,7 +112,7 @@ export async function transact(
   return { succeeded: answer.succeeded, revision: answer.header.revision, found };
 }
 
-/** False if the quota is full. */
+/** Like `transact`, but returns false at once if the storage quota is full. */
 export async function transactIfRoom(
   gateway: Gateway,
   transaction: EtcdTransaction,
@@ -148,7 +148,9 @@ export async function readPage(
   return answer && { pairs: answer.kvs, limit };
 }
 
-/** Visits a range page by page, each at the latest revision, so that no compaction can interrupt it. */
+/**
+ * Visits a range page by page. Each page is read at the latest revision, so that no compaction can interrupt the scan.
+ */
 export async function scan(
   gateway: Gateway,
   range: KeyRange & { readonly pageKeys?: number },

@@ -1,10 +1,12 @@
-// Forgets the start of a log. As a rule one transaction raises the floor, stores the snapshot and deletes the values.
+// Discards the start of a log in etcd. Normally one transaction raises the floor, stores the snapshot and deletes the
+// values below the floor.
 //
-// Under a full quota etcd stores nothing, and a log that had filled it would keep it full for good. So the floor and
-// the snapshot then go to the log nodes' archive, and etcd is asked only to delete. The floor in etcd stays behind
-// until the next truncation, and so only values that a mark shows to be decided are deleted:
-//   - a new leader begins after those, and never takes one for a gap that it must fill;
-//   - a reader that misses one knows that it is gone rather than yet to come, and turns to the archive.
+// When its storage quota is full, etcd stores nothing, so a log that had filled the quota could never be truncated that
+// way. The floor and the snapshot then go into a note in the log nodes' archive, and etcd is asked only to delete. The
+// floor key in etcd lags until the next truncation. Therefore only values that a progress mark shows to be decided are
+// deleted, which has two effects:
+//   - A new leader starts after those values, and never takes one for a gap that it must fill.
+//   - A reader that misses one knows that it was deleted rather than not yet written, and reads the note.
 
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Archive } from '../archive/archive.js';
@@ -51,14 +53,14 @@ export class Truncation {
 
     const note = { version: floor, metadata: snapshot };
     if (!(await writeNote(this.#runtime, this.#archive, keys.floorNote, note, wanted))) return;
-    // The mark that vouches for these stays, since a mark's own instance is never below what it shows to be decided.
+    // The mark that shows these values to be decided is not deleted, because its own instance is at or above `below`.
     const below = Math.min(floor, await this.#markedBelow(keys, 0, wanted));
     for (const range of keysBelow(keys, below)) await deleteRange(this.#gateway, range, wanted);
   }
 
-  /** The truncation that took an instance which was just found missing, if one did. */
+  /** For an instance whose key was just found missing: returns the truncation that removed it, if one did. */
   async above(keys: LogKeys, instance: number, wanted: () => boolean): Promise<Truncated | undefined> {
-    // The marks come first, because a truncation that removed them in the meantime has raised the floor.
+    // The marks are read before the floor, because a truncation that removes them in between also raises the floor.
     const wasDecided = (await this.#markedBelow(keys, instance, wanted)) > instance;
     const floorOnly = await readKeys(this.#gateway, [keys.floor], wanted);
     if (Number(floorOnly?.get(keys.floor)?.value) > instance) {
@@ -72,7 +74,7 @@ export class Truncation {
       : undefined;
   }
 
-  /** The instance below which all are decided, going by the marks from `first` on. */
+  /** The instance below which all are decided, according to the progress marks from instance `first` on. */
   async #markedBelow(keys: LogKeys, first: number, wanted: () => boolean): Promise<number> {
     let below = 0;
     await scan(

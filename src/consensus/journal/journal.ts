@@ -1,6 +1,6 @@
-// A log node's one durable record of what it has promised: checksummed records in numbered segments.
-// All that is appended while a sync is under way shares the next one. After a crash, what remains is a
-// prefix of what was appended, and includes everything that `afterSync` vouched for.
+// A log node's write-ahead journal: checksummed records in numbered segment files. All of the node's roles keep their
+// durable state in it. Everything that is appended while one sync is running shares the next sync. After a crash, the
+// journal holds a prefix of what was appended, which includes every record appended before an `afterSync` that ran.
 
 import type { DiskFile } from '../../runtime/disk.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -30,24 +30,29 @@ const COMPACTION_DELAY_MS = 50;
 
 /** A role that keeps its state in the journal. */
 export interface JournalClient {
-  /** Gets every record, other tenants' too. */
+  /** Is called at startup with every record, including those of other clients. */
   readonly replay: RecordHandler;
-  /** Appends again whatever it still needs from the segments below this one. */
+  /**
+   * Appends again every record that it still needs from the segments below `belowSegment`, which are about to be
+   * deleted.
+   */
   copyForward(belowSegment: number): void;
-  /** How many bytes of each segment `restate` would have to copy. */
+  /** How many bytes of each segment `copyForward` would have to copy. */
   liveBytes?(): ReadonlyMap<number, number>;
 }
 
 export interface JournalOptions {
   readonly segmentBytes: number;
-  /** A read found damage, or the disk failed. The journal has stopped, and nothing that waits will run. */
+  /**
+   * Is called if a read finds damage or the disk fails. The journal has then stopped, and no waiting callback will run.
+   */
   readonly failed: (cause: Error) => void;
 }
 
 interface Segment {
   readonly number: number;
   readonly file: DiskFile;
-  /** With what is not written yet. */
+  /** The size, including the bytes in `unwritten`. */
   sizeBytes: number;
   unwritten: Uint8Array[];
 }
@@ -61,10 +66,12 @@ export class Journal {
   #clients: readonly JournalClient[] = [];
   #first = 1;
   #last = 1;
+  /** A segment was opened since the last sync, so the next sync must cover the folder too. */
   #namesChanged = true;
+  /** Zeros have been written ahead of the records, and `close` should remove them. */
   #reserved = false;
   #backlogBytes = 0;
-  /** Those that wait for the next sync, and for the one under way. */
+  /** The callbacks that wait for the next sync. Those in `#syncing` wait for the sync that is running. */
   #waiting: (() => void)[] = [];
   #syncing: (() => void)[] | undefined;
   #flushDeferred = false;
@@ -77,7 +84,9 @@ export class Journal {
     this.#syncMarker = new SyncMarker(runtime, this);
   }
 
-  /** Replays the journal to its tenants. Throws `JournalDamage`. Append nothing before the first `afterSync`. */
+  /**
+   * Replays every record to the clients. Throws `JournalDamage`. Append nothing before the first `afterSync` has run.
+   */
   open(clients: readonly JournalClient[]): void {
     this.#clients = clients;
     const { first, last } = replayJournal(this.#runtime.disk, (head, value, location) => {
@@ -93,12 +102,12 @@ export class Journal {
     return bytes;
   }
 
-  /** The disk lags so far behind that requests should be dropped. */
+  /** Whether the disk lags so far behind that the node should drop requests. */
   get congested(): boolean {
     return this.#backlogBytes > MAX_BACKLOG_BYTES || this.#waiting.length > MAX_WAITERS;
   }
 
-  /** Costs no write until somebody waits for a sync. `value` is not copied. */
+  /** Buffers a record. It is written when somebody waits for a sync. `value` is not copied, and must not change. */
   append(head: Head, value: Uint8Array = NO_VALUE): Location {
     const full = this.#segment(this.#last);
     if (full.sizeBytes >= this.#options.segmentBytes && !this.#stopped) {
@@ -110,7 +119,7 @@ export class Journal {
     return this.#add(segment, head, value);
   }
 
-  /** Runs once all that has been appended is durable: at once, if it is already. */
+  /** Calls `run` once everything appended so far is durable, which may be at once. */
   afterSync(run: () => void): void {
     if (this.#stopped) return;
     if (this.#unsynced.size > 0) {
@@ -120,7 +129,10 @@ export class Journal {
     else run();
   }
 
-  /** The values of records, checked. Gives fewer only if the journal has failed. */
+  /**
+   * Reads the values of records, and verifies their checksums. Returns fewer than asked for only if the journal has
+   * failed.
+   */
   read(locations: readonly Location[]): Uint8Array[] {
     const values: Uint8Array[] = [];
     this.guard(() => {
@@ -138,18 +150,20 @@ export class Journal {
     return values;
   }
 
-  /** A `tidy` has yet to end. */
+  /** Whether a compaction is scheduled or running. */
   get isCompacting(): boolean {
     return this.#cancelCompaction !== undefined && !this.#stopped;
   }
 
-  /** Soon deletes the oldest segments, as far as little in them is still needed. */
+  /** Schedules a compaction, which deletes the oldest segments if little in them is still needed. */
   compact(): void {
     if (this.#first === this.#last || this.#stopped) return;
     this.#cancelCompaction ??= this.#runtime.clock.after(COMPACTION_DELAY_MS, () => this.#compact());
   }
 
-  /** Runs work on the same disk, unless the journal has stopped. If the disk fails, so does the journal. */
+  /**
+   * Runs work that uses the journal's disk, unless the journal has stopped. An error from the disk fails the journal.
+   */
   guard(useDisk: () => void): void {
     if (this.#stopped) return;
     try {
@@ -160,7 +174,10 @@ export class Journal {
     }
   }
 
-  /** The callback of a sync. After a failed one the system may drop the pages, so a second proves nothing. */
+  /**
+   * Makes the callback for a sync, which fails the journal on an error. A sync is never retried: after a failure the
+   * operating system may drop the unwritten pages, so a second sync would prove nothing.
+   */
   unlessFailed(synced: () => void): (error?: Error) => void {
     return (error) => (error ? this.#fail(error) : this.guard(synced));
   }
@@ -189,7 +206,8 @@ export class Journal {
     this.#segments.set(number, segment);
     this.#last = number;
     this.#namesChanged = true;
-    // An old segment too: what a killed process wrote can be read back, though it is not yet on the disk.
+    // An existing segment needs a sync too: what a killed process wrote can be read back, but may not be on the disk
+    // yet.
     this.#unsynced.add(segment);
     if (segment.sizeBytes === 0) this.#addOwn(segment, [FORMAT_NAME, FORMAT_VERSION]);
   }
@@ -250,7 +268,10 @@ export class Journal {
     proceed();
   }
 
-  /** Not in a segment that is new: a long file with no header reads as damage, and a crash could leave just that. */
+  /**
+   * Writes zeros ahead of the records, which makes later syncs cheaper. A new segment is skipped, because a crash could
+   * leave it with zeros and no header, which reads as damage.
+   */
   #reserve(): void {
     if (this.#namesChanged) return;
     const { file, sizeBytes } = this.#segment(this.#last);
@@ -264,8 +285,8 @@ export class Journal {
     if (this.#stopped) this.#closeFiles();
     this.#runtime.meter.count('journal_syncs');
     this.#runtime.meter.observe('journal_sync_ms', tookMs);
-    // The mark is written before anybody is told, so that later damage to these records does not pass
-    // for a torn tail. A finished segment gets it too, and so shows if its successor goes missing.
+    // The sync record is written before any callback runs, so that later damage to the synced records cannot pass for a
+    // torn tail. A finished segment gets one too, which reveals the loss of the segment after it.
     this.guard(() => {
       for (const segment of segments) {
         this.#addOwn(segment, ['synced', end.segment, end.offset]);
@@ -280,7 +301,7 @@ export class Journal {
   #compact(): void {
     const live = this.#clients.flatMap((client) => client.liveBytes?.() ?? []);
     let start = this.#first;
-    // Copying a few records forward keeps an idle log from pinning every segment after its own.
+    // Copying a few records forward stops an idle log from keeping its own segment, and all later ones, on the disk.
     for (let copiedBytes = 0; start < this.#last; start++) {
       for (const bytes of live) copiedBytes += bytes.get(start) ?? 0;
       if (copiedBytes > this.#options.segmentBytes / 8) break;
@@ -294,7 +315,9 @@ export class Journal {
     this.afterSync(() => this.#removeBelow(start));
   }
 
-  /** One at a time, since a crash that left a gap would look like damage. */
+  /**
+   * Deletes segments one at a time, oldest first, because a crash that left a gap between them would look like damage.
+   */
   #removeBelow(start: number): void {
     if (this.#first === start) {
       this.#cancelCompaction = undefined;
@@ -321,11 +344,12 @@ export class Journal {
   }
 }
 
-/** The disk's fault, such as ENOSPC, and not our own bug. */
+/** Whether the operating system reported the error, as with ENOSPC. Any other error is a bug of ours. */
 export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
   return isError(error) && 'code' in error && /^E[A-Z]+$/.test(String(error.code));
 }
 
+/** Groups records that lie close together in one segment, so that one read fetches each group. */
 function contiguousSpans(locations: readonly Location[]) {
   const spans: { segment: number; offset: number; end: number; locations: Location[] }[] = [];
   for (const location of locations) {

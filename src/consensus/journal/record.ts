@@ -1,6 +1,6 @@
-// A journal record on disk: checksum, length of the head, length of the value (32 bits each, little
-// endian), the head as a MessagePack array, and the value as it is. The checksum is seeded with the
-// record's place, so a record is valid nowhere else: not inside a value, nor after a misdirected write.
+// The format of a journal record: a checksum, the length of the head and the length of the value (32 bits each, little
+// endian), then the head as a MessagePack array, then the value unchanged. The checksum is seeded with the record's
+// position, so a record is invalid anywhere else, such as inside another record's value or after a misdirected write.
 
 import { crc32 } from 'node:zlib';
 import { decode, encode } from '../../runtime/codec.js';
@@ -12,13 +12,13 @@ export const FORMAT_VERSION = 1;
 /** The size of the record that opens a segment. */
 export const HEADER_BYTES = FRAME_BYTES + encode([FORMAT_NAME, FORMAT_VERSION]).length;
 
-/** Its first element names the kind of record. */
+/** The structured part of a record. Its first element names the kind of record. */
 export type Head = readonly [kind: string, ...fields: unknown[]];
 
 /** The records that the journal writes for itself. */
 export type OwnHead =
   | readonly [kind: typeof FORMAT_NAME, version: number]
-  /** Everything before this place had been synced when the mark was written. */
+  /** A sync record: everything before this position had been synced when the record was written. */
   | readonly [kind: 'synced', segment: number, offset: number]
   /** Earlier segments are no longer needed. */
   | readonly [kind: 'start', segment: number]
@@ -60,7 +60,7 @@ function seedOf({ segment, offset }: JournalPosition): number {
   return (Math.imul(segment, 0x9e3779b1) + offset) >>> 0;
 }
 
-/** All of a record that comes before its value. */
+/** Encodes the part of a record that comes before its value. */
 export function frameRecord(position: JournalPosition, head: Head, value: Uint8Array): Uint8Array {
   const packed = encode(head);
   const frame = Buffer.allocUnsafe(FRAME_BYTES + packed.length);
@@ -73,7 +73,7 @@ export function frameRecord(position: JournalPosition, head: Head, value: Uint8A
   return frame;
 }
 
-/** The record that begins at `bytes[start]`, if it is whole and was written for that place. */
+/** Returns the record that begins at `bytes[start]`, if it is complete and was written for that position. */
 export function parseRecord(bytes: Buffer, start: number, position: JournalPosition): StoredRecord | undefined {
   if (start < 0 || start + FRAME_BYTES > bytes.length) return undefined;
   const valueStart = start + FRAME_BYTES + bytes.readUInt32LE(start + 4);
@@ -87,7 +87,10 @@ export function parseRecord(bytes: Buffer, start: number, position: JournalPosit
   };
 }
 
-/** The places that the sync marks of a segment vouch for, found without following the chain of records. */
+/**
+ * Yields the positions that a segment's sync records report as synced. It searches the bytes instead of following the
+ * chain of records, so that it also finds those beyond a break.
+ */
 export function* findSyncRecords(bytes: Buffer, segment: number, from: number): Generator<JournalPosition> {
   const pattern = Buffer.from(encode(['synced', 0, 0]).subarray(0, -2));
   for (let at = bytes.indexOf(pattern, from); at >= 0; at = bytes.indexOf(pattern, at + 1)) {

@@ -1,6 +1,6 @@
-// Reads a journal back after a restart. The chain of records may break off anywhere. If a sync mark or
-// the witness vouches for bytes beyond the break, they were synced and perhaps acknowledged: that is
-// damage. Otherwise it is the torn tail of a crash, which nobody was told about, and is cut off.
+// Reads a journal back after a restart. The chain of records may break off anywhere. If a sync record or the
+// sync-marker file shows that bytes beyond the break had been synced, they may have been acknowledged, and the journal
+// is damaged. Otherwise the break is the torn tail of a crash, which nobody was told about, and it is cut off.
 
 import { decode } from '../../runtime/codec.js';
 import type { Disk } from '../../runtime/disk.js';
@@ -33,10 +33,10 @@ export class JournalDamage extends Error {
   }
 }
 
-/** `value` points into a whole segment: copy it to keep it. */
+/** `value` points into a buffer that holds a whole segment. Copy it if you keep it. */
 export type RecordHandler = (head: Head, value: Uint8Array, location: Location) => void;
 
-/** Replays every whole record, cuts off a torn tail, and tells which segments make up the journal. */
+/** Replays every complete record, cuts off a torn tail, and returns the numbers of the first and last segments. */
 export function replayJournal(disk: Disk, replay: RecordHandler): { first: number; last: number } {
   const segments = disk
     .list()
@@ -74,7 +74,8 @@ export function replayJournal(disk: Disk, replay: RecordHandler): { first: numbe
     }
   }
   if (markedPositions(disk).some((position) => isBefore(end, position))) throw new JournalDamage(disk, end);
-  // Nothing follows the very first header before that is synced, so a longer file was overwritten, marks and all.
+  // Nothing is appended after the journal's first header until that header is synced. So a longer file without a valid
+  // header was overwritten, together with its sync records.
   if (end.segment === first && end.offset === 0 && readSegment(disk, first).length > HEADER_BYTES) {
     throw new JournalDamage(disk, end);
   }
@@ -86,8 +87,8 @@ export function replayJournal(disk: Disk, replay: RecordHandler): { first: numbe
 }
 
 /**
- * Cuts the journal off at `end`, and writes again what no mark vouches for. After a failed sync, Linux keeps
- * such bytes readable but takes them for written, so that a later sync would succeed without them.
+ * Cuts the journal off at `end`, and rewrites the bytes that no sync record covers. After a failed sync, Linux keeps
+ * such bytes readable but treats them as written, so a later sync would succeed without writing them.
  */
 function rewriteTail(disk: Disk, synced: JournalPosition, end: JournalPosition): void {
   for (let segment = synced.segment; segment <= end.segment; segment++) {

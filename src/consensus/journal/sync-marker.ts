@@ -1,15 +1,16 @@
-// An empty file beside the journal, whose name is a place that has been synced. Without it, a journal that
-// lost its end, sync marks and all, would pass for one that was torn there. It is safe for it to lag, so
-// under load it is renamed seldom and not synced. It catches up when the journal goes idle or closes.
+// The sync marker is an empty file beside the journal, whose name holds a position up to which the journal has been
+// synced. Without it, a journal that lost its end together with its sync records would look as if a crash had torn it
+// there. The marker may safely lag, so under load it is renamed seldom and not synced. It catches up when the journal
+// becomes idle or closes.
 
 import type { Disk } from '../../runtime/disk.js';
 import type { Cancel, Clock, Runtime } from '../../runtime/runtime.js';
 import type { JournalPosition } from './record.js';
 
-/** The name is up to date one period after the last sync, and on the disk after two. */
+/** The marker's name is up to date one period after the journal's last sync, and durable after two. */
 const PERIOD_MS = 400;
 
-/** How the journal hears that the disk has failed. */
+/** The journal's methods that turn an error from the disk into a failure of the journal. */
 interface Guards {
   guard(useDisk: () => void): void;
   unlessFailed(synced: () => void): (error?: Error) => void;
@@ -27,7 +28,7 @@ export class SyncMarker {
   readonly #clock: Clock;
   readonly #journal: Guards;
   #name: string | undefined;
-  /** What the name does not say yet. */
+  /** The latest synced position, until the file has been renamed to show it. */
   #position: JournalPosition | undefined;
   #cancelWait: Cancel | undefined;
 
@@ -42,7 +43,7 @@ export class SyncMarker {
     if (!this.#cancelWait) this.#onPeriod();
   }
 
-  /** Brings the name up to date at once. */
+  /** Renames the file at once, and syncs the folder. */
   flush(): void {
     if (!this.#cancelWait) return;
     this.stop();

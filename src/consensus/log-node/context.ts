@@ -1,4 +1,5 @@
-// What the roles of one log node share: its journal, its view of its peers, and its one way to answer.
+// What the roles of one log node share: the journal, the view of the other log nodes, and the methods through which
+// they receive requests and send replies.
 
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId, Service } from '../../runtime/network.js';
@@ -9,11 +10,11 @@ import { Retrier } from '../retrier.js';
 
 const MAX_EARLY_MESSAGES = 64;
 
-/** A role whose state a new generation must copy before it answers anybody. */
+/** A role whose state a new generation of a log node must copy from its peers before it answers any request. */
 export interface ReplicatedRole extends JournalClient {
-  /** Takes in at least what `source` holds at the time of the call. */
+  /** Copies at least the state that `source` holds at the time of the call. */
   copyFrom(source: NodeId, done: () => void): Cancel;
-  /** Once the replayed journal is synced, and before anything else. */
+  /** Is called once the replayed journal has been synced, before the role gets any request. */
   open?(): void;
 }
 
@@ -23,10 +24,10 @@ export class LogNodeContext {
   readonly logNodes: LogNodeSet;
   readonly retrier: Retrier;
   readonly peers: readonly NodeId[];
-  /** Set by the membership once this node is a member. */
+  /** What every reply is stamped with. `Membership` sets it once this node is a member of the cluster. */
   stamp: Stamp | undefined;
   readonly #subscriptions: Cancel[] = [];
-  /** Requests that came before this node could serve. Keeping a few spares their senders a timeout. */
+  /** Requests that arrived before this node could serve. Keeping a few saves their senders a timeout. */
   readonly #early: (() => void)[] = [];
   #serving = false;
 
@@ -42,13 +43,13 @@ export class LogNodeContext {
     return this.#serving;
   }
 
-  /** The membership has found that this node may answer requests. */
+  /** Starts answering requests. `Membership` calls this once a majority has confirmed the node. */
   serve(): void {
     this.#serving = true;
     for (const receive of this.#early.splice(0)) receive();
   }
 
-  /** Receives requests only while this node serves and its disk keeps up. */
+  /** Listens to a service. Requests are passed on only while this node serves and its disk keeps up. */
   answer<Message>(service: Service<Message>, receive: (from: NodeId, message: Message) => void): void {
     this.onClose(
       this.runtime.network.listen(service, (from, message) => {
@@ -59,23 +60,26 @@ export class LogNodeContext {
     );
   }
 
-  /** Runs now and then, while this node serves. */
+  /** Calls `run` periodically while this node serves. */
   every(periodMs: number, run: () => void): void {
     this.onClose(this.runtime.clock.every(periodMs, () => this.#serving && run()));
   }
 
-  /** For every reply that vouches for this node's state: nobody hears of what a crash could still undo. */
+  /**
+   * Sends a reply once the journal is synced. Use it for every reply that reports this node's state, so that nobody
+   * hears of something that a crash could still undo (rule 1).
+   */
   persistThenSend<Body>(to: NodeId, service: Service<Stamped<Body>>, body: Body): void {
     this.journal.afterSync(() => this.send(to, service, body));
   }
 
-  /** For replies that stay true whatever becomes of this node's disk. */
+  /** Sends a reply at once. Use it only for replies that stay true whatever happens to this node's disk. */
   send<Body>(to: NodeId, service: Service<Stamped<Body>>, body: Body): void {
     invariant(this.stamp, 'only a member replies');
     this.runtime.network.send(to, service, { stamp: this.stamp, body });
   }
 
-  /** Cancels something when the node closes. */
+  /** Calls `cancel` when the node closes. */
   onClose(cancel: Cancel): void {
     this.#subscriptions.push(cancel);
   }

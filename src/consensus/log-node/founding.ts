@@ -1,4 +1,6 @@
-// What is fixed when a cluster is founded, and the messages by which log nodes find out where they stand.
+// The membership messages of the log nodes, and the state that they carry. A cluster is founded once, when all its log
+// nodes start with empty disks, and its founding record fixes its identity, members and settings. A node's standing
+// says whether it is empty, rejoining after the loss of its disk, or a member that may vote.
 
 import * as v from 'valibot';
 import type { NodeId, Service } from '../../runtime/network.js';
@@ -11,21 +13,26 @@ export type Settings = Readonly<Record<string, string | number>>;
 const founding = v.object({
   cluster: v.string(),
   members: v.array(v.string()),
-  /** For each member, the token that its empty disk was given. Whoever still has it has lost nothing. */
+  /**
+   * For each member, the random token that its empty disk was given. A node that still has its token has lost nothing.
+   */
   births: v.array(v.string()),
   settings: v.record(v.string(), v.union([v.string(), v.number()])),
 });
 
 const standing = v.variant('phase', [
-  /** `damaged`: it once held something, so it must not help to found a cluster. */
+  /** The disk is empty. With `damaged` it once held data, so this node must not help to found a cluster. */
   v.object({ phase: v.literal('blank'), birth: v.string(), damaged: v.boolean() }),
+  /** The node lost its disk, and is copying the state of the others. */
   v.object({ phase: v.literal('joining'), founding }),
+  /** The node may vote. `generations` holds the latest that it knows of each member. */
   v.object({ phase: v.literal('member'), founding, generations: v.array(count) }),
 ]);
 
 const message = v.variant('type', [
-  /** With `claim`, the sender asks that this generation of itself be recorded. */
+  /** With `claim`, the sender asks the receiver to record that number as the sender's new generation. */
   v.object({ type: v.literal('hello'), nonce: v.string(), standing, claim: v.optional(count) }),
+  /** `granted` is the claimed generation if the claim was recorded, and 0 if it was refused. */
   v.object({ type: v.literal('answer'), nonce: v.string(), standing, granted: v.optional(count) }),
 ]);
 
@@ -35,7 +42,7 @@ export type MembershipMessage<Type = string> = Extract<v.InferOutput<typeof mess
 
 export const membershipService: Service<MembershipMessage> = { name: 'membership', senders: 'nodes', schema: message };
 
-/** The error for a configuration that does not fit the cluster as it was founded. */
+/** Returns an error if the configuration differs from the one that the cluster was founded with. */
 export function configMismatch(
   founded: Founding,
   members: readonly NodeId[],

@@ -1,8 +1,8 @@
-// Decides when a log node may vote. An empty disk may be new or may have been wiped, so:
-//   - The first member by name founds the cluster, once every member reports a disk that never held anything.
-//   - A node whose disk took part in that founding is generation 0, even if it crashed before it heard.
+// Decides when a log node may vote (rule 9). A node cannot tell whether its empty disk is new or was wiped, so:
+//   - The member whose name sorts first founds the cluster, once every member reports a disk that never held data.
+//   - A node whose disk took part in that founding is generation 0, even if it crashed before it heard of the founding.
 //   - Any other empty or damaged node rejoins as a new generation.
-// After every start, a majority must confirm that it is of the same cluster and has not been replaced.
+// After every start, a majority must confirm that the node belongs to the same cluster and has not been replaced.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -29,14 +29,18 @@ export class Membership implements JournalClient {
   readonly #roles: readonly ReplicatedRole[];
   readonly #self: NodeId;
   readonly #ownIndex: number;
-  /** What was last appended to the journal, and what is known to be synced. Only the latter is told. */
+  /**
+   * The standing last appended to the journal. `#standing` is the last one that is synced, and only that is sent to
+   * peers.
+   */
   #recorded: Standing | undefined;
   #standing: Standing | undefined;
-  /** Answers count only if they repeat it, which shows that they are fresh. */
+  /** An answer counts only if it repeats this token, which shows that the answer is fresh. */
   #nonce: string;
   readonly #answers = new Map<NodeId, Standing>();
-  /** The life of each peer, by its nonce, to which its latest generation was granted. */
+  /** For each peer, the nonce of the process to which this node granted the peer's latest generation. */
   readonly #grants = new Map<NodeId, string>();
+  /** The phase that each peer reported in its last hello. */
   readonly #greetedIn = new Map<NodeId, Standing['phase']>();
   #foundersBirth: string | undefined;
   #rejoining: Rejoining | undefined;
@@ -75,7 +79,7 @@ export class Membership implements JournalClient {
     if (this.#recorded) this.#context.journal.append(['standing', this.#recorded]);
   }
 
-  /** After the journal's replay. `damaged`: earlier files were set aside. */
+  /** Call this after the journal's replay. `damaged` means that the node's earlier files were set aside. */
   start(damaged: boolean): void {
     const { runtime, retrier } = this.#context;
     const standing = this.#recorded ?? { phase: 'blank', birth: runtime.random.token(), damaged };
@@ -93,8 +97,8 @@ export class Membership implements JournalClient {
   #onHello(from: NodeId, { nonce, standing: theirs, claim }: MembershipMessage<'hello'>): void {
     const own = this.#recorded;
     if (own?.phase === 'blank' && theirs.phase === 'blank' && from === this.#context.logNodes.members[0]) {
-      // The founder was wiped, and is about to hear that this node is empty. A late answer from its former
-      // life must not now draw this node into the founding that it had begun.
+      // The founder may have been wiped, and is about to hear that this node is empty. A new nonce stops a late answer
+      // from before the wipe from drawing this node into the founding that had then begun.
       if (theirs.birth !== this.#foundersBirth) this.#nonce = this.#context.runtime.random.token();
       this.#foundersBirth = theirs.birth;
     }
@@ -103,12 +107,15 @@ export class Membership implements JournalClient {
     this.#context.journal.afterSync(() => {
       if (this.#standing) this.#send(from, { type: 'answer', nonce, standing: this.#standing, granted });
     });
-    // A peer that has just started, or has moved on, need not wait for the next repetition.
+    // Greet a peer that has just started or changed its phase, instead of waiting for the next periodic hello.
     if (!this.#context.serving && this.#greetedIn.get(from) !== theirs.phase) this.#greetOne(from);
     this.#greetedIn.set(from, theirs.phase);
   }
 
-  /** Gives the claim if it is now on record for this life of the peer, or else 0. */
+  /**
+   * Records a peer's new generation. Returns `claim` if it is now recorded for the process with this nonce, 0 if that
+   * generation is taken, and undefined if this node is no member of the peer's cluster.
+   */
   #grant(peer: NodeId, peerNonce: string, { founding }: Standing<'joining'>, claim: number): number | undefined {
     const own = this.#recorded;
     if (own?.phase !== 'member' || own.founding.cluster !== founding.cluster) return undefined;
@@ -136,6 +143,7 @@ export class Membership implements JournalClient {
     } else this.#review();
   }
 
+  /** Joins a cluster that has been founded: as generation 0 if this disk took part in that, or else by rejoining. */
   #enter(own: Standing<'blank'>, { founding, generations }: Standing<'member'>): void {
     const error = configMismatch(founding, this.#context.logNodes.members, this.#settings);
     if (error) this.#context.runtime.halt(error);
@@ -170,7 +178,7 @@ export class Membership implements JournalClient {
     });
   }
 
-  /** Acts on the answers so far. */
+  /** Founds the cluster, or starts serving, if the answers so far allow it. */
   #review(): void {
     const own = this.#standing;
     if (own !== this.#recorded) return;
@@ -223,7 +231,7 @@ export class Membership implements JournalClient {
   }
 }
 
-/** The token of a disk that never held anything. */
+/** Returns the birth token of a disk that never held data, and undefined for any other. */
 function birthOf(standing: Standing | undefined): string | undefined {
   return standing?.phase === 'blank' && !standing.damaged ? standing.birth : undefined;
 }

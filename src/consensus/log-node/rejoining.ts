@@ -1,6 +1,7 @@
-// How a log node that lost its disk becomes a new generation of itself. A majority of the cluster, itself
-// not counted, records the generation, and it then copies all that each of those holds. Whatever the old
-// generation helped to decide is in that copy, or else its reply no longer counts: see quorum.ts.
+// Turns a log node that lost its disk into a new generation of itself. First a majority of the cluster, not counting
+// this node, records the new generation. Then this node copies all that each of those nodes holds. Any value that the
+// old generation helped to decide is either in that copy, or the old generation's reply no longer counts toward its
+// quorum. quorum.ts explains the second case.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -26,7 +27,7 @@ export class Rejoining {
     this.#copied = new Tally(context.logNodes);
   }
 
-  /** The generation to ask for, once a majority has told which ones there have been. */
+  /** The generation to ask for. It is known once a majority has reported which generations have existed. */
   get claim(): number | undefined {
     return this.#claim;
   }
@@ -38,7 +39,7 @@ export class Rejoining {
     return `${logNodes.majority} intact log nodes among ${peers.join(', ')}, to rejoin after the loss of its disk`;
   }
 
-  /** Takes a member's answer to a hello. Tells whether there is a new claim to make. */
+  /** Handles a member's answer to a hello. Returns true if there is a new claim to send. */
   onAnswer(from: NodeId, stamp: Stamp, granted: number | undefined): boolean {
     const { logNodes } = this.#context;
     const voter = logNodes.admit(from, stamp);
@@ -47,7 +48,7 @@ export class Rejoining {
       if (!this.#copies.has(voter)) this.#copy(voter, 0);
       return false;
     }
-    // A generation that is on record but was not granted to this life belongs to another, perhaps still running.
+    // A generation that is recorded but was not granted to this process belongs to another, which may still be running.
     const taken = granted === 0 && (stamp.generations[this.#ownIndex] ?? 0) >= (this.#claim ?? 0);
     if (!this.#surveyed.add(voter) || (this.#claim !== undefined && !taken)) return false;
     this.stop();
@@ -61,6 +62,7 @@ export class Rejoining {
     this.#copies.clear();
   }
 
+  /** Copies the state of each role from one peer, starting with the role at index `step`. */
   #copy(source: Voter, step: number): void {
     const role = this.#roles[step];
     if (role)

@@ -1,7 +1,7 @@
-// What an acceptor holds of one log. Every change is a journal record, applied by the same code when it
-// is made and when it is replayed. Values stay on disk.
+// The state that an acceptor holds for one log. Every change is a journal record, and the same code applies it when it
+// is made and when it is replayed. Values stay on the disk; memory holds only their locations.
 //
-//   forgotten | decided, only indexed | open: a slot for each instance that holds anything
+//   truncated | decided: only indexed | open: a slot for each instance that has a promise or a vote
 //           floor                decidedBelow
 
 import { NO_VALUE } from '../consensus.js';
@@ -11,7 +11,10 @@ import { type InstanceState, PAGE_BYTES, PAGE_INSTANCES } from './messages.js';
 import { compareRounds, higherRound, NO_ROUND, type Round } from './round.js';
 import { ValueIndex } from './value-index.js';
 
-/** How far beyond its first undecided instance a log is open. It bounds the slots, and the gaps to fill. */
+/**
+ * An acceptor ignores instances this far beyond its first undecided one. That bounds the slots, and the gaps that a new
+ * leader must fill.
+ */
 export const MAX_OPEN_INSTANCES = 1 << 17;
 
 type RoundFields = readonly [epoch: number, attempt: number, proposer: string];
@@ -20,7 +23,7 @@ export type AcceptorRecord =
   | readonly [kind: 'promise', log: string, instance: null, ...RoundFields]
   | readonly [kind: 'promise' | 'vote', log: string, instance: number, ...RoundFields]
   | readonly [kind: 'chosen', log: string, instance: number]
-  /** The latest value of each instance below this one is its decision. */
+  /** For each instance below `below`, the value recorded last is the decided one. */
   | readonly [kind: 'decided', log: string, below: number]
   | readonly [kind: 'floor', log: string, floor: number];
 
@@ -34,7 +37,7 @@ interface Slot {
 
 export interface Page {
   readonly entries: InstanceState[];
-  /** Where to go on, unless this was all. */
+  /** The instance at which the next page starts. Undefined if this page is the last. */
   readonly next: number | undefined;
 }
 
@@ -47,6 +50,7 @@ export class AcceptorLog {
   #floor = 0;
   #snapshot = NO_VALUE;
   #decidedBelow = 0;
+  /** How much of `#decidedBelow` the journal knows. */
   #recordedBelow = 0;
   #top = 0;
 
@@ -72,7 +76,7 @@ export class AcceptorLog {
     return this.#decidedBelow;
   }
 
-  /** No instance from here on holds anything. */
+  /** The first instance from which on the log holds nothing. */
   get top(): number {
     return Math.max(this.#top, this.#decidedBelow);
   }
@@ -106,14 +110,19 @@ export class AcceptorLog {
     this.#record(['promise', this.name, instance, ...fieldsOf(round)]);
   }
 
-  /** Keeps the vote of the highest round. Tells whether this one was new. */
+  /**
+   * Records a vote, unless the instance is decided or has a vote of this round or a higher one. Returns whether it did.
+   */
   vote(instance: number, round: Round, value: Uint8Array): boolean {
     if (this.isDecided(instance) || compareRounds(round, this.votedIn(instance) ?? NO_ROUND) <= 0) return false;
     this.#record(['vote', this.name, instance, round.epoch, round.attempt, round.proposer], value);
     return true;
   }
 
-  /** The instance was decided in `round`. A vote of that round or a later one holds the decided value. */
+  /**
+   * Notes that the instance was decided in `round`. If this acceptor voted in that round or a later one, its vote holds
+   * the decided value. Otherwise it has to fetch the value.
+   */
   markDecided(instance: number, round: Round): void {
     const slot = this.#slots.get(instance);
     if (!slot?.voted || compareRounds(slot.voted, round) < 0) return;
@@ -121,6 +130,7 @@ export class AcceptorLog {
     this.#advance();
   }
 
+  /** Records a decided value that was learned from another node. */
   choose(instance: number, value: Uint8Array): void {
     if (!this.isDecided(instance)) this.#record(['chosen', this.name, instance], value);
   }
@@ -131,14 +141,17 @@ export class AcceptorLog {
     this.#journal.compact();
   }
 
-  /** Decisions can be learned again, so they are recorded in passing and never waited for. */
+  /**
+   * Records how far the log is decided, and returns whether that had changed. Nothing waits for this record to be
+   * synced, because decisions can be learned again.
+   */
   recordProgress(): boolean {
     if (this.#recordedBelow === this.#decidedBelow) return false;
     this.#record(['decided', this.name, this.#decidedBelow]);
     return true;
   }
 
-  /** What the instances in a range hold, as far as one message goes. */
+  /** Returns the state of the instances in a range, or of as many as fit in one message. */
   page(from: number, below: number): Page {
     const entries: InstanceState[] = [];
     const valued: InstanceState[] = [];
@@ -228,7 +241,7 @@ export class AcceptorLog {
 
   #raiseFloor(floor: number, snapshot: Uint8Array): void {
     this.#floor = floor;
-    // A copy, so as not to keep alive the whole frame or segment that it came in.
+    // The snapshot is copied, or it would keep alive the whole frame or journal segment that it arrived in.
     this.#snapshot = new Uint8Array(snapshot);
     this.#index.forgetBelow(floor);
   }

@@ -1,5 +1,6 @@
-// The acceptor of every log on this node. It promises and votes, and tells of either only once the
-// journal has synced it. It also hears what was decided, so that readers need no quorum.
+// The Paxos acceptor for every log on this node. It makes promises (phase 1) and votes for values (phase 2), and
+// reports either only after the journal has synced it. It is also told which instances were decided, so that a reader
+// can get decided values from one acceptor instead of a quorum.
 
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -138,7 +139,7 @@ export class Acceptor implements ReplicatedRole {
 
   #onConfirm(from: NodeId, log: AcceptorLog, { round, sequence }: AcceptorRequest<'confirm'>): void {
     if (this.#refusesLog(from, log, round)) return;
-    // No sync is awaited: a promise that is not in memory is not on the disk either.
+    // This needs no sync: every promise on the disk is also in memory, and none there is higher than this round.
     this.#send(from, { type: 'confirmed', log: log.name, round, sequence, decidedBelow: log.decidedBelow });
   }
 
@@ -151,8 +152,9 @@ export class Acceptor implements ReplicatedRole {
     for (const instance of instances) {
       if (instance < log.floor || this.#sendsDecision(from, log, instance)) continue;
       const round = log.votedIn(instance);
-      // Only a vote that could be cast now. A new generation holds copies of others' votes that it never
-      // cast, and under a higher promise those could add up to a quorum that never was.
+      // Report only a vote that this acceptor could cast now. A new generation holds copies of other acceptors' votes,
+      // which it never cast itself. Under a higher promise, a learner could add those up to a quorum that never
+      // existed.
       if (!round || !sameRound(round, log.promisedIn(instance))) continue;
       const value = log.valueIn(instance);
       if (!value) continue;
@@ -177,13 +179,17 @@ export class Acceptor implements ReplicatedRole {
     this.#persistThenSend(from, { type: 'done', id, bytes: 0 });
   }
 
+  /** If a higher round has been promised for the whole log, tells the proposer so and returns true. */
   #refusesLog(from: NodeId, log: AcceptorLog, round: Round): boolean {
     if (compareRounds(round, log.promised) >= 0) return false;
     this.#send(from, { type: 'refused', log: log.name, round, promised: log.promised });
     return true;
   }
 
-  /** If the round can do nothing in this instance, tells its proposer why. */
+  /**
+   * Returns true if the round can do nothing in this instance. The proposer is told if the instance is truncated,
+   * decided, or promised to a higher round.
+   */
   #declinesInstance(from: NodeId, log: AcceptorLog, instance: number, round: Round): boolean {
     if (instance < log.floor) {
       this.#sendFloor(from, log);
@@ -196,6 +202,7 @@ export class Acceptor implements ReplicatedRole {
     return true;
   }
 
+  /** If the instance is decided, sends its value and returns true. */
   #sendsDecision(to: NodeId, log: AcceptorLog, instance: number): boolean {
     if (!log.isDecided(instance)) return false;
     const value = log.valueIn(instance);

@@ -1,6 +1,7 @@
-// A leader's read barriers. All that are raised in one turn share one question to the acceptors, and an
-// answer to a later question also answers the earlier ones. An answer to an earlier one never does: a
-// new leader may have been elected in between.
+// A leader's read barriers. A barrier passes when a quorum of acceptors confirms that they have promised no higher
+// round. All barriers raised in one turn of the event loop share one numbered request. A reply to a later request also
+// counts for the earlier ones. A reply to an earlier request never counts for a later one, because a new leader may
+// have been elected in between.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
@@ -34,7 +35,7 @@ export class Barriers {
     if (this.#unasked.push(done) === 1) this.#context.runtime.clock.defer(() => this.#askForBatch());
   }
 
-  /** Asks the latest question again. */
+  /** Sends the latest request again. */
   ask(): void {
     const request = { type: 'confirm', log: this.#log, round: this.#round, sequence: this.#sequence } as const;
     this.#context.logNodes.ask(acceptorService, request);

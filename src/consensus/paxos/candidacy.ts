@@ -1,5 +1,5 @@
-// Phase 1 for every instance of a log at once, in one round. Each acceptor reports its votes page by
-// page, and counts toward the quorum with its last.
+// Runs phase 1 for all instances of a log at once, in one round, for a node that wants to lead it. Each acceptor
+// reports its votes page by page, and counts toward the quorum once its last page has arrived.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -8,14 +8,17 @@ import type { ProposerContext } from './context.js';
 import { type AcceptorReply, acceptorService, type InstanceState } from './messages.js';
 import { compareRounds, type Round } from './round.js';
 
-/** What earlier rounds may have decided. */
+/** What phase 1 found out about the values that earlier rounds may have decided. */
 export interface Phase1Result {
   readonly decidedBelow: number;
-  /** For each instance that somebody voted in, the one vote whose value can have been decided. */
+  /** For each instance that has any vote, the only vote whose value can have been decided. */
   readonly votes: ReadonlyMap<number, InstanceState>;
 }
 
-/** Phase 1's choice between two reports of one instance: a decision, or else the vote of the higher round. */
+/**
+ * Chooses between two acceptors' reports of one instance: a decided value wins, and otherwise the vote of the higher
+ * round.
+ */
 export function highestVote(known: InstanceState | undefined, entry: InstanceState): InstanceState | undefined {
   if (!entry.value) return known;
   if (!known || !entry.round) return entry;
@@ -43,7 +46,7 @@ export class Candidacy {
     });
   }
 
-  /** Gives the result once a quorum has promised. */
+  /** Returns the result once a quorum has promised. */
   onPhase1b(voter: Voter, page: AcceptorReply<'phase1b'>): Phase1Result | undefined {
     if (page.instance !== this.#cursorOf(voter.node)) return undefined;
     this.#decidedBelow = Math.max(this.#decidedBelow, page.decidedBelow);
@@ -59,7 +62,10 @@ export class Candidacy {
     return undefined;
   }
 
-  /** A new generation starts from the first page, since the earlier ones were not its own. */
+  /**
+   * The page to ask an acceptor for. A new generation starts again from the first, since its predecessor sent the
+   * others.
+   */
   #cursorOf(node: NodeId): number {
     const cursor = this.#cursors.get(node);
     return cursor && this.#context.logNodes.isCurrent(cursor.voter) ? cursor.instance : 0;

@@ -1,5 +1,5 @@
-// How acceptors learn from each other: the decisions and floors that one of them missed, and, for a new
-// generation, all that a peer holds. A page is synced before the next is asked for.
+// Lets acceptors learn from each other. An acceptor fetches the decisions and truncations that it missed, and a new
+// generation of a log node copies all that a peer holds. Each page is synced before the next is requested.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -9,10 +9,13 @@ import type { AcceptorLog } from './acceptor-log.js';
 import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
 
 const GOSSIP_MS = 500;
-/** What seems to be missing is usually on its way, or held back by the leader for a moment. */
+/**
+ * An acceptor waits this long before it fetches. What it lacks is usually on its way, or briefly held back by the
+ * leader.
+ */
 const GRACE_MS = 50;
 
-/** The pursuit of what others are said to know. */
+/** How far other nodes say that a log is decided and truncated. */
 interface CatchUpTarget {
   decidedBelow: number;
   floor: number;
@@ -26,7 +29,7 @@ export class CatchUp {
   readonly #openLog: (name: string) => AcceptorLog | undefined;
   readonly #targets = new Map<AcceptorLog, CatchUpTarget>();
   readonly #calls: Calls<PeerReply>;
-  /** The peers, the most promising first. */
+  /** The peers to fetch from. The one that last had something new comes first. */
   #sources: readonly NodeId[];
 
   constructor(
@@ -48,7 +51,7 @@ export class CatchUp {
     return log.decidedBelow < (this.#targets.get(log)?.decidedBelow ?? 0);
   }
 
-  /** Somebody knows this much of the log. */
+  /** Notes that another node knows this much of the log, and starts to catch up if this acceptor knows less. */
   noteProgress(log: AcceptorLog, decidedBelow: number, floor = 0): void {
     if (decidedBelow <= log.decidedBelow && floor <= log.floor) return;
     const running = this.#targets.get(log);
@@ -76,7 +79,8 @@ export class CatchUp {
       }
       const question = { type: 'fetch', log: log.name, from: Math.max(from, log.decidedBelow), all: true } as const;
       cancel = this.#ask([source], { ...question, floor: log.floor }, (_, page) => {
-        // Instances above the top of the listing were voted on since, with the new generation known.
+        // Instances from the listed `top` on need no copy: their votes were cast after the peer recorded the new
+        // generation.
         if (page.type === 'page' && page.next !== undefined && page.next < listed.top) copy(logs, at, page.next);
         else copy(logs, at + 1, 0);
       });
@@ -135,14 +139,14 @@ export class CatchUp {
         this.#sources = [peer, ...others];
         this.#fetchUpTo(log, target);
       } else {
-        // The next news or gossip takes the chase up again, with another peer.
+        // This peer had nothing new. The next decision notice or gossip starts another attempt, with another peer.
         this.#sources = [...others, peer];
         this.#targets.delete(log);
       }
     });
   }
 
-  /** Asks the peers in turn until one answers, and takes in a page before `done`. */
+  /** Asks the peers in turn until one answers. If the answer is a page, it is applied and synced before `done` runs. */
   #ask(peers: readonly NodeId[], question: Question, done: (from: NodeId, reply: PeerReply) => void): Cancel {
     let turn = 0;
     let cancelled = false;

@@ -7,6 +7,9 @@ export interface ProposerContext {
   readonly runtime: Runtime;
   readonly logNodes: LogNodeSet;
   readonly retrier: Retrier;
-  /** How long this node's proposals have lately taken. Patience follows it, or a slow disk would draw resends. */
+  /**
+   * A moving average of how long this node's proposals take. Timeouts follow it, or a slow disk would cause needless
+   * resends.
+   */
   latencyMs: number;
 }

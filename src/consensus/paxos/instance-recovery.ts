@@ -1,5 +1,5 @@
-// Both phases of Paxos in a single instance, in a round above its leader's. The leader keeps the rest of
-// the log.
+// Forces a decision in a single instance, by running both phases of Paxos in a round above the leader's. If phase 1
+// finds a vote, that vote's value is proposed; otherwise the caller's is. The leader keeps the rest of the log.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
@@ -10,7 +10,10 @@ import { type Round, sameRound } from './round.js';
 
 const MAX_BACK_OFF_MS = 1000;
 
-/** The first defeat only tells which round to beat. After more, a random pause lets one rival finish. */
+/**
+ * Schedules a retry after a preemption. The first retry is immediate, since the first refusal only tells which round to
+ * exceed. Later ones wait for a random time, so that one of the competing proposers can finish.
+ */
 export function backOff({ runtime, latencyMs }: ProposerContext, preemptions: number, retry: () => void): Cancel {
   const longestMs = preemptions === 0 ? 0 : Math.min((latencyMs + 10) * 2 ** preemptions, MAX_BACK_OFF_MS);
   return runtime.clock.after(runtime.random.next() * longestMs, retry);
@@ -31,7 +34,7 @@ export class InstanceRecovery {
   #preemptions = 0;
   #cancel: Cancel | undefined;
 
-  /** `epoch` is the highest known in this log. A higher one would outrank a leader that is yet to come. */
+  /** `epoch` is the highest known in this log. A higher one would preempt a leader that has yet to be elected. */
   constructor(context: ProposerContext, log: string, instance: number, value: Uint8Array, epoch: number) {
     this.#context = context;
     this.#log = log;
@@ -41,7 +44,7 @@ export class InstanceRecovery {
     this.#prepare();
   }
 
-  /** Gives the value once it is decided. */
+  /** Handles an acceptor's reply. Returns the value once it is decided. */
   receive(voter: Voter, reply: AcceptorReply<'phase1b' | 'phase2b' | 'refused'>): Uint8Array | undefined {
     const phase = this.#phase;
     if (phase.kind === 'preempted' || !sameRound(reply.round, this.#round)) return undefined;

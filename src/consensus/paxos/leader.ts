@@ -1,6 +1,6 @@
-// The leader of one log. It runs phase 1 once, decides every instance that its predecessors may have
-// touched, filling gaps with no value, and from then on needs only phase 2. Until it is elected it
-// outbids its rivals; afterwards it yields to the first.
+// The Multi-Paxos leader of one log. It runs phase 1 once, and decides every instance that its predecessors may have
+// used, filling gaps with the empty value. From then on it needs only phase 2. If a higher round preempts it before it
+// is elected, it tries again with a still higher one. If that happens afterwards, it steps down.
 
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -29,9 +29,9 @@ type Role =
 /** What a leader needs from the rest of its node. */
 export interface LeaderHost {
   readonly maxValueBytes: number;
-  /** Decides an instance with a higher round. The result comes back through `onDecided`. */
+  /** Forces a decision in one instance, with a higher round. The result comes back through `onDecided`. */
   recoverInstance(instance: number): void;
-  /** Tells this node's own learners. */
+  /** Reports a decision to the learners on this node. */
   announce(instance: number, value: Uint8Array): void;
   ended(): void;
 }
@@ -44,7 +44,10 @@ export class PaxosLeader implements Leadership {
   #round = NO_ROUND;
   #role: Role = { kind: 'ended' };
   #preemptions = 0;
-  /** How far the best informed acceptor had come at this heartbeat and the last, and the leader at the last. */
+  /**
+   * For `#heartbeat`: the longest decided prefix that an acceptor has reported since the last heartbeat and in the
+   * period before, and this leader's own prefix at the last heartbeat.
+   */
   #progress = { reported: -1, reportedBefore: -1, ownBefore: 0 };
 
   constructor(context: ProposerContext, log: string, epoch: number, events: LeaderEvents, host: LeaderHost) {
@@ -78,7 +81,7 @@ export class PaxosLeader implements Leadership {
     this.#host.ended();
   }
 
-  /** Lets the acceptors know now what has been decided. */
+  /** Tells the acceptors what has been decided, without the usual delay. */
   sendDecisionNotice(): void {
     this.#pipeline?.sendDecisionNotice();
   }
@@ -91,7 +94,7 @@ export class PaxosLeader implements Leadership {
     else this.#onRefused(reply);
   }
 
-  /** Somebody else found out what an instance decided. */
+  /** Handles a decision that this node learned in some other way than through this leader's round. */
   onDecided(instance: number, value: Uint8Array): void {
     if (!this.#pipeline?.markDecided(instance)) return;
     this.#context.logNodes.tell(acceptorService, { type: 'chosen', log: this.#log, instance, value });
@@ -103,7 +106,7 @@ export class PaxosLeader implements Leadership {
     if (!pipeline) return;
     const forgotten = [...pipeline.inFlight.keys()].filter((instance) => instance < floor);
     if (forgotten.length === 0) return;
-    // Nobody can tell any more what those instances decided, so the promise of `decided` cannot be kept.
+    // Nobody can tell any more what those instances decided, so an elected leader cannot report them as it must.
     if (this.#role.kind === 'leader') this.#stepDown();
     else {
       for (const instance of forgotten) pipeline.markDecided(instance);
@@ -138,7 +141,7 @@ export class PaxosLeader implements Leadership {
     let next = decidedBelow;
     for (const instance of votes.keys()) next = Math.max(next, instance + 1);
     if (next - decidedBelow > 2 * MAX_OPEN_INSTANCES) {
-      // No acceptor votes that far ahead, so a reply was garbled. Filling the gap would exhaust memory.
+      // No acceptor votes that far ahead, so a reply was corrupt. Filling the gap would exhaust memory.
       this.#onPreempted(this.#round.epoch);
       return;
     }
@@ -183,7 +186,8 @@ export class PaxosLeader implements Leadership {
 
   #onRefused({ promised, instance }: AcceptorReply<'refused'>): void {
     if (instance !== undefined) {
-      // Not with its own value: the higher round could carry that past the phase 1 of a successor.
+      // Recovery proposes the empty value, not this leader's. Its higher round could otherwise get this leader's value
+      // decided after a successor has finished phase 1.
       if (this.#pipeline?.inFlight.has(instance)) this.#host.recoverInstance(instance);
     } else if (this.#role.kind === 'leader') this.#stepDown();
     else if (this.#role.kind !== 'preempted' && this.#role.kind !== 'ended') this.#onPreempted(promised.epoch);
@@ -200,8 +204,9 @@ export class PaxosLeader implements Leadership {
   }
 
   /**
-   * An idle leader finds out here that it was deposed. And if the news of a decision was lost, or died
-   * with the one acceptor that had it, readers would wait for good: so those instances are decided again.
+   * Asks the acceptors to confirm this round, by which an idle leader finds out that it was deposed. It also repairs
+   * lost decisions: if a decision notice was lost, or the only acceptor that had it died, readers would wait for ever.
+   * So when the acceptors' decided prefix has stalled behind the leader's, the instances in between are decided again.
    */
   #heartbeat(pipeline: Pipeline, barriers: Barriers): void {
     const { reported, reportedBefore, ownBefore } = this.#progress;

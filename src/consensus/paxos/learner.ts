@@ -1,5 +1,5 @@
-// Learns single instances from the acceptors' phase 2b. Votes may come before anybody asks for them, so
-// the latest are remembered. For what does not come by itself, the acceptors are asked.
+// Learns the decisions of single instances, by counting the acceptors' votes. Votes may arrive before any caller asks
+// for their instance, so the latest ones are remembered. If the votes do not arrive, the learner asks the acceptors.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Truncated } from '../consensus.js';
@@ -16,7 +16,7 @@ type Done = (value: Uint8Array | Truncated) => void;
 
 interface Heard {
   readonly value: Uint8Array;
-  /** The votes of the highest round, until the instance is decided. */
+  /** The acceptors that voted in the highest round seen. Undefined once the instance is decided. */
   open: { readonly round: Round; readonly voted: Tally } | undefined;
 }
 
@@ -34,7 +34,7 @@ export function instanceKey(log: string, instance: number): string {
 export class Learner {
   readonly #context: ProposerContext;
   readonly #waits = new Map<string, Wait>();
-  /** When the newer table is full, the older one is dropped whole. */
+  /** Two tables bound the memory: when the newer one is full, the older one is dropped whole. */
   #heard = new Map<string, Heard>();
   #heardBefore = new Map<string, Heard>();
   #heardBytes = 0;

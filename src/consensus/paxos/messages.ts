@@ -1,4 +1,4 @@
-// What proposers, learners and acceptors say to each other.
+// The messages between Paxos proposers, learners and acceptors.
 
 import * as v from 'valibot';
 import type { Service } from '../../runtime/network.js';
@@ -7,7 +7,7 @@ import { message } from '../message.js';
 import { stampedService } from '../quorum.js';
 import { roundSchema as round } from './round.js';
 
-/** A message holds one value, or as many as fit in these. */
+/** A message holds as many values as fit within these limits, and at least one. */
 export const PAGE_BYTES = 1 << 20;
 export const PAGE_INSTANCES = 4096;
 
@@ -22,7 +22,7 @@ const proposal = v.object({
   headBytes: v.optional(count),
 });
 
-/** What an acceptor holds in one instance. A value without a round is decided. */
+/** What an acceptor holds for one instance. A value with a `round` is a vote, and one without is decided. */
 const entry = v.object({
   instance: count,
   promised: v.optional(round),
@@ -30,7 +30,10 @@ const entry = v.object({
   value: v.optional(bytes),
 });
 
-/** Both kinds of news say that every instance below `decidedBelow` is decided, and `decided` in `round`. */
+/**
+ * A decision notice: every instance below `decidedBelow` is decided, and those in `decided` were decided in `round`. It
+ * travels with a phase 2a, or alone in a `news` message.
+ */
 const notice = { log, round, decided: instances, decidedBelow: count };
 
 const chosen = message('chosen', { log, instance: count, value: bytes });
@@ -38,11 +41,15 @@ const chosen = message('chosen', { log, instance: count, value: bytes });
 const request = v.variant('type', [
   message('phase2a', { ...notice, proposals: v.array(proposal) }),
   message('news', notice),
-  /** Asks whether `round` still leads. */
+  /** Asks whether `round` is still the highest promised, for a read barrier. */
   message('confirm', { log, round, sequence: count }),
   message('read', { id: count, log, from: count }),
-  /** For a leader's round: every instance, with the votes from `instance` on. Otherwise that instance alone. */
+  /**
+   * In a leader's round, asks for a promise in every instance and for the votes from `instance` on. In any other round,
+   * it concerns that instance alone.
+   */
   message('phase1a', { log, round, instance: count }),
+  /** A learner asks for the votes or decisions in these instances. */
   message('query', { log, instances }),
   chosen,
   message('truncate', { id: count, log, floor: count, snapshot: bytes }),
@@ -51,10 +58,10 @@ const request = v.variant('type', [
 
 const reply = v.variant('type', [
   message('phase2b', { log, round, instances }),
-  /** Phase 2b as a learner hears it. */
+  /** A phase 2b for a learner, which needs the values too. */
   message('voted', { log, round, instances, values: v.array(bytes) }),
   message('confirmed', { log, round, sequence: count, decidedBelow: count }),
-  /** `behind`: the acceptor has heard of decisions that it lacks. */
+  /** Answers a `read`. `behind` means that the acceptor has heard of decisions that it lacks. */
   message('values', { id: count, values: v.array(bytes), more: v.boolean(), behind: v.boolean() }),
   message('phase1b', {
     log,
@@ -64,7 +71,7 @@ const reply = v.variant('type', [
     entries: v.array(entry),
     next: v.optional(count),
   }),
-  /** `promised` outranks `round`: in the whole log, or only in `instance`. */
+  /** The acceptor has promised a higher round: in `instance` if that is given, and otherwise for the whole log. */
   message('refused', { log, round, promised: round, instance: v.optional(count) }),
   chosen,
   message('truncated', { id: v.optional(count), log, floor: count, snapshot: bytes }),
@@ -73,7 +80,7 @@ const reply = v.variant('type', [
 
 const peerMessage = v.variant('type', [
   message('progress', { logs: v.array(v.object({ log, floor: count, decidedBelow: count })) }),
-  /** `floor` is the asker's. With `all`, it wants promises and votes besides decisions. */
+  /** Asks for decisions from `from` on, and with `all` for promises and votes too. `floor` is the sender's own. */
   message('fetch', { id: count, log, from: count, floor: count, all: v.boolean() }),
   message('list', { id: count }),
 ]);
@@ -88,7 +95,7 @@ const peerReply = v.variant('type', [
     entries: v.array(entry),
     next: v.optional(count),
   }),
-  /** No instance from `top` on holds anything. */
+  /** Answers a `list`. In each log, no instance from `top` on holds anything. */
   message('logs', { id: count, logs: v.array(v.object({ log, top: count })) }),
 ]);
 

@@ -1,5 +1,5 @@
-// The built-in engine, as the rest of a node sees it: one object for each node, which holds its leaders,
-// settlements, learner and reader, and hands each of the acceptors' replies to the one it is for.
+// The built-in consensus engine, as the rest of a node uses it. Each node has one `Paxos`, which holds the node's
+// leaders, instance recoveries, learner and reader, and routes the acceptors' replies to them.
 
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -30,7 +30,7 @@ export interface PaxosOptions {
 
 type Done = (value: Uint8Array | Truncated) => void;
 
-/** All who want one instance settled share one settlement. */
+/** All callers that want one instance recovered share one `InstanceRecovery`. */
 interface SharedRecovery {
   readonly log: string;
   readonly instance: number;
@@ -208,7 +208,7 @@ export class Paxos implements InstanceConsensus {
     recovery.stop();
   }
 
-  /** `done` gets the most bytes that a member of the quorum reported. */
+  /** Repeats a request until a quorum has answered. `done` gets the largest byte count among the answers. */
   #askQuorum(request: (id: number) => AcceptorRequest, done: (bytes: number) => void): Cancel {
     const { logNodes } = this.#context;
     const answered = new Tally(logNodes);
@@ -227,5 +227,8 @@ export class Paxos implements InstanceConsensus {
   }
 }
 
-/** Stands among a settlement's waiters for a leader, which hears of every decision anyway. */
+/**
+ * A placeholder among a recovery's waiters, which keeps it running for a leader. Leaders are told of every decision
+ * anyway.
+ */
 function forLeader(): void {}

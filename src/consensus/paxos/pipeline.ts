@@ -1,9 +1,10 @@
-// Phase 2 in a leader's round, for many instances at once. The proposals of one turn leave in one
-// message, which also tells the acceptors what was decided since the last.
+// Runs phase 2 in a leader's round, for many instances at once. The proposals of one turn of the event loop leave in
+// one message, which also tells the acceptors what has been decided since the previous one.
 //
-// A decision needs only a quorum, and a message and a sync cost an acceptor about the same whatever they hold.
-// So the quorum that was quickest to decide a proposal gets those of the next few milliseconds at once, and
-// the other acceptors get them together afterwards. If one of the quorum stops, that is how long it holds things up.
+// A decision needs only a quorum, and a message and a sync cost an acceptor about the same whatever they hold. So the
+// quorum that was quickest to decide a proposal becomes the preferred quorum for a short time. It gets each proposal at
+// once, and the other acceptors get them all together afterwards. If a member of the preferred quorum stops, decisions
+// wait until that time is over.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -13,10 +14,12 @@ import type { ProposerContext } from './context.js';
 import { acceptorService, PAGE_BYTES, PAGE_INSTANCES, type Proposal } from './messages.js';
 import type { Round } from './round.js';
 
-/** How long, and for how many bytes, a quorum decides by itself. */
+/** For how long, and for how many bytes, proposals go only to the preferred quorum. */
 const PREFERRED_QUORUM_MS = 40;
 const PREFERRED_QUORUM_BYTES = 256 * 1024;
-/** How long news of decisions, and what a shortcut has held back, wait for a proposal to travel with. */
+/**
+ * How long a decision notice, and the proposals held back from the other acceptors, wait for a message to travel with.
+ */
 const NOTICE_DELAY_MS = 50;
 const MIN_TIMEOUT_MS = 100;
 const MAX_TIMEOUT_MS = 1000;
@@ -30,11 +33,11 @@ interface PendingProposal {
   resentMs: number | undefined;
 }
 
-/** A time in which proposals go to one quorum. */
+/** A period in which proposals go to only one quorum. */
 interface PreferredQuorum {
   readonly quorum: readonly NodeId[];
   readonly endMs: number;
-  /** What the other acceptors have yet to be sent. */
+  /** The proposals, and in `decided` the decisions, that the other acceptors have not been sent yet. */
   readonly heldBack: PendingProposal[];
   readonly decided: number[];
   bytes: number;
@@ -47,6 +50,7 @@ export class Pipeline {
   readonly #round: Round;
   readonly #inFlight = new Map<number, PendingProposal>();
   #unsent: PendingProposal[] = [];
+  /** The decided instances that no notice has named yet. */
   #unannounced: number[] = [];
   #preferred: PreferredQuorum | undefined;
   #noticeDueMs: number | undefined;
@@ -74,7 +78,7 @@ export class Pipeline {
     this.#stopResending ??= retrier.repeat(() => this.#resend());
   }
 
-  /** Gives the proposal if this vote decides it. */
+  /** Counts an acceptor's vote. Returns the proposal if that vote decides it. */
   onAccepted(voter: Voter, instance: number): Proposal | undefined {
     const pending = this.#inFlight.get(instance);
     if (!pending?.accepted.add(voter)) return undefined;
@@ -91,7 +95,7 @@ export class Pipeline {
     return pending.proposal;
   }
 
-  /** The instance is decided, in whatever round. Tells whether it was in flight. */
+  /** Notes that the instance is decided, in whatever round. Returns whether it was in flight. */
   markDecided(instance: number): boolean {
     this.decided.add(instance);
     const wasInFlight = this.#inFlight.delete(instance);
@@ -102,7 +106,10 @@ export class Pipeline {
     return wasInFlight;
   }
 
-  /** With `evenIfEmpty`, an acceptor that missed earlier news finds out that it is behind. */
+  /**
+   * Sends the pending decision notice now. With `evenIfEmpty` a notice is always sent, so that an acceptor that missed
+   * an earlier one finds out that it is behind.
+   */
   sendDecisionNotice(evenIfEmpty = false): void {
     this.#endPreference();
     if (this.#unannounced.length === 0 && !evenIfEmpty) return;
@@ -115,7 +122,9 @@ export class Pipeline {
     this.#cancelNoticeTimer?.();
   }
 
-  /** The timer outlives the news that it was set for, which is cheaper than a timer for each instance. */
+  /**
+   * The timer is not cancelled when its notice leaves early. Checking here is cheaper than a timer for each instance.
+   */
   #onNoticeTimer(): void {
     const { clock } = this.#context.runtime;
     this.#cancelNoticeTimer = undefined;
@@ -150,11 +159,14 @@ export class Pipeline {
     this.#preferred = { quorum, endMs: proposedMs + PREFERRED_QUORUM_MS, heldBack: [], decided: [], bytes: 0 };
   }
 
-  /** False if the flights do not fit in the shortcut. */
+  /**
+   * Sends the proposals to the preferred quorum alone. Returns false, and sends nothing, if they must go to all
+   * acceptors.
+   */
   #sendsToQuorum(preferred: PreferredQuorum, batch: readonly PendingProposal[]): boolean {
     const { clock, network } = this.#context.runtime;
     for (const { proposal } of batch) preferred.bytes += proposal.value.length;
-    // A learner counts votes for itself, and may not be in touch with this quorum.
+    // A learner counts votes for itself, and may be unable to reach this quorum.
     const fits = preferred.bytes <= PREFERRED_QUORUM_BYTES && batch.every(({ proposal }) => !proposal.learners);
     if (!fits || clock.nowMs() >= preferred.endMs) return false;
     for (const proposals of pages(batch)) {
@@ -166,7 +178,7 @@ export class Pipeline {
     return true;
   }
 
-  /** Brings all acceptors level. The caller goes on to send the news. */
+  /** Sends the other acceptors what was held back from them. The caller must then send the pending decision notice. */
   #endPreference(): void {
     const preferred = this.#preferred;
     this.#preferred = undefined;
@@ -196,7 +208,7 @@ export class Pipeline {
       (each) => nowMs - (each.resentMs ?? each.proposedMs) >= timeoutMs,
     );
     if (overdue.length === 0) {
-      // Start afresh, or steady traffic would stretch the interval to its longest.
+      // Restart the backoff, or steady traffic would stretch the interval to its maximum.
       this.#stopResending?.();
       this.#stopResending = this.#context.retrier.repeat(() => this.#resend());
       return;
@@ -210,6 +222,7 @@ export class Pipeline {
   }
 }
 
+/** Splits proposals into lists that each fit in one message. */
 function pages(batch: readonly PendingProposal[]): Proposal[][] {
   const result: Proposal[][] = [];
   let bytes = 0;

@@ -1,5 +1,6 @@
-// Reads decided values from one acceptor, this node's own if it has one. All are asked when that one is
-// silent or knows that it lags, and now and then when it has nothing new: it may be cut off from the rest.
+// Reads decided values from one acceptor, by preference the one on this node. It asks all acceptors if that one is
+// silent or knows that it lags. It also does so now and then while that one has nothing new, because it may be cut off
+// from the others.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -18,7 +19,7 @@ export class Reader {
   readonly #context: ProposerContext;
   readonly #calls: Calls<AcceptorReply>;
   readonly #local: NodeId | undefined;
-  /** When each log last gave values, or a quorum agreed that there were none. */
+  /** For each log, when a read last returned values or a quorum agreed that there were none. */
   readonly #upToDateMs = new Map<string, number>();
   #source: NodeId | undefined;
   #sourceSinceMs = 0;
@@ -30,7 +31,7 @@ export class Reader {
     this.#local = context.logNodes.members.includes(self) ? self : undefined;
   }
 
-  /** A hint that a peer is gone. */
+  /** Stops reading from a node whose connection has closed. */
   avoid(node: NodeId): void {
     if (this.#source === node) this.#source = undefined;
   }

@@ -1,5 +1,6 @@
-// Rounds are ordered by epoch, then attempt, then proposer. A leader's round has attempt 0 and covers a
-// whole log. A higher attempt outranks it in one instance, and is in turn outranked by the next epoch.
+// Paxos rounds (also called ballots), which are ordered by epoch, then attempt, then proposer. A leader's round has
+// attempt 0, and covers a whole log. A round with a higher attempt preempts it in a single instance, and is in turn
+// preempted by the leader of the next epoch.
 
 import * as v from 'valibot';
 import { count } from '../../runtime/shapes.js';
@@ -7,7 +8,7 @@ import { count } from '../../runtime/shapes.js';
 export interface Round {
   readonly epoch: number;
   readonly attempt: number;
-  /** A fresh token for each election or settlement, so that no restart can use a round a second time. */
+  /** A fresh token for each election or instance recovery, so that a restarted node cannot use a round twice. */
   readonly proposer: string;
 }
 

@@ -1,4 +1,4 @@
-// Where in the journal each instance's value lies, at twelve bytes an instance.
+// Maps each instance of a log to the location of its value in the journal, using twelve bytes for each instance.
 
 import type { Location } from '../journal/record.js';
 
@@ -9,7 +9,7 @@ export class ValueIndex {
   readonly #blocks = new Map<number, Uint32Array>();
   #bytes = 0;
 
-  /** The size of all the records that it points to. */
+  /** The total size of the records that the index points to. */
   get bytes(): number {
     return this.#bytes;
   }

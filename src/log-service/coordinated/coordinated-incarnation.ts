@@ -1,5 +1,6 @@
-// A shard's side of the coordinated log. It claims the shard, sends the votes of each turn to the leader
-// as one run, and calls on all coordinators whenever it has waited a whole tick in vain.
+// A shard's side of coordinated termination. It claims the shard, and then sends the votes of each turn of the event
+// loop to the leading coordinator as one vote batch. Whenever a whole tick passes without progress, it probes all
+// coordinators, to find the leader and learn what has to be sent again.
 
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -34,11 +35,11 @@ export interface IncarnationOptions {
   readonly coordinators: readonly NodeId[];
   readonly throttle?: Throttle;
   /**
-   * This process is the whole quorum and the only data node, and it closes a shard's incarnation before it starts the
-   * next. So an incarnation that still runs has not been replaced, and its fences need no round to confirm that.
+   * Set if this process is the whole quorum and the only data node, and closes a shard's incarnation before it starts
+   * the next. A running incarnation then cannot have been replaced, so its read fences need no confirmation.
    */
   readonly soleNode?: boolean | undefined;
-  /** No other claim has it. */
+  /** Identifies this incarnation's claim. No other claim has the same token. */
   readonly token: string;
 }
 
@@ -54,14 +55,15 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly #token: string;
   #state: State = { kind: 'claiming', replaces: 0 };
   readonly #fences = new Fences();
-  /** The fences for which a run or a request for a barrier has gone out. */
+  /** How many fences are covered by a vote batch or a barrier request that has been sent. */
   #fencesSent = 0;
   readonly #undecided = new Map<string, { readonly decided: OnOutcome; suspected: boolean }>();
   #outcomesHeard = 0;
+  /** How many times batches have been sent again to each coordinator. */
   readonly #resends = new Map<NodeId, number>();
   #flushing = false;
   #cancelTick: Cancel | undefined;
-  /** Ticks since the last progress, and since the last word from a leader with no trouble to report. */
+  /** Ticks since the last progress. `#silentTicks` counts those since the last progress or status from a leader. */
   #stalledTicks = 0;
   #silentTicks = 0;
   #reportedTrouble: string | undefined;
@@ -101,7 +103,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get trouble(): string | undefined {
     if (this.#stalledTicks < TICKS_UNTIL_TROUBLE) return undefined;
-    // With a leader in touch, a wait for another shard's vote is no fault of the log's.
+    // The leader is answering. If the shard only waits for another shard's vote, the log is not at fault.
     if (this.#silentTicks < TICKS_UNTIL_TROUBLE) return this.#awaitsLeader ? this.#reportedTrouble : undefined;
     return this.#reportedTrouble ?? `no coordinator (${this.#coordinators.join(', ')}) answers as the log's leader`;
   }
@@ -112,7 +114,7 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#add({ type: 'single-shard', heard: this.#outcomesHeard, updates, dependency, recorded });
   }
 
-  /** The leader gives a vote its place when it arrives, so there is none to name or to close. */
+  /** The leader chooses a vote's instance when the vote arrives, so there is nothing to reserve or release. */
   reserve(): number {
     return 0;
   }
@@ -185,7 +187,10 @@ export class CoordinatedIncarnation implements Incarnation {
     }
   }
 
-  /** The first word of a lost leader is enough. While it stays away, the tick sets the pace. */
+  /**
+   * Looks for a new leader as soon as the connection to the present one closes. After that, the tick paces the
+   * attempts.
+   */
   disconnected(peer: NodeId): void {
     if (this.#state.kind !== 'serving' || peer !== this.#state.leader || this.#stalledTicks > 1) return;
     this.#stalledTicks = 2;
@@ -227,14 +232,15 @@ export class CoordinatedIncarnation implements Incarnation {
       this.#fences.confirm(sent.fences);
     }
     for (const [transaction, outcome] of status.outcomes) this.#decide(transaction, outcome);
-    // Only now: a callback above may have cast a vote that depends on a transaction further down the list.
+    // This is raised only now, because a callback above may have cast a vote that depends on a transaction further down
+    // the list, and the ledger must keep that outcome until it has applied the vote.
     this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
     this.#fences.confirm(status.fences);
     if (outbox.canTakeBatch) this.#flushSoon();
   }
 
   #onResend(from: NodeId, resend: Resend, state: Serving): void {
-    // A leader that wakes from a pause answers many probes at once. Megabytes must not follow each answer.
+    // A leader that wakes from a pause answers many probes at once. Only the first of those answers causes a resend.
     if (resend.resends !== (this.#resends.get(from) ?? 0)) return;
     this.#resends.set(from, resend.resends + 1);
     this.#runtime.meter.count('log_resends');
@@ -262,8 +268,8 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#runtime.clock.defer(this.#flush);
   }
 
-  // A run that first leaves after a fence was raised serves as its barrier: a claim that had taken effect
-  // by then would precede the run in the log, and the run would not count.
+  // A vote batch that is first sent after a fence was raised also confirms that fence. Any claim that had taken effect
+  // by then would precede the batch in the log, and the batch would not be recorded.
   readonly #flush = (): void => {
     this.#flushing = false;
     if (this.#state.kind !== 'serving') return;

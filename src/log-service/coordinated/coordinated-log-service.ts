@@ -1,5 +1,5 @@
-// The coordinated log service as a node sees it: every vote goes to the leading coordinator, which puts
-// the votes of many transactions and shards into one consensus instance. One to a node.
+// Implements `LogService` with coordinated termination. Every vote goes to the leading coordinator, which puts the
+// votes of many transactions and shards into one consensus instance. Each node has one such object.
 
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -28,9 +28,11 @@ export class CoordinatedLogService implements LogService {
   readonly #options: CoordinatedOptions;
   readonly #queries: QueryClient;
   readonly #reader: LogReader;
-  /** By shard. */
+  /** The open incarnations on this node, by shard. */
   readonly #incarnations = new Map<number, Set<CoordinatedIncarnation>>();
-  /** Every claim's token begins with it, so that a list of many compresses well. */
+  /**
+   * The common start of the tokens of this node's claims. It makes a ledger snapshot with many of them compress well.
+   */
   readonly #token: string;
   #claims = 0;
   readonly #subscriptions: Cancel[];
@@ -80,7 +82,10 @@ export class CoordinatedLogService implements LogService {
     });
   }
 
-  /** Rule 8: the log is kept from the earliest position on, and that position's ledger stands for the rest. */
+  /**
+   * Rule 8: keeps the log from the earliest position on. That position's ledger snapshot replaces the instances before
+   * it.
+   */
   truncate(positions: readonly Position[], done: () => void): Cancel {
     invariant(positions.length === this.#options.shards, 'truncation knows the position of every shard');
     const reader = new PositionReader();

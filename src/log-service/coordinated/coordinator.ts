@@ -1,5 +1,6 @@
-// The coordinator role. While the oracle names this node, it takes the lead of the log, applies what its
-// ledger lacks, and serves the shards. Otherwise it keeps the leader's latest ledger, ready to take over.
+// The coordinator role. While the leader oracle names this node, the coordinator takes the lead of the log, applies the
+// instances that its ledger lacks, and then serves the shards. Otherwise it keeps the latest ledger snapshot that the
+// leader has sent, so that it can take over quickly.
 
 import type { Consensus, Decided, LeaderOracle, Leadership, Truncated } from '../../consensus/consensus.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -11,9 +12,11 @@ import { coordinatorService, shardLogService, type ToCoordinator, type ToLeader 
 import { QueryServer } from './query-server.js';
 import { decodeInstance, LOG_NAME } from './records.js';
 
-/** A successor reads about this much of the log's recent past. */
+/**
+ * How often the leader sends its ledger to the other coordinators. A successor has to read only the log written since.
+ */
 const SHARE_LEDGER_MS = 250;
-/** An unchanged ledger is shared this many times less often, for a coordinator that has restarted. */
+/** An unchanged ledger is sent once in this many periods, for the sake of a coordinator that has restarted. */
 const IDLE_SHARE_PERIODS = 20;
 const RETRY_LEAD_MS = 100;
 const RETRY_READ_MS = 5;
@@ -32,7 +35,7 @@ type Role =
 
 export interface CoordinatorOptions {
   readonly shards: number;
-  /** Whom the leader keeps ready to take over. Without them, a successor reads the whole log. */
+  /** The nodes to which the leader sends its ledger. Without them, a successor reads the whole log. */
   readonly coordinators?: readonly NodeId[];
 }
 
@@ -45,7 +48,7 @@ export class Coordinator {
   readonly #subscriptions: Cancel[];
   #role: Role = { kind: 'standby' };
   #snapshot: Snapshot;
-  /** Each shard's latest call for a leader, to be answered the moment that this node becomes one. */
+  /** Each shard's latest probe or claim, which this node answers as soon as it becomes the leader. */
   readonly #unanswered = new Map<number, [from: NodeId, message: ToLeader]>();
 
   constructor(runtime: Runtime, consensus: Consensus, oracle: LeaderOracle, options: CoordinatorOptions) {
@@ -89,7 +92,9 @@ export class Coordinator {
     }
   }
 
-  /** The ledger follows from the log alone, so it does not matter who worked it out. */
+  /**
+   * Keeps a snapshot if it is newer. The ledger depends on the log alone, so it does not matter which node computed it.
+   */
   #adopt(snapshot: Snapshot): void {
     if (snapshot.next > this.#snapshot.next && snapshot.accounts.length === this.#options.shards) {
       this.#snapshot = snapshot;
@@ -114,7 +119,10 @@ export class Coordinator {
     this.#role = { kind: 'candidate', leadership };
   }
 
-  /** The pause is random so that two who both believe the oracle do not depose each other for ever. */
+  /**
+   * Tries again after a pause. It is random, so that two nodes that both believe they lead do not depose each other for
+   * ever.
+   */
   #onDeposed(): void {
     this.#standDown();
     const delayMs = RETRY_LEAD_MS * (0.5 + this.#runtime.random.next());
@@ -131,6 +139,7 @@ export class Coordinator {
     role.leader.close();
   }
 
+  /** Applies the log up to instance `next`, and then starts serving. */
   #catchUp(next: number): void {
     const role = this.#role;
     if (role.kind !== 'candidate') return;
@@ -138,7 +147,7 @@ export class Coordinator {
     if (from.next === next) {
       this.#serve(role.leadership);
     } else if (from.next > next) {
-      // Only a later leader can have got so far. Trust the log, not the message that said so.
+      // The snapshot is ahead of the log, so either a later leader exists or the snapshot is wrong. Trust only the log.
       this.#snapshot = emptySnapshot(this.#options.shards);
       this.#onDeposed();
     } else {

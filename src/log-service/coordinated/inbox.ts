@@ -1,4 +1,5 @@
-// What the leader has received for one incarnation of a shard, and has yet to propose or answer.
+// The leader's buffer for one incarnation of a shard: the records that it has received and not yet proposed, and the
+// read fences that it has been asked to confirm.
 
 import type { NodeId } from '../../runtime/network.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
@@ -6,9 +7,11 @@ import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
 import type { IncarnationClaim, LogRecord, VoteBatch } from './records.js';
 
 export class Inbox {
-  /** Where the incarnation runs, once it has been heard from. */
+  /** The node on which the incarnation runs, once the leader has heard from it. */
   host: NodeId | undefined;
-  /** Whose claim to replace it is on its way into the log. Rivals ask again when that is decided. */
+  /**
+   * The node whose claim to replace this incarnation is being logged. Other claimants ask again once that is decided.
+   */
   claimant: NodeId | undefined;
   fencesAsked = 0;
   fencesConfirmed = 0;
@@ -21,11 +24,12 @@ export class Inbox {
     this.#nextSequence = recorded;
   }
 
-  /** The record to propose next. A run that overtook its predecessor waits for it. */
+  /** The record to propose next. A batch that arrived ahead of its predecessor waits for it. */
   get first(): LogRecord | undefined {
     return this.#claim ?? this.#batches.get(this.#nextSequence);
   }
 
+  /** The sequence number of the first batch that the leader has not received. */
   get firstMissing(): number {
     let sequence = this.#nextSequence;
     while (this.#batches.has(sequence)) sequence++;

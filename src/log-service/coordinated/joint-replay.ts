@@ -1,4 +1,5 @@
-// Replays the coordinated log for many shards in one pass. A shard joins the pass where its position lies.
+// Replays the coordinated log for many shards in one pass. The pass starts at the earliest of the shards' positions,
+// and each other shard joins it when it reaches that shard's position.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import type { JointPage, JointStream, Position } from '../log-service.js';

@@ -1,5 +1,6 @@
-// A coordinator from the moment that it leads the log and has applied all of it, until it is deposed.
-// It packs the shards' records into instances, and tells each shard what the ledger makes of them.
+// A coordinator's work from the moment that it leads the log and has applied all of it, until it is deposed. It packs
+// the shards' records into instances, applies the decided instances to the ledger, and sends each shard its resulting
+// state. An exchange is one round trip to the acceptors: a proposal, or a read barrier.
 
 import type { Leadership } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
@@ -18,11 +19,17 @@ import {
   recordBytes,
 } from './records.js';
 
-/** With this many instances undecided, records wait until they fill one. So batches grow with the load. */
+/**
+ * While this many instances are undecided, records wait until they fill a whole instance. So instances grow with the
+ * load.
+ */
 const EAGER_INSTANCES = 2;
 const MAX_INSTANCES = 64;
 
-/** The fences that an incarnation had raised when a round started. */
+/**
+ * For each incarnation with waiting fences, how many it had raised when an exchange started. The exchange confirms
+ * those.
+ */
 type Asked = readonly (readonly [shard: number, inbox: Inbox, fences: number])[];
 
 interface Proposal {
@@ -41,17 +48,17 @@ export class LeadingCoordinator {
   readonly #inboxes: Inbox[];
   /** The inboxes that may have a record to propose, the longest waiting first. */
   readonly #ready = new Set<Inbox>();
-  /** About how much they hold. */
+  /** About how many bytes the ready inboxes hold. */
   #readyBytes = 0;
-  /** In the order of their instances, from the ledger's next. */
+  /** The proposals not yet applied to the ledger, in the order of their instances. The first is for `ledger.next`. */
   readonly #proposals: Proposal[] = [];
   #proposedBytes = 0;
   /** The shards whose status has changed since it was last sent. */
   readonly #changed = new Set<number>();
-  /** The shards whose fences wait for a round to start: an instance, or else a barrier. */
+  /** The shards whose fences wait for the next exchange: an instance if there is one to propose, or else a barrier. */
   readonly #fencing = new Set<number>();
   readonly #pacer = new Pacer();
-  /** About how many votes and fences have come since the last round started. */
+  /** About how many votes and fences have come since the last exchange started. */
   #gathered = 0;
   #cancelPause: Cancel | undefined;
   #barrierRunning = false;
@@ -90,14 +97,18 @@ export class LeadingCoordinator {
     }
   }
 
-  /** False if the instance decided another's value, after which this leader's inboxes are out of step. */
+  /**
+   * Applies a decision. Returns false if the instance decided another proposer's value. This leader's inboxes then no
+   * longer match the log, and it must step down.
+   */
   decided(instance: number, value: Uint8Array, ownRound: boolean): boolean {
     const proposal = this.#proposals[instance - this.#ledger.next];
     if (proposal === undefined) return false;
     if (value !== proposal.value && Buffer.compare(value, proposal.value) !== 0) return false;
     proposal.decided = true;
     if (!ownRound) {
-      // A successor that was sent the same runs may have decided the same bytes here long ago, and a claim since.
+      // This decision confirms no fence. A successor that was sent the same batches may have decided the same bytes
+      // here long ago, and a claim since then. The fences wait for another exchange.
       for (const [shard] of proposal.asked) this.#fencing.add(shard);
       proposal.asked = [];
     }
@@ -107,7 +118,7 @@ export class LeadingCoordinator {
       this.#ledger.apply(first.records, 1);
       this.#confirm(first.asked);
     }
-    this.#afterRound();
+    this.#afterExchange();
     return true;
   }
 
@@ -176,14 +187,18 @@ export class LeadingCoordinator {
     for (const node of [replaced.host, replaced.claimant]) if (node !== undefined) this.#sendHolder(node, shard);
   }
 
-  /** A leader that was deposed while idle would never find out, and would leave the shards waiting. */
+  /**
+   * Starts a barrier. Without one, a leader that was deposed while idle would never find out, and would keep shards
+   * waiting.
+   */
   #checkLead(): void {
     if (!this.#barrierRunning) this.#startBarrier();
   }
 
-  // Rule 5. An incarnation begins only when a leader has applied its claim. If no later leader existed when
-  // the barrier started, that leader is this one, and the claim has put a new inbox in the old one's place.
-  // An instance that this leader's own round decides serves as well: no later leader existed when it was proposed.
+  // Rule 5: why an exchange confirms the fences that were raised before it. An incarnation begins only when a leader
+  // has applied its claim. If no later leader existed when the barrier started, then this leader applied every such
+  // claim, and replaced the old incarnation's inbox, so the confirmation never reaches a replaced incarnation. An
+  // instance that this leader's own round decides proves the same: no later leader existed when it was proposed.
   #takeAsked(): Asked {
     const asked: [shard: number, inbox: Inbox, fences: number][] = [];
     for (const shard of this.#fencing) {
@@ -201,7 +216,7 @@ export class LeadingCoordinator {
       if (this.#closed) return;
       this.#barrierRunning = false;
       this.#confirm(asked);
-      this.#afterRound();
+      this.#afterExchange();
     });
   }
 
@@ -212,7 +227,7 @@ export class LeadingCoordinator {
     }
   }
 
-  #afterRound(): void {
+  #afterExchange(): void {
     for (const shard of this.#changed) this.#sendStatus(shard);
     this.#changed.clear();
     this.#packSoon();
@@ -231,12 +246,12 @@ export class LeadingCoordinator {
       this.#packing = false;
       const pauseMs =
         this.#readyBytes < this.#maxInstanceBytes ? this.#pacer.pauseMs(clock.nowMs(), this.#gathered) : 0;
-      if (pauseMs === 0) this.#startRound();
-      else if (!this.#closed) this.#cancelPause ??= clock.after(pauseMs, () => this.#startRound());
+      if (pauseMs === 0) this.#startExchange();
+      else if (!this.#closed) this.#cancelPause ??= clock.after(pauseMs, () => this.#startExchange());
     });
   }
 
-  #startRound(): void {
+  #startExchange(): void {
     this.#cancelPause?.();
     this.#cancelPause = undefined;
     if (this.#closed || !(this.#mayPropose() || this.#needsBarrier())) return;
@@ -272,7 +287,7 @@ export class LeadingCoordinator {
         records.push(record);
         inbox.remove(record);
       }
-      // A shard that was served goes to the back, or one with a large vote would keep the others out.
+      // A shard that was served moves to the back of the line, or one with a large vote would keep the others out.
       if (records.length > before || inbox.first === undefined) this.#ready.delete(inbox);
       if (inbox.first !== undefined) this.#ready.add(inbox);
     }

@@ -1,5 +1,6 @@
-// Turns the coordinated log into outcomes. It is a pure function of the records applied, so every
-// coordinator and every follower comes to the same ones. It never opens a payload.
+// The ledger is the state machine that turns the records of the coordinated log into transaction outcomes. It is a pure
+// function of the records applied, so every coordinator and every follower computes the same outcomes. It reads only
+// the headers of votes, never their updates. The keys of the schemas below are part of the stored format.
 
 import * as v from 'valibot';
 import { count } from '../../runtime/shapes.js';
@@ -15,26 +16,28 @@ import {
 export const outcomesSchema = v.array(v.tuple([v.string(), v.picklist(['commit', 'abort'])]));
 
 const shardStateSchema = v.object({
-  /** 0 until the shard's first claim. */
+  /** The shard's current incarnation, or 0 before its first claim. */
   incarnation: count,
+  /** The token of the claim that began this incarnation. */
   token: v.string(),
-  /** How many runs of this incarnation count. */
+  /** How many vote batches of this incarnation have been recorded. */
   recorded: count,
-  /** How many outcomes it has acknowledged, and those that follow them. */
+  /** How many outcomes the incarnation has acknowledged. `outcomes` holds the later ones, in order. */
   heard: count,
   outcomes: outcomesSchema,
 });
 
+/** A multi-shard transaction that has some votes and no outcome. `voted` and `missing` list shards. */
 const pendingTransactionSchema = v.object({
   transaction: v.string(),
   voted: v.array(count),
   missing: v.array(count),
-  /** The undecided transactions that its votes depend on, and those whose votes depend on it. Format 1 has neither. */
+  /** The pending transactions that this one depends on, and those that depend on it. Format 1 has neither list. */
   dependencies: v.optional(v.array(v.string())),
   dependents: v.optional(v.array(v.string())),
 });
 
-/** The ledger after every instance below `next`. */
+/** The ledger's state after it has applied every instance below `next`. `accounts` has one entry for each shard. */
 export const snapshotSchema = v.object({
   next: count,
   accounts: v.array(shardStateSchema),
@@ -47,11 +50,14 @@ type StoredPendingTransaction = v.InferOutput<typeof pendingTransactionSchema>;
 type PendingTransaction = StoredPendingTransaction & { dependencies: string[]; dependents: string[] };
 
 export interface LedgerObserver {
-  /** The run counts. Called when its votes have been applied, while `outcomeOf` knows all that it names. */
+  /**
+   * A vote batch was recorded. Its votes have been applied, and `outcomeOf` still knows every transaction that it
+   * names.
+   */
   recorded(batch: VoteBatch): void;
-  /** Once for each shard whose commit vote was recorded. */
+  /** A transaction has its outcome. This is called once for each shard whose commit vote was recorded. */
   decided(shard: number, transaction: string, outcome: Outcome): void;
-  /** Called after the outcomes of all that the replaced incarnation voted on. */
+  /** The shard has a new incarnation. This is called after the outcomes of all that the replaced one voted on. */
   incarnated(shard: number): void;
 }
 
@@ -62,7 +68,10 @@ export function emptySnapshot(shards: number): Snapshot {
 export class Ledger {
   #next: number;
   readonly #shards: ShardState[];
-  /** As many as the shards hold locks for: each ends by its last vote, a suspicion or a claim. */
+  /**
+   * The pending transactions. The shards' open transactions bound their number: each ends with its last vote, a
+   * suspicion or a claim.
+   */
   readonly #undecided: Map<string, PendingTransaction>;
   readonly #observer: LedgerObserver;
 
@@ -88,8 +97,8 @@ export class Ledger {
   }
 
   /**
-   * For a transaction that the shard has voted on, and whose outcome it has not yet acknowledged. Gives none while
-   * that is undecided. Any other transaction reads as aborted, so nothing can commit by depending on it.
+   * Returns the outcome of a transaction that the shard has voted on and not yet acknowledged, or undefined while it is
+   * pending. Any other transaction reads as aborted, so that no vote can commit by depending on it.
    */
   outcomeOf(shard: number, transaction: string): Outcome | undefined {
     if (this.#undecided.get(transaction)?.voted.includes(shard)) return undefined;
@@ -112,12 +121,15 @@ export class Ledger {
     return this.#shards[shard]?.incarnation === incarnation;
   }
 
-  /** Rule 4: a run may have seen the effects of all before it, so it counts only straight after them. */
+  /**
+   * Rule 4: a batch may have seen the effects of all earlier ones, so it is recorded only directly after its
+   * predecessor.
+   */
   isInSequence(batch: VoteBatch, state: ShardState): boolean {
     return batch.sequence === state.recorded;
   }
 
-  /** Rule 6: a claim is an abort vote for everybody whom the shard's transactions still wait for. */
+  /** Rule 6: a claim aborts every pending transaction in which the shard takes part. */
   abortTransactionsOf(shard: number): void {
     for (const pending of this.#undecided.values()) {
       if (pending.voted.includes(shard) || pending.missing.includes(shard)) this.#decide(pending, 'abort');
@@ -146,8 +158,8 @@ export class Ledger {
     if (batch.heard > state.heard) state.heard += state.outcomes.splice(0, batch.heard - state.heard).length;
   }
 
-  // Rule 2 needs no memory of aborts. A vote that comes after one opens a new ballot, which cannot commit:
-  // it lacks the votes that the first ballot took, and those are never recorded twice.
+  // Rule 2 holds although aborts are not remembered. A vote that arrives after an abort creates a new pending
+  // transaction, which cannot commit: it lacks the votes that the first one consumed, and no vote is recorded twice.
   #onVote(shard: number, transaction: string, participants: readonly ParticipantId[], dependency: string | null): void {
     const dependencyOutcome = dependency === null ? 'commit' : this.outcomeOf(shard, dependency);
     let pending = this.#undecided.get(transaction);
@@ -167,7 +179,9 @@ export class Ledger {
     else if (awaitsNothing(pending)) this.#decide(pending, 'commit');
   }
 
-  /** Rule 4: an abort takes all dependents with it, and a commit frees those that waited only for this one. */
+  /**
+   * Rule 4: an abort also aborts all dependents, and a commit also commits those that waited only for this transaction.
+   */
   #decide(first: PendingTransaction, outcome: Outcome): void {
     const decided = [first];
     this.#undecided.delete(first.transaction);
@@ -191,7 +205,7 @@ function awaitsNothing({ missing, dependencies }: PendingTransaction): boolean {
   return missing.length === 0 && dependencies.length === 0;
 }
 
-/** Tells whether the list held the item. */
+/** Removes the item, and returns whether the list held it. */
 function remove<Item>(list: Item[], item: Item): boolean {
   const index = list.indexOf(item);
   if (index >= 0) list.splice(index, 1);

@@ -1,6 +1,6 @@
-// Fetches the coordinated log for all of a node's replays. Those that stand at the same instance share one
-// query and one ledger. Each needs every shard's account, so a node with many shards would otherwise do
-// work that grows with the square of their number.
+// Fetches the coordinated log for all the replays on one node. Replays that are at the same instance share one query
+// and one ledger. Each replay needs the ledger's state for every shard, so without sharing, a node's work would grow
+// with the square of its number of shards.
 
 import type { Cancel, Clock } from '../../runtime/runtime.js';
 import type { Position } from '../log-service.js';
@@ -15,7 +15,7 @@ interface Request {
   readonly done: (fetched: FetchResult) => void;
 }
 
-/** The requests for one stretch of the log. Those that come while it is being fetched share the next query. */
+/** The requests for one range of instances. Those that arrive while it is being fetched share the next query. */
 interface Group {
   waiting: Set<Request>;
   asked: { readonly requests: Set<Request>; readonly cancel: Cancel } | undefined;
@@ -25,7 +25,7 @@ export class LogReader {
   readonly #clock: Clock;
   readonly #queries: QueryClient;
   readonly #emptySnapshot: Snapshot;
-  /** By the bounds of the stretch. */
+  /** The groups, by the bounds of their range. */
   readonly #groups = new Map<string, Group>();
   readonly #positions = new PositionReader();
 
@@ -39,7 +39,10 @@ export class LogReader {
     return new ShardReplay(shard, after === undefined ? [this.#emptySnapshot, [0, 0, 0]] : this.#positions.read(after));
   }
 
-  /** Feeds the replays, whose next instance is `from`, as much as one answer holds of the instances before `below`. */
+  /**
+   * Fetches one page of the instances from `from` up to `below`, and applies it to the replays, which must all be at
+   * `from`.
+   */
   read(replays: readonly ShardReplay[], from: number, below: number | undefined, done: Request['done']): Cancel {
     const key = `${from} ${below}`;
     const group = this.#groups.get(key) ?? { waiting: new Set(), asked: undefined };
@@ -57,7 +60,7 @@ export class LogReader {
     };
   }
 
-  /** No callback follows. The queries are their client's to close. */
+  /** Drops the requests that have not been sent. The owner of the `QueryClient` cancels the others by closing it. */
   close(): void {
     for (const { waiting } of this.#groups.values()) waiting.clear();
   }
@@ -70,7 +73,7 @@ export class LogReader {
     const cancel = this.#queries.ask({ type: 'read', shards, from, below }, (answer) => {
       if (answer.type === 'records') ShardReplay.apply(replaysOf(), answer.records, answer.instances);
       const fetched = answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more';
-      // A callback may cancel another request, which then leaves the set and is passed over.
+      // A callback may cancel another request, which then leaves the set and is skipped.
       for (const request of requests) request.done(fetched);
       if (group.asked?.requests !== requests) return;
       group.asked = undefined;

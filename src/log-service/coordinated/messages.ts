@@ -1,4 +1,4 @@
-// What shards and coordinators say to each other. A coordinator answers a shard with state, never with
+// The messages between shards and coordinators. A coordinator answers a shard with its whole state, never with single
 // events, so any later answer makes up for a lost one.
 
 import * as v from 'valibot';
@@ -7,19 +7,19 @@ import { count } from '../../runtime/shapes.js';
 import { outcomesSchema, snapshotSchema } from './ledger.js';
 import { claimSchema, voteBatchSchema } from './records.js';
 
-/** An incarnation has at most this many runs that are sent and not yet recorded. */
+/** An incarnation has at most this many vote batches that are sent and not yet recorded. */
 export const MAX_BATCHES_IN_FLIGHT = 1024;
 
 /** Asks for a read barrier on behalf of the incarnation's first `fences` fences. */
 const fence = v.object({ type: v.literal('fence'), shard: count, incarnation: count, fences: count });
 
-/** Goes to every coordinator when an incarnation has waited too long. The one that leads answers. */
+/** An incarnation that has waited too long sends this to every coordinator. The one that leads answers. */
 const probe = v.object({
   type: v.literal('probe'),
   shard: count,
   incarnation: count,
   fences: count,
-  /** How many runs it has sent, and how many times it has sent them again to this coordinator. */
+  /** How many batches the incarnation has sent. `resends` says how often it has sent some again to this coordinator. */
   sent: count,
   resends: count,
 });
@@ -36,11 +36,11 @@ const toCoordinator = v.variant('type', [
   probe,
   claimSchema,
   v.object({ type: v.literal('query'), id: v.string(), query }),
-  /** The leader's ledger, which spares its successor most of the log. */
+  /** The leader's ledger, which saves its successor from reading most of the log. */
   v.object({ type: v.literal('ledger'), snapshot: snapshotSchema }),
 ]);
 
-/** The shard's account in the ledger, and how many fences of that incarnation are confirmed. */
+/** The shard's state in the ledger, and how many fences of that incarnation are confirmed. */
 const status = v.object({
   type: v.literal('status'),
   shard: count,
@@ -51,7 +51,10 @@ const status = v.object({
   fences: count,
 });
 
-/** The answer to a claim, won or not. */
+/**
+ * Names the shard's current incarnation. It answers a claim, successful or not, and any message from a replaced
+ * incarnation. `maxRunBytes` is the largest vote batch that the leader accepts.
+ */
 const holder = v.object({
   type: v.literal('holder'),
   shard: count,
@@ -60,11 +63,11 @@ const holder = v.object({
   maxRunBytes: v.pipe(count, v.minValue(256)),
 });
 
-/** The answer to a probe, when the leader lacks the run `from`. */
+/** Answers a probe if the leader lacks a batch: the shard should send those from sequence number `from` on again. */
 const resend = v.object({ type: v.literal('resend'), shard: count, incarnation: count, from: count, resends: count });
 
 const answer = v.variant('type', [
-  /** The records of some instances, with the payloads of the shards that were asked for. */
+  /** The records of some instances. Only the batches of the shards that were asked for have their payloads. */
   v.object({
     type: v.literal('records'),
     records: v.array(v.variant('type', [voteBatchSchema, claimSchema])),

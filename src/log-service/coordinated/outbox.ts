@@ -1,5 +1,5 @@
-// Cuts an incarnation's votes into runs that each fit an instance, and keeps the runs until they are
-// recorded. A vote is split only if no run could hold it whole.
+// Packs an incarnation's votes into vote batches that each fit in one instance, and keeps each batch until the log has
+// recorded it. A vote is split into pieces only if no batch could hold it whole.
 
 import { isCongested, MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { Queue } from '../queue.js';
@@ -21,7 +21,7 @@ interface Vote {
   readonly dependency: string | null;
 }
 
-/** `heard` is how many outcomes the incarnation had heard when it added the entry. */
+/** A vote or a suspicion. `heard` is how many outcomes the incarnation had received when it added the entry. */
 export type OutboxEntry = { readonly heard: number } & (
   | (Vote & { readonly type: 'single-shard'; readonly recorded: () => void })
   | (Vote & { readonly type: 'multi-shard'; readonly transaction: string; readonly participants: ParticipantId[] })
@@ -30,9 +30,9 @@ export type OutboxEntry = { readonly heard: number } & (
 
 export interface SentBatch {
   readonly batch: VoteBatch;
-  /** The callbacks of the lone votes that end in it. */
+  /** The callbacks of the single-shard votes that end in this batch. */
   readonly recorded: readonly (() => void)[];
-  /** The fences raised before it was sent. Its being recorded confirms them. */
+  /** How many fences had been raised when the batch was sent. They are confirmed once it is recorded. */
   readonly fences: number;
 }
 
@@ -53,7 +53,7 @@ export class Outbox {
     this.#roomBytes = maxRunBytes - RECORD_OVERHEAD_BYTES;
   }
 
-  /** How many runs have been cut. */
+  /** How many batches have been taken for sending. */
   get sent(): number {
     return this.#sent;
   }
@@ -71,7 +71,7 @@ export class Outbox {
     return isCongested(this.#entries.length + this.#inFlightVotes, this.#entryBytes + this.#inFlightBytes);
   }
 
-  /** Updates can be split, but the list of participants cannot. */
+  /** Whether the entry's header fits in a batch. Updates can be split, but the list of participants cannot. */
   canHold(entry: OutboxEntry): boolean {
     return overheadBytes(entry, null) < this.#roomBytes;
   }
@@ -81,6 +81,7 @@ export class Outbox {
     if (entry.type !== 'suspicion') this.#entryBytes += entry.updates.length;
   }
 
+  /** Packs the oldest entries into the next batch. `heard` and `fences` are the incarnation's present counts. */
   takeBatch(heard: number, fences: number): VoteBatch {
     const pieces: Piece[] = [];
     const headers: Header[] = [];
@@ -116,7 +117,8 @@ export class Outbox {
       shard: this.#shard,
       incarnation: this.#incarnation,
       sequence: this.#sent++,
-      // A vote that stays behind may depend on a transaction whose outcome has been heard since it was cast.
+      // A vote that stays in the outbox may depend on a transaction whose outcome has arrived since the vote was cast.
+      // The ledger must keep that outcome, so the batch does not acknowledge it yet.
       heard: this.#entries.first?.heard ?? heard,
       votes: recorded.length + headers.length,
       headers,
@@ -131,7 +133,7 @@ export class Outbox {
     return batch;
   }
 
-  /** Removes the oldest run, if it is among the first `recorded`. */
+  /** Removes and returns the oldest batch in flight, if its sequence number is below `recorded`. */
   takeRecorded(recorded: number): SentBatch | undefined {
     const oldest = this.#inFlight.first;
     if (oldest === undefined || oldest.batch.sequence >= recorded) return undefined;
@@ -145,7 +147,10 @@ export class Outbox {
   }
 }
 
-/** A run names a dependency only where it differs from that of the vote before. */
+/**
+ * The bytes that an entry adds besides its updates. A batch names a dependency only if it differs from the previous
+ * vote's.
+ */
 function overheadBytes(entry: OutboxEntry, previousDependency: string | null): number {
   if (entry.type === 'suspicion') return textBytes(entry.transaction);
   return (

@@ -1,5 +1,6 @@
-// The payload of a run: pieces of updates, each behind four little-endian bytes that hold twice its
-// length, plus one if the vote goes on in the next run.
+// The payload of a vote batch is a sequence of pieces. A piece holds the updates of one vote, or a part of them if the
+// vote is too large for one batch. Each piece follows a 32-bit little-endian number: twice its length, plus one if the
+// vote continues in the next batch.
 
 export const PIECE_OVERHEAD_BYTES = 4;
 

@@ -1,17 +1,17 @@
-// A position in the coordinated log. It holds every shard's account, and many shards' positions hold the same
-// ones, so the mark is encoded or decoded once for them all.
+// Encodes and decodes positions in the coordinated log. A position includes a ledger snapshot, which has an entry for
+// every shard. The positions of many shards often share one snapshot, so it is encoded or decoded once for them all.
 
 import { decode, encode } from '../../runtime/codec.js';
 import type { Position } from '../log-service.js';
 import { restore, store } from '../stored-format.js';
 import type { Snapshot } from './ledger.js';
 
-/** Where a vote ends. */
+/** Identifies a vote by its last piece. */
 export type VoteAddress = readonly [incarnation: number, batch: number, piece: number];
 
 /**
- * A ledger from before the first piece of any vote not yet given out, and the last vote that was. The log below
- * that mark is of no use to the shard.
+ * A ledger snapshot from before the first piece of every vote that the replay has not delivered, and the last vote that
+ * it has delivered. The shard needs nothing from the log before that snapshot.
  */
 export type StoredPosition = readonly [snapshot: Snapshot, lastDelivered: VoteAddress];
 
@@ -33,14 +33,16 @@ export class PositionReader {
       }
     }
     const stored = restore<StoredPosition>(position, "A checkpoint's position in the log");
-    // Equal marks can differ in their bytes, if one is of an earlier format.
+    // Two snapshots at the same instance are equal, but their bytes differ if one has an earlier format.
     if (snapshot?.next === stored[0].next) return [snapshot, stored[1]];
     this.#lastSnapshot = stored[0];
     return stored;
   }
 }
 
-/** All of a position that comes before its place. In MessagePack an array ends with its last item. */
+/**
+ * The bytes of a position that come before its vote address. This works because a MessagePack array has no end marker.
+ */
 function prefixOf(snapshot: Snapshot): Buffer {
   const prefix = prefixes.get(snapshot) ?? Buffer.from(store([snapshot, null]).subarray(0, -encode(null).length));
   prefixes.set(snapshot, prefix);

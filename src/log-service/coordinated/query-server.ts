@@ -1,4 +1,5 @@
-// Answers the queries that need no leader: a follower's reads, the log's size, and truncation.
+// Answers the queries that any coordinator can serve, whether or not it leads: a follower's reads of the log, the log's
+// size, and truncation.
 
 import type { Consensus, Decided } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
@@ -59,7 +60,10 @@ export class QueryServer {
   }
 }
 
-/** A follower keeps its own ledger, so it needs every header, but only its own shards' updates. */
+/**
+ * A follower keeps its own ledger, so it needs the headers of all shards' votes, but the updates of only its own
+ * shards.
+ */
 function filter(page: Decided, { shards, from, below }: Extract<LogQuery, { type: 'read' }>): QueryAnswer {
   const wanted = new Set(shards);
   const values = below === undefined ? page.values : page.values.slice(0, Math.max(0, below - from));

@@ -1,4 +1,5 @@
-// What the coordinated log holds. Each instance decides a batch of records, in the arrays written here.
+// The records of the coordinated log, and their stored form. Each instance decides a list of records, and a record is
+// either a claim or a vote batch. docs/log-service.md describes the format.
 
 import * as v from 'valibot';
 import { bytes, count } from '../../runtime/shapes.js';
@@ -6,41 +7,55 @@ import { restore, store } from '../stored-format.js';
 
 export const LOG_NAME = 'votes';
 
-/** The most that a batch adds to its records, and that a record adds to its headers, payload or token. */
+/**
+ * The most that an instance adds to the size of its records, and that a record adds to its headers, payload or token.
+ */
 export const INSTANCE_OVERHEAD_BYTES = 8;
 export const RECORD_OVERHEAD_BYTES = 64;
 
-/** Takes effect only while `replaces` is the shard's incarnation, so a late copy deposes nobody. */
+/**
+ * A node's request to become the shard's next incarnation. It takes effect only while `replaces` is the current
+ * incarnation, so a late duplicate deposes nobody.
+ */
 export const claimSchema = v.object({
   type: v.literal('claim'),
   shard: count,
   replaces: count,
-  /** Tells the claimant that the next incarnation is its own. */
+  /** Lets the claimant recognize the next incarnation as its own. */
   token: v.pipe(v.string(), v.maxLength(200)),
 });
 
-/** A commit vote among several shards: which piece of the payload ends it, and each participant's incarnation. */
+/**
+ * The header of a multi-shard commit vote: the index of its last piece in the payload, its transaction, and each
+ * participant's shard and incarnation. A single-shard vote has no header.
+ */
 const headerSchema = v.tuple([count, v.string(), v.array(v.tuple([count, count]))]);
 
-/** From this piece of the payload up to the next such entry, votes commit only if this transaction does. */
+/** The votes from this piece of the payload up to the next such entry commit only if the named transaction does. */
 const dependencySchema = v.tuple([count, v.nullable(v.string())]);
 
-/** All that an incarnation had to say in one turn. Its runs count from 0. */
+/**
+ * The votes and suspicions that an incarnation sends together. Its batches are numbered from 0. On the wire its type is
+ * `run`.
+ */
 export const voteBatchSchema = v.object({
   type: v.literal('run'),
   shard: count,
   incarnation: count,
   sequence: count,
-  /** How many outcomes no later run names as a dependency, since the incarnation has heard them. The ledger forgets those. */
+  /**
+   * How many outcomes the incarnation acknowledges. No later batch names one of them as a dependency, so the ledger
+   * forgets them.
+   */
   heard: count,
-  /** How many votes end in this run, with a header or without. */
+  /** How many votes end in this batch, single-shard and multi-shard. */
   votes: count,
   headers: v.array(headerSchema),
-  /** Abort votes for whoever has not yet voted in these transactions. */
+  /** Transactions in which the sender votes abort on behalf of every participant that has not voted yet. */
   suspected: v.array(v.string()),
-  /** In the order of their pieces. The votes before the first entry have no dependency. */
+  /** The entries are in the order of their pieces. The votes before the first entry have no dependency. */
   dependencies: v.array(dependencySchema),
-  /** The updates, which only the shard's followers open. */
+  /** The votes' updates, which only the shard's followers decode. See payload.ts. */
   payload: bytes,
 });
 
@@ -58,7 +73,7 @@ export function textBytes(text: string): number {
   return 5 + Buffer.byteLength(text);
 }
 
-/** Like the sizes below, never less than what is stored. */
+/** An upper bound on the stored size of a header. The other sizes in this file are upper bounds too. */
 export function headerBytes(transaction: string, participants: readonly ParticipantId[]): number {
   let sizeBytes = 12 + textBytes(transaction);
   for (const [shard, incarnation] of participants) sizeBytes += 1 + numberBytes(shard) + numberBytes(incarnation);
@@ -69,7 +84,7 @@ export function dependencyBytes(transaction: string | null): number {
   return 6 + textBytes(transaction ?? '');
 }
 
-/** Gives a function that tells the dependency of each piece. It has to be asked in the order of the pieces. */
+/** Returns a function that gives the dependency of each piece. Call that function with rising indexes. */
 export function dependenciesOf({ dependencies }: VoteBatch): (piece: number) => string | null {
   let passed = 0;
   return (piece) => {
@@ -95,7 +110,7 @@ export function encodeInstance(records: readonly LogRecord[]): Uint8Array {
   return store(records.map(toStored));
 }
 
-/** An instance that a new leader filled with no value is an empty batch. */
+/** An instance that a new leader filled with the empty value holds no records. */
 export function decodeInstance(value: Uint8Array): LogRecord[] {
   if (value.length === 0) return [];
   return restore<(StoredClaim | StoredVoteBatch)[]>(value, 'A record of the log').map(fromStored);

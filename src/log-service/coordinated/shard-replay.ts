@@ -1,5 +1,5 @@
-// Draws one shard's committed updates from the coordinated log, in the order of its votes. It works out
-// the ledger for itself, and holds back whatever follows a vote that has no outcome yet.
+// Extracts one shard's committed updates from the coordinated log, in the order of its votes. It runs a ledger of its
+// own to find the outcomes, and holds back everything that follows a vote whose outcome is not known yet.
 
 import { invariant } from '../../runtime/invariant.js';
 import { UPDATE_PAGE_BYTES } from '../limits.js';
@@ -13,6 +13,7 @@ import { dependenciesOf, type LogRecord, type VoteBatch } from './records.js';
 
 interface Vote {
   readonly address: VoteAddress;
+  /** The ledger from before the vote's first piece. A replay that must deliver the vote again starts there. */
   readonly snapshot: Snapshot;
   readonly updates: Uint8Array;
   outcome: Outcome | undefined;
@@ -20,12 +21,16 @@ interface Vote {
 
 export class ShardReplay implements Replay {
   readonly shard: number;
-  /** The ledger between two calls of `apply`. Other replays may share it, so it never changes. */
+  /** The ledger's state after the last `apply`. Other replays may share the object, so it is never modified. */
   #snapshot: Snapshot;
   #lastDelivered: VoteAddress;
   readonly #votes = new Queue<Vote>();
-  /** The votes that share the outcome of each undecided transaction: its own, and the lone votes that depend on it. */
+  /**
+   * For each pending transaction, the votes that get its outcome: its own, and the single-shard votes that depend on
+   * it.
+   */
   readonly #undecided = new Map<string, Vote[]>();
+  /** The pieces read so far of a vote that spans several batches. */
   #unfinished: { readonly snapshot: Snapshot; readonly pieces: Uint8Array[] } | undefined;
 
   constructor(shard: number, [snapshot, lastDelivered]: StoredPosition) {
@@ -34,7 +39,9 @@ export class ShardReplay implements Replay {
     this.#lastDelivered = lastDelivered;
   }
 
-  /** Applies the same instances to replays that stand at the first of them. */
+  /**
+   * Applies the records of `instances` instances to several replays, which must all be at the first of those instances.
+   */
   static apply(replays: readonly ShardReplay[], records: readonly LogRecord[], instances: number): void {
     const [first] = replays;
     if (first === undefined || instances === 0) return;
@@ -77,7 +84,7 @@ export class ShardReplay implements Replay {
     return this.#earliestSnapshot.next;
   }
 
-  /** Rule 6: an incarnation is settled once it is replaced and none of its votes is held back. */
+  /** Rule 6: an incarnation's updates are complete once it has been replaced and none of its votes is held back. */
   get completeBelow(): number {
     return this.#votes.first?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
   }

@@ -1,5 +1,6 @@
-// An incarnation's lone votes, and the parts of its large ones, as links in rising instances. Each may
-// have seen the effects of those before it, so it counts only once they are all decided (rule 4).
+// Proposes an incarnation's single-shard votes, and the parts of its large votes, in rising instances of its pool. Each
+// such instance is a link of the incarnation's chain. A link may have seen the effects of the links before it, so it
+// counts only once they are all decided (rule 4).
 
 import type { Fences } from '../fences.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
@@ -7,17 +8,22 @@ import { Queue } from '../queue.js';
 import type { Pool } from './pool.js';
 
 interface Entry {
+  /** The stored names: `lone` is a single-shard vote, and `body` is the updates of a large multi-shard vote. */
   readonly type: 'lone' | 'body';
   readonly sequence: number;
-  /** What is not yet proposed. An empty body takes no instance. */
+  /**
+   * The updates that have not been proposed yet. An empty body takes no instance: it only waits for the links before
+   * it.
+   */
   updates: Uint8Array;
   readonly done: () => void;
 }
 
 interface Link {
   readonly sizeBytes: number;
-  /** The fences raised before it was proposed. Its decision confirms them. */
+  /** How many fences had been raised when the link was proposed. Its decision confirms them. */
   readonly fences: number;
+  /** The entry whose last part this link holds, if any. */
   readonly ends: Entry | undefined;
   decided: boolean;
 }
@@ -50,19 +56,19 @@ export class Chain {
     return this.#waitingBytes + this.#inFlightBytes;
   }
 
-  /** Something waits for room in the window. */
+  /** Whether an entry is waiting for room in the pool's window. */
   get isBlocked(): boolean {
     return this.#waiting.length > 0 && !this.#pool.hasRoomFor('link');
   }
 
-  /** `done` runs when these updates and all before them count. */
+  /** Queues updates for the chain. `done` runs once their links, and all earlier links, are decided. */
   add(type: Entry['type'], sequence: number, updates: Uint8Array, done: () => void): void {
     if (type === 'lone') this.#fences.singleShardVoteCast();
     this.#waiting.push({ type, sequence, updates, done });
     this.#waitingBytes += updates.length;
   }
 
-  /** Proposes what there is room for, and tells whether there was any. */
+  /** Proposes as many links as there is room for, and returns whether it proposed any. */
   extend(): boolean {
     const linksBefore = this.#links;
     for (let entry = this.#waiting.first; entry !== undefined; entry = this.#waiting.first) {
@@ -77,7 +83,7 @@ export class Chain {
     return this.#links > linksBefore;
   }
 
-  /** Runs the callbacks of what now counts. */
+  /** Runs the callbacks of the links that are decided and have no undecided link before them. */
   report(): void {
     for (let link = this.#inFlight.first; link?.decided; link = this.#inFlight.first) {
       this.#inFlight.shift();

@@ -1,5 +1,6 @@
-// One life of a shard in its pool. It takes the lead there, has its claim decided, closes the window in
-// which its predecessor may have named instances, and from then on hands every call to a voter.
+// A shard's side of uncoordinated termination. To begin, the incarnation takes the lead of the shard's pool, has its
+// claim decided, and closes the window of instances that its predecessor may have allocated. From then on it passes
+// every call to a `PoolVoter`.
 
 import type { InstanceConsensus, Leadership } from '../../consensus/consensus.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -29,7 +30,7 @@ export interface PoolContext {
 }
 
 export class PoolIncarnation implements Incarnation {
-  /** Each participant works out an outcome from the votes alone, and would have to read other pools for a dependency. */
+  /** Each participant computes an outcome from the votes alone. A dependency would make it read further pools. */
   readonly enforcesDependencies = false;
   readonly isFenced = false;
   readonly #context: PoolContext;
@@ -93,8 +94,9 @@ export class PoolIncarnation implements Incarnation {
   }
 
   /**
-   * How many instances, from its claim on, a successor leaves to its predecessor. The predecessor cannot
-   * have got past the claim, so it named none further on. The pool's first claim has no predecessor.
+   * How many instances, counted from its claim, a successor leaves to its predecessor. The claim's instance was
+   * undecided for the predecessor, so the predecessor allocated none a whole window beyond it. A pool's first claim has
+   * no predecessor.
    */
   windowToClose(claim: number): number {
     return claim === 0 ? 1 : this.#context.window;
@@ -146,7 +148,10 @@ export class PoolIncarnation implements Incarnation {
     this.#events.begun(incarnation);
   }
 
-  /** Another shard's abort can complete a proposal that an earlier leader left with a minority. */
+  /**
+   * Handles an instance that decided another incarnation's record. That happens when another shard's abort vote
+   * completes a proposal that an earlier leader had left with a minority of acceptors.
+   */
   #onTaken(value: Uint8Array): void {
     const state = this.#state;
     if (state.kind === 'serving') this.#giveUp("an instance decided another incarnation's record");
@@ -155,7 +160,7 @@ export class PoolIncarnation implements Incarnation {
     }
   }
 
-  /** The pause is random so that two claimants do not depose each other for ever. */
+  /** A claimant tries again after a pause, which is random so that two claimants do not depose each other for ever. */
   #onDeposed(): void {
     if (this.#state.kind === 'serving') {
       this.#giveUp('another has taken the lead of the pool');

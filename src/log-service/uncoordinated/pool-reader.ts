@@ -1,4 +1,4 @@
-// Feeds a follower's replay from the shard's pool, and finds the outcomes of its votes in the pools of
+// Feeds a follower's replay from the shard's pool, and looks up the outcomes of its multi-shard votes in the pools of
 // the other participants.
 
 import type { Decided, InstanceConsensus } from '../../consensus/consensus.js';
@@ -11,7 +11,7 @@ import { type OpenVote, PoolReplay } from './pool-replay.js';
 import { decodeRecord, poolName } from './records.js';
 import { VoteLookup } from './vote-lookup.js';
 
-/** A fetch waits this long for outcomes. One that takes longer is probably not decided yet. */
+/** A fetch waits this long for outcomes. An outcome that takes longer has probably not been decided yet. */
 const OUTCOME_WAIT_MS = 50;
 const MAX_STUCK_BYTES = 4 * UPDATE_PAGE_BYTES;
 
@@ -21,13 +21,13 @@ export class PoolReader implements ReplaySource {
   readonly #consensus: InstanceConsensus;
   readonly #shard: number;
   readonly #begunHere: () => number;
-  /** Each with the incarnation that voted. */
+  /** The lookups in progress, each with the incarnation that cast the vote. */
   readonly #lookups = new Map<VoteLookup, number>();
   #forgotten = false;
   #cancelStep: Cancel | undefined;
   #finishFetch: (() => void) | undefined;
 
-  /** `begunHere` gives the shard's latest incarnation on this node, whose claim may be far ahead in the pool. */
+  /** `begunHere` returns the shard's latest incarnation on this node. Its claim may lie far ahead of the replay. */
   constructor(
     runtime: Runtime,
     consensus: InstanceConsensus,
@@ -44,7 +44,8 @@ export class PoolReader implements ReplaySource {
 
   fetch(done: (fetched: FetchResult) => void): Cancel {
     if (this.#isStuck) {
-      // It may take this shard's next incarnation to end the wait, and only a follower at the end starts one.
+      // Report the end of the log while the replay is stuck. Only the shard's next incarnation may be able to end the
+      // wait, and a follower starts one only when it has reached the end.
       this.#awaitOutcomes('more', (fetched) => done(fetched === 'more' && this.#isStuck ? 'end' : fetched));
     } else {
       this.#cancelStep = this.#consensus.read(poolName(this.#shard), this.replay.next, (page) => {
@@ -82,7 +83,7 @@ export class PoolReader implements ReplaySource {
   }
 
   #awaitOutcomes(fetched: FetchResult, done: (fetched: FetchResult) => void): void {
-    // Rule 6: nobody else will suspect on behalf of an incarnation that has been replaced.
+    // Rule 6: a replaced incarnation can no longer suspect the missing votes of its transactions, so the follower does.
     const latest = Math.max(this.replay.claimed, this.#begunHere());
     for (const [lookup, incarnation] of this.#lookups) if (incarnation < latest) lookup.suspect();
     this.#finishFetch = () => {

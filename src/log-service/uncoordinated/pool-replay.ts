@@ -1,5 +1,6 @@
-// Draws a shard's committed updates from its pool. A vote among several shards lies where its transaction
-// began, not where it was cast, so votes are held back and given out by incarnation and sequence.
+// Extracts a shard's committed updates from its pool. A multi-shard vote lies in the instance that was reserved when
+// its transaction began, so the order of instances is not the order in which votes were cast. The replay therefore
+// holds votes back, and delivers them in the order of their incarnation and sequence number.
 
 import { UPDATE_PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
@@ -11,26 +12,34 @@ import type { LookupRequest } from './vote-lookup.js';
 
 type VoteOrder = readonly [incarnation: number, sequence: number];
 
-/** A claim that has been read and has not yet taken effect. */
+/** A claim that has been read, and the instance from which its incarnation takes effect. */
 type PendingClaim = readonly [incarnation: number, from: number];
 
-/** All that reading on from an instance takes: who is in effect there, and how many of its links count. */
+/**
+ * What is needed to resume reading at an instance: the incarnation in effect there, how many of its links have counted,
+ * and the claims not yet in effect.
+ */
 type Cursor = readonly [instance: number, incarnation: number, links: number, pendingClaims: readonly PendingClaim[]];
 
-/** A cursor at or before the start of any vote not yet given out, and the last vote that was. */
+/**
+ * A cursor at or before the start of every vote not yet delivered, the last vote delivered, and the truncation points.
+ */
 type StoredPosition = readonly [cursor: Cursor, lastDelivered: VoteOrder, points: readonly TruncationPoint[]];
 
 interface Vote {
   readonly order: VoteOrder;
   readonly start: Cursor;
   readonly parts: Uint8Array[];
-  /** Unknown until the vote's last record has been read. */
+  /**
+   * Every vote cast before this one starts below this instance. It is infinite until the vote's last record has been
+   * read.
+   */
   horizon: number;
   others: readonly ParticipantAddress[];
   outcome: Outcome | undefined;
 }
 
-/** A vote whose outcome lies in other pools. */
+/** A multi-shard vote whose outcome has to be looked up in other pools. */
 export interface OpenVote extends LookupRequest {
   readonly incarnation: number;
   conclude(outcome: Outcome): void;
@@ -49,9 +58,9 @@ export class PoolReplay implements Replay {
   #pendingClaims: readonly PendingClaim[];
   #lastDelivered: VoteOrder;
   readonly #retention: Retention;
-  /** By rank. */
+  /** The votes that are held back, in replay order. */
   #votes: Vote[] = [];
-  /** The votes that have moved, by the instance where they should turn up. */
+  /** The votes that were forwarded, by the instance in which they should appear. */
   readonly #expected = new Map<number, Vote>();
   #heldBytes = 0;
 
@@ -74,7 +83,7 @@ export class PoolReplay implements Replay {
     return this.#pendingClaims.at(-1)?.[0] ?? this.#incarnation;
   }
 
-  /** What is held back, if only an outcome from other pools can free it. Otherwise 0. */
+  /** The bytes held back, if the first vote waits only for an outcome from other pools. Otherwise 0. */
   get stuckBytes(): number {
     const first = this.#votes[0];
     return first !== undefined && first.horizon <= this.#next && first.outcome === undefined ? this.#heldBytes : 0;
@@ -95,7 +104,7 @@ export class PoolReplay implements Replay {
     return this.#earliestCursor()[0];
   }
 
-  /** Rule 6: an incarnation is settled once its window is closed and none of its votes is held back. */
+  /** Rule 6: an incarnation's updates are complete once its window is closed and none of its votes is held back. */
   get completeBelow(): number {
     return this.#votes[0]?.order[0] ?? this.#incarnation;
   }
@@ -138,17 +147,22 @@ export class PoolReplay implements Replay {
     return incarnation === this.#incarnation;
   }
 
-  /** Rule 4: a link that follows a hole may have seen effects that are lost. */
+  /**
+   * Rule 4: a link counts only directly after its predecessor. After a gap, it may have seen effects that were lost.
+   */
   isNextLink(link: number): boolean {
     return link === this.#links;
   }
 
-  /** Rule 4: where a vote goes among those held back. Its instance says nothing of that. */
+  /** Rule 4: the index at which a vote goes among those held back. That depends on its order, never on its instance. */
   insertionIndex(held: readonly { readonly order: VoteOrder }[], order: VoteOrder): number {
     return held.findLastIndex((vote) => isAfter(order, vote.order)) + 1;
   }
 
-  /** Below its horizon, a vote that was cast before it may yet turn up. */
+  /**
+   * Whether a vote can be delivered. Until the replay reaches its horizon, a vote that was cast earlier may still
+   * appear.
+   */
   #isDue(vote: Vote | undefined): boolean {
     return vote?.outcome !== undefined && vote.horizon <= this.#next;
   }
@@ -158,7 +172,7 @@ export class PoolReplay implements Replay {
     const order: VoteOrder = [incarnation, sequence];
     const before = this.#votes[this.insertionIndex(this.#votes, [incarnation, sequence + 1]) - 1];
     let vote = before?.order[0] === incarnation && before.order[1] === sequence ? before : undefined;
-    // A body lies after its vote's first place. If that holds no vote, the transaction has aborted.
+    // A body comes after the instance first reserved for its vote. If that held no vote, the transaction has aborted.
     if (type !== 'body') vote ??= this.#hold(order);
     this.#links++;
     if (vote === undefined) return;
@@ -183,10 +197,13 @@ export class PoolReplay implements Replay {
       vote.outcome = outcome;
     };
     if (others.length === 0) conclude('commit');
-    else this.#onOpenVote({ transaction, shard: this.#shard, ticket: vote.start[0], others, incarnation, conclude });
+    else this.#onOpenVote({ transaction, shard: this.#shard, reserved: vote.start[0], others, incarnation, conclude });
   }
 
-  /** Gives nothing for a vote that an earlier stream gave out. */
+  /**
+   * Starts to hold back a vote. Returns undefined for a vote that was delivered before the position this replay started
+   * from.
+   */
   #hold(order: VoteOrder): Vote | undefined {
     if (!isAfter(order, this.#lastDelivered)) return undefined;
     const start = this.#cursor();

@@ -1,5 +1,5 @@
-// What an incarnation does in its pool once it has begun: each vote goes straight to the acceptors in an
-// instance of its own, and the other participants' votes are learned from them.
+// Casts the votes of an incarnation that has begun. Each vote goes straight to the acceptors, in an instance of its own
+// in the shard's pool, and the acceptors report the other participants' votes directly.
 
 import type { InstanceConsensus, Leadership } from '../../consensus/consensus.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -14,20 +14,29 @@ import { ADDRESS_BYTES, NO_UPDATES, type ParticipantAddress, POOL_RECORD_OVERHEA
 import { ReservedInstances } from './reserved-instances.js';
 import { VoteLookup } from './vote-lookup.js';
 
-/** A vote among several shards, from `vote` until its outcome. */
+/** A multi-shard vote, from the call of `vote` until its outcome. */
 interface MultiShardVote {
   readonly transaction: string;
   readonly sequence: number;
   readonly others: readonly ParticipantAddress[];
   readonly learners: readonly NodeId[];
-  /** Empty if they are too large for the vote's own instance, and go ahead of it in the chain. */
+  /**
+   * Empty if the updates are too large for the vote's own instance. They then go ahead of the vote, as body links of
+   * the chain.
+   */
   readonly updates: Uint8Array;
   readonly decided: OnOutcome;
   instance: number;
+  /**
+   * Whether `instance` is still unused, a forwarding record to it is being decided, or something has been proposed in
+   * it.
+   */
   reservation: 'held' | 'moving' | 'used';
-  /** Its body, and every lone vote before it, count. */
+  /** Whether the vote's body, and every single-shard vote cast before it, are decided. */
   ready: boolean;
-  /** Of its own vote and the verdict on the others', how many are not yet known to be commit. */
+  /**
+   * The outcome needs two things: this vote's decision, and the verdict on the others. This counts those still awaited.
+   */
   missing: number;
   lookup?: VoteLookup;
 }
@@ -39,7 +48,7 @@ export interface VoterContext {
   readonly pool: Pool;
   readonly shard: number;
   readonly incarnation: number;
-  /** The shard's state can no longer be squared with the log. It must close this voter. */
+  /** Is called when the shard's state may no longer agree with the log. The callee must close this voter. */
   readonly giveUp: (reason: string) => void;
 }
 
@@ -53,7 +62,7 @@ export class PoolVoter {
   /** The votes that are cast and not yet proposed. */
   readonly #unproposed = new Set<MultiShardVote>();
   #sequence = 0;
-  /** The fences for which a link or a barrier has gone out. */
+  /** How many fences are covered by a link or a barrier that has been sent. */
   #fencesSent = 0;
   #flushing = false;
   #closed = false;
@@ -122,7 +131,10 @@ export class PoolVoter {
     this.#flushSoon();
   }
 
-  /** Rule 4: other shards cannot see a hole in this pool, so they must not see a vote that one could void. */
+  /**
+   * Rule 4: delays a multi-shard vote until the links before it are decided. Other shards cannot see a gap in this
+   * pool's chain, so they must never see a vote that such a gap could void.
+   */
   whenDependenciesCount(sequence: number, body: Uint8Array, done: () => void): void {
     this.#chain.add('body', sequence, body, done);
   }
@@ -136,7 +148,7 @@ export class PoolVoter {
     this.#flushSoon();
   }
 
-  /** An instance has been decided. */
+  /** Call this whenever an instance of the pool has been decided. */
   advance(): void {
     this.#chain.report();
     if (this.#chain.length > 0) this.#flushSoon();
@@ -158,8 +170,8 @@ export class PoolVoter {
     this.#context.runtime.clock.defer(this.#flush);
   }
 
-  // A link that is proposed after a fence was raised serves as its barrier: a successor that had begun by
-  // then would have closed the link's instance.
+  // A link that is proposed after a fence was raised also confirms that fence. A successor that had begun by then would
+  // have closed the link's instance, and the link would not be decided.
   readonly #flush = (): void => {
     this.#flushing = false;
     if (this.#closed) return;
@@ -175,7 +187,7 @@ export class PoolVoter {
 
   #lookUpOthers(vote: MultiShardVote): void {
     const { runtime, consensus, shard, giveUp } = this.#context;
-    const request = { transaction: vote.transaction, shard, ticket: vote.instance, others: vote.others };
+    const request = { transaction: vote.transaction, shard, reserved: vote.instance, others: vote.others };
     vote.missing++;
     vote.lookup = new VoteLookup(runtime, consensus, request, (verdict) => {
       if (verdict === 'forgotten') giveUp('the log has forgotten an outcome that this incarnation never heard');
@@ -183,6 +195,9 @@ export class PoolVoter {
     });
   }
 
+  /**
+   * Proposes the vote in its reserved instance once it is ready, or closes the instance if the transaction has aborted.
+   */
   #useReservation(vote: MultiShardVote): void {
     if (vote.reservation !== 'held' || this.#closed) return;
     const { pool, incarnation } = this.#context;
@@ -199,8 +214,9 @@ export class PoolVoter {
     pool.propose(instance, ['vote', incarnation, sequence, transaction, pool.next, others, updates], counted, learners);
   }
 
-  // A vote waits for links, which wait for the window, which waits for the vote's place. So the place
-  // decides a pointer to a fresh one, as often as it takes, and a vote of any size gets through.
+  // Breaks a cycle: a vote waits for earlier links, those wait for room in the window, and the window waits for the
+  // vote's reserved instance. The vote frees that instance by writing a forwarding record there, which points to a
+  // fresh one. It does so as often as needed, so a vote of any size gets through.
   #moveIfFarBehind(vote: MultiShardVote): void {
     const { runtime, pool, incarnation } = this.#context;
     const from = vote.instance;

@@ -1,13 +1,18 @@
-// A shard's pool of instances in the hands of the one incarnation that may skip phase 1 there.
+// A pool is one shard's own consensus log. This class allocates its instances and proposes in them, on behalf of the
+// one incarnation that leads the pool and so may skip phase 1.
 //
-// It never names an instance `window` or more past its lowest undecided one. So a successor knows which
-// instances other shards may still look at or abort in, closes those, and has the rest to itself.
+// It never allocates an instance that is `window` or more beyond its lowest undecided one. So a successor knows in
+// which instances other shards may still look for votes or vote abort. It closes those, by proposing the empty value,
+// and has all later instances to itself.
 
 import { type Leadership, NO_VALUE } from '../../consensus/consensus.js';
 import type { NodeId } from '../../runtime/network.js';
 import { encodeRecord, headBytes, type PoolRecord } from './records.js';
 
-/** Each use leaves room for the next, so that a flood of lone votes keeps no transaction from its place. */
+/**
+ * How much of the window each use may fill. Links get less, so that a flood of single-shard votes cannot stop a
+ * transaction from reserving an instance. The rest is kept for forwarded votes.
+ */
 const SHARE_OF_WINDOW = { link: 3 / 4, reservation: 7 / 8 };
 
 export class Pool {
@@ -19,7 +24,9 @@ export class Pool {
   readonly #decided = new Set<number>();
   readonly #proposed = new Map<number, { readonly value: Uint8Array; readonly done: (won: boolean) => void }>();
 
-  /** `onTaken` hears of an instance that decided another's record, before the proposal's own callback does. */
+  /**
+   * `onTaken` is called when an instance decides another proposer's record, before the callback of our own proposal.
+   */
   constructor(leadership: Leadership, next: number, window: number, onTaken: (value: Uint8Array) => void) {
     this.window = window;
     this.#leadership = leadership;
@@ -28,7 +35,7 @@ export class Pool {
     this.#lowestUndecided = next;
   }
 
-  /** The first instance not yet named. */
+  /** The first instance not yet allocated. */
   get next(): number {
     return this.#next;
   }
@@ -41,7 +48,10 @@ export class Pool {
     return this.isInWindow(Math.floor(this.window * SHARE_OF_WINDOW[use]));
   }
 
-  /** The window's last instance is kept for the vote that holds it up, or that vote could never get out. */
+  /**
+   * Whether the vote in `instance` can be forwarded. The window's last instance is kept for the vote in the lowest
+   * undecided one, which holds up the window and could otherwise never move.
+   */
   hasRoomToMove(instance: number): boolean {
     return this.isInWindow(instance === this.#lowestUndecided ? this.window : this.window - 1);
   }
@@ -54,6 +64,7 @@ export class Pool {
     return this.#next++;
   }
 
+  /** Proposes a record. `done` is told whether the instance decided this record. */
   propose(instance: number, record: PoolRecord, done: (won: boolean) => void, learners?: readonly NodeId[]): void {
     const value = encodeRecord(record);
     this.#proposed.set(instance, { value, done });

@@ -1,19 +1,19 @@
-// What a shard's pool holds: one record to an instance, stored as the length of its head, the head (the
-// array written here, without the updates), and the updates. An instance with no value is closed, which
-// is an abort vote for the transaction that it was named for, if any.
+// The records of a shard's pool, one for each instance. A record is stored as the length of its head, the head (one of
+// the arrays below, without its updates), and the updates. An instance that decides the empty value is closed. If it
+// was reserved for a transaction, that is an abort vote.
 
 import { isBytes } from '../../runtime/realm.js';
 import { restore, store } from '../stored-format.js';
 
-/** Where another participant votes. */
-export type ParticipantAddress = readonly [shard: number, incarnation: number, ticket: number];
+/** Where another participant votes: `reserved` is the instance that it reserved in its pool. */
+export type ParticipantAddress = readonly [shard: number, incarnation: number, reserved: number];
 
-/** At instance i, makes incarnation i + 1, which takes effect at i + window. */
+/** A claim that is decided in instance i begins incarnation i + 1, which takes effect at instance i + window. */
 export type ClaimRecord = readonly [type: 'claim', token: string, window: number];
 
 /**
- * A link of an incarnation's chain, which counts only if all its earlier links do. A `lone` link ends a
- * single-shard vote, and `head` links come before it if that is large. `body` links hold a large `vote`.
+ * A link of an incarnation's chain, which counts only if all earlier links do. A `lone` link holds a single-shard vote
+ * or its last part, and `head` links hold its earlier parts. `body` links hold the updates of a large multi-shard vote.
  */
 export type LinkRecord = readonly [
   type: 'lone' | 'head' | 'body',
@@ -23,7 +23,7 @@ export type LinkRecord = readonly [
   updates: Uint8Array,
 ];
 
-/** A commit vote among several shards. Its body, and every vote cast before it, start below `horizon`. */
+/** A multi-shard commit vote. Its body links, and every vote cast before it, start below the instance `horizon`. */
 export type VoteRecord = readonly [
   type: 'vote',
   incarnation: number,
@@ -34,7 +34,7 @@ export type VoteRecord = readonly [
   updates: Uint8Array,
 ];
 
-/** The vote that this instance was named for is in another. */
+/** Says that the vote for which this instance was reserved is in instance `to` instead. */
 export type ForwardingRecord = readonly [
   type: 'moved',
   incarnation: number,
@@ -45,7 +45,7 @@ export type ForwardingRecord = readonly [
 
 export type PoolRecord = ClaimRecord | LinkRecord | VoteRecord | ForwardingRecord;
 
-/** The most that a record adds to its updates, transaction and seats, and that a seat takes. */
+/** The most that a record adds to its updates, transaction name and addresses, and the most that one address takes. */
 export const POOL_RECORD_OVERHEAD_BYTES = 64;
 export const ADDRESS_BYTES = 22;
 
@@ -68,7 +68,7 @@ export function encodeRecord(record: PoolRecord): Uint8Array {
   return value;
 }
 
-/** How much of an encoded record comes before its updates. That is all that other participants need. */
+/** The size of the part of an encoded record that precedes its updates. Other participants need only that part. */
 export function headBytes(value: Uint8Array): number {
   return LENGTH_BYTES + Buffer.from(value.buffer, value.byteOffset, LENGTH_BYTES).readUInt32LE();
 }

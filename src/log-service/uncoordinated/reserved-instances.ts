@@ -1,13 +1,16 @@
-// The instances named for open transactions that have not voted. One that would hold up the window, or
-// the shard's followers, is closed, and its transaction has to ask for another.
+// The instances that are reserved for transactions which have not voted yet. A reservation that would hold up the
+// pool's window, or the shard's followers, expires: its instance is closed, and the transaction has to reserve another.
 
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Pool } from './pool.js';
 
+/** A reservation expires when its transaction has been idle for this long. */
 const IDLE_MS = 1000;
-/** When there are no places left. */
+/** The idle time that applies instead while no more instances can be reserved. */
 const NEARLY_FULL_IDLE_MS = 250;
-/** However fast lone votes pass it, a place lasts for a commit's trip to the client and back. */
+/**
+ * However many single-shard votes overtake it, a reservation lasts this long: enough for a round trip to the client.
+ */
 const GRACE_MS = 25;
 
 interface Reservation {
@@ -21,7 +24,7 @@ export class ReservedInstances {
   readonly #runtime: Runtime;
   readonly #pool: Pool;
   readonly #unproposedVotes: () => number;
-  /** In the order of their instances. */
+  /** The reservations by transaction, in the order of their instances. */
   readonly #open = new Map<string, Reservation>();
   #cancelTick: Cancel | undefined;
 
@@ -45,7 +48,7 @@ export class ReservedInstances {
     return reservation.instance;
   }
 
-  /** Hands the transaction's instance to the caller, who must propose in it. */
+  /** Ends the reservation and returns its instance, in which the caller must then propose. */
   take(transaction: string): number | undefined {
     const reservation = this.#open.get(transaction);
     this.#open.delete(transaction);
@@ -68,7 +71,10 @@ export class ReservedInstances {
     this.#open.clear();
   }
 
-  /** With half the window or more in places, votes that move up would chase each other and let no link in. */
+  /**
+   * If half the window or more were reserved, forwarded votes would use up every instance that became free, and no link
+   * of the chain could be proposed.
+   */
   get #isNearlyFull(): boolean {
     return this.#open.size + this.#unproposedVotes() >= (this.#pool.window * 3) / 8;
   }

@@ -1,15 +1,16 @@
-// Rule 8 among pools. A shard that recovers looks up the other participants' votes in their pools, so a
-// pool keeps a committed vote until the checkpoint of every other participant has passed its own.
+// Works out how far a pool may be truncated (rule 8). A recovering shard looks up the other participants' votes in
+// their pools. So a pool keeps a committed vote until every other participant has a checkpoint beyond its own vote in
+// that transaction.
 
 import type { ParticipantAddress } from './records.js';
 
-/** For each shard named: the instance that its checkpoint must have reached. */
+/** For each shard listed, the instance of its pool that its checkpoint must have reached. */
 type Needs = readonly (readonly [shard: number, reached: number])[];
 
-/** The pool can forget the instances below `floor` once these needs are met. */
+/** The pool may discard the instances below `floor` once these needs are met. */
 export type TruncationPoint = readonly [floor: number, needs: Needs];
 
-/** Fewer milestones only make truncation coarser. */
+/** Dropping a truncation point is safe: it only makes truncation coarser. */
 const MAX_POINTS = 16;
 
 export class Retention {
@@ -22,12 +23,17 @@ export class Retention {
     this.#needs = new Map(points.at(-1)?.[1]);
   }
 
+  /** Notes that a transaction has committed with these other participants. */
   committedWith(others: readonly ParticipantAddress[]): void {
-    for (const [shard, , ticket] of others) this.#needs.set(shard, Math.max(this.#needs.get(shard) ?? 0, ticket + 1));
+    for (const [shard, , reserved] of others)
+      this.#needs.set(shard, Math.max(this.#needs.get(shard) ?? 0, reserved + 1));
     this.#needsRose = true;
   }
 
-  /** Every vote that starts below `floor` has its outcome, and has been reported if that is commit. */
+  /**
+   * Adds a point at `floor`, and returns all points. Every vote that starts below `floor` must have its outcome, and
+   * must have been passed to `committedWith` if it committed.
+   */
   pointsUpTo(floor: number): readonly TruncationPoint[] {
     if (!this.#needsRose) this.#points.pop();
     this.#needsRose = false;
@@ -36,7 +42,10 @@ export class Retention {
     return this.#points;
   }
 
-  /** The one whose loss leaves the smallest gap for its age, so that recent milestones lie closest together. */
+  /**
+   * The index of the point whose removal leaves the smallest gap for its age, so that recent points lie closest
+   * together.
+   */
   #leastUseful(latest: number): number {
     const floors = [0, ...this.#points.map(([floor]) => floor)];
     const gaps = floors.slice(2).map((after, index) => {
@@ -46,7 +55,9 @@ export class Retention {
     return gaps.indexOf(Math.min(...gaps));
   }
 
-  /** How much of a pool may go, when the checkpoint of each shard s has reached instance `reached[s]`. */
+  /**
+   * The floor to which a pool may be truncated, when the checkpoint of each shard s has reached instance `reached[s]`.
+   */
   static floor(points: readonly TruncationPoint[], reached: readonly number[]): number {
     const met = points.findLast(([, needs]) => needs.every(([shard, need]) => need <= (reached[shard] ?? 0)));
     return met?.[0] ?? 0;

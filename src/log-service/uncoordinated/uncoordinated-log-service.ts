@@ -1,5 +1,5 @@
-// The uncoordinated log service as a node sees it: each shard has a pool of consensus instances, and each
-// vote is an instance of its own, as in Paxos Commit. Nothing passes through a coordinator.
+// Implements `LogService` with uncoordinated termination. Each shard has a consensus log of its own, called its pool,
+// and each vote takes an instance of its own there, as in Paxos Commit. Nothing passes through a coordinator.
 
 import type { InstanceConsensus } from '../../consensus/consensus.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -14,13 +14,19 @@ import { readPosition } from './pool-replay.js';
 import { poolName } from './records.js';
 import { Retention } from './retention.js';
 
-/** Part of the stored format: a successor with a smaller window than its predecessor's would not close it all. */
+/**
+ * This is part of the stored format: a successor with a smaller window would not close all of its predecessor's
+ * instances.
+ */
 const WINDOW = 512;
 const MIN_WINDOW = 8;
 
 export interface UncoordinatedOptions {
   readonly shards: number;
-  /** The paper's k. It must be the same on every node for the life of the log. A simulation wants it small. */
+  /**
+   * The window (see pool.ts), which the paper calls k. It must be the same on every node for the life of the log.
+   * Simulations use a small one.
+   */
   readonly window?: number;
   readonly throttle?: Throttle;
 }
@@ -76,7 +82,10 @@ export class UncoordinatedLogService implements LogService {
     return this.#consensus.retainedBytes(done);
   }
 
-  /** Each pool's snapshot says how far every checkpoint had got, so that a vote found missing can be judged. */
+  /**
+   * Each pool's snapshot records how far every shard's checkpoint had reached, so that `VoteLookup` can interpret a
+   * truncated vote.
+   */
   truncate(positions: readonly Position[], done: () => void): Cancel {
     invariant(positions.length === this.#shards, 'truncation knows the position of every shard');
     const stored = positions.map(readPosition);

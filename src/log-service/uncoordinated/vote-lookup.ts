@@ -1,5 +1,6 @@
-// Finds out from their pools how the other participants of a transaction voted. A shard does so for its
-// open transactions, and a follower for those that it replays, so both come to the same verdict.
+// Finds out how the other participants of a transaction voted, by reading their reserved instances in their pools. A
+// shard does this for the transactions that it has voted on, and a follower for those that it replays, so both reach
+// the same verdict.
 
 import { type InstanceConsensus, NO_VALUE, type Truncated } from '../../consensus/consensus.js';
 import { isBytes } from '../../runtime/realm.js';
@@ -8,16 +9,19 @@ import type { Outcome } from '../log-service.js';
 import { readOrHalt, restore } from '../stored-format.js';
 import { decodeRecord, type ParticipantAddress, type PoolRecord, poolName } from './records.js';
 
-/** `commit` if all the others voted so. `forgotten` if only the asking shard's checkpoint can still tell. */
+/**
+ * `commit` if all the others voted commit. `forgotten` if a vote was truncated after the asking shard's checkpoint
+ * passed the transaction, so that only the checkpoint knows the outcome.
+ */
 export type Verdict = Outcome | 'forgotten';
 
 export interface LookupRequest {
   readonly transaction: string;
-  /** Who asks, and the instance that it first named for the transaction. */
+  /** The shard that asks. `reserved` is the instance that it first reserved for the transaction. */
   readonly shard: number;
-  readonly ticket: number;
+  readonly reserved: number;
   readonly others: readonly ParticipantAddress[];
-  /** The votes are in the past, so no acceptor will tell of them unasked. */
+  /** Set if the votes were cast long ago, so that no acceptor will report them unless it is asked. */
   readonly overdue?: boolean;
 }
 
@@ -35,7 +39,7 @@ export class VoteLookup {
   readonly #missing: Set<MissingVote>;
   #suspecting = false;
 
-  /** There is at least one other participant. */
+  /** The request must list at least one other participant. */
   constructor(
     runtime: Runtime,
     consensus: InstanceConsensus,
@@ -50,7 +54,10 @@ export class VoteLookup {
     for (const vote of this.#missing) this.#fetch(vote);
   }
 
-  /** Rule 2: proposes abort in the instances of the missing votes. A vote that got there first stands. */
+  /**
+   * Rule 2: votes abort by proposing the empty value in the instance of each missing vote. A vote that got there first
+   * stands.
+   */
   suspect(): void {
     if (this.#suspecting) return;
     this.#suspecting = true;
@@ -63,7 +70,7 @@ export class VoteLookup {
     this.#missing.clear();
   }
 
-  /** Rule 3: only the incarnation that ran the transaction votes for it, and only where it said it would. */
+  /** Rule 3: a record is the participant's vote only if it names this transaction and the incarnation that ran it. */
   isFor(record: PoolRecord | undefined, incarnation: number): boolean {
     return record?.[1] === incarnation && record[3] === this.#request.transaction;
   }
@@ -84,9 +91,10 @@ export class VoteLookup {
 
   #interpret(vote: MissingVote, value: Uint8Array | Truncated): Verdict | undefined {
     if (!isBytes(value)) {
-      // Had the transaction committed, that pool would have kept its vote until our checkpoint passed ours.
+      // The instance was truncated. Had the transaction committed, that pool would have kept its vote until our shard's
+      // checkpoint passed our own vote. So unless the checkpoint has done so, the transaction aborted.
       const reached = restore<number[]>(value.snapshot, "A pool's snapshot")[this.#request.shard] ?? 0;
-      return this.#request.ticket < reached ? 'forgotten' : 'abort';
+      return this.#request.reserved < reached ? 'forgotten' : 'abort';
     }
     const record = decodeRecord(value);
     if (!this.isFor(record, vote.address[1])) return 'abort';

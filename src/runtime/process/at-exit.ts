@@ -1,4 +1,4 @@
-// Cleaning up that must happen even if the program ends without asking for it.
+// Runs clean-up code when the process exits, even if the program never asked for the clean-up.
 
 import { constants } from 'node:os';
 
@@ -25,7 +25,10 @@ export function atExit(clean: () => void): () => void {
   return finish;
 }
 
-/** From now on Ctrl-C and its kin end the process in a way that lets `atExit` run. Not for library code. */
+/**
+ * Makes SIGINT, SIGTERM and SIGHUP end the process in a way that runs the `atExit` callbacks. Library code must not
+ * call it.
+ */
 export function exitOnSignals(): void {
   for (const signal of SIGNALS) process.off(signal, exitBy).on(signal, exitBy);
 }

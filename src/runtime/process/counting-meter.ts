@@ -1,4 +1,4 @@
-// A Meter that keeps plain numbers, and gives them out as one document for metrics, status and benchmarks.
+// A `Meter` that keeps plain numbers in memory, and returns them as one object for metrics, status and benchmarks.
 
 import type { Cancel, Meter } from '../runtime.js';
 
@@ -10,11 +10,11 @@ export const BUCKET_BOUNDS: readonly number[] = Array.from({ length: 30 }, (_, i
 export interface Distribution {
   count: number;
   sum: number;
-  /** How many values fell in each bucket. One above the last bound is in none. */
+  /** How many values fell in each bucket. A value above the last bound is in no bucket. */
   buckets: number[];
 }
 
-/** By name, then by label. What has no label is under the empty one. */
+/** Values by name, and then by label. A value without a label is under the empty string. */
 type Series = Record<string, Record<string, number>>;
 
 export interface MeterReading {

@@ -1,4 +1,4 @@
-// The receiving half of a Network: who listens to which service, and who wants to hear of disconnects.
+// The receiving half of a `Network`: it keeps the listener of each service, and the listeners for disconnects.
 
 import { invariant } from '../invariant.js';
 import type { NodeId, Service } from '../network.js';

@@ -1,10 +1,11 @@
-// File calls that finish the job: the system may read or write less than it was asked to.
+// Helpers for real files. The operating system may read or write fewer bytes than it was asked to, so these functions
+// repeat the call until it is complete.
 
 import * as fs from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explainFullDisk } from '../full-disk.js';
 
-/** Below this it is cheaper to join chunks than to hand the system a list of them. */
+/** Below this size, joining the chunks is cheaper than passing the system a list of them. */
 const JOINED_BYTES = 4096;
 
 /** Writes all of the chunks or throws, and returns their size. */
@@ -13,7 +14,7 @@ export function writeAt(descriptor: number, chunks: readonly Uint8Array[], posit
   for (const chunk of chunks) totalBytes += chunk.length;
   let written = totalBytes < JOINED_BYTES ? 0 : fs.writevSync(descriptor, chunks, position);
   if (written < totalBytes) {
-    // A disk that fills takes part of a write without a word. The next write names the cause.
+    // A disk that fills up accepts part of a write without an error. The next write reports the cause.
     const whole = (chunks.length === 1 && chunks[0]) || Buffer.concat(chunks, totalBytes);
     while (written < totalBytes) {
       written += fs.writeSync(descriptor, whole, written, totalBytes - written, position + written);
@@ -33,7 +34,7 @@ export function readAt(descriptor: number, position: number, length: number): Ui
   return bytes.subarray(0, filled);
 }
 
-/** The name goes at once. Freeing a large file's blocks is slow, and is left to a close on another thread. */
+/** Unlinks a file at once. Freeing a large file's blocks is slow, so that is left to a close on another thread. */
 export function removeFile(path: string): void {
   if (!fs.existsSync(path)) return;
   const descriptor = fs.openSync(path, 'r');
@@ -53,7 +54,10 @@ export function bytesAt(path: string, position: number, length: number): Buffer 
   }
 }
 
-/** Creates a folder that only its owner can enter. A power cut cannot take it away with what was synced in it. */
+/**
+ * Creates a folder that only its owner can enter. Its parents are synced, so that a power cut cannot lose the folder
+ * together with the synced files in it.
+ */
 export function makePrivateFolder(path: string): void {
   const folder = resolve(path);
   const firstCreated = fs.mkdirSync(folder, { recursive: true, mode: 0o700 });
@@ -63,7 +67,7 @@ export function makePrivateFolder(path: string): void {
   }
 }
 
-/** After a crash the file holds either its old text or the new. */
+/** Replaces a file atomically: after a crash it holds either the old text or the new. */
 export function replaceFile(path: string, text: string): void {
   try {
     fs.writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true });
@@ -74,7 +78,7 @@ export function replaceFile(path: string, text: string): void {
   }
 }
 
-/** Windows refuses to sync a folder, with EPERM. There the names of files are left to the journal of NTFS. */
+/** Windows refuses to sync a folder, with EPERM. There, the durability of file names is left to the journal of NTFS. */
 export function canSyncFolders(): boolean {
   return process.platform !== 'win32';
 }

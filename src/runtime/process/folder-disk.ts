@@ -1,4 +1,4 @@
-// A Disk on a real folder.
+// Implements `Disk` on a real folder.
 
 import * as fs from 'node:fs';
 import { join } from 'node:path';

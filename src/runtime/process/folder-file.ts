@@ -1,5 +1,6 @@
-// A DiskFile on a real file. Writes go to the system at once. A sync waits on another thread, unless it is
-// likely to be quick and this thread has nothing else to do: the trip there and back can cost as much as the sync.
+// Implements `DiskFile` on a real file. Writes go to the operating system at once. A sync normally runs on another
+// thread. If it is likely to be quick and this thread has nothing else to do, it runs here instead, because the
+// handover to another thread and back can cost as much as the sync.
 
 import * as fs from 'node:fs';
 import type { DiskFile } from '../disk.js';
@@ -25,10 +26,13 @@ export class FolderFile implements DiskFile {
   readonly #clock: RealClock;
   readonly #meter: Meter;
   readonly #onClose: () => void;
-  /** Where the zeros end that `reserve` wrote. */
+  /** The offset at which the zeros that `reserve` wrote end. */
   #reservedBytes = 0;
   #unsyncedBytes = 0;
-  /** How long a sync has lately taken. A file has to prove that it is quick. */
+  /**
+   * A moving average of the time of a sync. It starts high, so that syncs run on this thread only after they have
+   * proved quick.
+   */
   #syncMs = 2 * QUICK_SYNC_MS;
   #syncing = 0;
   #closed = false;
@@ -45,11 +49,15 @@ export class FolderFile implements DiskFile {
     this.sizeBytes += this.#write(chunks, this.sizeBytes);
   }
 
-  /** A sync that finds the file's size and blocks unchanged has no need of the file system's own journal. */
+  /**
+   * A sync is cheaper if the file's size and blocks are unchanged, because it then needs no commit of the file system's
+   * journal.
+   */
   reserve(appendBytes: number): void {
     const endBytes = this.sizeBytes + appendBytes;
     if (endBytes <= this.#reservedBytes || appendBytes > MAX_RESERVED_APPEND_BYTES) return;
-    // Linux caches a large write as one unit, and would write all of that again at each sync of a few bytes in it.
+    // The zeros go in small pieces. Linux caches a large write as one unit, and would write that whole unit again at
+    // each sync of a few bytes within it.
     const pieceBytes = Math.min(Math.max(2 ** Math.floor(Math.log2(appendBytes)), PAGE_BYTES), ZEROS.length);
     const descriptor = this.#open;
     this.#reservedBytes = endBytes - (endBytes % pieceBytes) + PIECES_RESERVED * pieceBytes;
@@ -58,7 +66,7 @@ export class FolderFile implements DiskFile {
         this.#unsyncedBytes += fs.writeSync(descriptor, ZEROS, 0, pieceBytes - (at % pieceBytes), at);
       }
     } catch {
-      // The append may fit although the zeros do not. If not, it reports the cause.
+      // The append may fit although the zeros do not. If it does not fit either, it reports the cause.
     }
   }
 
@@ -94,7 +102,8 @@ export class FolderFile implements DiskFile {
     if (this.#closed) return;
     this.#closed = true;
     this.#onClose();
-    // A sync that has yet to start would find another file under this number, and report success.
+    // The descriptor stays open while a sync is pending, which could otherwise sync another file under the same number,
+    // and report success.
     if (this.#syncing === 0) fs.closeSync(this.#descriptor);
   }
 

@@ -1,9 +1,11 @@
-// One owner for a folder. The system holds the lock, on the file sprintdb.lock, and releases it however its owner ends.
-// No process id or socket takes part, so it also holds between threads, and between containers that share a volume.
+// Gives a folder one owner at a time. The operating system holds the lock, on the file sprintdb.lock, and releases it
+// however the owner ends. It involves no process id or socket, so it also works between threads, and between containers
+// that share a volume.
 //
-// The lock belongs to a descriptor, not to the process. A POSIX lock, which SQLite takes, is dropped as soon as its
-// process closes any descriptor of the file, as an application does when it copies its own folder. The two kinds
-// exclude each other, so release 0.1, which locks this file through SQLite, still takes turns with this one.
+// The lock belongs to a file descriptor, not to the process. A POSIX lock, which SQLite takes, would not do: it is
+// dropped as soon as its process closes any descriptor of the file, as an application does when it copies its own
+// folder. The two kinds of lock exclude each other, so this code and release 0.1, which locks the file through SQLite,
+// still keep each other out.
 
 import { spawnSync } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
@@ -19,13 +21,16 @@ interface LockAddon {
   tryLock(descriptor: number, offset: number, length: number): boolean;
 }
 
-/** Windows lets nobody read locked bytes, so there the lock covers only SQLite's, far beyond the end of the file. */
+/**
+ * Windows lets nobody read locked bytes, so there the lock covers only the range that SQLite locks, far beyond the
+ * file's end.
+ */
 const LOCKED_RANGE = process.platform === 'win32' ? { offset: 2 ** 30, length: 512 } : { offset: 0, length: 0 };
 
-/** The garbage collector would close a connection that nothing else refers to. */
+/** Keeps the connections that hold locks reachable, or the garbage collector would close them. */
 const lockingConnections = new Set<Sqlite.Database>();
 
-/** Returns what releases the lock. */
+/** Locks the folder or throws. Returns a function that releases the lock. */
 export function lockFolder(folder: string): Release {
   const file = join(folder, 'sprintdb.lock');
   const addon = loadAddon();
@@ -71,7 +76,10 @@ function holdOpen(path: string, flags: string, lock: (descriptor: number) => boo
   };
 }
 
-/** SQLite's lock excludes every other kind of owner. The folder's flock outlasts it, and excludes owners of this kind. */
+/**
+ * Takes two locks. SQLite's lock on the file excludes owners that use the addon or release 0.1. An flock on the folder
+ * excludes other owners without the addon, and holds even if SQLite's lock is dropped.
+ */
 function lockWithoutAddon(folder: string, file: string): Release | undefined {
   const releaseFolder = holdOpen(folder, 'r', lockByCommand);
   if (!releaseFolder) return undefined;
@@ -88,7 +96,10 @@ function lockWithoutAddon(folder: string, file: string): Release | undefined {
   };
 }
 
-/** The command locks the descriptor that it inherits, and the lock stays with our copy. False only if it is taken. */
+/**
+ * Runs flock(1) on an inherited copy of the descriptor; the lock stays with our copy after the command exits. Returns
+ * false only if another owner has the lock.
+ */
 function lockByCommand(descriptor: number): boolean {
   const { status, stderr } = spawnSync('flock', ['-n', '3'], { stdio: ['ignore', 'ignore', 'pipe', descriptor] });
   return !(status === 1 && stderr.length === 0);

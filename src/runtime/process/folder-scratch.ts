@@ -1,4 +1,4 @@
-// Scratch files in a node's own folder, or else in a temporary one that goes when the process does.
+// Implements `Scratch` in a node's own folder, or else in a temporary folder that is removed when the process exits.
 
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -8,7 +8,7 @@ import { atExit } from './at-exit.js';
 import { readAt, removeFile, writeAt } from './files.js';
 
 const PREFIX = 'scratch-';
-/** What SQLite may leave beside a database. */
+/** The suffixes of a database file and of the files that SQLite may leave beside it. */
 const SUFFIXES = ['', '-journal', '-wal', '-shm'];
 
 function withFile<Result>(path: string, use: (descriptor: number) => Result): Result {
@@ -41,7 +41,10 @@ export class FolderScratch implements Scratch {
   #removeFolder: (() => void) | undefined;
   #created = 0;
 
-  /** Clears what an earlier process left. Without a folder, makes one when the first file is needed. */
+  /**
+   * Removes the scratch files that an earlier process left. Without `folder`, a temporary one is made for the first
+   * file.
+   */
   constructor(folder?: string) {
     this.#folder = folder;
     this.#clear();

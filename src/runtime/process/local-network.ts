@@ -1,4 +1,4 @@
-// A Network between parts of one process. Messages pass by reference, in order, through the work queue.
+// Implements `Network` between the parts of one process. Messages pass by reference, in order, through the work queue.
 
 import type { Network, NodeId, Service } from '../network.js';
 import { Dispatcher } from './dispatcher.js';
@@ -9,7 +9,7 @@ export class LocalNetwork extends Dispatcher implements Network {
   readonly #queue: WorkQueue;
   readonly #members: Map<NodeId, LocalNetwork>;
 
-  /** Joins the networks that share `members`. */
+  /** Connects this endpoint to all the others that were given the same `members` map. */
   constructor(self: NodeId, queue: WorkQueue, members: Map<NodeId, LocalNetwork>) {
     super();
     this.self = self;

@@ -1,4 +1,4 @@
-// A Disk that keeps nothing beyond its process, for ':memory:' and for benchmarks without durability.
+// Implements `Disk` in memory, for ':memory:' databases and for benchmarks without durability.
 
 import type { Disk, DiskFile } from '../disk.js';
 import type { RealClock } from './real-clock.js';

@@ -1,4 +1,4 @@
-// The thread behind Offloader. It answers each request in turn, and ends when it is sent null.
+// The worker thread of an `Offloader`. It runs the requested tasks in order, and exits when it is sent null.
 
 import { stat } from 'node:fs/promises';
 import { constants, getPriority, setPriority } from 'node:os';
@@ -8,7 +8,7 @@ import type { Task } from '../runtime.js';
 
 export type Priority = 'normal' | 'background';
 
-/** A thread that is this much nicer gets a tenth of a busy core, and all of an idle one. */
+/** With this much more niceness, a thread gets a tenth of a busy core, and all of an idle one. */
 const BACKGROUND_NICENESS = 10;
 
 export interface TaskRequest {
@@ -17,7 +17,7 @@ export interface TaskRequest {
   readonly input: unknown;
 }
 
-/** An error crosses as its fields, because cloning one drops its code. */
+/** An error is sent as its fields, because cloning an Error drops its `code`. */
 export type TaskReply = { readonly output: unknown } | { readonly error: Partial<NodeJS.ErrnoException> };
 
 let lowering: Promise<void> | undefined;
@@ -28,7 +28,8 @@ async function answer(request: TaskRequest): Promise<void> {
       request.name
     ];
     const run = typeof exported === 'function' ? exported : exported.run;
-    // Only now, so that loading the first task's code does not wait for an idle core.
+    // The priority is lowered only after the import, so that loading the first task's code does not wait for an idle
+    // core.
     if ((workerData as Priority) === 'background') lowering ??= lowerPriority();
     await lowering;
     parentPort?.postMessage({ output: run(request.input) } satisfies TaskReply);
@@ -42,7 +43,8 @@ async function answer(request: TaskRequest): Promise<void> {
 async function lowerPriority(): Promise<void> {
   if (process.platform !== 'linux') return;
   try {
-    // The threads that sync files start at their first use, with the priority of the thread that first uses them.
+    // Start Node's thread pool first. Its threads, which sync files, inherit the priority of the thread that first uses
+    // them.
     await stat('/');
     setPriority(Math.min(getPriority() + BACKGROUND_NICENESS, constants.priority.PRIORITY_LOW));
   } catch {

@@ -1,4 +1,5 @@
-// Runs tasks one at a time on a worker thread, which starts with the first and never keeps the process alive.
+// Runs tasks one at a time on a worker thread. The thread starts with the first task, and never keeps the process
+// alive.
 
 import { Worker } from 'node:worker_threads';
 import type { Cancel, Task } from '../runtime.js';
@@ -34,7 +35,7 @@ export class Offloader {
     };
   }
 
-  /** Waits for a running task: a thread that is stopped inside SQLite can take the process with it. */
+  /** Waits for the running task to end, because terminating a thread inside SQLite can crash the process. */
   async close(): Promise<void> {
     this.#waiting.length = 0;
     const worker = this.#worker;

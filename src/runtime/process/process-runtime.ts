@@ -1,4 +1,4 @@
-// The Runtime of a real node, whether it has a process to itself or is embedded in an application's.
+// Assembles the `Runtime` of a real node, whether the node has a process to itself or is embedded in an application.
 
 import os from 'node:os';
 import type { Network } from '../network.js';
@@ -10,7 +10,10 @@ import { Offloader } from './offloader.js';
 import type { RealClock } from './real-clock.js';
 import { realRandom } from './real-random.js';
 
-/** With more threads than this waiting for each core, a background task would take minutes, and it cannot be recalled. */
+/**
+ * Above this load average for each core, background tasks run at normal priority. At low priority one would take
+ * minutes, and it cannot be taken back once it has started.
+ */
 const MAX_BACKGROUND_LOAD = 4;
 
 export interface ProcessParts {
@@ -18,13 +21,13 @@ export interface ProcessParts {
   readonly network: Network & { close(): void };
   readonly logger: Logger;
   readonly meter: Meter;
-  /** Without it nothing is durable. */
+  /** The folder for durable files. Without it, the disk is in memory. */
   readonly diskFolder: string | undefined;
   readonly scratchFolder: string | undefined;
   readonly onHalt: (cause: Error) => void;
 }
 
-/** A plain object, so that a benchmark can copy it with one part replaced. */
+/** This is a plain object, so that a benchmark can copy it with one part replaced. */
 export interface ProcessRuntime extends Runtime {
   /** Stops all callbacks at once, and resolves when nothing touches the folders any more. */
   close(): Promise<void>;
@@ -34,7 +37,7 @@ export function createProcessRuntime(parts: ProcessParts): ProcessRuntime {
   const { clock, network, logger, meter } = parts;
   const disk = parts.diskFolder === undefined ? new MemoryDisk(clock) : new FolderDisk(parts.diskFolder, clock, meter);
   const scratch = new FolderScratch(parts.scratchFolder);
-  // A thread cannot raise its priority again, so each priority has its own.
+  // A thread cannot raise its priority again, so each priority has a thread of its own.
   const offloaders = { normal: new Offloader(clock), background: new Offloader(clock, 'background') };
   let stopped = false;
 

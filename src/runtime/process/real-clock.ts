@@ -1,4 +1,5 @@
-// The system's clock, and the one door through which callbacks reach a node: once it is stopped, none does.
+// Implements `Clock` on the system's clock. Timers and the results of disk and thread work all reach a node through
+// this class, so none of them calls back once it is stopped.
 
 import type { Cancel, Clock } from '../runtime.js';
 import { clearTimeout, performance, realTimeMs, setInterval, setTimeout } from '../timers.js';
@@ -15,8 +16,8 @@ export class RealClock implements Clock {
   #stopped = false;
 
   /**
-   * `keepAlive` says whether a pending timer keeps the process from exiting. `mayBlock` is for a node that nobody
-   * could stand in for, so that little is lost if its thread waits for the disk.
+   * `keepAlive` says whether a pending timer keeps the process from exiting. `mayBlock` lets the thread wait for the
+   * disk. Set it for a node that no other node could replace, since little is then lost by the wait.
    */
   constructor(queue: WorkQueue, { keepAlive = true, mayBlock = false } = {}) {
     this.#queue = queue;
@@ -48,12 +49,15 @@ export class RealClock implements Clock {
     this.#queue.defer(() => this.#stopped || run());
   }
 
-  /** Hands the node a result from outside. */
+  /** Queues a callback that carries a result from outside, such as the end of a sync. */
   post(run: () => void): void {
     this.#queue.push(() => this.#stopped || run());
   }
 
-  /** Tells, at once or soon, whether the thread may wait briefly for the disk: only if it has nothing else to do. */
+  /**
+   * Tells `answer`, at once or soon, whether the thread may block briefly on the disk. It may only if it has no other
+   * work.
+   */
   askToBlock(answer: (allowed: boolean) => void): void {
     if (this.#mayBlock) this.#queue.askIfIdle(answer);
     else answer(false);
@@ -68,7 +72,8 @@ export class RealClock implements Clock {
   #start(set: (fire: () => void, delayMs: number) => NodeJS.Timeout, delayMs: number, run: () => void): Cancel {
     if (this.#stopped) return () => {};
     const runUnlessCancelled = (): unknown => this.#timers.has(timer) && run();
-    // Through the queue, so that after a stall the heartbeats that wait in sockets are seen before the timeout is.
+    // A timer fires through the queue, so that after a stall the heartbeats waiting in sockets are handled before the
+    // timeout.
     const timer = set(() => this.#queue.push(runUnlessCancelled), Math.min(delayMs, MAX_DELAY_MS));
     if (!this.#keepAlive) timer.unref();
     this.#timers.add(timer);

@@ -1,3 +1,5 @@
+// Implements `Random` for a real process.
+
 import { randomUUID } from 'node:crypto';
 import type { Random } from '../runtime.js';
 

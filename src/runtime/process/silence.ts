@@ -1,4 +1,4 @@
-// For processes that nobody watches: a client, and an embedded database.
+// A logger and a meter that discard everything, for a client and for an embedded database.
 
 import type { Logger, Meter } from '../runtime.js';
 

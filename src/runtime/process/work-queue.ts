@@ -1,9 +1,9 @@
-// The order in which a process does its own work: messages, timers and disk results first, then what was
-// deferred until those were handled, then the frames that all of it produced.
+// Orders the work of a process. Input comes first: messages, timers and disk results. Then come the jobs that were
+// deferred until the input was handled. Last, the frames that all of this produced are sent.
 
 import { performance, setImmediate } from '../timers.js';
 
-/** How long the queue may keep the event loop from its timers and sockets. */
+/** How long the queue may run before it lets the event loop serve its timers and sockets. */
 const SLICE_MS = 2;
 
 type Job = () => void;
@@ -11,7 +11,7 @@ type Job = () => void;
 export interface WorkQueueOptions {
   /** Starts work in a microtask, which saves an embedded request a whole turn of the event loop. */
   readonly eager?: boolean;
-  /** Hears what a job throws. Without it the exception is uncaught, and ends the process. */
+  /** Receives any exception that a job throws. Without it, the exception is uncaught and ends the process. */
   readonly onError?: (error: unknown) => void;
 }
 
@@ -38,21 +38,21 @@ export class WorkQueue {
     this.#schedule();
   }
 
-  /** Runs once no pushed job is left. */
+  /** Runs the job once no pushed job is left, or the time slice is used up. */
   defer(job: Job): void {
     this.#deferred.push(job);
     this.#schedule();
   }
 
-  /** Runs just before the event loop gets control back. */
+  /** Runs the job just before the event loop gets control back. */
   last(job: Job): void {
     this.#last.push(job);
     this.#schedule();
   }
 
   /**
-   * Tells whether there is no other work. To find out, it lets the event loop deliver what input it has. That
-   * takes a turn, so for the length of a slice it is taken on trust that no more has come.
+   * Tells `answer` whether the process has no other work. Finding out takes a turn of the event loop, in which waiting
+   * input is delivered. So after an idle turn, the queue assumes for one time slice that no new input has come.
    */
   askIfIdle(answer: (idle: boolean) => void): void {
     if (performance.now() < this.#idleUntilMs) {
@@ -71,7 +71,8 @@ export class WorkQueue {
     this.#jobsAdded++;
     if (this.#scheduled) return;
     this.#scheduled = true;
-    // A caller that awaits one request after another would otherwise never leave the microtask queue.
+    // Once the slice is spent, wait for a real turn. A caller that awaits one request after another would otherwise
+    // never leave the microtask queue.
     if (this.#eager && !this.#sliceSpent) void Promise.resolve().then(this.#drain);
     this.#requestTurn();
   }

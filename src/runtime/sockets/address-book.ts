@@ -1,5 +1,5 @@
-// Where each node is. The configuration has the first word; nodes also report what they know, so that a
-// running process can reach a node that was added, and a client can follow one that was replaced.
+// Keeps the address of each node. Addresses come from the configuration and from what nodes report to each other. The
+// reports let a running process reach a node that was added later, and let a client follow a node that was replaced.
 
 import type { NodeId } from '../network.js';
 
@@ -10,12 +10,14 @@ export const MAX_NODES = 1024;
 export class AddressBook {
   readonly #followsMoves: boolean;
   #configured: Map<NodeId, string>;
-  /** What nodes that are not in the configuration said of themselves. */
+  /** The addresses that nodes outside the configuration gave for themselves. */
   readonly #claimed = new Map<NodeId, string>();
   readonly #reported = new Map<NodeId, string>();
   readonly #lastReports = new Map<NodeId, Map<NodeId, string>>();
 
-  /** `followsMoves` is for a process that never reads the configuration again. */
+  /**
+   * With `followsMoves`, a reported move overrides the configuration. That suits a process that never reads it again.
+   */
   constructor(configured: Addresses, followsMoves: boolean) {
     this.#configured = new Map(Object.entries(configured));
     this.#followsMoves = followsMoves;
@@ -30,7 +32,10 @@ export class AddressBook {
     return this.#configured.get(node);
   }
 
-  /** What this process knows at first hand. Passing on reports as well could keep a stale one going round. */
+  /**
+   * The addresses from the configuration and from the nodes themselves. Reports are not passed on, or a stale one could
+   * circulate for ever.
+   */
   knownDirectly(): [NodeId, string][] {
     return [...new Map([...this.#claimed, ...this.#configured])].slice(0, MAX_NODES);
   }
@@ -39,7 +44,7 @@ export class AddressBook {
     this.#configured = new Map(Object.entries(addresses));
   }
 
-  /** Returns whether that was news. */
+  /** Records the address that a node gave for itself. Returns whether that changed anything. */
   claim(node: NodeId, address: string): boolean {
     if (this.#configured.has(node) || this.#claimed.get(node) === address) return false;
     remember(this.#claimed, node, address);
@@ -50,7 +55,8 @@ export class AddressBook {
     const last = this.#lastReports.get(reporter) ?? new Map<NodeId, string>();
     remember(this.#lastReports, reporter, last);
     for (const [node, address] of addresses) {
-      // A mere difference is no move: this process may have been told to go through a tunnel.
+      // Only a change in a reporter's answer counts as a move. An address that merely differs from the configured one
+      // does not, because this process may have been configured to go through a tunnel.
       const moved = (last.get(node) ?? address) !== address;
       if (moved || !this.#configured.has(node)) remember(this.#reported, node, address);
       remember(last, node, address);

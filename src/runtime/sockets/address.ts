@@ -1,4 +1,4 @@
-// Addresses as the configuration writes them: "host:port", with an IPv6 host in brackets.
+// Parses addresses as the configuration writes them: "host:port", with an IPv6 host in brackets.
 
 import { BlockList, isIP, isIPv6 } from 'node:net';
 
@@ -20,7 +20,7 @@ export function splitAddress(address: string): HostAndPort {
   return { host: ipv6 ?? name, port: Number(port) };
 }
 
-/** Of names, only "localhost" counts: what another one resolves to can change. */
+/** The only name that counts as loopback is "localhost", because what another name resolves to can change. */
 export function isLoopback(host: string): boolean {
   if (isIP(host) === 0) return host.toLowerCase() === 'localhost';
   const loopback = new BlockList();

@@ -1,4 +1,4 @@
-// One open WebSocket, whichever end dialled it.
+// One open WebSocket to another process, whichever end opened it. It closes itself if the other end stays silent.
 
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
@@ -8,18 +8,19 @@ export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: 
 
 export const PING_MS = 2000;
 
-/** Counted in pings rather than time, so that a stall of this process is not blamed on the other. */
+/** Silence is counted in pings rather than in time, so that a stall of this process is not blamed on the other end. */
 const MAX_SILENT_PINGS = 5;
 /**
- * A node in a long statement is silent, and on waking would take a closed link for a client that has gone, and
- * abort its transactions. So a client waits until the supervisor would have replaced such a node.
+ * A node that runs a long statement is silent. If the client closed the connection, the node would wake up, conclude
+ * that the client has gone, and abort its transactions. So a client waits until the supervisor would have replaced such
+ * a node.
  */
 const CLIENT_MAX_SILENT_PINGS = 25;
 
 export interface ConnectionEvents {
-  /** Returns what is wrong with the frame, if anything is. */
+  /** Handles a frame. Returns what is wrong with it, if anything is. */
   frame(bytes: Uint8Array): string | undefined;
-  /** `fault` is set if this end closed the link because of what the other sent. */
+  /** `fault` is set if this end closed the connection because of what the other end sent. */
   closed(cause: { readonly silent: boolean; readonly fault?: string }): void;
 }
 
@@ -53,7 +54,10 @@ export class Connection {
     this.#webSocket.send(frame);
   }
 
-  /** Any byte counts as an answer, so a large frame on a slow network is not taken for silence. */
+  /**
+   * Sends a ping, or closes a silent connection. Any byte received counts as an answer, so that a large frame on a slow
+   * network is not taken for silence.
+   */
   ping(asClient: boolean): void {
     this.#silentPings = this.#socket.bytesRead === this.#bytesRead ? this.#silentPings + 1 : 0;
     this.#bytesRead = this.#socket.bytesRead;
@@ -61,7 +65,7 @@ export class Connection {
     else this.#webSocket.ping();
   }
 
-  /** No event follows. */
+  /** Closes the connection. No event follows. */
   close(): void {
     this.#events = undefined;
     this.#webSocket.terminate();

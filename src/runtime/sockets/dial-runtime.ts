@@ -1,4 +1,4 @@
-// The runtime of something that only dials: a client, or another thread of a node.
+// The runtime of a process or thread that opens connections and accepts none: a client, or a node's second thread.
 
 import type { NodeId } from '../network.js';
 import { RealClock } from '../process/real-clock.js';
@@ -14,7 +14,10 @@ export interface DialRuntime extends ClientRuntime {
   close(): void;
 }
 
-/** A node's thread calls itself "<node>/<thread>": a peer of its own, whose link closes apart from the node's. */
+/**
+ * A node's thread is named "<node>/<thread>". It is a separate peer, whose connection closes independently of the
+ * node's.
+ */
 export function dialRuntime(
   settings: DialSettings,
   onRefusal: (peer: NodeId, refusal: Refusal) => void = () => {},

@@ -1,4 +1,4 @@
-// One attempt to open a link to a node.
+// Makes one attempt to open a connection to a node.
 
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
@@ -16,7 +16,10 @@ export interface Credentials {
   readonly tls?: { readonly ca?: string | undefined } | undefined;
 }
 
-/** `silent`: nothing came back in time, as from a busy node. `failed`: the connection was refused or cut. */
+/**
+ * `silent` means that nothing came back in time, as from a busy node. `failed` means that the connection was refused or
+ * cut.
+ */
 export type DialResult = Connection | Refusal | 'silent' | 'failed';
 
 export function dial(
@@ -28,10 +31,11 @@ export function dial(
   const webSocket = new WebSocket(`${credentials.tls ? 'wss' : 'ws'}://${address}/`, {
     ...SOCKET_OPTIONS,
     ca: credentials.tls?.ca,
-    // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot send the token to a stranger.
+    // This is explicit, so that NODE_TLS_REJECT_UNAUTHORIZED cannot cause the token to be sent to an unverified server.
     rejectUnauthorized: true,
     headers: { ...bearerHeaders(credentials.token), [HELLO_HEADER]: toHeader(hello) },
-    // Masks protect proxies from scripts in browsers. With a zero mask neither end touches the bytes.
+    // WebSocket masks protect proxies from scripts in browsers. With a zero mask, neither end has to transform the
+    // bytes.
     generateMask: (mask) => mask.fill(0),
   });
   let finished = false;
@@ -59,7 +63,10 @@ function refusalIn(response: IncomingMessage): Refusal | undefined {
   return new Refusal(response.statusCode === 401 ? 'AUTH' : 'CONFIG', reason.replace(/\p{Cc}/gu, ' '));
 }
 
-/** Tells a failure of TLS that will last from a connection that merely broke. */
+/**
+ * Returns a refusal for a TLS failure that another attempt will not mend, and undefined for a connection that merely
+ * broke.
+ */
 export function tlsRefusal({ code = '', message }: NodeJS.ErrnoException): Refusal | undefined {
   if (/CERT|SIGNATURE|INVALID_CA|INVALID_PURPOSE/.test(code)) {
     return new Refusal('AUTH', `its certificate is not trusted (${message}). Check "tls.ca" and the names in it.`);

@@ -1,12 +1,12 @@
-// What a dialler says of itself in the headers of its WebSocket request, and the reasons to turn it away.
-// All of it is settled before a frame is read.
+// The handshake: what a caller says about itself in the headers of its WebSocket request, and the reasons for refusing
+// it. A node makes all these checks before it reads a frame.
 
 import { createHash, timingSafeEqual } from 'node:crypto';
 import * as v from 'valibot';
 import type { NodeId } from '../network.js';
 import { isAddress } from './address.js';
 
-/** Raised when a release can no longer talk to the one before it. */
+/** Raise this when a release can no longer talk to the one before it. */
 export const PROTOCOL_VERSION = 2;
 
 export const HELLO_HEADER = 'sprintdb-hello';
@@ -21,7 +21,7 @@ const helloShape = v.object({
   version: v.number(),
   from: nameShape,
   to: nameShape,
-  /** Where a node can be dialled. Clients and a node's other threads have none. */
+  /** The caller's own address. Clients and a node's other threads have none. */
   address: v.optional(addressShape),
   identity: v.optional(nameShape),
   terms: v.record(v.string(), v.union([v.string(), v.number()])),
@@ -32,7 +32,7 @@ export type Hello = v.InferOutput<typeof helloShape>;
 /** The settings on which both ends must agree, by their keys in the configuration. */
 export type SharedSettings = Readonly<Hello['terms']>;
 
-/** An answer that dialling again will not change. */
+/** A refusal of a connection, which another attempt will not change. */
 export class Refusal {
   constructor(
     readonly code: 'AUTH' | 'CONFIG',
@@ -40,7 +40,7 @@ export class Refusal {
   ) {}
 }
 
-/** No node's name holds a slash, so a client cannot pass for one. */
+/** Makes a client's name. No node's name contains a slash, so a client cannot pass for a node. */
 export function clientName(token: string): NodeId {
   return CLIENT_PREFIX + token;
 }
@@ -53,7 +53,7 @@ export function bearerHeaders(token: string | undefined): Record<string, string>
   return token === undefined ? {} : { authorization: `Bearer ${Buffer.from(token).toString('latin1')}` };
 }
 
-/** Takes the same time wherever the two differ, and whatever their lengths. */
+/** Compares in constant time, wherever the two secrets differ and whatever their lengths. */
 export function isSameSecret(offered: Uint8Array | string, secret: string): boolean {
   const digest = (value: Uint8Array | string): Buffer => createHash('sha256').update(value).digest();
   return timingSafeEqual(digest(offered), digest(secret));
@@ -64,7 +64,7 @@ export function provesToken(authorization: string | undefined, token: string | u
   return isSameSecret(Buffer.from(/^Bearer (.*)$/is.exec(authorization ?? '')?.[1] ?? '', 'latin1'), token);
 }
 
-/** Headers hold only Latin-1, and names may be in any script. */
+/** Encodes a value for a header. Headers hold only Latin-1, and names may be in any script. */
 export function toHeader(value: unknown): string {
   return Buffer.from(JSON.stringify(value)).toString('base64url');
 }
@@ -79,7 +79,7 @@ export function fromHeader(header: unknown): unknown {
 
 export function readHello(header: unknown): Hello | Refusal {
   const hello = fromHeader(header);
-  // The version is read alone, since another release may shape the rest differently.
+  // The version is checked first and alone, because another release may give the rest a different shape.
   if (v.is(v.object({ version: v.number() }), hello) && hello.version !== PROTOCOL_VERSION) {
     return new Refusal(
       'CONFIG',

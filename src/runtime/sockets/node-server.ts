@@ -1,5 +1,5 @@
-// A node's one port. It checks who is calling before anything else is read, and then gives WebSockets to
-// the network and plain requests to the HTTP endpoints.
+// The server on a node's one port. It authenticates each caller before it reads anything beyond the headers. It then
+// passes WebSocket connections to the network, and plain HTTP requests to the HTTP endpoints.
 
 import { once } from 'node:events';
 import * as http from 'node:http';
@@ -43,7 +43,10 @@ export class NodeServer {
   readonly #port = createServer({ noDelay: true }, (socket) => this.#onConnection(socket));
   readonly #server: http.Server | https.Server;
   readonly #webSockets = new WebSocketServer({ ...SOCKET_OPTIONS, noServer: true, clientTracking: false });
-  /** Connections that have not become links, oldest first, by their two ends: TLS hides the socket itself. */
+  /**
+   * The sockets that have not completed the WebSocket handshake, oldest first. They are keyed by their addresses,
+   * because TLS wraps the socket in another object.
+   */
   readonly #pending = new Map<string, Socket>();
 
   constructor(settings: ServerSettings, network: SocketNetwork, meter: Meter, serve: http.RequestListener) {
@@ -79,7 +82,7 @@ export class NodeServer {
   }
 
   #onConnection(socket: Socket): void {
-    // The oldest makes room. Turning the newest away would let idle connections keep everybody out.
+    // Close the oldest pending socket. Refusing the newest instead would let idle sockets keep every caller out.
     const [oldest] = this.#pending;
     if (oldest && this.#pending.size >= MAX_PENDING_CONNECTIONS) {
       this.#pending.delete(oldest[0]);
@@ -100,7 +103,10 @@ export class NodeServer {
     else this.#server.emit('connection', socket);
   }
 
-  /** A caller that speaks plain HTTP would otherwise see only a broken connection, and go on trying. */
+  /**
+   * Starts TLS, or tells a caller that speaks plain HTTP why it is refused. It would otherwise see only a broken
+   * connection, and keep trying.
+   */
   #startTls(socket: Socket): void {
     const first: Buffer | null = socket.read();
     if (first?.[0] === TLS_HANDSHAKE_RECORD) {
@@ -136,7 +142,7 @@ export class NodeServer {
     socket.end(`HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\n${headers.join('')}\r\n`, () => socket.destroy());
   }
 
-  /** What every caller must pass. */
+  /** The checks for every request: it must not come from a web page, and must carry a token if one is configured. */
   #checkCaller({ headers }: http.IncomingMessage): Refusal | undefined {
     const { token, clientToken, address } = this.#settings;
     const fromPage = new Refusal('CONFIG', 'it does not answer web pages.');
@@ -147,13 +153,14 @@ export class NodeServer {
     return new Refusal('AUTH', `${problem}. Set SPRINTDB_TOKEN to the cluster's token, or pass { token } to connect.`);
   }
 
+  /** A caller that names itself as a node needs the cluster's token. The clients' token is not enough. */
   #checkRole({ headers }: http.IncomingMessage, caller: string): Refusal | undefined {
     const { token } = this.#settings;
     if (token === undefined || isClient(caller) || provesToken(headers.authorization, token)) return undefined;
     return new Refusal('AUTH', "the clients' token cannot be used by a node. Give the node the cluster's token.");
   }
 
-  /** Counts it, and gives its HTTP status. */
+  /** Counts the refusal, and returns its HTTP status. */
   #refuse({ code }: Refusal): number {
     this.#meter.count('connections_refused', 1, code === 'AUTH' ? 'token' : 'mismatch');
     return code === 'AUTH' ? 401 : 403;
@@ -168,12 +175,18 @@ function headersOf({ reason }: Refusal): Record<string, string> {
   return { 'content-type': 'text/plain; charset=utf-8', [REFUSAL_HEADER]: toHeader(reason) };
 }
 
-/** Browsers say so even where they send no Origin, as for an image or a script. */
+/**
+ * Whether a browser marked the request as coming from another site. It does so even where it sends no Origin, as for an
+ * image.
+ */
 export function isFromAnotherSite(headers: http.IncomingHttpHeaders): boolean {
   return headers['sec-fetch-site'] === 'cross-site' || headers['sec-fetch-site'] === 'same-site';
 }
 
-/** A page can point its own name at this machine, and then its requests have no Origin. They do carry that name. */
+/**
+ * Guards against DNS rebinding. A page can point its own host name at this machine, and its requests then have no
+ * Origin, but their Host header carries that name.
+ */
 export function isOwnHost(header: string | undefined, ownHost: string): boolean {
   const { host } = splitAddress(/:\d+$/.test(header ?? '') ? String(header) : `${header}:80`);
   return isLoopback(host) || host.toLowerCase() === ownHost.toLowerCase();

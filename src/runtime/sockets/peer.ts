@@ -1,12 +1,12 @@
-// The way to one other process: its links, what waits to be sent, and dialling when there is no link.
-// Either end may dial, and both send on the newest link.
+// The state kept for one other process: the connections to it, and the frames that wait to be sent. A peer dials when
+// it has something to send and no connection. Either end may dial, and both send on the newest connection.
 
 import type { Cancel, Clock } from '../runtime.js';
 import { Connection } from './connection.js';
 import type { DialResult } from './dial.js';
 import { Refusal } from './handshake.js';
 
-/** Beyond this much unsent, frames are dropped: a stopped peer must not fill this process's memory. */
+/** Frames are dropped while more than this is unsent, so that a stalled peer cannot fill this process's memory. */
 const MAX_BUFFERED_BYTES = 64 * 2 ** 20;
 const FIRST_RETRY_MS = 10;
 const LAST_RETRY_MS = 200;
@@ -14,21 +14,21 @@ const REFUSED_RETRY_MS = 1000;
 
 export interface PeerHost {
   readonly clock: Clock;
-  /** Gives nothing if the peer has no address. */
+  /** Starts to dial. Returns undefined if the peer has no known address. */
   dial(done: (result: DialResult) => void): Cancel | undefined;
   opened(): void;
   frame(bytes: Uint8Array): string | undefined;
-  /** The last link closed, or a dial failed. */
+  /** The last connection closed, or a dial failed. */
   lost(silent: boolean): void;
   faulted(fault: string): void;
   refused(refusal: Refusal): void;
 }
 
 export class Peer {
-  /** Service names and messages in turn, until the end of this turn of the event loop. */
+  /** The messages of this turn of the event loop, each after the name of its service. */
   outbox: unknown[] = [];
   readonly #host: PeerHost;
-  /** Oldest first, and at most one dialled by each end. */
+  /** The open connections, oldest first. Each end has dialled at most one of them. */
   #connections: { readonly connection: Connection; readonly inbound: boolean }[] = [];
   #waiting: Uint8Array[] = [];
   #waitingBytes = 0;
@@ -71,7 +71,7 @@ export class Peer {
   }
 
   attach(connection: Connection, inbound: boolean): void {
-    // A peer dials again only when it holds its earlier link to be dead.
+    // An end dials again only if it considers its earlier connection dead, so that one is closed.
     for (const old of this.#connections) if (old.inbound === inbound) old.connection.close();
     this.#connections = [...this.#connections.filter((old) => old.inbound !== inbound), { connection, inbound }];
     this.#retryMs = FIRST_RETRY_MS;
@@ -92,7 +92,7 @@ export class Peer {
     for (const { connection } of this.#connections) connection.ping(asClient);
   }
 
-  /** Drops the links and all that waits. A later message dials afresh. */
+  /** Closes the connections, and drops the waiting frames. A later message dials again. */
   reset(): void {
     this.#cancelDial?.();
     this.#cancelDial = undefined;

@@ -1,5 +1,6 @@
-// The Network between processes: MessagePack over WebSockets, one frame for a peer in each turn of the
-// event loop. Nodes are dialled when there is something to send; clients are answered on their own links.
+// Implements `Network` between processes, as MessagePack over WebSockets. Each peer gets one frame for each turn of the
+// event loop. A node is dialled when there is something to send to it. A client is answered on the connection that it
+// opened.
 
 import * as v from 'valibot';
 import { decodeFrame, encodeFrames, fitsService } from '../frames.js';
@@ -49,7 +50,7 @@ const greeting = v.object({
 
 type Greeting = v.InferOutput<typeof greeting>;
 
-/** A node's first message on each link, sent again when its contents change. */
+/** A node's first message on each connection. It is sent again when its contents change. */
 const GREETINGS: Service<Greeting> = { name: 'greeting', senders: 'nodes', schema: greeting };
 
 export class SocketNetwork extends Dispatcher implements Network {
@@ -113,7 +114,7 @@ export class SocketNetwork extends Dispatcher implements Network {
     this.#greetAll();
   }
 
-  /** Why a caller that has proved its token is turned away, if it is. */
+  /** Returns the reason to refuse a caller whose token has been accepted, if there is one. */
   checkHello(hello: Hello): Refusal | undefined {
     const mismatch = differentSettings(this.#settings.terms, hello);
     if (mismatch) return mismatch;
@@ -141,7 +142,7 @@ export class SocketNetwork extends Dispatcher implements Network {
     (this.#peers.get(from) ?? this.#addPeer(from)).attach(connection, true);
   }
 
-  /** What was sent before goes out first, as far as the sockets take it at once. */
+  /** Messages that were already sent are flushed first, as far as the sockets accept them at once. */
   override close(): void {
     this.flush();
     this.#closed = true;
@@ -192,7 +193,7 @@ export class SocketNetwork extends Dispatcher implements Network {
     return dial(address, hello, this.#settings, done);
   }
 
-  /** Hands the sockets what was sent in this turn. That happens by itself when the turn ends. */
+  /** Writes this turn's messages to the sockets. The work queue calls it when the turn ends. */
   readonly flush = (): void => {
     const { meter } = this.#parts;
     const peers = this.#unflushed;
@@ -218,7 +219,7 @@ export class SocketNetwork extends Dispatcher implements Network {
   #onFrame(from: NodeId, peer: Peer, fromClient: boolean, bytes: Uint8Array): string | undefined {
     const items = decodeFrame(bytes);
     if (!items) return 'a malformed frame';
-    // A handler can close the link, as a greeting from another cluster does.
+    // A handler can close the connection, as the one for a greeting from another cluster does.
     for (let index = 0; index < items.length && peer.isConnected; index += 2) {
       const name = items[index];
       if (typeof name !== 'string') return 'a malformed frame';
@@ -235,7 +236,8 @@ export class SocketNetwork extends Dispatcher implements Network {
   #greet(name: NodeId): void {
     if (this.#address === undefined) return;
     const message: Greeting = { identity: this.#parts.identity(), addresses: this.#book.knownDirectly() };
-    // Ahead of what waits, so that the peer knows whose messages those are before it acts on them.
+    // The greeting goes ahead of the waiting frames, so that the peer knows which cluster they come from before it
+    // acts.
     for (const frame of encodeFrames([GREETINGS.name, message], this.#onUnsendable)) this.#peers.get(name)?.send(frame);
   }
 
@@ -255,7 +257,7 @@ export class SocketNetwork extends Dispatcher implements Network {
     this.#changeBook(() => this.#book.report(from, addresses));
   }
 
-  /** Drops the links to nodes that the change moves. */
+  /** Applies a change to the address book, and closes the connections to nodes whose address it changes. */
   #changeBook(change: () => void): void {
     const before = [...this.#peers].map(([name, peer]) => ({ name, peer, address: this.#book.addressOf(name) }));
     change();
