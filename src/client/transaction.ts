@@ -4,7 +4,7 @@
 
 import type { Row } from '../protocol/rows.js';
 import type { StepResult } from '../protocol/shard-messages.js';
-import type { Session, StatementResult } from '../query/route.js';
+import type { ShardAccess, StatementResult } from '../query/route.js';
 import { decode } from '../runtime/codec.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -79,7 +79,7 @@ export class TransactionHandle implements Transaction {
   }
 
   /** Gives direct access to the shards, bypassing the planner. Its catalog is current, and a lock keeps it current. */
-  static async session(transaction: Transaction): Promise<Session> {
+  static async session(transaction: Transaction): Promise<ShardAccess> {
     await transaction.query('SELECT 1');
     return (transaction as TransactionHandle).#attempt.statements.shardAccess;
   }

@@ -2,37 +2,37 @@
 
 import type { Operation } from '../protocol/operations.js';
 import type { Planned } from './plan.js';
-import type { Session } from './route.js';
+import type { ShardAccess } from './route.js';
 
 /** A route that runs as part of another statement keeps that statement's time. */
 export function onOneClock(route: Planned): Planned {
   if (route.type !== 'distributed') return route;
-  return { ...route, run: (session) => route.run(frozen(session)) };
+  return { ...route, run: (access) => route.run(frozen(access)) };
 }
 
-function frozen(session: Session): Session {
-  const now = session.wallMs;
+function frozen(access: ShardAccess): ShardAccess {
+  const now = access.wallMs;
   const stamped = (operation: Operation): Operation =>
     operation.type === 'statement' || operation.type === 'apply' ? { ...operation, now } : operation;
   return {
     wallMs: now,
     get catalog() {
-      return session.catalog;
+      return access.catalog;
     },
     get anyShard() {
-      return session.anyShard;
+      return access.anyShard;
     },
     get remainingMs() {
-      return session.remainingMs;
+      return access.remainingMs;
     },
     get defersForeignKeys() {
-      return session.defersForeignKeys;
+      return access.defersForeignKeys;
     },
     set defersForeignKeys(defers) {
-      session.defersForeignKeys = defers;
+      access.defersForeignKeys = defers;
     },
-    send: (shard, operations) => session.send(shard, operations.map(stamped)),
-    atomically: (steps) => session.atomically(steps),
-    rollBack: () => session.rollBack(),
+    send: (shard, operations) => access.send(shard, operations.map(stamped)),
+    atomically: (steps) => access.atomically(steps),
+    rollBack: () => access.rollBack(),
   };
 }

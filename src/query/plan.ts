@@ -5,7 +5,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import { type ExactValue, fromExact, type Key, type Value } from '../sql/values.js';
-import type { Route, Session, StatementResult } from './route.js';
+import type { Route, ShardAccess, StatementResult } from './route.js';
 
 /** A row of EXPLAIN. Without shards it happens in the client, or, if 'run', on any one shard. */
 export type Step = readonly [step: string, shards: readonly number[] | undefined, detail: string];
@@ -19,7 +19,7 @@ export interface Plan {
 }
 
 /** Runs another statement as a part of this one, planned for the catalog as the session now has it. */
-export type Perform = (session: Session, sql: string, params: Value[], foreignKeys: boolean) => Promise<void>;
+export type Perform = (access: ShardAccess, sql: string, params: Value[], foreignKeys: boolean) => Promise<void>;
 
 export const NOTHING: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
 
@@ -58,15 +58,15 @@ export function keysOn(shard: number, keys: readonly Key[] | undefined, catalog:
 
 /** Sends one operation to each shard, side by side. */
 export async function scatter(
-  session: Session,
+  access: ShardAccess,
   shards: readonly number[],
   operationFor: (shard: number) => Operation,
 ): Promise<OperationResult[]> {
-  return (await settle(shards.map((shard) => session.send(shard, [operationFor(shard)])))).flat();
+  return (await waitForAll(shards.map((shard) => access.send(shard, [operationFor(shard)])))).flat();
 }
 
 /** Waits for all, and then fails with what one SQLite would have met first. */
-export async function settle<Result>(promises: readonly Promise<Result>[]): Promise<Result[]> {
+export async function waitForAll<Result>(promises: readonly Promise<Result>[]): Promise<Result[]> {
   const outcomes = await Promise.allSettled(promises);
   const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []));
   if (errors.length > 0) throw errors.sort((first, second) => lateness(first) - lateness(second))[0];

@@ -9,7 +9,7 @@ export type { Control };
 export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'changes' | 'lastInsertRowid'>;
 
 /** An open transaction, as one of its statements sees it. */
-export interface Session {
+export interface ShardAccess {
   /** Follows the catalogs that operations return. */
   readonly catalog: Catalog;
   /** The shard for work that any can do. */
@@ -39,5 +39,5 @@ export type Route =
       readonly shard: number | undefined;
       readonly operation: Operation;
     }
-  | { readonly type: 'distributed'; readonly writes: boolean; run(session: Session): Promise<StatementResult> }
+  | { readonly type: 'distributed'; readonly writes: boolean; run(access: ShardAccess): Promise<StatementResult> }
   | { readonly type: 'control'; readonly control: Control };

@@ -113,13 +113,13 @@ export class Router {
     return distributed(
       true,
       () => [['move', allShards(this.#schema.catalog), sql]],
-      (session) => session.atomically(() => place(session, placement)).then(() => NOTHING),
+      (access) => access.atomically(() => place(access, placement)).then(() => NOTHING),
     );
   }
 }
 
-const perform: Perform = async (session, sql, params, foreignKeys) => {
-  const route = new Router(session.catalog).route(sql, params, { ...NEW_CONNECTION, foreignKeys });
-  if (route.type === 'distributed') await route.run(session);
-  if (route.type === 'direct') await session.send(route.shard ?? 0, [route.operation]);
+const perform: Perform = async (access, sql, params, foreignKeys) => {
+  const route = new Router(access.catalog).route(sql, params, { ...NEW_CONNECTION, foreignKeys });
+  if (route.type === 'distributed') await route.run(access);
+  if (route.type === 'direct') await access.send(route.shard ?? 0, [route.operation]);
 };

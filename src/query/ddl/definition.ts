@@ -12,7 +12,7 @@ import { type Statement, statementOf } from '../../sql/syntax/statement.js';
 import { fromExact, type Value } from '../../sql/values.js';
 import { describe, Scratch } from '../executor/scratch.js';
 import { allShards, distributed, NOTHING, type Perform, type Plan, type Planned, scatter } from '../plan.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 import { place } from './placement.js';
 
 export class DefinitionPlan implements Plan {
@@ -30,34 +30,34 @@ export class DefinitionPlan implements Plan {
     return distributed(
       true,
       () => [['run', allShards(this.#schema.catalog), this.#statement.sql]],
-      (session) => session.atomically(() => this.#run(session, params, foreignKeys)).then(() => NOTHING),
+      (access) => access.atomically(() => this.#run(access, params, foreignKeys)).then(() => NOTHING),
     );
   }
 
-  async #run(session: Session, params: Value[], foreignKeys: boolean): Promise<void> {
+  async #run(access: ShardAccess, params: Value[], foreignKeys: boolean): Promise<void> {
     const { node, sql } = this.#statement;
-    if (node.type === 'DropTableStmt' && foreignKeys) await this.#empty(session, node);
+    if (node.type === 'DropTableStmt' && foreignKeys) await this.#empty(access, node);
     if (node.type === 'CreateTableStmt' && node.body.type === 'AsSelectCreateTableBody') {
-      await this.#createAs(session, node, node.body.select, params, foreignKeys);
+      await this.#createAs(access, node, node.body.select, params, foreignKeys);
     } else {
-      await this.#everywhere(session, sql, params);
+      await this.#everywhere(access, sql, params);
     }
     if (node.type === 'CreateTableStmt' || node.type === 'AlterTableStmt')
-      await this.#inheritPlacement(session, node, foreignKeys);
+      await this.#inheritPlacement(access, node, foreignKeys);
   }
 
   /** Shard 0 goes first, so that two clients that change the schema at once meet there, before either has the rest. */
-  async #everywhere(session: Session, sql: string, params: Value[]): Promise<void> {
-    await session.send(0, [{ type: 'statement', sql, params }]);
-    await this.#elsewhere(session, sql, params);
+  async #everywhere(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
+    await access.send(0, [{ type: 'statement', sql, params }]);
+    await this.#elsewhere(access, sql, params);
   }
 
-  async #elsewhere(session: Session, sql: string, params: Value[]): Promise<void> {
-    await scatter(session, allShards(this.#schema.catalog).slice(1), () => ({ type: 'statement', sql, params }));
+  async #elsewhere(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
+    await scatter(access, allShards(this.#schema.catalog).slice(1), () => ({ type: 'statement', sql, params }));
   }
 
   async #createAs(
-    session: Session,
+    access: ShardAccess,
     node: CreateTableStmt,
     select: Select,
     params: Value[],
@@ -72,23 +72,23 @@ export class DefinitionPlan implements Plan {
     );
     const elsewhere = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
     if (taken || elsewhere || analysis.reach.partitioned.length === 0 || this.#schema.catalog.shards === 1) {
-      await session.send(0, [{ type: 'statement', sql, params }]);
-      const created = taken ? undefined : new Schema(session.catalog).table(name);
-      if (created) await this.#elsewhere(session, created.sql, []);
+      await access.send(0, [{ type: 'statement', sql, params }]);
+      const created = taken ? undefined : new Schema(access.catalog).table(name);
+      if (created) await this.#elsewhere(access, created.sql, []);
       return;
     }
     describe(analysis);
     // Over empty tables, SQLite still gives the columns their names and types.
-    const create = Scratch.use(session, (scratch) => {
+    const create = Scratch.use(access, (scratch) => {
       scratch.copySchema(this.#schema, analysis.names);
       scratch
         .prepare(`CREATE TABLE ${quoteName(name)} AS SELECT * FROM (${rows.sql}) LIMIT 0`)
         .run(rows.bind(params), true);
       return scratch.sqlite.prepare('SELECT sql FROM sqlite_schema WHERE name = ?').pluck().get(name) as string;
     });
-    await this.#everywhere(session, create, []);
+    await this.#everywhere(access, create, []);
     await this.#perform(
-      session,
+      access,
       `INSERT INTO ${quoteName(name)} ${rows.sql}`,
       rows.bind(params).map(fromExact),
       foreignKeys,
@@ -99,7 +99,7 @@ export class DefinitionPlan implements Plan {
    * DROP TABLE first deletes the rows, without the table's own triggers. Each shard can do that alone unless
    * what it sets off among the rows that refer to them leaves their keys, or fires triggers on several shards.
    */
-  async #empty(session: Session, { tblName }: DropTableStmt): Promise<void> {
+  async #empty(access: ShardAccess, { tblName }: DropTableStmt): Promise<void> {
     const schema = this.#schema;
     const table = schema.table(tblName.objName.text);
     if (!table || schema.catalog.shards === 1 || schema.foreignKeysTo(table).length === 0) return;
@@ -107,8 +107,8 @@ export class DefinitionPlan implements Plan {
     const effects = new Analysis(schema, statementOf(remove) as RowStatement).change?.effects;
     if (effects?.strays.size === 0 && effects.triggers.size === 0) return;
     for (const { name } of schema.triggersOn(table.name))
-      await this.#everywhere(session, `DROP TRIGGER ${quoteName(name)}`, []);
-    await this.#perform(session, remove, [], true);
+      await this.#everywhere(access, `DROP TRIGGER ${quoteName(name)}`, []);
+    await this.#perform(access, remove, [], true);
   }
 
   /**
@@ -116,7 +116,7 @@ export class DefinitionPlan implements Plan {
    * Foreign keys are off meanwhile, which tells it from a new table that happens to have a dropped one's name.
    */
   async #inheritPlacement(
-    session: Session,
+    access: ShardAccess,
     node: CreateTableStmt | AlterTableStmt,
     foreignKeys: boolean,
   ): Promise<void> {
@@ -127,7 +127,7 @@ export class DefinitionPlan implements Plan {
     const vacancy = vacated.find((each) => fold(each.name) === fold(name));
     if (vacancy === undefined && (foreignKeys || placements.length === 0)) return;
     if (this.#schema.objectsOf(name).length > 0) return;
-    const schema = new Schema(session.catalog);
+    const schema = new Schema(access.catalog);
     const table = schema.table(name);
     if (table?.placement.type !== 'single') return;
     const left = vacancy?.placement;
@@ -136,7 +136,7 @@ export class DefinitionPlan implements Plan {
     if (succeeds && lost) throw lostKey(table.name, lost);
     if (!succeeds && foreignKeys) return;
     const placement = (lost ? undefined : left) ?? besideParent(schema, table);
-    if (placement) await place(session, { table: table.name, placement });
+    if (placement) await place(access, { table: table.name, placement });
   }
 }
 

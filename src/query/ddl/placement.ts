@@ -10,8 +10,8 @@ import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import { namesOf, selectFrom } from '../executor/row-fetcher.js';
-import { allShards, exactStatement, placeholders, scatter, settle } from '../plan.js';
-import type { Session } from '../route.js';
+import { allShards, exactStatement, placeholders, scatter, waitForAll } from '../plan.js';
+import type { ShardAccess } from '../route.js';
 import { highestOf } from '../writes/ids.js';
 
 const PAGE_ROWS = 4096;
@@ -19,8 +19,11 @@ const PAGE_ROWS = 4096;
 type Row = ExactValue[];
 
 /** The caller undoes it all on a failure. */
-export async function place(session: Session, { table: name, placement: wanted }: PlacementStatement): Promise<void> {
-  const { catalog } = session;
+export async function place(
+  access: ShardAccess,
+  { table: name, placement: wanted }: PlacementStatement,
+): Promise<void> {
+  const { catalog } = access;
   const table = placeable(new Schema(catalog), name);
   const key = wanted.type === 'partitioned' ? keyColumn(table, wanted.column) : undefined;
   const placement: Placement = key ? { type: 'partitioned', column: key.name } : wanted;
@@ -28,10 +31,10 @@ export async function place(session: Session, { table: name, placement: wanted }
   if (was === placement.type && key === table.key) return;
 
   const shards = allShards(catalog);
-  await scatter(session, shards, () => ({ type: 'place', table: table.name, placement }));
+  await scatter(access, shards, () => ({ type: 'place', table: table.name, placement }));
   if (shards.length === 1) return;
-  await shareHighestId(session, table, placement);
-  const mover = new Mover(session, table);
+  await shareHighestId(access, table, placement);
+  const mover = new Mover(access, table);
   // By way of shard 0, so that no row is met twice.
   if (was === 'replicated') await mover.move(shards.slice(1), () => []);
   if (was === 'partitioned' && key === undefined) await mover.move(shards.slice(1), () => [0]);
@@ -67,18 +70,18 @@ function keyColumn(table: Table, name: string): Column {
 }
 
 /** Whichever shards generate ids from now on must start above all that the table has had. */
-async function shareHighestId(session: Session, table: Table, placement: Placement): Promise<void> {
+async function shareHighestId(access: ShardAccess, table: Table, placement: Placement): Promise<void> {
   if (table.id === undefined) return;
-  const shards = allShards(session.catalog);
+  const shards = allShards(access.catalog);
   const counted = table.autoIncrement ? ' UNION ALL SELECT seq FROM sqlite_sequence WHERE name = ?' : '';
   const sql = `SELECT max(${quoteName(table.id.name)}) FROM ${quoteName(table.name)}${counted}`;
-  const results = await scatter(session, shards, () => exactStatement(sql, counted ? [table.name] : []));
+  const results = await scatter(access, shards, () => exactStatement(sql, counted ? [table.name] : []));
   const id = highestOf(results.flatMap(({ rows }) => rows.flat()));
   if (id === 0n) return;
   if (placement.type === 'partitioned')
-    await scatter(session, shards, () => ({ type: 'reserve', table: table.name, id }));
+    await scatter(access, shards, () => ({ type: 'reserve', table: table.name, id }));
   else if (counted) {
-    await session.send(0, [
+    await access.send(0, [
       exactStatement('DELETE FROM sqlite_sequence WHERE name = ?', [table.name]),
       exactStatement('INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)', [table.name, id]),
     ]);
@@ -87,13 +90,13 @@ async function shareHighestId(session: Session, table: Table, placement: Placeme
 
 /** Moves rows a page at a time, so that a table of any size takes little of the client's memory. */
 class Mover {
-  readonly #session: Session;
+  readonly #access: ShardAccess;
   readonly #table: Table;
   readonly #places: number[];
   #pageRows = PAGE_ROWS;
 
-  constructor(session: Session, table: Table) {
-    this.#session = session;
+  constructor(access: ShardAccess, table: Table) {
+    this.#access = access;
     this.#table = table;
     this.#places = table.identity.map((column) => table.imaged.indexOf(column));
   }
@@ -115,7 +118,7 @@ class Mover {
             add(shard, { before: row.map((value, at) => (this.#places.includes(at) ? value : null)) });
           for (const home of homes) if (home !== shard) add(home, { after: row });
         }
-        await settle([...changes].map(([target, rows]) => this.#session.send(target, [this.#apply(rows)])));
+        await waitForAll([...changes].map(([target, rows]) => this.#access.send(target, [this.#apply(rows)])));
       }
     }
   }
@@ -137,7 +140,7 @@ class Mover {
     for (;;) {
       const sql = `${selectFrom(table, table.imaged)}${where} ORDER BY ${order} LIMIT ${this.#pageRows}`;
       try {
-        const [result] = await this.#session.send(shard, [exactStatement(sql, after)]);
+        const [result] = await this.#access.send(shard, [exactStatement(sql, after)]);
         return result?.rows ?? [];
       } catch (error) {
         if (!(error instanceof SprintError) || error.code !== 'LIMIT' || this.#pageRows === 1) throw error;

@@ -35,9 +35,9 @@ export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Pla
   const route = distributed(
     writes,
     () => [['run', shards, sql]],
-    async (session) => {
-      const results = await scatter(session, shards, () => ({ type: 'statement', sql, params: [] }));
-      session.defersForeignKeys ||= defers;
+    async (access) => {
+      const results = await scatter(access, shards, () => ({ type: 'statement', sql, params: [] }));
+      access.defersForeignKeys ||= defers;
       const all = results.flatMap((result) => result.rows);
       const problems = all.filter((row) => row.length > 1 || row[0] !== 'ok');
       // Every shard reports a fault in a replicated table. A row without a rowid cannot be told from another.

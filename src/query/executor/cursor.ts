@@ -6,7 +6,7 @@ import type { Room } from '../../protocol/operations.js';
 import type { Value } from '../../sql/values.js';
 import { Spool } from '../../sqlite/spool.js';
 import { type Distributed, distributed, NOTHING, type Planned, plainRows, type Step, scatter } from '../plan.js';
-import type { Session, StatementResult } from '../route.js';
+import type { ShardAccess, StatementResult } from '../route.js';
 import { fetchPages, type StatementFor } from './intake.js';
 
 /** What the shards together may send in their first answers. The rest comes a page at a time. */
@@ -28,11 +28,11 @@ export class Cursor {
   #spooled: Spooled | undefined;
 
   /** The route of a read whose rows are left here. */
-  route(explain: () => Step[], read: (session: Session) => Promise<Spooled>): Distributed {
-    return distributed(false, explain, async (session) => {
+  route(explain: () => Step[], read: (access: ShardAccess) => Promise<Spooled>): Distributed {
+    return distributed(false, explain, async (access) => {
       // An attempt that met a conflict or an old catalog may have left some rows.
       this.close();
-      this.#spooled = await read(session);
+      this.#spooled = await read(access);
       return { ...NOTHING, columns: this.#spooled.columns };
     });
   }
@@ -43,8 +43,8 @@ export class Cursor {
     const { shard, operation } = route;
     return this.route(
       () => [['run', [shard ?? 0], operation.sql]],
-      async (session) => {
-        const { columns, rows } = await this.read(session, [shard ?? session.anyShard], () => operation);
+      async (access) => {
+        const { columns, rows } = await this.read(access, [shard ?? access.anyShard], () => operation);
         return { columns, finish: () => rows };
       },
     );
@@ -59,17 +59,17 @@ export class Cursor {
 
   /** Runs a query on shards, and gives their rows in the order of the shards. */
   async read(
-    session: Session,
+    access: ShardAccess,
     shards: readonly number[],
     statementFor: StatementFor,
   ): Promise<{ columns: readonly string[]; rows: Spool }> {
     const bytes = Math.floor(FIRST_ANSWERS_BYTES / shards.length);
     const room: Room = { rows: Number.MAX_SAFE_INTEGER, bytes, spool: true };
-    const results = await scatter(session, shards, (shard) => ({ ...statementFor(shard), room }));
+    const results = await scatter(access, shards, (shard) => ({ ...statementFor(shard), room }));
     const rows = this.spool();
     for (const [index, shard] of shards.entries()) {
       for (const row of results[index]?.rows ?? []) rows.add(row);
-      if (results[index]?.overflowed) for await (const page of fetchPages(session, shard)) rows.addEncodedPage(page);
+      if (results[index]?.overflowed) for await (const page of fetchPages(access, shard)) rows.addEncodedPage(page);
     }
     return { columns: results[0]?.columns ?? [], rows };
   }

@@ -8,7 +8,7 @@ import type { Value } from '../../sql/values.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
 import { rowsOfPage } from '../../sqlite/spool.js';
 import { scatter } from '../plan.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 
 export type StatementFor = (shard: number) => StatementOperation;
 
@@ -40,13 +40,13 @@ export const RESULT_LIMIT: IntakeLimit = {
 
 /** Runs one read or write at a time. */
 export class Intake {
-  readonly #session: Session;
+  readonly #access: ShardAccess;
   readonly #limit: IntakeLimit;
   #rows = 0;
   #bytes = 0;
 
-  constructor(session: Session, limit: IntakeLimit) {
-    this.#session = session;
+  constructor(access: ShardAccess, limit: IntakeLimit) {
+    this.#access = access;
     this.#limit = limit;
   }
 
@@ -57,7 +57,7 @@ export class Intake {
     for (let waiting = shards; waiting.length > 0; waiting = waiting.filter((shard) => !rowsByShard.has(shard))) {
       const asked = waiting.slice(0, together);
       const room = this.#share(asked.length, false);
-      const results = await scatter(this.#session, asked, (shard) => ({ ...statementFor(shard), room }));
+      const results = await scatter(this.#access, asked, (shard) => ({ ...statementFor(shard), room }));
       for (const [index, shard] of asked.entries()) {
         const result = results[index];
         if (result && !result.overflowed) rowsByShard.set(shard, this.#count(result.rows));
@@ -72,12 +72,12 @@ export class Intake {
   /** A write cannot be run again, so a shard spools what is past its share. If this fails, the caller undoes it. */
   async write(shards: readonly number[], statementFor: StatementFor): Promise<OperationResult[]> {
     const room = this.#share(shards.length, true);
-    const results = await scatter(this.#session, shards, (shard) => ({ ...statementFor(shard), room }));
+    const results = await scatter(this.#access, shards, (shard) => ({ ...statementFor(shard), room }));
     for (const { rows } of results) this.#count(rows);
     for (const [index, shard] of shards.entries()) {
       const result = results[index];
       if (!result?.overflowed) continue;
-      for await (const page of fetchPages(this.#session, shard)) {
+      for await (const page of fetchPages(this.#access, shard)) {
         for (const row of this.#count(rowsOfPage(page))) result.rows.push(row);
       }
     }
@@ -100,9 +100,9 @@ export class Intake {
 }
 
 /** The pages that a shard has spooled, one at a time. */
-export async function* fetchPages(session: Session, shard: number): AsyncGenerator<Uint8Array> {
+export async function* fetchPages(access: ShardAccess, shard: number): AsyncGenerator<Uint8Array> {
   for (;;) {
-    const [result] = await session.send(shard, [{ type: 'fetch' }]);
+    const [result] = await access.send(shard, [{ type: 'fetch' }]);
     if (result?.page === undefined) return;
     yield result.page;
   }

@@ -8,13 +8,13 @@ import { quoteName } from '../../sql/names.js';
 import type { ExactValue, Key } from '../../sql/values.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
 import { allShards, chunksOf, exactStatement, keysOn, placeholders, shardsOf } from '../plan.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 import type { Cursor } from './cursor.js';
 import { GATHER_LIMIT, Intake, type StatementFor } from './intake.js';
 import type { Scratch } from './scratch.js';
 
 /** A query, and where to run it. */
-export interface Request {
+export interface ShardQuery {
   readonly sql: string;
   readonly params: ExactValue[];
   readonly shards: readonly number[];
@@ -25,8 +25,8 @@ export interface Request {
 const MAX_LOOKUPS = 10_000;
 const MAX_LOOKUP_BYTES = 16 * 2 ** 20;
 
-export class Haul {
-  readonly session: Session;
+export class RowFetcher {
+  readonly access: ShardAccess;
   readonly #catalog: Catalog;
   readonly #cursor: Cursor | undefined;
   readonly #intake: Intake;
@@ -34,24 +34,24 @@ export class Haul {
   /** The last request. Never rejects. */
   #last: Promise<unknown> | undefined;
 
-  constructor(session: Session, catalog: Catalog, cursor?: Cursor) {
-    this.session = session;
+  constructor(access: ShardAccess, catalog: Catalog, cursor?: Cursor) {
+    this.access = access;
     this.#catalog = catalog;
     this.#cursor = cursor;
-    this.#intake = new Intake(session, GATHER_LIMIT);
+    this.#intake = new Intake(access, GATHER_LIMIT);
   }
 
   /** Into memory. */
-  bring(request: Request): Promise<ExactValue[][]> {
+  read(request: ShardQuery): Promise<ExactValue[][]> {
     return this.#inTurn(() => this.#intake.read(request.shards, statementsOf(request, this.#catalog)));
   }
 
-  /** Brings rows, and keeps them for `unload`. */
-  async carry(table: string, columns: readonly string[], request: Request): Promise<Iterable<ExactValue[]>> {
+  /** Brings rows, and keeps them for `loadInto`. */
+  async fetch(table: string, columns: readonly string[], request: ShardQuery): Promise<Iterable<ExactValue[]>> {
     const cursor = this.#cursor;
     const { rows } = cursor
-      ? await this.#inTurn(() => cursor.read(this.session, request.shards, statementsOf(request, this.#catalog)))
-      : { rows: await this.bring(request) };
+      ? await this.#inTurn(() => cursor.read(this.access, request.shards, statementsOf(request, this.#catalog)))
+      : { rows: await this.read(request) };
     this.keep(table, columns, rows);
     return rows;
   }
@@ -69,17 +69,17 @@ export class Haul {
       const keys = column === table.key ? distinctKeys(params) : undefined;
       const where = `${name} IN (${placeholders(params.length)})${params.includes(null) ? ` OR ${name} IS NULL` : ''}`;
       const sql = `${selectFrom(table, selected)} WHERE ${where}`;
-      found.push(await this.bring({ sql, params, shards: shardsOf(keys, this.#catalog), keys }));
+      found.push(await this.read({ sql, params, shards: shardsOf(keys, this.#catalog), keys }));
     }
     return found.flat();
   }
 
-  /** Keeps rows for `unload`. */
+  /** Keeps rows for `loadInto`. */
   keep(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
     this.#loads.push({ table, columns, rows });
   }
 
-  unload(scratch: Scratch): void {
+  loadInto(scratch: Scratch): void {
     for (const { table, columns, rows } of this.#loads.splice(0)) scratch.load(table, columns, rows);
   }
 
@@ -91,7 +91,7 @@ export class Haul {
   }
 }
 
-export function statementsOf({ sql, params, keys }: Omit<Request, 'shards'>, catalog: Catalog): StatementFor {
+export function statementsOf({ sql, params, keys }: Omit<ShardQuery, 'shards'>, catalog: Catalog): StatementFor {
   return (shard) => exactStatement(sql, params, keysOn(shard, keys, catalog));
 }
 
@@ -104,7 +104,7 @@ export function namesOf(columns: readonly Column[]): string[] {
 }
 
 /** The shards that together hold each of the table's rows once. */
-export function homesOf(table: Table, catalog: Catalog): number[] {
+export function shardsHolding(table: Table, catalog: Catalog): number[] {
   return table.key ? allShards(catalog) : [0];
 }
 

@@ -15,13 +15,13 @@ import { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
 import { noTemporarySpace } from '../../sqlite/temporary-files.js';
 import { isSqliteError, placeholders } from '../plan.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 
 /** Where the tables are kept. A sort or a temporary b-tree goes to disk either way, once it outgrows the cache. */
 type Medium = 'memory' | 'disk';
 
 /** A scratch database that only compiles statements needs no `wallMs`. */
-type Times = Pick<Session, 'remainingMs'> & Partial<Pick<Session, 'wallMs'>>;
+type Times = Pick<ShardAccess, 'remainingMs'> & Partial<Pick<ShardAccess, 'wallMs'>>;
 
 const CACHE_KILOBYTES = 64 * 1024;
 const MAX_MEMORY_MEGABYTES = 512;
@@ -33,8 +33,8 @@ export class Scratch {
   readonly #clock: StatementClock;
 
   /** The steps may not wait, so that nothing outlives them. */
-  static use<Result>(session: Times, steps: (scratch: Scratch) => Result, medium: Medium = 'memory'): Result {
-    const scratch = new Scratch(session, medium);
+  static use<Result>(access: Times, steps: (scratch: Scratch) => Result, medium: Medium = 'memory'): Result {
+    const scratch = new Scratch(access, medium);
     try {
       return steps(scratch);
     } catch (error) {
@@ -46,13 +46,13 @@ export class Scratch {
     }
   }
 
-  private constructor(session: Times, medium: Medium) {
+  private constructor(access: Times, medium: Medium) {
     loadSqlite();
     this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
-    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -session.remainingMs });
+    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -access.remainingMs });
     this.#guard.start(0);
     this.#clock = new StatementClock(this.sqlite);
-    this.#clock.nowMs = session.wallMs;
+    this.#clock.nowMs = access.wallMs;
     if (medium === 'disk') this.#guard.allowSpooling();
     // The rows that come here are only some of their tables', and have passed their checks before.
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');

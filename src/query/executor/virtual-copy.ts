@@ -3,8 +3,8 @@
 import type { Schema } from '../../sql/catalog/schema.js';
 import { contentSource } from '../../sql/catalog/virtual-tables.js';
 import { quoteName } from '../../sql/names.js';
-import { type Step, settle } from '../plan.js';
-import type { Haul } from './row-fetcher.js';
+import { type Step, waitForAll } from '../plan.js';
+import type { RowFetcher } from './row-fetcher.js';
 import { onlyOnShardZero, Scratch } from './scratch.js';
 
 export class VirtualCopy {
@@ -26,11 +26,11 @@ export class VirtualCopy {
     if (this.#shadows.length === 0) throw onlyOnShardZero(name);
   }
 
-  async gather(haul: Haul): Promise<void> {
-    await settle(
+  async gather(fetcher: RowFetcher): Promise<void> {
+    await waitForAll(
       this.#shadows.map(async ([name, columns]) => {
         const sql = `SELECT * FROM ${quoteName(name)}`;
-        await haul.carry(name, columns, { sql, params: [], shards: [0], keys: undefined });
+        await fetcher.fetch(name, columns, { sql, params: [], shards: [0], keys: undefined });
       }),
     );
   }

@@ -11,14 +11,14 @@ import { quoteName } from '../../sql/names.js';
 import { embedsJson } from '../../sql/syntax/json.js';
 import { Template } from '../../sql/syntax/render.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
-import { type Haul, lookupsFor, namesOf, type Request, selectFrom } from '../executor/row-fetcher.js';
+import { lookupsFor, namesOf, type RowFetcher, type ShardQuery, selectFrom } from '../executor/row-fetcher.js';
 import type { Scratch } from '../executor/scratch.js';
 import { VirtualCopy } from '../executor/virtual-copy.js';
-import { placeholders, type Step, settle, shardsOf } from '../plan.js';
+import { placeholders, type Step, shardsOf, waitForAll } from '../plan.js';
 import { type Fetch, NeededRows } from './needed-rows.js';
-import type { Split } from './pushdown-draft.js';
+import type { Pushdown } from './pushdown-draft.js';
 
-export class Gathering {
+export class GatherPlan {
   readonly needed: NeededRows;
   readonly #analysis: Analysis;
   /** For each table, the columns to bring. */
@@ -26,7 +26,7 @@ export class Gathering {
   /** Their generated columns are worked out here, since one that was brought would no longer be marked as JSON. */
   readonly #recomputed = new Set<Table>();
   readonly #copies: readonly VirtualCopy[];
-  readonly #templates = new Map<Fetch | Split, Template>();
+  readonly #templates = new Map<Fetch | Pushdown, Template>();
   readonly #keyLists = new Map<readonly Term[], KeyList>();
 
   constructor(analysis: Analysis, omitted?: Query) {
@@ -47,17 +47,21 @@ export class Gathering {
   }
 
   /** Leaves out the fetches whose rows the caller brings itself. */
-  async gather(haul: Haul, params: readonly Value[], covered: (fetch: Fetch) => boolean = () => false): Promise<void> {
+  async gather(
+    fetcher: RowFetcher,
+    params: readonly Value[],
+    covered: (fetch: Fetch) => boolean = () => false,
+  ): Promise<void> {
     const fetched = new Map<Fetch, Promise<Iterable<ExactValue[]>>>();
     for (const fetch of this.needed.fetches) {
       if (!covered(fetch))
-        fetched.set(fetch, this.#fetch(haul, fetch, params, fetch.via && fetched.get(fetch.via.fetch)));
+        fetched.set(fetch, this.#fetch(fetcher, fetch, params, fetch.via && fetched.get(fetch.via.fetch)));
     }
     const partials = [...this.needed.splits.values()].map(async (split) => {
       const columns = split.declarations.map((_, index) => `$${index + 1}`);
-      await haul.carry(split.name, columns, this.#request(split, params));
+      await fetcher.fetch(split.name, columns, this.#request(split, params));
     });
-    await settle<unknown>([...fetched.values(), ...partials, ...this.#copies.map((copy) => copy.gather(haul))]);
+    await waitForAll<unknown>([...fetched.values(), ...partials, ...this.#copies.map((copy) => copy.gather(fetcher))]);
   }
 
   /** For a read. The tables keep their columns' affinities and collations, but no constraint. */
@@ -87,17 +91,17 @@ export class Gathering {
   }
 
   /** Once the tables are there. */
-  setOut(scratch: Scratch, haul: Haul): void {
+  setOut(scratch: Scratch, fetcher: RowFetcher): void {
     const { splits, views, replace } = this.needed;
     for (const { name, declarations } of splits.values()) scratch.sqlite.exec(`CREATE TABLE ${name} (${declarations})`);
     for (const copy of this.#copies) copy.create(scratch);
-    haul.unload(scratch);
+    fetcher.loadInto(scratch);
     for (const { finish } of splits.values()) if (finish) scratch.sqlite.exec(finish);
     for (const view of views) scratch.define(this.#analysis.statement.renderer.whole(view.sql, view.create, replace));
   }
 
   explain(params: readonly Value[]): Step[] {
-    const stepFor = (step: string, part: Fetch | Split, more = ''): Step => {
+    const stepFor = (step: string, part: Fetch | Pushdown, more = ''): Step => {
       const { shards, sql } = this.#request(part, params);
       return [step, shards, sql + more];
     };
@@ -113,7 +117,7 @@ export class Gathering {
   }
 
   async #fetch(
-    haul: Haul,
+    fetcher: RowFetcher,
     fetch: Fetch,
     params: readonly Value[],
     earlier: Promise<Iterable<ExactValue[]>> | undefined,
@@ -131,10 +135,10 @@ export class Gathering {
         request = { sql, params: [...request.params, ...values], keys, shards: this.#shards(table, keys) };
       }
     }
-    return haul.carry(table.name, namesOf(this.#columns.get(table) ?? []), request);
+    return fetcher.fetch(table.name, namesOf(this.#columns.get(table) ?? []), request);
   }
 
-  #request(part: Fetch | Split, params: readonly Value[]): Request {
+  #request(part: Fetch | Pushdown, params: readonly Value[]): ShardQuery {
     const template = this.#templates.get(part) ?? new Template('');
     const query = { sql: template.sql, params: template.bind(params) };
     if ('table' in part) {

@@ -6,7 +6,7 @@ import type { Analysis } from '../../sql/analysis/analysis.js';
 import { keysOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
 import { constantsFrom, spread } from '../../sql/analysis/predicates.js';
-import { type Core, coresUnder, type Query, type Source, tableOf } from '../../sql/binder/query.js';
+import { blocksUnder, type Query, type SelectBlock, type Source, tableOf } from '../../sql/binder/query.js';
 import type { View } from '../../sql/catalog/schema.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { fold } from '../../sql/names.js';
@@ -14,7 +14,7 @@ import { isVolatile, readsClock } from '../../sql/syntax/functions.js';
 import type { Replace } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn } from '../../sql/syntax/tree.js';
 import { reduces, split } from './pushdown.js';
-import { fieldText, type Split } from './pushdown-draft.js';
+import { fieldText, type Pushdown } from './pushdown-draft.js';
 
 export interface Fetch {
   readonly source: Source;
@@ -27,7 +27,7 @@ export interface Fetch {
 }
 
 export class NeededRows {
-  readonly splits = new Map<AstNode, Split>();
+  readonly splits = new Map<AstNode, Pushdown>();
   /** Each comes after the one that it depends on. */
   readonly fetches: Fetch[] = [];
   readonly views = new Set<View>();
@@ -41,8 +41,8 @@ export class NeededRows {
   /** `omitted` is a part of the statement that will not be run. */
   constructor(analysis: Analysis, omitted?: Query) {
     this.#analysis = analysis;
-    this.#constants = constantsFrom(analysis.facts);
-    this.#exactConstants = constantsFrom(analysis.facts.filter(({ exact }) => exact));
+    this.#constants = constantsFrom(analysis.predicates);
+    this.#exactConstants = constantsFrom(analysis.predicates.filter(({ exact }) => exact));
     this.#visit(analysis.query, omitted);
     this.#order();
   }
@@ -58,38 +58,38 @@ export class NeededRows {
     return merge && [...(node.with ? renderer.edits(node.with, this.replace) : []), ...merge];
   };
 
-  #merge(node: AstNode): ReturnType<Split['merge']>[] | undefined {
+  #merge(node: AstNode): ReturnType<Pushdown['merge']>[] | undefined {
     const merge = this.splits.get(node)?.merge(this.replace);
     return merge && [merge];
   }
 
   #visit(query: Query, omitted: Query | undefined): void {
     if (query === omitted) return;
-    for (const core of query.cores) {
-      const made = this.#split(core);
-      if (made === undefined) for (const source of core.sources) this.#need(source);
-      for (const child of made?.remaining ?? core.children) this.#visit(child, omitted);
+    for (const block of query.blocks) {
+      const made = this.#split(block);
+      if (made === undefined) for (const source of block.sources) this.#need(source);
+      for (const child of made?.remaining ?? block.children) this.#visit(child, omitted);
     }
   }
 
-  #split(core: Core): Split | undefined {
+  #split(block: SelectBlock): Pushdown | undefined {
     const { regular, query, change, statement } = this.#analysis;
-    if (!regular || core.node === undefined || (core.query !== query && !reduces(core))) return undefined;
-    const sources = coresUnder(core).flatMap((each) => each.sources);
+    if (!regular || block.node === undefined || (block.query !== query && !reduces(block))) return undefined;
+    const sources = blocksUnder(block).flatMap((each) => each.sources);
     // SQLite may run it after some rows have changed.
     const written = sources.some(({ shape }) => shape && change?.effects.writes.has(shape));
     // A trigger would see a view of the statement's as it was split.
-    if (change?.effects.views.size && core.query.sql !== statement.sql) return undefined;
-    if (written && !this.#precedesChanges(core.node)) return undefined;
+    if (change?.effects.views.size && block.query.sql !== statement.sql) return undefined;
+    if (written && !this.#precedesChanges(block.node)) return undefined;
     const made = split(
-      core,
-      this.splits.get(core.node)?.name ?? `sprint_part_${this.splits.size + 1}`,
+      block,
+      this.splits.get(block.node)?.name ?? `sprint_part_${this.splits.size + 1}`,
       statement.renderer,
     );
     // The enclosing query may name keys that the split would not know of.
     const pinned = sources.every((source) => !source.shape?.key || keysOf(source, this.#constants));
     if (made === undefined || (pinned && made.shardKeys === undefined)) return undefined;
-    this.splits.set(core.node, made);
+    this.splits.set(block.node, made);
     return made;
   }
 
@@ -110,9 +110,9 @@ export class NeededRows {
   }
 
   #filters(source: Source): string[] {
-    const { core } = source;
+    const { block } = source;
     const { renderer } = this.#analysis.statement;
-    const own = core.conditions.flatMap(({ test, only }) => {
+    const own = block.conditions.flatMap(({ test, only }) => {
       const applies = only ? only === source : !source.nullable;
       return applies && 'type' in test && concernsOnly(source, test) ? [test] : [];
     });
@@ -123,7 +123,7 @@ export class NeededRows {
         ? `${fieldText(field)} IN (${terms.map(({ sql, expr }) => renderer.text(sql, expr))})`
         : [];
     });
-    return [...own.map((test) => `(${renderer.text(core.query.sql, test)})`), ...inherited];
+    return [...own.map((test) => `(${renderer.text(block.query.sql, test)})`), ...inherited];
   }
 
   /** The statement will see no value in the column that the fetch has not brought. */
@@ -142,7 +142,9 @@ export class NeededRows {
     const rank = ({ keys, filters }: Fetch) => (keys ? 2 : Math.min(filters.length, 1));
     const waiting = this.#found.sort((first, second) => rank(second) - rank(first));
     // A trigger may change a row before the statement follows it.
-    const facts = this.#analysis.change?.effects.triggers.size ? [] : this.#analysis.facts.filter(({ exact }) => exact);
+    const predicates = this.#analysis.change?.effects.triggers.size
+      ? []
+      : this.#analysis.predicates.filter(({ exact }) => exact);
     for (let next = waiting.shift(); next; next = waiting.shift()) {
       const fetch = next;
       this.fetches.push(fetch);
@@ -152,7 +154,7 @@ export class NeededRows {
           ? [[field, field.column] as const]
           : [],
       );
-      const origins = spread(facts, seeds);
+      const origins = spread(predicates, seeds);
       for (const other of waiting) {
         const fields = other.via || other.keys ? [] : other.source.fields.filter((field) => origins.has(field));
         const field = fields.find(({ column }) => column === other.table.key) ?? fields[0];
@@ -167,7 +169,7 @@ export class NeededRows {
 function concernsOnly(source: Source, test: Expr): boolean {
   return !contains(test, (node) => {
     if (nameIn(node) === undefined) return isSubquery(node) || isVolatile(node) || readsClock(node);
-    const reference = source.core.references.get(node);
+    const reference = source.block.references.get(node);
     return reference?.type !== 'word' && (reference?.type !== 'field' || reference.field.source !== source);
   });
 }

@@ -2,10 +2,10 @@
 // with the columns of one row of each group. The merge is the user's own query, over those.
 
 import type { AstNode, Expr } from 'sqlite3-parser';
-import { anchorOf } from '../../sql/analysis/co-location.js';
+import { coLocationOf } from '../../sql/analysis/co-location.js';
 import { collatesWithin, type ExpressionType, expressionType, fieldType } from '../../sql/binder/expression-type.js';
 import {
-  coresUnder,
+  blocksUnder,
   type Field,
   fieldIn,
   groupingOf,
@@ -18,13 +18,13 @@ import { argumentsOf, type Call, functionOf, isAggregate, isVolatile } from '../
 import { embedsJson, makesJson } from '../../sql/syntax/json.js';
 import type { Replace } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn, walk } from '../../sql/syntax/tree.js';
-import { clause, direction, fieldText, type Split, type SplitDraft } from './pushdown-draft.js';
+import { clause, direction, fieldText, type Pushdown, type PushdownDraft } from './pushdown-draft.js';
 
 /** Multiples of its inverse add up without rounding, to billions. */
 const GRID = 2 ** 20;
 
 export class AggregateSplit {
-  readonly #draft: SplitDraft;
+  readonly #draft: PushdownDraft;
   /** What stands for each aggregate and column in the merge. */
   readonly #merged = new Map<AstNode | Field, string>();
   readonly #partials = new Map<string, string>();
@@ -36,35 +36,35 @@ export class AggregateSplit {
   readonly #remaining: Query[] = [];
   #possible = true;
 
-  constructor(draft: SplitDraft) {
+  constructor(draft: PushdownDraft) {
     this.#draft = draft;
   }
 
-  split(): Split | undefined {
+  split(): Pushdown | undefined {
     const draft = this.#draft;
-    const { core, node } = draft;
-    for (const { expr, field } of core.outputs) {
+    const { block, node } = draft;
+    for (const { expr, field } of block.outputs) {
       if (expr) this.#prepare(expr);
       else if (field) this.#carry(field);
     }
-    for (const term of groupingOf(core)) this.#group(term);
+    for (const term of groupingOf(block)) this.#group(term);
     if (node.having) this.#prepare(node.having);
-    for (const { expr } of draft.orderBy) if (!outputFor(core, expr, 'order')) this.#prepare(expr);
+    for (const { expr } of draft.orderBy) if (!outputFor(block, expr, 'order')) this.#prepare(expr);
 
-    const shipped = core.children.filter((child) => !this.#remaining.includes(child));
-    const anchor = this.#possible ? anchorOf(coresUnder(core, shipped)) : undefined;
-    if (anchor === undefined) return undefined;
+    const shipped = block.children.filter((child) => !this.#remaining.includes(child));
+    const coLocation = this.#possible ? coLocationOf(blocksUnder(block, shipped)) : undefined;
+    if (coLocation === undefined) return undefined;
     // With no aggregate and no column, a shard would have nothing to select.
     if (this.#partials.size === 0) this.#partial('count(*)');
     // A shard without rows sends none, or its NULLs could be taken for the columns of a real row.
     const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : ' HAVING count(*) > 0';
     const shardSql = `SELECT ${draft.selected.join(', ')} ${draft.rows}${grouping}`;
     const parts = { shardSql, finish: this.#finish(), remaining: this.#remaining };
-    return draft.complete(anchor, parts, (replace) => this.#merge(replace));
+    return draft.complete(coLocation, parts, (replace) => this.#merge(replace));
   }
 
   get #mayEmbedJson(): boolean {
-    for (let query: Query | undefined = this.#draft.core.query; query; query = query.parent?.query) {
+    for (let query: Query | undefined = this.#draft.block.query; query; query = query.parent?.query) {
       if (embedsJson(query.sql)) return true;
     }
     return false;
@@ -72,23 +72,23 @@ export class AggregateSplit {
 
   #merge(replace: Replace): string {
     const draft = this.#draft;
-    const { core, node } = draft;
+    const { block, node } = draft;
     const merged: Replace = (inner) => {
-      const reference = core.references.get(inner);
+      const reference = block.references.get(inner);
       return this.#merged.get(reference?.type === 'field' ? reference.field : inner) ?? replace(inner);
     };
     const text = (expr: Expr) => draft.text(expr, merged);
     const term = (expr: Expr, place: 'group' | 'order') => {
-      const output = outputFor(core, expr, place);
-      return output ? draft.numbered(expr, core.outputs.indexOf(output) + 1) : draft.valued(expr, merged);
+      const output = outputFor(block, expr, place);
+      return output ? draft.numbered(expr, block.outputs.indexOf(output) + 1) : draft.valued(expr, merged);
     };
-    const outputs = core.outputs.map(
+    const outputs = block.outputs.map(
       ({ name, expr, field }) => `${expr ? text(expr) : field && this.#merged.get(field)} AS ${quoteName(name)}`,
     );
-    const groupBy = groupingOf(core).map((expr) => term(expr, 'group'));
+    const groupBy = groupingOf(block).map((expr) => term(expr, 'group'));
     const orderBy = draft.orderBy.map((each) => term(each.expr, 'order') + direction(each));
     return [
-      `SELECT ${isDistinct(core) ? 'DISTINCT ' : ''}${outputs.join(', ')} FROM main.${draft.name}`,
+      `SELECT ${isDistinct(block) ? 'DISTINCT ' : ''}${outputs.join(', ')} FROM main.${draft.name}`,
       clause('GROUP BY', groupBy),
       node.having ? ` HAVING ${text(node.having)}` : '',
       clause('ORDER BY', orderBy),
@@ -98,7 +98,7 @@ export class AggregateSplit {
 
   /** Ships what the merge needs to evaluate an expression. */
   #prepare(expr: Expr): void {
-    const { core } = this.#draft;
+    const { block } = this.#draft;
     walk(expr, (node) => {
       if (isAggregate(node)) {
         const merged = this.#aggregate(node);
@@ -107,13 +107,13 @@ export class AggregateSplit {
         return false;
       }
       if (isSubquery(node)) {
-        const query = core.children.find((child) => child.node === node);
+        const query = block.children.find((child) => child.node === node);
         if (query === undefined || query.correlated) this.#possible = false;
         else this.#remaining.push(query);
         return false;
       }
       if (nameIn(node) === undefined) return true;
-      const reference = core.references.get(node);
+      const reference = block.references.get(node);
       if (reference?.type === 'field') this.#carry(reference.field);
       else if (reference === undefined || (reference.type === 'alias' && !reference.output.expr))
         this.#possible = false;
@@ -132,7 +132,7 @@ export class AggregateSplit {
   /** The merge works a group's term out again, from the columns of one of its rows. */
   #group(term: Expr): void {
     const draft = this.#draft;
-    const output = outputFor(draft.core, term, 'group');
+    const output = outputFor(draft.block, term, 'group');
     const expr = output ? output.expr : term;
     if (expr && contains(expr, (node) => isVolatile(node) || isSubquery(node))) this.#possible = false;
     if (output === undefined) this.#prepare(term);
@@ -147,12 +147,12 @@ export class AggregateSplit {
     const where = call.filterOver?.filterClause;
     const filter = where ? ` FILTER (WHERE ${draft.text(where)})` : '';
     const ordered = call.type === 'FunctionCallExpr' && call.orderBy !== undefined;
-    if (second || ordered || contains(call, isVolatile) || collatesWithin(draft.core, call)) return undefined;
+    if (second || ordered || contains(call, isVolatile) || collatesWithin(draft.block, call)) return undefined;
     const value = argument ? draft.text(argument) : '*';
-    const type = argument && expressionType(draft.core, argument, false);
+    const type = argument && expressionType(draft.block, argument, false);
 
     if (name === 'min' || name === 'max') {
-      const field = argument && fieldIn(draft.core, argument);
+      const field = argument && fieldIn(draft.block, argument);
       if (this.#mayEmbedJson && (contains(call, makesJson) || (field && mayBeJson(field)))) return undefined;
       return type && `${name}(${this.#partial(`${name}(${value})${filter}`, type)})`;
     }
@@ -179,7 +179,7 @@ export class AggregateSplit {
     const sum = `${name}(${value})${filter}`;
     const known = this.#partials.has(sum);
     const partial = this.#partial(sum);
-    if (known || fieldIn(draft.core, argument)?.column?.affinity === 'INTEGER') return partial;
+    if (known || fieldIn(draft.block, argument)?.column?.affinity === 'INTEGER') return partial;
     const coarse = `CAST(${value} * ${GRID}.0 AS INTEGER) / ${GRID}.0`;
     const lost = `total(${coarse})${filter} - ${sum} + total(${value} - ${coarse})${filter}`;
     draft.ship(`iif(typeof(${sum}) = 'real' AND abs(${sum} + 0.0) < 1e9, nullif(${lost}, 0), NULL)`, undefined);

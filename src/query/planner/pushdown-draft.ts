@@ -1,16 +1,16 @@
 // What the two ways of splitting a SELECT share: the table of partial results, and the text of its clauses.
 
 import type { AstNode, Expr, Limit, SelectFrom, SortedColumn } from 'sqlite3-parser';
-import { type Anchor, reachOf } from '../../sql/analysis/co-location.js';
+import { type CoLocation, reachOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
-import { factsOf } from '../../sql/analysis/predicates.js';
+import { predicatesOf } from '../../sql/analysis/predicates.js';
 import { carrier, type ExpressionType } from '../../sql/binder/expression-type.js';
-import { type Core, coresUnder, type Field, groupingOf, type Query } from '../../sql/binder/query.js';
+import { blocksUnder, type Field, groupingOf, type Query, type SelectBlock } from '../../sql/binder/query.js';
 import { quoteName } from '../../sql/names.js';
 import { type Edit, type Renderer, type Replace, rangeOf } from '../../sql/syntax/render.js';
 import { bare, childrenOf, contains, withoutParentheses } from '../../sql/syntax/tree.js';
 
-export interface Split {
+export interface Pushdown {
   /** The table of partial results. */
   readonly name: string;
   readonly declarations: readonly string[];
@@ -27,8 +27,8 @@ export interface Split {
 }
 
 /** One SELECT on its way to being split. */
-export class SplitDraft {
-  readonly core: Core;
+export class PushdownDraft {
+  readonly block: SelectBlock;
   readonly node: SelectFrom;
   readonly name: string;
   readonly orderBy: readonly SortedColumn[];
@@ -40,27 +40,27 @@ export class SplitDraft {
   readonly #declarations: string[] = [];
   readonly #renderer: Renderer;
 
-  constructor(core: Core, node: SelectFrom, name: string, renderer: Renderer) {
-    this.core = core;
+  constructor(block: SelectBlock, node: SelectFrom, name: string, renderer: Renderer) {
+    this.block = block;
     this.node = node;
     this.name = name;
     this.#renderer = renderer;
-    const alone = core.query.cores.length === 1;
-    this.orderBy = (alone && core.query.node?.orderBy) || [];
-    this.limit = alone ? core.query.node?.limit : undefined;
-    this.nested = !alone || core.query.parent !== undefined;
+    const alone = block.query.blocks.length === 1;
+    this.orderBy = (alone && block.query.node?.orderBy) || [];
+    this.limit = alone ? block.query.node?.limit : undefined;
+    this.nested = !alone || block.query.parent !== undefined;
   }
 
   /** A result column has the name of a partial one, or a term such as `5 NOTNULL` is the number of a column to SQLite. */
   get isMisread(): boolean {
-    const { core } = this;
+    const { block } = this;
     const testsLiteral = (node: AstNode): boolean =>
       isNullTest(node) &&
       childrenOf(node).some((operand) => contains(operand, (each) => /^(Numeric|String|Blob)Literal$/.test(each.type)));
-    const terms = [...groupingOf(core), ...this.orderBy.map(({ expr }) => expr)];
+    const terms = [...groupingOf(block), ...this.orderBy.map(({ expr }) => expr)];
     return (
-      core.outputs.some(({ name }) => /^\$\d+$/.test(name)) ||
-      terms.some((term) => mayParseAsInteger(core, term) && contains(term, testsLiteral))
+      block.outputs.some(({ name }) => /^\$\d+$/.test(name)) ||
+      terms.some((term) => mayParseAsInteger(block, term) && contains(term, testsLiteral))
     );
   }
 
@@ -73,8 +73,8 @@ export class SplitDraft {
 
   /** With each alias written out, since the result columns will be other ones. */
   text(node: AstNode, replace?: Replace): string {
-    return this.#renderer.text(this.core.query.sql, node, (inner) => {
-      const reference = this.core.references.get(inner);
+    return this.#renderer.text(this.block.query.sql, node, (inner) => {
+      const reference = this.block.references.get(inner);
       if (reference?.type !== 'alias') return replace?.(inner);
       const { expr, field } = reference.output;
       return expr ? `(${this.text(expr, replace)})` : field && fieldText(field);
@@ -84,7 +84,7 @@ export class SplitDraft {
   /** A term of ORDER BY or GROUP BY as a value. With its aliases written out, it could pass for a column's number. */
   valued(term: Expr, replace?: Replace): string {
     const text = this.text(term, replace);
-    return mayParseAsInteger(this.core, term) ? `coalesce(${text}, NULL)` : text;
+    return mayParseAsInteger(this.block, term) ? `coalesce(${text}, NULL)` : text;
   }
 
   /** A term of ORDER BY or GROUP BY as the number of a column, with the term's own collation. */
@@ -105,33 +105,33 @@ export class SplitDraft {
   }
 
   complete(
-    anchor: Anchor,
-    parts: Pick<Split, 'shardSql' | 'finish' | 'remaining'>,
+    coLocation: CoLocation,
+    parts: Pick<Pushdown, 'shardSql' | 'finish' | 'remaining'>,
     merge: (replace: Replace) => string,
-  ): Split {
-    const { query, children } = this.core;
+  ): Pushdown {
+    const { query, children } = this.block;
     const shipped = children.filter((child) => !parts.remaining.includes(child));
-    const cores = coresUnder(this.core, shipped);
-    const last = query.cores.length === 1 && query.node ? query.node : this.node;
+    const blocks = blocksUnder(this.block, shipped);
+    const last = query.blocks.length === 1 && query.node ? query.node : this.node;
     const range = { start: rangeOf(this.node).start, end: rangeOf(last).end };
     return {
       ...parts,
       name: this.name,
       declarations: this.#declarations,
       shardSql: this.#renderer.within(query.sql, query.withs, parts.shardSql),
-      shardKeys: anchor.keys,
-      lockKeys: reachOf(cores, factsOf(cores)).keys,
+      shardKeys: coLocation.keys,
+      lockKeys: reachOf(blocks, predicatesOf(blocks)).keys,
       merge: (replace) => ({ ...range, text: merge(replace) }),
     };
   }
 }
 
 /** SQLite's parser works out `-2`, `x AND 0` and `'a' IS NULL`. None of these gives text, so none needs its collation. */
-function mayParseAsInteger(core: Core, term: Expr): boolean {
+function mayParseAsInteger(block: SelectBlock, term: Expr): boolean {
   const expr = bare(term);
-  const reference = core.references.get(expr);
-  if (reference?.type === 'alias') return !!reference.output.expr && mayParseAsInteger(core, reference.output.expr);
-  if (expr.type === 'UnaryExpr') return mayParseAsInteger(core, expr.expr);
+  const reference = block.references.get(expr);
+  if (reference?.type === 'alias') return !!reference.output.expr && mayParseAsInteger(block, reference.output.expr);
+  if (expr.type === 'UnaryExpr') return mayParseAsInteger(block, expr.expr);
   const isAnd = expr.type === 'BinaryExpr' && expr.op === 'And';
   return isAnd || isNullTest(expr) || expr.type === 'NumericLiteral' || expr.type === 'InListExpr';
 }

@@ -2,16 +2,16 @@
 // What the second reads is a table of partial results, whose columns keep affinities and collations.
 
 import type { Expr } from 'sqlite3-parser';
-import { type Anchor, anchorOf } from '../../sql/analysis/co-location.js';
+import { type CoLocation, coLocationOf } from '../../sql/analysis/co-location.js';
 import { collatesWithin, expressionType, outputType } from '../../sql/binder/expression-type.js';
 import {
-  type Core,
-  coresUnder,
+  blocksUnder,
   groupingOf,
   isAggregated,
   isDistinct,
   outputFor,
   type Query,
+  type SelectBlock,
 } from '../../sql/binder/query.js';
 import { quoteName } from '../../sql/names.js';
 import { isCall, isVolatile, readsClock } from '../../sql/syntax/functions.js';
@@ -19,39 +19,39 @@ import { makesJson } from '../../sql/syntax/json.js';
 import type { Renderer } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn } from '../../sql/syntax/tree.js';
 import { AggregateSplit } from './partial-aggregates.js';
-import { clause, direction, fieldText, type Split, SplitDraft } from './pushdown-draft.js';
+import { clause, direction, fieldText, type Pushdown, PushdownDraft } from './pushdown-draft.js';
 
 /** Undefined unless the split is sure to give the same answer. */
-export function split(core: Core, name: string, renderer: Renderer): Split | undefined {
-  const { node, query } = core;
-  if (node?.type !== 'SelectFrom' || query.correlated || query.recursive || core.open || node.windowClause)
+export function split(block: SelectBlock, name: string, renderer: Renderer): Pushdown | undefined {
+  const { node, query } = block;
+  if (node?.type !== 'SelectFrom' || query.correlated || query.recursive || block.open || node.windowClause)
     return undefined;
-  const draft = new SplitDraft(core, node, name, renderer);
-  if (!isSelfContained(core) || !keepsCompoundOrder(query) || draft.isMisread) return undefined;
+  const draft = new PushdownDraft(block, node, name, renderer);
+  if (!isSelfContained(block) || !keepsCompoundOrder(query) || draft.isMisread) return undefined;
   if (draft.limit && contains(draft.limit, isVolatile)) return undefined;
   // A view's text does not have its clock fixed.
   if (query.parent && contains(node, (each) => isVolatile(each) || readsClock(each))) return undefined;
-  if (core.sources.length > 1 && core.outputs.some(({ field }) => field?.source.alias === '')) return undefined;
+  if (block.sources.length > 1 && block.outputs.some(({ field }) => field?.source.alias === '')) return undefined;
 
-  const anchor = anchorOf(coresUnder(core));
-  if (anchor?.groupsByKey) return splitRows(draft, anchor);
-  return isAggregated(core) ? new AggregateSplit(draft).split() : undefined;
+  const coLocation = coLocationOf(blocksUnder(block));
+  if (coLocation?.groupsByKey) return splitRows(draft, coLocation);
+  return isAggregated(block) ? new AggregateSplit(draft).split() : undefined;
 }
 
 /** Whether a shard would send fewer rows for it than its tables hold. */
-export function reduces(core: Core): boolean {
-  return isAggregated(core) || isDistinct(core) || (core.query.cores.length === 1 && !!core.query.node?.limit);
+export function reduces(block: SelectBlock): boolean {
+  return isAggregated(block) || isDistinct(block) || (block.query.blocks.length === 1 && !!block.query.node?.limit);
 }
 
 /** Each shard makes whole rows of the result, and the merge only sorts, cuts and removes repeats. */
-function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
-  const { core, node, limit, nested } = draft;
-  const distinct = isDistinct(core) ? 'DISTINCT ' : '';
-  const isInNestedCompound = core.query.parent !== undefined && core.query.cores.length > 1;
+function splitRows(draft: PushdownDraft, coLocation: CoLocation): Pushdown | undefined {
+  const { block, node, limit, nested } = draft;
+  const distinct = isDistinct(block) ? 'DISTINCT ' : '';
+  const isInNestedCompound = block.query.parent !== undefined && block.query.blocks.length > 1;
   const outputs: string[] = [];
-  for (const [index, output] of core.outputs.entries()) {
-    const type = outputType(core, output, nested);
-    const sorted = draft.orderBy.some(({ expr }) => outputFor(core, expr, 'order') === output);
+  for (const [index, output] of block.outputs.entries()) {
+    const type = outputType(block, output, nested);
+    const sorted = draft.orderBy.some(({ expr }) => outputFor(block, expr, 'order') === output);
     if (type === undefined && (nested || distinct || sorted)) return undefined;
     // A stored value forgets that it was JSON, and an enclosing JSON function would quote it.
     if (nested && output.expr && contains(output.expr, makesJson)) return undefined;
@@ -64,23 +64,23 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
   const shardOrder: string[] = [];
   const mergeOrder: string[] = [];
   // SQLite gives groups in order, and people rely on it.
-  const alone = core.query.cores.length === 1;
+  const alone = block.query.blocks.length === 1;
   const groups =
-    distinct || !alone ? [] : groupingOf(core).map((expr) => ({ expr, order: undefined, nulls: undefined }));
+    distinct || !alone ? [] : groupingOf(block).map((expr) => ({ expr, order: undefined, nulls: undefined }));
   for (const term of draft.orderBy.length > 0 ? draft.orderBy : groups) {
-    const output = outputFor(core, term.expr, draft.orderBy.length > 0 ? 'order' : 'group');
-    const type = output ? undefined : expressionType(core, term.expr, false);
+    const output = outputFor(block, term.expr, draft.orderBy.length > 0 ? 'order' : 'group');
+    const type = output ? undefined : expressionType(block, term.expr, false);
     if (!output && (distinct || type === undefined)) return undefined;
     const merged = output
-      ? draft.numbered(term.expr, core.outputs.indexOf(output) + 1)
+      ? draft.numbered(term.expr, block.outputs.indexOf(output) + 1)
       : draft.ship(draft.text(term.expr), type);
     mergeOrder.push(merged + direction(term));
     shardOrder.push((output ? merged : `${draft.selected.length}`) + direction(term));
   }
 
-  const groupBy = groupingOf(core).map((term) => {
-    const output = outputFor(core, term, 'group');
-    return output ? draft.numbered(term, core.outputs.indexOf(output) + 1) : draft.valued(term);
+  const groupBy = groupingOf(block).map((term) => {
+    const output = outputFor(block, term, 'group');
+    return output ? draft.numbered(term, block.outputs.indexOf(output) + 1) : draft.valued(term);
   });
   let shardSql = `SELECT ${distinct}${draft.selected.join(', ')} ${draft.rows}${clause('GROUP BY', groupBy)}`;
   if (node.having) shardSql += ` HAVING ${draft.text(node.having)}`;
@@ -90,26 +90,26 @@ function splitRows(draft: SplitDraft, anchor: Anchor): Split | undefined {
     shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
   }
   const merge = `SELECT ${distinct}${outputs.join(', ')} FROM main.${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
-  return draft.complete(anchor, { shardSql, finish: undefined, remaining: [] }, () => merge);
+  return draft.complete(coLocation, { shardSql, finish: undefined, remaining: [] }, () => merge);
 }
 
 /**
  * No name in it can mean one of its aliases without that being known, and no alias hides a subquery. None hides a
  * constant with a collation either, which would take effect once written out in `x IN (alias)`.
  */
-function isSelfContained(core: Core): boolean {
-  const aliases = [...core.references.values()].flatMap(
+function isSelfContained(block: SelectBlock): boolean {
+  const aliases = [...block.references.values()].flatMap(
     (reference) => (reference.type === 'alias' && reference.output.expr) || [],
   );
   const collatesConstant = (expr: Expr): boolean =>
-    collatesWithin(core, expr) && !contains(expr, (node) => core.references.get(node)?.type === 'field');
-  return !core.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery) || collatesConstant(expr));
+    collatesWithin(block, expr) && !contains(expr, (node) => block.references.get(node)?.type === 'field');
+  return !block.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery) || collatesConstant(expr));
 }
 
 /** The ORDER BY of a compound must still find its columns when a SELECT has been rewritten. */
-function keepsCompoundOrder({ cores, node }: Query): boolean {
-  const [first] = cores;
-  if (first === undefined || cores.length === 1) return true;
+function keepsCompoundOrder({ blocks, node }: Query): boolean {
+  const [first] = blocks;
+  if (first === undefined || blocks.length === 1) return true;
   return (node?.orderBy ?? []).every(({ expr }) => {
     const name = expr.type === 'Id' ? nameIn(expr) : undefined;
     const matches = first.outputs.filter((output) => output.name === name);

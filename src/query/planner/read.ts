@@ -2,9 +2,9 @@
 // else is finished in the client, from partial results and gathered rows.
 
 import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
-import { anchorOf } from '../../sql/analysis/co-location.js';
+import { coLocationOf } from '../../sql/analysis/co-location.js';
 import { KeyList } from '../../sql/analysis/key-list.js';
-import { coresUnder, isAggregated, isDistinct } from '../../sql/binder/query.js';
+import { blocksUnder, isAggregated, isDistinct } from '../../sql/binder/query.js';
 import { shardOf } from '../../sql/catalog/keys.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { Template } from '../../sql/syntax/render.js';
@@ -12,15 +12,15 @@ import { statementOf } from '../../sql/syntax/statement.js';
 import { type ExactValue, type Key, toExact, type Value } from '../../sql/values.js';
 import type { Cursor, Spooled, SpoolingPlan } from '../executor/cursor.js';
 import { Intake, RESULT_LIMIT, type StatementFor } from '../executor/intake.js';
-import { Haul, statementsOf } from '../executor/row-fetcher.js';
+import { RowFetcher, statementsOf } from '../executor/row-fetcher.js';
 import { describe, refuseSingleFunction, Scratch } from '../executor/scratch.js';
 import { direct, distributed, NOTHING, type Planned, plainRows, type Step, shardsOf } from '../plan.js';
-import type { Session } from '../route.js';
-import { Gathering } from './gather-plan.js';
+import type { ShardAccess } from '../route.js';
+import { GatherPlan } from './gather-plan.js';
 
 type Method =
   | { readonly type: 'append'; readonly keys: KeyList | undefined }
-  | { readonly type: 'finish'; readonly gathering: Gathering; readonly template: Template };
+  | { readonly type: 'finish'; readonly gathering: GatherPlan; readonly template: Template };
 
 export class ReadPlan implements SpoolingPlan {
   readonly #analysis: Analysis;
@@ -45,24 +45,24 @@ export class ReadPlan implements SpoolingPlan {
     const { columns } = this.#prepare();
     const explain = (): Step[] => this.explain(params);
     if (cursor)
-      return cursor.route(explain, async (session) => ({
+      return cursor.route(explain, async (access) => ({
         columns,
-        finish: await this.#spool(session, params, cursor),
+        finish: await this.#spool(access, params, cursor),
       }));
-    return distributed(false, explain, async (session) => ({
+    return distributed(false, explain, async (access) => ({
       ...NOTHING,
       columns,
-      rows: plainRows(await this.rows(session, params)),
+      rows: plainRows(await this.rows(access, params)),
     }));
   }
 
-  async rows(session: Session, params: readonly Value[]): Promise<ExactValue[][]> {
+  async rows(access: ShardAccess, params: readonly Value[]): Promise<ExactValue[][]> {
     const keys = this.#analysis.keys(params);
     const way = this.#way(params, keys);
-    if (Array.isArray(way)) return new Intake(session, RESULT_LIMIT).read(way, this.#statements(params, keys));
+    if (Array.isArray(way)) return new Intake(access, RESULT_LIMIT).read(way, this.#statements(params, keys));
     const { gathering, template } = way;
-    const setOut = await this.#gather(gathering, session, params, undefined);
-    return Scratch.use(session, (scratch) => setOut(scratch).prepare(template.sql).rows(template.bind(params), true));
+    const setOut = await this.#gather(gathering, access, params, undefined);
+    return Scratch.use(access, (scratch) => setOut(scratch).prepare(template.sql).rows(template.bind(params), true));
   }
 
   explain(params: readonly Value[]): Step[] {
@@ -72,18 +72,18 @@ export class ReadPlan implements SpoolingPlan {
   }
 
   /** As `rows`, with the disk in the place of memory. */
-  async #spool(session: Session, params: readonly Value[], cursor: Cursor): Promise<Spooled['finish']> {
+  async #spool(access: ShardAccess, params: readonly Value[], cursor: Cursor): Promise<Spooled['finish']> {
     const keys = this.#analysis.keys(params);
     const way = this.#way(params, keys);
     if (Array.isArray(way)) {
-      const { rows } = await cursor.read(session, way, this.#statements(params, keys));
+      const { rows } = await cursor.read(access, way, this.#statements(params, keys));
       return () => rows;
     }
     const { gathering, template } = way;
-    const setOut = await this.#gather(gathering, session, params, cursor);
+    const setOut = await this.#gather(gathering, access, params, cursor);
     return () =>
       Scratch.use(
-        session,
+        access,
         (scratch) => setOut(scratch).spool(template.sql, template.bind(params), cursor.spool()),
         'disk',
       );
@@ -98,16 +98,16 @@ export class ReadPlan implements SpoolingPlan {
 
   /** Gives the function that sets the gathered rows out in a scratch database. */
   async #gather(
-    gathering: Gathering,
-    session: Session,
+    gathering: GatherPlan,
+    access: ShardAccess,
     params: readonly Value[],
     cursor: Cursor | undefined,
   ): Promise<(scratch: Scratch) => Scratch> {
-    const haul = new Haul(session, this.#analysis.schema.catalog, cursor);
-    await gathering.gather(haul, params);
+    const fetcher = new RowFetcher(access, this.#analysis.schema.catalog, cursor);
+    await gathering.gather(fetcher, params);
     return (scratch) => {
       gathering.createTables(scratch);
-      gathering.setOut(scratch, haul);
+      gathering.setOut(scratch, fetcher);
       return scratch;
     };
   }
@@ -146,10 +146,12 @@ export function soleShard(
 function methodFor(analysis: Analysis): Method {
   const { query, regular, statement } = analysis;
   const { sql, node, renderer } = statement;
-  const [core, second] = query.cores;
-  const merges = !core || second || query.node?.orderBy || query.node?.limit || isDistinct(core) || isAggregated(core);
-  const anchor = regular && !merges ? anchorOf(coresUnder(core)) : undefined;
-  if (anchor?.groupsByKey) return { type: 'append', keys: anchor.keys && new KeyList(anchor.keys, renderer) };
-  const gathering = new Gathering(analysis);
+  const [block, second] = query.blocks;
+  const merges =
+    !block || second || query.node?.orderBy || query.node?.limit || isDistinct(block) || isAggregated(block);
+  const coLocation = regular && !merges ? coLocationOf(blocksUnder(block)) : undefined;
+  if (coLocation?.groupsByKey)
+    return { type: 'append', keys: coLocation.keys && new KeyList(coLocation.keys, renderer) };
+  const gathering = new GatherPlan(analysis);
   return { type: 'finish', gathering, template: new Template(renderer.whole(sql, node, gathering.needed.replace)) };
 }

@@ -6,7 +6,7 @@ import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { Template } from '../../sql/syntax/render.js';
 import { type ExactValue, fromExact, type Value } from '../../sql/values.js';
-import { Haul } from '../executor/row-fetcher.js';
+import { RowFetcher } from '../executor/row-fetcher.js';
 import { onlyOnShardZero, Scratch } from '../executor/scratch.js';
 import {
   allShards,
@@ -17,22 +17,22 @@ import {
   type Plan,
   plainRows,
   type Step,
-  settle,
+  waitForAll,
 } from '../plan.js';
-import { Gathering } from '../planner/gather-plan.js';
-import type { Session, StatementResult } from '../route.js';
-import { type Inserted, Surroundings } from './dependent-rows.js';
+import { GatherPlan } from '../planner/gather-plan.js';
+import type { ShardAccess, StatementResult } from '../route.js';
+import { DependentRows, type Inserted } from './dependent-rows.js';
 import type { InsertRows } from './insert-rows.js';
-import { Difference } from './row-diff.js';
+import { RowDiff } from './row-diff.js';
 
 const ROWS = 'sprint_rows';
 
-export class Rehearsal implements Plan {
+export class CoordinatorWrite implements Plan {
   readonly #analysis: Analysis;
   readonly #change: Change;
   readonly #columns: readonly string[];
-  readonly #gathering: Gathering;
-  readonly #surroundings: Surroundings;
+  readonly #gathering: GatherPlan;
+  readonly #dependentRows: DependentRows;
   readonly #insertRows: InsertRows | undefined;
   readonly #parts: readonly Template[];
 
@@ -45,8 +45,8 @@ export class Rehearsal implements Plan {
     this.#change = change;
     this.#columns = columns;
     this.#insertRows = insertRows;
-    this.#gathering = new Gathering(analysis, insertRows && change.write.rows);
-    this.#surroundings = new Surroundings(analysis, change);
+    this.#gathering = new GatherPlan(analysis, insertRows && change.write.rows);
+    this.#dependentRows = new DependentRows(analysis, change);
     const { sql, node, renderer } = analysis.statement;
     const { replace } = this.#gathering.needed;
     const frame = insertRows?.frame(replace);
@@ -59,18 +59,18 @@ export class Rehearsal implements Plan {
     return distributed(
       true,
       () => this.explain(params),
-      (session) => this.#run(session, params, foreignKeys, undefined),
+      (access) => this.#run(access, params, foreignKeys, undefined),
     );
   }
 
-  insert(session: Session, params: Value[], foreignKeys: boolean, rows: ExactValue[][]): Promise<StatementResult> {
-    return this.#run(session, params, foreignKeys, { columns: this.#insertRows?.columns ?? [], rows });
+  insert(access: ShardAccess, params: Value[], foreignKeys: boolean, rows: ExactValue[][]): Promise<StatementResult> {
+    return this.#run(access, params, foreignKeys, { columns: this.#insertRows?.columns ?? [], rows });
   }
 
   explain(params: readonly Value[]): Step[] {
     const written = [...this.#change.effects.writes].map(({ name }) => name);
     return [
-      ...this.#surroundings.explain(params),
+      ...this.#dependentRows.explain(params),
       ...this.#gathering.explain(params),
       ['finish', undefined, this.#sql],
       [
@@ -86,38 +86,38 @@ export class Rehearsal implements Plan {
   }
 
   async #run(
-    session: Session,
+    access: ShardAccess,
     params: Value[],
     foreignKeys: boolean,
     inserted: Inserted | undefined,
   ): Promise<StatementResult> {
     const { catalog } = this.#analysis.schema;
     const { write, effects } = this.#change;
-    const haul = new Haul(session, catalog);
-    const extent = await this.#surroundings.gather(haul, params, inserted);
-    await this.#gathering.gather(haul, params, ({ table, source, filters }) => {
+    const fetcher = new RowFetcher(access, catalog);
+    const extent = await this.#dependentRows.gather(fetcher, params, inserted);
+    await this.#gathering.gather(fetcher, params, ({ table, source, filters }) => {
       const broad = filters.length === 0 || ('limit' in write.node && write.node.limit !== undefined);
       return extent.whole.has(table) || (source === write.target && broad);
     });
     const names = inserted?.columns.map((_, index) => `c${index}`) ?? [];
-    if (inserted) haul.keep(ROWS, names, inserted.rows);
+    if (inserted) fetcher.keep(ROWS, names, inserted.rows);
 
-    const { difference, outcome } = Scratch.use(session, (scratch) => {
+    const { difference, outcome } = Scratch.use(access, (scratch) => {
       if (inserted) scratch.sqlite.exec(`CREATE TABLE ${ROWS} (${names})`);
-      this.#setOut(scratch, haul, extent.sequences);
-      const before = new Difference(scratch, effects.writes, catalog);
-      const ending = this.#attempt(session, scratch, params, foreignKeys);
+      this.#setOut(scratch, fetcher, extent.sequences);
+      const before = new RowDiff(scratch, effects.writes, catalog);
+      const ending = this.#attempt(access, scratch, params, foreignKeys);
       return { difference: before.operations(extent), outcome: ending };
     });
-    await session.atomically(() =>
-      settle([...difference].map(([shard, operations]) => session.send(shard, operations))),
+    await access.atomically(() =>
+      waitForAll([...difference].map(([shard, operations]) => access.send(shard, operations))),
     );
     // OR FAIL keeps what came before the failure. Any other failure has left no difference.
     if (outcome instanceof SprintError) throw outcome;
     return outcome;
   }
 
-  #setOut(scratch: Scratch, haul: Haul, sequences: ReadonlyMap<Table, bigint>): void {
+  #setOut(scratch: Scratch, fetcher: RowFetcher, sequences: ReadonlyMap<Table, bigint>): void {
     const { schema } = this.#analysis;
     const { effects } = this.#change;
     const { fetches, views } = this.#gathering.needed;
@@ -132,17 +132,22 @@ export class Rehearsal implements Plan {
     for (const [{ name }, sequence] of sequences) scratch.load('sqlite_sequence', ['name', 'seq'], [[name, sequence]]);
     // A trigger needs its views as they are, and not as the statement has split them.
     for (const view of effects.views) if (!views.has(view)) scratch.define(view.sql);
-    this.#gathering.setOut(scratch, haul);
+    this.#gathering.setOut(scratch, fetcher);
     for (const { name, type, sql } of schema.catalog.objects)
       if (type === 'trigger' && effects.triggers.has(name)) scratch.define(sql);
   }
 
-  #attempt(session: Session, scratch: Scratch, params: Value[], foreignKeys: boolean): StatementResult | SprintError {
+  #attempt(
+    access: ShardAccess,
+    scratch: Scratch,
+    params: Value[],
+    foreignKeys: boolean,
+  ): StatementResult | SprintError {
     const { sqlite } = scratch;
     sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);
     // The last rowid starts from 0, which says that no row was inserted.
     sqlite.exec(`CREATE TABLE sprint_zero (id INTEGER PRIMARY KEY); INSERT INTO sprint_zero VALUES (0); BEGIN`);
-    if (session.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
+    if (access.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
     const query = scratch.prepare(this.#sql);
     const values = this.#parts.flatMap((part) => part.bind(params));
     let outcome: StatementResult | SprintError;
@@ -163,7 +168,7 @@ export class Rehearsal implements Plan {
     } catch (error) {
       if (!isSqliteError(error)) throw error;
       if (!sqlite.inTransaction) {
-        session.rollBack();
+        access.rollBack();
         throw error;
       }
       outcome = error;
@@ -173,7 +178,7 @@ export class Rehearsal implements Plan {
     } catch (cause) {
       // The shards will get rows and no statement, and so would not know to fail the commit.
       const children = [...this.#change.effects.foreignKeys]
-        .filter(({ deferred }) => deferred || session.defersForeignKeys)
+        .filter(({ deferred }) => deferred || access.defersForeignKeys)
         .map(({ child }) => child.name);
       throw new SprintError(
         'UNSUPPORTED',

@@ -11,8 +11,8 @@ import { quoteName } from '../../sql/names.js';
 import { isVolatile } from '../../sql/syntax/functions.js';
 import { contains, isSubquery } from '../../sql/syntax/tree.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
-import { distinctValues, type Haul, homesOf, namesOf, selectFrom } from '../executor/row-fetcher.js';
-import { isSqliteError, type Step, settle, shardsOf } from '../plan.js';
+import { distinctValues, namesOf, type RowFetcher, selectFrom, shardsHolding } from '../executor/row-fetcher.js';
+import { isSqliteError, type Step, shardsOf, waitForAll } from '../plan.js';
 import { direction } from '../planner/pushdown-draft.js';
 import { ReadPlan } from '../planner/read.js';
 import { highestOf } from './ids.js';
@@ -33,7 +33,7 @@ export interface Extent {
   readonly sequences: ReadonlyMap<Table, bigint>;
 }
 
-export class Surroundings {
+export class DependentRows {
   readonly #analysis: Analysis;
   readonly #change: Change;
   /** Gives the key of each row that an UPDATE or DELETE finds, then its new keys, then its new ids. */
@@ -49,29 +49,29 @@ export class Surroundings {
     this.#appended = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
   }
 
-  async gather(haul: Haul, params: readonly Value[], inserted: Inserted | undefined): Promise<Extent> {
+  async gather(fetcher: RowFetcher, params: readonly Value[], inserted: Inserted | undefined): Promise<Extent> {
     const { catalog } = this.#analysis.schema;
     const { effects } = this.#change;
     const sequences = new Map<Table, bigint>();
     const highest = new Map<Table, bigint>();
-    await settle(
-      [...effects.inserts].map(async (table) => highest.set(table, await this.#gatherLast(haul, table, sequences))),
+    await waitForAll(
+      [...effects.inserts].map(async (table) => highest.set(table, await this.#gatherLast(fetcher, table, sequences))),
     );
 
-    const values = await this.#keyValues(haul, params, inserted, highest);
+    const values = await this.#keyValues(fetcher, params, inserted, highest);
     const keys = distinctKeys(values ?? []);
     const whole = new Set<Table>();
     const bring = async (table: Table): Promise<ExactValue[][]> => {
       const everything = { sql: selectFrom(table, table.imaged), params: [], keys: undefined };
       if (values && table.key && this.#followsKeys(table)) {
-        if (effects.exact) return haul.lookUp(table, table.imaged, table.key, values);
-        return haul.bring({ ...everything, shards: shardsOf(keys, catalog) });
+        if (effects.exact) return fetcher.lookUp(table, table.imaged, table.key, values);
+        return fetcher.read({ ...everything, shards: shardsOf(keys, catalog) });
       }
       whole.add(table);
-      return haul.bring({ ...everything, shards: homesOf(table, catalog) });
+      return fetcher.read({ ...everything, shards: shardsHolding(table, catalog) });
     };
     const tables = [...effects.tables].filter((table) => !this.#appended.has(table));
-    await settle(tables.map(async (table) => haul.keep(table.name, namesOf(table.imaged), await bring(table))));
+    await waitForAll(tables.map(async (table) => fetcher.keep(table.name, namesOf(table.imaged), await bring(table))));
     return { whole, appended: this.#appended, keys: new Set(keys), sequences };
   }
 
@@ -83,7 +83,7 @@ export class Surroundings {
       const rows = keyed && table.key && this.#followsKeys(table) ? 'the rows with the written keys' : 'every row';
       return [
         'gather',
-        homesOf(table, catalog),
+        shardsHolding(table, catalog),
         `${this.#appended.has(table) ? 'the last row' : rows} of ${table.name}`,
       ];
     });
@@ -96,16 +96,16 @@ export class Surroundings {
   }
 
   /** With the row of the highest id, SQLite generates ids that no shard has. Gives the id that they follow. */
-  async #gatherLast(haul: Haul, table: Table, sequences: Map<Table, bigint>): Promise<bigint> {
+  async #gatherLast(fetcher: RowFetcher, table: Table, sequences: Map<Table, bigint>): Promise<bigint> {
     if (table.id === undefined) return 0n;
-    const where = { shards: homesOf(table, this.#analysis.schema.catalog), keys: undefined };
+    const where = { shards: shardsHolding(table, this.#analysis.schema.catalog), keys: undefined };
     const sql = `${selectFrom(table, table.imaged)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
-    const rows = await haul.bring({ sql, params: [], ...where });
-    haul.keep(table.name, namesOf(table.imaged), rows);
+    const rows = await fetcher.read({ sql, params: [], ...where });
+    fetcher.keep(table.name, namesOf(table.imaged), rows);
     const place = table.imaged.indexOf(table.id);
     const highest = highestOf(rows.map((row) => row[place] ?? null));
     if (!table.autoIncrement) return highest;
-    const counts = await haul.bring({
+    const counts = await fetcher.read({
       sql: 'SELECT seq FROM sqlite_sequence WHERE name = ?',
       params: [table.name],
       ...where,
@@ -117,7 +117,7 @@ export class Surroundings {
 
   /** The keys of the rows that the statement itself writes or conflicts with, if they can be known. */
   async #keyValues(
-    haul: Haul,
+    fetcher: RowFetcher,
     params: readonly Value[],
     inserted: Inserted | undefined,
     highest: ReadonlyMap<Table, bigint>,
@@ -127,10 +127,12 @@ export class Surroundings {
     if (!table?.key || write.repeatsColumn) return undefined;
     const found = inserted
       ? this.#insertedValues(table, inserted, highest.get(table) ?? 0n)
-      : await this.#probed(haul, table, params);
+      : await this.#probed(fetcher, table, params);
     if (found === undefined || (replacesNullKey(write) && found.keys.includes(null))) return undefined;
     const ids = found.ids.filter((id) => id !== null);
-    const holders = table.surrogate ? await haul.lookUp(table, [table.key], table.surrogate, distinctValues(ids)) : [];
+    const holders = table.surrogate
+      ? await fetcher.lookUp(table, [table.key], table.surrogate, distinctValues(ids))
+      : [];
     return distinctValues([...found.keys, ...holders.flat()]);
   }
 
@@ -155,13 +157,13 @@ export class Surroundings {
   }
 
   async #probed(
-    haul: Haul,
+    fetcher: RowFetcher,
     table: Table,
     params: readonly Value[],
   ): Promise<{ keys: ExactValue[]; ids: ExactValue[] } | undefined> {
     const keyCount = 1 + this.#change.write.changesTo(table.key).length;
     try {
-      const rows = await this.#probe?.rows(haul.session, params);
+      const rows = await this.#probe?.rows(fetcher.access, params);
       return (
         rows && { keys: rows.flatMap((row) => row.slice(0, keyCount)), ids: rows.flatMap((row) => row.slice(keyCount)) }
       );
@@ -184,7 +186,7 @@ export class Surroundings {
       !!expr && !contains(expr, (each) => isSubquery(each) || isVolatile(each));
     const from = 'from' in node ? node.from : undefined;
     const clauses = [node.with, from, node.whereClause, ...(node.orderBy ?? [])];
-    const views = this.#analysis.sources.some(({ core }) => core.volatile && core.query.sql !== sql);
+    const views = this.#analysis.sources.some(({ block }) => block.volatile && block.query.sql !== sql);
     if (!changes.every(settled) || views || clauses.some((clause) => clause && contains(clause, isVolatile)))
       return undefined;
 

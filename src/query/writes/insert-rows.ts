@@ -15,7 +15,7 @@ import { namesOf } from '../executor/row-fetcher.js';
 import { Scratch } from '../executor/scratch.js';
 import type { Step } from '../plan.js';
 import { ReadPlan } from '../planner/read.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 
 /** A literal, or the index of a parameter. */
 type Cell = { readonly value: ExactValue } | number;
@@ -55,12 +55,12 @@ export class InsertRows {
     return this.#complete(valuesOf(this.#source, params));
   }
 
-  async read(session: Session, params: readonly Value[]): Promise<ExactValue[][]> {
+  async read(access: ShardAccess, params: readonly Value[]): Promise<ExactValue[][]> {
     const source = this.#source;
-    const rows = source instanceof ReadPlan ? await source.rows(session, params) : valuesOf(source, params);
+    const rows = source instanceof ReadPlan ? await source.rows(access, params) : valuesOf(source, params);
     const datedKey = this.#datedKey;
     if (datedKey === undefined) return this.#complete(rows);
-    return Scratch.use(session, (scratch) => {
+    return Scratch.use(access, (scratch) => {
       const key = scratch.prepare(datedKey);
       return rows.map((row) => row.concat(...key.rows([], true)));
     });

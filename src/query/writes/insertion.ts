@@ -11,7 +11,7 @@ import type { Table } from '../../sql/catalog/table.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { fold } from '../../sql/names.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
-import { Haul } from '../executor/row-fetcher.js';
+import { RowFetcher } from '../executor/row-fetcher.js';
 import {
   allShards,
   distributed,
@@ -23,10 +23,10 @@ import {
   placeholders,
   plainRows,
   type Step,
-  settle,
+  waitForAll,
 } from '../plan.js';
-import type { Session, StatementResult } from '../route.js';
-import { Rehearsal } from './coordinator-write.js';
+import type { ShardAccess, StatementResult } from '../route.js';
+import { CoordinatorWrite } from './coordinator-write.js';
 import { idOf, reservations } from './ids.js';
 import { InsertRows } from './insert-rows.js';
 import { runAndCopy } from './replication.js';
@@ -59,7 +59,7 @@ export class Insertion implements Plan {
   readonly #indivisible: boolean;
   /** A conflict may leave a row out, so that only a statement of its own tells what became of it. */
   readonly #singly: boolean;
-  #rehearsal: Rehearsal | undefined;
+  #coordinatorWrite: CoordinatorWrite | undefined;
 
   constructor(analysis: Analysis, change: Change, resultColumns: readonly string[]) {
     const { write, effects } = change;
@@ -100,23 +100,23 @@ export class Insertion implements Plan {
     return distributed(
       true,
       () => this.#explain(params, known, shards),
-      async (session) => {
-        const rows = known ?? (await this.#rows.read(session, params));
+      async (access) => {
+        const rows = known ?? (await this.#rows.read(access, params));
         const result = await this.#spread(
-          session,
+          access,
           params,
           foreignKeys,
           rows,
           shards ?? (this.#local ? this.#shardsFor(rows) : undefined),
         );
-        return result ?? this.#rehearse().insert(session, params, foreignKeys, rows);
+        return result ?? this.#inCoordinator().insert(access, params, foreignKeys, rows);
       },
     );
   }
 
   /** Undefined if it has to be rehearsed, in which case nothing has changed. */
   async #spread(
-    session: Session,
+    access: ShardAccess,
     params: Value[],
     foreignKeys: boolean,
     rows: ExactValue[][],
@@ -127,7 +127,7 @@ export class Insertion implements Plan {
     if (batches && batches.length > 1 && this.#change.effects.resolutions.has('Rollback')) return undefined;
     // A shard says 0 for no rowid too, so it could not tell whether an upsert has inserted that one.
     if (this.#change.write.updates && this.#givenIds(rows).some((id) => idOf(id) === 0n)) return undefined;
-    if (!shards || !batches || !(await this.#idsAreFree(session, rows))) return undefined;
+    if (!shards || !batches || !(await this.#idsAreFree(access, rows))) return undefined;
     const failures = new Set<string>();
     const results = new Map<Batch, OperationResult | undefined>();
     const reserved = this.#reservations(rows);
@@ -137,7 +137,7 @@ export class Insertion implements Plan {
       try {
         for (const group of this.#messages(own, prelude.length > 0)) {
           const operations = group.map((batch) => this.#operation(batch, rows, params));
-          const answers = await this.#deliver(session, shard, prelude.splice(0), operations);
+          const answers = await this.#deliver(access, shard, prelude.splice(0), operations);
           for (const [index, batch] of group.entries()) results.set(batch, answers[index]);
         }
       } catch (error) {
@@ -146,13 +146,13 @@ export class Insertion implements Plan {
       }
     };
     try {
-      await session.atomically(() => settle(allShards(this.#analysis.schema.catalog).map(send)));
+      await access.atomically(() => waitForAll(allShards(this.#analysis.schema.catalog).map(send)));
     } catch (error) {
       // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
       const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
       if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
       try {
-        return await this.#rehearse().insert(session, params, foreignKeys, rows);
+        return await this.#inCoordinator().insert(access, params, foreignKeys, rows);
       } catch (exact) {
         throw exact instanceof SprintError && ['LIMIT', 'UNSUPPORTED'].includes(exact.code) ? error : exact;
       }
@@ -161,14 +161,14 @@ export class Insertion implements Plan {
   }
 
   async #deliver(
-    session: Session,
+    access: ShardAccess,
     shard: number,
     prelude: Operation[],
     operations: StatementOperation[],
   ): Promise<OperationResult[]> {
     const { schema, writesReplicated } = this.#analysis;
-    if (writesReplicated) return runAndCopy(session, schema, operations);
-    return (await session.send(shard, [...prelude, ...operations])).slice(prelude.length);
+    if (writesReplicated) return runAndCopy(access, schema, operations);
+    return (await access.send(shard, [...prelude, ...operations])).slice(prelude.length);
   }
 
   *#messages(batches: readonly Batch[], evenIfEmpty: boolean): Generator<Batch[]> {
@@ -265,13 +265,13 @@ export class Insertion implements Plan {
   }
 
   /** No row of another key has, or is about to get, a surrogate id that one of these rows is given. */
-  async #idsAreFree(session: Session, rows: readonly ExactValue[][]): Promise<boolean> {
+  async #idsAreFree(access: ShardAccess, rows: readonly ExactValue[][]): Promise<boolean> {
     const { surrogate, key } = this.#table;
     const ids = this.#givenIds(rows);
     if (!surrogate || !key || ids.length === 0) return true;
-    const haul = new Haul(session, this.#analysis.schema.catalog);
+    const fetcher = new RowFetcher(access, this.#analysis.schema.catalog);
     const holders = new Map<ExactValue, Key>();
-    for (const [id = null, value = null] of await haul.lookUp(this.#table, [surrogate, key], surrogate, ids))
+    for (const [id = null, value = null] of await fetcher.lookUp(this.#table, [surrogate, key], surrogate, ids))
       holders.set(id, keyOf(value));
     return rows.every((row) => {
       const given = row[this.#idPlace] ?? null;
@@ -290,16 +290,16 @@ export class Insertion implements Plan {
     return reservations(this.#table, needed ? ids : [], this.#analysis.schema.catalog);
   }
 
-  #rehearse(): Rehearsal {
-    this.#rehearsal ??= new Rehearsal(this.#analysis, this.#change, this.#resultColumns, this.#rows);
-    return this.#rehearsal;
+  #inCoordinator(): CoordinatorWrite {
+    this.#coordinatorWrite ??= new CoordinatorWrite(this.#analysis, this.#change, this.#resultColumns, this.#rows);
+    return this.#coordinatorWrite;
   }
 
   #explain(params: Value[], rows: ExactValue[][] | undefined, shards: number[] | undefined): Step[] {
     const all = allShards(this.#analysis.schema.catalog);
     const { name, key, surrogate } = this.#table;
     const steps = this.#rows.explain(params);
-    if (!this.#local) return [...steps, ...this.#rehearse().explain(params)];
+    if (!this.#local) return [...steps, ...this.#inCoordinator().explain(params)];
     if (surrogate && (rows ? this.#givenIds(rows).length > 0 : this.#idPlace >= 0)) {
       steps.push(['check', all, `that no other row of ${name} has the given ${surrogate.name}`]);
     }

@@ -9,7 +9,7 @@ import type { Schema } from '../../sql/catalog/schema.js';
 import type { Column } from '../../sql/catalog/table.js';
 import type { Value } from '../../sql/values.js';
 import { allShards, scatter } from '../plan.js';
-import type { Session } from '../route.js';
+import type { ShardAccess } from '../route.js';
 
 /** Whether shard 0 has all that the write's triggers and foreign keys need, or the images tell the others enough. */
 export function canCopy({ write, effects }: Change): boolean {
@@ -34,8 +34,8 @@ export function canCopy({ write, effects }: Change): boolean {
 export function repeatability({ statement, schema, change }: Analysis): ((params: Value[]) => boolean) | undefined {
   const write = change?.write;
   const table = write?.table;
-  const [core, second] = write?.rows?.cores ?? [];
-  if (!write || table?.placement.type !== 'replicated' || core?.node?.type !== 'SelectValues' || second)
+  const [block, second] = write?.rows?.blocks ?? [];
+  if (!write || table?.placement.type !== 'replicated' || block?.node?.type !== 'SelectValues' || second)
     return undefined;
   const isPlain =
     [write.resolution, ...table.resolutions].every((resolution) => resolution === undefined) &&
@@ -66,19 +66,19 @@ export function repeatability({ statement, schema, change }: Analysis): ((params
 }
 
 /** The caller undoes it all on a failure. Shard 0 goes first, so that two writers meet there. */
-export async function runAndRepeat(session: Session, operation: StatementOperation): Promise<OperationResult[]> {
-  const results = await session.send(0, [operation]);
-  await scatter(session, allShards(session.catalog).slice(1), () => operation);
+export async function runAndRepeat(access: ShardAccess, operation: StatementOperation): Promise<OperationResult[]> {
+  const results = await access.send(0, [operation]);
+  await scatter(access, allShards(access.catalog).slice(1), () => operation);
   return results;
 }
 
 /** The caller undoes it all on a failure. */
 export async function runAndCopy(
-  session: Session,
+  access: ShardAccess,
   schema: Schema,
   operations: readonly StatementOperation[],
 ): Promise<OperationResult[]> {
-  const results = await session.send(
+  const results = await access.send(
     0,
     operations.map((operation) => ({ ...operation, images: true })),
   );
@@ -87,7 +87,7 @@ export async function runAndCopy(
       ({ table, rows }) => rows.length > 0 && schema.table(table)?.placement.type === 'replicated',
     );
     if (images?.length)
-      await scatter(session, allShards(schema.catalog).slice(1), () => ({ type: 'apply', images, cascade: true }));
+      await scatter(access, allShards(schema.catalog).slice(1), () => ({ type: 'apply', images, cascade: true }));
   }
   return results.map(({ images: _, ...result }) => result);
 }

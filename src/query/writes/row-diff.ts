@@ -24,7 +24,7 @@ interface ShardChanges {
   readonly keys: Set<Key>;
 }
 
-export class Difference {
+export class RowDiff {
   readonly #scratch: Scratch;
   readonly #catalog: Catalog;
   readonly #before: Map<Table, Map<string, Row>>;

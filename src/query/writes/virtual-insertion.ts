@@ -22,14 +22,14 @@ export function virtualInsertion({ schema, statement: { sql, node, renderer } }:
       distributed(
         true,
         () => [...source.explain(params), ['insert', [0], `the rows of ${name}`]],
-        async (session) => {
-          const rows = await source.rows(session, params);
+        async (access) => {
+          const rows = await source.rows(access, params);
           const width = rows[0]?.length ?? 1;
-          return session.atomically(async () => {
+          return access.atomically(async () => {
             let total = NOTHING;
             for (const batch of chunksOf(rows, Math.min(BATCH_ROWS, Math.floor(MAX_PARAMETERS / width)))) {
               const insert = exactStatement(`${head} ${batch.map(() => `(${placeholders(width)})`)}`, batch.flat());
-              const [{ changes, lastInsertRowid } = NOTHING] = await session.send(0, [insert]);
+              const [{ changes, lastInsertRowid } = NOTHING] = await access.send(0, [insert]);
               total = {
                 ...total,
                 changes: total.changes + changes,

@@ -3,8 +3,8 @@
 
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { KeyList } from '../../sql/analysis/key-list.js';
-import { pushdownAnchor } from '../../sql/analysis/write-co-location.js';
-import { coresUnder } from '../../sql/binder/query.js';
+import { writeCoLocation } from '../../sql/analysis/write-co-location.js';
+import { blocksUnder } from '../../sql/binder/query.js';
 import { embedsJson, makesJson } from '../../sql/syntax/json.js';
 import { rangeOf } from '../../sql/syntax/render.js';
 import { contains } from '../../sql/syntax/tree.js';
@@ -23,8 +23,8 @@ import {
   shardsOf,
 } from '../plan.js';
 import { soleShard } from '../planner/read.js';
-import type { Session } from '../route.js';
-import { Rehearsal } from './coordinator-write.js';
+import type { ShardAccess } from '../route.js';
+import { CoordinatorWrite } from './coordinator-write.js';
 import { Insertion } from './insertion.js';
 import { canCopy, repeatability, runAndCopy, runAndRepeat } from './replication.js';
 import { virtualInsertion } from './virtual-insertion.js';
@@ -62,16 +62,16 @@ export class WritePlan implements Plan {
     const isSeparable = !nestsCompound(analysis);
     const virtual = isSeparable && virtualInsertion(analysis);
     if (virtual) return (params, _, foreignKeys) => virtual.route(params, foreignKeys);
-    const anchor = pushdownAnchor(analysis, this.#change);
-    if (anchor) {
-      const list = anchor.keys && new KeyList(anchor.keys, analysis.statement.renderer);
+    const coLocation = writeCoLocation(analysis, this.#change);
+    if (coLocation) {
+      const list = coLocation.keys && new KeyList(coLocation.keys, analysis.statement.renderer);
       return (params, keys) => this.#onEachShard(params, keys, shardsOf(list?.keys(params), analysis.schema.catalog));
     }
     const byRows = write.kind === 'insert' && write.table && (write.table.key || canCopy(this.#change));
     const plan =
       byRows && isSeparable && !handsOnJson(analysis, this.#change) && !readsOwnEffects(this.#change)
         ? new Insertion(analysis, this.#change, columns)
-        : new Rehearsal(analysis, this.#change, columns);
+        : new CoordinatorWrite(analysis, this.#change, columns);
     return (params, _, foreignKeys) => plan.route(params, foreignKeys);
   }
 
@@ -84,10 +84,10 @@ export class WritePlan implements Plan {
         ['run', [0], statement.sql],
         ['copy', others, 'the changed rows of replicated tables'],
       ],
-      async (session) => {
+      async (access) => {
         const operation = { type: 'statement' as const, sql: statement.sql, params };
-        const [result = NOTHING] = await session.atomically(() =>
-          repeats ? runAndRepeat(session, operation) : runAndCopy(session, schema, [operation]),
+        const [result = NOTHING] = await access.atomically(() =>
+          repeats ? runAndRepeat(access, operation) : runAndCopy(access, schema, [operation]),
         );
         return result;
       },
@@ -97,9 +97,9 @@ export class WritePlan implements Plan {
   #onEachShard(params: Value[], keys: Key[] | undefined, shards: readonly number[]): Planned {
     const { schema, statement } = this.#analysis;
     const { sql } = statement;
-    const run = async (session: Session) => {
-      const results = await session.atomically(() =>
-        new Intake(session, RESULT_LIMIT).write(shards, (shard) => ({
+    const run = async (access: ShardAccess) => {
+      const results = await access.atomically(() =>
+        new Intake(access, RESULT_LIMIT).write(shards, (shard) => ({
           type: 'statement',
           sql,
           params,
@@ -135,6 +135,6 @@ function handsOnJson({ statement }: Analysis, { write, effects }: Change): boole
 /** SQLite works a row out when its turn comes, by when a conflict of an earlier one may have changed other tables. */
 function readsOwnEffects({ write, effects }: Change): boolean {
   if (!write.updates && !effects.resolutions.has('Replace')) return false;
-  const sources = write.rows?.cores.flatMap((core) => coresUnder(core)).flatMap((core) => core.sources) ?? [];
+  const sources = write.rows?.blocks.flatMap((block) => blocksUnder(block)).flatMap((block) => block.sources) ?? [];
   return sources.some(({ shape }) => shape !== undefined && shape !== write.table && effects.writes.has(shape));
 }

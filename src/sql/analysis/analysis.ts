@@ -2,7 +2,7 @@
 // and the keys of all the partitioned rows that it can read or write.
 
 import type { DeleteStmt, InsertStmt, SelectStmt, Stmt, UpdateStmt } from 'sqlite3-parser';
-import { coresOf, type Query, type Source } from '../binder/query.js';
+import { blocksOf, type Query, type Source } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
 import { type Supply, Write } from '../binder/write.js';
 import type { Schema } from '../catalog/schema.js';
@@ -14,7 +14,7 @@ import { type Reach, reachOf } from './co-location.js';
 import { defaultOf, isConstant, type Term } from './constants.js';
 import { comesFromRow, Effects, replacesNullKey } from './effects.js';
 import { KeyList } from './key-list.js';
-import { constantsFrom, type Fact, factsOf } from './predicates.js';
+import { constantsFrom, type Predicate, predicatesOf } from './predicates.js';
 
 export type RowStatement = Statement<SelectStmt | InsertStmt | UpdateStmt | DeleteStmt>;
 
@@ -35,7 +35,7 @@ export class Analysis {
   readonly sources: readonly Source[];
   /** False if nothing may be concluded from its conditions. */
   readonly regular: boolean;
-  readonly facts: readonly Fact[];
+  readonly predicates: readonly Predicate[];
   readonly reach: Reach;
   /** It touches what only shard 0 holds. */
   readonly single: boolean;
@@ -57,15 +57,15 @@ export class Analysis {
       this.query = resolver.statement(node.body, sql);
     } else {
       const write = new Write(resolver, node, sql, undefined);
-      this.query = write.core.query;
+      this.query = write.block.query;
       this.change = { write, effects: new Effects(schema, write) };
     }
-    const cores = coresOf(this.query);
+    const blocks = blocksOf(this.query);
     const { write, effects } = this.change ?? {};
     this.sources = resolver.sources;
     this.regular = !resolver.irregular;
-    this.facts = this.regular ? factsOf(cores) : [];
-    this.reach = reachOf(cores, this.facts);
+    this.predicates = this.regular ? predicatesOf(blocks) : [];
+    this.reach = reachOf(blocks, this.predicates);
     const affected = [...(effects?.tables ?? [])];
     this.singleFunction = singleFunctionIn(statement, this.sources);
     this.single =
@@ -121,10 +121,10 @@ export class Analysis {
   }
 
   #constants(supplies: readonly Supply[]): Term[] | undefined {
-    const constants = constantsFrom(this.facts);
-    const lists = supplies.map(({ core, expr, field }) => {
-      if (expr && isConstant(core, expr)) return [{ expr, sql: core.query.sql }];
-      return field && comesFromRow(core, field) ? constants.get(field) : undefined;
+    const constants = constantsFrom(this.predicates);
+    const lists = supplies.map(({ block, expr, field }) => {
+      if (expr && isConstant(block, expr)) return [{ expr, sql: block.query.sql }];
+      return field && comesFromRow(block, field) ? constants.get(field) : undefined;
     });
     return lists.includes(undefined) ? undefined : lists.flatMap((list) => list ?? []);
   }

@@ -4,8 +4,7 @@
 // and with every other partitioned table tied to its key. The rows of all shards are then the whole result.
 
 import {
-  type Core,
-  coresUnder,
+  blocksUnder,
   type Field,
   fieldIn,
   groupingOf,
@@ -14,22 +13,23 @@ import {
   keyField,
   originOf,
   outputField,
+  type SelectBlock,
   type Source,
   tableOf,
 } from '../binder/query.js';
 import type { Term } from './constants.js';
-import { constantsFrom, type Fact, factsOf, groupedFields, spread } from './predicates.js';
+import { constantsFrom, groupedFields, type Predicate, predicatesOf, spread } from './predicates.js';
 
-export interface Anchor {
+export interface CoLocation {
   /** The keys of the rows that matter, where the conditions name them. */
   readonly keys: readonly Term[] | undefined;
-  /** No group, window or DISTINCT row of the core spans keys. */
+  /** No group, window or DISTINCT row of the block spans keys. */
   readonly groupsByKey: boolean;
   /** Whether a field always has the anchor's key. */
   carries(field: Field | undefined): boolean;
 }
 
-/** Where the rows of some cores are. */
+/** Where the rows of some blocks are. */
 export interface Reach {
   /** It reads what only shard 0 holds. */
   readonly single: boolean;
@@ -38,9 +38,9 @@ export interface Reach {
   readonly keys: readonly Term[] | undefined;
 }
 
-export function reachOf(cores: readonly Core[], facts: readonly Fact[]): Reach {
-  const sources = cores.flatMap((core) => core.sources);
-  const constants = constantsFrom(facts);
+export function reachOf(blocks: readonly SelectBlock[], predicates: readonly Predicate[]): Reach {
+  const sources = blocks.flatMap((block) => block.sources);
+  const constants = constantsFrom(predicates);
   const partitioned = sources.filter((source) => tableOf(source)?.placement.type === 'partitioned');
   const lists = partitioned.map((source) => keysOf(source, constants));
   const keys = lists.includes(undefined) ? undefined : [...new Set(lists.flatMap((list) => list ?? []))];
@@ -52,63 +52,63 @@ export function keysOf<Label>(source: Source, labels: ReadonlyMap<Field, Label>)
   return key && labels.get(key);
 }
 
-/** `cores` are the core in question, and then those under it that must run beside it. */
-export function anchorOf(cores: readonly Core[], required?: Source): Anchor | undefined {
-  const [root, ...nested] = cores;
+/** `blocks` are the block in question, and then those under it that must run beside it. */
+export function coLocationOf(blocks: readonly SelectBlock[], required?: Source): CoLocation | undefined {
+  const [root, ...nested] = blocks;
   if (root === undefined || nested.some(({ volatile }) => volatile)) return undefined;
-  const facts = factsOf(cores);
-  const { single, partitioned } = reachOf(cores, []);
+  const predicates = predicatesOf(blocks);
+  const { single, partitioned } = reachOf(blocks, []);
   if (single) return undefined;
-  const anchors = candidatesIn(root).flatMap((candidate): Anchor[] => {
+  const coLocations = candidatesIn(root).flatMap((candidate): CoLocation[] => {
     if (required !== undefined && candidate.source !== required) return [];
-    const tied = spread(facts, [[candidate, true]]);
+    const tied = spread(predicates, [[candidate, true]]);
     if (!partitioned.every((source) => keysOf(source, tied))) return [];
     const carries = carrierOf(tied);
-    for (let core = candidate.source.core; core !== root; core = core.query.parent ?? root) {
+    for (let block = candidate.source.block; block !== root; block = block.query.parent ?? root) {
       // A condition further out holds for a group's one row, and not for each row that went into it.
-      const within = carrierOf(spread(factsOf(coresUnder(core)), [[candidate, true]]));
-      const distinctByKey = !isDistinct(core) || core.outputs.some((output) => within(outputField(core, output)));
-      if (!distinctByKey || !groupsByKey(core, within)) return [];
+      const within = carrierOf(spread(predicatesOf(blocksUnder(block)), [[candidate, true]]));
+      const distinctByKey = !isDistinct(block) || block.outputs.some((output) => within(outputField(block, output)));
+      if (!distinctByKey || !groupsByKey(block, within)) return [];
     }
-    return [{ keys: constantsFrom(facts).get(candidate), groupsByKey: groupsByKey(root, carries), carries }];
+    return [{ keys: constantsFrom(predicates).get(candidate), groupsByKey: groupsByKey(root, carries), carries }];
   });
-  return anchors.find((anchor) => anchor.groupsByKey) ?? anchors[0];
+  return coLocations.find((coLocation) => coLocation.groupsByKey) ?? coLocations[0];
 }
 
 /** Its value comes from a row, and is never a NULL that stands for the lack of one. */
-export function isSolid(field: Field): boolean {
+export function isNeverPadded(field: Field): boolean {
   if (field.source.nullable) return false;
   if (field.source.relation.type !== 'query') return true;
   const origin = originOf(field);
-  const inner = origin && outputField(origin.core, origin.output);
-  return origin !== undefined && inner !== undefined && !yieldsRowFromNone(origin.core) && isSolid(inner);
+  const inner = origin && outputField(origin.block, origin.output);
+  return origin !== undefined && inner !== undefined && !yieldsRowFromNone(origin.block) && isNeverPadded(inner);
 }
 
-export function yieldsRowFromNone(core: Core): boolean {
-  return isAggregated(core) && groupingOf(core).length === 0;
+export function yieldsRowFromNone(block: SelectBlock): boolean {
+  return isAggregated(block) && groupingOf(block).length === 0;
 }
 
 export function isSingle(source: Source): boolean {
   return source.relation.type === 'opaque' || tableOf(source)?.placement.type === 'single';
 }
 
-function carrierOf(tied: ReadonlyMap<Field, unknown>): Anchor['carries'] {
-  return (field) => field !== undefined && tied.has(field) && isSolid(field);
+function carrierOf(tied: ReadonlyMap<Field, unknown>): CoLocation['carries'] {
+  return (field) => field !== undefined && tied.has(field) && isNeverPadded(field);
 }
 
-function candidatesIn(core: Core): Field[] {
-  return core.sources.flatMap((source) => {
+function candidatesIn(block: SelectBlock): Field[] {
+  return block.sources.flatMap((source) => {
     if (source.nullable) return [];
     if (source.relation.type !== 'query') return keyField(source) ?? [];
-    const { cores, node } = source.relation.query;
-    return cores.length === 1 && node?.limit === undefined ? cores.flatMap(candidatesIn) : [];
+    const { blocks, node } = source.relation.query;
+    return blocks.length === 1 && node?.limit === undefined ? blocks.flatMap(candidatesIn) : [];
   });
 }
 
-function groupsByKey(core: Core, carries: (field: Field | undefined) => boolean): boolean {
-  if (isAggregated(core) && !groupedFields(core).some(carries)) return false;
-  return core.windows.every(({ filterOver }) => {
+function groupsByKey(block: SelectBlock, carries: (field: Field | undefined) => boolean): boolean {
+  if (isAggregated(block) && !groupedFields(block).some(carries)) return false;
+  return block.windows.every(({ filterOver }) => {
     const over = filterOver?.overClause;
-    return over?.type === 'WindowOver' && over.window.partitionBy?.some((term) => carries(fieldIn(core, term)));
+    return over?.type === 'WindowOver' && over.window.partitionBy?.some((term) => carries(fieldIn(block, term)));
   });
 }

@@ -5,7 +5,7 @@ import type { AstNode, Expr } from 'sqlite3-parser';
 import { invariant } from '../../runtime/invariant.js';
 import { isThrownBySqlite } from '../../runtime/realm.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
-import type { Core } from '../binder/query.js';
+import type { SelectBlock } from '../binder/query.js';
 import type { Column, Table } from '../catalog/table.js';
 import { isAggregate, isDated, isVolatile, isWindow } from '../syntax/functions.js';
 import { parseStatement } from '../syntax/parse.js';
@@ -25,9 +25,9 @@ export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
 /** Holds no table. Opened by the first expression that needs it. */
 let calculator: Sqlite.Database | undefined;
 
-export function isConstant(core: Core | undefined, expr: Expr): boolean {
+export function isConstant(block: SelectBlock | undefined, expr: Expr): boolean {
   const varies = (node: AstNode) =>
-    (nameIn(node) !== undefined && core?.references.get(node)?.type !== 'word') ||
+    (nameIn(node) !== undefined && block?.references.get(node)?.type !== 'word') ||
     node.type === 'RaiseExpr' ||
     [isSubquery, isVolatile, isDated, isAggregate, isWindow].some((test) => test(node));
   return !contains(expr, varies);

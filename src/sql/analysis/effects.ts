@@ -2,16 +2,16 @@
 // rows that it writes itself.
 
 import type { ResolveType } from 'sqlite3-parser';
-import { type Core, coresUnder, type Field, fieldFor } from '../binder/query.js';
+import { blocksUnder, type Field, fieldFor, type SelectBlock } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
 import { Write } from '../binder/write.js';
 import type { Schema, Trigger, View } from '../catalog/schema.js';
 import { type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
 import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
-import { isSingle, isSolid, keysOf, yieldsRowFromNone } from './co-location.js';
+import { isNeverPadded, isSingle, keysOf, yieldsRowFromNone } from './co-location.js';
 import { foreignKeyProblem, tableProblem } from './placement-rules.js';
-import { comparesAlike, type Fact, factsOf, spread } from './predicates.js';
+import { comparesAlike, type Predicate, predicatesOf, spread } from './predicates.js';
 
 /**
  * How the rows in question are found: by the statement's own keys; by a foreign key from a replicated row,
@@ -160,10 +160,10 @@ export class Effects {
     });
 
     const seeds = rows.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
-    const facts: Fact[] = resolver.irregular ? [] : factsOf(coresUnder(root));
-    const tied = spread(facts, resolver.irregular ? [] : seeds);
+    const predicates: Predicate[] = resolver.irregular ? [] : predicatesOf(blocksUnder(root));
+    const tied = spread(predicates, resolver.irregular ? [] : seeds);
     const exactly = spread(
-      facts.filter(({ exact }) => exact),
+      predicates.filter(({ exact }) => exact),
       seeds,
     );
     this.exact &&= [...tied.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
@@ -202,7 +202,7 @@ function staysWith(write: Write, tied: ReadonlyMap<Field, unknown>): boolean {
   if (write.changesTo(table.key).length > 0 || write.changesTo(table.surrogate).length > 0) return false;
   if (target) return keysOf(target, tied) !== undefined;
   const supplies = write.suppliesOf(table.key);
-  return supplies?.every(({ core, field }) => field && tied.has(field) && comesFromRow(core, field)) ?? false;
+  return supplies?.every(({ block, field }) => field && tied.has(field) && comesFromRow(block, field)) ?? false;
 }
 
 /** Whether a row that is given NULL for its key gets another: a new id, or the column's default. */
@@ -214,8 +214,8 @@ export function replacesNullKey({ table, kind, resolution }: Write, inherited?: 
   );
 }
 
-export function comesFromRow(core: Core, field: Field): boolean {
-  return isSolid(field) && (field.source.core !== core || !yieldsRowFromNone(core));
+export function comesFromRow(block: SelectBlock, field: Field): boolean {
+  return isNeverPadded(field) && (field.source.block !== block || !yieldsRowFromNone(block));
 }
 
 function fires({ create: { event } }: Trigger, { kind, assigned }: Event): boolean {

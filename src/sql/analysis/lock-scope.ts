@@ -47,7 +47,7 @@ export function meet(one: Extent, other: Extent): boolean {
 }
 
 /** Gives none unless the statement names one table once, and nothing else decides what it does to a row. */
-export function extentOf({ schema, statement, sources, change, facts, regular }: Analysis): ExtentOf | undefined {
+export function extentOf({ schema, statement, sources, change, predicates, regular }: Analysis): ExtentOf | undefined {
   const [source, second] = sources.filter(({ relation }) => relation.type !== 'computed');
   const table = change ? change.write.table : source && tableOf(source);
   if (!regular || table === undefined || second || (change && source !== change.write.target)) return undefined;
@@ -57,7 +57,7 @@ export function extentOf({ schema, statement, sources, change, facts, regular }:
   const readsAll = (change && /check/i.test(table.sql)) || readsUnnamed(statement);
   const reads = readsAll ? ALL : EXISTENCE | writes | columnsNamedIn(table, statement.sql);
 
-  const constants = constantsFrom(facts);
+  const constants = constantsFrom(predicates);
   const termsFor = (column: Column | undefined, found: Source | undefined): readonly Term[] | undefined => {
     const field = found && fieldFor(found, column);
     return found ? field && constants.get(field) : change && inserted(change, column);
@@ -100,8 +100,8 @@ function keepsOtherRows(resolution: ResolveType | undefined): boolean {
 
 function inserted({ write }: Change, column: Column | undefined): Term[] | undefined {
   const supplies = write.suppliesOf(column) ?? [];
-  const terms = supplies.flatMap(({ core, expr }) =>
-    expr && isConstant(core, expr) ? { expr, sql: core.query.sql } : [],
+  const terms = supplies.flatMap(({ block, expr }) =>
+    expr && isConstant(block, expr) ? { expr, sql: block.query.sql } : [],
   );
   return terms.length > 0 && terms.length === supplies.length ? terms : undefined;
 }

@@ -1,11 +1,10 @@
 // What a statement's conditions say of the rows that can matter to it.
 //
-// A fact reads: a row whose `target` equals neither `from` nor any of `terms` can be taken from its source,
-// and the result stays the same. Equal values share a key, so facts chain, whatever the columns' types.
+// A predicate reads: a row whose `target` equals neither `from` nor any of `terms` can be taken from its source,
+// and the result stays the same. Equal values share a key, so predicates chain, whatever the columns' types.
 
 import type { Expr } from 'sqlite3-parser';
 import {
-  type Core,
   type Field,
   fieldIn,
   groupingOf,
@@ -15,34 +14,40 @@ import {
   outputField,
   outputFor,
   type Query,
+  type SelectBlock,
   type Source,
 } from '../binder/query.js';
 import type { Column } from '../catalog/table.js';
 import { bare, contains, membersOf, operandsOf, withoutParentheses } from '../syntax/tree.js';
 import { isConstant, type Term } from './constants.js';
 
-export interface Fact {
+export interface Predicate {
   readonly target: Field;
   readonly from: Field | readonly Term[];
   /** `target IN (the values)` keeps every row that matters: no conversion or other collation is involved. */
   readonly exact: boolean;
 }
 
-export function factsOf(cores: readonly Core[]): Fact[] {
-  return cores.flatMap((core) => [
-    ...core.conditions.flatMap(({ test, only }) => {
-      const facts = 'type' in test ? factsIn(core, test) : equalFields(test[0], test[1], true);
+export function predicatesOf(blocks: readonly SelectBlock[]): Predicate[] {
+  return blocks.flatMap((block) => [
+    ...block.conditions.flatMap(({ test, only }) => {
+      const predicates = 'type' in test ? predicatesIn(block, test) : equalFields(test[0], test[1], true);
       // A condition says nothing of the rows of an enclosing query, or of those that a LEFT JOIN keeps anyway.
-      return facts.filter(({ target: { source } }) => !encloses(source.core, core) && admits(only, source, core));
+      return predicates.filter(
+        ({ target: { source } }) => !encloses(source.block, block) && admits(only, source, block),
+      );
     }),
-    ...core.sources.flatMap(factsThrough),
+    ...block.sources.flatMap(predicatesThrough),
   ]);
 }
 
-/** Carries each field's label to every field that a chain of facts ties to it. Earlier seeds go first. */
-export function spread<Label>(facts: readonly Fact[], seeds: readonly (readonly [Field, Label])[]): Map<Field, Label> {
-  const followers = new Map<Fact['from'], Field[]>();
-  for (const { from, target } of facts) followers.set(from, [...(followers.get(from) ?? []), target]);
+/** Carries each field's label to every field that a chain of predicates ties to it. Earlier seeds go first. */
+export function spread<Label>(
+  predicates: readonly Predicate[],
+  seeds: readonly (readonly [Field, Label])[],
+): Map<Field, Label> {
+  const followers = new Map<Predicate['from'], Field[]>();
+  for (const { from, target } of predicates) followers.set(from, [...(followers.get(from) ?? []), target]);
   const labels = new Map<Field, Label>();
   for (const [seed, label] of seeds) {
     const reached = [seed];
@@ -56,85 +61,85 @@ export function spread<Label>(facts: readonly Fact[], seeds: readonly (readonly 
 }
 
 /** For each field that is held to a list of constants, the shortest such list. */
-export function constantsFrom(facts: readonly Fact[]): Map<Field, readonly Term[]> {
-  const seeds = facts.flatMap(({ target, from }) => ('source' in from ? [] : [[target, from] as const]));
+export function constantsFrom(predicates: readonly Predicate[]): Map<Field, readonly Term[]> {
+  const seeds = predicates.flatMap(({ target, from }) => ('source' in from ? [] : [[target, from] as const]));
   return spread(
-    facts,
+    predicates,
     seeds.sort(([, first], [, second]) => first.length - second.length),
   );
 }
 
-export function groupedFields(core: Core): (Field | undefined)[] {
-  return groupingOf(core).map((term) => outputField(core, outputFor(core, term, 'group')) ?? fieldIn(core, term));
+export function groupedFields(block: SelectBlock): (Field | undefined)[] {
+  return groupingOf(block).map((term) => outputField(block, outputFor(block, term, 'group')) ?? fieldIn(block, term));
 }
 
-function encloses(candidate: Core, core: Core): boolean {
-  return core.outer !== undefined && (core.outer === candidate || encloses(candidate, core.outer));
+function encloses(candidate: SelectBlock, block: SelectBlock): boolean {
+  return block.outer !== undefined && (block.outer === candidate || encloses(candidate, block.outer));
 }
 
-function admits(only: Source | undefined, source: Source, core: Core): boolean {
-  return only === undefined || source === only || source.core !== core;
+function admits(only: Source | undefined, source: Source, block: SelectBlock): boolean {
+  return only === undefined || source === only || source.block !== block;
 }
 
-function factsIn(core: Core, test: Expr): Fact[] {
+function predicatesIn(block: SelectBlock, test: Expr): Predicate[] {
   if (test.type === 'InSelectExpr' && !test.not) {
-    const query = core.children.find(({ node }) => node === test.rhs);
+    const query = block.children.find(({ node }) => node === test.rhs);
     return membersOf(test.lhs).flatMap((member, index) => {
-      const field = fieldIn(core, member);
-      return field && query ? factsAcross(field, query, index, isPlain(core, member)) : [];
+      const field = fieldIn(block, member);
+      return field && query ? predicatesAcross(field, query, index, isPlain(block, member)) : [];
     });
   }
   if (test.type === 'InListExpr' && !test.not) {
     return membersOf(test.lhs).flatMap((member, index) =>
-      among(core, member, test.rhs?.map((item) => membersOf(item)[index]) ?? []),
+      among(block, member, test.rhs?.map((item) => membersOf(item)[index]) ?? []),
     );
   }
   if (test.type === 'IsNullExpr')
-    return orNull(core, among(core, test.expr, [{ type: 'NullLiteral', span: test.span }]));
+    return orNull(block, among(block, test.expr, [{ type: 'NullLiteral', span: test.span }]));
   if (test.type !== 'BinaryExpr') return [];
-  if (test.op === 'Or') return factsInEither(core, operandsOf(test, 'Or'));
+  if (test.op === 'Or') return predicatesInEither(block, operandsOf(test, 'Or'));
   if (test.op !== 'Equals' && test.op !== 'Is') return [];
   // "x IS TRUE" holds for every x but zero.
-  if (test.op === 'Is' && core.references.get(bare(test.right))?.type === 'word') return [];
+  if (test.op === 'Is' && block.references.get(bare(test.right))?.type === 'word') return [];
   const rights = membersOf(test.right);
   return membersOf(test.left).flatMap((left, index) => {
     const right = rights[index];
     if (right === undefined) return [];
-    const constants = [...among(core, left, [right]), ...among(core, right, [left])];
-    if (test.op === 'Is') return orNull(core, constants);
-    const [first, second] = [fieldIn(core, left), fieldIn(core, right)];
-    return first && second ? equalFields(first, second, isPlain(core, left) && isPlain(core, right)) : constants;
+    const constants = [...among(block, left, [right]), ...among(block, right, [left])];
+    if (test.op === 'Is') return orNull(block, constants);
+    const [first, second] = [fieldIn(block, left), fieldIn(block, right)];
+    return first && second ? equalFields(first, second, isPlain(block, left) && isPlain(block, right)) : constants;
   });
 }
 
-function among(core: Core, subject: Expr, values: readonly (Expr | undefined)[]): Fact[] {
-  const target = fieldIn(core, subject);
-  const terms = values.flatMap((expr) => (expr && isConstant(core, expr) ? [{ expr, sql: core.query.sql }] : []));
+function among(block: SelectBlock, subject: Expr, values: readonly (Expr | undefined)[]): Predicate[] {
+  const target = fieldIn(block, subject);
+  const terms = values.flatMap((expr) => (expr && isConstant(block, expr) ? [{ expr, sql: block.query.sql }] : []));
   if (target === undefined || terms.length < values.length) return [];
   const simple = terms.every(({ expr }) => expr.type === 'VariableExpr' || expr.type.endsWith('Literal'));
-  return [{ target, from: terms, exact: simple && isPlain(core, subject) }];
+  return [{ target, from: terms, exact: simple && isPlain(block, subject) }];
 }
 
 /** IS also accepts the NULLs of an outer join, which taking rows away would bring about. */
-function orNull(core: Core, facts: readonly Fact[]): Fact[] {
-  return facts
-    .filter(({ target: { source } }) => source.core === core && source.relation.type === 'table' && !source.nullable)
-    .map((fact) => ({ ...fact, exact: false }));
+function orNull(block: SelectBlock, predicates: readonly Predicate[]): Predicate[] {
+  return predicates
+    .filter(({ target: { source } }) => source.block === block && source.relation.type === 'table' && !source.nullable)
+    .map((predicate) => ({ ...predicate, exact: false }));
 }
 
-function factsInEither(core: Core, branches: readonly Expr[]): Fact[] {
+function predicatesInEither(block: SelectBlock, branches: readonly Expr[]): Predicate[] {
   const options = branches.map((branch) =>
     operandsOf(branch, 'And')
-      .flatMap((test) => factsIn(core, test))
+      .flatMap((test) => predicatesIn(block, test))
       .flatMap(({ target, from }) => ('source' in from ? [] : [{ target, from }])),
   );
   return (options[0] ?? []).flatMap(({ target }) => {
-    const lists = options.flatMap((option) => option.find((fact) => fact.target === target) ?? []);
+    const lists = options.flatMap((option) => option.find((predicate) => predicate.target === target) ?? []);
     return lists.length === options.length ? [{ target, from: lists.flatMap(({ from }) => from), exact: false }] : [];
   });
 }
 
-function equalFields(first: Field, second: Field, plain: boolean): Fact[] {
+function equalFields(first: Field, second: Field, plain: boolean): Predicate[] {
   const exact = plain && comparesAlike(columnBehind(first), columnBehind(second));
   return [
     { target: first, from: second, exact },
@@ -142,30 +147,30 @@ function equalFields(first: Field, second: Field, plain: boolean): Fact[] {
   ];
 }
 
-function factsThrough({ relation, fields }: Source): Fact[] {
+function predicatesThrough({ relation, fields }: Source): Predicate[] {
   if (relation.type !== 'query') return [];
-  return fields.flatMap((field, index) => factsAcross(field, relation.query, index, true));
+  return fields.flatMap((field, index) => predicatesAcross(field, relation.query, index, true));
 }
 
 /** `field` equals a result column of `query`. */
-function factsAcross(field: Field, query: Query, index: number, plain: boolean): Fact[] {
-  const alone = query.cores.length === 1;
-  return query.cores.flatMap((core) => {
-    const output = core.open ? undefined : core.outputs[index];
-    const inner = outputField(core, output);
-    if (output === undefined || inner?.source.core !== core) return [];
-    const [outward, inward] = equalFields(field, inner, plain && alone && isPlainOutput(core, output));
-    const filterable = query.node?.limit === undefined && !query.recursive && core.windows.length === 0;
-    const separable = !isAggregated(core) || groupedFields(core).includes(inner);
+function predicatesAcross(field: Field, query: Query, index: number, plain: boolean): Predicate[] {
+  const alone = query.blocks.length === 1;
+  return query.blocks.flatMap((block) => {
+    const output = block.open ? undefined : block.outputs[index];
+    const inner = outputField(block, output);
+    if (output === undefined || inner?.source.block !== block) return [];
+    const [outward, inward] = equalFields(field, inner, plain && alone && isPlainOutput(block, output));
+    const filterable = query.node?.limit === undefined && !query.recursive && block.windows.length === 0;
+    const separable = !isAggregated(block) || groupedFields(block).includes(inner);
     const narrowing =
-      inward && filterable && separable ? [{ ...inward, exact: inward.exact && groupsPlainly(core) }] : [];
+      inward && filterable && separable ? [{ ...inward, exact: inward.exact && groupsPlainly(block) }] : [];
     return [...(outward && alone ? [outward] : []), ...narrowing];
   });
 }
 
 /** Under a COLLATE, a group also has rows that a comparison with its column would leave out. */
-function groupsPlainly(core: Core): boolean {
-  const terms = groupingOf(core).flatMap((term) => [term, outputFor(core, term, 'group')?.expr ?? term]);
+function groupsPlainly(block: SelectBlock): boolean {
+  const terms = groupingOf(block).flatMap((term) => [term, outputFor(block, term, 'group')?.expr ?? term]);
   return !terms.some((term) => contains(term, ({ type }) => type === 'CollateExpr'));
 }
 
@@ -176,15 +181,15 @@ export function comparesAlike(first: Column | undefined, second: Column | undefi
 function columnBehind(field: Field): Column | undefined {
   const origin = originOf(field);
   if (origin === undefined) return field.column;
-  const inner = isPlainOutput(origin.core, origin.output) ? outputField(origin.core, origin.output) : undefined;
+  const inner = isPlainOutput(origin.block, origin.output) ? outputField(origin.block, origin.output) : undefined;
   return inner && columnBehind(inner);
 }
 
-function isPlainOutput(core: Core, { expr }: Output): boolean {
-  return expr === undefined || isPlain(core, expr);
+function isPlainOutput(block: SelectBlock, { expr }: Output): boolean {
+  return expr === undefined || isPlain(block, expr);
 }
 
 /** A column as it is, with no COLLATE on it or behind an alias. */
-function isPlain(core: Core, expr: Expr): boolean {
-  return core.references.get(withoutParentheses(expr))?.type === 'field';
+function isPlain(block: SelectBlock, expr: Expr): boolean {
+  return block.references.get(withoutParentheses(expr))?.type === 'field';
 }

@@ -1,8 +1,8 @@
 // Whether a write to a partitioned table can be left to the shards, each doing its part.
 
-import { coresOf, coresUnder } from '../binder/query.js';
+import { blocksOf, blocksUnder } from '../binder/query.js';
 import type { Analysis, Change } from './analysis.js';
-import { type Anchor, anchorOf, isSingle } from './co-location.js';
+import { type CoLocation, coLocationOf, isSingle } from './co-location.js';
 import { comesFromRow, replacesNullKey } from './effects.js';
 
 /** Each row's write touches only its own key, and a failure undoes all of them alike. */
@@ -16,23 +16,25 @@ export function staysWithKeys({ write, effects }: Change): boolean {
 
 /** An INSERT whose upsert and RETURNING can run on any shard. */
 export function hasPortableTail({ write }: Change): boolean {
-  const cores = write.core.children.filter((child) => child !== write.rows).flatMap(coresOf);
-  return cores.every((core) =>
-    core.sources.every((source) => !isSingle(source) && !(source.relation.type === 'table' && source.shape?.key)),
+  const blocks = write.block.children.filter((child) => child !== write.rows).flatMap(blocksOf);
+  return blocks.every((block) =>
+    block.sources.every((source) => !isSingle(source) && !(source.relation.type === 'table' && source.shape?.key)),
   );
 }
 
 /** Defined if every shard can run the statement as it is. */
-export function pushdownAnchor({ regular, statement: { node } }: Analysis, change: Change): Anchor | undefined {
+export function writeCoLocation({ regular, statement: { node } }: Analysis, change: Change): CoLocation | undefined {
   const { write } = change;
   if (!regular || !staysWithKeys(change) || ('limit' in node && node.limit)) return undefined;
-  if (write.target) return anchorOf(write.cores, write.target);
+  if (write.target) return coLocationOf(write.blocks, write.target);
 
   const { rows, table } = write;
-  const [core, second] = rows?.cores ?? [];
-  if (!core || second || rows?.node?.limit || rows?.node?.orderBy || !hasPortableTail(change)) return undefined;
+  const [block, second] = rows?.blocks ?? [];
+  if (!block || second || rows?.node?.limit || rows?.node?.orderBy || !hasPortableTail(change)) return undefined;
   if (write.givesSurrogate || (replacesNullKey(write) && table?.key !== table?.id)) return undefined;
-  const anchor = anchorOf(coresUnder(core));
+  const coLocation = coLocationOf(blocksUnder(block));
   const field = write.suppliesOf(table?.key)?.[0]?.field;
-  return anchor?.groupsByKey && field && anchor.carries(field) && comesFromRow(core, field) ? anchor : undefined;
+  return coLocation?.groupsByKey && field && coLocation.carries(field) && comesFromRow(block, field)
+    ? coLocation
+    : undefined;
 }

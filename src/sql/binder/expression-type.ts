@@ -6,7 +6,7 @@ import { type Affinity, affinityOf } from '../catalog/table.js';
 import { fold, quoteName } from '../names.js';
 import { functionOf } from '../syntax/functions.js';
 import { contains, withoutParentheses } from '../syntax/tree.js';
-import { type Core, type Field, type Output, originOf } from './query.js';
+import { type Field, type Output, originOf, type SelectBlock } from './query.js';
 
 export interface ExpressionType {
   /** No affinity is not the same as BLOB: it gives way to the other operand's. */
@@ -21,17 +21,17 @@ export interface ExpressionType {
 const PLAIN: ExpressionType = { affinity: undefined, cast: false, collation: undefined, explicit: false };
 
 /** Undefined where SQLite's rules are not followed here. With `compared` false, the affinity need not be right. */
-export function expressionType(core: Core, outer: Expr, compared: boolean): ExpressionType | undefined {
+export function expressionType(block: SelectBlock, outer: Expr, compared: boolean): ExpressionType | undefined {
   const expr = withoutParentheses(outer);
-  const reference = core.references.get(expr);
+  const reference = block.references.get(expr);
   if (reference?.type === 'field') return fieldType(reference.field, compared);
-  if (reference?.type === 'alias') return outputType(core, reference.output, compared);
+  if (reference?.type === 'alias') return outputType(block, reference.output, compared);
   if (
     expr.type === 'CollateExpr' ||
     expr.type === 'CastExpr' ||
     (expr.type === 'UnaryExpr' && expr.op === 'Positive')
   ) {
-    const inner = expressionType(core, expr.expr, compared && expr.type === 'CollateExpr');
+    const inner = expressionType(block, expr.expr, compared && expr.type === 'CollateExpr');
     if (inner === undefined) return undefined;
     if (expr.type === 'CollateExpr') return { ...inner, collation: fold(expr.collation), explicit: true };
     if (expr.type === 'UnaryExpr' || !compared) return { ...inner, affinity: undefined, cast: false };
@@ -40,11 +40,11 @@ export function expressionType(core: Core, outer: Expr, compared: boolean): Expr
   if (reference?.type === 'word') return PLAIN;
   const unresolved = expr.type === 'Id' || expr.type === 'NameExpr' || expr.type === 'QualifiedExpr';
   if (unresolved || /likel/.test(functionOf(expr)) || (compared && expr.type === 'SubqueryExpr')) return undefined;
-  return collatesWithin(core, expr) ? undefined : PLAIN;
+  return collatesWithin(block, expr) ? undefined : PLAIN;
 }
 
-export function outputType(core: Core, { expr, field }: Output, compared: boolean): ExpressionType | undefined {
-  return expr ? expressionType(core, expr, compared) : field && fieldType(field, compared);
+export function outputType(block: SelectBlock, { expr, field }: Output, compared: boolean): ExpressionType | undefined {
+  return expr ? expressionType(block, expr, compared) : field && fieldType(field, compared);
 }
 
 export function fieldType(field: Field, compared: boolean): ExpressionType | undefined {
@@ -52,16 +52,16 @@ export function fieldType(field: Field, compared: boolean): ExpressionType | und
   if (column) return { ...PLAIN, affinity: column.affinity, collation: column.collation };
   if (source.relation.type === 'computed') return { ...PLAIN, affinity: 'BLOB', collation: 'binary' };
   const origin = originOf(field);
-  const inner = origin && outputType(origin.core, origin.output, compared);
+  const inner = origin && outputType(origin.block, origin.output, compared);
   return inner && { ...inner, collation: inner.collation ?? 'binary', explicit: false };
 }
 
 /** An explicit collation passes up through operators and functions. */
-export function collatesWithin(core: Core, expr: Expr): boolean {
+export function collatesWithin(block: SelectBlock, expr: Expr): boolean {
   return contains(expr, (node) => {
-    const reference = core.references.get(node);
+    const reference = block.references.get(node);
     const aliased = reference?.type === 'alias' ? reference.output.expr : undefined;
-    return node.type === 'CollateExpr' || (aliased !== undefined && collatesWithin(core, aliased));
+    return node.type === 'CollateExpr' || (aliased !== undefined && collatesWithin(block, aliased));
   });
 }
 

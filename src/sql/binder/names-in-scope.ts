@@ -4,16 +4,24 @@
 import type { Expr } from 'sqlite3-parser';
 import { isRowidName } from '../catalog/table.js';
 import { fold } from '../names.js';
-import { type Core, type Field, fieldFor, isHiddenId, namedOutput, type Reference, type Source } from './query.js';
+import {
+  type Field,
+  fieldFor,
+  isHiddenId,
+  namedOutput,
+  type Reference,
+  type SelectBlock,
+  type Source,
+} from './query.js';
 
-/** A core whose aliases a name can see: its result columns cannot see each other. */
-export type Ready = (core: Core) => boolean;
+/** A block whose aliases a name can see: its result columns cannot see each other. */
+export type Ready = (block: SelectBlock) => boolean;
 
-export function resolveName(core: Core, expr: Expr, name: string, ready: Ready): Reference | undefined {
+export function resolveName(block: SelectBlock, expr: Expr, name: string, ready: Ready): Reference | undefined {
   const qualifier = expr.type === 'QualifiedExpr' ? fold(expr.table.text) : undefined;
   // "main.t.c" passes over a subquery that is called t.
-  let certain = !(expr.type === 'QualifiedExpr' && expr.schema && core.outer);
-  for (let scope: Core | undefined = core; scope; scope = scope.outer) {
+  let certain = !(expr.type === 'QualifiedExpr' && expr.schema && block.outer);
+  for (let scope: SelectBlock | undefined = block; scope; scope = scope.outer) {
     const sources = scope.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier);
     const named = sources.flatMap((source) => fieldNamed(source, name) ?? []);
     const rowid = named.length === 0 && isRowidName(name);
@@ -21,9 +29,9 @@ export function resolveName(core: Core, expr: Expr, name: string, ready: Ready):
     const open = sources.some((source) => source.open);
     const output = qualifier === undefined && ready(scope) ? namedOutput(scope, name) : undefined;
     for (const field of fields) field.used = true;
-    if (fields.length > 0 || open || output) correlate(core, scope);
+    if (fields.length > 0 || open || output) correlate(block, scope);
 
-    if (output && named.length === 0 && (scope !== core || open || rowid)) scope.aliasInDoubt = true;
+    if (output && named.length === 0 && (scope !== block || open || rowid)) scope.aliasInDoubt = true;
 
     // A name of the rowid gives way to any column or outer query that could have it.
     if (open && fields.length === 0) certain = false;
@@ -31,7 +39,7 @@ export function resolveName(core: Core, expr: Expr, name: string, ready: Ready):
     else if (fields.length > 0) {
       const [field, rival] = fields.length > 1 ? fields.filter(({ hidden }) => !hidden) : fields;
       return certain && field && !rival ? { type: 'field', field } : undefined;
-    } else if (output) return certain && scope === core ? { type: 'alias', output } : undefined;
+    } else if (output) return certain && scope === block ? { type: 'alias', output } : undefined;
   }
   return certain && expr.type === 'Id' && /^(true|false)$/i.test(name) ? { type: 'word' } : undefined;
 }
@@ -41,9 +49,9 @@ export function fieldNamed(source: Source, name: string): Field | undefined {
   return source.fields.find((field) => fold(field.name) === folded && !isHiddenId(field));
 }
 
-/** Marks the queries from `core` out to `scope`, which cannot run without a row of it. */
-function correlate(core: Core, scope: Core): void {
-  for (let inner: Core | undefined = core; inner && inner !== scope; inner = inner.query.parent) {
+/** Marks the queries from `block` out to `scope`, which cannot run without a row of it. */
+function correlate(block: SelectBlock, scope: SelectBlock): void {
+  for (let inner: SelectBlock | undefined = block; inner && inner !== scope; inner = inner.query.parent) {
     inner.query.correlated = true;
   }
 }

@@ -14,21 +14,21 @@ export interface Query {
   readonly sql: string;
   /** The WITH clauses that it can see, outermost first. */
   readonly withs: readonly With[];
-  /** The core in whose FROM clause or expression it stands. */
-  readonly parent: Core | undefined;
+  /** The block in whose FROM clause or expression it stands. */
+  readonly parent: SelectBlock | undefined;
   /** More than one in a compound. */
-  readonly cores: Core[];
+  readonly blocks: SelectBlock[];
   /** It refers to a row of an enclosing query, or to a recursive table. */
   correlated: boolean;
   recursive: boolean;
 }
 
 /** One SELECT of a compound, without its ORDER BY and LIMIT. */
-export interface Core {
+export interface SelectBlock {
   readonly node: OneSelect | undefined;
   readonly query: Query;
   /** Where names are looked up next. */
-  readonly outer: Core | undefined;
+  readonly outer: SelectBlock | undefined;
   readonly sources: Source[];
   readonly conditions: Condition[];
   readonly outputs: Output[];
@@ -56,7 +56,7 @@ export type Relation =
 
 /** An item of a FROM clause. */
 export interface Source {
-  readonly core: Core;
+  readonly block: SelectBlock;
   readonly alias: string;
   readonly relation: Relation;
   /** The table whose columns it has. */
@@ -117,58 +117,58 @@ export function keyField(source: Source): Field | undefined {
 }
 
 /** The field whose value `expr` is. */
-export function fieldIn(core: Core, expr: Expr): Field | undefined {
-  const reference = core.references.get(bare(expr));
-  if (reference?.type === 'alias') return outputField(core, reference.output);
+export function fieldIn(block: SelectBlock, expr: Expr): Field | undefined {
+  const reference = block.references.get(bare(expr));
+  if (reference?.type === 'alias') return outputField(block, reference.output);
   return reference?.type === 'field' ? reference.field : undefined;
 }
 
-export function outputField(core: Core, output: Output | undefined): Field | undefined {
-  return output?.expr ? fieldIn(core, output.expr) : output?.field;
+export function outputField(block: SelectBlock, output: Output | undefined): Field | undefined {
+  return output?.expr ? fieldIn(block, output.expr) : output?.field;
 }
 
-/** For a field of a subquery with one core: that core, and its result column. */
-export function originOf(field: Field): { core: Core; output: Output } | undefined {
+/** For a field of a subquery with one block: that block, and its result column. */
+export function originOf(field: Field): { block: SelectBlock; output: Output } | undefined {
   const { relation, fields } = field.source;
-  const [core, second] = relation.type === 'query' ? relation.query.cores : [];
-  const output = core && !core.open && !second ? core.outputs[fields.indexOf(field)] : undefined;
-  return core && output && { core, output };
+  const [block, second] = relation.type === 'query' ? relation.query.blocks : [];
+  const output = block && !block.open && !second ? block.outputs[fields.indexOf(field)] : undefined;
+  return block && output && { block, output };
 }
 
 /** The result column that a term of GROUP BY or ORDER BY stands for, by its number or, in ORDER BY, its name. */
-export function outputFor(core: Core, term: Expr, clause: 'group' | 'order'): Output | undefined {
+export function outputFor(block: SelectBlock, term: Expr, clause: 'group' | 'order'): Output | undefined {
   const number = ordinalOf(bare(term));
-  if (number !== undefined) return core.open ? undefined : core.outputs[number - 1];
+  if (number !== undefined) return block.open ? undefined : block.outputs[number - 1];
   const name = bare(term).type === 'QualifiedExpr' ? undefined : nameIn(bare(term));
   if (name === undefined) return undefined;
-  if (clause === 'order') return namedOutput(core, name);
-  const reference = core.references.get(bare(term));
+  if (clause === 'order') return namedOutput(block, name);
+  const reference = block.references.get(bare(term));
   return reference?.type === 'alias' ? reference.output : undefined;
 }
 
-export function namedOutput(core: Core, name: string): Output | undefined {
-  return core.outputs.find((output) => output.named && fold(output.name) === fold(name));
+export function namedOutput(block: SelectBlock, name: string): Output | undefined {
+  return block.outputs.find((output) => output.named && fold(output.name) === fold(name));
 }
 
-export function groupingOf(core: Core): readonly Expr[] {
-  return (core.node?.type === 'SelectFrom' && core.node.groupBy) || [];
+export function groupingOf(block: SelectBlock): readonly Expr[] {
+  return (block.node?.type === 'SelectFrom' && block.node.groupBy) || [];
 }
 
-export function isDistinct(core: Core): boolean {
-  return core.node?.type === 'SelectFrom' && core.node.distinctness === 'Distinct';
+export function isDistinct(block: SelectBlock): boolean {
+  return block.node?.type === 'SelectFrom' && block.node.distinctness === 'Distinct';
 }
 
-export function isAggregated(core: Core): boolean {
-  return core.aggregates.length > 0 || groupingOf(core).length > 0;
+export function isAggregated(block: SelectBlock): boolean {
+  return block.aggregates.length > 0 || groupingOf(block).length > 0;
 }
 
-/** The core and all under it. */
-export function coresUnder(core: Core, children: readonly Query[] = core.children): Core[] {
-  return [core, ...children.flatMap(coresOf)];
+/** The block and all under it. */
+export function blocksUnder(block: SelectBlock, children: readonly Query[] = block.children): SelectBlock[] {
+  return [block, ...children.flatMap(blocksOf)];
 }
 
-export function coresOf(query: Query): Core[] {
-  return query.cores.flatMap((core) => coresUnder(core));
+export function blocksOf(query: Query): SelectBlock[] {
+  return query.blocks.flatMap((block) => blocksUnder(block));
 }
 
 function ordinalOf(expr: Expr): number | undefined {

@@ -22,13 +22,13 @@ import { functionOf, isAggregate, isVolatile, isWindow, readsClock } from '../sy
 import { bare, contains, isSubquery, nameIn, operandsOf, textOf, walk } from '../syntax/tree.js';
 import { fieldNamed, resolveName } from './names-in-scope.js';
 import {
-  type Core,
   type Field,
   isHiddenId,
   type Output,
   outputFor,
   type Query,
   type Relation,
+  type SelectBlock,
   type Source,
 } from './query.js';
 
@@ -46,9 +46,9 @@ export class Resolver {
   irregular = false;
   readonly schema: Schema;
   readonly #expanding = new Map<CommonTableExpr | View, Query>();
-  readonly #ready = new Set<Core>();
+  readonly #ready = new Set<SelectBlock>();
   /** What stands in a FROM clause, and can be resolved only when all of its sources are known. */
-  readonly #pending = new Map<Core, Expr[]>();
+  readonly #pending = new Map<SelectBlock, Expr[]>();
   #selects = 0;
 
   constructor(schema: Schema) {
@@ -59,30 +59,30 @@ export class Resolver {
     return this.#fill(this.#query(node, sql, [], undefined), undefined);
   }
 
-  /** A core for a part of a write or a trigger, which the caller fills. */
-  blank(sql: string, clause: With | undefined, outer: Core | undefined): Core {
-    return this.#core(undefined, this.#query(undefined, sql, clause ? [clause] : [], outer), outer);
+  /** A block for a part of a write or a trigger, which the caller fills. */
+  blank(sql: string, clause: With | undefined, outer: SelectBlock | undefined): SelectBlock {
+    return this.#block(undefined, this.#query(undefined, sql, clause ? [clause] : [], outer), outer);
   }
 
-  subquery(core: Core, node: Select): Query {
-    return this.#fill(this.#query(node, core.query.sql, core.query.withs, core), core);
+  subquery(block: SelectBlock, node: Select): Query {
+    return this.#fill(this.#query(node, block.query.sql, block.query.withs, block), block);
   }
 
   /** The table or view that a write names, which no common table can hide. */
-  target(core: Core, name: QualifiedName): Source {
-    return this.#stored(core, name, fold((name.alias ?? name.objName).text));
+  target(block: SelectBlock, name: QualifiedName): Source {
+    return this.#stored(block, name, fold((name.alias ?? name.objName).text));
   }
 
   /** One row in the shape of a table or view, such as `new`. */
-  row(core: Core, alias: string, shape: Table | undefined): Source {
-    const source = this.#source(core, alias, { type: 'computed' }, shape);
+  row(block: SelectBlock, alias: string, shape: Table | undefined): Source {
+    const source = this.#source(block, alias, { type: 'computed' }, shape);
     source.open = shape === undefined;
     return source;
   }
 
-  from(core: Core, from: FromClause | undefined): void {
+  from(block: SelectBlock, from: FromClause | undefined): void {
     if (from?.select === undefined) return;
-    this.#item(core, from.select);
+    this.#item(block, from.select);
     const joins = (from.joins ?? []).map((join) => ({
       join,
       kind: (join.operator.type === 'TypedJoinJoinOperator' && join.operator.joinType) || 0,
@@ -90,42 +90,42 @@ export class Resolver {
     // What ON means for the rows that a RIGHT JOIN brings back is not worked out.
     const plain = joins.every(({ kind }) => (kind & RIGHT) === 0);
     for (const { join, kind } of joins) {
-      const left = [...core.sources];
-      const right = this.#item(core, join.table);
+      const left = [...block.sources];
+      const right = this.#item(block, join.table);
       if (kind & LEFT) right.nullable = true;
       if (kind & RIGHT) for (const source of left) source.nullable = true;
-      const tests = [...this.#using(core, join, kind, left, right), ...this.#on(core, join)];
+      const tests = [...this.#using(block, join, kind, left, right), ...this.#on(block, join)];
       const only = kind & LEFT ? right : undefined;
-      if (plain) for (const test of tests) core.conditions.push({ test, only });
+      if (plain) for (const test of tests) block.conditions.push({ test, only });
     }
   }
 
   /** After the sources and result columns. */
-  where(core: Core, where: Expr | undefined): void {
-    this.#ready.add(core);
-    for (const test of operandsOf(where, 'And')) core.conditions.push({ test, only: undefined });
-    for (const expr of [...(this.#pending.get(core) ?? []), where]) this.expression(core, expr);
+  where(block: SelectBlock, where: Expr | undefined): void {
+    this.#ready.add(block);
+    for (const test of operandsOf(where, 'And')) block.conditions.push({ test, only: undefined });
+    for (const expr of [...(this.#pending.get(block) ?? []), where]) this.expression(block, expr);
   }
 
-  expression(core: Core, root: AstNode | undefined): void {
+  expression(block: SelectBlock, root: AstNode | undefined): void {
     if (root === undefined) return;
     walk(root, (node) => {
       const name = nameIn(node);
       if (name !== undefined) {
-        const reference = resolveName(core, node as Expr, name, (scope) => this.#ready.has(scope));
-        if (reference) core.references.set(node, reference);
-      } else if (node.type === 'Select') this.subquery(core, node);
-      else if (node.type === 'InTableExpr') this.#inTable(core, node.rhs);
-      else if (isWindow(node)) core.windows.push(node);
-      else if (isAggregate(node)) core.aggregates.push(node);
-      else if (isVolatile(node) || readsClock(node)) core.volatile = true;
+        const reference = resolveName(block, node as Expr, name, (scope) => this.#ready.has(scope));
+        if (reference) block.references.set(node, reference);
+      } else if (node.type === 'Select') this.subquery(block, node);
+      else if (node.type === 'InTableExpr') this.#inTable(block, node.rhs);
+      else if (isWindow(node)) block.windows.push(node);
+      else if (isAggregate(node)) block.aggregates.push(node);
+      else if (isVolatile(node) || readsClock(node)) block.volatile = true;
       return name === undefined && node.type !== 'Select';
     });
   }
 
-  #query(node: Select | undefined, sql: string, withs: readonly With[], parent: Core | undefined): Query {
+  #query(node: Select | undefined, sql: string, withs: readonly With[], parent: SelectBlock | undefined): Query {
     let depth = 0;
-    for (let core = parent; core; core = core.query.parent) depth += 1;
+    for (let block = parent; block; block = block.query.parent) depth += 1;
     this.#selects += 1 + (node?.compounds?.length ?? 0);
     if (this.#selects > MAX_SELECTS || depth > MAX_QUERY_DEPTH) {
       throw new SprintError(
@@ -135,14 +135,14 @@ export class Resolver {
       );
     }
     const visible = node?.with ? [...withs, node.with] : withs;
-    const query: Query = { node, sql, withs: visible, parent, cores: [], correlated: false, recursive: false };
+    const query: Query = { node, sql, withs: visible, parent, blocks: [], correlated: false, recursive: false };
     parent?.children.push(query);
     return query;
   }
 
-  #core(node: OneSelect | undefined, query: Query, outer: Core | undefined): Core {
+  #block(node: OneSelect | undefined, query: Query, outer: SelectBlock | undefined): SelectBlock {
     const lists = { sources: [], conditions: [], outputs: [], children: [], aggregates: [], windows: [] };
-    const core: Core = {
+    const block: SelectBlock = {
       node,
       query,
       outer,
@@ -152,11 +152,11 @@ export class Resolver {
       aliasInDoubt: false,
       volatile: false,
     };
-    query.cores.push(core);
-    return core;
+    query.blocks.push(block);
+    return block;
   }
 
-  #fill(query: Query, outer: Core | undefined): Query {
+  #fill(query: Query, outer: SelectBlock | undefined): Query {
     const { node } = query;
     if (node === undefined) return query;
     const first = this.#select(node.select, query, outer);
@@ -169,60 +169,67 @@ export class Resolver {
       this.irregular = true;
     }
     this.expression(first, node.limit);
-    if (outer && query.cores.some((core) => core.aggregates.some((call) => mayBelongOutside(core, call)))) {
+    if (outer && query.blocks.some((block) => block.aggregates.some((call) => mayBelongOutside(block, call)))) {
       this.irregular = true;
     }
     return query;
   }
 
-  #select(node: OneSelect, query: Query, outer: Core | undefined): Core {
-    const core = this.#core(node, query, outer);
+  #select(node: OneSelect, query: Query, outer: SelectBlock | undefined): SelectBlock {
+    const block = this.#block(node, query, outer);
     if (node.type === 'SelectValues') {
       for (const index of node.values[0]?.values.keys() ?? []) {
-        core.outputs.push({ name: `column${index + 1}`, named: true, expr: undefined, field: undefined });
+        block.outputs.push({ name: `column${index + 1}`, named: true, expr: undefined, field: undefined });
       }
-      this.expression(core, node);
-      return core;
+      this.expression(block, node);
+      return block;
     }
-    this.from(core, node.from);
-    for (const column of node.columns) this.#output(core, column);
-    this.where(core, node.whereClause);
+    this.from(block, node.from);
+    for (const column of node.columns) this.#output(block, column);
+    this.where(block, node.whereClause);
     for (const part of [...(node.groupBy ?? []), node.having, ...(node.windowClause ?? [])])
-      this.expression(core, part);
-    return core;
+      this.expression(block, part);
+    return block;
   }
 
-  #output(core: Core, column: ResultColumn): void {
+  #output(block: SelectBlock, column: ResultColumn): void {
     if (column.type === 'ExprResultColumn') {
       const { expr, alias } = column;
-      const name = alias?.name.text ?? nameIn(bare(expr)) ?? textOf(expr, core.query.sql);
-      core.outputs.push({ name, named: alias !== undefined, expr, field: undefined });
-      this.expression(core, expr);
+      const name = alias?.name.text ?? nameIn(bare(expr)) ?? textOf(expr, block.query.sql);
+      block.outputs.push({ name, named: alias !== undefined, expr, field: undefined });
+      this.expression(block, expr);
       return;
     }
     const qualifier = column.type === 'TableStarResultColumn' ? fold(column.table.text) : undefined;
-    for (const source of core.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier)) {
-      core.open ||= source.open;
+    for (const source of block.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier)) {
+      block.open ||= source.open;
       for (const field of source.fields.filter((each) => !isHiddenId(each))) {
         field.used = true;
         if (field.hidden && (qualifier === undefined || source.relation.type === 'computed')) continue;
-        core.outputs.push({ name: field.name, named: true, expr: undefined, field });
+        block.outputs.push({ name: field.name, named: true, expr: undefined, field });
       }
     }
   }
 
-  #on(core: Core, { constraint }: JoinedSelectTable): Expr[] {
+  #on(block: SelectBlock, { constraint }: JoinedSelectTable): Expr[] {
     if (constraint?.type !== 'OnJoinConstraint') return [];
-    this.#postpone(core, [constraint.expr]);
+    this.#postpone(block, [constraint.expr]);
     return operandsOf(constraint.expr, 'And');
   }
 
-  #using(core: Core, { constraint }: JoinedSelectTable, kind: number, left: Source[], right: Source): [Field, Field][] {
+  #using(
+    block: SelectBlock,
+    { constraint }: JoinedSelectTable,
+    kind: number,
+    left: Source[],
+    right: Source,
+  ): [Field, Field][] {
     const listed = constraint?.type === 'UsingJoinConstraint' ? constraint.columns.map(({ text }) => text) : undefined;
     if (listed === undefined && (kind & NATURAL) === 0) return [];
     // After a RIGHT JOIN a shared name means whichever side is not NULL.
     const sided = kind & RIGHT || left[0]?.nullable;
-    if (sided || core.sources.some(({ open, relation }) => open || relation.type === 'computed')) this.irregular = true;
+    if (sided || block.sources.some(({ open, relation }) => open || relation.type === 'computed'))
+      this.irregular = true;
     return (listed ?? right.fields.map(({ name }) => name)).flatMap((name) => {
       const [first] = left.flatMap((source) => fieldNamed(source, name) ?? []);
       const second = fieldNamed(right, name);
@@ -232,48 +239,48 @@ export class Resolver {
     });
   }
 
-  #postpone(core: Core, exprs: readonly Expr[]): void {
-    this.#pending.set(core, [...(this.#pending.get(core) ?? []), ...exprs]);
+  #postpone(block: SelectBlock, exprs: readonly Expr[]): void {
+    this.#pending.set(block, [...(this.#pending.get(block) ?? []), ...exprs]);
   }
 
-  #item(core: Core, item: SelectTable): Source {
+  #item(block: SelectBlock, item: SelectTable): Source {
     const alias = item.alias && fold(item.alias.name.text);
     switch (item.type) {
       case 'SelectSelectTable': {
-        const query = this.#query(item.select, core.query.sql, core.query.withs, core);
-        return this.#derived(core, alias ?? '', this.#fill(query, core.outer), undefined, undefined);
+        const query = this.#query(item.select, block.query.sql, block.query.withs, block);
+        return this.#derived(block, alias ?? '', this.#fill(query, block.outer), undefined, undefined);
       }
       case 'SubSelectTable':
         this.irregular = true;
-        this.from(core, item.from);
-        return this.row(core, alias ?? '', undefined);
+        this.from(block, item.from);
+        return this.row(block, alias ?? '', undefined);
       default:
-        if (item.type === 'TableCallSelectTable') this.#postpone(core, item.args ?? []);
-        return this.#named(core, item.tblName, alias ?? fold(item.tblName.objName.text));
+        if (item.type === 'TableCallSelectTable') this.#postpone(block, item.args ?? []);
+        return this.#named(block, item.tblName, alias ?? fold(item.tblName.objName.text));
     }
   }
 
-  #inTable(core: Core, name: QualifiedName): void {
-    const inner = this.#core(undefined, this.#query(undefined, core.query.sql, core.query.withs, core), core);
+  #inTable(block: SelectBlock, name: QualifiedName): void {
+    const inner = this.#block(undefined, this.#query(undefined, block.query.sql, block.query.withs, block), block);
     for (const field of this.#named(inner, name, '').fields) field.used = true;
   }
 
-  #named(core: Core, name: QualifiedName, alias: string): Source {
-    const { withs, sql } = core.query;
+  #named(block: SelectBlock, name: QualifiedName, alias: string): Source {
+    const { withs, sql } = block.query;
     const matches = ({ tblName }: CommonTableExpr) => fold(tblName.text) === fold(name.objName.text);
     const level = name.dbName ? -1 : withs.findLastIndex(({ ctes }) => ctes.some(matches));
     const common = withs[level]?.ctes.find(matches);
-    if (common === undefined) return this.#stored(core, name, alias);
-    return this.#expand(core, alias, common, sql, withs.slice(0, level + 1));
+    if (common === undefined) return this.#stored(block, name, alias);
+    return this.#expand(block, alias, common, sql, withs.slice(0, level + 1));
   }
 
-  #stored(core: Core, { objName: { text: name } }: QualifiedName, alias: string): Source {
+  #stored(block: SelectBlock, { objName: { text: name } }: QualifiedName, alias: string): Source {
     const table = this.schema.table(name);
-    if (table) return this.#source(core, alias, { type: 'table', table }, table);
+    if (table) return this.#source(block, alias, { type: 'table', table }, table);
     const view = this.schema.view(name);
-    if (view) return this.#expand(core, alias, view, view.sql, []);
+    if (view) return this.#expand(block, alias, view, view.sql, []);
     const json = JSON_TABLE.test(name) && this.schema.objectsOf(name).length === 0;
-    const source = this.#source(core, alias, json ? { type: 'computed' } : { type: 'opaque', name }, undefined);
+    const source = this.#source(block, alias, json ? { type: 'computed' } : { type: 'opaque', name }, undefined);
     source.open = !json;
     for (const column of json ? [...JSON_COLUMNS, ...JSON_ARGUMENTS] : []) {
       source.fields.push({
@@ -287,28 +294,40 @@ export class Resolver {
     return source;
   }
 
-  #expand(core: Core, alias: string, definition: CommonTableExpr | View, sql: string, withs: readonly With[]): Source {
+  #expand(
+    block: SelectBlock,
+    alias: string,
+    definition: CommonTableExpr | View,
+    sql: string,
+    withs: readonly With[],
+  ): Source {
     const active = this.#expanding.get(definition);
     if (active) {
       active.recursive = true;
-      for (let query: Query | undefined = core.query; query && query !== active; query = query.parent?.query) {
+      for (let query: Query | undefined = block.query; query && query !== active; query = query.parent?.query) {
         query.correlated = true;
       }
-      return this.row(core, alias, undefined);
+      return this.row(block, alias, undefined);
     }
     const view = 'create' in definition ? definition : undefined;
     const { select, columns } = 'create' in definition ? definition.create : definition;
-    const query = this.#query(select, sql, withs, core);
+    const query = this.#query(select, sql, withs, block);
     this.#expanding.set(definition, query);
-    this.#fill(query, view ? undefined : core.outer);
+    this.#fill(query, view ? undefined : block.outer);
     this.#expanding.delete(definition);
     const names = columns?.map(({ colName }) => colName.text);
-    return this.#derived(core, alias, query, names, view);
+    return this.#derived(block, alias, query, names, view);
   }
 
-  #derived(core: Core, alias: string, query: Query, listed: string[] | undefined, view: View | undefined): Source {
-    const source = this.#source(core, alias, { type: 'query', query, view }, undefined);
-    const { outputs = [], open = true } = query.cores[0] ?? {};
+  #derived(
+    block: SelectBlock,
+    alias: string,
+    query: Query,
+    listed: string[] | undefined,
+    view: View | undefined,
+  ): Source {
+    const source = this.#source(block, alias, { type: 'query', query, view }, undefined);
+    const { outputs = [], open = true } = query.blocks[0] ?? {};
     const names = listed ?? (open ? [] : outputs.map(({ name }) => name));
     // SQLite renames repeated columns, and those called true or false.
     const renamed = new Set(names.map(fold)).size < names.length || names.some((name) => /^(true|false)$/i.test(name));
@@ -321,12 +340,12 @@ export class Resolver {
     return source;
   }
 
-  #source(core: Core, alias: string, relation: Relation, shape: Table | undefined): Source {
-    const source: Source = { core, alias, relation, shape, fields: [], open: false, nullable: false };
+  #source(block: SelectBlock, alias: string, relation: Relation, shape: Table | undefined): Source {
+    const source: Source = { block, alias, relation, shape, fields: [], open: false, nullable: false };
     for (const column of [...(shape?.columns ?? []), ...(shape?.hiddenId ? [shape.hiddenId] : [])]) {
       source.fields.push({ source, name: column.name, column, used: false, hidden: false });
     }
-    core.sources.push(source);
+    block.sources.push(source);
     this.sources.push(source);
     return source;
   }
@@ -338,10 +357,10 @@ function isRenamedByView({ named, name, expr }: Output): boolean {
 }
 
 /** An aggregate that names columns, but none of its own query's, makes an enclosing query aggregate instead. */
-function mayBelongOutside(core: Core, call: AstNode): boolean {
+function mayBelongOutside(block: SelectBlock, call: AstNode): boolean {
   const isOwn = (node: AstNode) => {
-    const reference = core.references.get(node);
-    return reference?.type === 'field' && reference.field.source.core === core;
+    const reference = block.references.get(node);
+    return reference?.type === 'field' && reference.field.source.block === block;
   };
-  return core.query.correlated && contains(call, (node) => nameIn(node) !== undefined) && !contains(call, isOwn);
+  return block.query.correlated && contains(call, (node) => nameIn(node) !== undefined) && !contains(call, isOwn);
 }

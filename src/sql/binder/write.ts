@@ -14,14 +14,14 @@ import type {
 import type { Column, Table } from '../catalog/table.js';
 import { fold } from '../names.js';
 import { bare, membersOf } from '../syntax/tree.js';
-import { type Core, coresUnder, type Field, fieldIn, outputField, type Query, type Source } from './query.js';
+import { blocksUnder, type Field, fieldIn, outputField, type Query, type SelectBlock, type Source } from './query.js';
 import type { Resolver } from './resolver.js';
 
 export type WriteNode = InsertStmt | UpdateStmt | DeleteStmt | Exclude<TriggerCmd, SelectTriggerCmd>;
 
 /** What a column is given. Without an expression or a field, nothing is known of it. */
 export interface Supply {
-  readonly core: Core;
+  readonly block: SelectBlock;
   readonly expr: Expr | undefined;
   readonly field: Field | undefined;
 }
@@ -34,7 +34,7 @@ export class Write {
   readonly table: Table | undefined;
   readonly resolution: ResolveType | undefined;
   /** Finds the rows of an UPDATE or DELETE, and holds every subquery. */
-  readonly core: Core;
+  readonly block: SelectBlock;
   /** The rows that an UPDATE or DELETE finds. */
   readonly target: Source | undefined;
   /** The rows that an INSERT adds, unless they are DEFAULT VALUES. */
@@ -47,18 +47,18 @@ export class Write {
   /** What SET clauses give each column, except where that changes nothing that routing cares about. */
   readonly #changes = new Map<Column | undefined, Supply[]>();
 
-  constructor(resolver: Resolver, node: WriteNode, sql: string, outer: Core | undefined) {
+  constructor(resolver: Resolver, node: WriteNode, sql: string, outer: SelectBlock | undefined) {
     this.node = node;
     this.name = node.tblName.objName.text;
     this.table = resolver.schema.table(this.name);
     this.resolution = 'orConflict' in node ? node.orConflict : undefined;
     const clause = 'with' in node ? node.with : undefined;
-    const core = resolver.blank(sql, clause, outer);
-    this.core = core;
+    const block = resolver.blank(sql, clause, outer);
+    this.block = block;
     /** RETURNING and an upsert see rows that no condition has found. */
-    const scope = (...aliases: string[]): Core => {
+    const scope = (...aliases: string[]): SelectBlock => {
       const inner = resolver.blank(sql, clause, outer);
-      core.children.push(inner.query);
+      block.children.push(inner.query);
       const rows = aliases.map((alias) => resolver.row(inner, fold(alias), this.table));
       for (const field of rows[1]?.fields ?? []) field.hidden = true;
       return inner;
@@ -69,7 +69,7 @@ export class Write {
       const body = node.type === 'InsertStmt' ? node.body : node;
       const listed = node.type === 'InsertStmt' ? node.columns : node.colNames;
       if (body.type !== 'DefaultValuesInsertBody') {
-        this.rows = resolver.subquery(core, body.select);
+        this.rows = resolver.subquery(block, body.select);
         this.columns = listed?.map(({ text }) => this.table?.column(text)) ?? this.table?.stored ?? [];
         for (let upsert = body.upsert; upsert; upsert = upsert.next) this.upserts.push(upsert);
       }
@@ -82,11 +82,11 @@ export class Write {
     } else {
       this.kind = 'sets' in node ? 'update' : 'delete';
       // The target comes last, since it takes no part in the joins of UPDATE FROM.
-      if ('from' in node) resolver.from(core, node.from);
-      this.target = resolver.target(core, node.tblName);
-      resolver.where(core, node.whereClause);
-      if ('sets' in node) this.#assign(resolver, core, node.sets, [this.target]);
-      if ('limit' in node) for (const part of [...(node.orderBy ?? []), node.limit]) resolver.expression(core, part);
+      if ('from' in node) resolver.from(block, node.from);
+      this.target = resolver.target(block, node.tblName);
+      resolver.where(block, node.whereClause);
+      if ('sets' in node) this.#assign(resolver, block, node.sets, [this.target]);
+      if ('limit' in node) for (const part of [...(node.orderBy ?? []), node.limit]) resolver.expression(block, part);
     }
     if ('returning' in node && node.returning) {
       const inner = scope(this.name);
@@ -94,8 +94,8 @@ export class Write {
     }
   }
 
-  get cores(): Core[] {
-    return coresUnder(this.core);
+  get blocks(): SelectBlock[] {
+    return blocksUnder(this.block);
   }
 
   /** Whether it can change existing rows, as an upsert can too. */
@@ -112,10 +112,11 @@ export class Write {
   suppliesOf(column: Column | undefined): Supply[] | undefined {
     const index = column ? this.columns.indexOf(column) : -1;
     if (index < 0) return undefined;
-    return (this.rows?.cores ?? []).flatMap((core): Supply[] => {
-      if (core.node?.type === 'SelectValues') return core.node.values.map(({ values }) => supply(core, values[index]));
-      const output = core.open ? undefined : core.outputs[index];
-      return [{ core, expr: output?.expr, field: outputField(core, output) }];
+    return (this.rows?.blocks ?? []).flatMap((block): Supply[] => {
+      if (block.node?.type === 'SelectValues')
+        return block.node.values.map(({ values }) => supply(block, values[index]));
+      const output = block.open ? undefined : block.outputs[index];
+      return [{ block, expr: output?.expr, field: outputField(block, output) }];
     });
   }
 
@@ -130,14 +131,14 @@ export class Write {
     return new Set(this.columns).size < this.columns.length;
   }
 
-  #assign(resolver: Resolver, core: Core, sets: readonly SetAssignment[], own: readonly Source[]): void {
+  #assign(resolver: Resolver, block: SelectBlock, sets: readonly SetAssignment[], own: readonly Source[]): void {
     for (const { colNames, expr } of sets) {
-      resolver.expression(core, expr);
+      resolver.expression(block, expr);
       const members = membersOf(expr);
       for (const [index, { text }] of colNames.entries()) {
         const column = this.table?.column(text);
         this.assigned.add(fold(text));
-        const value = supply(core, members.length === colNames.length ? members[index] : undefined);
+        const value = supply(block, members.length === colNames.length ? members[index] : undefined);
         // A row that conflicts with the excluded one has its key, and the excluded one's id has been checked.
         const same = value.field !== undefined && value.field.column === column && own.includes(value.field.source);
         if (!same) this.#changes.set(column, [...this.changesTo(column), value]);
@@ -146,6 +147,6 @@ export class Write {
   }
 }
 
-function supply(core: Core, expr: Expr | undefined): Supply {
-  return { core, expr, field: expr && fieldIn(core, expr) };
+function supply(block: SelectBlock, expr: Expr | undefined): Supply {
+  return { block, expr, field: expr && fieldIn(block, expr) };
 }

@@ -4,7 +4,7 @@
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { Output, Step } from '../../protocol/shard-messages.js';
-import type { Session } from '../../query/route.js';
+import type { ShardAccess } from '../../query/route.js';
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -22,7 +22,7 @@ interface Savepoint {
   readonly catalog: Catalog | undefined;
 }
 
-export class TransactionShardAccess implements Session {
+export class TransactionShardAccess implements ShardAccess {
   defersForeignKeys = false;
   readonly #transaction: InteractiveTransaction;
   readonly #routing: RoutingCache;

@@ -12,7 +12,7 @@ import {
   noteWrite,
 } from '../../query/connection-state.js';
 import type { Cursor } from '../../query/executor/cursor.js';
-import type { Control, Route, Session, StatementResult } from '../../query/route.js';
+import type { Control, Route, ShardAccess, StatementResult } from '../../query/route.js';
 import { unreachable } from '../../runtime/invariant.js';
 import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -80,7 +80,7 @@ export class StatementQueue {
   }
 
   /** Lets a caller send operations directly. Use it only after a statement has run, and while none is running. */
-  get shardAccess(): Session {
+  get shardAccess(): ShardAccess {
     return this.#access;
   }
 

@@ -9,8 +9,8 @@ import { randomUUID } from 'node:crypto';
 import type { Database } from '../../../client/database.js';
 import { type Transaction, TransactionHandle } from '../../../client/transaction.js';
 import type { Operation } from '../../../protocol/operations.js';
-import { allShards, exactStatement, scatter, settle } from '../../../query/plan.js';
-import type { Session } from '../../../query/route.js';
+import { allShards, exactStatement, scatter, waitForAll } from '../../../query/plan.js';
+import type { ShardAccess } from '../../../query/route.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { yieldTurn } from '../../../runtime/timers.js';
 import type { Catalog } from '../../../sql/catalog/catalog.js';
@@ -195,11 +195,11 @@ class Loader {
 /** Sends rows to the shards that own them, within one transaction. */
 class RowSender {
   sentBytes = 0;
-  readonly #session: Session;
+  readonly #session: ShardAccess;
   readonly #schema: Schema;
   readonly #shards: number[];
 
-  constructor(session: Session) {
+  constructor(session: ShardAccess) {
     this.#session = session;
     this.#schema = new Schema(session.catalog);
     this.#shards = allShards(session.catalog);
@@ -221,7 +221,7 @@ class RowSender {
       }
       await this.#reserve(name, highest);
     }
-    await settle(
+    await waitForAll(
       rowsByShard.map((shardRows, shard) => {
         for (const row of shardRows) this.sentBytes += bytesOf(row);
         const operation: Operation = shadow
