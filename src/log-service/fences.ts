@@ -3,7 +3,7 @@
 //   - The single-shard votes cast before it have committed.
 //   - An exchange with a quorum, started after the fence was raised, has confirmed that the incarnation is current.
 
-import { Queue } from './queue.js';
+import Denque from 'denque';
 
 interface Fence {
   readonly number: number;
@@ -12,7 +12,7 @@ interface Fence {
 }
 
 export class Fences {
-  readonly #waiting = new Queue<Fence>();
+  readonly #waiting = new Denque<Fence>();
   #raised = 0;
   #confirmed = 0;
   #singleShardVotesCast = 0;
@@ -68,7 +68,7 @@ export class Fences {
   }
 
   #pass(): void {
-    for (let fence = this.#waiting.first; fence !== undefined; fence = this.#waiting.first) {
+    for (let fence = this.#waiting.peekFront(); fence !== undefined; fence = this.#waiting.peekFront()) {
       if (!this.isConfirmed(fence.number) || !this.hasCommitted(fence.singleShardVotesBefore)) return;
       this.#waiting.shift();
       fence.done();

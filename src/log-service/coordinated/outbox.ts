@@ -1,8 +1,8 @@
 // Packs an incarnation's votes into vote batches that each fit in one instance, and keeps each batch until the log has
 // recorded it. A vote is split into pieces only if no batch could hold it whole.
 
+import Denque from 'denque';
 import { isCongested, MAX_IN_FLIGHT_BYTES } from '../limits.js';
-import { Queue } from '../queue.js';
 import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
 import { joinPieces, PIECE_OVERHEAD_BYTES, type Piece } from './payload.js';
 import {
@@ -40,9 +40,9 @@ export class Outbox {
   readonly #shard: number;
   readonly #incarnation: number;
   readonly #roomBytes: number;
-  readonly #entries = new Queue<OutboxEntry>();
+  readonly #entries = new Denque<OutboxEntry>();
   #entryBytes = 0;
-  readonly #inFlight = new Queue<SentBatch>();
+  readonly #inFlight = new Denque<SentBatch>();
   #inFlightBytes = 0;
   #inFlightVotes = 0;
   #sent = 0;
@@ -90,7 +90,7 @@ export class Outbox {
     const recorded: (() => void)[] = [];
     let dependency: string | null = null;
     let roomBytes = this.#roomBytes;
-    for (let entry = this.#entries.first; entry !== undefined; entry = this.#entries.first) {
+    for (let entry = this.#entries.peekFront(); entry !== undefined; entry = this.#entries.peekFront()) {
       const overhead = overheadBytes(entry, dependency);
       const sizeBytes = overhead + (entry.type === 'suspicion' ? 0 : entry.updates.length);
       if (sizeBytes > roomBytes) {
@@ -119,7 +119,7 @@ export class Outbox {
       sequence: this.#sent++,
       // A vote that stays in the outbox may depend on a transaction whose outcome has arrived since the vote was cast.
       // The ledger must keep that outcome, so the batch does not acknowledge it yet.
-      heard: this.#entries.first?.heard ?? heard,
+      heard: this.#entries.peekFront()?.heard ?? heard,
       votes: recorded.length + headers.length,
       headers,
       suspected,
@@ -135,7 +135,7 @@ export class Outbox {
 
   /** Removes and returns the oldest batch in flight, if its sequence number is below `recorded`. */
   takeRecorded(recorded: number): SentBatch | undefined {
-    const oldest = this.#inFlight.first;
+    const oldest = this.#inFlight.peekFront();
     if (oldest === undefined || oldest.batch.sequence >= recorded) return undefined;
     this.#inFlightBytes -= oldest.batch.payload.length;
     this.#inFlightVotes -= oldest.batch.votes;

@@ -1,11 +1,11 @@
 // Extracts one shard's committed updates from the coordinated log, in the order of its votes. It runs a ledger of its
 // own to find the outcomes, and holds back everything that follows a vote whose outcome is not known yet.
 
+import Denque from 'denque';
 import { invariant } from '../../runtime/invariant.js';
 import { UPDATE_PAGE_BYTES } from '../limits.js';
 import type { Outcome, Position } from '../log-service.js';
 import type { Replay } from '../paged-stream.js';
-import { Queue } from '../queue.js';
 import { Ledger, type Snapshot } from './ledger.js';
 import { splitPieces } from './payload.js';
 import { type StoredPosition, type VoteAddress, writePosition } from './position.js';
@@ -24,7 +24,7 @@ export class ShardReplay implements Replay {
   /** The ledger's state after the last `apply`. Other replays may share the object, so it is never modified. */
   #snapshot: Snapshot;
   #lastDelivered: VoteAddress;
-  readonly #votes = new Queue<Vote>();
+  readonly #votes = new Denque<Vote>();
   /**
    * For each pending transaction, the votes that get its outcome: its own, and the single-shard votes that depend on
    * it.
@@ -72,7 +72,7 @@ export class ShardReplay implements Replay {
   }
 
   get hasUpdates(): boolean {
-    return this.#votes.first?.outcome !== undefined;
+    return this.#votes.peekFront()?.outcome !== undefined;
   }
 
   get position(): () => Position {
@@ -86,13 +86,17 @@ export class ShardReplay implements Replay {
 
   /** Rule 6: an incarnation's updates are complete once it has been replaced and none of its votes is held back. */
   get completeBelow(): number {
-    return this.#votes.first?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
+    return this.#votes.peekFront()?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
   }
 
   takeUpdates(): Uint8Array[] {
     const updates: Uint8Array[] = [];
     let sizeBytes = 0;
-    for (let vote = this.#votes.first; vote?.outcome && sizeBytes < UPDATE_PAGE_BYTES; vote = this.#votes.first) {
+    for (
+      let vote = this.#votes.peekFront();
+      vote?.outcome && sizeBytes < UPDATE_PAGE_BYTES;
+      vote = this.#votes.peekFront()
+    ) {
       this.#votes.shift();
       this.#lastDelivered = vote.address;
       if (vote.outcome === 'abort') continue;
@@ -103,7 +107,7 @@ export class ShardReplay implements Replay {
   }
 
   get #earliestSnapshot(): Snapshot {
-    return this.#votes.first?.snapshot ?? this.#unfinished?.snapshot ?? this.#snapshot;
+    return this.#votes.peekFront()?.snapshot ?? this.#unfinished?.snapshot ?? this.#snapshot;
   }
 
   #onBatch(batch: VoteBatch, ledger: Ledger): void {

@@ -2,9 +2,9 @@
 // such instance is a link of the incarnation's chain. A link may have seen the effects of the links before it, so it
 // counts only once they are all decided (rule 4).
 
+import Denque from 'denque';
 import type { Fences } from '../fences.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
-import { Queue } from '../queue.js';
 import type { Pool } from './pool.js';
 
 interface Entry {
@@ -34,8 +34,8 @@ export class Chain {
   readonly #maxPartBytes: number;
   readonly #fences: Fences;
   readonly #onBroken: () => void;
-  readonly #waiting = new Queue<Entry>();
-  readonly #inFlight = new Queue<Link>();
+  readonly #waiting = new Denque<Entry>();
+  readonly #inFlight = new Denque<Link>();
   #links = 0;
   #waitingBytes = 0;
   #inFlightBytes = 0;
@@ -71,7 +71,7 @@ export class Chain {
   /** Proposes as many links as there is room for, and returns whether it proposed any. */
   extend(): boolean {
     const linksBefore = this.#links;
-    for (let entry = this.#waiting.first; entry !== undefined; entry = this.#waiting.first) {
+    for (let entry = this.#waiting.peekFront(); entry !== undefined; entry = this.#waiting.peekFront()) {
       if (entry.type === 'body' && entry.updates.length === 0) {
         this.#inFlight.push({ sizeBytes: 0, fences: 0, ends: this.#waiting.shift(), decided: true });
       } else if (this.#pool.hasRoomFor('link') && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES) {
@@ -85,7 +85,7 @@ export class Chain {
 
   /** Runs the callbacks of the links that are decided and have no undecided link before them. */
   report(): void {
-    for (let link = this.#inFlight.first; link?.decided; link = this.#inFlight.first) {
+    for (let link = this.#inFlight.peekFront(); link?.decided; link = this.#inFlight.peekFront()) {
       this.#inFlight.shift();
       this.#inFlightBytes -= link.sizeBytes;
       link.ends?.done();

@@ -2,6 +2,7 @@
 // or a procedure call. Consecutive tasks that need one shard each form a batch, which costs one round trip to each of
 // its shards. Any other statement runs alone.
 
+import Denque from 'denque';
 import { bytesOfStep, LARGE_BYTES } from '../../protocol/request-size.js';
 import { type Output, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
 import {
@@ -57,9 +58,7 @@ export class StatementQueue {
   readonly #access: TransactionShardAccess;
   readonly #state: ConnectionState;
   readonly #budget: QueueBudget;
-  /** The queue is two stacks. Tasks are pushed onto `#arrived`, and popped from `#ready`, which is in reverse order. */
-  #ready: Item[] = [];
-  #arrived: Item[] = [];
+  readonly #items = new Denque<Item>();
   #draining: Promise<void> | undefined;
   #scripts = 0;
   /** The error of a task that was refused before it was queued. It is kept until the queue has drained. */
@@ -144,10 +143,10 @@ export class StatementQueue {
       const item = { task, bytes: bytesOfTask(task), resolve, reject };
       // The budget may be used up by requests that wait for this transaction's locks. To let it finish, it may always
       // queue a few more tasks.
-      const queued = this.#ready.length + this.#arrived.length;
+      const queued = this.#items.length;
       if (queued === 0 || (queued < FEW_ITEMS && item.bytes < LARGE_BYTES)) this.#budget.reserve(item.bytes);
       else if (!this.#budget.tryReserve(item.bytes)) return reject(this.refuse(errorOf(QUEUE_FULL)));
-      this.#arrived.push(item);
+      this.#items.push(item);
       this.#draining ??= this.#run();
     });
   }
@@ -176,8 +175,7 @@ export class StatementQueue {
   }
 
   #take(): Item | undefined {
-    if (this.#ready.length === 0) [this.#ready, this.#arrived] = [this.#arrived.reverse(), this.#ready];
-    const item = this.#ready.pop();
+    const item = this.#items.shift();
     if (item !== undefined) this.#budget.release(item.bytes);
     return item;
   }
@@ -185,7 +183,7 @@ export class StatementQueue {
   /** Returns an item to the front of the queue. */
   #putBack(item: Item): void {
     this.#budget.reserve(item.bytes);
-    this.#ready.push(item);
+    this.#items.unshift(item);
   }
 
   /** Returns an entry for a batch if the item needs one shard, or else a function that runs the item alone. */

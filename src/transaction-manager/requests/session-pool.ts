@@ -2,6 +2,7 @@
 // therefore needs to remember only the latest result of each session. The size of the pool bounds the transactions in
 // flight, and further transactions wait here in order of arrival.
 
+import Denque from 'denque';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { type ClusterClient, errorOf } from './cluster-client.js';
@@ -19,8 +20,7 @@ export class SessionPool {
   readonly #prefix: string;
   readonly #limit: number;
   readonly #free: string[] = [];
-  #waiters: Waiter[] = [];
-  #head = 0;
+  readonly #waiters = new Denque<Waiter>();
   #taken = 0;
   #made = 0;
 
@@ -48,8 +48,7 @@ export class SessionPool {
         stopTimer: clock.after(deadlineMs - clock.nowMs(), () => {
           waiter.grant = undefined;
           queueBudget.release(bytes);
-          while (this.#waiters[this.#head] !== undefined && this.#waiters[this.#head]?.grant === undefined)
-            this.#shift();
+          while (this.#waiters.length > 0 && this.#waiters.peekFront()?.grant === undefined) this.#waiters.shift();
           const cause = `The deadline passed behind ${this.#limit} other requests.`;
           reject(new SprintError('TIMEOUT', `${cause} Send fewer at once, or raise timeoutMs.`));
         }),
@@ -64,7 +63,7 @@ export class SessionPool {
    */
   release(session: string, outcomeKnown: boolean): void {
     const next = outcomeKnown ? session : this.#make();
-    for (let waiter = this.#shift(); waiter !== undefined; waiter = this.#shift()) {
+    for (let waiter = this.#waiters.shift(); waiter !== undefined; waiter = this.#waiters.shift()) {
       if (waiter.grant === undefined) continue;
       this.#client.queueBudget.release(waiter.bytes);
       waiter.stopTimer();
@@ -73,15 +72,6 @@ export class SessionPool {
     }
     this.#taken--;
     this.#free.push(next);
-  }
-
-  #shift(): Waiter | undefined {
-    const waiter = this.#waiters[this.#head];
-    if (waiter !== undefined && ++this.#head * 2 >= this.#waiters.length) {
-      this.#waiters = this.#waiters.slice(this.#head);
-      this.#head = 0;
-    }
-    return waiter;
   }
 
   #make(): string {
