@@ -21,8 +21,8 @@ export interface Run extends Measurement {
 }
 
 export interface WatchedLoad extends Load {
-  /** Called for each transaction that completes, with the shard of its home warehouse. */
-  readonly onCompleted?: (shard: number) => void;
+  /** Called for each transaction that completes, with the shard of its home warehouse and the time that it took. */
+  readonly onCompleted?: (shard: number, latencyMs: number) => void;
 }
 
 export class Workload {
@@ -64,6 +64,7 @@ export class Workload {
       const terminal = new Terminal(this.#scale, seed, index, load.clients);
       return async () => {
         const request = terminal.next(Math.max(Date.now(), this.#acknowledgements.since + 1));
+        const sentMs = load.onCompleted ? performance.now() : 0;
         try {
           await this.#execute(system, request);
         } catch (error) {
@@ -78,7 +79,7 @@ export class Workload {
         }
         const home = this.#shards[request.input.warehouse - 1] ?? 0;
         if (partnersOf(request).some((warehouse) => this.#shards[warehouse - 1] !== home)) multiShard++;
-        load.onCompleted?.(home);
+        load.onCompleted?.(home, performance.now() - sentMs);
         return request.type;
       };
     });

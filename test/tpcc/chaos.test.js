@@ -10,7 +10,7 @@ test('gaps in service that overlap are one pause, as long as the longest', () =>
   const servedAtMs = { 100: 0, 200: 1, 900: 1, 1100: 0, 1140: 1, 1200: 0, 1500: 0 };
   for (const [atMs, shard] of Object.entries(servedAtMs)) {
     nowMs = Number(atMs);
-    timeline.served(shard);
+    timeline.served(shard, 10);
   }
   timeline.note('kill data1');
   assert.deepEqual(timeline.pauses, [
@@ -19,6 +19,24 @@ test('gaps in service that overlap are one pause, as long as the longest', () =>
   ]);
   assert.match(timeline.close(1, 100), /^ +1 s +100\/s +█{20}$/);
   assert.match(timeline.close(2, 50), /^ +2 s +50\/s +█{10} +kill data1$/);
+});
+
+test('only the calls that overlap the outage of a shard with no standby are counted apart', () => {
+  let nowMs = 0;
+  const timeline = new Timeline(() => nowMs);
+  const call = (shard, sentMs, answeredMs) => {
+    nowMs = answeredMs;
+    timeline.served(shard, answeredMs - sentMs);
+  };
+  call(0, 0, 100);
+  timeline.beginColdOutage(0);
+  // Neither a late answer of the old server nor another shard's answer ends the outage.
+  call(0, 90, 101);
+  call(1, 110, 120);
+  call(0, 130, 5130);
+  call(1, 120, 5140);
+  call(0, 5200, 5900);
+  assert.deepEqual(timeline.longestCalls, { coldOutages: 1, coldMs: 5020, otherMs: 700 });
 });
 
 test('a short chaos run strikes both kinds of node, and passes', async () => {

@@ -13,7 +13,7 @@ import type { Scale } from '../schema.js';
 import { createSprintSystem, type Style } from '../sprint-system.js';
 import { type Run, Workload } from '../workload.js';
 import { Faults } from './faults.js';
-import { PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
+import { type LongestCalls, PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
 
 export interface ChaosOptions {
   readonly scale: Scale;
@@ -36,6 +36,7 @@ export interface Chaos extends Run {
   readonly timeline: readonly Second[];
   readonly events: Timeline['events'];
   readonly pauses: readonly Pause[];
+  readonly longestCalls: LongestCalls;
   readonly checkpoints: number;
   readonly deaths: readonly string[];
   readonly checks: readonly Check[];
@@ -66,6 +67,7 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
       timeline: timeline.seconds,
       events: timeline.events,
       pauses: timeline.pauses,
+      longestCalls: timeline.longestCalls,
       checkpoints: timeline.events.filter(({ event }) => event === 'checkpoint').length,
       deaths,
       checks,
@@ -88,10 +90,10 @@ async function runUnderFaults(
     clients,
     seconds,
     signal: stop.signal,
-    onCompleted: (shard) => timeline.served(shard),
+    onCompleted: (shard, latencyMs) => timeline.served(shard, latencyMs),
     onSecond: (second, completed) => show(timeline.close(second, completed)),
   });
-  const faults = new Faults(testbed, (event) => timeline.note(event), stop.signal).inflict(seed);
+  const faults = new Faults(testbed, timeline, stop.signal).inflict(seed);
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
   const failures: unknown[] = [];
@@ -150,8 +152,16 @@ export function describeChaos(chaos: Chaos): string {
     `Seed ${seed}, ${termination} termination, ${counted(standbys, 'standby')} to a shard, ${counted(checkpoints, 'checkpoint')}`,
     describeRun(chaos),
     '',
+    describeLongestCalls(chaos.longestCalls),
+    '',
     describeChecks(chaos.checks),
     ...deaths,
     passed ? 'Passed: no error reached the application.' : `FAILED. --seed ${seed} brings the same faults again.`,
   ].join('\n');
+}
+
+function describeLongestCalls({ coldOutages, coldMs, otherMs }: LongestCalls): string {
+  if (coldOutages === 0) return `The longest call took ${figure(otherMs)} ms.`;
+  const cold = `A shard lost its server with no standby ready ${counted(coldOutages, 'time')}.`;
+  return `${cold} The longest call took ${figure(coldMs)} ms in those outages, and ${figure(otherMs)} ms outside them.`;
 }

@@ -6,20 +6,22 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
 import type { Testbed } from '../../src/tools/harness/testbed.js';
 import { Random } from '../random.js';
+import type { Timeline } from './timeline.js';
 
-export type Note = (event: string) => void;
+/** A move loads the shard, which can outlast the default deadline on a busy machine. The shard serves meanwhile. */
+const MOVE_MS = 120_000;
 
 type Fault = (random: Random) => Promise<void>;
 
 export class Faults {
   readonly #testbed: Testbed;
-  readonly #note: Note;
+  readonly #timeline: Timeline;
   readonly #stop: AbortSignal;
 
   /** After `stop` no fault begins, and those under way are healed. */
-  constructor(testbed: Testbed, note: Note, stop: AbortSignal) {
+  constructor(testbed: Testbed, timeline: Timeline, stop: AbortSignal) {
     this.#testbed = testbed;
-    this.#note = note;
+    this.#timeline = timeline;
     this.#stop = stop;
   }
 
@@ -70,15 +72,19 @@ export class Faults {
       async (random) => {
         const node = await choose(random);
         const { leader, shards } = await db.status();
-        const duties = shards.filter((shard) => shard.node === node).map(({ id }) => `shard ${id}`);
+        const served = shards.filter((shard) => shard.node === node);
+        // A node that is restarted serves until it has handed its shards over.
+        const cold = verb === 'restart' ? [] : served.filter(({ standbys }) => standbys.length === 0);
+        for (const { id } of cold) this.#timeline.beginColdOutage(id);
+        const duties = served.map((shard) => `shard ${shard.id}${cold.includes(shard) ? ' with no standby' : ''}`);
         if (leader === node) duties.unshift('leader');
-        this.#note(`${verb} ${node}${duties.length > 0 ? ` (${duties.join(', ')})` : ''}`);
+        this.#timeline.note(`${verb} ${node}${duties.length > 0 ? ` (${duties.join(', ')})` : ''}`);
         this.#testbed.expectNoDeaths();
         await begin(node);
         await this.#wait(random.integer(0, longestMs));
         await end(node);
         await cluster.ready([node]);
-        this.#note(`${node} is back`);
+        this.#timeline.note(`${node} is back`);
       };
     const kill = outage('kill', (node) => cluster.kill(node), restart, 3000);
     return [
@@ -100,11 +106,11 @@ export class Faults {
     return [true, false].map((wantsLeader) => async (random) => {
       const [any, leader] = [random.pick(etcd.members), await etcd.leader()];
       const member = (wantsLeader && leader) || any;
-      this.#note(`kill ${member}${member === leader ? " (etcd's leader)" : ''}`);
+      this.#timeline.note(`kill ${member}${member === leader ? " (etcd's leader)" : ''}`);
       await etcd.kill(member);
       await this.#wait(random.integer(0, 3000));
       await etcd.start(member);
-      this.#note(`${member} is back`);
+      this.#timeline.note(`${member} is back`);
       // Each kill can cost etcd an election. Elections in close succession would leave little time for transactions.
       await this.#wait(random.integer(2000, 6000));
     });
@@ -114,14 +120,14 @@ export class Faults {
     const { db } = this.#testbed;
     const shard = random.pick((await db.status()).shards);
     const node = random.pick(dataNodes.filter((name) => name !== shard.node));
-    this.#note(`move shard ${shard.id} to ${node}`);
+    this.#timeline.note(`move shard ${shard.id} to ${node}`);
     try {
-      await db.move(shard.id, node);
-      this.#note(`shard ${shard.id} has moved`);
+      await db.move(shard.id, node, { timeoutMs: MOVE_MS });
+      this.#timeline.note(`shard ${shard.id} has moved`);
     } catch (error) {
       // The supervisor may be among the victims, or may not yet have heard that the node is back.
       if (!(error instanceof SprintError && error.code === 'UNAVAILABLE')) throw error;
-      this.#note(`shard ${shard.id} did not move: ${error.message}`);
+      this.#timeline.note(`shard ${shard.id} did not move: ${error.message}`);
     }
   }
 

@@ -20,6 +20,15 @@ export interface Pause {
   readonly shards: readonly number[];
 }
 
+/** A cold outage begins when a fault strikes the server of a shard that has no standby ready, and ends when the shard serves again. */
+export interface LongestCalls {
+  readonly coldOutages: number;
+  /** Of the calls that were under way during a cold outage. */
+  readonly coldMs: number;
+  /** Of all other calls. */
+  readonly otherMs: number;
+}
+
 export class Timeline {
   readonly seconds: Second[] = [];
   readonly events: { readonly atSeconds: number; readonly event: string }[] = [];
@@ -27,6 +36,10 @@ export class Timeline {
   readonly #startMs: number;
   readonly #lastServedMs = new Map<number, number>();
   readonly #gaps: { shard: number; fromMs: number; toMs: number }[] = [];
+  /** When the latest fault struck each shard that is in a cold outage. */
+  readonly #coldSinceMs = new Map<number, number>();
+  #coldEndedMs = Number.NEGATIVE_INFINITY;
+  readonly #longest = { coldOutages: 0, coldMs: 0, otherMs: 0 };
   #peak = 1;
 
   constructor(nowMs: () => number = () => performance.now()) {
@@ -38,8 +51,23 @@ export class Timeline {
     this.events.push({ atSeconds: Math.round(this.#nowMs() - this.#startMs) / 1000, event });
   }
 
-  served(shard: number): void {
+  beginColdOutage(shard: number): void {
+    this.#longest.coldOutages++;
+    this.#coldSinceMs.set(shard, this.#nowMs() - this.#startMs);
+  }
+
+  /** Records a completed call whose home is `shard`. */
+  served(shard: number, latencyMs: number): void {
     const toMs = this.#nowMs() - this.#startMs;
+    const sentMs = toMs - latencyMs;
+    // Any call can cross to the cold shard, or wait for a lock of one that does.
+    const kind = this.#coldSinceMs.size > 0 || sentMs < this.#coldEndedMs ? 'coldMs' : 'otherMs';
+    this.#longest[kind] = Math.max(this.#longest[kind], Math.round(latencyMs));
+    // A call that was sent before the fault may have been answered by the old server.
+    if (sentMs > (this.#coldSinceMs.get(shard) ?? Number.POSITIVE_INFINITY)) {
+      this.#coldSinceMs.delete(shard);
+      this.#coldEndedMs = toMs;
+    }
     const fromMs = this.#lastServedMs.get(shard) ?? 0;
     if (toMs - fromMs >= PAUSE_MS) this.#gaps.push({ shard, fromMs, toMs });
     this.#lastServedMs.set(shard, toMs);
@@ -54,6 +82,10 @@ export class Timeline {
     this.#peak = Math.max(this.#peak, transactions);
     const bar = '█'.repeat(Math.ceil((BAR_WIDTH * transactions) / this.#peak)).padEnd(BAR_WIDTH);
     return `${String(second).padStart(4)} s ${figure(transactions).padStart(7)}/s  ${bar}  ${events.join('; ')}`.trimEnd();
+  }
+
+  get longestCalls(): LongestCalls {
+    return { ...this.#longest };
   }
 
   /** Gaps of different shards that overlap in time count as one pause. */
