@@ -205,9 +205,9 @@ export const BUGS = {
       [
         Checkpointer.prototype,
         'store',
-        (store, shard, copy, page, done) => {
+        (store, shard, copy, label, done) => {
           // The checkpoint is still on its way to the archive when the log is cut.
-          store(shard, copy, page, nothing);
+          store(shard, copy, label, nothing);
           copy.finish(() => done({ sizeBytes: 0 }));
         },
       ],

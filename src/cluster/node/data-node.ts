@@ -38,7 +38,12 @@ export class DataNode {
     this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
       hosting: this.#hosting,
       cluster: options.archive.cluster,
-      shards: Array.from(this.#shards, ([shard, { stage, incarnation }]) => ({ shard, stage, incarnation })),
+      shards: Array.from(this.#shards, ([shard, { stage, incarnation, progress }]) => ({
+        shard,
+        stage,
+        incarnation,
+        progress,
+      })),
     }));
     this.#cancels = [runtime.network.listen(ASSIGNMENTS, (_, assignment) => this.#onAssignment(assignment))];
   }

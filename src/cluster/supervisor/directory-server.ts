@@ -45,12 +45,20 @@ export class DirectoryServer implements ClusterView {
     return this.#copiesByShard.every(serverAmong);
   }
 
-  get isLoading(): boolean {
-    return this.#copiesByShard.flat().some(({ stage }) => stage === 'loading' || stage === 'starting');
+  get incarnations(): number {
+    let sum = 0;
+    for (let shard = 0; shard < this.#topology.shards; shard++) sum += this.#registry.incarnationOf(shard);
+    return sum;
   }
 
   get hosts(): NodeId[] {
     return this.#registry.hosts;
+  }
+
+  isLoadingBelow(shard: number, progress: number): boolean {
+    return this.#registry
+      .copiesOf(shard)
+      .some((copy) => (copy.stage === 'loading' || copy.stage === 'starting') && (copy.progress ?? 0) < progress);
   }
 
   close(): void {

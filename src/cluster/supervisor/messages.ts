@@ -8,7 +8,13 @@ import { count } from '../../runtime/shapes.js';
 
 export const HEARTBEAT_PERIOD_MS = 500;
 
-const shardReport = v.object({ shard: count, stage: v.picklist(SHARD_STAGES), incarnation: count });
+const shardReport = v.object({
+  shard: count,
+  stage: v.picklist(SHARD_STAGES),
+  incarnation: count,
+  /** How far the copy has replayed the log, once it has loaded its checkpoint. A change of it makes no new `version`. */
+  progress: v.optional(count),
+});
 
 const report = v.object({
   type: v.literal('report'),
@@ -16,7 +22,7 @@ const report = v.object({
   life: v.string(),
   /** Rises within one run of the process, whenever a field below changes. */
   version: count,
-  /** Whether the node takes shards. A `drained` node takes them only as a last resort, and a `leaving` node never. */
+  /** Whether the node takes shards. A `drained` or `leaving` node takes one only as a last resort. */
   hosting: v.picklist(['none', 'open', 'drained', 'leaving']),
   shards: v.array(shardReport),
   /** The identity of the cluster that the shards belong to. It is absent until the node has loaded a shard. */

@@ -22,13 +22,21 @@ export function checkpointName(shard: number): string {
  * The version follows the log, not the count of checkpoints. Otherwise a deposed leader's slow checkpoint
  * could replace a later one, after the log between the two was truncated.
  */
-export function labelAt(place: { readonly position: Position; readonly progress: number }): ArchiveLabel {
+export function labelAt(place: { readonly position: Position; readonly progress: number }, recency = 0): ArchiveLabel {
   const { position, progress } = place;
   const metadata =
     position.length > MAX_PLAIN_BYTES
       ? { format: DEFLATED_FORMAT, position: deflateRawSync(position, { level: 1 }) }
       : { format: PLAIN_FORMAT, position };
-  return { version: progress, metadata: new Uint8Array(encode(metadata)) };
+  return { version: progress, metadata: new Uint8Array(encode({ ...metadata, recency })) };
+}
+
+/**
+ * Ranks the shards by when a checkpoint of each last reached the end of the log: the higher, the later. Versions
+ * cannot tell that, because with uncoordinated termination each shard has a log of its own.
+ */
+export function recencyOf(label: ArchiveLabel): number {
+  return v.parse(v.object({ recency: v.optional(count, 0) }), decode(label.metadata)).recency;
 }
 
 export function positionOf(label: ArchiveLabel): Position | SprintError {

@@ -57,6 +57,9 @@ export class CheckpointSchedule implements Pace {
   #round = { startedAtMs: 0, logBytes: 0, appliedBytes: 0, growthBytes: 0 };
   /** By what the latest round has replayed. */
   #isBulkLoad = true;
+  /** Whether the leader or a shard's server has changed while the log was over its usual size, as it still is. */
+  #hasSeenTakeover = false;
+  #incarnations: number | undefined;
   #truncatedAtMs = 0;
   /** When the log was last seen to be below its crowded size, or to shrink. */
   #relievedAtMs: number;
@@ -85,7 +88,10 @@ export class CheckpointSchedule implements Pace {
 
   get mayYield(): boolean {
     if (this.#stillMs >= WRITERS_GONE_MS) return false;
-    return this.#logBytes < (this.#isBulkLoad ? this.crowdedBytes : HURRY_FACTOR * this.#usualBytes);
+    // Each recovery replays the bulk load again, and each new leader starts its checkpoint again. On a busy machine
+    // a round that went on yielding would outlast neither.
+    const mayWaitForLoad = this.#isBulkLoad && !this.#hasSeenTakeover;
+    return this.#logBytes < (mayWaitForLoad ? this.crowdedBytes : HURRY_FACTOR * this.#usualBytes);
   }
 
   get isCrowded(): boolean {
@@ -153,6 +159,10 @@ export class CheckpointSchedule implements Pace {
       if (bytes !== this.#logBytes || !this.#options.cluster.isServed) this.#logChangedAtMs = clock.nowMs();
       if (bytes < this.#logBytes || bytes <= this.crowdedBytes) this.#relievedAtMs = clock.nowMs();
       this.#logBytes = bytes;
+      const { incarnations } = this.#options.cluster;
+      this.#hasSeenTakeover =
+        bytes > this.#usualBytes && (this.#hasSeenTakeover || incarnations !== this.#incarnations);
+      this.#incarnations = incarnations;
       if (bytes >= bytesBeforeTruncation) this.#pinnedBytes = bytes;
       else if (bytes < this.#pinnedBytes) this.#pinnedBytes = 0;
       this.#cancelPoll = clock.after(this.#stillMs >= 2 * IDLE_POLL_MS ? IDLE_POLL_MS : POLL_MS, () => this.#poll());

@@ -2,12 +2,12 @@
 // go to the archive, and only then is the log truncated. It runs on the leading coordinator node, touches
 // no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
 
-import type { Archive, ArchiveEntry } from '../../consensus/archive/archive.js';
+import type { Archive, ArchiveEntry, ArchiveLabel } from '../../consensus/archive/archive.js';
 import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
 import { ALLOWANCES } from '../../log-service/throttle.js';
 import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { checkpointName, labelAt, positionOf } from './checkpoint-label.js';
+import { checkpointName, labelAt, positionOf, recencyOf } from './checkpoint-label.js';
 import { CheckpointSchedule, type ScheduleOptions } from './checkpoint-schedule.js';
 import { FileCopy } from './file-copy.js';
 import { type AppliedPage, Follower } from './follower.js';
@@ -35,15 +35,21 @@ export type Backlog = 'none' | 'unknown' | 'due' | 'crowded';
 interface Stored {
   readonly entry: ArchiveEntry;
   readonly position: Position;
+  readonly recency: number;
 }
 
+type LabelOf = (page: AppliedPage) => ArchiveLabel;
 type OnStored = (page: AppliedPage, entry: ArchiveEntry) => void;
 
 interface Round {
   /** By shard, as the round found them. */
   readonly found: readonly (Stored | undefined)[];
+  /** The shards that are still to come, with the next one last. */
+  readonly waiting: number[];
+  /** The `recencyOf` a checkpoint of this round that reaches the end of the log. */
+  readonly recency: number;
   /** By shard: how far the checkpoints of this round reach. */
-  readonly reached: Pick<AppliedPage, 'position' | 'caughtUp'>[];
+  readonly reached: Pick<AppliedPage, 'position' | 'progress' | 'caughtUp'>[];
 }
 
 export class Checkpointer {
@@ -115,7 +121,7 @@ export class Checkpointer {
     this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
       const position = entry && positionOf(entry);
       if (isError(position)) return this.#onFailure(shard, position);
-      found.push(entry && position && { entry, position });
+      found.push(entry && position && { entry, position, recency: recencyOf(entry) });
       this.#survey(found);
     });
   }
@@ -127,31 +133,35 @@ export class Checkpointer {
     const joint = shards > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
     this.#spool = joint && new Spool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
-    // If leaders change faster than a round ends, a fixed order would never reach the later shards.
-    this.#checkpointFrom(Math.floor(this.#runtime.random.next() * shards), { found, reached: [] });
+    // Leaders may change faster than a round ends. In any other order, they could rewrite a fresh checkpoint again
+    // and again, while every recovery of another shard replays the whole log.
+    const recencies = found.map((stored) => stored?.recency ?? 0);
+    const waiting = [...found.keys()].sort((a, b) => (recencies[b] ?? 0) - (recencies[a] ?? 0) || b - a);
+    this.#checkpointNext({ found, waiting, recency: Math.max(...recencies) + 1, reached: [] });
   }
 
-  /** Goes round the shards until it knows how far each one's checkpoint reaches. */
-  #checkpointFrom(shard: number, round: Round): void {
-    if (round.reached[shard] !== undefined) {
+  #checkpointNext(round: Round): void {
+    const shard = round.waiting.pop();
+    if (shard === undefined) {
       this.#closeSpool();
       this.#truncateSoon(round, this.#ageMs);
       return;
     }
     const stored = round.found[shard];
-    const done = ({ position, caughtUp }: AppliedPage, entry: ArchiveEntry): void => {
-      round.reached[shard] = { position, caughtUp };
+    const label: LabelOf = (page) => labelAt(page, page.caughtUp ? round.recency : stored?.recency);
+    const done = ({ position, progress, caughtUp }: AppliedPage, entry: ArchiveEntry): void => {
+      round.reached[shard] = { position, progress, caughtUp };
       this.#schedule.dataBytes += entry.sizeBytes - (stored?.entry.sizeBytes ?? 0);
       this.#spool?.drop(shard);
-      this.#checkpointFrom((shard + 1) % this.#options.shards, round);
+      this.#checkpointNext(round);
     };
-    const rewrite = (): void => this.#rewrite(shard, done);
+    const rewrite = (): void => this.#rewrite(shard, label, done);
     if (stored === undefined) rewrite();
-    else this.#relabel(shard, stored, done, rewrite);
+    else this.#relabel(shard, stored, label, done, rewrite);
   }
 
   /** If the shard has no updates since its checkpoint, that file stands for a later position, and is never fetched. */
-  #relabel(shard: number, stored: Stored, done: OnStored, otherwise: () => void): void {
+  #relabel(shard: number, stored: Stored, label: LabelOf, done: OnStored, otherwise: () => void): void {
     const { archive, logService } = this.#options;
     const stream = (this.#spool ?? logService).updates(shard, stored.position);
     const isLast = this.#lastPageTest();
@@ -161,14 +171,14 @@ export class Checkpointer {
       if (isUnchanged && !isLast(page)) return stream.read(onPage);
       stream.close();
       if (!isUnchanged) return otherwise();
-      this.#cancelStep = archive.relabel(stored.entry, labelAt(page), (entry) =>
+      this.#cancelStep = archive.relabel(stored.entry, label(page), (entry) =>
         entry ? done(page, entry) : otherwise(),
       );
     };
     stream.read(onPage);
   }
 
-  #rewrite(shard: number, done: OnStored): void {
+  #rewrite(shard: number, label: LabelOf, done: OnStored): void {
     const { shards, archive, logService } = this.#options;
     const source = { shard, shards, archive, logService: this.#spool ?? logService };
     const failed = (cause: Error): void => this.#onFailure(shard, cause);
@@ -182,7 +192,7 @@ export class Checkpointer {
     const onApplied = (page: AppliedPage): void => {
       if (!isLast(page)) return follower.advance(onApplied);
       follower.close();
-      this.store(shard, copy, page, (entry) => {
+      this.store(shard, copy, label(page), (entry) => {
         copy.discard();
         done(page, entry);
       });
@@ -204,24 +214,26 @@ export class Checkpointer {
     };
   }
 
-  /** `done` runs once a quorum holds the shard as of `page`. Until then, the log before it is the only copy. */
-  store(shard: number, copy: FileCopy, page: AppliedPage, done: (entry: ArchiveEntry) => void): void {
+  /** `done` runs once a quorum holds the shard as of `label`. Until then, the log before it is the only copy. */
+  store(shard: number, copy: FileCopy, label: ArchiveLabel, done: (entry: ArchiveEntry) => void): void {
     copy.finish((file) => {
       this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
-      this.#cancelStep = this.#options.archive.put(checkpointName(shard), labelAt(page), file, done);
+      this.#cancelStep = this.#options.archive.put(checkpointName(shard), label, file, done);
     });
   }
 
   /**
    * A node that is loading a shard may have begun from the checkpoint before this round's. Without the log after
-   * that one it would start again, and under steady writes it might never finish.
+   * that one it would start again, and under steady writes it might never finish. A node that has passed this
+   * round's checkpoint is not waited for: no round starts meanwhile, and under repeated faults some node is always loading.
    */
   #truncateSoon(round: Round, storedAtAgeMs: number): void {
     this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => {
-      const { isLoading, isServed } = this.#options.cluster;
+      const { cluster } = this.#options;
+      const isLoading = round.reached.some(({ progress }, shard) => cluster.isLoadingBelow(shard, progress));
       // No writer is slowed for the sake of a standby.
       const standbyPatienceMs = this.#schedule.isCrowded ? 0 : STANDBY_PATIENCE_MS;
-      const patienceMs = isServed ? standbyPatienceMs : RECOVERY_PATIENCE_MS;
+      const patienceMs = cluster.isServed ? standbyPatienceMs : RECOVERY_PATIENCE_MS;
       if (isLoading && this.#ageMs - storedAtAgeMs < patienceMs) this.#truncateSoon(round, storedAtAgeMs);
       else this.#truncate(round);
     });

@@ -6,6 +6,8 @@ export interface ClusterView {
   readonly hosts: readonly NodeId[];
   /** Every shard has a server. */
   readonly isServed: boolean;
-  /** Some node's copy of a shard has yet to catch up with the log. */
-  readonly isLoading: boolean;
+  /** A number that changes whenever a shard gets a new server. */
+  readonly incarnations: number;
+  /** Whether a node is loading the shard, and may still need the log before `progress`. */
+  isLoadingBelow(shard: number, progress: number): boolean;
 }

@@ -36,6 +36,7 @@ export class HostedShard {
   readonly #gauges: readonly Cancel[];
   #state: State = { stage: 'loading' };
   #incarnation = 0;
+  #progress: number | undefined;
   #caughtUpAtMs: number;
   #restMs = FOLLOW_PERIOD_MS;
   /** Set between two reads of a follower that has caught up. */
@@ -66,6 +67,11 @@ export class HostedShard {
   /** 0 until the log has recorded one. */
   get incarnation(): number {
     return this.#incarnation;
+  }
+
+  /** How far the copy has replayed the log. It is undefined until the first page after the checkpoint. */
+  get progress(): number | undefined {
+    return this.#progress;
   }
 
   /** Takes the shard over, or goes back to serving after `quiesce`. */
@@ -121,6 +127,7 @@ export class HostedShard {
 
   #onApplied(page: AppliedPage): void {
     const state = this.#state;
+    this.#progress = page.progress;
     if (page.caughtUp) this.#caughtUpAtMs = this.#runtime.clock.nowMs();
     if (state.stage === 'starting' && this.#incarnation > 0 && this.isSettled(page)) {
       this.#startManager(state.log);
