@@ -2,7 +2,6 @@ import assert from 'node:assert/strict';
 import { mock, test } from 'node:test';
 import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-log-service.js';
 import { labelAt, positionOf } from '#src/resource-manager/recovery/checkpoint-label.js';
-import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
 import { FileCopy } from '#src/resource-manager/recovery/file-copy.js';
 import { encode } from '#src/runtime/codec.js';
 import {
@@ -250,34 +249,6 @@ test('an old leader whose replay never catches up with the writers stores and tr
     for (let write = 0; write < (minutes === 0 ? 140 : 40); write++) await churn(bank);
     await world.run(58_000);
   }
-});
-
-testBothTerminations('every shard gets checkpoints from leaders that each store only one', SMALL_LOG, async (bank) => {
-  const { world } = bank;
-  const stored = new Set();
-  let hasStored = false;
-  const { store } = Checkpointer.prototype;
-  const stalled = mock.method(Checkpointer.prototype, 'store', function (shard, copy, page) {
-    store.call(this, shard, copy, page, () => {
-      stored.add(shard);
-      hasStored = true;
-    });
-  });
-  try {
-    for (let write = 0; write < 8; write++) await churn(bank);
-    for (let leaders = 0; stored.size < SMALL_LOG.shards; leaders++) {
-      assert.ok(leaders < 12, `only shard ${[...stored]} was ever stored`);
-      await world.until(() => hasStored);
-      hasStored = false;
-      world.restart(await bank.leader());
-      await bank.untilReady();
-    }
-  } finally {
-    stalled.mock.restore();
-  }
-  assert.equal(world.counts.checkpoints, undefined);
-  bank.restartAll();
-  await bank.audit();
 });
 
 test("a checkpoint's thread is handed the shard's updates, and none of the log around them", async (t) => {

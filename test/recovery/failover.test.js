@@ -4,7 +4,7 @@ import { HEARTBEATS } from '#src/cluster/supervisor/messages.js';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
-const hasStandbys = ({ shards }) => shards.every(({ standbys }) => standbys.length === 1);
+const hasStandbys = ({ shards }) => shards.every(({ node, standbys }) => node !== null && standbys.length === 1);
 
 /** Stops a node's main thread, while its heartbeat thread reports the node as busy. */
 async function keepBusy({ world, topology }, node, durationMs) {

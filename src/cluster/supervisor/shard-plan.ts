@@ -2,17 +2,24 @@
 // the shard now, and the owner is the node that should. A new owner first follows the log. It is told to serve only
 // once it has caught up, and a server that is still up has quiesced, which means that it has stopped taking
 // transactions.
+//
+// A copy that has served cannot become a standby, so a handover uses up one copy of the shard. A planned change
+// therefore waits until the standbys that will remain have caught up. Otherwise a crash soon after a move or a restart
+// would find no standby, and clients would wait for the whole shard to load.
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Duty } from './messages.js';
 import type { HostedCopy } from './node-registry.js';
+
+/** After this long, a planned change goes ahead without standbys. A move's default deadline is later than that. */
+const STANDBY_WAIT_MS = 20_000;
 
 /** The cluster, as one revision of a plan sees it. */
 export interface Situation {
   readonly copies: readonly HostedCopy[];
   /** Live data nodes that take shards. */
   readonly open: readonly NodeId[];
-  /** Live data nodes that were drained. One gets the shard only if no open node is up. */
+  /** Live data nodes that were drained. One gets the shard only as a last resort. */
   readonly drained: readonly NodeId[];
   /** Where the shard has been asked to move. */
   readonly destination: NodeId | undefined;
@@ -21,6 +28,9 @@ export interface Situation {
    * True under a new supervisor, when a surplus follower may be the destination of a move that a client will repeat.
    */
   readonly keepsExtraFollowers: boolean;
+  /** True while any shard of the cluster has no server. */
+  readonly isRecovering: boolean;
+  readonly nowMs: number;
   /** Ranks nodes for one more shard: the lower the better. */
   load(node: NodeId, as: 'owner' | 'standby'): number;
 }
@@ -44,10 +54,9 @@ export class ShardPlan {
    * rolling restart would leave the last node without shards.
    */
   #home: NodeId | undefined;
-
-  get #isServedByOwner(): boolean {
-    return this.#copies.some(({ node, stage }) => node === this.owner && stage === 'serving');
-  }
+  /** The nodes whose copies the plan gives up, but which keep them until the standbys have caught up. */
+  #retained: readonly NodeId[] = [];
+  #retainedSinceMs: number | undefined;
 
   revise(situation: Situation): void {
     const { copies, open, drained, destination } = situation;
@@ -57,7 +66,9 @@ export class ShardPlan {
     if (destination !== undefined || server === this.#home) this.#home = undefined;
     if (server !== undefined && !open.includes(server) && !drained.includes(server)) this.#home ??= server;
     this.owner = this.#chooseOwner(situation);
-    this.standbys = this.#chooseStandbys(situation);
+    const candidates = open.filter((node) => node !== this.owner && node !== server);
+    this.standbys = this.#chooseStandbys(candidates, situation);
+    this.#retained = this.#chooseRetained(Math.min(situation.standbys, candidates.length), situation);
   }
 
   /** Returns undefined for a node that should not hold the shard. */
@@ -65,13 +76,15 @@ export class ShardPlan {
     const server = serverAmong(this.#copies);
     const ownerStage = stageOn(this.owner, this.#copies);
     if (node === server?.node) {
-      return node !== this.owner && (ownerStage === 'ready' || ownerStage === 'starting') ? 'quiesce' : 'serve';
+      const mayHandOver = ownerStage === 'starting' || (ownerStage === 'ready' && !this.#retained.includes(node));
+      return node !== this.owner && mayHandOver ? 'quiesce' : 'serve';
     }
     if (node === this.owner) {
       const isFree = server === undefined || server.stage === 'quiesced';
       return ownerStage === 'starting' || (ownerStage === 'ready' && isFree) ? 'serve' : 'follow';
     }
-    return node === this.#destination || this.standbys.includes(node) ? 'follow' : undefined;
+    const follows = node === this.#destination || this.standbys.includes(node) || this.#retained.includes(node);
+    return follows ? 'follow' : undefined;
   }
 
   #chooseOwner(situation: Situation): NodeId | undefined {
@@ -86,6 +99,9 @@ export class ShardPlan {
       const planned = [destination, this.owner].find((node) => node !== undefined && ready.includes(node));
       return planned ?? best(ready, situation, 'owner')[0];
     }
+    // The only copy that has caught up may be on a node that is drained or stopping. That node hands the shard on later.
+    const lastResort = server === undefined ? copies.find(({ stage }) => stage === 'ready') : undefined;
+    if (lastResort !== undefined) return lastResort.node;
     if (destination !== undefined) return destination;
     if (server !== undefined && this.#home !== undefined && open.includes(this.#home)) return this.#home;
     // Keeping the server also cancels a failover, if the server is heard from again before its successor is ready.
@@ -95,18 +111,30 @@ export class ShardPlan {
     return best(candidates, situation, 'owner')[0];
   }
 
-  #chooseStandbys(situation: Situation): NodeId[] {
-    const candidates = situation.open.filter((node) => node !== this.owner);
+  #chooseStandbys(candidates: readonly NodeId[], situation: Situation): NodeId[] {
     const kept = candidates.filter(
       (node) => this.standbys.includes(node) || this.#copies.some((copy) => copy.node === node && isFollower(copy)),
     );
     // A standby that comes back from a pause is worth more than the one that has begun to load in its place.
     kept.sort((a, b) => readiness(b, this.#copies) - readiness(a, this.#copies));
     if (situation.keepsExtraFollowers && kept.length > situation.standbys) return kept;
-    // A new standby would compete with the owner for the archive and the log while clients wait.
-    if (kept.length >= situation.standbys || !this.#isServedByOwner) return kept.slice(0, situation.standbys);
+    // A new standby would compete with the recovery for the log nodes, and perhaps for its thread, while clients wait.
+    if (kept.length >= situation.standbys || situation.isRecovering) return kept.slice(0, situation.standbys);
     const others = candidates.filter((node) => !kept.includes(node));
     return [...kept, ...best(others, situation, 'standby')].slice(0, situation.standbys);
+  }
+
+  #chooseRetained(wantedStandbys: number, { copies, open, nowMs }: Situation): NodeId[] {
+    const isReady = (node: NodeId): boolean => stageOn(node, copies) === 'ready';
+    const isOutgoing = ({ node, stage }: HostedCopy): boolean =>
+      node !== this.owner && (stage === 'serving' || (stage === 'ready' && !open.includes(node)));
+    const outgoing = copies.filter(isOutgoing).map(({ node }) => node);
+    if (outgoing.length === 0 || this.standbys.filter(isReady).length >= wantedStandbys) {
+      this.#retainedSinceMs = undefined;
+      return [];
+    }
+    this.#retainedSinceMs ??= nowMs;
+    return nowMs - this.#retainedSinceMs < STANDBY_WAIT_MS ? outgoing : [];
   }
 }
 

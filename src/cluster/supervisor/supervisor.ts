@@ -55,12 +55,19 @@ export class Supervisor {
     // Served shards come first, so that a new supervisor counts them when it places the rest.
     situations.sort((a, b) => Number(!serverAmong(a.copies)) - Number(!serverAmong(b.copies)));
     const isAwaitingDataNodes = this.#registry.isAwaitingDataNodes;
-    const keepsExtraFollowers = this.#runtime.clock.nowMs() - this.#startedAtMs < REPEAT_MS;
+    const nowMs = this.#runtime.clock.nowMs();
+    const shared = {
+      standbys: this.#topology.standbys,
+      keepsExtraFollowers: nowMs - this.#startedAtMs < REPEAT_MS,
+      isRecovering: situations.some(({ copies }) => !serverAmong(copies)),
+      nowMs,
+      load,
+    };
     for (const { plan, shard, copies } of situations) {
       const destination = this.#relocations.destinationOf(shard);
       const hasToWait = isAwaitingDataNodes && copies.length === 0;
       const choice = hasToWait ? { open: [], drained: [] } : { open, drained };
-      plan.revise({ copies, ...choice, destination, standbys: this.#topology.standbys, keepsExtraFollowers, load });
+      plan.revise({ copies, ...choice, destination, ...shared });
     }
 
     const sent = new Map<NodeId, string>();
