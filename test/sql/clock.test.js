@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
-import { StaleCatalog } from '#src/transaction-manager/interactive/shard-access.js';
+import { TransactionShardAccess } from '#src/transaction-manager/interactive/shard-access.js';
 
 const ROWS = 2000;
 const EVENTS = `
@@ -18,7 +18,7 @@ async function openPinned(t, script) {
   const db = await open(':memory:', { shards: 4 });
   t.after(() => db.close());
   await db.exec(script);
-  t.mock.getter(StaleCatalog.prototype, 'wallMs', () => PINNED.ms);
+  t.mock.getter(TransactionShardAccess.prototype, 'wallMs', () => PINNED.ms);
   return { db, rows: async (sql, params) => (await db.query(sql, params, { rowMode: 'array' })).rows };
 }
 
