@@ -4,7 +4,10 @@ import { SimulatedRandom } from '../support/simulated-random.js';
 import { partition, replicate, run, statement, TestShard } from './test-shard.js';
 
 function ordersOn(shard, more = '') {
-  shard.run(`CREATE TABLE orders (id INTEGER PRIMARY KEY ${more}, customer, total)`, partition('orders', 'customer'));
+  shard.run(
+    `CREATE TABLE orders (id INTEGER PRIMARY KEY ${more}, customer DEFAULT 2, total)`,
+    partition('orders', 'customer'),
+  );
   return shard;
 }
 
@@ -27,11 +30,11 @@ test("every form of INSERT, a trigger's too, generates ids that belong to this s
   shard.run(
     'CREATE TRIGGER again AFTER INSERT ON orders WHEN new.total = 9 BEGIN INSERT INTO orders (total) VALUES (0); END',
     'INSERT INTO orders DEFAULT VALUES',
-    'INSERT INTO main.orders AS o (customer) VALUES (1), (2) ON CONFLICT DO NOTHING',
-    statement('INSERT INTO orders VALUES (?, 1, 9)', [null]),
-    'WITH one AS (SELECT 1 AS n) INSERT INTO orders (rowid, customer) SELECT NULL, n FROM one, orders LIMIT 1',
-    'REPLACE INTO orders (customer) VALUES (1)',
-    'INSERT INTO orders (customer) SELECT 1 FROM orders, orders WHERE 1 LIMIT 1',
+    'INSERT INTO main.orders AS o (customer) VALUES (2), (5) ON CONFLICT DO NOTHING',
+    statement('INSERT INTO orders VALUES (?, 2, 9)', [null]),
+    'WITH one AS (SELECT 2 AS n) INSERT INTO orders (rowid, customer) SELECT NULL, n FROM one, orders LIMIT 1',
+    'REPLACE INTO orders (customer) VALUES (2)',
+    'INSERT INTO orders (customer) SELECT 2 FROM orders, orders WHERE 1 LIMIT 1',
     'INSERT INTO orders (customer) SELECT x.id FROM orders x, orders y WHERE x.id = 2 AND y.id < 3 RETURNING id',
   );
   assert.deepEqual(shard.rows('SELECT id FROM orders').flat(), [2, 5, 8, 11, 14, 17, 20, 23, 26]);
@@ -52,7 +55,7 @@ test('works on different keys of one table interleave, and replay in the order o
     const shard = ordersOn(new TestShard({ shard: 1, shards: 2 }), random.pick(['', 'AUTOINCREMENT']));
     shard.run('CREATE UNIQUE INDEX totals ON orders (customer, total)');
     const rowsOf = (work, key) => run(work, `SELECT * FROM orders WHERE customer = ${key} ORDER BY id`).rows;
-    const clients = [1, 2, 3].map((key) => ({ key, committed: [] }));
+    const clients = [1, 3, 5].map((key) => ({ key, committed: [] }));
     const end = (client, commits) => {
       if (commits) client.committed = rowsOf(client.work, client.key);
       if (commits) shard.commit(client.work);

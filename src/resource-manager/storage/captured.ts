@@ -27,7 +27,7 @@ export function captured<Result>(
     engine.capture.stop();
     if (kept || (touched !== undefined && engine.connection.inTransaction)) {
       settle(engine, () => {
-        touched?.settle(journal);
+        touched?.settle(journal, engine.keyCheck);
         if (sequences) journal.sequencesAre(sequences, engine.sequences.read(sequences));
         recordShadows?.(journal);
       });

@@ -16,6 +16,7 @@ import { RESERVED } from '../../sqlite/sql-text.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
 import { Capture } from './capture/capture.js';
 import { CaptureTriggers } from './capture/capture-triggers.js';
+import { KeyCheck } from './capture/key-check.js';
 import { Instruments, type SchemaMode } from './capture/schema-rewriter.js';
 import { ShadowCapture } from './capture/shadow-capture.js';
 import { PreparedStatement } from './compile/prepared-statement.js';
@@ -41,6 +42,7 @@ export class Engine {
   readonly clock: StatementClock;
   readonly instruments: Instruments;
   readonly triggers: CaptureTriggers;
+  readonly keyCheck: KeyCheck;
   readonly capture: Capture;
   readonly probes: Probes;
   readonly cascade: Cascade;
@@ -62,7 +64,8 @@ export class Engine {
     this.clock = new StatementClock(this.sqlite);
     this.instruments = new Instruments(this.connection, this.guard, this.clock);
     this.triggers = new CaptureTriggers(this.connection, this.clock);
-    this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard);
+    this.keyCheck = new KeyCheck(shard, () => this.#schema.catalog);
+    this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard, this.keyCheck);
     this.probes = new Probes(this.connection);
     this.cascade = new Cascade(this);
     this.sequences = new Sequences(this.sqlite);

@@ -16,6 +16,7 @@ export function refill(engine: Engine, journal: Journal, { table: name, rows, fi
   if (!table?.shadow || !rows.every(fits)) {
     throw new SprintError('MISUSE', `${name} is no shadow table with the columns of these rows.`);
   }
+  engine.keyCheck.checkSingle(name);
   engine.ready('serving');
   // A virtual table caches what it has read, so it must connect again: now, and after a rollback.
   engine.connection.schemaTouched = true;

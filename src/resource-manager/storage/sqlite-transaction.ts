@@ -92,7 +92,9 @@ export class ShardWork implements Work {
     const engine = this.#engine;
     const { catalog } = engine.schema;
     engine.guard.start(deadlineMs);
-    engine.clock.nowMs = operation.type === 'statement' || operation.type === 'apply' ? operation.now : undefined;
+    const onRows = operation.type === 'statement' || operation.type === 'apply' ? operation : undefined;
+    engine.clock.nowMs = onRows?.now;
+    engine.keyCheck.start(onRows?.keys);
     engine.probes.counters = this.#counters;
     try {
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
@@ -225,6 +227,8 @@ export class ShardWork implements Work {
   }
 
   #write(statement: DataStatement, operation: StatementOperation): OperationResult {
+    // On another shard the table is empty, so a misrouted UPDATE or DELETE would pass as one that matched no row.
+    if (statement.effects.singleTarget !== undefined) this.#engine.keyCheck.checkSingle(statement.effects.singleTarget);
     if (statement.shortcut !== undefined) {
       try {
         if (!operation.images && statement.shortcut.isClear(this.#engine.triggers)) {

@@ -155,7 +155,11 @@ export class CaptureTriggers {
   #addGroup(table: Table, columns: readonly number[]): void {
     const site = this.#sites.push({ table, columns }) - 1;
     const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
-    const values = [...names.flatMap((name) => [`old.${name}`, `new.${name}`]), ...table.keyOf(table.list('new.'))];
+    const fresh = table.list('new.');
+    const values = [
+      ...names.flatMap((name) => [`old.${name}`, `new.${name}`]),
+      ...table.locator.map((at) => fresh[at]),
+    ];
     // New text or bytes may have made the row too large, with the columns that were not set.
     const body = checked(
       names.map((name) => `new.${name}`),

@@ -17,6 +17,7 @@ import { RESERVED } from '../../../sqlite/sql-text.js';
 import type { Journal } from '../changeset/changeset.js';
 import type { Row, Table } from '../schema/table.js';
 import type { CaptureTriggers, Site } from './capture-triggers.js';
+import type { KeyCheck } from './key-check.js';
 import type { TouchedRows } from './touched-rows.js';
 
 /** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
@@ -34,6 +35,7 @@ export class Capture {
   /** Until `stop`. */
   onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
+  readonly #keyCheck: KeyCheck;
   /** Nothing is captured without one. */
   #journal: Journal | undefined;
   #touched: TouchedRows | undefined;
@@ -43,7 +45,8 @@ export class Capture {
   /** The first values of a row that is too wide for one call. */
   #held: ExactValue[] = [];
 
-  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits, guard: LoopGuard) {
+  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits, guard: LoopGuard, keyCheck: KeyCheck) {
+    this.#keyCheck = keyCheck;
     this.#limits = limits;
     const options = { varargs: true, safeIntegers: true };
     const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => unknown): void => {
@@ -61,10 +64,12 @@ export class Capture {
     // For each parent row that goes, SQLite may scan all the children, in a loop that no edit can reach.
     on('deleted', ({ table }, row, journal) => {
       guard.tick();
+      keyCheck.checkOldRow(table, row);
       if (this.#touched === undefined) journal.delete(table, row);
     });
     on('set', ({ table, columns }, values, journal) => {
       if (this.#touched !== undefined) return false;
+      keyCheck.checkUpdate(table, columns, values);
       journal.update(table, columns, values);
       return this.#setsBytes(values, columns.length);
     });
@@ -78,7 +83,9 @@ export class Capture {
     on('changing', ({ table }, row) => {
       guard.tick();
       this.#touched?.note(table, table.keyOf(row), row);
-      return this.skips?.(table);
+      if (this.skips?.(table)) return true;
+      keyCheck.checkOldRow(table, row);
+      return false;
     });
     on('expecting', ({ table }, key) => {
       this.#touched?.note(table, key, undefined);
@@ -113,6 +120,7 @@ export class Capture {
   /** A row that is inserted, and that no trigger reports. */
   inserting(table: Table, row: Row): void {
     const journal = this.#directJournal();
+    this.#keyCheck.checkNewRow(table, row);
     const before = journal.sizeBytes;
     journal.insert(table, row);
     if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
@@ -122,6 +130,7 @@ export class Capture {
   /** A row that a shortcut is about to update, as `Journal.update` takes it. */
   updating(table: Table, columns: readonly number[], values: Row): void {
     const journal = this.#directJournal();
+    this.#keyCheck.checkUpdate(table, columns, values);
     journal.update(table, columns, values);
     this.#checkTransaction(journal);
   }
@@ -139,6 +148,7 @@ export class Capture {
 
   #onInserted(table: Table, row: Row, journal: Journal): boolean {
     const touched = this.#touched;
+    this.#keyCheck.checkNewRow(table, row);
     if (table.rowid !== 'none') this.noteRowid(table, row[table.key[0] ?? 0]);
     if (touched === undefined) {
       journal.insert(table, row);
@@ -161,6 +171,7 @@ export class Capture {
 
   #onUpdated(table: Table, values: ExactValue[]): boolean {
     const from = values.splice(table.columns.length);
+    this.#keyCheck.checkNewRow(table, values);
     const to = table.keyOf(values);
     table.noteRowid(to[0]);
     this.#touched?.moved(table, from, to);

@@ -155,7 +155,7 @@ function planOf(
   const affinities = columns.map((position) => affinityOf(table, position));
   const reported = [
     ...assignments.flatMap(({ position, value }) => [names[position], sqlOf(value)]),
-    ...table.keyOf(names),
+    ...table.locator.map((position) => names[position]),
   ];
   const setsBytes = affinities.some((affinity) => affinity === 'text' || affinity === 'blob');
   const others = names.filter((_, position) => !columns.includes(position));

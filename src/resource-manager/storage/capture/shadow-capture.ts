@@ -17,6 +17,7 @@ import { hasNotedRowids, type StoredRowids } from '../schema/stored-rowids.js';
 import type { Row, Table } from '../schema/table.js';
 import { checkText } from './capture.js';
 import type { CaptureTriggers } from './capture-triggers.js';
+import type { KeyCheck } from './key-check.js';
 
 /** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
 const FTS5_STRUCTURE = [10n];
@@ -25,6 +26,7 @@ interface Engine {
   readonly connection: Connection;
   readonly triggers: CaptureTriggers;
   readonly instruments: { readonly storedRowids: StoredRowids };
+  readonly keyCheck: KeyCheck;
   readonly schema: Schema;
   readonly limits: ShardLimits;
 }
@@ -60,7 +62,7 @@ export class ShadowCapture {
     const { storedRowids } = this.#engine.instruments;
     storedRowids.start();
     return (journal) => {
-      const { connection, schema, limits } = this.#engine;
+      const { connection, keyCheck, schema, limits } = this.#engine;
       // A savepoint makes a virtual table write out what it has buffered.
       connection.withoutSizeLimit(() => connection.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
       const withStored = storedRowids.stop();
@@ -68,6 +70,7 @@ export class ShadowCapture {
         if (!tables.includes(table)) continue;
         const logged = table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all();
         for (const key of withStored(table, logged)) {
+          keyCheck.checkSingle(table.name);
           journal.put(table, key, readChecked(table, key));
           if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
         }

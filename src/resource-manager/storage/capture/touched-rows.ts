@@ -8,6 +8,7 @@ import { unsupported } from '../../../sqlite/errors.js';
 import { bytesOf } from '../../../sqlite/limits.js';
 import { identical, type Journal } from '../changeset/changeset.js';
 import type { Row, Table } from '../schema/table.js';
+import type { KeyCheck } from './key-check.js';
 
 interface Slot {
   readonly key: Row;
@@ -68,7 +69,7 @@ export class TouchedRows {
   }
 
   /** Reads what became of each row, and records the difference in an order that no unique index refuses. */
-  settle(journal: Journal): void {
+  settle(journal: Journal, keyCheck: KeyCheck): void {
     for (const [table, slots] of this.#slots) {
       for (const [identity, slot] of slots) {
         const row = table.read(slot.key);
@@ -78,11 +79,10 @@ export class TouchedRows {
     }
     for (const [table, count] of this.#counts) this.#checkCount(table, count);
     for (const [table, slots] of this.#slots) {
-      record(
-        journal,
-        table,
-        [...slots.values()].filter(({ before, after }) => !sameRow(before, after)),
-      );
+      const changed = [...slots.values()].filter(({ before, after }) => !sameRow(before, after));
+      // No trigger has reported, and so checked, the rows that REPLACE deleted.
+      for (const { before } of changed) if (before !== undefined) keyCheck.checkOldRow(table, before);
+      record(journal, table, changed);
     }
   }
 

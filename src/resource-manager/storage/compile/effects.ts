@@ -26,6 +26,8 @@ export interface Effects {
   readonly sequences: readonly string[] | undefined;
   /** It writes a table itself, and not through a view's triggers. */
   readonly countsChanges: boolean;
+  /** The table that it writes itself, if that is neither partitioned nor replicated. */
+  readonly singleTarget: string | undefined;
   readonly insertsRowids: boolean;
   readonly readsLastRowid: boolean;
   readonly mayDefer: boolean;
@@ -66,6 +68,8 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
   const columns = table && assignedNames(text).map((name) => table.positionOf(name));
   const isDirect = !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.entangled.has(at));
   const counted = tables.filter((each) => each.logsSequence);
+  const target = seen.target === undefined ? undefined : schema.table(seen.target);
+  const virtualTarget = seen.virtualWrites.has(seen.target ?? '') ? virtualWrites[0] : undefined;
   const inserts = text.word(text.find(0, (word) => word === 'INTO')) === 'INTO';
   return {
     footprint: {
@@ -81,7 +85,8 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
     recounted: mayReplace ? unforeseeable(schema, tables, texts) : [],
     sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,
     countsChanges: seen.target !== undefined,
-    insertsRowids: inserts && seen.target !== undefined && schema.table(seen.target)?.rowid !== 'none',
+    singleTarget: target?.placement === 'single' ? target.name : virtualTarget,
+    insertsRowids: inserts && seen.target !== undefined && target?.rowid !== 'none',
     readsLastRowid: seen.lastRowid,
     mayDefer: seen.deferred,
     showsDefaults: opaque && [text, ...schema.rows].some(({ sql }) => /table_x?info/i.test(sql ?? '')),

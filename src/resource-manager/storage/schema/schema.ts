@@ -84,8 +84,10 @@ export class Schema {
 
   #describe(row: SchemaRow | undefined, index: number): Table {
     invariant(row?.sql, 'a change names a table that exists');
-    const placement = this.catalog.placements.find(([name]) => name === row.name)?.[1].type ?? 'single';
-    return new Table(this.#sqlite, { name: row.name, sql: row.sql, shadow: row.shadow, index, placement });
+    const { name, sql, shadow } = row;
+    const placement = this.catalog.placements.find(([table]) => table === name)?.[1] ?? { type: 'single' };
+    const partitionColumn = placement.type === 'partitioned' ? placement.column : undefined;
+    return new Table(this.#sqlite, { name, sql, shadow, index, placement: placement.type, partitionColumn });
   }
 }
 

@@ -18,6 +18,8 @@ export interface TableEntry {
   /** Its place among the shard's tables, by name. The log refers to it by this. */
   readonly index: number;
   readonly placement: Placement['type'];
+  /** The name of a partitioned table's partition key. */
+  readonly partitionColumn?: string | undefined;
   /** A virtual table keeps its state in it. */
   readonly shadow: boolean;
 }
@@ -58,6 +60,10 @@ export class Table {
   /** The positions in `columns` that identify a row. */
   readonly key: readonly number[];
   readonly keyParts: readonly KeyPart[];
+  /** The position of the partition key in `columns`, or -1 if the table is not partitioned. */
+  readonly partitionColumn: number;
+  /** The positions that tell which row an update changes and where that row belongs: `key`, then the partition key. */
+  readonly locator: readonly number[];
   /** It has a row in sqlite_sequence that only one transaction at a time can change. */
   readonly logsSequence: boolean;
   readonly rowid: 'hidden' | 'column' | 'none';
@@ -93,6 +99,8 @@ export class Table {
       collation: coll,
       descending: desc === 1,
     }));
+    this.partitionColumn = entry.partitionColumn === undefined ? -1 : this.positionOf(fold(entry.partitionColumn));
+    this.locator = this.partitionColumn < 0 ? this.key : [...new Set([...this.key, this.partitionColumn])];
     this.logsSequence = this.placement !== 'partitioned' && this.text.words.includes('AUTOINCREMENT');
     this.entangled = this.#findEntangled();
   }
