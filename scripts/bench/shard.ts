@@ -8,11 +8,11 @@ import { join } from 'node:path';
 import { loadProcedures } from '../../src/protocol/procedure.js';
 import { encodeValue } from '../../src/protocol/procedure-value.js';
 import type { Step, StepResult } from '../../src/protocol/shard-messages.js';
-import type { Gathered } from '../../src/resource-manager/gathered.js';
 import { LockManager } from '../../src/resource-manager/locks/lock-manager.js';
 import { Replica } from '../../src/resource-manager/replica.js';
-import { type Runner, StepRunner } from '../../src/resource-manager/step-runner.js';
-import type { Work, WorkKind } from '../../src/resource-manager/storage/local-transaction.js';
+import type { ResultBuffer } from '../../src/resource-manager/result-buffer.js';
+import { type StepOwner, StepRunner } from '../../src/resource-manager/step-runner.js';
+import type { LocalTransaction, LocalTransactionKind } from '../../src/resource-manager/storage/local-transaction.js';
 import { ShardDatabase } from '../../src/resource-manager/storage/shard-database.js';
 import { RealClock } from '../../src/runtime/process/real-clock.js';
 import { WorkQueue } from '../../src/runtime/process/work-queue.js';
@@ -47,44 +47,44 @@ function statementOf(sql: string, params: readonly Value[] = []): Step {
   return { type: 'statement', sql, params: [...params] };
 }
 
-function ownerOf(client: string, kind: WorkKind): Runner {
-  return { client, ageMs: 0, instant: kind !== 'open', deadlineMs: Number.POSITIVE_INFINITY };
+function ownerOf(client: string, kind: LocalTransactionKind): StepOwner {
+  return { client, ageMs: 0, oneShot: kind !== 'interactive', deadlineMs: Number.POSITIVE_INFINITY };
 }
 
 class Shard {
   log: Uint8Array[] = [];
   readonly #replica = Replica.create(IDENTITY, clock);
-  readonly #locks = new LockManager<Runner>({ resume: () => {}, wound: () => {} });
+  readonly #locks = new LockManager<StepOwner>({ resume: () => {}, wound: () => {} });
   readonly #steps = new StepRunner(this.#replica, procedures, this.#locks, clock);
-  readonly #remote = ownerOf('remote', 'open');
+  readonly #remote = ownerOf('remote', 'interactive');
 
-  transact(kind: WorkKind, steps: readonly Step[]): StepResult[] {
+  transact(kind: LocalTransactionKind, steps: readonly Step[]): StepResult[] {
     const owner = ownerOf('local', kind);
-    const work = this.#replica.database.begin(kind);
+    const local = this.#replica.database.begin(kind);
     try {
-      const results = this.#run(owner, work, steps);
-      const changes = work.seal();
+      const results = this.#run(owner, local, steps);
+      const changes = local.seal();
       if (changes) this.log.push(changes);
-      work.commit();
+      local.commit();
       return results;
     } finally {
-      work.abort();
+      local.abort();
       this.#locks.release(owner);
     }
   }
 
   /** As remote parts would, but on rows that do not exist: every statement is checked, and none waits. */
   lockRows(): void {
-    const work = this.#replica.database.begin('open');
-    this.#run(this.#remote, work, [
+    const local = this.#replica.database.begin('interactive');
+    this.#run(this.#remote, local, [
       callOf('supplyOrder', { warehouse: 1, district: 1, lines: [[0, 1, 1]] }),
       statementOf('UPDATE customer SET c_balance = 0 WHERE c_w_id = 1 AND c_d_id = 0 AND c_id = 0'),
     ]);
-    work.abort();
+    local.abort();
   }
 
   /** The outputs stay encoded, since a client decodes them. */
-  system(kind: WorkKind): System {
+  system(kind: LocalTransactionKind): System {
     const alone = (async (name: PartName, input: unknown) => {
       // Stock-Level is a join, which would wait for any lock on STOCK.
       if (name === 'stockLevel') this.#locks.release(this.#remote);
@@ -99,12 +99,12 @@ class Shard {
     return { ...bare, transactions: transactionsOf({ alone, together: (body) => body(alone) }), populate };
   }
 
-  #run(owner: Runner, work: Work, steps: readonly Step[]): StepResult[] {
-    const gathered: Gathered = { results: [], resultBytes: 0 };
-    const output = this.#steps.enter(owner) ? this.#steps.run(owner, work, steps, gathered) : 'blocked';
+  #run(owner: StepOwner, local: LocalTransaction, steps: readonly Step[]): StepResult[] {
+    const buffer: ResultBuffer = { results: [], resultBytes: 0 };
+    const output = this.#steps.enter(owner) ? this.#steps.run(owner, local, steps, buffer) : 'blocked';
     if (output === 'blocked') throw new Error('A transaction met a lock.');
     if (output.type === 'failed') throw new Error(output.message);
-    return gathered.results;
+    return buffer.results;
   }
 }
 
@@ -146,12 +146,12 @@ function loadCheckpoint(log: readonly Uint8Array[]): { follower: ShardDatabase; 
 
 const bare = createBareSystem();
 const shard = new Shard();
-for (const sql of createStatements('sqlite')) shard.transact('instant', [statementOf(sql)]);
+for (const sql of createStatements('sqlite')) shard.transact('one-shot', [statementOf(sql)]);
 for (const { name: table, warehouseColumn: column } of TABLES) {
   const placement = column ? ({ type: 'partitioned', column } as const) : ({ type: 'replicated' } as const);
-  shard.transact('instant', [{ type: 'place', table, placement }]);
+  shard.transact('one-shot', [{ type: 'place', table, placement }]);
 }
-const loads = `${await secondsToLoad(shard.system('instant'))} s, and ${await secondsToLoad(bare)} s on bare SQLite`;
+const loads = `${await secondsToLoad(shard.system('one-shot'))} s, and ${await secondsToLoad(bare)} s on bare SQLite`;
 shard.lockRows();
 const { follower, megabytesPerSecond } = loadCheckpoint(shard.log);
 
@@ -161,7 +161,7 @@ for (let round = 0; round < ROUNDS; round++) {
   await microsecondsEach(bare, ROUNDS + round);
   const sample = {
     'Bare SQLite, µs': await microsecondsEach(bare, round),
-    'Open work, µs': await microsecondsEach(shard.system('open'), ROUNDS + round),
+    'Interactive, µs': await microsecondsEach(shard.system('interactive'), ROUNDS + round),
     'Fast path, µs': await microsecondsEach(shard.system('speculative'), round),
   };
   const start = cpuMicroseconds();

@@ -22,7 +22,7 @@ const PLAIN_DATA =
   'Use null, undefined, booleans, numbers, bigints, strings, Dates, Uint8Arrays, arrays and plain objects.';
 
 /** A part of a value that would not arrive as it is. */
-class Misfit {
+class UnsendablePart {
   readonly kind: string;
   readonly remedy: string;
   /** The way to it, innermost step first. */
@@ -45,7 +45,8 @@ export function encodeValue(value: unknown, what: string): Uint8Array {
   try {
     bytes = packsAsItIs(value) ? encode(value) : Buffer.concat(encodeInParts(value, []));
   } catch (cause) {
-    if (cause instanceof Misfit) throw new SprintError('MISUSE', `${what} must be plain data: ${cause.describe()}`);
+    if (cause instanceof UnsendablePart)
+      throw new SprintError('MISUSE', `${what} must be plain data: ${cause.describe()}`);
     const reason = messageOf(cause).replace(/^Maximum call stack.*/, 'it contains itself, or is nested too deeply.');
     throw new SprintError('MISUSE', `${what} must be plain data: ${reason}`, { cause });
   }
@@ -53,22 +54,22 @@ export function encodeValue(value: unknown, what: string): Uint8Array {
   return bytes;
 }
 
-/** False if the value needs `encodeInParts`. Throws a `Misfit` if that would not help. */
+/** False if the value needs `encodeInParts`. Throws a `UnsendablePart` if that would not help. */
 function packsAsItIs(value: unknown): boolean {
   switch (typeof value) {
     case 'number':
       return !Object.is(value, -0);
     case 'string':
       if (value.isWellFormed()) return true;
-      throw new Misfit('a string with a lone surrogate', 'UTF-8 cannot hold it: mend it with toWellFormed().');
+      throw new UnsendablePart('a string with a lone surrogate', 'UTF-8 cannot hold it: mend it with toWellFormed().');
     case 'bigint':
       if (value >= -(2n ** 63n) && value < 2n ** 64n) return true;
-      throw new Misfit('a bigint of more than 64 bits', 'Send it as a string.');
+      throw new UnsendablePart('a bigint of more than 64 bits', 'Send it as a string.');
     case 'object':
       return value === null || objectPacks(value);
     case 'function':
     case 'symbol':
-      throw new Misfit(`a ${typeof value}`);
+      throw new UnsendablePart(`a ${typeof value}`);
     default:
       return true;
   }
@@ -81,7 +82,7 @@ function objectPacks(value: object): boolean {
   if (isBytes(value)) return Buffer.isBuffer(value) || value.constructor === Uint8Array;
   if (isDate(value)) return value.constructor === Date;
   if (Object.prototype.toString.call(value) === '[object Object]' || hasToJson(value)) return instancePacks(value);
-  throw instanceMisfit(value);
+  throw unsendableInstance(value);
 }
 
 /** An instance of the application's own class arrives as what its toJSON gives, or else as its fields. */
@@ -89,7 +90,7 @@ function instancePacks(value: object): boolean {
   if (hasToJson(value)) return packsAsItIs(value.toJSON());
   // With methods and no field, all that it holds is private, and nothing would arrive.
   const hasMethods = Reflect.ownKeys(Object.getPrototypeOf(value)).some((key) => key !== 'constructor');
-  if (hasMethods && Object.keys(value).length === 0) throw instanceMisfit(value);
+  if (hasMethods && Object.keys(value).length === 0) throw unsendableInstance(value);
   return propertiesPack(value as Record<string, unknown>);
 }
 
@@ -97,8 +98,8 @@ function hasToJson(value: object): value is { toJSON(): unknown } {
   return 'toJSON' in value && typeof value.toJSON === 'function';
 }
 
-function instanceMisfit(value: object): Misfit {
-  return new Misfit(`an instance of ${value.constructor?.name || 'a class'}`);
+function unsendableInstance(value: object): UnsendablePart {
+  return new UnsendablePart(`an instance of ${value.constructor?.name || 'a class'}`);
 }
 
 function elementsPack(array: readonly unknown[]): boolean {
@@ -107,7 +108,7 @@ function elementsPack(array: readonly unknown[]): boolean {
   try {
     for (; index < array.length; index++) if (!packsAsItIs(array[index])) packs = false;
   } catch (thrown) {
-    if (thrown instanceof Misfit) thrown.steps.push(index);
+    if (thrown instanceof UnsendablePart) thrown.steps.push(index);
     throw thrown;
   }
   return packs;
@@ -120,12 +121,13 @@ function propertiesPack(object: Record<string, unknown>): boolean {
     // In this form V8 can drop the test, and read the property without a look-up.
     if (!hasOwnKey.call(object, key)) continue;
     if (++keys > MAX_PACKED_KEYS) packs = false;
-    if (key === '__proto__') throw new Misfit('the key "__proto__"', 'Rename it, or send the object as JSON text.');
+    if (key === '__proto__')
+      throw new UnsendablePart('the key "__proto__"', 'Rename it, or send the object as JSON text.');
     try {
       // The packer may try to call a property named toJSON.
       if (!packsAsItIs(object[key]) || !packsAsItIs(key) || key === 'toJSON') packs = false;
     } catch (thrown) {
-      if (thrown instanceof Misfit) thrown.steps.push(key);
+      if (thrown instanceof UnsendablePart) thrown.steps.push(key);
       throw thrown;
     }
   }

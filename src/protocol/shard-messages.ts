@@ -109,14 +109,14 @@ export interface Failure {
 export type StepResult = OperationResult | Uint8Array;
 
 /** What became of a group of steps. */
-export type Output =
+export type GroupOutput =
   | { readonly type: 'results'; readonly results: readonly StepResult[] }
   | ({ readonly type: 'failed' } & Failure)
   | { readonly type: 'stale'; readonly catalog: Catalog }
   /** The procedure belongs on another shard, and has left no trace here. */
   | { readonly type: 'elsewhere'; readonly shard: number };
 
-/** How a transaction ended on a shard. The `output` of a `run` or a last turn is an encoded `Output`. */
+/** How a transaction ended on a shard. The `output` of a `run` or a last turn is an encoded `GroupOutput`. */
 export type Ending =
   | { readonly type: 'committed'; readonly output: Uint8Array | null }
   /** It changed nothing, and held its locks to its end: what it read stands. */
@@ -126,10 +126,10 @@ export type Ending =
 
 export type Answer =
   | Ending
-  | { readonly type: 'read'; readonly output: Output }
+  | { readonly type: 'read'; readonly output: GroupOutput }
   | {
       readonly type: 'executed';
-      readonly outputs: readonly Output[];
+      readonly outputs: readonly GroupOutput[];
       readonly writes: boolean;
       readonly ticket: number | null;
       /** The shard may yet refuse to commit with an error that the client must hear, such as a deferred constraint. */

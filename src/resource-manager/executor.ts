@@ -1,20 +1,20 @@
-// Runs a transaction's request as far as its locks allow: a whole transaction of the fast path, or one turn of an open
+// Runs a transaction's request as far as its locks allow: a whole transaction of the fast path, or one roundTrip of an interactive
 // transaction. What has run to its end goes on to `Termination`, or is answered.
 
 import type { Incarnation } from '../log-service/log-service.js';
 import type { Procedures } from '../protocol/procedure.js';
 import { bytesOfBody, LARGE_BYTES } from '../protocol/request-size.js';
-import type { Answer, BodyOf, Commit, Output, ShardReply, StepResult } from '../protocol/shard-messages.js';
+import type { Answer, BodyOf, Commit, GroupOutput, ShardReply, StepResult } from '../protocol/shard-messages.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { NO_ROOM_FOR_TURN } from './failures.js';
-import type { Gathered } from './gathered.js';
-import type { Load } from './load.js';
+import { NO_ROOM_TO_WAIT } from './failures.js';
 import type { LockManager } from './locks/lock-manager.js';
+import type { MemoryBudget } from './memory-budget.js';
 import type { Replica } from './replica.js';
-import { newTurn, type Open, type ShardTransaction, type Turn } from './shard-transaction.js';
+import type { ResultBuffer } from './result-buffer.js';
+import { type Interactive, newRoundTrip, type RoundTrip, type ShardTransaction } from './shard-transaction.js';
 import type { Speculation } from './speculation.js';
 import { StepRunner } from './step-runner.js';
-import type { Work } from './storage/local-transaction.js';
+import type { LocalTransaction } from './storage/local-transaction.js';
 import type { Termination } from './termination.js';
 
 const NOT_KEPT: Answer = {
@@ -30,7 +30,7 @@ export interface ExecutorParts {
   readonly locks: LockManager<ShardTransaction>;
   readonly speculation: Speculation<ShardTransaction>;
   readonly termination: Termination;
-  readonly load: Load<ShardTransaction>;
+  readonly budget: MemoryBudget<ShardTransaction>;
   answer(transaction: ShardTransaction, answer: Answer): void;
   notify(transaction: ShardTransaction, notice: ShardReply): void;
 }
@@ -49,101 +49,108 @@ export class Executor {
   advance(transaction: ShardTransaction): void {
     if (transaction.state.kind === 'held') this.#start(transaction, transaction.state.body);
     const { state } = transaction;
-    if (state.kind === 'instant') this.#runInstant(transaction, state.body);
-    else if (state.kind === 'only-turn') this.#runOnlyTurn(transaction, state.body, state.commit);
-    else if (state.kind === 'open') this.#runTurn(transaction, state);
+    if (state.kind === 'one-shot') this.#runOneShot(transaction, state.body);
+    else if (state.kind === 'single-round-trip') this.#runSingleRoundTrip(transaction, state.body, state.commit);
+    else if (state.kind === 'interactive') this.#runRoundTrip(transaction, state);
     if (this.#parts.locks.isWaiting(transaction)) this.#runtime.meter.count('lock_waits');
   }
 
   #start(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
-    if (body.type === 'run') transaction.state = { kind: 'instant', body };
+    if (body.type === 'run') transaction.state = { kind: 'one-shot', body };
     else if (body.commit && this.#parts.termination.releasesAtVote(body.commit.participants)) {
-      transaction.state = { kind: 'only-turn', body, commit: body.commit };
-    } else this.#open(transaction, body);
+      transaction.state = { kind: 'single-round-trip', body, commit: body.commit };
+    } else this.#beginInteractive(transaction, body);
   }
 
-  #open(transaction: ShardTransaction, body: BodyOf<'execute'>): Open {
-    const work = this.#parts.replica.database.begin('open', body.foreignKeys);
-    const progress = newTurn(body);
-    transaction.instant = false;
-    transaction.state = { kind: 'open', work, turn: 0, progress, catalogChecked: false, woundedTicks: undefined };
+  #beginInteractive(transaction: ShardTransaction, body: BodyOf<'execute'>): Interactive {
+    const local = this.#parts.replica.database.begin('interactive', body.foreignKeys);
+    const progress = newRoundTrip(body);
+    transaction.oneShot = false;
+    transaction.state = {
+      kind: 'interactive',
+      local,
+      roundTrip: 0,
+      progress,
+      catalogChecked: false,
+      woundedTicks: undefined,
+    };
     return transaction.state;
   }
 
-  #runInstant(transaction: ShardTransaction, body: BodyOf<'run'>): void {
+  #runOneShot(transaction: ShardTransaction, body: BodyOf<'run'>): void {
     const { replica, speculation, termination } = this.#parts;
     if (!this.#steps.enter(transaction)) return;
-    const work = replica.database.begin(speculation.isActive ? 'speculative' : 'instant', body.foreignKeys);
-    const gathered = { results: [], resultBytes: 0 };
-    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.steps, gathered);
+    const local = replica.database.begin(speculation.isActive ? 'speculative' : 'one-shot', body.foreignKeys);
+    const buffer = { results: [], resultBytes: 0 };
+    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, local, body.steps, buffer);
     if (output === 'blocked') {
-      work.abort();
+      local.abort();
       return;
     }
     // SQLite keeps what a statement did before it failed under OR FAIL.
     const keep =
-      output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !work.rolledBack);
-    this.#charge(transaction, work, gathered, speculation.isActive);
-    termination.completeRun(transaction, work, output, keep);
+      output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !local.rolledBack);
+    this.#charge(transaction, local, buffer, speculation.isActive);
+    termination.completeOneShot(transaction, local, output, keep);
   }
 
   /**
-   * A first turn that is also the last runs like the fast path: in one go, and holding no row while it waits.
-   * Unless it then votes, it is taken back and runs again as an ordinary turn.
+   * A first roundTrip that is also the last runs like the fast path: in one go, and holding no row while it waits.
+   * Unless it then votes, it is taken back and runs again as an ordinary roundTrip.
    */
-  #runOnlyTurn(transaction: ShardTransaction, body: BodyOf<'execute'>, commit: Commit): void {
-    // It queues for the shard like an open transaction, or a stream of released votes would keep DDL out for ever.
-    if (!transaction.instant && !this.#steps.enter(transaction)) return;
-    transaction.instant = true;
-    const work = this.#parts.replica.database.begin('speculative', body.foreignKeys);
-    const gathered = { results: [], resultBytes: 0 };
-    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, work, body.groups.flat(), gathered);
-    // Exclusive work cannot be undone once SQLite has committed it, so among several shards it has to keep its locks.
-    const mayVote = !work.exclusive || commit.participants.length === 1;
-    if (output !== 'blocked') this.#charge(transaction, work, gathered, true);
+  #runSingleRoundTrip(transaction: ShardTransaction, body: BodyOf<'execute'>, commit: Commit): void {
+    // It queues for the shard like an interactive transaction, or a stream of released votes would keep DDL out for ever.
+    if (!transaction.oneShot && !this.#steps.enter(transaction)) return;
+    transaction.oneShot = true;
+    const local = this.#parts.replica.database.begin('speculative', body.foreignKeys);
+    const buffer = { results: [], resultBytes: 0 };
+    const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, local, body.groups.flat(), buffer);
+    // Exclusive local cannot be undone once SQLite has committed it, so among several shards it has to keep its locks.
+    const mayVote = !local.exclusive || commit.participants.length === 1;
+    if (output !== 'blocked') this.#charge(transaction, local, buffer, true);
     if (
       mayVote &&
       output !== 'blocked' &&
       output.type === 'results' &&
-      this.#commit(transaction, work, commit, output.results)
+      this.#commit(transaction, local, commit, output.results)
     )
       return;
-    work.abort();
-    this.#parts.load.produce(transaction, 0);
-    if (output !== 'blocked') this.#runTurn(transaction, this.#open(transaction, body));
+    local.abort();
+    this.#parts.budget.produce(transaction, 0);
+    if (output !== 'blocked') this.#runRoundTrip(transaction, this.#beginInteractive(transaction, body));
   }
 
-  #runTurn(transaction: ShardTransaction, open: Open): void {
-    const { load, locks, speculation, termination } = this.#parts;
-    const { work, progress: turn } = open;
-    if ('type' in turn || !this.#steps.enter(transaction)) return;
-    const { groups, catalog, reserve, foreignKeys, commit } = turn.body;
+  #runRoundTrip(transaction: ShardTransaction, interactive: Interactive): void {
+    const { budget, locks, speculation, termination } = this.#parts;
+    const { local, progress: roundTrip } = interactive;
+    if ('type' in roundTrip || !this.#steps.enter(transaction)) return;
+    const { groups, catalog, reserve, foreignKeys, commit } = roundTrip.body;
     speculation.observe(transaction);
-    work.foreignKeys = foreignKeys;
-    const stale = open.catalogChecked ? undefined : this.#staleness(catalog);
-    open.catalogChecked ||= catalog !== null && stale === undefined;
-    for (let steps = groups[turn.outputs.length]; steps !== undefined; steps = groups[turn.outputs.length]) {
-      const output = stale ?? this.#steps.run(transaction, work, steps, turn);
-      if (output === 'blocked') return this.#keepWhileBlocked(transaction, turn);
-      turn.outputs.push(output);
-      turn.results = [];
+    local.foreignKeys = foreignKeys;
+    const stale = interactive.catalogChecked ? undefined : this.#staleness(catalog);
+    interactive.catalogChecked ||= catalog !== null && stale === undefined;
+    for (let steps = groups[roundTrip.outputs.length]; steps !== undefined; steps = groups[roundTrip.outputs.length]) {
+      const output = stale ?? this.#steps.run(transaction, local, steps, roundTrip);
+      if (output === 'blocked') return this.#keepWhileBlocked(transaction, roundTrip);
+      roundTrip.outputs.push(output);
+      roundTrip.results = [];
     }
-    const { outputs } = turn;
-    this.#charge(transaction, work, turn, commit !== undefined);
+    const { outputs } = roundTrip;
+    this.#charge(transaction, local, roundTrip, commit !== undefined);
     if (commit && stale === undefined && outputs.every((output) => output.type === 'results')) {
       const results = outputs.flatMap((output) => output.results);
-      if (this.#commit(transaction, work, commit, results)) return;
+      if (this.#commit(transaction, local, commit, results)) return;
     }
     const answer: Answer = {
       type: 'executed',
       outputs,
       writes: locks.writes(transaction),
       ticket: reserve ? this.#reserve(transaction) : null,
-      mayRefuse: work.exclusive || work.rolledBack,
+      mayRefuse: local.exclusive || local.rolledBack,
     };
     const reply = (): void => {
-      if (transaction.state !== open) return;
-      open.progress = load.keepAnswer(transaction, turn.resultBytes) ? answer : NOT_KEPT;
+      if (transaction.state !== interactive) return;
+      interactive.progress = budget.keepAnswer(transaction, roundTrip.resultBytes) ? answer : NOT_KEPT;
       this.#parts.answer(transaction, answer);
     };
     // The client keeps a catalog for later transactions, so it must be one that has committed.
@@ -151,29 +158,39 @@ export class Executor {
     else termination.fence(reply);
   }
 
-  /** A turn's results so far stay for as long as it waits for a lock. */
-  #keepWhileBlocked(transaction: ShardTransaction, { body, resultBytes }: Turn): void {
-    if (resultBytes < LARGE_BYTES || transaction.state.kind !== 'open') return;
-    const { load, termination } = this.#parts;
-    if (!load.keepAnswer(transaction, bytesOfBody(body) + resultBytes))
-      termination.abort(transaction, NO_ROOM_FOR_TURN);
+  /** A roundTrip's results so far stay for as long as it waits for a lock. */
+  #keepWhileBlocked(transaction: ShardTransaction, { body, resultBytes }: RoundTrip): void {
+    if (resultBytes < LARGE_BYTES || transaction.state.kind !== 'interactive') return;
+    const { budget, termination } = this.#parts;
+    if (!budget.keepAnswer(transaction, bytesOfBody(body) + resultBytes))
+      termination.abort(transaction, NO_ROOM_TO_WAIT);
   }
 
-  /** A work that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */
-  #charge(transaction: ShardTransaction, work: Work, { resultBytes }: Gathered, speculative: boolean): void {
-    this.#parts.load.produce(transaction, resultBytes + (speculative ? work.undoBytes : 0));
+  /** A local that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */
+  #charge(
+    transaction: ShardTransaction,
+    local: LocalTransaction,
+    { resultBytes }: ResultBuffer,
+    speculative: boolean,
+  ): void {
+    this.#parts.budget.produce(transaction, resultBytes + (speculative ? local.undoBytes : 0));
   }
 
-  /** Tells whether the last turn has ended the transaction. If not, its client does so in the ordinary way. */
-  #commit(transaction: ShardTransaction, work: Work, commit: Commit, results: readonly StepResult[]): boolean {
+  /** Tells whether the last roundTrip has ended the transaction. If not, its client does so in the ordinary way. */
+  #commit(
+    transaction: ShardTransaction,
+    local: LocalTransaction,
+    commit: Commit,
+    results: readonly StepResult[],
+  ): boolean {
     const { replica, termination } = this.#parts;
     const ticket = commit.participants.length === 1 ? 0 : this.#reserve(transaction);
     if (ticket === null) return false;
     const participants = commit.participants.map((each) => (each.shard === replica.shard ? { ...each, ticket } : each));
-    return termination.commitLastTurn(transaction, work, { participants, writes: commit.writes }, results);
+    return termination.commitLastRoundTrip(transaction, local, { participants, writes: commit.writes }, results);
   }
 
-  #staleness(version: number | null): Output | undefined {
+  #staleness(version: number | null): GroupOutput | undefined {
     const { catalog } = this.#parts.replica.database;
     return version === null || version === catalog.version ? undefined : { type: 'stale', catalog };
   }

@@ -40,7 +40,7 @@ export const CULPRIT: Failure = {
     'A data node went down while it ran this request, which has not committed and will not run again. Look for an endless loop, a crash or too much use of memory.',
 };
 
-export const NO_ROOM_FOR_TURN: Failure = {
+export const NO_ROOM_TO_WAIT: Failure = {
   code: 'LIMIT',
   message:
     'The shard had no room to keep large results while their transaction waited for a lock, so it was rolled back. Send fewer at once.',

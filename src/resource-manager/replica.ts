@@ -5,12 +5,7 @@ import type { RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
 import type { Clock } from '../runtime/runtime.js';
 import { RequestTable } from './request-table.js';
-import { ShardDatabase } from './storage/shard-database.js';
-
-export interface ShardIdentity {
-  readonly shard: number;
-  readonly shards: number;
-}
+import { ShardDatabase, type ShardIdentity } from './storage/shard-database.js';
 
 type Update = [
   client: string,

@@ -2,7 +2,7 @@
 // Commits get here through the log too, and are checkpointed. Other endings matter only to the
 // incarnation that gave them, since no other one accepts the same copy of a request.
 
-import { type Ending, type Output, RETENTION_MS, type RequestId } from '../protocol/shard-messages.js';
+import { type Ending, type GroupOutput, RETENTION_MS, type RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
 
 const SWEEP_MS = 60_000;
@@ -65,7 +65,7 @@ export class RequestTable {
   }
 
   /** Whether this output may take the place of the client's previous one (rule 10). */
-  hasRoomFor({ client }: RequestId, output: Output): boolean {
+  hasRoomFor({ client }: RequestId, output: GroupOutput): boolean {
     if (this.#bytes < CROWDED_BYTES) return true;
     const previous = this.#entries.get(client);
     const othersBytes = this.#bytes - (previous === undefined ? 0 : sizeOf(previous.ending));

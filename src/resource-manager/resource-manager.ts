@@ -7,7 +7,6 @@ import { bytesOfBody } from '../protocol/request-size.js';
 import {
   type Answer,
   type BodyOf,
-  type Failure,
   SHARD_REPLIES,
   type ShardReply,
   type ShardRequest,
@@ -17,21 +16,13 @@ import {
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
+import { Admission } from './admission.js';
 import { Executor } from './executor.js';
-import {
-  CROWDED_OUT,
-  CULPRIT,
-  LOST,
-  MAX_TRANSACTIONS,
-  NO_ROOM_FOR_REQUEST,
-  OVERDUE,
-  OVERLOADED,
-  WOUNDED,
-} from './failures.js';
-import { Load } from './load.js';
+import { LOST, MAX_TRANSACTIONS, NO_ROOM_FOR_REQUEST, OVERLOADED, WOUNDED } from './failures.js';
 import { LockManager } from './locks/lock-manager.js';
+import { MemoryBudget } from './memory-budget.js';
 import type { Replica } from './replica.js';
-import { newTurn, type Open, type ShardTransaction, type Voted } from './shard-transaction.js';
+import { type Interactive, newRoundTrip, type ShardTransaction, type Voted } from './shard-transaction.js';
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
 
@@ -43,7 +34,7 @@ const WOUND_TICKS = 5;
 const SUSPECT_TICKS = 30;
 /**
  * How long a released vote waits for the others', whatever its client does: every answer of the shard waits with it.
- * It has to outlast a busy node's queue, since an abort makes the shard run all its speculative work again.
+ * It has to outlast a busy node's queue, since an abort makes the shard run all its speculative local again.
  */
 const RELEASED_TICKS = 60;
 /** At this interval, a shard that voted first and has no outcome asks the client to reach the other participants. */
@@ -51,8 +42,6 @@ const RELAY_TICKS = 3;
 /** How long past its deadline a transaction's client is told to wait for a slow log. */
 const DECIDING_MS = 30_000;
 const QUIESCE_MS = 100;
-
-const THROTTLED = 'writes are slowed until a checkpoint shrinks it. Write less, or look for failed checkpoints';
 
 type Ask = Extract<ShardRequest, { type: 'ask' }>;
 
@@ -69,16 +58,11 @@ export class ResourceManager {
   readonly #incarnation: number;
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
-  readonly #load: Load<ShardTransaction>;
-  readonly #executor: Executor;
+  readonly #budget: MemoryBudget<ShardTransaction>;
+  readonly #admission: Admission;
   readonly #termination: Termination;
   readonly #transactions = new Map<string, ShardTransaction>();
-  /** Each in order of arrival. They are apart because reads do not wait for a congested log. */
-  readonly #heldReads = new Set<ShardTransaction>();
-  readonly #heldWrites = new Set<ShardTransaction>();
   readonly #subscriptions: Cancel[];
-  /** A request is running. Whoever started it goes on to the waiting ones, so that they do not nest. */
-  #advancing = false;
   #stopTicking: Cancel | undefined;
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
@@ -87,24 +71,34 @@ export class ResourceManager {
     this.#replica = replica;
     this.#incarnation = incarnation;
     this.#log = log;
-    this.#load = new Load(runtime, replica.database.catalog.shards, () => this.#settle());
+    this.#budget = new MemoryBudget(runtime, replica.database.catalog.shards, () => this.#runWaiting());
     this.#locks = new LockManager({
-      resume: (transaction) => this.#advance(transaction),
+      resume: (transaction) => this.#admission.advance(transaction),
       wound: (transaction) => this.#wound(transaction),
     });
     const parts = { replica, log, locks: this.#locks, speculation: new Speculation<ShardTransaction>() };
     this.#termination = new Termination(runtime, {
       ...parts,
       finish: (transaction, answer) => this.#finish(transaction, answer),
-      rerun: (transactions) => this.#rerun(transactions),
+      rerun: (transactions) => {
+        this.#admission.readmit(transactions);
+        this.#runWaiting();
+      },
     });
-    this.#executor = new Executor(runtime, {
+    const executor = new Executor(runtime, {
       ...parts,
       procedures,
-      load: this.#load,
+      budget: this.#budget,
       termination: this.#termination,
       answer: (transaction, answer) => this.#answer(transaction, answer),
       notify: ({ from }, notice) => this.#send(from, notice),
+    });
+    this.#admission = new Admission(runtime, {
+      ...parts,
+      executor,
+      budget: this.#budget,
+      termination: this.#termination,
+      isPaused: () => this.#quiescing !== undefined,
     });
     this.#subscriptions = [
       runtime.network.listen(shardService(replica.shard), (from, message) => this.receive(from, message)),
@@ -134,9 +128,8 @@ export class ResourceManager {
       this.#send(client, { type: 'gone', shard: this.#replica.shard, incarnation: this.#incarnation });
     }
     this.#transactions.clear();
-    this.#heldReads.clear();
-    this.#heldWrites.clear();
-    this.#load.close();
+    this.#admission.close();
+    this.#budget.close();
   }
 
   receive(from: NodeId, message: ShardRequest): void {
@@ -146,7 +139,7 @@ export class ResourceManager {
     else if (message.type === 'no-vote') this.#onNoVote(transactionName(message));
     else if (message.type === 'wounded') this.#onWoundedElsewhere(from, transactionName(message));
     else this.#greet(from);
-    this.#settle();
+    this.#runWaiting();
   }
 
   #greet(to: NodeId): void {
@@ -171,7 +164,7 @@ export class ResourceManager {
 
   #onVoteRequest(from: NodeId, { voter, incarnation, body }: Extract<ShardRequest, { type: 'vote' }>): void {
     const transaction = incarnation === this.#incarnation ? this.#transactions.get(transactionName(body)) : undefined;
-    if (transaction?.state.kind === 'open') {
+    if (transaction?.state.kind === 'interactive') {
       transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
       this.#onCommit(transaction, transaction.state, body);
     }
@@ -191,8 +184,9 @@ export class ResourceManager {
     if (transaction?.from !== from || transaction.run !== undefined) return;
     const { state } = transaction;
     // The client lives, and its last turn may be in another node's queue. Overruled now, that turn's vote would be doomed.
-    if (state.kind === 'open' && state.woundedTicks !== undefined) state.woundedTicks = WOUND_TICKS - RELEASED_TICKS;
-    else if (state.kind !== 'open' || !('type' in state.progress)) this.#wound(transaction);
+    if (state.kind === 'interactive' && state.woundedTicks !== undefined)
+      state.woundedTicks = WOUND_TICKS - RELEASED_TICKS;
+    else if (state.kind !== 'interactive' || !('type' in state.progress)) this.#wound(transaction);
   }
 
   #onAsk(from: NodeId, ask: Ask): void {
@@ -232,8 +226,8 @@ export class ResourceManager {
       this.#transactions.set(name, transaction);
       this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
       if (ending !== 'new') this.#termination.answerFenced(transaction, ending);
-      else if (body.type === 'run' || (body.type === 'execute' && this.#isNextTurn(body, 0)))
-        this.#takeOn(transaction, body);
+      else if (body.type === 'run' || (body.type === 'execute' && this.#isNextRoundTrip(body, 0)))
+        this.#admission.admit(transaction, body);
       else this.#termination.answerFenced(transaction, this.#termination.bar(transaction, LOST));
     }
   }
@@ -250,7 +244,7 @@ export class ResourceManager {
       startedMs,
       deadlineMs: startedMs + timeoutMs,
       run: body.type === 'run' ? body : undefined,
-      instant: body.type === 'run',
+      oneShot: body.type === 'run',
       readOnly: body.type === 'run' && body.mode === 'read',
       state: { kind: 'answering' },
       dependency: undefined,
@@ -263,7 +257,7 @@ export class ResourceManager {
 
   #onLaterAsk(transaction: ShardTransaction, from: NodeId, { request, body }: Ask): void {
     const { state } = transaction;
-    if (body.type === 'execute' && state.kind === 'open' && body.turn < state.turn) return;
+    if (body.type === 'execute' && state.kind === 'interactive' && body.turn < state.roundTrip) return;
     transaction.from = from;
     transaction.request = request;
     transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
@@ -271,10 +265,10 @@ export class ResourceManager {
       case 'run':
         break;
       case 'execute':
-        if (state.kind === 'open') this.#onExecute(transaction, state, body);
+        if (state.kind === 'interactive') this.#onExecute(transaction, state, body);
         break;
       case 'commit':
-        if (state.kind === 'open') this.#onCommit(transaction, state, body);
+        if (state.kind === 'interactive') this.#onCommit(transaction, state, body);
         break;
       case 'end':
         this.#onEnd(transaction);
@@ -284,30 +278,30 @@ export class ResourceManager {
     }
   }
 
-  #onExecute(transaction: ShardTransaction, open: Open, body: BodyOf<'execute'>): void {
-    if (body.turn === open.turn) {
-      if ('type' in open.progress) this.#answer(transaction, open.progress);
-    } else if (this.#isNextTurn(body, open.turn + 1) && 'type' in open.progress) {
-      const wounded = open.woundedTicks !== undefined;
-      open.turn = body.turn;
-      open.progress = newTurn(body);
-      if (!this.#load.keepRequest(transaction, bytesOfBody(body)))
+  #onExecute(transaction: ShardTransaction, interactive: Interactive, body: BodyOf<'execute'>): void {
+    if (body.turn === interactive.roundTrip) {
+      if ('type' in interactive.progress) this.#answer(transaction, interactive.progress);
+    } else if (this.#isNextRoundTrip(body, interactive.roundTrip + 1) && 'type' in interactive.progress) {
+      const wounded = interactive.woundedTicks !== undefined;
+      interactive.roundTrip = body.turn;
+      interactive.progress = newRoundTrip(body);
+      if (!this.#budget.keepRequest(transaction, bytesOfBody(body)))
         this.#termination.abort(transaction, NO_ROOM_FOR_REQUEST);
       // A wounded transaction may still commit, as long as it waits for nothing.
-      else if (!wounded || body.commit) this.#advance(transaction);
-      if (wounded && transaction.state === open) this.#termination.abort(transaction, WOUNDED);
+      else if (!wounded || body.commit) this.#admission.advance(transaction);
+      if (wounded && transaction.state === interactive) this.#termination.abort(transaction, WOUNDED);
     } else {
       this.#termination.abort(transaction, LOST);
     }
   }
 
-  #onCommit(transaction: ShardTransaction, open: Open, { participants }: BodyOf<'commit'>): void {
-    const wellFormed = 'type' in open.progress && this.#isAmong(participants);
-    if (wellFormed) this.#termination.commit(transaction, open.work, participants);
+  #onCommit(transaction: ShardTransaction, interactive: Interactive, { participants }: BodyOf<'commit'>): void {
+    const wellFormed = 'type' in interactive.progress && this.#isAmong(participants);
+    if (wellFormed) this.#termination.commit(transaction, interactive.local, participants);
     else this.#termination.abort(transaction, LOST);
   }
 
-  #isNextTurn({ turn, commit }: BodyOf<'execute'>, expected: number): boolean {
+  #isNextRoundTrip({ turn, commit }: BodyOf<'execute'>, expected: number): boolean {
     return turn === expected && (!commit || this.#isAmong(commit.participants));
   }
 
@@ -323,57 +317,17 @@ export class ResourceManager {
 
   #onEnd(transaction: ShardTransaction): void {
     const { state } = transaction;
-    if (state.kind === 'open') {
+    if (state.kind === 'interactive') {
       this.#termination.rollBack(transaction);
     } else if (state.kind === 'voted') {
       this.#suspect(transaction, state);
     } else if (state.kind !== 'answering') {
-      this.#queueOf(transaction).delete(transaction);
-      this.#termination.answerFenced(transaction, this.#termination.bar(transaction, this.#whyOverdue(transaction)));
+      this.#admission.remove(transaction);
+      this.#termination.answerFenced(
+        transaction,
+        this.#termination.bar(transaction, this.#admission.whyOverdue(transaction)),
+      );
     }
-  }
-
-  #takeOn(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
-    if (this.#runtime.blame?.isCulprit(transaction)) this.#termination.abort(transaction, CULPRIT);
-    else if (this.#load.keepRequest(transaction, bytesOfBody(body))) this.#admit(transaction, body);
-    else this.#termination.abort(transaction, NO_ROOM_FOR_REQUEST);
-  }
-
-  #admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
-    transaction.state = { kind: 'held', body };
-    const queue = this.#queueOf(transaction);
-    // A newcomer that went first would take the allowance that the others have been waiting for.
-    if (queue.size > 0 || this.#mustHold(transaction)) queue.add(transaction);
-    else this.#advance(transaction);
-  }
-
-  #queueOf({ readOnly }: ShardTransaction): Set<ShardTransaction> {
-    return readOnly ? this.#heldReads : this.#heldWrites;
-  }
-
-  /** Every request comes through here before it runs, and again after each wait for a lock. */
-  #advance(transaction: ShardTransaction): void {
-    if (!this.#load.admit(transaction)) return;
-    const { blame } = this.#runtime;
-    blame?.begin(transaction, transaction.orphan);
-    this.#advancing = true;
-    this.#executor.advance(transaction);
-    this.#advancing = false;
-    blame?.end();
-  }
-
-  #rerun(transactions: readonly ShardTransaction[]): void {
-    for (const transaction of transactions) this.#load.produce(transaction, 0);
-    for (const transaction of transactions)
-      if (transaction.run !== undefined) this.#admit(transaction, transaction.run);
-    this.#settle();
-  }
-
-  #mustHold(transaction: ShardTransaction): boolean {
-    if (this.#quiescing !== undefined) return true;
-    // A write that never starts can fail cleanly, with the cause. Once voted, its outcome would be unknown.
-    // A read's rows would stay in memory until the log is back.
-    return (transaction.instant && this.#log.trouble !== undefined) || (!transaction.readOnly && this.#log.congested);
   }
 
   /**
@@ -383,7 +337,7 @@ export class ResourceManager {
   #wound(transaction: ShardTransaction): void {
     const { state } = transaction;
     if (state.kind === 'voted' || state.kind === 'answering') return;
-    if (state.kind !== 'open' || !('type' in state.progress)) {
+    if (state.kind !== 'interactive' || !('type' in state.progress)) {
       this.#termination.abort(transaction, WOUNDED);
     } else if (state.woundedTicks === undefined) {
       state.woundedTicks = 0;
@@ -403,7 +357,7 @@ export class ResourceManager {
       if (state.kind === 'voted') this.#suspect(transaction, state);
       else if (state.kind !== 'answering' && transaction.run === undefined) this.#termination.abort(transaction, LOST);
     }
-    this.#settle();
+    this.#runWaiting();
   }
 
   #onTick(): void {
@@ -419,72 +373,47 @@ export class ResourceManager {
         this.#awaitOutcome(transaction, state);
       } else if (state.kind === 'answering') {
         if (transaction.readOnly && nowMs > transaction.deadlineMs) {
-          this.#answer(transaction, { type: 'aborted', ...this.#whyOverdue(transaction) });
+          this.#answer(transaction, { type: 'aborted', ...this.#admission.whyOverdue(transaction) });
         }
       } else if (nowMs > transaction.deadlineMs) {
-        this.#termination.abort(transaction, this.#whyOverdue(transaction));
-      } else if (state.kind === 'open' && state.woundedTicks !== undefined && ++state.woundedTicks > WOUND_TICKS) {
+        this.#termination.abort(transaction, this.#admission.whyOverdue(transaction));
+      } else if (
+        state.kind === 'interactive' &&
+        state.woundedTicks !== undefined &&
+        ++state.woundedTicks > WOUND_TICKS
+      ) {
         this.#termination.abort(transaction, WOUNDED);
       }
     }
-    this.#settle();
+    this.#runWaiting();
   }
 
   #awaitOutcome(transaction: ShardTransaction, voted: Voted): void {
     const ticks = ++voted.ticks;
-    if (++voted.quietTicks === SUSPECT_TICKS || (voted.lockedWork === undefined && ticks === RELEASED_TICKS)) {
+    if (++voted.quietTicks === SUSPECT_TICKS || (voted.locked === undefined && ticks === RELEASED_TICKS)) {
       this.#suspect(transaction, voted);
     } else if (voted.first && ticks % RELAY_TICKS === 0 && voted.quietTicks < SUSPECT_TICKS) {
       this.#send(transaction.from, { type: 'voted', sequence: transaction.sequence, participants: voted.participants });
     }
   }
 
-  #whyOverdue(transaction: ShardTransaction): Failure {
-    const { state } = transaction;
-    if (this.#load.isWaiting(transaction) && this.#log.trouble === undefined) return CROWDED_OUT;
-    if (state.kind !== 'held' && state.kind !== 'answering') return OVERDUE;
-    const wasThrottled = state.kind === 'held' && !transaction.readOnly && this.#log.isThrottled;
-    const cause = this.#log.trouble ?? (wasThrottled ? THROTTLED : 'it did not answer in time');
-    return { code: 'UNAVAILABLE', message: `Shard ${this.#replica.shard} could not use its log: ${cause}.` };
-  }
-
   #finish(transaction: ShardTransaction, answer: Answer): void {
     this.#transactions.delete(transaction.name);
-    this.#queueOf(transaction).delete(transaction);
+    this.#admission.remove(transaction);
     // Between turns nobody waits for the answer. Unwarned, the client would have another shard release a doomed vote.
     if (transaction.request === undefined && answer.type === 'aborted' && answer.code === 'CONFLICT') {
       this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
     }
     this.#answer(transaction, answer);
-    this.#load.forget(transaction);
-    if (answer.type !== 'aborted' && !this.#advancing) this.#settle();
+    this.#budget.forget(transaction);
+    if (answer.type !== 'aborted' && !this.#admission.isRunning) this.#runWaiting();
   }
 
-  /** Starts what no longer has to wait. */
-  #settle(): void {
-    this.#locks.settle();
-    for (let next = this.#load.next(); next !== undefined; next = this.#load.next()) {
-      // The log may have become congested in the meantime.
-      if (next.state.kind === 'held') this.#admit(next, next.state.body);
-      else this.#advance(next);
-      this.#locks.settle();
-    }
-    if (this.#heldReads.size > 0) this.#startHeld(this.#heldReads);
-    if (this.#heldWrites.size > 0) this.#startHeld(this.#heldWrites);
-    if (
-      this.#quiescing?.done !== undefined &&
-      this.#transactions.size === this.#heldReads.size + this.#heldWrites.size
-    ) {
+  /** Call it after each input, which may have freed locks, memory or room in the log. */
+  #runWaiting(): void {
+    this.#admission.runWaiting();
+    if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#admission.heldCount) {
       this.#runtime.clock.defer(() => this.#onQuiet());
-    }
-  }
-
-  #startHeld(queue: Set<ShardTransaction>): void {
-    for (const transaction of queue) {
-      if (this.#mustHold(transaction)) break;
-      queue.delete(transaction);
-      this.#advance(transaction);
-      this.#locks.settle();
     }
   }
 
@@ -495,7 +424,7 @@ export class ResourceManager {
   }
 
   #answer(transaction: ShardTransaction, answer: Answer): void {
-    this.#load.sent(transaction);
+    this.#budget.sent(transaction);
     if (transaction.request === undefined) return;
     this.#send(transaction.from, { type: 'answer', request: transaction.request, answer });
     transaction.request = undefined;

@@ -6,7 +6,7 @@
 
 import type { Outcome } from '../log-service/log-service.js';
 import { invariant } from '../runtime/invariant.js';
-import type { Work } from './storage/local-transaction.js';
+import type { LocalTransaction } from './storage/local-transaction.js';
 
 export interface Dependent<Self> {
   /** The latest released vote that it may have seen. A transaction that has been rolled back has none. */
@@ -16,8 +16,8 @@ export interface Dependent<Self> {
 export interface ReleasedVote<Owner> {
   readonly transaction: string;
   outcome: Outcome | undefined;
-  /** Its own work, and then those that SQLite committed before the next released vote, in that order. */
-  works: Work[];
+  /** Its own local, and then those that SQLite committed before the next released vote, in that order. */
+  locals: LocalTransaction[];
   /** Those whose `dependency` it is. */
   dependents: Set<Owner>;
   onCommit: (() => void)[];
@@ -51,18 +51,18 @@ export class Speculation<Owner extends Dependent<Owner>> {
     return dependency?.outcome === 'commit' ? undefined : dependency?.transaction;
   }
 
-  /** Commits the owner's work in SQLite, where others see it. It is undone if an undecided vote aborts. */
-  expose(owner: Owner, work: Work): void {
+  /** Commits the owner's local in SQLite, where others see it. It is undone if an undecided vote aborts. */
+  expose(owner: Owner, local: LocalTransaction): void {
     this.observe(owner);
-    work.commit();
-    this.#votes.at(-1)?.works.push(work);
+    local.commit();
+    this.#votes.at(-1)?.locals.push(local);
   }
 
-  /** Exposes the work of a transaction that has voted, and makes all that follows depend on it. */
-  release(owner: Owner, transaction: string, work: Work): ReleasedVote<Owner> {
-    const vote = { transaction, outcome: undefined, works: [], dependents: new Set<Owner>(), onCommit: [] };
+  /** Exposes the local of a transaction that has voted, and makes all that follows depend on it. */
+  release(owner: Owner, transaction: string, local: LocalTransaction): ReleasedVote<Owner> {
+    const vote = { transaction, outcome: undefined, locals: [], dependents: new Set<Owner>(), onCommit: [] };
     this.#votes.push(vote);
-    this.expose(owner, work);
+    this.expose(owner, local);
     return vote;
   }
 
@@ -84,14 +84,14 @@ export class Speculation<Owner extends Dependent<Owner>> {
 
   /**
    * Takes back the vote and all that came after it, and gives the transactions that it did so for, in their order.
-   * `rollBack` undoes the work of one that still holds its locks. Those go first, since nothing has written over them.
+   * `rollBack` undoes the local of one that still holds its locks. Those go first, since nothing has written over them.
    */
   abort(vote: ReleasedVote<Owner>, rollBack: (owner: Owner) => void): Owner[] {
     invariant(vote.outcome === undefined, 'a vote is taken back once');
     const doomed = this.#votes.splice(this.#votes.indexOf(vote)).map((each) => decide(each, 'abort'));
     const dependents = doomed.flatMap((each) => [...each.dependents]);
     for (const owner of dependents) rollBack(owner);
-    for (const work of doomed.flatMap((each) => each.works).reverse()) work.undoCommit();
+    for (const local of doomed.flatMap((each) => each.locals).reverse()) local.undoCommit();
     for (const owner of dependents) this.forget(owner);
     return dependents;
   }
@@ -101,7 +101,7 @@ export class Speculation<Owner extends Dependent<Owner>> {
 function decide<Owner>(vote: ReleasedVote<Owner>, outcome: Outcome): ReleasedVote<Owner> {
   const before = { ...vote };
   vote.outcome = outcome;
-  vote.works = [];
+  vote.locals = [];
   vote.dependents = new Set();
   vote.onCommit = [];
   return before;

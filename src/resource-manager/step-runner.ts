@@ -3,47 +3,47 @@
 import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
 import { keyOfCall } from '../protocol/procedure-key.js';
-import { type Output, rolledBack, type Step } from '../protocol/shard-messages.js';
+import { type GroupOutput, rolledBack, type Step } from '../protocol/shard-messages.js';
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { shardOf } from '../sql/catalog/keys.js';
-import { checkRoom, type Gathered, gather } from './gathered.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
-import { Claims, extentIn, soleTable } from './locks/lock-requests.js';
-import type { Claim } from './locks/lock-table.js';
+import { LockRequests, lockScopeIn, soleTable } from './locks/lock-requests.js';
+import type { LockRequest } from './locks/lock-table.js';
 import { callProcedure, decodeArguments, ProcedureError } from './procedures/procedure-call.js';
 import type { Replica } from './replica.js';
+import { addResult, checkRoom, type ResultBuffer } from './result-buffer.js';
 import type { Footprint } from './storage/compile/footprint.js';
-import type { Work } from './storage/local-transaction.js';
+import type { LocalTransaction } from './storage/local-transaction.js';
 
-export interface Runner extends Locker {
+export interface StepOwner extends Locker {
   readonly deadlineMs: number;
 }
 
 /** Thrown through a procedure to stop it. It is no Error, since a stack trace is costly. */
 class Interruption {
-  readonly output: Output | 'blocked';
+  readonly output: GroupOutput | 'blocked';
 
-  constructor(output: Output | 'blocked') {
+  constructor(output: GroupOutput | 'blocked') {
     this.output = output;
   }
 }
 
 const BLOCKED = new Interruption('blocked');
-const SHARD_ONLY: Claim = { exclusive: false, tables: [] };
+const SHARD_ONLY: LockRequest = { exclusive: false, tables: [] };
 
-export function failed(error: SprintError): Output {
+export function failed(error: SprintError): GroupOutput {
   const { code, message } = error;
   const cause = error instanceof ProcedureError ? error.fields : undefined;
   return cause === undefined ? { type: 'failed', code, message } : { type: 'failed', code, message, cause };
 }
 
-export class StepRunner<Owner extends Runner> {
+export class StepRunner<Owner extends StepOwner> {
   readonly #replica: Replica;
   readonly #procedures: Procedures;
   readonly #locks: LockManager<Owner>;
   readonly #clock: Clock;
-  #claims: Claims | undefined;
+  #lockRequests: LockRequests | undefined;
 
   constructor(replica: Replica, procedures: Procedures, locks: LockManager<Owner>, clock: Clock) {
     this.#replica = replica;
@@ -59,14 +59,14 @@ export class StepRunner<Owner extends Runner> {
 
   /**
    * Runs the steps that have no result yet, and gathers theirs. 'blocked' means that the owner
-   * waits for a lock: an open work can go on from there, and an instant one has to start over.
+   * waits for a lock: an interactive local can go on from there, and an oneShot one has to start over.
    */
-  run(owner: Owner, work: Work, steps: readonly Step[], gathered: Gathered): Output | 'blocked' {
-    const { results } = gathered;
+  run(owner: Owner, local: LocalTransaction, steps: readonly Step[], buffer: ResultBuffer): GroupOutput | 'blocked' {
+    const { results } = buffer;
     try {
       for (let step = steps[results.length]; step !== undefined; step = steps[results.length]) {
-        checkRoom(gathered);
-        gather(gathered, step.type === 'call' ? this.#call(owner, work, step) : this.#operate(owner, work, step));
+        checkRoom(buffer);
+        addResult(buffer, step.type === 'call' ? this.#call(owner, local, step) : this.#operate(owner, local, step));
       }
       return { type: 'results', results };
     } catch (thrown) {
@@ -76,45 +76,49 @@ export class StepRunner<Owner extends Runner> {
     }
   }
 
-  #operate(owner: Owner, work: Work, operation: Operation): OperationResult {
-    if (work.rolledBack) throw rolledBack();
-    if (!this.#needsNoLocks(owner)) this.#lock(owner, work, operation, work.footprint(operation));
-    return work.run(operation, owner.deadlineMs);
+  #operate(owner: Owner, local: LocalTransaction, operation: Operation): OperationResult {
+    if (local.rolledBack) throw rolledBack();
+    if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, local.footprint(operation));
+    return local.run(operation, owner.deadlineMs);
   }
 
   #needsNoLocks(owner: Owner): boolean {
-    return owner.instant && this.#locks.isEmpty;
+    return owner.oneShot && this.#locks.isEmpty;
   }
 
-  #lock(owner: Owner, work: Work, operation: Operation, footprint: Footprint): void {
+  #lock(owner: Owner, local: LocalTransaction, operation: Operation, footprint: Footprint): void {
     const locks = this.#locks;
-    if (owner.instant && !footprint.exclusive && this.#meetsNoLock(operation, footprint)) return;
-    const claim = this.#claimsOf(work).claim(operation, footprint, locks.hasRoomForExtents(owner));
-    if (!locks.acquire(owner, claim)) throw BLOCKED;
+    if (owner.oneShot && !footprint.exclusive && this.#conflictsWithNoLock(operation, footprint)) return;
+    const request = this.#lockRequestsOf(local).requestFor(operation, footprint, locks.hasRoomForScopes(owner));
+    if (!locks.acquire(owner, request)) throw BLOCKED;
   }
 
-  /** Spares most fast-path statements the making of a claim. */
-  #meetsNoLock(operation: Operation, footprint: Footprint): boolean {
+  /** Spares most fast-path statements the making of a request. */
+  #conflictsWithNoLock(operation: Operation, footprint: Footprint): boolean {
     if (!this.#locks.covers(footprint.writes) && !this.#locks.covers(footprint.reads)) return true;
     const table = soleTable(footprint);
-    const extent = extentIn(operation, footprint);
-    return table !== undefined && extent !== undefined && this.#locks.isClear(table, extent);
+    const scope = lockScopeIn(operation, footprint);
+    return table !== undefined && scope !== undefined && this.#locks.isClear(table, scope);
   }
 
-  #call(owner: Owner, work: Work, step: Extract<Step, { type: 'call' }>): Uint8Array {
-    if (owner.instant) return this.#runProcedure(owner, work, step);
-    this.#operate(owner, work, { type: 'savepoint' });
+  #call(owner: Owner, local: LocalTransaction, step: Extract<Step, { type: 'call' }>): Uint8Array {
+    if (owner.oneShot) return this.#runProcedure(owner, local, step);
+    this.#operate(owner, local, { type: 'savepoint' });
     try {
-      return this.#runProcedure(owner, work, step);
+      return this.#runProcedure(owner, local, step);
     } catch (thrown) {
-      if (!work.rolledBack) work.run({ type: 'rollback' }, Number.POSITIVE_INFINITY);
+      if (!local.rolledBack) local.run({ type: 'rollback' }, Number.POSITIVE_INFINITY);
       throw thrown;
     } finally {
-      if (!work.rolledBack) work.run({ type: 'release' }, Number.POSITIVE_INFINITY);
+      if (!local.rolledBack) local.run({ type: 'release' }, Number.POSITIVE_INFINITY);
     }
   }
 
-  #runProcedure(owner: Owner, work: Work, { name, args: encoded }: Extract<Step, { type: 'call' }>): Uint8Array {
+  #runProcedure(
+    owner: Owner,
+    local: LocalTransaction,
+    { name, args: encoded }: Extract<Step, { type: 'call' }>,
+  ): Uint8Array {
     const procedure = this.#procedures.get(name);
     if (procedure === undefined) {
       throw new SprintError('MISUSE', `No procedure is named "${name}". Export it from the "procedures" module.`);
@@ -122,8 +126,8 @@ export class StepRunner<Owner extends Runner> {
     const args = decodeArguments(name, encoded);
     const key = keyOfCall(name, procedure, args);
     const { shard } = this.#replica;
-    const claims = this.#claimsOf(work);
-    const home = shardOf(key, claims.catalog);
+    const requests = this.#lockRequestsOf(local);
+    const home = shardOf(key, requests.catalog);
     // Shard 0 takes any key, for procedures on unpartitioned tables.
     if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
 
@@ -136,23 +140,23 @@ export class StepRunner<Owner extends Runner> {
           message: `Procedure "${name}" ran past its deadline.`,
         });
       }
-      if (work.rolledBack) throw rolledBack();
-      const statement = work.prepare(sql);
+      if (local.rolledBack) throw rolledBack();
+      const statement = local.prepare(sql);
       const { confinement } = statement;
       const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
       if (confinement.single && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
-      if (home !== shard && claims.touchesPartitioned(statement.footprint)) {
+      if (home !== shard && requests.touchesPartitioned(statement.footprint)) {
         throw new Interruption({ type: 'elsewhere', shard: home });
       }
-      if (!this.#needsNoLocks(owner)) this.#lock(owner, work, operation, statement.footprint);
-      return read(work.run(operation, owner.deadlineMs, statement), statement.rowMaker);
+      if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, statement.footprint);
+      return read(local.run(operation, owner.deadlineMs, statement), statement.rowMaker);
     });
-    if (work.rolledBack) throw rolledBack();
+    if (local.rolledBack) throw rolledBack();
     return value;
   }
 
-  #claimsOf({ catalog }: Work): Claims {
-    if (this.#claims?.catalog !== catalog) this.#claims = new Claims(catalog);
-    return this.#claims;
+  #lockRequestsOf({ catalog }: LocalTransaction): LockRequests {
+    if (this.#lockRequests?.catalog !== catalog) this.#lockRequests = new LockRequests(catalog);
+    return this.#lockRequests;
   }
 }

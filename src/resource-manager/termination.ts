@@ -8,7 +8,7 @@ import {
   type Commit,
   type Ending,
   type Failure,
-  type Output,
+  type GroupOutput,
   rolledBack,
   type StepResult,
   shardService,
@@ -23,7 +23,7 @@ import { encodeUpdate, type Replica } from './replica.js';
 import type { ShardTransaction, State, Voted } from './shard-transaction.js';
 import type { ReleasedVote, Speculation } from './speculation.js';
 import { failed } from './step-runner.js';
-import type { Work } from './storage/local-transaction.js';
+import type { LocalTransaction } from './storage/local-transaction.js';
 
 const ANSWERING: State = { kind: 'answering' };
 
@@ -69,24 +69,24 @@ export class Termination {
   }
 
   /** Ends a transaction of the fast path. */
-  completeRun(transaction: ShardTransaction, work: Work, output: Output, keep: boolean): void {
+  completeOneShot(transaction: ShardTransaction, local: LocalTransaction, output: GroupOutput, keep: boolean): void {
     if (!transaction.readOnly && !this.#replica.requests.hasRoomFor(transaction, output)) {
-      work.abort();
+      local.abort();
       this.answerFenced(transaction, this.bar(transaction, NO_ROOM_FOR_RESULT));
       return;
     }
-    const sealed = keep && !transaction.readOnly ? seal(work) : undefined;
+    const sealed = keep && !transaction.readOnly ? seal(local) : undefined;
     if (isBytes(sealed)) {
-      this.#commitAlone(transaction, work, { output: encode(output), changes: sealed });
+      this.#commitSingleShard(transaction, local, { output: encode(output), changes: sealed });
       return;
     }
-    work.abort();
+    local.abort();
     if (!transaction.readOnly) {
       this.#speculation.observe(transaction);
-      this.#release(transaction, sealed === undefined ? output : failed(sealed));
+      this.#endUnchanged(transaction, sealed === undefined ? output : failed(sealed));
       return;
     }
-    this.#letGo(transaction);
+    this.#releaseLocks(transaction);
     const finish = (): void => this.#finish(transaction, { type: 'read', output });
     if (this.#log.isFenced && !this.#speculation.isActive) return finish();
     // A timeout tells of no row. Waiting for a fence, past its deadline, it would be blamed on the log.
@@ -95,17 +95,17 @@ export class Termination {
     this.fenceReads(transaction, finish);
   }
 
-  /** Votes commit for an open transaction, which by now holds all its locks on all shards (rule 4). */
-  commit(transaction: ShardTransaction, work: Work, participants: Participant[]): void {
-    const sealed = seal(work);
+  /** Votes commit for an interactive transaction, which by now holds all its locks on all shards (rule 4). */
+  commit(transaction: ShardTransaction, local: LocalTransaction, participants: Participant[]): void {
+    const sealed = seal(local);
     if (sealed instanceof SprintError) {
       this.#undo(transaction);
-      this.#release(transaction, failed(sealed));
+      this.#endUnchanged(transaction, failed(sealed));
     } else if (participants.length === 1) {
       this.#log.release(transaction.name);
-      this.#commitAlone(transaction, work, { output: null, changes: sealed });
+      this.#commitSingleShard(transaction, local, { output: null, changes: sealed });
     } else {
-      this.#voteHoldingLocks(transaction, work, voted(participants, false, work), { output: null, changes: sealed });
+      this.#voteHoldingLocks(transaction, local, voted(participants, false, local), { output: null, changes: sealed });
     }
   }
 
@@ -113,38 +113,43 @@ export class Termination {
    * Ends a transaction whose last turn has just run, so that it holds all its locks on all shards (rule 4), and asks
    * the other participants to vote. Returns false, having changed nothing, if the client has to end it instead.
    */
-  commitLastTurn(transaction: ShardTransaction, work: Work, commit: Commit, results: readonly StepResult[]): boolean {
+  commitLastRoundTrip(
+    transaction: ShardTransaction,
+    local: LocalTransaction,
+    commit: Commit,
+    results: readonly StepResult[],
+  ): boolean {
     const { participants, writes } = commit;
-    const changes = seal(work);
-    const output: Output = { type: 'results', results };
+    const changes = seal(local);
+    const output: GroupOutput = { type: 'results', results };
     if (changes instanceof SprintError || !this.#replica.requests.hasRoomFor(transaction, output)) return false;
     this.#speculation.observe(transaction);
     if (participants.length === 1) {
       this.#log.release(transaction.name);
       if (changes === undefined) {
-        work.abort();
-        this.#release(transaction, output);
+        local.abort();
+        this.#endUnchanged(transaction, output);
       } else {
-        this.#commitAlone(transaction, work, { output: encode(output), changes });
+        this.#commitSingleShard(transaction, local, { output: encode(output), changes });
       }
       return true;
     }
     // A transaction that only reads needs a fence on each shard, and no vote.
     if (changes === undefined && !writes) return false;
     const result = { output: encode(output), changes };
-    if (this.releasesAtVote(participants) && !work.exclusive) {
-      this.#voteAndRelease(transaction, work, voted(participants, true, undefined), result);
+    if (this.releasesAtVote(participants) && !local.exclusive) {
+      this.#voteAndRelease(transaction, local, voted(participants, true, undefined), result);
     } else {
-      this.#voteHoldingLocks(transaction, work, voted(participants, true, work), result);
+      this.#voteHoldingLocks(transaction, local, voted(participants, true, local), result);
     }
     this.#askForVotes(transaction, participants);
     return true;
   }
 
-  /** Ends an open transaction at its client's wish. */
+  /** Ends an interactive transaction at its client's wish. */
   rollBack(transaction: ShardTransaction): void {
     this.#undo(transaction);
-    this.#release(transaction, undefined);
+    this.#endUnchanged(transaction, undefined);
   }
 
   /** Takes away the locks of a transaction that cannot commit. The answer tells of no row, so it needs no fence. */
@@ -156,7 +161,7 @@ export class Termination {
   bar(transaction: ShardTransaction, failure: Failure): Ending {
     const ending: Ending = { type: 'aborted', ...failure };
     this.#undo(transaction);
-    this.#letGo(transaction);
+    this.#releaseLocks(transaction);
     this.#speculation.forget(transaction);
     if (!transaction.readOnly) this.#record(transaction, ending);
     this.#runtime.meter.count('aborts', 1, failure.code);
@@ -178,38 +183,38 @@ export class Termination {
   }
 
   /** The shard moves on at once. The vote fails only with its dependency, or if the shard has been replaced. */
-  #commitAlone(transaction: ShardTransaction, work: Work, result: Result): void {
+  #commitSingleShard(transaction: ShardTransaction, local: LocalTransaction, result: Result): void {
     const speculation = this.#speculation;
     const update = this.#updateOf(transaction, result);
-    speculation.expose(transaction, work);
-    this.#letGo(transaction);
+    speculation.expose(transaction, local);
+    this.#releaseLocks(transaction);
     const recorded = speculation.onceCommitted(transaction, () => this.#committed(transaction, result.output));
     this.#log.voteSingleShard(update, recorded, speculation.dependencyOf(transaction));
   }
 
-  #voteHoldingLocks(transaction: ShardTransaction, work: Work, state: Voted, result: Result): void {
+  #voteHoldingLocks(transaction: ShardTransaction, local: LocalTransaction, state: Voted, result: Result): void {
     this.#vote(transaction, state, result, (outcome) => {
       if (outcome === 'commit') {
-        work.commit();
-        this.#letGo(transaction);
+        local.commit();
+        this.#releaseLocks(transaction);
         this.#committed(transaction, result.output);
       } else {
-        work.abort();
+        local.abort();
         this.#runtime.meter.count('aborts', 1, 'CONFLICT');
-        this.#release(transaction, undefined);
-        this.#locks.settle();
+        this.#endUnchanged(transaction, undefined);
+        this.#locks.wakeWaiters();
       }
     });
   }
 
-  #voteAndRelease(transaction: ShardTransaction, work: Work, state: Voted, result: Result): void {
+  #voteAndRelease(transaction: ShardTransaction, local: LocalTransaction, state: Voted, result: Result): void {
     this.#vote(transaction, state, result, (outcome) => {
-      if (outcome === 'abort') return this.#takeBack(vote);
-      this.#letGo(transaction);
+      if (outcome === 'abort') return this.#undoReleasedVote(vote);
+      this.#releaseLocks(transaction);
       this.#speculation.commit(vote);
       this.#committed(transaction, result.output);
     });
-    const vote = this.#speculation.release(transaction, transaction.name, work);
+    const vote = this.#speculation.release(transaction, transaction.name, local);
     this.#locks.releaseRows(transaction);
     this.#runtime.meter.count('released_votes');
   }
@@ -235,7 +240,7 @@ export class Termination {
   }
 
   /** A released vote has aborted. The log counts no vote that names it, so its dependents are free to start over. */
-  #takeBack(vote: ReleasedVote<ShardTransaction>): void {
+  #undoReleasedVote(vote: ReleasedVote<ShardTransaction>): void {
     const undone = this.#speculation.abort(vote, (dependent) => this.#undo(dependent));
     this.#runtime.meter.count('undone_transactions', undone.length);
     for (const transaction of undone) if (transaction.run === undefined) this.abort(transaction, UNDONE);
@@ -255,25 +260,25 @@ export class Termination {
   }
 
   /** The ending is recorded only behind the fence. Until then, what the transaction read may yet be taken back. */
-  #release(transaction: ShardTransaction, output: Output | undefined): void {
+  #endUnchanged(transaction: ShardTransaction, output: GroupOutput | undefined): void {
     const ending: Ending = { type: 'released', output: output === undefined ? null : encode(output) };
     if (output?.type === 'failed') this.#runtime.meter.count('aborts', 1, output.code);
-    this.#letGo(transaction);
+    this.#releaseLocks(transaction);
     this.fenceReads(transaction, () => {
       this.#record(transaction, ending);
       this.#finish(transaction, ending);
     });
   }
 
-  /** Rolls back the work that the transaction's locks still protect. */
+  /** Rolls back the local that the transaction's locks still protect. */
   #undo({ name, state }: ShardTransaction): void {
-    if (state.kind === 'voted') state.lockedWork?.abort();
-    if (state.kind !== 'open') return;
-    state.work.abort();
+    if (state.kind === 'voted') state.locked?.abort();
+    if (state.kind !== 'interactive') return;
+    state.local.abort();
     this.#log.release(name);
   }
 
-  #letGo(transaction: ShardTransaction): void {
+  #releaseLocks(transaction: ShardTransaction): void {
     transaction.state = ANSWERING;
     this.#locks.release(transaction);
   }
@@ -283,14 +288,14 @@ export class Termination {
   }
 }
 
-function voted(participants: Participant[], first: boolean, lockedWork: Work | undefined): Voted {
-  return { kind: 'voted', participants, first, lockedWork, ticks: 0, quietTicks: 0 };
+function voted(participants: Participant[], first: boolean, locked: LocalTransaction | undefined): Voted {
+  return { kind: 'voted', participants, first, locked, ticks: 0, quietTicks: 0 };
 }
 
-function seal(work: Work): Uint8Array | undefined | SprintError {
-  if (work.rolledBack) return rolledBack();
+function seal(local: LocalTransaction): Uint8Array | undefined | SprintError {
+  if (local.rolledBack) return rolledBack();
   try {
-    return work.seal();
+    return local.seal();
   } catch (error) {
     if (error instanceof SprintError) return error;
     throw error;

@@ -9,7 +9,7 @@ type Verb = 'BEGIN' | 'COMMIT' | 'ROLLBACK' | 'SAVEPOINT s' | 'RELEASE s' | 'ROL
 const PAGE_BYTES = 4096;
 const MAX_PAGES = 0xfffffffe;
 
-export class Connection {
+export class SqliteConnection {
   readonly sqlite: Database;
   /** The open SQLite transaction has changed a schema, so after a rollback the parsed one cannot be trusted. */
   schemaTouched = false;

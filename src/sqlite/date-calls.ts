@@ -14,7 +14,7 @@ import { ParameterList } from '../sql/syntax/parameters.js';
 import { parseStatement } from '../sql/syntax/parse.js';
 import { walk } from '../sql/syntax/tree.js';
 import { columnsNamedByText } from './column-names.js';
-import { type Range, RESERVED, SqlText } from './sql-text.js';
+import { RESERVED, SqlText, type TokenRange } from './sql-text.js';
 
 /** Takes SQLite's own time in seconds, the name of a built-in date function, and that function's arguments. */
 export const DATE_CALL = `${RESERVED}date_call`;
@@ -43,8 +43,8 @@ const MAX_REPEATED_CHARACTERS = 1000;
 interface DateCall {
   /** The name of the built-in function. */
   readonly name: string;
-  readonly range: Range;
-  readonly args: readonly Range[];
+  readonly range: TokenRange;
+  readonly args: readonly TokenRange[];
 }
 
 /** A quick test that spares most texts the parser. */
@@ -84,7 +84,9 @@ function dateCallsIn(text: SqlText, statement: Stmt): DateCall[] {
     if (!isCall && !/^Current\w+Literal$/.test(node.type)) return true;
     const start = tokenAt.get(node.span.offset) ?? -1;
     const given = node.type === 'FunctionCallExpr' && node.args?.length ? text.items(start + 1) : [];
-    const args = given.map(([first, end]): Range => [first + Number(/^(ALL|DISTINCT)$/.test(text.word(first))), end]);
+    const args = given.map(
+      ([first, end]): TokenRange => [first + Number(/^(ALL|DISTINCT)$/.test(text.word(first))), end],
+    );
     const name = (args.length === 0 && KEYWORDS.get(text.name(start))) || text.name(start);
     const isMisused =
       (isCall && node.filterOver !== undefined) ||
@@ -103,17 +105,17 @@ function dateCallsIn(text: SqlText, statement: Stmt): DateCall[] {
   return calls.filter(({ range: [start] }) => defaults.some((first) => first <= start && start < text.next(first)));
 }
 
-function timeValuesOf({ name, args }: DateCall): Range[] {
+function timeValuesOf({ name, args }: DateCall): TokenRange[] {
   return args.filter((_, position) => TIME_VALUES.get(name)?.includes(position));
 }
 
 /** Whether the expression is one string or one parameter. */
-function isConstant(text: SqlText, [start, end]: Range): boolean {
+function isConstant(text: SqlText, [start, end]: TokenRange): boolean {
   return end === start + 1 && /^['?:@$]/.test(text.word(start));
 }
 
 /** The tokens without their case, quotes, parentheses and table names, which SQLite ignores when it matches an index. */
-function spellingOf(text: SqlText, [start, end]: Range = [0, text.words.length]): string {
+function spellingOf(text: SqlText, [start, end]: TokenRange = [0, text.words.length]): string {
   let spelling = ' ';
   for (let index = start; index < end; index++) {
     if (!/^[().]$/.test(text.word(index)) && text.word(index + 1) !== '.') spelling += `${text.name(index)} `;
@@ -126,7 +128,7 @@ function render(text: SqlText, statement: Stmt, calls: readonly DateCall[]): str
   const { indexAt } = new ParameterList(text.tokens);
   const columnNames = columnsNamedByText(text, statement);
 
-  const renderRange = ([start, end]: Range): string => {
+  const renderRange = ([start, end]: TokenRange): string => {
     let sql = '';
     for (let index = start; index < end; ) {
       const call = callAt.get(index);

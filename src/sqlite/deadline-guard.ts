@@ -8,7 +8,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { quoteName } from '../sql/names.js';
 import { parseStatement } from '../sql/syntax/parse.js';
 import { columnsNamedByText } from './column-names.js';
-import { type Range, RESERVED, type SqlText } from './sql-text.js';
+import { RESERVED, type SqlText, type TokenRange } from './sql-text.js';
 import { TemporaryFiles } from './temporary-files.js';
 
 const TICK = `${RESERVED}tick`;
@@ -26,17 +26,17 @@ const VERBS = new Set(['SELECT', 'VALUES', 'INSERT', 'REPLACE', 'UPDATE', 'DELET
 /** One table, subquery or table-valued function after FROM. */
 interface Source {
   /** Leaves out a function's arguments. */
-  readonly range: Range;
+  readonly range: TokenRange;
   /** Its last token before any alias. */
   readonly last: number;
   readonly alias: number | undefined;
   /** Its ON clause, or the place for one, if it can have one. */
-  readonly on: Range | undefined;
+  readonly on: TokenRange | undefined;
   /** The sources of a join in parentheses. */
   readonly nested: readonly Source[] | undefined;
 }
 
-export class LoopGuard {
+export class DeadlineGuard {
   readonly #sqlite: Database;
   readonly #clock: Pick<Clock, 'nowMs'>;
   #ticks = 0;
@@ -117,7 +117,7 @@ export class LoopGuard {
   }
 
   /** The rowid where there is one, since every index covers it. A correlated subquery has no answer. */
-  #columnOf(text: SqlText, from: number, range: Range): string | undefined {
+  #columnOf(text: SqlText, from: number, range: TokenRange): string | undefined {
     const scopes = commonTablesAround(text, from);
     const cheapestOf = (list: string): string | undefined => {
       const select = `SELECT ${list} FROM ${text.source(range)}`;
@@ -135,7 +135,7 @@ export class LoopGuard {
 }
 
 /** Adds to a WHERE or ON clause. Where there is none, its range is empty. */
-function addTerms(text: SqlText, keyword: string, [start, end]: Range, terms: readonly string[]): void {
+function addTerms(text: SqlText, keyword: string, [start, end]: TokenRange, terms: readonly string[]): void {
   const all = terms.join(' AND ') || '1';
   if (start < end) text.wrap([start + 1, end], `${all} AND (`, ')');
   else text.append(start - 1, ` ${keyword} ${all}`);
@@ -183,7 +183,7 @@ function startsJoin(text: SqlText, index: number): boolean {
   );
 }
 
-function sourcesIn(text: SqlText, [start, end]: Range): Source[] {
+function sourcesIn(text: SqlText, [start, end]: TokenRange): Source[] {
   const sources: Source[] = [];
   let natural = false;
   for (let first = start; first < end; ) {

@@ -9,7 +9,7 @@ import { tokensOf } from '../sql/syntax/tokens.js';
 export const RESERVED = '_sprintdb_';
 
 /** Token indexes: the first, and the one after the last. */
-export type Range = readonly [start: number, end: number];
+export type TokenRange = readonly [start: number, end: number];
 
 export class SqlText {
   readonly sql: string;
@@ -64,8 +64,8 @@ export class SqlText {
   }
 
   /** The comma-separated items inside the parentheses that open at `open`. */
-  items(open: number): Range[] {
-    const items: Range[] = [];
+  items(open: number): TokenRange[] {
+    const items: TokenRange[] = [];
     for (let start = open + 1; ; ) {
       const end = this.find(start, (word) => word === ',');
       items.push([start, end]);
@@ -75,7 +75,7 @@ export class SqlText {
   }
 
   /** The text of a range as it was written. */
-  source([start, end]: Range): string {
+  source([start, end]: TokenRange): string {
     const first = this.tokens[start]?.span;
     const last = this.tokens[end - 1]?.span;
     return first && last ? this.sql.slice(first.offset, last.offset + last.length) : '';
@@ -88,7 +88,7 @@ export class SqlText {
   }
 
   /** Whether the expressions in a range give the same values each time that they are evaluated for one row. */
-  isRepeatable([start, end]: Range): boolean {
+  isRepeatable([start, end]: TokenRange): boolean {
     return this.words.slice(start, end).every((word, offset) => {
       const subquery =
         word === 'SELECT' || word === 'VALUES' || (word === 'IN' && this.word(start + offset + 1) !== '(');
@@ -101,7 +101,7 @@ export class SqlText {
   }
 
   /** Later edits go outside earlier ones. */
-  wrap([start, end]: Range, before: string, after: string): void {
+  wrap([start, end]: TokenRange, before: string, after: string): void {
     this.replace(start, `${before}${this.#current(start)}`);
     this.append(end - 1, after);
   }

@@ -6,7 +6,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { ParameterList } from '../sql/syntax/parameters.js';
 import { secondStatementError } from '../sql/syntax/tokens.js';
 import type { ExactValue, Value } from '../sql/values.js';
-import type { LoopGuard } from './deadline-guard.js';
+import type { DeadlineGuard } from './deadline-guard.js';
 import { toSprintError } from './errors.js';
 import { checkRange, narrow, widen } from './integers.js';
 import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
@@ -52,7 +52,12 @@ export class SqliteStatement {
   /** The result could outgrow memory before it is complete. */
   readonly #unbounded: boolean;
 
-  constructor(sqlite: Database, sql: string | SqlText, guard: Pick<LoopGuard, 'protect'>, options: QueryOptions = {}) {
+  constructor(
+    sqlite: Database,
+    sql: string | SqlText,
+    guard: Pick<DeadlineGuard, 'protect'>,
+    options: QueryOptions = {},
+  ) {
     const text = typeof sql === 'string' ? new SqlText(sql) : sql;
     this.#limits = options.limits ?? DEFAULT_LIMITS;
     this.#parameterCount = this.#renumber(text);

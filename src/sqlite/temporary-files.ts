@@ -13,20 +13,20 @@ const NAME = /\/etilqs_\w+ \(deleted\)$/;
 const RESERVE_BYTES = 1024 * MEGABYTE;
 const RESERVE_SHARE = 0.05;
 
-export interface Usage {
+export interface DiskUsage {
   readonly bytes: number;
   readonly diskIsNearlyFull: boolean;
 }
 
 /** The temporary files of one statement, which are those that grow while it has the thread. */
 export class TemporaryFiles {
-  readonly #measure: () => Usage;
+  readonly #measure: () => DiskUsage;
   readonly #startBytes: number;
   readonly #allowedBytes: number;
 
   /** A process holds its data in memory, so a statement that sorts all of it stays within the default. */
   constructor(
-    measure: () => Usage = measureUsage,
+    measure: () => DiskUsage = measureUsage,
     allowedBytes: number = LEAST_ALLOWED_BYTES + 2 * process.memoryUsage.rss(),
   ) {
     this.#measure = measure;
@@ -56,7 +56,7 @@ export function noTemporarySpace(cause: string): SprintError {
 }
 
 /** Of all SQLite's temporary files in this process. */
-export function measureUsage(): Usage {
+export function measureUsage(): DiskUsage {
   let bytes = 0;
   let diskIsNearlyFull = false;
   for (const descriptor of unlessGone(() => readdirSync(DESCRIPTORS)) ?? []) {

@@ -2,7 +2,7 @@
 // request follows its shard through moves and failovers, and runs once.
 
 import { bytesOfSteps } from '../protocol/request-size.js';
-import type { BodyOf, Output } from '../protocol/shard-messages.js';
+import type { BodyOf, GroupOutput } from '../protocol/shard-messages.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, errorOf, GRACE_MS, timedOut } from './requests/cluster-client.js';
@@ -27,7 +27,7 @@ export class FastPath {
    * Returns a final output: either the transaction has committed, or it changed nothing and its reads were confirmed
    * (rule 5).
    */
-  run(shard: number, request: OneShotRequest, deadlineMs: number): Promise<Output> {
+  run(shard: number, request: OneShotRequest, deadlineMs: number): Promise<GroupOutput> {
     const session = this.#sessions.take();
     if (session !== undefined) return this.#runInSession(session, shard, request, deadlineMs);
     return this.#sessions
@@ -41,7 +41,7 @@ export class FastPath {
     shard: number,
     { mode, steps, catalog, foreignKeys }: OneShotRequest,
     deadlineMs: number,
-  ): Promise<Output> {
+  ): Promise<GroupOutput> {
     const client = this.#client;
     const sequence = client.nextSequence();
     const ageMs = client.nextAgeMs();
@@ -79,14 +79,14 @@ export class FastPath {
     });
   }
 
-  #outputOf(result: RequestResult, shard: number): Output {
+  #outputOf(result: RequestResult, shard: number): GroupOutput {
     switch (result.type) {
       case 'read':
         return result.output;
       case 'committed':
       case 'released':
         if (result.output === null) throw new SprintError('MISUSE', 'Another transaction has used this id.');
-        return decode(result.output) as Output;
+        return decode(result.output) as GroupOutput;
       case 'aborted':
         // A one-shot transaction cannot be wounded. So CONFLICT here is the shard's answer to the `end` request that
         // this client sent after the deadline.

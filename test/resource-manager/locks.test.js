@@ -5,7 +5,7 @@ import { READS_ALL, WRITES_ALL } from '#src/sql/analysis/lock-scope.js';
 
 const on = (table, write, keys) => ({
   exclusive: false,
-  tables: [{ table, keys, extent: write ? WRITES_ALL : READS_ALL }],
+  tables: [{ table, keys, scope: write ? WRITES_ALL : READS_ALL }],
 });
 const SHARD = { exclusive: true, tables: [] };
 
@@ -14,26 +14,26 @@ function scene() {
   const events = [];
   const lockers = new Map();
   const locks = new LockManager({
-    resume: (locker) => events.push(`${locks.acquire(locker, locker.claim) ? 'grant' : 'wait'} ${locker.ageMs}`),
+    resume: (locker) => events.push(`${locks.acquire(locker, locker.request) ? 'grant' : 'wait'} ${locker.ageMs}`),
     wound: (locker) => events.includes(`wound ${locker.ageMs}`) || events.push(`wound ${locker.ageMs}`),
   });
   return {
     events,
     locks,
-    ask(ageMs, claim, instant = false) {
-      if (!lockers.has(ageMs)) lockers.set(ageMs, { ageMs, client: 'c', instant });
-      const granted = locks.acquire(Object.assign(lockers.get(ageMs), { claim }), claim);
-      locks.settle();
+    ask(ageMs, request, oneShot = false) {
+      if (!lockers.has(ageMs)) lockers.set(ageMs, { ageMs, client: 'c', oneShot });
+      const granted = locks.acquire(Object.assign(lockers.get(ageMs), { request }), request);
+      locks.wakeWaiters();
       return granted;
     },
     end(ageMs) {
       locks.release(lockers.get(ageMs));
-      locks.settle();
+      locks.wakeWaiters();
     },
   };
 }
 
-test('claims conflict when they share a row and one writes', () => {
+test('lock requests conflict when they share a row and one writes', () => {
   const cases = [
     [on('t', false, [1]), on('t', false, [1]), true],
     [on('t', true, [1]), on('t', true, [2]), true],
@@ -82,7 +82,7 @@ test('a scan that has only younger holders left in its way keeps more of them ou
   assert.deepEqual(events, ['wound 3', 'grant 2', 'grant 4']);
 });
 
-test('instant waiters go ahead of older ones, and leave no lock', () => {
+test('one-shot waiters go ahead of older ones, and leave no lock', () => {
   const { ask, end, events } = scene();
   ask(1, on('t', true, [1]));
   ask(2, on('t', true, [1]));

@@ -50,7 +50,7 @@ test('large reads run a few at a time, also when a lock lets all of them go at o
   assert.deepEqual(await world.until(Promise.all(reads)), Array(10).fill('ok'));
 });
 
-test('the undo records of work behind a released vote count as output', async (t) => {
+test('the undo records of transactions behind a released vote count as output', async (t) => {
   const { world, db } = await start(t, { shards: 32 });
   await world.until(db.exec('CREATE TABLE doc (key, id, body, PRIMARY KEY (key, id)); PARTITION TABLE doc ON (key)'));
   const insert = 'INSERT INTO doc VALUES (?, ?, zeroblob(?))';
@@ -172,7 +172,7 @@ test('large requests that wait on one shard do not stall those to another', asyn
   assert.equal(await world.until(endOf(db.query(bumpElsewhere, [BLOB], { timeoutMs: 500 }))), 'ok');
 });
 
-test('a wound ends a transaction whose last turn still waits to be sent', async (t) => {
+test('a wound ends a transaction whose last round trip still waits to be sent', async (t) => {
   const scene = await start(t, { shards: 32 });
   const { world, db, lock } = scene;
   const bumpElsewhere = await addRowElsewhere(scene);
@@ -189,7 +189,7 @@ test('a wound ends a transaction whose last turn still waits to be sent', async 
   assert.equal(await world.until(wounded), 'CONFLICT');
 });
 
-test('the results of turns that wait for a lock are bounded', async (t) => {
+test('the results of round trips that wait for a lock are bounded', async (t) => {
   const { world, db, count, lock } = await start(t, { shards: 8 });
   await world.until(db.exec('CREATE TABLE other (n); INSERT INTO other VALUES (0)'));
   const holder = await lock();

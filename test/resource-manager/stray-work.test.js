@@ -11,7 +11,7 @@ const WITHDRAW = 'UPDATE account SET balance = balance - 5 WHERE id = ?';
 const APPLICATION = fileURLToPath(new URL('./stray-application.js', import.meta.url));
 
 async function start(t, run) {
-  const db = await open(':memory:', { procedures: { work: procedure({ key: () => 0, run }) } });
+  const db = await open(':memory:', { procedures: { local: procedure({ key: () => 0, run }) } });
   t.after(() => db.close());
   await db.exec('CREATE TABLE account (id, balance CHECK (balance >= 0)); INSERT INTO account VALUES (1, 9), (2, 0)');
   const balance = async () => (await db.query('SELECT balance FROM account WHERE id = 1')).rows[0].balance;
@@ -29,8 +29,8 @@ for (const [mistake, callback, error] of [
   test(`a procedure whose async callback ${mistake} fails, and commits nothing`, async (t) => {
     const { db, balance } = await start(t, (shard, ids) => ids.forEach((id) => void callback(shard, id)));
     const ids = [1, 2];
-    await assert.rejects(db.call('work', ids), error);
-    await db.transaction((tx) => assert.rejects(tx.call('work', ids), error));
+    await assert.rejects(db.call('local', ids), error);
+    await db.transaction((tx) => assert.rejects(tx.call('local', ids), error));
     assert.equal(await balance(), 9);
   });
 }
@@ -45,7 +45,7 @@ test('a pending promise lets the call commit, and its late use of the shard thro
     shard.run(WITHDRAW, [1]);
     late = gate.then(() => shard.run('DELETE FROM account')).catch(({ code }) => code);
   });
-  await db.call('work');
+  await db.call('local');
   const warned = once(process, 'warning');
   openGate();
   assert.equal(await late, 'MISUSE');
@@ -60,7 +60,7 @@ test('async callbacks that finish commit once, also after waiting for a lock, an
   });
   const holder = await db.begin();
   await holder.query('UPDATE account SET balance = 20 WHERE id = 1');
-  const call = db.call('work');
+  const call = db.call('local');
   await holder.query('SELECT 1');
   await holder.commit();
   await call;
@@ -75,7 +75,7 @@ test("the cause of a procedure's error has the plain fields of what it threw", a
     throw Object.assign(new RangeError('too little'), fields, { cycle });
   });
   const cause = { name: 'RangeError', message: 'too little', code: 'FUNDS', short: { cents: 5n } };
-  for (const call of [() => db.call('work'), () => db.transaction((tx) => tx.call('work'))]) {
+  for (const call of [() => db.call('local'), () => db.transaction((tx) => tx.call('local'))]) {
     await assert.rejects(call, { code: 'PROCEDURE', message: 'too little', cause });
   }
 });

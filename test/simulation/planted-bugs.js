@@ -80,7 +80,7 @@ export const BUGS = {
   },
   'commit-without-the-others': {
     patches: [
-      [Termination.prototype, 'commit', (commit, transaction, work, all) => commit(transaction, work, [all[0]])],
+      [Termination.prototype, 'commit', (commit, transaction, local, all) => commit(transaction, local, [all[0]])],
     ],
     mix: { faults: { crash: 1, zombie: 1 }, shards: 2 },
   },
@@ -116,9 +116,9 @@ export const BUGS = {
       [
         LockManager.prototype,
         'acquire',
-        function (acquire, owner, claim) {
-          if (claim.tables.some(({ write }) => !write)) this.release(owner);
-          return acquire(owner, claim);
+        function (acquire, owner, request) {
+          if (request.tables.length > 0) this.release(owner);
+          return acquire(owner, request);
         },
       ],
     ],

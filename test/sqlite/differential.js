@@ -1,4 +1,4 @@
-// One seed of the comparison with plain SQLite. Several clients interleave their works on one shard, each
+// One seed of the comparison with plain SQLite. Several clients interleave their transactions on one shard, each
 // on a family of tables of its own, and each has a plain database on which it does the same.
 //
 //   node test/sqlite/differential.js [first seed] [how many]
@@ -14,7 +14,7 @@ const STEPS = 250;
 const MISCOUNTED = Symbol('the plain database is no longer a model');
 
 class Client {
-  /** `{ work, kind, savepoints, exclusive, sealed }` */
+  /** `{ local, kind, savepoints, exclusive, sealed }` */
   open;
 
   constructor(random, prefix) {
@@ -67,7 +67,7 @@ class Comparison {
   run() {
     const random = this.#random;
     for (const client of this.#clients) {
-      this.#begin(client, 'instant', true);
+      this.#begin(client, 'one-shot', true);
       for (const sql of client.sql.schema()) this.#execute(client, { sql, params: [] });
       this.#end(client, true);
     }
@@ -85,7 +85,11 @@ class Comparison {
     const random = this.#random;
     const { open } = client;
     if (open === undefined) {
-      this.#begin(client, random.pick(['instant', 'speculative', 'open', 'open', 'open']), random.chance(0.9));
+      this.#begin(
+        client,
+        random.pick(['one-shot', 'speculative', 'interactive', 'interactive', 'interactive']),
+        random.chance(0.9),
+      );
       return;
     }
     const action = open.sealed ? 'end' : random.weighted({ statement: 14, savepoint: 2, seal: 1, end: 3 });
@@ -97,7 +101,12 @@ class Comparison {
 
   #begin(client, kind, foreignKeys) {
     this.trace.push(`${client.prefix}: begin ${kind}, foreign keys ${foreignKeys}`);
-    client.open = { work: this.#shard.begin(kind, foreignKeys), kind, savepoints: 0, exclusive: kind !== 'open' };
+    client.open = {
+      local: this.#shard.begin(kind, foreignKeys),
+      kind,
+      savepoints: 0,
+      exclusive: kind !== 'interactive',
+    };
     client.plain.exec(`PRAGMA foreign_keys = ${foreignKeys}; BEGIN`);
   }
 
@@ -110,34 +119,34 @@ class Comparison {
     const others = this.#clients.filter((other) => other !== client && other.open);
     let exclusive = false;
     outcomeOf(() => {
-      exclusive = open.work.footprint(operation).exclusive;
+      exclusive = open.local.footprint(operation).exclusive;
     });
-    // An instant work that meets a lock gives up.
-    if (exclusive && others.length > 0 && open.kind !== 'open') return this.#end(client, false);
+    // An instant local that meets a lock gives up.
+    if (exclusive && others.length > 0 && open.kind !== 'interactive') return this.#end(client, false);
     if (exclusive) for (const other of others) this.#end(other, true);
     open.exclusive ||= exclusive;
-    const actual = outcomeOf(() => open.work.run(operation, Number.POSITIVE_INFINITY));
+    const actual = outcomeOf(() => open.local.run(operation, Number.POSITIVE_INFINITY));
     const expected = outcomeOf(() => client.plainly({ sql, params }));
     if (/^(CREATE|ALTER|DROP)/.test(sql) && !expected.code) Object.assign(expected, { columns: [], changes: 0 });
     client.assertSame(actual, expected);
-    assert.equal(open.work.rolledBack, !plain.inTransaction, 'rolled back');
+    assert.equal(open.local.rolledBack, !plain.inTransaction, 'rolled back');
     this.counts.statements++;
     if (actual.code) this.counts.failures++;
-    if (open.work.rolledBack) this.#end(client, false);
+    if (open.local.rolledBack) this.#end(client, false);
   }
 
   #savepoint({ open, plain, prefix }) {
     const type =
       open.savepoints === 0 ? 'savepoint' : this.#random.pick(['savepoint', 'release', 'rollback', 'rollback']);
     this.trace.push(`${prefix}: ${type}`);
-    open.work.run({ type }, 0);
+    open.local.run({ type }, 0);
     plain.exec({ savepoint: 'SAVEPOINT s', release: 'RELEASE s', rollback: 'ROLLBACK TO s' }[type]);
     open.savepoints += { savepoint: 1, release: -1, rollback: 0 }[type];
   }
 
   #seal(client) {
     this.trace.push(`${client.prefix}: seal`);
-    const actual = outcomeOf(() => void this.#shard.seal(client.open.work));
+    const actual = outcomeOf(() => void this.#shard.seal(client.open.local));
     const expected = outcomeOf(() => void client.plain.exec('COMMIT'));
     // SQLite's count can also go wrong the other way, and refuse a commit that leaves no orphan.
     if (expected.code && !actual.code && client.plain.pragma('foreign_key_check').length === 0) throw MISCOUNTED;
@@ -150,19 +159,19 @@ class Comparison {
     if (commits && !client.open.sealed) this.#seal(client);
     if (client.open === undefined) return;
     this.trace.push(`${client.prefix}: ${commits ? 'commit' : 'abort'}`);
-    if (commits) client.open.work.commit();
+    if (commits) client.open.local.commit();
     else this.#takeBack(client.open);
     if (client.plain.inTransaction) client.plain.exec('ROLLBACK');
     client.open = undefined;
     if (!commits) this.counts.aborts++;
   }
 
-  /** A work whose locks were released at its vote is taken back after SQLite has committed it. */
-  #takeBack({ work, kind }) {
-    if (kind === 'instant' || work.exclusive || work.rolledBack || this.#random.chance(0.4)) return work.abort();
+  /** A local whose locks were released at its vote is taken back after SQLite has committed it. */
+  #takeBack({ local, kind }) {
+    if (kind === 'one-shot' || local.exclusive || local.rolledBack || this.#random.chance(0.4)) return local.abort();
     this.trace.push('(after its commit)');
-    work.commit();
-    work.undoCommit();
+    local.commit();
+    local.undoCommit();
   }
 
   /** Compares everything, and goes on with a copy. */

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Journal } from '#src/resource-manager/storage/changeset/changeset.js';
+import { Changeset } from '#src/resource-manager/storage/changeset/changeset.js';
 import { compareWithSqlite } from './differential.js';
 
-test('interleaved works on random schemas answer, roll back, replay and restore as plain SQLite would', () => {
+test('interleaved transactions on random schemas answer, roll back, replay and restore as plain SQLite would', () => {
   const runs = Array.from({ length: 16 }, (_, seed) => compareWithSqlite(seed + 1));
   for (const count of ['statements', 'failures', 'aborts']) {
     assert.ok(runs.reduce((total, run) => total + run[count], 0) > 100, `enough ${count}`);
@@ -11,6 +11,6 @@ test('interleaved works on random schemas answer, roll back, replay and restore 
 });
 
 test('the comparison notices a shard that forgets to log deletes', (context) => {
-  context.mock.method(Journal.prototype, 'delete', () => {});
+  context.mock.method(Changeset.prototype, 'delete', () => {});
   assert.throws(() => [1, 2, 3].map(compareWithSqlite), /Replay with/);
 });

@@ -77,7 +77,7 @@ test("the schema shows the user's text, and nothing of ours", () => {
   }
 });
 
-test('a runaway statement ends at its deadline, undoes itself, and the work goes on', () => {
+test('a runaway statement ends at its deadline, undoes itself, and the transaction goes on', () => {
   const endless = 'WITH RECURSIVE r (i) AS (SELECT 1 UNION ALL SELECT i FROM r) SELECT count(*) FROM r';
   const shard = new TestShard();
   shard.run(
@@ -116,15 +116,15 @@ test('a runaway statement ends at its deadline, undoes itself, and the work goes
     `CREATE TABLE made AS ${endless}`,
   ];
   const before = shard.contents();
-  const work = shard.begin();
+  const local = shard.begin();
   for (const sql of runaways) {
-    assert.throws(() => work.run(statement(sql), shard.clock.nowMs() + 500), { code: 'TIMEOUT' }, sql);
+    assert.throws(() => local.run(statement(sql), shard.clock.nowMs() + 500), { code: 'TIMEOUT' }, sql);
   }
-  assert.equal(shard.commit(work), undefined);
+  assert.equal(shard.commit(local), undefined);
   assert.deepEqual(shard.contents(), before);
 });
 
-test('the guard on loops changes no answer, and no name of a column', () => {
+test('the deadline guard changes no answer, and no name of a column', () => {
   const schema = `CREATE TABLE t (k, a, "left"); INSERT INTO t VALUES (1, '{', 1), (2, '{', 2), (3, 'b', NULL)`;
   const plain = new Sqlite(':memory:').exec(schema);
   const shard = new TestShard();
@@ -167,10 +167,10 @@ test('past a limit a statement fails with LIMIT, and leaves nothing', () => {
     [`${numbers(200)} INSERT INTO t SELECT zeroblob(1000) FROM n`, /transaction/],
     [`${numbers(200)} REPLACE INTO t SELECT zeroblob(1000) FROM n`, /transaction/],
   ];
-  for (const kind of ['open', 'instant']) {
-    const work = shard.begin(kind);
-    for (const [sql, message] of cases) assert.throws(() => run(work, sql), { code: 'LIMIT', message }, sql);
-    assert.equal(shard.commit(work), undefined);
+  for (const kind of ['interactive', 'one-shot']) {
+    const local = shard.begin(kind);
+    for (const [sql, message] of cases) assert.throws(() => run(local, sql), { code: 'LIMIT', message }, sql);
+    assert.equal(shard.commit(local), undefined);
   }
   assert.deepEqual(shard.rows('SELECT * FROM t'), [[1]]);
 });
@@ -216,12 +216,12 @@ test('a write whose result is too large takes its transaction back, so that shar
     'INSERT INTO t VALUES (4), (5)',
     'REPLACE INTO t SELECT 6 FROM t',
   ]) {
-    for (const kind of ['open', 'instant']) {
-      const work = shard.begin(kind);
-      run(work, 'INSERT INTO t VALUES (3)');
-      assert.throws(() => run(work, `${write} RETURNING zeroblob(30000)`), { code: 'LIMIT', message: /result/ });
-      assert.ok(work.rolledBack);
-      work.abort();
+    for (const kind of ['interactive', 'one-shot']) {
+      const local = shard.begin(kind);
+      run(local, 'INSERT INTO t VALUES (3)');
+      assert.throws(() => run(local, `${write} RETURNING zeroblob(30000)`), { code: 'LIMIT', message: /result/ });
+      assert.ok(local.rolledBack);
+      local.abort();
       assert.deepEqual(shard.rows('SELECT * FROM t'), [[1], [2]]);
     }
   }

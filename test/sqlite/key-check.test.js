@@ -78,7 +78,7 @@ const UNDO_THE_TRANSACTION = [
   [statement("INSERT INTO route VALUES (1, 'words')"), ELSEWHERE],
 ];
 
-for (const kind of ['instant', 'open']) {
+for (const kind of ['one-shot', 'interactive']) {
   test(`a misrouted write fails, and leaves nothing in memory or in the log (${kind})`, () => {
     for (const [operation, error] of [...UNDO_THE_STATEMENT, ...UNDO_THE_TRANSACTION]) {
       const name = operation.sql ?? `${operation.type} ${operation.table ?? operation.images[0].table}`;

@@ -49,25 +49,25 @@ test('a reserved id is never generated, after a rename and a restore either', ()
   }
 });
 
-test('works on different keys of one table interleave, and replay in the order of their seals', () => {
+test('transactions on different keys of one table interleave, and replay in the order of their seals', () => {
   for (let seed = 1; seed <= 10; seed++) {
     const random = new SimulatedRandom(seed);
     const shard = ordersOn(new TestShard({ shard: 1, shards: 2 }), random.pick(['', 'AUTOINCREMENT']));
     shard.run('CREATE UNIQUE INDEX totals ON orders (customer, total)');
-    const rowsOf = (work, key) => run(work, `SELECT * FROM orders WHERE customer = ${key} ORDER BY id`).rows;
+    const rowsOf = (local, key) => run(local, `SELECT * FROM orders WHERE customer = ${key} ORDER BY id`).rows;
     const clients = [1, 3, 5].map((key) => ({ key, committed: [] }));
     const end = (client, commits) => {
-      if (commits) client.committed = rowsOf(client.work, client.key);
-      if (commits) shard.commit(client.work);
-      else client.work.abort();
-      client.work = undefined;
+      if (commits) client.committed = rowsOf(client.local, client.key);
+      if (commits) shard.commit(client.local);
+      else client.local.abort();
+      client.local = undefined;
     };
     for (let step = 0; step < 300; step++) {
       const client = random.pick(clients);
       const { key } = client;
-      if (client.work === undefined) {
-        client.work = shard.begin();
-        assert.deepEqual(rowsOf(client.work, key), client.committed);
+      if (client.local === undefined) {
+        client.local = shard.begin();
+        assert.deepEqual(rowsOf(client.local, key), client.committed);
       }
       const total = random.integer(1, 5);
       const sql = random.pick([
@@ -75,10 +75,10 @@ test('works on different keys of one table interleave, and replay in the order o
         `UPDATE OR REPLACE orders SET total = 6 - total WHERE customer = ${key} AND total <= ${total}`,
         `DELETE FROM orders WHERE customer = ${key} AND total >= ${total}`,
       ]);
-      run(client.work, sql);
+      run(client.local, sql);
       if (random.chance(0.3)) end(client, random.chance(0.6));
     }
-    for (const client of clients) if (client.work) end(client, true);
+    for (const client of clients) if (client.local) end(client, true);
     assert.deepEqual(shard.restored(20).contents().orders, shard.contents().orders);
   }
 });
@@ -101,12 +101,12 @@ function catalogue(action) {
   const [first, second] = shards;
   const write = (sql) => {
     const images = first.run(statement(sql, [], { images: true })).images.filter(({ table }) => table === 'category');
-    const work = second.begin();
+    const local = second.begin();
     try {
-      run(work, { type: 'apply', images, cascade: true });
-      second.commit(work);
+      run(local, { type: 'apply', images, cascade: true });
+      second.commit(local);
     } finally {
-      work.abort();
+      local.abort();
     }
     assert.deepEqual(second.contents().category, first.contents().category);
     second.assertDurable();
@@ -131,28 +131,28 @@ test("another shard's rows keep a replicated parent from being deleted, but not 
   assert.throws(() => write('DELETE FROM category WHERE id = 4'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
 });
 
-test('rows that move away fire nothing, in a work that shares the shard and in one that does not', () => {
+test('rows that move away fire nothing, in a transaction that shares the shard and in one that does not', () => {
   for (const first of ['SELECT 1', 'CREATE TABLE other (a)']) {
     const { second } = catalogue('ON DELETE CASCADE');
-    const work = second.begin();
+    const local = second.begin();
     const images = [{ table: 'category', columns: ['id'], rows: [{ before: [2n] }] }];
-    run(work, first, { type: 'apply', images });
-    assert.throws(() => run(work, { type: 'apply', images }), { code: 'CONFLICT' });
-    assert.throws(() => run(work, 'INSERT INTO product VALUES (7, 2)'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
-    second.commit(work);
+    run(local, first, { type: 'apply', images });
+    assert.throws(() => run(local, { type: 'apply', images }), { code: 'CONFLICT' });
+    assert.throws(() => run(local, 'INSERT INTO product VALUES (7, 2)'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
+    second.commit(local);
     assert.deepEqual(second.rows('SELECT count(*) FROM product'), [[3]]);
     second.assertDurable();
   }
 });
 
 test('an apply that fails halfway leaves nothing', () => {
-  for (const kind of ['open', 'instant']) {
+  for (const kind of ['interactive', 'one-shot']) {
     const shard = ordersOn(new TestShard());
     const rows = [1n, 1n].map((id) => ({ after: [id, 1n, 2.0] }));
-    const work = shard.begin(kind);
+    const local = shard.begin(kind);
     const operation = { type: 'apply', images: [{ table: 'orders', columns: ['id', 'customer', 'total'], rows }] };
-    assert.throws(() => run(work, operation), { code: 'SQLITE_CONSTRAINT_PRIMARYKEY' });
-    assert.equal(shard.commit(work), undefined);
+    assert.throws(() => run(local, operation), { code: 'SQLITE_CONSTRAINT_PRIMARYKEY' });
+    assert.equal(shard.commit(local), undefined);
     assert.deepEqual(shard.rows('SELECT * FROM orders'), []);
   }
 });

@@ -32,9 +32,9 @@ test('a row that REPLACE deletes comes back on a rollback, and stays away on rep
     for (const sql of [INSERT, UPDATE]) {
       const shard = shardWith(schema);
       const before = shard.contents();
-      const work = shard.begin();
-      run(work, sql);
-      work.abort();
+      const local = shard.begin();
+      run(local, sql);
+      local.abort();
       assert.deepEqual(shard.contents(), before, `${schema}; ${sql}`);
       shard.run(sql);
       assert.deepEqual(shard.rows('SELECT * FROM t WHERE id = 1'), []);
@@ -54,14 +54,14 @@ test('a REPLACE that deletes a row unforeseen is refused, and loses nothing', ()
     [[...BY_AFFINITY, ...throughView], 'INSERT INTO v VALUES (1)'],
     [BY_TRIGGER, "UPDATE OR REPLACE t SET a = 'x' WHERE id = 3"],
   ]) {
-    for (const kind of ['open', 'instant']) {
+    for (const kind of ['interactive', 'one-shot']) {
       const shard = shardWith(schema);
       const before = shard.contents();
-      const work = shard.begin(kind);
-      run(work, "INSERT INTO t VALUES (9, 'earlier', 1)");
-      assert.throws(() => run(work, sql), { code: 'UNSUPPORTED', message: /REPLACE deleted a row of t/ }, sql);
-      assert.ok(work.rolledBack);
-      work.abort();
+      const local = shard.begin(kind);
+      run(local, "INSERT INTO t VALUES (9, 'earlier', 1)");
+      assert.throws(() => run(local, sql), { code: 'UNSUPPORTED', message: /REPLACE deleted a row of t/ }, sql);
+      assert.ok(local.rolledBack);
+      local.abort();
       assert.deepEqual(shard.contents(), before);
       shard.run("REPLACE INTO t VALUES (1, 'new', 1), (5, 'other', 1)");
       shard.assertDurable();

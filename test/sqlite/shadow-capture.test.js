@@ -14,10 +14,10 @@ const MODULES = [
 const apply = (id) => ({ type: 'apply', images: [{ table: 't', columns: ['id'], rows: [{ after: [id] }] }] });
 
 function transact(shard, ending, operations, foreignKeys = true) {
-  const work = shard.begin('open', foreignKeys);
-  run(work, ...operations);
-  if (ending === 'commit') shard.commit(work);
-  else work.abort();
+  const local = shard.begin('interactive', foreignKeys);
+  run(local, ...operations);
+  if (ending === 'commit') shard.commit(local);
+  else local.abort();
 }
 
 /** Each has the schema parsed again, and writes with checks off to a table whose trigger names the virtual table. */

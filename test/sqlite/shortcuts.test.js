@@ -25,13 +25,13 @@ class Twins {
       [this.slow, triggered],
     ]) {
       const before = rowsOf(shard);
-      const work = shard.begin();
-      outcomeOf(work, statement(text, params, { exact }));
-      work.abort();
+      const local = shard.begin();
+      outcomeOf(local, statement(text, params, { exact }));
+      local.abort();
       assert.deepEqual(rowsOf(shard), before, text);
     }
 
-    const [quick, slow] = [this.quick.begin('instant'), this.slow.begin('instant')];
+    const [quick, slow] = [this.quick.begin('one-shot'), this.slow.begin('one-shot')];
     assert.deepEqual(
       [outcomeOf(quick, statement(sql, params, { exact })), this.quick.commit(quick)],
       [outcomeOf(slow, statement(triggered, params, { exact })), this.slow.commit(slow)],
@@ -50,9 +50,9 @@ function rowsOf(shard) {
   return shard.run(statement('SELECT * FROM t', [], { exact: true })).rows;
 }
 
-function outcomeOf(work, operation) {
+function outcomeOf(local, operation) {
   try {
-    return run(work, operation);
+    return run(local, operation);
   } catch (error) {
     if (error.code === undefined) throw error;
     return error.code;
@@ -153,9 +153,9 @@ test('applied rows are logged as they are stored', () => {
     const shard = new TestShard();
     shard.run('CREATE TABLE t (id INTEGER PRIMARY KEY, a REAL, b TEXT)');
     const apply = { type: 'apply', images: [{ table: 't', columns: ['id', 'a', 'b'], rows: [{ after }] }] };
-    const work = shard.begin();
-    run(work, apply);
-    work.abort();
+    const local = shard.begin();
+    run(local, apply);
+    local.abort();
     assert.deepEqual(rowsOf(shard), []);
     shard.run(apply);
     const [stored] = rowsOf(shard);

@@ -16,7 +16,7 @@ export function emptyFile() {
   return path;
 }
 
-/** Each look at it takes a millisecond, so deadlines pass with the work done and not with the machine's load. */
+/** Each look at it takes a millisecond, so deadlines pass with the local done and not with the machine's load. */
 export function steppingClock() {
   let nowMs = 0;
   return { nowMs: () => nowMs++ };
@@ -26,12 +26,12 @@ export const statement = (sql, params = [], more = {}) => ({ type: 'statement', 
 export const partition = (table, column) => ({ type: 'place', table, placement: { type: 'partitioned', column } });
 export const replicate = (table) => ({ type: 'place', table, placement: { type: 'replicated' } });
 
-/** Runs SQL text or operations in a work, and returns the last result. */
-export function run(work, ...operations) {
+/** Runs SQL text or operations in a local transaction, and returns the last result. */
+export function run(local, ...operations) {
   const results = operations.map((each) => {
     const operation = typeof each === 'string' ? statement(each) : each;
-    work.footprint(operation);
-    return work.run(operation, Number.POSITIVE_INFINITY);
+    local.footprint(operation);
+    return local.run(operation, Number.POSITIVE_INFINITY);
   });
   return results.at(-1);
 }
@@ -64,31 +64,31 @@ export class TestShard {
     this.database = ShardDatabase.create(this.identity, this.clock, limits);
   }
 
-  begin(kind = 'open', foreignKeys = true) {
+  begin(kind = 'interactive', foreignKeys = true) {
     return this.database.begin(kind, foreignKeys);
   }
 
-  seal(work) {
-    const changes = work.seal();
+  seal(local) {
+    const changes = local.seal();
     if (changes !== undefined) this.log.push(Uint8Array.from(changes));
     return changes;
   }
 
-  commit(work) {
-    const changes = this.seal(work);
-    work.commit();
+  commit(local) {
+    const changes = this.seal(local);
+    local.commit();
     return changes;
   }
 
   /** One transaction, which is aborted if anything in it fails. */
   run(...operations) {
-    const work = this.begin('instant');
+    const local = this.begin('one-shot');
     try {
-      const result = run(work, ...operations);
-      this.commit(work);
+      const result = run(local, ...operations);
+      this.commit(local);
       return result;
     } catch (error) {
-      work.abort();
+      local.abort();
       throw error;
     }
   }

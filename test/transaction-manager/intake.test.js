@@ -10,21 +10,21 @@ const LIMIT = { rows: 100, bytes: 20_000, message: 'Too much.' };
 
 /** Real shards with so many rows each, and a count of the rows that they have sent. */
 function shardsWith(t, counts) {
-  const works = counts.map((count, shard) => {
+  const locals = counts.map((count, shard) => {
     const database = ShardDatabase.create({ shard, shards: counts.length }, steppingClock());
-    const work = database.begin('open');
+    const local = database.begin('interactive');
     t.after(() => {
-      work.abort();
+      local.abort();
       database.close();
     });
-    run(work, 'CREATE TABLE item (shard)');
-    for (let row = 0; row < count; row++) run(work, statement('INSERT INTO item VALUES (?)', [shard]));
-    return work;
+    run(local, 'CREATE TABLE item (shard)');
+    for (let row = 0; row < count; row++) run(local, statement('INSERT INTO item VALUES (?)', [shard]));
+    return local;
   });
   const session = {
     sentRows: 0,
     async send(shard, operations) {
-      const result = run(works[shard], ...operations);
+      const result = run(locals[shard], ...operations);
       session.sentRows += result.rows.length;
       return [result];
     },

@@ -7,7 +7,7 @@ import type { Analysis } from '../../sql/analysis/analysis.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
-import { LoopGuard } from '../../sqlite/deadline-guard.js';
+import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { toSprintError } from '../../sqlite/errors.js';
 import type { Spool } from '../../sqlite/spool.js';
 import { SqlText } from '../../sqlite/sql-text.js';
@@ -29,7 +29,7 @@ const PAGES_PER_MEGABYTE = 256;
 
 export class Scratch {
   readonly sqlite: Sqlite.Database;
-  readonly #guard: LoopGuard;
+  readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
 
   /** The steps may not wait, so that nothing outlives them. */
@@ -49,7 +49,7 @@ export class Scratch {
   private constructor(access: Times, medium: Medium) {
     loadSqlite();
     this.sqlite = new Sqlite(medium === 'memory' ? ':memory:' : '');
-    this.#guard = new LoopGuard(this.sqlite, { nowMs: () => -access.remainingMs });
+    this.#guard = new DeadlineGuard(this.sqlite, { nowMs: () => -access.remainingMs });
     this.#guard.start(0);
     this.#clock = new StatementClock(this.sqlite);
     this.#clock.nowMs = access.wallMs;

@@ -1,15 +1,15 @@
 // Strict two-phase locking with wound-wait: a transaction waits for older ones, and wounds the younger
 // ones in its way. So the oldest always gets through, and no deadlock lasts, on one shard or across several.
 
-import type { Extent } from '../../sql/analysis/lock-scope.js';
-import { type Claim, combine, LockTable, overlap } from './lock-table.js';
+import type { LockScope } from '../../sql/analysis/lock-scope.js';
+import { combine, type LockRequest, LockTable, overlap } from './lock-table.js';
 
 export interface Locker {
   readonly ageMs: number;
   /** Orders lockers of equal age, the same way on every shard. */
   readonly client: string;
   /** It runs to its end in one go, so it takes no locks: it only needs to meet none. */
-  readonly instant: boolean;
+  readonly oneShot: boolean;
 }
 
 export interface LockEvents<Owner> {
@@ -21,7 +21,7 @@ export interface LockEvents<Owner> {
 
 interface Waiter<Owner> {
   readonly owner: Owner;
-  readonly claim: Claim;
+  readonly request: LockRequest;
   /**
    * Only younger holders are left in its way, so no younger transaction may take what it waits for.
    * Until then they may: an idle holder must not block those that queue behind its waiter.
@@ -41,8 +41,8 @@ export class LockManager<Owner extends Locker> {
   readonly #waiters = new Map<Owner, Waiter<Owner>>();
   /** Waiters that have not yet looked at who is in their way. */
   #arrivals: Waiter<Owner>[] = [];
-  /** All that an instant owner has had to wait for. Waiting for one part at a time, it could starve. */
-  readonly #wanted = new Map<Owner, Claim>();
+  /** All that an oneShot owner has had to wait for. Waiting for one part at a time, it could starve. */
+  readonly #wanted = new Map<Owner, LockRequest>();
   #changed = false;
 
   constructor(events: LockEvents<Owner>) {
@@ -57,12 +57,12 @@ export class LockManager<Owner extends Locker> {
     return this.#table.covers(tables);
   }
 
-  isClear(table: string, extent: Extent): boolean {
-    return this.#table.isClear(table, extent);
+  isClear(table: string, scope: LockScope): boolean {
+    return this.#table.isClear(table, scope);
   }
 
-  hasRoomForExtents(owner: Owner): boolean {
-    return this.#table.hasRoomForExtents(owner);
+  hasRoomForScopes(owner: Owner): boolean {
+    return this.#table.hasRoomForScopes(owner);
   }
 
   isWaiting(owner: Owner): boolean {
@@ -73,14 +73,14 @@ export class LockManager<Owner extends Locker> {
     return this.#table.writes(owner);
   }
 
-  /** Grants the claim, or makes the owner wait for `resume`. It calls no event: `settle` does. */
-  acquire(owner: Owner, wanted: Claim): boolean {
-    const claim = this.#table.escalate(owner, wanted);
-    if (this.#table.blockers(owner, claim).length > 0 || this.#mustYield(owner, claim)) {
-      this.#enqueue(owner, claim);
+  /** Grants the request, or makes the owner wait for `resume`. It calls no event: `settle` does. */
+  acquire(owner: Owner, wanted: LockRequest): boolean {
+    const request = this.#table.escalate(owner, wanted);
+    if (this.#table.blockers(owner, request).length > 0 || this.#mustYield(owner, request)) {
+      this.#enqueue(owner, request);
       return false;
     }
-    if (!owner.instant) this.#table.grant(owner, claim);
+    if (!owner.oneShot) this.#table.grant(owner, request);
     return true;
   }
 
@@ -90,14 +90,14 @@ export class LockManager<Owner extends Locker> {
     if (this.#table.release(owner) || waited) this.#changed = true;
   }
 
-  /** Releases all but the shared lock on the shard, which keeps exclusive work away from what may yet be undone. */
+  /** Releases all but the shared lock on the shard, which keeps exclusive local away from what may yet be undone. */
   releaseRows(owner: Owner): void {
     this.release(owner);
     this.#table.grant(owner, { exclusive: false, tables: [] });
   }
 
   /** Resumes and wounds until nothing changes. Call it when the input at hand has been handled. */
-  settle(): void {
+  wakeWaiters(): void {
     while (this.#changed || this.#arrivals.length > 0) {
       const arrivals = this.#arrivals;
       this.#arrivals = [];
@@ -106,19 +106,19 @@ export class LockManager<Owner extends Locker> {
       this.#changed = false;
       if (this.#queue.length === 0) continue;
       // Instant waiters go first, whatever their age: they leave nothing behind for the others to wait for.
-      for (const waiter of this.#queue.filter(({ owner }) => owner.instant)) this.#examine(waiter);
-      for (const waiter of this.#queue.filter(({ owner }) => !owner.instant)) this.#examine(waiter);
+      for (const waiter of this.#queue.filter(({ owner }) => owner.oneShot)) this.#examine(waiter);
+      for (const waiter of this.#queue.filter(({ owner }) => !owner.oneShot)) this.#examine(waiter);
     }
   }
 
   #examine(waiter: Waiter<Owner>): void {
-    const { owner, claim } = waiter;
+    const { owner, request } = waiter;
     if (this.#waiters.get(owner) !== waiter) return;
-    const blockers = this.#table.blockers(owner, claim);
+    const blockers = this.#table.blockers(owner, request);
     const wasNext = waiter.next;
     waiter.next = !blockers.some((blocker) => isOlder(blocker, owner));
     if (wasNext && !waiter.next) this.#changed = true;
-    if (!waiter.next || this.#mustYield(owner, claim)) return;
+    if (!waiter.next || this.#mustYield(owner, request)) return;
     if (blockers.length > 0) {
       for (const blocker of blockers) this.#events.wound(blocker);
     } else {
@@ -127,19 +127,19 @@ export class LockManager<Owner extends Locker> {
     }
   }
 
-  #mustYield(owner: Owner, claim: Claim): boolean {
-    if (owner.instant) return false;
+  #mustYield(owner: Owner, request: LockRequest): boolean {
+    if (owner.oneShot) return false;
     for (const waiter of this.#queue) {
       if (!isOlder(waiter.owner, owner)) break;
-      if (waiter.next && overlap(waiter.claim, claim)) return true;
+      if (waiter.next && overlap(waiter.request, request)) return true;
     }
     return false;
   }
 
-  #enqueue(owner: Owner, claim: Claim): void {
+  #enqueue(owner: Owner, request: LockRequest): void {
     const earlier = this.#wanted.get(owner);
-    const waiter = { owner, claim: earlier === undefined ? claim : combine(earlier, claim), next: false };
-    if (owner.instant) this.#wanted.set(owner, waiter.claim);
+    const waiter = { owner, request: earlier === undefined ? request : combine(earlier, request), next: false };
+    if (owner.oneShot) this.#wanted.set(owner, waiter.request);
     this.#waiters.set(owner, waiter);
     this.#queue.splice(this.#queue.findLastIndex((other) => isOlder(other.owner, owner)) + 1, 0, waiter);
     this.#arrivals.push(waiter);

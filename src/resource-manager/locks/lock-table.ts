@@ -1,30 +1,30 @@
 // Who holds which locks on a shard. Every holder shares the shard itself, unless it claimed it
-// exclusively. Below that are whole tables and keys within a table, each held for some extents.
+// exclusively. Below that are whole tables and keys within a table, each held for some scopes.
 
-import { type Extent, meet, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
+import { conflict, type LockScope, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
 import type { Key } from '../../sql/values.js';
 
 /** A holder of this many keys locks whole tables from then on. */
 const MAX_KEYS_HELD = 100_000;
-/** A holder of this many extents locks whole keys from then on. */
-const MAX_EXTENTS_HELD = 256;
+/** A holder of this many scopes locks whole keys from then on. */
+const MAX_SCOPES_HELD = 256;
 /** With more holders on a table, looking up a key is quicker than looking at each of them. */
 const FEW_HOLDERS = 8;
 
-export interface TableClaim {
+export interface TableRequest {
   readonly table: string;
   /** Without keys, the whole table. */
   readonly keys: readonly Key[] | undefined;
-  readonly extent: Extent;
+  readonly scope: LockScope;
 }
 
 /** The locks that one operation needs. */
-export interface Claim {
+export interface LockRequest {
   readonly exclusive: boolean;
-  readonly tables: readonly TableClaim[];
+  readonly tables: readonly TableRequest[];
 }
 
-type Lock<Holder> = Map<Holder, Extent[]>;
+type Lock<Holder> = Map<Holder, LockScope[]>;
 
 interface TableLocks<Holder> {
   readonly whole: Lock<Holder>;
@@ -36,19 +36,19 @@ interface TableLocks<Holder> {
 interface Holdings {
   readonly keysByTable: Map<string, Key[]>;
   keyCount: number;
-  extentCount: number;
+  scopeCount: number;
   writes: boolean;
 }
 
-export function combine(first: Claim, second: Claim): Claim {
+export function combine(first: LockRequest, second: LockRequest): LockRequest {
   return { exclusive: first.exclusive || second.exclusive, tables: [...first.tables, ...second.tables] };
 }
 
-export function overlap(first: Claim, second: Claim): boolean {
+export function overlap(first: LockRequest, second: LockRequest): boolean {
   if (first.exclusive || second.exclusive) return true;
   return first.tables.some((one) =>
     second.tables.some(
-      (other) => one.table === other.table && meet(one.extent, other.extent) && keysOverlap(one.keys, other.keys),
+      (other) => one.table === other.table && conflict(one.scope, other.scope) && keysOverlap(one.keys, other.keys),
     ),
   );
 }
@@ -73,70 +73,70 @@ export class LockTable<Holder> {
     return this.#holders.get(holder)?.writes ?? false;
   }
 
-  /** Whether anybody holds a lock that a claim on these tables could meet. */
+  /** Whether anybody holds a lock that a request on these tables could meet. */
   covers(tables: readonly string[]): boolean {
     for (const table of tables) if (this.#tables.has(table)) return true;
     return this.#exclusive !== undefined;
   }
 
   /** A quick test that passes over keys, and so may say no where `blockers` would find none. */
-  isClear(table: string, extent: Extent): boolean {
+  isClear(table: string, scope: LockScope): boolean {
     const locks = this.#tables.get(table);
     if (this.#exclusive !== undefined) return false;
     if (locks === undefined) return true;
     if (locks.whole.size > 0 || locks.part.size > FEW_HOLDERS) return false;
-    for (const extents of locks.part.values()) if (meetsAny(extents, extent)) return false;
+    for (const scopes of locks.part.values()) if (conflictsWithAny(scopes, scope)) return false;
     return true;
   }
 
-  /** Once this is false, the holder's claims must be for `READS_ALL` or `WRITES_ALL`. */
-  hasRoomForExtents(holder: Holder): boolean {
-    return this.#exclusive !== holder && (this.#holders.get(holder)?.extentCount ?? 0) < MAX_EXTENTS_HELD;
+  /** Once this is false, the holder's requests must be for `READS_ALL` or `WRITES_ALL`. */
+  hasRoomForScopes(holder: Holder): boolean {
+    return this.#exclusive !== holder && (this.#holders.get(holder)?.scopeCount ?? 0) < MAX_SCOPES_HELD;
   }
 
-  /** What the holder has to ask for to get `claim`. */
-  escalate(holder: Holder, claim: Claim): Claim {
-    if ((this.#holders.get(holder)?.keyCount ?? 0) < MAX_KEYS_HELD) return claim;
-    return { exclusive: claim.exclusive, tables: claim.tables.map((table) => ({ ...table, keys: undefined })) };
+  /** What the holder has to ask for to get `request`. */
+  escalate(holder: Holder, request: LockRequest): LockRequest {
+    if ((this.#holders.get(holder)?.keyCount ?? 0) < MAX_KEYS_HELD) return request;
+    return { exclusive: request.exclusive, tables: request.tables.map((table) => ({ ...table, keys: undefined })) };
   }
 
-  /** The others whose locks stand in the way of a claim. One may be named twice. */
-  blockers(claimant: Holder, claim: Claim): Holder[] {
-    if (this.#exclusive !== undefined) return this.#exclusive === claimant ? [] : [this.#exclusive];
-    if (claim.exclusive) return [...this.#holders.keys()].filter((holder) => holder !== claimant);
+  /** The others whose locks stand in the way of a request. One may be named twice. */
+  blockers(requester: Holder, request: LockRequest): Holder[] {
+    if (this.#exclusive !== undefined) return this.#exclusive === requester ? [] : [this.#exclusive];
+    if (request.exclusive) return [...this.#holders.keys()].filter((holder) => holder !== requester);
     const found: Holder[] = [];
-    for (const { table, keys, extent } of claim.tables) {
+    for (const { table, keys, scope } of request.tables) {
       const locks = this.#tables.get(table);
       if (locks === undefined) continue;
-      addConflicts(found, locks.whole, claimant, extent);
-      if (keys === undefined) addConflicts(found, locks.part, claimant, extent);
-      else for (const key of keys) addConflicts(found, locks.keys.get(key), claimant, extent);
+      addConflicts(found, locks.whole, requester, scope);
+      if (keys === undefined) addConflicts(found, locks.part, requester, scope);
+      else for (const key of keys) addConflicts(found, locks.keys.get(key), requester, scope);
     }
     return found;
   }
 
-  grant(holder: Holder, claim: Claim): void {
+  grant(holder: Holder, request: LockRequest): void {
     const holdings = obtain(this.#holders, holder, () => ({
       keysByTable: new Map(),
       keyCount: 0,
-      extentCount: 0,
+      scopeCount: 0,
       writes: false,
     }));
-    if (claim.exclusive) this.#exclusive = holder;
-    holdings.writes ||= claim.exclusive;
-    for (const { table, keys, extent } of claim.tables) {
+    if (request.exclusive) this.#exclusive = holder;
+    holdings.writes ||= request.exclusive;
+    for (const { table, keys, scope } of request.tables) {
       const locks = obtain(this.#tables, table, () => ({ whole: new Map(), part: new Map(), keys: new Map() }));
       const heldKeys = obtain(holdings.keysByTable, table, (): Key[] => []);
-      holdings.writes ||= extent.writes !== 0;
-      if (extent !== READS_ALL && extent !== WRITES_ALL) holdings.extentCount += keys?.length || 1;
-      hold(keys === undefined ? locks.whole : locks.part, holder, extent);
+      holdings.writes ||= scope.writes !== 0;
+      if (scope !== READS_ALL && scope !== WRITES_ALL) holdings.scopeCount += keys?.length || 1;
+      hold(keys === undefined ? locks.whole : locks.part, holder, scope);
       for (const key of keys ?? []) {
         const lock = obtain(locks.keys, key, () => new Map());
         if (!lock.has(holder)) {
           heldKeys.push(key);
           holdings.keyCount++;
         }
-        hold(lock, holder, extent);
+        hold(lock, holder, scope);
       }
     }
   }
@@ -162,22 +162,27 @@ export class LockTable<Holder> {
   }
 }
 
-function addConflicts<Holder>(found: Holder[], lock: Lock<Holder> | undefined, claimant: Holder, extent: Extent): void {
+function addConflicts<Holder>(
+  found: Holder[],
+  lock: Lock<Holder> | undefined,
+  requester: Holder,
+  scope: LockScope,
+): void {
   if (lock === undefined || lock.size === 0) return;
-  for (const [holder, extents] of lock) {
-    if (holder !== claimant && meetsAny(extents, extent)) found.push(holder);
+  for (const [holder, scopes] of lock) {
+    if (holder !== requester && conflictsWithAny(scopes, scope)) found.push(holder);
   }
 }
 
-function meetsAny(extents: readonly Extent[], extent: Extent): boolean {
-  for (const held of extents) if (meet(held, extent)) return true;
+function conflictsWithAny(scopes: readonly LockScope[], scope: LockScope): boolean {
+  for (const held of scopes) if (conflict(held, scope)) return true;
   return false;
 }
 
-function hold<Holder>(lock: Lock<Holder>, holder: Holder, extent: Extent): void {
-  const extents = lock.get(holder);
-  if (extents === undefined) lock.set(holder, [extent]);
-  else if (!extents.includes(extent)) extents.push(extent);
+function hold<Holder>(lock: Lock<Holder>, holder: Holder, scope: LockScope): void {
+  const scopes = lock.get(holder);
+  if (scopes === undefined) lock.set(holder, [scope]);
+  else if (!scopes.includes(scope)) scopes.push(scope);
 }
 
 function obtain<Name, Entry>(map: Map<Name, Entry>, name: Name, create: () => NoInfer<Entry>): Entry {

@@ -7,10 +7,10 @@ import type { Catalog } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import { RESERVED } from '../../sqlite/sql-text.js';
-import type { Engine, ShardIdentity } from './engine.js';
+import type { ShardIdentity, StorageEngine } from './engine.js';
 import { keyOrder, rangesAfter } from './schema/key-ranges.js';
 import { isVirtual, readSchemaRows, type SchemaRow, SEQUENCES } from './schema/schema.js';
-import type { Table } from './schema/table.js';
+import type { StoredTable } from './schema/table.js';
 
 const FILE_FORMAT = 1;
 export const LABEL = `${RESERVED}checkpoint`;
@@ -57,7 +57,7 @@ export function readLabel(sqlite: Database, database: string, identity: ShardIde
 
 /** Copies a file into a new engine, a few milliseconds at a time. Returns its attachment. */
 export function* copyIn(
-  engine: Engine,
+  engine: StorageEngine,
   path: string,
   identity: ShardIdentity,
 ): Generator<void, Uint8Array | undefined> {
@@ -74,7 +74,7 @@ export function* copyIn(
         sqlite.exec(`PRAGMA main.${name} = ${connection.setting(`file.${name}`)}`);
       }
     });
-    engine.instruments.reload();
+    engine.rewriter.reload();
     engine.adopt(label.catalog, label.floors);
     engine.committedCatalog = label.catalog;
     engine.ready('inert');
@@ -105,9 +105,9 @@ function createObject(sqlite: Database, row: SchemaRow): void {
 }
 
 /** In key order, so each step goes on from the last row copied. A step is sized by how much the last one added. */
-function* copyRows({ sqlite, connection }: Engine, table: Table): Generator<void, void> {
+function* copyRows({ sqlite, connection }: StorageEngine, table: StoredTable): Generator<void, void> {
   const columns = table.list();
-  // OR FAIL spares SQLite a journal for each statement. A failure rolls back the whole step anyway.
+  // OR FAIL spares SQLite a changeset for each statement. A failure rolls back the whole step anyway.
   const copy = `INSERT OR FAIL INTO ${table.reference} (${columns}) SELECT ${columns} FROM file.${quoteName(table.name)}`;
   const findLast = `SELECT ${table.keyOf(columns)} FROM ${table.reference} ORDER BY ${keyOrder(table.keyParts, true)} LIMIT 1`;
   let rows = FIRST_STEP_ROWS;

@@ -1,4 +1,4 @@
-// What all the works of one shard share: the connection, the live schema, and all that is compiled for it.
+// What all the locals of one shard share: the connection, the live schema, and all that is compiled for it.
 
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../../runtime/runtime.js';
@@ -8,8 +8,8 @@ import { type Catalog, emptyCatalog, type Placement, type SchemaObject } from '.
 import { catalogAfter, withPlacement } from '../../sql/catalog/catalog-change.js';
 import { fold } from '../../sql/names.js';
 import { leadingWords } from '../../sql/syntax/tokens.js';
-import { Connection } from '../../sqlite/connection.js';
-import { LoopGuard } from '../../sqlite/deadline-guard.js';
+import { SqliteConnection } from '../../sqlite/connection.js';
+import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
 import type { ShardLimits } from '../../sqlite/limits.js';
 import { RESERVED } from '../../sqlite/sql-text.js';
@@ -17,30 +17,30 @@ import { StatementClock } from '../../sqlite/statement-clock.js';
 import { Capture } from './capture/capture.js';
 import { CaptureTriggers } from './capture/capture-triggers.js';
 import { KeyCheck } from './capture/key-check.js';
-import { Instruments, type SchemaMode } from './capture/schema-rewriter.js';
+import { type SchemaMode, SchemaRewriter } from './capture/schema-rewriter.js';
 import { ShadowCapture } from './capture/shadow-capture.js';
 import { PreparedStatement } from './compile/prepared-statement.js';
 import { Probes } from './probes.js';
 import { Cascade } from './row-changes/cascade.js';
 import { References } from './row-changes/references.js';
 import { defineRowidFunctions, startCounting } from './schema/rowids.js';
-import { objectsOf, readSchemaRows, Schema, type SchemaRow } from './schema/schema.js';
+import { objectsOf, readSchemaRows, type SchemaRow, ShardSchema } from './schema/schema.js';
 import { Sequences } from './schema/sequences.js';
-import type { Table } from './schema/table.js';
+import type { StoredTable } from './schema/table.js';
 
 export interface ShardIdentity {
   readonly shard: number;
   readonly shards: number;
 }
 
-export class Engine {
+export class StorageEngine {
   readonly shard: number;
-  readonly connection: Connection;
+  readonly connection: SqliteConnection;
   readonly sqlite: Database;
   readonly limits: ShardLimits;
-  readonly guard: LoopGuard;
+  readonly guard: DeadlineGuard;
   readonly clock: StatementClock;
-  readonly instruments: Instruments;
+  readonly rewriter: SchemaRewriter;
   readonly triggers: CaptureTriggers;
   readonly keyCheck: KeyCheck;
   readonly capture: Capture;
@@ -52,17 +52,17 @@ export class Engine {
   committedCatalog: Catalog;
   readonly #serving = new BoundedCache((sql) => new PreparedStatement(this, sql, 'serving'));
   readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
-  #schema: Schema;
+  #schema: ShardSchema;
   #references: References | undefined;
 
   constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
     this.shard = shard;
-    this.connection = new Connection(path, limits.shardBytes);
+    this.connection = new SqliteConnection(path, limits.shardBytes);
     this.sqlite = this.connection.sqlite;
     this.limits = limits;
-    this.guard = new LoopGuard(this.sqlite, clock);
+    this.guard = new DeadlineGuard(this.sqlite, clock);
     this.clock = new StatementClock(this.sqlite);
-    this.instruments = new Instruments(this.connection, this.guard, this.clock);
+    this.rewriter = new SchemaRewriter(this.connection, this.guard, this.clock);
     this.triggers = new CaptureTriggers(this.connection, this.clock);
     this.keyCheck = new KeyCheck(shard, () => this.#schema.catalog);
     this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard, this.keyCheck);
@@ -70,11 +70,11 @@ export class Engine {
     this.cascade = new Cascade(this);
     this.sequences = new Sequences(this.sqlite);
     this.committedCatalog = emptyCatalog(shards);
-    this.#schema = new Schema(this.sqlite, this.committedCatalog, [], new Map());
+    this.#schema = new ShardSchema(this.sqlite, this.committedCatalog, [], new Map());
     defineRowidFunctions(this.sqlite, shard, () => this.#schema);
   }
 
-  get schema(): Schema {
+  get schema(): ShardSchema {
     return this.#schema;
   }
 
@@ -89,21 +89,21 @@ export class Engine {
 
   /** Comes before a statement is compiled or run. */
   ready(mode: SchemaMode, showsDefaults = false): void {
-    this.instruments.install(this.#schema, mode, showsDefaults);
+    this.rewriter.install(this.#schema, mode, showsDefaults);
     this.triggers.sync();
   }
 
   /** Sees to it that writes to the table are captured: directly if the columns that they set are given. */
-  watch(table: Table, directColumns: readonly number[] | undefined, inserts = true): void {
+  watch(table: StoredTable, directColumns: readonly number[] | undefined, inserts = true): void {
     startCounting(this.sqlite, this.#schema, table);
     if (inserts || directColumns === undefined) this.triggers.watchInserts(table);
-    if (directColumns === undefined) this.triggers.watchCarefully(table);
+    if (directColumns === undefined) this.triggers.watchIndirectly(table);
     else this.triggers.watch(table, directColumns);
   }
 
   /** Takes up what SQLite's schema now holds, described by this catalog. */
   adopt(catalog: Catalog, floors: ReadonlyMap<string, bigint>): void {
-    this.#use(new Schema(this.sqlite, catalog, readSchemaRows(this.sqlite), floors));
+    this.#use(new ShardSchema(this.sqlite, catalog, readSchemaRows(this.sqlite), floors));
   }
 
   /** Runs DDL, the same way for a client and for replay. */
@@ -132,7 +132,7 @@ export class Engine {
     refuseHiddenObjects(rows, added);
     const objects = catalog.objects.concat(objectsOf(added));
     if (objects.length === catalog.objects.length) return;
-    this.#use(new Schema(this.sqlite, catalogAfter(catalog, objects, sql), rows.concat(added), floors));
+    this.#use(new ShardSchema(this.sqlite, catalogAfter(catalog, objects, sql), rows.concat(added), floors));
   }
 
   #adoptChanged(sql: string): void {
@@ -146,11 +146,11 @@ export class Engine {
       const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
       return rows.filter((row) => row.rowid === rowid).map((row) => [row.name, floor] as const);
     });
-    this.#use(new Schema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
+    this.#use(new ShardSchema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
   }
 
   /** Before ALTER TABLE, which would trip over our triggers, and takes offsets from the parsed schema. */
-  disarm(): void {
+  removeOwnEdits(): void {
     this.discardCompiled();
     this.ready('written');
   }
@@ -177,13 +177,13 @@ export class Engine {
       if (column === undefined) throw new SprintError('SQLITE_ERROR', `no such column: ${placement.column}`);
       spelled = { type: 'partitioned', column };
     }
-    this.#use(new Schema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
+    this.#use(new ShardSchema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
   }
 
   /** After SQLite has rolled back to a moment at which this was the schema. */
-  rolledBackTo(schema: Schema): void {
+  rolledBackTo(schema: ShardSchema): void {
     if (this.connection.schemaTouched) {
-      this.instruments.reload();
+      this.rewriter.reload();
       this.triggers.invalidate();
       this.probes.invalidate();
       this.connection.schemaTouched = this.connection.inTransaction;
@@ -191,11 +191,11 @@ export class Engine {
     if (schema !== this.#schema) this.#use(schema);
   }
 
-  #use(schema: Schema): void {
+  #use(schema: ShardSchema): void {
     this.#schema = schema;
     this.#references = undefined;
     this.discardCompiled();
-    this.instruments.invalidate();
+    this.rewriter.invalidate();
   }
 }
 

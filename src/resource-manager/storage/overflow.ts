@@ -4,18 +4,18 @@
 import type { OperationResult, Room } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Value } from '../../sql/values.js';
-import type { LoopGuard } from '../../sqlite/deadline-guard.js';
+import type { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { limitError, type ShardLimits } from '../../sqlite/limits.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
 import { Spool } from '../../sqlite/spool.js';
 
 export class Overflow {
-  readonly #guard: LoopGuard;
+  readonly #guard: DeadlineGuard;
   readonly #limits: ShardLimits;
   #spool: Spool | undefined;
   #fetchedPages = 0;
 
-  constructor(guard: LoopGuard, limits: ShardLimits) {
+  constructor(guard: DeadlineGuard, limits: ShardLimits) {
     this.#guard = guard;
     this.#limits = limits;
   }

@@ -1,7 +1,7 @@
 // State that SQLite keeps for the whole connection, and gives no call to read or set.
 
 import type { Statement } from 'better-sqlite3';
-import type { Connection } from '../../sqlite/connection.js';
+import type { SqliteConnection } from '../../sqlite/connection.js';
 import { RESERVED } from '../../sqlite/sql-text.js';
 
 /** What `changes()`, `total_changes()` and `last_insert_rowid()` answer for one transaction. */
@@ -18,11 +18,11 @@ const [LAST, PARENT, CHILD, LOOKED] = ['last', 'parent', 'child', 'looked'].map(
 export class Probes {
   /** Those of the transaction that is running. The connection's own would tell of other clients. */
   counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
-  readonly #connection: Connection;
+  readonly #connection: SqliteConnection;
   #statements: Prepared | undefined;
   #looked = false;
 
-  constructor(connection: Connection) {
+  constructor(connection: SqliteConnection) {
     this.#connection = connection;
     const { sqlite } = connection;
     sqlite.function('changes', () => BigInt(this.counters.changes));

@@ -5,11 +5,15 @@ import type { RefillOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { checkRange } from '../../sqlite/integers.js';
 import { limitError } from '../../sqlite/limits.js';
-import type { Journal } from './changeset/changeset.js';
-import type { Engine } from './engine.js';
+import type { Changeset } from './changeset/changeset.js';
+import type { StorageEngine } from './engine.js';
 
 /** With the shard to itself. The caller undoes it if it throws. */
-export function refill(engine: Engine, journal: Journal, { table: name, rows, first }: RefillOperation): void {
+export function refill(
+  engine: StorageEngine,
+  changeset: Changeset,
+  { table: name, rows, first }: RefillOperation,
+): void {
   const table = engine.schema.table(name);
   const fits = (row: readonly unknown[]): boolean =>
     row.length === table?.columns.length && table.key.every((position) => row[position] !== null);
@@ -22,11 +26,11 @@ export function refill(engine: Engine, journal: Journal, { table: name, rows, fi
   engine.connection.schemaTouched = true;
   if (first) {
     const remove = (): string => `DELETE FROM ${table.reference} RETURNING ${table.keyOf(table.list())}`;
-    for (const key of table.statement('refill delete', remove).all()) journal.put(table, key, undefined);
+    for (const key of table.statement('refill delete', remove).all()) changeset.put(table, key, undefined);
   }
   // The log gets each row as SQLite stored it.
   const insert = table.statement('refill insert', () => `${table.insertSql()} RETURNING ${table.list()}`);
-  for (const row of rows) for (const stored of insert.all(...row.map(checkRange))) journal.insert(table, stored);
-  if (journal.sizeBytes > engine.limits.transactionBytes) throw limitError(engine.limits, 'transactionBytes');
-  engine.instruments.reload();
+  for (const row of rows) for (const stored of insert.all(...row.map(checkRange))) changeset.insert(table, stored);
+  if (changeset.sizeBytes > engine.limits.transactionBytes) throw limitError(engine.limits, 'transactionBytes');
+  engine.rewriter.reload();
 }

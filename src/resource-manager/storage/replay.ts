@@ -1,4 +1,4 @@
-// Writes journal records to the tables: a committed transaction's on a follower, or those that undo an
+// Writes changeset records to the tables: a committed transaction's on a follower, or those that undo an
 // aborted one. No trigger, cascade or check runs.
 
 import { invariant } from '../../runtime/invariant.js';
@@ -9,14 +9,14 @@ import type { ExactValue } from '../../sql/values.js';
 import { ByteReader } from './changeset/bytes.js';
 import { CHANGES_FORMAT, RECORD, RECORD_TYPES } from './changeset/changeset.js';
 import { InsertBuffer, insertRow } from './changeset/insert-buffer.js';
-import type { Engine } from './engine.js';
-import type { Schema } from './schema/schema.js';
-import type { Table } from './schema/table.js';
+import type { StorageEngine } from './engine.js';
+import type { ShardSchema } from './schema/schema.js';
+import type { StoredTable } from './schema/table.js';
 
-export function replay(engine: Engine, transactions: readonly Uint8Array[]): void {
-  let readied: Schema | undefined;
+export function replay(engine: StorageEngine, transactions: readonly Uint8Array[]): void {
+  let readied: ShardSchema | undefined;
   // Not after each change of the schema, which would make a long migration take quadratic time.
-  const inertTable = (index: number): Table => {
+  const inertTable = (index: number): StoredTable => {
     if (readied !== engine.schema) engine.ready('inert');
     readied = engine.schema;
     return readied.at(index);
@@ -38,7 +38,7 @@ export function replay(engine: Engine, transactions: readonly Uint8Array[]): voi
   engine.committedCatalog = engine.schema.catalog;
 }
 
-export function undo(engine: Engine, records: { bytes: Uint8Array; starts: readonly number[] }): void {
+export function undo(engine: StorageEngine, records: { bytes: Uint8Array; starts: readonly number[] }): void {
   if (records.starts.length === 0) return;
   const reader = new ByteReader(records.bytes);
   const attempt = (): void =>
@@ -48,7 +48,7 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
         applyRecord(engine, reader, (index) => engine.schema.at(index));
       }
     });
-  engine.instruments.firing = 'none';
+  engine.rewriter.firing = 'none';
   try {
     engine.ready('serving');
     attempt();
@@ -58,15 +58,15 @@ export function undo(engine: Engine, records: { bytes: Uint8Array; starts: reado
     engine.ready('inert');
     attempt();
   } finally {
-    engine.instruments.firing = 'all';
+    engine.rewriter.firing = 'all';
   }
 }
 
 /** With `inserts`, an inserted row may wait there. */
 function applyRecord(
-  engine: Engine,
+  engine: StorageEngine,
   reader: ByteReader,
-  tableAt: (index: number) => Table,
+  tableAt: (index: number) => StoredTable,
   inserts?: InsertBuffer,
 ): void {
   const head = reader.count();
@@ -109,19 +109,19 @@ function applyRecord(
   }
 }
 
-function applyInsert(table: Table, reader: ByteReader, inserts: InsertBuffer | undefined): void {
+function applyInsert(table: StoredTable, reader: ByteReader, inserts: InsertBuffer | undefined): void {
   const row = reader.values(table.columns.length);
   if (inserts) inserts.add(table, row);
   else insertRow(table, row);
   table.noteRowid(row[table.key[0] ?? 0]);
 }
 
-function applyDelete(table: Table, reader: ByteReader): boolean {
+function applyDelete(table: StoredTable, reader: ByteReader): boolean {
   const { changes } = table.statement('delete', () => table.deleteSql()).run(...reader.values(table.key.length));
   return changes === 1;
 }
 
-function applyUpdate(table: Table, reader: ByteReader): void {
+function applyUpdate(table: StoredTable, reader: ByteReader): void {
   const positions: number[] = [];
   const values: ExactValue[] = [];
   for (let next = reader.count(); next > 0; next = reader.count()) {
@@ -135,7 +135,7 @@ function applyUpdate(table: Table, reader: ByteReader): void {
   invariant(changes === 1, 'an updated row exists');
 }
 
-function applySchema(engine: Engine, sql: string): void {
-  if (leadingWords(sql, 1)[0] === 'ALTER') engine.disarm();
+function applySchema(engine: StorageEngine, sql: string): void {
+  if (leadingWords(sql, 1)[0] === 'ALTER') engine.removeOwnEdits();
   engine.define(sql, () => engine.sqlite.exec(sql));
 }

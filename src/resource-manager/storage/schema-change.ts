@@ -7,16 +7,16 @@ import { RESERVED, SqlText } from '../../sqlite/sql-text.js';
 import { type Instruction, prepare, SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import type { SchemaMode } from './capture/schema-rewriter.js';
 import { TouchedRows } from './capture/touched-rows.js';
-import { captured } from './captured.js';
-import type { Journal } from './changeset/changeset.js';
+import type { Changeset } from './changeset/changeset.js';
 import { effectsOf } from './compile/effects.js';
 import { compile } from './compile/statements.js';
-import type { Engine } from './engine.js';
+import type { StorageEngine } from './engine.js';
+import { runCaptured } from './run-captured.js';
 
 /** The caller undoes it if it throws. */
 export function changeSchema(
-  engine: Engine,
-  journal: Journal,
+  engine: StorageEngine,
+  changeset: Changeset,
   text: SqlText,
   operation: StatementOperation,
   foreignKeys: boolean,
@@ -26,17 +26,17 @@ export function changeSchema(
   const verb = `${text.word(0)} ${text.word(1)}`;
   const as = text.find(0, (word) => word === 'AS' || word === '(');
   if (verb === 'CREATE TABLE' && text.word(as) === 'AS') {
-    createFromQuery(engine, journal, text, as, operation, mode);
+    createFromQuery(engine, changeset, text, as, operation, mode);
   } else {
     if (verb === 'ALTER TABLE') {
       // Under a new name, the table would no longer be on the load's list.
       refuseUnfinished(unfinishedLoadIn(before.catalog), text.name(text.word(3) === '.' ? 4 : 2));
-      engine.disarm();
+      engine.removeOwnEdits();
     }
-    if (verb === 'DROP TABLE') dropTable(engine, journal, text, mode);
+    if (verb === 'DROP TABLE') dropTable(engine, changeset, text, mode);
     else engine.define(text.sql, () => execute(engine, text.sql));
     if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
-    if (engine.schema !== before) journal.schema(text.sql);
+    if (engine.schema !== before) changeset.schema(text.sql);
   }
   const { schema } = engine;
   if (text.word(0) === 'CREATE') {
@@ -47,13 +47,13 @@ export function changeSchema(
   }
 }
 
-function execute({ sqlite }: Engine, sql: string): void {
+function execute({ sqlite }: StorageEngine, sql: string): void {
   prepare(sqlite, sql);
   sqlite.exec(sql);
 }
 
-/** SQLite does not work a new column out for the rows there are. A row for which it fails could never be put back. */
-function checkAddedColumn({ sqlite, schema }: Engine, text: SqlText): void {
+/** SQLite does not local a new column out for the rows there are. A row for which it fails could never be put back. */
+function checkAddedColumn({ sqlite, schema }: StorageEngine, text: SqlText): void {
   const name = text.word(3) === '.' ? 4 : 2;
   const table = text.word(name + 1) === 'ADD' ? schema.table(text.name(name)) : undefined;
   const added = table?.declared.at(-1);
@@ -64,7 +64,7 @@ function checkAddedColumn({ sqlite, schema }: Engine, text: SqlText): void {
 }
 
 /** With foreign keys on, SQLite first deletes the table's rows, which can cascade. */
-function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: SchemaMode): void {
+function dropTable(engine: StorageEngine, changeset: Changeset, text: SqlText, mode: SchemaMode): void {
   const { sqlite, schema } = engine;
   engine.ready(mode);
   const dropped = schema.table(text.name(text.find(0, () => false) - 1));
@@ -91,7 +91,7 @@ function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: Schema
   engine.ready(mode);
   const touched = new TouchedRows();
   engine.define(text.sql, () =>
-    captured(engine, journal, effects, touched, () => {
+    runCaptured(engine, changeset, effects, touched, () => {
       sqlite.exec(text.sql);
       touched.forget(dropped);
     }),
@@ -100,8 +100,8 @@ function dropTable(engine: Engine, journal: Journal, text: SqlText, mode: Schema
 
 /** An empty table of the query's shape, and then an INSERT like any other. */
 function createFromQuery(
-  engine: Engine,
-  journal: Journal,
+  engine: StorageEngine,
+  changeset: Changeset,
   text: SqlText,
   as: number,
   { params, exact, now }: StatementOperation,
@@ -117,7 +117,7 @@ function createFromQuery(
   const made = engine.schema.rows.find(({ name, type }) => type === 'table' && fold(name) === text.name(as - 1));
   if (engine.schema === before || !made?.sql) return;
 
-  journal.schema(made.sql);
+  changeset.schema(made.sql);
   const insert = `INSERT INTO ${quoteName(made.name)} ${select}`;
   const { query, effects } = compile(
     engine,
@@ -125,7 +125,7 @@ function createFromQuery(
     mode,
   );
   engine.ready(mode, effects.showsDefaults);
-  captured(engine, journal, effects, effects.directColumns ? undefined : new TouchedRows(), () =>
+  runCaptured(engine, changeset, effects, effects.directColumns ? undefined : new TouchedRows(), () =>
     query.run(params, exact),
   );
 }

@@ -1,14 +1,14 @@
-// One shard's SQLite. It runs works, replays their changes, and is saved to and loaded from checkpoint
+// One shard's SQLite. It runs locals, replays their changes, and is saved to and loaded from checkpoint
 // files. All of it is synchronous, and it knows nothing of locks, the network or the log.
 
 import type { Clock } from '../../runtime/runtime.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { DEFAULT_LIMITS, type ShardLimits } from '../../sqlite/limits.js';
 import { copyIn, readLabel, writeLabel } from './checkpoint-file.js';
-import { Engine, type ShardIdentity } from './engine.js';
-import type { Work, WorkKind } from './local-transaction.js';
+import { type ShardIdentity, StorageEngine } from './engine.js';
+import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { replay } from './replay.js';
-import { ShardWork } from './sqlite-transaction.js';
+import { SqliteTransaction } from './sqlite-transaction.js';
 
 export type { ShardIdentity };
 
@@ -17,11 +17,11 @@ type Stopwatch = Pick<Clock, 'nowMs'>;
 export class ShardDatabase {
   /** Opaque bytes that a checkpoint file keeps. */
   attachment: Uint8Array | undefined;
-  readonly #engine: Engine;
+  readonly #engine: StorageEngine;
   readonly #shard: number;
 
   private constructor(path: string, identity: ShardIdentity, clock: Stopwatch, limits: Partial<ShardLimits> = {}) {
-    this.#engine = new Engine(path, identity, clock, { ...DEFAULT_LIMITS, ...limits });
+    this.#engine = new StorageEngine(path, identity, clock, { ...DEFAULT_LIMITS, ...limits });
     this.#shard = identity.shard;
   }
 
@@ -74,11 +74,11 @@ export class ShardDatabase {
     return this.#engine.connection.sizeBytes;
   }
 
-  begin(kind: WorkKind, foreignKeys = true): Work {
-    return new ShardWork(this.#engine, kind, foreignKeys);
+  begin(kind: LocalTransactionKind, foreignKeys = true): LocalTransaction {
+    return new SqliteTransaction(this.#engine, kind, foreignKeys);
   }
 
-  /** Applies what `seal` returned, in the order of the seals, while no work is open. */
+  /** Applies what `seal` returned, in the order of the seals, while no local is open. */
   replay(changes: readonly Uint8Array[]): void {
     replay(this.#engine, changes);
   }

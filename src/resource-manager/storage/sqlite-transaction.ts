@@ -1,4 +1,4 @@
-// One transaction's operations on a shard's SQLite: see `Work`.
+// One transaction's operations on a shard's SQLite: see `LocalTransaction`.
 
 import type {
   ApplyOperation,
@@ -17,41 +17,41 @@ import { checkRange, narrow } from '../../sqlite/integers.js';
 import { limitError } from '../../sqlite/limits.js';
 import { NEEDS_TRIGGERS } from './capture/shortcut.js';
 import { TouchedRows } from './capture/touched-rows.js';
-import { captured } from './captured.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 import { type DataStatement, giveUpShortcut } from './compile/statements.js';
-import type { Engine } from './engine.js';
-import type { Work, WorkKind } from './local-transaction.js';
+import type { StorageEngine } from './engine.js';
+import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { nothingToFetch, Overflow } from './overflow.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
-import { areStoredAsGiven, changesOf, type RowChange, tableOf, writeRows } from './row-changes/apply.js';
+import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
+import { runCaptured } from './run-captured.js';
 import { changeSchema } from './schema-change.js';
 import { UndoScope } from './undo-scope.js';
 
 /** Stands for "no row was inserted" in SQLite's own last rowid. */
 const NO_ROWID = -(2n ** 63n);
 
-export class ShardWork implements Work {
+export class SqliteTransaction implements LocalTransaction {
   foreignKeys: boolean;
   rolledBack = false;
   exclusive = false;
-  readonly #engine: Engine;
-  readonly #kind: WorkKind;
+  readonly #engine: StorageEngine;
+  readonly #kind: LocalTransactionKind;
   readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
-  /** No other work runs until this one ends. */
+  /** No other local runs until this one ends. */
   #alone: boolean;
   #mayDefer = false;
   #ended = false;
-  /** A work that only reads never has one. */
+  /** A local that only reads never has one. */
   #scope: UndoScope | undefined;
   #overflow: Overflow | undefined;
 
-  constructor(engine: Engine, kind: WorkKind, foreignKeys: boolean) {
+  constructor(engine: StorageEngine, kind: LocalTransactionKind, foreignKeys: boolean) {
     this.#engine = engine;
     this.#kind = kind;
-    this.#alone = kind !== 'open';
+    this.#alone = kind !== 'interactive';
     this.foreignKeys = foreignKeys;
   }
 
@@ -72,13 +72,13 @@ export class ShardWork implements Work {
         case 'apply': {
           const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
           if (plan) return plan.effects.footprint;
-          return { ...NO_TABLES, writes: operation.images.map((images) => tableOf(engine.schema, images).name) };
+          return { ...NO_TABLES, writes: operation.images.map((images) => targetTable(engine.schema, images).name) };
         }
         case 'refill':
         case 'place':
           return WHOLE_SHARD;
         case 'reserve':
-          return { ...NO_TABLES, writes: [tableOf(engine.schema, operation).name] };
+          return { ...NO_TABLES, writes: [targetTable(engine.schema, operation).name] };
         default:
           return NO_TABLES;
       }
@@ -88,7 +88,7 @@ export class ShardWork implements Work {
   }
 
   run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult {
-    invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a work');
+    invariant(!this.#ended && !this.rolledBack, 'no operation follows the end of a local transaction');
     const engine = this.#engine;
     const { catalog } = engine.schema;
     engine.guard.start(deadlineMs);
@@ -120,15 +120,15 @@ export class ShardWork implements Work {
       }
       if (scope.changedCatalog) checkPlacements(this.#engine.schema.catalog);
     }
-    return scope.journal.changes;
+    return scope.changeset.changes;
   }
 
   get undoBytes(): number {
-    return this.#scope?.journal.undoBytes ?? 0;
+    return this.#scope?.changeset.undoBytes ?? 0;
   }
 
   commit(): void {
-    invariant(!this.#ended && !this.rolledBack, 'a work commits once');
+    invariant(!this.#ended && !this.rolledBack, 'a local transaction commits once');
     this.#ended = true;
     this.#scope?.commit();
     this.#overflow?.close();
@@ -141,7 +141,10 @@ export class ShardWork implements Work {
   }
 
   undoCommit(): void {
-    invariant(this.#ended && this.#kind !== 'instant' && !this.exclusive, 'a work that is undone has before-images');
+    invariant(
+      this.#ended && this.#kind !== 'one-shot' && !this.exclusive,
+      'a local transaction that is undone has before-images',
+    );
     this.#scope?.undoCommit();
   }
 
@@ -162,17 +165,17 @@ export class ShardWork implements Work {
         return undefined;
       case 'refill':
         this.#takeShard();
-        this.#atomically(() => refill(this.#engine, this.#undoScope().journal, operation));
+        this.#atomically(() => refill(this.#engine, this.#undoScope().changeset, operation));
         return undefined;
       case 'place':
         this.#takeShard();
         this.#engine.place(operation.table, operation.placement);
-        this.#undoScope().journal.place(operation.table, operation.placement);
+        this.#undoScope().changeset.place(operation.table, operation.placement);
         return undefined;
       case 'reserve': {
-        const table = tableOf(this.#engine.schema, operation);
+        const table = targetTable(this.#engine.schema, operation);
         this.#engine.schema.reserve(table, checkRange(operation.id));
-        this.#undoScope().journal.reserve(table, operation.id);
+        this.#undoScope().changeset.reserve(table, operation.id);
         return undefined;
       }
       case 'savepoint':
@@ -200,13 +203,13 @@ export class ShardWork implements Work {
         // Dropping a table deletes its rows first, and their children may be checked only at the end.
         this.#mayDefer ||= statement.text.word(0) === 'DROP';
         this.#atomically(() =>
-          changeSchema(engine, this.#undoScope().journal, statement.text, operation, this.foreignKeys),
+          changeSchema(engine, this.#undoScope().changeset, statement.text, operation, this.foreignKeys),
         );
         return undefined;
       case 'header':
         this.#takeShard();
         engine.sqlite.exec(statement.sql);
-        this.#undoScope().journal.schema(statement.sql);
+        this.#undoScope().changeset.schema(statement.sql);
         return undefined;
       case 'deferForeignKeys':
         this.#takeShard();
@@ -251,7 +254,7 @@ export class ShardWork implements Work {
     const asksSqlite = touched !== undefined && effects.insertsRowids;
     let rowid: unknown;
 
-    const written = this.#captured(statement, touched, () => {
+    const written = this.#runCaptured(statement, touched, () => {
       if (effects.readsLastRowid) probes.lastRowid = counters.lastRowid;
       else if (asksSqlite) probes.lastRowid = NO_ROWID;
       const done = shortcut?.run(capture, params, exact) ?? query.write(query.bind(params, exact), exact);
@@ -279,7 +282,7 @@ export class ShardWork implements Work {
     const changes = changesOf(engine.schema, operation);
     const plan = operation.cascade && this.#cascadePlan(changes);
     if (plan) {
-      this.#captured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
+      this.#runCaptured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
       return;
     }
 
@@ -296,7 +299,7 @@ export class ShardWork implements Work {
       shadows: [],
     };
     const write = (): void =>
-      captured(engine, this.#undoScope().journal, effects, undefined, () => {
+      runCaptured(engine, this.#undoScope().changeset, effects, undefined, () => {
         writeRows(engine.connection, changes);
         for (const { table, after } of foreseen ? changes : []) {
           if (after === undefined) continue;
@@ -304,7 +307,7 @@ export class ShardWork implements Work {
           if (table.rowid !== 'none') table.noteRowid(after[table.key[0] ?? 0]);
         }
       });
-    engine.instruments.firing = 'none';
+    engine.rewriter.firing = 'none';
     try {
       engine.ready(this.#alone ? 'unlinked' : 'serving');
       if (this.#alone) {
@@ -318,7 +321,7 @@ export class ShardWork implements Work {
         });
       }
     } finally {
-      engine.instruments.firing = 'all';
+      engine.rewriter.firing = 'all';
     }
   }
 
@@ -340,7 +343,11 @@ export class ShardWork implements Work {
     );
   }
 
-  #captured<Result>({ effects, mode }: DataStatement, touched: TouchedRows | undefined, write: () => Result): Result {
+  #runCaptured<Result>(
+    { effects, mode }: DataStatement,
+    touched: TouchedRows | undefined,
+    write: () => Result,
+  ): Result {
     const engine = this.#engine;
     const { connection } = engine;
     const scope = this.#undoScope();
@@ -350,11 +357,11 @@ export class ShardWork implements Work {
     this.#mayDefer ||= effects.mayDefer;
     if (this.#alone) {
       scope.span();
-      return captured(engine, scope.journal, effects, touched, write);
+      return runCaptured(engine, scope.changeset, effects, touched, write);
     }
     connection.run('BEGIN');
     try {
-      return captured(engine, scope.journal, effects, touched, write);
+      return runCaptured(engine, scope.changeset, effects, touched, write);
     } finally {
       if (connection.inTransaction) connection.run('COMMIT');
       else this.rolledBack = true;

@@ -1,16 +1,16 @@
-// How one work's writes can be taken back. While it shares the shard, each of its operations is a SQLite
-// transaction of its own, and the journal keeps what undoes them. From the moment it is alone, one SQLite
-// transaction holds all that follows. A speculative work has both: the journal's records serve after its commit.
+// How one local's writes can be taken back. While it shares the shard, each of its operations is a SQLite
+// transaction of its own, and the changeset keeps what undoes them. From the moment it is alone, one SQLite
+// transaction holds all that follows. A speculative local has both: the changeset's records serve after its commit.
 
 import { SprintError } from '../../runtime/sprint-error.js';
-import { Journal, type JournalMark } from './changeset/changeset.js';
-import type { Engine } from './engine.js';
+import { Changeset, type ChangesetMark } from './changeset/changeset.js';
+import type { StorageEngine } from './engine.js';
 import { undo } from './replay.js';
-import type { Schema } from './schema/schema.js';
+import type { ShardSchema } from './schema/schema.js';
 
 interface Savepoint {
-  readonly mark: JournalMark;
-  readonly schema: Schema;
+  readonly mark: ChangesetMark;
+  readonly schema: ShardSchema;
   /** It lies inside the SQLite transaction, and is a savepoint of SQLite's too. */
   readonly native: boolean;
 }
@@ -18,19 +18,19 @@ interface Savepoint {
 const MAX_SAVEPOINTS = 10_000;
 
 export class UndoScope {
-  readonly journal: Journal;
-  readonly #engine: Engine;
+  readonly changeset: Changeset;
+  readonly #engine: StorageEngine;
   readonly #start: Savepoint;
   readonly #savepoints: Savepoint[] = [];
   readonly #speculative: boolean;
   #spanning = false;
   #defersForeignKeys = false;
 
-  constructor(engine: Engine, speculative: boolean) {
+  constructor(engine: StorageEngine, speculative: boolean) {
     this.#engine = engine;
     this.#speculative = speculative;
-    this.journal = new Journal(engine.schema.catalog.version);
-    this.#start = { mark: this.journal.mark(), schema: engine.schema, native: false };
+    this.changeset = new Changeset(engine.schema.catalog.version);
+    this.#start = { mark: this.changeset.mark(), schema: engine.schema, native: false };
   }
 
   /** A SQLite transaction spans the operations. */
@@ -46,12 +46,12 @@ export class UndoScope {
     return this.#engine.schema.catalog !== this.#start.schema.catalog;
   }
 
-  /** The work has the shard to itself. */
+  /** The local has the shard to itself. */
   span(): void {
     if (this.#spanning) return;
     this.#engine.connection.run('BEGIN');
     this.#spanning = true;
-    this.journal.keepsUndo = this.#speculative;
+    this.changeset.keepsUndo = this.#speculative;
   }
 
   deferForeignKeys(): void {
@@ -65,7 +65,7 @@ export class UndoScope {
       throw new SprintError('LIMIT', `A transaction can have ${MAX_SAVEPOINTS} savepoints open. Release some.`);
     }
     if (this.#spanning) this.#engine.connection.run('SAVEPOINT s');
-    this.#savepoints.push({ mark: this.journal.mark(), schema: this.#engine.schema, native: this.#spanning });
+    this.#savepoints.push({ mark: this.changeset.mark(), schema: this.#engine.schema, native: this.#spanning });
   }
 
   release(): void {
@@ -94,7 +94,7 @@ export class UndoScope {
   }
 
   undoCommit(): void {
-    undo(this.#engine, this.journal.rewind(this.#start.mark));
+    undo(this.#engine, this.changeset.rewind(this.#start.mark));
   }
 
   #top(): Savepoint {
@@ -111,14 +111,14 @@ export class UndoScope {
       if (!native) this.#endSpan();
       engine.rolledBackTo(schema);
     }
-    const records = this.journal.rewind(mark);
-    // All the writes of a speculative work lie in the SQLite transaction, which has just taken them back.
+    const records = this.changeset.rewind(mark);
+    // All the writes of a speculative local lie in the SQLite transaction, which has just taken them back.
     if (!this.#speculative) undo(engine, records);
   }
 
   #endSpan(): void {
     this.#spanning = false;
-    this.journal.keepsUndo = true;
+    this.changeset.keepsUndo = true;
     // SQLite has cleared the flag, but would keep the statements that it compiled without RESTRICT.
     if (this.#defersForeignKeys) this.#engine.sqlite.exec('PRAGMA defer_foreign_keys = OFF');
     this.#defersForeignKeys = false;

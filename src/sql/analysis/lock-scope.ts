@@ -1,4 +1,4 @@
-// Which rows and columns of its one table a simple statement can touch. Two statements whose extents do not
+// Which rows and columns of its one table a simple statement can touch. Two statements whose scopes do not
 // meet give the same results in either order, and their changes can be logged and undone apart.
 
 import type { ResolveType } from 'sqlite3-parser';
@@ -16,7 +16,7 @@ import { isConstant, type Term } from './constants.js';
 import { KeyList } from './key-list.js';
 import { constantsFrom } from './predicates.js';
 
-export interface Extent {
+export interface LockScope {
   /** A bit for each column, and the lowest for whether a row exists. */
   readonly reads: number;
   readonly writes: number;
@@ -24,7 +24,7 @@ export interface Extent {
   readonly row: readonly (Key | undefined)[];
 }
 
-export type ExtentOf = (params: readonly Value[]) => Extent;
+export type LockScopeOf = (params: readonly Value[]) => LockScope;
 
 const EXISTENCE = 1;
 const ALL = -1;
@@ -33,10 +33,10 @@ const LAST_BIT = 29;
 /** An INSERT may put another value in its place. */
 const NULL_KEY = keyOf(null);
 
-export const READS_ALL: Extent = { reads: ALL, writes: 0, row: [] };
-export const WRITES_ALL: Extent = { reads: ALL, writes: ALL, row: [] };
+export const READS_ALL: LockScope = { reads: ALL, writes: 0, row: [] };
+export const WRITES_ALL: LockScope = { reads: ALL, writes: ALL, row: [] };
 
-export function meet(one: Extent, other: Extent): boolean {
+export function conflict(one: LockScope, other: LockScope): boolean {
   if (((one.writes & other.reads) | (other.writes & one.reads)) === 0) return false;
   const columns = Math.min(one.row.length, other.row.length);
   for (let index = 0; index < columns; index++) {
@@ -47,7 +47,14 @@ export function meet(one: Extent, other: Extent): boolean {
 }
 
 /** Gives none unless the statement names one table once, and nothing else decides what it does to a row. */
-export function extentOf({ schema, statement, sources, change, predicates, regular }: Analysis): ExtentOf | undefined {
+export function lockScopeOf({
+  schema,
+  statement,
+  sources,
+  change,
+  predicates,
+  regular,
+}: Analysis): LockScopeOf | undefined {
   const [source, second] = sources.filter(({ relation }) => relation.type !== 'computed');
   const table = change ? change.write.table : source && tableOf(source);
   if (!regular || table === undefined || second || (change && source !== change.write.target)) return undefined;

@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
 import { objectsOf, readSchemaRows, type SchemaRow, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
-import { Table } from '../../resource-manager/storage/schema/table.js';
+import { StoredTable } from '../../resource-manager/storage/schema/table.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
@@ -47,7 +47,7 @@ export function countRows(sqlite: Database): Summary {
 
 /** Returns the columns that a copy of a row needs. They include the rowid, and no generated column. */
 export function storedColumns(sqlite: Database, name: string): string[] {
-  return [...new Table(sqlite, { name, sql: '', index: 0, placement: 'single', shadow: false }).columns];
+  return [...new StoredTable(sqlite, { name, sql: '', index: 0, placement: 'single', shadow: false }).columns];
 }
 
 /** Reports rows that lack their parent. SQLite enforces foreign keys only on request, so a sound file can have some. */

@@ -8,7 +8,7 @@
 // await, so the code checks `#state` again afterwards.
 
 import type { Participant } from '../../log-service/log-service.js';
-import type { Body, BodyOf, Commit, Ending, Output, Step, StepResult } from '../../protocol/shard-messages.js';
+import type { Body, BodyOf, Commit, Ending, GroupOutput, Step, StepResult } from '../../protocol/shard-messages.js';
 import { decode } from '../../runtime/codec.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -132,7 +132,7 @@ export class InteractiveTransaction implements TransactionListener {
   }
 
   /** Runs groups of steps on a shard. The caller must not have two round trips in flight to one shard. */
-  roundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
+  roundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly GroupOutput[]> {
     if (this.remainingMs < 0) this.abort(timedOut());
     if (this.#state.kind !== 'running') return Promise.reject(this.error ?? timedOut());
     const branch = this.#branchOn(shard);
@@ -152,7 +152,7 @@ export class InteractiveTransaction implements TransactionListener {
    * Runs the transaction's final round trip. No other may be in flight, and none may follow. If all its steps succeed,
    * the shard may commit the transaction before it answers. Either way, the caller then calls `commit` or `release`.
    */
-  async lastRoundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly Output[]> {
+  async lastRoundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly GroupOutput[]> {
     // The request is pinned to one incarnation. A copy that followed the shard would vote again under the same id.
     const location = this.#branches.get(shard)?.location ?? this.#client.links.locationOf(shard);
     if (location === undefined || !this.#mayCommitAt(shard)) return this.roundTrip(shard, groups, catalog);
@@ -340,7 +340,7 @@ export class InteractiveTransaction implements TransactionListener {
         : await this.#client.resolveOutcome(body, shards, this.#options.deadlineMs, true);
       outcomeKnown = true;
       const output =
-        ending.type === 'aborted' || ending.output === null ? undefined : (decode(ending.output) as Output);
+        ending.type === 'aborted' || ending.output === null ? undefined : (decode(ending.output) as GroupOutput);
       if (output?.type !== 'results') {
         this.#cleanUp();
         if (this.remainingMs < 0) throw timedOut();
@@ -396,7 +396,8 @@ export class InteractiveTransaction implements TransactionListener {
   }
 
   async #commitError(ending: Exclude<Ending, { type: 'committed' }>): Promise<SprintError> {
-    const output = ending.type === 'released' && ending.output !== null ? (decode(ending.output) as Output) : undefined;
+    const output =
+      ending.type === 'released' && ending.output !== null ? (decode(ending.output) as GroupOutput) : undefined;
     if (output?.type === 'failed') {
       // A constraint failure reveals something about rows, so the reads behind it must be confirmed too (rule 5).
       await this.#fenceReads();

@@ -3,7 +3,7 @@
 // sent lazily: a shard hears of them with the next round trip that goes to it.
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
-import type { Output, Step } from '../../protocol/shard-messages.js';
+import type { GroupOutput, Step } from '../../protocol/shard-messages.js';
 import type { ShardAccess } from '../../query/route.js';
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -98,7 +98,7 @@ export class TransactionShardAccess implements ShardAccess {
    * Runs groups of steps on a shard that has no other round trip in flight. If the steps were `planned` with the
    * catalog, the shard checks its version. The `last` round trip may commit the transaction.
    */
-  async roundTrip(shard: number, groups: Step[][], planned: boolean, last = false): Promise<readonly Output[]> {
+  async roundTrip(shard: number, groups: Step[][], planned: boolean, last = false): Promise<readonly GroupOutput[]> {
     const savepoints = [...this.#savepoints];
     const prelude = this.#syncSavepoints(shard, savepoints);
     const version = planned ? this.#base.catalog.version : null;

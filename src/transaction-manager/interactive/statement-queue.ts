@@ -4,7 +4,7 @@
 
 import Denque from 'denque';
 import { bytesOfStep, LARGE_BYTES } from '../../protocol/request-size.js';
-import { type Output, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
+import { type GroupOutput, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
 import {
   type ConnectionState,
   foreignKeysPragma,
@@ -49,7 +49,7 @@ interface BatchEntry {
   readonly step: Step;
   readonly shard: number | undefined;
   readonly writes: boolean;
-  output: Output | undefined;
+  output: GroupOutput | undefined;
 }
 
 export class StatementQueue {

@@ -2,14 +2,14 @@
 // needs them, so a follower has none, and a table pays only for the ways in which it is written.
 
 import { quoteName, quoteString } from '../../../sql/names.js';
-import type { Connection } from '../../../sqlite/connection.js';
+import type { SqliteConnection } from '../../../sqlite/connection.js';
 import { RESERVED } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
-import type { IndexInfo, Table } from '../schema/table.js';
+import type { IndexInfo, StoredTable } from '../schema/table.js';
 
 /** What a trigger's last argument stands for. */
-export interface Site {
-  readonly table: Table;
+export interface TriggerSite {
+  readonly table: StoredTable;
   /** The columns that an update trigger reports. */
   readonly columns: readonly number[];
 }
@@ -21,26 +21,26 @@ interface Watch {
   /** The columns of all the groups. */
   readonly grouped: Set<number>;
   inserts: boolean;
-  careful: boolean;
+  indirect: boolean;
 }
 
 const MAX_ARGUMENTS = 900;
 
 export class CaptureTriggers {
-  readonly #connection: Connection;
+  readonly #connection: SqliteConnection;
   readonly #clock: StatementClock;
   readonly #wanted = new Map<string, (name: string) => string>();
-  readonly #watches = new Map<Table, Watch>();
-  #sites: Site[] = [];
+  readonly #watches = new Map<StoredTable, Watch>();
+  #sites: TriggerSite[] = [];
   #made = 0;
   #synced = true;
 
-  constructor(connection: Connection, clock: StatementClock) {
+  constructor(connection: SqliteConnection, clock: StatementClock) {
     this.#clock = clock;
     this.#connection = connection;
   }
 
-  site(index: number): Site | undefined {
+  site(index: number): TriggerSite | undefined {
     return this.#sites[index];
   }
 
@@ -81,18 +81,18 @@ export class CaptureTriggers {
     return name;
   }
 
-  watchesInserts(table: Table): boolean {
+  watchesInserts(table: StoredTable): boolean {
     return this.#watches.get(table)?.inserts ?? false;
   }
 
-  watchesUpdates(table: Table, columns: readonly number[]): boolean {
+  watchesUpdates(table: StoredTable, columns: readonly number[]): boolean {
     const watch = this.#watches.get(table);
     if (watch === undefined) return false;
     if (watch.grouped.size > 0) for (const column of columns) if (watch.grouped.has(column)) return true;
-    return watch.careful;
+    return watch.indirect;
   }
 
-  watchInserts(table: Table): void {
+  watchInserts(table: StoredTable): void {
     const watch = this.#watchOf(table);
     if (watch.inserts) return;
     watch.inserts = true;
@@ -101,7 +101,7 @@ export class CaptureTriggers {
   }
 
   /** For a statement that deletes, or sets these columns. It will fire no trigger for any other column. */
-  watch(table: Table, columns: readonly number[]): void {
+  watch(table: StoredTable, columns: readonly number[]): void {
     const { groups, grouped } = this.#watchOf(table);
     for (const column of columns) grouped.add(column);
     const rest = new Set(columns);
@@ -123,14 +123,14 @@ export class CaptureTriggers {
    * For a statement whose events cannot be trusted. Temporary triggers fire before the user's, so these
    * see each row before anything changes it. They also look up the rows that REPLACE would delete unseen.
    */
-  watchCarefully(table: Table): void {
+  watchIndirectly(table: StoredTable): void {
     const watch = this.#watchOf(table);
-    if (watch.careful) return;
-    watch.careful = true;
+    if (watch.indirect) return;
+    watch.indirect = true;
     const { site } = watch;
-    const when = `WHEN ${RESERVED}careful()`;
+    const when = `WHEN ${RESERVED}indirect()`;
     const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
-    const expecting = `${rivals(table, site, this.#clock)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
+    const expecting = `${conflictingRowsSql(table, site, this.#clock)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
     // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
     const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
     const values = [...table.list('new.'), ...table.keyOf(table.list('old.'))];
@@ -141,18 +141,18 @@ export class CaptureTriggers {
     this.#trigger(table, 'AFTER UPDATE', when, updated);
   }
 
-  #watchOf(table: Table): Watch {
+  #watchOf(table: StoredTable): Watch {
     let watch = this.#watches.get(table);
     if (watch === undefined) {
       const site = this.#sites.push({ table, columns: [] }) - 1;
-      watch = { site, groups: new Map(), grouped: new Set(), inserts: false, careful: false };
+      watch = { site, groups: new Map(), grouped: new Set(), inserts: false, indirect: false };
       this.#watches.set(table, watch);
       this.#trigger(table, 'AFTER DELETE', '', `SELECT ${call('deleted', table.list('old.'), site)};`);
     }
     return watch;
   }
 
-  #addGroup(table: Table, columns: readonly number[]): void {
+  #addGroup(table: StoredTable, columns: readonly number[]): void {
     const site = this.#sites.push({ table, columns }) - 1;
     const names = columns.map((position) => quoteName(table.columns[position] ?? ''));
     const fresh = table.list('new.');
@@ -168,7 +168,7 @@ export class CaptureTriggers {
     this.#watchOf(table).groups.set(this.#trigger(table, `AFTER UPDATE OF ${names}`, '', body), columns);
   }
 
-  #trigger(table: Table, event: string, when: string, body: string): string {
+  #trigger(table: StoredTable, event: string, when: string, body: string): string {
     return this.want((name) => `CREATE TEMP TRIGGER ${name} ${event} ON ${table.reference} ${when} BEGIN ${body} END`);
   }
 }
@@ -197,7 +197,7 @@ export function bytesSql(values: readonly string[]): string {
 }
 
 /** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */
-function rivals(table: Table, site: number, clock: StatementClock): string {
+function conflictingRowsSql(table: StoredTable, site: number, clock: StatementClock): string {
   const fresh = new Map(
     table.declared.map(({ name, notnull, dflt_value }) => {
       // REPLACE turns a NULL into the column's default.
@@ -221,7 +221,7 @@ function defaultOf(text: string, clock: StatementClock): string {
   return string === undefined ? `(${clock.rewrite(`VALUES (${text}\n)`)})` : quoteString(string);
 }
 
-function sharesValues(table: Table, { parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
+function sharesValues(table: StoredTable, { parts, text }: IndexInfo, fresh: ReadonlyMap<string, string>): string {
   const open = text?.words.indexOf('(') ?? 0;
   const where = text?.next(open) ?? 0;
   const covered = text?.word(where) === 'WHERE' ? `(${text.source([where + 1, text.words.length])})` : '1';

@@ -1,7 +1,7 @@
-// Turns what the capture triggers report into journal records, in one of two ways.
+// Turns what the capture triggers report into changeset records, in one of two ways.
 //
 // Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
-// then complete and in order, and go straight to the journal.
+// then complete and in order, and go straight to the changeset.
 // They may come from a `Shortcut` instead of a trigger.
 // Careful: anything else. Events only say which rows to look at when the statement has ended.
 
@@ -10,13 +10,13 @@ import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { isBytes } from '../../../runtime/realm.js';
 import type { ExactValue } from '../../../sql/values.js';
-import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import { unsupported } from '../../../sqlite/errors.js';
 import { bytesOf, limitError, type ShardLimits } from '../../../sqlite/limits.js';
 import { RESERVED } from '../../../sqlite/sql-text.js';
-import type { Journal } from '../changeset/changeset.js';
-import type { Row, Table } from '../schema/table.js';
-import type { CaptureTriggers, Site } from './capture-triggers.js';
+import type { Changeset } from '../changeset/changeset.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
+import type { CaptureTriggers, TriggerSite } from './capture-triggers.js';
 import type { KeyCheck } from './key-check.js';
 import type { TouchedRows } from './touched-rows.js';
 
@@ -31,13 +31,13 @@ export class Capture {
   /** Of the last row inserted since `start`. */
   lastRowid: ExactValue | undefined;
   /** Decides whether an update or delete is skipped. */
-  skips: ((table: Table) => boolean) | undefined;
+  skips: ((table: StoredTable) => boolean) | undefined;
   /** Until `stop`. */
   onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
   readonly #keyCheck: KeyCheck;
   /** Nothing is captured without one. */
-  #journal: Journal | undefined;
+  #changeset: Changeset | undefined;
   #touched: TouchedRows | undefined;
   #mayReplace = false;
   /** The last update that was reported set some text that may not be valid UTF-8. */
@@ -45,32 +45,41 @@ export class Capture {
   /** The first values of a row that is too wide for one call. */
   #held: ExactValue[] = [];
 
-  constructor(sqlite: Database, triggers: CaptureTriggers, limits: ShardLimits, guard: LoopGuard, keyCheck: KeyCheck) {
+  constructor(
+    sqlite: Database,
+    triggers: CaptureTriggers,
+    limits: ShardLimits,
+    guard: DeadlineGuard,
+    keyCheck: KeyCheck,
+  ) {
     this.#keyCheck = keyCheck;
     this.#limits = limits;
     const options = { varargs: true, safeIntegers: true };
-    const on = (name: string, handle: (site: Site, values: ExactValue[], journal: Journal) => unknown): void => {
+    const on = (
+      name: string,
+      handle: (site: TriggerSite, values: ExactValue[], changeset: Changeset) => unknown,
+    ): void => {
       sqlite.function(`${RESERVED}${name}`, options, (...values: ExactValue[]) => {
         const site = triggers.site(values.pop() as number);
-        const journal = this.#journal;
-        if (journal === undefined) return 0;
+        const changeset = this.#changeset;
+        if (changeset === undefined) return 0;
         invariant(site, 'a capture trigger belongs to the current schema');
-        const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], journal);
-        this.#checkTransaction(journal);
+        const answer = handle(site, this.#held.length === 0 ? values : [...this.#held.splice(0), ...values], changeset);
+        this.#checkTransaction(changeset);
         return answer ? 1 : 0;
       });
     };
-    on('inserted', ({ table }, row, journal) => this.#onInserted(table, row, journal));
+    on('inserted', ({ table }, row, changeset) => this.#onInserted(table, row, changeset));
     // For each parent row that goes, SQLite may scan all the children, in a loop that no edit can reach.
-    on('deleted', ({ table }, row, journal) => {
+    on('deleted', ({ table }, row, changeset) => {
       guard.tick();
       keyCheck.checkOldRow(table, row);
-      if (this.#touched === undefined) journal.delete(table, row);
+      if (this.#touched === undefined) changeset.delete(table, row);
     });
-    on('set', ({ table, columns }, values, journal) => {
+    on('set', ({ table, columns }, values, changeset) => {
       if (this.#touched !== undefined) return false;
       keyCheck.checkUpdate(table, columns, values);
-      journal.update(table, columns, values);
+      changeset.update(table, columns, values);
       return this.#setsBytes(values, columns.length);
     });
     sqlite.function(`${RESERVED}grown`, (rowBytes: number) => {
@@ -91,21 +100,21 @@ export class Capture {
       this.#touched?.note(table, key, undefined);
     });
     on('updated', ({ table }, values) => this.#onUpdated(table, values));
-    sqlite.function(`${RESERVED}careful`, () => (this.#touched === undefined ? 0 : 1));
+    sqlite.function(`${RESERVED}indirect`, () => (this.#touched === undefined ? 0 : 1));
     sqlite.function(`${RESERVED}hold`, options, (...values: ExactValue[]) => {
-      if (this.#journal !== undefined) this.#held.push(...values);
+      if (this.#changeset !== undefined) this.#held.push(...values);
       return 0;
     });
     sqlite.function(REPORT, options, (...values: ExactValue[]) => {
       this.onReport?.(values);
       return 0;
     });
-    sqlite.function(`${RESERVED}check_text`, checkText);
+    sqlite.function(`${RESERVED}check_text`, checkUtf8);
   }
 
   /** Careful if given `touched`. */
-  start(journal: Journal, touched: TouchedRows | undefined, mayReplace: boolean): void {
-    this.#journal = journal;
+  start(changeset: Changeset, touched: TouchedRows | undefined, mayReplace: boolean): void {
+    this.#changeset = changeset;
     this.#touched = touched;
     this.#mayReplace = mayReplace;
     this.lastRowid = undefined;
@@ -113,45 +122,45 @@ export class Capture {
 
   stop(): void {
     this.onReport = undefined;
-    this.#journal = undefined;
+    this.#changeset = undefined;
     this.#touched = undefined;
   }
 
   /** A row that is inserted, and that no trigger reports. */
-  inserting(table: Table, row: Row): void {
-    const journal = this.#directJournal();
+  inserting(table: StoredTable, row: StoredRow): void {
+    const changeset = this.#directChangeset();
     this.#keyCheck.checkNewRow(table, row);
-    const before = journal.sizeBytes;
-    journal.insert(table, row);
-    if (journal.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
-    this.#checkTransaction(journal);
+    const before = changeset.sizeBytes;
+    changeset.insert(table, row);
+    if (changeset.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
+    this.#checkTransaction(changeset);
   }
 
-  /** A row that a shortcut is about to update, as `Journal.update` takes it. */
-  updating(table: Table, columns: readonly number[], values: Row): void {
-    const journal = this.#directJournal();
+  /** A row that a shortcut is about to update, as `Changeset.update` takes it. */
+  updating(table: StoredTable, columns: readonly number[], values: StoredRow): void {
+    const changeset = this.#directChangeset();
     this.#keyCheck.checkUpdate(table, columns, values);
-    journal.update(table, columns, values);
-    this.#checkTransaction(journal);
+    changeset.update(table, columns, values);
+    this.#checkTransaction(changeset);
   }
 
   /** Of a row that has been inserted. */
-  noteRowid(table: Table, rowid: ExactValue | undefined): void {
+  noteRowid(table: StoredTable, rowid: ExactValue | undefined): void {
     this.lastRowid = rowid;
     table.noteRowid(rowid);
   }
 
-  #directJournal(): Journal {
-    invariant(this.#journal && this.#touched === undefined, 'a shortcut is captured directly');
-    return this.#journal;
+  #directChangeset(): Changeset {
+    invariant(this.#changeset && this.#touched === undefined, 'a shortcut is captured directly');
+    return this.#changeset;
   }
 
-  #onInserted(table: Table, row: Row, journal: Journal): boolean {
+  #onInserted(table: StoredTable, row: StoredRow, changeset: Changeset): boolean {
     const touched = this.#touched;
     this.#keyCheck.checkNewRow(table, row);
     if (table.rowid !== 'none') this.noteRowid(table, row[table.key[0] ?? 0]);
     if (touched === undefined) {
-      journal.insert(table, row);
+      changeset.insert(table, row);
     } else {
       const key = table.keyOf(row);
       // SQLite evaluates a rowid once for BEFORE triggers and again for the row, which may have replaced another.
@@ -169,7 +178,7 @@ export class Capture {
     return this.#inspect(row);
   }
 
-  #onUpdated(table: Table, values: ExactValue[]): boolean {
+  #onUpdated(table: StoredTable, values: ExactValue[]): boolean {
     const from = values.splice(table.columns.length);
     this.#keyCheck.checkNewRow(table, values);
     const to = table.keyOf(values);
@@ -179,7 +188,7 @@ export class Capture {
   }
 
   /** Whether an update gives some column new text or a blob. `values` starts with old and new ones in turn. */
-  #setsBytes(values: Row, columns: number): boolean {
+  #setsBytes(values: StoredRow, columns: number): boolean {
     let sets = false;
     this.#doubtful = false;
     for (let at = 1; at < 2 * columns; at += 2) {
@@ -193,7 +202,7 @@ export class Capture {
   }
 
   /** Refuses a row that is too large. Says whether some text may not have been valid UTF-8. */
-  #inspect(row: Row): boolean {
+  #inspect(row: StoredRow): boolean {
     let length = 0;
     let doubtful = false;
     for (const value of row) {
@@ -205,21 +214,21 @@ export class Capture {
     return doubtful;
   }
 
-  #checkRow(row: Row): void {
+  #checkRow(row: StoredRow): void {
     let bytes = 0;
     for (const value of row) if (typeof value === 'string' || isBytes(value)) bytes += Buffer.byteLength(value);
     if (bytes > this.#limits.rowBytes) throw limitError(this.#limits, 'rowBytes');
   }
 
-  #checkTransaction(journal: Journal): void {
-    if (journal.sizeBytes + (this.#touched?.sizeBytes ?? 0) > this.#limits.transactionBytes) {
+  #checkTransaction(changeset: Changeset): void {
+    if (changeset.sizeBytes + (this.#touched?.sizeBytes ?? 0) > this.#limits.transactionBytes) {
       throw limitError(this.#limits, 'transactionBytes');
     }
   }
 }
 
 /** Such text changes on its way through JavaScript, so it would replay as something else. */
-export function checkText(value: unknown, bytes: unknown): null {
+export function checkUtf8(value: unknown, bytes: unknown): null {
   if (typeof value !== 'string' || !isBytes(bytes) || isUtf8(bytes)) return null;
   throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');
 }

@@ -10,7 +10,7 @@ import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
 import type { ExactValue, Key } from '../../../sql/values.js';
 import { unsupported } from '../../../sqlite/errors.js';
 import { narrow } from '../../../sqlite/integers.js';
-import type { Row, Table } from '../schema/table.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
 
 /** Up to this many keys, searching the list is quicker than making a set of it. */
 const FEW_KEYS = 8;
@@ -33,18 +33,18 @@ export class KeyCheck {
   }
 
   /** Checks a row as it is to be stored. */
-  checkNewRow(table: Table, row: Row): void {
+  checkNewRow(table: StoredTable, row: StoredRow): void {
     if (table.placement === 'partitioned') this.#checkNewKey(table, row[table.partitionColumn]);
     else if (table.placement === 'single') this.checkSingle(table.name);
   }
 
   /** Checks a row as it was before it was deleted or updated. */
-  checkOldRow(table: Table, row: Row): void {
+  checkOldRow(table: StoredTable, row: StoredRow): void {
     if (table.placement === 'partitioned') this.#checkLocked(table, row[table.partitionColumn]);
   }
 
-  /** `values` holds the old and the new value of each of `columns` in turn, and then those of `Table.locator`. */
-  checkUpdate(table: Table, columns: readonly number[], values: Row): void {
+  /** `values` holds the old and the new value of each of `columns` in turn, and then those of `StoredTable.locator`. */
+  checkUpdate(table: StoredTable, columns: readonly number[], values: StoredRow): void {
     if (table.placement === 'single') this.checkSingle(table.name);
     if (table.placement !== 'partitioned') return;
     const assigned = columns.indexOf(table.partitionColumn);
@@ -59,14 +59,14 @@ export class KeyCheck {
       throw misrouted(`${table} belongs on shard 0, and was to be written on shard ${this.#shard}`);
   }
 
-  #checkNewKey(table: Table, value: ExactValue | undefined): void {
+  #checkNewKey(table: StoredTable, value: ExactValue | undefined): void {
     const home = shardOf(this.#checkLocked(table, value), this.#catalog());
     if (home !== this.#shard) {
       throw misrouted(`A row of ${table.name} belongs on shard ${home}, and was to be stored on shard ${this.#shard}`);
     }
   }
 
-  #checkLocked(table: Table, value: ExactValue | undefined): Key {
+  #checkLocked(table: StoredTable, value: ExactValue | undefined): Key {
     const key = keyOf(typeof value === 'bigint' ? narrow(value) : (value ?? null));
     if (!this.#isLocked(key)) throw misrouted(`A row of ${table.name} was to change, and its key was not locked`);
     return key;

@@ -1,33 +1,33 @@
-// The shortcut for an INSERT that stores nothing but its parameters: its rows go to the journal as they were bound.
+// The shortcut for an INSERT that stores nothing but its parameters: its rows go to the changeset as they were bound.
 
 import { invariant } from '../../../runtime/invariant.js';
 import type { ExactValue, Value } from '../../../sql/values.js';
 import type { SqlText } from '../../../sqlite/sql-text.js';
 import type { SqliteStatement, Written } from '../../../sqlite/sqlite-statement.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 import type { Capture } from './capture.js';
 import type { CaptureTriggers } from './capture-triggers.js';
-import { type Affinity, affinityOf, type Shortcut, stored } from './shortcut.js';
+import { type Shortcut, type StorageAffinity, storageAffinityOf, stored } from './shortcut.js';
 
 const OMITTED = -1;
 
 export class PlainInsert implements Shortcut {
-  readonly table: Table;
+  readonly table: StoredTable;
   readonly #query: SqliteStatement;
   /** For each of the table's columns, its place in one row of the VALUES clause. */
   readonly #places: readonly number[];
-  readonly #affinities: readonly Affinity[];
+  readonly #affinities: readonly StorageAffinity[];
   readonly #width: number;
 
-  private constructor(table: Table, query: SqliteStatement, targets: readonly number[]) {
+  private constructor(table: StoredTable, query: SqliteStatement, targets: readonly number[]) {
     this.table = table;
     this.#query = query;
     this.#width = targets.length;
     this.#places = table.columns.map((_, position) => targets.indexOf(position));
-    this.#affinities = table.columns.map((_, position) => affinityOf(table, position));
+    this.#affinities = table.columns.map((_, position) => storageAffinityOf(table, position));
   }
 
-  static of(text: SqlText, table: Table, query: SqliteStatement): PlainInsert | undefined {
+  static of(text: SqlText, table: StoredTable, query: SqliteStatement): PlainInsert | undefined {
     if (text.word(0) !== 'INSERT' || text.word(1) !== 'INTO' || table.rowid === 'hidden') return undefined;
     const list = text.word(3) === '.' ? 5 : 3;
     const listed = text.word(list) === '(';
@@ -54,7 +54,7 @@ export class PlainInsert implements Shortcut {
       for (let position = 0; position < places.length; position++) {
         const place = places[position] as number;
         if (place === OMITTED) continue;
-        row[position] = stored(values[start + place] as ExactValue, this.#affinities[position] as Affinity);
+        row[position] = stored(values[start + place] as ExactValue, this.#affinities[position] as StorageAffinity);
       }
       capture.inserting(table, row);
     }

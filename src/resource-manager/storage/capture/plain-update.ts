@@ -11,28 +11,28 @@ import { ParameterList } from '../../../sql/syntax/parameters.js';
 import { tokenType } from '../../../sql/syntax/tokens.js';
 import type { ExactValue, Value } from '../../../sql/values.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
-import type { Range, SqlText } from '../../../sqlite/sql-text.js';
+import type { SqlText, TokenRange } from '../../../sqlite/sql-text.js';
 import { type SqliteStatement, takeIn, type Written } from '../../../sqlite/sqlite-statement.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 import { type Capture, MAX_BYTES_PER_UNIT, REPORT } from './capture.js';
 import { bytesSql, type CaptureTriggers } from './capture-triggers.js';
-import { type Affinity, affinityOf, NEEDS_TRIGGERS, type Shortcut, stored } from './shortcut.js';
+import { NEEDS_TRIGGERS, type Shortcut, type StorageAffinity, storageAffinityOf, stored } from './shortcut.js';
 
 const ID = tokenType('ID');
 const CLAUSES = ['WHERE', 'RETURNING', 'FROM', 'ORDER', 'LIMIT'];
 
 interface Clauses {
   readonly set: number;
-  readonly assignments: readonly { readonly position: number; readonly value: Range }[];
-  readonly where: Range;
-  readonly returning: Range;
+  readonly assignments: readonly { readonly position: number; readonly value: TokenRange }[];
+  readonly where: TokenRange;
+  readonly returning: TokenRange;
 }
 
 interface Plan {
   readonly query: SqliteStatement;
   /** In the order of the SET clause. */
   readonly columns: readonly number[];
-  readonly affinities: readonly Affinity[];
+  readonly affinities: readonly StorageAffinity[];
   /** The argument that gives the bytes of the columns that are not set. An update of numbers has none. */
   readonly otherBytes: number | undefined;
   /** The argument for each column of the result, unless the query returns the rows itself. */
@@ -40,11 +40,11 @@ interface Plan {
 }
 
 export class PlainUpdate implements Shortcut {
-  readonly table: Table;
+  readonly table: StoredTable;
   readonly #plan: Plan;
   readonly #limits: ShardLimits;
 
-  private constructor(table: Table, plan: Plan, limits: ShardLimits) {
+  private constructor(table: StoredTable, plan: Plan, limits: ShardLimits) {
     this.table = table;
     this.#plan = plan;
     this.#limits = limits;
@@ -52,7 +52,7 @@ export class PlainUpdate implements Shortcut {
 
   static of(
     text: SqlText,
-    table: Table,
+    table: StoredTable,
     limits: ShardLimits,
     prepare: (sql: string) => SqliteStatement,
   ): PlainUpdate | undefined {
@@ -72,7 +72,7 @@ export class PlainUpdate implements Shortcut {
     let reported = 0;
     let resultBytes = 0;
     capture.onReport = (values) => {
-      this.#settle(values);
+      this.#convertToStored(values);
       capture.updating(this.table, columns, values);
       reported += 1;
       if (returned.length === 0) return;
@@ -87,11 +87,11 @@ export class PlainUpdate implements Shortcut {
   }
 
   /** Turns the new values into those that SQLite will store. */
-  #settle(values: ExactValue[]): void {
+  #convertToStored(values: ExactValue[]): void {
     const { affinities, otherBytes } = this.#plan;
     let length = 0;
     for (let index = 0; index < affinities.length; index++) {
-      const value = stored(values[2 * index + 1] as ExactValue, affinities[index] as Affinity);
+      const value = stored(values[2 * index + 1] as ExactValue, affinities[index] as StorageAffinity);
       values[2 * index + 1] = value;
       // This character may stand for bytes that are no UTF-8.
       if (typeof value === 'string' && value.includes('\ufffd')) throw NEEDS_TRIGGERS;
@@ -103,7 +103,7 @@ export class PlainUpdate implements Shortcut {
   }
 }
 
-function clausesOf(text: SqlText, table: Table): Clauses | undefined {
+function clausesOf(text: SqlText, table: StoredTable): Clauses | undefined {
   const named = text.word(2) === '.' ? 4 : 2;
   const set = named + ({ NOT: 2, INDEXED: 3 }[text.word(named)] ?? 0);
   if (text.word(0) !== 'UPDATE' || text.word(1) === 'OR' || text.word(set) !== 'SET') return undefined;
@@ -122,8 +122,8 @@ function clausesOf(text: SqlText, table: Table): Clauses | undefined {
   return { set, assignments, where: [where, returning], returning: [returning, end] };
 }
 
-function itemsIn(text: SqlText, [start, end]: Range): Range[] {
-  const items: Range[] = [];
+function itemsIn(text: SqlText, [start, end]: TokenRange): TokenRange[] {
+  const items: TokenRange[] = [];
   for (let first = start; first < end; ) {
     const stop = text.find(first, (word, index) => word === ',' || index >= end);
     items.push([first, stop]);
@@ -135,7 +135,7 @@ function itemsIn(text: SqlText, [start, end]: Range): Range[] {
 /** With `reportsResult`, the call takes the place of RETURNING. */
 function planOf(
   text: SqlText,
-  table: Table,
+  table: StoredTable,
   clauses: Clauses,
   prepare: (sql: string) => SqliteStatement,
   reportsResult: boolean,
@@ -143,7 +143,7 @@ function planOf(
   const { set, assignments, where, returning } = clauses;
   if (reportsResult && !text.isRepeatable(returning)) return undefined;
   const { indexAt } = new ParameterList(text.tokens);
-  const sqlOf = ([start, end]: Range): string => {
+  const sqlOf = ([start, end]: TokenRange): string => {
     const tokens = text.tokens.slice(start, end).map(({ text: token, span }) => {
       const parameter = indexAt.get(span.offset);
       return parameter === undefined ? token : `?${parameter + 1}`;
@@ -152,7 +152,7 @@ function planOf(
   };
   const names = table.list();
   const columns = assignments.map(({ position }) => position);
-  const affinities = columns.map((position) => affinityOf(table, position));
+  const affinities = columns.map((position) => storageAffinityOf(table, position));
   const reported = [
     ...assignments.flatMap(({ position, value }) => [names[position], sqlOf(value)]),
     ...table.locator.map((position) => names[position]),

@@ -5,12 +5,12 @@
 import type { Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { quoteName } from '../../../sql/names.js';
-import type { Connection } from '../../../sqlite/connection.js';
-import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import type { SqliteConnection } from '../../../sqlite/connection.js';
+import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { supplyRowids } from '../schema/rowids.js';
-import type { Schema, SchemaRow } from '../schema/schema.js';
+import type { SchemaRow, ShardSchema } from '../schema/schema.js';
 import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
 import { failInsteadOfAbort } from './shadow-capture.js';
 
@@ -26,12 +26,12 @@ const FIRES = `${RESERVED}fires`;
 /** A view that exists only in the parsed copy. It is gone if SQLite has read the schema again. */
 const CANARY = `${RESERVED}canary`;
 
-export class Instruments {
+export class SchemaRewriter {
   /** The tables whose triggers run. */
   firing: 'all' | 'partitioned' | 'none' = 'all';
   readonly storedRowids: StoredRowids;
-  readonly #connection: Connection;
-  readonly #guard: LoopGuard;
+  readonly #connection: SqliteConnection;
+  readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
   #mode: SchemaMode | undefined;
   #showsDefaults = false;
@@ -39,14 +39,14 @@ export class Instruments {
   #canary: Statement | undefined;
   #edits = '';
 
-  constructor(connection: Connection, guard: LoopGuard, clock: StatementClock) {
+  constructor(connection: SqliteConnection, guard: DeadlineGuard, clock: StatementClock) {
     this.#clock = clock;
     this.#connection = connection;
     this.#guard = guard;
     this.storedRowids = new StoredRowids(connection.sqlite);
     connection.sqlite.function(FIRES, (partitioned: number) => {
       if (this.firing === 'none') return 0;
-      // Triggers that call each other can do exponential work with no loop at all.
+      // Triggers that call each other can do exponential local with no loop at all.
       guard.tick();
       return this.firing === 'all' ? 1 : partitioned;
     });
@@ -66,7 +66,7 @@ export class Instruments {
   }
 
   /** With `showsDefaults`, the defaults of columns stay as they were written, for a statement that reports them. */
-  install(schema: Schema, mode: SchemaMode, showsDefaults: boolean): void {
+  install(schema: ShardSchema, mode: SchemaMode, showsDefaults: boolean): void {
     if (this.#mode !== mode || this.#showsDefaults !== showsDefaults) {
       this.#showsDefaults = showsDefaults;
       this.#change(schema, mode);
@@ -83,7 +83,7 @@ export class Instruments {
     }
   }
 
-  #change(schema: Schema, mode: SchemaMode): void {
+  #change(schema: ShardSchema, mode: SchemaMode): void {
     // Virtual tables cache what they read from their shadow tables, which replay writes behind their backs.
     if (this.#mode === 'inert' && schema.virtualTables.length > 0) this.reload();
     if (this.#canary !== undefined && (this.#mode === undefined || schema.rows.some(({ type }) => type === 'view'))) {
@@ -101,7 +101,7 @@ export class Instruments {
 
   #parse(edits: readonly (readonly [sql: string, rowid: number])[]): void {
     const { sqlite } = this.#connection;
-    sqlite.exec('SAVEPOINT instruments; PRAGMA writable_schema = ON');
+    sqlite.exec('SAVEPOINT rewriter; PRAGMA writable_schema = ON');
     const update = sqlite.prepare('UPDATE main.sqlite_schema SET sql = ? WHERE rowid = ?');
     for (const edit of edits) update.run(...edit);
     sqlite.exec(`INSERT INTO main.sqlite_schema VALUES ('view', '${CANARY}', '${CANARY}', 0, 'CREATE VIEW ${CANARY} AS SELECT 1');
@@ -110,11 +110,11 @@ export class Instruments {
       // Reading a table too makes the statement check that the schema is still the one it was compiled for.
       this.#canary = sqlite.prepare(`SELECT 1 FROM ${CANARY}, main.sqlite_schema LIMIT 0`).pluck();
     } finally {
-      sqlite.exec('ROLLBACK TO instruments; RELEASE instruments');
+      sqlite.exec('ROLLBACK TO rewriter; RELEASE rewriter');
     }
   }
 
-  #edit(schema: Schema, row: SchemaRow, sql: string, mode: SchemaMode): string | undefined {
+  #edit(schema: ShardSchema, row: SchemaRow, sql: string, mode: SchemaMode): string | undefined {
     if (row.shadow && row.type === 'table' && mode !== 'inert') {
       const text = new SqlText(sql);
       failInsteadOfAbort(text);
@@ -150,7 +150,7 @@ export class Instruments {
     }
   }
 
-  #editTrigger(schema: Schema, row: SchemaRow, text: SqlText): void {
+  #editTrigger(schema: ShardSchema, row: SchemaRow, text: SqlText): void {
     supplyRowids(text, schema);
     this.#guard.protect(text);
     const { when, begin } = triggerParts(text);
@@ -161,7 +161,7 @@ export class Instruments {
 }
 
 /** Whether a statement can run on several shards, and so bring its own time. */
-function spansShards({ catalog }: Schema): boolean {
+function spansShards({ catalog }: ShardSchema): boolean {
   return catalog.shards > 1 && catalog.placements.length > 0;
 }
 

@@ -8,35 +8,35 @@
 // `StoredRowids` notes such rows of a full-text index instead.
 
 import type { ExactValue } from '../../../sql/values.js';
-import type { Connection } from '../../../sqlite/connection.js';
+import type { SqliteConnection } from '../../../sqlite/connection.js';
 import { limitError, type ShardLimits } from '../../../sqlite/limits.js';
 import type { SqlText } from '../../../sqlite/sql-text.js';
-import type { Journal } from '../changeset/changeset.js';
-import type { Schema } from '../schema/schema.js';
+import type { Changeset } from '../changeset/changeset.js';
+import type { ShardSchema } from '../schema/schema.js';
 import { hasNotedRowids, type StoredRowids } from '../schema/stored-rowids.js';
-import type { Row, Table } from '../schema/table.js';
-import { checkText } from './capture.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
+import { checkUtf8 } from './capture.js';
 import type { CaptureTriggers } from './capture-triggers.js';
 import type { KeyCheck } from './key-check.js';
 
 /** When its settings change, FTS5 overwrites part of this row of its data in place, which fires no trigger. */
 const FTS5_STRUCTURE = [10n];
 
-interface Engine {
-  readonly connection: Connection;
+interface EngineParts {
+  readonly connection: SqliteConnection;
   readonly triggers: CaptureTriggers;
-  readonly instruments: { readonly storedRowids: StoredRowids };
+  readonly rewriter: { readonly storedRowids: StoredRowids };
   readonly keyCheck: KeyCheck;
-  readonly schema: Schema;
+  readonly schema: ShardSchema;
   readonly limits: ShardLimits;
 }
 
 export class ShadowCapture {
-  readonly #engine: Engine;
+  readonly #engine: EngineParts;
   /** For each watched table, the name of the table that its keys go to. */
-  readonly #logs = new Map<Table, string>();
+  readonly #logs = new Map<StoredTable, string>();
 
-  constructor(engine: Engine) {
+  constructor(engine: EngineParts) {
     this.#engine = engine;
   }
 
@@ -44,7 +44,7 @@ export class ShadowCapture {
     this.#logs.clear();
   }
 
-  watch(table: Table): void {
+  watch(table: StoredTable): void {
     if (isSettings(table) || this.#logs.has(table)) return;
     const { triggers } = this.#engine;
     const log = triggers.want((name) => `CREATE TEMP TABLE ${name} (${table.key.map((_, part) => `k${part}`)})`);
@@ -57,11 +57,11 @@ export class ShadowCapture {
   }
 
   /** Comes before a statement. What it returns comes after, and records what the statement kept. */
-  start(tables: readonly Table[]): (journal: Journal) => void {
+  start(tables: readonly StoredTable[]): (changeset: Changeset) => void {
     const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
-    const { storedRowids } = this.#engine.instruments;
+    const { storedRowids } = this.#engine.rewriter;
     storedRowids.start();
-    return (journal) => {
+    return (changeset) => {
       const { connection, keyCheck, schema, limits } = this.#engine;
       // A savepoint makes a virtual table write out what it has buffered.
       connection.withoutSizeLimit(() => connection.sqlite.exec('SAVEPOINT flush; RELEASE flush'));
@@ -71,16 +71,16 @@ export class ShadowCapture {
         const logged = table.statement(`read ${log}`, () => `SELECT DISTINCT * FROM temp.${log}`).all();
         for (const key of withStored(table, logged)) {
           keyCheck.checkSingle(table.name);
-          journal.put(table, key, readChecked(table, key));
-          if (journal.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
+          changeset.put(table, key, readChecked(table, key));
+          if (changeset.sizeBytes > limits.transactionBytes) throw limitError(limits, 'transactionBytes');
         }
         table.statement(`clear ${log}`, () => `DELETE FROM temp.${log}`).run();
       }
       for (const [table, before] of settings) {
         const rows = rowsOf(table);
-        if (String(rows) !== before) for (const row of rows) journal.put(table, table.keyOf(row), row);
+        if (String(rows) !== before) for (const row of rows) changeset.put(table, table.keyOf(row), row);
         const data = schema.table(table.name.replace(/config$/, 'data'));
-        if (data !== undefined) journal.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
+        if (data !== undefined) changeset.put(data, FTS5_STRUCTURE, data.read(FTS5_STRUCTURE));
       }
     };
   }
@@ -99,21 +99,21 @@ export function failInsteadOfAbort(text: SqlText): void {
 }
 
 /** FTS5's few settings, whose constraint cannot be kept from aborting. They are compared instead. */
-function isSettings(table: Table): boolean {
+function isSettings(table: StoredTable): boolean {
   return table.name.endsWith('_config');
 }
 
-function readChecked(table: Table, key: Row): Row | undefined {
+function readChecked(table: StoredTable, key: StoredRow): StoredRow | undefined {
   const row = table.read(key);
   if (!row?.some((value) => typeof value === 'string' && value.includes('\ufffd'))) return row;
   const casts = table.list().map((column) => `CAST(${column} AS BLOB)`);
   const bytes = table
     .statement('bytes', () => `SELECT ${casts} FROM ${table.reference} WHERE ${table.matchKey()}`)
     .get(...key);
-  for (const [position, value] of row.entries()) checkText(value, bytes?.[position]);
+  for (const [position, value] of row.entries()) checkUtf8(value, bytes?.[position]);
   return row;
 }
 
-function rowsOf(table: Table): ExactValue[][] {
+function rowsOf(table: StoredTable): ExactValue[][] {
   return table.statement('all', () => `SELECT ${table.list()} FROM ${table.reference}`).all();
 }

@@ -1,5 +1,5 @@
 // A way to run a direct write that learns its changes with no capture trigger. A trigger costs more than its call:
-// with one, as with RETURNING, SQLite keeps a statement journal and takes rows through a temporary table.
+// with one, as with RETURNING, SQLite keeps a statement changeset and takes rows through a temporary table.
 //
 // A shortcut sees values before SQLite stores them. At the first that it cannot vouch for, it throws
 // `NEEDS_TRIGGERS`, which undoes the statement. The statement then runs as written, with triggers, from there on.
@@ -9,12 +9,12 @@
 import type { ExactValue, Value } from '../../../sql/values.js';
 import { narrow } from '../../../sqlite/integers.js';
 import type { Written } from '../../../sqlite/sqlite-statement.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 import type { Capture } from './capture.js';
 import type { CaptureTriggers } from './capture-triggers.js';
 
 export interface Shortcut {
-  readonly table: Table;
+  readonly table: StoredTable;
   /** Whether no trigger, made for some other statement, would report its rows a second time. */
   isClear(triggers: CaptureTriggers): boolean;
   /** While `capture` is started. */
@@ -26,10 +26,10 @@ export const NEEDS_TRIGGERS = Symbol('the statement must run again, with capture
 const EMPTY_QUOTES = /""|''|``|\[]/;
 
 /** INTEGER affinity stores as NUMERIC does. A rowid takes only an integer. */
-export type Affinity = 'numeric' | 'real' | 'text' | 'blob' | 'rowid';
+export type StorageAffinity = 'numeric' | 'real' | 'text' | 'blob' | 'rowid';
 
 /** By SQLite's rules. ANY in a STRICT table changes no value, so it also keeps those that NUMERIC keeps. */
-export function affinityOf(table: Table, position: number): Affinity {
+export function storageAffinityOf(table: StoredTable, position: number): StorageAffinity {
   if (table.rowid !== 'none' && position === table.key[0]) return 'rowid';
   const type = table.declared.find(({ name }) => name === table.columns[position])?.type ?? '';
   if (/INT/i.test(type)) return 'numeric';
@@ -41,14 +41,14 @@ export function affinityOf(table: Table, position: number): Affinity {
 }
 
 /** SQLite reports an empty quoted type as it does a missing one, but gives the column NUMERIC affinity. */
-function mayHaveEmptyType({ text }: Table): boolean {
+function mayHaveEmptyType({ text }: StoredTable): boolean {
   const isEmptyType = (index: number): boolean =>
     text.word(index - 1) !== 'DEFAULT' && EMPTY_QUOTES.test(text.source([index, index + 1]));
   return EMPTY_QUOTES.test(text.sql) && text.words.some((_, index) => isEmptyType(index));
 }
 
 /** What a column holds once it is given the value. */
-export function stored(value: ExactValue, affinity: Affinity): ExactValue {
+export function stored(value: ExactValue, affinity: StorageAffinity): ExactValue {
   if (typeof value === 'bigint') {
     if (affinity !== 'real' && affinity !== 'text') return value;
     const number = narrow(value);

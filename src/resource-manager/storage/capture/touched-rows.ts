@@ -6,106 +6,106 @@ import type { TableImages } from '../../../protocol/operations.js';
 import { isBytes } from '../../../runtime/realm.js';
 import { unsupported } from '../../../sqlite/errors.js';
 import { bytesOf } from '../../../sqlite/limits.js';
-import { identical, type Journal } from '../changeset/changeset.js';
-import type { Row, Table } from '../schema/table.js';
+import { type Changeset, identical } from '../changeset/changeset.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
 import type { KeyCheck } from './key-check.js';
 
-interface Slot {
-  readonly key: Row;
-  readonly before: Row | undefined;
-  after: Row | undefined;
+interface TouchedRow {
+  readonly key: StoredRow;
+  readonly before: StoredRow | undefined;
+  after: StoredRow | undefined;
   /** Where the row that is here now was when the statement began. A new row has no origin. */
-  origin: Slot | undefined;
+  origin: TouchedRow | undefined;
 }
 
-/** What a slot costs besides its values. */
-const SLOT_BYTES = 200;
+/** What a entry costs besides its values. */
+const ENTRY_BYTES = 200;
 
 export class TouchedRows {
   sizeBytes = 0;
-  readonly #slots = new Map<Table, Map<unknown, Slot>>();
-  readonly #counts = new Map<Table, number>();
+  readonly #entries = new Map<StoredTable, Map<unknown, TouchedRow>>();
+  readonly #counts = new Map<StoredTable, number>();
 
   /** Before the statement. `settle` then refuses it if rows have left the table unseen. */
-  count(table: Table): void {
+  count(table: StoredTable): void {
     this.#counts.set(table, table.countRows());
   }
 
-  has(table: Table, key: Row): boolean {
-    return this.#slots.get(table)?.has(identityOf(key)) ?? false;
+  has(table: StoredTable, key: StoredRow): boolean {
+    return this.#entries.get(table)?.has(identityOf(key)) ?? false;
   }
 
   /** Only the first word on a key counts. */
-  note(table: Table, key: Row, before: Row | undefined): Slot {
-    let slots = this.#slots.get(table);
-    if (slots === undefined) {
-      slots = new Map();
-      this.#slots.set(table, slots);
+  note(table: StoredTable, key: StoredRow, before: StoredRow | undefined): TouchedRow {
+    let entries = this.#entries.get(table);
+    if (entries === undefined) {
+      entries = new Map();
+      this.#entries.set(table, entries);
     }
     const identity = identityOf(key);
-    let slot = slots.get(identity);
-    if (slot === undefined) {
-      slot = { key, before, after: undefined, origin: undefined };
-      if (before !== undefined) slot.origin = slot;
-      slots.set(identity, slot);
-      this.sizeBytes += SLOT_BYTES + bytesOf(before ?? key);
+    let entry = entries.get(identity);
+    if (entry === undefined) {
+      entry = { key, before, after: undefined, origin: undefined };
+      if (before !== undefined) entry.origin = entry;
+      entries.set(identity, entry);
+      this.sizeBytes += ENTRY_BYTES + bytesOf(before ?? key);
     }
-    return slot;
+    return entry;
   }
 
-  inserted(table: Table, key: Row): void {
+  inserted(table: StoredTable, key: StoredRow): void {
     this.note(table, key, undefined).origin = undefined;
   }
 
-  moved(table: Table, from: Row, to: Row): void {
+  moved(table: StoredTable, from: StoredRow, to: StoredRow): void {
     const source = this.note(table, from, undefined);
     const { origin } = source;
     source.origin = undefined;
     this.note(table, to, undefined).origin = origin;
   }
 
-  forget(table: Table): void {
-    this.#slots.delete(table);
+  forget(table: StoredTable): void {
+    this.#entries.delete(table);
   }
 
   /** Reads what became of each row, and records the difference in an order that no unique index refuses. */
-  settle(journal: Journal, keyCheck: KeyCheck): void {
-    for (const [table, slots] of this.#slots) {
-      for (const [identity, slot] of slots) {
-        const row = table.read(slot.key);
-        // Under NOCASE the key 'a' also finds the row 'A', which has a slot of its own.
-        slot.after = row && identityOf(table.keyOf(row)) === identity ? row : undefined;
+  recordChanges(changeset: Changeset, keyCheck: KeyCheck): void {
+    for (const [table, entries] of this.#entries) {
+      for (const [identity, entry] of entries) {
+        const row = table.read(entry.key);
+        // Under NOCASE the key 'a' also finds the row 'A', which has a entry of its own.
+        entry.after = row && identityOf(table.keyOf(row)) === identity ? row : undefined;
       }
     }
     for (const [table, count] of this.#counts) this.#checkCount(table, count);
-    for (const [table, slots] of this.#slots) {
-      const changed = [...slots.values()].filter(({ before, after }) => !sameRow(before, after));
+    for (const [table, entries] of this.#entries) {
+      const changed = [...entries.values()].filter(({ before, after }) => !sameRow(before, after));
       // No trigger has reported, and so checked, the rows that REPLACE deleted.
       for (const { before } of changed) if (before !== undefined) keyCheck.checkOldRow(table, before);
-      record(journal, table, changed);
+      record(changeset, table, changed);
     }
   }
 
   /** After `settle`, for a statement that succeeded. A row whose key changed is one image. */
   images(): TableImages[] {
-    return [...this.#slots].flatMap(([table, slots]) => {
-      const successors = new Map([...slots.values()].map((slot) => [slot.origin, slot.after]));
+    return [...this.#entries].flatMap(([table, entries]) => {
+      const successors = new Map([...entries.values()].map((entry) => [entry.origin, entry.after]));
       const rows: TableImages['rows'] = [];
-      for (const slot of slots.values()) {
-        const after = successors.get(slot);
-        if (slot.before && !sameRow(slot.before, after))
-          rows.push({ before: [...slot.before], after: after && [...after] });
+      for (const entry of entries.values()) {
+        const after = successors.get(entry);
+        if (entry.before && !sameRow(entry.before, after))
+          rows.push({ before: [...entry.before], after: after && [...after] });
       }
-      for (const { origin, after } of slots.values()) {
+      for (const { origin, after } of entries.values()) {
         if (after && origin === undefined) rows.push({ after: [...after] });
       }
       return rows.length === 0 ? [] : { table: table.name, columns: [...table.columns], rows };
     });
   }
 
-  #checkCount(table: Table, countBefore: number): void {
+  #checkCount(table: StoredTable, countBefore: number): void {
     let expected = countBefore;
-    for (const { before, after } of this.#slots.get(table)?.values() ?? [])
+    for (const { before, after } of this.#entries.get(table)?.values() ?? [])
       expected += Number(!before) - Number(!after);
     if (table.countRows() === expected) return;
     throw unsupported(
@@ -115,34 +115,34 @@ export class TouchedRows {
   }
 }
 
-function record(journal: Journal, table: Table, changed: readonly Slot[]): void {
+function record(changeset: Changeset, table: StoredTable, changed: readonly TouchedRow[]): void {
   const columns = [...table.columns.keys()];
-  const entangled = changed.filter(
-    ({ before, after }) => before && after && [...table.entangled].some((at) => !identical(before[at], after[at])),
+  const interdependent = changed.filter(
+    ({ before, after }) => before && after && [...table.interdependent].some((at) => !identical(before[at], after[at])),
   );
   // Rows that may have swapped unique values all leave before any comes back.
-  const leaving = new Set(entangled.length > 1 ? entangled : []);
-  for (const slot of changed) {
-    if (slot.before && (!slot.after || leaving.has(slot))) journal.delete(table, slot.before);
+  const leaving = new Set(interdependent.length > 1 ? interdependent : []);
+  for (const entry of changed) {
+    if (entry.before && (!entry.after || leaving.has(entry))) changeset.delete(table, entry.before);
   }
-  for (const slot of changed) {
-    const { before, after, key } = slot;
-    if (!before || !after || leaving.has(slot)) continue;
-    journal.update(table, columns, [...columns.flatMap((at) => [before[at] ?? null, after[at] ?? null]), ...key]);
+  for (const entry of changed) {
+    const { before, after, key } = entry;
+    if (!before || !after || leaving.has(entry)) continue;
+    changeset.update(table, columns, [...columns.flatMap((at) => [before[at] ?? null, after[at] ?? null]), ...key]);
   }
-  for (const slot of changed) {
-    if (slot.after && (!slot.before || leaving.has(slot))) journal.insert(table, slot.after);
+  for (const entry of changed) {
+    if (entry.after && (!entry.before || leaving.has(entry))) changeset.insert(table, entry.after);
   }
 }
 
-function sameRow(a: Row | undefined, b: Row | undefined): boolean {
+function sameRow(a: StoredRow | undefined, b: StoredRow | undefined): boolean {
   return a && b ? a.every((value, position) => identical(value, b[position])) : a === b;
 }
 
 /** Equal for two keys only if their values are identical. */
-function identityOf(key: Row): unknown {
+function identityOf(key: StoredRow): unknown {
   if (key.length === 1 && typeof key[0] === 'bigint') return key[0];
-  const spell = (value: Row[number]): string =>
+  const spell = (value: StoredRow[number]): string =>
     isBytes(value) ? Buffer.from(value).toString('hex') : `${typeof value} ${Object.is(value, -0) ? '-0' : value}`;
   return JSON.stringify(key.map(spell));
 }

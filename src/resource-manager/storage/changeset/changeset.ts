@@ -16,7 +16,7 @@
 
 import type { Placement } from '../../../sql/catalog/catalog.js';
 import type { ExactValue } from '../../../sql/values.js';
-import type { Row, Table } from '../schema/table.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
 import { ByteWriter } from './bytes.js';
 
 export const CHANGES_FORMAT = 1;
@@ -34,12 +34,12 @@ export const RECORD = {
 
 export const RECORD_TYPES = 8;
 
-export interface JournalMark {
+export interface ChangesetMark {
   readonly changeBytes: number;
   readonly undoRecords: number;
 }
 
-export class Journal {
+export class Changeset {
   /** Off while a SQLite transaction can take the changes back. */
   keepsUndo = true;
   readonly #changes = new ByteWriter();
@@ -65,12 +65,12 @@ export class Journal {
     return this.#changes.length > this.#headerBytes ? this.#changes.bytes : undefined;
   }
 
-  mark(): JournalMark {
+  mark(): ChangesetMark {
     return { changeBytes: this.#changes.length, undoRecords: this.#undoStarts.length };
   }
 
   /** Forgets all since the mark. Returns where the records that undo it start, last first, valid until the next write. */
-  rewind({ changeBytes, undoRecords }: JournalMark): { bytes: Uint8Array; starts: number[] } {
+  rewind({ changeBytes, undoRecords }: ChangesetMark): { bytes: Uint8Array; starts: number[] } {
     const bytes = this.#undo.bytes;
     const starts = this.#undoStarts.splice(undoRecords);
     this.#changes.length = changeBytes;
@@ -78,36 +78,36 @@ export class Journal {
     return { bytes, starts: starts.reverse() };
   }
 
-  insert(table: Table, row: Row): void {
+  insert(table: StoredTable, row: StoredRow): void {
     writeInsert(this.#changes, table, row);
     if (this.keepsUndo) writeDelete(this.#undoRecord(), table, row);
   }
 
-  delete(table: Table, row: Row): void {
+  delete(table: StoredTable, row: StoredRow): void {
     writeDelete(this.#changes, table, row);
     if (this.keepsUndo) writeInsert(this.#undoRecord(), table, row);
   }
 
   /** Whatever was under the key, this is there now. It cannot be undone. */
-  put(table: Table, key: Row, row: Row | undefined): void {
+  put(table: StoredTable, key: StoredRow, row: StoredRow | undefined): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.erase);
     for (const value of key) this.#changes.value(value);
     if (row !== undefined) writeInsert(this.#changes, table, row);
   }
 
   /** `values` holds the old and the new value of each of `columns` in turn, then the key, and then anything. */
-  update(table: Table, columns: readonly number[], values: Row): void {
+  update(table: StoredTable, columns: readonly number[], values: StoredRow): void {
     if (writeUpdate(this.#changes, table, columns, values, 1) && this.keepsUndo) {
       writeUpdate(this.#undoRecord(), table, columns, values, 0);
     }
   }
 
   /** Before the rows change. It is undone last, since putting rows back can raise a sequence. */
-  sequencesWere(names: readonly string[], rows: readonly Row[]): void {
+  sequencesWere(names: readonly string[], rows: readonly StoredRow[]): void {
     if (this.keepsUndo) writeSequences(this.#undoRecord(), names, rows);
   }
 
-  sequencesAre(names: readonly string[], rows: readonly Row[]): void {
+  sequencesAre(names: readonly string[], rows: readonly StoredRow[]): void {
     writeSequences(this.#changes, names, rows);
   }
 
@@ -122,7 +122,7 @@ export class Journal {
     this.#changes.text(JSON.stringify(placement));
   }
 
-  reserve(table: Table, id: bigint): void {
+  reserve(table: StoredTable, id: bigint): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.reserve);
     this.#changes.value(id);
   }
@@ -140,18 +140,24 @@ export function identical(a: ExactValue | undefined, b: ExactValue | undefined):
   return Buffer.compare(a, b) === 0;
 }
 
-function writeInsert(writer: ByteWriter, table: Table, row: Row): void {
+function writeInsert(writer: ByteWriter, table: StoredTable, row: StoredRow): void {
   writer.count(table.index * RECORD_TYPES + RECORD.insert);
   for (const value of row) writer.value(value);
 }
 
-function writeDelete(writer: ByteWriter, table: Table, row: Row): void {
+function writeDelete(writer: ByteWriter, table: StoredTable, row: StoredRow): void {
   writer.count(table.index * RECORD_TYPES + RECORD.delete);
   for (const position of table.key) writer.value(row[position] ?? null);
 }
 
 /** Writes nothing, and returns false, if no column changed. */
-function writeUpdate(writer: ByteWriter, table: Table, columns: readonly number[], values: Row, side: 0 | 1): boolean {
+function writeUpdate(
+  writer: ByteWriter,
+  table: StoredTable,
+  columns: readonly number[],
+  values: StoredRow,
+  side: 0 | 1,
+): boolean {
   let changed = false;
   let at = 0;
   for (const position of columns) {
@@ -169,7 +175,7 @@ function writeUpdate(writer: ByteWriter, table: Table, columns: readonly number[
   return true;
 }
 
-function writeSequences(writer: ByteWriter, names: readonly string[], rows: readonly Row[]): void {
+function writeSequences(writer: ByteWriter, names: readonly string[], rows: readonly StoredRow[]): void {
   writer.count(RECORD.sequences);
   writer.count(names.length);
   for (const name of names) writer.text(name);

@@ -3,7 +3,7 @@
 
 import { quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 
 const MAX_ROWS = 16;
 /** Keeps the statements of a wide table small. */
@@ -11,9 +11,9 @@ const MAX_VALUES = 1024;
 
 export class InsertBuffer {
   /** The values of each table's waiting rows, one row after another. */
-  readonly #waiting = new Map<Table, ExactValue[]>();
+  readonly #waiting = new Map<StoredTable, ExactValue[]>();
 
-  add(table: Table, row: readonly ExactValue[]): void {
+  add(table: StoredTable, row: readonly ExactValue[]): void {
     const values = this.#waiting.get(table);
     if (values === undefined) {
       // A table's first row never waits, so that tables enter sqlite_sequence in the order in which they once did.
@@ -29,7 +29,7 @@ export class InsertBuffer {
   }
 
   /** Comes before any other change to the table. */
-  flush(table: Table): void {
+  flush(table: StoredTable): void {
     const values = this.#waiting.get(table);
     if (values === undefined || values.length === 0) return;
     const width = table.columns.length;
@@ -44,12 +44,12 @@ export class InsertBuffer {
   }
 }
 
-export function insertRow(table: Table, row: readonly ExactValue[]): void {
+export function insertRow(table: StoredTable, row: readonly ExactValue[]): void {
   table.statement('insert', () => table.insertSql()).run(...row);
 }
 
-/** OR FAIL spares SQLite a journal for each statement. A failure rolls back the whole replay anyway. */
-function insertManySql(table: Table, rows: number): string {
+/** OR FAIL spares SQLite a changeset for each statement. A failure rolls back the whole replay anyway. */
+function insertManySql(table: StoredTable, rows: number): string {
   const row = `(${table.columns.map(() => '?')})`;
   return `INSERT OR FAIL INTO ${quoteName(table.name)} (${table.list()}) VALUES ${new Array(rows).fill(row)}`;
 }

@@ -8,20 +8,20 @@ import { fold, quoteName } from '../../../sql/names.js';
 import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { Instruction } from '../../../sqlite/sqlite-statement.js';
-import { type Schema, SEQUENCES } from '../schema/schema.js';
-import type { Table } from '../schema/table.js';
+import { SEQUENCES, type ShardSchema } from '../schema/schema.js';
+import type { StoredTable } from '../schema/table.js';
 import type { Footprint } from './footprint.js';
 
-export interface Effects {
+export interface StatementEffects {
   readonly footprint: Footprint;
-  readonly written: readonly Table[];
+  readonly written: readonly StoredTable[];
   /** Those of the virtual tables that it writes. */
-  readonly shadows: readonly Table[];
+  readonly shadows: readonly StoredTable[];
   /** The columns that it sets, if its events can be captured directly. */
   readonly directColumns: readonly number[] | undefined;
   readonly mayReplace: boolean;
   /** The tables from which REPLACE might delete a row that capture did not foresee. Their rows are counted. */
-  readonly recounted: readonly Table[];
+  readonly recounted: readonly StoredTable[];
   /** The tables whose rows of sqlite_sequence it can change. None listed means all. */
   readonly sequences: readonly string[] | undefined;
   /** It writes a table itself, and not through a view's triggers. */
@@ -40,7 +40,12 @@ const SETS_LAST_ROWID = 0x20;
 /** Virtual tables that read nothing but their arguments. */
 const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
 
-export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, program: readonly Instruction[]): Effects {
+export function effectsOf(
+  sqlite: Database,
+  schema: ShardSchema,
+  text: SqlText,
+  program: readonly Instruction[],
+): StatementEffects {
   const seen = scan(schema, program);
   refuseUnfinishedTables(sqlite, schema, seen);
   const direct = seen.sequence && namesSequences(schema, text);
@@ -66,7 +71,8 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
   const keepsOrDropsMore = texts.some(({ words }) => words.includes('FAIL') || words.includes('ROLLBACK'));
   const [table] = tables;
   const columns = table && assignedNames(text).map((name) => table.positionOf(name));
-  const isDirect = !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.entangled.has(at));
+  const isDirect =
+    !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.interdependent.has(at));
   const counted = tables.filter((each) => each.logsSequence);
   const target = seen.target === undefined ? undefined : schema.table(seen.target);
   const virtualTarget = seen.virtualWrites.has(seen.target ?? '') ? virtualWrites[0] : undefined;
@@ -93,7 +99,7 @@ export function effectsOf(sqlite: Database, schema: Schema, text: SqlText, progr
   };
 }
 
-function scan(schema: Schema, program: readonly Instruction[]) {
+function scan(schema: ShardSchema, program: readonly Instruction[]) {
   const seen = {
     reads: new Set<string>(),
     writes: new Set<string>(),
@@ -138,7 +144,7 @@ function scan(schema: Schema, program: readonly Instruction[]) {
 }
 
 /** The load itself sends row images, which are not compiled. */
-function refuseUnfinishedTables(sqlite: Database, schema: Schema, seen: ReturnType<typeof scan>): void {
+function refuseUnfinishedTables(sqlite: Database, schema: ShardSchema, seen: ReturnType<typeof scan>): void {
   const load = unfinishedLoadIn(schema.catalog);
   if (load === undefined) return;
   const tables = [...seen.reads, ...seen.writes];
@@ -172,14 +178,14 @@ function handleOf(sqlite: Database, table: string): string {
 }
 
 /** AUTOINCREMENT opens the table too, under the lock of the table that it counts for. */
-function namesSequences(schema: Schema, text: SqlText): boolean {
+function namesSequences(schema: ShardSchema, text: SqlText): boolean {
   const inObjects = schema.rows.some(
     ({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''),
   );
   return inObjects || text.mentions(SEQUENCES);
 }
 
-function unforeseeable(schema: Schema, tables: readonly Table[], texts: readonly SqlText[]): Table[] {
+function unforeseeable(schema: ShardSchema, tables: readonly StoredTable[], texts: readonly SqlText[]): StoredTable[] {
   const triggers = schema.rows
     .filter(({ type }) => type === 'trigger')
     .map(({ table, sql }) => ({ table: schema.table(table), text: new SqlText(sql ?? '') }))

@@ -5,17 +5,17 @@ import { type RowMaker, rowMakerFor } from '../../../protocol/rows.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from '../../../sql/analysis/analysis.js';
 import { Confinement } from '../../../sql/analysis/confinement.js';
-import { type ExtentOf, extentOf } from '../../../sql/analysis/lock-scope.js';
+import { type LockScopeOf, lockScopeOf } from '../../../sql/analysis/lock-scope.js';
 import { statementOf } from '../../../sql/syntax/statement.js';
 import { mayCallDates } from '../../../sqlite/date-calls.js';
 import { toSprintError } from '../../../sqlite/errors.js';
 import { SqlText } from '../../../sqlite/sql-text.js';
 import type { SchemaMode } from '../capture/schema-rewriter.js';
-import { type Admitted, admit, DATA_VERBS } from './admission.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './footprint.js';
+import { type ClassifiedStatement, classify, DATA_VERBS } from './statement-kind.js';
 import { type Compiler, compile, type DataStatement } from './statements.js';
 
-type Compiled = DataStatement | Exclude<Admitted, { kind: 'data' }>;
+type Compiled = DataStatement | Exclude<ClassifiedStatement, { kind: 'data' }>;
 
 /** A longer statement is likely a bulk load, and not worth parsing again. */
 const MAX_ANALYSED_CHARACTERS = 2000;
@@ -29,7 +29,7 @@ export class PreparedStatement {
   #footprint: Footprint | undefined;
   #analysis: Analysis | undefined;
   #confinement: Confinement | undefined;
-  #extentOf: ExtentOf | null | undefined;
+  #lockScopeOf: LockScopeOf | null | undefined;
   #rowMaker: RowMaker | undefined;
 
   constructor(engine: Compiler, sql: string, mode: SchemaMode) {
@@ -67,11 +67,11 @@ export class PreparedStatement {
 
   #compile(): Compiled {
     try {
-      const admitted = admit(this.sql);
-      if (admitted.kind !== 'data') return admitted;
+      const classified = classify(this.sql);
+      if (classified.kind !== 'data') return classified;
       // Pragmas report foreign keys whether or not they are enforced.
-      const reports = admitted.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
-      return compile(this.#engine, admitted.text, reports ? 'serving' : this.#mode, true);
+      const reports = classified.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
+      return compile(this.#engine, classified.text, reports ? 'serving' : this.#mode, true);
     } catch (error) {
       throw toSprintError(error);
     }
@@ -81,8 +81,9 @@ export class PreparedStatement {
     const { compiled } = this;
     if (compiled.kind !== 'data' || !mayCallDates(this.sql)) return compiled;
     try {
-      const admitted = admit(this.sql);
-      const sql = admitted.kind === 'data' && DATA_VERBS.has(admitted.text.word(0)) ? admitted.text.toString() : '';
+      const classified = classify(this.sql);
+      const sql =
+        classified.kind === 'data' && DATA_VERBS.has(classified.text.word(0)) ? classified.text.toString() : '';
       const timed = this.#engine.clock.rewrite(sql);
       return timed === sql ? compiled : compile(this.#engine, new SqlText(timed), compiled.mode, true);
     } catch (error) {
@@ -95,17 +96,17 @@ export class PreparedStatement {
     if (compiled.kind !== 'data') return compiled.kind === 'nothing' ? NO_TABLES : WHOLE_SHARD;
     const { footprint } = compiled.effects;
     if (!footprint.simple || this.sql.length > MAX_ANALYSED_CHARACTERS) return footprint;
-    const extent: Footprint['extent'] = (params) => {
-      if (this.#extentOf === undefined) this.#extentOf = this.#findExtent() ?? null;
-      return this.#extentOf?.(params);
+    const scope: Footprint['scope'] = (params) => {
+      if (this.#lockScopeOf === undefined) this.#lockScopeOf = this.#findLockScope() ?? null;
+      return this.#lockScopeOf?.(params);
     };
-    return { ...footprint, extent };
+    return { ...footprint, scope };
   }
 
-  #findExtent(): ExtentOf | undefined {
+  #findLockScope(): LockScopeOf | undefined {
     try {
       const analysis = this.#analyse();
-      return analysis && extentOf(analysis);
+      return analysis && lockScopeOf(analysis);
     } catch (error) {
       // SQLite has compiled it, so it can run, under coarser locks.
       if (error instanceof SprintError) return undefined;

@@ -1,7 +1,7 @@
 // A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
-import type { LoopGuard } from '../../../sqlite/deadline-guard.js';
+import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
 import type { SqlText } from '../../../sqlite/sql-text.js';
 import { type Instruction, SqliteStatement } from '../../../sqlite/sqlite-statement.js';
@@ -12,26 +12,26 @@ import type { SchemaMode } from '../capture/schema-rewriter.js';
 import type { ShadowCapture } from '../capture/shadow-capture.js';
 import type { Shortcut } from '../capture/shortcut.js';
 import { supplyRowids } from '../schema/rowids.js';
-import type { Schema } from '../schema/schema.js';
-import type { Table } from '../schema/table.js';
-import { type Effects, effectsOf } from './effects.js';
+import type { ShardSchema } from '../schema/schema.js';
+import type { StoredTable } from '../schema/table.js';
+import { effectsOf, type StatementEffects } from './effects.js';
 
-/** What compiling needs of an `Engine`. */
+/** What compiling needs of an `StorageEngine`. */
 export interface Compiler {
   readonly sqlite: Database;
-  readonly schema: Schema;
-  readonly guard: LoopGuard;
+  readonly schema: ShardSchema;
+  readonly guard: DeadlineGuard;
   readonly clock: StatementClock;
   readonly limits: ShardLimits;
   readonly shadows: ShadowCapture;
   ready(mode: SchemaMode): void;
-  watch(table: Table, directColumns: readonly number[] | undefined, inserts: boolean): void;
+  watch(table: StoredTable, directColumns: readonly number[] | undefined, inserts: boolean): void;
 }
 
 export interface DataStatement {
   readonly kind: 'data';
   readonly query: SqliteStatement;
-  readonly effects: Effects;
+  readonly effects: StatementEffects;
   /** The schema that it was compiled against, and must run under. */
   readonly mode: SchemaMode;
   /** While it has one, triggers need not be watching what `query` writes. */
@@ -62,7 +62,12 @@ export function giveUpShortcut(engine: Compiler, statement: DataStatement): void
   statement.shortcut = undefined;
 }
 
-function shortcutFor(engine: Compiler, text: SqlText, query: SqliteStatement, effects: Effects): Shortcut | undefined {
+function shortcutFor(
+  engine: Compiler,
+  text: SqlText,
+  query: SqliteStatement,
+  effects: StatementEffects,
+): Shortcut | undefined {
   const { sqlite, guard, limits } = engine;
   const [table] = effects.written;
   // A table's own ON CONFLICT IGNORE would pass over rows that a shortcut has recorded.

@@ -4,25 +4,25 @@
 import type { ApplyOperation, TableImages } from '../../../protocol/operations.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { fold } from '../../../sql/names.js';
-import type { Connection } from '../../../sqlite/connection.js';
+import type { SqliteConnection } from '../../../sqlite/connection.js';
 import { checkRange } from '../../../sqlite/integers.js';
-import { affinityOf, NEEDS_TRIGGERS, stored } from '../capture/shortcut.js';
+import { NEEDS_TRIGGERS, storageAffinityOf, stored } from '../capture/shortcut.js';
 import { nextRowidSql } from '../schema/rowids.js';
-import type { Schema } from '../schema/schema.js';
-import type { Row, Table } from '../schema/table.js';
+import type { ShardSchema } from '../schema/schema.js';
+import type { StoredRow, StoredTable } from '../schema/table.js';
 
 export interface RowChange {
-  readonly table: Table;
-  readonly before: Row | undefined;
-  readonly after: Row | undefined;
+  readonly table: StoredTable;
+  readonly before: StoredRow | undefined;
+  readonly after: StoredRow | undefined;
 }
 
 /** Checks the images against the schema. A `before` needs only its key. */
-export function changesOf(schema: Schema, operation: ApplyOperation): RowChange[] {
+export function changesOf(schema: ShardSchema, operation: ApplyOperation): RowChange[] {
   return operation.images.flatMap((images) => {
-    const table = tableOf(schema, images);
+    const table = targetTable(schema, images);
     const places = table.columns.map((column) => images.columns.findIndex((name) => fold(name) === fold(column)));
-    const arrange = (row: Row, needed: readonly number[]): Row => {
+    const arrange = (row: StoredRow, needed: readonly number[]): StoredRow => {
       if (row.length !== images.columns.length || needed.some((position) => places[position] === -1)) {
         throw new SprintError('MISUSE', `The rows to apply do not have the columns of ${table.name}.`);
       }
@@ -41,15 +41,17 @@ export function changesOf(schema: Schema, operation: ApplyOperation): RowChange[
   });
 }
 
-export function tableOf(schema: Schema, { table: name }: Pick<TableImages, 'table'>): Table {
+export function targetTable(schema: ShardSchema, { table: name }: Pick<TableImages, 'table'>): StoredTable {
   const table = schema.table(name);
   if (table === undefined || table.shadow) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
   return table;
 }
 
 /** Whether SQLite would store every new row of these tables just as it is, so that no trigger has to report it. */
-export function areStoredAsGiven(tables: readonly Table[], changes: readonly RowChange[]): boolean {
-  const affinities = new Map(tables.map((table) => [table, table.columns.map((_, at) => affinityOf(table, at))]));
+export function areStoredAsGiven(tables: readonly StoredTable[], changes: readonly RowChange[]): boolean {
+  const affinities = new Map(
+    tables.map((table) => [table, table.columns.map((_, at) => storageAffinityOf(table, at))]),
+  );
   const isKept = ({ table, after }: RowChange): boolean =>
     !after || !!affinities.get(table)?.every((affinity, at) => stored(after[at] ?? null, affinity) === after[at]);
   try {
@@ -61,7 +63,7 @@ export function areStoredAsGiven(tables: readonly Table[], changes: readonly Row
 }
 
 /** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */
-export function writeRows(connection: Connection, changes: readonly RowChange[]): void {
+export function writeRows(connection: SqliteConnection, changes: readonly RowChange[]): void {
   for (const { table, before } of changes) {
     if (before === undefined) continue;
     if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
@@ -83,7 +85,7 @@ export function writeRows(connection: Connection, changes: readonly RowChange[])
   else connection.withoutChecks(() => insertAll('apply insert'));
 }
 
-function valuesFor(table: Table): string {
+function valuesFor(table: StoredTable): string {
   const generated = table.highestRowid === undefined ? -1 : table.key[0];
   return table.columns.map((_, at) => (at === generated ? `coalesce(?, ${nextRowidSql(table)})` : '?')).join();
 }

@@ -7,32 +7,32 @@ import type { ExactValue } from '../../../sql/values.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { Capture } from '../capture/capture.js';
 import type { CaptureTriggers } from '../capture/capture-triggers.js';
-import type { Instruments } from '../capture/schema-rewriter.js';
+import type { SchemaRewriter } from '../capture/schema-rewriter.js';
 import { type Compiler, compile, type DataStatement } from '../compile/statements.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 import type { RowChange } from './apply.js';
 import type { References } from './references.js';
 
 const KINDS = ['delete', 'update', 'insert'] as const;
 const MAX_PLANS = 64;
 
-interface Engine extends Compiler {
+interface EngineParts extends Compiler {
   readonly capture: Capture;
-  readonly instruments: Instruments;
+  readonly rewriter: SchemaRewriter;
   readonly triggers: CaptureTriggers;
   readonly references: References;
   discardCompiled(): void;
 }
 
 export class Cascade {
-  readonly #engine: Engine;
+  readonly #engine: EngineParts;
   readonly #plans = new Map<string, DataStatement>();
   #steps: readonly RowChange[] = [];
   #current: RowChange | undefined;
   /** The current step has yet to reach its row. Any later change to a table that is not partitioned is a cascade. */
   #pending = false;
 
-  constructor(engine: Engine) {
+  constructor(engine: EngineParts) {
     this.#engine = engine;
     const options = { safeIntegers: true };
     engine.sqlite.function(`${RESERVED}step`, (index: number) => {
@@ -66,9 +66,9 @@ export class Cascade {
   }
 
   run(plan: DataStatement, changes: readonly RowChange[]): void {
-    const { capture, instruments } = this.#engine;
+    const { capture, rewriter } = this.#engine;
     this.#steps = KINDS.flatMap((kind) => changes.filter((change) => kindOf(change) === kind));
-    instruments.firing = 'partitioned';
+    rewriter.firing = 'partitioned';
     // What cascades did to replicated tables on the first shard is among the changes already.
     capture.skips = (table) => {
       const direct = this.#pending;
@@ -79,7 +79,7 @@ export class Cascade {
       plan.query.run([JSON.stringify([...this.#steps.keys()])]);
     } finally {
       this.#steps = [];
-      instruments.firing = 'all';
+      rewriter.firing = 'all';
       capture.skips = undefined;
     }
   }
@@ -101,11 +101,11 @@ function kindOf({ before, after }: RowChange): (typeof KINDS)[number] {
   return after === undefined ? 'delete' : 'update';
 }
 
-function stepCode(table: Table, kind: (typeof KINDS)[number]): number {
+function stepCode(table: StoredTable, kind: (typeof KINDS)[number]): number {
   return table.index * KINDS.length + KINDS.indexOf(kind);
 }
 
-function stepSql(table: Table, kind: (typeof KINDS)[number]): string {
+function stepSql(table: StoredTable, kind: (typeof KINDS)[number]): string {
   const name = quoteName(table.name);
   const values = table.columns.map((_, position) => `${RESERVED}after(${position})`);
   // As a subquery, a function's value can be looked up in an index.

@@ -3,12 +3,12 @@
 import { fold, quoteName } from '../../../sql/names.js';
 import { identical } from '../changeset/changeset.js';
 import type { Compiler } from '../compile/statements.js';
-import type { Table } from '../schema/table.js';
+import type { StoredTable } from '../schema/table.js';
 import type { RowChange } from './apply.js';
 
 interface Reference {
-  readonly child: Table;
-  readonly parent: Table;
+  readonly child: StoredTable;
+  readonly parent: StoredTable;
   /** The positions of the parent's columns that are referred to. */
   readonly positions: readonly number[];
   /** This foreign key is, or another of the same child. */
@@ -59,7 +59,7 @@ export class References {
   }
 }
 
-function positionsOf(parent: Table, column: string | null): number[] {
+function positionsOf(parent: StoredTable, column: string | null): number[] {
   const names = column === null ? parent.declared.filter(({ pk }) => pk > 0).map(({ name }) => name) : [column];
   const positions = names.map((name) => parent.positionOf(fold(name)));
   // A generated column has no position, and may follow from any other.

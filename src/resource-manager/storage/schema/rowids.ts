@@ -8,17 +8,17 @@ import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
 import { quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
 import { RESERVED, type SqlText } from '../../../sqlite/sql-text.js';
-import { type Schema, SEQUENCES } from './schema.js';
-import type { Table } from './table.js';
+import { SEQUENCES, type ShardSchema } from './schema.js';
+import type { StoredTable } from './table.js';
 
 const PEEK = `${RESERVED}next_rowid`;
 const TAKE = `${RESERVED}take_rowid`;
 const MAX_ROWID = 2n ** 63n - 1n;
-/** Every shard has a slot among this many consecutive ids, unless they are too large to be keys of their own. */
+/** Every shard has a entry among this many consecutive ids, unless they are too large to be keys of their own. */
 const MAX_CANDIDATES = 1024;
 
-export function defineRowidFunctions(sqlite: Database, shard: number, schema: () => Schema): void {
-  const next = (table: Table): bigint => {
+export function defineRowidFunctions(sqlite: Database, shard: number, schema: () => ShardSchema): void {
+  const next = (table: StoredTable): bigint => {
     const { catalog } = schema();
     const highest = table.highestRowid ?? MAX_ROWID;
     for (let id = highest + 1n; id <= MAX_ROWID && id - highest <= MAX_CANDIDATES; id += 1n) {
@@ -37,7 +37,7 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
 }
 
 /** Before the first write to a table, while no transaction has freed a rowid of it. */
-export function startCounting(sqlite: Database, schema: Schema, table: Table): void {
+export function startCounting(sqlite: Database, schema: ShardSchema, table: StoredTable): void {
   if (table.placement !== 'partitioned' || table.rowid === 'none' || table.highestRowid !== undefined) return;
   const highest = (sql: string, ...params: string[]): ExactValue =>
     sqlite
@@ -53,12 +53,12 @@ export function startCounting(sqlite: Database, schema: Schema, table: Table): v
 }
 
 /** For an INSERT of one row. */
-export function nextRowidSql(table: Table): string {
+export function nextRowidSql(table: StoredTable): string {
   return `${PEEK}(${table.index})`;
 }
 
 /** Edits a statement, or the definition of a trigger. */
-export function supplyRowids(text: SqlText, schema: Schema): void {
+export function supplyRowids(text: SqlText, schema: ShardSchema): void {
   for (let into = text.words.indexOf('INTO'); into >= 0; into = text.words.indexOf('INTO', into + 1)) {
     const name = text.word(into + 2) === '.' ? into + 3 : into + 1;
     const table = schema.table(text.name(name));
@@ -67,7 +67,7 @@ export function supplyRowids(text: SqlText, schema: Schema): void {
   }
 }
 
-function editInsert(text: SqlText, table: Table, afterName: number): void {
+function editInsert(text: SqlText, table: StoredTable, afterName: number): void {
   const rowid = table.key[0] ?? 0;
   const rowidName = quoteName(table.columns[rowid] ?? '');
   const peek = nextRowidSql(table);

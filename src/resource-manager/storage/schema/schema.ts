@@ -7,7 +7,7 @@ import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
 import { Schema as ParsedSchema } from '../../../sql/catalog/schema.js';
 import { fold } from '../../../sql/names.js';
 import { RESERVED } from '../../../sqlite/sql-text.js';
-import { Table } from './table.js';
+import { StoredTable } from './table.js';
 
 /** A row of `sqlite_schema`. */
 export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
@@ -20,7 +20,7 @@ export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
 
 export const SEQUENCES = 'sqlite_sequence';
 
-export class Schema {
+export class ShardSchema {
   readonly catalog: Catalog;
   /** The catalog, for the analysis of statements. */
   readonly parsed: ParsedSchema;
@@ -33,7 +33,7 @@ export class Schema {
   #storedRows: readonly SchemaRow[] | undefined;
   #indexByName: ReadonlyMap<string, number> | undefined;
   #tableByRootPage: ReadonlyMap<number, string> | undefined;
-  readonly #tables: (Table | undefined)[] = [];
+  readonly #tables: (StoredTable | undefined)[] = [];
 
   constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
     this.#sqlite = sqlite;
@@ -44,17 +44,17 @@ export class Schema {
     this.virtualTables = rows.filter(isVirtual);
   }
 
-  get tables(): Table[] {
+  get tables(): StoredTable[] {
     return this.#stored.map((_, index) => this.at(index));
   }
 
-  at(index: number): Table {
+  at(index: number): StoredTable {
     this.#tables[index] ??= this.#describe(this.#stored[index], index);
     return this.#tables[index];
   }
 
   /** Knows neither views nor virtual tables. */
-  table(name: string): Table | undefined {
+  table(name: string): StoredTable | undefined {
     this.#indexByName ??= new Map(this.#stored.map(({ name }, index) => [fold(name), index]));
     const index = this.#indexByName.get(fold(name));
     return index === undefined ? undefined : this.at(index);
@@ -66,7 +66,7 @@ export class Schema {
     return this.#tableByRootPage.get(rootPage);
   }
 
-  reserve(table: Table, id: bigint): void {
+  reserve(table: StoredTable, id: bigint): void {
     if (id > (this.floors.get(table.name) ?? 0n)) this.floors.set(table.name, id);
     table.noteRowid(id);
   }
@@ -82,17 +82,17 @@ export class Schema {
     return this.#storedRows;
   }
 
-  #describe(row: SchemaRow | undefined, index: number): Table {
+  #describe(row: SchemaRow | undefined, index: number): StoredTable {
     invariant(row?.sql, 'a change names a table that exists');
     const { name, sql, shadow } = row;
     const placement = this.catalog.placements.find(([table]) => table === name)?.[1] ?? { type: 'single' };
     const partitionColumn = placement.type === 'partitioned' ? placement.column : undefined;
-    return new Table(this.#sqlite, { name, sql, shadow, index, placement: placement.type, partitionColumn });
+    return new StoredTable(this.#sqlite, { name, sql, shadow, index, placement: placement.type, partitionColumn });
   }
 }
 
 /** Given an `earlier` schema to which rows have only been added, it reads just those. */
-export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Schema): SchemaRow[] {
+export function readSchemaRows(sqlite: Database, database = 'main', earlier?: ShardSchema): SchemaRow[] {
   type Stored = [rowid: number, type: SchemaRow['type'], name: string, table: string, page: number, sql: string | null];
   const stored = sqlite
     .prepare<[number], Stored>(

@@ -2,7 +2,7 @@
 
 import type { Database, Statement } from 'better-sqlite3';
 import type { ExactValue } from '../../../sql/values.js';
-import type { Row } from './table.js';
+import type { StoredRow } from './table.js';
 
 export class Sequences {
   readonly #sqlite: Database;
@@ -13,9 +13,9 @@ export class Sequences {
   }
 
   /** The rows for these tables, or all rows if none is named. */
-  read(names: readonly string[]): Row[] {
+  read(names: readonly string[]): StoredRow[] {
     const select = 'SELECT rowid, name, seq FROM main.sqlite_sequence';
-    const rows = (sql: string, ...params: string[]): Row[] =>
+    const rows = (sql: string, ...params: string[]): StoredRow[] =>
       this.#prepared(sql)
         .raw()
         .safeIntegers()
@@ -23,7 +23,7 @@ export class Sequences {
     return names.length === 0 ? rows(select) : names.flatMap((name) => rows(`${select} WHERE name = ?`, name));
   }
 
-  write(names: readonly string[], rows: readonly Row[]): void {
+  write(names: readonly string[], rows: readonly StoredRow[]): void {
     if (names.length === 0) this.#prepared('DELETE FROM main.sqlite_sequence').run();
     for (const name of names) this.#prepared('DELETE FROM main.sqlite_sequence WHERE name = ?').run(name);
     // The row of a partitioned table is not logged, so on this copy it may have the rowid.

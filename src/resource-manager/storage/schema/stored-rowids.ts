@@ -8,7 +8,7 @@
 import type { Database } from 'better-sqlite3';
 import { quoteString } from '../../../sql/names.js';
 import { RESERVED, type SqlText } from '../../../sqlite/sql-text.js';
-import type { Row, Table } from './table.js';
+import type { StoredRow, StoredTable } from './table.js';
 
 const STORED = `${RESERVED}stored`;
 /** Beyond this many for a table, all its rows from the lowest rowid to the highest count as stored. */
@@ -52,7 +52,7 @@ export class StoredRowids {
   }
 
   /** What it returns adds to `keys` those that a table has stored since the start. It may add more, which does no harm. */
-  stop(): (table: Table, keys: readonly Row[]) => readonly Row[] {
+  stop(): (table: StoredTable, keys: readonly StoredRow[]) => readonly StoredRow[] {
     const all = this.#noted;
     this.#noted = undefined;
     return (table, keys) => {

@@ -10,7 +10,7 @@ import { SqlText } from '../../../sqlite/sql-text.js';
 import { compare, type KeyPart } from './key-ranges.js';
 
 /** The values of a table's `columns`. */
-export type Row = readonly ExactValue[];
+export type StoredRow = readonly ExactValue[];
 
 export interface TableEntry {
   readonly name: string;
@@ -45,7 +45,7 @@ export interface IndexInfo {
 const ROWID_NAMES = ['rowid', '_rowid_', 'oid'];
 const MAX_STATEMENTS = 256;
 
-export class Table {
+export class StoredTable {
   readonly name: string;
   readonly index: number;
   readonly placement: Placement['type'];
@@ -68,7 +68,7 @@ export class Table {
   readonly logsSequence: boolean;
   readonly rowid: 'hidden' | 'column' | 'none';
   /** Columns that cannot be written one row or one column at a time: a state on the way might be refused. */
-  readonly entangled: ReadonlySet<number>;
+  readonly interdependent: ReadonlySet<number>;
   /** For a partitioned table: no rowid up to this one is generated. */
   highestRowid: bigint | undefined;
   readonly #sqlite: Database;
@@ -102,7 +102,7 @@ export class Table {
     this.partitionColumn = entry.partitionColumn === undefined ? -1 : this.positionOf(fold(entry.partitionColumn));
     this.locator = this.partitionColumn < 0 ? this.key : [...new Set([...this.key, this.partitionColumn])];
     this.logsSequence = this.placement !== 'partitioned' && this.text.words.includes('AUTOINCREMENT');
-    this.entangled = this.#findEntangled();
+    this.interdependent = this.#findInterdependent();
   }
 
   /** A unique index holds an expression or a generated column. */
@@ -123,7 +123,7 @@ export class Table {
     return this.key[0] ?? -1;
   }
 
-  keyOf(row: Row): ExactValue[] {
+  keyOf(row: StoredRow): ExactValue[] {
     return this.key.map((position) => row[position] ?? null);
   }
 
@@ -137,7 +137,7 @@ export class Table {
     return this.keyParts.map((part, at) => compare(part, '=', value(this.key[at] ?? 0))).join(' AND ');
   }
 
-  read(key: Row): Row | undefined {
+  read(key: StoredRow): StoredRow | undefined {
     const select = (): string => `SELECT ${this.list()} FROM ${this.reference} WHERE ${this.matchKey()}`;
     return this.statement('read', select).get(...key);
   }
@@ -180,13 +180,16 @@ export class Table {
     throw unsupported(`The columns of ${this.name} hide its rowid under all three names. Rename one of them.`);
   }
 
-  #findEntangled(): Set<number> {
+  #findInterdependent(): Set<number> {
     const generated = this.declared.some(({ hidden }) => hidden !== 0);
     const indexes = this.indexes.filter(({ unique, text }) => unique || text !== undefined);
-    const isEntangled = (column: string): boolean =>
+    const isInterdependent = (column: string): boolean =>
       generated ||
       indexes.some(({ parts, text }) => text?.mentions(fold(column)) ?? parts.some(({ name }) => name === column));
-    return new Set([...this.key, ...this.columns.flatMap((column, position) => (isEntangled(column) ? position : []))]);
+    return new Set([
+      ...this.key,
+      ...this.columns.flatMap((column, position) => (isInterdependent(column) ? position : [])),
+    ]);
   }
 }
 

@@ -59,13 +59,13 @@ test('a footprint names the tables behind views, triggers and foreign keys', () 
 test('an update logs only the columns that it changed, and a read logs nothing', () => {
   const shard = shardWith('CREATE TABLE t (n, long)', "INSERT INTO t VALUES (1, printf('%.5000c', 'x'))");
   for (const sql of ['UPDATE t SET n = n + 1, long = long', 'UPDATE OR REPLACE t SET n = n + 1, long = long']) {
-    const work = shard.begin();
-    run(work, sql);
-    assert.ok(shard.commit(work).length < 10, sql);
+    const local = shard.begin();
+    run(local, sql);
+    assert.ok(shard.commit(local).length < 10, sql);
   }
-  const work = shard.begin();
-  run(work, 'SELECT * FROM t', 'UPDATE t SET n = n');
-  assert.equal(shard.commit(work), undefined);
+  const local = shard.begin();
+  run(local, 'SELECT * FROM t', 'UPDATE t SET n = n');
+  assert.equal(shard.commit(local), undefined);
 });
 
 test('random values, the time and what triggers made of them replay as they were', () => {
@@ -94,9 +94,9 @@ test('rows that swap unique values replay and roll back', () => {
        UPDATE seat SET number = -number; UPDATE seat SET number = 3 + number; END`,
   );
   const before = shard.contents();
-  const work = shard.begin();
-  run(work, 'INSERT INTO swap VALUES (1)');
-  work.abort();
+  const local = shard.begin();
+  run(local, 'INSERT INTO swap VALUES (1)');
+  local.abort();
   assert.deepEqual(shard.contents(), before);
   shard.run('INSERT INTO swap VALUES (1)');
   assert.deepEqual(shard.rows('SELECT number FROM seat ORDER BY name'), [[2], [1]]);
@@ -112,9 +112,9 @@ test('a trigger that no longer compiles keeps neither undo nor replay from runni
     'INSERT INTO t VALUES (1)',
     'REPLACE INTO t VALUES (1)',
   );
-  const work = shard.begin();
-  run(work, 'INSERT INTO t VALUES (2)');
-  work.abort();
+  const local = shard.begin();
+  run(local, 'INSERT INTO t VALUES (2)');
+  local.abort();
   assert.deepEqual(shard.rows('SELECT rowid, a FROM t'), [[2, 1]]);
   shard.assertDurable();
 });
@@ -127,24 +127,24 @@ test('undo neither cascades nor checks, and foreign keys hold again afterwards',
     'INSERT INTO child VALUES (1)',
   );
   const before = shard.contents();
-  const work = shard.begin();
-  run(work, 'DELETE FROM parent', 'INSERT INTO parent VALUES (1)');
-  work.abort();
+  const local = shard.begin();
+  run(local, 'DELETE FROM parent', 'INSERT INTO parent VALUES (1)');
+  local.abort();
   assert.deepEqual(shard.contents(), before);
   assert.throws(() => shard.run('INSERT INTO child VALUES (2)'), { code: 'SQLITE_CONSTRAINT_FOREIGNKEY' });
   assert.throws(() => shard.run('INSERT INTO parent VALUES (9)'), { code: 'SQLITE_CONSTRAINT_CHECK' });
 });
 
-test('a work that takes the shard midway undoes both halves, and nobody sees its catalog before it commits', () => {
+test('a transaction that takes the shard midway undoes both halves, and nobody sees its catalog before it commits', () => {
   const shard = shardWith('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1)');
   const before = shard.contents();
-  const work = shard.begin();
-  run(work, 'UPDATE t SET a = 2', { type: 'savepoint' }, 'UPDATE t SET a = 3');
-  assert.equal(run(work, 'ALTER TABLE t RENAME TO u').catalog.version, 2);
+  const local = shard.begin();
+  run(local, 'UPDATE t SET a = 2', { type: 'savepoint' }, 'UPDATE t SET a = 3');
+  assert.equal(run(local, 'ALTER TABLE t RENAME TO u').catalog.version, 2);
   assert.equal(shard.database.catalog.version, 1);
-  assert.deepEqual(run(work, { type: 'rollback' }, 'SELECT a FROM t').rows, [[2]]);
-  run(work, 'DROP TABLE t', 'PRAGMA user_version = 4');
-  work.abort();
+  assert.deepEqual(run(local, { type: 'rollback' }, 'SELECT a FROM t').rows, [[2]]);
+  run(local, 'DROP TABLE t', 'PRAGMA user_version = 4');
+  local.abort();
   assert.deepEqual(shard.contents(), before);
   assert.deepEqual(shard.rows('PRAGMA user_version'), [[0]]);
 });
@@ -154,19 +154,19 @@ test('a table is rebuilt with foreign keys turned off in the middle of a transac
     'CREATE TABLE parent (id INTEGER PRIMARY KEY)',
     'CREATE TABLE child (parent, FOREIGN KEY (parent) REFERENCES parent (id) ON DELETE CASCADE NOT DEFERRABLE)',
   );
-  const work = shard.begin();
+  const local = shard.begin();
   run(
-    work,
+    local,
     'INSERT INTO parent VALUES (1), (2)',
     'INSERT INTO child VALUES (1), (2)',
     'CREATE TABLE fresh (id UNIQUE)',
   );
-  work.foreignKeys = false;
-  run(work, 'INSERT INTO fresh SELECT * FROM parent', 'DROP TABLE parent', 'ALTER TABLE fresh RENAME TO parent');
-  assert.equal(run(work, 'PRAGMA foreign_key_list(child)').rows.length, 1);
-  work.foreignKeys = true;
-  run(work, 'DELETE FROM parent WHERE id = 1');
-  shard.commit(work);
+  local.foreignKeys = false;
+  run(local, 'INSERT INTO fresh SELECT * FROM parent', 'DROP TABLE parent', 'ALTER TABLE fresh RENAME TO parent');
+  assert.equal(run(local, 'PRAGMA foreign_key_list(child)').rows.length, 1);
+  local.foreignKeys = true;
+  run(local, 'DELETE FROM parent WHERE id = 1');
+  shard.commit(local);
   assert.deepEqual(shard.rows('SELECT * FROM child'), [[2]]);
   shard.assertDurable();
 });
@@ -247,9 +247,9 @@ test('the widest table, and names that need quoting, are captured', () => {
     `INSERT INTO "new" VALUES (1, 1, ${columns.map((_, index) => index)})`,
   );
   const before = shard.contents();
-  const work = shard.begin();
-  run(work, `UPDATE "new" SET ${columns.map((column) => `${column} = 0`)}`, 'REPLACE INTO new ("a ""b""") VALUES (1)');
-  work.abort();
+  const local = shard.begin();
+  run(local, `UPDATE "new" SET ${columns.map((column) => `${column} = 0`)}`, 'REPLACE INTO new ("a ""b""") VALUES (1)');
+  local.abort();
   assert.deepEqual(shard.contents(), before);
   shard.assertDurable();
   assert.throws(() => shard.run('CREATE TABLE hidden (rowid, oid, _rowid_)'), { code: 'UNSUPPORTED' });
@@ -281,9 +281,9 @@ test('a schema change is refused if the rows or the schema could not be put back
     ["CREATE VIRTUAL TABLE t USING fts5(doc, content = 't_content')", /t_content belongs to a virtual table/],
     ['CREATE INDEX i ON f_content (c0)', /f_content belongs to a virtual table/],
   ]) {
-    const work = shard.begin();
-    assert.throws(() => run(work, sql), { message }, sql);
-    shard.commit(work);
+    const local = shard.begin();
+    assert.throws(() => run(local, sql), { message }, sql);
+    shard.commit(local);
     assert.deepEqual(shard.contents(), before);
   }
   shard.run('ALTER TABLE t_content ADD a AS (length(doc))');

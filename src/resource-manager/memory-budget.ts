@@ -1,7 +1,7 @@
 // Bounds, in bytes, what a shard holds for its transactions (rule 10). There are two kinds.
 //
 // Output is what running has produced: results that wait for the log or for a connection, and the undo records of
-// speculative work. It goes away without any lock being released, so a request can safely wait its turn behind it.
+// speculative local. It goes away without any lock being released, so a request can safely wait its turn behind it.
 // Kept bytes are requests, and answers that may be asked for again. They can stay as long as somebody holds a lock,
 // and that somebody's next request must not wait for them. So past their bound a large request is refused.
 
@@ -19,13 +19,13 @@ const LEAST_KEPT_BYTES = 64 * MEGABYTE;
 const UNSENT_BYTES = 16 * MEGABYTE;
 const POLL_MS = 1;
 
-export interface Charged {
+export interface BudgetUser {
   readonly from: NodeId;
   outputBytes: number;
   keptBytes: number;
 }
 
-export class Load<Owner extends Charged> {
+export class MemoryBudget<Owner extends BudgetUser> {
   readonly #runtime: Runtime;
   readonly #maxOutputBytes: number;
   readonly #maxKeptBytes: number;

@@ -6,7 +6,7 @@ import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js
 import { unsupported } from '../../../sqlite/errors.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 
-export type Admitted =
+export type ClassifiedStatement =
   /** Reads or writes rows. A pragma that reads is among these. */
   | { readonly kind: 'data'; readonly text: SqlText }
   | { readonly kind: 'schema'; readonly text: SqlText }
@@ -35,14 +35,14 @@ const ALWAYS_OFF = words(`recursive_triggers legacy_alter_table case_sensitive_l
 const READ_ONLY = words('page_count freelist_count schema_version data_version max_page_count foreign_keys');
 const OFF = words('0 off false no reset');
 
-const NOTHING: Admitted = { kind: 'nothing' };
+const NOTHING: ClassifiedStatement = { kind: 'nothing' };
 const TABLE_LIST = `(SELECT * FROM pragma_table_list WHERE name NOT GLOB '${RESERVED}*')`;
 
-export function admit(sql: string): Admitted {
+export function classify(sql: string): ClassifiedStatement {
   const text = new SqlText(sql);
   const first = text.words.findIndex((word) => word !== ';');
   if (first < 0) return NOTHING;
-  if (first > 0) return admit(sql.slice(text.tokens[first]?.span.offset));
+  if (first > 0) return classify(sql.slice(text.tokens[first]?.span.offset));
   checkNames(text);
 
   const verb = text.word(0);
@@ -54,9 +54,9 @@ export function admit(sql: string): Admitted {
     case 'CREATE':
     case 'ALTER':
     case 'DROP':
-      return admitSchemaChange(text);
+      return classifySchemaChange(text);
     case 'PRAGMA':
-      return admitPragma(alone(text));
+      return classifyPragma(alone(text));
     case 'VACUUM':
     case 'ANALYZE':
     case 'REINDEX':
@@ -106,7 +106,7 @@ function hideOurTables(text: SqlText): SqlText {
   return text;
 }
 
-function admitSchemaChange(text: SqlText): Admitted {
+function classifySchemaChange(text: SqlText): ClassifiedStatement {
   // Here a string can be a name, and a virtual table's options can name a function.
   if (/_sprintdb_|pragma_optimize/i.test(text.sql)) throw reservedName();
   if (text.word(1) === 'VIRTUAL' && text.words.includes('USING')) {
@@ -118,13 +118,13 @@ function admitSchemaChange(text: SqlText): Admitted {
   return { kind: 'schema', text };
 }
 
-function admitPragma(text: SqlText): Admitted {
+function classifyPragma(text: SqlText): ClassifiedStatement {
   const qualified = text.word(2) === '.';
   if (qualified && text.name(1) !== 'main') throw unsupported('A pragma can name only the schema main.');
   const at = qualified ? 3 : 1;
   const name = text.name(at);
   const value = text.word(at + 1) === ';' ? undefined : text.name(at + 2);
-  const read = (sql: string): Admitted => ({ kind: 'data', text: new SqlText(sql) });
+  const read = (sql: string): ClassifiedStatement => ({ kind: 'data', text: new SqlText(sql) });
 
   if (name === 'table_list' && value === undefined) {
     return read(`SELECT * FROM ${TABLE_LIST}${qualified ? " WHERE schema = 'main'" : ''}`);

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Claims } from '#src/resource-manager/locks/lock-requests.js';
+import { LockRequests } from '#src/resource-manager/locks/lock-requests.js';
 import { overlap } from '#src/resource-manager/locks/lock-table.js';
 import { run, statement, TestShard } from '../sqlite/test-shard.js';
 
@@ -57,9 +57,9 @@ function shardWith(definitions) {
   return shard;
 }
 
-function attempt(work, sql) {
+function attempt(local, sql) {
   try {
-    const { rows, changes, lastInsertRowid } = run(work, sql);
+    const { rows, changes, lastInsertRowid } = run(local, sql);
     return { rows, changes, lastInsertRowid };
   } catch (error) {
     return error.code;
@@ -68,15 +68,15 @@ function attempt(work, sql) {
 
 /** The statements that compile, with what each gives alone and the locks that it asks for. */
 function survey(shard, texts) {
-  const claims = new Claims(shard.database.catalog);
+  const requests = new LockRequests(shard.database.catalog);
   return texts.flatMap((sql) => {
-    const work = shard.begin();
-    const alone = attempt(work, sql);
-    const claim =
-      alone === 'SQLITE_ERROR' ? undefined : claims.claim(statement(sql), work.footprint(statement(sql)), true);
-    const changes = Buffer.from(work.seal() ?? []);
-    work.abort();
-    return claim ? { sql, alone, claim, changes } : [];
+    const local = shard.begin();
+    const alone = attempt(local, sql);
+    const request =
+      alone === 'SQLITE_ERROR' ? undefined : requests.requestFor(statement(sql), local.footprint(statement(sql)), true);
+    const changes = Buffer.from(local.seal() ?? []);
+    local.abort();
+    return request ? { sql, alone, request, changes } : [];
   });
 }
 
@@ -102,8 +102,8 @@ function interleaveAll(definitions, mayOverlap) {
 }
 
 for (const [name, definitions] of Object.entries(TABLES)) {
-  test(`statements whose locks do not meet do not notice each other: ${name}`, () => {
-    assert.ok(interleaveAll(definitions, (one, other) => !overlap(one.claim, other.claim)) > 0);
+  test(`statements whose locks do not conflict do not notice each other: ${name}`, () => {
+    assert.ok(interleaveAll(definitions, (one, other) => !overlap(one.request, other.request)) > 0);
   });
 }
 
@@ -121,5 +121,5 @@ test('other rows, and other columns of the same row, stay free', () => {
     'SELECT count(*), max(value) FROM t',
   ]);
   assert.equal(others.length, 5);
-  for (const other of others) assert.equal(overlap(held.claim, other.claim), false, other.sql);
+  for (const other of others) assert.equal(overlap(held.request, other.request), false, other.sql);
 });
