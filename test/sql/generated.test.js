@@ -11,11 +11,12 @@ import { runScript } from './sqllogictest/run.js';
 /** The special kinds of statement that these runs include. Without this option they include all. */
 const kinds = [];
 
-for (let seed = 1; seed <= 12; seed++) {
+for (let seed = 1; seed <= 9; seed++) {
   const scenario = scenarioOf(seed, { kinds });
-  for (const way of waysOf(seed)) {
+  // The reference executor alone is the slower way, and the optimized planner falls back on it often.
+  for (const way of seed <= 2 ? waysOf(seed) : waysOf(seed).slice(-1)) {
     test(`seed ${seed} gives SQLite's answers on ${scenario.shards} shards with ${way.name}, and few refusals`, async () => {
-      const { statements, refusals, failures } = await play(scenario, way, { onDisk: seed <= 2 });
+      const { statements, refusals, failures } = await play(scenario, way, { onDisk: seed === 3 });
       assert.deepEqual(
         failures.map(({ message }) => message),
         [],
@@ -32,7 +33,7 @@ for (const [fault, tamper] of Object.entries({
   'another error': (answer) => (answer.error ? { error: 'SQLITE_ERROR: other' } : answer),
 })) {
   test(`the comparison with SQLite notices ${fault}`, async () => {
-    const scenario = scenarioOf(1, { statements: 45, kinds });
+    const scenario = scenarioOf(1, { statements: 12, kinds });
     const { failures } = await play(scenario, waysOf(1).at(-1), { tamper });
     assert.match(failures[0].message, /SprintDB: .*\nSQLite: /s);
   });

@@ -100,6 +100,8 @@ async function load(defer: Defer, rows: number): Promise<Pair> {
     await db.query(sql);
     file.exec(sql);
   }
+  // Without statistics SQLite would scan the large table of the join.
+  file.exec('ANALYZE');
   const prepared = new Map<string, Sqlite.Statement>();
   return {
     rows,

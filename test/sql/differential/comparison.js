@@ -89,12 +89,12 @@ export class Comparison {
 
 /** Both outcomes, without the stored rows that they have in common. */
 export function describeDifference(ours, theirs) {
-  const show = ({ snapshot = {}, ...outcome }, other) => {
+  const show = ({ snapshot = {}, orphans: _, ...outcome }, other) => {
     const tables = Object.entries(snapshot)
       .map(([name, rows]) => [name, rows.filter((row) => !other.snapshot?.[name].includes(row))])
       .filter(([, rows]) => rows.length > 0)
       .map(([name, rows]) => [name, rows.map((row) => valuesOf(row).join())]);
-    return inspect({ ...outcome, ...Object.fromEntries(tables) }, { breakLength: Infinity, maxArrayLength: 60 });
+    return inspect({ ...outcome, ...Object.fromEntries(tables) }, { breakLength: Infinity, compact: true, maxArrayLength: 60 });
   };
   return `SprintDB: ${show(ours, theirs)}\nSQLite: ${show(theirs, ours)}`;
 }

@@ -248,8 +248,8 @@ export class KindedStatements extends Statements {
     return this.random.pick(makers)();
   }
 
-  /** A table with this placement, if there is one. */
-  #table(placement) {
+  /** A table with this placement, if there is one. By default it is more often a partitioned one than not. */
+  #table(placement = this.random.pick(['partitioned', 'any'])) {
     const { tables } = this.schema;
     const fitting = tables.filter((table) => table.placement === placement);
     return this.random.pick(fitting.length > 0 ? fitting : tables);

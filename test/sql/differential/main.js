@@ -1,5 +1,5 @@
 // `npm run differential`: compares plain SQLite, the reference executor alone and the optimized planner over many
-// seeds, on 1, 2 and 5 shards.
+// seeds, on 1, 2 and 5 shards. Its flags in package.json stop V8 from dropping compiled code with each seed's objects.
 
 import yargs from 'yargs';
 import { KINDS } from './kinds.js';

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
-import { open } from 'sprintdb';
+import { open } from '../checkout.js';
 import { splitScript } from '#src/sql/syntax/script.js';
 import { tokensOf } from '#src/sql/syntax/tokens.js';
 import { SimulatedRandom } from '../../support/simulated-random.js';
