@@ -94,7 +94,10 @@ export function describeDifference(ours, theirs) {
       .map(([name, rows]) => [name, rows.filter((row) => !other.snapshot?.[name].includes(row))])
       .filter(([, rows]) => rows.length > 0)
       .map(([name, rows]) => [name, rows.map((row) => valuesOf(row).join())]);
-    return inspect({ ...outcome, ...Object.fromEntries(tables) }, { breakLength: Infinity, compact: true, maxArrayLength: 60 });
+    return inspect(
+      { ...outcome, ...Object.fromEntries(tables) },
+      { breakLength: Infinity, compact: true, maxArrayLength: 60 },
+    );
   };
   return `SprintDB: ${show(ours, theirs)}\nSQLite: ${show(theirs, ours)}`;
 }

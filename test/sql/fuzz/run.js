@@ -2,11 +2,11 @@
 
 import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
-import { open } from '../checkout.js';
 import { splitScript } from '#src/sql/syntax/script.js';
 import { tokensOf } from '#src/sql/syntax/tokens.js';
 import { SimulatedRandom } from '../../support/simulated-random.js';
 import { temporaryFolder } from '../../support/temporary-folder.js';
+import { open } from '../checkout.js';
 import { EXTRAS, QUERIES, SHOP, WRITES } from '../shop.js';
 import { rowsOf } from '../twins.js';
 
