@@ -7,7 +7,7 @@
 
 import * as v from 'valibot';
 import type { NodeId, Service } from '../runtime/network.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { Cancel, Runtime } from '../runtime/runtime.js';
 import { count } from '../runtime/shapes.js';
 
 const SILENCE_MS = 1500;
@@ -101,6 +101,14 @@ export class LogNodeSet {
     if (voter?.generation !== generations[sender]) return undefined;
     this.#unansweredSinceMs[sender] = undefined;
     return voter;
+  }
+
+  /** Receives the replies of log nodes, except those that `admit` rejects. */
+  listen<Body>(service: Service<Stamped<Body>>, receive: (voter: Voter, body: Body) => void): Cancel {
+    return this.#runtime.network.listen(service, (from, { stamp, body }) => {
+      const voter = this.admit(from, stamp);
+      if (voter) receive(voter, body);
+    });
   }
 
   isCurrent(voter: Voter): boolean {

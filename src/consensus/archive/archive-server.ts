@@ -3,10 +3,11 @@
 // missed or that were damaged.
 
 import type { NodeId } from '../../runtime/network.js';
+import { Requests } from '../../runtime/requests.js';
 import type { Cancel } from '../../runtime/runtime.js';
-import { Calls } from '../calls.js';
 import type { Head } from '../journal/record.js';
 import type { LogNodeContext, ReplicatedRole } from '../log-node/context.js';
+import type { Voter } from '../quorum.js';
 import type { ArchiveEntry } from './archive.js';
 import { CheckpointStore } from './checkpoint-store.js';
 import { type ChunkSource, FileTransfer } from './file-transfer.js';
@@ -38,7 +39,7 @@ export class ArchiveServer implements ReplicatedRole {
   readonly #context: LogNodeContext;
   readonly #store: CheckpointStore;
   readonly #transfer: FileTransfer;
-  readonly #calls: Calls<ArchiveReply<'listing'>>;
+  readonly #requests: Requests<Voter, ArchiveReply<'listing'>>;
   /** The downloads in progress, by content id. */
   readonly #downloads = new Map<string, PendingDownload>();
   #maintenanceRuns = 0;
@@ -51,9 +52,11 @@ export class ArchiveServer implements ReplicatedRole {
     this.#transfer = new FileTransfer(runtime, retrier, 'store', (content, chunk) =>
       this.#store.readChunk(content, chunk),
     );
-    this.#calls = new Calls(retrier, runtime.random);
+    this.#requests = new Requests(retrier, runtime.random);
     context.answer(storeService, (from, message) => this.#receive(from, message));
-    context.onClose(this.#calls.listen(runtime.network, archivePeerService, logNodes));
+    context.onClose(
+      logNodes.listen(archivePeerService, (voter, reply) => this.#requests.deliver(reply.id, voter, reply)),
+    );
     context.every(MAINTENANCE_MS, () => this.#maintain());
     context.onClose(runtime.meter.gauge('archive_size_bytes', () => this.#store.sizeBytes));
     context.onClose(() => this.#transfer.close());
@@ -86,10 +89,10 @@ export class ArchiveServer implements ReplicatedRole {
 
   copyFrom(source: NodeId, done: () => void): Cancel {
     let cancelled = false;
-    let endCall: Cancel;
+    let endRequest: Cancel;
     const compare = (after: string | undefined): void => {
       if (cancelled) return;
-      endCall = this.#calls.start(
+      endRequest = this.#requests.start(
         (id) =>
           this.#context.runtime.network.send(source, storeService, {
             type: 'compare',
@@ -99,13 +102,13 @@ export class ArchiveServer implements ReplicatedRole {
           }),
         (_, { holding }) => {
           if (!holding) {
-            endCall();
+            endRequest();
             done();
             return;
           }
-          const asking = endCall;
+          const asking = endRequest;
           this.#adopt(source, holding, () => {
-            if (endCall !== asking) return;
+            if (endRequest !== asking) return;
             asking();
             compare(holding.entry.name);
           });
@@ -115,7 +118,7 @@ export class ArchiveServer implements ReplicatedRole {
     compare(undefined);
     return () => {
       cancelled = true;
-      endCall();
+      endRequest();
     };
   }
 

@@ -4,9 +4,9 @@
 
 import { crc32 } from 'node:zlib';
 import type { NodeId } from '../../runtime/network.js';
+import { firstRequestId } from '../../runtime/requests.js';
+import type { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { firstRequestId } from '../calls.js';
-import type { Retrier } from '../retrier.js';
 import type { ArchiveEntry } from './archive.js';
 import { CHUNK_BYTES, type Side, type Transfer, transferServices } from './messages.js';
 

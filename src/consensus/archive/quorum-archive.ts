@@ -5,12 +5,12 @@ import { crc32 } from 'node:zlib';
 import type { ScratchFile } from '../../runtime/disk.js';
 import type { NodeId } from '../../runtime/network.js';
 import { isError } from '../../runtime/realm.js';
+import { Requests } from '../../runtime/requests.js';
+import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { Calls } from '../calls.js';
 import { isSystemError } from '../journal/journal.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
-import { Retrier } from '../retrier.js';
 import type { Archive, ArchiveEntry, ArchiveLabel, Fetched } from './archive.js';
 import { FileTransfer } from './file-transfer.js';
 import {
@@ -34,7 +34,7 @@ export class QuorumArchive implements Archive {
   readonly #runtime: Runtime;
   readonly #logNodes: LogNodeSet;
   readonly #retrier: Retrier;
-  readonly #calls: Calls<ArchiveReply>;
+  readonly #requests: Requests<Voter, ArchiveReply>;
   readonly #transfer: FileTransfer;
   /** The files that `put` is offering to the log nodes, by content id. */
   readonly #served = new Map<string, ScratchFile>();
@@ -44,12 +44,14 @@ export class QuorumArchive implements Archive {
     this.#runtime = runtime;
     this.#logNodes = new LogNodeSet(runtime, members);
     this.#retrier = new Retrier(runtime.clock);
-    this.#calls = new Calls(this.#retrier, runtime.random);
+    this.#requests = new Requests(this.#retrier, runtime.random);
     this.#transfer = new FileTransfer(runtime, this.#retrier, 'client', (content, chunk) => {
       const file = this.#served.get(content);
       return file && chunk < chunkCount(file.sizeBytes) ? file.read(chunk * CHUNK_BYTES, CHUNK_BYTES) : undefined;
     });
-    this.#cancels.add(this.#calls.listen(runtime.network, clientService, this.#logNodes));
+    this.#cancels.add(
+      this.#logNodes.listen(clientService, (voter, reply) => this.#requests.deliver(reply.id, voter, reply)),
+    );
   }
 
   get cluster(): string | undefined {
@@ -175,7 +177,7 @@ export class QuorumArchive implements Archive {
   #offer(entry: ArchiveEntry, served: boolean, done: (kept: boolean) => void): Cancel {
     const stored = new Tally(this.#logNodes);
     let refusals = 0;
-    const end = this.#calls.start(
+    const end = this.#requests.start(
       (id) => this.#logNodes.ask(storeService, { type: 'offer', id, entry, served }, stored),
       (voter, { type }) => {
         const kept = type === 'stored' && stored.add(voter);
@@ -194,7 +196,7 @@ export class QuorumArchive implements Archive {
    */
   #findLatest(name: string, done: (latest: Latest | Error) => void, intact: boolean): Cancel {
     const listings = new Map<NodeId, { readonly voter: Voter; readonly holding: ListedEntry | undefined }>();
-    const end = this.#calls.start(
+    const end = this.#requests.start(
       (id) => this.#logNodes.ask(storeService, { type: 'describe', id, name }),
       (voter, reply) => {
         if (reply.type !== 'listing') return;

@@ -3,10 +3,10 @@
 
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId, Service } from '../../runtime/network.js';
+import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Journal, JournalClient } from '../journal/journal.js';
 import { LogNodeSet, type Stamp, type Stamped } from '../quorum.js';
-import { Retrier } from '../retrier.js';
 
 const MAX_EARLY_MESSAGES = 64;
 

@@ -2,9 +2,10 @@
 // generation of a log node copies all that a peer holds. Each page is synced before the next is requested.
 
 import type { NodeId } from '../../runtime/network.js';
+import { Requests } from '../../runtime/requests.js';
 import type { Cancel } from '../../runtime/runtime.js';
-import { Calls } from '../calls.js';
 import type { LogNodeContext } from '../log-node/context.js';
+import type { Voter } from '../quorum.js';
 import type { AcceptorLog } from './acceptor-log.js';
 import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
 
@@ -28,7 +29,7 @@ export class CatchUp {
   readonly #logs: ReadonlyMap<string, AcceptorLog>;
   readonly #openLog: (name: string) => AcceptorLog | undefined;
   readonly #targets = new Map<AcceptorLog, CatchUpTarget>();
-  readonly #calls: Calls<PeerReply>;
+  readonly #requests: Requests<Voter, PeerReply>;
   /** The peers to fetch from. The one that last had something new comes first. */
   #sources: readonly NodeId[];
 
@@ -41,8 +42,10 @@ export class CatchUp {
     this.#logs = logs;
     this.#openLog = openLog;
     this.#sources = context.peers;
-    this.#calls = new Calls(context.retrier, context.runtime.random);
-    context.onClose(this.#calls.listen(context.runtime.network, peerReplyService, context.logNodes));
+    this.#requests = new Requests(context.retrier, context.runtime.random);
+    context.onClose(
+      context.logNodes.listen(peerReplyService, (voter, reply) => this.#requests.deliver(reply.id, voter, reply)),
+    );
     context.answer(peerService, (from, message) => this.#receive(from, message));
     context.every(GOSSIP_MS, () => this.#gossip());
   }
@@ -150,7 +153,7 @@ export class CatchUp {
   #ask(peers: readonly NodeId[], question: Question, done: (from: NodeId, reply: PeerReply) => void): Cancel {
     let turn = 0;
     let cancelled = false;
-    const end = this.#calls.start(
+    const end = this.#requests.start(
       (id) => {
         const peer = peers[turn++ % peers.length];
         if (peer !== undefined) this.#context.runtime.network.send(peer, peerService, { ...question, id });

@@ -1,6 +1,6 @@
+import type { Retrier } from '../../runtime/retrier.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { LogNodeSet } from '../quorum.js';
-import type { Retrier } from '../retrier.js';
 
 /** What the proposers and learners of one node share. */
 export interface ProposerContext {

@@ -3,8 +3,9 @@
 
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
+import { Requests } from '../../runtime/requests.js';
+import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { Calls } from '../calls.js';
 import {
   type Decided,
   type InstanceConsensus,
@@ -14,7 +15,6 @@ import {
   type Truncated,
 } from '../consensus.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
-import { Retrier } from '../retrier.js';
 import type { ProposerContext } from './context.js';
 import { InstanceRecovery } from './instance-recovery.js';
 import { PaxosLeader } from './leader.js';
@@ -41,7 +41,7 @@ interface SharedRecovery {
 export class Paxos implements InstanceConsensus {
   readonly maxValueBytes: number;
   readonly #context: ProposerContext;
-  readonly #calls: Calls<AcceptorReply>;
+  readonly #requests: Requests<Voter, AcceptorReply>;
   readonly #learner: Learner;
   readonly #reader: Reader;
   readonly #leaders = new Map<string, Set<PaxosLeader>>();
@@ -56,14 +56,11 @@ export class Paxos implements InstanceConsensus {
     const retrier = new Retrier(runtime.clock);
     this.maxValueBytes = maxValueBytes;
     this.#context = { runtime, logNodes, retrier, latencyMs: 0 };
-    this.#calls = new Calls(retrier, runtime.random);
+    this.#requests = new Requests(retrier, runtime.random);
     this.#learner = new Learner(this.#context);
-    this.#reader = new Reader(this.#context, this.#calls);
+    this.#reader = new Reader(this.#context, this.#requests);
     this.#subscriptions = [
-      runtime.network.listen(proposerService, (from, { stamp, body }) => {
-        const voter = logNodes.admit(from, stamp);
-        if (voter) this.#receive(voter, body);
-      }),
+      logNodes.listen(proposerService, (voter, reply) => this.#receive(voter, reply)),
       runtime.network.onDisconnect((peer) => this.#reader.avoid(peer)),
     ];
   }
@@ -135,10 +132,10 @@ export class Paxos implements InstanceConsensus {
       case 'chosen':
         return this.#onDecided(reply.log, reply.instance, reply.value);
       case 'truncated':
-        return reply.id === undefined ? this.#onTruncated(reply) : this.#calls.deliver(reply.id, voter, reply);
+        return reply.id === undefined ? this.#onTruncated(reply) : this.#requests.deliver(reply.id, voter, reply);
       case 'values':
       case 'done':
-        return this.#calls.deliver(reply.id, voter, reply);
+        return this.#requests.deliver(reply.id, voter, reply);
       default:
         return unreachable(reply);
     }
@@ -213,7 +210,7 @@ export class Paxos implements InstanceConsensus {
     const { logNodes } = this.#context;
     const answered = new Tally(logNodes);
     let bytes = 0;
-    const end = this.#calls.start(
+    const end = this.#requests.start(
       (id) => logNodes.ask(acceptorService, request(id), answered),
       (voter, reply) => {
         if (reply.type !== 'done') return;

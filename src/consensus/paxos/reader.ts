@@ -3,10 +3,10 @@
 // from the others.
 
 import type { NodeId } from '../../runtime/network.js';
+import type { Requests } from '../../runtime/requests.js';
 import type { Cancel } from '../../runtime/runtime.js';
-import type { Calls } from '../calls.js';
 import type { Decided, Truncated } from '../consensus.js';
-import { Tally } from '../quorum.js';
+import { Tally, type Voter } from '../quorum.js';
 import type { ProposerContext } from './context.js';
 import { type AcceptorReply, acceptorService } from './messages.js';
 
@@ -17,17 +17,17 @@ const NOTHING_NEW: Decided = { type: 'decided', values: [], more: false };
 
 export class Reader {
   readonly #context: ProposerContext;
-  readonly #calls: Calls<AcceptorReply>;
+  readonly #requests: Requests<Voter, AcceptorReply>;
   readonly #local: NodeId | undefined;
   /** For each log, when a read last returned values or a quorum agreed that there were none. */
   readonly #upToDateMs = new Map<string, number>();
   #source: NodeId | undefined;
   #sourceSinceMs = 0;
 
-  constructor(context: ProposerContext, calls: Calls<AcceptorReply>) {
+  constructor(context: ProposerContext, requests: Requests<Voter, AcceptorReply>) {
     const { self } = context.runtime.network;
     this.#context = context;
-    this.#calls = calls;
+    this.#requests = requests;
     this.#local = context.logNodes.members.includes(self) ? self : undefined;
   }
 
@@ -62,7 +62,7 @@ export class Reader {
       if (askedAll) logNodes.ask(acceptorService, request, empty);
       else if (source !== undefined) network.send(source, acceptorService, request);
     };
-    const end = this.#calls.start(
+    const end = this.#requests.start(
       (id) => (firstEmpty === undefined ? ask(id) : finish(NOTHING_NEW, firstEmpty)),
       (voter, reply) => {
         if (reply.type === 'truncated') {

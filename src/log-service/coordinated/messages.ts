@@ -35,7 +35,7 @@ const toCoordinator = v.variant('type', [
   fence,
   probe,
   claimSchema,
-  v.object({ type: v.literal('query'), id: v.string(), query }),
+  v.object({ type: v.literal('query'), id: count, query }),
   /** The leader's ledger, which saves its successor from reading most of the log. */
   v.object({ type: v.literal('ledger'), snapshot: snapshotSchema }),
 ]);
@@ -83,7 +83,7 @@ const toShard = v.variant('type', [
   holder,
   resend,
   v.object({ type: v.literal('trouble'), shard: count, reason: v.string() }),
-  v.object({ type: v.literal('answer'), id: v.string(), answer }),
+  v.object({ type: v.literal('answer'), id: count, answer }),
 ]);
 
 export type ToCoordinator = v.InferOutput<typeof toCoordinator>;

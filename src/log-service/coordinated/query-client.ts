@@ -1,80 +1,91 @@
-// Puts a query to one coordinator after another until one answers, and stays with the one that did.
+// Sends a node's queries about the log to the coordinators. Any coordinator can answer, so a query goes to one after
+// another until it is answered. Later queries go first to the coordinator that answered last.
 
 import type { NodeId } from '../../runtime/network.js';
+import { Requests } from '../../runtime/requests.js';
+import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { coordinatorService, type LogQuery, type QueryAnswer } from './messages.js';
 
-const FIRST_TIMEOUT_MS = 200;
+/** The timeout grows by this much each time that every coordinator has been asked in vain. */
+const TIMEOUT_STEP_MS = 200;
 const MAX_TIMEOUT_MS = 1000;
 
 interface OpenQuery {
   readonly query: LogQuery;
-  readonly done: (answer: QueryAnswer) => void;
-  asked: number;
+  /** The index of the coordinator that is asked first. */
+  readonly first: number;
+  id: number;
   attempts: number;
-  cancelTimer?: Cancel;
+  lastAsked: NodeId | undefined;
 }
 
 export class QueryClient {
   readonly #runtime: Runtime;
   readonly #coordinators: readonly NodeId[];
-  readonly #open = new Map<string, OpenQuery>();
+  readonly #retrier: Retrier;
+  readonly #requests: Requests<NodeId, QueryAnswer>;
+  readonly #open = new Set<OpenQuery>();
   #preferred: number;
 
   constructor(runtime: Runtime, coordinators: readonly NodeId[]) {
     this.#runtime = runtime;
     this.#coordinators = coordinators;
+    this.#retrier = new Retrier(runtime.clock);
+    this.#requests = new Requests(this.#retrier, runtime.random);
     // The last coordinator is the least likely to lead, and so has time for followers.
     const own = coordinators.indexOf(runtime.network.self);
     this.#preferred = own >= 0 ? own : coordinators.length - 1;
   }
 
   ask(query: LogQuery, done: (answer: QueryAnswer) => void): Cancel {
-    const id = this.#runtime.random.token();
-    const open: OpenQuery = { query, done, asked: this.#preferred, attempts: 0 };
-    this.#open.set(id, open);
-    this.#send(id, open);
-    return () => this.#forget(id);
+    const open: OpenQuery = { query, first: this.#preferred, id: 0, attempts: 0, lastAsked: undefined };
+    const end = (): void => {
+      endRequest();
+      this.#open.delete(open);
+    };
+    this.#open.add(open);
+    const endRequest = this.#requests.start(
+      (id) => {
+        open.id = id;
+        this.#askNext(open);
+      },
+      (from, answer) => {
+        if (!fits(query, answer)) return;
+        this.#preferred = this.#coordinators.indexOf(from);
+        end();
+        done(answer);
+      },
+      TIMEOUT_STEP_MS,
+      () => Math.min(TIMEOUT_STEP_MS * (Math.floor(open.attempts / this.#coordinators.length) + 1), MAX_TIMEOUT_MS),
+    );
+    return end;
   }
 
-  receive(from: NodeId, id: string, answer: QueryAnswer): void {
-    const open = this.#open.get(id);
-    if (open === undefined || !this.#coordinators.includes(from) || !fits(open.query, answer)) return;
-    this.#preferred = this.#coordinators.indexOf(from);
-    this.#forget(id);
-    open.done(answer);
+  receive(from: NodeId, id: number, answer: QueryAnswer): void {
+    if (this.#coordinators.includes(from)) this.#requests.deliver(id, from, answer);
   }
 
-  /** Once each has been tried the timer sets the pace, or a cluster that is down would be asked without pause. */
+  /**
+   * Moves the queries that wait for this peer on to the next coordinator. Once a query has tried them all, it waits for
+   * its timeout instead, or a cluster that is down would be asked without pause.
+   */
   disconnected(peer: NodeId): void {
-    for (const [id, open] of this.#open) {
-      if (this.#coordinators[open.asked] === peer && open.attempts < this.#coordinators.length) this.#askNext(id, open);
+    for (const open of this.#open) {
+      if (open.lastAsked === peer && open.attempts < this.#coordinators.length) this.#askNext(open);
     }
   }
 
+  /** Stops resending. The owner must also stop calling `receive` and `disconnected`. */
   close(): void {
-    for (const id of this.#open.keys()) this.#forget(id);
+    this.#retrier.close();
   }
 
-  #askNext(id: string, open: OpenQuery): void {
-    open.cancelTimer?.();
-    open.asked = (open.asked + 1) % this.#coordinators.length;
-    this.#send(id, open);
-  }
-
-  #send(id: string, open: OpenQuery): void {
-    const { clock, network } = this.#runtime;
-    const node = this.#coordinators[open.asked];
-    if (node !== undefined) network.send(node, coordinatorService, { type: 'query', id, query: open.query });
-    const laps = Math.floor(open.attempts++ / this.#coordinators.length);
-    open.cancelTimer = clock.after(Math.min(FIRST_TIMEOUT_MS * (laps + 1), MAX_TIMEOUT_MS), () => {
-      this.#askNext(id, open);
-    });
-  }
-
-  #forget(id: string): void {
-    this.#open.get(id)?.cancelTimer?.();
-    this.#open.delete(id);
+  #askNext(open: OpenQuery): void {
+    const { id, query } = open;
+    const node = this.#coordinators[(open.first + open.attempts++) % this.#coordinators.length];
+    open.lastAsked = node;
+    if (node !== undefined) this.#runtime.network.send(node, coordinatorService, { type: 'query', id, query });
   }
 }
 

@@ -15,6 +15,7 @@ const NO_PAYLOAD = new Uint8Array(0);
 export class QueryServer {
   readonly #runtime: Runtime;
   readonly #consensus: Consensus;
+  /** The queries being answered, oldest first, by their id and sender. */
   readonly #open = new Map<string, Cancel>();
 
   constructor(runtime: Runtime, consensus: Consensus) {
@@ -22,18 +23,19 @@ export class QueryServer {
     this.#consensus = consensus;
   }
 
-  receive(from: NodeId, id: string, query: LogQuery): void {
-    if (this.#open.has(id)) return;
+  receive(from: NodeId, id: number, query: LogQuery): void {
+    const key = `${id} ${from}`;
+    if (this.#open.has(key)) return;
     for (const [oldest, cancel] of this.#open) {
       if (this.#open.size < MAX_OPEN_QUERIES) break;
       cancel();
       this.#open.delete(oldest);
     }
     const cancel = this.#start(query, (answer) => {
-      this.#open.delete(id);
+      this.#open.delete(key);
       this.#runtime.network.send(from, shardLogService, { type: 'answer', id, answer });
     });
-    this.#open.set(id, cancel);
+    this.#open.set(key, cancel);
   }
 
   close(): void {

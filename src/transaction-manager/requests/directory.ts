@@ -9,6 +9,8 @@ import {
   type DirectoryReply,
 } from '../../protocol/directory-messages.js';
 import type { NodeId } from '../../runtime/network.js';
+import { Requests } from '../../runtime/requests.js';
+import { NO_BACKOFF, Retrier } from '../../runtime/retrier.js';
 import type { Cancel, ClientRuntime } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 
@@ -18,20 +20,16 @@ const COMMAND_RETRIES = 5;
 
 export type DirectoryCommand = { type: 'move'; shard: number; node: NodeId } | { type: 'drain'; node: NodeId };
 
-interface Waiter {
-  /** Tells whether the reply ends the wait. */
-  readonly accept: (reply: DirectoryReply) => boolean;
-  readonly end: (error?: SprintError) => void;
-}
-
 export class Directory {
   readonly #runtime: ClientRuntime;
   readonly #coordinators: () => readonly NodeId[];
-  readonly #waiters = new Set<Waiter>();
+  readonly #retrier: Retrier;
+  readonly #requests: Requests<NodeId, DirectoryReply>;
+  /** Each ends one call in progress with an error. */
+  readonly #aborts = new Set<(error: SprintError) => void>();
   readonly #stopListening: Cancel;
   #latest: ClusterStatus | undefined;
   #failure: SprintError | undefined;
-  #nextRequest = 1;
   #nextCoordinator = 0;
 
   constructor(
@@ -41,12 +39,14 @@ export class Directory {
   ) {
     this.#runtime = runtime;
     this.#coordinators = coordinators;
-    this.#stopListening = runtime.network.listen(DIRECTORY_REPLIES, (_from, reply) => {
-      if (reply.type === 'status') {
-        this.#latest = reply.status;
-        onStatus(reply.status);
-      }
-      for (const waiter of this.#waiters) if (waiter.accept(reply)) waiter.end();
+    this.#retrier = new Retrier(runtime.clock);
+    this.#requests = new Requests(this.#retrier, runtime.random);
+    this.#stopListening = runtime.network.listen(DIRECTORY_REPLIES, (from, reply) => {
+      if (reply.type !== 'status') return this.#requests.deliver(reply.request, from, reply);
+      this.#latest = reply.status;
+      onStatus(reply.status);
+      // A status is fresh enough for every call that began before it was requested, whichever poll asked for it.
+      this.#requests.deliverUpTo(reply.request, from, reply);
     });
   }
 
@@ -55,22 +55,19 @@ export class Directory {
     const coordinators = this.#coordinators();
     const node = coordinators[this.#nextCoordinator++ % coordinators.length];
     if (node !== undefined)
-      this.#runtime.network.send(node, DIRECTORY, { type: 'status', request: this.#nextRequest++ });
+      this.#runtime.network.send(node, DIRECTORY, { type: 'status', request: this.#requests.newId() });
   }
 
   /** Waits for a status that was requested after this call began, and that `wanted` accepts. */
   async status(timeoutMs: number, wanted: (status: ClusterStatus) => boolean = () => true): Promise<ClusterStatus> {
-    const first = this.#nextRequest;
-    let found: ClusterStatus | undefined;
     let seen: ClusterStatus | undefined;
-    await this.#wait(
+    const found = await this.#request(
       timeoutMs,
       () => this.poll(),
       (reply) => {
-        if (reply.type !== 'status' || reply.request < first) return false;
+        if (reply.type !== 'status') return undefined;
         seen = reply.status;
-        if (wanted(seen)) found = seen;
-        return found !== undefined;
+        return wanted(seen) ? seen : undefined;
       },
     );
     if (found !== undefined) return found;
@@ -79,12 +76,10 @@ export class Directory {
 
   /** Sends a command to the leader, and waits until the leader has carried it out or refused it. */
   async command(command: DirectoryCommand, timeoutMs: number): Promise<void> {
-    const request = this.#nextRequest++;
-    let answer: DirectoryReply | undefined;
     let leader: NodeId | null | undefined;
-    await this.#wait(
+    const answer = await this.#request(
       timeoutMs,
-      (retry) => {
+      (request, retry) => {
         const current = this.#latest?.leader;
         const due = retry % COMMAND_RETRIES === 0;
         if (due || current == null) this.poll();
@@ -93,10 +88,7 @@ export class Directory {
         }
         leader = current;
       },
-      (reply) => {
-        if (reply.type !== 'status' && reply.request === request) answer = reply;
-        return answer !== undefined;
-      },
+      (reply) => (reply.type === 'status' ? undefined : reply),
     );
     if (answer?.type === 'refused') throw new SprintError(answer.code, answer.message);
     if (answer === undefined) {
@@ -108,27 +100,36 @@ export class Directory {
   close(error: SprintError): void {
     this.#failure ??= error;
     this.#stopListening();
-    for (const waiter of this.#waiters) waiter.end(error);
+    this.#retrier.close();
+    for (const abort of this.#aborts) abort(error);
   }
 
-  #wait(timeoutMs: number, ask: (retry: number) => void, accept: Waiter['accept']): Promise<void> {
+  /** Repeats `send` until `accept` turns a reply into a result. Resolves to undefined if the timeout passes first. */
+  #request<Result>(
+    timeoutMs: number,
+    send: (request: number, retry: number) => void,
+    accept: (reply: DirectoryReply) => Result | undefined,
+  ): Promise<Result | undefined> {
     if (this.#failure !== undefined) return Promise.reject(this.#failure);
     const { clock } = this.#runtime;
     const deadlineMs = clock.nowMs() + timeoutMs;
     return new Promise((resolve, reject) => {
       let retry = 0;
-      const stop = clock.every(RETRY_MS, () => (clock.nowMs() < deadlineMs ? ask(++retry) : waiter.end()));
-      const waiter: Waiter = {
-        accept,
-        end: (error) => {
-          stop();
-          this.#waiters.delete(waiter);
-          if (error === undefined) resolve();
-          else reject(error);
-        },
+      const finish = (result: Result | undefined): void => {
+        end();
+        this.#aborts.delete(reject);
+        resolve(result);
       };
-      this.#waiters.add(waiter);
-      ask(0);
+      this.#aborts.add(reject);
+      const end = this.#requests.start(
+        (request) => (retry === 0 || clock.nowMs() < deadlineMs ? send(request, retry++) : finish(undefined)),
+        (_from, reply) => {
+          const result = accept(reply);
+          if (result !== undefined) finish(result);
+        },
+        RETRY_MS,
+        NO_BACKOFF,
+      );
     });
   }
 
