@@ -59,6 +59,11 @@ export interface Leadership {
    * The read barrier: `done` runs only if no later leader had been elected at the time of the call. It writes nothing.
    */
   barrier(done: () => void): void;
+  /**
+   * Makes this leader's decisions readable on every node without delay. An engine that never delays them lacks this
+   * method.
+   */
+  sendDecisionNotice?(): void;
   resign(): void;
 }
 

@@ -85,3 +85,13 @@ test('the slowest acceptor gets several instances at a time, and steps in when a
   const { waitsMs } = await closedLoop(scene, { clients: 1, workMs: 0.1, commits: 50 });
   assert.ok(waitsMs[0] < 55 && Math.max(...waitsMs.slice(1)) < 2, `${waitsMs}`);
 });
+
+test('a claim can be read through any coordinator as soon as it is decided', async () => {
+  const { cluster, world, life } = await started();
+  await life.commitSingleShard('before');
+  for (const node of ['data2', 'data3', 'data2']) {
+    const { number } = await cluster.incarnate(0, node);
+    await world.run(1);
+    assert.equal((await cluster.follow(0, node).read()).completeBelow, number);
+  }
+});

@@ -184,6 +184,8 @@ export class LeadingCoordinator {
     if (replaced === undefined) return;
     this.#ready.delete(replaced);
     this.#inboxes[shard] = new Inbox(0);
+    // The new incarnation serves only once its follower has read this claim, perhaps through another coordinator.
+    this.#leadership.sendDecisionNotice?.();
     for (const node of [replaced.host, replaced.claimant]) if (node !== undefined) this.#sendHolder(node, shard);
   }
 
