@@ -15,7 +15,7 @@ export const downCommand = command({
       .example('$0 down data1 && $0 up data1', 'Restart data1 without failing a transaction'),
   handler: async ({ node, config: path, json }) => {
     const { loadConfig, nodeOf } = await import('../cluster/config/config.js');
-    const { stopNode } = await import('../tools/local-cluster/launcher.js');
+    const { stopNode } = await import('../tools/local-cluster/stop-node.js');
     const config = loadConfig(path);
     const nodes = node === undefined ? config.nodes : [nodeOf(config, node)];
     // When all nodes stop, none is left to take over, so they skip the handover.

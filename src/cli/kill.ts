@@ -12,7 +12,7 @@ export const killCommand = command({
       .example('$0 kill data1', "See data1's shards come back elsewhere"),
   handler: async ({ node, config, json }) => {
     const { loadConfig, nodeOf } = await import('../cluster/config/config.js');
-    const { stopNode } = await import('../tools/local-cluster/launcher.js');
+    const { stopNode } = await import('../tools/local-cluster/stop-node.js');
     const pid = await stopNode(nodeOf(loadConfig(config), node), 'SIGKILL');
     if (pid === undefined) {
       throw new SprintError('MISUSE', `${node} is not running on this machine. "sprintdb up ${node}" starts it.`);

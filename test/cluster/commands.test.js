@@ -5,8 +5,10 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { connect } from '#src/client/index.js';
+import { loadConfig } from '#src/cluster/config/config.js';
 import { runningPid, startOf, writePidFile } from '#src/cluster/node/pid-file.js';
 import { reservePort } from '#src/tools/local-cluster/ports.js';
+import { stopNode } from '#src/tools/local-cluster/stop-node.js';
 import { sprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
@@ -21,7 +23,8 @@ async function project(t, ...options) {
   for (const node of Object.values(settings.nodes)) node.address = (await reservePort()).address;
   const configure = (changes) => writeFileSync(path, JSON.stringify({ ...settings, ...changes }));
   configure({});
-  t.after(() => run('down'));
+  const { nodes } = loadConfig(path);
+  t.after(() => Promise.all(nodes.map((node) => stopNode(node, 'SIGKILL'))));
   const json = async (...args) => {
     const { status, stdout } = await run(...args, '--json');
     return { status, ...JSON.parse(stdout) };

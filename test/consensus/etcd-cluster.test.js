@@ -54,12 +54,14 @@ describe('a cluster on etcd', { skip: withoutEtcd }, () => {
     const second = etcd.members.find((member) => member !== leader);
     await etcd.kill(second);
     const failure = (sql) => db.query(sql, [], { timeoutMs: 3000 }).then(assert.fail, (error) => error);
-    const write = await failure("INSERT INTO note VALUES ('in doubt')");
+    const [write, read] = await Promise.all([
+      failure("INSERT INTO note VALUES ('in doubt')"),
+      eventually(async () => {
+        const error = await failure('SELECT * FROM file WHERE 0');
+        return /etcd at http/.test(error.message) && error;
+      }, 30_000),
+    ]);
     assert.match(write.code, /^(UNAVAILABLE|OUTCOME_UNKNOWN)$/);
-    const read = await eventually(async () => {
-      const error = await failure('SELECT * FROM file WHERE 0');
-      return /etcd at http/.test(error.message) && error;
-    }, 30_000);
     assert.equal(read.code, 'UNAVAILABLE');
 
     await onAll([leader, second], (member) => etcd.start(member));

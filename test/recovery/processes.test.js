@@ -21,6 +21,7 @@ for (const termination of TERMINATIONS) {
     let cluster;
     let db;
     let ledger;
+    let isBursting = false;
 
     const hostOf = (shard) => eventually(async () => (await db.status()).shards[shard].node);
     const startAll = async () => {
@@ -28,12 +29,22 @@ for (const termination of TERMINATIONS) {
       await cluster.ready();
     };
 
+    /**
+     * Pays without resting until so many more payments are acknowledged, so that a fault which follows meets some in
+     * flight. At other times the clients rest, and leave the CPU to the nodes that are starting.
+     */
+    async function burst(payments) {
+      isBursting = true;
+      await eventually(ledger.grows(payments));
+      isBursting = false;
+    }
+
     async function underLoad(scenario) {
-      ledger.start(db, { clients: 3, rest: () => sleep(40), timeoutMs: 120_000 });
+      ledger.start(db, { clients: 3, rest: () => sleep(isBursting ? 0 : 200), timeoutMs: 120_000 });
       try {
-        await eventually(ledger.grows());
+        await burst(20);
         await scenario();
-        await eventually(ledger.grows());
+        await burst(20);
       } finally {
         await ledger.stop();
       }
@@ -62,8 +73,9 @@ for (const termination of TERMINATIONS) {
     test('each node in turn is killed, and its folder deleted', () =>
       underLoad(async () => {
         for (const node of cluster.nodes) {
+          await burst(5);
           await cluster.wipe(node);
-          await eventually(ledger.grows(10));
+          await burst(10);
           await startAll();
         }
       }));
@@ -103,7 +115,7 @@ for (const termination of TERMINATIONS) {
       await eventually(async () => (await hostOf(0)) !== old);
     });
 
-    // The second thread knows nothing of the termination, and this takes seven seconds.
+    // The heartbeat thread knows nothing of the termination, and this takes seven seconds.
     if (termination !== 'coordinated') return;
 
     test('a node whose thread is blocked for longer than any silence is allowed keeps its shards', async () => {

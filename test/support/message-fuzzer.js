@@ -37,7 +37,11 @@ export class MessageFuzzer {
 
   /** A message that passes the service's schema, if a few attempts give one. */
   wellFormed({ schema }) {
-    return this.#list(1, 10, () => this.#valueOf(schema, 0)).find((message) => v.is(schema, message));
+    for (let attempt = 0; attempt < 10; attempt++) {
+      const message = this.#valueOf(schema, 0);
+      if (v.is(schema, message)) return message;
+    }
+    return undefined;
   }
 
   damagedFrame(service) {

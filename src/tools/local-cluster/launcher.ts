@@ -1,4 +1,4 @@
-// Starts and stops the configured nodes that belong on this machine, as processes in the background.
+// Starts the configured nodes that belong on this machine, as processes in the background.
 
 import { type ChildProcess, spawn } from 'node:child_process';
 import { lookup } from 'node:dns/promises';
@@ -8,7 +8,7 @@ import type { Config, NodeConfig } from '../../cluster/config/config.js';
 import { nodeCredentials, serverSettings } from '../../cluster/config/credentials.js';
 import { logFileOf, rotateLog } from '../../cluster/node/log-file.js';
 import { checkFolder } from '../../cluster/node/node-folder.js';
-import { runningPid, startOf } from '../../cluster/node/pid-file.js';
+import { runningPid } from '../../cluster/node/pid-file.js';
 import { makePrivateFolder } from '../../runtime/process/files.js';
 import { isLoopback, splitAddress } from '../../runtime/sockets/address.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -16,7 +16,8 @@ import { performance, sleep } from '../../runtime/timers.js';
 import { type Probe, probeNode } from '../monitor/probe.js';
 import { exitReason } from './exit-reason.js';
 
-const POLL_MS = 50;
+const MIN_POLL_MS = 50;
+const MAX_POLL_MS = 500;
 /**
  * If nodes that this command did not start are down, the others may never be ready. The command waits only this long.
  */
@@ -61,9 +62,12 @@ export async function launchNodes(
   }
   const children = nodes.filter((node) => runningPid(node.folder) === undefined).map((node) => start(node, command));
   const credentials = nodeCredentials(config);
-  const deadlineMs = performance.now() + timeoutMs;
+  const startedMs = performance.now();
+  const deadlineMs = startedMs + timeoutMs;
+  // Each poll opens a connection to every node. During a slow start, frequent polls would take CPU from the nodes.
+  const pauseMs = (): number => Math.min(Math.max(MIN_POLL_MS, (performance.now() - startedMs) / 10), MAX_POLL_MS);
   let answeringSinceMs: number | undefined;
-  for (; ; await sleep(POLL_MS)) {
+  for (; ; await sleep(pauseMs())) {
     const probes = await Promise.all(config.nodes.map((node) => probeNode(node, credentials)));
     await failIfAnyDied(children);
     const states = nodes.map((node) => stateOf(node, probes[config.nodes.indexOf(node)], children));
@@ -84,29 +88,6 @@ export async function launchNodes(
       );
     }
   }
-}
-
-/** Returns the id of the process that it ended, if there was one. SIGKILL follows after `graceMs`. */
-export async function stopNode(node: NodeConfig, signal: NodeJS.Signals, graceMs = 0): Promise<number | undefined> {
-  const pid = runningPid(node.folder);
-  if (pid === undefined) return undefined;
-  const started = startOf(pid);
-  const send = (next: NodeJS.Signals): void => {
-    try {
-      if (startOf(pid) === started) process.kill(pid, next);
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code !== 'ESRCH') throw error;
-    }
-  };
-  send(signal);
-  // A paused process handles no signal until it is resumed.
-  send('SIGCONT');
-  const deadlineMs = performance.now() + graceMs;
-  while (started !== undefined && startOf(pid) === started) {
-    if (performance.now() > deadlineMs) send('SIGKILL');
-    await sleep(10);
-  }
-  return pid;
 }
 
 function start(node: NodeConfig, command: readonly string[]): Child {
