@@ -1,5 +1,5 @@
-// How a client asks the coordinator nodes where shards are, and asks the supervisor to move them.
-// Answers are hints: a shard itself refuses a request meant for another incarnation.
+// The messages with which a client asks the coordinator nodes where shards are, and asks the supervisor to move them.
+// An answer is only a hint, and may be out of date: a shard itself refuses a request meant for another incarnation.
 
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
@@ -20,7 +20,7 @@ export type ClusterStatus = v.InferOutput<typeof status>;
 const request = v.variant('type', [
   /** Any coordinator node answers. */
   v.object({ type: v.literal('status'), request: count }),
-  /** These go to the leader, and are sent again until it answers `done` or `refused`. */
+  /** `move` and `drain` go to the leader, and are sent again until it answers `done` or `refused`. */
   v.object({ type: v.literal('move'), request: count, shard: count, node: v.string() }),
   v.object({ type: v.literal('drain'), request: count, node: v.string() }),
 ]);

@@ -1,4 +1,4 @@
-// What a transaction can ask of a shard's SQLite, and what it gets back.
+// The operations that a transaction can ask of a shard's SQLite, and their results.
 
 import * as v from 'valibot';
 import { isBytes } from '../runtime/realm.js';
@@ -15,7 +15,10 @@ const value = v.custom<Value>(
     isBytes(input),
 );
 
-/** The sender's promise that every partitioned row touched has one of these keys. Without it, tables are locked. */
+/**
+ * The sender's promise that every row that the operation touches in a partitioned table has one of these partition
+ * keys. The shard locks just these keys, and refuses a write to any other. Without them, it locks whole tables.
+ */
 const keys = v.optional(v.array(v.union([v.number(), v.string()])));
 
 /**
@@ -24,7 +27,10 @@ const keys = v.optional(v.array(v.union([v.number(), v.string()])));
  */
 const now = v.optional(v.custom<number>((ms) => typeof ms === 'number' && ms >= 0 && ms < Date.UTC(10_000, 0)));
 
-/** How many rows the sender can take. If there are more it gets none, and with `spool` it may `fetch` them all. */
+/**
+ * How many rows and bytes the sender can take. If the result is larger, the answer has no rows. With `spool`, the shard
+ * then keeps the rows in a temporary file, from which the sender can `fetch` them.
+ */
 const room = v.object({ rows: count, bytes: count, spool: v.boolean() });
 
 const statement = v.object({
@@ -36,19 +42,19 @@ const statement = v.object({
   now,
   /** Parameters and rows are `ExactValue`s. */
   exact: v.optional(v.boolean()),
-  /** Also return the rows that the statement changed. */
+  /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),
 });
 
-/** Gives the next `page` of the rows that a statement has spooled, and none after the last. */
+/** Asks for the next `page` of the rows that a statement has spooled. After the last, the result has no page. */
 const fetch = v.object({ type: v.literal('fetch') });
 
 const tableImages = v.object({
   table: v.string(),
-  /** The stored columns, after the rowid under a name that reaches it where it is no column. */
+  /** The stored columns. If the rowid is no column of the table, it comes first, under one of its built-in names. */
   columns: v.array(v.string()),
-  /** In `ExactValue`s. An insert has no `before`, and a delete no `after`. */
+  /** The values are `ExactValue`s. An inserted row has no `before`, and a deleted row has no `after`. */
   rows: v.array(v.object({ before: v.optional(v.array(value)), after: v.optional(v.array(value)) })),
 });
 
@@ -57,11 +63,17 @@ const apply = v.object({
   images: v.array(tableImages),
   keys,
   now,
-  /** Run foreign-key checks and actions on this shard's partitioned rows. Otherwise nothing fires. */
+  /**
+   * Runs foreign-key checks and actions, and the triggers that they set off, on this shard's partitioned rows.
+   * Otherwise the images are written with no trigger or foreign key involved.
+   */
   cascade: v.optional(v.boolean()),
 });
 
-/** Rows for a virtual table's shadow table, as `apply` has them. The `first` replace all that it held. */
+/**
+ * Rows, in the form of `apply`, for a shadow table: one in which a virtual table keeps its state. With `first`, they
+ * replace all that the table held.
+ */
 const refill = v.object({
   type: v.literal('refill'),
   table: v.string(),
@@ -82,7 +94,7 @@ const place = v.object({
 /** This shard will generate no id up to this one for the table, whether or not the transaction commits. */
 const reserve = v.object({ type: v.literal('reserve'), table: v.string(), id: v.bigint() });
 
-/** Savepoints form a stack. `rollback` undoes all since the top one, and keeps it; `release` drops it. */
+/** Savepoints form a stack. `rollback` undoes all since the top savepoint and keeps it, and `release` drops it. */
 const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
 
 export const operationSchema = v.variant('type', [statement, fetch, apply, refill, place, reserve, savepoint]);
@@ -98,12 +110,12 @@ export interface OperationResult {
   readonly columns: readonly string[];
   readonly rows: (Value | ExactValue)[][];
   readonly changes: number;
-  /** Of the last row that this operation inserted, or 0. */
+  /** The rowid of the last row that this operation inserted, or 0. */
   readonly lastInsertRowid: number | bigint;
   /** The rows did not fit the statement's `room`. */
   readonly overflowed?: boolean;
   readonly page?: Uint8Array | undefined;
   readonly images?: TableImages[];
-  /** The catalog as the transaction now sees it, when the operation changed it. */
+  /** The catalog as the transaction now sees it. Only shard 0 sends it, and only if the operation changed it. */
   readonly catalog?: Catalog;
 }

@@ -1,4 +1,4 @@
-// The key of a procedure call. The client routes the call by it, and the shard locks it.
+// Computes the partition key of a procedure call. The client routes the call by that key, and the shard locks it.
 
 import { isBytes, isPromise } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -13,7 +13,7 @@ export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unk
   } catch (thrown) {
     throw new SprintError('PROCEDURE', `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
   }
-  // Left unhandled, its rejection would end the process.
+  // The key is refused below. If the promise's rejection were left unhandled, it would end the process.
   if (typeof key === 'object' && isPromise(key)) key.catch(() => {});
   if (typeof key === 'boolean') return keyOf(Number(key));
   if (isValue(key)) return keyOf(key);

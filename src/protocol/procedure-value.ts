@@ -1,5 +1,6 @@
-// The arguments and the result of a procedure, as they cross the wire and stay in the log. Plain data arrives as it
-// was given, or is refused by name. The packer alone would turn a Set into an array, and -0 into 0, without a word.
+// Encodes the arguments and the result of a procedure, for the network and for the log. Plain data arrives as it was
+// given, and anything else is refused with an error that names it. The packer, msgpackr, would by itself silently turn
+// a Set into an array, and -0 into 0.
 
 /// <reference lib="es2024.string" />
 
@@ -21,11 +22,11 @@ const { hasOwnProperty: hasOwnKey } = Object.prototype;
 const PLAIN_DATA =
   'Use null, undefined, booleans, numbers, bigints, strings, Dates, Uint8Arrays, arrays and plain objects.';
 
-/** A part of a value that would not arrive as it is. */
+/** Thrown for a part of a value that would not arrive as it was given. */
 class UnsendablePart {
   readonly kind: string;
   readonly remedy: string;
-  /** The way to it, innermost step first. */
+  /** The path to that part, innermost step first. */
   readonly steps: (string | number)[] = [];
 
   constructor(kind: string, remedy = PLAIN_DATA) {
@@ -54,7 +55,7 @@ export function encodeValue(value: unknown, what: string): Uint8Array {
   return bytes;
 }
 
-/** False if the value needs `encodeInParts`. Throws a `UnsendablePart` if that would not help. */
+/** Returns false if the value needs `encodeInParts`. Throws an `UnsendablePart` if that would not help either. */
 function packsAsItIs(value: unknown): boolean {
   switch (typeof value) {
     case 'number':
@@ -88,7 +89,7 @@ function objectPacks(value: object): boolean {
 /** An instance of the application's own class arrives as what its toJSON gives, or else as its fields. */
 function instancePacks(value: object): boolean {
   if (hasToJson(value)) return packsAsItIs(value.toJSON());
-  // With methods and no field, all that it holds is private, and nothing would arrive.
+  // An instance with methods and no visible field keeps all its state private, and would arrive empty.
   const hasMethods = Reflect.ownKeys(Object.getPrototypeOf(value)).some((key) => key !== 'constructor');
   if (hasMethods && Object.keys(value).length === 0) throw unsendableInstance(value);
   return propertiesPack(value as Record<string, unknown>);
@@ -118,7 +119,7 @@ function propertiesPack(object: Record<string, unknown>): boolean {
   let packs = true;
   let keys = 0;
   for (const key in object) {
-    // In this form V8 can drop the test, and read the property without a look-up.
+    // With the test in this form, V8 can optimize it away, and read the property without a lookup.
     if (!hasOwnKey.call(object, key)) continue;
     if (++keys > MAX_PACKED_KEYS) packs = false;
     if (key === '__proto__')
@@ -134,7 +135,7 @@ function propertiesPack(object: Record<string, unknown>): boolean {
   return packs;
 }
 
-/** MessagePack that the packer would not write, but reads. */
+/** Writes the MessagePack for a value that the packer would encode wrongly, but decodes correctly. */
 function encodeInParts(value: unknown, parts: Uint8Array[]): Uint8Array[] {
   if (Object.is(value, -0)) parts.push(NEGATIVE_ZERO);
   else if (isDate(value)) parts.push(encode(new Date(value.getTime())));

@@ -1,4 +1,4 @@
-// Procedures: functions that run synchronously on the shard of their key.
+// Defines and loads procedures: the application's functions that run synchronously on the shard of their key.
 
 import { isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';

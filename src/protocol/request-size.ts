@@ -1,9 +1,9 @@
-// About how much memory a request takes, without encoding it.
+// Estimates how much memory a request takes, without encoding it.
 
 import { bytesOf } from '../sqlite/limits.js';
 import type { Body, Step } from './shard-messages.js';
 
-/** Requests and answers below this size are bounded well enough by their number. */
+/** Requests and answers below this size need no byte budget: the limit on their number bounds them well enough. */
 export const LARGE_BYTES = 16 * 1024;
 
 export function bytesOfBody(body: Body): number {

@@ -7,7 +7,7 @@ import type { Value } from '../sql/values.js';
 /** A row, by column name. */
 export type Row = Record<string, Value>;
 
-/** Of two columns with one name, the later wins. */
+/** Builds a row from its values. Of two columns with one name, the later wins. */
 export type RowMaker = (values: readonly Value[]) => Row;
 
 const makers = new BoundedCache<RowMaker>((names) => makerOf(JSON.parse(names)));
@@ -27,7 +27,8 @@ function sameNames(one: readonly string[], other: readonly string[]): boolean {
 }
 
 function makerOf(columns: readonly string[]): RowMaker {
-  // A name is users' text, and enters the code only as a JSON string. Without brackets, one would set the prototype.
+  // A column name is the user's text, so it enters the code only as a JSON string. "__proto__" needs brackets, or it
+  // would set the row's prototype.
   const properties = columns.map((name, index) => {
     const literal = JSON.stringify(String(name));
     return `${literal === '"__proto__"' ? `[${literal}]` : literal}: values[${index}]`;
@@ -35,7 +36,8 @@ function makerOf(columns: readonly string[]): RowMaker {
   try {
     return new Function('values', `return { ${properties.join(', ')} };`) as RowMaker;
   } catch {
-    // The process forbids making code from strings. A copy has the template's shape, and its own "__proto__".
+    // The process forbids making code from strings. Copying a template also gives all rows one shape, and makes
+    // "__proto__" an ordinary property.
     const template: Row = Object.fromEntries(columns.map((name) => [name, null]));
     return (values) => {
       const row = { ...template };

@@ -1,8 +1,10 @@
-// What a transaction manager and a resource manager say to each other.
+// The messages between a transaction manager and a resource manager.
 //
-// A transaction's id is (client, sequence). A client runs one transaction at a time, so a new sequence
-// acknowledges all earlier ones: it is the client's floor. A request names the incarnation that it is meant
-// for, and no other runs it. So once the log records a later incarnation, it bars every copy still on its way.
+// A transaction's id is (client, sequence). A client name has one transaction in flight at a time, so a new sequence
+// number acknowledges the results of all earlier ones.
+//
+// A request names the incarnation that it is meant for, and no other incarnation runs it. So once the log records a
+// later incarnation, no copy of the request that is still on its way can commit.
 
 import * as v from 'valibot';
 import type { Participant } from '../log-service/log-service.js';
@@ -22,15 +24,15 @@ const step = v.variant('type', [v.object({ type: v.literal('call'), name: v.stri
 const id = {
   client: v.pipe(v.string(), v.maxLength(100)),
   sequence: count,
-  /** When this was first sent, by a clock that follows the shard's. It tells a new id from a forgotten one. */
+  /** When the id was first sent, by a clock that follows the shard's. It tells a new id from a forgotten one. */
   stampMs: time,
 };
 
-const work = {
+const transaction = {
   ...id,
-  /** When the transaction's first attempt began. The older one wins a conflict. */
+  /** When the transaction's first attempt began. In a lock conflict, the older transaction wins. */
   ageMs: time,
-  /** The catalog version that the steps were planned with. Procedures need none. */
+  /** The version of the catalog with which the steps were planned. It is null if they are only procedure calls. */
   catalog: v.nullable(count),
   foreignKeys: v.boolean(),
 };
@@ -39,33 +41,42 @@ const participant = v.object({ shard: count, node: v.string(), incarnation: coun
 
 const commitRequest = v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) });
 
-/** Asks the shard to vote as soon as the turn has succeeded. Every other participant has run all its steps. */
+/** Asks the shard to vote as soon as this round trip has succeeded. Every other participant has run all its steps. */
 const commit = v.object({
-  /** The shard fills in its own ticket. */
+  /** A `ticket` is the log instance that a participant has reserved for its vote. The shard fills in its own. */
   participants: v.array(participant),
-  /** Whether an earlier turn has written, on any shard. */
+  /** Whether an earlier round trip has written, on any shard. */
   writes: v.boolean(),
 });
 
 const body = v.variant('type', [
-  /** A whole transaction on the fast path. A lone `statement` keeps what SQLite keeps when it fails. */
+  /**
+   * A one-shot transaction. In mode `statement` a failure keeps what SQLite would keep, as under OR FAIL. In mode
+   * `atomic` it undoes all the steps. In mode `read` the steps cannot write.
+   */
   v.object({
     type: v.literal('run'),
-    ...work,
+    ...transaction,
     mode: v.picklist(['read', 'statement', 'atomic']),
     steps: v.array(step),
   }),
-  /** The next turn of an open transaction. Each group of steps stops at its own first failure. */
+  /**
+   * One round trip of an interactive transaction. `turn` numbers its round trips to this shard, from 0. Each group of
+   * steps stops at its own first failure.
+   */
   v.object({
     type: v.literal('execute'),
-    ...work,
+    ...transaction,
     turn: count,
     groups: v.array(v.array(step)),
     reserve: v.boolean(),
     commit: v.optional(commit),
   }),
   commitRequest,
-  /** Rolls back a transaction that has not voted, suspects the others if it has, and tells how it ended. */
+  /**
+   * Asks how a transaction ended. If it has not voted, it is rolled back. If it has, the shard suspects the
+   * participants whose votes are missing.
+   */
   v.object({ type: v.literal('end'), ...id }),
 ]);
 
@@ -75,18 +86,23 @@ const request = v.variant('type', [
     request: count,
     incarnation: count,
     timeoutMs: time,
-    /** The transaction began before its client heard of this incarnation, so it may have run on the predecessor. */
+    /** The transaction began before its client heard of this incarnation, so it may have run on the previous one. */
     orphan: v.optional(v.boolean()),
     body,
   }),
-  /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client lives. */
+  /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client is alive. */
   v.object({ type: v.literal('probe'), request: count, client: v.string(), sequence: count, attempt: count }),
   v.object({ type: v.literal('hello') }),
-  /** From the shard that voted with the last turn. If it is lost, the client asks instead. */
+  /**
+   * Asks for a vote. The shard that voted with the last round trip sends it. If it is lost, the client asks instead.
+   */
   v.object({ type: v.literal('vote'), voter: count, incarnation: count, body: commitRequest }),
-  /** The answer to that from a shard that will not vote. */
+  /** The reply to `vote` from a shard that will not vote. */
   v.object({ type: v.literal('no-vote'), client: v.string(), sequence: count }),
-  /** To every participant: a wound has come after the last turn left, so that turn must not wait for a lock. */
+  /**
+   * Tells every participant that the transaction was wounded after its last round trip was sent. That round trip must
+   * then not wait for a lock.
+   */
   v.object({ type: v.literal('wounded'), client: v.string(), sequence: count }),
 ]);
 
@@ -105,10 +121,10 @@ export interface Failure {
   readonly cause?: Cause;
 }
 
-/** A call's result is its encoded return value. */
+/** The result of a step. For a procedure call, that is the encoded return value. */
 export type StepResult = OperationResult | Uint8Array;
 
-/** What became of a group of steps. */
+/** The results of a group of steps, or the reason why it stopped. */
 export type GroupOutput =
   | { readonly type: 'results'; readonly results: readonly StepResult[] }
   | ({ readonly type: 'failed' } & Failure)
@@ -116,12 +132,12 @@ export type GroupOutput =
   /** The procedure belongs on another shard, and has left no trace here. */
   | { readonly type: 'elsewhere'; readonly shard: number };
 
-/** How a transaction ended on a shard. The `output` of a `run` or a last turn is an encoded `GroupOutput`. */
+/** How a transaction ended on a shard. After a `run` or a last round trip, `output` is an encoded `GroupOutput`. */
 export type Ending =
   | { readonly type: 'committed'; readonly output: Uint8Array | null }
-  /** It changed nothing, and held its locks to its end: what it read stands. */
+  /** The transaction changed nothing, and held its locks to its end, so what it read is valid. */
   | { readonly type: 'released'; readonly output: Uint8Array | null }
-  /** It changed nothing, and lost its locks early: what it read means nothing. */
+  /** The transaction changed nothing, and lost its locks early, so what it read must not be used. */
   | ({ readonly type: 'aborted' } & Failure);
 
 export type Answer =
@@ -135,22 +151,25 @@ export type Answer =
       /** The shard may yet refuse to commit with an error that the client must hear, such as a deferred constraint. */
       readonly mayRefuse: boolean;
     }
-  /** The id is too old to tell how it ended. It does not run. */
+  /** The id is too old for the shard to know how it ended. The request does not run. */
   | { readonly type: 'forgotten' };
 
 export type ShardReply =
   | { readonly type: 'answer'; readonly request: number; readonly answer: Answer }
-  /** To a probe: no answer is to come, so ask again. */
+  /** The reply to a probe if no answer is to come, so that the client should ask again. */
   | { readonly type: 'idle'; readonly request: number; readonly attempt: number }
-  /** To a probe past the deadline: the log is slow but at work, so the outcome is still to come. */
+  /** The reply to a probe past the deadline, if the log is slow but working, so that the outcome is still to come. */
   | { readonly type: 'deciding'; readonly request: number }
   | { readonly type: 'serving'; readonly shard: number; readonly incarnation: number; readonly timeMs: number }
   | { readonly type: 'gone'; readonly shard: number; readonly incarnation: number }
-  /** An older transaction wants this one's locks, or it has lost them: end it, unless its commit is on its way. */
+  /**
+   * An older transaction wants this one's locks, or has taken them. The client should end the transaction, unless its
+   * commit is on its way.
+   */
   | { readonly type: 'wounded'; readonly sequence: number }
-  /** The shard voted with the last turn, and has no outcome yet: ask the other participants to vote. */
+  /** The shard voted with the last round trip, and has no outcome yet. The client should ask the others to vote. */
   | { readonly type: 'voted'; readonly sequence: number; readonly participants: Participant[] }
-  /** The transaction needs a new ticket before it can commit. */
+  /** The instance that was reserved for the transaction's vote has expired. It needs a new one before it can commit. */
   | { readonly type: 'lapsed'; readonly sequence: number; readonly shard: number; readonly ticket: number };
 
 export function rolledBack(): SprintError {

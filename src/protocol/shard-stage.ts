@@ -1,4 +1,6 @@
+// The stages that a shard goes through on a data node, which the node reports to the supervisor.
+
 export const SHARD_STAGES = ['loading', 'ready', 'starting', 'serving', 'quiescing', 'quiesced'] as const;
 
-/** In the order of a hosted shard's life. A follower is `ready` while it keeps up with the log, else `loading`. */
+/** The stages in their order. A follower is `ready` while it keeps up with the log, and `loading` otherwise. */
 export type ShardStage = (typeof SHARD_STAGES)[number];

@@ -1,13 +1,15 @@
-// What a client and a `SnapshotServer` say to each other. Every request can be repeated, and is answered at once.
+// The messages between a client and a `SnapshotServer`, which makes a consistent copy of all shards. The marker is a
+// unique text that the client commits on every shard, and at which the copies end. Every request can be repeated, and
+// is answered at once.
 
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
 
 const question = v.variant('type', [
-  /** Starts to follow every shard. `following` means that the marker may now be committed. */
+  /** Starts a follower for every shard. The answer `following` means that the client may now commit the marker. */
   v.object({ type: v.literal('follow') }),
-  /** A piece of a shard's file, once its follower has reached the marker. */
+  /** Asks for a piece of a shard's file. The answer is `waiting` until that shard's follower has reached the marker. */
   v.object({ type: v.literal('read'), shard: count, offset: count }),
   v.object({ type: v.literal('discard') }),
 ]);

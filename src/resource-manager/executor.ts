@@ -1,5 +1,6 @@
-// Runs a transaction's request as far as its locks allow: a whole transaction of the fast path, or one roundTrip of an interactive
-// transaction. What has run to its end goes on to `Termination`, or is answered.
+// Runs a transaction's request as far as its locks allow. A request is either a whole one-shot transaction, or one
+// round trip of an interactive transaction. When the request has run, the executor answers it, or hands the transaction
+// to `Termination` if the request ends it.
 
 import type { Incarnation } from '../log-service/log-service.js';
 import type { Procedures } from '../protocol/procedure.js';
@@ -87,7 +88,7 @@ export class Executor {
       local.abort();
       return;
     }
-    // SQLite keeps what a statement did before it failed under OR FAIL.
+    // A single statement that fails under OR FAIL keeps the rows that it changed before the failure, as in SQLite.
     const keep =
       output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !local.rolledBack);
     this.#charge(transaction, local, buffer, speculation.isActive);
@@ -95,17 +96,20 @@ export class Executor {
   }
 
   /**
-   * A first roundTrip that is also the last runs like the fast path: in one go, and holding no row while it waits.
-   * Unless it then votes, it is taken back and runs again as an ordinary roundTrip.
+   * Runs a transaction whose first round trip to this shard also asks for the commit. It runs like a one-shot
+   * transaction: without a pause, and holding no row lock while it waits. If it cannot vote afterwards, it is rolled
+   * back and runs again as an ordinary round trip.
    */
   #runSingleRoundTrip(transaction: ShardTransaction, body: BodyOf<'execute'>, commit: Commit): void {
-    // It queues for the shard like an interactive transaction, or a stream of released votes would keep DDL out for ever.
+    // The transaction queues for the shared shard lock as an interactive one does. Otherwise a stream of released votes
+    // could keep a schema change waiting for ever.
     if (!transaction.oneShot && !this.#steps.enter(transaction)) return;
     transaction.oneShot = true;
     const local = this.#parts.replica.database.begin('speculative', body.foreignKeys);
     const buffer = { results: [], resultBytes: 0 };
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, local, body.groups.flat(), buffer);
-    // Exclusive local cannot be undone once SQLite has committed it, so among several shards it has to keep its locks.
+    // A transaction that took the whole shard cannot be undone once SQLite has committed it. So if it has other
+    // participants, it must run again as an interactive transaction, and keep its locks until the outcome.
     const mayVote = !local.exclusive || commit.participants.length === 1;
     if (output !== 'blocked') this.#charge(transaction, local, buffer, true);
     if (
@@ -153,12 +157,15 @@ export class Executor {
       interactive.progress = budget.keepAnswer(transaction, roundTrip.resultBytes) ? answer : NOT_KEPT;
       this.#parts.answer(transaction, answer);
     };
-    // The client keeps a catalog for later transactions, so it must be one that has committed.
+    // The client keeps the catalog in a `stale` answer for later transactions, so the answer waits until that catalog
+    // is known to have committed.
     if (stale === undefined) reply();
     else termination.fence(reply);
   }
 
-  /** A roundTrip's results so far stay for as long as it waits for a lock. */
+  /**
+   * Charges the results so far to the memory budget, since they stay for as long as the round trip waits for a lock.
+   */
   #keepWhileBlocked(transaction: ShardTransaction, { body, resultBytes }: RoundTrip): void {
     if (resultBytes < LARGE_BYTES || transaction.state.kind !== 'interactive') return;
     const { budget, termination } = this.#parts;
@@ -166,7 +173,10 @@ export class Executor {
       termination.abort(transaction, NO_ROOM_TO_WAIT);
   }
 
-  /** A local that SQLite commits ahead of its outcome is `speculative`: its undo records stay as long as its answer. */
+  /**
+   * Charges a request's output to the memory budget. The undo records of a `speculative` transaction, which SQLite
+   * commits ahead of its outcome, count too, since they stay as long as its answer does.
+   */
   #charge(
     transaction: ShardTransaction,
     local: LocalTransaction,
@@ -176,7 +186,7 @@ export class Executor {
     this.#parts.budget.produce(transaction, resultBytes + (speculative ? local.undoBytes : 0));
   }
 
-  /** Tells whether the last roundTrip has ended the transaction. If not, its client does so in the ordinary way. */
+  /** Tries to end the transaction with its last round trip. Returns false if its client has to ask for the commit. */
   #commit(
     transaction: ShardTransaction,
     local: LocalTransaction,

@@ -1,4 +1,5 @@
-// Why a shard rolls a transaction back, in the words that its client is given. None of these tells of a row.
+// The errors with which a shard rolls a transaction back. None of them reveals anything that the transaction read, so
+// they can be sent without a read fence.
 
 import type { Failure } from '../protocol/shard-messages.js';
 

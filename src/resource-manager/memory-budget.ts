@@ -1,21 +1,23 @@
-// Bounds, in bytes, what a shard holds for its transactions (rule 10). There are two kinds.
+// Bounds the memory that a shard holds for its transactions (rule 10). It counts two kinds of bytes.
 //
-// Output is what running has produced: results that wait for the log or for a connection, and the undo records of
-// speculative local. It goes away without any lock being released, so a request can safely wait its turn behind it.
-// Kept bytes are requests, and answers that may be asked for again. They can stay as long as somebody holds a lock,
-// and that somebody's next request must not wait for them. So past their bound a large request is refused.
+// - Output bytes are what running a request has produced: results that wait for the log or for a connection, and the
+//   undo records of speculative transactions. They go away without any lock being released. So when there are too many,
+//   a request can safely wait.
+// - Kept bytes are requests, and answers that a client may ask for again. They can stay for as long as some transaction
+//   holds a lock, so making that transaction's next request wait for them would be a deadlock. When there are too many,
+//   a large request is refused.
 
 import { LARGE_BYTES } from '../protocol/request-size.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
 
 const MEGABYTE = 2 ** 20;
-/** The shards of a database divide these among them, since one node may have to serve them all. */
+/** The shards of a database divide these budgets among them, since one node may have to serve them all. */
 const OUTPUT_BYTES = 32 * MEGABYTE;
 const KEPT_BYTES = 512 * MEGABYTE;
 const LEAST_OUTPUT_BYTES = MEGABYTE;
 const LEAST_KEPT_BYTES = 64 * MEGABYTE;
-/** A client with more than this still to receive has nothing run for it. Other clients go on. */
+/** While more than this waits to be sent to a client, the shard runs none of that client's requests. */
 const UNSENT_BYTES = 16 * MEGABYTE;
 const POLL_MS = 1;
 
@@ -30,19 +32,19 @@ export class MemoryBudget<Owner extends BudgetUser> {
   readonly #maxOutputBytes: number;
   readonly #maxKeptBytes: number;
   readonly #eased: () => void;
-  /** By client, each in order of arrival. The clients take turns. */
+  /** The waiting transactions of each client, in order of arrival. The clients are served round robin. */
   readonly #queues = new Map<NodeId, Set<Owner>>();
   readonly #waiting = new Map<Owner, Set<Owner>>();
-  /** The clients that have been sent large answers, and may not have taken them yet. */
+  /** The clients that have been sent large answers, and may not have received them yet. */
   readonly #receiving = new Set<NodeId>();
   readonly #backlogged = new Set<NodeId>();
   #outputBytes = 0;
-  /** The part of the output that the network has been handed since the last poll, and has not yet counted. */
+  /** The output bytes that were handed to the network since the last poll, and that it may not have counted yet. */
   #leavingBytes = 0;
   #keptBytes = 0;
   #cancelPoll: Cancel | undefined;
 
-  /** `eased` runs when `next` may have more to give, other than through a call of the owner's. */
+  /** `eased` is called when a poll of the network has freed memory, so that `next` may have a transaction to give. */
   constructor(runtime: Runtime, shards: number, eased: () => void) {
     this.#runtime = runtime;
     this.#maxOutputBytes = Math.max(OUTPUT_BYTES / shards, LEAST_OUTPUT_BYTES);
@@ -50,7 +52,7 @@ export class MemoryBudget<Owner extends BudgetUser> {
     this.#eased = eased;
   }
 
-  /** Whether the owner may run now. If not, `next` gives it in its turn. */
+  /** Returns whether the owner may run now. If not, the owner is queued until `next` returns it. */
   admit(owner: Owner): boolean {
     const { from } = owner;
     const isBacklogged = this.#backlogged.size > 0 && this.#backlogged.has(from);
@@ -80,13 +82,13 @@ export class MemoryBudget<Owner extends BudgetUser> {
     return undefined;
   }
 
-  /** The owner's output is now this much. */
+  /** Sets the owner's output bytes, in place of those that it had. */
   produce(owner: Owner, bytes: number): void {
     this.#outputBytes += bytes - owner.outputBytes;
     owner.outputBytes = bytes;
   }
 
-  /** The owner's answer has been handed to the network. */
+  /** Notes that the owner's answer has been handed to the network. */
   sent(owner: Owner): void {
     if (owner.outputBytes < LARGE_BYTES) return this.produce(owner, 0);
     this.#leavingBytes += owner.outputBytes;
@@ -95,12 +97,12 @@ export class MemoryBudget<Owner extends BudgetUser> {
     this.#pollSoon();
   }
 
-  /** Tells whether there is room for the request, which takes the place of what was kept for the owner. */
+  /** Sets the owner's kept bytes to the size of a request. Returns false, and keeps none, if there is no room. */
   keepRequest(owner: Owner, bytes: number): boolean {
     return this.#keep(owner, bytes, this.#maxKeptBytes);
   }
 
-  /** The same for an answer. Answers leave half of the room to requests. */
+  /** Like `keepRequest`, for an answer. Answers may fill only half of the budget, so that requests still get in. */
   keepAnswer(owner: Owner, bytes: number): boolean {
     return this.#keep(owner, bytes, this.#maxKeptBytes / 2);
   }

@@ -1,5 +1,5 @@
-// All of a shard's state that the log can rebuild: its SQLite and its request table. A follower fills
-// one from a checkpoint and updates, and a resource manager then serves from it.
+// A replica is all of a shard's state that the log can rebuild: its SQLite database and its request table. A follower
+// fills one from a checkpoint and the updates after it, and a resource manager can then serve from it.
 
 import type { RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
@@ -16,7 +16,7 @@ type Update = [
   changes: Uint8Array | null,
 ];
 
-/** What a commit vote carries: the row changes, and the result that a repeated request must get. */
+/** Encodes the update that a commit vote carries: the changeset, and the result that a repeated request must get. */
 export function encodeUpdate(
   id: RequestId,
   endedMs: number,
@@ -41,7 +41,7 @@ export class Replica {
     return new Replica(identity, ShardDatabase.create(identity, clock));
   }
 
-  /** Works on a checkpoint file in place. */
+  /** Opens a checkpoint file, so that updates are applied to the file itself. */
   static openFile(path: string, identity: ShardIdentity): Replica {
     return new Replica(identity, ShardDatabase.openFile(path, identity));
   }
@@ -66,7 +66,7 @@ export class Replica {
     if (allChanges.length > 0) this.database.replay(allChanges);
   }
 
-  /** Makes the file of `openFile` a whole checkpoint. */
+  /** Completes the file that `openFile` opened, which makes it a valid checkpoint. */
   save(): void {
     this.database.attachment = this.requests.encode();
     this.database.save();

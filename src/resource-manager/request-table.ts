@@ -1,13 +1,13 @@
-// How each client's latest transaction ended, so that a request that is sent again runs once (rule 7).
-// Commits get here through the log too, and are checkpointed. Other endings matter only to the
-// incarnation that gave them, since no other one accepts the same copy of a request.
+// The request table records how each client's latest transaction ended, so that a request that is sent again runs only
+// once (rule 7). Commits also reach the table through the log, and are checkpointed with it. Other endings need no log
+// write: a request names one incarnation, so only the incarnation that ended it can receive it again.
 
 import { type Ending, type GroupOutput, RETENTION_MS, type RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
 
 const SWEEP_MS = 60_000;
 const MAX_BYTES = 384 * 2 ** 20;
-/** Past this only small results are taken, so that a few large ones cannot use up the room for ids. */
+/** Past this size the table takes only small results, so that a few large ones cannot use up the room for ids. */
 const CROWDED_BYTES = 128 * 2 ** 20;
 const SMALL_RESULT_BYTES = 4096;
 const ENTRY_BYTES = 256;
@@ -28,9 +28,12 @@ type Stored = [horizonMs: number, entries: [string, Entry][]];
 
 export class RequestTable {
   readonly #entries = new Map<string, Entry>();
-  /** No forgotten id has a later stamp. Clocks decide when to forget, but this decides what may run. */
+  /**
+   * The latest stamp of any forgotten id. Clocks decide when an id is forgotten, but only this decides whether an id
+   * may run, so a wrong clock cannot make a request run twice.
+   */
   #horizonMs = 0;
-  /** No id that was turned away has a later stamp. There was no room to record it, and a copy of it must not run. */
+  /** The latest stamp of any id that was refused for lack of room. It was not recorded, yet no copy of it may run. */
   #refusedMs = 0;
   #sweptMs = 0;
   #bytes = 0;
@@ -59,12 +62,12 @@ export class RequestTable {
     if (entry?.sequence === id.sequence) return entry.ending;
     if (entry !== undefined && entry.sequence > id.sequence) return 'forgotten';
     if (id.stampMs <= this.#horizonMs) return 'forgotten';
-    // Nothing is forgotten early to make room, so a full table turns new clients away.
+    // Nothing is forgotten early to make room, so a full table refuses new clients.
     if (entry === undefined && this.#bytes >= MAX_BYTES) this.#refusedMs = Math.max(this.#refusedMs, id.stampMs);
     return id.stampMs <= this.#refusedMs ? FULL : 'new';
   }
 
-  /** Whether this output may take the place of the client's previous one (rule 10). */
+  /** Whether there is room to record this output in place of the client's previous one (rule 10). */
   hasRoomFor({ client }: RequestId, output: GroupOutput): boolean {
     if (this.#bytes < CROWDED_BYTES) return true;
     const previous = this.#entries.get(client);
@@ -78,19 +81,20 @@ export class RequestTable {
     this.#bytes += sizeOf(ending) - (previous === undefined ? 0 : sizeOf(previous.ending));
     this.#entries.set(client, {
       sequence,
-      // The entry stands for the client's earlier ids too, so forgetting it must bar them all.
+      // The entry stands for the client's earlier ids too, so when it is forgotten, the horizon must pass them all.
       stampMs: Math.max(stampMs, previous?.stampMs ?? 0),
       endedMs,
       ending: detach(ending),
     });
   }
 
-  /** Forgets what is older than the retention time. Cheap to call often. */
+  /** Forgets the entries that are older than the retention time. It is cheap to call often. */
   sweep(nowMs: number): void {
     if (Math.abs(nowMs - this.#sweptMs) < SWEEP_MS) return;
     this.#sweptMs = nowMs;
     for (const [client, entry] of this.#entries) {
-      // A stamp from a clock that runs ahead is kept until its time has passed. As the horizon, it would bar everybody.
+      // An entry stamped by a clock that runs ahead stays until that time has passed. If its stamp became the horizon
+      // now, the ids of all other clients would look forgotten.
       if (Math.max(entry.stampMs, entry.endedMs) > nowMs - RETENTION_MS) continue;
       this.#horizonMs = Math.max(this.#horizonMs, entry.stampMs);
       this.#bytes -= sizeOf(entry.ending);
@@ -103,7 +107,7 @@ function sizeOf(ending: Ending): number {
   return ENTRY_BYTES + (ending.type === 'aborted' ? ending.message.length : (ending.output?.length ?? 0));
 }
 
-/** A small view would keep alive the whole page of the log that it points into. */
+/** Copies an ending's output. A view would keep alive the whole page of the log that it points into. */
 function detach(ending: Ending): Ending {
   if (ending.type === 'aborted' || ending.output === null) return ending;
   return { type: ending.type, output: Buffer.from(ending.output) };

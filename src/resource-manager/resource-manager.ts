@@ -1,5 +1,8 @@
-// Serves one incarnation of a shard: takes transactions' requests, and hands each once to the `Executor` or to
-// `Termination`. No timer here decides an outcome: a late one only aborts what has not voted, or asks the log to.
+// A resource manager serves one incarnation of a shard. It receives the requests of transactions, recognizes those that
+// were sent again, and hands each new one to `Admission` or to `Termination`.
+//
+// No timer here decides an outcome. A timeout only aborts a transaction that has not voted, or asks the log service to
+// vote abort for the participants that are late.
 
 import type { Incarnation, Participant } from '../log-service/log-service.js';
 import type { Procedures } from '../protocol/procedure.js';
@@ -26,20 +29,21 @@ import { type Interactive, newRoundTrip, type ShardTransaction, type Voted } fro
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
 
-// Patience is counted in ticks, so that a pause of our own is not held against anybody else.
+// Waits are counted in ticks and not in elapsed time, so that a pause of this process is not blamed on others.
 const TICK_MS = 50;
-/** How long a wounded transaction's client has to end it. */
+/** How long the client of a wounded transaction has to end it, before the shard aborts it. */
 const WOUND_TICKS = 5;
-/** How long a vote waits for the others' once its client has fallen silent. */
+/** How long a transaction that has voted waits for the other participants' votes, once its client is silent. */
 const SUSPECT_TICKS = 30;
 /**
- * How long a released vote waits for the others', whatever its client does: every answer of the shard waits with it.
- * It has to outlast a busy node's queue, since an abort makes the shard run all its speculative local again.
+ * How long a released vote waits for the other participants' votes, whatever its client does. Every answer of the shard
+ * waits with it. Yet the wait has to outlast a busy node's queue, since an abort makes the shard run all its
+ * speculative transactions again.
  */
 const RELEASED_TICKS = 60;
-/** At this interval, a shard that voted first and has no outcome asks the client to reach the other participants. */
+/** At this interval, a shard that voted first and has no outcome asks the client to make the others vote. */
 const RELAY_TICKS = 3;
-/** How long past its deadline a transaction's client is told to wait for a slow log. */
+/** For how long past a transaction's deadline its client is told to keep waiting for a slow log. */
 const DECIDING_MS = 30_000;
 const QUIESCE_MS = 100;
 
@@ -106,7 +110,10 @@ export class ResourceManager {
     ];
   }
 
-  /** Starts no new transaction, and gives those under way a moment to end. Cancelling resumes service. */
+  /**
+   * Stops starting transactions, and calls `done` once those under way have ended or have had a moment to. Cancelling
+   * resumes service.
+   */
   quiesce(done: () => void): Cancel {
     this.#quiescing?.cancel();
     const waitMs = this.#transactions.size === 0 ? 0 : QUIESCE_MS;
@@ -118,7 +125,7 @@ export class ResourceManager {
     };
   }
 
-  /** Closes neither the replica nor the log. */
+  /** Stops serving. The replica and the log stay open, since they belong to the caller. */
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
     this.#stopTicking?.();
@@ -168,7 +175,8 @@ export class ResourceManager {
       transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
       this.#onCommit(transaction, transaction.state, body);
     }
-    // All the voter's answers wait for the outcome, so it should not have to find this out by a timeout.
+    // If this shard has not voted, it tells the voter so. All the voter's answers wait for the outcome, and would
+    // otherwise wait for a timeout.
     if (transaction?.state.kind === 'voted') return;
     const { client, sequence } = body;
     this.#runtime.network.send(from, shardService(voter), { type: 'no-vote', client, sequence });
@@ -183,7 +191,8 @@ export class ResourceManager {
     const transaction = this.#transactions.get(name);
     if (transaction?.from !== from || transaction.run !== undefined) return;
     const { state } = transaction;
-    // The client lives, and its last turn may be in another node's queue. Overruled now, that turn's vote would be doomed.
+    // The client is alive, and its last round trip may be waiting in another node's queue. Aborting here now would doom
+    // the vote that comes with that round trip, so the client gets more time.
     if (state.kind === 'interactive' && state.woundedTicks !== undefined)
       state.woundedTicks = WOUND_TICKS - RELEASED_TICKS;
     else if (state.kind !== 'interactive' || !('type' in state.progress)) this.#wound(transaction);
@@ -197,11 +206,11 @@ export class ResourceManager {
     const name = transactionName(ask.body);
     const known = this.#transactions.get(name);
     if (known === undefined) this.#onFirstAsk(from, ask, name);
-    // A client numbers its requests in order, and no longer waits for an earlier one.
+    // A client numbers its requests in order, and no longer waits for the answer to an earlier one.
     else if (known.from !== from || ask.request >= (known.request ?? 0)) this.#onLaterAsk(known, from, ask);
   }
 
-  /** What ran on one incarnation cannot go on, or run again unseen, on the next (rules 3 and 7). */
+  /** A transaction that ran on one incarnation may neither go on nor silently run again on the next (rules 3 and 7). */
   isMeantForMe(ask: Ask): boolean {
     return ask.incarnation === this.#incarnation;
   }
@@ -209,10 +218,10 @@ export class ResourceManager {
   #onFirstAsk(from: NodeId, ask: Ask, name: string): void {
     const { body } = ask;
     const transaction = this.#describe(from, ask, name);
-    // An idle shard has no tick to make room.
+    // An idle shard does not tick, so nothing else would sweep its request table.
     if (this.#stopTicking === undefined) this.#replica.requests.sweep(this.#runtime.clock.wallMs());
     const ending = transaction.readOnly ? 'new' : this.#replica.requests.find(body);
-    // If the client's clock is behind, none of its ids would run until it heard our time.
+    // If the client's clock is behind, all its ids look forgotten until it hears the shard's time.
     if (ending === 'forgotten' || (ending !== 'new' && body.stampMs <= this.#replica.requests.horizonMs))
       this.#greet(from);
     if (ending === 'forgotten') {
@@ -220,7 +229,8 @@ export class ResourceManager {
     } else if (ending !== 'new' && ending.type === 'committed') {
       this.#answer(transaction, ending);
     } else if (this.#transactions.size >= MAX_TRANSACTIONS) {
-      // The others would wait for a fence. Their clients ask again.
+      // Only a new transaction is refused. Any other answer would have to wait for a fence, so the shard stays silent,
+      // and the client asks again.
       if (ending === 'new' && 'ageMs' in body) this.#termination.abort(transaction, OVERLOADED);
     } else {
       this.#transactions.set(name, transaction);
@@ -287,7 +297,7 @@ export class ResourceManager {
       interactive.progress = newRoundTrip(body);
       if (!this.#budget.keepRequest(transaction, bytesOfBody(body)))
         this.#termination.abort(transaction, NO_ROOM_FOR_REQUEST);
-      // A wounded transaction may still commit, as long as it waits for nothing.
+      // A wounded transaction may still commit with this round trip, as long as it waits for no lock.
       else if (!wounded || body.commit) this.#admission.advance(transaction);
       if (wounded && transaction.state === interactive) this.#termination.abort(transaction, WOUNDED);
     } else {
@@ -305,7 +315,7 @@ export class ResourceManager {
     return turn === expected && (!commit || this.#isAmong(commit.participants));
   }
 
-  /** Whether these are distinct shards, and this incarnation is one of them. */
+  /** Whether the participants are distinct shards, and this incarnation is one of them. */
   #isAmong(participants: readonly Participant[]): boolean {
     const { shard, database } = this.#replica;
     return (
@@ -331,8 +341,9 @@ export class ResourceManager {
   }
 
   /**
-   * Between turns, a transaction's commit may be on its way, so its client gets to end it. The client then
-   * also knows before any lock goes, and shows no more rows. One that has voted waits for no lock, and ends by itself.
+   * Makes a younger transaction give up its locks. Between round trips its commit may be on its way, so its client is
+   * asked to end it. The client then also knows before any lock is released, and shows no more rows. A transaction that
+   * has voted is left alone, since it waits for no lock and ends by itself.
    */
   #wound(transaction: ShardTransaction): void {
     const { state } = transaction;
@@ -400,7 +411,8 @@ export class ResourceManager {
   #finish(transaction: ShardTransaction, answer: Answer): void {
     this.#transactions.delete(transaction.name);
     this.#admission.remove(transaction);
-    // Between turns nobody waits for the answer. Unwarned, the client would have another shard release a doomed vote.
+    // Between round trips no request waits for this answer, so the client gets a notice. Otherwise it would send its
+    // commit to another shard, which would release a vote that is bound to abort.
     if (transaction.request === undefined && answer.type === 'aborted' && answer.code === 'CONFLICT') {
       this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
     }

@@ -1,4 +1,4 @@
-// The results of one request, as they come in. They share one answer, so together they have a bound (rule 10).
+// Collects the results of one request's steps. They travel in one answer, so their total size has a bound (rule 10).
 
 import type { StepResult } from '../protocol/shard-messages.js';
 import { isBytes } from '../runtime/realm.js';
@@ -6,9 +6,9 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { bytesOf, DEFAULT_LIMITS } from '../sqlite/limits.js';
 
 export interface ResultBuffer {
-  /** Of the group of steps that is running. */
+  /** The results of the group of steps that is running. */
   results: StepResult[];
-  /** Of all the request's groups. */
+  /** The size of the results of all the request's groups. */
   resultBytes: number;
 }
 
@@ -19,7 +19,7 @@ export function addResult(buffer: ResultBuffer, result: StepResult): void {
   else for (const row of result.rows) buffer.resultBytes += bytesOf(row);
 }
 
-/** Before a step, since one that has written cannot be refused afterwards. */
+/** Refuses to go on if the results are too large. Call it before a step: one that has written cannot be refused. */
 export function checkRoom({ resultBytes }: ResultBuffer): void {
   if (resultBytes <= DEFAULT_LIMITS.resultBytes) return;
   const limit = `${DEFAULT_LIMITS.resultBytes / 2 ** 20} MB`;

@@ -1,4 +1,4 @@
-// A transaction as one shard knows it, from its first request to its last answer.
+// The state of a transaction on one shard, from its first request to its last answer.
 
 import type { Participant } from '../log-service/log-service.js';
 import type { Answer, BodyOf, Commit, GroupOutput } from '../protocol/shard-messages.js';
@@ -8,7 +8,7 @@ import type { ResultBuffer } from './result-buffer.js';
 import type { Dependent } from './speculation.js';
 import type { LocalTransaction } from './storage/local-transaction.js';
 
-/** A turn of an interactive transaction that has not run to its end. */
+/** A round trip is one request of an interactive transaction with its answer. This is one that is still running. */
 export interface RoundTrip extends ResultBuffer {
   readonly body: BodyOf<'execute'>;
   readonly outputs: GroupOutput[];
@@ -21,38 +21,38 @@ export function newRoundTrip(body: BodyOf<'execute'>): RoundTrip {
 export interface Interactive {
   readonly kind: 'interactive';
   readonly local: LocalTransaction;
-  /** The number of the latest turn, and either that turn or its answer. */
+  /** The number of the latest round trip. `progress` is that round trip while it runs, and then its answer. */
   roundTrip: number;
   progress: RoundTrip | Answer;
-  /** The transaction manager planned with the catalog that this shard has. */
+  /** Whether the client is known to have planned with the catalog that this shard has. */
   catalogChecked: boolean;
-  /** Ticks since it was wounded. */
+  /** The ticks since the transaction was wounded, if it has been. */
   woundedTicks: number | undefined;
 }
 
-/** Has voted commit among several participants, and waits for the outcome. */
+/** The transaction has voted commit as one of several participants, and waits for the outcome. */
 export interface Voted {
   readonly kind: 'voted';
   readonly participants: Participant[];
-  /** It voted with its last turn, so the others vote at its word. */
+  /** Whether this shard voted with the last round trip, and so has asked the other participants to vote. */
   readonly first: boolean;
-  /** The local, while its locks protect it. A released vote has handed it to `Speculation`. */
+  /** The local transaction, while its locks protect it. After a released vote, `Speculation` has it instead. */
   readonly locked: LocalTransaction | undefined;
   ticks: number;
-  /** Ticks since its client was last heard. */
+  /** The ticks since the shard last heard from the client. */
   quietTicks: number;
 }
 
 export type State =
-  /** Not started: the log is congested, too much output waits, or the shard is about to move. */
+  /** It has not started, because the log is congested, the memory budget is used up, or the shard is about to move. */
   | { readonly kind: 'held'; readonly body: BodyOf<'run' | 'execute'> }
-  /** On the fast path, waiting for others' locks. */
+  /** It came whole in one request, and is running or waiting for the locks of others. */
   | { readonly kind: 'one-shot'; readonly body: BodyOf<'run'> }
-  /** Its first turn here is its last. It waits for others' locks, and holds only the shard, shared. */
+  /** Its first round trip here is also its last. While it waits for rows, it holds only the shared shard lock. */
   | { readonly kind: 'single-round-trip'; readonly body: BodyOf<'execute'>; readonly commit: Commit }
   | Interactive
   | Voted
-  /** Over for the shard. Only its answer waits, for the log and for its dependency. */
+  /** It has ended on this shard. Only its answer still waits, for the log and for its dependency. */
   | { readonly kind: 'answering' };
 
 export interface ShardTransaction extends Dependent<ShardTransaction>, BudgetUser {
@@ -61,17 +61,17 @@ export interface ShardTransaction extends Dependent<ShardTransaction>, BudgetUse
   readonly sequence: number;
   stampMs: number;
   readonly ageMs: number;
-  /** It may have been under way on the predecessor. */
+  /** Whether the transaction may have been running on the previous incarnation when that one was lost. */
   readonly orphan: boolean;
   readonly startedMs: number;
   readonly deadlineMs: number;
-  /** The request of a transaction on the fast path, which the shard can run again by itself. */
+  /** The request of a one-shot transaction, which the shard keeps so that it can run the transaction again. */
   readonly run: BodyOf<'run'> | undefined;
   oneShot: boolean;
-  /** It cannot write, so running it twice is harmless and its id is not recorded. */
+  /** Whether this is a one-shot read. Running one twice is harmless, so its id is not recorded. */
   readonly readOnly: boolean;
   state: State;
-  /** Who asked last, and gets the answer. */
+  /** The sender of the latest request, which gets the answer. */
   from: NodeId;
   request: number | undefined;
 }

@@ -1,37 +1,38 @@
-// What a shard does between releasing a transaction's locks at its vote and hearing its outcome (rule 4).
+// Keeps track of speculation: what a shard runs between a released vote and its outcome (rule 4). A released vote is a
+// commit vote at which the shard frees the transaction's row locks, without waiting for the outcome.
 //
-// Everything that runs on the shard after such a released vote depends on it, whichever rows it touches. A released
-// vote in turn depends on the one before, so a transaction need name only the latest. While one is undecided, the
-// shard keeps the before-images of all that follows it. docs/log-service.md has the argument.
+// Every transaction that runs on the shard after a released vote depends on that vote, whichever rows it touches. Each
+// released vote depends on the previous one, so a transaction need name only the latest. While a released vote is
+// undecided, the shard keeps the undo records of all that follows it. docs/log-service.md says why this is safe.
 
 import type { Outcome } from '../log-service/log-service.js';
 import { invariant } from '../runtime/invariant.js';
 import type { LocalTransaction } from './storage/local-transaction.js';
 
 export interface Dependent<Self> {
-  /** The latest released vote that it may have seen. A transaction that has been rolled back has none. */
+  /** The latest released vote whose writes the transaction may have seen. It has none once it is rolled back. */
   dependency: ReleasedVote<Self> | undefined;
 }
 
 export interface ReleasedVote<Owner> {
   readonly transaction: string;
   outcome: Outcome | undefined;
-  /** Its own local, and then those that SQLite committed before the next released vote, in that order. */
+  /** The voter's own local transaction, and then those that SQLite committed before the next released vote. */
   locals: LocalTransaction[];
-  /** Those whose `dependency` it is. */
+  /** The transactions that have this vote as their `dependency`. */
   dependents: Set<Owner>;
   onCommit: (() => void)[];
 }
 
 export class Speculation<Owner extends Dependent<Owner>> {
-  /** The undecided ones, oldest first. Each belongs to a transaction under way, which bounds them (rule 10). */
+  /** The undecided released votes, oldest first. The limit on transactions under way bounds them (rule 10). */
   readonly #votes: ReleasedVote<Owner>[] = [];
 
   get isActive(): boolean {
     return this.#votes.length > 0;
   }
 
-  /** The owner is reading or writing the shard's present state. */
+  /** Notes that the owner is reading or writing the shard's present state, and so depends on the latest vote. */
   observe(owner: Owner): void {
     const latest = this.#votes.at(-1);
     if (latest === undefined || latest === owner.dependency) return;
@@ -40,7 +41,7 @@ export class Speculation<Owner extends Dependent<Owner>> {
     latest.dependents.add(owner);
   }
 
-  /** What the owner has seen no longer matters. */
+  /** Drops the owner's dependency, since what it has seen no longer matters. */
   forget(owner: Owner): void {
     owner.dependency?.dependents.delete(owner);
     owner.dependency = undefined;
@@ -51,14 +52,14 @@ export class Speculation<Owner extends Dependent<Owner>> {
     return dependency?.outcome === 'commit' ? undefined : dependency?.transaction;
   }
 
-  /** Commits the owner's local in SQLite, where others see it. It is undone if an undecided vote aborts. */
+  /** Commits a local transaction in SQLite, where others see it. It will be undone if an undecided vote aborts. */
   expose(owner: Owner, local: LocalTransaction): void {
     this.observe(owner);
     local.commit();
     this.#votes.at(-1)?.locals.push(local);
   }
 
-  /** Exposes the local of a transaction that has voted, and makes all that follows depend on it. */
+  /** Exposes the writes of a transaction that has voted, and makes all that follows depend on its vote. */
   release(owner: Owner, transaction: string, local: LocalTransaction): ReleasedVote<Owner> {
     const vote = { transaction, outcome: undefined, locals: [], dependents: new Set<Owner>(), onCommit: [] };
     this.#votes.push(vote);
@@ -66,7 +67,9 @@ export class Speculation<Owner extends Dependent<Owner>> {
     return vote;
   }
 
-  /** Gives a callback for the log. `done` runs once the log has called it, and all that the owner saw has committed. */
+  /**
+   * Returns a callback for the log. `done` runs once the log has called it and the owner's dependency has committed.
+   */
   onceCommitted({ dependency }: Owner, done: () => void): () => void {
     if (dependency === undefined || dependency.outcome === 'commit') return done;
     let awaited = 2;
@@ -83,8 +86,9 @@ export class Speculation<Owner extends Dependent<Owner>> {
   }
 
   /**
-   * Takes back the vote and all that came after it, and gives the transactions that it did so for, in their order.
-   * `rollBack` undoes the local of one that still holds its locks. Those go first, since nothing has written over them.
+   * Undoes the vote and all that came after it, and returns the transactions that were undone, in their order.
+   * `rollBack` undoes a transaction that still holds its locks. Those are undone first, since nothing has written over
+   * their rows.
    */
   abort(vote: ReleasedVote<Owner>, rollBack: (owner: Owner) => void): Owner[] {
     invariant(vote.outcome === undefined, 'a vote is taken back once');
@@ -97,7 +101,10 @@ export class Speculation<Owner extends Dependent<Owner>> {
   }
 }
 
-/** Gives what the vote held. An idle transaction may point to the vote for long, and must not keep all that alive. */
+/**
+ * Records the outcome, empties the vote, and returns what it held. An idle transaction may point to the vote for a long
+ * time, and must not keep all that alive.
+ */
 function decide<Owner>(vote: ReleasedVote<Owner>, outcome: Outcome): ReleasedVote<Owner> {
   const before = { ...vote };
   vote.outcome = outcome;

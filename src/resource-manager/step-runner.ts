@@ -1,4 +1,5 @@
-// Runs a transaction's steps on the shard's SQLite, each under the locks that its footprint needs.
+// Runs a transaction's steps on the shard's SQLite. A step is an operation or a procedure call. Before each operation,
+// the runner takes the locks that the operation's footprint needs.
 
 import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
@@ -20,7 +21,7 @@ export interface StepOwner extends Locker {
   readonly deadlineMs: number;
 }
 
-/** Thrown through a procedure to stop it. It is no Error, since a stack trace is costly. */
+/** Stops a procedure by being thrown through it. It is not an Error, since a stack trace is costly. */
 class Interruption {
   readonly output: GroupOutput | 'blocked';
 
@@ -58,8 +59,8 @@ export class StepRunner<Owner extends StepOwner> {
   }
 
   /**
-   * Runs the steps that have no result yet, and gathers theirs. 'blocked' means that the owner
-   * waits for a lock: an interactive local can go on from there, and an oneShot one has to start over.
+   * Runs the steps that have no result in the buffer yet, and adds theirs. 'blocked' means that the owner waits for a
+   * lock. An interactive transaction can later go on from that step, and a one-shot transaction has to start over.
    */
   run(owner: Owner, local: LocalTransaction, steps: readonly Step[], buffer: ResultBuffer): GroupOutput | 'blocked' {
     const { results } = buffer;
@@ -93,7 +94,7 @@ export class StepRunner<Owner extends StepOwner> {
     if (!locks.acquire(owner, request)) throw BLOCKED;
   }
 
-  /** Spares most fast-path statements the making of a request. */
+  /** A quick test that spares most statements of one-shot transactions the building of a lock request. */
   #conflictsWithNoLock(operation: Operation, footprint: Footprint): boolean {
     if (!this.#locks.covers(footprint.writes) && !this.#locks.covers(footprint.reads)) return true;
     const table = soleTable(footprint);
@@ -128,7 +129,7 @@ export class StepRunner<Owner extends StepOwner> {
     const { shard } = this.#replica;
     const requests = this.#lockRequestsOf(local);
     const home = shardOf(key, requests.catalog);
-    // Shard 0 takes any key, for procedures on unpartitioned tables.
+    // Shard 0 accepts a call with any key, since the procedure may use only tables that are not partitioned.
     if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
 
     const keys = [key];

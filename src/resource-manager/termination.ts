@@ -1,6 +1,10 @@
-// The ways in which a transaction ends on a shard, and when its answer may leave: a commit once the log
-// has decided it (rule 1), and anything else that tells of what was read once it is fenced (rule 5).
-// Either also waits for the released votes that the transaction may have seen (rule 4).
+// Ends transactions on a shard, and decides when their answers may be sent.
+//
+// - A commit is acknowledged once the log has recorded it (rule 1).
+// - Any other answer that reveals what was read waits for a read fence (rule 5): a quorum's confirmation that this
+//   incarnation has not been replaced, and that its earlier single-shard votes have committed.
+//
+// Both also wait for the released votes whose writes the transaction may have seen (rule 4).
 
 import type { Incarnation, Outcome, Participant } from '../log-service/log-service.js';
 import {
@@ -34,11 +38,11 @@ export interface TerminationParts {
   readonly speculation: Speculation<ShardTransaction>;
   /** Sends the last answer and forgets the transaction. */
   finish(transaction: ShardTransaction, answer: Answer): void;
-  /** These transactions of the fast path were undone, and start over. Others may have stopped waiting for locks. */
+  /** Starts over one-shot transactions that were undone, and wakes any that waited for the locks of those undone. */
   rerun(transactions: readonly ShardTransaction[]): void;
 }
 
-/** What a commit vote logs. */
+/** The contents of the update that a commit vote logs. */
 interface Result {
   readonly output: Uint8Array | null;
   readonly changes: Uint8Array | undefined;
@@ -63,12 +67,12 @@ export class Termination {
     this.#rerun = parts.rerun;
   }
 
-  /** Whether a last turn that votes among these participants frees its rows at once. */
+  /** Whether a vote that comes with the last round trip frees its row locks at once, given these participants. */
   releasesAtVote(participants: readonly Participant[]): boolean {
     return participants.length === 1 || this.#log.enforcesDependencies;
   }
 
-  /** Ends a transaction of the fast path. */
+  /** Ends a one-shot transaction that has run. Its writes are committed if `keep` is set, and otherwise undone. */
   completeOneShot(transaction: ShardTransaction, local: LocalTransaction, output: GroupOutput, keep: boolean): void {
     if (!transaction.readOnly && !this.#replica.requests.hasRoomFor(transaction, output)) {
       local.abort();
@@ -89,7 +93,7 @@ export class Termination {
     this.#releaseLocks(transaction);
     const finish = (): void => this.#finish(transaction, { type: 'read', output });
     if (this.#log.isFenced && !this.#speculation.isActive) return finish();
-    // A timeout tells of no row. Waiting for a fence, past its deadline, it would be blamed on the log.
+    // A timeout reveals no row. If it waited for a fence past its deadline, the log would be blamed for the delay.
     if (output.type === 'failed' && output.code === 'TIMEOUT') return finish();
     this.#speculation.observe(transaction);
     this.fenceReads(transaction, finish);
@@ -110,8 +114,9 @@ export class Termination {
   }
 
   /**
-   * Ends a transaction whose last turn has just run, so that it holds all its locks on all shards (rule 4), and asks
-   * the other participants to vote. Returns false, having changed nothing, if the client has to end it instead.
+   * Ends a transaction whose last round trip has just run, and asks the other participants to vote. The transaction
+   * holds all its locks on all shards by now (rule 4). Returns false, having changed nothing, if the client has to end
+   * the transaction instead.
    */
   commitLastRoundTrip(
     transaction: ShardTransaction,
@@ -146,18 +151,20 @@ export class Termination {
     return true;
   }
 
-  /** Ends an interactive transaction at its client's wish. */
+  /** Rolls back an interactive transaction because its client asked for that. */
   rollBack(transaction: ShardTransaction): void {
     this.#undo(transaction);
     this.#endUnchanged(transaction, undefined);
   }
 
-  /** Takes away the locks of a transaction that cannot commit. The answer tells of no row, so it needs no fence. */
+  /**
+   * Rolls back a transaction that cannot commit, and answers at once. The answer reveals no row, so it needs no fence.
+   */
   abort(transaction: ShardTransaction, { code, message }: Failure): void {
     this.#finish(transaction, this.bar(transaction, { code, message }));
   }
 
-  /** Makes sure that this incarnation never commits the transaction. */
+  /** Rolls the transaction back and records that, so that this incarnation never commits it. Sends no answer. */
   bar(transaction: ShardTransaction, failure: Failure): Ending {
     const ending: Ending = { type: 'aborted', ...failure };
     this.#undo(transaction);
@@ -168,7 +175,9 @@ export class Termination {
     return ending;
   }
 
-  /** A replaced resource manager may still be running, and must not tell of its old state. */
+  /**
+   * Answers after a fence, since a replaced resource manager may still be running, and must not reveal its old state.
+   */
   answerFenced(transaction: ShardTransaction, answer: Answer): void {
     this.fence(() => this.#finish(transaction, answer));
   }
@@ -177,12 +186,18 @@ export class Termination {
     this.#log.fence(done);
   }
 
-  /** Rule 5. The fence covers the lone votes that the transaction may have seen, and its dependency the others. */
+  /**
+   * Calls `done` once all that the transaction may have seen has committed (rule 5). The fence covers the single-shard
+   * votes, and the transaction's dependency covers the others.
+   */
   fenceReads(transaction: ShardTransaction, done: () => void): void {
     this.fence(this.#speculation.onceCommitted(transaction, done));
   }
 
-  /** The shard moves on at once. The vote fails only with its dependency, or if the shard has been replaced. */
+  /**
+   * Commits in SQLite and frees the locks without waiting for the log. The vote can fail in only two ways: its
+   * dependency aborts, which undoes it, or the shard has been replaced, and then no later vote counts either.
+   */
   #commitSingleShard(transaction: ShardTransaction, local: LocalTransaction, result: Result): void {
     const speculation = this.#speculation;
     const update = this.#updateOf(transaction, result);
@@ -221,7 +236,7 @@ export class Termination {
 
   #vote(transaction: ShardTransaction, state: Voted, result: Result, decided: (outcome: Outcome) => void): void {
     const update = this.#updateOf(transaction, result);
-    // The shard knows the outcome early if it hears first that the dependency has aborted.
+    // If the dependency aborts first, the transaction has been undone by the time that the log reports its outcome.
     const unlessUndone = (outcome: Outcome): void => {
       if (transaction.state === state) decided(outcome);
     };
@@ -239,7 +254,7 @@ export class Termination {
     }
   }
 
-  /** A released vote has aborted. The log counts no vote that names it, so its dependents are free to start over. */
+  /** Undoes an aborted released vote. The log counts no vote that depends on it, so its dependents can start over. */
   #undoReleasedVote(vote: ReleasedVote<ShardTransaction>): void {
     const undone = this.#speculation.abort(vote, (dependent) => this.#undo(dependent));
     this.#runtime.meter.count('undone_transactions', undone.length);
@@ -259,7 +274,10 @@ export class Termination {
     this.#finish(transaction, ending);
   }
 
-  /** The ending is recorded only behind the fence. Until then, what the transaction read may yet be taken back. */
+  /**
+   * Ends a transaction that changed nothing. The ending is recorded only after the fence, because until then the writes
+   * that the transaction read may yet be undone.
+   */
   #endUnchanged(transaction: ShardTransaction, output: GroupOutput | undefined): void {
     const ending: Ending = { type: 'released', output: output === undefined ? null : encode(output) };
     if (output?.type === 'failed') this.#runtime.meter.count('aborts', 1, output.code);
@@ -270,7 +288,7 @@ export class Termination {
     });
   }
 
-  /** Rolls back the local that the transaction's locks still protect. */
+  /** Rolls back the local transaction, if the transaction's locks still protect one. */
   #undo({ name, state }: ShardTransaction): void {
     if (state.kind === 'voted') state.locked?.abort();
     if (state.kind !== 'interactive') return;

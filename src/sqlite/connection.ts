@@ -1,4 +1,4 @@
-// The one SQLite connection that all of a shard's transactions share, and its settings.
+// Opens the one SQLite connection that all of a shard's transactions share, and switches its settings.
 
 import Sqlite, { type Database, type Statement } from 'better-sqlite3';
 import { invariant } from '../runtime/invariant.js';
@@ -11,7 +11,7 @@ const MAX_PAGES = 0xfffffffe;
 
 export class SqliteConnection {
   readonly sqlite: Database;
-  /** The open SQLite transaction has changed a schema, so after a rollback the parsed one cannot be trusted. */
+  /** Whether the open SQLite transaction has changed a schema. If so, the parsed schema is wrong after a rollback. */
   schemaTouched = false;
   readonly #verbs = new Map<Verb, Statement>();
   readonly #pageLimit: number;
@@ -19,11 +19,12 @@ export class SqliteConnection {
 
   constructor(path: string, shardBytes: number) {
     this.sqlite = new Sqlite(path);
-    // We write sqlite_schema and shadow tables. What a client sends is kept from them before it runs.
+    // SprintDB itself writes sqlite_schema and shadow tables. A client's statement that would is refused before it
+    // runs.
     this.sqlite.unsafeMode(true);
     this.#pageLimit = Math.min(MAX_PAGES, Math.ceil(shardBytes / PAGE_BYTES));
     this.sqlite.exec(`PRAGMA page_size = ${PAGE_BYTES}; PRAGMA max_page_count = ${this.#pageLimit}`);
-    // One loads code from a file, and the other takes a pointer to call.
+    // The first function loads code from a file, and the second takes a pointer to call.
     for (const name of ['load_extension', 'fts3_tokenizer']) {
       const refuse = (): never => {
         throw unsupported(`${name}() reaches outside the database, so SprintDB does not offer it.`);
@@ -54,13 +55,13 @@ export class SqliteConnection {
     statement.run();
   }
 
-  /** Makes or drops temporary objects of ours. */
+  /** Creates or drops SprintDB's own temporary objects. */
   define(sql: string): void {
     this.schemaTouched ||= this.inTransaction;
     this.sqlite.exec(sql);
   }
 
-  /** Statements compiled during `steps` neither check nor act on foreign keys, then or later. */
+  /** Statements compiled during `steps` neither check nor act on foreign keys, even when they run later. */
   withoutForeignKeys<Result>(steps: () => Result): Result {
     invariant(!this.inTransaction, 'foreign keys are switched between SQLite transactions');
     this.#switch('foreign_keys = OFF');
@@ -72,7 +73,10 @@ export class SqliteConnection {
     }
   }
 
-  /** One SQLite transaction for rows that were accepted once: no check or limit may refuse them now. */
+  /**
+   * Runs `steps` in one SQLite transaction that no constraint check or size limit can refuse. It is for writing back
+   * rows that were accepted once: in replay, in undo and in loading a checkpoint.
+   */
   restoring(steps: () => void): void {
     this.withoutForeignKeys(() =>
       this.withoutChecks(() =>
@@ -85,7 +89,7 @@ export class SqliteConnection {
     );
   }
 
-  /** Statements compiled during `steps` pass over CHECK constraints, then or later. */
+  /** Statements compiled during `steps` skip CHECK constraints, even when they run later. */
   withoutChecks(steps: () => void): void {
     this.#switch('ignore_check_constraints = ON');
     try {
@@ -107,7 +111,7 @@ export class SqliteConnection {
     }
   }
 
-  /** A flag changes when its pragma is compiled. Running it would only discard every prepared statement. */
+  /** SQLite sets a flag when it compiles the pragma. Running the pragma too would discard every prepared statement. */
   #switch(assignment: string): void {
     this.sqlite.prepare(`PRAGMA ${assignment}`);
   }

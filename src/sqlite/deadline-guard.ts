@@ -1,6 +1,7 @@
-// Ends runaway statements. better-sqlite3 cannot interrupt SQLite, but a function that throws ends a
-// statement, so every loop gets a WHERE term that calls one. Between two calls lies at most one scan.
-// It throws past the deadline, and when the statement's temporary files pass their bound.
+// Ends runaway statements. better-sqlite3 cannot interrupt SQLite, but a user function that throws ends a statement. So
+// the guard edits a statement to give each of its loops a WHERE term that calls such a function, and at most one scan
+// lies between two calls. The function throws once the deadline has passed, or once the statement's temporary files
+// have outgrown their bound.
 
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../runtime/runtime.js';
@@ -13,26 +14,26 @@ import { TemporaryFiles } from './temporary-files.js';
 
 const TICK = `${RESERVED}tick`;
 const TICKS_PER_LOOK = 8;
-/** A statement that ends sooner never pays for a look at its files. */
+/** How often the temporary files are measured. A statement that ends sooner never pays for that. */
 const FILES_LOOK_MS = 100;
 const AFTER_WHERE = new Set(['GROUP', 'HAVING', 'ORDER', 'LIMIT', 'UNION', 'INTERSECT', 'EXCEPT', 'RETURNING']);
 const JOIN_WORDS = new Set([',', 'JOIN', 'NATURAL', 'LEFT', 'RIGHT', 'FULL', 'OUTER', 'INNER', 'CROSS']);
 const AFTER_ALIAS = new Set(['ON', 'USING', 'INDEXED', 'NOT']);
-/** Text that may have a subquery or a parameter. */
+/** Matches text that may hold a subquery or a parameter, which are the things that get edited. */
 const EDITABLE = /\bfrom\b|[?:@$]/i;
 const QUERY_STARTS = new Set(['SELECT', 'VALUES', 'WITH']);
 const VERBS = new Set(['SELECT', 'VALUES', 'INSERT', 'REPLACE', 'UPDATE', 'DELETE']);
 
 /** One table, subquery or table-valued function after FROM. */
 interface Source {
-  /** Leaves out a function's arguments. */
+  /** The tokens that name the source, without the arguments of a table-valued function. */
   readonly range: TokenRange;
-  /** Its last token before any alias. */
+  /** The source's last token before its alias. */
   readonly last: number;
   readonly alias: number | undefined;
-  /** Its ON clause, or the place for one, if it can have one. */
+  /** The source's ON clause, or an empty range where one could go. Undefined if it cannot have one. */
   readonly on: TokenRange | undefined;
-  /** The sources of a join in parentheses. */
+  /** The sources inside, if this source is a join in parentheses. */
   readonly nested: readonly Source[] | undefined;
 }
 
@@ -54,7 +55,7 @@ export class DeadlineGuard {
     });
   }
 
-  /** Before each operation. */
+  /** Call it before each operation. */
   start(deadlineMs: number): void {
     this.#deadlineMs = deadlineMs;
     this.#filesDueMs = undefined;
@@ -62,7 +63,7 @@ export class DeadlineGuard {
     this.#spools = false;
   }
 
-  /** The operation's result may be of any size, so its temporary files are bounded only by the free disk. */
+  /** Lets the operation's result be of any size, so that only the free disk bounds its temporary files. */
   allowSpooling(): void {
     this.#spools = true;
   }
@@ -81,10 +82,10 @@ export class DeadlineGuard {
     else this.#files.check(this.#spools);
   }
 
-  /** Edits a statement, or the definition of a view or trigger. */
+  /** Adds the guard's calls to a statement, or to the definition of a view or trigger. */
   protect(text: SqlText): void {
     const columns: string[] = [];
-    // From the end, so that a subquery's edits lie inside those of the clause around it.
+    // The clauses are edited from the last to the first, so that a subquery's edits lie inside those around it.
     for (let from = text.words.length - 1; from > 0; from -= 1) {
       if (text.word(from) !== 'FROM' || ['DELETE', 'DISTINCT'].includes(text.word(from - 1))) continue;
       const where = text.find(from + 1, (word, index) => word === 'WHERE' || endsWhere(text, index));
@@ -95,12 +96,13 @@ export class DeadlineGuard {
   }
 
   /**
-   * SQLite tests a term in the outermost loop that it can, so each loop needs one that names its own column.
-   * Adds those to `columns`.
+   * Returns a guard term for each source. SQLite tests a term in the outermost loop that it can, so each term has to
+   * name a column of its own source. The names of those columns are added to `columns`.
    */
   #terms(text: SqlText, from: number, sources: readonly Source[], columns: string[]): string[] {
     return sources.map((source) => {
-      // A join in parentheses can be run on its own, where no term of the WHERE clause reaches it.
+      // SQLite may run a join in parentheses separately, out of the WHERE clause's reach, so its terms go in ON
+      // clauses.
       const inner = this.#terms(text, from, source.nested ?? [], columns);
       let placed = 0;
       for (const [position, { on }] of source.nested?.entries() ?? []) {
@@ -116,7 +118,10 @@ export class DeadlineGuard {
     });
   }
 
-  /** The rowid where there is one, since every index covers it. A correlated subquery has no answer. */
+  /**
+   * Picks the column that a source's guard term names. That is the rowid if there is one, since every index covers it.
+   * Returns undefined for a correlated subquery, which cannot be compiled alone.
+   */
   #columnOf(text: SqlText, from: number, range: TokenRange): string | undefined {
     const scopes = commonTablesAround(text, from);
     const cheapestOf = (list: string): string | undefined => {
@@ -124,7 +129,7 @@ export class DeadlineGuard {
       try {
         const sql = scopes.reduceRight((inner, scope) => `${scope} SELECT * FROM (${inner})`, select);
         const columns = this.#sqlite.prepare(sql).columns();
-        // An expression might fail, where SQLite alone would never have evaluated it.
+        // A stored column is preferred. An expression might fail, where without the guard it would never be evaluated.
         return (columns.find(({ name, column }) => column !== null && !EDITABLE.test(name)) ?? columns[0])?.name;
       } catch {
         return undefined;
@@ -134,14 +139,17 @@ export class DeadlineGuard {
   }
 }
 
-/** Adds to a WHERE or ON clause. Where there is none, its range is empty. */
+/** Adds terms to a WHERE or ON clause. An empty range means that the clause does not exist yet. */
 function addTerms(text: SqlText, keyword: string, [start, end]: TokenRange, terms: readonly string[]): void {
   const all = terms.join(' AND ') || '1';
   if (start < end) text.wrap([start + 1, end], `${all} AND (`, ')');
   else text.append(start - 1, ` ${keyword} ${all}`);
 }
 
-/** A name for a source that none beside it has. One that nothing can refer to is given a new one. */
+/**
+ * Returns a name that refers to this source and to no other beside it, or undefined if there is none. A source that the
+ * statement itself cannot refer to is given a new alias.
+ */
 function nameOf(text: SqlText, source: Source, sources: readonly Source[]): string | undefined {
   const given = ({ alias, range }: Source) =>
     alias === undefined && text.word(range[0]) === '(' ? undefined : text.name(alias ?? range[1] - 1);
@@ -174,7 +182,7 @@ function endsWhere(text: SqlText, index: number): boolean {
   return AFTER_WHERE.has(word);
 }
 
-/** Most words of a join can also name a column. */
+/** Whether a join operator starts here. One word does not tell, since most join keywords can also name a column. */
 function startsJoin(text: SqlText, index: number): boolean {
   const word = text.word(index);
   if (word === ',' || word === 'JOIN') return true;

@@ -1,9 +1,9 @@
-// From what better-sqlite3 throws to what a client is told.
+// Turns what better-sqlite3 throws into the errors that a client is given.
 
 import { isThrownBySqlite } from '../runtime/realm.js';
 import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 
-/** SQLite's errors keep their code and message. Anything else, such as a bug of ours, comes back as it is. */
+/** SQLite's errors keep their code and message. Anything else, such as a bug in SprintDB, is returned unchanged. */
 export function toSprintError(error: unknown): unknown {
   if (!isThrownBySqlite(error)) return error;
   return new SprintError(error.code.startsWith('SQLITE_') ? (error.code as ErrorCode) : 'SQLITE_ERROR', error.message);

@@ -1,5 +1,6 @@
-// better-sqlite3 takes and gives an INTEGER exactly only as a bigint. `BigInt(n)` and `Number(n)` each call into
-// V8's runtime, and a transaction converts hundreds of integers, so the common cases go around those calls.
+// Converts between numbers and bigints quickly. better-sqlite3 binds and returns an INTEGER exactly only as a bigint.
+// `BigInt(n)` and `Number(n)` each call into V8's runtime, and a transaction converts hundreds of integers, so the
+// common cases avoid those calls.
 
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Value } from '../sql/values.js';
@@ -11,7 +12,9 @@ const LOW = HALVES[0] === 1 ? 0 : 1;
 const HIGH = 1 - LOW;
 const INTEGER_RANGE = 2 ** 63;
 
-/** A whole number becomes an INTEGER, if it fits in one. */
+/**
+ * Turns a whole number into a bigint, which binds as INTEGER, if it fits in 64 bits. Other numbers stay as they are.
+ */
 export function widen(number: number): number | bigint {
   if ((number | 0) === number) {
     if (number >= 0 && number < SMALL.length) return SMALL[number | 0] as bigint;
@@ -22,7 +25,7 @@ export function widen(number: number): number | bigint {
   return Number.isInteger(number) && number < INTEGER_RANGE && number >= -INTEGER_RANGE ? BigInt(number) : number;
 }
 
-/** For an integer of 64 bits: a number, unless that would round it. */
+/** Turns a 64-bit integer into a number, unless that would round it. */
 export function narrow(integer: bigint): number | bigint {
   WHOLE[0] = integer;
   const low = HALVES[LOW] as number;

@@ -1,4 +1,4 @@
-// What a shard takes on. Past any of these an operation fails with LIMIT, and undoes itself.
+// The size limits of a shard. An operation that would pass one fails with LIMIT, and is undone.
 
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Value } from '../sql/values.js';
@@ -6,7 +6,7 @@ import type { Value } from '../sql/values.js';
 const MEGABYTE = 2 ** 20;
 
 export interface ShardLimits {
-  /** The text, as UTF-8, and the blobs of a row that a statement writes. Replay and checkpoints take any row. */
+  /** The text, as UTF-8, and the blobs of one row that a statement writes. Replay and checkpoints ignore this limit. */
   readonly rowBytes: number;
   /** The rows that one statement returns. */
   readonly resultBytes: number;
@@ -35,7 +35,7 @@ export function limitError(limits: ShardLimits, name: keyof ShardLimits): Sprint
   return new SprintError('LIMIT', `${subject} would exceed the limit of ${limits[name] / MEGABYTE} MB. ${remedy}`);
 }
 
-/** An estimate that needs no encoding: a character counts as one byte. */
+/** Estimates a row's encoded size without encoding it. A character counts as one byte. */
 export function bytesOf(row: readonly Value[]): number {
   let bytes = 8 * row.length;
   for (const value of row) {

@@ -1,3 +1,5 @@
+// Estimates the memory that the rows of a result take in JavaScript.
+
 import type { Value } from '../sql/values.js';
 
 /** What an array costs before it holds a value. */
@@ -6,7 +8,7 @@ export const VALUE_BYTES = 8;
 /** What a Buffer costs before it holds a byte. */
 export const BLOB_OVERHEAD_BYTES = 128;
 
-/** About what a row of a result takes in memory, with a byte for each character. */
+/** Estimates the memory of one row. A character counts as one byte. */
 export function memoryOf(row: readonly Value[]): number {
   let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
   for (const value of row) {

@@ -1,5 +1,5 @@
-// Rows in order, of which memory holds one page at most. The others lie in a temporary SQLite database, whose
-// file has no name, so it goes when the spool is closed or collected, or when the process dies.
+// A spool is a list of rows that keeps at most one page in memory. The other pages are in a temporary SQLite database.
+// Its file has no name, so it disappears when the spool is closed or garbage-collected, or when the process dies.
 
 import Sqlite, { type Database, type Statement } from 'better-sqlite3';
 import { decode, encode } from '../runtime/codec.js';
@@ -29,7 +29,7 @@ export class Spool implements Iterable<Value[]> {
     if (this.#bytes >= PAGE_BYTES) this.flush();
   }
 
-  /** Adds what another spool's `encodedPage` gave. */
+  /** Appends a page that another spool's `encodedPage` returned. */
   addEncodedPage(page: Uint8Array): void {
     this.flush();
     this.#write(page);
@@ -43,7 +43,7 @@ export class Spool implements Iterable<Value[]> {
     this.#bytes = 0;
   }
 
-  /** After `flush`. Pages are numbered from 0, and there is nothing past the last. */
+  /** Call `flush` first. Pages are numbered from 0, and a number past the last gives undefined. */
   encodedPage(index: number): Uint8Array | undefined {
     return this.#store?.select.get(index);
   }
@@ -77,7 +77,7 @@ export class Spool implements Iterable<Value[]> {
   }
 }
 
-/** MessagePack would write -0 as 0. No value is a boolean, so `false` stands for it. */
+/** MessagePack would write -0 as 0. No SQL value is a boolean, so `false` stands for -0. */
 function pageOfRows(rows: readonly Value[][]): Uint8Array {
   const isNegativeZero = (value: Value): boolean => Object.is(value, -0);
   return encode(

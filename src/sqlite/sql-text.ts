@@ -1,20 +1,20 @@
-// SQL as a row of tokens that can be edited. What is not edited keeps its spelling, comments included.
-// The edits that we make need only keywords and parentheses, so they work on whatever SQLite accepts.
+// SQL as a list of tokens that can be edited. Whatever is not edited keeps its spelling, comments included. Edits that
+// need only keywords and parentheses work on any text that SQLite accepts, with no need for a syntax tree.
 
 import type { Token } from 'sqlite3-parser';
 import { fold, unquote } from '../sql/names.js';
 import { tokensOf } from '../sql/syntax/tokens.js';
 
-/** Starts the name of every function, trigger and table of ours. */
+/** The prefix of every function, trigger and table that SprintDB adds to a database. */
 export const RESERVED = '_sprintdb_';
 
-/** Token indexes: the first, and the one after the last. */
+/** The index of the first token, and the index after the last. */
 export type TokenRange = readonly [start: number, end: number];
 
 export class SqlText {
   readonly sql: string;
   readonly tokens: readonly Token[];
-  /** In upper case. Quoted tokens keep their quotes, so none is taken for a keyword. */
+  /** The tokens in upper case. Quoted tokens keep their quotes and their case, so none is taken for a keyword. */
   readonly words: readonly string[];
   readonly #closers = new Map<number, number>();
   readonly #edits = new Map<number, string>();
@@ -39,7 +39,7 @@ export class SqlText {
     return this.words[index] ?? ';';
   }
 
-  /** The token read as a name, in the form in which names compare. */
+  /** The token as a name: without its quotes, and with its case folded. */
   name(index: number): string {
     return fold(unquote(this.tokens[index]?.text ?? ''));
   }
@@ -53,7 +53,10 @@ export class SqlText {
     return (this.#closers.get(index) ?? index) + 1;
   }
 
-  /** The first match outside any parentheses that open from `start` on, or else the end of this level. */
+  /**
+   * Returns the index of the first token from `start` on that matches, skipping what is inside parentheses. Without a
+   * match, returns the index of the ")" or ";" that ends this level.
+   */
   find(start: number, matches: (word: string, index: number) => boolean): number {
     let index = start;
     for (let word = this.word(index); word !== ')' && word !== ';'; word = this.word(index)) {
@@ -100,7 +103,7 @@ export class SqlText {
     this.#edits.set(index, text);
   }
 
-  /** Later edits go outside earlier ones. */
+  /** Puts text before and after a range, outside the edits made so far. */
   wrap([start, end]: TokenRange, before: string, after: string): void {
     this.replace(start, `${before}${this.#current(start)}`);
     this.append(end - 1, after);
@@ -110,7 +113,7 @@ export class SqlText {
     this.replace(index, `${this.#current(index)}${text}`);
   }
 
-  /** Appends text that stays outside later edits too. */
+  /** Appends text after a token, and after whatever later edits append to it. */
   closeAfter(index: number, text: string): void {
     this.replace(index, this.#current(index));
     this.#closings.set(index, text);

@@ -1,4 +1,4 @@
-// A prepared statement that binds by SQLite's parameter numbers, keeps to a deadline and bounds its result.
+// A prepared SQLite statement that binds by SQLite's parameter numbers, keeps to a deadline and bounds its result.
 
 import type { Database, RunResult, Statement } from 'better-sqlite3';
 import { isError } from '../runtime/realm.js';
@@ -26,11 +26,11 @@ export type Instruction = readonly [
 
 interface QueryOptions {
   readonly limits?: ShardLimits;
-  /** Sees what the statement will do before it is prepared, and may edit or refuse it. */
+  /** Is shown the statement's program before the statement is prepared, and may edit the text or throw. */
   readonly inspect?: (program: readonly Instruction[]) => void;
 }
 
-/** What a write gives. */
+/** The result of a write: the rows of its RETURNING clause, and how many rows it changed. */
 export interface Written {
   readonly rows: Value[][];
   readonly changes: number;
@@ -39,17 +39,17 @@ export interface Written {
 const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
 
 export class SqliteStatement {
-  /** Empty if the statement returns no rows. */
+  /** The names of the result columns. It is empty if the statement returns no rows. */
   readonly columns: readonly string[];
   readonly readonly: boolean;
   readonly loops: boolean;
   readonly #statement: Statement<Value[], Value[]>;
-  /** The parameter for each "?" of the prepared text. */
+  /** For each "?" of the prepared text, the index of the parameter that it stands for. */
   readonly #order: number[] = [];
   readonly #blanks: readonly ExactValue[];
   readonly #parameterCount: number;
   readonly #limits: ShardLimits;
-  /** The result could outgrow memory before it is complete. */
+  /** Whether the result could outgrow memory before it is complete, and so has to be measured row by row. */
   readonly #unbounded: boolean;
 
   constructor(
@@ -73,7 +73,7 @@ export class SqliteStatement {
       const mayRecurse = text.words.includes('WITH');
       if (mayRecurse || loops + Number(yields) > 1) guard.protect(text);
       this.loops = loops > 0 || yields;
-      // RETURNING has a loop of its own.
+      // In a write, one loop is that of RETURNING, and does not make the result larger.
       this.#unbounded = mayRecurse || yields || loops > (this.readonly ? 0 : 1);
       this.#statement = (text.edited ? prepare(sqlite, text.toString()) : written).safeIntegers(written.reader);
       if (written.reader) this.#statement.raw(true);
@@ -82,17 +82,17 @@ export class SqliteStatement {
     }
   }
 
-  /** For a statement without columns. With `exact`, parameters are `ExactValue`s. */
+  /** Runs a statement that returns no rows. With `exact`, the parameters are `ExactValue`s. */
   run(params: readonly Value[], exact = false): Pick<RunResult, 'changes'> {
     return this.#run(this.bind(params, exact));
   }
 
-  /** For a statement with columns. With `exact`, parameters and rows are `ExactValue`s. */
+  /** Runs a statement that returns rows. With `exact`, the parameters and the rows are `ExactValue`s. */
   rows(params: readonly Value[], exact = false): Value[][] {
     return this.#rows(this.bind(params, exact), exact);
   }
 
-  /** As `rows`, one at a time and any number. The connection is busy until the loop is left. */
+  /** Like `rows`, but yields the rows one at a time, with no limit. The connection is busy until the loop ends. */
   *iterate(params: readonly Value[], exact = false): Generator<Value[]> {
     try {
       for (const row of this.#statement.iterate(...this.bind(params, exact))) {
@@ -104,7 +104,7 @@ export class SqliteStatement {
     }
   }
 
-  /** A value for each place where the text has a parameter. */
+  /** Returns the values to bind: one for each "?" of the prepared text. */
   bind(params: readonly Value[], exact = false): ExactValue[] {
     if (params.length !== this.#parameterCount) {
       throw new SprintError('MISUSE', `The statement has ${this.#parameterCount} parameters, not ${params.length}.`);
@@ -119,7 +119,7 @@ export class SqliteStatement {
     return values;
   }
 
-  /** For a write, with columns or without, and the values that `bind` gave. */
+  /** Runs a write, with or without RETURNING, on the values that `bind` returned. */
   write(values: readonly ExactValue[], exact = false): Written {
     if (this.columns.length === 0) return { rows: [], changes: this.#run(values).changes };
     const rows = this.#rows(values, exact);
@@ -153,14 +153,14 @@ export class SqliteStatement {
     for (const row of this.#statement.iterate(...values)) {
       bytes += takeIn(row, exact);
       if (bytes > this.#limits.resultBytes) break;
-      // better-sqlite3 can give a row room for 17 values, however few it has.
+      // The copy is smaller: better-sqlite3 can give a row room for 17 values, however few it has.
       rows.push(row.slice());
     }
     if (bytes > this.#limits.resultBytes) this.#refuseResult();
     return rows;
   }
 
-  /** A write has ended before its rows are seen, so only its transaction can still take it back. */
+  /** A write has finished by the time that its rows are measured, so only a rollback of its transaction can undo it. */
   #refuseResult(): never {
     const { database } = this.#statement;
     if (!this.readonly && database.inTransaction) database.exec('ROLLBACK');
@@ -190,7 +190,7 @@ export class SqliteStatement {
   }
 }
 
-/** Narrows a row's integers in place, unless it is to be exact. Returns its `memoryOf`, from the same pass. */
+/** Turns a row's bigints into numbers in place, unless `exact` is set. Returns its `memoryOf`, from the same pass. */
 export function takeIn(row: Value[], exact = false): number {
   let bytes = ROW_OVERHEAD_BYTES + VALUE_BYTES * row.length;
   for (let index = 0; index < row.length; index += 1) {

@@ -1,5 +1,6 @@
-// Bounds the disk that one statement takes. SQLite moves a large sort or temporary b-tree into files that it has
-// already unlinked, and has no setting for their size. Only Linux shows them, so elsewhere the deadline is their bound.
+// Bounds the disk space that one statement takes. SQLite moves a large sort or temporary b-tree into files that it has
+// already unlinked, and has no setting for their size. Only Linux lets a process measure such files, so on other
+// systems the deadline is their only bound.
 
 import { readdirSync, readlinkSync, statfsSync, statSync } from 'node:fs';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -7,9 +8,9 @@ import { SprintError } from '../runtime/sprint-error.js';
 const MEGABYTE = 2 ** 20;
 const LEAST_ALLOWED_BYTES = 256 * MEGABYTE;
 const DESCRIPTORS = '/proc/self/fd';
-/** How SQLite names them. */
+/** Matches the link in /proc to one of SQLite's temporary files. */
 const NAME = /\/etilqs_\w+ \(deleted\)$/;
-/** What stays free for a journal on the same disk, unless that is more than the share below. */
+/** The space that stays free for a log node on the same disk. On a small disk, `RESERVE_SHARE` of it stays free. */
 const RESERVE_BYTES = 1024 * MEGABYTE;
 const RESERVE_SHARE = 0.05;
 
@@ -18,13 +19,13 @@ export interface DiskUsage {
   readonly diskIsNearlyFull: boolean;
 }
 
-/** The temporary files of one statement, which are those that grow while it has the thread. */
+/** Measures one statement's temporary files, as the growth of all such files while that statement runs. */
 export class TemporaryFiles {
   readonly #measure: () => DiskUsage;
   readonly #startBytes: number;
   readonly #allowedBytes: number;
 
-  /** A process holds its data in memory, so a statement that sorts all of it stays within the default. */
+  /** The default allowance follows the process's memory, so that a statement can sort all the data that it holds. */
   constructor(
     measure: () => DiskUsage = measureUsage,
     allowedBytes: number = LEAST_ALLOWED_BYTES + 2 * process.memoryUsage.rss(),
@@ -34,7 +35,7 @@ export class TemporaryFiles {
     this.#allowedBytes = allowedBytes;
   }
 
-  /** With `anySize`, only the free disk counts. */
+  /** Throws if the files have grown too much, or have nearly filled their disk. `anySize` skips the first test. */
   check(anySize: boolean): void {
     const { bytes, diskIsNearlyFull } = this.#measure();
     const grownBytes = bytes - this.#startBytes;
@@ -55,7 +56,7 @@ export function noTemporarySpace(cause: string): SprintError {
   );
 }
 
-/** Of all SQLite's temporary files in this process. */
+/** Measures all of SQLite's temporary files in this process. */
 export function measureUsage(): DiskUsage {
   let bytes = 0;
   let diskIsNearlyFull = false;

@@ -1,5 +1,6 @@
-// Strict two-phase locking with wound-wait: a transaction waits for older ones, and wounds the younger
-// ones in its way. So the oldest always gets through, and no deadlock lasts, on one shard or across several.
+// Strict two-phase locking with wound-wait. A transaction waits for older ones, and wounds the younger ones in its way,
+// which makes them roll back. So the oldest transaction always gets through, and no deadlock lasts, on one shard or
+// across several.
 
 import type { LockScope } from '../../sql/analysis/lock-scope.js';
 import { combine, type LockRequest, LockTable, overlap } from './lock-table.js';
@@ -8,14 +9,14 @@ export interface Locker {
   readonly ageMs: number;
   /** Orders lockers of equal age, the same way on every shard. */
   readonly client: string;
-  /** It runs to its end in one go, so it takes no locks: it only needs to meet none. */
+  /** A one-shot locker runs to its end without a pause. So it takes no locks, and only has to conflict with none. */
   readonly oneShot: boolean;
 }
 
 export interface LockEvents<Owner> {
-  /** The locks that it waited for are free: it should ask again now. */
+  /** The locks that the owner waited for are free, and it should ask for them again now. */
   resume(owner: Owner): void;
-  /** It must release its locks soon. May come more than once. */
+  /** An older transaction needs the owner's locks, so it must release them soon. This may be called more than once. */
   wound(owner: Owner): void;
 }
 
@@ -23,8 +24,8 @@ interface Waiter<Owner> {
   readonly owner: Owner;
   readonly request: LockRequest;
   /**
-   * Only younger holders are left in its way, so no younger transaction may take what it waits for.
-   * Until then they may: an idle holder must not block those that queue behind its waiter.
+   * Whether only younger holders are left in this waiter's way. If so, no younger transaction may take the locks that
+   * it waits for. Until then they may, so that one idle holder does not block all that would queue behind its waiter.
    */
   next: boolean;
 }
@@ -36,12 +37,14 @@ function isOlder(one: Locker, other: Locker): boolean {
 export class LockManager<Owner extends Locker> {
   readonly #table = new LockTable<Owner>();
   readonly #events: LockEvents<Owner>;
-  /** Oldest first. */
+  /** The waiters, oldest transaction first. */
   readonly #queue: Waiter<Owner>[] = [];
   readonly #waiters = new Map<Owner, Waiter<Owner>>();
-  /** Waiters that have not yet looked at who is in their way. */
+  /** The new waiters, whose blockers `wakeWaiters` has yet to examine. */
   #arrivals: Waiter<Owner>[] = [];
-  /** All that an oneShot owner has had to wait for. Waiting for one part at a time, it could starve. */
+  /**
+   * Every lock that a one-shot owner has had to wait for. It holds none, so waiting for one at a time could starve it.
+   */
   readonly #wanted = new Map<Owner, LockRequest>();
   #changed = false;
 
@@ -73,7 +76,7 @@ export class LockManager<Owner extends Locker> {
     return this.#table.writes(owner);
   }
 
-  /** Grants the request, or makes the owner wait for `resume`. It calls no event: `settle` does. */
+  /** Grants the request, or returns false and makes the owner wait for `resume`. Only `wakeWaiters` calls events. */
   acquire(owner: Owner, wanted: LockRequest): boolean {
     const request = this.#table.escalate(owner, wanted);
     if (this.#table.blockers(owner, request).length > 0 || this.#mustYield(owner, request)) {
@@ -90,13 +93,15 @@ export class LockManager<Owner extends Locker> {
     if (this.#table.release(owner) || waited) this.#changed = true;
   }
 
-  /** Releases all but the shared lock on the shard, which keeps exclusive local away from what may yet be undone. */
+  /**
+   * Releases all but the shared shard lock. That lock keeps exclusive transactions away from writes that may be undone.
+   */
   releaseRows(owner: Owner): void {
     this.release(owner);
     this.#table.grant(owner, { exclusive: false, tables: [] });
   }
 
-  /** Resumes and wounds until nothing changes. Call it when the input at hand has been handled. */
+  /** Resumes waiters and wounds their blockers until nothing changes. Call it after handling each input. */
   wakeWaiters(): void {
     while (this.#changed || this.#arrivals.length > 0) {
       const arrivals = this.#arrivals;
@@ -105,7 +110,7 @@ export class LockManager<Owner extends Locker> {
       if (!this.#changed) continue;
       this.#changed = false;
       if (this.#queue.length === 0) continue;
-      // Instant waiters go first, whatever their age: they leave nothing behind for the others to wait for.
+      // One-shot waiters go first, whatever their age, since they leave no lock behind for the others to wait for.
       for (const waiter of this.#queue.filter(({ owner }) => owner.oneShot)) this.#examine(waiter);
       for (const waiter of this.#queue.filter(({ owner }) => !owner.oneShot)) this.#examine(waiter);
     }

@@ -1,5 +1,5 @@
-// The locks that an operation needs, under one catalog: its tables and its scope come from its footprint, and its
-// keys from its sender.
+// Works out the locks that an operation needs under one catalog. The tables and the lock scope come from the
+// operation's footprint, and the partition keys from its sender.
 
 import type { Operation } from '../../protocol/operations.js';
 import { type LockScope, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
@@ -12,7 +12,7 @@ export function soleTable({ reads, writes }: Footprint): string | undefined {
   return writes.length > 0 ? writes[0] : reads[0];
 }
 
-/** The rows and columns that an operation touches in its sole table, if its text tells them. */
+/** The rows and columns that an operation touches in its only table, if the statement's text shows them. */
 export function lockScopeIn(operation: Operation, { scope }: Footprint): LockScope | undefined {
   return operation.type === 'statement' && !operation.images && !operation.exact
     ? scope?.(operation.params)
@@ -33,7 +33,7 @@ export class LockRequests {
     return [...reads, ...writes].some((table) => this.#partitioned.has(table));
   }
 
-  /** Unless it is `fine`, the request is for all rows and columns of its keys. */
+  /** With `fine`, the request is narrowed to a lock scope if possible. Otherwise it covers all the rows of its keys. */
   requestFor(operation: Operation, footprint: Footprint, fine: boolean): LockRequest {
     const { reads, writes, exclusive } = footprint;
     const table = fine ? soleTable(footprint) : undefined;

@@ -1,19 +1,20 @@
-// Who holds which locks on a shard. Every holder shares the shard itself, unless it claimed it
-// exclusively. Below that are whole tables and keys within a table, each held for some scopes.
+// Records who holds which locks on a shard, and finds conflicts. There are three levels. Every holder has a lock on the
+// shard itself, which is shared unless it asked for an exclusive one. Below that are locks on whole tables, and on
+// partition keys within a table. Each of those is held for one or more lock scopes: sets of rows and columns.
 
 import { conflict, type LockScope, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
 import type { Key } from '../../sql/values.js';
 
-/** A holder of this many keys locks whole tables from then on. */
+/** A transaction that holds this many keys locks whole tables from then on. */
 const MAX_KEYS_HELD = 100_000;
-/** A holder of this many scopes locks whole keys from then on. */
+/** A transaction that holds this many lock scopes locks all the rows and columns of its keys from then on. */
 const MAX_SCOPES_HELD = 256;
 /** With more holders on a table, looking up a key is quicker than looking at each of them. */
 const FEW_HOLDERS = 8;
 
 export interface TableRequest {
   readonly table: string;
-  /** Without keys, the whole table. */
+  /** The partition keys to lock. Undefined means the whole table. */
   readonly keys: readonly Key[] | undefined;
   readonly scope: LockScope;
 }
@@ -28,7 +29,7 @@ type Lock<Holder> = Map<Holder, LockScope[]>;
 
 interface TableLocks<Holder> {
   readonly whole: Lock<Holder>;
-  /** Those who hold any key of the table. */
+  /** The holders of a lock on any key of the table, which a request for the whole table has to check. */
   readonly part: Lock<Holder>;
   readonly keys: Map<Key, Lock<Holder>>;
 }
@@ -73,13 +74,13 @@ export class LockTable<Holder> {
     return this.#holders.get(holder)?.writes ?? false;
   }
 
-  /** Whether anybody holds a lock that a request on these tables could meet. */
+  /** Whether any transaction holds a lock that a request for these tables could conflict with. */
   covers(tables: readonly string[]): boolean {
     for (const table of tables) if (this.#tables.has(table)) return true;
     return this.#exclusive !== undefined;
   }
 
-  /** A quick test that passes over keys, and so may say no where `blockers` would find none. */
+  /** A quick test for the absence of conflicts. It ignores keys, so it may say no where `blockers` would find none. */
   isClear(table: string, scope: LockScope): boolean {
     const locks = this.#tables.get(table);
     if (this.#exclusive !== undefined) return false;
@@ -94,13 +95,13 @@ export class LockTable<Holder> {
     return this.#exclusive !== holder && (this.#holders.get(holder)?.scopeCount ?? 0) < MAX_SCOPES_HELD;
   }
 
-  /** What the holder has to ask for to get `request`. */
+  /** Widens a request to whole tables if the holder already has too many keys. */
   escalate(holder: Holder, request: LockRequest): LockRequest {
     if ((this.#holders.get(holder)?.keyCount ?? 0) < MAX_KEYS_HELD) return request;
     return { exclusive: request.exclusive, tables: request.tables.map((table) => ({ ...table, keys: undefined })) };
   }
 
-  /** The others whose locks stand in the way of a request. One may be named twice. */
+  /** The other holders whose locks conflict with a request. A holder may be listed twice. */
   blockers(requester: Holder, request: LockRequest): Holder[] {
     if (this.#exclusive !== undefined) return this.#exclusive === requester ? [] : [this.#exclusive];
     if (request.exclusive) return [...this.#holders.keys()].filter((holder) => holder !== requester);
@@ -141,7 +142,7 @@ export class LockTable<Holder> {
     }
   }
 
-  /** Tells whether the holder held anything. */
+  /** Releases all the holder's locks, and returns whether it had any. */
   release(holder: Holder): boolean {
     const holdings = this.#holders.get(holder);
     if (holdings === undefined) return false;

@@ -1,5 +1,5 @@
-// One run of a procedure. Users' code can throw anything, swallow what it is thrown, and keep its shard
-// for later; none of that may reach another transaction.
+// Runs a procedure once. The user's code can throw anything, swallow the errors that it is given, and keep its `Shard`
+// object for later. This module keeps all of that from affecting any other transaction.
 
 import type { OperationResult } from '../../protocol/operations.js';
 import { messageOf, type Procedure, type Shard } from '../../protocol/procedure.js';
@@ -14,10 +14,10 @@ import { beginWatch, endWatch, warn } from './stray-work.js';
 
 const MAX_CAUSE_BYTES = 64 * 1024;
 const STATEMENTS_PER_STACK_CHECK = 64;
-/** As arguments, these take 256 KB of the stack. */
+/** Passed as arguments, these numbers take 256 KB of the stack, and so test whether that much is free. */
 const STACK_BALLAST: readonly number[] = new Array(32_768).fill(0);
 
-/** Runs a statement. What it throws that is no SprintError ends the call, even if the procedure catches it. */
+/** Runs a statement. If it throws anything but a SprintError, the call ends, even if the procedure catches that. */
 export type Execute = <Answer>(
   sql: string,
   params: Parameters | undefined,
@@ -80,14 +80,14 @@ export function callProcedure(
   return encodeValue(value, `The value of procedure "${name}"`);
 }
 
-/** The call has ended without this statement, which has to be known even if the procedure catches the error. */
+/** The call has ended without this statement. A warning reports that even if the procedure catches the error. */
 function refuseLateUse(name: string): never {
   const error = new SprintError('MISUSE', `Procedure "${name}" used its shard after it had returned.`);
   warn(name, error);
   throw error;
 }
 
-/** An async callback turns a throw into a rejection, with half of its work done. */
+/** An async callback turns a throw into a rejection, so the procedure returned normally with half its work done. */
 function whyRejected(name: string, reason: string, lastFailure: SprintError | undefined): SprintError {
   const remedy = 'It must be synchronous: remove async from its callbacks.';
   if (lastFailure !== undefined && reason.includes(lastFailure.message)) return lastFailure;
@@ -109,7 +109,8 @@ function checkStack(name: string): void {
 function ignore(): void {}
 
 function asFailure(thrown: unknown): SprintError {
-  // These codes tell a caller to run the transaction again, or that it may have committed.
+  // These two codes would tell the caller to run the transaction again, or that it may have committed. Neither is true
+  // just because a procedure threw it.
   const keepsCode = thrown instanceof SprintError && thrown.code !== 'CONFLICT' && thrown.code !== 'OUTCOME_UNKNOWN';
   return keepsCode ? thrown : new ProcedureError(thrown);
 }
@@ -124,7 +125,7 @@ export class ProcedureError extends SprintError {
   }
 }
 
-/** Leaves out what is not plain data or does not fit, rather than lose the error over it. */
+/** Encodes the fields of a thrown object. It leaves out those that are not plain data or do not fit. */
 function plainFieldsOf(thrown: object): Cause {
   const fields: Cause = [];
   let roomBytes = MAX_CAUSE_BYTES;

@@ -1,23 +1,23 @@
-// Users' code that ought to be synchronous can still make promises and start timers. This module finds out which
-// ones are that code's, so that what they throw is reported as a warning and does not end the process. Whatever
-// else is uncaught or unhandled in the process takes its usual course.
+// A procedure ought to be synchronous, but it can still make promises and start timers. This module tracks which
+// asynchronous work belongs to a procedure, so that an exception there becomes a warning and does not end the process.
+// Any other uncaught exception or unhandled rejection in the process takes its usual course.
 //
-// Following all asynchronous work slows every promise, so that begins only once such code has started some.
+// Tracking asynchronous work slows every promise, so it begins only once some procedure has started such work.
 
 import { AsyncResource, createHook, executionAsyncId, executionAsyncResource } from 'node:async_hooks';
 import { inspect } from 'node:util';
 import { promiseHooks } from 'node:v8';
 import { setTimeout } from '../../runtime/timers.js';
 
-/** Setting the hook costs as much as a statement, so it stays for the calls that follow. */
+/** Installing the promise hook costs as much as a statement, so the hook stays this long for the calls that follow. */
 const LINGER_MS = 1000;
 
 export interface Watch {
-  /** Names the code in a warning. */
+  /** The procedure's name, for warnings. */
   readonly owner: string;
   readonly firstAsyncId: number;
   promises: Promise<unknown>[] | undefined;
-  /** The reason of a promise that was already rejected when the code ended. */
+  /** The reason of a promise that was already rejected when the procedure returned. */
   rejection: string | undefined;
 }
 
@@ -25,15 +25,15 @@ const owners = new WeakMap<object, string>();
 const reported = new WeakSet<object>();
 let running: Watch | undefined;
 let stopHook: (() => void) | undefined;
-/** The first run that started anything. No hook saw its timers, so they are known by their ids. */
+/** The first call that started asynchronous work. No hook saw its timers, so they are recognized by their async ids. */
 let first: { readonly watch: Watch; readonly lastAsyncId: number } | undefined;
-/** The owner of the promise whose reaction is running. */
+/** The procedure that owns the promise whose reaction is running. */
 let reacting: string | undefined;
-/** The owner of the callback that has just ended. What a microtask throws is raised only after its end. */
+/** The procedure that owns the callback that has just ended. Node raises a microtask's exception only after its end. */
 let ended: string | undefined;
 let isAttaching = false;
 
-/** Call `endWatch` when the code has returned or thrown. */
+/** Starts watching a procedure call. Call `endWatch` when the procedure has returned or thrown. */
 export function beginWatch(owner: string): Watch {
   if (stopHook === undefined) {
     stopHook = promiseHooks.onInit(onPromise) as () => void;
@@ -43,7 +43,7 @@ export function beginWatch(owner: string): Watch {
   return running;
 }
 
-/** Gives the reason of a promise that the code has left rejected. */
+/** Returns the reason of a promise that the procedure has left rejected, if there is one. */
 export function endWatch(watch: Watch): string | undefined {
   running = undefined;
   if (first === undefined) {
@@ -62,7 +62,9 @@ function stopLingering(): void {
   stopHook = undefined;
 }
 
-/** Every timer and every request for input or output takes the next id, hook or no hook. */
+/**
+ * Every timer and every I/O request takes the next async id, with or without a hook. So a gap in the ids reveals one.
+ */
 function nextAsyncId(): number {
   return new AsyncResource('sprintdb', 0).asyncId();
 }
@@ -78,7 +80,7 @@ function onPromise(promise: Promise<unknown>): void {
   }
   const watch = running;
   isAttaching = true;
-  // The caller hears of a run that left a promise rejected, through `endWatch`.
+  // If the procedure returned with a promise already rejected, its call fails, and needs no warning.
   promise.catch((reason) => watch?.rejection === undefined && warn(owner, reason));
   isAttaching = false;
 }
@@ -110,8 +112,8 @@ function follow(): void {
       reacting = undefined;
     },
   });
-  // Node calls the monitor just before it looks for a capture callback. So one that is set here takes this exception
-  // alone, and the application's own listeners, or the lack of any, decide about all others.
+  // Node calls the monitor just before it looks for a capture callback. So a capture callback that is set here takes
+  // this one exception, and all others still reach the application's own listeners, or end the process.
   process.on('uncaughtExceptionMonitor', (_, origin) => {
     const owner = origin === 'uncaughtException' && executionAsyncId() === 0 ? ended : currentOwner();
     if (owner === undefined || process.hasUncaughtExceptionCaptureCallback()) return;
@@ -122,7 +124,7 @@ function follow(): void {
   });
 }
 
-/** Only `inspect` tells a promise's state without waiting. */
+/** Only `inspect` reveals a promise's state without waiting for it. */
 function rejectionAmong(promises: readonly Promise<unknown>[]): string | undefined {
   for (const promise of promises) {
     const text = inspect(promise, { depth: 1, customInspect: false, colors: false });
@@ -133,7 +135,7 @@ function rejectionAmong(promises: readonly Promise<unknown>[]): string | undefin
 }
 
 export function warn(owner: string, thrown: unknown): void {
-  // A rejection passes through a whole chain of promises.
+  // One rejection passes through a whole chain of promises, and should give one warning.
   if (typeof thrown === 'object' && thrown !== null) {
     if (reported.has(thrown)) return;
     reported.add(thrown);

@@ -1,5 +1,6 @@
-// Which rows and columns of its one table a simple statement can touch. Two statements whose scopes do not
-// meet give the same results in either order, and their changes can be logged and undone apart.
+// A lock scope is the set of rows and columns that a simple statement can touch in its one table. Two statements whose
+// scopes do not conflict give the same results in either order, and their changes can be logged and undone separately.
+// So two transactions can hold them under one partition key at the same time.
 
 import type { ResolveType } from 'sqlite3-parser';
 import { fieldFor, type Source, tableOf } from '../binder/query.js';
@@ -17,10 +18,10 @@ import { KeyList } from './key-list.js';
 import { constantsFrom } from './predicates.js';
 
 export interface LockScope {
-  /** A bit for each column, and the lowest for whether a row exists. */
+  /** A bit mask with one bit for each column. The lowest bit stands for whether a row exists. */
   readonly reads: number;
   readonly writes: number;
-  /** For each column of the primary key, the key of its value in all the rows, if they have one in common. */
+  /** For each column of the primary key, the `Key` of the value that all the rows have there, if they share one. */
   readonly row: readonly (Key | undefined)[];
 }
 
@@ -28,9 +29,9 @@ export type LockScopeOf = (params: readonly Value[]) => LockScope;
 
 const EXISTENCE = 1;
 const ALL = -1;
-/** The columns from here on share it. */
+/** All the columns from this position on share the last bit. */
 const LAST_BIT = 29;
-/** An INSERT may put another value in its place. */
+/** NULL does not identify a row, since an INSERT may store a generated id or a default in its place. */
 const NULL_KEY = keyOf(null);
 
 export const READS_ALL: LockScope = { reads: ALL, writes: 0, row: [] };
@@ -46,7 +47,10 @@ export function conflict(one: LockScope, other: LockScope): boolean {
   return true;
 }
 
-/** Gives none unless the statement names one table once, and nothing else decides what it does to a row. */
+/**
+ * Returns undefined unless the statement names one table once, and no trigger, foreign key or conflict clause bears on
+ * what it does to a row. The statement then locks all the rows of its keys.
+ */
 export function lockScopeOf({
   schema,
   statement,
@@ -76,7 +80,7 @@ export function lockScopeOf({
   return (params) => ({ reads, writes, row: lists.map((list) => onlyKey(list, params)) });
 }
 
-/** None if the write can depend on other rows than its own, or change them. */
+/** The mask of the columns that a write changes. Undefined if the write can depend on other rows, or change them. */
 function columnsWritten(schema: Schema, table: Table, { write }: Change): number | undefined {
   const isPlain =
     [write.resolution, ...table.resolutions].every(keepsOtherRows) &&
@@ -95,7 +99,7 @@ function columnsWritten(schema: Schema, table: Table, { write }: Change): number
     table,
     Array.from(write.assigned, (name) => table.column(name)),
   );
-  // An index can make a value depend on other rows', and decides the order in which a reader finds them.
+  // A unique index makes a value depend on other rows, and any index decides the order in which a reader finds rows.
   let indexed = maskOf(table, [table.id, ...table.indexes.flatMap(({ columns }) => columns)]);
   for (const { type, sql } of schema.objectsOf(table.name)) if (type === 'index') indexed |= columnsNamedIn(table, sql);
   return (assigned & (indexed | EXISTENCE)) === 0 ? assigned : undefined;
@@ -122,7 +126,7 @@ function onlyKey(list: KeyList | undefined, params: readonly Value[]): Key | und
   return key === NULL_KEY ? undefined : key;
 }
 
-/** By a star, by "IN table" or by a natural join. */
+/** Whether the statement may read columns without naming them: through a star, "IN table" or a natural join. */
 function readsUnnamed({ node, sql }: Statement): boolean {
   return (
     /natural/i.test(sql) || contains(node, ({ type }) => type.endsWith('StarResultColumn') || type === 'InTableExpr')
@@ -137,7 +141,7 @@ function columnsNamedIn(table: Table, sql: string): number {
   );
 }
 
-/** The rowid, and what is no column, stand for the row's existence. */
+/** The rowid, and a name that is no column, get the bit for the row's existence. */
 function maskOf(table: Table, columns: readonly (Column | undefined)[]): number {
   let mask = 0;
   for (const column of columns) mask |= 1 << Math.min(column ? table.columns.indexOf(column) + 1 : 0, LAST_BIT);
