@@ -36,7 +36,7 @@ test('a footprint names the tables behind views, triggers and foreign keys', () 
     'CREATE VIRTUAL TABLE words USING fts5(body)',
   );
   const footprint = (sql) => {
-    const { extent: _, ...tables } = shard.begin().footprint(statement(sql));
+    const { scope: _, ...tables } = shard.begin().footprint(statement(sql));
     return tables;
   };
   assert.deepEqual(footprint('DELETE FROM parent'), {

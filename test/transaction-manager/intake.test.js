@@ -4,7 +4,7 @@ import { Intake } from '#src/query/executor/intake.js';
 import { ShardDatabase } from '#src/resource-manager/storage/shard-database.js';
 import { TemporaryFiles } from '#src/sqlite/temporary-files.js';
 import { openWith, rowsOf } from '../sql/twins.js';
-import { run, statement, steppingClock } from '../sqlite/test-shard.js';
+import { partition, run, statement, steppingClock } from '../sqlite/test-shard.js';
 
 const LIMIT = { rows: 100, bytes: 20_000, message: 'Too much.' };
 
@@ -17,7 +17,7 @@ function shardsWith(t, counts) {
       local.abort();
       database.close();
     });
-    run(local, 'CREATE TABLE item (shard)');
+    run(local, 'CREATE TABLE item (shard)', partition('item', 'shard'));
     for (let row = 0; row < count; row++) run(local, statement('INSERT INTO item VALUES (?)', [shard]));
     return local;
   });
