@@ -122,7 +122,10 @@ export const scenarios = {
       await cluster.world.run(5);
       left.voteSingleShard('alone');
       const participants = reserveAll([left, right], 'shared');
-      for (const life of [left, right]) life.vote('shared', participants);
+      // Left goes first, so that its later votes get into the log while the lost one is undecided.
+      left.vote('shared', participants);
+      await cluster.world.run(5);
+      right.vote('shared', participants);
       await cluster.world.run(20);
       assert.deepEqual([left.committed, right.outcomes], [[], {}]);
       for (const name of ['data1', cluster.leader]) cluster.world.crash(name);

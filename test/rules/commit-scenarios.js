@@ -111,7 +111,11 @@ export const COMMIT_SCENARIOS = [
       await world.until(() => proposals.held.length > 0);
       const call = scene.call(db, [scene.append(0)]);
       await world.run(10);
+      // The successor reads the log only once the late vote can be read too.
+      const reads = world.network.hold({ service: 'coordinator', type: 'query' });
       proposals.release();
+      await world.run(100);
+      reads.release();
       await world.until(call);
       await scene.commit(db, [scene.append(0)]);
       trust();
