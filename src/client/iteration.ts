@@ -5,7 +5,7 @@ import { Cursor } from '../query/executor/cursor.js';
 import type { StatementResult } from '../query/route.js';
 import { yieldTurn } from '../runtime/timers.js';
 import type { Parameters } from '../sql/values.js';
-import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
+import type { StatementTask } from '../transaction-manager/tasks.js';
 import { copyParameters, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
 
 /** Runs the statement when the first page is requested. Even an empty result has one page, which names the columns. */

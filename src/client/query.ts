@@ -6,7 +6,7 @@ import type { StatementResult } from '../query/route.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
-import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
+import type { StatementTask } from '../transaction-manager/tasks.js';
 
 export interface QueryResult<Result = Row> {
   readonly rows: Result[];

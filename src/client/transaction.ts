@@ -11,8 +11,8 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/syntax/script.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
 import type { Attempt } from '../transaction-manager/interactive/attempt.js';
-import type { StatementTask } from '../transaction-manager/interactive/statement-queue.js';
-import type { ProcedureTask, RoutingCache } from '../transaction-manager/routing-cache.js';
+import type { RoutingCache } from '../transaction-manager/routing-cache.js';
+import type { ProcedureTask, StatementTask } from '../transaction-manager/tasks.js';
 import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions } from './options.js';
 import {
@@ -79,7 +79,7 @@ export class TransactionHandle implements Transaction {
   }
 
   /** Gives direct access to the shards, bypassing the planner. Its catalog is current, and a lock keeps it current. */
-  static async session(transaction: Transaction): Promise<ShardAccess> {
+  static async shardAccess(transaction: Transaction): Promise<ShardAccess> {
     await transaction.query('SELECT 1');
     return (transaction as TransactionHandle).#attempt.statements.shardAccess;
   }

@@ -10,19 +10,12 @@ import { Router } from '../query/router.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
+import type { ProcedureTask } from './tasks.js';
 
 /** One version of the catalog, with the router that plans statements for it. */
 export interface CatalogRouting {
   readonly catalog: Catalog;
   readonly router: Router;
-}
-
-/** A procedure call, with the shard to which it will be sent next. */
-export interface ProcedureTask {
-  readonly name: string;
-  readonly step: Step;
-  shard: number;
-  redirects: number;
 }
 
 export function routingFor(catalog: Catalog): CatalogRouting {

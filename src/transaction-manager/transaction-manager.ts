@@ -15,11 +15,12 @@ import type { Parameter } from '../sql/values.js';
 import { FastPath, type OneShotRequest } from './fast-path.js';
 import { Attempt } from './interactive/attempt.js';
 import { InteractiveTransaction } from './interactive/interactive-transaction.js';
-import { bytesOfTask, type StatementTask } from './interactive/statement-queue.js';
-import { ClusterClient, errorOf, timedOut } from './requests/cluster-client.js';
+import { ClusterClient } from './requests/cluster-client.js';
+import { errorOf, timedOut } from './requests/errors.js';
 import { QUEUE_FULL } from './requests/queue-budget.js';
 import { SessionPool } from './requests/session-pool.js';
-import { type ProcedureTask, RoutingCache } from './routing-cache.js';
+import { RoutingCache } from './routing-cache.js';
+import { bytesOfTask, type ProcedureTask, type StatementTask } from './tasks.js';
 
 const MAX_INTERACTIVE = 1000;
 /** After the immediate retries, the pause before a retry grows by this much each time. */

@@ -1,5 +1,4 @@
-// A node's HTTP endpoints for health, readiness and metrics. The gate, which guards the node's port, has already
-// admitted the caller.
+// A node's HTTP endpoints for health, readiness and metrics. The node's server has already checked the caller's token.
 
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { NodeReport } from './node-report.js';

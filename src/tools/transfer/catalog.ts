@@ -6,7 +6,7 @@ import type { Catalog, Placement } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
 
 export async function catalogIn(transaction: Transaction): Promise<Catalog> {
-  return (await TransactionHandle.session(transaction)).catalog;
+  return (await TransactionHandle.shardAccess(transaction)).catalog;
 }
 
 export function catalogOf(database: Database): Promise<Catalog> {

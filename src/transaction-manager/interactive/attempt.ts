@@ -4,9 +4,10 @@
 import { rolledBack, type StepResult } from '../../protocol/shard-messages.js';
 import type { ConnectionState } from '../../query/connection-state.js';
 import type { ClusterClient } from '../requests/cluster-client.js';
-import type { ProcedureTask, RoutingCache } from '../routing-cache.js';
+import type { RoutingCache } from '../routing-cache.js';
+import type { ProcedureTask, StatementTask } from '../tasks.js';
 import { type AttemptOptions, InteractiveTransaction } from './interactive-transaction.js';
-import { StatementQueue, type StatementTask } from './statement-queue.js';
+import { StatementQueue } from './statement-queue.js';
 
 export class Attempt {
   readonly transaction: InteractiveTransaction;

@@ -12,14 +12,8 @@ import type { Body, BodyOf, Commit, Ending, GroupOutput, Step, StepResult } from
 import { decode } from '../../runtime/codec.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import {
-  type ClusterClient,
-  errorOf,
-  GRACE_MS,
-  isEnding,
-  type TransactionListener,
-  timedOut,
-} from '../requests/cluster-client.js';
+import { type ClusterClient, GRACE_MS, isEnding, type TransactionListener } from '../requests/cluster-client.js';
+import { errorOf, timedOut } from '../requests/errors.js';
 import type { PendingRequest, RequestOptions, RequestResult, ShardLocation } from '../requests/shard-links.js';
 
 /** How long the client keeps trying to tell a shard of a rollback. After that, the deadline ends it on the shard. */

@@ -8,7 +8,7 @@ import type { ShardAccess } from '../../query/route.js';
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
-import { errorOf } from '../requests/cluster-client.js';
+import { errorOf } from '../requests/errors.js';
 import { type CatalogRouting, type RoutingCache, routingFor } from '../routing-cache.js';
 import type { InteractiveTransaction } from './interactive-transaction.js';
 

@@ -3,7 +3,7 @@
 // its shards. Any other statement runs alone.
 
 import Denque from 'denque';
-import { bytesOfStep, LARGE_BYTES } from '../../protocol/request-size.js';
+import { LARGE_BYTES } from '../../protocol/request-size.js';
 import { type GroupOutput, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
 import {
   type ConnectionState,
@@ -12,15 +12,13 @@ import {
   NO_RESULT,
   noteWrite,
 } from '../../query/connection-state.js';
-import type { Cursor } from '../../query/executor/cursor.js';
 import type { Control, Route, ShardAccess, StatementResult } from '../../query/route.js';
 import { unreachable } from '../../runtime/invariant.js';
-import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Parameters } from '../../sql/values.js';
-import { errorOf } from '../requests/cluster-client.js';
+import { errorOf } from '../requests/errors.js';
 import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
-import type { ProcedureTask, RoutingCache } from '../routing-cache.js';
+import type { RoutingCache } from '../routing-cache.js';
+import { bytesOfTask, type ProcedureTask, type StatementTask } from '../tasks.js';
 import type { InteractiveTransaction } from './interactive-transaction.js';
 import { StaleCatalog, TransactionShardAccess } from './shard-access.js';
 
@@ -29,13 +27,6 @@ const FEW_ITEMS = 16;
 const MAX_BATCH = 1000;
 /** A batch ends with the task that takes it past this size. */
 const BATCH_BYTES = 8 * 2 ** 20;
-
-export interface StatementTask {
-  readonly sql: string;
-  readonly params: Parameters | undefined;
-  /** If given, the rows of a SELECT go to this cursor instead of into the result. */
-  readonly cursor?: Cursor;
-}
 
 interface Item {
   readonly task: StatementTask | ProcedureTask;
@@ -331,18 +322,6 @@ export class StatementQueue {
         return unreachable(control);
     }
   }
-}
-
-/** Estimates a task's memory. A statement's parameters have not been validated yet, so they may be of any type. */
-export function bytesOfTask(task: StatementTask | ProcedureTask): number {
-  if ('step' in task) return bytesOfStep(task.step);
-  const { sql, params } = task;
-  let bytes = sql.length;
-  if (typeof params !== 'object' || params === null || isBytes(params)) return bytes;
-  for (const value of Array.isArray(params) ? params : Object.values(params)) {
-    bytes += typeof value === 'string' || (typeof value === 'object' && isBytes(value)) ? value.length : 8;
-  }
-  return bytes;
 }
 
 function mustRunAgain({ output }: BatchEntry): boolean {

@@ -3,8 +3,7 @@
 // not arrive.
 
 import type { Participant } from '../../log-service/log-service.js';
-import type { Ending, Failure, RequestId } from '../../protocol/shard-messages.js';
-import { decode } from '../../runtime/codec.js';
+import type { Ending, RequestId } from '../../protocol/shard-messages.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { ClientRuntime, Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -159,15 +158,4 @@ export class ClusterClient {
 
 export function isEnding(result: RequestResult): result is Ending {
   return result.type === 'committed' || result.type === 'released' || result.type === 'aborted';
-}
-
-export function errorOf({ code, message, cause }: Failure): SprintError {
-  if (cause === undefined) return new SprintError(code, message);
-  return new SprintError(code, message, {
-    cause: Object.fromEntries(cause.map(([key, value]) => [key, decode(value)])),
-  });
-}
-
-export function timedOut(): SprintError {
-  return new SprintError('TIMEOUT', 'The deadline passed, and the transaction was rolled back. Raise timeoutMs.');
 }

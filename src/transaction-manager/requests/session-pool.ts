@@ -5,7 +5,8 @@
 import Denque from 'denque';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { type ClusterClient, errorOf } from './cluster-client.js';
+import type { ClusterClient } from './cluster-client.js';
+import { errorOf } from './errors.js';
 import { QUEUE_FULL } from './queue-budget.js';
 
 interface Waiter {

@@ -110,12 +110,12 @@ class Loader {
    * Loads the next instalment, and returns whether that was the last. After a conflict, the same instalment runs again.
    */
   async instalment(tx: Transaction): Promise<boolean> {
-    const session = await TransactionHandle.session(tx);
+    const shardAccess = await TransactionHandle.shardAccess(tx);
     const isFirst = this.#committed === 0;
     if (this.#taken !== this.#committed) await this.#rewind();
-    if (isFirst) await this.#create(tx, session.catalog);
-    else this.#checkOwnership(session.catalog);
-    const sender = new RowSender(session);
+    if (isFirst) await this.#create(tx, shardAccess.catalog);
+    else this.#checkOwnership(shardAccess.catalog);
+    const sender = new RowSender(shardAccess);
     while (sender.sentBytes < (this.#options.instalmentBytes ?? INSTALMENT_BYTES)) {
       const batch = await this.#take();
       if (batch === undefined) {
@@ -195,14 +195,14 @@ class Loader {
 /** Sends rows to the shards that own them, within one transaction. */
 class RowSender {
   sentBytes = 0;
-  readonly #session: ShardAccess;
+  readonly #shardAccess: ShardAccess;
   readonly #schema: Schema;
   readonly #shards: number[];
 
-  constructor(session: ShardAccess) {
-    this.#session = session;
-    this.#schema = new Schema(session.catalog);
-    this.#shards = allShards(session.catalog);
+  constructor(shardAccess: ShardAccess) {
+    this.#shardAccess = shardAccess;
+    this.#schema = new Schema(shardAccess.catalog);
+    this.#shards = allShards(shardAccess.catalog);
   }
 
   async send({ table: name, columns, rows, shadow }: Batch): Promise<void> {
@@ -227,7 +227,7 @@ class RowSender {
         const operation: Operation = shadow
           ? { type: 'refill', table: name, rows: shardRows, first: shadow === 'first' }
           : { type: 'apply', images: [{ table: name, columns, rows: shardRows.map((after) => ({ after })) }] };
-        return this.#session.send(shard, [operation]);
+        return this.#shardAccess.send(shard, [operation]);
       }),
     );
   }
@@ -236,7 +236,7 @@ class RowSender {
     const table = this.#schema.table(name);
     if (!table?.autoIncrement) return;
     if (table.key && typeof seq === 'bigint') await this.#reserve(name, seq);
-    await this.#session.send(0, [
+    await this.#shardAccess.send(0, [
       exactStatement('DELETE FROM sqlite_sequence WHERE name = ?', [name]),
       exactStatement('INSERT INTO sqlite_sequence (name, seq) VALUES (?, ?)', [name, seq]),
     ]);
@@ -244,6 +244,6 @@ class RowSender {
 
   /** Tells every shard of the highest id, so that none generates an id which a row on another shard already has. */
   async #reserve(table: string, id: bigint): Promise<void> {
-    if (id > 0n) await scatter(this.#session, this.#shards, () => ({ type: 'reserve', table, id }));
+    if (id > 0n) await scatter(this.#shardAccess, this.#shards, () => ({ type: 'reserve', table, id }));
   }
 }
