@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { QuorumArchive } from '#src/consensus/archive/quorum-archive.js';
 import { Paxos } from '#src/consensus/paxos/paxos.js';
-import { Spool } from '#src/resource-manager/recovery/spool.js';
+import { LogSpool } from '#src/resource-manager/recovery/log-spool.js';
 import { breakCheckpoints, checkpointing, churn, churnThroughCheckpoints, logBytes, SMALL_LOG } from './churn.js';
 import { SimulatedBank, testBothTerminations } from './simulated-bank.js';
 
@@ -114,7 +114,7 @@ test('a log that is too large to spool is checkpointed without a spool, and the 
   mend();
   await world.run(12_000);
   assert.ok(world.counts.checkpoints > 0);
-  const spooled = t.mock.method(Spool.prototype, 'updates');
+  const spooled = t.mock.method(LogSpool.prototype, 'updates');
   await churnThroughCheckpoints(bank, 1);
   assert.ok(spooled.mock.callCount() > 0);
   bank.restartAll();

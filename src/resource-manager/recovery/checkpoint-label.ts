@@ -1,5 +1,5 @@
-// How a shard's checkpoint is filed in the archive. The file is a plain SQLite database, and its label
-// says where in the log the shard's updates go on.
+// The name and the label under which a shard's checkpoint is stored in the archive. The label holds the checkpoint's
+// position: the point in the log from which the shard's updates have to be replayed.
 
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import * as v from 'valibot';
@@ -10,7 +10,7 @@ import { bytes, count } from '../../runtime/shapes.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 
 const PLAIN_FORMAT = 1;
-/** A position can hold an account of every shard, and every shard's label holds a position. */
+/** A large position is compressed. It can hold state for every shard, and every shard's label holds a position. */
 const DEFLATED_FORMAT = 2;
 const MAX_PLAIN_BYTES = 4096;
 
@@ -19,8 +19,8 @@ export function checkpointName(shard: number): string {
 }
 
 /**
- * The version follows the log, not the count of checkpoints. Otherwise a deposed leader's slow checkpoint
- * could replace a later one, after the log between the two was truncated.
+ * The label's version is the checkpoint's progress through the log, and not a count of checkpoints. Otherwise a deposed
+ * leader's slow checkpoint could replace a later one, after the log between the two had been truncated.
  */
 export function labelAt(place: { readonly position: Position; readonly progress: number }, recency = 0): ArchiveLabel {
   const { position, progress } = place;

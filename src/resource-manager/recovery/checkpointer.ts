@@ -1,6 +1,8 @@
-// Keeps the log bounded. When it has grown enough, every shard in turn is followed into a file, the files
-// go to the archive, and only then is the log truncated. It runs on the leading coordinator node, touches
-// no shard's thread and keeps nothing: two may overlap, and one may stop at any point.
+// Keeps the log bounded. When the log has grown enough, a round begins: for each shard in turn, a follower replays the
+// updates into a file, and the file is stored in the archive. Only when all are stored is the log truncated.
+//
+// The checkpointer runs on the leading coordinator node, and never touches a serving shard. It has no durable state of
+// its own, so two may run at once, and one may stop at any point.
 
 import type { Archive, ArchiveEntry, ArchiveLabel } from '../../consensus/archive/archive.js';
 import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
@@ -11,7 +13,7 @@ import { checkpointName, labelAt, positionOf, recencyOf } from './checkpoint-lab
 import { CheckpointSchedule, type ScheduleOptions } from './checkpoint-schedule.js';
 import { FileCopy } from './file-copy.js';
 import { type AppliedPage, Follower } from './follower.js';
-import { Spool } from './spool.js';
+import { LogSpool } from './log-spool.js';
 
 export interface CheckpointerOptions extends ScheduleOptions {
   readonly shards: number;
@@ -19,16 +21,19 @@ export interface CheckpointerOptions extends ScheduleOptions {
   readonly logService: LogService;
 }
 
-/** Standbys trail the log a little, and one that truncation overtakes must load its shard again. */
+/** Truncation waits this long because standbys trail the log a little, and one that it overtakes must load again. */
 const TRUNCATION_DELAY_MS = 300;
-/** How long truncation waits for a node that is loading a shard, if the shard is out of service, and if it is not. */
+/** How long truncation waits for a node that is loading a shard: while some shard is out of service, and otherwise. */
 const RECOVERY_PATIENCE_MS = 10 * 60_000;
 const STANDBY_PATIENCE_MS = 60_000;
 const RETRY_MS = 5000;
-/** Writers can outrun a replay. It is stored after this long even so, which is ample beside the time that storing takes. */
+/** Writers can outrun a replay, so after this long the file is stored even if the replay has not caught up. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
 
-/** What a checkpointer still has to do about the log that it found. A round that fails leaves nothing. */
+/**
+ * What remains to be done about the log that the checkpointer found when it started. After a failed round, it is
+ * 'none'.
+ */
 export type Backlog = 'none' | 'unknown' | 'due' | 'crowded';
 
 /** A shard's latest checkpoint. */
@@ -42,13 +47,13 @@ type LabelOf = (page: AppliedPage) => ArchiveLabel;
 type OnStored = (page: AppliedPage, entry: ArchiveEntry) => void;
 
 interface Round {
-  /** By shard, as the round found them. */
+  /** Each shard's latest checkpoint when the round began. */
   readonly found: readonly (Stored | undefined)[];
   /** The shards that are still to come, with the next one last. */
   readonly waiting: number[];
   /** The `recencyOf` a checkpoint of this round that reaches the end of the log. */
   readonly recency: number;
-  /** By shard: how far the checkpoints of this round reach. */
+  /** For each shard, how far its checkpoint of this round reaches. */
   readonly reached: Pick<AppliedPage, 'position' | 'progress' | 'caughtUp'>[];
 }
 
@@ -60,10 +65,12 @@ export class Checkpointer {
   #backlog: Backlog = 'unknown';
   #isBusy = false;
   #isSlowingWriters = false;
-  #spool: Spool | undefined;
-  /** Not from a failure until the next truncation: the spool may be what the scratch disk had no room for. */
+  #spool: LogSpool | undefined;
+  /**
+   * It is false from a failure until the next truncation, since the scratch disk may have had no room for the spool.
+   */
   #maySpool = true;
-  /** The one timer or request under way, besides the reading of a shard's updates. */
+  /** Cancels the one timer or request that is under way, apart from the reading of a shard's updates. */
   #cancelStep: Cancel | undefined;
   #stopReading: Cancel | undefined;
 
@@ -131,7 +138,7 @@ export class Checkpointer {
     const positions = found.map((stored) => stored?.position);
     const failed = (cause: Error): void => this.#onFailure(undefined, cause);
     const joint = shards > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
-    this.#spool = joint && new Spool(this.#runtime, logService, joint, positions, failed);
+    this.#spool = joint && new LogSpool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
     // Leaders may change faster than a round ends. In any other order, they could rewrite a fresh checkpoint again
     // and again, while every recovery of another shard replays the whole log.
@@ -160,7 +167,7 @@ export class Checkpointer {
     else this.#relabel(shard, stored, label, done, rewrite);
   }
 
-  /** If the shard has no updates since its checkpoint, that file stands for a later position, and is never fetched. */
+  /** If the shard has no updates since its checkpoint, labels that file with a later position, without fetching it. */
   #relabel(shard: number, stored: Stored, label: LabelOf, done: OnStored, otherwise: () => void): void {
     const { archive, logService } = this.#options;
     const stream = (this.#spool ?? logService).updates(shard, stored.position);
@@ -201,9 +208,9 @@ export class Checkpointer {
   }
 
   /**
-   * A shard is stored as of the log's end, or as of an earlier page once the replay has taken as long as this
-   * checkpointer had lived before it, or `LONGEST_REPLAY_MS`. So leaders that do not last still leave less to
-   * replay than they found.
+   * Returns a test of whether to stop replaying and store the shard. That is at the end of the log, or once the replay
+   * has taken as long as this checkpointer had lived before it began, or after `LONGEST_REPLAY_MS`. So even short-lived
+   * leaders leave less to replay than they found.
    */
   #lastPageTest(): (page: AppliedPage) => boolean {
     let storeAtAgeMs: number | undefined;
@@ -214,7 +221,9 @@ export class Checkpointer {
     };
   }
 
-  /** `done` runs once a quorum holds the shard as of `label`. Until then, the log before it is the only copy. */
+  /**
+   * Calls `done` once a quorum holds the checkpoint. Until then, the log before it is the only copy of those updates.
+   */
   store(shard: number, copy: FileCopy, label: ArchiveLabel, done: (entry: ArchiveEntry) => void): void {
     copy.finish((file) => {
       this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
@@ -223,15 +232,17 @@ export class Checkpointer {
   }
 
   /**
-   * A node that is loading a shard may have begun from the checkpoint before this round's. Without the log after
-   * that one it would start again, and under steady writes it might never finish. A node that has passed this
-   * round's checkpoint is not waited for: no round starts meanwhile, and under repeated faults some node is always loading.
+   * Truncates the log once no loading node needs it. Such a node may have begun from the checkpoint before this
+   * round's. Without the log after that one it would start again, and under steady writes it might never finish.
+   *
+   * A node that has passed this round's checkpoint is not waited for. No round starts during the wait, and under
+   * repeated faults some node is always loading.
    */
   #truncateSoon(round: Round, storedAtAgeMs: number): void {
     this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => {
       const { cluster } = this.#options;
       const isLoading = round.reached.some(({ progress }, shard) => cluster.isLoadingBelow(shard, progress));
-      // No writer is slowed for the sake of a standby.
+      // A crowded log does not wait for a standby, since writers are being slowed meanwhile.
       const standbyPatienceMs = this.#schedule.isCrowded ? 0 : STANDBY_PATIENCE_MS;
       const patienceMs = cluster.isServed ? standbyPatienceMs : RECOVERY_PATIENCE_MS;
       if (isLoading && this.#ageMs - storedAtAgeMs < patienceMs) this.#truncateSoon(round, storedAtAgeMs);

@@ -1,10 +1,11 @@
+// What the checkpointer knows of the data nodes. The supervisor supplies it, from their heartbeats.
+
 import type { NodeId } from '../../runtime/network.js';
 
-/** What the checkpointer knows of the data nodes, from their heartbeats. */
 export interface ClusterView {
-  /** Those that are up. */
+  /** The data nodes that are up. */
   readonly hosts: readonly NodeId[];
-  /** Every shard has a server. */
+  /** Whether every shard is being served. */
   readonly isServed: boolean;
   /** A number that changes whenever a shard gets a new server. */
   readonly incarnations: number;

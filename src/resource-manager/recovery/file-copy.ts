@@ -1,5 +1,5 @@
-// A follower's copy in a SQLite file, from which the next checkpoint is made. All work on the file runs on
-// another thread, while the follower reads on.
+// A follower's copy of a shard in a SQLite file, from which a checkpoint or a snapshot is made. Updates are written to
+// the file in batches on another thread, while the follower goes on reading.
 
 import type { Fetched } from '../../consensus/archive/archive.js';
 import { decode, encode } from '../../runtime/codec.js';
@@ -9,17 +9,17 @@ import type { Runtime, Task } from '../../runtime/runtime.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
 
-/** Opening and saving the file cost the same however little is applied in between. */
+/** Batches are large, since opening and saving the file cost the same however little is applied in between. */
 const BATCH_BYTES = 8 * 1024 * 1024;
 
 interface Batch {
   readonly path: string;
   readonly identity: { shard: number; shards: number };
-  /** Each is an encoded list of updates. */
+  /** Each page is an encoded list of updates. */
   readonly pages: readonly Uint8Array[];
 }
 
-/** Returns the size of the data. */
+/** Runs on the other thread. Returns the size of the data in the file afterwards. */
 export function applyBatch({ path, identity, pages }: Batch): number {
   const replica = Replica.openFile(path, identity);
   try {
@@ -33,11 +33,11 @@ export function applyBatch({ path, identity, pages }: Batch): number {
 
 const APPLY_BATCH: Task<Batch, number> = { module: import.meta.url, name: 'applyBatch', run: applyBatch };
 
-/** For a copy that nobody is waiting for. */
+/** Lets a copy that nobody is waiting for run in the background. */
 export interface Pace {
-  /** Whether the next batch may leave the processors to all other work. */
+  /** Whether the next batch may run at a low priority. */
   readonly mayYield: boolean;
-  /** A batch of updates has been written. */
+  /** Called when a batch of updates has been written. */
   applied(updateBytes: number, fileGrowthBytes: number): void;
 }
 
@@ -69,7 +69,8 @@ export class FileCopy implements ShardCopy {
 
   apply(updates: readonly Uint8Array[], done: () => void): void {
     if (updates.length > 0) {
-      // Updates point into the log's values, other shards' votes and all. Those would be kept, and cloned for the thread.
+      // The updates are copied. They are views into the log's values, which also hold other shards' votes, and all of
+      // that would stay in memory and be cloned for the other thread.
       const page = new Uint8Array(encode(updates));
       this.#batch.push(page);
       this.#batchBytes += page.length;
@@ -78,7 +79,7 @@ export class FileCopy implements ShardCopy {
     else this.#whenIdle(() => this.#write() && done());
   }
 
-  /** Gives the file with everything applied. It stays this copy's, until `discard`. */
+  /** Calls `done` with the file once every update is applied. The file still belongs to this copy, until `discard`. */
   finish(done: (file: ScratchFile) => void): void {
     this.#whenIdle(() => {
       const file = this.#file && this.#batch.length === 0 ? this.#file : this.#write();
@@ -87,7 +88,8 @@ export class FileCopy implements ShardCopy {
   }
 
   discard(): void {
-    // A file in the other thread's hands is removed when it comes back: opening it there would make it anew.
+    // A file that the other thread is writing is removed when that thread is done. Removed now, it could be created
+    // again.
     if (!this.#writing) this.#file?.remove();
     this.#file = undefined;
     this.#writing = undefined;

@@ -1,5 +1,6 @@
-// The one mechanism of recovery: load a shard's latest checkpoint, then apply its committed updates.
-// Reincarnation, standbys, moves and checkpoints differ only in where the copy lives and when they stop.
+// A follower loads a shard's latest checkpoint, and then applies the committed updates after it. This is the one
+// mechanism of recovery. Failovers, standbys, moves and checkpoints differ only in where the copy lives and in when the
+// follower stops.
 
 import type { Archive, Fetched } from '../../consensus/archive/archive.js';
 import type { LogService, UpdatePage, UpdateStream } from '../../log-service/log-service.js';
@@ -9,9 +10,9 @@ import { checkpointName, positionOf } from './checkpoint-label.js';
 
 export type AppliedPage = Extract<UpdatePage, { type: 'updates' }>;
 
-/** Where a follower keeps the shard. It does one thing at a time, and no callback follows `discard`. */
+/** Where a follower keeps the shard. It gets one call at a time, and makes no callback after `discard`. */
 export interface ShardCopy {
-  /** Starts over from a checkpoint, whose file it now owns, or from an empty shard. */
+  /** Starts over, from a checkpoint or from an empty shard. The copy now owns the checkpoint's file. */
   load(checkpoint: Fetched | undefined, done: () => void): void;
   apply(updates: readonly Uint8Array[], done: () => void): void;
   discard(): void;
@@ -36,7 +37,7 @@ export class Follower {
   #stream: UpdateStream | undefined;
   #cancel: Cancel | undefined;
 
-  /** `failed` tells of a checkpoint that this node cannot fetch or read. Only `close` may follow it. */
+  /** `failed` is called if this node cannot fetch or read the checkpoint. Only `close` may follow it. */
   constructor(runtime: Runtime, source: ShardSource, copy: ShardCopy, failed: (cause: Error) => void) {
     this.#runtime = runtime;
     this.#source = source;
@@ -44,7 +45,7 @@ export class Follower {
     this.#failed = failed;
   }
 
-  /** Brings the copy one page further, loading a checkpoint first if need be. One call at a time. */
+  /** Applies the next page of updates, after loading a checkpoint if need be. Wait for `done` before the next call. */
   advance(done: (page: AppliedPage) => void): void {
     if (this.#stream === undefined) {
       this.#load(() => this.advance(done));
@@ -61,7 +62,7 @@ export class Follower {
     });
   }
 
-  /** Stops reading. The copy is the caller's, to use or discard. */
+  /** Stops reading. The caller can then use the copy or discard it. */
   close(): void {
     this.#cancel?.();
     this.#stream?.close();

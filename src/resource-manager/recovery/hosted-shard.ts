@@ -1,6 +1,6 @@
-// One shard on a data node, from its first checkpoint byte until it is dropped or replaced. It follows the
-// log, and when told to serve it incarnates, applies what its predecessors committed, and starts a
-// resource manager. A cold start, a failover and a move all take this path.
+// The life of one shard on a data node, from loading its checkpoint until it is dropped or replaced. The shard first
+// follows the log. When told to serve, it records a new incarnation in the log, applies all that its predecessors
+// committed, and starts a resource manager. A cold start, a failover and a move all take this path.
 
 import type { Incarnation, LogService } from '../../log-service/log-service.js';
 import type { Procedures } from '../../protocol/procedure.js';
@@ -39,7 +39,7 @@ export class HostedShard {
   #progress: number | undefined;
   #caughtUpAtMs: number;
   #restMs = FOLLOW_PERIOD_MS;
-  /** Set between two reads of a follower that has caught up. */
+  /** Cancels the pause that a follower makes between two reads once it has caught up. */
   #cancelRest: Cancel | undefined;
 
   constructor(runtime: Runtime, source: ShardSource<LogService>, procedures: Procedures, events: HostedShardEvents) {
@@ -48,7 +48,7 @@ export class HostedShard {
     this.#source = source;
     this.#procedures = procedures;
     this.#events = events;
-    // The shard then goes to a node that can load it, instead of waiting here for ever.
+    // Stopping the node lets the shard go to one that can load it, instead of waiting here for ever.
     const halt = (cause: Error): void => runtime.halt(cause);
     this.#copy = new MemoryCopy(clock, source, halt);
     this.#follower = new Follower(runtime, source, this.#copy, halt);
@@ -64,7 +64,7 @@ export class HostedShard {
     return this.#state.stage;
   }
 
-  /** 0 until the log has recorded one. */
+  /** It is 0 until the log has recorded an incarnation for this node. */
   get incarnation(): number {
     return this.#incarnation;
   }
@@ -85,7 +85,7 @@ export class HostedShard {
     }
   }
 
-  /** Lets open transactions end and starts no more, so that a successor finds nothing to abort. */
+  /** Lets the transactions under way end and starts no more, so that a successor finds nothing to abort. */
   quiesce(): void {
     if (this.#state.stage !== 'serving') return;
     const { log, manager } = this.#state;
@@ -97,8 +97,9 @@ export class HostedShard {
   }
 
   /**
-   * Rule 6. A predecessor's vote can precede our incarnation in the log while the last vote of its transaction
-   * follows it. Serving before that outcome is known would lose the transaction on this shard alone.
+   * Whether every transaction that a predecessor voted on has an outcome, and is applied if it committed (rule 6). A
+   * predecessor's vote can come before this incarnation in the log, and the last vote of its transaction after it.
+   * Serving before that outcome is known would lose the transaction on this shard alone.
    */
   isSettled(page: AppliedPage): boolean {
     return page.completeBelow >= this.#incarnation;
@@ -156,7 +157,9 @@ export class HostedShard {
     this.#enter({ stage: 'starting', log });
   }
 
-  /** The shard is out of service from here on, so the follower reads again at once, and rests only briefly. */
+  /**
+   * The shard is out of service until the follower has caught up, so it reads again at once, with only brief pauses.
+   */
   #hurry(): void {
     this.#restMs = 0;
     if (this.#cancelRest) this.#advance();

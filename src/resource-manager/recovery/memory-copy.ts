@@ -1,5 +1,5 @@
-// A follower's copy in memory, which can go on to serve. It works in short steps, so that the node's
-// other shards keep answering meanwhile.
+// A follower's copy of a shard in memory, which can go on to serve. It loads and replays in short steps, so that the
+// node's other shards keep answering meanwhile.
 
 import type { Fetched } from '../../consensus/archive/archive.js';
 import type { ScratchFile } from '../../runtime/disk.js';
@@ -22,7 +22,7 @@ export class MemoryCopy implements ShardCopy {
   #checkpointFile: ScratchFile | undefined;
   #steps: Steps | undefined;
 
-  /** `failed` tells of a checkpoint or an update that this release cannot read. */
+  /** `failed` is called for a checkpoint or an update that this release cannot read. */
   constructor(clock: Clock, { shard, shards }: ShardSource, failed: (cause: Error) => void) {
     this.#failed = failed;
     this.#clock = clock;

@@ -1,4 +1,5 @@
-// A checkpoint is a plain SQLite file with one more table, which holds what SQLite has no place for.
+// Reads and writes checkpoint files. A checkpoint is a plain SQLite file with one more table, the label. That holds
+// what SQLite has no place for: the catalog, the floors of generated ids, and the attachment (the request table).
 
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../runtime/invariant.js';
@@ -32,7 +33,7 @@ export function writeLabel(sqlite: Database, shard: number, { catalog, floors, a
     .run(JSON.stringify(catalog), JSON.stringify(floorList), attachment ?? null);
 }
 
-/** An empty file has none. */
+/** Returns undefined for an empty file. Throws if the file is no checkpoint of this shard, in a known format. */
 export function readLabel(sqlite: Database, database: string, identity: ShardIdentity): Label | undefined {
   const names = sqlite.prepare(`SELECT name FROM ${database}.sqlite_schema`).pluck().all();
   if (names.length === 0) return undefined;
@@ -55,7 +56,7 @@ export function readLabel(sqlite: Database, database: string, identity: ShardIde
   };
 }
 
-/** Copies a file into a new engine, a few milliseconds at a time. Returns its attachment. */
+/** Copies a checkpoint into a new engine, and yields every few milliseconds. Returns the checkpoint's attachment. */
 export function* copyIn(
   engine: StorageEngine,
   path: string,
@@ -97,17 +98,20 @@ function createObject(sqlite: Database, row: SchemaRow): void {
   } else if (row.rootPage > 0) {
     sqlite.exec(row.sql);
   } else {
-    // Creating a virtual table would fill its shadow tables, and a trigger may be on a view that no longer compiles.
+    // These go straight into sqlite_schema. CREATE would fill a virtual table's shadow tables, and would fail for a
+    // trigger on a view that no longer compiles.
     invariant(row.type !== 'table' || isVirtual(row), 'a table without pages is virtual');
     sqlite.exec('PRAGMA writable_schema = ON');
     sqlite.prepare('INSERT INTO main.sqlite_schema VALUES (?, ?, ?, 0, ?)').run(row.type, row.name, row.table, row.sql);
   }
 }
 
-/** In key order, so each step goes on from the last row copied. A step is sized by how much the last one added. */
+/**
+ * Copies in key order, so that each step can go on from the last row. The bytes of one step set the rows of the next.
+ */
 function* copyRows({ sqlite, connection }: StorageEngine, table: StoredTable): Generator<void, void> {
   const columns = table.list();
-  // OR FAIL spares SQLite a changeset for each statement. A failure rolls back the whole step anyway.
+  // OR FAIL spares SQLite a statement journal. A failure rolls back the whole step anyway.
   const copy = `INSERT OR FAIL INTO ${table.reference} (${columns}) SELECT ${columns} FROM file.${quoteName(table.name)}`;
   const findLast = `SELECT ${table.keyOf(columns)} FROM ${table.reference} ORDER BY ${keyOrder(table.keyParts, true)} LIMIT 1`;
   let rows = FIRST_STEP_ROWS;

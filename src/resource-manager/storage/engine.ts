@@ -1,4 +1,5 @@
-// What all the locals of one shard share: the connection, the live schema, and all that is compiled for it.
+// The storage engine is what all the local transactions of one shard share: the SQLite connection, the live schema, and
+// everything that is compiled for that schema. It also keeps the catalog in step with schema changes.
 
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../../runtime/runtime.js';
@@ -48,7 +49,9 @@ export class StorageEngine {
   readonly cascade: Cascade;
   readonly sequences: Sequences;
   readonly shadows = new ShadowCapture(this);
-  /** Behind the live schema's while a transaction that changed it is undecided. */
+  /**
+   * The catalog as of the last commit. It lags the live schema's while a transaction that changed that is undecided.
+   */
   committedCatalog: Catalog;
   readonly #serving = new BoundedCache((sql) => new PreparedStatement(this, sql, 'serving'));
   readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
@@ -87,13 +90,15 @@ export class StorageEngine {
     return (foreignKeys ? this.#serving : this.#unlinked).get(sql);
   }
 
-  /** Comes before a statement is compiled or run. */
+  /** Installs the edited schema and the capture triggers. Call it before a statement is compiled or run. */
   ready(mode: SchemaMode, showsDefaults = false): void {
     this.rewriter.install(this.#schema, mode, showsDefaults);
     this.triggers.sync();
   }
 
-  /** Sees to it that writes to the table are captured: directly if the columns that they set are given. */
+  /**
+   * Asks for the triggers that capture writes to the table. Capture is direct if the columns that are set are given.
+   */
   watch(table: StoredTable, directColumns: readonly number[] | undefined, inserts = true): void {
     startCounting(this.sqlite, this.#schema, table);
     if (inserts || directColumns === undefined) this.triggers.watchInserts(table);
@@ -101,15 +106,15 @@ export class StorageEngine {
     else this.triggers.watch(table, directColumns);
   }
 
-  /** Takes up what SQLite's schema now holds, described by this catalog. */
+  /** Makes the live schema what SQLite's schema now holds, described by this catalog. */
   adopt(catalog: Catalog, floors: ReadonlyMap<string, bigint>): void {
     this.#use(new ShardSchema(this.sqlite, catalog, readSchemaRows(this.sqlite), floors));
   }
 
-  /** Runs DDL, the same way for a client and for replay. */
+  /** Runs a schema change and updates the catalog, in the same way for a client and for replay. */
   define(sql: string, run: () => void): void {
     this.connection.schemaTouched = true;
-    // For the moment SQLite is defensive, and refuses DDL on shadow tables.
+    // Meanwhile SQLite is in defensive mode, in which it refuses schema changes to shadow tables.
     this.sqlite.unsafeMode(false);
     try {
       run();
@@ -141,7 +146,7 @@ export class StorageEngine {
     refuseHiddenObjects(previous.rows, rows);
     const objects = objectsOf(rows);
     if (sameObjects(objects, previous.catalog.objects)) return;
-    // A renamed table keeps its row of sqlite_schema.
+    // A table's id floor follows it through a rename, in which it keeps its row of sqlite_schema.
     const floors = [...previous.floors].flatMap(([name, floor]) => {
       const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
       return rows.filter((row) => row.rowid === rowid).map((row) => [row.name, floor] as const);
@@ -149,7 +154,10 @@ export class StorageEngine {
     this.#use(new ShardSchema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
   }
 
-  /** Before ALTER TABLE, which would trip over our triggers, and takes offsets from the parsed schema. */
+  /**
+   * Drops the capture triggers and goes back to the user's schema text. ALTER TABLE needs that: it would fail on the
+   * triggers, and it edits the stored text at offsets that it takes from the parsed one.
+   */
   removeOwnEdits(): void {
     this.discardCompiled();
     this.ready('written');
@@ -180,7 +188,7 @@ export class StorageEngine {
     this.#use(new ShardSchema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
   }
 
-  /** After SQLite has rolled back to a moment at which this was the schema. */
+  /** Call it after SQLite has rolled back to a moment at which this was the schema. */
   rolledBackTo(schema: ShardSchema): void {
     if (this.connection.schemaTouched) {
       this.rewriter.reload();
@@ -199,12 +207,14 @@ export class StorageEngine {
   }
 }
 
-/** The text of an object tells its type, its name and its table. */
+/** Comparing the texts is enough, since an object's text holds its type, its name and its table. */
 function sameObjects(one: readonly SchemaObject[], other: readonly SchemaObject[]): boolean {
   return one.length === other.length && one.every(({ sql }, index) => sql === other[index]?.sql);
 }
 
-/** The catalog leaves out shadow tables and all that is on them, so nothing of the user's may be taken for one. */
+/**
+ * The catalog leaves out shadow tables and their indexes, so an object of the user's that passed for one would vanish.
+ */
 function refuseHiddenObjects(before: readonly SchemaRow[], after: readonly SchemaRow[]): void {
   const wasOrdinary = ({ name }: SchemaRow): boolean => before.some((row) => row.name === name && !row.shadow);
   const hidden = after.find((row) => row.shadow && (wasOrdinary(row) || (row.type !== 'table' && row.sql !== null)));

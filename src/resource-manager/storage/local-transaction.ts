@@ -1,5 +1,5 @@
-// One transaction's local on a shard's SQLite. It only executes: the caller holds the locks that each
-// footprint names. Bad input throws a SprintError, and anything else thrown is a bug.
+// A local transaction is the part of a transaction that runs on one shard's SQLite. It only executes operations: the
+// caller holds the locks that each footprint names. Bad input throws a SprintError, and anything else thrown is a bug.
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -7,40 +7,40 @@ import type { Footprint } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 
 /**
- * An `instant` local ends before any other runs, so it is one SQLite transaction. So is a `speculative` one, which
- * also keeps before-images for `undoCommit`. An `open` one applies its writes in place, while others run, and keeps
- * before-images to undo them.
+ * - `one-shot`: it ends before any other runs, so it is one SQLite transaction.
+ * - `speculative`: the same, but it also keeps undo records, so that `undoCommit` can undo it after its commit.
+ * - `interactive`: others run between its operations. It writes in place, and keeps undo records to roll back with.
  */
 export type LocalTransactionKind = 'one-shot' | 'speculative' | 'interactive';
 
 export interface LocalTransaction {
-  /** With this local's own changes. */
+  /** The catalog, including this transaction's own changes to it. */
   readonly catalog: Catalog;
   /** The client's `PRAGMA foreign_keys`. It may change between operations. */
   foreignKeys: boolean;
-  /** Compiles against the live schema, so the caller already holds the shard, at least shared. */
+  /** This compiles the operation against the live schema, so the caller must already hold the shared shard lock. */
   footprint(operation: Operation): Footprint;
-  /** Valid until the next operation of any local. */
+  /** The statement is valid until the next operation of any local transaction. */
   prepare(sql: string): PreparedStatement;
   /**
-   * A failed operation undoes itself as in SQLite. Past `deadlineMs`, a runaway one ends with TIMEOUT.
-   * A caller that has `prepared` the operation's statement saves a search for it.
+   * Runs an operation. One that fails is undone as a statement is in SQLite. A runaway one ends with TIMEOUT after
+   * `deadlineMs`. A caller that has already `prepared` the operation's statement can pass it, which saves a lookup.
    */
   run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult;
-  /** A failure has undone the whole local, as `OR ROLLBACK` does. Only `abort` may follow. */
+  /** Whether a failure has undone the whole local transaction, as `OR ROLLBACK` does. Only `abort` may follow. */
   readonly rolledBack: boolean;
-  /** It has run an operation whose footprint is exclusive. */
+  /** Whether it has run an operation that needs the shard to itself. */
   readonly exclusive: boolean;
-  /** The size of its before-images. */
+  /** The size of its undo records. */
   readonly undoBytes: number;
-  /** Checks what is due at commit, and returns the changes for `replay`, if any. It changes nothing. */
+  /** Checks the constraints that are due at commit, and returns the changeset if there is one. It changes nothing. */
   seal(): Uint8Array | undefined;
-  /** After `seal`. Cannot fail. */
+  /** Call `seal` first. The commit cannot fail. */
   commit(): void;
   abort(): void;
   /**
-   * Takes back a committed local that was neither `instant` nor `exclusive`. The caller has first taken back every
-   * later local that wrote the same rows, and no exclusive local has run since.
+   * Undoes a committed local transaction that was neither one-shot nor exclusive. The caller must first have undone
+   * every later one that wrote the same rows, and no exclusive one may have run since.
    */
   undoCommit(): void;
 }

@@ -1,5 +1,5 @@
-// The rows of a statement whose sender has room for only so many. If they do not fit, the answer has none of them:
-// they are dropped, or else spooled until the transaction fetches them or ends.
+// Fits a statement's rows into the room that its sender has. If they do not fit, the answer has none of them. They are
+// then dropped, or, if the sender asked for that, spooled until the transaction fetches them or ends.
 
 import type { OperationResult, Room } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -20,7 +20,7 @@ export class Overflow {
     this.#limits = limits;
   }
 
-  /** Replaces what an earlier statement left. */
+  /** Reads the rows, and returns them if they fit. It drops the rows that an earlier statement left spooled. */
   take(source: Iterable<Value[]>, room: Room): Pick<OperationResult, 'rows' | 'overflowed'> {
     this.close();
     if (room.spool) this.#guard.allowSpooling();
@@ -51,7 +51,7 @@ export class Overflow {
     return this.#spool === undefined ? { rows } : { rows, overflowed: true };
   }
 
-  /** The next page, or nothing after the last. */
+  /** Returns the next page of the spooled rows, or undefined after the last. */
   fetch(): Uint8Array | undefined {
     if (this.#spool === undefined) throw nothingToFetch();
     const page = this.#spool.encodedPage(this.#fetchedPages++);

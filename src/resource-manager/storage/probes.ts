@@ -1,4 +1,5 @@
-// State that SQLite keeps for the whole connection, and gives no call to read or set.
+// Reads and sets state that SQLite keeps for the whole connection, and offers no call for: the last rowid, the counts
+// of changes, and whether a deferred foreign key is violated.
 
 import type { Statement } from 'better-sqlite3';
 import type { SqliteConnection } from '../../sqlite/connection.js';
@@ -16,7 +17,7 @@ type Prepared = Record<'setLast' | 'getLast' | 'addParent' | 'removeParent', Sta
 const [LAST, PARENT, CHILD, LOOKED] = ['last', 'parent', 'child', 'looked'].map((name) => `${RESERVED}${name}`);
 
 export class Probes {
-  /** Those of the transaction that is running. The connection's own would tell of other clients. */
+  /** The counters of the running transaction. The connection's own would include the statements of other clients. */
   counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
   readonly #connection: SqliteConnection;
   #statements: Prepared | undefined;
@@ -33,7 +34,7 @@ export class Probes {
     });
   }
 
-  /** A rollback may have dropped our tables. */
+  /** Call it after a rollback, which may have dropped the temporary tables that the probes use. */
   invalidate(): void {
     this.#statements = undefined;
   }
@@ -47,8 +48,9 @@ export class Probes {
   }
 
   /**
-   * Whether COMMIT would fail for a deferred foreign key. When a parent row is added, SQLite looks for its
-   * children only if violations are outstanding, and this child's column tells us when it is looked at.
+   * Whether COMMIT would fail for a deferred foreign key. When a parent row is added, SQLite looks for its children
+   * only if violations are outstanding. The probe's child table has a generated column that reports when it is looked
+   * at.
    */
   violatesForeignKeys(): boolean {
     const { addParent, removeParent } = this.#prepared();

@@ -1,5 +1,5 @@
-// Fills a shadow table with the rows that it had in another database. A full-text index cannot always be
-// built again: it may keep no text, or cover only some of it.
+// Fills a shadow table with the rows that it had in another database, for an import. A full-text index cannot always be
+// rebuilt instead: it may keep no copy of the text, or index only some of it.
 
 import type { RefillOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -8,7 +8,7 @@ import { limitError } from '../../sqlite/limits.js';
 import type { Changeset } from './changeset/changeset.js';
 import type { StorageEngine } from './engine.js';
 
-/** With the shard to itself. The caller undoes it if it throws. */
+/** The caller has the shard to itself, and undoes the operation if this throws. */
 export function refill(
   engine: StorageEngine,
   changeset: Changeset,
@@ -22,7 +22,7 @@ export function refill(
   }
   engine.keyCheck.checkSingle(name);
   engine.ready('serving');
-  // A virtual table caches what it has read, so it must connect again: now, and after a rollback.
+  // A virtual table caches what it has read, so it has to be reconnected, both now and after a rollback.
   engine.connection.schemaTouched = true;
   if (first) {
     const remove = (): string => `DELETE FROM ${table.reference} RETURNING ${table.keyOf(table.list())}`;

@@ -1,5 +1,5 @@
-// Writes changeset records to the tables: a committed transaction's on a follower, or those that undo an
-// aborted one. No trigger, cascade or check runs.
+// Writes changeset records to the tables: those of committed transactions on a follower, or the undo records of an
+// aborted transaction. No trigger, foreign key or CHECK constraint runs.
 
 import { invariant } from '../../runtime/invariant.js';
 import { isThrownBySqlite } from '../../runtime/realm.js';
@@ -15,7 +15,8 @@ import type { StoredTable } from './schema/table.js';
 
 export function replay(engine: StorageEngine, transactions: readonly Uint8Array[]): void {
   let readied: ShardSchema | undefined;
-  // Not after each change of the schema, which would make a long migration take quadratic time.
+  // The inert schema is installed only when a row needs it. Installing it after each schema change would make a long
+  // migration take quadratic time.
   const inertTable = (index: number): StoredTable => {
     if (readied !== engine.schema) engine.ready('inert');
     readied = engine.schema;
@@ -62,7 +63,7 @@ export function undo(engine: StorageEngine, records: { bytes: Uint8Array; starts
   }
 }
 
-/** With `inserts`, an inserted row may wait there. */
+/** Applies the next record. If `inserts` is given, an inserted row may be buffered there. */
 function applyRecord(
   engine: StorageEngine,
   reader: ByteReader,

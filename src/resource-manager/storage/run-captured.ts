@@ -1,11 +1,14 @@
-// Runs something that writes, and leaves in the changeset exactly what it changed, whether or not it failed.
+// Runs a write under change capture. Afterwards the changeset holds exactly what the write changed, even if it failed.
 
 import type { TouchedRows } from './capture/touched-rows.js';
 import type { Changeset } from './changeset/changeset.js';
 import type { StatementEffects } from './compile/effects.js';
 import type { StorageEngine } from './engine.js';
 
-/** Inside a SQLite transaction. Without `touched`, the caller sees to it that a failure undoes all of `write`. */
+/**
+ * Call it inside a SQLite transaction. Capture is indirect if `touched` is given. Otherwise the caller must make sure
+ * that a failure undoes all of `write`.
+ */
 export function runCaptured<Result>(
   engine: StorageEngine,
   changeset: Changeset,
@@ -42,7 +45,9 @@ export function runCaptured<Result>(
   }
 }
 
-/** Changes that could not be recorded must not be kept, and the statement can no longer be undone alone. */
+/**
+ * Changes that could not be recorded must not be kept. The statement has ended, so the whole transaction rolls back.
+ */
 function recordOrRollBack({ connection }: StorageEngine, record: () => void): void {
   try {
     record();

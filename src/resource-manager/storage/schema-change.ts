@@ -1,4 +1,4 @@
-// A client's CREATE, ALTER or DROP. The log gets its text, and images of any rows that it wrote.
+// Runs a client's CREATE, ALTER or DROP. The changeset gets the statement's text, and any rows that it wrote.
 
 import type { StatementOperation } from '../../protocol/operations.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
@@ -13,7 +13,7 @@ import { compile } from './compile/statements.js';
 import type { StorageEngine } from './engine.js';
 import { runCaptured } from './run-captured.js';
 
-/** The caller undoes it if it throws. */
+/** If this throws, the caller undoes the statement. */
 export function changeSchema(
   engine: StorageEngine,
   changeset: Changeset,
@@ -29,7 +29,7 @@ export function changeSchema(
     createFromQuery(engine, changeset, text, as, operation, mode);
   } else {
     if (verb === 'ALTER TABLE') {
-      // Under a new name, the table would no longer be on the load's list.
+      // An unfinished import lists its tables by name, so a renamed table would escape that list.
       refuseUnfinished(unfinishedLoadIn(before.catalog), text.name(text.word(3) === '.' ? 4 : 2));
       engine.removeOwnEdits();
     }
@@ -52,7 +52,10 @@ function execute({ sqlite }: StorageEngine, sql: string): void {
   sqlite.exec(sql);
 }
 
-/** SQLite does not local a new column out for the rows there are. A row for which it fails could never be put back. */
+/**
+ * SQLite does not compute a new column for the existing rows, so this does. A row for which that fails, or gives
+ * invalid text, could never be restored by an undo or from a checkpoint.
+ */
 function checkAddedColumn({ sqlite, schema }: StorageEngine, text: SqlText): void {
   const name = text.word(3) === '.' ? 4 : 2;
   const table = text.word(name + 1) === 'ADD' ? schema.table(text.name(name)) : undefined;
@@ -98,7 +101,7 @@ function dropTable(engine: StorageEngine, changeset: Changeset, text: SqlText, m
   );
 }
 
-/** An empty table of the query's shape, and then an INSERT like any other. */
+/** Runs CREATE TABLE AS in two parts: an empty table of the query's shape, and an INSERT that is captured as any is. */
 function createFromQuery(
   engine: StorageEngine,
   changeset: Changeset,

@@ -1,5 +1,5 @@
-// One shard's SQLite. It runs locals, replays their changes, and is saved to and loaded from checkpoint
-// files. All of it is synchronous, and it knows nothing of locks, the network or the log.
+// One shard's SQLite database. It runs local transactions, replays their changesets, and is saved to and loaded from
+// checkpoint files. All of it is synchronous, and it knows nothing of locks, the network or the log.
 
 import type { Clock } from '../../runtime/runtime.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -29,12 +29,14 @@ export class ShardDatabase {
     return new ShardDatabase(':memory:', identity, clock, limits);
   }
 
-  /** For building a checkpoint in place. An empty file is a new shard. The file is whole only after `save`. */
+  /**
+   * Opens a checkpoint file to update it in place. An empty file is a new shard. The file is valid only after `save`.
+   */
   static openFile(path: string, identity: ShardIdentity): ShardDatabase {
     const database = new ShardDatabase(path, identity, { nowMs: () => 0 });
     const engine = database.#engine;
     try {
-      // Nothing relies on a file whose writer has crashed.
+      // The file needs no protection from crashes, since one whose writer has crashed is never used.
       engine.sqlite.exec('PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA cache_size = -32000');
       const label = readLabel(engine.sqlite, 'main', identity);
       if (label !== undefined) engine.adopt(label.catalog, label.floors);
@@ -65,7 +67,7 @@ export class ShardDatabase {
     }
   }
 
-  /** As of the last commit. */
+  /** The catalog as of the last commit. */
   get catalog(): Catalog {
     return this.#engine.committedCatalog;
   }
@@ -78,7 +80,7 @@ export class ShardDatabase {
     return new SqliteTransaction(this.#engine, kind, foreignKeys);
   }
 
-  /** Applies what `seal` returned, in the order of the seals, while no local is open. */
+  /** Applies changesets, in the order in which `seal` returned them. No local transaction may be under way. */
   replay(changes: readonly Uint8Array[]): void {
     replay(this.#engine, changes);
   }

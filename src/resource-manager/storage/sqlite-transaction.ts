@@ -1,4 +1,4 @@
-// One transaction's operations on a shard's SQLite: see `LocalTransaction`.
+// Implements `LocalTransaction`: it runs each kind of operation on the storage engine, and captures what it writes.
 
 import type {
   ApplyOperation,
@@ -30,7 +30,7 @@ import { runCaptured } from './run-captured.js';
 import { changeSchema } from './schema-change.js';
 import { UndoScope } from './undo-scope.js';
 
-/** Stands for "no row was inserted" in SQLite's own last rowid. */
+/** SQLite's last rowid is set to this before a statement, so that it shows if no row was inserted. */
 const NO_ROWID = -(2n ** 63n);
 
 export class SqliteTransaction implements LocalTransaction {
@@ -40,11 +40,11 @@ export class SqliteTransaction implements LocalTransaction {
   readonly #engine: StorageEngine;
   readonly #kind: LocalTransactionKind;
   readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
-  /** No other local runs until this one ends. */
+  /** Whether no other local transaction can run until this one ends. */
   #alone: boolean;
   #mayDefer = false;
   #ended = false;
-  /** A local that only reads never has one. */
+  /** It is made at the first write or savepoint, so that a transaction that only reads does not pay for one. */
   #scope: UndoScope | undefined;
   #overflow: Overflow | undefined;
 
@@ -98,7 +98,7 @@ export class SqliteTransaction implements LocalTransaction {
     engine.probes.counters = this.#counters;
     try {
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
-      // Every change reaches shard 0, and a large catalog is too costly to send from all shards.
+      // Only shard 0 returns a changed catalog. Every change reaches it, and a large catalog is costly to send.
       return engine.schema.catalog === catalog || engine.shard !== 0
         ? result
         : { ...result, catalog: engine.schema.catalog };
@@ -286,7 +286,7 @@ export class SqliteTransaction implements LocalTransaction {
       return;
     }
 
-    this.#refuseUncountedMending(changes);
+    this.#refuseUncountedResolution(changes);
     const written = [...new Set(changes.map(({ table }) => table))];
     const foreseen =
       !written.some((table) => engine.triggers.watchesInserts(table)) && areStoredAsGiven(written, changes);
@@ -330,12 +330,15 @@ export class SqliteTransaction implements LocalTransaction {
     return this.#engine.cascade.plan(changes, this.#scope?.defersForeignKeys ?? false);
   }
 
-  /** SQLite only counts deferred violations, and rows that are written with foreign keys off would falsify the count. */
-  #refuseUncountedMending(changes: readonly RowChange[]): void {
+  /**
+   * Refuses rows that could resolve a deferred foreign-key violation. SQLite only keeps a count of violations, and rows
+   * that are written with foreign keys off would not lower it.
+   */
+  #refuseUncountedResolution(changes: readonly RowChange[]): void {
     const scope = this.#scope;
     if (!this.#mayDefer || !scope?.spanning) return;
     const { references, probes } = this.#engine;
-    const change = changes.find((each) => references.mayMend(each, scope.defersForeignKeys));
+    const change = changes.find((each) => references.mayResolve(each, scope.defersForeignKeys));
     if (change === undefined || !probes.violatesForeignKeys()) return;
     throw unsupported(
       `This write to ${change.table.name} spans shards, so it cannot run while a deferred FOREIGN KEY is violated. ` +

@@ -1,6 +1,8 @@
-// How one local's writes can be taken back. While it shares the shard, each of its operations is a SQLite
-// transaction of its own, and the changeset keeps what undoes them. From the moment it is alone, one SQLite
-// transaction holds all that follows. A speculative local has both: the changeset's records serve after its commit.
+// Keeps what is needed to undo one local transaction's writes, and its savepoints.
+//
+// While the transaction shares the shard, each of its operations is a SQLite transaction of its own, and the changeset
+// keeps undo records. Once it has the shard to itself, one SQLite transaction spans all that follows. A speculative
+// transaction has both, because it may have to be undone after SQLite has committed it.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Changeset, type ChangesetMark } from './changeset/changeset.js';
@@ -11,7 +13,7 @@ import type { ShardSchema } from './schema/schema.js';
 interface Savepoint {
   readonly mark: ChangesetMark;
   readonly schema: ShardSchema;
-  /** It lies inside the SQLite transaction, and is a savepoint of SQLite's too. */
+  /** Whether the savepoint lies inside the spanning SQLite transaction, and so is a savepoint of SQLite's too. */
   readonly native: boolean;
 }
 
@@ -33,7 +35,7 @@ export class UndoScope {
     this.#start = { mark: this.changeset.mark(), schema: engine.schema, native: false };
   }
 
-  /** A SQLite transaction spans the operations. */
+  /** Whether one SQLite transaction spans the operations from here on. */
   get spanning(): boolean {
     return this.#spanning;
   }
@@ -46,7 +48,7 @@ export class UndoScope {
     return this.#engine.schema.catalog !== this.#start.schema.catalog;
   }
 
-  /** The local has the shard to itself. */
+  /** Begins the spanning SQLite transaction. The local transaction must have the shard to itself from now on. */
   span(): void {
     if (this.#spanning) return;
     this.#engine.connection.run('BEGIN');
@@ -112,14 +114,14 @@ export class UndoScope {
       engine.rolledBackTo(schema);
     }
     const records = this.changeset.rewind(mark);
-    // All the writes of a speculative local lie in the SQLite transaction, which has just taken them back.
+    // All the writes of a speculative transaction lie in the SQLite transaction, which has just undone them.
     if (!this.#speculative) undo(engine, records);
   }
 
   #endSpan(): void {
     this.#spanning = false;
     this.changeset.keepsUndo = true;
-    // SQLite has cleared the flag, but would keep the statements that it compiled without RESTRICT.
+    // SQLite has cleared the flag itself. Running the pragma discards the statements that it compiled without RESTRICT.
     if (this.#defersForeignKeys) this.#engine.sqlite.exec('PRAGMA defer_foreign_keys = OFF');
     this.#defersForeignKeys = false;
   }

@@ -1,5 +1,5 @@
-// The temporary triggers that report changed rows to `Capture`. They are made when a statement first
-// needs them, so a follower has none, and a table pays only for the ways in which it is written.
+// Creates the temporary triggers that report changed rows to `Capture`. A trigger is created when a statement first
+// needs it. So a follower has none, and a table pays only for the ways in which it is actually written.
 
 import { quoteName, quoteString } from '../../../sql/names.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
@@ -7,7 +7,7 @@ import { RESERVED } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import type { IndexInfo, StoredTable } from '../schema/table.js';
 
-/** What a trigger's last argument stands for. */
+/** The table and columns that a trigger reports on. The trigger passes the index of its site as its last argument. */
 export interface TriggerSite {
   readonly table: StoredTable;
   /** The columns that an update trigger reports. */
@@ -16,7 +16,10 @@ export interface TriggerSite {
 
 interface Watch {
   readonly site: number;
-  /** Each column belongs to at most one, and each statement sets all of a group or none. */
+  /**
+   * The update triggers, by name, each with the group of columns that it reports. A column belongs to at most one
+   * group, and every statement sets either all the columns of a group or none of them.
+   */
   readonly groups: Map<string, readonly number[]>;
   /** The columns of all the groups. */
   readonly grouped: Set<number>;
@@ -44,7 +47,7 @@ export class CaptureTriggers {
     return this.#sites[index];
   }
 
-  /** The schema is about to change, or has. */
+  /** Forgets all the triggers, because the schema is about to change or has changed. */
   clear(): void {
     this.#synced &&= this.#wanted.size === 0;
     this.#wanted.clear();
@@ -52,12 +55,12 @@ export class CaptureTriggers {
     this.#sites = [];
   }
 
-  /** A rollback has made or dropped some. */
+  /** Call it after a rollback, which may have dropped triggers or brought them back. */
   invalidate(): void {
     this.#synced = false;
   }
 
-  /** Makes the temporary schema what the calls so far have asked for. */
+  /** Creates and drops temporary objects until exactly those that have been asked for exist. */
   sync(): void {
     if (this.#synced) return;
     const { sqlite } = this.#connection;
@@ -100,7 +103,10 @@ export class CaptureTriggers {
     this.#trigger(table, 'AFTER INSERT', '', checked(fresh, call('inserted', fresh, watch.site).join(' + ')));
   }
 
-  /** For a statement that deletes, or sets these columns. It will fire no trigger for any other column. */
+  /**
+   * Prepares direct capture of a statement that deletes rows or sets these columns. The groups are split as needed, so
+   * that the statement reports no column that it does not set.
+   */
   watch(table: StoredTable, columns: readonly number[]): void {
     const { groups, grouped } = this.#watchOf(table);
     for (const column of columns) grouped.add(column);
@@ -120,8 +126,8 @@ export class CaptureTriggers {
   }
 
   /**
-   * For a statement whose events cannot be trusted. Temporary triggers fire before the user's, so these
-   * see each row before anything changes it. They also look up the rows that REPLACE would delete unseen.
+   * Prepares indirect capture. Temporary triggers fire before the user's, so these triggers see each row before
+   * anything changes it. They also look up the rows that REPLACE might delete, for which no trigger fires.
    */
   watchIndirectly(table: StoredTable): void {
     const watch = this.#watchOf(table);
@@ -131,7 +137,8 @@ export class CaptureTriggers {
     const when = `WHEN ${RESERVED}indirect()`;
     const changing = `SELECT ${call('changing', table.list('old.'), site, (last) => `CASE WHEN ${last} THEN RAISE(IGNORE) END`)};`;
     const expecting = `${conflictingRowsSql(table, site, this.#clock)} SELECT ${call('expecting', table.keyOf(table.list('new.')), site)};`;
-    // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that it names.
+    // SQLite computes generated columns for a BEFORE UPDATE trigger from only the new values that the trigger names, so
+    // this names them all.
     const loading = `SELECT ${table.list('new.').slice(-2000)} WHERE 0;`;
     const values = [...table.list('new.'), ...table.keyOf(table.list('old.'))];
     const updated = checked(table.list('new.'), call('updated', values, site).join(' + '));
@@ -160,7 +167,7 @@ export class CaptureTriggers {
       ...names.flatMap((name) => [`old.${name}`, `new.${name}`]),
       ...table.locator.map((at) => fresh[at]),
     ];
-    // New text or bytes may have made the row too large, with the columns that were not set.
+    // New text or a new blob may have made the row too large, together with the columns that were not set.
     const body = checked(
       names.map((name) => `new.${name}`),
       `iif(${call('set', values, site).join(' + ')}, ${RESERVED}grown(${bytesSql(table.list('new.'))}), 0)`,
@@ -173,7 +180,10 @@ export class CaptureTriggers {
   }
 }
 
-/** The calls that hand over the values, however many. A site is written as a REAL, which needs no bigint. */
+/**
+ * The SQL calls that hand the values to a capture function. Values beyond SQLite's limit on arguments go ahead, through
+ * `hold`. The site is written as a REAL, which reaches JavaScript without becoming a bigint.
+ */
 function call(name: string, values: readonly unknown[], site: number, wrap = (last: string): string => last): string[] {
   const calls: string[] = [];
   let start = 0;
@@ -183,20 +193,23 @@ function call(name: string, values: readonly unknown[], site: number, wrap = (la
   return [...calls, wrap(`${RESERVED}${name}(${values.slice(start)}, ${site}.0)`)];
 }
 
-/** If the function that new values are reported to doubts their text, another is shown their bytes. */
+/** A trigger body that runs `report`, and checks the bytes of the new values if `report` doubts that they are UTF-8. */
 function checked(fresh: readonly string[], report: string): string {
   const checks = fresh.map((value) => `${RESERVED}check_text(${value}, CAST(${value} AS BLOB))`);
   return `SELECT ${checks.slice(-2000)} WHERE ${report};`;
 }
 
-/** The bytes of those of the values that are text or blobs. In halves, since SQLite limits an expression's depth. */
+/**
+ * An expression for the total bytes of the text and blobs among the values. It adds them up as a balanced tree, since
+ * SQLite limits an expression's depth.
+ */
 export function bytesSql(values: readonly string[]): string {
   const half = values.length >> 1;
   if (half > 0) return `(${bytesSql(values.slice(0, half))} + ${bytesSql(values.slice(half))})`;
   return values.length === 0 ? '0' : `iif(${values} >= '', octet_length(${values}), 0)`;
 }
 
-/** Reports every row that shares a key or a unique value with the new one. Reporting too many does no harm. */
+/** Statements that report every row that shares a key or a unique value with the new row. Extra rows do no harm. */
 function conflictingRowsSql(table: StoredTable, site: number, clock: StatementClock): string {
   const fresh = new Map(
     table.declared.map(({ name, notnull, dflt_value }) => {
@@ -214,7 +227,7 @@ function conflictingRowsSql(table: StoredTable, site: number, clock: StatementCl
   return conditions.map((condition) => `${select} WHERE ${condition};`).join(' ');
 }
 
-/** A default can be a bare or double-quoted word, which stands for a string. */
+/** The expression for a column's default. There, a bare or quoted word stands for a string. */
 function defaultOf(text: string, clock: StatementClock): string {
   const word = /^(?:"(.*)"|\[(.*)\]|`(.*)`|((?!null$|true$|false$|current_)[^\W\d]\w*))$/is.exec(text);
   const string = word?.slice(1).find((part) => part !== undefined);

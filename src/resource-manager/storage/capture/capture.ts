@@ -1,9 +1,12 @@
-// Turns what the capture triggers report into changeset records, in one of two ways.
+// Change capture: turns the events that the capture triggers report into changeset records. It works in two ways.
 //
-// Direct: the statement writes one table, fires nothing, and if it fails is undone whole. Its events are
-// then complete and in order, and go straight to the changeset.
-// They may come from a `Shortcut` instead of a trigger.
-// Careful: anything else. Events only say which rows to look at when the statement has ended.
+// - Direct capture is for a statement that writes one table, fires none of the user's triggers, and is undone whole if
+//   it fails. Its events are complete and in order, so they go straight into the changeset. They may come from a
+//   `Shortcut` instead of a trigger.
+// - Indirect capture is for every other statement. Its events only say which rows it may have changed, and
+//   `TouchedRows` compares those rows with the tables when the statement has ended.
+//
+// Either way, each row passes the `KeyCheck` and the size limits while the statement can still be undone.
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
@@ -22,25 +25,25 @@ import type { TouchedRows } from './touched-rows.js';
 
 /** What a BEFORE INSERT trigger sees when SQLite has yet to choose the rowid. */
 const UNCHOSEN_ROWID = [-1n];
-/** Of UTF-8, for one unit of a string's length. */
+/** The most bytes that UTF-8 takes for one unit of a JavaScript string's length. */
 export const MAX_BYTES_PER_UNIT = 3;
-/** The function that hands its arguments to `onReport`, and gives 0. */
+/** The name of the SQL function that passes its arguments to `onReport`, and returns 0. */
 export const REPORT = `${RESERVED}report`;
 
 export class Capture {
-  /** Of the last row inserted since `start`. */
+  /** The rowid of the last row that was inserted since `start`. */
   lastRowid: ExactValue | undefined;
-  /** Decides whether an update or delete is skipped. */
+  /** In indirect capture, this is asked before each update or delete of a row, and can have SQLite skip it. */
   skips: ((table: StoredTable) => boolean) | undefined;
-  /** Until `stop`. */
+  /** Receives the arguments of each call of `REPORT`. `stop` clears it. */
   onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
   readonly #keyCheck: KeyCheck;
-  /** Nothing is captured without one. */
+  /** Where the changes are recorded. While it is undefined, nothing is captured. */
   #changeset: Changeset | undefined;
   #touched: TouchedRows | undefined;
   #mayReplace = false;
-  /** The last update that was reported set some text that may not be valid UTF-8. */
+  /** Whether the last reported update set some text that may not be valid UTF-8. */
   #doubtful = false;
   /** The first values of a row that is too wide for one call. */
   #held: ExactValue[] = [];
@@ -70,7 +73,7 @@ export class Capture {
       });
     };
     on('inserted', ({ table }, row, changeset) => this.#onInserted(table, row, changeset));
-    // For each parent row that goes, SQLite may scan all the children, in a loop that no edit can reach.
+    // The guard ticks here because, for each deleted parent row, SQLite may scan all the children in a loop of its own.
     on('deleted', ({ table }, row, changeset) => {
       guard.tick();
       keyCheck.checkOldRow(table, row);
@@ -112,7 +115,7 @@ export class Capture {
     sqlite.function(`${RESERVED}check_text`, checkUtf8);
   }
 
-  /** Careful if given `touched`. */
+  /** Starts capturing a statement. The capture is indirect if `touched` is given, and otherwise direct. */
   start(changeset: Changeset, touched: TouchedRows | undefined, mayReplace: boolean): void {
     this.#changeset = changeset;
     this.#touched = touched;
@@ -126,7 +129,7 @@ export class Capture {
     this.#touched = undefined;
   }
 
-  /** A row that is inserted, and that no trigger reports. */
+  /** Records an inserted row that no trigger reports. */
   inserting(table: StoredTable, row: StoredRow): void {
     const changeset = this.#directChangeset();
     this.#keyCheck.checkNewRow(table, row);
@@ -136,7 +139,7 @@ export class Capture {
     this.#checkTransaction(changeset);
   }
 
-  /** A row that a shortcut is about to update, as `Changeset.update` takes it. */
+  /** Records a row that a shortcut is about to update. The arguments are those of `KeyCheck.checkUpdate`. */
   updating(table: StoredTable, columns: readonly number[], values: StoredRow): void {
     const changeset = this.#directChangeset();
     this.#keyCheck.checkUpdate(table, columns, values);
@@ -144,7 +147,7 @@ export class Capture {
     this.#checkTransaction(changeset);
   }
 
-  /** Of a row that has been inserted. */
+  /** Notes the rowid of a row that has been inserted. */
   noteRowid(table: StoredTable, rowid: ExactValue | undefined): void {
     this.lastRowid = rowid;
     table.noteRowid(rowid);
@@ -163,7 +166,8 @@ export class Capture {
       changeset.insert(table, row);
     } else {
       const key = table.keyOf(row);
-      // SQLite evaluates a rowid once for BEFORE triggers and again for the row, which may have replaced another.
+      // SQLite evaluates a rowid once for BEFORE triggers and again for the row. If the two differ, the new row may
+      // have replaced one that was never looked up, and so could not be put back.
       if (
         this.#mayReplace &&
         table.rowid !== 'none' &&
@@ -187,7 +191,7 @@ export class Capture {
     return this.#inspect(values);
   }
 
-  /** Whether an update gives some column new text or a blob. `values` starts with old and new ones in turn. */
+  /** Whether an update gives some column new text or a blob. `values` starts with each column's old and new value. */
   #setsBytes(values: StoredRow, columns: number): boolean {
     let sets = false;
     this.#doubtful = false;
@@ -201,7 +205,7 @@ export class Capture {
     return sets;
   }
 
-  /** Refuses a row that is too large. Says whether some text may not have been valid UTF-8. */
+  /** Refuses a row that is too large. Returns whether some of its text may not have been valid UTF-8. */
   #inspect(row: StoredRow): boolean {
     let length = 0;
     let doubtful = false;
@@ -227,7 +231,7 @@ export class Capture {
   }
 }
 
-/** Such text changes on its way through JavaScript, so it would replay as something else. */
+/** Refuses text that is not valid UTF-8. It changes on its way through JavaScript, so it would replay differently. */
 export function checkUtf8(value: unknown, bytes: unknown): null {
   if (typeof value !== 'string' || !isBytes(bytes) || isUtf8(bytes)) return null;
   throw unsupported('Text that is not valid UTF-8 cannot be stored. Store it as a BLOB.');

@@ -1,4 +1,4 @@
-// The shortcut for an INSERT that stores nothing but its parameters: its rows go to the changeset as they were bound.
+// The shortcut for an INSERT that stores nothing but its parameters. Its rows are recorded from the bound values.
 
 import { invariant } from '../../../runtime/invariant.js';
 import type { ExactValue, Value } from '../../../sql/values.js';

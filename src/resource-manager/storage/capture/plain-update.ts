@@ -1,9 +1,9 @@
-// The shortcut for an UPDATE whose new values follow from the old row and the parameters. It runs as
+// The shortcut for an UPDATE whose new values follow from the old row and the parameters. It is rewritten as
 //
 //   UPDATE t SET a = iif(report(a, <new a>, b, <new b>, <key>, <other bytes>, <returned>), NULL, <new a>), b = <new b> …
 //
-// SQLite evaluates that once for each row that it writes, so one call stands in for the trigger. It stands in for
-// RETURNING too, unless that computes something from a new value or may give several rows.
+// SQLite evaluates that call once for each row that it writes, so the call replaces the capture trigger. It replaces
+// RETURNING too, unless that clause computes something from a new value or may give several rows.
 
 import { invariant } from '../../../runtime/invariant.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -30,12 +30,12 @@ interface Clauses {
 
 interface Plan {
   readonly query: SqliteStatement;
-  /** In the order of the SET clause. */
+  /** The positions of the columns that are set, in the order of the SET clause. */
   readonly columns: readonly number[];
   readonly affinities: readonly StorageAffinity[];
-  /** The argument that gives the bytes of the columns that are not set. An update of numbers has none. */
+  /** Which argument of the call gives the bytes of the columns that are not set. An update of numbers has none. */
   readonly otherBytes: number | undefined;
-  /** The argument for each column of the result, unless the query returns the rows itself. */
+  /** Which argument of the call gives each column of the result. It is empty if the query returns its rows itself. */
   readonly returned: readonly number[];
 }
 
@@ -93,7 +93,7 @@ export class PlainUpdate implements Shortcut {
     for (let index = 0; index < affinities.length; index++) {
       const value = stored(values[2 * index + 1] as ExactValue, affinities[index] as StorageAffinity);
       values[2 * index + 1] = value;
-      // This character may stand for bytes that are no UTF-8.
+      // U+FFFD may stand for bytes that are not UTF-8, and only the triggers can check that.
       if (typeof value === 'string' && value.includes('\ufffd')) throw NEEDS_TRIGGERS;
       if (typeof value === 'string' || (typeof value === 'object' && value !== null)) length += value.length;
     }
@@ -132,7 +132,7 @@ function itemsIn(text: SqlText, [start, end]: TokenRange): TokenRange[] {
   return items;
 }
 
-/** With `reportsResult`, the call takes the place of RETURNING. */
+/** Builds the rewritten statement, or returns undefined. With `reportsResult`, the call replaces RETURNING. */
 function planOf(
   text: SqlText,
   table: StoredTable,
@@ -166,7 +166,7 @@ function planOf(
   for (const [start, stop] of reportsResult ? itemsIn(text, [returning[0] + 1, returning[1]]) : []) {
     const end = text.word(stop - 2) === 'AS' ? stop - 2 : stop;
     const assignment = end === start + 1 && text.tokens[start]?.type === ID ? assignmentNamedAt(start) : -1;
-    // Any other expression is evaluated over the old row, so it must not depend on what is set.
+    // Any expression but the name of an assigned column is evaluated over the old row, so it must not use what is set.
     const changes = text.words.slice(start, end).some((_, offset) => assignmentNamedAt(start + offset) >= 0);
     if (assignment < 0 && (changes || text.word(end - 1) === '*')) return undefined;
     returned.push(assignment >= 0 ? 2 * assignment + 1 : reported.push(sqlOf([start, end])) - 1);
@@ -180,7 +180,7 @@ function planOf(
     // Without RETURNING, SQLite may take the rows of a loop in another order.
     return returned.length > 0 && query.loops ? undefined : { query, columns, affinities, otherBytes, returned };
   } catch (error) {
-    // An alias without AS, or more arguments than a function takes.
+    // The text did not compile: it has an alias without AS, or more arguments than a function takes.
     if (error instanceof SprintError) return undefined;
     throw error;
   }

@@ -1,6 +1,6 @@
-// sqlite_schema always holds the user's text. What SQLite runs is an edited copy: triggers that can be
-// silenced, loops that keep to a deadline, inserts that ask for their rowids. The copy is stored just
-// long enough for SQLite to parse it.
+// Makes SQLite run an edited copy of the schema, while sqlite_schema always holds the user's own text. In the copy,
+// triggers can be switched off, loops keep to the deadline, inserts ask for their rowids, and date functions follow the
+// statement's clock. The edited text is stored only for as long as SQLite takes to parse it, and is then rolled back.
 
 import type { Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
@@ -15,19 +15,20 @@ import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
 import { failInsteadOfAbort } from './shadow-capture.js';
 
 /**
- * - `written`: as the user wrote it, which ALTER TABLE needs.
- * - `serving`: with our edits.
- * - `unlinked`: also without foreign keys, since their pragma is ignored inside a SQLite transaction.
- * - `inert`: without foreign keys, and with triggers that do nothing, so that even a broken one compiles.
+ * Which copy of the schema SQLite has parsed.
+ * - `written`: the user's text, which ALTER TABLE needs.
+ * - `serving`: the text with SprintDB's edits.
+ * - `unlinked`: the same without foreign keys, since their pragma is ignored inside a SQLite transaction.
+ * - `inert`: no foreign keys, and triggers that do nothing, so that even a broken one compiles. Replay uses it.
  */
 export type SchemaMode = 'written' | 'serving' | 'unlinked' | 'inert';
 
 const FIRES = `${RESERVED}fires`;
-/** A view that exists only in the parsed copy. It is gone if SQLite has read the schema again. */
+/** A view that exists only in the edited copy. If it is gone, SQLite has read the stored schema again. */
 const CANARY = `${RESERVED}canary`;
 
 export class SchemaRewriter {
-  /** The tables whose triggers run. */
+  /** Which tables have the user's triggers switched on. */
   firing: 'all' | 'partitioned' | 'none' = 'all';
   readonly storedRowids: StoredRowids;
   readonly #connection: SqliteConnection;
@@ -35,7 +36,7 @@ export class SchemaRewriter {
   readonly #clock: StatementClock;
   #mode: SchemaMode | undefined;
   #showsDefaults = false;
-  /** Set while the parsed schema differs from the stored one. */
+  /** A query of the canary view. It is set while the parsed schema differs from the stored one. */
   #canary: Statement | undefined;
   #edits = '';
 
@@ -46,13 +47,13 @@ export class SchemaRewriter {
     this.storedRowids = new StoredRowids(connection.sqlite);
     connection.sqlite.function(FIRES, (partitioned: number) => {
       if (this.firing === 'none') return 0;
-      // Triggers that call each other can do exponential local with no loop at all.
+      // Triggers that fire each other can do exponential work with no loop at all.
       guard.tick();
       return this.firing === 'all' ? 1 : partitioned;
     });
   }
 
-  /** The schema has changed. */
+  /** Call it when the schema has changed, so that the next `install` edits it anew. */
   invalidate(): void {
     this.#mode = undefined;
     this.#edits = '';
@@ -65,7 +66,10 @@ export class SchemaRewriter {
     this.invalidate();
   }
 
-  /** With `showsDefaults`, the defaults of columns stay as they were written, for a statement that reports them. */
+  /**
+   * Makes SQLite use the copy of the schema for this mode. With `showsDefaults`, the defaults of columns stay as they
+   * were written, for a statement that reports them.
+   */
   install(schema: ShardSchema, mode: SchemaMode, showsDefaults: boolean): void {
     if (this.#mode !== mode || this.#showsDefaults !== showsDefaults) {
       this.#showsDefaults = showsDefaults;
@@ -84,7 +88,7 @@ export class SchemaRewriter {
   }
 
   #change(schema: ShardSchema, mode: SchemaMode): void {
-    // Virtual tables cache what they read from their shadow tables, which replay writes behind their backs.
+    // Virtual tables cache what they read from their shadow tables, and replay writes those tables directly.
     if (this.#mode === 'inert' && schema.virtualTables.length > 0) this.reload();
     if (this.#canary !== undefined && (this.#mode === undefined || schema.rows.some(({ type }) => type === 'view'))) {
       this.reload();
@@ -107,7 +111,7 @@ export class SchemaRewriter {
     sqlite.exec(`INSERT INTO main.sqlite_schema VALUES ('view', '${CANARY}', '${CANARY}', 0, 'CREATE VIEW ${CANARY} AS SELECT 1');
       PRAGMA writable_schema = RESET`);
     try {
-      // Reading a table too makes the statement check that the schema is still the one it was compiled for.
+      // The query reads a table too, which makes SQLite check that the schema is still the one it was compiled for.
       this.#canary = sqlite.prepare(`SELECT 1 FROM ${CANARY}, main.sqlite_schema LIMIT 0`).pluck();
     } finally {
       sqlite.exec('ROLLBACK TO rewriter; RELEASE rewriter');
@@ -142,11 +146,11 @@ export class SchemaRewriter {
     this.#guard.protect(text);
     if (text.word(3) === '(') return;
     try {
-      // A column that is a subquery is named by its text, edits and all.
+      // A column that is a subquery is named by its text, which the edits change. So the view gets a list of names.
       const columns = this.#connection.sqlite.prepare(`SELECT * FROM main.${quoteName(row.name)}`).columns();
       text.append(2, ` (${columns.map(({ name }) => quoteName(name))})`);
     } catch {
-      // The view names something that does not exist, and whoever uses it is told so.
+      // The view names something that does not exist. SQLite reports that to any statement that uses the view.
     }
   }
 
@@ -165,7 +169,7 @@ function spansShards({ catalog }: ShardSchema): boolean {
   return catalog.shards > 1 && catalog.placements.length > 0;
 }
 
-/** Where a trigger's WHEN clause and its body start. BEGIN can be a name too, but none comes before a verb. */
+/** The tokens at which a trigger's WHEN clause and its body start. BEGIN can be a name too, but not before a verb. */
 function triggerParts(text: SqlText): { when: number; begin: number } {
   const verbs = ['SELECT', 'VALUES', 'WITH', 'INSERT', 'REPLACE', 'UPDATE', 'DELETE'];
   const on = text.words.indexOf('ON');
@@ -173,7 +177,7 @@ function triggerParts(text: SqlText): { when: number; begin: number } {
   return { when: text.find(on + 2, (word, index) => word === 'WHEN' || index === begin), begin };
 }
 
-/** Puts a constraint that always holds in the place of each foreign key. */
+/** Replaces each foreign key with a constraint that always holds. */
 function removeForeignKeys(text: SqlText): void {
   text.words.forEach((word, references) => {
     if (word !== 'REFERENCES') return;
@@ -185,7 +189,7 @@ function removeForeignKeys(text: SqlText): void {
   });
 }
 
-/** The tokens of the foreign-key clause that starts here, if one does. */
+/** The number of tokens in the foreign-key clause that starts here, or 0 if none does. */
 function clauseLength(text: SqlText, index: number): number {
   switch (text.word(index)) {
     case 'ON':

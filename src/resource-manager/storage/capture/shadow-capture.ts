@@ -1,11 +1,12 @@
-// Captures what virtual tables write to their shadow tables. They are written only inside a SQLite
-// transaction that has the shard to itself, so the keys are enough: no before-image is needed.
+// Captures what virtual tables write to their shadow tables, the ordinary tables that hold their state. Such a write
+// has the shard to itself, so a SQLite rollback can undo it. Only the keys are captured, with no before-images.
 //
-// A trigger there must not call a function, nor may its table have a constraint that aborts. Either makes
-// SQLite open a savepoint for FTS5's own statement, a savepoint makes FTS5 flush, and the flush runs that
-// statement again, until the stack overflows. So the triggers only put keys into a temporary table.
-// From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if it has any trigger at all. So
-// `StoredRowids` notes such rows of a full-text index instead.
+// A trigger on a shadow table must not call a function, nor may the table have a constraint that aborts. Either makes
+// SQLite open a savepoint for FTS5's own statement. A savepoint makes FTS5 flush, and the flush runs that statement
+// again, until the stack overflows. So these triggers only put keys into a temporary table.
+//
+// From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if the table has any trigger at all. So for a
+// full-text index, `StoredRowids` notes the inserted rows instead.
 
 import type { ExactValue } from '../../../sql/values.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
@@ -33,7 +34,7 @@ interface EngineParts {
 
 export class ShadowCapture {
   readonly #engine: EngineParts;
-  /** For each watched table, the name of the table that its keys go to. */
+  /** For each watched table, the name of the temporary table that collects its changed keys. */
   readonly #logs = new Map<StoredTable, string>();
 
   constructor(engine: EngineParts) {
@@ -56,7 +57,7 @@ export class ShadowCapture {
     }
   }
 
-  /** Comes before a statement. What it returns comes after, and records what the statement kept. */
+  /** Call it before a statement. The function that it returns records the statement's changes afterwards. */
   start(tables: readonly StoredTable[]): (changeset: Changeset) => void {
     const settings = new Map(tables.filter(isSettings).map((table) => [table, String(rowsOf(table))]));
     const { storedRowids } = this.#engine.rewriter;
@@ -98,7 +99,10 @@ export function failInsteadOfAbort(text: SqlText): void {
   }
 }
 
-/** FTS5's few settings, whose constraint cannot be kept from aborting. They are compared instead. */
+/**
+ * Whether the table holds FTS5's few settings. Its constraint cannot be kept from aborting, so it has no trigger, and
+ * its rows are compared before and after instead.
+ */
 function isSettings(table: StoredTable): boolean {
   return table.name.endsWith('_config');
 }

@@ -1,8 +1,9 @@
-// A way to run a direct write that learns its changes with no capture trigger. A trigger costs more than its call:
-// with one, as with RETURNING, SQLite keeps a statement changeset and takes rows through a temporary table.
+// A shortcut runs a directly captured write with no capture trigger, and learns the changes in another way. A trigger
+// costs more than its function call: with one, as with RETURNING, SQLite keeps a statement journal and passes the rows
+// through a temporary table.
 //
-// A shortcut sees values before SQLite stores them. At the first that it cannot vouch for, it throws
-// `NEEDS_TRIGGERS`, which undoes the statement. The statement then runs as written, with triggers, from there on.
+// A shortcut sees values before SQLite stores them. At the first value that a column's affinity might change, it throws
+// `NEEDS_TRIGGERS`, which undoes the statement. The statement then runs again as written, and keeps using triggers.
 
 /// <reference lib="es2024.string" />
 
@@ -15,9 +16,9 @@ import type { CaptureTriggers } from './capture-triggers.js';
 
 export interface Shortcut {
   readonly table: StoredTable;
-  /** Whether no trigger, made for some other statement, would report its rows a second time. */
+  /** Whether the shortcut can be used. A trigger made for another statement would report its rows a second time. */
   isClear(triggers: CaptureTriggers): boolean;
-  /** While `capture` is started. */
+  /** Runs the write. The caller has started `capture`. */
   run(capture: Capture, params: readonly Value[], exact: boolean | undefined): Written;
 }
 
@@ -25,16 +26,16 @@ export const NEEDS_TRIGGERS = Symbol('the statement must run again, with capture
 
 const EMPTY_QUOTES = /""|''|``|\[]/;
 
-/** INTEGER affinity stores as NUMERIC does. A rowid takes only an integer. */
+/** How a column converts values. INTEGER affinity stores as NUMERIC does. A rowid takes only an integer. */
 export type StorageAffinity = 'numeric' | 'real' | 'text' | 'blob' | 'rowid';
 
-/** By SQLite's rules. ANY in a STRICT table changes no value, so it also keeps those that NUMERIC keeps. */
+/** Follows SQLite's rules. ANY in a STRICT table counts as NUMERIC, which is safe since it converts no value at all. */
 export function storageAffinityOf(table: StoredTable, position: number): StorageAffinity {
   if (table.rowid !== 'none' && position === table.key[0]) return 'rowid';
   const type = table.declared.find(({ name }) => name === table.columns[position])?.type ?? '';
   if (/INT/i.test(type)) return 'numeric';
   if (/CHAR|CLOB|TEXT/i.test(type)) return 'text';
-  // In doubt, NUMERIC is safe: `stored` then vouches only for values that BLOB affinity keeps too.
+  // In doubt, NUMERIC is safe: `stored` then accepts only values that BLOB affinity leaves unchanged too.
   if (type === '') return mayHaveEmptyType(table) ? 'numeric' : 'blob';
   if (/BLOB/i.test(type)) return 'blob';
   return /REAL|FLOA|DOUB/i.test(type) ? 'real' : 'numeric';
@@ -47,7 +48,7 @@ function mayHaveEmptyType({ text }: StoredTable): boolean {
   return EMPTY_QUOTES.test(text.sql) && text.words.some((_, index) => isEmptyType(index));
 }
 
-/** What a column holds once it is given the value. */
+/** The value that a column with this affinity stores for the given one. Throws `NEEDS_TRIGGERS` if that is unsure. */
 export function stored(value: ExactValue, affinity: StorageAffinity): ExactValue {
   if (typeof value === 'bigint') {
     if (affinity !== 'real' && affinity !== 'text') return value;

@@ -1,6 +1,6 @@
-// The rows that one statement may have changed, each as it was before. Their state afterwards is read
-// from the tables, because nested triggers report out of order, and a failed statement may or may not
-// have kept what it reported.
+// Indirect capture: keeps the before-image of each row that one statement may have changed. The after-images are read
+// from the tables once the statement has ended. The triggers' events cannot supply them, because nested triggers report
+// out of order, and a failed statement may or may not have kept what it reported.
 
 import type { TableImages } from '../../../protocol/operations.js';
 import { isBytes } from '../../../runtime/realm.js';
@@ -14,11 +14,11 @@ interface TouchedRow {
   readonly key: StoredRow;
   readonly before: StoredRow | undefined;
   after: StoredRow | undefined;
-  /** Where the row that is here now was when the statement began. A new row has no origin. */
+  /** The entry for the key at which the row that is here now was when the statement began. A new row has none. */
   origin: TouchedRow | undefined;
 }
 
-/** What a entry costs besides its values. */
+/** The memory that an entry takes besides its values. */
 const ENTRY_BYTES = 200;
 
 export class TouchedRows {
@@ -26,7 +26,7 @@ export class TouchedRows {
   readonly #entries = new Map<StoredTable, Map<unknown, TouchedRow>>();
   readonly #counts = new Map<StoredTable, number>();
 
-  /** Before the statement. `settle` then refuses it if rows have left the table unseen. */
+  /** Counts the table's rows before the statement. `recordChanges` then throws if rows were deleted unreported. */
   count(table: StoredTable): void {
     this.#counts.set(table, table.countRows());
   }
@@ -35,7 +35,7 @@ export class TouchedRows {
     return this.#entries.get(table)?.has(identityOf(key)) ?? false;
   }
 
-  /** Only the first word on a key counts. */
+  /** Notes what was under a key before the statement. Only the first report of a key counts. */
   note(table: StoredTable, key: StoredRow, before: StoredRow | undefined): TouchedRow {
     let entries = this.#entries.get(table);
     if (entries === undefined) {
@@ -68,12 +68,12 @@ export class TouchedRows {
     this.#entries.delete(table);
   }
 
-  /** Reads what became of each row, and records the difference in an order that no unique index refuses. */
+  /** Reads what became of each row, and records the changes in an order that violates no unique index. */
   recordChanges(changeset: Changeset, keyCheck: KeyCheck): void {
     for (const [table, entries] of this.#entries) {
       for (const [identity, entry] of entries) {
         const row = table.read(entry.key);
-        // Under NOCASE the key 'a' also finds the row 'A', which has a entry of its own.
+        // Under NOCASE the key 'a' also finds the row 'A', which has an entry of its own.
         entry.after = row && identityOf(table.keyOf(row)) === identity ? row : undefined;
       }
     }
@@ -86,7 +86,7 @@ export class TouchedRows {
     }
   }
 
-  /** After `settle`, for a statement that succeeded. A row whose key changed is one image. */
+  /** The row images of a statement that succeeded, after `recordChanges`. A row whose key changed gives one image. */
   images(): TableImages[] {
     return [...this.#entries].flatMap(([table, entries]) => {
       const successors = new Map([...entries.values()].map((entry) => [entry.origin, entry.after]));
@@ -120,7 +120,7 @@ function record(changeset: Changeset, table: StoredTable, changed: readonly Touc
   const interdependent = changed.filter(
     ({ before, after }) => before && after && [...table.interdependent].some((at) => !identical(before[at], after[at])),
   );
-  // Rows that may have swapped unique values all leave before any comes back.
+  // Rows that may have swapped unique values are all deleted before any of them is inserted again.
   const leaving = new Set(interdependent.length > 1 ? interdependent : []);
   for (const entry of changed) {
     if (entry.before && (!entry.after || leaving.has(entry))) changeset.delete(table, entry.before);
@@ -139,7 +139,7 @@ function sameRow(a: StoredRow | undefined, b: StoredRow | undefined): boolean {
   return a && b ? a.every((value, position) => identical(value, b[position])) : a === b;
 }
 
-/** Equal for two keys only if their values are identical. */
+/** A value for use in a Map, which is equal for two keys only if their values are identical. */
 function identityOf(key: StoredRow): unknown {
   if (key.length === 1 && typeof key[0] === 'bigint') return key[0];
   const spell = (value: StoredRow[number]): string =>

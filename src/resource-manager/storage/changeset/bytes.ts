@@ -1,4 +1,4 @@
-// Counts and SQLite values as bytes, with their exact types. Part of a stored format.
+// Encodes counts and SQLite values as bytes, keeping their exact types. This is part of the log's stored format.
 
 import { invariant } from '../../../runtime/invariant.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -10,18 +10,21 @@ const TEXT = 2;
 const BLOB = 3;
 const COUNT = 4;
 const INTEGER = 5;
-/** From here up, a tag is itself a small integer. */
+/** A tag from this one up is itself a small integer: the tag minus `SMALL`. */
 const SMALL = 6;
 
 const MAX_COUNT = 2 ** 31 - 1;
-/** Below this length, a loop copies ASCII faster than a call into Node. A longer string may be a slice of another. */
+/**
+ * Below this length, a loop copies ASCII faster than a call into Node. From this length on, V8 may hold a string as a
+ * slice of another, which is slow to loop over.
+ */
 const SHORT_TEXT = 13;
-/** Below this length, the bytes of a text take a count of one or two bytes. */
+/** A text below this length has so few bytes that their count takes one or two bytes. */
 const MEDIUM_TEXT = 4096;
 const EMPTY = Buffer.alloc(0);
 
 export class ByteWriter {
-  /** Lowering it takes back what was written. */
+  /** The number of bytes written. Lowering it discards the bytes beyond. */
   length = 0;
   #buffer = EMPTY;
 
@@ -78,7 +81,10 @@ export class ByteWriter {
     this.length += length;
   }
 
-  /** Guesses the size of the count from the characters, which saves a call into Node. */
+  /**
+   * Writes a text without measuring it first, which saves a call into Node. It guesses the size of the count from the
+   * number of characters, and returns false if the guess was wrong.
+   */
   #unmeasured(text: string): boolean {
     const countBytes = text.length < 0x80 ? 1 : 2;
     const length = this.#room(5 + 3 * text.length).write(text, this.length + countBytes);

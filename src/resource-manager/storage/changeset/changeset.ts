@@ -1,7 +1,7 @@
-// A transaction's changes to one shard, in the form that the log stores and `applyRecord` reads.
+// A changeset holds a transaction's changes to one shard, in the form that the log stores and `applyRecord` reads.
 //
-// After the format and the catalog version come records. Each opens with one count: its table's index in
-// the schema of that moment, times eight, plus its type.
+// It starts with the format and the catalog version, and then has records. Each record opens with one count: the index
+// of its table in the schema of that moment, times eight, plus the record's type. The rest depends on the type:
 //
 //   insert     the row
 //   delete     the key
@@ -12,7 +12,7 @@
 //   reserve    an id
 //   erase      the key of a row that need not exist
 //
-// What undoes a record is a record too.
+// Beside these, a changeset keeps undo records in the same form. They stay in memory, and never reach the log.
 
 import type { Placement } from '../../../sql/catalog/catalog.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -40,7 +40,7 @@ export interface ChangesetMark {
 }
 
 export class Changeset {
-  /** Off while a SQLite transaction can take the changes back. */
+  /** Whether to keep undo records. They are not needed while a SQLite rollback can undo the changes. */
   keepsUndo = true;
   readonly #changes = new ByteWriter();
   readonly #headerBytes: number;
@@ -69,7 +69,10 @@ export class Changeset {
     return { changeBytes: this.#changes.length, undoRecords: this.#undoStarts.length };
   }
 
-  /** Forgets all since the mark. Returns where the records that undo it start, last first, valid until the next write. */
+  /**
+   * Drops all the records since the mark, and returns the undo records for them. `starts` has their offsets, latest
+   * first. The bytes are valid until the next record is written.
+   */
   rewind({ changeBytes, undoRecords }: ChangesetMark): { bytes: Uint8Array; starts: number[] } {
     const bytes = this.#undo.bytes;
     const starts = this.#undoStarts.splice(undoRecords);
@@ -88,21 +91,21 @@ export class Changeset {
     if (this.keepsUndo) writeInsert(this.#undoRecord(), table, row);
   }
 
-  /** Whatever was under the key, this is there now. It cannot be undone. */
+  /** Records that the key now holds this row, or none, whatever it held before. There is no undo record. */
   put(table: StoredTable, key: StoredRow, row: StoredRow | undefined): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.erase);
     for (const value of key) this.#changes.value(value);
     if (row !== undefined) writeInsert(this.#changes, table, row);
   }
 
-  /** `values` holds the old and the new value of each of `columns` in turn, then the key, and then anything. */
+  /** `values` holds the old and the new value of each of `columns` in turn, and then the key. The rest is ignored. */
   update(table: StoredTable, columns: readonly number[], values: StoredRow): void {
     if (writeUpdate(this.#changes, table, columns, values, 1) && this.keepsUndo) {
       writeUpdate(this.#undoRecord(), table, columns, values, 0);
     }
   }
 
-  /** Before the rows change. It is undone last, since putting rows back can raise a sequence. */
+  /** Call it before the rows change. Its undo record then runs last, since putting rows back can raise a sequence. */
   sequencesWere(names: readonly string[], rows: readonly StoredRow[]): void {
     if (this.keepsUndo) writeSequences(this.#undoRecord(), names, rows);
   }
@@ -133,7 +136,7 @@ export class Changeset {
   }
 }
 
-/** Of the same type and content: stricter than any comparison of SQLite's. */
+/** Whether two values have the same type and content. This is stricter than any comparison of SQLite's. */
 export function identical(a: ExactValue | undefined, b: ExactValue | undefined): boolean {
   if (typeof a === 'number') return Object.is(a, b);
   if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
@@ -150,7 +153,7 @@ function writeDelete(writer: ByteWriter, table: StoredTable, row: StoredRow): vo
   for (const position of table.key) writer.value(row[position] ?? null);
 }
 
-/** Writes nothing, and returns false, if no column changed. */
+/** Writes the old values (`side` 0) or the new ones (1). Writes nothing, and returns false, if no column changed. */
 function writeUpdate(
   writer: ByteWriter,
   table: StoredTable,

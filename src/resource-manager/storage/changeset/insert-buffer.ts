@@ -1,5 +1,5 @@
-// Gathers the rows that a replay inserts, table by table, and writes many with one statement, which halves
-// their cost. No trigger or foreign key acts during a replay, so only the order within each table matters.
+// Buffers the rows that a replay inserts, table by table, and writes many with one statement, which halves their cost.
+// No trigger or foreign key acts during a replay, so only the order within each table matters.
 
 import { quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -16,7 +16,7 @@ export class InsertBuffer {
   add(table: StoredTable, row: readonly ExactValue[]): void {
     const values = this.#waiting.get(table);
     if (values === undefined) {
-      // A table's first row never waits, so that tables enter sqlite_sequence in the order in which they once did.
+      // A table's first row is not buffered, so that tables enter sqlite_sequence in their original order.
       insertRow(table, row);
       this.#waiting.set(table, []);
       return;
@@ -28,7 +28,7 @@ export class InsertBuffer {
     values.length = 0;
   }
 
-  /** Comes before any other change to the table. */
+  /** Call it before any other change to the table. */
   flush(table: StoredTable): void {
     const values = this.#waiting.get(table);
     if (values === undefined || values.length === 0) return;
@@ -37,7 +37,7 @@ export class InsertBuffer {
     values.length = 0;
   }
 
-  /** Comes before a change to the schema or the sequences, and at the end. */
+  /** Call it before a change to the schema or the sequences, and at the end of the replay. */
   flushAll(): void {
     for (const table of this.#waiting.keys()) this.flush(table);
     this.#waiting.clear();
@@ -48,7 +48,7 @@ export function insertRow(table: StoredTable, row: readonly ExactValue[]): void 
   table.statement('insert', () => table.insertSql()).run(...row);
 }
 
-/** OR FAIL spares SQLite a changeset for each statement. A failure rolls back the whole replay anyway. */
+/** OR FAIL spares SQLite a statement journal. A failure rolls back the whole replay anyway. */
 function insertManySql(table: StoredTable, rows: number): string {
   const row = `(${table.columns.map(() => '?')})`;
   return `INSERT OR FAIL INTO ${quoteName(table.name)} (${table.list()}) VALUES ${new Array(rows).fill(row)}`;

@@ -1,5 +1,5 @@
-// What a statement can do, read from its compiled program, which shows every table that it reaches
-// through views, triggers and foreign keys.
+// Works out what a statement can do from its compiled program, as EXPLAIN lists it. The program shows every table that
+// the statement reaches, through views, triggers and foreign keys too.
 
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -15,23 +15,23 @@ import type { Footprint } from './footprint.js';
 export interface StatementEffects {
   readonly footprint: Footprint;
   readonly written: readonly StoredTable[];
-  /** Those of the virtual tables that it writes. */
+  /** The shadow tables of the virtual tables that the statement writes. */
   readonly shadows: readonly StoredTable[];
-  /** The columns that it sets, if its events can be captured directly. */
+  /** The positions of the columns that the statement sets. Undefined if it needs indirect capture. */
   readonly directColumns: readonly number[] | undefined;
   readonly mayReplace: boolean;
   /** The tables from which REPLACE might delete a row that capture did not foresee. Their rows are counted. */
   readonly recounted: readonly StoredTable[];
-  /** The tables whose rows of sqlite_sequence it can change. None listed means all. */
+  /** The tables whose rows of sqlite_sequence the statement can change. An empty list means all, and undefined none. */
   readonly sequences: readonly string[] | undefined;
-  /** It writes a table itself, and not through a view's triggers. */
+  /** Whether the statement writes a table itself, and not through a view's triggers. */
   readonly countsChanges: boolean;
-  /** The table that it writes itself, if that is neither partitioned nor replicated. */
+  /** The table that the statement writes itself, if that table is neither partitioned nor replicated. */
   readonly singleTarget: string | undefined;
   readonly insertsRowids: boolean;
   readonly readsLastRowid: boolean;
   readonly mayDefer: boolean;
-  /** It may report the text of columns' defaults, through the pragmas `table_info` and `table_xinfo`. */
+  /** Whether the statement may report the text of defaults, through the pragma `table_info` or `table_xinfo`. */
   readonly showsDefaults: boolean;
 }
 
@@ -61,7 +61,7 @@ export function effectsOf(
     .filter((row) => row.shadow && virtualWrites.some((name) => fold(row.name).startsWith(fold(`${name}_`))))
     .flatMap((row) => (row.type === 'table' ? (schema.table(row.name) ?? []) : []));
   const pure = seen.virtualReads.size === 0 ? [] : PURE_MODULES.map((name) => handleOf(sqlite, name));
-  // What a virtual table or a pragma reads does not show in the program.
+  // What a virtual table or a pragma reads does not show in the program, so such a statement locks the whole shard.
   const opaque =
     virtual || text.word(0) === 'PRAGMA' || [...seen.virtualReads].some((handle) => !pure.includes(handle));
 
@@ -143,7 +143,9 @@ function scan(schema: ShardSchema, program: readonly Instruction[]) {
   return seen;
 }
 
-/** The load itself sends row images, which are not compiled. */
+/**
+ * Refuses a statement on a table that an import has not finished. The import itself sends row images, not statements.
+ */
 function refuseUnfinishedTables(sqlite: Database, schema: ShardSchema, seen: ReturnType<typeof scan>): void {
   const load = unfinishedLoadIn(schema.catalog);
   if (load === undefined) return;
@@ -157,7 +159,10 @@ function refuseUnfinishedTables(sqlite: Database, schema: ShardSchema, seen: Ret
   }
 }
 
-/** A shard knows neither the counts of a trigger's steps, nor what the client has inserted elsewhere. */
+/**
+ * Refuses calls that a shard cannot answer. It knows neither how many rows each step of a trigger changed, nor what the
+ * client has last inserted on other shards.
+ */
 function checkCallInTrigger(call: string, followsInsert: boolean): void {
   if (/^(total_)?changes\(/.test(call)) {
     throw unsupported('A trigger cannot call changes() or total_changes(). Use an upsert, or test with EXISTS.');
@@ -167,7 +172,7 @@ function checkCallInTrigger(call: string, followsInsert: boolean): void {
   }
 }
 
-/** How programs refer to a virtual table. */
+/** The text by which a program's instructions refer to a virtual table. */
 function handleOf(sqlite: Database, table: string): string {
   try {
     const program = sqlite.prepare<[], Instruction>(`EXPLAIN SELECT 1 FROM ${table}`).raw().all();
@@ -177,7 +182,10 @@ function handleOf(sqlite: Database, table: string): string {
   }
 }
 
-/** AUTOINCREMENT opens the table too, under the lock of the table that it counts for. */
+/**
+ * Whether the statement may use sqlite_sequence by name. The program does not tell, since AUTOINCREMENT opens that
+ * table too, under the lock of the table that it counts for.
+ */
 function namesSequences(schema: ShardSchema, text: SqlText): boolean {
   const inObjects = schema.rows.some(
     ({ type, sql }) => ['view', 'trigger'].includes(type) && /sqlite_sequence/i.test(sql ?? ''),

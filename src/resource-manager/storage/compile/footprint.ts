@@ -1,15 +1,17 @@
+// A footprint says what an operation can touch, and so which locks it needs.
+
 import type { LockScope } from '../../../sql/analysis/lock-scope.js';
 import type { Value } from '../../../sql/values.js';
 
-/** The tables that an operation can touch, through views, triggers and foreign keys, by their catalog names. */
+/** Tables go by their names in the catalog, and include those reached through views, triggers and foreign keys. */
 export interface Footprint {
   readonly reads: readonly string[];
   readonly writes: readonly string[];
-  /** It needs the shard to itself, from now until its local ends. */
+  /** Whether the operation needs the shard to itself, from now until its transaction ends. */
   readonly exclusive: boolean;
-  /** It touches one table, and logs and undoes only the columns that it sets. */
+  /** Whether the operation touches one table, and logs and undoes only the columns that it sets. */
   readonly simple?: boolean;
-  /** The rows and columns of that table, if the statement's text tells them. */
+  /** For a simple statement, gives the rows and columns that it touches, if its text shows them. */
   readonly scope?: (params: readonly Value[]) => LockScope | undefined;
 }
 

@@ -1,5 +1,6 @@
-// All that a shard knows about one text under the current schema: its program, the locks that it needs, the keys
-// that a procedure may give it, and the shape of its rows. Each part is worked out when it is first needed.
+// Everything that a shard knows about one text of SQL under the current schema: its program, the locks that it needs,
+// the keys that a procedure may give it, and the shape of its rows. This is the shard's one cache entry for that text.
+// Each part is worked out when it is first needed.
 
 import { type RowMaker, rowMakerFor } from '../../../protocol/rows.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -17,7 +18,7 @@ import { type Compiler, compile, type DataStatement } from './statements.js';
 
 type Compiled = DataStatement | Exclude<ClassifiedStatement, { kind: 'data' }>;
 
-/** A longer statement is likely a bulk load, and not worth parsing again. */
+/** A longer statement gets no lock scope. It is probably a bulk load, and not worth parsing a second time. */
 const MAX_ANALYSED_CHARACTERS = 2000;
 
 export class PreparedStatement {
@@ -69,7 +70,7 @@ export class PreparedStatement {
     try {
       const classified = classify(this.sql);
       if (classified.kind !== 'data') return classified;
-      // Pragmas report foreign keys whether or not they are enforced.
+      // Pragmas report foreign keys whether or not they are enforced, so they need the schema that has them.
       const reports = classified.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
       return compile(this.#engine, classified.text, reports ? 'serving' : this.#mode, true);
     } catch (error) {
@@ -108,7 +109,7 @@ export class PreparedStatement {
       const analysis = this.#analyse();
       return analysis && lockScopeOf(analysis);
     } catch (error) {
-      // SQLite has compiled it, so it can run, under coarser locks.
+      // The analysis failed, but SQLite has compiled the statement. So it can run, under coarser locks.
       if (error instanceof SprintError) return undefined;
       throw error;
     }

@@ -1,5 +1,5 @@
-// What kind of statement a client has sent, judged before SQLite sees it, since a pragma acts as soon as
-// it is compiled. Whatever is not known to stay inside the database is refused.
+// Classifies a client's statement before SQLite sees it, since a pragma acts as soon as it is compiled. A statement is
+// refused unless it is known to touch neither the host's files nor the settings of the shared connection.
 
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js';
@@ -7,10 +7,10 @@ import { unsupported } from '../../../sqlite/errors.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 
 export type ClassifiedStatement =
-  /** Reads or writes rows. A pragma that reads is among these. */
+  /** A statement that reads or writes rows, or a pragma that only reads. */
   | { readonly kind: 'data'; readonly text: SqlText }
   | { readonly kind: 'schema'; readonly text: SqlText }
-  /** Sets a number in the database's header. */
+  /** A pragma that sets a number in the database's header. */
   | { readonly kind: 'header'; readonly sql: string }
   | { readonly kind: 'deferForeignKeys' | 'nothing' };
 
@@ -107,7 +107,8 @@ function hideOurTables(text: SqlText): SqlText {
 }
 
 function classifySchemaChange(text: SqlText): ClassifiedStatement {
-  // Here a string can be a name, and a virtual table's options can name a function.
+  // Strings are checked too: in a schema change a string can be a name, and a virtual table's option can name a
+  // function.
   if (/_sprintdb_|pragma_optimize/i.test(text.sql)) throw reservedName();
   if (text.word(1) === 'VIRTUAL' && text.words.includes('USING')) {
     const module = text.name(text.words.indexOf('USING') + 1);

@@ -1,4 +1,4 @@
-// A client's SQL, compiled once for the current schema, with the triggers that capture its writes.
+// Compiles a client's SQL for the current schema, and asks for the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
 import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
@@ -16,7 +16,7 @@ import type { ShardSchema } from '../schema/schema.js';
 import type { StoredTable } from '../schema/table.js';
 import { effectsOf, type StatementEffects } from './effects.js';
 
-/** What compiling needs of an `StorageEngine`. */
+/** The parts of a `StorageEngine` that compiling needs. */
 export interface Compiler {
   readonly sqlite: Database;
   readonly schema: ShardSchema;
@@ -32,13 +32,15 @@ export interface DataStatement {
   readonly kind: 'data';
   readonly query: SqliteStatement;
   readonly effects: StatementEffects;
-  /** The schema that it was compiled against, and must run under. */
+  /** The copy of the schema that the statement was compiled against, and must run under. */
   readonly mode: SchemaMode;
-  /** While it has one, triggers need not be watching what `query` writes. */
+  /** While the statement has a shortcut, there may be no triggers to capture what `query` writes. */
   shortcut: Shortcut | undefined;
 }
 
-/** A caller that `takesShortcuts` runs the shortcut, if there is one, or else calls `giveUpShortcut`. */
+/**
+ * With `takesShortcuts`, the caller must either run the statement's shortcut, if it has one, or call `giveUpShortcut`.
+ */
 export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, takesShortcuts = false): DataStatement {
   const { sqlite, schema, guard, limits } = engine;
   engine.ready(mode);
@@ -70,7 +72,7 @@ function shortcutFor(
 ): Shortcut | undefined {
   const { sqlite, guard, limits } = engine;
   const [table] = effects.written;
-  // A table's own ON CONFLICT IGNORE would pass over rows that a shortcut has recorded.
+  // A table's own ON CONFLICT IGNORE would skip rows that a shortcut has already recorded.
   if (table === undefined || effects.directColumns === undefined || table.text.words.includes('IGNORE'))
     return undefined;
   const prepare = (sql: string): SqliteStatement => new SqliteStatement(sqlite, sql, guard, { limits });

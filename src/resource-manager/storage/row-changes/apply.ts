@@ -1,5 +1,5 @@
-// Writes rows that another shard or the client has worked out: those that move here or away, and a
-// replicated table's changes.
+// Writes the row images of an `apply` operation, which the client or another shard has worked out. Examples are rows
+// that move to or from this shard, and the changes to a replicated table.
 
 import type { ApplyOperation, TableImages } from '../../../protocol/operations.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -17,7 +17,7 @@ export interface RowChange {
   readonly after: StoredRow | undefined;
 }
 
-/** Checks the images against the schema. A `before` needs only its key. */
+/** Checks the images against the schema, and puts their values in the table's order. A `before` needs only its key. */
 export function changesOf(schema: ShardSchema, operation: ApplyOperation): RowChange[] {
   return operation.images.flatMap((images) => {
     const table = targetTable(schema, images);
@@ -62,12 +62,15 @@ export function areStoredAsGiven(tables: readonly StoredTable[], changes: readon
   }
 }
 
-/** With foreign keys and triggers off. Every old row leaves before a new one comes, so unique values can swap. */
+/**
+ * The caller has switched off foreign keys and triggers. Every old row is deleted before a new one is inserted, so that
+ * rows can swap unique values.
+ */
 export function writeRows(connection: SqliteConnection, changes: readonly RowChange[]): void {
   for (const { table, before } of changes) {
     if (before === undefined) continue;
     if (table.statement('apply delete', () => table.deleteSql()).run(...table.keyOf(before)).changes === 0) {
-      // The transaction found the row under its locks, so one of its shards has been replaced, and it cannot commit.
+      // The transaction found this row under its locks. So one of its shards has been replaced, and it cannot commit.
       throw new SprintError(
         'CONFLICT',
         `A row of ${table.name} that was to change is not on this shard. Run the transaction again.`,
@@ -79,7 +82,8 @@ export function writeRows(connection: SqliteConnection, changes: readonly RowCha
       if (after !== undefined) table.statement(name, () => table.insertSql(valuesFor(table))).run(...after);
     }
   };
-  // A whole row has passed its checks once. One that reads the clock might now keep it from moving, or from a restore.
+  // A complete row has passed its CHECK constraints once, and skips them here. One that reads the clock might now keep
+  // the row from moving, or from being restored. A row whose id is yet to be generated is checked.
   if (changes.some(({ table, after }) => table.rowid === 'column' && after?.[table.key[0] ?? 0] === null))
     insertAll('apply checked');
   else connection.withoutChecks(() => insertAll('apply insert'));

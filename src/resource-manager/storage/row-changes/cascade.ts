@@ -1,6 +1,8 @@
-// Applies a replicated table's changes so that foreign keys act on this shard's partitioned rows. It
-// takes one statement, since SQLite checks foreign keys when a statement ends, and the rows on the way
-// may not satisfy them: an INSERT into a view, whose triggers make one change for each of its rows.
+// Applies a replicated table's changes in such a way that foreign keys act on this shard's partitioned rows.
+//
+// All the changes have to be one statement, since SQLite checks foreign keys when a statement ends, and the states in
+// between may violate them. That statement is an INSERT into a temporary view, whose triggers make one change, or step,
+// for each inserted row.
 
 import { quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -29,7 +31,7 @@ export class Cascade {
   readonly #plans = new Map<string, DataStatement>();
   #steps: readonly RowChange[] = [];
   #current: RowChange | undefined;
-  /** The current step has yet to reach its row. Any later change to a table that is not partitioned is a cascade. */
+  /** Whether the current step has yet to reach its own row. Any change after that is a foreign key's action. */
   #pending = false;
 
   constructor(engine: EngineParts) {
@@ -52,7 +54,7 @@ export class Cascade {
     this.#plans.clear();
   }
 
-  /** Nothing, if no foreign key needs to see the changes. */
+  /** Returns the statement that applies the changes, or undefined if no foreign key needs to see them. */
   plan(changes: readonly RowChange[], defersAll: boolean): DataStatement | undefined {
     const { references } = this.#engine;
     if (!changes.some((change) => references.disturbs(change) || references.isCounted(change, defersAll)))
@@ -69,7 +71,7 @@ export class Cascade {
     const { capture, rewriter } = this.#engine;
     this.#steps = KINDS.flatMap((kind) => changes.filter((change) => kindOf(change) === kind));
     rewriter.firing = 'partitioned';
-    // What cascades did to replicated tables on the first shard is among the changes already.
+    // Actions on tables that are not partitioned are skipped. They ran on shard 0, and are among the changes already.
     capture.skips = (table) => {
       const direct = this.#pending;
       this.#pending = false;
@@ -108,7 +110,7 @@ function stepCode(table: StoredTable, kind: (typeof KINDS)[number]): number {
 function stepSql(table: StoredTable, kind: (typeof KINDS)[number]): string {
   const name = quoteName(table.name);
   const values = table.columns.map((_, position) => `${RESERVED}after(${position})`);
-  // As a subquery, a function's value can be looked up in an index.
+  // The function call is wrapped in a subquery, so that SQLite looks its value up in an index.
   const where = table.matchKey((position) => `(SELECT ${RESERVED}before(${position}) WHERE new.step >= 0)`);
   if (kind === 'insert') return `INSERT INTO ${name} (${table.list()}) VALUES (${values})`;
   if (kind === 'delete') return `DELETE FROM ${name} WHERE ${where}`;

@@ -1,4 +1,4 @@
-// The foreign keys of a shard's tables, as far as they bear on rows that are applied without a statement.
+// The foreign keys among a shard's tables. They tell whether rows can be applied with foreign keys switched off.
 
 import { fold, quoteName } from '../../../sql/names.js';
 import { identical } from '../changeset/changeset.js';
@@ -11,7 +11,7 @@ interface Reference {
   readonly parent: StoredTable;
   /** The positions of the parent's columns that are referred to. */
   readonly positions: readonly number[];
-  /** This foreign key is, or another of the same child. */
+  /** Whether this foreign key, or another one of the same child table, is deferred. */
   readonly deferred: boolean;
 }
 
@@ -33,7 +33,7 @@ export class References {
     });
   }
 
-  /** The change takes away values that partitioned rows may refer to. */
+  /** Whether the change takes away values that partitioned rows may refer to. */
   disturbs({ table, before, after }: RowChange): boolean {
     const changes = (at: number): boolean => !after || !identical(before?.[at], after[at]);
     return this.#all.some(
@@ -42,13 +42,13 @@ export class References {
     );
   }
 
-  /** The change may cause or end a violation that SQLite keeps count of until the commit. */
+  /** Whether the change may cause or resolve a deferred violation, of which SQLite keeps a count until the commit. */
   isCounted({ table }: RowChange, defersAll: boolean): boolean {
     return this.#deferred(defersAll).some(({ child, parent }) => child === table || parent === table);
   }
 
-  /** The change may end one. */
-  mayMend({ table, before, after }: RowChange, defersAll: boolean): boolean {
+  /** Whether the change may resolve a deferred violation. */
+  mayResolve({ table, before, after }: RowChange, defersAll: boolean): boolean {
     return this.#deferred(defersAll).some(
       ({ child, parent }) => (before && child === table) || (after && parent === table),
     );
@@ -62,6 +62,6 @@ export class References {
 function positionsOf(parent: StoredTable, column: string | null): number[] {
   const names = column === null ? parent.declared.filter(({ pk }) => pk > 0).map(({ name }) => name) : [column];
   const positions = names.map((name) => parent.positionOf(fold(name)));
-  // A generated column has no position, and may follow from any other.
+  // A generated column has no position, and may depend on any other column.
   return positions.includes(-1) ? [...parent.columns.keys()] : positions;
 }

@@ -1,4 +1,4 @@
-// Reading a table in pages, in the order in which it is stored.
+// Builds the SQL for reading a table in pages, in the order in which it is stored.
 
 import { quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -21,8 +21,8 @@ export function keyOrder(parts: readonly KeyPart[], reversed = false): string {
 }
 
 /**
- * Conditions that together, in this order, hold for the rows after a key. Each is one seek, even where
- * the parts run in different directions, which a comparison of row values could not express.
+ * Returns conditions that, taken in this order, select all the rows after a key. Each is one index seek, even where the
+ * key's parts run in different directions, which a comparison of row values could not express.
  */
 export function rangesAfter(
   parts: readonly KeyPart[],

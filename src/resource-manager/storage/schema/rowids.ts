@@ -1,6 +1,6 @@
-// Rowids for partitioned tables. SQLite's choice, the highest plus one, fails twice there: two shards
-// would generate the same id, and one transaction would get the rowid that another has freed and may
-// yet take back. So every INSERT is edited to ask for one, from a counter that only rises.
+// Generates the rowids of partitioned tables. SQLite's choice, the highest rowid plus one, would fail there in two
+// ways. Two shards would generate the same id. And one transaction could get a rowid that another has freed, and needs
+// again if it rolls back. So every INSERT is edited to ask for its rowid, from a counter that only rises.
 
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -14,7 +14,7 @@ import type { StoredTable } from './table.js';
 const PEEK = `${RESERVED}next_rowid`;
 const TAKE = `${RESERVED}take_rowid`;
 const MAX_ROWID = 2n ** 63n - 1n;
-/** Every shard has a entry among this many consecutive ids, unless they are too large to be keys of their own. */
+/** Among this many consecutive ids, every shard has one, unless the ids are so large that several share a key. */
 const MAX_CANDIDATES = 1024;
 
 export function defineRowidFunctions(sqlite: Database, shard: number, schema: () => ShardSchema): void {
@@ -26,7 +26,8 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
     }
     throw new SprintError('SQLITE_FULL', `The ids of ${table.name} are too large to go on from. Give each row its id.`);
   };
-  // SQLite evaluates a lone row's rowid twice if a BEFORE trigger exists. The insert itself raises the counter.
+  // This function leaves the counter alone, because SQLite evaluates the rowid of a one-row INSERT twice if a BEFORE
+  // trigger exists. Capturing the inserted row raises the counter.
   sqlite.function(PEEK, (index: number) => next(schema().at(index)));
   sqlite.function(TAKE, { safeIntegers: true }, (index: bigint, given: ExactValue) => {
     const table = schema().at(Number(index));
@@ -36,7 +37,7 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
   });
 }
 
-/** Before the first write to a table, while no transaction has freed a rowid of it. */
+/** Starts the table's counter. Call it before the first write to the table, while no transaction has freed a rowid. */
 export function startCounting(sqlite: Database, schema: ShardSchema, table: StoredTable): void {
   if (table.placement !== 'partitioned' || table.rowid === 'none' || table.highestRowid !== undefined) return;
   const highest = (sql: string, ...params: string[]): ExactValue =>
@@ -52,12 +53,12 @@ export function startCounting(sqlite: Database, schema: ShardSchema, table: Stor
   }
 }
 
-/** For an INSERT of one row. */
+/** The expression that gives the rowid for an INSERT of one row. */
 export function nextRowidSql(table: StoredTable): string {
   return `${PEEK}(${table.index})`;
 }
 
-/** Edits a statement, or the definition of a trigger. */
+/** Edits each INSERT into a partitioned table, in a statement or the definition of a trigger, to ask for its rowids. */
 export function supplyRowids(text: SqlText, schema: ShardSchema): void {
   for (let into = text.words.indexOf('INTO'); into >= 0; into = text.words.indexOf('INTO', into + 1)) {
     const name = text.word(into + 2) === '.' ? into + 3 : into + 1;
@@ -102,7 +103,8 @@ function editInsert(text: SqlText, table: StoredTable, afterName: number): void 
   if (given < 0) values.push(`${TAKE}(${table.index}, NULL)`);
   const compound = text.find(source, (word, at) => at >= end || ['UNION', 'INTERSECT', 'EXCEPT'].includes(word)) < end;
   if (compound) {
-    // As a subquery, it would give all its rows the affinities of its first part, unless some part is of another type.
+    // As a subquery, a compound would apply the affinities of its first part to all its rows, unless some part has
+    // another type. So it gets an empty first part of strings.
     const first = text.find(source, (word) => word === 'SELECT' || word === 'VALUES');
     text.wrap([first, first + 1], `SELECT ${targets.map(() => "''")} WHERE 0 UNION ALL `, '');
   }

@@ -1,5 +1,5 @@
-// A shard's schema between two changes, as SQLite stores it. A change makes a new one, so that a
-// rollback only has to bring the old one back.
+// A shard's schema between two changes, as SQLite stores it. Each change makes a new `ShardSchema`, so that a rollback
+// only has to bring the old one back.
 
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
@@ -13,7 +13,7 @@ import { StoredTable } from './table.js';
 export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
   readonly rowid: number;
   readonly rootPage: number;
-  /** An index that a constraint made has none. */
+  /** It is null for an index that a constraint made. */
   readonly sql: string | null;
   readonly shadow: boolean;
 }
@@ -25,11 +25,11 @@ export class ShardSchema {
   /** The catalog, for the analysis of statements. */
   readonly parsed: ParsedSchema;
   readonly rows: readonly SchemaRow[];
-  /** By table: this shard generates no id up to this one. A floor only rises, and no rollback lowers it. */
+  /** For each table, an id up to which this shard generates none. A floor only rises, and no rollback lowers it. */
   readonly floors: Map<string, bigint>;
   readonly virtualTables: readonly SchemaRow[];
   readonly #sqlite: Database;
-  // These are made when first needed, or a run of CREATE statements would take quadratic time.
+  // These are computed when first needed. Otherwise a long run of CREATE statements would take quadratic time.
   #storedRows: readonly SchemaRow[] | undefined;
   #indexByName: ReadonlyMap<string, number> | undefined;
   #tableByRootPage: ReadonlyMap<number, string> | undefined;
@@ -53,7 +53,7 @@ export class ShardSchema {
     return this.#tables[index];
   }
 
-  /** Knows neither views nor virtual tables. */
+  /** Finds an ordinary or shadow table. Returns undefined for a view or a virtual table. */
   table(name: string): StoredTable | undefined {
     this.#indexByName ??= new Map(this.#stored.map(({ name }, index) => [fold(name), index]));
     const index = this.#indexByName.get(fold(name));
@@ -76,7 +76,7 @@ export class ShardSchema {
     if (holdsRows(row)) this.#describe(row, -1);
   }
 
-  /** The tables that hold rows, in the order of their indexes. */
+  /** The tables that hold rows, sorted by name. A table's position here is its `index`. */
   get #stored(): readonly SchemaRow[] {
     this.#storedRows ??= this.rows.filter(holdsRows).sort((a, b) => (a.name < b.name ? -1 : 1));
     return this.#storedRows;
@@ -91,7 +91,9 @@ export class ShardSchema {
   }
 }
 
-/** Given an `earlier` schema to which rows have only been added, it reads just those. */
+/**
+ * Reads sqlite_schema. Given an `earlier` schema to which rows have only been added since, it reads just those rows.
+ */
 export function readSchemaRows(sqlite: Database, database = 'main', earlier?: ShardSchema): SchemaRow[] {
   type Stored = [rowid: number, type: SchemaRow['type'], name: string, table: string, page: number, sql: string | null];
   const stored = sqlite
@@ -110,7 +112,7 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
   return rows.map((row) => ({ ...row, shadow: shadows.has(row.table) }));
 }
 
-/** What the catalog lists. */
+/** The objects that the catalog lists: those that the user created. */
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
   const objects: SchemaObject[] = [];
   for (const { type, name, table, sql, shadow } of rows) {

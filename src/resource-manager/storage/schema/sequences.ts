@@ -1,4 +1,5 @@
-// sqlite_sequence, the state of AUTOINCREMENT. It takes no trigger, so its rows are read and put back whole.
+// Reads and writes sqlite_sequence, the state of AUTOINCREMENT. That table can have no trigger, so it is captured by
+// reading its rows before and after a statement.
 
 import type { Database, Statement } from 'better-sqlite3';
 import type { ExactValue } from '../../../sql/values.js';
@@ -26,7 +27,7 @@ export class Sequences {
   write(names: readonly string[], rows: readonly StoredRow[]): void {
     if (names.length === 0) this.#prepared('DELETE FROM main.sqlite_sequence').run();
     for (const name of names) this.#prepared('DELETE FROM main.sqlite_sequence WHERE name = ?').run(name);
-    // The row of a partitioned table is not logged, so on this copy it may have the rowid.
+    // A partitioned table's row of sqlite_sequence is not logged, so on this replica it may already have that rowid.
     const insert = this.#prepared(`INSERT INTO main.sqlite_sequence (rowid, name, seq)
       VALUES ((SELECT id FROM (SELECT ? AS id) WHERE id NOT IN (SELECT rowid FROM main.sqlite_sequence)), ?, ?)`);
     for (const row of rows) insert.run(...row);

@@ -1,9 +1,9 @@
-// Notes which rows a full-text index stores in those of its shadow tables that have a rowid, through a CHECK in the
-// parsed schema. An INSERT trigger cannot do it: `ShadowCapture` says why.
+// Notes which rows a full-text index stores in those of its shadow tables that have a rowid. It does so through a CHECK
+// constraint in the edited schema, since an INSERT trigger cannot be used: shadow-capture.ts says why.
 //
-// A statement compiled while checks are off lacks that CHECK for good. A full-text index compiles an INSERT only to
-// run it, and it writes nothing during undo or apply, which fire no trigger. Replay can make it write, but the schema
-// is parsed again before the shard serves, which discards its statements.
+// A statement that is compiled while checks are off lacks that CHECK for good, so the index must not compile an INSERT
+// then. It compiles one only in order to run it, and it writes nothing during undo or apply, which fire no trigger.
+// Replay can make it write, but the schema is parsed again before the shard serves, which discards its statements.
 
 import type { Database } from 'better-sqlite3';
 import { quoteString } from '../../../sql/names.js';
@@ -11,7 +11,7 @@ import { RESERVED, type SqlText } from '../../../sqlite/sql-text.js';
 import type { StoredRow, StoredTable } from './table.js';
 
 const STORED = `${RESERVED}stored`;
-/** Beyond this many for a table, all its rows from the lowest rowid to the highest count as stored. */
+/** Past this many rowids for a table, all its rows from the lowest noted rowid to the highest count as stored. */
 const MAX_ROWIDS = 1_000_000;
 
 interface Noted {
@@ -21,8 +21,8 @@ interface Noted {
 }
 
 /**
- * Whether this shadow table is one of FTS5's with an INTEGER PRIMARY KEY. All others need a trigger.
- * An R*Tree compiles its statements as it connects, which can happen while checks are off.
+ * Whether this shadow table is one of FTS5's with an INTEGER PRIMARY KEY. All others need a trigger. The CHECK would
+ * not work for an R*Tree, which compiles its statements as it connects, and may connect while checks are off.
  */
 export function hasNotedRowids(name: string): boolean {
   return /_(content|data|docsize)$/i.test(name);
@@ -37,7 +37,9 @@ export function noteStoredRowids(name: string, text: SqlText): void {
 }
 
 export class StoredRowids {
-  /** By table. Absent between statements, when an integrity check may evaluate the CHECK for every row. */
+  /**
+   * The rowids for each table. It is undefined between writes, since an integrity check runs the CHECK for every row.
+   */
   #noted: Map<string, Noted> | undefined;
 
   constructor(sqlite: Database) {
@@ -51,7 +53,10 @@ export class StoredRowids {
     this.#noted = new Map();
   }
 
-  /** What it returns adds to `keys` those that a table has stored since the start. It may add more, which does no harm. */
+  /**
+   * Stops noting. The returned function adds to `keys` those that a table has stored since `start`. It may add others
+   * too, which does no harm.
+   */
   stop(): (table: StoredTable, keys: readonly StoredRow[]) => readonly StoredRow[] {
     const all = this.#noted;
     this.#noted = undefined;

@@ -1,4 +1,5 @@
-// One table as its rows are captured, logged and written back.
+// Describes one table in the form in which its rows are captured, logged and written back, and caches the statements
+// that do so.
 
 import type { Database, Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
@@ -15,12 +16,12 @@ export type StoredRow = readonly ExactValue[];
 export interface TableEntry {
   readonly name: string;
   readonly sql: string;
-  /** Its place among the shard's tables, by name. The log refers to it by this. */
+  /** The table's position among the shard's tables, sorted by name. The log refers to the table by this number. */
   readonly index: number;
   readonly placement: Placement['type'];
   /** The name of a partitioned table's partition key. */
   readonly partitionColumn?: string | undefined;
-  /** A virtual table keeps its state in it. */
+  /** Whether this is a shadow table, in which a virtual table keeps its state. */
   readonly shadow: boolean;
 }
 
@@ -36,9 +37,9 @@ export interface ColumnInfo {
 
 export interface IndexInfo {
   readonly unique: boolean;
-  /** An expression has no name. */
+  /** The indexed columns. A part that is an expression has no name. */
   readonly parts: readonly { readonly name: string | null; readonly coll: string; readonly desc: number }[];
-  /** Its definition, if it has expressions or a WHERE clause. */
+  /** The index's definition, if it has expressions or a WHERE clause. */
   readonly text: SqlText | undefined;
 }
 
@@ -51,25 +52,28 @@ export class StoredTable {
   readonly placement: Placement['type'];
   readonly shadow: boolean;
   readonly text: SqlText;
-  /** With its schema, so that no temporary table could hide it. */
+  /** The quoted name, qualified by its schema so that no temporary table can hide it. */
   readonly reference: string;
   readonly declared: readonly ColumnInfo[];
   readonly indexes: readonly IndexInfo[];
-  /** The stored columns, after the rowid under a name that reaches it where it is no column. */
+  /** The stored columns. If the rowid is no column of the table, it comes first, under one of its built-in names. */
   readonly columns: readonly string[];
-  /** The positions in `columns` that identify a row. */
+  /** The positions in `columns` that identify a row: the rowid, or the primary key of a table without one. */
   readonly key: readonly number[];
   readonly keyParts: readonly KeyPart[];
   /** The position of the partition key in `columns`, or -1 if the table is not partitioned. */
   readonly partitionColumn: number;
   /** The positions that tell which row an update changes and where that row belongs: `key`, then the partition key. */
   readonly locator: readonly number[];
-  /** It has a row in sqlite_sequence that only one transaction at a time can change. */
+  /** Whether the table's row of sqlite_sequence is logged. It is if only one transaction at a time can change it. */
   readonly logsSequence: boolean;
   readonly rowid: 'hidden' | 'column' | 'none';
-  /** Columns that cannot be written one row or one column at a time: a state on the way might be refused. */
+  /**
+   * The columns that cannot be replayed one row or one column at a time, since an index might refuse a state in
+   * between. They are those of the key, of unique indexes and of indexes with expressions.
+   */
   readonly interdependent: ReadonlySet<number>;
-  /** For a partitioned table: no rowid up to this one is generated. */
+  /** For a partitioned table, the counter for its rowids. No rowid up to this one is generated. */
   highestRowid: bigint | undefined;
   readonly #sqlite: Database;
   readonly #statements = new Map<string, Statement<ExactValue[], ExactValue[]>>();
@@ -105,18 +109,18 @@ export class StoredTable {
     this.interdependent = this.#findInterdependent();
   }
 
-  /** A unique index holds an expression or a generated column. */
+  /** Whether a unique index holds an expression or a generated column. */
   get computesUniqueValues(): boolean {
     const isStored = ({ name }: IndexInfo['parts'][number]): boolean => this.columns.includes(name ?? '');
     return this.indexes.some(({ unique, parts }) => unique && !parts.every(isStored));
   }
 
-  /** Visits every page. */
+  /** This visits every page of the table. */
   countRows(): number {
     return Number(this.statement('count', () => `SELECT count(*) FROM ${this.reference}`).get()?.[0]);
   }
 
-  /** The position in `columns` that a name writes, or -1. */
+  /** The position in `columns` that an assignment to this folded name writes, or -1. */
   positionOf(name: string): number {
     const position = this.columns.findIndex((column) => fold(column) === name);
     if (position >= 0 || this.rowid === 'none' || !ROWID_NAMES.includes(name)) return position;
@@ -132,7 +136,7 @@ export class StoredTable {
     return this.columns.map((column) => `${prefix}${quoteName(column)}`);
   }
 
-  /** A condition that one row meets, given an expression for each position of `key`. */
+  /** A condition that selects one row by its key, given an expression for each position of `key`. */
   matchKey(value = (_position: number): string => '?'): string {
     return this.keyParts.map((part, at) => compare(part, '=', value(this.key[at] ?? 0))).join(' AND ');
   }
@@ -162,7 +166,10 @@ export class StoredTable {
     return `UPDATE OR ABORT ${quoteName(this.name)} SET ${assignments} WHERE ${this.matchKey()}`;
   }
 
-  /** Constraints are compiled in, so a statement kept under one name must always run under the same checks. */
+  /**
+   * Returns the statement that is cached under a name, and prepares it if there is none. Constraints are compiled in,
+   * so one name must always be used with the same checks switched on.
+   */
   statement(name: string, sql: () => string): Statement<ExactValue[], ExactValue[]> {
     let statement = this.#statements.get(name);
     if (statement === undefined) {

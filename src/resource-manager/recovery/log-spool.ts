@@ -1,5 +1,5 @@
-// Lets a round of checkpoints take the shards one by one, and yet read a shared log only once. Whatever
-// the shard in turn reads of the log is kept in a scratch file for the shards whose turn is still to come.
+// Lets a round of checkpoints take the shards one by one, and yet read a shared log only once. While the log is read
+// for one shard, the updates of the shards that are still to come are kept in a scratch file.
 
 import type {
   JointPage,
@@ -15,25 +15,28 @@ import type { ScratchFile } from '../../runtime/disk.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { UpdateSource } from './follower.js';
 
-/** A page whose updates are in the file. */
+/** A page of one shard's updates that is in the file. */
 interface Spooled {
   readonly after: Updates;
   readonly offset: number;
   readonly sizeBytes: number;
 }
 
-export class Spool implements UpdateSource {
+export class LogSpool implements UpdateSource {
   readonly #runtime: Runtime;
   readonly #log: UpdateSource;
   readonly #starts: readonly (Position | undefined)[];
   readonly #joint: JointStream;
   readonly #failed: (cause: Error) => void;
-  /** Of the shards that the spool still serves. Pages without updates are not kept. */
+  /** The pages of each shard that the spool still serves. Pages without updates are not kept. */
   readonly #pages: Map<number, Spooled[]>;
   #file: ScratchFile | undefined;
   #fileBytes = 0;
 
-  /** `joint` begins at `starts`. `failed` tells of a scratch disk that cannot be used. Only `close` may follow it. */
+  /**
+   * `joint` is a stream of all shards' updates, from the positions in `starts`. `failed` is called if the scratch disk
+   * cannot be used, and only `close` may follow it.
+   */
   constructor(
     runtime: Runtime,
     log: UpdateSource,
@@ -49,7 +52,10 @@ export class Spool implements UpdateSource {
     this.#pages = new Map(starts.map((_, shard) => [shard, []]));
   }
 
-  /** One stream is read at a time. It reads the log itself if another leader has stored the shard meanwhile. */
+  /**
+   * Only one stream may be read at a time. If another leader has stored a later checkpoint of the shard meanwhile, the
+   * stream bypasses the spool and reads the log.
+   */
   updates(shard: number, after: Position | undefined): UpdateStream {
     if (!isSame(after, this.#starts[shard])) this.drop(shard);
     const pages = this.#pages.get(shard);
@@ -79,13 +85,13 @@ export class Spool implements UpdateSource {
     };
   }
 
-  /** The shard has had its turn. */
+  /** Stops keeping updates for a shard, once its checkpoint is stored. */
   drop(shard: number): void {
     this.#pages.delete(shard);
     this.#joint.drop(shard);
   }
 
-  /** After its streams have been closed. */
+  /** Close the spool's streams first. */
   close(): void {
     this.#file?.remove();
   }
