@@ -182,12 +182,12 @@ export const BUGS = {
     mix: { faults: { blackout: 1, suspicion: 1 }, syncMs: [2, 10], calls: { statement: 1, reader: 1 } },
   },
   'serve-before-settling': {
-    patches: [[HostedShard.prototype, 'isSettled', gives(true)]],
+    patches: [[HostedShard.prototype, 'hasCompleteHistory', gives(true)]],
     mix: { faults: { suspicion: 1 }, standbys: 1, reordering: 0.1, lateMs: 30 },
   },
   'replay-only-up-to-the-claim': {
     patches: [
-      [HostedShard.prototype, 'isSettled', (_, page) => page.caughtUp],
+      [HostedShard.prototype, 'hasCompleteHistory', (_, page) => page.caughtUp],
       [Ledger.prototype, 'abortTransactionsOf', nothing],
       [Ledger.prototype, 'isCurrent', gives(true)],
       [VoteLookup.prototype, 'suspect', nothing],

@@ -24,8 +24,8 @@ export interface CheckpointerOptions extends ScheduleOptions {
 /** Truncation waits this long because standbys trail the log a little, and one that it overtakes must load again. */
 const TRUNCATION_DELAY_MS = 300;
 /** How long truncation waits for a node that is loading a shard: while some shard is out of service, and otherwise. */
-const RECOVERY_PATIENCE_MS = 10 * 60_000;
-const STANDBY_PATIENCE_MS = 60_000;
+const RECOVERY_WAIT_MS = 10 * 60_000;
+const STANDBY_WAIT_MS = 60_000;
 const RETRY_MS = 5000;
 /** Writers can outrun a replay, so after this long the file is stored even if the replay has not caught up. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
@@ -243,9 +243,9 @@ export class Checkpointer {
       const { cluster } = this.#options;
       const isLoading = round.reached.some(({ progress }, shard) => cluster.isLoadingBelow(shard, progress));
       // A crowded log does not wait for a standby, since writers are being slowed meanwhile.
-      const standbyPatienceMs = this.#schedule.isCrowded ? 0 : STANDBY_PATIENCE_MS;
-      const patienceMs = cluster.isServed ? standbyPatienceMs : RECOVERY_PATIENCE_MS;
-      if (isLoading && this.#ageMs - storedAtAgeMs < patienceMs) this.#truncateSoon(round, storedAtAgeMs);
+      const standbyWaitMs = this.#schedule.isCrowded ? 0 : STANDBY_WAIT_MS;
+      const waitMs = cluster.isServed ? standbyWaitMs : RECOVERY_WAIT_MS;
+      if (isLoading && this.#ageMs - storedAtAgeMs < waitMs) this.#truncateSoon(round, storedAtAgeMs);
       else this.#truncate(round);
     });
   }

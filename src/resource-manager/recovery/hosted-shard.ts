@@ -101,7 +101,7 @@ export class HostedShard {
    * predecessor's vote can come before this incarnation in the log, and the last vote of its transaction after it.
    * Serving before that outcome is known would lose the transaction on this shard alone.
    */
-  isSettled(page: AppliedPage): boolean {
+  hasCompleteHistory(page: AppliedPage): boolean {
     return page.completeBelow >= this.#incarnation;
   }
 
@@ -130,7 +130,7 @@ export class HostedShard {
     const state = this.#state;
     this.#progress = page.progress;
     if (page.caughtUp) this.#caughtUpAtMs = this.#runtime.clock.nowMs();
-    if (state.stage === 'starting' && this.#incarnation > 0 && this.isSettled(page)) {
+    if (state.stage === 'starting' && this.#incarnation > 0 && this.hasCompleteHistory(page)) {
       this.#startManager(state.log);
       return;
     }
