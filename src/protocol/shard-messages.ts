@@ -77,7 +77,12 @@ const body = v.variant('type', [
    * Asks how a transaction ended. If it has not voted, it is rolled back. If it has, the shard suspects the
    * participants whose votes are missing.
    */
-  v.object({ type: v.literal('end'), ...id }),
+  v.object({
+    type: v.literal('end'),
+    ...id,
+    /** Set by the sender of a one-shot request once it has stopped sending that. No later incarnation has a copy. */
+    withdrawn: v.optional(v.boolean()),
+  }),
 ]);
 
 const request = v.variant('type', [

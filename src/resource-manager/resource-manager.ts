@@ -235,10 +235,10 @@ export class ResourceManager {
     } else {
       this.#transactions.set(name, transaction);
       this.#stopTicking ??= this.#runtime.clock.every(TICK_MS, () => this.#onTick());
-      if (ending !== 'new') this.#termination.answerFenced(transaction, ending);
+      if (ending !== 'new') this.#answerEnding(transaction, body, ending);
       else if (body.type === 'run' || (body.type === 'execute' && this.#isNextRoundTrip(body, 0)))
         this.#admission.admit(transaction, body);
-      else this.#termination.answerFenced(transaction, this.#termination.bar(transaction, LOST));
+      else this.#answerEnding(transaction, body, this.#termination.bar(transaction, LOST));
     }
   }
 
@@ -281,7 +281,7 @@ export class ResourceManager {
         if (state.kind === 'interactive') this.#onCommit(transaction, state, body);
         break;
       case 'end':
-        this.#onEnd(transaction);
+        this.#onEnd(transaction, body);
         break;
       default:
         unreachable(body);
@@ -325,7 +325,7 @@ export class ResourceManager {
     );
   }
 
-  #onEnd(transaction: ShardTransaction): void {
+  #onEnd(transaction: ShardTransaction, body: BodyOf<'end'>): void {
     const { state } = transaction;
     if (state.kind === 'interactive') {
       this.#termination.rollBack(transaction);
@@ -333,11 +333,22 @@ export class ResourceManager {
       this.#suspect(transaction, state);
     } else if (state.kind !== 'answering') {
       this.#admission.remove(transaction);
-      this.#termination.answerFenced(
+      this.#answerEnding(
         transaction,
+        body,
         this.#termination.bar(transaction, this.#admission.whyOverdue(transaction)),
       );
     }
+  }
+
+  /**
+   * An ending waits for a fence, because this incarnation may have been replaced by one that committed the transaction.
+   * No successor can commit a withdrawn request, so its abort is told at once. Otherwise a write that never started
+   * would have an unknown outcome whenever the log is slow.
+   */
+  #answerEnding(transaction: ShardTransaction, body: Ask['body'], ending: Answer): void {
+    if (body.type === 'end' && body.withdrawn && ending.type === 'aborted') this.#finish(transaction, ending);
+    else this.#termination.answerFenced(transaction, ending);
   }
 
   /**

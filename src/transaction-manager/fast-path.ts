@@ -71,7 +71,7 @@ export class FastPath {
       const done = (result: RequestResult): void => {
         const mayHaveRun = result.type === 'forgotten' || (result.type === 'expired' && result.sent);
         if (!mayHaveRun || mode === 'read') return conclude(result);
-        client.resolveOutcome(body, [shard], deadlineMs).then(conclude, (error) => {
+        client.resolveOutcome(body, [shard], deadlineMs, { withdrawn: true }).then(conclude, (error) => {
           this.#sessions.release(session, false);
           reject(error);
         });

@@ -130,6 +130,29 @@ test('a write that a slow log decides long after its deadline has a known outcom
   assert.ok(world.nowMs - startMs > 3000, 'the log took longer than an outcome is otherwise sought');
 });
 
+for (const [late, isLate] of [
+  ['request', ({ message }) => message.body?.type === 'run'],
+  ['refusal', ({ message }) => ['answer', 'idle'].includes(message.type)],
+]) {
+  test(`a write that never started is known not to have committed, though the log stalls and its ${late} is late`, async (t) => {
+    const { world, db, count, stallLog } = await start(t);
+    const log = stallLog();
+    const voted = db.query(BUMP, [1]);
+    await world.run(1500);
+    const delayed = world.network.hold(isLate);
+    const unstarted = endOf(db.query(BUMP, [1], { timeoutMs: 100 }));
+    const asked = world.network.hold(({ message }) => message.body?.type === 'end');
+    await world.until(() => asked.held.length > 0);
+    delayed.release();
+    await world.run(5);
+    asked.release();
+    assert.equal(await world.until(unstarted), 'UNAVAILABLE');
+    log.release();
+    await world.until(voted);
+    assert.equal(await count(), 1);
+  });
+}
+
 test('closing does not wait out the deadline of calls to a dead cluster, and tells their outcomes truly', async (t) => {
   const { cluster, world, db, stallLog } = await start(t);
   stallLog();

@@ -331,7 +331,7 @@ export class InteractiveTransaction implements TransactionListener {
       const shards = [...this.#branches.keys()];
       const ending = isEnding(result)
         ? result
-        : await this.#client.resolveOutcome(body, shards, this.#options.deadlineMs, true);
+        : await this.#client.resolveOutcome(body, shards, this.#options.deadlineMs, { needsOutput: true });
       outcomeKnown = true;
       const output =
         ending.type === 'aborted' || ending.output === null ? undefined : (decode(ending.output) as GroupOutput);

@@ -96,20 +96,26 @@ export class ClusterClient {
   /**
    * Forces a transaction whose commit was sent to an outcome, and returns that outcome. Throws OUTCOME_UNKNOWN if no
    * shard can tell in time. Any participant's answer will do, unless the caller `needsOutput`: only the shard that ran
-   * the last round trip has its results.
+   * the last round trip has its results. `withdrawn` is only for the sender of a one-shot request that is no longer
+   * pending.
    */
   async resolveOutcome(
     id: RequestId,
     shards: readonly number[],
     deadlineMs: number,
-    needsOutput = false,
+    { needsOutput = false, withdrawn = false } = {},
   ): Promise<Ending> {
     const suffices = (result: RequestResult): result is Ending =>
       isEnding(result) && !(needsOutput && result.type === 'committed' && result.output === null);
     const expiresMs = Math.max(deadlineMs, this.clock.nowMs() + OUTCOME_WAIT_MS);
     const { client, sequence, stampMs } = id;
     const result = await this.askAll(
-      shards.map((shard) => ({ shard, body: { type: 'end', client, sequence, stampMs }, deadlineMs, expiresMs })),
+      shards.map((shard) => ({
+        shard,
+        body: { type: 'end', client, sequence, stampMs, withdrawn },
+        deadlineMs,
+        expiresMs,
+      })),
       suffices,
     );
     if (suffices(result)) return result;
