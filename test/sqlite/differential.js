@@ -121,7 +121,7 @@ class Comparison {
     outcomeOf(() => {
       exclusive = open.local.footprint(operation).exclusive;
     });
-    // An instant local that meets a lock gives up.
+    // A one-shot transaction that meets a lock gives up.
     if (exclusive && others.length > 0 && open.kind !== 'interactive') return this.#end(client, false);
     if (exclusive) for (const other of others) this.#end(other, true);
     open.exclusive ||= exclusive;
@@ -166,7 +166,7 @@ class Comparison {
     if (!commits) this.counts.aborts++;
   }
 
-  /** A local whose locks were released at its vote is taken back after SQLite has committed it. */
+  /** A transaction whose locks were released at its vote is undone after SQLite has committed it. */
   #takeBack({ local, kind }) {
     if (kind === 'one-shot' || local.exclusive || local.rolledBack || this.#random.chance(0.4)) return local.abort();
     this.trace.push('(after its commit)');

@@ -60,6 +60,17 @@ test('an operation without a time reads the clock of the shard, in views and def
   shard.assertDurable();
 });
 
+test('pragmas show a default as it was written, and writes before and after them follow the clock', () => {
+  const { shard, atNow } = shardWith(
+    'CREATE TABLE t (at DEFAULT CURRENT_DATE)',
+    "CREATE VIEW defaults AS SELECT dflt_value FROM pragma_table_info('t')",
+  );
+  for (const report of ['PRAGMA table_info(t)', 'SELECT * FROM defaults', 'PRAGMA table_info(t)']) {
+    assert.ok(shard.rows(report)[0].includes('CURRENT_DATE'), report);
+    assert.deepEqual(atNow('INSERT INTO t DEFAULT VALUES RETURNING at'), [['2001-02-03']]);
+  }
+});
+
 test("'now' stays an error in an index, a generated column and a CHECK", () => {
   const { atNow } = shardWith(
     'CREATE TABLE t (a, b, c CHECK (date(c) IS NOT 0), made DEFAULT CURRENT_TIME, g AS (date(b)) STORED)',

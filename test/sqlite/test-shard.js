@@ -16,7 +16,7 @@ export function emptyFile() {
   return path;
 }
 
-/** Each look at it takes a millisecond, so deadlines pass with the local done and not with the machine's load. */
+/** Each look at it takes a millisecond, so deadlines pass with the work done and not with the machine's load. */
 export function steppingClock() {
   let nowMs = 0;
   return { nowMs: () => nowMs++ };

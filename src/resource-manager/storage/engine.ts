@@ -91,7 +91,7 @@ export class StorageEngine {
   }
 
   /** Installs the edited schema and the capture triggers. Call it before a statement is compiled or run. */
-  ready(mode: SchemaMode, showsDefaults = false): void {
+  ready(mode: SchemaMode, showsDefaults?: boolean): void {
     this.rewriter.install(this.#schema, mode, showsDefaults);
     this.triggers.sync();
   }

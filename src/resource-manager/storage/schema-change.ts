@@ -91,7 +91,7 @@ function dropTable(engine: StorageEngine, changeset: Changeset, text: SqlText, m
   const effects = { ...all, written, sequences: counted.length > 0 ? counted : undefined };
   for (const table of written) engine.watch(table, undefined);
   for (const table of effects.shadows) engine.shadows.watch(table);
-  engine.ready(mode);
+  engine.ready(mode, false);
   const touched = new TouchedRows();
   engine.define(text.sql, () =>
     runCaptured(engine, changeset, effects, touched, () => {

@@ -222,7 +222,7 @@ export class SqliteTransaction implements LocalTransaction {
   }
 
   #read({ query, effects, mode }: DataStatement, { params, exact, room }: StatementOperation): OperationResult {
-    this.#engine.ready(mode, effects.showsDefaults);
+    this.#engine.ready(mode, effects.showsDefaults || undefined);
     if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
     if (query.columns.length === 0) return emptyResult();
     if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };

@@ -6,6 +6,7 @@ import type { Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { quoteName } from '../../../sql/names.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
+import { mayCallDates } from '../../../sqlite/date-calls.js';
 import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
@@ -67,12 +68,14 @@ export class SchemaRewriter {
   }
 
   /**
-   * Makes SQLite use the copy of the schema for this mode. With `showsDefaults`, the defaults of columns stay as they
-   * were written, for a statement that reports them.
+   * Makes SQLite use the copy of the schema for this mode. A statement that reports the defaults of columns needs
+   * them as they were written (`showsDefaults` is true), and a write needs them edited (false). Any other statement
+   * leaves them as they are, since each switch parses the whole schema again.
    */
-  install(schema: ShardSchema, mode: SchemaMode, showsDefaults: boolean): void {
-    if (this.#mode !== mode || this.#showsDefaults !== showsDefaults) {
-      this.#showsDefaults = showsDefaults;
+  install(schema: ShardSchema, mode: SchemaMode, showsDefaults: boolean | undefined): void {
+    const shows = showsDefaults === undefined ? this.#showsDefaults : showsDefaults && hasClockDefaults(schema);
+    if (this.#mode !== mode || this.#showsDefaults !== shows) {
+      this.#showsDefaults = shows;
       this.#change(schema, mode);
     }
     invariant(this.#isIntact(), 'SQLite keeps the edited schema');
@@ -162,6 +165,10 @@ export class SchemaRewriter {
     if (when === begin) text.append(begin - 1, ` WHEN ${fires}`);
     else text.wrap([when + 1, begin], `${fires} AND (`, ')');
   }
+}
+
+function hasClockDefaults(schema: ShardSchema): boolean {
+  return spansShards(schema) && schema.rows.some(({ type, sql }) => type === 'table' && mayCallDates(sql ?? ''));
 }
 
 /** Whether a statement can run on several shards, and so bring its own time. */

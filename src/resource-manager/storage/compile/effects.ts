@@ -95,7 +95,7 @@ export function effectsOf(
     insertsRowids: inserts && seen.target !== undefined && target?.rowid !== 'none',
     readsLastRowid: seen.lastRowid,
     mayDefer: seen.deferred,
-    showsDefaults: opaque && [text, ...schema.rows].some(({ sql }) => /table_x?info/i.test(sql ?? '')),
+    showsDefaults: opaque && [text, ...schema.rows.filter(({ rootPage }) => rootPage === 0)].some(namesTableInfo),
   };
 }
 
@@ -206,6 +206,10 @@ function unforeseeable(schema: ShardSchema, tables: readonly StoredTable[], text
   return tables.filter(
     (table) => table.computesUniqueValues || triggers.some((each) => each.table === table && precedesUpdate(each.text)),
   );
+}
+
+function namesTableInfo({ sql }: { readonly sql: string | null }): boolean {
+  return /table_x?info/i.test(sql ?? '');
 }
 
 function replaces(text: SqlText): boolean {
