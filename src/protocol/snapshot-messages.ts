@@ -3,22 +3,28 @@
 // is answered at once.
 
 import * as v from 'valibot';
+import { hasAllChecksums, type Manifest, manifestEntries, transferServices } from '../runtime/file-transfer.js';
 import type { Service } from '../runtime/network.js';
-import { bytes, count } from '../runtime/shapes.js';
+import { count } from '../runtime/shapes.js';
 
 const question = v.variant('type', [
   /** Starts a follower for every shard. The answer `following` means that the client may now commit the marker. */
   v.object({ type: v.literal('follow') }),
-  /** Asks for a piece of a shard's file. The answer is `waiting` until that shard's follower has reached the marker. */
-  v.object({ type: v.literal('read'), shard: count, offset: count }),
+  /** Asks for the manifest of a shard's file, which exists once the shard's follower has reached the marker. */
+  v.object({ type: v.literal('describe'), shard: count }),
   v.object({ type: v.literal('discard') }),
 ]);
 
 const request = v.object({ request: count, marker: v.pipe(v.string(), v.maxLength(100)), question });
 
+const manifest: v.GenericSchema<Manifest> = v.pipe(
+  v.object(manifestEntries),
+  v.check((each) => hasAllChecksums(each)),
+);
+
 const answer = v.variant('type', [
   v.object({ type: v.picklist(['waiting', 'following', 'discarded']) }),
-  v.object({ type: v.literal('piece'), bytes, last: v.boolean() }),
+  v.object({ type: v.literal('file'), manifest }),
   /** After a `CONFLICT`, another snapshot may well succeed. */
   v.object({ type: v.literal('failed'), code: v.picklist(['CONFLICT', 'UNAVAILABLE', 'LIMIT']), message: v.string() }),
 ]);
@@ -34,3 +40,6 @@ export const SNAPSHOT_REPLIES: Service<{ request: number; answer: SnapshotAnswer
   senders: 'nodes',
   schema: v.object({ request: count, answer }),
 };
+
+/** The client downloads each file through these, by the content id in its manifest. */
+export const SNAPSHOT_TRANSFERS = transferServices('snapshot', 'anyone');

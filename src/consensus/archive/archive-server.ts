@@ -2,6 +2,7 @@
 // the files that writers offer, and regularly compares its entries with another log node's, to fetch the files that it
 // missed or that were damaged.
 
+import { type ChunkSource, FileTransfer } from '../../runtime/file-transfer.js';
 import type { NodeId } from '../../runtime/network.js';
 import { Requests } from '../../runtime/requests.js';
 import type { Cancel } from '../../runtime/runtime.js';
@@ -10,11 +11,11 @@ import type { LogNodeContext, ReplicatedRole } from '../log-node/context.js';
 import type { Voter } from '../quorum.js';
 import type { ArchiveEntry } from './archive.js';
 import { CheckpointStore } from './checkpoint-store.js';
-import { type ChunkSource, FileTransfer } from './file-transfer.js';
 import {
   type ArchiveReply,
   type ArchiveRequest,
   archivePeerService,
+  archiveTransfers,
   clientService,
   type ListedEntry,
   storeService,
@@ -49,7 +50,7 @@ export class ArchiveServer implements ReplicatedRole {
     const { runtime, retrier, logNodes } = context;
     this.#context = context;
     this.#store = new CheckpointStore(context);
-    this.#transfer = new FileTransfer(runtime, retrier, 'store', (content, chunk) =>
+    this.#transfer = new FileTransfer(runtime, retrier, archiveTransfers, 'store', (content, chunk) =>
       this.#store.readChunk(content, chunk),
     );
     this.#requests = new Requests(retrier, runtime.random);

@@ -3,6 +3,7 @@
 // is answered or cancelled, and no callback runs before its call has returned.
 
 import type { ScratchFile } from '../../runtime/disk.js';
+import type { Manifest } from '../../runtime/file-transfer.js';
 import type { Cancel } from '../../runtime/runtime.js';
 
 /** What a writer stores beside a file. */
@@ -13,13 +14,9 @@ export interface ArchiveLabel {
   readonly metadata: Uint8Array;
 }
 
-export interface ArchiveEntry extends ArchiveLabel {
+/** One version of a named file. Two entries with the same content id share one file. */
+export interface ArchiveEntry extends ArchiveLabel, Manifest {
   readonly name: string;
-  /** The id of the file's bytes. Two entries with the same content id share one file. */
-  readonly content: string;
-  readonly sizeBytes: number;
-  /** The CRC-32 of each chunk of the file. */
-  readonly checksums: readonly number[];
 }
 
 export interface Fetched {

@@ -4,12 +4,12 @@
 // deleted only after the record of its successor has been synced. A file without a record is deleted at the next start.
 
 import type { DiskFile } from '../../runtime/disk.js';
+import { CHUNK_BYTES, type ChunkSink, isIntact } from '../../runtime/file-transfer.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Head } from '../journal/record.js';
 import type { LogNodeContext } from '../log-node/context.js';
 import type { ArchiveEntry } from './archive.js';
-import { type ChunkSink, isIntact } from './file-transfer.js';
-import { CHUNK_BYTES, type ListedEntry } from './messages.js';
+import type { ListedEntry } from './messages.js';
 
 const PREFIX = 'archive-';
 /** A file is synced in steps, because one sync of a whole large file would delay the journal's syncs. */

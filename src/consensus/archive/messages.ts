@@ -2,26 +2,18 @@
 // chunk by chunk: a server from the writer or from another server, and a reader from a server.
 
 import * as v from 'valibot';
+import { hasAllChecksums, manifestEntries, transferServices } from '../../runtime/file-transfer.js';
 import type { Service } from '../../runtime/network.js';
 import { bytes, count } from '../../runtime/shapes.js';
 import { message } from '../message.js';
 import { stampedService } from '../quorum.js';
 import type { ArchiveEntry } from './archive.js';
 
-/** Part of the stored format: an entry has a checksum for each chunk of this size. */
-export const CHUNK_BYTES = 256 << 10;
-
-export function chunkCount(sizeBytes: number): number {
-  return Math.ceil(sizeBytes / CHUNK_BYTES);
-}
-
 const name = v.pipe(v.string(), v.maxLength(200));
-/** A content id becomes part of a file's name, so it may hold only letters and digits. */
-const content = v.pipe(v.string(), v.regex(/^[A-Za-z0-9]{1,100}$/));
 
 const entry: v.GenericSchema<ArchiveEntry> = v.pipe(
-  v.object({ name, version: count, metadata: bytes, content, sizeBytes: count, checksums: v.array(count) }),
-  v.check(({ sizeBytes, checksums }) => checksums.length === chunkCount(sizeBytes)),
+  v.object({ name, version: count, metadata: bytes, ...manifestEntries }),
+  v.check((each) => hasAllChecksums(each)),
 );
 
 /** A server still lists an entry whose file is damaged, so that no reader takes an older version for the latest. */
@@ -42,25 +34,11 @@ const listing = message('listing', { id: count, holding: v.optional(holding) });
 
 const reply = v.variant('type', [listing, message('stored', { id: count }), message('unobtainable', { id: count })]);
 
-/** A node can be a client and a store at once. */
-const side = v.picklist(['client', 'store']);
-
-const transfer = v.variant('type', [
-  message('want', { id: count, side, content, chunk: count }),
-  /** Without `bytes`: the sender has no sound copy. */
-  message('chunk', { id: count, chunk: count, bytes: v.optional(bytes) }),
-]);
-
-export type Side = v.InferOutput<typeof side>;
 export type ListedEntry = v.InferOutput<typeof holding>;
 export type ArchiveRequest<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
 export type ArchiveReply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
-export type Transfer<Type = string> = Extract<v.InferOutput<typeof transfer>, { type: Type }>;
 
 export const storeService: Service<ArchiveRequest> = { name: 'archive-store', senders: 'nodes', schema: request };
 export const clientService = stampedService<ArchiveReply>('archive-client', reply);
 export const archivePeerService = stampedService<ArchiveReply<'listing'>>('archive-peer', listing);
-export const transferServices: Record<Side, Service<Transfer>> = {
-  client: { name: 'archive-client-transfer', senders: 'nodes', schema: transfer },
-  store: { name: 'archive-store-transfer', senders: 'nodes', schema: transfer },
-};
+export const archiveTransfers = transferServices('archive', 'nodes');

@@ -1,8 +1,8 @@
 // The client side of the archive. A writer offers its file to every log node, and the file counts as stored once a
 // quorum has it. A reader asks a quorum for their entries, and takes the highest version as the latest.
 
-import { crc32 } from 'node:zlib';
 import type { ScratchFile } from '../../runtime/disk.js';
+import { chunkOf, computeManifest, FileTransfer } from '../../runtime/file-transfer.js';
 import type { NodeId } from '../../runtime/network.js';
 import { isError } from '../../runtime/realm.js';
 import { Requests } from '../../runtime/requests.js';
@@ -12,17 +12,8 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { isSystemError } from '../journal/journal.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import type { Archive, ArchiveEntry, ArchiveLabel, Fetched } from './archive.js';
-import { FileTransfer } from './file-transfer.js';
-import {
-  type ArchiveReply,
-  CHUNK_BYTES,
-  chunkCount,
-  clientService,
-  type ListedEntry,
-  storeService,
-} from './messages.js';
+import { type ArchiveReply, archiveTransfers, clientService, type ListedEntry, storeService } from './messages.js';
 
-const CHUNKS_PER_TURN = 8;
 const RELIST_MS = 20;
 
 interface Latest {
@@ -45,9 +36,9 @@ export class QuorumArchive implements Archive {
     this.#logNodes = new LogNodeSet(runtime, members);
     this.#retrier = new Retrier(runtime.clock);
     this.#requests = new Requests(this.#retrier, runtime.random);
-    this.#transfer = new FileTransfer(runtime, this.#retrier, 'client', (content, chunk) => {
+    this.#transfer = new FileTransfer(runtime, this.#retrier, archiveTransfers, 'client', (content, chunk) => {
       const file = this.#served.get(content);
-      return file && chunk < chunkCount(file.sizeBytes) ? file.read(chunk * CHUNK_BYTES, CHUNK_BYTES) : undefined;
+      return file && chunkOf(file, chunk);
     });
     this.#cancels.add(
       this.#logNodes.listen(clientService, (voter, reply) => this.#requests.deliver(reply.id, voter, reply)),
@@ -65,27 +56,20 @@ export class QuorumArchive implements Archive {
     done: (entry: ArchiveEntry) => void,
   ): Cancel {
     const { clock, random } = this.#runtime;
-    const checksums: number[] = [];
-    const entry = { name, version, metadata, content: random.token(), sizeBytes: file.sizeBytes, checksums };
-    const chunks = chunkCount(entry.sizeBytes);
+    const content = random.token();
     const stop = this.#whileOpen(() => {
       cancelStep();
-      this.#served.delete(entry.content);
+      this.#served.delete(content);
     });
-    const sum = (): void => {
-      for (let left = CHUNKS_PER_TURN; left > 0 && checksums.length < chunks; left--) {
-        checksums.push(crc32(file.read(checksums.length * CHUNK_BYTES, CHUNK_BYTES)));
-      }
-      if (checksums.length < chunks) cancelStep = clock.after(0, sum);
-      else {
-        this.#served.set(entry.content, file);
-        cancelStep = this.#offer(entry, true, () => {
-          stop();
-          done(entry);
-        });
-      }
-    };
-    let cancelStep = clock.after(0, sum);
+    const read = (chunk: number): Uint8Array | undefined => chunkOf(file, chunk);
+    let cancelStep = computeManifest(clock, { content, sizeBytes: file.sizeBytes }, read, (manifest) => {
+      const entry = { name, version, metadata, ...manifest };
+      this.#served.set(content, file);
+      cancelStep = this.#offer(entry, true, () => {
+        stop();
+        done(entry);
+      });
+    });
     return stop;
   }
 

@@ -7,19 +7,21 @@
 import type { Fetched } from '../../consensus/archive/archive.js';
 import {
   SNAPSHOT_REPLIES,
+  SNAPSHOT_TRANSFERS,
   SNAPSHOTS,
   type SnapshotAnswer,
   type SnapshotRequest,
 } from '../../protocol/snapshot-messages.js';
 import type { ScratchFile } from '../../runtime/disk.js';
+import { chunkOf, computeManifest, FileTransfer, type Manifest } from '../../runtime/file-transfer.js';
 import type { NodeId } from '../../runtime/network.js';
+import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { FileCopy } from './file-copy.js';
 import { Follower, type ShardCopy, type ShardSource } from './follower.js';
 
 /** Each takes as much scratch space as the database is large. */
 const MAX_SNAPSHOTS = 2;
-const PIECE_BYTES = 2 ** 20;
 const POLL_MS = 20;
 /** A snapshot goes when its client has not asked about it for one such period. */
 const ABANDONED_MS = 30_000;
@@ -48,7 +50,16 @@ export class SnapshotServer {
   constructor(runtime: Runtime, sources: Sources) {
     this.#runtime = runtime;
     this.#sources = sources;
+    const transfer = new FileTransfer(
+      runtime,
+      new Retrier(runtime.clock),
+      SNAPSHOT_TRANSFERS,
+      'store',
+      (content, chunk) =>
+        [...this.#snapshots.values()].find((snapshot) => snapshot.serves(content))?.readChunk(content, chunk),
+    );
     this.#subscriptions = [
+      () => transfer.close(),
       runtime.network.listen(SNAPSHOTS, (from, message) => {
         runtime.network.send(from, SNAPSHOT_REPLIES, { request: message.request, answer: this.#answer(from, message) });
       }),
@@ -69,7 +80,7 @@ export class SnapshotServer {
       return { type: 'discarded' };
     }
     let snapshot = this.#snapshots.get(marker);
-    if (question.type === 'read') return snapshot?.read(question.shard, question.offset) ?? LOST;
+    if (question.type === 'describe') return snapshot?.describe(question.shard) ?? LOST;
     if (snapshot === undefined) {
       if (this.#snapshots.size >= MAX_SNAPSHOTS) return BUSY;
       snapshot = new Snapshot(this.#runtime, this.#sources, from, marker, () => this.#discard(marker));
@@ -86,7 +97,11 @@ export class SnapshotServer {
 
 class Snapshot {
   readonly client: NodeId;
+  readonly #runtime: Runtime;
   readonly #shards: MarkedCopy[];
+  /** The manifests computed so far, in the order of the shards. */
+  readonly #manifests: Manifest[] = [];
+  #cancelManifest: Cancel | undefined;
   readonly #stopWatching: Cancel;
   #asked = true;
   #announced = false;
@@ -94,11 +109,13 @@ class Snapshot {
 
   constructor(runtime: Runtime, sources: Sources, client: NodeId, marker: string, abandoned: () => void) {
     this.client = client;
+    this.#runtime = runtime;
     const events = {
       // A checkpoint that is fetched from now on may lie past the marker.
       loading: () => {
         if (this.#announced) this.#failure ??= OVERTAKEN;
       },
+      finished: () => this.#computeNextManifest(),
       failed: (cause: Error) => this.#fail(cause),
     };
     this.#shards = Array.from(
@@ -117,32 +134,69 @@ class Snapshot {
     return this.#failure ?? { type: this.#announced ? 'following' : 'waiting' };
   }
 
-  read(shard: number, offset: number): SnapshotAnswer {
+  describe(shard: number): SnapshotAnswer {
     this.#asked = true;
-    const file = this.#shards[shard]?.file;
-    if (this.#failure !== undefined || file === undefined) return this.#failure ?? { type: 'waiting' };
-    try {
-      const bytes = file.read(offset, PIECE_BYTES);
-      return { type: 'piece', bytes, last: offset + bytes.length >= file.sizeBytes };
-    } catch (cause) {
-      return this.#fail(cause as Error);
-    }
+    const manifest = this.#manifests[shard];
+    return this.#failure ?? (manifest === undefined ? { type: 'waiting' } : { type: 'file', manifest });
+  }
+
+  serves(content: string): boolean {
+    return this.#shardOf(content) >= 0;
+  }
+
+  /** Returns undefined after a failure. The client then learns the reason from `describe`. */
+  readChunk(content: string, chunk: number): Uint8Array | undefined {
+    this.#asked = true;
+    return this.#withFile(this.#shardOf(content), (file) => chunkOf(file, chunk));
   }
 
   close(): void {
     this.#stopWatching();
+    this.#cancelManifest?.();
     for (const shard of this.#shards) shard.discard();
   }
 
-  #fail(cause: Error): Failed {
+  #shardOf(content: string): number {
+    return this.#manifests.findIndex((manifest) => manifest.content === content);
+  }
+
+  /** Works on one file at a time, so that the checksums of many shards do not hold up the node's other work. */
+  #computeNextManifest(): void {
+    if (this.#cancelManifest !== undefined) return;
+    const { clock, random } = this.#runtime;
+    const shard = this.#manifests.length;
+    const sizeBytes = this.#withFile(shard, (file) => file.sizeBytes);
+    if (sizeBytes === undefined) return;
+    const read = (chunk: number): Uint8Array | undefined => this.#withFile(shard, (file) => chunkOf(file, chunk));
+    this.#cancelManifest = computeManifest(clock, { content: random.token(), sizeBytes }, read, (manifest) => {
+      this.#manifests.push(manifest);
+      this.#cancelManifest = undefined;
+      this.#computeNextManifest();
+    });
+  }
+
+  /** Returns undefined if the shard's file is not complete, or the snapshot has failed. A disk error fails it. */
+  #withFile<Result>(shard: number, use: (file: ScratchFile) => Result): Result | undefined {
+    const file = this.#shards[shard]?.file;
+    if (this.#failure !== undefined || file === undefined) return undefined;
+    try {
+      return use(file);
+    } catch (cause) {
+      this.#fail(cause as Error);
+      return undefined;
+    }
+  }
+
+  #fail(cause: Error): void {
     const message = `The node that makes the copy could not use its scratch folder: ${cause.message}`;
     this.#failure ??= { type: 'failed', code: 'UNAVAILABLE', message };
-    return this.#failure;
   }
 }
 
 interface CopyEvents {
   loading(): void;
+  /** The copy's `file` is complete. */
+  finished(): void;
   failed(cause: Error): void;
 }
 
@@ -198,6 +252,7 @@ class MarkedCopy implements ShardCopy {
       this.#follower.close();
       this.#copy.finish((file) => {
         this.file = file;
+        this.#events.finished();
       });
     });
   }

@@ -6,12 +6,16 @@ import { join } from 'node:path';
 import { Database } from '../../../client/database.js';
 import {
   SNAPSHOT_REPLIES,
+  SNAPSHOT_TRANSFERS,
   SNAPSHOTS,
   type SnapshotAnswer,
   type SnapshotQuestion,
 } from '../../../protocol/snapshot-messages.js';
+import { FileTransfer, type Manifest } from '../../../runtime/file-transfer.js';
 import type { NodeId } from '../../../runtime/network.js';
-import type { ClientRuntime } from '../../../runtime/runtime.js';
+import { Requests } from '../../../runtime/requests.js';
+import { Retrier } from '../../../runtime/retrier.js';
+import type { Cancel, ClientRuntime } from '../../../runtime/runtime.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { sleep } from '../../../runtime/timers.js';
 import { unfinishedError, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
@@ -54,14 +58,12 @@ async function attemptSnapshot(database: Database, folder: string, job: Job): Pr
     const paths = Array.from({ length: topology.shards }, (_, shard) => join(folder, `shard-${shard}`));
     for (const [shard, path] of paths.entries()) {
       writeFileSync(path, '', { mode: 0o600 });
-      for (let offset = 0, more = true; more; ) {
-        const answer = await snapshot.ask({ type: 'read', shard, offset });
-        if (answer.type !== 'piece') continue;
-        appendFileSync(path, answer.bytes);
-        offset += answer.bytes.length;
-        more = !answer.last;
-        job.progress(`Fetching shard ${shard + 1} of ${paths.length}: ${Math.round(offset / 1e6)} MB`);
-      }
+      let fetchedBytes = 0;
+      await snapshot.download(shard, (chunk) => {
+        appendFileSync(path, chunk);
+        fetchedBytes += chunk.length;
+        job.progress(`Fetching shard ${shard + 1} of ${paths.length}: ${Math.round(fetchedBytes / 1e6)} MB`);
+      });
     }
     return paths;
   } finally {
@@ -101,54 +103,92 @@ class SnapshotClient {
   readonly #runtime: ClientRuntime;
   readonly #node: NodeId;
   readonly #deadlineMs: number;
-  /**
-   * All snapshots share this counter, so that a late answer to an earlier snapshot cannot match a request of this one.
-   */
-  static #requests = 0;
+  readonly #retrier: Retrier;
+  readonly #requests: Requests<NodeId, SnapshotAnswer>;
+  readonly #transfer: FileTransfer;
+  readonly #stopListening: Cancel;
 
   constructor(runtime: ClientRuntime, node: NodeId, timeoutMs: number) {
     this.marker = `snapshot ${runtime.random.token()}`;
     this.#runtime = runtime;
     this.#node = node;
     this.#deadlineMs = runtime.clock.nowMs() + timeoutMs;
+    this.#retrier = new Retrier(runtime.clock);
+    this.#requests = new Requests(this.#retrier, runtime.random);
+    this.#transfer = new FileTransfer(runtime, this.#retrier, SNAPSHOT_TRANSFERS, 'client');
+    this.#stopListening = runtime.network.listen(SNAPSHOT_REPLIES, (from, { request, answer }) =>
+      this.#requests.deliver(request, from, answer),
+    );
   }
 
   /** Repeats the question for as long as the server answers that it is still waiting. */
   async ask(question: SnapshotQuestion): Promise<SnapshotAnswer> {
-    while (this.#runtime.clock.nowMs() < this.#deadlineMs) {
+    for (;;) {
+      this.#checkDeadline();
       const answer = await this.#exchange(question);
       if (answer.type === 'failed') throw new SprintError(answer.code, answer.message);
       if (answer.type !== 'waiting') return answer;
       await sleep(POLL_MS);
     }
+  }
+
+  /** Waits until the shard's file is ready, and passes its chunks to `write` in order. */
+  async download(shard: number, write: (chunk: Uint8Array) => void): Promise<void> {
+    const answer = await this.ask({ type: 'describe', shard });
+    if (answer.type === 'file' && (await this.#pull(answer.manifest, write))) return;
+    // If the server knows why the download failed, this throws the reason.
+    await this.ask({ type: 'describe', shard });
+    throw new SprintError('CONFLICT', `${this.#node} did not deliver an intact copy of shard ${shard}.`);
+  }
+
+  close(): void {
+    this.#send(this.#requests.newId(), { type: 'discard' });
+    this.#stopListening();
+    this.#transfer.close();
+    this.#retrier.close();
+  }
+
+  #checkDeadline(): void {
+    if (this.#runtime.clock.nowMs() < this.#deadlineMs) return;
     throw new SprintError(
       'TIMEOUT',
       'The copy was not ready in time. Check "sprintdb status", end transactions that stay open, or raise --timeout.',
     );
   }
 
-  close(): void {
-    this.#send(++SnapshotClient.#requests, { type: 'discard' });
+  /** Resolves to whether the whole file arrived. */
+  #pull(manifest: Manifest, write: (chunk: Uint8Array) => void): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      const writeChunk = (chunk: Uint8Array, next: () => void): void => {
+        try {
+          this.#checkDeadline();
+          write(chunk);
+        } catch (error) {
+          // This runs in a message handler, where an exception would end the process.
+          return reject(error);
+        }
+        next();
+      };
+      const sources = [{ node: this.#node, side: 'store' as const }];
+      this.#transfer.download(manifest, sources, { write: writeChunk, end: resolve }, RESEND_MS);
+    });
   }
 
   #exchange(question: SnapshotQuestion): Promise<SnapshotAnswer> {
-    const { network, clock } = this.#runtime;
-    const request = ++SnapshotClient.#requests;
     return new Promise((resolve) => {
-      let resends = 0;
+      let sends = 0;
       const finish = (answer: SnapshotAnswer): void => {
-        stopListening();
-        stopResending();
+        end();
         resolve(answer);
       };
-      const stopListening = network.listen(SNAPSHOT_REPLIES, (_, reply) => {
-        if (reply.request === request) finish(reply.answer);
-      });
-      const stopResending = clock.every(RESEND_MS, () => {
-        if (++resends <= MAX_RESENDS) this.#send(request, question);
-        else finish({ type: 'failed', code: 'CONFLICT', message: `${this.#node} stopped answering.` });
-      });
-      this.#send(request, question);
+      const end = this.#requests.start(
+        (request) => {
+          if (sends++ <= MAX_RESENDS) this.#send(request, question);
+          else finish({ type: 'failed', code: 'CONFLICT', message: `${this.#node} stopped answering.` });
+        },
+        (_from, answer) => finish(answer),
+        RESEND_MS,
+      );
     });
   }
 
