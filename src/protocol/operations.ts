@@ -33,6 +33,14 @@ const now = v.optional(v.custom<number>((ms) => typeof ms === 'number' && ms >= 
  */
 const room = v.object({ rows: count, bytes: count, spool: v.boolean() });
 
+const tableImages = v.object({
+  table: v.string(),
+  /** The stored columns. If the rowid is no column of the table, it comes first, under one of its built-in names. */
+  columns: v.array(v.string()),
+  /** The values are `ExactValue`s. An inserted row has no `before`, and a deleted row has no `after`. */
+  rows: v.array(v.object({ before: v.optional(v.array(value)), after: v.optional(v.array(value)) })),
+});
+
 const statement = v.object({
   type: v.literal('statement'),
   sql: v.string(),
@@ -45,18 +53,12 @@ const statement = v.object({
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),
+  /** Rows of single tables, which a read on a shard other than 0 sees as if they were stored there. */
+  lent: v.optional(v.array(tableImages)),
 });
 
 /** Asks for the next `page` of the rows that a statement has spooled. After the last, the result has no page. */
 const fetch = v.object({ type: v.literal('fetch') });
-
-const tableImages = v.object({
-  table: v.string(),
-  /** The stored columns. If the rowid is no column of the table, it comes first, under one of its built-in names. */
-  columns: v.array(v.string()),
-  /** The values are `ExactValue`s. An inserted row has no `before`, and a deleted row has no `after`. */
-  rows: v.array(v.object({ before: v.optional(v.array(value)), after: v.optional(v.array(value)) })),
-});
 
 const apply = v.object({
   type: v.literal('apply'),

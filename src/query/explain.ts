@@ -14,7 +14,7 @@ export function explainPlan(route: Planned): Planned {
   );
 }
 
-function stepsOf(route: Planned): Step[] {
+export function stepsOf(route: Planned): Step[] {
   if (route.type === 'distributed') return route.explain();
   if (route.type === 'control') return [['control', undefined, route.control.verb]];
   const { shard, operation } = route;

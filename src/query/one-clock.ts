@@ -2,7 +2,7 @@
 
 import type { Operation } from '../protocol/operations.js';
 import type { Planned } from './plan.js';
-import type { ShardAccess } from './route.js';
+import { editingOperations, type ShardAccess } from './route.js';
 
 /** A route that runs as part of another statement keeps that statement's time. */
 export function onOneClock(route: Planned): Planned {
@@ -14,25 +14,5 @@ function frozen(access: ShardAccess): ShardAccess {
   const now = access.wallMs;
   const stamped = (operation: Operation): Operation =>
     operation.type === 'statement' || operation.type === 'apply' ? { ...operation, now } : operation;
-  return {
-    wallMs: now,
-    get catalog() {
-      return access.catalog;
-    },
-    get anyShard() {
-      return access.anyShard;
-    },
-    get remainingMs() {
-      return access.remainingMs;
-    },
-    get defersForeignKeys() {
-      return access.defersForeignKeys;
-    },
-    set defersForeignKeys(defers) {
-      access.defersForeignKeys = defers;
-    },
-    send: (shard, operations) => access.send(shard, operations.map(stamped)),
-    atomically: (steps) => access.atomically(steps),
-    rollBack: () => access.rollBack(),
-  };
+  return editingOperations(access, stamped, now);
 }

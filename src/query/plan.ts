@@ -37,6 +37,13 @@ export function distributed(writes: boolean, explain: () => Step[], run: Distrib
   return { type: 'distributed', writes, explain, run };
 }
 
+/** Runs a statement as a part of another. */
+export async function runRoute(access: ShardAccess, route: Route): Promise<StatementResult> {
+  if (route.type === 'distributed') return route.run(access);
+  const [result = NOTHING] = route.type === 'direct' ? await access.send(route.shard ?? 0, [route.operation]) : [];
+  return result;
+}
+
 export function exactStatement(sql: string, params: ExactValue[], keys?: Key[]): StatementOperation {
   return { type: 'statement', sql, params, keys, exact: true };
 }

@@ -41,3 +41,36 @@ export type Route =
     }
   | { readonly type: 'distributed'; readonly writes: boolean; run(access: ShardAccess): Promise<StatementResult> }
   | { readonly type: 'control'; readonly control: Control };
+
+/** The same transaction, with every operation changed by `edit` on its way to a shard, and with the time stopped. */
+export function editingOperations(
+  access: ShardAccess,
+  edit: (operation: Operation, shard: number) => Operation,
+  wallMs: number = access.wallMs,
+): ShardAccess {
+  return {
+    wallMs,
+    get catalog() {
+      return access.catalog;
+    },
+    get anyShard() {
+      return access.anyShard;
+    },
+    get remainingMs() {
+      return access.remainingMs;
+    },
+    get defersForeignKeys() {
+      return access.defersForeignKeys;
+    },
+    set defersForeignKeys(defers) {
+      access.defersForeignKeys = defers;
+    },
+    send: (shard, operations) =>
+      access.send(
+        shard,
+        operations.map((operation) => edit(operation, shard)),
+      ),
+    atomically: (steps) => access.atomically(steps),
+    rollBack: () => access.rollBack(),
+  };
+}

@@ -19,12 +19,14 @@ import { DefinitionPlan } from './ddl/definition.js';
 import { place } from './ddl/placement.js';
 import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
+import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
 import { onOneClock } from './one-clock.js';
-import { allShards, direct, distributed, NOTHING, type Perform, type Planned } from './plan.js';
-import { ReadPlan } from './planner/read.js';
+import type { Optimizations } from './optimizations.js';
+import { allShards, direct, distributed, NOTHING, type Perform, type Planned, runRoute } from './plan.js';
+import { ReadPlan } from './planner/read-plan.js';
 import type { Route } from './route.js';
-import { WritePlan } from './writes/write.js';
+import { WritePlan } from './writes/write-plan.js';
 
 interface Prepared {
   readonly parameters: ParameterList;
@@ -36,9 +38,11 @@ const NEW_CONNECTION = newConnectionState();
 
 export class Router {
   readonly #schema: Schema;
+  readonly #enabled: Optimizations;
   readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
 
-  constructor(catalog: Catalog) {
+  constructor(catalog: Catalog, enabled: Optimizations) {
+    this.#enabled = enabled;
     this.#schema = new Schema(catalog);
   }
 
@@ -98,15 +102,18 @@ export class Router {
     const control = controlIn(node, sql);
     if (control) return { route: () => ({ type: 'control', control }) };
     if (node.type === 'PragmaStmt') return pragmaPlan(catalog, sql, node);
-    if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, perform);
+    if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
     if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
-    if (catalog.placements.length === 0)
+    // Without placements, only an upsert of JSON can need a plan.
+    if (catalog.placements.length === 0 && !(node.type === 'InsertStmt' && /excluded/i.test(sql) && /json/i.test(sql)))
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
 
+    const enabled = this.#enabled;
     const analysis = new Analysis(this.#schema, statement);
     refuseCheckTables(analysis);
-    return analysis.change ? new WritePlan(analysis, analysis.change) : new ReadPlan(analysis);
+    if (enabled.size === 0) return referencePlan(this.#schema, sql, node.type !== 'SelectStmt');
+    return analysis.change ? new WritePlan(analysis, analysis.change, enabled) : new ReadPlan(analysis, enabled);
   }
 
   #place(sql: string, placement: PlacementStatement): Planned {
@@ -116,10 +123,9 @@ export class Router {
       (access) => access.atomically(() => place(access, placement)).then(() => NOTHING),
     );
   }
-}
 
-const perform: Perform = async (access, sql, params, foreignKeys) => {
-  const route = new Router(access.catalog).route(sql, params, { ...NEW_CONNECTION, foreignKeys });
-  if (route.type === 'distributed') await route.run(access);
-  if (route.type === 'direct') await access.send(route.shard ?? 0, [route.operation]);
-};
+  readonly #perform: Perform = async (access, sql, params, foreignKeys) => {
+    const router = new Router(access.catalog, this.#enabled);
+    await runRoute(access, router.route(sql, params, { ...NEW_CONNECTION, foreignKeys }));
+  };
+}

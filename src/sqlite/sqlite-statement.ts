@@ -12,6 +12,7 @@ import { checkRange, narrow, widen } from './integers.js';
 import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
 import { BLOB_OVERHEAD_BYTES, ROW_OVERHEAD_BYTES, VALUE_BYTES } from './row-memory.js';
 import { SqlText } from './sql-text.js';
+import { checkBytes, mayBeAltered } from './valid-text.js';
 
 /** A row of EXPLAIN. The programs of triggers follow the statement's own, each from address 0. */
 export type Instruction = readonly [
@@ -43,9 +44,11 @@ export class SqliteStatement {
   readonly columns: readonly string[];
   readonly readonly: boolean;
   readonly loops: boolean;
-  readonly #statement: Statement<Value[], Value[]>;
+  readonly #statement: Statement<unknown[], Value[]>;
   /** For each "?" of the prepared text, the index of the parameter that it stands for. */
   readonly #order: number[] = [];
+  /** Set if the text keeps its named parameters. It turns the values into the arguments that better-sqlite3 takes. */
+  #byName: ((values: readonly ExactValue[]) => unknown[]) | undefined;
   readonly #blanks: readonly ExactValue[];
   readonly #parameterCount: number;
   readonly #limits: ShardLimits;
@@ -89,16 +92,23 @@ export class SqliteStatement {
 
   /** Runs a statement that returns rows. With `exact`, the parameters and the rows are `ExactValue`s. */
   rows(params: readonly Value[], exact = false): Value[][] {
-    return this.#rows(this.bind(params, exact), exact);
+    const values = this.bind(params, exact);
+    const rows = this.#rows(values, exact);
+    if (exact && this.readonly && rows.some(mayBeAltered)) this.#checkBytes(values);
+    return rows;
   }
 
   /** Like `rows`, but yields the rows one at a time, with no limit. The connection is busy until the loop ends. */
   *iterate(params: readonly Value[], exact = false): Generator<Value[]> {
+    const values = this.bind(params, exact);
+    let isDoubtful = false;
     try {
-      for (const row of this.#statement.iterate(...this.bind(params, exact))) {
-        if (!exact) takeIn(row, exact);
+      for (const row of this.#statement.iterate(...this.#argumentsFor(values))) {
+        if (exact) isDoubtful ||= mayBeAltered(row);
+        else takeIn(row, exact);
         yield row.slice();
       }
+      if (isDoubtful) this.#checkBytes(values);
     } catch (error) {
       throw toSprintError(error);
     }
@@ -128,7 +138,7 @@ export class SqliteStatement {
 
   #run(values: readonly ExactValue[]): RunResult {
     try {
-      return this.#statement.run(...values);
+      return this.#statement.run(...this.#argumentsFor(values));
     } catch (error) {
       throw toSprintError(error);
     }
@@ -137,7 +147,7 @@ export class SqliteStatement {
   #rows(values: readonly ExactValue[], exact: boolean): Value[][] {
     try {
       if (this.#unbounded) return this.#gather(values, exact);
-      const rows = this.#statement.all(...values);
+      const rows = this.#statement.all(...this.#argumentsFor(values));
       let bytes = 0;
       for (const row of rows) bytes += takeIn(row, exact);
       if (bytes > this.#limits.resultBytes) this.#refuseResult();
@@ -150,7 +160,7 @@ export class SqliteStatement {
   #gather(values: readonly ExactValue[], exact: boolean): Value[][] {
     const rows: Value[][] = [];
     let bytes = 0;
-    for (const row of this.#statement.iterate(...values)) {
+    for (const row of this.#statement.iterate(...this.#argumentsFor(values))) {
       bytes += takeIn(row, exact);
       if (bytes > this.#limits.resultBytes) break;
       // The copy is smaller: better-sqlite3 can give a row room for 17 values, however few it has.
@@ -167,26 +177,50 @@ export class SqliteStatement {
     throw limitError(this.#limits, 'resultBytes');
   }
 
-  /** better-sqlite3 binds by position only to a bare "?", so every parameter becomes one. */
+  #checkBytes(values: readonly ExactValue[]): void {
+    checkBytes(this.#statement.database, this.#statement.source, this.columns.length, this.#argumentsFor(values));
+  }
+
+  #argumentsFor(values: readonly ExactValue[]): readonly unknown[] {
+    return this.#byName === undefined ? values : this.#byName(values);
+  }
+
+  /**
+   * better-sqlite3 binds by position, which is fastest, only to a bare "?", so every parameter becomes one. With
+   * several SELECTs the spelling must stay: it names a subquery's column, and a compound's ORDER BY is matched by it.
+   */
   #renumber(text: SqlText): number {
     const { names, indexAt } = new ParameterList(text.tokens);
+    const named = names.flatMap((name, index) => (name === undefined ? [] : [[name.slice(1), index] as const]));
+    // better-sqlite3 drops the prefix of a name, so it cannot tell ":a" from "@a".
+    const keepsNames =
+      named.length > 0 &&
+      text.words.indexOf('SELECT') !== text.words.lastIndexOf('SELECT') &&
+      new Map(named).size === named.length;
     text.tokens.forEach((token, index) => {
       const parameter = indexAt.get(token.span.offset);
       if (parameter === undefined) return;
-      this.#order.push(parameter);
+      if (!keepsNames) this.#order.push(parameter);
+      const spelling = keepsNames ? token.text : '?';
       // SQLite compiles a statement again for each new value of a bare "LIMIT ?".
-      if (text.word(index - 1) === 'LIMIT') text.replace(index, '+?');
-      else if (token.text !== '?') text.replace(index, '?');
+      if (text.word(index - 1) === 'LIMIT') text.replace(index, `+${spelling}`);
+      else if (token.text !== spelling) text.replace(index, spelling);
     });
+    if (!keepsNames) return names.length;
+    for (const index of names.keys()) this.#order.push(index);
+    this.#byName = (values) => [
+      values.filter((_, index) => names[index] === undefined),
+      Object.fromEntries(named.map(([name, index]) => [name, values[index]])),
+    ];
     return names.length;
   }
 
   #explain(sqlite: Database, text: SqlText): Instruction[] {
-    const explained = sqlite.prepare<ExactValue[], Instruction>(`EXPLAIN ${text}`);
+    const explained = sqlite.prepare<unknown[], Instruction>(`EXPLAIN ${text}`);
     return explained
       .raw(true)
       .safeIntegers(false)
-      .all(...this.#blanks);
+      .all(...this.#argumentsFor(this.#blanks));
   }
 }
 
@@ -202,7 +236,7 @@ export function takeIn(row: Value[], exact = false): number {
   return bytes;
 }
 
-export function prepare(sqlite: Database, sql: string): Statement<Value[], Value[]> {
+export function prepare(sqlite: Database, sql: string): Statement<unknown[], Value[]> {
   try {
     return sqlite.prepare(sql);
   } catch (error) {

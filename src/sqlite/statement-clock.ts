@@ -4,9 +4,9 @@
 // better-sqlite3 cannot set SQLite's clock. Replacing the date functions would slow all their calls for good, and let
 // 'now' into indexes. So SQL that has to follow this clock is passed through `rewrite` before SQLite compiles it.
 
-import Sqlite, { type Database, type Statement } from 'better-sqlite3';
+import type { Database, Statement } from 'better-sqlite3';
 import { isBytes } from '../runtime/realm.js';
-import { loadSqlite } from '../runtime/sqlite-binary.js';
+import { calculation } from '../sql/calculator.js';
 import type { ExactValue } from '../sql/values.js';
 import { DATE_CALL, rewriteDateCalls, TIME_VALUES } from './date-calls.js';
 
@@ -14,9 +14,8 @@ import { DATE_CALL, rewriteDateCalls, TIME_VALUES } from './date-calls.js';
 const PRESENT = /^(?:now|(subsec(?:ond)?))(?:\0|$)/i;
 const MAX_STATEMENTS = 64;
 
-/** An empty database that runs the built-in functions, since a connection cannot be used from inside its own call. */
-let calculator: Database | undefined;
-const calculations = new Map<string, Statement<ExactValue[], ExactValue>>();
+/** The built-in functions run on another connection, since this one cannot be used from inside its own call. */
+const calculations = new Map<string, Statement>();
 
 export class StatementClock {
   /** The present for rewritten SQL, in milliseconds since 1970. While it is undefined, SQLite's own clock counts. */
@@ -57,11 +56,9 @@ function calculate(name: string, args: readonly ExactValue[]): ExactValue {
   const sql = `SELECT ${name}(${args.map(() => '?')})`;
   let statement = calculations.get(sql);
   if (statement === undefined) {
-    loadSqlite();
-    calculator ??= new Sqlite(':memory:');
     if (calculations.size >= MAX_STATEMENTS) calculations.clear();
-    statement = calculator.prepare<ExactValue[], ExactValue>(sql).pluck().safeIntegers();
+    statement = calculation(sql);
     calculations.set(sql, statement);
   }
-  return statement.get(...args) ?? null;
+  return statement.get(...args) as ExactValue;
 }

@@ -6,6 +6,7 @@ import type { Procedures } from '../protocol/procedure.js';
 import { keyOfCall } from '../protocol/procedure-key.js';
 import { encodeValue } from '../protocol/procedure-value.js';
 import type { Step } from '../protocol/shard-messages.js';
+import { currentOptimizations } from '../query/optimizations.js';
 import { Router } from '../query/router.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
@@ -18,28 +19,29 @@ export interface CatalogRouting {
   readonly router: Router;
 }
 
-export function routingFor(catalog: Catalog): CatalogRouting {
-  return { catalog, router: new Router(catalog) };
-}
-
 export class RoutingCache {
   readonly #procedures: Procedures;
   /** For each procedure that has been called, whether it has always run on the shard of its key. */
   readonly #runsOnKeyShard = new Map<string, boolean>();
+  readonly #optimizations = currentOptimizations();
   #latest: CatalogRouting;
 
   constructor(shards: number, procedures: Procedures) {
     this.#procedures = procedures;
-    this.#latest = routingFor(emptyCatalog(shards));
+    this.#latest = this.routingFor(emptyCatalog(shards));
   }
 
   get latest(): CatalogRouting {
     return this.#latest;
   }
 
+  routingFor(catalog: Catalog): CatalogRouting {
+    return { catalog, router: new Router(catalog, this.#optimizations) };
+  }
+
   /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */
   adopt(catalog: Catalog): void {
-    if (catalog.version > this.#latest.catalog.version) this.#latest = routingFor(catalog);
+    if (catalog.version > this.#latest.catalog.version) this.#latest = this.routingFor(catalog);
   }
 
   /** Encodes and routes a call. If this client lacks the procedure, the call goes to shard 0, which redirects it. */

@@ -8,11 +8,8 @@ import { waysOf } from './differential/ways.js';
 import { fuzzSeed } from './fuzz/run.js';
 import { runScript } from './sqllogictest/run.js';
 
-/** The special kinds of statement that these runs include. Without this option they include all. */
-const kinds = [];
-
 for (let seed = 1; seed <= 9; seed++) {
-  const scenario = scenarioOf(seed, { kinds });
+  const scenario = scenarioOf(seed);
   // The reference executor alone is the slower way, and the optimized planner falls back on it often.
   for (const way of seed <= 2 ? waysOf(seed) : waysOf(seed).slice(-1)) {
     test(`seed ${seed} gives SQLite's answers on ${scenario.shards} shards with ${way.name}, and few refusals`, async () => {
@@ -33,7 +30,7 @@ for (const [fault, tamper] of Object.entries({
   'another error': (answer) => (answer.error ? { error: 'SQLITE_ERROR: other' } : answer),
 })) {
   test(`the comparison with SQLite notices ${fault}`, async () => {
-    const scenario = scenarioOf(1, { statements: 12, kinds });
+    const scenario = scenarioOf(1, { statements: 12 });
     const { failures } = await play(scenario, waysOf(1).at(-1), { tamper });
     assert.match(failures[0].message, /SprintDB: .*\nSQLite: /s);
   });

@@ -10,7 +10,8 @@ import { fold, quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/syntax/render.js';
 import { type Statement, statementOf } from '../../sql/syntax/statement.js';
 import { fromExact, type Value } from '../../sql/values.js';
-import { describe, Scratch } from '../executor/scratch.js';
+import { Program } from '../executor/program.js';
+import { Scratch } from '../executor/scratch.js';
 import { allShards, distributed, NOTHING, type Perform, type Plan, type Planned, scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { place } from './placement.js';
@@ -77,10 +78,11 @@ export class DefinitionPlan implements Plan {
       if (created) await this.#elsewhere(access, created.sql, []);
       return;
     }
-    describe(analysis);
+    const program = new Program(this.#schema, rows.sql);
+    if (program.refusal) throw program.refusal;
     // Over empty tables, SQLite still gives the columns their names and types.
     const create = Scratch.use(access, (scratch) => {
-      scratch.copySchema(this.#schema, analysis.names);
+      program.setUp(scratch);
       scratch
         .prepare(`CREATE TABLE ${quoteName(name)} AS SELECT * FROM (${rows.sql}) LIMIT 0`)
         .run(rows.bind(params), true);

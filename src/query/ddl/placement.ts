@@ -9,10 +9,10 @@ import { Schema } from '../../sql/catalog/schema.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
+import { highestOf } from '../executor/ids.js';
 import { namesOf, selectFrom } from '../executor/row-fetcher.js';
 import { allShards, exactStatement, placeholders, scatter, waitForAll } from '../plan.js';
 import type { ShardAccess } from '../route.js';
-import { highestOf } from '../writes/ids.js';
 
 const PAGE_ROWS = 4096;
 

@@ -5,9 +5,13 @@
 import type { Room } from '../../protocol/operations.js';
 import type { Value } from '../../sql/values.js';
 import { Spool } from '../../sqlite/spool.js';
-import { type Distributed, distributed, NOTHING, type Planned, plainRows, type Step, scatter } from '../plan.js';
+import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
+import { type Distributed, distributed, NOTHING, type Planned, type Step, scatter } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import { fetchPages, type StatementFor } from './intake.js';
+import { RowFetcher, type ShardQuery, statementsOf } from './row-fetcher.js';
+import { Scratch } from './scratch.js';
+import type { Sink } from './sink.js';
 
 /** What the shards together may send in their first answers. The rest comes a page at a time. */
 const FIRST_ANSWERS_BYTES = 2 ** 20;
@@ -23,7 +27,8 @@ export interface SpoolingPlan {
   route(params: Value[], foreignKeys: boolean, cursor?: Cursor): Planned;
 }
 
-export class Cursor {
+/** As a sink, a cursor gives the function that finishes the read without a shard, and so without a lock. */
+export class Cursor implements Sink<() => Spool> {
   readonly #spools: Spool[] = [];
   #spooled: Spooled | undefined;
 
@@ -44,21 +49,40 @@ export class Cursor {
     return this.route(
       () => [['run', [shard ?? 0], operation.sql]],
       async (access) => {
-        const { columns, rows } = await this.read(access, [shard ?? access.anyShard], () => operation);
+        const { columns, rows } = await this.#read(access, [shard ?? access.anyShard], () => operation);
         return { columns, finish: () => rows };
       },
     );
   }
 
+  fetcher(access: ShardAccess): RowFetcher {
+    const spool = async (query: ShardQuery): Promise<Spool> =>
+      (await this.#read(access, query.shards, statementsOf(query, access.catalog, true))).rows;
+    return new RowFetcher(access, undefined, spool);
+  }
+
+  async fromShards(access: ShardAccess, query: ShardQuery): Promise<() => Spool> {
+    const { rows } = await this.#read(access, query.shards, statementsOf(query, access.catalog, false));
+    return () => rows;
+  }
+
+  fromScratch(
+    access: ShardAccess,
+    params: readonly Value[],
+    prepare: (scratch: Scratch) => SqliteStatement,
+  ): () => Spool {
+    return () => Scratch.use(access, (scratch) => scratch.spool(prepare(scratch), params, this.#newSpool()), 'disk');
+  }
+
   /** An empty spool, which is closed with the cursor. */
-  spool(): Spool {
+  #newSpool(): Spool {
     const spool = new Spool();
     this.#spools.push(spool);
     return spool;
   }
 
   /** Runs a query on shards, and gives their rows in the order of the shards. */
-  async read(
+  async #read(
     access: ShardAccess,
     shards: readonly number[],
     statementFor: StatementFor,
@@ -66,7 +90,7 @@ export class Cursor {
     const bytes = Math.floor(FIRST_ANSWERS_BYTES / shards.length);
     const room: Room = { rows: Number.MAX_SAFE_INTEGER, bytes, spool: true };
     const results = await scatter(access, shards, (shard) => ({ ...statementFor(shard), room }));
-    const rows = this.spool();
+    const rows = this.#newSpool();
     for (const [index, shard] of shards.entries()) {
       for (const row of results[index]?.rows ?? []) rows.add(row);
       if (results[index]?.overflowed) for await (const page of fetchPages(access, shard)) rows.addEncodedPage(page);
@@ -91,7 +115,7 @@ function* pagesOf(rows: Spool): Generator<Value[][]> {
   let isEmpty = true;
   for (const page of rows.pages()) {
     isEmpty = false;
-    yield plainRows(page);
+    yield page;
   }
   if (isEmpty) yield [];
 }

@@ -7,6 +7,7 @@ import { MAX_GATHERED_BYTES, MAX_GATHERED_ROWS } from '../../sql/limits.js';
 import type { Value } from '../../sql/values.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
 import { rowsOfPage } from '../../sqlite/spool.js';
+import { Declined } from '../alternatives.js';
 import { scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 
@@ -16,6 +17,10 @@ export interface IntakeLimit {
   readonly rows: number;
   readonly bytes: number;
   readonly message: string;
+  /** Past the limit, the plan is `Declined` and another is tried. */
+  readonly declines?: boolean;
+  /** The limit is passed as soon as one shard needs more than its share. */
+  readonly isStrict?: boolean;
 }
 
 const MEGABYTES = MAX_GATHERED_BYTES / 2 ** 20;
@@ -37,6 +42,11 @@ export const RESULT_LIMIT: IntakeLimit = {
     `The result from all shards would exceed the limit of ${MEGABYTES} MB. ` +
     'Select fewer rows or columns, or read it with iterate.',
 };
+
+/** For a plan that pays only if few rows travel. */
+export function budgetOf(rows: number): IntakeLimit {
+  return { rows, bytes: 8 * 2 ** 20, message: '', declines: true };
+}
 
 /** Runs one read or write at a time. */
 export class Intake {
@@ -62,8 +72,9 @@ export class Intake {
         const result = results[index];
         if (result && !result.overflowed) rowsByShard.set(shard, this.#count(result.rows));
       }
+      if (this.#limit.isStrict && rowsByShard.size < shards.length) throw this.#pastLimit();
       if (asked.some((shard) => rowsByShard.has(shard))) continue;
-      if (asked.length === 1) throw new SprintError('LIMIT', this.#limit.message);
+      if (asked.length === 1) throw this.#pastLimit();
       together = 1;
     }
     return shards.flatMap((shard) => rowsByShard.get(shard) ?? []);
@@ -84,6 +95,17 @@ export class Intake {
     return results;
   }
 
+  release(rows: Iterable<Value[]>): void {
+    for (const row of rows) {
+      this.#rows -= 1;
+      this.#bytes -= memoryOf(row);
+    }
+  }
+
+  #pastLimit(): SprintError {
+    return this.#limit.declines ? new Declined() : new SprintError('LIMIT', this.#limit.message);
+  }
+
   #share(shards: number, spool: boolean): Room {
     const { rows, bytes } = this.#limit;
     return { rows: Math.floor((rows - this.#rows) / shards), bytes: Math.floor((bytes - this.#bytes) / shards), spool };
@@ -93,7 +115,7 @@ export class Intake {
     this.#rows += rows.length;
     for (const row of rows) this.#bytes += memoryOf(row);
     if (this.#rows > this.#limit.rows || this.#bytes > this.#limit.bytes) {
-      throw new SprintError('LIMIT', this.#limit.message);
+      throw this.#pastLimit();
     }
     return rows;
   }

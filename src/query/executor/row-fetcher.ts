@@ -1,62 +1,97 @@
-// The rows that one statement brings from the shards, into memory within a limit, or else into a cursor's spools.
+// The rows that one statement fetches from the shards for its scratch database. They wait in memory, within a limit,
+// or in a cursor's spools. The caller awaits each request before the next, because two at once would both count on
+// the room that is left, or on a shard's one spool.
 
 import { isBytes } from '../../runtime/realm.js';
 import { distinctKeys } from '../../sql/analysis/key-list.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
-import type { ExactValue, Key } from '../../sql/values.js';
-import { memoryOf } from '../../sqlite/row-memory.js';
-import { allShards, chunksOf, exactStatement, keysOn, placeholders, shardsOf } from '../plan.js';
+import { type ExactValue, type Key, toExact, type Value } from '../../sql/values.js';
+import { allShards, chunksOf, keysOn, placeholders, shardsOf } from '../plan.js';
 import type { ShardAccess } from '../route.js';
-import type { Cursor } from './cursor.js';
-import { GATHER_LIMIT, Intake, type StatementFor } from './intake.js';
+import { highestOf } from './ids.js';
+import { GATHER_LIMIT, Intake, type IntakeLimit, type StatementFor } from './intake.js';
 import type { Scratch } from './scratch.js';
 
 /** A query, and where to run it. */
 export interface ShardQuery {
   readonly sql: string;
-  readonly params: ExactValue[];
+  readonly params: readonly Value[];
+  /** Its parameters are `ExactValue`s already, as values that came from a shard are. */
+  readonly hasExactParams?: boolean;
   readonly shards: readonly number[];
   readonly keys: readonly Key[] | undefined;
 }
 
+export type Rows = Iterable<ExactValue[]>;
+
 /** More values than this are not worth looking up one by one. */
-const MAX_LOOKUPS = 10_000;
-const MAX_LOOKUP_BYTES = 16 * 2 ** 20;
+export const MAX_LOOKUPS = 10_000;
 
 export class RowFetcher {
   readonly access: ShardAccess;
-  readonly #catalog: Catalog;
-  readonly #cursor: Cursor | undefined;
   readonly #intake: Intake;
-  readonly #loads: { table: string; columns: readonly string[]; rows: Iterable<ExactValue[]> }[] = [];
-  /** The last request. Never rejects. */
-  #last: Promise<unknown> | undefined;
+  readonly #spool: ((query: ShardQuery) => Promise<Rows>) | undefined;
+  readonly #loads: { table: string; columns: readonly string[]; rows: Rows }[] = [];
+  readonly #sequences = new Map<Table, bigint>();
 
-  constructor(access: ShardAccess, catalog: Catalog, cursor?: Cursor) {
+  /** With `spool`, the rows for the scratch database go there instead of into memory. */
+  constructor(access: ShardAccess, limit: IntakeLimit = GATHER_LIMIT, spool?: (query: ShardQuery) => Promise<Rows>) {
     this.access = access;
-    this.#catalog = catalog;
-    this.#cursor = cursor;
-    this.#intake = new Intake(access, GATHER_LIMIT);
+    this.#intake = new Intake(access, limit);
+    this.#spool = spool;
   }
 
-  /** Into memory. */
-  read(request: ShardQuery): Promise<ExactValue[][]> {
-    return this.#inTurn(() => this.#intake.read(request.shards, statementsOf(request, this.#catalog)));
+  /** Reads rows into memory. */
+  read(query: ShardQuery): Promise<ExactValue[][]> {
+    return this.#intake.read(query.shards, statementsOf(query, this.access.catalog, true));
   }
 
-  /** Brings rows, and keeps them for `loadInto`. */
-  async fetch(table: string, columns: readonly string[], request: ShardQuery): Promise<Iterable<ExactValue[]>> {
-    const cursor = this.#cursor;
-    const { rows } = cursor
-      ? await this.#inTurn(() => cursor.read(this.access, request.shards, statementsOf(request, this.#catalog)))
-      : { rows: await this.read(request) };
-    this.keep(table, columns, rows);
+  /** Reads rows that are meant for the scratch database. They can be iterated more than once. */
+  readForScratch(query: ShardQuery): Promise<Rows> {
+    return this.#spool?.(query) ?? this.read(query);
+  }
+
+  /** Gives back the room of rows that turn out to be of no use. */
+  discard(rows: Rows): void {
+    if (this.#spool === undefined) this.#intake.release(rows);
+  }
+
+  /** Keeps rows for `loadInto`. */
+  keep(table: string, columns: readonly string[], rows: Rows): void {
+    this.#loads.push({ table, columns, rows });
+  }
+
+  /** Reads rows of a table, and keeps them. */
+  async fetch(table: Table, columns: readonly Column[], query: ShardQuery): Promise<Rows> {
+    const rows = await this.readForScratch(query);
+    this.keep(table.name, namesOf(columns), rows);
     return rows;
   }
 
-  /** The rows of a partitioned table whose `column` is one of `values`, NULL included. */
+  async fetchWhole(
+    table: Table,
+    columns: readonly Column[],
+    shards: readonly number[] = shardsHolding(table, this.access.catalog),
+  ): Promise<void> {
+    await this.fetch(table, columns, { sql: selectFrom(table, columns), params: [], shards, keys: undefined });
+  }
+
+  /** Gives the highest id that an AUTOINCREMENT table has had on any shard, and keeps it. Other tables have 0. */
+  async fetchSequence(table: Table): Promise<bigint> {
+    if (!table.autoIncrement) return 0n;
+    let sequence = this.#sequences.get(table);
+    if (sequence === undefined) {
+      const sql = 'SELECT seq FROM sqlite_sequence WHERE name = ?';
+      const shards = shardsHolding(table, this.access.catalog);
+      sequence = highestOf((await this.read({ sql, params: [table.name], shards, keys: undefined })).flat());
+      this.#sequences.set(table, sequence);
+    }
+    return sequence;
+  }
+
+  /** Reads the rows of a partitioned table whose `column` is one of `values`, NULL included. */
   async lookUp(
     table: Table,
     selected: readonly Column[],
@@ -69,30 +104,25 @@ export class RowFetcher {
       const keys = column === table.key ? distinctKeys(params) : undefined;
       const where = `${name} IN (${placeholders(params.length)})${params.includes(null) ? ` OR ${name} IS NULL` : ''}`;
       const sql = `${selectFrom(table, selected)} WHERE ${where}`;
-      found.push(await this.read({ sql, params, shards: shardsOf(keys, this.#catalog), keys }));
+      found.push(
+        await this.read({ sql, params, hasExactParams: true, shards: shardsOf(keys, this.access.catalog), keys }),
+      );
     }
     return found.flat();
   }
 
-  /** Keeps rows for `loadInto`. */
-  keep(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
-    this.#loads.push({ table, columns, rows });
-  }
-
   loadInto(scratch: Scratch): void {
+    // A sequence goes first, or its table's rows would start another.
+    for (const [{ name }, sequence] of this.#sequences)
+      scratch.load('sqlite_sequence', ['name', 'seq'], [[name, sequence]]);
     for (const { table, columns, rows } of this.#loads.splice(0)) scratch.load(table, columns, rows);
-  }
-
-  /** Two requests at once would both count on the room that is left, or on a shard's one spool. */
-  #inTurn<Result>(send: () => Promise<Result>): Promise<Result> {
-    const sent = this.#last?.then(send) ?? send();
-    this.#last = Promise.allSettled([sent]);
-    return sent;
   }
 }
 
-export function statementsOf({ sql, params, keys }: Omit<ShardQuery, 'shards'>, catalog: Catalog): StatementFor {
-  return (shard) => exactStatement(sql, params, keysOn(shard, keys, catalog));
+/** With `exact`, the rows are `ExactValue`s. */
+export function statementsOf(query: ShardQuery, catalog: Catalog, exact: boolean): StatementFor {
+  const params = query.hasExactParams ? [...query.params] : query.params.map(toExact);
+  return (shard) => ({ type: 'statement', sql: query.sql, params, keys: keysOn(shard, query.keys, catalog), exact });
 }
 
 export function selectFrom(table: Table, columns: readonly Column[]): string {
@@ -108,27 +138,12 @@ export function shardsHolding(table: Table, catalog: Catalog): number[] {
   return table.key ? allShards(catalog) : [0];
 }
 
-/** Equal for two lists only if their values are the same, in the same types. */
+/** Two lists have the same signature only if their values are the same, in the same types. */
 export function signatureOf(values: readonly ExactValue[]): string {
   const parts = values.map((value) =>
     isBytes(value) ? [Buffer.from(value).toString('hex')] : `${typeof value} ${value}`,
   );
   return JSON.stringify(parts);
-}
-
-/** The values to look up for one column of some rows, unless they are too many or too long to be worth it. */
-export function lookupsFor(rows: Iterable<ExactValue[]>, place: number): ExactValue[] | undefined {
-  const values = new Set<ExactValue>();
-  let bytes = 0;
-  for (const row of rows) {
-    const value = row[place] ?? null;
-    if (value === null || values.has(value)) continue;
-    // A blob points into its page, and would keep all of that in memory.
-    values.add(isBytes(value) ? Buffer.from(value) : value);
-    bytes += memoryOf([value]);
-    if (values.size > MAX_LOOKUPS || bytes > MAX_LOOKUP_BYTES) return undefined;
-  }
-  return [...values];
 }
 
 export function distinctValues(values: readonly ExactValue[]): ExactValue[] {

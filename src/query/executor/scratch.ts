@@ -3,15 +3,14 @@
 import Sqlite from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
-import type { Analysis } from '../../sql/analysis/analysis.js';
-import type { Schema } from '../../sql/catalog/schema.js';
 import { quoteName } from '../../sql/names.js';
-import type { ExactValue } from '../../sql/values.js';
+import type { ExactValue, Value } from '../../sql/values.js';
 import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { toSprintError } from '../../sqlite/errors.js';
+import { defineMergedSums } from '../../sqlite/exact-sum.js';
 import type { Spool } from '../../sqlite/spool.js';
 import { SqlText } from '../../sqlite/sql-text.js';
-import { SqliteStatement } from '../../sqlite/sqlite-statement.js';
+import { type Instruction, SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
 import { noTemporarySpace } from '../../sqlite/temporary-files.js';
 import { isSqliteError, placeholders } from '../plan.js';
@@ -53,6 +52,7 @@ export class Scratch {
     this.#guard.start(0);
     this.#clock = new StatementClock(this.sqlite);
     this.#clock.nowMs = access.wallMs;
+    defineMergedSums(this.sqlite);
     if (medium === 'disk') this.#guard.allowSpooling();
     // The rows that come here are only some of their tables', and have passed their checks before.
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
@@ -60,11 +60,9 @@ export class Scratch {
     if (medium === 'memory') this.sqlite.exec(`PRAGMA max_page_count = ${MAX_MEMORY_MEGABYTES * PAGES_PER_MEGABYTE}`);
   }
 
-  /** Creates tables with their indexes, and views, as they are on the shards. */
-  copySchema(schema: Schema, names: Iterable<string>): void {
-    for (const object of new Set([...names].flatMap((name) => schema.objectsOf(name)))) {
-      if (object.type !== 'trigger') this.sqlite.exec(this.#onClock(object.sql));
-    }
+  /** Creates tables or indexes. */
+  create(sql: string): void {
+    if (sql !== '') this.sqlite.exec(this.#onClock(sql));
   }
 
   /** Creates a view or trigger whose loops keep to the deadline. */
@@ -89,13 +87,23 @@ export class Scratch {
     })();
   }
 
+  /** Compiles a statement that will not run. */
+  compile(sql: string): { columns: readonly string[]; instructions: readonly Instruction[] } {
+    let instructions: readonly Instruction[] = [];
+    const inspect = (program: readonly Instruction[]): void => {
+      instructions = program;
+    };
+    const { columns } = new SqliteStatement(this.sqlite, sql, { protect: () => {} }, { inspect });
+    return { columns, instructions };
+  }
+
   prepare(sql: string): SqliteStatement {
     return new SqliteStatement(this.sqlite, this.#onClock(sql), this.#guard);
   }
 
   /** Runs a query whose result may be of any size. */
-  spool(sql: string, params: readonly ExactValue[], into: Spool): Spool {
-    for (const row of this.prepare(sql).iterate(params, true)) {
+  spool(statement: SqliteStatement, params: readonly Value[], into: Spool): Spool {
+    for (const row of statement.iterate(params)) {
       this.#guard.tick();
       into.add(row);
     }
@@ -116,41 +124,10 @@ export function scratchIsFull(): SprintError {
   );
 }
 
-/** The names of a statement's result columns. Throws what one SQLite would say of a mistake in it. */
-export function describe({ schema, statement, sources, change, names }: Analysis): readonly string[] {
-  const { effects } = change ?? {};
-  const opaque = [
-    ...sources.flatMap(({ relation }) => (relation.type === 'opaque' ? relation.name : [])),
-    ...(effects?.opaque ?? []),
-  ];
-  const internal = opaque.find((name) => isInternal(schema, name));
-  if (internal !== undefined) throw onlyOnShardZero(internal);
-  return Scratch.use({ remainingMs: 1 }, (scratch) => {
-    scratch.copySchema(schema, names);
-    for (const { sql } of effects?.triggers.values() ?? []) scratch.sqlite.exec(sql);
-    const prepared = scratch.sqlite.prepare(statement.sql);
-    return prepared.reader ? prepared.columns().map(({ name }) => name) : [];
-  });
-}
-
-export function onlyOnShardZero(name: string): SprintError {
+export function onlyOnShardZero(name = 'One of its tables'): SprintError {
   return new SprintError(
     'UNSUPPORTED',
     `${name} is a virtual or internal table on shard 0, and cannot be used in this way by a statement that needs ` +
       'other shards too. Use it in a statement of its own, in the same transaction.',
   );
-}
-
-export function refuseSingleFunction({ singleFunction }: Analysis): void {
-  if (singleFunction === undefined) return;
-  throw new SprintError(
-    'UNSUPPORTED',
-    `${singleFunction}() works only on shard 0, and this statement needs other shards too. Read their rows first, ` +
-      'and bind the values in a statement of its own, in the same transaction.',
-  );
-}
-
-function isInternal(schema: Schema, name: string): boolean {
-  const owner = name.slice(0, Math.max(name.lastIndexOf('_'), 0));
-  return /^(sqlite_|pragma_|dbstat$|fts3tokenize$)/i.test(name) || (schema.isVirtual(owner) && !schema.isVirtual(name));
 }

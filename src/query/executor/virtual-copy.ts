@@ -3,20 +3,18 @@
 import type { Schema } from '../../sql/catalog/schema.js';
 import { contentSource } from '../../sql/catalog/virtual-tables.js';
 import { quoteName } from '../../sql/names.js';
-import { type Step, waitForAll } from '../plan.js';
+import type { Step } from '../plan.js';
 import type { RowFetcher } from './row-fetcher.js';
 import { onlyOnShardZero, Scratch } from './scratch.js';
 
 export class VirtualCopy {
   readonly #name: string;
-  readonly #sql: string;
   readonly #shadows: readonly (readonly [name: string, columns: string[]])[];
 
   constructor(schema: Schema, name: string) {
     const [object] = schema.objectsOf(name);
     if (object === undefined || contentSource(object.sql) !== undefined) throw onlyOnShardZero(name);
     this.#name = object.name;
-    this.#sql = object.sql;
     this.#shadows = Scratch.use({ remainingMs: 1 }, ({ sqlite }) => {
       sqlite.exec(object.sql);
       const names = sqlite.prepare<[], string>("SELECT name FROM pragma_table_list WHERE type = 'shadow'").pluck();
@@ -26,18 +24,16 @@ export class VirtualCopy {
     if (this.#shadows.length === 0) throw onlyOnShardZero(name);
   }
 
-  async gather(fetcher: RowFetcher): Promise<void> {
-    await waitForAll(
-      this.#shadows.map(async ([name, columns]) => {
-        const sql = `SELECT * FROM ${quoteName(name)}`;
-        await fetcher.fetch(name, columns, { sql, params: [], shards: [0], keys: undefined });
-      }),
-    );
+  async fetch(fetcher: RowFetcher): Promise<void> {
+    for (const [name, columns] of this.#shadows) {
+      const sql = `SELECT * FROM ${quoteName(name)}`;
+      fetcher.keep(name, columns, await fetcher.readForScratch({ sql, params: [], shards: [0], keys: undefined }));
+    }
   }
 
-  /** Leaves the shadow tables empty and open to writes, and the virtual table with nothing cached. */
-  create({ sqlite }: Scratch): void {
-    sqlite.unsafeMode(true).exec(this.#sql);
+  /** Leaves the shadow tables of a new copy empty and open to writes, and the virtual table with nothing cached. */
+  empty({ sqlite }: Scratch): void {
+    sqlite.unsafeMode(true);
     for (const [name] of this.#shadows) sqlite.exec(`DELETE FROM ${quoteName(name)}`);
     sqlite.exec('PRAGMA writable_schema = RESET');
   }

@@ -1,9 +1,18 @@
-// Splits a SELECT whose groups span shards. Each shard groups its own rows, and sends partial aggregates
-// with the columns of one row of each group. The merge is the user's own query, over those.
+// Pushes down a block whose groups span shards. Each shard groups its own rows, and sends partial aggregates with the
+// columns of one row of each group. The merge is the user's own query over those. It applies if every aggregate is
+// count, sum, total, avg, min or max, and every other value is a column of known type.
 
 import type { AstNode, Expr } from 'sqlite3-parser';
 import { coLocationOf } from '../../sql/analysis/co-location.js';
-import { collatesWithin, type ExpressionType, expressionType, fieldType } from '../../sql/binder/expression-type.js';
+import { groupedFields } from '../../sql/analysis/predicates.js';
+import {
+  collatesWithin,
+  type ExpressionType,
+  expressionType,
+  fieldLacksSubtype,
+  fieldType,
+  lacksSubtype,
+} from '../../sql/binder/expression-type.js';
 import {
   blocksUnder,
   type Field,
@@ -14,24 +23,22 @@ import {
   type Query,
 } from '../../sql/binder/query.js';
 import { quoteName } from '../../sql/names.js';
-import { argumentsOf, type Call, functionOf, isAggregate, isVolatile } from '../../sql/syntax/functions.js';
-import { embedsJson, makesJson } from '../../sql/syntax/json.js';
+import { argumentsOf, type Call, functionOf, isAggregate, isCall, isVolatile } from '../../sql/syntax/functions.js';
 import type { Replace } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn, walk } from '../../sql/syntax/tree.js';
-import { clause, direction, fieldText, type Pushdown, type PushdownDraft } from './pushdown-draft.js';
+import { MERGED_SUMS } from '../../sqlite/exact-sum.js';
+import { inheritedOrder } from './inherited-order.js';
+import type { Pushdown, PushdownDraft } from './pushdown-draft.js';
+import { clause, direction, fieldText } from './sql-pieces.js';
 
-/** Multiples of its inverse add up without rounding, to billions. */
-const GRID = 2 ** 20;
-
-export class AggregateSplit {
+export class PartialAggregates {
   readonly #draft: PushdownDraft;
   /** What stands for each aggregate and column in the merge. */
   readonly #merged = new Map<AstNode | Field, string>();
   readonly #partials = new Map<string, string>();
-  /** The columns that say which group a partial row is of. */
-  readonly #carried: number[] = [];
-  /** For each sum of reals: its column, and the one that holds what rounding took from it. */
-  readonly #residues: [sum: number, residue: number][] = [];
+  /** The text of each partial sum after its function's name, by its position in the partial results. */
+  readonly #sums = new Map<number, string>();
+  #sumsReals = false;
   readonly #groupBy: string[] = [];
   readonly #remaining: Query[] = [];
   #possible = true;
@@ -40,7 +47,7 @@ export class AggregateSplit {
     this.#draft = draft;
   }
 
-  split(): Pushdown | undefined {
+  pushDown(): Pushdown | undefined {
     const draft = this.#draft;
     const { block, node } = draft;
     for (const { expr, field } of block.outputs) {
@@ -51,6 +58,11 @@ export class AggregateSplit {
     if (node.having) this.#prepare(node.having);
     for (const { expr } of draft.orderBy) if (!outputFor(block, expr, 'order')) this.#prepare(expr);
 
+    // A column that is not grouped comes from the first row of its group, which an inner order decides.
+    const grouped = groupedFields(block);
+    const isBare = (key: AstNode | Field): boolean => 'source' in key && !grouped.includes(key);
+    this.#possible &&= inheritedOrder(block)?.length === 0 || ![...this.#merged.keys()].some(isBare);
+
     const shipped = block.children.filter((child) => !this.#remaining.includes(child));
     const coLocation = this.#possible ? coLocationOf(blocksUnder(block, shipped)) : undefined;
     if (coLocation === undefined) return undefined;
@@ -58,16 +70,14 @@ export class AggregateSplit {
     if (this.#partials.size === 0) this.#partial('count(*)');
     // A shard without rows sends none, or its NULLs could be taken for the columns of a real row.
     const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : ' HAVING count(*) > 0';
-    const shardSql = `SELECT ${draft.selected.join(', ')} ${draft.rows}${grouping}`;
-    const parts = { shardSql, finish: this.#finish(), remaining: this.#remaining };
+    const shardSql = (sumFunction: string): string => {
+      const selected = draft.selected.map((text, position) =>
+        this.#sums.has(position) ? sumFunction + this.#sums.get(position) : text,
+      );
+      return `SELECT ${selected.join(', ')} ${draft.rows}${grouping}`;
+    };
+    const parts = { shardSql, sums: [...this.#sums.keys()], sumsReals: this.#sumsReals, remaining: this.#remaining };
     return draft.complete(coLocation, parts, (replace) => this.#merge(replace));
-  }
-
-  get #mayEmbedJson(): boolean {
-    for (let query: Query | undefined = this.#draft.block.query; query; query = query.parent?.query) {
-      if (embedsJson(query.sql)) return true;
-    }
-    return false;
   }
 
   #merge(replace: Replace): string {
@@ -100,7 +110,7 @@ export class AggregateSplit {
   #prepare(expr: Expr): void {
     const { block } = this.#draft;
     walk(expr, (node) => {
-      if (isAggregate(node)) {
+      if (isCall(node) && isAggregate(node)) {
         const merged = this.#aggregate(node);
         if (merged === undefined) this.#possible = false;
         else this.#merged.set(node, merged);
@@ -124,9 +134,8 @@ export class AggregateSplit {
   #carry(field: Field): void {
     if (this.#merged.has(field)) return;
     const type = fieldType(field, true);
-    this.#possible &&= type !== undefined && !(this.#mayEmbedJson && mayBeJson(field));
+    this.#possible &&= type !== undefined && (!this.#draft.subtypesMatter || fieldLacksSubtype(field));
     this.#merged.set(field, this.#draft.ship(fieldText(field), type));
-    this.#carried.push(this.#draft.selected.length);
   }
 
   /** The merge works a group's term out again, from the columns of one of its rows. */
@@ -152,8 +161,7 @@ export class AggregateSplit {
     const type = argument && expressionType(draft.block, argument, false);
 
     if (name === 'min' || name === 'max') {
-      const field = argument && fieldIn(draft.block, argument);
-      if (this.#mayEmbedJson && (contains(call, makesJson) || (field && mayBeJson(field)))) return undefined;
+      if (draft.subtypesMatter && !lacksSubtype(draft.block, call)) return undefined;
       return type && `${name}(${this.#partial(`${name}(${value})${filter}`, type)})`;
     }
     if (call.type === 'FunctionCallExpr' && call.distinctness === 'Distinct') {
@@ -164,27 +172,19 @@ export class AggregateSplit {
     const count = () => `sum(${this.#partial(`count(${value})${filter}`)})`;
     if (name === 'count') return `ifnull(${count()}, 0)`;
     if (argument === undefined) return undefined;
-    if (name === 'sum' || name === 'total') return `${name}(${this.#sum(name, argument, filter)})`;
-    // A call, as avg is: a compound's affinity depends on what kind of expression each of its SELECTs gives.
-    return name === 'avg' ? `ifnull(total(${this.#sum('total', argument, filter)}) / ${count()}, NULL)` : undefined;
+    if (name === 'sum' || name === 'total') return `${MERGED_SUMS[name]}(${this.#sum(argument, filter)})`;
+    // A call, as avg is: a compound's affinity depends on what kind of expression each of its blocks gives.
+    return name === 'avg'
+      ? `ifnull(${MERGED_SUMS.total}(${this.#sum(argument, filter)}) / ${count()}, NULL)`
+      : undefined;
   }
 
-  /**
-   * SQLite sums reals with compensation, so rounding each shard's sum would often change the last digit.
-   * A shard also sends what its rounding lost, which it finds by summing the coarse and fine parts apart.
-   */
-  #sum(name: 'sum' | 'total', argument: Expr, filter: string): string {
+  #sum(argument: Expr, filter: string): string {
     const draft = this.#draft;
-    const value = `(${draft.text(argument)})`;
-    const sum = `${name}(${value})${filter}`;
-    const known = this.#partials.has(sum);
-    const partial = this.#partial(sum);
-    if (known || fieldIn(draft.block, argument)?.column?.affinity === 'INTEGER') return partial;
-    const coarse = `CAST(${value} * ${GRID}.0 AS INTEGER) / ${GRID}.0`;
-    const lost = `total(${coarse})${filter} - ${sum} + total(${value} - ${coarse})${filter}`;
-    draft.ship(`iif(typeof(${sum}) = 'real' AND abs(${sum} + 0.0) < 1e9, nullif(${lost}, 0), NULL)`, undefined);
-    this.#residues.push([draft.selected.length - 1, draft.selected.length]);
-    return partial;
+    const call = `(${draft.text(argument)})${filter}`;
+    if (!this.#partials.has(`sum${call}`)) this.#sums.set(draft.selected.length, call);
+    this.#sumsReals ||= fieldIn(draft.block, argument)?.column?.affinity === 'REAL';
+    return this.#partial(`sum${call}`);
   }
 
   #partial(text: string, type?: ExpressionType): string {
@@ -192,18 +192,4 @@ export class AggregateSplit {
     this.#partials.set(text, partial);
     return partial;
   }
-
-  /** The residues become rows of their own, so that one compensated sum takes in all. */
-  #finish(): string | undefined {
-    if (this.#residues.length === 0) return undefined;
-    const names = (numbers: number[]) => numbers.map((number) => `"$${number}"`);
-    const sums = names([...this.#carried, ...this.#residues.map(([sum]) => sum)]);
-    const residues = names(this.#residues.map(([, residue]) => residue));
-    const { name } = this.#draft;
-    return `INSERT INTO ${name} (${sums}) SELECT ${[...names(this.#carried), ...residues]} FROM ${name} WHERE ${residues.join(' OR ')}`;
-  }
-}
-
-function mayBeJson({ source, column }: Field): boolean {
-  return source.relation.type !== 'table' || column?.formula?.makesJson === true;
 }

@@ -1,67 +1,87 @@
-// What the two ways of splitting a SELECT share: the table of partial results, and the text of its clauses.
+// What the two rewrites of a select block share. Each gives a query for the shards, and a merge that reads their rows
+// from a table of partial results, whose columns keep the affinities and collations of the original expressions.
 
 import type { AstNode, Expr, Limit, SelectFrom, SortedColumn } from 'sqlite3-parser';
 import { type CoLocation, reachOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
 import { predicatesOf } from '../../sql/analysis/predicates.js';
-import { carrier, type ExpressionType } from '../../sql/binder/expression-type.js';
-import { blocksUnder, type Field, groupingOf, type Query, type SelectBlock } from '../../sql/binder/query.js';
+import { carrier, collatesWithin, type ExpressionType } from '../../sql/binder/expression-type.js';
+import { blocksUnder, groupingOf, type Query, type SelectBlock } from '../../sql/binder/query.js';
 import { quoteName } from '../../sql/names.js';
+import { isCall, isVolatile } from '../../sql/syntax/functions.js';
 import { type Edit, type Renderer, type Replace, rangeOf } from '../../sql/syntax/render.js';
-import { bare, childrenOf, contains, withoutParentheses } from '../../sql/syntax/tree.js';
+import { bare, contains, isSubquery, nameIn, withoutParentheses } from '../../sql/syntax/tree.js';
+import { ownOrder } from './inherited-order.js';
+import { fieldText } from './sql-pieces.js';
 
 export interface Pushdown {
   /** The table of partial results. */
   readonly name: string;
   readonly declarations: readonly string[];
-  readonly shardSql: string;
+  /** The query for the shards, with the given function for its sums. */
+  shardSql(sumFunction: string): string;
+  /** The positions of the partial results that are sums. */
+  readonly sums: readonly number[];
+  /** Some sum is of a REAL column. */
+  readonly sumsReals: boolean;
   /** The keys that say which shards to ask, and those to lock. */
   readonly shardKeys: readonly Term[] | undefined;
   readonly lockKeys: readonly Term[] | undefined;
-  /** To run on the table once it is filled. */
-  readonly finish: string | undefined;
-  /** Subqueries that the merging query keeps. */
+  /** The subqueries that stay in the merge. */
   readonly remaining: readonly Query[];
-  /** Turns the SELECT into the merging query. `replace` is for the remaining subqueries. */
+  /** Turns the block into the merge. `replace` is for the remaining subqueries. */
   merge(replace: Replace): Edit;
 }
 
-/** One SELECT on its way to being split. */
+/** The operators that SQLite's parser never turns into an integer literal. */
+const UNFOLDED =
+  /^(Add|Subtract|Multiply|Divide|Modulus|Concat|Arrow\w+|Bitwise\w+|\w+Shift|(Not|Less|Greater)?Equals|Less|Greater)$/;
+
 export class PushdownDraft {
   readonly block: SelectBlock;
   readonly node: SelectFrom;
   readonly name: string;
   readonly orderBy: readonly SortedColumn[];
   readonly limit: Limit | undefined;
-  /** An enclosing query may compare its results, so that their affinities matter. */
+  /** An enclosing query may compare the block's results, so that their affinities matter. */
   readonly nested: boolean;
+  /** Some function of the statement would notice a value that has lost its JSON subtype. */
+  readonly subtypesMatter: boolean;
   /** What each shard selects. */
   readonly selected: string[] = [];
   readonly #declarations: string[] = [];
   readonly #renderer: Renderer;
 
-  constructor(block: SelectBlock, node: SelectFrom, name: string, renderer: Renderer) {
+  /** Gives undefined for a block whose clauses might change their meaning when they are moved. */
+  static of(block: SelectBlock, name: string, renderer: Renderer, subtypesMatter: boolean): PushdownDraft | undefined {
+    const { node, query } = block;
+    if (node?.type !== 'SelectFrom' || node.windowClause || block.open || query.correlated || query.recursive) {
+      return undefined;
+    }
+    const draft = new PushdownDraft(block, node, name, renderer, subtypesMatter);
+    const terms = [...groupingOf(block), ...draft.orderBy.map(({ expr }) => expr)];
+    const applies =
+      // A nested block may run more than once, and a LIMIT is evaluated on the shards and again in the merge.
+      ![query.parent && node, draft.limit].some((part) => part && contains(part, isVolatile)) &&
+      block.outputs.every(
+        ({ name, field }) => !/^\$\d+$/.test(name) && (field?.source.alias !== '' || block.sources.length === 1),
+      ) &&
+      terms.every((term) => isValue(block, term) || !contains(term, testsLiteralForNull)) &&
+      hasMovableAliases(block) &&
+      hasPlainCompoundOrder(query);
+    return applies ? draft : undefined;
+  }
+
+  private constructor(block: SelectBlock, node: SelectFrom, name: string, renderer: Renderer, subtypesMatter: boolean) {
+    const alone = block.query.blocks.length === 1;
     this.block = block;
     this.node = node;
     this.name = name;
-    this.#renderer = renderer;
-    const alone = block.query.blocks.length === 1;
-    this.orderBy = (alone && block.query.node?.orderBy) || [];
+    this.orderBy = ownOrder(block);
     this.limit = alone ? block.query.node?.limit : undefined;
     this.nested = !alone || block.query.parent !== undefined;
-  }
-
-  /** A result column has the name of a partial one, or a term such as `5 NOTNULL` is the number of a column to SQLite. */
-  get isMisread(): boolean {
-    const { block } = this;
-    const testsLiteral = (node: AstNode): boolean =>
-      isNullTest(node) &&
-      childrenOf(node).some((operand) => contains(operand, (each) => /^(Numeric|String|Blob)Literal$/.test(each.type)));
-    const terms = [...groupingOf(block), ...this.orderBy.map(({ expr }) => expr)];
-    return (
-      block.outputs.some(({ name }) => /^\$\d+$/.test(name)) ||
-      terms.some((term) => mayParseAsInteger(block, term) && contains(term, testsLiteral))
-    );
+    this.subtypesMatter = subtypesMatter;
+    this.#renderer = renderer;
   }
 
   /** Adds a column to the partial results, and gives the expression that reads it. */
@@ -71,7 +91,7 @@ export class PushdownDraft {
     return expression;
   }
 
-  /** With each alias written out, since the result columns will be other ones. */
+  /** A node's text with each alias written out, since the result columns will be other ones. */
   text(node: AstNode, replace?: Replace): string {
     return this.#renderer.text(this.block.query.sql, node, (inner) => {
       const reference = this.block.references.get(inner);
@@ -84,7 +104,7 @@ export class PushdownDraft {
   /** A term of ORDER BY or GROUP BY as a value. With its aliases written out, it could pass for a column's number. */
   valued(term: Expr, replace?: Replace): string {
     const text = this.text(term, replace);
-    return mayParseAsInteger(this.block, term) ? `coalesce(${text}, NULL)` : text;
+    return isValue(this.block, term) ? text : `coalesce(${text}, NULL)`;
   }
 
   /** A term of ORDER BY or GROUP BY as the number of a column, with the term's own collation. */
@@ -106,7 +126,7 @@ export class PushdownDraft {
 
   complete(
     coLocation: CoLocation,
-    parts: Pick<Pushdown, 'shardSql' | 'finish' | 'remaining'>,
+    parts: Pick<Pushdown, 'shardSql' | 'sums' | 'sumsReals' | 'remaining'>,
     merge: (replace: Replace) => string,
   ): Pushdown {
     const { query, children } = this.block;
@@ -118,7 +138,7 @@ export class PushdownDraft {
       ...parts,
       name: this.name,
       declarations: this.#declarations,
-      shardSql: this.#renderer.within(query.sql, query.withs, parts.shardSql),
+      shardSql: (sumFunction) => this.#renderer.within(query.sql, query.withs, parts.shardSql(sumFunction)),
       shardKeys: coLocation.keys,
       lockKeys: reachOf(blocks, predicatesOf(blocks)).keys,
       merge: (replace) => ({ ...range, text: merge(replace) }),
@@ -126,29 +146,45 @@ export class PushdownDraft {
   }
 }
 
-/** SQLite's parser works out `-2`, `x AND 0` and `'a' IS NULL`. None of these gives text, so none needs its collation. */
-function mayParseAsInteger(block: SelectBlock, term: Expr): boolean {
+/**
+ * Whether a term is sure not to be read as the number of a column. SQLite's parser makes an integer of `-2`, `x AND 0`
+ * and `'a' IS NULL`. The terms that are left out here never give text, so they need no collation.
+ */
+function isValue(block: SelectBlock, term: Expr): boolean {
   const expr = bare(term);
   const reference = block.references.get(expr);
-  if (reference?.type === 'alias') return !!reference.output.expr && mayParseAsInteger(block, reference.output.expr);
-  if (expr.type === 'UnaryExpr') return mayParseAsInteger(block, expr.expr);
-  const isAnd = expr.type === 'BinaryExpr' && expr.op === 'And';
-  return isAnd || isNullTest(expr) || expr.type === 'NumericLiteral' || expr.type === 'InListExpr';
+  if (reference?.type === 'alias') return !reference.output.expr || isValue(block, reference.output.expr);
+  if (expr.type === 'UnaryExpr') return isValue(block, expr.expr);
+  if (expr.type === 'BinaryExpr') return UNFOLDED.test(expr.op);
+  const others = /^(Cast|Case|Subquery|Variable)Expr$|^(String|Blob|Current\w+)Literal$/;
+  return nameIn(expr) !== undefined || isCall(expr) || others.test(expr.type);
 }
 
-function isNullTest(node: AstNode): boolean {
-  if (node.type === 'BinaryExpr') return node.op === 'Is' || node.op === 'IsNot';
-  return node.type === 'IsNullExpr' || node.type === 'NotNullExpr';
+/** A term such as `5 NOTNULL` is the number of a column to SQLite, and a value to the binder. */
+function testsLiteralForNull(node: AstNode): boolean {
+  const isTest = node.type === 'BinaryExpr' ? /^Is/.test(node.op) : /^(Is|Not)NullExpr$/.test(node.type);
+  return isTest && contains(node, ({ type }) => /^(Numeric|String|Blob)Literal$/.test(type));
 }
 
-export function fieldText({ source, name }: Field): string {
-  return source.alias === '' ? quoteName(name) : `${quoteName(source.alias)}.${quoteName(name)}`;
+/**
+ * Every use of an alias is known, and none stands for a subquery. None stands for a constant with a collation either,
+ * which would take effect once it is written out in `x IN (alias)`.
+ */
+function hasMovableAliases(block: SelectBlock): boolean {
+  const aliases = [...block.references.values()].flatMap(
+    (reference) => (reference.type === 'alias' && reference.output.expr) || [],
+  );
+  const collatesConstant = (expr: Expr): boolean =>
+    collatesWithin(block, expr) && !contains(expr, (node) => block.references.get(node)?.type === 'field');
+  return !block.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery) || collatesConstant(expr));
 }
 
-export function direction({ order, nulls }: Pick<SortedColumn, 'order' | 'nulls'>): string {
-  return `${order === 'Desc' ? ' DESC' : ''}${nulls ? ` NULLS ${nulls.toUpperCase()}` : ''}`;
-}
-
-export function clause(keyword: string, terms: readonly string[]): string {
-  return terms.length > 0 ? ` ${keyword} ${terms.join(', ')}` : '';
+/** Each term of a compound's ORDER BY is a number or a unique name, and so finds its column in a rewritten block. */
+function hasPlainCompoundOrder({ blocks: [first, second], node }: Query): boolean {
+  if (first === undefined || second === undefined) return true;
+  return (node?.orderBy ?? []).every(({ expr }) => {
+    if (expr.type !== 'Id') return expr.type === 'NumericLiteral';
+    const [match, rival] = first.outputs.filter(({ name }) => name.toLowerCase() === expr.name.toLowerCase());
+    return match?.name === expr.name && !rival && (match.named || match.expr?.type === 'Id');
+  });
 }

@@ -1,123 +1,119 @@
-// Splits a SELECT in two: a query that each shard runs on its rows, and one that merges their answers.
-// What the second reads is a table of partial results, whose columns keep affinities and collations.
+// Chooses the select blocks of a statement that the shards will run. Each such block is replaced, in the text that the
+// client runs, by a merge of the shards' partial results. The tables of all other blocks are fetched.
 
-import type { Expr } from 'sqlite3-parser';
-import { type CoLocation, coLocationOf } from '../../sql/analysis/co-location.js';
-import { collatesWithin, expressionType, outputType } from '../../sql/binder/expression-type.js';
+import type { AstNode } from 'sqlite3-parser';
+import type { Analysis } from '../../sql/analysis/analysis.js';
+import { coLocationOf, keysOf } from '../../sql/analysis/co-location.js';
+import { constantsFrom } from '../../sql/analysis/predicates.js';
 import {
   blocksUnder,
-  groupingOf,
   isAggregated,
   isDistinct,
-  outputFor,
   type Query,
   type SelectBlock,
+  type Source,
 } from '../../sql/binder/query.js';
-import { quoteName } from '../../sql/names.js';
-import { isCall, isVolatile, readsClock } from '../../sql/syntax/functions.js';
-import { makesJson } from '../../sql/syntax/json.js';
-import type { Renderer } from '../../sql/syntax/render.js';
-import { contains, isSubquery, nameIn } from '../../sql/syntax/tree.js';
-import { AggregateSplit } from './partial-aggregates.js';
-import { clause, direction, fieldText, type Pushdown, PushdownDraft } from './pushdown-draft.js';
+import type { Replace } from '../../sql/syntax/render.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import { Program, type ProgramOptions } from '../executor/program.js';
+import type { Optimizations } from '../optimizations.js';
+import { PartialAggregates } from './partial-aggregates.js';
+import { type Pushdown, PushdownDraft } from './pushdown-draft.js';
+import { pushDownRows } from './row-pushdown.js';
+import { seesRowsBeforeChanges } from './write-order.js';
 
-/** Undefined unless the split is sure to give the same answer. */
-export function split(block: SelectBlock, name: string, renderer: Renderer): Pushdown | undefined {
-  const { node, query } = block;
-  if (node?.type !== 'SelectFrom' || query.correlated || query.recursive || block.open || node.windowClause)
-    return undefined;
-  const draft = new PushdownDraft(block, node, name, renderer);
-  if (!isSelfContained(block) || !keepsCompoundOrder(query) || draft.isMisread) return undefined;
-  if (draft.limit && contains(draft.limit, isVolatile)) return undefined;
-  // A view's text does not have its clock fixed.
-  if (query.parent && contains(node, (each) => isVolatile(each) || readsClock(each))) return undefined;
-  if (block.sources.length > 1 && block.outputs.some(({ field }) => field?.source.alias === '')) return undefined;
+export class Pushdowns {
+  /** The uses of tables and views that are left to the client. */
+  readonly sources: Source[] = [];
+  readonly #byNode = new Map<AstNode, Pushdown>();
+  readonly #analysis: Analysis;
+  readonly #enabled: Optimizations;
+  readonly #subtypesMatter: boolean;
 
-  const coLocation = coLocationOf(blocksUnder(block));
-  if (coLocation?.groupsByKey) return splitRows(draft, coLocation);
-  return isAggregated(block) ? new AggregateSplit(draft).split() : undefined;
+  /** Pushes nothing down, and so leaves every source to the client. */
+  static none(analysis: Analysis): Pushdowns {
+    return new Pushdowns(analysis, new Set(), false);
+  }
+
+  /** `omitted` is a part of the statement that will not be run. */
+  constructor(analysis: Analysis, enabled: Optimizations, subtypesMatter: boolean, omitted?: Query) {
+    this.#analysis = analysis;
+    this.#enabled = enabled;
+    this.#subtypesMatter = subtypesMatter;
+    this.#visit(analysis.query, omitted);
+  }
+
+  get all(): Pushdown[] {
+    return [...this.#byNode.values()];
+  }
+
+  /** The tables of partial results, and the views whose text now reads them. */
+  get programOptions(): ProgramOptions {
+    const { renderer } = this.#analysis.statement;
+    const views = this.sources.flatMap(({ relation }) => (relation.type === 'query' && relation.view) || []);
+    return {
+      addedTables: new Map(this.all.map(({ name, declarations }) => [name, declarations])),
+      views: new Map(views.map(({ name, sql, create }) => [name, renderer.whole(sql, create, this.replace)])),
+    };
+  }
+
+  /** Puts each merge in the place of its block. */
+  readonly replace: Replace = (node) => {
+    if (node.type === 'SelectFrom') return this.#merge(node);
+    if (node.type !== 'Select' || node.compounds) return undefined;
+    // The merge of a lone block includes its ORDER BY and LIMIT.
+    const merge = this.#merge(node.select);
+    const { renderer } = this.#analysis.statement;
+    return merge && [...(node.with ? renderer.edits(node.with, this.replace) : []), ...merge];
+  };
+
+  #merge(node: AstNode): ReturnType<Pushdown['merge']>[] | undefined {
+    const merge = this.#byNode.get(node)?.merge(this.replace);
+    return merge && [merge];
+  }
+
+  #visit(query: Query, omitted: Query | undefined): void {
+    if (query === omitted) return;
+    for (const block of query.blocks) {
+      const pushdown = this.#pushDown(block);
+      if (pushdown && block.node) this.#byNode.set(block.node, pushdown);
+      else this.sources.push(...block.sources);
+      for (const child of pushdown?.remaining ?? block.children) this.#visit(child, omitted);
+    }
+  }
+
+  #pushDown(block: SelectBlock): Pushdown | undefined {
+    const analysis = this.#analysis;
+    const { regular, query, change, statement, schema } = analysis;
+    const { node } = block;
+    if (this.#enabled.size === 0 || !regular || node === undefined || (block.query !== query && !reducesRows(block)))
+      return undefined;
+    // A trigger would see a view of the statement with the merge in it.
+    if (change?.effects.views.size && block.query.sql !== statement.sql) return undefined;
+    if (!seesRowsBeforeChanges(analysis, block.query)) return undefined;
+    const name = this.#byNode.get(node)?.name ?? `${RESERVED}part_${this.#byNode.size + 1}`;
+    const draft = PushdownDraft.of(block, name, statement.renderer, this.#subtypesMatter);
+    const pushdown = draft && this.#complete(draft);
+    if (pushdown === undefined) return undefined;
+    // The enclosing query may name keys that the block alone does not, and then a fetch asks fewer shards.
+    if (pushdown.shardKeys === undefined) {
+      const constants = constantsFrom(analysis.predicates);
+      const sources = blocksUnder(block).flatMap((each) => each.sources);
+      if (sources.every((source) => !source.shape?.key || keysOf(source, constants))) return undefined;
+    }
+    return Program.attempt(schema, pushdown.shardSql('sum')) && pushdown;
+  }
+
+  #complete(draft: PushdownDraft): Pushdown | undefined {
+    const coLocation = coLocationOf(blocksUnder(draft.block));
+    if (coLocation?.groupsByKey)
+      return this.#enabled.has('push-down-rows') ? pushDownRows(draft, coLocation) : undefined;
+    const applies = isAggregated(draft.block) && this.#enabled.has('partial-aggregates');
+    return applies ? new PartialAggregates(draft).pushDown() : undefined;
+  }
 }
 
-/** Whether a shard would send fewer rows for it than its tables hold. */
-export function reduces(block: SelectBlock): boolean {
+/** Whether a shard would send fewer rows for the block than its tables hold. */
+export function reducesRows(block: SelectBlock): boolean {
   return isAggregated(block) || isDistinct(block) || (block.query.blocks.length === 1 && !!block.query.node?.limit);
-}
-
-/** Each shard makes whole rows of the result, and the merge only sorts, cuts and removes repeats. */
-function splitRows(draft: PushdownDraft, coLocation: CoLocation): Pushdown | undefined {
-  const { block, node, limit, nested } = draft;
-  const distinct = isDistinct(block) ? 'DISTINCT ' : '';
-  const isInNestedCompound = block.query.parent !== undefined && block.query.blocks.length > 1;
-  const outputs: string[] = [];
-  for (const [index, output] of block.outputs.entries()) {
-    const type = outputType(block, output, nested);
-    const sorted = draft.orderBy.some(({ expr }) => outputFor(block, expr, 'order') === output);
-    if (type === undefined && (nested || distinct || sorted)) return undefined;
-    // A stored value forgets that it was JSON, and an enclosing JSON function would quote it.
-    if (nested && output.expr && contains(output.expr, makesJson)) return undefined;
-    // A compound has an affinity only if SQLite can tell each SELECT's types, and a stored value hides them.
-    if (isInNestedCompound && output.expr && !type?.affinity && !isCall(output.expr)) return undefined;
-    const text = output.expr ? draft.text(output.expr) : output.field && fieldText(output.field);
-    outputs[index] = `${draft.ship(text ?? 'NULL', type)} AS ${quoteName(output.name)}`;
-  }
-
-  const shardOrder: string[] = [];
-  const mergeOrder: string[] = [];
-  // SQLite gives groups in order, and people rely on it.
-  const alone = block.query.blocks.length === 1;
-  const groups =
-    distinct || !alone ? [] : groupingOf(block).map((expr) => ({ expr, order: undefined, nulls: undefined }));
-  for (const term of draft.orderBy.length > 0 ? draft.orderBy : groups) {
-    const output = outputFor(block, term.expr, draft.orderBy.length > 0 ? 'order' : 'group');
-    const type = output ? undefined : expressionType(block, term.expr, false);
-    if (!output && (distinct || type === undefined)) return undefined;
-    const merged = output
-      ? draft.numbered(term.expr, block.outputs.indexOf(output) + 1)
-      : draft.ship(draft.text(term.expr), type);
-    mergeOrder.push(merged + direction(term));
-    shardOrder.push((output ? merged : `${draft.selected.length}`) + direction(term));
-  }
-
-  const groupBy = groupingOf(block).map((term) => {
-    const output = outputFor(block, term, 'group');
-    return output ? draft.numbered(term, block.outputs.indexOf(output) + 1) : draft.valued(term);
-  });
-  let shardSql = `SELECT ${distinct}${draft.selected.join(', ')} ${draft.rows}${clause('GROUP BY', groupBy)}`;
-  if (node.having) shardSql += ` HAVING ${draft.text(node.having)}`;
-  if (limit) {
-    const count = `(${draft.text(limit.expr)}) + 0`;
-    const skipped = limit.offset ? `max((${draft.text(limit.offset)}) + 0, 0)` : '0';
-    shardSql += `${clause('ORDER BY', shardOrder)} LIMIT CAST(iif(${count} < 0, -1, ${count} + ${skipped}) AS INTEGER)`;
-  }
-  const merge = `SELECT ${distinct}${outputs.join(', ')} FROM main.${draft.name}${clause('ORDER BY', mergeOrder)}${draft.limitText}`;
-  return draft.complete(coLocation, { shardSql, finish: undefined, remaining: [] }, () => merge);
-}
-
-/**
- * No name in it can mean one of its aliases without that being known, and no alias hides a subquery. None hides a
- * constant with a collation either, which would take effect once written out in `x IN (alias)`.
- */
-function isSelfContained(block: SelectBlock): boolean {
-  const aliases = [...block.references.values()].flatMap(
-    (reference) => (reference.type === 'alias' && reference.output.expr) || [],
-  );
-  const collatesConstant = (expr: Expr): boolean =>
-    collatesWithin(block, expr) && !contains(expr, (node) => block.references.get(node)?.type === 'field');
-  return !block.aliasInDoubt && !aliases.some((expr) => contains(expr, isSubquery) || collatesConstant(expr));
-}
-
-/** The ORDER BY of a compound must still find its columns when a SELECT has been rewritten. */
-function keepsCompoundOrder({ blocks, node }: Query): boolean {
-  const [first] = blocks;
-  if (first === undefined || blocks.length === 1) return true;
-  return (node?.orderBy ?? []).every(({ expr }) => {
-    const name = expr.type === 'Id' ? nameIn(expr) : undefined;
-    const matches = first.outputs.filter((output) => output.name === name);
-    const unique =
-      matches.length === 1 &&
-      first.outputs.filter((output) => output.name.toLowerCase() === name?.toLowerCase()).length === 1;
-    return (
-      expr.type === 'NumericLiteral' || (unique && matches.every(({ named, expr }) => named || expr?.type === 'Id'))
-    );
-  });
 }

@@ -1,192 +1,144 @@
-// The way that any write can take: gather the rows that it may touch, run it in a scratch database with the
-// real constraints and triggers, and send each shard the difference. SQLite itself so decides the outcome.
+// A write that the reference executor runs in the client, with fewer rows to fetch: those that its own clauses read,
+// and the dependent rows of its constraints and triggers.
 
-import { SprintError } from '../../runtime/sprint-error.js';
-import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { Template } from '../../sql/syntax/render.js';
-import { type ExactValue, fromExact, type Value } from '../../sql/values.js';
+import type { ExactValue, Value } from '../../sql/values.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import { firstAccepted, lazy } from '../alternatives.js';
+import { Program } from '../executor/program.js';
+import { ReferenceWrite } from '../executor/reference-write.js';
 import { RowFetcher } from '../executor/row-fetcher.js';
-import { onlyOnShardZero, Scratch } from '../executor/scratch.js';
-import {
-  allShards,
-  type Distributed,
-  distributed,
-  isSqliteError,
-  NOTHING,
-  type Plan,
-  plainRows,
-  type Step,
-  waitForAll,
-} from '../plan.js';
+import type { Optimizations } from '../optimizations.js';
+import { type Distributed, distributed, type Step } from '../plan.js';
+import type { Fetch } from '../planner/fetches.js';
 import { GatherPlan } from '../planner/gather-plan.js';
+import { Pushdowns } from '../planner/pushdown.js';
 import type { ShardAccess, StatementResult } from '../route.js';
-import { DependentRows, type Inserted } from './dependent-rows.js';
+import { DependentRows } from './dependent-rows.js';
 import type { InsertRows } from './insert-rows.js';
-import { RowDiff } from './row-diff.js';
+import type { WriteContext } from './write-context.js';
 
-const ROWS = 'sprint_rows';
+/** Holds the rows of an INSERT that have been worked out beforehand. */
+const INSERTED = `${RESERVED}inserted`;
 
-export class CoordinatorWrite implements Plan {
-  readonly #analysis: Analysis;
-  readonly #change: Change;
-  readonly #columns: readonly string[];
-  readonly #gathering: GatherPlan;
-  readonly #dependentRows: DependentRows;
+/** One text to run in the client, with the fetches that it needs. */
+interface Variant {
+  readonly gather: GatherPlan;
+  readonly reference: ReferenceWrite;
+  /** The tables that the reference executor does not fetch whole. */
+  readonly chosen: ReadonlySet<Table>;
+  bind(params: readonly Value[]): readonly Value[];
+}
+
+export class CoordinatorWrite {
+  readonly #context: WriteContext;
   readonly #insertRows: InsertRows | undefined;
-  readonly #parts: readonly Template[];
+  readonly #dependentRows: DependentRows | undefined;
+  readonly #pushedDown: Variant | undefined;
+  readonly #plain = lazy(() => this.#variant(this.#pushdowns(new Set()), (...args) => new Program(...args)));
 
   /** With `insertRows`, the rows of an INSERT are worked out beforehand, and not again. */
-  constructor(analysis: Analysis, change: Change, columns: readonly string[], insertRows?: InsertRows) {
-    // A change to a virtual table cannot be sent as rows.
-    const [virtual] = change.effects.opaque;
-    if (virtual !== undefined) throw onlyOnShardZero(virtual);
-    this.#analysis = analysis;
-    this.#change = change;
-    this.#columns = columns;
+  constructor(context: WriteContext, insertRows?: InsertRows) {
+    this.#context = context;
     this.#insertRows = insertRows;
-    this.#gathering = new GatherPlan(analysis, insertRows && change.write.rows);
-    this.#dependentRows = new DependentRows(analysis, change);
-    const { sql, node, renderer } = analysis.statement;
-    const { replace } = this.#gathering.needed;
-    const frame = insertRows?.frame(replace);
-    this.#parts = frame
-      ? [frame.head, new Template(`SELECT * FROM ${ROWS} WHERE 1`), frame.tail]
-      : [new Template(renderer.whole(sql, node, replace))];
+    this.#dependentRows = context.enabled.has('dependent-rows') ? new DependentRows(context) : undefined;
+    const pushdowns = this.#pushdowns(context.enabled);
+    this.#pushedDown = pushdowns.all.length > 0 ? this.#variant(pushdowns, Program.attempt) : undefined;
+    // A statement that the reference executor refuses is refused here, before it runs.
+    if (this.#pushedDown === undefined) this.#plain();
   }
 
-  route(params: Value[], foreignKeys: boolean): Distributed {
+  route(params: Value[]): Distributed {
     return distributed(
       true,
       () => this.explain(params),
-      (access) => this.#run(access, params, foreignKeys, undefined),
+      (access) => this.run(access, params),
     );
   }
 
-  insert(access: ShardAccess, params: Value[], foreignKeys: boolean, rows: ExactValue[][]): Promise<StatementResult> {
-    return this.#run(access, params, foreignKeys, { columns: this.#insertRows?.columns ?? [], rows });
+  /** `inserted` are the rows of `insertRows`. */
+  run(access: ShardAccess, params: readonly Value[], inserted?: ExactValue[][]): Promise<StatementResult> {
+    const { change, program } = this.#context;
+    const { write } = change;
+    const columns = this.#insertRows?.columns ?? [];
+    return firstAccepted(this.#variants(), async ({ gather, reference, chosen, bind }) => {
+      const fetcher = new RowFetcher(access);
+      const coverage = await this.#dependentRows?.gather(
+        fetcher,
+        params,
+        chosen,
+        inserted && { columns, rows: inserted },
+      );
+      const hasLimit = 'limit' in write.node && write.node.limit !== undefined;
+      // The dependent rows include every row that the statement changes.
+      const isFetched = ({ table, source, filters }: Fetch): boolean =>
+        !chosen.has(table) ||
+        !!coverage?.whole.has(table) ||
+        (source === write.target && (filters.length === 0 || hasLimit));
+      await gather.gather(fetcher, params, isFetched);
+      if (inserted) fetcher.keep(INSERTED, this.#insertedColumns, inserted);
+      const result = await reference.run(
+        fetcher,
+        bind(params),
+        (table, key) => !chosen.has(table) || !!coverage?.mayChange(table, key),
+      );
+      return { ...result, columns: program.columns };
+    });
   }
 
   explain(params: readonly Value[]): Step[] {
-    const written = [...this.#change.effects.writes].map(({ name }) => name);
+    const [variant] = this.#variants();
+    if (variant === undefined) return [];
+    const { gather, reference, chosen } = variant;
     return [
-      ...this.#dependentRows.explain(params),
-      ...this.#gathering.explain(params),
-      ['finish', undefined, this.#sql],
-      [
-        'apply',
-        allShards(this.#analysis.schema.catalog),
-        `the changed rows of ${written.join(', ')}, where they belong`,
-      ],
+      ...(this.#dependentRows?.explain(params, chosen) ?? []),
+      ...gather.explain(params, ({ table }) => !chosen.has(table)),
+      ...reference.explain(),
     ];
   }
 
-  get #sql(): string {
-    return this.#parts.map(({ sql }) => sql).join(' ');
+  *#variants(): Generator<Variant> {
+    if (this.#pushedDown) yield this.#pushedDown;
+    const plain = this.#plain();
+    if (plain) yield plain;
   }
 
-  async #run(
-    access: ShardAccess,
-    params: Value[],
-    foreignKeys: boolean,
-    inserted: Inserted | undefined,
-  ): Promise<StatementResult> {
-    const { catalog } = this.#analysis.schema;
-    const { write, effects } = this.#change;
-    const fetcher = new RowFetcher(access, catalog);
-    const extent = await this.#dependentRows.gather(fetcher, params, inserted);
-    await this.#gathering.gather(fetcher, params, ({ table, source, filters }) => {
-      const broad = filters.length === 0 || ('limit' in write.node && write.node.limit !== undefined);
-      return extent.whole.has(table) || (source === write.target && broad);
-    });
-    const names = inserted?.columns.map((_, index) => `c${index}`) ?? [];
-    if (inserted) fetcher.keep(ROWS, names, inserted.rows);
-
-    const { difference, outcome } = Scratch.use(access, (scratch) => {
-      if (inserted) scratch.sqlite.exec(`CREATE TABLE ${ROWS} (${names})`);
-      this.#setOut(scratch, fetcher, extent.sequences);
-      const before = new RowDiff(scratch, effects.writes, catalog);
-      const ending = this.#attempt(access, scratch, params, foreignKeys);
-      return { difference: before.operations(extent), outcome: ending };
-    });
-    await access.atomically(() =>
-      waitForAll([...difference].map(([shard, operations]) => access.send(shard, operations))),
-    );
-    // OR FAIL keeps what came before the failure. Any other failure has left no difference.
-    if (outcome instanceof SprintError) throw outcome;
-    return outcome;
+  get #insertedColumns(): string[] {
+    return this.#insertRows?.columns.map((_, index) => `c${index}`) ?? [];
   }
 
-  #setOut(scratch: Scratch, fetcher: RowFetcher, sequences: ReadonlyMap<Table, bigint>): void {
-    const { schema } = this.#analysis;
-    const { effects } = this.#change;
-    const { fetches, views } = this.#gathering.needed;
-    const parents = [...effects.writes].flatMap(({ foreignKeys }) =>
-      foreignKeys.flatMap(({ parent }) => schema.table(parent) ?? []),
-    );
-    const tables = [...effects.tables, ...parents, ...fetches.map(({ table }) => table)];
-    scratch.copySchema(
-      schema,
-      tables.map(({ name }) => name),
-    );
-    for (const [{ name }, sequence] of sequences) scratch.load('sqlite_sequence', ['name', 'seq'], [[name, sequence]]);
-    // A trigger needs its views as they are, and not as the statement has split them.
-    for (const view of effects.views) if (!views.has(view)) scratch.define(view.sql);
-    this.#gathering.setOut(scratch, fetcher);
-    for (const { name, type, sql } of schema.catalog.objects)
-      if (type === 'trigger' && effects.triggers.has(name)) scratch.define(sql);
+  #pushdowns(enabled: Optimizations): Pushdowns {
+    const { analysis, change, program } = this.#context;
+    return new Pushdowns(analysis, enabled, program.readsSubtypes, this.#insertRows && change.write.rows);
   }
 
-  #attempt(
-    access: ShardAccess,
-    scratch: Scratch,
-    params: Value[],
-    foreignKeys: boolean,
-  ): StatementResult | SprintError {
-    const { sqlite } = scratch;
-    sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);
-    // The last rowid starts from 0, which says that no row was inserted.
-    sqlite.exec(`CREATE TABLE sprint_zero (id INTEGER PRIMARY KEY); INSERT INTO sprint_zero VALUES (0); BEGIN`);
-    if (access.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
-    const query = scratch.prepare(this.#sql);
-    const values = this.#parts.flatMap((part) => part.bind(params));
-    let outcome: StatementResult | SprintError;
-    try {
-      const rows = this.#columns.length > 0 ? query.rows(values, true) : [];
-      if (this.#columns.length === 0) query.run(values, true);
-      const counters = sqlite.prepare('SELECT changes(), last_insert_rowid()').raw().safeIntegers().get() as [
-        bigint,
-        bigint,
-      ];
-      outcome = {
-        ...NOTHING,
-        columns: this.#columns,
-        rows: plainRows(rows),
-        changes: Number(counters[0]),
-        lastInsertRowid: fromExact(counters[1]),
-      };
-    } catch (error) {
-      if (!isSqliteError(error)) throw error;
-      if (!sqlite.inTransaction) {
-        access.rollBack();
-        throw error;
-      }
-      outcome = error;
-    }
-    try {
-      sqlite.exec('COMMIT');
-    } catch (cause) {
-      // The shards will get rows and no statement, and so would not know to fail the commit.
-      const children = [...this.#change.effects.foreignKeys]
-        .filter(({ deferred }) => deferred || access.defersForeignKeys)
-        .map(({ child }) => child.name);
-      throw new SprintError(
-        'UNSUPPORTED',
-        `This statement spans shards, and leaves a deferred FOREIGN KEY of ${children.join(' or ')} violated. ` +
-          'Order the statements so that this one leaves it satisfied.',
-        { cause },
-      );
-    }
-    return outcome;
+  #variant(pushdowns: Pushdowns, compile: typeof Program.attempt): Variant | undefined {
+    const { analysis, change, enabled, program: original } = this.#context;
+    const { sql, node, renderer } = analysis.statement;
+    const frame = this.#insertRows?.frame(pushdowns.replace);
+    const parts = frame
+      ? [frame.head, new Template(`SELECT * FROM ${INSERTED} WHERE 1`), frame.tail]
+      : pushdowns.all.length > 0 && [new Template(renderer.whole(sql, node, pushdowns.replace))];
+    const { views, addedTables = [] } = pushdowns.programOptions;
+    const options = {
+      foreignKeys: original.foreignKeys,
+      views,
+      addedTables: new Map([...addedTables, ...(frame ? [[INSERTED, this.#insertedColumns] as const] : [])]),
+    };
+    const program = parts ? compile(analysis.schema, parts.map((part) => part.sql).join(' '), options) : original;
+    if (program === undefined) return undefined;
+
+    const gather = new GatherPlan(analysis, enabled, pushdowns, program);
+    const { effects } = change;
+    const dependent = this.#dependentRows?.tables ?? new Set();
+    // Where SQLite's program and our own analysis disagree about a table, all of it is fetched.
+    const isForeseen = (table: Table): boolean =>
+      program.writes.has(table) || effects.tables.has(table)
+        ? dependent.has(table) && (effects.writes.has(table) || !program.writes.has(table))
+        : dependent.has(table) || gather.tables.has(table);
+    const chosen = new Set([...program.tables].filter(isForeseen));
+    const bind = (params: readonly Value[]) => (parts ? parts.flatMap((part) => part.bind(params)) : params);
+    return { gather, chosen, bind, reference: new ReferenceWrite(program, chosen) };
   }
 }

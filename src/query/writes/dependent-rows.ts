@@ -10,83 +10,96 @@ import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import { isVolatile } from '../../sql/syntax/functions.js';
 import { contains, isSubquery } from '../../sql/syntax/tree.js';
-import type { ExactValue, Key, Value } from '../../sql/values.js';
+import type { ExactValue, Value } from '../../sql/values.js';
+import { highestOf } from '../executor/ids.js';
+import type { MayChange } from '../executor/row-diff.js';
 import { distinctValues, namesOf, type RowFetcher, selectFrom, shardsHolding } from '../executor/row-fetcher.js';
-import { isSqliteError, type Step, shardsOf, waitForAll } from '../plan.js';
-import { direction } from '../planner/pushdown-draft.js';
-import { ReadPlan } from '../planner/read.js';
-import { highestOf } from './ids.js';
+import { inMemory } from '../executor/sink.js';
+import type { Optimizations } from '../optimizations.js';
+import { isSqliteError, type Step, shardsOf } from '../plan.js';
+import { ReadPlan } from '../planner/read-plan.js';
+import { direction } from '../planner/sql-pieces.js';
+import type { WriteContext } from './write-context.js';
 
 export interface Inserted {
   readonly columns: readonly Column[];
   readonly rows: ExactValue[][];
 }
 
-/** How much of its surroundings a rehearsal has. */
-export interface Extent {
+/** How much of each table has been fetched. */
+export interface Coverage {
   readonly whole: ReadonlySet<Table>;
-  /** Tables that are only added to, and of which no row was needed. */
-  readonly appended: ReadonlySet<Table>;
-  /** Of the other tables, it has the rows of these keys. */
-  readonly keys: ReadonlySet<Key>;
-  /** The highest id that each AUTOINCREMENT table has had. */
-  readonly sequences: ReadonlyMap<Table, bigint>;
+  readonly mayChange: MayChange;
 }
 
 export class DependentRows {
   readonly #analysis: Analysis;
   readonly #change: Change;
+  readonly #enabled: Optimizations;
   /** Gives the key of each row that an UPDATE or DELETE finds, then its new keys, then its new ids. */
   readonly #probe: ReadPlan | undefined;
   readonly #appended: ReadonlySet<Table>;
 
-  constructor(analysis: Analysis, change: Change) {
+  constructor({ analysis, change, enabled }: WriteContext) {
     this.#analysis = analysis;
     this.#change = change;
+    this.#enabled = enabled;
     this.#probe = this.#planProbe();
     const { write, effects } = change;
     const givesId = (table: Table) => table === write.table && write.suppliesOf(table.id) !== undefined;
     this.#appended = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
   }
 
-  async gather(fetcher: RowFetcher, params: readonly Value[], inserted: Inserted | undefined): Promise<Extent> {
-    const { catalog } = this.#analysis.schema;
+  /** The tables that it answers for. Of a parent that is not among the statement's effects, no row can matter. */
+  get tables(): Set<Table> {
     const { effects } = this.#change;
-    const sequences = new Map<Table, bigint>();
-    const highest = new Map<Table, bigint>();
-    await waitForAll(
-      [...effects.inserts].map(async (table) => highest.set(table, await this.#gatherLast(fetcher, table, sequences))),
-    );
-
-    const values = await this.#keyValues(fetcher, params, inserted, highest);
-    const keys = distinctKeys(values ?? []);
-    const whole = new Set<Table>();
-    const bring = async (table: Table): Promise<ExactValue[][]> => {
-      const everything = { sql: selectFrom(table, table.imaged), params: [], keys: undefined };
-      if (values && table.key && this.#followsKeys(table)) {
-        if (effects.exact) return fetcher.lookUp(table, table.imaged, table.key, values);
-        return fetcher.read({ ...everything, shards: shardsOf(keys, catalog) });
-      }
-      whole.add(table);
-      return fetcher.read({ ...everything, shards: shardsHolding(table, catalog) });
-    };
-    const tables = [...effects.tables].filter((table) => !this.#appended.has(table));
-    await waitForAll(tables.map(async (table) => fetcher.keep(table.name, namesOf(table.imaged), await bring(table))));
-    return { whole, appended: this.#appended, keys: new Set(keys), sequences };
+    const parents = [...effects.foreignKeys].flatMap(({ parent }) => this.#analysis.schema.table(parent) ?? []);
+    return new Set([...effects.tables, ...parents]);
   }
 
-  explain(params: readonly Value[]): Step[] {
+  /** Fetches the rows of those of its tables that are among the `chosen`. */
+  async gather(
+    fetcher: RowFetcher,
+    params: readonly Value[],
+    chosen: ReadonlySet<Table>,
+    inserted: Inserted | undefined,
+  ): Promise<Coverage> {
+    const { effects } = this.#change;
+    const highest = new Map<Table, bigint>();
+    for (const table of effects.inserts)
+      if (chosen.has(table)) highest.set(table, await this.#gatherLast(fetcher, table));
+
+    const values = await this.#keyValues(fetcher, params, inserted, highest);
+    const keys = new Set(distinctKeys(values ?? []));
+    const whole = new Set<Table>();
+    for (const table of effects.tables) {
+      if (!chosen.has(table) || this.#appended.has(table)) continue;
+      if (!values || !table.key || !this.#followsKeys(table)) {
+        whole.add(table);
+        await fetcher.fetchWhole(table, table.imaged);
+      } else if (effects.exact) {
+        fetcher.keep(table.name, namesOf(table.imaged), await fetcher.lookUp(table, table.imaged, table.key, values));
+      } else {
+        await fetcher.fetchWhole(table, table.imaged, shardsOf([...keys], fetcher.access.catalog));
+      }
+    }
+    return { whole, mayChange: (table, key) => whole.has(table) || this.#appended.has(table) || keys.has(key) };
+  }
+
+  explain(params: readonly Value[], chosen: ReadonlySet<Table>): Step[] {
     const { catalog } = this.#analysis.schema;
     const { write, effects } = this.#change;
     const keyed = this.#probe !== undefined || (write.kind === 'insert' && write.table?.key !== undefined);
-    const gathers = [...effects.tables].map((table): Step => {
-      const rows = keyed && table.key && this.#followsKeys(table) ? 'the rows with the written keys' : 'every row';
-      return [
-        'gather',
-        shardsHolding(table, catalog),
-        `${this.#appended.has(table) ? 'the last row' : rows} of ${table.name}`,
-      ];
-    });
+    const gathers = [...effects.tables]
+      .filter((table) => chosen.has(table))
+      .map((table): Step => {
+        const rows = keyed && table.key && this.#followsKeys(table) ? 'the rows with the written keys' : 'every row';
+        return [
+          'gather',
+          shardsHolding(table, catalog),
+          `${this.#appended.has(table) ? 'the last row' : rows} of ${table.name}`,
+        ];
+      });
     return [...(this.#probe?.explain(params) ?? []), ...gathers];
   }
 
@@ -96,23 +109,14 @@ export class DependentRows {
   }
 
   /** With the row of the highest id, SQLite generates ids that no shard has. Gives the id that they follow. */
-  async #gatherLast(fetcher: RowFetcher, table: Table, sequences: Map<Table, bigint>): Promise<bigint> {
+  async #gatherLast(fetcher: RowFetcher, table: Table): Promise<bigint> {
     if (table.id === undefined) return 0n;
     const where = { shards: shardsHolding(table, this.#analysis.schema.catalog), keys: undefined };
     const sql = `${selectFrom(table, table.imaged)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
     const rows = await fetcher.read({ sql, params: [], ...where });
     fetcher.keep(table.name, namesOf(table.imaged), rows);
     const place = table.imaged.indexOf(table.id);
-    const highest = highestOf(rows.map((row) => row[place] ?? null));
-    if (!table.autoIncrement) return highest;
-    const counts = await fetcher.read({
-      sql: 'SELECT seq FROM sqlite_sequence WHERE name = ?',
-      params: [table.name],
-      ...where,
-    });
-    const sequence = highestOf([highest, ...counts.flat()]);
-    sequences.set(table, sequence);
-    return sequence;
+    return highestOf([await fetcher.fetchSequence(table), ...rows.map((row) => row[place] ?? null)]);
   }
 
   /** The keys of the rows that the statement itself writes or conflicts with, if they can be known. */
@@ -163,7 +167,7 @@ export class DependentRows {
   ): Promise<{ keys: ExactValue[]; ids: ExactValue[] } | undefined> {
     const keyCount = 1 + this.#change.write.changesTo(table.key).length;
     try {
-      const rows = await this.#probe?.rows(fetcher.access, params);
+      const rows = await this.#probe?.run(fetcher.access, params, inMemory(true));
       return (
         rows && { keys: rows.flatMap((row) => row.slice(0, keyCount)), ids: rows.flatMap((row) => row.slice(keyCount)) }
       );
@@ -204,6 +208,6 @@ export class DependentRows {
       ];
       if (!limit.offset) select += ` ORDER BY ${terms} LIMIT ${text(limit.expr)}`;
     }
-    return ReadPlan.ofPart(schema, renderer.within(sql, node.with ? [node.with] : [], select));
+    return ReadPlan.ofPart(schema, this.#enabled, renderer.within(sql, node.with ? [node.with] : [], select));
   }
 }

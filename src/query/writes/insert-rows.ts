@@ -2,8 +2,9 @@
 
 import type { InsertStmt } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Analysis, Change } from '../../sql/analysis/analysis.js';
+import type { Analysis } from '../../sql/analysis/analysis.js';
 import { defaultOf, type Evaluate, evaluator, literalValue, parameterIn } from '../../sql/analysis/constants.js';
+import { resultLacksSubtypes } from '../../sql/binder/expression-type.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import { isDated, isVolatile } from '../../sql/syntax/functions.js';
@@ -11,11 +12,14 @@ import { type Replace, rangeOf, Template } from '../../sql/syntax/render.js';
 import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
 import { contains } from '../../sql/syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../../sql/values.js';
+import { Program } from '../executor/program.js';
 import { namesOf } from '../executor/row-fetcher.js';
 import { Scratch } from '../executor/scratch.js';
-import type { Step } from '../plan.js';
-import { ReadPlan } from '../planner/read.js';
+import { inMemory } from '../executor/sink.js';
+import { placeholders, type Step } from '../plan.js';
+import { ReadPlan } from '../planner/read-plan.js';
 import type { ShardAccess } from '../route.js';
+import type { WriteContext } from './write-context.js';
 
 /** A literal, or the index of a parameter. */
 type Cell = { readonly value: ExactValue } | number;
@@ -23,6 +27,7 @@ type Cell = { readonly value: ExactValue } | number;
 export class InsertRows {
   /** Those that the statement names, and then those whose defaults the client supplies. */
   readonly columns: readonly Column[];
+  readonly #context: WriteContext;
   readonly #analysis: Analysis;
   readonly #node: InsertStmt;
   readonly #source: Cell[][] | ReadPlan;
@@ -30,7 +35,10 @@ export class InsertRows {
   /** A query for the key's default, if that may read the clock, which is known only once the statement runs. */
   readonly #datedKey: string | undefined;
 
-  constructor(analysis: Analysis, { write }: Change, table: Table) {
+  constructor(context: WriteContext, table: Table) {
+    const { analysis } = context;
+    const { write } = context.change;
+    this.#context = context;
     this.#analysis = analysis;
     this.#node = write.node as InsertStmt;
     const named = write.columns.flatMap((column) => column ?? []);
@@ -49,6 +57,16 @@ export class InsertRows {
     this.#source = this.#cells() ?? this.#select();
   }
 
+  /** Whether no JSON subtype of a row's values could matter to an upsert, RETURNING, a trigger or a generated column. */
+  get keepsSubtypes(): boolean {
+    const { change, program } = this.#context;
+    const { rows } = change.write;
+    if (!program.readsSubtypes || rows === undefined || resultLacksSubtypes(rows)) return true;
+    const { head, tail } = this.frame();
+    const sql = `${head.sql} VALUES (${placeholders(this.columns.length)}) ${tail.sql}`;
+    return Program.attempt(program.schema, sql, { foreignKeys: program.foreignKeys })?.readsSubtypes === false;
+  }
+
   /** The rows, if no shard need be asked for them. */
   known(params: readonly Value[]): ExactValue[][] | undefined {
     if (this.#source instanceof ReadPlan || this.#datedKey !== undefined) return undefined;
@@ -57,7 +75,8 @@ export class InsertRows {
 
   async read(access: ShardAccess, params: readonly Value[]): Promise<ExactValue[][]> {
     const source = this.#source;
-    const rows = source instanceof ReadPlan ? await source.rows(access, params) : valuesOf(source, params);
+    const rows =
+      source instanceof ReadPlan ? await source.run(access, params, inMemory(true)) : valuesOf(source, params);
     const datedKey = this.#datedKey;
     if (datedKey === undefined) return this.#complete(rows);
     return Scratch.use(access, (scratch) => {
@@ -121,7 +140,7 @@ export class InsertRows {
     const { sql, renderer } = statement;
     const { body, with: clause } = this.#node;
     const select = body.type === 'SelectInsertBody' ? renderer.text(sql, body.select) : '';
-    return ReadPlan.ofPart(schema, renderer.within(sql, clause ? [clause] : [], select));
+    return ReadPlan.ofPart(schema, this.#context.enabled, renderer.within(sql, clause ? [clause] : [], select));
   }
 }
 

@@ -1,7 +1,6 @@
 // An INSERT whose rows are worked out first, and then sent to the shards of their keys.
 
 import type { Operation, OperationResult, StatementOperation } from '../../protocol/operations.js';
-import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { replacesNullKey } from '../../sql/analysis/effects.js';
@@ -11,6 +10,8 @@ import type { Table } from '../../sql/catalog/table.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { fold } from '../../sql/names.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
+import { lazy } from '../alternatives.js';
+import { idOf, reservations } from '../executor/ids.js';
 import { RowFetcher } from '../executor/row-fetcher.js';
 import {
   allShards,
@@ -18,7 +19,6 @@ import {
   exactStatement,
   isForeignKeyError,
   isSqliteError,
-  type Plan,
   type Planned,
   placeholders,
   plainRows,
@@ -27,9 +27,9 @@ import {
 } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import { CoordinatorWrite } from './coordinator-write.js';
-import { idOf, reservations } from './ids.js';
-import { InsertRows } from './insert-rows.js';
+import type { InsertRows } from './insert-rows.js';
 import { runAndCopy } from './replication.js';
+import type { WriteContext } from './write-context.js';
 
 /** Rows go in batches whose sizes are powers of two up to this, so that a shard compiles few statements. */
 const MAX_BATCH_ROWS = 64;
@@ -44,7 +44,7 @@ interface Batch {
   readonly places: number[];
 }
 
-export class Insertion implements Plan {
+export class Insertion {
   readonly #analysis: Analysis;
   readonly #change: Change;
   readonly #table: Table;
@@ -59,17 +59,17 @@ export class Insertion implements Plan {
   readonly #indivisible: boolean;
   /** A conflict may leave a row out, so that only a statement of its own tells what became of it. */
   readonly #singly: boolean;
-  #coordinatorWrite: CoordinatorWrite | undefined;
+  readonly #inCoordinator: () => CoordinatorWrite;
 
-  constructor(analysis: Analysis, change: Change, resultColumns: readonly string[]) {
+  constructor(context: WriteContext, table: Table, rows: InsertRows) {
+    const { analysis, change, program } = context;
     const { write, effects } = change;
-    const { table } = write;
-    invariant(table, 'rows are inserted into a table');
     this.#analysis = analysis;
     this.#change = change;
     this.#table = table;
-    this.#resultColumns = resultColumns;
-    this.#rows = new InsertRows(analysis, change, table);
+    this.#resultColumns = program.columns;
+    this.#rows = rows;
+    this.#inCoordinator = lazy(() => new CoordinatorWrite(context, rows));
     this.#frame = this.#rows.frame();
     const { columns } = this.#rows;
     this.#keyPlace = table.key ? columns.indexOf(table.key) : -1;
@@ -83,7 +83,7 @@ export class Insertion implements Plan {
     this.#singly = !!table.key && (write.upserts.length > 0 || effects.resolutions.has('Ignore'));
   }
 
-  route(params: Value[], foreignKeys: boolean): Planned {
+  route(params: Value[]): Planned {
     const known = this.#rows.known(params);
     const shards = known && this.#local ? this.#shardsFor(known) : undefined;
     const [shard] = shards ?? [];
@@ -105,11 +105,10 @@ export class Insertion implements Plan {
         const result = await this.#spread(
           access,
           params,
-          foreignKeys,
           rows,
           shards ?? (this.#local ? this.#shardsFor(rows) : undefined),
         );
-        return result ?? this.#inCoordinator().insert(access, params, foreignKeys, rows);
+        return result ?? this.#inCoordinator().run(access, params, rows);
       },
     );
   }
@@ -118,7 +117,6 @@ export class Insertion implements Plan {
   async #spread(
     access: ShardAccess,
     params: Value[],
-    foreignKeys: boolean,
     rows: ExactValue[][],
     shards: number[] | undefined,
   ): Promise<StatementResult | undefined> {
@@ -152,7 +150,7 @@ export class Insertion implements Plan {
       const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
       if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
       try {
-        return await this.#inCoordinator().insert(access, params, foreignKeys, rows);
+        return await this.#inCoordinator().run(access, params, rows);
       } catch (exact) {
         throw exact instanceof SprintError && ['LIMIT', 'UNSUPPORTED'].includes(exact.code) ? error : exact;
       }
@@ -269,7 +267,7 @@ export class Insertion implements Plan {
     const { surrogate, key } = this.#table;
     const ids = this.#givenIds(rows);
     if (!surrogate || !key || ids.length === 0) return true;
-    const fetcher = new RowFetcher(access, this.#analysis.schema.catalog);
+    const fetcher = new RowFetcher(access);
     const holders = new Map<ExactValue, Key>();
     for (const [id = null, value = null] of await fetcher.lookUp(this.#table, [surrogate, key], surrogate, ids))
       holders.set(id, keyOf(value));
@@ -288,11 +286,6 @@ export class Insertion implements Plan {
     const ids = this.#givenIds(rows);
     const needed = this.#table.surrogate || (this.#table.key && ids.length < rows.length);
     return reservations(this.#table, needed ? ids : [], this.#analysis.schema.catalog);
-  }
-
-  #inCoordinator(): CoordinatorWrite {
-    this.#coordinatorWrite ??= new CoordinatorWrite(this.#analysis, this.#change, this.#resultColumns, this.#rows);
-    return this.#coordinatorWrite;
   }
 
   #explain(params: Value[], rows: ExactValue[][] | undefined, shards: number[] | undefined): Step[] {

@@ -3,18 +3,23 @@
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { quoteName } from '../../sql/names.js';
+import { inMemory } from '../executor/sink.js';
+import type { Optimizations } from '../optimizations.js';
 import { chunksOf, distributed, exactStatement, NOTHING, type Plan, placeholders } from '../plan.js';
-import { ReadPlan } from '../planner/read.js';
+import { ReadPlan } from '../planner/read-plan.js';
 
 const BATCH_ROWS = 256;
 
 /** Undefined for any other statement. */
-export function virtualInsertion({ schema, statement: { sql, node, renderer } }: Analysis): Plan | undefined {
+export function virtualInsertion(
+  { schema, statement: { sql, node, renderer } }: Analysis,
+  enabled: Optimizations,
+): Plan | undefined {
   if (node.type !== 'InsertStmt' || node.body.type !== 'SelectInsertBody') return undefined;
   const name = node.tblName.objName.text;
   if (!schema.isVirtual(name) || node.returning || node.orConflict === 'Fail') return undefined;
   const select = renderer.within(sql, node.with ? [node.with] : [], renderer.text(sql, node.body.select));
-  const source = ReadPlan.ofPart(schema, select);
+  const source = ReadPlan.ofPart(schema, enabled, select);
   const list = node.columns ? `(${node.columns.map(({ text }) => quoteName(text))})` : '';
   const head = `INSERT OR ${node.orConflict ?? 'ABORT'} INTO ${quoteName(name)} ${list} VALUES`;
   return {
@@ -23,7 +28,7 @@ export function virtualInsertion({ schema, statement: { sql, node, renderer } }:
         true,
         () => [...source.explain(params), ['insert', [0], `the rows of ${name}`]],
         async (access) => {
-          const rows = await source.rows(access, params);
+          const rows = await source.run(access, params, inMemory(true));
           const width = rows[0]?.length ?? 1;
           return access.atomically(async () => {
             let total = NOTHING;

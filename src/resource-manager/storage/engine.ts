@@ -12,6 +12,7 @@ import { leadingWords } from '../../sql/syntax/tokens.js';
 import { SqliteConnection } from '../../sqlite/connection.js';
 import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
+import { definePartialSum } from '../../sqlite/exact-sum.js';
 import type { ShardLimits } from '../../sqlite/limits.js';
 import { RESERVED } from '../../sqlite/sql-text.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
@@ -74,6 +75,7 @@ export class StorageEngine {
     this.sequences = new Sequences(this.sqlite);
     this.committedCatalog = emptyCatalog(shards);
     this.#schema = new ShardSchema(this.sqlite, this.committedCatalog, [], new Map());
+    definePartialSum(this.sqlite);
     defineRowidFunctions(this.sqlite, shard, () => this.#schema);
   }
 

@@ -15,12 +15,14 @@ import type { Value } from '../../sql/values.js';
 import { toSprintError, unsupported } from '../../sqlite/errors.js';
 import { checkRange, narrow } from '../../sqlite/integers.js';
 import { limitError } from '../../sqlite/limits.js';
+import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { NEEDS_TRIGGERS } from './capture/shortcut.js';
 import { TouchedRows } from './capture/touched-rows.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 import { type DataStatement, giveUpShortcut } from './compile/statements.js';
 import type { StorageEngine } from './engine.js';
+import { withLentRows } from './lent-rows.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { nothingToFetch, Overflow } from './overflow.js';
 import type { Counters } from './probes.js';
@@ -221,10 +223,20 @@ export class SqliteTransaction implements LocalTransaction {
     }
   }
 
-  #read({ query, effects, mode }: DataStatement, { params, exact, room }: StatementOperation): OperationResult {
+  #read({ query, effects, mode }: DataStatement, { params, exact, room, lent }: StatementOperation): OperationResult {
     this.#engine.ready(mode, effects.showsDefaults || undefined);
     if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
     if (query.columns.length === 0) return emptyResult();
+    if (lent) return withLentRows(this.#engine, lent, () => this.#rowsOf(query, params, exact, room));
+    return this.#rowsOf(query, params, exact, room);
+  }
+
+  #rowsOf(
+    query: SqliteStatement,
+    params: Value[],
+    exact: boolean | undefined,
+    room: Room | undefined,
+  ): OperationResult {
     if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };
     return { columns: query.columns, rows: query.rows(params, exact), changes: 0, lastInsertRowid: 0 };
   }

@@ -8,7 +8,7 @@ import { type Supply, Write } from '../binder/write.js';
 import type { Schema } from '../catalog/schema.js';
 import { functionOf, needsVirtualTables } from '../syntax/functions.js';
 import type { Statement } from '../syntax/statement.js';
-import { walk } from '../syntax/tree.js';
+import { contains } from '../syntax/tree.js';
 import type { Key, Value } from '../values.js';
 import { type Reach, reachOf } from './co-location.js';
 import { defaultOf, isConstant, type Term } from './constants.js';
@@ -39,8 +39,6 @@ export class Analysis {
   readonly reach: Reach;
   /** It touches what only shard 0 holds. */
   readonly single: boolean;
-  /** A function that it or one of its views calls, and that works only on shard 0. */
-  readonly singleFunction: string | undefined;
   readonly writesReplicated: boolean;
   readonly #keys: KeyList | undefined;
   /** Keys for which NULL would be replaced by some other key. */
@@ -67,10 +65,9 @@ export class Analysis {
     this.predicates = this.regular ? predicatesOf(blocks) : [];
     this.reach = reachOf(blocks, this.predicates);
     const affected = [...(effects?.tables ?? [])];
-    this.singleFunction = singleFunctionIn(statement, this.sources);
     this.single =
       this.reach.single ||
-      this.singleFunction !== undefined ||
+      callsShardZeroFunction(statement, this.sources) ||
       !!effects?.opaque.size ||
       affected.some(({ placement }) => placement.type === 'single');
     this.writesReplicated = [...(effects?.writes ?? [])].some(({ placement }) => placement.type === 'replicated');
@@ -81,16 +78,6 @@ export class Analysis {
     this.#keys = new KeyList([...this.reach.keys, ...written], renderer);
     if (write && replacesNullKey(write)) this.#required = new KeyList(written, renderer);
     if (ids.length > 0) this.#ids = new KeyList(ids, renderer);
-  }
-
-  /** Of every table and view that it can touch. */
-  get names(): string[] {
-    const { tables = [], views = [], opaque = [] } = this.change?.effects ?? {};
-    const read = this.sources.flatMap(({ relation, shape }): { readonly name: string } | [] => {
-      if (relation.type === 'opaque') return relation;
-      return (relation.type === 'query' ? relation.view : shape) ?? [];
-    });
-    return [...[...read, ...tables, ...views].map(({ name }) => name), ...opaque];
   }
 
   /** The parameters whose values are all its keys, if nothing else decides those. */
@@ -130,14 +117,7 @@ export class Analysis {
   }
 }
 
-function singleFunctionIn({ node }: RowStatement, sources: readonly Source[]): string | undefined {
+function callsShardZeroFunction({ node }: RowStatement, sources: readonly Source[]): boolean {
   const views = sources.flatMap(({ relation }) => (relation.type === 'query' && relation.view?.create) || []);
-  let found: string | undefined;
-  for (const root of new Set([node, ...views])) {
-    walk(root, (each) => {
-      if (needsVirtualTables(each)) found = functionOf(each);
-      return found === undefined;
-    });
-  }
-  return found;
+  return [...new Set([node, ...views])].some((root) => contains(root, (each) => needsVirtualTables(functionOf(each))));
 }

@@ -1,16 +1,17 @@
 // Expressions that have one value for a whole statement, and that value.
 
-import Sqlite from 'better-sqlite3';
-import type { AstNode, Expr } from 'sqlite3-parser';
+import type Sqlite from 'better-sqlite3';
+import type { Expr } from 'sqlite3-parser';
 import { invariant } from '../../runtime/invariant.js';
 import { isThrownBySqlite } from '../../runtime/realm.js';
-import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import type { SelectBlock } from '../binder/query.js';
+import { calculation } from '../calculator.js';
 import type { Column, Table } from '../catalog/table.js';
-import { isAggregate, isDated, isVolatile, isWindow } from '../syntax/functions.js';
+import { isDated } from '../syntax/functions.js';
 import { parseStatement } from '../syntax/parse.js';
 import { type Renderer, Template } from '../syntax/render.js';
-import { bare, contains, isSubquery, nameIn } from '../syntax/tree.js';
+import { isScalar } from '../syntax/scalar-grammar.js';
+import { bare, contains } from '../syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../values.js';
 
 export interface Term {
@@ -22,15 +23,9 @@ export interface Term {
 /** Gives undefined if SQLite would fail to evaluate the term, and it is for a shard to say whether that matters. */
 export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
 
-/** Holds no table. Opened by the first expression that needs it. */
-let calculator: Sqlite.Database | undefined;
-
+/** A date function is no constant here, since the statement's time is not known until it runs. */
 export function isConstant(block: SelectBlock | undefined, expr: Expr): boolean {
-  const varies = (node: AstNode) =>
-    (nameIn(node) !== undefined && block?.references.get(node)?.type !== 'word') ||
-    node.type === 'RaiseExpr' ||
-    [isSubquery, isVolatile, isDated, isAggregate, isWindow].some((test) => test(node));
-  return !contains(expr, varies);
+  return isScalar(expr, (name) => block?.references.get(name)?.type === 'word') && !contains(expr, isDated);
 }
 
 /** The value of a literal that JavaScript is sure to read as SQLite does. */
@@ -73,7 +68,7 @@ export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
   let statement: Sqlite.Statement | undefined;
   return (params) => {
     try {
-      statement ??= calculate(template.sql);
+      statement ??= calculation(template.sql);
       return statement.get(template.bind(params)) as ExactValue;
     } catch (error) {
       if (isThrownBySqlite(error)) return undefined;
@@ -85,10 +80,4 @@ export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
 /** The index of the parameter that `expr` is. */
 export function parameterIn(expr: Expr, { parameters }: Renderer): number | undefined {
   return expr.type === 'VariableExpr' ? parameters.indexAt.get(expr.span.offset) : undefined;
-}
-
-function calculate(sql: string): Sqlite.Statement {
-  loadSqlite();
-  calculator ??= new Sqlite(':memory:');
-  return calculator.prepare(sql).pluck().safeIntegers();
 }

@@ -1,5 +1,4 @@
-// Finds what a column name means, as SQLite does. Where it cannot be sure it says nothing, and every
-// field that the name might mean counts as used.
+// Finds what a column name means, as SQLite does. Where it cannot be sure, it says nothing.
 
 import type { Expr } from 'sqlite3-parser';
 import { isRowidName } from '../catalog/table.js';
@@ -28,7 +27,6 @@ export function resolveName(block: SelectBlock, expr: Expr, name: string, ready:
     const fields = rowid ? sources.flatMap((source) => fieldFor(source, source.shape?.id) ?? []) : named;
     const open = sources.some((source) => source.open);
     const output = qualifier === undefined && ready(scope) ? namedOutput(scope, name) : undefined;
-    for (const field of fields) field.used = true;
     if (fields.length > 0 || open || output) correlate(block, scope);
 
     if (output && named.length === 0 && (scope !== block || open || rowid)) scope.aliasInDoubt = true;

@@ -72,7 +72,6 @@ export interface Field {
   readonly source: Source;
   readonly name: string;
   readonly column: Column | undefined;
-  used: boolean;
   /** USING or NATURAL has merged it into a column further left, or a star leaves it out. */
   hidden: boolean;
 }

@@ -18,7 +18,7 @@ import type { Schema, View } from '../catalog/schema.js';
 import type { Table } from '../catalog/table.js';
 import { MAX_QUERY_DEPTH, MAX_SELECTS } from '../limits.js';
 import { fold } from '../names.js';
-import { functionOf, isAggregate, isVolatile, isWindow, readsClock } from '../syntax/functions.js';
+import { functionOf, isAggregate, isCall, isVolatile, isWindow } from '../syntax/functions.js';
 import { bare, contains, isSubquery, nameIn, operandsOf, textOf, walk } from '../syntax/tree.js';
 import { fieldNamed, resolveName } from './names-in-scope.js';
 import {
@@ -117,8 +117,8 @@ export class Resolver {
       } else if (node.type === 'Select') this.subquery(block, node);
       else if (node.type === 'InTableExpr') this.#inTable(block, node.rhs);
       else if (isWindow(node)) block.windows.push(node);
-      else if (isAggregate(node)) block.aggregates.push(node);
-      else if (isVolatile(node) || readsClock(node)) block.volatile = true;
+      else if (isCall(node) && isAggregate(node)) block.aggregates.push(node);
+      else if (isVolatile(node)) block.volatile = true;
       return name === undefined && node.type !== 'Select';
     });
   }
@@ -204,7 +204,6 @@ export class Resolver {
     for (const source of block.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier)) {
       block.open ||= source.open;
       for (const field of source.fields.filter((each) => !isHiddenId(each))) {
-        field.used = true;
         if (field.hidden && (qualifier === undefined || source.relation.type === 'computed')) continue;
         block.outputs.push({ name: field.name, named: true, expr: undefined, field });
       }
@@ -234,7 +233,7 @@ export class Resolver {
       const [first] = left.flatMap((source) => fieldNamed(source, name) ?? []);
       const second = fieldNamed(right, name);
       if (first === undefined || second === undefined) return [];
-      first.used = second.used = second.hidden = true;
+      second.hidden = true;
       return [[first, second]];
     });
   }
@@ -262,7 +261,7 @@ export class Resolver {
 
   #inTable(block: SelectBlock, name: QualifiedName): void {
     const inner = this.#block(undefined, this.#query(undefined, block.query.sql, block.query.withs, block), block);
-    for (const field of this.#named(inner, name, '').fields) field.used = true;
+    this.#named(inner, name, '');
   }
 
   #named(block: SelectBlock, name: QualifiedName, alias: string): Source {
@@ -287,7 +286,7 @@ export class Resolver {
         source,
         name: column,
         column: undefined,
-        used: false,
+
         hidden: JSON_ARGUMENTS.includes(column),
       });
     }
@@ -335,7 +334,7 @@ export class Resolver {
     if (view && !listed && outputs.some(isRenamedByView)) this.irregular = true;
     source.open = renamed || (!listed && open) || unnamed;
     for (const name of renamed ? [] : names) {
-      source.fields.push({ source, name, column: undefined, used: false, hidden: false });
+      source.fields.push({ source, name, column: undefined, hidden: false });
     }
     return source;
   }
@@ -343,7 +342,7 @@ export class Resolver {
   #source(block: SelectBlock, alias: string, relation: Relation, shape: Table | undefined): Source {
     const source: Source = { block, alias, relation, shape, fields: [], open: false, nullable: false };
     for (const column of [...(shape?.columns ?? []), ...(shape?.hiddenId ? [shape.hiddenId] : [])]) {
-      source.fields.push({ source, name: column.name, column, used: false, hidden: false });
+      source.fields.push({ source, name: column.name, column, hidden: false });
     }
     block.sources.push(source);
     this.sources.push(source);

@@ -10,8 +10,7 @@ import type {
   SortedColumn,
 } from 'sqlite3-parser';
 import { fold, quoteString, unquote } from '../names.js';
-import { makesJson } from '../syntax/json.js';
-import { bare, contains, nameIn, textOf } from '../syntax/tree.js';
+import { bare, nameIn, textOf } from '../syntax/tree.js';
 import type { Placement } from './catalog.js';
 
 export type Affinity = 'INTEGER' | 'TEXT' | 'BLOB' | 'REAL' | 'NUMERIC';
@@ -22,8 +21,6 @@ export interface Column {
   /** In lower case. */
   collation: string;
   generated: boolean;
-  /** For a generated column: its clause, and whether reading it gives what a JSON function has just made. */
-  formula?: { readonly sql: string; readonly makesJson: boolean };
   notNull: boolean;
   /** The text of its DEFAULT. */
   fallback: string | undefined;
@@ -155,13 +152,9 @@ export class Table {
         case 'CollateColumnConstraint':
           column.collation = fold(constraint.collationName.text);
           break;
-        case 'GeneratedColumnConstraint': {
-          const stored = /^stored$/i.test(constraint.typ?.name ?? '');
-          const sql = `AS (${textOf(constraint.expr, this.sql)}) ${stored ? 'STORED' : 'VIRTUAL'}`;
+        case 'GeneratedColumnConstraint':
           column.generated = true;
-          column.formula = { sql, makesJson: !stored && contains(constraint.expr, makesJson) };
           break;
-        }
         case 'NotNullColumnConstraint':
           column.notNull ||= !constraint.nullable;
           break;

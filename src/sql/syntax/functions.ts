@@ -1,15 +1,19 @@
-// The kinds of SQLite's built-in functions that routing must tell apart.
+// The kinds of SQL functions that the planner tells apart. SQLite itself says which function is of which kind.
 
 import type { AstNode, Expr, FunctionCallExpr, FunctionCallStarExpr } from 'sqlite3-parser';
+import { calculation } from '../calculator.js';
 import { fold } from '../names.js';
 
 export type Call = FunctionCallExpr | FunctionCallStarExpr;
 
-const AGGREGATES = new Set([
-  ...['avg', 'count', 'sum', 'total', 'min', 'max', 'group_concat', 'string_agg', 'geopoly_group_bbox'],
-  ...['json_group_array', 'json_group_object', 'jsonb_group_array', 'jsonb_group_object'],
-  ...['median', 'percentile', 'percentile_cont', 'percentile_disc'],
-]);
+/** Conditions on `pragma_function_list`. The flags are SQLITE_DETERMINISTIC and SQLITE_SUBTYPE. */
+const KINDS = {
+  aggregate: "type <> 's'",
+  deterministic: "type = 's' AND flags & 0x800",
+  readsSubtypes: 'flags & 0x100000',
+};
+const namesByKind = new Map<keyof typeof KINDS, ReadonlySet<unknown>>();
+
 const DATES = new Set(['date', 'time', 'datetime', 'julianday', 'unixepoch', 'strftime', 'timediff']);
 const CLOCK_WORDS = new Set(['CurrentDateLiteral', 'CurrentTimeLiteral', 'CurrentTimestampLiteral']);
 
@@ -17,7 +21,7 @@ export function isCall(node: AstNode): node is Call {
   return node.type === 'FunctionCallExpr' || node.type === 'FunctionCallStarExpr';
 }
 
-/** In lower case, and empty for what is no call. */
+/** The name of the function that a node calls, in lower case. It is empty if the node is no call. */
 export function functionOf(node: AstNode): string {
   return isCall(node) ? fold(node.name.name) : '';
 }
@@ -30,32 +34,40 @@ export function isWindow(node: AstNode): node is Call {
   return isCall(node) && node.filterOver?.overClause !== undefined;
 }
 
-export function isAggregate(node: AstNode): node is Call {
+export function isAggregate(node: AstNode): boolean {
   const name = functionOf(node);
-  const scalar = (name === 'min' || name === 'max') && argumentsOf(node).length > 1;
-  return AGGREGATES.has(name) && !scalar && !isWindow(node);
+  const isScalar = (name === 'min' || name === 'max') && argumentsOf(node).length > 1;
+  return name !== '' && isOfKind(name, 'aggregate') && !isScalar && !isWindow(node);
 }
 
-/** Gives another value each time, or on each connection. */
+/** Whether a call may give another value each time, or on each connection. An unknown function may. */
 export function isVolatile(node: AstNode): boolean {
-  return /^(random|randomblob|changes|total_changes|last_insert_rowid|sprint_.*)$/.test(functionOf(node));
+  return isCall(node) && !isOfKind(functionOf(node), 'deterministic') && !isOfKind(functionOf(node), 'aggregate');
 }
 
-/** Works only beside the virtual tables: it opens one by name, or makes a value that only its own connection reads. */
-export function needsVirtualTables(node: AstNode): boolean {
-  return /^(rtreecheck|fts5_locale)$/.test(functionOf(node));
-}
-
-/** May read the clock: any date function does, when it is given 'now'. */
+/** Whether a node may read the clock. Any date function does, when it is given 'now'. */
 export function isDated(node: AstNode): boolean {
   return DATES.has(functionOf(node)) || CLOCK_WORDS.has(node.type);
 }
 
-/** Whether the text alone shows that `node` reads the clock. */
-export function readsClock(node: AstNode): boolean {
-  if (!isDated(node)) return false;
-  const name = functionOf(node);
-  const first = name === 'strftime' ? 1 : 0;
-  const times = argumentsOf(node).slice(first, name === 'timediff' ? 2 : first + 1);
-  return times.length === 0 || times.some((arg) => arg.type === 'StringLiteral' && fold(arg.value) === 'now');
+/**
+ * SQLite marks a value that a JSON function has just made with a subtype, and these functions embed such a value where
+ * they would quote plain text. The subtype is lost when the value is stored or sent.
+ */
+export function readsSubtypes(name: string): boolean {
+  return isOfKind(name, 'readsSubtypes');
+}
+
+/** These functions open a virtual table by name, or make a value that only their own connection can read. */
+export function needsVirtualTables(name: string): boolean {
+  return name === 'rtreecheck' || name === 'fts5_locale';
+}
+
+function isOfKind(name: string, kind: keyof typeof KINDS): boolean {
+  let names = namesByKind.get(kind);
+  if (names === undefined) {
+    names = new Set(calculation(`SELECT name FROM pragma_function_list WHERE ${KINDS[kind]}`).all());
+    namesByKind.set(kind, names);
+  }
+  return names.has(name);
 }

@@ -9,7 +9,7 @@ import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { errorOf } from '../requests/errors.js';
-import { type CatalogRouting, type RoutingCache, routingFor } from '../routing-cache.js';
+import type { CatalogRouting, RoutingCache } from '../routing-cache.js';
 import type { InteractiveTransaction } from './interactive-transaction.js';
 
 /** The statement was planned with a stale catalog. Nothing has run, and the statement must be planned again. */
@@ -54,7 +54,7 @@ export class TransactionShardAccess implements ShardAccess {
     if (this.#changed === undefined) return this.#base.router;
     if (this.#changedRouting?.catalog !== this.#changed) {
       this.#changedRouting?.router.close();
-      this.#changedRouting = routingFor(this.#changed);
+      this.#changedRouting = this.#routing.routingFor(this.#changed);
     }
     return this.#changedRouting.router;
   }

@@ -5,6 +5,7 @@ import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../../sql/names.js';
+import { handleOf, PURE_MODULES } from '../../../sqlite/bytecode.js';
 import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
 import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { Instruction } from '../../../sqlite/sqlite-statement.js';
@@ -37,8 +38,6 @@ export interface StatementEffects {
 
 /** A flag of the Insert instruction. */
 const SETS_LAST_ROWID = 0x20;
-/** Virtual tables that read nothing but their arguments. */
-const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
 
 export function effectsOf(
   sqlite: Database,
@@ -169,16 +168,6 @@ function checkCallInTrigger(call: string, followsInsert: boolean): void {
   }
   if (call.startsWith('last_insert_rowid(') && !followsInsert) {
     throw unsupported('A trigger can call last_insert_rowid() only after an INSERT. Pass the id in a column.');
-  }
-}
-
-/** The text by which a program's instructions refer to a virtual table. */
-function handleOf(sqlite: Database, table: string): string {
-  try {
-    const program = sqlite.prepare<[], Instruction>(`EXPLAIN SELECT 1 FROM ${table}`).raw().all();
-    return program.find(([, opcode]) => opcode === 'VOpen')?.[5] ?? '';
-  } catch {
-    return '';
   }
 }
 

@@ -1,4 +1,4 @@
-// What a rehearsal has changed, as operations for the shards where the rows were and now belong.
+// What a write has changed in a scratch database, as operations for the shards where the rows were and now belong.
 
 import type { Operation, TableImages } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -7,13 +7,15 @@ import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { MAX_GATHERED_ROWS } from '../../sql/limits.js';
 import type { ExactValue, Key } from '../../sql/values.js';
-import { namesOf, selectFrom, signatureOf } from '../executor/row-fetcher.js';
-import { type Scratch, scratchIsFull } from '../executor/scratch.js';
 import { allShards } from '../plan.js';
-import type { Extent } from './dependent-rows.js';
 import { reservations } from './ids.js';
+import { namesOf, selectFrom, signatureOf } from './row-fetcher.js';
+import { type Scratch, scratchIsFull } from './scratch.js';
 
 type Row = ExactValue[];
+
+/** Whether the scratch database had all that a partitioned row with this key can conflict with or be referred to by. */
+export type MayChange = (table: Table, key: Key) => boolean;
 
 /** All that may be gathered, and as many new rows. Triggers can make any number. */
 const MAX_ROWS = 2 * MAX_GATHERED_ROWS;
@@ -37,15 +39,15 @@ export class RowDiff {
     this.#before = new Map([...tables].map((table) => [table, this.#rowsOf(table)]));
   }
 
-  operations(extent: Extent): Map<number, Operation[]> {
+  operations(mayChange: MayChange): Map<number, Operation[]> {
     for (const [table, before] of this.#before) {
       const after = this.#rowsOf(table);
       const arrivals: Row[] = [];
       for (const identity of new Set([...before.keys(), ...after.keys()])) {
         const [old, row] = [before.get(identity), after.get(identity)];
         if (old && row && signatureOf(old) === signatureOf(row)) continue;
-        const from = old ? this.#homes(table, old, extent) : [];
-        const to = row ? this.#homes(table, row, extent) : [];
+        const from = old ? this.#homes(table, old, mayChange) : [];
+        const to = row ? this.#homes(table, row, mayChange) : [];
         for (const shard of new Set([...from, ...to])) {
           const images = {
             before: from.includes(shard) ? old : undefined,
@@ -73,11 +75,10 @@ export class RowDiff {
       this.#changesOf(shard).reserved.push(...operations);
   }
 
-  #homes(table: Table, row: Row, extent: Extent): number[] {
+  #homes(table: Table, row: Row, mayChange: MayChange): number[] {
     if (table.key === undefined) return table.placement.type === 'replicated' ? allShards(this.#catalog) : [0];
     const key = keyOf(row[table.imaged.indexOf(table.key)] ?? null);
-    // The rehearsal has not seen what this row could conflict with, or what refers to it.
-    if (!extent.whole.has(table) && !extent.appended.has(table) && !extent.keys.has(key)) {
+    if (!mayChange(table, key)) {
       throw new SprintError(
         'UNSUPPORTED',
         `The statement changes a row of ${table.name} whose key could not be foreseen. Name the keys in its WHERE clause.`,
@@ -103,8 +104,8 @@ export class RowDiff {
 
   #rowsOf(table: Table): Map<string, Row> {
     const places = table.identity.map((column) => table.imaged.indexOf(column));
-    const select = this.#scratch.sqlite.prepare(`${selectFrom(table, table.imaged)} LIMIT ${MAX_ROWS + 1}`);
-    const rows = select.raw().safeIntegers().all() as Row[];
+    const select = this.#scratch.prepare(`${selectFrom(table, table.imaged)} LIMIT ${MAX_ROWS + 1}`);
+    const rows = [...select.iterate([], true)];
     if (rows.length > MAX_ROWS) throw scratchIsFull();
     return new Map(rows.map((row) => [signatureOf(places.map((place) => row[place] ?? null)), row]));
   }

@@ -1,0 +1,185 @@
+// A statement that is to run in a scratch database, with what SQLite says that it touches. The statement is compiled
+// over empty tables, and its program, as EXPLAIN lists it, names every table that it reaches through views, triggers
+// and foreign keys. Nothing here depends on our syntax tree of the statement.
+
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { SchemaObject } from '../../sql/catalog/catalog.js';
+import type { Schema } from '../../sql/catalog/schema.js';
+import type { Column, Table } from '../../sql/catalog/table.js';
+import { quoteName } from '../../sql/names.js';
+import { needsVirtualTables, readsSubtypes } from '../../sql/syntax/functions.js';
+import { accessOf, handleOf, PURE_MODULES } from '../../sqlite/bytecode.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import type { Instruction } from '../../sqlite/sqlite-statement.js';
+import { isSqliteError } from '../plan.js';
+import { narrowColumns, narrowIndexes, narrowTable } from './narrow-table.js';
+import { SchemaSubset } from './schema-subset.js';
+import { onlyOnShardZero, Scratch } from './scratch.js';
+
+export interface ProgramOptions {
+  /** Given for a write, and only for one: whether foreign keys are on. */
+  readonly foreignKeys?: boolean | undefined;
+  /** For a read: the tables have no constraints, and get only the columns that the program reads. */
+  readonly narrow?: boolean;
+  /** The text of views that a rewrite has changed, by name. */
+  readonly views?: ReadonlyMap<string, string>;
+  /** The column declarations of tables that a rewrite has added, by name. Each name starts with `RESERVED`. */
+  readonly addedTables?: ReadonlyMap<string, readonly string[]>;
+}
+
+const SEQUENCES = 'sqlite_sequence';
+
+export class Program {
+  readonly schema: Schema;
+  readonly sql: string;
+  readonly foreignKeys: boolean | undefined;
+  /** The names of the result columns. */
+  columns: readonly string[] = [];
+  /** The ordinary tables that it reads or writes. */
+  readonly tables = new Set<Table>();
+  readonly writes = new Set<Table>();
+  /** The virtual tables of the catalog that it reads, and those that it writes. */
+  readonly virtualReads = new Set<string>();
+  readonly virtualWrites = new Set<string>();
+  /** It inserts into a table with AUTOINCREMENT. */
+  usesSequences = false;
+  /** It calls a function whose result depends on whether an argument was made by a JSON function. */
+  readsSubtypes = false;
+  /** Set if it needs something that cannot be copied from shard 0, and says what. */
+  refusal: SprintError | undefined;
+  /** It opens more than one table, or one more than once. */
+  #joins = false;
+  readonly #options: ProgramOptions;
+  readonly #objects: readonly SchemaObject[];
+  /** For each table, the positions in its stored records that are read. */
+  readonly #positionsRead = new Map<Table, Set<number>>();
+
+  /** Gives undefined if SQLite finds a mistake in the statement, which is how a faulty rewrite is given up. */
+  static attempt(schema: Schema, sql: string, options?: ProgramOptions): Program | undefined {
+    try {
+      return new Program(schema, sql, options);
+    } catch (error) {
+      if (isSqliteError(error)) return undefined;
+      throw error;
+    }
+  }
+
+  /** Throws what one SQLite would say of a mistake in the statement. */
+  constructor(schema: Schema, sql: string, options: ProgramOptions = {}) {
+    this.schema = schema;
+    this.sql = sql;
+    this.foreignKeys = options.foreignKeys;
+    this.#options = options;
+    const subset = new SchemaSubset(schema, sql, options.foreignKeys !== undefined);
+    Scratch.use({ remainingMs: 1 }, (scratch) => this.#compile(scratch, subset));
+    this.#objects = subset.objects;
+  }
+
+  /** The columns to fetch of one of its tables. */
+  columnsOf(table: Table): Column[] {
+    if (table.identity.length === 0) {
+      throw new SprintError(
+        'UNSUPPORTED',
+        `The columns of ${table.name} hide every name of its rowid. Rename one of them.`,
+      );
+    }
+    return this.#options.narrow ? narrowColumns(table, this.#positionsRead.get(table)) : table.imaged;
+  }
+
+  /** Creates the tables and indexes, lets `load` fill them, and only then creates the views and triggers. */
+  setUp(scratch: Scratch, load: () => void = () => {}): void {
+    this.#addTables(scratch);
+    for (const object of this.#objects) if (!isCode(object)) scratch.create(this.#textOf(object));
+    // SQLite builds no index of its own for a correlated subquery, which would then take quadratic time.
+    if (this.#options.narrow && this.#joins) {
+      for (const table of this.tables) scratch.create(narrowIndexes(table, this.columnsOf(table)));
+    }
+    load();
+    for (const object of this.#objects) if (isCode(object)) scratch.define(this.#textOf(object));
+  }
+
+  /** Each round may find written tables whose triggers and children the next round must see. */
+  #compile(scratch: Scratch, subset: SchemaSubset): void {
+    const { sqlite } = scratch;
+    const virtualTables: string[] = [];
+    let added = subset.takeNew();
+    sqlite.exec(`PRAGMA foreign_keys = ${this.foreignKeys ?? false}; PRAGMA ignore_check_constraints = OFF`);
+    this.#addTables(scratch);
+    if (subset.words.has(SEQUENCES)) sqlite.exec(`CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`);
+    do {
+      for (const object of added) sqlite.exec(this.#textOf(object));
+      virtualTables.push(...added.filter(({ name }) => this.schema.isVirtual(name)).map(({ name }) => name));
+      const { columns, instructions } = scratch.compile(this.sql);
+      this.columns = columns;
+      this.#scan(scratch, instructions, virtualTables, subset.words);
+      for (const { name } of this.writes) subset.addEffectsOf(name);
+      added = subset.takeNew();
+    } while (added.length > 0);
+  }
+
+  #scan(
+    { sqlite }: Scratch,
+    instructions: readonly Instruction[],
+    virtualTables: readonly string[],
+    words: ReadonlySet<string>,
+  ): void {
+    const owners = new Map(
+      sqlite.prepare<[], [number, string]>('SELECT rootpage, tbl_name FROM sqlite_schema').raw().all(),
+    );
+    const tableOfCursor = new Map<number, Table>();
+    for (const access of instructions.flatMap((instruction) => accessOf(instruction) ?? [])) {
+      if (access.type === 'table') {
+        const name = (access.isTemporary ? undefined : owners.get(access.rootPage)) ?? 'sqlite_schema';
+        const table = this.schema.table(name);
+        if (table) {
+          this.tables.add(table);
+          if (access.writes) this.writes.add(table);
+          tableOfCursor.set(access.cursor, table);
+        } else if (name === SEQUENCES && !words.has(SEQUENCES)) this.usesSequences = true;
+        else if (!name.startsWith(RESERVED)) this.refusal = onlyOnShardZero(name);
+      } else if (access.type === 'virtual') {
+        const name = virtualTables.find((each) => handleOf(sqlite, `main.${quoteName(each)}`) === access.handle);
+        if (name !== undefined) (access.writes ? this.virtualWrites : this.virtualReads).add(name);
+        else if (!PURE_MODULES.some((module) => words.has(module) && handleOf(sqlite, module) === access.handle)) {
+          this.refusal = onlyOnShardZero(
+            [...words].find((word) => handleOf(sqlite, quoteName(word)) === access.handle),
+          );
+        }
+      } else {
+        this.readsSubtypes ||= readsSubtypes(access.name);
+        if (needsVirtualTables(access.name)) this.refusal = functionOnShardZero(access.name);
+      }
+    }
+    this.#joins = tableOfCursor.size > 1;
+    for (const [, opcode, cursor, position] of instructions) {
+      const table = opcode === 'Column' ? tableOfCursor.get(cursor) : undefined;
+      if (table) this.#positionsRead.set(table, (this.#positionsRead.get(table) ?? new Set<number>()).add(position));
+    }
+  }
+
+  #addTables(scratch: Scratch): void {
+    for (const [name, declarations] of this.#options.addedTables ?? []) {
+      scratch.sqlite.exec(`CREATE TABLE ${name} (${declarations})`);
+    }
+  }
+
+  #textOf({ type, name, sql }: SchemaObject): string {
+    const { narrow, views } = this.#options;
+    if (type === 'view') return views?.get(name) ?? sql;
+    if (!narrow) return sql;
+    const table = type === 'table' ? this.schema.table(name) : undefined;
+    return table ? narrowTable(table) : type === 'index' ? '' : sql;
+  }
+}
+
+function isCode({ type }: SchemaObject): boolean {
+  return type === 'view' || type === 'trigger';
+}
+
+function functionOnShardZero(name: string): SprintError {
+  return new SprintError(
+    'UNSUPPORTED',
+    `${name}() works only on shard 0, and this statement needs other shards too. Read their rows first, ` +
+      'and bind the values in a statement of its own, in the same transaction.',
+  );
+}

@@ -1,0 +1,29 @@
+// A way to answer a SELECT that needs more than one request.
+
+import type { Value } from '../../sql/values.js';
+import { type Distributed, distributed, NOTHING, type Step } from '../plan.js';
+import type { ShardAccess } from '../route.js';
+import type { Cursor } from './cursor.js';
+import { inMemory, type Sink } from './sink.js';
+
+export interface Read {
+  explain(params: readonly Value[]): Step[];
+  /** Throws `Declined` if it finds, from the data, that it does not apply. */
+  run<Result>(access: ShardAccess, params: readonly Value[], sink: Sink<Result>): Promise<Result>;
+}
+
+export function routeOf(
+  read: Read,
+  columns: readonly string[],
+  params: readonly Value[],
+  cursor: Cursor | undefined,
+): Distributed {
+  const explain = (): Step[] => read.explain(params);
+  if (cursor)
+    return cursor.route(explain, async (access) => ({ columns, finish: await read.run(access, params, cursor) }));
+  return distributed(false, explain, async (access) => ({
+    ...NOTHING,
+    columns,
+    rows: await read.run(access, params, inMemory(false)),
+  }));
+}

@@ -1,0 +1,60 @@
+// The reference executor's reads. It fetches every row of each table that SQLite's program opens, loads them with
+// their rowids into tables made from the original DDL, and runs the text there. So it gives SQLite's answer, or LIMIT.
+//
+// An optimization that knows which rows of a table matter fetches those itself, and names the table as `chosen`.
+
+import type { Table } from '../../sql/catalog/table.js';
+import type { Value } from '../../sql/values.js';
+import type { Step } from '../plan.js';
+import type { Program } from './program.js';
+import { type RowFetcher, selectFrom, shardsHolding } from './row-fetcher.js';
+import type { Scratch } from './scratch.js';
+import type { Sink } from './sink.js';
+import { VirtualCopy } from './virtual-copy.js';
+
+export class ReferenceRead {
+  readonly program: Program;
+  readonly #wholeTables: readonly Table[];
+  readonly #virtualCopies: readonly VirtualCopy[];
+
+  constructor(program: Program, chosen: ReadonlySet<Table> = new Set()) {
+    if (program.refusal) throw program.refusal;
+    this.program = program;
+    this.#wholeTables = [...program.tables].filter((table) => !chosen.has(table));
+    this.#virtualCopies = [...program.virtualReads].map((name) => new VirtualCopy(program.schema, name));
+  }
+
+  async run<Result>(fetcher: RowFetcher, params: readonly Value[], sink: Sink<Result>): Promise<Result> {
+    await this.fetch(fetcher);
+    return sink.fromScratch(fetcher.access, params, (scratch) => {
+      this.load(scratch, fetcher);
+      return scratch.prepare(this.program.sql);
+    });
+  }
+
+  async fetch(fetcher: RowFetcher): Promise<void> {
+    for (const table of this.#wholeTables) await fetcher.fetchWhole(table, this.program.columnsOf(table));
+    for (const copy of this.#virtualCopies) await copy.fetch(fetcher);
+  }
+
+  load(scratch: Scratch, fetcher: RowFetcher): void {
+    this.program.setUp(scratch, () => {
+      for (const copy of this.#virtualCopies) copy.empty(scratch);
+      fetcher.loadInto(scratch);
+    });
+  }
+
+  explain(): Step[] {
+    const { program } = this;
+    const gather = (table: Table): Step => [
+      'gather',
+      shardsHolding(table, program.schema.catalog),
+      selectFrom(table, program.columnsOf(table)),
+    ];
+    return [
+      ...this.#wholeTables.map(gather),
+      ...this.#virtualCopies.map((copy) => copy.explain()),
+      ['finish', undefined, program.sql],
+    ];
+  }
+}

@@ -1,0 +1,99 @@
+// The reference executor's writes. The statement runs in a scratch database that is filled as for a read, with the
+// real constraints and triggers, so SQLite itself decides the outcome. Each shard is then sent the rows that changed.
+
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Table } from '../../sql/catalog/table.js';
+import { fromExact, type Value } from '../../sql/values.js';
+import { RESERVED } from '../../sqlite/sql-text.js';
+import { allShards, isSqliteError, type Step, waitForAll } from '../plan.js';
+import type { ShardAccess, StatementResult } from '../route.js';
+import type { Program } from './program.js';
+import { ReferenceRead } from './reference-read.js';
+import { type MayChange, RowDiff } from './row-diff.js';
+import type { RowFetcher } from './row-fetcher.js';
+import { onlyOnShardZero, Scratch } from './scratch.js';
+
+export class ReferenceWrite {
+  readonly #program: Program;
+  readonly #rows: ReferenceRead;
+
+  constructor(program: Program, chosen?: ReadonlySet<Table>) {
+    this.#program = program;
+    this.#rows = new ReferenceRead(program, chosen);
+    // A change to a virtual table cannot be sent as rows.
+    for (const name of program.virtualWrites) throw onlyOnShardZero(name);
+  }
+
+  async run(
+    fetcher: RowFetcher,
+    params: readonly Value[],
+    mayChange: MayChange = () => true,
+  ): Promise<StatementResult> {
+    const { access } = fetcher;
+    const { writes, usesSequences, schema } = this.#program;
+    for (const table of usesSequences ? writes : []) await fetcher.fetchSequence(table);
+    await this.#rows.fetch(fetcher);
+    const { operations, outcome } = Scratch.use(access, (scratch) => {
+      this.#rows.load(scratch, fetcher);
+      const diff = new RowDiff(scratch, writes, schema.catalog);
+      const outcome = this.#execute(access, scratch, params);
+      return { operations: diff.operations(mayChange), outcome };
+    });
+    await access.atomically(() => waitForAll([...operations].map(([shard, own]) => access.send(shard, own))));
+    // OR FAIL keeps what came before the failure. Any other failure has changed no row.
+    if (outcome instanceof SprintError) throw outcome;
+    return outcome;
+  }
+
+  explain(): Step[] {
+    const { writes, schema } = this.#program;
+    const names = [...writes].map(({ name }) => name).join(', ');
+    return [
+      ...this.#rows.explain(),
+      ['apply', allShards(schema.catalog), `the changed rows of ${names}, where they belong`],
+    ];
+  }
+
+  #execute(access: ShardAccess, scratch: Scratch, params: readonly Value[]): StatementResult | SprintError {
+    const { sqlite } = scratch;
+    const { sql, foreignKeys } = this.#program;
+    sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);
+    // The last rowid starts from 0, which says that no row was inserted.
+    sqlite.exec(`CREATE TABLE ${RESERVED}zero (id INTEGER PRIMARY KEY); INSERT INTO ${RESERVED}zero VALUES (0); BEGIN`);
+    if (access.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
+    const statement = scratch.prepare(sql);
+    let outcome: StatementResult | SprintError;
+    try {
+      const { rows } = statement.write(statement.bind(params));
+      const counters = sqlite.prepare<[], bigint[]>('SELECT changes(), last_insert_rowid()').raw().safeIntegers();
+      const [changes = 0n, rowid = 0n] = counters.get() ?? [];
+      outcome = { columns: this.#program.columns, rows, changes: Number(changes), lastInsertRowid: fromExact(rowid) };
+    } catch (error) {
+      if (!isSqliteError(error)) throw error;
+      if (!sqlite.inTransaction) {
+        access.rollBack();
+        throw error;
+      }
+      outcome = error;
+    }
+    try {
+      sqlite.exec('COMMIT');
+    } catch (cause) {
+      throw this.#deferredViolation(access, cause);
+    }
+    return outcome;
+  }
+
+  /** The shards will get rows and no statement, so they would not know to fail the commit. */
+  #deferredViolation({ defersForeignKeys }: ShardAccess, cause: unknown): SprintError {
+    const children = [...this.#program.tables].filter(({ foreignKeys }) =>
+      foreignKeys.some(({ deferred }) => deferred || defersForeignKeys),
+    );
+    return new SprintError(
+      'UNSUPPORTED',
+      `This statement spans shards, and leaves a deferred FOREIGN KEY of ${children.map(({ name }) => name).join(' or ')} ` +
+        'violated. Order the statements so that this one leaves it satisfied.',
+      { cause },
+    );
+  }
+}
