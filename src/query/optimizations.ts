@@ -14,6 +14,7 @@ export const OPTIMIZATIONS = [
   'first-rows',
   'semi-join',
   'dependent-rows',
+  'trial-gather',
   // These rewrite the statement or its tables.
   'drop-columns',
   'push-down-rows',

@@ -85,7 +85,7 @@ export class ReadPlan implements SpoolingPlan, Read {
     const isNarrowed = gather.plan.fetches.every(
       ({ table, keys, first, semiJoin, filters }) => !table.key || keys || first || semiJoin || filters.length > 0,
     );
-    if (shortcut && isNarrowed) {
+    if (shortcut && isNarrowed && this.#enabled.has('trial-gather')) {
       const otherwise: Step = ['or', undefined, `if that is more than ${TRIAL.rows} rows, these steps instead`];
       yield {
         explain: (values) => [...gather.explain(values), otherwise, ...shortcut.explain(values)],
