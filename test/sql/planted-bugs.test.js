@@ -21,7 +21,7 @@ const BUGS = {
     patch: [
       GatherPlan,
       'query',
-      (query) => ({ ...query, sql: query.sql.replace(/^(SELECT "[^(]* AS "\w+" WHERE )/, '$1NOT ') }),
+      (query, fetch) => (fetch.filters ? { ...query, sql: query.sql.replace(' WHERE ', ' WHERE NOT ') } : query),
     ],
   },
   'push-down-rows': {
@@ -57,7 +57,7 @@ for (const [optimization, { name, kinds, patch }] of Object.entries(BUGS)) {
     const [{ prototype }, method, edit] = patch;
     const original = prototype[method];
     t.mock.method(prototype, method, function (...args) {
-      return edit(original.apply(this, args));
+      return edit(original.apply(this, args), ...args);
     });
     const enabled = OPTIMIZATIONS.filter((each) => each !== 'trial-gather');
     for (let seed = 1; seed <= MOST_SEEDS; seed++) {
