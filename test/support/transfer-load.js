@@ -6,8 +6,8 @@ import { eventually } from './eventually.js';
 
 const ACCOUNTS = 12;
 const CLIENTS = 3;
-/** Keeps the load from taking the machine. */
-const THINK_MS = 40;
+/** Between transfers a client pauses for three times as long as the last one took, so a slow machine gets less load. */
+const pauseMsAfter = (tookMs) => Math.min(Math.max(40, 3 * tookMs), 400);
 
 export async function startTransfers(db) {
   await db.exec(`
@@ -21,12 +21,13 @@ export async function startTransfers(db) {
 
   async function client(first) {
     for (let from = first; running; from = (from + 1) % ACCOUNTS) {
+      const startedMs = performance.now();
       await db.transaction(async (tx) => {
         await tx.sql`UPDATE account SET balance = balance - 1, sent = sent + 1 WHERE id = ${from}`;
         await tx.sql`UPDATE account SET balance = balance + 1 WHERE id = ${(from + 1) % ACCOUNTS}`;
       });
       acknowledged++;
-      await sleep(THINK_MS);
+      await sleep(pauseMsAfter(performance.now() - startedMs));
     }
   }
   const clients = Array.from({ length: CLIENTS }, (_, index) => client(4 * index).catch((error) => errors.push(error)));
