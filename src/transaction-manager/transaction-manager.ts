@@ -235,16 +235,23 @@ export class TransactionManager {
   }
 
   async #runAsInteractive(statement: StatementTask, options: RunOptions): Promise<StatementResult> {
-    const result = await this.transaction(async ({ statements }) => {
+    let failure: SprintError | undefined;
+    const run = async ({ statements }: Attempt): Promise<StatementResult | SprintError> => {
+      failure = undefined;
       try {
         return await statements.statement(statement);
       } catch (error) {
         // A failed statement has undone its changes, except the rows that `OR FAIL` keeps. Those commit, as in SQLite.
         const keepsRows = error instanceof SprintError && error.code.startsWith('SQLITE_CONSTRAINT');
-        if (keepsRows && !statements.rolledBack) return error;
-        throw error;
+        if (!keepsRows || statements.rolledBack) throw error;
+        failure = error;
+        return error;
       }
-    }, options);
+    };
+    const result = await this.transaction(run, options).catch((error: unknown) => {
+      // If the failure rolled the transaction back on a shard, only the commit shows that.
+      throw failure && error instanceof SprintError && error.code === 'SQLITE_ABORT' ? failure : error;
+    });
     if (result instanceof SprintError) throw result;
     return result;
   }

@@ -111,6 +111,15 @@ for (const [shape, select] of Object.entries({
   });
 }
 
+test('a write whose subqueries are bound fails as in SQLite, however it resolves a conflict', async (t) => {
+  const twins = await twinsOf(t, `${PLAYERS}; CREATE UNIQUE INDEX one_each ON coach (name)`);
+  for (const resolution of ['ROLLBACK', 'ABORT', 'FAIL']) {
+    await twins.agree(
+      `/* fails: UNIQUE */ UPDATE OR ${resolution} coach SET name = (SELECT max(name) FROM player); SELECT * FROM coach`,
+    );
+  }
+});
+
 const DOCUMENTS = `
   CREATE TABLE doc (id INTEGER PRIMARY KEY, body TEXT, head AS (body -> '$[0]'), kept AS (json_array(id)) STORED);
   CREATE TABLE copy (id INTEGER PRIMARY KEY, body TEXT);

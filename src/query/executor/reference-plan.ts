@@ -1,6 +1,7 @@
 // The plan that any SELECT, INSERT, UPDATE or DELETE has when no optimization is on.
 
 import type { Schema } from '../../sql/catalog/schema.js';
+import { lazy } from '../alternatives.js';
 import { direct, distributed } from '../plan.js';
 import type { SpoolingPlan } from './cursor.js';
 import { Program } from './program.js';
@@ -10,9 +11,11 @@ import { ReferenceWrite } from './reference-write.js';
 import { RowFetcher } from './row-fetcher.js';
 
 export function referencePlan(schema: Schema, sql: string, writes: boolean): SpoolingPlan {
+  const compile = (foreignKeys: boolean) => lazy(() => new Program(schema, sql, writes ? { foreignKeys } : {}));
+  const [withForeignKeys, without] = [compile(true), compile(false)];
   return {
     route: (params, foreignKeys, cursor) => {
-      const program = new Program(schema, sql, writes ? { foreignKeys } : {});
+      const program = foreignKeys ? withForeignKeys() : without();
       // Virtual and internal tables cannot be copied, but shard 0 can serve them beside its own tables.
       const isOnShardZero =
         (program.refusal !== undefined || program.virtualReads.size + program.virtualWrites.size > 0) &&
