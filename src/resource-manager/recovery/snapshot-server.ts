@@ -1,8 +1,8 @@
-// Makes one consistent copy of all shards for a client, and touches no shard's thread.
+// Makes a snapshot for a client: one consistent copy of all shards. It never touches a serving shard.
 //
-// Every shard is followed into a file. Once all have caught up, the client commits a transaction that holds
-// every shard exclusively and leaves a marker, a text never seen before, in each one's updates. Any other
-// transaction comes before it on all shards or after it on all, so the files are cut there.
+// A follower replays each shard into a file. Once all have caught up, the client commits a transaction that locks every
+// shard exclusively, and leaves a marker, a text never seen before, in each shard's updates. Any other transaction
+// comes before that one on all shards or after it on all, so each file ends at the marker.
 
 import type { Fetched } from '../../consensus/archive/archive.js';
 import {
@@ -20,10 +20,10 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { FileCopy } from './file-copy.js';
 import { Follower, type ShardCopy, type ShardSource } from './follower.js';
 
-/** Each takes as much scratch space as the database is large. */
+/** Each snapshot takes as much scratch space as the database is large. */
 const MAX_SNAPSHOTS = 2;
 const POLL_MS = 20;
-/** A snapshot goes when its client has not asked about it for one such period. */
+/** A snapshot is discarded once its client has not asked about it for a whole period of this length. */
 const ABANDONED_MS = 30_000;
 
 type Failed = Extract<SnapshotAnswer, { type: 'failed' }>;
@@ -111,7 +111,7 @@ class Snapshot {
     this.client = client;
     this.#runtime = runtime;
     const events = {
-      // A checkpoint that is fetched from now on may lie past the marker.
+      // Once the client may have committed the marker, a checkpoint that is fetched may lie past it.
       loading: () => {
         if (this.#announced) this.#failure ??= OVERTAKEN;
       },
@@ -195,7 +195,7 @@ class Snapshot {
 
 interface CopyEvents {
   loading(): void;
-  /** The copy's `file` is complete. */
+  /** Called when the copy's `file` is complete. */
   finished(): void;
   failed(cause: Error): void;
 }
@@ -203,7 +203,7 @@ interface CopyEvents {
 /** One shard's file, up to and including the update that holds the marker. */
 class MarkedCopy implements ShardCopy {
   caughtUp = false;
-  /** Once it is whole. */
+  /** It is set once the file is complete. */
   file: ScratchFile | undefined;
   readonly #runtime: Runtime;
   readonly #marker: Buffer;
