@@ -161,7 +161,7 @@ export function describeChaos(chaos: Chaos): string {
 }
 
 function describeLongestCalls({ coldOutages, coldMs, otherMs }: LongestCalls): string {
-  if (coldOutages === 0) return `The longest call took ${figure(otherMs)} ms.`;
+  if (coldOutages === 0) return `The longest completed call took ${figure(otherMs)} ms.`;
   const cold = `A shard lost its server with no standby ready ${counted(coldOutages, 'time')}.`;
-  return `${cold} The longest call took ${figure(coldMs)} ms in those outages, and ${figure(otherMs)} ms outside them.`;
+  return `${cold} The longest completed call took ${figure(coldMs)} ms in those outages, and ${figure(otherMs)} ms outside them.`;
 }

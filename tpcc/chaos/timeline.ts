@@ -20,7 +20,10 @@ export interface Pause {
   readonly shards: readonly number[];
 }
 
-/** A cold outage begins when a fault strikes the server of a shard that has no standby ready, and ends when the shard serves again. */
+/**
+ * The longest of the calls that completed. A cold outage begins when a fault strikes the server of a shard that has no
+ * standby ready, and ends when the shard serves again.
+ */
 export interface LongestCalls {
   readonly coldOutages: number;
   /** Of the calls that were under way during a cold outage. */

@@ -12,7 +12,7 @@ const shardReport = v.object({
   shard: count,
   stage: v.picklist(SHARD_STAGES),
   incarnation: count,
-  /** How far the copy has replayed the log, once it has loaded its checkpoint. A change of it makes no new `version`. */
+  /** How far the copy has replayed the log, once it has loaded its checkpoint. It changes without a new `version`. */
   progress: v.optional(count),
 });
 

@@ -99,7 +99,7 @@ export class ShardPlan {
       const planned = [destination, this.owner].find((node) => node !== undefined && ready.includes(node));
       return planned ?? best(ready, situation, 'owner')[0];
     }
-    // The only copy that has caught up may be on a node that is drained or stopping. That node hands the shard on later.
+    // The only copy that has caught up may be on a drained or stopping node, which hands the shard on later.
     const lastResort = server === undefined ? copies.find(({ stage }) => stage === 'ready') : undefined;
     if (lastResort !== undefined) return lastResort.node;
     if (destination !== undefined) return destination;
