@@ -12,7 +12,7 @@ export function narrowTable(table: Table): string {
     return `${quoteName(column.name)} ${type} COLLATE ${quoteName(column.collation)}`;
   });
   // The key lets the table skip a row that two fetches have brought.
-  const key = keyOf(table).map(({ name }) => `${quoteName(name)} COLLATE binary`);
+  const key = identityOf(table).map(({ name }) => `${quoteName(name)} COLLATE binary`);
   let end = `, PRIMARY KEY (${key})) WITHOUT ROWID`;
   if (table.hasRowid) end = table.id || key.length === 0 ? ')' : `, UNIQUE (${key}))`;
   return `CREATE TABLE ${quoteName(table.name)} (${columns}${end}`;
@@ -21,21 +21,20 @@ export function narrowTable(table: Table): string {
 /** The columns that identify a row, and those at the given positions of the narrow table's stored records. */
 export function narrowColumns(table: Table, positions: ReadonlySet<number> = new Set()): Column[] {
   // Without a rowid, the key leads the record.
-  const stored = table.hasRowid ? table.columns : [...new Set([...keyOf(table), ...table.columns])];
+  const stored = table.hasRowid ? table.columns : [...new Set([...identityOf(table), ...table.columns])];
   return [...new Set([...table.identity, ...stored.filter((_, position) => positions.has(position))])];
 }
 
-/** A script that gives the narrow table the original's indexes, each cut off before its first missing column. */
-export function narrowIndexes(table: Table, fetched: readonly Column[]): string {
-  const scripts = table.indexes.map(({ columns }, number) => {
+/** Gives the narrow table the original's indexes, each cut off before its first column that is not fetched. */
+export function narrowIndexes(table: Table, fetched: readonly Column[]): string[] {
+  return table.indexes.flatMap(({ columns }, number) => {
     const end = columns.findIndex((column) => !column || column === table.id || !fetched.includes(column));
     const prefix = columns.slice(0, end < 0 ? undefined : end).map((column) => quoteName(column?.name ?? ''));
     const name = quoteName(`${RESERVED}${number}_${table.name}`);
-    return prefix.length > 0 ? `CREATE INDEX ${name} ON ${quoteName(table.name)} (${prefix});` : '';
+    return prefix.length > 0 ? `CREATE INDEX ${name} ON ${quoteName(table.name)} (${prefix})` : [];
   });
-  return scripts.join('');
 }
 
-function keyOf(table: Table): Column[] {
+function identityOf(table: Table): Column[] {
   return [...new Set(table.identity)];
 }

@@ -92,7 +92,8 @@ export class Program {
     for (const object of this.#objects) if (!isCode(object)) scratch.create(this.#textOf(object));
     // SQLite builds no index of its own for a correlated subquery, which would then take quadratic time.
     if (this.#options.narrow && this.#joins) {
-      for (const table of this.tables) scratch.create(narrowIndexes(table, this.columnsOf(table)));
+      for (const table of this.tables)
+        for (const sql of narrowIndexes(table, this.columnsOf(table))) scratch.create(sql);
     }
     load();
     for (const object of this.#objects) if (isCode(object)) scratch.define(this.#textOf(object));
@@ -127,7 +128,9 @@ export class Program {
       sqlite.prepare<[], [number, string]>('SELECT rootpage, tbl_name FROM sqlite_schema').raw().all(),
     );
     const tableOfCursor = new Map<number, Table>();
-    for (const access of instructions.flatMap((instruction) => accessOf(instruction) ?? [])) {
+    for (const [index, instruction] of instructions.entries()) {
+      const access = accessOf(instruction);
+      if (access === undefined) continue;
       if (access.type === 'table') {
         const name = (access.isTemporary ? undefined : owners.get(access.rootPage)) ?? 'sqlite_schema';
         const table = this.schema.table(name);
@@ -135,7 +138,8 @@ export class Program {
           this.tables.add(table);
           if (access.writes) this.writes.add(table);
           tableOfCursor.set(access.cursor, table);
-        } else if (name === SEQUENCES && !words.has(SEQUENCES)) this.usesSequences = true;
+        } else if (name === SEQUENCES && (!words.has(SEQUENCES) || countsIds(instructions, index)))
+          this.usesSequences = true;
         else if (!name.startsWith(RESERVED)) this.refusal = onlyOnShardZero(name);
       } else if (access.type === 'virtual') {
         const name = virtualTables.find((each) => handleOf(sqlite, `main.${quoteName(each)}`) === access.handle);
@@ -170,6 +174,12 @@ export class Program {
     const table = type === 'table' ? this.schema.table(name) : undefined;
     return table ? narrowTable(table) : type === 'index' ? '' : sql;
   }
+}
+
+/** Whether AUTOINCREMENT opens sqlite_sequence at this instruction, to read or to store its count. */
+function countsIds(instructions: readonly Instruction[], index: number): boolean {
+  const next = instructions.slice(index + 1, index + 3).map(([, opcode]) => opcode);
+  return ['String8 Null', 'NotNull NewRowid'].includes(next.join(' '));
 }
 
 function isCode({ type }: SchemaObject): boolean {

@@ -12,6 +12,7 @@ import { ReferenceRead } from './reference-read.js';
 import { type MayChange, RowDiff } from './row-diff.js';
 import type { RowFetcher } from './row-fetcher.js';
 import { onlyOnShardZero, Scratch } from './scratch.js';
+import { advanceSequence } from './sequences.js';
 
 export class ReferenceWrite {
   readonly #program: Program;
@@ -21,7 +22,8 @@ export class ReferenceWrite {
     this.#program = program;
     this.#rows = new ReferenceRead(program, chosen);
     // A change to a virtual table cannot be sent as rows.
-    for (const name of program.virtualWrites) throw onlyOnShardZero(name);
+    const [virtualTable] = program.virtualWrites;
+    if (virtualTable !== undefined) throw onlyOnShardZero(virtualTable);
   }
 
   async run(
@@ -31,13 +33,21 @@ export class ReferenceWrite {
   ): Promise<StatementResult> {
     const { access } = fetcher;
     const { writes, usesSequences, schema } = this.#program;
-    for (const table of usesSequences ? writes : []) await fetcher.fetchSequence(table);
+    const sequences = new Map<Table, bigint>();
+    for (const table of writes)
+      if (usesSequences && table.autoIncrement) sequences.set(table, await fetcher.fetchSequence(table));
     await this.#rows.fetch(fetcher);
     const { operations, outcome } = Scratch.use(access, (scratch) => {
       this.#rows.load(scratch, fetcher);
       const diff = new RowDiff(scratch, writes, schema.catalog);
       const outcome = this.#execute(access, scratch, params);
-      return { operations: diff.operations(mayChange), outcome };
+      const operations = diff.operations(mayChange);
+      for (const [table, before] of sequences) {
+        for (const [shard, more] of advanceSequence(scratch, table, before, schema.catalog)) {
+          operations.set(shard, [...(operations.get(shard) ?? []), ...more]);
+        }
+      }
+      return { operations, outcome };
     });
     await access.atomically(() => waitForAll([...operations].map(([shard, own]) => access.send(shard, own))));
     // OR FAIL keeps what came before the failure. Any other failure has changed no row.

@@ -215,8 +215,8 @@ function resultType({ blocks: [block, second] }: Query): ExpressionType | undefi
 
 /** An expression with this value and affinity. A CAST gives the affinity, and must leave the value as it is. */
 function typed(value: ExactValue, affinity: Affinity | undefined, bind: (value: Value) => string): string | undefined {
-  // A whole number would be bound as an INTEGER.
-  const text = typeof value === 'number' ? `${bind(value)} * 1.0` : bind(value);
+  // A whole number would be bound as an INTEGER, and a zero would lose its sign.
+  const text = typeof value === 'number' ? `${bind(value)} * ${Object.is(value, -0) ? -1 : 1}.0` : bind(value);
   const isNumber = typeof value === 'number' || typeof value === 'bigint';
   // BLOB affinity differs from none only in that it keeps a number from becoming text.
   if (affinity === undefined || (affinity === 'BLOB' && !isNumber)) return `(${text})`;

@@ -3,7 +3,7 @@
 
 import type { AstNode, Expr } from 'sqlite3-parser';
 import type { Analysis } from '../../sql/analysis/analysis.js';
-import { blocksOf, type Query } from '../../sql/binder/query.js';
+import { blocksOf, type Query, type Source } from '../../sql/binder/query.js';
 import { argumentsOf, functionOf } from '../../sql/syntax/functions.js';
 import { contains, withoutParentheses } from '../../sql/syntax/tree.js';
 
@@ -11,10 +11,15 @@ const ARITHMETIC = new Set(['Add', 'Subtract', 'Multiply', 'Divide', 'Concat']);
 
 export function seesRowsBeforeChanges({ change, statement: { node } }: Analysis, query: Query): boolean {
   const sources = change ? blocksOf(query).flatMap((block) => block.sources) : [];
-  if (!sources.some(({ shape }) => shape && change?.effects.writes.has(shape))) return true;
-  // SQLite finds all the rows first if a WHERE has a subquery, and works out the first row's values before it writes.
+  // A virtual table may be written by a trigger, or keep its content in a table that is.
+  const mayChange = ({ shape, relation }: Source): boolean =>
+    relation.type === 'opaque' || (!!shape && !!change?.effects.writes.has(shape));
+  if (!sources.some(mayChange)) return true;
+  // SQLite finds all the rows first if a WHERE has a subquery, though it overlooks one under COLLATE.
   const where = 'whereClause' in node ? node.whereClause : undefined;
-  if (where && contains(where, (each) => each === query.node)) return true;
+  const holdsQuery = (part: AstNode): boolean => contains(part, (each) => each === query.node);
+  if (where && holdsQuery(where)) return !contains(where, (each) => each.type === 'CollateExpr' && holdsQuery(each));
+  // It also works out all values of the first row before it writes that.
   return (
     !query.correlated && node.type === 'UpdateStmt' && node.sets.some(({ expr }) => alwaysEvaluates(expr, query.node))
   );

@@ -59,8 +59,7 @@ export class CoordinatorWrite {
 
   /** `inserted` are the rows of `insertRows`. */
   run(access: ShardAccess, params: readonly Value[], inserted?: ExactValue[][]): Promise<StatementResult> {
-    const { change, program } = this.#context;
-    const { write } = change;
+    const { program } = this.#context;
     const columns = this.#insertRows?.columns ?? [];
     return firstAccepted(this.#variants(), async ({ gather, reference, chosen, bind }) => {
       const fetcher = new RowFetcher(access);
@@ -70,13 +69,7 @@ export class CoordinatorWrite {
         chosen,
         inserted && { columns, rows: inserted },
       );
-      const hasLimit = 'limit' in write.node && write.node.limit !== undefined;
-      // The dependent rows include every row that the statement changes.
-      const isFetched = ({ table, source, filters }: Fetch): boolean =>
-        !chosen.has(table) ||
-        !!coverage?.whole.has(table) ||
-        (source === write.target && (filters.length === 0 || hasLimit));
-      await gather.gather(fetcher, params, isFetched);
+      await gather.gather(fetcher, params, (fetch) => this.#skips(fetch, chosen) || !!coverage?.whole.has(fetch.table));
       if (inserted) fetcher.keep(INSERTED, this.#insertedColumns, inserted);
       const result = await reference.run(
         fetcher,
@@ -93,9 +86,16 @@ export class CoordinatorWrite {
     const { gather, reference, chosen } = variant;
     return [
       ...(this.#dependentRows?.explain(params, chosen) ?? []),
-      ...gather.explain(params, ({ table }) => !chosen.has(table)),
+      ...gather.explain(params, (fetch) => this.#skips(fetch, chosen)),
       ...reference.explain(),
     ];
+  }
+
+  /** Whether a fetch's rows come anyway. The dependent rows include every row that the statement changes. */
+  #skips({ table, source, filters }: Fetch, chosen: ReadonlySet<Table>): boolean {
+    const { target, node } = this.#context.change.write;
+    const hasLimit = 'limit' in node && node.limit !== undefined;
+    return !chosen.has(table) || (source === target && (filters.length === 0 || hasLimit));
   }
 
   *#variants(): Generator<Variant> {

@@ -2,6 +2,7 @@
 // shard's own, empty copies of those tables, in a SQLite transaction that is rolled back as soon as the read has ended.
 
 import type { TableImages } from '../../protocol/operations.js';
+import { isThrownBySqlite } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { unsupported } from '../../sqlite/errors.js';
 import type { StorageEngine } from './engine.js';
@@ -21,6 +22,9 @@ export function withLentRows<Result>(engine: StorageEngine, images: TableImages[
     rewriter.firing = 'none';
     try {
       writeRows(connection, changes);
+    } catch (error) {
+      // A trigger that names a missing table does not compile, even though it would not fire.
+      throw isThrownBySqlite(error) ? unsupported(`Rows cannot be lent: ${error.message}`) : error;
     } finally {
       rewriter.firing = 'all';
     }
