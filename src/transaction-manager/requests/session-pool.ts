@@ -11,6 +11,7 @@ import { QUEUE_FULL } from './queue-budget.js';
 
 interface Waiter {
   readonly bytes: number;
+  readonly deadlineMs: number;
   /** Cleared when the waiter's deadline passes, so that its request can be garbage collected. */
   grant: ((session: string) => void) | undefined;
   readonly stopTimer: Cancel;
@@ -45,6 +46,7 @@ export class SessionPool {
       if (!queueBudget.tryReserve(bytes)) throw errorOf(QUEUE_FULL);
       const waiter: Waiter = {
         bytes,
+        deadlineMs,
         grant,
         stopTimer: clock.after(deadlineMs - clock.nowMs(), () => {
           waiter.grant = undefined;
@@ -65,7 +67,9 @@ export class SessionPool {
   release(session: string, outcomeKnown: boolean): void {
     const next = outcomeKnown ? session : this.#make();
     for (let waiter = this.#waiters.shift(); waiter !== undefined; waiter = this.#waiters.shift()) {
-      if (waiter.grant === undefined) continue;
+      // In a busy process the timer runs late. An overdue waiter is left to it, because a write that is sent after its
+      // deadline may end with an unknown outcome, and one that is never sent cannot.
+      if (waiter.grant === undefined || this.#client.clock.nowMs() >= waiter.deadlineMs) continue;
       this.#client.queueBudget.release(waiter.bytes);
       waiter.stopTimer();
       waiter.grant(next);
