@@ -1,5 +1,6 @@
 // What SQLite keeps for a connection. Shards serve many clients on one, so each Database keeps its own.
 
+import { NO_RESULT } from './plan.js';
 import type { Control, StatementResult } from './route.js';
 
 export interface ConnectionState {
@@ -8,8 +9,6 @@ export interface ConnectionState {
   totalChanges: number;
   foreignKeys: boolean;
 }
-
-export const NO_RESULT: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
 
 export function newConnectionState(): ConnectionState {
   return { lastInsertRowid: 0, changes: 0, totalChanges: 0, foreignKeys: true };

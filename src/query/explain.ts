@@ -1,16 +1,16 @@
 // EXPLAIN: which shards a statement visits, and what it gathers. Nothing is run.
 
-import { distributed, NOTHING, type Planned, type Step } from './plan.js';
+import { distributed, NO_RESULT, type Planned, type Step } from './plan.js';
 
 export function explainPlan(route: Planned): Planned {
   const rows = stepsOf(route).map(([step, shards, detail]) => {
-    const place = shards?.join(', ') ?? (step === 'run' ? 'any' : 'client');
-    return [step, place, detail];
+    const where = shards?.join(', ') ?? (step === 'run' ? 'any' : 'client');
+    return [step, where, detail];
   });
   return distributed(
     false,
     () => [],
-    async () => ({ ...NOTHING, columns: ['step', 'shards', 'detail'], rows }),
+    async () => ({ ...NO_RESULT, columns: ['step', 'shards', 'detail'], rows }),
   );
 }
 

@@ -21,7 +21,7 @@ export interface Plan {
 /** Runs another statement as a part of this one, planned for the catalog as the session now has it. */
 export type Perform = (access: ShardAccess, sql: string, params: Value[], foreignKeys: boolean) => Promise<void>;
 
-export const NOTHING: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
+export const NO_RESULT: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
 
 export function direct(
   writes: boolean,
@@ -40,7 +40,7 @@ export function distributed(writes: boolean, explain: () => Step[], run: Distrib
 /** Runs a statement as a part of another. */
 export async function runRoute(access: ShardAccess, route: Route): Promise<StatementResult> {
   if (route.type === 'distributed') return route.run(access);
-  const [result = NOTHING] = route.type === 'direct' ? await access.send(route.shard ?? 0, [route.operation]) : [];
+  const [result = NO_RESULT] = route.type === 'direct' ? await access.send(route.shard ?? 0, [route.operation]) : [];
   return result;
 }
 

@@ -16,14 +16,14 @@ import { tokensOf } from '../sql/syntax/tokens.js';
 import type { Parameters, Value } from '../sql/values.js';
 import { type ConnectionState, newConnectionState } from './connection-state.js';
 import { DefinitionPlan } from './ddl/definition.js';
-import { place } from './ddl/placement.js';
+import { changePlacement } from './ddl/placement.js';
 import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
 import { onOneClock } from './one-clock.js';
 import type { Optimizations } from './optimizations.js';
-import { allShards, direct, distributed, NOTHING, type Perform, type Planned, runRoute } from './plan.js';
+import { allShards, direct, distributed, NO_RESULT, type Perform, type Planned, runRoute } from './plan.js';
 import { ReadPlan } from './planner/read-plan.js';
 import type { Route } from './route.js';
 import { WritePlan } from './writes/write-plan.js';
@@ -69,7 +69,7 @@ export class Router {
   #prepare(sql: string): Prepared {
     const tokens = tokensOf(sql);
     const placement = placementIn(tokens);
-    if (placement) return { parameters: new ParameterList([]), route: () => this.#place(sql, placement) };
+    if (placement) return { parameters: new ParameterList([]), route: () => this.#changePlacement(sql, placement) };
     const statement = statementOf(sql, tokens);
     const { parameters, node } = statement;
     if (node.type === 'ExplainStmt' && !node.queryPlan) {
@@ -116,11 +116,11 @@ export class Router {
     return analysis.change ? new WritePlan(analysis, analysis.change, enabled) : new ReadPlan(analysis, enabled);
   }
 
-  #place(sql: string, placement: PlacementStatement): Planned {
+  #changePlacement(sql: string, placement: PlacementStatement): Planned {
     return distributed(
       true,
       () => [['move', allShards(this.#schema.catalog), sql]],
-      (access) => access.atomically(() => place(access, placement)).then(() => NOTHING),
+      (access) => access.atomically(() => changePlacement(access, placement)).then(() => NO_RESULT),
     );
   }
 

@@ -145,7 +145,7 @@ export class StepRunner<Owner extends StepOwner> {
       const statement = local.prepare(sql);
       const { confinement } = statement;
       const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
-      if (confinement.single && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
+      if (confinement.needsShardZero && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
       if (home !== shard && requests.touchesPartitioned(statement.footprint)) {
         throw new Interruption({ type: 'elsewhere', shard: home });
       }

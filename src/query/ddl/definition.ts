@@ -12,9 +12,9 @@ import { type Statement, statementOf } from '../../sql/syntax/statement.js';
 import { fromExact, type Value } from '../../sql/values.js';
 import { Program } from '../executor/program.js';
 import { Scratch } from '../executor/scratch.js';
-import { allShards, distributed, NOTHING, type Perform, type Plan, type Planned, scatter } from '../plan.js';
+import { allShards, distributed, NO_RESULT, type Perform, type Plan, type Planned, scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
-import { place } from './placement.js';
+import { changePlacement } from './placement.js';
 
 export class DefinitionPlan implements Plan {
   readonly #schema: Schema;
@@ -31,29 +31,29 @@ export class DefinitionPlan implements Plan {
     return distributed(
       true,
       () => [['run', allShards(this.#schema.catalog), this.#statement.sql]],
-      (access) => access.atomically(() => this.#run(access, params, foreignKeys)).then(() => NOTHING),
+      (access) => access.atomically(() => this.#run(access, params, foreignKeys)).then(() => NO_RESULT),
     );
   }
 
   async #run(access: ShardAccess, params: Value[], foreignKeys: boolean): Promise<void> {
     const { node, sql } = this.#statement;
-    if (node.type === 'DropTableStmt' && foreignKeys) await this.#empty(access, node);
+    if (node.type === 'DropTableStmt' && foreignKeys) await this.#deleteRowsFirst(access, node);
     if (node.type === 'CreateTableStmt' && node.body.type === 'AsSelectCreateTableBody') {
       await this.#createAs(access, node, node.body.select, params, foreignKeys);
     } else {
-      await this.#everywhere(access, sql, params);
+      await this.#onAllShards(access, sql, params);
     }
     if (node.type === 'CreateTableStmt' || node.type === 'AlterTableStmt')
       await this.#inheritPlacement(access, node, foreignKeys);
   }
 
   /** Shard 0 goes first, so that two clients that change the schema at once meet there, before either has the rest. */
-  async #everywhere(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
+  async #onAllShards(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
     await access.send(0, [{ type: 'statement', sql, params }]);
-    await this.#elsewhere(access, sql, params);
+    await this.#onOtherShards(access, sql, params);
   }
 
-  async #elsewhere(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
+  async #onOtherShards(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
     await scatter(access, allShards(this.#schema.catalog).slice(1), () => ({ type: 'statement', sql, params }));
   }
 
@@ -71,11 +71,11 @@ export class DefinitionPlan implements Plan {
     const taken = this.#schema.catalog.objects.some(
       (object) => object.type !== 'trigger' && fold(object.name) === fold(name),
     );
-    const elsewhere = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
-    if (taken || elsewhere || analysis.reach.partitioned.length === 0 || this.#schema.catalog.shards === 1) {
+    const isOutsideMain = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
+    if (taken || isOutsideMain || analysis.locality.partitioned.length === 0 || this.#schema.catalog.shards === 1) {
       await access.send(0, [{ type: 'statement', sql, params }]);
       const created = taken ? undefined : new Schema(access.catalog).table(name);
-      if (created) await this.#elsewhere(access, created.sql, []);
+      if (created) await this.#onOtherShards(access, created.sql, []);
       return;
     }
     const program = new Program(this.#schema, rows.sql);
@@ -88,7 +88,7 @@ export class DefinitionPlan implements Plan {
         .run(rows.bind(params), true);
       return scratch.sqlite.prepare('SELECT sql FROM sqlite_schema WHERE name = ?').pluck().get(name) as string;
     });
-    await this.#everywhere(access, create, []);
+    await this.#onAllShards(access, create, []);
     await this.#perform(
       access,
       `INSERT INTO ${quoteName(name)} ${rows.sql}`,
@@ -101,15 +101,15 @@ export class DefinitionPlan implements Plan {
    * DROP TABLE first deletes the rows, without the table's own triggers. Each shard can do that alone unless
    * what it sets off among the rows that refer to them leaves their keys, or fires triggers on several shards.
    */
-  async #empty(access: ShardAccess, { tblName }: DropTableStmt): Promise<void> {
+  async #deleteRowsFirst(access: ShardAccess, { tblName }: DropTableStmt): Promise<void> {
     const schema = this.#schema;
     const table = schema.table(tblName.objName.text);
     if (!table || schema.catalog.shards === 1 || schema.foreignKeysTo(table).length === 0) return;
     const remove = `DELETE FROM ${quoteName(table.name)}`;
     const effects = new Analysis(schema, statementOf(remove) as RowStatement).change?.effects;
-    if (effects?.strays.size === 0 && effects.triggers.size === 0) return;
+    if (effects?.unconfined.size === 0 && effects.triggers.size === 0) return;
     for (const { name } of schema.triggersOn(table.name))
-      await this.#everywhere(access, `DROP TRIGGER ${quoteName(name)}`, []);
+      await this.#onAllShards(access, `DROP TRIGGER ${quoteName(name)}`, []);
     await this.#perform(access, remove, [], true);
   }
 
@@ -137,13 +137,13 @@ export class DefinitionPlan implements Plan {
     const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
     if (succeeds && lost) throw lostKey(table.name, lost);
     if (!succeeds && foreignKeys) return;
-    const placement = (lost ? undefined : left) ?? besideParent(schema, table);
-    if (placement) await place(access, { table: table.name, placement });
+    const placement = (lost ? undefined : left) ?? coLocatedWithParent(schema, table);
+    if (placement) await changePlacement(access, { table: table.name, placement });
   }
 }
 
 /** The only placement that a child of a partitioned table can have. */
-function besideParent(schema: Schema, child: Table): Placement | undefined {
+function coLocatedWithParent(schema: Schema, child: Table): Placement | undefined {
   const [column] = child.foreignKeys.flatMap(
     (foreignKey) => partnerOfKey(foreignKey, schema.table(foreignKey.parent)) ?? [],
   );

@@ -19,7 +19,7 @@ const PAGE_ROWS = 4096;
 type Row = ExactValue[];
 
 /** The caller undoes it all on a failure. */
-export async function place(
+export async function changePlacement(
   access: ShardAccess,
   { table: name, placement: wanted }: PlacementStatement,
 ): Promise<void> {
@@ -34,13 +34,13 @@ export async function place(
   await scatter(access, shards, () => ({ type: 'place', table: table.name, placement }));
   if (shards.length === 1) return;
   await shareHighestId(access, table, placement);
-  const mover = new Mover(access, table);
+  const mover = new RowMover(access, table);
   // By way of shard 0, so that no row is met twice.
   if (was === 'replicated') await mover.move(shards.slice(1), () => []);
   if (was === 'partitioned' && key === undefined) await mover.move(shards.slice(1), () => [0]);
   if (placement.type === 'replicated') await mover.move([0], () => shards);
   if (key) {
-    const position = table.imaged.indexOf(key);
+    const position = table.imageColumns.indexOf(key);
     await mover.move(was === 'partitioned' ? shards : [0], (row) => [shardOf(keyOf(row[position] ?? null), catalog)]);
   }
 }
@@ -89,19 +89,19 @@ async function shareHighestId(access: ShardAccess, table: Table, placement: Plac
 }
 
 /** Moves rows a page at a time, so that a table of any size takes little of the client's memory. */
-class Mover {
+class RowMover {
   readonly #access: ShardAccess;
   readonly #table: Table;
-  readonly #places: number[];
+  readonly #identityPositions: number[];
   #pageRows = PAGE_ROWS;
 
   constructor(access: ShardAccess, table: Table) {
     this.#access = access;
     this.#table = table;
-    this.#places = table.identity.map((column) => table.imaged.indexOf(column));
+    this.#identityPositions = table.identity.map((column) => table.imageColumns.indexOf(column));
   }
 
-  async move(shards: readonly number[], homesOf: (row: Row) => readonly number[]): Promise<void> {
+  async move(shards: readonly number[], destinationsOf: (row: Row) => readonly number[]): Promise<void> {
     for (const shard of shards) {
       for (
         let page = await this.#page(shard, undefined);
@@ -113,10 +113,10 @@ class Mover {
           if (!changes.get(target)?.push(change)) changes.set(target, [change]);
         };
         for (const row of page) {
-          const homes = homesOf(row);
-          if (!homes.includes(shard))
-            add(shard, { before: row.map((value, at) => (this.#places.includes(at) ? value : null)) });
-          for (const home of homes) if (home !== shard) add(home, { after: row });
+          const destinations = destinationsOf(row);
+          if (!destinations.includes(shard))
+            add(shard, { before: row.map((value, at) => (this.#identityPositions.includes(at) ? value : null)) });
+          for (const destination of destinations) if (destination !== shard) add(destination, { after: row });
         }
         await waitForAll([...changes].map(([target, rows]) => this.#access.send(target, [this.#apply(rows)])));
       }
@@ -124,7 +124,7 @@ class Mover {
   }
 
   #apply(rows: TableImages['rows']): Operation {
-    return { type: 'apply', images: [{ table: this.#table.name, columns: namesOf(this.#table.imaged), rows }] };
+    return { type: 'apply', images: [{ table: this.#table.name, columns: namesOf(this.#table.imageColumns), rows }] };
   }
 
   async #page(shard: number, last: Row | undefined): Promise<Row[]> {
@@ -135,10 +135,10 @@ class Mover {
         ? ' COLLATE binary'
         : '';
     const order = namesOf(table.identity).map((name) => quoteName(name) + collate);
-    const after = last ? this.#places.map((at) => last[at] ?? null) : [];
+    const after = last ? this.#identityPositions.map((at) => last[at] ?? null) : [];
     const where = last ? ` WHERE (${order}) > (${placeholders(after.length)})` : '';
     for (;;) {
-      const sql = `${selectFrom(table, table.imaged)}${where} ORDER BY ${order} LIMIT ${this.#pageRows}`;
+      const sql = `${selectFrom(table, table.imageColumns)}${where} ORDER BY ${order} LIMIT ${this.#pageRows}`;
       try {
         const [result] = await this.#access.send(shard, [exactStatement(sql, after)]);
         return result?.rows ?? [];

@@ -7,7 +7,7 @@ import type { Catalog } from '../../sql/catalog/catalog.js';
 import { fold } from '../../sql/names.js';
 import { isOn } from '../../sql/syntax/control.js';
 import { signatureOf } from '../executor/row-fetcher.js';
-import { allShards, direct, distributed, NOTHING, type Plan, scatter } from '../plan.js';
+import { allShards, direct, distributed, NO_RESULT, type Plan, scatter } from '../plan.js';
 
 const CHECKS = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
 const SETTINGS = new Set(['user_version', 'application_id', 'defer_foreign_keys']);
@@ -43,7 +43,7 @@ export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Pla
       // Every shard reports a fault in a replicated table. A row without a rowid cannot be told from another.
       const rows = new Map(problems.map((row, index) => [row[1] === null ? index : signatureOf(row), row]));
       return {
-        ...NOTHING,
+        ...NO_RESULT,
         columns: results[0]?.columns ?? [],
         rows: rows.size > 0 ? [...rows.values()] : all.slice(0, 1),
       };

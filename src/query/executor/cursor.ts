@@ -6,7 +6,7 @@ import type { Room } from '../../protocol/operations.js';
 import type { Value } from '../../sql/values.js';
 import { Spool } from '../../sqlite/spool.js';
 import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
-import { type Distributed, distributed, NOTHING, type Planned, type Step, scatter } from '../plan.js';
+import { type Distributed, distributed, NO_RESULT, type Planned, type Step, scatter } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import { fetchPages, type StatementFor } from './intake.js';
 import { RowFetcher, type ShardQuery, statementsOf } from './row-fetcher.js';
@@ -38,7 +38,7 @@ export class Cursor implements Sink<() => Spool> {
       // An attempt that met a conflict or an old catalog may have left some rows.
       this.close();
       this.#spooled = await read(access);
-      return { ...NOTHING, columns: this.#spooled.columns };
+      return { ...NO_RESULT, columns: this.#spooled.columns };
     });
   }
 

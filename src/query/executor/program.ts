@@ -83,7 +83,7 @@ export class Program {
         `The columns of ${table.name} hide every name of its rowid. Rename one of them.`,
       );
     }
-    return this.#options.narrow ? narrowColumns(table, this.#positionsRead.get(table)) : table.imaged;
+    return this.#options.narrow ? narrowColumns(table, this.#positionsRead.get(table)) : table.imageColumns;
   }
 
   /** Creates the tables and indexes, lets `load` fill them, and only then creates the views and triggers. */

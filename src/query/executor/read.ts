@@ -1,7 +1,7 @@
 // A way to answer a SELECT that needs more than one request.
 
 import type { Value } from '../../sql/values.js';
-import { type Distributed, distributed, NOTHING, type Step } from '../plan.js';
+import { type Distributed, distributed, NO_RESULT, type Step } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import type { Cursor } from './cursor.js';
 import { inMemory, type Sink } from './sink.js';
@@ -22,7 +22,7 @@ export function routeOf(
   if (cursor)
     return cursor.route(explain, async (access) => ({ columns, finish: await read.run(access, params, cursor) }));
   return distributed(false, explain, async (access) => ({
-    ...NOTHING,
+    ...NO_RESULT,
     columns,
     rows: await read.run(access, params, inMemory(false)),
   }));

@@ -46,8 +46,8 @@ export class RowDiff {
       for (const identity of new Set([...before.keys(), ...after.keys()])) {
         const [old, row] = [before.get(identity), after.get(identity)];
         if (old && row && signatureOf(old) === signatureOf(row)) continue;
-        const from = old ? this.#homes(table, old, mayChange) : [];
-        const to = row ? this.#homes(table, row, mayChange) : [];
+        const from = old ? this.#shardsHolding(table, old, mayChange) : [];
+        const to = row ? this.#shardsHolding(table, row, mayChange) : [];
         for (const shard of new Set([...from, ...to])) {
           const images = {
             before: from.includes(shard) ? old : undefined,
@@ -69,15 +69,15 @@ export class RowDiff {
 
   #reserve(table: Table, arrivals: readonly Row[]): void {
     if (table.surrogate === undefined) return;
-    const place = table.imaged.indexOf(table.surrogate);
-    const ids = arrivals.map((row) => row[place] ?? null);
+    const position = table.imageColumns.indexOf(table.surrogate);
+    const ids = arrivals.map((row) => row[position] ?? null);
     for (const [shard, operations] of reservations(table, ids, this.#catalog))
       this.#changesOf(shard).reserved.push(...operations);
   }
 
-  #homes(table: Table, row: Row, mayChange: MayChange): number[] {
+  #shardsHolding(table: Table, row: Row, mayChange: MayChange): number[] {
     if (table.key === undefined) return table.placement.type === 'replicated' ? allShards(this.#catalog) : [0];
-    const key = keyOf(row[table.imaged.indexOf(table.key)] ?? null);
+    const key = keyOf(row[table.imageColumns.indexOf(table.key)] ?? null);
     if (!mayChange(table, key)) {
       throw new SprintError(
         'UNSUPPORTED',
@@ -91,7 +91,7 @@ export class RowDiff {
 
   #imagesOf(shard: number, table: Table): TableImages {
     const { images } = this.#changesOf(shard);
-    const known = images.get(table) ?? { table: table.name, columns: namesOf(table.imaged), rows: [] };
+    const known = images.get(table) ?? { table: table.name, columns: namesOf(table.imageColumns), rows: [] };
     images.set(table, known);
     return known;
   }
@@ -103,10 +103,10 @@ export class RowDiff {
   }
 
   #rowsOf(table: Table): Map<string, Row> {
-    const places = table.identity.map((column) => table.imaged.indexOf(column));
-    const select = this.#scratch.prepare(`${selectFrom(table, table.imaged)} LIMIT ${MAX_ROWS + 1}`);
+    const positions = table.identity.map((column) => table.imageColumns.indexOf(column));
+    const select = this.#scratch.prepare(`${selectFrom(table, table.imageColumns)} LIMIT ${MAX_ROWS + 1}`);
     const rows = [...select.iterate([], true)];
     if (rows.length > MAX_ROWS) throw scratchIsFull();
-    return new Map(rows.map((row) => [signatureOf(places.map((place) => row[place] ?? null)), row]));
+    return new Map(rows.map((row) => [signatureOf(positions.map((position) => row[position] ?? null)), row]));
   }
 }

@@ -33,9 +33,9 @@ export class Broadcast implements Read {
     original: Program,
     planOnShards: (analysis: Analysis) => Read | undefined,
   ): Broadcast | undefined {
-    const { schema, statement, regular } = analysis;
+    const { schema, statement, isFullyResolved } = analysis;
     const tables = [...original.tables].filter(({ placement }) => placement.type === 'single');
-    if (!enabled.has('broadcast') || !regular || tables.length === 0 || original.virtualReads.size > 0)
+    if (!enabled.has('broadcast') || !isFullyResolved || tables.length === 0 || original.virtualReads.size > 0)
       return undefined;
     const replicas = tables.map(({ name }) => [name, { type: 'replicated' }] as const);
     const pretended = new Schema({ ...schema.catalog, placements: [...schema.catalog.placements, ...replicas] });
@@ -64,14 +64,14 @@ export class Broadcast implements Read {
     const fetcher = new RowFetcher(access, SMALL);
     const lent: TableImages[] = [];
     for (const table of this.#tables) {
-      const positions = table.identity.map((column) => table.imaged.indexOf(column));
+      const positions = table.identity.map((column) => table.imageColumns.indexOf(column));
       const rows = new Map<string, { after: Value[] }>();
       for (const fetch of this.#gather.fetches.filter((each) => each.table === table)) {
         for (const after of await fetcher.read(this.#gather.query(fetch, params))) {
           rows.set(signatureOf(positions.map((position) => after[position] ?? null)), { after });
         }
       }
-      lent.push({ table: table.name, columns: namesOf(table.imaged), rows: [...rows.values()] });
+      lent.push({ table: table.name, columns: namesOf(table.imageColumns), rows: [...rows.values()] });
     }
     const lend = (operation: Operation, shard: number): Operation =>
       operation.type === 'statement' && shard !== 0 ? { ...operation, lent } : operation;

@@ -6,7 +6,7 @@ import type { Expr } from 'sqlite3-parser';
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import { keysOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
-import { constantsFrom, spread } from '../../sql/analysis/predicates.js';
+import { constantsFrom, propagate } from '../../sql/analysis/predicates.js';
 import { type Source, tableOf } from '../../sql/binder/query.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { contains } from '../../sql/syntax/tree.js';
@@ -28,7 +28,7 @@ export interface Fetch {
 
 /** Gives the fetches in an order in which each follows the one that its semi-join depends on. */
 export function fetchesFor(analysis: Analysis, sources: readonly Source[], enabled: Optimizations): Fetch[] {
-  const filters = analysis.regular && enabled.has('filter-rows');
+  const filters = analysis.isFullyResolved && enabled.has('filter-rows');
   const constants = constantsFrom(filters ? analysis.predicates : []);
   const exactConstants = constantsFrom(analysis.predicates.filter(({ exact }) => exact));
   const fetches = sources.flatMap((source): Fetch | [] => {
@@ -86,7 +86,7 @@ function withSemiJoins(analysis: Analysis, fetches: readonly Fetch[]): Fetch[] {
         ? [[field, field.column] as const]
         : [],
     );
-    const origins = spread(predicates, seeds);
+    const origins = propagate(predicates, seeds);
     for (const other of waiting) {
       const fields =
         other.semiJoin || selectivity(other) === 3 ? [] : other.source.fields.filter((field) => origins.has(field));
@@ -106,5 +106,5 @@ function isUnchanged({ change }: Analysis, { table, source }: Fetch, column: Col
   const cascades = [...change.effects.foreignKeys].some(
     ({ child, columns }) => child === table && columns.includes(column),
   );
-  return source === change.write.target && !assigned && !(cascades && change.effects.disturbed.size > 0);
+  return source === change.write.target && !assigned && !(cascades && change.effects.changedParents.size > 0);
 }

@@ -42,7 +42,7 @@ function resultOrder({ blocks: [block, second] }: Query): { position: number; di
     return reference?.type === 'field' ? reference.field : field;
   };
   const positionOf = (field: Field | undefined): number =>
-    field && !block.open ? block.outputs.findIndex((output) => fieldOf(output) === field) : -1;
+    field && !block.hasUnknownColumns ? block.outputs.findIndex((output) => fieldOf(output) === field) : -1;
   if (ownOrder(block).length === 0) {
     const inherited = inheritedOrder(block);
     if (inherited?.length && (isAggregated(block) || isDistinct(block) || block.windows.length > 0)) return undefined;
@@ -50,7 +50,7 @@ function resultOrder({ blocks: [block, second] }: Query): { position: number; di
   }
   return ownOrder(block).map((term) => {
     const output = outputFor(block, term.expr, 'order');
-    const position = output && !block.open ? block.outputs.indexOf(output) : positionOf(fieldOf(term));
+    const position = output && !block.hasUnknownColumns ? block.outputs.indexOf(output) : positionOf(fieldOf(term));
     return {
       position: withoutParentheses(term.expr).type === 'CollateExpr' ? -1 : position,
       direction: direction(term),

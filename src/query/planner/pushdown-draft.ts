@@ -2,7 +2,7 @@
 // from a table of partial results, whose columns keep the affinities and collations of the original expressions.
 
 import type { AstNode, Expr, Limit, SelectFrom, SortedColumn } from 'sqlite3-parser';
-import { type CoLocation, reachOf } from '../../sql/analysis/co-location.js';
+import { type CoLocation, localityOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
 import { predicatesOf } from '../../sql/analysis/predicates.js';
 import { carrier, collatesWithin, type ExpressionType } from '../../sql/binder/expression-type.js';
@@ -55,7 +55,13 @@ export class PushdownDraft {
   /** Gives undefined for a block whose clauses might change their meaning when they are moved. */
   static of(block: SelectBlock, name: string, renderer: Renderer, subtypesMatter: boolean): PushdownDraft | undefined {
     const { node, query } = block;
-    if (node?.type !== 'SelectFrom' || node.windowClause || block.open || query.correlated || query.recursive) {
+    if (
+      node?.type !== 'SelectFrom' ||
+      node.windowClause ||
+      block.hasUnknownColumns ||
+      query.correlated ||
+      query.recursive
+    ) {
       return undefined;
     }
     const draft = new PushdownDraft(block, node, name, renderer, subtypesMatter);
@@ -140,7 +146,7 @@ export class PushdownDraft {
       declarations: this.#declarations,
       shardSql: (sumFunction) => this.#renderer.within(query.sql, query.withs, parts.shardSql(sumFunction)),
       shardKeys: coLocation.keys,
-      lockKeys: reachOf(blocks, predicatesOf(blocks)).keys,
+      lockKeys: localityOf(blocks, predicatesOf(blocks)).keys,
       merge: (replace) => ({ ...range, text: merge(replace) }),
     };
   }

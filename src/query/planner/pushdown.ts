@@ -84,9 +84,14 @@ export class Pushdowns {
 
   #pushDown(block: SelectBlock): Pushdown | undefined {
     const analysis = this.#analysis;
-    const { regular, query, change, statement, schema } = analysis;
+    const { isFullyResolved, query, change, statement, schema } = analysis;
     const { node } = block;
-    if (this.#enabled.size === 0 || !regular || node === undefined || (block.query !== query && !reducesRows(block)))
+    if (
+      this.#enabled.size === 0 ||
+      !isFullyResolved ||
+      node === undefined ||
+      (block.query !== query && !reducesRows(block))
+    )
       return undefined;
     // A trigger would see a view of the statement with the merge in it.
     if (change?.effects.views.size && block.query.sql !== statement.sql) return undefined;

@@ -59,11 +59,17 @@ export class ReadPlan implements SpoolingPlan, Read {
   }
 
   route(params: Value[], _foreignKeys: boolean, cursor?: Cursor): Planned {
-    const { statement, reach, single } = this.#analysis;
+    const { statement, locality, needsShardZero } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const shard = soleShard(this.#analysis, this.#enabled, keys);
     if (shard === undefined) return routeOf(this, this.#program().columns, params, cursor);
-    return direct(false, single || reach.partitioned.length > 0 ? shard : undefined, statement.sql, params, keys);
+    return direct(
+      false,
+      needsShardZero || locality.partitioned.length > 0 ? shard : undefined,
+      statement.sql,
+      params,
+      keys,
+    );
   }
 
   run<Result>(access: ShardAccess, params: readonly Value[], sink: Sink<Result>): Promise<Result> {
@@ -113,10 +119,10 @@ export class ReadPlan implements SpoolingPlan, Read {
   }
 
   #planOnEachShard(): Read | undefined {
-    const { query, regular, statement, schema } = this.#analysis;
+    const { query, isFullyResolved, statement, schema } = this.#analysis;
     const [block, second] = query.blocks;
     this.#program();
-    if (!this.#enabled.has('run-on-each-shard') || !regular || !block || second) return undefined;
+    if (!this.#enabled.has('run-on-each-shard') || !isFullyResolved || !block || second) return undefined;
     if (reducesRows(block) || query.node?.orderBy || inheritedOrder(block)?.length !== 0) return undefined;
     const coLocation = coLocationOf(blocksUnder(block));
     const keys = coLocation?.keys && new KeyList(coLocation.keys, statement.renderer);
@@ -157,14 +163,14 @@ export class ReadPlan implements SpoolingPlan, Read {
 
 /** The shard that holds every row that a statement can touch, if there is one. */
 export function soleShard(
-  { schema: { catalog }, single }: Analysis,
+  { schema: { catalog }, needsShardZero }: Analysis,
   enabled: Optimizations,
   keys: readonly Key[] | undefined,
 ): number | undefined {
   if (catalog.shards === 1) return 0;
   // What touches no partitioned table goes to one shard in any case, since only shard 0 has the virtual tables.
   if (keys === undefined || (keys.length > 0 && !enabled.has('route-by-key'))) return undefined;
-  let sole = single ? 0 : undefined;
+  let sole = needsShardZero ? 0 : undefined;
   for (const key of keys) {
     const shard = shardOf(key, catalog);
     if (sole !== undefined && shard !== sole) return undefined;

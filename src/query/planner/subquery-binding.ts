@@ -55,8 +55,8 @@ export class SubqueryBinding {
     original: Program,
     planRead: (sql: string) => Read,
   ): SubqueryBinding | undefined {
-    const { schema, regular } = analysis;
-    const found = regular ? subqueriesOf(analysis, enabled, original.readsSubtypes) : [];
+    const { schema, isFullyResolved } = analysis;
+    const found = isFullyResolved ? subqueriesOf(analysis, enabled, original.readsSubtypes) : [];
     // A subquery that compiles alone has no name that refers to the query around it.
     const subqueries = found.filter(({ sql }) => Program.attempt(schema, sql));
     if (subqueries.length === 0) return undefined;
@@ -210,7 +210,9 @@ function standalone({ statement: { renderer } }: Analysis, query: Query, adapt: 
 
 function resultType({ blocks: [block, second] }: Query): ExpressionType | undefined {
   const [output, another] = block?.outputs ?? [];
-  return block && output && !second && !another && !block.open ? outputType(block, output, true) : undefined;
+  return block && output && !second && !another && !block.hasUnknownColumns
+    ? outputType(block, output, true)
+    : undefined;
 }
 
 /** An expression with this value and affinity. A CAST gives the affinity, and must leave the value as it is. */

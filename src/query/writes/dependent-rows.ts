@@ -38,7 +38,7 @@ export class DependentRows {
   readonly #enabled: Optimizations;
   /** Gives the key of each row that an UPDATE or DELETE finds, then its new keys, then its new ids. */
   readonly #probe: ReadPlan | undefined;
-  readonly #appended: ReadonlySet<Table>;
+  readonly #appendOnly: ReadonlySet<Table>;
 
   constructor({ analysis, change, enabled }: WriteContext) {
     this.#analysis = analysis;
@@ -46,8 +46,8 @@ export class DependentRows {
     this.#enabled = enabled;
     this.#probe = this.#planProbe();
     const { write, effects } = change;
-    const givesId = (table: Table) => table === write.table && write.suppliesOf(table.id) !== undefined;
-    this.#appended = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
+    const givesId = (table: Table) => table === write.table && write.insertedValuesOf(table.id) !== undefined;
+    this.#appendOnly = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
   }
 
   /** The tables that it answers for. Of a parent that is not among the statement's effects, no row can matter. */
@@ -73,17 +73,21 @@ export class DependentRows {
     const keys = new Set(distinctKeys(values ?? []));
     const whole = new Set<Table>();
     for (const table of effects.tables) {
-      if (!chosen.has(table) || this.#appended.has(table)) continue;
+      if (!chosen.has(table) || this.#appendOnly.has(table)) continue;
       if (!values || !table.key || !this.#followsKeys(table)) {
         whole.add(table);
-        await fetcher.fetchWhole(table, table.imaged);
+        await fetcher.fetchWhole(table, table.imageColumns);
       } else if (effects.exact) {
-        fetcher.keep(table.name, namesOf(table.imaged), await fetcher.lookUp(table, table.imaged, table.key, values));
+        fetcher.keep(
+          table.name,
+          namesOf(table.imageColumns),
+          await fetcher.lookUp(table, table.imageColumns, table.key, values),
+        );
       } else {
-        await fetcher.fetchWhole(table, table.imaged, shardsOf([...keys], fetcher.access.catalog));
+        await fetcher.fetchWhole(table, table.imageColumns, shardsOf([...keys], fetcher.access.catalog));
       }
     }
-    return { whole, mayChange: (table, key) => whole.has(table) || this.#appended.has(table) || keys.has(key) };
+    return { whole, mayChange: (table, key) => whole.has(table) || this.#appendOnly.has(table) || keys.has(key) };
   }
 
   explain(params: readonly Value[], chosen: ReadonlySet<Table>): Step[] {
@@ -97,26 +101,26 @@ export class DependentRows {
         return [
           'gather',
           shardsHolding(table, catalog),
-          `${this.#appended.has(table) ? 'the last row' : rows} of ${table.name}`,
+          `${this.#appendOnly.has(table) ? 'the last row' : rows} of ${table.name}`,
         ];
       });
     return [...(this.#probe?.explain(params) ?? []), ...gathers];
   }
 
   #followsKeys(table: Table): boolean {
-    const { strays, referrers } = this.#change.effects;
-    return !strays.has(table) && !referrers.has(table);
+    const { unconfined, childrenOfReplicated } = this.#change.effects;
+    return !unconfined.has(table) && !childrenOfReplicated.has(table);
   }
 
   /** With the row of the highest id, SQLite generates ids that no shard has. Gives the id that they follow. */
   async #gatherLast(fetcher: RowFetcher, table: Table): Promise<bigint> {
     if (table.id === undefined) return 0n;
     const where = { shards: shardsHolding(table, this.#analysis.schema.catalog), keys: undefined };
-    const sql = `${selectFrom(table, table.imaged)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
+    const sql = `${selectFrom(table, table.imageColumns)} ORDER BY ${quoteName(table.id.name)} DESC LIMIT 1`;
     const rows = await fetcher.read({ sql, params: [], ...where });
-    fetcher.keep(table.name, namesOf(table.imaged), rows);
-    const place = table.imaged.indexOf(table.id);
-    return highestOf([await fetcher.fetchSequence(table), ...rows.map((row) => row[place] ?? null)]);
+    fetcher.keep(table.name, namesOf(table.imageColumns), rows);
+    const position = table.imageColumns.indexOf(table.id);
+    return highestOf([await fetcher.fetchSequence(table), ...rows.map((row) => row[position] ?? null)]);
   }
 
   /** The keys of the rows that the statement itself writes or conflicts with, if they can be known. */
@@ -148,8 +152,8 @@ export class DependentRows {
     const { write } = this.#change;
     if (write.changesTo(table.key).length > 0 || write.changesTo(table.surrogate).length > 0) return undefined;
     const valuesOf = (column: Column | undefined) => {
-      const place = column ? columns.indexOf(column) : -1;
-      return rows.map((row) => row[place] ?? null);
+      const position = column ? columns.indexOf(column) : -1;
+      return rows.map((row) => row[position] ?? null);
     };
     const keys = valuesOf(table.key);
     if (table.key !== table.id) return { keys, ids: valuesOf(table.surrogate) };
@@ -179,19 +183,19 @@ export class DependentRows {
   }
 
   #planProbe(): ReadPlan | undefined {
-    const { schema, statement, regular } = this.#analysis;
+    const { schema, statement, isFullyResolved } = this.#analysis;
     const { sql, node, renderer } = statement;
     const { write } = this.#change;
     const { table, target } = write;
-    if (!table?.key || !target || !regular || (node.type !== 'UpdateStmt' && node.type !== 'DeleteStmt'))
+    if (!table?.key || !target || !isFullyResolved || (node.type !== 'UpdateStmt' && node.type !== 'DeleteStmt'))
       return undefined;
     const changes = [...write.changesTo(table.key), ...write.changesTo(table.surrogate)].map(({ expr }) => expr);
-    const settled = (expr: Expr | undefined): expr is Expr =>
+    const isRepeatable = (expr: Expr | undefined): expr is Expr =>
       !!expr && !contains(expr, (each) => isSubquery(each) || isVolatile(each));
     const from = 'from' in node ? node.from : undefined;
     const clauses = [node.with, from, node.whereClause, ...(node.orderBy ?? [])];
     const views = this.#analysis.sources.some(({ block }) => block.volatile && block.query.sql !== sql);
-    if (!changes.every(settled) || views || clauses.some((clause) => clause && contains(clause, isVolatile)))
+    if (!changes.every(isRepeatable) || views || clauses.some((clause) => clause && contains(clause, isVolatile)))
       return undefined;
 
     const text = (part: Parameters<typeof renderer.text>[1]) => renderer.text(sql, part);

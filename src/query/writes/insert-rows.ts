@@ -43,7 +43,7 @@ export class InsertRows {
     this.#node = write.node as InsertStmt;
     const named = write.columns.flatMap((column) => column ?? []);
     // The key decides the shard.
-    const terms = table.imaged
+    const terms = table.imageColumns
       .filter((column) => !named.includes(column))
       .map((column) => ({ column, term: defaultOf(table, column) }));
     const needed = terms.filter(({ column }) => column === table.key);

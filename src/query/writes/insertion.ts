@@ -4,7 +4,7 @@ import type { Operation, OperationResult, StatementOperation } from '../../proto
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { replacesNullKey } from '../../sql/analysis/effects.js';
-import { hasPortableTail, staysWithKeys } from '../../sql/analysis/write-co-location.js';
+import { staysWithKeys, tailRunsOnAnyShard } from '../../sql/analysis/write-co-location.js';
 import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
@@ -36,12 +36,12 @@ const MAX_BATCH_ROWS = 64;
 /** About how many values one message to a shard carries. */
 const MESSAGE_VALUES = 200_000;
 
-const MAX_RETRACED_ROWS = 1000;
+const MAX_RERUN_ROWS = 1000;
 
 /** Rows for one statement on one shard, by their places in the INSERT. */
 interface Batch {
   readonly shard: number;
-  readonly places: number[];
+  readonly positions: number[];
 }
 
 export class Insertion {
@@ -51,14 +51,14 @@ export class Insertion {
   readonly #resultColumns: readonly string[];
   readonly #rows: InsertRows;
   readonly #frame: ReturnType<InsertRows['frame']>;
-  readonly #keyPlace: number;
-  readonly #idPlace: number;
+  readonly #keyPosition: number;
+  readonly #idPosition: number;
   /** The shards can do the work, unless some row turns out to need another key's. */
-  readonly #local: boolean;
+  readonly #mayRunOnShards: boolean;
   /** A row may refer to a later one, which only a single statement allows. */
   readonly #indivisible: boolean;
   /** A conflict may leave a row out, so that only a statement of its own tells what became of it. */
-  readonly #singly: boolean;
+  readonly #oneRowAtATime: boolean;
   readonly #inCoordinator: () => CoordinatorWrite;
 
   constructor(context: WriteContext, table: Table, rows: InsertRows) {
@@ -72,20 +72,22 @@ export class Insertion {
     this.#inCoordinator = lazy(() => new CoordinatorWrite(context, rows));
     this.#frame = this.#rows.frame();
     const { columns } = this.#rows;
-    this.#keyPlace = table.key ? columns.indexOf(table.key) : -1;
-    this.#idPlace = table.id ? columns.lastIndexOf(table.id) : -1;
+    this.#keyPosition = table.key ? columns.indexOf(table.key) : -1;
+    this.#idPosition = table.id ? columns.lastIndexOf(table.id) : -1;
     // FAIL must keep the rows before it, which the undoing of a failed batch would not.
-    this.#local = hasPortableTail(change) && (table.key ? staysWithKeys(change) : !effects.resolutions.has('Fail'));
+    this.#mayRunOnShards =
+      tailRunsOnAnyShard(change) && (table.key ? staysWithKeys(change) : !effects.resolutions.has('Fail'));
     const written = new Set([...effects.writes].map(({ name }) => fold(name)));
     this.#indivisible = [...effects.foreignKeys].some(
-      ({ child, parent }) => written.has(fold(parent)) && (effects.writes.has(child) || effects.disturbed.size > 0),
+      ({ child, parent }) =>
+        written.has(fold(parent)) && (effects.writes.has(child) || effects.changedParents.size > 0),
     );
-    this.#singly = !!table.key && (write.upserts.length > 0 || effects.resolutions.has('Ignore'));
+    this.#oneRowAtATime = !!table.key && (write.upserts.length > 0 || effects.resolutions.has('Ignore'));
   }
 
   route(params: Value[]): Planned {
     const known = this.#rows.known(params);
-    const shards = known && this.#local ? this.#shardsFor(known) : undefined;
+    const shards = known && this.#mayRunOnShards ? this.#shardsFor(known) : undefined;
     const [shard] = shards ?? [];
     const { key, id } = this.#table;
     // A lone row whose key is an id yet to be generated. Any other default the shard would draw anew.
@@ -102,11 +104,11 @@ export class Insertion {
       () => this.#explain(params, known, shards),
       async (access) => {
         const rows = known ?? (await this.#rows.read(access, params));
-        const result = await this.#spread(
+        const result = await this.#runOnShards(
           access,
           params,
           rows,
-          shards ?? (this.#local ? this.#shardsFor(rows) : undefined),
+          shards ?? (this.#mayRunOnShards ? this.#shardsFor(rows) : undefined),
         );
         return result ?? this.#inCoordinator().run(access, params, rows);
       },
@@ -114,7 +116,7 @@ export class Insertion {
   }
 
   /** Undefined if it has to be rehearsed, in which case nothing has changed. */
-  async #spread(
+  async #runOnShards(
     access: ShardAccess,
     params: Value[],
     rows: ExactValue[][],
@@ -148,7 +150,7 @@ export class Insertion {
     } catch (error) {
       // Which error SQLite meets first depends on the order of all the rows, and a foreign key's comes last.
       const unsure = failures.size > 1 || (batches.length > 1 && isForeignKeyError(error));
-      if (!unsure || rows.length > MAX_RETRACED_ROWS || !isSqliteError(error)) throw error;
+      if (!unsure || rows.length > MAX_RERUN_ROWS || !isSqliteError(error)) throw error;
       try {
         return await this.#inCoordinator().run(access, params, rows);
       } catch (exact) {
@@ -178,7 +180,7 @@ export class Insertion {
         [message, values] = [[], 0];
       }
       message.push(batch);
-      values += batch.places.length * this.#rows.columns.length;
+      values += batch.positions.length * this.#rows.columns.length;
     }
     if (message.length > 0 || evenIfEmpty) yield message;
   }
@@ -189,9 +191,9 @@ export class Insertion {
     const { key, id } = this.#table;
     if (key === undefined) return rows.map(() => 0);
     const replaced = replacesNullKey(this.#change.write);
-    if (replaced && key !== id && rows.some((row) => row[this.#keyPlace] === null)) return undefined;
+    if (replaced && key !== id && rows.some((row) => row[this.#keyPosition] === null)) return undefined;
     return rows.map((row) => {
-      const value = row[this.#keyPlace] ?? null;
+      const value = row[this.#keyPosition] ?? null;
       return value === null && replaced ? schema.nextShard(this.#table) : shardOf(keyOf(value), schema.catalog);
     });
   }
@@ -201,35 +203,35 @@ export class Insertion {
     const room = MAX_PARAMETERS - head.bind(params).length - tail.bind(params).length;
     const most = Math.floor(room / this.#rows.columns.length);
     const byShard = new Map<number, number[]>();
-    for (const [place, shard] of shards.entries()) {
-      if (!byShard.get(shard)?.push(place)) byShard.set(shard, [place]);
+    for (const [position, shard] of shards.entries()) {
+      if (!byShard.get(shard)?.push(position)) byShard.set(shard, [position]);
     }
     const batches: Batch[] = [];
-    for (const [shard, places] of byShard) {
-      if (this.#indivisible && (places.length > most || (this.#singly && byShard.size > 1))) return undefined;
-      for (let start = 0; start < places.length; ) {
-        const fitting = Math.min(places.length - start, most, this.#singly ? 1 : MAX_BATCH_ROWS);
-        const size = this.#indivisible ? places.length : 2 ** Math.floor(Math.log2(Math.max(fitting, 1)));
-        batches.push({ shard, places: places.slice(start, start + size) });
+    for (const [shard, positions] of byShard) {
+      if (this.#indivisible && (positions.length > most || (this.#oneRowAtATime && byShard.size > 1))) return undefined;
+      for (let start = 0; start < positions.length; ) {
+        const fitting = Math.min(positions.length - start, most, this.#oneRowAtATime ? 1 : MAX_BATCH_ROWS);
+        const size = this.#indivisible ? positions.length : 2 ** Math.floor(Math.log2(Math.max(fitting, 1)));
+        batches.push({ shard, positions: positions.slice(start, start + size) });
         start += size;
       }
     }
     return batches;
   }
 
-  #operation({ places }: Batch, rows: readonly ExactValue[][], params: readonly Value[]): StatementOperation {
+  #operation({ positions }: Batch, rows: readonly ExactValue[][], params: readonly Value[]): StatementOperation {
     const { head, tail } = this.#frame;
     const values = head.bind(params);
     const keys = new Set<Key>();
     let keyed = this.#table.key !== undefined;
-    for (const place of places) {
-      const row = rows[place] ?? [];
+    for (const position of positions) {
+      const row = rows[position] ?? [];
       for (const value of row) values.push(value);
-      const key = row[this.#keyPlace] ?? null;
+      const key = row[this.#keyPosition] ?? null;
       keyed &&= key !== null || this.#table.key !== this.#table.id;
       keys.add(keyOf(key));
     }
-    const tuples = `(${placeholders(this.#rows.columns.length)}),`.repeat(places.length).slice(0, -1);
+    const tuples = `(${placeholders(this.#rows.columns.length)}),`.repeat(positions.length).slice(0, -1);
     return exactStatement(
       `${head.sql} VALUES ${tuples} ${tail.sql}`,
       values.concat(tail.bind(params)),
@@ -242,24 +244,24 @@ export class Insertion {
     results: ReadonlyMap<Batch, OperationResult | undefined>,
     inserted: readonly ExactValue[][],
   ): StatementResult {
-    const returned: [place: number, row: ExactValue[]][] = [];
+    const returned: [position: number, row: ExactValue[]][] = [];
     let changes = 0;
-    let last: { place: number; id: number | bigint } = { place: -1, id: 0 };
+    let last: { position: number; id: number | bigint } = { position: -1, id: 0 };
     for (const batch of batches) {
       const { rows = [], changes: count = 0, lastInsertRowid: id = 0 } = results.get(batch) ?? {};
-      const place = batch.places.at(-1) ?? 0;
+      const position = batch.positions.at(-1) ?? 0;
       changes += count;
       // A shard says 0 for no rowid too.
-      const zero = count > 0 && idOf(inserted[place]?.[this.#idPlace] ?? null) === 0n;
-      if ((id !== 0 || zero) && place > last.place) last = { place, id };
-      for (const [index, row] of rows.entries()) returned.push([batch.places[index] ?? place, row]);
+      const zero = count > 0 && idOf(inserted[position]?.[this.#idPosition] ?? null) === 0n;
+      if ((id !== 0 || zero) && position > last.position) last = { position, id };
+      for (const [index, row] of rows.entries()) returned.push([batch.positions[index] ?? position, row]);
     }
     const rows = returned.sort(([first], [second]) => first - second).map(([, row]) => row);
     return { columns: this.#resultColumns, rows: plainRows(rows), changes, lastInsertRowid: last.id };
   }
 
   #givenIds(rows: readonly ExactValue[][]): ExactValue[] {
-    return this.#idPlace < 0 ? [] : rows.map((row) => row[this.#idPlace] ?? null).filter((id) => id !== null);
+    return this.#idPosition < 0 ? [] : rows.map((row) => row[this.#idPosition] ?? null).filter((id) => id !== null);
   }
 
   /** No row of another key has, or is about to get, a surrogate id that one of these rows is given. */
@@ -272,10 +274,10 @@ export class Insertion {
     for (const [id = null, value = null] of await fetcher.lookUp(this.#table, [surrogate, key], surrogate, ids))
       holders.set(id, keyOf(value));
     return rows.every((row) => {
-      const given = row[this.#idPlace] ?? null;
+      const given = row[this.#idPosition] ?? null;
       const id = idOf(given);
       if (id === undefined) return given === null;
-      const own = keyOf(row[this.#keyPlace] ?? null);
+      const own = keyOf(row[this.#keyPosition] ?? null);
       if (!holders.has(id)) holders.set(id, own);
       return holders.get(id) === own;
     });
@@ -292,8 +294,8 @@ export class Insertion {
     const all = allShards(this.#analysis.schema.catalog);
     const { name, key, surrogate } = this.#table;
     const steps = this.#rows.explain(params);
-    if (!this.#local) return [...steps, ...this.#inCoordinator().explain(params)];
-    if (surrogate && (rows ? this.#givenIds(rows).length > 0 : this.#idPlace >= 0)) {
+    if (!this.#mayRunOnShards) return [...steps, ...this.#inCoordinator().explain(params)];
+    if (surrogate && (rows ? this.#givenIds(rows).length > 0 : this.#idPosition >= 0)) {
       steps.push(['check', all, `that no other row of ${name} has the given ${surrogate.name}`]);
     }
     const targets =

@@ -13,16 +13,16 @@ import type { ShardAccess } from '../route.js';
 
 /** Whether shard 0 has all that the write's triggers and foreign keys need, or the images tell the others enough. */
 export function canCopy({ write, effects }: Change): boolean {
-  if (write.table?.key || effects.strays.size > 0 || effects.leavesShard) return false;
+  if (write.table?.key || effects.unconfined.size > 0 || effects.leavesShard) return false;
   const replicated = [...effects.writes].some(({ placement }) => placement.type === 'replicated');
   // A statement that ends with FAIL keeps some rows, and returns no images of them.
   if (replicated && effects.resolutions.has('Fail')) return false;
   // Images are the net change. A row that came and went, or changed twice, would have cascaded in between.
   const acts = [...effects.foreignKeys].some(
     ({ child, onDelete, onUpdate }) =>
-      effects.referrers.has(child) && (onDelete !== 'NoAction' || onUpdate !== 'NoAction'),
+      effects.childrenOfReplicated.has(child) && (onDelete !== 'NoAction' || onUpdate !== 'NoAction'),
   );
-  const parentsChange = [...effects.writes].some((table) => !table.key && effects.disturbed.has(table));
+  const parentsChange = [...effects.writes].some((table) => !table.key && effects.changedParents.has(table));
   const once = write.kind !== 'insert' && !effects.resolutions.has('Replace') && !effects.triggersWriteUnpartitioned;
   return !acts || !parentsChange || once;
 }
@@ -49,7 +49,7 @@ export function repeatability({ statement, schema, change }: Analysis): ((params
   if (!isPlain) return undefined;
   const uses: [parameter: number, column: Column][] = [];
   for (const column of table.stored) {
-    for (const { expr } of write.suppliesOf(column) ?? [{ expr: undefined }]) {
+    for (const { expr } of write.insertedValuesOf(column) ?? [{ expr: undefined }]) {
       const parameter = expr && parameterIn(expr, statement.renderer);
       if (parameter === undefined) return undefined;
       uses.push([parameter, column]);

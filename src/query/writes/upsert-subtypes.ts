@@ -16,8 +16,8 @@ export function embedsInsertedJson(write: Write): boolean {
   if (!rows || isOneRow || upserts.length === 0 || resultLacksSubtypes(rows)) return false;
   const handsOnSubtype = (node: AstNode): boolean => {
     if (node.type === 'QualifiedExpr' && fold(node.table.text) === 'excluded') {
-      const supplies = write.suppliesOf(table?.column(node.column.text)) ?? [];
-      return supplies.some(({ block, expr }) => !expr || !lacksSubtype(block, expr));
+      const columnValues = write.insertedValuesOf(table?.column(node.column.text)) ?? [];
+      return columnValues.some(({ block, expr }) => !expr || !lacksSubtype(block, expr));
     }
     const setsSubtype =
       functionOf(node).startsWith('json') || (node.type === 'BinaryExpr' && node.op.startsWith('Arrow'));

@@ -5,7 +5,7 @@ import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { quoteName } from '../../sql/names.js';
 import { inMemory } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import { chunksOf, distributed, exactStatement, NOTHING, type Plan, placeholders } from '../plan.js';
+import { chunksOf, distributed, exactStatement, NO_RESULT, type Plan, placeholders } from '../plan.js';
 import { ReadPlan } from '../planner/read-plan.js';
 
 const BATCH_ROWS = 256;
@@ -31,10 +31,10 @@ export function virtualInsertion(
           const rows = await source.run(access, params, inMemory(true));
           const width = rows[0]?.length ?? 1;
           return access.atomically(async () => {
-            let total = NOTHING;
+            let total = NO_RESULT;
             for (const batch of chunksOf(rows, Math.min(BATCH_ROWS, Math.floor(MAX_PARAMETERS / width)))) {
               const insert = exactStatement(`${head} ${batch.map(() => `(${placeholders(width)})`)}`, batch.flat());
-              const [{ changes, lastInsertRowid } = NOTHING] = await access.send(0, [insert]);
+              const [{ changes, lastInsertRowid } = NO_RESULT] = await access.send(0, [insert]);
               total = {
                 ...total,
                 changes: total.changes + changes,

@@ -26,7 +26,7 @@ import {
   direct,
   distributed,
   keysOn,
-  NOTHING,
+  NO_RESULT,
   type Plan,
   type Planned,
   runRoute,
@@ -75,7 +75,7 @@ export class WritePlan implements Plan {
     const [analysis, change, enabled] = [this.#analysis, this.#change, this.#enabled];
     const { schema, statement } = analysis;
     const copies = enabled.has('copy-replicated') && !this.#needsClient && canCopy(change);
-    if (analysis.reach.partitioned.length === 0 && copies) {
+    if (analysis.locality.partitioned.length === 0 && copies) {
       const repeats = repeatability(analysis);
       return (params) => this.#onShardZero(params, repeats?.(params) ?? false);
     }
@@ -137,7 +137,7 @@ export class WritePlan implements Plan {
       ],
       async (access) => {
         const operation = { type: 'statement' as const, sql: statement.sql, params };
-        const [result = NOTHING] = await access.atomically(() =>
+        const [result = NO_RESULT] = await access.atomically(() =>
           repeats ? runAndRepeat(access, operation) : runAndCopy(access, schema, [operation]),
         );
         return result;

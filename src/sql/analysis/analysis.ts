@@ -4,13 +4,13 @@
 import type { DeleteStmt, InsertStmt, SelectStmt, Stmt, UpdateStmt } from 'sqlite3-parser';
 import { blocksOf, type Query, type Source } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
-import { type Supply, Write } from '../binder/write.js';
+import { type ColumnValue, Write } from '../binder/write.js';
 import type { Schema } from '../catalog/schema.js';
 import { functionOf, needsVirtualTables } from '../syntax/functions.js';
 import type { Statement } from '../syntax/statement.js';
 import { contains } from '../syntax/tree.js';
 import type { Key, Value } from '../values.js';
-import { type Reach, reachOf } from './co-location.js';
+import { type Locality, localityOf } from './co-location.js';
 import { defaultOf, isConstant, type Term } from './constants.js';
 import { comesFromRow, Effects, replacesNullKey } from './effects.js';
 import { KeyList } from './key-list.js';
@@ -34,11 +34,11 @@ export class Analysis {
   readonly change: Change | undefined;
   readonly sources: readonly Source[];
   /** False if nothing may be concluded from its conditions. */
-  readonly regular: boolean;
+  readonly isFullyResolved: boolean;
   readonly predicates: readonly Predicate[];
-  readonly reach: Reach;
+  readonly locality: Locality;
   /** It touches what only shard 0 holds. */
-  readonly single: boolean;
+  readonly needsShardZero: boolean;
   readonly writesReplicated: boolean;
   readonly #keys: KeyList | undefined;
   /** Keys for which NULL would be replaced by some other key. */
@@ -61,21 +61,22 @@ export class Analysis {
     const blocks = blocksOf(this.query);
     const { write, effects } = this.change ?? {};
     this.sources = resolver.sources;
-    this.regular = !resolver.irregular;
-    this.predicates = this.regular ? predicatesOf(blocks) : [];
-    this.reach = reachOf(blocks, this.predicates);
+    this.isFullyResolved = !resolver.isIncomplete;
+    this.predicates = this.isFullyResolved ? predicatesOf(blocks) : [];
+    this.locality = localityOf(blocks, this.predicates);
     const affected = [...(effects?.tables ?? [])];
-    this.single =
-      this.reach.single ||
+    this.needsShardZero =
+      this.locality.needsShardZero ||
       callsShardZeroFunction(statement, this.sources) ||
       !!effects?.opaque.size ||
       affected.some(({ placement }) => placement.type === 'single');
     this.writesReplicated = [...(effects?.writes ?? [])].some(({ placement }) => placement.type === 'replicated');
 
     const written = write?.table?.key ? this.#writtenKeys(write) : [];
-    const ids = write?.givesSurrogate ? this.#constants(write.suppliesOf(write.table?.surrogate) ?? []) : [];
-    if (!this.reach.keys || !written || !ids || effects?.strays.size || effects?.referrers.size) return;
-    this.#keys = new KeyList([...this.reach.keys, ...written], renderer);
+    const ids = write?.givesSurrogate ? this.#constants(write.insertedValuesOf(write.table?.surrogate) ?? []) : [];
+    if (!this.locality.keys || !written || !ids || effects?.unconfined.size || effects?.childrenOfReplicated.size)
+      return;
+    this.#keys = new KeyList([...this.locality.keys, ...written], renderer);
     if (write && replacesNullKey(write)) this.#required = new KeyList(written, renderer);
     if (ids.length > 0) this.#ids = new KeyList(ids, renderer);
   }
@@ -98,18 +99,18 @@ export class Analysis {
     if (!table?.key || write.repeatsColumn || write.changesTo(table.surrogate).length > 0) return undefined;
     const changed = this.#constants(write.changesTo(table.key));
     if (write.kind !== 'insert' || changed === undefined) return changed;
-    const supplies = write.suppliesOf(table.key);
-    if (supplies) {
-      const inserted = this.#constants(supplies);
+    const columnValues = write.insertedValuesOf(table.key);
+    if (columnValues) {
+      const inserted = this.#constants(columnValues);
       return inserted && [...inserted, ...changed];
     }
-    const fallback = defaultOf(table, table.key);
-    return isConstant(undefined, fallback.expr) ? [fallback, ...changed] : undefined;
+    const keyDefault = defaultOf(table, table.key);
+    return isConstant(undefined, keyDefault.expr) ? [keyDefault, ...changed] : undefined;
   }
 
-  #constants(supplies: readonly Supply[]): Term[] | undefined {
+  #constants(columnValues: readonly ColumnValue[]): Term[] | undefined {
     const constants = constantsFrom(this.predicates);
-    const lists = supplies.map(({ block, expr, field }) => {
+    const lists = columnValues.map(({ block, expr, field }) => {
       if (expr && isConstant(block, expr)) return [{ expr, sql: block.query.sql }];
       return field && comesFromRow(block, field) ? constants.get(field) : undefined;
     });

@@ -18,7 +18,7 @@ import {
   tableOf,
 } from '../binder/query.js';
 import type { Term } from './constants.js';
-import { constantsFrom, groupedFields, type Predicate, predicatesOf, spread } from './predicates.js';
+import { constantsFrom, groupedFields, type Predicate, predicatesOf, propagate } from './predicates.js';
 
 export interface CoLocation {
   /** The keys of the rows that matter, where the conditions name them. */
@@ -26,25 +26,25 @@ export interface CoLocation {
   /** No group, window or DISTINCT row of the block spans keys. */
   readonly groupsByKey: boolean;
   /** Whether a field always has the anchor's key. */
-  carries(field: Field | undefined): boolean;
+  holdsKey(field: Field | undefined): boolean;
 }
 
 /** Where the rows of some blocks are. */
-export interface Reach {
+export interface Locality {
   /** It reads what only shard 0 holds. */
-  readonly single: boolean;
+  readonly needsShardZero: boolean;
   readonly partitioned: readonly Source[];
   /** The keys of all the partitioned rows that matter, where the conditions name them. */
   readonly keys: readonly Term[] | undefined;
 }
 
-export function reachOf(blocks: readonly SelectBlock[], predicates: readonly Predicate[]): Reach {
+export function localityOf(blocks: readonly SelectBlock[], predicates: readonly Predicate[]): Locality {
   const sources = blocks.flatMap((block) => block.sources);
   const constants = constantsFrom(predicates);
   const partitioned = sources.filter((source) => tableOf(source)?.placement.type === 'partitioned');
   const lists = partitioned.map((source) => keysOf(source, constants));
   const keys = lists.includes(undefined) ? undefined : [...new Set(lists.flatMap((list) => list ?? []))];
-  return { single: sources.some(isSingle), partitioned, keys };
+  return { needsShardZero: sources.some(isSingle), partitioned, keys };
 }
 
 export function keysOf<Label>(source: Source, labels: ReadonlyMap<Field, Label>): Label | undefined {
@@ -57,20 +57,20 @@ export function coLocationOf(blocks: readonly SelectBlock[], required?: Source):
   const [root, ...nested] = blocks;
   if (root === undefined || nested.some(({ volatile }) => volatile)) return undefined;
   const predicates = predicatesOf(blocks);
-  const { single, partitioned } = reachOf(blocks, []);
-  if (single) return undefined;
+  const { needsShardZero, partitioned } = localityOf(blocks, []);
+  if (needsShardZero) return undefined;
   const coLocations = candidatesIn(root).flatMap((candidate): CoLocation[] => {
     if (required !== undefined && candidate.source !== required) return [];
-    const tied = spread(predicates, [[candidate, true]]);
-    if (!partitioned.every((source) => keysOf(source, tied))) return [];
-    const carries = carrierOf(tied);
+    const equated = propagate(predicates, [[candidate, true]]);
+    if (!partitioned.every((source) => keysOf(source, equated))) return [];
+    const holdsKey = keyTestOf(equated);
     for (let block = candidate.source.block; block !== root; block = block.query.parent ?? root) {
       // A condition further out holds for a group's one row, and not for each row that went into it.
-      const within = carrierOf(spread(predicatesOf(blocksUnder(block)), [[candidate, true]]));
+      const within = keyTestOf(propagate(predicatesOf(blocksUnder(block)), [[candidate, true]]));
       const distinctByKey = !isDistinct(block) || block.outputs.some((output) => within(outputField(block, output)));
       if (!distinctByKey || !groupsByKey(block, within)) return [];
     }
-    return [{ keys: constantsFrom(predicates).get(candidate), groupsByKey: groupsByKey(root, carries), carries }];
+    return [{ keys: constantsFrom(predicates).get(candidate), groupsByKey: groupsByKey(root, holdsKey), holdsKey }];
   });
   return coLocations.find((coLocation) => coLocation.groupsByKey) ?? coLocations[0];
 }
@@ -92,8 +92,8 @@ export function isSingle(source: Source): boolean {
   return source.relation.type === 'opaque' || tableOf(source)?.placement.type === 'single';
 }
 
-function carrierOf(tied: ReadonlyMap<Field, unknown>): CoLocation['carries'] {
-  return (field) => field !== undefined && tied.has(field) && isNeverPadded(field);
+function keyTestOf(equated: ReadonlyMap<Field, unknown>): CoLocation['holdsKey'] {
+  return (field) => field !== undefined && equated.has(field) && isNeverPadded(field);
 }
 
 function candidatesIn(block: SelectBlock): Field[] {
@@ -105,10 +105,10 @@ function candidatesIn(block: SelectBlock): Field[] {
   });
 }
 
-function groupsByKey(block: SelectBlock, carries: (field: Field | undefined) => boolean): boolean {
-  if (isAggregated(block) && !groupedFields(block).some(carries)) return false;
+function groupsByKey(block: SelectBlock, holdsKey: (field: Field | undefined) => boolean): boolean {
+  if (isAggregated(block) && !groupedFields(block).some(holdsKey)) return false;
   return block.windows.every(({ filterOver }) => {
     const over = filterOver?.overClause;
-    return over?.type === 'WindowOver' && over.window.partitionBy?.some((term) => carries(fieldIn(block, term)));
+    return over?.type === 'WindowOver' && over.window.partitionBy?.some((term) => holdsKey(fieldIn(block, term)));
   });
 }

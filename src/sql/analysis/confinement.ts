@@ -7,7 +7,7 @@ import type { Analysis } from './analysis.js';
 
 export class Confinement {
   /** The statement needs unpartitioned tables, which only shard 0 holds. */
-  readonly single: boolean;
+  readonly needsShardZero: boolean;
   readonly #analysis: Analysis;
   readonly #parameters: ParameterList;
   readonly #keyParameters: readonly number[] | undefined;
@@ -20,7 +20,7 @@ export class Confinement {
     if (analysis.writesReplicated) {
       throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
     }
-    this.single = analysis.single;
+    this.needsShardZero = analysis.needsShardZero;
     this.#analysis = analysis;
     this.#parameters = analysis.statement.parameters;
     this.#keyParameters = analysis.keyParameters;
@@ -39,7 +39,7 @@ export class Confinement {
     const analysis = this.#analysis;
     const { sql } = analysis.statement;
     const keys = analysis.keys(values);
-    if (keys === undefined) throw refusal(sql, unconfined(analysis));
+    if (keys === undefined) throw refusal(sql, whyUnconfined(analysis));
     for (const other of keys) {
       if (other === key) continue;
       throw refusal(sql, `uses the key ${other}, and the procedure's is ${key}. Use a transaction for several keys`);
@@ -47,11 +47,12 @@ export class Confinement {
   }
 }
 
-function unconfined({ change, reach }: Analysis): string {
-  const [stray] = change?.effects.strays ?? [];
-  const table = reach.keys ? change?.write.table : reach.partitioned[0]?.shape;
-  if (stray) return `can reach any key of ${stray.name} through a trigger or foreign key. Run it in a transaction`;
-  if (reach.keys && change?.write.givesSurrogate) {
+function whyUnconfined({ change, locality }: Analysis): string {
+  const [unconfinedTable] = change?.effects.unconfined ?? [];
+  const table = locality.keys ? change?.write.table : locality.partitioned[0]?.shape;
+  if (unconfinedTable)
+    return `can reach any key of ${unconfinedTable.name} through a trigger or foreign key. Run it in a transaction`;
+  if (locality.keys && change?.write.givesSurrogate) {
     return `sets ${table?.id?.name}, which must be checked on every shard. Leave it out, or use a transaction`;
   }
   return (

@@ -50,7 +50,7 @@ export function literalValue(expr: Expr): ExactValue | undefined {
 
 /** What an INSERT gives a column that it leaves out. */
 export function defaultOf(table: Table, column: Column): Term {
-  const sql = `VALUES (${(column !== table.id && column.fallback) || 'NULL'})`;
+  const sql = `VALUES (${(column !== table.id && column.defaultSql) || 'NULL'})`;
   const statement = parseStatement(sql);
   const body = statement.type === 'SelectStmt' ? statement.body.select : undefined;
   const expr = body?.type === 'SelectValues' ? body.values[0]?.values[0] : undefined;

@@ -11,13 +11,13 @@ import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
 import { isNeverPadded, isSingle, keysOf, yieldsRowFromNone } from './co-location.js';
 import { foreignKeyProblem, tableProblem } from './placement-rules.js';
-import { comparesAlike, type Predicate, predicatesOf, spread } from './predicates.js';
+import { comparesAlike, type Predicate, predicatesOf, propagate } from './predicates.js';
 
 /**
  * How the rows in question are found: by the statement's own keys; by a foreign key from a replicated row,
  * which each shard follows among its own rows; or in some way that can lead to any shard.
  */
-type Tie = 'key' | 'reference' | 'none';
+type AccessPath = 'sameKey' | 'foreignKey' | 'anyKey';
 
 interface Event {
   readonly kind: Write['kind'];
@@ -25,7 +25,7 @@ interface Event {
   readonly assigned: ReadonlySet<string>;
   /** An update that changes the key. */
   readonly moves: boolean;
-  readonly tie: Tie;
+  readonly path: AccessPath;
   readonly resolution: ResolveType | undefined;
 }
 
@@ -35,11 +35,11 @@ export class Effects {
   readonly writes = new Set<Table>();
   readonly inserts = new Set<Table>();
   /** Tables in which a row that others refer to may be deleted or changed. */
-  readonly disturbed = new Set<Table>();
+  readonly changedParents = new Set<Table>();
   /** Partitioned tables of which rows of any key may be touched. */
-  readonly strays = new Set<Table>();
+  readonly unconfined = new Set<Table>();
   /** Partitioned tables that a change to a replicated row reaches by a foreign key. */
-  readonly referrers = new Set<Table>();
+  readonly childrenOfReplicated = new Set<Table>();
   readonly views = new Set<View>();
   readonly triggers = new Map<string, Trigger>();
   /** Virtual tables and SQLite's own. */
@@ -58,7 +58,7 @@ export class Effects {
 
   constructor(schema: Schema, write: Write) {
     this.#schema = schema;
-    this.#follow(write, write.table?.key ? 'key' : 'none', undefined);
+    this.#follow(write, write.table?.key ? 'sameKey' : 'anyKey', undefined);
     // A queue, since a chain of tables can be longer than the stack is deep.
     for (const event of this.#pending) this.#handle(event);
     const keys = [...this.tables].flatMap(({ key }) => key ?? []);
@@ -70,16 +70,16 @@ export class Effects {
     return new Set([...this.reads, ...this.writes]);
   }
 
-  #follow(write: Write, tie: Tie, inherited: ResolveType | undefined): void {
+  #follow(write: Write, path: AccessPath, inherited: ResolveType | undefined): void {
     const { kind, name, assigned, table } = write;
     const resolution = inherited ?? write.resolution;
     const moves = write.changesTo(table?.key).length > 0;
-    this.#raise({ kind, name, assigned, moves, tie, resolution });
-    if (kind === 'insert' && write.updates) this.#raise({ kind: 'update', name, assigned, moves, tie, resolution });
-    if (table && write.upserts.length > 0) this.#read(table, tie);
+    this.#enqueue({ kind, name, assigned, moves, path, resolution });
+    if (kind === 'insert' && write.updates) this.#enqueue({ kind: 'update', name, assigned, moves, path, resolution });
+    if (table && write.upserts.length > 0) this.#read(table, path);
   }
 
-  #raise(event: Event): void {
+  #enqueue(event: Event): void {
     const signature = JSON.stringify({ ...event, name: fold(event.name), assigned: [...event.assigned] });
     if (this.#seen.has(signature)) return;
     this.#seen.add(signature);
@@ -99,16 +99,16 @@ export class Effects {
   }
 
   #change(table: Table, event: Event): void {
-    const { kind, tie, resolution } = event;
+    const { kind, path, resolution } = event;
     this.writes.add(table);
     if (kind === 'insert') this.inserts.add(table);
-    this.#reach(table, tableProblem(table) ? 'none' : tie);
+    this.#noteAccess(table, tableProblem(table) ? 'anyKey' : path);
     if (kind !== 'insert' || table.indexes.some((index) => index.kind !== 'INDEX' && index.columns[0] !== table.id)) {
       this.reads.add(table);
     }
     for (const each of table.resolutions) this.resolutions.add(each);
     if (kind !== 'delete' && (resolution === 'Replace' || table.resolutions.has('Replace'))) {
-      this.#raise({ ...event, kind: 'delete', assigned: new Set(), moves: false });
+      this.#enqueue({ ...event, kind: 'delete', assigned: new Set(), moves: false });
     }
 
     const referring = this.#schema.foreignKeysTo(table);
@@ -119,20 +119,20 @@ export class Effects {
       // A deleted row's parent is looked up only to take back a violation, of which a lone delete has none.
       const alone = this.#pending.length === 1 && referring.length === 0 && !foreignKey.deferred;
       if (kind === 'delete' && alone && this.#schema.triggersOn(table.name).length === 0) continue;
-      this.#read(parent, foreignKeyProblem(foreignKey, parent) ? 'none' : tie);
+      this.#read(parent, foreignKeyProblem(foreignKey, parent) ? 'anyKey' : path);
     }
     for (const foreignKey of referring) {
-      if (touches(event, table, referencedColumns(foreignKey, table))) this.#refer(foreignKey, table, event);
+      if (touches(event, table, referencedColumns(foreignKey, table))) this.#followToChild(foreignKey, table, event);
     }
   }
 
-  #refer(foreignKey: ForeignKey, parent: Table, event: Event): void {
+  #followToChild(foreignKey: ForeignKey, parent: Table, event: Event): void {
     const { child, columns, onDelete, onUpdate } = foreignKey;
     this.foreignKeys.add(foreignKey);
-    let tie: Tie = parent.key ? event.tie : 'reference';
-    if (foreignKeyProblem(foreignKey, parent)) tie = 'none';
-    this.#read(child, tie);
-    if (event.kind !== 'insert') this.disturbed.add(parent);
+    let path: AccessPath = parent.key ? event.path : 'foreignKey';
+    if (foreignKeyProblem(foreignKey, parent)) path = 'anyKey';
+    this.#read(child, path);
+    if (event.kind !== 'insert') this.changedParents.add(parent);
     const action = event.kind === 'delete' ? onDelete : onUpdate;
     if (event.kind === 'insert' || action === 'NoAction' || action === 'Restrict') return;
 
@@ -141,8 +141,8 @@ export class Effects {
     const rekeys = kind === 'update' && child.key !== undefined && columns.includes(child.key);
     const follows = action === 'Cascade' && parent.key !== undefined;
     const renumbers = kind === 'update' && child.surrogate !== undefined && columns.includes(child.surrogate);
-    if ((rekeys && !follows) || renumbers) tie = 'none';
-    this.#raise({ kind, name: child.name, assigned, moves: rekeys && event.moves, tie, resolution: undefined });
+    if ((rekeys && !follows) || renumbers) path = 'anyKey';
+    this.#enqueue({ kind, name: child.name, assigned, moves: rekeys && event.moves, path, resolution: undefined });
   }
 
   #fire(trigger: Trigger, table: Table | undefined, event: Event): void {
@@ -160,17 +160,17 @@ export class Effects {
     });
 
     const seeds = rows.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
-    const predicates: Predicate[] = resolver.irregular ? [] : predicatesOf(blocksUnder(root));
-    const tied = spread(predicates, resolver.irregular ? [] : seeds);
-    const exactly = spread(
+    const predicates: Predicate[] = resolver.isIncomplete ? [] : predicatesOf(blocksUnder(root));
+    const equated = propagate(predicates, resolver.isIncomplete ? [] : seeds);
+    const exactly = propagate(
       predicates.filter(({ exact }) => exact),
       seeds,
     );
-    this.exact &&= [...tied.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
+    this.exact &&= [...equated.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
     for (const source of resolver.sources) {
       const { relation } = source;
       if (table?.key && isSingle(source)) this.leavesShard = true;
-      if (relation.type === 'table') this.#read(relation.table, keysOf(source, tied) ? event.tie : 'none');
+      if (relation.type === 'table') this.#read(relation.table, keysOf(source, equated) ? event.path : 'anyKey');
       else if (relation.type === 'opaque') this.opaque.add(relation.name);
       else if (relation.type === 'query' && relation.view) this.views.add(relation.view);
     }
@@ -179,30 +179,30 @@ export class Effects {
       this.leavesShard ||= !!table?.key && !write.table?.key;
       const keyed =
         table?.key && (table.key.notNull || table.key === table.id || !replacesNullKey(write, event.resolution));
-      this.#follow(write, keyed && staysWith(write, tied) ? event.tie : 'none', event.resolution);
-      if (write.table && write.suppliesOf(write.table.id)) this.reads.add(write.table);
+      this.#follow(write, keyed && writesOnlyKeysOf(write, equated) ? event.path : 'anyKey', event.resolution);
+      if (write.table && write.insertedValuesOf(write.table.id)) this.reads.add(write.table);
     }
   }
 
-  #read(table: Table, tie: Tie): void {
+  #read(table: Table, path: AccessPath): void {
     this.reads.add(table);
-    this.#reach(table, tie);
+    this.#noteAccess(table, path);
   }
 
-  #reach(table: Table, tie: Tie): void {
-    if (table.placement.type !== 'partitioned' || tie === 'key') return;
-    (tie === 'none' ? this.strays : this.referrers).add(table);
+  #noteAccess(table: Table, path: AccessPath): void {
+    if (table.placement.type !== 'partitioned' || path === 'sameKey') return;
+    (path === 'anyKey' ? this.unconfined : this.childrenOfReplicated).add(table);
   }
 }
 
 /** Whether the rows that a write finds, adds or moves all have a key among the `tied` fields. */
-function staysWith(write: Write, tied: ReadonlyMap<Field, unknown>): boolean {
+function writesOnlyKeysOf(write: Write, equated: ReadonlyMap<Field, unknown>): boolean {
   const { table, target } = write;
   if (table?.key === undefined || write.givesSurrogate || write.repeatsColumn) return false;
   if (write.changesTo(table.key).length > 0 || write.changesTo(table.surrogate).length > 0) return false;
-  if (target) return keysOf(target, tied) !== undefined;
-  const supplies = write.suppliesOf(table.key);
-  return supplies?.every(({ block, field }) => field && tied.has(field) && comesFromRow(block, field)) ?? false;
+  if (target) return keysOf(target, equated) !== undefined;
+  const columnValues = write.insertedValuesOf(table.key);
+  return columnValues?.every(({ block, field }) => field && equated.has(field) && comesFromRow(block, field)) ?? false;
 }
 
 /** Whether a row that is given NULL for its key gets another: a new id, or the column's default. */
@@ -210,7 +210,7 @@ export function replacesNullKey({ table, kind, resolution }: Write, inherited?: 
   if (table?.key === undefined || kind === 'delete') return false;
   if (table.key === table.id) return kind === 'insert';
   return (
-    table.key.fallback !== undefined && ((inherited ?? resolution) === 'Replace' || table.resolutions.has('Replace'))
+    table.key.defaultSql !== undefined && ((inherited ?? resolution) === 'Replace' || table.resolutions.has('Replace'))
   );
 }
 

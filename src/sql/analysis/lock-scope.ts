@@ -57,11 +57,11 @@ export function lockScopeOf({
   sources,
   change,
   predicates,
-  regular,
+  isFullyResolved,
 }: Analysis): LockScopeOf | undefined {
   const [source, second] = sources.filter(({ relation }) => relation.type !== 'computed');
   const table = change ? change.write.table : source && tableOf(source);
-  if (!regular || table === undefined || second || (change && source !== change.write.target)) return undefined;
+  if (!isFullyResolved || table === undefined || second || (change && source !== change.write.target)) return undefined;
   const writes = change ? columnsWritten(schema, table, change) : 0;
   if (writes === undefined) return undefined;
   // A CHECK may compare the new value with any other column.
@@ -110,11 +110,11 @@ function keepsOtherRows(resolution: ResolveType | undefined): boolean {
 }
 
 function inserted({ write }: Change, column: Column | undefined): Term[] | undefined {
-  const supplies = write.suppliesOf(column) ?? [];
-  const terms = supplies.flatMap(({ block, expr }) =>
+  const columnValues = write.insertedValuesOf(column) ?? [];
+  const terms = columnValues.flatMap(({ block, expr }) =>
     expr && isConstant(block, expr) ? { expr, sql: block.query.sql } : [],
   );
-  return terms.length > 0 && terms.length === supplies.length ? terms : undefined;
+  return terms.length > 0 && terms.length === columnValues.length ? terms : undefined;
 }
 
 function onlyKey(list: KeyList | undefined, params: readonly Value[]): Key | undefined {

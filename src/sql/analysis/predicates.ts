@@ -42,7 +42,7 @@ export function predicatesOf(blocks: readonly SelectBlock[]): Predicate[] {
 }
 
 /** Carries each field's label to every field that a chain of predicates ties to it. Earlier seeds go first. */
-export function spread<Label>(
+export function propagate<Label>(
   predicates: readonly Predicate[],
   seeds: readonly (readonly [Field, Label])[],
 ): Map<Field, Label> {
@@ -63,7 +63,7 @@ export function spread<Label>(
 /** For each field that is held to a list of constants, the shortest such list. */
 export function constantsFrom(predicates: readonly Predicate[]): Map<Field, readonly Term[]> {
   const seeds = predicates.flatMap(({ target, from }) => ('source' in from ? [] : [[target, from] as const]));
-  return spread(
+  return propagate(
     predicates,
     seeds.sort(([, first], [, second]) => first.length - second.length),
   );
@@ -156,7 +156,7 @@ function predicatesThrough({ relation, fields }: Source): Predicate[] {
 function predicatesAcross(field: Field, query: Query, index: number, plain: boolean): Predicate[] {
   const alone = query.blocks.length === 1;
   return query.blocks.flatMap((block) => {
-    const output = block.open ? undefined : block.outputs[index];
+    const output = block.hasUnknownColumns ? undefined : block.outputs[index];
     const inner = outputField(block, output);
     if (output === undefined || inner?.source.block !== block) return [];
     const [outward, inward] = equalFields(field, inner, plain && alone && isPlainOutput(block, output));

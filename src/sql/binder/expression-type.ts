@@ -111,7 +111,7 @@ export function resultLacksSubtypes({ blocks }: Query): boolean {
   return blocks.every((block) =>
     block.node?.type === 'SelectValues'
       ? block.node.values.every(({ values }) => values.every((expr) => lacksSubtype(block, expr)))
-      : !block.open && block.outputs.every((output) => outputLacksSubtype(block, output)),
+      : !block.hasUnknownColumns && block.outputs.every((output) => outputLacksSubtype(block, output)),
   );
 }
 

@@ -25,15 +25,15 @@ export function resolveName(block: SelectBlock, expr: Expr, name: string, ready:
     const named = sources.flatMap((source) => fieldNamed(source, name) ?? []);
     const rowid = named.length === 0 && isRowidName(name);
     const fields = rowid ? sources.flatMap((source) => fieldFor(source, source.shape?.id) ?? []) : named;
-    const open = sources.some((source) => source.open);
+    const hasUnknownColumns = sources.some((source) => source.hasUnknownColumns);
     const output = qualifier === undefined && ready(scope) ? namedOutput(scope, name) : undefined;
-    if (fields.length > 0 || open || output) correlate(block, scope);
+    if (fields.length > 0 || hasUnknownColumns || output) correlate(block, scope);
 
-    if (output && named.length === 0 && (scope !== block || open || rowid)) scope.aliasInDoubt = true;
+    if (output && named.length === 0 && (scope !== block || hasUnknownColumns || rowid)) scope.aliasInDoubt = true;
 
     // A name of the rowid gives way to any column or outer query that could have it.
-    if (open && fields.length === 0) certain = false;
-    else if (rowid && fields.length > 0 && (open || sources.length > 1)) certain = false;
+    if (hasUnknownColumns && fields.length === 0) certain = false;
+    else if (rowid && fields.length > 0 && (hasUnknownColumns || sources.length > 1)) certain = false;
     else if (fields.length > 0) {
       const [field, rival] = fields.length > 1 ? fields.filter(({ hidden }) => !hidden) : fields;
       return certain && field && !rival ? { type: 'field', field } : undefined;

@@ -33,7 +33,7 @@ export interface SelectBlock {
   readonly conditions: Condition[];
   readonly outputs: Output[];
   /** Some star stands for columns that are not known. */
-  open: boolean;
+  hasUnknownColumns: boolean;
   /** A name that is missing could not be resolved for certain. */
   readonly references: Map<AstNode, Reference>;
   /** One of its aliases may be meant by a name that is not among `references` as such. */
@@ -63,7 +63,7 @@ export interface Source {
   readonly shape: Table | undefined;
   readonly fields: Field[];
   /** It may have columns besides `fields`. */
-  open: boolean;
+  hasUnknownColumns: boolean;
   /** An outer join can put NULLs in its place. */
   nullable: boolean;
 }
@@ -130,14 +130,14 @@ export function outputField(block: SelectBlock, output: Output | undefined): Fie
 export function originOf(field: Field): { block: SelectBlock; output: Output } | undefined {
   const { relation, fields } = field.source;
   const [block, second] = relation.type === 'query' ? relation.query.blocks : [];
-  const output = block && !block.open && !second ? block.outputs[fields.indexOf(field)] : undefined;
+  const output = block && !block.hasUnknownColumns && !second ? block.outputs[fields.indexOf(field)] : undefined;
   return block && output && { block, output };
 }
 
 /** The result column that a term of GROUP BY or ORDER BY stands for, by its number or, in ORDER BY, its name. */
 export function outputFor(block: SelectBlock, term: Expr, clause: 'group' | 'order'): Output | undefined {
   const number = ordinalOf(bare(term));
-  if (number !== undefined) return block.open ? undefined : block.outputs[number - 1];
+  if (number !== undefined) return block.hasUnknownColumns ? undefined : block.outputs[number - 1];
   const name = bare(term).type === 'QualifiedExpr' ? undefined : nameIn(bare(term));
   if (name === undefined) return undefined;
   if (clause === 'order') return namedOutput(block, name);

@@ -43,7 +43,7 @@ export class Resolver {
   /** Every item of every FROM clause. */
   readonly sources: Source[] = [];
   /** Something was met whose meaning is not worked out here. Nothing may be concluded, except which tables are read. */
-  irregular = false;
+  isIncomplete = false;
   readonly schema: Schema;
   readonly #expanding = new Map<CommonTableExpr | View, Query>();
   readonly #ready = new Set<SelectBlock>();
@@ -76,7 +76,7 @@ export class Resolver {
   /** One row in the shape of a table or view, such as `new`. */
   row(block: SelectBlock, alias: string, shape: Table | undefined): Source {
     const source = this.#source(block, alias, { type: 'computed' }, shape);
-    source.open = shape === undefined;
+    source.hasUnknownColumns = shape === undefined;
     return source;
   }
 
@@ -148,7 +148,7 @@ export class Resolver {
       outer,
       ...lists,
       references: new Map(),
-      open: false,
+      hasUnknownColumns: false,
       aliasInDoubt: false,
       volatile: false,
     };
@@ -166,11 +166,11 @@ export class Resolver {
       if (outputFor(first, expr, 'order') === undefined) this.expression(first, expr);
     }
     if (node.limit && contains(node.limit, (each) => isSubquery(each) || nameIn(each) !== undefined)) {
-      this.irregular = true;
+      this.isIncomplete = true;
     }
     this.expression(first, node.limit);
     if (outer && query.blocks.some((block) => block.aggregates.some((call) => mayBelongOutside(block, call)))) {
-      this.irregular = true;
+      this.isIncomplete = true;
     }
     return query;
   }
@@ -202,7 +202,7 @@ export class Resolver {
     }
     const qualifier = column.type === 'TableStarResultColumn' ? fold(column.table.text) : undefined;
     for (const source of block.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier)) {
-      block.open ||= source.open;
+      block.hasUnknownColumns ||= source.hasUnknownColumns;
       for (const field of source.fields.filter((each) => !isHiddenId(each))) {
         if (field.hidden && (qualifier === undefined || source.relation.type === 'computed')) continue;
         block.outputs.push({ name: field.name, named: true, expr: undefined, field });
@@ -227,8 +227,11 @@ export class Resolver {
     if (listed === undefined && (kind & NATURAL) === 0) return [];
     // After a RIGHT JOIN a shared name means whichever side is not NULL.
     const sided = kind & RIGHT || left[0]?.nullable;
-    if (sided || block.sources.some(({ open, relation }) => open || relation.type === 'computed'))
-      this.irregular = true;
+    if (
+      sided ||
+      block.sources.some(({ hasUnknownColumns, relation }) => hasUnknownColumns || relation.type === 'computed')
+    )
+      this.isIncomplete = true;
     return (listed ?? right.fields.map(({ name }) => name)).flatMap((name) => {
       const [first] = left.flatMap((source) => fieldNamed(source, name) ?? []);
       const second = fieldNamed(right, name);
@@ -250,7 +253,7 @@ export class Resolver {
         return this.#derived(block, alias ?? '', this.#fill(query, block.outer), undefined, undefined);
       }
       case 'SubSelectTable':
-        this.irregular = true;
+        this.isIncomplete = true;
         this.from(block, item.from);
         return this.row(block, alias ?? '', undefined);
       default:
@@ -280,7 +283,7 @@ export class Resolver {
     if (view) return this.#expand(block, alias, view, view.sql, []);
     const json = JSON_TABLE.test(name) && this.schema.objectsOf(name).length === 0;
     const source = this.#source(block, alias, json ? { type: 'computed' } : { type: 'opaque', name }, undefined);
-    source.open = !json;
+    source.hasUnknownColumns = !json;
     for (const column of json ? [...JSON_COLUMNS, ...JSON_ARGUMENTS] : []) {
       source.fields.push({
         source,
@@ -326,13 +329,13 @@ export class Resolver {
     view: View | undefined,
   ): Source {
     const source = this.#source(block, alias, { type: 'query', query, view }, undefined);
-    const { outputs = [], open = true } = query.blocks[0] ?? {};
-    const names = listed ?? (open ? [] : outputs.map(({ name }) => name));
+    const { outputs = [], hasUnknownColumns = true } = query.blocks[0] ?? {};
+    const names = listed ?? (hasUnknownColumns ? [] : outputs.map(({ name }) => name));
     // SQLite renames repeated columns, and those called true or false.
     const renamed = new Set(names.map(fold)).size < names.length || names.some((name) => /^(true|false)$/i.test(name));
     const unnamed = !listed && outputs.some(({ named, expr }) => !named && expr && nameIn(bare(expr)) === undefined);
-    if (view && !listed && outputs.some(isRenamedByView)) this.irregular = true;
-    source.open = renamed || (!listed && open) || unnamed;
+    if (view && !listed && outputs.some(isRenamedByView)) this.isIncomplete = true;
+    source.hasUnknownColumns = renamed || (!listed && hasUnknownColumns) || unnamed;
     for (const name of renamed ? [] : names) {
       source.fields.push({ source, name, column: undefined, hidden: false });
     }
@@ -340,7 +343,7 @@ export class Resolver {
   }
 
   #source(block: SelectBlock, alias: string, relation: Relation, shape: Table | undefined): Source {
-    const source: Source = { block, alias, relation, shape, fields: [], open: false, nullable: false };
+    const source: Source = { block, alias, relation, shape, fields: [], hasUnknownColumns: false, nullable: false };
     for (const column of [...(shape?.columns ?? []), ...(shape?.hiddenId ? [shape.hiddenId] : [])]) {
       source.fields.push({ source, name: column.name, column, hidden: false });
     }

@@ -20,7 +20,7 @@ import type { Resolver } from './resolver.js';
 export type WriteNode = InsertStmt | UpdateStmt | DeleteStmt | Exclude<TriggerCmd, SelectTriggerCmd>;
 
 /** What a column is given. Without an expression or a field, nothing is known of it. */
-export interface Supply {
+export interface ColumnValue {
   readonly block: SelectBlock;
   readonly expr: Expr | undefined;
   readonly field: Field | undefined;
@@ -45,7 +45,7 @@ export class Write {
   /** The names that a SET clause assigns, in lower case. */
   readonly assigned = new Set<string>();
   /** What SET clauses give each column, except where that changes nothing that routing cares about. */
-  readonly #changes = new Map<Column | undefined, Supply[]>();
+  readonly #changes = new Map<Column | undefined, ColumnValue[]>();
 
   constructor(resolver: Resolver, node: WriteNode, sql: string, outer: SelectBlock | undefined) {
     this.node = node;
@@ -104,26 +104,26 @@ export class Write {
   }
 
   /** The new values that SET gives a column. */
-  changesTo(column: Column | undefined): readonly Supply[] {
+  changesTo(column: Column | undefined): readonly ColumnValue[] {
     return (column && this.#changes.get(column)) || [];
   }
 
   /** What an INSERT gives a column, for each row of VALUES or each SELECT. Undefined if it leaves the column out. */
-  suppliesOf(column: Column | undefined): Supply[] | undefined {
+  insertedValuesOf(column: Column | undefined): ColumnValue[] | undefined {
     const index = column ? this.columns.indexOf(column) : -1;
     if (index < 0) return undefined;
-    return (this.rows?.blocks ?? []).flatMap((block): Supply[] => {
+    return (this.rows?.blocks ?? []).flatMap((block): ColumnValue[] => {
       if (block.node?.type === 'SelectValues')
-        return block.node.values.map(({ values }) => supply(block, values[index]));
-      const output = block.open ? undefined : block.outputs[index];
+        return block.node.values.map(({ values }) => columnValue(block, values[index]));
+      const output = block.hasUnknownColumns ? undefined : block.outputs[index];
       return [{ block, expr: output?.expr, field: outputField(block, output) }];
     });
   }
 
   /** Whether an INSERT may choose a rowid that the key does not make unique. */
   get givesSurrogate(): boolean {
-    const supplies = this.suppliesOf(this.table?.surrogate) ?? [];
-    return supplies.some(({ expr }) => expr === undefined || bare(expr).type !== 'NullLiteral');
+    const columnValues = this.insertedValuesOf(this.table?.surrogate) ?? [];
+    return columnValues.some(({ expr }) => expr === undefined || bare(expr).type !== 'NullLiteral');
   }
 
   /** Which of two columns of the same name SQLite takes depends on whether it is the rowid. */
@@ -138,7 +138,7 @@ export class Write {
       for (const [index, { text }] of colNames.entries()) {
         const column = this.table?.column(text);
         this.assigned.add(fold(text));
-        const value = supply(block, members.length === colNames.length ? members[index] : undefined);
+        const value = columnValue(block, members.length === colNames.length ? members[index] : undefined);
         // A row that conflicts with the excluded one has its key, and the excluded one's id has been checked.
         const same = value.field !== undefined && value.field.column === column && own.includes(value.field.source);
         if (!same) this.#changes.set(column, [...this.changesTo(column), value]);
@@ -147,6 +147,6 @@ export class Write {
   }
 }
 
-function supply(block: SelectBlock, expr: Expr | undefined): Supply {
+function columnValue(block: SelectBlock, expr: Expr | undefined): ColumnValue {
   return { block, expr, field: expr && fieldIn(block, expr) };
 }

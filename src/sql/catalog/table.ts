@@ -23,7 +23,7 @@ export interface Column {
   generated: boolean;
   notNull: boolean;
   /** The text of its DEFAULT. */
-  fallback: string | undefined;
+  defaultSql: string | undefined;
 }
 
 export interface Index {
@@ -119,7 +119,7 @@ export class Table {
   }
 
   /** All that a copy of a row needs, in the order of a row image. */
-  get imaged(): Column[] {
+  get imageColumns(): Column[] {
     return this.hiddenId ? [this.hiddenId, ...this.stored] : this.stored;
   }
 
@@ -162,7 +162,7 @@ export class Table {
           const text = textOf(constraint, this.sql).slice('DEFAULT'.length).trim();
           // A bare name here is a string.
           const name = /^(true|false)$/i.test(text) ? undefined : nameIn(constraint.expr);
-          column.fallback = name === undefined ? text : quoteString(name);
+          column.defaultSql = name === undefined ? text : quoteString(name);
           break;
         }
         case 'ForeignKeyColumnConstraint':
@@ -225,7 +225,7 @@ export function affinityOf(type: string): Affinity {
 }
 
 function plainColumn(name: string, affinity: Affinity): Column {
-  return { name, affinity, collation: 'binary', generated: false, notNull: false, fallback: undefined };
+  return { name, affinity, collation: 'binary', generated: false, notNull: false, defaultSql: undefined };
 }
 
 /** The grammar reads GENERATED ALWAYS as part of the type. */

@@ -5,13 +5,8 @@
 import Denque from 'denque';
 import { LARGE_BYTES } from '../../protocol/request-size.js';
 import { type GroupOutput, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
-import {
-  type ConnectionState,
-  foreignKeysPragma,
-  mayReadState,
-  NO_RESULT,
-  noteWrite,
-} from '../../query/connection-state.js';
+import { type ConnectionState, foreignKeysPragma, mayReadState, noteWrite } from '../../query/connection-state.js';
+import { NO_RESULT } from '../../query/plan.js';
 import type { Control, Route, ShardAccess, StatementResult } from '../../query/route.js';
 import { unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
