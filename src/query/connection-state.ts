@@ -1,4 +1,5 @@
-// What SQLite keeps for a connection. Shards serve many clients on one, so each Database keeps its own.
+// The state that SQLite keeps for a connection. A shard serves all its clients on one connection, so each `Database`
+// keeps this state for itself.
 
 import { NO_RESULT } from './plan.js';
 import type { Control, StatementResult } from './route.js';
@@ -20,7 +21,7 @@ export function noteWrite(state: ConnectionState, { changes, lastInsertRowid }: 
   if (lastInsertRowid !== 0) state.lastInsertRowid = lastInsertRowid;
 }
 
-/** Such a statement cannot be planned before those ahead of it have run. */
+/** Whether a statement may read this state. If so, it cannot be planned until the statements before it have run. */
 export function mayReadState(sql: string): boolean {
   return /last_insert_rowid|changes/i.test(sql);
 }

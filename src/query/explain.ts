@@ -1,4 +1,4 @@
-// EXPLAIN: which shards a statement visits, and what it gathers. Nothing is run.
+// Answers EXPLAIN with the shards that a statement would visit and the rows that it would fetch, without running it.
 
 import { distributed, NO_RESULT, type Planned, type Step } from './plan.js';
 

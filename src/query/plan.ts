@@ -1,4 +1,5 @@
-// What all plans share. A plan is made once for a statement's text, and gives a route for each set of parameters.
+// The types and functions that all plans share. A plan is made once for a statement's text, and returns a route for
+// each set of parameters.
 
 import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -7,7 +8,7 @@ import { shardOf } from '../sql/catalog/keys.js';
 import { type ExactValue, fromExact, type Key, type Value } from '../sql/values.js';
 import type { Route, ShardAccess, StatementResult } from './route.js';
 
-/** A row of EXPLAIN. Without shards it happens in the client, or, if 'run', on any one shard. */
+/** A row of EXPLAIN. A step without shards happens in the client, except that a 'run' step happens on any one shard. */
 export type Step = readonly [step: string, shards: readonly number[] | undefined, detail: string];
 
 export type Distributed = Extract<Route, { type: 'distributed' }> & { explain(): Step[] };
@@ -18,7 +19,7 @@ export interface Plan {
   route(params: Value[], foreignKeys: boolean): Planned;
 }
 
-/** Runs another statement as a part of this one, planned for the catalog as the session now has it. */
+/** Runs another statement as a part of this one, planned for the transaction's current catalog. */
 export type Perform = (access: ShardAccess, sql: string, params: Value[], foreignKeys: boolean) => Promise<void>;
 
 export const NO_RESULT: StatementResult = { columns: [], rows: [], changes: 0, lastInsertRowid: 0 };
@@ -52,7 +53,10 @@ export function allShards({ shards }: Catalog): number[] {
   return Array.from({ length: shards }, (_, shard) => shard);
 }
 
-/** The shards that hold the keys, or all of them. Never none, since even an empty answer has columns. */
+/**
+ * Returns the shards that hold the keys, or all shards if the keys are unknown. The list is never empty, because some
+ * shard must report the columns of an empty result.
+ */
 export function shardsOf(keys: readonly Key[] | undefined, catalog: Catalog): number[] {
   if (keys === undefined) return allShards(catalog);
   const shards = [...new Set(keys.map((key) => shardOf(key, catalog)))];
@@ -63,7 +67,7 @@ export function keysOn(shard: number, keys: readonly Key[] | undefined, catalog:
   return keys?.filter((key) => shardOf(key, catalog) === shard);
 }
 
-/** Sends one operation to each shard, side by side. */
+/** Sends one operation to each shard, in parallel. */
 export async function scatter(
   access: ShardAccess,
   shards: readonly number[],
@@ -72,7 +76,7 @@ export async function scatter(
   return (await waitForAll(shards.map((shard) => access.send(shard, [operationFor(shard)])))).flat();
 }
 
-/** Waits for all, and then fails with what one SQLite would have met first. */
+/** Waits for all the promises. If some fail, throws the error that a single SQLite would have met first. */
 export async function waitForAll<Result>(promises: readonly Promise<Result>[]): Promise<Result[]> {
   const outcomes = await Promise.allSettled(promises);
   const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []));
@@ -101,7 +105,10 @@ export function* chunksOf<Item>(items: readonly Item[], size: number): Generator
   for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size);
 }
 
-/** An error of the transaction overrules one of the statement, and foreign keys are checked last. */
+/**
+ * Ranks an error, the lowest first. An error of the transaction overrides one of the statement, and SQLite checks
+ * foreign keys last.
+ */
 function lateness(error: unknown): number {
   if (!isSqliteError(error)) return error instanceof SprintError ? 1 : 0;
   return isForeignKeyError(error) ? 3 : 2;

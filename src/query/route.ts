@@ -1,4 +1,5 @@
-// How a statement is to be run, and what its transaction offers for that.
+// The interface between the planner and the transaction manager. A `Route` says how to run one statement, and
+// `ShardAccess` is how that statement reaches the shards within its transaction.
 
 import type { Operation, OperationResult } from '../protocol/operations.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
@@ -10,29 +11,29 @@ export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'change
 
 /** An open transaction, as one of its statements sees it. */
 export interface ShardAccess {
-  /** Follows the catalogs that operations return. */
+  /** The transaction's current catalog, which changes when an operation returns a new one. */
   readonly catalog: Catalog;
-  /** The shard for work that any can do. */
+  /** The shard to use for work that any shard can do. */
   readonly anyShard: number;
-  /** What is left of the transaction's time. */
+  /** The time until the transaction's deadline. */
   readonly remainingMs: number;
-  /** The time in milliseconds since 1970. The router stops it for the length of a statement. */
+  /** The time in milliseconds since 1970. The router holds it constant for the length of a statement. */
   readonly wallMs: number;
   /** `PRAGMA defer_foreign_keys` has been turned on. */
   defersForeignKeys: boolean;
   /**
-   * Runs operations in order under the transaction's locks, and stops at the first that fails. Sends to
-   * different shards run side by side. An error that is no SprintError must be let through.
+   * Runs operations in order under the transaction's locks, and stops at the first that fails. Calls for different
+   * shards run in parallel. The caller must rethrow any error that is not a `SprintError`.
    */
   send(shard: number, operations: readonly Operation[]): Promise<OperationResult[]>;
-  /** If `steps` throws, waits for its sends and undoes them on every shard. */
+  /** If `steps` throws, waits for the operations that it has sent, and undoes them on every shard. */
   atomically<Result>(steps: () => Promise<Result>): Promise<Result>;
-  /** Dooms the whole transaction, as `OR ROLLBACK` on a shard does. */
+  /** Marks the whole transaction as rolled back, as `OR ROLLBACK` on a shard does. */
   rollBack(): void;
 }
 
 export type Route =
-  /** One operation on one shard gives the answer. With no shard named, any will do. */
+  /** One operation on one shard gives the answer. If `shard` is undefined, any shard can run it. */
   | {
       readonly type: 'direct';
       readonly writes: boolean;
@@ -42,7 +43,7 @@ export type Route =
   | { readonly type: 'distributed'; readonly writes: boolean; run(access: ShardAccess): Promise<StatementResult> }
   | { readonly type: 'control'; readonly control: Control };
 
-/** The same transaction, with every operation changed by `edit` on its way to a shard, and with the time stopped. */
+/** Wraps `access`, so that `edit` changes every operation on its way to a shard, and the time stays at `wallMs`. */
 export function editingOperations(
   access: ShardAccess,
   edit: (operation: Operation, shard: number) => Operation,

@@ -46,7 +46,7 @@ export class Router {
     this.#schema = new Schema(catalog);
   }
 
-  /** With a `cursor`, a SELECT leaves its rows there, and they may be any number. */
+  /** With a `cursor`, a SELECT leaves its rows there, and their number has no limit. */
   route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
     const prepared = this.#prepared.get(sql);
     const route = onOneClock(prepared.route(prepared.parameters.bind(params), state, cursor));
@@ -105,7 +105,7 @@ export class Router {
     if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
     if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
-    // Without placements, only an upsert of JSON can need a plan.
+    // Without placements, every table is on shard 0, and only an upsert of JSON can need a plan.
     if (catalog.placements.length === 0 && !(node.type === 'InsertStmt' && /excluded/i.test(sql) && /json/i.test(sql)))
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
 

@@ -8,7 +8,8 @@ const MAX_CHARACTERS = 500_000;
 
 export class BoundedCache<Entry extends object> {
   readonly #make: (text: string) => Entry;
-  // A least size for each entry bounds their number too. With `max`, each new cache would allocate all its room.
+  // Giving each entry a minimum size bounds their number too. With `max`, each new cache would allocate all its slots
+  // at once.
   readonly #entries = new LRUCache<string, Entry>({
     maxSize: MAX_CHARACTERS,
     maxEntrySize: MAX_CHARACTERS / 4,

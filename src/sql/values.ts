@@ -1,3 +1,5 @@
+// The JavaScript forms of SQL values, and the conversions between them.
+
 /** A value in a row or a bound parameter. A whole number stands for an INTEGER. */
 export type Value = null | string | number | bigint | Uint8Array;
 

@@ -1,4 +1,4 @@
-// Statements that change the schema. Every shard has every table, so they run on all shards, as one step.
+// Runs CREATE, DROP and ALTER. Every shard has the whole schema, so such a statement runs on all shards atomically.
 
 import type { AlterTableStmt, CreateTableStmt, DropTableStmt, Select } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -47,7 +47,9 @@ export class DefinitionPlan implements Plan {
       await this.#inheritPlacement(access, node, foreignKeys);
   }
 
-  /** Shard 0 goes first, so that two clients that change the schema at once meet there, before either has the rest. */
+  /**
+   * Shard 0 goes first, so that two concurrent schema changes conflict there, before either has locked other shards.
+   */
   async #onAllShards(access: ShardAccess, sql: string, params: Value[]): Promise<void> {
     await access.send(0, [{ type: 'statement', sql, params }]);
     await this.#onOtherShards(access, sql, params);
@@ -98,8 +100,9 @@ export class DefinitionPlan implements Plan {
   }
 
   /**
-   * DROP TABLE first deletes the rows, without the table's own triggers. Each shard can do that alone unless
-   * what it sets off among the rows that refer to them leaves their keys, or fires triggers on several shards.
+   * With foreign keys on, DROP TABLE first deletes the rows, without firing the table's own triggers. Each shard can do
+   * that alone, unless the foreign key actions touch other keys or fire triggers. In that case, this method deletes the
+   * rows with a distributed statement.
    */
   async #deleteRowsFirst(access: ShardAccess, { tblName }: DropTableStmt): Promise<void> {
     const schema = this.#schema;
@@ -114,8 +117,9 @@ export class DefinitionPlan implements Plan {
   }
 
   /**
-   * A table is rebuilt by making a new one and giving it the old one's name, before or after the rows are copied.
-   * Foreign keys are off meanwhile, which tells it from a new table that happens to have a dropped one's name.
+   * Gives a rebuilt table the placement of the table that it replaces. A migration rebuilds a table by creating a new
+   * one and giving it the old one's name, before or after it copies the rows. It turns foreign keys off meanwhile,
+   * which distinguishes a rebuild from a new table that happens to have a dropped table's name.
    */
   async #inheritPlacement(
     access: ShardAccess,
@@ -142,7 +146,7 @@ export class DefinitionPlan implements Plan {
   }
 }
 
-/** The only placement that a child of a partitioned table can have. */
+/** If the table has a foreign key to a partitioned table, returns the only placement that can enforce that key. */
 function coLocatedWithParent(schema: Schema, child: Table): Placement | undefined {
   const [column] = child.foreignKeys.flatMap(
     (foreignKey) => partnerOfKey(foreignKey, schema.table(foreignKey.parent)) ?? [],

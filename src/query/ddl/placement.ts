@@ -18,7 +18,7 @@ const PAGE_ROWS = 4096;
 
 type Row = ExactValue[];
 
-/** The caller undoes it all on a failure. */
+/** If this fails, the caller must roll back what it has done. */
 export async function changePlacement(
   access: ShardAccess,
   { table: name, placement: wanted }: PlacementStatement,
@@ -35,7 +35,7 @@ export async function changePlacement(
   if (shards.length === 1) return;
   await shareHighestId(access, table, placement);
   const mover = new RowMover(access, table);
-  // By way of shard 0, so that no row is met twice.
+  // Rows are collected on shard 0 before they are copied from there, so that no row is copied twice.
   if (was === 'replicated') await mover.move(shards.slice(1), () => []);
   if (was === 'partitioned' && key === undefined) await mover.move(shards.slice(1), () => [0]);
   if (placement.type === 'replicated') await mover.move([0], () => shards);
@@ -69,7 +69,7 @@ function keyColumn(table: Table, name: string): Column {
   );
 }
 
-/** Whichever shards generate ids from now on must start above all that the table has had. */
+/** Tells the shards that will generate the table's ids to start above every id that the table has had. */
 async function shareHighestId(access: ShardAccess, table: Table, placement: Placement): Promise<void> {
   if (table.id === undefined) return;
   const shards = allShards(access.catalog);

@@ -1,4 +1,5 @@
-// Most pragmas ask about the schema, which shard 0 has. A few concern the rows, which all shards have.
+// Routes pragmas. Most ask about the schema, and shard 0 answers them. Integrity checks and a few settings run on every
+// shard.
 
 import type { PragmaStmt } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -12,7 +13,7 @@ import { allShards, direct, distributed, NO_RESULT, type Plan, scatter } from '.
 const CHECKS = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
 const SETTINGS = new Set(['user_version', 'application_id', 'defer_foreign_keys']);
 
-/** As a table, such a pragma would tell of shard 0 alone. */
+/** Refuses the table-valued form of a check, such as pragma_integrity_check, which would check only shard 0. */
 export function refuseCheckTables({ schema: { catalog }, sources }: Analysis): void {
   if (catalog.shards === 1 || catalog.placements.every(([, { type }]) => type !== 'partitioned')) return;
   for (const { relation } of sources) {
@@ -40,7 +41,8 @@ export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Pla
       access.defersForeignKeys ||= defers;
       const all = results.flatMap((result) => result.rows);
       const problems = all.filter((row) => row.length > 1 || row[0] !== 'ok');
-      // Every shard reports a fault in a replicated table. A row without a rowid cannot be told from another.
+      // Every shard reports the same fault in a replicated table, so duplicates are dropped. Reports without a rowid
+      // are all kept, since they may concern different rows.
       const rows = new Map(problems.map((row, index) => [row[1] === null ? index : signatureOf(row), row]));
       return {
         ...NO_RESULT,

@@ -1,6 +1,6 @@
-// Holds the result of a read that may be of any size. The read's transaction copies the shards' rows into spools
-// here, and ends as any read does. Only then is a row shown. So the rows have passed the fence (rule 5), a rerun
-// has nothing to take back, and a slow consumer holds no lock and nothing on a node.
+// Holds the result of a read that may be of any size. The read's transaction copies the shards' rows into spools, which
+// are buffers that overflow to disk, and ends as any read does. Only then does the caller see a row. So the rows have
+// passed the read fence, a retry has no rows to take back, and a slow consumer holds no lock or memory on a node.
 
 import type { Room } from '../../protocol/operations.js';
 import type { Value } from '../../sql/values.js';
@@ -13,29 +13,29 @@ import { RowFetcher, type ShardQuery, statementsOf } from './row-fetcher.js';
 import { Scratch } from './scratch.js';
 import type { Sink } from './sink.js';
 
-/** What the shards together may send in their first answers. The rest comes a page at a time. */
+/** How much the shards together may send in their first replies. The rest is fetched a page at a time. */
 const FIRST_ANSWERS_BYTES = 2 ** 20;
 
-export interface Spooled {
+interface Spooled {
   readonly columns: readonly string[];
-  /** Does the work that needs no shard, and so no lock. */
+  /** Does the remaining work, which needs no shard and therefore no lock. */
   finish(): Spool;
 }
 
-/** A plan that has a way to spool its rows leaves them in the cursor. Any other ignores it. */
+/** A plan that can spool its rows leaves them in the cursor. Any other plan ignores the cursor. */
 export interface SpoolingPlan {
   route(params: Value[], foreignKeys: boolean, cursor?: Cursor): Planned;
 }
 
-/** As a sink, a cursor gives the function that finishes the read without a shard, and so without a lock. */
+/** As a sink, a cursor returns a function that finishes the read after its transaction has ended. */
 export class Cursor implements Sink<() => Spool> {
   readonly #spools: Spool[] = [];
   #spooled: Spooled | undefined;
 
-  /** The route of a read whose rows are left here. */
+  /** Returns a route that runs `read` and leaves its rows in this cursor. */
   route(explain: () => Step[], read: (access: ShardAccess) => Promise<Spooled>): Distributed {
     return distributed(false, explain, async (access) => {
-      // An attempt that met a conflict or an old catalog may have left some rows.
+      // An earlier attempt that met a conflict or a stale catalog may have left some rows.
       this.close();
       this.#spooled = await read(access);
       return { ...NO_RESULT, columns: this.#spooled.columns };
@@ -98,7 +98,10 @@ export class Cursor implements Sink<() => Spool> {
     return { columns: results[0]?.columns ?? [], rows };
   }
 
-  /** Once the statement has given its result, which has the rows of anything but a SELECT. Gives at least one page. */
+  /**
+   * Returns the rows as one or more pages, once the statement has ended. For a statement other than a SELECT, the rows
+   * are those of `result`.
+   */
   finish(result: StatementResult): Iterable<Value[][]> {
     const rows = this.#spooled?.finish();
     for (const spool of this.#spools) if (spool !== rows) spool.close();

@@ -1,5 +1,5 @@
-// The rowids of a partitioned table are unique across shards. Each shard generates those that would be its own
-// keys, and must be told of any of them that a row takes elsewhere.
+// Keeps the rowids of a partitioned table unique across shards. Each shard generates only the ids that, as partition
+// keys, would map to it. When a row on another shard is given such an id, the generating shard must reserve it.
 
 import type { Operation } from '../../protocol/operations.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -7,7 +7,7 @@ import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { type ExactValue, toExact } from '../../sql/values.js';
 
-/** The rowid that a value is sure to become. */
+/** Returns the rowid that SQLite would convert a value to, or undefined if that is not certain. */
 export function idOf(value: ExactValue): bigint | undefined {
   const id = typeof value === 'string' && /^-?\d{1,18}$/.test(value) ? BigInt(value) : toExact(value);
   return typeof id === 'bigint' ? id : undefined;

@@ -1,5 +1,5 @@
-// The rows that one statement brings from the shards into memory. Each shard is told its share of the room that
-// is left, and sends nothing if its rows do not fit, so the limit holds for what is still on its way too.
+// Limits the rows that one statement brings from the shards into memory. Each shard is told its share of the remaining
+// room, and sends nothing if its rows do not fit, so the limit also covers rows that are still in transit.
 
 import type { OperationResult, Room, StatementOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -17,15 +17,15 @@ export interface IntakeLimit {
   readonly rows: number;
   readonly bytes: number;
   readonly message: string;
-  /** Past the limit, the plan is `Declined` and another is tried. */
+  /** If set, exceeding the limit throws `Declined`, so that another plan is tried. */
   readonly declines?: boolean;
-  /** The limit is passed as soon as one shard needs more than its share. */
+  /** If set, the limit counts as exceeded as soon as one shard needs more than its share. */
   readonly isStrict?: boolean;
 }
 
 const MEGABYTES = MAX_GATHERED_BYTES / 2 ** 20;
 
-/** For rows that the client works on. */
+/** The limit for rows that the client loads into a scratch database. */
 export const GATHER_LIMIT: IntakeLimit = {
   rows: MAX_GATHERED_ROWS,
   bytes: MAX_GATHERED_BYTES,
@@ -34,7 +34,7 @@ export const GATHER_LIMIT: IntakeLimit = {
     'join on partition keys, replicate the smaller table, or read it with iterate. EXPLAIN shows what it gathers.',
 };
 
-/** For rows that are the answer as they come. */
+/** The limit for rows that go to the caller unchanged. */
 export const RESULT_LIMIT: IntakeLimit = {
   rows: Number.MAX_SAFE_INTEGER,
   bytes: MAX_GATHERED_BYTES,
@@ -43,12 +43,12 @@ export const RESULT_LIMIT: IntakeLimit = {
     'Select fewer rows or columns, or read it with iterate.',
 };
 
-/** For a plan that pays only if few rows travel. */
+/** Returns a limit for a plan that is worthwhile only if it fetches few rows. */
 export function budgetOf(rows: number): IntakeLimit {
   return { rows, bytes: 8 * 2 ** 20, message: '', declines: true };
 }
 
-/** Runs one read or write at a time. */
+/** The caller must await each read or write before it starts the next. */
 export class Intake {
   readonly #access: ShardAccess;
   readonly #limit: IntakeLimit;
@@ -80,7 +80,10 @@ export class Intake {
     return shards.flatMap((shard) => rowsByShard.get(shard) ?? []);
   }
 
-  /** A write cannot be run again, so a shard spools what is past its share. If this fails, the caller undoes it. */
+  /**
+   * A write cannot be run again, so a shard spools the rows that exceed its share. If this fails, the caller must undo
+   * the write.
+   */
   async write(shards: readonly number[], statementFor: StatementFor): Promise<OperationResult[]> {
     const room = this.#share(shards.length, true);
     const results = await scatter(this.#access, shards, (shard) => ({ ...statementFor(shard), room }));

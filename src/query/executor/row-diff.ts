@@ -1,4 +1,5 @@
-// What a write has changed in a scratch database, as operations for the shards where the rows were and now belong.
+// Compares a scratch database before and after a write, and turns the difference into operations for the shards that
+// held the changed rows and the shards that must hold them now.
 
 import type { Operation, TableImages } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -14,10 +15,13 @@ import { type Scratch, scratchIsFull } from './scratch.js';
 
 type Row = ExactValue[];
 
-/** Whether the scratch database had all that a partitioned row with this key can conflict with or be referred to by. */
+/**
+ * Whether the scratch database holds every row that a partitioned row with this key can conflict with, and every row
+ * that can refer to it.
+ */
 export type MayChange = (table: Table, key: Key) => boolean;
 
-/** All that may be gathered, and as many new rows. Triggers can make any number. */
+/** Allows for all the rows that may be fetched, and as many new ones. Triggers could otherwise add any number. */
 const MAX_ROWS = 2 * MAX_GATHERED_ROWS;
 
 interface ShardChanges {
@@ -32,7 +36,7 @@ export class RowDiff {
   readonly #before: Map<Table, Map<string, Row>>;
   readonly #shards = new Map<number, ShardChanges>();
 
-  /** Notes the rows as they are now. */
+  /** Records the tables' rows before the write. */
   constructor(scratch: Scratch, tables: Iterable<Table>, catalog: Catalog) {
     this.#scratch = scratch;
     this.#catalog = catalog;

@@ -1,4 +1,5 @@
-// A SQLite in the client that lives for one statement, and finishes what no shard can finish alone.
+// A scratch database is a SQLite in the client that lives for one statement. It does the work that needs the rows of
+// several shards.
 
 import Sqlite from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -31,7 +32,7 @@ export class Scratch {
   readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
 
-  /** The steps may not wait, so that nothing outlives them. */
+  /** Opens a scratch database, runs `steps` and closes it. `steps` must be synchronous, so that nothing outlives it. */
   static use<Result>(access: Times, steps: (scratch: Scratch) => Result, medium: Medium = 'memory'): Result {
     const scratch = new Scratch(access, medium);
     try {
@@ -54,7 +55,7 @@ export class Scratch {
     this.#clock.nowMs = access.wallMs;
     defineMergedSums(this.sqlite);
     if (medium === 'disk') this.#guard.allowSpooling();
-    // The rows that come here are only some of their tables', and have passed their checks before.
+    // A scratch table holds only some of its table's rows, and those have already passed their constraints.
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
     this.sqlite.exec(`PRAGMA cache_size = -${CACHE_KILOBYTES}`);
     if (medium === 'memory') this.sqlite.exec(`PRAGMA max_page_count = ${MAX_MEMORY_MEGABYTES * PAGES_PER_MEGABYTE}`);
@@ -65,14 +66,14 @@ export class Scratch {
     if (sql !== '') this.sqlite.exec(this.#onClock(sql));
   }
 
-  /** Creates a view or trigger whose loops keep to the deadline. */
+  /** Creates a view or trigger, rewritten so that its loops stop at the deadline. */
   define(sql: string): void {
     const text = new SqlText(this.#onClock(sql));
     this.#guard.protect(text);
     this.sqlite.exec(text.toString());
   }
 
-  /** A row that is there already is left as it is. */
+  /** Inserts rows, and skips any that the table already has. */
   load(table: string, columns: readonly string[], rows: Iterable<ExactValue[]>): void {
     if (Array.isArray(rows) && rows.length === 0) return;
     const list = columns.map(quoteName);

@@ -1,4 +1,5 @@
-// A virtual table in a scratch database. Its shadow tables hold all its state, so a copy of them answers as it does.
+// Copies a virtual table into a scratch database. Its shadow tables hold all its state, so a copy of them gives the
+// same answers as the original.
 
 import type { Schema } from '../../sql/catalog/schema.js';
 import { contentSource } from '../../sql/catalog/virtual-tables.js';
@@ -31,7 +32,10 @@ export class VirtualCopy {
     }
   }
 
-  /** Leaves the shadow tables of a new copy empty and open to writes, and the virtual table with nothing cached. */
+  /**
+   * Empties the shadow tables of a new copy, makes them writable, and makes the virtual table forget what it has
+   * cached.
+   */
   empty({ sqlite }: Scratch): void {
     sqlite.unsafeMode(true);
     for (const [name] of this.#shadows) sqlite.exec(`DELETE FROM ${quoteName(name)}`);

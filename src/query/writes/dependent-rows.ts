@@ -1,6 +1,6 @@
-// The rows that a rehearsed write may meet besides those that its own clauses read: rows that it can conflict
-// with, and those of its foreign keys and triggers. Where these stay with the keys of the written rows, only
-// those keys are gathered.
+// Fetches the dependent rows of a coordinator write. These are the rows that it may touch besides those that its own
+// clauses read: rows that it can conflict with, and rows that its foreign keys and triggers use. If they have the same
+// partition keys as the written rows, only those keys are fetched. Otherwise their tables are fetched whole.
 
 import type { Expr } from 'sqlite3-parser';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
@@ -36,8 +36,11 @@ export class DependentRows {
   readonly #analysis: Analysis;
   readonly #change: Change;
   readonly #enabled: Optimizations;
-  /** Gives the key of each row that an UPDATE or DELETE finds, then its new keys, then its new ids. */
+  /**
+   * A query that returns, for each row that an UPDATE or DELETE finds, its key, then its new keys, then its new ids.
+   */
   readonly #probe: ReadPlan | undefined;
+  /** The tables to which the write only adds rows, without reading any. */
   readonly #appendOnly: ReadonlySet<Table>;
 
   constructor({ analysis, change, enabled }: WriteContext) {
@@ -50,14 +53,17 @@ export class DependentRows {
     this.#appendOnly = new Set([...effects.writes].filter((table) => !effects.reads.has(table) && !givesId(table)));
   }
 
-  /** The tables that it answers for. Of a parent that is not among the statement's effects, no row can matter. */
+  /**
+   * The tables whose fetching this class decides. They include parent tables that the write's effects leave out, of
+   * which no row is needed.
+   */
   get tables(): Set<Table> {
     const { effects } = this.#change;
     const parents = [...effects.foreignKeys].flatMap(({ parent }) => this.#analysis.schema.table(parent) ?? []);
     return new Set([...effects.tables, ...parents]);
   }
 
-  /** Fetches the rows of those of its tables that are among the `chosen`. */
+  /** Fetches the dependent rows of the tables that are among `chosen`. */
   async gather(
     fetcher: RowFetcher,
     params: readonly Value[],
@@ -112,7 +118,10 @@ export class DependentRows {
     return !unconfined.has(table) && !childrenOfReplicated.has(table);
   }
 
-  /** With the row of the highest id, SQLite generates ids that no shard has. Gives the id that they follow. */
+  /**
+   * Fetches the row with the highest id, so that the scratch database generates ids that no shard has. Returns the id
+   * after which it will generate them.
+   */
   async #gatherLast(fetcher: RowFetcher, table: Table): Promise<bigint> {
     if (table.id === undefined) return 0n;
     const where = { shards: shardsHolding(table, this.#analysis.schema.catalog), keys: undefined };
@@ -157,7 +166,7 @@ export class DependentRows {
     };
     const keys = valuesOf(table.key);
     if (table.key !== table.id) return { keys, ids: valuesOf(table.surrogate) };
-    // What SQLite will generate is known only if it generates all of them.
+    // The generated ids can be predicted only if SQLite generates all of them.
     return {
       keys: keys.every((key) => key === null) ? keys.map((_, index) => highest + BigInt(index + 1)) : keys,
       ids: [],
@@ -176,7 +185,7 @@ export class DependentRows {
         rows && { keys: rows.flatMap((row) => row.slice(0, keyCount)), ids: rows.flatMap((row) => row.slice(keyCount)) }
       );
     } catch (error) {
-      // The statement itself may never evaluate what failed here, or may fail on something else first.
+      // The statement itself may never evaluate the expression that failed here, or may fail on another one first.
       if (isSqliteError(error)) return undefined;
       throw error;
     }
@@ -205,7 +214,7 @@ export class DependentRows {
     if (node.whereClause) select += ` WHERE ${text(node.whereClause)}`;
     const { limit, orderBy = [] } = node;
     if (limit && !from && orderBy.every(({ expr }) => expr.type !== 'NumericLiteral')) {
-      // With the rowid last, the rehearsal can find no other rows first.
+      // Ties are broken by rowid, so that this probe and the run in the scratch database pick the same rows.
       const terms = [
         ...orderBy.map((term) => text(term.expr) + direction(term)),
         ...namesOf(table.identity).map(quoteName),

@@ -1,4 +1,5 @@
-// An INSERT taken apart: the values of its rows, and a statement that inserts any of them.
+// Splits an INSERT in two: the values of its rows, and the surrounding text, with which any subset of those rows can be
+// inserted.
 
 import type { InsertStmt } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -25,7 +26,7 @@ import type { WriteContext } from './write-context.js';
 type Cell = { readonly value: ExactValue } | number;
 
 export class InsertRows {
-  /** Those that the statement names, and then those whose defaults the client supplies. */
+  /** The columns that the statement names, and then the partition key if the client evaluates its default. */
   readonly columns: readonly Column[];
   readonly #context: WriteContext;
   readonly #analysis: Analysis;
@@ -42,11 +43,9 @@ export class InsertRows {
     this.#analysis = analysis;
     this.#node = write.node as InsertStmt;
     const named = write.columns.flatMap((column) => column ?? []);
-    // The key decides the shard.
-    const terms = table.imageColumns
-      .filter((column) => !named.includes(column))
-      .map((column) => ({ column, term: defaultOf(table, column) }));
-    const needed = terms.filter(({ column }) => column === table.key);
+    // The key decides a row's shard, so the client must evaluate the key's default.
+    const { key } = table;
+    const needed = key && !key.generated && !named.includes(key) ? [{ column: key, term: defaultOf(table, key) }] : [];
     this.#defaults = needed.map(({ column, term }) => ({
       column,
       evaluate: evaluator(term, analysis.statement.renderer),
@@ -67,7 +66,7 @@ export class InsertRows {
     return Program.attempt(program.schema, sql, { foreignKeys: program.foreignKeys })?.readsSubtypes === false;
   }
 
-  /** The rows, if no shard need be asked for them. */
+  /** Returns the rows if they follow from the parameters alone, without a shard or the clock. */
   known(params: readonly Value[]): ExactValue[][] | undefined {
     if (this.#source instanceof ReadPlan || this.#datedKey !== undefined) return undefined;
     return this.#complete(valuesOf(this.#source, params));

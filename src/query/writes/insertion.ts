@@ -1,4 +1,5 @@
-// An INSERT whose rows are worked out first, and then sent to the shards of their keys.
+// Runs an INSERT by computing its rows first, and then sending each row to the shard of its key. If the shards might
+// not give SQLite's result that way, the statement runs as a coordinator write instead.
 
 import type { Operation, OperationResult, StatementOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -36,9 +37,10 @@ const MAX_BATCH_ROWS = 64;
 /** About how many values one message to a shard carries. */
 const MESSAGE_VALUES = 200_000;
 
+/** A failed INSERT of up to this many rows is run again in the client, to find the error that SQLite would report. */
 const MAX_RERUN_ROWS = 1000;
 
-/** Rows for one statement on one shard, by their places in the INSERT. */
+/** The rows that one statement inserts on one shard, by their positions in the original INSERT. */
 interface Batch {
   readonly shard: number;
   readonly positions: number[];
@@ -53,11 +55,11 @@ export class Insertion {
   readonly #frame: ReturnType<InsertRows['frame']>;
   readonly #keyPosition: number;
   readonly #idPosition: number;
-  /** The shards can do the work, unless some row turns out to need another key's. */
+  /** The shards can run the INSERT, unless some row turns out to involve a row of another key. */
   readonly #mayRunOnShards: boolean;
-  /** A row may refer to a later one, which only a single statement allows. */
+  /** A row's foreign key may refer to a later row, so each shard must get all its rows in one statement. */
   readonly #indivisible: boolean;
-  /** A conflict may leave a row out, so that only a statement of its own tells what became of it. */
+  /** A conflict may skip a row, and only a statement for each row can tell which rows were skipped. */
   readonly #oneRowAtATime: boolean;
   readonly #inCoordinator: () => CoordinatorWrite;
 
@@ -90,7 +92,8 @@ export class Insertion {
     const shards = known && this.#mayRunOnShards ? this.#shardsFor(known) : undefined;
     const [shard] = shards ?? [];
     const { key, id } = this.#table;
-    // A lone row whose key is an id yet to be generated. Any other default the shard would draw anew.
+    // One row whose key is an id yet to be generated can go to a shard as the unchanged statement. A key with any other
+    // default cannot, because the shard would evaluate the default again and might get another key.
     if (shard !== undefined && known?.length === 1 && this.#givenIds(known).length === 0 && key && key === id) {
       return {
         type: 'direct',
@@ -115,7 +118,7 @@ export class Insertion {
     );
   }
 
-  /** Undefined if it has to be rehearsed, in which case nothing has changed. */
+  /** Returns undefined, having changed nothing, if the statement must run as a coordinator write. */
   async #runOnShards(
     access: ShardAccess,
     params: Value[],
@@ -123,9 +126,10 @@ export class Insertion {
     shards: number[] | undefined,
   ): Promise<StatementResult | undefined> {
     const batches = shards && this.#batches(shards, params);
-    // ROLLBACK would end the transaction, though an earlier row of another shard may fail only the statement.
+    // OR ROLLBACK on one shard would end the transaction, although SQLite might have stopped at an earlier row, of
+    // another shard, with an error that fails only the statement.
     if (batches && batches.length > 1 && this.#change.effects.resolutions.has('Rollback')) return undefined;
-    // A shard says 0 for no rowid too, so it could not tell whether an upsert has inserted that one.
+    // A shard reports 0 when it has inserted no row, so its reply would not show whether an upsert inserted rowid 0.
     if (this.#change.write.updates && this.#givenIds(rows).some((id) => idOf(id) === 0n)) return undefined;
     if (!shards || !batches || !(await this.#idsAreFree(access, rows))) return undefined;
     const failures = new Set<string>();
@@ -185,7 +189,7 @@ export class Insertion {
     if (message.length > 0 || evenIfEmpty) yield message;
   }
 
-  /** Undefined if some row's key is not the one that it is given. */
+  /** Returns the shard of each row, or undefined if SQLite would replace some row's NULL key by a default. */
   #shardsFor(rows: readonly ExactValue[][]): number[] | undefined {
     const { schema } = this.#analysis;
     const { key, id } = this.#table;
@@ -251,7 +255,7 @@ export class Insertion {
       const { rows = [], changes: count = 0, lastInsertRowid: id = 0 } = results.get(batch) ?? {};
       const position = batch.positions.at(-1) ?? 0;
       changes += count;
-      // A shard says 0 for no rowid too.
+      // A shard also reports 0 when it has inserted no row, so a real rowid of 0 is recognized from the row itself.
       const zero = count > 0 && idOf(inserted[position]?.[this.#idPosition] ?? null) === 0n;
       if ((id !== 0 || zero) && position > last.position) last = { position, id };
       for (const [index, row] of rows.entries()) returned.push([batch.positions[index] ?? position, row]);
@@ -264,7 +268,7 @@ export class Insertion {
     return this.#idPosition < 0 ? [] : rows.map((row) => row[this.#idPosition] ?? null).filter((id) => id !== null);
   }
 
-  /** No row of another key has, or is about to get, a surrogate id that one of these rows is given. */
+  /** Whether no row of another key has, or is about to get, a surrogate id that one of these rows is given. */
   async #idsAreFree(access: ShardAccess, rows: readonly ExactValue[][]): Promise<boolean> {
     const { surrogate, key } = this.#table;
     const ids = this.#givenIds(rows);
@@ -283,7 +287,10 @@ export class Insertion {
     });
   }
 
-  /** An id that is the key lands on the shard that would generate it, which then knows of it. */
+  /**
+   * An id that is also the partition key goes to the shard that would generate it. It needs no reservation, unless
+   * other rows of the statement have their ids generated.
+   */
   #reservations(rows: readonly ExactValue[][]): Map<number, Operation[]> {
     const ids = this.#givenIds(rows);
     const needed = this.#table.surrogate || (this.#table.key && ids.length < rows.length);

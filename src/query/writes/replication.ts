@@ -1,6 +1,6 @@
-// A write to a replicated table runs once, on shard 0, and its row images go to the other shards. There,
-// foreign keys act on each shard's own partitioned rows. An INSERT that can have only one outcome needs no images,
-// and runs on every shard as it is.
+// Writes to replicated tables. A write runs once, on shard 0, and its row images go to the other shards, where foreign
+// key actions apply to each shard's own partitioned rows. A deterministic INSERT needs no images, and runs unchanged on
+// every shard.
 
 import type { OperationResult, StatementOperation } from '../../protocol/operations.js';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
@@ -11,13 +11,17 @@ import type { Value } from '../../sql/values.js';
 import { allShards, scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 
-/** Whether shard 0 has all that the write's triggers and foreign keys need, or the images tell the others enough. */
+/**
+ * Whether the write can run on shard 0 and be copied. Shard 0 must have all the rows that its triggers need, and the
+ * row images must be enough for the other shards to apply the foreign key actions.
+ */
 export function canCopy({ write, effects }: Change): boolean {
   if (write.table?.key || effects.unconfined.size > 0 || effects.leavesShard) return false;
   const replicated = [...effects.writes].some(({ placement }) => placement.type === 'replicated');
   // A statement that ends with FAIL keeps some rows, and returns no images of them.
   if (replicated && effects.resolutions.has('Fail')) return false;
-  // Images are the net change. A row that came and went, or changed twice, would have cascaded in between.
+  // Images show only the net change. A row that was inserted and deleted, or changed twice, would have set off foreign
+  // key actions in between.
   const acts = [...effects.foreignKeys].some(
     ({ child, onDelete, onUpdate }) =>
       effects.childrenOfReplicated.has(child) && (onDelete !== 'NoAction' || onUpdate !== 'NoAction'),
@@ -28,8 +32,8 @@ export function canCopy({ write, effects }: Change): boolean {
 }
 
 /**
- * For an INSERT into a replicated table that stores a parameter in each column and does nothing else, a test of
- * whether some parameters must leave the same rows on every shard.
+ * Applies to an INSERT into a replicated table that stores a parameter in each column and does nothing else. Returns a
+ * test of whether given parameters are sure to leave the same rows on every shard.
  */
 export function repeatability({ statement, schema, change }: Analysis): ((params: Value[]) => boolean) | undefined {
   const write = change?.write;
@@ -43,7 +47,7 @@ export function repeatability({ statement, schema, change }: Analysis): ((params
     schema.triggersOn(table.name).length === 0 &&
     !write.repeatsColumn &&
     !(table.hasRowid && table.id === table.hiddenId) &&
-    // Either might read the clock.
+    // A CHECK or a RETURNING clause might read the clock.
     !/check/i.test(table.sql) &&
     !/returning/i.test(statement.sql);
   if (!isPlain) return undefined;
@@ -65,14 +69,17 @@ export function repeatability({ statement, schema, change }: Analysis): ((params
     });
 }
 
-/** The caller undoes it all on a failure. Shard 0 goes first, so that two writers meet there. */
+/**
+ * Runs a statement on every shard. Shard 0 goes first, so that two writers conflict there. If this fails, the caller
+ * must undo it.
+ */
 export async function runAndRepeat(access: ShardAccess, operation: StatementOperation): Promise<OperationResult[]> {
   const results = await access.send(0, [operation]);
   await scatter(access, allShards(access.catalog).slice(1), () => operation);
   return results;
 }
 
-/** The caller undoes it all on a failure. */
+/** Runs statements on shard 0, and applies their row images on the others. If this fails, the caller must undo it. */
 export async function runAndCopy(
   access: ShardAccess,
   schema: Schema,

@@ -1,4 +1,5 @@
-// An INSERT into a virtual table of rows from other shards, as when a partitioned table is indexed for search.
+// Runs an INSERT into a virtual table whose rows come from other shards, as when a partitioned table is indexed for
+// full-text search. The client reads the rows, and inserts them on shard 0.
 
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
@@ -10,7 +11,7 @@ import { ReadPlan } from '../planner/read-plan.js';
 
 const BATCH_ROWS = 256;
 
-/** Undefined for any other statement. */
+/** Returns undefined for any other statement. */
 export function virtualInsertion(
   { schema, statement: { sql, node, renderer } }: Analysis,
   enabled: Optimizations,

@@ -1,5 +1,6 @@
-// What is known of a SELECT, INSERT, UPDATE or DELETE before its parameters are: the tables that it touches,
-// and the keys of all the partitioned rows that it can read or write.
+// Analyses a SELECT, INSERT, UPDATE or DELETE once, before its parameters are known. The analysis finds the tables that
+// the statement touches, and the expressions that give the partition keys of all the rows that it can read or write.
+// The client routes by those keys, and the shards lock them.
 
 import type { DeleteStmt, InsertStmt, SelectStmt, Stmt, UpdateStmt } from 'sqlite3-parser';
 import { blocksOf, type Query, type Source } from '../binder/query.js';
@@ -33,17 +34,17 @@ export class Analysis {
   readonly query: Query;
   readonly change: Change | undefined;
   readonly sources: readonly Source[];
-  /** False if nothing may be concluded from its conditions. */
+  /** False if the binder met a construct that it does not model. The statement then has no predicates. */
   readonly isFullyResolved: boolean;
   readonly predicates: readonly Predicate[];
   readonly locality: Locality;
-  /** It touches what only shard 0 holds. */
+  /** The statement touches a single table, a virtual table or something else that only shard 0 holds. */
   readonly needsShardZero: boolean;
   readonly writesReplicated: boolean;
   readonly #keys: KeyList | undefined;
-  /** Keys for which NULL would be replaced by some other key. */
+  /** The written keys, if SQLite would replace a NULL among them by a generated id or a default. */
   readonly #required: KeyList | undefined;
-  /** Surrogate ids: any but NULL could be that of a row with another key. */
+  /** The surrogate ids that an INSERT gives. Any of them but NULL could belong to a row with another key. */
   readonly #ids: KeyList | undefined;
 
   constructor(schema: Schema, statement: RowStatement) {
@@ -81,19 +82,19 @@ export class Analysis {
     if (ids.length > 0) this.#ids = new KeyList(ids, renderer);
   }
 
-  /** The parameters whose values are all its keys, if nothing else decides those. */
+  /** The indexes of the parameters that give the statement's keys, if nothing else affects those keys. */
   get keyParameters(): readonly number[] | undefined {
     return this.#required || this.#ids ? undefined : this.#keys?.parameters;
   }
 
-  /** Undefined if a partitioned row of any key may be touched. */
+  /** Returns the keys of all the partitioned rows that the statement can touch, or undefined if they are unknown. */
   keys(params: readonly Value[]): Key[] | undefined {
     if (this.#required?.values(params)?.includes(null)) return undefined;
     if (this.#ids && !this.#ids.values(params)?.every((id) => id === null)) return undefined;
     return this.#keys?.keys(params);
   }
 
-  /** The keys that rows are given. */
+  /** Returns the keys that the write stores in rows, or undefined unless all of them are constants. */
   #writtenKeys(write: Write): Term[] | undefined {
     const { table } = write;
     if (!table?.key || write.repeatsColumn || write.changesTo(table.surrogate).length > 0) return undefined;

@@ -1,7 +1,8 @@
-// Whether the shards can each run a query on their own rows.
+// Decides whether each shard can run a query on its own rows.
 //
-// They can if it has an anchor: a partitioned table with exactly one row behind each row of the FROM clause,
-// and with every other partitioned table tied to its key. The rows of all shards are then the whole result.
+// The shards can do so if the query's tables are co-located. That takes a driving table: a partitioned table that
+// contributes exactly one row to each row of the FROM clause, and to whose key the conditions equate the key of every
+// other partitioned table. Rows that join then lie on one shard, and the shards' results together are the whole result.
 
 import {
   blocksUnder,
@@ -21,20 +22,20 @@ import type { Term } from './constants.js';
 import { constantsFrom, groupedFields, type Predicate, predicatesOf, propagate } from './predicates.js';
 
 export interface CoLocation {
-  /** The keys of the rows that matter, where the conditions name them. */
+  /** The keys of the driving table's rows that can affect the result, if the conditions name them. */
   readonly keys: readonly Term[] | undefined;
-  /** No group, window or DISTINCT row of the block spans keys. */
+  /** No group or window partition of the block has rows of more than one key. */
   readonly groupsByKey: boolean;
-  /** Whether a field always has the anchor's key. */
+  /** Whether a field always holds the driving table's key. */
   holdsKey(field: Field | undefined): boolean;
 }
 
-/** Where the rows of some blocks are. */
+/** Says which shards hold the rows that some select blocks read. */
 export interface Locality {
-  /** It reads what only shard 0 holds. */
+  /** The blocks read something that only shard 0 holds. */
   readonly needsShardZero: boolean;
   readonly partitioned: readonly Source[];
-  /** The keys of all the partitioned rows that matter, where the conditions name them. */
+  /** The keys of all the partitioned rows that can affect the result, if the conditions name them. */
   readonly keys: readonly Term[] | undefined;
 }
 
@@ -52,7 +53,10 @@ export function keysOf<Label>(source: Source, labels: ReadonlyMap<Field, Label>)
   return key && labels.get(key);
 }
 
-/** `blocks` are the block in question, and then those under it that must run beside it. */
+/**
+ * `blocks` are the block in question, and then the nested blocks that must run on the same shard. If `required` is
+ * given, it must be the driving table.
+ */
 export function coLocationOf(blocks: readonly SelectBlock[], required?: Source): CoLocation | undefined {
   const [root, ...nested] = blocks;
   if (root === undefined || nested.some(({ volatile }) => volatile)) return undefined;
@@ -65,7 +69,7 @@ export function coLocationOf(blocks: readonly SelectBlock[], required?: Source):
     if (!partitioned.every((source) => keysOf(source, equated))) return [];
     const holdsKey = keyTestOf(equated);
     for (let block = candidate.source.block; block !== root; block = block.query.parent ?? root) {
-      // A condition further out holds for a group's one row, and not for each row that went into it.
+      // An outer block's condition holds for a group's result row, and not for each row that went into the group.
       const within = keyTestOf(propagate(predicatesOf(blocksUnder(block)), [[candidate, true]]));
       const distinctByKey = !isDistinct(block) || block.outputs.some((output) => within(outputField(block, output)));
       if (!distinctByKey || !groupsByKey(block, within)) return [];
@@ -75,7 +79,10 @@ export function coLocationOf(blocks: readonly SelectBlock[], required?: Source):
   return coLocations.find((coLocation) => coLocation.groupsByKey) ?? coLocations[0];
 }
 
-/** Its value comes from a row, and is never a NULL that stands for the lack of one. */
+/**
+ * Whether the field's value always comes from a row, and is never the NULL that an outer join or an aggregate of no
+ * rows puts in its place.
+ */
 export function isNeverPadded(field: Field): boolean {
   if (field.source.nullable) return false;
   if (field.source.relation.type !== 'query') return true;
@@ -84,6 +91,7 @@ export function isNeverPadded(field: Field): boolean {
   return origin !== undefined && inner !== undefined && !yieldsRowFromNone(origin.block) && isNeverPadded(inner);
 }
 
+/** An aggregate query without GROUP BY returns one row even if it reads none. */
 export function yieldsRowFromNone(block: SelectBlock): boolean {
   return isAggregated(block) && groupingOf(block).length === 0;
 }
@@ -96,6 +104,7 @@ function keyTestOf(equated: ReadonlyMap<Field, unknown>): CoLocation['holdsKey']
   return (field) => field !== undefined && equated.has(field) && isNeverPadded(field);
 }
 
+/** Returns the key fields of the tables that could be the block's driving table. */
 function candidatesIn(block: SelectBlock): Field[] {
   return block.sources.flatMap((source) => {
     if (source.nullable) return [];

@@ -1,4 +1,5 @@
-// Keeps a procedure's statement to the rows of the procedure's key, and to what its shard alone can do.
+// Confines a stored procedure's statement to the rows of the procedure's key, and to work that one shard can do alone.
+// Any other statement is refused.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { ParameterList } from '../syntax/parameters.js';
@@ -26,10 +27,10 @@ export class Confinement {
     this.#keyParameters = analysis.keyParameters;
   }
 
-  /** The values of the parameters, unless they would take the statement to another key. */
+  /** Returns the values of the parameters. Throws if they would make the statement touch another key. */
   bind(params: Parameters | undefined, key: Key): Value[] {
     const values = this.#parameters.bind(params);
-    // A number that equals a key has that key.
+    // A number that equals a key has that key, so the usual case needs no conversion.
     const plain = typeof key === 'number' && this.#keyParameters?.every((index) => values[index] === key);
     if (!plain) this.#check(values, key);
     return values;

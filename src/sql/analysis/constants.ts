@@ -1,4 +1,4 @@
-// Expressions that have one value for a whole statement, and that value.
+// Recognizes and evaluates constants: expressions, parameters included, that have one value for a whole statement.
 
 import type Sqlite from 'better-sqlite3';
 import type { Expr } from 'sqlite3-parser';
@@ -14,13 +14,17 @@ import { isScalar } from '../syntax/scalar-grammar.js';
 import { bare, contains } from '../syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../values.js';
 
+/** An expression with the text that it was parsed from. */
 export interface Term {
   readonly expr: Expr;
   /** The text that `expr` points into. */
   readonly sql: string;
 }
 
-/** Gives undefined if SQLite would fail to evaluate the term, and it is for a shard to say whether that matters. */
+/**
+ * Returns undefined if SQLite fails to evaluate the term. The statement may never evaluate it, so a shard decides
+ * whether that is an error.
+ */
 export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
 
 /** A date function is no constant here, since the statement's time is not known until it runs. */
@@ -48,7 +52,7 @@ export function literalValue(expr: Expr): ExactValue | undefined {
   }
 }
 
-/** What an INSERT gives a column that it leaves out. */
+/** Returns the expression that an INSERT stores in a column that it leaves out. */
 export function defaultOf(table: Table, column: Column): Term {
   const sql = `VALUES (${(column !== table.id && column.defaultSql) || 'NULL'})`;
   const statement = parseStatement(sql);
@@ -77,7 +81,7 @@ export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
   };
 }
 
-/** The index of the parameter that `expr` is. */
+/** Returns the parameter's index if `expr` is a parameter, and otherwise undefined. */
 export function parameterIn(expr: Expr, { parameters }: Renderer): number | undefined {
   return expr.type === 'VariableExpr' ? parameters.indexAt.get(expr.span.offset) : undefined;
 }

@@ -1,5 +1,5 @@
-// All that a write can touch through triggers and foreign keys, and whether that stays with the keys of the
-// rows that it writes itself.
+// Finds every table that a write can touch through triggers, foreign keys and conflicts, and whether the rows that it
+// touches there have the same partition keys as the rows that it writes itself.
 
 import type { ResolveType } from 'sqlite3-parser';
 import { blocksUnder, type Field, fieldFor, type SelectBlock } from '../binder/query.js';
@@ -14,16 +14,18 @@ import { foreignKeyProblem, tableProblem } from './placement-rules.js';
 import { comparesAlike, type Predicate, predicatesOf, propagate } from './predicates.js';
 
 /**
- * How the rows in question are found: by the statement's own keys; by a foreign key from a replicated row,
- * which each shard follows among its own rows; or in some way that can lead to any shard.
+ * How a write arrives at the rows of a table. With 'sameKey', the rows have the keys of the statement's own rows. With
+ * 'foreignKey', they refer to a replicated row, so each shard can find its share of them. With 'anyKey', they may be on
+ * any shard.
  */
 type AccessPath = 'sameKey' | 'foreignKey' | 'anyKey';
 
+/** A change to a table or view, which may fire triggers and foreign key actions. */
 interface Event {
   readonly kind: Write['kind'];
   readonly name: string;
   readonly assigned: ReadonlySet<string>;
-  /** An update that changes the key. */
+  /** Whether the event is an update that changes the partition key. */
   readonly moves: boolean;
   readonly path: AccessPath;
   readonly resolution: ResolveType | undefined;
@@ -34,23 +36,26 @@ export class Effects {
   readonly reads = new Set<Table>();
   readonly writes = new Set<Table>();
   readonly inserts = new Set<Table>();
-  /** Tables in which a row that others refer to may be deleted or changed. */
+  /** Parent tables in which a row that foreign keys refer to may be deleted or changed. */
   readonly changedParents = new Set<Table>();
-  /** Partitioned tables of which rows of any key may be touched. */
+  /** Partitioned tables in which the write may touch rows of any key. */
   readonly unconfined = new Set<Table>();
-  /** Partitioned tables that a change to a replicated row reaches by a foreign key. */
+  /** Partitioned tables whose foreign keys refer to a replicated table that the write changes. */
   readonly childrenOfReplicated = new Set<Table>();
   readonly views = new Set<View>();
   readonly triggers = new Map<string, Trigger>();
-  /** Virtual tables and SQLite's own. */
+  /** The names of the virtual tables and SQLite's own tables that the write touches. */
   readonly opaque = new Set<string>();
   readonly foreignKeys = new Set<ForeignKey>();
-  /** Each way in which it can end on a conflict or a RAISE. */
+  /** Each conflict resolution that a constraint or a RAISE can apply to the write. */
   readonly resolutions = new Set<ResolveType | undefined>();
-  /** A trigger of a partitioned table needs shard 0, or writes to every shard. */
+  /** A trigger of a partitioned table needs shard 0, or writes a replicated table, so one shard cannot run it alone. */
   leavesShard = false;
   triggersWriteUnpartitioned = false;
-  /** The rows of a key can be found, in all its tables, by comparing with the key's value. */
+  /**
+   * Comparing each table's key column with a key's value finds all the rows that matter, because no affinity or
+   * collation differs.
+   */
   exact = true;
   readonly #schema: Schema;
   readonly #seen = new Set<string>();
@@ -59,7 +64,7 @@ export class Effects {
   constructor(schema: Schema, write: Write) {
     this.#schema = schema;
     this.#follow(write, write.table?.key ? 'sameKey' : 'anyKey', undefined);
-    // A queue, since a chain of tables can be longer than the stack is deep.
+    // Events are queued, because recursion along a long chain of tables would overflow the stack.
     for (const event of this.#pending) this.#handle(event);
     const keys = [...this.tables].flatMap(({ key }) => key ?? []);
     this.exact &&= keys.every((key) => comparesAlike(key, keys[0]));
@@ -116,7 +121,8 @@ export class Effects {
       const parent = this.#schema.table(foreignKey.parent);
       if (parent === undefined || !touches(event, table, foreignKey.columns)) continue;
       this.foreignKeys.add(foreignKey);
-      // A deleted row's parent is looked up only to take back a violation, of which a lone delete has none.
+      // SQLite looks up a deleted row's parent only to cancel an earlier violation. A delete that sets off nothing
+      // else, under an immediate foreign key, has no violation to cancel.
       const alone = this.#pending.length === 1 && referring.length === 0 && !foreignKey.deferred;
       if (kind === 'delete' && alone && this.#schema.triggersOn(table.name).length === 0) continue;
       this.#read(parent, foreignKeyProblem(foreignKey, parent) ? 'anyKey' : path);
@@ -195,7 +201,7 @@ export class Effects {
   }
 }
 
-/** Whether the rows that a write finds, adds or moves all have a key among the `tied` fields. */
+/** Whether every row that a write finds or adds takes its key from one of the `equated` fields, and keeps it. */
 function writesOnlyKeysOf(write: Write, equated: ReadonlyMap<Field, unknown>): boolean {
   const { table, target } = write;
   if (table?.key === undefined || write.givesSurrogate || write.repeatsColumn) return false;
@@ -214,6 +220,7 @@ export function replacesNullKey({ table, kind, resolution }: Write, inherited?: 
   );
 }
 
+/** Whether, in every result row of `block`, the field's value comes from a stored row. */
 export function comesFromRow(block: SelectBlock, field: Field): boolean {
   return isNeverPadded(field) && (field.source.block !== block || !yieldsRowFromNone(block));
 }
@@ -225,7 +232,7 @@ function fires({ create: { event } }: Trigger, { kind, assigned }: Event): boole
   );
 }
 
-/** A generated column may depend on any other. */
+/** Whether an event can change one of the columns. A generated column counts, since it may depend on any other. */
 function touches({ kind, assigned }: Event, table: Table, columns: ForeignKey['columns']): boolean {
   const changed = [...assigned].map((name) => table.column(name));
   return kind !== 'update' || columns.some((column) => column?.generated || changed.includes(column));

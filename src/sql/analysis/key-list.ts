@@ -1,4 +1,4 @@
-// The keys that a list of constants comes to, once the parameters are known.
+// Evaluates a list of constants to partition keys, once the statement's parameters are known.
 
 import { keyOf } from '../catalog/keys.js';
 import type { Renderer } from '../syntax/render.js';
@@ -7,7 +7,7 @@ import type { Key, Value } from '../values.js';
 import { type Evaluate, evaluator, parameterIn, type Term } from './constants.js';
 
 export class KeyList {
-  /** Most keys are parameters, which need no evaluation. */
+  /** The indexes of the constants that are plain parameters. Most are, and they need no evaluation. */
   readonly #indexes: number[];
   readonly #evaluators: Evaluate[] = [];
 
@@ -21,12 +21,12 @@ export class KeyList {
     this.#indexes = [...indexes];
   }
 
-  /** The parameters, if all the constants are such. */
+  /** The indexes of the parameters, if every constant is a plain parameter. */
   get parameters(): readonly number[] | undefined {
     return this.#evaluators.length === 0 ? this.#indexes : undefined;
   }
 
-  /** Undefined if one of them cannot be evaluated. */
+  /** Returns undefined if one of the constants cannot be evaluated. */
   values(params: readonly Value[]): Value[] | undefined {
     const values = this.#indexes.map((index) => params[index] ?? null);
     for (const evaluate of this.#evaluators) {
@@ -37,7 +37,7 @@ export class KeyList {
     return values;
   }
 
-  /** The usual case, which needs no list: all the constants are parameters, with one value. */
+  /** Returns the key if all the constants are parameters with one value. This usual case allocates no list. */
   only(params: readonly Value[]): Key | undefined {
     const indexes = this.#indexes;
     if (indexes.length === 0 || this.#evaluators.length > 0) return undefined;

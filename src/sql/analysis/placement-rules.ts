@@ -1,5 +1,5 @@
-// A constraint holds only if one shard can enforce it alone. These rules refuse, by name, any that none can.
-// They are checked at commit, so that related tables can change their placements together.
+// Refuses placements under which no single shard could enforce a constraint, with a message that names the constraint.
+// The rules are checked at commit, so that related tables can change their placements in one transaction.
 
 import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -70,7 +70,10 @@ export function foreignKeyProblem(foreignKey: ForeignKey, parent: Table | undefi
   );
 }
 
-/** Any other trigger can be run in the client, over rows that it gathers. */
+/**
+ * Refuses a partitioned table's trigger that uses a virtual table. The client can run any other trigger, over rows that
+ * it fetches.
+ */
 function triggerProblem(schema: Schema, table: string): string | undefined {
   const isVirtual = (node: AstNode) => node.type === 'QualifiedName' && schema.isVirtual(node.objName.text);
   const triggers = schema.table(table)?.key ? schema.triggersOn(table) : [];
@@ -82,7 +85,7 @@ function triggerProblem(schema: Schema, table: string): string | undefined {
   );
 }
 
-/** Shard 0 would index its own rows alone. */
+/** Refuses a full-text index whose content is a partitioned table, since shard 0 would index only its own rows. */
 function contentProblem(schema: Schema, { type, name, sql }: SchemaObject): string | undefined {
   const content = type === 'table' && /^CREATE VIRTUAL/.test(sql) ? contentSource(sql) : undefined;
   if (content === undefined) return undefined;

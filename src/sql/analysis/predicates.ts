@@ -1,7 +1,8 @@
-// What a statement's conditions say of the rows that can matter to it.
+// Derives predicates from a statement's conditions, to tell which rows can affect its result.
 //
-// A predicate reads: a row whose `target` equals neither `from` nor any of `terms` can be taken from its source,
-// and the result stays the same. Equal values share a key, so predicates chain, whatever the columns' types.
+// A predicate says that the field `target` must equal `from`, which is another field or one of a list of constants. A
+// row for which it does not can be removed from its source without changing the result. Equal values have the same
+// partition key, so predicates are transitive for keys, whatever the columns' types.
 
 import type { Expr } from 'sqlite3-parser';
 import {
@@ -24,7 +25,10 @@ import { isConstant, type Term } from './constants.js';
 export interface Predicate {
   readonly target: Field;
   readonly from: Field | readonly Term[];
-  /** `target IN (the values)` keeps every row that matters: no conversion or other collation is involved. */
+  /**
+   * Whether `target IN (the values)` keeps every row that matters, because the condition involves no type conversion or
+   * other collation.
+   */
   readonly exact: boolean;
 }
 
@@ -41,7 +45,10 @@ export function predicatesOf(blocks: readonly SelectBlock[]): Predicate[] {
   ]);
 }
 
-/** Carries each field's label to every field that a chain of predicates ties to it. Earlier seeds go first. */
+/**
+ * Propagates each seed field's label to every field that a chain of predicates equates with it. A field takes the label
+ * of the earliest such seed.
+ */
 export function propagate<Label>(
   predicates: readonly Predicate[],
   seeds: readonly (readonly [Field, Label])[],
@@ -60,7 +67,7 @@ export function propagate<Label>(
   return labels;
 }
 
-/** For each field that is held to a list of constants, the shortest such list. */
+/** Maps each field that must equal one of a list of constants to the shortest such list. */
 export function constantsFrom(predicates: readonly Predicate[]): Map<Field, readonly Term[]> {
   const seeds = predicates.flatMap(({ target, from }) => ('source' in from ? [] : [[target, from] as const]));
   return propagate(
@@ -120,7 +127,10 @@ function among(block: SelectBlock, subject: Expr, values: readonly (Expr | undef
   return [{ target, from: terms, exact: simple && isPlain(block, subject) }];
 }
 
-/** IS also accepts the NULLs of an outer join, which taking rows away would bring about. */
+/**
+ * IS also matches the NULLs that an outer join pads with, and removing rows would produce more of those. So only
+ * predicates on tables that are never padded are kept.
+ */
 function orNull(block: SelectBlock, predicates: readonly Predicate[]): Predicate[] {
   return predicates
     .filter(({ target: { source } }) => source.block === block && source.relation.type === 'table' && !source.nullable)
@@ -152,7 +162,7 @@ function predicatesThrough({ relation, fields }: Source): Predicate[] {
   return fields.flatMap((field, index) => predicatesAcross(field, relation.query, index, true));
 }
 
-/** `field` equals a result column of `query`. */
+/** Returns the predicates that follow if `field` equals the result column of `query` at `index`. */
 function predicatesAcross(field: Field, query: Query, index: number, plain: boolean): Predicate[] {
   const alone = query.blocks.length === 1;
   return query.blocks.flatMap((block) => {
@@ -168,7 +178,7 @@ function predicatesAcross(field: Field, query: Query, index: number, plain: bool
   });
 }
 
-/** Under a COLLATE, a group also has rows that a comparison with its column would leave out. */
+/** Whether GROUP BY has no COLLATE. With one, a group also has rows that a comparison with its column would miss. */
 function groupsPlainly(block: SelectBlock): boolean {
   const terms = groupingOf(block).flatMap((term) => [term, outputFor(block, term, 'group')?.expr ?? term]);
   return !terms.some((term) => contains(term, ({ type }) => type === 'CollateExpr'));
@@ -189,7 +199,7 @@ function isPlainOutput(block: SelectBlock, { expr }: Output): boolean {
   return expr === undefined || isPlain(block, expr);
 }
 
-/** A column as it is, with no COLLATE on it or behind an alias. */
+/** Whether the expression names a column directly, without COLLATE and not through an alias. */
 function isPlain(block: SelectBlock, expr: Expr): boolean {
   return block.references.get(withoutParentheses(expr))?.type === 'field';
 }

@@ -1,11 +1,11 @@
-// Whether a write to a partitioned table can be left to the shards, each doing its part.
+// Decides whether each shard can run a write to a partitioned table on its own rows.
 
 import { blocksOf, blocksUnder } from '../binder/query.js';
 import type { Analysis, Change } from './analysis.js';
 import { type CoLocation, coLocationOf, isSingle } from './co-location.js';
 import { comesFromRow, replacesNullKey } from './effects.js';
 
-/** Each row's write touches only its own key, and a failure undoes all of them alike. */
+/** Whether writing each row touches only rows of the same key, and a failure undoes the whole statement. */
 export function staysWithKeys({ write, effects }: Change): boolean {
   const { table } = write;
   if (!table?.key || effects.unconfined.size > 0 || effects.leavesShard || write.repeatsColumn) return false;
@@ -14,7 +14,9 @@ export function staysWithKeys({ write, effects }: Change): boolean {
   return write.changesTo(table.key).length === 0 && write.changesTo(table.surrogate).length === 0;
 }
 
-/** An INSERT whose upsert and RETURNING can run on any shard. */
+/**
+ * Whether an INSERT's tail, which is its upsert and RETURNING clauses, reads only tables that every shard has in full.
+ */
 export function tailRunsOnAnyShard({ write }: Change): boolean {
   const blocks = write.block.children.filter((child) => child !== write.rows).flatMap(blocksOf);
   return blocks.every((block) =>
@@ -22,7 +24,7 @@ export function tailRunsOnAnyShard({ write }: Change): boolean {
   );
 }
 
-/** Defined if every shard can run the statement as it is. */
+/** Returns undefined unless every shard can run the unchanged statement. */
 export function writeCoLocation(
   { isFullyResolved, statement: { node } }: Analysis,
   change: Change,

@@ -1,4 +1,4 @@
-// Finds what a column name means, as SQLite does. Where it cannot be sure, it says nothing.
+// Resolves a column name by SQLite's rules. A name whose meaning is not certain is left unresolved.
 
 import type { Expr } from 'sqlite3-parser';
 import { isRowidName } from '../catalog/table.js';
@@ -13,12 +13,12 @@ import {
   type Source,
 } from './query.js';
 
-/** A block whose aliases a name can see: its result columns cannot see each other. */
+/** Whether a block's result aliases are visible yet. They are not while its result columns are being resolved. */
 export type Ready = (block: SelectBlock) => boolean;
 
 export function resolveName(block: SelectBlock, expr: Expr, name: string, ready: Ready): Reference | undefined {
   const qualifier = expr.type === 'QualifiedExpr' ? fold(expr.table.text) : undefined;
-  // "main.t.c" passes over a subquery that is called t.
+  // "main.t.c" skips a subquery that is called t, so it may mean a table of an outer query.
   let certain = !(expr.type === 'QualifiedExpr' && expr.schema && block.outer);
   for (let scope: SelectBlock | undefined = block; scope; scope = scope.outer) {
     const sources = scope.sources.filter(({ alias }) => qualifier === undefined || alias === qualifier);
@@ -31,7 +31,7 @@ export function resolveName(block: SelectBlock, expr: Expr, name: string, ready:
 
     if (output && named.length === 0 && (scope !== block || hasUnknownColumns || rowid)) scope.aliasInDoubt = true;
 
-    // A name of the rowid gives way to any column or outer query that could have it.
+    // A source's unknown columns may include this name, and a real column takes precedence over the rowid.
     if (hasUnknownColumns && fields.length === 0) certain = false;
     else if (rowid && fields.length > 0 && (hasUnknownColumns || sources.length > 1)) certain = false;
     else if (fields.length > 0) {
@@ -47,7 +47,7 @@ export function fieldNamed(source: Source, name: string): Field | undefined {
   return source.fields.find((field) => fold(field.name) === folded && !isHiddenId(field));
 }
 
-/** Marks the queries from `block` out to `scope`, which cannot run without a row of it. */
+/** Marks the queries from `block` out to `scope` as correlated, since they cannot run without a row of `scope`. */
 function correlate(block: SelectBlock, scope: SelectBlock): void {
   for (let inner: SelectBlock | undefined = block; inner && inner !== scope; inner = inner.query.parent) {
     inner.query.correlated = true;

@@ -1,4 +1,6 @@
-// A statement with its names resolved. A view or common table appears once for each use.
+// The binder's output: a statement with its names resolved. A query consists of select blocks. A block reads sources,
+// whose columns are called fields, and its result columns are called outputs. A view or common table appears once for
+// each use.
 
 import type { AstNode, Expr, OneSelect, Select, With } from 'sqlite3-parser';
 import type { View } from '../catalog/schema.js';
@@ -14,11 +16,11 @@ export interface Query {
   readonly sql: string;
   /** The WITH clauses that it can see, outermost first. */
   readonly withs: readonly With[];
-  /** The block in whose FROM clause or expression it stands. */
+  /** The block whose FROM clause or expression contains this query. */
   readonly parent: SelectBlock | undefined;
-  /** More than one in a compound. */
+  /** A compound SELECT has several blocks, and any other query has one. */
   readonly blocks: SelectBlock[];
-  /** It refers to a row of an enclosing query, or to a recursive table. */
+  /** The query refers to a row of an enclosing query, or to a recursive table. */
   correlated: boolean;
   recursive: boolean;
 }
@@ -27,22 +29,22 @@ export interface Query {
 export interface SelectBlock {
   readonly node: OneSelect | undefined;
   readonly query: Query;
-  /** Where names are looked up next. */
+  /** The block in which a name is looked up if this block does not have it. */
   readonly outer: SelectBlock | undefined;
   readonly sources: Source[];
   readonly conditions: Condition[];
   readonly outputs: Output[];
-  /** Some star stands for columns that are not known. */
+  /** A `*` among the result columns stands for columns that the binder does not know. */
   hasUnknownColumns: boolean;
-  /** A name that is missing could not be resolved for certain. */
+  /** The meaning of each name in the block. A name that could not be resolved for certain has no entry. */
   readonly references: Map<AstNode, Reference>;
-  /** One of its aliases may be meant by a name that is not among `references` as such. */
+  /** Some name may refer to one of the block's result aliases, although `references` does not say so. */
   aliasInDoubt: boolean;
   /** The queries in its FROM clause and expressions. */
   readonly children: Query[];
   readonly aggregates: Call[];
   readonly windows: Call[];
-  /** It calls a function that would give each shard another value. */
+  /** The block calls a function, such as random(), that would give each shard a different value. */
   volatile: boolean;
 }
 
@@ -51,7 +53,7 @@ export type Relation =
   | { readonly type: 'query'; readonly query: Query; readonly view: View | undefined }
   /** Rows that need no table: those of `json_each`, of a recursion, or a trigger's `new` and `old`. */
   | { readonly type: 'computed' }
-  /** A virtual table, one of SQLite's own, or a mistake. Only shard 0 can say. */
+  /** A virtual table, one of SQLite's own, or an unknown name. Only shard 0 can tell which. */
   | { readonly type: 'opaque'; readonly name: string };
 
 /** An item of a FROM clause. */
@@ -59,27 +61,28 @@ export interface Source {
   readonly block: SelectBlock;
   readonly alias: string;
   readonly relation: Relation;
-  /** The table whose columns it has. */
+  /** The table whose columns the source has: the table that it reads, or that of a row such as `new`. */
   readonly shape: Table | undefined;
   readonly fields: Field[];
-  /** It may have columns besides `fields`. */
+  /** The source may have columns besides `fields`. */
   hasUnknownColumns: boolean;
-  /** An outer join can put NULLs in its place. */
+  /** An outer join can pad the source's columns with NULLs. */
   nullable: boolean;
 }
 
+/** A column of one source. */
 export interface Field {
   readonly source: Source;
   readonly name: string;
   readonly column: Column | undefined;
-  /** USING or NATURAL has merged it into a column further left, or a star leaves it out. */
+  /** `*` leaves the field out, as when USING or NATURAL has merged it into a column further left. */
   hidden: boolean;
 }
 
 /** A result column: an expression, or a field that a star stands for. */
 export interface Output {
   readonly name: string;
-  /** ORDER BY finds it by its name. */
+  /** Whether ORDER BY can refer to the result column by `name`. */
   readonly named: boolean;
   readonly expr: Expr | undefined;
   readonly field: Field | undefined;
@@ -91,10 +94,10 @@ export type Reference =
   /** TRUE or FALSE. */
   | { readonly type: 'word' };
 
-/** What a row of the result satisfies: a conjunct of WHERE or ON, or an equality from USING. */
+/** A condition that every result row satisfies: a conjunct of WHERE or ON, or an equality from USING. */
 export interface Condition {
   readonly test: Expr | readonly [Field, Field];
-  /** In a LEFT JOIN, it holds only where a row of this source was found. */
+  /** The right side of a LEFT JOIN. The condition holds only for result rows in which this source has a match. */
   readonly only: Source | undefined;
 }
 
@@ -115,7 +118,7 @@ export function keyField(source: Source): Field | undefined {
   return fieldFor(source, tableOf(source)?.key);
 }
 
-/** The field whose value `expr` is. */
+/** Returns the field that `expr` refers to, directly or through an alias, if it is only such a reference. */
 export function fieldIn(block: SelectBlock, expr: Expr): Field | undefined {
   const reference = block.references.get(bare(expr));
   if (reference?.type === 'alias') return outputField(block, reference.output);
@@ -126,7 +129,7 @@ export function outputField(block: SelectBlock, output: Output | undefined): Fie
   return output?.expr ? fieldIn(block, output.expr) : output?.field;
 }
 
-/** For a field of a subquery with one block: that block, and its result column. */
+/** For a field of a subquery that has one block, returns that block and the result column behind the field. */
 export function originOf(field: Field): { block: SelectBlock; output: Output } | undefined {
   const { relation, fields } = field.source;
   const [block, second] = relation.type === 'query' ? relation.query.blocks : [];
@@ -161,7 +164,7 @@ export function isAggregated(block: SelectBlock): boolean {
   return block.aggregates.length > 0 || groupingOf(block).length > 0;
 }
 
-/** The block and all under it. */
+/** Returns the block, and all the blocks nested in it. */
 export function blocksUnder(block: SelectBlock, children: readonly Query[] = block.children): SelectBlock[] {
   return [block, ...children.flatMap(blocksOf)];
 }

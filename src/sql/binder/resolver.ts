@@ -42,12 +42,14 @@ const JSON_ARGUMENTS = ['json', 'root'];
 export class Resolver {
   /** Every item of every FROM clause. */
   readonly sources: Source[] = [];
-  /** Something was met whose meaning is not worked out here. Nothing may be concluded, except which tables are read. */
+  /**
+   * The statement has a construct that the binder does not model. Callers may then rely only on which tables it reads.
+   */
   isIncomplete = false;
   readonly schema: Schema;
   readonly #expanding = new Map<CommonTableExpr | View, Query>();
   readonly #ready = new Set<SelectBlock>();
-  /** What stands in a FROM clause, and can be resolved only when all of its sources are known. */
+  /** The expressions of each FROM clause, which can be resolved only once all of its sources are known. */
   readonly #pending = new Map<SelectBlock, Expr[]>();
   #selects = 0;
 
@@ -59,7 +61,7 @@ export class Resolver {
     return this.#fill(this.#query(node, sql, [], undefined), undefined);
   }
 
-  /** A block for a part of a write or a trigger, which the caller fills. */
+  /** Returns an empty block for a part of a write or a trigger, which the caller fills. */
   blank(sql: string, clause: With | undefined, outer: SelectBlock | undefined): SelectBlock {
     return this.#block(undefined, this.#query(undefined, sql, clause ? [clause] : [], outer), outer);
   }
@@ -68,12 +70,12 @@ export class Resolver {
     return this.#fill(this.#query(node, block.query.sql, block.query.withs, block), block);
   }
 
-  /** The table or view that a write names, which no common table can hide. */
+  /** Adds the table or view that a write names. A common table of the same name does not hide it. */
   target(block: SelectBlock, name: QualifiedName): Source {
     return this.#stored(block, name, fold((name.alias ?? name.objName).text));
   }
 
-  /** One row in the shape of a table or view, such as `new`. */
+  /** Adds a source that is one row with the columns of a table or view, such as a trigger's `new`. */
   row(block: SelectBlock, alias: string, shape: Table | undefined): Source {
     const source = this.#source(block, alias, { type: 'computed' }, shape);
     source.hasUnknownColumns = shape === undefined;
@@ -87,7 +89,7 @@ export class Resolver {
       join,
       kind: (join.operator.type === 'TypedJoinJoinOperator' && join.operator.joinType) || 0,
     }));
-    // What ON means for the rows that a RIGHT JOIN brings back is not worked out.
+    // A RIGHT JOIN also returns rows that fail ON, so with one, no ON clause counts as a condition.
     const plain = joins.every(({ kind }) => (kind & RIGHT) === 0);
     for (const { join, kind } of joins) {
       const left = [...block.sources];
@@ -100,7 +102,7 @@ export class Resolver {
     }
   }
 
-  /** After the sources and result columns. */
+  /** Call this after the block's sources and result columns have been added, since WHERE can refer to both. */
   where(block: SelectBlock, where: Expr | undefined): void {
     this.#ready.add(block);
     for (const test of operandsOf(where, 'And')) block.conditions.push({ test, only: undefined });
@@ -285,13 +287,7 @@ export class Resolver {
     const source = this.#source(block, alias, json ? { type: 'computed' } : { type: 'opaque', name }, undefined);
     source.hasUnknownColumns = !json;
     for (const column of json ? [...JSON_COLUMNS, ...JSON_ARGUMENTS] : []) {
-      source.fields.push({
-        source,
-        name: column,
-        column: undefined,
-
-        hidden: JSON_ARGUMENTS.includes(column),
-      });
+      source.fields.push({ source, name: column, column: undefined, hidden: JSON_ARGUMENTS.includes(column) });
     }
     return source;
   }

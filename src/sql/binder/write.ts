@@ -19,7 +19,7 @@ import type { Resolver } from './resolver.js';
 
 export type WriteNode = InsertStmt | UpdateStmt | DeleteStmt | Exclude<TriggerCmd, SelectTriggerCmd>;
 
-/** What a column is given. Without an expression or a field, nothing is known of it. */
+/** The value that a write gives a column. If it has neither an expression nor a field, nothing is known of it. */
 export interface ColumnValue {
   readonly block: SelectBlock;
   readonly expr: Expr | undefined;
@@ -29,11 +29,11 @@ export interface ColumnValue {
 export class Write {
   readonly node: WriteNode;
   readonly kind: 'insert' | 'update' | 'delete';
-  /** Of the table or view. */
+  /** The name of the table or view that is written. */
   readonly name: string;
   readonly table: Table | undefined;
   readonly resolution: ResolveType | undefined;
-  /** Finds the rows of an UPDATE or DELETE, and holds every subquery. */
+  /** The block that finds the rows of an UPDATE or DELETE. Every subquery of the write is nested in it. */
   readonly block: SelectBlock;
   /** The rows that an UPDATE or DELETE finds. */
   readonly target: Source | undefined;
@@ -44,7 +44,7 @@ export class Write {
   readonly upserts: Upsert[] = [];
   /** The names that a SET clause assigns, in lower case. */
   readonly assigned = new Set<string>();
-  /** What SET clauses give each column, except where that changes nothing that routing cares about. */
+  /** The values that SET clauses give each column, except where a column is assigned to itself. */
   readonly #changes = new Map<Column | undefined, ColumnValue[]>();
 
   constructor(resolver: Resolver, node: WriteNode, sql: string, outer: SelectBlock | undefined) {
@@ -55,7 +55,7 @@ export class Write {
     const clause = 'with' in node ? node.with : undefined;
     const block = resolver.blank(sql, clause, outer);
     this.block = block;
-    /** RETURNING and an upsert see rows that no condition has found. */
+    /** RETURNING and an upsert get blocks of their own, since the statement's conditions do not hold for their rows. */
     const scope = (...aliases: string[]): SelectBlock => {
       const inner = resolver.blank(sql, clause, outer);
       block.children.push(inner.query);
@@ -98,7 +98,7 @@ export class Write {
     return blocksUnder(this.block);
   }
 
-  /** Whether it can change existing rows, as an upsert can too. */
+  /** Whether the write can update existing rows, as an UPDATE or an upsert can. */
   get updates(): boolean {
     return this.assigned.size > 0;
   }
@@ -108,7 +108,10 @@ export class Write {
     return (column && this.#changes.get(column)) || [];
   }
 
-  /** What an INSERT gives a column, for each row of VALUES or each SELECT. Undefined if it leaves the column out. */
+  /**
+   * Returns what an INSERT gives a column, once for each row of VALUES or each SELECT. Returns undefined if the INSERT
+   * leaves the column out.
+   */
   insertedValuesOf(column: Column | undefined): ColumnValue[] | undefined {
     const index = column ? this.columns.indexOf(column) : -1;
     if (index < 0) return undefined;
@@ -120,13 +123,13 @@ export class Write {
     });
   }
 
-  /** Whether an INSERT may choose a rowid that the key does not make unique. */
+  /** Whether an INSERT may give its own value for a surrogate id, which must then be checked on every shard. */
   get givesSurrogate(): boolean {
     const columnValues = this.insertedValuesOf(this.table?.surrogate) ?? [];
     return columnValues.some(({ expr }) => expr === undefined || bare(expr).type !== 'NullLiteral');
   }
 
-  /** Which of two columns of the same name SQLite takes depends on whether it is the rowid. */
+  /** Whether an INSERT lists a column twice. Which value SQLite then takes depends on whether it is the rowid. */
   get repeatsColumn(): boolean {
     return new Set(this.columns).size < this.columns.length;
   }
@@ -139,7 +142,8 @@ export class Write {
         const column = this.table?.column(text);
         this.assigned.add(fold(text));
         const value = columnValue(block, members.length === colNames.length ? members[index] : undefined);
-        // A row that conflicts with the excluded one has its key, and the excluded one's id has been checked.
+        // `c = excluded.c` counts as no change too: a row that conflicts with the excluded row has its key, and the
+        // excluded row's id has been checked.
         const same = value.field !== undefined && value.field.column === column && own.includes(value.field.source);
         if (!same) this.#changes.set(column, [...this.changesTo(column), value]);
       }

@@ -1,4 +1,5 @@
-// The catalog that follows a change. Every shard computes it, and gets the same.
+// Computes the catalog that follows a change of schema or placement. The functions are deterministic, so every shard
+// computes the same catalog.
 
 import { fold } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
@@ -6,7 +7,7 @@ import type { Catalog, Placement, SchemaObject } from './catalog.js';
 
 const MAX_VACANCIES = 64;
 
-/** After `ddl` has left the schema as `objects`. Placements follow renamed tables and columns. */
+/** Returns the catalog after `ddl` has left the schema as `objects`. Placements follow renamed tables and columns. */
 export function catalogAfter(previous: Catalog, objects: readonly SchemaObject[], ddl: string): Catalog {
   const version = previous.version + 1;
   if (previous.placements.length === 0 && previous.vacated.length === 0) return { ...previous, version, objects };
@@ -32,7 +33,7 @@ export function catalogAfter(previous: Catalog, objects: readonly SchemaObject[]
   return { ...previous, version, objects, placements, vacated: vacated.slice(-MAX_VACANCIES) };
 }
 
-/** `table` is spelled as in `catalog.objects`. */
+/** Returns the catalog with one table's placement changed. `table` must be spelled as in `catalog.objects`. */
 export function withPlacement(catalog: Catalog, table: string, placement: Placement): Catalog {
   const placements = catalog.placements.filter(([name]) => name !== table);
   if (placement.type !== 'single') placements.push([table, placement]);

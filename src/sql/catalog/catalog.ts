@@ -1,5 +1,5 @@
-// What every shard knows of the schema. It is plain data, never changed in place: a shard sends it to
-// a client whose version is stale.
+// The catalog is the schema and the tables' placements, which every shard stores. It is plain data that is never
+// changed in place. A shard sends it to a client whose version is stale.
 
 export type Placement =
   | { readonly type: 'single' }
@@ -15,16 +15,19 @@ export interface SchemaObject {
 }
 
 export interface Catalog {
-  /** Rises with each change, and is the same on all shards between transactions. A new database has 0. */
+  /** The version rises with each change, and is the same on all shards between transactions. It starts at 0. */
   readonly version: number;
   readonly shards: number;
-  /** The shard of each of the 1,024 slots. */
+  /** Each partition key maps to one of 1,024 slots. This list gives the shard of each slot. */
   readonly slots: readonly number[];
-  /** In an order in which they can be created. Leaves out SQLite's own tables and shadow tables. */
+  /** The objects, in an order in which they can be created, without SQLite's own tables and shadow tables. */
   readonly objects: readonly SchemaObject[];
-  /** The tables that are not single, by the name that `objects` gives them. */
+  /** The partitioned and replicated tables, by the names that `objects` gives them. All others are single. */
   readonly placements: readonly (readonly [table: string, placement: Placement])[];
-  /** Names that placed tables lately left. A rebuilt table that takes such a name takes the placement too. */
+  /**
+   * The names of partitioned or replicated tables that were recently dropped or renamed. A rebuilt table that takes
+   * such a name inherits the placement.
+   */
   readonly vacated: readonly Vacancy[];
 }
 

@@ -1,8 +1,9 @@
-// From a value to its key, and from a key to its shard. Both are stored formats: they say where rows are.
+// Maps a value to its partition key, and a key to its shard. Both mappings are stored formats, because they decide
+// where rows are.
 //
-// A key is coarser than any comparison. Values that are equal under some affinity or built-in collation
-// share one, so a key needs no column, and equality between any two columns keeps it. Values that share
-// a key needlessly ('5' and '05' in a TEXT column) only share a shard and a lock.
+// Any two values that are equal under some affinity or built-in collation have the same key. So computing a key needs
+// no column type, and two columns that compare equal always hold the same key. Different values may have the same key
+// too, such as '5' and '05' in a TEXT column, which only makes them share a shard and a lock.
 
 import { fold } from '../names.js';
 import type { Key, Value } from '../values.js';

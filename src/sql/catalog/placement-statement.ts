@@ -12,7 +12,7 @@ export interface PlacementStatement {
   readonly placement: Placement;
 }
 
-/** Undefined if the tokens are some other statement. */
+/** Parses a placement statement. Returns undefined if the tokens are some other statement. */
 export function placementIn(tokens: readonly Token[]): PlacementStatement | undefined {
   const verb = tokens[0]?.text.toUpperCase();
   if (verb !== 'PARTITION' && verb !== 'REPLICATE' && verb !== 'UNPARTITION') return undefined;

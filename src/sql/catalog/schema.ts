@@ -1,4 +1,5 @@
-// A catalog, looked up by name. Each object is parsed when first needed, so a Schema costs little to make.
+// Looks up a catalog's tables, views and triggers by name. Each definition is read when it is first needed, so creating
+// a `Schema` is cheap.
 
 import type { CreateIndexStmt, CreateTriggerStmt, CreateViewStmt, Stmt } from 'sqlite3-parser';
 import { BoundedCache } from '../bounded-cache.js';
@@ -21,7 +22,7 @@ export interface Trigger {
 
 const SINGLE: Placement = { type: 'single' };
 
-/** Shared by all catalogs, since one differs from the next in an object or two. */
+/** All catalogs share this cache, since one version differs from the next in only an object or two. */
 const definitions = new BoundedCache<Stmt>((sql) => parseStatement(sql));
 
 export class Schema {
@@ -37,7 +38,7 @@ export class Schema {
     this.catalog = catalog;
   }
 
-  /** A table or view, followed by its indexes and triggers. */
+  /** Returns the table or view of this name, followed by its indexes and triggers. */
   objectsOf(name: string): readonly SchemaObject[] {
     if (this.#objects === undefined) {
       this.#objects = new Map();
@@ -46,7 +47,7 @@ export class Schema {
     return this.#objects.get(fold(name)) ?? [];
   }
 
-  /** An ordinary table: not a view, a virtual table or one of SQLite's own. */
+  /** Returns undefined for a view, a virtual table, one of SQLite's own tables or an unknown name. */
   table(name: string): Table | undefined {
     const folded = fold(name);
     if (this.#tables.has(folded)) return this.#tables.get(folded);
@@ -96,7 +97,10 @@ export class Schema {
     return this.#children.get(fold(parent.name)) ?? [];
   }
 
-  /** The shards take turns at generating a table's keys, starting with the one that generates 1. */
+  /**
+   * Returns the shard that should generate the table's next key. The shards take turns, starting with the one that
+   * generates the key 1.
+   */
   nextShard(table: Table): number {
     const turn = ((this.#turns.get(table) ?? 0) + 1) % this.catalog.shards;
     this.#turns.set(table, turn);

@@ -1,6 +1,6 @@
-// An import or restore that takes several transactions leaves a view in the schema from the first to the last. It
-// lists the tables that are not whole yet. Every shard has the schema, so each refuses those tables by itself, and
-// it looks only when it compiles a statement.
+// Marks the tables that an import or restore has not finished loading. A load that takes several transactions keeps a
+// view in the schema from its first transaction to its last, and that view lists the tables. Every shard has the
+// schema, so each shard refuses those tables by itself, and checks only when it compiles a statement.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold, quoteString, unquote } from '../names.js';
@@ -10,13 +10,13 @@ import type { Catalog, SchemaObject } from './catalog.js';
 export const UNFINISHED = 'sprintdb_unfinished_import';
 
 export interface UnfinishedLoad {
-  /** Undefined for a load of release 0.1, whose list is a table that only shard 0 can read. */
+  /** The load's id. A load of release 0.1 has none, and its list is a table that only shard 0 can read. */
   readonly id: string | undefined;
-  /** Whether the load made a table or view. Without the list, it may have made any. */
+  /** Whether the load created this table or view. If the list cannot be read, any name counts. */
   owns(name: string): boolean;
 }
 
-/** The view has a row for itself, and then one for each table and view. */
+/** Returns the view's definition. The view has a row for itself, and then one for each table and view. */
 export function unfinishedLoadSql(id: string, objects: readonly SchemaObject[]): string {
   const rows = [{ type: 'view', name: UNFINISHED }, ...objects]
     .filter(({ type }) => type === 'table' || type === 'view')
@@ -33,7 +33,7 @@ export function unfinishedLoadIn({ objects }: Pick<Catalog, 'objects'>): Unfinis
   return { id: strings[2], owns: (name) => names.has(fold(name)) };
 }
 
-/** `refusal` is what cannot be done, as the start of a sentence. */
+/** `refusal` says what cannot be done, and becomes the start of the message. */
 export function unfinishedError(code: 'UNAVAILABLE' | 'MISUSE', refusal: string): SprintError {
   return new SprintError(
     code,

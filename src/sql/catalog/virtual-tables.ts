@@ -1,12 +1,12 @@
-// What the arguments of CREATE VIRTUAL TABLE say.
+// Reads the module arguments of CREATE VIRTUAL TABLE.
 
 import { fold, unquote } from '../names.js';
 import { tokensOf } from '../syntax/tokens.js';
 
-/** The table or view from which a full-text index reads its text, if it keeps none itself. */
+/** Returns the table or view from which a full-text index reads its text, if the index stores none itself. */
 export function contentSource(sql: string): string | undefined {
   const words = tokensOf(sql).map(({ text }) => text);
-  // FTS5 takes any beginning of an option's name.
+  // FTS5 accepts any prefix of an option's name.
   const option = words.findIndex((word, index) => 'content'.startsWith(fold(word)) && words[index + 1] === '=');
   return (option >= 0 && unquote(words[option + 2] ?? '')) || undefined;
 }

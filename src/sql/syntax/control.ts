@@ -1,4 +1,5 @@
-// Statements that steer a transaction or a connection, and never reach a shard as text.
+// Recognizes the statements that control a transaction or a connection. The client handles them, and never sends their
+// text to a shard.
 
 import type { Expr, Stmt } from 'sqlite3-parser';
 import { fold, unquote } from '../names.js';
@@ -10,12 +11,12 @@ export type Control =
   | { readonly verb: 'begin' | 'commit' | 'rollback' }
   /** `name` is in lower case, as SQLite compares it. */
   | { readonly verb: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string }
-  /** `PRAGMA foreign_keys`. Without a value, it asks. */
+  /** `PRAGMA foreign_keys`. If `enabled` is undefined, the pragma reads the setting. */
   | { readonly verb: 'foreignKeys'; readonly enabled: boolean | undefined };
 
 const VERBS = new Set(['BEGIN', 'COMMIT', 'END', 'ROLLBACK', 'SAVEPOINT', 'RELEASE', 'PRAGMA']);
 
-/** Reads only the first word of any other statement. */
+/** Returns undefined for any other statement, at the cost of reading only its first word. */
 export function controlOf(sql: string): Control | undefined {
   return VERBS.has(leadingWords(sql, 1)[0] ?? '') ? controlIn(parseStatement(sql), sql) : undefined;
 }

@@ -1,23 +1,19 @@
-// A statement's parameters: how SQLite numbers them, and the values that a caller gives for them.
+// Numbers a statement's parameters as SQLite does, and checks the values that a caller gives for them.
 
 import type { Token } from 'sqlite3-parser';
 import { isBytes, isDate, isError } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { MAX_PARAMETERS } from '../limits.js';
 import type { Parameters, Value } from '../values.js';
-import { tokensOf, tokenType } from './tokens.js';
+import { tokenType } from './tokens.js';
 
 const VARIABLE = tokenType('VARIABLE');
 const MAX_INTEGER = 2n ** 63n - 1n;
 
-/** The name that SQLite gives each parameter (":id", "?3"), in the order of their numbers. A bare "?" has none. */
-export function parameterNames(sql: string): readonly (string | undefined)[] {
-  return new ParameterList(tokensOf(sql)).names;
-}
-
 export class ParameterList {
+  /** The name that SQLite gives each parameter (":id", "?3"), in the order of their numbers. A bare "?" has none. */
   readonly names: (string | undefined)[] = [];
-  /** For each place in the text that uses a parameter, its index in `names`. */
+  /** Maps the offset of each parameter in the text to its index in `names`. */
   readonly indexAt = new Map<number, number>();
 
   constructor(tokens: readonly Token[]) {
@@ -78,11 +74,11 @@ export class ParameterList {
 
   #check(value: unknown, index: number): Value {
     if (typeof value === 'string' || value === null) return value;
-    // SQLite stores NaN as NULL, and so it must route.
+    // SQLite stores NaN as NULL, so the statement must be routed as for NULL.
     if (typeof value === 'number') return Number.isNaN(value) ? null : value;
     if (typeof value === 'boolean') return value ? 1 : 0;
     if (typeof value === 'bigint' && value <= MAX_INTEGER && value >= -MAX_INTEGER - 1n) return value;
-    // A copy, since the statement may be sent, or sent again, after the caller has reused the array.
+    // The bytes are copied, since the statement may be sent, or sent again, after the caller has reused the array.
     if (isBytes(value)) return Buffer.from(value);
     const remedy =
       typeof value === 'bigint'
@@ -92,7 +88,7 @@ export class ParameterList {
   }
 }
 
-/** A getter is the caller's code, and on a shard any other error than ours stops the node. */
+/** A getter is the caller's code. Its error is wrapped, because on a shard a foreign error would stop the node. */
 function propertyOf(params: Readonly<Record<string, unknown>>, property: string): unknown {
   try {
     return params[property];

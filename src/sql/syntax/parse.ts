@@ -1,6 +1,6 @@
-// Text to syntax tree, with SQLite's own syntax errors. The library's grammar is driven from here, so that
-// it reads all that our SQLite does; mistakes other than of syntax are left for SQLite to name.
-// Of the tree's spans, rely only on those of names, expressions and `Select`s.
+// Parses one statement into a syntax tree, and reports syntax errors in SQLite's words. This module feeds tokens to the
+// parser library itself, so that it accepts everything that our SQLite accepts. Errors other than of syntax are left
+// for SQLite to report. In the tree, only the spans of names, expressions and `Select`s are reliable.
 
 import { type AstNode, createEngine, createState, reduce, type Stmt, type Token } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -43,7 +43,10 @@ function parseTokens(tokens: readonly Token[]): Stmt {
   return statement;
 }
 
-/** The library drops a name that a list repeats. SQLite keeps it, and so the values after it keep their columns. */
+/**
+ * The library drops a name that a column list repeats. SQLite keeps it, so dropping it would shift the later values to
+ * the wrong columns.
+ */
 const reduceKeepingRepeats: typeof reduce = (state, rule, popped, span) => {
   const known = state.errors.length;
   const result = reduce(state, rule, popped, span);
@@ -79,7 +82,7 @@ const VERBS = new Set(['SELECT', 'VALUES', 'INSERT', 'CREATE', 'UPDATE', 'DELETE
 const LIMITED_VERBS = new Set(['UPDATE', 'DELETE'].map(tokenType));
 const TAILS = new Set(['ORDER', 'LIMIT'].map(tokenType));
 
-/** Where ORDER BY or LIMIT starts in an UPDATE or DELETE. The library's grammar leaves these out. */
+/** Returns the token at which ORDER BY or LIMIT starts in an UPDATE or DELETE. The library's grammar lacks both. */
 function limitTailOf(tokens: readonly Token[]): number | undefined {
   let depth = 0;
   let limited = false;
@@ -95,7 +98,7 @@ function limitTailOf(tokens: readonly Token[]): number | undefined {
   return undefined;
 }
 
-/** Everything else walks trees by recursion, and would overflow the stack. */
+/** Refuses a tree so deep that the recursive functions which walk it would overflow the stack. */
 function checkNesting(statement: Stmt): void {
   let level: AstNode[] = [statement];
   for (let depth = 0; level.length > 0; depth += 1) {

@@ -1,4 +1,5 @@
-// SQLite's tokens, without spaces and comments.
+// Splits SQL into SQLite's tokens, leaving out spaces and comments, and refuses text that SQLite would read
+// differently.
 
 import { parserDefs, type Token, type TokenId, withOptions } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -6,18 +7,18 @@ import { MAX_STATEMENT_CHARACTERS, MAX_STATEMENT_TOKENS } from '../limits.js';
 
 const { tokenize } = withOptions({ digitSeparator: '_' });
 
-/** By its name in SQLite's grammar. */
+/** Returns the id of the token type that has this name in SQLite's grammar. */
 export function tokenType(name: string): TokenId {
   return parserDefs.symbols.indexOf(name) as TokenId;
 }
 
 export function tokensOf(sql: string): Token[] {
   if (sql.length > MAX_STATEMENT_CHARACTERS) throw tooLong(`${MAX_STATEMENT_CHARACTERS} characters`);
-  // SQLite would stop reading there, and run a different statement from the one that was routed.
+  // SQLite would stop reading at a NUL, and run a different statement from the one that was routed.
   if (sql.includes('\0')) {
     throw new SprintError('MISUSE', 'The statement contains a NUL character. Bind such text as a parameter.');
   }
-  // It has no UTF-8 form, so a name that held one would come back from SQLite as another.
+  // A lone surrogate has no UTF-8 form, so a name that held one would come back from SQLite as another name.
   if (/\p{Surrogate}/u.test(sql)) {
     throw new SprintError('MISUSE', 'The statement contains half of a surrogate pair. Check how its text was cut.');
   }

@@ -1,11 +1,11 @@
-// Ways through a syntax tree.
+// Functions that traverse a syntax tree and take expressions apart.
 
 import { type AstNode, type Expr, VisitorKeys } from 'sqlite3-parser';
 
 export function childrenOf(node: AstNode): AstNode[] {
   const children: AstNode[] = [];
   for (const key of (VisitorKeys as Record<string, readonly string[] | undefined>)[node.type] ?? []) {
-    // A function's name would pass for a column's.
+    // A function's name would be mistaken for a column's.
     if (key === 'name') continue;
     const child = (node as unknown as Record<string, AstNode | AstNode[] | undefined>)[key];
     if (Array.isArray(child)) for (const item of child) children.push(item);
@@ -28,7 +28,7 @@ export function withoutParentheses(expr: Expr): Expr {
   return inner ? withoutParentheses(inner) : expr;
 }
 
-/** The same value: what is left without parentheses and COLLATE. */
+/** Strips parentheses and COLLATE, neither of which changes an expression's value. */
 export function bare(expr: Expr): Expr {
   const inner = withoutParentheses(expr);
   return inner.type === 'CollateExpr' ? bare(inner.expr) : inner;
@@ -42,7 +42,7 @@ export function operandsOf(expr: Expr | undefined, operator: 'And' | 'Or'): Expr
   return [...operandsOf(inner.left, operator), ...operandsOf(inner.right, operator)];
 }
 
-/** The members of a row value, or the one value. */
+/** Returns the members of a row value. Any other expression is its own only member. */
 export function membersOf(expr: Expr): readonly Expr[] {
   const inner = withoutParentheses(expr);
   return inner.type === 'ParenthesizedExpr' ? inner.exprs : [inner];
