@@ -9,12 +9,11 @@
 // under every collation, and the three words do not, in either case or as blobs.
 
 import type { Stmt } from 'sqlite3-parser';
-import { quoteName } from '../sql/names.js';
+import { aliasesKeepingNames } from '../sql/syntax/column-names.js';
 import { ParameterList } from '../sql/syntax/parameters.js';
 import { parseStatement } from '../sql/syntax/parse.js';
+import { RESERVED, SqlText, type TokenRange } from '../sql/syntax/sql-text.js';
 import { walk } from '../sql/syntax/tree.js';
-import { columnsNamedByText } from './column-names.js';
-import { RESERVED, SqlText, type TokenRange } from './sql-text.js';
 
 /** Takes SQLite's own time in seconds, the name of a built-in date function, and that function's arguments. */
 export const DATE_CALL = `${RESERVED}date_call`;
@@ -126,7 +125,7 @@ function spellingOf(text: SqlText, [start, end]: TokenRange = [0, text.words.len
 function render(text: SqlText, statement: Stmt, calls: readonly DateCall[]): string {
   const callAt = new Map(calls.map((call) => [call.range[0], call]));
   const { indexAt } = new ParameterList(text.tokens);
-  const columnNames = columnsNamedByText(text, statement);
+  const aliases = aliasesKeepingNames(text, statement, (name) => mayCallDates(name) || PARAMETER.test(name));
 
   const renderRange = ([start, end]: TokenRange): string => {
     let sql = '';
@@ -137,8 +136,7 @@ function render(text: SqlText, statement: Stmt, calls: readonly DateCall[]): str
       if (call !== undefined) sql += `(${renderCall(call)})`;
       else sql += parameter === undefined ? text.source([index, index + 1]) : `?${parameter + 1} `;
       index = call?.range[1] ?? index + 1;
-      const name = columnNames.get(index - 1);
-      if (name !== undefined && (mayCallDates(name) || PARAMETER.test(name))) sql += ` AS ${quoteName(name)} `;
+      sql += aliases.get(index - 1) ?? '';
     }
     return sql;
   };

@@ -7,9 +7,9 @@ import type { Database } from 'better-sqlite3';
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { quoteName } from '../sql/names.js';
+import { aliasesKeepingNames } from '../sql/syntax/column-names.js';
 import { parseStatement } from '../sql/syntax/parse.js';
-import { columnsNamedByText } from './column-names.js';
-import { RESERVED, type SqlText, type TokenRange } from './sql-text.js';
+import { RESERVED, type SqlText, type TokenRange } from '../sql/syntax/sql-text.js';
 import { TemporaryFiles } from './temporary-files.js';
 
 const TICK = `${RESERVED}tick`;
@@ -170,9 +170,8 @@ function sourcesUnder(sources: readonly Source[]): Source[] {
 }
 
 function keepColumnNames(text: SqlText): void {
-  for (const [last, name] of columnsNamedByText(text, parseStatement(text.sql, text.tokens))) {
-    if (EDITABLE.test(name)) text.append(last, ` AS ${quoteName(name)}`);
-  }
+  const aliases = aliasesKeepingNames(text, parseStatement(text.sql, text.tokens), (name) => EDITABLE.test(name));
+  for (const [last, alias] of aliases) text.append(last, alias);
 }
 
 function endsWhere(text: SqlText, index: number): boolean {

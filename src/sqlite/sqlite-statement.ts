@@ -4,6 +4,7 @@ import type { Database, RunResult, Statement } from 'better-sqlite3';
 import { isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { ParameterList } from '../sql/syntax/parameters.js';
+import { SqlText } from '../sql/syntax/sql-text.js';
 import { secondStatementError } from '../sql/syntax/tokens.js';
 import type { ExactValue, Value } from '../sql/values.js';
 import type { DeadlineGuard } from './deadline-guard.js';
@@ -11,7 +12,6 @@ import { toSprintError } from './errors.js';
 import { checkRange, narrow, widen } from './integers.js';
 import { DEFAULT_LIMITS, limitError, type ShardLimits } from './limits.js';
 import { BLOB_OVERHEAD_BYTES, ROW_OVERHEAD_BYTES, VALUE_BYTES } from './row-memory.js';
-import { SqlText } from './sql-text.js';
 import { checkBytes, mayBeAltered } from './valid-text.js';
 
 /** A row of EXPLAIN. The programs of triggers follow the statement's own, each from address 0. */

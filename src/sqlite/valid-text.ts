@@ -3,9 +3,9 @@
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
+import { RESERVED, SqlText } from '../sql/syntax/sql-text.js';
 import type { Value } from '../sql/values.js';
 import { unsupported } from './errors.js';
-import { RESERVED, SqlText } from './sql-text.js';
 
 /** Whether a row has text that may have been altered. Valid text can hold U+FFFD too. */
 export function mayBeAltered(row: readonly Value[]): boolean {

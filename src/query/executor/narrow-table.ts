@@ -4,7 +4,7 @@
 
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
-import { RESERVED } from '../../sqlite/sql-text.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 
 export function narrowTable(table: Table): string {
   const columns = table.columns.map((column) => {

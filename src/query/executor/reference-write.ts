@@ -3,8 +3,8 @@
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Table } from '../../sql/catalog/table.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { fromExact, type Value } from '../../sql/values.js';
-import { RESERVED } from '../../sqlite/sql-text.js';
 import { allShards, isSqliteError, type Step, waitForAll } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import type { Program } from './program.js';

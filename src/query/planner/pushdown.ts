@@ -14,7 +14,7 @@ import {
   type Source,
 } from '../../sql/binder/query.js';
 import type { Replace } from '../../sql/syntax/render.js';
-import { RESERVED } from '../../sqlite/sql-text.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { Program, type ProgramOptions } from '../executor/program.js';
 import type { Optimizations } from '../optimizations.js';
 import { PartialAggregates } from './partial-aggregates.js';

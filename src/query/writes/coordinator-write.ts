@@ -3,8 +3,8 @@
 
 import type { Table } from '../../sql/catalog/table.js';
 import { Template } from '../../sql/syntax/render.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 import type { ExactValue, Value } from '../../sql/values.js';
-import { RESERVED } from '../../sqlite/sql-text.js';
 import { firstAccepted, lazy } from '../alternatives.js';
 import { Program } from '../executor/program.js';
 import { ReferenceWrite } from '../executor/reference-write.js';

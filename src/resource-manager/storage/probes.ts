@@ -2,8 +2,8 @@
 // of changes, and whether a deferred foreign key is violated.
 
 import type { Statement } from 'better-sqlite3';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 import type { SqliteConnection } from '../../sqlite/connection.js';
-import { RESERVED } from '../../sqlite/sql-text.js';
 
 /** What `changes()`, `total_changes()` and `last_insert_rowid()` answer for one transaction. */
 export interface Counters {

@@ -3,7 +3,7 @@
 import type { StatementOperation } from '../../protocol/operations.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../sql/names.js';
-import { RESERVED, SqlText } from '../../sqlite/sql-text.js';
+import { RESERVED, SqlText } from '../../sql/syntax/sql-text.js';
 import { type Instruction, prepare, SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import type { SchemaMode } from './capture/schema-rewriter.js';
 import { TouchedRows } from './capture/touched-rows.js';

@@ -1,22 +1,14 @@
-// Cuts SQL text out of a statement, with some of its nodes replaced.
+// Renders parts of a statement as SQL, by copying their original text and replacing chosen nodes of the syntax tree.
 
 import type { AstNode, With } from 'sqlite3-parser';
 import { quoteName } from '../names.js';
 import { type ExactValue, toExact, type Value } from '../values.js';
+import { applyEdits, type Edit, type Range } from './edits.js';
 import { ParameterList } from './parameters.js';
 import { tokensOf } from './tokens.js';
 import { walk } from './tree.js';
 
-export interface Range {
-  readonly start: number;
-  readonly end: number;
-}
-
-export interface Edit extends Range {
-  readonly text: string;
-}
-
-/** The text for a node, edits that stand for all under it, or nothing to look further down. */
+/** Returns a node's new text, or the edits for its whole subtree, or undefined to go on to its children. */
 export type Replace = (node: AstNode) => string | readonly Edit[] | undefined;
 
 export function rangeOf({ span }: AstNode): Range {
@@ -31,17 +23,9 @@ export class Renderer {
     this.parameters = parameters;
   }
 
-  /** `node` points into `sql`. */
+  /** `sql` is the text that `node` was parsed from. */
   text(sql: string, node: AstNode, replace?: Replace, range: Range = rangeOf(node)): string {
-    let text = '';
-    let position = range.start;
-    for (const edit of this.edits(node, replace).sort((first, second) => first.start - second.start)) {
-      if (edit.start < position || edit.end > range.end) continue;
-      // The spaces keep "NOT(x)" and "?AND" apart from what replaces them.
-      text += `${sql.slice(position, edit.start)} ${edit.text} `;
-      position = edit.end;
-    }
-    return (text + sql.slice(position, range.end)).trim();
+    return applyEdits(sql, this.edits(node, replace), { range }).trim();
   }
 
   whole(sql: string, statement: AstNode, replace?: Replace): string {
@@ -59,7 +43,7 @@ export class Renderer {
     return edits;
   }
 
-  /** Puts `select` where it sees the common tables of `withs`, the innermost last. */
+  /** Wraps `select` in the WITH clauses `withs`, given outermost first, so that it sees their common tables. */
   within(sql: string, withs: readonly With[], select: string, replace?: Replace): string {
     return withs.reduceRight((inner, { recursive, ctes }) => {
       const tables = ctes.map(({ tblName, columns, materialized, select: body }) => {
@@ -80,17 +64,13 @@ export class Renderer {
 /** Rendered text, made ready to run: each `?N` becomes a bare `?`, and takes its own copy of the value. */
 export class Template {
   readonly sql: string;
-  readonly #indexes: number[] = [];
+  readonly #indexes: readonly number[];
 
   constructor(rendered: string) {
-    let sql = '';
-    let position = 0;
-    for (const [offset, index] of rendered.includes('?') ? new ParameterList(tokensOf(rendered)).indexAt : []) {
-      sql += rendered.slice(position, offset + 1);
-      position = offset + `?${index + 1}`.length;
-      this.#indexes.push(index);
-    }
-    this.sql = sql + rendered.slice(position);
+    const uses = rendered.includes('?') ? [...new ParameterList(tokensOf(rendered)).indexAt] : [];
+    const edits = uses.map(([start, index]) => ({ start, end: start + `?${index + 1}`.length, text: '?' }));
+    this.sql = applyEdits(rendered, edits, { padding: '' });
+    this.#indexes = uses.map(([, index]) => index);
   }
 
   bind(params: readonly Value[]): ExactValue[] {

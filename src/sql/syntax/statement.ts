@@ -1,4 +1,4 @@
-// One statement's text, with its tree and its parameters.
+// Bundles one statement's text with its syntax tree, its parameters and a renderer for its parts.
 
 import type { Stmt, Token } from 'sqlite3-parser';
 import { ParameterList } from './parameters.js';

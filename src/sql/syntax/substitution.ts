@@ -1,17 +1,22 @@
-// Turns calls whose value the client must supply into parameters, numbered after the statement's own.
+// Replaces the calls of functions that report a connection's state by parameters, which the client binds. A shard
+// serves all its clients on one connection, so there the functions would report other clients' writes.
 
 import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { quoteName } from '../names.js';
+import { aliasesKeepingNames } from './column-names.js';
+import { applyEdits } from './edits.js';
 import { argumentsOf, functionOf } from './functions.js';
-import { type Replace, rangeOf } from './render.js';
+import type { Replace } from './render.js';
+import { SqlText } from './sql-text.js';
 import type { Statement } from './statement.js';
-import { contains, textOf } from './tree.js';
+import { contains } from './tree.js';
 
-/** In the order of their parameters. */
+/** The functions, in the order of their parameters, which are numbered after the statement's own. */
 const CONNECTION_FUNCTIONS = ['last_insert_rowid', 'changes', 'total_changes'];
+/** Matches text that may hold one of those calls, or a parameter, which rendering renumbers. */
+const EDITABLE = /last_insert_rowid|changes|[?:@$]/i;
 
-/** A shard's connection serves all clients, so what these functions say there belongs to none. */
+/** Returns the rewritten text, or undefined if the statement calls none of the functions. */
 export function withConnectionState(statement: Statement): string | undefined {
   const { sql, node, parameters } = statement;
   const indexOf = (each: AstNode) =>
@@ -27,20 +32,19 @@ export function withConnectionState(statement: Statement): string | undefined {
   }
   return substitute(statement, (each) => {
     const index = indexOf(each);
-    // In parentheses, it is never read as the number of a column.
+    // The parentheses keep the value from being taken for the number of a result column.
     return index < 0 ? undefined : `(?${parameters.names.length + index + 1})`;
   });
 }
 
 function substitute({ sql, node, renderer }: Statement, replace: Replace): string {
-  // A result column is named by its text, which is about to change.
-  const keepingNames: Replace = (each) => {
-    if (each.type !== 'ExprResultColumn' || each.alias) return replace(each);
-    const edits = renderer.edits(each.expr, keepingNames);
-    const { end } = rangeOf(each.expr);
-    return edits.length > 0 ? [...edits, { start: end, end, text: `AS ${quoteName(textOf(each.expr, sql))}` }] : [];
-  };
-  return renderer.whole(sql, node, keepingNames);
+  const text = new SqlText(sql);
+  const edits = renderer.edits(node, replace);
+  for (const [last, alias] of aliasesKeepingNames(text, node, (name) => EDITABLE.test(name))) {
+    const span = text.tokens[last]?.span;
+    if (span) edits.push({ start: span.offset + span.length, end: span.offset + span.length, text: alias });
+  }
+  return applyEdits(sql, edits).trim();
 }
 
 function addsSeveralRows({ node }: Statement): boolean {

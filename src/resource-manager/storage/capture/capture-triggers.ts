@@ -2,8 +2,8 @@
 // needs it. So a follower has none, and a table pays only for the ways in which it is actually written.
 
 import { quoteName, quoteString } from '../../../sql/names.js';
+import { RESERVED } from '../../../sql/syntax/sql-text.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
-import { RESERVED } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import type { IndexInfo, StoredTable } from '../schema/table.js';
 

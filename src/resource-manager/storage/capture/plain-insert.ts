@@ -1,8 +1,8 @@
 // The shortcut for an INSERT that stores nothing but its parameters. Its rows are recorded from the bound values.
 
 import { invariant } from '../../../runtime/invariant.js';
+import type { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue, Value } from '../../../sql/values.js';
-import type { SqlText } from '../../../sqlite/sql-text.js';
 import type { SqliteStatement, Written } from '../../../sqlite/sqlite-statement.js';
 import type { StoredTable } from '../schema/table.js';
 import type { Capture } from './capture.js';

@@ -8,10 +8,10 @@
 import { invariant } from '../../../runtime/invariant.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { ParameterList } from '../../../sql/syntax/parameters.js';
+import type { SqlText, TokenRange } from '../../../sql/syntax/sql-text.js';
 import { tokenType } from '../../../sql/syntax/tokens.js';
 import type { ExactValue, Value } from '../../../sql/values.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
-import type { SqlText, TokenRange } from '../../../sqlite/sql-text.js';
 import { type SqliteStatement, takeIn, type Written } from '../../../sqlite/sqlite-statement.js';
 import type { StoredTable } from '../schema/table.js';
 import { type Capture, MAX_BYTES_PER_UNIT, REPORT } from './capture.js';

@@ -5,10 +5,10 @@
 import type { Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { quoteName } from '../../../sql/names.js';
+import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
 import { mayCallDates } from '../../../sqlite/date-calls.js';
 import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
-import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { supplyRowids } from '../schema/rowids.js';
 import type { SchemaRow, ShardSchema } from '../schema/schema.js';

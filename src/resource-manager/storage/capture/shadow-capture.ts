@@ -8,10 +8,10 @@
 // From SQLite 3.54 on, an INSERT that gives a rowid opens that savepoint if the table has any trigger at all. So for a
 // full-text index, `StoredRowids` notes the inserted rows instead.
 
+import type { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
 import { limitError, type ShardLimits } from '../../../sqlite/limits.js';
-import type { SqlText } from '../../../sqlite/sql-text.js';
 import type { Changeset } from '../changeset/changeset.js';
 import type { ShardSchema } from '../schema/schema.js';
 import { hasNotedRowids, type StoredRowids } from '../schema/stored-rowids.js';

@@ -2,9 +2,9 @@
 // refused unless it is known to touch neither the host's files nor the settings of the shared connection.
 
 import { SprintError } from '../../../runtime/sprint-error.js';
+import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js';
 import { unsupported } from '../../../sqlite/errors.js';
-import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 
 export type ClassifiedStatement =
   /** A statement that reads or writes rows, or a pragma that only reads. */

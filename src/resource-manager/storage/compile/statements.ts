@@ -1,9 +1,9 @@
 // Compiles a client's SQL for the current schema, and asks for the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
+import type { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
-import type { SqlText } from '../../../sqlite/sql-text.js';
 import { type Instruction, SqliteStatement } from '../../../sqlite/sqlite-statement.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { PlainInsert } from '../capture/plain-insert.js';

@@ -5,8 +5,8 @@
 // for each inserted row.
 
 import { quoteName } from '../../../sql/names.js';
+import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
-import { RESERVED, SqlText } from '../../../sqlite/sql-text.js';
 import type { Capture } from '../capture/capture.js';
 import type { CaptureTriggers } from '../capture/capture-triggers.js';
 import type { SchemaRewriter } from '../capture/schema-rewriter.js';

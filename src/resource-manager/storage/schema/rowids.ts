@@ -6,8 +6,8 @@ import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
 import { quoteName } from '../../../sql/names.js';
+import { RESERVED, type SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
-import { RESERVED, type SqlText } from '../../../sqlite/sql-text.js';
 import { SEQUENCES, type ShardSchema } from './schema.js';
 import type { StoredTable } from './table.js';
 

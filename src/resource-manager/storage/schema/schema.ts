@@ -6,7 +6,7 @@ import { invariant } from '../../../runtime/invariant.js';
 import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
 import { Schema as ParsedSchema } from '../../../sql/catalog/schema.js';
 import { fold } from '../../../sql/names.js';
-import { RESERVED } from '../../../sqlite/sql-text.js';
+import { RESERVED } from '../../../sql/syntax/sql-text.js';
 import { StoredTable } from './table.js';
 
 /** A row of `sqlite_schema`. */

@@ -7,7 +7,7 @@
 
 import type { Database } from 'better-sqlite3';
 import { quoteString } from '../../../sql/names.js';
-import { RESERVED, type SqlText } from '../../../sqlite/sql-text.js';
+import { RESERVED, type SqlText } from '../../../sql/syntax/sql-text.js';
 import type { StoredRow, StoredTable } from './table.js';
 
 const STORED = `${RESERVED}stored`;

@@ -5,9 +5,9 @@ import type { Database, Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Placement } from '../../../sql/catalog/catalog.js';
 import { fold, quoteName } from '../../../sql/names.js';
+import { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
 import { unsupported } from '../../../sqlite/errors.js';
-import { SqlText } from '../../../sqlite/sql-text.js';
 import { compare, type KeyPart } from './key-ranges.js';
 
 /** The values of a table's `columns`. */

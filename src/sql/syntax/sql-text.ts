@@ -2,8 +2,9 @@
 // need only keywords and parentheses work on any text that SQLite accepts, with no need for a syntax tree.
 
 import type { Token } from 'sqlite3-parser';
-import { fold, unquote } from '../sql/names.js';
-import { tokensOf } from '../sql/syntax/tokens.js';
+import { fold, unquote } from '../names.js';
+import { applyEdits, type Edit } from './edits.js';
+import { tokensOf } from './tokens.js';
 
 /** The prefix of every function, trigger and table that SprintDB adds to a database. */
 export const RESERVED = '_sprintdb_';
@@ -120,15 +121,13 @@ export class SqlText {
   }
 
   toString(): string {
-    let text = '';
-    let copied = 0;
-    for (const [index, edit] of [...this.#edits].sort(([a], [b]) => a - b)) {
+    const edits: Edit[] = [];
+    for (const [index, edit] of this.#edits) {
       const span = this.tokens[index]?.span;
-      if (span === undefined) continue;
-      text += `${this.sql.slice(copied, span.offset)} ${edit} ${this.#closings.get(index) ?? ''} `;
-      copied = span.offset + span.length;
+      const text = `${edit} ${this.#closings.get(index) ?? ''}`;
+      if (span) edits.push({ start: span.offset, end: span.offset + span.length, text });
     }
-    return text + this.sql.slice(copied);
+    return applyEdits(this.sql, edits);
   }
 
   #current(index: number): string {
