@@ -26,25 +26,28 @@ export async function firstAccepted<Plan, Result>(
       cause ??= error.cause;
     }
   }
-  throw new Declined(cause);
+  throw cause ?? new Declined();
 }
 
 /** Runs a step that a plan has added to the statement, and declines if a shard refuses it. */
-export async function unlessRefused<Result>(step: Promise<Result>): Promise<Result> {
-  try {
-    return await step;
-  } catch (error) {
-    throw hasCode(error, 'UNSUPPORTED') ? new Declined(error) : error;
-  }
+export function unlessRefused<Result>(step: Promise<Result>): Promise<Result> {
+  return decliningOn(step, (error) => hasCode(error, 'UNSUPPORTED'));
 }
 
 /** As `unlessRefused`, for a step that SQLite itself might never reach, so that its failure proves nothing. */
-export async function unlessFailed<Result>(step: Promise<Result>): Promise<Result> {
-  try {
-    return await unlessRefused(step);
-  } catch (error) {
-    throw isSqliteError(error) ? new Declined(error) : error;
-  }
+export function unlessFailed<Result>(step: Promise<Result>): Promise<Result> {
+  return decliningOn(step, (error) => hasCode(error, 'UNSUPPORTED') || isSqliteError(error));
+}
+
+/** For a plan that may need more memory than those after it. */
+export function unlessTooLarge<Result>(step: Promise<Result>): Promise<Result> {
+  return decliningOn(step, (error) => hasCode(error, 'LIMIT') && !(error instanceof Declined));
+}
+
+function decliningOn<Result>(step: Promise<Result>, declines: (error: unknown) => boolean): Promise<Result> {
+  return step.catch((error: unknown) => {
+    throw declines(error) ? new Declined(error) : error;
+  });
 }
 
 /** Makes a value when it is first needed. Most statements never need most of their plans. */

@@ -40,9 +40,10 @@ export class Broadcast implements Read {
     const replicas = tables.map(({ name }) => [name, { type: 'replicated' }] as const);
     const pretended = new Schema({ ...schema.catalog, placements: [...schema.catalog.placements, ...replicas] });
     const read = planOnShards(new Analysis(pretended, statement));
+    if (read === undefined) return undefined;
     const filters: Optimizations = new Set([...enabled].filter((name) => name === 'filter-rows'));
     const gather = new GatherPlan(analysis, filters, Pushdowns.none(analysis), original);
-    return read && tables.every((table) => gather.tables.has(table)) ? new Broadcast(tables, gather, read) : undefined;
+    return tables.every((table) => gather.tables.has(table)) ? new Broadcast(tables, gather, read) : undefined;
   }
 
   private constructor(tables: readonly Table[], gather: GatherPlan, read: Read) {

@@ -63,7 +63,7 @@ function filtersOf(analysis: Analysis, source: Source, constants: ReturnType<typ
   });
   const inherited = source.fields.flatMap((field) => {
     const terms = constants.get(field);
-    const stated = own.some((test) => terms?.some(({ expr }) => contains(test, (node) => node === expr)));
+    const stated = own.some((test) => contains(test, (node) => node === terms?.[0]?.expr));
     return terms && !stated ? `${fieldText(field)} IN (${terms.map(({ sql, expr }) => renderer.text(sql, expr))})` : [];
   });
   return [...own.map((test) => `(${renderer.text(block.query.sql, test)})`), ...inherited];

@@ -2,6 +2,7 @@
 // of a table fetches only the rows that can matter to it. A table that SQLite's program opens, but of which the binder
 // knows no use, is left to the reference executor, which fetches all of it.
 
+import { invariant } from '../../runtime/invariant.js';
 import { isBytes } from '../../runtime/realm.js';
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import type { Term } from '../../sql/analysis/constants.js';
@@ -14,7 +15,7 @@ import { Template } from '../../sql/syntax/render.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
 import { PARTIAL_SUM } from '../../sqlite/exact-sum.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
-import { unlessRefused } from '../alternatives.js';
+import { unlessFailed } from '../alternatives.js';
 import type { Program } from '../executor/program.js';
 import { MAX_LOOKUPS, type RowFetcher, type Rows, type ShardQuery, selectFrom } from '../executor/row-fetcher.js';
 import type { Optimizations } from '../optimizations.js';
@@ -68,11 +69,14 @@ export class GatherPlan {
     for (const fetch of this.fetches) {
       if (skips(fetch)) continue;
       const query = this.#semiJoined(fetch, this.query(fetch, params), fetched);
-      fetched.set(fetch, query ? await fetcher.fetch(fetch.table, this.#program.columnsOf(fetch.table), query) : []);
+      // A filter can fail on a row that SQLite would have ruled out by another condition first.
+      const rows =
+        query && (await unlessFailed(fetcher.fetch(fetch.table, this.#program.columnsOf(fetch.table), query)));
+      fetched.set(fetch, rows ?? []);
     }
     for (const pushdown of this.#usesPlainSums.keys()) {
       const columns = pushdown.declarations.map((_, index) => `$${index + 1}`);
-      fetcher.keep(pushdown.name, columns, await unlessRefused(this.#partialResults(fetcher, pushdown, params)));
+      fetcher.keep(pushdown.name, columns, await unlessFailed(this.#partialResults(fetcher, pushdown, params)));
     }
   }
 
@@ -94,7 +98,8 @@ export class GatherPlan {
 
   /** What the shards are asked, before any semi-join. */
   query(part: Fetch | Pushdown, params: readonly Value[]): ShardQuery {
-    const template = this.#templates.get(part) ?? new Template('');
+    const template = this.#templates.get(part);
+    invariant(template, 'a plan is asked only for its own fetches and pushdowns');
     const query = { sql: template.sql, params: template.bind(params), hasExactParams: true };
     if ('table' in part) {
       const keys = this.#keys(part.keys, params);

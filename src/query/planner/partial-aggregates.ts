@@ -4,7 +4,6 @@
 
 import type { AstNode, Expr } from 'sqlite3-parser';
 import { coLocationOf } from '../../sql/analysis/co-location.js';
-import { groupedFields } from '../../sql/analysis/predicates.js';
 import {
   collatesWithin,
   type ExpressionType,
@@ -29,6 +28,7 @@ import { contains, isSubquery, nameIn, walk } from '../../sql/syntax/tree.js';
 import { MERGED_SUMS } from '../../sqlite/exact-sum.js';
 import { inheritedOrder } from './inherited-order.js';
 import type { Pushdown, PushdownDraft } from './pushdown-draft.js';
+import { hasBareColumn } from './repeatable.js';
 import { clause, direction, fieldText } from './sql-pieces.js';
 
 export class PartialAggregates {
@@ -58,10 +58,9 @@ export class PartialAggregates {
     if (node.having) this.#prepare(node.having);
     for (const { expr } of draft.orderBy) if (!outputFor(block, expr, 'order')) this.#prepare(expr);
 
-    // A column that is not grouped comes from the first row of its group, which an inner order decides.
-    const grouped = groupedFields(block);
-    const isBare = (key: AstNode | Field): boolean => 'source' in key && !grouped.includes(key);
-    this.#possible &&= inheritedOrder(block)?.length === 0 || ![...this.#merged.keys()].some(isBare);
+    // A bare column comes from the first row of its group, which an inner order decides, unless min or max picks a row.
+    const picksRow = block.aggregates.some((call) => /^(min|max)$/.test(functionOf(call)));
+    this.#possible &&= inheritedOrder(block)?.length === 0 || picksRow || !hasBareColumn(block);
 
     const shipped = block.children.filter((child) => !this.#remaining.includes(child));
     const coLocation = this.#possible ? coLocationOf(blocksUnder(block, shipped)) : undefined;

@@ -13,7 +13,7 @@ import {
   type SelectBlock,
   type Source,
 } from '../../sql/binder/query.js';
-import type { Replace } from '../../sql/syntax/render.js';
+import { type Replace, Template } from '../../sql/syntax/render.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { Program, type ProgramOptions } from '../executor/program.js';
 import type { Optimizations } from '../optimizations.js';
@@ -106,7 +106,7 @@ export class Pushdowns {
       const sources = blocksUnder(block).flatMap((each) => each.sources);
       if (sources.every((source) => !source.shape?.key || keysOf(source, constants))) return undefined;
     }
-    return Program.attempt(schema, pushdown.shardSql('sum')) && pushdown;
+    return Program.attempt(schema, new Template(pushdown.shardSql('sum')).sql) && pushdown;
   }
 
   #complete(draft: PushdownDraft): Pushdown | undefined {

@@ -5,6 +5,7 @@
 // 3. Its uncorrelated subqueries run first, and what is left is planned again.
 // 4. Its small single tables are broadcast.
 // 5. The client finishes it, from partial results and the rows that can matter.
+// 6. The client finishes it from whole tables, because a shard failed on something that SQLite may never evaluate.
 //
 // 3 and 4 move rows of their own. So where every partitioned table has some condition, 5 is first tried on a small
 // budget.
@@ -18,7 +19,7 @@ import { shardOf } from '../../sql/catalog/keys.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { statementOf } from '../../sql/syntax/statement.js';
 import type { Key, Value } from '../../sql/values.js';
-import { firstAccepted, lazy } from '../alternatives.js';
+import { firstAccepted, lazy, unlessTooLarge } from '../alternatives.js';
 import type { Cursor, SpoolingPlan } from '../executor/cursor.js';
 import { budgetOf, type IntakeLimit } from '../executor/intake.js';
 import { Program } from '../executor/program.js';
@@ -101,6 +102,7 @@ export class ReadPlan implements SpoolingPlan, Read {
     if (shortcut) yield* this.#shortcuts();
     yield gather;
     if (this.#pushedDown()) yield this.#unchanged();
+    yield GatherRead.unchanged(this.#analysis, new Set(['drop-columns']), this.#program());
   }
 
   get #gather(): GatherRead {
@@ -138,10 +140,10 @@ export class ReadPlan implements SpoolingPlan, Read {
     return (
       binding && {
         explain: (params) => binding.explain(params, (bound) => plans.get(bound.sql).explain(bound.params)),
-        run: async (access, params, sink) => {
-          const bound = await binding.bind(access, params);
-          return plans.get(bound.sql).run(access, bound.params, sink);
-        },
+        run: (access, params, sink) =>
+          unlessTooLarge(
+            binding.bind(access, params).then((bound) => plans.get(bound.sql).run(access, bound.params, sink)),
+          ),
       }
     );
   }
@@ -151,13 +153,16 @@ export class ReadPlan implements SpoolingPlan, Read {
     const reduces = blocksOf(this.#analysis.query).some(reducesRows);
     // Otherwise every row that the client fetches is likely to be in the answer.
     if (!partitioned.some(({ keys, first, semiJoin }) => !first && (reduces || !(keys || semiJoin)))) return undefined;
-    return Broadcast.of(this.#analysis, this.#enabled, this.#program(), (analysis) => {
-      const plan = new ReadPlan(analysis, this.#enabled);
-      const pushedDown = plan.#onEachShard() ? undefined : plan.#pushedDown();
-      return (
-        plan.#onEachShard() ?? (pushedDown?.plan.fetches.every(({ table }) => !table.key) ? pushedDown : undefined)
-      );
-    });
+    return Broadcast.of(this.#analysis, this.#enabled, this.#program(), (analysis) =>
+      new ReadPlan(analysis, this.#enabled).#withoutPartitionedFetch(),
+    );
+  }
+
+  #withoutPartitionedFetch(): Read | undefined {
+    const onEachShard = this.#onEachShard();
+    if (onEachShard) return onEachShard;
+    const pushedDown = this.#pushedDown();
+    return pushedDown?.plan.fetches.every(({ table }) => !table.key) ? pushedDown : undefined;
   }
 }
 
