@@ -2,22 +2,23 @@
 
 import { LRUCache } from 'lru-cache';
 
-const MAX_ENTRIES = 2000;
+const MIN_ENTRY_CHARACTERS = 250;
 /** A syntax tree takes about a hundred bytes for each character of its text. */
 const MAX_CHARACTERS = 500_000;
 
 export class BoundedCache<Entry extends object> {
   readonly #make: (text: string) => Entry;
-  // Giving each entry a minimum size bounds their number too. With `max`, each new cache would allocate all its slots
-  // at once.
-  readonly #entries = new LRUCache<string, Entry>({
-    maxSize: MAX_CHARACTERS,
-    maxEntrySize: MAX_CHARACTERS / 4,
-    sizeCalculation: (_, text) => Math.max(text.length, MAX_CHARACTERS / MAX_ENTRIES),
-  });
+  readonly #entries: LRUCache<string, Entry>;
 
-  constructor(make: (text: string) => Entry) {
+  /** A cache whose entries are much smaller than syntax trees can afford a larger `maxCharacters`. */
+  constructor(make: (text: string) => Entry, maxCharacters = MAX_CHARACTERS) {
     this.#make = make;
+    // A minimum size for each entry bounds their number too. With `max`, each new cache would allocate all its slots.
+    this.#entries = new LRUCache({
+      maxSize: maxCharacters,
+      maxEntrySize: maxCharacters / 4,
+      sizeCalculation: (_, text) => Math.max(text.length, MIN_ENTRY_CHARACTERS),
+    });
   }
 
   get(text: string): Entry {

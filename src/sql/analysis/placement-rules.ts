@@ -7,7 +7,7 @@ import { Resolver } from '../binder/resolver.js';
 import type { Catalog, SchemaObject } from '../catalog/catalog.js';
 import { Schema } from '../catalog/schema.js';
 import { type Column, type ForeignKey, partnerOfKey, referencedColumns, type Table } from '../catalog/table.js';
-import { contentSource } from '../catalog/virtual-tables.js';
+import { contentSource, createsVirtualTable } from '../catalog/virtual-tables.js';
 import { quoteName } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
 import { contains } from '../syntax/tree.js';
@@ -86,8 +86,8 @@ function triggerProblem(schema: Schema, table: string): string | undefined {
 }
 
 /** Refuses a full-text index whose content is a partitioned table, since shard 0 would index only its own rows. */
-function contentProblem(schema: Schema, { type, name, sql }: SchemaObject): string | undefined {
-  const content = type === 'table' && /^CREATE VIRTUAL/.test(sql) ? contentSource(sql) : undefined;
+function contentProblem(schema: Schema, object: SchemaObject): string | undefined {
+  const content = createsVirtualTable(object) ? contentSource(object.sql) : undefined;
   if (content === undefined) return undefined;
   const resolver = new Resolver(schema);
   const select = parseStatement(`SELECT * FROM ${quoteName(content)}`);
@@ -95,7 +95,7 @@ function contentProblem(schema: Schema, { type, name, sql }: SchemaObject): stri
   const partitioned = resolver.sources.find(({ shape }) => shape?.key)?.shape;
   return (
     partitioned &&
-    `The full-text index ${name} reads its content from ${partitioned.name}, and shard 0 has only a part of that. ` +
+    `The full-text index ${object.name} reads its content from ${partitioned.name}, and shard 0 has only a part of that. ` +
       `Leave out the content option, or replicate ${partitioned.name}.`
   );
 }

@@ -1,12 +1,13 @@
 // Looks up a catalog's tables, views and triggers by name. Each definition is read when it is first needed, so creating
 // a `Schema` is cheap.
 
-import type { CreateIndexStmt, CreateTriggerStmt, CreateViewStmt, Stmt } from 'sqlite3-parser';
+import type { CreateTriggerStmt, CreateViewStmt, Stmt } from 'sqlite3-parser';
 import { BoundedCache } from '../bounded-cache.js';
 import { fold } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
 import type { Catalog, Placement, SchemaObject } from './catalog.js';
 import { type ForeignKey, Table } from './table.js';
+import { createsVirtualTable } from './virtual-tables.js';
 
 export interface View {
   readonly name: string;
@@ -22,7 +23,7 @@ export interface Trigger {
 
 const SINGLE: Placement = { type: 'single' };
 
-/** All catalogs share this cache, since one version differs from the next in only an object or two. */
+/** The syntax trees of views and triggers. All catalogs share them, since each differs little from the last. */
 const definitions = new BoundedCache<Stmt>((sql) => parseStatement(sql));
 
 export class Schema {
@@ -53,17 +54,16 @@ export class Schema {
     if (this.#tables.has(folded)) return this.#tables.get(folded);
     const [object] = this.#ofType(name, 'table');
     if (object === undefined) return undefined;
-    const create = definitions.get(object.sql);
-    const indexes = this.#ofType(name, 'index').map(({ sql }) => definitions.get(sql) as CreateIndexStmt);
+    const indexSql = this.#ofType(name, 'index').map(({ sql }) => sql);
     this.#placements ??= new Map(this.catalog.placements.map(([table, placement]) => [fold(table), placement]));
     const placement = this.#placements.get(folded) ?? SINGLE;
-    const table = create.type === 'CreateTableStmt' ? new Table(object.sql, create, indexes, placement) : undefined;
+    const table = createsVirtualTable(object) ? undefined : new Table(object.sql, indexSql, placement);
     this.#tables.set(folded, table);
     return table;
   }
 
   isVirtual(name: string): boolean {
-    return this.#ofType(name, 'table').length > 0 && this.table(name) === undefined;
+    return this.#ofType(name, 'table').some(createsVirtualTable);
   }
 
   view(name: string): View | undefined {

@@ -1,7 +1,13 @@
-// Reads the module arguments of CREATE VIRTUAL TABLE.
+// Recognizes CREATE VIRTUAL TABLE, and reads its module arguments.
 
 import { fold, unquote } from '../names.js';
 import { tokensOf } from '../syntax/tokens.js';
+import type { SchemaObject } from './catalog.js';
+
+/** SQLite normalizes the first words of each definition that it stores. */
+export function createsVirtualTable({ sql }: SchemaObject): boolean {
+  return sql.startsWith('CREATE VIRTUAL');
+}
 
 /** Returns the table or view from which a full-text index reads its text, if the index stores none itself. */
 export function contentSource(sql: string): string | undefined {

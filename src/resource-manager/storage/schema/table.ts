@@ -4,6 +4,7 @@
 import type { Database, Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Placement } from '../../../sql/catalog/catalog.js';
+import { type ColumnInfo, type IndexPart, ROWID_NAMES, readTablePragmas } from '../../../sql/catalog/table-pragmas.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -25,25 +26,13 @@ export interface TableEntry {
   readonly shadow: boolean;
 }
 
-export interface ColumnInfo {
-  readonly name: string;
-  readonly type: string;
-  readonly notnull: number;
-  readonly dflt_value: string | null;
-  readonly pk: number;
-  /** Not 0 for a generated column. */
-  readonly hidden: number;
-}
-
 export interface IndexInfo {
   readonly unique: boolean;
-  /** The indexed columns. A part that is an expression has no name. */
-  readonly parts: readonly { readonly name: string | null; readonly coll: string; readonly desc: number }[];
+  readonly parts: readonly IndexPart[];
   /** The index's definition, if it has expressions or a WHERE clause. */
   readonly text: SqlText | undefined;
 }
 
-const ROWID_NAMES = ['rowid', '_rowid_', 'oid'];
 const MAX_STATEMENTS = 256;
 
 export class StoredTable {
@@ -87,16 +76,18 @@ export class StoredTable {
     this.shadow = entry.shadow;
     this.text = new SqlText(entry.sql);
     this.reference = `main.${quoteName(name)}`;
-    this.declared = sqlite.pragma(`main.table_xinfo(${quoteName(name)})`) as ColumnInfo[];
-    const { indexes, primary } = readIndexes(sqlite, name);
-    this.indexes = indexes;
+    const { columns, indexes, rowidAlias: id, clusteredKey } = readTablePragmas(sqlite, name);
+    this.declared = columns;
+    this.indexes = indexes.map(({ name, unique, partial, parts }) => {
+      const isComputed = partial || parts.some((part) => part.name === null);
+      return { unique, parts, text: isComputed ? definitionOf(sqlite, name) : undefined };
+    });
 
     const stored = this.declared.filter(({ hidden }) => hidden === 0).map((column) => column.name);
-    const id = primary === undefined ? this.declared.find(({ pk }) => pk > 0)?.name : undefined;
-    if (primary?.holdsRows) this.rowid = 'none';
+    if (clusteredKey) this.rowid = 'none';
     else this.rowid = id === undefined ? 'hidden' : 'column';
     this.columns = this.rowid === 'hidden' ? [this.#rowidName(), ...stored] : stored;
-    const parts = primary?.holdsRows ? primary.parts : [{ name: id ?? this.columns[0], coll: 'BINARY', desc: 0 }];
+    const parts = clusteredKey ?? [{ name: id ?? this.columns[0], coll: 'BINARY', desc: 0 }];
     this.key = parts.map((part) => this.columns.indexOf(part.name ?? ''));
     this.keyParts = parts.map(({ name, coll, desc }) => ({
       name: name ?? '',
@@ -111,7 +102,7 @@ export class StoredTable {
 
   /** Whether a unique index holds an expression or a generated column. */
   get computesUniqueValues(): boolean {
-    const isStored = ({ name }: IndexInfo['parts'][number]): boolean => this.columns.includes(name ?? '');
+    const isStored = ({ name }: IndexPart): boolean => this.columns.includes(name ?? '');
     return this.indexes.some(({ unique, parts }) => unique && !parts.every(isStored));
   }
 
@@ -198,24 +189,6 @@ export class StoredTable {
       ...this.columns.flatMap((column, position) => (isInterdependent(column) ? position : [])),
     ]);
   }
-}
-
-function readIndexes(
-  sqlite: Database,
-  table: string,
-): { indexes: IndexInfo[]; primary?: Pick<IndexInfo, 'parts'> & { holdsRows: boolean } } {
-  type Listed = { name: string; unique: number; origin: string; partial: number };
-  type Part = { cid: number; name: string | null; coll: string; desc: number; key: number };
-  const indexes: IndexInfo[] = [];
-  let primary: { parts: Part[]; holdsRows: boolean } | undefined;
-  for (const { name, unique, origin, partial } of sqlite.pragma(`main.index_list(${quoteName(table)})`) as Listed[]) {
-    const all = sqlite.pragma(`main.index_xinfo(${quoteName(name)})`) as Part[];
-    const parts = all.filter(({ key }) => key === 1);
-    if (origin === 'pk') primary = { parts, holdsRows: all.every(({ cid }) => cid !== -1) };
-    const computed = partial === 1 || parts.some((part) => part.name === null);
-    indexes.push({ unique: unique === 1, parts, text: computed ? definitionOf(sqlite, name) : undefined });
-  }
-  return { indexes, primary };
 }
 
 function definitionOf(sqlite: Database, index: string): SqlText {
