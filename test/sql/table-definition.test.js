@@ -3,6 +3,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
+import { emptyCatalog } from '#src/sql/catalog/catalog.js';
+import { Schema } from '#src/sql/catalog/schema.js';
 import { Table } from '#src/sql/catalog/table.js';
 
 const tableOf = (sql, ...indexSql) => new Table(sql, indexSql, { type: 'single' });
@@ -81,4 +83,24 @@ test("a function that only the shard's SQLite has does not keep the client from 
 test('a definition that cannot be read leaves nothing behind', () => {
   assert.throws(() => tableOf('CREATE TABLE t (a)', 'CREATE INDEX i ON t (b)'), { code: 'UNSUPPORTED' });
   assert.deepEqual(namesOf(tableOf('CREATE TABLE t (c)').columns), ['c']);
+});
+
+test("a parent's foreign keys are found however its name is spelled, without reading unrelated tables", () => {
+  const bodies = {
+    'É"p': '(a PRIMARY KEY)',
+    doubled: '(a REFERENCES "É""P")',
+    bracketed: '(a REFERENCES [É"p])',
+    unreadable: '(a, a REFERENCES other)',
+  };
+  const objects = Object.entries(bodies).map(([name, body]) => ({
+    type: 'table',
+    name,
+    table: name,
+    sql: `CREATE TABLE [${name}] ${body}`,
+  }));
+  const schema = new Schema({ ...emptyCatalog(2), objects });
+  assert.deepEqual(namesOf(schema.foreignKeysTo(schema.table('É"p')).map(({ child }) => child)), [
+    'doubled',
+    'bracketed',
+  ]);
 });

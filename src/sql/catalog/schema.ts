@@ -33,7 +33,8 @@ export class Schema {
   #objects: Map<string, SchemaObject[]> | undefined;
   #placements: Map<string, Placement> | undefined;
   readonly #turns = new Map<Table, number>();
-  #children: Map<string, ForeignKey[]> | undefined;
+  readonly #foreignKeysTo = new Map<Table, ForeignKey[]>();
+  #referring: { name: string; foldedSql: string }[] | undefined;
 
   constructor(catalog: Catalog) {
     this.catalog = catalog;
@@ -84,17 +85,19 @@ export class Schema {
 
   /** The foreign keys of all tables. */
   get foreignKeys(): ForeignKey[] {
-    return this.catalog.objects
-      .filter(({ type, sql }) => type === 'table' && /references/i.test(sql))
-      .flatMap(({ name }) => this.table(name)?.foreignKeys ?? []);
+    return this.#foreignKeysMentioning('');
   }
 
   foreignKeysTo(parent: Table): readonly ForeignKey[] {
-    if (this.#children === undefined) {
-      this.#children = new Map();
-      for (const foreignKey of this.foreignKeys) append(this.#children, fold(foreignKey.parent), foreignKey);
+    let foreignKeys = this.#foreignKeysTo.get(parent);
+    if (foreignKeys === undefined) {
+      const name = fold(parent.name);
+      // A definition may double the quotes in a name, so only the part before the first quote is sure to appear.
+      const candidates = this.#foreignKeysMentioning(name.replace(/["'`].*/s, ''));
+      foreignKeys = candidates.filter((foreignKey) => fold(foreignKey.parent) === name);
+      this.#foreignKeysTo.set(parent, foreignKeys);
     }
-    return this.#children.get(fold(parent.name)) ?? [];
+    return foreignKeys;
   }
 
   /**
@@ -105,6 +108,16 @@ export class Schema {
     const turn = ((this.#turns.get(table) ?? 0) + 1) % this.catalog.shards;
     this.#turns.set(table, turn);
     return turn;
+  }
+
+  /** Searching the text first spares the first write to a table from reading every definition in a large schema. */
+  #foreignKeysMentioning(text: string): ForeignKey[] {
+    this.#referring ??= this.catalog.objects
+      .filter(({ type, sql }) => type === 'table' && /references/i.test(sql))
+      .map(({ name, sql }) => ({ name, foldedSql: fold(sql) }));
+    return this.#referring
+      .filter(({ foldedSql }) => foldedSql.includes(text))
+      .flatMap(({ name }) => this.table(name)?.foreignKeys ?? []);
   }
 
   #ofType(name: string, type: SchemaObject['type']): SchemaObject[] {
