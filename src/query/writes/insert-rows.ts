@@ -56,7 +56,7 @@ export class InsertRows {
     this.#source = this.#cells() ?? this.#select();
   }
 
-  /** Whether no JSON subtype of a row's values could matter to an upsert, RETURNING, a trigger or a generated column. */
+  /** Whether no upsert, RETURNING, trigger or generated column could depend on the JSON subtype of a row's value. */
   get keepsSubtypes(): boolean {
     const { change, program } = this.#context;
     const { rows } = change.write;
