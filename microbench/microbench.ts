@@ -1,10 +1,11 @@
 // `sprintdb microbench`: one measurement of the micro-benchmark.
 
 import { SprintError } from 'sprintdb';
+import type { TerminationMode } from '../src/log-service/log-service.js';
 import { counted, figure, table } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
 import { scoped } from '../src/tools/harness/scoped.js';
-import type { Termination, TestbedOptions } from '../src/tools/harness/testbed.js';
+import type { TestbedOptions } from '../src/tools/harness/testbed.js';
 import { InstrumentedCluster, type Observation } from './instrumented-cluster.js';
 import { type DiskMode, NOT_DURABLE, PROFILES, type Profile } from './profiles.js';
 import { type Shape, WriteWorkload } from './writes.js';
@@ -14,7 +15,7 @@ export interface MicrobenchOptions extends Shape {
   readonly clients: number;
   readonly seconds: number;
   readonly warmup: number;
-  readonly termination: Termination;
+  readonly termination: TerminationMode;
   readonly consensus?: TestbedOptions['consensus'];
   readonly disk: DiskMode;
   readonly profile: Profile;

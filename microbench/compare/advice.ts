@@ -1,8 +1,8 @@
 // Turns the figures into sentences that say which termination mode to choose. A mode is recommended only if its worst
 // run beats the other mode's best.
 
+import type { TerminationMode } from '../../src/log-service/log-service.js';
 import { figure, type Spread } from '../../src/tools/harness/figures.js';
-import type { Termination } from '../../src/tools/harness/testbed.js';
 import { type Cell, MODES, type Pair, type Plan, type Point, type ProfileResults, pairOf } from './comparison.js';
 
 /** One median must also be this many times the other before a mode is recommended. */
@@ -16,14 +16,14 @@ export function adviceOn(profiles: readonly ProfileResults[], plan: Pick<Plan, '
   );
 }
 
-function higher(spreads: Pair<Spread>): Termination | undefined {
+function higher(spreads: Pair<Spread>): TerminationMode | undefined {
   return MODES.find((mode) => {
     const [own, others] = [spreads[mode], spreads[otherThan(mode)]];
     return own.least > others.most && own.median >= MARGIN * others.median;
   });
 }
 
-function otherThan(mode: Termination): Termination {
+function otherThan(mode: TerminationMode): TerminationMode {
   return mode === 'coordinated' ? 'uncoordinated' : 'coordinated';
 }
 

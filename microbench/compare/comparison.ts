@@ -1,17 +1,17 @@
 // The plan of what `sprintdb compare` measures, and the shape of the JSON document that it writes. Tables and figures
 // are numbered as in the paper that docs/termination.md describes.
 
+import type { TerminationMode } from '../../src/log-service/log-service.js';
 import type { Spread } from '../../src/tools/harness/figures.js';
-import type { Termination } from '../../src/tools/harness/testbed.js';
 import { fullScale, type Scale } from '../../tpcc/schema.js';
 import type { Traffic } from '../instrumented-cluster.js';
 import type { DiskMode, Profile } from '../profiles.js';
 
 export const MODES = ['coordinated', 'uncoordinated'] as const;
 
-export type Pair<Value> = Record<Termination, Value>;
+export type Pair<Value> = Record<TerminationMode, Value>;
 
-export function pairOf<Value>(value: (mode: Termination) => Value): Pair<Value> {
+export function pairOf<Value>(value: (mode: TerminationMode) => Value): Pair<Value> {
   return { coordinated: value('coordinated'), uncoordinated: value('uncoordinated') };
 }
 

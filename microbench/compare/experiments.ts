@@ -1,11 +1,11 @@
 // The four experiments. Each has one cluster for each termination mode, and measures the two alternately, so that a
 // drift in the machine's speed affects both alike.
 
+import type { TerminationMode } from '../../src/log-service/log-service.js';
 import type { Measurement } from '../../src/tools/harness/closed-loop.js';
 import { spreadOf } from '../../src/tools/harness/figures.js';
 import { update } from '../../src/tools/harness/progress.js';
 import { untilQuiet } from '../../src/tools/harness/quiet.js';
-import type { Termination } from '../../src/tools/harness/testbed.js';
 import { install } from '../../tpcc/install.js';
 import { expectConsistent, expectNoErrors } from '../../tpcc/report.js';
 import { createSprintSystem } from '../../tpcc/sprint-system.js';
@@ -40,16 +40,19 @@ export interface Bench {
 }
 
 /** Computes a value for each mode, one after the other. */
-export async function eachMode<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
+export async function eachMode<Value>(value: (mode: TerminationMode) => Promise<Value>): Promise<Pair<Value>> {
   return { coordinated: await value('coordinated'), uncoordinated: await value('uncoordinated') };
 }
 
-export async function bothModesAtOnce<Value>(value: (mode: Termination) => Promise<Value>): Promise<Pair<Value>> {
+export async function bothModesAtOnce<Value>(value: (mode: TerminationMode) => Promise<Value>): Promise<Pair<Value>> {
   const [coordinated, uncoordinated] = await Promise.all([value('coordinated'), value('uncoordinated')]);
   return { coordinated, uncoordinated };
 }
 
-type Run = (mode: Termination, load: { readonly clients: number; readonly seconds: number }) => Promise<Measurement>;
+type Run = (
+  mode: TerminationMode,
+  load: { readonly clients: number; readonly seconds: number },
+) => Promise<Measurement>;
 
 async function alternate({ plan, sides }: Bench, clients: Pair<number>, run: Run): Promise<Pair<Point>> {
   const observed = pairOf<Observation[]>(() => []);

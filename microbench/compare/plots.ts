@@ -1,7 +1,7 @@
 // Builds the Chart.js configuration of each plot. The configurations are plain data, so they can be embedded as JSON.
 
+import type { TerminationMode } from '../../src/log-service/log-service.js';
 import { figure } from '../../src/tools/harness/figures.js';
-import type { Termination } from '../../src/tools/harness/testbed.js';
 import { MODES, type ProfileResults } from './comparison.js';
 
 export interface Plot {
@@ -22,7 +22,7 @@ const CURVE_POINTS = 60;
 
 const axis = (text: string, more: object = {}): object => ({ title: { display: true, text }, min: 0, ...more });
 
-function lines(coordinatesOf: (mode: Termination) => Coordinates[]): object[] {
+function lines(coordinatesOf: (mode: TerminationMode) => Coordinates[]): object[] {
   return MODES.map((mode) => {
     const [colour, pointStyle] = STYLES[mode];
     return {

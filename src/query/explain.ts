@@ -1,6 +1,6 @@
 // Answers EXPLAIN with the shards that a statement would visit and the rows that it would fetch, without running it.
 
-import { distributed, NO_RESULT, type Planned, type Step } from './plan.js';
+import { distributed, NO_RESULT, type Planned, type PlanStep } from './plan.js';
 
 export function explainPlan(route: Planned): Planned {
   const rows = stepsOf(route).map(([step, shards, detail]) => {
@@ -14,7 +14,7 @@ export function explainPlan(route: Planned): Planned {
   );
 }
 
-export function stepsOf(route: Planned): Step[] {
+export function stepsOf(route: Planned): PlanStep[] {
   if (route.type === 'distributed') return route.explain();
   if (route.type === 'control') return [['control', undefined, route.control.verb]];
   const { shard, operation } = route;

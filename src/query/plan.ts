@@ -9,9 +9,9 @@ import { type ExactValue, fromExact, type Key, type Value } from '../sql/values.
 import type { Route, ShardAccess, StatementResult } from './route.js';
 
 /** A row of EXPLAIN. A step without shards happens in the client, except that a 'run' step happens on any one shard. */
-export type Step = readonly [step: string, shards: readonly number[] | undefined, detail: string];
+export type PlanStep = readonly [step: string, shards: readonly number[] | undefined, detail: string];
 
-export type Distributed = Extract<Route, { type: 'distributed' }> & { explain(): Step[] };
+export type Distributed = Extract<Route, { type: 'distributed' }> & { explain(): PlanStep[] };
 
 export type Planned = Exclude<Route, { type: 'distributed' }> | Distributed;
 
@@ -34,7 +34,7 @@ export function direct(
   return { type: 'direct', writes, shard, operation: { type: 'statement', sql, params, keys } };
 }
 
-export function distributed(writes: boolean, explain: () => Step[], run: Distributed['run']): Distributed {
+export function distributed(writes: boolean, explain: () => PlanStep[], run: Distributed['run']): Distributed {
   return { type: 'distributed', writes, explain, run };
 }
 

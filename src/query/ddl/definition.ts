@@ -11,7 +11,7 @@ import { Template } from '../../sql/syntax/render.js';
 import { type Statement, statementOf } from '../../sql/syntax/statement.js';
 import { fromExact, type Value } from '../../sql/values.js';
 import { Program } from '../executor/program.js';
-import { Scratch } from '../executor/scratch.js';
+import { ScratchDatabase } from '../executor/scratch.js';
 import { allShards, distributed, NO_RESULT, type Perform, type Plan, type Planned, scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { changePlacement } from './placement.js';
@@ -83,7 +83,7 @@ export class DefinitionPlan implements Plan {
     const program = new Program(this.#schema, rows.sql);
     if (program.refusal) throw program.refusal;
     // Over empty tables, SQLite still gives the columns their names and types.
-    const create = Scratch.use(access, (scratch) => {
+    const create = ScratchDatabase.use(access, (scratch) => {
       program.setUp(scratch);
       scratch
         .prepare(`CREATE TABLE ${quoteName(name)} AS SELECT * FROM (${rows.sql}) LIMIT 0`)

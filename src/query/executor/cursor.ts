@@ -6,11 +6,11 @@ import type { Room } from '../../protocol/operations.js';
 import type { Value } from '../../sql/values.js';
 import { Spool } from '../../sqlite/spool.js';
 import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
-import { type Distributed, distributed, NO_RESULT, type Planned, type Step, scatter } from '../plan.js';
+import { type Distributed, distributed, NO_RESULT, type Planned, type PlanStep, scatter } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import { fetchPages, type StatementFor } from './intake.js';
 import { RowFetcher, type ShardQuery, statementsOf } from './row-fetcher.js';
-import { Scratch } from './scratch.js';
+import { ScratchDatabase } from './scratch.js';
 import type { Sink } from './sink.js';
 
 /** How much the shards together may send in their first replies. The rest is fetched a page at a time. */
@@ -33,7 +33,7 @@ export class Cursor implements Sink<() => Spool> {
   #spooled: Spooled | undefined;
 
   /** Returns a route that runs `read` and leaves its rows in this cursor. */
-  route(explain: () => Step[], read: (access: ShardAccess) => Promise<Spooled>): Distributed {
+  route(explain: () => PlanStep[], read: (access: ShardAccess) => Promise<Spooled>): Distributed {
     return distributed(false, explain, async (access) => {
       // An earlier attempt that met a conflict or a stale catalog may have left some rows.
       this.close();
@@ -69,9 +69,10 @@ export class Cursor implements Sink<() => Spool> {
   fromScratch(
     access: ShardAccess,
     params: readonly Value[],
-    prepare: (scratch: Scratch) => SqliteStatement,
+    prepare: (scratch: ScratchDatabase) => SqliteStatement,
   ): () => Spool {
-    return () => Scratch.use(access, (scratch) => scratch.spool(prepare(scratch), params, this.#newSpool()), 'disk');
+    return () =>
+      ScratchDatabase.use(access, (scratch) => scratch.spool(prepare(scratch), params, this.#newSpool()), 'disk');
   }
 
   /** An empty spool, which is closed with the cursor. */

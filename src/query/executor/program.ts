@@ -14,7 +14,7 @@ import type { Instruction } from '../../sqlite/sqlite-statement.js';
 import { isSqliteError } from '../plan.js';
 import { narrowColumns, narrowIndexes, narrowTable } from './narrow-table.js';
 import { SchemaSubset } from './schema-subset.js';
-import { onlyOnShardZero, Scratch } from './scratch.js';
+import { onlyOnShardZero, ScratchDatabase } from './scratch.js';
 
 export interface ProgramOptions {
   /** Given for a write, and only for one: whether foreign keys are on. */
@@ -71,7 +71,7 @@ export class Program {
     this.foreignKeys = options.foreignKeys;
     this.#options = options;
     const subset = new SchemaSubset(schema, sql, options.foreignKeys !== undefined);
-    Scratch.use({ remainingMs: 1 }, (scratch) => this.#compile(scratch, subset));
+    ScratchDatabase.use({ remainingMs: 1 }, (scratch) => this.#compile(scratch, subset));
     this.#objects = subset.objects;
   }
 
@@ -87,7 +87,7 @@ export class Program {
   }
 
   /** Creates the tables and indexes, lets `load` fill them, and only then creates the views and triggers. */
-  setUp(scratch: Scratch, load: () => void = () => {}): void {
+  setUp(scratch: ScratchDatabase, load: () => void = () => {}): void {
     this.#addTables(scratch);
     for (const object of this.#objects) if (!isCode(object)) scratch.create(this.#textOf(object));
     // SQLite builds no index of its own for a correlated subquery, which would then take quadratic time.
@@ -100,7 +100,7 @@ export class Program {
   }
 
   /** Each round may find written tables whose triggers and children the next round must see. */
-  #compile(scratch: Scratch, subset: SchemaSubset): void {
+  #compile(scratch: ScratchDatabase, subset: SchemaSubset): void {
     const { sqlite } = scratch;
     const virtualTables: string[] = [];
     let added = subset.takeNew();
@@ -119,7 +119,7 @@ export class Program {
   }
 
   #scan(
-    { sqlite }: Scratch,
+    { sqlite }: ScratchDatabase,
     instructions: readonly Instruction[],
     virtualTables: readonly string[],
     words: ReadonlySet<string>,
@@ -161,7 +161,7 @@ export class Program {
     }
   }
 
-  #addTables(scratch: Scratch): void {
+  #addTables(scratch: ScratchDatabase): void {
     for (const [name, declarations] of this.#options.addedTables ?? []) {
       scratch.sqlite.exec(`CREATE TABLE ${name} (${declarations})`);
     }

@@ -5,10 +5,10 @@
 
 import type { Table } from '../../sql/catalog/table.js';
 import type { Value } from '../../sql/values.js';
-import type { Step } from '../plan.js';
+import type { PlanStep } from '../plan.js';
 import type { Program } from './program.js';
 import { type RowFetcher, selectFrom, shardsHolding } from './row-fetcher.js';
-import type { Scratch } from './scratch.js';
+import type { ScratchDatabase } from './scratch.js';
 import type { Sink } from './sink.js';
 import { VirtualCopy } from './virtual-copy.js';
 
@@ -37,16 +37,16 @@ export class ReferenceRead {
     for (const copy of this.#virtualCopies) await copy.fetch(fetcher);
   }
 
-  load(scratch: Scratch, fetcher: RowFetcher): void {
+  load(scratch: ScratchDatabase, fetcher: RowFetcher): void {
     this.program.setUp(scratch, () => {
       for (const copy of this.#virtualCopies) copy.empty(scratch);
       fetcher.loadInto(scratch);
     });
   }
 
-  explain(): Step[] {
+  explain(): PlanStep[] {
     const { program } = this;
-    const gather = (table: Table): Step => [
+    const gather = (table: Table): PlanStep => [
       'gather',
       shardsHolding(table, program.schema.catalog),
       selectFrom(table, program.columnsOf(table)),

@@ -5,13 +5,13 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { fromExact, type Value } from '../../sql/values.js';
-import { allShards, isSqliteError, type Step, waitForAll } from '../plan.js';
+import { allShards, isSqliteError, type PlanStep, waitForAll } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 import type { Program } from './program.js';
 import { ReferenceRead } from './reference-read.js';
 import { type MayChange, RowDiff } from './row-diff.js';
 import type { RowFetcher } from './row-fetcher.js';
-import { onlyOnShardZero, Scratch } from './scratch.js';
+import { onlyOnShardZero, ScratchDatabase } from './scratch.js';
 import { advanceSequence } from './sequences.js';
 
 export class ReferenceWrite {
@@ -37,7 +37,7 @@ export class ReferenceWrite {
     for (const table of writes)
       if (usesSequences && table.autoIncrement) sequences.set(table, await fetcher.fetchSequence(table));
     await this.#rows.fetch(fetcher);
-    const { operations, outcome } = Scratch.use(access, (scratch) => {
+    const { operations, outcome } = ScratchDatabase.use(access, (scratch) => {
       this.#rows.load(scratch, fetcher);
       const diff = new RowDiff(scratch, writes, schema.catalog);
       const outcome = this.#execute(access, scratch, params);
@@ -55,7 +55,7 @@ export class ReferenceWrite {
     return outcome;
   }
 
-  explain(): Step[] {
+  explain(): PlanStep[] {
     const { writes, schema } = this.#program;
     const names = [...writes].map(({ name }) => name).join(', ');
     return [
@@ -64,7 +64,7 @@ export class ReferenceWrite {
     ];
   }
 
-  #execute(access: ShardAccess, scratch: Scratch, params: readonly Value[]): StatementResult | SprintError {
+  #execute(access: ShardAccess, scratch: ScratchDatabase, params: readonly Value[]): StatementResult | SprintError {
     const { sqlite } = scratch;
     const { sql, foreignKeys } = this.#program;
     sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);

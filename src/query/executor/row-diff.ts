@@ -11,7 +11,7 @@ import type { ExactValue, Key } from '../../sql/values.js';
 import { allShards } from '../plan.js';
 import { reservations } from './ids.js';
 import { namesOf, selectFrom, signatureOf } from './row-fetcher.js';
-import { type Scratch, scratchIsFull } from './scratch.js';
+import { type ScratchDatabase, scratchIsFull } from './scratch.js';
 
 type Row = ExactValue[];
 
@@ -31,13 +31,13 @@ interface ShardChanges {
 }
 
 export class RowDiff {
-  readonly #scratch: Scratch;
+  readonly #scratch: ScratchDatabase;
   readonly #catalog: Catalog;
   readonly #before: Map<Table, Map<string, Row>>;
   readonly #shards = new Map<number, ShardChanges>();
 
   /** Records the tables' rows before the write. */
-  constructor(scratch: Scratch, tables: Iterable<Table>, catalog: Catalog) {
+  constructor(scratch: ScratchDatabase, tables: Iterable<Table>, catalog: Catalog) {
     this.#scratch = scratch;
     this.#catalog = catalog;
     this.#before = new Map([...tables].map((table) => [table, this.#rowsOf(table)]));

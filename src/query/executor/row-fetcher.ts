@@ -12,7 +12,7 @@ import { allShards, chunksOf, keysOn, placeholders, shardsOf } from '../plan.js'
 import type { ShardAccess } from '../route.js';
 import { highestOf } from './ids.js';
 import { GATHER_LIMIT, Intake, type IntakeLimit, type StatementFor } from './intake.js';
-import type { Scratch } from './scratch.js';
+import type { ScratchDatabase } from './scratch.js';
 
 /** A query, and where to run it. */
 export interface ShardQuery {
@@ -111,7 +111,7 @@ export class RowFetcher {
     return found.flat();
   }
 
-  loadInto(scratch: Scratch): void {
+  loadInto(scratch: ScratchDatabase): void {
     // A sequence goes first, or its table's rows would start another.
     for (const [{ name }, sequence] of this.#sequences)
       scratch.load('sqlite_sequence', ['name', 'seq'], [[name, sequence]]);

@@ -27,14 +27,14 @@ const CACHE_KILOBYTES = 64 * 1024;
 const MAX_MEMORY_MEGABYTES = 512;
 const PAGES_PER_MEGABYTE = 256;
 
-export class Scratch {
+export class ScratchDatabase {
   readonly sqlite: Sqlite.Database;
   readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
 
   /** Opens a scratch database, runs `steps` and closes it. `steps` must be synchronous, so that nothing outlives it. */
-  static use<Result>(access: Times, steps: (scratch: Scratch) => Result, medium: Medium = 'memory'): Result {
-    const scratch = new Scratch(access, medium);
+  static use<Result>(access: Times, steps: (scratch: ScratchDatabase) => Result, medium: Medium = 'memory'): Result {
+    const scratch = new ScratchDatabase(access, medium);
     try {
       return steps(scratch);
     } catch (error) {

@@ -6,11 +6,11 @@ import type { Catalog } from '../../sql/catalog/catalog.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import { allShards, exactStatement } from '../plan.js';
-import type { Scratch } from './scratch.js';
+import type { ScratchDatabase } from './scratch.js';
 
 /** The operations, by shard, that carry a table's sequence over from the scratch database. */
 export function advanceSequence(
-  { sqlite }: Scratch,
+  { sqlite }: ScratchDatabase,
   table: Table,
   before: bigint,
   catalog: Catalog,

@@ -5,13 +5,17 @@ import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import type { ShardAccess } from '../route.js';
 import { Intake, type IntakeLimit, RESULT_LIMIT } from './intake.js';
 import { RowFetcher, type ShardQuery, statementsOf } from './row-fetcher.js';
-import { Scratch } from './scratch.js';
+import { ScratchDatabase } from './scratch.js';
 
 export interface Sink<Result> {
   /** A fetcher for the rows that the scratch database needs. */
   fetcher(access: ShardAccess): RowFetcher;
   fromShards(access: ShardAccess, query: ShardQuery): Promise<Result>;
-  fromScratch(access: ShardAccess, params: readonly Value[], prepare: (scratch: Scratch) => SqliteStatement): Result;
+  fromScratch(
+    access: ShardAccess,
+    params: readonly Value[],
+    prepare: (scratch: ScratchDatabase) => SqliteStatement,
+  ): Result;
 }
 
 /** With `exact`, the rows are `ExactValue`s. A `limit` replaces the usual ones on what the shards may send. */
@@ -21,6 +25,6 @@ export function inMemory(exact: boolean, limit?: IntakeLimit): Sink<Value[][]> {
     fromShards: (access, query) =>
       new Intake(access, limit ?? RESULT_LIMIT).read(query.shards, statementsOf(query, access.catalog, exact)),
     fromScratch: (access, params, prepare) =>
-      Scratch.use(access, (scratch) => prepare(scratch).rows(exact ? params.map(toExact) : params, exact)),
+      ScratchDatabase.use(access, (scratch) => prepare(scratch).rows(exact ? params.map(toExact) : params, exact)),
   };
 }

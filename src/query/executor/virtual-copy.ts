@@ -4,9 +4,9 @@
 import type { Schema } from '../../sql/catalog/schema.js';
 import { contentSource } from '../../sql/catalog/virtual-tables.js';
 import { quoteName } from '../../sql/names.js';
-import type { Step } from '../plan.js';
+import type { PlanStep } from '../plan.js';
 import type { RowFetcher } from './row-fetcher.js';
-import { onlyOnShardZero, Scratch } from './scratch.js';
+import { onlyOnShardZero, ScratchDatabase } from './scratch.js';
 
 export class VirtualCopy {
   readonly #name: string;
@@ -16,7 +16,7 @@ export class VirtualCopy {
     const [object] = schema.objectsOf(name);
     if (object === undefined || contentSource(object.sql) !== undefined) throw onlyOnShardZero(name);
     this.#name = object.name;
-    this.#shadows = Scratch.use({ remainingMs: 1 }, ({ sqlite }) => {
+    this.#shadows = ScratchDatabase.use({ remainingMs: 1 }, ({ sqlite }) => {
       sqlite.exec(object.sql);
       const names = sqlite.prepare<[], string>("SELECT name FROM pragma_table_list WHERE type = 'shadow'").pluck();
       const columns = sqlite.prepare<[string], string>('SELECT name FROM pragma_table_info(?)').pluck();
@@ -36,13 +36,13 @@ export class VirtualCopy {
    * Empties the shadow tables of a new copy, makes them writable, and makes the virtual table forget what it has
    * cached.
    */
-  empty({ sqlite }: Scratch): void {
+  empty({ sqlite }: ScratchDatabase): void {
     sqlite.unsafeMode(true);
     for (const [name] of this.#shadows) sqlite.exec(`DELETE FROM ${quoteName(name)}`);
     sqlite.exec('PRAGMA writable_schema = RESET');
   }
 
-  explain(): Step {
+  explain(): PlanStep {
     return ['gather', [0], `all of the virtual table ${this.#name}`];
   }
 }

@@ -13,7 +13,7 @@ import type { Read } from '../executor/read.js';
 import { namesOf, RowFetcher, signatureOf } from '../executor/row-fetcher.js';
 import type { Sink } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import { allShards, type Step } from '../plan.js';
+import { allShards, type PlanStep } from '../plan.js';
 import { editingOperations, type ShardAccess } from '../route.js';
 import { GatherPlan } from './gather-plan.js';
 import { Pushdowns } from './pushdown.js';
@@ -52,7 +52,7 @@ export class Broadcast implements Read {
     this.#read = read;
   }
 
-  explain(params: readonly Value[]): Step[] {
+  explain(params: readonly Value[]): PlanStep[] {
     const others = allShards(this.#gather.catalog).slice(1);
     return [
       ...this.#gather.explain(params, ({ table }) => !this.#tables.includes(table)),

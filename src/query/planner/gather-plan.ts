@@ -19,7 +19,7 @@ import { unlessFailed } from '../alternatives.js';
 import type { Program } from '../executor/program.js';
 import { MAX_LOOKUPS, type RowFetcher, type Rows, type ShardQuery, selectFrom } from '../executor/row-fetcher.js';
 import type { Optimizations } from '../optimizations.js';
-import { isSqliteError, placeholders, type Step, shardsOf } from '../plan.js';
+import { isSqliteError, type PlanStep, placeholders, shardsOf } from '../plan.js';
 import { type Fetch, fetchesFor } from './fetches.js';
 import type { Pushdowns } from './pushdown.js';
 import type { Pushdown } from './pushdown-draft.js';
@@ -80,8 +80,8 @@ export class GatherPlan {
     }
   }
 
-  explain(params: readonly Value[], skips: (fetch: Fetch) => boolean = () => false): Step[] {
-    const stepFor = (step: string, part: Fetch | Pushdown, more = ''): Step => {
+  explain(params: readonly Value[], skips: (fetch: Fetch) => boolean = () => false): PlanStep[] {
+    const stepFor = (step: string, part: Fetch | Pushdown, more = ''): PlanStep => {
       const { shards, sql } = this.query(part, params);
       return [step, shards, sql + more];
     };

@@ -11,7 +11,7 @@ import { ReferenceRead } from '../executor/reference-read.js';
 import { RowFetcher } from '../executor/row-fetcher.js';
 import type { Sink } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import type { Step } from '../plan.js';
+import type { PlanStep } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { GatherPlan } from './gather-plan.js';
 import { Pushdowns } from './pushdown.js';
@@ -45,7 +45,7 @@ export class GatherRead implements Read {
     this.#template = template;
   }
 
-  explain(params: readonly Value[]): Step[] {
+  explain(params: readonly Value[]): PlanStep[] {
     return [...this.plan.explain(params), ...this.#reference.explain()];
   }
 

@@ -26,7 +26,7 @@ import { Program } from '../executor/program.js';
 import { type Read, routeOf } from '../executor/read.js';
 import type { Sink } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import { direct, type Planned, type Step, shardsOf } from '../plan.js';
+import { direct, type Planned, type PlanStep, shardsOf } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { Broadcast } from './broadcast.js';
 import { GatherRead } from './gather-read.js';
@@ -78,7 +78,7 @@ export class ReadPlan implements SpoolingPlan, Read {
     return firstAccepted(this.#reads(own), (read) => read.run(access, own, sink));
   }
 
-  explain(params: readonly Value[]): Step[] {
+  explain(params: readonly Value[]): PlanStep[] {
     const [first] = this.#reads(params);
     return first?.explain(params) ?? [];
   }
@@ -93,7 +93,7 @@ export class ReadPlan implements SpoolingPlan, Read {
       ({ table, keys, first, semiJoin, filters }) => !table.key || keys || first || semiJoin || filters.length > 0,
     );
     if (shortcut && isNarrowed && this.#enabled.has('trial-gather')) {
-      const otherwise: Step = ['or', undefined, `if that is more than ${TRIAL.rows} rows, these steps instead`];
+      const otherwise: PlanStep = ['or', undefined, `if that is more than ${TRIAL.rows} rows, these steps instead`];
       yield {
         explain: (values) => [...gather.explain(values), otherwise, ...shortcut.explain(values)],
         run: (access, values, sink) => gather.run(access, values, sink, TRIAL),

@@ -11,7 +11,7 @@ import { Program } from '../executor/program.js';
 import type { Read } from '../executor/read.js';
 import { inMemory } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import { allShards, type Step } from '../plan.js';
+import { allShards, type PlanStep } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { bindableSubqueries, MAX_LIST_VALUES, type Subquery } from './bindable-subqueries.js';
 
@@ -60,14 +60,14 @@ export class SubqueryBinding {
   }
 
   /** The values are not known yet, so each step of the rest is shown with all the shards that it may need. */
-  explain(params: readonly Value[], explainRest: (bound: Bound) => Step[]): Step[] {
+  explain(params: readonly Value[], explainRest: (bound: Bound) => PlanStep[]): PlanStep[] {
     const all = allShards(this.#analysis.schema.catalog);
     const sample = this.#substitute(params, () => [[null]]);
     const rest = sample ? explainRest(sample) : [];
     return [
       ...[...this.#reads.values()].flatMap((read) => read.explain(params)),
       ['bind', undefined, 'the results above, in the places of their subqueries'],
-      ...rest.map(([step, shards, detail]): Step => [step, shards && all, detail]),
+      ...rest.map(([step, shards, detail]): PlanStep => [step, shards && all, detail]),
     ];
   }
 

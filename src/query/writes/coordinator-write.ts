@@ -10,7 +10,7 @@ import { Program } from '../executor/program.js';
 import { ReferenceWrite } from '../executor/reference-write.js';
 import { RowFetcher } from '../executor/row-fetcher.js';
 import type { Optimizations } from '../optimizations.js';
-import { type Distributed, distributed, type Step } from '../plan.js';
+import { type Distributed, distributed, type PlanStep } from '../plan.js';
 import type { Fetch } from '../planner/fetches.js';
 import { GatherPlan } from '../planner/gather-plan.js';
 import { Pushdowns } from '../planner/pushdown.js';
@@ -80,7 +80,7 @@ export class CoordinatorWrite {
     });
   }
 
-  explain(params: readonly Value[]): Step[] {
+  explain(params: readonly Value[]): PlanStep[] {
     const [variant] = this.#variants();
     if (variant === undefined) return [];
     const { gather, reference, chosen } = variant;

@@ -16,7 +16,7 @@ import type { MayChange } from '../executor/row-diff.js';
 import { distinctValues, namesOf, type RowFetcher, selectFrom, shardsHolding } from '../executor/row-fetcher.js';
 import { inMemory } from '../executor/sink.js';
 import type { Optimizations } from '../optimizations.js';
-import { isSqliteError, type Step, shardsOf } from '../plan.js';
+import { isSqliteError, type PlanStep, shardsOf } from '../plan.js';
 import { ReadPlan } from '../planner/read-plan.js';
 import { direction } from '../planner/sql-pieces.js';
 import type { WriteContext } from './write-context.js';
@@ -96,13 +96,13 @@ export class DependentRows {
     return { whole, mayChange: (table, key) => whole.has(table) || this.#appendOnly.has(table) || keys.has(key) };
   }
 
-  explain(params: readonly Value[], chosen: ReadonlySet<Table>): Step[] {
+  explain(params: readonly Value[], chosen: ReadonlySet<Table>): PlanStep[] {
     const { catalog } = this.#analysis.schema;
     const { write, effects } = this.#change;
     const keyed = this.#probe !== undefined || (write.kind === 'insert' && write.table?.key !== undefined);
     const gathers = [...effects.tables]
       .filter((table) => chosen.has(table))
-      .map((table): Step => {
+      .map((table): PlanStep => {
         const rows = keyed && table.key && this.#followsKeys(table) ? 'the rows with the written keys' : 'every row';
         return [
           'gather',

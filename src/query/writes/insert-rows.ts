@@ -15,9 +15,9 @@ import { contains } from '../../sql/syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../../sql/values.js';
 import { Program } from '../executor/program.js';
 import { namesOf } from '../executor/row-fetcher.js';
-import { Scratch } from '../executor/scratch.js';
+import { ScratchDatabase } from '../executor/scratch.js';
 import { inMemory } from '../executor/sink.js';
-import { placeholders, type Step } from '../plan.js';
+import { type PlanStep, placeholders } from '../plan.js';
 import { ReadPlan } from '../planner/read-plan.js';
 import type { ShardAccess } from '../route.js';
 import type { WriteContext } from './write-context.js';
@@ -78,13 +78,13 @@ export class InsertRows {
       source instanceof ReadPlan ? await source.run(access, params, inMemory(true)) : valuesOf(source, params);
     const datedKey = this.#datedKey;
     if (datedKey === undefined) return this.#complete(rows);
-    return Scratch.use(access, (scratch) => {
+    return ScratchDatabase.use(access, (scratch) => {
       const key = scratch.prepare(datedKey);
       return rows.map((row) => row.concat(...key.rows([], true)));
     });
   }
 
-  explain(params: readonly Value[]): Step[] {
+  explain(params: readonly Value[]): PlanStep[] {
     return this.#source instanceof ReadPlan ? this.#source.explain(params) : [];
   }
 

@@ -21,9 +21,9 @@ import {
   isForeignKeyError,
   isSqliteError,
   type Planned,
+  type PlanStep,
   placeholders,
   plainRows,
-  type Step,
   waitForAll,
 } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
@@ -297,7 +297,7 @@ export class Insertion {
     return reservations(this.#table, needed ? ids : [], this.#analysis.schema.catalog);
   }
 
-  #explain(params: Value[], rows: ExactValue[][] | undefined, shards: number[] | undefined): Step[] {
+  #explain(params: Value[], rows: ExactValue[][] | undefined, shards: number[] | undefined): PlanStep[] {
     const all = allShards(this.#analysis.schema.catalog);
     const { name, key, surrogate } = this.#table;
     const steps = this.#rows.explain(params);

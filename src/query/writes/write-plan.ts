@@ -43,7 +43,7 @@ import { embedsInsertedJson } from './upsert-subtypes.js';
 import { virtualInsertion } from './virtual-insertion.js';
 import type { WriteContext } from './write-context.js';
 
-type Spread = (params: Value[], keys: Key[] | undefined) => Planned;
+type MultiShardPlan = (params: Value[], keys: Key[] | undefined) => Planned;
 
 export class WritePlan implements Plan {
   readonly #analysis: Analysis;
@@ -51,7 +51,7 @@ export class WritePlan implements Plan {
   readonly #enabled: Optimizations;
   readonly #needsClient: boolean;
   /** The plan for several shards depends on whether foreign keys are on. */
-  readonly #spreads = new Map<boolean, Spread>();
+  readonly #multiShardPlans = new Map<boolean, MultiShardPlan>();
 
   constructor(analysis: Analysis, change: Change, enabled: Optimizations) {
     this.#analysis = analysis;
@@ -66,12 +66,12 @@ export class WritePlan implements Plan {
     const shard =
       writesReplicated && schema.catalog.shards > 1 ? undefined : soleShard(this.#analysis, this.#enabled, keys);
     if (shard !== undefined && !this.#needsClient) return direct(true, shard, statement.sql, params, keys);
-    const spread = this.#spreads.get(foreignKeys) ?? this.#choose(foreignKeys);
-    this.#spreads.set(foreignKeys, spread);
-    return spread(params, keys);
+    const plan = this.#multiShardPlans.get(foreignKeys) ?? this.#choose(foreignKeys);
+    this.#multiShardPlans.set(foreignKeys, plan);
+    return plan(params, keys);
   }
 
-  #choose(foreignKeys: boolean): Spread {
+  #choose(foreignKeys: boolean): MultiShardPlan {
     const [analysis, change, enabled] = [this.#analysis, this.#change, this.#enabled];
     const { schema, statement } = analysis;
     const copies = enabled.has('copy-replicated') && !this.#needsClient && canCopy(change);
@@ -100,7 +100,7 @@ export class WritePlan implements Plan {
     return this.#bindOrCoordinate(context, foreignKeys);
   }
 
-  #bindOrCoordinate(context: WriteContext, foreignKeys: boolean): Spread {
+  #bindOrCoordinate(context: WriteContext, foreignKeys: boolean): MultiShardPlan {
     const { analysis, enabled, program } = context;
     const { schema } = analysis;
     const inClient = lazy(() => new CoordinatorWrite(context));

@@ -14,8 +14,6 @@ import type { Defer } from './scoped.js';
 
 export type TestbedOptions = PrivateClusterOptions;
 
-export type Termination = NonNullable<TestbedOptions['termination']>;
-
 /** What a set of processes have used together since they started. */
 export interface Usage {
   readonly cpuMs: number;
