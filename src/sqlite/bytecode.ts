@@ -15,6 +15,9 @@ export type Access =
   | { readonly type: 'virtual'; readonly handle: string; readonly writes: boolean }
   | { readonly type: 'function'; readonly name: string };
 
+/** The root page of sqlite_schema, and of sqlite_temp_schema. */
+export const SCHEMA_PAGE = 1;
+
 /** Virtual tables that read nothing but their arguments. */
 export const PURE_MODULES = ['json_each', 'json_tree', 'jsonb_each', 'jsonb_tree'];
 

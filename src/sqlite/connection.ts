@@ -99,6 +99,16 @@ export class SqliteConnection {
     }
   }
 
+  /** Lets `steps` write rows of sqlite_schema. SQLite keeps the schema that it has parsed. */
+  withWritableSchema(steps: () => void): void {
+    this.#switch('writable_schema = ON');
+    try {
+      this.withoutSizeLimit(steps);
+    } finally {
+      this.#switch('writable_schema = OFF');
+    }
+  }
+
   withoutSizeLimit(steps: () => void): void {
     const limit = this.#lifted ? MAX_PAGES : this.#pageLimit;
     this.#lifted = true;

@@ -19,7 +19,7 @@ test("what would reach the host's files or the shared connection is refused, and
     'CREATE TEMP TABLE scratch (a)',
     'CREATE VIEW "temp".scratch AS SELECT 1',
     'CREATE TEMP TRIGGER scratch AFTER INSERT ON t BEGIN SELECT 1; END',
-    'SELECT * FROM sqlite_temp_schema',
+    "SELECT * FROM '_sprintdb_canary'",
     'PRAGMA writable_schema = ON',
     'PRAGMA "Recursive_Triggers"(1)',
     'EXPLAIN PRAGMA writable_schema = ON',

@@ -29,6 +29,7 @@ import { defineRowidFunctions, startCounting } from './schema/rowids.js';
 import { objectsOf, readSchemaRows, type SchemaRow, ShardSchema } from './schema/schema.js';
 import { Sequences } from './schema/sequences.js';
 import type { StoredTable } from './schema/table.js';
+import { VisibleSchema } from './schema/visible-schema.js';
 
 export interface ShardIdentity {
   readonly shard: number;
@@ -47,6 +48,7 @@ export class StorageEngine {
   readonly keyCheck: KeyCheck;
   readonly capture: Capture;
   readonly probes: Probes;
+  readonly visible: VisibleSchema;
   readonly cascade: Cascade;
   readonly sequences: Sequences;
   readonly shadows = new ShadowCapture(this);
@@ -71,6 +73,7 @@ export class StorageEngine {
     this.keyCheck = new KeyCheck(shard, () => this.#schema.catalog);
     this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard, this.keyCheck);
     this.probes = new Probes(this.connection);
+    this.visible = new VisibleSchema(this.connection, this.probes);
     this.cascade = new Cascade(this);
     this.sequences = new Sequences(this.sqlite);
     this.committedCatalog = emptyCatalog(shards);

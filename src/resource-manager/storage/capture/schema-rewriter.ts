@@ -13,6 +13,7 @@ import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { supplyRowids } from '../schema/rowids.js';
 import type { SchemaRow, ShardSchema } from '../schema/schema.js';
 import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
+import { hideFromPragmas } from '../schema/visible-schema.js';
 import { failInsteadOfAbort } from './shadow-capture.js';
 
 /**
@@ -138,6 +139,7 @@ export class SchemaRewriter {
       return timed === sql ? undefined : timed;
     }
     const text = new SqlText(timed);
+    if (!isTable) hideFromPragmas(text);
     if (unlinks) removeForeignKeys(text);
     else if (row.type === 'view') this.#editView(row, text);
     else if (mode === 'inert') return `${text.source([0, triggerParts(text).when])} WHEN 0 BEGIN SELECT 0; END`;

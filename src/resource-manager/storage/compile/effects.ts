@@ -6,7 +6,7 @@ import { SprintError } from '../../../runtime/sprint-error.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
-import { handleOf, PURE_MODULES } from '../../../sqlite/bytecode.js';
+import { handleOf, PURE_MODULES, SCHEMA_PAGE } from '../../../sqlite/bytecode.js';
 import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
 import type { Instruction } from '../../../sqlite/sqlite-statement.js';
 import { SEQUENCES, type ShardSchema } from '../schema/schema.js';
@@ -114,6 +114,7 @@ function scan(schema: ShardSchema, program: readonly Instruction[]) {
   let programs = 0;
   let inserts = false;
   const open = (rootPage: number, database: number, tables: Set<string>): void => {
+    if (rootPage === SCHEMA_PAGE && tables === seen.reads) return;
     if (database !== 0) throw noTemporarySchema();
     const name = schema.ownerOf(rootPage);
     if (name === SEQUENCES) seen.sequence = true;

@@ -2,6 +2,9 @@
 // refused unless it is known to touch neither the host's files nor the settings of the shared connection.
 
 import { SprintError } from '../../../runtime/sprint-error.js';
+import { fold, quoteString } from '../../../sql/names.js';
+import { objectNamesIn } from '../../../sql/syntax/object-names.js';
+import { parseStatement } from '../../../sql/syntax/parse.js';
 import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js';
 import { unsupported } from '../../../sqlite/errors.js';
@@ -36,7 +39,6 @@ const READ_ONLY = words('page_count freelist_count schema_version data_version m
 const OFF = words('0 off false no reset');
 
 const NOTHING: ClassifiedStatement = { kind: 'nothing' };
-const TABLE_LIST = `(SELECT * FROM pragma_table_list WHERE name NOT GLOB '${RESERVED}*')`;
 
 export function classify(sql: string): ClassifiedStatement {
   const text = new SqlText(sql);
@@ -46,7 +48,7 @@ export function classify(sql: string): ClassifiedStatement {
   checkNames(text);
 
   const verb = text.word(0);
-  if (DATA_VERBS.has(verb)) return { kind: 'data', text: hideOurTables(text) };
+  if (DATA_VERBS.has(verb)) return { kind: 'data', text };
   switch (verb) {
     case 'EXPLAIN':
       if (DATA_VERBS.has(text.word(text.word(1) === 'QUERY' ? 3 : 1))) return { kind: 'data', text };
@@ -91,19 +93,13 @@ function checkNames(text: SqlText): void {
     // Reading this table would run ANALYZE.
     if (name === 'pragma_optimize') throw unsupported('pragma_optimize is not available. Use PRAGMA optimize.');
   });
+  // SQLite takes a string for a name where only a name can stand.
+  const names = text.word(0) === 'PRAGMA' ? [] : objectNamesIn(parseStatement(text.sql, text.tokens));
+  if (names.some(({ objName }) => fold(objName.text).startsWith(RESERVED))) throw reservedName();
 }
 
 function reservedName(): SprintError {
   return unsupported(`Names that start with ${RESERVED} are SprintDB's own. Choose another name.`);
-}
-
-function hideOurTables(text: SqlText): SqlText {
-  if (!/pragma_table_list/i.test(text.sql)) return text;
-  text.words.forEach((_, index) => {
-    const isSource = ['FROM', 'JOIN'].includes(text.word(index - 1)) && text.word(index + 1) !== '(';
-    if (isSource && text.name(index) === 'pragma_table_list') text.replace(index, TABLE_LIST);
-  });
-  return text;
 }
 
 function classifySchemaChange(text: SqlText): ClassifiedStatement {
@@ -127,8 +123,9 @@ function classifyPragma(text: SqlText): ClassifiedStatement {
   const value = text.word(at + 1) === ';' ? undefined : text.name(at + 2);
   const read = (sql: string): ClassifiedStatement => ({ kind: 'data', text: new SqlText(sql) });
 
-  if (name === 'table_list' && value === undefined) {
-    return read(`SELECT * FROM ${TABLE_LIST}${qualified ? " WHERE schema = 'main'" : ''}`);
+  if (name === 'table_list') {
+    const argument = value === undefined ? '' : `(${quoteString(value)})`;
+    return read(`SELECT * FROM pragma_table_list${argument}${qualified ? " WHERE schema = 'main'" : ''}`);
   }
   if (REPORTS.has(name)) return { kind: 'data', text };
   if (CHORES.has(name)) return NOTHING;

@@ -14,7 +14,9 @@ import type { Shortcut } from '../capture/shortcut.js';
 import { supplyRowids } from '../schema/rowids.js';
 import type { ShardSchema } from '../schema/schema.js';
 import type { StoredTable } from '../schema/table.js';
+import type { VisibleSchema } from '../schema/visible-schema.js';
 import { effectsOf, type StatementEffects } from './effects.js';
+import { prepareForUser, readsSchema } from './schema-reader.js';
 
 /** The parts of a `StorageEngine` that compiling needs. */
 export interface Compiler {
@@ -24,6 +26,7 @@ export interface Compiler {
   readonly clock: StatementClock;
   readonly limits: ShardLimits;
   readonly shadows: ShadowCapture;
+  readonly visible: VisibleSchema;
   ready(mode: SchemaMode): void;
   watch(table: StoredTable, directColumns: readonly number[] | undefined, inserts: boolean): void;
 }
@@ -42,16 +45,16 @@ export interface DataStatement {
  * With `takesShortcuts`, the caller must either run the statement's shortcut, if it has one, or call `giveUpShortcut`.
  */
 export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, takesShortcuts = false): DataStatement {
-  const { sqlite, schema, guard, limits } = engine;
+  const { sqlite, schema } = engine;
   engine.ready(mode);
   let program: readonly Instruction[] = [];
   const inspect = (explained: readonly Instruction[]): void => {
     program = explained;
     if (text.word(0) !== 'EXPLAIN') supplyRowids(text, schema);
   };
-  const query = new SqliteStatement(sqlite, text, guard, { limits, inspect });
+  const query = prepareForUser(engine, text, inspect);
   const effects = effectsOf(sqlite, schema, text, program);
-  const shortcut = takesShortcuts ? shortcutFor(engine, text, query, effects) : undefined;
+  const shortcut = takesShortcuts && !readsSchema(query) ? shortcutFor(engine, text, query, effects) : undefined;
   const inserts = shortcut === undefined && text.words.includes('INTO');
   for (const table of effects.written) engine.watch(table, shortcut ? [] : effects.directColumns, inserts);
   for (const table of effects.shadows) engine.shadows.watch(table);

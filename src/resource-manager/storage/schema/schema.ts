@@ -107,8 +107,8 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
     return { rowid, type, name, table, rootPage, sql, shadow: false };
   });
   if (!earlier?.virtualTables.length && !rows.some(isVirtual)) return rows;
-  const listShadows = "SELECT name FROM pragma_table_list WHERE schema = ? AND type = 'shadow'";
-  const shadows = new Set(sqlite.prepare(listShadows).pluck().all(database));
+  const listed = sqlite.pragma(`${database}.table_list`) as { name: string; type: string }[];
+  const shadows = new Set(listed.filter(({ type }) => type === 'shadow').map(({ name }) => name));
   return rows.map((row) => ({ ...row, shadow: shadows.has(row.table) }));
 }
 
