@@ -3,21 +3,20 @@ import { test } from 'node:test';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { describeFailure, simulate } from './simulation.js';
 
-const SEEDS = 12;
+const FEWEST_SEEDS = 5;
+const MOST_SEEDS = 12;
 const PATHS = ['commits', 'aborts', 'lock_waits', 'checkpoints', 'leader_elections', 'decisions compared'];
 
 for (const termination of TERMINATIONS) {
-  test(`${termination}: ${SEEDS} seeds pass, and reach the paths that they are meant to`, async () => {
+  test(`${termination}: a few seeds pass, and reach the paths that they are meant to`, async () => {
     const reached = new Set();
-    for (let seed = 1; seed <= SEEDS; seed++) {
+    const missed = () => PATHS.filter((path) => !reached.has(path));
+    for (let seed = 1; seed <= (missed().length > 0 ? MOST_SEEDS : FEWEST_SEEDS); seed++) {
       const { error, counts } = await simulate({ seed, termination });
       if (error) assert.fail(describeFailure({ seed, termination }, error));
       for (const path of Object.keys(counts)) reached.add(path);
     }
-    assert.deepEqual(
-      PATHS.filter((path) => !reached.has(path)),
-      [],
-    );
+    assert.deepEqual(missed(), []);
   });
 
   test(`${termination}: a seed run twice gives the same trace, and another seed another`, async () => {

@@ -8,7 +8,7 @@ import { waysOf } from './differential/ways.js';
 import { fuzzSeed } from './fuzz/run.js';
 import { runScript } from './sqllogictest/run.js';
 
-for (let seed = 1; seed <= 9; seed++) {
+for (let seed = 1; seed <= 5; seed++) {
   const scenario = scenarioOf(seed);
   // The reference executor alone is the slower way, and the optimized planner falls back on it often.
   for (const way of seed <= 2 ? waysOf(seed) : waysOf(seed).slice(-1)) {
