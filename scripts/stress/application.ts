@@ -1,6 +1,6 @@
 // The process in which one scenario runs. The watcher ends it, with all that it has started.
 
-import { messageOf } from '../../src/protocol/procedure.js';
+import { messageOf } from '../../src/runtime/realm.js';
 import { SprintError } from '../../src/runtime/sprint-error.js';
 import { SCENARIOS } from './scenarios.js';
 import { notify, Trial } from './trial.js';

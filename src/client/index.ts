@@ -4,6 +4,7 @@ export type { ClusterStatus } from '../protocol/directory-messages.js';
 export { type Procedure, procedure, type Shard } from '../protocol/procedure.js';
 export type { Row } from '../protocol/rows.js';
 export { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
+export { type SqlFunction, sqlAggregate, sqlFunction } from '../sql/user-functions/definition.js';
 export type { Parameter, Parameters, Value } from '../sql/values.js';
 export type { BatchStatement, Database, ProcedureCall, TransactionOptions } from './database.js';
 export { type ConnectOptions, connect, type OpenOptions, open } from './open.js';

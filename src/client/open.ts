@@ -5,7 +5,7 @@ import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '../cluster/config/config.js';
 import type { ClusterConnection } from '../cluster/connect/connection.js';
-import { loadProcedures, type Procedures } from '../protocol/procedure.js';
+import { loadProcedures, type Procedures, unloadedProcedures } from '../protocol/procedure.js';
 import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { loadSqlite } from '../runtime/sqlite-binary.js';
@@ -15,7 +15,7 @@ import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from
 export interface OpenOptions extends TimeoutOptions {
   /** Fixed when the database is created. One by default. */
   readonly shards?: number | undefined;
-  /** The module whose named exports are the procedures: its path, its URL, or the module itself. */
+  /** The module whose named exports are the procedures and SQL functions: its path, its URL, or the module itself. */
   readonly procedures?: string | URL | object | undefined;
 }
 
@@ -47,8 +47,9 @@ export async function connect(configuration: string | object, options: ConnectOp
   checkOptions(options, ['token', 'timeoutMs'], 'connect');
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
   const config = loadConfig(configuration);
-  // A client needs the procedures only to compute their keys. If it cannot load them, the shards redirect its calls.
-  const procedures = await loadProcedures(config.procedures).catch(() => new Map());
+  // A client can do without the modules. The shards then redirect its calls, and it refuses only those statements for
+  // which it needs a SQL function itself.
+  const procedures = await loadProcedures(config.procedures).catch(unloadedProcedures);
   const { dialCluster } = await import('../cluster/connect/dial.js');
   return whenServed(await dialCluster(config, { token: options.token }), procedures, timeoutMs, timeoutMs);
 }

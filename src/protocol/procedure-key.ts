@@ -1,10 +1,10 @@
 // Computes the partition key of a procedure call. The client routes the call by that key, and the shard locks it.
 
-import { isBytes, isPromise } from '../runtime/realm.js';
+import { isBytes, isPromise, messageOf } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/catalog/keys.js';
 import type { Key, Value } from '../sql/values.js';
-import { messageOf, type Procedure } from './procedure.js';
+import type { Procedure } from './procedure.js';
 
 export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unknown): Key {
   let key: unknown;

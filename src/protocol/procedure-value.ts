@@ -5,9 +5,8 @@
 /// <reference lib="es2024.string" />
 
 import { encode } from '../runtime/codec.js';
-import { isBytes, isDate, isPlainObject } from '../runtime/realm.js';
+import { isBytes, isDate, isPlainObject, messageOf } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { messageOf } from './procedure.js';
 
 const MAX_VALUE_BYTES = 64 * 2 ** 20;
 const MAX_PACKED_KEYS = 0xffff;

@@ -1,7 +1,9 @@
 // Defines and loads procedures: the application's functions that run synchronously on the shard of their key.
 
-import { isError } from '../runtime/realm.js';
+import { messageOf } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { isSqlFunction, type SqlFunction } from '../sql/user-functions/definition.js';
+import { UserFunctions } from '../sql/user-functions/user-functions.js';
 import type { Parameter, Parameters } from '../sql/values.js';
 import type { Row } from './rows.js';
 
@@ -19,7 +21,10 @@ export interface Procedure<Args = never, Result = unknown> {
   readonly run: (shard: Shard, args: Args) => Result;
 }
 
-export type Procedures = ReadonlyMap<string, Procedure<unknown>>;
+/** The procedures by name, and the SQL functions that their modules export beside them. */
+export interface Procedures extends ReadonlyMap<string, Procedure<unknown>> {
+  readonly functions?: UserFunctions;
+}
 
 /** A module's URL, or its exports. */
 export type ProcedureSource = string | object;
@@ -37,8 +42,10 @@ export function procedure<Args, Result>(definition: Procedure<Args, Result>): Pr
 
 export async function loadProcedures(sources: readonly ProcedureSource[]): Promise<Procedures> {
   const procedures = new Map<string, Procedure<unknown>>();
+  const functions: [string, SqlFunction][] = [];
   for (const source of sources) {
     for (const [name, value] of Object.entries(typeof source === 'string' ? await importModule(source) : source)) {
+      if (name !== 'default' && isSqlFunction(value)) functions.push([name, value]);
       if (name === 'default' || !isProcedure(value)) continue;
       if ((procedures.get(name) ?? value) !== value) {
         throw new SprintError('CONFIG', `Two modules export a procedure named "${name}". Rename one.`);
@@ -46,7 +53,12 @@ export async function loadProcedures(sources: readonly ProcedureSource[]): Promi
       procedures.set(name, value);
     }
   }
-  return procedures;
+  return Object.assign(procedures, { functions: new UserFunctions(functions) });
+}
+
+/** Stands in for modules that could not be loaded, and keeps the reason for the statements that need them. */
+export function unloadedProcedures(reason: unknown): Procedures {
+  return Object.assign(new Map(), { functions: new UserFunctions([], messageOf(reason)) });
 }
 
 function isProcedure(value: unknown): value is Procedure<unknown> {
@@ -58,14 +70,5 @@ async function importModule(url: string): Promise<object> {
     return await import(url);
   } catch (cause) {
     throw new SprintError('CONFIG', `Cannot load the procedures in ${url}: ${messageOf(cause)}`, { cause });
-  }
-}
-
-/** Describes whatever users' code has thrown. */
-export function messageOf(thrown: unknown): string {
-  try {
-    return String(isError(thrown) ? thrown.message : thrown);
-  } catch {
-    return 'a value that cannot be printed';
   }
 }

@@ -13,6 +13,7 @@ import { ParameterList } from '../sql/syntax/parameters.js';
 import { type Statement, statementOf } from '../sql/syntax/statement.js';
 import { withConnectionState } from '../sql/syntax/substitution.js';
 import { tokensOf } from '../sql/syntax/tokens.js';
+import type { UserFunctions } from '../sql/user-functions/user-functions.js';
 import type { Parameters, Value } from '../sql/values.js';
 import { type ConnectionState, newConnectionState } from './connection-state.js';
 import { DefinitionPlan } from './ddl/definition.js';
@@ -21,6 +22,7 @@ import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
+import { explainingMissingFunctions, routeAfter } from './missing-function.js';
 import { onOneClock } from './one-clock.js';
 import type { Optimizations } from './optimizations.js';
 import { allShards, direct, distributed, NO_RESULT, type Perform, type Planned, runRoute } from './plan.js';
@@ -41,16 +43,22 @@ export class Router {
   readonly #enabled: Optimizations;
   readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
 
-  constructor(catalog: Catalog, enabled: Optimizations) {
+  constructor(catalog: Catalog, enabled: Optimizations, functions?: UserFunctions) {
     this.#enabled = enabled;
-    this.#schema = new Schema(catalog);
+    this.#schema = new Schema(catalog, functions);
   }
 
   /** With a `cursor`, a SELECT leaves its rows there, and their number has no limit. */
   route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
-    const prepared = this.#prepared.get(sql);
-    const route = onOneClock(prepared.route(prepared.parameters.bind(params), state, cursor));
-    return cursor && prepared.isSelect ? cursor.reroute(route) : route;
+    const { functions } = this.#schema;
+    try {
+      const prepared = this.#prepared.get(sql);
+      const planned = prepared.route(prepared.parameters.bind(params), state, cursor);
+      const route = onOneClock(explainingMissingFunctions(planned, functions));
+      return cursor && prepared.isSelect ? cursor.reroute(route) : route;
+    } catch (error) {
+      return routeAfter(error, functions);
+    }
   }
 
   /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
@@ -125,7 +133,7 @@ export class Router {
   }
 
   readonly #perform: Perform = async (access, sql, params, foreignKeys) => {
-    const router = new Router(access.catalog, this.#enabled);
+    const router = new Router(access.catalog, this.#enabled, this.#schema.functions);
     await runRoute(access, router.route(sql, params, { ...NEW_CONNECTION, foreignKeys }));
   };
 }

@@ -75,6 +75,7 @@ export class ResourceManager {
     this.#replica = replica;
     this.#incarnation = incarnation;
     this.#log = log;
+    if (procedures.functions) replica.database.provide(procedures.functions);
     this.#budget = new MemoryBudget(runtime, replica.database.catalog.shards, () => this.#runWaiting());
     this.#locks = new LockManager({
       resume: (transaction) => this.#admission.advance(transaction),

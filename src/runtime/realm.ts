@@ -27,3 +27,12 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
 export function isUrl(value: unknown): value is URL {
   return Object.prototype.toString.call(value) === '[object URL]';
 }
+
+/** Describes whatever users' code has thrown. */
+export function messageOf(thrown: unknown): string {
+  try {
+    return String(isError(thrown) ? thrown.message : thrown);
+  } catch {
+    return 'a value that cannot be printed';
+  }
+}

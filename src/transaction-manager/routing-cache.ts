@@ -36,7 +36,7 @@ export class RoutingCache {
   }
 
   routingFor(catalog: Catalog): CatalogRouting {
-    return { catalog, router: new Router(catalog, this.#optimizations) };
+    return { catalog, router: new Router(catalog, this.#optimizations, this.#procedures.functions) };
   }
 
   /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */

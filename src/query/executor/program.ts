@@ -88,6 +88,7 @@ export class Program {
 
   /** Creates the tables and indexes, lets `load` fill them, and only then creates the views and triggers. */
   setUp(scratch: ScratchDatabase, load: () => void = () => {}): void {
+    scratch.provide(this.schema.functions);
     this.#addTables(scratch);
     for (const object of this.#objects) if (!isCode(object)) scratch.create(this.#textOf(object));
     // SQLite builds no index of its own for a correlated subquery, which would then take quadratic time.
@@ -105,6 +106,7 @@ export class Program {
     const virtualTables: string[] = [];
     let added = subset.takeNew();
     sqlite.exec(`PRAGMA foreign_keys = ${this.foreignKeys ?? false}; PRAGMA ignore_check_constraints = OFF`);
+    scratch.provide(this.schema.functions);
     this.#addTables(scratch);
     if (subset.words.has(SEQUENCES)) sqlite.exec(`CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`);
     do {

@@ -84,6 +84,8 @@ export class ReferenceWrite {
         access.rollBack();
         throw error;
       }
+      // Only a constraint can end with FAIL. After an aggregate's error, SQLite may leave the earlier rows in place.
+      if (!error.code.startsWith('SQLITE_CONSTRAINT')) throw error;
       outcome = error;
     }
     try {

@@ -6,6 +6,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { quoteName } from '../../sql/names.js';
 import { SqlText } from '../../sql/syntax/sql-text.js';
+import type { UserFunctions } from '../../sql/user-functions/user-functions.js';
 import type { ExactValue, Value } from '../../sql/values.js';
 import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { toSprintError } from '../../sqlite/errors.js';
@@ -59,6 +60,10 @@ export class ScratchDatabase {
     this.sqlite.exec('PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON');
     this.sqlite.exec(`PRAGMA cache_size = -${CACHE_KILOBYTES}`);
     if (medium === 'memory') this.sqlite.exec(`PRAGMA max_page_count = ${MAX_MEMORY_MEGABYTES * PAGES_PER_MEGABYTE}`);
+  }
+
+  provide(functions: UserFunctions): void {
+    functions.defineIn(this.sqlite, () => this.#guard.tick());
   }
 
   /** Creates tables or indexes. */

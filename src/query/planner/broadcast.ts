@@ -38,7 +38,10 @@ export class Broadcast implements Read {
     if (!enabled.has('broadcast') || !isFullyResolved || tables.length === 0 || original.virtualReads.size > 0)
       return undefined;
     const replicas = tables.map(({ name }) => [name, { type: 'replicated' }] as const);
-    const pretended = new Schema({ ...schema.catalog, placements: [...schema.catalog.placements, ...replicas] });
+    const pretended = new Schema(
+      { ...schema.catalog, placements: [...schema.catalog.placements, ...replicas] },
+      schema.functions,
+    );
     const read = planOnShards(new Analysis(pretended, statement));
     if (read === undefined) return undefined;
     const filters: Optimizations = new Set([...enabled].filter((name) => name === 'filter-rows'));

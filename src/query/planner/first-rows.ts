@@ -32,7 +32,7 @@ export function firstRows(analysis: Analysis, source: Source): string | undefine
 
 /** Whether an expression is scalar, and names only columns of the source. */
 export function isOverSource(source: Source, expr: Expr): boolean {
-  return isScalar(expr, (name) => {
+  return isScalar(expr, source.block.functions, (name) => {
     const reference = source.block.references.get(name);
     return reference?.type === 'word' || (reference?.type === 'field' && reference.field.source === source);
   });

@@ -109,7 +109,7 @@ export class PartialAggregates {
   #prepare(expr: Expr): void {
     const { block } = this.#draft;
     walk(expr, (node) => {
-      if (isCall(node) && isAggregate(node)) {
+      if (isCall(node) && isAggregate(node, block.functions)) {
         const merged = this.#aggregate(node);
         if (merged === undefined) this.#possible = false;
         else this.#merged.set(node, merged);
@@ -142,7 +142,8 @@ export class PartialAggregates {
     const draft = this.#draft;
     const output = outputFor(draft.block, term, 'group');
     const expr = output ? output.expr : term;
-    if (expr && contains(expr, (node) => isVolatile(node) || isSubquery(node))) this.#possible = false;
+    if (expr && contains(expr, (node) => isVolatile(node, draft.block.functions) || isSubquery(node)))
+      this.#possible = false;
     if (output === undefined) this.#prepare(term);
     const text = expr ? draft.valued(expr) : output?.field && fieldText(output.field);
     this.#groupBy.push(`(${text ?? 'NULL'})${output ? draft.numbered(term, 0).slice(1) : ''}`);
@@ -155,7 +156,8 @@ export class PartialAggregates {
     const where = call.filterOver?.filterClause;
     const filter = where ? ` FILTER (WHERE ${draft.text(where)})` : '';
     const ordered = call.type === 'FunctionCallExpr' && call.orderBy !== undefined;
-    if (second || ordered || contains(call, isVolatile) || collatesWithin(draft.block, call)) return undefined;
+    const varies = contains(call, (node) => isVolatile(node, draft.block.functions));
+    if (second || ordered || varies || collatesWithin(draft.block, call)) return undefined;
     const value = argument ? draft.text(argument) : '*';
     const type = argument && expressionType(draft.block, argument, false);
 

@@ -69,7 +69,9 @@ export class PushdownDraft {
     const terms = [...groupingOf(block), ...draft.orderBy.map(({ expr }) => expr)];
     const applies =
       // A nested block may run more than once, and a LIMIT is evaluated on the shards and again in the merge.
-      ![query.parent && node, draft.limit].some((part) => part && contains(part, isVolatile)) &&
+      ![query.parent && node, draft.limit].some(
+        (part) => part && contains(part, (each) => isVolatile(each, block.functions)),
+      ) &&
       block.outputs.every(
         ({ name, field }) => !/^\$\d+$/.test(name) && (field?.source.alias !== '' || block.sources.length === 1),
       ) &&

@@ -26,7 +26,7 @@ export function hasBareColumn(block: SelectBlock): boolean {
   const texts = new Set(terms.map((term) => textOf(term, sql)));
   const fields = groupedFields(block);
   const isBare = (expr: Expr): boolean => {
-    if (isAggregate(expr) || texts.has(textOf(expr, sql))) return false;
+    if (isAggregate(expr, block.functions) || texts.has(textOf(expr, sql))) return false;
     const reference = block.references.get(expr);
     return reference?.type === 'field'
       ? !fields.includes(reference.field)

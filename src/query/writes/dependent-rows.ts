@@ -200,11 +200,15 @@ export class DependentRows {
       return undefined;
     const changes = [...write.changesTo(table.key), ...write.changesTo(table.surrogate)].map(({ expr }) => expr);
     const isRepeatable = (expr: Expr | undefined): expr is Expr =>
-      !!expr && !contains(expr, (each) => isSubquery(each) || isVolatile(each));
+      !!expr && !contains(expr, (each) => isSubquery(each) || isVolatile(each, schema.functions));
     const from = 'from' in node ? node.from : undefined;
     const clauses = [node.with, from, node.whereClause, ...(node.orderBy ?? [])];
     const views = this.#analysis.sources.some(({ block }) => block.volatile && block.query.sql !== sql);
-    if (!changes.every(isRepeatable) || views || clauses.some((clause) => clause && contains(clause, isVolatile)))
+    if (
+      !changes.every(isRepeatable) ||
+      views ||
+      clauses.some((clause) => clause && contains(clause, (each) => isVolatile(each, schema.functions)))
+    )
       return undefined;
 
     const text = (part: Parameters<typeof renderer.text>[1]) => renderer.text(sql, part);

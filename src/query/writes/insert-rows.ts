@@ -45,11 +45,13 @@ export class InsertRows {
     const named = write.columns.flatMap((column) => column ?? []);
     // The key decides a row's shard, so the client must evaluate the key's default.
     const { key } = table;
-    const needed = key && !key.generated && !named.includes(key) ? [{ column: key, term: defaultOf(table, key) }] : [];
+    const { functions } = analysis.schema;
+    const needed =
+      key && !key.generated && !named.includes(key) ? [{ column: key, term: defaultOf(table, key, functions) }] : [];
     this.#defaults = needed.map(({ column, term }) => ({
       column,
       evaluate: evaluator(term, analysis.statement.renderer),
-      varies: contains(term.expr, isVolatile),
+      varies: contains(term.expr, (node) => isVolatile(node, functions)),
     }));
     this.#datedKey = needed.find(({ term }) => contains(term.expr, isDated))?.term.sql;
     this.columns = [...named, ...needed.map(({ column }) => column)];
@@ -79,6 +81,7 @@ export class InsertRows {
     const datedKey = this.#datedKey;
     if (datedKey === undefined) return this.#complete(rows);
     return ScratchDatabase.use(access, (scratch) => {
+      scratch.provide(this.#analysis.schema.functions);
       const key = scratch.prepare(datedKey);
       return rows.map((row) => row.concat(...key.rows([], true)));
     });

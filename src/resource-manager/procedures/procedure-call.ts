@@ -2,13 +2,14 @@
 // object for later. This module keeps all of that from affecting any other transaction.
 
 import type { OperationResult } from '../../protocol/operations.js';
-import { messageOf, type Procedure, type Shard } from '../../protocol/procedure.js';
+import type { Procedure, Shard } from '../../protocol/procedure.js';
 import { encodeValue } from '../../protocol/procedure-value.js';
 import type { Row, RowMaker } from '../../protocol/rows.js';
 import type { Cause } from '../../protocol/shard-messages.js';
 import { decode } from '../../runtime/codec.js';
-import { isError, isPromise } from '../../runtime/realm.js';
+import { isError, isPromise, messageOf } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { isInsideFunction } from '../../sql/user-functions/calls.js';
 import type { Parameters } from '../../sql/values.js';
 import { beginWatch, endWatch, warn } from './stray-work.js';
 
@@ -47,6 +48,7 @@ export function callProcedure(
   const run: Execute = (sql, params, read) => {
     if (!running) refuseLateUse(name);
     if (interruption !== undefined) throw interruption;
+    if (isInsideFunction()) throw new SprintError('MISUSE', 'A SQL function cannot run statements.');
     if (typeof sql !== 'string') throw new SprintError('MISUSE', `Procedure "${name}" must give its SQL as a string.`);
     if (++unchecked >= STATEMENTS_PER_STACK_CHECK) {
       checkStack(name);

@@ -2,15 +2,15 @@
 // what SQLite has no place for: the catalog, the floors of generated ids, and the attachment (the request table).
 
 import type { Database } from 'better-sqlite3';
-import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { ShardIdentity, StorageEngine } from './engine.js';
+import { createObject } from './schema/create-object.js';
 import { keyOrder, rangesAfter } from './schema/key-ranges.js';
-import { isVirtual, readSchemaRows, type SchemaRow, SEQUENCES } from './schema/schema.js';
+import { readSchemaRows, SEQUENCES } from './schema/schema.js';
 import type { StoredTable } from './schema/table.js';
 
 const FILE_FORMAT = 1;
@@ -87,23 +87,6 @@ export function* copyIn(
   }
   sqlite.exec('DETACH file');
   return label?.attachment;
-}
-
-function createObject(sqlite: Database, row: SchemaRow): void {
-  if (row.sql === null) return;
-  if (row.name === SEQUENCES) {
-    sqlite.exec(
-      `CREATE TABLE ${RESERVED}counted (id INTEGER PRIMARY KEY AUTOINCREMENT); DROP TABLE ${RESERVED}counted`,
-    );
-  } else if (row.rootPage > 0) {
-    sqlite.exec(row.sql);
-  } else {
-    // These go straight into sqlite_schema. CREATE would fill a virtual table's shadow tables, and would fail for a
-    // trigger on a view that no longer compiles.
-    invariant(row.type !== 'table' || isVirtual(row), 'a table without pages is virtual');
-    sqlite.exec('PRAGMA writable_schema = ON');
-    sqlite.prepare('INSERT INTO main.sqlite_schema VALUES (?, ?, ?, 0, ?)').run(row.type, row.name, row.table, row.sql);
-  }
 }
 
 /**

@@ -7,9 +7,11 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { BoundedCache } from '../../sql/bounded-cache.js';
 import { type Catalog, emptyCatalog, type Placement, type SchemaObject } from '../../sql/catalog/catalog.js';
 import { catalogAfter, withPlacement } from '../../sql/catalog/catalog-change.js';
+import { Schema } from '../../sql/catalog/schema.js';
 import { fold } from '../../sql/names.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { leadingWords } from '../../sql/syntax/tokens.js';
+import { NO_FUNCTIONS, type UserFunctions } from '../../sql/user-functions/user-functions.js';
 import { SqliteConnection } from '../../sqlite/connection.js';
 import { DeadlineGuard } from '../../sqlite/deadline-guard.js';
 import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
@@ -60,6 +62,8 @@ export class StorageEngine {
   readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
   #schema: ShardSchema;
   #references: References | undefined;
+  #functions = NO_FUNCTIONS;
+  #parsed: Schema | undefined;
 
   constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
     this.shard = shard;
@@ -84,6 +88,18 @@ export class StorageEngine {
 
   get schema(): ShardSchema {
     return this.#schema;
+  }
+
+  /** The live catalog and the application's functions, for the analysis of statements. */
+  get parsed(): Schema {
+    this.#parsed ??= new Schema(this.#schema.catalog, this.#functions);
+    return this.#parsed;
+  }
+
+  provide(functions: UserFunctions): void {
+    functions.defineIn(this.sqlite, () => this.guard.tick());
+    this.#functions = functions;
+    this.#parsed = undefined;
   }
 
   get references(): References {
@@ -207,6 +223,7 @@ export class StorageEngine {
   #use(schema: ShardSchema): void {
     this.#schema = schema;
     this.#references = undefined;
+    this.#parsed = undefined;
     this.discardCompiled();
     this.rewriter.invalidate();
   }

@@ -12,6 +12,7 @@ import { effectsOf } from './compile/effects.js';
 import { compile } from './compile/statements.js';
 import type { StorageEngine } from './engine.js';
 import { runCaptured } from './run-captured.js';
+import { rehearse } from './schema/rehearsal.js';
 
 /** If this throws, the caller undoes the statement. */
 export function changeSchema(
@@ -36,7 +37,10 @@ export function changeSchema(
     if (verb === 'DROP TABLE') dropTable(engine, changeset, text, mode);
     else engine.define(text.sql, () => execute(engine, text.sql));
     if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
-    if (engine.schema !== before) changeset.schema(text.sql);
+    if (engine.schema !== before) {
+      rehearse(engine.parsed.functions, text, before, engine.schema);
+      changeset.schema(text.sql);
+    }
   }
   const { schema } = engine;
   if (text.word(0) === 'CREATE') {

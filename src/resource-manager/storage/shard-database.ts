@@ -3,6 +3,7 @@
 
 import type { Clock } from '../../runtime/runtime.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { UserFunctions } from '../../sql/user-functions/user-functions.js';
 import { DEFAULT_LIMITS, type ShardLimits } from '../../sqlite/limits.js';
 import { copyIn, readLabel, writeLabel } from './checkpoint-file.js';
 import { type ShardIdentity, StorageEngine } from './engine.js';
@@ -74,6 +75,11 @@ export class ShardDatabase {
 
   get sizeBytes(): number {
     return this.#engine.connection.sizeBytes;
+  }
+
+  /** Lets statements call the application's functions. Call it once, before the shard serves. Replay needs none. */
+  provide(functions: UserFunctions): void {
+    this.#engine.provide(functions);
   }
 
   begin(kind: LocalTransactionKind, foreignKeys = true): LocalTransaction {

@@ -12,7 +12,7 @@ import type { Statement } from '../syntax/statement.js';
 import { contains } from '../syntax/tree.js';
 import type { Key, Value } from '../values.js';
 import { type Locality, localityOf } from './co-location.js';
-import { defaultOf, isConstant, type Term } from './constants.js';
+import { defaultOf, isConstant, type Term, termIn } from './constants.js';
 import { comesFromRow, Effects, replacesNullKey } from './effects.js';
 import { KeyList } from './key-list.js';
 import { constantsFrom, type Predicate, predicatesOf } from './predicates.js';
@@ -105,14 +105,14 @@ export class Analysis {
       const inserted = this.#constants(columnValues);
       return inserted && [...inserted, ...changed];
     }
-    const keyDefault = defaultOf(table, table.key);
-    return isConstant(undefined, keyDefault.expr) ? [keyDefault, ...changed] : undefined;
+    const keyDefault = defaultOf(table, table.key, this.schema.functions);
+    return isConstant(write.block, keyDefault.expr) ? [keyDefault, ...changed] : undefined;
   }
 
   #constants(columnValues: readonly ColumnValue[]): Term[] | undefined {
     const constants = constantsFrom(this.predicates);
     const lists = columnValues.map(({ block, expr, field }) => {
-      if (expr && isConstant(block, expr)) return [{ expr, sql: block.query.sql }];
+      if (expr && isConstant(block, expr)) return [termIn(block, expr)];
       return field && comesFromRow(block, field) ? constants.get(field) : undefined;
     });
     return lists.includes(undefined) ? undefined : lists.flatMap((list) => list ?? []);

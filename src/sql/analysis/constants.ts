@@ -4,14 +4,15 @@ import type Sqlite from 'better-sqlite3';
 import type { Expr } from 'sqlite3-parser';
 import { invariant } from '../../runtime/invariant.js';
 import { isThrownBySqlite } from '../../runtime/realm.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import type { SelectBlock } from '../binder/query.js';
-import { calculation } from '../calculator.js';
 import type { Column, Table } from '../catalog/table.js';
 import { isDated } from '../syntax/functions.js';
 import { parseStatement } from '../syntax/parse.js';
 import { type Renderer, Template } from '../syntax/render.js';
 import { isScalar } from '../syntax/scalar-grammar.js';
 import { bare, contains } from '../syntax/tree.js';
+import { NO_FUNCTIONS, type UserFunctions } from '../user-functions/user-functions.js';
 import { type ExactValue, toExact, type Value } from '../values.js';
 
 /** An expression with the text that it was parsed from. */
@@ -19,6 +20,8 @@ export interface Term {
   readonly expr: Expr;
   /** The text that `expr` points into. */
   readonly sql: string;
+  /** The application's functions that `expr` may call. Without them, such a call has no value. */
+  readonly functions?: UserFunctions | undefined;
 }
 
 /**
@@ -28,8 +31,13 @@ export interface Term {
 export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
 
 /** A date function is no constant here, since the statement's time is not known until it runs. */
-export function isConstant(block: SelectBlock | undefined, expr: Expr): boolean {
-  return isScalar(expr, (name) => block?.references.get(name)?.type === 'word') && !contains(expr, isDated);
+export function isConstant(block: SelectBlock, expr: Expr): boolean {
+  const isWord = (name: Expr): boolean => block.references.get(name)?.type === 'word';
+  return isScalar(expr, block.functions, isWord) && !contains(expr, isDated);
+}
+
+export function termIn({ query, functions }: SelectBlock, expr: Expr): Term {
+  return { expr, sql: query.sql, functions };
 }
 
 /** The value of a literal that JavaScript is sure to read as SQLite does. */
@@ -53,16 +61,16 @@ export function literalValue(expr: Expr): ExactValue | undefined {
 }
 
 /** Returns the expression that an INSERT stores in a column that it leaves out. */
-export function defaultOf(table: Table, column: Column): Term {
+export function defaultOf(table: Table, column: Column, functions?: UserFunctions): Term {
   const sql = `VALUES (${(column !== table.id && column.defaultSql) || 'NULL'})`;
   const statement = parseStatement(sql);
   const body = statement.type === 'SelectStmt' ? statement.body.select : undefined;
   const expr = body?.type === 'SelectValues' ? body.values[0]?.values[0] : undefined;
   invariant(expr, 'a default is an expression');
-  return { expr, sql };
+  return { expr, sql, functions };
 }
 
-export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
+export function evaluator({ expr, sql, functions = NO_FUNCTIONS }: Term, renderer: Renderer): Evaluate {
   const inner = bare(expr);
   const literal = literalValue(inner);
   if (literal !== undefined) return () => literal;
@@ -72,10 +80,10 @@ export function evaluator({ expr, sql }: Term, renderer: Renderer): Evaluate {
   let statement: Sqlite.Statement | undefined;
   return (params) => {
     try {
-      statement ??= calculation(template.sql);
+      statement ??= functions.calculation(template.sql);
       return statement.get(template.bind(params)) as ExactValue;
     } catch (error) {
-      if (isThrownBySqlite(error)) return undefined;
+      if (isThrownBySqlite(error) || error instanceof SprintError) return undefined;
       throw error;
     }
   };

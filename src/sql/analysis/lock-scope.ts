@@ -13,7 +13,7 @@ import { tokensOf } from '../syntax/tokens.js';
 import { contains } from '../syntax/tree.js';
 import type { Key, Value } from '../values.js';
 import type { Analysis, Change } from './analysis.js';
-import { isConstant, type Term } from './constants.js';
+import { isConstant, type Term, termIn } from './constants.js';
 import { KeyList } from './key-list.js';
 import { constantsFrom } from './predicates.js';
 
@@ -111,9 +111,7 @@ function keepsOtherRows(resolution: ResolveType | undefined): boolean {
 
 function inserted({ write }: Change, column: Column | undefined): Term[] | undefined {
   const columnValues = write.insertedValuesOf(column) ?? [];
-  const terms = columnValues.flatMap(({ block, expr }) =>
-    expr && isConstant(block, expr) ? { expr, sql: block.query.sql } : [],
-  );
+  const terms = columnValues.flatMap(({ block, expr }) => (expr && isConstant(block, expr) ? termIn(block, expr) : []));
   return terms.length > 0 && terms.length === columnValues.length ? terms : undefined;
 }
 

@@ -20,7 +20,7 @@ import {
 } from '../binder/query.js';
 import type { Column } from '../catalog/table.js';
 import { bare, contains, membersOf, operandsOf, withoutParentheses } from '../syntax/tree.js';
-import { isConstant, type Term } from './constants.js';
+import { isConstant, type Term, termIn } from './constants.js';
 
 export interface Predicate {
   readonly target: Field;
@@ -121,7 +121,7 @@ function predicatesIn(block: SelectBlock, test: Expr): Predicate[] {
 
 function among(block: SelectBlock, subject: Expr, values: readonly (Expr | undefined)[]): Predicate[] {
   const target = fieldIn(block, subject);
-  const terms = values.flatMap((expr) => (expr && isConstant(block, expr) ? [{ expr, sql: block.query.sql }] : []));
+  const terms = values.flatMap((expr) => (expr && isConstant(block, expr) ? [termIn(block, expr)] : []));
   if (target === undefined || terms.length < values.length) return [];
   const simple = terms.every(({ expr }) => expr.type === 'VariableExpr' || expr.type.endsWith('Literal'));
   return [{ target, from: terms, exact: simple && isPlain(block, subject) }];

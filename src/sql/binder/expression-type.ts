@@ -41,15 +41,17 @@ export function expressionType(block: SelectBlock, outer: Expr, compared: boolea
     if (expr.type === 'UnaryExpr' || !compared) return inner && { ...inner, affinity: undefined, cast: false };
     return inner && expr.typeName && { ...inner, affinity: affinityOf(expr.typeName.name), cast: true };
   }
-  return isComputed(expr, compared) && !collatesWithin(block, expr) ? PLAIN : undefined;
+  return isComputed(block, expr, compared) && !collatesWithin(block, expr) ? PLAIN : undefined;
 }
 
 /** The nodes whose value has no affinity, and no collation unless COLLATE stands under them. */
-function isComputed(expr: Expr, compared: boolean): boolean {
+function isComputed({ functions }: SelectBlock, expr: Expr, compared: boolean): boolean {
   // likely(x) and its kin keep some of the type of x.
   if (isCall(expr)) return !/likel/.test(functionOf(expr));
   if (expr.type === 'SubqueryExpr') return !compared;
-  return ['ExistsExpr', 'InSelectExpr', 'InTableExpr'].includes(expr.type) || scalarOperands(expr) !== undefined;
+  return (
+    ['ExistsExpr', 'InSelectExpr', 'InTableExpr'].includes(expr.type) || scalarOperands(expr, functions) !== undefined
+  );
 }
 
 export function outputType(block: SelectBlock, { expr, field }: Output, compared: boolean): ExpressionType | undefined {
@@ -86,7 +88,7 @@ export function lacksSubtype(block: SelectBlock, expr: Expr): boolean {
   if (name.startsWith('json')) return false;
   if (/^(count|sum|total|avg|random|randomblob)$/.test(name)) return true;
   // Any other operator or function may hand an operand on as it is.
-  const operands = isAggregate(expr) ? argumentsOf(expr) : scalarOperands(expr);
+  const operands = isAggregate(expr, block.functions) ? argumentsOf(expr) : scalarOperands(expr, block.functions);
   return operands?.every((operand) => operand === undefined || lacksSubtype(block, operand)) ?? false;
 }
 

@@ -8,6 +8,7 @@ import type { Column, Table } from '../catalog/table.js';
 import { fold } from '../names.js';
 import type { Call } from '../syntax/functions.js';
 import { bare, nameIn, withoutParentheses } from '../syntax/tree.js';
+import type { UserFunctions } from '../user-functions/user-functions.js';
 
 /** A whole SELECT, or the part of a write that finds rows. */
 export interface Query {
@@ -29,6 +30,8 @@ export interface Query {
 export interface SelectBlock {
   readonly node: OneSelect | undefined;
   readonly query: Query;
+  /** The application's functions that the block can call. */
+  readonly functions: UserFunctions;
   /** The block in which a name is looked up if this block does not have it. */
   readonly outer: SelectBlock | undefined;
   readonly sources: Source[];

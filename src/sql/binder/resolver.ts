@@ -18,7 +18,7 @@ import type { Schema, View } from '../catalog/schema.js';
 import type { Table } from '../catalog/table.js';
 import { MAX_QUERY_DEPTH, MAX_SELECTS } from '../limits.js';
 import { fold } from '../names.js';
-import { functionOf, isAggregate, isCall, isVolatile, isWindow } from '../syntax/functions.js';
+import { functionOf, isAggregate, isCall, isUnknown, isVolatile, isWindow } from '../syntax/functions.js';
 import { bare, contains, isSubquery, nameIn, operandsOf, textOf, walk } from '../syntax/tree.js';
 import { fieldNamed, resolveName } from './names-in-scope.js';
 import {
@@ -119,8 +119,9 @@ export class Resolver {
       } else if (node.type === 'Select') this.subquery(block, node);
       else if (node.type === 'InTableExpr') this.#inTable(block, node.rhs);
       else if (isWindow(node)) block.windows.push(node);
-      else if (isCall(node) && isAggregate(node)) block.aggregates.push(node);
-      else if (isVolatile(node)) block.volatile = true;
+      else if (isCall(node) && isAggregate(node, block.functions)) block.aggregates.push(node);
+      block.volatile ||= isVolatile(node, block.functions);
+      this.isIncomplete ||= isUnknown(node, block.functions);
       return name === undefined && node.type !== 'Select';
     });
   }
@@ -147,6 +148,7 @@ export class Resolver {
     const block: SelectBlock = {
       node,
       query,
+      functions: this.schema.functions,
       outer,
       ...lists,
       references: new Map(),

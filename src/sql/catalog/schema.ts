@@ -5,6 +5,7 @@ import type { CreateTriggerStmt, CreateViewStmt, Stmt } from 'sqlite3-parser';
 import { BoundedCache } from '../bounded-cache.js';
 import { fold } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
+import { NO_FUNCTIONS, type UserFunctions } from '../user-functions/user-functions.js';
 import type { Catalog, Placement, SchemaObject } from './catalog.js';
 import { type ForeignKey, Table } from './table.js';
 import { createsVirtualTable } from './virtual-tables.js';
@@ -28,6 +29,8 @@ const definitions = new BoundedCache<Stmt>((sql) => parseStatement(sql));
 
 export class Schema {
   readonly catalog: Catalog;
+  /** The application's SQL functions that this process has. */
+  readonly functions: UserFunctions;
   readonly #tables = new Map<string, Table | undefined>();
   readonly #views = new Map<SchemaObject, View>();
   #objects: Map<string, SchemaObject[]> | undefined;
@@ -36,8 +39,9 @@ export class Schema {
   readonly #foreignKeysTo = new Map<Table, ForeignKey[]>();
   #referring: { name: string; foldedSql: string }[] | undefined;
 
-  constructor(catalog: Catalog) {
+  constructor(catalog: Catalog, functions: UserFunctions = NO_FUNCTIONS) {
     this.catalog = catalog;
+    this.functions = functions;
   }
 
   /** Returns the table or view of this name, followed by its indexes and triggers. */

@@ -1,4 +1,5 @@
-// The kinds of SQL functions that the planner tells apart. SQLite itself says which function is of which kind.
+// The kinds of SQL functions that the planner tells apart. SQLite itself says which of its functions is of which kind,
+// and the application declares the kinds of its own.
 
 import type { AstNode, Expr, FunctionCallExpr, FunctionCallStarExpr } from 'sqlite3-parser';
 import { calculation } from '../calculator.js';
@@ -6,8 +7,19 @@ import { fold } from '../names.js';
 
 export type Call = FunctionCallExpr | FunctionCallStarExpr;
 
+export interface FunctionKind {
+  readonly type: 'scalar' | 'aggregate';
+  readonly deterministic: boolean;
+}
+
+/** The application's own functions, by their names in lower case. */
+export interface FunctionKinds {
+  kindOf(name: string): FunctionKind | undefined;
+}
+
 /** Conditions on `pragma_function_list`. The flags are SQLITE_DETERMINISTIC and SQLITE_SUBTYPE. */
 const KINDS = {
+  builtIn: 'true',
   aggregate: "type <> 's'",
   deterministic: "type = 's' AND flags & 0x800",
   readsSubtypes: 'flags & 0x100000',
@@ -34,15 +46,34 @@ export function isWindow(node: AstNode): node is Call {
   return isCall(node) && node.filterOver?.overClause !== undefined;
 }
 
-export function isAggregate(node: AstNode): boolean {
+export function isBuiltIn(name: string): boolean {
+  return isOfKind(name, 'builtIn');
+}
+
+export function isAggregate(node: AstNode, functions: FunctionKinds): boolean {
   const name = functionOf(node);
   const isScalar = (name === 'min' || name === 'max') && argumentsOf(node).length > 1;
-  return name !== '' && isOfKind(name, 'aggregate') && !isScalar && !isWindow(node);
+  if (name === '' || isScalar || isWindow(node)) return false;
+  return isOfKind(name, 'aggregate') || functions.kindOf(name)?.type === 'aggregate';
 }
 
 /** Whether a call may give another value each time, or on each connection. An unknown function may. */
-export function isVolatile(node: AstNode): boolean {
-  return isCall(node) && !isOfKind(functionOf(node), 'deterministic') && !isOfKind(functionOf(node), 'aggregate');
+export function isVolatile(node: AstNode, functions: FunctionKinds): boolean {
+  const name = calledBy(node);
+  if (name === undefined || functions.kindOf(name)?.deterministic) return false;
+  return !isOfKind(name, 'deterministic') && !isOfKind(name, 'aggregate');
+}
+
+/** Whether a node calls a function that this process lacks. The shards may have it, and it may be an aggregate. */
+export function isUnknown(node: AstNode, functions: FunctionKinds): boolean {
+  const name = calledBy(node);
+  return name !== undefined && !isBuiltIn(name) && functions.kindOf(name) === undefined;
+}
+
+/** Like `functionOf`, but it counts the operator REGEXP, which calls the application's function of that name. */
+export function calledBy(node: AstNode): string | undefined {
+  if (node.type === 'LikeExpr' && node.op === 'Regexp') return 'regexp';
+  return isCall(node) ? functionOf(node) : undefined;
 }
 
 /** Whether a node may read the clock. Any date function does, when it is given 'now'. */

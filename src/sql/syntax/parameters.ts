@@ -40,7 +40,7 @@ export class ParameterList {
     if (Array.isArray(params)) return this.#bindByNumber(params);
     if (params === undefined || params === null) return this.#bindByNumber([]);
     if (typeof params !== 'object' || Symbol.iterator in params || isDate(params)) {
-      throw new SprintError('MISUSE', `Parameters must be an array or a plain object, not ${describe(params)}.`);
+      throw new SprintError('MISUSE', `Parameters must be an array or a plain object, not ${describeValue(params)}.`);
     }
     return this.#bindByName(params);
   }
@@ -84,7 +84,10 @@ export class ParameterList {
       typeof value === 'bigint'
         ? 'It does not fit in 64 bits: bind it as a string.'
         : 'Bind null, a string, a number, a bigint, a boolean or a Uint8Array.';
-    throw new SprintError('MISUSE', `Parameter ${this.names[index] ?? index + 1} is ${describe(value)}. ${remedy}`);
+    throw new SprintError(
+      'MISUSE',
+      `Parameter ${this.names[index] ?? index + 1} is ${describeValue(value)}. ${remedy}`,
+    );
   }
 }
 
@@ -98,7 +101,7 @@ function propertyOf(params: Readonly<Record<string, unknown>>, property: string)
   }
 }
 
-function describe(value: unknown): string {
+export function describeValue(value: unknown): string {
   if (value === undefined) return 'undefined';
   const kind = typeof value === 'object' ? Object.prototype.toString.call(value).slice(8, -1) : typeof value;
   return `${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}`;

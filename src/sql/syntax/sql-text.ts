@@ -4,10 +4,14 @@
 import type { Token } from 'sqlite3-parser';
 import { fold, unquote } from '../names.js';
 import { applyEdits, type Edit } from './edits.js';
+import { isBuiltIn } from './functions.js';
 import { tokensOf } from './tokens.js';
 
 /** The prefix of every function, trigger and table that SprintDB adds to a database. */
 export const RESERVED = '_sprintdb_';
+
+/** The keywords that can stand before a parenthesis in an expression, and call no function. */
+const OPERATORS = new Set('AND BETWEEN CASE CAST ELSE ESCAPE FROM IN IS NOT OR RETURNING SET THEN WHEN'.split(' '));
 
 /** The index of the first token, and the index after the last. */
 export type TokenRange = readonly [start: number, end: number];
@@ -96,8 +100,17 @@ export class SqlText {
     return this.words.slice(start, end).every((word, offset) => {
       const subquery =
         word === 'SELECT' || word === 'VALUES' || (word === 'IN' && this.word(start + offset + 1) !== '(');
-      return !subquery && !['random', 'randomblob'].includes(this.name(start + offset));
+      return (
+        !subquery && !['random', 'randomblob'].includes(this.name(start + offset)) && !this.#mayCallUser(start + offset)
+      );
     });
+  }
+
+  /** An application's function is not trusted to be deterministic here, or a wrong claim could falsify the log. */
+  #mayCallUser(index: number): boolean {
+    const word = this.word(index);
+    if (word === 'REGEXP') return true;
+    return this.word(index + 1) === '(' && /\w/.test(word) && !OPERATORS.has(word) && !isBuiltIn(this.name(index));
   }
 
   replace(index: number, text: string): void {

@@ -7,8 +7,13 @@ import { SprintError } from '../../../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from '../../../sql/analysis/analysis.js';
 import { Confinement } from '../../../sql/analysis/confinement.js';
 import { type LockScopeOf, lockScopeOf } from '../../../sql/analysis/lock-scope.js';
+import { fold } from '../../../sql/names.js';
+import { calledBy } from '../../../sql/syntax/functions.js';
+import { parseStatement } from '../../../sql/syntax/parse.js';
 import { SqlText } from '../../../sql/syntax/sql-text.js';
 import { statementOf } from '../../../sql/syntax/statement.js';
+import { contains } from '../../../sql/syntax/tree.js';
+import { missingFunctionIn } from '../../../sql/user-functions/user-functions.js';
 import { mayCallDates } from '../../../sqlite/date-calls.js';
 import { toSprintError } from '../../../sqlite/errors.js';
 import type { SchemaMode } from '../capture/schema-rewriter.js';
@@ -57,13 +62,20 @@ export class PreparedStatement {
 
   /** Throws if no procedure may run the statement. */
   get confinement(): Confinement {
-    this.#confinement ??= new Confinement(this.sql, this.#analyse());
+    this.#confinement ??= this.#confine();
     return this.#confinement;
   }
 
   get rowMaker(): RowMaker {
     this.#rowMaker ??= rowMakerFor(this.compiled.kind === 'data' ? this.compiled.query.columns : []);
     return this.#rowMaker;
+  }
+
+  #confine(): Confinement {
+    const analysis = this.#analyse();
+    // A misspelt function leaves the analysis incomplete, and SQLite's error then says more than a refusal would.
+    if (analysis?.isFullyResolved === false) this.#compiled ??= this.#compile();
+    return new Confinement(this.sql, analysis);
   }
 
   #compile(): Compiled {
@@ -74,8 +86,22 @@ export class PreparedStatement {
       const reports = classified.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
       return compile(this.#engine, classified.text, reports ? 'serving' : this.#mode, true);
     } catch (error) {
-      throw toSprintError(error);
+      throw this.#withRemedy(toSprintError(error));
     }
+  }
+
+  /** A missing function that the schema calls is hardly misspelt: the database was opened without its module. */
+  #withRemedy(error: unknown): unknown {
+    const name = missingFunctionIn(error);
+    if (name === undefined) return error;
+    const callsIt = (sql: string): boolean =>
+      fold(sql).includes(fold(name)) && contains(parseStatement(sql), (node) => calledBy(node) === fold(name));
+    const caller = this.#engine.schema.catalog.objects.find(({ sql }) => callsIt(sql));
+    if (caller === undefined) return error;
+    return new SprintError(
+      'SQLITE_ERROR',
+      `no such function: ${name}. The ${caller.type} ${caller.name} calls it, so export it from the "procedures" module.`,
+    );
   }
 
   #compileForClock(): Compiled {
@@ -118,7 +144,7 @@ export class PreparedStatement {
   #analyse(): Analysis | undefined {
     if (this.#analysis !== undefined) return this.#analysis;
     const statement = statementOf(this.sql);
-    if (isRowStatement(statement)) this.#analysis = new Analysis(this.#engine.schema.parsed, statement);
+    if (isRowStatement(statement)) this.#analysis = new Analysis(this.#engine.parsed, statement);
     return this.#analysis;
   }
 }

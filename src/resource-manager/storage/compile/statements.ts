@@ -1,6 +1,7 @@
 // Compiles a client's SQL for the current schema, and asks for the triggers that capture its writes.
 
 import type { Database } from 'better-sqlite3';
+import type { Schema } from '../../../sql/catalog/schema.js';
 import type { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import type { ShardLimits } from '../../../sqlite/limits.js';
@@ -22,6 +23,7 @@ import { prepareForUser, readsSchema } from './schema-reader.js';
 export interface Compiler {
   readonly sqlite: Database;
   readonly schema: ShardSchema;
+  readonly parsed: Schema;
   readonly guard: DeadlineGuard;
   readonly clock: StatementClock;
   readonly limits: ShardLimits;

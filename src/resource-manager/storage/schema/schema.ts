@@ -4,7 +4,6 @@
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
-import { Schema as ParsedSchema } from '../../../sql/catalog/schema.js';
 import { fold } from '../../../sql/names.js';
 import { RESERVED } from '../../../sql/syntax/sql-text.js';
 import { StoredTable } from './table.js';
@@ -22,8 +21,6 @@ export const SEQUENCES = 'sqlite_sequence';
 
 export class ShardSchema {
   readonly catalog: Catalog;
-  /** The catalog, for the analysis of statements. */
-  readonly parsed: ParsedSchema;
   readonly rows: readonly SchemaRow[];
   /** For each table, an id up to which this shard generates none. A floor only rises, and no rollback lowers it. */
   readonly floors: Map<string, bigint>;
@@ -38,7 +35,6 @@ export class ShardSchema {
   constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
     this.#sqlite = sqlite;
     this.catalog = catalog;
-    this.parsed = new ParsedSchema(catalog);
     this.rows = rows;
     this.floors = new Map(floors);
     this.virtualTables = rows.filter(isVirtual);
