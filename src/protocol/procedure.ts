@@ -23,6 +23,7 @@ export interface Procedure<Args = never, Result = unknown> {
 
 /** The procedures by name, and the SQL functions that their modules export beside them. */
 export interface Procedures extends ReadonlyMap<string, Procedure<unknown>> {
+  /** @internal */
   readonly functions?: UserFunctions;
 }
 

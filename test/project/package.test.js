@@ -4,7 +4,14 @@ import { test } from 'node:test';
 import { ROOT, runProgram, typeCheck } from '../support/examples.js';
 
 test('the package exports only what users need', async () => {
-  assert.deepEqual(Object.keys(await import('sprintdb')), ['SprintError', 'connect', 'open', 'procedure']);
+  assert.deepEqual(Object.keys(await import('sprintdb')), [
+    'SprintError',
+    'connect',
+    'open',
+    'procedure',
+    'sqlAggregate',
+    'sqlFunction',
+  ]);
   assert.deepEqual(Object.keys(await import('sprintdb/kysely')), ['SprintDialect']);
   assert.deepEqual(Object.keys(await import('sprintdb/drizzle')), ['drizzle', 'migrate']);
 });

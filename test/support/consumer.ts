@@ -3,7 +3,16 @@
 import { eq } from 'drizzle-orm';
 import { integer, sqliteTable } from 'drizzle-orm/sqlite-core';
 import { Kysely } from 'kysely';
-import { connect, type Database, open, procedure, SprintError, type Transaction } from 'sprintdb';
+import {
+  connect,
+  type Database,
+  open,
+  procedure,
+  SprintError,
+  sqlAggregate,
+  sqlFunction,
+  type Transaction,
+} from 'sprintdb';
 import { drizzle, migrate } from 'sprintdb/drizzle';
 import { SprintDialect } from 'sprintdb/kysely';
 
@@ -11,6 +20,13 @@ export const deposit = procedure({
   key: (args: { id: number; amount: number }) => args.id,
   run: (shard, { id, amount }) =>
     shard.get('UPDATE account SET balance = balance + ? WHERE id = ? RETURNING *', [amount, id]),
+});
+
+export const domain = sqlFunction({ deterministic: true }, (email: string) => email.split('@')[1]);
+export const median = sqlAggregate({
+  start: (): number[] => [],
+  step: (all, value: number) => void all.push(value),
+  result: (all) => all.sort((a, b) => a - b)[all.length >> 1],
 });
 
 const db: Database = await open(':memory:', { shards: 2, procedures: { deposit } });
