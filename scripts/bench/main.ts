@@ -12,6 +12,7 @@ import { importSection } from './sections/import.js';
 import { overloadSection } from './sections/overload.js';
 import { queriesSection } from './sections/queries.js';
 import { scaleSection } from './sections/scale.js';
+import { searchSection } from './sections/search.js';
 import { tlsSection } from './sections/tls.js';
 import { tpccSection } from './sections/tpcc.js';
 
@@ -19,6 +20,7 @@ const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
   embedded: (defer: Defer) => embeddedSection(defer, settings),
   queries: (defer: Defer) => queriesSection(defer, settings),
+  search: (defer: Defer) => searchSection(defer, settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),

@@ -53,7 +53,7 @@ const statement = v.object({
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),
-  /** Rows of single tables, which a read on a shard other than 0 sees as if they were stored there. */
+  /** Rows of other shards, which a read sees as if they were stored on this one. */
   lent: v.optional(v.array(tableImages)),
 });
 
@@ -74,12 +74,13 @@ const apply = v.object({
 
 /**
  * Rows, in the form of `apply`, for a shadow table: one in which a virtual table keeps its state. With `first`, they
- * replace all that the table held.
+ * replace all that the table held. The `removed` rows, of which only the keys matter, go before the others come.
  */
 const refill = v.object({
   type: v.literal('refill'),
   table: v.string(),
   rows: v.array(v.array(value)),
+  removed: v.optional(v.array(v.array(value))),
   first: v.boolean(),
 });
 

@@ -9,6 +9,7 @@ export const OPTIMIZATIONS = [
   'run-on-each-shard',
   'broadcast',
   'copy-replicated',
+  'lend-matches',
   // These choose which rows travel to the client.
   'filter-rows',
   'first-rows',
@@ -22,6 +23,7 @@ export const OPTIMIZATIONS = [
   'bind-subqueries',
   'page-counts',
   'split-insert',
+  'best-matches',
 ] as const;
 
 export type Optimization = (typeof OPTIMIZATIONS)[number];

@@ -37,9 +37,9 @@ test('a subquery sees the rows that SQLite has changed by the time it runs', asy
     `CREATE VIRTUAL TABLE seen USING fts5 (word);
     CREATE TRIGGER noted AFTER UPDATE ON lone BEGIN INSERT INTO seen VALUES ('changed'); END`,
   );
-  await assert.rejects(twins.db.query('UPDATE lone SET x = iif(k > 1, (SELECT count(*) FROM seen, spread), 0)'), {
-    code: 'UNSUPPORTED',
-  });
+  await twins.agree(`UPDATE lone SET x = iif(k > 1, (SELECT count(*) FROM seen, spread), 0);
+    SELECT * FROM lone;
+    SELECT * FROM seen`);
 });
 
 test('a bound value keeps its type and its sign', async (t) => {

@@ -24,7 +24,8 @@ function oddShard() {
     `CREATE TRIGGER routed INSTEAD OF INSERT ON route BEGIN
        INSERT INTO t (k) VALUES (1), (new.k);
        INSERT INTO single SELECT 1 WHERE new.v = 'single';
-       INSERT INTO words SELECT 'word' WHERE new.v = 'words';
+       INSERT INTO words SELECT 'word' WHERE new.v = 'postponed';
+       INSERT INTO words SELECT 'word' WHERE new.v = 'words' UNION SELECT 'word' WHERE 0;
      END`,
     ...['t', 'w', 'child'].map((table) => partition(table, 'k')),
     replicate('kind'),
@@ -50,6 +51,7 @@ const UNDO_THE_STATEMENT = [
   [statement('INSERT INTO w VALUES (0, 1) ON CONFLICT DO UPDATE SET k = 2'), ELSEWHERE],
   [statement('INSERT INTO route VALUES (2, 0)'), ELSEWHERE],
   [statement("INSERT INTO route VALUES (1, 'single')"), ELSEWHERE],
+  [statement("INSERT INTO route VALUES (1, 'postponed')"), ELSEWHERE],
   [statement('INSERT INTO single VALUES (?)', [1]), ELSEWHERE],
   [statement('DELETE FROM single'), ELSEWHERE],
   [statement("INSERT INTO words VALUES ('word')"), ELSEWHERE],

@@ -3,6 +3,8 @@
 // and foreign keys. Nothing here depends on our syntax tree of the statement.
 
 import { SprintError } from '../../runtime/sprint-error.js';
+import type { PostponedSteps } from '../../sql/analysis/postponed-steps.js';
+import { postponing } from '../../sql/analysis/virtual-steps.js';
 import type { SchemaObject } from '../../sql/catalog/catalog.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
@@ -19,6 +21,8 @@ import { onlyOnShardZero, ScratchDatabase } from './scratch.js';
 export interface ProgramOptions {
   /** Given for a write, and only for one: whether foreign keys are on. */
   readonly foreignKeys?: boolean | undefined;
+  /** For a write: the steps on virtual tables that its triggers only record. */
+  readonly postponed?: PostponedSteps | undefined;
   /** For a read: the tables have no constraints, and get only the columns that the program reads. */
   readonly narrow?: boolean;
   /** The text of views that a rewrite has changed, by name. */
@@ -33,14 +37,17 @@ export class Program {
   readonly schema: Schema;
   readonly sql: string;
   readonly foreignKeys: boolean | undefined;
+  readonly postponed: PostponedSteps | undefined;
   /** The names of the result columns. */
   columns: readonly string[] = [];
   /** The ordinary tables that it reads or writes. */
   readonly tables = new Set<Table>();
   readonly writes = new Set<Table>();
-  /** The virtual tables of the catalog that it reads, and those that it writes. */
+  /** The virtual tables of the catalog that it reads or writes, and those that it writes. */
   readonly virtualReads = new Set<string>();
   readonly virtualWrites = new Set<string>();
+  /** Those of `tables` from which its full-text indexes read their text. */
+  readonly contents = new Set<Table>();
   /** It inserts into a table with AUTOINCREMENT. */
   usesSequences = false;
   /** It calls a function whose result depends on whether an argument was made by a JSON function. */
@@ -69,6 +76,7 @@ export class Program {
     this.schema = schema;
     this.sql = sql;
     this.foreignKeys = options.foreignKeys;
+    this.postponed = options.postponed;
     this.#options = options;
     const subset = new SchemaSubset(schema, sql, options.foreignKeys !== undefined);
     ScratchDatabase.use({ remainingMs: 1 }, (scratch) => this.#compile(scratch, subset));
@@ -118,17 +126,27 @@ export class Program {
       for (const { name } of this.writes) subset.addEffectsOf(name);
       added = subset.takeNew();
     } while (added.length > 0);
+    // A program does not show what its virtual tables read in turn. The set grows while it is walked.
+    for (const name of this.virtualWrites) this.virtualReads.add(name);
+    for (const name of this.virtualReads) {
+      const behind = this.schema.virtualTable(name)?.reads;
+      if (behind === undefined || this.schema.objectsOf(behind).length === 0) continue;
+      const { instructions } = scratch.compile(`SELECT * FROM ${quoteName(behind)}`);
+      for (const table of this.#scan(scratch, instructions, virtualTables, subset.words)) this.contents.add(table);
+    }
   }
 
+  /** Returns the ordinary tables that the instructions open. */
   #scan(
     { sqlite }: ScratchDatabase,
     instructions: readonly Instruction[],
     virtualTables: readonly string[],
     words: ReadonlySet<string>,
-  ): void {
+  ): Iterable<Table> {
     const owners = new Map(
       sqlite.prepare<[], [number, string]>('SELECT rootpage, tbl_name FROM sqlite_schema').raw().all(),
     );
+    const opened = new Set<Table>();
     const tableOfCursor = new Map<number, Table>();
     for (const [index, instruction] of instructions.entries()) {
       const access = accessOf(instruction);
@@ -138,6 +156,7 @@ export class Program {
         const table = this.schema.table(name);
         if (table) {
           this.tables.add(table);
+          opened.add(table);
           if (access.writes) this.writes.add(table);
           tableOfCursor.set(access.cursor, table);
         } else if (name === SEQUENCES && (!words.has(SEQUENCES) || countsIds(instructions, index)))
@@ -156,11 +175,12 @@ export class Program {
         if (needsVirtualTables(access.name)) this.refusal = functionOnShardZero(access.name);
       }
     }
-    this.#joins = tableOfCursor.size > 1;
+    this.#joins ||= tableOfCursor.size > 1;
     for (const [, opcode, cursor, position] of instructions) {
       const table = opcode === 'Column' ? tableOfCursor.get(cursor) : undefined;
       if (table) this.#positionsRead.set(table, (this.#positionsRead.get(table) ?? new Set<number>()).add(position));
     }
+    return opened;
   }
 
   #addTables(scratch: ScratchDatabase): void {
@@ -169,9 +189,10 @@ export class Program {
     }
   }
 
-  #textOf({ type, name, sql }: SchemaObject): string {
+  #textOf({ type, name, table: owner, sql }: SchemaObject): string {
     const { narrow, views } = this.#options;
     if (type === 'view') return views?.get(name) ?? sql;
+    if (type === 'trigger' && this.postponed) return postponing(this.schema, owner, name) ?? sql;
     if (!narrow) return sql;
     const table = type === 'table' ? this.schema.table(name) : undefined;
     return table ? narrowTable(table) : type === 'index' ? '' : sql;

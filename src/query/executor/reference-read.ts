@@ -14,14 +14,16 @@ import { VirtualCopy } from './virtual-copy.js';
 
 export class ReferenceRead {
   readonly program: Program;
+  readonly virtualCopies: readonly VirtualCopy[];
   readonly #wholeTables: readonly Table[];
-  readonly #virtualCopies: readonly VirtualCopy[];
 
   constructor(program: Program, chosen: ReadonlySet<Table> = new Set()) {
     if (program.refusal) throw program.refusal;
     this.program = program;
-    this.#wholeTables = [...program.tables].filter((table) => !chosen.has(table));
-    this.#virtualCopies = [...program.virtualReads].map((name) => new VirtualCopy(program.schema, name));
+    this.#wholeTables = [...program.tables].filter((table) => !chosen.has(table) || program.contents.has(table));
+    this.virtualCopies = [...program.virtualReads]
+      .flatMap((name) => program.schema.virtualTable(name) ?? [])
+      .map((table) => new VirtualCopy(table));
   }
 
   async run<Result>(fetcher: RowFetcher, params: readonly Value[], sink: Sink<Result>): Promise<Result> {
@@ -34,12 +36,12 @@ export class ReferenceRead {
 
   async fetch(fetcher: RowFetcher): Promise<void> {
     for (const table of this.#wholeTables) await fetcher.fetchWhole(table, this.program.columnsOf(table));
-    for (const copy of this.#virtualCopies) await copy.fetch(fetcher);
+    for (const copy of this.virtualCopies) await copy.fetch(fetcher);
   }
 
   load(scratch: ScratchDatabase, fetcher: RowFetcher): void {
     this.program.setUp(scratch, () => {
-      for (const copy of this.#virtualCopies) copy.empty(scratch);
+      for (const copy of this.virtualCopies) copy.empty(scratch);
       fetcher.loadInto(scratch);
     });
   }
@@ -53,7 +55,7 @@ export class ReferenceRead {
     ];
     return [
       ...this.#wholeTables.map(gather),
-      ...this.#virtualCopies.map((copy) => copy.explain()),
+      ...this.virtualCopies.map((copy) => copy.explain()),
       ['finish', undefined, program.sql],
     ];
   }

@@ -11,8 +11,9 @@ import type { Program } from './program.js';
 import { ReferenceRead } from './reference-read.js';
 import { type MayChange, RowDiff } from './row-diff.js';
 import type { RowFetcher } from './row-fetcher.js';
-import { onlyOnShardZero, ScratchDatabase } from './scratch.js';
+import { ScratchDatabase } from './scratch.js';
 import { advanceSequence } from './sequences.js';
+import { explainVirtualChanges, withVirtualChanges } from './virtual-changes.js';
 
 export class ReferenceWrite {
   readonly #program: Program;
@@ -21,9 +22,6 @@ export class ReferenceWrite {
   constructor(program: Program, chosen?: ReadonlySet<Table>) {
     this.#program = program;
     this.#rows = new ReferenceRead(program, chosen);
-    // A change to a virtual table cannot be sent as rows.
-    const [virtualTable] = program.virtualWrites;
-    if (virtualTable !== undefined) throw onlyOnShardZero(virtualTable);
   }
 
   async run(
@@ -40,8 +38,9 @@ export class ReferenceWrite {
     const { operations, outcome } = ScratchDatabase.use(access, (scratch) => {
       this.#rows.load(scratch, fetcher);
       const diff = new RowDiff(scratch, writes, schema.catalog);
-      const outcome = this.#execute(access, scratch, params);
+      const [outcome, virtual] = withVirtualChanges(scratch, this.#rows, () => this.#execute(access, scratch, params));
       const operations = diff.operations(mayChange);
+      if (virtual.length > 0) operations.set(0, [...(operations.get(0) ?? []), ...virtual]);
       for (const [table, before] of sequences) {
         for (const [shard, more] of advanceSequence(scratch, table, before, schema.catalog)) {
           operations.set(shard, [...(operations.get(shard) ?? []), ...more]);
@@ -57,10 +56,11 @@ export class ReferenceWrite {
 
   explain(): PlanStep[] {
     const { writes, schema } = this.#program;
-    const names = [...writes].map(({ name }) => name).join(', ');
+    const names = [...[...writes].map(({ name }) => name), ...this.#program.virtualWrites].join(', ');
     return [
       ...this.#rows.explain(),
       ['apply', allShards(schema.catalog), `the changed rows of ${names}, where they belong`],
+      ...explainVirtualChanges(this.#program),
     ];
   }
 

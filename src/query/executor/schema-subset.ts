@@ -67,5 +67,7 @@ export class SchemaSubset {
     if (this.#objects.has(object)) return;
     this.#objects.add(object);
     if (object.type === 'view' || object.type === 'trigger') this.#unread.push(object.sql);
+    const behind = object.type === 'table' ? this.#schema.virtualTable(object.name)?.reads : undefined;
+    if (behind !== undefined) this.#mention(behind);
   }
 }

@@ -14,6 +14,7 @@ import { defineMergedSums } from '../../sqlite/exact-sum.js';
 import type { Spool } from '../../sqlite/spool.js';
 import { type Instruction, SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
+import { StepRecorder } from '../../sqlite/step-recorder.js';
 import { noTemporarySpace } from '../../sqlite/temporary-files.js';
 import { isSqliteError, placeholders } from '../plan.js';
 import type { ShardAccess } from '../route.js';
@@ -30,6 +31,7 @@ const PAGES_PER_MEGABYTE = 256;
 
 export class ScratchDatabase {
   readonly sqlite: Sqlite.Database;
+  readonly steps: StepRecorder;
   readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
 
@@ -54,6 +56,7 @@ export class ScratchDatabase {
     this.#guard.start(0);
     this.#clock = new StatementClock(this.sqlite);
     this.#clock.nowMs = access.wallMs;
+    this.steps = new StepRecorder(this.sqlite);
     defineMergedSums(this.sqlite);
     if (medium === 'disk') this.#guard.allowSpooling();
     // A scratch table holds only some of its table's rows, and those have already passed their constraints.
@@ -133,7 +136,7 @@ export function scratchIsFull(): SprintError {
 export function onlyOnShardZero(name = 'One of its tables'): SprintError {
   return new SprintError(
     'UNSUPPORTED',
-    `${name} is a virtual or internal table on shard 0, and cannot be used in this way by a statement that needs ` +
+    `${name} is an internal table on shard 0, and cannot be used in this way by a statement that needs ` +
       'other shards too. Use it in a statement of its own, in the same transaction.',
   );
 }

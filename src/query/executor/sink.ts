@@ -16,6 +16,8 @@ export interface Sink<Result> {
     params: readonly Value[],
     prepare: (scratch: ScratchDatabase) => SqliteStatement,
   ): Result;
+  /** A sink whose rows are not there until the transaction has ended cannot count them. */
+  countRows?(result: Result): number;
 }
 
 /** With `exact`, the rows are `ExactValue`s. A `limit` replaces the usual ones on what the shards may send. */
@@ -26,5 +28,6 @@ export function inMemory(exact: boolean, limit?: IntakeLimit): Sink<Value[][]> {
       new Intake(access, limit ?? RESULT_LIMIT).read(query.shards, statementsOf(query, access.catalog, exact)),
     fromScratch: (access, params, prepare) =>
       ScratchDatabase.use(access, (scratch) => prepare(scratch).rows(exact ? params.map(toExact) : params, exact)),
+    countRows: (rows) => rows.length,
   };
 }

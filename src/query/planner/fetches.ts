@@ -7,7 +7,7 @@ import type { Analysis } from '../../sql/analysis/analysis.js';
 import { keysOf } from '../../sql/analysis/co-location.js';
 import type { Term } from '../../sql/analysis/constants.js';
 import { constantsFrom, propagate } from '../../sql/analysis/predicates.js';
-import { type Source, tableOf } from '../../sql/binder/query.js';
+import { type Field, type Source, tableOf } from '../../sql/binder/query.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { contains } from '../../sql/syntax/tree.js';
 import type { Optimizations } from '../optimizations.js';
@@ -22,24 +22,43 @@ export interface Fetch {
   readonly keys: readonly Term[] | undefined;
   /** The ORDER BY and LIMIT that leave each shard's first rows. */
   readonly first: string | undefined;
+  /** Only the rows whose `column` has a value that a probe of a virtual table found in its `field` can matter. */
+  readonly matched: { readonly field: Field; readonly column: Column } | undefined;
   /** Only the rows whose `column` has a value that an earlier fetch found in its own `earlier` column can matter. */
   semiJoin: { readonly fetch: Fetch; readonly earlier: Column; readonly column: Column } | undefined;
 }
 
-/** Gives the fetches in an order in which each follows the one that its semi-join depends on. */
-export function fetchesFor(analysis: Analysis, sources: readonly Source[], enabled: Optimizations): Fetch[] {
+/**
+ * Gives the fetches in an order in which each follows the one that its semi-join depends on. The caller can supply the
+ * values of the `probed` fields.
+ */
+export function fetchesFor(
+  analysis: Analysis,
+  sources: readonly Source[],
+  enabled: Optimizations,
+  probed: readonly Field[] = [],
+): Fetch[] {
   const filters = analysis.isFullyResolved && enabled.has('filter-rows');
   const constants = constantsFrom(filters ? analysis.predicates : []);
   const exactConstants = constantsFrom(analysis.predicates.filter(({ exact }) => exact));
+  const origins = propagate(
+    analysis.predicates.filter(({ exact }) => exact),
+    probed.map((field) => [field, field] as const),
+  );
   const fetches = sources.flatMap((source): Fetch | [] => {
     const table = tableOf(source);
     if (table === undefined) return [];
+    const joined = source.fields.filter((field) => origins.has(field));
+    const own = joined.find(({ column }) => column === table.key) ?? joined[0];
+    const field = own && origins.get(own);
+    const matched = field && own.column && { field, column: own.column };
     return {
       source,
+      matched,
       table,
       filters: filters ? filtersOf(analysis, source, exactConstants) : [],
       keys: keysOf(source, constants),
-      first: filters && enabled.has('first-rows') ? firstRows(analysis, source) : undefined,
+      first: filters && !matched && enabled.has('first-rows') ? firstRows(analysis, source) : undefined,
       semiJoin: undefined,
     };
   });
@@ -47,8 +66,8 @@ export function fetchesFor(analysis: Analysis, sources: readonly Source[], enabl
 }
 
 /** How few rows a fetch is likely to bring, from 0 for all of a partitioned table. */
-function selectivity({ keys, first, filters, table }: Fetch): number {
-  if (keys || first) return 3;
+function selectivity({ keys, first, matched, filters, table }: Fetch): number {
+  if (keys || first || matched) return 3;
   if (filters.length > 0) return 2;
   return table.key ? 0 : 1;
 }

@@ -7,8 +7,9 @@ import { isBytes } from '../../runtime/realm.js';
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import type { Term } from '../../sql/analysis/constants.js';
 import { distinctKeys, KeyList } from '../../sql/analysis/key-list.js';
+import type { Field } from '../../sql/binder/query.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
-import type { Table } from '../../sql/catalog/table.js';
+import type { Column, Table } from '../../sql/catalog/table.js';
 import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/syntax/render.js';
@@ -17,9 +18,16 @@ import { PARTIAL_SUM } from '../../sqlite/exact-sum.js';
 import { memoryOf } from '../../sqlite/row-memory.js';
 import { unlessFailed } from '../alternatives.js';
 import type { Program } from '../executor/program.js';
-import { MAX_LOOKUPS, type RowFetcher, type Rows, type ShardQuery, selectFrom } from '../executor/row-fetcher.js';
+import {
+  distinctValues,
+  MAX_LOOKUPS,
+  type RowFetcher,
+  type Rows,
+  type ShardQuery,
+  selectFrom,
+} from '../executor/row-fetcher.js';
 import type { Optimizations } from '../optimizations.js';
-import { isSqliteError, type PlanStep, placeholders, shardsOf } from '../plan.js';
+import { chunksOf, isSqliteError, type PlanStep, placeholders, shardsOf } from '../plan.js';
 import { type Fetch, fetchesFor } from './fetches.js';
 import type { Pushdowns } from './pushdown.js';
 import type { Pushdown } from './pushdown-draft.js';
@@ -35,12 +43,18 @@ export class GatherPlan {
   readonly #templates = new Map<Fetch | Pushdown, Template>();
   readonly #keyLists = new Map<readonly Term[], KeyList>();
 
-  /** `program` is that of the statement with the merges of the `pushdowns` in it. */
-  constructor(analysis: Analysis, enabled: Optimizations, pushdowns: Pushdowns, program: Program) {
+  /** `program` is that of the statement with the merges of the `pushdowns` in it. `gather` needs the values of the `probed` fields. */
+  constructor(
+    analysis: Analysis,
+    enabled: Optimizations,
+    pushdowns: Pushdowns,
+    program: Program,
+    probed?: readonly Field[],
+  ) {
     this.#analysis = analysis;
     this.#program = program;
     const sources = pushdowns.sources.filter(({ shape }) => shape && program.tables.has(shape));
-    this.fetches = fetchesFor(analysis, sources, enabled);
+    this.fetches = fetchesFor(analysis, sources, enabled, probed);
     for (const pushdown of pushdowns.all) this.#chooseSums(pushdown, !pushdown.sumsReals);
     for (const fetch of this.fetches) {
       const { table, source, filters, first = '' } = fetch;
@@ -59,15 +73,23 @@ export class GatherPlan {
     return new Set(this.fetches.map(({ table }) => table));
   }
 
-  /** Leaves out the fetches whose rows the caller brings itself. */
+  /** Leaves out the fetches whose rows the caller brings itself. Gives the rows of the others. */
   async gather(
     fetcher: RowFetcher,
     params: readonly Value[],
     skips: (fetch: Fetch) => boolean = () => false,
-  ): Promise<void> {
+    valuesOf: (probed: Field) => Promise<readonly ExactValue[]> = async () => [],
+  ): Promise<Map<Fetch, Rows>> {
     const fetched = new Map<Fetch, Rows>();
     for (const fetch of this.fetches) {
       if (skips(fetch)) continue;
+      if (fetch.matched) {
+        fetched.set(
+          fetch,
+          await this.#lookUp(fetcher, fetch, fetch.matched.column, params, await valuesOf(fetch.matched.field)),
+        );
+        continue;
+      }
       const query = this.#semiJoined(fetch, this.query(fetch, params), fetched);
       // A filter can fail on a row that SQLite would have ruled out by another condition first.
       const rows =
@@ -78,6 +100,7 @@ export class GatherPlan {
       const columns = pushdown.declarations.map((_, index) => `$${index + 1}`);
       fetcher.keep(pushdown.name, columns, await unlessFailed(this.#partialResults(fetcher, pushdown, params)));
     }
+    return fetched;
   }
 
   explain(params: readonly Value[], skips: (fetch: Fetch) => boolean = () => false): PlanStep[] {
@@ -88,7 +111,8 @@ export class GatherPlan {
     const gathers = this.fetches
       .filter((fetch) => !skips(fetch))
       .map((fetch) => {
-        const { semiJoin: join } = fetch;
+        const { semiJoin: join, matched } = fetch;
+        if (matched) return stepFor('gather', fetch, `, for the matches in ${matched.column.name}`);
         const narrowed =
           join && `, for the values of ${join.fetch.table.name}.${join.earlier.name} in ${join.column.name}`;
         return stepFor('gather', fetch, narrowed);
@@ -128,19 +152,34 @@ export class GatherPlan {
     this.#templates.set(pushdown, new Template(pushdown.shardSql(plain ? 'sum' : PARTIAL_SUM)));
   }
 
+  async #lookUp(
+    fetcher: RowFetcher,
+    fetch: Fetch,
+    column: Column,
+    params: readonly Value[],
+    values: readonly ExactValue[],
+  ): Promise<Rows> {
+    const query = this.query(fetch, params);
+    const size = Math.max(1, Math.min(MAX_LOOKUPS, MAX_PARAMETERS - query.params.length));
+    const rows: ExactValue[][][] = [];
+    for (const chunk of chunksOf(distinctValues(values), size))
+      rows.push(await unlessFailed(fetcher.read(this.#heldTo(fetch, query, column, chunk))));
+    return rows.flat();
+  }
+
   /** Gives undefined if the earlier fetch has found nothing to look up. */
-  #semiJoined(
-    { table, semiJoin, filters }: Fetch,
-    query: ShardQuery,
-    fetched: ReadonlyMap<Fetch, Rows>,
-  ): ShardQuery | undefined {
+  #semiJoined(fetch: Fetch, query: ShardQuery, fetched: ReadonlyMap<Fetch, Rows>): ShardQuery | undefined {
+    const { semiJoin } = fetch;
     const earlier = semiJoin && fetched.get(semiJoin.fetch);
     const position = semiJoin ? this.#program.columnsOf(semiJoin.fetch.table).indexOf(semiJoin.earlier) : -1;
     const values = earlier && position >= 0 ? valuesToLookUp(earlier, position) : undefined;
     if (!semiJoin || !values || values.length > MAX_PARAMETERS - query.params.length) return query;
-    if (values.length === 0) return undefined;
-    const keys = semiJoin.column === table.key ? distinctKeys(values) : query.keys;
-    const test = `${quoteName(semiJoin.column.name)} IN (${placeholders(values.length)})`;
+    return values.length === 0 ? undefined : this.#heldTo(fetch, query, semiJoin.column, values);
+  }
+
+  #heldTo({ table, filters }: Fetch, query: ShardQuery, column: Column, values: readonly ExactValue[]): ShardQuery {
+    const keys = column === table.key ? distinctKeys(values) : query.keys;
+    const test = `${quoteName(column.name)} IN (${placeholders(values.length)})`;
     const sql = `${query.sql} ${filters.length > 0 ? 'AND' : 'WHERE'} ${test}`;
     return { ...query, sql, params: [...query.params, ...values], keys, shards: this.#shards(table, keys) };
   }

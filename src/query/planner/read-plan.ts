@@ -2,12 +2,13 @@
 //
 // 1. One shard has all the rows that the statement needs.
 // 2. Each shard runs the statement, and their rows together are the answer.
-// 3. Its uncorrelated subqueries run first, and what is left is planned again.
-// 4. Its small single tables are broadcast.
-// 5. The client finishes it, from partial results and the rows that can matter.
-// 6. The client finishes it from whole tables, because a shard failed on something that SQLite may never evaluate.
+// 3. It reads virtual tables, so shard 0 runs it, and is lent the partitioned rows that it needs.
+// 4. Its uncorrelated subqueries run first, and what is left is planned again.
+// 5. Its small single tables are broadcast.
+// 6. The client finishes it, from partial results and the rows that can matter.
+// 7. The client finishes it from whole tables, because a shard failed on something that SQLite may never evaluate.
 //
-// 3 and 4 move rows of their own. So where every partitioned table has some condition, 5 is first tried on a small
+// 4 and 5 move rows of their own. So where every partitioned table has some condition, 6 is first tried on a small
 // budget.
 
 import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
@@ -32,6 +33,7 @@ import { Broadcast } from './broadcast.js';
 import { GatherRead } from './gather-read.js';
 import { inheritedOrder } from './inherited-order.js';
 import { reducesRows } from './pushdown.js';
+import { Search } from './search.js';
 import { SubqueryBinding } from './subquery-binding.js';
 
 const TRIAL: IntakeLimit = { ...budgetOf(100), isStrict: true };
@@ -45,6 +47,7 @@ export class ReadPlan implements SpoolingPlan, Read {
     return program;
   });
   readonly #onEachShard = lazy(() => this.#planOnEachShard());
+  readonly #search = lazy(() => Search.of(this.#analysis, this.#enabled, this.#program()));
   readonly #pushedDown = lazy(() => GatherRead.withPushdowns(this.#analysis, this.#enabled, this.#program()));
   readonly #unchanged = lazy(() => GatherRead.unchanged(this.#analysis, this.#enabled, this.#program()));
   readonly #shortcuts = lazy(() => [this.#planBinding(), this.#planBroadcast()].filter((read) => read !== undefined));
@@ -87,6 +90,8 @@ export class ReadPlan implements SpoolingPlan, Read {
     const shard = soleShard(this.#analysis, this.#enabled, this.#analysis.keys(params));
     const onShards = shard === undefined ? this.#onEachShard() : this.#onShards(() => [shard]);
     if (onShards) return yield onShards;
+    const search = this.#search();
+    if (search) yield search;
     const gather = this.#gather;
     const [shortcut] = gather.plan.fetches.length > 0 ? this.#shortcuts() : [];
     const isNarrowed = gather.plan.fetches.every(

@@ -123,6 +123,7 @@ export class CoordinatorWrite {
     const { views, addedTables = [] } = pushdowns.programOptions;
     const options = {
       foreignKeys: original.foreignKeys,
+      postponed: original.postponed,
       views,
       addedTables: new Map([...addedTables, ...(frame ? [[INSERTED, this.#insertedColumns] as const] : [])]),
     };

@@ -13,12 +13,14 @@ const BATCH_ROWS = 256;
 
 /** Returns undefined for any other statement. */
 export function virtualInsertion(
-  { schema, statement: { sql, node, renderer } }: Analysis,
+  { schema, change, statement: { sql, node, renderer } }: Analysis,
   enabled: Optimizations,
 ): Plan | undefined {
   if (node.type !== 'InsertStmt' || node.body.type !== 'SelectInsertBody') return undefined;
   const name = node.tblName.objName.text;
   if (!schema.isVirtual(name) || node.returning || node.orConflict === 'Fail') return undefined;
+  // A command such as 'rebuild' needs the index's partitioned content.
+  if (change?.effects.unconfined.size) return undefined;
   const select = renderer.within(sql, node.with ? [node.with] : [], renderer.text(sql, node.body.select));
   const source = ReadPlan.ofPart(schema, enabled, select);
   const list = node.columns ? `(${node.columns.map(({ text }) => quoteName(text))})` : '';

@@ -79,7 +79,7 @@ export class WritePlan implements Plan {
       const repeats = repeatability(analysis);
       return (params) => this.#onShardZero(params, repeats?.(params) ?? false);
     }
-    const program = new Program(schema, statement.sql, { foreignKeys });
+    const program = new Program(schema, statement.sql, { foreignKeys, postponed: change.effects.postponed });
     if (program.refusal) throw program.refusal;
     const context: WriteContext = { analysis, change, enabled, program };
     if (this.#needsClient) return this.#bindOrCoordinate(context, foreignKeys);

@@ -18,6 +18,7 @@ import { noTemporarySchema, unsupported } from '../../sqlite/errors.js';
 import { definePartialSum } from '../../sqlite/exact-sum.js';
 import type { ShardLimits } from '../../sqlite/limits.js';
 import { StatementClock } from '../../sqlite/statement-clock.js';
+import { StepRecorder } from '../../sqlite/step-recorder.js';
 import { Capture } from './capture/capture.js';
 import { CaptureTriggers } from './capture/capture-triggers.js';
 import { KeyCheck } from './capture/key-check.js';
@@ -53,6 +54,7 @@ export class StorageEngine {
   readonly visible: VisibleSchema;
   readonly cascade: Cascade;
   readonly sequences: Sequences;
+  readonly steps: StepRecorder;
   readonly shadows = new ShadowCapture(this);
   /**
    * The catalog as of the last commit. It lags the live schema's while a transaction that changed that is undecided.
@@ -72,7 +74,8 @@ export class StorageEngine {
     this.limits = limits;
     this.guard = new DeadlineGuard(this.sqlite, clock);
     this.clock = new StatementClock(this.sqlite);
-    this.rewriter = new SchemaRewriter(this.connection, this.guard, this.clock);
+    this.rewriter = new SchemaRewriter(this.connection, this.guard, this.clock, shard);
+    this.steps = new StepRecorder(this.sqlite);
     this.triggers = new CaptureTriggers(this.connection, this.clock);
     this.keyCheck = new KeyCheck(shard, () => this.#schema.catalog);
     this.capture = new Capture(this.sqlite, this.triggers, limits, this.guard, this.keyCheck);

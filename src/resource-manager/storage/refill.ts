@@ -1,5 +1,6 @@
 // Fills a shadow table with the rows that it had in another database, for an import. A full-text index cannot always be
-// rebuilt instead: it may keep no copy of the text, or index only some of it.
+// rebuilt instead: it may keep no copy of the text, or index only some of it. A write that the client has
+// finished on a copy of a virtual table sends the changed rows in the same way.
 
 import type { RefillOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -12,12 +13,12 @@ import type { StorageEngine } from './engine.js';
 export function refill(
   engine: StorageEngine,
   changeset: Changeset,
-  { table: name, rows, first }: RefillOperation,
+  { table: name, rows, removed = [], first }: RefillOperation,
 ): void {
   const table = engine.schema.table(name);
   const fits = (row: readonly unknown[]): boolean =>
     row.length === table?.columns.length && table.key.every((position) => row[position] !== null);
-  if (!table?.shadow || !rows.every(fits)) {
+  if (!table?.shadow || !rows.every(fits) || !removed.every(fits)) {
     throw new SprintError('MISUSE', `${name} is no shadow table with the columns of these rows.`);
   }
   engine.keyCheck.checkSingle(name);
@@ -27,6 +28,10 @@ export function refill(
   if (first) {
     const remove = (): string => `DELETE FROM ${table.reference} RETURNING ${table.keyOf(table.list())}`;
     for (const key of table.statement('refill delete', remove).all()) changeset.put(table, key, undefined);
+  }
+  for (const key of removed.map((row) => table.keyOf(row.map(checkRange)))) {
+    table.statement('refill remove', () => table.deleteSql()).run(...key);
+    changeset.put(table, key, undefined);
   }
   // The log gets each row as SQLite stored it.
   const insert = table.statement('refill insert', () => `${table.insertSql()} RETURNING ${table.list()}`);

@@ -227,7 +227,7 @@ export class SqliteTransaction implements LocalTransaction {
     this.#engine.ready(mode, effects.showsDefaults || undefined);
     if (effects.readsLastRowid) this.#engine.probes.lastRowid = this.#counters.lastRowid;
     if (query.columns.length === 0) return emptyResult();
-    if (lent) return withLentRows(this.#engine, lent, () => this.#rowsOf(query, params, exact, room));
+    if (lent) return withLentRows(this.#engine, lent, mode, () => this.#rowsOf(query, params, exact, room));
     return this.#rowsOf(query, params, exact, room);
   }
 

@@ -42,7 +42,7 @@ export interface Locality {
 export function localityOf(blocks: readonly SelectBlock[], predicates: readonly Predicate[]): Locality {
   const sources = blocks.flatMap((block) => block.sources);
   const constants = constantsFrom(predicates);
-  const partitioned = sources.filter((source) => tableOf(source)?.placement.type === 'partitioned');
+  const partitioned = sources.filter(readsPartitioned);
   const lists = partitioned.map((source) => keysOf(source, constants));
   const keys = lists.includes(undefined) ? undefined : [...new Set(lists.flatMap((list) => list ?? []))];
   return { needsShardZero: sources.some(isSingle), partitioned, keys };
@@ -98,6 +98,11 @@ export function yieldsRowFromNone(block: SelectBlock): boolean {
 
 export function isSingle(source: Source): boolean {
   return source.relation.type === 'opaque' || tableOf(source)?.placement.type === 'single';
+}
+
+function readsPartitioned(source: Source): boolean {
+  const { relation } = source;
+  return relation.type === 'opaque' ? relation.isSpread : tableOf(source)?.placement.type === 'partitioned';
 }
 
 function keyTestOf(equated: ReadonlyMap<Field, unknown>): CoLocation['holdsKey'] {

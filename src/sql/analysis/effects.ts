@@ -11,7 +11,9 @@ import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
 import { isNeverPadded, isSingle, keysOf, yieldsRowFromNone } from './co-location.js';
 import { foreignKeyProblem, tableProblem } from './placement-rules.js';
+import { type PostponedSteps, postponedStepsOf } from './postponed-steps.js';
 import { comparesAlike, type Predicate, predicatesOf, propagate } from './predicates.js';
+import { leavesContentAlone } from './virtual-steps.js';
 
 /**
  * How a write arrives at the rows of a table. With 'sameKey', the rows have the keys of the statement's own rows. With
@@ -46,6 +48,8 @@ export class Effects {
   readonly triggers = new Map<string, Trigger>();
   /** The names of the virtual tables and SQLite's own tables that the write touches. */
   readonly opaque = new Set<string>();
+  /** Set if the write uses virtual tables only in steps of triggers that shard 0 can run after it. */
+  readonly postponed: PostponedSteps | undefined;
   readonly foreignKeys = new Set<ForeignKey>();
   /** Each conflict resolution that a constraint or a RAISE can apply to the write. */
   readonly resolutions = new Set<ResolveType | undefined>();
@@ -63,6 +67,7 @@ export class Effects {
 
   constructor(schema: Schema, write: Write) {
     this.#schema = schema;
+    this.postponed = postponedStepsOf(schema, write);
     this.#follow(write, write.table?.key ? 'sameKey' : 'anyKey', undefined);
     // Events are queued, because recursion along a long chain of tables would overflow the stack.
     for (const event of this.#pending) this.#handle(event);
@@ -77,6 +82,8 @@ export class Effects {
 
   #follow(write: Write, path: AccessPath, inherited: ResolveType | undefined): void {
     const { kind, name, assigned, table } = write;
+    const virtual = this.#schema.virtualTable(name);
+    if (virtual && !leavesContentAlone(write, virtual)) this.#readContentOf(name);
     const resolution = inherited ?? write.resolution;
     const moves = write.changesTo(table?.key).length > 0;
     this.#enqueue({ kind, name, assigned, moves, path, resolution });
@@ -175,12 +182,19 @@ export class Effects {
     this.exact &&= [...equated.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
     for (const source of resolver.sources) {
       const { relation } = source;
+      if (relation.type === 'opaque' && this.postponed) continue;
+      if (relation.type === 'opaque') this.#readContentOf(relation.name);
       if (table?.key && isSingle(source)) this.leavesShard = true;
       if (relation.type === 'table') this.#read(relation.table, keysOf(source, equated) ? event.path : 'anyKey');
       else if (relation.type === 'opaque') this.opaque.add(relation.name);
       else if (relation.type === 'query' && relation.view) this.views.add(relation.view);
     }
     for (const write of writes) {
+      if (this.postponed && this.#schema.isVirtual(write.name)) {
+        this.leavesShard ||= !!table?.key;
+        this.opaque.add(write.name);
+        continue;
+      }
       this.triggersWriteUnpartitioned ||= !write.table?.key;
       this.leavesShard ||= !!table?.key && !write.table?.key;
       const keyed =
@@ -193,6 +207,10 @@ export class Effects {
   #read(table: Table, path: AccessPath): void {
     this.reads.add(table);
     this.#noteAccess(table, path);
+  }
+
+  #readContentOf(index: string): void {
+    for (const table of this.#schema.spreadContentOf(index)) this.#read(table, 'anyKey');
   }
 
   #noteAccess(table: Table, path: AccessPath): void {

@@ -1,24 +1,16 @@
 // Refuses placements under which no single shard could enforce a constraint, with a message that names the constraint.
 // The rules are checked at commit, so that related tables can change their placements in one transaction.
 
-import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { Resolver } from '../binder/resolver.js';
-import type { Catalog, SchemaObject } from '../catalog/catalog.js';
+import type { Catalog } from '../catalog/catalog.js';
 import { Schema } from '../catalog/schema.js';
 import { type Column, type ForeignKey, partnerOfKey, referencedColumns, type Table } from '../catalog/table.js';
-import { contentSource, createsVirtualTable } from '../catalog/virtual-tables.js';
-import { quoteName } from '../names.js';
-import { parseStatement } from '../syntax/parse.js';
-import { contains } from '../syntax/tree.js';
 
 export function checkPlacements(catalog: Catalog): void {
   if (catalog.placements.length === 0) return;
   const schema = new Schema(catalog);
   const problems = [
     ...catalog.placements.map(([name]) => tableProblem(schema.table(name))),
-    ...catalog.placements.map(([name]) => triggerProblem(schema, name)),
-    ...catalog.objects.map((object) => contentProblem(schema, object)),
     ...schema.foreignKeys.map((foreignKey) => foreignKeyProblem(foreignKey, schema.table(foreignKey.parent))),
   ];
   const problem = problems.find((each) => each !== undefined);
@@ -67,36 +59,6 @@ export function foreignKeyProblem(foreignKey: ForeignKey, parent: Table | undefi
     `No single shard can enforce FOREIGN KEY (${list(columns)}) REFERENCES ${parent.name} (${list(referenced)}) ` +
     `of ${child.name}: ${placed(child)} and ${placed(parent)}. ${remedy}. ` +
     'Placements that depend on each other can change in one transaction.'
-  );
-}
-
-/**
- * Refuses a partitioned table's trigger that uses a virtual table. The client can run any other trigger, over rows that
- * it fetches.
- */
-function triggerProblem(schema: Schema, table: string): string | undefined {
-  const isVirtual = (node: AstNode) => node.type === 'QualifiedName' && schema.isVirtual(node.objName.text);
-  const triggers = schema.table(table)?.key ? schema.triggersOn(table) : [];
-  const trigger = triggers.find(({ create }) => create.commands.some((command) => contains(command, isVirtual)));
-  return (
-    trigger &&
-    `Trigger ${trigger.name} of the partitioned table ${table} uses a virtual table, which only shard 0 holds. ` +
-      `Drop the trigger and write to both tables in one transaction, or replicate ${table}.`
-  );
-}
-
-/** Refuses a full-text index whose content is a partitioned table, since shard 0 would index only its own rows. */
-function contentProblem(schema: Schema, object: SchemaObject): string | undefined {
-  const content = createsVirtualTable(object) ? contentSource(object.sql) : undefined;
-  if (content === undefined) return undefined;
-  const resolver = new Resolver(schema);
-  const select = parseStatement(`SELECT * FROM ${quoteName(content)}`);
-  if (select.type === 'SelectStmt') resolver.statement(select.body, '');
-  const partitioned = resolver.sources.find(({ shape }) => shape?.key)?.shape;
-  return (
-    partitioned &&
-    `The full-text index ${object.name} reads its content from ${partitioned.name}, and shard 0 has only a part of that. ` +
-      `Leave out the content option, or replicate ${partitioned.name}.`
   );
 }
 

@@ -152,9 +152,14 @@ function predicatesInEither(block: SelectBlock, branches: readonly Expr[]): Pred
 function equalFields(first: Field, second: Field, plain: boolean): Predicate[] {
   const exact = plain && comparesAlike(columnBehind(first), columnBehind(second));
   return [
-    { target: first, from: second, exact },
-    { target: second, from: first, exact },
+    { target: first, from: second, exact: exact || (plain && yieldsTo(second, first)) },
+    { target: second, from: first, exact: exact || (plain && yieldsTo(first, second)) },
   ];
+}
+
+/** A full-text index's columns have no affinity or collation, so the other column's can only make more values equal. */
+function yieldsTo({ source, column }: Field, other: Field): boolean {
+  return source.relation.type === 'opaque' && column?.affinity === 'BLOB' && other.source.relation.type === 'table';
 }
 
 function predicatesThrough({ relation, fields }: Source): Predicate[] {

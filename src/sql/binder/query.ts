@@ -5,6 +5,7 @@
 import type { AstNode, Expr, OneSelect, Select, With } from 'sqlite3-parser';
 import type { View } from '../catalog/schema.js';
 import type { Column, Table } from '../catalog/table.js';
+import type { VirtualTable } from '../catalog/virtual-tables.js';
 import { fold } from '../names.js';
 import type { Call } from '../syntax/functions.js';
 import { bare, nameIn, withoutParentheses } from '../syntax/tree.js';
@@ -57,7 +58,13 @@ export type Relation =
   /** Rows that need no table: those of `json_each`, of a recursion, or a trigger's `new` and `old`. */
   | { readonly type: 'computed' }
   /** A virtual table, one of SQLite's own, or an unknown name. Only shard 0 can tell which. */
-  | { readonly type: 'opaque'; readonly name: string };
+  | {
+      readonly type: 'opaque';
+      readonly name: string;
+      readonly virtual: VirtualTable | undefined;
+      /** It is a full-text index whose content is partitioned. */
+      readonly isSpread: boolean;
+    };
 
 /** An item of a FROM clause. */
 export interface Source {
@@ -71,6 +78,8 @@ export interface Source {
   hasUnknownColumns: boolean;
   /** An outer join can pad the source's columns with NULLs. */
   nullable: boolean;
+  /** The arguments, if the source is called as a function. */
+  arguments?: readonly Expr[] | undefined;
 }
 
 /** A column of one source. */

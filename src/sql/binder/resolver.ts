@@ -260,9 +260,12 @@ export class Resolver {
         this.isIncomplete = true;
         this.from(block, item.from);
         return this.row(block, alias ?? '', undefined);
-      default:
-        if (item.type === 'TableCallSelectTable') this.#postpone(block, item.args ?? []);
-        return this.#named(block, item.tblName, alias ?? fold(item.tblName.objName.text));
+      default: {
+        const source = this.#named(block, item.tblName, alias ?? fold(item.tblName.objName.text));
+        if (item.type === 'TableCallSelectTable') source.arguments = item.args;
+        if (source.arguments) this.#postpone(block, source.arguments);
+        return source;
+      }
     }
   }
 
@@ -286,8 +289,14 @@ export class Resolver {
     const view = this.schema.view(name);
     if (view) return this.#expand(block, alias, view, view.sql, []);
     const json = JSON_TABLE.test(name) && this.schema.objectsOf(name).length === 0;
-    const source = this.#source(block, alias, json ? { type: 'computed' } : { type: 'opaque', name }, undefined);
+    const virtual = this.schema.virtualTable(name);
+    const isSpread = this.schema.spreadContentOf(name).length > 0;
+    const relation: Relation = json ? { type: 'computed' } : { type: 'opaque', name, virtual, isSpread };
+    const source = this.#source(block, alias, relation, undefined);
+    // The hidden columns of a virtual table stay unknown, since "=" does not compare them.
     source.hasUnknownColumns = !json;
+    for (const [field, column] of virtual?.fields ?? [])
+      source.fields.push({ source, name: field, column, hidden: field === 'rowid' });
     for (const column of json ? [...JSON_COLUMNS, ...JSON_ARGUMENTS] : []) {
       source.fields.push({ source, name: column, column: undefined, hidden: JSON_ARGUMENTS.includes(column) });
     }

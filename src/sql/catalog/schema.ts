@@ -8,7 +8,7 @@ import { parseStatement } from '../syntax/parse.js';
 import { NO_FUNCTIONS, type UserFunctions } from '../user-functions/user-functions.js';
 import type { Catalog, Placement, SchemaObject } from './catalog.js';
 import { type ForeignKey, Table } from './table.js';
-import { createsVirtualTable } from './virtual-tables.js';
+import { createsVirtualTable, namesBehind, VirtualTable } from './virtual-tables.js';
 
 export interface View {
   readonly name: string;
@@ -35,6 +35,7 @@ export class Schema {
   readonly #views = new Map<SchemaObject, View>();
   #objects: Map<string, SchemaObject[]> | undefined;
   #placements: Map<string, Placement> | undefined;
+  #hasVirtualTables: boolean | undefined;
   readonly #turns = new Map<Table, number>();
   readonly #foreignKeysTo = new Map<Table, ForeignKey[]>();
   #referring: { name: string; foldedSql: string }[] | undefined;
@@ -69,6 +70,23 @@ export class Schema {
 
   isVirtual(name: string): boolean {
     return this.#ofType(name, 'table').some(createsVirtualTable);
+  }
+
+  virtualTable(name: string): VirtualTable | undefined {
+    const object = this.#ofType(name, 'table').find(createsVirtualTable);
+    return object && new VirtualTable(object);
+  }
+
+  get hasVirtualTables(): boolean {
+    this.#hasVirtualTables ??= this.catalog.objects.some(createsVirtualTable);
+    return this.#hasVirtualTables;
+  }
+
+  /** The partitioned tables from which the full-text index of this name may read its text. */
+  spreadContentOf(name: string): Table[] {
+    const index = this.virtualTable(name);
+    const names = index ? namesBehind(index, (each) => this.objectsOf(each)) : [];
+    return names.flatMap((each) => this.table(each) ?? []).filter(({ key }) => key !== undefined);
   }
 
   view(name: string): View | undefined {

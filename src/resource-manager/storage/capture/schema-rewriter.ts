@@ -4,6 +4,8 @@
 
 import type { Statement } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
+import { postponing } from '../../../sql/analysis/virtual-steps.js';
+import { Schema } from '../../../sql/catalog/schema.js';
 import { quoteName } from '../../../sql/names.js';
 import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
@@ -36,13 +38,15 @@ export class SchemaRewriter {
   readonly #connection: SqliteConnection;
   readonly #guard: DeadlineGuard;
   readonly #clock: StatementClock;
+  readonly #shard: number;
   #mode: SchemaMode | undefined;
   #showsDefaults = false;
   /** A query of the canary view. It is set while the parsed schema differs from the stored one. */
   #canary: Statement | undefined;
   #edits = '';
 
-  constructor(connection: SqliteConnection, guard: DeadlineGuard, clock: StatementClock) {
+  constructor(connection: SqliteConnection, guard: DeadlineGuard, clock: StatementClock, shard: number) {
+    this.#shard = shard;
     this.#clock = clock;
     this.#connection = connection;
     this.#guard = guard;
@@ -97,8 +101,12 @@ export class SchemaRewriter {
     if (this.#canary !== undefined && (this.#mode === undefined || schema.rows.some(({ type }) => type === 'view'))) {
       this.reload();
     }
+    // Only shard 0 has the rows of virtual tables.
+    const postpones = this.#shard !== 0 && mode !== 'inert' && schema.virtualTables.length > 0;
+    const parsed = postpones ? new Schema(schema.catalog) : undefined;
     const edits = schema.rows.flatMap((row) => {
-      const sql = mode === 'written' || row.sql === null ? undefined : this.#edit(schema, row, row.sql, mode);
+      const text = (row.type === 'trigger' && parsed && postponing(parsed, row.table, row.name)) || row.sql;
+      const sql = mode === 'written' || text === null ? undefined : this.#edit(schema, row, text, mode);
       return sql === undefined ? [] : [[sql, row.rowid] as const];
     });
     if (edits.length === 0 && this.#canary !== undefined) this.reload();
