@@ -11,6 +11,7 @@ import { etcdSection } from './sections/etcd.js';
 import { importSection } from './sections/import.js';
 import { overloadSection } from './sections/overload.js';
 import { queriesSection } from './sections/queries.js';
+import { rebuildSection } from './sections/rebuild.js';
 import { scaleSection } from './sections/scale.js';
 import { searchSection } from './sections/search.js';
 import { tlsSection } from './sections/tls.js';
@@ -20,6 +21,7 @@ const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
   embedded: (defer: Defer) => embeddedSection(defer, settings),
   queries: (defer: Defer) => queriesSection(defer, settings),
+  rebuild: () => rebuildSection(settings),
   search: (defer: Defer) => searchSection(defer, settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
@@ -64,7 +66,12 @@ const settings = yargs(hideBin(process.argv))
       coerce: layoutsOf,
       describe: 'scale: warehouses/shards',
     },
-    rows: { type: 'string', default: '200000,2000000', coerce: sizesOf, describe: 'queries: the sizes of the table' },
+    rows: {
+      type: 'string',
+      default: '200000,2000000',
+      coerce: sizesOf,
+      describe: 'queries, rebuild: the sizes of the table',
+    },
   })
   .check(
     ({ _ }) =>

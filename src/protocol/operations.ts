@@ -84,13 +84,15 @@ const refill = v.object({
   first: v.boolean(),
 });
 
+const provisional = v.optional(v.literal(true));
+
 const place = v.object({
   type: v.literal('place'),
   table: v.string(),
   placement: v.variant('type', [
     v.object({ type: v.literal('single') }),
-    v.object({ type: v.literal('partitioned'), column: v.string() }),
-    v.object({ type: v.literal('replicated') }),
+    v.object({ type: v.literal('partitioned'), column: v.string(), provisional }),
+    v.object({ type: v.literal('replicated'), provisional }),
   ]),
 });
 

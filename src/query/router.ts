@@ -19,6 +19,7 @@ import { type ConnectionState, newConnectionState } from './connection-state.js'
 import { DefinitionPlan } from './ddl/definition.js';
 import { changePlacement } from './ddl/placement.js';
 import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
+import { TableCopy } from './ddl/table-copy.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
@@ -41,9 +42,12 @@ const NEW_CONNECTION = newConnectionState();
 export class Router {
   readonly #schema: Schema;
   readonly #enabled: Optimizations;
+  readonly #migrating: boolean;
   readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
 
-  constructor(catalog: Catalog, enabled: Optimizations, functions?: UserFunctions) {
+  /** `migrating` says that the catalog is that of a transaction which has changed it, and has not committed. */
+  constructor(catalog: Catalog, enabled: Optimizations, functions?: UserFunctions, migrating = false) {
+    this.#migrating = migrating;
     this.#enabled = enabled;
     this.#schema = new Schema(catalog, functions);
   }
@@ -121,7 +125,9 @@ export class Router {
     const analysis = new Analysis(this.#schema, statement);
     refuseCheckTables(analysis);
     if (enabled.size === 0) return referencePlan(this.#schema, sql, node.type !== 'SelectStmt');
-    return analysis.change ? new WritePlan(analysis, analysis.change, enabled) : new ReadPlan(analysis, enabled);
+    if (!analysis.change) return new ReadPlan(analysis, enabled);
+    const plan = new WritePlan(analysis, analysis.change, enabled);
+    return (enabled.has('run-on-each-shard') && TableCopy.of(analysis, plan, this.#migrating)) || plan;
   }
 
   #changePlacement(sql: string, placement: PlacementStatement): Planned {
@@ -133,7 +139,12 @@ export class Router {
   }
 
   readonly #perform: Perform = async (access, sql, params, foreignKeys) => {
-    const router = new Router(access.catalog, this.#enabled, this.#schema.functions);
+    const router = new Router(
+      access.catalog,
+      this.#enabled,
+      this.#schema.functions,
+      access.catalog !== this.#schema.catalog,
+    );
     await runRoute(access, router.route(sql, params, { ...NEW_CONNECTION, foreignKeys }));
   };
 }

@@ -35,8 +35,8 @@ export class RoutingCache {
     return this.#latest;
   }
 
-  routingFor(catalog: Catalog): CatalogRouting {
-    return { catalog, router: new Router(catalog, this.#optimizations, this.#procedures.functions) };
+  routingFor(catalog: Catalog, migrating = false): CatalogRouting {
+    return { catalog, router: new Router(catalog, this.#optimizations, this.#procedures.functions, migrating) };
   }
 
   /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */

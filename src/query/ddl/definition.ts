@@ -131,18 +131,19 @@ export class DefinitionPlan implements Plan {
     if (name === undefined) return;
     const { vacated, placements } = this.#schema.catalog;
     const vacancy = vacated.find((each) => fold(each.name) === fold(name));
-    if (vacancy === undefined && (foreignKeys || placements.length === 0)) return;
-    if (this.#schema.objectsOf(name).length > 0) return;
+    if ((vacancy === undefined && placements.length === 0) || this.#schema.objectsOf(name).length > 0) return;
     const schema = new Schema(access.catalog);
     const table = schema.table(name);
-    if (table?.placement.type !== 'single') return;
+    if (!table || (table.placement.type !== 'single' && !table.placement.provisional)) return;
     const left = vacancy?.placement;
     const lost = left?.type === 'partitioned' && !table.column(left.column) ? left : undefined;
     const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
     if (succeeds && lost) throw lostKey(table.name, lost);
-    if (!succeeds && foreignKeys) return;
-    const placement = (lost ? undefined : left) ?? coLocatedWithParent(schema, table);
-    if (placement) await changePlacement(access, { table: table.name, placement });
+    const inherits = succeeds || !foreignKeys;
+    const placement = inherits ? ((lost ? undefined : left) ?? coLocatedWithParent(schema, table)) : undefined;
+    // Other objects may use the new name, so a provisional placement does not outlast a rename.
+    if (placement || (renamed !== undefined && table.placement.provisional))
+      await changePlacement(access, { table: table.name, placement: placement ?? { type: 'single' } });
   }
 }
 

@@ -2,7 +2,7 @@
 
 import type { Operation, TableImages } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Placement } from '../../sql/catalog/catalog.js';
+import { isSamePlacement, type Placement } from '../../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { PlacementStatement } from '../../sql/catalog/placement-statement.js';
 import { Schema } from '../../sql/catalog/schema.js';
@@ -26,13 +26,14 @@ export async function changePlacement(
   const { catalog } = access;
   const table = placeable(new Schema(catalog), name);
   const key = wanted.type === 'partitioned' ? keyColumn(table, wanted.column) : undefined;
-  const placement: Placement = key ? { type: 'partitioned', column: key.name } : wanted;
+  const placement: Placement = key && wanted.type === 'partitioned' ? { ...wanted, column: key.name } : wanted;
   const { type: was } = table.placement;
-  if (was === placement.type && key === table.key) return;
+  const staysPut = isSamePlacement(table.placement, placement);
+  if (staysPut && !table.placement.provisional) return;
 
   const shards = allShards(catalog);
   await scatter(access, shards, () => ({ type: 'place', table: table.name, placement }));
-  if (shards.length === 1) return;
+  if (shards.length === 1 || staysPut) return;
   await shareHighestId(access, table, placement);
   const mover = new RowMover(access, table);
   // Rows are collected on shard 0 before they are copied from there, so that no row is copied twice.
@@ -70,7 +71,7 @@ function keyColumn(table: Table, name: string): Column {
 }
 
 /** Tells the shards that will generate the table's ids to start above every id that the table has had. */
-async function shareHighestId(access: ShardAccess, table: Table, placement: Placement): Promise<void> {
+export async function shareHighestId(access: ShardAccess, table: Table, placement: Placement): Promise<void> {
   if (table.id === undefined) return;
   const shards = allShards(access.catalog);
   const counted = table.autoIncrement ? ' UNION ALL SELECT seq FROM sqlite_sequence WHERE name = ?' : '';

@@ -207,9 +207,11 @@ export class StorageEngine {
     if (placement.type === 'partitioned') {
       const column = table.declared.find((each) => fold(each.name) === fold(placement.column))?.name;
       if (column === undefined) throw new SprintError('SQLITE_ERROR', `no such column: ${placement.column}`);
-      spelled = { type: 'partitioned', column };
+      spelled = { ...placement, column };
     }
     this.#use(new ShardSchema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
+    // The table is empty, and its ids are about to be numbered from 1.
+    if (placement.provisional) this.#schema.floors.delete(table.name);
   }
 
   /** Call it after SQLite has rolled back to a moment at which this was the schema. */

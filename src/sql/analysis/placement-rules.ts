@@ -10,6 +10,7 @@ export function checkPlacements(catalog: Catalog): void {
   if (catalog.placements.length === 0) return;
   const schema = new Schema(catalog);
   const problems = [
+    ...catalog.placements.map(([name, { provisional }]) => provisional && `The placement of ${name} is provisional.`),
     ...catalog.placements.map(([name]) => tableProblem(schema.table(name))),
     ...schema.foreignKeys.map((foreignKey) => foreignKeyProblem(foreignKey, schema.table(foreignKey.parent))),
   ];

@@ -21,9 +21,9 @@ export function catalogAfter(previous: Catalog, objects: readonly SchemaObject[]
     const change = alter && fold(alter.tblName.objName.text) === fold(name) ? alter.body : undefined;
     if (change?.type === 'RenameToAlterTableBody') {
       placements.push([change.name.text, placement]);
-      vacated.push({ name, placement, by: 'rename' });
+      if (!placement.provisional) vacated.push({ name, placement, by: 'rename' });
     } else if (!tables.has(fold(name))) {
-      vacated.push({ name, placement, by: 'drop' });
+      if (!placement.provisional) vacated.push({ name, placement, by: 'drop' });
     } else if (change?.type === 'RenameColumnAlterTableBody' && isKey(placement, change.old.text)) {
       placements.push([name, { type: 'partitioned', column: change.new.text }]);
     } else {

@@ -1,10 +1,14 @@
 // The catalog is the schema and the tables' placements, which every shard stores. It is plain data that is never
 // changed in place. A shard sends it to a client whose version is stale.
 
-export type Placement =
+export type Placement = (
   | { readonly type: 'single' }
   | { readonly type: 'partitioned'; readonly column: string }
-  | { readonly type: 'replicated' };
+  | { readonly type: 'replicated' }
+) & {
+  /** The table counts as single, and is placed so only while it may be part of a rebuild. No commit leaves it so. */
+  readonly provisional?: true | undefined;
+};
 
 /** A row of `sqlite_schema` that has SQL text, as the user wrote it. */
 export interface SchemaObject {
@@ -42,4 +46,11 @@ const SLOT_COUNT = 1024;
 export function emptyCatalog(shards: number): Catalog {
   const slots = Array.from({ length: SLOT_COUNT }, (_, slot) => slot % shards);
   return { version: 0, shards, slots, objects: [], placements: [], vacated: [] };
+}
+
+/** Whether rows lie on the same shards under both. The keys must be spelled alike. */
+export function isSamePlacement(one: Placement, other: Placement): boolean {
+  return one.type === 'partitioned' && other.type === 'partitioned'
+    ? one.column === other.column
+    : one.type === other.type;
 }

@@ -84,6 +84,9 @@ export class Attempt {
       await this.transaction.release();
       throw rolledBack();
     }
+    const { beforeCommit } = this.statements;
+    if (beforeCommit)
+      await beforeCommit().catch((error) => this.transaction.release().then(() => Promise.reject(error)));
     await this.transaction.commit();
     const state = this.#state;
     if (!this.transaction.writes && state.changes === this.#initial.changes) return;

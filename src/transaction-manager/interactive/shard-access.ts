@@ -4,6 +4,7 @@
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { GroupOutput, Step } from '../../protocol/shard-messages.js';
+import { dueForWithdrawal, withdraw } from '../../query/ddl/provisional.js';
 import type { ShardAccess } from '../../query/route.js';
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -54,7 +55,7 @@ export class TransactionShardAccess implements ShardAccess {
     if (this.#changed === undefined) return this.#base.router;
     if (this.#changedRouting?.catalog !== this.#changed) {
       this.#changedRouting?.router.close();
-      this.#changedRouting = this.#routing.routingFor(this.#changed);
+      this.#changedRouting = this.#routing.routingFor(this.#changed, true);
     }
     return this.#changedRouting.router;
   }
@@ -74,6 +75,15 @@ export class TransactionShardAccess implements ShardAccess {
   /** Whether a statement has rolled the whole transaction back, as `OR ROLLBACK` does. */
   get rolledBack(): boolean {
     return this.#rolledBack;
+  }
+
+  /**
+   * If provisional placements must be withdrawn before a statement runs, returns the function that does so. Without a
+   * statement, it withdraws them all.
+   */
+  withdrawalBefore(sql?: string): (() => Promise<void>) | undefined {
+    const tables = this.#changed && dueForWithdrawal(this.#changed, sql);
+    return tables?.length ? () => withdraw(this, tables) : undefined;
   }
 
   rollBack(): void {

@@ -120,6 +120,11 @@ export class StatementQueue {
     return error;
   }
 
+  /** What must still be done on the shards before the transaction can commit, if anything. */
+  get beforeCommit(): (() => Promise<void>) | undefined {
+    return this.#access.withdrawalBefore();
+  }
+
   close(): void {
     this.#access.close();
   }
@@ -175,6 +180,9 @@ export class StatementQueue {
   /** Returns an entry for a batch if the item needs one shard, or else a function that runs the item alone. */
   #plan(item: Item): BatchEntry | (() => Promise<StatementResult>) {
     const { task } = item;
+    const withdrawal = this.#access.withdrawalBefore('sql' in task ? task.sql : undefined);
+    // The withdrawal changes the catalog, so the task is then planned again.
+    if (withdrawal) return () => withdrawal().then(() => Promise.reject(new StaleCatalog()));
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {

@@ -21,6 +21,8 @@ export function defineRowidFunctions(sqlite: Database, shard: number, schema: ()
   const next = (table: StoredTable): bigint => {
     const { catalog } = schema();
     const highest = table.highestRowid ?? MAX_ROWID;
+    // Only one statement fills such a table, and its sender has given each shard a range of ids.
+    if (table.isProvisional) return highest + 1n;
     for (let id = highest + 1n; id <= MAX_ROWID && id - highest <= MAX_CANDIDATES; id += 1n) {
       if (shardOf(keyOf(id), catalog) === shard) return id;
     }
@@ -85,6 +87,8 @@ function editInsert(text: SqlText, table: StoredTable, afterName: number): void 
     : [...table.columns.keys()].slice(table.rowid === 'hidden' ? 1 : 0);
   // Of several names for the rowid, SQLite takes the last.
   const given = targets.lastIndexOf(rowid);
+  // Such a table is given the ids of another table's rows, so none is NULL.
+  if (given >= 0 && table.isProvisional) return;
   if (given < 0 && listed) text.wrap([source - 1, source], `, ${rowidName}`, '');
   if (given < 0 && !listed) text.append(afterName - 1, ` (${table.list().slice(1)}, ${rowidName})`);
 

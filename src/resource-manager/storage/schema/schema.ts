@@ -83,7 +83,15 @@ export class ShardSchema {
     const { name, sql, shadow } = row;
     const placement = this.catalog.placements.find(([table]) => table === name)?.[1] ?? { type: 'single' };
     const partitionColumn = placement.type === 'partitioned' ? placement.column : undefined;
-    return new StoredTable(this.#sqlite, { name, sql, shadow, index, placement: placement.type, partitionColumn });
+    return new StoredTable(this.#sqlite, {
+      name,
+      sql,
+      shadow,
+      index,
+      placement: placement.type,
+      isProvisional: placement.provisional,
+      partitionColumn,
+    });
   }
 }
 

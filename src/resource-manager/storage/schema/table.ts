@@ -20,6 +20,7 @@ export interface TableEntry {
   /** The table's position among the shard's tables, sorted by name. The log refers to the table by this number. */
   readonly index: number;
   readonly placement: Placement['type'];
+  readonly isProvisional?: boolean | undefined;
   /** The name of a partitioned table's partition key. */
   readonly partitionColumn?: string | undefined;
   /** Whether this is a shadow table, in which a virtual table keeps its state. */
@@ -39,6 +40,7 @@ export class StoredTable {
   readonly name: string;
   readonly index: number;
   readonly placement: Placement['type'];
+  readonly isProvisional: boolean;
   readonly shadow: boolean;
   readonly text: SqlText;
   /** The quoted name, qualified by its schema so that no temporary table can hide it. */
@@ -73,6 +75,7 @@ export class StoredTable {
     this.name = name;
     this.index = entry.index;
     this.placement = entry.placement;
+    this.isProvisional = entry.isProvisional ?? false;
     this.shadow = entry.shadow;
     this.text = new SqlText(entry.sql);
     this.reference = `main.${quoteName(name)}`;
