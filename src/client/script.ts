@@ -1,9 +1,13 @@
 // Splits the script of `db.exec` into transactions. Consecutive statements outside BEGIN and COMMIT run as one
 // transaction. So a failed script leaves nothing half done, and related tables can change their placement together.
+// The transactions that share a temporary object are joined into one, since the object ends with its transaction.
 
 import { SprintError } from '../runtime/sprint-error.js';
 import { controlOf } from '../sql/syntax/control.js';
 import { splitScript } from '../sql/syntax/script.js';
+import { RESERVED, SqlText } from '../sql/syntax/sql-text.js';
+
+const UNDONE = `${RESERVED}undone`;
 
 export type ScriptPart =
   | { readonly type: 'transaction'; readonly statements: string[]; readonly commits: boolean }
@@ -42,5 +46,45 @@ export function partsOf(script: string): ScriptPart[] {
     );
   }
   cut(true);
-  return parts;
+  return parts.length > 1 && /temp/i.test(script) ? joinedByTemporaries(parts) : parts;
+}
+
+function joinedByTemporaries(parts: readonly ScriptPart[]): ScriptPart[] {
+  const texts = parts.map((part) => (part.type === 'pragma' ? [] : part.statements.map((sql) => new SqlText(sql))));
+  const joined: ScriptPart[] = [];
+  for (let first = 0, last = 0; first < parts.length; first = ++last) {
+    for (let at = first; at <= last; at++) {
+      for (const isUsedBy of (texts[at] ?? []).flatMap(temporaryIn)) {
+        last = Math.max(
+          last,
+          texts.findLastIndex((part) => part.some(isUsedBy)),
+        );
+      }
+    }
+    joined.push(...join(parts.slice(first, last + 1)));
+  }
+  return joined;
+}
+
+/** If the statement creates a temporary object, returns a test of whether another statement may use that object. */
+function temporaryIn(text: SqlText): ((other: SqlText) => boolean)[] {
+  if (text.word(0) !== 'CREATE') return [];
+  const kind = ['TEMP', 'TEMPORARY'].includes(text.word(1)) ? 2 : 1;
+  const start = kind + (text.word(kind + 1) === 'IF' ? 4 : 1);
+  const isQualified = text.word(start + 1) === '.';
+  if (isQualified ? text.name(start) !== 'temp' : kind === 1) return [];
+  const name = text.name(isQualified ? start + 2 : start);
+  // A trigger fires without being named.
+  return [(other) => text.word(kind) === 'TRIGGER' || other.mentions(name)];
+}
+
+function join(parts: readonly ScriptPart[]): readonly ScriptPart[] {
+  if (parts.length === 1) return parts;
+  const statements = parts.flatMap((part) => {
+    if (part.type === 'pragma') return [part.sql];
+    if (part.commits) return part.statements;
+    return [`SAVEPOINT ${UNDONE}`, ...part.statements, `ROLLBACK TO ${UNDONE}`, `RELEASE ${UNDONE}`];
+  });
+  // Inside a transaction, the pragmas last only until its end. So they run again afterwards.
+  return [{ type: 'transaction', statements, commits: true }, ...parts.filter(({ type }) => type === 'pragma')];
 }

@@ -54,6 +54,9 @@ const statement = v.object({
   images: v.optional(v.boolean()),
   room: v.optional(room),
   /** Rows of other shards, which a read sees as if they were stored on this one. */
+  /** An ALTER TABLE runs as under `PRAGMA legacy_alter_table`. */
+  legacyAlter: v.optional(v.boolean()),
+  /** Rows of single tables, which a read on a shard other than 0 sees as if they were stored there. */
   lent: v.optional(v.array(tableImages)),
 });
 

@@ -1,18 +1,20 @@
 // The state that SQLite keeps for a connection. A shard serves all its clients on one connection, so each `Database`
 // keeps this state for itself.
 
+import { SETTING_PRAGMAS, type Setting } from '../sql/syntax/control.js';
 import { NO_RESULT } from './plan.js';
-import type { Control, StatementResult } from './route.js';
+import type { StatementResult } from './route.js';
 
 export interface ConnectionState {
   lastInsertRowid: number | bigint;
   changes: number;
   totalChanges: number;
   foreignKeys: boolean;
+  legacyAlterTable: boolean;
 }
 
 export function newConnectionState(): ConnectionState {
-  return { lastInsertRowid: 0, changes: 0, totalChanges: 0, foreignKeys: true };
+  return { lastInsertRowid: 0, changes: 0, totalChanges: 0, foreignKeys: true, legacyAlterTable: false };
 }
 
 export function noteWrite(state: ConnectionState, { changes, lastInsertRowid }: StatementResult): void {
@@ -26,11 +28,8 @@ export function mayReadState(sql: string): boolean {
   return /last_insert_rowid|changes/i.test(sql);
 }
 
-export function foreignKeysPragma(
-  state: ConnectionState,
-  { enabled }: Control & { verb: 'foreignKeys' },
-): StatementResult {
-  if (enabled === undefined) return { ...NO_RESULT, columns: ['foreign_keys'], rows: [[Number(state.foreignKeys)]] };
-  state.foreignKeys = enabled;
+export function settingPragma(state: ConnectionState, { verb, enabled }: Setting): StatementResult {
+  if (enabled === undefined) return { ...NO_RESULT, columns: [SETTING_PRAGMAS[verb]], rows: [[Number(state[verb])]] };
+  state[verb] = enabled;
   return NO_RESULT;
 }

@@ -17,9 +17,11 @@ import type { UserFunctions } from '../sql/user-functions/user-functions.js';
 import type { Parameters, Value } from '../sql/values.js';
 import { type ConnectionState, newConnectionState } from './connection-state.js';
 import { DefinitionPlan } from './ddl/definition.js';
+import { underLegacyAlter } from './ddl/legacy-alter.js';
 import { changePlacement } from './ddl/placement.js';
 import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
 import { TableCopy } from './ddl/table-copy.js';
+import { temporaryPlan } from './ddl/temporary.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
@@ -58,7 +60,8 @@ export class Router {
     try {
       const prepared = this.#prepared.get(sql);
       const planned = prepared.route(prepared.parameters.bind(params), state, cursor);
-      const route = onOneClock(explainingMissingFunctions(planned, functions));
+      const flagged = state.legacyAlterTable ? underLegacyAlter(planned) : planned;
+      const route = onOneClock(explainingMissingFunctions(flagged, functions));
       return cursor && prepared.isSelect ? cursor.reroute(route) : route;
     } catch (error) {
       return routeAfter(error, functions);
@@ -109,6 +112,11 @@ export class Router {
   }
 
   #plan(statement: Statement): SpoolingPlan {
+    const planLocal = (local: Statement): SpoolingPlan => this.#planInMain(local);
+    return temporaryPlan(this.#schema.catalog, statement, planLocal, this.#perform) ?? planLocal(statement);
+  }
+
+  #planInMain(statement: Statement): SpoolingPlan {
     const { sql, node } = statement;
     const { catalog } = this.#schema;
     const control = controlIn(node, sql);

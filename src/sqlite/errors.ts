@@ -14,5 +14,5 @@ export function unsupported(message: string): SprintError {
 }
 
 export function noTemporarySchema(): SprintError {
-  return unsupported('There are no temporary objects, since all clients share one connection. Use a CTE or a table.');
+  return unsupported('Only tables, indexes, views and triggers can be temporary. Use a permanent object, and drop it.');
 }

@@ -11,6 +11,7 @@ import { Router } from '../query/router.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
+import { ExpiredTables } from './expired-tables.js';
 import type { ProcedureTask } from './tasks.js';
 
 /** One version of the catalog, with the router that plans statements for it. */
@@ -20,6 +21,7 @@ export interface CatalogRouting {
 }
 
 export class RoutingCache {
+  readonly expired = new ExpiredTables();
   readonly #procedures: Procedures;
   /** For each procedure that has been called, whether it has always run on the shard of its key. */
   readonly #runsOnKeyShard = new Map<string, boolean>();

@@ -6,11 +6,12 @@ import type { Operation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
 import { LARGE_BYTES } from '../protocol/request-size.js';
 import type { StepResult } from '../protocol/shard-messages.js';
-import { foreignKeysPragma, mayReadState, newConnectionState, noteWrite } from '../query/connection-state.js';
+import { mayReadState, newConnectionState, noteWrite, settingPragma } from '../query/connection-state.js';
 import type { Control, Route, StatementResult } from '../query/route.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import { isSetting } from '../sql/syntax/control.js';
 import type { Parameter } from '../sql/values.js';
 import { FastPath, type OneShotRequest } from './fast-path.js';
 import { Attempt } from './interactive/attempt.js';
@@ -71,7 +72,7 @@ export class TransactionManager {
       const mode = route.writes ? 'statement' : 'read';
       const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
-      if (output.type === 'failed') throw errorOf(output);
+      if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') this.routing.adopt(output.catalog);
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
@@ -93,7 +94,7 @@ export class TransactionManager {
       const mode = plan.writes.includes(true) ? 'atomic' : 'read';
       const request: OneShotRequest = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
-      if (output.type === 'failed') throw errorOf(output);
+      if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') this.routing.adopt(output.catalog);
       if (output.type === 'results') {
         const results = output.results as StatementResult[];
@@ -257,13 +258,13 @@ export class TransactionManager {
   }
 
   #control(control: Control): StatementResult {
-    if (control.verb !== 'foreignKeys') {
+    if (!isSetting(control)) {
       throw new SprintError(
         'MISUSE',
         'A Database runs many transactions at once, so BEGIN, COMMIT, ROLLBACK and savepoints cannot stand alone. Use db.transaction(async (tx) => …) or db.begin().',
       );
     }
-    return foreignKeysPragma(this.#state, control);
+    return settingPragma(this.#state, control);
   }
 
   #pickShard(): number {

@@ -70,8 +70,8 @@ test('what no shard can do or enforce is refused with its name and a remedy, and
     ['SELECT * FROM pragma_foreign_key_check', /Use PRAGMA foreign_key_check/],
     ["ATTACH ':memory:' AS other", /sprintdb import/],
     ["VACUUM INTO ':memory:'", /sprintdb export/],
-    ['CREATE TEMP TABLE u (a)', /temporary/],
-    ['CREATE TABLE temp.u AS SELECT * FROM customer', /temporary/],
+    ['CREATE VIRTUAL TABLE temp.u USING fts5(a)', /temporary/],
+    ['CREATE TABLE temp.customer AS SELECT * FROM customer', /temporary/],
     ['PRAGMA recursive_triggers = ON', /all clients share/],
   ];
   for (const [script, message] of refusals)

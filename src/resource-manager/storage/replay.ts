@@ -10,6 +10,7 @@ import { ByteReader } from './changeset/bytes.js';
 import { CHANGES_FORMAT, RECORD, RECORD_TYPES } from './changeset/changeset.js';
 import { InsertBuffer, insertRow } from './changeset/insert-buffer.js';
 import type { StorageEngine } from './engine.js';
+import { alterLegacy, legacyAlterIn } from './legacy-alter.js';
 import type { ShardSchema } from './schema/schema.js';
 import type { StoredTable } from './schema/table.js';
 
@@ -137,6 +138,8 @@ function applyUpdate(table: StoredTable, reader: ByteReader): void {
 }
 
 function applySchema(engine: StorageEngine, sql: string): void {
-  if (leadingWords(sql, 1)[0] === 'ALTER') engine.removeOwnEdits();
-  engine.define(sql, () => engine.sqlite.exec(sql));
+  const legacy = legacyAlterIn(sql);
+  if (legacy || leadingWords(sql, 1)[0] === 'ALTER') engine.removeOwnEdits();
+  if (legacy) alterLegacy(engine, legacy);
+  else engine.define(sql, () => engine.sqlite.exec(sql));
 }

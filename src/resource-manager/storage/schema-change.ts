@@ -1,9 +1,11 @@
 // Runs a client's CREATE, ALTER or DROP. The changeset gets the statement's text, and any rows that it wrote.
 
 import type { StatementOperation } from '../../protocol/operations.js';
+import { checkTemporaries, temporariesOf } from '../../sql/catalog/temporary.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../sql/names.js';
 import { RESERVED, SqlText } from '../../sql/syntax/sql-text.js';
+import { toSprintError } from '../../sqlite/errors.js';
 import { type Instruction, prepare, SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import type { SchemaMode } from './capture/schema-rewriter.js';
 import { TouchedRows } from './capture/touched-rows.js';
@@ -11,6 +13,7 @@ import type { Changeset } from './changeset/changeset.js';
 import { effectsOf } from './compile/effects.js';
 import { compile } from './compile/statements.js';
 import type { StorageEngine } from './engine.js';
+import { alterLegacy, loggedText } from './legacy-alter.js';
 import { runCaptured } from './run-captured.js';
 import { rehearse } from './schema/rehearsal.js';
 
@@ -34,20 +37,36 @@ export function changeSchema(
       refuseUnfinished(unfinishedLoadIn(before.catalog), text.name(text.word(3) === '.' ? 4 : 2));
       engine.removeOwnEdits();
     }
+    const legacy = verb === 'ALTER TABLE' && operation.legacyAlter ? { sql: text.sql, foreignKeys } : undefined;
     if (verb === 'DROP TABLE') dropTable(engine, changeset, text, mode);
+    else if (legacy) alterLegacy(engine, legacy);
     else engine.define(text.sql, () => execute(engine, text.sql));
     if (verb === 'ALTER TABLE') checkAddedColumn(engine, text);
     if (engine.schema !== before) {
-      rehearse(engine.parsed.functions, text, before, engine.schema);
-      changeset.schema(text.sql);
+      const logged = legacy ? loggedText(legacy) : text.sql;
+      rehearse(engine.parsed.functions, text, before, engine.schema, logged);
+      changeset.schema(logged);
     }
   }
   const { schema } = engine;
+  checkTemporaries(engine.parsed);
   if (text.word(0) === 'CREATE') {
     for (const row of schema.rows.slice(before.rows.length)) schema.check(row);
   } else {
     const known = new Set(before.rows.map(({ sql }) => sql));
     for (const row of schema.rows) if (!known.has(row.sql)) schema.check(row);
+  }
+}
+
+/** Every shard does this before it votes, so all of them commit the same catalog. */
+export function dropTemporaries(engine: StorageEngine, changeset: Changeset): void {
+  try {
+    for (const { type, name } of temporariesOf(engine.schema.catalog).reverse()) {
+      const sql = `DROP ${type} IF EXISTS ${quoteName(name)}`;
+      changeSchema(engine, changeset, new SqlText(sql), { type: 'statement', sql, params: [] }, false);
+    }
+  } catch (error) {
+    throw toSprintError(error);
   }
 }
 

@@ -29,7 +29,7 @@ import type { Counters } from './probes.js';
 import { refill } from './refill.js';
 import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
 import { runCaptured } from './run-captured.js';
-import { changeSchema } from './schema-change.js';
+import { changeSchema, dropTemporaries } from './schema-change.js';
 import { UndoScope } from './undo-scope.js';
 
 /** SQLite's last rowid is set to this before a statement, so that it shows if no row was inserted. */
@@ -120,6 +120,7 @@ export class SqliteTransaction implements LocalTransaction {
       if (this.#mayDefer && this.#engine.probes.violatesForeignKeys()) {
         throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', 'FOREIGN KEY constraint failed');
       }
+      if (scope.changedCatalog) dropTemporaries(this.#engine, scope.changeset);
       if (scope.changedCatalog) checkPlacements(this.#engine.schema.catalog);
     }
     return scope.changeset.changes;

@@ -16,6 +16,8 @@ export interface SchemaObject {
   readonly name: string;
   readonly table: string;
   readonly sql: string;
+  /** Set for an object that will be dropped when its transaction ends. */
+  readonly temporary?: true;
 }
 
 export interface Catalog {

@@ -11,9 +11,17 @@ export type Control =
   | { readonly verb: 'begin' | 'commit' | 'rollback' }
   /** `name` is in lower case, as SQLite compares it. */
   | { readonly verb: 'savepoint' | 'release' | 'rollbackTo'; readonly name: string }
-  /** `PRAGMA foreign_keys`. If `enabled` is undefined, the pragma reads the setting. */
-  | { readonly verb: 'foreignKeys'; readonly enabled: boolean | undefined };
+  | Setting;
 
+/** A pragma whose value each Database keeps. If `enabled` is undefined, the pragma reads the setting. */
+export interface Setting {
+  readonly verb: keyof typeof SETTING_PRAGMAS;
+  readonly enabled: boolean | undefined;
+}
+
+export const SETTING_PRAGMAS = { foreignKeys: 'foreign_keys', legacyAlterTable: 'legacy_alter_table' } as const;
+
+const SETTINGS = Object.keys(SETTING_PRAGMAS) as Setting['verb'][];
 const VERBS = new Set(['BEGIN', 'COMMIT', 'END', 'ROLLBACK', 'SAVEPOINT', 'RELEASE', 'PRAGMA']);
 
 /** Returns undefined for any other statement, at the cost of reading only its first word. */
@@ -35,12 +43,17 @@ export function controlIn(statement: Stmt, sql: string): Control | undefined {
       return { verb: 'savepoint', name: fold(statement.savepointName.text) };
     case 'ReleaseStmt':
       return { verb: 'release', name: fold(statement.savepointName.text) };
-    case 'PragmaStmt':
-      if (fold(statement.name.objName.text) !== 'foreign_keys') return undefined;
-      return { verb: 'foreignKeys', enabled: statement.body && isOn(statement.body.value, sql) };
+    case 'PragmaStmt': {
+      const verb = SETTINGS.find((each) => SETTING_PRAGMAS[each] === fold(statement.name.objName.text));
+      return verb && { verb, enabled: statement.body && isOn(statement.body.value, sql) };
+    }
     default:
       return undefined;
   }
+}
+
+export function isSetting(control: Control): control is Setting {
+  return 'enabled' in control;
 }
 
 export function isOn(value: Expr, sql: string): boolean {

@@ -6,7 +6,7 @@ import type { ManualTransaction } from '../../client/transaction.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { fold, unquote } from '../../sql/names.js';
-import { controlOf } from '../../sql/syntax/control.js';
+import { controlOf, isSetting } from '../../sql/syntax/control.js';
 import type { Value } from '../../sql/values.js';
 import { catalogIn, catalogOf, placementSql } from '../transfer/catalog.js';
 import { FORMATS, type Format, type ResultPage } from '../transfer/formats.js';
@@ -61,7 +61,8 @@ export class Shell {
 
   /** A transaction that has failed stays open until ROLLBACK, so that no later statement commits by itself. */
   async statement(sql: string): Promise<void> {
-    const verb = controlOf(sql)?.verb;
+    const control = controlOf(sql);
+    const verb = control?.verb;
     const transaction = this.#transaction;
     if (verb === 'begin') {
       if (transaction) throw new SprintError('SQLITE_ERROR', 'cannot start a transaction within a transaction');
@@ -70,7 +71,7 @@ export class Shell {
       if (!transaction) throw new SprintError('SQLITE_ERROR', `cannot ${verb} - no transaction is active`);
       this.#transaction = undefined;
       await (verb === 'commit' ? commit(transaction) : transaction.rollback());
-    } else if (!transaction && verb !== undefined && verb !== 'foreignKeys') {
+    } else if (!transaction && control !== undefined && !isSetting(control)) {
       throw new SprintError('MISUSE', 'A savepoint needs a transaction. Start one with BEGIN.');
     } else {
       await this.#print(transaction ?? this.#database, sql);

@@ -89,6 +89,8 @@ export class Attempt {
       await beforeCommit().catch((error) => this.transaction.release().then(() => Promise.reject(error)));
     await this.transaction.commit();
     const state = this.#state;
+    if (state.legacyAlterTable !== this.#initial.legacyAlterTable)
+      this.#shared.legacyAlterTable = state.legacyAlterTable;
     if (!this.transaction.writes && state.changes === this.#initial.changes) return;
     this.#shared.lastInsertRowid = state.lastInsertRowid;
     this.#shared.changes = state.changes;

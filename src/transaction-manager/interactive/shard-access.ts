@@ -167,6 +167,7 @@ export class TransactionShardAccess implements ShardAccess {
   }
 
   close(): void {
+    if (this.#changed !== undefined) this.#routing.expired.note(this.#changed);
     this.#changedRouting?.router.close();
   }
 

@@ -5,7 +5,7 @@
 import Denque from 'denque';
 import { LARGE_BYTES } from '../../protocol/request-size.js';
 import { type GroupOutput, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
-import { type ConnectionState, foreignKeysPragma, mayReadState, noteWrite } from '../../query/connection-state.js';
+import { type ConnectionState, mayReadState, noteWrite, settingPragma } from '../../query/connection-state.js';
 import { NO_RESULT } from '../../query/plan.js';
 import type { Control, Route, ShardAccess, StatementResult } from '../../query/route.js';
 import { unreachable } from '../../runtime/invariant.js';
@@ -160,7 +160,8 @@ export class StatementQueue {
     this.#refusal = undefined;
   }
 
-  #reject(item: Item, error: unknown): void {
+  #reject(item: Item, cause: unknown): void {
+    const error = this.#routing.expired.explain(cause);
     if (this.#last !== undefined) this.#last.failure ??= { error };
     item.reject(error);
   }
@@ -310,10 +311,11 @@ export class StatementQueue {
       case 'rollbackTo':
         await this.#access.rollBackTo(control.name);
         return NO_RESULT;
+      case 'legacyAlterTable':
       case 'foreignKeys':
-        // SQLite ignores this pragma inside a transaction. It is obeyed here, because a table rebuild that relies on it
+        // SQLite ignores foreign_keys inside a transaction. It is obeyed here, because a table rebuild that relies on it
         // would otherwise cascade, and delete the rows that refer to the table.
-        return foreignKeysPragma(this.#state, control);
+        return settingPragma(this.#state, control);
       case 'begin':
       case 'commit':
       case 'rollback':

@@ -2,6 +2,7 @@
 // refused unless it is known to touch neither the host's files nor the settings of the shared connection.
 
 import { SprintError } from '../../../runtime/sprint-error.js';
+import { unmarked } from '../../../sql/catalog/temporary.js';
 import { fold, quoteString } from '../../../sql/names.js';
 import { objectNamesIn } from '../../../sql/syntax/object-names.js';
 import { parseStatement } from '../../../sql/syntax/parse.js';
@@ -22,10 +23,10 @@ const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
 export const DATA_VERBS = words('SELECT VALUES WITH INSERT REPLACE UPDATE DELETE');
 const MODULES = words('fts5 fts5vocab rtree rtree_i32');
 
+const DESCRIPTIONS = words('table_info table_xinfo table_list index_list index_info index_xinfo foreign_key_list');
 /** Pragmas that only report, with or without an argument. */
-const REPORTS = words(`table_info table_xinfo table_list index_list index_info index_xinfo foreign_key_list
-  foreign_key_check integrity_check quick_check collation_list function_list module_list pragma_list
-  compile_options database_list`);
+const REPORTS = words(`${[...DESCRIPTIONS].join(' ')} foreign_key_check integrity_check quick_check collation_list
+  function_list module_list pragma_list compile_options database_list`);
 const HEADER = words('user_version application_id');
 /** Pragmas that tune files, locks and caches. They can be read, and setting them changes nothing. */
 const TUNING = words(`journal_mode synchronous busy_timeout cache_size cache_spill temp_store mmap_size page_size
@@ -105,7 +106,7 @@ function reservedName(): SprintError {
 function classifySchemaChange(text: SqlText): ClassifiedStatement {
   // Strings are checked too: in a schema change a string can be a name, and a virtual table's option can name a
   // function.
-  if (/_sprintdb_|pragma_optimize/i.test(text.sql)) throw reservedName();
+  if (/_sprintdb_|pragma_optimize/i.test(unmarked(text))) throw reservedName();
   if (text.word(1) === 'VIRTUAL' && text.words.includes('USING')) {
     const module = text.name(text.words.indexOf('USING') + 1);
     if (!MODULES.has(module)) {
@@ -117,15 +118,18 @@ function classifySchemaChange(text: SqlText): ClassifiedStatement {
 
 function classifyPragma(text: SqlText): ClassifiedStatement {
   const qualified = text.word(2) === '.';
-  if (qualified && text.name(1) !== 'main') throw unsupported('A pragma can name only the schema main.');
   const at = qualified ? 3 : 1;
   const name = text.name(at);
+  const schema = qualified ? text.name(1) : 'main';
+  if (schema !== 'main' && !(schema === 'temp' && DESCRIPTIONS.has(name))) {
+    throw unsupported(`PRAGMA ${name} can name only the schema main.`);
+  }
   const value = text.word(at + 1) === ';' ? undefined : text.name(at + 2);
   const read = (sql: string): ClassifiedStatement => ({ kind: 'data', text: new SqlText(sql) });
 
   if (name === 'table_list') {
     const argument = value === undefined ? '' : `(${quoteString(value)})`;
-    return read(`SELECT * FROM pragma_table_list${argument}${qualified ? " WHERE schema = 'main'" : ''}`);
+    return read(`SELECT * FROM pragma_table_list${argument}${qualified ? ` WHERE schema = '${schema}'` : ''}`);
   }
   if (REPORTS.has(name)) return { kind: 'data', text };
   if (CHORES.has(name)) return NOTHING;

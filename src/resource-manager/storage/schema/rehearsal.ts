@@ -11,7 +11,13 @@ import { createObject } from './create-object.js';
 import type { SchemaRow, ShardSchema } from './schema.js';
 
 /** Call it after the change has run on the shard. If this throws, the caller undoes the change. */
-export function rehearse(functions: UserFunctions, text: SqlText, before: ShardSchema, after: ShardSchema): void {
+export function rehearse(
+  functions: UserFunctions,
+  text: SqlText,
+  before: ShardSchema,
+  after: ShardSchema,
+  logged: string,
+): void {
   if (functions.isEmpty || text.word(0) === 'DROP') return;
   if (functions.areNamedIn(text)) {
     const known = new Set(before.rows.map(({ sql }) => sql));
@@ -29,7 +35,7 @@ export function rehearse(functions: UserFunctions, text: SqlText, before: ShardS
   const callsOne = ({ rootPage, sql }: SchemaRow): boolean =>
     rootPage === 0 && functions.areNamedIn(new SqlText(sql ?? ''));
   if (text.word(0) !== 'ALTER' || !before.rows.some(callsOne)) return;
-  const failure = failureOf(before.rows, (sqlite) => sqlite.exec(text.sql));
+  const failure = failureOf(before.rows, (sqlite) => sqlite.exec(logged));
   if (failure === undefined) return;
   throw unsupported(
     `Recovery repeats this change without your SQL functions, and would fail (${failure}). ` +

@@ -4,6 +4,7 @@
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
+import { TEMPORARY_MARK } from '../../../sql/catalog/temporary.js';
 import { fold } from '../../../sql/names.js';
 import { RESERVED } from '../../../sql/syntax/sql-text.js';
 import { StoredTable } from './table.js';
@@ -120,7 +121,8 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
   const objects: SchemaObject[] = [];
   for (const { type, name, table, sql, shadow } of rows) {
-    if (sql !== null && !shadow && name !== SEQUENCES) objects.push({ type, name, table, sql });
+    if (sql !== null && !shadow && name !== SEQUENCES)
+      objects.push({ type, name, table, sql, ...(sql.includes(TEMPORARY_MARK) && { temporary: true }) });
   }
   return objects;
 }

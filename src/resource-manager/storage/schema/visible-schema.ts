@@ -1,12 +1,14 @@
 // Shows users a schema without SprintDB's own objects: its hidden tables, and the triggers that capture changes.
 //
-// While a statement reads sqlite_schema, the rows of those objects are taken out of that table. So the statement needs
-// no edit, and views, triggers, rowids and dbstat all agree. SQLite goes on using the schema that it has parsed. The
-// pragmas read that parsed schema, so table_list is replaced, and the others are never given a reserved name.
+// While a statement reads sqlite_schema, the rows of those objects are taken out of that table, and the rows of the
+// user's temporary objects move to sqlite_temp_schema. So the statement needs no edit, and views, triggers, rowids and
+// dbstat all agree. SQLite goes on using the schema that it has parsed. The pragmas read that parsed schema, so
+// table_list is replaced, and the others are never given a reserved name.
 
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { isBytes } from '../../../runtime/realm.js';
+import { TEMPORARY_MARK } from '../../../sql/catalog/temporary.js';
 import { fold, quoteString } from '../../../sql/names.js';
 import { RESERVED, type SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
@@ -56,13 +58,18 @@ export class VisibleSchema {
     const { sqlite, inTransaction } = connection;
     // This may create the probes' own tables, so it comes before those are listed.
     const { lastRowid } = this.#probes;
-    if (listsTables) this.#tableList = rowsOf(sqlite, 'PRAGMA table_list').filter(([, name]) => !isReserved(name));
-    const ours = (database: string): Row[] =>
-      rowsOf(sqlite, `SELECT rowid, * FROM ${database}.sqlite_schema`).filter(
-        ([, , name, table]) => isReserved(name) || isReserved(table),
-      );
-    const removed = { main: ours('main'), temp: ours('temp') };
-    const added = { main: [], temp: [] };
+    const rowsIn = (database: string): Row[] => rowsOf(sqlite, `SELECT rowid, * FROM ${database}.sqlite_schema`);
+    const main = rowsIn('main');
+    const isMarked = ([, , , , , sql]: Row): boolean => String(sql).includes(TEMPORARY_MARK);
+    const temporary = new Set(main.filter((row) => row[1] !== 'trigger' && isMarked(row)).map(([, , name]) => name));
+    const moved = main.filter((row) => !isOurs(row) && (isMarked(row) || temporary.has(row[3])));
+    const removed = { main: [...main.filter(isOurs), ...moved], temp: rowsIn('temp') };
+    const added = { main: [], temp: moved.map(asTemporary) };
+    if (listsTables) {
+      this.#tableList = rowsOf(sqlite, 'PRAGMA table_list')
+        .filter(([, name]) => !isReserved(name))
+        .map((row) => (temporary.has(row[1]) ? row.with(0, 'temp') : row));
+    }
     this.#exchange(removed, added, lastRowid);
     return () => {
       this.#tableList = undefined;
@@ -103,6 +110,15 @@ export function hideFromPragmas(text: SqlText): void {
       text.wrap([end, end + 1], ')', '');
     });
   }
+}
+
+function isOurs([, , name, table]: Row): boolean {
+  return isReserved(name) || isReserved(table);
+}
+
+function asTemporary(row: Row, index: number): Row {
+  const sql = row[5] ?? null;
+  return row.with(0, BigInt(index + 1)).with(5, typeof sql === 'string' ? sql.replace(TEMPORARY_MARK, '') : sql);
 }
 
 function isReserved(name: ExactValue | undefined): boolean {

@@ -232,7 +232,8 @@ async function runInPlace(database: Database, file: TextFile, job: Job): Promise
 }
 
 async function runAll(tx: Transaction, file: TextFile, job: Job): Promise<Summary> {
-  const tables = ({ objects }: Catalog): number => objects.filter(({ type }) => type === 'table').length;
+  const tables = ({ objects }: Catalog): number =>
+    objects.filter(({ type, temporary }) => type === 'table' && !temporary).length;
   const before = tables(await catalogIn(tx));
   let rows = 0;
   // Scripts often insert a child before its parent, because plain SQLite does not enforce foreign keys by default.

@@ -1,0 +1,142 @@
+// What migrations use besides plain DDL: temporary objects, legacy_alter_table, sqlite_sequence and the checks.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import Sqlite from 'better-sqlite3';
+import { statement, TestShard } from '../sqlite/test-shard.js';
+import { rowsOf, Twins } from './twins.js';
+
+const SHOP = `
+  CREATE TABLE t (k INTEGER PRIMARY KEY, g TEXT, v INTEGER);
+  PARTITION TABLE t ON (k);
+  INSERT INTO t VALUES (1, 'a', 10), (2, 'a', 20), (3, 'B', NULL), (4, 'c', 1), (5, 'a', 60);
+`;
+const SCHEMA = 'SELECT type, name, tbl_name, sql FROM';
+
+/** Compares the statements of a script inside one transaction. */
+async function agreeInTransaction(twins, script) {
+  const { db } = twins;
+  try {
+    await db.transaction((tx) => Object.assign(twins, { db: tx }).agree(script));
+  } finally {
+    twins.db = db;
+  }
+}
+
+test('temporary objects', async (t) => {
+  const twins = await Twins.open(t, SHOP);
+  const { db } = twins;
+  const gone = { code: 'SQLITE_ERROR', message: /^no such table: \S+ It was temporary/ };
+
+  await t.test('act as in SQLite until their transaction ends', async () => {
+    await agreeInTransaction(
+      twins,
+      `CREATE TEMPORARY TABLE copy AS SELECT k, g, v * 2 FROM t WHERE k > 1;
+      CREATE TABLE temp."the log" (k UNIQUE, note);
+      CREATE UNIQUE INDEX by_k ON copy (k);
+      CREATE TEMP VIEW both AS SELECT * FROM t JOIN copy USING (k);
+      CREATE TEMP TRIGGER noted AFTER UPDATE ON t BEGIN INSERT INTO "the log" VALUES (new.k, old.v); END;
+      CREATE TEMP TABLE IF NOT EXISTS copy AS SELECT 1;
+      /* fails: already exists */ CREATE TEMP TABLE copy AS SELECT 1;
+      /* fails: already exists */ CREATE TEMP TABLE copy (a);
+      /* fails: UNIQUE */ INSERT INTO temp.copy (k) VALUES (2);
+      UPDATE t SET v = (SELECT "v * 2" FROM temp.copy WHERE temp.copy.k = t.k) WHERE g = 'a';
+      SELECT * FROM both; SELECT * FROM temp."the log"; SELECT (SELECT count(*) FROM temp.copy), k FROM t;
+      CREATE TABLE kept AS SELECT t.k FROM temp.copy, t WHERE copy.k = t.k;
+      ${SCHEMA} sqlite_temp_master ORDER BY rowid; ${SCHEMA} temp.sqlite_schema; ${SCHEMA} sqlite_master;
+      PRAGMA table_list; PRAGMA temp.table_list; PRAGMA table_info(copy); PRAGMA temp.index_list(copy);
+      PRAGMA main.table_info(copy); PRAGMA temp.table_info(t);
+      /* fails: no such table: main.copy */ SELECT * FROM main.copy;
+      /* fails: no such table: temp.t */ DELETE FROM temp.t;
+      /* fails: no such index: main.by_k */ DROP INDEX main.by_k;
+      DROP TABLE IF EXISTS temp.t; DROP TABLE IF EXISTS main.copy; DROP VIEW temp.both;
+      ALTER TABLE temp.copy RENAME TO renamed; ALTER TABLE renamed ADD COLUMN more;
+      ${SCHEMA} sqlite_temp_schema`,
+    );
+    twins.plain.exec('DROP TRIGGER noted; DROP TABLE renamed; DROP TABLE "the log"');
+    await twins.agree(`UPDATE t SET v = 1; SELECT * FROM t; SELECT * FROM kept; PRAGMA table_list;
+      ${SCHEMA} sqlite_master UNION ALL ${SCHEMA} sqlite_temp_master`);
+    await assert.rejects(db.query('SELECT * FROM renamed'), gone);
+    await assert.rejects(db.exec('SELECT * FROM t, temp.renamed'), gone);
+  });
+
+  await t.test('go with a rollback, and are never seen by another transaction', async () => {
+    const tx = await db.begin();
+    await tx.exec('CREATE TEMP TABLE mine (a); SAVEPOINT s; DROP TABLE mine; ROLLBACK TO s');
+    const other = assert.rejects(db.query('SELECT * FROM mine'), /no such table: mine/);
+    await tx.commit('INSERT INTO mine VALUES (1)');
+    await other;
+    await assert.rejects(db.exec('CREATE TEMP TABLE failed (a); SELECT nothing_at_all'), /no such column/);
+    await assert.rejects(db.query('SELECT * FROM failed'), gone);
+  });
+
+  await t.test('join the transactions of a script that share them', async () => {
+    await twins.exec(`CREATE TEMP TABLE saved AS SELECT k FROM t; PRAGMA foreign_keys = OFF;
+      BEGIN; DELETE FROM saved; ROLLBACK; BEGIN; INSERT INTO kept SELECT k + 10 FROM saved; COMMIT; DROP TABLE saved`);
+    await twins.agree('SELECT * FROM kept; PRAGMA foreign_keys; PRAGMA foreign_keys = ON');
+  });
+
+  await t.test('are refused where they could differ from SQLite', async () => {
+    for (const [script, message] of [
+      ['CREATE TEMP TABLE IF NOT EXISTS t (a)', /cannot share a name/],
+      ['CREATE TEMP TABLE a (a); CREATE TABLE IF NOT EXISTS a (a)', /cannot share a name/],
+      ['CREATE TEMP TABLE a (a REFERENCES t)', /only one of them is temporary/],
+      ['CREATE TABLE b (a REFERENCES a); CREATE TEMP TABLE a (a UNIQUE)', /only one of them is temporary/],
+      ['CREATE TEMP TABLE a (a); CREATE VIEW v AS SELECT * FROM a', /is not temporary/],
+      ['CREATE TEMP TABLE a (a INTEGER PRIMARY KEY AUTOINCREMENT)', /AUTOINCREMENT/],
+      ['CREATE TEMP TABLE a (a); WITH a AS (SELECT 1) SELECT * FROM temp.a', /common table/],
+      ["CREATE TEMP TABLE a (a); SELECT * FROM pragma_table_info('a', 'temp')", /given a schema/],
+      ["CREATE TABLE a (a DEFAULT '/*_sprintdb_temporary*/')", /SprintDB's own/],
+    ]) {
+      await assert.rejects(db.exec(script), { code: 'UNSUPPORTED', message }, script);
+    }
+  });
+});
+
+test('a temporary table is in no replayed shard and no checkpoint', () => {
+  const shard = new TestShard();
+  const create = 'CREATE TABLE copy/*_sprintdb_temporary*/ (a)';
+  shard.run('CREATE TABLE t (a)', create, 'INSERT INTO copy VALUES (1)', 'INSERT INTO t SELECT * FROM copy');
+  for (const copy of [shard, shard.replayed(), shard.restored()]) {
+    assert.deepEqual(copy.rows('SELECT name FROM sqlite_schema UNION SELECT name FROM sqlite_temp_schema'), [['t']]);
+    assert.deepEqual(copy.rows('SELECT * FROM t'), [[1]]);
+  }
+});
+
+test('legacy_alter_table lets a table be rebuilt under its views and children', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `${SHOP} CREATE VIEW v AS SELECT k FROM t; CREATE TABLE child (k REFERENCES t); PARTITION TABLE child ON (k);
+    INSERT INTO child VALUES (1), (2); PRAGMA legacy_alter_table = ON; PRAGMA foreign_keys = OFF`,
+  );
+  await twins.exec(`ALTER TABLE t RENAME TO old; CREATE TABLE t (k INTEGER PRIMARY KEY, g);
+    INSERT INTO t SELECT k, g FROM old; DROP TABLE old`);
+  await twins.agree(`PRAGMA legacy_alter_table; PRAGMA foreign_keys = ON; ${SCHEMA} sqlite_schema; SELECT * FROM v;
+    /* fails: FOREIGN KEY */ DELETE FROM t; PRAGMA legacy_alter_table = OFF; ALTER TABLE t RENAME TO u;
+    ${SCHEMA} sqlite_schema`);
+  assert.equal((await rowsOf(twins.db, 'EXPLAIN SELECT * FROM u'))[0][1], '0, 1, 2');
+});
+
+test('a rename under legacy_alter_table replays as it ran, with foreign keys on or off', () => {
+  const setup = [
+    'CREATE TABLE p (id PRIMARY KEY, up REFERENCES p)',
+    'CREATE TABLE c (a REFERENCES [P] (id), b REFERENCES q)',
+    'CREATE VIEW v AS SELECT * FROM p',
+    'CREATE TRIGGER r AFTER INSERT ON p BEGIN DELETE FROM p; END',
+  ];
+  const rename = "ALTER TABLE main.p RENAME TO 'q'";
+  for (const foreignKeys of [true, false]) {
+    const plain = new Sqlite(':memory:');
+    plain.exec(`${setup.join(';')}; PRAGMA foreign_keys = ${foreignKeys}; PRAGMA legacy_alter_table = ON; ${rename}`);
+    const shard = new TestShard();
+    shard.run(...setup);
+    const local = shard.begin('interactive', foreignKeys);
+    local.run(statement(rename, [], { legacyAlter: true }), Number.POSITIVE_INFINITY);
+    shard.commit(local);
+    for (const copy of [shard, shard.replayed(), shard.restored()]) {
+      for (const sql of [`${SCHEMA} sqlite_schema`, 'PRAGMA foreign_key_list(c)']) {
+        assert.deepEqual(copy.rows(sql), plain.prepare(sql).raw().all());
+      }
+    }
+  }
+});
