@@ -53,10 +53,9 @@ const statement = v.object({
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),
-  /** Rows of other shards, which a read sees as if they were stored on this one. */
   /** An ALTER TABLE runs as under `PRAGMA legacy_alter_table`. */
   legacyAlter: v.optional(v.boolean()),
-  /** Rows of single tables, which a read on a shard other than 0 sees as if they were stored there. */
+  /** Rows of other shards, which a read sees as if they were stored on this one. */
   lent: v.optional(v.array(tableImages)),
 });
 

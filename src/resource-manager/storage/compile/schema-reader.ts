@@ -1,17 +1,29 @@
 // A statement that may read the schema, and so runs with SprintDB's own objects out of sight.
 
+import type { Database } from 'better-sqlite3';
 import type { SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue, Value } from '../../../sql/values.js';
 import { accessOf, SCHEMA_PAGE } from '../../../sqlite/bytecode.js';
+import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
+import type { ShardLimits } from '../../../sqlite/limits.js';
 import { type Instruction, SqliteStatement, type Written } from '../../../sqlite/sqlite-statement.js';
+import type { ShardSchema } from '../schema/schema.js';
 import { hideFromPragmas, type VisibleSchema } from '../schema/visible-schema.js';
-import type { Compiler } from './statements.js';
+
+/** The parts of a `StorageEngine` that preparing needs. */
+export interface Preparer {
+  readonly sqlite: Database;
+  readonly schema: ShardSchema;
+  readonly guard: DeadlineGuard;
+  readonly limits: ShardLimits;
+  readonly visible: VisibleSchema;
+}
 
 const SCHEMA_TABLES = /sqlite_(temp_)?(schema|master)|dbstat|pragma_table_list/i;
 
 /** Prepares a user's statement. `inspect` is shown its program first. */
 export function prepareForUser(
-  engine: Compiler,
+  engine: Preparer,
   text: SqlText,
   inspect: (program: readonly Instruction[]) => void,
 ): SqliteStatement {
@@ -36,7 +48,7 @@ class SchemaReader extends SqliteStatement {
   readonly #visible: VisibleSchema;
   readonly #listsTables: boolean;
 
-  constructor(engine: Compiler, text: SqlText, edit: (program: readonly Instruction[]) => void, listsTables: boolean) {
+  constructor(engine: Preparer, text: SqlText, edit: (program: readonly Instruction[]) => void, listsTables: boolean) {
     let opened = false;
     const inspect = (program: readonly Instruction[]): void => {
       opened = program.some(mayOpenSchema);

@@ -1,10 +1,7 @@
 // Compiles a client's SQL for the current schema, and asks for the triggers that capture its writes.
 
-import type { Database } from 'better-sqlite3';
 import type { Schema } from '../../../sql/catalog/schema.js';
 import type { SqlText } from '../../../sql/syntax/sql-text.js';
-import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
-import type { ShardLimits } from '../../../sqlite/limits.js';
 import { type Instruction, SqliteStatement } from '../../../sqlite/sqlite-statement.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { PlainInsert } from '../capture/plain-insert.js';
@@ -13,22 +10,15 @@ import type { SchemaMode } from '../capture/schema-rewriter.js';
 import type { ShadowCapture } from '../capture/shadow-capture.js';
 import type { Shortcut } from '../capture/shortcut.js';
 import { supplyRowids } from '../schema/rowids.js';
-import type { ShardSchema } from '../schema/schema.js';
 import type { StoredTable } from '../schema/table.js';
-import type { VisibleSchema } from '../schema/visible-schema.js';
 import { effectsOf, type StatementEffects } from './effects.js';
-import { prepareForUser, readsSchema } from './schema-reader.js';
+import { type Preparer, prepareForUser, readsSchema } from './schema-reader.js';
 
 /** The parts of a `StorageEngine` that compiling needs. */
-export interface Compiler {
-  readonly sqlite: Database;
-  readonly schema: ShardSchema;
+export interface Compiler extends Preparer {
   readonly parsed: Schema;
-  readonly guard: DeadlineGuard;
   readonly clock: StatementClock;
-  readonly limits: ShardLimits;
   readonly shadows: ShadowCapture;
-  readonly visible: VisibleSchema;
   ready(mode: SchemaMode): void;
   watch(table: StoredTable, directColumns: readonly number[] | undefined, inserts: boolean): void;
 }
