@@ -122,7 +122,8 @@ export class Router {
     const control = controlIn(node, sql);
     if (control) return { route: () => ({ type: 'control', control }) };
     if (node.type === 'PragmaStmt') return pragmaPlan(catalog, sql, node);
-    if (/^(Create|Drop|Alter)/.test(node.type)) return new DefinitionPlan(this.#schema, statement, this.#perform);
+    if (/^(Create|Drop|Alter|Analyze)/.test(node.type))
+      return new DefinitionPlan(this.#schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
     if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
     // Without placements, every table is on shard 0, and only an upsert of JSON can need a plan.

@@ -1,4 +1,4 @@
-// Runs CREATE, DROP and ALTER. Every shard has the whole schema, so such a statement runs on all shards atomically.
+// Runs CREATE, DROP, ALTER and ANALYZE. Every shard has the whole schema, so these run on all shards atomically.
 
 import type { AlterTableStmt, CreateTableStmt, DropTableStmt, Select } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';

@@ -117,6 +117,7 @@ export class Program {
     scratch.provide(this.schema.functions);
     this.#addTables(scratch);
     if (subset.words.has(SEQUENCES)) sqlite.exec(`CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`);
+    if (subset.words.has('sqlite_stat1')) sqlite.exec('ANALYZE sqlite_schema');
     do {
       for (const object of added) sqlite.exec(this.#textOf(object));
       virtualTables.push(...added.filter(({ name }) => this.schema.isVirtual(name)).map(({ name }) => name));

@@ -10,7 +10,7 @@ import type { ExactValue } from '../../sql/values.js';
 import type { ShardIdentity, StorageEngine } from './engine.js';
 import { createObject } from './schema/create-object.js';
 import { keyOrder, rangesAfter } from './schema/key-ranges.js';
-import { readSchemaRows, SEQUENCES } from './schema/schema.js';
+import { hasStatistics, readSchemaRows, SEQUENCES, STATISTICS } from './schema/schema.js';
 import type { StoredTable } from './schema/table.js';
 
 const FILE_FORMAT = 1;
@@ -71,6 +71,7 @@ export function* copyIn(
     const rows = readSchemaRows(sqlite, 'file');
     connection.restoring(() => {
       for (const row of rows) createObject(sqlite, row);
+      if (hasStatistics(sqlite)) sqlite.exec(`INSERT INTO main.${STATISTICS} SELECT * FROM file.${STATISTICS}`);
       for (const name of ['user_version', 'application_id']) {
         sqlite.exec(`PRAGMA main.${name} = ${connection.setting(`file.${name}`)}`);
       }

@@ -13,6 +13,7 @@ import type { StorageEngine } from './engine.js';
 import { alterLegacy, legacyAlterIn } from './legacy-alter.js';
 import type { ShardSchema } from './schema/schema.js';
 import type { StoredTable } from './schema/table.js';
+import { replayStatistics } from './statistics.js';
 
 export function replay(engine: StorageEngine, transactions: readonly Uint8Array[]): void {
   let readied: ShardSchema | undefined;
@@ -138,6 +139,7 @@ function applyUpdate(table: StoredTable, reader: ByteReader): void {
 }
 
 function applySchema(engine: StorageEngine, sql: string): void {
+  if (replayStatistics(engine, sql)) return;
   const legacy = legacyAlterIn(sql);
   if (legacy || leadingWords(sql, 1)[0] === 'ALTER') engine.removeOwnEdits();
   if (legacy) alterLegacy(engine, legacy);

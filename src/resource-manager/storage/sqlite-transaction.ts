@@ -30,6 +30,7 @@ import { refill } from './refill.js';
 import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
 import { runCaptured } from './run-captured.js';
 import { changeSchema, dropTemporaries } from './schema-change.js';
+import { changeStatistics } from './statistics.js';
 import { UndoScope } from './undo-scope.js';
 
 /** SQLite's last rowid is set to this before a statement, so that it shows if no row was inserted. */
@@ -208,6 +209,10 @@ export class SqliteTransaction implements LocalTransaction {
         this.#atomically(() =>
           changeSchema(engine, this.#undoScope().changeset, statement.text, operation, this.foreignKeys),
         );
+        return undefined;
+      case 'statistics':
+        this.#takeShard();
+        this.#atomically(() => changeStatistics(engine, this.#undoScope().changeset, statement.sql));
         return undefined;
       case 'header':
         this.#takeShard();

@@ -9,7 +9,7 @@ import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import { handleOf, PURE_MODULES, SCHEMA_PAGE } from '../../../sqlite/bytecode.js';
 import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
 import type { Instruction } from '../../../sqlite/sqlite-statement.js';
-import { SEQUENCES, type ShardSchema } from '../schema/schema.js';
+import { SEQUENCES, type ShardSchema, STATISTICS } from '../schema/schema.js';
 import type { StoredTable } from '../schema/table.js';
 import type { Footprint } from './footprint.js';
 
@@ -47,6 +47,12 @@ export function effectsOf(
 ): StatementEffects {
   const seen = scan(schema, program);
   refuseUnfinishedTables(sqlite, schema, seen);
+  // DROP TABLE removes its table's statistics, and does so again when it is replayed.
+  if (seen.writes.delete(STATISTICS) && text.word(0) !== 'DROP') {
+    throw unsupported(
+      `Only ANALYZE writes ${STATISTICS}, since each shard has its own. DROP TABLE ${STATISTICS} clears it.`,
+    );
+  }
   const direct = seen.sequence && namesSequences(schema, text);
   const virtual = seen.virtualWrites.size > 0;
   const tables = [...seen.writes].flatMap((name) => schema.table(name) ?? []);

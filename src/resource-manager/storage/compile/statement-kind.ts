@@ -9,6 +9,7 @@ import { parseStatement } from '../../../sql/syntax/parse.js';
 import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
 import { secondStatementError, syntaxError } from '../../../sql/syntax/tokens.js';
 import { unsupported } from '../../../sqlite/errors.js';
+import { STATISTICS } from '../schema/schema.js';
 
 export type ClassifiedStatement =
   /** A statement that reads or writes rows, or a pragma that only reads. */
@@ -16,6 +17,8 @@ export type ClassifiedStatement =
   | { readonly kind: 'schema'; readonly text: SqlText }
   /** A pragma that sets a number in the database's header. */
   | { readonly kind: 'header'; readonly sql: string }
+  /** ANALYZE, or a DROP of the table that it fills. */
+  | { readonly kind: 'statistics'; readonly sql: string }
   | { readonly kind: 'deferForeignKeys' | 'nothing' };
 
 const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
@@ -60,8 +63,9 @@ export function classify(sql: string): ClassifiedStatement {
       return classifySchemaChange(text);
     case 'PRAGMA':
       return classifyPragma(alone(text));
-    case 'VACUUM':
     case 'ANALYZE':
+      return { kind: 'statistics', sql: alone(text).sql };
+    case 'VACUUM':
     case 'REINDEX':
       if (!alone(text).words.includes('INTO')) return NOTHING;
       throw unsupported("VACUUM INTO would write a file on the shard's host. Use sprintdb export.");
@@ -113,7 +117,8 @@ function classifySchemaChange(text: SqlText): ClassifiedStatement {
       throw unsupported(`The module ${module} is not available. These are: ${[...MODULES].join(', ')}.`);
     }
   }
-  return { kind: 'schema', text };
+  const dropped = text.word(0) === 'DROP' && text.word(1) === 'TABLE' && text.name(text.find(0, () => false) - 1);
+  return dropped === STATISTICS ? { kind: 'statistics', sql: text.sql } : { kind: 'schema', text };
 }
 
 function classifyPragma(text: SqlText): ClassifiedStatement {

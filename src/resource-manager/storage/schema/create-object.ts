@@ -3,7 +3,7 @@
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
 import { RESERVED } from '../../../sql/syntax/sql-text.js';
-import { isVirtual, type SchemaRow, SEQUENCES } from './schema.js';
+import { CREATE_STATISTICS, isVirtual, type SchemaRow, SEQUENCES, STATISTICS } from './schema.js';
 
 /** After the last object, the caller must make SQLite read the schema again. */
 export function createObject(sqlite: Database, row: SchemaRow): void {
@@ -12,6 +12,8 @@ export function createObject(sqlite: Database, row: SchemaRow): void {
     sqlite.exec(
       `CREATE TABLE ${RESERVED}counted (id INTEGER PRIMARY KEY AUTOINCREMENT); DROP TABLE ${RESERVED}counted`,
     );
+  } else if (row.name === STATISTICS) {
+    sqlite.exec(CREATE_STATISTICS);
   } else if (row.rootPage > 0) {
     sqlite.exec(row.sql);
   } else {

@@ -19,6 +19,9 @@ export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
 }
 
 export const SEQUENCES = 'sqlite_sequence';
+export const STATISTICS = 'sqlite_stat1';
+/** Only ANALYZE can create that table. This one gathers nothing. */
+export const CREATE_STATISTICS = 'ANALYZE main.sqlite_schema; DROP TABLE IF EXISTS main.sqlite_stat4';
 
 export class ShardSchema {
   readonly catalog: Catalog;
@@ -121,14 +124,23 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
   const objects: SchemaObject[] = [];
   for (const { type, name, table, sql, shadow } of rows) {
-    if (sql !== null && !shadow && name !== SEQUENCES)
+    if (sql !== null && !shadow && !isSqlitesOwn(name))
       objects.push({ type, name, table, sql, ...(sql.includes(TEMPORARY_MARK) && { temporary: true }) });
   }
   return objects;
 }
 
 function holdsRows(row: SchemaRow): boolean {
-  return row.type === 'table' && !isVirtual(row) && row.name !== SEQUENCES;
+  return row.type === 'table' && !isVirtual(row) && !isSqlitesOwn(row.name);
+}
+
+/** SQLite lets no user give a table such a name. */
+export function isSqlitesOwn(name: string): boolean {
+  return name.startsWith('sqlite_');
+}
+
+export function hasStatistics(sqlite: Database): boolean {
+  return sqlite.prepare('SELECT 1 FROM main.sqlite_schema WHERE name = ?').get(STATISTICS) !== undefined;
 }
 
 export function isVirtual(row: Pick<SchemaRow, 'type' | 'rootPage'>): boolean {

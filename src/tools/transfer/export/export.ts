@@ -8,6 +8,7 @@ import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../../../client/database.js';
 import { LABEL, readLabel } from '../../../resource-manager/storage/checkpoint-file.js';
+import { hasStatistics } from '../../../resource-manager/storage/schema/schema.js';
 import { explainFullDisk } from '../../../runtime/full-disk.js';
 import { invariant } from '../../../runtime/invariant.js';
 import { syncFolder } from '../../../runtime/process/files.js';
@@ -157,6 +158,8 @@ async function merge(path: string, others: string[], job: Job): Promise<{ catalo
       sqlite.exec('DETACH other');
       fs.rmSync(other);
     }
+    // The statistics were those of shard 0's rows alone.
+    if (hasStatistics(sqlite)) sqlite.exec('ANALYZE');
     // The triggers were removed so that the merge would not fire them. Their old rowids keep the order in which they
     // fire.
     sqlite.exec('PRAGMA writable_schema = ON');

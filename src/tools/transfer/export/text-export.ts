@@ -3,7 +3,7 @@
 import { createWriteStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
-import { isVirtual, readSchemaRows, SEQUENCES } from '../../../resource-manager/storage/schema/schema.js';
+import { isSqlitesOwn, isVirtual, readSchemaRows, SEQUENCES } from '../../../resource-manager/storage/schema/schema.js';
 import { quoteName } from '../../../sql/names.js';
 import type { Value } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
@@ -64,7 +64,7 @@ function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
     if (value !== 0) yield `PRAGMA ${pragma} = ${value};\n`;
   }
   for (const row of schema) {
-    if (row.type !== 'table' || row.sql === null || row.name === SEQUENCES) continue;
+    if (row.type !== 'table' || row.sql === null || isSqlitesOwn(row.name)) continue;
     // Creating a virtual table also creates its shadow tables and puts rows in some, which the script has to delete.
     yield row.shadow ? `DELETE FROM ${quoteName(row.name)};\n` : ended(row.sql);
     if (!isVirtual(row)) yield* insertsOf(sqlite, row.name, storedColumns(sqlite, row.name));

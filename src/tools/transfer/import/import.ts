@@ -7,6 +7,7 @@ import { extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../../../client/database.js';
+import { hasStatistics } from '../../../resource-manager/storage/schema/schema.js';
 import { bytesAt } from '../../../runtime/process/files.js';
 import { isThrownBySqlite } from '../../../runtime/realm.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -70,7 +71,7 @@ export function restoreFile(open: Opener, source: string, job: Job, options: Res
       const database = await open();
       if (options.discardUnfinished) await discardUnfinished(database, job);
       else await discardEarlierAttempt(database, job);
-      await load(database, contents, job, { ...options, intoEmpty: true });
+      await load(database, contents, job, { ...options, intoEmpty: true, analyzes: hasStatistics(sqlite) });
     });
   });
 }

@@ -38,6 +38,8 @@ const INSTALMENT_BYTES = 32 * 2 ** 20;
 
 export interface LoadOptions {
   readonly intoEmpty?: boolean;
+  /** Runs ANALYZE at the end. A file's own statistics would not describe the shards. */
+  readonly analyzes?: boolean;
   /** The size of the rows that one instalment may bring. */
   readonly instalmentBytes?: number | undefined;
 }
@@ -121,6 +123,7 @@ class Loader {
       if (batch === undefined) {
         await this.#finish(tx, sender);
         if (!isFirst) await tx.query(`DROP VIEW ${UNFINISHED}`);
+        if (this.#options.analyzes) await tx.query('ANALYZE');
         this.#job.progress(`Committing ${counted(this.#rows, 'row')}`);
         return true;
       }

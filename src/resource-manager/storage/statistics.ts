@@ -1,0 +1,52 @@
+// Runs ANALYZE, and keeps sqlite_stat1 the same on every replica of the shard. The log carries that table's rows, so
+// replay scans nothing. The table has no position among the stored tables, and is no object of the catalog.
+//
+// sqlite_stat4 is not kept. With its samples, SQLite would compile a statement again for each new set of parameters.
+
+import { fold } from '../../sql/names.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
+import { prepare } from '../../sqlite/sqlite-statement.js';
+import type { Changeset } from './changeset/changeset.js';
+import type { StorageEngine } from './engine.js';
+import { CREATE_STATISTICS, hasStatistics, STATISTICS } from './schema/schema.js';
+
+/** The rows of sqlite_stat1, or null if there is no such table. */
+type Statistics = (readonly [table: string, index: string | null, stat: string])[] | null;
+
+/** Starts a schema record that holds `Statistics` as JSON. No statement is logged that starts like this. */
+const MARK = 'ANALYZE ';
+
+/** Runs ANALYZE, or a DROP of sqlite_stat1. The caller has the shard to itself, and undoes the statement if this throws. */
+export function changeStatistics(engine: StorageEngine, changeset: Changeset, sql: string): void {
+  const { sqlite } = engine;
+  engine.connection.schemaTouched = true;
+  prepare(sqlite, sql).run();
+  // "ANALYZE temp" creates these, and they would hide the table in main.
+  sqlite.exec(`DROP TABLE IF EXISTS temp.${STATISTICS}; DROP TABLE IF EXISTS temp.sqlite_stat4`);
+  const select = `SELECT tbl, idx, stat FROM main.${STATISTICS} ORDER BY rowid`;
+  const rows = hasStatistics(sqlite) ? (sqlite.prepare(select).raw().all() as Statistics) : null;
+  const kept = rows?.filter(([table, index]) => ![table, index].some((name) => fold(name ?? '').startsWith(RESERVED)));
+  install(engine, kept ?? null);
+  changeset.schema(MARK + JSON.stringify(kept ?? null));
+}
+
+/** Applies a schema record if it holds statistics, and returns whether it did. */
+export function replayStatistics(engine: StorageEngine, record: string): boolean {
+  if (!record.startsWith(MARK)) return false;
+  install(engine, JSON.parse(record.slice(MARK.length)));
+  return true;
+}
+
+function install(engine: StorageEngine, statistics: Statistics): void {
+  const { sqlite, schema } = engine;
+  if (statistics === null) {
+    sqlite.exec(`DROP TABLE IF EXISTS main.${STATISTICS}`);
+  } else {
+    sqlite.exec(`${CREATE_STATISTICS}; DELETE FROM main.${STATISTICS}`);
+    const insert = sqlite.prepare(`INSERT INTO main.${STATISTICS} VALUES (?, ?, ?)`);
+    for (const row of statistics) insert.run(row);
+  }
+  // SQLite reads the statistics together with the schema. A new `ShardSchema` discards the programs of the old plans.
+  engine.rewriter.reload();
+  engine.adopt(schema.catalog, schema.floors);
+}
