@@ -4,12 +4,8 @@
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../runtime/sprint-error.js';
 import { calculation } from '../sql/calculator.js';
+import { MERGED_SUMS, PARTIAL_SUM } from '../sql/syntax/functions.js';
 import type { ExactValue } from '../sql/values.js';
-
-/** On a shard: gives the exact sum of its argument as text, or NULL if there was no value. */
-export const PARTIAL_SUM = 'sprint_partial_sum';
-/** In the client: these give what sum() and total() would, from partial sums and plain integers. */
-export const MERGED_SUMS = { sum: 'sprint_sum', total: 'sprint_total' } as const;
 
 /** Every double is a whole multiple of 2 to the minus this. */
 const FRACTION_BITS = 1074;

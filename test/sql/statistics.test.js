@@ -47,6 +47,12 @@ test('statistics change the plan, and replay and checkpoints keep them beside th
   shard.assertDurable();
 });
 
+test('a table that was analyzed while it had one row is still read by ranges', () => {
+  const shard = new TestShard();
+  shard.run('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1)', 'ANALYZE');
+  assert.match(shard.rows('EXPLAIN QUERY PLAN SELECT * FROM t WHERE rowid > 5 ORDER BY rowid LIMIT 9')[0][3], /SEARCH/);
+});
+
 test('a rollback brings the earlier statistics back', () => {
   const shard = new TestShard();
   shard.run(...SETUP);

@@ -5,8 +5,11 @@ import { Database } from '#src/client/database.js';
 import { open, procedure, sqlAggregate, sqlFunction } from '#src/client/index.js';
 import { startEmbedded } from '#src/cluster/connect/embedded.js';
 import { loadProcedures, unloadedProcedures } from '#src/protocol/procedure.js';
+import { exportFile } from '#src/tools/transfer/export/export.js';
+import { restoreFile } from '#src/tools/transfer/import/import.js';
 import { TestShard } from '../sqlite/test-shard.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
+import { newJob, newPath, openEmpty } from '../transfer/support.js';
 import { openWith, rowsOf, stepsOf, Twins } from './twins.js';
 
 const PURE = { deterministic: true };
@@ -146,11 +149,13 @@ test('values convert as parameters do, and a failing function fails only its sta
 
   const contents = () => rowsOf(db, 'SELECT id, n FROM item UNION ALL SELECT * FROM audit ORDER BY 1, 2');
   const earlier = await contents();
+  await db.exec('CREATE TABLE doomed (id DEFAULT (unless(4, 4))); PARTITION TABLE doomed ON (id)');
   await db.transaction(async (tx) => {
     for (const sql of [
       'SELECT * FROM item WHERE id = unless(4, 4)',
       'SELECT last_unless(unless(id, 4), 0) FROM item WHERE id >= 4',
       'UPDATE item SET n = unless(id, 4)',
+      'INSERT INTO doomed DEFAULT VALUES',
       'UPDATE OR FAIL item SET id = unless(id, 4) + 100',
       'INSERT INTO audit SELECT id, last_unless(id, 4) FROM item GROUP BY id',
       'INSERT OR FAIL INTO audit SELECT id, last_unless(id, 4) FROM item GROUP BY id',
@@ -198,6 +203,7 @@ test('bad definitions are refused by name', async () => {
     ['bm25', one, "SQLite's own"],
     ['sqlite_rename_table', one, "SQLite's own"],
     ['_sprintdb_tick', one, "SprintDB's own"],
+    ['sprint_sum', one, "SprintDB's own"],
     ['a b', one, 'letters'],
     ['regexp', sqlAggregate({ step }), 'scalar'],
     ['f', sqlFunction(async () => 1), 'remove async'],
@@ -244,10 +250,10 @@ test('replay and checkpoints need no function', async () => {
   shard.assertDurable();
 });
 
-test('a database opens without its functions, and names the one that a statement lacks', async () => {
+test('a database opens, and its backup restores, without its functions', async (t) => {
   const folder = join(temporaryFolder(), 'data');
   const first = await open(folder, { shards: 2, procedures: MODULE });
-  await first.exec(SCHEMA);
+  await first.exec(`${SCHEMA}; CREATE TRIGGER checked BEFORE INSERT ON kind BEGIN SELECT unless(new.n, 0); END`);
   await first.close();
   const second = await open(folder);
   try {
@@ -258,6 +264,12 @@ test('a database opens without its functions, and names the one that a statement
       'INSERT INTO item (id) VALUES (9)',
     ]) {
       await assert.rejects(second.query(sql), /calls it, so export it from the "procedures" module/, sql);
+    }
+    const [backup, restored] = [newPath('db'), await openEmpty(t)];
+    await exportFile(second, backup, newJob(), { backup: true });
+    await restoreFile(async () => restored, backup, newJob());
+    for (const sql of ['SELECT * FROM item, kind ORDER BY id, name', 'SELECT sql FROM sqlite_schema ORDER BY 1']) {
+      assert.deepEqual(await rowsOf(restored, sql), await rowsOf(second, sql));
     }
   } finally {
     await second.close();

@@ -22,10 +22,17 @@ import {
   type Query,
 } from '../../sql/binder/query.js';
 import { quoteName } from '../../sql/names.js';
-import { argumentsOf, type Call, functionOf, isAggregate, isCall, isVolatile } from '../../sql/syntax/functions.js';
+import {
+  argumentsOf,
+  type Call,
+  functionOf,
+  isAggregate,
+  isCall,
+  isVolatile,
+  MERGED_SUMS,
+} from '../../sql/syntax/functions.js';
 import type { Replace } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn, walk } from '../../sql/syntax/tree.js';
-import { MERGED_SUMS } from '../../sqlite/exact-sum.js';
 import { inheritedOrder } from './inherited-order.js';
 import type { Pushdown, PushdownDraft } from './pushdown-draft.js';
 import { hasBareColumn } from './repeatable.js';

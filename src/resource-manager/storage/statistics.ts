@@ -10,8 +10,10 @@ import type { Changeset } from './changeset/changeset.js';
 import type { StorageEngine } from './engine.js';
 import { CREATE_STATISTICS, hasStatistics, STATISTICS } from './schema/schema.js';
 
+type Row = readonly [table: string, index: string | null, stat: string];
+
 /** The rows of sqlite_stat1, or null if there is no such table. */
-type Statistics = (readonly [table: string, index: string | null, stat: string])[] | null;
+type Statistics = Row[] | null;
 
 /** Starts a schema record that holds `Statistics` as JSON. No statement is logged that starts like this. */
 const MARK = 'ANALYZE ';
@@ -25,9 +27,21 @@ export function changeStatistics(engine: StorageEngine, changeset: Changeset, sq
   sqlite.exec(`DROP TABLE IF EXISTS temp.${STATISTICS}; DROP TABLE IF EXISTS temp.sqlite_stat4`);
   const select = `SELECT tbl, idx, stat FROM main.${STATISTICS} ORDER BY rowid`;
   const rows = hasStatistics(sqlite) ? (sqlite.prepare(select).raw().all() as Statistics) : null;
-  const kept = rows?.filter(([table, index]) => ![table, index].some((name) => fold(name ?? '').startsWith(RESERVED)));
-  install(engine, kept ?? null);
-  changeset.schema(MARK + JSON.stringify(kept ?? null));
+  const kept = rows?.filter(isUsers).map(withFloor) ?? null;
+  install(engine, kept);
+  changeset.schema(MARK + JSON.stringify(kept));
+}
+
+function isUsers([table, index]: Row): boolean {
+  return ![table, index].some((name) => fold(name ?? '').startsWith(RESERVED));
+}
+
+/**
+ * SQLite scans a table that it believes to have one or two rows, even for a range of rowids. Once such a table had
+ * grown, loading it from a checkpoint in pages would take quadratic time.
+ */
+function withFloor([table, index, stat]: Row): Row {
+  return [table, index, stat.replace(/^[12]\b/, '3')];
 }
 
 /** Applies a schema record if it holds statistics, and returns whether it did. */

@@ -4,7 +4,6 @@ import type Sqlite from 'better-sqlite3';
 import type { Expr } from 'sqlite3-parser';
 import { invariant } from '../../runtime/invariant.js';
 import { isThrownBySqlite } from '../../runtime/realm.js';
-import { SprintError } from '../../runtime/sprint-error.js';
 import type { SelectBlock } from '../binder/query.js';
 import type { Column, Table } from '../catalog/table.js';
 import { isDated } from '../syntax/functions.js';
@@ -26,7 +25,7 @@ export interface Term {
 
 /**
  * Returns undefined if SQLite fails to evaluate the term. The statement may never evaluate it, so a shard decides
- * whether that is an error.
+ * whether that is an error. The failure of an application's function is thrown.
  */
 export type Evaluate = (params: readonly Value[]) => ExactValue | undefined;
 
@@ -83,7 +82,7 @@ export function evaluator({ expr, sql, functions = NO_FUNCTIONS }: Term, rendere
       statement ??= functions.calculation(template.sql);
       return statement.get(template.bind(params)) as ExactValue;
     } catch (error) {
-      if (isThrownBySqlite(error) || error instanceof SprintError) return undefined;
+      if (isThrownBySqlite(error)) return undefined;
       throw error;
     }
   };

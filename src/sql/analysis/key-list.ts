@@ -1,5 +1,6 @@
 // Evaluates a list of constants to partition keys, once the statement's parameters are known.
 
+import { SprintError } from '../../runtime/sprint-error.js';
 import { keyOf } from '../catalog/keys.js';
 import type { Renderer } from '../syntax/render.js';
 import { bare } from '../syntax/tree.js';
@@ -30,7 +31,7 @@ export class KeyList {
   values(params: readonly Value[]): Value[] | undefined {
     const values = this.#indexes.map((index) => params[index] ?? null);
     for (const evaluate of this.#evaluators) {
-      const value = evaluate(params);
+      const value = attempt(evaluate, params);
       if (value === undefined) return undefined;
       values.push(value);
     }
@@ -51,6 +52,16 @@ export class KeyList {
     if (only !== undefined) return [only];
     const values = this.values(params);
     return values && distinctKeys(values);
+  }
+}
+
+/** The statement may never call the function that fails here, so a shard decides whether that is an error. */
+function attempt(evaluate: Evaluate, params: readonly Value[]): Value | undefined {
+  try {
+    return evaluate(params);
+  } catch (error) {
+    if (error instanceof SprintError) return undefined;
+    throw error;
   }
 }
 

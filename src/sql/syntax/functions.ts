@@ -26,6 +26,11 @@ const KINDS = {
 };
 const namesByKind = new Map<keyof typeof KINDS, ReadonlySet<unknown>>();
 
+/** On a shard: gives the exact sum of its argument as text, or NULL if there was no value. */
+export const PARTIAL_SUM = 'sprint_partial_sum';
+/** In the client: these give what sum() and total() would, from partial sums and plain integers. */
+export const MERGED_SUMS = { sum: 'sprint_sum', total: 'sprint_total' } as const;
+
 const DATES = new Set(['date', 'time', 'datetime', 'julianday', 'unixepoch', 'strftime', 'timediff']);
 const CLOCK_WORDS = new Set(['CurrentDateLiteral', 'CurrentTimeLiteral', 'CurrentTimestampLiteral']);
 

@@ -3,7 +3,7 @@
 import { types } from 'node:util';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { fold } from '../names.js';
-import { isBuiltIn } from '../syntax/functions.js';
+import { isBuiltIn, MERGED_SUMS, PARTIAL_SUM } from '../syntax/functions.js';
 import { RESERVED } from '../syntax/sql-text.js';
 import type { Parameter } from '../values.js';
 
@@ -39,6 +39,7 @@ export type SqlFunction =
 const BRAND = Symbol.for('sprintdb.function');
 const FLAGS = ['deterministic', 'varargs', 'directOnly', 'safeIntegers'];
 const CALLBACKS = ['start', 'step', 'inverse', 'result'];
+const SUMS: readonly string[] = [PARTIAL_SUM, ...Object.values(MERGED_SUMS)];
 const MAX_ARGUMENTS = 100;
 
 /** Marks an export of the procedures module as a scalar function, which SQL calls by the export's name. */
@@ -84,7 +85,7 @@ export function checkDefinition(name: string, definition: SqlFunction): void {
 function nameProblem(name: string, { type }: SqlFunction): string | undefined {
   if (!/^[a-z_]\w{0,254}$/.test(name)) return 'needs a name of up to 255 letters, digits and underscores. Rename it.';
   if (isBuiltIn(name) || name.startsWith('sqlite_')) return "would hide one of SQLite's own. Rename it.";
-  if (name.includes(RESERVED)) return `has ${RESERVED} in its name, as SprintDB's own do. Rename it.`;
+  if (name.includes(RESERVED) || SUMS.includes(name)) return "has a name like those of SprintDB's own. Rename it.";
   return name === 'regexp' && type === 'aggregate' ? 'serves the operator REGEXP, so it must be scalar.' : undefined;
 }
 

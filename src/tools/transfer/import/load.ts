@@ -13,7 +13,7 @@ import { allShards, exactStatement, scatter, waitForAll } from '../../../query/p
 import type { ShardAccess } from '../../../query/route.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { yieldTurn } from '../../../runtime/timers.js';
-import type { Catalog } from '../../../sql/catalog/catalog.js';
+import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
 import { Schema } from '../../../sql/catalog/schema.js';
 import {
@@ -169,9 +169,7 @@ class Loader {
         `The database is not empty: it has the ${present.type} ${present.name}. Restore into a new folder or cluster.`,
       );
     }
-    for (const { type, name, sql } of this.#contents.objects) {
-      await tx.query(sql).catch((error) => Promise.reject(located(`The ${type} ${name}`, error)));
-    }
+    for (const object of this.#contents.objects) if (object.type !== 'trigger') await create(tx, object);
     for (const [table, placement] of this.#contents.placements) await tx.query(placementSql(table, placement));
   }
 
@@ -187,12 +185,18 @@ class Loader {
   }
 
   async #finish(tx: Transaction, sender: RowSender): Promise<void> {
+    // A write compiles its table's triggers even if none fires, and they may call functions that the shards lack.
+    for (const object of this.#contents.objects) if (object.type === 'trigger') await create(tx, object);
     for (const [table, seq] of this.#contents.sequences) await sender.setSequence(table, seq);
     for (const [pragma, value] of this.#contents.header) {
       if (this.#wasEmpty) await tx.query(`PRAGMA ${pragma} = ${value}`);
       else if (value !== 0) this.#job.note(`The database was not empty, so its ${pragma} was not set to ${value}.`);
     }
   }
+}
+
+async function create(tx: Transaction, { type, name, sql }: SchemaObject): Promise<void> {
+  await tx.query(sql).catch((error) => Promise.reject(located(`The ${type} ${name}`, error)));
 }
 
 /** Sends rows to the shards that own them, within one transaction. */
