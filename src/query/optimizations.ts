@@ -24,6 +24,7 @@ export const OPTIMIZATIONS = [
   'page-counts',
   'split-insert',
   'best-matches',
+  'bind-matches',
 ] as const;
 
 export type Optimization = (typeof OPTIMIZATIONS)[number];

@@ -57,21 +57,28 @@ test('searches of a partitioned table give what SQLite gives, and copy no index'
     `${RANKED} LIMIT -1`,
     `${RANKED} LIMIT 0`,
     "SELECT rowid, * FROM f WHERE f MATCH 'pine' ORDER BY rank LIMIT 4",
-    "SELECT highlight(f, 0, '<', '>'), bm25(f, 5, 1) AS score FROM f('title: fir') ORDER BY score DESC, rowid LIMIT 3",
+    "SELECT highlight(f, 0, '<', '>'), bm25(f, 5, 1) AS score FROM f('title: fir') ORDER BY score DESC, rowid DESC LIMIT 3",
     "SELECT count(*) FROM f WHERE body MATCH 'ash'",
     "SELECT rowid FROM f WHERE f = 'ash' AND rank MATCH 'bm25(9, 1)' ORDER BY rank, rowid LIMIT 7",
     "SELECT rowid FROM f WHERE f MATCH 'ash' AND title > 'e' LIMIT 3",
     "SELECT d.* FROM doc d, f WHERE f.rowid = d.id AND f MATCH 'yew' AND author = 2 ORDER BY rank, d.id LIMIT 3",
     "SELECT d.id FROM f JOIN doc d ON d.id = f.rowid WHERE f MATCH 'yew' ORDER BY rank, d.title DESC, d.id LIMIT 6",
-    "SELECT d.id FROM f JOIN doc d ON d.id = f.rowid WHERE f MATCH 'yew' ORDER BY d.title, d.id LIMIT 6",
-    `SELECT name, count(*) FROM f JOIN doc ON doc.id = f.rowid JOIN author ON author.id = author
-      WHERE f MATCH 'c*' GROUP BY name`,
+    "SELECT d.id, rank FROM f JOIN doc d ON d.id = f.rowid WHERE f MATCH 'yew' ORDER BY d.title, d.id LIMIT 6",
     "SELECT title FROM doc WHERE id IN (SELECT rowid FROM f WHERE f MATCH 'elm' ORDER BY rank LIMIT 5)",
     `WITH best AS (SELECT rowid AS id, rank FROM f WHERE f MATCH 'elm' ORDER BY rank LIMIT 5)
       SELECT title, rank FROM best JOIN doc USING (id)`,
   ];
   await twins.agree(...searches);
   for (const sql of searches) assert.deepEqual((await stepsOf(twins.db, sql)).slice(-2), ['lend 0', 'run 0'], sql);
+  const onShards = [
+    "SELECT d.id FROM f JOIN doc d ON d.id = f.rowid WHERE f MATCH 'yew' ORDER BY d.title, d.id LIMIT 6",
+    "SELECT count(*) FROM doc JOIN f AS m ON m.rowid = id WHERE f MATCH 'larch'",
+    `SELECT name, count(*) FROM f JOIN doc ON doc.id = f.rowid JOIN author ON author.id = author
+      WHERE f MATCH 'c*' GROUP BY name`,
+  ];
+  await twins.agree(...onShards);
+  for (const sql of onShards)
+    assert.deepEqual(await stepsOf(twins.db, sql), ['search 0', 'push down 0, 1, 2', 'finish client'], sql);
   await twins.agree(
     [
       'SELECT d.id FROM f JOIN doc d ON d.id = f.rowid WHERE f MATCH :q ORDER BY bm25(f), d.id LIMIT :n OFFSET :n',

@@ -16,8 +16,9 @@ import { functionOf, isCall, isVolatile } from '../../sql/syntax/functions.js';
 import { rangeOf, Template } from '../../sql/syntax/render.js';
 import { contains, isSubquery, nameIn } from '../../sql/syntax/tree.js';
 import type { Value } from '../../sql/values.js';
+import { Program } from '../executor/program.js';
 import type { RowFetcher, ShardQuery } from '../executor/row-fetcher.js';
-import { fieldOf, hiddenColumnIn, itemsOf, onShardZero, type Probe } from './probe.js';
+import { canListIds, fieldOf, hiddenColumnIn, itemsOf, listedIds, onShardZero, type Probe } from './probe.js';
 import { direction, fieldText, shardLimit } from './sql-pieces.js';
 
 /** Ranking costs the same however few rows are kept, so a probe brings this many more than the LIMIT needs. */
@@ -51,8 +52,8 @@ export class BestMatches {
     const isRandom = (part: AstNode) => isVolatile(part, block.functions) && functionOf(part) !== 'bm25';
     if (block.conditions.some(({ test }) => 'type' in test && contains(test, isRandom))) return undefined;
     if (![limit.expr, limit.offset ?? limit.expr].every((expr) => isConstant(block, expr))) return undefined;
-    if (/json_each/i.test(sql) || analysis.schema.objectsOf('json_each').length > 0) return undefined;
-    const isExact = probe.isComplete && block.sources.length === 1;
+    if (!canListIds(analysis)) return undefined;
+    const isExact = probe.conditions.length === block.conditions.length && block.sources.length === 1;
     const terms = query.node?.orderBy ?? [];
     const keys = terms.map((term) => sortKey(analysis, probe, term.expr));
     const own = keys.includes(undefined) ? keys.indexOf(undefined) : keys.length;
@@ -60,11 +61,12 @@ export class BestMatches {
     const keepsTies = own < keys.length && !keys.slice(0, own).includes(fieldText(probe.rowid));
     if ((!isExact && query !== analysis.query) || (keepsTies && !isRank(probe, terms[0]?.expr))) return undefined;
     const ordered = terms.slice(0, keepsTies ? 1 : own).map((term, index) => [keys[index] ?? '', term] as const);
-    return new BestMatches(analysis, probe, { node, limit, ordered, keepsTies, isExact });
+    const best = new BestMatches(analysis, probe, { node, limit, ordered, keepsTies, isExact });
+    return [best.#ranking, best.#held].every((text) => Program.attempt(analysis.schema, text.sql)) ? best : undefined;
   }
 
   private constructor(
-    { statement: { sql, node: root, renderer, parameters } }: Analysis,
+    analysis: Analysis,
     probe: Probe,
     shape: {
       node: SelectFrom;
@@ -74,6 +76,7 @@ export class BestMatches {
       isExact: boolean;
     },
   ) {
+    const { sql, node: root, renderer, parameters } = analysis.statement;
     const { node, limit, ordered, keepsTies } = shape;
     const text = (part: AstNode) => renderer.text(sql, part);
     const [extra, rowid, needed] = [`?${parameters.names.length + 1}`, fieldText(probe.rowid), shardLimit(limit, text)];
@@ -87,7 +90,7 @@ export class BestMatches {
 
     // The plus sign keeps FTS5 from running the query anew for each rowid. With the rowid as a last term, FTS5 does not
     // rank all matches again, and rows that tie come in the order of the ranking.
-    const test = `+${rowid} IN (SELECT value FROM json_each(${extra}))`;
+    const test = `+${rowid} IN ${listedIds(analysis)}`;
     const insert = (start: number, added: string): Edit => ({ start, end: start, text: added });
     const last = probe.source.block.query.node?.orderBy?.at(-1);
     const { start, end } = rangeOf(node.whereClause ?? node);

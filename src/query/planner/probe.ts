@@ -13,6 +13,7 @@ import { isConstant } from '../../sql/analysis/constants.js';
 import { fieldNamed } from '../../sql/binder/names-in-scope.js';
 import type { Field, Source } from '../../sql/binder/query.js';
 import type { VirtualTable } from '../../sql/catalog/virtual-tables.js';
+import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { fold, quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/syntax/render.js';
 import { contains, nameIn, withoutParentheses } from '../../sql/syntax/tree.js';
@@ -29,8 +30,8 @@ export class Probe {
   readonly isSpread: boolean;
   /** The text from FROM to the end of WHERE. */
   readonly from: string;
-  /** It has all the conditions of its block. */
-  readonly isComplete: boolean;
+  /** Those of its block's conditions that it has. */
+  readonly conditions: readonly Expr[];
   readonly #all: Template;
 
   /** Gives undefined if the source is no virtual table, or its block has no condition that a probe can use. */
@@ -61,17 +62,17 @@ export class Probe {
       rowid,
       isSpread,
       from,
-      isComplete: own.length === block.conditions.length,
+      conditions: own,
     });
   }
 
-  private constructor(parts: Pick<Probe, 'source' | 'table' | 'rowid' | 'isSpread' | 'from' | 'isComplete'>) {
+  private constructor(parts: Pick<Probe, 'source' | 'table' | 'rowid' | 'isSpread' | 'from' | 'conditions'>) {
     this.source = parts.source;
     this.table = parts.table;
     this.rowid = parts.rowid;
     this.isSpread = parts.isSpread;
     this.from = parts.from;
-    this.isComplete = parts.isComplete;
+    this.conditions = parts.conditions;
     // One long text travels much faster than a row for each id.
     this.#all = new Template(`SELECT group_concat(rowid) ${this.from}`);
   }
@@ -85,9 +86,10 @@ export class Probe {
     return this.#all.sql;
   }
 
-  async rowids(fetcher: RowFetcher, params: readonly Value[]): Promise<bigint[]> {
+  /** Gives the rowids, with commas between them. */
+  async list(fetcher: RowFetcher, params: readonly Value[]): Promise<string> {
     const [[list = null] = []] = await fetcher.read(onShardZero(this.#all.sql, this.#all.bind(params)));
-    return itemsOf(list).map(BigInt);
+    return typeof list === 'string' ? list : '';
   }
 
   async valuesOf(fetcher: RowFetcher, field: Field, rowids: readonly bigint[]): Promise<readonly ExactValue[]> {
@@ -101,13 +103,23 @@ export class Probe {
   }
 }
 
+/** A subquery of the ids that one more parameter lists, as JSON. Its text is the same for any number of them. */
+export function listedIds({ statement }: Analysis): string {
+  return `(SELECT value FROM json_each(?${statement.parameters.names.length + 1}))`;
+}
+
+/** Whether the statement has room for that parameter, and no table hides json_each. */
+export function canListIds({ statement: { sql, parameters }, schema }: Analysis): boolean {
+  return parameters.names.length < MAX_PARAMETERS && !/json_each/i.test(sql) && !schema.objectsOf('json_each').length;
+}
+
 export function onShardZero(sql: string, params: readonly ExactValue[]): ShardQuery {
   return { sql, params, hasExactParams: true, shards: [0], keys: undefined };
 }
 
 /** The items of what group_concat() has returned. */
 export function itemsOf(list: ExactValue): string[] {
-  return typeof list === 'string' ? list.split(',') : [];
+  return typeof list === 'string' && list !== '' ? list.split(',') : [];
 }
 
 export function fieldOf(source: Source, node: AstNode): Field | undefined {

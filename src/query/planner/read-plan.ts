@@ -2,7 +2,7 @@
 //
 // 1. One shard has all the rows that the statement needs.
 // 2. Each shard runs the statement, and their rows together are the answer.
-// 3. It reads virtual tables, so shard 0 runs it, and is lent the partitioned rows that it needs.
+// 3. It reads virtual tables. Either their matches are bound in their place, or shard 0 is lent the rows that it needs.
 // 4. Its uncorrelated subqueries run first, and what is left is planned again.
 // 5. Its small single tables are broadcast.
 // 6. The client finishes it, from partial results and the rows that can matter.
@@ -32,6 +32,7 @@ import type { ShardAccess } from '../route.js';
 import { Broadcast } from './broadcast.js';
 import { GatherRead } from './gather-read.js';
 import { inheritedOrder } from './inherited-order.js';
+import { bindMatches } from './match-list.js';
 import { reducesRows } from './pushdown.js';
 import { Search } from './search.js';
 import { SubqueryBinding } from './subquery-binding.js';
@@ -48,6 +49,7 @@ export class ReadPlan implements SpoolingPlan, Read {
   });
   readonly #onEachShard = lazy(() => this.#planOnEachShard());
   readonly #search = lazy(() => Search.of(this.#analysis, this.#enabled, this.#program()));
+  readonly #matchList = lazy(() => this.#planMatchList());
   readonly #pushedDown = lazy(() => GatherRead.withPushdowns(this.#analysis, this.#enabled, this.#program()));
   readonly #unchanged = lazy(() => GatherRead.unchanged(this.#analysis, this.#enabled, this.#program()));
   readonly #shortcuts = lazy(() => [this.#planBinding(), this.#planBroadcast()].filter((read) => read !== undefined));
@@ -91,6 +93,8 @@ export class ReadPlan implements SpoolingPlan, Read {
     const onShards = shard === undefined ? this.#onEachShard() : this.#onShards(() => [shard]);
     if (onShards) return yield onShards;
     const search = this.#search();
+    const matchList = search?.hasLimit ? undefined : this.#matchList();
+    if (matchList) yield matchList;
     if (search) yield search;
     const gather = this.#gather;
     const [shortcut] = gather.plan.fetches.length > 0 ? this.#shortcuts() : [];
@@ -136,6 +140,11 @@ export class ReadPlan implements SpoolingPlan, Read {
     return coLocation?.groupsByKey
       ? this.#onShards((params) => shardsOf(keys?.keys(params), schema.catalog))
       : undefined;
+  }
+
+  #planMatchList(): Read | undefined {
+    const planRead = (sql: string): ReadPlan => ReadPlan.ofPart(this.#analysis.schema, this.#enabled, sql);
+    return this.#enabled.has('bind-matches') ? bindMatches(this.#analysis, planRead) : undefined;
   }
 
   #planBinding(): Read | undefined {

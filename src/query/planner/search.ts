@@ -22,7 +22,7 @@ import { editingOperations, type ShardAccess } from '../route.js';
 import { BestMatches } from './best-matches.js';
 import type { Fetch } from './fetches.js';
 import { GatherPlan } from './gather-plan.js';
-import { Probe } from './probe.js';
+import { itemsOf, Probe } from './probe.js';
 import { Pushdowns } from './pushdown.js';
 
 /** For each probe, the rowids that it has found. */
@@ -81,6 +81,11 @@ export class Search implements Read {
     this.#needsContent = [...contents.keys()].some(({ table }) => !schema.table(table.content ?? ''));
   }
 
+  /** It fetches only the first of the matches. */
+  get hasLimit(): boolean {
+    return this.#best !== undefined;
+  }
+
   explain(params: readonly Value[]): PlanStep[] {
     const texts = [...this.#contents.keys()].map(({ table }) => table.content);
     return [
@@ -132,7 +137,8 @@ export class Search implements Read {
     const isUsed = (probe: Probe) =>
       (withContent && probe.isSpread) ||
       this.#joined.fetches.some(({ matched }) => matched?.field.source === probe.source);
-    for (const probe of this.#probes.filter(isUsed)) found.set(probe, await probe.rowids(fetcher, params));
+    for (const probe of this.#probes.filter(isUsed))
+      found.set(probe, itemsOf(await probe.list(fetcher, params)).map(BigInt));
     return finish(found, { sql: this.#sql, params, shards: [0], keys: undefined });
   }
 
