@@ -101,10 +101,22 @@ const place = v.object({
 /** This shard will generate no id up to this one for the table, whether or not the transaction commits. */
 const reserve = v.object({ type: v.literal('reserve'), table: v.string(), id: v.bigint() });
 
+/** Takes the whole shard, which then generates the table's ids as if none had been reserved or generated before. */
+const unreserve = v.object({ type: v.literal('unreserve'), table: v.string() });
+
 /** Savepoints form a stack. `rollback` undoes all since the top savepoint and keeps it, and `release` drops it. */
 const savepoint = v.object({ type: v.picklist(['savepoint', 'release', 'rollback']) });
 
-export const operationSchema = v.variant('type', [statement, fetch, apply, refill, place, reserve, savepoint]);
+export const operationSchema = v.variant('type', [
+  statement,
+  fetch,
+  apply,
+  refill,
+  place,
+  reserve,
+  unreserve,
+  savepoint,
+]);
 
 export type Operation = v.InferOutput<typeof operationSchema>;
 export type StatementOperation = v.InferOutput<typeof statement>;

@@ -19,12 +19,13 @@ import { type ConnectionState, newConnectionState } from './connection-state.js'
 import { DefinitionPlan } from './ddl/definition.js';
 import { underLegacyAlter } from './ddl/legacy-alter.js';
 import { changePlacement } from './ddl/placement.js';
-import { pragmaPlan, refuseCheckTables } from './ddl/pragma.js';
+import { pragmaPlan } from './ddl/pragma.js';
 import { TableCopy } from './ddl/table-copy.js';
 import { temporaryPlan } from './ddl/temporary.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
+import { internalPlan } from './internal/internal-plan.js';
 import { explainingMissingFunctions, routeAfter } from './missing-function.js';
 import { onOneClock } from './one-clock.js';
 import type { Optimizations } from './optimizations.js';
@@ -121,7 +122,7 @@ export class Router {
     const { catalog } = this.#schema;
     const control = controlIn(node, sql);
     if (control) return { route: () => ({ type: 'control', control }) };
-    if (node.type === 'PragmaStmt') return pragmaPlan(catalog, sql, node);
+    if (node.type === 'PragmaStmt') return pragmaPlan(this.#schema, sql, node);
     if (/^(Create|Drop|Alter|Analyze)/.test(node.type))
       return new DefinitionPlan(this.#schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
@@ -130,9 +131,13 @@ export class Router {
     if (catalog.placements.length === 0 && !(node.type === 'InsertStmt' && /excluded/i.test(sql) && /json/i.test(sql)))
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
 
-    const enabled = this.#enabled;
     const analysis = new Analysis(this.#schema, statement);
-    refuseCheckTables(analysis);
+    return internalPlan(analysis, () => this.#planRows(analysis)) ?? this.#planRows(analysis);
+  }
+
+  #planRows(analysis: Analysis): SpoolingPlan {
+    const { sql, node } = analysis.statement;
+    const enabled = this.#enabled;
     if (enabled.size === 0) return referencePlan(this.#schema, sql, node.type !== 'SelectStmt');
     if (!analysis.change) return new ReadPlan(analysis, enabled);
     const plan = new WritePlan(analysis, analysis.change, enabled);

@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
-import { statement, TestShard } from '../sqlite/test-shard.js';
+import { partition, run, statement, TestShard } from '../sqlite/test-shard.js';
 import { rowsOf, Twins } from './twins.js';
 
 const SHOP = `
@@ -139,4 +139,85 @@ test('a rename under legacy_alter_table replays as it ran, with foreign keys on 
       }
     }
   }
+});
+
+test('sqlite_sequence', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE p (id INTEGER PRIMARY KEY AUTOINCREMENT, k); PARTITION TABLE p ON (k);
+    CREATE TABLE r (id INTEGER PRIMARY KEY AUTOINCREMENT); REPLICATE TABLE r;
+    CREATE TABLE s (id INTEGER PRIMARY KEY AUTOINCREMENT); CREATE VIEW counts AS SELECT * FROM sqlite_sequence;
+    INSERT INTO p VALUES (7, 1), (50, 2), (9, 3); INSERT INTO r VALUES (4); INSERT INTO s VALUES (5)`,
+  );
+  const { db } = twins;
+  /** Has every shard generate ids, and deletes those rows again. */
+  const nextIds = async () => {
+    const ids = [];
+    for (let k = 0; k < 6; k++) ids.push((await db.query('INSERT INTO p (k) VALUES (?)', [k])).lastInsertRowid);
+    await db.query(`DELETE FROM p WHERE id IN (${ids})`);
+    return ids.sort((first, second) => first - second);
+  };
+  const from = (first) => Array.from({ length: 6 }, (_, offset) => first + offset);
+
+  await t.test('shows the highest count of all shards', () =>
+    twins.agree(`DELETE FROM p WHERE id = 50; SELECT * FROM sqlite_sequence; SELECT * FROM counts;
+      SELECT name, seq, sql FROM sqlite_sequence JOIN sqlite_master USING (name);
+      SELECT id FROM p, sqlite_sequence WHERE name = 'p' AND seq > id + 41;
+      CREATE TABLE saved AS SELECT * FROM sqlite_sequence; SELECT * FROM saved`),
+  );
+
+  await t.test('is raised and lowered on every shard, but never below an id in use', async () => {
+    await twins.agree("UPDATE sqlite_sequence SET seq = seq + 950 WHERE name <> 's' RETURNING *; SELECT * FROM counts");
+    assert.deepEqual(await nextIds(), from(1001));
+    await twins.agree(`UPDATE sqlite_sequence SET seq = 0 WHERE name = 'p'; SELECT * FROM counts;
+      INSERT INTO r DEFAULT VALUES; SELECT * FROM r`);
+    assert.deepEqual(await nextIds(), from(10));
+    await twins.agree(`UPDATE sqlite_sequence SET seq = (SELECT max(id) + 10 FROM p) WHERE name = 'p';
+      SELECT * FROM counts`);
+    await assert.rejects(db.exec('DELETE FROM sqlite_sequence; SELECT no_such_column'));
+    assert.deepEqual(await nextIds(), from(20));
+    await twins.agree('DELETE FROM p; DELETE FROM sqlite_sequence; SELECT * FROM counts');
+    assert.deepEqual(await nextIds(), from(1));
+    await twins.exec("DELETE FROM sqlite_sequence; INSERT INTO sqlite_sequence VALUES ('p', '300')");
+    assert.deepEqual(await nextIds(), from(301));
+  });
+});
+
+test('a count that was reset stays so after recovery, and a rollback restores the reserved ids', () => {
+  const shard = new TestShard();
+  const reserve = (id) => ({ type: 'reserve', table: 'p', id });
+  const reset = ['DELETE FROM sqlite_sequence', { type: 'unreserve', table: 'p' }, reserve(5n)];
+  const insert = 'INSERT INTO p (k) VALUES (1)';
+  shard.run('CREATE TABLE p (id INTEGER PRIMARY KEY AUTOINCREMENT, k)', partition('p', 'k'), reserve(100n));
+  const local = shard.begin();
+  assert.equal(run(local, ...reset, insert).lastInsertRowid, 6);
+  local.abort();
+  assert.equal(shard.run(insert).lastInsertRowid, 101);
+  shard.run('DELETE FROM p', ...reset);
+  for (const copy of [shard.replayed(), shard.restored(), shard]) assert.equal(copy.run(insert).lastInsertRowid, 6);
+});
+
+test('the checks are tables that cover every shard', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `${SHOP} CREATE TABLE kind (name PRIMARY KEY); REPLICATE TABLE kind;
+    CREATE TABLE label (name PRIMARY KEY REFERENCES kind) WITHOUT ROWID; REPLICATE TABLE label;
+    CREATE TABLE c (id INTEGER PRIMARY KEY, k REFERENCES t, kind REFERENCES kind); PARTITION TABLE c ON (k);
+    CREATE VIEW orphans AS SELECT * FROM pragma_foreign_key_check(NULL); PRAGMA foreign_keys = OFF;
+    INSERT INTO c VALUES (1, 1, 'x'), (2, 6, NULL), (3, 7, 'y'), (4, 8, NULL), (5, 2, NULL); INSERT INTO label VALUES (1)`,
+  );
+  await twins.agree(
+    `PRAGMA foreign_key_check; PRAGMA main.foreign_key_check("c"); PRAGMA integrity_check(5); PRAGMA quick_check = t;
+    SELECT * FROM pragma_foreign_key_check; SELECT * FROM orphans; SELECT * FROM pragma_foreign_key_check('t', 'main');
+    SELECT * FROM pragma_integrity_check, pragma_quick_check('c');
+    SELECT count(*) FROM pragma_foreign_key_check WHERE arg = 'label';
+    SELECT m.name, count(f.fkid) FROM sqlite_master m LEFT JOIN pragma_foreign_key_check(m.name) f
+      WHERE m.type = 'table' GROUP BY 1;
+    SELECT c.*, l."from" FROM pragma_foreign_key_check f JOIN c ON c.id = f.rowid
+      JOIN pragma_foreign_key_list(f."table") l ON l.id = f.fkid;
+    SELECT json(ifnull((SELECT 1 FROM pragma_foreign_key_check('c')), 'malformed'));
+    /* fails: no such table */ SELECT * FROM pragma_foreign_key_check('missing');
+    /* fails: no such table */ PRAGMA integrity_check(missing)`,
+    ['SELECT * FROM pragma_foreign_key_check(?)', ['c']],
+  );
 });

@@ -67,7 +67,7 @@ test('what no shard can do or enforce is refused with its name and a remedy, and
     ["INSERT INTO search SELECT fts5_locale('en', name) FROM customer WHERE id = 5", /fts5_locale/],
     ["CREATE VIEW u AS SELECT FTS5_LOCALE('en', name) FROM names; INSERT INTO search SELECT * FROM u", /fts5_locale/],
     ["SELECT rtreecheck('box'), count(*) FROM customer", /rtreecheck/],
-    ['SELECT * FROM pragma_foreign_key_check', /Use PRAGMA foreign_key_check/],
+    ['CREATE TABLE u AS SELECT * FROM pragma_foreign_key_check', /SELECT its rows first/],
     ["ATTACH ':memory:' AS other", /sprintdb import/],
     ["VACUUM INTO ':memory:'", /sprintdb export/],
     ['CREATE VIRTUAL TABLE temp.u USING fts5(a)', /temporary/],

@@ -49,6 +49,7 @@ test("SprintDB's own tables and triggers are out of sight and out of reach", () 
     'SELECT * FROM sqlite_temp_master',
     'SELECT * FROM objects ORDER BY 1',
     'SELECT * FROM described',
+    'SELECT * FROM pragma_table_list(NULL) ORDER BY name',
     'SELECT DISTINCT name FROM dbstat ORDER BY 1',
     'SELECT l.* FROM t, main.pragma_table_list l ORDER BY name',
     `SELECT * FROM pragma_table_list('${HIDDEN}') UNION ALL SELECT * FROM pragma_table_list('T')`,

@@ -3,6 +3,7 @@
 import type { AlterTableStmt, CreateTableStmt, DropTableStmt, Select } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
+import { sharedCheckIn, usesSharedSequences } from '../../sql/analysis/internal-tables.js';
 import type { Placement } from '../../sql/catalog/catalog.js';
 import { Schema } from '../../sql/catalog/schema.js';
 import { partnerOfKey, type Table } from '../../sql/catalog/table.js';
@@ -74,13 +75,15 @@ export class DefinitionPlan implements Plan {
       (object) => object.type !== 'trigger' && fold(object.name) === fold(name),
     );
     const isOutsideMain = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
-    if (taken || isOutsideMain || analysis.locality.partitioned.length === 0 || this.#schema.catalog.shards === 1) {
+    const spansShards =
+      analysis.locality.partitioned.length > 0 || usesSharedSequences(analysis) || sharedCheckIn(analysis);
+    if (taken || isOutsideMain || !spansShards || this.#schema.catalog.shards === 1) {
       await access.send(0, [{ type: 'statement', sql, params }]);
       const created = taken ? undefined : new Schema(access.catalog).table(name);
       if (created) await this.#onOtherShards(access, created.sql, []);
       return;
     }
-    const program = new Program(this.#schema, rows.sql);
+    const program = new Program(this.#schema, rows.sql, { copiesInternals: true });
     if (program.refusal) throw program.refusal;
     // Over empty tables, SQLite still gives the columns their names and types.
     const create = ScratchDatabase.use(access, (scratch) => {

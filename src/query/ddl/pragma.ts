@@ -2,54 +2,42 @@
 // shard.
 
 import type { PragmaStmt } from 'sqlite3-parser';
-import { SprintError } from '../../runtime/sprint-error.js';
-import type { Analysis } from '../../sql/analysis/analysis.js';
-import type { Catalog } from '../../sql/catalog/catalog.js';
-import { fold } from '../../sql/names.js';
+import { CHECKS } from '../../sql/analysis/internal-tables.js';
+import type { Schema } from '../../sql/catalog/schema.js';
+import { fold, unquote } from '../../sql/names.js';
 import { isOn } from '../../sql/syntax/control.js';
-import { signatureOf } from '../executor/row-fetcher.js';
-import { allShards, direct, distributed, NO_RESULT, type Plan, scatter } from '../plan.js';
+import { textOf } from '../../sql/syntax/tree.js';
+import { type Check, runCheck } from '../internal/checks.js';
+import { allShards, direct, distributed, NO_RESULT, type Plan, plainRows, scatter } from '../plan.js';
+import type { ShardAccess, StatementResult } from '../route.js';
 
-const CHECKS = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
 const SETTINGS = new Set(['user_version', 'application_id', 'defer_foreign_keys']);
 
-/** Refuses the table-valued form of a check, such as pragma_integrity_check, which would check only shard 0. */
-export function refuseCheckTables({ schema: { catalog }, sources }: Analysis): void {
-  if (catalog.shards === 1 || catalog.placements.every(([, { type }]) => type !== 'partitioned')) return;
-  for (const { relation } of sources) {
-    const name = relation.type === 'opaque' ? fold(relation.name).match(/^pragma_(.*)/)?.[1] : undefined;
-    if (name === undefined || !CHECKS.has(name)) continue;
-    throw new SprintError(
-      'UNSUPPORTED',
-      `pragma_${name} would check only shard 0. Use PRAGMA ${name}, which checks all.`,
-    );
-  }
-}
-
-export function pragmaPlan(catalog: Catalog, sql: string, node: PragmaStmt): Plan {
+export function pragmaPlan(schema: Schema, sql: string, node: PragmaStmt): Plan {
+  const { catalog } = schema;
   const name = fold(node.name.objName.text);
   const writes = SETTINGS.has(name) && node.body !== undefined;
   if (catalog.shards === 1 || !(writes || CHECKS.has(name)))
     return { route: (params) => direct(writes, 0, sql, params) };
-  const defers = name === 'defer_foreign_keys' && node.body !== undefined && isOn(node.body.value, sql);
   const shards = allShards(catalog);
-  const route = distributed(
-    writes,
-    () => [['run', shards, sql]],
-    async (access) => {
-      const results = await scatter(access, shards, () => ({ type: 'statement', sql, params: [] }));
-      access.defersForeignKeys ||= defers;
-      const all = results.flatMap((result) => result.rows);
-      const problems = all.filter((row) => row.length > 1 || row[0] !== 'ok');
-      // Every shard reports the same fault in a replicated table, so duplicates are dropped. Reports without a rowid
-      // are all kept, since they may concern different rows.
-      const rows = new Map(problems.map((row, index) => [row[1] === null ? index : signatureOf(row), row]));
-      return {
-        ...NO_RESULT,
-        columns: results[0]?.columns ?? [],
-        rows: rows.size > 0 ? [...rows.values()] : all.slice(0, 1),
-      };
-    },
-  );
+  const set = async (access: ShardAccess): Promise<StatementResult> => {
+    await scatter(access, shards, () => ({ type: 'statement', sql, params: [] }));
+    access.defersForeignKeys ||= name === 'defer_foreign_keys' && node.body !== undefined && isOn(node.body.value, sql);
+    return NO_RESULT;
+  };
+  const check = async (access: ShardAccess): Promise<StatementResult> => ({
+    ...NO_RESULT,
+    columns: name === 'foreign_key_check' ? ['table', 'rowid', 'parent', 'fkid'] : [name],
+    rows: plainRows(await runCheck(access, schema, checkIn(name, sql, node))),
+  });
+  const route = distributed(writes, () => [['run', shards, sql]], writes ? set : check);
   return { route: () => route };
+}
+
+function checkIn(name: string, sql: string, node: PragmaStmt): Check {
+  const database = node.name.dbName?.text;
+  const argument = node.body && textOf(node.body.value, sql);
+  const limit = name === 'foreign_key_check' ? Number.NaN : Number.parseInt(argument ?? '', 10);
+  if (Number.isNaN(limit)) return { name, database, table: argument && unquote(argument) };
+  return { name, database, table: undefined, limit: Math.abs(limit) };
 }

@@ -3,6 +3,7 @@
 // and foreign keys. Nothing here depends on our syntax tree of the statement.
 
 import { SprintError } from '../../runtime/sprint-error.js';
+import { SEQUENCES } from '../../sql/analysis/internal-tables.js';
 import type { PostponedSteps } from '../../sql/analysis/postponed-steps.js';
 import { postponing } from '../../sql/analysis/virtual-steps.js';
 import type { SchemaObject } from '../../sql/catalog/catalog.js';
@@ -25,13 +26,18 @@ export interface ProgramOptions {
   readonly postponed?: PostponedSteps | undefined;
   /** For a read: the tables have no constraints, and get only the columns that the program reads. */
   readonly narrow?: boolean;
+  /** The caller supplies the rows of the program's `internals`, so those are no reason for a refusal. */
+  readonly copiesInternals?: boolean;
   /** The text of views that a rewrite has changed, by name. */
   readonly views?: ReadonlyMap<string, string>;
   /** The column declarations of tables that a rewrite has added, by name. Each name starts with `RESERVED`. */
   readonly addedTables?: ReadonlyMap<string, readonly string[]>;
 }
 
-const SEQUENCES = 'sqlite_sequence';
+/** This name stands for sqlite_temp_schema too. */
+export const SCHEMA_TABLE = 'sqlite_schema';
+/** Creating this table makes SQLite create sqlite_sequence. */
+const COUNTED = `CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`;
 
 export class Program {
   readonly schema: Schema;
@@ -48,6 +54,8 @@ export class Program {
   readonly virtualWrites = new Set<string>();
   /** Those of `tables` from which its full-text indexes read their text. */
   readonly contents = new Set<Table>();
+  /** With `copiesInternals`, those of sqlite_sequence, sqlite_schema and the pragmas' tables that it uses. */
+  readonly internals = new Set<string>();
   /** It inserts into a table with AUTOINCREMENT. */
   usesSequences = false;
   /** It calls a function whose result depends on whether an argument was made by a JSON function. */
@@ -98,6 +106,7 @@ export class Program {
   setUp(scratch: ScratchDatabase, load: () => void = () => {}): void {
     scratch.provide(this.schema.functions);
     this.#addTables(scratch);
+    if (this.internals.has(SEQUENCES)) scratch.sqlite.exec(COUNTED);
     for (const object of this.#objects) if (!isCode(object)) scratch.create(this.#textOf(object));
     // SQLite builds no index of its own for a correlated subquery, which would then take quadratic time.
     if (this.#options.narrow && this.#joins) {
@@ -116,7 +125,7 @@ export class Program {
     sqlite.exec(`PRAGMA foreign_keys = ${this.foreignKeys ?? false}; PRAGMA ignore_check_constraints = OFF`);
     scratch.provide(this.schema.functions);
     this.#addTables(scratch);
-    if (subset.words.has(SEQUENCES)) sqlite.exec(`CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`);
+    if (subset.words.has(SEQUENCES)) sqlite.exec(COUNTED);
     if (subset.words.has('sqlite_stat1')) sqlite.exec('ANALYZE sqlite_schema');
     do {
       for (const object of added) sqlite.exec(this.#textOf(object));
@@ -153,7 +162,7 @@ export class Program {
       const access = accessOf(instruction);
       if (access === undefined) continue;
       if (access.type === 'table') {
-        const name = (access.isTemporary ? undefined : owners.get(access.rootPage)) ?? 'sqlite_schema';
+        const name = (access.isTemporary ? undefined : owners.get(access.rootPage)) ?? SCHEMA_TABLE;
         const table = this.schema.table(name);
         if (table) {
           this.tables.add(table);
@@ -162,13 +171,13 @@ export class Program {
           tableOfCursor.set(access.cursor, table);
         } else if (name === SEQUENCES && (!words.has(SEQUENCES) || countsIds(instructions, index)))
           this.usesSequences = true;
-        else if (!name.startsWith(RESERVED)) this.refusal = onlyOnShardZero(name);
+        else if (!name.startsWith(RESERVED)) this.#needsFromShardZero(name);
       } else if (access.type === 'virtual') {
         const name = virtualTables.find((each) => handleOf(sqlite, `main.${quoteName(each)}`) === access.handle);
         if (name !== undefined) (access.writes ? this.virtualWrites : this.virtualReads).add(name);
         else if (!PURE_MODULES.some((module) => words.has(module) && handleOf(sqlite, module) === access.handle)) {
-          this.refusal = onlyOnShardZero(
-            [...words].find((word) => handleOf(sqlite, quoteName(word)) === access.handle),
+          this.#needsFromShardZero(
+            [...words].find((word) => !this.schema.view(word) && handleOf(sqlite, quoteName(word)) === access.handle),
           );
         }
       } else {
@@ -182,6 +191,12 @@ export class Program {
       if (table) this.#positionsRead.set(table, (this.#positionsRead.get(table) ?? new Set<number>()).add(position));
     }
     return opened;
+  }
+
+  #needsFromShardZero(name: string | undefined): void {
+    const isInternal = name === SEQUENCES || name === SCHEMA_TABLE || name?.startsWith('pragma_');
+    if (name !== undefined && isInternal && this.#options.copiesInternals) this.internals.add(name);
+    else this.refusal = onlyOnShardZero(name);
   }
 
   #addTables(scratch: ScratchDatabase): void {

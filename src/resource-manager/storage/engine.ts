@@ -214,6 +214,12 @@ export class StorageEngine {
     if (placement.provisional) this.#schema.floors.delete(table.name);
   }
 
+  /** Forgets the table's floor and its counter of ids. They stay in the earlier schema, which a rollback brings back. */
+  unreserve({ name }: StoredTable): void {
+    const { catalog, rows, floors } = this.#schema;
+    this.#use(new ShardSchema(this.sqlite, catalog, rows, new Map([...floors].filter(([table]) => table !== name))));
+  }
+
   /** Call it after SQLite has rolled back to a moment at which this was the schema. */
   rolledBackTo(schema: ShardSchema): void {
     if (this.connection.schemaTouched) {

@@ -105,7 +105,7 @@ function applyRecord(
       engine.place(reader.text(), JSON.parse(reader.text()));
       break;
     case RECORD.reserve:
-      engine.schema.reserve(tableAt(index), BigInt(String(reader.value())));
+      applyReserve(engine, tableAt(index), reader.value(), inserts);
       break;
     default:
       invariant(false, 'changes hold known records');
@@ -136,6 +136,15 @@ function applyUpdate(table: StoredTable, reader: ByteReader): void {
     .statement(String.fromCharCode(0, ...positions), () => table.updateSql(positions))
     .run(...values);
   invariant(changes === 1, 'an updated row exists');
+}
+
+function applyReserve(engine: StorageEngine, table: StoredTable, id: ExactValue, inserts?: InsertBuffer): void {
+  if (id === null) {
+    inserts?.flushAll();
+    engine.unreserve(table);
+  } else {
+    engine.schema.reserve(table, BigInt(String(id)));
+  }
 }
 
 function applySchema(engine: StorageEngine, sql: string): void {

@@ -79,6 +79,7 @@ export class SqliteTransaction implements LocalTransaction {
         }
         case 'refill':
         case 'place':
+        case 'unreserve':
           return WHOLE_SHARD;
         case 'reserve':
           return { ...NO_TABLES, writes: [targetTable(engine.schema, operation).name] };
@@ -180,6 +181,13 @@ export class SqliteTransaction implements LocalTransaction {
         const table = targetTable(this.#engine.schema, operation);
         this.#engine.schema.reserve(table, checkRange(operation.id));
         this.#undoScope().changeset.reserve(table, operation.id);
+        return undefined;
+      }
+      case 'unreserve': {
+        this.#takeShard();
+        const table = targetTable(this.#engine.schema, operation);
+        this.#undoScope().changeset.reserve(table, null);
+        this.#engine.unreserve(table);
         return undefined;
       }
       case 'savepoint':

@@ -5,6 +5,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { ParameterList } from '../syntax/parameters.js';
 import type { Key, Parameters, Value } from '../values.js';
 import type { Analysis } from './analysis.js';
+import { sharedCheckIn } from './internal-tables.js';
 
 export class Confinement {
   /** The statement needs unpartitioned tables, which only shard 0 holds. */
@@ -21,6 +22,8 @@ export class Confinement {
     if (analysis.writesReplicated) {
       throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
     }
+    const check = sharedCheckIn(analysis);
+    if (check) throw refusal(sql, `uses pragma_${check}, which needs every shard. Run it outside the procedure`);
     this.needsShardZero = analysis.needsShardZero;
     this.#analysis = analysis;
     this.#parameters = analysis.statement.parameters;

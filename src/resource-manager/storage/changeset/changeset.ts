@@ -9,7 +9,7 @@
 //   sequences  how many tables (none means all) and their names; how many rows, and those of sqlite_sequence
 //   schema     a statement that changes the schema or the header
 //   place      a table's name, and its placement as JSON
-//   reserve    an id
+//   reserve    an id, or NULL, which cancels the table's earlier reservations
 //   erase      the key of a row that need not exist
 //
 // Beside these, a changeset keeps undo records in the same form. They stay in memory, and never reach the log.
@@ -125,7 +125,7 @@ export class Changeset {
     this.#changes.text(JSON.stringify(placement));
   }
 
-  reserve(table: StoredTable, id: bigint): void {
+  reserve(table: StoredTable, id: bigint | null): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.reserve);
     this.#changes.value(id);
   }

@@ -26,7 +26,7 @@ export const CREATE_STATISTICS = 'ANALYZE main.sqlite_schema; DROP TABLE IF EXIS
 export class ShardSchema {
   readonly catalog: Catalog;
   readonly rows: readonly SchemaRow[];
-  /** For each table, an id up to which this shard generates none. A floor only rises, and no rollback lowers it. */
+  /** For each table, an id up to which this shard generates none. It only rises, even if its transaction rolls back. */
   readonly floors: Map<string, bigint>;
   readonly virtualTables: readonly SchemaRow[];
   readonly #sqlite: Database;

@@ -10,6 +10,7 @@ import { invariant } from '../../../runtime/invariant.js';
 import { isBytes } from '../../../runtime/realm.js';
 import { TEMPORARY_MARK } from '../../../sql/catalog/temporary.js';
 import { fold, quoteString } from '../../../sql/names.js';
+import { NO_ARGUMENT, spellNullArguments, wrapArguments } from '../../../sql/syntax/pragma-tables.js';
 import { RESERVED, type SqlText } from '../../../sql/syntax/sql-text.js';
 import type { ExactValue } from '../../../sql/values.js';
 import type { SqliteConnection } from '../../../sqlite/connection.js';
@@ -40,7 +41,9 @@ export class VisibleSchema {
     );
     const listed = (name: unknown): Row[] => {
       invariant(this.#tableList, 'only the statements of users read pragma_table_list');
-      return this.#tableList.filter((row) => name === undefined || fold(String(row[1])) === fold(String(name)));
+      return this.#tableList.filter(
+        (row) => name === undefined || name === NO_ARGUMENT || fold(String(row[1])) === fold(String(name)),
+      );
     };
     sqlite.table('pragma_table_list', {
       columns: ['schema', 'name', 'type', 'ncol', 'wr', 'strict'],
@@ -101,14 +104,9 @@ export function hideFromPragmas(text: SqlText): void {
   if (text.word(0) === 'PRAGMA') {
     const argument = text.word(2) === '.' ? 5 : 3;
     if (isReserved(text.name(argument))) text.replace(argument, quoteString(RESERVED));
-  } else if (/pragma_/i.test(text.sql)) {
-    text.words.forEach((word, open) => {
-      if (word !== '(' || !TAKES_NAME.test(text.name(open - 1))) return;
-      const [start, end] = text.items(open)[0] ?? [0, 0];
-      if (start === end || text.word(open - 2) === 'INTO') return;
-      text.append(open, `${UNLESS_RESERVED}(`);
-      text.wrap([end, end + 1], ')', '');
-    });
+  } else {
+    wrapArguments(text, TAKES_NAME, `${UNLESS_RESERVED}(`, ')');
+    spellNullArguments(text, /^pragma_table_list$/);
   }
 }
 
