@@ -4,6 +4,7 @@ import * as v from 'valibot';
 import { isBytes } from '../runtime/realm.js';
 import { count } from '../runtime/shapes.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
+import type { Obligations } from '../sql/constraints/obligations.js';
 import type { ExactValue, Value } from '../sql/values.js';
 
 const value = v.custom<Value>(
@@ -33,6 +34,12 @@ const now = v.optional(v.custom<number>((ms) => typeof ms === 'number' && ms >= 
  */
 const room = v.object({ rows: count, bytes: count, spool: v.boolean() });
 
+/**
+ * The write may involve constraints that span shards. Its result then lists the obligations, and the sender must meet
+ * them or undo the write. Without this flag, a shard refuses a write that has any.
+ */
+const settles = v.optional(v.boolean());
+
 const tableImages = v.object({
   table: v.string(),
   /** The stored columns. If the rowid is no column of the table, it comes first, under one of its built-in names. */
@@ -48,6 +55,7 @@ const statement = v.object({
   params: v.array(value),
   keys,
   now,
+  settles,
   /** Parameters and rows are `ExactValue`s. */
   exact: v.optional(v.boolean()),
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
@@ -67,6 +75,7 @@ const apply = v.object({
   images: v.array(tableImages),
   keys,
   now,
+  settles,
   /**
    * Runs foreign-key checks and actions, and the triggers that they set off, on this shard's partitioned rows.
    * Otherwise the images are written with no trigger or foreign key involved.
@@ -85,6 +94,24 @@ const refill = v.object({
   removed: v.optional(v.array(v.array(value))),
   first: v.boolean(),
 });
+
+/** Reads entries of a global index. The result has a row of a hash and a partition key for each. */
+const lookUp = v.object({ type: v.literal('look up'), entries: v.string(), hashes: v.array(count) });
+
+/**
+ * Adds entries to global indexes, and then removes others. The result has a row with the position of each addition whose
+ * hash was already filed under another partition key.
+ */
+const enter = v.object({
+  type: v.literal('enter'),
+  changes: v.array(v.tuple([v.string(), count, value, v.boolean()])),
+});
+
+/**
+ * Applied rows do not change SQLite's count of deferred foreign-key violations. After this, the shard ignores that count,
+ * and looks for orphans in the tables before it commits.
+ */
+const recount = v.object({ type: v.literal('recount') });
 
 const provisional = v.optional(v.literal(true));
 
@@ -112,6 +139,9 @@ export const operationSchema = v.variant('type', [
   fetch,
   apply,
   refill,
+  lookUp,
+  enter,
+  recount,
   place,
   reserve,
   unreserve,
@@ -135,6 +165,9 @@ export interface OperationResult {
   readonly overflowed?: boolean;
   readonly page?: Uint8Array | undefined;
   readonly images?: TableImages[];
+  /** The applied rows may have mended or moved a deferred violation, so every shard must `recount` before the commit. */
+  readonly miscounted?: boolean;
+  readonly obligations?: Obligations | undefined;
   /** The catalog as the transaction now sees it. Only shard 0 sends it, and only if the operation changed it. */
   readonly catalog?: Catalog;
 }

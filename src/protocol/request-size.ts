@@ -24,6 +24,8 @@ export function bytesOfStep(step: Step): number {
   if (step.type === 'call') return step.args.length;
   let bytes = 0;
   if (step.type === 'refill') for (const row of step.rows) bytes += bytesOf(row);
+  if (step.type === 'enter') for (const [entries, hash, key] of step.changes) bytes += bytesOf([entries, hash, key]);
+  if (step.type === 'look up') return bytesOf(step.hashes);
   if (step.type !== 'apply') return bytes;
   for (const { rows } of step.images) {
     for (const { before = [], after = [] } of rows) bytes += bytesOf(before) + bytesOf(after);

@@ -19,7 +19,10 @@ export const RETENTION_MS = 10 * 60_000;
 
 const time = v.custom<number>(Number.isFinite);
 
-const step = v.variant('type', [v.object({ type: v.literal('call'), name: v.string(), args: bytes }), operationSchema]);
+/** With `settles`, the result is that of an operation: it has the obligations, and the encoded value as its one row. */
+const call = v.object({ type: v.literal('call'), name: v.string(), args: bytes, settles: v.optional(v.boolean()) });
+
+const step = v.variant('type', [call, operationSchema]);
 
 const id = {
   client: v.pipe(v.string(), v.maxLength(100)),
@@ -135,7 +138,9 @@ export type GroupOutput =
   | ({ readonly type: 'failed' } & Failure)
   | { readonly type: 'stale'; readonly catalog: Catalog }
   /** The procedure belongs on another shard, and has left no trace here. */
-  | { readonly type: 'elsewhere'; readonly shard: number };
+  | { readonly type: 'elsewhere'; readonly shard: number }
+  /** A constraint that spans shards needs more help than the sender offered. The step has left no trace. */
+  | { readonly type: 'spans' };
 
 /** How a transaction ended on a shard. After a `run` or a last round trip, `output` is an encoded `GroupOutput`. */
 export type Ending =

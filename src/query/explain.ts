@@ -4,7 +4,7 @@ import { distributed, NO_RESULT, type Planned, type PlanStep } from './plan.js';
 
 export function explainPlan(route: Planned): Planned {
   const rows = stepsOf(route).map(([step, shards, detail]) => {
-    const where = shards?.join(', ') ?? (step === 'run' ? 'any' : 'client');
+    const where = (shards === 'one' ? shards : shards?.join(', ')) ?? (step === 'run' ? 'any' : 'client');
     return [step, where, detail];
   });
   return distributed(

@@ -21,6 +21,7 @@ export const OPTIMIZATIONS = [
   'push-down-rows',
   'partial-aggregates',
   'bind-subqueries',
+  'look-up-key',
   'page-counts',
   'split-insert',
   'best-matches',

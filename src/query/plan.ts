@@ -8,10 +8,14 @@ import { shardOf } from '../sql/catalog/keys.js';
 import { type ExactValue, fromExact, type Key, type Value } from '../sql/values.js';
 import type { Route, ShardAccess, StatementResult } from './route.js';
 
-/** A row of EXPLAIN. A step without shards happens in the client, except that a 'run' step happens on any one shard. */
-export type PlanStep = readonly [step: string, shards: readonly number[] | undefined, detail: string];
+/** A row of EXPLAIN. A step without shards happens in the client, except that a 'run' step happens on any one shard. With 'one', the data decide which shard it is. */
+export type PlanStep = readonly [step: string, shards: readonly number[] | 'one' | undefined, detail: string];
 
-export type Distributed = Extract<Route, { type: 'distributed' }> & { explain(): PlanStep[] };
+export type Distributed = Extract<Route, { type: 'distributed' }> & {
+  explain(): PlanStep[];
+  /** The route itself sees to the constraints that span shards. */
+  readonly settles?: boolean;
+};
 
 export type Planned = Exclude<Route, { type: 'distributed' }> | Distributed;
 
@@ -99,6 +103,15 @@ export function plainRows(rows: ExactValue[][]): Value[][] {
 
 export function placeholders(count: number): string {
   return '?,'.repeat(count).slice(0, -1);
+}
+
+export function groupBy<Item, Group>(items: Iterable<Item>, groupOf: (item: Item) => Group): Map<Group, Item[]> {
+  const groups = new Map<Group, Item[]>();
+  for (const item of items) {
+    const group = groupOf(item);
+    if (!groups.get(group)?.push(item)) groups.set(group, [item]);
+  }
+  return groups;
 }
 
 export function* chunksOf<Item>(items: readonly Item[], size: number): Generator<Item[]> {

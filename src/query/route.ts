@@ -3,11 +3,23 @@
 
 import type { Operation, OperationResult } from '../protocol/operations.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
+import type { ReferenceCheck } from '../sql/constraints/obligations.js';
 import type { Control } from '../sql/syntax/control.js';
 
 export type { Control };
 
 export type StatementResult = Pick<OperationResult, 'columns' | 'rows' | 'changes' | 'lastInsertRowid'>;
+
+/** A shard has undone a write, because it involves a row of another key through a constraint. */
+export class SpansShards {}
+
+export type DeferredCheck =
+  /** A check of a foreign key that spans shards. */
+  | ReferenceCheck
+  /** The earlier checks of this child table are no longer needed. */
+  | { readonly child: string; readonly needs: 'nothing' }
+  /** A foreign key that the shards enforce may be violated without their knowing. */
+  | { readonly needs: 'recount' };
 
 /** An open transaction, as one of its statements sees it. */
 export interface ShardAccess {
@@ -21,6 +33,8 @@ export interface ShardAccess {
   readonly wallMs: number;
   /** `PRAGMA defer_foreign_keys` has been turned on. */
   defersForeignKeys: boolean;
+  /** Checks are only ever added. A rollback to a savepoint removes those that came after it. */
+  readonly deferredChecks: DeferredCheck[];
   /**
    * Runs operations in order under the transaction's locks, and stops at the first that fails. Calls for different
    * shards run in parallel. The caller must rethrow any error that is not a `SprintError`.
@@ -32,15 +46,23 @@ export interface ShardAccess {
   rollBack(): void;
 }
 
+/** One operation on one shard gives the answer. If `shard` is undefined, any shard can run it. */
+export interface DirectRoute {
+  readonly type: 'direct';
+  readonly writes: boolean;
+  readonly shard: number | undefined;
+  readonly operation: Operation;
+}
+
 export type Route =
-  /** One operation on one shard gives the answer. If `shard` is undefined, any shard can run it. */
+  | DirectRoute
   | {
-      readonly type: 'direct';
+      readonly type: 'distributed';
       readonly writes: boolean;
-      readonly shard: number | undefined;
-      readonly operation: Operation;
+      /** A one-shot transaction may try this first. The shard answers 'spans' if that is not enough. */
+      readonly fastPath?: DirectRoute;
+      run(access: ShardAccess): Promise<StatementResult>;
     }
-  | { readonly type: 'distributed'; readonly writes: boolean; run(access: ShardAccess): Promise<StatementResult> }
   | { readonly type: 'control'; readonly control: Control };
 
 /** Wraps `access`, so that `edit` changes every operation on its way to a shard, and the time stays at `wallMs`. */
@@ -49,8 +71,21 @@ export function editingOperations(
   edit: (operation: Operation, shard: number) => Operation,
   wallMs: number = access.wallMs,
 ): ShardAccess {
+  const send: ShardAccess['send'] = (shard, operations) =>
+    access.send(
+      shard,
+      operations.map((operation) => edit(operation, shard)),
+    );
+  return withOverrides(access, { wallMs, send });
+}
+
+export function withOverrides(
+  access: ShardAccess,
+  overrides: Pick<ShardAccess, 'send'> & Partial<Pick<ShardAccess, 'wallMs' | 'atomically'>>,
+): ShardAccess {
   return {
-    wallMs,
+    wallMs: overrides.wallMs ?? access.wallMs,
+    deferredChecks: access.deferredChecks,
     get catalog() {
       return access.catalog;
     },
@@ -66,12 +101,8 @@ export function editingOperations(
     set defersForeignKeys(defers) {
       access.defersForeignKeys = defers;
     },
-    send: (shard, operations) =>
-      access.send(
-        shard,
-        operations.map((operation) => edit(operation, shard)),
-      ),
-    atomically: (steps) => access.atomically(steps),
+    send: overrides.send,
+    atomically: overrides.atomically ?? ((steps) => access.atomically(steps)),
     rollBack: () => access.rollBack(),
   };
 }

@@ -30,6 +30,7 @@ import { explainingMissingFunctions, routeAfter } from './missing-function.js';
 import { onOneClock } from './one-clock.js';
 import type { Optimizations } from './optimizations.js';
 import { allShards, direct, distributed, NO_RESULT, type Perform, type Planned, runRoute } from './plan.js';
+import { KeyLookup } from './planner/key-lookup.js';
 import { ReadPlan } from './planner/read-plan.js';
 import type { Route } from './route.js';
 import { WritePlan } from './writes/write-plan.js';
@@ -43,7 +44,7 @@ interface Prepared {
 const NEW_CONNECTION = newConnectionState();
 
 export class Router {
-  readonly #schema: Schema;
+  readonly schema: Schema;
   readonly #enabled: Optimizations;
   readonly #migrating: boolean;
   readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
@@ -52,12 +53,12 @@ export class Router {
   constructor(catalog: Catalog, enabled: Optimizations, functions?: UserFunctions, migrating = false) {
     this.#migrating = migrating;
     this.#enabled = enabled;
-    this.#schema = new Schema(catalog, functions);
+    this.schema = new Schema(catalog, functions);
   }
 
   /** With a `cursor`, a SELECT leaves its rows there, and their number has no limit. */
   route(sql: string, params: Parameters | undefined, state: ConnectionState = NEW_CONNECTION, cursor?: Cursor): Route {
-    const { functions } = this.#schema;
+    const { functions } = this.schema;
     try {
       const prepared = this.#prepared.get(sql);
       const planned = prepared.route(prepared.parameters.bind(params), state, cursor);
@@ -71,7 +72,7 @@ export class Router {
 
   /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
   locate(name: string, key: Value): number {
-    const schema = this.#schema;
+    const schema = this.schema;
     if (schema.table(name)?.key) return shardOf(keyOf(key), schema.catalog);
     if (schema.view(name)) throw new SprintError('MISUSE', `${name} is a view. Name a table.`);
     if (schema.objectsOf(name).length === 0) throw new SprintError('SQLITE_ERROR', `no such table: ${name}`);
@@ -114,31 +115,43 @@ export class Router {
 
   #plan(statement: Statement): SpoolingPlan {
     const planLocal = (local: Statement): SpoolingPlan => this.#planInMain(local);
-    return temporaryPlan(this.#schema.catalog, statement, planLocal, this.#perform) ?? planLocal(statement);
+    return temporaryPlan(this.schema.catalog, statement, planLocal, this.#perform) ?? planLocal(statement);
   }
 
   #planInMain(statement: Statement): SpoolingPlan {
     const { sql, node } = statement;
-    const { catalog } = this.#schema;
+    const { catalog } = this.schema;
     const control = controlIn(node, sql);
     if (control) return { route: () => ({ type: 'control', control }) };
-    if (node.type === 'PragmaStmt') return pragmaPlan(this.#schema, sql, node);
+    if (node.type === 'PragmaStmt') return pragmaPlan(this.schema, sql, node);
     if (/^(Create|Drop|Alter|Analyze)/.test(node.type))
-      return new DefinitionPlan(this.#schema, statement, this.#perform);
+      return new DefinitionPlan(this.schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
     if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
     // Without placements, every table is on shard 0, and only an upsert of JSON can need a plan.
     if (catalog.placements.length === 0 && !(node.type === 'InsertStmt' && /excluded/i.test(sql) && /json/i.test(sql)))
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };
 
-    const analysis = new Analysis(this.#schema, statement);
+    const analysis = new Analysis(this.schema, statement);
     return internalPlan(analysis, () => this.#planRows(analysis)) ?? this.#planRows(analysis);
   }
 
   #planRows(analysis: Analysis): SpoolingPlan {
     const { sql, node } = analysis.statement;
     const enabled = this.#enabled;
-    if (enabled.size === 0) return referencePlan(this.#schema, sql, node.type !== 'SelectStmt');
+    if (enabled.size === 0) return referencePlan(this.schema, sql, node.type !== 'SelectStmt');
+    return this.#optimized(analysis);
+  }
+
+  #optimized(analysis: Analysis): SpoolingPlan {
+    const plan = this.#onShardsOrInClient(analysis);
+    return (
+      (this.#enabled.has('look-up-key') && KeyLookup.of(analysis, plan, (keyed) => this.#optimized(keyed))) || plan
+    );
+  }
+
+  #onShardsOrInClient(analysis: Analysis): SpoolingPlan {
+    const enabled = this.#enabled;
     if (!analysis.change) return new ReadPlan(analysis, enabled);
     const plan = new WritePlan(analysis, analysis.change, enabled);
     return (enabled.has('run-on-each-shard') && TableCopy.of(analysis, plan, this.#migrating)) || plan;
@@ -147,7 +160,7 @@ export class Router {
   #changePlacement(sql: string, placement: PlacementStatement): Planned {
     return distributed(
       true,
-      () => [['move', allShards(this.#schema.catalog), sql]],
+      () => [['move', allShards(this.schema.catalog), sql]],
       (access) => access.atomically(() => changePlacement(access, placement)).then(() => NO_RESULT),
     );
   }
@@ -156,8 +169,8 @@ export class Router {
     const router = new Router(
       access.catalog,
       this.#enabled,
-      this.#schema.functions,
-      access.catalog !== this.#schema.catalog,
+      this.schema.functions,
+      access.catalog !== this.schema.catalog,
     );
     await runRoute(access, router.route(sql, params, { ...NEW_CONNECTION, foreignKeys }));
   };

@@ -90,7 +90,11 @@ export class Executor {
     }
     // A single statement that fails under OR FAIL keeps the rows that it changed before the failure, as in SQLite.
     const keep =
-      output.type === 'results' || (body.mode === 'statement' && output.type === 'failed' && !local.rolledBack);
+      output.type === 'results' ||
+      (body.mode === 'statement' &&
+        output.type === 'failed' &&
+        !local.rolledBack &&
+        !body.steps.some((step) => 'settles' in step));
     this.#charge(transaction, local, buffer, speculation.isActive);
     termination.completeOneShot(transaction, local, output, keep);
   }

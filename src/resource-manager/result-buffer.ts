@@ -17,6 +17,10 @@ export function addResult(buffer: ResultBuffer, result: StepResult): void {
   if (isBytes(result)) buffer.resultBytes += result.length;
   else if (result.page !== undefined) buffer.resultBytes += result.page.length;
   else for (const row of result.rows) buffer.resultBytes += bytesOf(row);
+  const obligations = isBytes(result) ? undefined : result.obligations;
+  if (obligations === undefined) return;
+  for (const [entries, hash, key] of obligations.entries) buffer.resultBytes += bytesOf([entries, hash, key]);
+  for (const { child, tuple } of obligations.references) buffer.resultBytes += child.length + bytesOf(tuple);
 }
 
 /** Refuses to go on if the results are too large. Call it before a step: one that has written cannot be refused. */

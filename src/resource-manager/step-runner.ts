@@ -1,20 +1,22 @@
 // Runs a transaction's steps on the shard's SQLite. A step is an operation or a procedure call. Before each operation,
 // the runner takes the locks that the operation's footprint needs.
 
+import { callProcedure, decodeArguments, ProcedureError } from '../procedures/procedure-call.js';
 import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
 import { keyOfCall } from '../protocol/procedure-key.js';
-import { type GroupOutput, rolledBack, type Step } from '../protocol/shard-messages.js';
+import { type GroupOutput, rolledBack, type Step, type StepResult } from '../protocol/shard-messages.js';
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import type { Spanning } from '../sql/analysis/spanning.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
-import { LockRequests, lockScopeIn, soleTable } from './locks/lock-requests.js';
+import { LockRequests, lockScopeIn, requestForEntries, soleTable } from './locks/lock-requests.js';
 import type { LockRequest } from './locks/lock-table.js';
-import { callProcedure, decodeArguments, ProcedureError } from './procedures/procedure-call.js';
 import type { Replica } from './replica.js';
 import { addResult, checkRoom, type ResultBuffer } from './result-buffer.js';
 import type { Footprint } from './storage/compile/footprint.js';
+import { SPANS } from './storage/constraints/obligation-list.js';
 import type { LocalTransaction } from './storage/local-transaction.js';
 
 export interface StepOwner extends Locker {
@@ -35,8 +37,7 @@ const SHARD_ONLY: LockRequest = { exclusive: false, tables: [] };
 
 export function failed(error: SprintError): GroupOutput {
   const { code, message } = error;
-  const cause = error instanceof ProcedureError ? error.fields : undefined;
-  return cause === undefined ? { type: 'failed', code, message } : { type: 'failed', code, message, cause };
+  return { type: 'failed', ...(error instanceof ProcedureError ? error.failure : { code, message }) };
 }
 
 export class StepRunner<Owner extends StepOwner> {
@@ -72,6 +73,7 @@ export class StepRunner<Owner extends StepOwner> {
       return { type: 'results', results };
     } catch (thrown) {
       if (thrown instanceof Interruption) return thrown.output;
+      if (thrown === SPANS) return { type: 'spans' };
       if (thrown instanceof SprintError) return failed(thrown);
       throw thrown;
     }
@@ -80,7 +82,59 @@ export class StepRunner<Owner extends StepOwner> {
   #operate(owner: Owner, local: LocalTransaction, operation: Operation): OperationResult {
     if (local.rolledBack) throw rolledBack();
     if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, local.footprint(operation));
-    return local.run(operation, owner.deadlineMs);
+    if (!('settles' in operation) || !local.footprint(operation).spans) return local.run(operation, owner.deadlineMs);
+    return this.#withObligations(owner, local, () => {
+      try {
+        return local.run(operation, owner.deadlineMs);
+      } catch (error) {
+        // Rows that are applied as they are have passed the client's SQLite already.
+        const isFinal = operation.type === 'apply' && !operation.cascade;
+        throw isFinal ? error : doubted(error, local);
+      }
+    });
+  }
+
+  /**
+   * Runs a step that may leave obligations to the client. Which entries it changes shows only once it has run. So it
+   * takes their locks afterwards, before anything else runs, and is undone if it has to wait for them.
+   */
+  #withObligations(owner: Owner, local: LocalTransaction, run: () => OperationResult): OperationResult {
+    const list = local.newObligationList();
+    const lock = (): void => {
+      const { entries } = list.obligations;
+      if (entries.length > 0 && !this.#locks.acquire(owner, requestForEntries(entries))) throw BLOCKED;
+    };
+    return this.#atomically(owner, local, () => {
+      local.obligations = list;
+      try {
+        const result = run();
+        if (list.isEmpty) return result;
+        // A one-shot transaction commits before the client could meet them.
+        if (owner.oneShot) throw SPANS;
+        lock();
+        return { ...result, obligations: list.obligations };
+      } catch (thrown) {
+        // The error may come from a row that another transaction has yet to commit.
+        if (thrown instanceof SprintError) lock();
+        throw thrown;
+      } finally {
+        local.obligations = undefined;
+      }
+    });
+  }
+
+  /** A one-shot transaction needs no savepoint, since it is rolled back as a whole. */
+  #atomically<Result>(owner: Owner, local: LocalTransaction, run: () => Result): Result {
+    if (owner.oneShot) return run();
+    this.#operate(owner, local, { type: 'savepoint' });
+    try {
+      return run();
+    } catch (thrown) {
+      if (!local.rolledBack) local.run({ type: 'rollback' }, Number.POSITIVE_INFINITY);
+      throw thrown;
+    } finally {
+      if (!local.rolledBack) local.run({ type: 'release' }, Number.POSITIVE_INFINITY);
+    }
   }
 
   #needsNoLocks(owner: Owner): boolean {
@@ -102,17 +156,19 @@ export class StepRunner<Owner extends StepOwner> {
     return table !== undefined && scope !== undefined && this.#locks.isClear(table, scope);
   }
 
-  #call(owner: Owner, local: LocalTransaction, step: Extract<Step, { type: 'call' }>): Uint8Array {
+  #call(owner: Owner, local: LocalTransaction, step: Extract<Step, { type: 'call' }>): StepResult {
     if (owner.oneShot) return this.#runProcedure(owner, local, step);
-    this.#operate(owner, local, { type: 'savepoint' });
-    try {
-      return this.#runProcedure(owner, local, step);
-    } catch (thrown) {
-      if (!local.rolledBack) local.run({ type: 'rollback' }, Number.POSITIVE_INFINITY);
-      throw thrown;
-    } finally {
-      if (!local.rolledBack) local.run({ type: 'release' }, Number.POSITIVE_INFINITY);
-    }
+    if (!step.settles) return this.#atomically(owner, local, () => this.#runProcedure(owner, local, step));
+    return this.#withObligations(owner, local, () => {
+      try {
+        return { columns: [], rows: [[this.#runProcedure(owner, local, step)]], changes: 0, lastInsertRowid: 0 };
+      } catch (thrown) {
+        // The procedure might not have got this far if its statements had been checked.
+        throw thrown instanceof SprintError && thrown.code !== 'TIMEOUT' && !local.obligations?.isEmpty
+          ? SPANS
+          : thrown;
+      }
+    });
   }
 
   #runProcedure(
@@ -150,7 +206,11 @@ export class StepRunner<Owner extends StepOwner> {
         throw new Interruption({ type: 'elsewhere', shard: home });
       }
       if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, statement.footprint);
-      return read(local.run(operation, owner.deadlineMs, statement), statement.rowMaker);
+      const { spanning } = confinement;
+      const result = spanning?.applies(local.foreignKeys)
+        ? runSpanning(local, spanning, () => local.run(operation, owner.deadlineMs, statement))
+        : local.run(operation, owner.deadlineMs, statement);
+      return read(result, statement.rowMaker);
     });
     if (local.rolledBack) throw rolledBack();
     return value;
@@ -160,4 +220,31 @@ export class StepRunner<Owner extends StepOwner> {
     if (this.#lockRequests?.catalog !== catalog) this.#lockRequests = new LockRequests(catalog);
     return this.#lockRequests;
   }
+}
+
+/** Runs a procedure's statement. Unless the call collects obligations, the first one ends it. */
+function runSpanning(local: LocalTransaction, spanning: Spanning, run: () => OperationResult): OperationResult {
+  if (spanning.needsClient(local.foreignKeys)) throw SPANS;
+  const ofCall = local.obligations;
+  const list = ofCall ?? local.newObligationList();
+  local.obligations = list;
+  try {
+    const result = run();
+    if (ofCall === undefined && !list.isEmpty) throw SPANS;
+    return result;
+  } catch (error) {
+    throw spanning.trustsErrors(local.foreignKeys) ? error : doubted(error, local);
+  } finally {
+    local.obligations = ofCall;
+  }
+}
+
+/** With the rows of other shards, SQLite might have met another error first, or none. */
+function doubted(error: unknown, local: LocalTransaction): unknown {
+  return error instanceof SprintError &&
+    error.code.startsWith('SQLITE_') &&
+    error.code !== 'SQLITE_FULL' &&
+    !local.rolledBack
+    ? SPANS
+    : error;
 }

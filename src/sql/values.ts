@@ -21,3 +21,10 @@ export function toExact(value: Value): ExactValue {
 export function fromExact<Exact extends ExactValue>(value: Exact): Exact | number {
   return typeof value === 'bigint' && Number.isSafeInteger(Number(value)) ? Number(value) : value;
 }
+
+/** Whether two values have the same type and content. This is stricter than any comparison of SQLite's. */
+export function identical(a: ExactValue | undefined, b: ExactValue | undefined): boolean {
+  if (typeof a === 'number') return Object.is(a, b);
+  if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
+  return Buffer.compare(a, b) === 0;
+}

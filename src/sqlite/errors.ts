@@ -16,3 +16,8 @@ export function unsupported(message: string): SprintError {
 export function noTemporarySchema(): SprintError {
   return unsupported('Only tables, indexes, views and triggers can be temporary. Use a permanent object, and drop it.');
 }
+
+/** A new placement can change which foreign keys span shards, and so who has to check them at commit. */
+export function placedWhileViolated(): SprintError {
+  return unsupported('A table cannot be placed while a deferred FOREIGN KEY may be violated. Place it first.');
+}

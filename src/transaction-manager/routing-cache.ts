@@ -5,12 +5,12 @@
 import type { Procedures } from '../protocol/procedure.js';
 import { keyOfCall } from '../protocol/procedure-key.js';
 import { encodeValue } from '../protocol/procedure-value.js';
-import type { Step } from '../protocol/shard-messages.js';
 import { currentOptimizations } from '../query/optimizations.js';
 import { Router } from '../query/router.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
+import { hasSpanningConstraints } from '../sql/constraints/constraints.js';
 import { ExpiredTables } from './expired-tables.js';
 import type { ProcedureTask } from './tasks.js';
 
@@ -22,14 +22,14 @@ export interface CatalogRouting {
 
 export class RoutingCache {
   readonly expired = new ExpiredTables();
-  readonly #procedures: Procedures;
+  readonly procedures: Procedures;
   /** For each procedure that has been called, whether it has always run on the shard of its key. */
   readonly #runsOnKeyShard = new Map<string, boolean>();
   readonly #optimizations = currentOptimizations();
   #latest: CatalogRouting;
 
   constructor(shards: number, procedures: Procedures) {
-    this.#procedures = procedures;
+    this.procedures = procedures;
     this.#latest = this.routingFor(emptyCatalog(shards));
   }
 
@@ -38,7 +38,7 @@ export class RoutingCache {
   }
 
   routingFor(catalog: Catalog, migrating = false): CatalogRouting {
-    return { catalog, router: new Router(catalog, this.#optimizations, this.#procedures.functions, migrating) };
+    return { catalog, router: new Router(catalog, this.#optimizations, this.procedures.functions, migrating) };
   }
 
   /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */
@@ -49,15 +49,19 @@ export class RoutingCache {
   /** Encodes and routes a call. If this client lacks the procedure, the call goes to shard 0, which redirects it. */
   call(name: string, args: unknown): ProcedureTask {
     if (typeof name !== 'string') throw new SprintError('MISUSE', 'The name of a procedure must be a string.');
-    const step: Step = { type: 'call', name, args: encodeValue(args, `The arguments of procedure "${name}"`) };
-    const procedure = this.#procedures.get(name);
+    const step: ProcedureTask['step'] = {
+      type: 'call',
+      name,
+      args: encodeValue(args, `The arguments of procedure "${name}"`),
+    };
+    const procedure = this.procedures.get(name);
     const shard = procedure === undefined ? 0 : shardOf(keyOfCall(name, procedure, args), this.#latest.catalog);
-    return { name, step, shard, redirects: 0 };
+    return { name, step, shard, redirects: 0, spans: false };
   }
 
   /** Points a call at the shard that another shard has named. Throws if shards keep passing the call back and forth. */
   redirect(call: ProcedureTask, shard: number): void {
-    if (this.#procedures.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
+    if (this.procedures.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
     call.shard = shard;
     if (++call.redirects < 3) return;
     throw new SprintError(
@@ -67,12 +71,12 @@ export class RoutingCache {
   }
 
   noteRan({ name }: ProcedureTask): void {
-    if (!this.#runsOnKeyShard.has(name) && this.#procedures.has(name)) this.#runsOnKeyShard.set(name, true);
+    if (!this.#runsOnKeyShard.has(name) && this.procedures.has(name)) this.#runsOnKeyShard.set(name, true);
   }
 
-  /** Whether earlier calls of this procedure suggest that this one will not be redirected. */
+  /** Whether earlier calls of this procedure suggest that this one will not have to be sent again. */
   runsWhereSent({ name }: ProcedureTask): boolean {
-    return this.#runsOnKeyShard.get(name) === true;
+    return this.#runsOnKeyShard.get(name) === true && !hasSpanningConstraints(this.#latest.router.schema);
   }
 
   close(): void {

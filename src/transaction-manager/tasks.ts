@@ -16,9 +16,11 @@ export interface StatementTask {
 /** A procedure call, with the shard to which it will be sent next. */
 export interface ProcedureTask {
   readonly name: string;
-  readonly step: Step;
+  readonly step: Extract<Step, { type: 'call' }>;
   shard: number;
   redirects: number;
+  /** A shard has answered that the call involves a constraint that spans shards. */
+  spans: boolean;
 }
 
 /** Estimates a task's memory. A statement's parameters have not been validated yet, so they may be of any type. */

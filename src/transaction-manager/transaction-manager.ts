@@ -62,18 +62,19 @@ export class TransactionManager {
   async statement(statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
     for (;;) {
       const { catalog } = this.routing.latest;
-      const route = this.#route(statement);
-      if (route?.type === 'control') return this.#control(route.control);
+      const planned = this.#route(statement);
+      if (planned?.type === 'control') return this.#control(planned.control);
+      const route = planned?.type === 'distributed' ? planned.fastPath : planned;
       // A statement that could not be routed may still turn out to write.
-      const readOnly = route?.writes === false;
-      if (route?.type !== 'direct')
-        return this.#runAsInteractive(statement, { deadlineMs, readOnly, tasks: [statement] });
+      const readOnly = planned?.writes === false;
+      if (route === undefined) return this.#runAsInteractive(statement, { deadlineMs, readOnly, tasks: [statement] });
       const { foreignKeys } = this.#state;
       const mode = route.writes ? 'statement' : 'read';
       const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') this.routing.adopt(output.catalog);
+      if (output.type === 'spans') return this.#runAsInteractive(statement, { deadlineMs, tasks: [statement] });
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
         if (route.writes) noteWrite(this.#state, result);
@@ -85,9 +86,9 @@ export class TransactionManager {
 
   /** Runs statements as one transaction. */
   async batch(statements: readonly StatementTask[], deadlineMs: number): Promise<StatementResult[]> {
-    for (;;) {
+    for (let spans = false; ; ) {
       const { catalog } = this.routing.latest;
-      const plan = this.#planForOneShard(statements);
+      const plan: OneShardPlan | undefined = spans ? undefined : this.#planForOneShard(statements);
       if (plan === undefined)
         return this.transaction((attempt) => runAll(attempt, statements), { deadlineMs, tasks: statements });
       const { foreignKeys } = this.#state;
@@ -96,6 +97,7 @@ export class TransactionManager {
       const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') this.routing.adopt(output.catalog);
+      spans = output.type === 'spans';
       if (output.type === 'results') {
         const results = output.results as StatementResult[];
         for (const [index, result] of results.entries()) if (plan.writes[index]) noteWrite(this.#state, result);
@@ -119,7 +121,11 @@ export class TransactionManager {
       if (output.type === 'failed') throw errorOf(output);
       if (output.type === 'results') return output.results[0] as Uint8Array;
       if (output.type === 'elsewhere') this.routing.redirect(call, output.shard);
+      if (output.type === 'spans') break;
     }
+    call.spans = true;
+    const body = ({ statements }: Attempt): Promise<Uint8Array> => statements.call({ ...call, redirects: 0 });
+    return this.transaction(body, { deadlineMs, tasks: [call] });
   }
 
   /** Runs procedures as one transaction, and returns their encoded values. The last one's shard votes first. */
@@ -225,7 +231,8 @@ export class TransactionManager {
   #planForOneShard(statements: readonly StatementTask[]): OneShardPlan | undefined {
     const plan: OneShardPlan = { shard: undefined, steps: [], writes: [] };
     for (const statement of statements) {
-      const route = mayReadState(statement.sql) ? undefined : this.#route(statement);
+      const planned = mayReadState(statement.sql) ? undefined : this.#route(statement);
+      const route = planned?.type === 'distributed' ? planned.fastPath : planned;
       if (route?.type !== 'direct') return undefined;
       plan.shard ??= route.shard;
       if ((route.shard ?? plan.shard) !== plan.shard) return undefined;

@@ -16,6 +16,7 @@ const LAYERS = [
   'src/resource-manager',
   'src/transaction-manager',
   'src/query',
+  'src/procedures',
   'src/protocol',
   'src/log-service',
   'src/consensus',

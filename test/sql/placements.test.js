@@ -51,13 +51,6 @@ test('what no shard can do or enforce is refused with its name and a remedy, and
     `${SHOP} CREATE VIRTUAL TABLE search USING fts5(body); CREATE VIEW names AS SELECT id, name FROM customer`,
   );
   const refusals = [
-    ['CREATE TABLE u (k, email UNIQUE); PARTITION TABLE u ON (k)', /UNIQUE \(email\) of u.*Add k/],
-    ['CREATE TABLE u (k, id TEXT PRIMARY KEY); PARTITION TABLE u ON (k)', /PRIMARY KEY \(id\) of u/],
-    ['CREATE UNIQUE INDEX one_name ON customer (name)', /unique index one_name \(name\)/],
-    ['CREATE TABLE u (who REFERENCES customer)', /FOREIGN KEY \(who\) REFERENCES customer.*partition u on who/],
-    ['CREATE TABLE u (o REFERENCES orders); PARTITION TABLE u ON (o)', /add the partition column of both tables/],
-    ['ALTER TABLE note ADD COLUMN who REFERENCES customer', /FOREIGN KEY \(who\)/],
-    ['UNPARTITION TABLE product', /REFERENCES product.*Replicate product/],
     ['CREATE TABLE u (a, k AS (a + 1)); PARTITION TABLE u ON (k)', /generated column/],
     ['CREATE TABLE u (a, k); PARTITION TABLE u ON (k); ALTER TABLE u DROP COLUMN k', /cannot be dropped/],
     ['PARTITION TABLE spending ON (customer)', /is a view/],

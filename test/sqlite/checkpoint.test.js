@@ -51,9 +51,9 @@ test('a newer format, and the checkpoint of another shard, are refused by name',
   const path = checkpointOf(new TestShard());
   const load = (identity) => finish(ShardDatabase.load(path, identity, steppingClock()));
   assert.throws(() => load({ shard: 1, shards: 2 }), { code: 'CONFIG', message: /shard 0 of 1/ });
-  new Sqlite(path).exec('UPDATE _sprintdb_checkpoint SET format = 2').close();
-  assert.throws(() => load(IDENTITY), { code: 'CONFIG', message: /format 2/ });
-  assert.throws(() => new TestShard().database.replay([Uint8Array.of(2, 0)]), { code: 'CONFIG', message: /format 2/ });
+  new Sqlite(path).exec('UPDATE _sprintdb_checkpoint SET format = 3').close();
+  assert.throws(() => load(IDENTITY), { code: 'CONFIG', message: /format 3/ });
+  assert.throws(() => new TestShard().database.replay([Uint8Array.of(3, 0)]), { code: 'CONFIG', message: /format 3/ });
 });
 
 test('the log format stays readable', () => {
@@ -63,10 +63,13 @@ test('the log format stays readable', () => {
   assert.deepEqual(
     shard.log.map((changes) => Buffer.from(changes).toString('hex')),
     [
-      `01000415${Buffer.from('CREATE TABLE t (a, b)').toString('hex')}000704ac020202c3a9000805ffffffffffffffff03010000090001000000000000e03f`,
-      '010102020700070108',
+      `02000415${Buffer.from('CREATE TABLE t (a, b)').toString('hex')}000704ac020202c3a9000805ffffffffffffffff03010000090001000000000000e03f`,
+      '020102020700070108',
     ],
   );
+  const fromFormat1 = new TestShard();
+  fromFormat1.database.replay(shard.log.map((changes) => Uint8Array.of(1, ...changes.subarray(1))));
+  assert.equal(fromFormat1.database.catalog.version, 1);
 });
 
 test('a replay that inserts many rows at a time keeps their order with every other change', () => {

@@ -290,9 +290,9 @@ test('a schema change is refused if the rows or the schema could not be put back
   shard.assertDurable();
 });
 
-test('seal refuses a placement whose constraint no shard could enforce', () => {
-  const shard = shardWith('CREATE TABLE t (k, email UNIQUE)');
-  assert.throws(() => shard.run(partition('T', 'K')), { code: 'UNSUPPORTED', message: /UNIQUE \(email\)/ });
+test('seal refuses a placement that cannot work', () => {
+  const shard = shardWith('CREATE TABLE t (a, k AS (a + 1))');
+  assert.throws(() => shard.run(partition('T', 'K')), { code: 'UNSUPPORTED', message: /generated column/ });
   assert.throws(() => shard.run(partition('t', 'none')), { message: 'no such column: none' });
   assert.deepEqual(shard.database.catalog.placements, []);
 });

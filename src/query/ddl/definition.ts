@@ -11,6 +11,8 @@ import { fold, quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/syntax/render.js';
 import { type Statement, statementOf } from '../../sql/syntax/statement.js';
 import { fromExact, type Value } from '../../sql/values.js';
+import { createUniqueIndex } from '../constraints/index-build.js';
+import { concludeDeferred } from '../executor/deferred.js';
 import { Program } from '../executor/program.js';
 import { ScratchDatabase } from '../executor/scratch.js';
 import { allShards, distributed, NO_RESULT, type Perform, type Plan, type Planned, scatter } from '../plan.js';
@@ -39,8 +41,12 @@ export class DefinitionPlan implements Plan {
   async #run(access: ShardAccess, params: Value[], foreignKeys: boolean): Promise<void> {
     const { node, sql } = this.#statement;
     if (node.type === 'DropTableStmt' && foreignKeys) await this.#deleteRowsFirst(access, node);
+    if (node.type === 'DropTableStmt' || node.type === 'AlterTableStmt')
+      await concludeDeferred(access, node.tblName.objName.text, node.type === 'DropTableStmt');
     if (node.type === 'CreateTableStmt' && node.body.type === 'AsSelectCreateTableBody') {
       await this.#createAs(access, node, node.body.select, params, foreignKeys);
+    } else if (node.type === 'CreateIndexStmt' && node.unique) {
+      await createUniqueIndex(access, node.tblName.text, sql, () => this.#onAllShards(access, sql, params));
     } else {
       await this.#onAllShards(access, sql, params);
     }
@@ -110,10 +116,13 @@ export class DefinitionPlan implements Plan {
   async #deleteRowsFirst(access: ShardAccess, { tblName }: DropTableStmt): Promise<void> {
     const schema = this.#schema;
     const table = schema.table(tblName.objName.text);
-    if (!table || schema.catalog.shards === 1 || schema.foreignKeysTo(table).length === 0) return;
+    if (!table || schema.catalog.placements.length === 0 || schema.foreignKeysTo(table).length === 0) return;
     const remove = `DELETE FROM ${quoteName(table.name)}`;
-    const effects = new Analysis(schema, statementOf(remove) as RowStatement).change?.effects;
-    if (effects?.unconfined.size === 0 && effects.triggers.size === 0) return;
+    const effects = new Analysis(schema, statementOf(remove) as RowStatement).change?.onShard;
+    const { indexes = [], parents, children } = effects?.spanning ?? {};
+    const spans = parents?.size || children?.size || [...indexes].some(({ projection }) => projection.table !== table);
+    if (!spans && (schema.catalog.shards === 1 || (effects?.unconfined.size === 0 && effects.triggers.size === 0)))
+      return;
     for (const { name } of schema.triggersOn(table.name))
       await this.#onAllShards(access, `DROP TRIGGER ${quoteName(name)}`, []);
     await this.#perform(access, remove, [], true);

@@ -9,12 +9,13 @@ import { Schema } from '../../sql/catalog/schema.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
+import { buildGlobalIndexes } from '../constraints/index-build.js';
+import { needsRecount } from '../executor/deferred.js';
 import { highestOf } from '../executor/ids.js';
-import { namesOf, selectFrom } from '../executor/row-fetcher.js';
-import { allShards, exactStatement, placeholders, scatter, waitForAll } from '../plan.js';
+import { pagesOf } from '../executor/pages.js';
+import { namesOf } from '../executor/row-fetcher.js';
+import { allShards, exactStatement, scatter, waitForAll } from '../plan.js';
 import type { ShardAccess } from '../route.js';
-
-const PAGE_ROWS = 4096;
 
 type Row = ExactValue[];
 
@@ -27,13 +28,25 @@ export async function changePlacement(
   const table = placeable(new Schema(catalog), name);
   const key = wanted.type === 'partitioned' ? keyColumn(table, wanted.column) : undefined;
   const placement: Placement = key && wanted.type === 'partitioned' ? { ...wanted, column: key.name } : wanted;
-  const { type: was } = table.placement;
   const staysPut = isSamePlacement(table.placement, placement);
   if (staysPut && !table.placement.provisional) return;
 
+  if (needsRecount(access)) await scatter(access, allShards(catalog), () => ({ type: 'recount' }));
   const shards = allShards(catalog);
   await scatter(access, shards, () => ({ type: 'place', table: table.name, placement }));
-  if (shards.length === 1 || staysPut) return;
+  if (shards.length > 1 && !staysPut) await moveRows(access, table, placement, key);
+  await buildGlobalIndexes(access, catalog);
+}
+
+async function moveRows(
+  access: ShardAccess,
+  table: Table,
+  placement: Placement,
+  key: Column | undefined,
+): Promise<void> {
+  const { catalog } = access;
+  const shards = allShards(catalog);
+  const { type: was } = table.placement;
   await shareHighestId(access, table, placement);
   const mover = new RowMover(access, table);
   // Rows are collected on shard 0 before they are copied from there, so that no row is copied twice.
@@ -94,7 +107,6 @@ class RowMover {
   readonly #access: ShardAccess;
   readonly #table: Table;
   readonly #identityPositions: number[];
-  #pageRows = PAGE_ROWS;
 
   constructor(access: ShardAccess, table: Table) {
     this.#access = access;
@@ -104,11 +116,12 @@ class RowMover {
 
   async move(shards: readonly number[], destinationsOf: (row: Row) => readonly number[]): Promise<void> {
     for (const shard of shards) {
-      for (
-        let page = await this.#page(shard, undefined);
-        page.length > 0;
-        page = await this.#page(shard, page.at(-1))
-      ) {
+      for await (const page of pagesOf(
+        this.#access,
+        shard,
+        this.#table,
+        namesOf(this.#table.imageColumns).map(quoteName),
+      )) {
         const changes = new Map<number, TableImages['rows']>();
         const add = (target: number, change: TableImages['rows'][number]) => {
           if (!changes.get(target)?.push(change)) changes.set(target, [change]);
@@ -124,29 +137,12 @@ class RowMover {
     }
   }
 
+  /** The table's global indexes are built after the move, so the obligations that the shards report are ignored. */
   #apply(rows: TableImages['rows']): Operation {
-    return { type: 'apply', images: [{ table: this.#table.name, columns: namesOf(this.#table.imageColumns), rows }] };
-  }
-
-  async #page(shard: number, last: Row | undefined): Promise<Row[]> {
-    const table = this.#table;
-    // A column's own collation may call two rows equal that the primary key's tells apart.
-    const collate =
-      !table.id && table.indexes.some(({ kind, collates }) => kind === 'PRIMARY KEY' && collates)
-        ? ' COLLATE binary'
-        : '';
-    const order = namesOf(table.identity).map((name) => quoteName(name) + collate);
-    const after = last ? this.#identityPositions.map((at) => last[at] ?? null) : [];
-    const where = last ? ` WHERE (${order}) > (${placeholders(after.length)})` : '';
-    for (;;) {
-      const sql = `${selectFrom(table, table.imageColumns)}${where} ORDER BY ${order} LIMIT ${this.#pageRows}`;
-      try {
-        const [result] = await this.#access.send(shard, [exactStatement(sql, after)]);
-        return result?.rows ?? [];
-      } catch (error) {
-        if (!(error instanceof SprintError) || error.code !== 'LIMIT' || this.#pageRows === 1) throw error;
-        this.#pageRows /= 8;
-      }
-    }
+    return {
+      type: 'apply',
+      images: [{ table: this.#table.name, columns: namesOf(this.#table.imageColumns), rows }],
+      settles: true,
+    };
   }
 }

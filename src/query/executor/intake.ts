@@ -62,6 +62,11 @@ export class Intake {
 
   /** Gives the rows in the order of the shards. A shard that needs more than its share is asked again. */
   async read(shards: readonly number[], statementFor: StatementFor): Promise<Value[][]> {
+    const rowsByShard = await this.readEach(shards, statementFor);
+    return shards.flatMap((shard) => rowsByShard.get(shard) ?? []);
+  }
+
+  async readEach(shards: readonly number[], statementFor: StatementFor): Promise<Map<number, Value[][]>> {
     const rowsByShard = new Map<number, Value[][]>();
     let together = shards.length;
     for (let waiting = shards; waiting.length > 0; waiting = waiting.filter((shard) => !rowsByShard.has(shard))) {
@@ -77,7 +82,7 @@ export class Intake {
       if (asked.length === 1) throw this.#pastLimit();
       together = 1;
     }
-    return shards.flatMap((shard) => rowsByShard.get(shard) ?? []);
+    return rowsByShard;
   }
 
   /**

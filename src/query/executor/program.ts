@@ -24,6 +24,8 @@ export interface ProgramOptions {
   readonly foreignKeys?: boolean | undefined;
   /** For a write: the steps on virtual tables that its triggers only record. */
   readonly postponed?: PostponedSteps | undefined;
+  /** Other statements that are to run in the same scratch database. What they touch counts too. */
+  readonly alongside?: readonly string[];
   /** For a read: the tables have no constraints, and get only the columns that the program reads. */
   readonly narrow?: boolean;
   /** The caller supplies the rows of the program's `internals`, so those are no reason for a refusal. */
@@ -86,13 +88,13 @@ export class Program {
     this.foreignKeys = options.foreignKeys;
     this.postponed = options.postponed;
     this.#options = options;
-    const subset = new SchemaSubset(schema, sql, options.foreignKeys !== undefined);
+    const subset = new SchemaSubset(schema, [sql, ...(options.alongside ?? [])], options.foreignKeys !== undefined);
     ScratchDatabase.use({ remainingMs: 1 }, (scratch) => this.#compile(scratch, subset));
     this.#objects = subset.objects;
   }
 
   /** The columns to fetch of one of its tables. */
-  columnsOf(table: Table): Column[] {
+  columnsOf(table: Table): readonly Column[] {
     if (table.identity.length === 0) {
       throw new SprintError(
         'UNSUPPORTED',
@@ -130,6 +132,8 @@ export class Program {
     do {
       for (const object of added) sqlite.exec(this.#textOf(object));
       virtualTables.push(...added.filter(({ name }) => this.schema.isVirtual(name)).map(({ name }) => name));
+      for (const sql of this.#options.alongside ?? [])
+        this.#scan(scratch, scratch.compile(sql).instructions, virtualTables, subset.words);
       const { columns, instructions } = scratch.compile(this.sql);
       this.columns = columns;
       this.#scan(scratch, instructions, virtualTables, subset.words);

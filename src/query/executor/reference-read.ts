@@ -39,10 +39,10 @@ export class ReferenceRead {
     for (const copy of this.virtualCopies) await copy.fetch(fetcher);
   }
 
-  load(scratch: ScratchDatabase, fetcher: RowFetcher): void {
+  load(scratch: ScratchDatabase, fetcher: RowFetcher, again = false): void {
     this.program.setUp(scratch, () => {
       for (const copy of this.virtualCopies) copy.empty(scratch);
-      fetcher.loadInto(scratch);
+      fetcher.loadInto(scratch, again);
     });
   }
 

@@ -2,7 +2,6 @@
 // held the changed rows and the shards that must hold them now.
 
 import type { Operation, TableImages } from '../../protocol/operations.js';
-import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { Table } from '../../sql/catalog/table.js';
@@ -15,11 +14,7 @@ import { type ScratchDatabase, scratchIsFull } from './scratch.js';
 
 type Row = ExactValue[];
 
-/**
- * Whether the scratch database holds every row that a partitioned row with this key can conflict with, and every row
- * that can refer to it.
- */
-export type MayChange = (table: Table, key: Key) => boolean;
+export type RowChange = readonly [table: Table, before: Row | undefined, after: Row | undefined];
 
 /** Allows for all the rows that may be fetched, and as many new ones. Triggers could otherwise add any number. */
 const MAX_ROWS = 2 * MAX_GATHERED_ROWS;
@@ -31,6 +26,8 @@ interface ShardChanges {
 }
 
 export class RowDiff {
+  /** The changed rows, once `operations` has found them. */
+  readonly changes: RowChange[] = [];
   readonly #scratch: ScratchDatabase;
   readonly #catalog: Catalog;
   readonly #before: Map<Table, Map<string, Row>>;
@@ -43,15 +40,16 @@ export class RowDiff {
     this.#before = new Map([...tables].map((table) => [table, this.#rowsOf(table)]));
   }
 
-  operations(mayChange: MayChange): Map<number, Operation[]> {
+  operations(): Map<number, Operation[]> {
     for (const [table, before] of this.#before) {
       const after = this.#rowsOf(table);
       const arrivals: Row[] = [];
       for (const identity of new Set([...before.keys(), ...after.keys()])) {
         const [old, row] = [before.get(identity), after.get(identity)];
         if (old && row && signatureOf(old) === signatureOf(row)) continue;
-        const from = old ? this.#shardsHolding(table, old, mayChange) : [];
-        const to = row ? this.#shardsHolding(table, row, mayChange) : [];
+        this.changes.push([table, old, row]);
+        const from = old ? this.#shardsHolding(table, old) : [];
+        const to = row ? this.#shardsHolding(table, row) : [];
         for (const shard of new Set([...from, ...to])) {
           const images = {
             before: from.includes(shard) ? old : undefined,
@@ -79,15 +77,9 @@ export class RowDiff {
       this.#changesOf(shard).reserved.push(...operations);
   }
 
-  #shardsHolding(table: Table, row: Row, mayChange: MayChange): number[] {
+  #shardsHolding(table: Table, row: Row): number[] {
     if (table.key === undefined) return table.placement.type === 'replicated' ? allShards(this.#catalog) : [0];
     const key = keyOf(row[table.imageColumns.indexOf(table.key)] ?? null);
-    if (!mayChange(table, key)) {
-      throw new SprintError(
-        'UNSUPPORTED',
-        `The statement changes a row of ${table.name} whose key could not be foreseen. Name the keys in its WHERE clause.`,
-      );
-    }
     const shard = shardOf(key, this.#catalog);
     this.#changesOf(shard).keys.add(key);
     return [shard];

@@ -34,6 +34,7 @@ export class RowFetcher {
   readonly #intake: Intake;
   readonly #spool: ((query: ShardQuery) => Promise<Rows>) | undefined;
   readonly #loads: { table: string; columns: readonly string[]; rows: Rows }[] = [];
+  readonly #wholeShards = new Map<Table, Set<number>>();
   readonly #sequences = new Map<Table, bigint>();
 
   /** With `spool`, the rows for the scratch database go there instead of into memory. */
@@ -46,6 +47,11 @@ export class RowFetcher {
   /** Reads rows into memory. */
   read(query: ShardQuery): Promise<ExactValue[][]> {
     return this.#intake.read(query.shards, statementsOf(query, this.access.catalog, true));
+  }
+
+  /** Reads rows into memory, with a statement of its own for each shard. */
+  readEach(shards: readonly number[], statementFor: StatementFor): Promise<Map<number, ExactValue[][]>> {
+    return this.#intake.readEach(shards, statementFor);
   }
 
   /** Reads rows that are meant for the scratch database. They can be iterated more than once. */
@@ -70,12 +76,20 @@ export class RowFetcher {
     return rows;
   }
 
-  async fetchWhole(
-    table: Table,
-    columns: readonly Column[],
-    shards: readonly number[] = shardsHolding(table, this.access.catalog),
-  ): Promise<void> {
+  /** Reads all rows of a table, or all that one shard has, unless that has been done. */
+  async fetchWhole(table: Table, columns: readonly Column[], shard?: number): Promise<void> {
+    const done = this.#wholeShards.get(table) ?? new Set();
+    this.#wholeShards.set(table, done);
+    const shards = shardsHolding(table, this.access.catalog).filter(
+      (each) => each === (shard ?? each) && !done.has(each),
+    );
+    if (shards.length === 0) return;
     await this.fetch(table, columns, { sql: selectFrom(table, columns), params: [], shards, keys: undefined });
+    for (const each of shards) done.add(each);
+  }
+
+  hasWhole(table: Table): boolean {
+    return this.#wholeShards.get(table)?.size === (table.key ? this.access.catalog.shards : 1);
   }
 
   /** Gives the highest id that an AUTOINCREMENT table has had on any shard, and keeps it. Other tables have 0. */
@@ -111,11 +125,23 @@ export class RowFetcher {
     return found.flat();
   }
 
-  loadInto(scratch: ScratchDatabase): void {
+  /** The sequences that have been fetched. */
+  get sequences(): ReadonlyMap<Table, bigint> {
+    return this.#sequences;
+  }
+
+  /** The rows that have been kept for a table, in the portions in which they came. */
+  keptOf(table: Table): Rows[] {
+    return this.#loads.flatMap((load) => (load.table === table.name ? [load.rows] : []));
+  }
+
+  /** The rows are let go afterwards, unless they may be needed `again`. */
+  loadInto(scratch: ScratchDatabase, again = false): void {
     // A sequence goes first, or its table's rows would start another.
     for (const [{ name }, sequence] of this.#sequences)
       scratch.load('sqlite_sequence', ['name', 'seq'], [[name, sequence]]);
-    for (const { table, columns, rows } of this.#loads.splice(0)) scratch.load(table, columns, rows);
+    for (const { table, columns, rows } of again ? this.#loads : this.#loads.splice(0))
+      scratch.load(table, columns, rows);
   }
 }
 
@@ -144,6 +170,10 @@ export function signatureOf(values: readonly ExactValue[]): string {
     isBytes(value) ? [Buffer.from(value).toString('hex')] : `${typeof value} ${value}`,
   );
   return JSON.stringify(parts);
+}
+
+export function distinctTuples<Tuple extends readonly ExactValue[]>(tuples: readonly Tuple[]): Tuple[] {
+  return [...new Map(tuples.map((tuple) => [signatureOf(tuple), tuple])).values()];
 }
 
 export function distinctValues(values: readonly ExactValue[]): ExactValue[] {

@@ -16,10 +16,10 @@ export class SchemaSubset {
   readonly #unread: string[] = [];
   #taken = 0;
 
-  constructor(schema: Schema, sql: string, forWrite: boolean) {
+  constructor(schema: Schema, texts: readonly string[], forWrite: boolean) {
     this.#schema = schema;
     this.#forWrite = forWrite;
-    this.#unread.push(sql);
+    this.#unread.push(...texts);
   }
 
   /** In the order of the catalog, which decides the order in which SQLite fires triggers and checks constraints. */

@@ -65,7 +65,7 @@ export class Insertion {
 
   constructor(context: WriteContext, table: Table, rows: InsertRows) {
     const { analysis, change, program } = context;
-    const { write, effects } = change;
+    const { write, onShard: effects } = change;
     this.#analysis = analysis;
     this.#change = change;
     this.#table = table;

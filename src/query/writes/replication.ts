@@ -15,7 +15,7 @@ import type { ShardAccess } from '../route.js';
  * Whether the write can run on shard 0 and be copied. Shard 0 must have all the rows that its triggers need, and the
  * row images must be enough for the other shards to apply the foreign key actions.
  */
-export function canCopy({ write, effects }: Change): boolean {
+export function canCopy({ write, onShard: effects }: Change): boolean {
   if (write.table?.key || effects.unconfined.size > 0 || effects.leavesShard) return false;
   const replicated = [...effects.writes].some(({ placement }) => placement.type === 'replicated');
   // A statement that ends with FAIL keeps some rows, and returns no images of them.

@@ -6,6 +6,8 @@
 // 4. It is an INSERT, whose rows are worked out first and sent to their shards.
 // 5. Its uncorrelated subqueries run first, and what is left is planned again.
 // 6. The client runs it, and sends the shards the changed rows.
+//
+// If it involves a constraint that spans shards, 1 to 4 are only tried, and give way to 6 if another key is involved.
 
 import { invariant } from '../../runtime/invariant.js';
 import { Analysis, type Change, type RowStatement } from '../../sql/analysis/analysis.js';
@@ -16,6 +18,7 @@ import { BoundedCache } from '../../sql/bounded-cache.js';
 import { statementOf } from '../../sql/syntax/statement.js';
 import type { Key, Value } from '../../sql/values.js';
 import { firstAccepted, lazy } from '../alternatives.js';
+import { spanningRoute } from '../constraints/spanning-write.js';
 import { Intake, RESULT_LIMIT } from '../executor/intake.js';
 import { Program } from '../executor/program.js';
 import { stepsOf } from '../explain.js';
@@ -52,6 +55,7 @@ export class WritePlan implements Plan {
   readonly #needsClient: boolean;
   /** The plan for several shards depends on whether foreign keys are on. */
   readonly #multiShardPlans = new Map<boolean, MultiShardPlan>();
+  readonly #clientPlans = new Map<boolean, MultiShardPlan>();
 
   constructor(analysis: Analysis, change: Change, enabled: Optimizations) {
     this.#analysis = analysis;
@@ -61,6 +65,16 @@ export class WritePlan implements Plan {
   }
 
   route(params: Value[], foreignKeys: boolean): Planned {
+    const { spanning } = this.#change.onShard;
+    if (!spanning.applies(foreignKeys)) return this.#route(params, foreignKeys);
+    const inClient = (): Planned => this.#inClient(foreignKeys)(params, undefined);
+    if (spanning.needsClient(foreignKeys)) return inClient();
+    const route = this.#route(params, foreignKeys);
+    if (route.type === 'distributed' && route.settles) return route;
+    return spanningRoute(this.#analysis.schema, spanning, foreignKeys, route, (access) => runRoute(access, inClient()));
+  }
+
+  #route(params: Value[], foreignKeys: boolean): Planned {
     const { statement, writesReplicated, schema } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const shard =
@@ -79,9 +93,7 @@ export class WritePlan implements Plan {
       const repeats = repeatability(analysis);
       return (params) => this.#onShardZero(params, repeats?.(params) ?? false);
     }
-    const program = new Program(schema, statement.sql, { foreignKeys, postponed: change.effects.postponed });
-    if (program.refusal) throw program.refusal;
-    const context: WriteContext = { analysis, change, enabled, program };
+    const context = this.#contextFor(foreignKeys);
     if (this.#needsClient) return this.#bindOrCoordinate(context, foreignKeys);
     const isSeparable = !nestsCompound(analysis);
     const virtual = isSeparable && virtualInsertion(analysis, enabled);
@@ -100,12 +112,33 @@ export class WritePlan implements Plan {
     return this.#bindOrCoordinate(context, foreignKeys);
   }
 
+  #contextFor(foreignKeys: boolean): WriteContext {
+    const analysis = this.#analysis;
+    const program = new Program(analysis.schema, analysis.statement.sql, {
+      foreignKeys,
+      postponed: this.#change.effects.postponed,
+    });
+    if (program.refusal) throw program.refusal;
+    return { analysis, change: this.#change, enabled: this.#enabled, program };
+  }
+
+  #inClient(foreignKeys: boolean): MultiShardPlan {
+    const plan = this.#clientPlans.get(foreignKeys) ?? this.#coordinate(this.#contextFor(foreignKeys));
+    this.#clientPlans.set(foreignKeys, plan);
+    return plan;
+  }
+
+  #coordinate(context: WriteContext): MultiShardPlan {
+    const write = lazy(() => new CoordinatorWrite(context));
+    return (params) => ({ ...write().route(params), settles: true });
+  }
+
   #bindOrCoordinate(context: WriteContext, foreignKeys: boolean): MultiShardPlan {
     const { analysis, enabled, program } = context;
     const { schema } = analysis;
     const inClient = lazy(() => new CoordinatorWrite(context));
     const binding = SubqueryBinding.of(analysis, enabled, program, (sql) => ReadPlan.ofPart(schema, enabled, sql));
-    if (binding === undefined) return (params) => inClient().route(params);
+    if (binding === undefined) return this.#coordinate(context);
     const plans = new BoundedCache((sql): ((params: Value[]) => Planned) => {
       const bound = new Analysis(schema, statementOf(sql) as RowStatement);
       invariant(bound.change, 'a write stays one when its subqueries are bound');
@@ -118,11 +151,12 @@ export class WritePlan implements Plan {
         async (access: ShardAccess) => runRoute(access, routeFor(await binding.bind(access, params))),
         (access: ShardAccess) => inClient().run(access, params),
       ];
-      return distributed(
+      const route = distributed(
         true,
         () => binding.explain(params, (bound) => stepsOf(routeFor(bound))),
         async (access) => ({ ...(await firstAccepted(ways, (way) => way(access))), columns: program.columns }),
       );
+      return { ...route, settles: true };
     };
   }
 

@@ -4,6 +4,7 @@
 import type { Operation } from '../../protocol/operations.js';
 import { type LockScope, READS_ALL, WRITES_ALL } from '../../sql/analysis/lock-scope.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { EntryChange } from '../../sql/constraints/obligations.js';
 import type { Footprint } from '../storage/compile/footprint.js';
 import type { LockRequest, TableRequest } from './lock-table.js';
 
@@ -17,6 +18,16 @@ export function lockScopeIn(operation: Operation, { scope }: Footprint): LockSco
   return operation.type === 'statement' && !operation.images && !operation.exact
     ? scope?.(operation.params)
     : undefined;
+}
+
+/**
+ * Locks the hashes of changed entries. The shard of the entry does that, and so does the shard of the row: its own unique
+ * index compares the rows of all its keys, so it must not see a tuple that another transaction may yet take back.
+ */
+export function requestForEntries(changes: readonly EntryChange[]): LockRequest {
+  const hashes = new Map<string, number[]>();
+  for (const [table, hash] of changes) if (!hashes.get(table)?.push(hash)) hashes.set(table, [hash]);
+  return { exclusive: false, tables: Array.from(hashes, ([table, keys]) => ({ table, keys, scope: WRITES_ALL })) };
 }
 
 export class LockRequests {
@@ -35,6 +46,9 @@ export class LockRequests {
 
   /** With `fine`, the request is narrowed to a lock scope if possible. Otherwise it covers all the rows of its keys. */
   requestFor(operation: Operation, footprint: Footprint, fine: boolean): LockRequest {
+    if (operation.type === 'enter') return requestForEntries(operation.changes);
+    if (operation.type === 'look up')
+      return { exclusive: false, tables: [{ table: operation.entries, keys: operation.hashes, scope: READS_ALL }] };
     const { reads, writes, exclusive } = footprint;
     const table = fine ? soleTable(footprint) : undefined;
     const scope = table === undefined ? undefined : lockScopeIn(operation, footprint);

@@ -13,7 +13,8 @@ import { keyOrder, rangesAfter } from './schema/key-ranges.js';
 import { hasStatistics, readSchemaRows, SEQUENCES, STATISTICS } from './schema/schema.js';
 import type { StoredTable } from './schema/table.js';
 
-const FILE_FORMAT = 1;
+/** Format 2 can have global indexes. */
+const FILE_FORMAT = 2;
 export const LABEL = `${RESERVED}checkpoint`;
 const STEP_BYTES = 2 * 2 ** 20;
 const FIRST_STEP_ROWS = 16;
@@ -40,7 +41,7 @@ export function readLabel(sqlite: Database, database: string, identity: ShardIde
   if (!names.includes(LABEL)) throw new SprintError('CONFIG', 'The file is a SQLite database, but no checkpoint.');
   type Stored = { format: number; shard: number; catalog: string; floors: string; attachment: Buffer | null };
   const stored = sqlite.prepare<[], Stored>(`SELECT * FROM ${database}.${LABEL}`).get();
-  if (stored?.format !== FILE_FORMAT) {
+  if (stored === undefined || stored.format > FILE_FORMAT) {
     throw new SprintError('CONFIG', `The checkpoint has format ${stored?.format}. Use the release that wrote it.`);
   }
   const catalog: Catalog = JSON.parse(stored.catalog);

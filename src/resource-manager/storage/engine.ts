@@ -25,6 +25,7 @@ import { KeyCheck } from './capture/key-check.js';
 import { type SchemaMode, SchemaRewriter } from './capture/schema-rewriter.js';
 import { ShadowCapture } from './capture/shadow-capture.js';
 import { PreparedStatement } from './compile/prepared-statement.js';
+import { defineEntryTables } from './constraints/entries.js';
 import { Probes } from './probes.js';
 import { Cascade } from './row-changes/cascade.js';
 import { References } from './row-changes/references.js';
@@ -161,7 +162,7 @@ export class StorageEngine {
     refuseHiddenObjects(rows, added);
     const objects = catalog.objects.concat(objectsOf(added));
     if (objects.length === catalog.objects.length) return;
-    this.#use(new ShardSchema(this.sqlite, catalogAfter(catalog, objects, sql), rows.concat(added), floors));
+    this.#change(catalogAfter(catalog, objects, sql), rows.concat(added), floors);
   }
 
   #adoptChanged(sql: string): void {
@@ -175,7 +176,7 @@ export class StorageEngine {
       const rowid = previous.rows.find((row) => row.type === 'table' && row.name === name)?.rowid;
       return rows.filter((row) => row.rowid === rowid).map((row) => [row.name, floor] as const);
     });
-    this.#use(new ShardSchema(this.sqlite, catalogAfter(previous.catalog, objects, sql), rows, new Map(floors)));
+    this.#change(catalogAfter(previous.catalog, objects, sql), rows, new Map(floors));
   }
 
   /**
@@ -209,7 +210,7 @@ export class StorageEngine {
       if (column === undefined) throw new SprintError('SQLITE_ERROR', `no such column: ${placement.column}`);
       spelled = { ...placement, column };
     }
-    this.#use(new ShardSchema(this.sqlite, withPlacement(catalog, table.name, spelled), rows, floors));
+    this.#change(withPlacement(catalog, table.name, spelled), rows, floors);
     // The table is empty, and its ids are about to be numbered from 1.
     if (placement.provisional) this.#schema.floors.delete(table.name);
   }
@@ -229,6 +230,11 @@ export class StorageEngine {
       this.connection.schemaTouched = this.connection.inTransaction;
     }
     if (schema !== this.#schema) this.#use(schema);
+  }
+
+  #change(catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>): void {
+    const hasOtherRows = defineEntryTables(this.connection, this.#schema.catalog, catalog);
+    this.#use(new ShardSchema(this.sqlite, catalog, hasOtherRows ? readSchemaRows(this.sqlite) : rows, floors));
   }
 
   #use(schema: ShardSchema): void {

@@ -5,6 +5,7 @@ import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import type { Footprint } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
+import type { ObligationList } from './constraints/obligation-list.js';
 
 /**
  * - `one-shot`: it ends before any other runs, so it is one SQLite transaction.
@@ -27,6 +28,12 @@ export interface LocalTransaction {
    * `deadlineMs`. A caller that has already `prepared` the operation's statement can pass it, which saves a lookup.
    */
   run(operation: Operation, deadlineMs: number, prepared?: PreparedStatement): OperationResult;
+  /**
+   * While this is set, writes add their obligations to it, and may throw `SPANS`. The caller must then undo them.
+   * Otherwise a write that has obligations is refused.
+   */
+  obligations: ObligationList | undefined;
+  newObligationList(): ObligationList;
   /** Whether a failure has undone the whole local transaction, as `OR ROLLBACK` does. Only `abort` may follow. */
   readonly rolledBack: boolean;
   /** Whether it has run an operation that needs the shard to itself. */

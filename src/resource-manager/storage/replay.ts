@@ -29,7 +29,7 @@ export function replay(engine: StorageEngine, transactions: readonly Uint8Array[
     for (const changes of transactions) {
       const reader = new ByteReader(changes);
       const format = reader.count();
-      if (format !== CHANGES_FORMAT) {
+      if (format < 1 || format > CHANGES_FORMAT) {
         throw new SprintError('CONFIG', `The log holds changes in format ${format}. Use the release that wrote them.`);
       }
       invariant(reader.count() === engine.schema.catalog.version, 'changes replay on the schema they were made on');

@@ -34,7 +34,7 @@ export function runCaptured<Result>(
   } finally {
     engine.capture.stop();
     if (kept || (touched !== undefined && engine.connection.inTransaction)) {
-      recordOrRollBack(engine, () => {
+      orRollBack(engine, () => {
         touched?.recordChanges(changeset, engine.keyCheck);
         if (sequences) changeset.sequencesAre(sequences, engine.sequences.read(sequences));
         recordShadows?.(changeset);
@@ -48,7 +48,7 @@ export function runCaptured<Result>(
 /**
  * Changes that could not be recorded must not be kept. The statement has ended, so the whole transaction rolls back.
  */
-function recordOrRollBack({ connection }: StorageEngine, record: () => void): void {
+export function orRollBack({ connection }: StorageEngine, record: () => void): void {
   try {
     record();
   } catch (error) {

@@ -12,6 +12,7 @@ import { TouchedRows } from './capture/touched-rows.js';
 import type { Changeset } from './changeset/changeset.js';
 import { effectsOf } from './compile/effects.js';
 import { compile } from './compile/statements.js';
+import { refuseObligations } from './constraints/obligation-list.js';
 import type { StorageEngine } from './engine.js';
 import { alterLegacy, loggedText } from './legacy-alter.js';
 import { runCaptured } from './run-captured.js';
@@ -108,6 +109,7 @@ function dropTable(engine: StorageEngine, changeset: Changeset, text: SqlText, m
     schema,
     text,
     program.filter(([, opcode, , , p3]) => !opcode.startsWith('Open') || p3 === 0),
+    mode === 'serving',
   );
   const written = all.written.filter((table) => table !== dropped);
   const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
@@ -116,12 +118,13 @@ function dropTable(engine: StorageEngine, changeset: Changeset, text: SqlText, m
   for (const table of effects.shadows) engine.shadows.watch(table);
   engine.ready(mode, false);
   const touched = new TouchedRows();
-  engine.define(text.sql, () =>
+  engine.define(text.sql, () => {
     runCaptured(engine, changeset, effects, touched, () => {
       sqlite.exec(text.sql);
       touched.forget(dropped);
-    }),
-  );
+    });
+    refuseObligations(engine, effects, touched);
+  });
 }
 
 /** Runs CREATE TABLE AS in two parts: an empty table of the query's shape, and an INSERT that is captured as any is. */

@@ -11,16 +11,20 @@ import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { checkPlacements } from '../../sql/analysis/placement-rules.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { EntryChange } from '../../sql/constraints/obligations.js';
 import type { Value } from '../../sql/values.js';
-import { toSprintError, unsupported } from '../../sqlite/errors.js';
+import { placedWhileViolated, toSprintError } from '../../sqlite/errors.js';
 import { checkRange, narrow } from '../../sqlite/integers.js';
 import { limitError } from '../../sqlite/limits.js';
 import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { NEEDS_TRIGGERS } from './capture/shortcut.js';
 import { TouchedRows } from './capture/touched-rows.js';
+import type { StatementEffects } from './compile/effects.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 import { type DataStatement, giveUpShortcut } from './compile/statements.js';
+import { changeEntries, entryTable, lookUpEntries } from './constraints/entries.js';
+import { ObligationList, refuseObligations, unforeseenObligations } from './constraints/obligation-list.js';
 import type { StorageEngine } from './engine.js';
 import { withLentRows } from './lent-rows.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
@@ -28,7 +32,7 @@ import { nothingToFetch, Overflow } from './overflow.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
 import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
-import { runCaptured } from './run-captured.js';
+import { orRollBack, runCaptured } from './run-captured.js';
 import { changeSchema, dropTemporaries } from './schema-change.js';
 import { changeStatistics } from './statistics.js';
 import { UndoScope } from './undo-scope.js';
@@ -40,12 +44,15 @@ export class SqliteTransaction implements LocalTransaction {
   foreignKeys: boolean;
   rolledBack = false;
   exclusive = false;
+  obligations: ObligationList | undefined;
   readonly #engine: StorageEngine;
   readonly #kind: LocalTransactionKind;
   readonly #counters: Counters = { changes: 0, totalChanges: 0, lastRowid: 0n };
   /** Whether no other local transaction can run until this one ends. */
   #alone: boolean;
   #mayDefer = false;
+  /** Rows have been applied that SQLite's count of deferred violations does not reflect. */
+  #miscounts = false;
   #ended = false;
   /** It is made at the first write or savepoint, so that a transaction that only reads does not pay for one. */
   #scope: UndoScope | undefined;
@@ -66,6 +73,10 @@ export class SqliteTransaction implements LocalTransaction {
     return this.#engine.prepare(sql, this.foreignKeys);
   }
 
+  newObligationList(): ObligationList {
+    return new ObligationList(this.#engine);
+  }
+
   footprint(operation: Operation): Footprint {
     const engine = this.#engine;
     try {
@@ -75,9 +86,18 @@ export class SqliteTransaction implements LocalTransaction {
         case 'apply': {
           const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
           if (plan) return plan.effects.footprint;
-          return { ...NO_TABLES, writes: operation.images.map((images) => targetTable(engine.schema, images).name) };
+          const writes = operation.images.map((images) => targetTable(engine.schema, images).name);
+          return { ...NO_TABLES, writes, spans: !!engine.schema.catalog.globalIndexes?.length };
         }
+        case 'look up':
+          return { ...NO_TABLES, reads: [entryTable(engine.schema, operation.entries).name] };
+        case 'enter':
+          return {
+            ...NO_TABLES,
+            writes: [...new Set(operation.changes.map(([name]) => entryTable(engine.schema, name).name))],
+          };
         case 'refill':
+        case 'recount':
         case 'place':
         case 'unreserve':
           return WHOLE_SHARD;
@@ -119,7 +139,7 @@ export class SqliteTransaction implements LocalTransaction {
     const scope = this.#scope;
     if (scope === undefined) return undefined;
     if (scope.spanning) {
-      if (this.#mayDefer && this.#engine.probes.violatesForeignKeys()) {
+      if (this.#violatesForeignKeys(scope)) {
         throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', 'FOREIGN KEY constraint failed');
       }
       if (scope.changedCatalog) dropTemporaries(this.#engine, scope.changeset);
@@ -135,6 +155,8 @@ export class SqliteTransaction implements LocalTransaction {
   commit(): void {
     invariant(!this.#ended && !this.rolledBack, 'a local transaction commits once');
     this.#ended = true;
+    // This pragma sets the count of deferred violations to zero.
+    if (this.#miscounts) this.#engine.sqlite.exec('PRAGMA defer_foreign_keys = OFF');
     this.#scope?.commit();
     this.#overflow?.close();
   }
@@ -166,15 +188,26 @@ export class SqliteTransaction implements LocalTransaction {
         if (this.#overflow === undefined) throw nothingToFetch();
         return { ...emptyResult(), page: this.#overflow.fetch() };
       case 'apply':
-        this.#onApply(operation);
+        return this.#onApply(operation) ? { ...emptyResult(), miscounted: true } : undefined;
+      case 'recount':
+        this.#takeShard();
+        this.#miscounts = true;
         return undefined;
       case 'refill':
         this.#takeShard();
         this.#atomically(() => refill(this.#engine, this.#undoScope().changeset, operation));
         return undefined;
+      case 'look up':
+        return {
+          ...emptyResult(),
+          rows: lookUpEntries(entryTable(this.#engine.schema, operation.entries), operation.hashes),
+        };
+      case 'enter':
+        return { ...emptyResult(), rows: this.#enter(operation.changes).map((position) => [position]) };
       case 'place':
         this.#takeShard();
-        this.#engine.place(operation.table, operation.placement);
+        if (this.#violatesForeignKeys(this.#undoScope())) throw placedWhileViolated();
+        this.#atomically(() => this.#engine.place(operation.table, operation.placement));
         this.#undoScope().changeset.place(operation.table, operation.placement);
         return undefined;
       case 'reserve': {
@@ -258,6 +291,7 @@ export class SqliteTransaction implements LocalTransaction {
   #write(statement: DataStatement, operation: StatementOperation): OperationResult {
     // On another shard the table is empty, so a misrouted UPDATE or DELETE would pass as one that matched no row.
     if (statement.effects.singleTarget !== undefined) this.#engine.keyCheck.checkSingle(statement.effects.singleTarget);
+    this.obligations?.admit(statement.effects);
     if (statement.shortcut !== undefined) {
       try {
         if (!operation.images && statement.shortcut.isClear(this.#engine.triggers)) {
@@ -274,7 +308,7 @@ export class SqliteTransaction implements LocalTransaction {
   #writeOnce(statement: DataStatement, { params, exact, images, room }: StatementOperation): OperationResult {
     const { probes, capture } = this.#engine;
     const { query, effects, shortcut } = statement;
-    const touched = effects.directColumns === undefined || images ? new TouchedRows() : undefined;
+    const touched = effects.directColumns === undefined || images ? this.#touchedRowsFor(statement) : undefined;
     if (images) for (const table of effects.written) this.#engine.watch(table, undefined);
     const counters = this.#counters;
     const asksSqlite = touched !== undefined && effects.insertsRowids;
@@ -303,16 +337,18 @@ export class SqliteTransaction implements LocalTransaction {
     return this.#overflow.take(rows, room);
   }
 
-  #onApply(operation: ApplyOperation): void {
+  /** Returns whether SQLite's count of deferred violations may have become wrong. */
+  #onApply(operation: ApplyOperation): boolean {
     const engine = this.#engine;
     const changes = changesOf(engine.schema, operation);
     const plan = operation.cascade && this.#cascadePlan(changes);
     if (plan) {
-      this.#runCaptured(plan, new TouchedRows(), () => engine.cascade.run(plan, changes));
-      return;
+      this.#runCaptured(plan, this.#touchedRowsFor(plan), () => engine.cascade.run(plan, changes));
+      return false;
     }
 
-    this.#refuseUncountedResolution(changes);
+    const miscounted = this.#mayResolveViolation(changes);
+    this.#noteEntries(changes);
     const written = [...new Set(changes.map(({ table }) => table))];
     const foreseen =
       !written.some((table) => engine.triggers.watchesInserts(table)) && areStoredAsGiven(written, changes);
@@ -349,6 +385,27 @@ export class SqliteTransaction implements LocalTransaction {
     } finally {
       engine.rewriter.firing = 'all';
     }
+    return miscounted;
+  }
+
+  #noteEntries(changes: readonly RowChange[]): void {
+    const list = this.obligations ?? this.newObligationList();
+    list.addRowChanges(changes);
+    if (!this.obligations && !list.isEmpty) throw unforeseenObligations();
+  }
+
+  /** A failure leaves some of the entries changed, which the sender undoes with the rest of its statement. */
+  #enter(changes: readonly EntryChange[]): number[] {
+    const scope = this.#undoScope();
+    if (this.#alone) scope.span();
+    const contested = changeEntries(this.#engine, scope.changeset, changes);
+    if (scope.changeset.sizeBytes > this.#engine.limits.transactionBytes)
+      throw limitError(this.#engine.limits, 'transactionBytes');
+    return contested;
+  }
+
+  #touchedRowsFor({ effects }: DataStatement): TouchedRows {
+    return new TouchedRows(effects.spanning !== undefined && this.obligations !== undefined);
   }
 
   #cascadePlan(changes: readonly RowChange[]): DataStatement | undefined {
@@ -356,20 +413,18 @@ export class SqliteTransaction implements LocalTransaction {
     return this.#engine.cascade.plan(changes, this.#scope?.defersForeignKeys ?? false);
   }
 
-  /**
-   * Refuses rows that could resolve a deferred foreign-key violation. SQLite only keeps a count of violations, and rows
-   * that are written with foreign keys off would not lower it.
-   */
-  #refuseUncountedResolution(changes: readonly RowChange[]): void {
+  /** SQLite only keeps a count of violations, and rows that are written with foreign keys off do not lower it. */
+  #mayResolveViolation(changes: readonly RowChange[]): boolean {
     const scope = this.#scope;
-    if (!this.#mayDefer || !scope?.spanning) return;
+    if (!this.#mayDefer || !scope?.spanning) return false;
     const { references, probes } = this.#engine;
-    const change = changes.find((each) => references.mayResolve(each, scope.defersForeignKeys));
-    if (change === undefined || !probes.violatesForeignKeys()) return;
-    throw unsupported(
-      `This write to ${change.table.name} spans shards, so it cannot run while a deferred FOREIGN KEY is violated. ` +
-        'Order the statements so that parents come first.',
-    );
+    return changes.some((each) => references.mayResolve(each, scope.defersForeignKeys)) && probes.violatesForeignKeys();
+  }
+
+  #violatesForeignKeys({ defersForeignKeys }: UndoScope): boolean {
+    const engine = this.#engine;
+    if (this.#miscounts) return engine.references.hasOrphans(defersForeignKeys);
+    return this.#mayDefer && engine.probes.violatesForeignKeys();
   }
 
   #runCaptured<Result>(
@@ -386,17 +441,34 @@ export class SqliteTransaction implements LocalTransaction {
     this.#mayDefer ||= effects.mayDefer;
     if (this.#alone) {
       scope.span();
-      return runCaptured(engine, scope.changeset, effects, touched, write);
+      return this.#capture(scope, effects, touched, write);
     }
     connection.run('BEGIN');
     try {
-      return runCaptured(engine, scope.changeset, effects, touched, write);
+      return this.#capture(scope, effects, touched, write);
     } finally {
       if (connection.inTransaction) connection.run('COMMIT');
       else this.rolledBack = true;
       if (this.rolledBack) engine.rolledBackTo(engine.schema);
       connection.schemaTouched = false;
     }
+  }
+
+  #capture<Result>(
+    { changeset }: UndoScope,
+    effects: StatementEffects,
+    touched: TouchedRows | undefined,
+    write: () => Result,
+  ): Result {
+    const engine = this.#engine;
+    if (effects.spanning === undefined || touched === undefined)
+      return runCaptured(engine, changeset, effects, touched, write);
+    const { obligations } = this;
+    if (obligations) engine.capture.onRival = (table, row) => obligations.checkRival(effects, table, row);
+    const result = runCaptured(engine, changeset, effects, touched, write);
+    if (obligations) obligations.addStatement(effects, touched);
+    else orRollBack(engine, () => refuseObligations(engine, effects, touched));
+    return result;
   }
 
   #takeShard(): void {

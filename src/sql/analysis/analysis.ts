@@ -21,7 +21,10 @@ export type RowStatement = Statement<SelectStmt | InsertStmt | UpdateStmt | Dele
 
 export interface Change {
   readonly write: Write;
+  /** All that the write may do. */
   readonly effects: Effects;
+  /** What it may do on a shard, where no foreign key that spans shards is followed. */
+  readonly onShard: Effects;
 }
 
 export function isRowStatement(statement: Statement<Stmt>): statement is RowStatement {
@@ -57,10 +60,12 @@ export class Analysis {
     } else {
       const write = new Write(resolver, node, sql, undefined);
       this.query = write.block.query;
-      this.change = { write, effects: new Effects(schema, write) };
+      const onShard = new Effects(schema, write, 'shard');
+      const effects = onShard.skipsForeignKeys ? new Effects(schema, write, 'client') : onShard;
+      this.change = { write, effects, onShard };
     }
     const blocks = blocksOf(this.query);
-    const { write, effects } = this.change ?? {};
+    const { write, onShard: effects } = this.change ?? {};
     this.sources = resolver.sources;
     this.isFullyResolved = !resolver.isIncomplete;
     this.predicates = this.isFullyResolved ? predicatesOf(blocks) : [];

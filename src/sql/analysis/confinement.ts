@@ -5,11 +5,15 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { ParameterList } from '../syntax/parameters.js';
 import type { Key, Parameters, Value } from '../values.js';
 import type { Analysis } from './analysis.js';
+
 import { sharedCheckIn } from './internal-tables.js';
+import type { Spanning } from './spanning.js';
 
 export class Confinement {
   /** The statement needs unpartitioned tables, which only shard 0 holds. */
   readonly needsShardZero: boolean;
+  /** Undefined if the statement involves no constraint that spans shards. */
+  readonly spanning: Spanning | undefined;
   readonly #analysis: Analysis;
   readonly #parameters: ParameterList;
   readonly #keyParameters: readonly number[] | undefined;
@@ -25,6 +29,8 @@ export class Confinement {
     const check = sharedCheckIn(analysis);
     if (check) throw refusal(sql, `uses pragma_${check}, which needs every shard. Run it outside the procedure`);
     this.needsShardZero = analysis.needsShardZero;
+    const spanning = analysis.change?.onShard.spanning;
+    this.spanning = spanning?.applies(true) ? spanning : undefined;
     this.#analysis = analysis;
     this.#parameters = analysis.statement.parameters;
     this.#keyParameters = analysis.keyParameters;
@@ -52,7 +58,7 @@ export class Confinement {
 }
 
 function whyUnconfined({ change, locality }: Analysis): string {
-  const [unconfinedTable] = change?.effects.unconfined ?? [];
+  const [unconfinedTable] = change?.onShard.unconfined ?? [];
   const table = locality.keys ? change?.write.table : locality.partitioned[0]?.shape;
   if (unconfinedTable)
     return `can reach any key of ${unconfinedTable.name} through a trigger or foreign key. Run it in a transaction`;

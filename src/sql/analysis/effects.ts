@@ -1,18 +1,23 @@
 // Finds every table that a write can touch through triggers, foreign keys and conflicts, and whether the rows that it
 // touches there have the same partition keys as the rows that it writes itself.
+//
+// A shard's SQLite does not know the foreign keys that span shards. So a write has two sets of effects: those that it
+// has on a shard, and those that it has in the client, where every foreign key is followed.
 
 import type { ResolveType } from 'sqlite3-parser';
-import { blocksUnder, type Field, fieldFor, type SelectBlock } from '../binder/query.js';
+import { blocksUnder, type Field, fieldFor, type SelectBlock, type Source } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
 import { Write } from '../binder/write.js';
 import type { Schema, Trigger, View } from '../catalog/schema.js';
-import { type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
+import { type Column, type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
+import { constraintsOf, type Reference } from '../constraints/constraints.js';
+import { Projection, partFor } from '../constraints/projection.js';
 import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
 import { isNeverPadded, isSingle, keysOf, yieldsRowFromNone } from './co-location.js';
-import { foreignKeyProblem, tableProblem } from './placement-rules.js';
 import { type PostponedSteps, postponedStepsOf } from './postponed-steps.js';
-import { comparesAlike, type Predicate, predicatesOf, propagate } from './predicates.js';
+import { type Predicate, predicatesOf, propagate } from './predicates.js';
+import { Spanning } from './spanning.js';
 import { leavesContentAlone } from './virtual-steps.js';
 
 /**
@@ -31,6 +36,12 @@ interface Event {
   readonly moves: boolean;
   readonly path: AccessPath;
   readonly resolution: ResolveType | undefined;
+}
+
+/** The rows that a trigger uses in one table: those whose `match` equals the `tuple` of the row that fired it. */
+export interface TriggerLookup {
+  readonly tuple: Projection;
+  readonly match: Projection;
 }
 
 export class Effects {
@@ -56,24 +67,32 @@ export class Effects {
   /** A trigger of a partitioned table needs shard 0, or writes a replicated table, so one shard cannot run it alone. */
   leavesShard = false;
   triggersWriteUnpartitioned = false;
-  /**
-   * Comparing each table's key column with a key's value finds all the rows that matter, because no affinity or
-   * collation differs.
-   */
-  exact = true;
+  readonly triggerLookups: TriggerLookup[] = [];
+  /** The tables of which a trigger may use any row. */
+  readonly scannedByTriggers = new Set<Table>();
+  /** False if the binder met a construct in a trigger that it does not model. */
+  areTriggersResolved = true;
+  readonly spanning = new Spanning();
+  /** Whether the effects on a shard lack some that the write has in the client. */
+  skipsForeignKeys = false;
   readonly #schema: Schema;
+  readonly #isOnShard: boolean;
   readonly #seen = new Set<string>();
   readonly #pending: Event[] = [];
 
-  constructor(schema: Schema, write: Write) {
+  constructor(schema: Schema, write: Write, where: 'shard' | 'client') {
     this.#schema = schema;
     this.postponed = postponedStepsOf(schema, write);
+    this.#isOnShard = where === 'shard';
     this.#follow(write, write.table?.key ? 'sameKey' : 'anyKey', undefined);
     // Events are queued, because recursion along a long chain of tables would overflow the stack.
     for (const event of this.#pending) this.#handle(event);
-    const keys = [...this.tables].flatMap(({ key }) => key ?? []);
-    this.exact &&= keys.every((key) => comparesAlike(key, keys[0]));
-    this.exact &&= [...this.tables].every(({ key, indexes }) => !key || indexes.every(({ collates }) => !collates));
+    this.spanning.noteResolutions(this.resolutions);
+    // The check that no child is left comes after the statement, when it may have removed a child that an action
+    // would have met.
+    this.spanning.inClientFor.foreignKeys ||= [...this.spanning.parents].some(
+      ({ foreignKey }) => hasAction(foreignKey) && this.writes.has(foreignKey.child),
+    );
   }
 
   get tables(): Set<Table> {
@@ -88,7 +107,49 @@ export class Effects {
     const moves = write.changesTo(table?.key).length > 0;
     this.#enqueue({ kind, name, assigned, moves, path, resolution });
     if (kind === 'insert' && write.updates) this.#enqueue({ kind: 'update', name, assigned, moves, path, resolution });
-    if (table && write.upserts.length > 0) this.#read(table, path);
+    if (table === undefined || write.upserts.length === 0) return;
+    this.#read(table, path);
+    // With a choice of what to do, it matters which of a row's conflicts SQLite meets first.
+    const [upsert, second] = write.upserts;
+    const chooses = second !== undefined || resolution !== undefined || (write.updates && !upsert?.index);
+    if (constraintsOf(this.#schema, table).globalIndexes.length > 0)
+      this.spanning.inClientFor.indexes ||= chooses || this.#hidesConflicts(table);
+  }
+
+  /** Whether a row's unique values can differ from those for which change capture looks up conflicting rows. */
+  #hidesConflicts(table: Table): boolean {
+    const precedesUpdate = ({ create }: Trigger): boolean =>
+      create.event.type.startsWith('Update') && create.time !== 'After';
+    return (
+      constraintsOf(this.#schema, table).globalIndexes.some(({ projection }) =>
+        projection.parts.some(({ column }) => column === undefined || column.generated),
+      ) || this.#schema.triggersOn(table.name).some(precedesUpdate)
+    );
+  }
+
+  #noteGlobalIndexes(table: Table, { kind, assigned, moves, resolution }: Event): void {
+    const changed = [...assigned].map((name) => table.column(name));
+    const indexes = constraintsOf(this.#schema, table).globalIndexes.filter(
+      ({ projection }) =>
+        kind !== 'update' || moves || changed.some((column) => column === table.key || projection.mayDependOn(column)),
+    );
+    for (const index of indexes) this.spanning.indexes.add(index);
+    this.spanning.mustEnter ||= kind !== 'update' && indexes.some(({ projection }) => projection.where === undefined);
+    if (indexes.length === 0 || kind === 'delete') return;
+    const resolves = (each: ResolveType | undefined): boolean => each !== undefined && each !== 'Abort';
+    this.spanning.inClientFor.indexes ||=
+      [...table.resolutions].some(resolves) || (resolves(resolution) && this.#hidesConflicts(table));
+  }
+
+  /** Notes a foreign key if it spans shards, and returns whether to follow it. */
+  #admits(reference: Reference, side: 'children' | 'parents' | undefined): boolean {
+    if (!reference.spansShards) return true;
+    if (side) this.spanning[side].add(reference);
+    // Only the client's SQLite can report a mismatch.
+    if (reference.sides === undefined) this.spanning[side ?? 'children'].add(reference);
+    this.spanning.inClientFor.foreignKeys ||= reference.sides === undefined;
+    this.skipsForeignKeys ||= this.#isOnShard;
+    return !this.#isOnShard;
   }
 
   #enqueue(event: Event): void {
@@ -114,36 +175,43 @@ export class Effects {
     const { kind, path, resolution } = event;
     this.writes.add(table);
     if (kind === 'insert') this.inserts.add(table);
-    this.#noteAccess(table, tableProblem(table) ? 'anyKey' : path);
+    this.#noteAccess(table, path);
+    this.#noteGlobalIndexes(table, event);
     if (kind !== 'insert' || table.indexes.some((index) => index.kind !== 'INDEX' && index.columns[0] !== table.id)) {
       this.reads.add(table);
     }
     for (const each of table.resolutions) this.resolutions.add(each);
+    const { toParents, fromChildren } = constraintsOf(this.#schema, table);
     if (kind !== 'delete' && (resolution === 'Replace' || table.resolutions.has('Replace'))) {
       this.#enqueue({ ...event, kind: 'delete', assigned: new Set(), moves: false });
+      // A parent that is replaced by its equal looks unchanged, and yet sets off the actions.
+      this.spanning.inClientFor.foreignKeys ||= fromChildren.some(
+        (each) => each.spansShards && hasAction(each.foreignKey),
+      );
     }
 
-    const referring = this.#schema.foreignKeysTo(table);
-    for (const foreignKey of table.foreignKeys) {
-      const parent = this.#schema.table(foreignKey.parent);
-      if (parent === undefined || !touches(event, table, foreignKey.columns)) continue;
+    for (const reference of toParents) {
+      const { foreignKey, parentTable, spansShards } = reference;
+      if (!touches(event, table, foreignKey.columns)) continue;
+      if (!this.#admits(reference, kind === 'delete' ? undefined : 'children')) continue;
       this.foreignKeys.add(foreignKey);
       // SQLite looks up a deleted row's parent only to cancel an earlier violation. A delete that sets off nothing
       // else, under an immediate foreign key, has no violation to cancel.
-      const alone = this.#pending.length === 1 && referring.length === 0 && !foreignKey.deferred;
+      const alone = this.#pending.length === 1 && fromChildren.length === 0 && !foreignKey.deferred;
       if (kind === 'delete' && alone && this.#schema.triggersOn(table.name).length === 0) continue;
-      this.#read(parent, foreignKeyProblem(foreignKey, parent) ? 'anyKey' : path);
+      this.#read(parentTable, spansShards ? 'anyKey' : path);
     }
-    for (const foreignKey of referring) {
-      if (touches(event, table, referencedColumns(foreignKey, table))) this.#followToChild(foreignKey, table, event);
+    for (const reference of fromChildren) {
+      if (!touches(event, table, referencedColumns(reference.foreignKey, table))) continue;
+      if (this.#admits(reference, kind === 'insert' ? undefined : 'parents')) this.#followToChild(reference, event);
     }
   }
 
-  #followToChild(foreignKey: ForeignKey, parent: Table, event: Event): void {
+  #followToChild({ foreignKey, parentTable: parent, spansShards }: Reference, event: Event): void {
     const { child, columns, onDelete, onUpdate } = foreignKey;
     this.foreignKeys.add(foreignKey);
     let path: AccessPath = parent.key ? event.path : 'foreignKey';
-    if (foreignKeyProblem(foreignKey, parent)) path = 'anyKey';
+    if (spansShards) path = 'anyKey';
     this.#read(child, path);
     if (event.kind !== 'insert') this.changedParents.add(parent);
     const action = event.kind === 'delete' ? onDelete : onUpdate;
@@ -160,6 +228,7 @@ export class Effects {
 
   #fire(trigger: Trigger, table: Table | undefined, event: Event): void {
     const { sql, create } = trigger;
+    const isNew = !this.triggers.has(trigger.name);
     this.triggers.set(trigger.name, trigger);
     walk(create, (node) => node.type !== 'RaiseExpr' || !this.resolutions.add(node.resolve));
     const resolver = new Resolver(this.#schema);
@@ -175,11 +244,8 @@ export class Effects {
     const seeds = rows.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
     const predicates: Predicate[] = resolver.isIncomplete ? [] : predicatesOf(blocksUnder(root));
     const equated = propagate(predicates, resolver.isIncomplete ? [] : seeds);
-    const exactly = propagate(
-      predicates.filter(({ exact }) => exact),
-      seeds,
-    );
-    this.exact &&= [...equated.keys()].every((field) => field.column !== field.source.shape?.key || exactly.has(field));
+    this.areTriggersResolved &&= !resolver.isIncomplete;
+    if (isNew) this.#noteLookups(table, rows, resolver.sources, predicates);
     for (const source of resolver.sources) {
       const { relation } = source;
       if (relation.type === 'opaque' && this.postponed) continue;
@@ -201,6 +267,46 @@ export class Effects {
         table?.key && (table.key.notNull || table.key === table.id || !replacesNullKey(write, event.resolution));
       this.#follow(write, keyed && writesOnlyKeysOf(write, equated) ? event.path : 'anyKey', event.resolution);
       if (write.table && write.insertedValuesOf(write.table.id)) this.reads.add(write.table);
+    }
+  }
+
+  /** `rows` are the trigger's new and old row. */
+  #noteLookups(
+    table: Table | undefined,
+    rows: readonly Source[],
+    sources: readonly Source[],
+    predicates: readonly Predicate[],
+  ): void {
+    const exact = predicates.filter((each) => each.exact);
+    const originsByRow = rows.map(({ fields }) =>
+      propagate(
+        exact,
+        fields.flatMap((field) => (field.column?.generated === false ? [[field, field.column] as const] : [])),
+      ),
+    );
+    for (const { relation, fields } of sources) {
+      if (relation.type !== 'table') continue;
+      const [pairs = []] = originsByRow
+        .map((origins) =>
+          fields.flatMap((field): [own: Column, origin: Column][] => {
+            const origin = origins.get(field);
+            return origin && field.column ? [[field.column, origin]] : [];
+          }),
+        )
+        .sort((one, other) => other.length - one.length);
+      if (table === undefined || pairs.length === 0) this.scannedByTriggers.add(relation.table);
+      else {
+        this.triggerLookups.push({
+          tuple: new Projection(
+            table,
+            pairs.map(([, origin]) => partFor(origin)),
+          ),
+          match: new Projection(
+            relation.table,
+            pairs.map(([own]) => partFor(own)),
+          ),
+        });
+      }
     }
   }
 
@@ -241,6 +347,10 @@ export function replacesNullKey({ table, kind, resolution }: Write, inherited?: 
 /** Whether, in every result row of `block`, the field's value comes from a stored row. */
 export function comesFromRow(block: SelectBlock, field: Field): boolean {
   return isNeverPadded(field) && (field.source.block !== block || !yieldsRowFromNone(block));
+}
+
+function hasAction({ onDelete, onUpdate }: ForeignKey): boolean {
+  return onDelete !== 'NoAction' || onUpdate !== 'NoAction';
 }
 
 function fires({ create: { event } }: Trigger, { kind, assigned }: Event): boolean {

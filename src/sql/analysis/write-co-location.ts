@@ -6,7 +6,7 @@ import { type CoLocation, coLocationOf, isSingle } from './co-location.js';
 import { comesFromRow, replacesNullKey } from './effects.js';
 
 /** Whether writing each row touches only rows of the same key, and a failure undoes the whole statement. */
-export function staysWithKeys({ write, effects }: Change): boolean {
+export function staysWithKeys({ write, onShard: effects }: Change): boolean {
   const { table } = write;
   if (!table?.key || effects.unconfined.size > 0 || effects.leavesShard || write.repeatsColumn) return false;
   // FAIL keeps the rows before the one that failed, and shards have no common order.

@@ -4,6 +4,7 @@
 import { fold } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
 import type { Catalog, Placement, SchemaObject } from './catalog.js';
+import { keepingGlobalIndexes, withGlobalIndexesOf } from './global-indexes.js';
 
 const MAX_VACANCIES = 64;
 
@@ -30,14 +31,25 @@ export function catalogAfter(previous: Catalog, objects: readonly SchemaObject[]
       placements.push([name, placement]);
     }
   }
-  return { ...previous, version, objects, placements, vacated: vacated.slice(-MAX_VACANCIES) };
+  const changed = { ...previous, version, objects, placements, vacated: vacated.slice(-MAX_VACANCIES) };
+  if (statement.type === 'CreateIndexStmt') return withGlobalIndexesOf(changed, statement.tblName.text);
+  if (statement.type.startsWith('Create')) return changed;
+  const indexes = new Set(objects.filter(({ type }) => type === 'index').map(({ name }) => name));
+  return keepingGlobalIndexes(changed, ({ table, index }) => {
+    const change = alter && fold(alter.tblName.objName.text) === fold(table) ? alter.body : undefined;
+    if (change?.type === 'RenameToAlterTableBody') return change.name.text;
+    return tables.has(fold(table)) && (typeof index === 'number' || indexes.has(index)) ? table : undefined;
+  });
 }
 
 /** Returns the catalog with one table's placement changed. `table` must be spelled as in `catalog.objects`. */
 export function withPlacement(catalog: Catalog, table: string, placement: Placement): Catalog {
   const placements = catalog.placements.filter(([name]) => name !== table);
   if (placement.type !== 'single') placements.push([table, placement]);
-  return { ...catalog, version: catalog.version + 1, placements };
+  const placed = { ...catalog, version: catalog.version + 1, placements };
+  // An entry holds its row's partition key, so a new key needs new entries.
+  const without = keepingGlobalIndexes(placed, (index) => (index.table === table ? undefined : index.table));
+  return withGlobalIndexesOf(without, table);
 }
 
 function isKey(placement: Placement, column: string): boolean {

@@ -35,6 +35,16 @@ export interface Catalog {
    * such a name inherits the placement.
    */
   readonly vacated: readonly Vacancy[];
+  /** A catalog that has never had a global index lacks this list. */
+  readonly globalIndexes?: readonly GlobalIndex[];
+}
+
+export interface GlobalIndex {
+  /** The name of the hidden table that holds the entries. */
+  readonly name: string;
+  readonly table: string;
+  /** The index's name. One that a constraint made has its position among the table's indexes instead. */
+  readonly index: string | number;
 }
 
 export interface Vacancy {

@@ -25,6 +25,11 @@ export function shardOf(key: Key, catalog: Catalog): number {
   return catalog.slots[((number % count) + count) % count] ?? 0;
 }
 
+/** Whether a column with a numeric affinity might store the text as a number. */
+export function looksNumeric(text: string): boolean {
+  return NUMERIC.test(text) || text.includes('\0');
+}
+
 function numberKey(value: number): Key {
   if (Number.isInteger(value)) return value + 0;
   if (Number.isNaN(value)) return '';

@@ -16,6 +16,8 @@ export interface Index {
   readonly columns: readonly (Column | undefined)[];
   /** The index compares some column by another collation than the column's own. */
   readonly collates: boolean;
+  readonly collations: readonly string[];
+  readonly isPartial: boolean;
 }
 
 export interface ForeignKey extends Omit<ForeignKeyDefinition, 'childColumns'> {
@@ -40,6 +42,7 @@ export class Table {
   readonly key: Column | undefined;
   readonly autoIncrement: boolean;
   readonly #byName: ReadonlyMap<string, Column>;
+  #imageColumns: readonly Column[] | undefined;
 
   /** `sql` creates the table, and `indexSql` its indexes. */
   constructor(sql: string, indexSql: readonly string[], placement: Placement) {
@@ -58,7 +61,15 @@ export class Table {
     const hidden = this.hasRowid ? ROWID_NAMES.find((name) => !this.#byName.has(name)) : undefined;
     this.id = alias ?? (hidden === undefined ? undefined : rowidColumn(hidden));
     const indexes = definition.indexes.map((index) => this.#indexFor(index));
-    if (alias) indexes.unshift({ name: undefined, kind: 'PRIMARY KEY', columns: [alias], collates: false });
+    if (alias)
+      indexes.unshift({
+        name: undefined,
+        kind: 'PRIMARY KEY',
+        columns: [alias],
+        collates: false,
+        collations: ['binary'],
+        isPartial: false,
+      });
     this.indexes = indexes;
     this.foreignKeys = definition.foreignKeys.map(({ childColumns, ...rest }) => ({
       ...rest,
@@ -87,8 +98,9 @@ export class Table {
   }
 
   /** The columns of a row image, in order. They are all that is needed to copy a row. */
-  get imageColumns(): Column[] {
-    return this.hiddenId ? [this.hiddenId, ...this.stored] : this.stored;
+  get imageColumns(): readonly Column[] {
+    this.#imageColumns ??= this.hiddenId ? [this.hiddenId, ...this.stored] : this.stored;
+    return this.#imageColumns;
   }
 
   /** The columns that identify a row: the rowid, or else the primary key. */
@@ -101,11 +113,12 @@ export class Table {
     return this.#byName.get(fold(name)) ?? (isRowidName(name) ? this.id : undefined);
   }
 
-  #indexFor({ name, origin, unique, parts }: ListedIndex): Index {
+  #indexFor({ name, origin, unique, partial, parts }: ListedIndex): Index {
     const columns = parts.map((part) => (part.name === null ? undefined : this.column(part.name)));
     const collates = parts.some(({ coll }, position) => fold(coll) !== (columns[position]?.collation ?? 'binary'));
-    if (origin === 'pk') return { name: undefined, kind: 'PRIMARY KEY', columns, collates };
-    return { name: origin === 'c' ? name : undefined, kind: unique ? 'UNIQUE' : 'INDEX', columns, collates };
+    const common = { columns, collates, collations: parts.map(({ coll }) => coll), isPartial: partial };
+    if (origin === 'pk') return { name: undefined, kind: 'PRIMARY KEY', ...common };
+    return { name: origin === 'c' ? name : undefined, kind: unique ? 'UNIQUE' : 'INDEX', ...common };
   }
 }
 

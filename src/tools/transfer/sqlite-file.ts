@@ -2,7 +2,13 @@
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
-import { objectsOf, readSchemaRows, type SchemaRow, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
+import {
+  holdsEntries,
+  objectsOf,
+  readSchemaRows,
+  type SchemaRow,
+  SEQUENCES,
+} from '../../resource-manager/storage/schema/schema.js';
 import { StoredTable } from '../../resource-manager/storage/schema/table.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -66,7 +72,7 @@ export function noteOrphans(sqlite: Database, job: Job): void {
 
 /** Leaves out SQLite's own tables. Sequences are copied through `Contents.sequences`, and statistics are not copied. */
 function userSchemaRows(sqlite: Database): SchemaRow[] {
-  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name));
+  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name) && !holdsEntries({ name }));
 }
 
 function holdsRows({ type, rootPage }: SchemaRow): boolean {

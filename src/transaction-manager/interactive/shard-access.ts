@@ -5,7 +5,8 @@
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { GroupOutput, Step } from '../../protocol/shard-messages.js';
 import { dueForWithdrawal, withdraw } from '../../query/ddl/provisional.js';
-import type { ShardAccess } from '../../query/route.js';
+import { checkDeferred } from '../../query/executor/deferred.js';
+import { type DeferredCheck, type ShardAccess, SpansShards } from '../../query/route.js';
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
@@ -21,10 +22,12 @@ interface Savepoint {
   readonly name: string | undefined;
   /** The value of `#changed` when the savepoint was made. */
   readonly catalog: Catalog | undefined;
+  readonly deferredChecks: number;
 }
 
 export class TransactionShardAccess implements ShardAccess {
   defersForeignKeys = false;
+  readonly deferredChecks: DeferredCheck[] = [];
   readonly #transaction: InteractiveTransaction;
   readonly #routing: RoutingCache;
   /** The committed catalog from which the transaction started. */
@@ -90,13 +93,25 @@ export class TransactionShardAccess implements ShardAccess {
     this.#rolledBack = true;
   }
 
+  /** What must still be done on the shards before the transaction can commit, if anything. */
+  get beforeCommit(): (() => Promise<void>) | undefined {
+    const withdraw = this.withdrawalBefore();
+    if (this.deferredChecks.length === 0) return withdraw;
+    return async () => {
+      await withdraw?.();
+      await checkDeferred(this);
+    };
+  }
+
   send(shard: number, operations: readonly Operation[]): Promise<OperationResult[]> {
     const send = async (): Promise<OperationResult[]> => {
       const [output] = await this.roundTrip(shard, [[...operations]], true);
       if (output?.type === 'failed') throw errorOf(output);
+      if (output?.type === 'spans') throw new SpansShards();
       if (output?.type !== 'results') throw new StaleCatalog();
       const results = output.results as OperationResult[];
       for (const { catalog } of results) if (catalog !== undefined) this.#changed = catalog;
+      if (results.some(({ miscounted }) => miscounted)) this.deferredChecks.push({ needs: 'recount' });
       return results;
     };
     const sent = this.#sends.get(shard)?.then(send) ?? send();
@@ -155,7 +170,11 @@ export class TransactionShardAccess implements ShardAccess {
   }
 
   savepoint(name: string | undefined): void {
-    this.#savepoints.push({ name: name?.toLowerCase(), catalog: this.#changed });
+    this.#savepoints.push({
+      name: name?.toLowerCase(),
+      catalog: this.#changed,
+      deferredChecks: this.deferredChecks.length,
+    });
   }
 
   release(name: string): void {
@@ -188,6 +207,7 @@ export class TransactionShardAccess implements ShardAccess {
       }),
     );
     this.#changed = savepoint?.catalog;
+    this.deferredChecks.length = savepoint?.deferredChecks ?? 0;
   }
 
   /** Returns the steps that make the shard's stack of savepoints equal to the transaction's. */

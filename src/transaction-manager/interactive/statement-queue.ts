@@ -16,6 +16,7 @@ import type { RoutingCache } from '../routing-cache.js';
 import { bytesOfTask, type ProcedureTask, type StatementTask } from '../tasks.js';
 import type { InteractiveTransaction } from './interactive-transaction.js';
 import { StaleCatalog, TransactionShardAccess } from './shard-access.js';
+import { callSpanning } from './spanning-call.js';
 
 /** A transaction may queue this many small tasks even when the queue budget is used up. */
 const FEW_ITEMS = 16;
@@ -122,7 +123,7 @@ export class StatementQueue {
 
   /** What must still be done on the shards before the transaction can commit, if anything. */
   get beforeCommit(): (() => Promise<void>) | undefined {
-    return this.#access.withdrawalBefore();
+    return this.#access.beforeCommit;
   }
 
   close(): void {
@@ -179,11 +180,13 @@ export class StatementQueue {
   }
 
   /** Returns an entry for a batch if the item needs one shard, or else a function that runs the item alone. */
-  #plan(item: Item): BatchEntry | (() => Promise<StatementResult>) {
+  #plan(item: Item): BatchEntry | (() => Promise<StepResult>) {
     const { task } = item;
     const withdrawal = this.#access.withdrawalBefore('sql' in task ? task.sql : undefined);
     // The withdrawal changes the catalog, so the task is then planned again.
     if (withdrawal) return () => withdrawal().then(() => Promise.reject(new StaleCatalog()));
+    if ('step' in task && task.spans)
+      return () => callSpanning(this.#access, this.#routing, task, this.#state.foreignKeys);
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
@@ -254,7 +257,9 @@ export class StatementQueue {
   /** Whether everything that has run since the last task was issued has succeeded. */
   #mayCommitAfter(batch: readonly BatchEntry[]): boolean {
     const succeeded = batch.every(({ output }) => output === undefined || output.type === 'results');
-    return succeeded && this.#last?.failure === undefined && !this.#access.rolledBack;
+    return (
+      succeeded && this.#last?.failure === undefined && !this.#access.rolledBack && this.beforeCommit === undefined
+    );
   }
 
   async #runOnShard(shard: number, entries: readonly BatchEntry[], last: boolean): Promise<void> {
@@ -278,6 +283,7 @@ export class StatementQueue {
     try {
       if (output?.type === 'failed') throw errorOf(output);
       if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output.shard);
+      if (output?.type === 'spans' && 'step' in task) task.spans = true;
     } catch (error) {
       this.#reject(item, error);
       return true;
@@ -290,7 +296,7 @@ export class StatementQueue {
     return true;
   }
 
-  async #runAlone(item: Item, run: () => Promise<StatementResult>): Promise<void> {
+  async #runAlone(item: Item, run: () => Promise<StepResult>): Promise<void> {
     const [ran] = await Promise.allSettled([run()]);
     const [concluded] = await Promise.allSettled([this.#access.conclude()]);
     const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
@@ -330,5 +336,5 @@ export class StatementQueue {
 }
 
 function mustRunAgain({ output }: BatchEntry): boolean {
-  return output?.type === 'stale' || output?.type === 'elsewhere';
+  return output?.type === 'stale' || output?.type === 'elsewhere' || output?.type === 'spans';
 }

@@ -35,6 +35,8 @@ export class Capture {
   lastRowid: ExactValue | undefined;
   /** In indirect capture, this is asked before each update or delete of a row, and can have SQLite skip it. */
   skips: ((table: StoredTable) => boolean) | undefined;
+  /** In indirect capture, this is told of each row that shares a unique value with a new one. `stop` clears it. */
+  onRival: ((table: StoredTable, row: StoredRow) => void) | undefined;
   /** Receives the arguments of each call of `REPORT`. `stop` clears it. */
   onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
@@ -78,6 +80,7 @@ export class Capture {
       guard.tick();
       keyCheck.checkOldRow(table, row);
       if (this.#touched === undefined) changeset.delete(table, row);
+      else this.#touched.became(table, table.keyOf(row), undefined);
     });
     on('set', ({ table, columns }, values, changeset) => {
       if (this.#touched !== undefined) return false;
@@ -90,6 +93,7 @@ export class Capture {
       return this.#doubtful ? 1 : 0;
     });
     on('found', ({ table }, row) => {
+      this.onRival?.(table, row);
       this.#touched?.note(table, table.keyOf(row), row);
     });
     on('changing', ({ table }, row) => {
@@ -125,6 +129,7 @@ export class Capture {
 
   stop(): void {
     this.onReport = undefined;
+    this.onRival = undefined;
     this.#changeset = undefined;
     this.#touched = undefined;
   }
@@ -177,6 +182,7 @@ export class Capture {
         throw unsupported(`REPLACE cannot take a random rowid for ${table.name}. Compute it first, and bind it.`);
       }
       touched.inserted(table, key);
+      touched.became(table, key, row);
       touched.sizeBytes += bytesOf(row);
     }
     return this.#inspect(row);
@@ -188,6 +194,7 @@ export class Capture {
     const to = table.keyOf(values);
     table.noteRowid(to[0]);
     this.#touched?.moved(table, from, to);
+    this.#touched?.became(table, to, values);
     return this.#inspect(values);
   }
 

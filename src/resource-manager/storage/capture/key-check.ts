@@ -53,6 +53,11 @@ export class KeyCheck {
     this.#checkNewKey(table, values[place]);
   }
 
+  /** Whether the operation has locked the rows with this value of their partition key. */
+  isLocked(value: ExactValue | undefined): boolean {
+    return this.#isLocked(keyOf(value ?? null));
+  }
+
   /** Checks a write to a table that is neither partitioned nor replicated. */
   checkSingle(table: string): void {
     if (this.#shard !== 0)

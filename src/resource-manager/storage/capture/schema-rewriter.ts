@@ -14,6 +14,7 @@ import type { DeadlineGuard } from '../../../sqlite/deadline-guard.js';
 import type { StatementClock } from '../../../sqlite/statement-clock.js';
 import { supplyRowids } from '../schema/rowids.js';
 import type { SchemaRow, ShardSchema } from '../schema/schema.js';
+import { spanningConstraintsOf } from '../schema/spanning-constraints.js';
 import { noteStoredRowids, StoredRowids } from '../schema/stored-rowids.js';
 import { hideFromPragmas } from '../schema/visible-schema.js';
 import { failInsteadOfAbort } from './shadow-capture.js';
@@ -21,11 +22,12 @@ import { failInsteadOfAbort } from './shadow-capture.js';
 /**
  * Which copy of the schema SQLite has parsed.
  * - `written`: the user's text, which ALTER TABLE needs.
- * - `serving`: the text with SprintDB's edits.
+ * - `serving`: the text with SprintDB's edits, and without the foreign keys that span shards.
+ * - `reporting`: the same with all foreign keys, for the pragmas that list them.
  * - `unlinked`: the same without foreign keys, since their pragma is ignored inside a SQLite transaction.
  * - `inert`: no foreign keys, and triggers that do nothing, so that even a broken one compiles. Replay uses it.
  */
-export type SchemaMode = 'written' | 'serving' | 'unlinked' | 'inert';
+export type SchemaMode = 'written' | 'serving' | 'reporting' | 'unlinked' | 'inert';
 
 const FIRES = `${RESERVED}fires`;
 /** A view that exists only in the edited copy. If it is gone, SQLite has read the stored schema again. */
@@ -138,7 +140,8 @@ export class SchemaRewriter {
       return text.toString();
     }
     const isTable = row.type === 'table' && row.rootPage > 0;
-    const unlinks = isTable && mode !== 'serving' && /references/i.test(sql);
+    const removed = isTable && /references/i.test(sql) ? removedForeignKeys(schema, row, mode) : undefined;
+    const unlinks = removed !== undefined;
     const mayReadClock = isTable
       ? !this.#showsDefaults && /default/i.test(sql)
       : ['view', 'trigger'].includes(row.type);
@@ -148,7 +151,7 @@ export class SchemaRewriter {
     }
     const text = new SqlText(timed);
     if (!isTable) hideFromPragmas(text);
-    if (unlinks) removeForeignKeys(text);
+    if (removed) removeForeignKeys(text, removed);
     else if (row.type === 'view') this.#editView(row, text);
     else if (mode === 'inert') return `${text.source([0, triggerParts(text).when])} WHEN 0 BEGIN SELECT 0; END`;
     else this.#editTrigger(schema, row, text);
@@ -194,15 +197,37 @@ function triggerParts(text: SqlText): { when: number; begin: number } {
   return { when: text.find(on + 2, (word, index) => word === 'WHEN' || index === begin), begin };
 }
 
-/** Replaces each foreign key with a constraint that always holds. */
-function removeForeignKeys(text: SqlText): void {
+/** Tells by a foreign key's position whether the table lacks it in this mode. Undefined if the table lacks none. */
+function removedForeignKeys(
+  { parsed }: ShardSchema,
+  row: SchemaRow,
+  mode: SchemaMode,
+): ((position: number) => boolean) | undefined {
+  if (mode === 'unlinked' || mode === 'inert') return () => true;
+  const spanning = mode === 'serving' ? (spanningConstraintsOf(parsed, row, true)?.toParents ?? []) : [];
+  const positions = spanning.map(({ foreignKey }) => foreignKey.child.foreignKeys.indexOf(foreignKey));
+  return positions.length > 0 ? (position) => positions.includes(position) : undefined;
+}
+
+/** Replaces foreign keys with a constraint that always holds. */
+function removeForeignKeys(text: SqlText, isRemoved: (position: number) => boolean): void {
+  const erase = (from: number, to: number): void => {
+    for (let index = from; index < to; index += 1) text.replace(index, index === from ? 'CHECK (1)' : '');
+  };
+  let end = 0;
+  let position = -1;
   text.words.forEach((word, references) => {
-    if (word !== 'REFERENCES') return;
+    // On a column, DEFERRABLE may stand apart from its foreign key. Left there, it would apply to an earlier one.
+    if (word === 'DEFERRABLE' && references >= end && isRemoved(position)) {
+      const start = text.word(references - 1) === 'NOT' ? references - 1 : references;
+      erase(start, references + (text.word(references + 1) === 'INITIALLY' ? 3 : 1));
+    }
+    if (word !== 'REFERENCES' || !isRemoved(++position)) return;
     const foreign = text.words.lastIndexOf('FOREIGN', references);
     const start = foreign >= 0 && text.next(foreign + 2) === references ? foreign : references;
-    let end = text.word(references + 2) === '(' ? text.next(references + 2) : references + 2;
+    end = text.word(references + 2) === '(' ? text.next(references + 2) : references + 2;
     for (let clause = clauseLength(text, end); clause > 0; clause = clauseLength(text, end)) end += clause;
-    for (let index = start; index < end; index += 1) text.replace(index, index === start ? 'CHECK (1)' : '');
+    erase(start, end);
   });
 }
 

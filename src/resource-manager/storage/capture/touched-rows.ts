@@ -4,9 +4,10 @@
 
 import type { TableImages } from '../../../protocol/operations.js';
 import { isBytes } from '../../../runtime/realm.js';
+import { identical } from '../../../sql/values.js';
 import { unsupported } from '../../../sqlite/errors.js';
 import { bytesOf } from '../../../sqlite/limits.js';
-import { type Changeset, identical } from '../changeset/changeset.js';
+import type { Changeset } from '../changeset/changeset.js';
 import type { StoredRow, StoredTable } from '../schema/table.js';
 import type { KeyCheck } from './key-check.js';
 
@@ -16,7 +17,12 @@ interface TouchedRow {
   after: StoredRow | undefined;
   /** The entry for the key at which the row that is here now was when the statement began. A new row has none. */
   origin: TouchedRow | undefined;
+  /** What has been under the key since, if histories are kept. */
+  versions?: (StoredRow | undefined)[];
 }
+
+/** What was under one key before a statement, after each change, and at the end. */
+export type RowHistory = readonly (StoredRow | undefined)[];
 
 /** The memory that an entry takes besides its values. */
 const ENTRY_BYTES = 200;
@@ -25,6 +31,11 @@ export class TouchedRows {
   sizeBytes = 0;
   readonly #entries = new Map<StoredTable, Map<unknown, TouchedRow>>();
   readonly #counts = new Map<StoredTable, number>();
+  readonly #keepsHistories: boolean;
+
+  constructor(keepsHistories = false) {
+    this.#keepsHistories = keepsHistories;
+  }
 
   /** Counts the table's rows before the statement. `recordChanges` then throws if rows were deleted unreported. */
   count(table: StoredTable): void {
@@ -61,7 +72,23 @@ export class TouchedRows {
     const source = this.note(table, from, undefined);
     const { origin } = source;
     source.origin = undefined;
-    this.note(table, to, undefined).origin = origin;
+    const target = this.note(table, to, undefined);
+    target.origin = origin;
+    if (target !== source) this.became(table, from, undefined);
+  }
+
+  became(table: StoredTable, key: StoredRow, row: StoredRow | undefined): void {
+    if (!this.#keepsHistories) return;
+    const entry = this.note(table, key, undefined);
+    entry.versions ??= [];
+    entry.versions.push(row);
+    this.sizeBytes += bytesOf(row ?? []);
+  }
+
+  /** Call it after `recordChanges`. */
+  *historiesIn(table: StoredTable): Generator<RowHistory> {
+    for (const { before, versions = [], after } of this.#entries.get(table)?.values() ?? [])
+      yield [before, ...versions, after];
   }
 
   forget(table: StoredTable): void {

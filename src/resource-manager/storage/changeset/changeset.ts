@@ -15,11 +15,12 @@
 // Beside these, a changeset keeps undo records in the same form. They stay in memory, and never reach the log.
 
 import type { Placement } from '../../../sql/catalog/catalog.js';
-import type { ExactValue } from '../../../sql/values.js';
+import { identical } from '../../../sql/values.js';
 import type { StoredRow, StoredTable } from '../schema/table.js';
 import { ByteWriter } from './bytes.js';
 
-export const CHANGES_FORMAT = 1;
+/** Format 2 can change the hidden tables of global indexes. */
+export const CHANGES_FORMAT = 2;
 
 export const RECORD = {
   insert: 0,
@@ -134,13 +135,6 @@ export class Changeset {
     this.#undoStarts.push(this.#undo.length);
     return this.#undo;
   }
-}
-
-/** Whether two values have the same type and content. This is stricter than any comparison of SQLite's. */
-export function identical(a: ExactValue | undefined, b: ExactValue | undefined): boolean {
-  if (typeof a === 'number') return Object.is(a, b);
-  if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
-  return Buffer.compare(a, b) === 0;
 }
 
 function writeInsert(writer: ByteWriter, table: StoredTable, row: StoredRow): void {

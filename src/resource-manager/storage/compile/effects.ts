@@ -10,6 +10,7 @@ import { handleOf, PURE_MODULES, SCHEMA_PAGE } from '../../../sqlite/bytecode.js
 import { noTemporarySchema, unsupported } from '../../../sqlite/errors.js';
 import type { Instruction } from '../../../sqlite/sqlite-statement.js';
 import { SEQUENCES, type ShardSchema, STATISTICS } from '../schema/schema.js';
+import { areAffected, type SpanningConstraints, spanningConstraintsOf } from '../schema/spanning-constraints.js';
 import type { StoredTable } from '../schema/table.js';
 import type { Footprint } from './footprint.js';
 
@@ -20,6 +21,8 @@ export interface StatementEffects {
   readonly shadows: readonly StoredTable[];
   /** The positions of the columns that the statement sets. Undefined if it needs indirect capture. */
   readonly directColumns: readonly number[] | undefined;
+  /** The written tables that have constraints which span shards, unless the statement cannot affect those. */
+  readonly spanning: ReadonlyMap<StoredTable, SpanningConstraints> | undefined;
   readonly mayReplace: boolean;
   /** The tables from which REPLACE might delete a row that capture did not foresee. Their rows are counted. */
   readonly recounted: readonly StoredTable[];
@@ -44,6 +47,7 @@ export function effectsOf(
   schema: ShardSchema,
   text: SqlText,
   program: readonly Instruction[],
+  foreignKeys: boolean,
 ): StatementEffects {
   const seen = scan(schema, program);
   refuseUnfinishedTables(sqlite, schema, seen);
@@ -76,22 +80,33 @@ export function effectsOf(
   const keepsOrDropsMore = texts.some(({ words }) => words.includes('FAIL') || words.includes('ROLLBACK'));
   const [table] = tables;
   const columns = table && assignedNames(text).map((name) => table.positionOf(name));
-  const isDirect =
-    !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.interdependent.has(at));
+  const isPlain = !mayReplace && !keepsOrDropsMore && !virtual && !columns?.some((at) => table?.interdependent.has(at));
+  const inserts = text.word(text.find(0, (word) => word === 'INTO')) === 'INTO';
+  const spanning = new Map(
+    tables.flatMap((each) => {
+      const constraints = spanningConstraintsOf(schema.parsed, each, foreignKeys);
+      return constraints && (!isPlain || areAffected(constraints, inserts, columns ?? [])) ? [[each, constraints]] : [];
+    }),
+  );
+  // The statement's own shard is searched for a parent first.
+  for (const { toParents } of spanning.values())
+    for (const { parentTable } of toParents) seen.reads.add(parentTable.name);
+  const isDirect = isPlain && spanning.size === 0;
   const counted = tables.filter((each) => each.logsSequence);
   const target = seen.target === undefined ? undefined : schema.table(seen.target);
   const virtualTarget = seen.virtualWrites.has(seen.target ?? '') ? virtualWrites[0] : undefined;
-  const inserts = text.word(text.find(0, (word) => word === 'INTO')) === 'INTO';
   return {
     footprint: {
       reads: [...seen.reads].filter((name) => !seen.writes.has(name)),
       writes: [...seen.writes, ...virtualWrites],
       exclusive: opaque || direct || seen.deferred,
+      spans: spanning.size > 0,
       simple: isDirect && new Set([...seen.reads, ...seen.writes]).size === 1,
     },
     written: tables,
     shadows,
     directColumns: isDirect ? (columns ?? []) : undefined,
+    spanning: spanning.size > 0 ? spanning : undefined,
     mayReplace,
     recounted: mayReplace ? unforeseeable(schema, tables, texts) : [],
     sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,

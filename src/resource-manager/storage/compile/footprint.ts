@@ -11,6 +11,8 @@ export interface Footprint {
   readonly exclusive: boolean;
   /** Whether the operation touches one table, and logs and undoes only the columns that it sets. */
   readonly simple?: boolean;
+  /** Whether the operation may leave obligations for constraints that span shards. */
+  readonly spans?: boolean;
   /** For a simple statement, gives the rows and columns that it touches, if its text shows them. */
   readonly scope?: (params: readonly Value[]) => LockScope | undefined;
 }

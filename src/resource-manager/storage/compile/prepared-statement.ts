@@ -83,8 +83,15 @@ export class PreparedStatement {
       const classified = classify(this.sql);
       if (classified.kind !== 'data') return classified;
       // Pragmas report foreign keys whether or not they are enforced, so they need the schema that has them.
-      const reports = classified.text.word(0) === 'PRAGMA' || /pragma_foreign_key/i.test(this.sql);
-      return compile(this.#engine, classified.text, reports ? 'serving' : this.#mode, true);
+      const { schema } = this.#engine;
+      const { text } = classified;
+      const lists = (sql: string | null): boolean => /pragma_foreign_key/i.test(sql ?? '');
+      const inView = schema.rows.some(
+        ({ type, name, sql }) => type === 'view' && lists(sql) && text.mentions(fold(name)),
+      );
+      const reports = text.word(0) === 'PRAGMA' || lists(this.sql) || inView;
+      const linked = reports && schema.catalog.placements.length > 0 && (inView || /foreign_key/i.test(this.sql));
+      return compile(this.#engine, text, linked ? 'reporting' : reports ? 'serving' : this.#mode, true);
     } catch (error) {
       throw this.#withRemedy(toSprintError(error));
     }

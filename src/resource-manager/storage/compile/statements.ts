@@ -45,7 +45,7 @@ export function compile(engine: Compiler, text: SqlText, mode: SchemaMode, takes
     if (text.word(0) !== 'EXPLAIN') supplyRowids(text, schema);
   };
   const query = prepareForUser(engine, text, inspect);
-  const effects = effectsOf(sqlite, schema, text, program);
+  const effects = effectsOf(sqlite, schema, text, program, mode !== 'unlinked');
   const shortcut = takesShortcuts && !readsSchema(query) ? shortcutFor(engine, text, query, effects) : undefined;
   const inserts = shortcut === undefined && text.words.includes('INTO');
   for (const table of effects.written) engine.watch(table, shortcut ? [] : effects.directColumns, inserts);

@@ -1,7 +1,7 @@
 // The foreign keys among a shard's tables. They tell whether rows can be applied with foreign keys switched off.
 
 import { fold, quoteName } from '../../../sql/names.js';
-import { identical } from '../changeset/changeset.js';
+import { identical } from '../../../sql/values.js';
 import type { Compiler } from '../compile/statements.js';
 import type { StoredTable } from '../schema/table.js';
 import type { RowChange } from './apply.js';
@@ -16,10 +16,12 @@ interface Reference {
 }
 
 export class References {
+  readonly #engine: Compiler;
   readonly #all: readonly Reference[];
 
   constructor(engine: Compiler) {
     const { schema, sqlite } = engine;
+    this.#engine = engine;
     engine.ready('serving');
     const children = schema.rows.filter(({ type, sql }) => type === 'table' && /references/i.test(sql ?? ''));
     this.#all = children.flatMap(({ name }) => {
@@ -52,6 +54,15 @@ export class References {
     return this.#deferred(defersAll).some(
       ({ child, parent }) => (before && child === table) || (after && parent === table),
     );
+  }
+
+  /** Whether a row of a table with a deferred foreign key lacks its parent. This reads all of those tables. */
+  hasOrphans(defersAll: boolean): boolean {
+    const engine = this.#engine;
+    engine.ready('serving');
+    const check = engine.sqlite.prepare('SELECT 1 FROM pragma_foreign_key_check(?) LIMIT 1');
+    const children = new Set(this.#deferred(defersAll).map(({ child }) => child.name));
+    return [...children].some((name) => check.get(name) !== undefined);
   }
 
   #deferred(defersAll: boolean): readonly Reference[] {

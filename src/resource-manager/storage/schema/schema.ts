@@ -3,7 +3,9 @@
 
 import type { Database } from 'better-sqlite3';
 import { invariant } from '../../../runtime/invariant.js';
-import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
+import type { Catalog, Placement, SchemaObject } from '../../../sql/catalog/catalog.js';
+import { ENTRIES_PREFIX } from '../../../sql/catalog/global-indexes.js';
+import { Schema as ParsedSchema } from '../../../sql/catalog/schema.js';
 import { TEMPORARY_MARK } from '../../../sql/catalog/temporary.js';
 import { fold } from '../../../sql/names.js';
 import { RESERVED } from '../../../sql/syntax/sql-text.js';
@@ -25,6 +27,8 @@ export const CREATE_STATISTICS = 'ANALYZE main.sqlite_schema; DROP TABLE IF EXIS
 
 export class ShardSchema {
   readonly catalog: Catalog;
+  /** The catalog's definitions, for their constraints. */
+  readonly parsed: ParsedSchema;
   readonly rows: readonly SchemaRow[];
   /** For each table, an id up to which this shard generates none. It only rises, even if its transaction rolls back. */
   readonly floors: Map<string, bigint>;
@@ -39,6 +43,7 @@ export class ShardSchema {
   constructor(sqlite: Database, catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>) {
     this.#sqlite = sqlite;
     this.catalog = catalog;
+    this.parsed = new ParsedSchema(catalog);
     this.rows = rows;
     this.floors = new Map(floors);
     this.virtualTables = rows.filter(isVirtual);
@@ -76,16 +81,24 @@ export class ShardSchema {
     if (holdsRows(row)) this.#describe(row, -1);
   }
 
-  /** The tables that hold rows, sorted by name. A table's position here is its `index`. */
+  /**
+   * The tables that hold rows, sorted by name. A table's position here is its `index`. The tables of entries come last,
+   * because a log in format 1 numbers the tables without them.
+   */
   get #stored(): readonly SchemaRow[] {
-    this.#storedRows ??= this.rows.filter(holdsRows).sort((a, b) => (a.name < b.name ? -1 : 1));
+    this.#storedRows ??= this.rows
+      .filter(holdsRows)
+      .sort((a, b) => Number(holdsEntries(a)) - Number(holdsEntries(b)) || (a.name < b.name ? -1 : 1));
     return this.#storedRows;
   }
 
   #describe(row: SchemaRow | undefined, index: number): StoredTable {
     invariant(row?.sql, 'a change names a table that exists');
     const { name, sql, shadow } = row;
-    const placement = this.catalog.placements.find(([table]) => table === name)?.[1] ?? { type: 'single' };
+    const placed = this.catalog.placements.find(([table]) => table === name)?.[1];
+    const placement: Placement = holdsEntries(row)
+      ? { type: 'partitioned', column: 'hash' }
+      : (placed ?? { type: 'single' });
     const partitionColumn = placement.type === 'partitioned' ? placement.column : undefined;
     return new StoredTable(this.#sqlite, {
       name,
@@ -107,7 +120,7 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
   const stored = sqlite
     .prepare<[number], Stored>(
       `SELECT rowid, type, name, tbl_name, rootpage, sql FROM ${database}.sqlite_schema
-       WHERE rowid > ? AND name NOT GLOB '${RESERVED}*' ORDER BY rowid`,
+       WHERE rowid > ? AND (name NOT GLOB '${RESERVED}*' OR name GLOB '${ENTRIES_PREFIX}*') ORDER BY rowid`,
     )
     .raw()
     .all(earlier?.rows.at(-1)?.rowid ?? Number.NEGATIVE_INFINITY);
@@ -124,10 +137,15 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
   const objects: SchemaObject[] = [];
   for (const { type, name, table, sql, shadow } of rows) {
-    if (sql !== null && !shadow && !isSqlitesOwn(name))
+    if (sql !== null && !shadow && !isSqlitesOwn(name) && !holdsEntries({ name }))
       objects.push({ type, name, table, sql, ...(sql.includes(TEMPORARY_MARK) && { temporary: true }) });
   }
   return objects;
+}
+
+/** Whether this is the hidden table of a global index. */
+export function holdsEntries({ name }: Pick<SchemaRow, 'name'>): boolean {
+  return name.startsWith(ENTRIES_PREFIX);
 }
 
 function holdsRows(row: SchemaRow): boolean {

@@ -148,6 +148,8 @@ async function merge(path: string, others: string[], job: Job): Promise<{ catalo
     const triggers = sqlite.prepare("SELECT rowid, * FROM sqlite_schema WHERE type = 'trigger'").raw().all();
     sqlite.exec(`DROP TABLE ${LABEL}; PRAGMA writable_schema = ON;
       DELETE FROM sqlite_schema WHERE type = 'trigger'; PRAGMA writable_schema = RESET`);
+    // An import files the entries of global indexes anew.
+    for (const { name } of catalog.globalIndexes ?? []) sqlite.exec(`DROP TABLE ${name}`);
     for (const [index, other] of others.entries()) {
       sqlite.prepare('ATTACH ? AS other').run(other);
       for (const table of partitioned) {

@@ -9,6 +9,7 @@ import { randomUUID } from 'node:crypto';
 import type { Database } from '../../../client/database.js';
 import { type Transaction, TransactionHandle } from '../../../client/transaction.js';
 import type { Operation } from '../../../protocol/operations.js';
+import { loadRows } from '../../../query/constraints/index-build.js';
 import { allShards, exactStatement, scatter, waitForAll } from '../../../query/plan.js';
 import type { ShardAccess } from '../../../query/route.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
@@ -22,6 +23,7 @@ import {
   unfinishedLoadIn,
   unfinishedLoadSql,
 } from '../../../sql/catalog/unfinished-load.js';
+import { constraintsOf } from '../../../sql/constraints/constraints.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
@@ -228,15 +230,20 @@ class RowSender {
       }
       await this.#reserve(name, highest);
     }
-    await waitForAll(
-      rowsByShard.map((shardRows, shard) => {
-        for (const row of shardRows) this.sentBytes += bytesOf(row);
-        const operation: Operation = shadow
-          ? { type: 'refill', table: name, rows: shardRows, first: shadow === 'first' }
-          : { type: 'apply', images: [{ table: name, columns, rows: shardRows.map((after) => ({ after })) }] };
-        return this.#shardAccess.send(shard, [operation]);
-      }),
-    );
+    const send = (access: ShardAccess) =>
+      waitForAll(
+        rowsByShard.map((shardRows, shard) => {
+          for (const row of shardRows) this.sentBytes += bytesOf(row);
+          const operation: Operation = shadow
+            ? { type: 'refill', table: name, rows: shardRows, first: shadow === 'first' }
+            : { type: 'apply', images: [{ table: name, columns, rows: shardRows.map((after) => ({ after })) }] };
+          return access.send(shard, [operation]);
+        }),
+      );
+    const indexes = table?.key ? constraintsOf(this.#schema, table).globalIndexes : [];
+    const positions = table?.imageColumns.map(indexOf) ?? [];
+    const images = () => rows.map((row) => positions.map((position) => row[position] ?? null));
+    await (indexes.length > 0 ? loadRows(this.#shardAccess, indexes, images, send) : send(this.#shardAccess));
   }
 
   async setSequence(name: string, seq: ExactValue): Promise<void> {

@@ -1,16 +1,16 @@
 // Runs a procedure once. The user's code can throw anything, swallow the errors that it is given, and keep its `Shard`
 // object for later. This module keeps all of that from affecting any other transaction.
 
-import type { OperationResult } from '../../protocol/operations.js';
-import type { Procedure, Shard } from '../../protocol/procedure.js';
-import { encodeValue } from '../../protocol/procedure-value.js';
-import type { Row, RowMaker } from '../../protocol/rows.js';
-import type { Cause } from '../../protocol/shard-messages.js';
-import { decode } from '../../runtime/codec.js';
-import { isError, isPromise, messageOf } from '../../runtime/realm.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import { isInsideFunction } from '../../sql/user-functions/calls.js';
-import type { Parameters } from '../../sql/values.js';
+import type { OperationResult } from '../protocol/operations.js';
+import type { Procedure, Shard } from '../protocol/procedure.js';
+import { encodeValue } from '../protocol/procedure-value.js';
+import type { Row, RowMaker } from '../protocol/rows.js';
+import type { Cause, Failure } from '../protocol/shard-messages.js';
+import { decode } from '../runtime/codec.js';
+import { isError, isPromise, messageOf } from '../runtime/realm.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import { isInsideFunction } from '../sql/user-functions/calls.js';
+import type { Parameters } from '../sql/values.js';
 import { beginWatch, endWatch, warn } from './stray-work.js';
 
 const MAX_CAUSE_BYTES = 64 * 1024;
@@ -124,6 +124,11 @@ export class ProcedureError extends SprintError {
   constructor(thrown: unknown) {
     super('PROCEDURE', messageOf(thrown));
     this.fields = typeof thrown === 'object' && thrown !== null ? plainFieldsOf(thrown) : undefined;
+  }
+
+  get failure(): Failure {
+    const { code, message, fields: cause } = this;
+    return cause === undefined ? { code, message } : { code, message, cause };
   }
 }
 

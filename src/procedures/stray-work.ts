@@ -7,7 +7,7 @@
 import { AsyncResource, createHook, executionAsyncId, executionAsyncResource } from 'node:async_hooks';
 import { inspect } from 'node:util';
 import { promiseHooks } from 'node:v8';
-import { setTimeout } from '../../runtime/timers.js';
+import { setTimeout } from '../runtime/timers.js';
 
 /** Installing the promise hook costs as much as a statement, so the hook stays this long for the calls that follow. */
 const LINGER_MS = 1000;
