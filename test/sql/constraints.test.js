@@ -219,3 +219,16 @@ test('a row that is named by a unique column is found through its entry, and onl
     SELECT * FROM u WHERE id = 1; SELECT * FROM u WHERE id = 4; SELECT * FROM u WHERE id = 9;
     UPDATE u SET tenant = 4 WHERE email = 'a'; DELETE FROM u WHERE email = 'a'; SELECT * FROM u`);
 });
+
+test('a trigger that updates its own row by a unique column stays on the shard of that row', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE t (id INTEGER PRIMARY KEY, tenant, uid TEXT UNIQUE, v, stamp INT DEFAULT 0);
+     CREATE TRIGGER by_id AFTER UPDATE OF v ON t BEGIN UPDATE t SET stamp = stamp + 1 WHERE id = new.id; END;
+     CREATE TRIGGER by_uid AFTER UPDATE OF v ON t BEGIN UPDATE t SET stamp = stamp + 10 WHERE uid = old.uid; END;
+     CREATE TRIGGER rival BEFORE INSERT ON t BEGIN UPDATE t SET uid = NULL WHERE uid = new.uid; END;
+     PARTITION TABLE t ON (tenant); INSERT INTO t (id, tenant, uid) VALUES (1, 1, 'a'), (2, 2, 'b'), (3, 3, 'a')`,
+  );
+  assert.deepEqual(await stepsOf(twins.db, 'UPDATE t SET v = 1 WHERE tenant = 2'), ['run 2']);
+  await twins.agree('UPDATE t SET v = 1 WHERE tenant = 2; UPDATE t SET v = 2; SELECT * FROM t');
+});

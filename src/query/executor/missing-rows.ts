@@ -3,7 +3,8 @@
 // rows that the table's triggers use. They are fetched under the transaction's locks, and if there were any, the write
 // runs again. A run after which nothing is missing has seen all that it would have seen in one SQLite.
 
-import type { Effects, TriggerLookup } from '../../sql/analysis/effects.js';
+import type { Effects } from '../../sql/analysis/effects.js';
+import type { TriggerLookup } from '../../sql/analysis/trigger-rows.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { constraintsOf } from '../../sql/constraints/constraints.js';

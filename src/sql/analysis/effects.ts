@@ -5,19 +5,19 @@
 // has on a shard, and those that it has in the client, where every foreign key is followed.
 
 import type { ResolveType } from 'sqlite3-parser';
-import { blocksUnder, type Field, fieldFor, type SelectBlock, type Source } from '../binder/query.js';
+import { blocksUnder, type Field, fieldFor, type SelectBlock } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
 import { Write } from '../binder/write.js';
 import type { Schema, Trigger, View } from '../catalog/schema.js';
-import { type Column, type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
+import { type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
 import { constraintsOf, type Reference } from '../constraints/constraints.js';
-import { Projection, partFor } from '../constraints/projection.js';
 import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
 import { isNeverPadded, isSingle, keysOf, yieldsRowFromNone } from './co-location.js';
 import { type PostponedSteps, postponedStepsOf } from './postponed-steps.js';
 import { type Predicate, predicatesOf, propagate } from './predicates.js';
 import { Spanning } from './spanning.js';
+import { type TriggerLookup, TriggerRows } from './trigger-rows.js';
 import { leavesContentAlone } from './virtual-steps.js';
 
 /**
@@ -36,12 +36,6 @@ interface Event {
   readonly moves: boolean;
   readonly path: AccessPath;
   readonly resolution: ResolveType | undefined;
-}
-
-/** The rows that a trigger uses in one table: those whose `match` equals the `tuple` of the row that fired it. */
-export interface TriggerLookup {
-  readonly tuple: Projection;
-  readonly match: Projection;
 }
 
 export class Effects {
@@ -241,16 +235,22 @@ export class Effects {
       return [];
     });
 
-    const seeds = rows.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
     const predicates: Predicate[] = resolver.isIncomplete ? [] : predicatesOf(blocksUnder(root));
+    const triggerRows = new TriggerRows(this.#schema, create, rows, predicates);
+    const withRowsKey = [...rows, ...resolver.sources.filter((source) => triggerRows.isFiringRow(source))];
+    const seeds = withRowsKey.flatMap((row) => fieldFor(row, table?.key) ?? []).map((field) => [field, true] as const);
     const equated = propagate(predicates, resolver.isIncomplete ? [] : seeds);
     this.areTriggersResolved &&= !resolver.isIncomplete;
-    if (isNew) this.#noteLookups(table, rows, resolver.sources, predicates);
     for (const source of resolver.sources) {
       const { relation } = source;
       if (relation.type === 'opaque' && this.postponed) continue;
       if (relation.type === 'opaque') this.#readContentOf(relation.name);
       if (table?.key && isSingle(source)) this.leavesShard = true;
+      if (relation.type === 'table' && isNew) {
+        const lookup = triggerRows.lookupFor(source);
+        if (lookup) this.triggerLookups.push(lookup);
+        else this.scannedByTriggers.add(relation.table);
+      }
       if (relation.type === 'table') this.#read(relation.table, keysOf(source, equated) ? event.path : 'anyKey');
       else if (relation.type === 'opaque') this.opaque.add(relation.name);
       else if (relation.type === 'query' && relation.view) this.views.add(relation.view);
@@ -267,46 +267,6 @@ export class Effects {
         table?.key && (table.key.notNull || table.key === table.id || !replacesNullKey(write, event.resolution));
       this.#follow(write, keyed && writesOnlyKeysOf(write, equated) ? event.path : 'anyKey', event.resolution);
       if (write.table && write.insertedValuesOf(write.table.id)) this.reads.add(write.table);
-    }
-  }
-
-  /** `rows` are the trigger's new and old row. */
-  #noteLookups(
-    table: Table | undefined,
-    rows: readonly Source[],
-    sources: readonly Source[],
-    predicates: readonly Predicate[],
-  ): void {
-    const exact = predicates.filter((each) => each.exact);
-    const originsByRow = rows.map(({ fields }) =>
-      propagate(
-        exact,
-        fields.flatMap((field) => (field.column?.generated === false ? [[field, field.column] as const] : [])),
-      ),
-    );
-    for (const { relation, fields } of sources) {
-      if (relation.type !== 'table') continue;
-      const [pairs = []] = originsByRow
-        .map((origins) =>
-          fields.flatMap((field): [own: Column, origin: Column][] => {
-            const origin = origins.get(field);
-            return origin && field.column ? [[field.column, origin]] : [];
-          }),
-        )
-        .sort((one, other) => other.length - one.length);
-      if (table === undefined || pairs.length === 0) this.scannedByTriggers.add(relation.table);
-      else {
-        this.triggerLookups.push({
-          tuple: new Projection(
-            table,
-            pairs.map(([, origin]) => partFor(origin)),
-          ),
-          match: new Projection(
-            relation.table,
-            pairs.map(([own]) => partFor(own)),
-          ),
-        });
-      }
     }
   }
 
