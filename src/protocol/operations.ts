@@ -115,6 +115,9 @@ const recount = v.object({ type: v.literal('recount') });
 
 const provisional = v.optional(v.literal(true));
 
+/** Asks how many entries of a global index the shard holds. */
+const countEntries = v.object({ type: v.literal('count entries'), entries: v.string() });
+
 const place = v.object({
   type: v.literal('place'),
   table: v.string(),
@@ -140,6 +143,7 @@ export const operationSchema = v.variant('type', [
   apply,
   refill,
   lookUp,
+  countEntries,
   enter,
   recount,
   place,

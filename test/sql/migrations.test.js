@@ -3,6 +3,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
+import { TransactionHandle } from '#src/client/transaction.js';
+import { shardOf } from '#src/sql/catalog/keys.js';
+import { Schema } from '#src/sql/catalog/schema.js';
+import { constraintsOf } from '#src/sql/constraints/constraints.js';
+import { entryHash } from '#src/sql/constraints/entry-hash.js';
 import { partition, run, statement, TestShard } from '../sqlite/test-shard.js';
 import { rowsOf, Twins } from './twins.js';
 
@@ -220,4 +225,62 @@ test('the checks are tables that cover every shard', async (t) => {
     /* fails: no such table */ PRAGMA integrity_check(missing)`,
     ['SELECT * FROM pragma_foreign_key_check(?)', ['c']],
   );
+});
+
+test('the checks cover the constraints that span shards', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE user (id INTEGER PRIMARY KEY, email TEXT COLLATE NOCASE UNIQUE); PARTITION TABLE user ON (id);
+    CREATE TABLE plan (a, b, PRIMARY KEY (b, a));
+    CREATE TABLE post (
+      id INTEGER PRIMARY KEY, author TEXT REFERENCES USER, email REFERENCES user (email), up REFERENCES post, a, b,
+      FOREIGN KEY (a, b) REFERENCES plan (a, b), FOREIGN KEY (id) REFERENCES absent
+    );
+    CREATE TABLE pin (post PRIMARY KEY REFERENCES post) WITHOUT ROWID; REPLICATE TABLE pin; PARTITION TABLE post ON (id);
+    PRAGMA foreign_keys = OFF; INSERT INTO user VALUES (1, 'ada'), (2, 'bob'), (3, NULL), (4, '7');
+    INSERT INTO plan VALUES (1, 2); INSERT INTO pin VALUES (1), (2), (9), (10);
+    INSERT INTO post VALUES (1, '2', 'BOB', 2, 1, 2), (2, 9, 7, 2, 2, 1), (3, 'x', 'eve', 8, 5, NULL), (4, 9, NULL, 1.0, 1, 2)`,
+  );
+  const { db } = twins;
+
+  await t.test('foreign_key_check finds the orphans, and no others', () =>
+    twins.agree(`PRAGMA foreign_key_check; PRAGMA foreign_key_check(pin); PRAGMA foreign_key_check(user);
+      SELECT parent, count(*) FROM pragma_foreign_key_check('POST') GROUP BY 1`),
+  );
+
+  await t.test('foreign_key_check reads on past a page', async () => {
+    await twins.exec(`CREATE TABLE many (user REFERENCES user); WITH RECURSIVE n (i) AS
+      (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000) INSERT INTO many SELECT iif(i % 2400, 1, i) FROM n`);
+    await twins.agree('PRAGMA foreign_key_check(many)');
+  });
+
+  await t.test('no hidden table shows', () =>
+    twins.agree(`${SCHEMA} sqlite_master ORDER BY rowid; PRAGMA table_list; SELECT DISTINCT name FROM dbstat`),
+  );
+
+  await t.test('integrity_check reports a global index that differs from its table', async () => {
+    await twins.agree('PRAGMA integrity_check');
+    const tx = await db.begin();
+    const access = await TransactionHandle.shardAccess(tx);
+    const schema = new Schema(access.catalog);
+    const [{ projection, entries }] = constraintsOf(schema, schema.table('user')).globalIndexes;
+    const enter = (email, id, isAdded) => {
+      const hash = entryHash(projection, [email]);
+      return access.send(shardOf(hash, access.catalog), [{ type: 'enter', changes: [[entries, hash, id, isAdded]] }]);
+    };
+    const report = async (sql = 'PRAGMA integrity_check') => (await rowsOf(tx, sql)).flat();
+    const index = 'global index on user (email)';
+    await enter('eve', 5n, true);
+    assert.deepEqual(await report(), [`wrong # of entries in ${index}`]);
+    await enter('bob', 2n, false);
+    assert.deepEqual(await report('SELECT * FROM pragma_integrity_check'), [`row with 'bob' missing from ${index}`]);
+    assert.deepEqual(await report('PRAGMA integrity_check(post)'), ['ok']);
+    const images = [{ table: 'user', columns: ['id', 'email'], rows: [{ after: [5n, 'ada'] }] }];
+    await access.send(shardOf(5, access.catalog), [{ type: 'apply', images }]);
+    await enter('ada', 5n, true);
+    assert.ok((await report()).includes(`non-unique entry 'ada' in ${index}`));
+    assert.equal((await report('PRAGMA integrity_check(1)')).length, 1);
+    await tx.rollback();
+    await twins.agree('PRAGMA integrity_check');
+  });
 });

@@ -129,11 +129,15 @@ function covered({ parts, where = '1' }: Projection): string {
 function duplicateError({ projection: { table, parts }, name }: UniqueKey, tuple: Tuple): SprintError {
   const columns = parts.flatMap(({ column }) => (column ? `${table.name}.${column.name}` : []));
   const constraint = columns.length === parts.length ? columns.join(', ') : `index '${name}'`;
-  const value = tuple.map(literal).join(', ').slice(0, MAX_SHOWN_CHARACTERS);
+  const value = shownTuple(tuple);
   return new SprintError(
     'SQLITE_CONSTRAINT_UNIQUE',
     `UNIQUE constraint failed: ${constraint} (more than one row has ${value})`,
   );
+}
+
+export function shownTuple(tuple: Tuple): string {
+  return tuple.map(literal).join(', ').slice(0, MAX_SHOWN_CHARACTERS);
 }
 
 function literal(value: ExactValue): string {

@@ -17,7 +17,8 @@ export function pragmaPlan(schema: Schema, sql: string, node: PragmaStmt): Plan 
   const { catalog } = schema;
   const name = fold(node.name.objName.text);
   const writes = SETTINGS.has(name) && node.body !== undefined;
-  if (catalog.shards === 1 || !(writes || CHECKS.has(name)))
+  const checksIndexes = name === 'integrity_check' && !!catalog.globalIndexes?.length;
+  if ((catalog.shards === 1 && !checksIndexes) || !(writes || CHECKS.has(name)))
     return { route: (params) => direct(writes, 0, sql, params) };
   const shards = allShards(catalog);
   const set = async (access: ShardAccess): Promise<StatementResult> => {

@@ -23,7 +23,7 @@ import type { StatementEffects } from './compile/effects.js';
 import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 import { type DataStatement, giveUpShortcut } from './compile/statements.js';
-import { changeEntries, entryTable, lookUpEntries } from './constraints/entries.js';
+import { changeEntries, countEntries, entryTable, lookUpEntries } from './constraints/entries.js';
 import { ObligationList, refuseObligations, unforeseenObligations } from './constraints/obligation-list.js';
 import type { StorageEngine } from './engine.js';
 import { withLentRows } from './lent-rows.js';
@@ -90,6 +90,7 @@ export class SqliteTransaction implements LocalTransaction {
           return { ...NO_TABLES, writes, spans: !!engine.schema.catalog.globalIndexes?.length };
         }
         case 'look up':
+        case 'count entries':
           return { ...NO_TABLES, reads: [entryTable(engine.schema, operation.entries).name] };
         case 'enter':
           return {
@@ -202,6 +203,8 @@ export class SqliteTransaction implements LocalTransaction {
           ...emptyResult(),
           rows: lookUpEntries(entryTable(this.#engine.schema, operation.entries), operation.hashes),
         };
+      case 'count entries':
+        return { ...emptyResult(), rows: [[countEntries(entryTable(this.#engine.schema, operation.entries))]] };
       case 'enter':
         return { ...emptyResult(), rows: this.#enter(operation.changes).map((position) => [position]) };
       case 'place':

@@ -38,6 +38,13 @@ export function lookUpEntries(table: StoredTable, hashes: readonly number[]): Ex
   return hashes.flatMap((hash) => keysIn(table.read([BigInt(hash)])?.[1]).map((key) => [hash, key]));
 }
 
+export function countEntries(table: StoredTable): number {
+  let count = 0;
+  for (const [keys] of table.statement('keys', () => `SELECT keys FROM ${table.reference}`).iterate())
+    count += keysIn(keys).length;
+  return count;
+}
+
 /**
  * Returns the positions of the additions whose hash was already filed under another key. A removal comes after every
  * addition, so a tuple that passes from one row to another is among them.
