@@ -6,6 +6,7 @@
 import { inspect } from 'node:util';
 import { SimulatedRandom } from '../../support/simulated-random.js';
 import { dumpOf, Oracle, sameLines, shuffledCopy, valuesOf } from './oracle.js';
+import { ROWIDS } from './schemas.js';
 
 const SHUFFLES = 60;
 
@@ -62,7 +63,8 @@ export class Comparison {
 
   #sameLastRowid(ours, theirs) {
     const { table, generates, open } = this.#statement;
-    const ownIds = table?.placement === 'partitioned' && (generates || open || dumpOf(table).names[0] === 'rowid');
+    const isPartitioned = this.#schema.places[table?.name]?.placement === 'partitioned';
+    const ownIds = isPartitioned && (generates || open || dumpOf(table).names[0] === 'rowid');
     if (!ownIds) return ours.lastInsertRowid === theirs.lastInsertRowid || generates;
     if (!open && (ours.lastInsertRowid === 0) !== (theirs.lastInsertRowid === 0)) return false;
     if (ours.lastInsertRowid === 0 || table.triggered || table.parents.length > 0) return true;
@@ -77,8 +79,8 @@ export class Comparison {
     if (sameLines(ours, theirs)) return true;
     const place = placeOfRowid(table);
     const hidden = dumpOf(table).names[0] === 'rowid';
-    if (place < 0 || !(hidden || table.generatesIds || (statement.generates && statement.table === table)))
-      return false;
+    const generates = (statement.generates && statement.table === table) || statement.generatesIn?.includes(table);
+    if (place < 0 || !(hidden || table.generatesIds || generates)) return false;
     const masked = (rows) => rows.map((row) => valuesOf(row).with(place, '').join()).sort();
     const before = new Set(this.#before[table.name]);
     const kept = (rows) => [...new Set(masked(rows.filter((row) => before.has(row))))];
@@ -103,7 +105,7 @@ export function describeDifference(ours, theirs) {
 }
 
 function placeOfRowid(table) {
-  return dumpOf(table).names.indexOf({ keyed: 'k', surrogate: 'id' }[table.shape] ?? 'rowid');
+  return dumpOf(table).names.indexOf(ROWIDS[table.shape] ?? 'rowid');
 }
 
 /** Sums may differ in their last digits with the order of their terms. */

@@ -1,8 +1,8 @@
 // Kinds of statement that a grammar of random expressions would hardly ever produce. Each aims at something that a
 // planner can lose between the shards and the client, or at a shape that it treats specially.
 
-import { COMPLETE_ORDER } from './schemas.js';
-import { Statements } from './statements.js';
+import { CONSTRAINT_KINDS, ConstraintStatements } from './constraint-kinds.js';
+import { COMPLETE_ORDER, ROWIDS } from './schemas.js';
 
 export const KINDS = [
   'innerOrder',
@@ -15,13 +15,14 @@ export const KINDS = [
   'singleJoin',
   'page',
   'claim',
+  ...CONSTRAINT_KINDS,
 ];
 
 const COLUMNS = ['id', 'k', 'a', 'b'];
 const scopeOf = (...aliases) => aliases.map((alias) => ({ alias, columns: COLUMNS }));
 const read = (sql, more) => ({ sql, reads: true, ...more });
 
-export class KindedStatements extends Statements {
+export class KindedStatements extends ConstraintStatements {
   /** The order of a view, subquery or common table decides which rows the statement around it sees first. */
   innerOrder() {
     const { random } = this;
@@ -79,7 +80,7 @@ export class KindedStatements extends Statements {
     const from = `FROM ${tables} WHERE ${this.test(scopeOf('s', 's'), 0)}`;
     const distinct = random.pick(['', 'DISTINCT ']);
     const elements = `json_each('[[1], {"a": 2}, "[3]", [4]]')`;
-    const id = { keyed: 'k', surrogate: 'id' }[table.shape];
+    const id = ROWIDS[table.shape];
     return this.#any(
       () => read(`SELECT json_array(${value}) ${from}`),
       () => read(`SELECT json_array(v) FROM (SELECT ${distinct}${value} AS v ${from})`),

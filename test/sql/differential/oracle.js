@@ -5,6 +5,7 @@
 
 import Sqlite from 'better-sqlite3';
 import { fromExact, toExact } from '#src/sql/values.js';
+import { answerOfCall, outcomesOf, paramsOf, ROLLED_BACK } from './procedure.js';
 
 /** Only the log's column b ever holds text that is not UTF-8, which `quote` would bring to JavaScript altered. */
 const EXACT_TEXT = `iif(typeof(b) = 'text' AND b GLOB '*[^ -~]*', printf('CAST(x''%s'' AS TEXT)', hex(b)), quote(b))`;
@@ -71,7 +72,7 @@ export class Oracle {
     const sqlite = this.#sqlite;
     // This makes `last_insert_rowid()` 0, as SprintDB reports it for a statement that inserts nothing.
     sqlite.exec(inTransaction ? 'BEGIN; REPLACE INTO zero VALUES (0)' : 'REPLACE INTO zero VALUES (0)');
-    const answer = this.#answer(statement);
+    const answer = statement.body ? this.#call(statement, inTransaction) : this.#answer(statement);
     if (inTransaction && !sqlite.inTransaction) return { ...answer, rolledBack: true };
     const snapshot = { ...this.#held };
     for (const table of tablesChangedBy(statement))
@@ -82,8 +83,21 @@ export class Oracle {
     return { ...answer, rolledBack: false, snapshot, orphans };
   }
 
+  /** The rows of `PRAGMA foreign_key_check`, as sorted lines. */
+  get orphans() {
+    return this.#sqlite.prepare('PRAGMA foreign_key_check').raw().all().map(String).sort();
+  }
+
   get violations() {
-    return this.#sqlite.pragma('foreign_key_check').length;
+    return this.orphans.length;
+  }
+
+  /** Gives the error of a change of the schema, if it has one. The change is not kept. */
+  errorOf(sql) {
+    this.#sqlite.exec('BEGIN');
+    const { error } = this.#answer({ sql, params: [] });
+    this.#sqlite.exec('ROLLBACK');
+    return error;
   }
 
   /** Only these can fail a commit. SQLite's count can go wrong, and let in an orphan of another foreign key. */
@@ -99,6 +113,23 @@ export class Oracle {
 
   close() {
     this.#sqlite.close();
+  }
+
+  /** A procedure is one transaction, which a statement can roll back, and whose commit can fail. */
+  #call({ body, params }, inTransaction) {
+    const sqlite = this.#sqlite;
+    if (!inTransaction) sqlite.exec('BEGIN');
+    const rows = outcomesOf(body, (sql, returnsRows) => {
+      if (!sqlite.inTransaction) return {};
+      const { error, rows, changes } = this.#answer({ sql, params: paramsOf(sql, params) });
+      const [, code, message] = /^(\w+): (.*)/.exec(error) ?? [];
+      if (error) throw new Sqlite.SqliteError(message, code);
+      return returnsRows ? { rows } : { changes };
+    });
+    if (!sqlite.inTransaction) return { error: ROLLED_BACK };
+    const { error } = inTransaction ? {} : this.#answer({ sql: 'COMMIT', params: [] });
+    if (error) sqlite.exec('ROLLBACK');
+    return error ? { error } : answerOfCall(rows);
   }
 
   #answer({ sql, params, reads }) {
@@ -141,7 +172,7 @@ export function shuffledCopy(schema, snapshot, random) {
     sql
       .replace(/ PRIMARY KEY( AUTOINCREMENT)?(?=,)| WITHOUT ROWID/g, '')
       .replace(/, (PRIMARY KEY|UNIQUE) \([^)]*\)( ON CONFLICT \w+)?/g, '');
-  const definitions = schema.definitions.filter((sql) => !sql.startsWith('CREATE INDEX')).map(loosen);
+  const definitions = schema.definitions.filter((sql) => !/^CREATE (UNIQUE )?INDEX/.test(sql)).map(loosen);
   const rows = (table) =>
     snapshot[table.name].map((row) => (dumpOf(table).names[0] === 'rowid' ? row.replace(/.*/, 'NULL') : row));
   const loose = Object.fromEntries(schema.all.map((table) => [table.name, rows(table)]));

@@ -5,7 +5,8 @@ import { inspect } from 'node:util';
 import { temporaryFolder } from '../../support/temporary-folder.js';
 import { Comparison, describeDifference } from './comparison.js';
 import { dumpOf, insertionOf, Oracle, sameLines, tablesChangedBy, valuesOf } from './oracle.js';
-import { placementOf } from './schemas.js';
+import { answerOfCall, procedures } from './procedure.js';
+import { placementOf, placementsOf } from './schemas.js';
 
 /**
  * Gives the tally, with its `failures`. The run goes on after a wrong answer, and ends at any other failure.
@@ -43,7 +44,7 @@ class Run {
   #oracle;
   #snapshot;
   #placed = false;
-  /** The open transaction, with the snapshots to go back to. */
+  /** The open transaction, with the states to go back to: each is a snapshot and its schema. */
   #open;
 
   constructor(scenario, way, folder, tamper) {
@@ -57,7 +58,7 @@ class Run {
   }
 
   async start() {
-    this.#db = await this.#way.open(this.#folder, { shards: this.#scenario.shards });
+    this.#db = await this.#way.open(this.#folder, { shards: this.#scenario.shards, procedures });
     await this.#db.exec(
       `${scriptOf(this.#schema, this.#snapshot)} CREATE TABLE probe (k); PARTITION TABLE probe ON (k)`,
     );
@@ -77,10 +78,20 @@ class Run {
       case 'restart':
         return this.#restart();
       case 'place':
-        return this.#place(this.#schema.placements);
+        return this.#place(placementsOf(this.#schema));
       case 'replicate':
       case 'unpartition':
         return this.#placeAndBack(step.type.toUpperCase());
+      case 'move':
+        return this.#move(step);
+      case 'index':
+        return this.#createIndex(step.index);
+      case 'dropIndex':
+        return this.#dropIndex(step);
+      case 'rename':
+        return this.#rename(step);
+      case 'renameColumn':
+        return this.#renameColumn(step);
       case 'audit':
         return this.#audit();
       default:
@@ -96,7 +107,7 @@ class Run {
 
   async #begin() {
     const { violations } = this.#oracle.load(this.#snapshot);
-    this.#open = { tx: await this.#db.begin(), start: this.#snapshot, violations, history: [] };
+    this.#open = { tx: await this.#db.begin(), start: this.#state, violations, history: [] };
   }
 
   /** Sets a savepoint, or goes back to the one that is set. A statement may have ended the transaction. */
@@ -105,7 +116,7 @@ class Run {
     if (open === undefined) return;
     await open.tx.query(open.saved ? 'ROLLBACK TO here' : 'SAVEPOINT here');
     if (open.saved) await this.#expect(open.saved, 'after a rollback to a savepoint');
-    open.saved = this.#snapshot;
+    open.saved = this.#state;
   }
 
   async #end(commits) {
@@ -127,50 +138,103 @@ class Run {
         `the commit gave ${error?.message}, with ${oracle.violations} violations, after\n${open.history.join(';\n')}`,
       );
     }
-    await this.#expect(commits && !error ? this.#snapshot : open.start, 'after a transaction');
+    await this.#expect(commits && !error ? this.#state : open.start, 'after a transaction');
   }
 
   async #restart() {
     if (this.#folder === ':memory:') return;
     await this.#db.close();
-    this.#db = await this.#way.open(this.#folder, { shards: this.#scenario.shards });
+    this.#db = await this.#way.open(this.#folder, { shards: this.#scenario.shards, procedures });
     this.tally.restarts++;
-    await this.#expect(this.#snapshot, 'after a restart');
+    await this.#expect(this.#state, 'after a restart');
   }
 
   /** Takes all the rows through another placement, and back. */
   async #placeAndBack(verb) {
-    const { all, placements } = this.#schema;
-    await this.#place(all.map(({ name }) => `${verb} TABLE ${name}`));
-    await this.#place([
-      ...all.filter((table) => !placementOf(table)).map(({ name }) => `UNPARTITION TABLE ${name}`),
-      ...placements,
-    ]);
+    const places = Object.entries(this.#schema.places);
+    await this.#place(places.map(([name]) => `${verb} TABLE ${name}`));
+    await this.#place(places.map(([name, place]) => placementOf(name, place)));
     await this.#audit();
   }
 
+  async #move({ name, place }) {
+    this.#adopt({ ...this.#schema, places: { ...this.#schema.places, [name]: place } });
+    await this.#place([placementOf(name, place)]);
+    await this.#checkIntegrity();
+  }
+
+  /** Across shards, the message of a duplicate goes on to name its value. */
+  async #createIndex({ sql }) {
+    const expected = this.#oracle.load(this.#snapshot).errorOf(sql);
+    const { error } = await this.#ask({ sql });
+    if (expected ? !error?.startsWith(expected) : error) throw new Error(`${sql} gave ${error}, not ${expected}`);
+    if (!error) this.#adopt({ ...this.#schema, definitions: [...this.#schema.definitions, sql] });
+    await this.#checkIntegrity();
+  }
+
+  async #dropIndex({ name }) {
+    await this.#query(`DROP INDEX IF EXISTS ${name}`);
+    const definitions = this.#schema.definitions.filter((sql) => !sql.startsWith(`CREATE UNIQUE INDEX ${name} `));
+    this.#adopt({ ...this.#schema, definitions });
+  }
+
+  /** Gives a table another name in SprintDB alone, or its first one back. The run translates between the two. */
+  async #rename({ name }) {
+    const { renamed } = this.#schema;
+    const back = renamed.includes(name);
+    const names = [name, `renamed_${name}`];
+    await this.#target.query(`ALTER TABLE ${(back ? names.reverse() : names).join(' RENAME TO ')}`);
+    this.#adopt({ ...this.#schema, renamed: back ? renamed.filter((each) => each !== name) : [...renamed, name] });
+  }
+
+  async #renameColumn({ name, column }) {
+    await this.#query(`ALTER TABLE ${name} RENAME ${column} TO other`);
+    await this.#checkIntegrity();
+    await this.#query(`ALTER TABLE ${name} RENAME other TO ${column}`);
+  }
+
+  #adopt(schema) {
+    const isSame = schema.definitions === this.#schema.definitions;
+    this.#schema = schema;
+    if (isSame) return;
+    this.#oracle.close();
+    this.#oracle = new Oracle(schema);
+  }
+
+  /** Every index fits its table, and the orphans are those that SQLite finds among the same rows. */
+  async #checkIntegrity() {
+    const complaints = await this.#lines('PRAGMA integrity_check');
+    if (!sameLines(complaints, ['ok'])) throw new Error(`the integrity check says ${complaints.join('; ')}`);
+    const { rows } = await this.#query('PRAGMA foreign_key_check');
+    const found = rows.map((row) => withFirstNames(String(row))).sort();
+    const { orphans } = this.#oracle.load(this.#snapshot);
+    if (!sameLines(found, orphans)) throw new Error(`the orphans are ${inspect(found)}, not ${inspect(orphans)}`);
+  }
+
   async #place(statements) {
-    await this.#db.exec(statements.join(';'));
+    await this.#db.exec(this.#translate(statements.join(';')));
     this.#placed = true;
-    await this.#expect(this.#snapshot, 'after a change of placements');
+    await this.#expect(this.#state, 'after a change of placements');
   }
 
   /** No table has changed unseen, each shard has every replicated row, and each partitioned row is with its key. */
   async #audit() {
-    await this.#expect(this.#snapshot, 'in an audit');
+    await this.#expect(this.#state, 'in an audit');
+    await this.#checkIntegrity();
     for (const table of this.#schema.all) {
       const { names, sql } = dumpOf(table);
       const rows = this.#snapshot[table.name];
-      const visits = table.placement === 'replicated' ? this.#scenario.shards : 0;
+      const { placement, key: column } = this.#schema.places[table.name];
+      const visits = placement === 'replicated' ? this.#scenario.shards : 0;
       for (let shard = 0; shard < visits; shard++) {
         const found = await this.#lines(`${sql} WHERE NOT EXISTS (SELECT 1 FROM probe WHERE probe.k = ${shard})`);
         if (!sameLines(found, rows))
           throw new Error(`shard ${shard} has other rows of ${table.name}: ${inspect(found)}`);
       }
       // The reference executor looks for a key on every shard, so it would find a row on the wrong one too.
-      if (table.placement !== 'partitioned' || this.#way.enabled?.length === 0) continue;
-      for (const key of new Set(rows.map((row) => valuesOf(row)[names.indexOf('k')]))) {
-        const found = await this.#lines(`${sql} WHERE k IS ${key} AND quote(k) = quote(${key})`);
+      if (placement !== 'partitioned' || this.#way.enabled?.length === 0) continue;
+      for (const key of new Set(rows.map((row) => valuesOf(row)[names.indexOf(column)]))) {
+        const found = await this.#lines(`${sql} WHERE ${column} IS ${key} AND quote(${column}) = quote(${key})`);
         if (found.length === 0) throw new Error(`the key ${key} of ${table.name} is not on its shard`);
       }
     }
@@ -187,7 +251,7 @@ class Run {
 
     if (answer.error?.startsWith('UNSUPPORTED')) {
       if (!statement.mayBeRefused?.test(answer.error)) this.tally.refusals.push({ statement, error: answer.error });
-      return this.#expect(rolledBack ? open.start : before, `after the refusal of ${statement.sql}`);
+      return this.#expect(rolledBack ? open.start : this.#state, `after the refusal of ${statement.sql}`);
     }
     const expected = this.#oracle.load(before).run(statement, open !== undefined);
     const comparison = new Comparison(this.#schema, before, statement, open !== undefined);
@@ -202,23 +266,28 @@ class Run {
   /** Records a wrong answer, with a scenario that has that statement alone. */
   async #fail(statement, difference, inTransaction) {
     const { sql, params, number, kind } = statement;
-    const plan = await this.#query(`EXPLAIN ${sql}`, params).then(
-      ({ rows }) => rows.map((row) => `  ${row.join(' | ')}`).join('\n'),
-      String,
-    );
+    const explain = () =>
+      this.#query(`EXPLAIN ${sql}`, params).then(
+        ({ rows }) => rows.map((row) => `  ${row.join(' | ')}`).join('\n'),
+        String,
+      );
+    const plan = statement.body ? `  in a procedure with the key ${statement.key}` : await explain();
     const steps = [this.#placed && { type: 'place' }, inTransaction && { type: 'begin' }, statement].filter(Boolean);
     this.tally.failures.push({
       statement,
-      alone: { ...this.#scenario, snapshot: this.#snapshot, steps },
+      alone: { ...this.#scenario, schema: { ...this.#schema, renamed: [] }, snapshot: this.#snapshot, steps },
       message: `statement ${number} (${kind}${inTransaction ? ', in a transaction' : ''}):\n${sql}; -- ${inspect(params)}\n${difference}\n${plan}`,
     });
   }
 
-  async #ask({ sql, params }) {
+  async #ask({ sql, params, body, key }) {
     try {
-      return await this.#query(sql, params);
+      if (body === undefined) return await this.#query(sql, params);
+      const args = { key, params, body: body.map((each) => this.#translate(each)) };
+      const outcomes = await this.#target.call('catching', args);
+      return answerOfCall(outcomes.map(([outcome]) => [withFirstNames(outcome)]));
     } catch (error) {
-      return { error: error.name === 'SprintError' ? `${error.code}: ${error.message}` : error.stack };
+      return { error: error.name === 'SprintError' ? `${error.code}: ${withFirstNames(error.message)}` : error.stack };
     }
   }
 
@@ -230,7 +299,8 @@ class Run {
     return true;
   }
 
-  async #expect(snapshot, when) {
+  async #expect({ snapshot, schema }, when) {
+    this.#adopt(schema);
     const found = await this.#dump(this.#schema.all);
     const wrong = Object.keys(snapshot).find((name) => !sameLines(found[name], snapshot[name]));
     if (wrong)
@@ -249,7 +319,25 @@ class Run {
     return (await this.#query(sql)).rows.map(([line]) => line).sort();
   }
 
-  #query(sql, params) {
-    return (this.#open?.tx ?? this.#db).query(sql, params, { rowMode: 'array' });
+  async #query(sql, params) {
+    const result = await this.#target.query(this.#translate(sql), params, { rowMode: 'array' });
+    return { ...result, columns: result.columns.map(withFirstNames) };
   }
+
+  #translate(sql) {
+    const { renamed } = this.#schema;
+    return renamed.length === 0 ? sql : sql.replace(new RegExp(`\\b(${renamed.join('|')})\\b`, 'g'), 'renamed_$1');
+  }
+
+  get #target() {
+    return this.#open?.tx ?? this.#db;
+  }
+
+  get #state() {
+    return { snapshot: this.#snapshot, schema: this.#schema };
+  }
+}
+
+function withFirstNames(text) {
+  return text.replaceAll('renamed_', '');
 }

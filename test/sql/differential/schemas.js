@@ -1,26 +1,32 @@
 // Random schemas and placements. Every table has the columns id, k, a and b, of any types and collations.
 
+import { addForeignKey, PRIMARY_KEYS, randomColumnList, randomResolution, randomUniqueIndex } from './constraints.js';
+
 const TYPES = ['INT', 'INT', 'INT', 'INTEGER', 'TEXT', 'TEXT', 'REAL', 'NUMERIC', '', 'BLOB'];
-const ACTIONS = ['CASCADE', 'CASCADE', 'SET NULL', 'SET DEFAULT', 'RESTRICT', 'NO ACTION'];
 const SHAPES = ['keyed', 'surrogate', 'surrogate', 'heap', 'composite', 'clustered'];
 
 const COLUMNS = ['id', 'k', 'a', 'b'];
+
+/** The column that is the rowid, for the shapes that have one. */
+export const ROWIDS = { keyed: 'k', surrogate: 'id' };
 
 /** Terms of an ORDER BY under which only rows that look the same are equal. */
 export const COMPLETE_ORDER = COLUMNS.map((column) => `quote(${column})`).join(', ');
 
 /**
- * Gives the tables and views, the statements that create them, and those that place them. It adds what the `kinds` of
- * statement need. A write to a table or view can lead to writes to the tables that it `affects`.
+ * Gives the tables and views, the statements that create them, and their `places`. It adds what the `kinds` of statement
+ * need. A write to a table or view can lead to writes to the tables that it `affects`. A `constrained` schema has many
+ * unique constraints and foreign keys. The others have few, which leaves their tables more rows to read.
  */
-export function randomSchema(random, kinds) {
+export function randomSchema(random, kinds, constrained) {
   const tables = [];
   const count = random.integer(3, 4);
   const placements = { partitioned: 5, replicated: 3, single: kinds.includes('singleJoin') ? 3 : 1 };
   for (let index = 0; index < count; index++) {
     const placement = index === 0 ? 'partitioned' : random.weighted(placements);
-    tables.push(randomTable(random, `t${index}`, placement, tables, kinds));
+    tables.push(randomTable(random, `t${index}`, placement, kinds, constrained));
   }
+  for (const table of tables) finishTable(random, table, tables, constrained);
   const log = randomLog(random);
   const triggers = random.chance(0.4)
     ? []
@@ -34,6 +40,11 @@ export function randomSchema(random, kinds) {
   }
   const stampView = stampViewOf(log);
   const all = [...tables, log];
+  // An id that no two databases agree on must not reach other tables, or decide a conflict.
+  for (const table of tables) {
+    const isAlone = !table.triggered && table.parents.length === 0;
+    table.mayGenerate = table.shape === 'surrogate' ? !table.parents.includes(table) : isAlone;
+  }
   return {
     tables,
     log,
@@ -47,12 +58,25 @@ export function randomSchema(random, kinds) {
       ...[...views, ...(kinds.includes('clock') ? [stampView] : [])].flatMap(({ sql }) => sql),
     ],
     triggers,
-    placements: all.flatMap((table) => placementOf(table) ?? []),
+    places: Object.fromEntries(all.map(({ name, placement }) => [name, placeOf(placement, 'k')])),
+    renamed: [],
   };
 }
 
-export function placementOf({ name, placement }) {
-  return { partitioned: `PARTITION TABLE ${name} ON (k)`, replicated: `REPLICATE TABLE ${name}` }[placement];
+export function placeOf(placement, key) {
+  return placement === 'partitioned' ? { placement, key } : { placement };
+}
+
+export function placementOf(name, { placement, key }) {
+  if (placement === 'partitioned') return `PARTITION TABLE ${name} ON (${key})`;
+  return `${placement === 'replicated' ? 'REPLICATE' : 'UNPARTITION'} TABLE ${name}`;
+}
+
+/** The statements that place the tables, if all of them are single. */
+export function placementsOf({ places }) {
+  return Object.entries(places)
+    .filter(([, { placement }]) => placement !== 'single')
+    .map(([name, place]) => placementOf(name, place));
 }
 
 /** The table that triggers write to, and that no query reads. */
@@ -70,13 +94,14 @@ function randomLog(random) {
   };
 }
 
-function randomTable(random, name, placement, earlier, kinds) {
+function randomTable(random, name, placement, kinds, constrained) {
   const shape = random.pick(SHAPES);
   const table = { name, shape, placement, columns: COLUMNS, generated: [], parents: [], affects: [], indexes: [] };
+  table.references = [];
   const type = () => random.pick(TYPES) + (random.chance(0.2) ? ` COLLATE ${random.pick(['NOCASE', 'RTRIM'])}` : '');
   const extra = () =>
     (random.chance(0.25) ? ` DEFAULT ${random.pick(['1', "'a'", '-2', '(1 + 2)', '2.5', 'b'])}` : '') +
-    (random.chance(0.1) ? ` NOT NULL${conflict(random)}` : '');
+    (random.chance(0.1) ? ` NOT NULL${randomResolution(random)}` : '');
   const rowid = `INTEGER PRIMARY KEY${random.chance(0.2) ? ' AUTOINCREMENT' : ''}`;
   const parts = [
     `id ${shape === 'surrogate' ? rowid : 'INT'}`,
@@ -92,45 +117,40 @@ function randomTable(random, name, placement, earlier, kinds) {
     parts.push(`j AS (json_array(length(a))) ${random.pick(['STORED', 'VIRTUAL'])}`);
     table.generated.push('j');
   }
-  table.uniqueKey = shape === 'keyed' || (shape === 'surrogate' && random.chance(0.25));
-  table.uniques = { keyed: ['k'], surrogate: ['id'], heap: [] }[shape] ?? ['k, id'];
-  if (shape === 'composite' || shape === 'clustered') parts.push(`PRIMARY KEY (k, id)${conflict(random)}`);
-  const unique =
-    table.uniqueKey && shape !== 'keyed'
-      ? 'k'
-      : random.chance(0.25) && (placement === 'partitioned' ? 'a, k' : 'a, b, k');
-  if (unique) {
-    parts.push(`UNIQUE (${unique})${conflict(random)}`);
-    table.uniques.push(unique);
+  const uniques = new Set(shape in ROWIDS ? [ROWIDS[shape]] : []);
+  const addUnique = (kind, columns) => {
+    if (!uniques.has(columns)) parts.push(`${kind} (${columns})${randomResolution(random)}`);
+    uniques.add(columns);
+  };
+  if (shape === 'composite' || shape === 'clustered') {
+    table.primaryKey = random.pick(constrained ? PRIMARY_KEYS : ['k, id', 'k, id', 'id, a']);
+    addUnique('PRIMARY KEY', table.primaryKey);
+  }
+  if (shape === 'surrogate' && random.chance(0.25)) addUnique('UNIQUE', 'k');
+  for (const chance of constrained ? [0.5, 0.15] : [0.2]) {
+    if (random.chance(chance)) addUnique('UNIQUE', randomColumnList(random, table));
+  }
+  table.parentKeys = [...uniques].filter((columns) => !columns.includes('COLLATE'));
+  table.targets = [...uniques].map((columns) => `(${columns})`);
+  if (random.chance(constrained ? 0.45 : 0.08)) {
+    const { sql, target } = randomUniqueIndex(random, `u_${name}`, table);
+    table.indexes.push(sql);
+    table.targets.push(target);
   }
   if (random.chance(0.15)) parts.push('CHECK (b IS NOT 6)');
-  for (const parent of [...earlier, table].filter(() => random.chance(0.45))) {
-    const columns = referenceTo(random, table, parent);
-    if (columns === undefined) continue;
-    const actions = ['DELETE', 'UPDATE'].map((event) => ` ON ${event} ${random.pick(ACTIONS)}`).join('');
-    const deferred = random.chance(0.1) ? ' DEFERRABLE INITIALLY DEFERRED' : '';
-    parts.push(`FOREIGN KEY (${columns[0]}) REFERENCES ${parent.name} (${columns[1]})${actions}${deferred}`);
-    table.parents.push(parent);
-    parent.affects.push(table);
-  }
   if (random.chance(0.4))
     table.indexes.push(`CREATE INDEX i_${name} ON ${name} (${random.pick(['k', 'a', 'b, k', 'a COLLATE NOCASE'])})`);
-  table.sql = `CREATE TABLE ${name} (${parts.join(', ')})${shape === 'clustered' ? ' WITHOUT ROWID' : ''}`;
+  table.parts = parts;
   return table;
 }
 
-function conflict(random) {
-  return random.chance(0.12) ? ` ON CONFLICT ${random.pick(['REPLACE', 'IGNORE', 'FAIL'])}` : '';
-}
-
-function referenceTo(random, child, parent) {
-  const composite = parent.uniques.includes('k, id');
-  if (parent.placement === 'partitioned') {
-    if (child.placement !== 'partitioned') return undefined;
-    return parent.uniqueKey && child !== parent ? ['k', 'k'] : composite ? ['k, a', 'k, id'] : undefined;
-  }
-  if (parent.placement === 'single' && child.placement !== 'single') return undefined;
-  return parent.uniqueKey ? [random.pick(['b', 'b', 'k']), 'k'] : undefined;
+/** Adds the foreign keys. Those to the table itself or to a later one are rarer, since a cycle is hard to fill. */
+function finishTable(random, table, tables, constrained) {
+  const chanceOf = (parent) =>
+    (parent.name < table.name ? 0.4 : parent === table ? 0.2 : 0.06) / (constrained ? 1 : 2.5);
+  const parents = tables.filter((parent) => random.chance(chanceOf(parent)));
+  const parts = [...table.parts, ...parents.flatMap((parent) => addForeignKey(random, table, parent) ?? [])];
+  table.sql = `CREATE TABLE ${table.name} (${parts.join(', ')})${table.shape === 'clustered' ? ' WITHOUT ROWID' : ''}`;
 }
 
 /** What a trigger does to other rows must not depend on the order in which it fires, which SQL leaves open. */
@@ -140,17 +160,21 @@ function randomTrigger(random, name, tables, log) {
   const event = random.pick(['INSERT', 'UPDATE', 'DELETE', 'UPDATE OF a']);
   const row = event === 'INSERT' ? 'new' : event === 'DELETE' ? 'old' : random.pick(['new', 'old']);
   const key = `${row}.${random.weighted({ k: 5, a: 1 })}`;
+  const whole = (value) => `CAST(coalesce(${value}, 0) AS INT)`;
+  const copied = [whole(`${row}.b`), other.shape === 'keyed' ? whole(key) : key, `${row}.a`, `${row}.b`];
   const body = random.pick([
     `INSERT INTO log (k, a, b) VALUES (${key}, '${name}', ${row}.b)`,
     `INSERT INTO log (k, a, b) SELECT ${key}, '${name}', count(*) FROM ${other.name} WHERE k = ${key}`,
     `INSERT INTO log (k, a, b) SELECT k, a, ${row}.a FROM ${other.name} WHERE k = ${key} AND id < 4`,
     `UPDATE ${other.name} SET b = 1 WHERE k = ${key}`,
+    `INSERT${random.pick(['', ' OR IGNORE', ' OR REPLACE'])} INTO ${other.name} (${COLUMNS}) VALUES (${copied})`,
+    `DELETE FROM ${other.name} WHERE ${random.pick(['k', 'a'])} = ${key} AND b = ${row}.b`,
     `DELETE FROM log WHERE k = ${key} AND a <> '${name}'`,
     `SELECT RAISE(${random.pick(['ABORT', 'FAIL', 'ROLLBACK'])}, 'raised') WHERE ${row}.a = 3`,
     `SELECT RAISE(ABORT, 'taken') FROM ${other.name} WHERE k = ${key} AND a = ${row}.b`,
   ]);
   table.triggered = true;
-  if (!body.startsWith('SELECT')) table.affects.push(body.startsWith('UPDATE') ? other : log);
+  if (!body.startsWith('SELECT')) table.affects.push(/^\w+ \w+ log /.test(body) ? log : other);
   return `CREATE TRIGGER ${name} ${random.pick(['AFTER', 'AFTER', 'BEFORE'])} ${event} ON ${table.name} BEGIN ${body}; END`;
 }
 

@@ -1,6 +1,7 @@
 // Makes a wrong answer easier to read, by taking away whatever it does not need.
 
 import { play, scriptOf } from './run.js';
+import { placementsOf } from './schemas.js';
 import { wayWith } from './ways.js';
 
 /** Describes the smallest form found of a failure that `play` gave, with a script that sets it up. */
@@ -21,7 +22,7 @@ export async function shrink(failure, way) {
     await reduce(rows, (fewer) => stillFails({ snapshot: { ...smallest.alone.snapshot, [name]: fewer } }));
   }
   const { schema, snapshot, steps } = smallest.alone;
-  const placements = steps[0].type === 'place' ? schema.placements.map((sql) => `${sql};`) : [];
+  const placements = steps[0].type === 'place' ? placementsOf(schema).map((sql) => `${sql};`) : [];
   return [smallest.message, `It fails with ${narrowest.name}, after:`, scriptOf(schema, snapshot), ...placements].join(
     '\n',
   );

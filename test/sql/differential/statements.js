@@ -2,15 +2,16 @@
 // and whether it meets its rows in an `open` order, so that either of two failures may come first. One that
 // `mustNotFail` is wrong to fail where SQLite succeeds, even if SQLite would fail in another order of its rows.
 
+import { paramsOf } from './procedure.js';
 import { Queries } from './queries.js';
+import { ROWIDS } from './schemas.js';
 
 export class Statements extends Queries {
   /** `kind` names the method that makes the statement. Each statement needs a new instance. */
-  make(kind) {
-    const statement = this[kind]();
+  make(kind, ...args) {
+    const statement = this[kind](...args);
     // Parameters are numbered as they are made, and some are in text that was not used in the end.
-    const count = Math.max(0, ...[...statement.sql.matchAll(/\?(\d+)/g)].map(([, number]) => Number(number)));
-    return { ...statement, kind, params: this.params.slice(0, count) };
+    return { ...statement, kind, params: paramsOf(statement.sql, this.params) };
   }
 
   read() {
@@ -21,10 +22,8 @@ export class Statements extends Queries {
   insert() {
     const { random } = this;
     const table = random.pick(this.schema.tables);
-    const rowid = { keyed: 'k', surrogate: 'id' }[table.shape];
-    // An id that no two databases agree on must not reach other tables, or decide a conflict.
-    const mayGenerate = table.shape === 'surrogate' || (!table.triggered && table.parents.length === 0);
-    const generates = rowid !== undefined && mayGenerate && random.chance(0.25);
+    const rowid = ROWIDS[table.shape];
+    const generates = rowid !== undefined && table.mayGenerate && random.chance(0.25);
     const optional = table.columns.filter((column) => column === rowid || random.chance(0.9));
     const columns = optional.filter((column) => !generates || column !== rowid || random.chance(0.3));
     const cell = (column) => {
@@ -49,9 +48,9 @@ export class Statements extends Queries {
     const { random } = this;
     const table = random.pick(this.schema.tables);
     const { text, scope } = this.from([], 0, 2);
-    const generates = table.shape === 'surrogate' && random.chance(0.6);
+    const generates = table.shape === 'surrogate' && table.mayGenerate && random.chance(0.6);
     const columns = table.columns.filter((column) => !generates || column !== 'id');
-    const rowid = { keyed: 'k', surrogate: 'id' }[table.shape];
+    const rowid = ROWIDS[table.shape];
     const outputs = columns.map((column) => {
       if (column === rowid)
         return `CAST(coalesce(${this.column(scope, column)}, 0) AS INT) % 20 + ${random.integer(0, 9)}`;
@@ -107,10 +106,11 @@ export class Statements extends Queries {
 
   #upsert(table, generates) {
     const { random } = this;
-    if (table.uniques.length === 0 || !random.chance(0.25)) return '';
-    const sets = ['b = excluded.b', 'a = a || excluded.a', 'k = excluded.k, b = 2', 'b = 3 WHERE a > 1'];
+    if (table.targets.length === 0 || !random.chance(0.25)) return '';
+    const sets = ['b = excluded.b', 'a = a || excluded.a', 'b = 3 WHERE a > 1'];
+    if (!generates || table.shape !== 'keyed') sets.push('k = excluded.k, b = 2');
     if (!generates) sets.push('k = k + 1', 'id = excluded.id');
-    return ` ON CONFLICT (${random.pick(table.uniques)}) DO ${random.chance(0.3) ? 'NOTHING' : `UPDATE SET ${random.pick(sets)}`}`;
+    return ` ON CONFLICT ${random.pick(table.targets)} DO ${random.chance(0.3) ? 'NOTHING' : `UPDATE SET ${random.pick(sets)}`}`;
   }
 
   #returning(table, hidden) {
@@ -123,7 +123,7 @@ export class Statements extends Queries {
   }
 
   #limit(table) {
-    const last = table.shape === 'clustered' ? 'k, id' : 'rowid';
+    const last = table.shape === 'clustered' ? table.primaryKey : 'rowid';
     return this.maybe(0.07, () => ` ORDER BY a, ${last} LIMIT 2${this.maybe(0.2, () => ' OFFSET 1')}`);
   }
 }
