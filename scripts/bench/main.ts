@@ -6,6 +6,7 @@ import { clientsOption, countOption, secondsOption, warehousesOption } from '../
 import { exitOnSignals } from '../../src/runtime/process/at-exit.js';
 import { describeMachine } from '../../src/tools/harness/figures.js';
 import { type Defer, scoped } from '../../src/tools/harness/scoped.js';
+import { constraintsSection } from './sections/constraints.js';
 import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
 import { importSection } from './sections/import.js';
@@ -23,6 +24,7 @@ const SECTIONS = {
   queries: (defer: Defer) => queriesSection(defer, settings),
   rebuild: () => rebuildSection(settings),
   search: (defer: Defer) => searchSection(defer, settings),
+  constraints: (defer: Defer) => constraintsSection(defer, settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),

@@ -3,7 +3,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { appliesTo, BUGS, withBug } from '../simulation/planted-bugs.js';
+import { appliesTo, RULE_BUGS, withBug } from '../simulation/planted-bugs.js';
 import { Scene } from '../simulation/scene.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { COMMIT_SCENARIOS } from './commit-scenarios.js';
@@ -31,5 +31,5 @@ test('every rule is broken by a planted bug in both terminations, and every such
     const broken = SCENARIOS.filter(({ bugs }) => bugs.some((bug) => appliesTo(bug, termination)));
     assert.deepEqual([...new Set(broken.map(({ rule }) => rule))], [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]);
   }
-  assert.deepEqual(new Set(SCENARIOS.flatMap(({ bugs }) => bugs)), new Set(Object.keys(BUGS)));
+  assert.deepEqual(new Set(SCENARIOS.flatMap(({ bugs }) => bugs)), new Set(Object.keys(RULE_BUGS)));
 });

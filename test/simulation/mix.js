@@ -1,6 +1,8 @@
 // What a seed is made of: a cluster, a network, a workload and faults. Each seed leaves out some kinds
 // of call and fault altogether, since a bug that needs three of one kind hides in a mix of everything.
 
+import { REFERENCES } from './races.js';
+
 const CALLS = {
   statement: 5,
   conditional: 2,
@@ -51,7 +53,26 @@ function someOf(random, weights) {
   return Object.fromEntries(kept.map(([name, weight]) => [name, weight * random.between(0.3, 2)]));
 }
 
+/** Overrides under which every call is one of races.js. */
+export function racesOnly(races) {
+  return {
+    races,
+    calls: { race: 1 },
+    shards: 3,
+    tables: { list: 1 },
+    patientClients: 3,
+    episodes: 2,
+    atCheckpoints: 0,
+  };
+}
+
+function racesOf(random) {
+  const subjects = { names: random.between(0, 1), teams: random.between(0, 1) };
+  return { reference: random.pick(REFERENCES), teamKey: random.pick(['id', 'id', 'region']), subjects };
+}
+
 export function mixOf(random) {
+  const races = random.chance(0.25) ? racesOf(random) : undefined;
   const logNodes = Number(random.weighted({ 3: 12, 5: 1 }));
   const shards = Number(random.weighted({ 1: 1, 2: 6, 3: 3 }));
   const checkpointBytes = random.pick([2000, 8000, 8000, 2 ** 26]);
@@ -76,7 +97,8 @@ export function mixOf(random) {
 
     ids: Array.from({ length: random.integer(shards, 2 * shards + 1) }, (_, index) => index + 1),
     tables: Object.assign({ list: 2 }, ...random.sample(TABLES, random.integer(1, 2))),
-    calls: someOf(random, CALLS),
+    calls: { ...someOf(random, CALLS), ...(races && { race: 40 }) },
+    races,
     paddingBytes: random.pick([0, 500, 3000, 3000]),
     patientClients: random.integer(1, 2),
     hastyClients: 1,

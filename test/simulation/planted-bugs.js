@@ -20,6 +20,7 @@ import { RequestTable } from '#src/resource-manager/request-table.js';
 import { ResourceManager } from '#src/resource-manager/resource-manager.js';
 import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
+import { racesOnly } from './mix.js';
 
 const gives = (value) => () => value;
 const nothing = () => {};
@@ -44,7 +45,8 @@ function abortLocally(incarnation) {
 
 let releasesAtOnce = false;
 
-export const BUGS = {
+/** Each breaks one of the ten rules. */
+export const RULE_BUGS = {
   'reply-before-sync': {
     patches: [
       [
@@ -247,6 +249,27 @@ export const BUGS = {
     patches: INCARNATIONS.map((incarnation) => [incarnation, 'congested', gives(false)]),
   },
 };
+
+/** A transaction takes none of the locks on tables that `isSkipped` picks out. */
+function skipLocks(isSkipped) {
+  const acquire = (original, owner, request) =>
+    original(owner, { ...request, tables: request.tables.filter((lock) => !isSkipped(lock)) });
+  return [[LockManager.prototype, 'acquire', acquire]];
+}
+
+/** Each breaks a constraint across shards. */
+export const CONSTRAINT_BUGS = {
+  'write-an-entry-unlocked': {
+    patches: skipLocks(({ table }) => table.startsWith('_sprintdb_index_')),
+    mix: racesOnly({ reference: '', teamKey: 'id', subjects: { names: 1 } }),
+  },
+  'check-a-parent-unlocked': {
+    patches: skipLocks(({ table, scope }) => table === 'team' && !scope.writes),
+    mix: racesOnly({ reference: '', teamKey: 'id', subjects: { teams: 1 } }),
+  },
+};
+
+export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 

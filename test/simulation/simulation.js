@@ -11,6 +11,7 @@ import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
 import { mixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
 import { BUGS, withBug } from './planted-bugs.js';
+import { raceProcedures } from './races.js';
 import './unscoped-callbacks.js';
 import { Workload } from './workload.js';
 
@@ -22,7 +23,13 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   if (bug) return withBug(bug, () => simulate({ seed, termination, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const mix = { ...mixOf(random), ...overrides };
-  const cluster = new SimulatedCluster({ ...mix, seed, termination, procedures, trace });
+  const cluster = new SimulatedCluster({
+    ...mix,
+    seed,
+    termination,
+    procedures: { ...procedures, ...raceProcedures },
+    trace,
+  });
   const { world } = cluster;
   let error;
   try {
@@ -44,6 +51,7 @@ async function run(cluster, random, mix) {
   const { world } = cluster;
   const workload = new Workload(cluster, random, mix);
   const { db } = workload.clients[0];
+  const { races } = workload;
   const soon = async (what, goal) => {
     world.note(`waiting for ${what}`);
     const timer = world.at(world.nowMs + RECOVERY_MS, () => world.fail(stalled(cluster, what)));
@@ -54,6 +62,7 @@ async function run(cluster, random, mix) {
 
   watchAgreement(world);
   await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables), mix.ids)));
+  if (races) await soon('the schema of the races', db.exec(races.schema));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
   await world.until(new Nemesis(cluster, workload, random, mix).run());
   Object.assign(world.network, { loss: 0, reordering: 0 });
@@ -67,6 +76,8 @@ async function run(cluster, random, mix) {
   const after = await soon('the lists after a cold restart', readEverything(db, workload, mix));
   checkHistory(workload.history, after.lists);
   checkIndexes(workload.indexes, after);
+  if (races) await soon('the end of the races', races.close(db));
+  races?.check();
   if (!isDeepStrictEqual(before.indexes, after.indexes.slice(0, before.indexes.length))) {
     throw new Violation('durability', `the indexes ${before.indexes} became ${after.indexes}`);
   }

@@ -5,6 +5,7 @@
 import { Violation } from './checker.js';
 import { History } from './history.js';
 import { append, appendIf, appendToBoth, keyOf, read, scan, statementsOf, TABLES } from './lists.js';
+import { Races } from './races.js';
 
 const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE'];
 const THROWN = new Error('The callback changed its mind');
@@ -16,6 +17,8 @@ export class Workload {
   clients = [];
   /** The indexes that transactions tried to create: `{ name, attempt }`. */
   indexes = [];
+  /** Only a seed whose mix has settings for them has races. */
+  races;
   #cluster;
   #world;
   #random;
@@ -25,12 +28,13 @@ export class Workload {
   #known = new Map();
   #unsettled = [];
 
-  /** `mix`: `ids`, the weights of `tables` and `calls`, `paddingBytes`, `hastyClients` and `patientClients`. */
+  /** `mix`: `ids`, the weights of `tables` and `calls`, `paddingBytes`, `hastyClients`, `patientClients`, `races`. */
   constructor(cluster, random, mix) {
     this.#cluster = cluster;
     this.#world = cluster.world;
     this.#random = random;
     this.#mix = mix;
+    if (mix.races) this.races = new Races(this, cluster.world, random, mix.races);
     for (let index = 0; index < mix.patientClients + mix.hastyClients; index++) {
       this.addClient(index >= mix.patientClients);
     }
@@ -83,7 +87,7 @@ export class Workload {
     client.busy++;
     while (client.owed > 0) {
       client.owed--;
-      await this.#think(client, 2);
+      await this.think(client, 2);
       const kind = this.#random.weighted(this.#mix.calls);
       await this.#call(client, kind, (call) => this[kind](call));
     }
@@ -280,6 +284,10 @@ export class Workload {
     });
   }
 
+  race(call) {
+    return this.races.call(call);
+  }
+
   #begin(call) {
     call.attempt = this.history.begin(call.label);
     return call.attempt;
@@ -316,7 +324,7 @@ export class Workload {
         const results = await Promise.all(steps.map(run));
         for (const [index, step] of steps.entries()) step.record(attempt, results[index]);
       }
-      if (random.chance(0.3)) await this.#think(client, random.chance(0.1) ? 400 : 5);
+      if (random.chance(0.3)) await this.think(client, random.chance(0.1) ? 400 : 5);
     }
   }
 
@@ -337,7 +345,7 @@ export class Workload {
   }
 
   /** On the client's own clock, so that it stops when the client crashes. */
-  #think({ name }, upToMs) {
+  think({ name }, upToMs) {
     const { clock } = this.#world.process(name).runtime;
     return new Promise((resolve) => clock.after(this.#random.between(0, upToMs), resolve));
   }
