@@ -1,6 +1,6 @@
 // Measures several contestants in turn, again and again, so that a machine whose speed drifts treats them alike.
 
-import type { Measurement } from '../../src/tools/harness/closed-loop.js';
+import { type Measurement, runClosedLoop } from '../../src/tools/harness/closed-loop.js';
 import { figure, type Spread, spreadOf, sum, table, withSpread } from '../../src/tools/harness/figures.js';
 import { say } from '../../src/tools/harness/progress.js';
 import { untilQuiet } from '../../src/tools/harness/quiet.js';
@@ -68,6 +68,20 @@ export class Result {
     return this.spread(({ cpuMicroseconds: cpu }) => (role ? (cpu[role] ?? Number.NaN) : sum(Object.values(cpu))))
       .median;
   }
+}
+
+/** A contestant that runs in this process, and whose clients all make the same request. */
+export function embeddedContestant(name: string, clients: number, request: () => unknown): Contestant {
+  return {
+    name,
+    clients: [clients],
+    run: (_, seconds) =>
+      runClosedLoop({ clients, seconds }, () => async () => {
+        await request();
+        return name;
+      }),
+    costs: async () => ({ cpuMs: {} }),
+  };
 }
 
 export async function race(contestants: readonly Contestant[], settings: Settings): Promise<Result[]> {

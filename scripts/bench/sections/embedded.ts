@@ -3,11 +3,10 @@
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
-import { runClosedLoop } from '../../../src/tools/harness/closed-loop.js';
 import { figure, table, withSpread } from '../../../src/tools/harness/figures.js';
 import { type Defer, temporaryFolder } from '../../../src/tools/harness/scoped.js';
 import { Random } from '../../../tpcc/random.js';
-import { type Contestant, race, ratio, resultTable, type Settings } from '../race.js';
+import { type Contestant, embeddedContestant, race, ratio, resultTable, type Settings } from '../race.js';
 
 const ROWS = 100_000;
 /** Reads are timed by the hundred, since timing one would cost a good part of it. */
@@ -33,32 +32,22 @@ export async function embeddedSection(defer: Defer, options: Settings): Promise<
 
   const random = new Random(1);
   const anyId = (): number => random.integer(1, ROWS);
-  const contestant = (name: string, clients: number, request: () => unknown): Contestant => ({
-    name,
-    clients: [clients],
-    run: (_, seconds) =>
-      runClosedLoop({ clients, seconds }, () => async () => {
-        await request();
-        return name;
-      }),
-    costs: async () => ({ cpuMs: {} }),
-  });
   const bareReader = (name: string, read: Sqlite.Statement): Contestant =>
-    contestant(name, 1, () => {
+    embeddedContestant(name, 1, () => {
       for (let count = 0; count < READS_AT_ONCE; count++) read.all(anyId());
     });
 
   const settings = { ...options, seconds: Math.min(options.seconds, 1) };
   const writes = await race(
     [1, 64].flatMap((writers) => [
-      contestant(`SprintDB, ${writers} writing`, writers, () => db.query(WRITE, [anyId()])),
-      contestant(`SQLite file, ${writers} writing`, writers, () => write.run(anyId())),
+      embeddedContestant(`SprintDB, ${writers} writing`, writers, () => db.query(WRITE, [anyId()])),
+      embeddedContestant(`SQLite file, ${writers} writing`, writers, () => write.run(anyId())),
     ]),
     settings,
   );
   const reads = await race(
     [
-      contestant('SprintDB', 1, async () => {
+      embeddedContestant('SprintDB', 1, async () => {
         for (let count = 0; count < READS_AT_ONCE; count++) await db.query(READ, [anyId()]);
       }),
       bareReader('SQLite file', file.prepare(READ)),
