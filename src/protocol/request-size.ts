@@ -1,6 +1,7 @@
 // Estimates how much memory a request takes, without encoding it.
 
 import { bytesOf } from '../sqlite/limits.js';
+import type { TableImages } from './operations.js';
 import type { Body, Step } from './shard-messages.js';
 
 /** Requests and answers below this size need no byte budget: the limit on their number bounds them well enough. */
@@ -20,7 +21,8 @@ export function bytesOfSteps(steps: readonly Step[]): number {
 }
 
 export function bytesOfStep(step: Step): number {
-  if (step.type === 'statement') return step.sql.length + bytesOf(step.params);
+  if (step.type === 'statement')
+    return step.sql.length + bytesOf(step.params) + (step.lent ? bytesOfLent(step.lent) : 0);
   if (step.type === 'call') return step.args.length;
   let bytes = 0;
   if (step.type === 'refill') for (const row of step.rows) bytes += bytesOf(row);
@@ -31,4 +33,8 @@ export function bytesOfStep(step: Step): number {
     for (const { before = [], after = [] } of rows) bytes += bytesOf(before) + bytesOf(after);
   }
   return bytes;
+}
+
+function bytesOfLent(images: TableImages[]): number {
+  return bytesOfStep({ type: 'apply', images });
 }

@@ -1,11 +1,13 @@
 // Decides whether a write can postpone all that it does with virtual tables. virtual-steps.ts says what that means.
 
-import type { ResolveType } from 'sqlite3-parser';
+import type { AstNode, ResolveType } from 'sqlite3-parser';
 import type { Source } from '../binder/query.js';
 import { Resolver } from '../binder/resolver.js';
 import { Write } from '../binder/write.js';
 import type { Schema, Trigger } from '../catalog/schema.js';
 import { fold } from '../names.js';
+import { functionOf } from '../syntax/functions.js';
+import { contains } from '../syntax/tree.js';
 import { virtualStepsOf } from './virtual-steps.js';
 
 export interface PostponedSteps {
@@ -38,7 +40,7 @@ export function postponedStepsOf(schema: Schema, write: Write): PostponedSteps |
       if (!fold(trigger.create.event.type).startsWith(kind)) continue;
       const { writes, sources } = resolved(schema, trigger);
       const steps = virtualStepsOf(schema, trigger);
-      if (/\b(fail|last_insert_rowid)\b/i.test(trigger.sql)) return undefined;
+      if (contains(trigger.create, noticesDelay) || writes.some((each) => each.resolution === 'Fail')) return undefined;
       if (sources.some((source) => isVirtual(source) && !writes.some(({ target }) => target === source)))
         return undefined;
       for (const each of writes) {
@@ -88,6 +90,10 @@ function resolved(schema: Schema, { sql, create }: Trigger): { writes: Write[]; 
     return [];
   });
   return { writes, sources: resolver.sources };
+}
+
+function noticesDelay(node: AstNode): boolean {
+  return functionOf(node) === 'last_insert_rowid' || (node.type === 'RaiseExpr' && node.resolve === 'Fail');
 }
 
 function isVirtual({ relation }: Source): boolean {
