@@ -21,6 +21,7 @@ export function addResult(buffer: ResultBuffer, result: StepResult): void {
   if (obligations === undefined) return;
   for (const [entries, hash, key] of obligations.entries) buffer.resultBytes += bytesOf([entries, hash, key]);
   for (const { child, tuple } of obligations.references) buffer.resultBytes += child.length + bytesOf(tuple);
+  for (const [sql, params] of obligations.virtualWrites) buffer.resultBytes += sql.length + bytesOf(params);
 }
 
 /** Refuses to go on if the results are too large. Call it before a step: one that has written cannot be refused. */

@@ -164,7 +164,7 @@ export class StepRunner<Owner extends StepOwner> {
         return { columns: [], rows: [[this.#runProcedure(owner, local, step)]], changes: 0, lastInsertRowid: 0 };
       } catch (thrown) {
         // The procedure might not have got this far if its statements had been checked.
-        throw thrown instanceof SprintError && thrown.code !== 'TIMEOUT' && !local.obligations?.isEmpty
+        throw thrown instanceof SprintError && thrown.code !== 'TIMEOUT' && local.obligations?.hasConstraints
           ? SPANS
           : thrown;
       }

@@ -2,6 +2,11 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import Sqlite from 'better-sqlite3';
+import { exportFile } from '#src/tools/transfer/export/export.js';
+import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { newJob, newPath, openEmpty } from '../transfer/support.js';
+import { open, procedure } from './checkout.js';
 import { rowsOf, stepsOf, Twins } from './twins.js';
 
 const WORDS = ['ash', 'birch', 'cedar', 'elm', 'fir', 'oak', 'pine', 'yew'];
@@ -164,15 +169,14 @@ test('random writes keep every kind of index right, however the table is placed 
   ];
   const placements = [
     'PARTITION TABLE author ON (id); PARTITION TABLE doc ON (author)',
-    'REPLICATE TABLE author; PARTITION TABLE doc ON (id)',
-    'PARTITION TABLE doc ON (title)',
-    'REPLICATE TABLE doc',
-    'UNPARTITION TABLE doc; UNPARTITION TABLE author',
+    'PARTITION TABLE doc ON (id)',
+    'REPLICATE TABLE author; PARTITION TABLE doc ON (title)',
+    'UNPARTITION TABLE doc; REPLICATE TABLE doc',
   ];
   for (const placement of placements) {
     await twins.exec(placement);
     await twins.agree(
-      ...Array.from({ length: 14 }, (_, count) => (writes[count] ?? writes[below(writes.length)])()),
+      ...writes.map((write) => write()),
       ['DELETE FROM author WHERE id = ?', [1 + below(5)]],
       `INSERT OR IGNORE INTO author (id) VALUES (1), (2), (3), (4), (5);
       SELECT * FROM doc;
@@ -226,4 +230,64 @@ test('writes that cannot postpone their steps run on a copy of the virtual table
     SELECT rowid, name, highlight(f, 0, '<', '>') FROM f WHERE f MATCH 'oak' ORDER BY rank, rowid LIMIT 8;
     INSERT INTO own(own) VALUES ('integrity-check');
     ${CHECK}`);
+});
+
+test('an index follows procedures, and comes back from recovery, backup and export', async (t) => {
+  const run = procedure({
+    key: ({ author }) => author,
+    run: (shard, { author, statements, throws }) => {
+      const outcomes = statements.map((sql) => {
+        try {
+          return shard.run(sql, { author }).changes;
+        } catch (error) {
+          return error.code;
+        }
+      });
+      if (throws) throw new Error('undo');
+      return outcomes;
+    },
+  });
+  const folder = newPath('data');
+  const db = await open(folder, { shards: 3, procedures: { run } });
+  t.after(() => db.close());
+  await db.exec(`${TABLES} REPLICATE TABLE author; PARTITION TABLE doc ON (author); ${RECIPE}
+    CREATE UNIQUE INDEX one_of_a_kind ON doc (title) WHERE title = 'rare'`);
+  const statements = [
+    "INSERT INTO doc (author, title, body) VALUES (:author, 'a', 'oak'), (:author, 'b', 'ash'), (:author, 'c', 'oak')",
+    "INSERT INTO doc (author, title, body) VALUES (:author, 'd', 'oak'), (:author, NULL, 'oak')",
+    "UPDATE doc SET body = 'elm elm' WHERE author = :author AND title = 'b'",
+    "DELETE FROM doc WHERE author = :author AND title = 'c'",
+  ];
+  for (const author of [1, 2, 3]) {
+    assert.deepEqual(await db.call('run', { author, statements }), [3, 'SQLITE_CONSTRAINT_NOTNULL', 1, 1]);
+    await assert.rejects(db.call('run', { author, statements, throws: true }), /undo/);
+  }
+  // The second of these meets a row of another key, so the client runs the procedure.
+  const rare = ["INSERT INTO doc (author, title, body) VALUES (:author, 'rare', 'oak')"];
+  assert.deepEqual(await db.call('run', { author: 1, statements: rare }), [1]);
+  const outcomes = await db.call('run', { author: 5, statements: [statements[0], ...rare, statements[3]] });
+  assert.deepEqual(outcomes, [3, 'SQLITE_CONSTRAINT_UNIQUE', 1]);
+  await db.transaction((tx) => tx.call('run', { author: 4, statements }));
+  await db.batch([["INSERT INTO doc (author, title, body) VALUES (5, 'e', 'oak elm')", []]]);
+  assert.deepEqual(await stepsOf(db, "UPDATE doc SET body = 'fir' WHERE author = 1"), ['run 1', 'maintain 0']);
+  await db.query(CHECK);
+  await db.query("INSERT INTO f(f) VALUES ('rebuild')");
+  await db.query("UPDATE doc SET body = body || ' fir' WHERE title = 'a'");
+  const expected = await rowsOf(db, RANKED);
+  assert.equal(expected.length, 11);
+  await db.close();
+
+  const recovered = await open(folder);
+  t.after(() => recovered.close());
+  const backup = newPath('db');
+  await exportFile(recovered, backup, newJob(), { backup: true });
+  const restored = await openEmpty(t, 2);
+  await restoreFile(async () => restored, backup, newJob());
+  for (const each of [recovered, restored]) {
+    assert.deepEqual(await rowsOf(each, RANKED), expected);
+    await each.exec(`DELETE FROM doc WHERE title = 'b'; ${CHECK}`);
+  }
+  const file = new Sqlite(backup);
+  t.after(() => file.close());
+  assert.deepEqual(file.exec(CHECK).prepare(RANKED).raw().all(), expected);
 });

@@ -50,7 +50,7 @@ export async function buildGlobalIndexes(access: ShardAccess, before: Catalog): 
       for await (const entries of entriesOn(access, index, shard)) {
         const settlement = new Settlement(access);
         const changes = entries.flatMap((entry) => entryChanges(index, undefined, entry));
-        settlement.add({ obligations: { entries: changes, references: [] } });
+        settlement.add({ obligations: { entries: changes, references: [], virtualWrites: [] } });
         await refuseDuplicates(access, index, await settlement.enter(), () =>
           entries.map((entry) => entry.slice(0, -1)),
         );

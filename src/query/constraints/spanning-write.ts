@@ -5,6 +5,7 @@ import type { Spanning } from '../../sql/analysis/spanning.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import type { Reference } from '../../sql/constraints/constraints.js';
 import { Settlement } from '../executor/settlement.js';
+import { explainVirtualChanges } from '../executor/virtual-changes.js';
 import { stepsOf } from '../explain.js';
 import { allShards, type Distributed, distributed, type Planned, type PlanStep, runRoute } from '../plan.js';
 import { type ShardAccess, SpansShards, type StatementResult } from '../route.js';
@@ -37,12 +38,17 @@ export function spanningRoute(
 ): Distributed {
   const route = distributed(
     true,
-    () => [...stepsOf(onShards), ...stepsFor(schema, spanning, foreignKeys)],
+    () => [
+      ...stepsOf(onShards),
+      ...explainVirtualChanges(spanning.postponed),
+      ...(spanning.hasConstraints(foreignKeys) ? stepsFor(schema, spanning, foreignKeys) : []),
+    ],
     async (access) =>
       (await tryOnShards(access, schema, (settlement) => runRoute(settlement.access, onShards))) ?? inClient(access),
   );
   // Many such writes turn out to have no obligation: the parent has the same key, or the value stays as it was.
   if (onShards.type !== 'direct' || onShards.operation.type !== 'statement' || spanning.mustEnter) return route;
+  if (spanning.postponed && onShards.shard !== 0) return route;
   return { ...route, fastPath: { ...onShards, operation: { ...onShards.operation, settles: true } } };
 }
 

@@ -77,7 +77,7 @@ export class ReferenceWrite {
     return [
       ...this.#rows.explain(),
       ['apply', allShards(schema.catalog), `the changed rows of ${names}, where they belong`],
-      ...explainVirtualChanges(this.#program),
+      ...explainVirtualChanges(this.#program.postponed),
     ];
   }
 
@@ -100,7 +100,7 @@ export class ReferenceWrite {
     let isRolledBack = false;
     const [outcome, virtual] = withVirtualChanges(scratch, this.#rows, () => {
       try {
-        return { result: write(scratch) };
+        return { result: scratch.steps.during(this.#program.postponed, () => write(scratch)) };
       } catch (error) {
         if (!(error instanceof SprintError) || error.code === 'TIMEOUT' || error.code === 'SQLITE_FULL') throw error;
         return error;

@@ -1,5 +1,6 @@
-// Meets the obligations that shards report for their writes: it changes the entries of global indexes, and looks for
-// parents and children. All of that happens under the transaction's locks, before the statement returns.
+// Meets the obligations that shards report for their writes: it changes the entries of global indexes, looks for
+// parents and children, and writes virtual tables. All of that happens under the transaction's locks, before the
+// statement returns.
 
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -9,7 +10,7 @@ import { type Reference, referenceFor } from '../../sql/constraints/constraints.
 import type { EntryChange, Obligations, ReferenceCheck } from '../../sql/constraints/obligations.js';
 import type { Tuple } from '../../sql/constraints/projection.js';
 import { Declined } from '../alternatives.js';
-import { chunksOf, groupBy, waitForAll } from '../plan.js';
+import { chunksOf, exactStatement, groupBy, waitForAll } from '../plan.js';
 import { type ShardAccess, withOverrides } from '../route.js';
 import { budgetOf } from './intake.js';
 import { distinctTuples, RowFetcher } from './row-fetcher.js';
@@ -72,6 +73,10 @@ export class Settlement {
         distinctTuples(own.flatMap((check) => (check.needs === needs ? [check.tuple] : [])));
       if ((await withoutParent(this.#outer, reference, tuples('parent'))).length > 0) return false;
       if (await hasChild(this.#outer, reference, tuples('no child'))) return false;
+    }
+    for (const { virtualWrites } of this.#reported) {
+      const statements = virtualWrites.map(([sql, params]) => exactStatement(sql, params));
+      if (statements.length > 0) await this.#outer.send(0, statements);
     }
     return true;
   }

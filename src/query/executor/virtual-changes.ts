@@ -2,13 +2,12 @@
 // postponed its steps on them, or changed copies of them.
 
 import type { Operation } from '../../protocol/operations.js';
-import { SprintError } from '../../runtime/sprint-error.js';
+import type { PostponedSteps } from '../../sql/analysis/postponed-steps.js';
 import { exactStatement, type PlanStep } from '../plan.js';
-import type { Program } from './program.js';
 import type { ReferenceRead } from './reference-read.js';
 import type { ScratchDatabase } from './scratch.js';
 
-/** `write` commits, and returns its error if it has failed. */
+/** `write` ends its SQLite transaction, and runs its statements under the scratch database's `steps`. */
 export function withVirtualChanges<Outcome>(
   scratch: ScratchDatabase,
   { program, virtualCopies }: ReferenceRead,
@@ -17,11 +16,11 @@ export function withVirtualChanges<Outcome>(
   const watched = virtualCopies
     .filter(({ name }) => program.virtualWrites.has(name))
     .map((copy) => copy.watch(scratch));
-  const [outcome, postponed] = scratch.steps.during(program.postponed, write);
-  const steps = outcome instanceof SprintError ? [] : postponed.map(([sql, params]) => exactStatement(sql, params));
+  const outcome = write();
+  const steps = scratch.steps.take().map(([sql, params]) => exactStatement(sql, params));
   return [outcome, [...watched.flatMap((changes) => changes()), ...steps]];
 }
 
-export function explainVirtualChanges({ postponed }: Pick<Program, 'postponed'>): PlanStep[] {
+export function explainVirtualChanges(postponed: PostponedSteps | undefined): PlanStep[] {
   return [...new Set(postponed?.texts.values())].map((sql) => ['maintain', [0], sql]);
 }

@@ -11,6 +11,7 @@ import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from '../../sql/analysis/analysis.js';
 import { Confinement } from '../../sql/analysis/confinement.js';
+import type { PostponedSteps } from '../../sql/analysis/postponed-steps.js';
 import { shardOf } from '../../sql/catalog/keys.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { statementOf } from '../../sql/syntax/statement.js';
@@ -35,6 +36,7 @@ const FILTERS_ONLY: Optimizations = new Set(['filter-rows']);
 interface KnownStatement {
   readonly confinement: Confinement;
   readonly gather: GatherPlan;
+  readonly postponed: PostponedSteps | undefined;
   /** The signatures of the fetches that have been made. Undefined once the tables hold all that it can need. */
   fetched: Set<string> | undefined;
 }
@@ -55,6 +57,8 @@ export class ScratchProcedure {
   readonly #missing: MissingRows;
   readonly #statements = new Map<string, KnownStatement | SprintError>();
   #program: Program;
+  /** No statement so far needs a copy of a virtual table. */
+  #postpones = true;
 
   constructor(access: ShardAccess, schema: Schema, foreignKeys: boolean) {
     this.#schema = schema;
@@ -96,12 +100,12 @@ export class ScratchProcedure {
       const statement = this.#statements.get(sql);
       if (statement === undefined) throw new Interruption(() => this.#learn(sql));
       if (statement instanceof SprintError) throw statement;
-      const { confinement, gather, fetched } = statement;
+      const { confinement, gather, postponed, fetched } = statement;
       const values = confinement.bind(params, key);
       const signature = signatureOf(gather.fetches.flatMap((fetch) => gather.query(fetch, values).params));
       if (gather.fetches.length > 0 && fetched && !fetched.has(signature))
         throw new Interruption(() => this.#fetch(statement, values, signature, key));
-      const result = runStatement(scratch, sql, values);
+      const result = scratch.steps.during(postponed, () => runStatement(scratch, sql, values));
       return read(result, rowMakerFor(result.columns));
     };
   }
@@ -118,7 +122,8 @@ export class ScratchProcedure {
     const { analysis, program, confinement, gather } = planned;
     const partial = canFindDependentRows(analysis, program) ? partialTables(analysis, program, gather.tables) : [];
     await this.#missing.expect(program, analysis.change?.effects, new Set(partial));
-    this.#statements.set(sql, { confinement, gather, fetched: new Set() });
+    this.#statements.set(sql, { confinement, gather, postponed: program.postponed, fetched: new Set() });
+    this.#postpones &&= program.virtualReads.size === 0;
     this.#program = this.#programFor([...this.#statements].flatMap(([text, each]) => ('gather' in each ? text : [])));
   }
 
@@ -138,7 +143,9 @@ export class ScratchProcedure {
   }
 
   #programFor(alongside: readonly string[]): Program {
-    return new Program(this.#schema, 'SELECT 0', { foreignKeys: this.#foreignKeys, alongside });
+    // Each statement brings the texts of its own steps.
+    const postponed = this.#postpones ? { texts: new Map(), commute: true } : undefined;
+    return new Program(this.#schema, 'SELECT 0', { foreignKeys: this.#foreignKeys, alongside, postponed });
   }
 }
 
@@ -148,7 +155,7 @@ function planStatement(schema: Schema, sql: string, foreignKeys: boolean) {
   const analysis = isRowStatement(statement) ? new Analysis(schema, statement) : undefined;
   const confinement = new Confinement(sql, analysis);
   invariant(analysis, 'a statement without an analysis is refused');
-  const program = new Program(schema, sql, { foreignKeys });
+  const program = new Program(schema, sql, { foreignKeys, postponed: analysis.change?.effects.postponed });
   if (program.refusal) throw program.refusal;
   const pushdowns = new Pushdowns(analysis, new Set(), program.readsSubtypes);
   return { analysis, program, confinement, gather: new GatherPlan(analysis, FILTERS_ONLY, pushdowns, program) };

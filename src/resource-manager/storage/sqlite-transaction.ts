@@ -245,6 +245,7 @@ export class SqliteTransaction implements LocalTransaction {
     const statement = operation.now === undefined ? prepared.compiled : prepared.compiledForClock;
     switch (statement.kind) {
       case 'data':
+        if (statement.effects.postpones) return this.#writePostponing(statement, operation, prepared);
         return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
       case 'schema':
         this.#takeShard();
@@ -289,6 +290,18 @@ export class SqliteTransaction implements LocalTransaction {
   ): OperationResult {
     if (room) return { ...emptyResult(), columns: query.columns, ...this.#fit(query.iterate(params, exact), room) };
     return { columns: query.columns, rows: query.rows(params, exact), changes: 0, lastInsertRowid: 0 };
+  }
+
+  /** Without a list of obligations nobody would run the steps, so the first of them fails. */
+  #writePostponing(
+    statement: DataStatement,
+    operation: StatementOperation,
+    prepared: PreparedStatement,
+  ): OperationResult {
+    const { steps } = this.#engine;
+    const result = steps.during(this.obligations && prepared.postponed, () => this.#write(statement, operation));
+    this.obligations?.addVirtualWrites(steps.take());
+    return result;
   }
 
   #write(statement: DataStatement, operation: StatementOperation): OperationResult {

@@ -71,6 +71,8 @@ export class Effects {
   skipsForeignKeys = false;
   readonly #schema: Schema;
   readonly #isOnShard: boolean;
+  /** The virtual tables that postponed steps write. */
+  readonly #maintained = new Set<string>();
   readonly #seen = new Set<string>();
   readonly #pending: Event[] = [];
 
@@ -81,6 +83,9 @@ export class Effects {
     this.#follow(write, write.table?.key ? 'sameKey' : 'anyKey', undefined);
     // Events are queued, because recursion along a long chain of tables would overflow the stack.
     for (const event of this.#pending) this.#handle(event);
+    // A write to no partitioned table can run on shard 0, where nothing need be postponed.
+    if (![...this.writes].some(({ key }) => key)) for (const name of this.#maintained) this.opaque.add(name);
+    else if (this.#maintained.size > 0) this.spanning.postponed = this.postponed;
     this.spanning.noteResolutions(this.resolutions);
     // The check that no child is left comes after the statement, when it may have removed a child that an action
     // would have met.
@@ -257,8 +262,8 @@ export class Effects {
     }
     for (const write of writes) {
       if (this.postponed && this.#schema.isVirtual(write.name)) {
-        this.leavesShard ||= !!table?.key;
-        this.opaque.add(write.name);
+        this.leavesShard ||= !!table?.key && !(this.postponed.commute && event.path === 'sameKey');
+        this.#maintained.add(write.name);
         continue;
       }
       this.triggersWriteUnpartitioned ||= !write.table?.key;

@@ -5,6 +5,7 @@
 
 import type { ResolveType } from 'sqlite3-parser';
 import type { Reference, UniqueKey } from '../constraints/constraints.js';
+import type { PostponedSteps } from './postponed-steps.js';
 
 export class Spanning {
   /** The global indexes whose entries the write may change. */
@@ -15,11 +16,19 @@ export class Spanning {
   /** Set if only the client can resolve a conflict in one of `indexes`, or act on one of the foreign keys. */
   readonly inClientFor = { indexes: false, foreignKeys: false };
 
+  /** The steps on virtual tables that the write leaves to shard 0, if it runs on another. */
+  postponed: PostponedSteps | undefined;
+
   /** The write inserts or deletes rows that have entries, so it is unlikely to be done with one shard. */
   mustEnter = false;
 
-  /** Whether the write involves any such constraint. */
+  /** Whether the write may leave obligations. */
   applies(foreignKeys: boolean): boolean {
+    return this.postponed !== undefined || this.hasConstraints(foreignKeys);
+  }
+
+  /** Whether the write involves any such constraint. */
+  hasConstraints(foreignKeys: boolean): boolean {
     return this.indexes.size > 0 || (foreignKeys && this.children.size + this.parents.size > 0);
   }
 

@@ -106,15 +106,24 @@ function insertParts(write: Write, target: VirtualTable, table: Table | undefine
   // A row that gets a new id conflicts with no other. A command without an id may affect them all.
   const commutes =
     idPosition < 0 ? !names.includes(fold(target.name)) : !!rows?.every((row) => identifiesRow(row[idPosition], table));
-  const list = node.colNames ? ` (${names.map(quoteName)})` : '';
   const columns = names.map((_, position) => `c${position}`);
+  // With a command column in front, be it NULL, a 'delete' and the INSERT after it can share a statement.
+  const command = names.indexOf(fold(target.name));
+  const arranged = (items: readonly string[], absent: string): readonly string[] =>
+    target.isFullText ? [items[command] ?? absent, ...items.filter((_, position) => position !== command)] : items;
+  const list = arranged(names, fold(target.name)).map(quoteName);
   return {
     commutes,
     records:
       node.select.select.type === 'SelectValues' && rows
-        ? rows.map((row) => ({ values: row.map((expr) => textOf(expr, sql)) }))
-        : [{ values: columns, rows: renamed(textOf(node.select, sql), columns) }],
-    sqlFor: (resolution) => `INSERT OR ${resolution.toUpperCase()} INTO ${quoteName(target.name)}${list} VALUES`,
+        ? rows.map((row) => ({
+            values: arranged(
+              row.map((expr) => textOf(expr, sql)),
+              'NULL',
+            ),
+          }))
+        : [{ values: arranged(columns, 'NULL'), rows: renamed(textOf(node.select, sql), columns) }],
+    sqlFor: (resolution) => `INSERT OR ${resolution.toUpperCase()} INTO ${quoteName(target.name)} (${list}) VALUES`,
   };
 }
 

@@ -98,6 +98,8 @@ const spanning = new WeakMap<Schema, boolean>();
 export function hasSpanningConstraints(schema: Schema): boolean {
   const { globalIndexes = [], placements } = schema.catalog;
   const isInvolved = ([name]: (typeof placements)[number]): boolean => {
+    // A trigger may leave a write to a virtual table to the client.
+    if (schema.hasVirtualTables && schema.triggersOn(name).length > 0) return true;
     const table = schema.table(name);
     const { toParents = [], fromChildren = [] } = table ? constraintsOf(schema, table) : {};
     return [...toParents, ...fromChildren].some((reference) => reference.spansShards);

@@ -1,5 +1,6 @@
 // An obligation is what a write on one shard leaves to be done on others, for a constraint that spans shards: an entry
-// of a global index to add or remove, or one side of a foreign key to check.
+// of a global index to add or remove, or one side of a foreign key to check. A trigger's write to a virtual table is
+// one too.
 
 import { type ExactValue, identical } from '../values.js';
 import type { Reference, UniqueKey } from './constraints.js';
@@ -20,9 +21,13 @@ export interface ReferenceCheck {
   readonly tuple: Tuple;
 }
 
+/** A statement that shard 0 has yet to run, for the postponed steps of triggers. */
+export type VirtualWrite = readonly [sql: string, params: ExactValue[]];
+
 export interface Obligations {
   readonly entries: EntryChange[];
   readonly references: ReferenceCheck[];
+  readonly virtualWrites: VirtualWrite[];
 }
 
 /** The tuple of a row in a global index, and then the row's partition key. */

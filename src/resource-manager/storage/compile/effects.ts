@@ -3,6 +3,7 @@
 
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../../runtime/sprint-error.js';
+import { POSTPONE } from '../../../sql/analysis/virtual-steps.js';
 import { refuseUnfinished, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import { RESERVED, SqlText } from '../../../sql/syntax/sql-text.js';
@@ -33,6 +34,8 @@ export interface StatementEffects {
   /** The table that the statement writes itself, if that table is neither partitioned nor replicated. */
   readonly singleTarget: string | undefined;
   readonly insertsRowids: boolean;
+  /** Whether a trigger may record a step for shard 0. */
+  readonly postpones: boolean;
   readonly readsLastRowid: boolean;
   readonly mayDefer: boolean;
   /** Whether the statement may report the text of defaults, through the pragma `table_info` or `table_xinfo`. */
@@ -100,7 +103,7 @@ export function effectsOf(
       reads: [...seen.reads].filter((name) => !seen.writes.has(name)),
       writes: [...seen.writes, ...virtualWrites],
       exclusive: opaque || direct || seen.deferred,
-      spans: spanning.size > 0,
+      spans: spanning.size > 0 || seen.postpones,
       simple: isDirect && new Set([...seen.reads, ...seen.writes]).size === 1,
     },
     written: tables,
@@ -113,6 +116,7 @@ export function effectsOf(
     countsChanges: seen.target !== undefined,
     singleTarget: target?.placement === 'single' ? target.name : virtualTarget,
     insertsRowids: inserts && seen.target !== undefined && target?.rowid !== 'none',
+    postpones: seen.postpones,
     readsLastRowid: seen.lastRowid,
     mayDefer: seen.deferred,
     showsDefaults: opaque && [text, ...schema.rows.filter(({ rootPage }) => rootPage === 0)].some(namesTableInfo),
@@ -131,6 +135,7 @@ function scan(schema: ShardSchema, program: readonly Instruction[]) {
     sequence: false,
     deferred: false,
     lastRowid: false,
+    postpones: false,
   };
   let programs = 0;
   let inserts = false;
@@ -157,6 +162,7 @@ function scan(schema: ShardSchema, program: readonly Instruction[]) {
       programs += 1;
       seen.nested ||= programs > 1 && !p4?.startsWith(`-- TRIGGER ${RESERVED}`);
     } else if (opcode === 'Function' || opcode === 'PureFunc') {
+      seen.postpones ||= p4.startsWith(`${POSTPONE}(`);
       seen.lastRowid ||= p4.startsWith('last_insert_rowid(');
       if (programs > 1) checkCallInTrigger(p4, inserts);
     }

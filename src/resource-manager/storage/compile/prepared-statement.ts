@@ -7,6 +7,7 @@ import { SprintError } from '../../../runtime/sprint-error.js';
 import { Analysis, isRowStatement } from '../../../sql/analysis/analysis.js';
 import { Confinement } from '../../../sql/analysis/confinement.js';
 import { type LockScopeOf, lockScopeOf } from '../../../sql/analysis/lock-scope.js';
+import type { PostponedSteps } from '../../../sql/analysis/postponed-steps.js';
 import { fold } from '../../../sql/names.js';
 import { calledBy } from '../../../sql/syntax/functions.js';
 import { parseStatement } from '../../../sql/syntax/parse.js';
@@ -64,6 +65,10 @@ export class PreparedStatement {
   get confinement(): Confinement {
     this.#confinement ??= this.#confine();
     return this.#confinement;
+  }
+
+  get postponed(): PostponedSteps | undefined {
+    return this.#analyse()?.change?.onShard.postponed;
   }
 
   get rowMaker(): RowMaker {

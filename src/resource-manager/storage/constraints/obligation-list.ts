@@ -9,9 +9,12 @@ import {
   type Obligations,
   type ReferenceCheck,
   sameTuple,
+  type VirtualWrite,
 } from '../../../sql/constraints/obligations.js';
 import type { Tuple } from '../../../sql/constraints/projection.js';
 import { unsupported } from '../../../sqlite/errors.js';
+import { bytesOf } from '../../../sqlite/limits.js';
+import { MAX_RECORDED_BYTES } from '../../../sqlite/step-recorder.js';
 import type { KeyCheck } from '../capture/key-check.js';
 import type { RowHistory, TouchedRows } from '../capture/touched-rows.js';
 import type { StatementEffects } from '../compile/effects.js';
@@ -34,8 +37,9 @@ interface Shard {
 }
 
 export class ObligationList {
-  readonly obligations: Obligations = { entries: [], references: [] };
+  readonly obligations: Obligations = { entries: [], references: [], virtualWrites: [] };
   readonly #engine: Shard;
+  #virtualBytes = 0;
   /** The tables in which the client will look for parents or children. */
   readonly #checkedTables = new Set<string>();
 
@@ -44,7 +48,20 @@ export class ObligationList {
   }
 
   get isEmpty(): boolean {
-    return this.obligations.entries.length + this.obligations.references.length === 0;
+    return !this.hasConstraints && this.obligations.virtualWrites.length === 0;
+  }
+
+  get hasConstraints(): boolean {
+    return this.obligations.entries.length + this.obligations.references.length > 0;
+  }
+
+  addVirtualWrites(writes: readonly VirtualWrite[]): void {
+    for (const write of writes) {
+      this.obligations.virtualWrites.push(write);
+      this.#virtualBytes += bytesOf(write[1]);
+    }
+    // The statement has ended, so this must be nothing that a procedure can catch.
+    if (this.#virtualBytes > MAX_RECORDED_BYTES) throw SPANS;
   }
 
   /** Throws if a statement could change the result of a check that an earlier one has left to the client. */
