@@ -5,7 +5,7 @@ import { largeResults, largeWrites, rowLimit } from './scenarios/large-writes.js
 import { logGrowth, shortRuns } from './scenarios/log-growth.js';
 import { statementQueue, waitingRequests } from './scenarios/queues.js';
 import { recursion, selfJoin, shardSort } from './scenarios/runaways.js';
-import { allShards, gather, iterate, shell } from './scenarios/whole-tables.js';
+import { allShards, gather, iterate, largeCopy, shell } from './scenarios/whole-tables.js';
 import type { Scenario } from './trial.js';
 
 export const SCENARIOS: ReadonlyMap<string, Scenario> = new Map([
@@ -23,6 +23,7 @@ export const SCENARIOS: ReadonlyMap<string, Scenario> = new Map([
   ['gather', gather],
   ['iterate', iterate],
   ['shell', shell],
+  ['large-copy', largeCopy],
   ['log-growth', logGrowth],
   ['short-runs', shortRuns],
   ['waiting-requests', waitingRequests],

@@ -61,6 +61,11 @@ const statement = v.object({
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),
+  /**
+   * The statement fills an empty table that has a provisional placement, and the sender checks its foreign keys. The
+   * rowids that it generates are consecutive.
+   */
+  fills: v.optional(v.object({ idsAfter: v.bigint() })),
   /** An ALTER TABLE runs as under `PRAGMA legacy_alter_table`. */
   legacyAlter: v.optional(v.boolean()),
   /** Rows of other shards, which a read sees as if they were stored on this one. */

@@ -150,6 +150,36 @@ test('a copy into a partitioned table that has rows checks their ids', async () 
   assert.ok((await rowsSentDuring(() => twins.agree('INSERT INTO side SELECT * FROM t'))) < FEW_ROWS);
 });
 
+const SPANNING = '(id INTEGER PRIMARY KEY, k INTEGER REFERENCES owner, v TEXT UNIQUE, boss REFERENCES t)';
+
+test('a rebuild keeps the constraints that span shards, and the key that they do not suggest', async () => {
+  await start(WITH_ID, 'PARTITION TABLE t ON (id)');
+  await twins.exec(`CREATE TABLE owner (id INTEGER PRIMARY KEY); PARTITION TABLE owner ON (id);
+    INSERT INTO owner VALUES (0), (1), (2), (3), (4), (5), (6)`);
+  const adding = (values) => `CREATE TABLE fresh ${SPANNING}; INSERT INTO fresh SELECT ${values} FROM t`;
+  await assert.rejects(twins.db.exec(adding("id, k, 'v' || (id % 500), NULL")), {
+    message: 'UNIQUE constraint failed: fresh.v',
+  });
+  await assert.rejects(twins.db.exec(adding('id, k + 1, id, NULL')), { message: 'FOREIGN KEY constraint failed' });
+  await twins.exec(`${adding("id, k, 'v' || id, NULL")}; ${SWAP}; UPDATE t SET boss = 2`);
+  for (const steps of [
+    `${adding('*')}; ${SWAP}`,
+    `CREATE TEMP TABLE at ${SPANNING}; INSERT INTO at SELECT * FROM t; DROP TABLE t; CREATE TABLE t ${SPANNING};
+      INSERT INTO t SELECT * FROM at; DROP TABLE at`,
+  ]) {
+    await migrate(steps);
+    assert.equal(await shardsOf('t', 'id'), PARTITIONED);
+    await twins.agree(`
+      /* fails: UNIQUE */ INSERT INTO t VALUES (1, 1, 'v2', NULL);
+      /* fails: FOREIGN KEY */ INSERT INTO t VALUES (1, 7, 'new', NULL);
+      /* fails: FOREIGN KEY */ DELETE FROM t WHERE id = 2;
+      SELECT * FROM t WHERE v = 'v8'; PRAGMA foreign_key_check; PRAGMA integrity_check`);
+  }
+  await twins.db.exec('UNPARTITION TABLE t');
+  await migrate(`${adding('*')}; ${SWAP}`);
+  assert.deepEqual([await shardsOf('t', 'id'), await shardsOf('t', 'k')], [SINGLE, SINGLE]);
+});
+
 test('a rebuilt table and a copy are there after a restart', async () => {
   await start(COUNTED);
   await migrate(`${COPY}; CREATE TABLE fresh ${COUNTED}; INSERT INTO fresh SELECT * FROM t; ${SWAP}`);

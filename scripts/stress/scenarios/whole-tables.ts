@@ -50,6 +50,18 @@ export const iterate: Scenario = async (trial) => {
   return 'every row, twice';
 };
 
+/** An INSERT … SELECT sends 400 MB of those rows to other shards, and its values keep their types. */
+export const largeCopy: Scenario = async (trial) => {
+  const { db } = await loaded(trial);
+  await db.exec('CREATE TABLE copy (id UNIQUE, half, padding); PARTITION TABLE copy ON (half)');
+  const sql = `INSERT INTO copy SELECT id, id / 2.0, padding FROM (${WIDE_ROWS}) WHERE id < 4000`;
+  assert.equal((await trial.timed(() => db.query(sql, [], PATIENT))).changes, 4000);
+  const whole = "typeof(half) = 'real' AND half = id / 2.0 AND length(padding) = 100000 + id % 2";
+  const { rows } = await db.query(`SELECT count(*) AS n FROM copy WHERE ${whole}`, [], PATIENT);
+  assert.deepEqual(rows, [{ n: 4000 }]);
+  return 'every row';
+};
+
 /** The shell prints 400 MB of rows as 800 MB of JSON, which is longer than a string can be. */
 export const shell: Scenario = async (trial) => {
   const { cluster } = await loaded(trial);

@@ -6,7 +6,8 @@ import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
 import { sharedCheckIn, usesSharedSequences } from '../../sql/analysis/internal-tables.js';
 import type { Placement } from '../../sql/catalog/catalog.js';
 import { Schema } from '../../sql/catalog/schema.js';
-import { partnerOfKey, type Table } from '../../sql/catalog/table.js';
+import { type ForeignKey, partnerOfKey, type Table } from '../../sql/catalog/table.js';
+import { referenceFor } from '../../sql/constraints/constraints.js';
 import { fold, quoteName } from '../../sql/names.js';
 import { Template } from '../../sql/syntax/render.js';
 import { type Statement, statementOf } from '../../sql/syntax/statement.js';
@@ -151,16 +152,25 @@ export class DefinitionPlan implements Plan {
     const lost = left?.type === 'partitioned' && !table.column(left.column) ? left : undefined;
     const succeeds = vacancy !== undefined && (vacancy.by === 'rename' || renamed !== undefined);
     if (succeeds && lost) throw lostKey(table.name, lost);
-    const inherits = succeeds || !foreignKeys;
-    const placement = inherits ? ((lost ? undefined : left) ?? coLocatedWithParent(schema, table)) : undefined;
+    const inherited = (succeeds || !foreignKeys) && !lost ? left : undefined;
+    const placement = inherited ?? (foreignKeys || renamed ? undefined : coLocatedWithParent(schema, table));
     // Other objects may use the new name, so a provisional placement does not outlast a rename.
     if (placement || (renamed !== undefined && table.placement.provisional))
       await changePlacement(access, { table: table.name, placement: placement ?? { type: 'single' } });
   }
 }
 
-/** If the table has a foreign key to a partitioned table, returns the only placement that can enforce that key. */
+/**
+ * If the table has a foreign key to a partitioned table, returns the placement that keeps it within shards. Returns
+ * undefined if another table has one of its foreign keys across shards, since this one may be about to replace that.
+ */
 function coLocatedWithParent(schema: Schema, child: Table): Placement | undefined {
+  const signatureOf = ({ parent, columns }: ForeignKey): string =>
+    fold(`${parent} ${columns.map((each) => each?.name)}`);
+  const own = new Set(child.foreignKeys.map(signatureOf));
+  const spans = (each: ForeignKey): boolean =>
+    each.child !== child && own.has(signatureOf(each)) && referenceFor(schema, each) !== undefined;
+  if (own.size === 0 || schema.foreignKeys.some(spans)) return undefined;
   const [column] = child.foreignKeys.flatMap(
     (foreignKey) => partnerOfKey(foreignKey, schema.table(foreignKey.parent)) ?? [],
   );

@@ -29,7 +29,7 @@ export async function changePlacement(
   const key = wanted.type === 'partitioned' ? keyColumn(table, wanted.column) : undefined;
   const placement: Placement = key && wanted.type === 'partitioned' ? { ...wanted, column: key.name } : wanted;
   const staysPut = isSamePlacement(table.placement, placement);
-  if (staysPut && !table.placement.provisional) return;
+  if (staysPut && table.placement.provisional === placement.provisional) return;
 
   if (needsRecount(access)) await scatter(access, allShards(catalog), () => ({ type: 'recount' }));
   const shards = allShards(catalog);

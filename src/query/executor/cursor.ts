@@ -3,7 +3,7 @@
 // passed the read fence, a retry has no rows to take back, and a slow consumer holds no lock or memory on a node.
 
 import type { Room } from '../../protocol/operations.js';
-import type { Value } from '../../sql/values.js';
+import { toExact, type Value } from '../../sql/values.js';
 import { Spool } from '../../sqlite/spool.js';
 import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { type Distributed, distributed, NO_RESULT, type Planned, type PlanStep, scatter } from '../plan.js';
@@ -30,7 +30,13 @@ export interface SpoolingPlan {
 /** As a sink, a cursor returns a function that finishes the read after its transaction has ended. */
 export class Cursor implements Sink<() => Spool> {
   readonly #spools: Spool[] = [];
+  readonly #exact: boolean;
   #spooled: Spooled | undefined;
+
+  /** With `exact`, the rows are `ExactValue`s. */
+  constructor(exact = false) {
+    this.#exact = exact;
+  }
 
   /** Returns a route that runs `read` and leaves its rows in this cursor. */
   route(explain: () => PlanStep[], read: (access: ShardAccess) => Promise<Spooled>): Distributed {
@@ -62,7 +68,7 @@ export class Cursor implements Sink<() => Spool> {
   }
 
   async fromShards(access: ShardAccess, query: ShardQuery): Promise<() => Spool> {
-    const { rows } = await this.#read(access, query.shards, statementsOf(query, access.catalog, false));
+    const { rows } = await this.#read(access, query.shards, statementsOf(query, access.catalog, this.#exact));
     return () => rows;
   }
 
@@ -71,8 +77,10 @@ export class Cursor implements Sink<() => Spool> {
     params: readonly Value[],
     prepare: (scratch: ScratchDatabase) => SqliteStatement,
   ): () => Spool {
-    return () =>
-      ScratchDatabase.use(access, (scratch) => scratch.spool(prepare(scratch), params, this.#newSpool()), 'disk');
+    const values = this.#exact ? params.map(toExact) : params;
+    const spool = (scratch: ScratchDatabase): Spool =>
+      scratch.spool(prepare(scratch).iterate(values, this.#exact), this.#newSpool());
+    return () => ScratchDatabase.use(access, spool, 'disk');
   }
 
   /** An empty spool, which is closed with the cursor. */

@@ -111,8 +111,8 @@ export class ScratchDatabase {
   }
 
   /** Runs a query whose result may be of any size. */
-  spool(statement: SqliteStatement, params: readonly Value[], into: Spool): Spool {
-    for (const row of statement.iterate(params)) {
+  spool(rows: Iterable<Value[]>, into: Spool): Spool {
+    for (const row of rows) {
       this.#guard.tick();
       into.add(row);
     }

@@ -2,6 +2,7 @@
 // inserted.
 
 import type { InsertStmt } from 'sqlite3-parser';
+import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis } from '../../sql/analysis/analysis.js';
 import { defaultOf, type Evaluate, evaluator, literalValue, parameterIn } from '../../sql/analysis/constants.js';
@@ -13,6 +14,7 @@ import { type Replace, rangeOf, Template } from '../../sql/syntax/render.js';
 import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
 import { contains } from '../../sql/syntax/tree.js';
 import { type ExactValue, toExact, type Value } from '../../sql/values.js';
+import { Cursor } from '../executor/cursor.js';
 import { Program } from '../executor/program.js';
 import { namesOf } from '../executor/row-fetcher.js';
 import { ScratchDatabase } from '../executor/scratch.js';
@@ -85,6 +87,23 @@ export class InsertRows {
       const key = scratch.prepare(datedKey);
       return rows.map((row) => row.concat(...key.rows([], true)));
     });
+  }
+
+  /** Whether `pages` can read the rows. */
+  get isPageable(): boolean {
+    return this.#source instanceof ReadPlan && this.#datedKey === undefined;
+  }
+
+  /** Reads any number of rows into a temporary file, and only then yields them, a page at a time. */
+  async *pages(access: ShardAccess, params: readonly Value[]): AsyncGenerator<ExactValue[][]> {
+    invariant(this.#source instanceof ReadPlan, 'only the rows of a SELECT come in pages');
+    const cursor = new Cursor(true);
+    try {
+      const finish = await this.#source.run(access, params, cursor);
+      for (const page of finish().pages()) yield this.#complete(page);
+    } finally {
+      cursor.close();
+    }
   }
 
   explain(params: readonly Value[]): PlanStep[] {

@@ -4,7 +4,7 @@
 import type { Operation, OperationResult, StatementOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
-import { replacesNullKey } from '../../sql/analysis/effects.js';
+import { type Effects, replacesNullKey } from '../../sql/analysis/effects.js';
 import { staysWithKeys, tailRunsOnAnyShard } from '../../sql/analysis/write-co-location.js';
 import { keyOf, shardOf } from '../../sql/catalog/keys.js';
 import type { Table } from '../../sql/catalog/table.js';
@@ -12,6 +12,7 @@ import { MAX_PARAMETERS } from '../../sql/limits.js';
 import { fold } from '../../sql/names.js';
 import type { ExactValue, Key, Value } from '../../sql/values.js';
 import { lazy } from '../alternatives.js';
+import { tryOnShards } from '../constraints/spanning-write.js';
 import { idOf, reservations } from '../executor/ids.js';
 import { RowFetcher } from '../executor/row-fetcher.js';
 import {
@@ -20,6 +21,7 @@ import {
   exactStatement,
   isForeignKeyError,
   isSqliteError,
+  NO_RESULT,
   type Planned,
   type PlanStep,
   placeholders,
@@ -79,11 +81,7 @@ export class Insertion {
     // FAIL must keep the rows before it, which the undoing of a failed batch would not.
     this.#mayRunOnShards =
       tailRunsOnAnyShard(change) && (table.key ? staysWithKeys(change) : !effects.resolutions.has('Fail'));
-    const written = new Set([...effects.writes].map(({ name }) => fold(name)));
-    this.#indivisible = [...effects.foreignKeys].some(
-      ({ child, parent }) =>
-        written.has(fold(parent)) && (effects.writes.has(child) || effects.changedParents.size > 0),
-    );
+    this.#indivisible = isIndivisible(effects);
     this.#oneRowAtATime = !!table.key && (write.upserts.length > 0 || effects.resolutions.has('Ignore'));
   }
 
@@ -106,7 +104,8 @@ export class Insertion {
       true,
       () => this.#explain(params, known, shards),
       async (access) => {
-        const rows = known ?? (await this.#rows.read(access, params));
+        const rows = known ?? (await this.#readUnlessTooMany(access, params));
+        if (rows === undefined) return access.atomically(() => this.#runInPages(access, params));
         const result = await this.#runOnShards(
           access,
           params,
@@ -116,6 +115,32 @@ export class Insertion {
         return result ?? this.#inCoordinator().run(access, params, rows);
       },
     );
+  }
+
+  /** Returns undefined if the rows are too many to hold in memory, and can be inserted in pages instead. */
+  #readUnlessTooMany(access: ShardAccess, params: Value[]): Promise<ExactValue[][] | undefined> {
+    return this.#rows.read(access, params).catch((error: unknown) => {
+      const isPageable =
+        this.#mayRunOnShards &&
+        this.#rows.isPageable &&
+        this.#resultColumns.length === 0 &&
+        !isIndivisible(this.#change.effects);
+      if (isPageable && error instanceof SprintError && error.code === 'LIMIT') return undefined;
+      throw error;
+    });
+  }
+
+  /** Each page meets its own obligations, so that they do not pile up. */
+  async #runInPages(access: ShardAccess, params: Value[]): Promise<StatementResult> {
+    let total = NO_RESULT;
+    for await (const rows of this.#rows.pages(access, params)) {
+      const onShards = await tryOnShards(access, this.#analysis.schema, (settlement) =>
+        this.#runOnShards(settlement.access, params, rows, this.#shardsFor(rows)),
+      );
+      const { changes, lastInsertRowid } = onShards ?? (await this.#inCoordinator().run(access, params, rows));
+      total = { ...total, changes: total.changes + changes, lastInsertRowid: lastInsertRowid || total.lastInsertRowid };
+    }
+    return total;
   }
 
   /** Returns undefined, having changed nothing, if the statement must run as a coordinator write. */
@@ -309,4 +334,12 @@ export class Insertion {
       key || this.#analysis.writesReplicated ? all.filter((shard) => !key || (shards?.includes(shard) ?? true)) : [0];
     return [...steps, ['insert', targets, key ? `each row on the shard of its ${key.name}` : `the rows of ${name}`]];
   }
+}
+
+/** Whether a row's foreign key may refer to a later row. */
+function isIndivisible({ writes, foreignKeys, changedParents }: Effects): boolean {
+  const written = new Set([...writes].map(({ name }) => fold(name)));
+  return [...foreignKeys].some(
+    ({ child, parent }) => written.has(fold(parent)) && (writes.has(child) || changedParents.size > 0),
+  );
 }

@@ -211,8 +211,6 @@ export class StorageEngine {
       spelled = { ...placement, column };
     }
     this.#change(withPlacement(catalog, table.name, spelled), rows, floors);
-    // The table is empty, and its ids are about to be numbered from 1.
-    if (placement.provisional) this.#schema.floors.delete(table.name);
   }
 
   /** Forgets the table's floor and its counter of ids. They stay in the earlier schema, which a rollback brings back. */

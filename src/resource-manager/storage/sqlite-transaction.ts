@@ -26,6 +26,7 @@ import { type DataStatement, giveUpShortcut } from './compile/statements.js';
 import { changeEntries, countEntries, entryTable, lookUpEntries } from './constraints/entries.js';
 import { ObligationList, refuseObligations, unforeseenObligations } from './constraints/obligation-list.js';
 import type { StorageEngine } from './engine.js';
+import { filling } from './fill.js';
 import { withLentRows } from './lent-rows.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { nothingToFetch, Overflow } from './overflow.js';
@@ -246,6 +247,8 @@ export class SqliteTransaction implements LocalTransaction {
     switch (statement.kind) {
       case 'data':
         if (statement.effects.postpones) return this.#writePostponing(statement, operation, prepared);
+        if (operation.fills && this.exclusive)
+          return this.#atomically(() => this.#writeOnce(filling(engine, operation), operation));
         return statement.query.readonly ? this.#read(statement, operation) : this.#write(statement, operation);
       case 'schema':
         this.#takeShard();
@@ -493,11 +496,11 @@ export class SqliteTransaction implements LocalTransaction {
     this.#undoScope().span();
   }
 
-  #atomically(steps: () => void): void {
+  #atomically<Result>(steps: () => Result): Result {
     const scope = this.#undoScope();
     scope.save();
     try {
-      steps();
+      return steps();
     } catch (error) {
       if (this.#engine.connection.inTransaction) scope.rollBackToSavepoint();
       throw error;

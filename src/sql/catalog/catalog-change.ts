@@ -3,7 +3,7 @@
 
 import { fold } from '../names.js';
 import { parseStatement } from '../syntax/parse.js';
-import type { Catalog, Placement, SchemaObject } from './catalog.js';
+import { type Catalog, isSamePlacement, type Placement, type SchemaObject } from './catalog.js';
 import { keepingGlobalIndexes, withGlobalIndexesOf } from './global-indexes.js';
 
 const MAX_VACANCIES = 64;
@@ -47,9 +47,12 @@ export function withPlacement(catalog: Catalog, table: string, placement: Placem
   const placements = catalog.placements.filter(([name]) => name !== table);
   if (placement.type !== 'single') placements.push([table, placement]);
   const placed = { ...catalog, version: catalog.version + 1, placements };
+  const was = catalog.placements.find(([name]) => name === table)?.[1];
+  if (was && isSamePlacement(was, placement)) return withGlobalIndexesOf(placed, table);
   // An entry holds its row's partition key, so a new key needs new entries.
   const without = keepingGlobalIndexes(placed, (index) => (index.table === table ? undefined : index.table));
-  return withGlobalIndexesOf(without, table);
+  // A table is filled under a provisional placement, and gets its global indexes afterwards.
+  return placement.provisional ? without : withGlobalIndexesOf(without, table);
 }
 
 function isKey(placement: Placement, column: string): boolean {

@@ -99,8 +99,13 @@ export class CaptureTriggers {
     const watch = this.#watchOf(table);
     if (watch.inserts) return;
     watch.inserts = true;
-    const fresh = table.list('new.');
-    this.#trigger(table, 'AFTER INSERT', '', checked(fresh, call('inserted', fresh, watch.site).join(' + ')));
+    this.#trigger(table, 'AFTER INSERT', '', reportInserted(table, watch.site));
+  }
+
+  /** A query that reports every row of the table as inserted, in the order of the rowids, and needs no trigger. */
+  reportAllSql(table: StoredTable): string {
+    const site = this.#sites.push({ table, columns: [] }) - 1;
+    return reportInserted(table, site, ` FROM ${table.reference} AS new NOT INDEXED`);
   }
 
   /**
@@ -193,10 +198,15 @@ function call(name: string, values: readonly unknown[], site: number, wrap = (la
   return [...calls, wrap(`${RESERVED}${name}(${values.slice(start)}, ${site}.0)`)];
 }
 
+function reportInserted(table: StoredTable, site: number, from = ''): string {
+  const fresh = table.list('new.');
+  return checked(fresh, call('inserted', fresh, site).join(' + '), from);
+}
+
 /** A trigger body that runs `report`, and checks the bytes of the new values if `report` doubts that they are UTF-8. */
-function checked(fresh: readonly string[], report: string): string {
+function checked(fresh: readonly string[], report: string, from = ''): string {
   const checks = fresh.map((value) => `${RESERVED}check_text(${value}, CAST(${value} AS BLOB))`);
-  return `SELECT ${checks.slice(-2000)} WHERE ${report};`;
+  return `SELECT ${checks.slice(-2000)}${from} WHERE ${report};`;
 }
 
 /**
