@@ -34,6 +34,7 @@ import type { Counters } from './probes.js';
 import { refill } from './refill.js';
 import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
 import { orRollBack, runCaptured } from './run-captured.js';
+import type { StoredRow } from './schema/table.js';
 import { changeSchema, dropTemporaries } from './schema-change.js';
 import { changeStatistics } from './statistics.js';
 import { UndoScope } from './undo-scope.js';
@@ -480,13 +481,15 @@ export class SqliteTransaction implements LocalTransaction {
     write: () => Result,
   ): Result {
     const engine = this.#engine;
-    if (effects.spanning === undefined || touched === undefined)
-      return runCaptured(engine, changeset, effects, touched, write);
+    if (effects.spanning === undefined) return runCaptured(engine, changeset, effects, touched, write);
     const { obligations } = this;
+    const inserted: StoredRow[] = [];
+    engine.capture.insertedRows = inserted;
     if (obligations) engine.capture.onRival = (table, row) => obligations.checkRival(effects, table, row);
     const result = runCaptured(engine, changeset, effects, touched, write);
-    if (obligations) obligations.addStatement(effects, touched);
-    else orRollBack(engine, () => refuseObligations(engine, effects, touched));
+    const changed = touched ?? { historiesIn: () => inserted.map((row) => [undefined, row]) };
+    if (obligations) obligations.addStatement(effects, changed);
+    else orRollBack(engine, () => refuseObligations(engine, effects, changed));
     return result;
   }
 

@@ -37,6 +37,8 @@ export class Capture {
   skips: ((table: StoredTable) => boolean) | undefined;
   /** In indirect capture, this is told of each row that shares a unique value with a new one. `stop` clears it. */
   onRival: ((table: StoredTable, row: StoredRow) => void) | undefined;
+  /** In direct capture, this collects the inserted rows. `stop` clears it. */
+  insertedRows: StoredRow[] | undefined;
   /** Receives the arguments of each call of `REPORT`. `stop` clears it. */
   onReport: ((values: ExactValue[]) => void) | undefined;
   readonly #limits: ShardLimits;
@@ -130,6 +132,7 @@ export class Capture {
   stop(): void {
     this.onReport = undefined;
     this.onRival = undefined;
+    this.insertedRows = undefined;
     this.#changeset = undefined;
     this.#touched = undefined;
   }
@@ -138,6 +141,7 @@ export class Capture {
   inserting(table: StoredTable, row: StoredRow): void {
     const changeset = this.#directChangeset();
     this.#keyCheck.checkNewRow(table, row);
+    this.insertedRows?.push([...row]);
     const before = changeset.sizeBytes;
     changeset.insert(table, row);
     if (changeset.sizeBytes - before > this.#limits.rowBytes) this.#checkRow(row);
@@ -169,6 +173,7 @@ export class Capture {
     if (table.rowid !== 'none') this.noteRowid(table, row[table.key[0] ?? 0]);
     if (touched === undefined) {
       changeset.insert(table, row);
+      this.insertedRows?.push(row);
     } else {
       const key = table.keyOf(row);
       // SQLite evaluates a rowid once for BEFORE triggers and again for the row. If the two differ, the new row may

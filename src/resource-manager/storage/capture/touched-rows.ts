@@ -86,7 +86,7 @@ export class TouchedRows {
   }
 
   /** Call it after `recordChanges`. */
-  *historiesIn(table: StoredTable): Generator<RowHistory> {
+  *historiesIn(table: StoredTable): Iterable<RowHistory> {
     for (const { before, versions = [], after } of this.#entries.get(table)?.values() ?? [])
       yield [before, ...versions, after];
   }

@@ -94,7 +94,9 @@ export function effectsOf(
   // The statement's own shard is searched for a parent first.
   for (const { toParents } of spanning.values())
     for (const { parentTable } of toParents) seen.reads.add(parentTable.name);
-  const isDirect = isPlain && spanning.size === 0;
+  // An INSERT that fails on any conflict has only the obligations of its new rows, which direct capture sees.
+  const onlyAdds = inserts && !texts.some(({ words }) => words.includes('CONFLICT') || words.includes('IGNORE'));
+  const isDirect = isPlain && (spanning.size === 0 || onlyAdds);
   const counted = tables.filter((each) => each.logsSequence);
   const target = seen.target === undefined ? undefined : schema.table(seen.target);
   const virtualTarget = seen.virtualWrites.has(seen.target ?? '') ? virtualWrites[0] : undefined;
@@ -104,7 +106,7 @@ export function effectsOf(
       writes: [...seen.writes, ...virtualWrites],
       exclusive: opaque || direct || seen.deferred,
       spans: spanning.size > 0 || seen.postpones,
-      simple: isDirect && new Set([...seen.reads, ...seen.writes]).size === 1,
+      simple: isDirect && spanning.size === 0 && new Set([...seen.reads, ...seen.writes]).size === 1,
     },
     written: tables,
     shadows,

@@ -61,11 +61,19 @@ export function changeEntries(
       const table = entryTable(schema, name);
       const id = BigInt(hash);
       keyCheck.checkNewRow(table, [id]);
+      const fresh = adds ? [id, bytesFor([checkRange(key)])] : undefined;
+      if (
+        fresh &&
+        table.statement('add', () => `INSERT OR IGNORE INTO main.${name} VALUES (?, ?)`).run(...fresh).changes > 0
+      ) {
+        changeset.insert(table, fresh);
+        continue;
+      }
       const before = table.read([id]);
       const keys = keysIn(before?.[1]);
       if (adds && keys.some((other) => keyOf(other) !== keyOf(key))) contested.push(position);
       const own = keys.findIndex((other) => identical(other, key));
-      const after = adds ? [...keys, checkRange(key)] : keys.filter((_, at) => at !== own);
+      const after = adds ? [...keys, key] : keys.filter((_, at) => at !== own);
       if (before) {
         table.statement('delete', () => table.deleteSql()).run(id);
         changeset.delete(table, before);

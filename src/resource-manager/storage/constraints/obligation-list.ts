@@ -36,6 +36,8 @@ interface Shard {
   readonly keyCheck: KeyCheck;
 }
 
+type ChangedRows = Pick<TouchedRows, 'historiesIn'>;
+
 export class ObligationList {
   readonly obligations: Obligations = { entries: [], references: [], virtualWrites: [] };
   readonly #engine: Shard;
@@ -77,7 +79,7 @@ export class ObligationList {
   }
 
   /** Adds the obligations of a statement that has ended. */
-  addStatement({ spanning }: StatementEffects, touched: TouchedRows): void {
+  addStatement({ spanning }: StatementEffects, touched: ChangedRows): void {
     for (const [table, constraints] of spanning ?? []) this.#addHistories(constraints, touched.historiesIn(table));
   }
 
@@ -146,7 +148,7 @@ function requireOneChange(tuples: readonly (Tuple | undefined)[]): void {
  * For a statement whose sender expected no obligations. Having some would be a mistake of the planner's, and keeping the
  * rows would break a constraint. The statement has ended, so the caller must roll back.
  */
-export function refuseObligations(engine: Shard, effects: StatementEffects, touched: TouchedRows): void {
+export function refuseObligations(engine: Shard, effects: StatementEffects, touched: ChangedRows): void {
   const list = new ObligationList(engine);
   list.addStatement(effects, touched);
   if (!list.isEmpty) throw unforeseenObligations();
