@@ -247,8 +247,9 @@ test('an index follows procedures, and comes back from recovery, backup and expo
       return outcomes;
     },
   });
+  const search = procedure({ key: () => 1, run: (shard) => shard.all("SELECT rowid FROM f WHERE f MATCH 'oak'") });
   const folder = newPath('data');
-  const db = await open(folder, { shards: 3, procedures: { run } });
+  const db = await open(folder, { shards: 3, procedures: { run, search } });
   t.after(() => db.close());
   await db.exec(`${TABLES} REPLICATE TABLE author; PARTITION TABLE doc ON (author); ${RECIPE}
     CREATE UNIQUE INDEX one_of_a_kind ON doc (title) WHERE title = 'rare'`);
@@ -262,6 +263,7 @@ test('an index follows procedures, and comes back from recovery, backup and expo
     assert.deepEqual(await db.call('run', { author, statements }), [3, 'SQLITE_CONSTRAINT_NOTNULL', 1, 1]);
     await assert.rejects(db.call('run', { author, statements, throws: true }), /undo/);
   }
+  await assert.rejects(db.call('search'), { code: 'UNSUPPORTED', message: /index has partitioned content/ });
   // The second of these meets a row of another key, so the client runs the procedure.
   const rare = ["INSERT INTO doc (author, title, body) VALUES (:author, 'rare', 'oak')"];
   assert.deepEqual(await db.call('run', { author: 1, statements: rare }), [1]);

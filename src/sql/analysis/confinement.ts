@@ -1,5 +1,5 @@
-// Confines a stored procedure's statement to the rows of the procedure's key, and to work that one shard can do alone.
-// Any other statement is refused.
+// Confines a stored procedure's statement to the rows of the procedure's key. It may reach other rows only through
+// constraints that span shards and postponed steps, which the client sees to. Any other statement is refused.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { ParameterList } from '../syntax/parameters.js';
@@ -65,9 +65,11 @@ function whyUnconfined({ change, locality }: Analysis): string {
   if (locality.keys && change?.write.givesSurrogate) {
     return `sets ${table?.id?.name}, which must be checked on every shard. Leave it out, or use a transaction`;
   }
+  if (table === undefined)
+    return 'could use rows of any key, as a search does if its index has partitioned content. Use a transaction';
   return (
     `could stray from the procedure's key. Give every partitioned table's key as a value or parameter, ` +
-    `as in ${table?.name}.${table?.key?.name} = ?, or use a transaction`
+    `as in ${table.name}.${table.key?.name} = ?, or use a transaction`
   );
 }
 

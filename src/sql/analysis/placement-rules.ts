@@ -1,5 +1,5 @@
 // Refuses placements that cannot work, with a message that names the cause.
-// The rules are checked at commit, so that related tables can change their placements in one transaction.
+// The rules are checked at commit, so a transaction may break them for a while, as a rebuild does.
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../catalog/catalog.js';
