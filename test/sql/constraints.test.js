@@ -159,6 +159,63 @@ test('a procedure can catch a violation, upsert and cascade across shards', asyn
   assert.equal(await db.call('join', { tenant: 2, email: 'a' }), 2);
 });
 
+/** Runs statements, and returns each one's result or the message of its error. */
+const script = procedure({
+  key: ([key]) => key,
+  run: (shard, [, ...statements]) =>
+    statements.map((sql) => {
+      try {
+        return sql.startsWith('SELECT') ? Object.values(shard.get(sql)) : Object.values(shard.run(sql));
+      } catch (error) {
+        return error.message;
+      }
+    }),
+});
+
+test('a procedure meets a missing parent at once, wherever the child is and whatever adds the parent later', async (t) => {
+  const db = await openWith(
+    t,
+    `CREATE TABLE p (id INTEGER PRIMARY KEY, n); CREATE TABLE c (k, p REFERENCES p); CREATE TABLE single (p REFERENCES p);
+     PARTITION TABLE p ON (id); PARTITION TABLE c ON (k)`,
+    { procedures: { script } },
+  );
+  const violation = 'FOREIGN KEY constraint failed';
+  for (const [key, tail] of ['', 'ON CONFLICT DO NOTHING', 'ON CONFLICT DO UPDATE SET n = 1'].entries()) {
+    const statements = [`INSERT INTO c VALUES (${key}, ${key})`, `INSERT INTO p VALUES (${key}, 0) ${tail}`];
+    assert.deepEqual(await db.call('script', [key, ...statements]), [violation, [1, key]], tail);
+  }
+  for (const key of [0, 1, 2]) {
+    const results = await db.call('script', [key, 'INSERT INTO single VALUES (1)', 'INSERT INTO single VALUES (9)']);
+    assert.deepEqual(results, [[1, key + 1], violation]);
+  }
+});
+
+test('a procedure that runs in the client counts rowids and changes as on its shard', async (t) => {
+  const counts = 'SELECT last_insert_rowid(), changes(), total_changes()';
+  const statements = [
+    counts,
+    'INSERT INTO a VALUES (7, 1)',
+    'INSERT INTO b VALUES (7, 1)',
+    'INSERT INTO a VALUES (7, 2) ON CONFLICT DO UPDATE SET n = 2',
+    'INSERT INTO v VALUES (8) RETURNING 1',
+    counts,
+    'INSERT INTO log VALUES (last_insert_rowid())',
+    'UPDATE b SET n = 3',
+    counts,
+  ];
+  const db = await openWith(
+    t,
+    `CREATE TABLE a (id INTEGER PRIMARY KEY, n); CREATE TABLE b (id INTEGER PRIMARY KEY, n); CREATE TABLE log (id INTEGER PRIMARY KEY);
+     CREATE VIEW v AS SELECT id FROM b; CREATE TRIGGER vi INSTEAD OF INSERT ON v BEGIN INSERT INTO b VALUES (new.id, 0); END;
+     CREATE TABLE u (k, e UNIQUE); PARTITION TABLE u ON (k); INSERT INTO u VALUES (1, 'taken')`,
+    { procedures: { script } },
+  );
+  const onShard = await db.call('script', [0, ...statements]);
+  await db.exec('DELETE FROM a; DELETE FROM b; DELETE FROM log');
+  const inClient = await db.call('script', [0, ...statements, "INSERT INTO u VALUES (0, 'taken')"]);
+  assert.deepEqual(inClient, [...onShard, 'UNIQUE constraint failed: u.e']);
+});
+
 test('a value that an open transaction has freed or taken waits for its end, on the same shard too', async (t) => {
   const db = await openWith(
     t,

@@ -62,6 +62,7 @@ export class Program {
   usesSequences = false;
   /** It calls a function whose result depends on whether an argument was made by a JSON function. */
   readsSubtypes = false;
+  readsLastRowid = false;
   /** Set if it needs something that cannot be copied from shard 0, and says what. */
   refusal: SprintError | undefined;
   /** It opens more than one table, or one more than once. */
@@ -186,6 +187,7 @@ export class Program {
         }
       } else {
         this.readsSubtypes ||= readsSubtypes(access.name);
+        this.readsLastRowid ||= access.name === 'last_insert_rowid';
         if (needsVirtualTables(access.name)) this.refusal = functionOnShardZero(access.name);
       }
     }

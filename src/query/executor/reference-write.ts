@@ -20,6 +20,9 @@ import { advanceSequence } from './sequences.js';
 import { Settlement } from './settlement.js';
 import { explainVirtualChanges, withVirtualChanges } from './virtual-changes.js';
 
+/** An insert into this table sets the scratch database's last rowid. */
+export const LAST_ROWID = `${RESERVED}last`;
+
 interface Run<Result> {
   readonly outcome: { readonly result: Result } | SprintError;
   /** Undefined if the write has rolled the transaction back. */
@@ -95,7 +98,9 @@ export class ReferenceWrite {
     const diff = new RowDiff(scratch, writes, schema.catalog);
     sqlite.exec(`PRAGMA foreign_keys = ${foreignKeys}; PRAGMA ignore_check_constraints = OFF`);
     // The last rowid starts from 0, which says that no row was inserted.
-    sqlite.exec(`CREATE TABLE ${RESERVED}zero (id INTEGER PRIMARY KEY); INSERT INTO ${RESERVED}zero VALUES (0); BEGIN`);
+    sqlite.exec(
+      `CREATE TABLE ${LAST_ROWID} (only UNIQUE); INSERT INTO ${LAST_ROWID} (rowid, only) VALUES (0, 1); BEGIN`,
+    );
     if (access.defersForeignKeys) sqlite.exec('PRAGMA defer_foreign_keys = ON');
     let isRolledBack = false;
     const [outcome, virtual] = withVirtualChanges(scratch, this.#rows, () => {
@@ -128,13 +133,12 @@ export class ReferenceWrite {
 }
 
 /** Runs a statement in a scratch database, and reports it as a shard would. */
-export function runStatement(scratch: ScratchDatabase, sql: string, params: readonly Value[]): StatementResult {
+function runStatement(scratch: ScratchDatabase, sql: string, params: readonly Value[]): StatementResult {
   const statement = scratch.prepare(sql);
   const { columns } = statement;
   if (statement.readonly) return { ...NO_RESULT, columns, rows: statement.rows(params) };
   const counters = scratch.sqlite.prepare<[], bigint[]>('SELECT changes(), last_insert_rowid()').raw().safeIntegers();
-  const [, earlier] = counters.get() ?? [];
   const { rows } = statement.write(statement.bind(params));
   const [changes = 0n, rowid = 0n] = counters.get() ?? [];
-  return { columns, rows, changes: Number(changes), lastInsertRowid: rowid === earlier ? 0 : fromExact(rowid) };
+  return { columns, rows, changes: Number(changes), lastInsertRowid: fromExact(rowid) };
 }

@@ -19,7 +19,7 @@ import type { Key, Value } from '../../sql/values.js';
 import { Declined } from '../alternatives.js';
 import { MissingRows } from '../executor/missing-rows.js';
 import { Program } from '../executor/program.js';
-import { ReferenceWrite, runStatement } from '../executor/reference-write.js';
+import { ReferenceWrite } from '../executor/reference-write.js';
 import { RowFetcher, signatureOf } from '../executor/row-fetcher.js';
 import type { ScratchDatabase } from '../executor/scratch.js';
 import type { Optimizations } from '../optimizations.js';
@@ -27,13 +27,14 @@ import { GatherPlan } from '../planner/gather-plan.js';
 import { Pushdowns } from '../planner/pushdown.js';
 import type { ShardAccess } from '../route.js';
 import { canFindDependentRows, partialTables } from './dependent-rows.js';
+import { type CountedStatement, ScratchCounters } from './scratch-counters.js';
 
 /** After this many fetches for one statement, all that the procedure's shard has of its tables is fetched. */
 const MAX_FETCHES = 8;
 /** No fetch may depend on the rows of another, since the procedure may have changed those. */
 const FILTERS_ONLY: Optimizations = new Set(['filter-rows']);
 
-interface KnownStatement {
+interface KnownStatement extends CountedStatement {
   readonly confinement: Confinement;
   readonly gather: GatherPlan;
   readonly postponed: PostponedSteps | undefined;
@@ -95,6 +96,7 @@ export class ScratchProcedure {
   }
 
   #executor(scratch: ScratchDatabase, key: Key): Execute {
+    const counters = new ScratchCounters(scratch);
     return (sql, params, read) => {
       if (!scratch.sqlite.inTransaction) throw rolledBack();
       const statement = this.#statements.get(sql);
@@ -105,7 +107,7 @@ export class ScratchProcedure {
       const signature = signatureOf(gather.fetches.flatMap((fetch) => gather.query(fetch, values).params));
       if (gather.fetches.length > 0 && fetched && !fetched.has(signature))
         throw new Interruption(() => this.#fetch(statement, values, signature, key));
-      const result = scratch.steps.during(postponed, () => runStatement(scratch, sql, values));
+      const result = scratch.steps.during(postponed, () => counters.run(statement, values));
       return read(result, rowMakerFor(result.columns));
     };
   }
@@ -122,7 +124,10 @@ export class ScratchProcedure {
     const { analysis, program, confinement, gather } = planned;
     const partial = canFindDependentRows(analysis, program) ? partialTables(analysis, program, gather.tables) : [];
     await this.#missing.expect(program, analysis.change?.effects, new Set(partial));
-    this.#statements.set(sql, { confinement, gather, postponed: program.postponed, fetched: new Set() });
+    const { postponed, readsLastRowid } = program;
+    const { write } = analysis.change ?? {};
+    const counted = { sql, write, toView: !!write && !!this.#schema.view(write.name), readsLastRowid };
+    this.#statements.set(sql, { ...counted, confinement, gather, postponed, fetched: new Set() });
     this.#postpones &&= program.virtualReads.size === 0;
     this.#program = this.#programFor([...this.#statements].flatMap(([text, each]) => ('gather' in each ? text : [])));
   }

@@ -33,6 +33,7 @@ export interface StatementEffects {
   readonly countsChanges: boolean;
   /** The table that the statement writes itself, if that table is neither partitioned nor replicated. */
   readonly singleTarget: string | undefined;
+  readonly inserts: boolean;
   readonly insertsRowids: boolean;
   /** Whether a trigger may record a step for shard 0. */
   readonly postpones: boolean;
@@ -92,8 +93,10 @@ export function effectsOf(
     }),
   );
   // The statement's own shard is searched for a parent first.
-  for (const { toParents } of spanning.values())
-    for (const { parentTable } of toParents) seen.reads.add(parentTable.name);
+  const probes = [...spanning.values()]
+    .flatMap(({ toParents }) => toParents.map(({ parentTable }) => parentTable.name))
+    .filter((name) => !seen.reads.has(name) && !seen.writes.has(name));
+  for (const name of probes) seen.reads.add(name);
   // An INSERT that fails on any conflict has only the obligations of its new rows, which direct capture sees.
   const onlyAdds = inserts && !texts.some(({ words }) => words.includes('CONFLICT') || words.includes('IGNORE'));
   const isDirect = isPlain && (spanning.size === 0 || onlyAdds);
@@ -104,6 +107,7 @@ export function effectsOf(
     footprint: {
       reads: [...seen.reads].filter((name) => !seen.writes.has(name)),
       writes: [...seen.writes, ...virtualWrites],
+      probes,
       exclusive: opaque || direct || seen.deferred,
       spans: spanning.size > 0 || seen.postpones,
       simple: isDirect && spanning.size === 0 && new Set([...seen.reads, ...seen.writes]).size === 1,
@@ -117,6 +121,7 @@ export function effectsOf(
     sequences: direct ? [] : counted.length > 0 ? counted.map(({ name }) => name) : undefined,
     countsChanges: seen.target !== undefined,
     singleTarget: target?.placement === 'single' ? target.name : virtualTarget,
+    inserts,
     insertsRowids: inserts && seen.target !== undefined && target?.rowid !== 'none',
     postpones: seen.postpones,
     readsLastRowid: seen.lastRowid,

@@ -7,6 +7,8 @@ import type { Value } from '../../../sql/values.js';
 export interface Footprint {
   readonly reads: readonly string[];
   readonly writes: readonly string[];
+  /** Those of `reads` in which it only looks for a parent. If that is not on this shard, the client looks further. */
+  readonly probes?: readonly string[];
   /** Whether the operation needs the shard to itself, from now until its transaction ends. */
   readonly exclusive: boolean;
   /** Whether the operation touches one table, and logs and undoes only the columns that it sets. */

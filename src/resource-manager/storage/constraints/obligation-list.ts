@@ -67,9 +67,9 @@ export class ObligationList {
   }
 
   /** Throws if a statement could change the result of a check that an earlier one has left to the client. */
-  admit({ written, directColumns }: StatementEffects): void {
-    // An update with direct capture sets no column of a foreign key.
-    if (!directColumns?.length && written.some(({ name }) => this.#checkedTables.has(name))) throw SPANS;
+  admit({ written, directColumns, inserts }: StatementEffects): void {
+    // An UPDATE with direct capture sets no column of a foreign key. An upsert may add a parent all the same.
+    if ((inserts || !directColumns?.length) && written.some(({ name }) => this.#checkedTables.has(name))) throw SPANS;
   }
 
   /** Throws if a row that shares a unique value with a new one is not locked, and so may not even be committed. */
