@@ -31,9 +31,12 @@ for (const [first, termination] of TERMINATIONS.entries()) {
 
   for (const bug of Object.keys(CONSTRAINT_BUGS)) {
     test(`${termination}: the races fail if we ${bug}`, async () => {
+      // Some seeds fail sooner, because the log no longer replays. That would not show that the checker works.
+      const caught = /^Violation: (constraints|orphan|integrity)/;
       let error;
-      for (let seed = 1; seed <= 50 && !error; seed++) ({ error } = await simulate({ seed, termination, bug }));
-      assert.match(String(error), /^(Violation: (constraints|orphan|integrity)|InvariantError)/);
+      for (let seed = 1; seed <= 50 && !caught.test(error); seed++)
+        ({ error } = await simulate({ seed, termination, bug }));
+      assert.match(String(error), caught);
     });
   }
 }

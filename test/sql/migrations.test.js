@@ -249,8 +249,8 @@ test('the checks cover the constraints that span shards', async (t) => {
   );
 
   await t.test('foreign_key_check reads on past a page', async () => {
-    await twins.exec(`CREATE TABLE many (user REFERENCES user); WITH RECURSIVE n (i) AS
-      (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000) INSERT INTO many SELECT iif(i % 2400, 1, i) FROM n`);
+    await twins.exec(`CREATE TABLE many (id INTEGER PRIMARY KEY, user REFERENCES user); WITH RECURSIVE n (i) AS
+      (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000) INSERT INTO many SELECT i, iif(i % 2400, 1, i) FROM n`);
     await twins.agree('PRAGMA foreign_key_check(many)');
   });
 
@@ -276,7 +276,7 @@ test('the checks cover the constraints that span shards', async (t) => {
     assert.deepEqual(await report('SELECT * FROM pragma_integrity_check'), [`row with 'bob' missing from ${index}`]);
     assert.deepEqual(await report('PRAGMA integrity_check(post)'), ['ok']);
     const images = [{ table: 'user', columns: ['id', 'email'], rows: [{ after: [5n, 'ada'] }] }];
-    await access.send(shardOf(5, access.catalog), [{ type: 'apply', images }]);
+    await access.send(shardOf(5, access.catalog), [{ type: 'apply', images, settles: true }]);
     await enter('ada', 5n, true);
     assert.ok((await report()).includes(`non-unique entry 'ada' in ${index}`));
     assert.equal((await report('PRAGMA integrity_check(1)')).length, 1);

@@ -164,7 +164,7 @@ test('a rebuild keeps the constraints that span shards, and the key that they do
   await twins.exec(`${adding("id, k, 'v' || id, NULL")}; ${SWAP}; UPDATE t SET boss = 2`);
   for (const steps of [
     `${adding('*')}; ${SWAP}`,
-    `CREATE TEMP TABLE at ${SPANNING}; INSERT INTO at SELECT * FROM t; DROP TABLE t; CREATE TABLE t ${SPANNING};
+    `CREATE TEMP TABLE at AS SELECT * FROM t; DROP TABLE t; CREATE TABLE t ${SPANNING};
       INSERT INTO t SELECT * FROM at; DROP TABLE at`,
   ]) {
     await migrate(steps);

@@ -271,7 +271,8 @@ test('an index follows procedures, and comes back from recovery, backup and expo
   assert.deepEqual(outcomes, [3, 'SQLITE_CONSTRAINT_UNIQUE', 1]);
   await db.transaction((tx) => tx.call('run', { author: 4, statements }));
   await db.batch([["INSERT INTO doc (author, title, body) VALUES (5, 'e', 'oak elm')", []]]);
-  assert.deepEqual(await stepsOf(db, "UPDATE doc SET body = 'fir' WHERE author = 1"), ['run 1', 'maintain 0']);
+  const steps = await stepsOf(db, "UPDATE doc SET body = 'fir' WHERE author = 1");
+  assert.deepEqual(steps, ['run 1', 'maintain 0', 'index one', 'or client']);
   await db.query(CHECK);
   await db.query("INSERT INTO f(f) VALUES ('rebuild')");
   await db.query("UPDATE doc SET body = body || ' fir' WHERE title = 'a'");

@@ -36,8 +36,8 @@ test('a footprint names the tables behind views, triggers and foreign keys', () 
     'CREATE VIRTUAL TABLE words USING fts5(body)',
   );
   const footprint = (sql) => {
-    const { scope: _, ...tables } = shard.begin().footprint(statement(sql));
-    return tables;
+    const { reads, writes, exclusive, simple } = shard.begin().footprint(statement(sql));
+    return { reads, writes, exclusive, simple };
   };
   assert.deepEqual(footprint('DELETE FROM parent'), {
     reads: ['other'],

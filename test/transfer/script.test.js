@@ -72,7 +72,7 @@ test('a wrong script is refused with its line, and changes nothing', async (t) =
     ['CREATE TABLE t (a);\n.mode csv\n', /Line 2: ".mode csv" is a command of the sqlite3 shell/],
     [`ATTACH '${other}' AS other;`, /Line 1: ATTACH/],
     ['CREATE TABLE t (a);\nPARTITION TABLE t ON (b);', /Line 2: no such column/],
-    ['CREATE TABLE t (a, b UNIQUE); PARTITION TABLE t ON (a);', /No single shard can enforce UNIQUE/],
+    ['CREATE TABLE t (a, b UNIQUE); PARTITION TABLE t ON (a);\nINSERT INTO t VALUES (1, 0), (2, 0);', /Line 2: UNIQUE/],
     ['CREATE TABLE t (a);\nCREATE TABLE kept (a);', /Line 2: table kept already exists/],
     ['INSERT INTO kept VALUES (2);\nINSERT INTO kept VALUES (1);', /Line 2: UNIQUE/],
     ['CREATE TABLE t (a);\n\0INSERT INTO t VALUES (1);', /Line 2: .* NUL/],
