@@ -108,6 +108,22 @@ test('a deferred foreign key across shards is checked at commit, as far as savep
   assert.deepEqual(await rowsOf(db, 'SELECT * FROM c JOIN p ON p.id = c.p'), [[1, 2, 2]]);
 });
 
+test('no orphan commits when a violated deferred foreign key ceases to span shards', async (t) => {
+  const db = await openWith(
+    t,
+    `CREATE TABLE p (id INTEGER PRIMARY KEY); CREATE TABLE c (k, p REFERENCES p DEFERRABLE INITIALLY DEFERRED);
+     PARTITION TABLE p ON (id); PARTITION TABLE c ON (k);`,
+  );
+  const commit = (...steps) => db.transaction((tx) => tx.exec(['INSERT INTO c VALUES (1, 9)', ...steps].join(';')));
+  const swap = 'INSERT INTO c VALUES (1, 12); DELETE FROM c WHERE k = 1 AND p = 9';
+  for (const change of ['PARTITION TABLE c ON (p)', 'REPLICATE TABLE p']) {
+    for (const then of ['', 'ALTER TABLE c ADD n', 'PARTITION TABLE c ON (k); PARTITION TABLE p ON (id)'])
+      await assert.rejects(commit(change, swap, then), /FOREIGN KEY/i, `${change}; ${then}`);
+  }
+  await commit('REPLICATE TABLE p', swap, 'INSERT INTO p VALUES (12)');
+  assert.deepEqual(await rowsOf(db, 'SELECT * FROM c'), [[1, 12]]);
+});
+
 test('a procedure can catch a violation, upsert and cascade across shards', async (t) => {
   const key = ({ tenant }) => tenant;
   const procedures = {

@@ -65,8 +65,15 @@ export async function checkDeferred(access: ShardAccess): Promise<void> {
     throw new SprintError('SQLITE_CONSTRAINT_FOREIGNKEY', 'FOREIGN KEY constraint failed');
 }
 
-export function needsRecount({ deferredChecks }: ShardAccess): boolean {
-  return deferredChecks.some(({ needs }) => needs === 'recount');
+/**
+ * Whether the shards' counts of deferred violations may be wrong. They are if a violated foreign key has ceased to span
+ * shards: no shard has counted that violation, so mending it would cancel another.
+ */
+export function needsRecount({ deferredChecks, catalog }: ShardAccess): boolean {
+  if (deferredChecks.length === 0) return false;
+  if (deferredChecks.some(({ needs }) => needs === 'recount')) return true;
+  const references = checksByReference(new Schema(catalog), outstanding(deferredChecks)).keys();
+  return [...references].some((reference) => reference?.spansShards === false);
 }
 
 /** Call it before a table is altered or dropped, since a check names its child table and a position in that. */
@@ -80,6 +87,7 @@ export async function concludeDeferred(access: ShardAccess, table: string, isDro
       `${table} cannot be altered while its rows violate a deferred FOREIGN KEY that spans shards. Write the parents first.`,
     );
   }
+  if (needsRecount(access)) access.deferredChecks.push({ needs: 'recount' });
   access.deferredChecks.push({ child: first.child, needs: 'nothing' });
 }
 
