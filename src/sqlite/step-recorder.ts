@@ -13,7 +13,7 @@ import { DEFAULT_LIMITS } from './limits.js';
 import { memoryOf } from './row-memory.js';
 
 /** The values travel in a result. */
-export const MAX_RECORDED_BYTES = DEFAULT_LIMITS.resultBytes;
+const MAX_RECORDED_BYTES = DEFAULT_LIMITS.resultBytes;
 /** FTS5 writes a segment for each statement, so rows are inserted together, in powers of two up to this. */
 const MAX_BATCH_ROWS = 256;
 

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
-import { emptyFile, run, statement, TestShard } from './test-shard.js';
+import { SPANS } from '#src/resource-manager/storage/constraints/obligation-list.js';
+import { emptyFile, partition, run, statement, TestShard } from './test-shard.js';
 
 const numbers = (count) => `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${count})`;
 
@@ -204,6 +205,26 @@ test('a row past the limit that is already stored still replays and loads, and c
     assert.deepEqual(copy.rows('UPDATE t SET n = 1 RETURNING octet_length(a)'), [[34.5 * 2 ** 20]]);
     assert.deepEqual(copy.rows("UPDATE t SET a = 'short' RETURNING a"), [['short']]);
     copy.database.close();
+  }
+});
+
+test('a write whose obligations would not fit a result is left to the client', () => {
+  const shard = new TestShard({ limits: { resultBytes: 5_000 } });
+  shard.run(
+    'CREATE TABLE u (k, v UNIQUE)',
+    'CREATE TABLE p (id INTEGER PRIMARY KEY)',
+    'CREATE TABLE c (k, p REFERENCES p)',
+  );
+  shard.run(partition('u', 'k'), partition('c', 'k'));
+  for (const table of ['u', 'c']) {
+    const local = shard.begin();
+    local.obligations = local.newObligationList();
+    run(local, `INSERT INTO ${table} VALUES (0, 0)`);
+    assert.throws(
+      () => run(local, `${numbers(200)} INSERT INTO ${table} SELECT i, i FROM n`),
+      (thrown) => thrown === SPANS,
+    );
+    local.abort();
   }
 });
 

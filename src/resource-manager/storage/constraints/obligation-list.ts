@@ -13,8 +13,7 @@ import {
 } from '../../../sql/constraints/obligations.js';
 import type { Tuple } from '../../../sql/constraints/projection.js';
 import { unsupported } from '../../../sqlite/errors.js';
-import { bytesOf } from '../../../sqlite/limits.js';
-import { MAX_RECORDED_BYTES } from '../../../sqlite/step-recorder.js';
+import { bytesOf, type ShardLimits } from '../../../sqlite/limits.js';
 import type { KeyCheck } from '../capture/key-check.js';
 import type { RowHistory, TouchedRows } from '../capture/touched-rows.js';
 import type { StatementEffects } from '../compile/effects.js';
@@ -34,14 +33,18 @@ interface Shard {
   readonly shard: number;
   readonly schema: ShardSchema;
   readonly keyCheck: KeyCheck;
+  readonly limits: ShardLimits;
 }
+
+/** What a check takes in a message, besides its table's name and its tuple. */
+const CHECK_BYTES = 40;
 
 type ChangedRows = Pick<TouchedRows, 'historiesIn'>;
 
 export class ObligationList {
   readonly obligations: Obligations = { entries: [], references: [], virtualWrites: [] };
   readonly #engine: Shard;
-  #virtualBytes = 0;
+  #bytes = 0;
   /** The tables in which the client will look for parents or children. */
   readonly #checkedTables = new Set<string>();
 
@@ -60,10 +63,8 @@ export class ObligationList {
   addVirtualWrites(writes: readonly VirtualWrite[]): void {
     for (const write of writes) {
       this.obligations.virtualWrites.push(write);
-      this.#virtualBytes += bytesOf(write[1]);
+      this.#charge(bytesOf(write[1]));
     }
-    // The statement has ended, so this must be nothing that a procedure can catch.
-    if (this.#virtualBytes > MAX_RECORDED_BYTES) throw SPANS;
   }
 
   /** Throws if a statement could change the result of a check that an earlier one has left to the client. */
@@ -89,7 +90,11 @@ export class ObligationList {
       for (const index of constraints.indexes) {
         const entries = history.map((row) => entryOf(index, row));
         requireOneChange(entries);
-        this.obligations.entries.push(...entryChanges(index, entries[0], entries.at(-1)));
+        for (const change of entryChanges(index, entries[0], entries.at(-1))) {
+          const [name, hash, key] = change;
+          this.obligations.entries.push(change);
+          this.#charge(bytesOf([name, hash, key]));
+        }
       }
       for (const reference of constraints.toParents) {
         const check = checkFor(reference, 'child', before, after);
@@ -120,6 +125,14 @@ export class ObligationList {
   #addCheck(check: ReferenceCheck, checkedTable: string): void {
     this.obligations.references.push(check);
     this.#checkedTables.add(checkedTable);
+    this.#charge(CHECK_BYTES + check.child.length + bytesOf(check.tuple));
+  }
+
+  /** The obligations travel in a result, and one that is too large for a frame would never arrive. */
+  #charge(bytes: number): void {
+    this.#bytes += bytes;
+    // The statement has ended, so this must be nothing that a procedure can catch.
+    if (this.#bytes > this.#engine.limits.resultBytes) throw SPANS;
   }
 
   /** Whether the parent is on this shard, and among the rows that the operation has locked. */
