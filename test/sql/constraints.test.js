@@ -39,6 +39,25 @@ test('unique columns of a partitioned table behave as in SQLite', async (t) => {
   );
 });
 
+test('an update of the identity of a row keeps the constraints on its other columns', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE owner (id INTEGER PRIMARY KEY, code UNIQUE); PARTITION TABLE owner ON (id);
+     CREATE TABLE item (k, n, tag UNIQUE, code REFERENCES owner (code), PRIMARY KEY (k, n)) WITHOUT ROWID;
+     CREATE TABLE note (id INTEGER PRIMARY KEY, code REFERENCES owner (code));
+     PARTITION TABLE item ON (k); PARTITION TABLE note ON (id);
+     INSERT INTO owner VALUES (1, 'a'), (2, 'b'); INSERT INTO item VALUES (1, 1, 'x', 'b'); INSERT INTO note VALUES (1, 'b')`,
+  );
+  // Some of the new ids belong on the shard of the old one, and some do not.
+  for (const id of [3, 4, 5, 6, 66]) {
+    await twins.agree(`
+      UPDATE note SET id = ${id} WHERE id = 1; UPDATE note SET id = 1 WHERE id = ${id};
+      UPDATE owner SET id = ${id} WHERE id = 2; UPDATE owner SET id = 2 WHERE id = ${id};
+      UPDATE item SET n = ${id} WHERE k = 1`);
+  }
+  await twins.agree(`${ALL('owner', 'item', 'note')}; PRAGMA integrity_check`);
+});
+
 test('duplicates refuse a new unique index, which names the value wherever its rows are', async (t) => {
   for (const other of [2, 4]) {
     const db = await openWith(

@@ -126,11 +126,13 @@ export class Effects {
     );
   }
 
-  #noteGlobalIndexes(table: Table, { kind, assigned, moves, resolution }: Event): void {
+  #noteGlobalIndexes(table: Table, event: Event): void {
+    const { kind, assigned, moves, resolution } = event;
     const changed = [...assigned].map((name) => table.column(name));
+    const touchesAll = moves || touches(event, table, table.identity);
     const indexes = constraintsOf(this.#schema, table).globalIndexes.filter(
       ({ projection }) =>
-        kind !== 'update' || moves || changed.some((column) => column === table.key || projection.mayDependOn(column)),
+        touchesAll || changed.some((column) => column === table.key || projection.mayDependOn(column)),
     );
     for (const index of indexes) this.spanning.indexes.add(index);
     this.spanning.mustEnter ||= kind !== 'update' && indexes.some(({ projection }) => projection.where === undefined);
@@ -189,6 +191,11 @@ export class Effects {
       );
     }
 
+    // A shard reports the obligations of a row whose identity has changed as those of a deletion and an insertion.
+    if (kind === 'update' && touches(event, table, table.identity)) {
+      for (const each of toParents) if (each.spansShards) this.spanning.children.add(each);
+      for (const each of fromChildren) if (each.spansShards) this.spanning.parents.add(each);
+    }
     for (const reference of toParents) {
       const { foreignKey, parentTable, spansShards } = reference;
       if (!touches(event, table, foreignKey.columns)) continue;
