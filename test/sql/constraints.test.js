@@ -251,6 +251,24 @@ test('a procedure that runs in the client counts rowids and changes as on its sh
   assert.deepEqual(inClient, [...onShard, 'UNIQUE constraint failed: u.e']);
 });
 
+test('a procedure that runs in the client ends at its deadline, whatever it catches', async (t) => {
+  const insist = procedure({
+    key: () => 0,
+    run(shard) {
+      for (;;) {
+        try {
+          return shard.run("INSERT INTO u VALUES (0, 'taken')");
+        } catch (error) {
+          if (!error.code) throw error;
+        }
+      }
+    },
+  });
+  const schema = "CREATE TABLE u (k, e UNIQUE); PARTITION TABLE u ON (k); INSERT INTO u VALUES (1, 'taken')";
+  const db = await openWith(t, schema, { procedures: { insist } });
+  await assert.rejects(db.call('insist', undefined, { timeoutMs: 500 }), { code: 'TIMEOUT' });
+});
+
 test('a value that an open transaction has freed or taken waits for its end, on the same shard too', async (t) => {
   const db = await openWith(
     t,

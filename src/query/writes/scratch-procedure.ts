@@ -75,7 +75,7 @@ export class ScratchProcedure {
     const call = (scratch: ScratchDatabase): Uint8Array => {
       scratch.sqlite.exec('SAVEPOINT call');
       try {
-        return callProcedure(name, procedure, decodeArguments(name, encoded), this.#executor(scratch, key));
+        return callProcedure(name, procedure, decodeArguments(name, encoded), this.#executor(scratch, name, key));
       } catch (error) {
         if (scratch.sqlite.inTransaction) scratch.sqlite.exec('ROLLBACK TO call');
         throw error;
@@ -95,9 +95,14 @@ export class ScratchProcedure {
     }
   }
 
-  #executor(scratch: ScratchDatabase, key: Key): Execute {
+  #executor(scratch: ScratchDatabase, name: string, key: Key): Execute {
     const counters = new ScratchCounters(scratch);
     return (sql, params, read) => {
+      // The procedure could catch an error and go on, and it holds the application's thread.
+      if (this.#fetcher.access.remainingMs < 0) {
+        const timeout = new SprintError('TIMEOUT', `Procedure "${name}" ran past its deadline.`);
+        throw new Interruption(() => Promise.reject(timeout));
+      }
       if (!scratch.sqlite.inTransaction) throw rolledBack();
       const statement = this.#statements.get(sql);
       if (statement === undefined) throw new Interruption(() => this.#learn(sql));
