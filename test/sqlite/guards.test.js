@@ -228,6 +228,20 @@ test('a write whose obligations would not fit a result is left to the client', (
   }
 });
 
+test('a write with obligations that its sender did not expect takes its transaction back', () => {
+  const shard = new TestShard();
+  shard.run('CREATE TABLE u (k, v UNIQUE)', 'CREATE TABLE other (a)', 'INSERT INTO u VALUES (1, 1)');
+  shard.run(partition('u', 'k'));
+  const before = shard.contents();
+  for (const sql of ['INSERT INTO u VALUES (2, 2)', 'UPDATE u SET v = 3', 'UPDATE u SET rowid = 9', 'DELETE FROM u']) {
+    const local = shard.begin();
+    assert.throws(() => run(local, 'INSERT INTO other VALUES (1)', sql), /not foreseen/);
+    local.abort();
+    assert.deepEqual(shard.contents(), before, sql);
+  }
+  shard.assertDurable();
+});
+
 test('a write whose result is too large takes its transaction back, so that shard and log still agree', () => {
   const shard = new TestShard({ limits: { resultBytes: 50_000 } });
   shard.run('CREATE TABLE t (a)', 'INSERT INTO t VALUES (1), (2)');

@@ -463,13 +463,18 @@ export class SqliteTransaction implements LocalTransaction {
       scope.span();
       return this.#capture(scope, effects, touched, write);
     }
+    const mark = scope.changeset.mark();
     connection.run('BEGIN');
     try {
       return this.#capture(scope, effects, touched, write);
     } finally {
       if (connection.inTransaction) connection.run('COMMIT');
       else this.rolledBack = true;
-      if (this.rolledBack) engine.rolledBackTo(engine.schema);
+      if (this.rolledBack) {
+        // SQLite has undone this statement, so its undo records must not run.
+        scope.changeset.rewind(mark);
+        engine.rolledBackTo(engine.schema);
+      }
       connection.schemaTouched = false;
     }
   }
