@@ -126,3 +126,9 @@ function lateness(error: unknown): number {
   if (!isSqliteError(error)) return error instanceof SprintError ? 1 : 0;
   return isForeignKeyError(error) ? 3 : 2;
 }
+
+/** The last rowid of an INSERT that ran on several shards. SQLite would have copied the rows in the order of their ids. */
+export function highestIdOf(results: readonly Pick<StatementResult, 'lastInsertRowid'>[]): number | bigint {
+  const ids = results.map(({ lastInsertRowid }) => lastInsertRowid).filter((id) => id !== 0);
+  return ids.sort((first, second) => (first < second ? 1 : -1))[0] ?? 0;
+}

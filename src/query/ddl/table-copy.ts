@@ -4,7 +4,7 @@
 // while it is filled, and its constraints that span shards are checked afterwards, all at once. A single table keeps that
 // placement for a while: see provisional.ts. In other transactions the table must be placed already.
 
-import type { OperationResult, StatementOperation } from '../../protocol/operations.js';
+import type { StatementOperation } from '../../protocol/operations.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { type PlainCopy, plainCopyIn } from '../../sql/analysis/plain-copy.js';
@@ -21,6 +21,7 @@ import {
   allShards,
   distributed,
   exactStatement,
+  highestIdOf,
   NO_RESULT,
   type Plan,
   type Planned,
@@ -148,7 +149,7 @@ export class TableCopy implements Plan {
     if (from.key) await shareHighestId(access, to, placement);
     const distinct = from.key ? results : results.slice(0, 1);
     const changes = distinct.reduce((sum, result) => sum + result.changes, 0);
-    return { ...NO_RESULT, changes, lastInsertRowid: lastIdOf(distinct) };
+    return { ...NO_RESULT, changes, lastInsertRowid: highestIdOf(distinct) };
   }
 
   /** Every replica must take the rows in the same order, so that it gives each the same id. */
@@ -161,10 +162,4 @@ export class TableCopy implements Plan {
 
 function declineIfMisrouted(error: unknown): never {
   throw error instanceof SprintError && error.code === 'UNSUPPORTED' ? new Declined() : error;
-}
-
-/** SQLite copies rows in the order of their ids. */
-function lastIdOf(results: readonly OperationResult[]): number | bigint {
-  const ids = results.filter(({ changes }) => changes > 0).map(({ lastInsertRowid }) => lastInsertRowid);
-  return ids.sort((first, second) => (first < second ? 1 : -1))[0] ?? 0;
 }

@@ -28,6 +28,7 @@ import {
   type Distributed,
   direct,
   distributed,
+  highestIdOf,
   keysOn,
   NO_RESULT,
   type Plan,
@@ -191,12 +192,11 @@ export class WritePlan implements Plan {
           keys: keysOn(shard, keys, schema.catalog),
         })),
       );
-      const ids = results.map(({ lastInsertRowid }) => lastInsertRowid).filter((id) => id !== 0);
       return {
         columns: results[0]?.columns ?? [],
         rows: results.flatMap(({ rows }) => rows),
         changes: results.reduce((sum, { changes }) => sum + changes, 0),
-        lastInsertRowid: ids.sort((first, second) => (first < second ? 1 : -1))[0] ?? 0,
+        lastInsertRowid: highestIdOf(results),
       };
     };
     return distributed(true, () => [['run', shards, sql]], run);

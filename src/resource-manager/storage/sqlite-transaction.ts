@@ -20,7 +20,7 @@ import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
 import { NEEDS_TRIGGERS } from './capture/shortcut.js';
 import { TouchedRows } from './capture/touched-rows.js';
 import type { StatementEffects } from './compile/effects.js';
-import { type Footprint, NO_TABLES, WHOLE_SHARD } from './compile/footprint.js';
+import type { Footprint } from './compile/footprint.js';
 import type { PreparedStatement } from './compile/prepared-statement.js';
 import { type DataStatement, giveUpShortcut } from './compile/statements.js';
 import { changeEntries, countEntries, entryTable, lookUpEntries } from './constraints/entries.js';
@@ -29,10 +29,12 @@ import type { StorageEngine } from './engine.js';
 import { filling } from './fill.js';
 import { withLentRows } from './lent-rows.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
+import { footprintOf } from './operation-footprint.js';
 import { nothingToFetch, Overflow } from './overflow.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
-import { areStoredAsGiven, changesOf, type RowChange, targetTable, writeRows } from './row-changes/apply.js';
+import { changesOf, type RowChange, targetTable } from './row-changes/apply.js';
+import { capturedWriteOf } from './row-changes/captured-write.js';
 import { orRollBack, runCaptured } from './run-captured.js';
 import type { StoredRow } from './schema/table.js';
 import { changeSchema, dropTemporaries } from './schema-change.js';
@@ -80,35 +82,11 @@ export class SqliteTransaction implements LocalTransaction {
   }
 
   footprint(operation: Operation): Footprint {
-    const engine = this.#engine;
+    const { schema } = this.#engine;
     try {
-      switch (operation.type) {
-        case 'statement':
-          return this.prepare(operation.sql).footprint;
-        case 'apply': {
-          const plan = operation.cascade && this.#cascadePlan(changesOf(engine.schema, operation));
-          if (plan) return plan.effects.footprint;
-          const writes = operation.images.map((images) => targetTable(engine.schema, images).name);
-          return { ...NO_TABLES, writes, spans: !!engine.schema.catalog.globalIndexes?.length };
-        }
-        case 'look up':
-        case 'count entries':
-          return { ...NO_TABLES, reads: [entryTable(engine.schema, operation.entries).name] };
-        case 'enter':
-          return {
-            ...NO_TABLES,
-            writes: [...new Set(operation.changes.map(([name]) => entryTable(engine.schema, name).name))],
-          };
-        case 'refill':
-        case 'recount':
-        case 'place':
-        case 'unreserve':
-          return WHOLE_SHARD;
-        case 'reserve':
-          return { ...NO_TABLES, writes: [targetTable(engine.schema, operation).name] };
-        default:
-          return NO_TABLES;
-      }
+      if (operation.type === 'statement') return this.prepare(operation.sql).footprint;
+      const plan = operation.type === 'apply' && operation.cascade && this.#cascadePlan(changesOf(schema, operation));
+      return plan ? plan.effects.footprint : footprintOf(schema, operation);
     } catch (error) {
       throw toSprintError(error);
     }
@@ -369,26 +347,8 @@ export class SqliteTransaction implements LocalTransaction {
 
     const miscounted = this.#mayResolveViolation(changes);
     this.#noteEntries(changes);
-    const written = [...new Set(changes.map(({ table }) => table))];
-    const foreseen =
-      !written.some((table) => engine.triggers.watchesInserts(table)) && areStoredAsGiven(written, changes);
-    for (const table of written) engine.watch(table, [], !foreseen);
-    const counted = written.filter((table) => table.logsSequence).map(({ name }) => name);
-    const effects = {
-      sequences: counted.length > 0 ? counted : undefined,
-      mayReplace: false,
-      recounted: [],
-      shadows: [],
-    };
-    const write = (): void =>
-      runCaptured(engine, this.#undoScope().changeset, effects, undefined, () => {
-        writeRows(engine.connection, changes);
-        for (const { table, after } of foreseen ? changes : []) {
-          if (after === undefined) continue;
-          engine.capture.inserting(table, after);
-          if (table.rowid !== 'none') table.noteRowid(after[table.key[0] ?? 0]);
-        }
-      });
+    const writeInto = capturedWriteOf(engine, changes);
+    const write = (): void => writeInto(this.#undoScope().changeset);
     engine.rewriter.firing = 'none';
     try {
       engine.ready(this.#alone ? 'unlinked' : 'serving');

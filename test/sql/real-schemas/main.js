@@ -7,11 +7,10 @@ import { SCHEMAS } from './tables.js';
 const options = yargs(process.argv.slice(2))
   .scriptName('npm run differential:schemas --')
   .options({
-    schema: { choices: SCHEMAS, array: true, default: SCHEMAS },
+    schema: { type: 'string', array: true, default: SCHEMAS, describe: 'One of these, or the path of a script' },
     from: { type: 'number', default: 1, describe: 'The first seed' },
     to: { type: 'number', default: 10, describe: 'The last seed' },
     steps: { type: 'number', default: 1000, describe: 'Statements and transactions in each run' },
-    'own-rows': { type: 'boolean', default: true, describe: "Load Chinook's own rows, and not generated ones" },
   })
   .version(false)
   .strict()
@@ -22,7 +21,7 @@ for (let seed = options.from; seed <= options.to; seed++) {
   for (const [schema, key] of options.schema.flatMap((each) => KEYS.map((key) => [each, key]))) {
     totals.runs++;
     try {
-      const outcomes = await playSchema({ schema, key, seed, steps: options.steps, ownRows: options.ownRows });
+      const outcomes = await playSchema({ schema, key, seed, steps: options.steps });
       for (const [outcome, count] of Object.entries(outcomes)) totals[outcome] = (totals[outcome] ?? 0) + count;
     } catch (error) {
       totals.failures++;

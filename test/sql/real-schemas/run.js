@@ -17,9 +17,9 @@ const STEPS_PER_AUDIT = 100;
 
 /**
  * Throws at the first difference. Gives the number of times that each outcome occurred. A step is a statement or a
- * transaction. With `ownRows`, a schema that comes with rows is loaded with those.
+ * transaction. A schema that comes without rows gets generated ones.
  */
-export async function playSchema({ schema, key, seed, steps, ownRows = false }) {
+export async function playSchema({ schema, key, seed, steps }) {
   const random = new SimulatedRandom(seed, `${schema} on ${key}`);
   const { definitions, insertions } = readSchema(schema);
   const sqlite = new Sqlite(':memory:').exec(definitions.join(';'));
@@ -31,7 +31,7 @@ export async function playSchema({ schema, key, seed, steps, ownRows = false }) 
     return `PARTITION TABLE ${name} ON (${(key === KEYS[0] ? primaryKey[0] : random.pick(columns)).name})`;
   });
   try {
-    const rows = (ownRows && insertions.length > 0 ? insertions : writes.insertions(GENERATED_ROWS)).join(';');
+    const rows = (insertions.length > 0 ? insertions : writes.insertions(GENERATED_ROWS)).join(';');
     sqlite.exec(`BEGIN; ${rows}; COMMIT`);
     // Each table is placed in a transaction of its own, in any order, and either before it has rows or after.
     const scripts = seed % 2 === 0 ? [...placements, rows] : [rows, ...placements];

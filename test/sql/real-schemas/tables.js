@@ -5,9 +5,10 @@ import { splitScript } from '#src/sql/syntax/script.js';
 
 export const SCHEMAS = ['chinook', 'sakila', 'django'];
 
-/** The statements that create a schema's tables, and those that insert its own rows, if it comes with any. */
-export function readSchema(name) {
-  const text = readFileSync(new URL(`../../fixtures/schemas/${name}.sql`, import.meta.url), 'utf8');
+/** The statements that create a schema's tables, and those that insert its rows. `schema` is a name or a file's path. */
+export function readSchema(schema) {
+  const path = SCHEMAS.includes(schema) ? new URL(`../../fixtures/schemas/${schema}.sql`, import.meta.url) : schema;
+  const text = readFileSync(path, 'utf8');
   const statements = splitScript(text.replace(/\/\*[\s\S]*?\*\/|^--.*/gm, ''));
   return {
     definitions: statements.filter((sql) => sql.startsWith('CREATE')),
