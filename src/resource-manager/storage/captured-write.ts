@@ -1,9 +1,9 @@
 // Writes rows that the client has worked out, under change capture. The user's triggers do not fire.
 
-import type { Changeset } from '../changeset/changeset.js';
-import type { StorageEngine } from '../engine.js';
-import { runCaptured } from '../run-captured.js';
-import { areStoredAsGiven, type RowChange, writeRows } from './apply.js';
+import type { Changeset } from './changeset/changeset.js';
+import type { StorageEngine } from './engine.js';
+import { areStoredAsGiven, type RowChange, writeRows } from './row-changes/apply.js';
+import { runCaptured } from './run-captured.js';
 
 /** Prepares the capture of the changes, and returns the function that writes them inside a SQLite transaction. */
 export function capturedWriteOf(engine: StorageEngine, changes: readonly RowChange[]): (changeset: Changeset) => void {
