@@ -58,6 +58,18 @@ test('an update of the identity of a row keeps the constraints on its other colu
   await twins.agree(`${ALL('owner', 'item', 'note')}; PRAGMA integrity_check`);
 });
 
+test('a cascade can lead to a parent of the written table, and on from there', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE site (id INTEGER PRIMARY KEY);
+     CREATE TABLE team (id INTEGER PRIMARY KEY, boss REFERENCES person ON DELETE CASCADE, site REFERENCES site);
+     CREATE TABLE person (id INTEGER PRIMARY KEY, team REFERENCES team ON DELETE SET NULL);
+     PARTITION TABLE team ON (id); PARTITION TABLE person ON (id); INSERT INTO site VALUES (1);
+     INSERT INTO person VALUES (1, NULL); INSERT INTO team VALUES (2, 1, 1); INSERT INTO person VALUES (3, 2)`,
+  );
+  await twins.agree(`DELETE FROM person WHERE id = 1; ${ALL('team', 'person')}`);
+});
+
 test('duplicates refuse a new unique index, which names the value wherever its rows are', async (t) => {
   for (const other of [2, 4]) {
     const db = await openWith(

@@ -3,6 +3,7 @@
 
 import type { SchemaObject } from '../../sql/catalog/catalog.js';
 import type { Schema } from '../../sql/catalog/schema.js';
+import { hasAction } from '../../sql/catalog/table.js';
 import { fold, unquote } from '../../sql/names.js';
 import { tokensOf } from '../../sql/syntax/tokens.js';
 
@@ -13,6 +14,8 @@ export class SchemaSubset {
   readonly #forWrite: boolean;
   /** In the order of their addition, in which they can be created. */
   readonly #objects = new Set<SchemaObject>();
+  /** The names, in lower case, of the tables that a write may change. Their parents are in the subset too. */
+  readonly #changeable = new Set<string>();
   readonly #unread: string[] = [];
   #taken = 0;
 
@@ -39,9 +42,22 @@ export class SchemaSubset {
     for (let sql = this.#unread.pop(); sql !== undefined; sql = this.#unread.pop()) {
       for (const { text } of tokensOf(sql)) this.#mention(fold(unquote(text)));
     }
+    if (this.#forWrite) this.#followActions();
     const added = [...this.#objects].slice(this.#taken);
     this.#taken = this.#objects.size;
     return added;
+  }
+
+  /** A table that has joined as a parent may be a child too, which a foreign key's action changes. */
+  #followActions(): void {
+    const isReached = ({ type, name }: SchemaObject): boolean =>
+      type === 'table' &&
+      !this.#changeable.has(fold(name)) &&
+      !!this.#schema
+        .table(name)
+        ?.foreignKeys.some((each) => hasAction(each) && this.#changeable.has(fold(each.parent)));
+    for (let next = [...this.#objects].find(isReached); next; next = [...this.#objects].find(isReached))
+      this.#addNamed(next.name);
   }
 
   #mention(word: string): void {
@@ -55,6 +71,7 @@ export class SchemaSubset {
 
   #addNamed(name: string): void {
     const schema = this.#schema;
+    if (this.#forWrite) this.#changeable.add(fold(name));
     // SQLite compiles a write to a view only with its triggers, and a write to a table only with its parents.
     const parents = this.#forWrite ? (schema.table(name)?.foreignKeys ?? []).map(({ parent }) => parent) : [];
     const withTriggers = this.#forWrite && schema.view(name) !== undefined;

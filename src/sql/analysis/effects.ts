@@ -9,7 +9,7 @@ import { blocksUnder, type Field, fieldFor, type SelectBlock } from '../binder/q
 import { Resolver } from '../binder/resolver.js';
 import { Write } from '../binder/write.js';
 import type { Schema, Trigger, View } from '../catalog/schema.js';
-import { type ForeignKey, referencedColumns, type Table } from '../catalog/table.js';
+import { type ForeignKey, hasAction, referencedColumns, type Table } from '../catalog/table.js';
 import { constraintsOf, type Reference } from '../constraints/constraints.js';
 import { fold } from '../names.js';
 import { walk } from '../syntax/tree.js';
@@ -319,10 +319,6 @@ export function replacesNullKey({ table, kind, resolution }: Write, inherited?: 
 /** Whether, in every result row of `block`, the field's value comes from a stored row. */
 export function comesFromRow(block: SelectBlock, field: Field): boolean {
   return isNeverPadded(field) && (field.source.block !== block || !yieldsRowFromNone(block));
-}
-
-function hasAction({ onDelete, onUpdate }: ForeignKey): boolean {
-  return onDelete !== 'NoAction' || onUpdate !== 'NoAction';
 }
 
 function fires({ create: { event } }: Trigger, { kind, assigned }: Event): boolean {

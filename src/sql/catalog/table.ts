@@ -147,3 +147,7 @@ export function affinityOf(type: string): Affinity {
 function rowidColumn(name: string): Column {
   return { name, affinity: 'INTEGER', collation: 'binary', generated: false, notNull: false, defaultSql: undefined };
 }
+
+export function hasAction({ onDelete, onUpdate }: ForeignKey): boolean {
+  return onDelete !== 'NoAction' || onUpdate !== 'NoAction';
+}

@@ -127,6 +127,8 @@ export class Oracle {
       return returnsRows ? { rows } : { changes };
     });
     if (!sqlite.inTransaction) return { error: ROLLED_BACK };
+    // SQLite's count can keep the deferred violation of a statement that failed. This pragma clears the count.
+    if (!inTransaction && this.violations === 0) sqlite.exec('PRAGMA defer_foreign_keys = OFF');
     const { error } = inTransaction ? {} : this.#answer({ sql: 'COMMIT', params: [] });
     if (error) sqlite.exec('ROLLBACK');
     return error ? { error } : answerOfCall(rows);
