@@ -46,9 +46,11 @@ export class Comparison {
     const [schema, before, statement] = [this.#schema, this.#before, this.#statement];
     if (statement.mustNotFail && ours.error && !expected.error) return false;
     // SQLite's count of violations can go wrong, and let an orphan in. To refuse that is no mistake.
-    if (ours.error?.includes('FOREIGN KEY')) {
-      const orphans = oracle.load(before).forbiddenOrphans(this.#inTransaction);
-      if (oracle.run(statement, this.#inTransaction, { countOrphans: true }).orphans > orphans) return true;
+    const wasCaught = statement.body !== undefined && String(ours.rows).includes('FOREIGN KEY');
+    if (wasCaught || ours.error?.includes('FOREIGN KEY')) {
+      const isOpen = this.#inTransaction || wasCaught;
+      const orphans = oracle.load(before).forbiddenOrphans(isOpen);
+      if (oracle.run(statement, isOpen, { countOrphans: true }).orphans > orphans) return true;
     }
     const random = new SimulatedRandom(statement.number, 'shuffle');
     for (let attempt = 1; attempt <= SHUFFLES; attempt++) {

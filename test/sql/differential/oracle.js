@@ -102,8 +102,10 @@ export class Oracle {
 
   /** Only these can fail a commit. SQLite's count can go wrong, and let in an orphan of another foreign key. */
   get deferredViolations() {
-    const sql = `SELECT count(*) FROM pragma_foreign_key_check JOIN sqlite_schema ON name = "table" WHERE sql LIKE '%DEFERRED%'`;
-    return this.#sqlite.prepare(sql).pluck().get();
+    const sql = 'SELECT sql, fkid FROM pragma_foreign_key_check JOIN sqlite_schema ON name = "table"';
+    // SQLite numbers a table's foreign keys from the last to the first.
+    const isDeferred = ({ sql, fkid }) => sql.split('REFERENCES').reverse()[fkid].includes('DEFERRED');
+    return this.#sqlite.prepare(sql).all().filter(isDeferred).length;
   }
 
   /** Those that no statement may leave behind. Inside a transaction, a deferred foreign key allows them. */
