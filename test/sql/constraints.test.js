@@ -70,6 +70,18 @@ test('a cascade can lead to a parent of the written table, and on from there', a
   await twins.agree(`DELETE FROM person WHERE id = 1; ${ALL('team', 'person')}`);
 });
 
+test('a REPLACE in a replicated table meets RESTRICT in the order of the statement', async (t) => {
+  const twins = await Twins.open(
+    t,
+    `CREATE TABLE code (id INTEGER PRIMARY KEY, name TEXT UNIQUE);
+     CREATE TABLE part (id INTEGER PRIMARY KEY, code TEXT REFERENCES code (name) ON DELETE RESTRICT ON UPDATE SET NULL);
+     CREATE TABLE sale (part REFERENCES part ON DELETE RESTRICT DEFERRABLE INITIALLY DEFERRED);
+     REPLICATE TABLE code; REPLICATE TABLE part;
+     INSERT INTO code VALUES (1, 'a'), (2, 'b'); INSERT INTO part VALUES (1, 'a')`,
+  );
+  await twins.agree(`UPDATE OR REPLACE code SET name = 'c'; ${ALL('code', 'part')}`);
+});
+
 test('duplicates refuse a new unique index, which names the value wherever its rows are', async (t) => {
   for (const other of [2, 4]) {
     const db = await openWith(

@@ -6,7 +6,7 @@ import type { OperationResult, StatementOperation } from '../../protocol/operati
 import type { Analysis, Change } from '../../sql/analysis/analysis.js';
 import { parameterIn } from '../../sql/analysis/constants.js';
 import type { Schema } from '../../sql/catalog/schema.js';
-import type { Column } from '../../sql/catalog/table.js';
+import { type Column, type ForeignKey, hasAction } from '../../sql/catalog/table.js';
 import type { Value } from '../../sql/values.js';
 import { allShards, scatter } from '../plan.js';
 import type { ShardAccess } from '../route.js';
@@ -21,10 +21,11 @@ export function canCopy({ write, onShard: effects }: Change): boolean {
   // A statement that ends with FAIL keeps some rows, and returns no images of them.
   if (replicated && effects.resolutions.has('Fail')) return false;
   // Images show only the net change. A row that was inserted and deleted, or changed twice, would have set off foreign
-  // key actions in between.
+  // key actions in between. Images are also applied in another order, which RESTRICT may not allow.
+  const restricts = ({ child, onDelete, onUpdate }: ForeignKey): boolean =>
+    child.placement.type === 'replicated' && (onDelete === 'Restrict' || onUpdate === 'Restrict');
   const acts = [...effects.foreignKeys].some(
-    ({ child, onDelete, onUpdate }) =>
-      effects.childrenOfReplicated.has(child) && (onDelete !== 'NoAction' || onUpdate !== 'NoAction'),
+    (each) => restricts(each) || (effects.childrenOfReplicated.has(each.child) && hasAction(each)),
   );
   const parentsChange = [...effects.writes].some((table) => !table.key && effects.changedParents.has(table));
   const once = write.kind !== 'insert' && !effects.resolutions.has('Replace') && !effects.triggersWriteUnpartitioned;
