@@ -2,6 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import Sqlite from 'better-sqlite3';
 import { rowsSentDuring } from './traffic.js';
 import { Twins } from './twins.js';
 
@@ -70,4 +71,16 @@ test('a statement that has no parameter to spare still runs', async (t) => {
     `SELECT count(*) FROM t WHERE x > (SELECT avg(y) FROM u) AND g IN (${values.map(() => '?')})`,
     values,
   ]);
+});
+
+test('the shards read a lone min or max off the end of an index', async (t) => {
+  const job = 'CREATE TABLE job (id INTEGER PRIMARY KEY, state, due); CREATE INDEX by_state ON job (state, due)';
+  const plain = new Sqlite(':memory:').exec(job);
+  t.after(() => plain.close());
+  const twins = await Twins.open(t, `${job}; PARTITION TABLE job ON (id); INSERT INTO job VALUES (1, 'ready', 5)`);
+  for (const sql of ['SELECT max(id) FROM job', 'SELECT min(state) FROM job', 'SELECT max(id) + 1 FROM job']) {
+    const [{ detail }] = (await twins.db.query(`EXPLAIN ${sql}`)).rows;
+    assert.match(plain.prepare(`EXPLAIN QUERY PLAN ${detail}`).get().detail, /^SEARCH/, detail);
+    await twins.agree(sql, `${sql} WHERE state = 'none'`);
+  }
 });

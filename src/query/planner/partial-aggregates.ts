@@ -74,8 +74,10 @@ export class PartialAggregates {
     if (coLocation === undefined) return undefined;
     // With no aggregate and no column, a shard would have nothing to select.
     if (this.#partials.size === 0) this.#partial('count(*)');
-    // A shard without rows sends none, or its NULLs could be taken for the columns of a real row.
-    const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : ' HAVING count(*) > 0';
+    // A shard without rows sends none, or its NULLs could be taken for the columns of a real row. A lone min or max
+    // needs no such clause, which would keep SQLite from reading it off the end of an index.
+    const having = picksRow && draft.selected.length === 1 ? '' : ' HAVING count(*) > 0';
+    const grouping = this.#groupBy.length > 0 ? clause('GROUP BY', this.#groupBy) : having;
     const shardSql = (sumFunction: string): string => {
       const selected = draft.selected.map((text, position) =>
         this.#sums.has(position) ? sumFunction + this.#sums.get(position) : text,
