@@ -1,8 +1,10 @@
-// Runs every test for `npm test`, two processes at a time. Given names of folders, it runs only those.
+// Runs the files named *.test.js for `npm test`, or with --slow those named *.slow.js, two processes at a time. Given
+// names of folders, it runs only those.
 
 import { spawnSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import { parseArgs } from 'node:util';
 import { temporaryFolder } from './support/temporary-folder.js';
 import { testFilesIn, testFolders } from './support/test-files.js';
 
@@ -27,9 +29,11 @@ const SHARING = [
 const V8_FLAGS = process.versions.node.startsWith('20.') ? ['--interrupt-budget=1500000'] : [];
 
 /** These files mostly wait for other processes, and so gain nothing from sharing one. */
-const APART = /(culprits|processes|etcd|etcd-cluster|consensus.contract|recovery.embedded)\.test\.js$/;
+const APART = /(culprits|processes|consensus.contract|recovery.embedded)\.test\.js$|\.slow\.js$/;
 
-const folders = process.argv.length > 2 ? process.argv.slice(2) : testFolders();
+const { values, positionals } = parseArgs({ options: { slow: { type: 'boolean' } }, allowPositionals: true });
+const folders = positionals.length > 0 ? positionals : testFolders();
+const filesIn = (folder) => testFilesIn(folder, values.slow ? '.slow.js' : '.test.js');
 const entries = temporaryFolder();
 
 const isShared = (file) => SHARING.includes(basename(dirname(file))) && !APART.test(file);
@@ -38,14 +42,14 @@ const isShared = (file) => SHARING.includes(basename(dirname(file))) && !APART.t
 function entryFor(folder, position) {
   const path = join(entries, `${String(position).padStart(2, '0')}-${folder}.mjs`);
   const module = JSON.stringify(import.meta.resolve('./support/test-files.js'));
-  const files = JSON.stringify(testFilesIn(folder).filter(isShared));
+  const files = JSON.stringify(filesIn(folder).filter(isShared));
   writeFileSync(path, `import { runInTurn } from ${module};\nawait runInTurn(${files});\n`);
   return path;
 }
 
 const files = [
-  ...SHARING.filter((folder) => folders.includes(folder)).map(entryFor),
-  ...folders.flatMap(testFilesIn).filter((file) => !isShared(file)),
+  ...SHARING.filter((folder) => folders.includes(folder) && filesIn(folder).some(isShared)).map(entryFor),
+  ...folders.flatMap(filesIn).filter((file) => !isShared(file)),
 ];
 
 // With extra certificates, each of the hundreds of processes parses all root certificates as it starts. No test needs them.

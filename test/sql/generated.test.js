@@ -4,24 +4,12 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { play } from './differential/run.js';
 import { scenarioOf } from './differential/scenario.js';
+import { testSeed } from './differential/test-seed.js';
 import { waysOf } from './differential/ways.js';
 import { fuzzSeed } from './fuzz/run.js';
 import { runScript } from './sqllogictest/run.js';
 
-for (let seed = 1; seed <= 5; seed++) {
-  const scenario = scenarioOf(seed);
-  // The reference executor alone is the slower way, and the optimized planner falls back on it often.
-  for (const way of seed <= 2 ? waysOf(seed) : waysOf(seed).slice(-1)) {
-    test(`seed ${seed} gives SQLite's answers on ${scenario.shards} shards with ${way.name}, and few refusals`, async () => {
-      const { statements, refusals, failures } = await play(scenario, way, { onDisk: seed === 3 });
-      assert.deepEqual(
-        failures.map(({ message }) => message),
-        [],
-      );
-      assert.ok(refusals.length < 0.02 * statements, `${refusals.length} of ${statements} were refused`);
-    });
-  }
-}
+for (const seed of [1, 2]) testSeed(seed, waysOf(seed).at(-1));
 
 for (const [fault, tamper] of Object.entries({
   'a lost row': (answer) => (answer.rows ? { ...answer, rows: answer.rows.slice(1) } : answer),

@@ -11,8 +11,8 @@ export function testFolders() {
   return readdirSync(ROOT, { withFileTypes: true }).flatMap((entry) => (entry.isDirectory() ? entry.name : []));
 }
 
-export function testFilesIn(folder) {
-  const names = readdirSync(join(ROOT, folder)).filter((name) => name.endsWith('.test.js'));
+export function testFilesIn(folder, ending) {
+  const names = readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(ending));
   return names.sort().map((name) => join(ROOT, folder, name));
 }
 
