@@ -15,10 +15,14 @@ import type { ScratchFile } from '../../runtime/disk.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { UpdateSource } from './follower.js';
 
-/** A page of one shard's updates that is in the file. */
+/**
+ * A page of one shard's updates that is in the file: first the encoded list of their lengths, and then the updates
+ * themselves. They are written as they are, since encoding a large transaction would hold it in memory once more.
+ */
 interface Spooled {
   readonly after: Updates;
   readonly offset: number;
+  readonly lengthsBytes: number;
   readonly sizeBytes: number;
 }
 
@@ -98,22 +102,26 @@ export class LogSpool implements UpdateSource {
 
   #keep(fetched: ReadonlyMap<number, JointPage>): boolean {
     const chunks: Uint8Array[] = [];
-    for (const [shard, page] of fetched) {
-      if (page.updates.length === 0) continue;
-      const chunk = encode(page.updates);
-      this.#pages.get(shard)?.push({ after: page.after, offset: this.#fileBytes, sizeBytes: chunk.length });
-      this.#fileBytes += chunk.length;
-      chunks.push(chunk);
+    for (const [shard, { after, updates }] of fetched) {
+      if (updates.length === 0) continue;
+      const lengths = encode(updates.map(({ length }) => length));
+      let sizeBytes = 0;
+      for (const chunk of [lengths, ...updates]) {
+        chunks.push(chunk);
+        sizeBytes += chunk.length;
+      }
+      this.#pages.get(shard)?.push({ after, offset: this.#fileBytes, lengthsBytes: lengths.length, sizeBytes });
+      this.#fileBytes += sizeBytes;
     }
     return chunks.length === 0 || this.#onScratch((file) => file.append(chunks));
   }
 
-  #readBack({ after, offset, sizeBytes }: Spooled, done: (page: UpdatePage) => void): void {
+  #readBack({ after, offset, lengthsBytes, sizeBytes }: Spooled, done: (page: UpdatePage) => void): void {
     let bytes: Uint8Array | undefined;
     this.#onScratch((file) => {
       bytes = file.read(offset, sizeBytes);
     });
-    if (bytes !== undefined) done(pageBefore(after, decode(bytes) as Uint8Array[], false));
+    if (bytes !== undefined) done(pageBefore(after, splitUpdates(bytes, lengthsBytes), false));
   }
 
   #onScratch(use: (file: ScratchFile) => void): boolean {
@@ -126,6 +134,14 @@ export class LogSpool implements UpdateSource {
       return false;
     }
   }
+}
+
+function splitUpdates(bytes: Uint8Array, lengthsBytes: number): Uint8Array[] {
+  let end = lengthsBytes;
+  return (decode(bytes.subarray(0, lengthsBytes)) as number[]).map((length) => {
+    end += length;
+    return bytes.subarray(end - length, end);
+  });
 }
 
 function pageBefore(after: Updates, updates: readonly Uint8Array[], caughtUp: boolean): Updates {
