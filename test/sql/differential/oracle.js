@@ -113,6 +113,17 @@ export class Oracle {
     return this.violations - (inTransaction ? this.deferredViolations : 0);
   }
 
+  /** Runs the statements as one transaction, whatever their errors, and says whether it committed. */
+  commits(statements) {
+    this.#sqlite.exec('BEGIN');
+    for (const statement of statements) {
+      if (statement.body) this.#call(statement, true);
+      else this.#answer(statement);
+      if (!this.#sqlite.inTransaction) return false;
+    }
+    return this.#answer({ sql: 'COMMIT', params: [] }).error === undefined;
+  }
+
   close() {
     this.#sqlite.close();
   }
@@ -167,6 +178,16 @@ export class Oracle {
       const terms = random.sample(columns, 4).map((column) => column + random.pick(['', ' DESC']));
       if (random.chance(0.7)) this.#sqlite.exec(`CREATE INDEX shuffled_${name} ON ${name} (${terms})`);
     }
+  }
+}
+
+/** Whether SQLite's own count goes so wrong on these statements that it commits an orphan of a deferred foreign key. */
+export function commitsOrphan({ schema, snapshot }, statements) {
+  const oracle = new Oracle(schema).load(snapshot);
+  try {
+    return oracle.commits(statements) && oracle.deferredViolations > 0;
+  } finally {
+    oracle.close();
   }
 }
 

@@ -4,7 +4,7 @@ import { rmSync } from 'node:fs';
 import { inspect } from 'node:util';
 import { temporaryFolder } from '../../support/temporary-folder.js';
 import { Comparison, describeDifference } from './comparison.js';
-import { dumpOf, insertionOf, Oracle, sameLines, tablesChangedBy, valuesOf } from './oracle.js';
+import { commitsOrphan, dumpOf, insertionOf, Oracle, sameLines, tablesChangedBy, valuesOf } from './oracle.js';
 import { answerOfCall, procedures } from './procedure.js';
 import { placementOf, placementsOf } from './schemas.js';
 
@@ -114,7 +114,9 @@ class Run {
   async #savepoint() {
     const open = this.#open;
     if (open === undefined) return;
-    await open.tx.query(open.saved ? 'ROLLBACK TO here' : 'SAVEPOINT here');
+    const sql = open.saved ? 'ROLLBACK TO here' : 'SAVEPOINT here';
+    await open.tx.query(sql);
+    open.history.push({ sql, params: [] });
     if (open.saved) await this.#expect(open.saved, 'after a rollback to a savepoint');
     open.saved = this.#state;
   }
@@ -130,13 +132,13 @@ class Run {
       (failure) => failure,
     );
     // Where earlier statements have left orphans behind, only SQLite's own count can tell.
-    if (
-      (error && error.code !== 'SQLITE_CONSTRAINT_FOREIGNKEY') ||
-      (open.violations === 0 && violated !== (error !== undefined))
-    ) {
-      throw new Error(
-        `the commit gave ${error?.message}, with ${oracle.violations} violations, after\n${open.history.join(';\n')}`,
-      );
+    const isRight = () => {
+      if (error) return error.code === 'SQLITE_CONSTRAINT_FOREIGNKEY' && (violated || open.violations > 0);
+      return !violated || open.violations > 0 || commitsOrphan(open.start, open.history);
+    };
+    if (!isRight()) {
+      const history = open.history.map(({ sql }) => sql).join(';\n');
+      throw new Error(`the commit gave ${error?.message}, with ${oracle.violations} violations, after\n${history}`);
     }
     await this.#expect(commits && !error ? this.#state : open.start, 'after a transaction');
   }
@@ -245,7 +247,7 @@ class Run {
     const [open, before] = [this.#open, this.#snapshot];
     const answer = this.#tamper(await this.#ask(statement));
     const rolledBack = open !== undefined && answer.error !== undefined && (await this.#hasEnded());
-    if (!statement.reads) open?.history.push(statement.sql);
+    if (!statement.reads) open?.history.push(statement);
     const snapshot = statement.reads || rolledBack ? undefined : await this.#dump(tablesChangedBy(statement));
     const ours = { ...answer, rolledBack, snapshot };
 
