@@ -52,6 +52,7 @@ export class Comparison {
       const orphans = oracle.load(before).forbiddenOrphans(isOpen);
       if (oracle.run(statement, isOpen, { countOrphans: true }).orphans > orphans) return true;
     }
+    if (this.#acceptsOwnParent(ours, expected, oracle)) return true;
     const random = new SimulatedRandom(statement.number, 'shuffle');
     for (let attempt = 1; attempt <= SHUFFLES; attempt++) {
       const copies = statement.reads && attempt % 4 !== 0;
@@ -61,6 +62,14 @@ export class Comparison {
       if (this.agree(ours, other) || !this.agree(other, expected)) return true;
     }
     return false;
+  }
+
+  /** SQLite refuses a new row that is its own parent unless the values are the same exactly. That row is no orphan. */
+  #acceptsOwnParent({ snapshot }, expected, oracle) {
+    if (snapshot === undefined || !`${expected.error} ${expected.rows}`.includes('FOREIGN KEY')) return false;
+    const { violations, inexactOwnParents } = oracle.load(this.#before);
+    oracle.load(snapshot);
+    return oracle.violations <= violations && oracle.inexactOwnParents > inexactOwnParents;
   }
 
   #sameLastRowid(ours, theirs) {

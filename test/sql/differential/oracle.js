@@ -92,6 +92,16 @@ export class Oracle {
     return this.orphans.length;
   }
 
+  /** How many rows are their own parents, but only under the affinity or the collation of the parent key. */
+  get inexactOwnParents() {
+    const conditions = `
+      SELECT 'SELECT count(*) FROM ' || name || ' WHERE ' || group_concat(format('%s = +%s', "to", "from"), ' AND ') ||
+        ' AND (' || group_concat(format('+%s <> +%s COLLATE BINARY', "to", "from"), ' OR ') || ')'
+      FROM sqlite_schema JOIN pragma_foreign_key_list(name) ON "table" = name WHERE "to" NOT NULL GROUP BY name, id`;
+    const all = (sql) => this.#sqlite.prepare(sql).pluck().all();
+    return all(conditions).reduce((sum, sql) => sum + all(sql)[0], 0);
+  }
+
   /** Gives the error of a change of the schema, if it has one. The change is not kept. */
   errorOf(sql) {
     this.#sqlite.exec('BEGIN');
