@@ -100,7 +100,8 @@ const request = v.variant('type', [
   }),
   /** Asks whether an answer is still to come. It costs less than asking again, and shows that the client is alive. */
   v.object({ type: v.literal('probe'), request: count, client: v.string(), sequence: count, attempt: count }),
-  v.object({ type: v.literal('hello') }),
+  /** Asks which incarnation serves the shard on this node. `known` is the latest one that the client has met. */
+  v.object({ type: v.literal('hello'), known: count }),
   /**
    * Asks for a vote. The shard that voted with the last round trip sends it. If it is lost, the client asks instead.
    */

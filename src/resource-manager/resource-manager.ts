@@ -68,6 +68,7 @@ export class ResourceManager {
   readonly #transactions = new Map<string, ShardTransaction>();
   readonly #subscriptions: Cancel[];
   #stopTicking: Cancel | undefined;
+  #isCheckingIncarnation = false;
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
   constructor(runtime: Runtime, { replica, incarnation, log, procedures }: ResourceManagerOptions) {
@@ -146,8 +147,22 @@ export class ResourceManager {
     else if (message.type === 'vote') this.#onVoteRequest(from, message);
     else if (message.type === 'no-vote') this.#onNoVote(transactionName(message));
     else if (message.type === 'wounded') this.#onWoundedElsewhere(from, transactionName(message));
-    else this.#greet(from);
+    else this.#onHello(from, message.known);
     this.#runWaiting();
+  }
+
+  /**
+   * An idle incarnation does not hear that it was replaced, and the supervisor may have missed a successor that soon
+   * died. A client that met the successor sends no request here, so the shard asks the log with a fence of its own.
+   */
+  #onHello(from: NodeId, known: number): void {
+    if (known > this.#incarnation && !this.#isCheckingIncarnation) {
+      this.#isCheckingIncarnation = true;
+      this.#log.fence(() => {
+        this.#isCheckingIncarnation = false;
+      });
+    }
+    this.#greet(from);
   }
 
   #greet(to: NodeId): void {

@@ -107,6 +107,26 @@ testBothTerminations('a paused node that was replaced shows no old row, and beco
   await world.until(db.move(0, old));
 });
 
+testBothTerminations(
+  'an idle node finds out that it was replaced, although its successor is dead and only a client knew that one',
+  { shards: 1 },
+  async (bank) => {
+    const { world, db, topology } = bank;
+    const setBalance = (balance) => world.until(db.query('UPDATE account SET balance = ? WHERE id = 0', [balance]));
+    const old = bank.hostOf(0);
+    await world.run(2000);
+    world.network.isolate(old);
+    await setBalance(77);
+
+    world.crash(bank.hostOf(0));
+    for (const node of topology.coordinators) world.restart(node);
+    await world.run(5000);
+    world.network.heal();
+    assert.deepEqual((await world.until(db.query('SELECT balance FROM account WHERE id = 0'))).rows, [{ balance: 77 }]);
+    await setBalance(78);
+  },
+);
+
 test('a change of leader disturbs no shard and no standby', async (t) => {
   const bank = await SimulatedBank.open(t, { dataNodes: 3, standbys: 1 });
   await bank.world.until(bank.db.move(0, 'data2'));

@@ -221,10 +221,14 @@ export class ShardLinks {
     const nowMs = this.#runtime.clock.nowMs();
     for (const { id, node, incarnation } of shards) {
       const link = this.#links[id];
-      const known = link?.location?.incarnation ?? 0;
-      if (link === undefined || incarnation < known) continue;
-      if (node === null) this.#verifyReachable(link, nowMs);
-      else if (!link.reachable || incarnation > known) this.#sendHello(link, node);
+      if (link === undefined) continue;
+      const known = link.location?.incarnation ?? 0;
+      if (node === null) {
+        if (incarnation >= known) this.#verifyReachable(link, nowMs);
+      } else if (!link.reachable || incarnation > known) {
+        // This may greet an incarnation that has been replaced, which then finds that out.
+        this.#sendHello(link, node);
+      }
     }
   }
 
@@ -418,7 +422,7 @@ export class ShardLinks {
   }
 
   #sendHello(link: Link, node: NodeId): void {
-    this.#runtime.network.send(node, link.service, { type: 'hello' });
+    this.#runtime.network.send(node, link.service, { type: 'hello', known: link.location?.incarnation ?? 0 });
   }
 
   #markUnreachable(link: Link): void {
