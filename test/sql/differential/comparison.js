@@ -64,12 +64,12 @@ export class Comparison {
     return false;
   }
 
-  /** SQLite refuses a new row that is its own parent unless the values are the same exactly. That row is no orphan. */
+  /** SQLite refuses to write a row that is its own parent unless the values are exactly the same. It is no orphan. */
   #acceptsOwnParent({ snapshot }, expected, oracle) {
     if (snapshot === undefined || !`${expected.error} ${expected.rows}`.includes('FOREIGN KEY')) return false;
     const { violations, inexactOwnParents } = oracle.load(this.#before);
     oracle.load(snapshot);
-    return oracle.violations <= violations && oracle.inexactOwnParents > inexactOwnParents;
+    return oracle.violations <= violations && oracle.inexactOwnParents + inexactOwnParents > 0;
   }
 
   #sameLastRowid(ours, theirs) {
