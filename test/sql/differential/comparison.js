@@ -53,6 +53,8 @@ export class Comparison {
       if (oracle.run(statement, isOpen, { countOrphans: true }).orphans > orphans) return true;
     }
     if (this.#acceptsOwnParent(ours, expected, oracle)) return true;
+    // The oracle clears SQLite's count before it commits a procedure, and so accepts what plain SQLite refuses.
+    if (statement.body !== undefined && this.#acceptsOwnParent(expected, ours, oracle)) return true;
     const random = new SimulatedRandom(statement.number, 'shuffle');
     for (let attempt = 1; attempt <= SHUFFLES; attempt++) {
       const copies = statement.reads && attempt % 4 !== 0;
@@ -65,8 +67,8 @@ export class Comparison {
   }
 
   /** SQLite refuses to write a row that is its own parent unless the values are exactly the same. It is no orphan. */
-  #acceptsOwnParent({ snapshot }, expected, oracle) {
-    if (snapshot === undefined || !`${expected.error} ${expected.rows}`.includes('FOREIGN KEY')) return false;
+  #acceptsOwnParent({ snapshot }, refusal, oracle) {
+    if (snapshot === undefined || !`${refusal.error} ${refusal.rows}`.includes('FOREIGN KEY')) return false;
     const { violations, inexactOwnParents } = oracle.load(this.#before);
     oracle.load(snapshot);
     return oracle.violations <= violations && oracle.inexactOwnParents + inexactOwnParents > 0;
