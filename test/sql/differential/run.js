@@ -256,7 +256,10 @@ class Run {
       return this.#expect(rolledBack ? open.start : this.#state, `after the refusal of ${statement.sql}`);
     }
     const expected = this.#oracle.load(before).run(statement, open !== undefined);
-    const comparison = new Comparison(this.#schema, before, statement, open !== undefined);
+    // Only the shards' partial sums are exact. The client's sum of gathered rows can overflow as SQLite's does.
+    const sumsExactly = this.#way.enabled?.includes('partial-aggregates') ?? true;
+    const compared = sumsExactly ? statement : { ...statement, mustNotFail: false };
+    const comparison = new Comparison(this.#schema, before, compared, open !== undefined);
     if (!comparison.agree(ours, expected)) {
       if (comparison.isLeftOpen(ours, expected, this.#oracle)) this.tally.leftOpen++;
       else await this.#fail(statement, describeDifference(ours, expected), open !== undefined);
