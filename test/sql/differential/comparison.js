@@ -52,6 +52,7 @@ export class Comparison {
       const orphans = oracle.load(before).forbiddenOrphans(isOpen);
       if (oracle.run(statement, isOpen, { countOrphans: true }).orphans > orphans) return true;
     }
+    if (this.#tradesOrphans(ours, expected, oracle) || this.#tradesOrphans(expected, ours, oracle)) return true;
     if (this.#acceptsOwnParent(ours, expected, oracle)) return true;
     // The oracle clears SQLite's count before it commits a procedure, and so accepts what plain SQLite refuses.
     if (statement.body !== undefined && this.#acceptsOwnParent(expected, ours, oracle)) return true;
@@ -64,6 +65,14 @@ export class Comparison {
       if (this.agree(ours, other) || !this.agree(other, expected)) return true;
     }
     return false;
+  }
+
+  /** SQLite only counts violations, so a write that mends an old orphan may get away with another. */
+  #tradesOrphans({ snapshot }, refusal, oracle) {
+    if (snapshot === undefined || !`${refusal.error} ${refusal.rows}`.includes('FOREIGN KEY')) return false;
+    const { orphans } = oracle.load(this.#before);
+    const left = oracle.load(snapshot).orphans;
+    return left.length > 0 && left.length <= orphans.length && orphans.some((orphan) => !left.includes(orphan));
   }
 
   /** SQLite refuses to write a row that is its own parent unless the values are exactly the same. It is no orphan. */
