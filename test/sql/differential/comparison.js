@@ -45,6 +45,8 @@ export class Comparison {
   isLeftOpen(ours, expected, oracle) {
     const [schema, before, statement] = [this.#schema, this.#before, this.#statement];
     if (statement.mustNotFail && ours.error && !expected.error) return false;
+    // Inside a transaction, SQLite may keep the rows that came before a mismatch. To undo them is no mistake.
+    if (ours.error?.startsWith('SQLITE_MISMATCH') && this.agree(ours, { ...expected, snapshot: before })) return true;
     // SQLite's count of violations can go wrong, and let an orphan in. To refuse that is no mistake.
     const wasCaught = statement.body !== undefined && String(ours.rows).includes('FOREIGN KEY');
     if (wasCaught || ours.error?.includes('FOREIGN KEY')) {
