@@ -55,9 +55,7 @@ export class Comparison {
       if (oracle.run(statement, isOpen, { countOrphans: true }).orphans > orphans) return true;
     }
     if (this.#tradesOrphans(ours, expected, oracle) || this.#tradesOrphans(expected, ours, oracle)) return true;
-    if (this.#acceptsOwnParent(ours, expected, oracle)) return true;
-    // The oracle clears SQLite's count before it commits a procedure, and so accepts what plain SQLite refuses.
-    if (statement.body !== undefined && this.#acceptsOwnParent(expected, ours, oracle)) return true;
+    if (this.#meetsOwnParent(ours, expected, oracle)) return true;
     const random = new SimulatedRandom(statement.number, 'shuffle');
     for (let attempt = 1; attempt <= SHUFFLES; attempt++) {
       const copies = statement.reads && attempt % 4 !== 0;
@@ -77,12 +75,17 @@ export class Comparison {
     return left.length > 0 && left.length <= orphans.length && orphans.some((orphan) => !left.includes(orphan));
   }
 
-  /** SQLite refuses to write a row that is its own parent unless the values are exactly the same. It is no orphan. */
-  #acceptsOwnParent({ snapshot }, refusal, oracle) {
-    if (snapshot === undefined || !`${refusal.error} ${refusal.rows}`.includes('FOREIGN KEY')) return false;
-    const { violations, inexactOwnParents } = oracle.load(this.#before);
-    oracle.load(snapshot);
-    return oracle.violations <= violations && oracle.inexactOwnParents + inexactOwnParents > 0;
+  /**
+   * SQLite refuses to write a row that is its own parent unless the values are exactly the same. Such a row is no
+   * orphan, so either answer is right if it leaves no new orphan.
+   */
+  #meetsOwnParent(ours, expected, oracle) {
+    const isRefusal = ({ error, rows }) => `${error} ${rows}`.includes('FOREIGN KEY');
+    if (ours.snapshot === undefined || ![ours, expected].some(isRefusal)) return false;
+    const orphansIn = (snapshot) => oracle.load(snapshot).forbiddenOrphans(this.#inTransaction);
+    if (orphansIn(ours.snapshot) > orphansIn(this.#before)) return false;
+    const { snapshot = this.#before } = oracle.load(this.#before).run(this.#statement, true, { defersAll: true });
+    return [this.#before, snapshot].some((each) => oracle.load(each).inexactOwnParents > 0);
   }
 
   #sameLastRowid(ours, theirs) {

@@ -65,13 +65,14 @@ export class Oracle {
 
   /**
    * The answer to a statement. That to a write also has the `snapshot` that it leaves, unless it has `rolledBack` the
-   * transaction around it, and with `countOrphans` the number of `orphans` in it.
+   * transaction around it, and with `countOrphans` the number of `orphans` in it. `defersAll` defers every foreign key.
    */
-  run(statement, inTransaction, { countOrphans = false } = {}) {
+  run(statement, inTransaction, { countOrphans = false, defersAll = false } = {}) {
     if (statement.reads) return { ...this.#answer(statement), rolledBack: false };
     const sqlite = this.#sqlite;
     // This makes `last_insert_rowid()` 0, as SprintDB reports it for a statement that inserts nothing.
     sqlite.exec(inTransaction ? 'BEGIN; REPLACE INTO zero VALUES (0)' : 'REPLACE INTO zero VALUES (0)');
+    if (defersAll) sqlite.exec('PRAGMA defer_foreign_keys = ON');
     const answer = statement.body ? this.#call(statement, inTransaction) : this.#answer(statement);
     if (inTransaction && !sqlite.inTransaction) return { ...answer, rolledBack: true };
     const snapshot = { ...this.#held };
