@@ -56,6 +56,11 @@ export class Comparison {
     }
     if (this.#tradesOrphans(ours, expected, oracle) || this.#tradesOrphans(expected, ours, oracle)) return true;
     if (this.#meetsOwnParent(ours, expected, oracle)) return true;
+    // SQLite's search for a parent can convert a value that a DELETE then returns.
+    if (statement.sql.startsWith('DELETE') && expected.rows?.length > 0) {
+      const { rows } = oracle.load(before).answerWithoutForeignKeys(statement);
+      if (rows && this.agree(ours, { ...expected, rows })) return true;
+    }
     const random = new SimulatedRandom(statement.number, 'shuffle');
     for (let attempt = 1; attempt <= SHUFFLES; attempt++) {
       const copies = statement.reads && attempt % 4 !== 0;

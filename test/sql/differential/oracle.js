@@ -84,6 +84,14 @@ export class Oracle {
     return { ...answer, rolledBack: false, snapshot, orphans };
   }
 
+  /** The statement's changes are not kept. */
+  answerWithoutForeignKeys(statement) {
+    this.#sqlite.exec('PRAGMA foreign_keys = OFF');
+    const answer = this.run(statement, true);
+    this.#sqlite.exec('PRAGMA foreign_keys = ON');
+    return answer;
+  }
+
   /** The rows of `PRAGMA foreign_key_check`, as sorted lines. */
   get orphans() {
     return this.#sqlite.prepare('PRAGMA foreign_key_check').raw().all().map(String).sort();
