@@ -70,10 +70,10 @@ export class Workload {
     const step = append('list', this.#id(), ++this.#value, 'x'.repeat(bytes));
     const send = (call) => this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params)]);
     client.busy++;
-    this.#call(client, 'bloat', send).then(
-      () => client.busy--,
-      (error) => this.#world.fail(error),
-    );
+    this.#call(client, 'bloat', send)
+      // If such calls took every lane during a burst, nobody else makes the calls that the client owes.
+      .then(() => --client.busy === 0 && client.owed > 0 && this.#work(client))
+      .catch((error) => this.#world.fail(error));
   }
 
   /** Asks how every call with an unknown outcome ended. */
