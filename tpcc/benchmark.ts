@@ -14,7 +14,7 @@ import { fullScale, type Scale } from './schema.js';
 import { createSprintSystem, hasProcedures, PROCEDURES_MODULE, type Style } from './sprint-system.js';
 import { type Run, Workload } from './workload.js';
 
-const CLIENTS_PER_WAREHOUSE = { procedures: 8, sql: 4 };
+const CLIENTS_PER_WAREHOUSE = { procedures: 12, sql: 4 };
 /**
  * By default there are at least as many clients as for this many warehouses. Fewer would keep the log's batches small.
  */
