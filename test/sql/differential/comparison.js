@@ -74,7 +74,7 @@ export class Comparison {
 
   /** SQLite only counts violations, so a write that mends an old orphan may get away with another. */
   #tradesOrphans({ snapshot }, refusal, oracle) {
-    if (snapshot === undefined || !`${refusal.error} ${refusal.rows}`.includes('FOREIGN KEY')) return false;
+    if (snapshot === undefined || !failedForeignKey(refusal)) return false;
     const { orphans } = oracle.load(this.#before);
     const left = oracle.load(snapshot).orphans;
     return left.length > 0 && left.length <= orphans.length && orphans.some((orphan) => !left.includes(orphan));
@@ -85,8 +85,7 @@ export class Comparison {
    * orphan, so either answer is right if it leaves no new orphan.
    */
   #meetsOwnParent(ours, expected, oracle) {
-    const isRefusal = ({ error, rows }) => `${error} ${rows}`.includes('FOREIGN KEY');
-    if (ours.snapshot === undefined || ![ours, expected].some(isRefusal)) return false;
+    if (ours.snapshot === undefined || ![ours, expected].some(failedForeignKey)) return false;
     const orphansIn = (snapshot) => oracle.load(snapshot).forbiddenOrphans(this.#inTransaction);
     if (orphansIn(ours.snapshot) > orphansIn(this.#before)) return false;
     const { snapshot = this.#before } = oracle.load(this.#before).run(this.#statement, true, { defersAll: true });
@@ -134,6 +133,11 @@ export function describeDifference(ours, theirs) {
     );
   };
   return `SprintDB: ${show(ours, theirs)}\nSQLite: ${show(theirs, ours)}`;
+}
+
+/** A procedure reports the errors that it caught in its rows. */
+function failedForeignKey({ error, rows }) {
+  return `${error} ${rows}`.includes('FOREIGN KEY');
 }
 
 function placeOfRowid(table) {
