@@ -23,7 +23,7 @@ export const tpccCommand = command({
         shards: { ...countOption('shards', 'Shards', 1, MAX_SHARDS), defaultDescription: 'one to a warehouse' },
         clients: {
           ...clientsOption,
-          defaultDescription: '8 to a warehouse and at least 64, or half that in the sql style',
+          defaultDescription: '12 to a warehouse and at least 96, or a third of that in the sql style',
         },
         seconds: secondsOption('seconds', 'How long to measure', 10),
         warmup: secondsOption('warmup', 'Seconds to run before that, while V8 compiles', 10, 0),
