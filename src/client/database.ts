@@ -6,6 +6,7 @@ import type { ClusterConnection } from '../cluster/connect/connection.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
 import type { Procedures } from '../protocol/procedure.js';
 import type { Row } from '../protocol/rows.js';
+import { newConnectionState } from '../query/connection-state.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
@@ -43,6 +44,7 @@ export class Database implements Queryable {
   readonly #connection: ClusterConnection;
   readonly #manager: TransactionManager;
   readonly #timeoutMs: number;
+  readonly #state = newConnectionState();
   readonly #scope = new CallbackScope();
   #callsInProgress = 0;
   #onIdle: (() => void) | undefined;
@@ -68,6 +70,11 @@ export class Database implements Queryable {
     return database.#connection;
   }
 
+  /** @internal For a server, which keeps a `ConnectionState` for each of its clients. */
+  static managerOf(database: Database): TransactionManager {
+    return database.#manager;
+  }
+
   /** Runs one statement as a transaction of its own. */
   query<Result = Value[]>(
     sql: string,
@@ -86,7 +93,10 @@ export class Database implements Queryable {
   ): Promise<QueryResult<Result>> {
     const deadlineMs = this.#enter(options);
     try {
-      return resultOf(await this.#manager.statement(statementOf(sql, params, options), deadlineMs), options);
+      return resultOf(
+        await this.#manager.statement(this.#state, statementOf(sql, params, options), deadlineMs),
+        options,
+      );
     } finally {
       this.#leave();
     }
@@ -126,7 +136,7 @@ export class Database implements Queryable {
     options?: QueryOptions & TimeoutOptions,
   ): AsyncIterable<QueryResult<Result>> {
     return pagesOf(sql, params, options, (statement) =>
-      this.#track(options, (deadlineMs) => this.#manager.statement(statement, deadlineMs)),
+      this.#track(options, (deadlineMs) => this.#manager.statement(this.#state, statement, deadlineMs)),
     );
   }
 
@@ -134,7 +144,8 @@ export class Database implements Queryable {
   exec(script: string, options?: TimeoutOptions): Promise<void> {
     return this.#track(options, async (deadlineMs) => {
       for (const part of partsOf(checkText(script))) {
-        if (part.type === 'pragma') await this.#manager.statement({ sql: part.sql, params: undefined }, deadlineMs);
+        if (part.type === 'pragma')
+          await this.#manager.statement(this.#state, { sql: part.sql, params: undefined }, deadlineMs);
         else await this.#runScript(part.statements, part.commits, deadlineMs);
       }
     });
@@ -155,7 +166,9 @@ export class Database implements Queryable {
       const batch = (statements as readonly BatchStatement[]).map((entry) =>
         typeof entry === 'string' ? statementOf(entry, undefined, options) : statementOf(entry[0], entry[1], options),
       );
-      return (await this.#manager.batch(batch, deadlineMs)).map((result) => resultOf<Result>(result, options));
+      return (await this.#manager.batch(this.#state, batch, deadlineMs)).map((result) =>
+        resultOf<Result>(result, options),
+      );
     });
   }
 
@@ -163,7 +176,7 @@ export class Database implements Queryable {
   async call<Result = unknown>(name: string, args?: unknown, options?: TimeoutOptions): Promise<Result> {
     const deadlineMs = this.#enter(options);
     try {
-      return decode(await this.#manager.call(name, args, deadlineMs)) as Result;
+      return decode(await this.#manager.call(this.#state, name, args, deadlineMs)) as Result;
     } finally {
       this.#leave();
     }
@@ -182,7 +195,7 @@ export class Database implements Queryable {
       if (!Array.isArray(calls) || !Array.from(calls).every((entry) => Array.isArray(entry) && entry.length <= 2)) {
         throw new SprintError('MISUSE', 'db.callAll takes a list of [name, args] pairs.');
       }
-      return (await this.#manager.callAll(calls, deadlineMs)).map((value) => decode(value)) as Results;
+      return (await this.#manager.callAll(this.#state, calls, deadlineMs)).map((value) => decode(value)) as Results;
     });
   }
 
@@ -203,7 +216,7 @@ export class Database implements Queryable {
           const handle = new TransactionHandle(attempt, this.#manager.routing);
           return this.#scope.run(handle, () => callback(handle));
         },
-        { deadlineMs, retries },
+        { state: this.#state, deadlineMs, retries },
       );
     });
   }
@@ -211,10 +224,14 @@ export class Database implements Queryable {
   /** Opens a transaction that the caller commits or rolls back. */
   begin(options?: TimeoutOptions): Promise<ManualTransaction> {
     return this.#track(options, async (deadlineMs) => {
-      return new ManualTransactionHandle(this.#manager.begin(deadlineMs), this.#manager.routing, (commit) => {
-        this.#callsInProgress++;
-        return commit.finally(() => this.#leave());
-      });
+      return new ManualTransactionHandle(
+        this.#manager.begin(this.#state, deadlineMs),
+        this.#manager.routing,
+        (commit) => {
+          this.#callsInProgress++;
+          return commit.finally(() => this.#leave());
+        },
+      );
     });
   }
 
@@ -282,7 +299,7 @@ export class Database implements Queryable {
           await attempt.statements.script(statements);
           if (!commits) throw ROLLBACK;
         },
-        { deadlineMs },
+        { state: this.#state, deadlineMs },
       );
     } catch (error) {
       if (error !== ROLLBACK) throw error;

@@ -1,5 +1,5 @@
-// The state that SQLite keeps for a connection. A shard serves all its clients on one connection, so each `Database`
-// keeps this state for itself.
+// The state that SQLite keeps for a connection. A shard serves all its clients on one connection, so each `Database`,
+// and each client of a server, keeps this state for itself.
 
 import { SETTING_PRAGMAS, type Setting } from '../sql/syntax/control.js';
 import { NO_RESULT } from './plan.js';

@@ -2,7 +2,10 @@
 
 import { bytesOfStep } from '../protocol/request-size.js';
 import type { Step } from '../protocol/shard-messages.js';
+import type { ConnectionState } from '../query/connection-state.js';
 import type { Cursor } from '../query/executor/cursor.js';
+import type { Route } from '../query/route.js';
+import type { Router } from '../query/router.js';
 import { isBytes } from '../runtime/realm.js';
 import type { Parameters } from '../sql/values.js';
 
@@ -11,6 +14,12 @@ export interface StatementTask {
   readonly params: Parameters | undefined;
   /** If given, the rows of a SELECT go to this cursor instead of into the result. */
   readonly cursor?: Cursor;
+  /** If given, this asks the router in the transaction manager's place, and may refuse or change the route. */
+  route?(router: Router, state: ConnectionState): Route;
+}
+
+export function routeOfTask(task: StatementTask, router: Router, state: ConnectionState): Route {
+  return task.route ? task.route(router, state) : router.route(task.sql, task.params, state, task.cursor);
 }
 
 /** A procedure call, with the shard to which it will be sent next. */

@@ -1,12 +1,18 @@
 // The transaction manager is the part of SprintDB that runs inside the application. It sends a transaction by the fast
 // path if one request to one shard can do it. Otherwise it runs an interactive transaction, which it retries after a
-// conflict. It holds nothing durable.
+// conflict. It holds nothing durable. Each call names the `ConnectionState` of its caller, so one manager can serve many.
 
 import type { Operation } from '../protocol/operations.js';
 import type { Procedures } from '../protocol/procedure.js';
 import { LARGE_BYTES } from '../protocol/request-size.js';
 import type { StepResult } from '../protocol/shard-messages.js';
-import { mayReadState, newConnectionState, noteWrite, settingPragma } from '../query/connection-state.js';
+import {
+  type ConnectionState,
+  mayReadState,
+  newConnectionState,
+  noteWrite,
+  settingPragma,
+} from '../query/connection-state.js';
 import type { Control, Route, StatementResult } from '../query/route.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
@@ -21,7 +27,7 @@ import { errorOf, timedOut } from './requests/errors.js';
 import { QUEUE_FULL } from './requests/queue-budget.js';
 import { SessionPool } from './requests/session-pool.js';
 import { RoutingCache } from './routing-cache.js';
-import { bytesOfTask, type ProcedureTask, type StatementTask } from './tasks.js';
+import { bytesOfTask, type ProcedureTask, routeOfTask, type StatementTask } from './tasks.js';
 
 const MAX_INTERACTIVE = 1000;
 /** After the immediate retries, the pause before a retry grows by this much each time. */
@@ -30,6 +36,7 @@ const IMMEDIATE_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
 
 export interface RunOptions {
+  readonly state: ConnectionState;
   readonly deadlineMs: number;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
@@ -47,7 +54,6 @@ export class TransactionManager {
   readonly routing: RoutingCache;
   readonly #fastPath: FastPath;
   readonly #sessions: SessionPool;
-  readonly #state = newConnectionState();
   #anyShard = 0;
 
   constructor(runtime: ClientRuntime, { shards, coordinators }: Cluster, procedures: Procedures) {
@@ -59,25 +65,26 @@ export class TransactionManager {
   }
 
   /** Runs one statement as a transaction of its own. */
-  async statement(statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
+  async statement(state: ConnectionState, statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
     for (;;) {
       const { catalog } = this.routing.latest;
-      const planned = this.#route(statement);
-      if (planned?.type === 'control') return this.#control(planned.control);
+      const planned = this.#route(state, statement);
+      if (planned?.type === 'control') return this.#control(state, planned.control);
       const route = planned?.type === 'distributed' ? planned.fastPath : planned;
       // A statement that could not be routed may still turn out to write.
       const readOnly = planned?.writes === false;
-      if (route === undefined) return this.#runAsInteractive(statement, { deadlineMs, readOnly, tasks: [statement] });
-      const { foreignKeys } = this.#state;
+      if (route === undefined)
+        return this.#runAsInteractive(statement, { state, deadlineMs, readOnly, tasks: [statement] });
+      const { foreignKeys } = state;
       const mode = route.writes ? 'statement' : 'read';
       const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') this.routing.adopt(output.catalog);
-      if (output.type === 'spans') return this.#runAsInteractive(statement, { deadlineMs, tasks: [statement] });
+      if (output.type === 'spans') return this.#runAsInteractive(statement, { state, deadlineMs, tasks: [statement] });
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
-        if (route.writes) noteWrite(this.#state, result);
+        if (route.writes) noteWrite(state, result);
         return result;
       }
       this.#checkDeadline(deadlineMs);
@@ -85,13 +92,17 @@ export class TransactionManager {
   }
 
   /** Runs statements as one transaction. */
-  async batch(statements: readonly StatementTask[], deadlineMs: number): Promise<StatementResult[]> {
+  async batch(
+    state: ConnectionState,
+    statements: readonly StatementTask[],
+    deadlineMs: number,
+  ): Promise<StatementResult[]> {
     for (let spans = false; ; ) {
       const { catalog } = this.routing.latest;
-      const plan: OneShardPlan | undefined = spans ? undefined : this.#planForOneShard(statements);
+      const plan: OneShardPlan | undefined = spans ? undefined : this.#planForOneShard(state, statements);
       if (plan === undefined)
-        return this.transaction((attempt) => runAll(attempt, statements), { deadlineMs, tasks: statements });
-      const { foreignKeys } = this.#state;
+        return this.transaction((attempt) => runAll(attempt, statements), { state, deadlineMs, tasks: statements });
+      const { foreignKeys } = state;
       const mode = plan.writes.includes(true) ? 'atomic' : 'read';
       const request: OneShotRequest = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
@@ -100,7 +111,7 @@ export class TransactionManager {
       spans = output.type === 'spans';
       if (output.type === 'results') {
         const results = output.results as StatementResult[];
-        for (const [index, result] of results.entries()) if (plan.writes[index]) noteWrite(this.#state, result);
+        for (const [index, result] of results.entries()) if (plan.writes[index]) noteWrite(state, result);
         return results;
       }
       this.#checkDeadline(deadlineMs);
@@ -108,13 +119,13 @@ export class TransactionManager {
   }
 
   /** Runs a procedure as a transaction of its own, and returns its encoded value. */
-  async call(name: string, args: unknown, deadlineMs: number): Promise<Uint8Array> {
+  async call(state: ConnectionState, name: string, args: unknown, deadlineMs: number): Promise<Uint8Array> {
     const call = this.routing.call(name, args);
     const request: OneShotRequest = {
       mode: 'atomic',
       steps: [call.step],
       catalog: null,
-      foreignKeys: this.#state.foreignKeys,
+      foreignKeys: state.foreignKeys,
     };
     for (;;) {
       const output = await this.#fastPath.run(call.shard, request, deadlineMs);
@@ -125,11 +136,12 @@ export class TransactionManager {
     }
     call.spans = true;
     const body = ({ statements }: Attempt): Promise<Uint8Array> => statements.call({ ...call, redirects: 0 });
-    return this.transaction(body, { deadlineMs, tasks: [call] });
+    return this.transaction(body, { state, deadlineMs, tasks: [call] });
   }
 
   /** Runs procedures as one transaction, and returns their encoded values. The last one's shard votes first. */
   async callAll(
+    state: ConnectionState,
     calls: readonly (readonly [name: string, args?: unknown])[],
     deadlineMs: number,
   ): Promise<Uint8Array[]> {
@@ -141,7 +153,7 @@ export class TransactionManager {
     };
     const body = (attempt: Attempt): Promise<StepResult[]> =>
       Promise.all(planned.map((call, index) => issue(attempt, call, index)));
-    return (await this.transaction(body, { deadlineMs, tasks: planned })) as Uint8Array[];
+    return (await this.transaction(body, { state, deadlineMs, tasks: planned })) as Uint8Array[];
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
@@ -163,7 +175,7 @@ export class TransactionManager {
   }
 
   /** Opens a transaction that the caller commits or rolls back. It is never retried. */
-  begin(deadlineMs: number): Attempt {
+  begin(state: ConnectionState, deadlineMs: number): Attempt {
     const session = this.#sessions.take();
     if (session === undefined) {
       throw new SprintError(
@@ -171,7 +183,7 @@ export class TransactionManager {
         `${MAX_INTERACTIVE} transactions are open on this Database. Commit or roll back some.`,
       );
     }
-    return this.#open(session, this.client.nextAgeMs(), { deadlineMs });
+    return this.#open(session, this.client.nextAgeMs(), { state, deadlineMs });
   }
 
   /** Rolls back the transactions of `begin` that are still open. */
@@ -183,7 +195,7 @@ export class TransactionManager {
 
   async locate(table: string, key: Parameter, deadlineMs: number): Promise<number> {
     // An empty batch brings the cached catalog up to date.
-    await this.batch([], deadlineMs);
+    await this.batch(newConnectionState(), [], deadlineMs);
     return this.routing.latest.router.locate(table, typeof key === 'boolean' ? Number(key) : key);
   }
 
@@ -197,12 +209,12 @@ export class TransactionManager {
     return this.#sessions.wait(deadlineMs, bytes);
   }
 
-  #open(session: string, ageMs: number, { deadlineMs, readOnly = false }: RunOptions, retry = 0): Attempt {
+  #open(session: string, ageMs: number, { state, deadlineMs, readOnly = false }: RunOptions, retry = 0): Attempt {
     const ended = (outcomeKnown: boolean): void => this.#sessions.release(session, outcomeKnown);
     // A shard that votes with the last round trip waits only briefly for the other votes. Behind a slow link that would
     // abort every time, so later retries commit in the ordinary way.
     const commitsEarly = retry < IMMEDIATE_RETRIES;
-    return new Attempt(this.client, this.routing, this.#state, {
+    return new Attempt(this.client, this.routing, state, {
       session,
       ageMs,
       deadlineMs,
@@ -216,22 +228,21 @@ export class TransactionManager {
    * Returns undefined if planning failed. The cached catalog may be stale, so the caller retries in an interactive
    * transaction, which has a shard confirm the catalog.
    */
-  #route(statement: StatementTask): Route | undefined {
+  #route(state: ConnectionState, statement: StatementTask): Route | undefined {
     // Routing copies the parameters, so refuse a large statement first if the queue budget is used up.
     if (this.client.queueBudget.isFull && bytesOfTask(statement) >= LARGE_BYTES) throw errorOf(QUEUE_FULL);
-    const { sql, params, cursor } = statement;
     try {
-      return this.routing.latest.router.route(sql, params, this.#state, cursor);
+      return routeOfTask(statement, this.routing.latest.router, state);
     } catch (error) {
       if (!(error instanceof SprintError) || error.code === 'MISUSE' || error.code === 'LIMIT') throw error;
       return undefined;
     }
   }
 
-  #planForOneShard(statements: readonly StatementTask[]): OneShardPlan | undefined {
+  #planForOneShard(state: ConnectionState, statements: readonly StatementTask[]): OneShardPlan | undefined {
     const plan: OneShardPlan = { shard: undefined, steps: [], writes: [] };
     for (const statement of statements) {
-      const planned = mayReadState(statement.sql) ? undefined : this.#route(statement);
+      const planned = mayReadState(statement.sql) ? undefined : this.#route(state, statement);
       const route = planned?.type === 'distributed' ? planned.fastPath : planned;
       if (route?.type !== 'direct') return undefined;
       plan.shard ??= route.shard;
@@ -264,14 +275,14 @@ export class TransactionManager {
     return result;
   }
 
-  #control(control: Control): StatementResult {
+  #control(state: ConnectionState, control: Control): StatementResult {
     if (!isSetting(control)) {
       throw new SprintError(
         'MISUSE',
         'A Database runs many transactions at once, so BEGIN, COMMIT, ROLLBACK and savepoints cannot stand alone. Use db.transaction(async (tx) => …) or db.begin().',
       );
     }
-    return settingPragma(this.#state, control);
+    return settingPragma(state, control);
   }
 
   #pickShard(): number {

@@ -13,7 +13,7 @@ export class Attempt {
   readonly transaction: InteractiveTransaction;
   readonly statements: StatementQueue;
   /**
-   * The Database's connection state, such as `last_insert_rowid()`. The attempt works on the copy `#state`, and merges
+   * The caller's connection state, such as `last_insert_rowid()`. The attempt works on the copy `#state`, and merges
    * what has changed since `#initial` back when it commits.
    */
   readonly #shared: ConnectionState;

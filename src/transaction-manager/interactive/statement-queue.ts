@@ -13,7 +13,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { errorOf } from '../requests/errors.js';
 import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
 import type { RoutingCache } from '../routing-cache.js';
-import { bytesOfTask, type ProcedureTask, type StatementTask } from '../tasks.js';
+import { bytesOfTask, type ProcedureTask, routeOfTask, type StatementTask } from '../tasks.js';
 import type { InteractiveTransaction } from './interactive-transaction.js';
 import { StaleCatalog, TransactionShardAccess } from './shard-access.js';
 import { callSpanning } from './spanning-call.js';
@@ -190,7 +190,7 @@ export class StatementQueue {
     if ('step' in task) return { item, step: task.step, shard: task.shard, writes: false, output: undefined };
     let route: Route;
     try {
-      route = this.#access.router.route(task.sql, task.params, this.#state, task.cursor);
+      route = routeOfTask(task, this.#access.router, this.#state);
     } catch (error) {
       return () => Promise.reject(error);
     }
