@@ -212,7 +212,7 @@ export class Termination {
       if (outcome === 'commit') {
         local.commit();
         this.#releaseLocks(transaction);
-        this.#committed(transaction, result.output);
+        this.#committed(transaction, result.output, state);
       } else {
         local.abort();
         this.#runtime.meter.count('aborts', 1, 'CONFLICT');
@@ -227,7 +227,7 @@ export class Termination {
       if (outcome === 'abort') return this.#undoReleasedVote(vote);
       this.#releaseLocks(transaction);
       this.#speculation.commit(vote);
-      this.#committed(transaction, result.output);
+      this.#committed(transaction, result.output, state);
     });
     const vote = this.#speculation.release(transaction, transaction.name, local);
     this.#locks.releaseRows(transaction);
@@ -266,10 +266,12 @@ export class Termination {
     return encodeUpdate(transaction, this.#runtime.clock.wallMs(), output, changes);
   }
 
-  #committed(transaction: ShardTransaction, output: Uint8Array | null): void {
+  #committed(transaction: ShardTransaction, output: Uint8Array | null, vote?: Voted): void {
     const ending: Ending = { type: 'committed', output };
     this.#record(transaction, ending);
     this.#runtime.meter.count('commits');
+    // Only the lowest participant counts the transaction, so that the sum over all nodes has it once.
+    if (!vote?.participants.some(({ shard }) => shard < this.#replica.shard)) this.#runtime.meter.count('transactions');
     this.#runtime.meter.observe('transaction_ms', this.#runtime.clock.nowMs() - transaction.startedMs);
     this.#finish(transaction, ending);
   }

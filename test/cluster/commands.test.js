@@ -70,7 +70,8 @@ test('an operator starts a cluster, moves shards, crashes nodes, and stops it wi
   await run('kill', 'log2');
   const broken = await json('status');
   assert.equal(broken.status, 1);
-  assert.match(broken.summary, /Cannot serve: . of 3 log nodes ready, and 2 needed/);
+  assert.match(broken.summary, /Cannot serve: 1 of 3 log nodes ready, and 2 needed/);
+  assert.ok(broken.shards.every(({ serving }) => !serving));
   assertFails(await run('kill', 'log2'), /not running/);
 
   assert.deepEqual((await json('down')).stopped, ['log3', 'data1', 'data2']);

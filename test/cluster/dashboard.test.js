@@ -11,7 +11,7 @@ import { startTransfers } from '../support/transfer-load.js';
 
 const HOSTILE = '<img src=x onerror=alert(1)>';
 
-test("the page shows a killed node's shard move, and a name with HTML in it as text", {
+test("the page shows a killed node's shard move, the node removed, and HTML in a name as text", {
   skip: noChromium,
 }, async (t) => {
   const roles = { log1: ['acceptor', 'coordinator'], data1: ['data'], [HOSTILE]: ['data'] };
@@ -47,6 +47,10 @@ test("the page shows a killed node's shard move, and a name with HTML in it as t
   await card('data1').getByText('down').waitFor();
   await page.locator('#events').getByText(`Shard 0 is on ${HOSTILE}`).waitFor();
   await load.stop();
+
+  cluster.remove('data1');
+  await card('data1').waitFor({ state: 'detached' });
+  await page.locator('#events').getByText('data1 is no longer listed').waitFor();
   assert.equal(await page.locator('img').count(), 0);
   assert.deepEqual(surprises, []);
   if (process.env.DASHBOARD_SCREENSHOT) await page.screenshot({ path: process.env.DASHBOARD_SCREENSHOT });

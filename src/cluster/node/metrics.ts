@@ -15,7 +15,7 @@ interface Sample {
 const LABELS: Record<string, string> = { aborts: 'cause', connections_refused: 'cause', messages_sent: 'service' };
 
 /** These counters are exposed from the start, so that an alert on their rate has a series to read. */
-const ZEROES = { commits: { '': 0 }, lock_waits: { '': 0 } };
+const ZEROES = { transactions: { '': 0 }, commits: { '': 0 }, lock_waits: { '': 0 } };
 
 /** Prometheus counts time in seconds. */
 function exposed(name: string): { metric: string; divisor: number } {

@@ -149,6 +149,7 @@ export class NodeHost {
       name: this.#node.name,
       pid: process.pid,
       waitingFor: this.#waitingFor() ?? null,
+      canVote: this.#phase === 'running' && this.#roles?.canVote === true,
       uptimeMs: Math.round(process.uptime() * 1000),
       cpuMs: (user + system) / 1000,
       rssBytes: process.memoryUsage.rss(),

@@ -7,6 +7,8 @@ export interface NodeReport {
   readonly pid: number;
   /** What the node is waiting for, or null when it is ready. */
   readonly waitingFor: string | null;
+  /** Whether it is a log node that can vote. Such a node may still be waiting, for example for a leader. */
+  readonly canVote: boolean;
   readonly uptimeMs: number;
   readonly cpuMs: number;
   readonly rssBytes: number;

@@ -104,6 +104,10 @@ export class Roles {
     return this.#logNode?.identity;
   }
 
+  get canVote(): boolean {
+    return this.#logNode !== undefined && this.#logNode.waitingFor === undefined;
+  }
+
   /** Describes what the node is waiting for. Undefined when it is ready. */
   waitingFor(): string | undefined {
     const waits = [

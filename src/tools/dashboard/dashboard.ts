@@ -18,7 +18,7 @@ import { buildPage } from './build-page.js';
 const HOST = '127.0.0.1';
 const PERIOD_MS = 500;
 const CHECK_TIMEOUT_MS = 500;
-const RECHECK_TIMEOUT_MS = 2000;
+const RECHECK_TIMEOUT_MS = 1500;
 const MAX_CONNECTIONS = 256;
 
 export interface Dashboard {
@@ -65,16 +65,21 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
   });
 
   const checker = new HealthChecker(config);
+  let hadLeader = false;
   // On a loaded machine a short check may find no leader. A longer one follows, so that no false outage is recorded.
+  // During an outage the short one is left out, or the page would wait so long that it called its figures stale.
   const check = async (): ReturnType<HealthChecker['check']> => {
-    const first = await checker.check(CHECK_TIMEOUT_MS);
-    return first.health.leader === null ? checker.check(RECHECK_TIMEOUT_MS) : first;
+    const first = hadLeader ? await checker.check(CHECK_TIMEOUT_MS) : undefined;
+    return first?.health.leader ? first : checker.check(RECHECK_TIMEOUT_MS);
   };
   const watching = (async () => {
     while (server.listening) {
       const [{ health, reports }] = await Promise.all([check(), sleep(PERIOD_MS)]);
-      history.record(Date.now(), health, reports);
-      state = JSON.stringify({ name: config.name, ...health, samples: history.samples, events: history.events });
+      const timeMs = Date.now();
+      hadLeader = health.leader !== null;
+      history.record(timeMs, health, reports);
+      const { samples, events } = history;
+      state = JSON.stringify({ name: config.name, timeMs, ...health, samples, events });
     }
     checker.close();
   })();

@@ -9,7 +9,9 @@ const MAX_EVENTS = 100;
 
 export interface Sample {
   readonly timeMs: number;
+  /** A transaction counts once, however many shards it commits on. */
   readonly commitsPerSecond: number;
+  /** An abort counts on each shard that decides it. */
   readonly abortsPerSecond: number;
   readonly p50Ms: number | null;
   readonly p99Ms: number | null;
@@ -37,6 +39,7 @@ export class History {
     if (this.#health) this.samples.push(this.#sample(timeMs, reports));
     this.#health = health;
     for (const report of reports) this.#reports.set(report.name, report);
+    for (const name of this.#reports.keys()) if (!isListed(name, health)) this.#reports.delete(name);
     this.samples.splice(0, this.samples.length - MAX_SAMPLES);
     this.events.splice(0, this.events.length - MAX_EVENTS);
   }
@@ -58,12 +61,16 @@ export class History {
     });
     return {
       timeMs,
-      commitsPerSecond: rate('commits'),
+      commitsPerSecond: rate('transactions'),
       abortsPerSecond: rate('aborts'),
       p50Ms: quantile(buckets, 0.5),
       p99Ms: quantile(buckets, 0.99),
     };
   }
+}
+
+function isListed(name: string, { nodes }: ClusterHealth): boolean {
+  return nodes.some((node) => node.name === name);
 }
 
 function sum(values: readonly number[]): number {
@@ -95,6 +102,12 @@ function changesBetween(before: ClusterHealth, after: ClusterHealth): Change[] {
     if (up !== (old?.up ?? false))
       changes.push({ kind: up ? 'good' : 'bad', text: `${name} is ${up ? 'up' : 'down'}` });
     else if (pid && old?.pid && pid !== old.pid) changes.push({ kind: 'neutral', text: `${name} restarted` });
+  }
+  for (const { name } of before.nodes) {
+    if (!isListed(name, after)) changes.push({ kind: 'neutral', text: `${name} is no longer listed` });
+  }
+  if (after.shards.length !== before.shards.length) {
+    changes.push({ kind: 'neutral', text: `The number of shards is now ${after.shards.length}` });
   }
   if (after.leader !== null && after.leader !== before.leader) {
     changes.push({ kind: 'neutral', text: `${after.leader} leads` });

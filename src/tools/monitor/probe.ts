@@ -10,6 +10,7 @@ import { type Credentials, tlsRefusal } from '../../runtime/sockets/dial.js';
 import { bearerHeaders } from '../../runtime/sockets/handshake.js';
 
 export const NO_ANSWER = 'no answer';
+export const WRONG_TOKEN = 'it wants a token, or another one';
 
 export type Probe =
   | { readonly report: NodeReport; readonly problem?: undefined }
@@ -34,7 +35,7 @@ export async function probeNode(
       (credentials.tls ? https : http).get(options, resolve).on('error', reject);
     });
     const body = await text(response);
-    if (response.statusCode === 401) return { problem: 'it wants a token, or another one' };
+    if (response.statusCode === 401) return { problem: WRONG_TOKEN };
     const report: NodeReport | undefined = response.statusCode === 200 ? JSON.parse(body) : undefined;
     if (report?.name === node.name) return { report };
     return { problem: 'something else answers at its address' };

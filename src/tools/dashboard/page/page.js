@@ -1,7 +1,12 @@
-// Draws the state that the dashboard's server keeps. All text goes in as text, never as markup.
+// Draws the state that the dashboard's server keeps. Each panel is a function of that state, listed in `PANELS`. All
+// text goes in as text, never as markup.
 
 const POLL_MS = 500;
+const REQUEST_TIMEOUT_MS = 5000;
+const STALE_MS = 4000;
 const LEAST_WINDOW_SECONDS = 30;
+/** With more shards than this, the page shows each by its number alone. */
+const MAX_DESCRIBED_SHARDS = 8;
 
 const byId = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -15,10 +20,36 @@ function element(tag, className, ...children) {
   return made;
 }
 
+/** Replaces only the children that have changed, so that the user's selection of text survives. */
+function show(id, children) {
+  const next = element('div', '', ...children);
+  if (next.innerHTML !== byId(id).innerHTML) patch(byId(id), next);
+}
+
+/** Changes elements in place where it can, because a list that is replaced loses the position it was scrolled to. */
+function patch(shown, next) {
+  const [olds, news] = [[...shown.childNodes], [...next.childNodes]];
+  news.forEach((child, index) => {
+    const old = olds[index];
+    if (old === undefined) shown.append(child);
+    else if (old.cloneNode().isEqualNode(child.cloneNode())) patch(old, child);
+    else old.replaceWith(child);
+  });
+  for (const old of olds.slice(news.length)) old.remove();
+}
+
+function tone(isWell, isAlive) {
+  if (isWell) return 'good';
+  return isAlive ? 'neutral' : 'bad';
+}
+
+// The plots
+
 /** Each entry of `lines` has a field of a sample, a label and a colour. Returns a function that redraws the plot. */
-function plot(id, lines) {
-  const axis = { grid: { color: colour('line') }, ticks: { color: colour('faint'), maxTicksLimit: 7 } };
-  const ago = { ...axis.ticks, includeBounds: false, callback: (seconds) => (seconds === 0 ? 'now' : `${seconds} s`) };
+function plot(id, lines, yAxis) {
+  const grid = { color: colour('line') };
+  const ticks = { color: colour('faint'), maxTicksLimit: 7 };
+  const ago = (seconds) => (seconds === 0 ? 'now' : `${seconds} s`);
   const datasets = lines.map(([, label, name]) => ({
     label,
     borderColor: colour(name),
@@ -34,8 +65,16 @@ function plot(id, lines) {
       interaction: { mode: 'index', intersect: false },
       plugins: { legend: { position: 'bottom', labels: { color: colour('faint'), boxWidth: 12, boxHeight: 2 } } },
       scales: {
-        x: { ...axis, type: 'linear', bounds: 'data', suggestedMin: -LEAST_WINDOW_SECONDS, max: 0, ticks: ago },
-        y: { ...axis, beginAtZero: true },
+        x: {
+          type: 'linear',
+          bounds: 'data',
+          suggestedMin: -LEAST_WINDOW_SECONDS,
+          max: 0,
+          grid,
+          ticks: { ...ticks, maxRotation: 0, autoSkip: false, callback: ago },
+          afterBuildTicks: placeTimeTicks,
+        },
+        y: { ...yAxis, grid, ticks: { ...ticks, callback: figure } },
       },
     },
   });
@@ -48,21 +87,83 @@ function plot(id, lines) {
   };
 }
 
-const drawThroughput = plot('throughput-plot', [
-  ['commitsPerSecond', 'commits', 'accent'],
-  ['abortsPerSecond', 'aborts', 'bad'],
-]);
-const drawLatency = plot('latency-plot', [
-  ['p50Ms', 'median', 'accent'],
-  ['p99Ms', '99th percentile', 'neutral'],
-]);
-
-function tone(isWell, isAlive) {
-  if (isWell) return 'good';
-  return isAlive ? 'neutral' : 'bad';
+/** Counts back from now in round steps, each wide enough for a label. */
+function placeTimeTicks(axis) {
+  const leastStep = -axis.min / Math.max(1, Math.floor(axis.chart.width / 90));
+  const step = [5, 10, 15, 30].find((seconds) => seconds >= leastStep) ?? 60 * Math.ceil(leastStep / 60);
+  const steps = Math.floor(-axis.min / step);
+  axis.ticks = Array.from({ length: steps + 1 }, (_, index) => ({ value: (index - steps) * step }));
 }
 
-function nodeCard({ name, address, roles, up, ready, note, rssBytes }, { leader, shards }) {
+/** Makes a logarithmic axis span whole powers of ten, with a tick at each. */
+function placeDecadeTicks(axis) {
+  const [low, high] = [Math.floor(Math.log10(axis.min)), Math.ceil(Math.log10(axis.max))];
+  [axis.min, axis.max] = [10 ** low, 10 ** high];
+  axis.ticks = Array.from({ length: high - low + 1 }, (_, index) => ({ value: 10 ** (low + index) }));
+}
+
+const plotThroughput = plot(
+  'throughput-plot',
+  [
+    ['commitsPerSecond', 'commits', 'accent'],
+    ['abortsPerSecond', 'aborts on shards', 'bad'],
+  ],
+  { beginAtZero: true },
+);
+
+// On a linear axis, one failover of a second would flatten two minutes of ordinary latencies.
+const plotLatency = plot(
+  'latency-plot',
+  [
+    ['p50Ms', 'median', 'accent'],
+    ['p99Ms', '99th percentile', 'neutral'],
+  ],
+  { type: 'logarithmic', suggestedMin: 1, suggestedMax: 10, afterBuildTicks: placeDecadeTicks },
+);
+
+// The panels
+
+function drawAbout({ name, termination, shards }) {
+  show('about', [`${name} · ${shards.length} ${shards.length === 1 ? 'shard' : 'shards'} · ${termination}`]);
+}
+
+function drawThroughput({ samples }) {
+  const last = samples.at(-1);
+  show('throughput', last ? [figure(last.commitsPerSecond)] : []);
+  plotThroughput(samples);
+}
+
+function drawLatency({ samples }) {
+  const last = samples.at(-1);
+  show('latency', last?.p50Ms ? [`median ${figure(last.p50Ms)}, p99 ${figure(last.p99Ms)}`] : []);
+  plotLatency(samples);
+}
+
+function drawNodes({ nodes, leader, shards }) {
+  const chip = (className, id, detail) => {
+    const title = `shard ${id} · ${detail}`;
+    return Object.assign(element('div', className, shards.length > MAX_DESCRIBED_SHARDS ? id : title), { title });
+  };
+  const cards = nodes.map((node) => {
+    const served = shards.filter((shard) => shard.node === node.name);
+    const followed = shards.filter(
+      (shard) => node.up && shard.node !== node.name && shard.standbys.includes(node.name),
+    );
+    return nodeCard(node, node.name === leader, [
+      ...served.map(({ id, serving, incarnation }) =>
+        serving ? chip('shard', id, `incarnation ${incarnation}`) : chip('shard stalled', id, 'cannot commit'),
+      ),
+      ...followed.map(({ id }) => chip('standby', id, 'standby')),
+    ]);
+  });
+  const unserved = shards.filter(({ node }) => node === null).map(({ id }) => chip('shard stalled', id, 'not served'));
+  if (unserved.length > 0) {
+    cards.push(element('article', 'node bad', element('h3', '', 'On no node'), element('div', 'shards', ...unserved)));
+  }
+  show('nodes', cards);
+}
+
+function nodeCard({ name, address, roles, up, ready, note, rssBytes }, isLeader, chips) {
   const memory = rssBytes === null ? '' : ` · ${figure(rssBytes / 1e6)} MB`;
   const card = element(
     'article',
@@ -72,51 +173,65 @@ function nodeCard({ name, address, roles, up, ready, note, rssBytes }, { leader,
     element('div', 'detail', roles.join(', ')),
     element('div', 'detail', address + memory),
   );
-  if (name === leader) card.append(element('div', 'leader', 'leader'));
-  for (const { id, node, incarnation, standbys } of shards) {
-    if (node === name) card.append(element('div', 'shard', `shard ${id} · incarnation ${incarnation}`));
-    else if (up && standbys.includes(name)) card.append(element('div', 'standby', `shard ${id} · standby`));
-  }
+  if (isLeader) card.append(element('div', 'leader', 'leader'));
+  if (chips.length > 0) card.append(element('div', 'shards', ...chips));
   return card;
 }
 
-function eventRow({ timeMs, kind, text }) {
-  return element('li', kind, element('time', '', new Date(timeMs).toLocaleTimeString('en-GB')), text);
+function drawEvents({ events }) {
+  const row = ({ timeMs, kind, text }) =>
+    element('li', kind, element('time', '', new Date(timeMs).toLocaleTimeString('en-GB')), text);
+  show('events', events.toReversed().map(row));
 }
 
-/** Replaces an element's children only if they have changed, so that the user's selection of text survives. */
-function show(id, children) {
-  const next = element('div', '', ...children);
-  if (next.innerHTML !== byId(id).innerHTML) byId(id).replaceChildren(...children);
+const PANELS = [drawAbout, drawThroughput, drawLatency, drawNodes, drawEvents];
+
+// The connection to the dashboard's server
+
+/** The latest state, and when it arrived. A state that the server merely repeats does not count. */
+let latest = { state: undefined, arrivedMs: performance.now() };
+/** Why the last request failed, if it did. */
+let problem;
+
+/** Runs on a timer of its own, because a request that hangs reports nothing. */
+function drawSummary() {
+  const { state, arrivedMs } = latest;
+  const isStale = problem !== undefined || performance.now() - arrivedMs > STALE_MS;
+  document.body.classList.toggle('stale', isStale);
+  if (isStale) {
+    const age = state
+      ? `These figures are stale: they date from ${new Date(state.timeMs).toLocaleTimeString('en-GB')}.`
+      : '';
+    byId('summary').className = 'bad';
+    show('summary', [`${age} ${problem ?? 'The dashboard sends nothing new.'}`.trim()]);
+  } else if (state) {
+    byId('summary').className = tone(state.survivesFailure, state.serving);
+    show('summary', [state.summary]);
+  }
 }
 
-function showSummary(kind, text) {
-  byId('summary').className = kind;
-  show('summary', [text]);
-}
-
-function draw(state) {
-  const { name, termination, shards, nodes, samples, events } = state;
-  const last = samples.at(-1);
-  showSummary(tone(state.survivesFailure, state.serving), state.summary);
-  show('about', [`${name} · ${shards.length} ${shards.length === 1 ? 'shard' : 'shards'} · ${termination}`]);
-  show(
-    'nodes',
-    nodes.map((node) => nodeCard(node, state)),
-  );
-  show('events', events.toReversed().map(eventRow));
-  show('throughput', last ? [figure(last.commitsPerSecond)] : []);
-  show('latency', last?.p50Ms ? [`median ${figure(last.p50Ms)}, p99 ${figure(last.p99Ms)}`] : []);
-  drawThroughput(samples);
-  drawLatency(samples);
+async function fetchState() {
+  try {
+    const response = await fetch(`/state${location.search}`, { signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS) });
+    if (response.ok) return { state: await response.json() };
+    if (response.status !== 401) return { problem: `The dashboard answers with status ${response.status}.` };
+    return { problem: "The dashboard refuses this page's key. Open the address that it printed when it last started." };
+  } catch (error) {
+    const isHung = error.name === 'TimeoutError';
+    return { problem: isHung ? 'The dashboard does not answer.' : 'The dashboard has stopped, or cannot be reached.' };
+  }
 }
 
 async function refresh() {
-  const state = await fetch(`/state${location.search}`)
-    .then((response) => response.json())
-    .catch(() => showSummary('bad', 'The dashboard has stopped. This is its last view.'));
+  const answer = await fetchState();
   setTimeout(refresh, POLL_MS);
-  if (state) draw(state);
+  problem = answer.problem;
+  if (answer.state && answer.state.timeMs !== latest.state?.timeMs) {
+    latest = { state: answer.state, arrivedMs: performance.now() };
+    for (const draw of PANELS) draw(answer.state);
+  }
+  drawSummary();
 }
 
+setInterval(drawSummary, POLL_MS);
 refresh();
