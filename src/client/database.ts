@@ -13,18 +13,12 @@ import type { Parameter, Parameters, Value } from '../sql/values.js';
 import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
+import { withCallerStack } from './caller-stack.js';
 import { pagesOf, rowsOf } from './iteration.js';
-import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
-import {
-  checkText,
-  type Queryable,
-  type QueryOptions,
-  type QueryResult,
-  resultOf,
-  statementOf,
-  templateText,
-} from './query.js';
+import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf, warnOfUnknownOptions } from './options.js';
+import { checkText, type Queryable, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
 import { partsOf } from './script.js';
+import { type TemplateValue, sql as template } from './template.js';
 import { type ManualTransaction, ManualTransactionHandle, type Transaction, TransactionHandle } from './transaction.js';
 
 export interface TransactionOptions extends TimeoutOptions {
@@ -91,20 +85,24 @@ export class Database implements Queryable {
     params?: Parameters,
     options?: QueryOptions & TimeoutOptions,
   ): Promise<QueryResult<Result>> {
+    warnOfUnknownOptions(options, 'db.query');
     const deadlineMs = this.#enter(options);
     try {
       return resultOf(
         await this.#manager.statement(this.#state, statementOf(sql, params, options), deadlineMs),
         options,
       );
+    } catch (error) {
+      throw withCallerStack(error);
     } finally {
       this.#leave();
     }
   }
 
   /** Runs one statement, written as a tagged template. Its values are always bound as parameters. */
-  async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
-    return await this.query(templateText(strings), values);
+  async sql<Result = Row>(strings: TemplateStringsArray, ...values: TemplateValue[]): Promise<QueryResult<Result>> {
+    const { text, params } = template(strings, ...values);
+    return await this.query(text, params);
   }
 
   /**
@@ -135,6 +133,7 @@ export class Database implements Queryable {
     params?: Parameters,
     options?: QueryOptions & TimeoutOptions,
   ): AsyncIterable<QueryResult<Result>> {
+    warnOfUnknownOptions(options, 'db.iterate');
     return pagesOf(sql, params, options, (statement) =>
       this.#track(options, (deadlineMs) => this.#manager.statement(this.#state, statement, deadlineMs)),
     );
@@ -142,6 +141,7 @@ export class Database implements Queryable {
 
   /** Runs a script as one transaction, or as several if it has BEGIN and COMMIT. */
   exec(script: string, options?: TimeoutOptions): Promise<void> {
+    warnOfUnknownOptions(options, 'db.exec');
     return this.#track(options, async (deadlineMs) => {
       for (const part of partsOf(checkText(script))) {
         if (part.type === 'pragma')
@@ -156,6 +156,7 @@ export class Database implements Queryable {
     statements: readonly BatchStatement[],
     options?: QueryOptions & TimeoutOptions,
   ): Promise<QueryResult<Result>[]> {
+    warnOfUnknownOptions(options, 'db.batch');
     return this.#track(options, async (deadlineMs) => {
       if (
         !Array.isArray(statements) ||
@@ -174,9 +175,12 @@ export class Database implements Queryable {
 
   /** Runs a procedure on the shard of its key, as a transaction of its own. */
   async call<Result = unknown>(name: string, args?: unknown, options?: TimeoutOptions): Promise<Result> {
+    warnOfUnknownOptions(options, 'db.call');
     const deadlineMs = this.#enter(options);
     try {
       return decode(await this.#manager.call(this.#state, name, args, deadlineMs)) as Result;
+    } catch (error) {
+      throw withCallerStack(error);
     } finally {
       this.#leave();
     }
@@ -223,6 +227,7 @@ export class Database implements Queryable {
 
   /** Opens a transaction that the caller commits or rolls back. */
   begin(options?: TimeoutOptions): Promise<ManualTransaction> {
+    warnOfUnknownOptions(options, 'db.begin');
     return this.#track(options, async (deadlineMs) => {
       return new ManualTransactionHandle(
         this.#manager.begin(this.#state, deadlineMs),
@@ -237,6 +242,7 @@ export class Database implements Queryable {
 
   /** Finds the final outcome of the transaction that an `OUTCOME_UNKNOWN` error named. Call it within ten minutes. */
   outcome(transactionId: string, options?: TimeoutOptions): Promise<'committed' | 'aborted'> {
+    warnOfUnknownOptions(options, 'db.outcome');
     return this.#track(options, async (deadlineMs) => {
       const { type } = await this.#manager.client.outcome(transactionId, deadlineMs);
       return type === 'committed' ? 'committed' : 'aborted';
@@ -250,6 +256,7 @@ export class Database implements Queryable {
 
   /** Reports the cluster's nodes, its leader, and where each shard is served. */
   async status(options?: TimeoutOptions): Promise<ClusterStatus> {
+    warnOfUnknownOptions(options, 'db.status');
     this.#checkUsable();
     return await this.#manager.client.directory.status(timeoutOf(options, this.#timeoutMs));
   }
@@ -275,6 +282,11 @@ export class Database implements Queryable {
     return this.#closing;
   }
 
+  /** Lets `await using` close the database. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
   async #close(): Promise<void> {
     this.#manager.abortManual(closed());
     if (this.#callsInProgress > 0) {
@@ -288,6 +300,7 @@ export class Database implements Queryable {
   }
 
   #command(command: DirectoryCommand, options: TimeoutOptions | undefined): Promise<void> {
+    warnOfUnknownOptions(options, `db.${command.type}`);
     this.#checkUsable();
     return this.#manager.client.directory.command(command, timeoutOf(options, this.#timeoutMs));
   }
@@ -313,6 +326,8 @@ export class Database implements Queryable {
     const deadlineMs = this.#enter(options);
     try {
       return await work(deadlineMs);
+    } catch (error) {
+      throw withCallerStack(error);
     } finally {
       this.#leave();
     }

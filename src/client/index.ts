@@ -1,5 +1,7 @@
 // The package's entry point: everything that `import 'sprintdb'` offers.
 
+/// <reference lib="esnext.disposable" preserve="true" />
+
 export type { ClusterStatus } from '../protocol/directory-messages.js';
 export { type Procedure, procedure, type Shard } from '../protocol/procedure.js';
 export type { Row } from '../protocol/rows.js';
@@ -10,4 +12,5 @@ export type { BatchStatement, Database, ProcedureCall, TransactionOptions } from
 export { type ConnectOptions, connect, type OpenOptions, open } from './open.js';
 export type { TimeoutOptions } from './options.js';
 export type { Queryable, QueryOptions, QueryResult } from './query.js';
+export { type SqlFragment, sql, type TemplateValue } from './template.js';
 export type { CommitOption, ManualTransaction, Transaction } from './transaction.js';

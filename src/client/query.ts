@@ -5,8 +5,9 @@ import { type Row, rowMakerFor } from '../protocol/rows.js';
 import type { StatementResult } from '../query/route.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import type { Parameter, Parameters, Value } from '../sql/values.js';
+import type { Parameters, Value } from '../sql/values.js';
 import type { StatementTask } from '../transaction-manager/tasks.js';
+import type { TemplateValue } from './template.js';
 
 export interface QueryResult<Result = Row> {
   readonly rows: Result[];
@@ -32,7 +33,7 @@ export interface Queryable {
   ): Promise<QueryResult<Result>>;
   query<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): Promise<QueryResult<Result>>;
   /** Runs one statement, written as a tagged template. Its values are always bound as parameters. */
-  sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>>;
+  sql<Result = Row>(strings: TemplateStringsArray, ...values: TemplateValue[]): Promise<QueryResult<Result>>;
   /** Runs one statement, and yields its rows one at a time. The result may be of any size. */
   iterate<Result = Value[]>(
     sql: string,
@@ -47,8 +48,6 @@ export interface Queryable {
   /** Runs a procedure on the shard of its key, and returns its value. */
   call<Result = unknown>(name: string, args?: unknown): Promise<Result>;
 }
-
-const templateTexts = new WeakMap<TemplateStringsArray, string>();
 
 export function checkText(sql: unknown): string {
   if (typeof sql === 'string') return sql;
@@ -67,22 +66,6 @@ export function statementOf(sql: string, params: Parameters | undefined, options
 export function copyParameters(params: Parameters | undefined): Parameters | undefined {
   if (Array.isArray(params)) return params.slice();
   return isPlainObject(params) ? { ...params } : params;
-}
-
-export function templateText(strings: TemplateStringsArray): string {
-  let text = templateTexts.get(strings);
-  if (text === undefined) {
-    // Refuse an ordinary function call, whose text could have values pasted into it.
-    if (!Array.isArray(strings) || !('raw' in strings) || strings.some((part) => typeof part !== 'string')) {
-      throw new SprintError(
-        'MISUSE',
-        'sql is a template tag: write db.sql`…` with valid escapes, or use db.query(text).',
-      );
-    }
-    text = strings.join('?');
-    templateTexts.set(strings, text);
-  }
-  return text;
 }
 
 export function resultOf<Result>(result: StatementResult, options?: QueryOptions): QueryResult<Result> {

@@ -9,21 +9,15 @@ import { decode } from '../runtime/codec.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { splitScript } from '../sql/syntax/script.js';
-import type { Parameter, Parameters, Value } from '../sql/values.js';
+import type { Parameters, Value } from '../sql/values.js';
 import type { Attempt } from '../transaction-manager/interactive/attempt.js';
 import type { RoutingCache } from '../transaction-manager/routing-cache.js';
 import type { ProcedureTask, StatementTask } from '../transaction-manager/tasks.js';
+import { withCallerStack } from './caller-stack.js';
 import { pagesOf, rowsOf } from './iteration.js';
-import { checkOptions } from './options.js';
-import {
-  checkText,
-  type Queryable,
-  type QueryOptions,
-  type QueryResult,
-  resultOf,
-  statementOf,
-  templateText,
-} from './query.js';
+import { checkOptions, warnOfUnknownOptions } from './options.js';
+import { checkText, type Queryable, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
+import { type TemplateValue, sql as template } from './template.js';
 
 export interface CommitOption {
   /**
@@ -54,6 +48,8 @@ export interface ManualTransaction extends Transaction {
   commit(): Promise<void>;
   /** Does nothing if the transaction has already failed. */
   rollback(): Promise<void>;
+  /** Lets `await using` roll the transaction back, unless it has ended. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 /** @internal */
@@ -91,6 +87,7 @@ export class TransactionHandle implements Transaction {
   ): Promise<QueryResult<Result>> {
     const prepare = (): StatementTask => {
       checkCommitOption(options);
+      warnOfUnknownOptions(options, 'tx.query');
       const statement = statementOf(sql, params, options);
       if (options === undefined) refuseOptionsAsParameters(statement);
       return statement;
@@ -98,14 +95,16 @@ export class TransactionHandle implements Transaction {
     this.#checkOpen();
     const { statements } = this.#attempt;
     const result = options?.commit ? this.commitAfter(prepare) : statements.statement(this.#prepare(prepare));
-    return resultOf((await result) as StatementResult, options);
+    try {
+      return resultOf((await result) as StatementResult, options);
+    } catch (error) {
+      throw this.forCaller(error);
+    }
   }
 
-  async sql<Result = Row>(strings: TemplateStringsArray, ...values: Parameter[]): Promise<QueryResult<Result>> {
-    return await this.query(
-      this.#prepare(() => templateText(strings)),
-      values,
-    );
+  async sql<Result = Row>(strings: TemplateStringsArray, ...values: TemplateValue[]): Promise<QueryResult<Result>> {
+    const { text, params } = this.#prepare(() => template(strings, ...values));
+    return await this.query(text, params);
   }
 
   iterate<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterableIterator<Result> {
@@ -113,15 +112,23 @@ export class TransactionHandle implements Transaction {
   }
 
   pages<Result = Row>(sql: string, params?: Parameters, options?: QueryOptions): AsyncIterable<QueryResult<Result>> {
+    warnOfUnknownOptions(options, 'tx.iterate');
     return pagesOf(sql, params, options, (statement) => {
       this.#checkOpen();
-      return this.#attempt.statements.statement(statement);
+      return this.#attempt.statements.statement(statement).catch((error) => {
+        throw this.forCaller(error);
+      });
     });
   }
 
   async exec(script: string): Promise<void> {
     this.#checkOpen();
-    await this.#attempt.statements.script(this.#prepare(() => splitScript(checkText(script))));
+    const statements = this.#prepare(() => splitScript(checkText(script)));
+    try {
+      await this.#attempt.statements.script(statements);
+    } catch (error) {
+      throw this.forCaller(error);
+    }
   }
 
   async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
@@ -133,7 +140,16 @@ export class TransactionHandle implements Transaction {
     };
     this.#checkOpen();
     const value = options?.commit ? this.commitAfter(prepare) : this.#attempt.statements.call(this.#prepare(prepare));
-    return decode((await value) as Uint8Array) as Result;
+    try {
+      return decode((await value) as Uint8Array) as Result;
+    } catch (error) {
+      throw this.forCaller(error);
+    }
+  }
+
+  /** A conflict gets no stack here, because it is common, and the callback usually just runs again. */
+  protected forCaller(error: unknown): unknown {
+    return error instanceof SprintError && error.code === 'CONFLICT' ? error : withCallerStack(error);
   }
 
   protected commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
@@ -183,6 +199,14 @@ export class ManualTransactionHandle extends TransactionHandle implements Manual
     this.#attempt.transaction.abort(new SprintError('MISUSE', 'The transaction was rolled back.'));
   }
 
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (!TransactionHandle.hasEnded(this)) await this.rollback();
+  }
+
+  protected override forCaller(error: unknown): unknown {
+    return withCallerStack(error);
+  }
+
   protected override commitAfter(prepare: () => StatementTask | ProcedureTask): Promise<StepResult> {
     return this.#awaitCommit(super.commitAfter(prepare));
   }
@@ -193,7 +217,7 @@ export class ManualTransactionHandle extends TransactionHandle implements Manual
     } catch (error) {
       // A rollback in the caller's `catch` must not hide this error, nor claim to undo what may have committed.
       this.#commitFailed = !(error instanceof SprintError && error.code === 'OUTCOME_UNKNOWN');
-      throw error;
+      throw withCallerStack(error);
     }
   }
 }

@@ -9,7 +9,12 @@ export type ExactValue = Value;
 /** What a caller may bind. A boolean binds as 1 or 0. */
 export type Parameter = Value | boolean;
 
-export type Parameters = readonly Parameter[] | Readonly<Record<string, Parameter>>;
+/**
+ * An object that is typed by an `interface` has no index signature, so it fits only the last alternative, and its
+ * values are checked only when they are bound. The compiler still holds arrays and object literals to the first two.
+ */
+export type Parameters =
+  readonly Parameter[] | Readonly<Record<string, Parameter>> | (object & { readonly [Symbol.iterator]?: never });
 
 /** A partition key in canonical form: values that SQLite could call equal have the same `Key`. */
 export type Key = number | string;

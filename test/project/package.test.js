@@ -9,6 +9,7 @@ test('the package exports only what users need', async () => {
     'connect',
     'open',
     'procedure',
+    'sql',
     'sqlAggregate',
     'sqlFunction',
   ]);

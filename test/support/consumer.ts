@@ -9,6 +9,7 @@ import {
   open,
   procedure,
   SprintError,
+  sql,
   sqlAggregate,
   sqlFunction,
   type Transaction,
@@ -34,6 +35,27 @@ const { rows } = await db.query<{ balance: number }>('SELECT balance FROM accoun
 const arrays = await db.query('SELECT 1', [], { rowMode: 'array' });
 await db.batch([['SELECT ?', [arrays.rows[0]?.[0] ?? null]], ['SELECT 2']]);
 const changed: number = await db.transaction(async (tx: Transaction) => (await tx.sql`DELETE FROM account`).changes);
+
+interface Lookup {
+  id: number;
+  name?: string | null;
+}
+const lookup: Lookup = { id: 1 };
+await db.query<{ id: number }>('SELECT :id AS id', lookup);
+await db.batch([['SELECT :id', lookup]]);
+export const find = procedure({ key: (args: Lookup) => args.id, run: (shard, args) => shard.get('SELECT :id', args) });
+// @ts-expect-error A Date is not a parameter, by name
+await db.query('SELECT :when', { when: new Date() });
+// @ts-expect-error or by position.
+await db.query('SELECT ?', [new Date()]);
+// @ts-expect-error A lone value needs its array.
+await db.query('SELECT ?', 'text');
+
+{
+  await using scratch = await open(':memory:');
+  await using tx = await scratch.begin();
+  await tx.sql`SELECT 1 WHERE 1 IN ${[1, 2]} ${sql`AND ${true}`} ORDER BY ${sql.join([sql.identifier('a'), 1])}`;
+}
 
 try {
   await (await connect('cluster.config.json', { timeoutMs: changed })).call('deposit', {

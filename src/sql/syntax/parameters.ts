@@ -59,7 +59,7 @@ export class ParameterList {
     return values;
   }
 
-  #bindByName(params: Readonly<Record<string, unknown>>): Value[] {
+  #bindByName(params: object): Value[] {
     return this.names.map((name, index) => {
       if (name === undefined) {
         throw new SprintError('MISUSE', `Parameter ${index + 1} has no name. Give the values as an array.`);
@@ -92,9 +92,9 @@ export class ParameterList {
 }
 
 /** A getter is the caller's code. Its error is wrapped, because on a shard a foreign error would stop the node. */
-function propertyOf(params: Readonly<Record<string, unknown>>, property: string): unknown {
+function propertyOf(params: object, property: string): unknown {
   try {
-    return params[property];
+    return (params as Record<string, unknown>)[property];
   } catch (cause) {
     const reason = isError(cause) ? `: ${cause.message}` : '.';
     throw new SprintError('MISUSE', `The getter of parameter "${property}" threw${reason}`, { cause });
