@@ -65,7 +65,8 @@ export function benchmarkAttached(options: BenchmarkOptions, configPath: string)
 
 export async function startTpccCluster(defer: Defer, options: TestbedOptions): Promise<Testbed> {
   update('Starting a private cluster');
-  const testbed = await Testbed.start(defer, { ...options, procedures: PROCEDURES_MODULE.href });
+  const procedures = [PROCEDURES_MODULE.href, options.procedures ?? []].flat();
+  const testbed = await Testbed.start(defer, { ...options, procedures });
   const { acceptors, dataNodes } = testbed.topology;
   say(`Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`);
   const { etcd } = testbed.cluster;

@@ -5,6 +5,7 @@
 import { mkdtempSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { ProcedureVersions } from '../../src/procedures/versions.js';
 import { loadProcedures } from '../../src/protocol/procedure.js';
 import { encodeValue } from '../../src/protocol/procedure-value.js';
 import type { Step, StepResult } from '../../src/protocol/shard-messages.js';
@@ -31,7 +32,7 @@ const ROUNDS = 12;
 const TRANSACTIONS = 500;
 const IDENTITY = { shard: 0, shards: 1 };
 const clock = new RealClock(new WorkQueue());
-const procedures = await loadProcedures([PROCEDURES_MODULE.href]);
+const procedures = new ProcedureVersions(clock, { procedures: await loadProcedures([PROCEDURES_MODULE.href]) });
 const scale = fullScale(1);
 
 function cpuMicroseconds(): number {

@@ -11,6 +11,7 @@ import { backupCommand } from './backup.js';
 import { chaosCommand } from './chaos.js';
 import { compareCommand } from './compare.js';
 import { dashboardCommand } from './dashboard.js';
+import { deployCommand } from './deploy.js';
 import { downCommand } from './down.js';
 import { drainCommand } from './drain.js';
 import { exportCommand } from './export.js';
@@ -40,6 +41,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(dashboardCommand)
   .command(moveCommand)
   .command(drainCommand)
+  .command(deployCommand)
   .command(sqlCommand)
   .command(importCommand)
   .command(exportCommand)

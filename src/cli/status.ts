@@ -22,7 +22,7 @@ export const statusCommand = command({
   },
 });
 
-function describe({ summary, leader, nodes, shards }: ClusterHealth): string[] {
+function describe({ summary, leader, procedures, nodes, shards }: ClusterHealth): string[] {
   const nodeRows = nodes.map(({ name, roles, address, up, note, pid, rssBytes }) => [
     name,
     roles.join(', ') + (name === leader ? ' (leader)' : ''),
@@ -39,6 +39,7 @@ function describe({ summary, leader, nodes, shards }: ClusterHealth): string[] {
   ]);
   return [
     summary,
+    ...(procedures === null ? [] : [`Version ${procedures} of the procedures is deployed.`]),
     '',
     ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),
     '',

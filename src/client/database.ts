@@ -3,13 +3,14 @@
 // for them.
 
 import type { ClusterConnection } from '../cluster/connect/connection.js';
+import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
-import type { Procedures } from '../protocol/procedure.js';
 import type { Row } from '../protocol/rows.js';
 import { newConnectionState } from '../query/connection-state.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
+import { Deployer, type DeployResult } from '../transaction-manager/deployer.js';
 import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
@@ -26,6 +27,11 @@ export interface TransactionOptions extends TimeoutOptions {
   readonly retries?: number | undefined;
 }
 
+export interface DeployOptions extends TimeoutOptions {
+  /** Goes ahead without the data nodes that are down. By default they make the deploy fail. */
+  readonly skipDown?: boolean | undefined;
+}
+
 export type BatchStatement = string | readonly [sql: string, params?: Parameters];
 
 export type ProcedureCall = readonly [name: string, args?: unknown];
@@ -40,16 +46,17 @@ export class Database implements Queryable {
   readonly #timeoutMs: number;
   readonly #state = newConnectionState();
   readonly #scope = new CallbackScope();
+  #deployer: Deployer | undefined;
   #callsInProgress = 0;
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
   /** @internal Use `open` or `connect`. */
-  constructor(connection: ClusterConnection, options: { readonly procedures?: Procedures } & TimeoutOptions = {}) {
+  constructor(connection: ClusterConnection, options: Partial<ProcedureCode> & TimeoutOptions = {}) {
     this.#connection = connection;
     this.#timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
     const cluster = { shards: connection.topology.shards, coordinators: () => connection.topology.coordinators };
-    this.#manager = new TransactionManager(connection.runtime, cluster, options.procedures ?? new Map());
+    this.#manager = new TransactionManager(connection.runtime, cluster, { procedures: new Map(), ...options });
     connection.onFailure((error) => this.#manager.client.close(error));
   }
 
@@ -273,6 +280,15 @@ export class Database implements Queryable {
   /** Moves every shard off a data node. */
   async drain(node: string, options?: TimeoutOptions): Promise<void> {
     await this.#command({ type: 'drain', node: String(node) }, options);
+  }
+
+  /** Has every data node load the procedures anew from its files, and then switches them all at one point. */
+  deploy(options?: DeployOptions): Promise<DeployResult> {
+    return this.#track(options, (deadlineMs) => {
+      checkOptions(options, ['timeoutMs', 'skipDown'], 'db.deploy');
+      this.#deployer ??= new Deployer(this.#connection.runtime, this.#manager, this.#connection.topology);
+      return this.#deployer.deploy(options?.skipDown === true, deadlineMs);
+    });
   }
 
   /** Waits for the transactions in progress, and rolls back those that `begin` left open. The process can then exit. */

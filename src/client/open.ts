@@ -5,12 +5,14 @@ import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '../cluster/config/config.js';
 import type { ClusterConnection } from '../cluster/connect/connection.js';
-import { loadProcedures, type Procedures, unloadedProcedures } from '../protocol/procedure.js';
+import type { ProcedureCode } from '../procedures/versions.js';
+import { loadProcedures, unloadedProcedures } from '../protocol/procedure.js';
 import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { loadSqlite } from '../runtime/sqlite-binary.js';
 import { Database } from './database.js';
 import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
+import type { InferredDatabase, OnlyWith, TypedDatabase } from './typed-calls.js';
 
 export interface OpenOptions extends TimeoutOptions {
   /** Fixed when the database is created. One by default. */
@@ -24,7 +26,18 @@ export interface ConnectOptions extends TimeoutOptions {
   readonly token?: string | undefined;
 }
 
+/** Given the procedures module itself, the database's calls have its result types. */
+export function open<Folder extends string, Module extends object>(
+  folder: Folder,
+  options: OpenOptions & { readonly procedures: Module },
+): Promise<InferredDatabase<Module>>;
+/** With the type of the procedures module, as in `open<typeof procedures>(…)`, every call is checked against it. */
+export function open<Module = never>(
+  folder: OnlyWith<Module, string>,
+  options?: OpenOptions,
+): Promise<TypedDatabase<NoInfer<Module>>>;
 /** Opens a database inside this process, stored in a folder. The folder ':memory:' stores nothing. */
+export function open(folder: string, options?: OpenOptions): Promise<Database>;
 export async function open(folder: string, options: OpenOptions = {}): Promise<Database> {
   checkOptions(options, ['shards', 'procedures', 'timeoutMs'], 'open');
   if (typeof folder !== 'string' || folder === '') {
@@ -37,12 +50,18 @@ export async function open(folder: string, options: OpenOptions = {}): Promise<D
   const connection = await startEmbedded(folder, { shards: options.shards, procedures });
   // There is no timeout, because loading takes longer the more data there is. A node that cannot load reports a
   // failure.
-  return whenServed(connection, procedures, timeoutMs, Number.POSITIVE_INFINITY);
+  return whenServed(connection, { procedures }, timeoutMs, Number.POSITIVE_INFINITY);
 }
 
+/** With the type of the procedures module, as in `connect<typeof procedures>(…)`, every call is checked against it. */
+export function connect<Module = never>(
+  configuration: OnlyWith<Module, string | object>,
+  options?: ConnectOptions,
+): Promise<TypedDatabase<NoInfer<Module>>>;
 /**
  * Connects to the cluster that a configuration file or object describes. If the cluster is still starting, it waits.
  */
+export function connect(configuration: string | object, options?: ConnectOptions): Promise<Database>;
 export async function connect(configuration: string | object, options: ConnectOptions = {}): Promise<Database> {
   checkOptions(options, ['token', 'timeoutMs'], 'connect');
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
@@ -51,16 +70,18 @@ export async function connect(configuration: string | object, options: ConnectOp
   // which it needs a SQL function itself.
   const procedures = await loadProcedures(config.procedures).catch(unloadedProcedures);
   const { dialCluster } = await import('../cluster/connect/dial.js');
-  return whenServed(await dialCluster(config, { token: options.token }), procedures, timeoutMs, timeoutMs);
+  const { fileLoader } = await import('../procedures/loader/file-loader.js');
+  const code = { procedures, loader: fileLoader(() => config.procedures) };
+  return whenServed(await dialCluster(config, { token: options.token }), code, timeoutMs, timeoutMs);
 }
 
 async function whenServed(
   connection: ClusterConnection,
-  procedures: Procedures,
+  code: ProcedureCode,
   timeoutMs: number,
   waitMs: number,
 ): Promise<Database> {
-  const database = new Database(connection, { procedures, timeoutMs });
+  const database = new Database(connection, { ...code, timeoutMs });
   try {
     await Database.waitUntilServed(database, waitMs);
     return database;

@@ -121,8 +121,8 @@ function asFailure(thrown: unknown): SprintError {
 export class ProcedureError extends SprintError {
   readonly fields: Cause | undefined;
 
-  constructor(thrown: unknown) {
-    super('PROCEDURE', messageOf(thrown));
+  constructor(thrown: unknown, message = messageOf(thrown)) {
+    super('PROCEDURE', message);
     this.fields = typeof thrown === 'object' && thrown !== null ? plainFieldsOf(thrown) : undefined;
   }
 

@@ -13,6 +13,8 @@ const status = v.object({
   shards: v.array(
     v.object({ id: count, node: v.nullable(v.string()), incarnation: count, standbys: v.array(v.string()) }),
   ),
+  /** The version of the procedures. It is absent until the first deploy. */
+  procedures: v.optional(v.string()),
 });
 
 export type ClusterStatus = v.InferOutput<typeof status>;

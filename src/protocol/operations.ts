@@ -120,6 +120,9 @@ const recount = v.object({ type: v.literal('recount') });
 
 const provisional = v.optional(v.literal(true));
 
+/** Puts a version of the procedures in force. It fails with CONFIG unless the shard's node has loaded that version. */
+const deploy = v.object({ type: v.literal('deploy'), version: v.pipe(v.string(), v.maxLength(100)) });
+
 /** Asks how many entries of a global index the shard holds. */
 const countEntries = v.object({ type: v.literal('count entries'), entries: v.string() });
 
@@ -147,6 +150,7 @@ export const operationSchema = v.variant('type', [
   fetch,
   apply,
   refill,
+  deploy,
   lookUp,
   countEntries,
   enter,

@@ -11,7 +11,7 @@ import type { Participant } from '../log-service/log-service.js';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
 import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
-import type { Catalog } from '../sql/catalog/catalog.js';
+import type { Catalog, Deployment } from '../sql/catalog/catalog.js';
 import { type OperationResult, operationSchema } from './operations.js';
 
 /** How long a shard remembers how a transaction ended, unless its client has moved on. */
@@ -138,8 +138,8 @@ export type GroupOutput =
   | { readonly type: 'results'; readonly results: readonly StepResult[] }
   | ({ readonly type: 'failed' } & Failure)
   | { readonly type: 'stale'; readonly catalog: Catalog }
-  /** The procedure belongs on another shard, and has left no trace here. */
-  | { readonly type: 'elsewhere'; readonly shard: number }
+  /** The procedure belongs on another shard, and has left no trace here. The client may have missed a deploy. */
+  | { readonly type: 'elsewhere'; readonly shard: number; readonly deployment?: Deployment | undefined }
   /** A constraint that spans shards needs more help than the sender offered. The step has left no trace. */
   | { readonly type: 'spans' };
 

@@ -24,7 +24,8 @@ export function explainingMissingFunctions(route: Planned, functions: UserFuncti
 
 async function rethrow(access: ShardAccess, error: unknown, { loadFailure }: UserFunctions): Promise<never> {
   const name = missingFunctionIn(error);
-  if (name === undefined) throw error;
+  // A client that has the deployed version has all that the shards have.
+  if (name === undefined || (access.catalog.deployment && loadFailure === undefined)) throw error;
   try {
     await access.send(0, [{ type: 'statement', sql: `SELECT ${quoteName(name)}() WHERE 0`, params: [] }]);
   } catch (answer) {

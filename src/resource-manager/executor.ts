@@ -3,7 +3,7 @@
 // to `Termination` if the request ends it.
 
 import type { Incarnation } from '../log-service/log-service.js';
-import type { Procedures } from '../protocol/procedure.js';
+import type { ProcedureVersions } from '../procedures/versions.js';
 import { bytesOfBody, LARGE_BYTES } from '../protocol/request-size.js';
 import type { Answer, BodyOf, Commit, GroupOutput, ShardReply, StepResult } from '../protocol/shard-messages.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -27,7 +27,7 @@ const NOT_KEPT: Answer = {
 export interface ExecutorParts {
   readonly replica: Replica;
   readonly log: Incarnation;
-  readonly procedures: Procedures;
+  readonly procedures: ProcedureVersions;
   readonly locks: LockManager<ShardTransaction>;
   readonly speculation: Speculation<ShardTransaction>;
   readonly termination: Termination;

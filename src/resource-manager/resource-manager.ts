@@ -5,7 +5,7 @@
 // vote abort for the participants that are late.
 
 import type { Incarnation, Participant } from '../log-service/log-service.js';
-import type { Procedures } from '../protocol/procedure.js';
+import type { ProcedureVersions } from '../procedures/versions.js';
 import { bytesOfBody } from '../protocol/request-size.js';
 import {
   type Answer,
@@ -53,7 +53,7 @@ export interface ResourceManagerOptions {
   readonly replica: Replica;
   readonly incarnation: number;
   readonly log: Incarnation;
-  readonly procedures: Procedures;
+  readonly procedures: ProcedureVersions;
 }
 
 export class ResourceManager {
@@ -76,7 +76,7 @@ export class ResourceManager {
     this.#replica = replica;
     this.#incarnation = incarnation;
     this.#log = log;
-    if (procedures.functions) replica.database.provide(procedures.functions);
+    replica.database.provide(({ deployment }) => procedures.of(deployment)?.functions);
     this.#budget = new MemoryBudget(runtime, replica.database.catalog.shards, () => this.#runWaiting());
     this.#locks = new LockManager({
       resume: (transaction) => this.#admission.advance(transaction),

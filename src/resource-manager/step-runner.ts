@@ -2,9 +2,9 @@
 // the runner takes the locks that the operation's footprint needs.
 
 import { callProcedure, decodeArguments, ProcedureError } from '../procedures/procedure-call.js';
+import { keyOfCall } from '../procedures/procedure-key.js';
+import type { ProcedureVersions } from '../procedures/versions.js';
 import type { Operation, OperationResult, StatementOperation } from '../protocol/operations.js';
-import type { Procedures } from '../protocol/procedure.js';
-import { keyOfCall } from '../protocol/procedure-key.js';
 import { type GroupOutput, rolledBack, type Step, type StepResult } from '../protocol/shard-messages.js';
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -42,12 +42,12 @@ export function failed(error: SprintError): GroupOutput {
 
 export class StepRunner<Owner extends StepOwner> {
   readonly #replica: Replica;
-  readonly #procedures: Procedures;
+  readonly #procedures: ProcedureVersions;
   readonly #locks: LockManager<Owner>;
   readonly #clock: Clock;
   #lockRequests: LockRequests | undefined;
 
-  constructor(replica: Replica, procedures: Procedures, locks: LockManager<Owner>, clock: Clock) {
+  constructor(replica: Replica, procedures: ProcedureVersions, locks: LockManager<Owner>, clock: Clock) {
     this.#replica = replica;
     this.#procedures = procedures;
     this.#locks = locks;
@@ -81,6 +81,12 @@ export class StepRunner<Owner extends StepOwner> {
 
   #operate(owner: Owner, local: LocalTransaction, operation: Operation): OperationResult {
     if (local.rolledBack) throw rolledBack();
+    if (operation.type === 'deploy' && !this.#procedures.of(operation)) {
+      throw new SprintError(
+        'CONFIG',
+        `The shard's node has not loaded version ${operation.version} of the procedures.`,
+      );
+    }
     if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, local.footprint(operation));
     if (!('settles' in operation) || !local.footprint(operation).spans) return local.run(operation, owner.deadlineMs);
     return this.#withObligations(owner, local, () => {
@@ -176,7 +182,12 @@ export class StepRunner<Owner extends StepOwner> {
     local: LocalTransaction,
     { name, args: encoded }: Extract<Step, { type: 'call' }>,
   ): Uint8Array {
-    const procedure = this.#procedures.get(name);
+    const { deployment } = local.catalog;
+    const procedure = this.#procedures.of(deployment)?.get(name);
+    if (procedure === undefined && deployment && !this.#procedures.of(deployment)) {
+      const lack = `The node of shard ${this.#replica.shard} ${this.#procedures.describeLack(deployment)}`;
+      throw new SprintError('UNAVAILABLE', `${lack}. Restore its files and restart it, or run "sprintdb deploy".`);
+    }
     if (procedure === undefined) {
       throw new SprintError('MISUSE', `No procedure is named "${name}". Export it from the "procedures" module.`);
     }
@@ -186,7 +197,7 @@ export class StepRunner<Owner extends StepOwner> {
     const requests = this.#lockRequestsOf(local);
     const home = shardOf(key, requests.catalog);
     // Shard 0 accepts a call with any key, since the procedure may use only tables that are not partitioned.
-    if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home });
+    if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home, deployment });
 
     const keys = [key];
     const value = callProcedure(name, procedure, args, (sql, params, read) => {
@@ -203,7 +214,7 @@ export class StepRunner<Owner extends StepOwner> {
       const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
       if (confinement.needsShardZero && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
       if (home !== shard && requests.touchesPartitioned(statement.footprint)) {
-        throw new Interruption({ type: 'elsewhere', shard: home });
+        throw new Interruption({ type: 'elsewhere', shard: home, deployment });
       }
       if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, statement.footprint);
       const { spanning } = confinement;

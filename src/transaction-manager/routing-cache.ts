@@ -2,13 +2,15 @@
 // functions that give each procedure's key. Either may be stale or missing. That costs only a retry, because a shard
 // checks the catalog version or the key of each request, and runs nothing that was sent to it wrongly.
 
-import type { Procedures } from '../protocol/procedure.js';
-import { keyOfCall } from '../protocol/procedure-key.js';
+import { keyOfCall } from '../procedures/procedure-key.js';
+import { type ProcedureCode, ProcedureVersions } from '../procedures/versions.js';
+import { type Procedures, unloadedProcedures } from '../protocol/procedure.js';
 import { encodeValue } from '../protocol/procedure-value.js';
 import { currentOptimizations } from '../query/optimizations.js';
 import { Router } from '../query/router.js';
+import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
-import { type Catalog, emptyCatalog } from '../sql/catalog/catalog.js';
+import { type Catalog, type Deployment, emptyCatalog, laterDeployment } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import { hasSpanningConstraints } from '../sql/constraints/constraints.js';
 import { ExpiredTables } from './expired-tables.js';
@@ -20,16 +22,25 @@ export interface CatalogRouting {
   readonly router: Router;
 }
 
+/** How long a statement waits for the client to load newly deployed code, before it asks the shard again. */
+const LOAD_WAIT_MS = 20;
+
 export class RoutingCache {
   readonly expired = new ExpiredTables();
-  readonly procedures: Procedures;
+  readonly #clock: Clock;
+  readonly #versions: ProcedureVersions;
   /** For each procedure that has been called, whether it has always run on the shard of its key. */
   readonly #runsOnKeyShard = new Map<string, boolean>();
   readonly #optimizations = currentOptimizations();
   #latest: CatalogRouting;
+  #deployment: Deployment | undefined;
+  /** The newest procedures that this client has. Only their key functions are used, so they may be out of date. */
+  #keyed: Procedures;
 
-  constructor(shards: number, procedures: Procedures) {
-    this.procedures = procedures;
+  constructor(clock: Clock, shards: number, code: ProcedureCode) {
+    this.#clock = clock;
+    this.#versions = new ProcedureVersions(clock, code);
+    this.#keyed = code.procedures;
     this.#latest = this.routingFor(emptyCatalog(shards));
   }
 
@@ -38,12 +49,29 @@ export class RoutingCache {
   }
 
   routingFor(catalog: Catalog, migrating = false): CatalogRouting {
-    return { catalog, router: new Router(catalog, this.#optimizations, this.procedures.functions, migrating) };
+    return {
+      catalog,
+      router: new Router(catalog, this.#optimizations, this.proceduresOf(catalog).functions, migrating),
+    };
   }
 
-  /** Switches to a newer catalog. The old router is not closed, because a statement may still be using it. */
-  adopt(catalog: Catalog): void {
-    if (catalog.version > this.#latest.catalog.version) this.#latest = this.routingFor(catalog);
+  /** The code that the client may run under a catalog. That is none if it lacks the deployed version. */
+  proceduresOf({ deployment }: Catalog): Procedures {
+    const procedures = this.#versions.of(deployment);
+    if (procedures) return procedures;
+    return unloadedProcedures(deployment && `This client ${this.#versions.describeLack(deployment)}.`);
+  }
+
+  /**
+   * Switches to a newer catalog. The old router is not closed, because a statement may still be using it. While the
+   * client is loading the catalog's procedures it keeps the old catalog, and returns a pause to make before the next try.
+   */
+  adopt(catalog: Catalog): Promise<void> | undefined {
+    if (catalog.version <= this.#latest.catalog.version) return undefined;
+    this.#deployment = laterDeployment(this.#deployment, catalog.deployment);
+    if (!this.#versions.seek(catalog.deployment)) return new Promise((done) => this.#clock.after(LOAD_WAIT_MS, done));
+    this.#latest = this.routingFor(catalog);
+    return undefined;
   }
 
   /** Encodes and routes a call. If this client lacks the procedure, the call goes to shard 0, which redirects it. */
@@ -54,14 +82,14 @@ export class RoutingCache {
       name,
       args: encodeValue(args, `The arguments of procedure "${name}"`),
     };
-    const procedure = this.procedures.get(name);
-    const shard = procedure === undefined ? 0 : shardOf(keyOfCall(name, procedure, args), this.#latest.catalog);
-    return { name, step, shard, redirects: 0, spans: false };
+    return { name, step, shard: this.#shardOf(name, args), redirects: 0, spans: false };
   }
 
   /** Points a call at the shard that another shard has named. Throws if shards keep passing the call back and forth. */
-  redirect(call: ProcedureTask, shard: number): void {
-    if (this.procedures.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
+  redirect(call: ProcedureTask, shard: number, deployment?: Deployment): void {
+    this.#deployment = laterDeployment(this.#deployment, deployment);
+    this.#versions.seek(deployment);
+    if (this.#keyed.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
     call.shard = shard;
     if (++call.redirects < 3) return;
     throw new SprintError(
@@ -71,7 +99,7 @@ export class RoutingCache {
   }
 
   noteRan({ name }: ProcedureTask): void {
-    if (!this.#runsOnKeyShard.has(name) && this.procedures.has(name)) this.#runsOnKeyShard.set(name, true);
+    if (!this.#runsOnKeyShard.has(name) && this.#keyed.has(name)) this.#runsOnKeyShard.set(name, true);
   }
 
   /** Whether earlier calls of this procedure suggest that this one will not have to be sent again. */
@@ -81,5 +109,19 @@ export class RoutingCache {
 
   close(): void {
     this.#latest.router.close();
+  }
+
+  #shardOf(name: string, args: unknown): number {
+    const newest = this.#versions.of(this.#deployment) ?? this.#keyed;
+    if (newest !== this.#keyed) this.#runsOnKeyShard.clear();
+    this.#keyed = newest;
+    const procedure = newest.get(name);
+    try {
+      return procedure === undefined ? 0 : shardOf(keyOfCall(name, procedure, args), this.#latest.catalog);
+    } catch {
+      // The deployed version may accept these arguments, so only a shard can refuse them.
+      this.#runsOnKeyShard.set(name, false);
+      return 0;
+    }
   }
 }

@@ -2,8 +2,8 @@
 // path if one request to one shard can do it. Otherwise it runs an interactive transaction, which it retries after a
 // conflict. It holds nothing durable. Each call names the `ConnectionState` of its caller, so one manager can serve many.
 
+import type { ProcedureCode } from '../procedures/versions.js';
 import type { Operation } from '../protocol/operations.js';
-import type { Procedures } from '../protocol/procedure.js';
 import { LARGE_BYTES } from '../protocol/request-size.js';
 import type { StepResult } from '../protocol/shard-messages.js';
 import {
@@ -56,10 +56,10 @@ export class TransactionManager {
   readonly #sessions: SessionPool;
   #anyShard = 0;
 
-  constructor(runtime: ClientRuntime, { shards, coordinators }: Cluster, procedures: Procedures) {
+  constructor(runtime: ClientRuntime, { shards, coordinators }: Cluster, code: ProcedureCode) {
     const name = runtime.random.token();
     this.client = new ClusterClient(runtime, shards, coordinators);
-    this.routing = new RoutingCache(shards, procedures);
+    this.routing = new RoutingCache(runtime.clock, shards, code);
     this.#fastPath = new FastPath(this.client, name);
     this.#sessions = new SessionPool(this.client, `${name}-o`, MAX_INTERACTIVE);
   }
@@ -80,7 +80,7 @@ export class TransactionManager {
       const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
-      if (output.type === 'stale') this.routing.adopt(output.catalog);
+      if (output.type === 'stale') await this.routing.adopt(output.catalog);
       if (output.type === 'spans') return this.#runAsInteractive(statement, { state, deadlineMs, tasks: [statement] });
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
@@ -107,7 +107,7 @@ export class TransactionManager {
       const request: OneShotRequest = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
       const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
-      if (output.type === 'stale') this.routing.adopt(output.catalog);
+      if (output.type === 'stale') await this.routing.adopt(output.catalog);
       spans = output.type === 'spans';
       if (output.type === 'results') {
         const results = output.results as StatementResult[];
@@ -131,7 +131,7 @@ export class TransactionManager {
       const output = await this.#fastPath.run(call.shard, request, deadlineMs);
       if (output.type === 'failed') throw errorOf(output);
       if (output.type === 'results') return output.results[0] as Uint8Array;
-      if (output.type === 'elsewhere') this.routing.redirect(call, output.shard);
+      if (output.type === 'elsewhere') this.routing.redirect(call, output.shard, output.deployment);
       if (output.type === 'spans') break;
     }
     call.spans = true;

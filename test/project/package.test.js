@@ -29,7 +29,7 @@ test('importing it prints nothing, opens nothing and loads nothing heavy', async
 });
 
 test('a strict TypeScript project compiles against it', () => {
-  assert.equal(typeCheck(ROOT, 'test/support/consumer.ts'), '');
+  assert.equal(typeCheck(ROOT, 'test/support/consumer.ts', 'test/support/typed-calls.ts'), '');
 });
 
 test('the tarball holds the binary, the types and the TPC-C, and no test', () => {

@@ -20,6 +20,7 @@ import { RequestTable } from '#src/resource-manager/request-table.js';
 import { ResourceManager } from '#src/resource-manager/resource-manager.js';
 import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
+import { DEPLOY_BUGS } from './deploys.js';
 import { racesOnly } from './mix.js';
 
 const gives = (value) => () => value;
@@ -269,7 +270,7 @@ export const CONSTRAINT_BUGS = {
   },
 };
 
-export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS };
+export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...DEPLOY_BUGS };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 

@@ -7,6 +7,7 @@ import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
 import { watchAgreement } from './agreement.js';
 import { checkHistory, Violation } from './checker.js';
+import { Deploys } from './deploys.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
 import { mixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
@@ -23,18 +24,19 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   if (bug) return withBug(bug, () => simulate({ seed, termination, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const mix = { ...mixOf(random), ...overrides };
+  const deploys = new Deploys(random, mix, { ...procedures, ...raceProcedures });
   const cluster = new SimulatedCluster({
     ...mix,
     seed,
     termination,
-    procedures: { ...procedures, ...raceProcedures },
+    ...deploys.code,
     trace,
   });
   const { world } = cluster;
   let error;
   try {
     world.note(`mix ${JSON.stringify(mix)}`);
-    await run(cluster, random, mix);
+    await run(cluster, random, mix, deploys);
   } catch (thrown) {
     error = thrown;
   }
@@ -47,9 +49,10 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   return result;
 }
 
-async function run(cluster, random, mix) {
+async function run(cluster, random, mix, deploys) {
   const { world } = cluster;
   const workload = new Workload(cluster, random, mix);
+  workload.deploys = deploys;
   const { db } = workload.clients[0];
   const { races } = workload;
   const soon = async (what, goal) => {
@@ -68,6 +71,7 @@ async function run(cluster, random, mix) {
   Object.assign(world.network, { loss: 0, reordering: 0 });
   await soon('the calls under way', () => workload.isIdle);
   if (random.chance(0.5)) await soon('unknown outcomes', workload.settle(db));
+  await soon('the last deploy', deploys.close(db));
   const before = await soon('the lists', readEverything(db, workload, mix));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
 
@@ -75,6 +79,7 @@ async function run(cluster, random, mix) {
   await soon('unknown outcomes', workload.settle(db));
   const after = await soon('the lists after a cold restart', readEverything(db, workload, mix));
   checkHistory(workload.history, after.lists);
+  await soon('the deployed version', deploys.check(db));
   checkIndexes(workload.indexes, after);
   if (races) await soon('the end of the races', races.close(db));
   races?.check();

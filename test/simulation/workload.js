@@ -3,6 +3,7 @@
 // where they can meet a fault.
 
 import { Violation } from './checker.js';
+import { Deploys } from './deploys.js';
 import { History } from './history.js';
 import { append, appendIf, appendToBoth, keyOf, read, scan, statementsOf, TABLES } from './lists.js';
 import { Races } from './races.js';
@@ -19,6 +20,7 @@ export class Workload {
   indexes = [];
   /** Only a seed whose mix has settings for them has races. */
   races;
+  deploys;
   #cluster;
   #world;
   #random;
@@ -110,7 +112,7 @@ export class Workload {
     if (!unknown && !NOT_COMMITTED.includes(error.code)) throw error;
     this.#world.count(`error ${error.code}`);
     // No seed's faults last as long as the default deadline.
-    if (!client.hasty && !(error.code === 'CONFLICT' && kind === 'manual')) {
+    if (!client.hasty && !(error.code === 'CONFLICT' && kind === 'manual') && !Deploys.excuses(error)) {
       throw new Violation('progress', `${label} failed with ${error.code}: ${error.message}`);
     }
     if (unknown) this.#unsettled.push({ attempt, transactionId: error.transactionId });
@@ -282,6 +284,10 @@ export class Workload {
       this.indexes.push({ name, attempt });
       await tx.exec(`CREATE INDEX ${name} ON ${TABLES[table].indexOn}`);
     });
+  }
+
+  deploy(call) {
+    return this.deploys.call(call, this, this.#cluster);
   }
 
   race(call) {

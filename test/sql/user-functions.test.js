@@ -221,7 +221,8 @@ test('bad definitions are refused by name', async () => {
 
 test('replay and checkpoints need no function', async () => {
   const shard = new TestShard();
-  shard.database.provide((await loadProcedures([MODULE])).functions);
+  const { functions } = await loadProcedures([MODULE]);
+  shard.database.provide(() => functions);
   shard.run(
     'CREATE TABLE t (a, b DEFAULT (next()), twice)',
     'CREATE TABLE log (a)',

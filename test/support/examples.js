@@ -27,7 +27,7 @@ export async function runProgram(t, program) {
 }
 
 /** Gives the compiler's complaints about a file of a project. Drizzle's own declarations need `skipLibCheck`. */
-export function typeCheck(cwd, file) {
+export function typeCheck(cwd, ...files) {
   const flags = [
     '--ignoreConfig',
     '--noEmit',
@@ -38,7 +38,7 @@ export function typeCheck(cwd, file) {
     '--target',
     'es2023',
   ];
-  const { stdout, stderr } = spawnSync(join(ROOT, 'node_modules/.bin/tsc'), [...flags, file], {
+  const { stdout, stderr } = spawnSync(join(ROOT, 'node_modules/.bin/tsc'), [...flags, ...files], {
     cwd,
     encoding: 'utf8',
   });

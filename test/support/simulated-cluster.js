@@ -15,17 +15,19 @@ const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${
 
 export class SimulatedCluster {
   #procedures;
+  #loaderFor;
   #window;
   #clients = new Map();
   #roles = [];
 
   /**
    * Takes the world's options and the topology's, with counts of `logNodes` and `dataNodes`, and
-   * `procedures` by name, and a pool's `window`. With `combined`, the data nodes are the first of the log nodes.
+   * `procedures` by name, a `loaderFor` each runtime's later versions, and a pool's `window`. With `combined`, the data nodes are the first of the log nodes.
    */
   constructor(options = {}) {
     const { termination = 'coordinated', shards = 2, standbys = 0, logNodes = 3, dataNodes = 2 } = options;
     const { maxProposalBytes = 2 ** 20, checkpointBytes = 2 ** 26, procedures = {}, combined = false } = options;
+    this.#loaderFor = options.loaderFor;
     this.#window = options.window ?? 16;
     const acceptors = names('log', logNodes);
     this.world = new SimulatedWorld(options);
@@ -49,7 +51,7 @@ export class SimulatedCluster {
     const name = `client${this.#clients.size + 1}`;
     const runtime = this.world.start(name, undefined, { client: true, skewMs });
     const connection = { runtime, topology: this.topology, onFailure: () => {}, close: async () => {} };
-    const db = new Database(connection, { procedures: this.#procedures, timeoutMs });
+    const db = new Database(connection, { ...this.#codeFor(runtime), timeoutMs });
     this.#clients.set(db, name);
     return db;
   }
@@ -98,8 +100,12 @@ export class SimulatedCluster {
     for (const roles of this.#roles.splice(0)) roles.close();
   }
 
+  #codeFor(runtime) {
+    return { procedures: this.#procedures, loader: this.#loaderFor?.(runtime) };
+  }
+
   #boot(runtime) {
-    const roles = startRoles(runtime, this.topology, { procedures: this.#procedures, window: this.#window });
+    const roles = startRoles(runtime, this.topology, { ...this.#codeFor(runtime), window: this.#window });
     this.#roles.push(roles);
     return roles;
   }

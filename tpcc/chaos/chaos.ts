@@ -12,6 +12,7 @@ import { describeChecks, describeRun, errorCount } from '../report.js';
 import type { Scale } from '../schema.js';
 import { createSprintSystem, type Style } from '../sprint-system.js';
 import { type Run, Workload } from '../workload.js';
+import { Deploys } from './deploys.js';
 import { Faults } from './faults.js';
 import { type LongestCalls, PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
 
@@ -48,16 +49,19 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
   const { scale, seed } = options;
   say(`Seed ${seed}`);
   return scoped(async (defer) => {
-    const testbed = await startTpccCluster(defer, { shards: scale.warehouses, dataNodes: 3, ...options.cluster });
+    const deploys = new Deploys(defer);
+    const layout = { shards: scale.warehouses, dataNodes: 3, procedures: deploys.module };
+    const testbed = await startTpccCluster(defer, { ...layout, ...options.cluster });
     if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
     await installShowingProgress(testbed.db, scale);
     const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
     const timeline = new Timeline();
-    const run = await runUnderFaults(testbed, workload, timeline, options);
+    const run = await runUnderFaults(testbed, workload, timeline, deploys, options);
     say('Checking');
     const checks = await workload.check();
     const { deaths, config } = testbed.cluster;
-    checks.push(await checkRecovery(testbed, workload));
+    const recovery = await checkRecovery(testbed, workload);
+    checks.push(await deploys.check(testbed.db), recovery);
     const consistent = checks.every((check) => check.passed);
     return {
       seed,
@@ -81,6 +85,7 @@ async function runUnderFaults(
   testbed: Testbed,
   workload: Workload,
   timeline: Timeline,
+  deploys: Deploys,
   options: ChaosOptions,
 ): Promise<Run> {
   const { clients, seconds, seed, show } = options;
@@ -93,9 +98,10 @@ async function runUnderFaults(
     onCompleted: (shard, latencyMs) => timeline.served(shard, latencyMs),
     onSecond: (second, completed) => show(timeline.close(second, completed)),
   });
-  const faults = new Faults(testbed, timeline, stop.signal).inflict(seed);
+  const faults = new Faults(testbed, timeline, stop.signal).inflict(seed, [() => deploys.deploy(testbed.db, timeline)]);
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
+  tasks.push(deploys.watch(testbed.db, stop.signal));
   const failures: unknown[] = [];
   await Promise.all(
     tasks.map((task) =>

@@ -25,8 +25,11 @@ export class Faults {
     this.#stop = stop;
   }
 
-  /** Returns one promise for each kind of node. A promise rejects if a node dies by itself, or does not come back. */
-  inflict(seed: number): Promise<void>[] {
+  /**
+   * Returns one promise for each kind of node. A promise rejects if a node dies by itself, or does not come back. The
+   * `changes` take turns with the faults of data nodes.
+   */
+  inflict(seed: number, changes: readonly Fault[]): Promise<void>[] {
     const { acceptors, dataNodes } = this.#testbed.topology;
     const { db } = this.#testbed;
     const { etcd } = this.#testbed.cluster;
@@ -48,7 +51,7 @@ export class Faults {
     const move: Fault = (random) => this.#move(random, dataNodes);
     return [
       this.#repeat(new Random(seed, 1), this.#outages(logNode)),
-      this.#repeat(new Random(seed, 2), [...this.#outages(dataNode), move, move]),
+      this.#repeat(new Random(seed, 2), [...this.#outages(dataNode), move, move, ...changes]),
       ...(etcd ? [this.#repeat(new Random(seed, 3), this.#etcdOutages(etcd))] : []),
     ];
   }

@@ -1,7 +1,7 @@
 // Reads and validates a cluster's configuration. It opens no other file, so a client can load the configuration without
 // having the nodes' secrets.
 
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
@@ -138,6 +138,8 @@ function resolveModule(specifier: string, base: string): string | undefined {
   const file = resolve(base, specifier);
   // A `sprintdb/` module comes from the running copy of SprintDB, wherever the configuration file is.
   if (specifier.startsWith('sprintdb/') && !existsSync(file)) return tryResolve(() => import.meta.resolve(specifier));
+  // The path keeps its symbolic links, so that a deploy finds the file to which they lead by then.
+  if (existsSync(file) && statSync(file).isFile()) return pathToFileURL(file).href;
   const required = (name: string): string | undefined =>
     tryResolve(() => pathToFileURL(createRequire(join(base, 'config')).resolve(name)).href);
   const found = required(file) ?? required(specifier);

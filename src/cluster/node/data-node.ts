@@ -3,17 +3,18 @@
 
 import type { Archive } from '../../consensus/archive/archive.js';
 import type { LogService } from '../../log-service/log-service.js';
-import type { Procedures } from '../../protocol/procedure.js';
+import type { ProcedureCode } from '../../procedures/versions.js';
 import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { ASSIGNMENTS, type Assignment, HEARTBEAT_PERIOD_MS, type Report } from '../supervisor/messages.js';
 import { Reporter } from '../supervisor/reporter.js';
 import type { Topology } from '../topology.js';
+import { NodeProcedures } from './node-procedures.js';
 
 export interface DataNodeOptions {
   readonly archive: Archive;
   readonly logService: LogService;
-  readonly procedures: Procedures;
+  readonly code: ProcedureCode;
 }
 
 /** After this long without an assignment, the node assumes that there is no supervisor. An election takes less. */
@@ -25,6 +26,7 @@ export class DataNode {
   readonly #topology: Topology;
   readonly #options: DataNodeOptions;
   readonly #shards = new Map<number, HostedShard>();
+  readonly #procedures: NodeProcedures;
   readonly #reporter: Reporter;
   readonly #cancels: Cancel[];
   #hosting: Report['hosting'] = 'open';
@@ -35,9 +37,11 @@ export class DataNode {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#options = options;
+    this.#procedures = new NodeProcedures(runtime, options.code);
     this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
       hosting: this.#hosting,
       cluster: options.archive.cluster,
+      ...this.#reportProcedures(),
       shards: Array.from(this.#shards, ([shard, { stage, incarnation, progress }]) => ({
         shard,
         stage,
@@ -54,7 +58,7 @@ export class DataNode {
       if (stage === 'loading') waits.push(`shard ${shard} to catch up with the log`);
       if (stage === 'starting') waits.push(`shard ${shard} to resolve the transactions of its last incarnation`);
     }
-    return waits;
+    return [...waits, ...this.#procedures.waitingFor];
   }
 
   /**
@@ -77,15 +81,22 @@ export class DataNode {
     for (const hosted of this.#shards.values()) hosted.close();
     this.#shards.clear();
     this.#reporter.close();
+    this.#procedures.close();
   }
 
   get #isSupervised(): boolean {
     return this.#runtime.clock.nowMs() - this.#supervisedAtMs < UNSUPERVISED_MS;
   }
 
+  #reportProcedures(): NodeProcedures['report'] {
+    for (const { deployment } of this.#shards.values()) this.#procedures.learn(deployment);
+    return this.#procedures.report;
+  }
+
   #onAssignment(assignment: Assignment): void {
     this.#supervisedAtMs = this.#runtime.clock.nowMs();
     this.#runtime.blame?.learn(assignment.culprits);
+    this.#procedures.learn(assignment.deployment);
     // An answer to an older report could drop a shard that this node has begun to serve since.
     if (!this.#reporter.isCurrent(assignment)) return;
     const duties = new Map(assignment.duties.map(({ shard, duty }) => [shard, duty]));
@@ -104,9 +115,9 @@ export class DataNode {
   }
 
   #follow(shard: number): void {
-    const { archive, logService, procedures } = this.#options;
+    const { archive, logService } = this.#options;
     const source = { shard, shards: this.#topology.shards, archive, logService };
-    const hosted = new HostedShard(this.#runtime, source, procedures, {
+    const hosted = new HostedShard(this.#runtime, source, this.#procedures.versions, {
       changed: () => this.#reporter.changed(),
       replaced: () => this.#drop(shard),
     });

@@ -3,6 +3,7 @@
 
 import { chmodSync, unwatchFile, watchFile } from 'node:fs';
 import { type Logger, pino } from 'pino';
+import { fileLoader } from '../../procedures/loader/file-loader.js';
 import { loadProcedures } from '../../protocol/procedure.js';
 import type { NodeId } from '../../runtime/network.js';
 import { CountingMeter } from '../../runtime/process/counting-meter.js';
@@ -130,7 +131,8 @@ export class NodeHost {
     const blame = roles.includes('data') ? new NodeBlame(this.#network, topology.coordinators) : undefined;
     this.#blame = blame;
     const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
-    this.#roles = startRoles(runtime, topology, { procedures, engine });
+    const loader = fileLoader(() => this.#currentProcedures());
+    this.#roles = startRoles(runtime, topology, { procedures, loader, engine });
     if (blame)
       this.#stopHeartbeatThread = startHeartbeatThread(
         runtime,
@@ -206,6 +208,12 @@ export class NodeHost {
       if (!cause) this.logger.info({}, 'Stopped');
       this.#resolveStopped(cause);
     });
+  }
+
+  /** A deploy may follow a change of the setting at once, before the node has noticed that the file has changed. */
+  #currentProcedures(): readonly string[] {
+    const { path, procedures } = this.#config;
+    return path === undefined ? procedures : loadConfig(path).procedures;
   }
 
   #waitingFor(): string | undefined {

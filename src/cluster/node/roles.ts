@@ -12,7 +12,7 @@ import { Coordinator } from '../../log-service/coordinated/coordinator.js';
 import type { LogService } from '../../log-service/log-service.js';
 import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
-import type { Procedures } from '../../protocol/procedure.js';
+import type { ProcedureCode } from '../../procedures/versions.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
 import { SnapshotServer } from '../../resource-manager/recovery/snapshot-server.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -29,8 +29,7 @@ export interface ConsensusEngine {
   open?(runtime: Runtime, archive: Archive): Consensus;
 }
 
-export interface RoleOptions {
-  readonly procedures: Procedures;
+export interface RoleOptions extends ProcedureCode {
   readonly engine?: ConsensusEngine | undefined;
   /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
   readonly window?: number | undefined;
@@ -92,8 +91,7 @@ export class Roles {
       this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
     }
     if (topology.dataNodes.includes(self)) {
-      const { procedures } = options;
-      this.#dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, procedures }));
+      this.#dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
     } else {
       this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
     }

@@ -107,6 +107,7 @@ export class DirectoryServer implements ClusterView {
           standbys: copies.filter(({ stage }) => stage === 'ready').map(({ node }) => node),
         };
       }),
+      ...(registry.deployment && { procedures: registry.deployment.version }),
     };
   }
 }

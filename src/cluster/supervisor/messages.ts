@@ -2,6 +2,7 @@
 // Each message carries a whole state and never a change, so the next message makes up for a lost one.
 
 import * as v from 'valibot';
+import { deploymentSchema } from '../../protocol/deploy-messages.js';
 import { SHARD_STAGES } from '../../protocol/shard-stage.js';
 import type { Service } from '../../runtime/network.js';
 import { count } from '../../runtime/shapes.js';
@@ -27,6 +28,10 @@ const report = v.object({
   shards: v.array(shardReport),
   /** The identity of the cluster that the shards belong to. It is absent until the node has loaded a shard. */
   cluster: v.optional(v.string()),
+  /** The latest deployment that the node knows of. This field and the next change without a new `version`. */
+  deployment: v.optional(deploymentSchema),
+  /** The node has looked for that deployment's code in its files, and has not found it. */
+  hasOtherCode: v.optional(v.boolean()),
 });
 
 /** Identifies a request. See `Mark`. */
@@ -57,6 +62,7 @@ const assignment = v.object({
   alone: v.boolean(),
   /** The requests that were running when their nodes went down. */
   culprits: v.array(mark),
+  deployment: v.optional(deploymentSchema),
 });
 
 export type ShardReport = v.InferOutput<typeof shardReport>;

@@ -5,6 +5,7 @@
 import type { Mark } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { type Deployment, laterDeployment } from '../../sql/catalog/catalog.js';
 import type { Topology } from '../topology.js';
 import { AdaptiveTimeout } from './adaptive-timeout.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
@@ -57,6 +58,7 @@ export class NodeRegistry {
   #awaitDataNodesUntilMs = 0;
   /** The cluster whose log gave out `#incarnations`. */
   #cluster: string | undefined;
+  #deployment: Deployment | undefined;
 
   /** `changed` runs after every report, naming its sender, and whenever a node goes down. */
   constructor(runtime: Runtime, topology: Topology, changed: (reporter?: NodeId) => void) {
@@ -108,6 +110,21 @@ export class NodeRegistry {
     return [...this.#culprits.values()];
   }
 
+  /** The latest deployment that any node has reported. */
+  get deployment(): Deployment | undefined {
+    return this.#deployment;
+  }
+
+  /**
+   * The data nodes that get no shard because they lack the deployed procedures. If all that stay lack them, there are none:
+   * the shards must be served for SQL, and for the deploy that mends this.
+   */
+  get unfitHosts(): NodeId[] {
+    const unfit = this.hosts.filter((node) => this.reportOf(node)?.hasOtherCode);
+    const canServe = (node: NodeId): boolean => !unfit.includes(node) && this.reportOf(node)?.hosting !== 'leaving';
+    return unfit.length > 0 && this.hosts.some(canServe) ? unfit : [];
+  }
+
   /** Returns undefined for a node that is down. */
   reportOf(node: NodeId): Report | undefined {
     const member = this.#members.get(node);
@@ -155,7 +172,9 @@ export class NodeRegistry {
     if (report.cluster !== undefined && report.cluster !== this.#cluster) {
       this.#cluster = report.cluster;
       this.#incarnations.fill(0);
+      this.#deployment = undefined;
     }
+    if (report.cluster !== undefined) this.#deployment = laterDeployment(this.#deployment, report.deployment);
     for (const { shard, incarnation } of report.shards) {
       if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
         this.#incarnations[shard] = incarnation;

@@ -97,12 +97,18 @@ export class Relocations {
     }
     if (request.type === 'drain') {
       const takesShards = (other: NodeId): boolean =>
-        other !== node && registry.reportOf(other)?.hosting !== 'leaving' && !this.isDrained(other);
+        other !== node &&
+        registry.reportOf(other)?.hosting !== 'leaving' &&
+        !this.isDrained(other) &&
+        !registry.unfitHosts.includes(other);
       if (registry.hosts.some(takesShards)) return undefined;
       return unavailable(`No other data node is up and undrained to take the shards of ${node}. Start one first.`);
     }
     if (request.shard >= this.#shards) {
       return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
+    }
+    if (registry.unfitHosts.includes(node)) {
+      return unavailable(`${node} lacks the deployed procedures. Restore its files and restart it, or deploy again.`);
     }
     const hosting = registry.reportOf(node)?.hosting;
     if (hosting === 'open' || hosting === 'drained') return undefined;

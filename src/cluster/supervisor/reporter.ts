@@ -4,7 +4,7 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report } from './messages.js';
 
-type Describe = () => Pick<Report, 'hosting' | 'shards' | 'cluster'>;
+type Describe = () => Omit<Report, 'type' | 'life' | 'version'>;
 
 /**
  * A report lists every shard, so one report for each shard's change would take quadratic work. A delay groups the

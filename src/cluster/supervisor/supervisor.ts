@@ -6,9 +6,9 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
 import { ASSIGNMENTS, type Assignment } from './messages.js';
-import type { NodeRegistry } from './node-registry.js';
+import type { HostedCopy, NodeRegistry } from './node-registry.js';
 import { type Relocation, Relocations } from './relocations.js';
-import { ShardPlan, serverAmong } from './shard-plan.js';
+import { isFollower, ShardPlan, serverAmong } from './shard-plan.js';
 
 /** Within this time, clients have repeated to a new supervisor the moves that they had asked of the previous one. */
 const REPEAT_MS = 5000;
@@ -45,13 +45,18 @@ export class Supervisor {
   review(reporter?: NodeId): void {
     const hosts = this.#registry.hosts;
     this.#relocations.answerFinished();
-    const staying = hosts.filter((node) => this.#registry.reportOf(node)?.hosting !== 'leaving');
+    const unfit = this.#registry.unfitHosts;
+    const staying = hosts.filter(
+      (node) => this.#registry.reportOf(node)?.hosting !== 'leaving' && !unfit.includes(node),
+    );
     const open = staying.filter((node) => !this.#relocations.isDrained(node));
     const drained = staying.filter((node) => !open.includes(node));
     const load = (node: NodeId, as: 'owner' | 'standby'): number =>
       this.#plans.filter((plan) => plan.owner === node || (as === 'standby' && plan.standbys.includes(node))).length;
 
-    const situations = this.#plans.map((plan, shard) => ({ plan, shard, copies: this.#registry.copiesOf(shard) }));
+    const copiesOf = (shard: number): HostedCopy[] =>
+      this.#registry.copiesOf(shard).filter((copy) => !(unfit.includes(copy.node) && isFollower(copy)));
+    const situations = this.#plans.map((plan, shard) => ({ plan, shard, copies: copiesOf(shard) }));
     // Served shards come first, so that a new supervisor counts them when it places the rest.
     situations.sort((a, b) => Number(!serverAmong(a.copies)) - Number(!serverAmong(b.copies)));
     const isAwaitingDataNodes = this.#registry.isAwaitingDataNodes;
@@ -88,6 +93,7 @@ export class Supervisor {
       drained: this.#relocations.isDrained(node),
       alone: open.every((other) => other === node),
       culprits: this.#registry.culprits,
+      deployment: this.#registry.deployment,
     };
     const text = JSON.stringify(assignment);
     if (mustAnswer || text !== this.#sent.get(node)) this.#runtime.network.send(node, ASSIGNMENTS, assignment);

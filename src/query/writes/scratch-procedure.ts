@@ -3,8 +3,8 @@
 // been fetched, and starts again once they have.
 
 import { callProcedure, decodeArguments, type Execute } from '../../procedures/procedure-call.js';
+import { keyOfCall } from '../../procedures/procedure-key.js';
 import type { Procedure } from '../../protocol/procedure.js';
-import { keyOfCall } from '../../protocol/procedure-key.js';
 import { rowMakerFor } from '../../protocol/rows.js';
 import { rolledBack } from '../../protocol/shard-messages.js';
 import { invariant } from '../../runtime/invariant.js';

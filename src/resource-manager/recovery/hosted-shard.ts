@@ -3,9 +3,10 @@
 // committed, and starts a resource manager. A cold start, a failover and a move all take this path.
 
 import type { Incarnation, LogService } from '../../log-service/log-service.js';
-import type { Procedures } from '../../protocol/procedure.js';
+import type { ProcedureVersions } from '../../procedures/versions.js';
 import type { ShardStage } from '../../protocol/shard-stage.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Deployment } from '../../sql/catalog/catalog.js';
 import { ResourceManager } from '../resource-manager.js';
 import { type AppliedPage, Follower, type ShardSource } from './follower.js';
 import { MemoryCopy } from './memory-copy.js';
@@ -29,7 +30,7 @@ const READY_LAG_MS = 1000;
 export class HostedShard {
   readonly #runtime: Runtime;
   readonly #source: ShardSource<LogService>;
-  readonly #procedures: Procedures;
+  readonly #procedures: ProcedureVersions;
   readonly #events: HostedShardEvents;
   readonly #copy: MemoryCopy;
   readonly #follower: Follower;
@@ -42,7 +43,12 @@ export class HostedShard {
   /** Cancels the pause that a follower makes between two reads once it has caught up. */
   #cancelRest: Cancel | undefined;
 
-  constructor(runtime: Runtime, source: ShardSource<LogService>, procedures: Procedures, events: HostedShardEvents) {
+  constructor(
+    runtime: Runtime,
+    source: ShardSource<LogService>,
+    procedures: ProcedureVersions,
+    events: HostedShardEvents,
+  ) {
     const { clock, meter } = runtime;
     this.#runtime = runtime;
     this.#source = source;
@@ -72,6 +78,11 @@ export class HostedShard {
   /** How far the copy has replayed the log. It is undefined until the first page after the checkpoint. */
   get progress(): number | undefined {
     return this.#progress;
+  }
+
+  /** The deployment that the copy has committed. It is undefined while the copy is far behind the log. */
+  get deployment(): Deployment | undefined {
+    return this.stage === 'loading' ? undefined : this.#copy.deployment;
   }
 
   /** Takes the shard over, or goes back to serving after `quiesce`. */
@@ -130,11 +141,13 @@ export class HostedShard {
     const state = this.#state;
     this.#progress = page.progress;
     if (page.caughtUp) this.#caughtUpAtMs = this.#runtime.clock.nowMs();
-    if (state.stage === 'starting' && this.#incarnation > 0 && this.hasCompleteHistory(page)) {
+    // A shard that served while its node was still loading the deployed procedures would have to refuse calls.
+    const hasSoughtCode = (): boolean => this.#procedures.seek(this.#copy.deployment);
+    if (state.stage === 'starting' && this.#incarnation > 0 && this.hasCompleteHistory(page) && hasSoughtCode()) {
       this.#startManager(state.log);
       return;
     }
-    if (state.stage === 'loading' && page.caughtUp) this.#enter({ stage: 'ready' });
+    if (state.stage === 'loading' && page.caughtUp && hasSoughtCode()) this.#enter({ stage: 'ready' });
     if (state.stage === 'ready' && this.#lagMs > READY_LAG_MS) this.#enter({ stage: 'loading' });
     if (!page.caughtUp) {
       this.#advance();

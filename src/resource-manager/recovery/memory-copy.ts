@@ -6,6 +6,7 @@ import type { ScratchFile } from '../../runtime/disk.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import type { Deployment } from '../../sql/catalog/catalog.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
 
@@ -32,6 +33,10 @@ export class MemoryCopy implements ShardCopy {
   get replica(): Replica {
     invariant(this.#replica, 'a copy is loaded before it is used');
     return this.#replica;
+  }
+
+  get deployment(): Deployment | undefined {
+    return this.#replica?.database.catalog.deployment;
   }
 
   get sizeBytes(): number {

@@ -26,6 +26,7 @@ import { type SchemaMode, SchemaRewriter } from './capture/schema-rewriter.js';
 import { ShadowCapture } from './capture/shadow-capture.js';
 import { PreparedStatement } from './compile/prepared-statement.js';
 import { defineEntryTables } from './constraints/entries.js';
+import { FunctionRegistry } from './function-registry.js';
 import { Probes } from './probes.js';
 import { Cascade } from './row-changes/cascade.js';
 import { References } from './row-changes/references.js';
@@ -39,6 +40,9 @@ export interface ShardIdentity {
   readonly shard: number;
   readonly shards: number;
 }
+
+/** Gives the application's SQL functions for a catalog, if this process has them. */
+export type FunctionSource = (catalog: Catalog) => UserFunctions | undefined;
 
 export class StorageEngine {
   readonly shard: number;
@@ -63,9 +67,10 @@ export class StorageEngine {
   committedCatalog: Catalog;
   readonly #serving = new BoundedCache((sql) => new PreparedStatement(this, sql, 'serving'));
   readonly #unlinked = new BoundedCache((sql) => new PreparedStatement(this, sql, 'unlinked'));
+  readonly #functions: FunctionRegistry;
   #schema: ShardSchema;
   #references: References | undefined;
-  #functions = NO_FUNCTIONS;
+  #functionsFor: FunctionSource | undefined;
   #parsed: Schema | undefined;
 
   constructor(path: string, { shard, shards }: ShardIdentity, clock: Pick<Clock, 'nowMs'>, limits: ShardLimits) {
@@ -84,6 +89,7 @@ export class StorageEngine {
     this.visible = new VisibleSchema(this.connection, this.probes);
     this.cascade = new Cascade(this);
     this.sequences = new Sequences(this.sqlite);
+    this.#functions = new FunctionRegistry(this.sqlite, () => this.guard.tick());
     this.committedCatalog = emptyCatalog(shards);
     this.#schema = new ShardSchema(this.sqlite, this.committedCatalog, [], new Map());
     definePartialSum(this.sqlite);
@@ -96,14 +102,19 @@ export class StorageEngine {
 
   /** The live catalog and the application's functions, for the analysis of statements. */
   get parsed(): Schema {
-    this.#parsed ??= new Schema(this.#schema.catalog, this.#functions);
+    this.#parsed ??= new Schema(this.#schema.catalog, this.#functions.known);
     return this.#parsed;
   }
 
-  provide(functions: UserFunctions): void {
-    functions.defineIn(this.sqlite, () => this.guard.tick());
-    this.#functions = functions;
-    this.#parsed = undefined;
+  provide(functionsFor: FunctionSource): void {
+    this.#functionsFor = functionsFor;
+    this.#installFunctions();
+  }
+
+  deploy(version: string): void {
+    const { catalog, rows, floors } = this.#schema;
+    const serial = catalog.version + 1;
+    this.#change({ ...catalog, version: serial, deployment: { version, serial } }, rows, floors);
   }
 
   get references(): References {
@@ -238,9 +249,14 @@ export class StorageEngine {
   #use(schema: ShardSchema): void {
     this.#schema = schema;
     this.#references = undefined;
-    this.#parsed = undefined;
+    this.#installFunctions();
     this.discardCompiled();
     this.rewriter.invalidate();
+  }
+
+  #installFunctions(): void {
+    this.#functions.install(this.#functionsFor?.(this.#schema.catalog) ?? NO_FUNCTIONS);
+    this.#parsed = undefined;
   }
 }
 

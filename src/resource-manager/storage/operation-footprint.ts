@@ -17,6 +17,7 @@ export function footprintOf(schema: ShardSchema, operation: Exclude<Operation, {
       return { ...NO_TABLES, reads: [entryTable(schema, operation.entries).name] };
     case 'enter':
       return { ...NO_TABLES, writes: [...new Set(operation.changes.map(([name]) => entryTable(schema, name).name))] };
+    case 'deploy':
     case 'refill':
     case 'recount':
     case 'place':

@@ -3,10 +3,9 @@
 
 import type { Clock } from '../../runtime/runtime.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
-import type { UserFunctions } from '../../sql/user-functions/user-functions.js';
 import { DEFAULT_LIMITS, type ShardLimits } from '../../sqlite/limits.js';
 import { copyIn, readLabel, writeLabel } from './checkpoint-file.js';
-import { type ShardIdentity, StorageEngine } from './engine.js';
+import { type FunctionSource, type ShardIdentity, StorageEngine } from './engine.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { replay } from './replay.js';
 import { SqliteTransaction } from './sqlite-transaction.js';
@@ -77,9 +76,9 @@ export class ShardDatabase {
     return this.#engine.connection.sizeBytes;
   }
 
-  /** Lets statements call the application's functions. Call it once, before the shard serves. Replay needs none. */
-  provide(functions: UserFunctions): void {
-    this.#engine.provide(functions);
+  /** Lets statements call the application's functions, which then follow each deploy. Replay needs none. */
+  provide(functionsFor: FunctionSource): void {
+    this.#engine.provide(functionsFor);
   }
 
   begin(kind: LocalTransactionKind, foreignKeys = true): LocalTransaction {

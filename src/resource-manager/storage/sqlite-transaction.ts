@@ -178,6 +178,11 @@ export class SqliteTransaction implements LocalTransaction {
         this.#takeShard();
         this.#atomically(() => refill(this.#engine, this.#undoScope().changeset, operation));
         return undefined;
+      case 'deploy':
+        this.#takeShard();
+        this.#engine.deploy(operation.version);
+        this.#undoScope().changeset.deploy(operation.version);
+        return undefined;
       case 'look up':
         return {
           ...emptyResult(),

@@ -37,6 +37,15 @@ export interface Catalog {
   readonly vacated: readonly Vacancy[];
   /** A catalog that has never had a global index lacks this list. */
   readonly globalIndexes?: readonly GlobalIndex[];
+  /** The procedures that are in force. Until the first deploy, each node runs those that it started with. */
+  readonly deployment?: Deployment;
+}
+
+export interface Deployment {
+  /** A digest of the code. */
+  readonly version: string;
+  /** The version of the catalog that the deploy made. It orders deploys, since the same code can come back. */
+  readonly serial: number;
 }
 
 export interface GlobalIndex {
@@ -58,6 +67,10 @@ const SLOT_COUNT = 1024;
 export function emptyCatalog(shards: number): Catalog {
   const slots = Array.from({ length: SLOT_COUNT }, (_, slot) => slot % shards);
   return { version: 0, shards, slots, objects: [], placements: [], vacated: [] };
+}
+
+export function laterDeployment(one: Deployment | undefined, other: Deployment | undefined): Deployment | undefined {
+  return other && other.serial > (one?.serial ?? -1) ? other : one;
 }
 
 /** Whether rows lie on the same shards under both. The keys must be spelled alike. */

@@ -19,11 +19,16 @@ export function isInsideFunction(): boolean {
   return depth > 0;
 }
 
-/** `tick` runs before each call, and may throw to end the statement. */
-export function register(sqlite: Database, name: string, definition: SqlFunction, tick: () => void): void {
-  const { deterministic = false, varargs = false, directOnly = false, safeIntegers = false } = definition.options;
-  const options = { deterministic, varargs, directOnly, safeIntegers: true };
-  const arity = arityOf(definition);
+/** `tick` runs before each call, and may throw to end the statement. An `arity` of -1 admits any number of arguments. */
+export function register(
+  sqlite: Database,
+  name: string,
+  definition: SqlFunction,
+  tick: () => void,
+  arity = definition.options.varargs ? -1 : arityOf(definition),
+): void {
+  const { deterministic = false, directOnly = false, safeIntegers = false } = definition.options;
+  const options = { deterministic, varargs: arity < 0, directOnly, safeIntegers: true };
   const given = (args: ExactValue[]): unknown[] => (safeIntegers ? args : args.map(fromExact));
   const call = (callback: Callback, args: readonly unknown[], givesValue: boolean): unknown => {
     failure = undefined;

@@ -37,6 +37,10 @@ export class UserFunctions implements FunctionKinds {
     return text.words.some((_, index) => this.#definitions.has(text.name(index)));
   }
 
+  get definitions(): (readonly [exported: string, definition: SqlFunction])[] {
+    return [...this.#definitions.values()];
+  }
+
   get isEmpty(): boolean {
     return this.#definitions.size === 0;
   }

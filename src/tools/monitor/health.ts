@@ -37,7 +37,9 @@ export type ShardView = ClusterStatus['shards'][number] & {
   readonly serving: boolean;
 };
 
-export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards'> {
+export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures'> {
+  /** The version of the procedures. It is null until the first deploy. */
+  readonly procedures: string | null;
   readonly serving: boolean;
   /** Whether service would go on, or resume by itself, whichever one node failed next. */
   readonly survivesFailure: boolean;
@@ -101,7 +103,13 @@ export class HealthChecker {
       const node = ifUp(shard.node);
       return { ...shard, node, serving: node !== null && outage === undefined };
     });
-    const observed = { termination: topology.termination, leader, nodes, shards };
+    const observed = {
+      termination: topology.termination,
+      leader,
+      procedures: status?.procedures ?? null,
+      nodes,
+      shards,
+    };
     return {
       health: { ...summarize(nodes, outage ?? shardOutage(shards)), ...observed },
       reports: probes.flatMap(([, { report }]) => report ?? []),

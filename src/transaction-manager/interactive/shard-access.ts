@@ -131,7 +131,9 @@ export class TransactionShardAccess implements ShardAccess {
     const outputs = await this.#transaction[last ? 'lastRoundTrip' : 'roundTrip'](shard, all, version);
     const [first] = outputs;
     if (first?.type === 'stale') {
+      const loading = this.#routing.adopt(first.catalog);
       this.#onStale(first.catalog);
+      await loading;
     } else {
       this.#confirmed ||= planned;
       if (prelude.length > 0) this.#savepointsByShard.set(shard, savepoints);
@@ -222,7 +224,6 @@ export class TransactionShardAccess implements ShardAccess {
   }
 
   #onStale(catalog: Catalog): void {
-    this.#routing.adopt(catalog);
     // A confirmed catalog can become stale only if the transaction has lost a lock.
     if (this.#confirmed || catalog.version < this.#base.catalog.version) {
       this.#abandon(new SprintError('CONFLICT', 'The schema changed during the transaction. Run it again.'));

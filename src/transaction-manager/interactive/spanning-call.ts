@@ -35,12 +35,14 @@ export async function callSpanning(
     }
   });
   if (value !== undefined) return value;
-  const procedure = routing.procedures.get(name);
+  const procedures = routing.proceduresOf(access.catalog);
+  const procedure = procedures.get(name);
   if (procedure === undefined) {
+    const reason = procedures.functions?.loadFailure ?? '';
     throw new SprintError(
       'UNSUPPORTED',
       `Procedure "${name}" has met a row of another key through a constraint, so it must run in the client, which ` +
-        'could not load it. Make the "procedures" module of the configuration available to this program.',
+        `could not load it. Make the "procedures" module of the configuration available to this program. ${reason}`.trimEnd(),
     );
   }
   return new ScratchProcedure(access, access.router.schema, foreignKeys)

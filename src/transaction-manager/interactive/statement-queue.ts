@@ -282,7 +282,7 @@ export class StatementQueue {
     const { task } = item;
     try {
       if (output?.type === 'failed') throw errorOf(output);
-      if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output.shard);
+      if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output.shard, output.deployment);
       if (output?.type === 'spans' && 'step' in task) task.spans = true;
     } catch (error) {
       this.#reject(item, error);

@@ -12,6 +12,8 @@
 //   reserve    an id, or NULL, which cancels the table's earlier reservations
 //   erase      the key of a row that need not exist
 //
+// A schema record names no table. With `DEPLOY_INDEX` as its index, it holds the version of the procedures instead.
+//
 // Beside these, a changeset keeps undo records in the same form. They stay in memory, and never reach the log.
 
 import type { Placement } from '../../../sql/catalog/catalog.js';
@@ -34,6 +36,8 @@ export const RECORD = {
 } as const;
 
 export const RECORD_TYPES = 8;
+
+export const DEPLOY_INDEX = 1;
 
 export interface ChangesetMark {
   readonly changeBytes: number;
@@ -118,6 +122,11 @@ export class Changeset {
   schema(sql: string): void {
     this.#changes.count(RECORD.schema);
     this.#changes.text(sql);
+  }
+
+  deploy(version: string): void {
+    this.#changes.count(DEPLOY_INDEX * RECORD_TYPES + RECORD.schema);
+    this.#changes.text(version);
   }
 
   place(table: string, placement: Placement): void {

@@ -1,17 +1,18 @@
 // Computes the partition key of a procedure call. The client routes the call by that key, and the shard locks it.
 
+import type { Procedure } from '../protocol/procedure.js';
 import { isBytes, isPromise, messageOf } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { keyOf } from '../sql/catalog/keys.js';
 import type { Key, Value } from '../sql/values.js';
-import type { Procedure } from './procedure.js';
+import { ProcedureError } from './procedure-call.js';
 
 export function keyOfCall(name: string, procedure: Procedure<unknown>, args: unknown): Key {
   let key: unknown;
   try {
     key = procedure.key(args);
   } catch (thrown) {
-    throw new SprintError('PROCEDURE', `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
+    throw new ProcedureError(thrown, `The key function of procedure "${name}" threw: ${messageOf(thrown)}`);
   }
   // The key is refused below. If the promise's rejection were left unhandled, it would end the process.
   if (typeof key === 'object' && isPromise(key)) key.catch(() => {});
