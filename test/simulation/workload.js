@@ -109,6 +109,12 @@ export class Workload {
 
   #failed({ client, attempt, label }, error, kind) {
     const unknown = error.code === 'OUTCOME_UNKNOWN';
+    if (error.message?.includes('.position') && error.code?.startsWith('SQLITE_CONSTRAINT')) {
+      throw new Violation(
+        'lost update',
+        `${label} appended at a position that another took after it had read the list`,
+      );
+    }
     if (!unknown && !NOT_COMMITTED.includes(error.code)) throw error;
     this.#world.count(`error ${error.code}`);
     // No seed's faults last as long as the default deadline.
