@@ -25,7 +25,9 @@ interface Request {
 }
 
 const cannotLoad: ProcedureLoader = (_, done) =>
-  done({ problem: 'An embedded database loads its procedures only when it is opened.' });
+  done({
+    problem: 'Only a cluster can load procedures anew. Close the database, and open it again with the new module.',
+  });
 
 export class ProcedureVersions {
   readonly #clock: Clock;

@@ -10,6 +10,7 @@ import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Spanning } from '../sql/analysis/spanning.js';
 import { shardOf } from '../sql/catalog/keys.js';
+import { missingFunctionIn } from '../sql/user-functions/user-functions.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
 import { LockRequests, lockScopeIn, requestForEntries, soleTable } from './locks/lock-requests.js';
 import type { LockRequest } from './locks/lock-table.js';
@@ -74,9 +75,17 @@ export class StepRunner<Owner extends StepOwner> {
     } catch (thrown) {
       if (thrown instanceof Interruption) return thrown.output;
       if (thrown === SPANS) return { type: 'spans' };
-      if (thrown instanceof SprintError) return failed(thrown);
+      if (thrown instanceof SprintError)
+        return failed((missingFunctionIn(thrown) && this.#lackOfCode(local)) || thrown);
       throw thrown;
     }
+  }
+
+  /** Explains a missing procedure or SQL function, if this node lacks the deployed version altogether. */
+  #lackOfCode({ catalog: { deployment } }: LocalTransaction): SprintError | undefined {
+    if (deployment === undefined || this.#procedures.of(deployment)) return undefined;
+    const lack = `The node of shard ${this.#replica.shard} ${this.#procedures.describeLack(deployment)}`;
+    return new SprintError('UNAVAILABLE', `${lack}. Restore its files and restart it, or run "sprintdb deploy".`);
   }
 
   #operate(owner: Owner, local: LocalTransaction, operation: Operation): OperationResult {
@@ -184,12 +193,9 @@ export class StepRunner<Owner extends StepOwner> {
   ): Uint8Array {
     const { deployment } = local.catalog;
     const procedure = this.#procedures.of(deployment)?.get(name);
-    if (procedure === undefined && deployment && !this.#procedures.of(deployment)) {
-      const lack = `The node of shard ${this.#replica.shard} ${this.#procedures.describeLack(deployment)}`;
-      throw new SprintError('UNAVAILABLE', `${lack}. Restore its files and restart it, or run "sprintdb deploy".`);
-    }
     if (procedure === undefined) {
-      throw new SprintError('MISUSE', `No procedure is named "${name}". Export it from the "procedures" module.`);
+      const unknown = `No procedure is named "${name}". Export it from the "procedures" module.`;
+      throw this.#lackOfCode(local) ?? new SprintError('MISUSE', unknown);
     }
     const args = decodeArguments(name, encoded);
     const key = keyOfCall(name, procedure, args);

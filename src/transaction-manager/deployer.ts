@@ -139,7 +139,7 @@ function commonVersion(answers: Answers, areComplete: boolean): string | undefin
   if (!areComplete) return undefined;
   const versions = new Set<string>();
   for (const [node, result] of answers) {
-    if ('problem' in result) throw refusal('CONFIG', `On ${node}: ${result.problem.replace(/\.$/, '')}`);
+    if ('problem' in result) throw refusal('CONFIG', `On node ${node}: ${result.problem.replace(/\.$/, '')}`);
     versions.add(result.version);
   }
   if (versions.size <= 1) return [...versions][0];

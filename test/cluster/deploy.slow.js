@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, test } from 'node:test';
-import { connect } from 'sprintdb';
+import { connect, open } from 'sprintdb';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { sprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
@@ -14,6 +14,8 @@ const folder = temporaryFolder();
 const MODULE = join(folder, 'procedures.mjs');
 let cluster;
 let db;
+/** A client that makes no call during the first deploy. */
+let idle;
 
 function install(n, more = '') {
   writeFileSync(join(folder, 'n.mjs'), `export const n = ${n};`);
@@ -47,10 +49,13 @@ before(async () => {
     CREATE TABLE member (id INTEGER PRIMARY KEY, name TEXT UNIQUE);
     PARTITION TABLE member ON (id);
     INSERT INTO member VALUES (0, 'ada'), (1, 'bob')`);
+  idle = await connect(cluster.configPath);
+  await idle.call('claim', 3);
 });
 
 after(async () => {
   await db?.close();
+  await idle?.close();
   await cluster?.stop();
 });
 
@@ -90,7 +95,7 @@ test('a deploy under load mixes no versions, and the status shows it', async () 
 });
 
 test('a client that connected earlier runs the new code, where it has to run code itself', async () => {
-  assert.deepEqual(await db.call('claim', 3), [2, process.pid, 0]);
+  for (const client of [db, idle]) assert.deepEqual(await client.call('claim', 3), [2, process.pid, 0]);
   assert.deepEqual((await db.sql`SELECT count(*) + stamped() AS n FROM member`).rows, [{ n: 4 }]);
 });
 
@@ -99,7 +104,7 @@ test('a module that fails to load changes nothing', async () => {
   install(3, "throw new Error('not today');");
   const { status, stderr } = await run('deploy');
   assert.equal(status, 1);
-  assert.match(stderr, /Nothing was deployed\. On data\d: .*not today/);
+  assert.match(stderr, /Nothing was deployed\. On node data\d: .*not today/);
   assert.deepEqual(await stamps(), [2, 2]);
   assert.equal((await db.status()).procedures, procedures);
 });
@@ -125,6 +130,7 @@ test('a node that comes back with other code says so, and gets no shard', async 
   await restart(['data2']);
   await eventually(() => /has version \w+ of the procedures, but \w+ is deployed/.test(cluster.output('data2')));
   assert.match((await run('status')).stdout, /data2 .* but \w+ is deployed/);
+  assert.match((await run('up', 'data2')).stdout, /already running .* but \w+ is deployed/);
   await assert.rejects(db.move(0, 'data2'), { message: /lacks the deployed procedures/ });
   assert.deepEqual(await stamps(), [4, 4]);
 });
@@ -132,7 +138,9 @@ test('a node that comes back with other code says so, and gets no shard', async 
 test('if every node has other code, SQL is served and calls are refused, until a deploy', async () => {
   await cluster.kill('data1');
   assert.equal((await db.sql`SELECT * FROM member`).rows.length, 2);
-  await assert.rejects(stamps(), { code: 'UNAVAILABLE', message: /but \w+ is deployed/ });
+  for (const call of [stamps, () => db.sql`SELECT stamped() FROM member WHERE id = 1`]) {
+    await assert.rejects(call, { code: 'UNAVAILABLE', message: /but \w+ is deployed/ });
+  }
   await assert.rejects(db.deploy(), { code: 'UNAVAILABLE', message: /cannot be checked on data1/ });
   assert.deepEqual((await db.deploy({ skipDown: true })).skipped, ['data1']);
   assert.deepEqual(await stamps(), [5, 5]);
@@ -140,4 +148,10 @@ test('if every node has other code, SQL is served and calls are refused, until a
   await db.move(0, 'data1');
   assert.deepEqual(await stamps(), [5, 5]);
   assert.deepEqual(cluster.deaths, []);
+});
+
+test('an embedded database refuses a deploy, and says what to do instead', async (t) => {
+  const embedded = await open(':memory:', { procedures: MODULE });
+  t.after(() => embedded.close());
+  await assert.rejects(embedded.deploy(), { code: 'CONFIG', message: /Nothing was deployed.*open it again/ });
 });

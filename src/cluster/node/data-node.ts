@@ -61,6 +61,10 @@ export class DataNode {
     return [...waits, ...this.#procedures.waitingFor];
   }
 
+  get hasOtherCode(): boolean {
+    return this.#procedures.report.hasOtherCode === true;
+  }
+
   /**
    * Asks the supervisor to move this node's shards elsewhere, and calls `done` when they have gone. It also calls
    * `done` if no other node can take them, if there is no supervisor, or after a minute.

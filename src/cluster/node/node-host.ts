@@ -152,6 +152,7 @@ export class NodeHost {
       pid: process.pid,
       waitingFor: this.#waitingFor() ?? null,
       canVote: this.#phase === 'running' && this.#roles?.canVote === true,
+      hasOtherCode: this.#roles?.hasOtherCode === true,
       uptimeMs: Math.round(process.uptime() * 1000),
       cpuMs: (user + system) / 1000,
       rssBytes: process.memoryUsage.rss(),

@@ -106,6 +106,10 @@ export class Roles {
     return this.#logNode !== undefined && this.#logNode.waitingFor === undefined;
   }
 
+  get hasOtherCode(): boolean {
+    return this.#dataNode?.hasOtherCode === true;
+  }
+
   /** Describes what the node is waiting for. Undefined when it is ready. */
   waitingFor(): string | undefined {
     const waits = [

@@ -49,7 +49,8 @@ export async function nodesOfThisMachine(config: Config): Promise<NodeConfig[]> 
 
 /**
  * Starts each node by running `command` with the node's name added. Resolves when all of them are ready, or when they
- * wait for other nodes that are down. If a node dies meanwhile, the nodes that this call started are killed.
+ * wait for a deploy or for other nodes that are down. If a node dies meanwhile, the nodes that this call started are
+ * killed.
  */
 export async function launchNodes(
   config: Config,
@@ -76,8 +77,10 @@ export async function launchNodes(
     if (launched.length === nodes.length) {
       answeringSinceMs ??= performance.now();
       const othersAreDown = probes.some(({ report }) => !report);
-      if (unready.length === 0 || (othersAreDown && performance.now() > answeringSinceMs + PARTIAL_CLUSTER_WAIT_MS))
-        return launched;
+      const awaitsDeploy = ({ name }: LaunchedNode): boolean =>
+        probes.some(({ report }) => report?.name === name && report.hasOtherCode);
+      const hasWaited = performance.now() > answeringSinceMs + PARTIAL_CLUSTER_WAIT_MS;
+      if (unready.every(awaitsDeploy) || (othersAreDown && hasWaited)) return launched;
     }
     if (performance.now() > deadlineMs) {
       const waits = unready.map(({ name, waitingFor }) => `${name} is waiting for ${waitingFor}`);
