@@ -5,7 +5,7 @@ import Module, { createRequire } from 'node:module';
 import { pathToFileURL } from 'node:url';
 import { types } from 'node:util';
 import { MessageChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
-import { digestOf, type ImportedFile, marked } from './import-hooks.js';
+import { digestOf, type ImportedFile, initialize, load, marked, resolve } from './import-hooks.js';
 import { isProjectFile } from './project-files.js';
 
 export interface FreshModule {
@@ -17,6 +17,8 @@ export interface FreshModule {
 
 /** Each pass can uncover CommonJS files that only the fresh copies of others require. */
 const MAX_PASSES = 5;
+/** From this version on, Node warns that hooks on a thread of their own are deprecated. */
+const SYNCHRONOUS_HOOKS_NODE = 26;
 
 const { cache } = createRequire(import.meta.url);
 /** The hooks' reports for each import under way, by its mark. */
@@ -81,11 +83,16 @@ function requiredBy(path: string): string[] {
   });
 }
 
-/** The hooks cost a thread, so a process registers them only when it first meets a deploy. */
+/** The hooks slow every import, so a process registers them only when it first meets a deploy. */
 function registeredHooks(): MessagePort {
   if (hooks) return hooks;
   const { port1, port2 } = new MessageChannel();
-  Module.register(new URL('./import-hooks.js', import.meta.url), { data: port2, transferList: [port2] });
+  if (Number.parseInt(process.versions.node, 10) >= SYNCHRONOUS_HOOKS_NODE && 'registerHooks' in Module) {
+    initialize(port2);
+    (Module.registerHooks as (hooks: object) => void)({ resolve, load });
+  } else {
+    Module.register(new URL('./import-hooks.js', import.meta.url), { data: port2, transferList: [port2] });
+  }
   hooks = port1;
   return hooks;
 }

@@ -1,10 +1,11 @@
-// Node's module hooks, which run on a thread of their own. Node caches an ES module for ever under its URL, so a file is
-// loaded anew only under a new URL. The loader adds a mark to the URL of the procedures module, and these hooks pass it
-// on to every project file that is imported from there. They leave all other imports alone.
+// Node's module hooks. Node caches an ES module for ever under its URL, so a file is loaded anew only under a new URL. The
+// loader adds a mark to the URL of the procedures module, and these hooks pass it on to every project file that is
+// imported from there. They leave all other imports alone. They work both on a thread of their own, where the next hook
+// answers with a promise, and on the main thread, where it answers at once.
 
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import type { InitializeHook, LoadHook, ResolveHook } from 'node:module';
+import type { InitializeHook, LoadHook, ResolveFnOutput, ResolveHook } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import type { MessagePort } from 'node:worker_threads';
 import { isProjectFile } from './project-files.js';
@@ -25,12 +26,14 @@ export const initialize: InitializeHook<MessagePort> = (port) => {
   loader = port;
 };
 
-export const resolve: ResolveHook = async (specifier, context, next) => {
-  const resolved = await next(specifier, context);
+export const resolve: ResolveHook = (specifier, context, next) => {
   const { parentURL = '' } = context;
   const mark = markOf(parentURL);
-  if (mark === null || specifier === 'sprintdb' || !isProjectFile(resolved.url, parentURL)) return resolved;
-  return { ...resolved, url: marked(resolved.url, mark) };
+  const answer = next(specifier, context);
+  if (mark === null || specifier === 'sprintdb') return answer;
+  const passOn = (resolved: ResolveFnOutput): ResolveFnOutput =>
+    isProjectFile(resolved.url, parentURL) ? { ...resolved, url: marked(resolved.url, mark) } : resolved;
+  return 'url' in answer ? passOn(answer) : answer.then(passOn);
 };
 
 export const load: LoadHook = (url, context, next) => {
