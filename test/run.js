@@ -22,6 +22,7 @@ const SHARING = [
   'log-service',
   'consensus',
   'client',
+  'server',
   'transaction-manager',
 ];
 

@@ -23,6 +23,7 @@ import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
 import { restoreCommand } from './restore.js';
+import { serveCommand } from './serve.js';
 import { sqlCommand } from './sql.js';
 import { statusCommand } from './status.js';
 import { tpccCommand } from './tpcc.js';
@@ -43,6 +44,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(drainCommand)
   .command(deployCommand)
   .command(sqlCommand)
+  .command(serveCommand)
   .command(importCommand)
   .command(exportCommand)
   .command(backupCommand)

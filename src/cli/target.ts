@@ -75,11 +75,17 @@ interface SaveArguments extends JobArguments, Pick<ExportOptions, 'table' | 'raw
 export async function openTarget({ config, data, shards }: Target, timeoutMs?: number): Promise<Database> {
   const { connect, open } = await import('../client/index.js');
   if (data !== undefined) return open(data, { shards, timeoutMs });
+  return connect(configPathOf(config), { timeoutMs });
+}
+
+export function configPathOf(config: string | undefined): string {
   const path = config ?? configOption.config.default;
-  if (config === undefined && !existsSync(path)) {
-    throw new SprintError('CONFIG', `There is no ${path}. Name a cluster with --config, or a folder with --data.`);
-  }
-  return connect(path, { timeoutMs });
+  if (config !== undefined || existsSync(path)) return path;
+  throw new SprintError(
+    'CONFIG',
+    `There is no ${path}. Name a cluster with --config, or a folder with --data.\n` +
+      'For an embedded database, add "--data ./data". For a cluster on this machine, first run "sprintdb init" and "sprintdb up".',
+  );
 }
 
 /**

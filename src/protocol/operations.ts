@@ -58,6 +58,8 @@ const statement = v.object({
   settles,
   /** Parameters and rows are `ExactValue`s. */
   exact: v.optional(v.boolean()),
+  /** With `exact`: no parameter is a whole REAL, so a lock scope can be worked out from them as from `Value`s. */
+  noWholeReals: v.optional(v.boolean()),
   /** Asks for the row images too: each row that the statement changed, as it was before and as it is after. */
   images: v.optional(v.boolean()),
   room: v.optional(room),

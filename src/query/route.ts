@@ -31,6 +31,8 @@ export interface ShardAccess {
   readonly remainingMs: number;
   /** The time in milliseconds since 1970. The router holds it constant for the length of a statement. */
   readonly wallMs: number;
+  /** The rows of the statement's result are to be `ExactValue`s. */
+  readonly wantsExactResults?: boolean | undefined;
   /** `PRAGMA defer_foreign_keys` has been turned on. */
   defersForeignKeys: boolean;
   /** Checks are only ever added. A rollback to a savepoint removes those that came after it. */
@@ -81,10 +83,11 @@ export function editingOperations(
 
 export function withOverrides(
   access: ShardAccess,
-  overrides: Pick<ShardAccess, 'send'> & Partial<Pick<ShardAccess, 'wallMs' | 'atomically'>>,
+  overrides: Pick<ShardAccess, 'send'> & Partial<Pick<ShardAccess, 'wallMs' | 'atomically' | 'wantsExactResults'>>,
 ): ShardAccess {
   return {
     wallMs: overrides.wallMs ?? access.wallMs,
+    wantsExactResults: overrides.wantsExactResults ?? access.wantsExactResults,
     deferredChecks: access.deferredChecks,
     get catalog() {
       return access.catalog;

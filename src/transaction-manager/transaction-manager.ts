@@ -167,15 +167,13 @@ export class TransactionManager {
       if ('value' in outcome) return outcome.value;
       if (!outcome.conflict || retry >= retries) throw outcome.error;
       this.#checkDeadline(deadlineMs);
-      if (retry >= IMMEDIATE_RETRIES) {
-        const pauseMs = Math.min(retry * BACKOFF_MS, MAX_BACKOFF_MS);
-        await new Promise<void>((resolve) => this.client.clock.after(pauseMs, resolve));
-      }
+      const pauseMs = pauseBeforeRetry(retry);
+      if (pauseMs > 0) await new Promise<void>((resolve) => this.client.clock.after(pauseMs, resolve));
     }
   }
 
-  /** Opens a transaction that the caller commits or rolls back. It is never retried. */
-  begin(state: ConnectionState, deadlineMs: number): Attempt {
+  /** Opens a transaction that the caller commits or rolls back. A caller that retries it gives the same age. */
+  begin(state: ConnectionState, deadlineMs: number, ageMs = this.client.nextAgeMs()): Attempt {
     const session = this.#sessions.take();
     if (session === undefined) {
       throw new SprintError(
@@ -183,7 +181,7 @@ export class TransactionManager {
         `${MAX_INTERACTIVE} transactions are open on this Database. Commit or roll back some.`,
       );
     }
-    return this.#open(session, this.client.nextAgeMs(), { state, deadlineMs });
+    return this.#open(session, ageMs, { state, deadlineMs });
   }
 
   /** Rolls back the transactions of `begin` that are still open. */
@@ -298,6 +296,10 @@ export class TransactionManager {
     if (this.client.failure !== undefined) throw this.client.failure;
     if (this.client.clock.nowMs() > deadlineMs) throw timedOut();
   }
+}
+
+export function pauseBeforeRetry(earlierRetries: number): number {
+  return earlierRetries < IMMEDIATE_RETRIES ? 0 : Math.min(earlierRetries * BACKOFF_MS, MAX_BACKOFF_MS);
 }
 
 interface OneShardPlan {

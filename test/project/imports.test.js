@@ -11,6 +11,7 @@ const LAYERS = [
   'microbench',
   'tpcc',
   'src/tools',
+  'src/server',
   'src/client',
   'src/cluster',
   'src/resource-manager',

@@ -44,7 +44,7 @@ export interface Config {
   readonly logLevel: CheckedSettings['logLevel'];
   readonly tokenFile: string | undefined;
   readonly clientTokenFile: string | undefined;
-  readonly tls: { readonly caFile: string | undefined } | undefined;
+  readonly tls: Readonly<Record<'caFile' | 'certFile' | 'keyFile', string | undefined>> | undefined;
   readonly trustedNetwork: boolean;
 }
 
@@ -100,7 +100,11 @@ export function loadConfig(source: string | URL | object): Config {
     logLevel: settings.logLevel,
     tokenFile: locate(settings.tokenFile),
     clientTokenFile: locate(settings.clientTokenFile),
-    tls: settings.tls && { caFile: locate(settings.tls.ca) },
+    tls: settings.tls && {
+      caFile: locate(settings.tls.ca),
+      certFile: locate(settings.tls.cert),
+      keyFile: locate(settings.tls.key),
+    },
     trustedNetwork: settings.trustedNetwork,
   };
 }

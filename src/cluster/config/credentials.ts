@@ -12,7 +12,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { addressesOf, type Config, type NodeConfig } from './config.js';
 import type { EtcdConfig } from './consensus.js';
 
-function readSetting(key: string, path: string): string {
+export function readSetting(key: string, path: string): string {
   try {
     return readFileSync(path, 'utf8');
   } catch (error) {
@@ -20,13 +20,13 @@ function readSetting(key: string, path: string): string {
   }
 }
 
-function checkToken(source: string, text: unknown): string {
+export function checkToken(source: string, text: unknown): string {
   const token = typeof text === 'string' ? text.trim() : '';
   if (/^\P{Cc}{1,1024}$/u.test(token)) return token;
   throw new SprintError('CONFIG', `${source} must be one line of 1 to 1024 characters. Try "openssl rand -hex 32".`);
 }
 
-function readToken(variable: string, key: string, file: string | undefined): string | undefined {
+export function readToken(variable: string, key: string, file: string | undefined): string | undefined {
   const fromEnvironment = process.env[variable];
   if (fromEnvironment) return checkToken(variable, fromEnvironment);
   return file && checkToken(`The token in ${file}`, readSetting(key, file));
@@ -66,7 +66,7 @@ export function etcdCredentials({ user, passwordFile, caFile, certFile, keyFile 
     );
   }
   const ca = caFile && readSetting('consensus.tls.ca', caFile);
-  const pair = certFile && keyFile ? readPair('consensus.tls', certFile, keyFile) : {};
+  const pair = certFile && keyFile ? readPair(['consensus.tls.cert', 'consensus.tls.key'], certFile, keyFile) : {};
   return { login: user && password ? { name: user, password } : undefined, tls: { ca, ...pair } };
 }
 
@@ -106,11 +106,16 @@ function readCertificate({ name, certFile, keyFile }: NodeConfig): ServerSetting
       `${name} has no certificate. Set "cert" and "key" in "tls" or "nodes.${name}.tls".`,
     );
   }
-  return readPair('tls', certFile, keyFile);
+  return readPair(['tls.cert', 'tls.key'], certFile, keyFile);
 }
 
-function readPair(section: string, certFile: string, keyFile: string): { cert: string; key: string } {
-  const pair = { cert: readSetting(`${section}.cert`, certFile), key: readSetting(`${section}.key`, keyFile) };
+/** `keys` names the two settings, for error messages. */
+export function readPair(
+  keys: readonly [string, string],
+  certFile: string,
+  keyFile: string,
+): { cert: string; key: string } {
+  const pair = { cert: readSetting(keys[0], certFile), key: readSetting(keys[1], keyFile) };
   try {
     createSecureContext(pair);
   } catch (error) {

@@ -2,7 +2,7 @@
 // runtime, and starts the node's roles on them.
 
 import { chmodSync, unwatchFile, watchFile } from 'node:fs';
-import { type Logger, pino } from 'pino';
+import type { Logger } from 'pino';
 import { fileLoader } from '../../procedures/loader/file-loader.js';
 import { loadProcedures } from '../../protocol/procedure.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -23,6 +23,7 @@ import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
 import { loadEngine } from './consensus-engine.js';
 import { serveEndpoint } from './endpoints.js';
 import { rotateLog } from './log-file.js';
+import { processLogger } from './logger.js';
 import { NodeFolder } from './node-folder.js';
 import type { NodeReport } from './node-report.js';
 import { writePidFile } from './pid-file.js';
@@ -80,10 +81,7 @@ export class NodeHost {
       this.#resolveStopped = resolve;
     });
 
-    // A log that cannot be written, as on a full disk, is no reason to stop.
-    const destination = pino.destination({ sync: true, maxLength: 2 ** 20 }).on('error', () => {});
-    const base = { node: name, pid: process.pid };
-    this.logger = pino({ level: config.logLevel, base, timestamp: pino.stdTimeFunctions.isoTime }, destination);
+    this.logger = processLogger(name, config.logLevel);
     const queue = new WorkQueue();
     const parts = { clock: new RealClock(queue), logger: this.logger, meter: this.#meter };
     // A log node learns its cluster's identity from its own log, never from the first peer that connects.

@@ -24,6 +24,6 @@ export function routeOf(
   return distributed(false, explain, async (access) => ({
     ...NO_RESULT,
     columns,
-    rows: await read.run(access, params, inMemory(false)),
+    rows: await read.run(access, params, inMemory(access.wantsExactResults ?? false)),
   }));
 }

@@ -6,7 +6,7 @@ import { rolledBack } from '../../protocol/shard-messages.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Table } from '../../sql/catalog/table.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
-import { fromExact, type Value } from '../../sql/values.js';
+import { fromExact, toExact, type Value } from '../../sql/values.js';
 import { allShards, NO_RESULT, type PlanStep, waitForAll } from '../plan.js';
 import type { DeferredCheck, StatementResult } from '../route.js';
 import { defer, violationsIn } from './deferred.js';
@@ -42,7 +42,11 @@ export class ReferenceWrite {
   /** With `missing`, the scratch database need not have the rows that constraints and triggers look for. */
   async run(fetcher: RowFetcher, params: readonly Value[], missing?: MissingRows): Promise<StatementResult> {
     const { sql, columns } = this.#program;
-    return { ...(await this.perform(fetcher, (scratch) => runStatement(scratch, sql, params), missing)), columns };
+    const exact = fetcher.access.wantsExactResults;
+    return {
+      ...(await this.perform(fetcher, (scratch) => runStatement(scratch, sql, params, exact), missing)),
+      columns,
+    };
   }
 
   /** Runs `write` in the scratch database, as often as it takes, and sends the shards what its last run changed. */
@@ -133,12 +137,13 @@ export class ReferenceWrite {
 }
 
 /** Runs a statement in a scratch database, and reports it as a shard would. */
-function runStatement(scratch: ScratchDatabase, sql: string, params: readonly Value[]): StatementResult {
+function runStatement(scratch: ScratchDatabase, sql: string, params: readonly Value[], exact = false): StatementResult {
   const statement = scratch.prepare(sql);
   const { columns } = statement;
-  if (statement.readonly) return { ...NO_RESULT, columns, rows: statement.rows(params) };
+  if (statement.readonly)
+    return { ...NO_RESULT, columns, rows: statement.rows(exact ? params.map(toExact) : params, exact) };
   const counters = scratch.sqlite.prepare<[], bigint[]>('SELECT changes(), last_insert_rowid()').raw().safeIntegers();
-  const { rows } = statement.write(statement.bind(params));
+  const { rows } = statement.write(statement.bind(params), exact);
   const [changes = 0n, rowid = 0n] = counters.get() ?? [];
   return { columns, rows, changes: Number(changes), lastInsertRowid: fromExact(rowid) };
 }

@@ -82,7 +82,7 @@ export class InternalQuery {
         for (const [table, rows] of schemas) replaceSchema(scratch, table, rows);
         try {
           const statement = scratch.prepare(withoutNullArguments(sql));
-          const written = statement.write(statement.bind(params));
+          const written = statement.write(statement.bind(params), access.wantsExactResults);
           const rowsOf = (query: string): Row[] => sqlite.prepare<[], Row>(query).raw().safeIntegers().all();
           const lastRowid = rowsOf('SELECT last_insert_rowid()')[0]?.[0] as bigint;
           return { ...written, lastRowid, sequences: sequences ? rowsOf(SELECT_SEQUENCES).map(sequenceFor) : [] };

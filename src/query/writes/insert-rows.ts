@@ -5,7 +5,14 @@ import type { InsertStmt } from 'sqlite3-parser';
 import { invariant } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Analysis } from '../../sql/analysis/analysis.js';
-import { defaultOf, type Evaluate, evaluator, literalValue, parameterIn } from '../../sql/analysis/constants.js';
+import {
+  defaultOf,
+  type Evaluate,
+  evaluator,
+  literalValue,
+  parameterIn,
+  realParameterIn,
+} from '../../sql/analysis/constants.js';
 import { resultLacksSubtypes } from '../../sql/binder/expression-type.js';
 import type { Column, Table } from '../../sql/catalog/table.js';
 import { quoteName } from '../../sql/names.js';
@@ -24,8 +31,8 @@ import { ReadPlan } from '../planner/read-plan.js';
 import type { ShardAccess } from '../route.js';
 import type { WriteContext } from './write-context.js';
 
-/** A literal, or the index of a parameter. */
-type Cell = { readonly value: ExactValue } | number;
+/** A literal, the index of a parameter, or a parameter that is made REAL. */
+type Cell = { readonly value: ExactValue } | number | Evaluate;
 
 export class InsertRows {
   /** The columns that the statement names, and then the partition key if the client evaluates its default. */
@@ -147,10 +154,12 @@ export class InsertRows {
     if (body.type === 'DefaultValuesInsertBody') return [[]];
     const { select, compounds } = body.select;
     if (select.type !== 'SelectValues' || compounds) return undefined;
+    const { sql, renderer } = this.#analysis.statement;
     const rows = select.values.map(({ values }) =>
       values.map((expr) => {
+        if (realParameterIn(expr, renderer) !== undefined) return evaluator({ expr, sql }, renderer);
         const value = literalValue(expr);
-        return value === undefined ? parameterIn(expr, this.#analysis.statement.renderer) : { value };
+        return value === undefined ? parameterIn(expr, renderer) : { value };
       }),
     );
     return rows.some((cells) => cells.includes(undefined)) ? undefined : (rows as Cell[][]);
@@ -166,6 +175,9 @@ export class InsertRows {
 }
 
 function valuesOf(rows: readonly Cell[][], params: readonly Value[]): ExactValue[][] {
-  const read = (cell: Cell) => (typeof cell === 'number' ? toExact(params[cell] ?? null) : cell.value);
+  const read = (cell: Cell): ExactValue => {
+    if (typeof cell === 'number') return toExact(params[cell] ?? null);
+    return typeof cell === 'function' ? (cell(params) ?? null) : cell.value;
+  };
   return rows.map((cells) => cells.map(read));
 }

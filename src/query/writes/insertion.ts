@@ -186,7 +186,7 @@ export class Insertion {
         throw exact instanceof SprintError && ['LIMIT', 'UNSUPPORTED'].includes(exact.code) ? error : exact;
       }
     }
-    return this.#merge(batches, results, rows);
+    return this.#merge(batches, results, rows, access);
   }
 
   async #deliver(
@@ -272,6 +272,7 @@ export class Insertion {
     batches: readonly Batch[],
     results: ReadonlyMap<Batch, OperationResult | undefined>,
     inserted: readonly ExactValue[][],
+    { wantsExactResults }: ShardAccess,
   ): StatementResult {
     const returned: [position: number, row: ExactValue[]][] = [];
     let changes = 0;
@@ -286,7 +287,12 @@ export class Insertion {
       for (const [index, row] of rows.entries()) returned.push([batch.positions[index] ?? position, row]);
     }
     const rows = returned.sort(([first], [second]) => first - second).map(([, row]) => row);
-    return { columns: this.#resultColumns, rows: plainRows(rows), changes, lastInsertRowid: last.id };
+    return {
+      columns: this.#resultColumns,
+      rows: wantsExactResults ? rows : plainRows(rows),
+      changes,
+      lastInsertRowid: last.id,
+    };
   }
 
   #givenIds(rows: readonly ExactValue[][]): ExactValue[] {

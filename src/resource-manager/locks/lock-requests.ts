@@ -15,7 +15,7 @@ export function soleTable({ reads, writes }: Footprint): string | undefined {
 
 /** The rows and columns that an operation touches in its only table, if the statement's text shows them. */
 export function lockScopeIn(operation: Operation, { scope }: Footprint): LockScope | undefined {
-  return operation.type === 'statement' && !operation.images && !operation.exact
+  return operation.type === 'statement' && !operation.images && (!operation.exact || operation.noWholeReals)
     ? scope?.(operation.params)
     : undefined;
 }

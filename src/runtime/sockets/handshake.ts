@@ -61,7 +61,12 @@ export function isSameSecret(offered: Uint8Array | string, secret: string): bool
 
 export function provesToken(authorization: string | undefined, token: string | undefined): boolean {
   if (token === undefined) return false;
-  return isSameSecret(Buffer.from(/^Bearer (.*)$/is.exec(authorization ?? '')?.[1] ?? '', 'latin1'), token);
+  return isSameSecret(bearerIn(authorization) ?? '', token);
+}
+
+export function bearerIn(authorization: string | undefined): Uint8Array | undefined {
+  const bearer = /^Bearer (.*)$/is.exec(authorization ?? '')?.[1];
+  return bearer === undefined ? undefined : Buffer.from(bearer, 'latin1');
 }
 
 /** Encodes a value for a header. Headers hold only Latin-1, and names may be in any script. */

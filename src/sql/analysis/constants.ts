@@ -76,8 +76,11 @@ export function evaluator({ expr, sql, functions = NO_FUNCTIONS }: Term, rendere
   const index = parameterIn(inner, renderer);
   if (index !== undefined) return (params) => toExact(params[index] ?? null);
   const template = new Template(`SELECT ${renderer.text(sql, inner)}`);
+  const real = realParameterIn(inner, renderer);
   let statement: Sqlite.Statement | undefined;
   return (params) => {
+    const factor = real === undefined ? undefined : params[real];
+    if (typeof factor === 'number' || typeof factor === 'bigint') return Number(factor);
     try {
       statement ??= functions.calculation(template.sql);
       return statement.get(template.bind(params)) as ExactValue;
@@ -86,6 +89,14 @@ export function evaluator({ expr, sql, functions = NO_FUNCTIONS }: Term, rendere
       throw error;
     }
   };
+}
+
+/** Returns the parameter's index if `expr` has the form that `withRealParameters` gives one, and otherwise undefined. */
+export function realParameterIn(expr: Expr, renderer: Renderer): number | undefined {
+  const product = bare(expr);
+  if (product.type !== 'BinaryExpr' || product.op !== 'Multiply') return undefined;
+  const { left, right } = product;
+  return right.type === 'NumericLiteral' && right.value === '1.0' ? parameterIn(left, renderer) : undefined;
 }
 
 /** Returns the parameter's index if `expr` is a parameter, and otherwise undefined. */

@@ -1,5 +1,4 @@
-// Replaces the calls of functions that report a connection's state by parameters, which the client binds. A shard
-// serves all its clients on one connection, so there the functions would report other clients' writes.
+// Rewrites a statement for what its parameters alone cannot carry to the shards. Its columns keep their names.
 
 import type { AstNode } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -16,7 +15,11 @@ const CONNECTION_FUNCTIONS = ['last_insert_rowid', 'changes', 'total_changes'];
 /** Matches text that may hold one of those calls, or a parameter, which rendering renumbers. */
 const EDITABLE = /last_insert_rowid|changes|[?:@$]/i;
 
-/** Returns the rewritten text, or undefined if the statement calls none of the functions. */
+/**
+ * Replaces the calls of functions that report a connection's state by parameters, which the client binds. A shard serves
+ * all its clients on one connection, so there the functions would report other clients' writes. Returns undefined if the
+ * statement calls none of them.
+ */
 export function withConnectionState(statement: Statement): string | undefined {
   const { sql, node, parameters } = statement;
   const indexOf = (each: AstNode) =>
@@ -34,6 +37,17 @@ export function withConnectionState(statement: Statement): string | undefined {
     const index = indexOf(each);
     // The parentheses keep the value from being taken for the number of a result column.
     return index < 0 ? undefined : `(?${parameters.names.length + index + 1})`;
+  });
+}
+
+/**
+ * Makes the chosen parameters REAL, although a whole number binds as an INTEGER. A product, like a parameter, has no
+ * affinity, whereas a CAST would change how the value compares.
+ */
+export function withRealParameters(statement: Statement, isReal: (index: number) => boolean): string {
+  return substitute(statement, (node) => {
+    const index = node.type === 'VariableExpr' ? statement.parameters.indexAt.get(node.span.offset) : undefined;
+    return index !== undefined && isReal(index) ? `(?${index + 1} * 1.0)` : undefined;
   });
 }
 

@@ -1,0 +1,16 @@
+// What all the streams of a server share.
+
+import type { Logger, Meter } from '../../runtime/runtime.js';
+import type { TransactionManager } from '../../transaction-manager/transaction-manager.js';
+import type { MemoryBudget } from '../limits.js';
+
+export interface Context {
+  readonly manager: TransactionManager;
+  readonly budget: MemoryBudget;
+  readonly meter: Meter;
+  readonly logger: Logger;
+  /** How long a transaction may take, or a statement outside one. */
+  readonly timeoutMs: number;
+  /** How long an open transaction may wait for its client's next request. */
+  readonly idleMs: number;
+}
