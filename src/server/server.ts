@@ -7,7 +7,7 @@ import * as https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import { WebSocketServer } from 'ws';
 import { Database } from '../client/database.js';
-import type { NodeReport } from '../cluster/node/node-report.js';
+import type { ProcessReport } from '../cluster/node/node-report.js';
 import { CountingMeter } from '../runtime/process/counting-meter.js';
 import type { Logger } from '../runtime/runtime.js';
 import { splitAddress } from '../runtime/sockets/address.js';
@@ -117,14 +117,10 @@ export class Server {
     });
   }
 
-  #report(): NodeReport {
+  #report(): ProcessReport {
     const { user, system } = process.cpuUsage();
     return {
-      name: 'server',
-      pid: process.pid,
       waitingFor: this.#streams.isDraining ? 'its last requests, before it stops' : null,
-      canVote: false,
-      uptimeMs: performance.now(),
       cpuMs: (user + system) / 1000,
       rssBytes: process.memoryUsage.rss(),
       meter: this.#meter.read(),

@@ -1,12 +1,12 @@
 // A node's HTTP endpoints for health, readiness and metrics. The node's server has already checked the caller's token.
 
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { NodeReport } from './node-report.js';
+import type { ProcessReport } from './node-report.js';
 
 export async function serveEndpoint(
   request: IncomingMessage,
   response: ServerResponse,
-  report: () => NodeReport,
+  report: () => ProcessReport,
 ): Promise<void> {
   const reply = (status: number, body: string, type = 'text/plain'): void => {
     const headers = { 'content-type': `${type}; charset=utf-8`, 'x-content-type-options': 'nosniff' };

@@ -3,7 +3,7 @@
 
 import { AggregatorRegistry } from 'prom-client';
 import { BUCKET_BOUNDS, type Distribution } from '../../runtime/process/counting-meter.js';
-import type { NodeReport } from './node-report.js';
+import type { ProcessReport } from './node-report.js';
 
 interface Sample {
   readonly metricName?: string;
@@ -52,7 +52,7 @@ function histogram(name: string, { count, sum, buckets }: Distribution): object 
   ]);
 }
 
-export function renderMetrics({ meter, waitingFor, cpuMs, rssBytes }: NodeReport): Promise<string> {
+export function renderMetrics({ meter, waitingFor, cpuMs, rssBytes }: ProcessReport): Promise<string> {
   const single = (type: string, name: string, value: number): object => family(type, name, [{ labels: {}, value }]);
   const families = [
     single('gauge', 'sprintdb_ready', waitingFor === null ? 1 : 0),

@@ -16,3 +16,6 @@ export interface NodeReport {
   readonly rssBytes: number;
   readonly meter: MeterReading;
 }
+
+/** The part from which readiness and metrics are told. A server reports this much too. */
+export type ProcessReport = Pick<NodeReport, 'waitingFor' | 'cpuMs' | 'rssBytes' | 'meter'>;

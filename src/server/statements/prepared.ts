@@ -3,10 +3,11 @@
 import type { Token } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { BoundedCache } from '../../sql/bounded-cache.js';
+import { unquote } from '../../sql/names.js';
 import { type Control, controlOf } from '../../sql/syntax/control.js';
 import { ParameterList } from '../../sql/syntax/parameters.js';
 import { parseStatement } from '../../sql/syntax/parse.js';
-import { tokensOf } from '../../sql/syntax/tokens.js';
+import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { Statement } from '../protocol/messages.js';
 import { type Call, callIn } from './call.js';
@@ -39,8 +40,7 @@ export class Prepared {
   readonly #parameters: ParameterList;
   #indexesByName: Map<string, number[]> | undefined;
 
-  constructor(sql: string) {
-    const tokens = tokensOf(sql);
+  constructor(sql: string, tokens: readonly Token[]) {
     const words = tokens.map(({ text }) => text.toUpperCase()).filter((word) => word !== ';');
     this.sql = sql;
     this.#parameters = new ParameterList(tokens);
@@ -88,10 +88,25 @@ export class Prepared {
   }
 }
 
-const cache = new BoundedCache((sql) => new Prepared(sql));
+const cache = new BoundedCache((sql) => {
+  const tokens = tokensOf(sql);
+  const wrapped = wrappedIn(tokens);
+  return wrapped === undefined ? new Prepared(sql, tokens) : new Prepared(wrapped, tokensOf(wrapped));
+});
 
 export function prepare(sql: string): Prepared {
   return cache.get(sql);
+}
+
+/**
+ * The clients that are built on libSQL's Rust library send only what their own parser of SQLite's grammar accepts. For
+ * them, SELECT sprintdb('text') stands for the statement in its argument.
+ */
+function wrappedIn(tokens: readonly Token[]): string | undefined {
+  const text = tokens[3];
+  if (tokens.length > 6 || text?.type !== tokenType('STRING')) return undefined;
+  const form = tokens.map((token) => (token === text ? '…' : token.text)).join(' ');
+  return /^SELECT sprintdb \( … \)( ;)?$/i.test(form) ? unquote(text.text) : undefined;
 }
 
 function verbOf(first: string | undefined, sql: string, tokens: readonly Token[]): Verb {

@@ -2,7 +2,7 @@
 
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { serveEndpoint } from '../../cluster/node/endpoints.js';
-import type { NodeReport } from '../../cluster/node/node-report.js';
+import type { ProcessReport } from '../../cluster/node/node-report.js';
 import { bearerIn } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { BUDGET_IS_FULL, inMegabytes, MAX_REQUEST_BYTES, type MemoryBudget } from '../limits.js';
@@ -50,9 +50,9 @@ export class Endpoints {
   readonly #streams: Streams;
   readonly #pipelines: Pipelines;
   readonly #tokens: Tokens;
-  readonly #report: () => NodeReport;
+  readonly #report: () => ProcessReport;
 
-  constructor(streams: Streams, pipelines: Pipelines, tokens: Tokens, report: () => NodeReport) {
+  constructor(streams: Streams, pipelines: Pipelines, tokens: Tokens, report: () => ProcessReport) {
     this.#streams = streams;
     this.#pipelines = pipelines;
     this.#tokens = tokens;
