@@ -1,6 +1,8 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
+import { SprintError } from '../runtime/sprint-error.js';
 import { command, wholeNumber } from './options.js';
+import { printable } from './output.js';
 import { openTarget, shardsOption, targetOptions } from './target.js';
 
 /** A transaction that is typed by hand may take this many times a statement's timeout. */
@@ -18,6 +20,7 @@ export const sqlCommand = command({
     yargs
       .options({
         command: { alias: 'c', type: 'string', requiresArg: true, describe: 'Run these statements, and leave' },
+        'single-transaction': { type: 'boolean', describe: 'Commit the whole script, or none of it' },
         ...targetOptions,
         ...shardsOption,
         csv: { type: 'boolean', describe: 'Print CSV that is safe to open in a spreadsheet' },
@@ -31,25 +34,39 @@ export const sqlCommand = command({
       })
       .check(({ csv, json }) => !(csv && json) || 'Choose --csv or --json')
       .check(() => commandsIn(process.argv) < 2 || 'Give -c once, with a semicolon between statements')
-      .epilogue('A script stops at its first error, and exits with 1.')
+      .epilogue('A script stops at its first error, and exits with 1. In the shell, .help lists the commands.')
       .example('$0 sql --data ./data', 'A shell on an embedded database')
       .example('$0 sql --csv -c "SELECT * FROM account"', 'One query on the cluster')
-      .example('$0 sql < migration.sql', 'A script'),
+      .example('$0 sql --single-transaction < migration.sql', 'A script, all or nothing')
+      .example('$0 sql -c .dump > shop.sql', 'The database as a script'),
   handler: async (args) => {
     const { Shell } = await import('../tools/shell/shell.js');
     const { JsonDocument, Printer } = await import('../tools/shell/printer.js');
-    const { runInteractively, runScript, textOf } = await import('../tools/shell/input.js');
+    const { runInteractively, runScript } = await import('../tools/shell/input.js');
+    const { textOf } = await import('../tools/shell/entries.js');
     const write = (text: string) => new Promise<void>((resolve) => process.stdout.write(text, () => resolve()));
     const interactive = args.command === undefined && process.stdin.isTTY === true;
+    if (interactive && args.singleTransaction) {
+      throw new SprintError(
+        'MISUSE',
+        '--single-transaction is for a script, from -c or a pipe. In the shell, type BEGIN.',
+      );
+    }
     const csv = args.raw ? 'raw-csv' : 'csv';
     const document = args.json && !interactive ? new JsonDocument() : undefined;
-    const output = document ?? new Printer(write, args.json ? 'json' : args.csv ? csv : 'table', interactive);
+    const format = args.json ? 'json' : args.csv ? csv : 'table';
+    const output =
+      document ?? new Printer(write, format, { printsChanges: interactive, isTerminal: process.stdout.isTTY });
     const database = await openTarget(args, args.timeout * 1000);
     try {
-      const shell = new Shell(database, output, { transactionMs: TRANSACTION_TIMEOUTS * args.timeout * 1000 });
+      const shell = new Shell(database, output, {
+        transactionMs: TRANSACTION_TIMEOUTS * args.timeout * 1000,
+        note: (line) => console.error(printable(line)),
+      });
+      const script = () => runScript(shell, args.command === undefined ? textOf(process.stdin) : [args.command]);
       if (interactive)
         await runInteractively(shell, process.env.SPRINTDB_HISTORY ?? join(homedir(), '.sprintdb_history'));
-      else await runScript(shell, args.command === undefined ? textOf(process.stdin) : [args.command]);
+      else await (args.singleTransaction ? shell.asOneTransaction(script) : script());
     } finally {
       await database.close();
     }

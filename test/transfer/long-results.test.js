@@ -12,7 +12,7 @@ test('a long result is printed a page at a time, under one heading', async (t) =
   const result = await db.query(sql, [], { rowMode: 'array' });
   for (const format of ['table', 'json', 'csv']) {
     const pieces = [];
-    await runScript(new Shell(db, new Printer((text) => void pieces.push(text), format, false), {}), [sql]);
+    await runScript(new Shell(db, new Printer((text) => void pieces.push(text), format), {}), [sql]);
     assert.ok(pieces.join('') === formatted(result, format), format);
     assert.ok(pieces.every(({ length }) => length < 1_500_000));
   }

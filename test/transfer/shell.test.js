@@ -1,19 +1,10 @@
 import assert from 'node:assert/strict';
 import { existsSync, writeFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { runScript } from '#src/tools/shell/input.js';
-import { Printer } from '#src/tools/shell/printer.js';
-import { Shell } from '#src/tools/shell/shell.js';
 import { formatted } from '#src/tools/transfer/formats.js';
 import { sprintdb, startSprintdb } from '../support/command-line.js';
+import { runInShell as run } from './shell-support.js';
 import { newPath, openEmpty, rowsOf } from './support.js';
-
-async function run(db, script) {
-  let output = '';
-  const printer = new Printer((text) => (output += text), 'table', false);
-  await runScript(new Shell(db, printer, { transactionMs: 120_000 }), script.match(/.{1,5}/gs));
-  return output;
-}
 
 test('a script has statements over several lines, transactions and commands', async (t) => {
   const output = await run(

@@ -8,16 +8,26 @@ import type { ResultWriter, ShellOutput } from './shell.js';
 /** If it returns a promise, that resolves when the reader can take more text. */
 type Write = (text: string) => void | Promise<void>;
 
+/** A dump is written in pieces of about this length. */
+const PIECE_CHARACTERS = 64 * 1024;
+
+export interface PrinterOptions {
+  /** Whether to report how many rows a statement changed. */
+  readonly printsChanges?: boolean;
+  /** Whether the text goes to a terminal. Anywhere else a dump is left exactly as it is. */
+  readonly isTerminal?: boolean;
+}
+
 /** Prints each result as it comes. */
 export class Printer implements ShellOutput {
   format: Format;
   readonly #write: Write;
-  readonly #printsChanges: boolean;
+  readonly #options: PrinterOptions;
 
-  constructor(write: Write, format: Format, printsChanges: boolean) {
+  constructor(write: Write, format: Format, options: PrinterOptions = {}) {
     this.#write = write;
     this.format = format;
-    this.#printsChanges = printsChanges;
+    this.#options = options;
   }
 
   result(): ResultWriter {
@@ -33,8 +43,15 @@ export class Printer implements ShellOutput {
     for (const line of lines) this.#write(`${visible(line, '\t\n')}\n`);
   }
 
+  async script(statements: Iterable<string>): Promise<void> {
+    for (const piece of piecesOf(statements)) {
+      const text = piece.join('');
+      await this.#write(this.#options.isTerminal ? visible(text, '\t\n') : text);
+    }
+  }
+
   done(changes: number): void {
-    if (this.#printsChanges && changes > 0) this.#write(`(${counted(changes, 'row')} changed)\n`);
+    if (this.#options.printsChanges && changes > 0) this.#write(`(${counted(changes, 'row')} changed)\n`);
   }
 }
 
@@ -64,6 +81,13 @@ export class JsonDocument implements ShellOutput {
     this.rows({ columns: [column], rows: lines.map((line) => [line]) });
   }
 
+  async script(statements: Iterable<string>): Promise<void> {
+    const writer = this.result();
+    for (const piece of piecesOf(statements))
+      writer.page({ columns: ['sql'], rows: piece.map((sql) => [sql.trimEnd()]) });
+    writer.end();
+  }
+
   done(): void {}
 
   async writeTo(write: Write): Promise<void> {
@@ -73,4 +97,17 @@ export class JsonDocument implements ShellOutput {
     await write(isList ? ']\n' : '\n');
     this.#pieces.close();
   }
+}
+
+function* piecesOf(statements: Iterable<string>): Generator<string[], void> {
+  const piece: string[] = [];
+  let length = 0;
+  for (const statement of statements) {
+    piece.push(statement);
+    length += statement.length;
+    if (length < PIECE_CHARACTERS) continue;
+    yield piece.splice(0);
+    length = 0;
+  }
+  if (piece.length > 0) yield piece;
 }

@@ -1,24 +1,32 @@
 // The SQL shell. It runs statements and dot commands, such as `.tables`, and keeps the transaction that BEGIN opened.
 
+import { once } from 'node:events';
+import { createReadStream } from 'node:fs';
 import type { Database } from '../../client/database.js';
 import type { Queryable } from '../../client/query.js';
 import type { ManualTransaction } from '../../client/transaction.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Catalog } from '../../sql/catalog/catalog.js';
-import { fold, unquote } from '../../sql/names.js';
+import { performance } from '../../runtime/timers.js';
+import { type Catalog, emptyCatalog } from '../../sql/catalog/catalog.js';
+import { unquote } from '../../sql/names.js';
 import { controlOf, isSetting } from '../../sql/syntax/control.js';
+import { RESERVED } from '../../sql/syntax/sql-text.js';
 import type { Value } from '../../sql/values.js';
-import { catalogIn, catalogOf, placementSql } from '../transfer/catalog.js';
+import { figure } from '../harness/figures.js';
+import { catalogIn, catalogOf } from '../transfer/catalog.js';
 import { FORMATS, type Format, type ResultPage } from '../transfer/formats.js';
-import { quoted } from '../transfer/job.js';
+import { located, quoted } from '../transfer/job.js';
+import { COMMANDS } from './commands.js';
+import { type Chunks, entriesOf, textOf } from './entries.js';
+import { indexesOf, relationsIn, schemaOf, tablesOf } from './listings.js';
 
-export const COMMANDS = {
-  '.tables': ['', 'Lists tables and views, with their placements'],
-  '.schema': ['[TABLE]', 'Shows the statements that create and place them'],
-  '.mode': [FORMATS.join('|'), 'Chooses how rows are shown'],
-  '.help': ['', 'Shows this'],
-  '.quit': ['', 'Leaves, as Ctrl-D does'],
-} as const;
+/** How deep `.read` may nest. It stops a file that reads itself. */
+const MAX_READ_DEPTH = 16;
+const RECENT_CATALOG_MS = 1000;
+const NESTED = `${RESERVED}nested`;
+
+/** What COMMIT and ROLLBACK do. */
+type Ending = Pick<ManualTransaction, 'commit' | 'rollback'>;
 
 /** Writes one result, a page of rows at a time. */
 export interface ResultWriter {
@@ -33,6 +41,8 @@ export interface ShellOutput {
   rows(result: ResultPage): void;
   /** Writes lines of plain text. An output that holds only data writes them as rows, in a column of this name. */
   lines(column: string, lines: readonly string[]): void;
+  /** Writes the statements of a dump, each of which ends with a line break. */
+  script(statements: Iterable<string>): Promise<void>;
   /** Reports a statement that has no result columns. */
   done(changes: number): void;
 }
@@ -40,6 +50,8 @@ export interface ShellOutput {
 export interface ShellOptions {
   /** The timeout of a transaction that BEGIN opens. */
   readonly transactionMs: number;
+  /** Shows a line that is no part of the results, such as a statement's time. */
+  readonly note: (line: string) => void;
 }
 
 export class Shell {
@@ -47,7 +59,13 @@ export class Shell {
   readonly #database: Database;
   readonly #output: ShellOutput;
   readonly #options: ShellOptions;
+  /** The transaction in which statements run. */
   #transaction: ManualTransaction | undefined;
+  /** Set from BEGIN to COMMIT or ROLLBACK. */
+  #ending: Ending | undefined;
+  #showsTimes = false;
+  #readDepth = 0;
+  #lastCatalog = emptyCatalog(1);
 
   constructor(database: Database, output: ShellOutput, options: ShellOptions) {
     this.#database = database;
@@ -55,8 +73,47 @@ export class Shell {
     this.#options = options;
   }
 
+  /** Whether a BEGIN still lacks its COMMIT or ROLLBACK. */
   get inTransaction(): boolean {
-    return this.#transaction !== undefined;
+    return this.#ending !== undefined;
+  }
+
+  /** Runs a statement or a dot command. */
+  async run(sql: string): Promise<void> {
+    if (sql.startsWith('.')) return this.command(sql);
+    const startedMs = performance.now();
+    try {
+      await this.statement(sql);
+    } finally {
+      if (this.#showsTimes) this.#options.note(`Time: ${figure(performance.now() - startedMs)} ms`);
+    }
+  }
+
+  /** Runs statements and commands up to the first error, which names its line. */
+  async script(chunks: Chunks): Promise<void> {
+    for await (const { sql, line } of entriesOf(chunks)) {
+      await this.run(sql).catch((error) => Promise.reject(located(`Line ${line}`, error)));
+      if (this.hasQuit) break;
+    }
+  }
+
+  /** Commits all that `work` runs in this shell, or none of it. */
+  async asOneTransaction(work: () => Promise<void>): Promise<void> {
+    await this.statement('BEGIN');
+    const whole = this.#takeEnding('commit');
+    try {
+      await work();
+    } catch (error) {
+      await whole.rollback();
+      throw withRollbackNoted(error);
+    }
+    await whole.commit();
+  }
+
+  /** The catalog, for completion. If the database does not answer at once, an earlier one has to do. */
+  async recentCatalog(): Promise<Catalog> {
+    await Promise.race([this.#catalog().catch(() => {}), once(AbortSignal.timeout(RECENT_CATALOG_MS), 'abort')]);
+    return this.#lastCatalog;
   }
 
   /** A transaction that has failed stays open until ROLLBACK, so that no later statement commits by itself. */
@@ -65,12 +122,10 @@ export class Shell {
     const verb = control?.verb;
     const transaction = this.#transaction;
     if (verb === 'begin') {
-      if (transaction) throw new SprintError('SQLITE_ERROR', 'cannot start a transaction within a transaction');
-      this.#transaction = await this.#database.begin({ timeoutMs: this.#options.transactionMs });
+      if (this.#ending) throw new SprintError('SQLITE_ERROR', 'cannot start a transaction within a transaction');
+      this.#ending = await (transaction ? beginWithin(transaction) : this.#begin());
     } else if (verb === 'commit' || verb === 'rollback') {
-      if (!transaction) throw new SprintError('SQLITE_ERROR', `cannot ${verb} - no transaction is active`);
-      this.#transaction = undefined;
-      await (verb === 'commit' ? commit(transaction) : transaction.rollback());
+      await this.#takeEnding(verb)[verb]();
     } else if (!transaction && control !== undefined && !isSetting(control)) {
       throw new SprintError('MISUSE', 'A savepoint needs a transaction. Start one with BEGIN.');
     } else {
@@ -83,8 +138,19 @@ export class Shell {
     switch (name) {
       case '.tables':
         return this.#output.rows(tablesOf(await this.#catalog()));
+      case '.indexes':
+      case '.indices':
+        return this.#output.rows(indexesOf(await this.#catalog(), unquote(argument)));
       case '.schema':
         return this.#output.lines('sql', schemaOf(await this.#catalog(), unquote(argument)));
+      case '.dump':
+        return this.#dump(unquote(argument));
+      case '.read':
+        return this.#read(/^(["']).*\1$/.test(argument) ? unquote(argument) : argument);
+      case '.timer':
+        if (!/^(on|off)$/i.test(argument)) throw new SprintError('MISUSE', '.timer takes on or off.');
+        this.#showsTimes = /on/i.test(argument);
+        return;
       case '.mode': {
         const format = FORMATS.find((each) => each === argument);
         if (format === undefined) throw new SprintError('MISUSE', `.mode takes one of ${FORMATS.join(', ')}.`);
@@ -108,6 +174,54 @@ export class Shell {
     }
   }
 
+  async #begin(): Promise<Ending> {
+    const transaction = await this.#database.begin({ timeoutMs: this.#options.transactionMs });
+    this.#transaction = transaction;
+    const end = (verb: keyof Ending): Promise<void> => {
+      this.#transaction = undefined;
+      return transaction[verb]();
+    };
+    return {
+      commit: () => end('commit').catch((error) => Promise.reject(withRollbackNoted(error))),
+      rollback: () => end('rollback'),
+    };
+  }
+
+  #takeEnding(verb: keyof Ending): Ending {
+    const ending = this.#ending;
+    if (!ending) throw new SprintError('SQLITE_ERROR', `cannot ${verb} - no transaction is active`);
+    this.#ending = undefined;
+    return ending;
+  }
+
+  async #read(path: string): Promise<void> {
+    if (path === '') throw new SprintError('MISUSE', '.read takes the name of a file.');
+    if (this.#readDepth === MAX_READ_DEPTH) {
+      throw new SprintError('MISUSE', `.read is nested ${MAX_READ_DEPTH} deep. Does a file read itself?`);
+    }
+    const outer = this.#ending;
+    this.#readDepth++;
+    try {
+      await this.script(textOf(bytesOf(path)));
+    } catch (error) {
+      // Roll back a transaction that the file began, so that a later COMMIT does not keep half of it.
+      const isOwn = this.#ending !== undefined && this.#ending !== outer;
+      if (isOwn) await this.statement('ROLLBACK').catch(() => {});
+      throw located(path, error);
+    } finally {
+      this.#readDepth--;
+    }
+  }
+
+  async #dump(only: string): Promise<void> {
+    // The copy holds only what is committed, and would wait for this transaction's locks.
+    if (this.#transaction) throw new SprintError('MISUSE', '.dump cannot run inside a transaction.');
+    const name = only === '' ? undefined : relationsIn(await this.#catalog(), only)[0]?.name;
+    const { dump } = await import('../transfer/export/dump.js');
+    const job = { timeoutMs: this.#options.transactionMs, progress: () => {}, note: this.#options.note };
+    await dump(this.#database, name, job, (statements) => this.#output.script(statements));
+  }
+
   async #print(target: Queryable, sql: string): Promise<void> {
     let writer: ResultWriter | undefined;
     for await (const page of target.pages<Value[]>(sql, undefined, { rowMode: 'array' })) {
@@ -118,39 +232,32 @@ export class Shell {
     await writer?.end();
   }
 
-  #catalog(): Promise<Catalog> {
-    return this.#transaction ? catalogIn(this.#transaction) : catalogOf(this.#database);
+  async #catalog(): Promise<Catalog> {
+    this.#lastCatalog = await (this.#transaction ? catalogIn(this.#transaction) : catalogOf(this.#database));
+    return this.#lastCatalog;
   }
 }
 
-/** Adds to a failure that the transaction is gone, because users of SQLite expect a failed COMMIT to leave it open. */
-async function commit(transaction: ManualTransaction): Promise<void> {
+/** A script that runs as one transaction may have a BEGIN of its own, as a dump has. That becomes a savepoint. */
+async function beginWithin(transaction: ManualTransaction): Promise<Ending> {
+  await transaction.query(`SAVEPOINT ${NESTED}`);
+  return {
+    commit: () => transaction.exec(`RELEASE ${NESTED}`),
+    rollback: () => transaction.exec(`ROLLBACK TO ${NESTED}; RELEASE ${NESTED}`),
+  };
+}
+
+/** Adds to a failure that the transaction is gone, because users of SQLite expect a failure to leave it open. */
+function withRollbackNoted(error: unknown): unknown {
+  if (!(error instanceof SprintError) || error.code === 'OUTCOME_UNKNOWN') return error;
+  return new SprintError(error.code, `${error.message.replace(/\.$/, '')}. The whole transaction was rolled back.`);
+}
+
+/** The system's errors become ours, because any other error ends an interactive shell. */
+async function* bytesOf(path: string): AsyncGenerator<Buffer, void> {
   try {
-    await transaction.commit();
-  } catch (error) {
-    if (!(error instanceof SprintError) || error.code === 'OUTCOME_UNKNOWN') throw error;
-    throw new SprintError(error.code, `${error.message.replace(/\.$/, '')}. The whole transaction was rolled back.`);
+    yield* createReadStream(path);
+  } catch (cause) {
+    throw new SprintError('MISUSE', `The file cannot be read (${(cause as NodeJS.ErrnoException).code}).`, { cause });
   }
-}
-
-function tablesOf({ objects, placements }: Catalog): ResultPage {
-  const placed = new Map(placements);
-  const rows = objects
-    .filter(({ type }) => type === 'table' || type === 'view')
-    .sort((a, b) => (fold(a.name) < fold(b.name) ? -1 : 1))
-    .map(({ type, name }) => {
-      const placement = placed.get(name) ?? { type: type === 'view' ? 'view' : 'single' };
-      return [name, 'column' in placement ? `partitioned on ${placement.column}` : placement.type];
-    });
-  return { columns: ['name', 'placement'], rows };
-}
-
-function schemaOf({ objects, placements }: Catalog, only: string): string[] {
-  const isWanted = (name: string): boolean => only === '' || fold(name) === fold(only);
-  const statements = [
-    ...objects.filter(({ name, table }) => isWanted(name) || isWanted(table)).map(({ sql }) => sql),
-    ...placements.filter(([table]) => isWanted(table)).map(([table, placement]) => placementSql(table, placement)),
-  ];
-  if (statements.length === 0 && only !== '') throw new SprintError('SQLITE_ERROR', `no such table: ${only}`);
-  return statements.map((sql) => (/--.*$/.test(sql) ? `${sql}\n;` : `${sql};`));
 }

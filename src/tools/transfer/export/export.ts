@@ -54,9 +54,7 @@ export async function exportFile(
   // The work folder lies beside the target, because a file cannot be renamed to another disk.
   const [parent, name] = piped ? [tmpdir(), 'sprintdb'] : [dirname(path), basename(path).slice(0, 100)];
   return withWorkFolder(parent, `.${name}.part`, async (folder) => {
-    const [whole, ...others] = await fetchSnapshot(database, folder, job);
-    invariant(whole !== undefined, 'a database has a shard');
-    let { catalog, summary } = await merge(whole, others, job);
+    let { whole, catalog, summary } = await fetchWhole(database, folder, job);
     const file = format.type === 'script' || format.type === 'csv' ? join(folder, 'text') : whole;
     if (format.type === 'backup') await sealBackup(whole, catalog.placements);
     if (format.type === 'script') await writeScript(whole, file);
@@ -68,6 +66,17 @@ export async function exportFile(
   }).catch((error: unknown) => {
     throw explainFullDisk(error, piped ? parent : path) ?? error;
   });
+}
+
+/** Makes one SQLite file of the whole database in `folder`. `whole` is its path. */
+export async function fetchWhole(
+  database: Database,
+  folder: string,
+  job: Job,
+): Promise<{ whole: string; catalog: Catalog; summary: Summary }> {
+  const [whole, ...others] = await fetchSnapshot(database, folder, job);
+  invariant(whole !== undefined, 'a database has a shard');
+  return { whole, ...(await merge(whole, others, job)) };
 }
 
 async function formatOf(database: Database, path: string, options: ExportOptions, job: Job): Promise<ExportFormat> {

@@ -3,8 +3,14 @@
 import { createWriteStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
-import { isSqlitesOwn, isVirtual, readSchemaRows, SEQUENCES } from '../../../resource-manager/storage/schema/schema.js';
-import { quoteName } from '../../../sql/names.js';
+import {
+  isSqlitesOwn,
+  isVirtual,
+  readSchemaRows,
+  type SchemaRow,
+  SEQUENCES,
+} from '../../../resource-manager/storage/schema/schema.js';
+import { fold, quoteName, quoteString } from '../../../sql/names.js';
 import type { Value } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
 import { isFull } from '../contents.js';
@@ -56,10 +62,19 @@ async function writeText(
 
 /** The script starts with the same statements as a dump of the sqlite3 shell. */
 function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
-  const schema = readSchemaRows(sqlite);
-  const ended = (sql: string): string => (/--.*$/.test(sql) ? `${sql}\n;\n` : `${sql};\n`);
   yield 'PRAGMA foreign_keys=OFF;\nBEGIN TRANSACTION;\n';
-  for (const pragma of HEADER_PRAGMAS) {
+  yield* creationOf(sqlite);
+  yield 'COMMIT;\n';
+}
+
+/** The statements that create and fill the database, or `only` one of its tables or views. */
+export function* creationOf(sqlite: Sqlite.Database, only?: string): Generator<string, void> {
+  // A shadow table's name is that of its virtual table, an underscore and one word.
+  const ownerOf = ({ table, shadow }: SchemaRow): string => fold(shadow ? table.replace(/_[^_]*$/, '') : table);
+  const all = readSchemaRows(sqlite);
+  const schema = all.filter((row) => only === undefined || ownerOf(row) === fold(only));
+  const ended = (sql: string): string => (/--.*$/.test(sql) ? `${sql}\n;\n` : `${sql};\n`);
+  for (const pragma of only === undefined ? HEADER_PRAGMAS : []) {
     const value = sqlite.pragma(pragma, { simple: true });
     if (value !== 0) yield `PRAGMA ${pragma} = ${value};\n`;
   }
@@ -69,16 +84,21 @@ function* scriptOf(sqlite: Sqlite.Database): Generator<string, void> {
     yield row.shadow ? `DELETE FROM ${quoteName(row.name)};\n` : ended(row.sql);
     if (!isVirtual(row)) yield* insertsOf(sqlite, row.name, storedColumns(sqlite, row.name));
   }
-  if (schema.some(({ name }) => name === SEQUENCES) && sqlite.prepare(`SELECT 1 FROM ${SEQUENCES}`).get()) {
-    yield `DELETE FROM ${SEQUENCES};\n`;
-    yield* insertsOf(sqlite, SEQUENCES, ['name', 'seq']);
+  const where = only === undefined ? '' : ` WHERE name = ${quoteString(only)}`;
+  if (all.some(({ name }) => name === SEQUENCES) && sqlite.prepare(`SELECT 1 FROM ${SEQUENCES}${where}`).get()) {
+    yield `DELETE FROM ${SEQUENCES}${where};\n`;
+    yield* insertsOf(sqlite, SEQUENCES, ['name', 'seq'], where);
   }
   // Indexes, views and triggers come after the rows, so that no trigger fires for a row.
   for (const { type, sql } of schema) if (type !== 'table' && sql !== null) yield ended(sql);
-  yield 'COMMIT;\n';
 }
 
-function* insertsOf(sqlite: Sqlite.Database, table: string, columns: readonly string[]): Generator<string, void> {
+function* insertsOf(
+  sqlite: Sqlite.Database,
+  table: string,
+  columns: readonly string[],
+  where = '',
+): Generator<string, void> {
   const names = columns.map(quoteName);
   // quote() stops at a NUL, and the sqlite3 shell drops a carriage return that ends a line.
   const literals = names.map(
@@ -86,6 +106,6 @@ function* insertsOf(sqlite: Sqlite.Database, table: string, columns: readonly st
       'CAST(' || quote(CAST(${name} AS BLOB)) || ' AS TEXT)', quote(${name}))`,
   );
   const head = `INSERT INTO ${quoteName(table)} (${names.join(', ')}) VALUES (`;
-  const select = sqlite.prepare<[], string[]>(`SELECT ${literals} FROM ${quoteName(table)}`).raw();
+  const select = sqlite.prepare<[], string[]>(`SELECT ${literals} FROM ${quoteName(table)}${where}`).raw();
   for (const values of select.iterate()) yield `${head}${values.join(', ')});\n`;
 }
