@@ -20,6 +20,7 @@ import {
   throughputAtBound,
   tpccCurve,
 } from './experiments.js';
+import { sampleBusyShare, warningsOn } from './noise.js';
 
 export interface CompareOptions {
   /** The consensus engine of the coordinated mode. */
@@ -27,12 +28,26 @@ export interface CompareOptions {
 }
 
 export async function runComparison(plan: Plan, options: CompareOptions = {}): Promise<Comparison> {
-  const profiles = await inOrder(plan.profiles, (profile) => measure(profile, plan, options));
+  let busyShare = await sampleBusyShare();
+  for (const warning of warningsOn(plan, busyShare)) say(warning);
+  const profiles = await inOrder(plan.profiles, (profile) =>
+    measure(profile, plan, options, async () => {
+      busyShare = Math.max(busyShare, await sampleBusyShare());
+    }),
+  );
   const { consensus = 'paxos' } = options;
-  return { machine: describeMachine(), consensus, plan, profiles, advice: adviceOn(profiles, plan) };
+  const warnings = warningsOn(plan, busyShare);
+  const advice = adviceOn(profiles, { boundMs: plan.boundMs, isTentative: warnings.length > 0 });
+  return { machine: describeMachine(), consensus, plan, profiles, warnings, advice };
 }
 
-async function measure(profile: Profile, plan: Plan, options: CompareOptions): Promise<ProfileResults> {
+/** `afterClusters` runs each time that a pair of clusters has stopped. */
+async function measure(
+  profile: Profile,
+  plan: Plan,
+  options: CompareOptions,
+  afterClusters: () => Promise<void>,
+): Promise<ProfileResults> {
   say(`Profile ${profile}: ${PROFILES[profile].description}`);
   const throughput: Cell[] = [];
   let results: ProfileResults = { profile, throughput, tpcc: [], costs: [], delays: [] };
@@ -51,6 +66,7 @@ async function measure(profile: Profile, plan: Plan, options: CompareOptions): P
       await bothModesAtOnce((mode) => bench.sides[mode].writes.verify());
       if (disk === 'on') results = { ...results, tpcc: await tpccCurve(bench) };
     });
+    await afterClusters();
   }
   return results;
 }

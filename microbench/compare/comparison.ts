@@ -90,8 +90,8 @@ export interface Cell extends Pair<Point & { readonly withinBound: boolean }> {
   readonly paperRatio: number | null;
 }
 
-/** A row of Table 1, with one client. */
-export interface Cost extends Pair<Traffic & { readonly steps: number }> {
+/** A row of Table 1, with one client. `steps` is null if noise hid it. */
+export interface Cost extends Pair<Traffic & { readonly steps: number | null }> {
   readonly participants: number;
 }
 
@@ -114,5 +114,7 @@ export interface Comparison {
   readonly consensus: string;
   readonly plan: Plan;
   readonly profiles: readonly ProfileResults[];
+  /** Reasons to distrust all the figures. With any, the advice is only tentative. */
+  readonly warnings: readonly string[];
   readonly advice: readonly string[];
 }

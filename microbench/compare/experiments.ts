@@ -24,6 +24,7 @@ import {
   type Point,
   pairOf,
 } from './comparison.js';
+import { agreedSteps } from './noise.js';
 
 const MAX_CLIENTS = 1024;
 /**
@@ -149,9 +150,11 @@ export async function costOfCommit(bench: Bench, participants: number): Promise<
       return (await run(mode, alone)).latencyMs.p50;
     };
     const [short, long] = STEP_DELAYS_MS;
-    const slope = ((await latencyAt(long)) - (await latencyAt(short))) / (long - short);
+    const estimate = async (): Promise<number> =>
+      ((await latencyAt(long)) - (await latencyAt(short))) / (long - short) - otherSteps;
+    const estimates = [await estimate(), await estimate()];
     await cluster.applyConditions();
-    return slope - otherSteps;
+    return agreedSteps(estimates);
   });
   const observed = await eachMode((mode) => bench.sides[mode].cluster.observe(() => run(mode, alone)));
   return { participants, ...pairOf((mode) => ({ steps: steps[mode], ...observed[mode].perTransaction })) };

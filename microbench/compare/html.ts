@@ -15,9 +15,10 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5d9de; font-size: 1.25rem; }
 h3 { margin: 2rem 0 0; font-size: 1.05rem; }
 p { margin: .25rem 0 .75rem; color: #525a64; }
 li { margin-bottom: .4rem; }
-.exhibit { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 34rem), 1fr)); gap: 1rem 2rem; align-items: start; }
-.plot { position: relative; height: 22rem; min-width: 0; }
-.table { overflow-x: auto; }
+.warning { padding: .5rem .75rem; border-left: 4px solid #b45309; background: #fef3e2; color: inherit; }
+.exhibit { display: flex; flex-wrap: wrap; gap: 1rem 2rem; align-items: start; }
+.plot { flex: 1 1 30rem; position: relative; height: 22rem; min-width: 0; }
+.table { flex: 1 1 min-content; overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-size: .875rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .5rem; border-bottom: 1px solid #e6e9ec; text-align: right; vertical-align: bottom; }
 td { white-space: nowrap; }
@@ -25,7 +26,7 @@ td { white-space: nowrap; }
 
 /**
  * Draws each canvas from its plot. A curve with a `tag` has no legend entry, and shows the tag at its upper end if it
- * fits.
+ * fits. A plot's `rule` has its label in the margin, where no bar can cover it.
  */
 const SCRIPT = `
 const tags = {
@@ -43,11 +44,24 @@ const tags = {
     ctx.restore();
   },
 };
+const ruled = ({ y, label }) => ({
+  id: 'rule',
+  afterDatasetsDraw({ ctx, chartArea, scales }) {
+    const top = Math.round(scales.y.getPixelForValue(y));
+    ctx.save();
+    Object.assign(ctx, { fillStyle: '#1c2127', font: '12px system-ui, sans-serif', textBaseline: 'middle' });
+    ctx.fillRect(chartArea.left, top - 1, chartArea.width, 2);
+    ctx.fillText(label, chartArea.right + 4, top);
+    ctx.restore();
+  },
+});
 const labels = { usePointStyle: true, filter: (item, data) => !data.datasets[item.datasetIndex].tag };
 for (const canvas of document.querySelectorAll('canvas')) {
-  const plot = JSON.parse(canvas.dataset.plot);
+  const { rule, ...plot } = JSON.parse(canvas.dataset.plot);
+  const layout = { padding: { right: rule ? 42 : 0 } };
   const plugins = { legend: { labels }, title: { display: true, text: canvas.ariaLabel } };
-  new Chart(canvas, { ...plot, options: { ...plot.options, animation: false, maintainAspectRatio: false, plugins }, plugins: [tags] });
+  const options = { ...plot.options, animation: false, maintainAspectRatio: false, layout, plugins };
+  new Chart(canvas, { ...plot, options, plugins: rule ? [tags, ruled(rule)] : [tags] });
 }`;
 
 export function htmlOf(comparison: Comparison): string {
@@ -67,6 +81,7 @@ ${sectionsOf(results, comparison.plan).map(section).join('\n')}`,
 <h1>${TITLE}</h1>
 <p>${escaped(settingOf(comparison))} The tables and the figure are numbered as in Camargos, Wieloch, Pedone and Madeira,
 <cite>A Highly Available Log Service for Transaction Termination</cite> (2008).</p>
+${comparison.warnings.map((warning) => `<p class="warning">${escaped(warning)}</p>`).join('\n')}
 <h2>Which to choose</h2>
 <ul>${comparison.advice.map((sentence) => `<li>${escaped(sentence)}</li>`).join('\n')}</ul>
 ${profiles.join('\n')}

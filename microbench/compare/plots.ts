@@ -8,6 +8,8 @@ export interface Plot {
   readonly type: 'bar' | 'scatter';
   readonly data: { readonly labels?: readonly unknown[]; readonly datasets: readonly object[] };
   readonly options: { readonly scales: Record<'x' | 'y', object> };
+  /** A labelled line across the plot. */
+  readonly rule?: { readonly y: number; readonly label: string };
 }
 
 interface Coordinates {
@@ -58,9 +60,10 @@ export function ratioPlot({ profile, throughput }: ProfileResults): Plot {
     options: {
       scales: {
         x: axis('Bytes written, and disk', { ticks: { autoSkip: false, maxRotation: 0 } }),
-        y: axis('Coordinated ÷ uncoordinated'),
+        y: axis('Coordinated ÷ uncoordinated', { suggestedMax: 1.5 }),
       },
     },
+    rule: { y: 1, label: 'equal' },
   };
 }
 

@@ -3,6 +3,7 @@
 
 import { counted, figure, table, withSpread } from '../../src/tools/harness/figures.js';
 import { NOT_DURABLE, PROFILES } from '../profiles.js';
+import { winnersIn } from './advice.js';
 import { type Cell, type Comparison, MODES, type Plan, type ProfileResults } from './comparison.js';
 import { costPlot, delayPlot, type Plot, ratioPlot, tpccPlot } from './plots.js';
 
@@ -45,7 +46,8 @@ export function describeComparison(comparison: Comparison): string {
     ]),
   ]);
   const advice = comparison.advice.map((sentence) => `- ${sentence}`).join('\n');
-  return [settingOf(comparison), ...profiles, '## Which to choose', advice].join('\n\n');
+  const warnings = comparison.warnings.map((warning) => `Warning: ${warning}`);
+  return [settingOf(comparison), ...profiles, '## Which to choose', ...warnings, advice].join('\n\n');
 }
 
 function throughput(results: ProfileResults, { boundMs }: Plan): Section {
@@ -55,7 +57,7 @@ function throughput(results: ProfileResults, { boundMs }: Plan): Section {
   return {
     id: 'throughput',
     title: 'Table 2: throughput at a latency bound',
-    caption: `Single-shard writes a second, at the best number of clients whose mean latency is within ${boundMs} ms.${durability}`,
+    caption: `Single-shard writes a second, at the best number of clients whose mean latency is within ${boundMs} ms.${durability} ${winnersIn(results.throughput)}`,
     rows: [
       ['Disk', 'Bytes', 'Coordinated', 'Uncoordinated', 'Ratio', "Paper's ratio"],
       ...results.throughput.map((cell) => [
@@ -119,14 +121,15 @@ function costs(results: ProfileResults): Section {
     title: 'Table 1: the cost of one transaction',
     caption:
       'Counted from real traffic, with one client and three acceptors. Steps are those of the commit, found by delaying ' +
-      'the links. The rest covers the whole transaction. Syncs and log bytes are those of one acceptor.',
+      'the links; a dash means that two measurements of them disagreed. The rest covers the whole transaction. ' +
+      'Syncs and log bytes are those of one acceptor.',
     rows: [
       ['Termination', 'Participants', 'Steps', 'Messages', 'Instances', 'Syncs', 'Bytes sent by nodes', 'Log bytes'],
       ...MODES.flatMap((mode) =>
         results.costs.map(({ participants, [mode]: cost }) => [
           mode,
           String(participants),
-          ...[cost.steps, cost.messages, cost.instances, cost.syncs].map((count) => count.toFixed(1)),
+          ...[cost.steps, cost.messages, cost.instances, cost.syncs].map((count) => count?.toFixed(1) ?? '–'),
           ...[cost.networkBytes, cost.logBytes].map(figure),
         ]),
       ),

@@ -14,7 +14,7 @@ export const compareCommand = command({
         quick: {
           type: 'boolean',
           default: false,
-          describe: 'Shorter runs and fewer points: under three minutes, not fifteen',
+          describe: 'About three minutes, not fifteen, and only tentative advice',
         },
         out: {
           type: 'string',

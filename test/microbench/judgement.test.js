@@ -2,9 +2,10 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { adviceOn } from '#microbench/compare/advice.js';
-import { QUICK_PLAN } from '#microbench/compare/comparison.js';
+import { adviceOn, winnersIn } from '#microbench/compare/advice.js';
+import { FULL_PLAN, QUICK_PLAN } from '#microbench/compare/comparison.js';
 import { searchClients } from '#microbench/compare/experiments.js';
+import { agreedSteps, warningsOn } from '#microbench/compare/noise.js';
 import { describeComparison } from '#microbench/compare/sections.js';
 
 /** A system that takes `idleMs` until it reaches `peakTps`, and queues from there. */
@@ -30,10 +31,10 @@ test('one slow probe does not cap the search', async () => {
 });
 
 const around = (median, slack) => ({ median, least: median - slack, most: median + slack });
-const point = (tps, latencyMs = 5, clients = 8) => ({
+const point = (tps, latencyMs = 5, clients = 8, slack = 0.1) => ({
   clients,
-  tps: around(tps, 100),
-  latencyMs: around(latencyMs, 0.5),
+  tps: around(tps, slack * tps),
+  latencyMs: around(latencyMs, slack * latencyMs),
   withinBound: latencyMs <= 10,
   perTransaction: {},
 });
@@ -57,8 +58,10 @@ const results = {
   delays: [delay(0, 4, 2), delay(1, 9, 9), delay(2, 18, 14), delay(10, 82, 62)],
 };
 
+const FIRM = { boundMs: 10, isTentative: false };
+
 test('advice follows the figures, and overlapping runs decide nothing', () => {
-  const [size, tpcc, light] = adviceOn([results], QUICK_PLAN);
+  const [size, tpcc, light] = adviceOn([results], FIRM);
   assert.match(
     size,
     /^Profile 2006: .* at 0 bytes choose coordinated \(3 times.* at 10 bytes choose uncoordinated \(2 times/,
@@ -67,7 +70,48 @@ test('advice follows the figures, and overlapping runs decide nothing', () => {
   assert.match(size, /at 40 bytes only one client fits/);
   assert.match(tpcc, /400 coordinated and 900 uncoordinated .* choose uncoordinated/);
   assert.match(light, /choose uncoordinated once links take 2 ms/);
-  assert.match(adviceOn([{ ...results, delays: [delay(10, 60, 80)] }], QUICK_PLAN)[2], /no clear gain/);
+  assert.match(adviceOn([{ ...results, delays: [delay(10, 60, 80)] }], FIRM)[2], /no clear gain/);
+});
+
+test('short runs, a busy machine and runs that disagree give no firm advice', () => {
+  assert.deepEqual(warningsOn(FULL_PLAN, 0.1), []);
+  assert.match(warningsOn(QUICK_PLAN, 0.1).join(), /without --quick/);
+  assert.match(warningsOn(FULL_PLAN, 0.6).join(), /busy.* 60%/);
+  for (const sentence of adviceOn([results], { ...FIRM, isTentative: true })) {
+    assert.match(sentence, /may be better/);
+    assert.doesNotMatch(sentence, /choose/);
+  }
+  for (const [other, verdict] of [
+    [1, /coordinated may be better/],
+    [4, /vary too much to tell/],
+  ]) {
+    const pair = { coordinated: point(4000, 8, 8, 0.3), uncoordinated: point(1000 * other, 2 * other) };
+    const noisy = {
+      profile: '',
+      throughput: [{ disk: 'on', ...pair }],
+      tpcc: [pair],
+      delays: [{ linkDelayMs: 2, ...pair }],
+    };
+    assert.deepEqual(
+      adviceOn([noisy], FIRM).map((sentence) => verdict.test(sentence)),
+      [true, true, true],
+    );
+  }
+});
+
+test('steps are reported only if their measurements agree and are possible', () => {
+  assert.equal(agreedSteps([4.75, 5.25]), 5);
+  for (const estimates of [
+    [-1.2, -0.9],
+    [0.2, 0.4],
+    [3, 5],
+    [3, Number.NaN],
+  ])
+    assert.equal(agreedSteps(estimates), null);
+});
+
+test('a sentence says who wins the cases of the ratio plot', () => {
+  assert.match(winnersIn(results.throughput), /coordinated wins 1 of 5, uncoordinated wins 3, and neither .* in 1\./);
 });
 
 test('a mode that misses the bound with one client is said to, and gets no rate', () => {
@@ -76,7 +120,9 @@ test('a mode that misses the bound with one client is said to, and gets no rate'
     consensus: 'paxos',
     plan: QUICK_PLAN,
     profiles: [results],
+    warnings: ['Too short.'],
     advice: [],
   });
+  assert.match(text, /Warning: Too short\./);
   assert.match(text, /\| on +\| +30 \| not met: one client takes 12.5 ms \| +1,000 \(900–1,100\) \| +– \|/);
 });

@@ -70,6 +70,19 @@ test('the plots show the measured data, offline, on a wide page and a narrow one
     await expectMarks('costs', index, [{ x: 2, y: results.costs[0][mode].messages }]);
   }
 
+  assert.match(await page.locator('.warning').first().innerText(), /quick comparison/);
+  assert.doesNotMatch(await page.innerText('ul'), /choose/);
+  const ruleColour = await page.$eval('#throughput-2006 canvas', (canvas) => {
+    const { ctx, chartArea, scales } = Chart.getChart(canvas);
+    return [...ctx.getImageData(chartArea.left + 3, Math.round(scales.y.getPixelForValue(1)), 1, 1).data];
+  });
+  assert.deepEqual(ruleColour, [0x1c, 0x21, 0x27, 255]);
+  for (const width of [1600, 1150, 900]) {
+    await page.setViewportSize({ width, height: 800 });
+    const cutOff = await page.$$eval('.table', (all) => all.filter((box) => box.scrollWidth > box.clientWidth).length);
+    assert.equal(cutOff, 0, `tables are cut off at ${width} pixels`);
+  }
+
   await page.setViewportSize({ width: 360, height: 700 });
   await page.waitForFunction(() => document.documentElement.scrollWidth <= 360);
   assert.ok((await page.innerText('body')).includes(machine));
