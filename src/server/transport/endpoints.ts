@@ -7,7 +7,7 @@ import { bearerIn } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { BUDGET_IS_FULL, inMegabytes, MAX_REQUEST_BYTES, type MemoryBudget } from '../limits.js';
 import { errorJson, json } from '../protocol/json.js';
-import { type Encoding, failure } from '../protocol/messages.js';
+import { type Encoding, failure, Violation } from '../protocol/messages.js';
 import { protobufEncoding } from '../protocol/protobuf.js';
 import type { Streams } from '../streams/stream.js';
 import { type Access, accessWith, refuseWebPages, type Tokens, WebPageRefused } from './access.js';
@@ -109,6 +109,7 @@ export class Endpoints {
     let reported = this.#streams.report(error);
     let status = STATUSES[reported.code] ?? 500;
     if (error instanceof HttpError) status = error.status;
+    if (error instanceof Violation && error.code === 'LIMIT') status = 413;
     if (error instanceof WebPageRefused) status = 403;
     if (error instanceof UnknownBaton) reported = failure('STREAM_EXPIRED', error.message);
     if (response.headersSent) {

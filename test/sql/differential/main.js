@@ -5,6 +5,7 @@ import yargs from 'yargs';
 import { KINDS } from './kinds.js';
 import { play } from './run.js';
 import { scenarioOf } from './scenario.js';
+import { servedScenario, servedWay } from './served.js';
 import { shrink } from './shrink.js';
 import { waysOf, wayWith } from './ways.js';
 
@@ -28,6 +29,7 @@ const options = yargs(process.argv.slice(2))
     },
     optimizations: { type: 'string', coerce: namesOf, describe: 'Run one way only, with these or none' },
     restarts: { type: 'boolean', default: true, describe: 'Keep some databases on disk, and reopen them now and then' },
+    served: { type: 'boolean', describe: 'Run the statements as sprintdb serve does, with exact types' },
     failures: { type: 'number', default: 20, describe: 'Print this many, and only count the others' },
   })
   .check(({ kinds = [] }) => kinds.every((kind) => KINDS.includes(kind)) || `The kinds are ${KINDS.join(', ')}.`)
@@ -42,13 +44,15 @@ const byKind = {};
 const lastSeed = options.seed ?? options.to ?? Number.POSITIVE_INFINITY;
 
 for (let seed = options.seed ?? options.from; seed <= lastSeed && totals.statements < options.statements; seed++) {
-  const scenario = scenarioOf(seed, { kinds: options.kinds });
+  const drawn = scenarioOf(seed, { kinds: options.kinds });
+  const scenario = options.served ? servedScenario(drawn) : drawn;
   const statements = scenario.steps.filter(({ type }) => type === 'statement');
   for (const { kind } of statements) {
     byKind[kind] ??= { statements: 0, wrong: 0 };
     byKind[kind].statements++;
   }
-  for (const way of options.optimizations ? [wayWith(options.optimizations)] : waysOf(seed)) {
+  const ways = options.optimizations ? [wayWith(options.optimizations)] : waysOf(seed);
+  for (const way of options.served ? ways.map(servedWay) : ways) {
     const tally = await play(scenario, way, { onDisk: options.restarts && seed % ON_DISK_SEEDS === 0 });
     count(tally, seed);
     for (const failure of tally.failures) await report(failure, scenario, way);
@@ -85,6 +89,7 @@ async function report(failure, { seed, shards }, way) {
     return console.log(heading, statement ? await shrink(failure, way) : failure.message, '\n');
   const flags = ['kinds', 'optimizations'].filter((name) => options[name]);
   const replay = [`--seed ${seed}`, ...flags.map((name) => `--${name} ${options[name].join() || 'none'}`)];
+  if (options.served) replay.push('--served');
   console.log(`${heading} ${failure.message}\nReplay: npm run differential -- ${replay.join(' ')}\n`);
 }
 

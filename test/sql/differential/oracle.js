@@ -28,6 +28,11 @@ export function insertionOf(table, rows) {
   return rows.length === 0 ? '' : `INSERT OR ABORT INTO ${table.name} (${dumpOf(table).names}) VALUES ${values};`;
 }
 
+/** Turns a row of exact values into plain ones, followed by a word that tells its INTEGERs from its REALs. */
+export function withTypes(row) {
+  return [...row.map(fromExact), row.map((value) => ({ bigint: 'i', number: 'r' })[typeof value] ?? '-').join('')];
+}
+
 export class Oracle {
   #sqlite = new Sqlite(':memory:');
   #schema;
@@ -153,7 +158,7 @@ export class Oracle {
     if (!inTransaction) sqlite.exec('BEGIN');
     const rows = outcomesOf(body, (sql, returnsRows) => {
       if (!sqlite.inTransaction) return {};
-      const { error, rows, changes } = this.#answer({ sql, params: paramsOf(sql, params) });
+      const { error, rows, changes } = this.#answer({ sql, params: paramsOf(sql, params) }, false);
       const [, code, message] = /^(\w+): (.*)/.exec(error) ?? [];
       if (error) throw new Sqlite.SqliteError(message, code);
       return returnsRows ? { rows } : { changes };
@@ -166,8 +171,8 @@ export class Oracle {
     return error ? { error } : answerOfCall(rows);
   }
 
-  #answer({ sql, params, reads }) {
-    const named = Object.fromEntries(params.map((value, index) => [index + 1, toExact(value)]));
+  #answer({ sql, params, reads }, isServed = this.#schema.isServed) {
+    const named = Object.fromEntries(params.map((value, index) => [index + 1, isServed ? value : toExact(value)]));
     const used = new Set(sql.match(/\?\d+/g));
     const missing = params.flatMap((_, index) => (used.has(`?${index + 1}`) ? [] : [null]));
     try {
@@ -177,7 +182,7 @@ export class Oracle {
       const [changes, lastInsertRowid] = reads ? [0, 0] : this.#counters.get();
       return {
         columns: statement.reader ? statement.columns().map(({ name }) => name) : [],
-        rows: rows.map((row) => row.map(fromExact)),
+        rows: rows.map((row) => (isServed ? withTypes(row) : row.map(fromExact))),
         changes,
         lastInsertRowid,
       };

@@ -287,7 +287,7 @@ class Run {
 
   async #ask({ sql, params, body, key }) {
     try {
-      if (body === undefined) return await this.#query(sql, params);
+      if (body === undefined) return await this.#query(sql, params, this.#schema.isServed ? 'serve' : 'query');
       const args = { key, params, body: body.map((each) => this.#translate(each)) };
       const outcomes = await this.#target.call('catching', args);
       return answerOfCall(outcomes.map(([outcome]) => [withFirstNames(outcome)]));
@@ -324,8 +324,8 @@ class Run {
     return (await this.#query(sql)).rows.map(([line]) => line).sort();
   }
 
-  async #query(sql, params) {
-    const result = await this.#target.query(this.#translate(sql), params, { rowMode: 'array' });
+  async #query(sql, params, method = 'query') {
+    const result = await this.#target[method](this.#translate(sql), params, { rowMode: 'array' });
     return { ...result, columns: result.columns.map(withFirstNames) };
   }
 
