@@ -40,7 +40,7 @@ export function warningsOn({ repeats, seconds }: Plan, busyShare: number): strin
   if (repeats < FULL_PLAN.repeats || seconds < FULL_PLAN.seconds) {
     warnings.push(
       `This is a quick comparison, with ${counted(repeats, 'run')} of ${seconds} s for each figure. ` +
-        'Trust only its large differences, and run it without --quick before you choose.',
+        'Its figures are rough, so run it without --quick before you choose.',
     );
   }
   if (busyShare > MAX_BUSY_SHARE) {
