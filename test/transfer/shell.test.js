@@ -41,6 +41,12 @@ a,b,c
   );
 });
 
+test('a comment ends with its line, whatever ends the lines', async (t) => {
+  const db = await openEmpty(t);
+  for (const end of ['\n', '\r\n', '\r'])
+    assert.equal(await run(db, ['-- first', '.mode csv', 'SELECT 1 AS a;', ''].join(end)), 'a\n1\n');
+});
+
 test('a script stops at its first error, and names the line', async (t) => {
   const db = await openEmpty(t);
   await assert.rejects(

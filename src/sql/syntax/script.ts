@@ -8,6 +8,7 @@ import { leadingWords } from './tokens.js';
 const CLOSERS: Readonly<Record<string, string>> = { "'": "'", '"': '"', '`': '`', '[': ']', '--': '\n', '/*': '*/' };
 const MARK_BETWEEN_STATEMENTS = /--|\/\*|\S/g;
 const MARK_IN_STATEMENT = /--|\/\*|[;'"`[]/g;
+const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|--[^\r]*|\/\*.*?\*\//g;
 const TRIGGER = /^(EXPLAIN (QUERY PLAN )?)?CREATE (TEMP |TEMPORARY )?TRIGGER\b/;
 
 export interface ScriptStatement {
@@ -25,6 +26,14 @@ export function splitScript(text: string): string[] {
   return [...reader.add(text), ...reader.end()]
     .filter(({ sql }) => !sql.startsWith('/*'))
     .map(({ preamble, sql }) => preamble.trimStart() + sql);
+}
+
+/**
+ * Whether the lines of a script end with lone carriage returns. SQLite does not end a "--" comment at one, so the caller
+ * has to convert such a script.
+ */
+export function endsLinesWithReturns(text: string): boolean {
+  return !text.includes('\n') && text.replace(LITERAL_OR_COMMENT, '').includes('\r');
 }
 
 export class ScriptReader {

@@ -1,7 +1,7 @@
 // Cuts the shell's input into entries, each a statement or a dot command.
 
 import { SprintError } from '../../runtime/sprint-error.js';
-import { ScriptReader, type ScriptStatement } from '../../sql/syntax/script.js';
+import { endsLinesWithReturns, ScriptReader, type ScriptStatement } from '../../sql/syntax/script.js';
 
 export type Entry = Pick<ScriptStatement, 'sql' | 'line'>;
 
@@ -31,13 +31,17 @@ export class Entries {
 export async function* entriesOf(chunks: Chunks): AsyncGenerator<Entry, void> {
   const entries = new Entries();
   let unfinished = '';
+  let hasLineFeed = false;
   for await (const chunk of chunks) {
     const [first, ...others] = chunk.split('\n');
     const lines = [unfinished + first, ...others];
     unfinished = lines.pop() ?? '';
+    hasLineFeed ||= lines.length > 0;
     for (const line of lines) yield* entries.add(line);
   }
-  yield* [...entries.add(unfinished), ...entries.end()];
+  const rest = !hasLineFeed && endsLinesWithReturns(unfinished) ? unfinished.split('\r') : [unfinished];
+  for (const line of rest) yield* entries.add(line);
+  yield* entries.end();
 }
 
 /** Decodes the text of a pipe or a file. It refuses bytes that are not UTF-8, which would be stored altered. */

@@ -11,7 +11,7 @@ import type { Catalog, Placement } from '../../../sql/catalog/catalog.js';
 import { placementIn } from '../../../sql/catalog/placement-statement.js';
 import { fold, quoteName, unquote } from '../../../sql/names.js';
 import { controlOf } from '../../../sql/syntax/control.js';
-import { ScriptReader, type ScriptStatement } from '../../../sql/syntax/script.js';
+import { endsLinesWithReturns, ScriptReader, type ScriptStatement } from '../../../sql/syntax/script.js';
 import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
 import { catalogIn } from '../catalog.js';
 import { type Job, lineError, located, quoted, type Summary } from '../job.js';
@@ -28,8 +28,6 @@ const APPLIED_PRAGMAS = new Set(
   `foreign_keys defer_foreign_keys user_version application_id writable_schema recursive_triggers
   legacy_alter_table case_sensitive_like`.split(/\s+/),
 );
-
-const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|--[^\r]*|\/\*.*?\*\//g;
 
 interface Statement extends Pick<ScriptStatement, 'sql' | 'line'> {
   /** The first word, in upper case. */
@@ -78,10 +76,9 @@ async function* statementsOf(file: TextFile): AsyncGenerator<Statement[], void> 
     }
     return { sql, line, verb };
   };
-  // SQLite does not end a "--" comment at a lone carriage return, so a file whose lines end that way is converted.
   let returnsOnly: boolean | undefined;
   for await (const chunk of file.chunks()) {
-    returnsOnly ??= !chunk.includes('\n') && chunk.replace(LITERAL_OR_COMMENT, '').includes('\r');
+    returnsOnly ??= endsLinesWithReturns(chunk);
     yield reader.add(returnsOnly ? chunk.replaceAll('\r', '\n') : chunk).map(inspect);
   }
   yield reader.end().map(inspect);
