@@ -83,7 +83,7 @@ function withoutBaton(body) {
 function damage(message, random) {
   if (message[0] === 0x7b && random.chance(0.7)) {
     const replace = (key, value) =>
-      key !== '' && random.chance(0.06) ? random.pick([undefined, ...ODD_VALUES]) : value;
+      key !== '' && random.chance(0.06) ? structuredClone(random.pick([undefined, ...ODD_VALUES])) : value;
     return Buffer.from(JSON.stringify(JSON.parse(message), replace));
   }
   const at = random.integer(0, message.length - 1);
