@@ -22,11 +22,13 @@ import { microbenchCommand } from './microbench.js';
 import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
+import { rebalanceCommand } from './rebalance.js';
 import { restoreCommand } from './restore.js';
 import { serveCommand } from './serve.js';
 import { sqlCommand } from './sql.js';
 import { statusCommand } from './status.js';
 import { tpccCommand } from './tpcc.js';
+import { undrainCommand } from './undrain.js';
 import { upCommand } from './up.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
@@ -42,6 +44,8 @@ const commandLine = yargs(hideBin(process.argv))
   .command(dashboardCommand)
   .command(moveCommand)
   .command(drainCommand)
+  .command(undrainCommand)
+  .command(rebalanceCommand)
   .command(deployCommand)
   .command(sqlCommand)
   .command(serveCommand)

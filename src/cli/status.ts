@@ -22,14 +22,14 @@ export const statusCommand = command({
   },
 });
 
-function describe({ summary, leader, procedures, nodes, shards }: ClusterHealth): string[] {
-  const nodeRows = nodes.map(({ name, roles, address, up, note, pid, rssBytes }) => [
+function describe({ summary, warnings, leader, procedures, nodes, shards }: ClusterHealth): string[] {
+  const nodeRows = nodes.map(({ name, roles, address, up, drained, note, pid, rssBytes }) => [
     name,
     roles.join(', ') + (name === leader ? ' (leader)' : ''),
     address,
     `${pid ?? '-'}`,
     rssBytes === null ? '-' : `${Math.round(rssBytes / 1e6)} MB`,
-    (up ? 'up' : 'DOWN') + (note === null ? '' : `: ${note}`),
+    (up ? 'up' : 'DOWN') + (drained ? ', drained' : '') + (note === null ? '' : `: ${note}`),
   ]);
   const shardRows = shards.map(({ id, node, incarnation, standbys }) => [
     `${id}`,
@@ -39,6 +39,7 @@ function describe({ summary, leader, procedures, nodes, shards }: ClusterHealth)
   ]);
   return [
     summary,
+    ...warnings.map((warning) => `Warning: ${warning}`),
     ...(procedures === null ? [] : [`Version ${procedures} of the procedures is deployed.`]),
     '',
     ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),

@@ -277,9 +277,14 @@ export class Database implements Queryable {
     await this.#command({ type: 'move', shard, node: String(node) }, options);
   }
 
-  /** Moves every shard off a data node. */
+  /** Moves every shard off a data node, and keeps shards away from it until `undrain` or its restart. */
   async drain(node: string, options?: TimeoutOptions): Promise<void> {
     await this.#command({ type: 'drain', node: String(node) }, options);
+  }
+
+  /** Lets a drained data node take shards again. It moves none there. */
+  async undrain(node: string, options?: TimeoutOptions): Promise<void> {
+    await this.#command({ type: 'undrain', node: String(node) }, options);
   }
 
   /** Has every data node load the procedures anew from its files, and then switches them all at one point. */

@@ -31,6 +31,7 @@ const LENIENT_METHODS = {
   'db.status': CALL_OPTIONS,
   'db.move': CALL_OPTIONS,
   'db.drain': CALL_OPTIONS,
+  'db.undrain': CALL_OPTIONS,
   'tx.query': ['rowMode', 'commit'],
   'tx.iterate': ['rowMode'],
 };

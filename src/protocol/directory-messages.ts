@@ -5,14 +5,18 @@ import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import { count } from '../runtime/shapes.js';
 
+export const MAX_STANDBYS = 8;
+
 const status = v.object({
   termination: v.picklist(['coordinated', 'uncoordinated']),
   leader: v.nullable(v.string()),
-  nodes: v.array(v.object({ name: v.string(), up: v.boolean() })),
+  nodes: v.array(v.object({ name: v.string(), up: v.boolean(), drained: v.optional(v.literal(true)) })),
   /** `node` is null while no live node serves the shard. */
   shards: v.array(
     v.object({ id: count, node: v.nullable(v.string()), incarnation: count, standbys: v.array(v.string()) }),
   ),
+  /** How many standbys each shard should have. It is absent if none. */
+  wantedStandbys: v.optional(count),
   /** The version of the procedures. It is absent until the first deploy. */
   procedures: v.optional(v.string()),
 });
@@ -22,9 +26,17 @@ export type ClusterStatus = v.InferOutput<typeof status>;
 const request = v.variant('type', [
   /** Any coordinator node answers. */
   v.object({ type: v.literal('status'), request: count }),
-  /** `move` and `drain` go to the leader, and are sent again until it answers `done` or `refused`. */
-  v.object({ type: v.literal('move'), request: count, shard: count, node: v.string() }),
+  /** The others go to the leader, and are sent again until it answers `done` or `refused`. */
+  v.object({
+    type: v.literal('move'),
+    request: count,
+    shard: count,
+    node: v.string(),
+    /** Where the standbys are to be. A move that says so is part of a rebalancing, and never ends a drain. */
+    standbys: v.optional(v.pipe(v.array(v.string()), v.maxLength(MAX_STANDBYS))),
+  }),
   v.object({ type: v.literal('drain'), request: count, node: v.string() }),
+  v.object({ type: v.literal('undrain'), request: count, node: v.string() }),
 ]);
 
 const reply = v.variant('type', [

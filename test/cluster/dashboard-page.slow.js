@@ -27,6 +27,7 @@ function stateOf({ shards = 2, serving = true, seconds = 120 } = {}) {
     serving,
     survivesFailure: serving,
     summary: serving ? SERVING : 'Cannot serve: 1 of 3 log nodes ready, and 2 needed.',
+    warnings: [],
     leader: 'log',
     nodes: [node('log', ['acceptor', 'coordinator']), node('data0', ['data']), node('data1', ['data'])],
     shards: Array.from({ length: shards }, shard),

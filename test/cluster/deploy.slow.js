@@ -129,7 +129,7 @@ test('a client with other files runs none of them', async (t) => {
 test('a node that comes back with other code says so, and gets no shard', async () => {
   await restart(['data2']);
   await eventually(() => /has version \w+ of the procedures, but \w+ is deployed/.test(cluster.output('data2')));
-  assert.match((await run('status')).stdout, /data2 .* but \w+ is deployed/);
+  assert.match((await run('status')).stdout, /failure of log1 or data1\..*data2 .* but \w+ is deployed/s);
   assert.match((await run('up', 'data2')).stdout, /already running .* but \w+ is deployed/);
   await assert.rejects(db.move(0, 'data2'), { message: /lacks the deployed procedures/ });
   assert.deepEqual(await stamps(), [4, 4]);

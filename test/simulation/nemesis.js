@@ -222,9 +222,18 @@ export class Nemesis {
   }
 
   move() {
-    const { shards, dataNodes } = this.#cluster.topology;
+    const { shards, dataNodes, standbys } = this.#cluster.topology;
     const { db } = this.#random.pick(this.#workload.clients);
-    db.move(this.#random.integer(0, shards - 1), this.#random.pick(dataNodes), { timeoutMs: 1500 }).then(
+    const [shard, node] = [this.#random.integer(0, shards - 1), this.#random.pick(dataNodes)];
+    const named = this.#random.sample(
+      dataNodes.filter((other) => other !== node),
+      standbys,
+    );
+    const moved =
+      standbys > 0 && this.#random.chance(0.5)
+        ? this.#cluster.directory().command({ type: 'move', shard, node, standbys: named }, 1500)
+        : db.move(shard, node, { timeoutMs: 1500 });
+    moved.then(
       () => this.#world.count('moves'),
       (error) => ['TIMEOUT', 'UNAVAILABLE'].includes(error.code) || this.#world.fail(error),
     );

@@ -7,6 +7,7 @@
 
 import { Database } from '#src/client/database.js';
 import { startRoles } from '#src/cluster/node/roles.js';
+import { Directory } from '#src/transaction-manager/requests/directory.js';
 import { SimulatedWorld } from './simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
@@ -18,6 +19,7 @@ export class SimulatedCluster {
   #loaderFor;
   #window;
   #clients = new Map();
+  #operators = 0;
   #roles = [];
 
   /**
@@ -54,6 +56,16 @@ export class SimulatedCluster {
     const db = new Database(connection, { ...this.#codeFor(runtime), timeoutMs });
     this.#clients.set(db, name);
     return db;
+  }
+
+  /** A new process that sends commands to the supervisor, as `sprintdb rebalance` does. */
+  directory() {
+    const runtime = this.world.start(`operator${++this.#operators}`, undefined, { client: true });
+    return new Directory(
+      runtime,
+      () => this.topology.coordinators,
+      () => {},
+    );
   }
 
   nameOf(db) {

@@ -1,6 +1,7 @@
 // The schema of cluster.config.json. Each message is written to finish the sentence '"key" must be …'.
 
 import * as v from 'valibot';
+import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
@@ -79,7 +80,7 @@ export const configSchema = section({
   termination: v.optional(oneOf(['coordinated', 'uncoordinated']), 'coordinated'),
   consensus: v.optional(consensus, { engine: 'paxos' }),
   shards: v.optional(whole(1, MAX_SHARDS), 4),
-  standbys: v.optional(whole(0, 8), 0),
+  standbys: v.optional(whole(0, MAX_STANDBYS), 0),
   dataDir: v.optional(path, '.sprintdb'),
   procedures: v.optional(v.union([path, v.array(path)], 'a path, a package specifier or a list of them'), []),
   nodes: v.pipe(

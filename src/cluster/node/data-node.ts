@@ -61,6 +61,10 @@ export class DataNode {
     return [...waits, ...this.#procedures.waitingFor];
   }
 
+  get canHost(): boolean {
+    return this.#isSupervised && !this.hasOtherCode;
+  }
+
   get hasOtherCode(): boolean {
     return this.#procedures.report.hasOtherCode === true;
   }

@@ -150,6 +150,7 @@ export class NodeHost {
       pid: process.pid,
       waitingFor: this.#waitingFor() ?? null,
       canVote: this.#phase === 'running' && this.#roles?.canVote === true,
+      canHost: this.#phase === 'running' && this.#roles?.canHost === true,
       hasOtherCode: this.#roles?.hasOtherCode === true,
       uptimeMs: Math.round(process.uptime() * 1000),
       cpuMs: (user + system) / 1000,

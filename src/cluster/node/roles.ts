@@ -106,6 +106,10 @@ export class Roles {
     return this.#logNode !== undefined && this.#logNode.waitingFor === undefined;
   }
 
+  get canHost(): boolean {
+    return this.#dataNode?.canHost === true;
+  }
+
   get hasOtherCode(): boolean {
     return this.#dataNode?.hasOtherCode === true;
   }

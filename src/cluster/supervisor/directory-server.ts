@@ -97,7 +97,10 @@ export class DirectoryServer implements ClusterView {
     return {
       termination: this.#topology.termination,
       leader: this.#oracle.leader ?? null,
-      nodes: registry.nodes.map((name) => ({ name, up: registry.reportOf(name) !== undefined })),
+      nodes: registry.nodes.map((name) => {
+        const hosting = registry.reportOf(name)?.hosting;
+        return { name, up: hosting !== undefined, ...(hosting === 'drained' && { drained: true as const }) };
+      }),
       shards: Array.from({ length: this.#topology.shards }, (_, id) => {
         const copies = registry.copiesOf(id);
         return {
@@ -107,6 +110,7 @@ export class DirectoryServer implements ClusterView {
           standbys: copies.filter(({ stage }) => stage === 'ready').map(({ node }) => node),
         };
       }),
+      ...(this.#topology.standbys > 0 && { wantedStandbys: this.#topology.standbys }),
       ...(registry.deployment && { procedures: registry.deployment.version }),
     };
   }

@@ -5,10 +5,13 @@ import { DIRECTORY_REPLIES, type DirectoryReply, type DirectoryRequest } from '.
 import type { Network, NodeId } from '../../runtime/network.js';
 import { HEARTBEAT_PERIOD_MS } from './messages.js';
 import type { NodeRegistry } from './node-registry.js';
+import { isFollower } from './shard-plan.js';
 
 export type Relocation = Exclude<DirectoryRequest, { type: 'status' }>;
 
-type Pending = Relocation & { readonly client: NodeId };
+export type Move = Extract<Relocation, { type: 'move' }>;
+
+type Pending = Relocation & { readonly client: NodeId; readonly receivedAtMs: number };
 
 interface Refusal {
   readonly code: 'MISUSE' | 'UNAVAILABLE';
@@ -17,10 +20,13 @@ interface Refusal {
 
 const MAX_REQUESTS = 1024;
 const REFUSAL_DELAY_MS = 3 * HEARTBEAT_PERIOD_MS;
+/** An undrain stays in force this long, since the node may have yet to report a drain that it has just been told of. */
+const UNDRAIN_MS = 3 * HEARTBEAT_PERIOD_MS;
 
 export class Relocations {
   readonly #network: Network;
   readonly #shards: number;
+  readonly #standbys: number;
   readonly #registry: NodeRegistry;
   readonly #pending = new Map<string, Pending>();
   /** The latest replies. Without them, a late duplicate of a request would undo a move that came after it. */
@@ -28,14 +34,15 @@ export class Relocations {
   /** When each request first had a reason to be refused. Its client repeats the request until it is answered. */
   readonly #firstRefusedAtMs = new Map<string, number>();
 
-  constructor(network: Network, shards: number, registry: NodeRegistry) {
+  constructor(network: Network, shards: number, standbys: number, registry: NodeRegistry) {
     this.#network = network;
     this.#shards = shards;
+    this.#standbys = standbys;
     this.#registry = registry;
   }
 
   receive(client: NodeId, request: Relocation): void {
-    const pending: Pending = { ...request, client };
+    const pending: Pending = { ...request, client, receivedAtMs: this.#registry.awakeMs };
     const answer = this.#answered.get(keyOf(pending));
     if (answer) this.#network.send(client, DIRECTORY_REPLIES, answer);
     // Until all data nodes have reported, a node that is up could be taken for one that is down.
@@ -57,7 +64,7 @@ export class Relocations {
       if (conflict(earlier, pending)) {
         this.#answer(
           earlier,
-          unavailable('A later move or drain has overruled this one. Ask again if it is still wanted.'),
+          unavailable('A later move, drain or undrain has overruled this one. Ask again if it is still wanted.'),
         );
       }
     }
@@ -72,14 +79,14 @@ export class Relocations {
     }
   }
 
-  destinationOf(shard: number): NodeId | undefined {
+  moveOf(shard: number): Move | undefined {
     for (const pending of this.#pending.values()) {
-      if (pending.type === 'move' && pending.shard === shard) return pending.node;
+      if (pending.type === 'move' && pending.shard === shard) return pending;
     }
     return undefined;
   }
 
-  /** The drained node itself remembers a finished drain, until it restarts or a shard is moved to it. */
+  /** The drained node itself remembers a finished drain, until it restarts, is undrained or has a shard moved to it. */
   isDrained(node: NodeId): boolean {
     for (const pending of this.#pending.values()) if (pending.node === node) return pending.type === 'drain';
     return this.#registry.reportOf(node)?.hosting === 'drained';
@@ -104,9 +111,22 @@ export class Relocations {
       if (registry.hosts.some(takesShards)) return undefined;
       return unavailable(`No other data node is up and undrained to take the shards of ${node}. Start one first.`);
     }
+    if (request.type === 'undrain') {
+      return registry.reportOf(node) ? undefined : unavailable(`${node} is down. Start it, which ends a drain too.`);
+    }
     if (request.shard >= this.#shards) {
       return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
     }
+    for (const holder of [node, ...(request.standbys ?? [])]) {
+      const refusal = this.#refusalToHold(holder, request);
+      if (refusal) return refusal;
+    }
+    return undefined;
+  }
+
+  #refusalToHold(node: NodeId, request: Move): Refusal | undefined {
+    const registry = this.#registry;
+    if (request.standbys && this.isDrained(node)) return unavailable(`${node} has been drained.`);
     if (registry.unfitHosts.includes(node)) {
       return unavailable(`${node} lacks the deployed procedures. Restore its files and restart it, or deploy again.`);
     }
@@ -116,13 +136,26 @@ export class Relocations {
     return unavailable(`${node} is down or stopping, so shard ${request.shard} cannot move there. Start it first.`);
   }
 
-  #isDone(request: Relocation): boolean {
+  #isDone(request: Pending): boolean {
     const report = this.#registry.reportOf(request.node);
     const serverOf = (shard: number): NodeId | undefined =>
       this.#registry.copiesOf(shard).find(({ stage }) => stage === 'serving')?.node;
-    if (request.type === 'move') return report?.hosting === 'open' && serverOf(request.shard) === request.node;
+    if (request.type === 'undrain') {
+      return report?.hosting !== 'drained' && this.#registry.awakeMs - request.receivedAtMs >= UNDRAIN_MS;
+    }
+    if (request.type === 'move') {
+      return report?.hosting === 'open' && serverOf(request.shard) === request.node && this.#hasStandbys(request);
+    }
     if (report && (report.hosting === 'open' || report.shards.length > 0)) return false;
     return Array.from({ length: this.#shards }, (_, shard) => serverOf(shard)).every((node) => node !== undefined);
+  }
+
+  /** The old standbys must have gone too, since the plan forgets which ones are wanted once the move is answered. */
+  #hasStandbys({ shard, standbys }: Move): boolean {
+    if (standbys === undefined) return true;
+    const followers = this.#registry.copiesOf(shard).filter(isFollower);
+    const isReady = (node: NodeId): boolean => followers.some((copy) => copy.node === node && copy.stage === 'ready');
+    return standbys.every(isReady) && followers.length <= Math.max(standbys.length, this.#standbys);
   }
 
   #answer(pending: Pending, refusal: Refusal | undefined): void {
@@ -145,8 +178,10 @@ function keyOf({ client, request }: Pending): string {
 }
 
 function conflict(a: Relocation, b: Relocation): boolean {
-  if (a.type === 'move' && b.type === 'move') return a.shard === b.shard && a.node !== b.node;
-  return a.type !== b.type && a.node === b.node;
+  if (a.type === 'move' && b.type === 'move') {
+    return a.shard === b.shard && (a.node !== b.node || String(a.standbys) !== String(b.standbys));
+  }
+  return a.node === b.node && (a.type === 'drain') !== (b.type === 'drain');
 }
 
 function unavailable(message: string): Refusal {

@@ -23,6 +23,8 @@ export interface Situation {
   readonly drained: readonly NodeId[];
   /** Where the shard has been asked to move. */
   readonly destination: NodeId | undefined;
+  /** Where its standbys have been asked to move. */
+  readonly namedStandbys: readonly NodeId[];
   readonly standbys: number;
   /**
    * True under a new supervisor, when a surplus follower may be the destination of a move that a client will repeat.
@@ -112,16 +114,19 @@ export class ShardPlan {
   }
 
   #chooseStandbys(candidates: readonly NodeId[], situation: Situation): NodeId[] {
-    const kept = candidates.filter(
-      (node) => this.standbys.includes(node) || this.#copies.some((copy) => copy.node === node && isFollower(copy)),
-    );
+    const { standbys, namedStandbys, isRecovering } = situation;
+    const isKept = (node: NodeId): boolean =>
+      this.standbys.includes(node) || this.#copies.some((copy) => copy.node === node && isFollower(copy));
+    // A named standby loads beside the present ones, and replaces one of them only when it has caught up.
+    const named = candidates.filter((node) => namedStandbys.includes(node) && (isKept(node) || !isRecovering));
+    const kept = [...new Set([...named, ...candidates.filter(isKept)])];
     // A standby that comes back from a pause is worth more than the one that has begun to load in its place.
     kept.sort((a, b) => readiness(b, this.#copies) - readiness(a, this.#copies));
-    if (situation.keepsExtraFollowers && kept.length > situation.standbys) return kept;
+    if (situation.keepsExtraFollowers && kept.length > standbys && namedStandbys.length === 0) return kept;
     // A new standby would compete with the recovery for the log nodes, and perhaps for its thread, while clients wait.
-    if (kept.length >= situation.standbys || situation.isRecovering) return kept.slice(0, situation.standbys);
+    if (kept.length >= standbys || isRecovering) return [...new Set([...kept.slice(0, standbys), ...named])];
     const others = candidates.filter((node) => !kept.includes(node));
-    return [...kept, ...best(others, situation, 'standby')].slice(0, situation.standbys);
+    return [...kept, ...best(others, situation, 'standby')].slice(0, standbys);
   }
 
   #chooseRetained(wantedStandbys: number, { copies, open, nowMs }: Situation): NodeId[] {

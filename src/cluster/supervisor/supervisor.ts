@@ -28,7 +28,7 @@ export class Supervisor {
     this.#topology = topology;
     this.#registry = registry;
     this.#plans = Array.from({ length: topology.shards }, () => new ShardPlan());
-    this.#relocations = new Relocations(runtime.network, topology.shards, registry);
+    this.#relocations = new Relocations(runtime.network, topology.shards, topology.standbys, registry);
     this.#startedAtMs = runtime.clock.nowMs();
     this.review();
   }
@@ -69,10 +69,10 @@ export class Supervisor {
       load,
     };
     for (const { plan, shard, copies } of situations) {
-      const destination = this.#relocations.destinationOf(shard);
+      const move = this.#relocations.moveOf(shard);
       const hasToWait = isAwaitingDataNodes && copies.length === 0;
       const choice = hasToWait ? { open: [], drained: [] } : { open, drained };
-      plan.revise({ copies, ...choice, destination, ...shared });
+      plan.revise({ copies, ...choice, destination: move?.node, namedStandbys: move?.standbys ?? [], ...shared });
     }
 
     const sent = new Map<NodeId, string>();

@@ -1,11 +1,9 @@
-// Checks a cluster's health for an operator. It compares the coordinators' view with each node's own report, and works
-// out whether the cluster serves and whether it would survive another failure.
+// Checks a cluster's health for an operator. It asks the coordinators for their view, and each node for its own report.
 
 import { isDeepStrictEqual } from 'node:util';
 import { addressesOf, type Config, loadConfig, type Role } from '../../cluster/config/config.js';
 import { clientCredentials, dialSettings } from '../../cluster/config/credentials.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
-import { majorityOf } from '../../consensus/quorum.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import type { NodeId } from '../../runtime/network.js';
 import { realRandom } from '../../runtime/process/real-random.js';
@@ -14,36 +12,13 @@ import { type DialRuntime, dialRuntime } from '../../runtime/sockets/dial-runtim
 import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Directory } from '../../transaction-manager/requests/directory.js';
-import { NO_ANSWER, type Probe, probeNode, WRONG_TOKEN } from './probe.js';
+import { NO_ANSWER, type Probe, probeNode } from './probe.js';
+import { judge, logOutage, type NodeView, type ShardView, type Verdict } from './verdict.js';
 
-const MAX_NAMED_SHARDS = 8;
-
-export interface NodeView {
-  readonly name: NodeId;
-  readonly address: string;
-  readonly roles: readonly Role[];
-  readonly up: boolean;
-  readonly ready: boolean;
-  /** Whether it is a log node that can vote, even if it is not ready because other nodes are missing. */
-  readonly canVote: boolean;
-  /** Why the node is down, or what it is waiting for. */
-  readonly note: string | null;
-  readonly pid: number | null;
-  readonly rssBytes: number | null;
-}
-
-export type ShardView = ClusterStatus['shards'][number] & {
-  /** False if the shard has no node, and also if its node cannot commit because the log is unavailable. */
-  readonly serving: boolean;
-};
-
-export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures'> {
+export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures'>, Verdict {
+  readonly wantedStandbys: number;
   /** The version of the procedures. It is null until the first deploy. */
   readonly procedures: string | null;
-  readonly serving: boolean;
-  /** Whether service would go on, or resume by itself, whichever one node failed next. */
-  readonly survivesFailure: boolean;
-  readonly summary: string;
   readonly nodes: readonly NodeView[];
   readonly shards: readonly ShardView[];
 }
@@ -101,17 +76,18 @@ export class HealthChecker {
     const shards = Array.from({ length: this.#shardCount }, (_, id) => {
       const shard = status?.shards[id] ?? { id, node: null, incarnation: 0, standbys: [] };
       const node = ifUp(shard.node);
-      return { ...shard, node, serving: node !== null && outage === undefined };
+      return { ...shard, node, standbys: shard.standbys.filter(ifUp), serving: node !== null && outage === undefined };
     });
     const observed = {
       termination: topology.termination,
       leader,
+      wantedStandbys: status ? (status.wantedStandbys ?? 0) : topology.standbys,
       procedures: status?.procedures ?? null,
       nodes,
       shards,
     };
     return {
-      health: { ...summarize(nodes, outage ?? shardOutage(shards)), ...observed },
+      health: { ...judge({ ...observed, outage }), ...observed },
       reports: probes.flatMap(([, { report }]) => report ?? []),
     };
   }
@@ -151,55 +127,29 @@ export class HealthChecker {
 type ListedNode = Pick<NodeView, 'name' | 'address' | 'roles'>;
 
 function viewOf(node: ListedNode, { report, problem }: Probe, status: ClusterStatus | undefined): NodeView {
+  const listed = status?.nodes.find(({ name }) => name === node.name);
+  const isHeard = listed?.up === true;
+  const drained = listed?.drained === true;
   if (report) {
     const note = report.waitingFor && `waiting for ${report.waitingFor}`;
-    const { canVote, pid, rssBytes } = report;
-    return { ...node, up: true, ready: note === null, canVote, note, pid, rssBytes };
+    const { canVote, canHost, hasOtherCode, pid, rssBytes } = report;
+    const ready = note === null;
+    const canLead = node.roles.includes('coordinator') && (ready || isHeard);
+    return { ...node, up: true, ready, canVote, canLead, canHost, hasOtherCode, drained, note, pid, rssBytes };
   }
-  const busy = problem === NO_ANSWER && status?.nodes.some(({ name, up }) => up && name === node.name) === true;
-  const canVote = busy && node.roles.includes('acceptor');
-  return { ...node, up: busy, ready: busy, canVote, note: busy ? 'busy' : problem, pid: null, rssBytes: null };
-}
-
-/** Says why no shard can commit, if that is so. */
-function logOutage(nodes: readonly NodeView[], leader: NodeId | null, refusal: string | undefined): string | undefined {
-  if (refusal !== undefined) return refusal;
-  if (!nodes.some(({ up }) => up)) {
-    const refusing = nodes.find(({ note }) => note === WRONG_TOKEN);
-    return refusing ? `cannot connect to ${refusing.name}: ${WRONG_TOKEN}` : 'no node answers';
-  }
-  const acceptors = nodes.filter(({ roles }) => roles.includes('acceptor'));
-  const quorum = majorityOf(acceptors.length);
-  const voters = acceptors.filter(({ canVote }) => canVote);
-  if (voters.length < quorum) return `${voters.length} of ${acceptors.length} log nodes ready, and ${quorum} needed`;
-  if (leader === null) return 'there is no leader';
-  const waiting = voters.filter(({ ready }) => !ready);
-  return voters.length - waiting.length < quorum ? `${waiting[0]?.name} is ${waiting[0]?.note}` : undefined;
-}
-
-function shardOutage(shards: readonly ShardView[]): string | undefined {
-  const unserved = shards.filter(({ node }) => node === null).map(({ id }) => id);
-  if (unserved.length === 0) return undefined;
-  const others = unserved.length - MAX_NAMED_SHARDS;
-  return `no node serves shard ${unserved.slice(0, MAX_NAMED_SHARDS).join(', ')}${others > 0 ? ` and ${others} more` : ''}`;
-}
-
-function summarize(
-  nodes: readonly NodeView[],
-  outage: string | undefined,
-): Pick<ClusterHealth, 'serving' | 'survivesFailure' | 'summary'> {
-  if (outage !== undefined) return { serving: false, survivesFailure: false, summary: `Cannot serve: ${outage}.` };
-
-  const nodesWith = (role: Role): NodeView[] => nodes.filter(({ roles }) => roles.includes(role));
-  const voting = nodesWith('acceptor').filter(({ ready }) => ready).length;
-  const quorum = majorityOf(nodesWith('acceptor').length);
-  const isLast = (role: Role): boolean => nodesWith(role).filter(({ up }) => up).length === 1;
-  const isNeeded = ({ roles, up, ready }: NodeView): boolean =>
-    roles.some((role) => (role === 'acceptor' ? ready && voting === quorum : up && isLast(role)));
-  const needed = nodes.filter(isNeeded).map(({ name }) => name);
-  const summary =
-    needed.length > 0
-      ? `Serving, but cannot survive the failure of ${needed.join(' or ')}.`
-      : 'Serving, and can survive the failure of any one node.';
-  return { serving: true, survivesFailure: needed.length === 0, summary };
+  const busy = problem === NO_ANSWER && isHeard;
+  const can = (role: Role): boolean => busy && node.roles.includes(role);
+  return {
+    ...node,
+    up: busy,
+    ready: busy,
+    canVote: can('acceptor'),
+    canLead: can('coordinator'),
+    canHost: can('data'),
+    hasOtherCode: false,
+    drained: busy && drained,
+    note: busy ? 'busy' : problem,
+    pid: null,
+    rssBytes: null,
+  };
 }

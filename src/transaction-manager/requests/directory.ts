@@ -18,7 +18,8 @@ const RETRY_MS = 50;
 /** A command is sent again once in this many retries, and whenever the leader changes. */
 const COMMAND_RETRIES = 5;
 
-export type DirectoryCommand = { type: 'move'; shard: number; node: NodeId } | { type: 'drain'; node: NodeId };
+export type DirectoryCommand =
+  { type: 'move'; shard: number; node: NodeId; standbys?: NodeId[] } | { type: 'drain' | 'undrain'; node: NodeId };
 
 export class Directory {
   readonly #runtime: ClientRuntime;

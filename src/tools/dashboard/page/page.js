@@ -163,13 +163,13 @@ function drawNodes({ nodes, leader, shards }) {
   show('nodes', cards);
 }
 
-function nodeCard({ name, address, roles, up, ready, note, rssBytes }, isLeader, chips) {
+function nodeCard({ name, address, roles, up, ready, drained, note, rssBytes }, isLeader, chips) {
   const memory = rssBytes === null ? '' : ` · ${figure(rssBytes / 1e6)} MB`;
   const card = element(
     'article',
     `node ${tone(ready, up)}`,
     element('h3', '', name),
-    element('div', 'state', up ? (note ?? 'ready') : `down: ${note}`),
+    element('div', 'state', up ? (note ?? (drained ? 'drained' : 'ready')) : `down: ${note}`),
     element('div', 'detail', roles.join(', ')),
     element('div', 'detail', address + memory),
   );
@@ -205,8 +205,8 @@ function drawSummary() {
     byId('summary').className = 'bad';
     show('summary', [`${age} ${problem ?? 'The dashboard sends nothing new.'}`.trim()]);
   } else if (state) {
-    byId('summary').className = tone(state.survivesFailure, state.serving);
-    show('summary', [state.summary]);
+    byId('summary').className = tone(state.survivesFailure && state.warnings.length === 0, state.serving);
+    show('summary', [[state.summary, ...state.warnings].join(' ')]);
   }
 }
 
