@@ -15,6 +15,7 @@ import { queriesSection } from './sections/queries.js';
 import { rebuildSection } from './sections/rebuild.js';
 import { scaleSection } from './sections/scale.js';
 import { searchSection } from './sections/search.js';
+import { snapshotsSection } from './sections/snapshots.js';
 import { tlsSection } from './sections/tls.js';
 import { tpccSection } from './sections/tpcc.js';
 
@@ -25,6 +26,7 @@ const SECTIONS = {
   rebuild: () => rebuildSection(settings),
   search: (defer: Defer) => searchSection(defer, settings),
   constraints: (defer: Defer) => constraintsSection(defer, settings),
+  snapshots: () => snapshotsSection(settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),

@@ -26,7 +26,7 @@ export class CallbackScope {
     if (handle === undefined || TransactionHandle.hasEnded(handle)) return;
     throw new SprintError(
       'MISUSE',
-      'The database was used inside the callback of its own transaction, where it could wait for itself. Use tx there, and nest with SAVEPOINT.',
+      'The database was used inside the callback of its own transaction or snapshot, where it could wait for itself. Use tx or view there, and nest with SAVEPOINT.',
     );
   }
 }

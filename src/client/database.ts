@@ -11,6 +11,7 @@ import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
 import { Deployer, type DeployResult } from '../transaction-manager/deployer.js';
+import type { Attempt } from '../transaction-manager/interactive/attempt.js';
 import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
@@ -19,6 +20,7 @@ import { pagesOf, rowsOf } from './iteration.js';
 import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf, warnOfUnknownOptions } from './options.js';
 import { checkText, type Queryable, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
 import { partsOf } from './script.js';
+import { SnapshotHandle, type SnapshotView } from './snapshot-view.js';
 import { type TemplateValue, sql as template } from './template.js';
 import { type ManualTransaction, ManualTransactionHandle, type Transaction, TransactionHandle } from './transaction.js';
 
@@ -55,7 +57,8 @@ export class Database implements Queryable {
   constructor(connection: ClusterConnection, options: Partial<ProcedureCode> & TimeoutOptions = {}) {
     this.#connection = connection;
     this.#timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
-    const cluster = { shards: connection.topology.shards, coordinators: () => connection.topology.coordinators };
+    const { shards, standbys } = connection.topology;
+    const cluster = { shards, standbys, coordinators: () => connection.topology.coordinators };
     this.#manager = new TransactionManager(connection.runtime, cluster, { procedures: new Map(), ...options });
     connection.onFailure((error) => this.#manager.client.close(error));
   }
@@ -229,6 +232,25 @@ export class Database implements Queryable {
         },
         { state: this.#state, deadlineMs, retries },
       );
+    });
+  }
+
+  /**
+   * Lets the callback read one state of the database, which has every commit that was acknowledged before the call.
+   * Standbys serve it without locks, if there are any. The callback may run more than once.
+   */
+  snapshot<Result>(
+    callback: (view: SnapshotView) => Result | Promise<Result>,
+    options?: TimeoutOptions,
+  ): Promise<Result> {
+    return this.#track(options, (deadlineMs) => {
+      checkOptions(options, ['timeoutMs'], 'db.snapshot');
+      if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.snapshot takes a function.');
+      const body = (attempt: Attempt): Promise<Result> => {
+        const view = new SnapshotHandle(attempt, this.#manager.routing);
+        return this.#scope.run(view, () => callback(view));
+      };
+      return this.#manager.snapshot(body, { state: this.#state, deadlineMs });
     });
   }
 

@@ -13,6 +13,7 @@ export type { BatchStatement, Database, DeployOptions, ProcedureCall, Transactio
 export { type ConnectOptions, connect, type OpenOptions, open } from './open.js';
 export type { TimeoutOptions } from './options.js';
 export type { Queryable, QueryOptions, QueryResult } from './query.js';
+export type { SnapshotView } from './snapshot-view.js';
 export { type SqlFragment, sql, type TemplateValue } from './template.js';
 export type { CommitOption, ManualTransaction, Transaction } from './transaction.js';
 export type { InferredDatabase, InferredTransaction, TypedDatabase, TypedTransaction } from './typed-calls.js';

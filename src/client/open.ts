@@ -17,6 +17,8 @@ import type { InferredDatabase, OnlyWith, TypedDatabase } from './typed-calls.js
 export interface OpenOptions extends TimeoutOptions {
   /** Fixed when the database is created. One by default. */
   readonly shards?: number | undefined;
+  /** With 1, a worker thread keeps a copy of every shard, and serves snapshots and whole-table reads. 0 by default. */
+  readonly standbys?: number | undefined;
   /** The module whose named exports are the procedures and SQL functions: its path, its URL, or the module itself. */
   readonly procedures?: string | URL | object | undefined;
 }
@@ -39,7 +41,7 @@ export function open<Module = never>(
 /** Opens a database inside this process, stored in a folder. The folder ':memory:' stores nothing. */
 export function open(folder: string, options?: OpenOptions): Promise<Database>;
 export async function open(folder: string, options: OpenOptions = {}): Promise<Database> {
-  checkOptions(options, ['shards', 'procedures', 'timeoutMs'], 'open');
+  checkOptions(options, ['shards', 'standbys', 'procedures', 'timeoutMs'], 'open');
   if (typeof folder !== 'string' || folder === '') {
     throw new SprintError('MISUSE', "open takes the path of a folder, or ':memory:'.");
   }
@@ -47,7 +49,7 @@ export async function open(folder: string, options: OpenOptions = {}): Promise<D
   loadSqlite();
   const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
   const { startEmbedded } = await import('../cluster/connect/embedded.js');
-  const connection = await startEmbedded(folder, { shards: options.shards, procedures });
+  const connection = await startEmbedded(folder, { shards: options.shards, standbys: options.standbys, procedures });
   // There is no timeout, because loading takes longer the more data there is. A node that cannot load reports a
   // failure.
   return whenServed(connection, { procedures }, timeoutMs, Number.POSITIVE_INFINITY);

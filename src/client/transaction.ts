@@ -90,7 +90,7 @@ export class TransactionHandle implements Transaction {
       warnOfUnknownOptions(options, 'tx.query');
       const statement = statementOf(sql, params, options);
       if (options === undefined) refuseOptionsAsParameters(statement);
-      return statement;
+      return this.restrict(statement);
     };
     this.#checkOpen();
     const { statements } = this.#attempt;
@@ -115,7 +115,7 @@ export class TransactionHandle implements Transaction {
     warnOfUnknownOptions(options, 'tx.iterate');
     return pagesOf(sql, params, options, (statement) => {
       this.#checkOpen();
-      return this.#attempt.statements.statement(statement).catch((error) => {
+      return this.#attempt.statements.statement(this.restrict(statement)).catch((error) => {
         throw this.forCaller(error);
       });
     });
@@ -145,6 +145,10 @@ export class TransactionHandle implements Transaction {
     } catch (error) {
       throw this.forCaller(error);
     }
+  }
+
+  protected restrict(statement: StatementTask): StatementTask {
+    return statement;
   }
 
   /** A conflict gets no stack here, because it is common, and the callback usually just runs again. */

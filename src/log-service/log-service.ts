@@ -80,6 +80,8 @@ export interface Incarnation {
    * later incarnation had begun at the time of the call. It writes nothing.
    */
   fence(done: () => void): void;
+  /** Lets followers read the votes recorded so far without the usual delay. It is only a hint, and may be lost. */
+  publish(): void;
   /** Whether a fence would pass at once. Only a process that is the whole quorum can know that. */
   readonly isFenced: boolean;
   /** Back-pressure: so much is waiting for the log that the shard should start no more work. */

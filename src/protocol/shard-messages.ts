@@ -42,7 +42,7 @@ const transaction = {
 
 const participant = v.object({ shard: count, node: v.string(), incarnation: count, ticket: count });
 
-const commitRequest = v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) });
+export const commitRequest = v.object({ type: v.literal('commit'), ...id, participants: v.array(participant) });
 
 /** Asks the shard to vote as soon as this round trip has succeeded. Every other participant has run all its steps. */
 const commit = v.object({

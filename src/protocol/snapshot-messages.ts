@@ -1,21 +1,24 @@
-// The messages between a client and a `SnapshotServer`, which makes a consistent copy of all shards. The marker is a
-// unique text that the client commits on every shard, and at which the copies end. Every request can be repeated, and
-// is answered at once.
+// The messages between a client and a `SnapshotServer`, which writes every shard to a file as of one cut. Every
+// request can be repeated, and is answered at once.
 
 import * as v from 'valibot';
 import { hasAllChecksums, type Manifest, manifestEntries, transferServices } from '../runtime/file-transfer.js';
 import type { Service } from '../runtime/network.js';
 import { count } from '../runtime/shapes.js';
+import { cutName, shardCount } from './cut-messages.js';
 
 const question = v.variant('type', [
-  /** Starts a follower for every shard. The answer `following` means that the client may now commit the marker. */
-  v.object({ type: v.literal('follow') }),
-  /** Asks for the manifest of a shard's file, which exists once the shard's follower has reached the marker. */
-  v.object({ type: v.literal('describe'), shard: count }),
+  /**
+   * Starts a follower for every shard. The answer `following` means that the client may now ask for the reader's cut.
+   * If that fails, the client asks again with another reader.
+   */
+  v.object({ type: v.literal('follow'), reader: cutName, shards: shardCount }),
+  /** Asks for the manifest of a shard's file, which exists once all followers have reached the cut. */
+  v.object({ type: v.literal('describe'), shard: count, cut: cutName }),
   v.object({ type: v.literal('discard') }),
 ]);
 
-const request = v.object({ request: count, marker: v.pipe(v.string(), v.maxLength(100)), question });
+const request = v.object({ request: count, snapshot: cutName, question });
 
 const manifest: v.GenericSchema<Manifest> = v.pipe(
   v.object(manifestEntries),

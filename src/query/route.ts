@@ -63,6 +63,10 @@ export type Route =
       readonly writes: boolean;
       /** A one-shot transaction may try this first. The shard answers 'spans' if that is not enough. */
       readonly fastPath?: DirectRoute;
+      /** It only reads, and names no partition key for some table. Under locks, it would lock all of that table. */
+      readonly readsAllKeys?: boolean;
+      /** It runs this read, and leaves the rows in a cursor. */
+      readonly spools?: DirectRoute;
       run(access: ShardAccess): Promise<StatementResult>;
     }
   | { readonly type: 'control'; readonly control: Control };

@@ -12,7 +12,7 @@ import { controlIn } from '../sql/syntax/control.js';
 import { ParameterList } from '../sql/syntax/parameters.js';
 import { type Statement, statementOf } from '../sql/syntax/statement.js';
 import { withConnectionState } from '../sql/syntax/substitution.js';
-import { tokensOf } from '../sql/syntax/tokens.js';
+import { leadingWords, tokensOf } from '../sql/syntax/tokens.js';
 import type { UserFunctions } from '../sql/user-functions/user-functions.js';
 import type { Parameters, Value } from '../sql/values.js';
 import { type ConnectionState, newConnectionState } from './connection-state.js';
@@ -23,6 +23,7 @@ import { pragmaPlan } from './ddl/pragma.js';
 import { TableCopy } from './ddl/table-copy.js';
 import { temporaryPlan } from './ddl/temporary.js';
 import type { Cursor, SpoolingPlan } from './executor/cursor.js';
+import { Program } from './executor/program.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
 import { internalPlan } from './internal/internal-plan.js';
@@ -48,6 +49,7 @@ export class Router {
   readonly #enabled: Optimizations;
   readonly #migrating: boolean;
   readonly #prepared = new BoundedCache((sql) => this.#prepare(sql));
+  readonly #scans = new BoundedCache((sql) => ({ scans: this.#isScan(sql) }));
 
   /** `migrating` says that the catalog is that of a transaction which has changed it, and has not committed. */
   constructor(catalog: Catalog, enabled: Optimizations, functions?: UserFunctions, migrating = false) {
@@ -70,6 +72,17 @@ export class Router {
     }
   }
 
+  /** Whether the route only reads, and would keep writers from a whole table. */
+  readsWholeTable(route: Route): boolean {
+    if (route.type === 'control' || route.writes) return false;
+    if (route.type === 'distributed')
+      return route.spools ? this.readsWholeTable(route.spools) : route.readsAllKeys === true;
+    // A route without a shard reads only replicated tables, which are small and seldom written.
+    const { operation, shard } = route;
+    if (shard === undefined || operation.type !== 'statement' || (operation.keys?.length ?? 0) > 0) return false;
+    return this.#scans.get(operation.sql).scans;
+  }
+
   /** The shard that holds a key of a table. For a table that is not partitioned, that is shard 0. */
   locate(name: string, key: Value): number {
     const schema = this.schema;
@@ -81,6 +94,12 @@ export class Router {
 
   close(): void {
     this.#prepared.clear();
+    this.#scans.clear();
+  }
+
+  #isScan(sql: string): boolean {
+    const [verb = ''] = leadingWords(sql, 1);
+    return ['SELECT', 'WITH'].includes(verb) && Program.attempt(this.schema, sql)?.scans === true;
   }
 
   #prepare(sql: string): Prepared {

@@ -4,6 +4,7 @@
 import type { RequestId } from '../protocol/shard-messages.js';
 import { decode, encode } from '../runtime/codec.js';
 import type { Clock } from '../runtime/runtime.js';
+import { isMarker } from './cut-marker.js';
 import { RequestTable } from './request-table.js';
 import { ShardDatabase, type ShardIdentity } from './storage/shard-database.js';
 
@@ -37,7 +38,7 @@ export class Replica {
     this.requests = database.attachment === undefined ? new RequestTable() : RequestTable.decode(database.attachment);
   }
 
-  static create(identity: ShardIdentity, clock: Clock): Replica {
+  static create(identity: ShardIdentity, clock: Pick<Clock, 'nowMs'>): Replica {
     return new Replica(identity, ShardDatabase.create(identity, clock));
   }
 
@@ -47,7 +48,7 @@ export class Replica {
   }
 
   /** Copies a checkpoint file into memory, yielding between short steps. */
-  static *load(path: string, identity: ShardIdentity, clock: Clock): Generator<void, Replica> {
+  static *load(path: string, identity: ShardIdentity, clock: Pick<Clock, 'nowMs'>): Generator<void, Replica> {
     return new Replica(identity, yield* ShardDatabase.load(path, identity, clock));
   }
 
@@ -58,6 +59,7 @@ export class Replica {
   apply(updates: readonly Uint8Array[]): void {
     const allChanges: Uint8Array[] = [];
     for (const update of updates) {
+      if (isMarker(update)) continue;
       const [client, sequence, stampMs, endedMs, output, changes] = decode(update) as Update;
       this.requests.sweep(endedMs);
       this.requests.record({ client, sequence, stampMs }, { type: 'committed', output }, endedMs);

@@ -20,6 +20,7 @@ import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
 import { Admission } from './admission.js';
+import { CutPause } from './cut-pause.js';
 import { Executor } from './executor.js';
 import { LOST, MAX_TRANSACTIONS, NO_ROOM_FOR_REQUEST, OVERLOADED, WOUNDED } from './failures.js';
 import { LockManager } from './locks/lock-manager.js';
@@ -65,6 +66,7 @@ export class ResourceManager {
   readonly #budget: MemoryBudget<ShardTransaction>;
   readonly #admission: Admission;
   readonly #termination: Termination;
+  readonly #cutPause: CutPause;
   readonly #transactions = new Map<string, ShardTransaction>();
   readonly #subscriptions: Cancel[];
   #stopTicking: Cancel | undefined;
@@ -104,7 +106,16 @@ export class ResourceManager {
       executor,
       budget: this.#budget,
       termination: this.#termination,
-      isPaused: () => this.#quiescing !== undefined,
+      isPaused: () => this.#quiescing !== undefined || this.#cutPause.isPaused,
+    });
+    this.#cutPause = new CutPause(runtime, {
+      shard: replica.shard,
+      incarnation,
+      log,
+      votesCast: () => this.#termination.votesCast,
+      begun: () => this.#undecidedCommits(),
+      vote: (commit) => this.#voteIfOpen(commit),
+      resumed: () => this.#runWaiting(),
     });
     this.#subscriptions = [
       runtime.network.listen(shardService(replica.shard), (from, message) => this.receive(from, message)),
@@ -137,12 +148,14 @@ export class ResourceManager {
       this.#send(client, { type: 'gone', shard: this.#replica.shard, incarnation: this.#incarnation });
     }
     this.#transactions.clear();
+    this.#cutPause.close();
     this.#admission.close();
     this.#budget.close();
   }
 
   receive(from: NodeId, message: ShardRequest): void {
-    if (message.type === 'ask') this.#onAsk(from, message);
+    if (this.#cutPause.isPaused) this.#cutPause.postpone(() => this.receive(from, message));
+    else if (message.type === 'ask') this.#onAsk(from, message);
     else if (message.type === 'probe') this.#onProbe(from, message);
     else if (message.type === 'vote') this.#onVoteRequest(from, message);
     else if (message.type === 'no-vote') this.#onNoVote(transactionName(message));
@@ -187,15 +200,25 @@ export class ResourceManager {
 
   #onVoteRequest(from: NodeId, { voter, incarnation, body }: Extract<ShardRequest, { type: 'vote' }>): void {
     const transaction = incarnation === this.#incarnation ? this.#transactions.get(transactionName(body)) : undefined;
-    if (transaction?.state.kind === 'interactive') {
-      transaction.stampMs = Math.max(transaction.stampMs, body.stampMs);
-      this.#onCommit(transaction, transaction.state, body);
-    }
+    if (transaction !== undefined) this.#voteIfOpen(body);
     // If this shard has not voted, it tells the voter so. All the voter's answers wait for the outcome, and would
     // otherwise wait for a timeout.
     if (transaction?.state.kind === 'voted') return;
     const { client, sequence } = body;
     this.#runtime.network.send(from, shardService(voter), { type: 'no-vote', client, sequence });
+  }
+
+  #voteIfOpen(commit: BodyOf<'commit'>): void {
+    const transaction = this.#transactions.get(transactionName(commit));
+    if (transaction?.state.kind !== 'interactive') return;
+    transaction.stampMs = Math.max(transaction.stampMs, commit.stampMs);
+    this.#onCommit(transaction, transaction.state, commit);
+  }
+
+  #undecidedCommits(): BodyOf<'commit'>[] {
+    return [...this.#transactions.values()].flatMap(({ client, sequence, stampMs, state }) =>
+      state.kind === 'voted' ? [{ type: 'commit', client, sequence, stampMs, participants: state.participants }] : [],
+    );
   }
 
   #onNoVote(name: string): void {
@@ -389,6 +412,7 @@ export class ResourceManager {
   }
 
   #onDisconnect(peer: NodeId): void {
+    if (this.#cutPause.isPaused) return this.#cutPause.postpone(() => this.#onDisconnect(peer));
     for (const transaction of [...this.#transactions.values()]) {
       const { state } = transaction;
       if (transaction.from !== peer) continue;
@@ -450,6 +474,7 @@ export class ResourceManager {
 
   /** Call it after each input, which may have freed locks, memory or room in the log. */
   #runWaiting(): void {
+    if (this.#cutPause.isPaused) return;
     this.#admission.runWaiting();
     if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#admission.heldCount) {
       this.#runtime.clock.defer(() => this.#onQuiet());

@@ -56,6 +56,7 @@ export class Termination {
   readonly #speculation: Speculation<ShardTransaction>;
   readonly #finish: TerminationParts['finish'];
   readonly #rerun: TerminationParts['rerun'];
+  #votesCast = 0;
 
   constructor(runtime: Runtime, parts: TerminationParts) {
     this.#runtime = runtime;
@@ -65,6 +66,11 @@ export class Termination {
     this.#speculation = parts.speculation;
     this.#finish = parts.finish;
     this.#rerun = parts.rerun;
+  }
+
+  /** How many commit votes the incarnation has cast. */
+  get votesCast(): number {
+    return this.#votesCast;
   }
 
   /** Whether a vote that comes with the last round trip frees its row locks at once, given these participants. */
@@ -204,6 +210,7 @@ export class Termination {
     speculation.expose(transaction, local);
     this.#releaseLocks(transaction);
     const recorded = speculation.onceCommitted(transaction, () => this.#committed(transaction, result.output));
+    this.#votesCast++;
     this.#log.voteSingleShard(update, recorded, speculation.dependencyOf(transaction));
   }
 
@@ -217,7 +224,7 @@ export class Termination {
         local.abort();
         this.#runtime.meter.count('aborts', 1, 'CONFLICT');
         this.#endUnchanged(transaction, undefined);
-        this.#locks.wakeWaiters();
+        this.#rerun([]);
       }
     });
   }
@@ -242,6 +249,7 @@ export class Termination {
     };
     transaction.state = state;
     const dependency = this.#speculation.dependencyOf(transaction);
+    this.#votesCast++;
     this.#log.vote(transaction.name, state.participants, update, unlessUndone, dependency);
   }
 

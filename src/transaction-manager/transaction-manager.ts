@@ -20,13 +20,14 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { isSetting } from '../sql/syntax/control.js';
 import type { Parameter } from '../sql/values.js';
 import { FastPath, type OneShotRequest } from './fast-path.js';
-import { Attempt } from './interactive/attempt.js';
+import { Attempt, runAttempt } from './interactive/attempt.js';
 import { InteractiveTransaction } from './interactive/interactive-transaction.js';
 import { ClusterClient } from './requests/cluster-client.js';
 import { errorOf, timedOut } from './requests/errors.js';
 import { QUEUE_FULL } from './requests/queue-budget.js';
 import { SessionPool } from './requests/session-pool.js';
 import { RoutingCache } from './routing-cache.js';
+import { SnapshotReads } from './snapshots/snapshot-reads.js';
 import { bytesOfTask, type ProcedureTask, routeOfTask, type StatementTask } from './tasks.js';
 
 const MAX_INTERACTIVE = 1000;
@@ -46,6 +47,7 @@ export interface RunOptions {
 
 export interface Cluster {
   readonly shards: number;
+  readonly standbys?: number;
   readonly coordinators: () => readonly NodeId[];
 }
 
@@ -54,22 +56,31 @@ export class TransactionManager {
   readonly routing: RoutingCache;
   readonly #fastPath: FastPath;
   readonly #sessions: SessionPool;
+  readonly #snapshots: SnapshotReads;
   #anyShard = 0;
 
-  constructor(runtime: ClientRuntime, { shards, coordinators }: Cluster, code: ProcedureCode) {
+  constructor(runtime: ClientRuntime, { shards, standbys = 0, coordinators }: Cluster, code: ProcedureCode) {
     const name = runtime.random.token();
     this.client = new ClusterClient(runtime, shards, coordinators);
     this.routing = new RoutingCache(runtime.clock, shards, code);
     this.#fastPath = new FastPath(this.client, name);
+    this.#snapshots = new SnapshotReads(runtime, this.client, this.routing, standbys);
     this.#sessions = new SessionPool(this.client, `${name}-o`, MAX_INTERACTIVE);
   }
 
   /** Runs one statement as a transaction of its own. */
   async statement(state: ConnectionState, statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
-    for (;;) {
-      const { catalog } = this.routing.latest;
+    for (let triesSnapshot = this.#snapshots.arePossible; ; ) {
+      const { catalog, router } = this.routing.latest;
       const planned = this.#route(state, statement);
       if (planned?.type === 'control') return this.#control(state, planned.control);
+      if (triesSnapshot && planned !== undefined && router.readsWholeTable(planned)) {
+        const read = ({ statements }: Attempt): Promise<StatementResult> => statements.statement(statement);
+        const served = await this.#snapshots.run(read, { state, deadlineMs, isLone: true });
+        if (served !== undefined) return served.value;
+        triesSnapshot = false;
+        continue;
+      }
       const route = planned?.type === 'distributed' ? planned.fastPath : planned;
       // A statement that could not be routed may still turn out to write.
       const readOnly = planned?.writes === false;
@@ -172,6 +183,12 @@ export class TransactionManager {
     }
   }
 
+  /** Runs `body`, which only reads, on one state of the database: at a cut if it can, and otherwise under locks. */
+  async snapshot<Result>(body: (attempt: Attempt) => Promise<Result>, options: RunOptions): Promise<Result> {
+    const served = await this.#snapshots.run(body, { ...options, isLone: false });
+    return served === undefined ? this.transaction(body, { ...options, readOnly: true }) : served.value;
+  }
+
   /** Opens a transaction that the caller commits or rolls back. A caller that retries it gives the same age. */
   begin(state: ConnectionState, deadlineMs: number, ageMs = this.client.nextAgeMs()): Attempt {
     const session = this.#sessions.take();
@@ -199,6 +216,7 @@ export class TransactionManager {
 
   close(error: SprintError): void {
     this.client.close(error);
+    this.#snapshots.close();
     this.routing.close();
   }
 
@@ -212,14 +230,9 @@ export class TransactionManager {
     // A shard that votes with the last round trip waits only briefly for the other votes. Behind a slow link that would
     // abort every time, so later retries commit in the ordinary way.
     const commitsEarly = retry < IMMEDIATE_RETRIES;
-    return new Attempt(this.client, this.routing, state, {
-      session,
-      ageMs,
-      deadlineMs,
-      readOnly,
-      commitsEarly,
-      ended,
-    });
+    const options = { session, ageMs, deadlineMs, readOnly, commitsEarly, ended };
+    const begin = (own: ConnectionState) => new InteractiveTransaction(this.client, { ...options, state: own });
+    return new Attempt(this.client, this.routing, state, begin);
   }
 
   /**
@@ -313,31 +326,4 @@ interface OneShardPlan {
  */
 function runAll({ statements }: Attempt, batch: readonly StatementTask[]): Promise<StatementResult[]> {
   return Promise.all(batch.map((statement) => statements.statement(statement)));
-}
-
-async function runAttempt<Result>(
-  attempt: Attempt,
-  body: (attempt: Attempt) => Promise<Result>,
-): Promise<{ value: Result } | { error: unknown; conflict: boolean }> {
-  const { transaction } = attempt;
-  try {
-    let value: Result;
-    try {
-      value = await new Promise<Result>((resolve, reject) => {
-        // A body that is waiting for something outside the database must not hold its caller past the deadline.
-        transaction.onOverdue = reject;
-        body(attempt).then(resolve, reject);
-      });
-    } catch (error) {
-      // The body may have thrown because it saw an inconsistent state. In that case `release` throws CONFLICT instead.
-      await attempt.release();
-      return { error, conflict: false };
-    }
-    await attempt.commit();
-    return { value };
-  } catch (error) {
-    return { error, conflict: error instanceof SprintError && error.code === 'CONFLICT' };
-  } finally {
-    transaction.stopDeadlineTimer();
-  }
 }

@@ -13,6 +13,8 @@ const CALLS = {
   lastCall: 4,
   transaction: 4,
   reader: 1.5,
+  snapshot: 3,
+  report: 1.5,
   manual: 1,
   ddl: 0.25,
 };
@@ -66,6 +68,16 @@ export function racesOnly(races) {
   };
 }
 
+/** Overrides under which snapshots often meet transactions that span shards. */
+export const SNAPSHOTS_MOSTLY = {
+  shards: 3,
+  ids: [1, 2, 3, 4],
+  standbys: 1,
+  races: undefined,
+  calls: { statement: 2, batch: 4, callAll: 4, lastCall: 1, snapshot: 4, report: 2 },
+  patientClients: 3,
+};
+
 function racesOf(random) {
   const subjects = { names: random.between(0, 1), teams: random.between(0, 1) };
   return { reference: random.pick(REFERENCES), teamKey: random.pick(['id', 'id', 'region']), subjects };
@@ -81,7 +93,7 @@ export function mixOf(random) {
     logNodes,
     dataNodes: random.integer(2, 3),
     combined: random.chance(0.15),
-    standbys: random.pick([0, 0, 0, 1]),
+    standbys: random.pick([0, 0, 1]),
     maxProposalBytes: random.pick([1024, 1024, 7500]),
     checkpointBytes,
     window: random.pick([8, 16, 16, 64]),

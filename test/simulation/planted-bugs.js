@@ -22,6 +22,7 @@ import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
 import { DEPLOY_BUGS } from './deploys.js';
 import { racesOnly } from './mix.js';
+import { SNAPSHOT_BUGS } from './snapshot-bugs.js';
 
 const gives = (value) => () => value;
 const nothing = () => {};
@@ -270,7 +271,7 @@ export const CONSTRAINT_BUGS = {
   },
 };
 
-export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...DEPLOY_BUGS };
+export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...SNAPSHOT_BUGS, ...DEPLOY_BUGS };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 

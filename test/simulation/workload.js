@@ -263,6 +263,29 @@ export class Workload {
     });
   }
 
+  async snapshot(call) {
+    const random = this.#random;
+    const table = () => random.weighted(this.#mix.tables);
+    const steps = this.#several(() => (random.chance(0.4) ? scan(table(), this.#mix.ids) : read(table(), this.#id())));
+    // The attempt begins with the call and not with the callback, which runs only after the cut.
+    await this.#oneShot(call, steps, () =>
+      call.db.snapshot(async (view) => {
+        const results = [];
+        for (const { sql, params } of steps) {
+          results.push(await view.query(sql, params));
+          if (random.chance(0.3)) await this.think(call.client, random.chance(0.1) ? 400 : 10);
+        }
+        return results;
+      }, call.options),
+    );
+  }
+
+  /** A lone read of a whole table, which the standbys serve if there are any. */
+  report(call) {
+    const step = scan(this.#random.weighted(this.#mix.tables), this.#mix.ids);
+    return this.#oneShot(call, [step], async () => [await call.db.query(step.sql, step.params, call.options)]);
+  }
+
   async manual(call) {
     const attempt = this.#begin(call);
     const tx = await call.db.begin(call.options);

@@ -8,6 +8,7 @@
 import { Database } from '#src/client/database.js';
 import { startRoles } from '#src/cluster/node/roles.js';
 import { Directory } from '#src/transaction-manager/requests/directory.js';
+import { SimulatedReadThread } from './simulated-read-thread.js';
 import { SimulatedWorld } from './simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
@@ -117,8 +118,9 @@ export class SimulatedCluster {
   }
 
   #boot(runtime) {
-    const roles = startRoles(runtime, this.topology, { ...this.#codeFor(runtime), window: this.#window });
-    this.#roles.push(roles);
+    const readThread = new SimulatedReadThread(runtime);
+    const roles = startRoles(runtime, this.topology, { ...this.#codeFor(runtime), window: this.#window, readThread });
+    this.#roles.push(roles, readThread);
     return roles;
   }
 }

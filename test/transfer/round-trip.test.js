@@ -124,19 +124,15 @@ test('an export is of one moment, while transfers never let up', async (t) => {
   assert.ok(seen[0] < (await rowsOf(db, 'SELECT max(balance) FROM account'))[0][0]);
 });
 
-test('an export waits for an open transaction, and lets writers through meanwhile', async (t) => {
+test('an export neither waits for an open transaction nor aborts it', async (t) => {
   const db = await openEmpty(t, 2);
   await db.exec('CREATE TABLE t (id INTEGER PRIMARY KEY); PARTITION TABLE t ON (id)');
   const idle = await db.begin();
   await idle.query('INSERT INTO t VALUES (1)');
-  let ending;
-  const job = newJob((line) => {
-    if (line.startsWith('Waiting')) ending ??= db.query('INSERT INTO t VALUES (2)').then(() => idle.commit());
-  });
-  const path = newPath('db');
-  await exportFile(db, path, job);
-  await ending;
-  assert.equal(everythingIn(path).rows.t.length, 2);
+  await db.query('INSERT INTO t VALUES (2)');
+  assert.equal(everythingIn(await exported(db)).rows.t.length, 1);
+  await idle.commit();
+  assert.equal(everythingIn(await exported(db)).rows.t.length, 2);
 });
 
 test('a truncated or damaged backup is refused before the database is opened', async (t) => {

@@ -14,6 +14,7 @@ import { createSprintSystem, type Style } from '../sprint-system.js';
 import { type Run, Workload } from '../workload.js';
 import { Deploys } from './deploys.js';
 import { Faults } from './faults.js';
+import { Snapshots } from './snapshots.js';
 import { type LongestCalls, PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
 
 export interface ChaosOptions {
@@ -56,12 +57,13 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
     await installShowingProgress(testbed.db, scale);
     const workload = await Workload.begin(createSprintSystem(testbed.db, options.style), scale, seed);
     const timeline = new Timeline();
-    const run = await runUnderFaults(testbed, workload, timeline, deploys, options);
+    const snapshots = new Snapshots();
+    const run = await runUnderFaults(testbed, workload, timeline, deploys, snapshots, options);
     say('Checking');
     const checks = await workload.check();
     const { deaths, config } = testbed.cluster;
     const recovery = await checkRecovery(testbed, workload);
-    checks.push(await deploys.check(testbed.db), recovery);
+    checks.push(await deploys.check(testbed.db), snapshots.check(), recovery);
     const consistent = checks.every((check) => check.passed);
     return {
       seed,
@@ -86,6 +88,7 @@ async function runUnderFaults(
   workload: Workload,
   timeline: Timeline,
   deploys: Deploys,
+  snapshots: Snapshots,
   options: ChaosOptions,
 ): Promise<Run> {
   const { clients, seconds, seed, show } = options;
@@ -101,7 +104,7 @@ async function runUnderFaults(
   const faults = new Faults(testbed, timeline, stop.signal).inflict(seed, [() => deploys.deploy(testbed.db, timeline)]);
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
-  tasks.push(deploys.watch(testbed.db, stop.signal));
+  tasks.push(deploys.watch(testbed.db, stop.signal), snapshots.watch(testbed.db, stop.signal));
   const failures: unknown[] = [];
   await Promise.all(
     tasks.map((task) =>

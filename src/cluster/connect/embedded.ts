@@ -13,6 +13,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
 import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from '../config/schema.js';
 import { NodeFolder } from '../node/node-folder.js';
+import { WorkerReadThread } from '../node/read-thread.js';
 import { type Roles, startRoles } from '../node/roles.js';
 import type { Topology } from '../topology.js';
 import { type ClusterConnection, FailureSignal } from './connection.js';
@@ -22,21 +23,25 @@ const NODE = 'embedded';
 export interface EmbeddedOptions {
   /** Defaults to the number that the folder was created with, or 1 for a new folder. */
   readonly shards?: number | undefined;
+  readonly standbys?: number | undefined;
   readonly checkpointBytes?: number | undefined;
   readonly procedures: Procedures;
 }
 
 /** Resolves once the node is ready. */
 export async function startEmbedded(location: string, options: EmbeddedOptions): Promise<ClusterConnection> {
-  const { shards } = options;
+  const { shards, standbys = 0 } = options;
   if (shards !== undefined && !(Number.isInteger(shards) && shards >= 1 && shards <= MAX_SHARDS)) {
     throw new SprintError('CONFIG', `"shards" must be a whole number from 1 to ${MAX_SHARDS}, not ${String(shards)}.`);
+  }
+  if (standbys !== 0 && standbys !== 1) {
+    throw new SprintError('CONFIG', `"standbys" must be 0 or 1 in an embedded database, not ${String(standbys)}.`);
   }
   const folder = location === ':memory:' ? undefined : new NodeFolder(location);
   const topology: Topology = {
     termination: 'coordinated',
     shards: shards ?? folder?.shards ?? 1,
-    standbys: 0,
+    standbys,
     acceptors: [NODE],
     coordinators: [NODE],
     dataNodes: [NODE],
@@ -49,8 +54,10 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
   // A bug in SprintDB halts the database, but leaves the application running.
   const queue = new WorkQueue({ eager: true, onError: (error) => node.halt(error as Error) });
   const members = new Map<NodeId, LocalNetwork>();
+  const nodeClock = new RealClock(queue, { keepAlive: false, mayBlock: true });
+  const readThread = new WorkerReadThread(nodeClock);
   const node = createProcessRuntime({
-    clock: new RealClock(queue, { keepAlive: false, mayBlock: true }),
+    clock: nodeClock,
     network: new LocalNetwork(NODE, queue, members),
     logger: silentLogger,
     meter: silentMeter,
@@ -75,7 +82,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
       while (isOpen && !halted && roles && (roles.backlog !== 'none' || roles.isCompacting)) await sleep(1);
       roles?.close();
     } finally {
-      await node.close();
+      await Promise.all([node.close(), readThread.close()]);
       network.close();
       folder?.release();
     }
@@ -83,7 +90,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
 
   try {
     folder?.initializeOrCheck(NODE, topology);
-    roles = startRoles(node, topology, { procedures: options.procedures, soleNode: true });
+    roles = startRoles(node, topology, { procedures: options.procedures, readThread, soleNode: true });
     // Each poll visits every shard, so poll less often when there are many.
     const pollMs = Math.ceil(topology.shards / 32);
     // A very long log is checkpointed before the database opens, because some programs exit without closing it.

@@ -5,6 +5,7 @@ import type { Archive } from '../../consensus/archive/archive.js';
 import type { LogService } from '../../log-service/log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
+import type { Standby } from '../../resource-manager/snapshots/standby-reads.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { ASSIGNMENTS, type Assignment, HEARTBEAT_PERIOD_MS, type Report } from '../supervisor/messages.js';
 import { Reporter } from '../supervisor/reporter.js';
@@ -67,6 +68,11 @@ export class DataNode {
 
   get hasOtherCode(): boolean {
     return this.#procedures.report.hasOtherCode === true;
+  }
+
+  /** The shards of which the node may keep read copies: those that it follows and, with `evenServed`, all others. */
+  standbys(evenServed: boolean): ReadonlyMap<number, Standby> {
+    return new Map([...this.#shards].filter(([, { stage }]) => evenServed || stage === 'loading' || stage === 'ready'));
   }
 
   /**

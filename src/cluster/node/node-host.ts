@@ -27,6 +27,7 @@ import { processLogger } from './logger.js';
 import { NodeFolder } from './node-folder.js';
 import type { NodeReport } from './node-report.js';
 import { writePidFile } from './pid-file.js';
+import { WorkerReadThread } from './read-thread.js';
 import { type Roles, startRoles } from './roles.js';
 
 const CONFIG_POLL_MS = 1000;
@@ -57,6 +58,7 @@ export class NodeHost {
   readonly #meter = new CountingMeter();
   readonly #network: SocketNetwork;
   readonly #runtime: ProcessRuntime;
+  readonly #readThread: WorkerReadThread;
   readonly #server: NodeServer;
   /** The latest reason for which each peer refused a connection from this node. */
   readonly #refusals = new Map<NodeId, string>();
@@ -100,6 +102,7 @@ export class NodeHost {
       scratchFolder: this.#folder.scratch,
       onHalt: (cause) => this.stop(cause),
     });
+    this.#readThread = new WorkerReadThread(parts.clock);
     this.#server = new NodeServer(listening, this.#network, this.#meter, (request, response) => {
       void serveEndpoint(request, response, () => this.report());
     });
@@ -130,7 +133,7 @@ export class NodeHost {
     this.#blame = blame;
     const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
     const loader = fileLoader(() => this.#currentProcedures());
-    this.#roles = startRoles(runtime, topology, { procedures, loader, engine });
+    this.#roles = startRoles(runtime, topology, { procedures, loader, engine, readThread: this.#readThread });
     if (blame)
       this.#stopHeartbeatThread = startHeartbeatThread(
         runtime,
@@ -202,7 +205,7 @@ export class NodeHost {
     this.#blame?.close();
     // An error may have interrupted the roles in the middle of a step, so it is not safe to call them again.
     if (!cause) this.#roles?.close();
-    void this.#runtime.close().then(() => {
+    void Promise.all([this.#runtime.close(), this.#readThread.close()]).then(() => {
       this.#removePidFile();
       this.#folder.release();
       if (!cause) this.logger.info({}, 'Stopped');

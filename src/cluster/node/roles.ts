@@ -14,7 +14,10 @@ import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
-import { SnapshotServer } from '../../resource-manager/recovery/snapshot-server.js';
+import { CutMaker } from '../../resource-manager/snapshots/cut-maker.js';
+import type { ReadThread } from '../../resource-manager/snapshots/read-replicas.js';
+import { SnapshotServer } from '../../resource-manager/snapshots/snapshot-server.js';
+import { StandbyReads } from '../../resource-manager/snapshots/standby-reads.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { DirectoryServer } from '../supervisor/directory-server.js';
@@ -33,6 +36,8 @@ export interface RoleOptions extends ProcedureCode {
   readonly engine?: ConsensusEngine | undefined;
   /** With uncoordinated termination: how many instances of a shard's pool may be open at once. */
   readonly window?: number | undefined;
+  /** The thread for snapshot reads. A data node without one serves none. */
+  readonly readThread?: ReadThread;
   /** No other node exists or can ever join, as in an embedded database. */
   readonly soleNode?: boolean;
 }
@@ -58,7 +63,8 @@ export class Roles {
   constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
     const { self } = runtime.network;
     const { termination, shards, acceptors, coordinators, maxProposalBytes } = topology;
-    const { engine } = options;
+    const { engine, readThread: thread } = options;
+    const isOwnStandby = options.soleNode === true && topology.standbys > 0;
     this.#runtime = runtime;
     this.#topology = topology;
     if (acceptors.includes(self)) {
@@ -80,7 +86,7 @@ export class Roles {
       this.#oracle = oracle;
       if (termination === 'coordinated')
         this.#own(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
-      const directory = this.#own(new DirectoryServer(runtime, topology, oracle));
+      const directory = this.#own(new DirectoryServer(runtime, topology, oracle, isOwnStandby));
       this.#checkpointWhileLeading(oracle, {
         shards,
         checkpointBytes: topology.checkpointBytes,
@@ -88,10 +94,14 @@ export class Roles {
         logService,
         cluster: directory,
       });
+      this.#own(new CutMaker(runtime, (shard) => directory.serverOf(shard)));
       this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
     }
     if (topology.dataNodes.includes(self)) {
-      this.#dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
+      const dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
+      const standbys = () => dataNode.standbys(isOwnStandby);
+      this.#dataNode = dataNode;
+      if (thread) this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
     } else {
       this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
     }

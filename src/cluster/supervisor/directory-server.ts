@@ -17,6 +17,7 @@ export class DirectoryServer implements ClusterView {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #oracle: LeaderOracle;
+  readonly #standbyStage: HostedCopy['stage'];
   readonly #registry: NodeRegistry;
   readonly #cancels: readonly Cancel[];
   /**
@@ -26,7 +27,9 @@ export class DirectoryServer implements ClusterView {
   readonly #waiting = new Map<NodeId, number>();
   #supervisor: Supervisor | undefined;
 
-  constructor(runtime: Runtime, topology: Topology, oracle: LeaderOracle) {
+  /** With `isOwnStandby`, a shard's server also keeps its read copy, as in an embedded database. */
+  constructor(runtime: Runtime, topology: Topology, oracle: LeaderOracle, isOwnStandby = false) {
+    this.#standbyStage = isOwnStandby ? 'serving' : 'ready';
     this.#runtime = runtime;
     this.#topology = topology;
     this.#oracle = oracle;
@@ -53,6 +56,10 @@ export class DirectoryServer implements ClusterView {
 
   get hosts(): NodeId[] {
     return this.#registry.hosts;
+  }
+
+  serverOf(shard: number): NodeId | undefined {
+    return serverAmong(this.#registry.copiesOf(shard))?.node;
   }
 
   isLoadingBelow(shard: number, progress: number): boolean {
@@ -107,7 +114,7 @@ export class DirectoryServer implements ClusterView {
           id,
           node: serverAmong(copies)?.node ?? null,
           incarnation: registry.incarnationOf(id),
-          standbys: copies.filter(({ stage }) => stage === 'ready').map(({ node }) => node),
+          standbys: copies.filter(({ stage }) => stage === this.#standbyStage).map(({ node }) => node),
         };
       }),
       ...(this.#topology.standbys > 0 && { wantedStandbys: this.#topology.standbys }),

@@ -158,6 +158,12 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#flushSoon();
   }
 
+  publish(): void {
+    if (this.#state.kind !== 'serving') return;
+    const { leader, incarnation } = this.#state;
+    this.#runtime.network.send(leader, coordinatorService, { type: 'publish', shard: this.#shard, incarnation });
+  }
+
   close(): void {
     if (this.#state.kind === 'closed') return;
     this.#state = { kind: 'closed' };

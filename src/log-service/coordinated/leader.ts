@@ -144,6 +144,9 @@ export class LeadingCoordinator {
       case 'fence':
         this.#onFence(message.shard, message.fences, inbox);
         break;
+      case 'publish':
+        this.#leadership.sendDecisionNotice?.();
+        break;
       case 'probe':
         this.#onProbe(from, message, inbox);
         break;

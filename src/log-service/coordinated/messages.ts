@@ -34,6 +34,8 @@ const toCoordinator = v.variant('type', [
   voteBatchSchema,
   fence,
   probe,
+  /** Asks the leader to tell the acceptors now what has been decided. */
+  v.object({ type: v.literal('publish'), shard: count, incarnation: count }),
   claimSchema,
   v.object({ type: v.literal('query'), id: count, query }),
   /** The leader's ledger, which saves its successor from reading most of the log. */

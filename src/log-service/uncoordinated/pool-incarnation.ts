@@ -83,6 +83,10 @@ export class PoolIncarnation implements Incarnation {
     this.#voter?.fence(done);
   }
 
+  publish(): void {
+    if (this.#state.kind === 'serving') this.#state.leadership.sendDecisionNotice?.();
+  }
+
   close(): void {
     const state = this.#state;
     if (state.kind === 'closed') return;

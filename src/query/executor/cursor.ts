@@ -52,13 +52,14 @@ export class Cursor implements Sink<() => Spool> {
   reroute(route: Planned): Planned {
     if (route.type !== 'direct' || route.operation.type !== 'statement') return route;
     const { shard, operation } = route;
-    return this.route(
+    const spooling = this.route(
       () => [['run', [shard ?? 0], operation.sql]],
       async (access) => {
         const { columns, rows } = await this.#read(access, [shard ?? access.anyShard], () => operation);
         return { columns, finish: () => rows };
       },
     );
+    return { ...spooling, spools: route };
   }
 
   fetcher(access: ShardAccess): RowFetcher {

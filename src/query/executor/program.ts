@@ -41,6 +41,8 @@ export const SCHEMA_TABLE = 'sqlite_schema';
 /** Creating this table makes SQLite create sqlite_sequence. */
 const COUNTED = `CREATE TABLE ${RESERVED}ids (id INTEGER PRIMARY KEY AUTOINCREMENT)`;
 
+const WHOLE_TABLE_OPCODES = ['Rewind', 'Last', 'Count'];
+
 export class Program {
   readonly schema: Schema;
   readonly sql: string;
@@ -63,6 +65,8 @@ export class Program {
   /** It calls a function whose result depends on whether an argument was made by a JSON function. */
   readsSubtypes = false;
   readsLastRowid = false;
+  /** It walks through all of a table or an index, and has no LIMIT that could stop it early. */
+  scans = false;
   /** Set if it needs something that cannot be copied from shard 0, and says what. */
   refusal: SprintError | undefined;
   /** It opens more than one table, or one more than once. */
@@ -191,6 +195,11 @@ export class Program {
         if (needsVirtualTables(access.name)) this.refusal = functionOnShardZero(access.name);
       }
     }
+    this.scans ||=
+      instructions.some(([, opcode, cursor]) => WHOLE_TABLE_OPCODES.includes(opcode) && tableOfCursor.has(cursor)) &&
+      !instructions.some(
+        ([, opcode], index) => opcode === 'DecrJumpZero' && instructions[index - 1]?.[1] === 'ResultRow',
+      );
     this.#joins ||= tableOfCursor.size > 1;
     for (const [, opcode, cursor, position] of instructions) {
       const table = opcode === 'Column' ? tableOfCursor.get(cursor) : undefined;

@@ -68,7 +68,8 @@ export class ReadPlan implements SpoolingPlan, Read {
     const { statement, locality, needsShardZero } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const shard = soleShard(this.#analysis, this.#enabled, keys);
-    if (shard === undefined) return routeOf(this, this.#program().columns, params, cursor);
+    if (shard === undefined)
+      return { ...routeOf(this, this.#program().columns, params, cursor), readsAllKeys: keys === undefined };
     return direct(
       false,
       needsShardZero || locality.partitioned.length > 0 ? shard : undefined,

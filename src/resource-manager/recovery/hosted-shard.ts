@@ -66,6 +66,14 @@ export class HostedShard {
     this.#advance();
   }
 
+  get source(): ShardSource {
+    return this.#source;
+  }
+
+  get sizeBytes(): number {
+    return this.#copy.sizeBytes;
+  }
+
   get stage(): ShardStage {
     return this.#state.stage;
   }

@@ -3,14 +3,15 @@
 
 import { rolledBack, type StepResult } from '../../protocol/shard-messages.js';
 import type { ConnectionState } from '../../query/connection-state.js';
+import { SprintError } from '../../runtime/sprint-error.js';
 import type { ClusterClient } from '../requests/cluster-client.js';
 import type { RoutingCache } from '../routing-cache.js';
 import type { ProcedureTask, StatementTask } from '../tasks.js';
-import { type AttemptOptions, InteractiveTransaction } from './interactive-transaction.js';
+import type { TransactionProtocol } from './interactive-transaction.js';
 import { StatementQueue } from './statement-queue.js';
 
 export class Attempt {
-  readonly transaction: InteractiveTransaction;
+  readonly transaction: TransactionProtocol;
   readonly statements: StatementQueue;
   /**
    * The caller's connection state, such as `last_insert_rowid()`. The attempt works on the copy `#state`, and merges
@@ -31,12 +32,12 @@ export class Attempt {
     client: ClusterClient,
     routing: RoutingCache,
     shared: ConnectionState,
-    options: Omit<AttemptOptions, 'state'>,
+    begin: (state: ConnectionState) => TransactionProtocol,
   ) {
     this.#shared = shared;
     this.#initial = { ...shared };
     this.#state = { ...shared };
-    this.transaction = new InteractiveTransaction(client, { ...options, state: this.#state });
+    this.transaction = begin(this.#state);
     this.statements = new StatementQueue(this.transaction, routing, this.#state, client.queueBudget);
   }
 
@@ -105,5 +106,33 @@ export class Attempt {
   async #drain(): Promise<void> {
     while (this.statements.drained !== undefined) await this.statements.drained;
     this.statements.close();
+  }
+}
+
+/** Runs the body, and ends the attempt. After a `conflict`, the body should run again in a new one. */
+export async function runAttempt<Result>(
+  attempt: Attempt,
+  body: (attempt: Attempt) => Promise<Result>,
+): Promise<{ value: Result } | { error: unknown; conflict: boolean }> {
+  const { transaction } = attempt;
+  try {
+    let value: Result;
+    try {
+      value = await new Promise<Result>((resolve, reject) => {
+        // A body that is waiting for something outside the database must not hold its caller past the deadline.
+        transaction.onOverdue = reject;
+        body(attempt).then(resolve, reject);
+      });
+    } catch (error) {
+      // The body may have thrown because it saw an inconsistent state. In that case `release` throws CONFLICT instead.
+      await attempt.release();
+      return { error, conflict: false };
+    }
+    await attempt.commit();
+    return { value };
+  } catch (error) {
+    return { error, conflict: error instanceof SprintError && error.code === 'CONFLICT' };
+  } finally {
+    transaction.stopDeadlineTimer();
   }
 }

@@ -34,6 +34,23 @@ export interface AttemptOptions {
   readonly ended: (outcomeKnown: boolean) => void;
 }
 
+/** What an attempt and its statements need of a transaction. A snapshot offers the same. */
+export type TransactionProtocol = Pick<
+  InteractiveTransaction,
+  | 'wallMs'
+  | 'remainingMs'
+  | 'error'
+  | 'writes'
+  | 'anyShard'
+  | 'onOverdue'
+  | 'roundTrip'
+  | 'lastRoundTrip'
+  | 'commit'
+  | 'release'
+  | 'abort'
+  | 'stopDeadlineTimer'
+>;
+
 /** The part of the transaction that runs on one shard. */
 interface Branch {
   readonly shard: number;

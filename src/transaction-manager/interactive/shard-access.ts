@@ -12,7 +12,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { errorOf } from '../requests/errors.js';
 import type { CatalogRouting, RoutingCache } from '../routing-cache.js';
-import type { InteractiveTransaction } from './interactive-transaction.js';
+import type { TransactionProtocol } from './interactive-transaction.js';
 
 /** The statement was planned with a stale catalog. Nothing has run, and the statement must be planned again. */
 export class StaleCatalog extends Error {}
@@ -28,7 +28,7 @@ interface Savepoint {
 export class TransactionShardAccess implements ShardAccess {
   defersForeignKeys = false;
   readonly deferredChecks: DeferredCheck[] = [];
-  readonly #transaction: InteractiveTransaction;
+  readonly #transaction: TransactionProtocol;
   readonly #routing: RoutingCache;
   /** The committed catalog from which the transaction started. */
   #base: CatalogRouting;
@@ -44,7 +44,7 @@ export class TransactionShardAccess implements ShardAccess {
   readonly #sends = new Map<number, Promise<unknown>>();
   #rolledBack = false;
 
-  constructor(transaction: InteractiveTransaction, routing: RoutingCache) {
+  constructor(transaction: TransactionProtocol, routing: RoutingCache) {
     this.#transaction = transaction;
     this.#routing = routing;
     this.#base = routing.latest;

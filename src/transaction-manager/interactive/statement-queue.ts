@@ -14,7 +14,7 @@ import { errorOf } from '../requests/errors.js';
 import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
 import type { RoutingCache } from '../routing-cache.js';
 import { bytesOfTask, type ProcedureTask, routeOfTask, type StatementTask } from '../tasks.js';
-import type { InteractiveTransaction } from './interactive-transaction.js';
+import type { TransactionProtocol } from './interactive-transaction.js';
 import { StaleCatalog, TransactionShardAccess } from './shard-access.js';
 import { callSpanning } from './spanning-call.js';
 
@@ -40,7 +40,7 @@ interface BatchEntry {
 }
 
 export class StatementQueue {
-  readonly #transaction: InteractiveTransaction;
+  readonly #transaction: TransactionProtocol;
   readonly #routing: RoutingCache;
   readonly #access: TransactionShardAccess;
   readonly #state: ConnectionState;
@@ -53,7 +53,7 @@ export class StatementQueue {
   /** The task that carries the commit, and the first failure of any task since that one was issued. */
   #last: { readonly task: StatementTask | ProcedureTask; failure: { readonly error: unknown } | undefined } | undefined;
 
-  constructor(transaction: InteractiveTransaction, routing: RoutingCache, state: ConnectionState, budget: QueueBudget) {
+  constructor(transaction: TransactionProtocol, routing: RoutingCache, state: ConnectionState, budget: QueueBudget) {
     this.#budget = budget;
     this.#transaction = transaction;
     this.#routing = routing;

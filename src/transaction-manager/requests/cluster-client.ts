@@ -7,6 +7,7 @@ import type { Ending, RequestId } from '../../protocol/shard-messages.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { ClientRuntime, Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
+import { CutClient } from './cut-client.js';
 import { Directory } from './directory.js';
 import { QueueBudget } from './queue-budget.js';
 import {
@@ -38,6 +39,7 @@ export class ClusterClient {
   readonly shards: number;
   readonly links: ShardLinks;
   readonly directory: Directory;
+  readonly cuts: CutClient;
   readonly queueBudget = new QueueBudget();
   /** The interactive transactions in progress, by sequence number. */
   readonly listeners = new Map<number, TransactionListener>();
@@ -49,6 +51,7 @@ export class ClusterClient {
     this.clock = runtime.clock;
     this.shards = shards;
     this.directory = new Directory(runtime, coordinators, (status) => this.links.applyStatus(status));
+    this.cuts = new CutClient(runtime);
     const events: ShardEvents = {
       wounded: (sequence) => this.listeners.get(sequence)?.wounded(),
       voted: (sequence, participants) => this.listeners.get(sequence)?.voted(participants),
@@ -158,6 +161,7 @@ export class ClusterClient {
     this.#failure ??= error;
     for (const listener of [...this.listeners.values()]) listener.failed(error);
     this.directory.close(error);
+    this.cuts.close();
     this.links.close();
   }
 }

@@ -51,6 +51,11 @@ export class Directory {
     });
   }
 
+  /** The last status that has arrived. It may be of any age. */
+  get latest(): ClusterStatus | undefined {
+    return this.#latest;
+  }
+
   /** Asks the next coordinator node for the status, once. The answer, if one comes, goes to `onStatus`. */
   poll(): void {
     const coordinators = this.#coordinators();

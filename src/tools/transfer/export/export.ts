@@ -7,7 +7,7 @@ import { basename, dirname, extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../../../client/database.js';
-import { LABEL, readLabel } from '../../../resource-manager/storage/checkpoint-file.js';
+import { LABEL } from '../../../resource-manager/storage/checkpoint-file.js';
 import { hasStatistics } from '../../../resource-manager/storage/schema/schema.js';
 import { explainFullDisk } from '../../../runtime/full-disk.js';
 import { invariant } from '../../../runtime/invariant.js';
@@ -74,9 +74,10 @@ export async function fetchWhole(
   folder: string,
   job: Job,
 ): Promise<{ whole: string; catalog: Catalog; summary: Summary }> {
-  const [whole, ...others] = await fetchSnapshot(database, folder, job);
+  const { catalog, paths } = await fetchSnapshot(database, folder, job);
+  const [whole, ...others] = paths;
   invariant(whole !== undefined, 'a database has a shard');
-  return { whole, ...(await merge(whole, others, job)) };
+  return { whole, catalog, summary: await merge(whole, others, catalog, job) };
 }
 
 async function formatOf(database: Database, path: string, options: ExportOptions, job: Job): Promise<ExportFormat> {
@@ -146,13 +147,11 @@ function checkTarget(path: string, overwrite: boolean): void {
 }
 
 /** Adds the other shards' partitioned rows to shard 0's file, which already has the schema and all other rows. */
-async function merge(path: string, others: string[], job: Job): Promise<{ catalog: Catalog; summary: Summary }> {
+async function merge(path: string, others: string[], catalog: Catalog, job: Job): Promise<Summary> {
   const sqlite = new Sqlite(path).unsafeMode(true);
   try {
     sqlite.exec(`PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -64000;
       PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON; PRAGMA secure_delete = ON`);
-    const catalog = readLabel(sqlite, 'main', { shard: 0, shards: others.length + 1 })?.catalog;
-    invariant(catalog !== undefined, 'a snapshot holds at least its marker');
     const partitioned = catalog.placements.filter(([, { type }]) => type === 'partitioned').map(([name]) => name);
     const triggers = sqlite.prepare("SELECT rowid, * FROM sqlite_schema WHERE type = 'trigger'").raw().all();
     sqlite.exec(`DROP TABLE ${LABEL}; PRAGMA writable_schema = ON;
@@ -178,7 +177,7 @@ async function merge(path: string, others: string[], job: Job): Promise<{ catalo
       'INSERT INTO sqlite_schema (rowid, type, name, tbl_name, rootpage, sql) VALUES (?, ?, ?, ?, ?, ?)',
     );
     for (const trigger of triggers) putBack.run(trigger);
-    return { catalog, summary: countRows(sqlite) };
+    return countRows(sqlite);
   } finally {
     sqlite.close();
   }

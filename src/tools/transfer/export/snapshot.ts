@@ -1,5 +1,5 @@
-// Fetches one SQLite file for each shard, all as of the same moment. A marker transaction, which locks every shard,
-// fixes that moment. The `SnapshotServer` on a coordinator node builds the files by replaying the log up to the marker.
+// Fetches one SQLite file for each shard, all as of one cut. The `SnapshotServer` on a coordinator node builds the
+// files by replaying the log up to that cut.
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -18,23 +18,25 @@ import { Retrier } from '../../../runtime/retrier.js';
 import type { Cancel, ClientRuntime } from '../../../runtime/runtime.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import { sleep } from '../../../runtime/timers.js';
+import type { Catalog } from '../../../sql/catalog/catalog.js';
 import { unfinishedError, unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
-import { catalogIn } from '../catalog.js';
+import { catalogInFile } from '../catalog.js';
 import type { Job } from '../job.js';
 
 const ATTEMPTS = 4;
 const POLL_MS = 10;
 const RESEND_MS = 1000;
 const MAX_RESENDS = 15;
-/**
- * While the marker transaction waits for one shard it blocks the others, so its timeout is short. Each retry adds this
- * much to the timeout.
- */
-const MARKER_TIMEOUT_STEP_MS = 250;
-const MAX_MARKER_TIMEOUT_MS = 2000;
+const CUT_RETRY_MS = 250;
 
-/** Returns the paths of the files, in the order of the shards. */
-export async function fetchSnapshot(database: Database, folder: string, job: Job): Promise<string[]> {
+export interface SnapshotFiles {
+  /** The catalog at the cut. */
+  readonly catalog: Catalog;
+  /** One file for each of the catalog's shards, in their order. */
+  readonly paths: string[];
+}
+
+export async function fetchSnapshot(database: Database, folder: string, job: Job): Promise<SnapshotFiles> {
   for (let attempt = 1; ; attempt++) {
     try {
       return await attemptSnapshot(database, folder, job);
@@ -45,61 +47,57 @@ export async function fetchSnapshot(database: Database, folder: string, job: Job
   }
 }
 
-async function attemptSnapshot(database: Database, folder: string, job: Job): Promise<string[]> {
+async function attemptSnapshot(database: Database, folder: string, job: Job): Promise<SnapshotFiles> {
   const { runtime, topology } = Database.connectionOf(database);
-  const { leader, nodes } = await database.status();
+  const { leader, nodes, shards } = await database.status();
   // Prefer a coordinator that is not the leader, because the leader is the busiest.
   const idle = nodes.find(({ name, up }) => up && name !== leader && topology.coordinators.includes(name));
   const snapshot = new SnapshotClient(runtime, idle?.name ?? leader ?? '', job.timeoutMs);
   try {
     job.progress('Copying the shards from the log');
-    await snapshot.ask({ type: 'follow' });
-    await commitMarker(database, snapshot, job);
-    const paths = Array.from({ length: topology.shards }, (_, shard) => join(folder, `shard-${shard}`));
-    for (const [shard, path] of paths.entries()) {
+    const cut = await makeCut(database, snapshot, shards.length, job);
+    const fetch = async (shard: number): Promise<string> => {
+      const path = join(folder, `shard-${shard}`);
       writeFileSync(path, '', { mode: 0o600 });
       let fetchedBytes = 0;
-      await snapshot.download(shard, (chunk) => {
+      await snapshot.download(shard, cut, (chunk) => {
         appendFileSync(path, chunk);
         fetchedBytes += chunk.length;
-        job.progress(`Fetching shard ${shard + 1} of ${paths.length}: ${Math.round(fetchedBytes / 1e6)} MB`);
+        job.progress(`Fetching shard ${shard + 1} of ${shards.length}: ${Math.round(fetchedBytes / 1e6)} MB`);
       });
-    }
-    return paths;
+      return path;
+    };
+    const first = await fetch(0);
+    const catalog = catalogInFile(first);
+    if (unfinishedLoadIn(catalog)) throw unfinishedError('MISUSE', 'The database cannot be copied');
+    if (catalog.shards > shards.length) throw new SprintError('CONFLICT', RESHARDED);
+    const paths = [first];
+    while (paths.length < catalog.shards) paths.push(await fetch(paths.length));
+    return { catalog, paths };
   } finally {
     snapshot.close();
   }
 }
 
-/** Setting `user_version` locks every shard, and puts the statement's text, with the marker in it, into the log. */
-async function commitMarker(database: Database, snapshot: SnapshotClient, job: Job): Promise<void> {
-  for (
-    let timeoutMs = MARKER_TIMEOUT_STEP_MS;
-    ;
-    timeoutMs = Math.min(timeoutMs + MARKER_TIMEOUT_STEP_MS, MAX_MARKER_TIMEOUT_MS)
-  ) {
-    try {
-      return await database.transaction(
-        async (tx) => {
-          if (unfinishedLoadIn(await catalogIn(tx))) throw unfinishedError('MISUSE', 'The database cannot be copied');
-          const { rows } = await tx.query('PRAGMA user_version');
-          await tx.query(`PRAGMA user_version = ${Number(rows[0]?.user_version)} /* ${snapshot.marker} */`);
-        },
-        { timeoutMs },
-      );
-    } catch (error) {
-      const code = error instanceof SprintError ? error.code : undefined;
-      if (code === 'OUTCOME_UNKNOWN') throw new SprintError('CONFLICT', 'The cluster went out of reach.');
-      if (code !== 'TIMEOUT' && code !== 'UNAVAILABLE') throw error;
-    }
-    job.progress('Waiting for every shard to be served, and for older transactions to end');
-    await sleep(2 * timeoutMs);
-    await snapshot.ask({ type: 'follow' });
+const RESHARDED = 'The number of shards has changed.';
+
+async function makeCut(database: Database, snapshot: SnapshotClient, shards: number, job: Job): Promise<string> {
+  const { random } = Database.connectionOf(database).runtime;
+  const { cuts } = Database.managerOf(database).client;
+  for (;;) {
+    const reader = random.token();
+    await snapshot.ask({ type: 'follow', reader, shards });
+    const status = await database.status();
+    if (status.shards.length !== shards) throw new SprintError('CONFLICT', RESHARDED);
+    const cut = status.leader === null ? undefined : await cuts.cut(status.leader, reader, shards);
+    if (cut !== undefined) return cut;
+    job.progress('Waiting for every shard to be served');
+    await sleep(CUT_RETRY_MS);
   }
 }
 
 class SnapshotClient {
-  readonly marker: string;
+  readonly #name: string;
   readonly #runtime: ClientRuntime;
   readonly #node: NodeId;
   readonly #deadlineMs: number;
@@ -109,7 +107,7 @@ class SnapshotClient {
   readonly #stopListening: Cancel;
 
   constructor(runtime: ClientRuntime, node: NodeId, timeoutMs: number) {
-    this.marker = `snapshot ${runtime.random.token()}`;
+    this.#name = runtime.random.token();
     this.#runtime = runtime;
     this.#node = node;
     this.#deadlineMs = runtime.clock.nowMs() + timeoutMs;
@@ -133,11 +131,11 @@ class SnapshotClient {
   }
 
   /** Waits until the shard's file is ready, and passes its chunks to `write` in order. */
-  async download(shard: number, write: (chunk: Uint8Array) => void): Promise<void> {
-    const answer = await this.ask({ type: 'describe', shard });
+  async download(shard: number, cut: string, write: (chunk: Uint8Array) => void): Promise<void> {
+    const answer = await this.ask({ type: 'describe', shard, cut });
     if (answer.type === 'file' && (await this.#pull(answer.manifest, write))) return;
     // If the server knows why the download failed, this throws the reason.
-    await this.ask({ type: 'describe', shard });
+    await this.ask({ type: 'describe', shard, cut });
     throw new SprintError('CONFLICT', `${this.#node} did not deliver an intact copy of shard ${shard}.`);
   }
 
@@ -150,10 +148,7 @@ class SnapshotClient {
 
   #checkDeadline(): void {
     if (this.#runtime.clock.nowMs() < this.#deadlineMs) return;
-    throw new SprintError(
-      'TIMEOUT',
-      'The copy was not ready in time. Check "sprintdb status", end transactions that stay open, or raise --timeout.',
-    );
+    throw new SprintError('TIMEOUT', 'The copy was not ready in time. Check "sprintdb status", or raise --timeout.');
   }
 
   /** Resolves to whether the whole file arrived. */
@@ -193,6 +188,6 @@ class SnapshotClient {
   }
 
   #send(request: number, question: SnapshotQuestion): void {
-    this.#runtime.network.send(this.#node, SNAPSHOTS, { request, marker: this.marker, question });
+    this.#runtime.network.send(this.#node, SNAPSHOTS, { request, snapshot: this.#name, question });
   }
 }

@@ -1,10 +1,8 @@
-// Makes a snapshot for a client: one consistent copy of all shards. It never touches a serving shard.
+// Writes a snapshot to files, for an export or a backup. It touches neither a serving shard nor a standby.
 //
-// A follower replays each shard into a file. Once all have caught up, the client commits a transaction that locks every
-// shard exclusively, and leaves a marker, a text never seen before, in each shard's updates. Any other transaction
-// comes before that one on all shards or after it on all, so each file ends at the marker.
+// A temporary follower replays each shard into a file. Once all have caught up, the client has a cut made, and each
+// file ends there.
 
-import type { Fetched } from '../../consensus/archive/archive.js';
 import {
   SNAPSHOT_REPLIES,
   SNAPSHOT_TRANSFERS,
@@ -17,18 +15,19 @@ import { chunkOf, computeManifest, FileTransfer, type Manifest } from '../../run
 import type { NodeId } from '../../runtime/network.js';
 import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { FileCopy } from './file-copy.js';
-import { Follower, type ShardCopy, type ShardSource } from './follower.js';
+import { FileCopy } from '../recovery/file-copy.js';
+import type { ShardSource } from '../recovery/follower.js';
+import { CutFollower } from './cut-follower.js';
 
 /** Each snapshot takes as much scratch space as the database is large. */
 const MAX_SNAPSHOTS = 2;
-const POLL_MS = 20;
 /** A snapshot is discarded once its client has not asked about it for a whole period of this length. */
 const ABANDONED_MS = 30_000;
 
 type Failed = Extract<SnapshotAnswer, { type: 'failed' }>;
 type Sources = Omit<ShardSource, 'shard'>;
 
+const WAITING: SnapshotAnswer = { type: 'waiting' };
 const OVERTAKEN: Failed = {
   type: 'failed',
   code: 'CONFLICT',
@@ -64,80 +63,90 @@ export class SnapshotServer {
         runtime.network.send(from, SNAPSHOT_REPLIES, { request: message.request, answer: this.#answer(from, message) });
       }),
       runtime.network.onDisconnect((peer) => {
-        for (const [marker, { client }] of this.#snapshots) if (client === peer) this.#discard(marker);
+        for (const [name, { client }] of this.#snapshots) if (client === peer) this.#discard(name);
       }),
     ];
   }
 
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
-    for (const marker of this.#snapshots.keys()) this.#discard(marker);
+    for (const name of this.#snapshots.keys()) this.#discard(name);
   }
 
-  #answer(from: NodeId, { marker, question }: SnapshotRequest): SnapshotAnswer {
+  #answer(from: NodeId, { snapshot: name, question }: SnapshotRequest): SnapshotAnswer {
     if (question.type === 'discard') {
-      this.#discard(marker);
+      this.#discard(name);
       return { type: 'discarded' };
     }
-    let snapshot = this.#snapshots.get(marker);
-    if (question.type === 'describe') return snapshot?.describe(question.shard) ?? LOST;
+    let snapshot = this.#snapshots.get(name);
+    if (question.type === 'describe') return snapshot?.describe(question.shard, question.cut) ?? LOST;
     if (snapshot === undefined) {
+      if (question.shards > this.#sources.shards) return LOST;
       if (this.#snapshots.size >= MAX_SNAPSHOTS) return BUSY;
-      snapshot = new Snapshot(this.#runtime, this.#sources, from, marker, () => this.#discard(marker));
-      this.#snapshots.set(marker, snapshot);
+      const sources = Array.from({ length: question.shards }, (_, shard) => ({ ...this.#sources, shard }));
+      snapshot = new Snapshot(this.#runtime, sources, from, () => this.#discard(name));
+      this.#snapshots.set(name, snapshot);
     }
-    return snapshot.follow();
+    return snapshot.follow(question.reader);
   }
 
-  #discard(marker: string): void {
-    this.#snapshots.get(marker)?.close();
-    this.#snapshots.delete(marker);
+  #discard(name: string): void {
+    this.#snapshots.get(name)?.close();
+    this.#snapshots.delete(name);
   }
+}
+
+interface ShardFile {
+  readonly copy: FileCopy;
+  readonly follower: CutFollower;
+  /** It is set once the file is complete. */
+  file?: ScratchFile;
 }
 
 class Snapshot {
   readonly client: NodeId;
   readonly #runtime: Runtime;
-  readonly #shards: MarkedCopy[];
+  readonly #shards: ShardFile[];
   /** The manifests computed so far, in the order of the shards. */
   readonly #manifests: Manifest[] = [];
   #cancelManifest: Cancel | undefined;
   readonly #stopWatching: Cancel;
   #asked = true;
-  #announced = false;
+  #reader = '';
+  /** The cut at which the files end, once all followers have reached it. */
+  #cut: string | undefined;
   #failure: Failed | undefined;
 
-  constructor(runtime: Runtime, sources: Sources, client: NodeId, marker: string, abandoned: () => void) {
+  constructor(runtime: Runtime, sources: readonly ShardSource[], client: NodeId, abandoned: () => void) {
     this.client = client;
     this.#runtime = runtime;
-    const events = {
-      // Once the client may have committed the marker, a checkpoint that is fetched may lie past it.
-      loading: () => {
-        if (this.#announced) this.#failure ??= OVERTAKEN;
-      },
-      finished: () => this.#computeNextManifest(),
-      failed: (cause: Error) => this.#fail(cause),
-    };
-    this.#shards = Array.from(
-      { length: sources.shards },
-      (_, shard) => new MarkedCopy(runtime, { ...sources, shard }, Buffer.from(marker), events),
-    );
+    const failed = (cause: Error): void => this.#fail(cause);
+    this.#shards = sources.map((source) => {
+      const copy = new FileCopy(runtime, source, failed);
+      return { copy, follower: new CutFollower(runtime, source, copy, { changed: () => {}, failed }, false) };
+    });
     this.#stopWatching = runtime.clock.every(ABANDONED_MS, () => {
       if (!this.#asked) abandoned();
       this.#asked = false;
     });
   }
 
-  follow(): SnapshotAnswer {
+  follow(reader: string): SnapshotAnswer {
     this.#asked = true;
-    this.#announced ||= this.#shards.every(({ caughtUp }) => caughtUp);
-    return this.#failure ?? { type: this.#announced ? 'following' : 'waiting' };
+    if (this.#failure !== undefined) return this.#failure;
+    if (reader === this.#reader || this.#cut !== undefined) return { type: 'following' };
+    for (const { follower } of this.#shards) follower.release(this.#reader);
+    if (this.#shards.some(({ follower }) => follower.isLoading)) return WAITING;
+    this.#reader = reader;
+    for (const { follower } of this.#shards) follower.expect(reader);
+    return { type: 'following' };
   }
 
-  describe(shard: number): SnapshotAnswer {
+  describe(shard: number, cut: string): SnapshotAnswer {
     this.#asked = true;
-    const manifest = this.#manifests[shard];
-    return this.#failure ?? (manifest === undefined ? { type: 'waiting' } : { type: 'file', manifest });
+    if (this.#cut === undefined && this.#failure === undefined) this.#finishAt(cut);
+    const manifest = cut === this.#cut ? this.#manifests[shard] : undefined;
+    return this.#failure ?? (manifest === undefined ? WAITING : { type: 'file', manifest });
   }
 
   serves(content: string): boolean {
@@ -153,7 +162,25 @@ class Snapshot {
   close(): void {
     this.#stopWatching();
     this.#cancelManifest?.();
-    for (const shard of this.#shards) shard.discard();
+    for (const { copy, follower } of this.#shards) {
+      follower.close();
+      copy.discard();
+    }
+  }
+
+  #finishAt(cut: string): void {
+    const behind = this.#shards.filter(({ follower }) => follower.cutOf(this.#reader) !== cut);
+    if (behind.some(({ follower }) => !follower.expects(this.#reader))) this.#failure = OVERTAKEN;
+    for (const { follower } of behind) follower.hurry();
+    if (behind.length > 0) return;
+    this.#cut = cut;
+    for (const shard of this.#shards) {
+      shard.follower.close();
+      shard.copy.finish((file) => {
+        shard.file = file;
+        this.#computeNextManifest();
+      });
+    }
   }
 
   #shardOf(content: string): number {
@@ -190,70 +217,5 @@ class Snapshot {
   #fail(cause: Error): void {
     const message = `The node that makes the copy could not use its scratch folder: ${cause.message}`;
     this.#failure ??= { type: 'failed', code: 'UNAVAILABLE', message };
-  }
-}
-
-interface CopyEvents {
-  loading(): void;
-  /** Called when the copy's `file` is complete. */
-  finished(): void;
-  failed(cause: Error): void;
-}
-
-/** One shard's file, up to and including the update that holds the marker. */
-class MarkedCopy implements ShardCopy {
-  caughtUp = false;
-  /** It is set once the file is complete. */
-  file: ScratchFile | undefined;
-  readonly #runtime: Runtime;
-  readonly #marker: Buffer;
-  readonly #events: CopyEvents;
-  readonly #copy: FileCopy;
-  readonly #follower: Follower;
-  #marked = false;
-  #cancelPoll: Cancel | undefined;
-
-  constructor(runtime: Runtime, source: ShardSource, marker: Buffer, events: CopyEvents) {
-    this.#runtime = runtime;
-    this.#marker = marker;
-    this.#events = events;
-    this.#copy = new FileCopy(runtime, source, events.failed);
-    this.#follower = new Follower(runtime, source, this, events.failed);
-    this.#advance();
-  }
-
-  load(checkpoint: Fetched | undefined, done: () => void): void {
-    this.caughtUp = false;
-    this.#events.loading();
-    this.#copy.load(checkpoint, done);
-  }
-
-  apply(updates: readonly Uint8Array[], done: () => void): void {
-    const at = updates.findIndex(({ buffer, byteOffset, length }) =>
-      Buffer.from(buffer, byteOffset, length).includes(this.#marker),
-    );
-    this.#marked = at >= 0;
-    this.#copy.apply(this.#marked ? updates.slice(0, at + 1) : updates, done);
-  }
-
-  discard(): void {
-    this.#cancelPoll?.();
-    this.#follower.close();
-    this.#copy.discard();
-  }
-
-  #advance(): void {
-    this.#follower.advance(({ caughtUp }) => {
-      this.caughtUp ||= caughtUp;
-      if (!this.#marked) {
-        this.#cancelPoll = this.#runtime.clock.after(caughtUp ? POLL_MS : 0, () => this.#advance());
-        return;
-      }
-      this.#follower.close();
-      this.#copy.finish((file) => {
-        this.file = file;
-        this.#events.finished();
-      });
-    });
   }
 }
