@@ -15,6 +15,7 @@ import { queriesSection } from './sections/queries.js';
 import { rebuildSection } from './sections/rebuild.js';
 import { scaleSection } from './sections/scale.js';
 import { searchSection } from './sections/search.js';
+import { serveSection } from './sections/serve.js';
 import { snapshotsSection } from './sections/snapshots.js';
 import { tlsSection } from './sections/tls.js';
 import { tpccSection } from './sections/tpcc.js';
@@ -22,6 +23,7 @@ import { tpccSection } from './sections/tpcc.js';
 const SECTIONS = {
   tpcc: (defer: Defer) => tpccSection(defer, settings),
   embedded: (defer: Defer) => embeddedSection(defer, settings),
+  serve: (defer: Defer) => serveSection(defer, settings),
   queries: (defer: Defer) => queriesSection(defer, settings),
   rebuild: () => rebuildSection(settings),
   search: (defer: Defer) => searchSection(defer, settings),
@@ -50,7 +52,7 @@ function sizesOf(text: string): number[] {
 
 const settings = yargs(hideBin(process.argv))
   .scriptName('npm run bench --')
-  .usage(`$0 [sections]\n\nSections: ${Object.keys(SECTIONS).join(', ')}. The default is tpcc and embedded.`)
+  .usage(`$0 [sections]\n\nSections: ${Object.keys(SECTIONS).join(', ')}. The default is tpcc, embedded and serve.`)
   .options({
     seconds: secondsOption('seconds', 'The length of each run', 30),
     repeats: { ...countOption('repeats', 'Runs of each contestant', 1, 100), default: 3 },
@@ -91,6 +93,6 @@ console.log(
   `${describeMachine()}. ` +
     `Medians of ${settings.repeats} runs of up to ${settings.seconds} s, with the least and the most.`,
 );
-for (const name of (settings._.length > 0 ? settings._ : ['tpcc', 'embedded']) as (keyof typeof SECTIONS)[]) {
+for (const name of (settings._.length > 0 ? settings._ : ['tpcc', 'embedded', 'serve']) as (keyof typeof SECTIONS)[]) {
   console.log(['', `## ${name}`, ...(await scoped(SECTIONS[name]))].join('\n\n').slice(1));
 }

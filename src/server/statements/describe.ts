@@ -22,7 +22,7 @@ export async function describe(
   const { sql, verb, control, call, parameterNames: parameters } = prepared;
   const params = parameters.map(() => null);
   let columns: readonly Column[] | undefined;
-  let isReadOnly = call === undefined;
+  let isReadOnly = !call && !prepared.columnChange;
 
   const route: StatementTask['route'] = (router, state) => {
     const planned = router.route(sql, params, state);
@@ -38,7 +38,7 @@ export async function describe(
   if (call) columns = untyped(CALL_COLUMNS);
   else if (control && isSetting(control) && control.enabled === undefined)
     columns = untyped([SETTING_PRAGMAS[control.verb]]);
-  const result = control || call || verb === 'nothing' ? NO_RESULT : await run({ sql, params, route });
+  const result = prepared.isSpecial ? NO_RESULT : await run({ sql, params, route });
   columns ??= prepared.writesRows ? [] : untyped(result.columns);
   return { parameters, columns, isExplain: verb === 'explain', isReadOnly };
 }

@@ -10,6 +10,7 @@ import { parseStatement } from '../../sql/syntax/parse.js';
 import { tokensOf, tokenType } from '../../sql/syntax/tokens.js';
 import type { ExactValue } from '../../sql/values.js';
 import type { Statement } from '../protocol/messages.js';
+import { type ColumnChange, columnChangeIn } from './alter-column.js';
 import { type Call, callIn } from './call.js';
 
 /** 'change' is an UPDATE or DELETE. 'other' is a change of the schema, or a mistake that the router will report. */
@@ -37,6 +38,7 @@ export class Prepared {
   /** It is libSQL's BEGIN READONLY. */
   readonly beginsReadOnly: boolean;
   readonly call: Call | undefined;
+  readonly columnChange: ColumnChange | undefined;
   readonly #parameters: ParameterList;
   #indexesByName: Map<string, number[]> | undefined;
 
@@ -47,8 +49,14 @@ export class Prepared {
     this.beginsReadOnly = words.length <= 3 && /^BEGIN (TRANSACTION )?READONLY$/.test(words.join(' '));
     this.control = this.beginsReadOnly ? { verb: 'begin' } : controlOf(sql);
     this.call = callIn(tokens);
+    this.columnChange = columnChangeIn(sql, words);
     this.verb = this.call ? 'other' : verbOf(words[0], sql, tokens);
     this.returnsRows = this.verb === 'select' || (this.writesRows && words.includes('RETURNING'));
+  }
+
+  /** The server runs it, or leaves it out. Any other statement goes to the transaction manager as it is. */
+  get isSpecial(): boolean {
+    return this.verb === 'nothing' || !!(this.control ?? this.call ?? this.columnChange);
   }
 
   get writesRows(): boolean {

@@ -100,7 +100,7 @@ export class Batch {
       const isFirst = statements.push(step.statement) === 1;
       if (!prepared || !holds(step.condition, statusOf, isFirst)) return undefined;
       if (verb === 'commit' && !isFirst) return statements;
-      if (verb !== (isFirst ? 'begin' : undefined) || prepared.call || prepared.verb === 'nothing') return undefined;
+      if (isFirst ? verb !== 'begin' : prepared.isSpecial) return undefined;
     }
     return undefined;
   }

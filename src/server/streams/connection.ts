@@ -7,13 +7,15 @@ import type { StatementResult } from '../../query/route.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { performance } from '../../runtime/timers.js';
 import { type Control, isSetting } from '../../sql/syntax/control.js';
+import type { StatementQueue } from '../../transaction-manager/interactive/statement-queue.js';
 import type { StatementTask } from '../../transaction-manager/tasks.js';
 import type { Description, Failure, Result, Statement } from '../protocol/messages.js';
+import { alterColumn } from '../statements/alter-column.js';
 import { Bound } from '../statements/bound.js';
 import { argumentsOf, type Call, resultOfCall } from '../statements/call.js';
 import { describe } from '../statements/describe.js';
 import { type Prepared, prepare } from '../statements/prepared.js';
-import { type Ran, ranFrom, runBound } from '../statements/rows.js';
+import { ranFrom, runBound } from '../statements/rows.js';
 import type { Context } from './context.js';
 import { OpenTransaction } from './open-transaction.js';
 import type { Reply } from './reply.js';
@@ -46,9 +48,8 @@ export class Connection {
     const bound = this.#bind(statement, this.#transaction?.beginning.readOnly ?? false);
     const { prepared } = bound;
     const delivery = reply.deliveryFor(prepared, statement.wantRows);
-    const special = this.#runSpecial(bound);
-    const ran: Ran = special
-      ? ranFrom(bound, await special, delivery, reply.encoding)
+    const ran = prepared.isSpecial
+      ? ranFrom(bound, await this.#runSpecial(bound), delivery, reply.encoding)
       : await runBound(bound, delivery, reply.encoding, this.#runTask);
     return reply.add(ran, delivery, performance.now() - startedMs);
   }
@@ -95,12 +96,19 @@ export class Connection {
       ? this.#transaction.run((statements) => statements.statement(task))
       : this.#context.manager.statement(this.#state, task, this.#deadlineMs());
 
-  /** Returns undefined for a statement that goes to the transaction manager as it is. */
-  #runSpecial(bound: Bound): Promise<StatementResult> | undefined {
-    const { control, call, verb } = bound.prepared;
-    if (call) return this.#call(call, argumentsOf(call, bound.values));
-    if (control && !isSetting(control)) return this.#control(control, bound.prepared).then(() => NO_RESULT);
-    return verb === 'nothing' ? Promise.resolve(NO_RESULT) : undefined;
+  async #runSpecial({ prepared, values }: Bound): Promise<StatementResult> {
+    const { control, call, columnChange, sql } = prepared;
+    if (call) return this.#call(call, argumentsOf(call, values));
+    if (columnChange) return this.#atomically((statements) => alterColumn(statements, columnChange));
+    if (control && isSetting(control)) return this.#runTask({ sql, params: undefined });
+    if (control) await this.#control(control, prepared);
+    return NO_RESULT;
+  }
+
+  #atomically(issue: (statements: StatementQueue) => Promise<StatementResult>): Promise<StatementResult> {
+    if (this.#transaction) return this.#transaction.run(issue);
+    const options = { state: this.#state, deadlineMs: this.#deadlineMs() };
+    return this.#context.manager.transaction(({ statements }) => issue(statements), options);
   }
 
   async #call({ name }: Call, args: unknown): Promise<StatementResult> {

@@ -3,7 +3,7 @@
 
 import type { Token } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { fold, unquote } from '../names.js';
+import { fold, quoteName, unquote } from '../names.js';
 import { secondStatementError, syntaxError } from '../syntax/tokens.js';
 import type { Placement } from './catalog.js';
 
@@ -41,4 +41,10 @@ export function placementIn(tokens: readonly Token[]): PlacementStatement | unde
   if (position < tokens.length) take(/^;$/);
   if (tokens.slice(position).some(({ text }) => text !== ';')) throw secondStatementError();
   return { table, placement };
+}
+
+export function placementSql(table: string, placement: Placement): string {
+  if (placement.type === 'partitioned')
+    return `PARTITION TABLE ${quoteName(table)} ON (${quoteName(placement.column)})`;
+  return `${placement.type === 'replicated' ? 'REPLICATE' : 'UNPARTITION'} TABLE ${quoteName(table)}`;
 }

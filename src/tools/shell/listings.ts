@@ -2,9 +2,9 @@
 
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog, SchemaObject } from '../../sql/catalog/catalog.js';
+import { placementSql } from '../../sql/catalog/placement-statement.js';
 import { Schema } from '../../sql/catalog/schema.js';
 import { fold } from '../../sql/names.js';
-import { placementSql } from '../transfer/catalog.js';
 import type { ResultPage } from '../transfer/formats.js';
 
 /** The tables and views in alphabetical order, or the one that `only` names. */

@@ -1,11 +1,10 @@
-// Reads a database's catalog, which is its schema and placements, and writes a placement as SQL.
+// Reads a database's catalog, which is its schema and placements.
 
 import Sqlite from 'better-sqlite3';
 import type { Database } from '../../client/database.js';
 import { type Transaction, TransactionHandle } from '../../client/transaction.js';
 import { LABEL } from '../../resource-manager/storage/checkpoint-file.js';
-import type { Catalog, Placement } from '../../sql/catalog/catalog.js';
-import { quoteName } from '../../sql/names.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
 
 export async function catalogIn(transaction: Transaction): Promise<Catalog> {
   return (await TransactionHandle.shardAccess(transaction)).catalog;
@@ -23,10 +22,4 @@ export function catalogInFile(path: string): Catalog {
   } finally {
     sqlite.close();
   }
-}
-
-export function placementSql(table: string, placement: Placement): string {
-  if (placement.type === 'partitioned')
-    return `PARTITION TABLE ${quoteName(table)} ON (${quoteName(placement.column)})`;
-  return `${placement.type === 'replicated' ? 'REPLICATE' : 'UNPARTITION'} TABLE ${quoteName(table)}`;
 }

@@ -16,6 +16,7 @@ import { SprintError } from '../../../runtime/sprint-error.js';
 import { yieldTurn } from '../../../runtime/timers.js';
 import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
 import { keyOf, shardOf } from '../../../sql/catalog/keys.js';
+import { placementSql } from '../../../sql/catalog/placement-statement.js';
 import { Schema } from '../../../sql/catalog/schema.js';
 import {
   UNFINISHED,
@@ -28,7 +29,7 @@ import { fold, quoteName } from '../../../sql/names.js';
 import type { ExactValue } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
 import { counted } from '../../harness/figures.js';
-import { catalogIn, placementSql } from '../catalog.js';
+import { catalogIn } from '../catalog.js';
 import type { Batch, Contents } from '../contents.js';
 import { type Job, located } from '../job.js';
 
