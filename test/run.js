@@ -23,6 +23,7 @@ const SHARING = [
   'consensus',
   'client',
   'server',
+  'inspection',
   'transaction-manager',
 ];
 

@@ -5,6 +5,7 @@
 import type { ClusterConnection } from '../cluster/connect/connection.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
+import { MAX_ID_CHARACTERS } from '../protocol/inspection-messages.js';
 import type { Row } from '../protocol/rows.js';
 import { newConnectionState } from '../query/connection-state.js';
 import { decode } from '../runtime/codec.js';
@@ -13,11 +14,20 @@ import type { Parameter, Parameters, Value } from '../sql/values.js';
 import { Deployer, type DeployResult } from '../transaction-manager/deployer.js';
 import type { Attempt } from '../transaction-manager/interactive/attempt.js';
 import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
+import { cancelAnywhere } from '../transaction-manager/requests/survey.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
 import { withCallerStack } from './caller-stack.js';
 import { pagesOf, rowsOf } from './iteration.js';
-import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf, warnOfUnknownOptions } from './options.js';
+import {
+  CALL_OPTIONS,
+  checkOptions,
+  DEFAULT_TIMEOUT_MS,
+  signalOf,
+  type TimeoutOptions,
+  timeoutOf,
+  warnOfUnknownOptions,
+} from './options.js';
 import { checkText, type Queryable, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
 import { partsOf } from './script.js';
 import { SnapshotHandle, type SnapshotView } from './snapshot-view.js';
@@ -64,9 +74,9 @@ export class Database implements Queryable {
   }
 
   /** @internal Waits until every shard is served. */
-  static async waitUntilServed(database: Database, timeoutMs: number): Promise<void> {
+  static async waitUntilServed(database: Database, timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { directory } = database.#manager.client;
-    await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null));
+    await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null), signal);
   }
 
   /** @internal For sending a node a request that is not a transaction, as an export does. */
@@ -99,7 +109,7 @@ export class Database implements Queryable {
     const deadlineMs = this.#enter(options);
     try {
       return resultOf(
-        await this.#manager.statement(this.#state, statementOf(sql, params, options), deadlineMs),
+        await this.#manager.statement(this.#state, statementOf(sql, params, options), deadlineMs, signalOf(options)),
         options,
       );
     } catch (error) {
@@ -145,18 +155,18 @@ export class Database implements Queryable {
   ): AsyncIterable<QueryResult<Result>> {
     warnOfUnknownOptions(options, 'db.iterate');
     return pagesOf(sql, params, options, (statement) =>
-      this.#track(options, (deadlineMs) => this.#manager.statement(this.#state, statement, deadlineMs)),
+      this.#track(options, (deadlineMs, signal) => this.#manager.statement(this.#state, statement, deadlineMs, signal)),
     );
   }
 
   /** Runs a script as one transaction, or as several if it has BEGIN and COMMIT. */
   exec(script: string, options?: TimeoutOptions): Promise<void> {
     warnOfUnknownOptions(options, 'db.exec');
-    return this.#track(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs, signal) => {
       for (const part of partsOf(checkText(script))) {
         if (part.type === 'pragma')
-          await this.#manager.statement(this.#state, { sql: part.sql, params: undefined }, deadlineMs);
-        else await this.#runScript(part.statements, part.commits, deadlineMs);
+          await this.#manager.statement(this.#state, { sql: part.sql, params: undefined }, deadlineMs, signal);
+        else await this.#runScript(part.statements, part.commits, deadlineMs, signal);
       }
     });
   }
@@ -167,7 +177,7 @@ export class Database implements Queryable {
     options?: QueryOptions & TimeoutOptions,
   ): Promise<QueryResult<Result>[]> {
     warnOfUnknownOptions(options, 'db.batch');
-    return this.#track(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs, signal) => {
       if (
         !Array.isArray(statements) ||
         !statements.every((entry) => typeof entry === 'string' || Array.isArray(entry))
@@ -177,7 +187,7 @@ export class Database implements Queryable {
       const batch = (statements as readonly BatchStatement[]).map((entry) =>
         typeof entry === 'string' ? statementOf(entry, undefined, options) : statementOf(entry[0], entry[1], options),
       );
-      return (await this.#manager.batch(this.#state, batch, deadlineMs)).map((result) =>
+      return (await this.#manager.batch(this.#state, batch, deadlineMs, signal)).map((result) =>
         resultOf<Result>(result, options),
       );
     });
@@ -188,7 +198,7 @@ export class Database implements Queryable {
     warnOfUnknownOptions(options, 'db.call');
     const deadlineMs = this.#enter(options);
     try {
-      return decode(await this.#manager.call(this.#state, name, args, deadlineMs)) as Result;
+      return decode(await this.#manager.call(this.#state, name, args, deadlineMs, signalOf(options))) as Result;
     } catch (error) {
       throw withCallerStack(error);
     } finally {
@@ -204,12 +214,14 @@ export class Database implements Queryable {
     calls: readonly ProcedureCall[],
     options?: TimeoutOptions,
   ): Promise<Results> {
-    return this.#track(options, async (deadlineMs) => {
-      checkOptions(options, ['timeoutMs'], 'db.callAll');
+    return this.#track(options, async (deadlineMs, signal) => {
+      checkOptions(options, CALL_OPTIONS, 'db.callAll');
       if (!Array.isArray(calls) || !Array.from(calls).every((entry) => Array.isArray(entry) && entry.length <= 2)) {
         throw new SprintError('MISUSE', 'db.callAll takes a list of [name, args] pairs.');
       }
-      return (await this.#manager.callAll(this.#state, calls, deadlineMs)).map((value) => decode(value)) as Results;
+      return (await this.#manager.callAll(this.#state, calls, deadlineMs, signal)).map((value) =>
+        decode(value),
+      ) as Results;
     });
   }
 
@@ -218,8 +230,8 @@ export class Database implements Queryable {
     callback: (tx: Transaction) => Result | Promise<Result>,
     options?: TransactionOptions,
   ): Promise<Result> {
-    return this.#track(options, (deadlineMs) => {
-      checkOptions(options, ['timeoutMs', 'retries'], 'db.transaction');
+    return this.#track(options, (deadlineMs, signal) => {
+      checkOptions(options, [...CALL_OPTIONS, 'retries'], 'db.transaction');
       const retries = options?.retries;
       if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.transaction takes a function.');
       if (retries !== undefined && !(typeof retries === 'number' && retries >= 0)) {
@@ -230,7 +242,7 @@ export class Database implements Queryable {
           const handle = new TransactionHandle(attempt, this.#manager.routing);
           return this.#scope.run(handle, () => callback(handle));
         },
-        { state: this.#state, deadlineMs, retries },
+        { state: this.#state, deadlineMs, signal, retries },
       );
     });
   }
@@ -243,23 +255,23 @@ export class Database implements Queryable {
     callback: (view: SnapshotView) => Result | Promise<Result>,
     options?: TimeoutOptions,
   ): Promise<Result> {
-    return this.#track(options, (deadlineMs) => {
-      checkOptions(options, ['timeoutMs'], 'db.snapshot');
+    return this.#track(options, (deadlineMs, signal) => {
+      checkOptions(options, CALL_OPTIONS, 'db.snapshot');
       if (typeof callback !== 'function') throw new SprintError('MISUSE', 'db.snapshot takes a function.');
       const body = (attempt: Attempt): Promise<Result> => {
         const view = new SnapshotHandle(attempt, this.#manager.routing);
         return this.#scope.run(view, () => callback(view));
       };
-      return this.#manager.snapshot(body, { state: this.#state, deadlineMs });
+      return this.#manager.snapshot(body, { state: this.#state, deadlineMs, signal });
     });
   }
 
   /** Opens a transaction that the caller commits or rolls back. */
   begin(options?: TimeoutOptions): Promise<ManualTransaction> {
     warnOfUnknownOptions(options, 'db.begin');
-    return this.#track(options, async (deadlineMs) => {
+    return this.#track(options, async (deadlineMs, signal) => {
       return new ManualTransactionHandle(
-        this.#manager.begin(this.#state, deadlineMs),
+        this.#manager.begin(this.#state, deadlineMs, undefined, signal),
         this.#manager.routing,
         (commit) => {
           this.#callsInProgress++;
@@ -272,9 +284,23 @@ export class Database implements Queryable {
   /** Finds the final outcome of the transaction that an `OUTCOME_UNKNOWN` error named. Call it within ten minutes. */
   outcome(transactionId: string, options?: TimeoutOptions): Promise<'committed' | 'aborted'> {
     warnOfUnknownOptions(options, 'db.outcome');
-    return this.#track(options, async (deadlineMs) => {
-      const { type } = await this.#manager.client.outcome(transactionId, deadlineMs);
+    return this.#track(options, async (deadlineMs, signal) => {
+      const { type } = await this.#manager.client.outcome(transactionId, deadlineMs, signal);
       return type === 'committed' ? 'committed' : 'aborted';
+    });
+  }
+
+  /**
+   * Cancels a transaction of any client, given its id in `sprintdb_activity`. Resolves to false if it has ended, or is
+   * already committing.
+   */
+  cancel(id: string, options?: TimeoutOptions): Promise<boolean> {
+    return this.#track(options, (deadlineMs, signal) => {
+      checkOptions(options, CALL_OPTIONS, 'db.cancel');
+      if (typeof id !== 'string' || id.length > MAX_ID_CHARACTERS) {
+        throw new SprintError('MISUSE', 'db.cancel takes a text from the id column of sprintdb_activity.');
+      }
+      return cancelAnywhere(this.#manager.client, id, { deadlineMs, signal });
     });
   }
 
@@ -287,7 +313,11 @@ export class Database implements Queryable {
   async status(options?: TimeoutOptions): Promise<ClusterStatus> {
     warnOfUnknownOptions(options, 'db.status');
     this.#checkUsable();
-    return await this.#manager.client.directory.status(timeoutOf(options, this.#timeoutMs));
+    return await this.#manager.client.directory.status(
+      timeoutOf(options, this.#timeoutMs),
+      undefined,
+      signalOf(options),
+    );
   }
 
   /** Moves a shard to another data node, and waits until it serves there. */
@@ -311,10 +341,10 @@ export class Database implements Queryable {
 
   /** Has every data node load the procedures anew from its files, and then switches them all at one point. */
   deploy(options?: DeployOptions): Promise<DeployResult> {
-    return this.#track(options, (deadlineMs) => {
-      checkOptions(options, ['timeoutMs', 'skipDown'], 'db.deploy');
+    return this.#track(options, (deadlineMs, signal) => {
+      checkOptions(options, [...CALL_OPTIONS, 'skipDown'], 'db.deploy');
       this.#deployer ??= new Deployer(this.#connection.runtime, this.#manager, this.#connection.topology);
-      return this.#deployer.deploy(options?.skipDown === true, deadlineMs);
+      return this.#deployer.deploy(options?.skipDown === true, { deadlineMs, signal });
     });
   }
 
@@ -345,17 +375,22 @@ export class Database implements Queryable {
   #command(command: DirectoryCommand, options: TimeoutOptions | undefined): Promise<void> {
     warnOfUnknownOptions(options, `db.${command.type}`);
     this.#checkUsable();
-    return this.#manager.client.directory.command(command, timeoutOf(options, this.#timeoutMs));
+    return this.#manager.client.directory.command(command, timeoutOf(options, this.#timeoutMs), signalOf(options));
   }
 
-  async #runScript(statements: readonly string[], commits: boolean, deadlineMs: number): Promise<void> {
+  async #runScript(
+    statements: readonly string[],
+    commits: boolean,
+    deadlineMs: number,
+    signal?: AbortSignal,
+  ): Promise<void> {
     try {
       await this.#manager.transaction(
         async (attempt) => {
           await attempt.statements.script(statements);
           if (!commits) throw ROLLBACK;
         },
-        { state: this.#state, deadlineMs },
+        { state: this.#state, deadlineMs, signal },
       );
     } catch (error) {
       if (error !== ROLLBACK) throw error;
@@ -364,11 +399,11 @@ export class Database implements Queryable {
 
   async #track<Result>(
     options: TimeoutOptions | undefined,
-    work: (deadlineMs: number) => Promise<Result>,
+    work: (deadlineMs: number, signal: AbortSignal | undefined) => Promise<Result>,
   ): Promise<Result> {
     const deadlineMs = this.#enter(options);
     try {
-      return await work(deadlineMs);
+      return await work(deadlineMs, signalOf(options));
     } catch (error) {
       throw withCallerStack(error);
     } finally {

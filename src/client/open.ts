@@ -1,6 +1,7 @@
 // The two ways to get a Database: `open` starts an embedded one, and `connect` dials a cluster. Each loads only the
 // code that it needs, and resolves once every shard is served.
 
+import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '../cluster/config/config.js';
@@ -11,10 +12,18 @@ import { isUrl } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { loadSqlite } from '../runtime/sqlite-binary.js';
 import { Database } from './database.js';
-import { checkOptions, DEFAULT_TIMEOUT_MS, type TimeoutOptions, timeoutOf } from './options.js';
+import { CALL_OPTIONS, checkOptions, DEFAULT_TIMEOUT_MS, signalOf, type TimeoutOptions, timeoutOf } from './options.js';
 import type { InferredDatabase, OnlyWith, TypedDatabase } from './typed-calls.js';
 
-export interface OpenOptions extends TimeoutOptions {
+const MAX_CLIENT_NAME_CHARACTERS = 64;
+
+/** `timeoutMs` is the default for the database's calls. `signal` cancels only the opening. */
+interface ClientOptions extends TimeoutOptions {
+  /** The client's name in the system tables and in the log. By default, its host's name and its process id. */
+  readonly clientName?: string | undefined;
+}
+
+export interface OpenOptions extends ClientOptions {
   /** Fixed when the database is created. One by default. */
   readonly shards?: number | undefined;
   /** With 1, a worker thread keeps a copy of every shard, and serves snapshots and whole-table reads. 0 by default. */
@@ -23,7 +32,7 @@ export interface OpenOptions extends TimeoutOptions {
   readonly procedures?: string | URL | object | undefined;
 }
 
-export interface ConnectOptions extends TimeoutOptions {
+export interface ConnectOptions extends ClientOptions {
   /** By default, the environment's SPRINTDB_TOKEN. */
   readonly token?: string | undefined;
 }
@@ -41,18 +50,20 @@ export function open<Module = never>(
 /** Opens a database inside this process, stored in a folder. The folder ':memory:' stores nothing. */
 export function open(folder: string, options?: OpenOptions): Promise<Database>;
 export async function open(folder: string, options: OpenOptions = {}): Promise<Database> {
-  checkOptions(options, ['shards', 'standbys', 'procedures', 'timeoutMs'], 'open');
+  checkOptions(options, ['shards', 'standbys', 'procedures', 'clientName', ...CALL_OPTIONS], 'open');
   if (typeof folder !== 'string' || folder === '') {
     throw new SprintError('MISUSE', "open takes the path of a folder, or ':memory:'.");
   }
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+  const [clientName, signal] = [clientNameOf(options), signalOf(options)];
   loadSqlite();
   const procedures = await loadProcedures(options.procedures === undefined ? [] : [sourceOf(options.procedures)]);
   const { startEmbedded } = await import('../cluster/connect/embedded.js');
-  const connection = await startEmbedded(folder, { shards: options.shards, standbys: options.standbys, procedures });
+  const { shards, standbys } = options;
+  const connection = await startEmbedded(folder, { shards, standbys, procedures, clientName });
   // There is no timeout, because loading takes longer the more data there is. A node that cannot load reports a
   // failure.
-  return whenServed(connection, { procedures }, timeoutMs, Number.POSITIVE_INFINITY);
+  return whenServed(connection, { procedures }, timeoutMs, Number.POSITIVE_INFINITY, signal);
 }
 
 /** With the type of the procedures module, as in `connect<typeof procedures>(…)`, every call is checked against it. */
@@ -65,8 +76,9 @@ export function connect<Module = never>(
  */
 export function connect(configuration: string | object, options?: ConnectOptions): Promise<Database>;
 export async function connect(configuration: string | object, options: ConnectOptions = {}): Promise<Database> {
-  checkOptions(options, ['token', 'timeoutMs'], 'connect');
+  checkOptions(options, ['token', 'clientName', ...CALL_OPTIONS], 'connect');
   const timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
+  const [clientName, signal] = [clientNameOf(options), signalOf(options)];
   const config = loadConfig(configuration);
   // A client can do without the modules. The shards then redirect its calls, and it refuses only those statements for
   // which it needs a SQL function itself.
@@ -74,7 +86,13 @@ export async function connect(configuration: string | object, options: ConnectOp
   const { dialCluster } = await import('../cluster/connect/dial.js');
   const { fileLoader } = await import('../procedures/loader/file-loader.js');
   const code = { procedures, loader: fileLoader(() => config.procedures) };
-  return whenServed(await dialCluster(config, { token: options.token }), code, timeoutMs, timeoutMs);
+  return whenServed(
+    await dialCluster(config, { token: options.token, clientName }),
+    code,
+    timeoutMs,
+    timeoutMs,
+    signal,
+  );
 }
 
 async function whenServed(
@@ -82,15 +100,23 @@ async function whenServed(
   code: ProcedureCode,
   timeoutMs: number,
   waitMs: number,
+  signal: AbortSignal | undefined,
 ): Promise<Database> {
   const database = new Database(connection, { ...code, timeoutMs });
   try {
-    await Database.waitUntilServed(database, waitMs);
+    await Database.waitUntilServed(database, waitMs, signal);
     return database;
   } catch (error) {
     await database.close();
     throw error;
   }
+}
+
+function clientNameOf({ clientName }: ClientOptions): string {
+  if (clientName === undefined) return `${hostname().slice(0, MAX_CLIENT_NAME_CHARACTERS - 11)}:${process.pid}`;
+  if (typeof clientName === 'string' && clientName.length <= MAX_CLIENT_NAME_CHARACTERS)
+    return clientName.replace(/\p{Surrogate}/gu, '\ufffd');
+  throw new SprintError('MISUSE', `clientName must be a text of at most ${MAX_CLIENT_NAME_CHARACTERS} characters.`);
 }
 
 function sourceOf(procedures: string | URL | object): string | object {

@@ -1,16 +1,30 @@
 // Validates the options that the public methods share.
 
+import { checkSignal } from '../runtime/abort.js';
 import { SprintError } from '../runtime/sprint-error.js';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
 /** Slightly less than the longest delay that Node's timers support. */
 const MAX_TIMEOUT_MS = 2_000_000_000;
 
-const CALL_OPTIONS = ['timeoutMs', 'signal'];
+export const CALL_OPTIONS = ['timeoutMs', 'signal'];
 
 export interface TimeoutOptions {
   /** How long the call may take, including retries and time spent waiting. */
   readonly timeoutMs?: number | undefined;
+  /** Cancels the call. It then fails with `CANCELLED`, unless it was too late to keep it from committing. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** Validates the signal, and throws if it has been aborted already. */
+export function signalOf(options: TimeoutOptions | undefined): AbortSignal | undefined {
+  const signal = options?.signal ?? undefined;
+  if (signal === undefined) return undefined;
+  if (typeof signal.aborted !== 'boolean' || typeof signal.addEventListener !== 'function') {
+    throw new SprintError('MISUSE', 'signal must be an AbortSignal, such as the signal of an AbortController.');
+  }
+  checkSignal(signal);
+  return signal;
 }
 
 export function timeoutOf(options: TimeoutOptions | undefined, defaultMs: number): number {
@@ -32,7 +46,7 @@ const LENIENT_METHODS = {
   'db.move': CALL_OPTIONS,
   'db.drain': CALL_OPTIONS,
   'db.undrain': CALL_OPTIONS,
-  'tx.query': ['rowMode', 'commit'],
+  'tx.query': ['rowMode', 'commit', 'signal'],
   'tx.iterate': ['rowMode'],
 };
 

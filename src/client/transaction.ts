@@ -5,6 +5,8 @@
 import type { Row } from '../protocol/rows.js';
 import type { StepResult } from '../protocol/shard-messages.js';
 import type { ShardAccess, StatementResult } from '../query/route.js';
+import { cancelled, onAbort } from '../runtime/abort.js';
+import type { Cancel } from '../runtime/cancel.js';
 import { decode } from '../runtime/codec.js';
 import { isPlainObject } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -15,7 +17,7 @@ import type { RoutingCache } from '../transaction-manager/routing-cache.js';
 import type { ProcedureTask, StatementTask } from '../transaction-manager/tasks.js';
 import { withCallerStack } from './caller-stack.js';
 import { pagesOf, rowsOf } from './iteration.js';
-import { checkOptions, warnOfUnknownOptions } from './options.js';
+import { CALL_OPTIONS, checkOptions, signalOf, warnOfUnknownOptions } from './options.js';
 import { checkText, type Queryable, type QueryOptions, type QueryResult, resultOf, statementOf } from './query.js';
 import { type TemplateValue, sql as template } from './template.js';
 
@@ -26,6 +28,8 @@ export interface CommitOption {
    * is rolled back.
    */
   readonly commit?: boolean | undefined;
+  /** Cancels the whole transaction, if it is aborted before this statement or call has ended. */
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** The transaction that a `db.transaction` callback gets. The rows that it reads are provisional until it commits. */
@@ -94,11 +98,14 @@ export class TransactionHandle implements Transaction {
     };
     this.#checkOpen();
     const { statements } = this.#attempt;
+    const stopListening = this.#cancelOn(options);
     const result = options?.commit ? this.commitAfter(prepare) : statements.statement(this.#prepare(prepare));
     try {
       return resultOf((await result) as StatementResult, options);
     } catch (error) {
       throw this.forCaller(error);
+    } finally {
+      stopListening?.();
     }
   }
 
@@ -134,16 +141,19 @@ export class TransactionHandle implements Transaction {
   async call<Result = unknown>(name: string, args?: unknown, options?: CommitOption): Promise<Result> {
     const prepare = (): ProcedureTask => {
       // `timeoutMs` has no effect here. It is accepted so that the same code can call a Database or a transaction.
-      checkOptions(options, ['commit', 'timeoutMs'], 'tx.call');
+      checkOptions(options, ['commit', ...CALL_OPTIONS], 'tx.call');
       checkCommitOption(options);
       return this.#routing.call(name, args);
     };
     this.#checkOpen();
+    const stopListening = this.#cancelOn(options);
     const value = options?.commit ? this.commitAfter(prepare) : this.#attempt.statements.call(this.#prepare(prepare));
     try {
       return decode((await value) as Uint8Array) as Result;
     } catch (error) {
       throw this.forCaller(error);
+    } finally {
+      stopListening?.();
     }
   }
 
@@ -171,6 +181,16 @@ export class TransactionHandle implements Transaction {
     } catch (error) {
       throw this.#attempt.statements.refuse(error);
     }
+  }
+
+  #cancelOn(options: CommitOption | undefined): Cancel | undefined {
+    if (options?.signal === undefined) return undefined;
+    const cancel = (): void => this.#attempt.transaction.cancel(cancelled(options.signal));
+    if (options.signal?.aborted) cancel();
+    return onAbort(
+      this.#prepare(() => signalOf(options)),
+      cancel,
+    );
   }
 
   #checkOpen(): void {

@@ -12,6 +12,7 @@ import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
 import { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 import type { Catalog, Deployment } from '../sql/catalog/catalog.js';
+import { statementText } from './inspection-messages.js';
 import { type OperationResult, operationSchema } from './operations.js';
 
 /** How long a shard remembers how a transaction ended, unless its client has moved on. */
@@ -74,6 +75,8 @@ const body = v.variant('type', [
     groups: v.array(v.array(step)),
     reserve: v.boolean(),
     commit: v.optional(commit),
+    /** The application's statement, if the steps are parts that the client has made of it. */
+    source: v.optional(statementText),
   }),
   commitRequest,
   /**
@@ -178,6 +181,8 @@ export type ShardReply =
    * commit is on its way.
    */
   | { readonly type: 'wounded'; readonly sequence: number }
+  /** The shard has rolled the transaction back, because somebody cancelled it. */
+  | { readonly type: 'cancelled'; readonly sequence: number }
   /** The shard voted with the last round trip, and has no outcome yet. The client should ask the others to vote. */
   | { readonly type: 'voted'; readonly sequence: number; readonly participants: Participant[] }
   /** The instance that was reserved for the transaction's vote has expired. It needs a new one before it can commit. */
@@ -189,6 +194,11 @@ export function rolledBack(): SprintError {
     'An earlier statement rolled this transaction back. Run it again from its start.',
   );
 }
+
+export const CANCELLED: Failure = {
+  code: 'CANCELLED',
+  message: 'The transaction was cancelled, and has been rolled back.',
+};
 
 export function transactionName(id: { readonly client: string; readonly sequence: number }): string {
   return `${id.client}.${id.sequence}`;
@@ -212,6 +222,7 @@ export const SHARD_REPLIES: Service<ShardReply> = {
     v.object({ type: v.literal('serving'), shard: count, incarnation: count, timeMs: time }),
     v.object({ type: v.literal('gone'), shard: count, incarnation: count }),
     v.object({ type: v.literal('wounded'), sequence: count }),
+    v.object({ type: v.literal('cancelled'), sequence: count }),
     v.object({ type: v.literal('voted'), sequence: count, participants: v.array(participant) }),
     v.object({ type: v.literal('lapsed'), sequence: count, shard: count, ticket: count }),
   ]),

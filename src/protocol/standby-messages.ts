@@ -1,6 +1,7 @@
 // The messages with which a client reads a snapshot from the read copies on a standby's node. The client opens a reader
 // on each node, has a cut made, waits until the copies have reached it, reads, and closes the reader.
 
+import { statementText } from './inspection-messages.js';
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
@@ -18,6 +19,8 @@ const read = v.object({
   /** The version of the catalog with which the operations were planned. */
   catalog: v.nullable(count),
   groups: v.array(v.array(operationSchema)),
+  /** The application's statement, for `sprintdb_activity`. */
+  source: v.optional(statementText),
 });
 
 /** All but `read` can be repeated. */
@@ -42,7 +45,7 @@ const answer = v.variant('type', [
   /** An encoded `ReadOutcome`. */
   v.object({ type: v.literal('read'), outcome: bytes }),
   /** The reader has ended. Only after `lost` is another one likely to fare better. */
-  v.object({ type: v.literal('ended'), reason: v.picklist(['lost', 'refused', 'overflowed']) }),
+  v.object({ type: v.literal('ended'), reason: v.picklist(['lost', 'refused', 'overflowed', 'cancelled']) }),
 ]);
 
 export type StandbyRead = v.InferOutput<typeof read>;

@@ -1,10 +1,12 @@
 // The interface between the planner and the transaction manager. A `Route` says how to run one statement, and
 // `ShardAccess` is how that statement reaches the shards within its transaction.
 
+import type { SystemTable } from '../protocol/inspection-messages.js';
 import type { Operation, OperationResult } from '../protocol/operations.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import type { ReferenceCheck } from '../sql/constraints/obligations.js';
 import type { Control } from '../sql/syntax/control.js';
+import type { Value } from '../sql/values.js';
 
 export type { Control };
 
@@ -46,6 +48,8 @@ export interface ShardAccess {
   atomically<Result>(steps: () => Promise<Result>): Promise<Result>;
   /** Marks the whole transaction as rolled back, as `OR ROLLBACK` on a shard does. */
   rollBack(): void;
+  /** Reads a system table, outside the transaction's locks. */
+  readonly inspect?: ((table: SystemTable) => Promise<Value[][]>) | undefined;
 }
 
 /** One operation on one shard gives the answer. If `shard` is undefined, any shard can run it. */
@@ -111,5 +115,6 @@ export function withOverrides(
     send: overrides.send,
     atomically: overrides.atomically ?? ((steps) => access.atomically(steps)),
     rollBack: () => access.rollBack(),
+    inspect: access.inspect?.bind(access),
   };
 }

@@ -26,6 +26,7 @@ import type { Cursor, SpoolingPlan } from './executor/cursor.js';
 import { Program } from './executor/program.js';
 import { referencePlan } from './executor/reference-plan.js';
 import { explainPlan } from './explain.js';
+import { analyzedIn, analyzePlan } from './explain-analyze.js';
 import { internalPlan } from './internal/internal-plan.js';
 import { explainingMissingFunctions, routeAfter } from './missing-function.js';
 import { onOneClock } from './one-clock.js';
@@ -34,6 +35,7 @@ import { allShards, direct, distributed, NO_RESULT, type Perform, type Planned, 
 import { KeyLookup } from './planner/key-lookup.js';
 import { ReadPlan } from './planner/read-plan.js';
 import type { Route } from './route.js';
+import { systemPlan } from './system-tables.js';
 import { WritePlan } from './writes/write-plan.js';
 
 interface Prepared {
@@ -106,6 +108,11 @@ export class Router {
     const tokens = tokensOf(sql);
     const placement = placementIn(tokens);
     if (placement) return { parameters: new ParameterList([]), route: () => this.#changePlacement(sql, placement) };
+    const analyzed = analyzedIn(sql, tokens);
+    if (analyzed !== undefined) {
+      const { parameters, route } = this.#prepared.get(analyzed);
+      return { parameters, route: (params, state) => analyzePlan(route(params, state)) };
+    }
     const statement = statementOf(sql, tokens);
     const { parameters, node } = statement;
     if (node.type === 'ExplainStmt' && !node.queryPlan) {
@@ -147,6 +154,8 @@ export class Router {
       return new DefinitionPlan(this.schema, statement, this.#perform);
     // Shard 0 refuses what reaches outside the database.
     if (!isRowStatement(statement)) return { route: (params) => direct(false, 0, sql, params) };
+    const system = systemPlan(this.schema, statement);
+    if (system) return system;
     // Without placements, every table is on shard 0, and only an upsert of JSON can need a plan.
     if (catalog.placements.length === 0 && !(node.type === 'InsertStmt' && /excluded/i.test(sql) && /json/i.test(sql)))
       return { route: (params) => direct(node.type !== 'SelectStmt', 0, sql, params) };

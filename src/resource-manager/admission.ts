@@ -11,6 +11,7 @@ import type { LockManager } from './locks/lock-manager.js';
 import type { MemoryBudget } from './memory-budget.js';
 import type { Replica } from './replica.js';
 import type { ShardTransaction } from './shard-transaction.js';
+import type { ShardWatch } from './shard-watch.js';
 import type { Termination } from './termination.js';
 
 const THROTTLED = 'writes are slowed until a checkpoint shrinks it. Write less, or look for failed checkpoints';
@@ -22,6 +23,7 @@ export interface AdmissionParts {
   readonly budget: MemoryBudget<ShardTransaction>;
   readonly executor: Executor;
   readonly termination: Termination;
+  readonly watch: ShardWatch;
   /** Whether the shard is about to move, and so starts no transaction. */
   isPaused(): boolean;
 }
@@ -95,10 +97,11 @@ export class Admission {
 
   /** The error for a transaction whose deadline has passed. It names what the transaction was waiting for. */
   whyOverdue(transaction: ShardTransaction): Failure {
-    const { budget, log, replica } = this.#parts;
-    const { state } = transaction;
+    const { budget, log, replica, watch } = this.#parts;
+    const { state, cancellation } = transaction;
+    if (cancellation !== undefined) return cancellation;
     if (budget.isWaiting(transaction) && log.trouble === undefined) return CROWDED_OUT;
-    if (state.kind !== 'held' && state.kind !== 'answering') return OVERDUE;
+    if (state.kind !== 'held' && state.kind !== 'answering') return watch.lockTimeout(transaction) ?? OVERDUE;
     const wasThrottled = state.kind === 'held' && !transaction.readOnly && log.isThrottled;
     const cause = log.trouble ?? (wasThrottled ? THROTTLED : 'it did not answer in time');
     return { code: 'UNAVAILABLE', message: `Shard ${replica.shard} could not use its log: ${cause}.` };

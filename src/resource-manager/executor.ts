@@ -13,6 +13,7 @@ import type { MemoryBudget } from './memory-budget.js';
 import type { Replica } from './replica.js';
 import type { ResultBuffer } from './result-buffer.js';
 import { type Interactive, newRoundTrip, type RoundTrip, type ShardTransaction } from './shard-transaction.js';
+import type { ShardWatch } from './shard-watch.js';
 import type { Speculation } from './speculation.js';
 import { StepRunner } from './step-runner.js';
 import type { LocalTransaction } from './storage/local-transaction.js';
@@ -32,28 +33,41 @@ export interface ExecutorParts {
   readonly speculation: Speculation<ShardTransaction>;
   readonly termination: Termination;
   readonly budget: MemoryBudget<ShardTransaction>;
+  readonly watch: ShardWatch;
   answer(transaction: ShardTransaction, answer: Answer): void;
   notify(transaction: ShardTransaction, notice: ShardReply): void;
 }
 
 export class Executor {
-  readonly #runtime: Runtime;
   readonly #parts: ExecutorParts;
   readonly #steps: StepRunner<ShardTransaction>;
 
   constructor(runtime: Runtime, parts: ExecutorParts) {
-    this.#runtime = runtime;
     this.#parts = parts;
-    this.#steps = new StepRunner(parts.replica, parts.procedures, parts.locks, runtime.clock);
+    this.#steps = new StepRunner(parts.replica, parts.procedures, parts.locks, runtime.clock, parts.watch);
   }
 
   advance(transaction: ShardTransaction): void {
+    const { locks, watch } = this.#parts;
+    if (transaction.waitingSinceMs !== undefined) watch.resumes(transaction);
+    if (this.#endIfCancelled(transaction)) return;
     if (transaction.state.kind === 'held') this.#start(transaction, transaction.state.body);
     const { state } = transaction;
     if (state.kind === 'one-shot') this.#runOneShot(transaction, state.body);
     else if (state.kind === 'single-round-trip') this.#runSingleRoundTrip(transaction, state.body, state.commit);
     else if (state.kind === 'interactive') this.#runRoundTrip(transaction, state);
-    if (this.#parts.locks.isWaiting(transaction)) this.#runtime.meter.count('lock_waits');
+    if (locks.isWaiting(transaction)) watch.waits(transaction);
+  }
+
+  /**
+   * A cancellation can arrive in the middle of a step, and a procedure may catch the error that it causes. So this check
+   * follows every run, whatever its output. `local` is a local transaction that the transaction's state does not hold.
+   */
+  #endIfCancelled(transaction: ShardTransaction, local?: LocalTransaction): boolean {
+    if (transaction.cancellation === undefined) return false;
+    local?.abort();
+    this.#parts.termination.abort(transaction, transaction.cancellation);
+    return true;
   }
 
   #start(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
@@ -84,6 +98,7 @@ export class Executor {
     const local = replica.database.begin(speculation.isActive ? 'speculative' : 'one-shot', body.foreignKeys);
     const buffer = { results: [], resultBytes: 0 };
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, local, body.steps, buffer);
+    if (this.#endIfCancelled(transaction, local)) return;
     if (output === 'blocked') {
       local.abort();
       return;
@@ -112,6 +127,7 @@ export class Executor {
     const local = this.#parts.replica.database.begin('speculative', body.foreignKeys);
     const buffer = { results: [], resultBytes: 0 };
     const output = this.#staleness(body.catalog) ?? this.#steps.run(transaction, local, body.groups.flat(), buffer);
+    if (this.#endIfCancelled(transaction, local)) return;
     // A transaction that took the whole shard cannot be undone once SQLite has committed it. So if it has other
     // participants, it must run again as an interactive transaction, and keep its locks until the outcome.
     const mayVote = !local.exclusive || commit.participants.length === 1;
@@ -132,13 +148,15 @@ export class Executor {
     const { budget, locks, speculation, termination } = this.#parts;
     const { local, progress: roundTrip } = interactive;
     if ('type' in roundTrip || !this.#steps.enter(transaction)) return;
-    const { groups, catalog, reserve, foreignKeys, commit } = roundTrip.body;
+    const { groups, catalog, reserve, foreignKeys, commit, source } = roundTrip.body;
+    transaction.source = source;
     speculation.observe(transaction);
     local.foreignKeys = foreignKeys;
     const stale = interactive.catalogChecked ? undefined : this.#staleness(catalog);
     interactive.catalogChecked ||= catalog !== null && stale === undefined;
     for (let steps = groups[roundTrip.outputs.length]; steps !== undefined; steps = groups[roundTrip.outputs.length]) {
       const output = stale ?? this.#steps.run(transaction, local, steps, roundTrip);
+      if (this.#endIfCancelled(transaction)) return;
       if (output === 'blocked') return this.#keepWhileBlocked(transaction, roundTrip);
       roundTrip.outputs.push(output);
       roundTrip.results = [];

@@ -17,7 +17,12 @@ export const LOST: Failure = {
 
 export const OVERDUE: Failure = {
   code: 'TIMEOUT',
-  message: 'The deadline passed, and the transaction was rolled back. End what holds its rows, or raise timeoutMs.',
+  message: 'The deadline passed, and the transaction was rolled back. Raise timeoutMs.',
+};
+
+export const ABANDONED: Failure = {
+  code: 'CANCELLED',
+  message: 'The transaction was rolled back, because its client had lost its connections to the coordinator nodes.',
 };
 
 export const OVERLOADED: Failure = {

@@ -10,6 +10,7 @@ import { bytesOfBody } from '../protocol/request-size.js';
 import {
   type Answer,
   type BodyOf,
+  CANCELLED,
   SHARD_REPLIES,
   type ShardReply,
   type ShardRequest,
@@ -19,14 +20,17 @@ import {
 import { unreachable } from '../runtime/invariant.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Cancel, Runtime } from '../runtime/runtime.js';
+import { fold } from '../sql/names.js';
 import { Admission } from './admission.js';
 import { CutPause } from './cut-pause.js';
 import { Executor } from './executor.js';
-import { LOST, MAX_TRANSACTIONS, NO_ROOM_FOR_REQUEST, OVERLOADED, WOUNDED } from './failures.js';
+import { ABANDONED, LOST, MAX_TRANSACTIONS, NO_ROOM_FOR_REQUEST, OVERLOADED, WOUNDED } from './failures.js';
+import type { CancelReason, Inspector } from './inspection/inspector.js';
 import { LockManager } from './locks/lock-manager.js';
 import { MemoryBudget } from './memory-budget.js';
 import type { Replica } from './replica.js';
 import { type Interactive, newRoundTrip, type ShardTransaction, type Voted } from './shard-transaction.js';
+import { ShardWatch } from './shard-watch.js';
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
 
@@ -55,6 +59,7 @@ export interface ResourceManagerOptions {
   readonly incarnation: number;
   readonly log: Incarnation;
   readonly procedures: ProcedureVersions;
+  readonly inspector: Inspector;
 }
 
 export class ResourceManager {
@@ -68,12 +73,15 @@ export class ResourceManager {
   readonly #termination: Termination;
   readonly #cutPause: CutPause;
   readonly #transactions = new Map<string, ShardTransaction>();
+  /** The transactions that have been cancelled, and not yet rolled back. */
+  readonly #cancelled = new Set<ShardTransaction>();
+  readonly #watch: ShardWatch;
   readonly #subscriptions: Cancel[];
   #stopTicking: Cancel | undefined;
   #isCheckingIncarnation = false;
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
-  constructor(runtime: Runtime, { replica, incarnation, log, procedures }: ResourceManagerOptions) {
+  constructor(runtime: Runtime, { replica, incarnation, log, procedures, inspector }: ResourceManagerOptions) {
     this.#runtime = runtime;
     this.#replica = replica;
     this.#incarnation = incarnation;
@@ -84,7 +92,14 @@ export class ResourceManager {
       resume: (transaction) => this.#admission.advance(transaction),
       wound: (transaction) => this.#wound(transaction),
     });
-    const parts = { replica, log, locks: this.#locks, speculation: new Speculation<ShardTransaction>() };
+    this.#watch = new ShardWatch(runtime, inspector, replica, this.#locks);
+    const parts = {
+      replica,
+      log,
+      locks: this.#locks,
+      watch: this.#watch,
+      speculation: new Speculation<ShardTransaction>(),
+    };
     this.#termination = new Termination(runtime, {
       ...parts,
       finish: (transaction, answer) => this.#finish(transaction, answer),
@@ -120,6 +135,14 @@ export class ResourceManager {
     this.#subscriptions = [
       runtime.network.listen(shardService(replica.shard), (from, message) => this.receive(from, message)),
       runtime.network.onDisconnect((peer) => this.#onDisconnect(peer)),
+      inspector.add(replica.shard, {
+        activity: () => Array.from(this.#transactions.values(), (each) => this.#watch.activityOf(each)),
+        locks: () => this.#watch.locks(),
+        tables: () =>
+          replica.database.tableSizes().map(({ table, rows, bytes }) => [table, replica.shard, rows, bytes]),
+        hasObject: (wanted) => replica.database.catalog.objects.some(({ table }) => fold(table) === wanted),
+        cancel: (name, reason) => this.#cancel(name, reason),
+      }),
     ];
   }
 
@@ -149,11 +172,13 @@ export class ResourceManager {
     }
     this.#transactions.clear();
     this.#cutPause.close();
+    this.#cancelled.clear();
     this.#admission.close();
     this.#budget.close();
   }
 
   receive(from: NodeId, message: ShardRequest): void {
+    if (this.#cancelled.size > 0) this.#abortCancelled();
     if (this.#cutPause.isPaused) this.#cutPause.postpone(() => this.receive(from, message));
     else if (message.type === 'ask') this.#onAsk(from, message);
     else if (message.type === 'probe') this.#onProbe(from, message);
@@ -292,6 +317,7 @@ export class ResourceManager {
       orphan,
       startedMs,
       deadlineMs: startedMs + timeoutMs,
+      cancellation: undefined,
       run: body.type === 'run' ? body : undefined,
       oneShot: body.type === 'run',
       readOnly: body.type === 'run' && body.mode === 'read',
@@ -301,6 +327,10 @@ export class ResourceManager {
       keptBytes: 0,
       from,
       request,
+      source: undefined,
+      usage: undefined,
+      stepStartedMs: startedMs,
+      waitingSinceMs: undefined,
     };
   }
 
@@ -346,8 +376,9 @@ export class ResourceManager {
 
   #onCommit(transaction: ShardTransaction, interactive: Interactive, { participants }: BodyOf<'commit'>): void {
     const wellFormed = 'type' in interactive.progress && this.#isAmong(participants);
-    if (wellFormed) this.#termination.commit(transaction, interactive.local, participants);
-    else this.#termination.abort(transaction, LOST);
+    const failure = transaction.cancellation ?? (wellFormed ? undefined : LOST);
+    if (failure === undefined) this.#termination.commit(transaction, interactive.local, participants);
+    else this.#termination.abort(transaction, failure);
   }
 
   #isNextRoundTrip({ turn, commit }: BodyOf<'execute'>, expected: number): boolean {
@@ -399,11 +430,34 @@ export class ResourceManager {
     const { state } = transaction;
     if (state.kind === 'voted' || state.kind === 'answering') return;
     if (state.kind !== 'interactive' || !('type' in state.progress)) {
+      this.#watch.conflicts(transaction);
       this.#termination.abort(transaction, WOUNDED);
     } else if (state.woundedTicks === undefined) {
+      this.#watch.conflicts(transaction);
       state.woundedTicks = 0;
       this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
     }
+  }
+
+  /** This may be called from inside any statement of this node, so the rollback has to wait. */
+  #cancel(name: string, reason: CancelReason): boolean {
+    const transaction = this.#transactions.get(name);
+    if (transaction === undefined || ['voted', 'answering'].includes(transaction.state.kind)) return false;
+    transaction.cancellation ??= reason === 'asked' ? CANCELLED : ABANDONED;
+    transaction.deadlineMs = Number.NEGATIVE_INFINITY;
+    if (this.#cancelled.size === 0) this.#runtime.clock.defer(() => this.#abortCancelled());
+    this.#cancelled.add(transaction);
+    return true;
+  }
+
+  #abortCancelled(): void {
+    if (this.#cancelled.size === 0) return;
+    for (const transaction of this.#cancelled) {
+      const { cancellation = CANCELLED, state } = transaction;
+      this.#cancelled.delete(transaction);
+      if (state.kind !== 'voted' && state.kind !== 'answering') this.#termination.abort(transaction, cancellation);
+    }
+    this.#runWaiting();
   }
 
   #suspect(transaction: ShardTransaction, voted: Voted): void {
@@ -417,9 +471,18 @@ export class ResourceManager {
       const { state } = transaction;
       if (transaction.from !== peer) continue;
       if (state.kind === 'voted') this.#suspect(transaction, state);
-      else if (state.kind !== 'answering' && transaction.run === undefined) this.#termination.abort(transaction, LOST);
+      else if (state.kind === 'answering') continue;
+      else if (transaction.run !== undefined && transaction.cancellation === undefined) this.#drop(transaction);
+      else this.#termination.abort(transaction, transaction.cancellation ?? LOST);
     }
     this.#runWaiting();
+  }
+
+  /** Forgets a waiting one-shot transaction, as if its request had been lost. A client that lives sends it again. */
+  #drop(transaction: ShardTransaction): void {
+    this.#termination.discard(transaction);
+    this.#forget(transaction);
+    this.#budget.forget(transaction);
   }
 
   #onTick(): void {
@@ -460,16 +523,23 @@ export class ResourceManager {
   }
 
   #finish(transaction: ShardTransaction, answer: Answer): void {
-    this.#transactions.delete(transaction.name);
-    this.#admission.remove(transaction);
+    this.#forget(transaction);
     // Between round trips no request waits for this answer, so the client gets a notice. Otherwise it would send its
     // commit to another shard, which would release a vote that is bound to abort.
-    if (transaction.request === undefined && answer.type === 'aborted' && answer.code === 'CONFLICT') {
-      this.#send(transaction.from, { type: 'wounded', sequence: transaction.sequence });
+    if (transaction.request === undefined && answer.type === 'aborted') {
+      const { from, sequence } = transaction;
+      if (answer.code === 'CONFLICT') this.#send(from, { type: 'wounded', sequence });
+      if (answer.code === 'CANCELLED') this.#send(from, { type: 'cancelled', sequence });
     }
     this.#answer(transaction, answer);
     this.#budget.forget(transaction);
     if (answer.type !== 'aborted' && !this.#admission.isRunning) this.#runWaiting();
+  }
+
+  #forget(transaction: ShardTransaction): void {
+    this.#transactions.delete(transaction.name);
+    this.#admission.remove(transaction);
+    if (transaction.waitingSinceMs !== undefined) this.#watch.resumes(transaction);
   }
 
   /** Call it after each input, which may have freed locks, memory or room in the log. */

@@ -1,8 +1,9 @@
 // The state of a transaction on one shard, from its first request to its last answer.
 
 import type { Participant } from '../log-service/log-service.js';
-import type { Answer, BodyOf, Commit, GroupOutput } from '../protocol/shard-messages.js';
+import type { Answer, BodyOf, Commit, Failure, GroupOutput } from '../protocol/shard-messages.js';
 import type { NodeId } from '../runtime/network.js';
+import type { Usage } from './inspection/statement-usage.js';
 import type { BudgetUser } from './memory-budget.js';
 import type { ResultBuffer } from './result-buffer.js';
 import type { Dependent } from './speculation.js';
@@ -64,7 +65,10 @@ export interface ShardTransaction extends Dependent<ShardTransaction>, BudgetUse
   /** Whether the transaction may have been running on the previous incarnation when that one was lost. */
   readonly orphan: boolean;
   readonly startedMs: number;
-  readonly deadlineMs: number;
+  /** A cancellation moves it into the past, which stops the statement that is running. */
+  deadlineMs: number;
+  /** Once this is set, the transaction does not vote commit, and ends with this error. */
+  cancellation: Failure | undefined;
   /** The request of a one-shot transaction, which the shard keeps so that it can run the transaction again. */
   readonly run: BodyOf<'run'> | undefined;
   oneShot: boolean;
@@ -74,4 +78,10 @@ export interface ShardTransaction extends Dependent<ShardTransaction>, BudgetUse
   /** The sender of the latest request, which gets the answer. */
   from: NodeId;
   request: number | undefined;
+  /** The `source` of the latest round trip. This and the fields below serve only `ShardWatch`. */
+  source: string | undefined;
+  /** The counts of the latest statement or procedure. */
+  usage: Usage | undefined;
+  stepStartedMs: number;
+  waitingSinceMs: number | undefined;
 }

@@ -11,6 +11,8 @@ import { SprintError } from '../runtime/sprint-error.js';
 import type { Spanning } from '../sql/analysis/spanning.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import { missingFunctionIn } from '../sql/user-functions/user-functions.js';
+import type { Key } from '../sql/values.js';
+import { isInterrupted } from '../sqlite/interrupts.js';
 import type { Locker, LockManager } from './locks/lock-manager.js';
 import { LockRequests, lockScopeIn, requestForEntries, soleTable } from './locks/lock-requests.js';
 import type { LockRequest } from './locks/lock-table.js';
@@ -22,6 +24,15 @@ import type { LocalTransaction } from './storage/local-transaction.js';
 
 export interface StepOwner extends Locker {
   readonly deadlineMs: number;
+}
+
+export interface StepObserver<Owner> {
+  begin(owner: Owner, step: Step): void;
+  /** While this is above 0, the observer wants to hear of the keys that the running step touches. */
+  readonly weight: number;
+  touch(tables: readonly string[], keys: readonly Key[]): void;
+  /** `rows` counts those returned or changed. `stop` is undefined if the step has a result. */
+  end(owner: Owner, step: Step, rows: number, stop: GroupOutput | 'blocked' | undefined): void;
 }
 
 /** Stops a procedure by being thrown through it. It is not an Error, since a stack trace is costly. */
@@ -46,9 +57,19 @@ export class StepRunner<Owner extends StepOwner> {
   readonly #procedures: ProcedureVersions;
   readonly #locks: LockManager<Owner>;
   readonly #clock: Clock;
+  readonly #observer: StepObserver<Owner> | undefined;
   #lockRequests: LockRequests | undefined;
+  /** The rows that the running step has returned or changed. */
+  #rows = 0;
 
-  constructor(replica: Replica, procedures: ProcedureVersions, locks: LockManager<Owner>, clock: Clock) {
+  constructor(
+    replica: Replica,
+    procedures: ProcedureVersions,
+    locks: LockManager<Owner>,
+    clock: Clock,
+    observer?: StepObserver<Owner>,
+  ) {
+    this.#observer = observer;
     this.#replica = replica;
     this.#procedures = procedures;
     this.#locks = locks;
@@ -66,12 +87,28 @@ export class StepRunner<Owner extends StepOwner> {
    */
   run(owner: Owner, local: LocalTransaction, steps: readonly Step[], buffer: ResultBuffer): GroupOutput | 'blocked' {
     const { results } = buffer;
+    for (let step = steps[results.length]; step !== undefined; step = steps[results.length]) {
+      this.#rows = 0;
+      this.#observer?.begin(owner, step);
+      const stop = this.#runStep(owner, local, step, buffer);
+      this.#observer?.end(owner, step, this.#rows, stop);
+      if (stop !== undefined) return stop;
+    }
+    return { type: 'results', results };
+  }
+
+  /** Returns why the step has no result, if it has none. */
+  #runStep(
+    owner: Owner,
+    local: LocalTransaction,
+    step: Step,
+    buffer: ResultBuffer,
+  ): GroupOutput | 'blocked' | undefined {
     try {
-      for (let step = steps[results.length]; step !== undefined; step = steps[results.length]) {
-        checkRoom(buffer);
-        addResult(buffer, step.type === 'call' ? this.#call(owner, local, step) : this.#operate(owner, local, step));
-      }
-      return { type: 'results', results };
+      checkRoom(buffer);
+      if (step.type === 'call') addResult(buffer, this.#call(owner, local, step));
+      else addResult(buffer, this.#note(local, step, this.#operate(owner, local, step)));
+      return undefined;
     } catch (thrown) {
       if (thrown instanceof Interruption) return thrown.output;
       if (thrown === SPANS) return { type: 'spans' };
@@ -86,6 +123,14 @@ export class StepRunner<Owner extends StepOwner> {
     if (deployment === undefined || this.#procedures.of(deployment)) return undefined;
     const lack = `The node of shard ${this.#replica.shard} ${this.#procedures.describeLack(deployment)}`;
     return new SprintError('UNAVAILABLE', `${lack}. Restore its files and restart it, or run "sprintdb deploy".`);
+  }
+
+  #note(local: LocalTransaction, operation: Operation, result: OperationResult): OperationResult {
+    this.#rows += result.changes || result.rows.length;
+    if (this.#observer?.weight && operation.type === 'statement' && operation.keys !== undefined) {
+      this.#observer.touch(this.#lockRequestsOf(local).partitionedIn(local.footprint(operation)), operation.keys);
+    }
+    return result;
   }
 
   #operate(owner: Owner, local: LocalTransaction, operation: Operation): OperationResult {
@@ -207,7 +252,8 @@ export class StepRunner<Owner extends StepOwner> {
 
     const keys = [key];
     const value = callProcedure(name, procedure, args, (sql, params, read) => {
-      if (this.#clock.nowMs() > owner.deadlineMs) {
+      const nowMs = this.#clock.nowMs();
+      if (nowMs > owner.deadlineMs || isInterrupted(nowMs)) {
         throw new Interruption({
           type: 'failed',
           code: 'TIMEOUT',
@@ -219,7 +265,7 @@ export class StepRunner<Owner extends StepOwner> {
       const { confinement } = statement;
       const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
       if (confinement.needsShardZero && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
-      if (home !== shard && requests.touchesPartitioned(statement.footprint)) {
+      if (home !== shard && requests.partitionedIn(statement.footprint).length > 0) {
         throw new Interruption({ type: 'elsewhere', shard: home, deployment });
       }
       if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, statement.footprint);
@@ -227,7 +273,7 @@ export class StepRunner<Owner extends StepOwner> {
       const result = spanning?.applies(local.foreignKeys)
         ? runSpanning(local, spanning, () => local.run(operation, owner.deadlineMs, statement))
         : local.run(operation, owner.deadlineMs, statement);
-      return read(result, statement.rowMaker);
+      return read(this.#note(local, operation, result), statement.rowMaker);
     });
     if (local.rolledBack) throw rolledBack();
     return value;

@@ -170,12 +170,17 @@ export class Termination {
     this.#finish(transaction, this.bar(transaction, { code, message }));
   }
 
-  /** Rolls the transaction back and records that, so that this incarnation never commits it. Sends no answer. */
-  bar(transaction: ShardTransaction, failure: Failure): Ending {
-    const ending: Ending = { type: 'aborted', ...failure };
+  /** Rolls the transaction back, and neither records nor answers anything. */
+  discard(transaction: ShardTransaction): void {
     this.#undo(transaction);
     this.#releaseLocks(transaction);
     this.#speculation.forget(transaction);
+  }
+
+  /** Rolls the transaction back and records that, so that this incarnation never commits it. Sends no answer. */
+  bar(transaction: ShardTransaction, failure: Failure): Ending {
+    const ending: Ending = { type: 'aborted', ...failure };
+    this.discard(transaction);
     if (!transaction.readOnly) this.#record(transaction, ending);
     this.#runtime.meter.count('aborts', 1, failure.code);
     return ending;

@@ -4,6 +4,7 @@ export type ErrorCode =
   | 'UNSUPPORTED'
   | 'CONFLICT'
   | 'TIMEOUT'
+  | 'CANCELLED'
   | 'UNAVAILABLE'
   | 'LIMIT'
   | 'OUTCOME_UNKNOWN'

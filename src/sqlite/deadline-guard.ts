@@ -1,7 +1,7 @@
 // Ends runaway statements. better-sqlite3 cannot interrupt SQLite, but a user function that throws ends a statement. So
 // the guard edits a statement to give each of its loops a WHERE term that calls such a function, and at most one scan
-// lies between two calls. The function throws once the deadline has passed, or once the statement's temporary files
-// have outgrown their bound.
+// lies between two calls. The function throws once the deadline has passed, once the statement is cancelled, or once
+// its temporary files have outgrown their bound.
 
 import type { Database } from 'better-sqlite3';
 import type { Clock } from '../runtime/runtime.js';
@@ -10,6 +10,7 @@ import { quoteName } from '../sql/names.js';
 import { aliasesKeepingNames } from '../sql/syntax/column-names.js';
 import { parseStatement } from '../sql/syntax/parse.js';
 import { RESERVED, type SqlText, type TokenRange } from '../sql/syntax/sql-text.js';
+import { isInterrupted } from './interrupts.js';
 import { TemporaryFiles } from './temporary-files.js';
 
 const TICK = `${RESERVED}tick`;
@@ -72,6 +73,8 @@ export class DeadlineGuard {
     this.#ticks = (this.#ticks + 1) % TICKS_PER_LOOK;
     if (this.#ticks !== 0) return;
     const nowMs = this.#clock.nowMs();
+    // Work that has no deadline, such as a rollback, must run to its end.
+    if (Number.isFinite(this.#deadlineMs) && isInterrupted(nowMs)) this.#deadlineMs = Number.NEGATIVE_INFINITY;
     if (nowMs > this.#deadlineMs) {
       throw new SprintError('TIMEOUT', 'The statement ran past its deadline. Make it cheaper, or raise timeoutMs.');
     }

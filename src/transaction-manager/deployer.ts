@@ -7,10 +7,12 @@ import type { ClusterStatus } from '../protocol/directory-messages.js';
 import { newConnectionState } from '../query/connection-state.js';
 import { allShards, groupBy, scatter } from '../query/plan.js';
 import type { ShardAccess } from '../query/route.js';
+import { checkSignal } from '../runtime/abort.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Deployment } from '../sql/catalog/catalog.js';
+import type { Limits } from './requests/survey.js';
 import type { TransactionManager } from './transaction-manager.js';
 
 const POLL_MS = 50;
@@ -52,11 +54,11 @@ export class Deployer {
     runtime.network.listen(LOAD_REPLIES, (node, { token, result }) => this.#answers.get(token)?.set(node, result));
   }
 
-  async deploy(skipsDown: boolean, deadlineMs: number): Promise<DeployResult> {
+  async deploy(skipsDown: boolean, limits: Limits): Promise<DeployResult> {
     for (;;) {
-      const before = await this.#inTransaction(deadlineMs, async ({ catalog }) => catalog.deployment);
-      const { version, nodes, skipped } = await this.#loadEverywhere(skipsDown, deadlineMs);
-      if (await this.#switchTo(version, before, deadlineMs)) {
+      const before = await this.#inTransaction(limits, async ({ catalog }) => catalog.deployment);
+      const { version, nodes, skipped } = await this.#loadEverywhere(skipsDown, limits);
+      if (await this.#switchTo(version, before, limits)) {
         // The deploy has committed, whether or not the status shows it in time.
         await this.#manager.client.directory.status(STATUS_MS, (now) => now.procedures === version).catch(() => {});
         return { version, previous: before?.version ?? null, nodes, skipped };
@@ -66,9 +68,9 @@ export class Deployer {
   }
 
   /** Returns false, and changes nothing, if the nodes have to load the code again. */
-  async #switchTo(version: string, before: Deployment | undefined, deadlineMs: number): Promise<boolean> {
+  async #switchTo(version: string, before: Deployment | undefined, limits: Limits): Promise<boolean> {
     try {
-      return await this.#inTransaction(deadlineMs, async (access) => {
+      return await this.#inTransaction(limits, async (access) => {
         // A deploy that has come between may have seen newer files, and this one must not undo it.
         if (access.catalog.deployment?.serial !== before?.serial) return false;
         await scatter(access, allShards(access.catalog), () => ({ type: 'deploy', version }));
@@ -81,24 +83,25 @@ export class Deployer {
     }
   }
 
-  #inTransaction<Result>(deadlineMs: number, work: (access: ShardAccess) => Promise<Result>): Promise<Result> {
+  #inTransaction<Result>(limits: Limits, work: (access: ShardAccess) => Promise<Result>): Promise<Result> {
     return this.#manager.transaction(
       async ({ statements }) => {
         // The statement has a shard confirm the catalog.
         await statements.statement({ sql: 'SELECT 1', params: undefined });
         return work(statements.shardAccess);
       },
-      { state: newConnectionState(), deadlineMs },
+      { state: newConnectionState(), ...limits },
     );
   }
 
-  async #loadEverywhere(skipsDown: boolean, deadlineMs: number): Promise<Omit<DeployResult, 'previous'>> {
+  async #loadEverywhere(skipsDown: boolean, { deadlineMs, signal }: Limits): Promise<Omit<DeployResult, 'previous'>> {
     const { clock, network, random } = this.#runtime;
     const token = random.token();
     const answers: Answers = new Map();
     this.#answers.set(token, answers);
     try {
       for (let anyUpAtMs = clock.nowMs(); ; await this.#pause()) {
+        checkSignal(signal);
         const status = await this.#manager.client.directory.status(Math.max(1, Math.round(deadlineMs - clock.nowMs())));
         const silent = this.#dataNodesIn(status).filter((node) => !answers.has(node));
         const up = silent.filter((node) => status.nodes.some(({ name, up }) => up && name === node));

@@ -1,5 +1,6 @@
 // Remembers the temporary tables and views that ended with this Database's transactions, to explain why they are gone.
 
+import { explainSystemTable } from '../query/system-tables.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import { temporariesOf } from '../sql/catalog/temporary.js';
@@ -19,7 +20,7 @@ export class ExpiredTables {
   explain(error: unknown): unknown {
     if (!(error instanceof SprintError)) return error;
     const name = /^no such (?:table|view): (?:temp\.|main\.)?(.*)$/is.exec(error.message)?.[1];
-    if (name === undefined || !this.#names.includes(fold(name))) return error;
+    if (name === undefined || !this.#names.includes(fold(name))) return explainSystemTable(error);
     return new SprintError(
       error.code,
       `${error.message}. It was temporary, and ended with its transaction. Create and use it in one transaction or script.`,

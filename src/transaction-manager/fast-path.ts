@@ -2,14 +2,15 @@
 // request follows its shard through moves and failovers, and runs once.
 
 import { bytesOfSteps } from '../protocol/request-size.js';
-import type { BodyOf, GroupOutput } from '../protocol/shard-messages.js';
+import { type BodyOf, type GroupOutput, transactionName } from '../protocol/shard-messages.js';
+import { cancelled, onAbort } from '../runtime/abort.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { type ClusterClient, GRACE_MS } from './requests/cluster-client.js';
 import { errorOf, timedOut } from './requests/errors.js';
 import { PLANNED_COPIES } from './requests/queue-budget.js';
 import { SessionPool } from './requests/session-pool.js';
-import type { RequestResult } from './requests/shard-links.js';
+import type { RequestResult, ShardLocation } from './requests/shard-links.js';
 
 const MAX_IN_FLIGHT = 1024;
 
@@ -28,12 +29,12 @@ export class FastPath {
    * Returns a final output: either the transaction has committed, or it changed nothing and its reads were confirmed
    * (rule 5).
    */
-  run(shard: number, request: OneShotRequest, deadlineMs: number): Promise<GroupOutput> {
+  run(shard: number, request: OneShotRequest, deadlineMs: number, signal?: AbortSignal): Promise<GroupOutput> {
     const session = this.#sessions.take();
-    if (session !== undefined) return this.#runInSession(session, shard, request, deadlineMs);
+    if (session !== undefined) return this.#runInSession(session, shard, request, deadlineMs, signal);
     return this.#sessions
-      .wait(deadlineMs, PLANNED_COPIES * bytesOfSteps(request.steps))
-      .then((granted) => this.#runInSession(granted, shard, request, deadlineMs));
+      .wait(deadlineMs, PLANNED_COPIES * bytesOfSteps(request.steps), signal)
+      .then((granted) => this.#runInSession(granted, shard, request, deadlineMs, signal));
   }
 
   /** This creates only one promise, because promises are much of the cost of a read from an embedded database. */
@@ -42,7 +43,12 @@ export class FastPath {
     shard: number,
     { mode, steps, catalog, foreignKeys }: OneShotRequest,
     deadlineMs: number,
+    signal: AbortSignal | undefined,
   ): Promise<GroupOutput> {
+    if (signal?.aborted) {
+      this.#sessions.release(session, true);
+      return Promise.reject(cancelled(signal));
+    }
     const client = this.#client;
     const sequence = client.nextSequence();
     const ageMs = client.nextAgeMs();
@@ -63,21 +69,35 @@ export class FastPath {
       const conclude = (result: RequestResult): void => {
         this.#sessions.release(session, true);
         try {
-          resolve(this.#outputOf(result, shard));
+          resolve(signal?.aborted ? this.#outputIfCommitted(result, shard, signal) : this.#outputOf(result, shard));
         } catch (error) {
           reject(error);
         }
       };
-      const done = (result: RequestResult): void => {
-        const mayHaveRun = result.type === 'forgotten' || (result.type === 'expired' && result.sent);
+      const stopListening =
+        signal &&
+        onAbort(signal, () => {
+          client.inspections.interrupt(pending?.sentTo?.node, transactionName(body));
+          client.links.cancel(pending);
+        });
+      const done = (result: RequestResult, sentTo: ShardLocation | undefined): void => {
+        stopListening?.();
+        const isUnanswered = result.type === 'expired' || result.type === 'interrupted';
+        const mayHaveRun = result.type === 'forgotten' || (isUnanswered && sentTo !== undefined);
         if (!mayHaveRun || mode === 'read') return conclude(result);
         client.resolveOutcome(body, [shard], deadlineMs, { withdrawn: true }).then(conclude, (error) => {
           this.#sessions.release(session, false);
           reject(error);
         });
       };
-      client.links.ask({ shard, body, deadlineMs, expiresMs: deadlineMs + GRACE_MS, done });
+      const pending = client.links.ask({ shard, body, deadlineMs, expiresMs: deadlineMs + GRACE_MS, done });
     });
+  }
+
+  /** A cancellation that comes too late to keep the transaction from committing changes nothing. */
+  #outputIfCommitted(result: RequestResult, shard: number, signal: AbortSignal): GroupOutput {
+    if (result.type !== 'committed') throw cancelled(signal);
+    return this.#outputOf(result, shard);
   }
 
   #outputOf(result: RequestResult, shard: number): GroupOutput {

@@ -14,6 +14,7 @@ import {
   settingPragma,
 } from '../query/connection-state.js';
 import type { Control, Route, StatementResult } from '../query/route.js';
+import { cancelled } from '../runtime/abort.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
@@ -39,6 +40,7 @@ const MAX_BACKOFF_MS = 50;
 export interface RunOptions {
   readonly state: ConnectionState;
   readonly deadlineMs: number;
+  readonly signal?: AbortSignal | undefined;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
   /** The tasks, if known in advance. Their size is charged to the queue budget while they wait for a session. */
@@ -69,14 +71,14 @@ export class TransactionManager {
   }
 
   /** Runs one statement as a transaction of its own. */
-  async statement(state: ConnectionState, statement: StatementTask, deadlineMs: number): Promise<StatementResult> {
+  async statement(state: ConnectionState, statement: StatementTask, deadlineMs: number, signal?: AbortSignal): Promise<StatementResult> {
     for (let triesSnapshot = this.#snapshots.arePossible; ; ) {
       const { catalog, router } = this.routing.latest;
       const planned = this.#route(state, statement);
       if (planned?.type === 'control') return this.#control(state, planned.control);
       if (triesSnapshot && planned !== undefined && router.readsWholeTable(planned)) {
         const read = ({ statements }: Attempt): Promise<StatementResult> => statements.statement(statement);
-        const served = await this.#snapshots.run(read, { state, deadlineMs, isLone: true });
+        const served = await this.#snapshots.run(read, { state, deadlineMs, signal, isLone: true });
         if (served !== undefined) return served.value;
         triesSnapshot = false;
         continue;
@@ -85,14 +87,15 @@ export class TransactionManager {
       // A statement that could not be routed may still turn out to write.
       const readOnly = planned?.writes === false;
       if (route === undefined)
-        return this.#runAsInteractive(statement, { state, deadlineMs, readOnly, tasks: [statement] });
+        return this.#runAsInteractive(statement, { state, deadlineMs, signal, readOnly, tasks: [statement] });
       const { foreignKeys } = state;
       const mode = route.writes ? 'statement' : 'read';
       const request: OneShotRequest = { mode, steps: [route.operation], catalog: catalog.version, foreignKeys };
-      const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs);
+      const output = await this.#fastPath.run(route.shard ?? this.#pickShard(), request, deadlineMs, signal);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') await this.routing.adopt(output.catalog);
-      if (output.type === 'spans') return this.#runAsInteractive(statement, { state, deadlineMs, tasks: [statement] });
+      if (output.type === 'spans')
+        return this.#runAsInteractive(statement, { state, deadlineMs, signal, tasks: [statement] });
       if (output.type === 'results') {
         const result = output.results[0] as StatementResult;
         if (route.writes) noteWrite(state, result);
@@ -107,16 +110,22 @@ export class TransactionManager {
     state: ConnectionState,
     statements: readonly StatementTask[],
     deadlineMs: number,
+    signal?: AbortSignal,
   ): Promise<StatementResult[]> {
     for (let spans = false; ; ) {
       const { catalog } = this.routing.latest;
       const plan: OneShardPlan | undefined = spans ? undefined : this.#planForOneShard(state, statements);
       if (plan === undefined)
-        return this.transaction((attempt) => runAll(attempt, statements), { state, deadlineMs, tasks: statements });
+        return this.transaction((attempt) => runAll(attempt, statements), {
+          state,
+          deadlineMs,
+          signal,
+          tasks: statements,
+        });
       const { foreignKeys } = state;
       const mode = plan.writes.includes(true) ? 'atomic' : 'read';
       const request: OneShotRequest = { mode, steps: plan.steps, catalog: catalog.version, foreignKeys };
-      const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs);
+      const output = await this.#fastPath.run(plan.shard ?? this.#pickShard(), request, deadlineMs, signal);
       if (output.type === 'failed') throw this.routing.expired.explain(errorOf(output));
       if (output.type === 'stale') await this.routing.adopt(output.catalog);
       spans = output.type === 'spans';
@@ -130,7 +139,13 @@ export class TransactionManager {
   }
 
   /** Runs a procedure as a transaction of its own, and returns its encoded value. */
-  async call(state: ConnectionState, name: string, args: unknown, deadlineMs: number): Promise<Uint8Array> {
+  async call(
+    state: ConnectionState,
+    name: string,
+    args: unknown,
+    deadlineMs: number,
+    signal?: AbortSignal,
+  ): Promise<Uint8Array> {
     const call = this.routing.call(name, args);
     const request: OneShotRequest = {
       mode: 'atomic',
@@ -139,7 +154,7 @@ export class TransactionManager {
       foreignKeys: state.foreignKeys,
     };
     for (;;) {
-      const output = await this.#fastPath.run(call.shard, request, deadlineMs);
+      const output = await this.#fastPath.run(call.shard, request, deadlineMs, signal);
       if (output.type === 'failed') throw errorOf(output);
       if (output.type === 'results') return output.results[0] as Uint8Array;
       if (output.type === 'elsewhere') this.routing.redirect(call, output.shard, output.deployment);
@@ -147,7 +162,7 @@ export class TransactionManager {
     }
     call.spans = true;
     const body = ({ statements }: Attempt): Promise<Uint8Array> => statements.call({ ...call, redirects: 0 });
-    return this.transaction(body, { state, deadlineMs, tasks: [call] });
+    return this.transaction(body, { state, deadlineMs, signal, tasks: [call] });
   }
 
   /** Runs procedures as one transaction, and returns their encoded values. The last one's shard votes first. */
@@ -155,6 +170,7 @@ export class TransactionManager {
     state: ConnectionState,
     calls: readonly (readonly [name: string, args?: unknown])[],
     deadlineMs: number,
+    signal?: AbortSignal,
   ): Promise<Uint8Array[]> {
     // The arguments are encoded once, so that a retry does not see changes that the caller has since made to them.
     const planned = calls.map(([name, args]) => this.routing.call(name, args));
@@ -164,18 +180,19 @@ export class TransactionManager {
     };
     const body = (attempt: Attempt): Promise<StepResult[]> =>
       Promise.all(planned.map((call, index) => issue(attempt, call, index)));
-    return (await this.transaction(body, { state, deadlineMs, tasks: planned })) as Uint8Array[];
+    return (await this.transaction(body, { state, deadlineMs, signal, tasks: planned })) as Uint8Array[];
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
   async transaction<Result>(body: (attempt: Attempt) => Promise<Result>, options: RunOptions): Promise<Result> {
-    const { deadlineMs, retries = Number.POSITIVE_INFINITY } = options;
+    const { deadlineMs, signal, retries = Number.POSITIVE_INFINITY } = options;
     // A retry keeps the transaction's age. It thus soon becomes the oldest transaction, which no other can wound.
     const ageMs = this.client.nextAgeMs();
     for (let retry = 0; ; retry++) {
       const attempt = this.#open(this.#sessions.take() ?? (await this.#awaitSession(options)), ageMs, options, retry);
       const outcome = await runAttempt(attempt, body);
       if ('value' in outcome) return outcome.value;
+      if (outcome.conflict && signal?.aborted) throw cancelled(signal);
       if (!outcome.conflict || retry >= retries) throw outcome.error;
       this.#checkDeadline(deadlineMs);
       const pauseMs = pauseBeforeRetry(retry);
@@ -190,7 +207,7 @@ export class TransactionManager {
   }
 
   /** Opens a transaction that the caller commits or rolls back. A caller that retries it gives the same age. */
-  begin(state: ConnectionState, deadlineMs: number, ageMs = this.client.nextAgeMs()): Attempt {
+  begin(state: ConnectionState, deadlineMs: number, ageMs = this.client.nextAgeMs(), signal?: AbortSignal): Attempt {
     const session = this.#sessions.take();
     if (session === undefined) {
       throw new SprintError(
@@ -198,7 +215,7 @@ export class TransactionManager {
         `${MAX_INTERACTIVE} transactions are open on this Database. Commit or roll back some.`,
       );
     }
-    return this.#open(session, ageMs, { state, deadlineMs });
+    return this.#open(session, ageMs, { state, deadlineMs, signal });
   }
 
   /** Rolls back the transactions of `begin` that are still open. */
@@ -220,17 +237,22 @@ export class TransactionManager {
     this.routing.close();
   }
 
-  #awaitSession({ deadlineMs, tasks = [] }: RunOptions): Promise<string> {
+  #awaitSession({ deadlineMs, signal, tasks = [] }: RunOptions): Promise<string> {
     const bytes = tasks.reduce((sum, task) => sum + bytesOfTask(task), 0);
-    return this.#sessions.wait(deadlineMs, bytes);
+    return this.#sessions.wait(deadlineMs, bytes, signal);
   }
 
-  #open(session: string, ageMs: number, { state, deadlineMs, readOnly = false }: RunOptions, retry = 0): Attempt {
+  #open(
+    session: string,
+    ageMs: number,
+    { state, deadlineMs, signal, readOnly = false }: RunOptions,
+    retry = 0,
+  ): Attempt {
     const ended = (outcomeKnown: boolean): void => this.#sessions.release(session, outcomeKnown);
     // A shard that votes with the last round trip waits only briefly for the other votes. Behind a slow link that would
     // abort every time, so later retries commit in the ordinary way.
     const commitsEarly = retry < IMMEDIATE_RETRIES;
-    const options = { session, ageMs, deadlineMs, readOnly, commitsEarly, ended };
+    const options = { session, ageMs, deadlineMs, signal, readOnly, commitsEarly, ended };
     const begin = (own: ConnectionState) => new InteractiveTransaction(this.client, { ...options, state: own });
     return new Attempt(this.client, this.routing, state, begin);
   }

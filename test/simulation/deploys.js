@@ -6,7 +6,7 @@ import { procedure } from '#src/protocol/procedure.js';
 import { Violation } from './checker.js';
 
 const LOAD_MS = [0, 300];
-const EXCUSES = ['CONFIG', 'CONFLICT', 'OUTCOME_UNKNOWN', 'TIMEOUT', 'UNAVAILABLE'];
+const EXCUSES = ['CANCELLED', 'CONFIG', 'CONFLICT', 'OUTCOME_UNKNOWN', 'TIMEOUT', 'UNAVAILABLE'];
 
 // The key function changes too, so a client with an older version sends its calls to the wrong shards.
 const stampOf = (number) => procedure({ key: (id) => id + number, run: () => number });

@@ -2,6 +2,7 @@
 // Each has `patches` of [object, method, replacement], where the replacement gets the original first,
 // and may have the `termination` that it applies to, and a `mix` under which seeds are likelier to meet it.
 
+import { CANCEL_BUGS } from './cancels.js';
 import { LogNodeContext } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
@@ -271,7 +272,7 @@ export const CONSTRAINT_BUGS = {
   },
 };
 
-export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...SNAPSHOT_BUGS, ...DEPLOY_BUGS };
+export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...SNAPSHOT_BUGS, ...DEPLOY_BUGS, ...CANCEL_BUGS };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 

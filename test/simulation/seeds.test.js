@@ -27,7 +27,7 @@ for (const termination of TERMINATIONS) {
   });
 
   // Most seeds meet these bugs, so no lucky one is needed. `npm run simulate -- --plant` tries any other.
-  for (const bug of ['run-a-retry-twice', 'release-locks-early']) {
+  for (const bug of ['run-a-retry-twice', 'release-locks-early', 'cancel-a-sent-one-shot-at-once']) {
     test(`${termination}: random seeds fail if we ${bug}`, async () => {
       let error;
       for (let seed = 1; seed <= 50 && !error; seed++) ({ error } = await simulate({ seed, termination, bug }));

@@ -2,6 +2,7 @@
 // makes progress, that all copies agree, that a cold restart loses nothing, and that the history is
 // strictly serializable.
 
+import { Cancels } from './cancels.js';
 import { isDeepStrictEqual } from 'node:util';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
@@ -24,7 +25,8 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   if (bug) return withBug(bug, () => simulate({ seed, termination, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const mix = { ...mixOf(random), ...overrides };
-  const deploys = new Deploys(random, mix, { ...procedures, ...raceProcedures });
+  const cancels = new Cancels(seed, mix);
+  const deploys = new Deploys(random, mix, { ...cancels.interrupting(procedures), ...raceProcedures });
   const cluster = new SimulatedCluster({
     ...mix,
     seed,
@@ -36,7 +38,7 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   let error;
   try {
     world.note(`mix ${JSON.stringify(mix)}`);
-    await run(cluster, random, mix, deploys);
+    await run(cluster, random, mix, deploys, cancels);
   } catch (thrown) {
     error = thrown;
   }
@@ -49,10 +51,11 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   return result;
 }
 
-async function run(cluster, random, mix, deploys) {
+async function run(cluster, random, mix, deploys, cancels) {
   const { world } = cluster;
   const workload = new Workload(cluster, random, mix);
   workload.deploys = deploys;
+  workload.cancels = cancels;
   const { db } = workload.clients[0];
   const { races } = workload;
   const soon = async (what, goal) => {
@@ -67,7 +70,9 @@ async function run(cluster, random, mix, deploys) {
   await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables), mix.ids)));
   if (races) await soon('the schema of the races', db.exec(races.schema));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
+  cancels.start(cluster);
   await world.until(new Nemesis(cluster, workload, random, mix).run());
+  cancels.stop();
   Object.assign(world.network, { loss: 0, reordering: 0 });
   await soon('the calls under way', () => workload.isIdle);
   if (random.chance(0.5)) await soon('unknown outcomes', workload.settle(db));

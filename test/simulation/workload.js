@@ -8,7 +8,7 @@ import { History } from './history.js';
 import { append, appendIf, appendToBoth, keyOf, read, scan, statementsOf, TABLES } from './lists.js';
 import { Races } from './races.js';
 
-const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE'];
+const NOT_COMMITTED = ['CONFLICT', 'TIMEOUT', 'UNAVAILABLE', 'CANCELLED'];
 const THROWN = new Error('The callback changed its mind');
 const PLACEMENTS = ['PARTITION TABLE plain ON (id)', 'REPLICATE TABLE plain'];
 
@@ -21,6 +21,7 @@ export class Workload {
   /** Only a seed whose mix has settings for them has races. */
   races;
   deploys;
+  cancels;
   #cluster;
   #world;
   #random;
@@ -99,6 +100,7 @@ export class Workload {
   async #call(client, kind, make) {
     const options = client.hasty ? { timeoutMs: this.#random.pick([3, 20, 300, 2000]) } : {};
     const call = { db: client.db, client, options, attempt: undefined, label: `${kind} by ${client.name}` };
+    this.cancels.arm(call);
     try {
       await make(call);
     } catch (error) {
@@ -107,7 +109,8 @@ export class Workload {
     this.#conclude(call.attempt, kind);
   }
 
-  #failed({ client, attempt, label }, error, kind) {
+  #failed(call, error, kind) {
+    const { client, attempt, label } = call;
     const unknown = error.code === 'OUTCOME_UNKNOWN';
     if (error.message?.includes('.position') && error.code?.startsWith('SQLITE_CONSTRAINT')) {
       throw new Violation(
@@ -118,7 +121,9 @@ export class Workload {
     if (!unknown && !NOT_COMMITTED.includes(error.code)) throw error;
     this.#world.count(`error ${error.code}`);
     // No seed's faults last as long as the default deadline.
-    if (!client.hasty && !(error.code === 'CONFLICT' && kind === 'manual') && !Deploys.excuses(error)) {
+    const isExcused = (error.code === 'CONFLICT' && kind === 'manual') || Deploys.excuses(error);
+    const isExpected = error.code === 'CANCELLED' ? this.cancels.explains(call) : client.hasty || isExcused;
+    if (!isExpected) {
       throw new Violation('progress', `${label} failed with ${error.code}: ${error.message}`);
     }
     if (unknown) this.#unsettled.push({ attempt, transactionId: error.transactionId });

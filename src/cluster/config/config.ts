@@ -42,6 +42,7 @@ export interface Config {
   /** The URLs of the modules that export procedures. */
   readonly procedures: readonly string[];
   readonly logLevel: CheckedSettings['logLevel'];
+  readonly slowStatementMs: number;
   readonly tokenFile: string | undefined;
   readonly clientTokenFile: string | undefined;
   readonly tls: Readonly<Record<'caFile' | 'certFile' | 'keyFile', string | undefined>> | undefined;
@@ -98,6 +99,7 @@ export function loadConfig(source: string | URL | object): Config {
       return url;
     }),
     logLevel: settings.logLevel,
+    slowStatementMs: settings.slowStatementMs,
     tokenFile: locate(settings.tokenFile),
     clientTokenFile: locate(settings.clientTokenFile),
     tls: settings.tls && {

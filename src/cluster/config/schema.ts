@@ -2,6 +2,7 @@
 
 import * as v from 'valibot';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
+import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
@@ -95,6 +96,7 @@ export const configSchema = section({
   maxProposalBytes: v.optional(whole(1024, 64 * 2 ** 20), DEFAULT_MAX_PROPOSAL_BYTES),
   checkpointBytes: v.optional(whole(1024, 2 ** 40), DEFAULT_CHECKPOINT_BYTES),
   logLevel: v.optional(oneOf(['debug', 'info', 'warn', 'error']), 'info'),
+  slowStatementMs: v.optional(whole(0, 2 ** 31), DEFAULT_SLOW_STATEMENT_MS),
   tokenFile: v.optional(path),
   clientTokenFile: v.optional(path),
   tls: v.optional(tls),

@@ -14,10 +14,14 @@ const REFUSAL_GRACE_MS = 300;
 /** Starts connecting and returns at once, because the cluster may still be starting. */
 export async function dialCluster(
   config: Config,
-  options: { token?: string | undefined } = {},
+  options: { token?: string | undefined; clientName?: string } = {},
 ): Promise<ClusterConnection> {
   const failure = new FailureSignal();
-  const settings = dialSettings(config, clientName(realRandom.token()), clientCredentials(config, options.token));
+  const settings = dialSettings(
+    config,
+    clientName(realRandom.token(), options.clientName),
+    clientCredentials(config, options.token),
+  );
   const runtime = dialRuntime(settings, (node, { code, reason }) => {
     // One misconfigured node must not fail a client that the rest of the cluster serves.
     runtime.clock.after(REFUSAL_GRACE_MS, () => {

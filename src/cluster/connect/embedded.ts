@@ -9,6 +9,7 @@ import { RealClock } from '../../runtime/process/real-clock.js';
 import { realRandom } from '../../runtime/process/real-random.js';
 import { silentLogger, silentMeter } from '../../runtime/process/silence.js';
 import { WorkQueue } from '../../runtime/process/work-queue.js';
+import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
 import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from '../config/schema.js';
@@ -26,6 +27,7 @@ export interface EmbeddedOptions {
   readonly standbys?: number | undefined;
   readonly checkpointBytes?: number | undefined;
   readonly procedures: Procedures;
+  readonly clientName?: string;
 }
 
 /** Resolves once the node is ready. */
@@ -69,7 +71,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
     },
   });
   const clock = new RealClock(queue);
-  const network = new LocalNetwork(`client/${realRandom.token()}`, queue, members);
+  const network = new LocalNetwork(clientName(realRandom.token(), options.clientName), queue, members);
   let roles: Roles | undefined;
   let isOpen = false;
   let closing: Promise<void> | undefined;

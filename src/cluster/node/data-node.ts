@@ -4,6 +4,7 @@
 import type { Archive } from '../../consensus/archive/archive.js';
 import type { LogService } from '../../log-service/log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
+import { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
 import type { Standby } from '../../resource-manager/snapshots/standby-reads.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -23,6 +24,7 @@ const UNSUPERVISED_MS = 2000;
 const LONGEST_HANDOVER_MS = 60_000;
 
 export class DataNode {
+  readonly inspector: Inspector;
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #options: DataNodeOptions;
@@ -38,6 +40,7 @@ export class DataNode {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#options = options;
+    this.inspector = new Inspector(runtime);
     this.#procedures = new NodeProcedures(runtime, options.code);
     this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
       hosting: this.#hosting,
@@ -96,6 +99,7 @@ export class DataNode {
     this.#shards.clear();
     this.#reporter.close();
     this.#procedures.close();
+    this.inspector.close();
   }
 
   get #isSupervised(): boolean {
@@ -131,7 +135,7 @@ export class DataNode {
   #follow(shard: number): void {
     const { archive, logService } = this.#options;
     const source = { shard, shards: this.#topology.shards, archive, logService };
-    const hosted = new HostedShard(this.#runtime, source, this.#procedures.versions, {
+    const hosted = new HostedShard(this.#runtime, source, this.#procedures.versions, this.inspector, {
       changed: () => this.#reporter.changed(),
       replaced: () => this.#drop(shard),
     });

@@ -18,6 +18,8 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config/config.js';
 import { dialSettings, nodeCredentials, serverSettings } from '../config/credentials.js';
+import { startRelay } from '../sideline/relay.js';
+import { Sideline } from '../sideline/sideline.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
 import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
 import { loadEngine } from './consensus-engine.js';
@@ -64,6 +66,7 @@ export class NodeHost {
   readonly #refusals = new Map<NodeId, string>();
   #roles: Roles | undefined;
   #blame: NodeBlame | undefined;
+  #sideline: Sideline | undefined;
   #stopHeartbeatThread: Cancel | undefined;
   #phase: 'running' | 'handing over' | 'stopped' = 'running';
   #resolveStopped: (cause: Error | undefined) => void = () => {};
@@ -134,13 +137,14 @@ export class NodeHost {
     const runtime = { ...(this.#options.wrap?.(this.#runtime) ?? this.#runtime), blame };
     const loader = fileLoader(() => this.#currentProcedures());
     this.#roles = startRoles(runtime, topology, { procedures, loader, engine, readThread: this.#readThread });
-    if (blame)
-      this.#stopHeartbeatThread = startHeartbeatThread(
-        runtime,
-        this.#dialSettings,
-        topology.coordinators,
-        blame.running,
-      );
+    const { inspector } = this.#roles;
+    if (roles.includes('coordinator')) startRelay(this.#network, this.#runtime.clock);
+    if (blame && inspector) {
+      inspector.slowLog.thresholdMs = config.slowStatementMs;
+      this.#sideline = new Sideline(runtime.clock, inspector, topology.coordinators);
+      const shared = { running: blame.running, sideline: this.#sideline.farEnd };
+      this.#stopHeartbeatThread = startHeartbeatThread(runtime, this.#dialSettings, topology.coordinators, shared);
+    }
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
     this.#runtime.clock.every(LOG_POLL_MS, () => rotateLog(this.#node));
     this.logger.info({ listen, roles }, 'Started');
@@ -162,7 +166,7 @@ export class NodeHost {
     };
   }
 
-  /** Rereads the other nodes' addresses, the list of data nodes, the log level and the certificate from the file. */
+  /** Rereads the other nodes' addresses, the list of data nodes, the log's settings and the certificate from the file. */
   readonly reload = (): void => {
     const { path } = this.#config;
     if (path === undefined) return;
@@ -180,6 +184,8 @@ export class NodeHost {
     }
     this.#network.configure(addressesOf(this.#config));
     this.logger.level = this.#config.logLevel;
+    const slowLog = this.#roles?.inspector?.slowLog;
+    if (slowLog) slowLog.thresholdMs = this.#config.slowStatementMs;
     this.logger.info({}, 'Read the configuration again');
   };
 
@@ -202,6 +208,7 @@ export class NodeHost {
     if (this.#config.path !== undefined) unwatchFile(this.#config.path, this.reload);
     this.#server.close();
     this.#stopHeartbeatThread?.();
+    this.#sideline?.close();
     this.#blame?.close();
     // An error may have interrupted the roles in the middle of a step, so it is not safe to call them again.
     if (!cause) this.#roles?.close();

@@ -13,6 +13,7 @@ import type { LogService } from '../../log-service/log-service.js';
 import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
+import type { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
 import { CutMaker } from '../../resource-manager/snapshots/cut-maker.js';
 import type { ReadThread } from '../../resource-manager/snapshots/read-replicas.js';
@@ -101,7 +102,7 @@ export class Roles {
       const dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
       const standbys = () => dataNode.standbys(isOwnStandby);
       this.#dataNode = dataNode;
-      if (thread) this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
+      this.#dataNode.inspector.snapshots = thread && this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
     } else {
       this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
     }
@@ -110,6 +111,11 @@ export class Roles {
   /** The identity of the cluster that this node's log belongs to, once the cluster is founded. */
   get identity(): string | undefined {
     return this.#logNode?.identity;
+  }
+
+  /** Present on a data node. */
+  get inspector(): Inspector | undefined {
+    return this.#dataNode?.inspector;
   }
 
   get canVote(): boolean {

@@ -1,9 +1,12 @@
 // The program of a data node's heartbeat thread, which start-heartbeat-thread.ts starts. While the main thread is
-// blocked, this thread tells the coordinator nodes for how long, and which request may be the cause.
+// blocked, this thread tells the coordinator nodes for how long, and which request may be the cause. It also carries
+// the node's sideline, by which that request can be seen and cancelled.
 
 import { workerData } from 'node:worker_threads';
 import type { Mark } from '../../runtime/blame.js';
 import { dialRuntime } from '../../runtime/sockets/dial-runtime.js';
+import { sidelineOf } from '../sideline/messages.js';
+import { bridgeSideline } from '../sideline/sideline.js';
 import { HEARTBEATS } from './messages.js';
 import { markIn } from './node-blame.js';
 import type { HeartbeatThreadData } from './start-heartbeat-thread.js';
@@ -12,9 +15,10 @@ import type { HeartbeatThreadData } from './start-heartbeat-thread.js';
 const SUSPICIOUS_MS = 5000;
 const SUSPICIOUS_BYTES = 128 * 2 ** 20;
 
-const { settings, coordinators, beats, beatMs, running } = workerData as HeartbeatThreadData;
+const { settings, coordinators, beats, beatMs, running, sideline } = workerData as HeartbeatThreadData;
 const node = settings.self;
-const { clock, network } = dialRuntime({ ...settings, self: `${node}/sideline` });
+const { clock, network } = dialRuntime({ ...settings, self: sidelineOf(node) });
+bridgeSideline(sideline, network, coordinators);
 let lastBeat = 0;
 let busyMs = 0;
 /** The request that was running at the last tick, with the process's memory size when this thread first saw it. */

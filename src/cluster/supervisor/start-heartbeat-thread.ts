@@ -5,6 +5,7 @@ import { Worker } from 'node:worker_threads';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { DialSettings } from '../../runtime/sockets/socket-network.js';
+import type { SidelineEnd } from '../sideline/sideline.js';
 
 const BEAT_MS = 250;
 
@@ -16,17 +17,21 @@ export interface HeartbeatThreadData {
   readonly beatMs: number;
   /** The shared memory in which `NodeBlame` keeps the mark of the running request. */
   readonly running: Float64Array;
+  readonly sideline: SidelineEnd;
 }
 
 export function startHeartbeatThread(
   runtime: Runtime,
   settings: DialSettings,
   coordinators: readonly NodeId[],
-  running: Float64Array,
+  shared: Pick<HeartbeatThreadData, 'running' | 'sideline'>,
 ): Cancel {
   const beats = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-  const workerData: HeartbeatThreadData = { settings, coordinators, beats, beatMs: BEAT_MS, running };
-  const worker = new Worker(new URL('./heartbeat-thread.js', import.meta.url), { workerData });
+  const workerData: HeartbeatThreadData = { settings, coordinators, beats, beatMs: BEAT_MS, ...shared };
+  const worker = new Worker(new URL('./heartbeat-thread.js', import.meta.url), {
+    workerData,
+    transferList: [shared.sideline.port],
+  });
   worker.on('error', (cause) => runtime.halt(cause));
   worker.unref();
   const cancelTimer = runtime.clock.every(BEAT_MS, () => Atomics.add(beats, 0, 1));

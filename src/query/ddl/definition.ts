@@ -3,7 +3,7 @@
 import type { AlterTableStmt, CreateTableStmt, DropTableStmt, Select } from 'sqlite3-parser';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Analysis, type RowStatement } from '../../sql/analysis/analysis.js';
-import { sharedCheckIn, usesSharedSequences } from '../../sql/analysis/internal-tables.js';
+import { sharedReportIn, usesSharedSequences } from '../../sql/analysis/internal-tables.js';
 import type { Placement } from '../../sql/catalog/catalog.js';
 import { Schema } from '../../sql/catalog/schema.js';
 import { type ForeignKey, partnerOfKey, type Table } from '../../sql/catalog/table.js';
@@ -83,7 +83,7 @@ export class DefinitionPlan implements Plan {
     );
     const isOutsideMain = node.temporary || fold(node.tblName.dbName?.text ?? 'main') !== 'main';
     const spansShards =
-      analysis.locality.partitioned.length > 0 || usesSharedSequences(analysis) || sharedCheckIn(analysis);
+      analysis.locality.partitioned.length > 0 || usesSharedSequences(analysis) || sharedReportIn(analysis);
     if (taken || isOutsideMain || !spansShards || this.#schema.catalog.shards === 1) {
       await access.send(0, [{ type: 'statement', sql, params }]);
       const created = taken ? undefined : new Schema(access.catalog).table(name);

@@ -1,13 +1,15 @@
-// Routes pragmas. Most ask about the schema, and shard 0 answers them. Integrity checks and a few settings run on every
+// Routes pragmas. Most ask about the schema, and shard 0 answers them. Checks, counts of pages and a few settings run on every
 // shard.
 
 import type { PragmaStmt } from 'sqlite3-parser';
-import { CHECKS } from '../../sql/analysis/internal-tables.js';
+import { CHECKS, isSpread, PAGE_COUNTS } from '../../sql/analysis/internal-tables.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { fold, unquote } from '../../sql/names.js';
 import { isOn } from '../../sql/syntax/control.js';
 import { textOf } from '../../sql/syntax/tree.js';
+import { RowFetcher } from '../executor/row-fetcher.js';
 import { type Check, runCheck } from '../internal/checks.js';
+import { countPages } from '../internal/page-statistics.js';
 import { allShards, direct, distributed, NO_RESULT, type Plan, plainRows, scatter } from '../plan.js';
 import type { ShardAccess, StatementResult } from '../route.js';
 
@@ -17,6 +19,14 @@ export function pragmaPlan(schema: Schema, sql: string, node: PragmaStmt): Plan 
   const { catalog } = schema;
   const name = fold(node.name.objName.text);
   const writes = SETTINGS.has(name) && node.body !== undefined;
+  if (PAGE_COUNTS.has(name) && isSpread(catalog)) {
+    const count = async (access: ShardAccess): Promise<StatementResult> => ({
+      ...NO_RESULT,
+      columns: [name],
+      rows: plainRows(await countPages(new RowFetcher(access), sql, [])),
+    });
+    return { route: () => distributed(false, () => [['run', allShards(catalog), sql]], count) };
+  }
   const checksIndexes = name === 'integrity_check' && !!catalog.globalIndexes?.length;
   if ((catalog.shards === 1 && !checksIndexes) || !(writes || CHECKS.has(name)))
     return { route: (params) => direct(writes, 0, sql, params) };

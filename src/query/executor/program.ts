@@ -3,7 +3,7 @@
 // and foreign keys. Nothing here depends on our syntax tree of the statement.
 
 import { SprintError } from '../../runtime/sprint-error.js';
-import { SEQUENCES } from '../../sql/analysis/internal-tables.js';
+import { PAGE_STATISTICS, SEQUENCES } from '../../sql/analysis/internal-tables.js';
 import type { PostponedSteps } from '../../sql/analysis/postponed-steps.js';
 import { postponing } from '../../sql/analysis/virtual-steps.js';
 import type { SchemaObject } from '../../sql/catalog/catalog.js';
@@ -58,7 +58,7 @@ export class Program {
   readonly virtualWrites = new Set<string>();
   /** Those of `tables` from which its full-text indexes read their text. */
   readonly contents = new Set<Table>();
-  /** With `copiesInternals`, those of sqlite_sequence, sqlite_schema and the pragmas' tables that it uses. */
+  /** With `copiesInternals`, those of sqlite_sequence, sqlite_schema, dbstat and the pragmas' tables that it uses. */
   readonly internals = new Set<string>();
   /** It inserts into a table with AUTOINCREMENT. */
   usesSequences = false;
@@ -209,7 +209,8 @@ export class Program {
   }
 
   #needsFromShardZero(name: string | undefined): void {
-    const isInternal = name === SEQUENCES || name === SCHEMA_TABLE || name?.startsWith('pragma_');
+    const isInternal =
+      name === SEQUENCES || name === SCHEMA_TABLE || name === PAGE_STATISTICS || name?.startsWith('pragma_');
     if (name !== undefined && isInternal && this.#options.copiesInternals) this.internals.add(name);
     else this.refusal = onlyOnShardZero(name);
   }

@@ -5,7 +5,7 @@ import type { Analysis } from '../../sql/analysis/analysis.js';
 import {
   countedOnEveryShard,
   SEQUENCES,
-  sharedCheckIn,
+  sharedReportIn,
   usesSharedSequences,
 } from '../../sql/analysis/internal-tables.js';
 import type { Schema } from '../../sql/catalog/schema.js';
@@ -23,11 +23,11 @@ import { mergedSequences, type Sequence, sequencesOn, spreadSequences, storing }
 export function internalPlan(analysis: Analysis, ordinary: () => Plan): Plan | undefined {
   const { schema, statement, locality } = analysis;
   const { node, sql } = statement;
-  const check = sharedCheckIn(analysis);
-  if (check === undefined && !usesSharedSequences(analysis)) return undefined;
-  if (node.type === 'SelectStmt') return schema.catalog.shards > 1 || check ? readPlan(schema, sql) : undefined;
-  if (check !== undefined) {
-    throw unsupported(`A write cannot use pragma_${check}, which checks every shard. SELECT its rows first.`);
+  const report = sharedReportIn(analysis);
+  if (report === undefined && !usesSharedSequences(analysis)) return undefined;
+  if (node.type === 'SelectStmt') return schema.catalog.shards > 1 || report ? readPlan(schema, sql) : undefined;
+  if (report !== undefined) {
+    throw unsupported(`A write cannot use ${report}, which needs every shard. SELECT its rows first.`);
   }
   const isTarget = fold(node.tblName.objName.text) === SEQUENCES;
   const write = isTarget && locality.partitioned.length > 0 ? writeInClient(analysis) : ordinary();

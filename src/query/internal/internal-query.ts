@@ -4,7 +4,7 @@
 
 import type { Database } from 'better-sqlite3';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { CHECKS, SEQUENCES } from '../../sql/analysis/internal-tables.js';
+import { CHECKS, PAGE_COUNTS, PAGE_STATISTICS, SEQUENCES } from '../../sql/analysis/internal-tables.js';
 import type { Schema } from '../../sql/catalog/schema.js';
 import { NO_ARGUMENT, spellNullArguments } from '../../sql/syntax/pragma-tables.js';
 import { SqlText } from '../../sql/syntax/sql-text.js';
@@ -17,6 +17,7 @@ import { ScratchDatabase } from '../executor/scratch.js';
 import { allShards, type PlanStep, placeholders } from '../plan.js';
 import type { ShardAccess } from '../route.js';
 import { runCheck } from './checks.js';
+import { countPages, describePages } from './page-statistics.js';
 import { mergedSequences, SELECT_SEQUENCES, type Sequence, sequenceFor } from './sequences.js';
 
 type Row = ExactValue[];
@@ -54,7 +55,8 @@ export class InternalQuery {
 
   explain(): PlanStep[] {
     const { internals, schema } = this.#program;
-    const isShared = (name: string): boolean => name === SEQUENCES || CHECKS.has(name.replace(PRAGMA_TABLES, ''));
+    const isShared = (name: string): boolean =>
+      [SEQUENCES, PAGE_STATISTICS, ...CHECKS, ...PAGE_COUNTS].includes(name.replace(PRAGMA_TABLES, ''));
     const copies = [...internals].map(
       (name): PlanStep => ['gather', isShared(name) ? allShards(schema.catalog) : [0], name],
     );
@@ -75,7 +77,8 @@ export class InternalQuery {
       const missing = new Map<string, Call>();
       const result = ScratchDatabase.use(access, (scratch) => {
         const { sqlite } = scratch;
-        for (const table of internals) if (PRAGMA_TABLES.test(table)) replacePragma(sqlite, table, answers, missing);
+        for (const table of internals)
+          if (PRAGMA_TABLES.test(table) || table === PAGE_STATISTICS) replacePragma(sqlite, table, answers, missing);
         this.#tables.load(scratch, fetcher);
         const counts = sequences?.map(({ rowid, name, seq }) => [rowid, name, seq]);
         scratch.load(SEQUENCES, ['rowid', 'name', 'seq'], counts ?? []);
@@ -135,8 +138,10 @@ function replaceSchema(scratch: ScratchDatabase, table: string, rows: readonly R
 function answer(fetcher: RowFetcher, schema: Schema, { table, args }: Call): Promise<Row[]> {
   const name = table.replace(PRAGMA_TABLES, '');
   const values = Object.values(args);
-  if (!CHECKS.has(name))
-    return fromShardZero(fetcher, `SELECT * FROM ${table}(${placeholders(values.length)})`, values);
+  const query = `SELECT * FROM ${table}(${placeholders(values.length)})`;
+  if (table === PAGE_STATISTICS) return describePages(fetcher, values);
+  if (PAGE_COUNTS.has(name)) return countPages(fetcher, query, values);
+  if (!CHECKS.has(name)) return fromShardZero(fetcher, query, values);
   const [argument, database] = [args.arg, args.schema].map((value) => value?.toString());
   return runCheck(fetcher.access, schema, { name, database, table: argument });
 }

@@ -3,7 +3,7 @@
 // across several.
 
 import type { LockScope } from '../../sql/analysis/lock-scope.js';
-import { combine, type LockRequest, LockTable, overlap } from './lock-table.js';
+import { combine, type LockRequest, type LockSummary, LockTable, overlap, type Place } from './lock-table.js';
 
 export interface Locker {
   readonly ageMs: number;
@@ -28,6 +28,12 @@ interface Waiter<Owner> {
    * it waits for. Until then they may, so that one idle holder does not block all that would queue behind its waiter.
    */
   next: boolean;
+}
+
+/** The transaction that a waiter waits for. It holds the lock, or is itself waiting and will get the lock first. */
+export interface Obstacle<Owner> extends Place {
+  readonly owner: Owner;
+  readonly isHeld: boolean;
 }
 
 function isOlder(one: Locker, other: Locker): boolean {
@@ -70,6 +76,31 @@ export class LockManager<Owner extends Locker> {
 
   isWaiting(owner: Owner): boolean {
     return this.#waiters.has(owner);
+  }
+
+  /** The oldest transaction in the owner's way. It is undefined unless the owner is waiting. */
+  obstacleOf(owner: Owner): Obstacle<Owner> | undefined {
+    const request = this.#waiters.get(owner)?.request;
+    if (request === undefined) return undefined;
+    const blockers = this.#table.blockers(owner, request);
+    if (blockers.length > 0) {
+      const oldest = blockers.reduce((one, other) => (isOlder(other, one) ? other : one));
+      return { owner: oldest, isHeld: true, ...this.#table.placeOfConflict(oldest, request) };
+    }
+    const ahead = this.#waiterAhead(owner, request);
+    if (ahead === undefined) return undefined;
+    const wanted = request.tables.find((each) => overlap(ahead.request, { exclusive: false, tables: [each] }));
+    return { owner: ahead.owner, isHeld: false, table: wanted?.table, key: wanted?.keys?.[0] };
+  }
+
+  /** The locks that are waited for, and then those that are held. */
+  *list(): Generator<LockSummary & { readonly owner: Owner; readonly isHeld: boolean }> {
+    for (const { owner, request } of this.#queue) {
+      if (request.exclusive) yield { owner, isHeld: false, writes: true };
+      for (const { table, keys, scope } of request.tables)
+        yield { owner, isHeld: false, table, keys, writes: scope.writes !== 0 };
+    }
+    for (const [owner, lock] of this.#table.list()) yield { owner, isHeld: true, ...lock };
   }
 
   writes(owner: Owner): boolean {
@@ -133,12 +164,16 @@ export class LockManager<Owner extends Locker> {
   }
 
   #mustYield(owner: Owner, request: LockRequest): boolean {
-    if (owner.oneShot) return false;
+    return this.#waiterAhead(owner, request) !== undefined;
+  }
+
+  #waiterAhead(owner: Owner, request: LockRequest): Waiter<Owner> | undefined {
+    if (owner.oneShot) return undefined;
     for (const waiter of this.#queue) {
       if (!isOlder(waiter.owner, owner)) break;
-      if (waiter.next && overlap(waiter.request, request)) return true;
+      if (waiter.next && overlap(waiter.request, request)) return waiter;
     }
-    return false;
+    return undefined;
   }
 
   #enqueue(owner: Owner, request: LockRequest): void {

@@ -40,8 +40,8 @@ export class LockRequests {
     this.#partitioned = new Set(partitioned.map(([table]) => table));
   }
 
-  touchesPartitioned({ reads, writes, probes }: Footprint): boolean {
-    return [...reads, ...writes].some((table) => this.#partitioned.has(table) && !probes?.includes(table));
+  partitionedIn({ reads, writes, probes }: Footprint): string[] {
+    return [...reads, ...writes].filter((table) => this.#partitioned.has(table) && !probes?.includes(table));
   }
 
   /** With `fine`, the request is narrowed to a lock scope if possible. Otherwise it covers all the rows of its keys. */

@@ -41,6 +41,19 @@ interface Holdings {
   writes: boolean;
 }
 
+/** A lock on some keys of a table, or without `keys` on all of it, or without `table` on the whole shard. */
+export interface LockSummary {
+  readonly table?: string;
+  readonly keys?: readonly Key[] | undefined;
+  readonly writes: boolean;
+}
+
+/** A table and a key, as far as they are known, at which a request conflicts with another transaction. */
+export interface Place {
+  readonly table?: string | undefined;
+  readonly key?: Key | undefined;
+}
+
 export function combine(first: LockRequest, second: LockRequest): LockRequest {
   return { exclusive: first.exclusive || second.exclusive, tables: [...first.tables, ...second.tables] };
 }
@@ -114,6 +127,35 @@ export class LockTable<Holder> {
       else for (const key of keys) addConflicts(found, locks.keys.get(key), requester, scope);
     }
     return found;
+  }
+
+  /** Where one of a request's `blockers` is in its way. */
+  placeOfConflict(holder: Holder, request: LockRequest): Place {
+    if (request.exclusive || this.#exclusive === holder) return {};
+    for (const { table, keys, scope } of request.tables) {
+      const locks = this.#tables.get(table);
+      const isInTheWay = (lock: Lock<Holder> | undefined): boolean => conflictsWithAny(lock?.get(holder) ?? [], scope);
+      if (isInTheWay(locks?.whole)) return { table, key: keys?.[0] };
+      const candidates = keys ?? this.#holders.get(holder)?.keysByTable.get(table);
+      const key = candidates?.find((each) => isInTheWay(locks?.keys.get(each)));
+      if (key !== undefined) return { table, key };
+    }
+    return {};
+  }
+
+  /** Every lock but the shared one on the shard, which all holders have. */
+  *list(): Generator<[Holder, LockSummary]> {
+    if (this.#exclusive !== undefined) yield [this.#exclusive, { writes: true }];
+    for (const [holder, { keysByTable }] of this.#holders) {
+      const writes = (lock: Lock<Holder> | undefined): boolean =>
+        !!lock?.get(holder)?.some((scope) => scope.writes !== 0);
+      for (const [table, held] of keysByTable) {
+        const locks = this.#tables.get(table);
+        if (locks?.whole.has(holder)) yield [holder, { table, writes: writes(locks.whole) }];
+        yield [holder, { table, keys: held.filter((key) => writes(locks?.keys.get(key))), writes: true }];
+        yield [holder, { table, keys: held.filter((key) => !writes(locks?.keys.get(key))), writes: false }];
+      }
+    }
   }
 
   grant(holder: Holder, request: LockRequest): void {

@@ -7,6 +7,7 @@ import type { ProcedureVersions } from '../../procedures/versions.js';
 import type { ShardStage } from '../../protocol/shard-stage.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { Deployment } from '../../sql/catalog/catalog.js';
+import type { Inspector } from '../inspection/inspector.js';
 import { ResourceManager } from '../resource-manager.js';
 import { type AppliedPage, Follower, type ShardSource } from './follower.js';
 import { MemoryCopy } from './memory-copy.js';
@@ -31,6 +32,7 @@ export class HostedShard {
   readonly #runtime: Runtime;
   readonly #source: ShardSource<LogService>;
   readonly #procedures: ProcedureVersions;
+  readonly #inspector: Inspector;
   readonly #events: HostedShardEvents;
   readonly #copy: MemoryCopy;
   readonly #follower: Follower;
@@ -47,12 +49,14 @@ export class HostedShard {
     runtime: Runtime,
     source: ShardSource<LogService>,
     procedures: ProcedureVersions,
+    inspector: Inspector,
     events: HostedShardEvents,
   ) {
     const { clock, meter } = runtime;
     this.#runtime = runtime;
     this.#source = source;
     this.#procedures = procedures;
+    this.#inspector = inspector;
     this.#events = events;
     // Stopping the node lets the shard go to one that can load it, instead of waiting here for ever.
     const halt = (cause: Error): void => runtime.halt(cause);
@@ -190,7 +194,13 @@ export class HostedShard {
     const incarnation = this.#incarnation;
     const { replica } = this.#copy;
     this.#follower.close();
-    const manager = new ResourceManager(this.#runtime, { replica, incarnation, log, procedures: this.#procedures });
+    const manager = new ResourceManager(this.#runtime, {
+      replica,
+      incarnation,
+      log,
+      procedures: this.#procedures,
+      inspector: this.#inspector,
+    });
     this.#runtime.meter.count('incarnations');
     this.#runtime.logger.info({ shard: this.#source.shard, incarnation }, 'serving a shard');
     this.#enter({ stage: 'serving', log, manager });

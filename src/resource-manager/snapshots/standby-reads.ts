@@ -4,6 +4,7 @@
 // A read runs only while its copy is held for its reader at the cut that it names. So whatever is lost, repeated or
 // restarted, a snapshot either sees one cut on all shards, or ends.
 
+import type { NodeRows } from '../../protocol/inspection-messages.js';
 import {
   type EndReason,
   MAX_HELD_BYTES,
@@ -14,7 +15,7 @@ import {
   type StandbyRead,
   type StandbyRequest,
 } from '../../protocol/standby-messages.js';
-import type { NodeId } from '../../runtime/network.js';
+import { labelOf, type NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type { ShardSource } from '../recovery/follower.js';
 import { ReadCopy } from './read-copy.js';
@@ -46,7 +47,9 @@ interface Reader {
   readonly name: string;
   readonly client: NodeId;
   readonly copies: ReadonlyMap<number, ReadCopy>;
+  readonly openedMs: number;
   readonly deadlineMs: number;
+  latest: { readonly statement: string | undefined; readonly startedMs: number } | undefined;
   /** Whether the copies have been told to expect the reader's marker. */
   isOpen: boolean;
   ended: EndReason | undefined;
@@ -84,6 +87,25 @@ export class StandbyReads {
     this.#stopTicking?.();
     for (const copy of this.#copies.values()) this.#drop(copy);
     this.#readers.clear();
+  }
+
+  activity(): NodeRows['sprintdb_activity'][] {
+    const nowMs = this.#runtime.clock.nowMs();
+    return [...this.#readers.values()].flatMap(({ name, client, copies, reads, openedMs, latest, ended, waiting }) =>
+      Array.from(ended ? [] : copies.keys(), (shard): NodeRows['sprintdb_activity'] => {
+        const state = reads.get(shard)?.cancel ? 'running' : waiting ? 'queued' : 'idle';
+        const [ageMs, statementMs] = [Math.round(nowMs - openedMs), nowMs - (latest?.startedMs ?? openedMs)];
+        return [name, labelOf(client), ageMs, state, latest?.statement ?? null, statementMs, null, shard];
+      }),
+    );
+  }
+
+  /** This may be called from inside a statement of one of the node's serving shards. */
+  cancel(name: string): boolean {
+    const reader = this.#readers.get(name);
+    if (reader === undefined || reader.ended !== undefined) return false;
+    this.#runtime.clock.defer(() => this.#readers.get(name) === reader && this.#end(reader, 'cancelled'));
+    return true;
   }
 
   /** Without this check, a copy that an abandoned cut has stopped could answer beside copies at another cut. */
@@ -127,9 +149,8 @@ export class StandbyReads {
     }
     const isBusy = [...copies.values()].some(({ follower }) => follower.busyMs > open.patienceMs);
     if (isBusy || this.#readers.size >= MAX_READERS) return undefined;
-    const deadlineMs = this.#runtime.clock.nowMs() + open.timeoutMs;
-    const reads: Reader['reads'] = new Map();
-    const reader = { name, client, copies, deadlineMs, isOpen: false, ended: undefined, waiting: undefined, reads };
+    const openedMs = this.#runtime.clock.nowMs();
+    const reader: Reader = { name, client, copies, openedMs, deadlineMs: openedMs + open.timeoutMs, latest: undefined, isOpen: false, ended: undefined, waiting: undefined, reads: new Map() };
     this.#readers.set(name, reader);
     this.#keepTicking();
     return reader;
@@ -175,6 +196,7 @@ export class StandbyReads {
     }
     const running: { request: number; cancel: Cancel | undefined } = { request, cancel: undefined };
     reader.reads.set(read.shard, running);
+    reader.latest = { statement: read.source, startedMs: this.#runtime.clock.nowMs() };
     running.cancel = copy.read(reader.name, read, (outcome) => {
       running.cancel = undefined;
       this.#runtime.meter.count('snapshot_reads');

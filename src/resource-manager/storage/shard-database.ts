@@ -9,6 +9,7 @@ import { type FunctionSource, type ShardIdentity, StorageEngine } from './engine
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
 import { replay } from './replay.js';
 import { SqliteTransaction } from './sqlite-transaction.js';
+import { type TableSize, tableSizes } from './table-sizes.js';
 
 export type { ShardIdentity };
 
@@ -74,6 +75,10 @@ export class ShardDatabase {
 
   get sizeBytes(): number {
     return this.#engine.connection.sizeBytes;
+  }
+
+  tableSizes(): TableSize[] {
+    return tableSizes(this.#engine);
   }
 
   /** Lets statements call the application's functions, which then follow each deploy. Replay needs none. */

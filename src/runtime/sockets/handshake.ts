@@ -41,8 +41,13 @@ export class Refusal {
 }
 
 /** Makes a client's name. No node's name contains a slash, so a client cannot pass for a node. */
-export function clientName(token: string): NodeId {
-  return CLIENT_PREFIX + token;
+export function clientName(token: string, label?: string): NodeId {
+  return label === undefined ? CLIENT_PREFIX + token : `${CLIENT_PREFIX}${token}/${label}`;
+}
+
+/** The name that the application gave a client. It is part of the client's own name, so no request has to carry it. */
+export function labelOf(client: NodeId): string {
+  return client.replace(/^client\/[^/]*\//, '');
 }
 
 export function isClient(name: NodeId): boolean {

@@ -6,7 +6,7 @@ import type { ParameterList } from '../syntax/parameters.js';
 import type { Key, Parameters, Value } from '../values.js';
 import type { Analysis } from './analysis.js';
 
-import { sharedCheckIn } from './internal-tables.js';
+import { sharedReportIn } from './internal-tables.js';
 import type { Spanning } from './spanning.js';
 
 export class Confinement {
@@ -26,8 +26,8 @@ export class Confinement {
     if (analysis.writesReplicated) {
       throw refusal(sql, 'writes to a replicated table, which needs every shard. Run it in a transaction');
     }
-    const check = sharedCheckIn(analysis);
-    if (check) throw refusal(sql, `uses pragma_${check}, which needs every shard. Run it outside the procedure`);
+    const report = sharedReportIn(analysis);
+    if (report) throw refusal(sql, `uses ${report}, which needs every shard. Run it outside the procedure`);
     this.needsShardZero = analysis.needsShardZero;
     const spanning = analysis.change?.onShard.spanning;
     this.spanning = spanning?.applies(true) ? spanning : undefined;

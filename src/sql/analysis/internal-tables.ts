@@ -1,5 +1,5 @@
 // Recognizes the statements that use one of SQLite's own tables for which shard 0 alone would give a wrong answer:
-// sqlite_sequence, of which each shard has its own, and the checks, such as pragma_foreign_key_check.
+// sqlite_sequence, of which each shard has its own, the checks, such as pragma_foreign_key_check, and the counts of pages.
 
 import type { Catalog } from '../catalog/catalog.js';
 import type { Schema } from '../catalog/schema.js';
@@ -9,6 +9,16 @@ import type { Analysis } from './analysis.js';
 
 export const SEQUENCES = 'sqlite_sequence';
 export const CHECKS: ReadonlySet<string> = new Set(['foreign_key_check', 'integrity_check', 'quick_check']);
+
+/** The pragmas whose answer is the sum of the shards' answers. */
+export const PAGE_COUNTS: ReadonlySet<string> = new Set(['page_count', 'freelist_count']);
+
+export const PAGE_STATISTICS = 'dbstat';
+
+/** Whether any shard but 0 holds rows. */
+export function isSpread({ shards, placements }: Catalog): boolean {
+  return shards > 1 && placements.some(([, { type }]) => type !== 'single');
+}
 
 /** The partitioned and replicated tables that have AUTOINCREMENT. */
 export function countedOnEveryShard(schema: Schema): Table[] {
@@ -25,10 +35,12 @@ function shardZeroChecksAll({ shards, placements, globalIndexes = [] }: Catalog)
   return globalIndexes.length === 0 && (shards === 1 || placements.every(([, { type }]) => type !== 'partitioned'));
 }
 
-/** Returns the pragma behind a table that has to check more than shard 0's SQLite does. */
-export function sharedCheckIn(analysis: Analysis): string | undefined {
-  if (shardZeroChecksAll(analysis.schema.catalog)) return undefined;
-  return [...CHECKS].find((check) => namesIn(analysis).includes(`pragma_${check}`));
+/** Returns the name of a table that has to check or count more than shard 0's SQLite does. */
+export function sharedReportIn(analysis: Analysis): string | undefined {
+  const { catalog } = analysis.schema;
+  const pragmas = [...(shardZeroChecksAll(catalog) ? [] : CHECKS), ...(isSpread(catalog) ? PAGE_COUNTS : [])];
+  const shared = [...pragmas.map((name) => `pragma_${name}`), ...(isSpread(catalog) ? [PAGE_STATISTICS] : [])];
+  return namesIn(analysis).find((name) => shared.includes(name));
 }
 
 function namesIn({ sources, change }: Analysis): string[] {

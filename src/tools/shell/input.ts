@@ -1,5 +1,6 @@
 // Reads the shell's input: from a script, which stops at its first error, or from a user at a terminal.
 
+import { watchForCtrlC } from './ctrl-c.js';
 import { createInterface, type Interface } from 'node:readline/promises';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { visible } from '../transfer/formats.js';
@@ -30,6 +31,7 @@ export async function runInteractively(shell: Shell, historyPath: string): Promi
   let closed = false;
   const prompt = (): void => {
     state = 'reading';
+    shell.resume();
     terminal.setPrompt(entries.isBetweenStatements ? `sprintdb${shell.inTransaction ? '*' : ''}> ` : '     ...> ');
     if (!closed) terminal.prompt(true);
   };
@@ -37,11 +39,12 @@ export async function runInteractively(shell: Shell, historyPath: string): Promi
   terminal.on('close', () => {
     closed = true;
   });
-  terminal.on('SIGINT', () => {
+  const onCtrlC = (): void => {
     if (state === 'interrupted') process.exit(130);
     if (state === 'running') {
       state = 'interrupted';
-      console.error('\nThe statement runs until it ends or times out. Ctrl-C again leaves the shell.');
+      console.error('^C Cancelling. Ctrl-C again leaves the shell.');
+      shell.cancel();
       return;
     }
     entries.end();
@@ -50,7 +53,9 @@ export async function runInteractively(shell: Shell, historyPath: string): Promi
     console.error('^C');
     terminal.write(null, { ctrl: true, name: 'u' });
     prompt();
-  });
+  };
+  terminal.on('SIGINT', onCtrlC);
+  const stopWatching = watchForCtrlC(onCtrlC, () => state === 'interrupted');
 
   console.error('End each statement with ";". Type .help for commands, and Ctrl-D to leave.');
   prompt();
@@ -68,6 +73,7 @@ export async function runInteractively(shell: Shell, historyPath: string): Promi
     if (shell.hasQuit) break;
     prompt();
   }
+  stopWatching();
   terminal.close();
   if (!shell.hasQuit) console.error();
   if (shell.inTransaction) console.error('The open transaction was rolled back.');

@@ -3,7 +3,6 @@
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import type { Database } from '../../client/database.js';
-import type { Queryable } from '../../client/query.js';
 import type { ManualTransaction } from '../../client/transaction.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { performance } from '../../runtime/timers.js';
@@ -66,6 +65,7 @@ export class Shell {
   #showsTimes = false;
   #readDepth = 0;
   #lastCatalog = emptyCatalog(1);
+  #controller = new AbortController();
 
   constructor(database: Database, output: ShellOutput, options: ShellOptions) {
     this.#database = database;
@@ -76,6 +76,15 @@ export class Shell {
   /** Whether a BEGIN still lacks its COMMIT or ROLLBACK. */
   get inTransaction(): boolean {
     return this.#ending !== undefined;
+  }
+
+  /** Cancels the running statement, with its transaction, and every later statement until `resume`. */
+  cancel(): void {
+    this.#controller.abort();
+  }
+
+  resume(): void {
+    if (this.#controller.signal.aborted) this.#controller = new AbortController();
   }
 
   /** Runs a statement or a dot command. */
@@ -129,7 +138,7 @@ export class Shell {
     } else if (!transaction && control !== undefined && !isSetting(control)) {
       throw new SprintError('MISUSE', 'A savepoint needs a transaction. Start one with BEGIN.');
     } else {
-      await this.#print(transaction ?? this.#database, sql);
+      await this.#print(sql);
     }
   }
 
@@ -175,7 +184,7 @@ export class Shell {
   }
 
   async #begin(): Promise<Ending> {
-    const transaction = await this.#database.begin({ timeoutMs: this.#options.transactionMs });
+    const transaction = await this.#database.begin({ timeoutMs: this.#options.transactionMs, signal: this.#controller.signal });
     this.#transaction = transaction;
     const end = (verb: keyof Ending): Promise<void> => {
       this.#transaction = undefined;
@@ -222,12 +231,17 @@ export class Shell {
     await dump(this.#database, name, job, (statements) => this.#output.script(statements));
   }
 
-  async #print(target: Queryable, sql: string): Promise<void> {
+  async #print(sql: string): Promise<void> {
+    const { signal } = this.#controller;
+    const pages =
+      this.#transaction?.pages<Value[]>(sql, undefined, { rowMode: 'array' }) ??
+      this.#database.pages<Value[]>(sql, undefined, { rowMode: 'array', signal });
     let writer: ResultWriter | undefined;
-    for await (const page of target.pages<Value[]>(sql, undefined, { rowMode: 'array' })) {
+    for await (const page of pages) {
       if (page.columns.length === 0) return this.#output.done(page.changes);
       writer ??= this.#output.result();
       await writer.page(page);
+      if (signal.aborted) break;
     }
     await writer?.end();
   }

@@ -4,17 +4,31 @@
 // The commit request leaves only when every round trip has been answered, or together with the only one that remains.
 // So no shard votes before the transaction holds all its locks (rule 4).
 //
-// This class awaits, unlike the shards' protocol code. A wound or the deadline can end the transaction during any
+// This class awaits, unlike the shards' protocol code. A wound, a cancellation or the deadline can end the transaction during any
 // await, so the code checks `#state` again afterwards.
 
+import { StatementTrace } from '../requests/statement-trace.js';
 import type { Participant } from '../../log-service/log-service.js';
-import type { Body, BodyOf, Commit, Ending, GroupOutput, Step, StepResult } from '../../protocol/shard-messages.js';
+import type { SystemTable } from '../../protocol/inspection-messages.js';
+import {
+  type Body,
+  type BodyOf,
+  CANCELLED,
+  type Commit,
+  type Ending,
+  type GroupOutput,
+  type Step,
+  type StepResult,
+  transactionName,
+} from '../../protocol/shard-messages.js';
+import { cancelled, onAbort } from '../../runtime/abort.js';
 import { decode } from '../../runtime/codec.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { type ClusterClient, GRACE_MS, isEnding, type TransactionListener } from '../requests/cluster-client.js';
 import { errorOf, timedOut } from '../requests/errors.js';
 import type { PendingRequest, RequestOptions, RequestResult, ShardLocation } from '../requests/shard-links.js';
+import { readSystemTable } from '../requests/survey.js';
 
 /** How long the client keeps trying to tell a shard of a rollback. After that, the deadline ends it on the shard. */
 const CLEAN_UP_MS = 5000;
@@ -25,6 +39,7 @@ export interface AttemptOptions {
   readonly session: string;
   readonly ageMs: number;
   readonly deadlineMs: number;
+  readonly signal: AbortSignal | undefined;
   /** The transaction is known to write nothing, so shards need not reserve a log instance for its vote. */
   readonly readOnly: boolean;
   /** Whether the commit request may travel with the last round trip. */
@@ -48,6 +63,9 @@ export type TransactionProtocol = Pick<
   | 'commit'
   | 'release'
   | 'abort'
+  | 'cancel'
+  | 'trace'
+  | 'readSystemTable'
   | 'stopDeadlineTimer'
 >;
 
@@ -97,6 +115,7 @@ function conflict(cause: string): SprintError {
 }
 
 export class InteractiveTransaction implements TransactionListener {
+  readonly trace: StatementTrace;
   readonly #client: ClusterClient;
   readonly #options: AttemptOptions;
   readonly #sequence: number;
@@ -104,12 +123,16 @@ export class InteractiveTransaction implements TransactionListener {
   readonly #stopTimer: Cancel;
   #state: State = { kind: 'running' };
   #writes = false;
-  /** Called when the deadline has passed before the application has ended the transaction. */
+  readonly #stopListening: Cancel;
+  /** Once this is set, it replaces any other reason for which the transaction does not commit. */
+  #cancellation: SprintError | undefined;
+  /** Called when the deadline passes, or a cancellation comes, before the application has ended the transaction. */
   onOverdue: ((error: SprintError) => void) | undefined;
 
   constructor(client: ClusterClient, options: AttemptOptions) {
     this.#client = client;
     this.#options = options;
+    this.trace = new StatementTrace(client);
     this.#sequence = client.nextSequence();
     client.listeners.set(this.#sequence, this);
     this.#stopTimer = client.clock.after(this.remainingMs + GRACE_MS, () => {
@@ -118,6 +141,9 @@ export class InteractiveTransaction implements TransactionListener {
       this.abort(error);
       this.onOverdue?.(error);
     });
+    const { signal } = options;
+    this.#stopListening = onAbort(signal, () => this.cancel(cancelled(signal)));
+    if (signal?.aborted) this.cancel(cancelled(signal));
   }
 
   get wallMs(): number {
@@ -150,6 +176,7 @@ export class InteractiveTransaction implements TransactionListener {
     return new Promise((resolve, reject) => {
       this.#ask(branch, this.#nextRequest(branch, groups, catalog, undefined), (result, location) => {
         branch.pending = undefined;
+        this.trace.sentTo(location?.node);
         if (result.type !== 'executed') this.abort(this.#errorFor(result, shard));
         if (result.type !== 'executed' || this.#state.kind !== 'running') return reject(this.error);
         branch.location = location;
@@ -182,9 +209,10 @@ export class InteractiveTransaction implements TransactionListener {
     const unsent = body.stampMs === 0;
     if (result.type === 'executed' || unsent) {
       this.#state = { kind: 'running' };
-      if (state.wounded) this.abort(conflict(WOUNDED));
+      const reason = this.#cancellation ?? (state.wounded ? conflict(WOUNDED) : undefined);
+      if (reason !== undefined) this.abort(reason);
       else if (result.type !== 'executed') this.abort(this.#errorFor(result, shard));
-      if (result.type !== 'executed' || state.wounded) throw this.error;
+      if (result.type !== 'executed' || reason !== undefined) throw this.error;
       this.#onExecuted(branch, result);
       return result.outputs;
     }
@@ -211,7 +239,7 @@ export class InteractiveTransaction implements TransactionListener {
       outcomeKnown = true;
       if (ending.type !== 'committed') throw await this.#commitError(ending);
     } finally {
-      this.#options.ended(outcomeKnown);
+      this.#end(outcomeKnown);
     }
   }
 
@@ -222,9 +250,9 @@ export class InteractiveTransaction implements TransactionListener {
   async release(): Promise<void> {
     this.#beginEnding();
     try {
-      await this.#fenceReads();
+      await this.#fenceReads(this.#options.signal);
     } finally {
-      this.#options.ended(true);
+      this.#end(true);
     }
   }
 
@@ -234,14 +262,39 @@ export class InteractiveTransaction implements TransactionListener {
     this.#state = { kind: 'failed', error };
     this.#client.listeners.delete(this.#sequence);
     if (this.onOverdue === undefined) this.#stopTimer();
+    if (error.code === 'CANCELLED') this.#interruptShards();
     for (const branch of this.#branches.values()) this.#client.links.cancel(branch.pending);
     this.#cleanUp();
-    this.#options.ended(true);
+    this.#end(true);
+  }
+
+  /**
+   * Rolls back, and stops the statements that are running on shards. If the commit request has left, the transaction
+   * may still commit, and the caller learns its outcome as usual (rule 7).
+   */
+  cancel(error: SprintError): void {
+    this.#cancellation ??= error;
+    const state = this.#state;
+    if (state.kind === 'last-round-trip') {
+      this.#interruptShards();
+      this.#client.links.cancel(state.branch.pending);
+    }
+    this.abort(error);
+    if (this.#state.kind === 'failed') this.onOverdue?.(error);
   }
 
   /** Call this once nobody waits for `onOverdue` any more. */
   stopDeadlineTimer(): void {
     this.#stopTimer();
+    this.#stopListening();
+  }
+
+  readSystemTable(table: SystemTable): ReturnType<typeof readSystemTable> {
+    return readSystemTable(this.#client, table, this.#options);
+  }
+
+  cancelled(): void {
+    this.cancel(errorOf(CANCELLED));
   }
 
   wounded(): void {
@@ -281,6 +334,17 @@ export class InteractiveTransaction implements TransactionListener {
     if (branch?.ticket === ticket) branch.ticket = null;
   }
 
+  #end(outcomeKnown: boolean): void {
+    if (this.onOverdue === undefined) this.#stopListening();
+    this.#options.ended(outcomeKnown);
+  }
+
+  #interruptShards(): void {
+    const id = transactionName({ client: this.#options.session, sequence: this.#sequence });
+    const nodes = new Set(Array.from(this.#branches.values(), ({ pending }) => pending?.sentTo?.node));
+    for (const node of nodes) this.#client.inspections.interrupt(node, id);
+  }
+
   #branchOn(shard: number): Branch {
     let branch = this.#branches.get(shard);
     if (branch === undefined) {
@@ -309,6 +373,7 @@ export class InteractiveTransaction implements TransactionListener {
       groups,
       reserve: !readOnly && this.#client.shards > 1,
       commit,
+      source: this.trace.text,
     };
   }
 
@@ -354,8 +419,7 @@ export class InteractiveTransaction implements TransactionListener {
         ending.type === 'aborted' || ending.output === null ? undefined : (decode(ending.output) as GroupOutput);
       if (output?.type !== 'results') {
         this.#cleanUp();
-        if (this.remainingMs < 0) throw timedOut();
-        throw result.type === 'aborted' ? errorOf(result) : conflict('One of its shards did not vote in time');
+        throw this.#whyAborted(result);
       }
       this.#writes ||= ending.type === 'committed';
       this.#state = { kind: 'committed' };
@@ -364,7 +428,7 @@ export class InteractiveTransaction implements TransactionListener {
       if (error instanceof SprintError) this.#state = { kind: 'failed', error };
       throw error;
     } finally {
-      this.#options.ended(outcomeKnown);
+      this.#end(outcomeKnown);
     }
   }
 
@@ -415,15 +479,25 @@ export class InteractiveTransaction implements TransactionListener {
       return errorOf(output);
     }
     this.#cleanUp();
-    if (this.remainingMs < 0) return timedOut();
-    return ending.type === 'aborted' ? errorOf(ending) : conflict('One of its shards did not vote in time');
+    return this.#whyAborted(ending);
+  }
+
+  /** The error for a transaction whose commit request has left, and that is known not to have committed. */
+  #whyAborted(result: RequestResult): SprintError {
+    if (this.#cancellation !== undefined) return this.#cancellation;
+    const error = result.type === 'aborted' ? errorOf(result) : conflict('One of its shards did not vote in time');
+    return this.remainingMs < 0 && error.code !== 'TIMEOUT' && error.code !== 'CANCELLED' ? timedOut() : error;
   }
 
   /** Has each shard confirm that the transaction kept its locks until now, and that the shard has not been replaced. */
-  async #fenceReads(): Promise<void> {
+  async #fenceReads(signal?: AbortSignal): Promise<void> {
     const [shard] = this.#branches.keys();
     if (shard === undefined) return;
-    const result = await this.#client.askAll(this.#toAllBranches(this.#endBody()), ({ type }) => type !== 'released');
+    const result = await this.#client.askAll(
+      this.#toAllBranches(this.#endBody()),
+      ({ type }) => type !== 'released',
+      signal,
+    );
     if (result.type === 'released') return;
     this.#cleanUp();
     throw this.#errorFor(result, shard);
@@ -454,6 +528,7 @@ export class InteractiveTransaction implements TransactionListener {
   }
 
   #errorFor(result: RequestResult, shard: number): SprintError {
+    if (this.#cancellation !== undefined) return this.#cancellation;
     if (result.type === 'aborted') return errorOf(result);
     if (result.type === 'expired') return this.#client.unansweredError(shard);
     return conflict('One of its shards moved or went out of reach');

@@ -2,6 +2,7 @@
 // those shards: the catalog, which the transaction's own DDL can change, and the stack of savepoints. Savepoints are
 // sent lazily: a shard hears of them with the next round trip that goes to it.
 
+import type { SystemTable } from '../../protocol/inspection-messages.js';
 import type { Operation, OperationResult } from '../../protocol/operations.js';
 import type { GroupOutput, Step } from '../../protocol/shard-messages.js';
 import { dueForWithdrawal, withdraw } from '../../query/ddl/provisional.js';
@@ -10,6 +11,7 @@ import { type DeferredCheck, type ShardAccess, SpansShards } from '../../query/r
 import type { Router } from '../../query/router.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { Value } from '../../sql/values.js';
 import { errorOf } from '../requests/errors.js';
 import type { CatalogRouting, RoutingCache } from '../routing-cache.js';
 import type { TransactionProtocol } from './interactive-transaction.js';
@@ -43,6 +45,8 @@ export class TransactionShardAccess implements ShardAccess {
   /** For each shard, a promise for the end of its latest `send`. These promises never reject. */
   readonly #sends = new Map<number, Promise<unknown>>();
   #rolledBack = false;
+  /** The running statement has read a system table. It must not wait for a shard, which may be locked or busy. */
+  #inspected = false;
 
   constructor(transaction: TransactionProtocol, routing: RoutingCache) {
     this.#transaction = transaction;
@@ -143,8 +147,17 @@ export class TransactionShardAccess implements ShardAccess {
     return outputs.slice(1);
   }
 
+  async inspect(table: SystemTable): Promise<Value[][]> {
+    this.#inspected = true;
+    const { rows, isShadowed } = await this.#transaction.readSystemTable(table);
+    // The statement would have been planned for the application's table, so this finds the catalog stale.
+    if (isShadowed) await this.send(this.anyShard, []);
+    return rows;
+  }
+
   /** Call this before planning a statement. It adopts the latest catalog, unless one has already been confirmed. */
   refresh(): void {
+    this.#inspected = false;
     if (!this.#confirmed) this.#base = this.#routing.latest;
   }
 
@@ -154,7 +167,7 @@ export class TransactionShardAccess implements ShardAccess {
    */
   async conclude(): Promise<void> {
     await this.#drain();
-    if (!this.#confirmed) await this.send(this.anyShard, []);
+    if (!this.#confirmed && !this.#inspected) await this.send(this.anyShard, []);
   }
 
   async atomically<Result>(steps: () => Promise<Result>): Promise<Result> {

@@ -2,13 +2,16 @@
 // or a procedure call. Consecutive tasks that need one shard each form a batch, which costs one round trip to each of
 // its shards. Any other statement runs alone.
 
+import type { StatementOutcome } from '../requests/statement-trace.js';
 import Denque from 'denque';
+import { textOfCall } from '../../protocol/inspection-messages.js';
 import { LARGE_BYTES } from '../../protocol/request-size.js';
 import { type GroupOutput, rolledBack, type Step, type StepResult } from '../../protocol/shard-messages.js';
 import { type ConnectionState, mayReadState, noteWrite, settingPragma } from '../../query/connection-state.js';
 import { NO_RESULT } from '../../query/plan.js';
 import type { Control, Route, ShardAccess, StatementResult } from '../../query/route.js';
 import { unreachable } from '../../runtime/invariant.js';
+import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { errorOf } from '../requests/errors.js';
 import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
@@ -297,7 +300,10 @@ export class StatementQueue {
   }
 
   async #runAlone(item: Item, run: () => Promise<StepResult>): Promise<void> {
+    const { task } = item;
+    this.#transaction.trace.begin('sql' in task ? task.sql : textOfCall(task.name));
     const [ran] = await Promise.allSettled([run()]);
+    this.#transaction.trace.end(outcomeOf(ran, this.#transaction.error));
     const [concluded] = await Promise.allSettled([this.#access.conclude()]);
     const failures = [ran, concluded].flatMap((settled) => (settled.status === 'rejected' ? [settled.reason] : []));
     if (this.#transaction.error !== undefined) this.#reject(item, this.#transaction.error);
@@ -333,6 +339,15 @@ export class StatementQueue {
         return unreachable(control);
     }
   }
+}
+
+function outcomeOf(
+  ran: PromiseSettledResult<StepResult>,
+  failure: SprintError | undefined,
+): StatementOutcome | undefined {
+  if (ran.status === 'fulfilled') return { rows: isBytes(ran.value) ? 0 : ran.value.changes || ran.value.rows.length };
+  const error: unknown = failure ?? ran.reason;
+  return error instanceof SprintError ? { rows: 0, error: error.code } : undefined;
 }
 
 function mustRunAgain({ output }: BatchEntry): boolean {

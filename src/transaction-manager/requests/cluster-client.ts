@@ -4,11 +4,13 @@
 
 import type { Participant } from '../../log-service/log-service.js';
 import type { Ending, RequestId } from '../../protocol/shard-messages.js';
+import { cancelled, onAbort } from '../../runtime/abort.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { ClientRuntime, Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { CutClient } from './cut-client.js';
 import { Directory } from './directory.js';
+import { Inspections } from './inspections.js';
 import { QueueBudget } from './queue-budget.js';
 import {
   OUTCOME_WAIT_MS,
@@ -26,6 +28,8 @@ export const GRACE_MS = 250;
 export interface TransactionListener {
   /** An older transaction wants this one's locks, or this one has already lost them. */
   wounded(): void;
+  /** A shard has rolled the transaction back, because somebody cancelled it. */
+  cancelled(): void;
   /** The shard of the last round trip has voted, and is still waiting for the other participants' votes. */
   voted(participants: Participant[]): void;
   /** The log instance that the shard had reserved for this transaction's vote is no longer available. */
@@ -34,12 +38,20 @@ export interface TransactionListener {
   failed(error: SprintError): void;
 }
 
+interface OutcomeOptions {
+  readonly needsOutput?: boolean;
+  readonly withdrawn?: boolean;
+  /** Only for `db.outcome`. The call that sent a commit has to wait for its outcome, even if it is cancelled. */
+  readonly signal?: AbortSignal | undefined;
+}
+
 export class ClusterClient {
   readonly clock: Clock;
   readonly shards: number;
   readonly links: ShardLinks;
   readonly directory: Directory;
   readonly cuts: CutClient;
+  readonly inspections: Inspections;
   readonly queueBudget = new QueueBudget();
   /** The interactive transactions in progress, by sequence number. */
   readonly listeners = new Map<number, TransactionListener>();
@@ -52,7 +64,9 @@ export class ClusterClient {
     this.shards = shards;
     this.directory = new Directory(runtime, coordinators, (status) => this.links.applyStatus(status));
     this.cuts = new CutClient(runtime);
+    this.inspections = new Inspections(runtime, coordinators);
     const events: ShardEvents = {
+      cancelled: (sequence) => this.listeners.get(sequence)?.cancelled(),
       wounded: (sequence) => this.listeners.get(sequence)?.wounded(),
       voted: (sequence, participants) => this.listeners.get(sequence)?.voted(participants),
       reservationExpired: (sequence, shard, ticket) => this.listeners.get(sequence)?.reservationExpired(shard, ticket),
@@ -77,18 +91,23 @@ export class ClusterClient {
 
   /**
    * Sends all the requests. Returns the first result that `decisive` accepts and cancels the rest. If it accepts none,
-   * returns the last result.
+   * returns the last result. The signal interrupts them all.
    */
   askAll(
     requests: readonly Omit<RequestOptions, 'done'>[],
     decisive: (result: RequestResult) => boolean,
+    signal?: AbortSignal,
   ): Promise<RequestResult> {
     return new Promise((resolve) => {
       const started: (PendingRequest | undefined)[] = [];
       let open = requests.length;
+      const stopListening = onAbort(signal, () => {
+        for (const pending of started) this.links.cancel(pending);
+      });
       const done = (result: RequestResult): void => {
         if (open === 0 || (--open > 0 && !decisive(result))) return;
         open = 0;
+        stopListening();
         resolve(result);
         for (const pending of started) this.links.cancel(pending);
       };
@@ -106,7 +125,7 @@ export class ClusterClient {
     id: RequestId,
     shards: readonly number[],
     deadlineMs: number,
-    { needsOutput = false, withdrawn = false } = {},
+    { needsOutput = false, withdrawn = false, signal }: OutcomeOptions = {},
   ): Promise<Ending> {
     const suffices = (result: RequestResult): result is Ending =>
       isEnding(result) && !(needsOutput && result.type === 'committed' && result.output === null);
@@ -120,8 +139,10 @@ export class ClusterClient {
         expiresMs,
       })),
       suffices,
+      signal,
     );
     if (suffices(result)) return result;
+    if (signal?.aborted) throw cancelled(signal, 'has not found the outcome. The transaction may have committed');
     const transactionId = [client, sequence, stampMs, shards.join('+')].join(':');
     const message =
       result.type === 'forgotten'
@@ -131,7 +152,7 @@ export class ClusterClient {
   }
 
   /** Resolves the transaction that an OUTCOME_UNKNOWN error named. */
-  async outcome(transactionId: string, deadlineMs: number): Promise<Ending> {
+  async outcome(transactionId: string, deadlineMs: number, signal?: AbortSignal): Promise<Ending> {
     const [, client, sequence, stampMs, list] =
       /^([\w-]{1,100}):(\d{1,15}):([1-9]\d{0,14}):([\d+]+)$/.exec(transactionId) ?? [];
     const shards = list?.split('+').map(Number) ?? [];
@@ -141,7 +162,9 @@ export class ClusterClient {
         'db.outcome takes the transactionId of an OUTCOME_UNKNOWN error of this database.',
       );
     }
-    return this.resolveOutcome({ client, sequence: Number(sequence), stampMs: Number(stampMs) }, shards, deadlineMs);
+    return this.resolveOutcome({ client, sequence: Number(sequence), stampMs: Number(stampMs) }, shards, deadlineMs, {
+      signal,
+    });
   }
 
   /** The error for a request that got no answer and cannot have committed. */
@@ -162,6 +185,7 @@ export class ClusterClient {
     for (const listener of [...this.listeners.values()]) listener.failed(error);
     this.directory.close(error);
     this.cuts.close();
+    this.inspections.close();
     this.links.close();
   }
 }

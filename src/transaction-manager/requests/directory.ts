@@ -8,6 +8,7 @@ import {
   DIRECTORY_REPLIES,
   type DirectoryReply,
 } from '../../protocol/directory-messages.js';
+import { cancelled, onAbort } from '../../runtime/abort.js';
 import type { NodeId } from '../../runtime/network.js';
 import { Requests } from '../../runtime/requests.js';
 import { NO_BACKOFF, Retrier } from '../../runtime/retrier.js';
@@ -65,7 +66,11 @@ export class Directory {
   }
 
   /** Waits for a status that was requested after this call began, and that `wanted` accepts. */
-  async status(timeoutMs: number, wanted: (status: ClusterStatus) => boolean = () => true): Promise<ClusterStatus> {
+  async status(
+    timeoutMs: number,
+    wanted: (status: ClusterStatus) => boolean = () => true,
+    signal?: AbortSignal,
+  ): Promise<ClusterStatus> {
     let seen: ClusterStatus | undefined;
     const found = await this.#request(
       timeoutMs,
@@ -75,13 +80,14 @@ export class Directory {
         seen = reply.status;
         return wanted(seen) ? seen : undefined;
       },
+      signal,
     );
     if (found !== undefined) return found;
     throw new SprintError('UNAVAILABLE', `${this.#explain(seen)} Waited ${timeoutMs} ms.`);
   }
 
   /** Sends a command to the leader, and waits until the leader has carried it out or refused it. */
-  async command(command: DirectoryCommand, timeoutMs: number): Promise<void> {
+  async command(command: DirectoryCommand, timeoutMs: number, signal?: AbortSignal): Promise<void> {
     let leader: NodeId | null | undefined;
     const answer = await this.#request(
       timeoutMs,
@@ -95,6 +101,7 @@ export class Directory {
         leader = current;
       },
       (reply) => (reply.type === 'status' ? undefined : reply),
+      signal,
     );
     if (answer?.type === 'refused') throw new SprintError(answer.code, answer.message);
     if (answer === undefined) {
@@ -115,17 +122,25 @@ export class Directory {
     timeoutMs: number,
     send: (request: number, retry: number) => void,
     accept: (reply: DirectoryReply) => Result | undefined,
+    signal: AbortSignal | undefined,
   ): Promise<Result | undefined> {
+    const stopped = (): SprintError => cancelled(signal, 'has stopped waiting. What the cluster has begun goes on');
     if (this.#failure !== undefined) return Promise.reject(this.#failure);
+    if (signal?.aborted) return Promise.reject(stopped());
     const { clock } = this.#runtime;
     const deadlineMs = clock.nowMs() + timeoutMs;
     return new Promise((resolve, reject) => {
       let retry = 0;
       const finish = (result: Result | undefined): void => {
         end();
+        stopListening();
         this.#aborts.delete(reject);
         resolve(result);
       };
+      const stopListening = onAbort(signal, () => {
+        reject(stopped());
+        finish(undefined);
+      });
       this.#aborts.add(reject);
       const end = this.#requests.start(
         (request) => (retry === 0 || clock.nowMs() < deadlineMs ? send(request, retry++) : finish(undefined)),

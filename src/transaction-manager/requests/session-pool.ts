@@ -3,6 +3,7 @@
 // flight, and further transactions wait here in order of arrival.
 
 import Denque from 'denque';
+import { cancelled, checkSignal, onAbort } from '../../runtime/abort.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { ClusterClient } from './cluster-client.js';
@@ -12,9 +13,9 @@ import { QUEUE_FULL } from './queue-budget.js';
 interface Waiter {
   readonly bytes: number;
   readonly deadlineMs: number;
-  /** Cleared when the waiter's deadline passes, so that its request can be garbage collected. */
+  /** Cleared when the waiter gives up, so that its request can be garbage collected. */
   grant: ((session: string) => void) | undefined;
-  readonly stopTimer: Cancel;
+  readonly stops: readonly Cancel[];
 }
 
 export class SessionPool {
@@ -40,22 +41,26 @@ export class SessionPool {
   }
 
   /** Waits for a session after `take` has failed. Meanwhile `bytes` are charged to the queue budget. */
-  wait(deadlineMs: number, bytes: number): Promise<string> {
+  wait(deadlineMs: number, bytes: number, signal: AbortSignal | undefined): Promise<string> {
     const { clock, queueBudget } = this.#client;
     return new Promise((grant, reject) => {
+      checkSignal(signal);
       if (!queueBudget.tryReserve(bytes)) throw errorOf(QUEUE_FULL);
-      const waiter: Waiter = {
-        bytes,
-        deadlineMs,
-        grant,
-        stopTimer: clock.after(deadlineMs - clock.nowMs(), () => {
-          waiter.grant = undefined;
-          queueBudget.release(bytes);
-          while (this.#waiters.length > 0 && this.#waiters.peekFront()?.grant === undefined) this.#waiters.shift();
-          const cause = `The deadline passed behind ${this.#limit} other requests.`;
-          reject(new SprintError('TIMEOUT', `${cause} Send fewer at once, or raise timeoutMs.`));
-        }),
+      const giveUp = (error: SprintError): void => {
+        for (const stop of stops) stop();
+        waiter.grant = undefined;
+        queueBudget.release(bytes);
+        while (this.#waiters.length > 0 && this.#waiters.peekFront()?.grant === undefined) this.#waiters.shift();
+        reject(error);
       };
+      const stops = [
+        clock.after(deadlineMs - clock.nowMs(), () => {
+          const cause = `The deadline passed behind ${this.#limit} other requests.`;
+          giveUp(new SprintError('TIMEOUT', `${cause} Send fewer at once, or raise timeoutMs.`));
+        }),
+        onAbort(signal, () => giveUp(cancelled(signal))),
+      ];
+      const waiter: Waiter = { bytes, deadlineMs, grant, stops };
       this.#waiters.push(waiter);
     });
   }
@@ -71,7 +76,7 @@ export class SessionPool {
       // deadline may end with an unknown outcome, and one that is never sent cannot.
       if (waiter.grant === undefined || this.#client.clock.nowMs() >= waiter.deadlineMs) continue;
       this.#client.queueBudget.release(waiter.bytes);
-      waiter.stopTimer();
+      for (const stop of waiter.stops) stop();
       waiter.grant(next);
       return;
     }

@@ -45,8 +45,8 @@ export interface ShardLocation {
 
 export type RequestResult =
   | Answer
-  /** No answer came in time. `sent` is false if no copy of the request was ever sent, so that it cannot have run. */
-  | { readonly type: 'expired'; readonly sent: boolean }
+  /** No answer came in time. */
+  | { readonly type: 'expired' }
   /** The request was cancelled, or the incarnation to which it was pinned is unreachable. */
   | { readonly type: 'interrupted' };
 
@@ -60,6 +60,7 @@ export interface RequestOptions {
   readonly expiresMs: number;
   /** The only incarnation that may get the request. Without it, the request follows the shard when that moves. */
   readonly pinned?: ShardLocation | undefined;
+  /** `location` is undefined if no copy of the request was ever sent, so that it cannot have run. */
   readonly done: (result: RequestResult, location: ShardLocation | undefined) => void;
 }
 
@@ -95,6 +96,7 @@ interface Link {
 /** The notices that shards send unasked, each about the transaction with that sequence number. */
 export interface ShardEvents {
   wounded(sequence: number): void;
+  cancelled(sequence: number): void;
   voted(sequence: number, participants: Participant[]): void;
   reservationExpired(sequence: number, shard: number, ticket: number): void;
   /** The owner should ask the directory where the shards are, and pass the answer to `applyStatus`. */
@@ -181,7 +183,7 @@ export class ShardLinks {
     const link = this.#links[options.shard];
     const { pinned, body, expiresMs } = options;
     if (link === undefined || this.#closed) {
-      options.done({ type: 'expired', sent: false }, undefined);
+      options.done({ type: 'expired' }, undefined);
       return undefined;
     }
     if (pinned !== undefined && !(link.reachable && link.location?.incarnation === pinned.incarnation)) {
@@ -272,6 +274,9 @@ export class ShardLinks {
       }
       case 'wounded':
         this.#events.wounded(reply.sequence);
+        break;
+      case 'cancelled':
+        this.#events.cancelled(reply.sequence);
         break;
       case 'voted':
         this.#events.voted(reply.sequence, reply.participants);
@@ -438,7 +443,7 @@ export class ShardLinks {
   }
 
   #expire(pending: PendingRequest): void {
-    this.#end(pending, { type: 'expired', sent: pending.sentTo !== undefined });
+    this.#end(pending, { type: 'expired' });
   }
 
   #end(pending: PendingRequest, result: RequestResult): void {

@@ -22,6 +22,7 @@ const STATUS_WAIT_MS = 250;
 export interface SnapshotReadOptions {
   readonly state: ConnectionState;
   readonly deadlineMs: number;
+  readonly signal?: AbortSignal | undefined;
   /** The application asked for no snapshot, so it must see none of a snapshot's failures. */
   readonly isLone: boolean;
 }
@@ -70,7 +71,7 @@ export class SnapshotReads {
 
   async #run<Result>(
     body: (attempt: Attempt) => Promise<Result>,
-    { state, deadlineMs, isLone }: SnapshotReadOptions,
+    { state, deadlineMs, signal, isLone }: SnapshotReadOptions,
   ): Promise<{ value: Result } | undefined> {
     const { clock, random } = this.#runtime;
     for (let attempts = 0; attempts < MAX_ATTEMPTS; attempts++) {
@@ -78,7 +79,7 @@ export class SnapshotReads {
       const patienceMs = Math.min((deadlineMs - clock.nowMs()) / 2, isLone ? LONE_PATIENCE_MS : Infinity);
       const nodes = patienceMs > 0 ? await this.#chooseNodes(Math.min(patienceMs, STATUS_WAIT_MS)) : undefined;
       if (nodes === undefined || this.#client.failure !== undefined) break;
-      const options = { ...nodes, reader: random.token(), deadlineMs };
+      const options = { ...nodes, reader: random.token(), deadlineMs, signal };
       const snapshot = new SnapshotTransaction(this.#client, this.#routing, this.#links, options);
       await snapshot.begin(patienceMs);
       const outcome =

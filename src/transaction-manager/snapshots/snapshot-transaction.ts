@@ -1,8 +1,14 @@
 // The client's side of one attempt at a snapshot read. It holds a read copy of every shard at one cut, and sends the
 // statements' round trips to those copies. It takes no lock, and what it reads is final at once.
 
+import { StatementTrace, type StatementOutcome } from '../requests/statement-trace.js';
+import { cancelled, onAbort } from '../../runtime/abort.js';
+import { readSystemTable } from '../requests/survey.js';
+import type { SystemTable } from '../../protocol/inspection-messages.js';
+import { errorOf } from '../requests/errors.js';
+import { isBytes } from '../../runtime/realm.js';
 import type { Operation } from '../../protocol/operations.js';
-import type { GroupOutput, Step } from '../../protocol/shard-messages.js';
+import { CANCELLED, type GroupOutput, type Step } from '../../protocol/shard-messages.js';
 import {
   MAX_HELD_BYTES,
   type ReadOutcome,
@@ -26,6 +32,7 @@ export interface SnapshotOptions {
   /** The node that has the read copy of each shard. */
   readonly standbys: readonly NodeId[];
   readonly deadlineMs: number;
+  readonly signal: AbortSignal | undefined;
 }
 
 /**
@@ -37,6 +44,7 @@ export type Setback = 'lost' | 'refused' | 'overflowed';
 export class SnapshotTransaction implements TransactionProtocol, TransactionListener {
   readonly writes = false;
   readonly anyShard = 0;
+  readonly trace: StatementTrace;
   onOverdue: ((error: SprintError) => void) | undefined;
   error: SprintError | undefined;
   setback: Setback | undefined;
@@ -57,11 +65,15 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
     this.#options = options;
     this.#sequence = client.nextSequence();
     client.listeners.set(this.#sequence, this);
-    this.#stopTimer = client.clock.after(this.remainingMs, () => {
-      const error = overdue();
-      this.abort(error);
-      this.onOverdue?.(error);
-    });
+    this.trace = new StatementTrace(client);
+    const { signal } = options;
+    const stops = [
+      client.clock.after(this.remainingMs, () => this.cancel(overdue())),
+      onAbort(signal, () => this.cancel(cancelled(signal))),
+    ];
+    this.#stopTimer = () => {
+      for (const stop of stops) stop();
+    };
   }
 
   get wallMs(): number {
@@ -74,9 +86,11 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
 
   /** Has the copies held at a new cut. If that fails, or takes longer than `patienceMs`, `error` is set. */
   async begin(patienceMs: number): Promise<void> {
+    const { signal } = this.#options;
     const stopWaiting = this.#client.clock.after(patienceMs, () => this.#suffer('refused'));
     await new Promise<void>((resolve, reject) => {
       this.#onAbort = resolve;
+      if (signal?.aborted) return this.abort(cancelled(signal));
       this.#hold(Math.ceil(patienceMs)).then(resolve, reject);
     });
     stopWaiting();
@@ -84,22 +98,28 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
   }
 
   async roundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly GroupOutput[]> {
-    const { standbys, reader } = this.#options;
+    const { standbys } = this.#options;
     const node = standbys[shard];
     if (this.remainingMs < 0) this.abort(overdue());
     if (this.#isClosed) throw this.error ?? overdue();
     // The client has heard of more shards since the snapshot began.
     if (node === undefined) throw this.#suffer('lost');
-    const answer = await this.#links.ask(node, reader, {
+    // A standby counts no statement itself, so those that it runs whole are traced too.
+    const own = this.trace.text === undefined ? groups.map((steps) => this.#traceOf(steps, node)) : [];
+    this.trace.sentTo(node);
+    const answer = await this.#ask(node, {
       type: 'read',
       cut: this.#cut,
       shard,
       shards: standbys.length,
       catalog,
       groups: groups as Operation[][],
+      source: this.trace.text ?? own[0]?.text,
     });
     const outcome = answer.type === 'read' ? (decode(answer.outcome) as ReadOutcome) : undefined;
-    if (outcome?.type === 'outputs' && this.error === undefined) return outcome.outputs;
+    const outputs = outcome?.type === 'outputs' ? outcome.outputs : undefined;
+    for (const [index, trace] of own.entries()) trace.end(outcomeOf(outputs?.[index], this.error));
+    if (outputs !== undefined && this.error === undefined) return outputs;
     if (outcome?.type === 'resharded') await this.#routing.adopt(outcome.catalog);
     throw this.#suffer(outcome?.type === 'needs-server' ? 'refused' : setbackIn(answer));
   }
@@ -124,6 +144,16 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
     this.#onAbort?.();
   }
 
+  /** Closing the reader also stops its running statements. */
+  cancel(error: SprintError): void {
+    this.abort(error);
+    this.onOverdue?.(error);
+  }
+
+  readSystemTable(table: SystemTable): ReturnType<typeof readSystemTable> {
+    return readSystemTable(this.#client, table, this.#options);
+  }
+
   stopDeadlineTimer(): void {
     this.#stopTimer();
   }
@@ -134,8 +164,22 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
 
   // A snapshot has no part on any serving shard, so it gets none of these notices.
   wounded(): void {}
+  cancelled(): void {}
   voted(): void {}
   reservationExpired(): void {}
+
+  async #ask(node: NodeId, question: StandbyQuestion): Promise<StandbyAnswer> {
+    const answer = await this.#links.ask(node, this.#options.reader, question);
+    if (answer.type === 'ended' && answer.reason === 'cancelled') this.cancel(errorOf(CANCELLED));
+    return answer;
+  }
+
+  #traceOf([step]: readonly Step[], node: NodeId): StatementTrace {
+    const trace = new StatementTrace(this.#client);
+    if (step?.type === 'statement') trace.begin(step.sql);
+    trace.sentTo(node);
+    return trace;
+  }
 
   /** The copies must expect the reader before its cut is made, or they could pass the marker. */
   async #hold(patienceMs: number): Promise<void> {
@@ -144,7 +188,7 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
     const askAll = (questionFor: (shards: number[]) => StandbyQuestion): Promise<unknown> =>
       Promise.all(
         Array.from(shardsByNode, async ([node, shards]) => {
-          const answer = await this.#links.ask(node, reader, questionFor(shards));
+          const answer = await this.#ask(node, questionFor(shards));
           if (answer.type !== 'done') this.#suffer(setbackIn(answer));
         }),
       );
@@ -177,7 +221,14 @@ export class SnapshotTransaction implements TransactionProtocol, TransactionList
 const LOST = 'The standbys could not go on with the snapshot. It runs again from its start.';
 
 function setbackIn(answer: StandbyAnswer): Setback {
-  return answer.type === 'ended' ? answer.reason : 'lost';
+  return answer.type === 'ended' && answer.reason !== 'cancelled' ? answer.reason : 'lost';
+}
+
+function outcomeOf(output: GroupOutput | undefined, failure: SprintError | undefined): StatementOutcome | undefined {
+  const [result] = output?.type === 'results' ? output.results : [];
+  if (result !== undefined && !isBytes(result)) return { rows: result.rows.length };
+  const error = output?.type === 'failed' ? output.code : failure?.code;
+  return error === undefined ? undefined : { rows: 0, error };
 }
 
 function overdue(): SprintError {
