@@ -9,7 +9,8 @@ import type { Key } from '../sql/values.js';
 
 /** The columns of each system table. */
 export const SYSTEM_TABLES = {
-  sprintdb_activity: 'id TEXT, client TEXT, age_ms INTEGER, state TEXT, statement TEXT, statement_ms INTEGER, waits_for TEXT, shards TEXT',
+  sprintdb_activity:
+    'id TEXT, client TEXT, age_ms INTEGER, state TEXT, statement TEXT, statement_ms INTEGER, waits_for TEXT, shards TEXT',
   sprintdb_locks: 'id TEXT, client TEXT, shard INTEGER, table_name TEXT, key, keys INTEGER, mode TEXT, granted INTEGER',
   sprintdb_statements:
     'statement TEXT, calls INTEGER, errors INTEGER, rows INTEGER, conflicts INTEGER, wait_ms REAL, total_ms REAL, max_ms REAL, mean_ms REAL',

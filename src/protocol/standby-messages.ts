@@ -1,12 +1,12 @@
 // The messages with which a client reads a snapshot from the read copies on a standby's node. The client opens a reader
 // on each node, has a cut made, waits until the copies have reached it, reads, and closes the reader.
 
-import { statementText } from './inspection-messages.js';
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
 import { bytes, count } from '../runtime/shapes.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import { cutName } from './cut-messages.js';
+import { statementText } from './inspection-messages.js';
 import { operationSchema } from './operations.js';
 import type { GroupOutput } from './shard-messages.js';
 

@@ -37,7 +37,11 @@ export function systemPlan(schema: Schema, { sql, node }: Statement): Plan | und
             scratch.load(table, columns, contents[index]?.map((row) => row.map(toExact)) ?? []);
           }
           const statement = prepare(scratch, sql, tables);
-          return { ...NO_RESULT, columns: statement.columns, rows: statement.rows(params) };
+          return {
+            ...NO_RESULT,
+            columns: statement.columns,
+            rows: statement.rows(access.wantsExactResults ? params.map(toExact) : params, access.wantsExactResults),
+          };
         });
       }),
   };

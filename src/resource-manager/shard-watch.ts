@@ -3,8 +3,8 @@
 
 import { type NodeRows, textOfCall } from '../protocol/inspection-messages.js';
 import type { Failure, GroupOutput, Step } from '../protocol/shard-messages.js';
+import { labelOf } from '../runtime/network.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { labelOf } from '../runtime/sockets/handshake.js';
 import { quoteString } from '../sql/names.js';
 import type { Key } from '../sql/values.js';
 import { isInterrupted } from '../sqlite/interrupts.js';
@@ -125,7 +125,16 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
     const waitsFor = this.#locks.obstacleOf(transaction)?.owner.name ?? null;
     const ageMs = Math.round(this.#ageOf(transaction));
     const statementMs = this.#runtime.clock.nowMs() - transaction.stepStartedMs;
-    return [name, labelOf(from), ageMs, this.#stateOf(transaction), statement, statementMs, waitsFor, this.#replica.shard];
+    return [
+      name,
+      labelOf(from),
+      ageMs,
+      this.#stateOf(transaction),
+      statement,
+      statementMs,
+      waitsFor,
+      this.#replica.shard,
+    ];
   }
 
   *locks(): Generator<NodeRows['sprintdb_locks']> {

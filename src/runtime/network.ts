@@ -8,6 +8,11 @@ import type { Cancel } from './cancel.js';
 /** A node's name in the configuration, or the random name that a client chose for itself. */
 export type NodeId = string;
 
+/** The name that the application gave a client. It is part of the client's own name, so no request has to carry it. */
+export function labelOf(client: NodeId): string {
+  return client.replace(/^client\/[^/]*\//, '');
+}
+
 /** A named endpoint within a process, and the schema of the messages that it accepts. */
 export interface Service<Message> {
   readonly name: string;

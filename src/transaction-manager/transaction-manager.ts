@@ -71,7 +71,12 @@ export class TransactionManager {
   }
 
   /** Runs one statement as a transaction of its own. */
-  async statement(state: ConnectionState, statement: StatementTask, deadlineMs: number, signal?: AbortSignal): Promise<StatementResult> {
+  async statement(
+    state: ConnectionState,
+    statement: StatementTask,
+    deadlineMs: number,
+    signal?: AbortSignal,
+  ): Promise<StatementResult> {
     for (let triesSnapshot = this.#snapshots.arePossible; ; ) {
       const { catalog, router } = this.routing.latest;
       const planned = this.#route(state, statement);

@@ -136,7 +136,10 @@ test('a read on a standby is seen, counted and cancelled like any other', async 
   const text = `SELECT (${endless} WHERE i > id) FROM account WHERE id = 1`;
   const controller = new AbortController();
   for (const cancel of [({ id }) => db.cancel(id), () => controller.abort()]) {
-    const ended = assert.rejects(db.snapshot((view) => view.query(text), { signal: controller.signal }), CANCELLED);
+    const ended = assert.rejects(
+      db.snapshot((view) => view.query(text), { signal: controller.signal }),
+      CANCELLED,
+    );
     const row = await eventually(async () => (await activity(db)).find(({ state }) => state === 'running'));
     assert.deepEqual([row.client, row.statement], ['reports', text]);
     await cancel(row);

@@ -1,4 +1,3 @@
-import { SimulatedCluster } from '../support/simulated-cluster.js';
 import assert from 'node:assert/strict';
 import { hostname } from 'node:os';
 import { test } from 'node:test';
@@ -8,6 +7,7 @@ import { withoutLiterals } from '#src/resource-manager/inspection/slow-log.js';
 import { StatementUsage } from '#src/resource-manager/inspection/statement-usage.js';
 import { add, balances, openBank } from '../support/bank.js';
 import { eventually } from '../support/eventually.js';
+import { SimulatedCluster } from '../support/simulated-cluster.js';
 
 const ADD = 'UPDATE account SET balance = balance + ? WHERE id = ?';
 
@@ -25,7 +25,16 @@ test('activity and locks show who blocks whom, and a timeout names the holder', 
   const client = 'billing "east"';
   assert.deepEqual(
     { ...first, age_ms: 0, statement_ms: 0 },
-    { id: second.waits_for, client, age_ms: 0, state: 'idle', statement: ADD, statement_ms: 0, waits_for: null, shards: '0, 1' },
+    {
+      id: second.waits_for,
+      client,
+      age_ms: 0,
+      state: 'idle',
+      statement: ADD,
+      statement_ms: 0,
+      waits_for: null,
+      shards: '0, 1',
+    },
   );
   assert.equal(second.statement, 'DELETE FROM account WHERE id = ?');
   const locks = `SELECT state, shard, table_name, key, mode, granted

@@ -2,7 +2,6 @@
 // Each has `patches` of [object, method, replacement], where the replacement gets the original first,
 // and may have the `termination` that it applies to, and a `mix` under which seeds are likelier to meet it.
 
-import { CANCEL_BUGS } from './cancels.js';
 import { LogNodeContext } from '#src/consensus/log-node/context.js';
 import { Acceptor } from '#src/consensus/paxos/acceptor.js';
 import { AcceptorLog } from '#src/consensus/paxos/acceptor-log.js';
@@ -21,6 +20,7 @@ import { RequestTable } from '#src/resource-manager/request-table.js';
 import { ResourceManager } from '#src/resource-manager/resource-manager.js';
 import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
+import { CANCEL_BUGS } from './cancels.js';
 import { DEPLOY_BUGS } from './deploys.js';
 import { racesOnly } from './mix.js';
 import { SNAPSHOT_BUGS } from './snapshot-bugs.js';

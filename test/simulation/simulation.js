@@ -2,11 +2,11 @@
 // makes progress, that all copies agree, that a cold restart loses nothing, and that the history is
 // strictly serializable.
 
-import { Cancels } from './cancels.js';
 import { isDeepStrictEqual } from 'node:util';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
 import { watchAgreement } from './agreement.js';
+import { Cancels } from './cancels.js';
 import { checkHistory, Violation } from './checker.js';
 import { Deploys } from './deploys.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';

@@ -64,9 +64,10 @@ test('a statement of several lines means the same when it is recalled', async (t
   assert.equal(new History(path).terminalOptions.history.length, 2);
 });
 
+const ENDLESS = 'WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n;';
 const hasScript = /util-linux/.test(spawnSync('script', ['--version']).stdout);
 
-test('in a terminal, Tab completes a name and the up arrow recalls a whole statement', {
+test('in a terminal, Tab completes a name, the up arrow recalls a whole statement, and Ctrl-C cancels one', {
   skip: !hasScript && "util-linux's script is not on the PATH",
 }, async (t) => {
   const env = {
@@ -94,10 +95,15 @@ test('in a terminal, Tab completes a name and the up arrow recalls a whole state
   await type(')\r', /\.\.\.> /);
   await type('FROM acc\t', /account/);
   await type(';\r', /42.*sprintdb> /s);
+  await type(`BEGIN;\rDELETE FROM account;\r`, /2 rows changed.*sprintdb\*> /s);
+  await type(`${ENDLESS}\r`, /FROM n;/);
+  await type('\x03', /CANCELLED.*sprintdb\*> /s);
+  await type('ROLLBACK;\r', /sprintdb> /);
+  await type('SELECT sum(balance) FROM account;\r', /42.*sprintdb> /s);
   child.stdin.write('.quit\r');
   assert.deepEqual(await once(child, 'close'), [0, null]);
-  assert.equal(
+  assert.match(
     readFileSync(env.SPRINTDB_HISTORY, 'utf8'),
-    'CREATE TABLE account (balance);\nINSERT INTO account VALUES (21);\nSELECT sum(balance) FROM account;\n.quit\n',
+    /^CREATE TABLE account \(balance\);\nINSERT INTO account VALUES \(21\);\nSELECT sum\(balance\) FROM account;\nBEGIN;\n.*\.quit\n$/s,
   );
 });

@@ -102,7 +102,8 @@ export class Roles {
       const dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
       const standbys = () => dataNode.standbys(isOwnStandby);
       this.#dataNode = dataNode;
-      this.#dataNode.inspector.snapshots = thread && this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
+      this.#dataNode.inspector.snapshots =
+        thread && this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
     } else {
       this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
     }

@@ -1,9 +1,8 @@
 // Logs slow statements. The log holds no row data, so it gets no parameters, and every literal becomes a "?".
 
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
-import type { NodeId } from '../../runtime/network.js';
+import { labelOf, type NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { labelOf } from '../../runtime/sockets/handshake.js';
 
 const MAX_LINES_PER_SECOND = 20;
 

@@ -150,7 +150,18 @@ export class StandbyReads {
     const isBusy = [...copies.values()].some(({ follower }) => follower.busyMs > open.patienceMs);
     if (isBusy || this.#readers.size >= MAX_READERS) return undefined;
     const openedMs = this.#runtime.clock.nowMs();
-    const reader: Reader = { name, client, copies, openedMs, deadlineMs: openedMs + open.timeoutMs, latest: undefined, isOpen: false, ended: undefined, waiting: undefined, reads: new Map() };
+    const reader: Reader = {
+      name,
+      client,
+      copies,
+      openedMs,
+      deadlineMs: openedMs + open.timeoutMs,
+      latest: undefined,
+      isOpen: false,
+      ended: undefined,
+      waiting: undefined,
+      reads: new Map(),
+    };
     this.#readers.set(name, reader);
     this.#keepTicking();
     return reader;

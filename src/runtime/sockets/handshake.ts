@@ -45,11 +45,6 @@ export function clientName(token: string, label?: string): NodeId {
   return label === undefined ? CLIENT_PREFIX + token : `${CLIENT_PREFIX}${token}/${label}`;
 }
 
-/** The name that the application gave a client. It is part of the client's own name, so no request has to carry it. */
-export function labelOf(client: NodeId): string {
-  return client.replace(/^client\/[^/]*\//, '');
-}
-
 export function isClient(name: NodeId): boolean {
   return name.startsWith(CLIENT_PREFIX);
 }

@@ -1,10 +1,10 @@
 // Reads the shell's input: from a script, which stops at its first error, or from a user at a terminal.
 
-import { watchForCtrlC } from './ctrl-c.js';
 import { createInterface, type Interface } from 'node:readline/promises';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { visible } from '../transfer/formats.js';
 import { type Completion, complete } from './completion.js';
+import { watchForCtrlC } from './ctrl-c.js';
 import { type Chunks, Entries } from './entries.js';
 import { History } from './history.js';
 import type { Shell } from './shell.js';

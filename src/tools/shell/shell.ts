@@ -184,7 +184,10 @@ export class Shell {
   }
 
   async #begin(): Promise<Ending> {
-    const transaction = await this.#database.begin({ timeoutMs: this.#options.transactionMs, signal: this.#controller.signal });
+    const transaction = await this.#database.begin({
+      timeoutMs: this.#options.transactionMs,
+      signal: this.#controller.signal,
+    });
     this.#transaction = transaction;
     const end = (verb: keyof Ending): Promise<void> => {
       this.#transaction = undefined;

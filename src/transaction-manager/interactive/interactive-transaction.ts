@@ -7,7 +7,6 @@
 // This class awaits, unlike the shards' protocol code. A wound, a cancellation or the deadline can end the transaction during any
 // await, so the code checks `#state` again afterwards.
 
-import { StatementTrace } from '../requests/statement-trace.js';
 import type { Participant } from '../../log-service/log-service.js';
 import type { SystemTable } from '../../protocol/inspection-messages.js';
 import {
@@ -28,6 +27,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { type ClusterClient, GRACE_MS, isEnding, type TransactionListener } from '../requests/cluster-client.js';
 import { errorOf, timedOut } from '../requests/errors.js';
 import type { PendingRequest, RequestOptions, RequestResult, ShardLocation } from '../requests/shard-links.js';
+import { StatementTrace } from '../requests/statement-trace.js';
 import { readSystemTable } from '../requests/survey.js';
 
 /** How long the client keeps trying to tell a shard of a rollback. After that, the deadline ends it on the shard. */

@@ -2,7 +2,6 @@
 // or a procedure call. Consecutive tasks that need one shard each form a batch, which costs one round trip to each of
 // its shards. Any other statement runs alone.
 
-import type { StatementOutcome } from '../requests/statement-trace.js';
 import Denque from 'denque';
 import { textOfCall } from '../../protocol/inspection-messages.js';
 import { LARGE_BYTES } from '../../protocol/request-size.js';
@@ -15,6 +14,7 @@ import { isBytes } from '../../runtime/realm.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { errorOf } from '../requests/errors.js';
 import { QUEUE_FULL, type QueueBudget } from '../requests/queue-budget.js';
+import type { StatementOutcome } from '../requests/statement-trace.js';
 import type { RoutingCache } from '../routing-cache.js';
 import { bytesOfTask, type ProcedureTask, routeOfTask, type StatementTask } from '../tasks.js';
 import type { TransactionProtocol } from './interactive-transaction.js';

@@ -1,12 +1,7 @@
 // The client's side of one attempt at a snapshot read. It holds a read copy of every shard at one cut, and sends the
 // statements' round trips to those copies. It takes no lock, and what it reads is final at once.
 
-import { StatementTrace, type StatementOutcome } from '../requests/statement-trace.js';
-import { cancelled, onAbort } from '../../runtime/abort.js';
-import { readSystemTable } from '../requests/survey.js';
 import type { SystemTable } from '../../protocol/inspection-messages.js';
-import { errorOf } from '../requests/errors.js';
-import { isBytes } from '../../runtime/realm.js';
 import type { Operation } from '../../protocol/operations.js';
 import { CANCELLED, type GroupOutput, type Step } from '../../protocol/shard-messages.js';
 import {
@@ -16,12 +11,17 @@ import {
   type StandbyQuestion,
 } from '../../protocol/standby-messages.js';
 import { groupBy } from '../../query/plan.js';
+import { cancelled, onAbort } from '../../runtime/abort.js';
 import { decode } from '../../runtime/codec.js';
 import type { NodeId } from '../../runtime/network.js';
+import { isBytes } from '../../runtime/realm.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { TransactionProtocol } from '../interactive/interactive-transaction.js';
 import type { ClusterClient, TransactionListener } from '../requests/cluster-client.js';
+import { errorOf } from '../requests/errors.js';
+import { type StatementOutcome, StatementTrace } from '../requests/statement-trace.js';
+import { readSystemTable } from '../requests/survey.js';
 import type { RoutingCache } from '../routing-cache.js';
 import type { StandbyLinks } from './standby-links.js';
 
