@@ -13,6 +13,13 @@ export const serveCommand = command({
         data: targetOptions.data,
         ...shardsOption,
         procedures: { ...path, implies: 'data', describe: 'With --data: the module of procedures and SQL functions' },
+        standbys: {
+          type: 'number',
+          implies: 'data',
+          defaultDescription: '1',
+          describe: 'With --data: 1 keeps a second copy in memory for long reads, and 0 saves that memory',
+          coerce: wholeNumber('--standbys', 0, 1),
+        },
         listen: { ...path, default: '127.0.0.1:8080', describe: 'HOST:PORT. Port 0 is any free one' },
         timeout: {
           type: 'number',
@@ -41,8 +48,8 @@ export const serveCommand = command({
       .example('$0 serve --data ./data', 'An embedded database, at http://127.0.0.1:8080')
       .example('$0 serve --listen 127.0.0.1:8081', 'The cluster of cluster.config.json'),
   handler: async (args) => {
-    const { config, data, shards, procedures } = args;
-    const target = data === undefined ? { config: configPathOf(config) } : { data, shards, procedures };
+    const { config, data, shards, standbys = 1, procedures } = args;
+    const target = data === undefined ? { config: configPathOf(config) } : { data, shards, standbys, procedures };
     const { runServerProcess } = await import('../server/server-process.js');
     try {
       await runServerProcess(target, args);

@@ -69,6 +69,8 @@ export type Route =
       readonly fastPath?: DirectRoute;
       /** It only reads, and names no partition key for some table. Under locks, it would lock all of that table. */
       readonly readsAllKeys?: boolean;
+      /** It only looks up single rows by a unique key, on whichever shard they are. */
+      readonly isPointRead?: boolean;
       /** It runs this read, and leaves the rows in a cursor. */
       readonly spools?: DirectRoute;
       run(access: ShardAccess): Promise<StatementResult>;

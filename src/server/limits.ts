@@ -19,6 +19,7 @@ export const MAX_STORED_BYTES = 4 * MEGABYTE;
 export const MAX_REPLY_BYTES = 128 * MEGABYTE;
 /** This many SELECTs of a cursor may keep their rows in temporary files, and so be free of the limit on a reply. */
 export const MAX_SPOOLED_STEPS = 16;
+export const MAX_READER_THREADS = 4;
 /** With this many requests unanswered, or this many bytes unsent, a WebSocket is no longer read. */
 export const MAX_PENDING_REQUESTS = 1024;
 export const MAX_UNSENT_BYTES = 16 * MEGABYTE;

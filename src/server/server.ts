@@ -14,6 +14,7 @@ import { splitAddress } from '../runtime/sockets/address.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { clearInterval, performance, setInterval, sleep } from '../runtime/timers.js';
 import { MAX_CONNECTIONS, MAX_REQUEST_BYTES, MemoryBudget, SILENCE_MS } from './limits.js';
+import type { Readers } from './readers/readers.js';
 import type { ServeSettings } from './settings.js';
 import { Streams } from './streams/stream.js';
 import { refuseWebPages } from './transport/access.js';
@@ -42,12 +43,12 @@ export class Server {
   });
   #ticker: NodeJS.Timeout | undefined;
 
-  constructor(database: Database, settings: ServeSettings, logger: Logger) {
+  constructor(database: Database, settings: ServeSettings, logger: Logger, readers?: Readers) {
     const { timeoutMs, idleMs, tls } = settings;
     const budget = new MemoryBudget();
     const manager = Database.managerOf(database);
     this.#settings = settings;
-    this.#streams = new Streams({ manager, budget, meter: this.#meter, logger, timeoutMs, idleMs });
+    this.#streams = new Streams({ manager, readers, budget, meter: this.#meter, logger, timeoutMs, idleMs });
     this.#batons = new Batons(this.#streams);
     const pipelines = new Pipelines(this.#streams, this.#batons, settings.baseUrl);
     this.#endpoints = new Endpoints(this.#streams, pipelines, settings, () => this.#report());

@@ -37,7 +37,7 @@ export interface Written {
   readonly changes: number;
 }
 
-const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
+export const LOOP_ENDS = new Set(['Next', 'Prev', 'VNext']);
 
 export class SqliteStatement {
   /** The names of the result columns. It is empty if the statement returns no rows. */

@@ -1,5 +1,7 @@
 // What a Database needs from the cluster behind it. `embedded.ts`, `dial.ts` and the simulator each provide one.
 
+import type { MessagePort } from 'node:worker_threads';
+import type { NodeId } from '../../runtime/network.js';
 import type { ClientRuntime } from '../../runtime/runtime.js';
 import type { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
@@ -14,6 +16,8 @@ export interface ClusterConnection {
    * embedded node that has halted. A listener that is added after the failure is called too.
    */
   onFailure(listener: (error: SprintError) => void): void;
+  /** Only an embedded database has this. It lets another thread be a client, through a `PortNetwork` on the port's other end. */
+  admitThread?(name: NodeId, port: MessagePort): void;
   /** Once this resolves, nothing that belongs to the connection keeps the process alive. */
   close(): Promise<void>;
 }

@@ -4,6 +4,7 @@
 import type { Procedures } from '../../protocol/procedure.js';
 import type { NodeId } from '../../runtime/network.js';
 import { LocalNetwork } from '../../runtime/process/local-network.js';
+import { PortRelay } from '../../runtime/process/port-network.js';
 import { createProcessRuntime } from '../../runtime/process/process-runtime.js';
 import { RealClock } from '../../runtime/process/real-clock.js';
 import { realRandom } from '../../runtime/process/real-random.js';
@@ -107,6 +108,7 @@ export async function startEmbedded(location: string, options: EmbeddedOptions):
     runtime: { clock, random: realRandom, network },
     topology,
     onFailure: (listener) => failure.listen(listener),
+    admitThread: (name, port) => void new PortRelay(name, queue, members, port),
     close: () => (closing ??= close()),
   };
 }

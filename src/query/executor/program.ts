@@ -13,7 +13,7 @@ import { quoteName } from '../../sql/names.js';
 import { needsVirtualTables, readsSubtypes } from '../../sql/syntax/functions.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { accessOf, handleOf, PURE_MODULES } from '../../sqlite/bytecode.js';
-import type { Instruction } from '../../sqlite/sqlite-statement.js';
+import { type Instruction, LOOP_ENDS } from '../../sqlite/sqlite-statement.js';
 import { isSqliteError } from '../plan.js';
 import { narrowColumns, narrowIndexes, narrowTable } from './narrow-table.js';
 import { SchemaSubset } from './schema-subset.js';
@@ -67,6 +67,8 @@ export class Program {
   readsLastRowid = false;
   /** It walks through all of a table or an index, and has no LIMIT that could stop it early. */
   scans = false;
+  /** It does more than look up single rows by a unique key. */
+  loops = false;
   /** Set if it needs something that cannot be copied from shard 0, and says what. */
   refusal: SprintError | undefined;
   /** It opens more than one table, or one more than once. */
@@ -195,6 +197,7 @@ export class Program {
         if (needsVirtualTables(access.name)) this.refusal = functionOnShardZero(access.name);
       }
     }
+    this.loops ||= instructions.some(([, opcode]) => LOOP_ENDS.has(opcode) || WHOLE_TABLE_OPCODES.includes(opcode));
     this.scans ||=
       instructions.some(([, opcode, cursor]) => WHOLE_TABLE_OPCODES.includes(opcode) && tableOfCursor.has(cursor)) &&
       !instructions.some(

@@ -68,8 +68,10 @@ export class ReadPlan implements SpoolingPlan, Read {
     const { statement, locality, needsShardZero } = this.#analysis;
     const keys = this.#analysis.keys(params);
     const shard = soleShard(this.#analysis, this.#enabled, keys);
-    if (shard === undefined)
-      return { ...routeOf(this, this.#program().columns, params, cursor), readsAllKeys: keys === undefined };
+    if (shard === undefined) {
+      const { columns, loops } = this.#program();
+      return { ...routeOf(this, columns, params, cursor), readsAllKeys: keys === undefined, isPointRead: !loops };
+    }
     return direct(
       false,
       needsShardZero || locality.partitioned.length > 0 ? shard : undefined,

@@ -17,9 +17,13 @@ export class LocalNetwork extends Dispatcher implements Network {
     this.#members = members.set(self, this);
   }
 
-  send<Message>(to: NodeId, service: Service<Message>, message: Message): void {
+  send<Message>(to: NodeId, service: Pick<Service<Message>, 'name'>, message: Message): void {
     const member = this.#members.get(to);
-    if (member) this.#queue.push(() => member.listenerOf(service.name)?.receive(this.self, message));
+    if (member) this.#queue.push(() => member.deliver(this.self, service.name, message));
+  }
+
+  protected deliver(from: NodeId, service: string, message: unknown): void {
+    this.listenerOf(service)?.receive(from, message);
   }
 
   override close(): void {

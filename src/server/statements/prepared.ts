@@ -34,6 +34,8 @@ export class Prepared {
   readonly verb: Verb;
   /** It is a SELECT, or a write with RETURNING. */
   readonly returnsRows: boolean;
+  /** It may have a recursive common table, which needs no keyword RECURSIVE. */
+  readonly mayRecurse: boolean;
   readonly control: Control | undefined;
   /** It is libSQL's BEGIN READONLY. */
   readonly beginsReadOnly: boolean;
@@ -48,6 +50,7 @@ export class Prepared {
     this.#parameters = new ParameterList(tokens);
     this.beginsReadOnly = words.length <= 3 && /^BEGIN (TRANSACTION )?READONLY$/.test(words.join(' '));
     this.control = this.beginsReadOnly ? { verb: 'begin' } : controlOf(sql);
+    this.mayRecurse = words.includes('WITH') && words.includes('UNION');
     this.call = callIn(tokens);
     this.columnChange = columnChangeIn(sql, words);
     this.verb = this.call ? 'other' : verbOf(words[0], sql, tokens);

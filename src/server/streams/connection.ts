@@ -9,16 +9,19 @@ import { performance } from '../../runtime/timers.js';
 import { type Control, isSetting } from '../../sql/syntax/control.js';
 import type { StatementQueue } from '../../transaction-manager/interactive/statement-queue.js';
 import type { StatementTask } from '../../transaction-manager/tasks.js';
-import type { Description, Failure, Result, Statement } from '../protocol/messages.js';
+import type { Description, Encoding, Failure, Result, Statement } from '../protocol/messages.js';
+import { LongRead, unlessLong } from '../readers/long-reads.js';
 import { alterColumn } from '../statements/alter-column.js';
 import { Bound } from '../statements/bound.js';
 import { argumentsOf, type Call, resultOfCall } from '../statements/call.js';
 import { describe } from '../statements/describe.js';
 import { type Prepared, prepare } from '../statements/prepared.js';
-import { ranFrom, runBound } from '../statements/rows.js';
+import { type Delivery, type Ran, ranFrom, runBound } from '../statements/rows.js';
 import type { Context } from './context.js';
 import { OpenTransaction } from './open-transaction.js';
 import type { Reply } from './reply.js';
+
+const NOTHING: Ran = { columns: [], changes: 0, lastInsertRowid: null, rows: [], more: undefined };
 
 export class Connection {
   /** Its client has the read-only token. */
@@ -50,7 +53,7 @@ export class Connection {
     const delivery = reply.deliveryFor(prepared, statement.wantRows);
     const ran = prepared.isSpecial
       ? ranFrom(bound, await this.#runSpecial(bound), delivery, reply.encoding)
-      : await runBound(bound, delivery, reply.encoding, this.#runTask);
+      : await this.#runPlain(bound, delivery, reply.encoding);
     return reply.add(ran, delivery, performance.now() - startedMs);
   }
 
@@ -62,15 +65,18 @@ export class Connection {
     const startedMs = performance.now();
     const { beginsReadOnly } = prepare(statements[0]?.sql ?? '');
     const all = statements.map((statement) => this.#bind(statement, beginsReadOnly));
-    const tasks = all.slice(1, -1).map((bound) => bound.task());
-    const results = await this.#context.manager.batch(this.#state, tasks, this.#deadlineMs());
+    const deliveryAt = (index: number): Delivery => (statements[index]?.wantRows ? 'memory' : 'none');
+    const inner = all.slice(1, -1).map((bound, index) => ({ bound, delivery: deliveryAt(index + 1) }));
+    const rans = await this.#runAlone(inner, reply.encoding, async (watch) => {
+      const tasks = inner.map(({ bound }) => watch(bound, bound.task()));
+      const results = await this.#context.manager.batch(this.#state, tasks, this.#deadlineMs());
+      return inner.map(({ bound, delivery }, index) =>
+        ranFrom(bound, results[index] ?? NO_RESULT, delivery, reply.encoding),
+      );
+    });
     const durationMs = (performance.now() - startedMs) / all.length;
     const outcomes: (Result | Failure)[] = [];
-    for (const [index, bound] of all.entries()) {
-      const delivery = statements[index]?.wantRows ? 'memory' : 'none';
-      const ran = ranFrom(bound, results[index - 1] ?? NO_RESULT, delivery, reply.encoding);
-      outcomes.push(await reply.add(ran, delivery, durationMs));
-    }
+    for (const index of all.keys()) outcomes.push(await reply.add(rans[index - 1] ?? NOTHING, 'memory', durationMs));
     return outcomes;
   }
 
@@ -89,6 +95,39 @@ export class Connection {
     this.#checkOpen();
     const prepared = prepare(statement.sql);
     return new Bound(prepared, prepared.bind(statement), readOnly || this.readOnly);
+  }
+
+  async #runPlain(bound: Bound, delivery: Delivery, encoding: Encoding): Promise<Ran> {
+    if (this.#transaction) return runBound(bound, delivery, encoding, this.#runTask);
+    const [ran = NOTHING] = await this.#runAlone([{ bound, delivery }], encoding, async (watch) => [
+      await runBound(bound, delivery, encoding, (task) => this.#runTask(watch(bound, task))),
+    ]);
+    return ran;
+  }
+
+  /**
+   * Runs statements that are a transaction of their own, by `runHere`. If they only read, and the plan of one turns out
+   * to be long, a reader thread runs them instead.
+   */
+  async #runAlone(
+    statements: readonly { readonly bound: Bound; readonly delivery: Delivery }[],
+    encoding: Encoding,
+    runHere: (watch: (bound: Bound, task: StatementTask) => StatementTask) => Promise<Ran[]>,
+  ): Promise<Ran[]> {
+    const { readers, timeoutMs, meter } = this.#context;
+    if (!readers || statements.some(({ bound }) => bound.prepared.verb !== 'select')) return runHere((_, task) => task);
+    try {
+      return await runHere(unlessLong);
+    } catch (error) {
+      if (!(error instanceof LongRead)) throw error;
+      meter.count('long_reads');
+      const selects = statements.map(({ bound, delivery }) => ({
+        sql: bound.prepared.sql,
+        values: bound.values,
+        delivery,
+      }));
+      return readers.read({ selects, state: this.#state, isBinary: encoding.isBinary, timeoutMs });
+    }
   }
 
   readonly #runTask = (task: StatementTask): Promise<StatementResult> =>

@@ -3,9 +3,12 @@
 import type { Logger, Meter } from '../../runtime/runtime.js';
 import type { TransactionManager } from '../../transaction-manager/transaction-manager.js';
 import type { MemoryBudget } from '../limits.js';
+import type { Readers } from '../readers/readers.js';
 
 export interface Context {
   readonly manager: TransactionManager;
+  /** Without them, the main thread runs long reads too. */
+  readonly readers: Readers | undefined;
   readonly budget: MemoryBudget;
   readonly meter: Meter;
   readonly logger: Logger;
