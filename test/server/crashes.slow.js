@@ -2,10 +2,11 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createClient } from '@libsql/client/web';
+import { connect } from 'sprintdb';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { eventually } from '../support/eventually.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
-import { startServer } from './support.js';
+import { BANK, startServer } from './support.js';
 
 const ACCOUNTS = 10;
 const CLIENTS = 8;
@@ -118,4 +119,38 @@ test('transfers through two servers keep the total, and each is there once, whil
   const certain = names.filter((name) => !doubtful.some((each) => each.name === name));
   assert.deepEqual(certain.sort(), acknowledged.sort());
   t.diagnostic(`${acknowledged.length} acknowledged, ${refused.length} refused, ${doubtful.length} in doubt`);
+});
+
+test('a commit whose outcome is unknown is reported so, is not run again, and can be asked about', async (t) => {
+  const cluster = await startPrivateCluster({ shards: 2, logNodes: 1, dataNodes: 1 });
+  t.after(() => cluster.stop());
+  const { url } = await startServer(t, ['--config', cluster.configPath, '--timeout', '3']);
+  const client = createClient({ url });
+  const db = await connect(cluster.configPath);
+  await db.exec(BANK);
+  await db.close();
+  const add = (id) => `UPDATE account SET balance = balance + 1 WHERE id = ${id}`;
+  const tx = await client.transaction();
+  await tx.execute(add(1));
+  cluster.pause('log1');
+  const commits = [tx.commit(), client.batch([add(2)], 'write'), client.execute(add(3))];
+  const errors = await Promise.all(commits.map((commit) => commit.catch((error) => error)));
+  assert.deepEqual(
+    errors.map(({ code }) => code),
+    Array(3).fill('OUTCOME_UNKNOWN'),
+  );
+  cluster.resume('log1');
+  const expected = [];
+  for (const { message } of errors) {
+    const outcome = await eventually(async () => {
+      const response = await fetch(url + /GET (\S+)/.exec(message)[1]);
+      return response.ok && response.text();
+    });
+    expected.push({ 'committed\n': 101, 'aborted\n': 100 }[outcome]);
+  }
+  const { rows } = await client.execute('SELECT balance FROM account WHERE id <= 3 ORDER BY id');
+  assert.deepEqual(
+    rows.map(({ balance }) => balance),
+    expected,
+  );
 });

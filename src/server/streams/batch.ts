@@ -18,8 +18,11 @@ import { type Mark, type Reply, TOO_LARGE } from './reply.js';
 /** Steps that fail or are skipped never wait, so a long batch of them would hold the thread. */
 const STEPS_PER_TURN = 256;
 
-/** After an error with one of these codes, running the steps again would only take as long. They all report it. */
-const FINAL_CODES = new Set(['TIMEOUT', 'UNAVAILABLE']);
+/**
+ * After an error with one of these codes, running the steps again would only take as long, or would commit what has been
+ * cancelled. They all report it.
+ */
+const FINAL_CODES = new Set(['TIMEOUT', 'UNAVAILABLE', 'CANCELLED']);
 
 /** Whether a step has succeeded, has failed, or was skipped. */
 type Status = 'ok' | 'error' | undefined;

@@ -54,9 +54,11 @@ export class OpenTransaction {
       this.#attempt ??= this.#start();
       return await issue(this.#attempt.statements);
     } catch (error) {
-      const attempt = this.#attempt;
-      if (!attempt || attempt.transaction.error) this.fail(error);
-      throw error;
+      const ending = this.#attempt ? this.#attempt.transaction.error : error;
+      if (!ending) throw error;
+      this.fail(ending);
+      // The statement's own error may rest on reads that can no longer be confirmed (rule 5).
+      throw error instanceof SprintError ? ending : error;
     }
   }
 
