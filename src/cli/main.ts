@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+
 // The `sprintdb` command. Each subcommand has a file that declares its options. That file imports the code that does
 // the work only when the subcommand runs, so that every command starts quickly.
 
@@ -23,6 +24,7 @@ import { moveCommand } from './move.js';
 import { nodeCommand } from './node.js';
 import { printable } from './output.js';
 import { rebalanceCommand } from './rebalance.js';
+import { reshardCommand } from './reshard.js';
 import { restoreCommand } from './restore.js';
 import { serveCommand } from './serve.js';
 import { sqlCommand } from './sql.js';
@@ -47,6 +49,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(undrainCommand)
   .command(rebalanceCommand)
   .command(deployCommand)
+  .command(reshardCommand)
   .command(sqlCommand)
   .command(serveCommand)
   .command(importCommand)

@@ -72,6 +72,12 @@ interface SaveArguments extends JobArguments, Pick<ExportOptions, 'table' | 'raw
   readonly force: boolean;
 }
 
+/** Opening a missing folder would create a database, so a command with a mistyped name would work on an empty one. */
+export function checkExists({ data }: Target): void {
+  if (data !== undefined && !existsSync(join(data, 'store')))
+    throw new SprintError('CONFIG', `${data} holds no database.`);
+}
+
 export async function openTarget({ config, data, shards }: Target, timeoutMs?: number): Promise<Database> {
   const { connect, open } = await import('../client/index.js');
   if (data !== undefined) return open(data, { shards, timeoutMs });
@@ -129,10 +135,7 @@ export async function saveTo(target: SaveArguments, backup: boolean): Promise<vo
   if (piped && process.stdout.isTTY)
     throw new SprintError('MISUSE', 'Standard output is a terminal. Pipe it, or name a file.');
   if (piped && target.json) throw new SprintError('MISUSE', 'The file goes to standard output, so leave --json out.');
-  // Opening a missing folder would create a database, so a mistyped name would give an empty backup.
-  if (target.data !== undefined && !existsSync(join(target.data, 'store'))) {
-    throw new SprintError('CONFIG', `${target.data} holds no database.`);
-  }
+  checkExists(target);
   const { exportFile } = await import('../tools/transfer/export/export.js');
   await runJob(
     backup ? 'Backed up' : 'Exported',

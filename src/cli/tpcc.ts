@@ -1,4 +1,4 @@
-import { MAX_SHARDS } from '../cluster/config/schema.js';
+import { MAX_SHARDS } from '../log-service/limits.js';
 import {
   clientsOption,
   consensusOption,

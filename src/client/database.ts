@@ -5,6 +5,7 @@
 import type { ClusterConnection } from '../cluster/connect/connection.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
+import { isServed } from '../protocol/directory-messages.js';
 import { MAX_ID_CHARACTERS } from '../protocol/inspection-messages.js';
 import type { Row } from '../protocol/rows.js';
 import { newConnectionState } from '../query/connection-state.js';
@@ -15,6 +16,7 @@ import { Deployer, type DeployResult } from '../transaction-manager/deployer.js'
 import type { Attempt } from '../transaction-manager/interactive/attempt.js';
 import type { DirectoryCommand } from '../transaction-manager/requests/directory.js';
 import { cancelAnywhere } from '../transaction-manager/requests/survey.js';
+import { type ReshardProgress, ReshardRequests } from '../transaction-manager/reshard/requests.js';
 import { TransactionManager } from '../transaction-manager/transaction-manager.js';
 import { CallbackScope } from './callback-scope.js';
 import { withCallerStack } from './caller-stack.js';
@@ -44,6 +46,13 @@ export interface DeployOptions extends TimeoutOptions {
   readonly skipDown?: boolean | undefined;
 }
 
+export interface ReshardOptions {
+  /** How long to wait for the end. By default there is no limit. */
+  readonly timeoutMs?: number | undefined;
+  /** Called whenever the reshard has got further, and once at its end. */
+  readonly onProgress?: ((progress: ReshardProgress) => void) | undefined;
+}
+
 export type BatchStatement = string | readonly [sql: string, params?: Parameters];
 
 export type ProcedureCall = readonly [name: string, args?: unknown];
@@ -59,6 +68,7 @@ export class Database implements Queryable {
   readonly #state = newConnectionState();
   readonly #scope = new CallbackScope();
   #deployer: Deployer | undefined;
+  #reshards: ReshardRequests | undefined;
   #callsInProgress = 0;
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
@@ -76,7 +86,7 @@ export class Database implements Queryable {
   /** @internal Waits until every shard is served. */
   static async waitUntilServed(database: Database, timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { directory } = database.#manager.client;
-    await directory.status(timeoutMs, ({ shards }) => shards.every(({ node }) => node !== null), signal);
+    await directory.status(timeoutMs, isServed, signal);
   }
 
   /** @internal For sending a node a request that is not a transaction, as an export does. */
@@ -322,8 +332,9 @@ export class Database implements Queryable {
 
   /** Moves a shard to another data node, and waits until it serves there. */
   async move(shard: number, node: string, options?: TimeoutOptions): Promise<void> {
-    const { shards } = this.#manager.client;
-    if (!Number.isInteger(shard) || shard < 0 || shard >= shards) {
+    const isKnown = (): boolean => Number.isInteger(shard) && shard >= 0 && shard < this.#manager.client.links.count;
+    const shards = isKnown() ? undefined : (await this.status(options)).shards.length;
+    if (shards !== undefined && !isKnown()) {
       throw new SprintError('MISUSE', `There is no shard ${String(shard)}. Shards are numbered 0 to ${shards - 1}.`);
     }
     await this.#command({ type: 'move', shard, node: String(node) }, options);
@@ -346,6 +357,19 @@ export class Database implements Queryable {
       this.#deployer ??= new Deployer(this.#connection.runtime, this.#manager, this.#connection.topology);
       return this.#deployer.deploy(options?.skipDown === true, { deadlineMs, signal });
     });
+  }
+
+  /** Changes the number of shards while the database serves. The work goes on even if this call or its program ends. */
+  async reshard(shards: number, options?: ReshardOptions): Promise<void> {
+    checkOptions(options, ['timeoutMs', 'onProgress'], 'db.reshard');
+    const { onProgress } = options ?? {};
+    if (onProgress !== undefined && typeof onProgress !== 'function') {
+      throw new SprintError('MISUSE', 'onProgress must be a function.');
+    }
+    this.#checkUsable();
+    this.#scope.refuseInside();
+    this.#reshards ??= new ReshardRequests(this.#manager, this.#timeoutMs);
+    await this.#reshards.reshard(shards, timeoutOf(options, Number.POSITIVE_INFINITY), onProgress);
   }
 
   /** Waits for the transactions in progress, and rolls back those that `begin` left open. The process can then exit. */

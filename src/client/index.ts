@@ -9,7 +9,15 @@ export { type ErrorCode, SprintError } from '../runtime/sprint-error.js';
 export { type SqlFunction, sqlAggregate, sqlFunction } from '../sql/user-functions/definition.js';
 export type { Parameter, Parameters, Value } from '../sql/values.js';
 export type { DeployResult } from '../transaction-manager/deployer.js';
-export type { BatchStatement, Database, DeployOptions, ProcedureCall, TransactionOptions } from './database.js';
+export type { ReshardProgress } from '../transaction-manager/reshard/requests.js';
+export type {
+  BatchStatement,
+  Database,
+  DeployOptions,
+  ProcedureCall,
+  ReshardOptions,
+  TransactionOptions,
+} from './database.js';
 export { type ConnectOptions, connect, type OpenOptions, open } from './open.js';
 export type { TimeoutOptions } from './options.js';
 export type { Queryable, QueryOptions, QueryResult } from './query.js';

@@ -24,7 +24,7 @@ interface ClientOptions extends TimeoutOptions {
 }
 
 export interface OpenOptions extends ClientOptions {
-  /** Fixed when the database is created. One by default. */
+  /** The number of shards of a new database, one by default. It stays as it is after `db.reshard`, or is left out. */
   readonly shards?: number | undefined;
   /** With 1, a worker thread keeps a copy of every shard, and serves snapshots and whole-table reads. 0 by default. */
   readonly standbys?: number | undefined;

@@ -3,6 +3,8 @@
 
 const MEGABYTE = 1024 * 1024;
 
+export const MAX_SHARDS = 1024;
+
 /**
  * A longer vote is split, even if an instance could hold more, because one huge value would delay all those behind it.
  */

@@ -148,7 +148,10 @@ export interface JointStream {
 }
 
 export interface LogService {
-  /** Replaces the shard's incarnation, and brings every transaction that predecessors voted on to an outcome. */
+  /**
+   * Replaces the shard's incarnation, and brings every transaction that predecessors voted on to an outcome. The first
+   * incarnation of a shard that the log was not founded with adds that shard to the log, for good.
+   */
   incarnate(shard: number, events: IncarnationEvents): Incarnation;
   /** Streams the shard's committed updates after a position, or from the beginning. */
   updates(shard: number, after: Position | undefined): UpdateStream;
@@ -158,9 +161,11 @@ export interface LogService {
   updatesOfAll?(after: readonly (Position | undefined)[]): JointStream;
   /** About how many bytes the log holds. */
   retainedBytes(done: (bytes: number) => void): Cancel;
+  /** How many shards need a checkpoint before the log can be truncated at these positions. */
+  shardsAt(positions: readonly Position[]): number;
   /**
    * Discards the part of the log that no recovery needs. Each shard's position must be that of a checkpoint on a
-   * quorum.
+   * quorum, and there must be as many as `shardsAt` says.
    */
   truncate(positions: readonly Position[], done: () => void): Cancel;
   close(): void;

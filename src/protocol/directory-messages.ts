@@ -7,14 +7,22 @@ import { count } from '../runtime/shapes.js';
 
 export const MAX_STANDBYS = 8;
 
+/** `node` is null while no live node serves the shard. */
+const shard = v.object({ id: count, node: v.nullable(v.string()), incarnation: count, standbys: v.array(v.string()) });
+
+/** A reshard goes `from` one number of shards `to` another, by moving some of the 1,024 slots. */
+export const reshardSchema = v.object({ from: count, to: count, movedSlots: count, totalSlots: count });
+
 const status = v.object({
   termination: v.picklist(['coordinated', 'uncoordinated']),
   leader: v.nullable(v.string()),
   nodes: v.array(v.object({ name: v.string(), up: v.boolean(), drained: v.optional(v.literal(true)) })),
-  /** `node` is null while no live node serves the shard. */
-  shards: v.array(
-    v.object({ id: count, node: v.nullable(v.string()), incarnation: count, standbys: v.array(v.string()) }),
-  ),
+  /** During a reshard, these are the shards from before and after it. */
+  shards: v.array(shard),
+  /** The shards that a reshard has emptied, if there are any. They only answer requests that come late or again. */
+  retired: v.optional(v.array(shard)),
+  /** The reshard that is under way. */
+  reshard: v.optional(reshardSchema),
   /** How many standbys each shard should have. It is absent if none. */
   wantedStandbys: v.optional(count),
   /** The version of the procedures. It is absent until the first deploy. */
@@ -55,3 +63,7 @@ export type DirectoryReply = v.InferOutput<typeof reply>;
 
 export const DIRECTORY: Service<DirectoryRequest> = { name: 'directory', senders: 'anyone', schema: request };
 export const DIRECTORY_REPLIES: Service<DirectoryReply> = { name: 'directory-reply', senders: 'nodes', schema: reply };
+
+export function isServed(status: ClusterStatus): boolean {
+  return status.shards.every(({ node }) => node !== null);
+}

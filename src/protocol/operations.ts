@@ -6,6 +6,7 @@ import { count } from '../runtime/shapes.js';
 import type { Catalog } from '../sql/catalog/catalog.js';
 import type { Obligations } from '../sql/constraints/obligations.js';
 import type { ExactValue, Value } from '../sql/values.js';
+import { reshardActionSchema } from './reshard-operations.js';
 
 const value = v.custom<Value>(
   (input) =>
@@ -54,6 +55,11 @@ const statement = v.object({
   /** `params[i]` binds the parameter that SQLite numbers i + 1, however it is spelled. */
   params: v.array(value),
   keys,
+  /**
+   * The `keys` are all that the statement names, so it would ignore the rows of other shards even if they were here. Only
+   * a shard that is being resharded needs to know.
+   */
+  isWhole: v.optional(v.boolean()),
   now,
   settles,
   /** Parameters and rows are `ExactValue`s. */
@@ -153,6 +159,7 @@ export const operationSchema = v.variant('type', [
   apply,
   refill,
   deploy,
+  v.object({ type: v.literal('reshard'), action: reshardActionSchema }),
   lookUp,
   countEntries,
   enter,

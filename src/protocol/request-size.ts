@@ -24,6 +24,7 @@ export function bytesOfStep(step: Step): number {
   if (step.type === 'statement')
     return step.sql.length + bytesOf(step.params) + (step.lent ? bytesOfLent(step.lent) : 0);
   if (step.type === 'call') return step.args.length;
+  if (step.type === 'reshard') return 'page' in step.action ? step.action.page.length : 0;
   let bytes = 0;
   if (step.type === 'refill') for (const row of step.rows) bytes += bytesOf(row);
   if (step.type === 'enter') for (const [entries, hash, key] of step.changes) bytes += bytesOf([entries, hash, key]);

@@ -136,13 +136,22 @@ export interface Failure {
 /** The result of a step. For a procedure call, that is the encoded return value. */
 export type StepResult = OperationResult | Uint8Array;
 
+/**
+ * A procedure belongs on another shard, and has left no trace on this one. The client may have missed a deploy, or a
+ * switch of slots, so the rest is what the catalog says of those.
+ */
+export interface Redirection {
+  readonly shard: number;
+  readonly deployment?: Deployment | undefined;
+  readonly switchedAt?: number | undefined;
+}
+
 /** The results of a group of steps, or the reason why it stopped. */
 export type GroupOutput =
   | { readonly type: 'results'; readonly results: readonly StepResult[] }
   | ({ readonly type: 'failed' } & Failure)
   | { readonly type: 'stale'; readonly catalog: Catalog }
-  /** The procedure belongs on another shard, and has left no trace here. The client may have missed a deploy. */
-  | { readonly type: 'elsewhere'; readonly shard: number; readonly deployment?: Deployment | undefined }
+  | ({ readonly type: 'elsewhere' } & Redirection)
   /** A constraint that spans shards needs more help than the sender offered. The step has left no trace. */
   | { readonly type: 'spans' };
 

@@ -66,7 +66,8 @@ export class Router {
     try {
       const prepared = this.#prepared.get(sql);
       const planned = prepared.route(prepared.parameters.bind(params), state, cursor);
-      const flagged = state.legacyAlterTable ? underLegacyAlter(planned) : planned;
+      const marked = this.schema.catalog.resharding ? markedAsWhole(planned) : planned;
+      const flagged = state.legacyAlterTable ? underLegacyAlter(marked) : marked;
       const route = onOneClock(explainingMissingFunctions(flagged, functions));
       return cursor && prepared.isSelect ? cursor.reroute(route) : route;
     } catch (error) {
@@ -202,4 +203,9 @@ export class Router {
     );
     await runRoute(access, router.route(sql, params, { ...NEW_CONNECTION, foreignKeys }));
   };
+}
+
+function markedAsWhole(route: Planned): Planned {
+  if (route.type !== 'direct' || route.operation.type !== 'statement') return route;
+  return { ...route, operation: { ...route.operation, isWhole: true } };
 }

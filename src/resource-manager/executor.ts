@@ -222,9 +222,12 @@ export class Executor {
     return termination.commitLastRoundTrip(transaction, local, { participants, writes: commit.writes }, results);
   }
 
+  /** A shard that has yet to join, or is retired, takes no part in changes of the catalog, so it confirms none. */
   #staleness(version: number | null): GroupOutput | undefined {
-    const { catalog } = this.#parts.replica.database;
-    return version === null || version === catalog.version ? undefined : { type: 'stale', catalog };
+    const { shard, database } = this.#parts.replica;
+    const { catalog } = database;
+    if (version === null || (version === catalog.version && shard < catalog.shards)) return undefined;
+    return { type: 'stale', catalog };
   }
 
   #reserve(transaction: ShardTransaction): number | null {

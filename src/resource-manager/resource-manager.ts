@@ -4,6 +4,7 @@
 // No timer here decides an outcome. A timeout only aborts a transaction that has not voted, or asks the log service to
 // vote abort for the participants that are late.
 
+import { MAX_SHARDS } from '../log-service/limits.js';
 import type { Incarnation, Participant } from '../log-service/log-service.js';
 import type { ProcedureVersions } from '../procedures/versions.js';
 import { bytesOfBody } from '../protocol/request-size.js';
@@ -60,6 +61,8 @@ export interface ResourceManagerOptions {
   readonly log: Incarnation;
   readonly procedures: ProcedureVersions;
   readonly inspector: Inspector;
+  /** A reshard has begun or ended. */
+  reshardChanged?(): void;
 }
 
 export class ResourceManager {
@@ -77,11 +80,15 @@ export class ResourceManager {
   readonly #cancelled = new Set<ShardTransaction>();
   readonly #watch: ShardWatch;
   readonly #subscriptions: Cancel[];
+  readonly #reshardChanged: (() => void) | undefined;
+  #reshard: number | undefined;
   #stopTicking: Cancel | undefined;
   #isCheckingIncarnation = false;
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
-  constructor(runtime: Runtime, { replica, incarnation, log, procedures, inspector }: ResourceManagerOptions) {
+  constructor(runtime: Runtime, options: ResourceManagerOptions) {
+    const { replica, incarnation, log, procedures, inspector } = options;
+    this.#reshardChanged = options.reshardChanged;
     this.#runtime = runtime;
     this.#replica = replica;
     this.#incarnation = incarnation;
@@ -388,9 +395,12 @@ export class ResourceManager {
   /** Whether the participants are distinct shards, and this incarnation is one of them. */
   #isAmong(participants: readonly Participant[]): boolean {
     const { shard, database } = this.#replica;
+    // A shard that is outside the catalog does not hear of the shards that others add.
+    const { shards, resharded } = database.catalog;
+    const opened = shard < shards ? (resharded?.opened ?? shards) : MAX_SHARDS;
     return (
       new Set(participants.map((participant) => participant.shard)).size === participants.length &&
-      participants.every((participant) => participant.shard < database.catalog.shards) &&
+      participants.every((participant) => participant.shard < opened) &&
       participants.some((participant) => participant.shard === shard && participant.incarnation === this.#incarnation)
     );
   }
@@ -533,6 +543,9 @@ export class ResourceManager {
     }
     this.#answer(transaction, answer);
     this.#budget.forget(transaction);
+    const reshard = this.#replica.database.catalog.resharding?.id;
+    if (reshard !== this.#reshard) this.#reshardChanged?.();
+    this.#reshard = reshard;
     if (answer.type !== 'aborted' && !this.#admission.isRunning) this.#runWaiting();
   }
 

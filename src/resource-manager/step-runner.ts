@@ -9,6 +9,7 @@ import { type GroupOutput, rolledBack, type Step, type StepResult } from '../pro
 import type { Clock } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Spanning } from '../sql/analysis/spanning.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import { missingFunctionIn } from '../sql/user-functions/user-functions.js';
 import type { Key } from '../sql/values.js';
@@ -50,6 +51,10 @@ const SHARD_ONLY: LockRequest = { exclusive: false, tables: [] };
 export function failed(error: SprintError): GroupOutput {
   const { code, message } = error;
   return { type: 'failed', ...(error instanceof ProcedureError ? error.failure : { code, message }) };
+}
+
+function elsewhere(shard: number, { deployment, resharded }: Catalog): Interruption {
+  return new Interruption({ type: 'elsewhere', shard, deployment, switchedAt: resharded?.switchedAt });
 }
 
 export class StepRunner<Owner extends StepOwner> {
@@ -236,7 +241,8 @@ export class StepRunner<Owner extends StepOwner> {
     local: LocalTransaction,
     { name, args: encoded }: Extract<Step, { type: 'call' }>,
   ): Uint8Array {
-    const { deployment } = local.catalog;
+    const { deployment, shards } = local.catalog;
+    if (this.#replica.shard >= shards) throw elsewhere(0, local.catalog);
     const procedure = this.#procedures.of(deployment)?.get(name);
     if (procedure === undefined) {
       const unknown = `No procedure is named "${name}". Export it from the "procedures" module.`;
@@ -248,7 +254,7 @@ export class StepRunner<Owner extends StepOwner> {
     const requests = this.#lockRequestsOf(local);
     const home = shardOf(key, requests.catalog);
     // Shard 0 accepts a call with any key, since the procedure may use only tables that are not partitioned.
-    if (home !== shard && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: home, deployment });
+    if (home !== shard && shard !== 0) throw elsewhere(home, local.catalog);
 
     const keys = [key];
     const value = callProcedure(name, procedure, args, (sql, params, read) => {
@@ -263,10 +269,16 @@ export class StepRunner<Owner extends StepOwner> {
       if (local.rolledBack) throw rolledBack();
       const statement = local.prepare(sql);
       const { confinement } = statement;
-      const operation: StatementOperation = { type: 'statement', sql, params: confinement.bind(params, key), keys };
-      if (confinement.needsShardZero && shard !== 0) throw new Interruption({ type: 'elsewhere', shard: 0 });
+      const operation: StatementOperation = {
+        type: 'statement',
+        sql,
+        params: confinement.bind(params, key),
+        keys,
+        isWhole: true,
+      };
+      if (confinement.needsShardZero && shard !== 0) throw elsewhere(0, local.catalog);
       if (home !== shard && requests.partitionedIn(statement.footprint).length > 0) {
-        throw new Interruption({ type: 'elsewhere', shard: home, deployment });
+        throw elsewhere(home, local.catalog);
       }
       if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, statement.footprint);
       const { spanning } = confinement;

@@ -109,12 +109,12 @@ export class SqliteConnection {
     }
   }
 
-  withoutSizeLimit(steps: () => void): void {
+  withoutSizeLimit<Result>(steps: () => Result): Result {
     const limit = this.#lifted ? MAX_PAGES : this.#pageLimit;
     this.#lifted = true;
     this.sqlite.exec(`PRAGMA max_page_count = ${MAX_PAGES}`);
     try {
-      steps();
+      return steps();
     } finally {
       this.#lifted = limit === MAX_PAGES;
       this.sqlite.exec(`PRAGMA max_page_count = ${limit}`);

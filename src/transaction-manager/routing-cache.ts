@@ -6,6 +6,7 @@ import { keyOfCall } from '../procedures/procedure-key.js';
 import { type ProcedureCode, ProcedureVersions } from '../procedures/versions.js';
 import { type Procedures, unloadedProcedures } from '../protocol/procedure.js';
 import { encodeValue } from '../protocol/procedure-value.js';
+import type { Redirection } from '../protocol/shard-messages.js';
 import { currentOptimizations } from '../query/optimizations.js';
 import { Router } from '../query/router.js';
 import type { Clock } from '../runtime/runtime.js';
@@ -32,12 +33,16 @@ export class RoutingCache {
   /** For each procedure that has been called, whether it has always run on the shard of its key. */
   readonly #runsOnKeyShard = new Map<string, boolean>();
   readonly #optimizations = currentOptimizations();
+  readonly #refresh: () => Promise<unknown>;
+  #isRefreshing = false;
   #latest: CatalogRouting;
   #deployment: Deployment | undefined;
   /** The newest procedures that this client has. Only their key functions are used, so they may be out of date. */
   #keyed: Procedures;
 
-  constructor(clock: Clock, shards: number, code: ProcedureCode) {
+  /** `refresh` asks a shard for its catalog, and passes that to `adopt`. */
+  constructor(clock: Clock, shards: number, code: ProcedureCode, refresh: () => Promise<unknown>) {
+    this.#refresh = refresh;
     this.#clock = clock;
     this.#versions = new ProcedureVersions(clock, code);
     this.#keyed = code.procedures;
@@ -82,15 +87,30 @@ export class RoutingCache {
       name,
       args: encodeValue(args, `The arguments of procedure "${name}"`),
     };
-    return { name, step, shard: this.#shardOf(name, args), redirects: 0, spans: false };
+    return {
+      name,
+      step,
+      shard: this.#shardOf(name, args),
+      routedAt: this.#latest.catalog.version,
+      redirects: 0,
+      spans: false,
+    };
   }
 
   /** Points a call at the shard that another shard has named. Throws if shards keep passing the call back and forth. */
-  redirect(call: ProcedureTask, shard: number, deployment?: Deployment): void {
+  redirect(call: ProcedureTask, { shard, deployment, switchedAt = 0 }: Redirection): void {
     this.#deployment = laterDeployment(this.#deployment, deployment);
     this.#versions.seek(deployment);
-    if (this.#keyed.has(call.name)) this.#runsOnKeyShard.set(call.name, false);
     call.shard = shard;
+    if (switchedAt > call.routedAt) {
+      // The key's slot may have moved, which says nothing about the procedure.
+      call.routedAt = switchedAt;
+      call.hasMoved = true;
+      call.redirects = 0;
+      if (switchedAt > this.#latest.catalog.version) this.#refreshSoon();
+      return;
+    }
+    if (this.#keyed.has(call.name) && !call.hasMoved) this.#runsOnKeyShard.set(call.name, false);
     if (++call.redirects < 3) return;
     throw new SprintError(
       'UNSUPPORTED',
@@ -109,6 +129,16 @@ export class RoutingCache {
 
   close(): void {
     this.#latest.router.close();
+  }
+
+  /** A client that only calls procedures gets no catalog from their answers. If this fails, the next redirection asks again. */
+  #refreshSoon(): void {
+    if (this.#isRefreshing) return;
+    this.#isRefreshing = true;
+    const done = (): void => {
+      this.#isRefreshing = false;
+    };
+    this.#refresh().then(done, done);
   }
 
   #shardOf(name: string, args: unknown): number {

@@ -27,6 +27,10 @@ export interface ProcedureTask {
   readonly name: string;
   readonly step: Extract<Step, { type: 'call' }>;
   shard: number;
+  /** The version of the latest catalog that has had a say in `shard`. */
+  routedAt: number;
+  /** A reshard has switched slots since the call was first routed. */
+  hasMoved?: boolean;
   redirects: number;
   /** A shard has answered that the call involves a constraint that spans shards. */
   spans: boolean;

@@ -36,6 +36,7 @@ const MAX_INTERACTIVE = 1000;
 const BACKOFF_MS = 1;
 const IMMEDIATE_RETRIES = 3;
 const MAX_BACKOFF_MS = 50;
+const REFRESH_MS = 2000;
 
 export interface RunOptions {
   readonly state: ConnectionState;
@@ -43,6 +44,8 @@ export interface RunOptions {
   readonly signal?: AbortSignal | undefined;
   readonly retries?: number | undefined;
   readonly readOnly?: boolean;
+  /** The age of an earlier transaction that this one repeats. */
+  readonly ageMs?: number | undefined;
   /** The tasks, if known in advance. Their size is charged to the queue budget while they wait for a session. */
   readonly tasks?: readonly (StatementTask | ProcedureTask)[];
 }
@@ -64,7 +67,9 @@ export class TransactionManager {
   constructor(runtime: ClientRuntime, { shards, standbys = 0, coordinators }: Cluster, code: ProcedureCode) {
     const name = runtime.random.token();
     this.client = new ClusterClient(runtime, shards, coordinators);
-    this.routing = new RoutingCache(runtime.clock, shards, code);
+    this.routing = new RoutingCache(runtime.clock, shards, code, () =>
+      this.#refresh(runtime.clock.nowMs() + REFRESH_MS),
+    );
     this.#fastPath = new FastPath(this.client, name);
     this.#snapshots = new SnapshotReads(runtime, this.client, this.routing, standbys);
     this.#sessions = new SessionPool(this.client, `${name}-o`, MAX_INTERACTIVE);
@@ -162,8 +167,9 @@ export class TransactionManager {
       const output = await this.#fastPath.run(call.shard, request, deadlineMs, signal);
       if (output.type === 'failed') throw errorOf(output);
       if (output.type === 'results') return output.results[0] as Uint8Array;
-      if (output.type === 'elsewhere') this.routing.redirect(call, output.shard, output.deployment);
+      if (output.type === 'elsewhere') this.routing.redirect(call, output);
       if (output.type === 'spans') break;
+      this.#checkDeadline(deadlineMs);
     }
     call.spans = true;
     const body = ({ statements }: Attempt): Promise<Uint8Array> => statements.call({ ...call, redirects: 0 });
@@ -192,7 +198,7 @@ export class TransactionManager {
   async transaction<Result>(body: (attempt: Attempt) => Promise<Result>, options: RunOptions): Promise<Result> {
     const { deadlineMs, signal, retries = Number.POSITIVE_INFINITY } = options;
     // A retry keeps the transaction's age. It thus soon becomes the oldest transaction, which no other can wound.
-    const ageMs = this.client.nextAgeMs();
+    const ageMs = options.ageMs ?? this.client.nextAgeMs();
     for (let retry = 0; ; retry++) {
       const attempt = this.#open(this.#sessions.take() ?? (await this.#awaitSession(options)), ageMs, options, retry);
       const outcome = await runAttempt(attempt, body);
@@ -231,8 +237,7 @@ export class TransactionManager {
   }
 
   async locate(table: string, key: Parameter, deadlineMs: number): Promise<number> {
-    // An empty batch brings the cached catalog up to date.
-    await this.batch(newConnectionState(), [], deadlineMs);
+    await this.#refresh(deadlineMs);
     return this.routing.latest.router.locate(table, typeof key === 'boolean' ? Number(key) : key);
   }
 
@@ -240,6 +245,11 @@ export class TransactionManager {
     this.client.close(error);
     this.#snapshots.close();
     this.routing.close();
+  }
+
+  /** An empty batch brings the cached catalog up to date. */
+  #refresh(deadlineMs: number): Promise<unknown> {
+    return this.batch(newConnectionState(), [], deadlineMs);
   }
 
   #awaitSession({ deadlineMs, signal, tasks = [] }: RunOptions): Promise<string> {
@@ -324,7 +334,8 @@ export class TransactionManager {
   }
 
   #pickShard(): number {
-    const { shards, links } = this.client;
+    const { links } = this.client;
+    const { shards } = this.routing.latest.catalog;
     for (let tried = 0; tried < shards; tried++) {
       this.#anyShard = (this.#anyShard + 1) % shards;
       if (links.isReachable(this.#anyShard)) return this.#anyShard;

@@ -1,12 +1,13 @@
 // The schema of cluster.config.json. Each message is written to finish the sentence '"key" must be …'.
 
 import * as v from 'valibot';
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
-export const MAX_SHARDS = 1024;
+
 export const DEFAULT_MAX_PROPOSAL_BYTES = 2 ** 20;
 export const DEFAULT_CHECKPOINT_BYTES = 64 * 2 ** 20;
 

@@ -1,6 +1,7 @@
 // Runs a whole database inside the application's process: one node that has every role, and a client that reaches it
 // through an in-process network.
 
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import type { Procedures } from '../../protocol/procedure.js';
 import type { NodeId } from '../../runtime/network.js';
 import { LocalNetwork } from '../../runtime/process/local-network.js';
@@ -13,7 +14,7 @@ import { WorkQueue } from '../../runtime/process/work-queue.js';
 import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { sleep } from '../../runtime/timers.js';
-import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES, MAX_SHARDS } from '../config/schema.js';
+import { DEFAULT_CHECKPOINT_BYTES, DEFAULT_MAX_PROPOSAL_BYTES } from '../config/schema.js';
 import { NodeFolder } from '../node/node-folder.js';
 import { WorkerReadThread } from '../node/read-thread.js';
 import { type Roles, startRoles } from '../node/roles.js';

@@ -2,12 +2,15 @@
 // nothing on disk. A data node that hosts no shard is a spare.
 
 import type { Archive } from '../../consensus/archive/archive.js';
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import type { LogService } from '../../log-service/log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
 import type { Standby } from '../../resource-manager/snapshots/standby-reads.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import { progressOf } from '../../sql/catalog/resharding.js';
 import { ASSIGNMENTS, type Assignment, HEARTBEAT_PERIOD_MS, type Report } from '../supervisor/messages.js';
 import { Reporter } from '../supervisor/reporter.js';
 import type { Topology } from '../topology.js';
@@ -46,6 +49,7 @@ export class DataNode {
       hosting: this.#hosting,
       cluster: options.archive.cluster,
       ...this.#reportProcedures(),
+      layout: layoutOf(this.#shards.get(0)?.catalog),
       shards: Array.from(this.#shards, ([shard, { stage, incarnation, progress }]) => ({
         shard,
         stage,
@@ -126,7 +130,7 @@ export class DataNode {
       else if (duty === undefined || (hosted.stage !== 'loading' && hosted.stage !== 'ready')) this.#drop(shard);
     }
     for (const [shard, duty] of duties) {
-      if (duty === 'follow' && shard < this.#topology.shards && !this.#shards.has(shard)) this.#follow(shard);
+      if (duty === 'follow' && shard < MAX_SHARDS && !this.#shards.has(shard)) this.#follow(shard);
     }
     if (this.#hosting !== 'leaving') this.#setHosting(assignment.drained ? 'drained' : 'open');
     else if (assignment.alone || this.#shards.size === 0) this.#endHandover();
@@ -162,4 +166,10 @@ export class DataNode {
     this.#handedOver = undefined;
     done?.();
   }
+}
+
+function layoutOf(catalog: Catalog | undefined): Report['layout'] {
+  if (catalog?.resharded === undefined) return undefined;
+  const shards = Math.max(catalog.shards, catalog.resharding?.to ?? 0);
+  return { shards, opened: catalog.resharded.opened, reshard: progressOf(catalog) };
 }

@@ -33,7 +33,8 @@ type Manifest = v.InferOutput<typeof manifestShape>;
 
 const REMEDIES = {
   node: 'A folder belongs to one node or one embedded database: choose another.',
-  shards: 'To change it, take a backup and restore that into an empty database.',
+  shards:
+    'That setting is the number at creation, and stays. Use "sprintdb reshard" or db.reshard to change the number.',
   termination: 'To change it, take a backup and restore that into an empty cluster.',
   acceptors:
     'A log node can move to another address under its old name. Any other change needs a backup and a restore.',

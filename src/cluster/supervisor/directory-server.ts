@@ -2,10 +2,11 @@
 // the supervisor while this node is the leader.
 
 import type { LeaderOracle } from '../../consensus/consensus.js';
-import { type ClusterStatus, DIRECTORY, DIRECTORY_REPLIES } from '../../protocol/directory-messages.js';
+import { type ClusterStatus, DIRECTORY, DIRECTORY_REPLIES, isServed } from '../../protocol/directory-messages.js';
 import type { ClusterView } from '../../resource-manager/recovery/cluster-view.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { Resharder } from '../../transaction-manager/reshard/resharder.js';
 import type { Topology } from '../topology.js';
 import { type HostedCopy, NodeRegistry } from './node-registry.js';
 import { serverAmong } from './shard-plan.js';
@@ -26,6 +27,7 @@ export class DirectoryServer implements ClusterView {
    */
   readonly #waiting = new Map<NodeId, number>();
   #supervisor: Supervisor | undefined;
+  #resharder: Resharder | undefined;
 
   /** With `isOwnStandby`, a shard's server also keeps its read copy, as in an embedded database. */
   constructor(runtime: Runtime, topology: Topology, oracle: LeaderOracle, isOwnStandby = false) {
@@ -49,9 +51,7 @@ export class DirectoryServer implements ClusterView {
   }
 
   get incarnations(): number {
-    let sum = 0;
-    for (let shard = 0; shard < this.#topology.shards; shard++) sum += this.#registry.incarnationOf(shard);
-    return sum;
+    return this.#registry.shards.reduce((sum, shard) => sum + this.#registry.incarnationOf(shard), 0);
   }
 
   get hosts(): NodeId[] {
@@ -71,10 +71,11 @@ export class DirectoryServer implements ClusterView {
   close(): void {
     for (const cancel of this.#cancels) cancel();
     this.#registry.close();
+    this.#stopReshard();
   }
 
   get #copiesByShard(): HostedCopy[][] {
-    return Array.from({ length: this.#topology.shards }, (_, shard) => this.#registry.copiesOf(shard));
+    return this.#registry.shards.map((shard) => this.#registry.copiesOf(shard));
   }
 
   #onStatus(client: NodeId, request: number): void {
@@ -85,6 +86,7 @@ export class DirectoryServer implements ClusterView {
 
   #onRegistryChange(reporter: NodeId | undefined): void {
     this.#supervisor?.review(reporter);
+    this.#superviseReshard();
     if (this.#waiting.size === 0) return;
     const status = this.#status();
     if (!isServed(status)) return;
@@ -97,10 +99,33 @@ export class DirectoryServer implements ClusterView {
   #onLeaderChange(): void {
     if (this.#oracle.leader !== this.#runtime.network.self) this.#supervisor = undefined;
     else this.#supervisor ??= new Supervisor(this.#runtime, this.#topology, this.#registry);
+    this.#superviseReshard();
+  }
+
+  /** The leader carries a reshard out, so that it depends on no client. */
+  #superviseReshard(): void {
+    const isWanted = this.#supervisor !== undefined && this.#registry.layout.reshard !== undefined;
+    if (isWanted) this.#resharder ??= new Resharder(this.#runtime, this.#topology);
+    else this.#stopReshard();
+  }
+
+  #stopReshard(): void {
+    this.#resharder?.close();
+    this.#resharder = undefined;
   }
 
   #status(): ClusterStatus {
     const registry = this.#registry;
+    const { shards, reshard } = registry.layout;
+    const all = registry.shards.map((id) => {
+      const copies = registry.copiesOf(id);
+      return {
+        id,
+        node: serverAmong(copies)?.node ?? null,
+        incarnation: registry.incarnationOf(id),
+        standbys: copies.filter(({ stage }) => stage === this.#standbyStage).map(({ node }) => node),
+      };
+    });
     return {
       termination: this.#topology.termination,
       leader: this.#oracle.leader ?? null,
@@ -108,21 +133,11 @@ export class DirectoryServer implements ClusterView {
         const hosting = registry.reportOf(name)?.hosting;
         return { name, up: hosting !== undefined, ...(hosting === 'drained' && { drained: true as const }) };
       }),
-      shards: Array.from({ length: this.#topology.shards }, (_, id) => {
-        const copies = registry.copiesOf(id);
-        return {
-          id,
-          node: serverAmong(copies)?.node ?? null,
-          incarnation: registry.incarnationOf(id),
-          standbys: copies.filter(({ stage }) => stage === this.#standbyStage).map(({ node }) => node),
-        };
-      }),
+      shards: all.slice(0, shards),
+      ...(all.length > shards && { retired: all.slice(shards) }),
+      ...(reshard && { reshard }),
       ...(this.#topology.standbys > 0 && { wantedStandbys: this.#topology.standbys }),
       ...(registry.deployment && { procedures: registry.deployment.version }),
     };
   }
-}
-
-function isServed(status: ClusterStatus): boolean {
-  return status.shards.every(({ node }) => node !== null);
 }

@@ -2,7 +2,9 @@
 // Each message carries a whole state and never a change, so the next message makes up for a lost one.
 
 import * as v from 'valibot';
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import { deploymentSchema } from '../../protocol/deploy-messages.js';
+import { reshardSchema } from '../../protocol/directory-messages.js';
 import { SHARD_STAGES } from '../../protocol/shard-stage.js';
 import type { Service } from '../../runtime/network.js';
 import { count } from '../../runtime/shapes.js';
@@ -17,6 +19,11 @@ const shardReport = v.object({
   progress: v.optional(count),
 });
 
+const shardCount = v.pipe(count, v.maxValue(MAX_SHARDS));
+
+/** What shard 0's catalog says of the set of shards. Those from `shards` up to `opened` are retired. */
+const layout = v.object({ shards: shardCount, opened: shardCount, reshard: v.optional(reshardSchema) });
+
 const report = v.object({
   type: v.literal('report'),
   /** A random token that names one run of the node's process. */
@@ -26,6 +33,8 @@ const report = v.object({
   /** Whether the node takes shards. A `drained` or `leaving` node takes one only as a last resort. */
   hosting: v.picklist(['none', 'open', 'drained', 'leaving']),
   shards: v.array(shardReport),
+  /** Sent by a node that has a copy of shard 0, from the first reshard on. */
+  layout: v.optional(layout),
   /** The identity of the cluster that the shards belong to. It is absent until the node has loaded a shard. */
   cluster: v.optional(v.string()),
   /** The latest deployment that the node knows of. This field and the next change without a new `version`. */
@@ -66,6 +75,7 @@ const assignment = v.object({
 });
 
 export type ShardReport = v.InferOutput<typeof shardReport>;
+export type Layout = v.InferOutput<typeof layout>;
 export type Report = v.InferOutput<typeof report>;
 export type Heartbeat = v.InferOutput<typeof heartbeat>;
 export type Assignment = v.InferOutput<typeof assignment>;

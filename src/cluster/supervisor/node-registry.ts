@@ -2,12 +2,14 @@
 // node keeps a registry, so any of them can tell clients where shards are, and a new supervisor starts with the current
 // state.
 
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import type { Mark } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { type Deployment, laterDeployment } from '../../sql/catalog/catalog.js';
 import type { Topology } from '../topology.js';
 import { AdaptiveTimeout } from './adaptive-timeout.js';
+import type { Layout } from './messages.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
 
 /** A live node's copy of a shard. */
@@ -49,7 +51,8 @@ export class NodeRegistry {
    * The blamed requests, oldest first. The key is the `life` of the process that went down while it ran the request.
    */
   readonly #culprits = new Map<string, Mark>();
-  readonly #incarnations: number[];
+  #incarnations: number[] = [];
+  #layout: Layout;
   readonly #silenceTimeout: AdaptiveTimeout;
   readonly #stuckTimeout = new AdaptiveTimeout(STUCK_MS, LONGEST_STUCK_MS);
   readonly #cancels: readonly Cancel[];
@@ -69,7 +72,7 @@ export class NodeRegistry {
       SILENCE_MS,
       topology.standbys > 0 ? LONGEST_SILENCE_WITH_STANDBYS_MS : LONGEST_SILENCE_MS,
     );
-    this.#incarnations = new Array<number>(topology.shards).fill(0);
+    this.#layout = layoutAtCreation(topology);
     this.#cancels = [
       runtime.network.listen(HEARTBEATS, (from, heartbeat) => {
         if (heartbeat.type === 'report') this.#onReport(from, heartbeat);
@@ -108,6 +111,15 @@ export class NodeRegistry {
   /** The requests that were running when their nodes went down. */
   get culprits(): Mark[] {
     return [...this.#culprits.values()];
+  }
+
+  get layout(): Layout {
+    return this.#layout;
+  }
+
+  /** The number of every shard that needs a node, retired ones included. */
+  get shards(): number[] {
+    return Array.from({ length: this.#layout.opened }, (_, shard) => shard);
   }
 
   /** The latest deployment that any node has reported. */
@@ -171,16 +183,22 @@ export class NodeRegistry {
     // were kept, every new incarnation would look replaced, and its shard would fail over again and again.
     if (report.cluster !== undefined && report.cluster !== this.#cluster) {
       this.#cluster = report.cluster;
-      this.#incarnations.fill(0);
+      this.#incarnations = [];
+      this.#layout = layoutAtCreation(this.#topology);
       this.#deployment = undefined;
     }
     if (report.cluster !== undefined) this.#deployment = laterDeployment(this.#deployment, report.deployment);
     for (const { shard, incarnation } of report.shards) {
-      if (shard < this.#topology.shards && incarnation > this.incarnationOf(shard)) {
-        this.#incarnations[shard] = incarnation;
-      }
+      if (shard < MAX_SHARDS && incarnation > this.incarnationOf(shard)) this.#incarnations[shard] = incarnation;
     }
+    if (report.layout) this.#learnLayout(report.layout, copies.get(0));
     this.#changed(node);
+  }
+
+  /** Any copy can tell that more shards need a node. For the rest, only the shard's server is sure to be up to date. */
+  #learnLayout(layout: Layout, copy: HostedCopy | undefined): void {
+    const isCurrent = copy?.stage === 'serving' && copy.incarnation === this.incarnationOf(0);
+    this.#layout = { ...(isCurrent ? layout : this.#layout), opened: Math.max(this.#layout.opened, layout.opened) };
   }
 
   #makeRoom(): boolean {
@@ -228,4 +246,8 @@ export class NodeRegistry {
     if (oldest !== undefined && this.#culprits.size > MAX_CULPRITS) this.#culprits.delete(oldest);
     this.#runtime.logger.warn({ peer: node }, 'no other node will run the request that the node was running');
   }
+}
+
+function layoutAtCreation({ shards }: Topology): Layout {
+  return { shards, opened: shards };
 }

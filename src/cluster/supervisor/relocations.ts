@@ -25,7 +25,6 @@ const UNDRAIN_MS = 3 * HEARTBEAT_PERIOD_MS;
 
 export class Relocations {
   readonly #network: Network;
-  readonly #shards: number;
   readonly #standbys: number;
   readonly #registry: NodeRegistry;
   readonly #pending = new Map<string, Pending>();
@@ -34,9 +33,8 @@ export class Relocations {
   /** When each request first had a reason to be refused. Its client repeats the request until it is answered. */
   readonly #firstRefusedAtMs = new Map<string, number>();
 
-  constructor(network: Network, shards: number, standbys: number, registry: NodeRegistry) {
+  constructor(network: Network, standbys: number, registry: NodeRegistry) {
     this.#network = network;
-    this.#shards = shards;
     this.#standbys = standbys;
     this.#registry = registry;
   }
@@ -114,8 +112,9 @@ export class Relocations {
     if (request.type === 'undrain') {
       return registry.reportOf(node) ? undefined : unavailable(`${node} is down. Start it, which ends a drain too.`);
     }
-    if (request.shard >= this.#shards) {
-      return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${this.#shards - 1}.` };
+    const { shards } = registry.layout;
+    if (request.shard >= shards) {
+      return { code: 'MISUSE', message: `There is no shard ${request.shard}. Shards are 0 to ${shards - 1}.` };
     }
     for (const holder of [node, ...(request.standbys ?? [])]) {
       const refusal = this.#refusalToHold(holder, request);
@@ -147,7 +146,7 @@ export class Relocations {
       return report?.hosting === 'open' && serverOf(request.shard) === request.node && this.#hasStandbys(request);
     }
     if (report && (report.hosting === 'open' || report.shards.length > 0)) return false;
-    return Array.from({ length: this.#shards }, (_, shard) => serverOf(shard)).every((node) => node !== undefined);
+    return this.#registry.shards.every((shard) => serverOf(shard) !== undefined);
   }
 
   /** The old standbys must have gone too, since the plan forgets which ones are wanted once the move is answered. */

@@ -17,7 +17,7 @@ export class Supervisor {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #registry: NodeRegistry;
-  readonly #plans: readonly ShardPlan[];
+  #plans: readonly ShardPlan[] = [];
   readonly #relocations: Relocations;
   readonly #startedAtMs: number;
   /** The last assignment to each data node that is up, as text. */
@@ -27,8 +27,7 @@ export class Supervisor {
     this.#runtime = runtime;
     this.#topology = topology;
     this.#registry = registry;
-    this.#plans = Array.from({ length: topology.shards }, () => new ShardPlan());
-    this.#relocations = new Relocations(runtime.network, topology.shards, topology.standbys, registry);
+    this.#relocations = new Relocations(runtime.network, topology.standbys, registry);
     this.#startedAtMs = runtime.clock.nowMs();
     this.review();
   }
@@ -44,6 +43,7 @@ export class Supervisor {
    */
   review(reporter?: NodeId): void {
     const hosts = this.#registry.hosts;
+    this.#plans = this.#registry.shards.map((shard) => this.#plans[shard] ?? new ShardPlan());
     this.#relocations.answerFinished();
     const unfit = this.#registry.unfitHosts;
     const staying = hosts.filter(
@@ -51,8 +51,10 @@ export class Supervisor {
     );
     const open = staying.filter((node) => !this.#relocations.isDrained(node));
     const drained = staying.filter((node) => !open.includes(node));
+    // A retired shard is empty, so it counts for nothing.
+    const inUse = this.#plans.slice(0, this.#registry.layout.shards);
     const load = (node: NodeId, as: 'owner' | 'standby'): number =>
-      this.#plans.filter((plan) => plan.owner === node || (as === 'standby' && plan.standbys.includes(node))).length;
+      inUse.filter((plan) => plan.owner === node || (as === 'standby' && plan.standbys.includes(node))).length;
 
     const copiesOf = (shard: number): HostedCopy[] =>
       this.#registry.copiesOf(shard).filter((copy) => !(unfit.includes(copy.node) && isFollower(copy)));
@@ -72,7 +74,8 @@ export class Supervisor {
       const move = this.#relocations.moveOf(shard);
       const hasToWait = isAwaitingDataNodes && copies.length === 0;
       const choice = hasToWait ? { open: [], drained: [] } : { open, drained };
-      plan.revise({ copies, ...choice, destination: move?.node, namedStandbys: move?.standbys ?? [], ...shared });
+      const wishes = { destination: move?.node, namedStandbys: move?.standbys ?? [] };
+      plan.revise({ copies, ...choice, ...wishes, ...shared, ...(shard >= inUse.length && { standbys: 0 }) });
     }
 
     const sent = new Map<NodeId, string>();

@@ -55,6 +55,6 @@ export function configMismatch(
   return new SprintError(
     'CONFIG',
     `This database was created with ${key} = ${was[key]}, but the configuration now has ${now[key]}. ` +
-      'Change it back; to change it for good, take a backup and restore it into an empty database.',
+      `Change it back; to change it for good, ${key === 'shards' ? 'run "sprintdb reshard"' : 'take a backup and restore it into an empty database'}.`,
   );
 }

@@ -14,12 +14,14 @@ import type {
 import { type FetchResult, PagedStream } from '../paged-stream.js';
 import { CoordinatedIncarnation, type IncarnationOptions } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
+import type { Snapshot } from './ledger.js';
 import { LogReader } from './log-reader.js';
 import { shardLogService } from './messages.js';
 import { PositionReader } from './position.js';
 import { QueryClient } from './query-client.js';
 
 export interface CoordinatedOptions extends Omit<IncarnationOptions, 'token'> {
+  /** The number of shards that the log was founded with. */
   readonly shards: number;
 }
 
@@ -82,15 +84,17 @@ export class CoordinatedLogService implements LogService {
     });
   }
 
+  shardsAt(positions: readonly Position[]): number {
+    return Math.max(this.#options.shards, ...snapshotsIn(positions).map(({ accounts }) => accounts.length));
+  }
+
   /**
    * Rule 8: keeps the log from the earliest position on. That position's ledger snapshot replaces the instances before
    * it.
    */
   truncate(positions: readonly Position[], done: () => void): Cancel {
-    invariant(positions.length === this.#options.shards, 'truncation knows the position of every shard');
-    const reader = new PositionReader();
-    const snapshots = positions.map((position) => reader.read(position)[0]);
-    const snapshot = snapshots.reduce((earliest, each) => (each.next < earliest.next ? each : earliest));
+    const snapshot = snapshotsIn(positions).reduce((earliest, each) => (each.next < earliest.next ? each : earliest));
+    invariant(positions.length >= snapshot.accounts.length, 'truncation knows the position of every shard');
     return this.#queries.ask({ type: 'truncate', snapshot }, () => done());
   }
 
@@ -104,4 +108,9 @@ export class CoordinatedLogService implements LogService {
   get #allIncarnations(): CoordinatedIncarnation[] {
     return [...this.#incarnations.values()].flatMap((ofShard) => [...ofShard]);
   }
+}
+
+function snapshotsIn(positions: readonly Position[]): Snapshot[] {
+  const reader = new PositionReader();
+  return positions.map((position) => reader.read(position)[0]);
 }

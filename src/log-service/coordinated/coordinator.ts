@@ -5,6 +5,7 @@
 import type { Consensus, Decided, LeaderOracle, Leadership, Truncated } from '../../consensus/consensus.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import { MAX_SHARDS } from '../limits.js';
 import { readOrHalt, restore } from '../stored-format.js';
 import { LeadingCoordinator } from './leader.js';
 import { emptySnapshot, Ledger, type LedgerObserver, type Snapshot } from './ledger.js';
@@ -34,6 +35,7 @@ type Role =
     };
 
 export interface CoordinatorOptions {
+  /** The number of shards that the log was founded with. */
   readonly shards: number;
   /** The nodes to which the leader sends its ledger. Without them, a successor reads the whole log. */
   readonly coordinators?: readonly NodeId[];
@@ -79,7 +81,7 @@ export class Coordinator {
   #receive(from: NodeId, message: ToCoordinator): void {
     if (message.type === 'query') this.#queries.receive(from, message.id, message.query);
     else if (message.type === 'ledger') this.#adopt(message.snapshot);
-    else if (message.shard < this.#options.shards) this.#onShardMessage(from, message);
+    else if (message.shard < MAX_SHARDS) this.#onShardMessage(from, message);
   }
 
   #onShardMessage(from: NodeId, message: ToLeader): void {
@@ -96,7 +98,7 @@ export class Coordinator {
    * Keeps a snapshot if it is newer. The ledger depends on the log alone, so it does not matter which node computed it.
    */
   #adopt(snapshot: Snapshot): void {
-    if (snapshot.next > this.#snapshot.next && snapshot.accounts.length === this.#options.shards) {
+    if (snapshot.next > this.#snapshot.next && snapshot.accounts.length >= this.#options.shards) {
       this.#snapshot = snapshot;
     }
   }

@@ -8,7 +8,7 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { MAX_IN_FLIGHT_BYTES, MAX_PART_BYTES } from '../limits.js';
 import { Inbox } from './inbox.js';
-import { Ledger, type ShardState, type Snapshot } from './ledger.js';
+import { Ledger, type Snapshot } from './ledger.js';
 import { type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
 import { Pacer } from './pacer.js';
 import {
@@ -83,11 +83,10 @@ export class LeadingCoordinator {
 
   receive(from: NodeId, message: ToLeader): void {
     const { shard } = message;
+    this.#inboxes[shard] ??= new Inbox(0);
     const inbox = this.#inboxes[shard];
-    const state = this.#ledger.stateOf(shard);
-    if (inbox === undefined || state === undefined) return;
     if (message.type === 'claim') {
-      this.#onClaim(from, message, inbox, state);
+      this.#onClaim(from, message, inbox);
     } else if (message.incarnation === 0 || !this.#ledger.isCurrent(shard, message.incarnation)) {
       this.#sendHolder(from, shard);
       this.#checkLead();
@@ -155,8 +154,8 @@ export class LeadingCoordinator {
     }
   }
 
-  #onClaim(from: NodeId, claim: IncarnationClaim, inbox: Inbox, state: Readonly<ShardState>): void {
-    if (claim.replaces === state.incarnation) {
+  #onClaim(from: NodeId, claim: IncarnationClaim, inbox: Inbox): void {
+    if (claim.replaces === this.#ledger.stateOf(claim.shard).incarnation) {
       inbox.addClaim(from, claim);
       this.#wake(inbox);
       return;
@@ -316,7 +315,7 @@ export class LeadingCoordinator {
   #sendStatus(shard: number): void {
     const inbox = this.#inboxes[shard];
     const state = this.#ledger.stateOf(shard);
-    if (inbox?.host === undefined || state === undefined) return;
+    if (inbox?.host === undefined) return;
     const { incarnation, recorded, heard } = state;
     this.#runtime.network.send(inbox.host, shardLogService, {
       type: 'status',
@@ -330,9 +329,7 @@ export class LeadingCoordinator {
   }
 
   #sendHolder(to: NodeId, shard: number): void {
-    const state = this.#ledger.stateOf(shard);
-    if (state === undefined) return;
-    const { incarnation, token } = state;
+    const { incarnation, token } = this.#ledger.stateOf(shard);
     const maxRunBytes = this.#maxInstanceBytes;
     this.#runtime.network.send(to, shardLogService, { type: 'holder', shard, incarnation, token, maxRunBytes });
   }

@@ -37,7 +37,10 @@ const pendingTransactionSchema = v.object({
   dependents: v.optional(v.array(v.string())),
 });
 
-/** The ledger's state after it has applied every instance below `next`. `accounts` has one entry for each shard. */
+/**
+ * The ledger's state after it has applied every instance below `next`. `accounts` has an entry for each shard that the
+ * log was founded with, and for each up to the highest that has been claimed.
+ */
 export const snapshotSchema = v.object({
   next: count,
   accounts: v.array(shardStateSchema),
@@ -65,6 +68,8 @@ export function emptySnapshot(shards: number): Snapshot {
   return { next: 0, accounts: Array.from({ length: shards }, () => newShardState(0, '')), undecided: [] };
 }
 
+const UNCLAIMED: Readonly<ShardState> = newShardState(0, '');
+
 export class Ledger {
   #next: number;
   readonly #shards: ShardState[];
@@ -87,8 +92,8 @@ export class Ledger {
     return this.#next;
   }
 
-  stateOf(shard: number): Readonly<ShardState> | undefined {
-    return this.#shards[shard];
+  stateOf(shard: number): Readonly<ShardState> {
+    return this.#shards[shard] ?? UNCLAIMED;
   }
 
   snapshot(): Snapshot {
@@ -109,9 +114,8 @@ export class Ledger {
   apply(records: readonly LogRecord[], instances: number): void {
     for (const record of records) {
       const state = this.#shards[record.shard];
-      if (state === undefined) continue;
-      if (record.type === 'claim') this.#onClaim(record, state);
-      else this.#onBatch(record, state);
+      if (record.type === 'claim') this.#onClaim(record);
+      else if (state !== undefined) this.#onBatch(record, state);
     }
     this.#next += instances;
   }
@@ -136,8 +140,9 @@ export class Ledger {
     }
   }
 
-  #onClaim({ shard, replaces, token }: IncarnationClaim, state: ShardState): void {
-    if (replaces !== state.incarnation) return;
+  #onClaim({ shard, replaces, token }: IncarnationClaim): void {
+    if (replaces !== this.stateOf(shard).incarnation) return;
+    while (this.#shards.length < shard) this.#shards.push(newShardState(0, ''));
     this.abortTransactionsOf(shard);
     this.#shards[shard] = newShardState(replaces + 1, token);
     this.#observer.incarnated(shard);

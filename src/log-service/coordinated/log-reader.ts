@@ -72,9 +72,13 @@ export class LogReader {
     const shards = [...new Set(replaysOf().map(({ shard }) => shard))];
     const cancel = this.#queries.ask({ type: 'read', shards, from, below }, (answer) => {
       if (answer.type === 'records') ShardReplay.apply(replaysOf(), answer.records, answer.instances);
-      const fetched = answer.type !== 'records' ? 'truncated' : answer.caughtUp ? 'end' : 'more';
+      const fetched = ({ replays }: Request): FetchResult => {
+        if (answer.type === 'records') return answer.caughtUp ? 'end' : 'more';
+        const start = answer.type === 'truncated' ? answer.snapshot : undefined;
+        return start && replays.every((replay) => replay.skipTo(start)) ? 'more' : 'truncated';
+      };
       // A callback may cancel another request, which then leaves the set and is skipped.
-      for (const request of requests) request.done(fetched);
+      for (const request of requests) request.done(fetched(request));
       if (group.asked?.requests !== requests) return;
       group.asked = undefined;
       this.#clock.defer(() => this.#ask(key, group, from, below));

@@ -77,7 +77,8 @@ const answer = v.variant('type', [
     caughtUp: v.boolean(),
   }),
   v.object({ type: v.literal('measured'), bytes: count }),
-  v.object({ type: v.literal('truncated') }),
+  /** For a read, `snapshot` is the ledger at the first instance that the log still has. */
+  v.object({ type: v.literal('truncated'), snapshot: v.optional(snapshotSchema) }),
 ]);
 
 const toShard = v.variant('type', [

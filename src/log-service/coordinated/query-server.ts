@@ -1,11 +1,12 @@
 // Answers the queries that any coordinator can serve, whether or not it leads: a follower's reads of the log, the log's
 // size, and truncation.
 
-import type { Consensus, Decided } from '../../consensus/consensus.js';
+import type { Consensus, Decided, Truncated } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { readOrHalt, store } from '../stored-format.js';
+import { readOrHalt, restore, store } from '../stored-format.js';
+import type { Snapshot } from './ledger.js';
 import { type LogQuery, type QueryAnswer, shardLogService } from './messages.js';
 import { decodeInstance, LOG_NAME, type LogRecord } from './records.js';
 
@@ -47,8 +48,7 @@ export class QueryServer {
     switch (query.type) {
       case 'read':
         return this.#consensus.read(LOG_NAME, query.from, (page) => {
-          if (page.type === 'truncated') reply({ type: 'truncated' });
-          else readOrHalt(this.#runtime, () => reply(filter(page, query)));
+          readOrHalt(this.#runtime, () => reply(page.type === 'truncated' ? truncation(page) : filter(page, query)));
         });
       case 'measure':
         return this.#consensus.retainedBytes((bytes) => reply({ type: 'measured', bytes: Math.round(bytes) }));
@@ -78,4 +78,8 @@ function filter(page: Decided, { shards, from, below }: Extract<LogQuery, { type
   }
   const isCut = from + values.length === below;
   return { type: 'records', records, instances: values.length, caughtUp: !page.more && !isCut };
+}
+
+function truncation({ snapshot }: Truncated): QueryAnswer {
+  return { type: 'truncated', snapshot: restore<Snapshot>(snapshot, "The log's snapshot") };
 }

@@ -89,6 +89,16 @@ export class ShardReplay implements Replay {
     return this.#votes.peekFront()?.address[0] ?? this.#snapshot.accounts[this.shard]?.incarnation ?? 0;
   }
 
+  /**
+   * Goes on from a later snapshot, if the log had no record of this shard before it. So a shard that was added after a
+   * truncation needs no checkpoint. Returns whether it could.
+   */
+  skipTo(snapshot: Snapshot): boolean {
+    if (snapshot.next <= this.next || snapshot.accounts[this.shard]?.incarnation) return false;
+    this.#snapshot = snapshot;
+    return true;
+  }
+
   takeUpdates(): Uint8Array[] {
     const updates: Uint8Array[] = [];
     let sizeBytes = 0;

@@ -55,6 +55,11 @@ export class Retention {
     return gaps.indexOf(Math.min(...gaps));
   }
 
+  /** One more than the highest shard whose checkpoint a point waits for. */
+  static shardsIn(points: readonly TruncationPoint[]): number {
+    return Math.max(0, ...(points.at(-1)?.[1] ?? []).map(([shard]) => shard + 1));
+  }
+
   /**
    * The floor to which a pool may be truncated, when the checkpoint of each shard s has reached instance `reached[s]`.
    */

@@ -22,6 +22,7 @@ const WINDOW = 512;
 const MIN_WINDOW = 8;
 
 export interface UncoordinatedOptions {
+  /** The number of shards that the log was founded with. */
   readonly shards: number;
   /**
    * The window (see pool.ts), which the paper calls k. It must be the same on every node for the life of the log.
@@ -82,12 +83,17 @@ export class UncoordinatedLogService implements LogService {
     return this.#consensus.retainedBytes(done);
   }
 
+  /** A shard that was added later shows in the truncation points of every shard that has committed with it. */
+  shardsAt(positions: readonly Position[]): number {
+    return Math.max(this.#shards, ...positions.map((position) => Retention.shardsIn(readPosition(position)[2])));
+  }
+
   /**
    * Each pool's snapshot records how far every shard's checkpoint had reached, so that `VoteLookup` can interpret a
    * truncated vote.
    */
   truncate(positions: readonly Position[], done: () => void): Cancel {
-    invariant(positions.length === this.#shards, 'truncation knows the position of every shard');
+    invariant(positions.length >= this.#shards, 'truncation knows the position of every shard');
     const stored = positions.map(readPosition);
     const reached = stored.map(([cursor]) => cursor[0]);
     const snapshot = store(reached);

@@ -16,6 +16,7 @@ import { type AppliedPage, Follower } from './follower.js';
 import { LogSpool } from './log-spool.js';
 
 export interface CheckpointerOptions extends ScheduleOptions {
+  /** The number of shards that the database was created with. */
   readonly shards: number;
   readonly archive: Archive;
   readonly logService: LogService;
@@ -62,6 +63,8 @@ export class Checkpointer {
   readonly #options: CheckpointerOptions;
   readonly #schedule: CheckpointSchedule;
   readonly #startedAtMs: number;
+  /** The number of shards that the log is known to have. */
+  #shards: number;
   #backlog: Backlog = 'unknown';
   #isBusy = false;
   #isSlowingWriters = false;
@@ -77,6 +80,7 @@ export class Checkpointer {
   constructor(runtime: Runtime, options: CheckpointerOptions) {
     this.#runtime = runtime;
     this.#options = options;
+    this.#shards = options.shards;
     this.#startedAtMs = runtime.clock.nowMs();
     this.#schedule = new CheckpointSchedule(runtime, options, () => this.#onMeasured());
   }
@@ -99,7 +103,7 @@ export class Checkpointer {
     if (this.#backlog !== 'unknown') this.#tellWriters();
     if (this.#isBusy) return;
     this.#isBusy = this.#schedule.isDue;
-    if (this.#isBusy) this.#survey([]);
+    if (this.#isBusy) this.#survey([], (found) => this.#onSurveyed(found));
     else this.#backlog = 'none';
   }
 
@@ -114,30 +118,37 @@ export class Checkpointer {
     for (const host of hosts) network.send(host, ALLOWANCES, { bytesPerSecond });
   }
 
-  /** Looks up each shard's latest checkpoint. */
-  #survey(found: (Stored | undefined)[]): void {
+  /** Looks up the latest checkpoint of each shard that `found` lacks. The checkpoints tell of shards that were added. */
+  #survey(found: (Stored | undefined)[], done: (found: Round['found']) => void): void {
     const shard = found.length;
-    if (shard === this.#options.shards) {
-      this.#schedule.dataBytes = found.reduce((bytes, stored) => bytes + (stored?.entry.sizeBytes ?? 0), 0);
-      this.#isBusy = this.#schedule.isDue;
-      if (!this.#isBusy) this.#backlog = 'none';
-      else if (this.#backlog === 'unknown') this.#backlog = this.#schedule.isCrowded ? 'crowded' : 'due';
-      if (this.#isBusy) this.#startRound(found);
-      return;
-    }
+    if (shard === this.#shards && !this.#learnsOfShards(found)) return done(found);
     this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
       const position = entry && positionOf(entry);
       if (isError(position)) return this.#onFailure(shard, position);
       found.push(entry && position && { entry, position, recency: recencyOf(entry) });
-      this.#survey(found);
+      this.#survey(found, done);
     });
   }
 
+  #learnsOfShards(places: readonly ({ readonly position: Position } | undefined)[]): boolean {
+    const known = this.#shards;
+    this.#shards = Math.max(known, this.#options.logService.shardsAt(places.flatMap((place) => place?.position ?? [])));
+    return this.#shards > known;
+  }
+
+  #onSurveyed(found: Round['found']): void {
+    this.#schedule.dataBytes = found.reduce((bytes, stored) => bytes + (stored?.entry.sizeBytes ?? 0), 0);
+    this.#isBusy = this.#schedule.isDue;
+    if (!this.#isBusy) this.#backlog = 'none';
+    else if (this.#backlog === 'unknown') this.#backlog = this.#schedule.isCrowded ? 'crowded' : 'due';
+    if (this.#isBusy) this.#startRound(found);
+  }
+
   #startRound(found: readonly (Stored | undefined)[]): void {
-    const { shards, logService } = this.#options;
+    const { logService } = this.#options;
     const positions = found.map((stored) => stored?.position);
     const failed = (cause: Error): void => this.#onFailure(undefined, cause);
-    const joint = shards > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
+    const joint = found.length > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
     this.#spool = joint && new LogSpool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
     // Leaders may change faster than a round ends. In any other order, they could rewrite a fresh checkpoint again
@@ -151,7 +162,8 @@ export class Checkpointer {
     const shard = round.waiting.pop();
     if (shard === undefined) {
       this.#closeSpool();
-      this.#truncateSoon(round, this.#ageMs);
+      if (this.#learnsOfShards(round.reached)) this.#extend(round);
+      else this.#truncateSoon(round, this.#ageMs);
       return;
     }
     const stored = round.found[shard];
@@ -165,6 +177,13 @@ export class Checkpointer {
     const rewrite = (): void => this.#rewrite(shard, label, done);
     if (stored === undefined) rewrite();
     else this.#relabel(shard, stored, label, done, rewrite);
+  }
+
+  /** Goes on with the shards that were added since the last round, because the log holds the only copy of them. */
+  #extend(round: Round): void {
+    this.#survey([...round.found], (found) => {
+      this.#checkpointNext({ ...round, found, waiting: [...found.keys()].slice(round.found.length) });
+    });
   }
 
   /** If the shard has no updates since its checkpoint, labels that file with a later position, without fetching it. */

@@ -6,14 +6,14 @@ import type { Incarnation, LogService } from '../../log-service/log-service.js';
 import type { ProcedureVersions } from '../../procedures/versions.js';
 import type { ShardStage } from '../../protocol/shard-stage.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import type { Deployment } from '../../sql/catalog/catalog.js';
+import type { Catalog, Deployment } from '../../sql/catalog/catalog.js';
 import type { Inspector } from '../inspection/inspector.js';
 import { ResourceManager } from '../resource-manager.js';
 import { type AppliedPage, Follower, type ShardSource } from './follower.js';
 import { MemoryCopy } from './memory-copy.js';
 
 export interface HostedShardEvents {
-  /** The stage or the incarnation has changed. */
+  /** The stage or the incarnation has changed, or a reshard has begun or ended. */
   changed(): void;
   /** A later incarnation exists. Only `close` may follow. */
   replaced(): void;
@@ -90,6 +90,10 @@ export class HostedShard {
   /** How far the copy has replayed the log. It is undefined until the first page after the checkpoint. */
   get progress(): number | undefined {
     return this.#progress;
+  }
+
+  get catalog(): Catalog | undefined {
+    return this.#copy.catalog;
   }
 
   /** The deployment that the copy has committed. It is undefined while the copy is far behind the log. */
@@ -200,6 +204,7 @@ export class HostedShard {
       log,
       procedures: this.#procedures,
       inspector: this.#inspector,
+      reshardChanged: () => this.#events.changed(),
     });
     this.#runtime.meter.count('incarnations');
     this.#runtime.logger.info({ shard: this.#source.shard, incarnation }, 'serving a shard');

@@ -6,7 +6,7 @@ import type { ScratchFile } from '../../runtime/disk.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Clock } from '../../runtime/runtime.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import type { Deployment } from '../../sql/catalog/catalog.js';
+import type { Catalog, Deployment } from '../../sql/catalog/catalog.js';
 import { Replica } from '../replica.js';
 import type { ShardCopy, ShardSource } from './follower.js';
 
@@ -35,8 +35,14 @@ export class MemoryCopy implements ShardCopy {
     return this.#replica;
   }
 
+  get catalog(): Catalog | undefined {
+    return this.#replica?.database.catalog;
+  }
+
+  /** A shard that has yet to join, or is retired, hears of no deploy and runs no procedure. */
   get deployment(): Deployment | undefined {
-    return this.#replica?.database.catalog.deployment;
+    const { catalog } = this;
+    return catalog && this.#identity.shard < catalog.shards ? catalog.deployment : undefined;
   }
 
   get sizeBytes(): number {

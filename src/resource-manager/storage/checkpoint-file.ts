@@ -45,7 +45,7 @@ export function readLabel(sqlite: Database, database: string, identity: ShardIde
     throw new SprintError('CONFIG', `The checkpoint has format ${stored?.format}. Use the release that wrote it.`);
   }
   const catalog: Catalog = JSON.parse(stored.catalog);
-  if (stored.shard !== identity.shard || catalog.shards !== identity.shards) {
+  if (stored.shard !== identity.shard || (catalog.resharded === undefined && catalog.shards !== identity.shards)) {
     const wanted = `shard ${identity.shard} of ${identity.shards}`;
     throw new SprintError('CONFIG', `The checkpoint is of shard ${stored.shard} of ${catalog.shards}, not ${wanted}.`);
   }

@@ -7,6 +7,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { BoundedCache } from '../../sql/bounded-cache.js';
 import { type Catalog, emptyCatalog, type Placement, type SchemaObject } from '../../sql/catalog/catalog.js';
 import { catalogAfter, withPlacement } from '../../sql/catalog/catalog-change.js';
+import { withoutTransfer } from '../../sql/catalog/resharding.js';
 import { Schema } from '../../sql/catalog/schema.js';
 import { fold } from '../../sql/names.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
@@ -28,6 +29,8 @@ import { PreparedStatement } from './compile/prepared-statement.js';
 import { defineEntryTables } from './constraints/entries.js';
 import { FunctionRegistry } from './function-registry.js';
 import { Probes } from './probes.js';
+import { ShardResharding } from './reshard/shard-resharding.js';
+import { dropTransferTables } from './reshard/transfer-tables.js';
 import { Cascade } from './row-changes/cascade.js';
 import { References } from './row-changes/references.js';
 import { defineRowidFunctions, startCounting } from './schema/rowids.js';
@@ -38,6 +41,7 @@ import { VisibleSchema } from './schema/visible-schema.js';
 
 export interface ShardIdentity {
   readonly shard: number;
+  /** The number of shards that the database was created with. */
   readonly shards: number;
 }
 
@@ -61,6 +65,7 @@ export class StorageEngine {
   readonly sequences: Sequences;
   readonly steps: StepRecorder;
   readonly shadows = new ShadowCapture(this);
+  readonly resharding = new ShardResharding(this);
   /**
    * The catalog as of the last commit. It lags the live schema's while a transaction that changed that is undecided.
    */
@@ -241,8 +246,11 @@ export class StorageEngine {
     if (schema !== this.#schema) this.#use(schema);
   }
 
-  #change(catalog: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>): void {
-    const hasOtherRows = defineEntryTables(this.connection, this.#schema.catalog, catalog);
+  /** The rows that a reshard has copied may not fit the new catalog, so its transfer starts again. */
+  #change(changed: Catalog, rows: readonly SchemaRow[], floors: ReadonlyMap<string, bigint>): void {
+    const catalog = withoutTransfer(changed);
+    const hadTransfer = dropTransferTables(this.connection, this.#schema);
+    const hasOtherRows = defineEntryTables(this.connection, this.#schema.catalog, catalog) || hadTransfer;
     this.#use(new ShardSchema(this.sqlite, catalog, hasOtherRows ? readSchemaRows(this.sqlite) : rows, floors));
   }
 

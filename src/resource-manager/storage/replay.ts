@@ -7,7 +7,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { leadingWords } from '../../sql/syntax/tokens.js';
 import type { ExactValue } from '../../sql/values.js';
 import { ByteReader } from './changeset/bytes.js';
-import { CHANGES_FORMAT, DEPLOY_INDEX, RECORD, RECORD_TYPES } from './changeset/changeset.js';
+import { CHANGES_FORMAT, DEPLOY_INDEX, RECORD, RECORD_TYPES, RESHARD_INDEX } from './changeset/changeset.js';
 import { InsertBuffer, insertRow } from './changeset/insert-buffer.js';
 import type { StorageEngine } from './engine.js';
 import { alterLegacy, legacyAlterIn } from './legacy-alter.js';
@@ -100,6 +100,7 @@ function applyRecord(
     }
     case RECORD.schema:
       if (index === DEPLOY_INDEX) engine.deploy(reader.text());
+      else if (index === RESHARD_INDEX) engine.resharding.replay(reader.text());
       else applySchema(engine, reader.text());
       break;
     case RECORD.place:

@@ -52,7 +52,9 @@ export function changeSchema(
   const { schema } = engine;
   checkTemporaries(engine.parsed);
   if (text.word(0) === 'CREATE') {
-    for (const row of schema.rows.slice(before.rows.length)) schema.check(row);
+    const last = before.rows.at(-1)?.rowid ?? 0;
+    const added = schema.rows.slice(schema.rows.findLastIndex(({ rowid }) => rowid <= last) + 1);
+    for (const row of added) schema.check(row);
   } else {
     const known = new Set(before.rows.map(({ sql }) => sql));
     for (const row of schema.rows) if (!known.has(row.sql)) schema.check(row);

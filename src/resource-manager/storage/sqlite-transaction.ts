@@ -7,13 +7,14 @@ import type {
   Room,
   StatementOperation,
 } from '../../protocol/operations.js';
+import { encode } from '../../runtime/codec.js';
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { checkPlacements } from '../../sql/analysis/placement-rules.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import type { EntryChange } from '../../sql/constraints/obligations.js';
 import type { Value } from '../../sql/values.js';
-import { placedWhileViolated, toSprintError } from '../../sqlite/errors.js';
+import { placedWhileViolated, toSprintError, unsupported } from '../../sqlite/errors.js';
 import { checkRange, narrow } from '../../sqlite/integers.js';
 import { limitError } from '../../sqlite/limits.js';
 import type { SqliteStatement } from '../../sqlite/sqlite-statement.js';
@@ -30,7 +31,7 @@ import type { StorageEngine } from './engine.js';
 import { filling } from './fill.js';
 import { withLentRows } from './lent-rows.js';
 import type { LocalTransaction, LocalTransactionKind } from './local-transaction.js';
-import { footprintOf } from './operation-footprint.js';
+import { footprintOf, ignoresStrays } from './operation-footprint.js';
 import { nothingToFetch, Overflow } from './overflow.js';
 import type { Counters } from './probes.js';
 import { refill } from './refill.js';
@@ -102,6 +103,7 @@ export class SqliteTransaction implements LocalTransaction {
     engine.keyCheck.start(onRows?.keys);
     engine.probes.counters = this.#counters;
     try {
+      if (catalog.resharding !== undefined) this.#hideStrays(operation);
       const result = this.#dispatch(operation, prepared) ?? emptyResult();
       // Only shard 0 returns a changed catalog. Every change reaches it, and a large catalog is costly to send.
       return engine.schema.catalog === catalog || engine.shard !== 0
@@ -183,6 +185,8 @@ export class SqliteTransaction implements LocalTransaction {
         this.#engine.deploy(operation.version);
         this.#undoScope().changeset.deploy(operation.version);
         return undefined;
+      case 'reshard':
+        return { ...emptyResult(), page: this.#onReshard(operation) };
       case 'look up':
         return {
           ...emptyResult(),
@@ -223,6 +227,21 @@ export class SqliteTransaction implements LocalTransaction {
       default:
         return unreachable(operation);
     }
+  }
+
+  #hideStrays(operation: Operation): void {
+    const { schema, resharding } = this.#engine;
+    if (!resharding.switcher.mayHaveStrays || ignoresStrays(schema, operation, this.footprint(operation))) return;
+    resharding.switcher.removeStrays();
+  }
+
+  #onReshard(operation: Extract<Operation, { type: 'reshard' }>): Uint8Array {
+    const { exclusive } = this.footprint(operation);
+    // A transfer works between SQLite transactions, where nothing can roll back what it has not logged.
+    if (!exclusive && this.#kind !== 'interactive') throw unsupported('A reshard needs an interactive transaction.');
+    if (exclusive) this.#takeShard();
+    const run = (): Uint8Array => encode(this.#engine.resharding.run(operation.action, this.#undoScope().changeset));
+    return exclusive ? this.#atomically(run) : run();
   }
 
   #onStatement(operation: StatementOperation, prepared: PreparedStatement): OperationResult | undefined {

@@ -3,6 +3,7 @@
 //
 // sqlite_stat4 is not kept. With its samples, SQLite would compile a statement again for each new set of parameters.
 
+import type { Database } from 'better-sqlite3';
 import { fold } from '../../sql/names.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import { prepare } from '../../sqlite/sqlite-statement.js';
@@ -13,7 +14,7 @@ import { CREATE_STATISTICS, hasStatistics, STATISTICS } from './schema/schema.js
 type Row = readonly [table: string, index: string | null, stat: string];
 
 /** The rows of sqlite_stat1, or null if there is no such table. */
-type Statistics = Row[] | null;
+export type Statistics = Row[] | null;
 
 /** Starts a schema record that holds `Statistics` as JSON. No statement is logged that starts like this. */
 const MARK = 'ANALYZE ';
@@ -25,11 +26,14 @@ export function changeStatistics(engine: StorageEngine, changeset: Changeset, sq
   prepare(sqlite, sql).run();
   // "ANALYZE temp" creates these, and they would hide the table in main.
   sqlite.exec(`DROP TABLE IF EXISTS temp.${STATISTICS}; DROP TABLE IF EXISTS temp.sqlite_stat4`);
-  const select = `SELECT tbl, idx, stat FROM main.${STATISTICS} ORDER BY rowid`;
-  const rows = hasStatistics(sqlite) ? (sqlite.prepare(select).raw().all() as Statistics) : null;
-  const kept = rows?.filter(isUsers).map(withFloor) ?? null;
-  install(engine, kept);
+  const kept = readStatistics(sqlite)?.filter(isUsers).map(withFloor) ?? null;
+  installStatistics(engine, kept);
   changeset.schema(MARK + JSON.stringify(kept));
+}
+
+export function readStatistics(sqlite: Database): Statistics {
+  const select = `SELECT tbl, idx, stat FROM main.${STATISTICS} ORDER BY rowid`;
+  return hasStatistics(sqlite) ? (sqlite.prepare(select).raw().all() as Statistics) : null;
 }
 
 function isUsers([table, index]: Row): boolean {
@@ -47,11 +51,11 @@ function withFloor([table, index, stat]: Row): Row {
 /** Applies a schema record if it holds statistics, and returns whether it did. */
 export function replayStatistics(engine: StorageEngine, record: string): boolean {
   if (!record.startsWith(MARK)) return false;
-  install(engine, JSON.parse(record.slice(MARK.length)));
+  installStatistics(engine, JSON.parse(record.slice(MARK.length)));
   return true;
 }
 
-function install(engine: StorageEngine, statistics: Statistics): void {
+export function installStatistics(engine: StorageEngine, statistics: Statistics): void {
   const { sqlite, schema } = engine;
   if (statistics === null) {
     sqlite.exec(`DROP TABLE IF EXISTS main.${STATISTICS}`);

@@ -31,7 +31,7 @@ export class UndoScope {
   constructor(engine: StorageEngine, speculative: boolean) {
     this.#engine = engine;
     this.#speculative = speculative;
-    this.changeset = new Changeset(engine.schema.catalog.version);
+    this.changeset = new Changeset(engine.schema.catalog.version, engine.resharding.sender);
     this.#start = { mark: this.changeset.mark(), schema: engine.schema, native: false };
   }
 
@@ -88,6 +88,7 @@ export class UndoScope {
     engine.connection.schemaTouched = false;
     engine.committedCatalog = engine.schema.catalog;
     this.#endSpan();
+    if (this.changedCatalog) engine.resharding.committed();
   }
 
   abort(): void {

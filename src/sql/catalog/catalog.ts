@@ -1,6 +1,8 @@
 // The catalog is the schema and the tables' placements, which every shard stores. It is plain data that is never
 // changed in place. A shard sends it to a client whose version is stale.
 
+import type { ErrorCode } from '../../runtime/sprint-error.js';
+
 export type Placement = (
   | { readonly type: 'single' }
   | { readonly type: 'partitioned'; readonly column: string }
@@ -39,6 +41,46 @@ export interface Catalog {
   readonly globalIndexes?: readonly GlobalIndex[];
   /** The procedures that are in force. Until the first deploy, each node runs those that it started with. */
   readonly deployment?: Deployment;
+  /** The reshard that is under way. */
+  readonly resharding?: Resharding | undefined;
+  /** A catalog lacks this until its first reshard begins. */
+  readonly resharded?: Resharded;
+}
+
+export interface Resharding {
+  /** The version of the catalog in which the reshard began. */
+  readonly id: number;
+  /** The number of shards before and after. */
+  readonly from: number;
+  readonly to: number;
+  /** The shard that each slot will have at the end. */
+  readonly slots: readonly number[];
+  /** How many slots change their shard. */
+  readonly totalSlots: number;
+  /** How many rows the earlier transfers have copied. */
+  readonly copiedRows: number;
+  readonly transfer?: Transfer | undefined;
+}
+
+/** The copying of one shard's rows to other shards. Any change of the catalog but a switch of slots cancels it. */
+export interface Transfer {
+  /** The version of the catalog in which the transfer began. */
+  readonly id: number;
+  readonly source: number;
+  /** Replicated tables go to the shards that are about to join, and partitioned ones to the new shards of their slots. */
+  readonly tables: 'replicated' | 'partitioned';
+  /** The source's slots below this one have been switched. */
+  readonly below: number;
+}
+
+export interface Resharded {
+  /** The highest number of shards that any reshard has needed. Those from `shards` on are about to join, or retired. */
+  readonly opened: number;
+  /** The version of the catalog in which a slot last changed its shard, or 0. */
+  readonly switchedAt: number;
+  /** Once the latest reshard has ended: how many rows it copied and, if it was given up, why. */
+  readonly copiedRows?: number;
+  readonly failure?: { readonly code: ErrorCode; readonly message: string } | undefined;
 }
 
 export interface Deployment {
@@ -62,7 +104,7 @@ export interface Vacancy {
   readonly by: 'drop' | 'rename';
 }
 
-const SLOT_COUNT = 1024;
+export const SLOT_COUNT = 1024;
 
 export function emptyCatalog(shards: number): Catalog {
   const slots = Array.from({ length: SLOT_COUNT }, (_, slot) => slot % shards);

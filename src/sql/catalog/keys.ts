@@ -7,7 +7,7 @@
 
 import { fold } from '../names.js';
 import type { Key, Value } from '../values.js';
-import type { Catalog } from './catalog.js';
+import { type Catalog, SLOT_COUNT } from './catalog.js';
 
 const NUMERIC = /^[ \t-\r]*[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?[ \t-\r]*$/;
 const LONE_SURROGATES = /\p{Surrogate}/gu;
@@ -19,10 +19,13 @@ export function keyOf(value: Value): Key {
   return value === null ? '' : `X${Buffer.from(value.buffer, value.byteOffset, value.length).toString('hex')}`;
 }
 
-export function shardOf(key: Key, catalog: Catalog): number {
-  const count = catalog.slots.length;
+export function slotOf(key: Key): number {
   const number = typeof key === 'number' && Number.isSafeInteger(key) ? key : hash(String(key));
-  return catalog.slots[((number % count) + count) % count] ?? 0;
+  return ((number % SLOT_COUNT) + SLOT_COUNT) % SLOT_COUNT;
+}
+
+export function shardOf(key: Key, catalog: Catalog): number {
+  return catalog.slots[slotOf(key)] ?? 0;
 }
 
 /** Whether a column with a numeric affinity might store the text as a number. */

@@ -36,6 +36,7 @@ export class Schema {
   #objects: Map<string, SchemaObject[]> | undefined;
   #placements: Map<string, Placement> | undefined;
   #hasVirtualTables: boolean | undefined;
+  #owners: number[] | undefined;
   readonly #turns = new Map<Table, number>();
   readonly #foreignKeysTo = new Map<Table, ForeignKey[]>();
   #referring: { name: string; foldedSql: string }[] | undefined;
@@ -127,9 +128,11 @@ export class Schema {
    * generates the key 1.
    */
   nextShard(table: Table): number {
-    const turn = ((this.#turns.get(table) ?? 0) + 1) % this.catalog.shards;
+    // During a reshard, some shards have no slot, and so no key to generate.
+    this.#owners ??= [...new Set(this.catalog.slots)];
+    const turn = ((this.#turns.get(table) ?? 0) + 1) % this.#owners.length;
     this.#turns.set(table, turn);
-    return turn;
+    return this.#owners[turn] ?? 0;
   }
 
   /** Searching the text first spares the first write to a table from reading every definition in a large schema. */

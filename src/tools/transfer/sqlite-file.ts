@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
 import {
-  holdsEntries,
+  isHidden,
   objectsOf,
   readSchemaRows,
   type SchemaRow,
@@ -72,7 +72,7 @@ export function noteOrphans(sqlite: Database, job: Job): void {
 
 /** Leaves out SQLite's own tables. Sequences are copied through `Contents.sequences`, and statistics are not copied. */
 function userSchemaRows(sqlite: Database): SchemaRow[] {
-  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name) && !holdsEntries({ name }));
+  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name) && !isHidden({ name }));
 }
 
 function holdsRows({ type, rootPage }: SchemaRow): boolean {

@@ -371,7 +371,7 @@ export class InteractiveTransaction implements TransactionListener {
       foreignKeys: state.foreignKeys,
       turn: branch.roundTrips++,
       groups,
-      reserve: !readOnly && this.#client.shards > 1,
+      reserve: !readOnly && this.#client.links.count > 1,
       commit,
       source: this.trace.text,
     };

@@ -68,7 +68,8 @@ export class TransactionShardAccess implements ShardAccess {
   }
 
   get anyShard(): number {
-    return this.#transaction.anyShard;
+    const { anyShard } = this.#transaction;
+    return anyShard < this.catalog.shards ? anyShard : 0;
   }
 
   get wallMs(): number {

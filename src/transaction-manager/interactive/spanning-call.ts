@@ -25,7 +25,7 @@ export async function callSpanning(
       const [output] = await access.roundTrip(task.shard, [[{ ...step, settles: true }]], true);
       if (output?.type === 'failed') throw errorOf(output);
       if (output?.type === 'spans') throw new SpansShards();
-      if (output?.type === 'elsewhere') routing.redirect(task, output.shard);
+      if (output?.type === 'elsewhere') routing.redirect(task, output);
       else if (output?.type !== 'results') throw new StaleCatalog();
       else {
         const result = output.results[0] as OperationResult;

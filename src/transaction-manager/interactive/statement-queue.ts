@@ -229,7 +229,7 @@ export class StatementQueue {
   }
 
   async #runBatch(batch: readonly BatchEntry[]): Promise<void> {
-    const anyShard = batch.find(({ shard }) => shard !== undefined)?.shard ?? this.#transaction.anyShard;
+    const anyShard = batch.find(({ shard }) => shard !== undefined)?.shard ?? this.#access.anyShard;
     const byShard = new Map<number, BatchEntry[]>();
     for (const entry of batch) {
       const entries = byShard.get(entry.shard ?? anyShard);
@@ -276,7 +276,8 @@ export class StatementQueue {
     const index = batch.findIndex(mustRunAgain);
     const task = batch[index]?.item.task;
     if (task === undefined || batch.slice(index).every(mustRunAgain)) return;
-    if ('step' in task) this.#routing.redirect(task, task.shard);
+    const output = batch[index]?.output;
+    if ('step' in task) this.#routing.redirect(task, output?.type === 'elsewhere' ? output : task);
     this.#transaction.abort(new SprintError('CONFLICT', 'A step of the transaction had to move. Run it again.'));
   }
 
@@ -285,7 +286,7 @@ export class StatementQueue {
     const { task } = item;
     try {
       if (output?.type === 'failed') throw errorOf(output);
-      if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output.shard, output.deployment);
+      if (output?.type === 'elsewhere' && 'step' in task) this.#routing.redirect(task, output);
       if (output?.type === 'spans' && 'step' in task) task.spans = true;
     } catch (error) {
       this.#reject(item, error);

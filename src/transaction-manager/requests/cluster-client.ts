@@ -3,6 +3,7 @@
 // not arrive.
 
 import type { Participant } from '../../log-service/log-service.js';
+import { isServed } from '../../protocol/directory-messages.js';
 import type { Ending, RequestId } from '../../protocol/shard-messages.js';
 import { cancelled, onAbort } from '../../runtime/abort.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -47,7 +48,7 @@ interface OutcomeOptions {
 
 export class ClusterClient {
   readonly clock: Clock;
-  readonly shards: number;
+
   readonly links: ShardLinks;
   readonly directory: Directory;
   readonly cuts: CutClient;
@@ -61,7 +62,7 @@ export class ClusterClient {
 
   constructor(runtime: ClientRuntime, shards: number, coordinators: () => readonly NodeId[]) {
     this.clock = runtime.clock;
-    this.shards = shards;
+
     this.directory = new Directory(runtime, coordinators, (status) => this.links.applyStatus(status));
     this.cuts = new CutClient(runtime);
     this.inspections = new Inspections(runtime, coordinators);
@@ -156,7 +157,9 @@ export class ClusterClient {
     const [, client, sequence, stampMs, list] =
       /^([\w-]{1,100}):(\d{1,15}):([1-9]\d{0,14}):([\d+]+)$/.exec(transactionId) ?? [];
     const shards = list?.split('+').map(Number) ?? [];
-    if (client === undefined || shards.some((shard) => shard >= this.shards)) {
+    const areKnown = (): boolean => shards.every((shard) => shard < this.links.count);
+    if (!areKnown()) await this.directory.status(Math.ceil(deadlineMs - this.clock.nowMs()), isServed);
+    if (client === undefined || !areKnown()) {
       throw new SprintError(
         'MISUSE',
         'db.outcome takes the transactionId of an OUTCOME_UNKNOWN error of this database.',

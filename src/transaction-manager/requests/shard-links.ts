@@ -5,6 +5,7 @@
 // an answer is overdue, the client probes the shard, and sends the request again if the shard has no trace of it.
 // Shards recognize a repeated request by its id, so it runs only once (rule 7).
 
+import { MAX_SHARDS } from '../../log-service/limits.js';
 import type { Participant } from '../../log-service/log-service.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import { bytesOfBody, LARGE_BYTES } from '../../protocol/request-size.js';
@@ -113,7 +114,7 @@ const TOO_LARGE: RequestResult = {
 export class ShardLinks {
   readonly #runtime: ClientRuntime;
   readonly #events: ShardEvents;
-  readonly #links: readonly Link[];
+  readonly #links: Link[] = [];
   readonly #pending = new Map<number, PendingRequest>();
   readonly #window: SendWindow<PendingRequest>;
   readonly #subscriptions: Cancel[];
@@ -129,20 +130,18 @@ export class ShardLinks {
     this.#runtime = runtime;
     this.#events = events;
     this.#window = new SendWindow(budget);
-    this.#links = Array.from({ length: shards }, (_, shard) => ({
-      service: shardService(shard),
-      location: undefined,
-      reachable: false,
-      heardMs: 0,
-      movedMs: 0,
-      reachedTick: 0,
-    }));
+    this.#linkTo(shards - 1);
     this.#subscriptions = [
       runtime.network.listen(SHARD_REPLIES, (from, reply) => this.#receive(from, reply)),
       runtime.network.onDisconnect((peer) => {
         for (const link of this.#links) if (link.location?.node === peer) this.#markUnreachable(link);
       }),
     ];
+  }
+
+  /** How many shards the client has heard of, retired ones included. */
+  get count(): number {
+    return this.#links.length;
   }
 
   /**
@@ -180,7 +179,7 @@ export class ShardLinks {
 
   /** Starts a request. Its `done` is called exactly once, possibly before this method returns. */
   ask(options: RequestOptions): PendingRequest | undefined {
-    const link = this.#links[options.shard];
+    const link = this.#linkTo(options.shard);
     const { pinned, body, expiresMs } = options;
     if (link === undefined || this.#closed) {
       options.done({ type: 'expired' }, undefined);
@@ -218,11 +217,11 @@ export class ShardLinks {
   }
 
   /** Greets each shard at the node that the directory names. A link changes location only when the shard answers. */
-  applyStatus({ shards, leader }: ClusterStatus): void {
+  applyStatus({ shards, retired = [], leader }: ClusterStatus): void {
     if (this.#closing !== undefined && leader !== null) this.#closing.ledTick = this.#closing.ticks;
     const nowMs = this.#runtime.clock.nowMs();
-    for (const { id, node, incarnation } of shards) {
-      const link = this.#links[id];
+    for (const { id, node, incarnation } of [...shards, ...retired]) {
+      const link = this.#linkTo(id);
       if (link === undefined) continue;
       const known = link.location?.incarnation ?? 0;
       if (node === null) {
@@ -245,6 +244,16 @@ export class ShardLinks {
     for (const cancel of this.#subscriptions) cancel();
     this.#stopTicking?.();
     for (const pending of this.#pending.values()) this.#expire(pending);
+  }
+
+  /** A reshard can add shards, so a link is made when its shard is first named. */
+  #linkTo(shard: number): Link | undefined {
+    while (this.#links.length <= shard && shard < MAX_SHARDS) {
+      const service = shardService(this.#links.length);
+      const reachedTick = this.#closing?.ticks ?? 0;
+      this.#links.push({ service, location: undefined, reachable: false, heardMs: 0, movedMs: 0, reachedTick });
+    }
+    return this.#links[shard];
   }
 
   #receive(from: NodeId, reply: ShardReply): void {

@@ -13,10 +13,12 @@
 //   erase      the key of a row that need not exist
 //
 // A schema record names no table. With `DEPLOY_INDEX` as its index, it holds the version of the procedures instead.
+// With `RESHARD_INDEX`, it holds an action of a reshard, as JSON.
 //
 // Beside these, a changeset keeps undo records in the same form. They stay in memory, and never reach the log.
 
 import type { Placement } from '../../../sql/catalog/catalog.js';
+import type { ExactValue } from '../../../sql/values.js';
 import { identical } from '../../../sql/values.js';
 import type { StoredRow, StoredTable } from '../schema/table.js';
 import { ByteWriter } from './bytes.js';
@@ -38,10 +40,19 @@ export const RECORD = {
 export const RECORD_TYPES = 8;
 
 export const DEPLOY_INDEX = 1;
+export const RESHARD_INDEX = 2;
+
+/** Hears of every row that is written, and again when that write is undone. */
+export interface ChangeWatcher {
+  /** Returns what to pass to `changed` if the write is undone, or undefined if the row is of no interest. */
+  noteFor(table: StoredTable, key: StoredRow): string | undefined;
+  changed(note: string): void;
+}
 
 export interface ChangesetMark {
   readonly changeBytes: number;
   readonly undoRecords: number;
+  readonly notes: number;
 }
 
 export class Changeset {
@@ -52,7 +63,10 @@ export class Changeset {
   readonly #undo = new ByteWriter();
   readonly #undoStarts: number[] = [];
 
-  constructor(catalogVersion: number) {
+  readonly #watch: { readonly watcher: ChangeWatcher; readonly notes: string[] } | undefined;
+
+  constructor(catalogVersion: number, watcher?: ChangeWatcher) {
+    this.#watch = watcher && { watcher, notes: [] };
     this.#changes.count(CHANGES_FORMAT);
     this.#changes.count(catalogVersion);
     this.#headerBytes = this.#changes.length;
@@ -71,14 +85,19 @@ export class Changeset {
   }
 
   mark(): ChangesetMark {
-    return { changeBytes: this.#changes.length, undoRecords: this.#undoStarts.length };
+    return {
+      changeBytes: this.#changes.length,
+      undoRecords: this.#undoStarts.length,
+      notes: this.#watch?.notes.length ?? 0,
+    };
   }
 
   /**
    * Drops all the records since the mark, and returns the undo records for them. `starts` has their offsets, latest
    * first. The bytes are valid until the next record is written.
    */
-  rewind({ changeBytes, undoRecords }: ChangesetMark): { bytes: Uint8Array; starts: number[] } {
+  rewind({ changeBytes, undoRecords, notes }: ChangesetMark): { bytes: Uint8Array; starts: number[] } {
+    if (this.#watch) for (const note of this.#watch.notes.splice(notes)) this.#watch.watcher.changed(note);
     const bytes = this.#undo.bytes;
     const starts = this.#undoStarts.splice(undoRecords);
     this.#changes.length = changeBytes;
@@ -88,11 +107,13 @@ export class Changeset {
 
   insert(table: StoredTable, row: StoredRow): void {
     writeInsert(this.#changes, table, row);
+    if (this.#watch) this.#note(table, table.keyOf(row));
     if (this.keepsUndo) writeDelete(this.#undoRecord(), table, row);
   }
 
   delete(table: StoredTable, row: StoredRow): void {
     writeDelete(this.#changes, table, row);
+    if (this.#watch) this.#note(table, table.keyOf(row));
     if (this.keepsUndo) writeInsert(this.#undoRecord(), table, row);
   }
 
@@ -100,11 +121,13 @@ export class Changeset {
   put(table: StoredTable, key: StoredRow, row: StoredRow | undefined): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.erase);
     for (const value of key) this.#changes.value(value);
+    if (this.#watch) this.#note(table, key);
     if (row !== undefined) writeInsert(this.#changes, table, row);
   }
 
   /** `values` holds the old and the new value of each of `columns` in turn, and then the key. The rest is ignored. */
   update(table: StoredTable, columns: readonly number[], values: StoredRow): void {
+    if (this.#watch) this.#noteUpdate(table, columns, values);
     if (writeUpdate(this.#changes, table, columns, values, 1) && this.keepsUndo) {
       writeUpdate(this.#undoRecord(), table, columns, values, 0);
     }
@@ -129,6 +152,11 @@ export class Changeset {
     this.#changes.text(version);
   }
 
+  reshard(action: string): void {
+    this.#changes.count(RESHARD_INDEX * RECORD_TYPES + RECORD.schema);
+    this.#changes.text(action);
+  }
+
   place(table: string, placement: Placement): void {
     this.#changes.count(RECORD.place);
     this.#changes.text(table);
@@ -138,6 +166,21 @@ export class Changeset {
   reserve(table: StoredTable, id: bigint | null): void {
     this.#changes.count(table.index * RECORD_TYPES + RECORD.reserve);
     this.#changes.value(id);
+  }
+
+  #note(table: StoredTable, key: StoredRow): void {
+    const note = this.#watch?.watcher.noteFor(table, key);
+    if (note !== undefined) this.#watch?.notes.push(note);
+  }
+
+  /** An update may give the row another key. */
+  #noteUpdate(table: StoredTable, columns: readonly number[], values: StoredRow): void {
+    const key = values.slice(2 * columns.length, 2 * columns.length + table.key.length);
+    this.#note(table, key);
+    if (!table.key.some((position) => columns.includes(position))) return;
+    const newValue = (position: number, part: number): ExactValue =>
+      (columns.includes(position) ? values[2 * columns.indexOf(position) + 1] : key[part]) ?? null;
+    this.#note(table, table.key.map(newValue));
   }
 
   #undoRecord(): ByteWriter {

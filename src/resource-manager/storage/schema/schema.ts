@@ -20,6 +20,8 @@ export interface SchemaRow extends Omit<SchemaObject, 'sql'> {
   readonly shadow: boolean;
 }
 
+/** The start of the name of each hidden table of a reshard's transfer. */
+export const TRANSFER_PREFIX = `${RESERVED}transfer_`;
 export const SEQUENCES = 'sqlite_sequence';
 export const STATISTICS = 'sqlite_stat1';
 /** Only ANALYZE can create that table. This one gathers nothing. */
@@ -82,13 +84,13 @@ export class ShardSchema {
   }
 
   /**
-   * The tables that hold rows, sorted by name. A table's position here is its `index`. The tables of entries come last,
+   * The tables that hold rows, sorted by name. A table's position here is its `index`. The hidden tables come last,
    * because a log in format 1 numbers the tables without them.
    */
   get #stored(): readonly SchemaRow[] {
     this.#storedRows ??= this.rows
       .filter(holdsRows)
-      .sort((a, b) => Number(holdsEntries(a)) - Number(holdsEntries(b)) || (a.name < b.name ? -1 : 1));
+      .sort((a, b) => Number(isHidden(a)) - Number(isHidden(b)) || (a.name < b.name ? -1 : 1));
     return this.#storedRows;
   }
 
@@ -120,7 +122,8 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
   const stored = sqlite
     .prepare<[number], Stored>(
       `SELECT rowid, type, name, tbl_name, rootpage, sql FROM ${database}.sqlite_schema
-       WHERE rowid > ? AND (name NOT GLOB '${RESERVED}*' OR name GLOB '${ENTRIES_PREFIX}*') ORDER BY rowid`,
+       WHERE rowid > ? AND (name NOT GLOB '${RESERVED}*' OR name GLOB '${ENTRIES_PREFIX}*' OR name GLOB '${TRANSFER_PREFIX}*')
+       ORDER BY rowid`,
     )
     .raw()
     .all(earlier?.rows.at(-1)?.rowid ?? Number.NEGATIVE_INFINITY);
@@ -137,7 +140,7 @@ export function readSchemaRows(sqlite: Database, database = 'main', earlier?: Sh
 export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
   const objects: SchemaObject[] = [];
   for (const { type, name, table, sql, shadow } of rows) {
-    if (sql !== null && !shadow && !isSqlitesOwn(name) && !holdsEntries({ name }))
+    if (sql !== null && !shadow && !isSqlitesOwn(name) && !isHidden({ name }))
       objects.push({ type, name, table, sql, ...(sql.includes(TEMPORARY_MARK) && { temporary: true }) });
   }
   return objects;
@@ -146,6 +149,15 @@ export function objectsOf(rows: readonly SchemaRow[]): SchemaObject[] {
 /** Whether this is the hidden table of a global index. */
 export function holdsEntries({ name }: Pick<SchemaRow, 'name'>): boolean {
   return name.startsWith(ENTRIES_PREFIX);
+}
+
+export function holdsTransfer({ name }: Pick<SchemaRow, 'name'>): boolean {
+  return name.startsWith(TRANSFER_PREFIX);
+}
+
+/** Whether this is a table of SprintDB's own, whose rows are logged and checkpointed as the user's are. */
+export function isHidden(row: Pick<SchemaRow, 'name'>): boolean {
+  return holdsEntries(row) || holdsTransfer(row);
 }
 
 function holdsRows(row: SchemaRow): boolean {

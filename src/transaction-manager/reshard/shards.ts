@@ -1,0 +1,114 @@
+// Runs the transactions of a reshard. They name their shards themselves, so they can reach those outside the catalog.
+
+import type { OperationResult } from '../../protocol/operations.js';
+import type { ReshardAction, ReshardAnswers } from '../../protocol/reshard-operations.js';
+import { newConnectionState } from '../../query/connection-state.js';
+import { waitForAll } from '../../query/plan.js';
+import { decode } from '../../runtime/codec.js';
+import { invariant } from '../../runtime/invariant.js';
+import { SprintError } from '../../runtime/sprint-error.js';
+import type { Catalog } from '../../sql/catalog/catalog.js';
+import type { Attempt } from '../interactive/attempt.js';
+import { errorOf } from '../requests/errors.js';
+import type { TransactionManager } from '../transaction-manager.js';
+
+/**
+ * While a stage waits for the lock on one shard, it keeps the others from serving. So it soon gives up, and tries again
+ * later with the same age. Each try is a little more patient, since the cause may be a slow network.
+ */
+const PATIENCE_MS = 400;
+const PATIENCE_GROWTH = 1.1;
+const MAX_PATIENCE_MS = 5000;
+
+/** Runs one action on a shard, within a transaction. A shard takes one at a time. */
+export type Ask = <Action extends ReshardAction>(
+  shard: number,
+  action: Action,
+) => Promise<ReshardAnswers[Action['type']]>;
+
+export class ReshardShards {
+  readonly #manager: TransactionManager;
+  readonly #timeoutMs: number;
+  /** The stage that has yet to get its locks. */
+  #waiting: { readonly ageMs: number; patienceMs: number } | undefined;
+
+  /** `timeoutMs` applies to each transaction. */
+  constructor(manager: TransactionManager, timeoutMs: number) {
+    this.#manager = manager;
+    this.#timeoutMs = timeoutMs;
+  }
+
+  async catalog(): Promise<Catalog> {
+    const { catalog } = await this.read((ask) => ask(0, { type: 'survey' }));
+    invariant(catalog, 'shard 0 sends its catalog');
+    return catalog;
+  }
+
+  /** For actions that log nothing. */
+  read<Result>(work: (ask: Ask) => Promise<Result>): Promise<Result> {
+    return this.#manager.transaction((attempt) => work(askIn(attempt)), { ...this.#options, readOnly: true });
+  }
+
+  write<Result>(work: (ask: Ask) => Promise<Result>): Promise<Result> {
+    return this.#manager.transaction((attempt) => work(askIn(attempt)), this.#options);
+  }
+
+  /**
+   * Runs a stage: a transaction that holds the first `count` shards, and changes the catalog. Throws CONFLICT if it does
+   * not get them soon, or if the catalog is no longer this one.
+   */
+  async stage<Result>(catalog: Catalog, count: number, work: (ask: Ask) => Promise<Result>): Promise<Result> {
+    const { client } = this.#manager;
+    const shards = firstShards(count);
+    const unreached = shards.filter((shard) => !client.links.isReachable(shard));
+    for (const shard of unreached) await this.read((ask) => ask(shard, { type: 'survey' }));
+    this.#waiting ??= { ageMs: client.nextAgeMs(), patienceMs: PATIENCE_MS + count };
+    const waiting = this.#waiting;
+    const locked = async (attempt: Attempt): Promise<Result> => {
+      const ask = askIn(attempt);
+      const stopWaiting = client.clock.after(waiting.patienceMs, () => {
+        waiting.patienceMs = Math.min(waiting.patienceMs * PATIENCE_GROWTH, MAX_PATIENCE_MS);
+        attempt.transaction.abort(new SprintError('CONFLICT', 'An older transaction holds a shard.'));
+      });
+      const versions = await onEach(shards, (shard) => ask(shard, { type: 'lock' })).finally(stopWaiting);
+      if (versions[0] !== catalog.version) throw new SprintError('CONFLICT', 'The catalog has changed.');
+      return work(ask);
+    };
+    const result = await this.#manager.transaction(locked, { ...this.#options, ageMs: waiting.ageMs, retries: 0 });
+    this.#waiting = undefined;
+    return result;
+  }
+
+  /** Leaves the shards alone for at least as long as the last stage has kept them waiting. */
+  pauseAfterFailure(): Promise<void> {
+    return this.pause(this.#waiting?.patienceMs ?? PATIENCE_MS / 4);
+  }
+
+  pause(durationMs: number): Promise<void> {
+    return new Promise((resolve) => this.#manager.client.clock.after(durationMs, resolve));
+  }
+
+  get #options(): Parameters<TransactionManager['transaction']>[1] {
+    const { client } = this.#manager;
+    if (client.failure) throw client.failure;
+    return { state: newConnectionState(), deadlineMs: client.clock.nowMs() + this.#timeoutMs };
+  }
+}
+
+export function firstShards(count: number): number[] {
+  return Array.from({ length: count }, (_, shard) => shard);
+}
+
+export function onEach<Result>(shards: readonly number[], work: (shard: number) => Promise<Result>): Promise<Result[]> {
+  return waitForAll(shards.map(work));
+}
+
+function askIn({ transaction }: Attempt): Ask {
+  return async (shard, action) => {
+    const [output] = await transaction.roundTrip(shard, [[{ type: 'reshard', action }]], null);
+    if (output?.type === 'failed') throw errorOf(output);
+    const page = output?.type === 'results' ? (output.results[0] as OperationResult).page : undefined;
+    invariant(page, 'every action of a reshard has an answer');
+    return decode(page) as ReshardAnswers[(typeof action)['type']];
+  };
+}
