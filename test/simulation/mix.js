@@ -109,7 +109,11 @@ export function mixOf(random) {
 
     ids: Array.from({ length: random.integer(shards, 2 * shards + 1) }, (_, index) => index + 1),
     tables: Object.assign({ list: 2 }, ...random.sample(TABLES, random.integer(1, 2))),
-    calls: { ...someOf(random, CALLS), ...(races ? { race: 40 } : random.chance(0.2) && { deploy: 15 }) },
+    calls: {
+      ...someOf(random, CALLS),
+      ...(races ? { race: 40 } : random.chance(0.2) && { deploy: 15 }),
+      ...(random.chance(0.25) && { reshard: 6 }),
+    },
     races,
     paddingBytes: random.pick([0, 500, 3000, 3000]),
     patientClients: random.integer(1, 2),

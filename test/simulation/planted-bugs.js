@@ -23,6 +23,7 @@ import { Termination } from '#src/resource-manager/termination.js';
 import { CANCEL_BUGS } from './cancels.js';
 import { DEPLOY_BUGS } from './deploys.js';
 import { racesOnly } from './mix.js';
+import { RESHARD_BUGS } from './reshards.js';
 import { SNAPSHOT_BUGS } from './snapshot-bugs.js';
 
 const gives = (value) => () => value;
@@ -272,7 +273,14 @@ export const CONSTRAINT_BUGS = {
   },
 };
 
-export const BUGS = { ...RULE_BUGS, ...CONSTRAINT_BUGS, ...SNAPSHOT_BUGS, ...DEPLOY_BUGS, ...CANCEL_BUGS };
+export const BUGS = {
+  ...RULE_BUGS,
+  ...CONSTRAINT_BUGS,
+  ...SNAPSHOT_BUGS,
+  ...RESHARD_BUGS,
+  ...DEPLOY_BUGS,
+  ...CANCEL_BUGS,
+};
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
 

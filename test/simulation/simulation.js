@@ -14,6 +14,7 @@ import { mixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
 import { BUGS, withBug } from './planted-bugs.js';
 import { raceProcedures } from './races.js';
+import { Reshards } from './reshards.js';
 import './unscoped-callbacks.js';
 import { Workload } from './workload.js';
 
@@ -35,13 +36,15 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
     trace,
   });
   const { world } = cluster;
+  const reshards = new Reshards(random, world);
   let error;
   try {
     world.note(`mix ${JSON.stringify(mix)}`);
-    await run(cluster, random, mix, deploys, cancels);
+    await run(cluster, random, mix, { deploys, cancels, reshards });
   } catch (thrown) {
     error = thrown;
   }
+  reshards.restoreSizes();
   const result = { error, traceHash: world.traceHash, counts: { ...world.counts }, durationMs: world.nowMs };
   try {
     cluster.close();
@@ -51,11 +54,9 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   return result;
 }
 
-async function run(cluster, random, mix, deploys, cancels) {
+async function run(cluster, random, mix, { deploys, cancels, reshards }) {
   const { world } = cluster;
-  const workload = new Workload(cluster, random, mix);
-  workload.deploys = deploys;
-  workload.cancels = cancels;
+  const workload = Object.assign(new Workload(cluster, random, mix), { deploys, cancels, reshards });
   const { db } = workload.clients[0];
   const { races } = workload;
   const soon = async (what, goal) => {
@@ -82,6 +83,7 @@ async function run(cluster, random, mix, deploys, cancels) {
 
   cluster.restartAll();
   await soon('unknown outcomes', workload.settle(db));
+  await soon('the last reshard', reshards.close(db));
   const after = await soon('the lists after a cold restart', readEverything(db, workload, mix));
   checkHistory(workload.history, after.lists);
   await soon('the deployed version', deploys.check(db));
@@ -95,15 +97,24 @@ async function run(cluster, random, mix, deploys, cancels) {
 }
 
 /** Reads every list and the schema in one transaction, then the replicated lists on every shard. */
-async function readEverything(db, { history }, { tables, ids, shards }) {
+async function readEverything(db, { history, reshards }, { tables, ids, shards }) {
   const steps = Object.keys(tables).map((table) => scan(table, ids));
   const schema = "SELECT name FROM sqlite_schema WHERE name LIKE 'index%'";
   const attempt = history.begin('the read of everything');
   const results = await db.batch([...statementsOf(steps), schema]);
   attempt.observe(steps, results).end('committed');
 
+  // A scan finds a row on any shard, and only a read by its key shows that it is on the right one.
+  for (const id of reshards.most > 0 ? ids : []) {
+    const keyed = Object.keys(tables).map((table) => read(table, id));
+    history
+      .begin(`the read of key ${id}`)
+      .observe(keyed, await db.batch(statementsOf(keyed)))
+      .end('committed');
+  }
+
   const copies = 'shared' in tables ? ids.map((id) => read('shared', id)) : [];
-  for (let id = 0; id < shards && copies.length > 0; id++) {
+  for (let id = 0; id < Math.max(shards, reshards.most) && copies.length > 0; id++) {
     const copy = history.begin(`the read of the replicated lists beside key ${id}`);
     copy.observe(copies, await db.call('steps', { id, statements: statementsOf(copies) })).end('committed');
   }

@@ -21,6 +21,7 @@ export class Workload {
   /** Only a seed whose mix has settings for them has races. */
   races;
   deploys;
+  reshards;
   cancels;
   #cluster;
   #world;
@@ -322,6 +323,10 @@ export class Workload {
 
   deploy(call) {
     return this.deploys.call(call, this, this.#cluster);
+  }
+
+  reshard(call) {
+    return this.reshards.call(call, this);
   }
 
   race(call) {
