@@ -146,6 +146,10 @@ export class StepRunner<Owner extends StepOwner> {
         `The shard's node has not loaded version ${operation.version} of the procedures.`,
       );
     }
+    // A shard that joined while its node was still loading the deployed procedures would have to refuse calls.
+    if (operation.type === 'reshard' && !this.#procedures.seek(local.catalog.deployment)) {
+      throw new SprintError('CONFLICT', "The shard's node is still loading the procedures.");
+    }
     if (!this.#needsNoLocks(owner)) this.#lock(owner, local, operation, local.footprint(operation));
     if (!('settles' in operation) || !local.footprint(operation).spans) return local.run(operation, owner.deadlineMs);
     return this.#withObligations(owner, local, () => {

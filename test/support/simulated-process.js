@@ -29,9 +29,13 @@ export class SimulatedProcess {
     this.boot = boot;
     this.options = options;
     this.isClient = options.client ?? false;
-    this.synchronous = options.synchronous ?? false;
     /** Added to its wall clock. Changing it makes that clock jump. */
     this.skewMs = options.skewMs ?? 0;
+  }
+
+  /** A node that carries out a reshard is a client of the shards meanwhile, and has promises as any client does. */
+  get synchronous() {
+    return this.options.synchronous === true && !this.#receivers.has('shard-reply');
   }
 
   later(delayMs, run) {

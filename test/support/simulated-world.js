@@ -217,8 +217,8 @@ export class SimulatedWorld {
     const { process, run } = event;
     if (run === undefined || process?.alive === false) return;
     if (process?.backlog) return void process.backlog.push(event);
-    if (process && !process.synchronous) this.#mayHavePromises = true;
     run();
+    if (process && !process.synchronous) this.#mayHavePromises = true;
   }
 
   record(bytes) {

@@ -10,7 +10,12 @@ import { TransactionManager } from '../transaction-manager.js';
 import { firstShards, onEach, ReshardShards } from './shards.js';
 import { TransferDriver } from './transfer.js';
 
-const TIMEOUT_MS = 60_000;
+/**
+ * A deposed leader keeps its connections, so a transaction of its that is left open ends only at its deadline. That is
+ * therefore short, and doubles whenever a step turns out to need more.
+ */
+const FIRST_TIMEOUT_MS = 3000;
+const MAX_TIMEOUT_MS = 120_000;
 const IDLE_MS = 100;
 
 export class Resharder {
@@ -28,7 +33,7 @@ export class Resharder {
       { shards, coordinators: () => coordinators },
       { procedures: new Map() },
     );
-    this.#shards = new ReshardShards(this.#manager, TIMEOUT_MS);
+    this.#shards = new ReshardShards(this.#manager, FIRST_TIMEOUT_MS);
     this.#run().catch((error: Error) => runtime.halt(error));
   }
 
@@ -99,6 +104,7 @@ export class Resharder {
 
   #onFailure({ code, message }: SprintError, resharding: Resharding | undefined): void {
     this.#runtime.logger.debug({ code, cause: message }, 'a step of a reshard failed');
+    if (code === 'TIMEOUT') this.#shards.timeoutMs = Math.min(2 * this.#shards.timeoutMs, MAX_TIMEOUT_MS);
     if (code === 'MISUSE') this.#transfer = undefined;
     // SQLite would refuse the same rows again. Every other failure passes.
     if (resharding && (code.startsWith('SQLITE_') || code === 'UNSUPPORTED')) {

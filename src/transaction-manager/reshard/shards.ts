@@ -14,11 +14,12 @@ import type { TransactionManager } from '../transaction-manager.js';
 
 /**
  * While a stage waits for the lock on one shard, it keeps the others from serving. So it soon gives up, and tries again
- * later with the same age. Each try is a little more patient, since the cause may be a slow network.
+ * later with the same age. A slow network or log adds a few of its round trips to the patience.
  */
 const PATIENCE_MS = 400;
-const PATIENCE_GROWTH = 1.1;
-const MAX_PATIENCE_MS = 5000;
+const PATIENT_ROUND_TRIPS = 3;
+/** The pause between two tries grows to this many times the patience. */
+const MAX_PAUSE_FACTOR = 4;
 
 /** Runs one action on a shard, within a transaction. A shard takes one at a time. */
 export type Ask = <Action extends ReshardAction>(
@@ -27,19 +28,24 @@ export type Ask = <Action extends ReshardAction>(
 ) => Promise<ReshardAnswers[Action['type']]>;
 
 export class ReshardShards {
+  /** It applies to each transaction. */
+  timeoutMs: number;
   readonly #manager: TransactionManager;
-  readonly #timeoutMs: number;
+  /** How long the latest read of the catalog took. */
+  #roundTripMs = 0;
   /** The stage that has yet to get its locks. */
-  #waiting: { readonly ageMs: number; patienceMs: number } | undefined;
+  #waiting: { readonly ageMs: number; tries: number } | undefined;
 
-  /** `timeoutMs` applies to each transaction. */
   constructor(manager: TransactionManager, timeoutMs: number) {
     this.#manager = manager;
-    this.#timeoutMs = timeoutMs;
+    this.timeoutMs = timeoutMs;
   }
 
   async catalog(): Promise<Catalog> {
+    const { clock } = this.#manager.client;
+    const startedMs = clock.nowMs();
     const { catalog } = await this.read((ask) => ask(0, { type: 'survey' }));
+    this.#roundTripMs = clock.nowMs() - startedMs;
     invariant(catalog, 'shard 0 sends its catalog');
     return catalog;
   }
@@ -62,14 +68,15 @@ export class ReshardShards {
     const shards = firstShards(count);
     const unreached = shards.filter((shard) => !client.links.isReachable(shard));
     for (const shard of unreached) await this.read((ask) => ask(shard, { type: 'survey' }));
-    this.#waiting ??= { ageMs: client.nextAgeMs(), patienceMs: PATIENCE_MS + count };
+    this.#waiting ??= { ageMs: client.nextAgeMs(), tries: 0 };
     const waiting = this.#waiting;
+    waiting.tries++;
+    const patienceMs = PATIENCE_MS + count + PATIENT_ROUND_TRIPS * this.#roundTripMs;
     const locked = async (attempt: Attempt): Promise<Result> => {
       const ask = askIn(attempt);
-      const stopWaiting = client.clock.after(waiting.patienceMs, () => {
-        waiting.patienceMs = Math.min(waiting.patienceMs * PATIENCE_GROWTH, MAX_PATIENCE_MS);
-        attempt.transaction.abort(new SprintError('CONFLICT', 'An older transaction holds a shard.'));
-      });
+      const stopWaiting = client.clock.after(patienceMs, () =>
+        attempt.transaction.abort(new SprintError('CONFLICT', 'An older transaction holds a shard.')),
+      );
       const versions = await onEach(shards, (shard) => ask(shard, { type: 'lock' })).finally(stopWaiting);
       if (versions[0] !== catalog.version) throw new SprintError('CONFLICT', 'The catalog has changed.');
       return work(ask);
@@ -79,9 +86,9 @@ export class ReshardShards {
     return result;
   }
 
-  /** Leaves the shards alone for at least as long as the last stage has kept them waiting. */
+  /** Leaves the shards alone for longer, the more often a stage has kept them waiting in vain. */
   pauseAfterFailure(): Promise<void> {
-    return this.pause(this.#waiting?.patienceMs ?? PATIENCE_MS / 4);
+    return this.pause(PATIENCE_MS * Math.min(this.#waiting?.tries ?? 1 / 4, MAX_PAUSE_FACTOR));
   }
 
   pause(durationMs: number): Promise<void> {
@@ -91,7 +98,7 @@ export class ReshardShards {
   get #options(): Parameters<TransactionManager['transaction']>[1] {
     const { client } = this.#manager;
     if (client.failure) throw client.failure;
-    return { state: newConnectionState(), deadlineMs: client.clock.nowMs() + this.#timeoutMs };
+    return { state: newConnectionState(), deadlineMs: client.clock.nowMs() + this.timeoutMs };
   }
 }
 
