@@ -19,7 +19,7 @@ for (const termination of TERMINATIONS) {
 for (const bug of Object.keys(DEPLOY_BUGS)) {
   test(`random seeds fail if we ${bug}`, async () => {
     let error;
-    for (let seed = 1; seed <= 100 && !error; seed++)
+    for (let seed = 1; seed <= 100 && !/^Violation/.test(error); seed++)
       ({ error } = await simulate({ seed, termination: 'coordinated', bug }));
     assert.match(String(error), /^Violation: deploys/);
   });

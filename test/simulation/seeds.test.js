@@ -29,9 +29,12 @@ for (const termination of TERMINATIONS) {
   // Most seeds meet these bugs, so no lucky one is needed. `npm run simulate -- --plant` tries any other.
   for (const bug of ['run-a-retry-twice', 'release-locks-early', 'cancel-a-sent-one-shot-at-once']) {
     test(`${termination}: random seeds fail if we ${bug}`, async () => {
+      // A bug may also make SQLite refuse a statement, which would not show that a checker works.
+      const isCaught = /^(Violation|InvariantError)/;
       let error;
-      for (let seed = 1; seed <= 50 && !error; seed++) ({ error } = await simulate({ seed, termination, bug }));
-      assert.match(String(error), /^(Violation|InvariantError)/);
+      for (let seed = 1; seed <= 50 && !isCaught.test(error); seed++)
+        ({ error } = await simulate({ seed, termination, bug }));
+      assert.match(String(error), isCaught);
     });
   }
 }

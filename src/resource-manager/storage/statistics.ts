@@ -4,11 +4,14 @@
 // sqlite_stat4 is not kept. With its samples, SQLite would compile a statement again for each new set of parameters.
 
 import type { Database } from 'better-sqlite3';
+import type { Catalog } from '../../sql/catalog/catalog.js';
 import { fold } from '../../sql/names.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
+import type { SqliteConnection } from '../../sqlite/connection.js';
 import { prepare } from '../../sqlite/sqlite-statement.js';
+import type { SchemaRewriter } from './capture/schema-rewriter.js';
 import type { Changeset } from './changeset/changeset.js';
-import type { StorageEngine } from './engine.js';
+import type { ShardSchema } from './schema/schema.js';
 import { CREATE_STATISTICS, hasStatistics, STATISTICS } from './schema/schema.js';
 
 type Row = readonly [table: string, index: string | null, stat: string];
@@ -19,8 +22,17 @@ export type Statistics = Row[] | null;
 /** Starts a schema record that holds `Statistics` as JSON. No statement is logged that starts like this. */
 const MARK = 'ANALYZE ';
 
+/** What this file uses of a shard's storage engine. */
+export interface StatisticsHost {
+  readonly sqlite: Database;
+  readonly connection: SqliteConnection;
+  readonly rewriter: SchemaRewriter;
+  readonly schema: ShardSchema;
+  adopt(catalog: Catalog, floors: ReadonlyMap<string, bigint>): void;
+}
+
 /** Runs ANALYZE, or a DROP of sqlite_stat1. The caller has the shard to itself, and undoes the statement if this throws. */
-export function changeStatistics(engine: StorageEngine, changeset: Changeset, sql: string): void {
+export function changeStatistics(engine: StatisticsHost, changeset: Changeset, sql: string): void {
   const { sqlite } = engine;
   engine.connection.schemaTouched = true;
   prepare(sqlite, sql).run();
@@ -49,13 +61,13 @@ function withFloor([table, index, stat]: Row): Row {
 }
 
 /** Applies a schema record if it holds statistics, and returns whether it did. */
-export function replayStatistics(engine: StorageEngine, record: string): boolean {
+export function replayStatistics(engine: StatisticsHost, record: string): boolean {
   if (!record.startsWith(MARK)) return false;
   installStatistics(engine, JSON.parse(record.slice(MARK.length)));
   return true;
 }
 
-export function installStatistics(engine: StorageEngine, statistics: Statistics): void {
+export function installStatistics(engine: StatisticsHost, statistics: Statistics): void {
   const { sqlite, schema } = engine;
   if (statistics === null) {
     sqlite.exec(`DROP TABLE IF EXISTS main.${STATISTICS}`);

@@ -83,6 +83,7 @@ export class HealthChecker {
       leader,
       wantedStandbys: status ? (status.wantedStandbys ?? 0) : topology.standbys,
       procedures: status?.procedures ?? null,
+      ...(status?.reshard && { reshard: status.reshard }),
       nodes,
       shards,
     };

@@ -48,6 +48,7 @@ interface Findings {
   readonly nodes: readonly NodeView[];
   readonly shards: readonly ShardView[];
   readonly wantedStandbys: number;
+  readonly reshard?: ClusterStatus['reshard'];
   /** The result of `logOutage`. */
   readonly outage: string | undefined;
 }
@@ -56,7 +57,12 @@ export function judge(findings: Findings): Verdict {
   const unserved = findings.shards.filter(({ node }) => node === null);
   const outage = findings.outage ?? (unserved.length > 0 ? `no node serves ${named(unserved)}` : undefined);
   if (outage !== undefined) {
-    return { serving: false, survivesFailure: false, summary: `Cannot serve: ${outage}.`, warnings: [] };
+    return {
+      serving: false,
+      survivesFailure: false,
+      summary: `Cannot serve: ${outage}.${describeReshard(findings)}`,
+      warnings: [],
+    };
   }
   const needed = neededNodes(findings);
   const summary =
@@ -64,7 +70,18 @@ export function judge(findings: Findings): Verdict {
       ? `Serving, but cannot survive the failure of ${needed.join(' or ')}.`
       : 'Serving, and can survive the failure of any one node.';
   const warnings = [...missingStandbys(findings), ...missingCode(findings)];
-  return { serving: true, survivesFailure: needed.length === 0, summary, warnings };
+  return {
+    serving: true,
+    survivesFailure: needed.length === 0,
+    summary: summary + describeReshard(findings),
+    warnings,
+  };
+}
+
+function describeReshard({ reshard }: Findings): string {
+  if (reshard === undefined) return '';
+  const { from, to, movedSlots, totalSlots } = reshard;
+  return ` A reshard from ${from} to ${to} shards has moved ${movedSlots} of ${totalSlots} slots.`;
 }
 
 /** Whether the supervisor would give the node a shard or a standby while it has a choice. */

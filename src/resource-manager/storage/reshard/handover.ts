@@ -1,10 +1,10 @@
 // What a switch hands from the source to the destinations besides rows: the counters of generated ids and, for shards
 // that join, the settings that every shard holds. It travels and is logged as JSON.
 
-import type { StorageEngine } from '../engine.js';
 import { startCounting } from '../schema/rowids.js';
 import { SEQUENCES } from '../schema/schema.js';
 import { installStatistics, readStatistics, type Statistics } from '../statistics.js';
+import type { EngineParts } from './engine-parts.js';
 import { TransferTable } from './transfer-tables.js';
 
 const HEADER = ['user_version', 'application_id'] as const;
@@ -15,7 +15,7 @@ export interface Handover {
   readonly settings?: { readonly header: readonly number[]; readonly statistics: Statistics } | undefined;
 }
 
-export function readHandover({ sqlite, connection, schema }: StorageEngine): Handover {
+export function readHandover({ sqlite, connection, schema }: EngineParts): Handover {
   const counters = TransferTable.allOf(schema).flatMap(({ table }): Handover['counters'] => {
     if (table.rowid === 'none') return [];
     startCounting(sqlite, schema, table);
@@ -32,7 +32,7 @@ export function readHandover({ sqlite, connection, schema }: StorageEngine): Han
  * A shard generates only ids that map to its own slots. So a slot's new shard must start above all that the source has
  * generated. So must the source, whose highest rows may have left. Returns the shard's floors after the switch.
  */
-export function floorsAfter({ schema }: StorageEngine, { counters }: Handover): Map<string, bigint> {
+export function floorsAfter({ schema }: EngineParts, { counters }: Handover): Map<string, bigint> {
   const floors = new Map(schema.floors);
   for (const [table, highest] of counters) {
     if (BigInt(highest) > (floors.get(table) ?? 0n)) floors.set(table, BigInt(highest));
@@ -41,7 +41,7 @@ export function floorsAfter({ schema }: StorageEngine, { counters }: Handover): 
 }
 
 /** Call it on a destination, once the rows are in their tables. */
-export function takeOver(engine: StorageEngine, { counters, settings }: Handover): void {
+export function takeOver(engine: EngineParts, { counters, settings }: Handover): void {
   const { sqlite } = engine;
   for (const [table, , count] of counters) {
     if (count === null) continue;

@@ -3,7 +3,6 @@
 import type { Catalog } from '../../../sql/catalog/catalog.js';
 import { withoutTransfer } from '../../../sql/catalog/resharding.js';
 import { quoteName } from '../../../sql/names.js';
-import type { StorageEngine } from '../engine.js';
 import { createObject } from '../schema/create-object.js';
 import {
   holdsTransfer,
@@ -13,6 +12,7 @@ import {
   type ShardSchema,
   STATISTICS,
 } from '../schema/schema.js';
+import type { EngineParts } from './engine-parts.js';
 
 export interface Description {
   readonly catalog: Catalog;
@@ -25,7 +25,7 @@ export function describe({ catalog, rows }: ShardSchema): Description {
 }
 
 /** Without a description, the shard keeps its catalog, with which it answers clients that have missed its retirement. */
-export function reset(engine: StorageEngine, description: Description | undefined): void {
+export function reset(engine: EngineParts, description: Description | undefined): void {
   const { sqlite, connection, schema } = engine;
   engine.discardCompiled();
   // Without their foreign keys, the tables can be dropped in any order.

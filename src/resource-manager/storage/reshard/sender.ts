@@ -12,8 +12,8 @@ import { destinationsOf } from '../../../sql/catalog/resharding.js';
 import { bytesOf } from '../../../sqlite/limits.js';
 import { ByteReader, ByteWriter } from '../changeset/bytes.js';
 import type { Changeset, ChangeWatcher } from '../changeset/changeset.js';
-import type { StorageEngine } from '../engine.js';
 import type { StoredRow, StoredTable } from '../schema/table.js';
+import type { EngineParts } from './engine-parts.js';
 import { PageWriter } from './page.js';
 import { addTo, PAGE, scanPage, slotOfValue } from './scan.js';
 import { TransferTable } from './transfer-tables.js';
@@ -31,7 +31,7 @@ export class Sender implements ChangeWatcher {
   copiedRows = 0;
   /** False once the notes have outgrown their bound. */
   isComplete = true;
-  readonly #engine: StorageEngine;
+  readonly #engine: EngineParts;
   /** The position of each of the transfer's tables, by name. */
   readonly #positions: ReadonlyMap<string, number>;
   /** The slots that were to move when the transfer began. */
@@ -46,7 +46,7 @@ export class Sender implements ChangeWatcher {
   /** How many of the tables the scan has reached. The others need no notes yet. */
   #reached = 0;
 
-  constructor(engine: StorageEngine, transfer: Transfer) {
+  constructor(engine: EngineParts, transfer: Transfer) {
     const { schema } = engine;
     this.transfer = transfer;
     this.#engine = engine;

@@ -8,8 +8,8 @@ import { SprintError } from '../../../runtime/sprint-error.js';
 import type { Catalog } from '../../../sql/catalog/catalog.js';
 import { catalogAfterStage } from '../../../sql/catalog/resharding.js';
 import type { Changeset } from '../changeset/changeset.js';
-import type { StorageEngine } from '../engine.js';
 import { isSqlitesOwn } from '../schema/schema.js';
+import type { EngineParts } from './engine-parts.js';
 import { floorsAfter, type Handover, readHandover, takeOver } from './handover.js';
 import { receivePage } from './page.js';
 import { describe, reset } from './reset.js';
@@ -22,10 +22,10 @@ type LoggedAction = ActionOf<'reset' | 'advance'>;
 
 export class ShardResharding {
   readonly switcher: Switcher;
-  readonly #engine: StorageEngine;
+  readonly #engine: EngineParts;
   #sender: Sender | undefined;
 
-  constructor(engine: StorageEngine) {
+  constructor(engine: EngineParts) {
     this.#engine = engine;
     this.switcher = new Switcher(engine);
   }

@@ -10,8 +10,8 @@
 import { isThrownBySqlite } from '../../../runtime/realm.js';
 import type { Catalog } from '../../../sql/catalog/catalog.js';
 import type { ExactValue } from '../../../sql/values.js';
-import type { StorageEngine } from '../engine.js';
 import type { StoredTable } from '../schema/table.js';
+import type { EngineParts } from './engine-parts.js';
 import { PAGE } from './scan.js';
 import { TransferTable } from './transfer-tables.js';
 
@@ -38,13 +38,13 @@ interface Preparation {
 const PAGES_PER_STEP = 2;
 
 export class Switcher {
-  readonly #engine: StorageEngine;
+  readonly #engine: EngineParts;
   #preparation: Preparation | undefined;
   /** The catalogs under which the tables are known to have no strays, and the hidden tables no rows of switched slots. */
   #cleanUnder: Catalog | undefined;
   #sweptUnder: Catalog | undefined;
 
-  constructor(engine: StorageEngine) {
+  constructor(engine: EngineParts) {
     this.#engine = engine;
   }
 
