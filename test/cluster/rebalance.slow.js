@@ -45,7 +45,7 @@ after(async () => {
   await cluster.stop();
 });
 
-test('the recipe gives a new node shards and standbys, and no transfer fails', async () => {
+test('the recipe gives a new node its share, and no transfer fails', async () => {
   const page = readFileSync(join(ROOT, 'docs/operations.md'), 'utf8');
   const [, script] = /^## Adding a data node\n.*?^```sh\n(.*?)\n```/ms.exec(page);
   const [up, dryRun, rebalance, ...rest] = script.split('\n').map((line) => line.split(' ').slice(1));
@@ -53,19 +53,36 @@ test('the recipe gives a new node shards and standbys, and no transfer fails', a
   const load = await startTransfers(db);
   await cluster.place({ name: 'data3', roles: ['data'] });
   await run(...up);
-  assert.match(await run(...dryRun), /^Would make \d moves:.*from data\d to data3/s);
+  assert.match(await run(...dryRun, '--seconds', '1'), /^Would make \d moves:.*from data\d to data3/s);
   assert.deepEqual(await copiesOn('data3'), [0, 0]);
-  const { moves, after: shares } = await json(...rebalance);
+  const { moves, after: shares } = await json(...rebalance, '--seconds', '1');
   await load.goesOn();
   await load.stop();
 
   const { shards } = await db.status();
   for (const { shard, to } of moves)
     assert.deepEqual([shards[shard].node, shards[shard].standbys], [to.node, to.standbys]);
-  for (const share of shares) {
-    assert.deepEqual(await copiesOn(share.node), [share.shards, share.standbys]);
-    assert.ok(share.shards > 0 && share.bytes > 0 && Math.abs(share.shards + share.standbys - 4) <= 1);
-  }
+  for (const share of shares) assert.deepEqual(await copiesOn(share.node), [share.shards, share.standbys]);
+  const added = shares.find(({ node }) => node === 'data3');
+  assert.ok(added.shards > 0 && added.bytes > 0 && shares.some(({ load }) => load > 0));
+});
+
+test('two busy shards on one node are parted', async () => {
+  const { shards } = await db.status();
+  const busy = shards.filter(({ node }) => shards.filter((other) => other.node === node).length > 1);
+  const hot = busy.filter(({ node }) => node === busy[0].node).slice(0, 2);
+  const count = 'WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 50000) SELECT count(*) FROM n';
+  let running = true;
+  const reading = hot.map(async ({ id }) => {
+    assert.equal(await db.locate('account', id), id);
+    while (running) await db.query(`SELECT (${count}) FROM account WHERE id = ?`, [id]);
+  });
+  const { moves } = await json('rebalance', '--dry-run', '--seconds', '1').finally(() => {
+    running = false;
+  });
+  await Promise.all(reading);
+  const [one, other] = hot.map(({ id, node }) => moves.find(({ shard }) => shard === id)?.to.node ?? node);
+  assert.notEqual(one, other);
 });
 
 test('a drained node shows as drained, and is left out until undrain', async () => {
