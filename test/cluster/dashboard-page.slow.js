@@ -5,6 +5,7 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { after, describe, test } from 'node:test';
 import { buildPage } from '#src/tools/dashboard/build-page.js';
+import { blockingOf } from '#src/tools/monitor/work.js';
 import { launchChromium, noChromium } from '../../scripts/chromium.js';
 import { eventually } from '../support/eventually.js';
 
@@ -33,6 +34,7 @@ function stateOf({ shards = 2, serving = true, seconds = 120 } = {}) {
     shards: Array.from({ length: shards }, shard),
     samples: Array.from({ length: 2 * seconds }, sample),
     events: [],
+    usage: Array.from({ length: shards }, (_, id) => ({ bytes: 1e6 * (id + 1), load: 0.25, stepsPerSecond: 1200 })),
   };
 }
 
@@ -116,6 +118,33 @@ describe("the dashboard's page", { skip: noChromium }, () => {
       const { y, height } = await part.boundingBox();
       assert.ok(y + height <= 700, `it ends at ${y + height}`);
     }
+  });
+
+  test('puts the blocker first among many waiters, and says what it does not know', async (t) => {
+    const long = `SELECT ${'a_column, '.repeat(99)}`;
+    const state = stateOf();
+    state.usage[1] = { bytes: 2e6 };
+    const activity = [
+      [null, null, null, 'no answer', null, null, null, '1'],
+      ...Array.from({ length: 30 }, (_, index) => [`w.${index}`, 'web', 9000, 'waiting', long, 9000, 'h.1', '0']),
+      ['bystander.1', 'web', 8000, 'idle', long, 8000, null, '0'],
+      ['h.1', 'x'.repeat(64), 7000, 'idle', long, 7000, null, '0'],
+      ['r.1', 'reports', 1500, 'running', long, 1500, null, '0'],
+      ['quick.1', 'web', 1, 'running', long, 1, null, '0'],
+    ];
+    state.work = { slowest: null, blocking: blockingOf(activity) };
+    const { page } = await open(t, state);
+    const texts = (selector) => page.locator(selector).allTextContents();
+    assert.deepEqual((await texts('#blocking td:first-child')).slice(0, 3), ['h.1', 'r.1', 'w.0']);
+    assert.deepEqual((await texts('#blocking td')).slice(2, 5), ['7 s', 'idle', '30']);
+    assert.deepEqual(await texts('.remark'), [
+      'The node of shard 1 does not answer, and is left out.',
+      '12 more are in sprintdb_activity.',
+      'Not every data node answers.',
+    ]);
+    assert.deepEqual(await texts('#usage td'), ['0', 'data0', '1 MB', '25%', '1,200', '1', 'data1', '2 MB', '–', '–']);
+    const overflows = (lists) => lists.filter((list) => list.scrollWidth > list.clientWidth).map(({ id }) => id);
+    assert.deepEqual(await page.locator('.list, html').evaluateAll(overflows), []);
   });
 
   for (const [width, seconds] of [

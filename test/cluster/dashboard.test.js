@@ -11,13 +11,13 @@ import { startTransfers } from '../support/transfer-load.js';
 
 const HOSTILE = '<img src=x onerror=alert(1)>';
 
-test("the page shows a killed node's shard move, the node removed, and HTML in a name as text", {
+test("the page shows a killed node's shard move, who blocks whom, and HTML in names and statements as text", {
   skip: noChromium,
 }, async (t) => {
   const roles = { log1: ['acceptor', 'coordinator'], data1: ['data'], [HOSTILE]: ['data'] };
   const cluster = await startPrivateCluster({ shards: 2, roles });
   const dashboard = startSprintdb(['dashboard', '--json', '--config', cluster.configPath]);
-  const db = await connect(cluster.configPath, { timeoutMs: 60_000 });
+  const db = await connect(cluster.configPath, { timeoutMs: 60_000, clientName: HOSTILE });
   const browser = await launchChromium();
   t.after(() => Promise.all([browser.close(), dashboard.child.kill(), db.close(), cluster.stop()]));
   await db.move(0, 'data1');
@@ -40,6 +40,25 @@ test("the page shows a killed node's shard move, the node removed, and HTML in a
   await page.locator('#throughput', { hasText: /^[1-9]/ }).waitFor();
   await page.locator('#latency', { hasText: /median .*p99/ }).waitFor();
 
+  const row = (panel, hasText) => page.locator(`${panel} tbody tr`, { hasText });
+  await row('#usage', /^0data1[\d.]+ kB\d+%[1-9]/).waitFor();
+
+  const marked = `UPDATE note SET text = '${HOSTILE}</td>'`;
+  await db.exec("CREATE TABLE note (text); INSERT INTO note VALUES ('')");
+  const holder = await db.begin();
+  await holder.query(
+    `${marked} WHERE (WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 300000) SELECT max(i) FROM n)`,
+  );
+  const waiter = db.query('DELETE FROM note');
+  await row('#blocking', 'DELETE FROM note').waitFor();
+  const [id, client, , ...rest] = await row('#blocking', marked).locator('td').allTextContents();
+  assert.deepEqual([client, ...rest.slice(0, 2)], [HOSTILE, 'idle', '1']);
+  await row('#blocking', 'DELETE FROM note').getByText(`waits for ${id}`).waitFor();
+  await row('#slowest', marked).waitFor();
+  assert.equal(await page.locator('img').count(), 0);
+  assert.equal(await db.cancel(id), true);
+  await waiter;
+
   await cluster.kill('data1');
   await card(HOSTILE)
     .getByText(/shard 0 · incarnation \d+/)
@@ -53,5 +72,6 @@ test("the page shows a killed node's shard move, the node removed, and HTML in a
   await page.locator('#events').getByText('data1 is no longer listed').waitFor();
   assert.equal(await page.locator('img').count(), 0);
   assert.deepEqual(surprises, []);
-  if (process.env.DASHBOARD_SCREENSHOT) await page.screenshot({ path: process.env.DASHBOARD_SCREENSHOT });
+  if (process.env.DASHBOARD_SCREENSHOT)
+    await page.screenshot({ path: process.env.DASHBOARD_SCREENSHOT, fullPage: true });
 });

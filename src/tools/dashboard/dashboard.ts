@@ -10,16 +10,20 @@ import { clientCredentials } from '../../cluster/config/credentials.js';
 import { isSameSecret, provesToken } from '../../runtime/sockets/handshake.js';
 import { isFromAnotherSite, isOwnHost } from '../../runtime/sockets/node-server.js';
 import { SprintError } from '../../runtime/sprint-error.js';
-import { sleep } from '../../runtime/timers.js';
+import { performance, sleep } from '../../runtime/timers.js';
 import { HealthChecker } from '../monitor/health.js';
 import { History } from '../monitor/history.js';
+import { type Work, WorkReader } from '../monitor/work.js';
 import { buildPage } from './build-page.js';
 
 const HOST = '127.0.0.1';
 const PERIOD_MS = 500;
+const WORK_PERIOD_MS = 1000;
 const CHECK_TIMEOUT_MS = 500;
 const RECHECK_TIMEOUT_MS = 1500;
 const MAX_CONNECTIONS = 256;
+/** Reading the system tables costs the data nodes some time, so it stops when no page has asked for this long. */
+const WATCHED_MS = 5000;
 
 export interface Dashboard {
   /** If the cluster has a token, the URL holds a random key in its place, so that the token is never printed. */
@@ -34,6 +38,7 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
   const page = buildPage();
   const history = new History();
   let state = 'null';
+  let askedMs = Number.NEGATIVE_INFINITY;
 
   function respond({ method, headers, url = '' }: IncomingMessage, response: ServerResponse): void {
     const reply = (status: number, type: string, body: string): void => {
@@ -54,8 +59,10 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
       reply(401, 'text/plain', 'Open the whole address that the command printed, with its key.\n');
     } else if (method !== 'GET' && method !== 'HEAD') reply(405, 'text/plain', 'This page changes nothing.\n');
     else if (path === '/') reply(200, 'text/html', page.html);
-    else if (path === '/state') reply(200, 'application/json', state);
-    else reply(404, 'text/plain', 'Not found.\n');
+    else if (path === '/state') {
+      askedMs = performance.now();
+      reply(200, 'application/json', state);
+    } else reply(404, 'text/plain', 'Not found.\n');
   }
 
   const server = createServer(respond).setTimeout(10_000);
@@ -63,6 +70,17 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
   await once(server.listen(port, HOST), 'listening').catch((error: NodeJS.ErrnoException) => {
     throw new SprintError('CONFIG', `The dashboard cannot listen on port ${port} (${error.code}). Choose another.`);
   });
+
+  // A silent data node delays this loop by seconds, so it is apart from the checks of health.
+  const reader = new WorkReader(config);
+  let work: Work | undefined;
+  const reading = (async () => {
+    for (; server.listening; await sleep(work ? WORK_PERIOD_MS : PERIOD_MS)) {
+      work = performance.now() - askedMs < WATCHED_MS ? await reader.read() : undefined;
+      if (work === undefined) await reader.disconnect();
+    }
+    await reader.disconnect();
+  })();
 
   const checker = new HealthChecker(config);
   let hadLeader = false;
@@ -78,17 +96,18 @@ export async function startDashboard(config: Config, { port = 0 } = {}): Promise
       const timeMs = Date.now();
       hadLeader = health.leader !== null;
       history.record(timeMs, health, reports);
-      const { samples, events } = history;
-      state = JSON.stringify({ name: config.name, timeMs, ...health, samples, events });
+      const { samples, events, usage } = history;
+      state = JSON.stringify({ name: config.name, timeMs, ...health, samples, events, usage, work });
     }
     checker.close();
   })();
 
   return {
     url: `http://${HOST}:${(server.address() as AddressInfo).port}/${token === undefined ? '' : `?key=${key}`}`,
-    close: () => {
+    close: async () => {
       server.close().closeAllConnections();
-      return watching;
+      reader.interrupt();
+      await Promise.all([watching, reading]);
     },
   };
 }

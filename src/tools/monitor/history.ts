@@ -1,8 +1,10 @@
-// Turns successive health checks into the dashboard's history: samples of throughput and latency, and a list of events.
+// Turns successive health checks into the dashboard's history: samples of throughput and latency, a list of events, and
+// each shard's latest size and load.
 
 import type { NodeReport } from '../../cluster/node/node-report.js';
 import { BUCKET_BOUNDS } from '../../runtime/process/counting-meter.js';
 import type { ClusterHealth } from './health.js';
+import { type ShardUsage, usageOf } from './shard-usage.js';
 
 const MAX_SAMPLES = 240;
 const MAX_EVENTS = 100;
@@ -23,10 +25,18 @@ export interface ClusterEvent {
   readonly text: string;
 }
 
+/** Two reports of one process. */
+interface Pair {
+  readonly before: NodeReport;
+  readonly now: NodeReport;
+}
+
 export class History {
   /** The oldest sample comes first. */
   readonly samples: Sample[] = [];
   readonly events: ClusterEvent[] = [];
+  /** For each shard. A node that has not reported, as while it runs a long statement, gives only its last size. */
+  usage: Partial<ShardUsage>[] = [];
   #health: ClusterHealth | undefined;
   /**
    * The latest report of each node. It is kept while the node is silent, so that rates can be measured across the gap.
@@ -36,7 +46,16 @@ export class History {
   record(timeMs: number, health: ClusterHealth, reports: readonly NodeReport[]): void {
     const changes = this.#health ? changesBetween(this.#health, health) : [summaryEventOf(health)];
     this.events.push(...changes.map((change) => ({ timeMs, ...change })));
-    if (this.#health) this.samples.push(this.#sample(timeMs, reports));
+    const pairs = reports.flatMap((now): Pair[] => {
+      const before = this.#reports.get(now.name);
+      return before?.pid === now.pid && now.uptimeMs > before.uptimeMs ? [{ before, now }] : [];
+    });
+    if (this.#health) this.samples.push(this.#sample(timeMs, pairs));
+    this.usage = health.shards.map(({ id, node }) => {
+      const pair = pairs.find(({ now }) => now.name === node);
+      const bytes = this.usage[id]?.bytes;
+      return pair ? usageOf(id, pair.before, pair.now) : bytes === undefined ? {} : { bytes };
+    });
     this.#health = health;
     for (const report of reports) this.#reports.set(report.name, report);
     for (const name of this.#reports.keys()) if (!isListed(name, health)) this.#reports.delete(name);
@@ -44,11 +63,7 @@ export class History {
     this.events.splice(0, this.events.length - MAX_EVENTS);
   }
 
-  #sample(timeMs: number, reports: readonly NodeReport[]): Sample {
-    const pairs = reports.flatMap((now) => {
-      const before = this.#reports.get(now.name);
-      return before?.pid === now.pid && now.uptimeMs > before.uptimeMs ? [{ before, now }] : [];
-    });
+  #sample(timeMs: number, pairs: readonly Pair[]): Sample {
     const rate = (name: string): number => {
       const total = ({ meter }: NodeReport): number => sum(Object.values(meter.counters[name] ?? {}));
       return sum(

@@ -9,6 +9,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import { performance, sleep } from '../../runtime/timers.js';
 import { update } from '../harness/progress.js';
 import { type ClusterHealth, HealthChecker } from '../monitor/health.js';
+import { usageOf } from '../monitor/shard-usage.js';
 import { takesShards } from '../monitor/verdict.js';
 import type { MeasuredShard } from './plan.js';
 
@@ -84,9 +85,8 @@ function surveyOf(first: Sample, last: Sample): Survey {
   const shards = last.health.shards.flatMap(({ id, node, standbys }) => {
     const [before, after] = [first, last].map(({ reports }) => reports.find(({ name }) => name === node));
     if (node === null || !before || !after) return [];
-    const busyMsOf = ({ meter }: NodeReport): number => meter.counters.shard_busy_ms?.[id] ?? 0;
-    const load = (busyMsOf(after) - busyMsOf(before)) / Math.max(1, after.uptimeMs - before.uptimeMs);
-    return { id, node, standbys, bytes: after.meter.gauges.shard_memory_bytes?.[id] ?? 0, load };
+    const { bytes, load } = usageOf(id, before, after);
+    return { id, node, standbys, bytes, load };
   });
   return {
     nodes: dataNodes.filter(takesShards).map(({ name }) => name),

@@ -23,6 +23,20 @@ export interface Limits {
   readonly signal?: AbortSignal | undefined;
 }
 
+/** A row of `sprintdb_activity`. The one that stands for nodes that have not answered has only a state and shards. */
+export type ActivityRow = [
+  id: string | null,
+  client: string | null,
+  ageMs: number | null,
+  state: string,
+  statement: string | null,
+  statementMs: number | null,
+  waitsFor: string | null,
+  shards: string,
+];
+
+export type StatementRow = [...NodeRows['sprintdb_statements'], meanMs: number | null];
+
 interface Survey {
   readonly replies: InspectionReply[];
   /** The shards whose nodes have not answered. */
@@ -118,10 +132,10 @@ function noAnswer(client: ClusterClient, shards: readonly number[], { signal }: 
 }
 
 /** Makes one row of each transaction's rows on its shards. The oldest transaction comes first. */
-function mergeActivity(rows: NodeRows['sprintdb_activity'][], silent: readonly number[]): Value[][] {
+function mergeActivity(rows: NodeRows['sprintdb_activity'][], silent: readonly number[]): ActivityRow[] {
   const rankOf = ([, , , state]: NodeRows['sprintdb_activity']): number => ACTIVITY_STATES.indexOf(state);
   rows.sort((one, other) => other[2] - one[2]);
-  const merged = Array.from(groupBy(rows, ([id]) => id).values(), (parts): Value[] => {
+  const merged = Array.from(groupBy(rows, ([id]) => id).values(), (parts): ActivityRow => {
     const ageMs = parts[0]?.[2] ?? 0;
     // Of the parts in the same state, the one that has had the latest statement speaks for the transaction.
     const [id, client, , state, statement, statementMs] = parts.reduce((best, part) =>
@@ -135,11 +149,11 @@ function mergeActivity(rows: NodeRows['sprintdb_activity'][], silent: readonly n
   return [[null, null, null, 'no answer', null, null, null, silent.join(', ')], ...merged];
 }
 
-function mergeStatements(rows: NodeRows['sprintdb_statements'][]): Value[][] {
+function mergeStatements(rows: NodeRows['sprintdb_statements'][]): StatementRow[] {
   const rounded = (ms: number): number => Math.round(ms * 1000) / 1000;
   return Array.from(
     groupBy(rows, ([statement]) => statement),
-    ([statement, parts]): Value[] => {
+    ([statement, parts]): StatementRow => {
       const sum = (column: 1 | 2 | 3 | 4 | 5 | 6): number => parts.reduce((total, part) => total + part[column], 0);
       const [calls, waitMs, totalMs] = [sum(1), sum(5), sum(6)];
       const maxMs = Math.max(...parts.map((part) => part[7]));

@@ -12,6 +12,8 @@ const byId = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const figure = (value) =>
   value.toLocaleString('en', value < 10 ? { maximumSignificantDigits: 2 } : { maximumFractionDigits: 0 });
+const size = (bytes) => (bytes < 1e6 ? `${figure(bytes / 1e3)} kB` : `${figure(bytes / 1e6)} MB`);
+const duration = (ms) => (ms < 1000 ? `${figure(ms)} ms` : `${figure(ms / 1000)} s`);
 
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
@@ -42,6 +44,27 @@ function tone(isWell, isAlive) {
   if (isWell) return 'good';
   return isAlive ? 'neutral' : 'bad';
 }
+
+/** Each entry of `columns` has a heading, a class, and a function that gives a row's text or elements. */
+function table(columns, rows) {
+  const cell = (row, [, className, contentOf]) => {
+    const made = element('td', className, ...[contentOf(row) ?? '–'].flat());
+    if (className === 'name' || className === 'filling') made.title = made.textContent;
+    return made;
+  };
+  return element(
+    'table',
+    '',
+    element(
+      'thead',
+      '',
+      element('tr', '', ...columns.map(([heading, className]) => element('th', className, heading))),
+    ),
+    element('tbody', '', ...rows.map((row) => element('tr', '', ...columns.map((column) => cell(row, column))))),
+  );
+}
+
+const remark = (text) => element('p', 'remark', text);
 
 // The plots
 
@@ -164,7 +187,7 @@ function drawNodes({ nodes, leader, shards }) {
 }
 
 function nodeCard({ name, address, roles, up, ready, drained, note, rssBytes }, isLeader, chips) {
-  const memory = rssBytes === null ? '' : ` · ${figure(rssBytes / 1e6)} MB`;
+  const memory = rssBytes === null ? '' : ` · ${size(rssBytes)}`;
   const card = element(
     'article',
     `node ${tone(ready, up)}`,
@@ -184,7 +207,59 @@ function drawEvents({ events }) {
   show('events', events.toReversed().map(row));
 }
 
-const PANELS = [drawAbout, drawThroughput, drawLatency, drawNodes, drawEvents];
+function drawUsage({ shards, usage }) {
+  const sizes = usage.map(({ bytes }) => bytes ?? 0);
+  const largest = Math.max(1, ...sizes);
+  const bar = (text, value) => [text, Object.assign(element('meter', ''), { value })];
+  const ifKnown = (value, describe) => (value === undefined ? undefined : describe(value));
+  const columns = [
+    ['Shard', '', ({ id }) => id],
+    ['Node', 'filling', ({ node }) => node],
+    ['Size', 'number', ({ bytes }) => ifKnown(bytes, () => bar(size(bytes), bytes / largest))],
+    ['Busy', 'number', ({ load }) => ifKnown(load, () => bar(`${Math.round(100 * load)}%`, load))],
+    ['Steps/s', 'number', ({ stepsPerSecond }) => ifKnown(stepsPerSecond, figure)],
+  ];
+  const rows = shards.map((shard) => ({ ...shard, ...usage[shard.id] }));
+  const isWhole = usage.every(({ bytes }) => bytes !== undefined);
+  show('size', isWhole ? [size(sizes.reduce((sum, bytes) => sum + bytes, 0))] : []);
+  show('usage', [table(columns, rows)]);
+}
+
+/** Stands in for a part of `work` that the server has not read yet, or could not read. */
+const lacking = (work) => remark(work ? 'Not every data node answers.' : 'Asking the data nodes…');
+
+function drawBlocking({ work }) {
+  if (!work?.blocking) return show('blocking', [lacking(work)]);
+  const { transactions, omitted, silentShards } = work.blocking;
+  const columns = [
+    ['Transaction', '', ({ id }) => id],
+    ['Client', 'name', ({ client }) => client],
+    ['Age', 'number', ({ ageMs }) => duration(ageMs)],
+    ['State', '', ({ state, waitsFor }) => (waitsFor === null ? state : `waits for ${waitsFor}`)],
+    ['Blocks', 'number', ({ blocks }) => (blocks > 0 ? figure(blocks) : undefined)],
+    ['Latest statement', 'filling', ({ statement }) => statement],
+  ];
+  show('blocking', [
+    ...(silentShards === null ? [] : [remark(`The node of shard ${silentShards} does not answer, and is left out.`)]),
+    transactions.length > 0 ? table(columns, transactions) : remark('No transaction waits for another.'),
+    ...(omitted > 0 ? [remark(`${figure(omitted)} more are in sprintdb_activity.`)] : []),
+  ]);
+}
+
+function drawSlowest({ work }) {
+  if (!work?.slowest) return show('slowest', [lacking(work)]);
+  const columns = [
+    ['Statement', 'filling', ({ statement }) => statement],
+    ['Longest', 'number', ({ maxMs }) => duration(maxMs)],
+    ['Mean', 'number', ({ meanMs }) => (meanMs === null ? undefined : duration(meanMs))],
+    ['Total', 'number', ({ totalMs }) => duration(totalMs)],
+    ['Calls', 'number', ({ calls }) => figure(calls)],
+    ['Conflicts', 'number', ({ conflicts }) => figure(conflicts)],
+  ];
+  show('slowest', [work.slowest.length > 0 ? table(columns, work.slowest) : remark('No statement has run yet.')]);
+}
+
+const PANELS = [drawAbout, drawThroughput, drawLatency, drawNodes, drawUsage, drawEvents, drawBlocking, drawSlowest];
 
 // The connection to the dashboard's server
 
