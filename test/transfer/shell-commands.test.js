@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { JsonDocument } from '#src/tools/shell/printer.js';
+import { JsonDocument, Printer } from '#src/tools/shell/printer.js';
 import { Shell } from '#src/tools/shell/shell.js';
 import { sprintdb } from '../support/command-line.js';
 import { runInShell, shellOn } from './shell-support.js';
@@ -144,4 +144,30 @@ test('--single-transaction leaves nothing of a script that fails', async () => {
   const target = ['sql', '--data', newPath('d'), '--csv', '--single-transaction', '-c'];
   assert.equal((await sprintdb([...target, 'CREATE TABLE t (a); SELECT b'])).status, 1);
   assert.equal((await sprintdb([...target, 'CREATE TABLE t (a); SELECT * FROM t'])).stdout, 'a\n');
+});
+
+test('a cancellation stops .read and .dump where they are', async (t) => {
+  const db = await openEmpty(t);
+  await db.exec(`CREATE TABLE t (a); CREATE TABLE big AS
+    WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 300) SELECT zeroblob(1000) FROM n`);
+  let output = '';
+  const cancelAtOutput = (text) => {
+    output += text;
+    shell.cancel();
+  };
+  const shell = new Shell(db, new Printer(cancelAtOutput, 'csv'), { transactionMs: 60_000, note: () => {} });
+  for (const [script, line] of [
+    ['INSERT INTO t VALUES (1); SELECT 1;\nINSERT INTO t VALUES (2);', 2],
+    ['BEGIN; INSERT INTO t VALUES (3);\n.help\nCOMMIT;', 3],
+    ['.help\n.quit', 2],
+  ]) {
+    const path = newPath('script.sql');
+    writeFileSync(path, script);
+    await assert.rejects(shell.run(`.read ${path}`), { code: 'CANCELLED', message: new RegExp(`Line ${line}:`) });
+    shell.resume();
+  }
+  assert.deepEqual([shell.inTransaction, shell.hasQuit, await rowsOf(db, 'SELECT a FROM t')], [false, false, [[1]]]);
+  await assert.rejects(shell.run('.dump'), { code: 'CANCELLED' });
+  assert.match(output, /INSERT INTO "big"/);
+  assert.doesNotMatch(output, /COMMIT;/);
 });

@@ -1,5 +1,6 @@
 // The shell's two outputs. One prints each result as it comes, and the other collects all results in one JSON document.
 
+import { yieldTurn } from '../../runtime/timers.js';
 import { Spool } from '../../sqlite/spool.js';
 import { counted } from '../harness/figures.js';
 import { type Format, formatted, formatterOf, jsonFormatter, type ResultPage, visible } from '../transfer/formats.js';
@@ -47,6 +48,8 @@ export class Printer implements ShellOutput {
     for (const piece of piecesOf(statements)) {
       const text = piece.join('');
       await this.#write(this.#options.isTerminal ? visible(text, '\t\n') : text);
+      // A write to a terminal never waits, and Ctrl-C would stay unread until the end.
+      await yieldTurn();
     }
   }
 

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import type { Database } from '../../client/database.js';
 import type { ManualTransaction } from '../../client/transaction.js';
+import { cancelled, checkSignal } from '../../runtime/abort.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { performance } from '../../runtime/timers.js';
 import { type Catalog, emptyCatalog } from '../../sql/catalog/catalog.js';
@@ -12,7 +13,7 @@ import { controlOf, isSetting } from '../../sql/syntax/control.js';
 import { RESERVED } from '../../sql/syntax/sql-text.js';
 import type { Value } from '../../sql/values.js';
 import { figure } from '../harness/figures.js';
-import { catalogIn, catalogOf } from '../transfer/catalog.js';
+import { catalogIn } from '../transfer/catalog.js';
 import { FORMATS, type Format, type ResultPage } from '../transfer/formats.js';
 import { located, quoted } from '../transfer/job.js';
 import { COMMANDS } from './commands.js';
@@ -89,6 +90,7 @@ export class Shell {
 
   /** Runs a statement or a dot command. */
   async run(sql: string): Promise<void> {
+    checkSignal(this.#controller.signal);
     if (sql.startsWith('.')) return this.command(sql);
     const startedMs = performance.now();
     try {
@@ -230,8 +232,10 @@ export class Shell {
     if (this.#transaction) throw new SprintError('MISUSE', '.dump cannot run inside a transaction.');
     const name = only === '' ? undefined : relationsIn(await this.#catalog(), only)[0]?.name;
     const { dump } = await import('../transfer/export/dump.js');
-    const job = { timeoutMs: this.#options.transactionMs, progress: () => {}, note: this.#options.note };
-    await dump(this.#database, name, job, (statements) => this.#output.script(statements));
+    const { signal } = this.#controller;
+    const { transactionMs, note } = this.#options;
+    const job = { timeoutMs: transactionMs, progress: () => checkSignal(signal), note };
+    await dump(this.#database, name, job, (statements) => this.#output.script(untilCancelled(statements, signal)));
   }
 
   async #print(sql: string): Promise<void> {
@@ -242,16 +246,29 @@ export class Shell {
     let writer: ResultWriter | undefined;
     for await (const page of pages) {
       if (page.columns.length === 0) return this.#output.done(page.changes);
+      if (writer && signal.aborted) {
+        this.#options.note('The rest of the rows are left out.');
+        break;
+      }
       writer ??= this.#output.result();
       await writer.page(page);
-      if (signal.aborted) break;
     }
     await writer?.end();
   }
 
   async #catalog(): Promise<Catalog> {
-    this.#lastCatalog = await (this.#transaction ? catalogIn(this.#transaction) : catalogOf(this.#database));
+    const { signal } = this.#controller;
+    this.#lastCatalog = await (this.#transaction
+      ? catalogIn(this.#transaction)
+      : this.#database.transaction(catalogIn, { signal }));
     return this.#lastCatalog;
+  }
+}
+
+function* untilCancelled(statements: Iterable<string>, signal: AbortSignal): Generator<string, void> {
+  for (const statement of statements) {
+    if (signal.aborted) throw cancelled(signal, 'the dump is not whole');
+    yield statement;
   }
 }
 
