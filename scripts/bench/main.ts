@@ -10,6 +10,7 @@ import { constraintsSection } from './sections/constraints.js';
 import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
 import { importSection } from './sections/import.js';
+import { inspectionSection } from './sections/inspection.js';
 import { overloadSection } from './sections/overload.js';
 import { queriesSection } from './sections/queries.js';
 import { rebuildSection } from './sections/rebuild.js';
@@ -29,6 +30,7 @@ const SECTIONS = {
   search: (defer: Defer) => searchSection(defer, settings),
   constraints: (defer: Defer) => constraintsSection(defer, settings),
   snapshots: () => snapshotsSection(settings),
+  inspection: () => inspectionSection(settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),

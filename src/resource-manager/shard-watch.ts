@@ -28,6 +28,8 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
   readonly #replica: Replica;
   readonly #locks: LockManager<ShardTransaction>;
   readonly #label: string;
+  /** The step that is running. */
+  #step: Step | undefined;
 
   constructor(runtime: Runtime, inspector: Inspector, replica: Replica, locks: LockManager<ShardTransaction>) {
     this.#runtime = runtime;
@@ -39,8 +41,7 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
 
   begin(transaction: ShardTransaction, step: Step): void {
     const nowMs = this.#runtime.clock.nowMs();
-    const text = transaction.source ?? textOf(step);
-    if (text !== undefined) transaction.usage = this.#inspector.statements.of(text);
+    this.#step = step;
     transaction.stepStartedMs = nowMs;
     this.weight = this.#inspector.hotKeys.sample(nowMs);
     this.#inspector.running = transaction;
@@ -56,10 +57,12 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
 
   end(transaction: ShardTransaction, step: Step, rows: number, stop: GroupOutput | 'blocked' | undefined): void {
     const { clock, meter } = this.#runtime;
-    const { usage, source } = transaction;
+    const usage = this.#usageOfStep(transaction, step);
+    const { source } = transaction;
     const inspector = this.#inspector;
     const ms = clock.nowMs() - transaction.stepStartedMs;
-    inspector.running = undefined;
+    transaction.usage = usage;
+    inspector.running = this.#step = undefined;
     meter.count('shard_steps', 1, this.#label);
     meter.count('shard_busy_ms', ms, this.#label);
     const failure = stop !== 'blocked' && stop?.type === 'failed' ? stop : undefined;
@@ -169,8 +172,17 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
     return state.kind === 'interactive' && 'type' in state.progress ? 'idle' : 'queued';
   }
 
+  #usageOfStep({ source, usage }: ShardTransaction, step: Step): Usage | undefined {
+    const { statements } = this.#inspector;
+    if (source !== undefined) return statements.of(source);
+    if (step.type === 'statement') return statements.of(step.sql);
+    return step.type === 'call' ? statements.ofCall(step.name) : usage;
+  }
+
   /** That of the transaction's latest statement, or of its first if none has begun. */
-  #usageOf({ usage, state }: ShardTransaction): Usage | undefined {
+  #usageOf(transaction: ShardTransaction): Usage | undefined {
+    const { usage, state } = transaction;
+    if (this.#step && this.#inspector.running === transaction) return this.#usageOfStep(transaction, this.#step);
     if (usage !== undefined) return usage;
     const request = state.kind === 'interactive' ? state.progress : state;
     if (!('body' in request)) return undefined;

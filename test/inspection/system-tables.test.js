@@ -211,13 +211,15 @@ test('the tables of statements and keys are bounded, and keep what matters', () 
   const statements = new StatementUsage();
   const keys = new HotKeys();
   Object.assign(statements.of('slow'), { calls: 1, totalMs: 50 });
+  statements.ofCall('evicted');
   for (let step = 0; step < 50_000; step++) {
     if (step < 5000) statements.of(`SELECT ${step}`.padEnd(2000)).calls++;
     const weight = keys.sample(step / 20);
     if (weight > 0) keys.access(0, 'account', step % 5 === 0 ? 'hot' : step, weight);
   }
   assert.ok(statements.rows.length <= 1000 && statements.rows.every(([text]) => text.length <= 1000));
-  assert.ok(statements.rows.some(([text]) => text === 'slow'));
+  statements.ofCall('evicted').calls++;
+  for (const kept of ['slow', 'CALL evicted']) assert.ok(statements.rows.some(([text]) => text === kept));
   const rows = keys.rows(3000).sort((one, other) => other[3] - one[3]);
   assert.ok(rows.length <= 1000);
   assert.equal(rows[0][1], 'hot');

@@ -60,7 +60,9 @@ export class Sideline {
   }
 
   #look(): boolean {
-    for (let next = receiveMessageOnPort(this.#port); next; next = receiveMessageOnPort(this.#port)) {
+    while (Atomics.load(this.farEnd.unread, 0) > 0) {
+      const next = receiveMessageOnPort(this.#port);
+      if (next === undefined) break;
       this.#receive(next.message as Inward);
     }
     const { running } = this.#inspector;

@@ -9,7 +9,7 @@ import { detached } from './statement-usage.js';
 const PERIOD_MS = 60_000;
 const MAX_KEYS = 1000;
 const MAX_KEY_CHARACTERS = 200;
-/** The distance between samples starts at one step each second, and grows by one after this many samples. */
+/** The distance between samples starts at one step each second, and grows by one after this many steps and keys. */
 const SAMPLES_PER_STRIDE = 64;
 /** When keys have to be forgotten, a lock wait weighs as much as this many accesses. */
 const WAIT_WEIGHT = 100;
@@ -49,6 +49,7 @@ export class HotKeys {
   }
 
   access(shard: number, table: string, key: Key, weight: number): void {
+    this.#samples++;
     this.#heatOf(shard, table, key).accesses += weight;
   }
 
