@@ -9,6 +9,7 @@ import { hideBin } from 'yargs/helpers';
 import { isError } from '../runtime/realm.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { backupCommand } from './backup.js';
+import { cancelCommand } from './cancel.js';
 import { chaosCommand } from './chaos.js';
 import { compareCommand } from './compare.js';
 import { dashboardCommand } from './dashboard.js';
@@ -44,6 +45,7 @@ const commandLine = yargs(hideBin(process.argv))
   .command(killCommand)
   .command(statusCommand)
   .command(dashboardCommand)
+  .command(cancelCommand)
   .command(moveCommand)
   .command(drainCommand)
   .command(undrainCommand)
