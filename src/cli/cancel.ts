@@ -9,7 +9,7 @@ export const cancelCommand = command({
     yargs
       .positional('id', { type: 'string', demandOption: true, describe: 'From the id column of sprintdb_activity' })
       .options({ ...configOption, ...jsonOption })
-      .example('$0 cancel 5f3a9c01d2b47e68.12', 'Roll that transaction back, and free its locks'),
+      .example('$0 cancel 5i5dvwkgmxe2185o4ms58y1rk-f0.2', 'Roll that transaction back, and free its locks'),
   handler: async ({ id, config, json }) => {
     const { connect } = await import('../client/index.js');
     const database = await connect(config);

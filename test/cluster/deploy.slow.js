@@ -150,6 +150,15 @@ test('if every node has other code, SQL is served and calls are refused, until a
   assert.deepEqual(cluster.deaths, []);
 });
 
+test('the shards that a reshard adds run the deployed version, and follow the next deploy', async () => {
+  const everywhere = () => db.callAll([0, 1, 2, 3].map((id) => ['stamp', id]));
+  await db.reshard(4);
+  assert.deepEqual(await everywhere(), [5, 5, 5, 5]);
+  install(6);
+  await db.deploy();
+  assert.deepEqual(await everywhere(), [6, 6, 6, 6]);
+});
+
 test('an embedded database refuses a deploy, and says what to do instead', async (t) => {
   const embedded = await open(':memory:', { procedures: MODULE });
   t.after(() => embedded.close());
