@@ -29,27 +29,33 @@ export class Workload {
   readonly #system: System;
   readonly #scale: Scale;
   readonly #acknowledgements: Acknowledgements;
-  /** The shard of each warehouse. Warehouse 1 is at index 0. */
-  readonly #shards: readonly number[];
+  #homes: readonly number[] = [];
   #seed: number;
 
-  private constructor(
-    system: System,
-    scale: Scale,
-    seed: number,
-    acknowledgements: Acknowledgements,
-    shards: readonly number[],
-  ) {
+  private constructor(system: System, scale: Scale, seed: number, acknowledgements: Acknowledgements) {
     this.#system = system;
     this.#scale = scale;
     this.#seed = seed;
     this.#acknowledgements = acknowledgements;
-    this.#shards = shards;
   }
 
   static async begin(system: System, scale: Scale, seed: number): Promise<Workload> {
-    const shards = await Promise.all(range(1, scale.warehouses).map((warehouse) => system.shardOf(warehouse)));
-    return new Workload(system, scale, seed, await Acknowledgements.begin(system, scale), shards);
+    const workload = new Workload(system, scale, seed, await Acknowledgements.begin(system, scale));
+    await workload.relocate();
+    return workload;
+  }
+
+  /** The shard of each warehouse. Warehouse 1 is at index 0. */
+  get homes(): readonly number[] {
+    return this.#homes;
+  }
+
+  /** Looks up the warehouses' shards again, which a reshard changes. */
+  async relocate(): Promise<readonly number[]> {
+    this.#homes = await Promise.all(
+      range(1, this.#scale.warehouses).map((warehouse) => this.#system.shardOf(warehouse)),
+    );
+    return this.#homes;
   }
 
   /** Runs one measurement. `system` may be another way to reach the same tables, such as the other style. */
@@ -77,8 +83,8 @@ export class Workload {
             return undefined;
           }
         }
-        const home = this.#shards[request.input.warehouse - 1] ?? 0;
-        if (partnersOf(request).some((warehouse) => this.#shards[warehouse - 1] !== home)) multiShard++;
+        const home = this.#homes[request.input.warehouse - 1] ?? 0;
+        if (partnersOf(request).some((warehouse) => this.#homes[warehouse - 1] !== home)) multiShard++;
         load.onCompleted?.(home, performance.now() - sentMs);
         return request.type;
       };

@@ -14,6 +14,7 @@ import { inspectionSection } from './sections/inspection.js';
 import { overloadSection } from './sections/overload.js';
 import { queriesSection } from './sections/queries.js';
 import { rebuildSection } from './sections/rebuild.js';
+import { reshardSection } from './sections/reshard.js';
 import { scaleSection } from './sections/scale.js';
 import { searchSection } from './sections/search.js';
 import { serveSection } from './sections/serve.js';
@@ -31,6 +32,7 @@ const SECTIONS = {
   constraints: (defer: Defer) => constraintsSection(defer, settings),
   snapshots: () => snapshotsSection(settings),
   inspection: () => inspectionSection(settings),
+  reshard: () => reshardSection(settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),
@@ -78,7 +80,7 @@ const settings = yargs(hideBin(process.argv))
       type: 'string',
       default: '200000,2000000',
       coerce: sizesOf,
-      describe: 'queries, rebuild: the sizes of the table',
+      describe: 'queries, rebuild, reshard: the sizes of the table',
     },
   })
   .check(

@@ -14,6 +14,7 @@ import { createSprintSystem, type Style } from '../sprint-system.js';
 import { type Run, Workload } from '../workload.js';
 import { Deploys } from './deploys.js';
 import { Faults } from './faults.js';
+import { reshard } from './reshards.js';
 import { Snapshots } from './snapshots.js';
 import { type LongestCalls, PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
 
@@ -101,7 +102,11 @@ async function runUnderFaults(
     onCompleted: (shard, latencyMs) => timeline.served(shard, latencyMs),
     onSecond: (second, completed) => show(timeline.close(second, completed)),
   });
-  const faults = new Faults(testbed, timeline, stop.signal).inflict(seed, [() => deploys.deploy(testbed.db, timeline)]);
+  const faults = new Faults(testbed, timeline, stop.signal).inflict(
+    seed,
+    [() => deploys.deploy(testbed.db, timeline)],
+    (random) => reshard(testbed.db, workload, timeline, random),
+  );
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
   tasks.push(deploys.watch(testbed.db, stop.signal), snapshots.watch(testbed.db, stop.signal));

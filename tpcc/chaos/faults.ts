@@ -10,6 +10,7 @@ import type { Timeline } from './timeline.js';
 
 /** A move loads the shard, which can outlast the default deadline on a busy machine. The shard serves meanwhile. */
 const MOVE_MS = 120_000;
+const RESHARD_REST_MS = 20_000;
 
 type Fault = (random: Random) => Promise<void>;
 
@@ -26,10 +27,10 @@ export class Faults {
   }
 
   /**
-   * Returns one promise for each kind of node. A promise rejects if a node dies by itself, or does not come back. The
-   * `changes` take turns with the faults of data nodes.
+   * Returns one promise for each kind of node, and one for the reshards. A promise rejects if a node dies by itself, or
+   * does not come back. The `changes` take turns with the faults of data nodes.
    */
-  inflict(seed: number, changes: readonly Fault[]): Promise<void>[] {
+  inflict(seed: number, changes: readonly Fault[], reshard: Fault): Promise<void>[] {
     const { acceptors, dataNodes } = this.#testbed.topology;
     const { db } = this.#testbed;
     const { etcd } = this.#testbed.cluster;
@@ -52,6 +53,7 @@ export class Faults {
     return [
       this.#repeat(new Random(seed, 1), this.#outages(logNode)),
       this.#repeat(new Random(seed, 2), [...this.#outages(dataNode), move, move, ...changes]),
+      this.#repeat(new Random(seed, 4), [(random) => reshard(random).then(() => this.#wait(RESHARD_REST_MS))]),
       ...(etcd ? [this.#repeat(new Random(seed, 3), this.#etcdOutages(etcd))] : []),
     ];
   }
@@ -129,7 +131,10 @@ export class Faults {
       this.#timeline.note(`shard ${shard.id} has moved`);
     } catch (error) {
       // The supervisor may be among the victims, or may not yet have heard that the node is back.
-      if (!(error instanceof SprintError && error.code === 'UNAVAILABLE')) throw error;
+      // A reshard may have retired the shard.
+      const isPassing =
+        error instanceof SprintError && (error.code === 'UNAVAILABLE' || /no shard/.test(error.message));
+      if (!isPassing) throw error;
       this.#timeline.note(`shard ${shard.id} did not move: ${error.message}`);
     }
   }

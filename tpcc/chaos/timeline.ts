@@ -43,6 +43,8 @@ export class Timeline {
   readonly #coldSinceMs = new Map<number, number>();
   #coldEndedMs = Number.NEGATIVE_INFINITY;
   readonly #longest = { coldOutages: 0, coldMs: 0, otherMs: 0 };
+  /** The shards that hold warehouses, if a reshard has left some without. */
+  #homes: ReadonlySet<number> | undefined;
   #peak = 1;
 
   constructor(nowMs: () => number = () => performance.now()) {
@@ -54,7 +56,19 @@ export class Timeline {
     this.events.push({ atSeconds: Math.round(this.#nowMs() - this.#startMs) / 1000, event });
   }
 
+  /** Takes note of where a reshard has put the warehouses. A shard that has none gets no calls, and so has no pause. */
+  follow(homes: readonly number[]): void {
+    const nowMs = this.#nowMs() - this.#startMs;
+    for (const shard of homes) if (!this.#lastServedMs.has(shard)) this.#lastServedMs.set(shard, nowMs);
+    for (const shard of [...this.#lastServedMs.keys()].filter((each) => !homes.includes(each))) {
+      this.#lastServedMs.delete(shard);
+      if (this.#coldSinceMs.delete(shard)) this.#coldEndedMs = nowMs;
+    }
+    this.#homes = new Set(homes);
+  }
+
   beginColdOutage(shard: number): void {
+    if (this.#homes?.has(shard) === false) return;
     this.#longest.coldOutages++;
     this.#coldSinceMs.set(shard, this.#nowMs() - this.#startMs);
   }
@@ -71,7 +85,7 @@ export class Timeline {
       this.#coldSinceMs.delete(shard);
       this.#coldEndedMs = toMs;
     }
-    const fromMs = this.#lastServedMs.get(shard) ?? 0;
+    const fromMs = this.#lastServedMs.get(shard) ?? (this.#homes ? toMs : 0);
     if (toMs - fromMs >= PAUSE_MS) this.#gaps.push({ shard, fromMs, toMs });
     this.#lastServedMs.set(shard, toMs);
   }
