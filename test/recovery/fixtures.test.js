@@ -40,13 +40,19 @@ for (const [format, kind] of FORMATS.flatMap((format) => KINDS.map((kind) => [fo
     t.after(() => sqlite.close());
     const script = [...CHECKPOINTED, ...LOGGED, ...(format > 1 ? SPECULATIVE : [])];
     for (const text of script) if (!/^(PARTITION|REPLICATE)/.test(text)) sqlite.exec(text);
-    await withStored(kind, folder, async (db) => {
+    const compare = async (db) => {
       for (const text of QUESTIONS) {
         const { rows } = await db.query(text, [], { rowMode: 'array' });
         assert.deepEqual(plain(rows), plain(sqlite.prepare(text).raw().all()), text);
       }
       assert.notEqual(await db.locate('late', 1), await db.locate('late', 2));
-    });
+    };
+    await withStored(kind, folder, (db) => compare(db).then(() => format === 1 && db.reshard(3)));
+    // The configuration still names two shards.
+    if (format === 1)
+      await withStored(kind, folder, (db) =>
+        compare(db).then(async () => assert.equal((await db.status()).shards.length, 3)),
+      );
   });
 }
 
