@@ -49,6 +49,8 @@ export interface DeployOptions extends TimeoutOptions {
 export interface ReshardOptions {
   /** How long to wait for the end. By default there is no limit. */
   readonly timeoutMs?: number | undefined;
+  /** It has an effect only until the reshard has begun. */
+  readonly signal?: AbortSignal | undefined;
   /** Called whenever the reshard has got further, and once at its end. */
   readonly onProgress?: ((progress: ReshardProgress) => void) | undefined;
 }
@@ -361,7 +363,7 @@ export class Database implements Queryable {
 
   /** Changes the number of shards while the database serves. The work goes on even if this call or its program ends. */
   async reshard(shards: number, options?: ReshardOptions): Promise<void> {
-    checkOptions(options, ['timeoutMs', 'onProgress'], 'db.reshard');
+    checkOptions(options, [...CALL_OPTIONS, 'onProgress'], 'db.reshard');
     const { onProgress } = options ?? {};
     if (onProgress !== undefined && typeof onProgress !== 'function') {
       throw new SprintError('MISUSE', 'onProgress must be a function.');
@@ -369,7 +371,8 @@ export class Database implements Queryable {
     this.#checkUsable();
     this.#scope.refuseInside();
     this.#reshards ??= new ReshardRequests(this.#manager, this.#timeoutMs);
-    await this.#reshards.reshard(shards, timeoutOf(options, Number.POSITIVE_INFINITY), onProgress);
+    const timeoutMs = timeoutOf(options, Number.POSITIVE_INFINITY);
+    await this.#reshards.reshard(shards, { timeoutMs, signal: signalOf(options), onProgress });
   }
 
   /** Waits for the transactions in progress, and rolls back those that `begin` left open. The process can then exit. */

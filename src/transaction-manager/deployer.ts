@@ -132,8 +132,10 @@ export class Deployer {
     return [...new Set([...dataNodes, ...others])];
   }
 
-  #pause(): Promise<void> {
-    return new Promise((resolve) => this.#runtime.clock.after(POLL_MS, resolve));
+  async #pause(): Promise<void> {
+    const { client } = this.#manager;
+    await client.pause(POLL_MS);
+    if (client.failure) throw client.failure;
   }
 }
 

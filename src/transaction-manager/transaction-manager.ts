@@ -207,7 +207,7 @@ export class TransactionManager {
       if (!outcome.conflict || retry >= retries) throw outcome.error;
       this.#checkDeadline(deadlineMs);
       const pauseMs = pauseBeforeRetry(retry);
-      if (pauseMs > 0) await new Promise<void>((resolve) => this.client.clock.after(pauseMs, resolve));
+      if (pauseMs > 0) await this.client.pause(pauseMs);
     }
   }
 

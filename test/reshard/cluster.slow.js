@@ -1,18 +1,14 @@
 // Reshards on real processes, of which some are killed.
 
 import assert from 'node:assert/strict';
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { join } from 'node:path';
 import { test } from 'node:test';
 import { connect } from 'sprintdb';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
-import { sprintdb } from '../support/command-line.js';
+import { sprintdb, startSprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { startTransfers } from '../support/transfer-load.js';
 
-const MAIN = join(import.meta.dirname, '../../dist/src/cli/main.js');
 const ITEMS = 40_000;
 
 for (const termination of TERMINATIONS) {
@@ -26,14 +22,13 @@ for (const termination of TERMINATIONS) {
       WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${ITEMS}) INSERT INTO item SELECT i FROM n`);
     const load = await startTransfers(db);
 
-    const command = spawn(process.execPath, [MAIN, 'reshard', '--shards', '4', '--config', cluster.configPath]);
-    const exited = once(command, 'exit');
+    const command = startSprintdb(['reshard', '--shards', '4', '--config', cluster.configPath]);
     await eventually(async () => (await db.status()).reshard !== undefined);
     // A stage needs every shard, so the reshard stands still while this node is paused, until its shards have moved.
     cluster.pause('data2');
-    command.kill('SIGKILL');
+    command.child.kill('SIGKILL');
     const { leader } = await db.status();
-    await Promise.all([exited, cluster.kill(leader), cluster.kill('data2')]);
+    await Promise.all([command.ended, cluster.kill(leader), cluster.kill('data2')]);
     await Promise.all([cluster.start(leader), cluster.start('data2')]);
     await eventually(async () => {
       const { reshard, shards } = await db.status();

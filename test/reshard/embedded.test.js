@@ -32,7 +32,7 @@ test('a reshard spreads the keys evenly, and reports its progress up to the last
   assert.deepEqual(reports.at(0), { from: 2, to: 5, movedSlots: 0, totalSlots, copiedRows: 0 });
   assert.equal(reports.at(-1).movedSlots, totalSlots);
   assert.ok(Math.abs(copiedRows - (3 / 5) * 1020) <= 2, 'only the rows of the new shards move');
-  const { rows } = await db.query('SELECT rows FROM sprintdb_tables WHERE "table" = \'item\'', [], {
+  const { rows } = await db.query("SELECT rows FROM sprintdb_tables WHERE table_name = 'item'", [], {
     rowMode: 'array',
   });
   assert.deepEqual(
@@ -74,11 +74,12 @@ test('generated ids stay unique, and AUTOINCREMENT never gives one twice', async
   for (const id of given.plain) assert.equal((await db.query('SELECT 1 FROM plain WHERE id = ?', [id])).rows.length, 1);
 });
 
-test('a wrong count and a second reshard are refused', async (t) => {
+test('a wrong count, a cancelled call and a second reshard change nothing', async (t) => {
   const db = await openWith(t, itemsOf(10, 1), 2);
   for (const count of [0, 1025, 2.5, '3', undefined]) {
     await assert.rejects(db.reshard(count), { code: 'MISUSE', message: /1 to 1024 shards/ });
   }
+  await assert.rejects(db.reshard(4, { signal: AbortSignal.abort() }), { code: 'CANCELLED' });
   const first = db.reshard(3);
   await assert.rejects(db.reshard(4), { code: 'MISUSE', message: /to 3 shards is under way/ });
   await first;
@@ -103,7 +104,7 @@ test('a reshard goes on when its database is opened again, with the number of sh
   const folder = temporaryFolder();
   const first = await openWith(t, itemsOf(20_000, 1), 2, folder);
   const closing = [];
-  await assert.rejects(first.reshard(4, { onProgress: () => closing.push(first.close()) }));
+  await assert.rejects(first.reshard(4, { onProgress: () => closing.push(first.close()) }), /closed/);
   await Promise.all(closing);
   const { stdout } = await sprintdb(['reshard', '--shards', '4', '--data', folder]);
   assert.match(stdout, /^Went from 2 to 4 shards|has 4 shards already/);

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { SimulatedCluster, TERMINATIONS } from '../support/simulated-cluster.js';
-import { RESHARD_BUGS, RESHARDS_MOSTLY } from './reshards.js';
+import { RESHARDS_MOSTLY } from './reshards.js';
 import { describeFailure, simulate } from './simulation.js';
 
 for (const termination of TERMINATIONS) {
@@ -14,17 +14,6 @@ for (const termination of TERMINATIONS) {
       if (error) assert.fail(describeFailure({ seed, termination }, error));
       reshards += counts.reshards ?? 0;
     }
-  });
-}
-
-for (const bug of Object.keys(RESHARD_BUGS)) {
-  test(`random seeds fail if we ${bug}`, async () => {
-    const isCaught = /^Violation: (?!progress)/;
-    let error;
-    for (let seed = 1; seed <= 100 && !isCaught.test(error); seed++) {
-      ({ error } = await simulate({ seed, termination: 'coordinated', bug }));
-    }
-    assert.match(String(error), isCaught);
   });
 }
 

@@ -56,6 +56,8 @@ export class ClusterClient {
   readonly queueBudget = new QueueBudget();
   /** The interactive transactions in progress, by sequence number. */
   readonly listeners = new Map<number, TransactionListener>();
+  /** Each ends one pause early. */
+  readonly #pauses = new Set<() => void>();
   #failure: SprintError | undefined;
   #sequence = 0;
   #ageMs = 0;
@@ -182,10 +184,25 @@ export class ClusterClient {
     );
   }
 
+  /** Resolves early if the client closes, since its clock may then stop. */
+  pause(durationMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.#failure !== undefined) return resolve();
+      const end = (): void => {
+        cancel();
+        this.#pauses.delete(end);
+        resolve();
+      };
+      const cancel = this.clock.after(durationMs, end);
+      this.#pauses.add(end);
+    });
+  }
+
   /** Fails all work in progress with this error. A transaction that may have committed gets OUTCOME_UNKNOWN instead. */
   close(error: SprintError): void {
     this.#failure ??= error;
     for (const listener of [...this.listeners.values()]) listener.failed(error);
+    for (const end of this.#pauses) end();
     this.directory.close(error);
     this.cuts.close();
     this.inspections.close();

@@ -1,5 +1,6 @@
 // The client's side of a reshard. It checks the request, writes it into the catalog, and watches the leader carry it out.
 
+import { checkSignal } from '../../runtime/abort.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { type Catalog, SLOT_COUNT } from '../../sql/catalog/catalog.js';
 import { catalogAfterStage, progressOf, type SlotProgress, spreadSlots } from '../../sql/catalog/resharding.js';
@@ -18,6 +19,12 @@ export interface ReshardProgress extends SlotProgress {
   readonly copiedRows: number;
 }
 
+interface RequestOptions {
+  readonly timeoutMs: number;
+  readonly signal: AbortSignal | undefined;
+  readonly onProgress: ((progress: ReshardProgress) => void) | undefined;
+}
+
 export class ReshardRequests {
   readonly #manager: TransactionManager;
   readonly #timeoutMs: number;
@@ -31,7 +38,7 @@ export class ReshardRequests {
   }
 
   /** If another program has left a reshard to the same number unfinished, this waits for that one. */
-  async reshard(count: number, timeoutMs: number, onProgress?: (progress: ReshardProgress) => void): Promise<void> {
+  async reshard(count: number, { timeoutMs, signal, onProgress }: RequestOptions): Promise<void> {
     if (!Number.isInteger(count) || count < 1 || count > SLOT_COUNT) {
       throw new SprintError('MISUSE', `A database can have 1 to ${SLOT_COUNT} shards, not ${String(count)}.`);
     }
@@ -41,7 +48,7 @@ export class ReshardRequests {
     const shards = new ReshardShards(this.#manager, Math.min(timeoutMs, this.#timeoutMs));
     this.#wanted = count;
     try {
-      const catalog = await this.#request(shards, count, Math.min(timeoutMs, this.#timeoutMs));
+      const catalog = await this.#request(shards, count, signal);
       await this.#watch(shards, catalog, deadlineMs, onProgress);
       // The reshard has ended, whether or not the status shows that in time.
       await client.directory.status(STATUS_MS, (now) => !now.reshard && now.shards.length === count).catch(() => {});
@@ -51,9 +58,9 @@ export class ReshardRequests {
   }
 
   /** Returns a catalog in which the reshard is under way, or needs nothing more. */
-  async #request(shards: ReshardShards, count: number, timeoutMs: number): Promise<Catalog> {
+  async #request(shards: ReshardShards, count: number, signal: AbortSignal | undefined): Promise<Catalog> {
     const { clock } = this.#manager.client;
-    let deadlineMs = clock.nowMs() + timeoutMs;
+    let deadlineMs = clock.nowMs() + shards.timeoutMs;
     let checked: string | undefined;
     let unknown: SprintError | undefined;
     for (;;) {
@@ -70,6 +77,7 @@ export class ReshardRequests {
           checked = `${catalog.slots}`;
           deadlineMs += clock.nowMs() - startedMs;
         }
+        checkSignal(signal);
         const stage = { type: 'request', shards: count } as const;
         await shards.stage(catalog, catalog.shards, (ask) =>
           onEach(firstShards(catalog.shards), (shard) => ask(shard, { type: 'advance', stage })),
@@ -88,7 +96,7 @@ export class ReshardRequests {
     shards: ReshardShards,
     begun: Catalog,
     deadlineMs: number,
-    onProgress: ((progress: ReshardProgress) => void) | undefined,
+    onProgress: RequestOptions['onProgress'],
   ): Promise<void> {
     const initial = progressOf(begun);
     if (initial === undefined) return;

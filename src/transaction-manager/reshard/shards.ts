@@ -92,7 +92,7 @@ export class ReshardShards {
   }
 
   pause(durationMs: number): Promise<void> {
-    return new Promise((resolve) => this.#manager.client.clock.after(durationMs, resolve));
+    return this.#manager.client.pause(durationMs);
   }
 
   get #options(): Parameters<TransactionManager['transaction']>[1] {
