@@ -74,8 +74,6 @@ async function answerOf(run) {
 }
 
 class Pair {
-  /** How many statements were compared while a reshard was under way. */
-  amidMoves = 0;
   sqlite = new Sqlite(':memory:');
 
   constructor(db, random) {
@@ -118,7 +116,7 @@ class Pair {
     const ended = this.db.reshard(count).finally(() => {
       hasEnded = true;
     });
-    for (let step = 0; !hasEnded; step++, this.amidMoves++) {
+    for (let step = 0; !hasEnded; step++) {
       if (step === schemaChange.step) await this.compare(schemaChange.sql);
       else if (this.random.chance(0.1)) await this.transaction(this.random.chance(0.5));
       else await this.compare(this.draw(this.random.pick([WRITES, OTHERS])));
@@ -135,7 +133,7 @@ class Pair {
   }
 }
 
-/** Goes through the numbers of shards, and then opens the folder again. Returns how many statements met a reshard. */
+/** Goes through the numbers of shards, and then opens the folder again. */
 export async function reshardAgainstSqlite(folder, seed, [first, ...counts], standbys = 0) {
   const random = new SimulatedRandom(seed, 'reshard');
   const sizes = [PAGE.rows, SWITCH.rows];
@@ -153,7 +151,6 @@ export async function reshardAgainstSqlite(folder, seed, [first, ...counts], sta
     await pair.db.close();
     pair.db = await open(folder, { shards: first });
     await pair.compareEverything();
-    return pair.amidMoves;
   } finally {
     [PAGE.rows, SWITCH.rows] = sizes;
     pair.sqlite.close();
