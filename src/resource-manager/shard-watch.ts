@@ -18,6 +18,8 @@ import type { StepObserver } from './step-runner.js';
 
 /** A lock on more keys of one table is shown as one row, with their number. A step on more counts toward no hot key. */
 const MAX_LISTED_KEYS = 100;
+/** The meter hears of steps together with one that is sampled, or once they have taken this long. */
+const MAX_UNMETERED_MS = 5;
 
 type Activity = NodeRows['sprintdb_activity'];
 
@@ -30,6 +32,9 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
   readonly #label: string;
   /** The step that is running. */
   #step: Step | undefined;
+  /** The steps that the meter has yet to hear of, and their time. */
+  #steps = 0;
+  #busyMs = 0;
 
   constructor(runtime: Runtime, inspector: Inspector, replica: Replica, locks: LockManager<ShardTransaction>) {
     this.#runtime = runtime;
@@ -56,15 +61,14 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
   }
 
   end(transaction: ShardTransaction, step: Step, rows: number, stop: GroupOutput | 'blocked' | undefined): void {
-    const { clock, meter } = this.#runtime;
+    const { clock } = this.#runtime;
     const usage = this.#usageOfStep(transaction, step);
     const { source } = transaction;
     const inspector = this.#inspector;
     const ms = clock.nowMs() - transaction.stepStartedMs;
     transaction.usage = usage;
     inspector.running = this.#step = undefined;
-    meter.count('shard_steps', 1, this.#label);
-    meter.count('shard_busy_ms', ms, this.#label);
+    this.#meter(ms);
     const failure = stop !== 'blocked' && stop?.type === 'failed' ? stop : undefined;
     const isNamed = step.type === 'statement' || step.type === 'call';
     if (usage === undefined || (source === undefined && !isNamed)) return;
@@ -150,6 +154,15 @@ export class ShardWatch implements StepObserver<ShardTransaction> {
         yield [...holder, shown, null, keys?.length ?? null, mode, granted];
       else for (const key of keys) yield [...holder, shown, shortKey(key), 1, mode, granted];
     }
+  }
+
+  #meter(ms: number): void {
+    this.#steps++;
+    this.#busyMs += ms;
+    if (this.weight === 0 && this.#busyMs < MAX_UNMETERED_MS) return;
+    this.#runtime.meter.count('shard_steps', this.#steps, this.#label);
+    this.#runtime.meter.count('shard_busy_ms', this.#busyMs, this.#label);
+    this.#steps = this.#busyMs = 0;
   }
 
   /** The entries of a global index are in a hidden table, which is shown under the name of the indexed one. */

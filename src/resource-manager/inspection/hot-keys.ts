@@ -10,7 +10,7 @@ const PERIOD_MS = 60_000;
 const MAX_KEYS = 1000;
 const MAX_KEY_CHARACTERS = 200;
 /** The distance between samples starts at one step each second, and grows by one after this many steps and keys. */
-const SAMPLES_PER_STRIDE = 64;
+const SAMPLES_PER_STRIDE = 32;
 /** When keys have to be forgotten, a lock wait weighs as much as this many accesses. */
 const WAIT_WEIGHT = 100;
 
