@@ -3,13 +3,13 @@
 
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Job, Summary } from '../backup/job.js';
 import type { Database } from '../client/database.js';
 import { exitOnSignals } from '../runtime/process/at-exit.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { counted } from '../tools/harness/figures.js';
 import { say, update } from '../tools/harness/progress.js';
 import type { ExportOptions } from '../tools/transfer/export/export.js';
-import type { Job, Summary } from '../tools/transfer/job.js';
 import { configOption, jsonOption, wholeNumber } from './options.js';
 import { printable, report } from './output.js';
 

@@ -2,6 +2,7 @@
 // deadline, and passes the work to the transaction manager. It counts the calls in progress, so that `close` can wait
 // for them.
 
+import type { Source } from '../backup/source.js';
 import type { ClusterConnection } from '../cluster/connect/connection.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
@@ -55,12 +56,26 @@ export interface ReshardOptions {
   readonly onProgress?: ((progress: ReshardProgress) => void) | undefined;
 }
 
+export interface BackupOptions extends TimeoutOptions {
+  /** Replaces the file if it exists. */
+  readonly overwrite?: boolean | undefined;
+}
+
+export interface BackupResult {
+  readonly tables: number;
+  readonly rows: number;
+  /** The size of the file. */
+  readonly bytes: number;
+}
+
 export type BatchStatement = string | readonly [sql: string, params?: Parameters];
 
 export type ProcedureCall = readonly [name: string, args?: unknown];
 
 /** Thrown to roll back the transaction of a script that ends in ROLLBACK. */
 const ROLLBACK = Symbol('rollback');
+
+const BACKUP_TIMEOUT_MS = 3_600_000;
 
 /** An embedded database or a cluster. Any number of calls may be in progress at once. */
 export class Database implements Queryable {
@@ -91,9 +106,15 @@ export class Database implements Queryable {
     await directory.status(timeoutMs, isServed, signal);
   }
 
-  /** @internal For sending a node a request that is not a transaction, as an export does. */
+  /** @internal For sending a node a request that is not a transaction. */
   static connectionOf(database: Database): ClusterConnection {
     return database.#connection;
+  }
+
+  /** @internal For copying the database. */
+  static sourceOf(database: Database): Source {
+    const { runtime, topology } = database.#connection;
+    return { runtime, topology, client: database.#manager.client };
   }
 
   /** @internal For a server, which keeps a `ConnectionState` for each of its clients. */
@@ -373,6 +394,21 @@ export class Database implements Queryable {
     this.#reshards ??= new ReshardRequests(this.#manager, this.#timeoutMs);
     const timeoutMs = timeoutOf(options, Number.POSITIVE_INFINITY);
     await this.#reshards.reshard(shards, { timeoutMs, signal: signalOf(options), onProgress });
+  }
+
+  /**
+   * Writes the whole database, as of one moment, to a file that `sprintdb restore` loads. It stops no writer, and may
+   * take an hour by default.
+   */
+  backup(file: string, options?: BackupOptions): Promise<BackupResult> {
+    return this.#track(options, async (_, signal) => {
+      checkOptions(options, [...CALL_OPTIONS, 'overwrite'], 'db.backup');
+      if (typeof file !== 'string' || file === '')
+        throw new SprintError('MISUSE', 'db.backup takes the path of a file.');
+      const timeoutMs = timeoutOf(options, BACKUP_TIMEOUT_MS);
+      const { writeBackup } = await import('../backup/write-backup.js');
+      return writeBackup(Database.sourceOf(this), file, options?.overwrite === true, { timeoutMs, signal });
+    });
   }
 
   /** Waits for the transactions in progress, and rolls back those that `begin` left open. The process can then exit. */

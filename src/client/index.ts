@@ -11,6 +11,8 @@ export type { Parameter, Parameters, Value } from '../sql/values.js';
 export type { DeployResult } from '../transaction-manager/deployer.js';
 export type { ReshardProgress } from '../transaction-manager/reshard/requests.js';
 export type {
+  BackupOptions,
+  BackupResult,
   BatchStatement,
   Database,
   DeployOptions,

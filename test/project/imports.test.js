@@ -13,6 +13,7 @@ const LAYERS = [
   'src/tools',
   'src/server',
   'src/client',
+  'src/backup',
   'src/cluster',
   'src/resource-manager',
   'src/transaction-manager',

@@ -8,9 +8,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
+import { withWorkFolder } from '#src/backup/work-folder.js';
 import { exportFile } from '#src/tools/transfer/export/export.js';
 import { restoreFile } from '#src/tools/transfer/import/import.js';
-import { withWorkFolder } from '#src/tools/transfer/work-folder.js';
 import * as procedures from '../support/bank-procedures.js';
 import { importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 
@@ -98,7 +98,7 @@ test("release 0.1's list of unfinished tables is heeded, in a database and in a 
 test("a backup removes the folders of dead ones, and never a live one's or the user's", async (t) => {
   const [db, parent] = [await openEmpty(t), newPath('backups')];
   mkdirSync(parent);
-  const program = `import { withWorkFolder } from '#src/tools/transfer/work-folder.js';
+  const program = `import { withWorkFolder } from '#src/backup/work-folder.js';
     await withWorkFolder(process.argv[1], '.monday.part', async (folder) => {
       console.log(folder);
       for await (const _ of process.stdin);

@@ -81,7 +81,6 @@ export class SnapshotServer {
     let snapshot = this.#snapshots.get(name);
     if (question.type === 'describe') return snapshot?.describe(question.shard, question.cut) ?? LOST;
     if (snapshot === undefined) {
-      if (question.shards > this.#sources.shards) return LOST;
       if (this.#snapshots.size >= MAX_SNAPSHOTS) return BUSY;
       const sources = Array.from({ length: question.shards }, (_, shard) => ({ ...this.#sources, shard }));
       snapshot = new Snapshot(this.#runtime, sources, from, () => this.#discard(name));

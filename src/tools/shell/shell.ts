@@ -2,6 +2,7 @@
 
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
+import { located, quoted } from '../../backup/job.js';
 import type { Database } from '../../client/database.js';
 import type { ManualTransaction } from '../../client/transaction.js';
 import { cancelled, checkSignal } from '../../runtime/abort.js';
@@ -15,7 +16,6 @@ import type { Value } from '../../sql/values.js';
 import { figure } from '../harness/figures.js';
 import { catalogIn } from '../transfer/catalog.js';
 import { FORMATS, type Format, type ResultPage } from '../transfer/formats.js';
-import { located, quoted } from '../transfer/job.js';
 import { COMMANDS } from './commands.js';
 import { type Chunks, entriesOf, textOf } from './entries.js';
 import { indexesOf, relationsIn, schemaOf, tablesOf } from './listings.js';

@@ -2,14 +2,9 @@
 
 import { isUtf8 } from 'node:buffer';
 import type { Database } from 'better-sqlite3';
-import {
-  isHidden,
-  objectsOf,
-  readSchemaRows,
-  type SchemaRow,
-  SEQUENCES,
-} from '../../resource-manager/storage/schema/schema.js';
-import { StoredTable } from '../../resource-manager/storage/schema/table.js';
+import type { Job } from '../../backup/job.js';
+import { holdsRows, storedColumns, userSchemaRows } from '../../backup/tables.js';
+import { objectsOf, type SchemaRow, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
 import { quoteName } from '../../sql/names.js';
@@ -17,7 +12,6 @@ import type { ExactValue } from '../../sql/values.js';
 import { bytesOf } from '../../sqlite/limits.js';
 import { counted } from '../harness/figures.js';
 import { type Batch, type Contents, isFull } from './contents.js';
-import type { Job, Summary } from './job.js';
 
 export const HEADER_PRAGMAS = ['user_version', 'application_id'];
 
@@ -38,24 +32,6 @@ export function contentsOf(sqlite: Database, placements: Catalog['placements']):
   };
 }
 
-/** Counts the ordinary tables and their rows. Virtual tables and their shadow tables are left out. */
-export function countRows(sqlite: Database): Summary {
-  const tables = userSchemaRows(sqlite).filter((row) => holdsRows(row) && !row.shadow);
-  const count = ({ name }: SchemaRow): number =>
-    Number(
-      sqlite
-        .prepare(`SELECT count(*) FROM ${quoteName(name)}`)
-        .pluck()
-        .get(),
-    );
-  return { tables: tables.length, rows: tables.reduce((sum, table) => sum + count(table), 0) };
-}
-
-/** Returns the columns that a copy of a row needs. They include the rowid, and no generated column. */
-export function storedColumns(sqlite: Database, name: string): string[] {
-  return [...new StoredTable(sqlite, { name, sql: '', index: 0, placement: 'single', shadow: false }).columns];
-}
-
 /** Reports rows that lack their parent. SQLite enforces foreign keys only on request, so a sound file can have some. */
 export function noteOrphans(sqlite: Database, job: Job): void {
   const check = 'SELECT parent, count(*) FROM pragma_foreign_key_check(?) GROUP BY parent';
@@ -68,15 +44,6 @@ export function noteOrphans(sqlite: Database, job: Job): void {
       job.note(`The foreign keys of ${name} cannot be checked: ${(error as Error).message}`);
     }
   }
-}
-
-/** Leaves out SQLite's own tables. Sequences are copied through `Contents.sequences`, and statistics are not copied. */
-function userSchemaRows(sqlite: Database): SchemaRow[] {
-  return readSchemaRows(sqlite).filter(({ name }) => !/^sqlite_/i.test(name) && !isHidden({ name }));
-}
-
-function holdsRows({ type, rootPage }: SchemaRow): boolean {
-  return type === 'table' && rootPage > 0;
 }
 
 function* batchesOf(sqlite: Database, { name: table, shadow }: SchemaRow): Generator<Batch> {

@@ -2,12 +2,12 @@
 
 import { tmpdir } from 'node:os';
 import Sqlite from 'better-sqlite3';
+import type { Job } from '../../../backup/job.js';
+import { withWorkFolder } from '../../../backup/work-folder.js';
 import type { Database } from '../../../client/database.js';
 import { explainFullDisk } from '../../../runtime/full-disk.js';
 import { placementSql } from '../../../sql/catalog/placement-statement.js';
 import { createsVirtualTable } from '../../../sql/catalog/virtual-tables.js';
-import type { Job } from '../job.js';
-import { withWorkFolder } from '../work-folder.js';
 import { fetchWhole } from './export.js';
 import { creationOf } from './text-export.js';
 
@@ -20,7 +20,7 @@ export async function dump(
 ): Promise<void> {
   const isWanted = (name: string): boolean => only === undefined || name === only;
   await withWorkFolder(tmpdir(), '.sprintdb.part', async (folder) => {
-    const { whole, catalog } = await fetchWhole(database, folder, job);
+    const { path: whole, catalog } = await fetchWhole(database, folder, job);
     if (catalog.objects.some((object) => isWanted(object.name) && createsVirtualTable(object))) {
       job.note('This dump holds a virtual table, so load it with sprintdb import, and not with .read or a pipe.');
     }

@@ -3,6 +3,7 @@
 import { createWriteStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import Sqlite from 'better-sqlite3';
+import { storedColumns } from '../../../backup/tables.js';
 import {
   isSqlitesOwn,
   isVirtual,
@@ -15,7 +16,7 @@ import type { Value } from '../../../sql/values.js';
 import { bytesOf } from '../../../sqlite/limits.js';
 import { isFull } from '../contents.js';
 import { formatted } from '../formats.js';
-import { HEADER_PRAGMAS, storedColumns } from '../sqlite-file.js';
+import { HEADER_PRAGMAS } from '../sqlite-file.js';
 
 export function writeScript(source: string, path: string): Promise<void> {
   return writeText(source, path, scriptOf);

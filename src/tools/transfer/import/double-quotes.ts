@@ -4,13 +4,13 @@
 
 import Sqlite from 'better-sqlite3';
 import type { Token } from 'sqlite3-parser';
+import { type Job, quoted } from '../../../backup/job.js';
 import { isThrownBySqlite } from '../../../runtime/realm.js';
 import type { SchemaObject } from '../../../sql/catalog/catalog.js';
 import { fold, quoteName, quoteString, unquote } from '../../../sql/names.js';
 import { parseStatement } from '../../../sql/syntax/parse.js';
 import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
 import { contains } from '../../../sql/syntax/tree.js';
-import { type Job, quoted } from '../job.js';
 
 const DOUBLE_QUOTE_ERROR = /no such column: "(.*)" - should this be a string literal in single-quotes\?$/s;
 

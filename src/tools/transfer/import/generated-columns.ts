@@ -2,13 +2,13 @@
 // differ if another version of SQLite stored them, or if the column's expression was edited later.
 
 import type { Database } from 'better-sqlite3';
+import type { Job } from '../../../backup/job.js';
 import type { SchemaObject } from '../../../sql/catalog/catalog.js';
 import { affinityOf } from '../../../sql/catalog/table.js';
 import { quoteName } from '../../../sql/names.js';
 import { parseStatement } from '../../../sql/syntax/parse.js';
 import { textOf } from '../../../sql/syntax/tree.js';
 import { counted } from '../../harness/figures.js';
-import type { Job } from '../job.js';
 
 /** `hidden` is 3 for a stored generated column. In a strict table, ANY converts nothing. */
 const STORED = `SELECT cid, name, iif(type LIKE 'any' AND (SELECT strict FROM pragma_table_list(:table)), '', type) AS type

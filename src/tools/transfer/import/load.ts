@@ -6,6 +6,7 @@
 // load that fails drops its tables. If its process dies, a later load drops them.
 
 import { randomUUID } from 'node:crypto';
+import { type Job, located } from '../../../backup/job.js';
 import type { Database } from '../../../client/database.js';
 import { type Transaction, TransactionHandle } from '../../../client/transaction.js';
 import type { Operation } from '../../../protocol/operations.js';
@@ -31,7 +32,6 @@ import { bytesOf } from '../../../sqlite/limits.js';
 import { counted } from '../../harness/figures.js';
 import { catalogIn } from '../catalog.js';
 import type { Batch, Contents } from '../contents.js';
-import { type Job, located } from '../job.js';
 
 /**
  * The limit counts all shards together, since one process may hold them all. It is low because an instalment is copied

@@ -3,6 +3,8 @@
 // transaction.
 
 import Sqlite from 'better-sqlite3';
+import { type Job, lineError, located, quoted, type Summary } from '../../../backup/job.js';
+import { countRows } from '../../../backup/tables.js';
 import type { Database } from '../../../client/database.js';
 import type { Transaction } from '../../../client/transaction.js';
 import { objectsOf, readSchemaRows } from '../../../resource-manager/storage/schema/schema.js';
@@ -14,8 +16,7 @@ import { controlOf } from '../../../sql/syntax/control.js';
 import { endsLinesWithReturns, ScriptReader, type ScriptStatement } from '../../../sql/syntax/script.js';
 import { leadingWords, tokensOf } from '../../../sql/syntax/tokens.js';
 import { catalogIn } from '../catalog.js';
-import { type Job, lineError, located, quoted, type Summary } from '../job.js';
-import { contentsOf, countRows, noteOrphans } from '../sqlite-file.js';
+import { contentsOf, noteOrphans } from '../sqlite-file.js';
 import { isAboutDoubleQuotes, requoted, requotedAfter, requotedSchema } from './double-quotes.js';
 import { type LoadOptions, load } from './load.js';
 import type { TextFile } from './text-file.js';

@@ -3,10 +3,10 @@
 
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
+import { lineError, quoted } from '../../../backup/job.js';
 import { lineEndsIn } from '../../../runtime/line-ends.js';
 import { bytesAt } from '../../../runtime/process/files.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
-import { lineError, quoted } from '../job.js';
 
 /** The objects parsed from a small chunk are short-lived, which makes them cheap for the garbage collector. */
 const CHUNK_BYTES = 32 * 1024;

@@ -1,7 +1,7 @@
 // Warns of values in a CSV's column that import without an error, but may not behave as their owner expects: dates that
 // SQLite cannot read, amounts that stay text, and different spellings that become the same number.
 
-import { type Job, quoted } from '../../job.js';
+import { type Job, quoted } from '../../../../backup/job.js';
 import type { Occurrence, TargetColumn } from './columns.js';
 import { numeralOf } from './numbers.js';
 import type { CsvRecord } from './records.js';

@@ -1,7 +1,7 @@
 // Infers the type of a CSV's column from all its values, and converts each cell to a value of that type.
 
+import { lineError, quoted } from '../../../../backup/job.js';
 import type { ExactValue } from '../../../../sql/values.js';
-import { lineError, quoted } from '../../job.js';
 import {
   type DecimalMark,
   integerOf,

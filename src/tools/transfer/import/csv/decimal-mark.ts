@@ -1,7 +1,7 @@
 // Chooses a column's decimal mark, the point or the comma. The column's own values decide if they can, and otherwise
 // those of the other columns.
 
-import { type Job, lineError, quoted } from '../../job.js';
+import { type Job, lineError, quoted } from '../../../../backup/job.js';
 import type { ColumnProfile, TargetColumn } from './columns.js';
 import { type DecimalMark, numeralOf } from './numbers.js';
 

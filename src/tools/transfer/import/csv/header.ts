@@ -1,9 +1,9 @@
 // Guesses which of a CSV's first rows is its header. The rows above the header are not imported, so the guess is
 // refused if they look like data.
 
+import { lineError, quoted } from '../../../../backup/job.js';
 import type { SprintError } from '../../../../runtime/sprint-error.js';
 import { counted } from '../../../harness/figures.js';
-import { lineError, quoted } from '../../job.js';
 import { numeralOf } from './numbers.js';
 import { type CsvRecord, isBlank } from './records.js';
 

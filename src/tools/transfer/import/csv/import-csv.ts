@@ -2,6 +2,7 @@
 // rows.
 
 import { join } from 'node:path';
+import { type Job, lineError, quoted, type Summary } from '../../../../backup/job.js';
 import type { Database } from '../../../../client/database.js';
 import { SprintError } from '../../../../runtime/sprint-error.js';
 import type { Catalog } from '../../../../sql/catalog/catalog.js';
@@ -11,7 +12,6 @@ import type { ExactValue } from '../../../../sql/values.js';
 import { bytesOf } from '../../../../sqlite/limits.js';
 import { counted } from '../../../harness/figures.js';
 import { type Contents, isFull } from '../../contents.js';
-import { type Job, lineError, quoted, type Summary } from '../../job.js';
 import { type LoadOptions, load } from '../load.js';
 import type { TextFile } from '../text-file.js';
 import { ColumnWarnings } from './column-warnings.js';

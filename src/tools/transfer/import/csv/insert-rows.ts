@@ -1,6 +1,7 @@
 // Adds rows to an existing table. It uses INSERT statements, in one transaction, so the table's defaults, triggers and
 // foreign keys apply.
 
+import { type Job, located } from '../../../../backup/job.js';
 import type { Database } from '../../../../client/database.js';
 import type { Transaction } from '../../../../client/transaction.js';
 import { isSqliteError, placeholders } from '../../../../query/plan.js';
@@ -12,7 +13,6 @@ import { MAX_PARAMETERS } from '../../../../sql/limits.js';
 import { fold, quoteName } from '../../../../sql/names.js';
 import type { Value } from '../../../../sql/values.js';
 import { counted } from '../../../harness/figures.js';
-import { type Job, located } from '../../job.js';
 
 /**
  * A long statement takes long to plan, so each has a power of two of rows, up to this many, and few plans are needed.

@@ -1,7 +1,7 @@
 // Works out from a CSV's first rows how its fields are separated and which row is its header.
 
+import { lineError, quoted } from '../../../../backup/job.js';
 import { SprintError } from '../../../../runtime/sprint-error.js';
-import { lineError, quoted } from '../../job.js';
 import type { TextFile } from '../text-file.js';
 import { headerByNames, headerByShape } from './header.js';
 import type { DecimalMark } from './numbers.js';

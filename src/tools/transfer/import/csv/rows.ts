@@ -1,8 +1,8 @@
 // Reads the rows below a CSV's header. It refuses a wrong number of fields, a repeated header and a final row of
 // totals.
 
+import { lineError, quoted } from '../../../../backup/job.js';
 import { counted } from '../../../harness/figures.js';
-import { lineError, quoted } from '../../job.js';
 import type { TextFile } from '../text-file.js';
 import type { CsvLayout } from './layout.js';
 import { type CsvRecord, isBlank, MalformedCsv, recordsOf } from './records.js';

@@ -6,9 +6,9 @@
 
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { atExit } from '../../runtime/process/at-exit.js';
-import { lockFolder } from '../../runtime/process/folder-lock.js';
-import { SprintError } from '../../runtime/sprint-error.js';
+import { atExit } from '../runtime/process/at-exit.js';
+import { lockFolder } from '../runtime/process/folder-lock.js';
+import { SprintError } from '../runtime/sprint-error.js';
 
 /** Release 0.1 took no lock, and its folders lack "locked-" in their names. */
 const WORK_FOLDER = /^(?:\..+\.part|sprintdb-import)-(locked-)?[A-Za-z0-9]{6}$/s;

@@ -5,9 +5,9 @@
 import { createHash } from 'node:crypto';
 import { appendFileSync, createReadStream, statSync } from 'node:fs';
 import * as v from 'valibot';
-import { bytesAt } from '../../runtime/process/files.js';
-import { SprintError } from '../../runtime/sprint-error.js';
-import type { Catalog } from '../../sql/catalog/catalog.js';
+import { bytesAt } from '../runtime/process/files.js';
+import { SprintError } from '../runtime/sprint-error.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
 
 const FORMAT = 1;
 const MAGIC = Buffer.from('SprintDB backup\n');
