@@ -62,7 +62,7 @@ interface Target {
   readonly shards?: number | undefined;
 }
 
-interface JobArguments extends Target {
+export interface JobArguments extends Target {
   readonly file: string;
   readonly json: boolean;
   readonly timeout: number;
@@ -78,10 +78,14 @@ export function checkExists({ data }: Target): void {
     throw new SprintError('CONFIG', `${data} holds no database.`);
 }
 
-export async function openTarget({ config, data, shards }: Target, timeoutMs?: number): Promise<Database> {
+export async function openTarget(
+  { config, data, shards }: Target,
+  timeoutMs?: number,
+  signal?: AbortSignal,
+): Promise<Database> {
   const { connect, open } = await import('../client/index.js');
-  if (data !== undefined) return open(data, { shards, timeoutMs });
-  return connect(configPathOf(config), { timeoutMs });
+  if (data !== undefined) return open(data, { shards, timeoutMs, signal });
+  return connect(configPathOf(config), { timeoutMs, signal });
 }
 
 export function configPathOf(config: string | undefined): string {
@@ -94,37 +98,44 @@ export function configPathOf(config: string | undefined): string {
   );
 }
 
-/**
- * Runs a transfer job. It opens the database when `work` asks for it, closes it afterwards, and prints a summary that
- * begins with `verb`, such as "Imported".
- */
-export async function runJob(
-  verb: string,
-  target: JobArguments,
-  work: (open: () => Promise<Database>, job: Job) => Promise<Summary>,
-  dataOnStdout = false,
-): Promise<void> {
-  exitOnSignals();
-  (await import('../runtime/sqlite-binary.js')).loadSqlite();
-  const startedMs = performance.now();
-  let database: Database | undefined;
-  const job: Job = {
-    timeoutMs: target.timeout * 1000,
+export function jobOf({ timeout }: JobArguments): Job {
+  return {
+    timeoutMs: timeout * 1000,
     progress: (line) => update(printable(line)),
     note: (line) => say(printable(line)),
   };
-  let summary: Summary;
+}
+
+type Work<Result> = (open: () => Promise<Database>, job: Job) => Promise<Result>;
+
+/** Runs a transfer job. It opens the database when `work` asks for it, and closes it afterwards. */
+export async function withJob<Result>(target: JobArguments, work: Work<Result>): Promise<Result> {
+  exitOnSignals();
+  (await import('../runtime/sqlite-binary.js')).loadSqlite();
+  let database: Database | undefined;
   try {
-    summary = await work(async () => {
+    return await work(async () => {
       database = await openTarget(target);
       return database;
-    }, job);
+    }, jobOf(target));
   } finally {
     if (process.stderr.isTTY) update('');
     await database?.close();
   }
+}
+
+/** Runs a transfer job, and prints a summary that begins with `verb`, such as "Imported". */
+export async function runJob(
+  verb: string,
+  target: JobArguments,
+  work: Work<Summary & { readonly at?: string }>,
+  dataOnStdout = false,
+): Promise<void> {
+  const startedMs = performance.now();
+  const summary = await withJob(target, work);
   const seconds = Math.round((performance.now() - startedMs) / 100) / 10;
-  const line = `${verb} ${counted(summary.rows, 'row')} of ${counted(summary.tables, 'table')} in ${seconds} s.`;
+  const moment = summary.at === undefined ? '' : `, as of ${summary.at},`;
+  const line = `${verb} ${counted(summary.rows, 'row')} of ${counted(summary.tables, 'table')}${moment} in ${seconds} s.`;
   if (dataOnStdout) say(line);
   else report(target.json, { file: target.file, ...summary, seconds }, [line]);
 }

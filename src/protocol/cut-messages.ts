@@ -27,7 +27,6 @@ const step = v.variant('type', [
     type: v.literal('mark'),
     cut: cutName,
     pause: v.string(),
-    shards: count,
     begun: v.array(commitRequest),
     readers: v.array(cutName),
   }),

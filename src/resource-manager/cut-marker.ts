@@ -5,7 +5,7 @@ import { decode, encode } from '../runtime/codec.js';
 
 export interface Marker {
   readonly cut: string;
-  /** The cut covers the shards below this number. */
+  /** How many shards the database has ever had, or is about to. A cut of fewer may leave out part of a reshard. */
   readonly shards: number;
   /** The readers for which the cut was made. */
   readonly readers: readonly string[];

@@ -13,6 +13,7 @@ export interface CutPauseParts {
   readonly shard: number;
   readonly incarnation: number;
   readonly log: Incarnation;
+  openedShards(): number;
   votesCast(): number;
   /** The multi-shard transactions on which the shard has voted, and whose outcome it has not heard. */
   begun(): BodyOf<'commit'>[];
@@ -93,13 +94,14 @@ export class CutPause {
     network.send(from, CUT_STEP_REPLIES, { type: 'paused', cut, shard, pause: this.#pause.name, begun });
   }
 
-  #onMark(from: NodeId, { cut, pause, shards, begun, readers }: Extract<CutStep, { type: 'mark' }>): void {
+  #onMark(from: NodeId, { cut, pause, begun, readers }: Extract<CutStep, { type: 'mark' }>): void {
     const isUnbroken = this.#pause?.name === pause && this.#pause.votesCast === this.#parts.votesCast();
     if (!isUnbroken || this.#pause?.cut !== cut) return this.#reply(from, 'refused', cut);
     const { log } = this.#parts;
     const marker = { cut, isRecorded: false };
     this.#latestMarker = marker;
     this.completeVotes(begun);
+    const shards = this.#parts.openedShards();
     log.voteSingleShard(encodeMarker({ cut, shards, readers, timeMs: this.#runtime.clock.wallMs() }), () => {
       marker.isRecorded = true;
       log.publish();

@@ -27,6 +27,12 @@ export function encodeUpdate(
   return encode([id.client, id.sequence, id.stampMs, endedMs, output, changes ?? null] satisfies Update);
 }
 
+/** Names the transaction of an update, as all its participants do, and tells when this shard cast its vote. */
+export function voteIn(update: Uint8Array): { transaction: string; endedMs: number } {
+  const [client, sequence, , endedMs] = decode(update) as Update;
+  return { transaction: `${sequence} ${client}`, endedMs };
+}
+
 export class Replica {
   readonly shard: number;
   readonly database: ShardDatabase;

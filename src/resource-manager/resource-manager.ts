@@ -134,6 +134,7 @@ export class ResourceManager {
       shard: replica.shard,
       incarnation,
       log,
+      openedShards: () => replica.database.catalog.resharded?.opened ?? replica.database.catalog.shards,
       votesCast: () => this.#termination.votesCast,
       begun: () => this.#undecidedCommits(),
       vote: (commit) => this.#voteIfOpen(commit),

@@ -4,7 +4,14 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { examplesOf, ROOT, runProgram } from '../support/examples.js';
 
-for (const page of ['README.md', 'docs/embedding.md', 'docs/inspection.md', 'docs/reference.md', 'docs/sql.md']) {
+for (const page of [
+  'README.md',
+  'docs/backups.md',
+  'docs/embedding.md',
+  'docs/inspection.md',
+  'docs/reference.md',
+  'docs/sql.md',
+]) {
   test(`the examples of ${page} print what their comments say`, async (t) => {
     const { program, printed } = examplesOf(page);
     assert.notEqual(printed, '');

@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import { newJob, newPath, openEmpty } from '../transfer/support.js';
 import { open, procedure } from './checkout.js';
 import { rowsOf, stepsOf, Twins } from './twins.js';

@@ -4,7 +4,7 @@ import { test } from 'node:test';
 import Sqlite from 'better-sqlite3';
 import { open } from '#src/client/index.js';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import { run, TestShard } from '../sqlite/test-shard.js';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { temporaryFolder } from '../support/temporary-folder.js';

@@ -6,7 +6,7 @@ import { open, procedure, sqlAggregate, sqlFunction } from '#src/client/index.js
 import { startEmbedded } from '#src/cluster/connect/embedded.js';
 import { loadProcedures, unloadedProcedures } from '#src/protocol/procedure.js';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import { TestShard } from '../sqlite/test-shard.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 import { newJob, newPath, openEmpty } from '../transfer/support.js';

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { open } from 'sprintdb';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import { FORMATS, fixtureOf, withStored } from '../recovery/stored-folders.js';
 import { Twins } from '../sql/twins.js';
 import { eventually } from '../support/eventually.js';

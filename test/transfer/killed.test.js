@@ -10,7 +10,7 @@ import { test } from 'node:test';
 import { open } from 'sprintdb';
 import { withWorkFolder } from '#src/backup/work-folder.js';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import * as procedures from '../support/bank-procedures.js';
 import { importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 

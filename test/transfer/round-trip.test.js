@@ -5,7 +5,7 @@ import { test } from 'node:test';
 import { connect } from 'sprintdb';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
 import { exportFile } from '#src/tools/transfer/export/export.js';
-import { restoreFile } from '#src/tools/transfer/import/import.js';
+import { restoreFile } from '#src/tools/transfer/import/restore.js';
 import { startTransfers } from '../support/transfer-load.js';
 import { everythingIn, fileOf, importInto, newJob, newPath, openEmpty, rowsOf, sqliteFileOf } from './support.js';
 

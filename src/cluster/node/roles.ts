@@ -16,6 +16,7 @@ import type { ProcedureCode } from '../../procedures/versions.js';
 import type { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
 import { CutMaker } from '../../resource-manager/snapshots/cut-maker.js';
+import { FeedServer } from '../../resource-manager/snapshots/feed-server.js';
 import type { ReadThread } from '../../resource-manager/snapshots/read-replicas.js';
 import { SnapshotServer } from '../../resource-manager/snapshots/snapshot-server.js';
 import { StandbyReads } from '../../resource-manager/snapshots/standby-reads.js';
@@ -94,6 +95,7 @@ export class Roles {
         archive,
         logService,
         cluster: directory,
+        feeds: this.#own(new FeedServer(runtime, { archive, logService })),
       });
       this.#own(new CutMaker(runtime, (shard) => directory.serverOf(shard)));
       this.#own(new SnapshotServer(runtime, { shards, archive, logService }));

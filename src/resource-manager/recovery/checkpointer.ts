@@ -20,6 +20,8 @@ export interface CheckpointerOptions extends ScheduleOptions {
   readonly shards: number;
   readonly archive: Archive;
   readonly logService: LogService;
+  /** The continuous backups that read the log through this node. */
+  readonly feeds: { isReadingBelow(shard: number, progress: number): boolean };
 }
 
 /** Truncation waits this long because standbys trail the log a little, and one that it overtakes must load again. */
@@ -27,6 +29,9 @@ const TRUNCATION_DELAY_MS = 300;
 /** How long truncation waits for a node that is loading a shard: while some shard is out of service, and otherwise. */
 const RECOVERY_WAIT_MS = 10 * 60_000;
 const STANDBY_WAIT_MS = 60_000;
+/** How long it waits for a continuous backup: usually, and while the log is crowded. */
+const FEED_WAIT_MS = 60_000;
+const CROWDED_FEED_WAIT_MS = 2000;
 const RETRY_MS = 5000;
 /** Writers can outrun a replay, so after this long the file is stored even if the replay has not caught up. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
@@ -259,12 +264,16 @@ export class Checkpointer {
    */
   #truncateSoon(round: Round, storedAtAgeMs: number): void {
     this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => {
-      const { cluster } = this.#options;
+      const { cluster, feeds } = this.#options;
       const isLoading = round.reached.some(({ progress }, shard) => cluster.isLoadingBelow(shard, progress));
       // A crowded log does not wait for a standby, since writers are being slowed meanwhile.
       const standbyWaitMs = this.#schedule.isCrowded ? 0 : STANDBY_WAIT_MS;
       const waitMs = cluster.isServed ? standbyWaitMs : RECOVERY_WAIT_MS;
-      if (isLoading && this.#ageMs - storedAtAgeMs < waitMs) this.#truncateSoon(round, storedAtAgeMs);
+      const isFeeding = round.reached.some(({ progress }, shard) => feeds.isReadingBelow(shard, progress));
+      const feedWaitMs = this.#schedule.isCrowded ? CROWDED_FEED_WAIT_MS : FEED_WAIT_MS;
+      const waitedMs = this.#ageMs - storedAtAgeMs;
+      if ((isLoading && waitedMs < waitMs) || (isFeeding && waitedMs < feedWaitMs))
+        this.#truncateSoon(round, storedAtAgeMs);
       else this.#truncate(round);
     });
   }

@@ -166,7 +166,6 @@ export class CutMaker {
       type: 'mark',
       cut: cut.name,
       pause: cut.pauses.get(shard) ?? '',
-      shards: cut.servers.length,
       begun: begun.filter(({ participants }) => participants.some((participant) => participant.shard === shard)),
       readers,
     }));

@@ -7,7 +7,7 @@ import { holdsRows, storedColumns, userSchemaRows } from '../../backup/tables.js
 import { objectsOf, type SchemaRow, SEQUENCES } from '../../resource-manager/storage/schema/schema.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Catalog } from '../../sql/catalog/catalog.js';
-import { quoteName } from '../../sql/names.js';
+import { fold, quoteName } from '../../sql/names.js';
 import type { ExactValue } from '../../sql/values.js';
 import { bytesOf } from '../../sqlite/limits.js';
 import { counted } from '../harness/figures.js';
@@ -15,17 +15,21 @@ import { type Batch, type Contents, isFull } from './contents.js';
 
 export const HEADER_PRAGMAS = ['user_version', 'application_id'];
 
-export function contentsOf(sqlite: Database, placements: Catalog['placements']): Contents {
+/** With `only`, the contents are that table, with its indexes, triggers and shadow tables. */
+export function contentsOf(sqlite: Database, placements: Catalog['placements'], only?: string): Contents {
   const hasSequences = sqlite.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(SEQUENCES) !== undefined;
   const sequences = hasSequences
     ? sqlite.prepare<[], [string, ExactValue]>(`SELECT name, seq FROM ${SEQUENCES}`)
     : undefined;
-  const rows = userSchemaRows(sqlite);
+  const isWanted = (table: string): boolean => only === undefined || fold(table) === fold(only);
+  const rows = userSchemaRows(sqlite).filter(({ table, shadow }) =>
+    isWanted(shadow ? table.replace(/_[^_]*$/, '') : table),
+  );
   return {
     objects: objectsOf(rows),
     placements,
     header: HEADER_PRAGMAS.map((name) => [name, Number(sqlite.pragma(name, { simple: true }))]),
-    sequences: sequences?.raw().safeIntegers().all() ?? [],
+    sequences: (sequences?.raw().safeIntegers().all() ?? []).filter(([table]) => isWanted(String(table))),
     async *batches() {
       for (const row of rows) if (holdsRows(row)) yield* batchesOf(sqlite, row);
     },

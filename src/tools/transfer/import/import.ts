@@ -1,4 +1,4 @@
-// Import and restore. This module recognizes the kind of file, and checks as much of it as it can before it opens the
+// Import. This module recognizes the kind of file, and checks as much of it as it can before it opens the
 // database, so that a bad file does not create a new folder.
 
 import { createReadStream, createWriteStream, statSync } from 'node:fs';
@@ -11,12 +11,10 @@ import { type Job, located, type Summary } from '../../../backup/job.js';
 import { countRows } from '../../../backup/tables.js';
 import { withWorkFolder } from '../../../backup/work-folder.js';
 import type { Database } from '../../../client/database.js';
-import { hasStatistics } from '../../../resource-manager/storage/schema/schema.js';
 import { bytesAt } from '../../../runtime/process/files.js';
 import { isThrownBySqlite } from '../../../runtime/realm.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import type { Catalog } from '../../../sql/catalog/catalog.js';
-import { unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { catalogOf } from '../catalog.js';
 import { contentsOf, noteOrphans } from '../sqlite-file.js';
 import { importCsv } from './csv/import-csv.js';
@@ -27,18 +25,18 @@ import { discardUnfinished, type LoadOptions, load, refuseSecondLoad } from './l
 import { importScript } from './script.js';
 import { TextFile } from './text-file.js';
 
-export interface RestoreOptions extends Pick<LoadOptions, 'instalmentBytes'> {
+export interface SourceOptions extends Pick<LoadOptions, 'instalmentBytes'> {
   readonly discardUnfinished?: boolean | undefined;
 }
 
-export interface ImportOptions extends RestoreOptions, CsvOptions {
+export interface ImportOptions extends SourceOptions, CsvOptions {
   /** The table for a CSV's rows. A text file is read as a CSV if this is given, and otherwise as a SQL script. */
   readonly table?: string | undefined;
   readonly encoding?: string | undefined;
 }
 
 /** Opens the database. Whoever supplies this function also closes the database. */
-type Opener = () => Promise<Database>;
+export type Opener = () => Promise<Database>;
 
 const SQLITE_MAGIC = 'SQLite format 3\0';
 
@@ -62,33 +60,6 @@ export function importFile(open: Opener, source: string, job: Job, options: Impo
   });
 }
 
-export function restoreFile(open: Opener, source: string, job: Job, options: RestoreOptions = {}): Promise<Summary> {
-  return withRereadable(source, async (path) => {
-    job.progress('Checking the backup');
-    const placements = await verifyBackup(path);
-    return withSqlite(path, async (sqlite) => {
-      const contents = contentsOf(sqlite, placements);
-      noteRecomputed(sqlite, contents.objects, job);
-      const database = await open();
-      if (options.discardUnfinished) await discardUnfinished(database, job);
-      else await discardEarlierAttempt(database, job);
-      await load(database, contents, job, { ...options, intoEmpty: true, analyzes: hasStatistics(sqlite) });
-    });
-  });
-}
-
-/**
- * Drops an unfinished load if the database holds nothing else. That loses nothing, as no client could write to its
- * tables.
- */
-async function discardEarlierAttempt(database: Database, job: Job): Promise<void> {
-  const catalog = await catalogOf(database);
-  const earlier = unfinishedLoadIn(catalog);
-  if (earlier?.id === undefined || !catalog.objects.every(({ table }) => earlier.owns(table))) return;
-  job.note('An earlier restore or import did not finish. Its tables are dropped first.');
-  await discardUnfinished(database, job, earlier.id);
-}
-
 async function importSqlite(open: Opener, path: string, job: Job, options: ImportOptions): Promise<Summary> {
   job.progress('Checking the file');
   if (isBackup(path)) {
@@ -96,6 +67,7 @@ async function importSqlite(open: Opener, path: string, job: Job, options: Impor
     job.note('This is a backup. Its placements are left out; sprintdb restore keeps them.');
   }
   return withSqlite(path, async (sqlite) => {
+    const summary = countRows(sqlite);
     const verdict = sqlite.pragma('quick_check(1)', { simple: true });
     if (verdict !== 'ok') throw new SprintError('SQLITE_CORRUPT', `${path} is damaged: ${verdict}`);
     noteOrphans(sqlite, job);
@@ -104,18 +76,17 @@ async function importSqlite(open: Opener, path: string, job: Job, options: Impor
     noteRecomputed(sqlite, objects, job);
     const { database } = await openForLoad(open, job, options);
     await load(database, { ...contents, objects }, job, options);
+    return summary;
   });
 }
 
 /** All reads share one transaction, so they see a consistent state even if another program is writing to the file. */
-async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promise<void>): Promise<Summary> {
+export async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promise<Summary>): Promise<Summary> {
   let sqlite: Sqlite.Database | undefined;
   try {
     sqlite = new Sqlite(path, { readonly: true, fileMustExist: true }).unsafeMode(true);
     sqlite.exec('BEGIN');
-    const summary = countRows(sqlite);
-    await use(sqlite);
-    return summary;
+    return await use(sqlite);
   } catch (error) {
     throw isThrownBySqlite(error) ? located(`${path} cannot be read`, error) : error;
   } finally {
@@ -123,10 +94,10 @@ async function withSqlite(path: string, use: (sqlite: Sqlite.Database) => Promis
   }
 }
 
-async function openForLoad(
+export async function openForLoad(
   open: Opener,
   job: Job,
-  options: RestoreOptions,
+  options: SourceOptions,
 ): Promise<{ database: Database; catalog: Catalog }> {
   const database = await open();
   if (options.discardUnfinished) await discardUnfinished(database, job);
@@ -138,7 +109,7 @@ async function openForLoad(
 /**
  * Calls `use` with a file that can be read more than once. A pipe, or "-" for standard input, is first copied to one.
  */
-async function withRereadable(source: string, use: (path: string) => Promise<Summary>): Promise<Summary> {
+export async function withRereadable(source: string, use: (path: string) => Promise<Summary>): Promise<Summary> {
   const useUnlessEmpty = (path: string): Promise<Summary> => {
     if (statSync(path).size === 0) throw misuse(`${source === '-' ? 'The input' : source} is empty.`);
     return use(path);
@@ -156,7 +127,7 @@ async function withRereadable(source: string, use: (path: string) => Promise<Sum
   });
 }
 
-function withTemporaryFolder(use: (folder: string) => Promise<Summary>): Promise<Summary> {
+export function withTemporaryFolder<Result>(use: (folder: string) => Promise<Result>): Promise<Result> {
   return withWorkFolder(tmpdir(), 'sprintdb-import', use);
 }
 

@@ -41,6 +41,8 @@ const INSTALMENT_BYTES = 32 * 2 ** 20;
 
 export interface LoadOptions {
   readonly intoEmpty?: boolean;
+  /** Runs first, in the transaction that creates the tables. */
+  readonly prepare?: (tx: Transaction) => Promise<void>;
   /** Runs ANALYZE at the end. A file's own statistics would not describe the shards. */
   readonly analyzes?: boolean;
   /** The size of the rows that one instalment may bring. */
@@ -172,6 +174,7 @@ class Loader {
         `The database is not empty: it has the ${present.type} ${present.name}. Restore into a new folder or cluster.`,
       );
     }
+    await this.#options.prepare?.(tx);
     for (const object of this.#contents.objects) if (object.type !== 'trigger') await create(tx, object);
     for (const [table, placement] of this.#contents.placements) await tx.query(placementSql(table, placement));
   }
