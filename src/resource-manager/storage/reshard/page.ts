@@ -39,8 +39,9 @@ export class PageWriter {
     return this.#add(table, slot, 2 * slot + 1, row);
   }
 
-  remove(table: StoredTable, slot: number, key: StoredRow): void {
-    this.#add(table, slot, 2 * slot + 2, key);
+  /** Returns false if the slot does not move. */
+  remove(table: StoredTable, slot: number, key: StoredRow): boolean {
+    return this.#add(table, slot, 2 * slot + 2, key);
   }
 
   finish(): Gathered['pages'] {

@@ -156,8 +156,9 @@ export class Sender implements ChangeWatcher {
       ? hidden.read([BigInt(slotOfValue(key[table.key.indexOf(table.partitionColumn)])), ...key])
       : hidden.statement('by key', byKey).get(...key);
     if (listed === undefined || Number(listed[0]) === slot) return;
+    // The keys of a slot that has been switched are only waiting to be swept.
+    if (!pages.remove(table, Number(listed[0]), key)) return;
     hidden.statement('delete', () => hidden.deleteSql()).run(...listed);
     changeset.delete(hidden, listed);
-    pages.remove(table, Number(listed[0]), key);
   }
 }

@@ -104,8 +104,6 @@ export class ShardResharding {
 
   #gather(action: ActionOf<'gather'>, changeset: Changeset): ReshardAnswers['gather'] {
     const sender = this.#completeSender();
-    // The followers have none of what a switch left behind, so no logged write may meet it.
-    while (!this.switcher.sweep());
     // A shard that is full needs a reshard most.
     return this.#engine.connection.withoutSizeLimit(() =>
       this.#writing(changeset, () => sender.gather(changeset, action)),

@@ -105,7 +105,8 @@ export class Switcher {
         } else {
           this.#putIn(moving, range);
         }
-        if (!defers) this.#forget(moving, range);
+        // The followers have none of what is left to `sweep`, so no logged write may meet it. A key without its slot could.
+        if (!defers || !moving.hasSlotInKey) this.#forget(moving, range);
       }
     });
   }
