@@ -89,6 +89,7 @@ export class WorkReader {
 
 function slowestOf(rows: readonly StatementRow[]): SlowStatement[] {
   return rows
+    .filter(([, calls]) => calls > 0)
     .map(([statement, calls, , , conflicts, , totalMs, maxMs, meanMs]) => ({
       statement,
       calls,
