@@ -50,3 +50,10 @@ export const FEED_REPLIES: Service<{ request: number; answer: FeedAnswer }> = {
   senders: 'nodes',
   schema: v.object({ request: count, answer }),
 };
+
+/** A backup numbers its attempts at a cut. It reports each before it asks for the cut, and again once that is `stored`. */
+const report = v.object({ attempt: count, stored: count });
+
+export type BackupReport = v.InferOutput<typeof report>;
+
+export const BACKUP_REPORTS: Service<BackupReport> = { name: 'backup-report', senders: 'anyone', schema: report };

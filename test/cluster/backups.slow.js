@@ -107,7 +107,7 @@ function momentWithinCommit(folder) {
   const firstVotes = new Map();
   for (const { transaction, timeMs } of votesIn(folder, segment, { from: 0, to: segment.logBytes })) {
     const otherMs = firstVotes.get(transaction) ?? timeMs;
-    if (otherMs !== timeMs) return Math.min(otherMs, timeMs);
+    if (otherMs !== timeMs && Math.min(otherMs, timeMs) >= segment.first.timeMs) return Math.min(otherMs, timeMs);
     firstVotes.set(transaction, timeMs);
   }
   assert.fail('some transfer has votes in different milliseconds');

@@ -4,14 +4,15 @@ import assert from 'node:assert/strict';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { Feed } from '#src/backup/continuous/feed.js';
 import { quietMoment } from '#src/backup/continuous/moment.js';
 import { readIndex } from '#src/backup/continuous/segments.js';
 import { parseDuration, parseMoment } from '#src/cli/times.js';
 import { Database } from '#src/client/database.js';
 import { startEmbedded } from '#src/cluster/connect/embedded.js';
-import { FEEDS } from '#src/protocol/feed-messages.js';
+import { BACKUP_REPORTS, FEEDS } from '#src/protocol/feed-messages.js';
+import { BACKUP_SILENCE } from '#src/resource-manager/recovery/backup-watch.js';
 import { Checkpointer } from '#src/resource-manager/recovery/checkpointer.js';
-import { FEED } from '#src/resource-manager/snapshots/feed-server.js';
 import { checkBackup, restoreFile } from '#src/tools/transfer/import/restore.js';
 import { eventually } from '../support/eventually.js';
 import { DAY_MS, now, restored, startFollowing } from './follow-support.js';
@@ -75,6 +76,7 @@ test('a moment is moved back until no transaction has votes on both sides of it'
 });
 
 test('checkpoints leave no gap, but do not wait for a backup that has stalled, which takes a new base', async (t) => {
+  const { read } = Feed.prototype;
   const stores = t.mock.method(Checkpointer.prototype, 'store');
   const { db, follow } = await startWithItems(t, { shards: 1, checkpointBytes: 1000 });
   const writeThroughRounds = async () => {
@@ -85,13 +87,20 @@ test('checkpoints leave no gap, but do not wait for a backup that has stalled, w
     });
   };
   await add(db, 1);
-  const steady = await follow({ periodMs: 600 });
+  const steady = await follow({ periodMs: 200 });
+  // Each cut is read through a new feed, as after the death of a leader.
+  const renewals = t.mock.method(Feed.prototype, 'read', async function (...args) {
+    const end = await read.apply(this, args);
+    this.node = 'dead';
+    return end;
+  });
   await writeThroughRounds();
+  renewals.mock.restore();
   assert.equal((await steady.stop()).length, 1);
 
-  const { abandonedMs } = FEED;
-  FEED.abandonedMs = 150;
-  t.after(() => Object.assign(FEED, { abandonedMs }));
+  const { limitMs } = BACKUP_SILENCE;
+  BACKUP_SILENCE.limitMs = 100;
+  t.after(() => Object.assign(BACKUP_SILENCE, { limitMs }));
   const backup = await follow();
 
   const { network } = Database.connectionOf(db).runtime;
@@ -99,7 +108,7 @@ test('checkpoints leave no gap, but do not wait for a backup that has stalled, w
   const stall = t.mock.method(
     network,
     'send',
-    (to, service, message) => service !== FEEDS && send(to, service, message),
+    (to, service, message) => ![FEEDS, BACKUP_REPORTS].includes(service) && send(to, service, message),
   );
   await add(db, 2);
   const inGapMs = await now();

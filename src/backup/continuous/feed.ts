@@ -6,7 +6,7 @@ import type { ClientRuntime } from '../../runtime/runtime.js';
 import type { Job } from '../job.js';
 import { Questions } from '../questions.js';
 
-/** It is short, since a new leader's checkpoints may overtake the backup while that waits for the old one. */
+/** It is short, since nothing is stored while the backup waits for a leader that has died. */
 const PATIENCE_MS = 2000;
 
 export class Feed {

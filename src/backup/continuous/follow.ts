@@ -3,6 +3,7 @@
 // truncated past it, it goes on from a new base, and the index shows the gap.
 
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
+import { BACKUP_REPORTS } from '../../protocol/feed-messages.js';
 import { explainFullDisk, isFullDisk } from '../../runtime/full-disk.js';
 import type { NodeId } from '../../runtime/network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
@@ -16,6 +17,7 @@ import { Store } from './store.js';
 
 const STATUS_TIMEOUT_MS = 2000;
 const RETRY_MS = 100;
+const REPORT_MS = 1000;
 const MAX_BASE_RETRY_MS = 5 * 60_000;
 /** The last cut, which is made after the request to stop, may take this long. */
 const STOP_TIMEOUT_MS = 5000;
@@ -61,6 +63,8 @@ class BackupFollower {
   #tip: Cut | undefined;
   /** The number of shards that the markers have told of. The status may know of fewer. */
   #knownShards = 0;
+  #attempt = 0;
+  #storedAttempt = 0;
   #feed: Feed | undefined;
   #base: BaseCopy | undefined;
   #baseRetry = { atMs: 0, waitMs: RETRY_MS };
@@ -89,6 +93,7 @@ class BackupFollower {
     };
     if (stop.aborted) limitStop();
     else stop.addEventListener('abort', limitStop);
+    const stopReporting = clock.every(REPORT_MS, () => this.#tellCoordinators());
     try {
       while (!this.#giveUp.signal.aborted) {
         const [isLast, startedMs] = [stop.aborted, clock.nowMs()];
@@ -101,6 +106,7 @@ class BackupFollower {
     } finally {
       stop.removeEventListener('abort', limitStop);
       cancelLimit?.();
+      stopReporting();
       this.#dropFeed();
       await this.#base?.close();
     }
@@ -120,7 +126,7 @@ class BackupFollower {
       if (client.failure) throw client.failure;
       if (!isPassing(error)) throw error;
       this.#dropFeed();
-      if (error.code !== 'CANCELLED') this.#report(error.message);
+      if (error.code !== 'CANCELLED') this.#noteTrouble(error.message);
       return false;
     }
   }
@@ -136,7 +142,8 @@ class BackupFollower {
     const baseReader = base?.stage.type === 'ready' ? base.stage.reader : undefined;
     const tip = this.#tip;
     if (tip === undefined && baseReader === undefined) return false;
-    // The leader's feeds are those for which a truncation waits.
+    this.#attempt++;
+    this.#tellCoordinators();
     if (tip === undefined || this.#feed?.node !== leader) this.#dropFeed();
     this.#feed ??= new Feed(runtime, leader, tip?.shards ?? shards, this.#job);
     await this.#feed.open();
@@ -151,8 +158,10 @@ class BackupFollower {
     if (tip) this.#store.commit(cut);
     if (baseReader !== undefined) base?.fetch(this.#store.folder, this.#store.startSegment(cut, tip !== undefined));
     this.#tip = cut;
+    this.#storedAttempt = this.#attempt;
+    this.#tellCoordinators();
     this.#store.forgetBefore(cut.timeMs - this.#options.keepMs);
-    this.#report(undefined);
+    this.#noteTrouble(undefined);
     return true;
   }
 
@@ -160,7 +169,7 @@ class BackupFollower {
   async #readToNewCut(feed: Feed, reader: string, shards: number): Promise<Cut | undefined> {
     const name = await this.#source.client.cuts.cut(feed.node, reader, shards);
     if (name === undefined) {
-      this.#report('Not every shard is being served.');
+      this.#noteTrouble('Not every shard is being served.');
       return undefined;
     }
     const range = { after: this.#tip?.name ?? name, cut: name, shards };
@@ -172,6 +181,14 @@ class BackupFollower {
     // A reshard has opened shards that the cut leaves out. The next cut covers them, from the start of their logs.
     this.#knownShards = end.shards;
     return end.shards > shards ? undefined : { name, timeMs: end.timeMs, shards };
+  }
+
+  /** Checkpoints wait a little for a backup that reports. One that is waiting for a base has nothing to lose. */
+  #tellCoordinators(): void {
+    if (this.#tip === undefined && this.#base?.stage.type !== 'ready') return;
+    const { runtime, topology } = this.#source;
+    const report = { attempt: this.#attempt, stored: this.#storedAttempt };
+    for (const node of topology.coordinators) runtime.network.send(node, BACKUP_REPORTS, report);
   }
 
   #leaveGap(): void {
@@ -226,7 +243,7 @@ class BackupFollower {
     this.#store.rewind();
   }
 
-  #report(trouble: string | undefined): void {
+  #noteTrouble(trouble: string | undefined): void {
     if (trouble === this.#trouble) return;
     this.#trouble = trouble;
     this.#job.note(trouble === undefined ? 'Following the log again.' : `Waiting for the cluster. ${trouble}`);

@@ -14,6 +14,7 @@ import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import type { Inspector } from '../../resource-manager/inspection/inspector.js';
+import { BackupWatch } from '../../resource-manager/recovery/backup-watch.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
 import { CutMaker } from '../../resource-manager/snapshots/cut-maker.js';
 import { FeedServer } from '../../resource-manager/snapshots/feed-server.js';
@@ -95,8 +96,9 @@ export class Roles {
         archive,
         logService,
         cluster: directory,
-        feeds: this.#own(new FeedServer(runtime, { archive, logService })),
+        backups: this.#own(new BackupWatch(runtime)),
       });
+      this.#own(new FeedServer(runtime, { archive, logService }));
       this.#own(new CutMaker(runtime, (shard) => directory.serverOf(shard)));
       this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
     }

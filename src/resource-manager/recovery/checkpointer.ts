@@ -9,6 +9,7 @@ import type { LogService, Position, UpdatePage } from '../../log-service/log-ser
 import { ALLOWANCES } from '../../log-service/throttle.js';
 import { isError } from '../../runtime/realm.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
+import type { BackupWatch } from './backup-watch.js';
 import { checkpointName, labelAt, positionOf, recencyOf } from './checkpoint-label.js';
 import { CheckpointSchedule, type ScheduleOptions } from './checkpoint-schedule.js';
 import { FileCopy } from './file-copy.js';
@@ -20,8 +21,7 @@ export interface CheckpointerOptions extends ScheduleOptions {
   readonly shards: number;
   readonly archive: Archive;
   readonly logService: LogService;
-  /** The continuous backups that read the log through this node. */
-  readonly feeds: { isReadingBelow(shard: number, progress: number): boolean };
+  readonly backups: BackupWatch;
 }
 
 /** Truncation waits this long because standbys trail the log a little, and one that it overtakes must load again. */
@@ -29,9 +29,13 @@ const TRUNCATION_DELAY_MS = 300;
 /** How long truncation waits for a node that is loading a shard: while some shard is out of service, and otherwise. */
 const RECOVERY_WAIT_MS = 10 * 60_000;
 const STANDBY_WAIT_MS = 60_000;
-/** How long it waits for a continuous backup: usually, and while the log is crowded. */
-const FEED_WAIT_MS = 60_000;
-const CROWDED_FEED_WAIT_MS = 2000;
+/**
+ * How long a round waits for continuous backups before storing its checkpoints, all together, and again before it
+ * truncates: usually, and while the log is crowded.
+ */
+const BACKUP_WAIT_MS = 30_000;
+const CROWDED_BACKUP_WAIT_MS = 2000;
+const BACKUP_POLL_MS = 20;
 const RETRY_MS = 5000;
 /** Writers can outrun a replay, so after this long the file is stored even if the replay has not caught up. */
 const LONGEST_REPLAY_MS = 5 * 60_000;
@@ -73,6 +77,7 @@ export class Checkpointer {
   #backlog: Backlog = 'unknown';
   #isBusy = false;
   #isSlowingWriters = false;
+  #waitedForBackupsMs = 0;
   #spool: LogSpool | undefined;
   /**
    * It is false from a failure until the next truncation, since the scratch disk may have had no room for the spool.
@@ -156,6 +161,7 @@ export class Checkpointer {
     const joint = found.length > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
     this.#spool = joint && new LogSpool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
+    this.#waitedForBackupsMs = 0;
     // Leaders may change faster than a round ends. In any other order, they could rewrite a fresh checkpoint again
     // and again, while every recovery of another shard replays the whole log.
     const recencies = found.map((stored) => stored?.recency ?? 0);
@@ -202,9 +208,11 @@ export class Checkpointer {
       if (isUnchanged && !isLast(page)) return stream.read(onPage);
       stream.close();
       if (!isUnchanged) return otherwise();
-      this.#cancelStep = archive.relabel(stored.entry, label(page), (entry) =>
-        entry ? done(page, entry) : otherwise(),
-      );
+      this.#afterBackups(() => {
+        this.#cancelStep = archive.relabel(stored.entry, label(page), (entry) =>
+          entry ? done(page, entry) : otherwise(),
+        );
+      });
     };
     stream.read(onPage);
   }
@@ -249,9 +257,12 @@ export class Checkpointer {
    * Calls `done` once a quorum holds the checkpoint. Until then, the log before it is the only copy of those updates.
    */
   store(shard: number, copy: FileCopy, label: ArchiveLabel, done: (entry: ArchiveEntry) => void): void {
+    const haveStored = this.#options.backups.watch();
     copy.finish((file) => {
       this.#runtime.meter.count('checkpoint_bytes', file.sizeBytes);
-      this.#cancelStep = this.#options.archive.put(checkpointName(shard), label, file, done);
+      this.#afterBackups(() => {
+        this.#cancelStep = this.#options.archive.put(checkpointName(shard), label, file, done);
+      }, haveStored);
     });
   }
 
@@ -264,18 +275,23 @@ export class Checkpointer {
    */
   #truncateSoon(round: Round, storedAtAgeMs: number): void {
     this.#cancelStep = this.#runtime.clock.after(TRUNCATION_DELAY_MS, () => {
-      const { cluster, feeds } = this.#options;
+      const { cluster } = this.#options;
       const isLoading = round.reached.some(({ progress }, shard) => cluster.isLoadingBelow(shard, progress));
       // A crowded log does not wait for a standby, since writers are being slowed meanwhile.
       const standbyWaitMs = this.#schedule.isCrowded ? 0 : STANDBY_WAIT_MS;
       const waitMs = cluster.isServed ? standbyWaitMs : RECOVERY_WAIT_MS;
-      const isFeeding = round.reached.some(({ progress }, shard) => feeds.isReadingBelow(shard, progress));
-      const feedWaitMs = this.#schedule.isCrowded ? CROWDED_FEED_WAIT_MS : FEED_WAIT_MS;
-      const waitedMs = this.#ageMs - storedAtAgeMs;
-      if ((isLoading && waitedMs < waitMs) || (isFeeding && waitedMs < feedWaitMs))
-        this.#truncateSoon(round, storedAtAgeMs);
-      else this.#truncate(round);
+      if (isLoading && this.#ageMs - storedAtAgeMs < waitMs) return this.#truncateSoon(round, storedAtAgeMs);
+      this.#waitedForBackupsMs = 0;
+      this.#afterBackups(() => this.#truncate(round));
     });
+  }
+
+  /** Goes on once the backups have stored all that has been replayed, or the round has waited enough for them. */
+  #afterBackups(next: () => void, haveStored = this.#options.backups.watch()): void {
+    const limitMs = this.#schedule.isCrowded ? CROWDED_BACKUP_WAIT_MS : BACKUP_WAIT_MS;
+    if (haveStored() || this.#waitedForBackupsMs >= limitMs) return next();
+    this.#waitedForBackupsMs += BACKUP_POLL_MS;
+    this.#cancelStep = this.#runtime.clock.after(BACKUP_POLL_MS, () => this.#afterBackups(next, haveStored));
   }
 
   #truncate({ reached }: Round): void {

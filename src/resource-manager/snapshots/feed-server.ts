@@ -1,5 +1,5 @@
-// Feeds the log to continuous backups. A feed reads the log only when its client asks, so it buffers little, and a client
-// that falls behind costs nothing but a short wait before a truncation.
+// Feeds the log to continuous backups. A feed reads the log only when its client asks, so it buffers little. It
+// does not keep the log from being truncated.
 
 import Denque from 'denque';
 import type { UpdatePage, UpdateStream } from '../../log-service/log-service.js';
@@ -24,9 +24,8 @@ const PAGE_BYTES = 2 * 2 ** 20;
 /** A shard that has buffered its share of this is not read. */
 const BUFFER_BYTES = 16 * 2 ** 20;
 const MARKER_BYTES = 128;
-
-/** A feed is discarded once its client has not asked about it for a whole period of this length. Tests lower it. */
-export const FEED = { abandonedMs: 30_000 };
+/** A feed is discarded once its client has not asked about it for a whole period of this length. */
+const ABANDONED_MS = 30_000;
 
 type Sources = Pick<ShardSource, 'archive' | 'logService'>;
 type Read = Extract<FeedQuestion, { type: 'read' }>;
@@ -65,11 +64,6 @@ export class FeedServer {
     ];
   }
 
-  /** Whether a feed may still need the shard's log before `progress`. */
-  isReadingBelow(shard: number, progress: number): boolean {
-    return [...this.#feeds.values()].some(({ feed }) => feed.isReadingBelow(shard, progress));
-  }
-
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
     for (const name of this.#feeds.keys()) this.#discard(name);
@@ -83,7 +77,7 @@ export class FeedServer {
     if (question.type === 'open' && !this.#feeds.has(name)) {
       if (this.#feeds.size >= MAX_FEEDS) return BUSY;
       this.#feeds.set(name, { feed: new Feed(this.#sources, question.shards), client, wasAsked: true });
-      this.#stopSweeping ??= this.#runtime.clock.every(FEED.abandonedMs, () => this.#sweep());
+      this.#stopSweeping ??= this.#runtime.clock.every(ABANDONED_MS, () => this.#sweep());
     }
     const entry = this.#feeds.get(name);
     if (entry === undefined) return LOST;
@@ -113,7 +107,6 @@ interface FedShard {
   /** What has been read and not yet sent: encoded lists of updates, and the markers between them. */
   readonly queue: Denque<Uint8Array | Marker>;
   queuedBytes: number;
-  progress: number;
   /** True from the checkpoint until the marker after which the client's updates begin. */
   isSkipping: boolean;
   /** The marker of the latest cut that the client has read up to. */
@@ -137,7 +130,7 @@ class Feed {
         const position = entry && positionOf(entry);
         this.#lookups--;
         if (isError(position)) this.#isOvertaken = true;
-        else this.#add(shard, sources.logService.updates(shard, position), entry?.version ?? 0, true);
+        else this.#add(shard, sources.logService.updates(shard, position), true);
       }),
     );
   }
@@ -146,17 +139,13 @@ class Feed {
     return this.#lookups === 0;
   }
 
-  isReadingBelow(shard: number, progress: number): boolean {
-    return !this.#isOvertaken && (this.#shards[shard]?.progress ?? 0) < progress;
-  }
-
   read(question: Read): FeedAnswer {
     const { page, cut } = question;
     if (this.#isOvertaken) return OVERTAKEN;
     if (page === this.#latest.page) return this.#latest.answer;
     if (page !== this.#latest.page + 1) return LOST;
     for (let added = this.#shards.length; added < question.shards; added++) {
-      this.#add(added, this.#sources.logService.updates(added, undefined), 0, false);
+      this.#add(added, this.#sources.logService.updates(added, undefined), false);
     }
     const shards = this.#shards.slice(0, question.shards);
     const pieces = this.#takePieces(shards, question);
@@ -176,8 +165,8 @@ class Feed {
     for (const shard of Object.values(this.#shards)) shard.stream.close();
   }
 
-  #add(shard: number, stream: UpdateStream, progress: number, isSkipping: boolean): void {
-    this.#shards[shard] = { stream, queue: new Denque(), queuedBytes: 0, progress, isSkipping };
+  #add(shard: number, stream: UpdateStream, isSkipping: boolean): void {
+    this.#shards[shard] = { stream, queue: new Denque(), queuedBytes: 0, isSkipping };
   }
 
   #takePieces(shards: readonly FedShard[], { after, cut }: Read): FeedPiece[] {
@@ -224,7 +213,6 @@ class Feed {
       this.#isOvertaken = true;
       return;
     }
-    fed.progress = page.progress;
     let updates: Uint8Array[] = [];
     const queueUpdates = (): void => {
       if (updates.length === 0) return;
