@@ -64,7 +64,7 @@ export function ignoresStrays(
       const tables = [...reads, ...writes];
       const isUnpartitioned = (name: string): boolean =>
         ['single', 'replicated'].includes(schema.table(name)?.placement ?? '');
-      if (exclusive || tables.length === 0) return false;
+      if (exclusive) return false;
       return (operation.isWhole === true && operation.keys !== undefined) || tables.every(isUnpartitioned);
     }
     case 'reshard':
