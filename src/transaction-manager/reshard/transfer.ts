@@ -10,6 +10,8 @@ import { type Ask, firstShards, onEach, type ReshardShards } from './shards.js';
 export const SWITCH = { rows: 32_768 };
 
 const STEPS_PER_PAGE = 4;
+/** A page of a replicated table goes to every joining shard, and all its copies at once could overflow the client's queue. */
+const MAX_SENDING_BYTES = 32 * 2 ** 20;
 
 export class TransferDriver {
   readonly id: number;
@@ -61,9 +63,14 @@ export class TransferDriver {
     const acknowledged = this.#last.sent;
     const gathered = await ask(this.#source, { type: 'gather', transfer, acknowledged, after, cursor: this.#cursor });
     const pages = new Map(gathered.pages.flatMap(([shards, page]) => shards.map((shard) => [shard, page] as const)));
-    await onEach([...pages.keys()], (shard) =>
-      ask(shard, { type: 'receive', transfer, page: pages.get(shard) as Uint8Array }),
-    );
+    const shards = [...pages.keys()];
+    const largestBytes = Math.max(1, ...gathered.pages.map(([, page]) => page.length));
+    const atOnce = Math.ceil(MAX_SENDING_BYTES / largestBytes);
+    while (shards.length > 0) {
+      await onEach(shards.splice(0, atOnce), (shard) =>
+        ask(shard, { type: 'receive', transfer, page: pages.get(shard) as Uint8Array }),
+      );
+    }
     return gathered;
   }
 
