@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
 import { Switcher } from '#src/resource-manager/storage/reshard/switcher.js';
 import { ReshardShards } from '#src/transaction-manager/reshard/shards.js';
@@ -34,4 +35,38 @@ test('only a statement that could see strays removes them', async (t) => {
   });
   await db.reshard(2);
   assert.deepEqual([[...removers], [...counts]], [['SELECT id FROM item'], [2]]);
+});
+
+// A step that scanned a whole table would make the time of a reshard grow with the square of the data.
+test('no step that moves rows scans a table', async (t) => {
+  const db = await open(':memory:');
+  t.after(() => db.close());
+  await db.exec(`
+    CREATE TABLE line (id INTEGER, name TEXT, n REAL, PRIMARY KEY (id, name COLLATE NOCASE, n DESC)) WITHOUT ROWID;
+    CREATE TABLE note (id, body);
+    PARTITION TABLE line ON (id); PARTITION TABLE note ON (id);
+    INSERT INTO line VALUES (1, 'a', 1), (2, 'b', 2); INSERT INTO note VALUES (1, 'a'), (2, 'b')`);
+  const plans = [];
+  const { prepare } = Sqlite.prototype;
+  t.mock.method(Sqlite.prototype, 'prepare', function (sql) {
+    if (/_sprintdb_transfer_\d+"? WHERE/.test(sql)) {
+      const params = Array.from(sql.matchAll(/\?/g), () => 0);
+      plans.push(
+        ...prepare
+          .call(this, `EXPLAIN QUERY PLAN ${sql}`)
+          .all(params)
+          .map(({ detail }) => detail),
+      );
+    }
+    return prepare.call(this, sql);
+  });
+  await db.reshard(2);
+  assert.ok(
+    plans.some((step) => /^SEARCH (main\.)?line/.test(step)),
+    plans.join('\n'),
+  );
+  assert.deepEqual(
+    plans.filter((step) => step.startsWith('SCAN')),
+    [],
+  );
 });

@@ -40,10 +40,13 @@ export class TransferTable {
   /** Deletes the table's rows whose keys the hidden table has in the rows that `where` selects. */
   deleteSql(where: string): string {
     const { table, hidden } = this;
-    const key = table.keyParts.map(
-      ({ name, collation }) => quoteName(name) + (table.rowid === 'none' ? ` COLLATE ${quoteName(collation)}` : ''),
+    const key = table.keyParts.map(({ name }) => quoteName(name));
+    // With the collations on the left, SQLite would scan the whole table.
+    const listed = table.keyParts.map(
+      ({ collation }, part) =>
+        this.keyColumns[part] + (table.rowid === 'none' ? ` COLLATE ${quoteName(collation)}` : ''),
     );
-    return `DELETE FROM ${table.reference} WHERE (${key}) IN (SELECT ${this.keyColumns} FROM ${hidden.reference} WHERE ${where})`;
+    return `DELETE FROM ${table.reference} WHERE (${key}) IN (SELECT ${listed} FROM ${hidden.reference} WHERE ${where})`;
   }
 
   /** Inserts the received rows that `where` selects into the table. */
