@@ -206,6 +206,19 @@ test('a folder takes one writer and no other files, and another database begins 
   assert.deepEqual(await idsIn(await restored(t, backup.folder)), [7]);
 });
 
+test("a writer removes what a killed one has left, but none of the user's files", async (t) => {
+  const { follow } = await startWithItems(t);
+  const backup = await follow();
+  await backup.stop();
+  const { folder } = backup;
+  fs.cpSync(join(folder, '000001'), join(folder, '000002'), { recursive: true });
+  fs.mkdirSync(join(folder, '203001'));
+  const own = ['20300131', '203001/notes'].map((name) => join(folder, name));
+  for (const path of own) fs.writeFileSync(path, 'mine');
+  await (await follow({ folder })).stop();
+  assert.deepEqual([join(folder, '000002'), ...own].map(fs.existsSync), [false, true, true]);
+});
+
 test('moments and durations are read strictly', () => {
   for (const text of ['2030-01-31T14:05Z', '2030-01-31 15:05:00+01', '2030-01-31t09:05:00,000999-0500']) {
     assert.deepEqual(parseMoment('--at', text), { timeMs: Date.UTC(2030, 0, 31, 14, 5), isLocal: false });

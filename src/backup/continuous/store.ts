@@ -24,6 +24,7 @@ import {
 
 /** A folder that has only these is new. */
 const IGNORED_FILES = ['sprintdb.lock', 'lost+found', '.DS_Store', `${INDEX}.new`];
+const SEGMENT_FILE = /^(log|shard-\d+)$/;
 
 export class Store {
   readonly folder: string;
@@ -148,11 +149,20 @@ export class Store {
   }
 
   #keep(segments: readonly Segment[]): void {
+    const listed = (): Set<string> => new Set(this.#segments.map((segment) => segmentFolder(this.folder, segment)));
+    const before = listed();
     this.#write(segments);
-    const listed = new Set(segments.map((segment) => segmentFolder(this.folder, segment)));
-    for (const name of fs.readdirSync(this.folder)) {
-      const path = join(this.folder, name);
-      if (SEGMENT_NAME.test(name) && !listed.has(path)) fs.rmSync(path, { recursive: true, force: true });
+    const kept = listed();
+    for (const entry of fs.readdirSync(this.folder, { withFileTypes: true })) {
+      const path = join(this.folder, entry.name);
+      if (kept.has(path)) continue;
+      if (before.has(path) || isLeftover(entry, path)) fs.rmSync(path, { recursive: true, force: true });
     }
   }
+}
+
+/** Tells a segment that a killed writer has left from a user's own file or folder, whose name may be a date. */
+function isLeftover(entry: fs.Dirent, path: string): boolean {
+  if (!SEGMENT_NAME.test(entry.name) || !entry.isDirectory()) return false;
+  return fs.readdirSync(path).every((name) => SEGMENT_FILE.test(name));
 }
