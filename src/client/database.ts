@@ -10,6 +10,7 @@ import { isServed } from '../protocol/directory-messages.js';
 import { MAX_ID_CHARACTERS } from '../protocol/inspection-messages.js';
 import type { Row } from '../protocol/rows.js';
 import { newConnectionState } from '../query/connection-state.js';
+import { cancelled } from '../runtime/abort.js';
 import { decode } from '../runtime/codec.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import type { Parameter, Parameters, Value } from '../sql/values.js';
@@ -196,10 +197,17 @@ export class Database implements Queryable {
   exec(script: string, options?: TimeoutOptions): Promise<void> {
     warnOfUnknownOptions(options, 'db.exec');
     return this.#track(options, async (deadlineMs, signal) => {
-      for (const part of partsOf(checkText(script))) {
-        if (part.type === 'pragma')
-          await this.#manager.statement(this.#state, { sql: part.sql, params: undefined }, deadlineMs, signal);
-        else await this.#runScript(part.statements, part.commits, deadlineMs, signal);
+      let committed = 0;
+      try {
+        for (const part of partsOf(checkText(script))) {
+          if (part.type === 'pragma')
+            await this.#manager.statement(this.#state, { sql: part.sql, params: undefined }, deadlineMs, signal);
+          else await this.#runScript(part.statements, part.commits, deadlineMs, signal);
+          if (part.type === 'transaction' && part.commits) committed++;
+        }
+      } catch (error) {
+        if (committed === 0 || !(error instanceof SprintError) || error.code !== 'CANCELLED') throw error;
+        throw cancelled(signal, `has committed only the first ${committed} of the script's transactions`);
       }
     });
   }

@@ -57,6 +57,20 @@ test('every kind of call that waits for a lock is cancelled by its signal and by
   await assert.rejects(db.query('SELECT 1', [], { signal: new AbortController() }), { code: 'MISUSE' });
 });
 
+test('a cancelled script says how many of its transactions have committed', async (t) => {
+  const db = await openBank(t);
+  const holder = await db.begin();
+  await add(holder, 1, 5);
+  const controller = new AbortController();
+  const script = [0, 1, 2].map((id) => `BEGIN; UPDATE account SET balance = 0 WHERE id = ${id}; COMMIT;`).join('');
+  const running = db.exec(script, { signal: controller.signal });
+  await waiter(db);
+  controller.abort('enough');
+  await assert.rejects(running, { ...CANCELLED, cause: 'enough', message: /has committed only the first 1 of/ });
+  await holder.commit();
+  assert.deepEqual(await balances(db), [0, 105, 100, 100]);
+});
+
 test('a cancelled callback frees its locks and its caller, and does not run again', async (t) => {
   const db = await openBank(t);
   const controller = new AbortController();
