@@ -86,3 +86,27 @@ test('one table is restored into a live database', async (t) => {
   assert.deepEqual(await rowsOf(db, "SELECT name FROM sqlite_schema WHERE type = 'trigger'"), [['added']]);
   assert.deepEqual(await rowsOf(db, 'PRAGMA integrity_check'), [['ok']]);
 });
+
+test("a table's plain copy keeps its columns' names and types, and the rowids that identify its rows", async (t) => {
+  const db = await openEmpty(t, 2);
+  await db.exec(`
+    CREATE VIRTUAL TABLE page USING fts5(text);
+    CREATE TABLE answer (rowid TEXT, "true" INTEGER);
+    CREATE TABLE event (day INTEGER);
+    PARTITION TABLE event ON (day);
+    INSERT INTO page (rowid, text) VALUES (5, 'hello');
+    INSERT INTO answer (oid, rowid, "true") VALUES (9, '007', 1);
+    INSERT INTO event VALUES (1), (2), (3), (4);
+    DELETE FROM event WHERE day = 1`);
+  const file = newPath('backup');
+  await db.backup(file);
+  for (const [table, select] of [
+    ['page', 'SELECT oid AS id, * FROM $'],
+    ['answer', `SELECT oid AS id, * FROM $ WHERE "true" = '1'`],
+    ['event', 'SELECT oid AS id, * FROM $ ORDER BY day'],
+  ]) {
+    await restoreFile(async () => db, file, newJob(), { table, as: `old_${table}` });
+    const rowsIn = async (name) => (await db.query(select.replace('$', name))).rows;
+    assert.deepEqual(await rowsIn(`old_${table}`), await rowsIn(table));
+  }
+});

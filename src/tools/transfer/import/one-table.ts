@@ -6,6 +6,7 @@ import type { Database } from '../../../client/database.js';
 import type { Transaction } from '../../../client/transaction.js';
 import { SprintError } from '../../../runtime/sprint-error.js';
 import type { Catalog, SchemaObject } from '../../../sql/catalog/catalog.js';
+import { ROWID_NAMES } from '../../../sql/catalog/table-pragmas.js';
 import { unfinishedLoadIn } from '../../../sql/catalog/unfinished-load.js';
 import { fold, quoteName } from '../../../sql/names.js';
 import { counted } from '../../harness/figures.js';
@@ -67,13 +68,29 @@ function tableIn({ objects }: Pick<Catalog, 'objects'>, name: string): SchemaObj
   return objects.find((object) => object.type === 'table' && fold(object.name) === fold(name));
 }
 
-/** The copy has the columns that an INSERT into the table takes, so that `SELECT *` can give its rows back. */
+/**
+ * The copy has the columns that an INSERT into the table takes, so that `SELECT *` can give its rows back. Without a
+ * primary key, as in a full-text table, only its rowid identifies a row, so the copy keeps that too.
+ */
 function plainCopy(sqlite: Sqlite.Database, table: string, name: string): Sqlite.Database {
-  const columns = sqlite.prepare<[string], string>('SELECT name FROM pragma_table_info(?)').pluck().all(table);
+  const columns = sqlite
+    .prepare<[string], { name: string; pk: number }>('SELECT name, pk FROM pragma_table_info(?)')
+    .safeIntegers(false)
+    .all(table);
+  const names = columns.map((column) => column.name);
+  const rowids = columns.some(({ pk }) => pk > 0) ? [] : ROWID_NAMES;
+  const rowid = rowids.filter((alias) => !names.map(fold).includes(alias)).slice(0, 1);
+  const [source, target] = [`backup.${quoteName(table)}`, `main.${quoteName(name)}`];
+  const copied = [...rowid, ...names.map(quoteName)];
   const copy = new Sqlite('');
   try {
     copy.prepare('ATTACH ? AS backup').run(sqlite.name);
-    copy.exec(`CREATE TABLE main.${quoteName(name)} AS SELECT ${columns.map(quoteName)} FROM backup.${quoteName(table)};
+    // SQLite would give a column that is called "true" or "false" another name, so only the types are taken from here.
+    copy.exec(`CREATE TEMP TABLE shape AS SELECT ${names.map(quoteName)} FROM ${source} LIMIT 0`);
+    const types = copy.prepare<[], string>("SELECT type FROM pragma_table_info('shape', 'temp')").pluck().all();
+    copy.exec(`DROP TABLE temp.shape;
+      CREATE TABLE ${target} (${names.map((column, index) => `${quoteName(column)} ${types[index]}`.trim()).join(', ')});
+      INSERT INTO ${target} (${copied}) SELECT ${copied} FROM ${source};
       DETACH backup`);
     return copy;
   } catch (error) {
