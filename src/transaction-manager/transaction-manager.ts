@@ -18,6 +18,7 @@ import { cancelled } from '../runtime/abort.js';
 import type { NodeId } from '../runtime/network.js';
 import type { ClientRuntime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
+import type { Catalog } from '../sql/catalog/catalog.js';
 import { isSetting } from '../sql/syntax/control.js';
 import type { Parameter } from '../sql/values.js';
 import { FastPath, type OneShotRequest } from './fast-path.js';
@@ -309,15 +310,21 @@ export class TransactionManager {
         return await statements.statement(statement);
       } catch (error) {
         // A failed statement has undone its changes, except the rows that `OR FAIL` keeps. Those commit, as in SQLite.
-        const keepsRows = error instanceof SprintError && error.code.startsWith('SQLITE_CONSTRAINT');
-        if (!keepsRows || statements.rolledBack) throw error;
+        // No other failed statement commits, since `db.outcome` would then call it committed.
+        const isViolation = error instanceof SprintError && error.code.startsWith('SQLITE_CONSTRAINT');
+        if (!isViolation || statements.rolledBack || !mayKeepRows(statement, this.routing.latest.catalog)) throw error;
         failure = error;
         return error;
       }
     };
     const result = await this.transaction(run, options).catch((error: unknown) => {
+      if (!failure || !(error instanceof SprintError)) throw error;
       // If the failure rolled the transaction back on a shard, only the commit shows that.
-      throw failure && error instanceof SprintError && error.code === 'SQLITE_ABORT' ? failure : error;
+      if (error.code === 'SQLITE_ABORT') throw failure;
+      const { code, message, transactionId } = error;
+      if (transactionId === undefined) throw error;
+      const failed = `The statement failed (${failure.message}), and at most the rows that OR FAIL keeps are in doubt.`;
+      throw new SprintError(code, `${failed} ${message}`, { transactionId, cause: failure });
     });
     if (result instanceof SprintError) throw result;
     return result;
@@ -351,6 +358,11 @@ export class TransactionManager {
 
 export function pauseBeforeRetry(earlierRetries: number): number {
   return earlierRetries < IMMEDIATE_RETRIES ? 0 : Math.min(earlierRetries * BACKOFF_MS, MAX_BACKOFF_MS);
+}
+
+/** Only the word FAIL, in a statement, a table or a trigger, makes SQLite keep part of a failed statement. */
+function mayKeepRows({ sql }: StatementTask, { objects }: Catalog): boolean {
+  return [{ sql }, ...objects].some((each) => /\bFAIL\b/i.test(each.sql));
 }
 
 interface OneShardPlan {

@@ -235,7 +235,9 @@ export class Nemesis {
         : db.move(shard, node, { timeoutMs: 1500 });
     moved.then(
       () => this.#world.count('moves'),
-      (error) => ['TIMEOUT', 'UNAVAILABLE'].includes(error.code) || this.#world.fail(error),
+      // A reshard may have retired the shard.
+      (error) =>
+        ['TIMEOUT', 'UNAVAILABLE'].includes(error.code) || /no shard/.test(error.message) || this.#world.fail(error),
     );
   }
 

@@ -10,6 +10,7 @@ import { Violation } from './checker.js';
 const MOST_SHARDS = 4;
 const MOST_RESHARDS = 3;
 const MOST_BURSTS = 40;
+const MOST_TRIES = 5;
 const EXCUSES = ['OUTCOME_UNKNOWN', 'TIMEOUT', 'UNAVAILABLE'];
 const SIZES = { page: PAGE.rows, switch: SWITCH.rows };
 
@@ -64,7 +65,8 @@ export class Reshards {
   /** Waits for the reshard that a caller has left behind. Call it when the faults are repaired. */
   async close(db) {
     if (this.most === 0) return;
-    for (let count = 1; count <= this.most; count++) {
+    // Just after a restart, the status knows only what the configuration says.
+    for (let tries = 0; tries < MOST_TRIES; tries++) {
       const { reshard, shards } = await db.status();
       try {
         return await db.reshard(reshard?.to ?? shards.length);

@@ -22,6 +22,7 @@ import { ReadCopy } from './read-copy.js';
 import type { ReadThread } from './read-replicas.js';
 
 const MAX_READERS = 1024;
+const MAX_CLOSED_READERS = 8192;
 const TICK_MS = 100;
 const UNUSED_MS = 5 * 60_000;
 /** How long the node makes no copy after one has failed. */
@@ -64,6 +65,8 @@ export class StandbyReads {
   readonly #options: StandbyReadsOptions;
   readonly #copies = new Map<number, ReadCopy>();
   readonly #readers = new Map<string, Reader>();
+  /** The latest readers to be closed. A late request to open one would hold the copies until its deadline. */
+  readonly #closed = new Set<string>();
   readonly #subscriptions: Cancel[];
   #copiesMade = 0;
   #failedMs = Number.NEGATIVE_INFINITY;
@@ -121,6 +124,7 @@ export class StandbyReads {
     const reader = this.#readers.get(name) ?? (question.type === 'open' ? this.#open(from, name, question) : undefined);
     if (question.type === 'close') {
       if (reader) this.#forget(reader);
+      this.#noteClosed(name);
       this.#send(from, request, DONE);
     } else if (reader === undefined || reader.ended !== undefined) {
       const reason = reader?.ended ?? (question.type === 'open' ? 'refused' : 'lost');
@@ -138,7 +142,14 @@ export class StandbyReads {
     }
   }
 
+  #noteClosed(name: string): void {
+    this.#closed.add(name);
+    const [oldest = name] = this.#closed;
+    if (this.#closed.size > MAX_CLOSED_READERS) this.#closed.delete(oldest);
+  }
+
   #open(client: NodeId, name: string, open: Extract<StandbyQuestion, { type: 'open' }>): Reader | undefined {
+    if (this.#closed.has(name)) return undefined;
     const standbys = this.#options.standbys();
     const copies = new Map<number, ReadCopy>();
     for (const shard of open.shards) {
