@@ -1,3 +1,4 @@
+import type { RoundsMode } from '../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../log-service/log-service.js';
 import type { NodeId } from '../runtime/network.js';
 
@@ -11,6 +12,10 @@ export interface Topology {
   readonly acceptors: readonly NodeId[];
   readonly coordinators: readonly NodeId[];
   readonly dataNodes: readonly NodeId[];
+  /** How the coordinated log agrees. The default is `classic`. */
+  readonly rounds?: RoundsMode;
+  /** The site of each node that names one. The other nodes share one site. */
+  readonly sites?: Readonly<Record<NodeId, string>>;
   /** The largest value of one consensus instance. */
   readonly maxProposalBytes: number;
   /** The log may grow by this much, or by a quarter of the data's size if that is more, between checkpoints. */
