@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
 import { replaceFile } from '../src/runtime/process/files.js';
 import type { Measurement } from '../src/tools/harness/closed-loop.js';
+import { DecisionCounter, type Decisions } from '../src/tools/harness/rounds.js';
 import { type Defer, temporaryFolder } from '../src/tools/harness/scoped.js';
 import { Testbed, type TestbedOptions } from '../src/tools/harness/testbed.js';
 import { CLIENT_MESSAGES, CONDITIONS_VERSION, type Conditions } from './emulation.js';
@@ -31,6 +32,7 @@ export interface Traffic {
 export interface Observation extends Measurement {
   /** The traffic for each transaction, after subtracting what an idle cluster does in the same time. */
   readonly perTransaction: Traffic;
+  readonly decisions: Decisions;
 }
 
 /** Computes every field of a `Traffic` in the same way. */
@@ -99,11 +101,13 @@ export class InstrumentedCluster {
   }
 
   async observe(run: () => Promise<Measurement>): Promise<Observation> {
+    const counter = new DecisionCounter(await this.testbed.reports());
     const { result, traffic, elapsedMs } = await this.#during(run);
+    const { decisions } = counter.add(await this.testbed.reports());
     const perTransaction = trafficOf(
       (key) => Math.max(0, traffic[key] - this.#idlePerMs[key] * elapsedMs) / result.completed,
     );
-    return { ...result, perTransaction };
+    return { ...result, perTransaction, decisions };
   }
 
   async #during<Result>(run: () => Promise<Result>): Promise<{ result: Result; traffic: Traffic; elapsedMs: number }> {

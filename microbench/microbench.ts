@@ -4,6 +4,7 @@ import { SprintError } from 'sprintdb';
 import type { TerminationMode } from '../src/log-service/log-service.js';
 import { counted, figure, table } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
+import { describeDecisions } from '../src/tools/harness/rounds.js';
 import { scoped } from '../src/tools/harness/scoped.js';
 import type { TestbedOptions } from '../src/tools/harness/testbed.js';
 import { InstrumentedCluster, type Observation } from './instrumented-cluster.js';
@@ -17,6 +18,7 @@ export interface MicrobenchOptions extends Shape {
   readonly warmup: number;
   readonly termination: TerminationMode;
   readonly consensus?: TestbedOptions['consensus'];
+  readonly rounds?: TestbedOptions['rounds'];
   readonly disk: DiskMode;
   readonly profile: Profile;
   readonly linkDelayMs: number;
@@ -43,6 +45,7 @@ export async function runMicrobench(options: MicrobenchOptions, layout: TestbedO
       shards,
       termination,
       consensus,
+      rounds: options.rounds,
       disk,
     });
     const writes = await WriteWorkload.create(cluster.testbed.db);
@@ -77,6 +80,7 @@ export function describeMicrobench(result: Microbench): string {
       .join(', ')}`,
     `For each: ${figure(messages)} messages, ${figure(networkBytes)} bytes sent by nodes, ${figure(instances)} instances; ` +
       `${figure(syncs)} syncs and ${figure(logBytes)} bytes at each acceptor`,
+    ...describeDecisions(result.rounds ?? 'classic', result.decisions),
     '',
     table([
       ['', 'Up to ms', 'Transactions'],

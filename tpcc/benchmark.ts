@@ -2,11 +2,16 @@
 // private cluster, which it starts and removes, or attached to a cluster that is already running.
 
 import { connect, type Database, SprintError } from 'sprintdb';
+import { loadConfig } from '../src/cluster/config/config.js';
+import { clientCredentials } from '../src/cluster/config/credentials.js';
+import type { NodeReport } from '../src/cluster/node/node-report.js';
 import { counted, figure } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
 import { untilQuiet } from '../src/tools/harness/quiet.js';
+import { DecisionCounter, type Decisions, describeDecisions } from '../src/tools/harness/rounds.js';
 import { type Defer, scoped } from '../src/tools/harness/scoped.js';
 import { showDashboard, Testbed, type TestbedOptions } from '../src/tools/harness/testbed.js';
+import { probeNode } from '../src/tools/monitor/probe.js';
 import type { Check } from './checks/conditions.js';
 import { install } from './install.js';
 import { describeChecks, describeRun, errorCount } from './report.js';
@@ -21,7 +26,7 @@ const CLIENTS_PER_WAREHOUSE = { procedures: 12, sql: 4 };
 const MIN_WAREHOUSES_FOR_CLIENTS = 8;
 
 /** An option that is left out is derived from the others, or from the cluster. */
-export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus'> {
+export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus' | 'rounds'> {
   readonly warehouses?: number | undefined;
   readonly clients?: number | undefined;
   readonly style?: Style | undefined;
@@ -35,6 +40,8 @@ export interface Benchmark extends Run {
   readonly warehouses: number;
   readonly shards: number;
   readonly termination: string;
+  readonly rounds: string;
+  readonly decisions: Decisions;
   readonly style: Style;
   readonly clients: number;
   readonly loadSeconds: number;
@@ -43,11 +50,16 @@ export interface Benchmark extends Run {
 }
 
 export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
-  const { termination, consensus, warehouses = options.shards ?? 2, shards = warehouses } = options;
+  const { termination, consensus, rounds, warehouses = options.shards ?? 2, shards = warehouses } = options;
   return scoped(async (defer) => {
-    const testbed = await startTpccCluster(defer, { ...layout, shards, termination, consensus });
+    const testbed = await startTpccCluster(defer, { ...layout, shards, termination, consensus, rounds });
     if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
-    return benchmark(testbed.db, { ...options, warehouses }, () => awaitCheckpointOfLoad(testbed));
+    return benchmark(
+      testbed.db,
+      { ...options, warehouses },
+      () => testbed.reports(),
+      () => awaitCheckpointOfLoad(testbed),
+    );
   });
 }
 
@@ -59,8 +71,15 @@ export function benchmarkAttached(options: BenchmarkOptions, configPath: string)
     const db = await connect(configPath);
     defer(() => db.close());
     if (options.dashboard) await showDashboard(defer, configPath);
-    return benchmark(db, options);
+    return benchmark(db, options, () => coordinatorReports(configPath));
   });
+}
+
+async function coordinatorReports(configPath: string): Promise<NodeReport[]> {
+  const config = loadConfig(configPath);
+  const coordinators = config.nodes.filter(({ roles }) => roles.includes('coordinator'));
+  const probes = await Promise.all(coordinators.map((node) => probeNode(node, clientCredentials(config))));
+  return probes.flatMap(({ report }) => report ?? []);
 }
 
 export async function startTpccCluster(defer: Defer, options: TestbedOptions): Promise<Testbed> {
@@ -100,11 +119,12 @@ export async function awaitCheckpointOfLoad(testbed: Testbed): Promise<number> {
 async function benchmark(
   db: Database,
   options: BenchmarkOptions,
+  reports: () => Promise<NodeReport[]>,
   afterLoad?: () => Promise<unknown>,
 ): Promise<Benchmark> {
   const status = await db.status();
-  const cluster = { shards: status.shards.length, termination: status.termination };
-  for (const setting of ['shards', 'termination'] as const) {
+  const cluster = { shards: status.shards.length, termination: status.termination, rounds: status.rounds ?? 'classic' };
+  for (const setting of ['shards', 'termination', 'rounds'] as const) {
     if ((options[setting] ?? cluster[setting]) === cluster[setting]) continue;
     throw new SprintError(
       'MISUSE',
@@ -122,16 +142,18 @@ async function benchmark(
   if (warmup > 0) update('Warming up');
   const warming = await workload.run({ clients, seconds: warmup });
   if (errorCount(warming) > 0) say(`${counted(errorCount(warming), 'error')} while warming up`);
+  const counter = new DecisionCounter(await reports());
   const run = await workload.run({
     clients,
     seconds,
     onSecond: (second, completed) =>
       update(`Running: ${second} of ${seconds} s, ${figure(completed)} transactions a second`),
   });
+  const { decisions } = counter.add(await reports());
   say('Checking');
   const checks = await workload.check();
   const consistent = checks.every((check) => check.passed);
-  return { warehouses, ...cluster, style, clients, loadSeconds, ...run, consistent, checks };
+  return { warehouses, ...cluster, style, clients, loadSeconds, ...run, decisions, consistent, checks };
 }
 
 async function styleFor(db: Database, wanted: Style | undefined): Promise<Style> {
@@ -143,8 +165,15 @@ async function styleFor(db: Database, wanted: Style | undefined): Promise<Style>
 }
 
 export function describeBenchmark(result: Benchmark): string {
-  const { warehouses, shards, termination, style, clients, seconds } = result;
+  const { warehouses, shards, termination, rounds, decisions, style, clients, seconds } = result;
   const setting = `${counted(warehouses, 'warehouse')} on ${counted(shards, 'shard')}, ${termination} termination`;
   const heading = `${setting}, ${style} style, ${counted(clients, 'client')}, ${figure(seconds)} s`;
-  return ['', heading, describeRun(result), '', describeChecks(result.checks)].join('\n');
+  return [
+    '',
+    heading,
+    ...describeDecisions(rounds, decisions),
+    describeRun(result),
+    '',
+    describeChecks(result.checks),
+  ].join('\n');
 }

@@ -1,5 +1,7 @@
 // The options shared by the commands that put a load on a cluster: tpcc, microbench, compare and chaos.
 
+import { byzantineRefusal, isByzantine } from '../cluster/config/rounds.js';
+import { ROUNDS_MODES, type RoundsMode } from '../consensus/rounds/mode-names.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { wholeNumber } from './options.js';
 
@@ -35,6 +37,18 @@ export const consensusOption = {
   requiresArg: true,
   describe: 'What keeps the log: the log nodes, or three etcd members that are started beside them',
   defaultDescription: 'paxos',
+} as const;
+
+export const roundsOption = {
+  type: 'string',
+  choices: ROUNDS_MODES,
+  requiresArg: true,
+  describe: 'How the log agrees',
+  defaultDescription: 'classic',
+  coerce: (mode: RoundsMode): RoundsMode => {
+    if (isByzantine(mode)) throw new SprintError('MISUSE', `--rounds: ${byzantineRefusal(mode)}.`);
+    return mode;
+  },
 } as const;
 
 export const styleOption = {

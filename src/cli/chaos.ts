@@ -4,6 +4,7 @@ import {
   consensusOption,
   countOption,
   dashboardOption,
+  roundsOption,
   secondsOption,
   seedOption,
   styleOption,
@@ -23,6 +24,7 @@ export const chaosCommand = command({
         seed: { ...seedOption, defaultDescription: 'a new one' },
         termination: terminationOption,
         consensus: consensusOption,
+        rounds: roundsOption,
         warehouses: { ...warehousesOption, default: 2 },
         clients: { ...clientsOption, default: 8 },
         style: { ...styleOption, default: 'procedures' as const },
@@ -37,12 +39,12 @@ export const chaosCommand = command({
   handler: async (options) => {
     const { describeChaos, runChaos } = await import('../../tpcc/chaos/chaos.js');
     const { fullScale } = await import('../../tpcc/schema.js');
-    const { json, termination, consensus, seed = randomInt(1_000_000), standbys = seed % 2 } = options;
+    const { json, termination, consensus, rounds, seed = randomInt(1_000_000), standbys = seed % 2 } = options;
     const chaos = await runChaos({
       ...options,
       seed,
       scale: fullScale(options.warehouses),
-      cluster: { termination, consensus, standbys },
+      cluster: { termination, consensus, rounds, standbys },
       show: (line) => (json ? console.error : console.log)(printable(line)),
     });
     report(json, chaos, describeChaos(chaos).split('\n'));

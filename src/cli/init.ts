@@ -1,6 +1,7 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { SprintError } from '../runtime/sprint-error.js';
+import { roundsOption } from './benchmark-options.js';
 import { command, configOption, jsonOption, wholeNumber } from './options.js';
 import { report } from './output.js';
 
@@ -16,6 +17,7 @@ export const initCommand = command({
         ...configOption,
         shards: { type: 'number', default: 4, describe: 'Fixed once there is data' },
         termination: { choices: ['coordinated', 'uncoordinated'] as const, default: 'coordinated' as const },
+        rounds: roundsOption,
         standbys: { type: 'number', default: 0, describe: 'Warm copies of each shard' },
         'log-nodes': { type: 'number', default: 3, coerce: wholeNumber('--log-nodes', 1, 9) },
         'data-nodes': {
@@ -29,7 +31,9 @@ export const initCommand = command({
         ...jsonOption,
       })
       .example('$0 init --shards 8 --standbys 1', 'Eight shards, each with a warm copy'),
-  handler: async ({ config, shards, termination, standbys, logNodes, dataNodes, port, procedures, force, json }) => {
+  handler: async (options) => {
+    const { config, shards, termination, rounds, standbys, logNodes, dataNodes, port, procedures, force, json } =
+      options;
     const { loadConfig } = await import('../cluster/config/config.js');
     const { fittedDataNodes, layOutNodes } = await import('../cluster/config/layout.js');
     const path = resolve(config);
@@ -39,14 +43,21 @@ export const initCommand = command({
       const offset = index < logNodes ? index : DATA_PORT_OFFSET + index - logNodes;
       return [name, { address: `127.0.0.1:${port + offset}`, roles }] as const;
     });
-    const settings = { termination, shards, standbys, dataDir: '.sprintdb', procedures };
+    const settings = {
+      termination,
+      ...(rounds && { consensus: { rounds } }),
+      shards,
+      standbys,
+      dataDir: '.sprintdb',
+      procedures,
+    };
     // Validates the settings before anything is written.
     loadConfig({ ...settings, procedures: [], nodes: Object.fromEntries(nodes) });
 
     const lines = [
-      ...Object.entries(settings).map(([key, value]) => `  "${key}": ${JSON.stringify(value)},`),
+      ...Object.entries(settings).map(([key, value]) => `  "${key}": ${inOneLine(value)},`),
       '  "nodes": {',
-      nodes.map(([name, node]) => `    "${name}": ${JSON.stringify(node, null, 1).replace(/\s+/g, ' ')}`).join(',\n'),
+      nodes.map(([name, node]) => `    "${name}": ${inOneLine(node)}`).join(',\n'),
       '  }',
     ];
     mkdirSync(dirname(path), { recursive: true });
@@ -54,3 +65,7 @@ export const initCommand = command({
     report(json, { path }, [`Wrote ${path}. Start the cluster with "sprintdb up".`]);
   },
 });
+
+function inOneLine(value: unknown): string {
+  return JSON.stringify(value, null, 1).replace(/\n */g, ' ');
+}

@@ -1,4 +1,11 @@
-import { clientsOption, consensusOption, countOption, secondsOption, terminationOption } from './benchmark-options.js';
+import {
+  clientsOption,
+  consensusOption,
+  countOption,
+  roundsOption,
+  secondsOption,
+  terminationOption,
+} from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
 import { report } from './output.js';
 
@@ -21,6 +28,7 @@ export const microbenchCommand = command({
         warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
         termination: terminationOption,
         consensus: consensusOption,
+        rounds: roundsOption,
         disk: {
           choices: ['on', 'off'] as const,
           default: 'on' as const,
@@ -49,6 +57,7 @@ export const microbenchCommand = command({
       warmup,
       termination,
       consensus,
+      rounds: options.rounds ?? 'classic',
       disk,
       profile,
       linkDelayMs: delay,

@@ -22,7 +22,8 @@ export const statusCommand = command({
   },
 });
 
-function describe({ summary, warnings, leader, procedures, nodes, shards }: ClusterHealth): string[] {
+function describe(health: ClusterHealth): string[] {
+  const { summary, warnings, termination, rounds, fallback, leader, procedures, nodes, shards } = health;
   const nodeRows = nodes.map(({ name, roles, address, up, drained, note, pid, rssBytes }) => [
     name,
     roles.join(', ') + (name === leader ? ' (leader)' : ''),
@@ -40,6 +41,7 @@ function describe({ summary, warnings, leader, procedures, nodes, shards }: Clus
   return [
     summary,
     ...warnings.map((warning) => `Warning: ${warning}`),
+    `Termination is ${termination}, in ${rounds} rounds${fallback === null ? '' : ' (fallen back)'}.`,
     ...(procedures === null ? [] : [`Version ${procedures} of the procedures is deployed.`]),
     '',
     ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),

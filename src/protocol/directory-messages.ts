@@ -15,6 +15,10 @@ export const reshardSchema = v.object({ from: count, to: count, movedSlots: coun
 
 const status = v.object({
   termination: v.picklist(['coordinated', 'uncoordinated']),
+  /** The setting `consensus.rounds`. Only a release that has no other mode than `classic` leaves it out. */
+  rounds: v.optional(v.string()),
+  /** Why the log has fallen back to classic rounds. It is absent while the log uses its own mode. */
+  fallback: v.optional(v.string()),
   leader: v.nullable(v.string()),
   nodes: v.array(v.object({ name: v.string(), up: v.boolean(), drained: v.optional(v.literal(true)) })),
   /** During a reshard, these are the shards from before and after it. */

@@ -5,6 +5,7 @@ import { test } from 'node:test';
 import { pathToFileURL } from 'node:url';
 import { loadConfig } from '#src/cluster/config/config.js';
 import { clientCredentials, serverSettings } from '#src/cluster/config/credentials.js';
+import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
 
 delete process.env.SPRINTDB_TOKEN;
@@ -53,6 +54,38 @@ test('a mistake names its key and what was expected', () => {
   assert.throws(() => loadConfig(null), { code: 'CONFIG', message: /must be an object/ });
   assert.throws(() => loadConfig(fileWith('{ "shards": 4, }')), { code: 'CONFIG', message: /is not valid JSON/ });
   assert.throws(() => loadConfig(join(temporaryFolder(), 'absent.json')), /sprintdb init/);
+});
+
+test('a mode of rounds that does not fit the cluster is refused, with the reason and a remedy', () => {
+  const logNodes = (count) =>
+    Object.fromEntries(Array.from({ length: count }, (_, i) => [`n${i}`, { ...solo, address: `127.0.0.1:${i + 1}` }]));
+  const load = (rounds, { consensus, ...changes } = {}) =>
+    loadConfig({ consensus: { rounds, ...consensus }, nodes: logNodes(3), ...changes }).topology;
+  const etcd = { engine: 'etcd', endpoints: ['http://127.0.0.1:9'], prefix: '/a' };
+  const lone = { address: '127.0.0.1:9', roles: ['acceptor'] };
+  const misfits = [
+    [{ termination: 'uncoordinated' }, /need coordinated termination, because .* Use "classic" rounds/],
+    [{ consensus: etcd }, /need the paxos engine, because .* Use "classic" rounds/],
+    [{ nodes: logNodes(2) }, /at least 3 acceptors, and there are 2/],
+    [{ nodes: { ...logNodes(3), lone } }, /add "coordinator" to "nodes.lone.roles"/],
+  ];
+  for (const [changes] of misfits) assert.equal(load(undefined, changes).rounds, 'classic');
+  for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
+    assert.equal(load(rounds, { nodes: { ...logNodes(3), more: { ...lone, roles: ['coordinator'] } } }).rounds, rounds);
+    for (const [changes, message] of misfits) assert.throws(() => load(rounds, changes), { code: 'CONFIG', message });
+  }
+  for (const misspelt of ['Fast', 'rstar', '', null, ['fast']]) {
+    assert.throws(() => load(misspelt), /"consensus.rounds" must be one of "classic", "fast", "r-star"/);
+  }
+  assert.throws(() => load('byzantine'), /shards and checkpoints stay trusted\. .*simulator.*microbench/);
+  assert.throws(() => load('byzantine-usig'), /the trusted counter is only software/);
+});
+
+test('the topology has the site of each node that names one', () => {
+  const sitesOf = (site) =>
+    loadConfig({ nodes: { a: { ...solo, site }, b: { ...solo, address: 'b:1' } } }).topology.sites;
+  assert.deepEqual([sitesOf('Zürich'), sitesOf(undefined)], [{ a: 'Zürich' }, {}]);
+  for (const site of ['', 1, 'a\n']) assert.throws(() => sitesOf(site), /"nodes.a.site" must be a name/);
 });
 
 test('a key that is given twice is refused, at any depth and however it is spelled', () => {

@@ -4,6 +4,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { counted, figure, table } from '../../src/tools/harness/figures.js';
 import { say } from '../../src/tools/harness/progress.js';
+import { DecisionCounter, type Decisions, describeDecisions } from '../../src/tools/harness/rounds.js';
 import { scoped } from '../../src/tools/harness/scoped.js';
 import { showDashboard, type Testbed, type TestbedOptions } from '../../src/tools/harness/testbed.js';
 import { installShowingProgress, startTpccCluster } from '../benchmark.js';
@@ -35,6 +36,8 @@ export interface ChaosOptions {
 export interface Chaos extends Run {
   readonly seed: number;
   readonly termination: string;
+  readonly rounds: string;
+  readonly decisions: Decisions;
   readonly standbys: number;
   readonly timeline: readonly Second[];
   readonly events: Timeline['events'];
@@ -69,6 +72,7 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
     return {
       seed,
       termination: config.topology.termination,
+      rounds: config.topology.rounds ?? 'classic',
       standbys: config.topology.standbys,
       ...run,
       timeline: timeline.seconds,
@@ -91,8 +95,9 @@ async function runUnderFaults(
   deploys: Deploys,
   snapshots: Snapshots,
   options: ChaosOptions,
-): Promise<Run> {
+): Promise<Run & Pick<Chaos, 'decisions'>> {
   const { clients, seconds, seed, show } = options;
+  const counter = new DecisionCounter(await testbed.reports());
   const stop = new AbortController();
   options.signal?.addEventListener('abort', () => stop.abort());
   const running = workload.run({
@@ -108,7 +113,7 @@ async function runUnderFaults(
     (random) => reshard(testbed.db, workload, timeline, random),
   );
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
-  const tasks = [running.then(() => stop.abort()), ...faults, noteCheckpoints(testbed, timeline, stop.signal)];
+  const tasks = [running.then(() => stop.abort()), ...faults, readCounters(testbed, timeline, counter, stop.signal)];
   tasks.push(deploys.watch(testbed.db, stop.signal), snapshots.watch(testbed.db, stop.signal));
   const failures: unknown[] = [];
   await Promise.all(
@@ -120,14 +125,22 @@ async function runUnderFaults(
     ),
   );
   if (failures.length > 0) throw failures[0];
-  return running;
+  return { ...(await running), decisions: counter.decisions };
 }
 
-async function noteCheckpoints({ cluster }: Testbed, timeline: Timeline, stop: AbortSignal): Promise<void> {
+async function readCounters(
+  testbed: Testbed,
+  timeline: Timeline,
+  counter: DecisionCounter,
+  stop: AbortSignal,
+): Promise<void> {
   const seen = new Map<number, number>();
   for (let first = true; !stop.aborted; first = false, await sleep(500)) {
     // The request fails if a node is killed before it answers.
-    for (const { pid, meter } of Object.values(await cluster.usage().catch(() => ({})))) {
+    const reports = await testbed.reports().catch(() => undefined);
+    if (!reports) continue;
+    counter.add(reports);
+    for (const { pid, meter } of reports) {
       const count = meter.counters.checkpoints?.[''] ?? 0;
       if (!first && count > (seen.get(pid) ?? 0)) timeline.note('checkpoint');
       seen.set(pid, count);
@@ -164,6 +177,7 @@ export function describeChaos(chaos: Chaos): string {
     ...(pauses.length > 0 ? [table([['Shards', 'At second', 'For ms'], ...rows])] : []),
     '',
     `Seed ${seed}, ${termination} termination, ${counted(standbys, 'standby')} to a shard, ${counted(checkpoints, 'checkpoint')}`,
+    ...describeDecisions(chaos.rounds, chaos.decisions),
     describeRun(chaos),
     '',
     describeLongestCalls(chaos.longestCalls),

@@ -13,6 +13,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
 import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './consensus.js';
 import { readJson } from './json-file.js';
+import { findRoundsConflict } from './rounds.js';
 import { type CheckedSettings, type ClusterSettings, configSchema, describeIssue } from './schema.js';
 
 export type { ClusterSettings };
@@ -72,25 +73,32 @@ export function loadConfig(source: string | URL | object): Config {
     certFile: locate((node.tls ?? settings.tls)?.cert),
     keyFile: locate((node.tls ?? settings.tls)?.key),
   }));
-  const conflict = findEngineConflict(settings) ?? findConflict(settings, nodes);
-  if (conflict) throw invalid(conflict);
-
   const withRole = (role: Role): NodeId[] => nodes.filter((node) => node.roles.includes(role)).map(({ name }) => name);
   const { termination, shards, standbys, maxProposalBytes, checkpointBytes } = settings;
+  const { engine, rounds } = settings.consensus;
+  const topology: Topology = {
+    termination,
+    shards,
+    standbys,
+    // Sorted, so that files which list the nodes in different orders still describe one cluster.
+    acceptors: withRole('acceptor').sort(),
+    coordinators: withRole('coordinator').sort(),
+    dataNodes: withRole('data'),
+    rounds,
+    sites: Object.fromEntries(
+      Object.entries(settings.nodes).flatMap(([name, { site }]) => (site ? [[name, site]] : [])),
+    ),
+    maxProposalBytes,
+    checkpointBytes,
+  };
+  const conflict =
+    findEngineConflict(settings) ?? findConflict(settings, nodes) ?? findRoundsConflict(rounds, engine, topology);
+  if (conflict) throw invalid(conflict);
+
   return {
     path,
     name: settings.name,
-    topology: {
-      termination,
-      shards,
-      standbys,
-      // Sorted, so that files which list the nodes in different orders still describe one cluster.
-      acceptors: withRole('acceptor').sort(),
-      coordinators: withRole('coordinator').sort(),
-      dataNodes: withRole('data'),
-      maxProposalBytes,
-      checkpointBytes,
-    },
+    topology,
     etcd,
     nodes,
     procedures: [settings.procedures].flat().map((specifier) => {

@@ -21,7 +21,7 @@ export interface EtcdConfig {
 
 /** Describes the first way in which "consensus" contradicts itself or the other settings, if there is one. */
 export function findEngineConflict({ consensus, termination, trustedNetwork }: CheckedSettings): string | undefined {
-  const { engine, ...etcd } = consensus;
+  const { engine, rounds: _, ...etcd } = consensus;
   if (engine === 'paxos') {
     const [key] = Object.keys(etcd);
     return key && `"consensus.${key}" is a setting of "engine": "etcd", and the engine is "paxos"`;

@@ -76,6 +76,19 @@ export function dialSettings(config: Config, self: NodeId, credentials: Credenti
   return { self, addresses: addressesOf(config), terms, ...credentials };
 }
 
+/** Nodes must also agree on the mode of rounds, which clients need not know. */
+export function nodeDialSettings(config: Config, self: NodeId, credentials: Credentials): DialSettings {
+  const settings = dialSettings(config, self, credentials);
+  const { rounds = 'classic', termination } = config.topology;
+  const terms = {
+    'consensus.rounds': rounds,
+    ...settings.terms,
+    // A release that knows only classic rounds ignores the term above, and would accept this node.
+    ...(rounds !== 'classic' && { termination: `${termination}, in ${rounds} rounds` }),
+  };
+  return { ...settings, terms, clientTerms: settings.terms };
+}
+
 /**
  * The settings of a node's listening port. Throws if they would expose the cluster beyond loopback without protection.
  */

@@ -1,10 +1,12 @@
 // The schema of cluster.config.json. Each message is written to finish the sentence '"key" must be …'.
 
 import * as v from 'valibot';
+import { ROUNDS_MODES } from '../../consensus/rounds/mode-names.js';
 import { MAX_SHARDS } from '../../log-service/limits.js';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
+import { byzantineRefusal, isByzantine } from './rounds.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
 
@@ -32,6 +34,7 @@ function section<const Entries extends v.ObjectEntries>(entries: Entries) {
 }
 
 const path = text('a path');
+const shortName = text('a name of 1 to 64 characters', (name) => /^\P{Cc}{1,64}$/u.test(name));
 const address = text('"host:port", such as "127.0.0.1:7101" or "[::1]:7101"', isAddress);
 const nodesExpected = 'an object with an entry for each node';
 const rolesExpected = 'a list of one or more of "acceptor", "coordinator", "data"';
@@ -45,6 +48,7 @@ const node = section({
   address,
   listen: v.optional(address),
   roles: v.pipe(v.array(oneOf(['acceptor', 'coordinator', 'data']), rolesExpected), v.minLength(1, rolesExpected)),
+  site: v.optional(shortName),
   tls: v.optional(section({ cert: path, key: path })),
 });
 
@@ -53,7 +57,8 @@ const tls = section({ ca: v.optional(path), cert: v.optional(path), key: v.optio
 const endpointsExpected = 'a list of one or more URLs';
 
 const consensus = section({
-  engine: oneOf(['paxos', 'etcd']),
+  engine: v.optional(oneOf(['paxos', 'etcd']), 'paxos'),
+  rounds: v.optional(oneOf(ROUNDS_MODES), 'classic'),
   endpoints: v.optional(
     v.pipe(
       v.array(
@@ -75,12 +80,9 @@ const consensus = section({
 });
 
 export const configSchema = section({
-  name: v.optional(
-    text('a name of 1 to 64 characters', (name) => /^\P{Cc}{1,64}$/u.test(name)),
-    'sprintdb',
-  ),
+  name: v.optional(shortName, 'sprintdb'),
   termination: v.optional(oneOf(['coordinated', 'uncoordinated']), 'coordinated'),
-  consensus: v.optional(consensus, { engine: 'paxos' }),
+  consensus: v.optional(consensus, {}),
   shards: v.optional(whole(1, MAX_SHARDS), 4),
   standbys: v.optional(whole(0, MAX_STANDBYS), 0),
   dataDir: v.optional(path, '.sprintdb'),
@@ -117,6 +119,7 @@ export function describeIssue(issue: v.BaseIssue<unknown>): string {
     if (key === 'consensus.password') return `"${key}" must not be here: set SPRINTDB_ETCD_PASSWORD, or "passwordFile"`;
     return `"${key}" is not a setting; expected one of ${issue.message}`;
   }
+  if (key === 'consensus.rounds' && isByzantine(issue.input)) return byzantineRefusal(issue.input);
   if (issue.type === 'strict_object' && issue.input === undefined) return `"${key}" is missing`;
   const received = typeof issue.input === 'object' ? JSON.stringify(issue.input) : undefined;
   const shown = typeof issue.input === 'string' ? JSON.stringify(issue.input) : (received ?? String(issue.input));

@@ -17,7 +17,7 @@ import { type DialSettings, SocketNetwork } from '../../runtime/sockets/socket-n
 import { SprintError } from '../../runtime/sprint-error.js';
 import { loadSqlite } from '../../runtime/sqlite-binary.js';
 import { addressesOf, type Config, loadConfig, type NodeConfig, nodeOf } from '../config/config.js';
-import { dialSettings, nodeCredentials, serverSettings } from '../config/credentials.js';
+import { nodeCredentials, nodeDialSettings, serverSettings } from '../config/credentials.js';
 import { startRelay } from '../sideline/relay.js';
 import { Sideline } from '../sideline/sideline.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
@@ -76,7 +76,7 @@ export class NodeHost {
     this.#options = options;
     this.#node = nodeOf(config, name);
     const listening = serverSettings(config, this.#node);
-    this.#dialSettings = dialSettings(config, name, nodeCredentials(config));
+    this.#dialSettings = nodeDialSettings(config, name, nodeCredentials(config));
     loadSqlite();
     this.#folder = new NodeFolder(this.#node.folder);
     this.#folder.initializeOrCheck(name, config.topology);
@@ -173,9 +173,9 @@ export class NodeHost {
     try {
       const config = loadConfig(path);
       const { tls } = serverSettings(config, nodeOf(config, this.#node.name));
-      const terms = (of: Config): string => JSON.stringify(dialSettings(of, this.#node.name, {}).terms);
+      const terms = (of: Config): string => JSON.stringify(nodeDialSettings(of, this.#node.name, {}).terms);
       if (terms(config) !== terms(this.#config))
-        throw new Error('It changes the name, shards, termination or acceptors');
+        throw new Error('It changes the name, shards, termination, rounds or acceptors');
       if (tls) this.#server.renewCertificate(tls);
       this.#config = config;
     } catch (error) {

@@ -128,6 +128,7 @@ export class DirectoryServer implements ClusterView {
     });
     return {
       termination: this.#topology.termination,
+      rounds: this.#topology.rounds ?? 'classic',
       leader: this.#oracle.leader ?? null,
       nodes: registry.nodes.map((name) => {
         const hosting = registry.reportOf(name)?.hosting;

@@ -14,6 +14,9 @@ export const REFUSAL_HEADER = 'sprintdb-refusal';
 
 const CLIENT_PREFIX = 'client/';
 
+/** What a caller means if its release is older than a term. */
+const IMPLIED_TERMS: SharedSettings = { 'consensus.rounds': 'classic' };
+
 export const nameShape = v.pipe(v.string(), v.minLength(1), v.maxLength(128));
 export const addressShape = v.pipe(v.string(), v.check(isAddress));
 
@@ -104,8 +107,9 @@ export function differentCluster(ours: string | undefined, theirs: string | unde
 
 export function differentSettings(ours: SharedSettings, hello: Hello): Refusal | undefined {
   for (const [key, value] of Object.entries(ours)) {
-    if (hello.terms[key] === value) continue;
-    const [here, there] = [value, hello.terms[key]].map((term) => JSON.stringify(term));
+    const theirs = hello.terms[key] ?? IMPLIED_TERMS[key];
+    if (theirs === value) continue;
+    const [here, there] = [value, theirs].map((term) => JSON.stringify(term));
     return new Refusal(
       'CONFIG',
       `its "${key}" is ${here}, but that of ${hello.from} is ${there}. Give both the same configuration.`,

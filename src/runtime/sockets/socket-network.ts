@@ -30,6 +30,8 @@ export interface DialSettings extends Credentials {
   readonly self: NodeId;
   readonly addresses: Addresses;
   readonly terms: SharedSettings;
+  /** What a client that calls must agree on, if that is less than `terms`. */
+  readonly clientTerms?: SharedSettings;
 }
 
 export interface SocketNetworkParts {
@@ -116,7 +118,8 @@ export class SocketNetwork extends Dispatcher implements Network {
 
   /** Returns the reason to refuse a caller whose token has been accepted, if there is one. */
   checkHello(hello: Hello): Refusal | undefined {
-    const mismatch = differentSettings(this.#settings.terms, hello);
+    const { terms, clientTerms = terms } = this.#settings;
+    const mismatch = differentSettings(isClient(hello.from) ? clientTerms : terms, hello);
     if (mismatch) return mismatch;
     if (hello.to !== this.self) {
       return new Refusal('CONFIG', `the node there is ${this.self}, not ${hello.to}. Check the addresses.`);

@@ -3,6 +3,7 @@
 
 import { connect, type Database } from 'sprintdb';
 import { loadConfig } from '../../cluster/config/config.js';
+import type { NodeReport } from '../../cluster/node/node-report.js';
 import {
   type PrivateCluster,
   type PrivateClusterOptions,
@@ -47,7 +48,7 @@ export class Testbed {
 
   /** Takes a reading of every running node. The returned function sums it for the given nodes, or for all. */
   async usage(): Promise<(nodes?: readonly string[]) => Usage> {
-    const reports = Object.values(await this.cluster.usage());
+    const reports = await this.reports();
     return (nodes) => {
       const chosen = reports.filter(({ name }) => nodes?.includes(name) ?? true);
       return {
@@ -61,6 +62,10 @@ export class Testbed {
         },
       };
     };
+  }
+
+  async reports(): Promise<NodeReport[]> {
+    return Object.values(await this.cluster.usage());
   }
 
   expectNoDeaths(): void {

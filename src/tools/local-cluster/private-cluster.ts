@@ -8,6 +8,7 @@ import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from
 import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
 import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
+import type { RoundsMode } from '../../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../../log-service/log-service.js';
 import type { NodeId } from '../../runtime/network.js';
 import { atExit, exitOnSignals } from '../../runtime/process/at-exit.js';
@@ -27,6 +28,9 @@ export interface PrivateClusterOptions {
   readonly termination?: TerminationMode | undefined;
   /** 'etcd' also starts an etcd of three members. */
   readonly consensus?: 'paxos' | 'etcd' | undefined;
+  readonly rounds?: RoundsMode | undefined;
+  /** The site of each node that has one. */
+  readonly sites?: Readonly<Record<NodeId, string>> | undefined;
   readonly standbys?: number | undefined;
   readonly logNodes?: number | undefined;
   readonly dataNodes?: number | undefined;
@@ -63,7 +67,7 @@ export async function startPrivateCluster(options: PrivateClusterOptions = {}): 
 export class PrivateCluster {
   readonly folder = mkdtempSync(join(tmpdir(), 'sprintdb-'));
   readonly configPath = join(this.folder, 'cluster.config.json');
-  readonly #options: PrivateClusterOptions;
+  #options: PrivateClusterOptions;
   readonly #placed: ClusterSettings['nodes'] = {};
   readonly #ports: ReservedPort[] = [];
   readonly #children = new Map<NodeId, ChildNode>();
@@ -101,7 +105,7 @@ export class PrivateCluster {
     for (const { name, roles } of nodes) {
       const port = await reservePort();
       this.#ports.push(port);
-      this.#placed[name] = { address: port.address, roles };
+      this.#placed[name] = { address: port.address, roles, site: this.#options.sites?.[name] };
     }
     this.#writeConfig();
   }
@@ -112,6 +116,12 @@ export class PrivateCluster {
     if (termination === 'uncoordinated') throw new SprintError('CONFIG', `${ETCD_IS_COORDINATED}.`);
     if (disk === 'off') throw new SprintError('CONFIG', 'etcd always syncs its log, so the disk cannot be off.');
     this.#etcd = await PrivateEtcd.start(this.folder);
+    this.#writeConfig();
+  }
+
+  /** Changes the mode in the configuration. A node takes it when it next starts. */
+  setRounds(rounds: RoundsMode): void {
+    this.#options = { ...this.#options, rounds };
     this.#writeConfig();
   }
 
@@ -191,13 +201,13 @@ export class PrivateCluster {
   }
 
   #writeConfig(): void {
-    const { shards, termination, standbys, procedures = [], settings } = this.#options;
+    const { shards, termination, rounds, standbys, procedures = [], settings } = this.#options;
     const modules = [procedures].flat().map((module) => (module.startsWith('.') ? resolve(module) : module));
-    const consensus = this.#etcd && { engine: 'etcd', endpoints: this.#etcd.endpoints, prefix: '/sprintdb' };
+    const etcd = this.#etcd && { engine: 'etcd', endpoints: this.#etcd.endpoints, prefix: '/sprintdb' };
     const file = {
       shards,
       termination,
-      consensus,
+      consensus: { ...etcd, rounds },
       standbys,
       procedures: modules,
       dataDir: '.',

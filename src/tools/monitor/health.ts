@@ -15,7 +15,11 @@ import { Directory } from '../../transaction-manager/requests/directory.js';
 import { NO_ANSWER, type Probe, probeNode } from './probe.js';
 import { judge, logOutage, type NodeView, type ShardView, type Verdict } from './verdict.js';
 
-export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures'>, Verdict {
+export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures' | 'fallback'>, Verdict {
+  /** The mode that the cluster runs in, or the configured one if no coordinator answers. */
+  readonly rounds: string;
+  /** Why the log has fallen back to classic rounds, or null. */
+  readonly fallback: string | null;
   readonly wantedStandbys: number;
   /** The version of the procedures. It is null until the first deploy. */
   readonly procedures: string | null;
@@ -80,6 +84,8 @@ export class HealthChecker {
     });
     const observed = {
       termination: topology.termination,
+      rounds: (status ?? topology).rounds ?? 'classic',
+      fallback: status?.fallback ?? null,
       leader,
       wantedStandbys: status ? (status.wantedStandbys ?? 0) : topology.standbys,
       procedures: status?.procedures ?? null,
@@ -88,7 +94,7 @@ export class HealthChecker {
       shards,
     };
     return {
-      health: { ...judge({ ...observed, outage }), ...observed },
+      health: { ...judge({ ...observed, outage, configuredRounds: topology.rounds }), ...observed },
       reports: probes.flatMap(([, { report }]) => report ?? []),
     };
   }
@@ -100,10 +106,11 @@ export class HealthChecker {
 
   /** Follows the configuration file, so that a checker that runs for long sees nodes removed and replaced. */
   #rereadNodes(): void {
-    const { path, nodes } = this.#config;
+    const { path, nodes, topology } = this.#config;
     if (path === undefined) return;
     try {
-      this.#config = { ...this.#config, nodes: loadConfig(path).nodes };
+      const read = loadConfig(path);
+      this.#config = { ...this.#config, nodes: read.nodes, topology: { ...topology, rounds: read.topology.rounds } };
     } catch (error) {
       // The file may be half edited. The nodes keep their old configuration in that case too.
       if (!(error instanceof SprintError)) throw error;

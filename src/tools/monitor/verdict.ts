@@ -49,6 +49,9 @@ interface Findings {
   readonly shards: readonly ShardView[];
   readonly wantedStandbys: number;
   readonly reshard?: ClusterStatus['reshard'];
+  readonly rounds?: string;
+  readonly configuredRounds?: string | undefined;
+  readonly fallback?: string | null;
   /** The result of `logOutage`. */
   readonly outage: string | undefined;
 }
@@ -69,7 +72,7 @@ export function judge(findings: Findings): Verdict {
     needed.length > 0
       ? `Serving, but cannot survive the failure of ${needed.join(' or ')}.`
       : 'Serving, and can survive the failure of any one node.';
-  const warnings = [...missingStandbys(findings), ...missingCode(findings)];
+  const warnings = [...missingStandbys(findings), ...missingCode(findings), ...otherRounds(findings)];
   return {
     serving: true,
     survivesFailure: needed.length === 0,
@@ -140,6 +143,16 @@ function missingCode({ nodes, shards }: Findings): string[] {
   const refusing = shards.filter(({ node }) => nodes.some(({ name, hasOtherCode }) => name === node && hasOtherCode));
   if (refusing.length === 0) return [];
   return [`Calls fail on ${named(refusing)}, for lack of the deployed procedures. Restore the files, or deploy.`];
+}
+
+function otherRounds({ rounds, configuredRounds = rounds, fallback }: Findings): string[] {
+  const warnings = fallback ? [`The log has fallen back from ${rounds} to classic rounds: ${fallback}.`] : [];
+  if (configuredRounds !== rounds) {
+    warnings.push(
+      `The configuration has ${configuredRounds} rounds. To change to them, stop all nodes and start them again.`,
+    );
+  }
+  return warnings;
 }
 
 function named(shards: readonly ShardView[]): string {

@@ -146,8 +146,9 @@ const plotLatency = plot(
 
 // The panels
 
-function drawAbout({ name, termination, shards }) {
-  show('about', [`${name} · ${shards.length} ${shards.length === 1 ? 'shard' : 'shards'} · ${termination}`]);
+function drawAbout({ name, termination, rounds, fallback, shards }) {
+  const mode = `${termination} · ${rounds} rounds${fallback ? ' (fallen back)' : ''}`;
+  show('about', [`${name} · ${shards.length} ${shards.length === 1 ? 'shard' : 'shards'} · ${mode}`]);
 }
 
 function drawThroughput({ samples }) {
