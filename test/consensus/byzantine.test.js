@@ -1,0 +1,243 @@
+// The Byzantine engine by itself: what it does without liars, each lie by a script, and seeded runs with random lies.
+
+import assert from 'node:assert/strict';
+import { describe, test } from 'node:test';
+import { Keyring } from '#src/consensus/byzantine/keyring.js';
+import { Learner } from '#src/consensus/byzantine/learner.js';
+import { SKIP } from '#src/consensus/byzantine/messages.js';
+import { TrustedCounter } from '#src/consensus/byzantine/trusted-counter.js';
+import { UsigRules } from '#src/consensus/byzantine/usig-rules.js';
+import { ByzantineCluster, keysOf, MODES, namesIn, SOURCES, snapshotAt } from './byzantine-cluster.js';
+import { randomRun } from './byzantine-random-run.js';
+
+for (const mode of MODES) {
+  describe(`the mode ${mode}`, () => {
+    const start = (options) => ByzantineCluster.start(mode, options);
+
+    test('records that are submitted together share an instance, in lane order', async () => {
+      const cluster = await start({ delayMs: 10, syncMs: 0 });
+      for (const source of SOURCES.toReversed()) cluster.offer(source, source);
+      await cluster.world.until(() => cluster.decided.size === 3);
+      await cluster.settle();
+      assert.deepEqual(cluster.values.map(namesIn), [SOURCES]);
+      assert.equal(cluster.world.counts.rounds_recovered, undefined);
+    });
+
+    test('a dead owner loses its lane, and gets it back when it returns', async () => {
+      const cluster = await start();
+      const { world } = cluster;
+      const commitMany = async (prefix) => {
+        for (let index = 0; index < 5; index++) await cluster.commit('data1', `${prefix}${index}`);
+      };
+      world.crash('log2', { silent: true });
+      await commitMany('a');
+      await cluster.settle(cluster.honest.filter((name) => name !== 'log2'));
+      const recovered = world.counts.rounds_recovered;
+      await commitMany('b');
+      assert.equal(world.counts.rounds_recovered, recovered, 'no instance waits for the dead owner');
+      await cluster.commit('data2', 'from a source that sent to the dead owner');
+      world.restart('log2');
+      await cluster.settle();
+      const proposals = [];
+      world.network.tap(
+        ({ from, message }) => from === 'log2' && message.type === 'proposal' && proposals.push(message),
+      );
+      await commitMany('c');
+      assert.ok(proposals.length > 0);
+    });
+
+    test('decisions and the floor survive compaction and a power cut', async () => {
+      const cluster = await start({ segmentBytes: 10_000 });
+      const { world } = cluster;
+      for (let index = 0; index < 20; index++) await cluster.commit('data1', `r${index}`);
+      const before = world.disk('log1').usedBytes;
+      const truncation = cluster.truncate(18);
+      await world.until(() => truncation.done === cluster.honest.length && world.disk('log1').usedBytes < before / 2);
+      await cluster.commit('data1', 'last');
+      for (const name of cluster.honest) world.crash(name, { unsynced: 'lost' });
+      for (const name of cluster.honest) world.restart(name);
+      await cluster.settle();
+      assert.deepEqual(await cluster.read('log1', 17), { type: 'truncated', floor: 18, snapshot: snapshotAt(18) });
+      assert.deepEqual((await cluster.read('log1', 18)).values.flatMap(namesIn), ['r18', 'r19', 'last']);
+    });
+
+    test('the floor rises only when a quorum has been asked, and a node that was down then follows from it', async () => {
+      const cluster = await start();
+      const [first, down, ...rest] = cluster.honest;
+      cluster.world.crash(down);
+      for (const name of ['a', 'b']) await cluster.commit('data1', name);
+      const truncation = cluster.truncate(2, rest);
+      await cluster.world.run(1000);
+      assert.deepEqual([truncation.done, (await cluster.read(rest[0], 0)).type], [0, 'decided']);
+      cluster.truncate(2, [first]);
+      await cluster.world.until(() => truncation.done === rest.length);
+      cluster.world.restart(down);
+      await cluster.commit('data1', 'c');
+      await cluster.settle();
+      assert.equal((await cluster.read(down, 0)).floor, 2);
+    });
+
+    test('without a quorum nothing is decided, no frontier passes, and the node says why', async () => {
+      const cluster = await start();
+      for (const name of ['log2', 'log3']) cluster.world.crash(name);
+      cluster.submit('data1', 'a');
+      const frontier = cluster.frontier('log1');
+      await cluster.world.run(3000);
+      assert.deepEqual([cluster.values, frontier.passed], [[], false]);
+      assert.match(cluster.node('log1').log.trouble, /no answer from log2, log3$/);
+      cluster.world.restart('log2');
+      await cluster.world.until(() => frontier.passed && cluster.decided.has('a'));
+      assert.equal(cluster.node('log1').log.trouble, undefined);
+    });
+
+    test('a node that has lost or damaged its disk stops for good, and the others go on', async () => {
+      const harms = {
+        'is missing': (disk) => disk.wipe(),
+        'is damaged': (disk) => disk.damage('byzantine-journal-0000000001', 60),
+      };
+      for (const [reason, harm] of Object.entries(harms)) {
+        const cluster = await start();
+        await cluster.commit('data1', 'before');
+        cluster.world.crash('log2');
+        harm(cluster.world.disk('log2'));
+        cluster.world.restart('log2');
+        assert.match(cluster.world.process('log2').halted.message, new RegExp(`${reason}.*among the faulty`));
+        await cluster.commit('data1', 'after');
+      }
+    });
+
+    test('too few acceptors are refused', () => {
+      const size = mode === 'byzantine' ? 5 : 2;
+      assert.throws(() => new ByzantineCluster(mode, { size }), { code: 'CONFIG', message: /tolerate one that lies/ });
+    });
+
+    test('a liar that hides how far it has voted does not hurry a frontier', async () => {
+      const cluster = await start({ liars: ['log3'] });
+      const liar = cluster.node('log3');
+      const hold = cluster.world.network.hold(({ to, message }) => to === 'log2' && !/reach/.test(message.type));
+      cluster.world.network.cut('log1', 'log2');
+      playAlong(liar, (from, { type, id, nonce }) => {
+        if (type === 'ask-reach') liar.send(from, { type: 'reach', id, reach: liar.sign('reach', 0, 0, [nonce]) });
+      });
+      await cluster.commit('data1', 'a');
+      const frontier = cluster.frontier('log2');
+      await cluster.world.run(500);
+      assert.equal(frontier.passed, false);
+      hold.discard();
+      cluster.world.network.heal();
+      await cluster.world.until(() => frontier.passed);
+    });
+
+    test('a record that its source did not sign is not decided', async () => {
+      const cluster = await start({ liars: ['log3'] });
+      const liar = cluster.node('log3');
+      const records = ['data1', 'log3'].map((source) => liar.forgedRecord(source));
+      for (const record of records) liar.send(liar.others, { type: 'submit', record });
+      for (const record of records) liar.send(liar.others, liar.proposal(0, [record]));
+      await cluster.commit('data1', 'a');
+      assert.deepEqual([...cluster.decided], ['a']);
+    });
+
+    test('an owner that drops records delays them only', async () => {
+      const cluster = await start({ liars: ['log3'] });
+      playAlong(cluster.node('log3'));
+      await cluster.commit('data3', 'a');
+      assert.equal(cluster.node('log3').messages('submit').length, 1);
+    });
+
+    test('seeded runs with random lies agree and finish, and a seed replays', async () => {
+      const runs = [];
+      for (const seed of [1, 2, 3, 1]) runs.push(await randomRun(mode, seed));
+      assert.deepEqual(runs[3], runs[0]);
+      for (const name of ['rounds_planned', 'rounds_recovered']) assert.ok(runs.some((counts) => counts[name] > 0));
+    });
+  });
+}
+
+/** Has the liar skip its lane, and second whatever the others wish, propose or vote for. */
+function playAlong(liar, also = () => {}) {
+  const skips = new Map();
+  liar.react = (from, message) => {
+    const { type, instance } = message;
+    also(from, message);
+    if (type === 'proposal') {
+      if (!skips.has(instance)) skips.set(instance, liar.proposal(instance, []));
+      liar.send(from, skips.get(instance));
+    } else if (type === 'vote') {
+      liar.send(from, liar.vote(instance, message.vote.round, message.vote.lanes));
+    } else if (type === 'wishes') {
+      const { round } = message.wishes.find(({ signer }) => signer === from) ?? {};
+      if (round === undefined) return;
+      const fills = liar.messages('proposal').map(({ proposal }) => proposal);
+      liar.send(from, liar.wish(instance, round));
+      liar.send(liar.others, liar.promise(instance, round, { fills, hides: liar.hides }));
+    } else if (type === 'start') {
+      const endorsement = liar.sign('endorsement', instance, message.start.round, message.start.lanes);
+      liar.send(from, { type: 'endorsement', instance, endorsement });
+    }
+  };
+}
+
+/** Each scenario ends in agreement, and in a disagreement once its check is replaced with one that always passes. */
+const attacks = {
+  "byzantine: learners trust an owner's direct skip": [
+    Learner.prototype,
+    'trustsSkipsIn',
+    async () => {
+      const cluster = await ByzantineCluster.start('byzantine', { liars: ['log3'] });
+      const liar = cluster.node('log3');
+      cluster.offer('data3', 'b');
+      const { record } = await cluster.world.until(() => liar.messages('submit')[0]);
+      cluster.offer('data1', 'a');
+      await cluster.world.until(() => liar.messages('proposal')[0]);
+      const [victim, ...others] = liar.others;
+      liar.send(victim, liar.proposal(0, []));
+      liar.send(others, liar.proposal(0, [record]));
+      const { vote } = await cluster.world.until(() =>
+        liar.messages('vote').find((each) => each.vote.lanes[2] !== SKIP),
+      );
+      liar.send(liar.others, liar.vote(0, 0, vote.lanes));
+      await cluster.world.until(() => cluster.honest.every((name) => cluster.node(name).next > 0));
+      assert.deepEqual(cluster.values, ['a;b;']);
+    },
+  ],
+  'byzantine-usig: a promise may omit a certified vote': [
+    UsigRules.prototype,
+    'isUnbroken',
+    async () => {
+      const cluster = await ByzantineCluster.start('byzantine-usig', { liars: ['log3'], delayMs: 1 });
+      const liar = cluster.node('log3');
+      const mend = cluster.world.network.cut('log1', 'log2');
+      liar.hides = ({ kind }) => kind === 'vote';
+      playAlong(liar);
+      cluster.offer('data1', 'a');
+      cluster.offer('data2', 'b');
+      await cluster.world.until(() => cluster.node('log1').next > 0);
+      await cluster.world.run(1000);
+      mend();
+      await cluster.settle();
+      assert.deepEqual(cluster.values, ['a;b;']);
+    },
+  ],
+};
+
+for (const [bug, [prototype, check, scenario]] of Object.entries(attacks)) {
+  test(`the planted bug is caught: ${bug}`, async (t) => {
+    await scenario();
+    t.mock.method(prototype, check, () => true);
+    await assert.rejects(scenario(), /honest nodes disagree on instance 0/);
+  });
+}
+
+test('a trusted counter certifies nothing that contradicts what it has certified', () => {
+  const counter = new TrustedCounter('log1', new Keyring({ count() {} }, keysOf('log1')));
+  const certify = (kind, instance, round) => counter.certify({ kind, instance, round, lanes: [] })?.sequence;
+  assert.deepEqual(
+    [certify('proposal', 5, 0), certify('proposal', 5, 0), certify('proposal', 4, 0)],
+    [0, undefined, undefined],
+  );
+  assert.deepEqual([certify('start', 5, 2), certify('start', 5, 2), certify('start', 5, 1)], [0, undefined, undefined]);
+  assert.deepEqual([certify('vote', 5, 0), certify('vote', 5, 0), certify('promise', 5, 1)], [0, 1, 2]);
+  assert.deepEqual([certify('vote', 5, 0), certify('reach', 5, 0), certify('reach', 6, 0)], [undefined, undefined, 0]);
+  assert.equal(certify('vote', 6, 0), 0);
+});
