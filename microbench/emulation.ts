@@ -1,10 +1,10 @@
 // Slows down the disk and the network of each node of a private cluster, by wrapping the node's runtime. The roles
-// cannot tell, and both termination modes are treated alike. The conditions are read from a file, so that they can
+// cannot tell, and all modes are treated alike. The conditions are read from a file, so that they can
 // change while the nodes run.
 
 import { readFileSync } from 'node:fs';
 import type { Disk, DiskFile } from '../src/runtime/disk.js';
-import type { Network } from '../src/runtime/network.js';
+import type { Network, NodeId } from '../src/runtime/network.js';
 import type { Meter, Runtime } from '../src/runtime/runtime.js';
 
 export interface Conditions {
@@ -12,6 +12,9 @@ export interface Conditions {
   readonly instanceSyncMs: number;
   /** The one-way delay between any two processes. */
   readonly linkDelayMs: number;
+  /** The further one-way delay between nodes at different sites. A client is at the site of whichever node it calls. */
+  readonly siteDelayMs?: number;
+  readonly sites?: Readonly<Record<NodeId, string>> | undefined;
 }
 
 /** A gauge that shows which version of the conditions file a node has applied. */
@@ -86,9 +89,11 @@ function slowNetwork({ clock, network, meter }: Runtime, conditions: () => Condi
   return {
     self,
     send(to, service, message) {
-      const { linkDelayMs } = conditions();
-      if (linkDelayMs === 0 || to === self) network.send(to, service, message);
-      else clock.after(linkDelayMs, () => network.send(to, service, message));
+      const { linkDelayMs, siteDelayMs = 0, sites } = conditions();
+      const isFar = sites?.[to] !== undefined && sites[to] !== sites[self];
+      const delayMs = linkDelayMs + (isFar ? siteDelayMs : 0);
+      if (delayMs === 0 || to === self) network.send(to, service, message);
+      else clock.after(delayMs, () => network.send(to, service, message));
     },
     listen(service, receive) {
       let listening = true;

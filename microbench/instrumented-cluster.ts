@@ -71,7 +71,7 @@ export class InstrumentedCluster {
     });
     return new InstrumentedCluster(
       testbed,
-      { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs },
+      { ...REAL, instanceSyncMs: options.disk === 'off' ? 0 : instanceSyncMs, sites: options.sites },
       file,
     );
   }

@@ -15,6 +15,13 @@ export interface Shape {
   readonly participants: number;
 }
 
+export interface WriteLoad extends Load {
+  /** The shards that the clients share out among themselves. The default is all. */
+  readonly busyShards?: readonly number[];
+  /** `shard` is the transaction's first participant. */
+  readonly onCommit?: (shard: number, latencyMs: number) => void;
+}
+
 export class WriteWorkload {
   readonly #db: Database;
   /** For each shard, the ids of its rows. */
@@ -32,18 +39,22 @@ export class WriteWorkload {
     return new WriteWorkload(db, (await db.status()).shards.length);
   }
 
-  async run({ bytes, participants }: Shape, load: Load): Promise<Measurement> {
+  async run({ bytes, participants }: Shape, load: WriteLoad): Promise<Measurement> {
     await this.#addRowsFor(load.clients);
     // Only changed columns reach the log, so each write must differ from the row's previous value.
     const fresh = randomBytes(bytes);
     const payloads = [fresh, fresh.map((byte) => ~byte)] as const;
+    const { busyShards = [...this.#ids.keys()], onCommit } = load;
     return runClosedLoop(load, (client) => {
-      const shards = Array.from({ length: participants }, (_, offset) => (client + offset) % this.#ids.length);
+      const first = busyShards[client % busyShards.length] ?? 0;
+      const shards = Array.from({ length: participants }, (_, offset) => (first + offset) % this.#ids.length);
       const ids = shards.flatMap((shard) => this.#ids[shard]?.[client] ?? []);
       let written = 0;
       return async () => {
+        const sentMs = performance.now();
         await this.#write(ids, payloads[written++ % 2 === 0 ? 0 : 1]);
         this.#acknowledged += participants;
+        onCommit?.(first, performance.now() - sentMs);
         return 'write';
       };
     });

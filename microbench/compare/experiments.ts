@@ -24,14 +24,9 @@ import {
   type Point,
   pairOf,
 } from './comparison.js';
-import { agreedSteps } from './noise.js';
+import { measureSteps } from './steps.js';
 
 const MAX_CLIENTS = 1024;
-/**
- * The number of communication steps is the slope of latency between these two link delays. Taking the slope cancels
- * every cost that does not depend on the links.
- */
-const STEP_DELAYS_MS = [2, 12] as const;
 const CROSS_SHARD: Shape = { bytes: 100, participants: 2 };
 
 export interface Bench {
@@ -145,16 +140,12 @@ export async function costOfCommit(bench: Bench, participants: number): Promise<
   const otherSteps = participants === 1 ? 1 : 3;
   const steps = await bothModesAtOnce(async (mode) => {
     const { cluster } = bench.sides[mode];
-    const latencyAt = async (linkDelayMs: number): Promise<number> => {
+    const steps = await measureSteps(otherSteps, async (linkDelayMs) => {
       await cluster.applyConditions({ linkDelayMs, instanceSyncMs: 0 });
       return (await run(mode, alone)).latencyMs.p50;
-    };
-    const [short, long] = STEP_DELAYS_MS;
-    const estimate = async (): Promise<number> =>
-      ((await latencyAt(long)) - (await latencyAt(short))) / (long - short) - otherSteps;
-    const estimates = [await estimate(), await estimate()];
+    });
     await cluster.applyConditions();
-    return agreedSteps(estimates);
+    return steps;
   });
   const observed = await eachMode((mode) => bench.sides[mode].cluster.observe(() => run(mode, alone)));
   return { participants, ...pairOf((mode) => ({ steps: steps[mode], ...observed[mode].perTransaction })) };

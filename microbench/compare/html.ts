@@ -3,9 +3,8 @@
 import { readFileSync } from 'node:fs';
 import { PROFILES } from '../profiles.js';
 import type { Comparison } from './comparison.js';
-import { type Section, sectionsOf, settingOf } from './sections.js';
+import { type Report, type Section, sectionsOf, settingOf } from './sections.js';
 
-const TITLE = 'Coordinated and uncoordinated termination';
 const POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'";
 
 const STYLE = `
@@ -65,30 +64,45 @@ for (const canvas of document.querySelectorAll('canvas')) {
 }`;
 
 export function htmlOf(comparison: Comparison): string {
-  const library = readFileSync(new URL('chart.umd.min.js', import.meta.resolve('chart.js')), 'utf8');
   const profiles = comparison.profiles.map(
     (results) => `<h2>Profile ${escaped(results.profile)}</h2>
 <p>This is ${escaped(PROFILES[results.profile].description)}.</p>
 ${sectionsOf(results, comparison.plan).map(section).join('\n')}`,
   );
+  return page(
+    'Coordinated and uncoordinated termination',
+    `<p>${escaped(settingOf(comparison))} The tables and the figure are numbered as in Camargos, Wieloch, Pedone and Madeira,
+<cite>A Highly Available Log Service for Transaction Termination</cite> (2008).</p>
+${comparison.warnings.map(warning).join('\n')}
+<h2>Which to choose</h2>
+<ul>${comparison.advice.map((sentence) => `<li>${escaped(sentence)}</li>`).join('\n')}</ul>
+${profiles.join('\n')}`,
+  );
+}
+
+export function htmlOfReport({ title, setting, warnings, sections }: Report): string {
+  return page(title, [`<p>${escaped(setting)}</p>`, ...warnings.map(warning), ...sections.map(section)].join('\n'));
+}
+
+function page(title: string, bodyHtml: string): string {
+  const library = readFileSync(new URL('chart.umd.min.js', import.meta.resolve('chart.js')), 'utf8');
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="${POLICY}">
-<title>SprintDB: ${TITLE}</title>
+<title>SprintDB: ${escaped(title)}</title>
 <style>${STYLE}</style>
-<h1>${TITLE}</h1>
-<p>${escaped(settingOf(comparison))} The tables and the figure are numbered as in Camargos, Wieloch, Pedone and Madeira,
-<cite>A Highly Available Log Service for Transaction Termination</cite> (2008).</p>
-${comparison.warnings.map((warning) => `<p class="warning">${escaped(warning)}</p>`).join('\n')}
-<h2>Which to choose</h2>
-<ul>${comparison.advice.map((sentence) => `<li>${escaped(sentence)}</li>`).join('\n')}</ul>
-${profiles.join('\n')}
+<h1>${escaped(title)}</h1>
+${bodyHtml}
 <script>${library.replace(/^\/\/# sourceMappingURL=.*$/m, '')}</script>
 <script>${SCRIPT}</script>
 </html>
 `;
+}
+
+function warning(text: string): string {
+  return `<p class="warning">${escaped(text)}</p>`;
 }
 
 function section({ id, title, caption, rows, textColumns, plot }: Section): string {

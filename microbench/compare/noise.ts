@@ -12,6 +12,8 @@ const MAX_SPREAD = 1.3;
 const MAX_BUSY_SHARE = 0.25;
 const BUSY_SAMPLE_MS = 500;
 
+type Runs = Pick<Plan, 'repeats' | 'seconds'>;
+
 export function isNoisy({ least, most }: Spread): boolean {
   return most > MAX_SPREAD * least;
 }
@@ -35,9 +37,9 @@ export async function sampleBusyShare(): Promise<number> {
   return after.all > before.all ? 1 - (after.idle - before.idle) / (after.all - before.all) : 0;
 }
 
-export function warningsOn({ repeats, seconds }: Plan, busyShare: number): string[] {
+export function warningsOn({ repeats, seconds }: Runs, busyShare: number, full: Runs = FULL_PLAN): string[] {
   const warnings = [];
-  if (repeats < FULL_PLAN.repeats || seconds < FULL_PLAN.seconds) {
+  if (repeats < full.repeats || seconds < full.seconds) {
     warnings.push(
       `This is a quick comparison, with ${counted(repeats, 'run')} of ${seconds} s for each figure. ` +
         'Its figures are rough, so run it without --quick before you choose.',

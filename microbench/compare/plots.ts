@@ -20,6 +20,7 @@ interface Coordinates {
 /** The two modes differ in the shape of their points too, for readers who cannot tell the colours apart. */
 const STYLES = { coordinated: ['#0b69b7', 'circle'], uncoordinated: ['#d95f02', 'rectRot'] } as const;
 const GREY = '#9aa1a9';
+const BAR_COLOURS = ['#0b69b7', '#d95f02', '#2a7f62', GREY];
 const CURVE_POINTS = 60;
 
 const axis = (text: string, more: object = {}): object => ({ title: { display: true, text }, min: 0, ...more });
@@ -37,6 +38,24 @@ function lines(coordinatesOf: (mode: TerminationMode) => Coordinates[]): object[
       pointRadius: 5,
     };
   });
+}
+
+/** A group of bars for each label, with one bar of each series. A null leaves its bar out. */
+export function barPlot(
+  labels: readonly string[],
+  unit: string,
+  series: Record<string, readonly (number | null)[]>,
+): Plot {
+  const datasets = Object.entries(series).map(([label, data], index) => ({
+    label,
+    data,
+    backgroundColor: BAR_COLOURS[index],
+  }));
+  return {
+    type: 'bar',
+    data: { labels, datasets },
+    options: { scales: { x: { ticks: { autoSkip: false } }, y: axis(unit) } },
+  };
 }
 
 export function ratioPlot({ profile, throughput }: ProfileResults): Plot {

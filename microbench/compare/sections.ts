@@ -17,6 +17,23 @@ export interface Section {
   readonly plot?: Plot;
 }
 
+/** A comparison that is one list of sections. */
+export interface Report {
+  readonly title: string;
+  readonly setting: string;
+  readonly warnings: readonly string[];
+  readonly sections: readonly Section[];
+}
+
+export function describeReport({ title, setting, warnings, sections }: Report): string {
+  return [
+    `## ${title}`,
+    setting,
+    ...warnings.map((warning) => `Warning: ${warning}`),
+    ...sections.map(describeSection),
+  ].join('\n\n');
+}
+
 export function sectionsOf(results: ProfileResults, plan: Plan): Section[] {
   const all = [throughput(results, plan), counters(results), tpcc(results, plan), costs(results), delays(results)];
   return all
@@ -36,14 +53,14 @@ export function settingOf({ machine, plan, consensus }: Comparison): string {
   return `${machine}. Medians of ${counted(plan.repeats, 'run')} of ${plan.seconds} s, with the least and the most.${engine}`;
 }
 
+export function describeSection({ title, caption, rows, textColumns }: Section): string {
+  return [`### ${title}`, caption, table(rows, textColumns)].join('\n\n');
+}
+
 export function describeComparison(comparison: Comparison): string {
   const profiles = comparison.profiles.flatMap((results) => [
     `## Profile ${results.profile}: ${PROFILES[results.profile].description}`,
-    ...sectionsOf(results, comparison.plan).flatMap(({ title, caption, rows, textColumns }) => [
-      `### ${title}`,
-      caption,
-      table(rows, textColumns),
-    ]),
+    ...sectionsOf(results, comparison.plan).map(describeSection),
   ]);
   const advice = comparison.advice.map((sentence) => `- ${sentence}`).join('\n');
   const warnings = comparison.warnings.map((warning) => `Warning: ${warning}`);

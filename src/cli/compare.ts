@@ -1,5 +1,6 @@
 import { accessSync, constants, mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { ROUNDS_MODES, type RoundsMode } from '../consensus/rounds/mode-names.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { consensusOption, countOption } from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
@@ -7,14 +8,27 @@ import { report } from './output.js';
 
 export const compareCommand = command({
   command: 'compare',
-  describe: 'Measure coordinated against uncoordinated termination, and write a report',
+  describe: 'Measure the two kinds of termination, or the modes of rounds, and write a report',
   builder: (yargs) =>
     yargs
       .options({
+        what: {
+          choices: ['termination', 'rounds'] as const,
+          default: 'termination' as const,
+          requiresArg: true,
+          describe: 'The setting whose values are compared',
+        },
+        rounds: {
+          type: 'string',
+          requiresArg: true,
+          describe: 'With --what rounds: the modes to measure, separated by commas',
+          defaultDescription: 'all',
+          coerce: modesIn,
+        },
         quick: {
           type: 'boolean',
           default: false,
-          describe: 'About three minutes, not fifteen, and only tentative advice',
+          describe: 'Rough figures in about three minutes, not fifteen (termination) or six (rounds)',
         },
         out: {
           type: 'string',
@@ -29,37 +43,91 @@ export const compareCommand = command({
           describe: "Only this machine, or only the paper's, emulated",
           defaultDescription: 'both',
         },
-        bound: { ...countOption('bound', 'The bound on mean latency, in milliseconds', 1, 1000), default: 10 },
+        bound: {
+          ...countOption('bound', 'The bound on mean latency, in milliseconds', 1, 1000),
+          defaultDescription: '10',
+        },
         consensus: {
           ...consensusOption,
           describe: 'What keeps the coordinated log. With etcd: only this machine, and disk on',
         },
         ...jsonOption,
       })
-      .example('$0 compare --quick --out report.html', 'A first look, and report.json'),
-  handler: async ({ quick, out, profile, bound, consensus, json }) => {
+      .example('$0 compare --quick --out report.html', 'A first look, and report.json')
+      .example('$0 compare --what rounds --rounds classic,generic', 'Two of the modes of rounds'),
+  handler: async (options) => {
+    const { what, out, json } = options;
+    for (const name of what === 'rounds' ? (['profile', 'bound', 'consensus'] as const) : (['rounds'] as const)) {
+      if (options[name] === undefined) continue;
+      throw new SprintError('MISUSE', `--${name} does not apply to --what ${what}. Leave it out, or change --what.`);
+    }
     const stem = resolve(out).replace(/\.(html?|json)$/i, '');
     const files = { html: /\.html?$/i.test(out) ? resolve(out) : `${stem}.html`, json: `${stem}.json` };
     for (const path of Object.values(files)) expectWritable(path);
 
-    const { runComparison } = await import('../../microbench/compare/compare.js');
-    const { FULL_PLAN, QUICK_PLAN } = await import('../../microbench/compare/comparison.js');
-    const { describeComparison } = await import('../../microbench/compare/sections.js');
-    const { htmlOf } = await import('../../microbench/compare/html.js');
-    const whole = quick ? QUICK_PLAN : FULL_PLAN;
-    // Skip the experiments that slow down, count or turn off the disk and links, since etcd's are beyond our control.
-    const plan: typeof whole =
-      consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'], participants: [], delaysMs: [] } : whole;
-    const comparison = await runComparison(
-      { ...plan, boundMs: bound, profiles: profile ? [profile] : plan.profiles },
-      { consensus },
-    );
-    report(json, comparison, describeComparison(comparison).split('\n'));
+    const { comparison, text, html } = await (what === 'rounds' ? ofRounds(options) : ofTermination(options));
+    report(json, comparison, text.split('\n'));
     writeFileSync(files.json, `${JSON.stringify(comparison, null, 2)}\n`);
-    writeFileSync(files.html, htmlOf(comparison));
+    writeFileSync(files.html, html);
     console.error(`\nWrote ${files.html} and ${files.json}`);
   },
 });
+
+interface Choices {
+  readonly quick: boolean;
+  readonly rounds: readonly RoundsMode[] | undefined;
+  readonly profile: 'today' | '2006' | undefined;
+  readonly bound: number | undefined;
+  readonly consensus: 'paxos' | 'etcd' | undefined;
+}
+
+interface Compared {
+  readonly comparison: object;
+  readonly text: string;
+  readonly html: string;
+}
+
+async function ofTermination({ quick, profile, bound, consensus }: Choices): Promise<Compared> {
+  const { runComparison } = await import('../../microbench/compare/compare.js');
+  const { FULL_PLAN, QUICK_PLAN } = await import('../../microbench/compare/comparison.js');
+  const { describeComparison } = await import('../../microbench/compare/sections.js');
+  const { htmlOf } = await import('../../microbench/compare/html.js');
+  const whole = quick ? QUICK_PLAN : FULL_PLAN;
+  // Skip the experiments that slow down, count or turn off the disk and links, since etcd's are beyond our control.
+  const plan: typeof whole =
+    consensus === 'etcd' ? { ...whole, profiles: ['today'], disks: ['on'], participants: [], delaysMs: [] } : whole;
+  const comparison = await runComparison(
+    { ...plan, boundMs: bound ?? plan.boundMs, profiles: profile ? [profile] : plan.profiles },
+    { consensus },
+  );
+  return { comparison, text: describeComparison(comparison), html: htmlOf(comparison) };
+}
+
+async function ofRounds({ quick, rounds }: Choices): Promise<Compared> {
+  const { compareRounds } = await import('../../microbench/compare/rounds/compare.js');
+  const { FULL_ROUNDS_PLAN, QUICK_ROUNDS_PLAN } = await import('../../microbench/compare/rounds/comparison.js');
+  const { reportOnRounds } = await import('../../microbench/compare/rounds/report.js');
+  const { describeReport } = await import('../../microbench/compare/sections.js');
+  const { htmlOfReport } = await import('../../microbench/compare/html.js');
+  const plan = quick ? QUICK_ROUNDS_PLAN : FULL_ROUNDS_PLAN;
+  const comparison = await compareRounds({ ...plan, modes: rounds ?? plan.modes });
+  const laidOut = reportOnRounds(comparison);
+  return { comparison, text: describeReport(laidOut), html: htmlOfReport(laidOut) };
+}
+
+function modesIn(list: string): RoundsMode[] {
+  return [
+    ...new Set(
+      String(list)
+        .split(',')
+        .map((name) => name.trim()),
+    ),
+  ].map((name) => {
+    const mode = ROUNDS_MODES.find((known) => known === name);
+    if (mode) return mode;
+    throw new SprintError('MISUSE', `--rounds must list some of ${ROUNDS_MODES.join(', ')}, not "${name}".`);
+  });
+}
 
 /** Checks the output path at the start, so that a bad one does not waste minutes of measuring. */
 function expectWritable(path: string): void {

@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import { judge } from '#src/tools/monitor/verdict.js';
 
 /** Judges three log nodes and two data nodes, of which data1 serves the only shard. `changes` alters nodes by name. */
-function verdictWith(changes, { standbys = [], wantedStandbys = 0 } = {}) {
+function verdictWith(changes, { standbys = [], wantedStandbys = 0, ...more } = {}) {
   const log = (name) => ({ name, roles: ['acceptor', 'coordinator'], canVote: true, canLead: true });
   const data = (name) => ({ name, roles: ['data'], canHost: true });
   const nodes = [log('log1'), log('log2'), log('log3'), data('data1'), data('data2')];
@@ -11,6 +11,7 @@ function verdictWith(changes, { standbys = [], wantedStandbys = 0 } = {}) {
     nodes: nodes.map((node) => ({ up: true, ready: true, ...node, ...changes[node.name] })),
     shards: [{ id: 0, node: 'data1', standbys }],
     wantedStandbys,
+    ...more,
   });
 }
 
@@ -32,4 +33,13 @@ test('a missing standby is a warning, which says whether it will come by itself'
 test('a shard that is served without the deployed procedures is a warning', () => {
   assert.deepEqual(verdictWith({ data2: { hasOtherCode: true } }).warnings, []);
   assert.match(verdictWith({ data1: { hasOtherCode: true } }).warnings[0], /Calls fail on shard 0/);
+});
+
+test('a fallback to classic rounds is a warning, and so is a mode that awaits a restart', () => {
+  const warningsWith = (more) => verdictWith({}, { rounds: 'fast', ...more }).warnings;
+  assert.deepEqual(warningsWith({ configuredRounds: 'fast', fallback: null }), []);
+  assert.deepEqual(warningsWith({ fallback: 'a reason' }), [
+    'The log has fallen back from fast to classic rounds: a reason.',
+  ]);
+  assert.match(warningsWith({ configuredRounds: 'generic' })[0], /has generic rounds.* stop all nodes/);
 });

@@ -36,6 +36,9 @@ test('options that cannot work are refused before anything starts', async () => 
   const refusals = {
     'microbench --participants 3 --shards 2': /3 participants need as many shards/,
     'compare --out /dev/null/report.html': /Cannot write \/dev\/null\/report.html/,
+    'compare --what rounds --rounds fast,quick': /--rounds must list some of classic, fast, .* not "quick"/,
+    'compare --rounds fast': /--rounds does not apply to --what termination/,
+    'chaos --rounds byzantine': /a cluster cannot use "byzantine" rounds/,
     'tpcc --seconds never': /--seconds must be a number/,
   };
   for (const [line, message] of Object.entries(refusals)) {

@@ -40,3 +40,20 @@ test("every link is delayed once, a client's too, and a node's messages to itsel
   await world.run(100);
   assert.deepEqual(arrivedAtMs, { 'from a client': 11, 'to a client': 11, 'to a node': 11, 'to itself': 0 });
 });
+
+test('only a message between nodes of different sites gets the delay of sites', async () => {
+  const world = new SimulatedWorld({ delayMs: 1 });
+  const conditions = { instanceSyncMs: 0, linkDelayMs: 0, siteDelayMs: 30, sites: { a: 'x', near: 'x', far: 'y' } };
+  const arrivedAtMs = {};
+  const listening = ({ network }) => {
+    network.listen(pings, () => Object.assign(arrivedAtMs, { [network.self]: Math.round(world.nowMs) }));
+    return network;
+  };
+  const [node] = Object.keys(conditions.sites).map((name) =>
+    world.start(name, (runtime) => listening(emulate(runtime, () => conditions))),
+  );
+  world.start('client/1', listening, { client: true }).send('a', pings, '');
+  for (const to of ['near', 'far', 'client/1']) node.send(to, pings, '');
+  await world.run(100);
+  assert.deepEqual(arrivedAtMs, { a: 1, near: 1, far: 31, 'client/1': 1 });
+});

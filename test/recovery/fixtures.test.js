@@ -32,8 +32,14 @@ function copyOf(format, kind) {
   return folder;
 }
 
-for (const [format, kind] of FORMATS.flatMap((format) => KINDS.map((kind) => [format, kind]))) {
-  test(`a stored ${kind} database of format ${format} holds what SQLite holds after the same statements`, async (t) => {
+const OPENINGS = [
+  ...FORMATS.flatMap((format) => KINDS.map((kind) => [format, kind, 'classic'])),
+  [1, 'coordinated', 'generic'],
+  [2, 'coordinated', 'fast'],
+];
+
+for (const [format, kind, rounds] of OPENINGS) {
+  test(`a stored ${kind} database of format ${format} holds in ${rounds} rounds what SQLite holds after the same statements`, async (t) => {
     const folder = copyOf(format, kind);
     assert.ok(readdirSync(folder, { recursive: true }).some((name) => name.includes('archive-')));
     const sqlite = new Sqlite(':memory:').defaultSafeIntegers();
@@ -47,7 +53,7 @@ for (const [format, kind] of FORMATS.flatMap((format) => KINDS.map((kind) => [fo
       }
       assert.notEqual(await db.locate('late', 1), await db.locate('late', 2));
     };
-    await withStored(kind, folder, (db) => compare(db).then(() => format === 1 && db.reshard(3)));
+    await withStored(kind, folder, (db) => compare(db).then(() => format === 1 && db.reshard(3)), { rounds });
     // The configuration still names two shards.
     if (format === 1)
       await withStored(kind, folder, (db) =>

@@ -58,7 +58,7 @@ export const SPECULATIVE = [
 ];
 
 /** Runs `use` on the database in a folder. A cluster's three nodes run in this process. */
-export async function withStored(kind, folder, use, { checkpointBytes } = {}) {
+export async function withStored(kind, folder, use, { checkpointBytes, rounds } = {}) {
   if (kind === 'embedded') {
     const connection = await startEmbedded(folder, { shards: SHARDS, checkpointBytes, procedures: new Map() });
     const db = new Database(connection, { timeoutMs: TIMEOUT_MS });
@@ -70,6 +70,7 @@ export async function withStored(kind, folder, use, { checkpointBytes } = {}) {
     { address, roles: ['acceptor', 'coordinator', ...(index === 0 ? ['data'] : [])] },
   ]);
   const settings = { termination: kind, shards: SHARDS, dataDir: folder, checkpointBytes, logLevel: 'error' };
+  settings.consensus = { rounds };
   settings.nodes = Object.fromEntries(nodes);
   const hosts = nodes.map(([name]) => new NodeHost(loadConfig(settings), name));
   let db;

@@ -19,6 +19,9 @@ import { reshard } from './reshards.js';
 import { Snapshots } from './snapshots.js';
 import { type LongestCalls, PAUSE_MS, type Pause, type Second, Timeline } from './timeline.js';
 
+/** On one site, `collision-fast` has a single lane, and so no faults but those of a single leader. */
+const THREE_SITES = { log1: 'a', data1: 'a', log2: 'b', data2: 'b', log3: 'c', data3: 'c' };
+
 export interface ChaosOptions {
   readonly scale: Scale;
   readonly clients: number;
@@ -55,7 +58,8 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
   say(`Seed ${seed}`);
   return scoped(async (defer) => {
     const deploys = new Deploys(defer);
-    const layout = { shards: scale.warehouses, dataNodes: 3, procedures: deploys.module };
+    const sites = options.cluster.rounds === 'collision-fast' ? THREE_SITES : undefined;
+    const layout = { shards: scale.warehouses, dataNodes: 3, procedures: deploys.module, sites };
     const testbed = await startTpccCluster(defer, { ...layout, ...options.cluster });
     if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
     await installShowingProgress(testbed.db, scale);
