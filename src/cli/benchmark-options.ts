@@ -1,6 +1,7 @@
 // The options shared by the commands that put a load on a cluster: tpcc, microbench, compare and chaos.
 
-import { byzantineRefusal, isByzantine } from '../cluster/config/rounds.js';
+import { byzantineRefusal } from '../cluster/config/rounds.js';
+import { isByzantine } from '../consensus/byzantine/mode-names.js';
 import { ROUNDS_MODES, type RoundsMode } from '../consensus/rounds/mode-names.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { wholeNumber } from './options.js';

@@ -1,15 +1,12 @@
 // Which clusters can use which value of "consensus.rounds". docs/rounds.md describes the modes.
 
+import type { ByzantineMode } from '../../consensus/byzantine/mode-names.js';
 import type { RoundsMode } from '../../consensus/rounds/mode-names.js';
 import type { Topology } from '../topology.js';
 
 const MIN_ACCEPTORS = 3;
 
-export function isByzantine(mode: unknown): mode is 'byzantine' | 'byzantine-usig' {
-  return mode === 'byzantine' || mode === 'byzantine-usig';
-}
-
-export function byzantineRefusal(mode: 'byzantine' | 'byzantine-usig'): string {
+export function byzantineRefusal(mode: ByzantineMode): string {
   const counter = mode === 'byzantine-usig' ? ', and the trusted counter is only software' : '';
   return (
     `a cluster cannot use "${mode}" rounds. They would not protect it from a node that lies, because shards and ` +

@@ -1,12 +1,13 @@
 // The schema of cluster.config.json. Each message is written to finish the sentence '"key" must be …'.
 
 import * as v from 'valibot';
+import { isByzantine } from '../../consensus/byzantine/mode-names.js';
 import { ROUNDS_MODES } from '../../consensus/rounds/mode-names.js';
 import { MAX_SHARDS } from '../../log-service/limits.js';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
-import { byzantineRefusal, isByzantine } from './rounds.js';
+import { byzantineRefusal } from './rounds.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
 
@@ -119,7 +120,8 @@ export function describeIssue(issue: v.BaseIssue<unknown>): string {
     if (key === 'consensus.password') return `"${key}" must not be here: set SPRINTDB_ETCD_PASSWORD, or "passwordFile"`;
     return `"${key}" is not a setting; expected one of ${issue.message}`;
   }
-  if (key === 'consensus.rounds' && isByzantine(issue.input)) return byzantineRefusal(issue.input);
+  if (key === 'consensus.rounds' && typeof issue.input === 'string' && isByzantine(issue.input))
+    return byzantineRefusal(issue.input);
   if (issue.type === 'strict_object' && issue.input === undefined) return `"${key}" is missing`;
   const received = typeof issue.input === 'object' ? JSON.stringify(issue.input) : undefined;
   const shown = typeof issue.input === 'string' ? JSON.stringify(issue.input) : (received ?? String(issue.input));
