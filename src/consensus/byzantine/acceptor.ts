@@ -3,7 +3,7 @@
 
 import { invariant } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
-import { type InstanceContext, leaderOf } from './context.js';
+import { type InstanceContext, leaderOf } from './instance-context.js';
 import { type Lanes, type MessageOf, type Proposal, type Report, type Statement, sameLanes } from './messages.js';
 
 export class Acceptor {

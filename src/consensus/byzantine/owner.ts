@@ -2,7 +2,7 @@
 // soon as it sees another lane filled.
 
 import type { Backlog } from './backlog.js';
-import type { InstanceContext } from './context.js';
+import type { InstanceContext } from './instance-context.js';
 import { laneOf } from './proposals.js';
 
 export class Owner {

@@ -3,7 +3,7 @@
 
 import type { NodeId } from '../../runtime/network.js';
 import type { Acceptor } from './acceptor.js';
-import { type InstanceContext, leaderOf } from './context.js';
+import { type InstanceContext, leaderOf } from './instance-context.js';
 import type { Statement } from './messages.js';
 
 /** Each round may take this much longer than the one before. */
