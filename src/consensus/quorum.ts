@@ -148,6 +148,11 @@ export class Tally {
     return current >= this.#logNodes.majority;
   }
 
+  /** Those whose answers count. */
+  get voters(): Voter[] {
+    return this.#voters.filter((voter) => this.#logNodes.isCurrent(voter));
+  }
+
   has(node: NodeId): boolean {
     return this.#voters.some((voter) => voter.node === node && this.#logNodes.isCurrent(voter));
   }

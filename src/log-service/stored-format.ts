@@ -1,7 +1,7 @@
 // Versions what the log service stores. Each stored value is a MessagePack array of the format's version and the
 // content.
 
-import { decode, encode } from '../runtime/codec.js';
+import { decode, decodeAll, encode } from '../runtime/codec.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 
@@ -17,7 +17,16 @@ export function store(content: unknown): Uint8Array {
  * bytes.
  */
 export function restore<Content>(bytes: Uint8Array, what: string): Content {
-  const [version, content] = decode(bytes) as [unknown, Content];
+  return contentOf(decode(bytes), what);
+}
+
+/** Like `restore`, for any number of stored values that were joined end to end. */
+export function restoreAll<Content>(bytes: Uint8Array, what: string): Content[] {
+  return bytes.length === 0 ? [] : decodeAll(bytes).map((stored) => contentOf(stored, what));
+}
+
+function contentOf<Content>(stored: unknown, what: string): Content {
+  const [version, content] = stored as [unknown, Content];
   if (version === FORMAT_VERSION || version === 1) return content;
   throw new SprintError(
     'CONFIG',

@@ -28,6 +28,11 @@ export function decode(bytes: Uint8Array): unknown {
   return unpack(isNativeAccelerationEnabled ? bytes : protectByteOrderMarks(bytes, unpack));
 }
 
+/** Decodes values that were joined end to end. */
+export function decodeAll(bytes: Uint8Array): unknown[] {
+  return packr.unpackMultiple(isNativeAccelerationEnabled ? bytes : protectByteOrderMarks(bytes, unpack));
+}
+
 function unpack(bytes: Uint8Array): unknown {
   return packr.unpack(bytes);
 }

@@ -192,7 +192,7 @@ test('a copy of the journal inside a torn value does not pass for sync records',
 
 test('a newer format is refused by name', async (t) => {
   const notebook = new Notebook(t, 1);
-  const header = frameRecord({ segment: 1, offset: 0 }, ['sprintdb-journal', 2], new Uint8Array());
+  const header = frameRecord({ segment: 1, offset: 0 }, ['sprintdb-journal', 3], new Uint8Array());
   notebook.disk.mount().open('journal-0000000001').append([header]);
-  await assert.rejects(notebook.reopen('kept'), { code: 'CONFIG', message: /journal format 2.*reads format 1/ });
+  await assert.rejects(notebook.reopen('kept'), { code: 'CONFIG', message: /journal format 3.*reads format 2/ });
 });

@@ -1,4 +1,5 @@
 import { describe, test } from 'node:test';
+import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
 import { LogCluster, TERMINATIONS } from './log-cluster.js';
 import { scenarios } from './scenarios.js';
 
@@ -6,6 +7,14 @@ for (const termination of TERMINATIONS) {
   describe(`the ${termination} log service`, () => {
     for (const [name, scenario] of Object.entries(scenarios)) {
       test(name, () => scenario((options) => new LogCluster(termination, options)));
+    }
+  });
+}
+
+for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
+  describe(`the coordinated log service in ${rounds} rounds`, () => {
+    for (const [name, scenario] of Object.entries(scenarios)) {
+      test(name, () => scenario((options) => new LogCluster('coordinated', { rounds, ...options })));
     }
   });
 }

@@ -5,8 +5,12 @@ import assert from 'node:assert/strict';
 import { LeaderElection } from '#src/consensus/leader-election.js';
 import { LogNode } from '#src/consensus/log-node.js';
 import { Paxos } from '#src/consensus/paxos/paxos.js';
+import { RoundsMember } from '#src/consensus/rounds/member.js';
+import { RoundsSubmitter } from '#src/consensus/rounds/submitter.js';
 import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-log-service.js';
 import { Coordinator } from '#src/log-service/coordinated/coordinator.js';
+import { FollowingCoordinator } from '#src/log-service/coordinated/following-coordinator.js';
+import { LOG_NAME } from '#src/log-service/coordinated/records.js';
 import { UncoordinatedLogService } from '#src/log-service/uncoordinated/uncoordinated-log-service.js';
 import { SimulatedWorld } from '../support/simulated-world.js';
 
@@ -32,7 +36,14 @@ export class LogCluster {
   /** `members` are the acceptors. Other options go to the world. */
   constructor(termination, options = {}) {
     const { shards = 2, window = WINDOW, maxValueBytes = 7500, members = LOG_NODES, ...rest } = options;
-    const { dataNodes = ['data1', 'data2', 'data3'], coordinators = members, ...worldOptions } = rest;
+    const {
+      dataNodes = ['data1', 'data2', 'data3'],
+      coordinators = members,
+      rounds: mode = 'classic',
+      sites,
+      ...worldOptions
+    } = rest;
+    const rounds = mode === 'classic' ? undefined : { log: LOG_NAME, mode, coordinators, sites };
     this.termination = termination;
     this.shards = shards;
     this.world = new SimulatedWorld(worldOptions);
@@ -43,12 +54,18 @@ export class LogCluster {
       const paxos = new Paxos(runtime, { acceptors: members, maxValueBytes });
       if (coordinates) {
         const oracle = new LeaderElection(runtime, coordinators);
-        node.coordinator = new Coordinator(runtime, paxos, oracle, { shards, coordinators });
+        const canVote = () => node.acceptor !== undefined && node.acceptor.waitingFor === undefined;
+        node.oracle = oracle;
+        node.member = rounds && new RoundsMember(runtime, paxos, oracle, { ...rounds, canVote });
+        node.coordinator = rounds
+          ? new FollowingCoordinator(runtime, paxos, node.member, { shards })
+          : new Coordinator(runtime, paxos, oracle, { shards, coordinators });
       }
       if (dataNodes.includes(self)) {
+        const submitter = rounds && new RoundsSubmitter(runtime, maxValueBytes, rounds);
         node.service =
           termination === 'coordinated'
-            ? new CoordinatedLogService(runtime, { shards, coordinators })
+            ? new CoordinatedLogService(runtime, { shards, coordinators, submitter })
             : new UncoordinatedLogService(runtime, paxos, { shards, window });
       }
       return node;
@@ -62,7 +79,8 @@ export class LogCluster {
 
   /** The coordinator that serves, or any acceptor where there is none. */
   get leader() {
-    const serves = (name) => this.world.process(name).alive && this.world.process(name).value.coordinator?.serving;
+    const leads = (name, { coordinator, member, oracle }) => (member ? oracle.leader === name : coordinator?.serving);
+    const serves = (name) => this.world.process(name).alive && leads(name, this.world.process(name).value);
     return this.world.names.find(serves) ?? LOG_NODES[0];
   }
 

@@ -63,13 +63,13 @@ for (const [format, kind, rounds] of OPENINGS) {
 }
 
 test('a folder or a journal of a newer format is refused by name, and left as it is', async () => {
-  const newerHeader = frameRecord({ segment: 1, offset: 0 }, [FORMAT_NAME, 2], new Uint8Array());
+  const newerHeader = frameRecord({ segment: 1, offset: 0 }, [FORMAT_NAME, 3], new Uint8Array());
   for (const [file, renew, message] of [
     ['sprintdb.json', (bytes) => String(bytes).replace('"format": 1', '"format": 2'), /has format 2, .* format 1/],
     [
       join('store', segmentName(1)),
       (bytes) => Buffer.concat([newerHeader, bytes.subarray(newerHeader.length)]),
-      /journal-0+1 has journal format 2, .* format 1/,
+      /journal-0+1 has journal format 3, .* format 2/,
     ],
   ]) {
     const folder = copyOf(1, 'embedded');

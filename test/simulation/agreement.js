@@ -22,7 +22,7 @@ export function watchAgreement(world) {
     const body = message.body ?? message;
     if (body.type === 'read') reads.set(body.id, body);
     else if (body.type === 'chosen') decided(from, body.log, body.instance, body.value);
-    else if (body.type === 'values') {
+    else if (body.type === 'values' && reads.has(body.id)) {
       const { log, from: first } = reads.get(body.id);
       for (const [index, value] of body.values.entries()) decided(from, log, first + index, value);
     } else if (body.type === 'page' || body.type === 'phase1b') {

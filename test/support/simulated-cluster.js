@@ -41,6 +41,8 @@ export class SimulatedCluster {
       acceptors,
       coordinators: acceptors,
       dataNodes: combined ? acceptors.slice(0, dataNodes) : names('data', dataNodes),
+      rounds: options.rounds,
+      sites: options.sites,
       maxProposalBytes,
       checkpointBytes,
     };

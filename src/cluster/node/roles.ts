@@ -3,12 +3,18 @@
 
 import type { Archive } from '../../consensus/archive/archive.js';
 import { QuorumArchive } from '../../consensus/archive/quorum-archive.js';
+import type { LogFollower, Submitter } from '../../consensus/broadcast.js';
 import type { Consensus, LeaderOracle } from '../../consensus/consensus.js';
 import { LeaderElection } from '../../consensus/leader-election.js';
 import { LogNode } from '../../consensus/log-node.js';
 import { Paxos } from '../../consensus/paxos/paxos.js';
+import { RoundsMember } from '../../consensus/rounds/member.js';
+import type { RoundsOptions } from '../../consensus/rounds/plan/plan.js';
+import { RoundsSubmitter } from '../../consensus/rounds/submitter.js';
 import { CoordinatedLogService } from '../../log-service/coordinated/coordinated-log-service.js';
 import { Coordinator } from '../../log-service/coordinated/coordinator.js';
+import { FollowingCoordinator } from '../../log-service/coordinated/following-coordinator.js';
+import { LOG_NAME } from '../../log-service/coordinated/records.js';
 import type { LogService } from '../../log-service/log-service.js';
 import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
@@ -33,6 +39,9 @@ export interface ConsensusEngine {
   readonly name: string;
   /** Present only on coordinator nodes, since no other node reads or writes the log directly. */
   open?(runtime: Runtime, archive: Archive): Consensus;
+  /** An engine without a single proposer has both of these: the first on coordinators, and the second on data nodes. */
+  follower?(runtime: Runtime): LogFollower;
+  submitter?(runtime: Runtime): Submitter;
 }
 
 export interface RoleOptions extends ProcedureCode {
@@ -61,6 +70,7 @@ export class Roles {
   readonly #consensus: Consensus;
   readonly #oracle: LeaderOracle | undefined;
   readonly #dataNode: DataNode | undefined;
+  #follower: LogFollower | undefined;
   #checkpointer: Checkpointer | undefined;
 
   constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
@@ -87,8 +97,7 @@ export class Roles {
     if (coordinators.includes(self)) {
       const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
-      if (termination === 'coordinated')
-        this.#own(new Coordinator(runtime, this.#consensus, oracle, { shards, coordinators }));
+      if (termination === 'coordinated') this.#startCoordinator(oracle, engine);
       const directory = this.#own(new DirectoryServer(runtime, topology, oracle, isOwnStandby));
       this.#checkpointWhileLeading(oracle, {
         shards,
@@ -127,6 +136,11 @@ export class Roles {
     return this.#logNode !== undefined && this.#logNode.waitingFor === undefined;
   }
 
+  /** Why the log has fallen back to classic rounds, if it has. Only a coordinator knows. */
+  get fallback(): string | undefined {
+    return this.#follower?.fallback;
+  }
+
   get canHost(): boolean {
     return this.#dataNode?.canHost === true;
   }
@@ -140,6 +154,7 @@ export class Roles {
     const waits = [
       this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
       this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
+      this.#follower?.isReady === false ? 'its copy of the ledger to catch up with the log' : undefined,
       this.#consensus.trouble,
       ...(this.#dataNode?.waitingFor ?? []),
     ];
@@ -173,11 +188,40 @@ export class Roles {
     return part;
   }
 
-  #openLogService({ window, soleNode }: RoleOptions): LogService {
+  /** The settings of planned rounds, unless the log's rounds are classic. */
+  get #rounds(): RoundsOptions | undefined {
+    const { rounds: mode = 'classic', coordinators, sites } = this.#topology;
+    return mode === 'classic' ? undefined : { log: LOG_NAME, mode, coordinators, sites };
+  }
+
+  #startCoordinator(oracle: LeaderOracle, engine: ConsensusEngine | undefined): void {
+    const [runtime, consensus, rounds] = [this.#runtime, this.#consensus, this.#rounds];
+    this.#follower = engine?.follower?.(runtime);
+    if (rounds && !this.#follower) {
+      invariant(consensus instanceof Paxos, 'planned rounds are configured only with acceptors');
+      this.#follower = new RoundsMember(runtime, consensus, oracle, { ...rounds, canVote: () => this.canVote });
+    }
+    if (this.#follower)
+      this.#own(new FollowingCoordinator(runtime, consensus, this.#own(this.#follower), this.#topology));
+    else this.#own(new Coordinator(runtime, consensus, oracle, this.#topology));
+  }
+
+  #startSubmitter(engine: ConsensusEngine | undefined): Submitter | undefined {
+    const [runtime, rounds] = [this.#runtime, this.#rounds];
+    const { dataNodes, maxProposalBytes } = this.#topology;
+    if (!dataNodes.includes(runtime.network.self)) return undefined;
+    const submitter =
+      engine?.submitter?.(runtime) ?? (rounds && new RoundsSubmitter(runtime, maxProposalBytes, rounds));
+    return submitter && this.#own(submitter);
+  }
+
+  #openLogService({ window, soleNode, engine }: RoleOptions): LogService {
     const { termination, shards, coordinators } = this.#topology;
     const throttle = this.#own(new Throttle(this.#runtime));
-    if (termination === 'coordinated')
-      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode });
+    if (termination === 'coordinated') {
+      const submitter = this.#startSubmitter(engine);
+      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode, submitter });
+    }
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
     return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window, throttle });
   }

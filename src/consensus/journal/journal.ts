@@ -70,6 +70,7 @@ export class Journal {
   #namesChanged = true;
   /** Zeros have been written ahead of the records, and `close` should remove them. */
   #reserved = false;
+  #endsInOlderFormat = false;
   #backlogBytes = 0;
   /** The callbacks that wait for the next sync. Those in `#syncing` wait for the sync that is running. */
   #waiting: (() => void)[] = [];
@@ -89,10 +90,11 @@ export class Journal {
    */
   open(clients: readonly JournalClient[]): void {
     this.#clients = clients;
-    const { first, last } = replayJournal(this.#runtime.disk, (head, value, location) => {
+    const { first, last, version } = replayJournal(this.#runtime.disk, (head, value, location) => {
       for (const client of clients) client.replay(head, value, location);
     });
     this.#first = first;
+    this.#endsInOlderFormat = version < FORMAT_VERSION;
     for (let number = first; number <= last; number++) this.#openSegment(number);
   }
 
@@ -115,6 +117,8 @@ export class Journal {
       this.guard(() => this.#openSegment(full.number + 1));
     }
     const segment = this.#segment(this.#last);
+    if (this.#endsInOlderFormat) this.#addOwn(segment, [FORMAT_NAME, FORMAT_VERSION]);
+    this.#endsInOlderFormat = false;
     this.#unsynced.add(segment);
     return this.#add(segment, head, value);
   }

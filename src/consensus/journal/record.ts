@@ -8,7 +8,8 @@ import { decode, encode } from '../../runtime/codec.js';
 const FRAME_BYTES = 12;
 
 export const FORMAT_NAME = 'sprintdb-journal';
-export const FORMAT_VERSION = 1;
+/** Version 2 adds the votes of planned rounds, which an earlier release would skip or misread. */
+export const FORMAT_VERSION = 2;
 /** The size of the record that opens a segment. */
 export const HEADER_BYTES = FRAME_BYTES + encode([FORMAT_NAME, FORMAT_VERSION]).length;
 
@@ -17,6 +18,7 @@ export type Head = readonly [kind: string, ...fields: unknown[]];
 
 /** The records that the journal writes for itself. */
 export type OwnHead =
+  /** Opens each segment. It also precedes the first record that is appended to a segment of an earlier version. */
   | readonly [kind: typeof FORMAT_NAME, version: number]
   /** A sync record: everything before this position had been synced when the record was written. */
   | readonly [kind: 'synced', segment: number, offset: number]

@@ -36,14 +36,18 @@ export class JournalDamage extends Error {
 /** `value` points into a buffer that holds a whole segment. Copy it if you keep it. */
 export type RecordHandler = (head: Head, value: Uint8Array, location: Location) => void;
 
-/** Replays every complete record, cuts off a torn tail, and returns the numbers of the first and last segments. */
-export function replayJournal(disk: Disk, replay: RecordHandler): { first: number; last: number } {
+/**
+ * Replays every complete record, and cuts off a torn tail. Returns the numbers of the first and last segments, and the
+ * format version that the journal ends in.
+ */
+export function replayJournal(disk: Disk, replay: RecordHandler): { first: number; last: number; version: number } {
   const segments = disk
     .list()
     .flatMap((name) => segmentOf(name) ?? [])
     .sort((a, b) => a - b);
   const first = segments[0] ?? 1;
   let firstNeeded = 1;
+  let version = FORMAT_VERSION;
   let end: JournalPosition = { segment: first, offset: 0 };
   let lastRecord = end;
   let synced = end;
@@ -58,7 +62,7 @@ export function replayJournal(disk: Disk, replay: RecordHandler): { first: numbe
         end = { segment: segment + 1, offset: 0 };
         break;
       }
-      if (head[0] === FORMAT_NAME) checkVersion(disk, segment, head[1]);
+      if (head[0] === FORMAT_NAME) version = checkedVersion(disk, segment, head[1]);
       else if (head[0] === 'start') firstNeeded = head[1];
       else if (head[0] === 'synced') synced = { segment: head[1], offset: head[2] };
       else replay(head, record.value, { segment, offset: end.offset, length: record.length });
@@ -83,7 +87,7 @@ export function replayJournal(disk: Disk, replay: RecordHandler): { first: numbe
 
   for (const segment of segments) if (segment > end.segment) disk.remove(segmentName(segment));
   rewriteTail(disk, synced, end);
-  return { first, last: end.segment };
+  return { first, last: end.segment, version };
 }
 
 /**
@@ -111,8 +115,8 @@ function readSegment(disk: Disk, segment: number): Buffer {
   }
 }
 
-function checkVersion(disk: Disk, segment: number, version: number): void {
-  if (version <= FORMAT_VERSION) return;
+function checkedVersion(disk: Disk, segment: number, version: number): number {
+  if (version <= FORMAT_VERSION) return version;
   throw new SprintError(
     'CONFIG',
     `${disk.describe(segmentName(segment))} has journal format ${version}, and this release reads format ` +

@@ -14,6 +14,8 @@ const MAX_EARLY_MESSAGES = 64;
 export interface ReplicatedRole extends JournalClient {
   /** Copies at least the state that `source` holds at the time of the call. */
   copyFrom(source: NodeId, done: () => void): Cancel;
+  /** Is called once the copies from these sources, a majority of the log nodes, are complete. */
+  finishCopy?(sources: readonly NodeId[]): void;
   /** Is called once the replayed journal has been synced, before the role gets any request. */
   open?(): void;
 }
@@ -41,6 +43,11 @@ export class LogNodeContext {
 
   get serving(): boolean {
     return this.#serving;
+  }
+
+  /** This node's own generation, once it is a member of the cluster. */
+  get generation(): number | undefined {
+    return this.stamp?.generations[this.logNodes.members.indexOf(this.runtime.network.self)];
   }
 
   /** Starts answering requests. `Membership` calls this once a majority has confirmed the node. */

@@ -72,6 +72,8 @@ export class Rejoining {
       );
     else if (this.#copied.add(source)) {
       this.stop();
+      const sources = this.#copied.voters.map(({ node }) => node);
+      for (const each of this.#roles) each.finishCopy?.(sources);
       this.#done(this.#context.logNodes.generations.with(this.#ownIndex, this.#claim ?? 0));
     }
   }

@@ -7,7 +7,17 @@
 import { NO_VALUE } from '../consensus.js';
 import type { Journal } from '../journal/journal.js';
 import type { Location } from '../journal/record.js';
-import { type InstanceState, PAGE_BYTES, PAGE_INSTANCES } from './messages.js';
+import {
+  type AcceptorRecord,
+  type CellAddress,
+  cellKey,
+  cellRecord,
+  promiseRecord,
+  roundIn,
+  voteRecord,
+} from './acceptor-records.js';
+import { type Cell, type CellShape, type InstanceState, PAGE_BYTES, PAGE_INSTANCES } from './messages.js';
+import { isSame } from './pick.js';
 import { compareRounds, higherRound, NO_ROUND, type Round } from './round.js';
 import { ValueIndex } from './value-index.js';
 
@@ -17,21 +27,13 @@ import { ValueIndex } from './value-index.js';
  */
 export const MAX_OPEN_INSTANCES = 1 << 17;
 
-type RoundFields = readonly [epoch: number, attempt: number, proposer: string];
-
-export type AcceptorRecord =
-  | readonly [kind: 'promise', log: string, instance: null, ...RoundFields]
-  | readonly [kind: 'promise' | 'vote', log: string, instance: number, ...RoundFields]
-  | readonly [kind: 'chosen', log: string, instance: number]
-  /** For each instance below `below`, the value recorded last is the decided one. */
-  | readonly [kind: 'decided', log: string, below: number]
-  | readonly [kind: 'floor', log: string, floor: number];
-
-export const ACCEPTOR_RECORD_KINDS: ReadonlySet<string> = new Set(['promise', 'vote', 'chosen', 'decided', 'floor']);
-
 interface Slot {
   promised: Round;
   voted: Round | undefined;
+  /** The quorum of the round `voted`, if that is a fast round. */
+  quorum: number | undefined;
+  /** Set if the vote in the round `voted` is one of cells. The index then has no value for the instance. */
+  cells: { readonly shape: CellShape; readonly stored: Map<string, CellAddress & { location: Location }> } | undefined;
   decided: boolean;
 }
 
@@ -53,6 +55,7 @@ export class AcceptorLog {
   /** How much of `#decidedBelow` the journal knows. */
   #recordedBelow = 0;
   #top = 0;
+  #frontier = 0;
 
   constructor(name: string, journal: Journal) {
     this.name = name;
@@ -81,6 +84,14 @@ export class AcceptorLog {
     return Math.max(this.#top, this.#decidedBelow);
   }
 
+  /**
+   * No instance from this one on can have been decided with this acceptor's vote. Votes in a history do not count,
+   * because only the round that closes a history decides it.
+   */
+  get frontier(): number {
+    return Math.max(this.#frontier, this.#decidedBelow);
+  }
+
   get retainedBytes(): number {
     return this.#index.bytes;
   }
@@ -97,25 +108,38 @@ export class AcceptorLog {
     return higherRound(this.#promised, this.#slots.get(instance)?.promised ?? NO_ROUND);
   }
 
+  /** The round of the vote in this instance, if that is a round in which all votes are for one whole value. */
   votedIn(instance: number): Round | undefined {
-    return this.#slots.get(instance)?.voted;
+    const slot = this.#slots.get(instance);
+    return slot?.cells || slot?.quorum ? undefined : slot?.voted;
   }
 
   promise(round: Round): void {
-    if (compareRounds(round, this.#promised) > 0) this.#record(['promise', this.name, null, ...fieldsOf(round)]);
+    if (compareRounds(round, this.#promised) > 0) this.#record(promiseRecord(this.name, null, round));
   }
 
   promiseIn(instance: number, round: Round): void {
     if (this.isDecided(instance) || compareRounds(round, this.promisedIn(instance)) <= 0) return;
-    this.#record(['promise', this.name, instance, ...fieldsOf(round)]);
+    this.#record(promiseRecord(this.name, instance, round));
   }
 
   /**
    * Records a vote, unless the instance is decided or has a vote of this round or a higher one. Returns whether it did.
    */
-  vote(instance: number, round: Round, value: Uint8Array): boolean {
-    if (this.isDecided(instance) || compareRounds(round, this.votedIn(instance) ?? NO_ROUND) <= 0) return false;
-    this.#record(['vote', this.name, instance, round.epoch, round.attempt, round.proposer], value);
+  vote(instance: number, round: Round, value: Uint8Array, quorum?: number): boolean {
+    const voted = this.#slots.get(instance)?.voted ?? NO_ROUND;
+    if (this.isDecided(instance) || compareRounds(round, voted) <= 0) return false;
+    this.#record(voteRecord(this.name, instance, round, quorum), value);
+    return true;
+  }
+
+  /** Like `vote`, but for one cell. The instance may have votes of the same round in other cells. */
+  voteInCell(instance: number, round: Round, shape: CellShape, cell: Cell): boolean {
+    const slot = this.#slots.get(instance);
+    const order = compareRounds(round, slot?.voted ?? NO_ROUND);
+    const isFree = order > 0 || (order === 0 && slot?.cells?.stored.has(cellKey(cell)) === false);
+    if (this.isDecided(instance) || !isFree) return false;
+    this.#record(cellRecord(this.name, instance, round, shape, cell), cell.value);
     return true;
   }
 
@@ -124,15 +148,16 @@ export class AcceptorLog {
    * the decided value. Otherwise it has to fetch the value.
    */
   markDecided(instance: number, round: Round): void {
-    const slot = this.#slots.get(instance);
-    if (!slot?.voted || compareRounds(slot.voted, round) < 0) return;
-    slot.decided = true;
-    this.#advance();
+    const voted = this.votedIn(instance);
+    if (voted && compareRounds(voted, round) >= 0) this.#keepVoteAsDecision(instance);
   }
 
   /** Records a decided value that was learned from another node. */
   choose(instance: number, value: Uint8Array): void {
-    if (!this.isDecided(instance)) this.#record(['chosen', this.name, instance], value);
+    if (this.isDecided(instance)) return;
+    const own = this.valueIn(instance);
+    if (own && isSame(own, value)) this.#keepVoteAsDecision(instance);
+    else this.#record(['chosen', this.name, instance], value);
   }
 
   truncate(floor: number, snapshot: Uint8Array): void {
@@ -154,7 +179,8 @@ export class AcceptorLog {
   /** Returns the state of the instances in a range, or of as many as fit in one message. */
   page(from: number, below: number): Page {
     const entries: InstanceState[] = [];
-    const valued: InstanceState[] = [];
+    /** The entries and cells that get the values at `locations`. */
+    const valued: { value?: Uint8Array | undefined }[] = [];
     const locations: Location[] = [];
     const end = Math.min(below, this.top);
     let instance = Math.max(from, this.#floor);
@@ -164,15 +190,22 @@ export class AcceptorLog {
       if (!slot && !location) continue;
       bytes += location?.length ?? 0;
       if (bytes > PAGE_BYTES && locations.length > 0) break;
-      const entry = slot && !slot.decided ? { instance, promised: slot.promised, round: slot.voted } : { instance };
+      const entry: InstanceState = slot && !slot.decided ? openState(instance, slot) : { instance };
       entries.push(entry);
+      for (const { location, ...address } of slot?.cells?.stored.values() ?? []) {
+        const cell = { ...address, value: NO_VALUE };
+        entry.cells?.push(cell);
+        valued.push(cell);
+        locations.push(location);
+        bytes += location.length;
+      }
       if (!location) continue;
       valued.push(entry);
       locations.push(location);
     }
     const values = this.#journal.read(locations);
     if (values.length < locations.length) return { entries: [], next: from };
-    for (const [at, entry] of valued.entries()) entry.value = values[at];
+    for (const [at, holder] of valued.entries()) holder.value = values[at];
     return { entries, next: instance < end ? instance : undefined };
   }
 
@@ -187,42 +220,70 @@ export class AcceptorLog {
       this.#decideBelow(record[2]);
     } else if (record[0] === 'chosen') {
       this.#index.set(record[2], location);
-      if (record[2] >= this.#decidedBelow) this.#slot(record[2]).decided = true;
+      this.#frontier = Math.max(this.#frontier, record[2] + 1);
+      if (record[2] >= this.#decidedBelow) Object.assign(this.#slot(record[2]), { decided: true, cells: undefined });
+    } else if (record[2] === null) {
+      this.#promised = roundIn(record);
     } else {
-      const round = { epoch: record[3], attempt: record[4], proposer: record[5] };
-      if (record[2] === null) this.#promised = round;
-      else {
-        const slot = this.#slot(record[2]);
-        // Voting raises the promise too. Otherwise a late phase 2a of a lower round could overwrite this vote.
-        slot.promised = higherRound(slot.promised, round);
-        if (record[0] === 'vote') {
-          slot.voted = round;
-          this.#index.set(record[2], location);
-        }
-      }
+      const [round, slot] = [roundIn(record), this.#slot(record[2])];
+      // Voting raises the promise too. Otherwise a late phase 2a of a lower round could overwrite this vote.
+      slot.promised = higherRound(slot.promised, round);
+      if (record[0] === 'vote') this.#applyVote(record[2], slot, round, record[7], location);
+      if (record[0] === 'cell') this.#applyCell(record, slot, round, location);
     }
     this.#advance();
   }
 
   addLiveBytes(bySegment: Map<number, number>): void {
-    this.#index.forEach((_, segment, length) => {
+    const add = (segment: number, length: number): unknown =>
       bySegment.set(segment, (bySegment.get(segment) ?? 0) + length);
-    });
+    this.#index.forEach((_, segment, length) => void add(segment, length));
+    for (const { cells } of this.#slots.values()) {
+      for (const { location } of cells?.stored.values() ?? []) add(location.segment, location.length);
+    }
   }
 
   copyForward(belowSegment: number): void {
-    this.#record(['promise', this.name, null, ...fieldsOf(this.#promised)]);
+    this.#record(promiseRecord(this.name, null, this.#promised));
     this.#record(['floor', this.name, this.#floor], this.#snapshot);
     this.#record(['decided', this.name, this.#decidedBelow]);
     this.#index.forEach((instance, segment) => {
       const value = segment < belowSegment ? this.valueIn(instance) : undefined;
       if (!value) return;
-      const voted = this.isDecided(instance) ? undefined : this.votedIn(instance);
-      this.#record(voted ? ['vote', this.name, instance, ...fieldsOf(voted)] : ['chosen', this.name, instance], value);
+      const slot = this.isDecided(instance) ? undefined : this.#slots.get(instance);
+      const vote = slot?.voted && voteRecord(this.name, instance, slot.voted, slot.quorum);
+      this.#record(vote ?? ['chosen', this.name, instance], value);
     });
-    for (const [instance, { promised }] of this.#slots) {
-      this.#record(['promise', this.name, instance, ...fieldsOf(promised)]);
+    for (const [instance, { promised, voted, cells }] of this.#slots) {
+      for (const cell of [...(cells?.stored.values() ?? [])]) {
+        const [value] = cell.location.segment < belowSegment ? this.#journal.read([cell.location]) : [];
+        if (value && voted && cells) this.#record(cellRecord(this.name, instance, voted, cells.shape, cell), value);
+      }
+      this.#record(promiseRecord(this.name, instance, promised));
     }
+  }
+
+  #applyVote(instance: number, slot: Slot, round: Round, quorum: number | undefined, location: Location): void {
+    slot.voted = round;
+    slot.quorum = quorum;
+    slot.cells = undefined;
+    this.#index.set(instance, location);
+    this.#frontier = Math.max(this.#frontier, instance + 1);
+  }
+
+  #applyCell(record: Extract<AcceptorRecord, { 0: 'cell' }>, slot: Slot, round: Round, location: Location): void {
+    const [, , instance, , , , , shape, lane, position] = record;
+    if (!slot.cells || compareRounds(round, slot.voted ?? NO_ROUND) !== 0) slot.cells = { shape, stored: new Map() };
+    slot.voted = round;
+    slot.quorum = undefined;
+    slot.cells.stored.set(cellKey({ lane, position }), { lane, position, location });
+    this.#index.delete(instance);
+    if (shape === 'lanes') this.#frontier = Math.max(this.#frontier, instance + 1);
+  }
+
+  #keepVoteAsDecision(instance: number): void {
+    this.#slot(instance).decided = true;
+    this.#advance();
   }
 
   #record(record: AcceptorRecord, value = NO_VALUE): void {
@@ -232,7 +293,7 @@ export class AcceptorLog {
   #slot(instance: number): Slot {
     let slot = this.#slots.get(instance);
     if (!slot) {
-      slot = { promised: NO_ROUND, voted: undefined, decided: false };
+      slot = { promised: NO_ROUND, voted: undefined, quorum: undefined, cells: undefined, decided: false };
       this.#slots.set(instance, slot);
       this.#top = Math.max(this.#top, instance + 1);
     }
@@ -258,6 +319,7 @@ export class AcceptorLog {
   }
 }
 
-function fieldsOf({ epoch, attempt, proposer }: Round): RoundFields {
-  return [epoch, attempt, proposer];
+/** The state of an undecided instance, without its values. */
+function openState(instance: number, { promised, voted: round, quorum, cells }: Slot): InstanceState {
+  return cells ? { instance, promised, round, shape: cells.shape, cells: [] } : { instance, promised, round, quorum };
 }

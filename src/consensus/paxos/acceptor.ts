@@ -7,7 +7,8 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { Head, Location } from '../journal/record.js';
 import type { LogNodeContext, ReplicatedRole } from '../log-node/context.js';
-import { ACCEPTOR_RECORD_KINDS, AcceptorLog, type AcceptorRecord } from './acceptor-log.js';
+import { AcceptorLog } from './acceptor-log.js';
+import { ACCEPTOR_RECORD_KINDS, type AcceptorRecord } from './acceptor-records.js';
 import { CatchUp } from './catch-up.js';
 import {
   type AcceptorReply,
@@ -16,6 +17,7 @@ import {
   type Proposal,
   proposerService,
 } from './messages.js';
+import { castVotes, reportCollision, reportFrontier } from './planned-votes.js';
 import { compareRounds, isLeaderRound, type Round, sameRound } from './round.js';
 
 const MAX_LOGS = 4096;
@@ -52,6 +54,10 @@ export class Acceptor implements ReplicatedRole {
     return this.#catchUp.copyFrom(source, done);
   }
 
+  finishCopy(sources: readonly NodeId[]): void {
+    this.#catchUp.finishCopy(sources);
+  }
+
   #receive(from: NodeId, message: AcceptorRequest): void {
     if (message.type === 'measure') {
       this.#send(from, { type: 'done', id: message.id, bytes: this.#retainedBytes() });
@@ -79,6 +85,12 @@ export class Acceptor implements ReplicatedRole {
         return this.#onRead(from, log, message);
       case 'truncate':
         return this.#onTruncate(from, log, message);
+      case 'cast':
+        return castVotes(this.#context, log, message);
+      case 'report':
+        return reportCollision(this.#context, log, message);
+      case 'frontier':
+        return reportFrontier(this.#context, log, from, message);
       default:
         return unreachable(message);
     }

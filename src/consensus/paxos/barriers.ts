@@ -1,13 +1,12 @@
-// A leader's read barriers. A barrier passes when a quorum of acceptors confirms that they have promised no higher
-// round. All barriers raised in one turn of the event loop share one numbered request. A reply to a later request also
-// counts for the earlier ones. A reply to an earlier request never counts for a later one, because a new leader may
-// have been elected in between.
+// Read barriers. A barrier passes when a quorum of acceptors has answered a request that was sent after the barrier was
+// raised. A leader asks them to confirm that they have promised no higher round. All barriers raised in one turn of the
+// event loop share one numbered request. A reply to a later request also counts for the earlier ones. A reply to an
+// earlier request never counts for a later one, because the log may have moved on in between.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
 import type { ProposerContext } from './context.js';
-import { acceptorService } from './messages.js';
-import type { Round } from './round.js';
+import { type AcceptorRequest, acceptorService } from './messages.js';
 
 interface Batch {
   readonly sequence: number;
@@ -17,18 +16,16 @@ interface Batch {
 
 export class Barriers {
   readonly #context: ProposerContext;
-  readonly #log: string;
-  readonly #round: Round;
+  readonly #request: (sequence: number) => AcceptorRequest;
   readonly #asked: Batch[] = [];
   #unasked: (() => void)[] = [];
   #sequence = 0;
   #stopAsking: Cancel | undefined;
   #stopped = false;
 
-  constructor(context: ProposerContext, log: string, round: Round) {
+  constructor(context: ProposerContext, request: (sequence: number) => AcceptorRequest) {
     this.#context = context;
-    this.#log = log;
-    this.#round = round;
+    this.#request = request;
   }
 
   raise(done: () => void): void {
@@ -37,8 +34,7 @@ export class Barriers {
 
   /** Sends the latest request again. */
   ask(): void {
-    const request = { type: 'confirm', log: this.#log, round: this.#round, sequence: this.#sequence } as const;
-    this.#context.logNodes.ask(acceptorService, request);
+    this.#context.logNodes.ask(acceptorService, this.#request(this.#sequence));
   }
 
   onConfirmed(voter: Voter, sequence: number): void {

@@ -5,24 +5,15 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
 import type { ProposerContext } from './context.js';
-import { type AcceptorReply, acceptorService, type InstanceState } from './messages.js';
-import { compareRounds, type Round } from './round.js';
+import { type AcceptorReply, acceptorService } from './messages.js';
+import { close, pickEach, type ReportedLog } from './pick.js';
+import type { Round } from './round.js';
 
 /** What phase 1 found out about the values that earlier rounds may have decided. */
 export interface Phase1Result {
   readonly decidedBelow: number;
-  /** For each instance that has any vote, the only vote whose value can have been decided. */
-  readonly votes: ReadonlyMap<number, InstanceState>;
-}
-
-/**
- * Chooses between two acceptors' reports of one instance: a decided value wins, and otherwise the vote of the higher
- * round.
- */
-export function highestVote(known: InstanceState | undefined, entry: InstanceState): InstanceState | undefined {
-  if (!entry.value) return known;
-  if (!known || !entry.round) return entry;
-  return known.round && compareRounds(entry.round, known.round) > 0 ? entry : known;
+  /** For each instance that has any vote, the value that must be proposed there. */
+  readonly values: ReadonlyMap<number, Uint8Array>;
 }
 
 export class Candidacy {
@@ -31,7 +22,7 @@ export class Candidacy {
   readonly #round: Round;
   readonly #promised: Tally;
   readonly #cursors = new Map<NodeId, { readonly voter: Voter; readonly instance: number }>();
-  readonly #votes = new Map<number, InstanceState>();
+  readonly #reports = new Map<Voter, ReportedLog>();
   #decidedBelow = 0;
   readonly stop: Cancel;
 
@@ -50,16 +41,19 @@ export class Candidacy {
   onPhase1b(voter: Voter, page: AcceptorReply<'phase1b'>): Phase1Result | undefined {
     if (page.instance !== this.#cursorOf(voter.node)) return undefined;
     this.#decidedBelow = Math.max(this.#decidedBelow, page.decidedBelow);
-    for (const entry of page.entries) {
-      const vote = highestVote(this.#votes.get(entry.instance), entry);
-      if (vote) this.#votes.set(entry.instance, vote);
-    }
-    if (page.next === undefined) {
-      return this.#promised.add(voter) ? { decidedBelow: this.#decidedBelow, votes: this.#votes } : undefined;
-    }
+    const reported: ReportedLog = this.#reports.get(voter) ?? new Map();
+    this.#reports.set(voter, reported);
+    for (const entry of page.entries) reported.set(entry.instance, entry);
+    if (page.next === undefined) return this.#promised.add(voter) ? this.#result() : undefined;
     this.#cursors.set(voter.node, { voter, instance: page.next });
     this.#askForPage(voter.node);
     return undefined;
+  }
+
+  #result(): Phase1Result {
+    const reports = this.#promised.voters.flatMap((voter) => this.#reports.get(voter) ?? []);
+    const picked = pickEach(reports, this.#context.logNodes.members.length);
+    return { decidedBelow: this.#decidedBelow, values: new Map(picked.map((vote) => [vote.instance, close(vote)])) };
   }
 
   /**

@@ -7,7 +7,8 @@ import type { Cancel } from '../../runtime/runtime.js';
 import type { LogNodeContext } from '../log-node/context.js';
 import type { Voter } from '../quorum.js';
 import type { AcceptorLog } from './acceptor-log.js';
-import { type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
+import { type InstanceState, type PeerMessage, type PeerReply, peerReplyService, peerService } from './messages.js';
+import { pickEach, type ReportedLog } from './pick.js';
 
 const GOSSIP_MS = 500;
 /**
@@ -30,6 +31,8 @@ export class CatchUp {
   readonly #openLog: (name: string) => AcceptorLog | undefined;
   readonly #targets = new Map<AcceptorLog, CatchUpTarget>();
   readonly #requests: Requests<Voter, PeerReply>;
+  /** For a new generation: the votes of fast rounds that each source has reported, by log. */
+  readonly #fastVotes = new Map<NodeId, Map<AcceptorLog, ReportedLog>>();
   /** The peers to fetch from. The one that last had something new comes first. */
   #sources: readonly NodeId[];
 
@@ -73,6 +76,7 @@ export class CatchUp {
 
   copyFrom(source: NodeId, done: () => void): Cancel {
     let cancel: Cancel;
+    this.#fastVotes.set(source, new Map());
     const copy = (logs: PeerReply<'logs'>['logs'], at: number, from: number): void => {
       const listed = logs[at];
       const log = listed && this.#openLog(listed.log);
@@ -92,6 +96,20 @@ export class CatchUp {
       if (reply.type === 'logs') copy(reply.logs, 0, 0);
     });
     return () => cancel();
+  }
+
+  /**
+   * The votes of a fast round may differ, so no single one can be copied. If the lost disk had helped to decide a value,
+   * the pick rule finds it among the reports of all the sources.
+   */
+  finishCopy(sources: readonly NodeId[]): void {
+    for (const log of this.#logs.values()) {
+      const reported = sources.map((source): ReportedLog => this.#fastVotes.get(source)?.get(log) ?? new Map());
+      for (const { instance, round, value, quorum } of pickEach(reported, this.#context.logNodes.members.length)) {
+        if (round && value) log.vote(instance, round, value, quorum);
+      }
+    }
+    this.#fastVotes.clear();
   }
 
   #receive(from: NodeId, message: PeerMessage): void {
@@ -160,7 +178,7 @@ export class CatchUp {
       },
       ({ node }, reply) => {
         end();
-        if (reply.type === 'page') this.#applyPage(reply, question.type === 'fetch' && question.all);
+        if (reply.type === 'page') this.#applyPage(node, reply, question.type === 'fetch' && question.all);
         this.#context.journal.afterSync(() => cancelled || done(node, reply));
       },
     );
@@ -170,15 +188,23 @@ export class CatchUp {
     };
   }
 
-  #applyPage(page: PeerReply<'page'>, withPromises: boolean): void {
+  #applyPage(source: NodeId, page: PeerReply<'page'>, withPromises: boolean): void {
     const log = this.#openLog(page.log);
     if (!log) return;
     if (withPromises) log.promise(page.promised);
     if (page.snapshot) log.truncate(page.floor, page.snapshot);
-    for (const { instance, promised, round, value } of page.entries) {
-      if (value && round) log.vote(instance, round, value);
+    for (const entry of page.entries) {
+      const { instance, promised, round, value, shape, cells = [] } = entry;
+      if (entry.quorum !== undefined) this.#keepFastVote(source, log, entry);
+      else if (round && shape) for (const cell of cells) log.voteInCell(instance, round, shape, cell);
+      else if (round && value) log.vote(instance, round, value);
       else if (value) log.choose(instance, value);
       if (promised) log.promiseIn(instance, promised);
     }
+  }
+
+  #keepFastVote(source: NodeId, log: AcceptorLog, vote: InstanceState): void {
+    const logs = this.#fastVotes.get(source);
+    logs?.set(log, (logs.get(log) ?? new Map()).set(vote.instance, vote));
   }
 }

@@ -1,11 +1,12 @@
-// Forces a decision in a single instance, by running both phases of Paxos in a round above the leader's. If phase 1
-// finds a vote, that vote's value is proposed; otherwise the caller's is. The leader keeps the rest of the log.
+// Forces a decision in a single instance, by running both phases of Paxos in a round above the leader's. The pick
+// rule says what to propose, and whether the caller's offer can be used. The leader keeps the rest of the log.
 
 import type { Cancel } from '../../runtime/runtime.js';
 import { Tally, type Voter } from '../quorum.js';
-import { highestVote } from './candidacy.js';
 import type { ProposerContext } from './context.js';
-import { type AcceptorReply, type AcceptorRequest, acceptorService, type InstanceState } from './messages.js';
+import { type AcceptorReply, type AcceptorRequest, acceptorService } from './messages.js';
+import { close } from './pick.js';
+import { Reports } from './reports.js';
 import { type Round, sameRound } from './round.js';
 
 const MAX_BACK_OFF_MS = 1000;
@@ -20,7 +21,7 @@ export function backOff({ runtime, latencyMs }: ProposerContext, preemptions: nu
 }
 
 type Phase =
-  | { readonly kind: 'promising'; readonly tally: Tally; vote: InstanceState | undefined }
+  | { readonly kind: 'promising'; readonly tally: Tally; readonly reports: Reports }
   | { readonly kind: 'accepting'; readonly tally: Tally; readonly value: Uint8Array }
   | { readonly kind: 'preempted' };
 
@@ -28,18 +29,18 @@ export class InstanceRecovery {
   readonly #context: ProposerContext;
   readonly #log: string;
   readonly #instance: number;
-  readonly #value: Uint8Array;
+  readonly #offer: () => Uint8Array;
   #round: Round;
   #phase: Phase = { kind: 'preempted' };
   #preemptions = 0;
   #cancel: Cancel | undefined;
 
   /** `epoch` is the highest known in this log. A higher one would preempt a leader that has yet to be elected. */
-  constructor(context: ProposerContext, log: string, instance: number, value: Uint8Array, epoch: number) {
+  constructor(context: ProposerContext, log: string, instance: number, offer: () => Uint8Array, epoch: number) {
     this.#context = context;
     this.#log = log;
     this.#instance = instance;
-    this.#value = value;
+    this.#offer = offer;
     this.#round = { epoch, attempt: 1, proposer: context.runtime.random.token() };
     this.#prepare();
   }
@@ -52,8 +53,9 @@ export class InstanceRecovery {
     else if (reply.type === 'phase2b' && phase.kind === 'accepting') {
       if (phase.tally.add(voter)) return phase.value;
     } else if (reply.type === 'phase1b' && phase.kind === 'promising') {
-      for (const entry of reply.entries) phase.vote = highestVote(phase.vote, entry);
-      if (phase.tally.add(voter)) this.#propose(phase.vote?.value ?? this.#value);
+      phase.tally.add(voter);
+      const result = phase.reports.add(voter, reply.entries[0]);
+      if (result) this.#propose(close(result.picked, this.#offer));
     }
     return undefined;
   }
@@ -68,7 +70,7 @@ export class InstanceRecovery {
 
   #prepare(): void {
     const tally = new Tally(this.#context.logNodes);
-    this.#phase = { kind: 'promising', tally, vote: undefined };
+    this.#phase = { kind: 'promising', tally, reports: new Reports(this.#context.logNodes) };
     this.#keepAsking({ type: 'phase1a', log: this.#log, round: this.#round, instance: this.#instance }, tally);
   }
 

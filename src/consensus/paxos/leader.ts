@@ -14,7 +14,7 @@ import type { ProposerContext } from './context.js';
 import { backOff } from './instance-recovery.js';
 import { type AcceptorReply, acceptorService } from './messages.js';
 import { Pipeline } from './pipeline.js';
-import { NO_ROUND, sameRound } from './round.js';
+import { NO_ROUND, type Round, sameRound } from './round.js';
 
 const HEARTBEAT_MS = 400;
 const MAX_REPAIRS = 256;
@@ -56,6 +56,11 @@ export class PaxosLeader implements Leadership {
     this.#events = events;
     this.#host = host;
     this.#startPhase1(epoch);
+  }
+
+  /** The round in which this leader is, or seeks to be, elected. */
+  get round(): Round {
+    return this.#round;
   }
 
   propose(instance: number, value: Uint8Array, learners?: readonly NodeId[], headBytes?: number): void {
@@ -137,9 +142,9 @@ export class PaxosLeader implements Leadership {
     if (result) this.#recover(result);
   }
 
-  #recover({ decidedBelow, votes }: Phase1Result): void {
+  #recover({ decidedBelow, values }: Phase1Result): void {
     let next = decidedBelow;
-    for (const instance of votes.keys()) next = Math.max(next, instance + 1);
+    for (const instance of values.keys()) next = Math.max(next, instance + 1);
     if (next - decidedBelow > 2 * MAX_OPEN_INSTANCES) {
       // No acceptor votes that far ahead, so a reply was corrupt. Filling the gap would exhaust memory.
       this.#onPreempted(this.#round.epoch);
@@ -148,7 +153,7 @@ export class PaxosLeader implements Leadership {
     const pipeline = new Pipeline(this.#context, this.#log, this.#round, decidedBelow);
     this.#become({ kind: 'recovering', pipeline, next });
     for (let instance = decidedBelow; instance < next; instance++) {
-      pipeline.propose({ instance, value: votes.get(instance)?.value ?? NO_VALUE });
+      pipeline.propose({ instance, value: values.get(instance) ?? NO_VALUE });
     }
     this.#finishRecovery();
   }
@@ -156,7 +161,8 @@ export class PaxosLeader implements Leadership {
   #finishRecovery(): void {
     if (this.#role.kind !== 'recovering' || this.#role.pipeline.inFlight.size > 0) return;
     const { pipeline, next } = this.#role;
-    const barriers = new Barriers(this.#context, this.#log, this.#round);
+    const confirm = { type: 'confirm', log: this.#log, round: this.#round } as const;
+    const barriers = new Barriers(this.#context, (sequence) => ({ ...confirm, sequence }));
     const cancel = this.#context.runtime.clock.every(HEARTBEAT_MS, () => this.#heartbeat(pipeline, barriers));
     this.#become({ kind: 'leader', pipeline, barriers, cancel });
     pipeline.sendDecisionNotice(true);

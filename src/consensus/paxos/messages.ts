@@ -22,13 +22,27 @@ const proposal = v.object({
   headBytes: v.optional(count),
 });
 
-/** What an acceptor holds for one instance. A value with a `round` is a vote, and one without is decided. */
+/** A value that is agreed on by itself, as one of several in an instance. */
+const cell = { lane: count, position: count, value: bytes };
+
+/** An instance of cells is a lane map, which has a fixed number of them, or a history, which grows until it is closed. */
+const cellShape = v.picklist(['lanes', 'history']);
+
+/**
+ * What an acceptor holds for one instance. A value or cells with a `round` are a vote, and a value without is decided.
+ */
 const entry = v.object({
   instance: count,
   promised: v.optional(round),
   round: v.optional(round),
   value: v.optional(bytes),
+  /** Set if the round is a fast one, whose acceptors may vote for different values: how many votes decide it. */
+  quorum: v.optional(count),
+  shape: v.optional(cellShape),
+  cells: v.optional(v.array(v.object(cell))),
 });
+
+const placedCells = v.array(v.object({ instance: count, ...cell }));
 
 /**
  * A decision notice: every instance below `decidedBelow` is decided, and those in `decided` were decided in `round`. It
@@ -54,6 +68,29 @@ const request = v.variant('type', [
   chosen,
   message('truncate', { id: count, log, floor: count, snapshot: bytes }),
   message('measure', { id: count }),
+  /**
+   * Asks for votes in a planned round, for whole values unless a `shape` is given. Only the acceptor's own node sends
+   * this. `generation` is the one that the plan expects of the acceptor.
+   */
+  message('cast', {
+    log,
+    round,
+    generation: count,
+    quorum: v.optional(count),
+    shape: v.optional(cellShape),
+    votes: placedCells,
+    learners: v.array(v.string()),
+  }),
+  /** Like a phase 1a for one instance, but the answer goes to the `recoverers` of a collision. */
+  message('report', { log, round, instance: count, recoverers: v.array(v.string()) }),
+  message('frontier', { log, token: v.string(), sequence: count }),
+]);
+
+const learnerReply = v.variant('type', [
+  message('cast', { round, votes: placedCells }),
+  message('report', { round, instance: count, entry: v.optional(entry) }),
+  /** No instance from `below` on can have been decided with this acceptor's vote. */
+  message('frontier', { token: v.string(), sequence: count, below: count }),
 ]);
 
 const reply = v.variant('type', [
@@ -101,6 +138,10 @@ const peerReply = v.variant('type', [
 
 export type Proposal = v.InferOutput<typeof proposal>;
 export type InstanceState = v.InferOutput<typeof entry>;
+export type CellShape = v.InferOutput<typeof cellShape>;
+export type PlacedCell = v.InferOutput<typeof placedCells>[number];
+export type Cell = Omit<PlacedCell, 'instance'>;
+export type LearnerReply<Type = string> = Extract<v.InferOutput<typeof learnerReply>, { type: Type }>;
 export type AcceptorRequest<Type = string> = Extract<v.InferOutput<typeof request>, { type: Type }>;
 export type AcceptorReply<Type = string> = Extract<v.InferOutput<typeof reply>, { type: Type }>;
 export type PeerMessage<Type = string> = Extract<v.InferOutput<typeof peerMessage>, { type: Type }>;
@@ -108,5 +149,6 @@ export type PeerReply<Type = string> = Extract<v.InferOutput<typeof peerReply>, 
 
 export const acceptorService: Service<AcceptorRequest> = { name: 'acceptor', senders: 'nodes', schema: request };
 export const proposerService = stampedService<AcceptorReply>('proposer', reply);
+export const learnerService = stampedService<LearnerReply>('learner', learnerReply);
 export const peerService: Service<PeerMessage> = { name: 'acceptor-peer', senders: 'nodes', schema: peerMessage };
 export const peerReplyService = stampedService<PeerReply>('acceptor-peer-reply', peerReply);

@@ -6,14 +6,7 @@ import type { NodeId } from '../../runtime/network.js';
 import { Requests } from '../../runtime/requests.js';
 import { Retrier } from '../../runtime/retrier.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import {
-  type Decided,
-  type InstanceConsensus,
-  type LeaderEvents,
-  type Leadership,
-  NO_VALUE,
-  type Truncated,
-} from '../consensus.js';
+import { type Decided, type InstanceConsensus, type LeaderEvents, NO_VALUE, type Truncated } from '../consensus.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import type { ProposerContext } from './context.js';
 import { InstanceRecovery } from './instance-recovery.js';
@@ -40,7 +33,7 @@ interface SharedRecovery {
 
 export class Paxos implements InstanceConsensus {
   readonly maxValueBytes: number;
-  readonly #context: ProposerContext;
+  readonly context: ProposerContext;
   readonly #requests: Requests<Voter, AcceptorReply>;
   readonly #learner: Learner;
   readonly #reader: Reader;
@@ -55,10 +48,10 @@ export class Paxos implements InstanceConsensus {
     const logNodes = new LogNodeSet(runtime, acceptors);
     const retrier = new Retrier(runtime.clock);
     this.maxValueBytes = maxValueBytes;
-    this.#context = { runtime, logNodes, retrier, latencyMs: 0 };
+    this.context = { runtime, logNodes, retrier, latencyMs: 0 };
     this.#requests = new Requests(retrier, runtime.random);
-    this.#learner = new Learner(this.#context);
-    this.#reader = new Reader(this.#context, this.#requests);
+    this.#learner = new Learner(this.context);
+    this.#reader = new Reader(this.context, this.#requests);
     this.#subscriptions = [
       logNodes.listen(proposerService, (voter, reply) => this.#receive(voter, reply)),
       runtime.network.onDisconnect((peer) => this.#reader.avoid(peer)),
@@ -66,15 +59,15 @@ export class Paxos implements InstanceConsensus {
   }
 
   get trouble(): string | undefined {
-    return this.#context.logNodes.trouble;
+    return this.context.logNodes.trouble;
   }
 
-  lead(log: string, events: LeaderEvents): Leadership {
+  lead(log: string, events: LeaderEvents): PaxosLeader {
     const leaders = this.#leaders.get(log) ?? new Set();
     const epoch = this.#epoch(log) + 1;
-    const leader: PaxosLeader = new PaxosLeader(this.#context, log, epoch, events, {
+    const leader: PaxosLeader = new PaxosLeader(this.context, log, epoch, events, {
       maxValueBytes: this.maxValueBytes,
-      recoverInstance: (instance) => this.#recoveryOf(log, instance, NO_VALUE).waiters.add(forLeader),
+      recoverInstance: (instance) => this.#recoveryOf(log, instance, () => NO_VALUE).waiters.add(forLeader),
       announce: (instance, value) => this.#learner.onDecided(log, instance, value),
       ended: () => leaders.delete(leader),
     });
@@ -93,12 +86,22 @@ export class Paxos implements InstanceConsensus {
 
   recoverInstance(log: string, instance: number, value: Uint8Array, done: Done): Cancel {
     invariant(value.length <= this.maxValueBytes, 'a value fits in an instance');
-    const shared = this.#recoveryOf(log, instance, value);
+    return this.closeInstance(log, instance, () => value, done);
+  }
+
+  /** Like `recoverInstance`, but `offer` is asked only after phase 1, and what it gives may follow a history. */
+  closeInstance(log: string, instance: number, offer: () => Uint8Array, done: Done): Cancel {
+    const shared = this.#recoveryOf(log, instance, offer);
     const waiter: Done = (result) => done(result);
     shared.waiters.add(waiter);
     return () => {
       if (shared.waiters.delete(waiter) && shared.waiters.size === 0) this.#endRecovery(shared);
     };
+  }
+
+  /** Notes a leader's epoch that this node has heard of. That saves its next round a refusal. */
+  noteEpoch(log: string, epoch: number): void {
+    this.#epochs.set(log, Math.max(epoch, this.#epoch(log)));
   }
 
   truncate(log: string, floor: number, snapshot: Uint8Array, done: () => void): Cancel {
@@ -117,7 +120,7 @@ export class Paxos implements InstanceConsensus {
     for (const shared of this.#recoveriesByInstance.values()) this.#endRecovery(shared);
     for (const cancel of this.#subscriptions) cancel();
     this.#learner.close();
-    this.#context.retrier.close();
+    this.context.retrier.close();
   }
 
   #receive(voter: Voter, reply: AcceptorReply): void {
@@ -151,13 +154,13 @@ export class Paxos implements InstanceConsensus {
     const shared = this.#recoveriesByProposer.get(reply.round.proposer);
     const value = shared?.recovery.receive(voter, reply);
     if (!shared || !value) return;
-    this.#context.runtime.meter.count('consensus_settlements');
+    this.context.runtime.meter.count('consensus_settlements');
     this.#onDecided(shared.log, shared.instance, value);
   }
 
   #onDecided(log: string, instance: number, value: Uint8Array): void {
     const shared = this.#recoveriesByInstance.get(instanceKey(log, instance));
-    if (shared) this.#context.logNodes.tell(acceptorService, { type: 'chosen', log, instance, value });
+    if (shared) this.context.logNodes.tell(acceptorService, { type: 'chosen', log, instance, value });
     for (const leader of this.#leadersOf(log)) leader.onDecided(instance, value);
     this.#learner.onDecided(log, instance, value);
     if (shared) this.#finishRecovery(shared, value);
@@ -182,11 +185,11 @@ export class Paxos implements InstanceConsensus {
     return epoch;
   }
 
-  #recoveryOf(log: string, instance: number, value: Uint8Array): SharedRecovery {
+  #recoveryOf(log: string, instance: number, offer: () => Uint8Array): SharedRecovery {
     const key = instanceKey(log, instance);
     let shared = this.#recoveriesByInstance.get(key);
     if (!shared) {
-      const recovery = new InstanceRecovery(this.#context, log, instance, value, this.#epoch(log));
+      const recovery = new InstanceRecovery(this.context, log, instance, offer, this.#epoch(log));
       shared = { log, instance, recovery, waiters: new Set() };
       this.#recoveriesByInstance.set(key, shared);
       this.#recoveriesByProposer.set(recovery.proposer, shared);
@@ -207,7 +210,7 @@ export class Paxos implements InstanceConsensus {
 
   /** Repeats a request until a quorum has answered. `done` gets the largest byte count among the answers. */
   #askQuorum(request: (id: number) => AcceptorRequest, done: (bytes: number) => void): Cancel {
-    const { logNodes } = this.#context;
+    const { logNodes } = this.context;
     const answered = new Tally(logNodes);
     let bytes = 0;
     const end = this.#requests.start(

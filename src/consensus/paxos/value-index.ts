@@ -35,6 +35,10 @@ export class ValueIndex {
     block[at + 2] = length;
   }
 
+  delete(instance: number): void {
+    if (this.get(instance)) this.set(instance, { segment: 0, offset: 0, length: 0 });
+  }
+
   forgetBelow(floor: number): void {
     for (const [number, block] of this.#blocks) {
       const forgotten = Math.min(floor - number * BLOCK_INSTANCES, BLOCK_INSTANCES);

@@ -1,7 +1,8 @@
 // A shard's side of coordinated termination. It claims the shard, and then sends the votes of each turn of the event
-// loop to the leading coordinator as one vote batch. Whenever a whole tick passes without progress, it probes all
-// coordinators, to find the leader and learn what has to be sent again.
+// loop to the log as one vote batch. Whenever a whole tick passes without progress, it probes all coordinators, to find
+// the leader and learn what has to be sent again.
 
+import type { Submitter } from '../../consensus/broadcast.js';
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -18,6 +19,7 @@ import {
   type ToLeader,
 } from './messages.js';
 import { Outbox, type OutboxEntry } from './outbox.js';
+import { LeaderUplink, SubmittingUplink, type Uplink } from './uplink.js';
 
 const TICK_MS = 100;
 const TICKS_UNTIL_TROUBLE = 10;
@@ -34,6 +36,8 @@ type State = { readonly kind: 'claiming'; replaces: number } | Serving | { reado
 export interface IncarnationOptions {
   readonly coordinators: readonly NodeId[];
   readonly throttle?: Throttle;
+  /** Set if the log has no single proposer. */
+  readonly submitter?: Submitter | undefined;
   /**
    * Set if this process is the whole quorum and the only data node, and closes a shard's incarnation before it starts
    * the next. A running incarnation then cannot have been replaced, so its read fences need no confirmation.
@@ -47,6 +51,7 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly enforcesDependencies = true;
   readonly #runtime: Runtime;
   readonly #coordinators: readonly NodeId[];
+  readonly #uplink: Uplink;
   readonly #throttle: Throttle | undefined;
   readonly #soleNode: boolean;
   readonly #shard: number;
@@ -70,13 +75,16 @@ export class CoordinatedIncarnation implements Incarnation {
 
   constructor(
     runtime: Runtime,
-    { coordinators, throttle, token, soleNode = false }: IncarnationOptions,
+    { coordinators, throttle, submitter, token, soleNode = false }: IncarnationOptions,
     shard: number,
     events: IncarnationEvents,
     onClosed: () => void,
   ) {
     this.#runtime = runtime;
     this.#coordinators = coordinators;
+    this.#uplink = submitter
+      ? new SubmittingUplink(runtime.network, coordinators, submitter)
+      : new LeaderUplink(runtime.network, coordinators);
     this.#throttle = throttle;
     this.#soleNode = soleNode;
     this.#shard = shard;
@@ -204,6 +212,14 @@ export class CoordinatedIncarnation implements Incarnation {
     this.#keepTicking();
   }
 
+  /** Sends everything again, since records now take another way. A coordinator may also have restarted. */
+  rerouted(): void {
+    const state = this.#state;
+    this.#contactCoordinators();
+    if (state.kind !== 'serving') return;
+    for (const batch of state.outbox.unrecorded(0)) this.#uplink.sendBatch(state.leader, batch);
+  }
+
   #onHolder(from: NodeId, { incarnation, token, maxRunBytes }: HolderReply): void {
     const state = this.#state;
     if (state.kind === 'serving' && incarnation > state.incarnation) {
@@ -212,7 +228,7 @@ export class CoordinatedIncarnation implements Incarnation {
     } else if (state.kind === 'claiming' && incarnation > state.replaces) {
       this.#progressed();
       if (token === this.#token) {
-        const outbox = new Outbox(this.#shard, incarnation, maxRunBytes);
+        const outbox = new Outbox(this.#shard, incarnation, maxRunBytes, this.#uplink.window);
         this.#state = { kind: 'serving', incarnation, outbox, leader: from };
         this.#events.begun(incarnation);
       } else {
@@ -238,6 +254,7 @@ export class CoordinatedIncarnation implements Incarnation {
       this.#fences.confirm(sent.fences);
     }
     for (const [transaction, outcome] of status.outcomes) this.#decide(transaction, outcome);
+    for (const [transaction, outcome] of status.foreseen ?? []) this.#decide(transaction, outcome);
     // This is raised only now, because a callback above may have cast a vote that depends on a transaction further down
     // the list, and the ledger must keep that outcome until it has applied the vote.
     this.#outcomesHeard = Math.max(this.#outcomesHeard, heard);
@@ -282,9 +299,9 @@ export class CoordinatedIncarnation implements Incarnation {
     const { outbox, leader, incarnation } = this.#state;
     const fences = this.#fences.raised;
     if (!outbox.canTakeBatch && fences > this.#fencesSent && !this.#soleNode) {
-      this.#send(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
+      this.#uplink.sendFence(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
     }
-    while (outbox.canTakeBatch) this.#send(leader, outbox.takeBatch(this.#outcomesHeard, fences));
+    while (outbox.canTakeBatch) this.#uplink.sendBatch(leader, outbox.takeBatch(this.#outcomesHeard, fences));
     this.#fencesSent = fences;
     this.#keepTicking();
     if (this.#soleNode) this.#fences.confirm(fences);
@@ -311,6 +328,7 @@ export class CoordinatedIncarnation implements Incarnation {
       return;
     }
     this.#silentTicks++;
+    if (this.#state.kind === 'serving') this.#uplink.onTick?.(this.#state.outbox);
     if (++this.#stalledTicks > 1 || this.#state.kind === 'claiming') this.#contactCoordinators();
     this.#keepTicking();
   }
@@ -318,11 +336,11 @@ export class CoordinatedIncarnation implements Incarnation {
   #contactCoordinators(): void {
     const state = this.#state;
     const shard = this.#shard;
-    for (const node of this.#coordinators) {
-      if (state.kind === 'claiming') {
-        this.#send(node, { type: 'claim', shard, replaces: state.replaces, token: this.#token });
-      } else if (state.kind === 'serving') {
-        const { incarnation, outbox } = state;
+    if (state.kind === 'claiming') {
+      this.#uplink.sendClaim({ type: 'claim', shard, replaces: state.replaces, token: this.#token });
+    } else if (state.kind === 'serving') {
+      const { incarnation, outbox } = state;
+      for (const node of this.#coordinators) {
         const resends = this.#resends.get(node) ?? 0;
         this.#send(node, { type: 'probe', shard, incarnation, fences: this.#fencesSent, sent: outbox.sent, resends });
       }

@@ -1,5 +1,5 @@
-// Implements `LogService` with coordinated termination. Every vote goes to the leading coordinator, which puts the
-// votes of many transactions and shards into one consensus instance. Each node has one such object.
+// Implements `LogService` with coordinated termination. All votes go into one log, where an instance holds those of
+// many transactions and shards. Each node has one such object.
 
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -55,6 +55,10 @@ export class CoordinatedLogService implements LogService {
         for (const incarnation of this.#allIncarnations) incarnation.disconnected(peer);
       }),
     ];
+    const stopWatching = options.submitter?.onRerouted(() => {
+      for (const incarnation of this.#allIncarnations) incarnation.rerouted();
+    });
+    if (stopWatching) this.#subscriptions.push(stopWatching);
   }
 
   incarnate(shard: number, events: IncarnationEvents): Incarnation {

@@ -6,18 +6,12 @@ import type { Leadership } from '../../consensus/consensus.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
-import { MAX_IN_FLIGHT_BYTES, MAX_PART_BYTES } from '../limits.js';
+import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { Inbox } from './inbox.js';
 import { Ledger, type Snapshot } from './ledger.js';
 import { type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
 import { Pacer } from './pacer.js';
-import {
-  encodeInstance,
-  INSTANCE_OVERHEAD_BYTES,
-  type IncarnationClaim,
-  type LogRecord,
-  recordBytes,
-} from './records.js';
+import { encodeInstance, type IncarnationClaim, type LogRecord, maxRecordBytes, recordBytes } from './records.js';
 
 /**
  * While this many instances are undecided, records wait until they fill a whole instance. So instances grow with the
@@ -68,7 +62,7 @@ export class LeadingCoordinator {
   constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot) {
     this.#runtime = runtime;
     this.#leadership = leadership;
-    this.#maxInstanceBytes = Math.min(maxValueBytes, MAX_PART_BYTES) - INSTANCE_OVERHEAD_BYTES;
+    this.#maxInstanceBytes = maxRecordBytes(maxValueBytes);
     this.#inboxes = snapshot.accounts.map((state) => new Inbox(state.recorded));
     this.#ledger = new Ledger(snapshot, {
       recorded: (batch) => this.#changed.add(batch.shard),

@@ -50,6 +50,8 @@ const status = v.object({
   recorded: count,
   heard: count,
   outcomes: outcomesSchema,
+  /** Commits that follow `outcomes`, in an order that is not final yet. The shard must not count them as heard. */
+  foreseen: v.optional(outcomesSchema),
   fences: count,
 });
 

@@ -3,7 +3,6 @@
 
 import Denque from 'denque';
 import { isCongested, MAX_IN_FLIGHT_BYTES } from '../limits.js';
-import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
 import { joinPieces, PIECE_OVERHEAD_BYTES, type Piece } from './payload.js';
 import {
   type Dependency,
@@ -40,6 +39,7 @@ export class Outbox {
   readonly #shard: number;
   readonly #incarnation: number;
   readonly #roomBytes: number;
+  readonly #window: number;
   readonly #entries = new Denque<OutboxEntry>();
   #entryBytes = 0;
   readonly #inFlight = new Denque<SentBatch>();
@@ -47,7 +47,9 @@ export class Outbox {
   #inFlightVotes = 0;
   #sent = 0;
 
-  constructor(shard: number, incarnation: number, maxRunBytes: number) {
+  /** At most `window` batches are in flight. */
+  constructor(shard: number, incarnation: number, maxRunBytes: number, window: number) {
+    this.#window = window;
     this.#shard = shard;
     this.#incarnation = incarnation;
     this.#roomBytes = maxRunBytes - RECORD_OVERHEAD_BYTES;
@@ -58,12 +60,17 @@ export class Outbox {
     return this.#sent;
   }
 
+  /** The sequence number of the oldest batch in flight. */
+  get oldest(): number | undefined {
+    return this.#inFlight.peekFront()?.batch.sequence;
+  }
+
   get isEmpty(): boolean {
     return this.#entries.length === 0 && this.#inFlight.length === 0;
   }
 
   get canTakeBatch(): boolean {
-    const hasRoom = this.#inFlight.length < MAX_BATCHES_IN_FLIGHT && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES;
+    const hasRoom = this.#inFlight.length < this.#window && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES;
     return hasRoom && this.#entries.length > 0;
   }
 

@@ -3,14 +3,15 @@
 
 import * as v from 'valibot';
 import { bytes, count } from '../../runtime/shapes.js';
-import { restore, store } from '../stored-format.js';
+import { MAX_PART_BYTES } from '../limits.js';
+import { restoreAll, store } from '../stored-format.js';
 
 export const LOG_NAME = 'votes';
 
 /**
  * The most that an instance adds to the size of its records, and that a record adds to its headers, payload or token.
  */
-export const INSTANCE_OVERHEAD_BYTES = 8;
+const INSTANCE_OVERHEAD_BYTES = 8;
 export const RECORD_OVERHEAD_BYTES = 64;
 
 /**
@@ -110,10 +111,25 @@ export function encodeInstance(records: readonly LogRecord[]): Uint8Array {
   return store(records.map(toStored));
 }
 
-/** An instance that a new leader filled with the empty value holds no records. */
+/**
+ * An instance holds any number of encoded lists, joined end to end. It has none if a new leader filled it with the empty
+ * value, and may have several if it was decided in a planned round.
+ */
 export function decodeInstance(value: Uint8Array): LogRecord[] {
-  if (value.length === 0) return [];
-  return restore<(StoredClaim | StoredVoteBatch)[]>(value, 'A record of the log').map(fromStored);
+  return restoreAll<(StoredClaim | StoredVoteBatch)[]>(value, 'A record of the log').flat().map(fromStored);
+}
+
+/**
+ * Batches of different shards commute: in any order, they commit the same transactions. But a suspicion or a claim
+ * aborts what it precedes, so a record with one has no key.
+ */
+export function keyOf(record: LogRecord): number | undefined {
+  return record.type === 'run' && record.suspected.length === 0 ? record.shard : undefined;
+}
+
+/** The largest record that fits in an instance. */
+export function maxRecordBytes(maxValueBytes: number): number {
+  return Math.min(maxValueBytes, MAX_PART_BYTES) - INSTANCE_OVERHEAD_BYTES;
 }
 
 function toStored(record: LogRecord): StoredClaim | StoredVoteBatch {

@@ -1,0 +1,104 @@
+// Forces a decision, in a classic round, wherever the plan has not brought one in time. That covers lost messages,
+// silent nodes and collisions that the leader does not resolve, and it is also how a history is closed. Every coordinator
+// does this, so that none is needed. They take turns by their rank in the plan, or they would preempt each other.
+
+import type { Cancel, Clock } from '../../runtime/runtime.js';
+import type { Truncated } from '../consensus.js';
+import type { Paxos } from '../paxos/paxos.js';
+import type { Delivery } from './delivery.js';
+
+const MIN_TIMEOUT_MS = 10;
+const LATENCIES_PER_TIMEOUT = 4;
+/** A longer wait says that something was down, and not how quick the network and the disks are. */
+const MAX_LATENCY_MS = 500;
+const MAX_RECOVERIES = 64;
+
+export interface WatchdogHost {
+  /** How many other coordinators should try first. */
+  rank(): number;
+  /** When the next instance should be closed although nothing waits for its decision. */
+  closingMs(timeoutMs: number): number;
+  /** The records to propose in an instance, if the pick rule allows it. */
+  offer(instance: number): Uint8Array;
+  recovered(instance: number, result: Uint8Array | Truncated): void;
+}
+
+export class Watchdog {
+  readonly #clock: Clock;
+  readonly #paxos: Paxos;
+  readonly #log: string;
+  readonly #delivery: Delivery;
+  readonly #host: WatchdogHost;
+  readonly #recoveries = new Map<number, Cancel>();
+  /** A moving average of the time from the first sign of a record until it is decided. */
+  #latencyMs: number | undefined;
+  #timer: { readonly dueMs: number; readonly cancel: Cancel } | undefined;
+
+  constructor(paxos: Paxos, log: string, delivery: Delivery, host: WatchdogHost) {
+    this.#clock = paxos.context.runtime.clock;
+    this.#paxos = paxos;
+    this.#log = log;
+    this.#delivery = delivery;
+    this.#host = host;
+  }
+
+  observe(latencyMs: number): void {
+    const sample = Math.min(latencyMs, MAX_LATENCY_MS);
+    this.#latencyMs = this.#latencyMs === undefined ? sample : this.#latencyMs + (sample - this.#latencyMs) / 8;
+  }
+
+  /**
+   * Call this after every event. The timer is left alone if it is due early enough, which is cheaper than setting one
+   * for each instance.
+   */
+  check(): void {
+    for (const [instance, cancel] of this.#recoveries) {
+      if (this.#delivery.isDecided(instance) && this.#recoveries.delete(instance)) cancel();
+    }
+    const dueMs = this.#dueMs;
+    if (dueMs >= (this.#timer?.dueMs ?? Number.POSITIVE_INFINITY)) return;
+    this.#timer?.cancel();
+    const cancel = this.#clock.after(Math.max(0, dueMs - this.#clock.nowMs()), () => this.#onTimer());
+    this.#timer = { dueMs, cancel };
+  }
+
+  /** Recovers the next instance, and those after it that are in use. */
+  recoverNow(): void {
+    const { next, expected } = this.#delivery;
+    const below = Math.min(Math.max(expected, next + 1), next + MAX_RECOVERIES);
+    for (let instance = next; instance < below; instance++) {
+      if (!this.#delivery.isDecided(instance) && !this.#recoveries.has(instance)) this.#recover(instance);
+    }
+  }
+
+  close(): void {
+    this.#timer?.cancel();
+    for (const cancel of this.#recoveries.values()) cancel();
+  }
+
+  get #dueMs(): number {
+    if (this.#recoveries.has(this.#delivery.next)) return Number.POSITIVE_INFINITY;
+    const timeoutMs = MIN_TIMEOUT_MS + LATENCIES_PER_TIMEOUT * (this.#latencyMs ?? 0);
+    const firstMs = Math.min(this.#delivery.waitingSinceMs + timeoutMs, this.#host.closingMs(timeoutMs));
+    return firstMs + this.#host.rank() * timeoutMs;
+  }
+
+  #onTimer(): void {
+    this.#timer = undefined;
+    if (this.#dueMs - this.#clock.nowMs() < 1) this.recoverNow();
+    this.check();
+  }
+
+  #recover(instance: number): void {
+    const startMs = this.#clock.nowMs();
+    const offer = (): Uint8Array => this.#host.offer(instance);
+    const cancel = this.#paxos.closeInstance(this.#log, instance, offer, (result) => {
+      this.#recoveries.delete(instance);
+      // If the timeout is too short for any planned decision, only this can raise it. A recovery takes two exchanges.
+      this.observe((this.#clock.nowMs() - startMs) / 2);
+      this.#host.recovered(instance, result);
+      this.check();
+    });
+    this.#recoveries.set(instance, cancel);
+  }
+}
