@@ -5,10 +5,21 @@ import { test } from 'node:test';
 import { connect } from 'sprintdb';
 import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
+import { HealthChecker } from '#src/tools/monitor/health.js';
 import { eventually } from '../support/eventually.js';
 
 const ROLES = ['acceptor', 'coordinator', 'data'];
 const WRITERS = 4;
+
+/** Fast rounds need all of three acceptors. */
+async function expectFallbackWithout(node, cluster, db) {
+  await cluster.kill(node);
+  await eventually(async () => /acceptor/.test((await db.status()).fallback));
+  const checker = new HealthChecker(cluster.config);
+  const warns = async () =>
+    /fallen back from fast to classic rounds: .*acceptor/.test((await checker.check(5000)).health.warnings);
+  await eventually(warns).finally(() => checker.close());
+}
 
 test('a cluster changes its mode by a restart, even after a crash under load, and a client follows it', async (t) => {
   const cluster = await startPrivateCluster({
@@ -38,6 +49,7 @@ test('a cluster changes its mode by a restart, even after a crash under load, an
       const before = acknowledged;
       await eventually(() => acknowledged > before + 10 * WRITERS);
       assert.equal((await db.status()).rounds, rounds);
+      if (rounds === 'fast') await expectFallbackWithout('c', cluster, db);
     }
   };
   const changing = changeModes().finally(() => {

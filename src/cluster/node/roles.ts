@@ -98,7 +98,9 @@ export class Roles {
       const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
       if (termination === 'coordinated') this.#startCoordinator(oracle, engine);
-      const directory = this.#own(new DirectoryServer(runtime, topology, oracle, isOwnStandby));
+      const directory = this.#own(
+        new DirectoryServer(runtime, topology, oracle, { isOwnStandby, fallback: () => this.fallback }),
+      );
       this.#checkpointWhileLeading(oracle, {
         shards,
         checkpointBytes: topology.checkpointBytes,

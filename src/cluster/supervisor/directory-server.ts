@@ -14,11 +14,19 @@ import { Supervisor } from './supervisor.js';
 
 const MAX_WAITING_CLIENTS = 4096;
 
+export interface DirectoryOptions {
+  /** Whether a shard's server also keeps its read copy, as in an embedded database. */
+  readonly isOwnStandby: boolean;
+  /** Why the log has fallen back to classic rounds, if it has. */
+  fallback(): string | undefined;
+}
+
 export class DirectoryServer implements ClusterView {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
   readonly #oracle: LeaderOracle;
   readonly #standbyStage: HostedCopy['stage'];
+  readonly #fallback: DirectoryOptions['fallback'];
   readonly #registry: NodeRegistry;
   readonly #cancels: readonly Cancel[];
   /**
@@ -29,8 +37,13 @@ export class DirectoryServer implements ClusterView {
   #supervisor: Supervisor | undefined;
   #resharder: Resharder | undefined;
 
-  /** With `isOwnStandby`, a shard's server also keeps its read copy, as in an embedded database. */
-  constructor(runtime: Runtime, topology: Topology, oracle: LeaderOracle, isOwnStandby = false) {
+  constructor(
+    runtime: Runtime,
+    topology: Topology,
+    oracle: LeaderOracle,
+    { isOwnStandby, fallback }: DirectoryOptions,
+  ) {
+    this.#fallback = fallback;
     this.#standbyStage = isOwnStandby ? 'serving' : 'ready';
     this.#runtime = runtime;
     this.#topology = topology;
@@ -117,6 +130,7 @@ export class DirectoryServer implements ClusterView {
   #status(): ClusterStatus {
     const registry = this.#registry;
     const { shards, reshard } = registry.layout;
+    const fallback = this.#fallback();
     const all = registry.shards.map((id) => {
       const copies = registry.copiesOf(id);
       return {
@@ -129,6 +143,7 @@ export class DirectoryServer implements ClusterView {
     return {
       termination: this.#topology.termination,
       rounds: this.#topology.rounds ?? 'classic',
+      ...(fallback !== undefined && { fallback }),
       leader: this.#oracle.leader ?? null,
       nodes: registry.nodes.map((name) => {
         const hosting = registry.reportOf(name)?.hosting;
