@@ -12,7 +12,7 @@ const SIZES = {
   'byzantine-usig': [...Array(3).fill([3, 1]), [5, 2]],
 };
 const STEPS = 80;
-const LONGEST_FAULT_MS = 3000;
+const LONGEST_FAULT_MS = 5000;
 
 /** Returns counts of what happened. */
 export async function randomRun(mode, seed) {
@@ -50,13 +50,17 @@ export async function randomRun(mode, seed) {
       const mends = honest.filter((other) => other !== name).map((other) => network.cut(name, other));
       forAWhile(() => mends.map((mend) => mend()));
     },
-    holdVotes() {
-      const spared = random.pick(honest);
-      const isHeld = ({ to, message: { type } }) => to !== spared && (type === 'vote' || type === 'decisions');
-      forAWhile(network.hold(isHeld).discard);
+    /** One node learns each decision, in the given round. The others have to find it again in a later one. */
+    holdVotes(spared = random.pick(honest), round = random.pick([0, 0, 1, 2])) {
+      const isHeld = ({ to, message: { type, vote } }) =>
+        type === 'decisions' || (type === 'vote' && vote.round < (to === spared ? round : round + 1));
+      world.after(LONGEST_FAULT_MS * random.between(0.5, 1), network.hold(isHeld).discard);
+      actions.submit();
     },
   };
-  const weights = { submit: 12, frontier: 3, truncate: 1, crash: 1, powerCut: 0.2, cut: 1, silence: 1, holdVotes: 1.5 };
+  // Each run leaves some kinds of fault out, since many at once mostly stop everything.
+  const faultWeights = Object.entries({ truncate: 1, crash: 1, powerCut: 0.2, cut: 1, silence: 1, holdVotes: 3 });
+  const weights = { submit: 12, frontier: 5, ...Object.fromEntries(faultWeights.filter(() => random.chance(0.6))) };
 
   try {
     for (let step = 0; step < STEPS; step++) {

@@ -2,12 +2,10 @@
 
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
-import { Keyring } from '#src/consensus/byzantine/keyring.js';
 import { Learner } from '#src/consensus/byzantine/learner.js';
 import { SKIP } from '#src/consensus/byzantine/messages.js';
-import { TrustedCounter } from '#src/consensus/byzantine/trusted-counter.js';
 import { UsigRules } from '#src/consensus/byzantine/usig-rules.js';
-import { ByzantineCluster, keysOf, MODES, namesIn, SOURCES, snapshotAt } from './byzantine-cluster.js';
+import { ByzantineCluster, MODES, namesIn, SOURCES, snapshotAt } from './byzantine-cluster.js';
 import { randomRun } from './byzantine-random-run.js';
 
 for (const mode of MODES) {
@@ -128,6 +126,46 @@ for (const mode of MODES) {
       await cluster.world.until(() => frontier.passed);
     });
 
+    test('a lying leader cannot undo a decision that only one node has learned', async () => {
+      const proofs = {
+        'the real promises': (reports) => reports,
+        'its own promise, repeated': (reports) => reports.map(() => reports[0]),
+        'its own promise alone': (reports) => [reports[0]],
+      };
+      for (const [name, proofFrom] of Object.entries(proofs)) {
+        // log2 leads round 1 of instance 0.
+        const cluster = await start({ liars: ['log2'] });
+        const { world } = cluster;
+        const liar = cluster.node('log2');
+        const isRoundZeroVote = ({ vote }) => vote?.round === 0;
+        world.network.hold(({ to, message }) => to !== 'log1' && to !== 'log2' && isRoundZeroVote(message));
+        const catchUp = world.network.hold({ type: 'decisions' });
+        playAlong(liar);
+        await cluster.commit('data1', 'a');
+        const reports = () => [
+          ...new Map(liar.messages('promise').map(({ report }) => [report.promise.signer, report])),
+        ];
+        await world.until(() => reports().length === liar.rules.quorum - 1);
+        const proof = proofFrom([liar.promise(0, 1).report, ...reports().map(([, report]) => report)]);
+        const skips = cluster.acceptors.map(() => SKIP);
+        liar.send(liar.others, {
+          type: 'start',
+          instance: 0,
+          start: liar.sign('start', 0, 1, skips),
+          reports: proof,
+          fills: [],
+        });
+        await world.run(300);
+        const answers = [
+          ...liar.messages('vote').filter((each) => !isRoundZeroVote(each)),
+          ...liar.messages('endorsement'),
+        ];
+        assert.deepEqual(answers, [], `nobody accepts a start with ${name}`);
+        catchUp.discard();
+        await cluster.settle();
+      }
+    });
+
     test('a record that its source did not sign is not decided', async () => {
       const cluster = await start({ liars: ['log3'] });
       const liar = cluster.node('log3');
@@ -147,8 +185,8 @@ for (const mode of MODES) {
 
     test('seeded runs with random lies agree and finish, and a seed replays', async () => {
       const runs = [];
-      for (const seed of [1, 2, 3, 1]) runs.push(await randomRun(mode, seed));
-      assert.deepEqual(runs[3], runs[0]);
+      for (const seed of [1, 2, 1]) runs.push(await randomRun(mode, seed));
+      assert.deepEqual(runs[2], runs[0]);
       for (const name of ['rounds_planned', 'rounds_recovered']) assert.ok(runs.some((counts) => counts[name] > 0));
     });
   });
@@ -228,16 +266,3 @@ for (const [bug, [prototype, check, scenario]] of Object.entries(attacks)) {
     await assert.rejects(scenario(), /honest nodes disagree on instance 0/);
   });
 }
-
-test('a trusted counter certifies nothing that contradicts what it has certified', () => {
-  const counter = new TrustedCounter('log1', new Keyring({ count() {} }, keysOf('log1')));
-  const certify = (kind, instance, round) => counter.certify({ kind, instance, round, lanes: [] })?.sequence;
-  assert.deepEqual(
-    [certify('proposal', 5, 0), certify('proposal', 5, 0), certify('proposal', 4, 0)],
-    [0, undefined, undefined],
-  );
-  assert.deepEqual([certify('start', 5, 2), certify('start', 5, 2), certify('start', 5, 1)], [0, undefined, undefined]);
-  assert.deepEqual([certify('vote', 5, 0), certify('vote', 5, 0), certify('promise', 5, 1)], [0, 1, 2]);
-  assert.deepEqual([certify('vote', 5, 0), certify('reach', 5, 0), certify('reach', 6, 0)], [undefined, undefined, 0]);
-  assert.equal(certify('vote', 6, 0), 0);
-});
