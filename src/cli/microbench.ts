@@ -1,3 +1,4 @@
+import { BYZANTINE_MODES } from '../consensus/byzantine/mode-names.js';
 import {
   clientsOption,
   consensusOption,
@@ -10,6 +11,10 @@ import { command, jsonOption } from './options.js';
 import { report } from './output.js';
 
 const MAX_SHARDS = 64;
+
+/** This command takes the Byzantine modes too, which the shared option refuses. */
+const { coerce: _, ...unchecked } = roundsOption;
+const anyRoundsOption = { ...unchecked, choices: [...unchecked.choices, ...BYZANTINE_MODES] };
 
 export const microbenchCommand = command({
   command: 'microbench',
@@ -28,7 +33,7 @@ export const microbenchCommand = command({
         warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
         termination: terminationOption,
         consensus: consensusOption,
-        rounds: roundsOption,
+        rounds: anyRoundsOption,
         disk: {
           choices: ['on', 'off'] as const,
           default: 'on' as const,

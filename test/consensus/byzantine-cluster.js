@@ -9,7 +9,6 @@ import { BYZANTINE_ACCEPTORS } from '#src/consensus/byzantine/mode-names.js';
 import { SimulatedWorld } from '../support/simulated-world.js';
 import { Liar } from './byzantine-liar.js';
 
-export const MODES = Object.keys(BYZANTINE_ACCEPTORS);
 export const SOURCES = ['data1', 'data2', 'data3'];
 const RESUBMIT_MS = 200;
 

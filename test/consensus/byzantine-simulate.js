@@ -1,12 +1,12 @@
 // Many random runs of the Byzantine engine: npm run simulate:byzantine -- [mode] [first seed] [seeds]
 
-import { MODES } from './byzantine-cluster.js';
+import { BYZANTINE_MODES } from '#src/consensus/byzantine/mode-names.js';
 import { randomRun } from './byzantine-random-run.js';
 
 const [only = 'both', first = '1', seeds = '300'] = process.argv.slice(2);
-const modes = MODES.filter((mode) => only === 'both' || only === mode);
+const modes = BYZANTINE_MODES.filter((mode) => only === 'both' || only === mode);
 if (modes.length === 0 || !/^\d+ [1-9]\d*$/.test(`${first} ${seeds}`)) {
-  console.error(`Usage: npm run simulate:byzantine -- [both|${MODES.join('|')}] [first seed] [seeds]`);
+  console.error(`Usage: npm run simulate:byzantine -- [both|${BYZANTINE_MODES.join('|')}] [first seed] [seeds]`);
   process.exit(2);
 }
 

@@ -4,13 +4,31 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { Learner } from '#src/consensus/byzantine/learner.js';
 import { SKIP } from '#src/consensus/byzantine/messages.js';
+import { BYZANTINE_MODES } from '#src/consensus/byzantine/mode-names.js';
 import { UsigRules } from '#src/consensus/byzantine/usig-rules.js';
-import { ByzantineCluster, MODES, namesIn, SOURCES, snapshotAt } from './byzantine-cluster.js';
+import { commitAll } from '../log-service/log-cluster.js';
+import { ByzantineCluster, namesIn, SOURCES, snapshotAt } from './byzantine-cluster.js';
+import { ByzantineLogCluster } from './byzantine-log-cluster.js';
 import { randomRun } from './byzantine-random-run.js';
 
-for (const mode of MODES) {
+/** From a shard's vote until it hears the outcome: the paper's three and two, one step before them and one after. */
+const STEPS = { byzantine: 5, 'byzantine-usig': 4 };
+
+for (const mode of BYZANTINE_MODES) {
   describe(`the mode ${mode}`, () => {
     const start = (options) => ByzantineCluster.start(mode, options);
+
+    test(`a vote takes ${STEPS[mode]} steps, alone or beside another shard's`, async () => {
+      const cluster = new ByzantineLogCluster(mode, { delayMs: 10, syncMs: 0 });
+      const { world } = cluster;
+      const lives = await cluster.incarnateAll();
+      for (const commit of [() => lives[0].commitSingleShard('alone'), () => commitAll(lives, 'shared')]) {
+        await world.run(500);
+        const startMs = world.nowMs;
+        await commit();
+        assert.equal(Math.round(world.nowMs - startMs), 10 * STEPS[mode]);
+      }
+    });
 
     test('records that are submitted together share an instance, in lane order', async () => {
       const cluster = await start({ delayMs: 10, syncMs: 0 });
@@ -126,41 +144,48 @@ for (const mode of MODES) {
       await cluster.world.until(() => frontier.passed);
     });
 
-    test('a lying leader cannot undo a decision that only one node has learned', async () => {
-      const proofs = {
-        'the real promises': (reports) => reports,
-        'its own promise, repeated': (reports) => reports.map(() => reports[0]),
-        'its own promise alone': (reports) => [reports[0]],
+    test('a start is accepted only with its proof, so a lying leader cannot undo a decision', async () => {
+      const skipAll = ({ lanes }) => lanes.map(() => SKIP);
+      const lies = {
+        none: () => ({}),
+        'it drops the decided fill': (truth) => ({ lanes: skipAll(truth) }),
+        'it repeats its own promise': (truth) => ({
+          lanes: skipAll(truth),
+          reports: truth.reports.map(() => truth.reports[0]),
+        }),
+        'it shows its own promise alone': (truth) => ({ lanes: skipAll(truth), reports: truth.reports.slice(0, 1) }),
+        'it uses the promises for its next turn': ({ lanes }) => ({ round: 1 + lanes.length }),
+        "it puts a fill in another owner's lane": ({ lanes }) => ({ lanes: lanes.with(1, lanes[0]) }),
       };
-      for (const [name, proofFrom] of Object.entries(proofs)) {
-        // log2 leads round 1 of instance 0.
+      for (const [name, lie] of Object.entries(lies)) {
+        // log2 leads round 1 of instance 0, and only log1 has learned the decision of round 0.
         const cluster = await start({ liars: ['log2'] });
         const { world } = cluster;
         const liar = cluster.node('log2');
-        const isRoundZeroVote = ({ vote }) => vote?.round === 0;
-        world.network.hold(({ to, message }) => to !== 'log1' && to !== 'log2' && isRoundZeroVote(message));
+        const isOfRoundZero = ({ vote }) => vote?.round === 0;
+        world.network.hold(({ to, message }) => to !== 'log1' && to !== 'log2' && isOfRoundZero(message));
         const catchUp = world.network.hold({ type: 'decisions' });
         playAlong(liar);
         await cluster.commit('data1', 'a');
-        const reports = () => [
-          ...new Map(liar.messages('promise').map(({ report }) => [report.promise.signer, report])),
-        ];
-        await world.until(() => reports().length === liar.rules.quorum - 1);
-        const proof = proofFrom([liar.promise(0, 1).report, ...reports().map(([, report]) => report)]);
-        const skips = cluster.acceptors.map(() => SKIP);
+        const promised = () => new Map(liar.messages('promise').map(({ report }) => [report.promise.signer, report]));
+        await world.until(() => promised().size === liar.rules.quorum - 1);
+        const real = [liar.promise(0, 1).report, ...promised().values()];
+        const truth = { round: 1, reports: real, lanes: liar.rules.pick(real).map((lane) => lane ?? SKIP) };
+        const { round, reports, lanes } = { ...truth, ...lie(truth) };
         liar.send(liar.others, {
           type: 'start',
           instance: 0,
-          start: liar.sign('start', 0, 1, skips),
-          reports: proof,
+          start: liar.sign('start', 0, round, lanes),
+          reports,
           fills: [],
         });
         await world.run(300);
-        const answers = [
-          ...liar.messages('vote').filter((each) => !isRoundZeroVote(each)),
-          ...liar.messages('endorsement'),
-        ];
-        assert.deepEqual(answers, [], `nobody accepts a start with ${name}`);
+        const answers = [...liar.messages('vote'), ...liar.messages('endorsement')];
+        assert.equal(
+          answers.some((each) => !isOfRoundZero(each)),
+          name === 'none',
+          `the lie: ${name}`,
+        );
         catchUp.discard();
         await cluster.settle();
       }

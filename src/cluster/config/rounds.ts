@@ -17,7 +17,7 @@ export function byzantineRefusal(mode: ByzantineMode): string {
 
 /** Describes the first way in which the cluster does not fit the mode, if there is one. */
 export function findRoundsConflict(
-  rounds: RoundsMode,
+  rounds: RoundsMode | ByzantineMode,
   engine: 'paxos' | 'etcd',
   { termination, acceptors, coordinators }: Pick<Topology, 'termination' | 'acceptors' | 'coordinators'>,
 ): string | undefined {

@@ -30,7 +30,7 @@ import { NodeFolder } from './node-folder.js';
 import type { NodeReport } from './node-report.js';
 import { writePidFile } from './pid-file.js';
 import { WorkerReadThread } from './read-thread.js';
-import { type Roles, startRoles } from './roles.js';
+import { type ConsensusEngine, type Roles, startRoles } from './roles.js';
 
 const CONFIG_POLL_MS = 1000;
 const LOG_POLL_MS = 1000;
@@ -43,6 +43,8 @@ export interface HostOptions {
   readonly durable?: boolean;
   /** Changes the runtime that the roles see, for benchmarks. */
   readonly wrap?: (runtime: Runtime) => Runtime;
+  /** Takes the place of the configured engine, for benchmarks. */
+  readonly engine?: ConsensusEngine | undefined;
 }
 
 export class NodeHost {
@@ -115,7 +117,7 @@ export class NodeHost {
     const { name, listen, roles } = this.#node;
     const config = this.#config;
     const procedures = await loadProcedures(roles.includes('data') ? config.procedures : []);
-    const engine = await loadEngine(config, this.#node);
+    const engine = this.#options.engine ?? (await loadEngine(config, this.#node));
     await this.#server.open().catch((error: NodeJS.ErrnoException) => {
       const remedy =
         error.code === 'EADDRINUSE'

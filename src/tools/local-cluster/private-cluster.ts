@@ -1,13 +1,18 @@
 // A private cluster is a cluster of real processes for one benchmark or test. It uses a temporary folder and free
 // ports, and it is removed however the process that started it ends.
 
+import { randomUUID } from 'node:crypto';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from '../../cluster/config/config.js';
 import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
 import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
+import { findRoundsConflict } from '../../cluster/config/rounds.js';
+import type { ByzantineSettings } from '../../cluster/node/byzantine-engine.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
+import { dealKeys } from '../../consensus/byzantine/keyring.js';
+import { BYZANTINE_ACCEPTORS, type ByzantineMode, isByzantine } from '../../consensus/byzantine/mode-names.js';
 import type { RoundsMode } from '../../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../../log-service/log-service.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -28,7 +33,8 @@ export interface PrivateClusterOptions {
   readonly termination?: TerminationMode | undefined;
   /** 'etcd' also starts an etcd of three members. */
   readonly consensus?: 'paxos' | 'etcd' | undefined;
-  readonly rounds?: RoundsMode | undefined;
+  /** A Byzantine mode is not written to the configuration, which refuses it. Each node is told of it directly. */
+  readonly rounds?: RoundsMode | ByzantineMode | undefined;
   /** The site of each node that has one. */
   readonly sites?: Readonly<Record<NodeId, string>> | undefined;
   readonly standbys?: number | undefined;
@@ -47,14 +53,18 @@ export interface PrivateClusterOptions {
 
 /** Resolves when every node is ready. */
 export async function startPrivateCluster(options: PrivateClusterOptions = {}): Promise<PrivateCluster> {
-  const { logNodes = 3, dataNodes = fittedDataNodes(options.shards ?? 4) } = options;
+  const { rounds, consensus = 'paxos' } = options;
+  const { logNodes = isByzantine(rounds) ? BYZANTINE_ACCEPTORS[rounds] : 3 } = options;
+  const { dataNodes = fittedDataNodes(options.shards ?? 4) } = options;
   const nodes = options.roles
     ? Object.entries(options.roles).map(([name, roles]) => ({ name, roles }))
     : layOutNodes(logNodes, dataNodes);
   const cluster = new PrivateCluster(options);
   try {
     await cluster.place(...nodes);
-    if (options.consensus === 'etcd') await cluster.startEtcd();
+    const conflict = isByzantine(rounds) && findRoundsConflict(rounds, consensus, cluster.config.topology);
+    if (conflict) throw new SprintError('CONFIG', `${conflict}.`);
+    if (consensus === 'etcd') await cluster.startEtcd();
     await Promise.all(cluster.nodes.map((node) => cluster.start(node)));
     await cluster.ready();
     return cluster;
@@ -72,6 +82,7 @@ export class PrivateCluster {
   readonly #ports: ReservedPort[] = [];
   readonly #children = new Map<NodeId, ChildNode>();
   readonly #remove: () => void;
+  readonly #keySeed = randomUUID();
   #etcd: PrivateEtcd | undefined;
 
   constructor(options: PrivateClusterOptions) {
@@ -136,7 +147,8 @@ export class PrivateCluster {
     const { name } = nodeOf(this.config, node);
     if (this.#children.get(name)?.pid !== undefined) return;
     const { disk, wrap } = this.#options;
-    const child = new ChildNode({ configPath: this.configPath, name, durable: disk !== 'off', wrap });
+    const byzantine = this.#byzantineSettings(name);
+    const child = new ChildNode({ configPath: this.configPath, name, durable: disk !== 'off', wrap, byzantine });
     this.#children.set(name, child);
     await child.report();
   }
@@ -200,6 +212,12 @@ export class PrivateCluster {
     this.#remove();
   }
 
+  #byzantineSettings(node: NodeId): ByzantineSettings | undefined {
+    const { rounds: mode } = this.#options;
+    if (!isByzantine(mode)) return undefined;
+    return { mode, keys: dealKeys(this.#keySeed, this.nodes)(node), isNew: !this.#children.has(node) };
+  }
+
   #writeConfig(): void {
     const { shards, termination, rounds, standbys, procedures = [], settings } = this.#options;
     const modules = [procedures].flat().map((module) => (module.startsWith('.') ? resolve(module) : module));
@@ -207,7 +225,7 @@ export class PrivateCluster {
     const file = {
       shards,
       termination,
-      consensus: { ...etcd, rounds },
+      consensus: { ...etcd, rounds: isByzantine(rounds) ? undefined : rounds },
       standbys,
       procedures: modules,
       dataDir: '.',

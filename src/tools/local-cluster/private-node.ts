@@ -4,6 +4,7 @@
 import { rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { loadConfig } from '../../cluster/config/config.js';
+import type { ByzantineSettings } from '../../cluster/node/byzantine-engine.js';
 import { NodeHost } from '../../cluster/node/node-host.js';
 import { runNodeProcess } from '../../cluster/node/node-process.js';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -19,9 +20,10 @@ export interface PrivateNodeSettings {
   readonly name: string;
   readonly durable: boolean;
   readonly wrap: RuntimeWrapper | undefined;
+  readonly byzantine?: ByzantineSettings | undefined;
 }
 
-const { configPath, name, durable, wrap }: PrivateNodeSettings = JSON.parse(process.argv[2] ?? '');
+const { configPath, name, durable, wrap, byzantine }: PrivateNodeSettings = JSON.parse(process.argv[2] ?? '');
 
 function exitWithParent(): void {
   try {
@@ -37,8 +39,11 @@ if (!process.connected) exitWithParent();
 try {
   const wrapper: { wrapRuntime(runtime: Runtime, options: unknown): Runtime } | undefined =
     wrap && (await import(wrap.module));
-  const host = new NodeHost(loadConfig(configPath), name, {
+  const config = loadConfig(configPath);
+  const engines = byzantine && (await import('../../cluster/node/byzantine-engine.js'));
+  const host = new NodeHost(config, name, {
     durable,
+    engine: byzantine && engines?.byzantineEngine(config.topology, name, byzantine),
     wrap: (runtime) => wrapper?.wrapRuntime(runtime, wrap?.options) ?? runtime,
   });
   process.on('message', () => process.send?.(host.report(), () => {}));
