@@ -11,23 +11,28 @@ import { ByzantineCluster, namesIn, SOURCES, snapshotAt } from './byzantine-clus
 import { ByzantineLogCluster } from './byzantine-log-cluster.js';
 import { randomRun } from './byzantine-random-run.js';
 
-/** From a shard's vote until it hears the outcome: the paper's three and two, one step before them and one after. */
-const STEPS = { byzantine: 5, 'byzantine-usig': 4 };
+/**
+ * From a shard's vote until it hears the outcome: the paper's three and two, one step before them and one after. When
+ * two of three owners fill their lanes at once, the third learns from their votes and its own, which saves a step.
+ */
+const STEPS = { byzantine: { alone: 5, shared: 5 }, 'byzantine-usig': { alone: 4, shared: 3 } };
 
 for (const mode of BYZANTINE_MODES) {
   describe(`the mode ${mode}`, () => {
     const start = (options) => ByzantineCluster.start(mode, options);
 
-    test(`a vote takes ${STEPS[mode]} steps, alone or beside another shard's`, async () => {
+    test(`a vote takes ${STEPS[mode].alone} steps, and no more beside another shard's`, async () => {
       const cluster = new ByzantineLogCluster(mode, { delayMs: 10, syncMs: 0 });
       const { world } = cluster;
       const lives = await cluster.incarnateAll();
-      for (const commit of [() => lives[0].commitSingleShard('alone'), () => commitAll(lives, 'shared')]) {
+      const stepsOf = async (commit) => {
         await world.run(500);
         const startMs = world.nowMs;
         await commit();
-        assert.equal(Math.round(world.nowMs - startMs), 10 * STEPS[mode]);
-      }
+        return Math.round(world.nowMs - startMs) / 10;
+      };
+      const alone = await stepsOf(() => lives[0].commitSingleShard('alone'));
+      assert.deepEqual({ alone, shared: await stepsOf(() => commitAll(lives, 'shared')) }, STEPS[mode]);
     });
 
     test('records that are submitted together share an instance, in lane order', async () => {
