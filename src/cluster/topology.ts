@@ -1,5 +1,6 @@
 import type { RoundsMode } from '../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../log-service/log-service.js';
+import type { MulticastProtocol } from '../multicast/multicast.js';
 import type { NodeId } from '../runtime/network.js';
 
 /** A cluster as its roles see it. It has no addresses or paths, so it describes embedded and simulated clusters too. */
@@ -20,4 +21,6 @@ export interface Topology {
   readonly maxProposalBytes: number;
   /** The log may grow by this much, or by a quarter of the data's size if that is more, between checkpoints. */
   readonly checkpointBytes: number;
+  /** The protocol that orders `callAll`. Absent if calls are not ordered. */
+  readonly multicast?: MulticastProtocol | undefined;
 }

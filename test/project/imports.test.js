@@ -20,6 +20,7 @@ const LAYERS = [
   'src/query',
   'src/procedures',
   'src/protocol',
+  'src/multicast',
   'src/log-service',
   'src/consensus',
   'src/sqlite',
