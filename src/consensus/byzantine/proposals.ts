@@ -85,14 +85,16 @@ export class Proposals {
     return true;
   }
 
-  /** Takes in the fills that a map names, from among those offered. Returns whether they are all known now. */
+  /** Takes in the fills that a map names, from among those offered. Returns false, and keeps none, if one is missing. */
   addFills(lanes: Lanes, offered: readonly Proposal[]): boolean {
-    for (const digest of lanes) {
-      if (!digest || this.#fills.has(digest)) continue;
+    const unknown = lanes.flatMap((digest) => (digest && !this.#fills.has(digest) ? [digest] : []));
+    for (const digest of unknown) {
       const fill = offered.find(({ statement }) => statement.lanes[0] === digest);
       if (fill && this.#isValid(fill)) this.#addFill(fill);
     }
-    return this.fillsOf(lanes) !== undefined;
+    if (this.fillsOf(lanes)) return true;
+    for (const digest of unknown) this.#fills.delete(digest);
+    return false;
   }
 
   /** The fills of a map in lane order, unless one is unknown or stands in another owner's lane. */

@@ -64,6 +64,7 @@ export class Truncation {
     const { rules, store } = this.#context;
     if (floor.floor <= store.floor.floor || !rules.isQuorum(floor.signatures, claimOf(floor))) return;
     store.raiseFloor(floor);
+    this.#context.runtime.meter.count('floors_raised');
     this.#onRaised();
     for (const request of this.#requests) this.#advance(request);
   }
