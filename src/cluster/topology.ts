@@ -1,3 +1,4 @@
+import type { LogGroup } from '../consensus/log-groups.js';
 import type { RoundsMode } from '../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../log-service/log-service.js';
 import type { MulticastProtocol } from '../multicast/multicast.js';
@@ -10,8 +11,11 @@ export interface Topology {
   readonly shards: number;
   /** How many warm copies of each shard follow the log on other data nodes. */
   readonly standbys: number;
+  /** These two are those of log group 0, which also runs the supervisor, the directory and the cut maker. */
   readonly acceptors: readonly NodeId[];
   readonly coordinators: readonly NodeId[];
+  /** Every log group, group 0 included. It is absent if there is only one. */
+  readonly groups?: readonly LogGroup[];
   readonly dataNodes: readonly NodeId[];
   /** How the coordinated log agrees. The default is `classic`. */
   readonly rounds?: RoundsMode;
@@ -23,4 +27,8 @@ export interface Topology {
   readonly checkpointBytes: number;
   /** The protocol that orders `callAll`. Absent if calls are not ordered. */
   readonly multicast?: MulticastProtocol | undefined;
+}
+
+export function groupsOf(topology: Pick<Topology, 'acceptors' | 'coordinators' | 'groups'>): readonly LogGroup[] {
+  return topology.groups ?? [{ acceptors: topology.acceptors, coordinators: topology.coordinators }];
 }
