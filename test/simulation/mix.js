@@ -1,6 +1,7 @@
 // What a seed is made of: a cluster, a network, a workload and faults. Each seed leaves out some kinds
 // of call and fault altogether, since a bug that needs three of one kind hides in a mix of everything.
 
+import { names } from '../support/simulated-cluster.js';
 import { REFERENCES } from './races.js';
 
 const CALLS = {
@@ -124,4 +125,32 @@ export function mixOf(random) {
     atCheckpoints: checkpointBytes === 2000 ? 0.5 : 0,
     burst: 4,
   };
+}
+
+/**
+ * What a seed adds to its mix if the log's rounds are of another mode than classic. `random` must be a stream of its
+ * own, so that the rest of the seed is the same in every mode.
+ */
+export function roundsMixOf(random, rounds, { dataNodes, faults }) {
+  const logNodes = random.chance(0.25) ? 5 : 3;
+  const extraCoordinators = random.pick(rounds === 'groups' ? [0, 1, 2, 3] : [0, 0, 0, 0, 1, 2]);
+  const coordinators = [...names('log', logNodes), ...names('coordinator', extraCoordinators)];
+  return {
+    rounds,
+    logNodes,
+    extraCoordinators,
+    sites: sitesOf(random, coordinators, names('data', dataNodes)),
+    faults: random.chance(0.3) ? { ...faults, wipe: 5, damage: 1.5, replacement: 4 } : faults,
+  };
+}
+
+/** One to three sites. Often the first has three coordinators, which is what it takes to spare one of them. */
+export function sitesOf(random, coordinators, others) {
+  const sites = ['a', 'b', 'c'].slice(0, random.pick([1, 2, 2, 3, 3]));
+  const together = coordinators.length > 3 ? random.pick([1, 3, 3]) : 1;
+  const siteAt = (at) => sites[Math.floor(at / together) % sites.length];
+  return Object.fromEntries([
+    ...random.sample(coordinators, coordinators.length).map((node, at) => [node, siteAt(at)]),
+    ...others.map((node) => [node, random.pick(sites)]),
+  ]);
 }

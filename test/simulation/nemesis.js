@@ -303,6 +303,7 @@ export class Nemesis {
     if (this.#hasHiddenDamage) return undefined;
     if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return undefined;
     this.#amnesiac = this.#choose(involved, this.#cluster.topology.acceptors);
+    this.#world.count('lost disks');
     return this.#amnesiac;
   }
 

@@ -25,8 +25,8 @@ export class Scene extends SimulatedCluster {
   /** Runs `script` in a new scene, and then checks its history. */
   static async play(options, script) {
     const scene = new Scene({ delayMs: 1, syncMs: 1, procedures, ...options });
+    const stopWatching = watchAgreement(scene.world);
     try {
-      watchAgreement(scene.world);
       scene.db = scene.connect();
       await scene.world.until(scene.db.exec(schemaOf([scene.table], IDS)));
       await scene.ready();
@@ -34,6 +34,7 @@ export class Scene extends SimulatedCluster {
       await script(scene);
       await scene.check();
     } finally {
+      stopWatching();
       scene.close();
     }
   }

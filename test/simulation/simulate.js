@@ -4,6 +4,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
 import yargs from 'yargs';
+import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { BUGS } from './planted-bugs.js';
 import { describeFailure, simulate } from './simulation.js';
@@ -24,10 +25,14 @@ const isCount = (value) => Number.isSafeInteger(value) && value > 0;
 const options = yargs(process.argv.slice(2))
   .scriptName('npm run simulate --')
   .options({
-    seeds: { type: 'number', default: 1000, describe: 'How many seeds to run for each termination' },
+    seeds: { type: 'number', default: 1000, describe: 'How many seeds to run for each termination or mode' },
     from: { type: 'number', default: 1, describe: 'The first seed' },
     seed: { type: 'number', describe: 'Run this seed alone' },
     termination: { choices: [...TERMINATIONS, 'both'], default: 'both' },
+    rounds: {
+      choices: [...ROUNDS_MODES, 'all'],
+      describe: 'The mode of the coordinated log. "all" means every mode but classic',
+    },
     jobs: { type: 'number', default: availableParallelism(), describe: 'Processes to run at once' },
     trace: { type: 'string', describe: 'Print the events that match this regular expression' },
     plant: { choices: Object.keys(BUGS), describe: 'Plant this bug, which the seeds should then find' },
@@ -35,9 +40,11 @@ const options = yargs(process.argv.slice(2))
   })
   .check((given) => {
     const wrong = ['seeds', 'from', 'seed', 'jobs', 'failures'].find((name) => name in given && !isCount(given[name]));
+    if (given.rounds && given.termination === 'uncoordinated') return '--rounds needs coordinated termination';
     return wrong === undefined || `--${wrong} must be a whole number above 0`;
   })
   .example('$0 --seeds 10000 --termination coordinated', '')
+  .example('$0 --seeds 2000 --rounds all', '')
   .example('$0 --seed 42 --trace "fault|shard-"', '')
   .version(false)
   .strict()
@@ -45,15 +52,15 @@ const options = yargs(process.argv.slice(2))
 
 const totals = { seeds: 0, failures: 0, cpuMs: 0, simulatedMs: 0, paths: new Map() };
 
-async function work({ first, last, termination }, report) {
+async function work({ first, last, ...kind }, report) {
   for (let seed = first; seed <= last; seed++) {
     const started = process.cpuUsage();
-    const { error, ...result } = await simulate({ seed, termination, bug: options.plant, trace: options.trace });
+    const { error, ...result } = await simulate({ seed, ...kind, bug: options.plant, trace: options.trace });
     const { user, system } = process.cpuUsage(started);
     report({
       ...result,
       cpuMs: (user + system) / 1000,
-      failure: error && describeFailure({ seed, termination, bug: options.plant }, error),
+      failure: error && describeFailure({ seed, ...kind, bug: options.plant }, error),
     });
     await new Promise(setImmediate);
   }
@@ -73,15 +80,22 @@ function tally({ failure, counts, cpuMs, durationMs, traceHash }) {
   if (totals.seeds % 500 === 0) console.error(`${totals.seeds} seeds, ${totals.failures} failed`);
 }
 
+/** The kinds of cluster that each seed runs on. */
+function kindsOf({ termination, rounds }) {
+  if (!rounds) return (termination === 'both' ? TERMINATIONS : [termination]).map((each) => ({ termination: each }));
+  const modes = rounds === 'all' ? ROUNDS_MODES.filter((mode) => mode !== 'classic') : [rounds];
+  return modes.map((mode) => ({ termination: 'coordinated', rounds: mode }));
+}
+
 function plan() {
   const first = options.seed ?? options.from;
   const last = options.seed ?? first + options.seeds - 1;
-  const terminations = options.termination === 'both' ? TERMINATIONS : [options.termination];
-  const size = Math.min(SEEDS_PER_WORKER, Math.ceil(((last - first + 1) * terminations.length) / options.jobs));
+  const kinds = kindsOf(options);
+  const size = Math.min(SEEDS_PER_WORKER, Math.ceil(((last - first + 1) * kinds.length) / options.jobs));
   const batches = [];
   for (let seed = first; seed <= last; seed += size) {
-    for (const termination of terminations) {
-      batches.push({ first: seed, last: Math.min(seed + size - 1, last), termination });
+    for (const kind of kinds) {
+      batches.push({ first: seed, last: Math.min(seed + size - 1, last), ...kind });
     }
   }
   return batches;

@@ -10,7 +10,7 @@ import { Cancels } from './cancels.js';
 import { checkHistory, Violation } from './checker.js';
 import { Deploys } from './deploys.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
-import { mixOf } from './mix.js';
+import { mixOf, roundsMixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
 import { BUGS, withBug } from './planted-bugs.js';
 import { raceProcedures } from './races.js';
@@ -22,18 +22,24 @@ import { Workload } from './workload.js';
 const RECOVERY_MS = 15_000;
 
 /** Gives `{ error, traceHash, counts, durationMs }`. `overrides` replace parts of the seed's mix, as a `bug` does. */
-export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.mix, trace }) {
-  if (bug) return withBug(bug, () => simulate({ seed, termination, overrides, trace }));
+export async function simulate({ seed, termination, rounds = 'classic', bug, overrides = BUGS[bug]?.mix, trace }) {
+  if (bug) return withBug(bug, () => simulate({ seed, termination, rounds, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
-  const mix = { ...mixOf(random), ...overrides };
+  const plain = mixOf(random);
+  const planned = rounds !== 'classic' && roundsMixOf(new SimulatedRandom(seed, 'rounds'), rounds, plain);
+  const mix = { ...plain, ...planned, ...overrides };
   const cancels = new Cancels(seed, mix);
   const deploys = new Deploys(random, mix, { ...cancels.interrupting(procedures), ...raceProcedures });
+  let stopWatching;
   const cluster = new SimulatedCluster({
     ...mix,
     seed,
     termination,
     ...deploys.code,
     trace,
+    beforeStart: (world) => {
+      stopWatching = watchAgreement(world);
+    },
   });
   const { world } = cluster;
   const reshards = new Reshards(random, world);
@@ -44,7 +50,9 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
   } catch (thrown) {
     error = thrown;
   }
+  stopWatching();
   reshards.restoreSizes();
+  countShape(world, mix);
   const result = { error, traceHash: world.traceHash, counts: { ...world.counts }, durationMs: world.nowMs };
   try {
     cluster.close();
@@ -52,6 +60,14 @@ export async function simulate({ seed, termination, bug, overrides = BUGS[bug]?.
     result.error ??= thrown;
   }
   return result;
+}
+
+function countShape(world, { logNodes, extraCoordinators, sites = {} }) {
+  const hasLostDisk = world.counts['lost disks'] > 0;
+  if (logNodes === 5) world.count('five acceptors');
+  if (logNodes === 5 && hasLostDisk) world.count('five acceptors and a lost disk');
+  if (extraCoordinators > 0) world.count('extra coordinators');
+  if (new Set(Object.values(sites)).size > 1) world.count('several sites');
 }
 
 async function run(cluster, random, mix, { deploys, cancels, reshards }) {
@@ -67,7 +83,6 @@ async function run(cluster, random, mix, { deploys, cancels, reshards }) {
     return result;
   };
 
-  watchAgreement(world);
   await soon('the schema', db.exec(schemaOf(Object.keys(mix.tables), mix.ids)));
   if (races) await soon('the schema of the races', db.exec(races.schema));
   await soon('every node to be ready', () => cluster.nodes.every((node) => cluster.isReady(node)));
@@ -146,7 +161,8 @@ function stalled({ nodes, world }, what) {
   return new Violation('progress', `waited ${RECOVERY_MS} ms for ${what}. ${states.join('. ')}`);
 }
 
-export function describeFailure({ seed, termination, bug }, error) {
-  const replay = `npm run simulate -- --seed ${seed} --termination ${termination}${bug ? ` --plant ${bug}` : ''} --trace .`;
-  return `Seed ${seed} (${termination}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
+export function describeFailure({ seed, termination, rounds = 'classic', bug }, error) {
+  const [flag, kind] = rounds === 'classic' ? ['termination', termination] : ['rounds', rounds];
+  const replay = `npm run simulate -- --seed ${seed} --${flag} ${kind}${bug ? ` --plant ${bug}` : ''} --trace .`;
+  return `Seed ${seed} (${kind}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
 }

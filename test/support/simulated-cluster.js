@@ -13,7 +13,7 @@ import { SimulatedWorld } from './simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
 
-const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index + 1}`);
+export const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index + 1}`);
 
 export class SimulatedCluster {
   #procedures;
@@ -26,6 +26,7 @@ export class SimulatedCluster {
   /**
    * Takes the world's options and the topology's, with counts of `logNodes` and `dataNodes`, and
    * `procedures` by name, a `loaderFor` each runtime's later versions, and a pool's `window`. With `combined`, the data nodes are the first of the log nodes.
+   * `extraCoordinators` counts the coordinators that are no acceptors, and `beforeStart` gets the world while it is empty.
    */
   constructor(options = {}) {
     const { termination = 'coordinated', shards = 2, standbys = 0, logNodes = 3, dataNodes = 2 } = options;
@@ -33,21 +34,23 @@ export class SimulatedCluster {
     this.#loaderFor = options.loaderFor;
     this.#window = options.window ?? 16;
     const acceptors = names('log', logNodes);
+    const coordinators = [...acceptors, ...names('coordinator', options.extraCoordinators ?? 0)];
     this.world = new SimulatedWorld(options);
     this.topology = {
       termination,
       shards,
       standbys,
       acceptors,
-      coordinators: acceptors,
+      coordinators,
       dataNodes: combined ? acceptors.slice(0, dataNodes) : names('data', dataNodes),
       rounds: options.rounds,
       sites: options.sites,
       maxProposalBytes,
       checkpointBytes,
     };
-    this.nodes = [...new Set([...acceptors, ...this.topology.dataNodes])];
+    this.nodes = [...new Set([...coordinators, ...this.topology.dataNodes])];
     this.#procedures = new Map(Object.entries(procedures));
+    options.beforeStart?.(this.world);
     for (const node of this.nodes) this.world.start(node, (runtime) => this.#boot(runtime), { synchronous: true });
   }
 
