@@ -1,6 +1,5 @@
 import { accessSync, constants, mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { ROUNDS_MODES, type RoundsMode } from '../consensus/rounds/mode-names.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { consensusOption, countOption } from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
@@ -23,7 +22,6 @@ export const compareCommand = command({
           requiresArg: true,
           describe: 'With --what rounds: the modes to measure, separated by commas',
           defaultDescription: 'all',
-          coerce: modesIn,
         },
         quick: {
           type: 'boolean',
@@ -75,7 +73,7 @@ export const compareCommand = command({
 
 interface Choices {
   readonly quick: boolean;
-  readonly rounds: readonly RoundsMode[] | undefined;
+  readonly rounds: string | undefined;
   readonly profile: 'today' | '2006' | undefined;
   readonly bound: number | undefined;
   readonly consensus: 'paxos' | 'etcd' | undefined;
@@ -105,27 +103,31 @@ async function ofTermination({ quick, profile, bound, consensus }: Choices): Pro
 
 async function ofRounds({ quick, rounds }: Choices): Promise<Compared> {
   const { compareRounds } = await import('../../microbench/compare/rounds/compare.js');
-  const { FULL_ROUNDS_PLAN, QUICK_ROUNDS_PLAN } = await import('../../microbench/compare/rounds/comparison.js');
+  const { ALL_MODES, FULL_ROUNDS_PLAN, QUICK_ROUNDS_PLAN } = await import(
+    '../../microbench/compare/rounds/comparison.js'
+  );
   const { reportOnRounds } = await import('../../microbench/compare/rounds/report.js');
   const { describeReport } = await import('../../microbench/compare/sections.js');
   const { htmlOfReport } = await import('../../microbench/compare/html.js');
   const plan = quick ? QUICK_ROUNDS_PLAN : FULL_ROUNDS_PLAN;
-  const comparison = await compareRounds({ ...plan, modes: rounds ?? plan.modes });
+  const comparison = await compareRounds({
+    ...plan,
+    modes: rounds === undefined ? plan.modes : modesIn(rounds, ALL_MODES),
+  });
   const laidOut = reportOnRounds(comparison);
   return { comparison, text: describeReport(laidOut), html: htmlOfReport(laidOut) };
 }
 
-function modesIn(list: string): RoundsMode[] {
-  return [
-    ...new Set(
-      String(list)
-        .split(',')
-        .map((name) => name.trim()),
-    ),
-  ].map((name) => {
-    const mode = ROUNDS_MODES.find((known) => known === name);
+function modesIn<Mode extends string>(list: string, modes: readonly Mode[]): Mode[] {
+  const names = new Set(
+    String(list)
+      .trim()
+      .split(/\s*,\s*/),
+  );
+  return [...names].map((name) => {
+    const mode = modes.find((known) => known === name);
     if (mode) return mode;
-    throw new SprintError('MISUSE', `--rounds must list some of ${ROUNDS_MODES.join(', ')}, not "${name}".`);
+    throw new SprintError('MISUSE', `--rounds must list some of ${modes.join(', ')}, not "${name}".`);
   });
 }
 

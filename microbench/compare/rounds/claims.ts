@@ -46,6 +46,8 @@ const CLAIMS: readonly Claim[] = [
     takes(mode, 'sitesConcurrent', 2, ' between sites'),
   ]),
   goesOn('groups', 'sitesBusy'),
+  takes('byzantine', 'alone', 5),
+  takes('byzantine-usig', 'alone', 4),
 ];
 
 export function findingsOn(results: Results): Finding[] {

@@ -2,6 +2,7 @@
 // cluster runs at a time, since the heartbeats of idle ones would disturb it.
 
 import { layOutNodes } from '../../../src/cluster/config/layout.js';
+import { BYZANTINE_ACCEPTORS, isByzantine } from '../../../src/consensus/byzantine/mode-names.js';
 import { describeMachine } from '../../../src/tools/harness/figures.js';
 import { say, update } from '../../../src/tools/harness/progress.js';
 import { type Defer, scoped } from '../../../src/tools/harness/scoped.js';
@@ -11,6 +12,7 @@ import { WriteWorkload } from '../../writes.js';
 import { sampleBusyShare, warningsOn } from '../noise.js';
 import { findingsOn } from './claims.js';
 import {
+  BYZANTINE_SCENARIOS,
   FULL_ROUNDS_PLAN,
   type Mode,
   type ModeResults,
@@ -37,7 +39,9 @@ export async function compareRounds(plan: RoundsPlan): Promise<RoundsComparison>
 }
 
 async function measure(plan: RoundsPlan, mode: Mode, sites: Scenario['sites']): Promise<ModeResults> {
-  const names = plan.scenarios.filter((name) => SCENARIOS[name].sites === sites);
+  const names = plan.scenarios.filter(
+    (name) => SCENARIOS[name].sites === sites && (!isByzantine(mode) || BYZANTINE_SCENARIOS.includes(name)),
+  );
   if (names.length === 0) return {};
   return scoped(async (defer) => {
     update(`${mode}: starting a cluster`);
@@ -55,7 +59,7 @@ async function measure(plan: RoundsPlan, mode: Mode, sites: Scenario['sites']): 
 
 /** A site has one coordinator, or three for `groups`, which with one would be `collision-fast`. */
 function layoutOf(mode: Mode, sites: Scenario['sites']): TestbedOptions {
-  const nodes = layOutNodes(SHARDS, SHARDS);
+  const nodes = layOutNodes(isByzantine(mode) ? BYZANTINE_ACCEPTORS[mode] : SHARDS, SHARDS);
   const more = mode === 'groups' && sites > 1 ? 2 * sites : 0;
   for (let index = 1; index <= more; index++) nodes.push({ name: `relay${index}`, roles: ['coordinator'] });
   return {

@@ -1,11 +1,14 @@
 // The plan of what `sprintdb compare --what rounds` measures, and the shape of the JSON document that it writes.
 
-import { ROUNDS_MODES, type RoundsMode } from '../../../src/consensus/rounds/mode-names.js';
+import { BYZANTINE_MODES } from '../../../src/consensus/byzantine/mode-names.js';
+import { ROUNDS_MODES } from '../../../src/consensus/rounds/mode-names.js';
 import type { Spread } from '../../../src/tools/harness/figures.js';
 import type { Decisions } from '../../../src/tools/harness/rounds.js';
 import type { Traffic } from '../../instrumented-cluster.js';
 
-export type Mode = RoundsMode;
+export const ALL_MODES = [...ROUNDS_MODES, ...BYZANTINE_MODES] as const;
+
+export type Mode = (typeof ALL_MODES)[number];
 
 /** Each shard has a data node of its own. On three sites, each site has one shard and one acceptor. */
 export const SHARDS = 3;
@@ -36,6 +39,9 @@ export const SCENARIOS = {
 
 export type ScenarioName = keyof typeof SCENARIOS;
 
+/** The Byzantine modes know no sites. What matters of them is their steps and their processor time. */
+export const BYZANTINE_SCENARIOS: readonly ScenarioName[] = ['alone', 'busyShards'];
+
 export interface RoundsPlan {
   readonly modes: readonly Mode[];
   readonly scenarios: readonly ScenarioName[];
@@ -50,7 +56,7 @@ export interface RoundsPlan {
 }
 
 export const FULL_ROUNDS_PLAN: RoundsPlan = {
-  modes: ROUNDS_MODES,
+  modes: ALL_MODES,
   scenarios: Object.keys(SCENARIOS) as ScenarioName[],
   repeats: 3,
   seconds: 0.4,

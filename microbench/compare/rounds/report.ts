@@ -22,7 +22,7 @@ export function reportOnRounds(comparison: RoundsComparison): Report {
   return {
     title: 'Modes of rounds',
     setting:
-      `${machine}. Three acceptors and ${SHARDS} shards, each a process, with the disk on. Each transaction writes one row. ` +
+      `${machine}. Three acceptors (six for byzantine) and ${SHARDS} shards, each a process, with the disk on. Each transaction writes one row. ` +
       `Sites are ${plan.siteDelayMs} ms apart, one way, and each has a shard with its clients, an acceptor and a coordinator; ` +
       `groups has three coordinators at each. Medians of ${counted(plan.repeats, 'run')} of ${plan.seconds} s, with the least and the most.`,
     warnings,
@@ -35,7 +35,7 @@ function summary({ plan, results }: RoundsComparison): Section {
     id: 'summary',
     title: 'Summary',
     caption:
-      'Steps and latency are those of one client. Writes a second and the share decided by fallback to classic rounds are ' +
+      'Steps and latency are those of one client. Writes a second, CPU time for each, and the shares of recovery and of fallback to classic rounds are ' +
       'those of three busy shards on one site. The gap is the longest time without a commit while the leader is frozen.',
     rows: [
       [
@@ -45,6 +45,8 @@ function summary({ plan, results }: RoundsComparison): Section {
         'ms, 1 site',
         'ms, 3 sites',
         'Writes a second',
+        'CPU µs',
+        'Recovery',
         'Fallback',
         'Gap ms, 1 shard',
         'Gap ms, 3 shards',
@@ -56,7 +58,8 @@ function summary({ plan, results }: RoundsComparison): Section {
           mode,
           ...[alone, sitesAlone].map(stepsIn),
           ...[alone?.latencyMs.median, sitesAlone?.latencyMs.median, busyShards?.tps.median].map(rounded),
-          share(busyShards?.decisions.fallbackShare),
+          rounded(busyShards?.perTransaction.cpuMicroseconds),
+          ...[busyShards?.decisions.recoveredShare, busyShards?.decisions.fallbackShare].map(share),
           ...[busyShard, busyShards, sitesBusy].map((result) => rounded(result?.gapMs)),
         ];
       }),
