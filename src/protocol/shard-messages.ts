@@ -77,6 +77,8 @@ const body = v.variant('type', [
     commit: v.optional(commit),
     /** The application's statement, if the steps are parts that the client has made of it. */
     source: v.optional(statementText),
+    /** The transaction is an ordered call. It starts once its multicast message has come, and it heads its queues. */
+    ordered: v.optional(v.boolean()),
   }),
   commitRequest,
   /**

@@ -1,14 +1,16 @@
 // Decides when a transaction's request may run. A new transaction is held while the log is congested or in trouble,
-// or while the shard is about to move. Any request waits while the shard's memory budget is used up.
+// or while the shard is about to move. An ordered call first waits for its turn. Any request waits while the shard's
+// memory budget is used up.
 
 import type { Incarnation } from '../log-service/log-service.js';
 import { bytesOfBody } from '../protocol/request-size.js';
 import type { BodyOf, Failure } from '../protocol/shard-messages.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Executor } from './executor.js';
-import { CROWDED_OUT, CULPRIT, NO_ROOM_FOR_REQUEST, OVERDUE } from './failures.js';
+import { CROWDED_OUT, CULPRIT, NO_ROOM_FOR_REQUEST, OUT_OF_TURN, OVERDUE } from './failures.js';
 import type { LockManager } from './locks/lock-manager.js';
 import type { MemoryBudget } from './memory-budget.js';
+import type { CallOrder } from './ordered/call-order.js';
 import type { Replica } from './replica.js';
 import type { ShardTransaction } from './shard-transaction.js';
 import type { ShardWatch } from './shard-watch.js';
@@ -24,6 +26,7 @@ export interface AdmissionParts {
   readonly executor: Executor;
   readonly termination: Termination;
   readonly watch: ShardWatch;
+  readonly order: CallOrder | undefined;
   /** Whether the shard is about to move, and so starts no transaction. */
   isPaused(): boolean;
 }
@@ -52,10 +55,10 @@ export class Admission {
 
   /** Runs, holds or refuses a transaction's first request. */
   admit(transaction: ShardTransaction, body: BodyOf<'run' | 'execute'>): void {
-    const { budget, termination } = this.#parts;
+    const { budget, order, termination } = this.#parts;
     if (this.#runtime.blame?.isCulprit(transaction)) termination.abort(transaction, CULPRIT);
-    else if (budget.keepRequest(transaction, bytesOfBody(body))) this.#startOrHold(transaction, body);
-    else termination.abort(transaction, NO_ROOM_FOR_REQUEST);
+    else if (!budget.keepRequest(transaction, bytesOfBody(body))) termination.abort(transaction, NO_ROOM_FOR_REQUEST);
+    else if (!order?.takes(transaction, body)) this.#startOrHold(transaction, body);
   }
 
   /** Starts one-shot transactions again after their speculative run was undone. */
@@ -77,9 +80,9 @@ export class Admission {
     blame?.end();
   }
 
-  /** Runs the requests that no longer have to wait for a lock, for memory or for the log. */
+  /** Runs the requests that no longer have to wait for a lock, for memory, for the log or for their turn. */
   runWaiting(): void {
-    const { budget, locks } = this.#parts;
+    const { budget, locks, order } = this.#parts;
     locks.wakeWaiters();
     for (let next = budget.next(); next !== undefined; next = budget.next()) {
       // The log may have become congested while the transaction waited for memory.
@@ -89,6 +92,10 @@ export class Admission {
     }
     if (this.#heldReads.size > 0) this.#startHeld(this.#heldReads);
     if (this.#heldWrites.size > 0) this.#startHeld(this.#heldWrites);
+    for (let next = order?.next(); next !== undefined; next = order?.next()) {
+      if (next.state.kind === 'held') this.#startOrHold(next, next.state.body);
+      locks.wakeWaiters();
+    }
   }
 
   remove(transaction: ShardTransaction): void {
@@ -97,10 +104,11 @@ export class Admission {
 
   /** The error for a transaction whose deadline has passed. It names what the transaction was waiting for. */
   whyOverdue(transaction: ShardTransaction): Failure {
-    const { budget, log, replica, watch } = this.#parts;
+    const { budget, log, order, replica, watch } = this.#parts;
     const { state, cancellation } = transaction;
     if (cancellation !== undefined) return cancellation;
     if (budget.isWaiting(transaction) && log.trouble === undefined) return CROWDED_OUT;
+    if (order?.isQueued(transaction) && log.trouble === undefined) return OUT_OF_TURN;
     if (state.kind !== 'held' && state.kind !== 'answering') return watch.lockTimeout(transaction) ?? OVERDUE;
     const wasThrottled = state.kind === 'held' && !transaction.readOnly && log.isThrottled;
     const cause = log.trouble ?? (wasThrottled ? THROTTLED : 'it did not answer in time');

@@ -40,6 +40,12 @@ export const CROWDED_OUT: Failure = {
   message: 'The deadline passed behind other requests with large results. Send fewer at once, or raise timeoutMs.',
 };
 
+export const OUT_OF_TURN: Failure = {
+  code: 'TIMEOUT',
+  message:
+    'The deadline passed behind earlier calls for the same keys, and the transaction was rolled back. Raise timeoutMs.',
+};
+
 export const CULPRIT: Failure = {
   code: 'LIMIT',
   message:

@@ -6,6 +6,7 @@
 
 import { MAX_SHARDS } from '../log-service/limits.js';
 import type { Incarnation, Participant } from '../log-service/log-service.js';
+import type { Multicast } from '../multicast/multicast.js';
 import type { ProcedureVersions } from '../procedures/versions.js';
 import { bytesOfBody } from '../protocol/request-size.js';
 import {
@@ -29,8 +30,16 @@ import { ABANDONED, LOST, MAX_TRANSACTIONS, NO_ROOM_FOR_REQUEST, OVERLOADED, WOU
 import type { CancelReason, Inspector } from './inspection/inspector.js';
 import { LockManager } from './locks/lock-manager.js';
 import { MemoryBudget } from './memory-budget.js';
+import { CallOrder } from './ordered/call-order.js';
 import type { Replica } from './replica.js';
-import { type Interactive, newRoundTrip, type ShardTransaction, type Voted } from './shard-transaction.js';
+import {
+  type Ask,
+  type Interactive,
+  newRoundTrip,
+  newTransaction,
+  type ShardTransaction,
+  type Voted,
+} from './shard-transaction.js';
 import { ShardWatch } from './shard-watch.js';
 import { Speculation } from './speculation.js';
 import { Termination } from './termination.js';
@@ -53,14 +62,13 @@ const RELAY_TICKS = 3;
 const DECIDING_MS = 30_000;
 const QUIESCE_MS = 100;
 
-type Ask = Extract<ShardRequest, { type: 'ask' }>;
-
 export interface ResourceManagerOptions {
   readonly replica: Replica;
   readonly incarnation: number;
   readonly log: Incarnation;
   readonly procedures: ProcedureVersions;
   readonly inspector: Inspector;
+  readonly multicast?: Multicast | undefined;
   /** A reshard has begun or ended. */
   reshardChanged?(): void;
 }
@@ -87,7 +95,7 @@ export class ResourceManager {
   #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
   constructor(runtime: Runtime, options: ResourceManagerOptions) {
-    const { replica, incarnation, log, procedures, inspector } = options;
+    const { replica, incarnation, log, procedures, inspector, multicast } = options;
     this.#reshardChanged = options.reshardChanged;
     this.#runtime = runtime;
     this.#replica = replica;
@@ -95,16 +103,30 @@ export class ResourceManager {
     this.#log = log;
     replica.database.provide(({ deployment }) => procedures.of(deployment)?.functions);
     this.#budget = new MemoryBudget(runtime, replica.database.catalog.shards, () => this.#runWaiting());
-    this.#locks = new LockManager({
-      resume: (transaction) => this.#admission.advance(transaction),
-      wound: (transaction) => this.#wound(transaction),
-    });
+    const order =
+      multicast &&
+      new CallOrder(runtime, multicast, {
+        shard: replica.shard,
+        incarnation,
+        transactions: this.#transactions,
+        abort: (transaction, failure) => this.#termination.abort(transaction, failure),
+        reranked: () => this.#locks.rerank(),
+        eased: () => this.#runWaiting(),
+      });
+    this.#locks = new LockManager(
+      {
+        resume: (transaction) => this.#admission.advance(transaction),
+        wound: (transaction) => this.#wound(transaction),
+      },
+      order && ((one, other) => order.ranks.precedes(one, other)),
+    );
     this.#watch = new ShardWatch(runtime, inspector, replica, this.#locks);
     const parts = {
       replica,
       log,
       locks: this.#locks,
       watch: this.#watch,
+      order,
       speculation: new Speculation<ShardTransaction>(),
     };
     this.#termination = new Termination(runtime, {
@@ -141,6 +163,7 @@ export class ResourceManager {
       resumed: () => this.#runWaiting(),
     });
     this.#subscriptions = [
+      order?.open() ?? (() => {}),
       runtime.network.listen(shardService(replica.shard), (from, message) => this.receive(from, message)),
       runtime.network.onDisconnect((peer) => this.#onDisconnect(peer)),
       inspector.add(replica.shard, {
@@ -289,7 +312,7 @@ export class ResourceManager {
 
   #onFirstAsk(from: NodeId, ask: Ask, name: string): void {
     const { body } = ask;
-    const transaction = this.#describe(from, ask, name);
+    const transaction = newTransaction(from, ask, name, this.#runtime.clock.nowMs());
     // An idle shard does not tick, so nothing else would sweep its request table.
     if (this.#stopTicking === undefined) this.#replica.requests.sweep(this.#runtime.clock.wallMs());
     const ending = transaction.readOnly ? 'new' : this.#replica.requests.find(body);
@@ -312,34 +335,6 @@ export class ResourceManager {
         this.#admission.admit(transaction, body);
       else this.#answerEnding(transaction, body, this.#termination.bar(transaction, LOST));
     }
-  }
-
-  #describe(from: NodeId, { request, timeoutMs, orphan = false, body }: Ask, name: string): ShardTransaction {
-    const startedMs = this.#runtime.clock.nowMs();
-    return {
-      name,
-      client: body.client,
-      sequence: body.sequence,
-      stampMs: body.stampMs,
-      ageMs: 'ageMs' in body ? body.ageMs : 0,
-      orphan,
-      startedMs,
-      deadlineMs: startedMs + timeoutMs,
-      cancellation: undefined,
-      run: body.type === 'run' ? body : undefined,
-      oneShot: body.type === 'run',
-      readOnly: body.type === 'run' && body.mode === 'read',
-      state: { kind: 'answering' },
-      dependency: undefined,
-      outputBytes: 0,
-      keptBytes: 0,
-      from,
-      request,
-      source: undefined,
-      usage: undefined,
-      stepStartedMs: startedMs,
-      waitingSinceMs: undefined,
-    };
   }
 
   #onLaterAsk(transaction: ShardTransaction, from: NodeId, { request, body }: Ask): void {

@@ -1,7 +1,7 @@
 // The state of a transaction on one shard, from its first request to its last answer.
 
 import type { Participant } from '../log-service/log-service.js';
-import type { Answer, BodyOf, Commit, Failure, GroupOutput } from '../protocol/shard-messages.js';
+import type { Answer, BodyOf, Commit, Failure, GroupOutput, ShardRequest } from '../protocol/shard-messages.js';
 import type { NodeId } from '../runtime/network.js';
 import type { Usage } from './inspection/statement-usage.js';
 import type { BudgetUser } from './memory-budget.js';
@@ -45,7 +45,7 @@ export interface Voted {
 }
 
 export type State =
-  /** It has not started, because the log is congested, the memory budget is used up, or the shard is about to move. */
+  /** It has not started: the log is congested, the memory budget is used up, the shard is about to move, or it awaits its turn. */
   | { readonly kind: 'held'; readonly body: BodyOf<'run' | 'execute'> }
   /** It came whole in one request, and is running or waiting for the locks of others. */
   | { readonly kind: 'one-shot'; readonly body: BodyOf<'run'> }
@@ -84,4 +84,38 @@ export interface ShardTransaction extends Dependent<ShardTransaction>, BudgetUse
   usage: Usage | undefined;
   stepStartedMs: number;
   waitingSinceMs: number | undefined;
+}
+
+export type Ask = Extract<ShardRequest, { type: 'ask' }>;
+
+export function newTransaction(
+  from: NodeId,
+  { request, timeoutMs, orphan = false, body }: Ask,
+  name: string,
+  startedMs: number,
+): ShardTransaction {
+  return {
+    name,
+    client: body.client,
+    sequence: body.sequence,
+    stampMs: body.stampMs,
+    ageMs: 'ageMs' in body ? body.ageMs : 0,
+    orphan,
+    startedMs,
+    deadlineMs: startedMs + timeoutMs,
+    cancellation: undefined,
+    run: body.type === 'run' ? body : undefined,
+    oneShot: body.type === 'run',
+    readOnly: body.type === 'run' && body.mode === 'read',
+    state: { kind: 'answering' },
+    dependency: undefined,
+    outputBytes: 0,
+    keptBytes: 0,
+    from,
+    request,
+    source: undefined,
+    usage: undefined,
+    stepStartedMs: startedMs,
+    waitingSinceMs: undefined,
+  };
 }

@@ -23,6 +23,7 @@ import type { Runtime } from '../runtime/runtime.js';
 import { SprintError } from '../runtime/sprint-error.js';
 import { NO_ROOM_FOR_RESULT, UNDONE } from './failures.js';
 import type { LockManager } from './locks/lock-manager.js';
+import type { CallOrder } from './ordered/call-order.js';
 import { encodeUpdate, type Replica } from './replica.js';
 import type { ShardTransaction, State, Voted } from './shard-transaction.js';
 import type { ReleasedVote, Speculation } from './speculation.js';
@@ -36,6 +37,7 @@ export interface TerminationParts {
   readonly log: Incarnation;
   readonly locks: LockManager<ShardTransaction>;
   readonly speculation: Speculation<ShardTransaction>;
+  readonly order: CallOrder | undefined;
   /** Sends the last answer and forgets the transaction. */
   finish(transaction: ShardTransaction, answer: Answer): void;
   /** Starts over one-shot transactions that were undone, and wakes any that waited for the locks of those undone. */
@@ -54,6 +56,7 @@ export class Termination {
   readonly #log: Incarnation;
   readonly #locks: LockManager<ShardTransaction>;
   readonly #speculation: Speculation<ShardTransaction>;
+  readonly #order: CallOrder | undefined;
   readonly #finish: TerminationParts['finish'];
   readonly #rerun: TerminationParts['rerun'];
   #votesCast = 0;
@@ -64,6 +67,7 @@ export class Termination {
     this.#log = parts.log;
     this.#locks = parts.locks;
     this.#speculation = parts.speculation;
+    this.#order = parts.order;
     this.#finish = parts.finish;
     this.#rerun = parts.rerun;
   }
@@ -253,6 +257,7 @@ export class Termination {
       if (transaction.state === state) decided(outcome);
     };
     transaction.state = state;
+    this.#order?.leave(transaction);
     const dependency = this.#speculation.dependencyOf(transaction);
     this.#votesCast++;
     this.#log.vote(transaction.name, state.participants, update, unlessUndone, dependency);
@@ -314,6 +319,7 @@ export class Termination {
   #releaseLocks(transaction: ShardTransaction): void {
     transaction.state = ANSWERING;
     this.#locks.release(transaction);
+    this.#order?.leave(transaction);
   }
 
   #record(transaction: ShardTransaction, ending: Ending): void {

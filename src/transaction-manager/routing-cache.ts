@@ -14,6 +14,7 @@ import { SprintError } from '../runtime/sprint-error.js';
 import { type Catalog, type Deployment, emptyCatalog, laterDeployment } from '../sql/catalog/catalog.js';
 import { shardOf } from '../sql/catalog/keys.js';
 import { hasSpanningConstraints } from '../sql/constraints/constraints.js';
+import type { Key } from '../sql/values.js';
 import { ExpiredTables } from './expired-tables.js';
 import type { ProcedureTask } from './tasks.js';
 
@@ -95,6 +96,16 @@ export class RoutingCache {
       redirects: 0,
       spans: false,
     };
+  }
+
+  /** The key of a call that has just been routed, if this client can compute it. */
+  keyOf(name: string, args: unknown): Key | undefined {
+    const procedure = this.#keyed.get(name);
+    try {
+      return procedure && keyOfCall(name, procedure, args);
+    } catch {
+      return undefined;
+    }
   }
 
   /** Points a call at the shard that another shard has named. Throws if shards keep passing the call back and forth. */

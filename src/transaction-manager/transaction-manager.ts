@@ -2,6 +2,7 @@
 // path if one request to one shard can do it. Otherwise it runs an interactive transaction, which it retries after a
 // conflict. It holds nothing durable. Each call names the `ConnectionState` of its caller, so one manager can serve many.
 
+import type { Multicast } from '../multicast/multicast.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { Operation } from '../protocol/operations.js';
 import { LARGE_BYTES } from '../protocol/request-size.js';
@@ -24,6 +25,7 @@ import type { Parameter } from '../sql/values.js';
 import { FastPath, type OneShotRequest } from './fast-path.js';
 import { Attempt, runAttempt } from './interactive/attempt.js';
 import { InteractiveTransaction } from './interactive/interactive-transaction.js';
+import { OrderedCalls, type Ordering } from './ordered/ordered-calls.js';
 import { ClusterClient } from './requests/cluster-client.js';
 import { errorOf, timedOut } from './requests/errors.js';
 import { QUEUE_FULL } from './requests/queue-budget.js';
@@ -49,12 +51,14 @@ export interface RunOptions {
   readonly ageMs?: number | undefined;
   /** The tasks, if known in advance. Their size is charged to the queue budget while they wait for a session. */
   readonly tasks?: readonly (StatementTask | ProcedureTask)[];
+  readonly ordering?: Ordering | undefined;
 }
 
 export interface Cluster {
   readonly shards: number;
   readonly standbys?: number;
   readonly coordinators: () => readonly NodeId[];
+  readonly multicast?: Pick<Multicast, 'send'> | undefined;
 }
 
 export class TransactionManager {
@@ -63,9 +67,10 @@ export class TransactionManager {
   readonly #fastPath: FastPath;
   readonly #sessions: SessionPool;
   readonly #snapshots: SnapshotReads;
+  readonly #ordered: OrderedCalls | undefined;
   #anyShard = 0;
 
-  constructor(runtime: ClientRuntime, { shards, standbys = 0, coordinators }: Cluster, code: ProcedureCode) {
+  constructor(runtime: ClientRuntime, { shards, standbys = 0, coordinators, multicast }: Cluster, code: ProcedureCode) {
     const name = runtime.random.token();
     this.client = new ClusterClient(runtime, shards, coordinators);
     this.routing = new RoutingCache(runtime.clock, shards, code, () =>
@@ -74,6 +79,7 @@ export class TransactionManager {
     this.#fastPath = new FastPath(this.client, name);
     this.#snapshots = new SnapshotReads(runtime, this.client, this.routing, standbys);
     this.#sessions = new SessionPool(this.client, `${name}-o`, MAX_INTERACTIVE);
+    this.#ordered = multicast && new OrderedCalls(runtime, this.client, multicast);
   }
 
   /** Runs one statement as a transaction of its own. */
@@ -186,13 +192,17 @@ export class TransactionManager {
   ): Promise<Uint8Array[]> {
     // The arguments are encoded once, so that a retry does not see changes that the caller has since made to them.
     const planned = calls.map(([name, args]) => this.routing.call(name, args));
+    const ordering = this.#ordered?.orderingOf(
+      planned,
+      calls.map(([name, args]) => this.routing.keyOf(name, args)),
+    );
     const issue = (attempt: Attempt, call: ProcedureTask, index: number): Promise<StepResult> => {
       call.redirects = 0;
       return index < planned.length - 1 ? attempt.statements.call(call) : attempt.commitAfter(() => call);
     };
     const body = (attempt: Attempt): Promise<StepResult[]> =>
       Promise.all(planned.map((call, index) => issue(attempt, call, index)));
-    return (await this.transaction(body, { state, deadlineMs, signal, tasks: planned })) as Uint8Array[];
+    return (await this.transaction(body, { state, deadlineMs, signal, tasks: planned, ordering })) as Uint8Array[];
   }
 
   /** Commits when `body` returns, rolls back when it throws, and runs it again after a conflict. */
@@ -261,15 +271,17 @@ export class TransactionManager {
   #open(
     session: string,
     ageMs: number,
-    { state, deadlineMs, signal, readOnly = false }: RunOptions,
+    { state, deadlineMs, signal, readOnly = false, ordering }: RunOptions,
     retry = 0,
   ): Attempt {
     const ended = (outcomeKnown: boolean): void => this.#sessions.release(session, outcomeKnown);
     // A shard that votes with the last round trip waits only briefly for the other votes. Behind a slow link that would
     // abort every time, so later retries commit in the ordinary way.
     const commitsEarly = retry < IMMEDIATE_RETRIES;
-    const options = { session, ageMs, deadlineMs, signal, readOnly, commitsEarly, ended };
-    const begin = (own: ConnectionState) => new InteractiveTransaction(this.client, { ...options, state: own });
+    const begin = (own: ConnectionState): InteractiveTransaction => {
+      const options = { session, ageMs, deadlineMs, signal, readOnly, commitsEarly, ended, state: own };
+      return ordering?.(options) ?? new InteractiveTransaction(this.client, options);
+    };
     return new Attempt(this.client, this.routing, state, begin);
   }
 

@@ -4,6 +4,7 @@
 import type { Archive } from '../../consensus/archive/archive.js';
 import { MAX_SHARDS } from '../../log-service/limits.js';
 import type { LogService } from '../../log-service/log-service.js';
+import type { Multicast } from '../../multicast/multicast.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { HostedShard } from '../../resource-manager/recovery/hosted-shard.js';
@@ -19,6 +20,7 @@ import { NodeProcedures } from './node-procedures.js';
 export interface DataNodeOptions {
   readonly archive: Archive;
   readonly logService: LogService;
+  readonly multicast?: Multicast | undefined;
   readonly code: ProcedureCode;
 }
 
@@ -137,8 +139,8 @@ export class DataNode {
   }
 
   #follow(shard: number): void {
-    const { archive, logService } = this.#options;
-    const source = { shard, shards: this.#topology.shards, archive, logService };
+    const { archive, logService, multicast } = this.#options;
+    const source = { shard, shards: this.#topology.shards, archive, logService, multicast };
     const hosted = new HostedShard(this.#runtime, source, this.#procedures.versions, this.inspector, {
       changed: () => this.#reporter.changed(),
       replaced: () => this.#drop(shard),

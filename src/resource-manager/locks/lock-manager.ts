@@ -36,13 +36,14 @@ export interface Obstacle<Owner> extends Place {
   readonly isHeld: boolean;
 }
 
-function isOlder(one: Locker, other: Locker): boolean {
+export function isOlder(one: Locker, other: Locker): boolean {
   return one.ageMs < other.ageMs || (one.ageMs === other.ageMs && one.client < other.client);
 }
 
 export class LockManager<Owner extends Locker> {
   readonly #table = new LockTable<Owner>();
   readonly #events: LockEvents<Owner>;
+  readonly #precedes: (one: Owner, other: Owner) => boolean;
   /** The waiters, oldest transaction first. */
   readonly #queue: Waiter<Owner>[] = [];
   readonly #waiters = new Map<Owner, Waiter<Owner>>();
@@ -54,8 +55,10 @@ export class LockManager<Owner extends Locker> {
   readonly #wanted = new Map<Owner, LockRequest>();
   #changed = false;
 
-  constructor(events: LockEvents<Owner>) {
+  /** `precedes` says which of two transactions counts as the older. Of two that tie, the one that asks wounds the holder. */
+  constructor(events: LockEvents<Owner>, precedes: (one: Owner, other: Owner) => boolean = isOlder) {
     this.#events = events;
+    this.#precedes = precedes;
   }
 
   get isEmpty(): boolean {
@@ -84,7 +87,7 @@ export class LockManager<Owner extends Locker> {
     if (request === undefined) return undefined;
     const blockers = this.#table.blockers(owner, request);
     if (blockers.length > 0) {
-      const oldest = blockers.reduce((one, other) => (isOlder(other, one) ? other : one));
+      const oldest = blockers.reduce((one, other) => (this.#precedes(other, one) ? other : one));
       return { owner: oldest, isHeld: true, ...this.#table.placeOfConflict(oldest, request) };
     }
     const ahead = this.#waiterAhead(owner, request);
@@ -132,6 +135,12 @@ export class LockManager<Owner extends Locker> {
     this.#table.grant(owner, { exclusive: false, tables: [] });
   }
 
+  /** Call it when `precedes` has changed its answers. */
+  rerank(): void {
+    this.#queue.sort(({ owner: a }, { owner: b }) => Number(this.#precedes(b, a)) - Number(this.#precedes(a, b)));
+    this.#changed = true;
+  }
+
   /** Resumes waiters and wounds their blockers until nothing changes. Call it after handling each input. */
   wakeWaiters(): void {
     while (this.#changed || this.#arrivals.length > 0) {
@@ -152,7 +161,7 @@ export class LockManager<Owner extends Locker> {
     if (this.#waiters.get(owner) !== waiter) return;
     const blockers = this.#table.blockers(owner, request);
     const wasNext = waiter.next;
-    waiter.next = !blockers.some((blocker) => isOlder(blocker, owner));
+    waiter.next = !blockers.some((blocker) => this.#precedes(blocker, owner));
     if (wasNext && !waiter.next) this.#changed = true;
     if (!waiter.next || this.#mustYield(owner, request)) return;
     if (blockers.length > 0) {
@@ -170,7 +179,7 @@ export class LockManager<Owner extends Locker> {
   #waiterAhead(owner: Owner, request: LockRequest): Waiter<Owner> | undefined {
     if (owner.oneShot) return undefined;
     for (const waiter of this.#queue) {
-      if (!isOlder(waiter.owner, owner)) break;
+      if (!this.#precedes(waiter.owner, owner)) break;
       if (waiter.next && overlap(waiter.request, request)) return waiter;
     }
     return undefined;
@@ -181,7 +190,7 @@ export class LockManager<Owner extends Locker> {
     const waiter = { owner, request: earlier === undefined ? request : combine(earlier, request), next: false };
     if (owner.oneShot) this.#wanted.set(owner, waiter.request);
     this.#waiters.set(owner, waiter);
-    this.#queue.splice(this.#queue.findLastIndex((other) => isOlder(other.owner, owner)) + 1, 0, waiter);
+    this.#queue.splice(this.#queue.findLastIndex((other) => this.#precedes(other.owner, owner)) + 1, 0, waiter);
     this.#arrivals.push(waiter);
   }
 

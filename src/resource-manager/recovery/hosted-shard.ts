@@ -3,6 +3,7 @@
 // committed, and starts a resource manager. A cold start, a failover and a move all take this path.
 
 import type { Incarnation, LogService } from '../../log-service/log-service.js';
+import type { Multicast } from '../../multicast/multicast.js';
 import type { ProcedureVersions } from '../../procedures/versions.js';
 import type { ShardStage } from '../../protocol/shard-stage.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -19,6 +20,9 @@ export interface HostedShardEvents {
   replaced(): void;
 }
 
+/** With a `multicast`, the shard runs ordered calls. */
+type HostedSource = ShardSource<LogService> & { readonly multicast?: Multicast | undefined };
+
 type State =
   | { stage: 'loading' | 'ready' }
   | { stage: 'starting'; log: Incarnation }
@@ -30,7 +34,7 @@ const READY_LAG_MS = 1000;
 
 export class HostedShard {
   readonly #runtime: Runtime;
-  readonly #source: ShardSource<LogService>;
+  readonly #source: HostedSource;
   readonly #procedures: ProcedureVersions;
   readonly #inspector: Inspector;
   readonly #events: HostedShardEvents;
@@ -47,7 +51,7 @@ export class HostedShard {
 
   constructor(
     runtime: Runtime,
-    source: ShardSource<LogService>,
+    source: HostedSource,
     procedures: ProcedureVersions,
     inspector: Inspector,
     events: HostedShardEvents,
@@ -204,6 +208,7 @@ export class HostedShard {
       log,
       procedures: this.#procedures,
       inspector: this.#inspector,
+      multicast: this.#source.multicast,
       reshardChanged: () => this.#events.changed(),
     });
     this.#runtime.meter.count('incarnations');

@@ -29,25 +29,12 @@ import { errorOf, timedOut } from '../requests/errors.js';
 import type { PendingRequest, RequestOptions, RequestResult, ShardLocation } from '../requests/shard-links.js';
 import { StatementTrace } from '../requests/statement-trace.js';
 import { readSystemTable } from '../requests/survey.js';
+import type { AttemptOptions } from './attempt-options.js';
 
 /** How long the client keeps trying to tell a shard of a rollback. After that, the deadline ends it on the shard. */
 const CLEAN_UP_MS = 5000;
 const RESERVATION_RETRY_MS = 5;
 const WOUND_GRACE_MS = 1;
-
-export interface AttemptOptions {
-  readonly session: string;
-  readonly ageMs: number;
-  readonly deadlineMs: number;
-  readonly signal: AbortSignal | undefined;
-  /** The transaction is known to write nothing, so shards need not reserve a log instance for its vote. */
-  readonly readOnly: boolean;
-  /** Whether the commit request may travel with the last round trip. */
-  readonly commitsEarly: boolean;
-  readonly state: { readonly foreignKeys: boolean };
-  /** Called once, when the session is free for another transaction. Only clean-up requests may follow. */
-  readonly ended: (outcomeKnown: boolean) => void;
-}
 
 /** What an attempt and its statements need of a transaction. A snapshot offers the same. */
 export type TransactionProtocol = Pick<
@@ -144,6 +131,10 @@ export class InteractiveTransaction implements TransactionListener {
     const { signal } = options;
     this.#stopListening = onAbort(signal, () => this.cancel(cancelled(signal)));
     if (signal?.aborted) this.cancel(cancelled(signal));
+  }
+
+  get name(): string {
+    return transactionName({ client: this.#options.session, sequence: this.#sequence });
   }
 
   get wallMs(): number {
@@ -340,9 +331,8 @@ export class InteractiveTransaction implements TransactionListener {
   }
 
   #interruptShards(): void {
-    const id = transactionName({ client: this.#options.session, sequence: this.#sequence });
     const nodes = new Set(Array.from(this.#branches.values(), ({ pending }) => pending?.sentTo?.node));
-    for (const node of nodes) this.#client.inspections.interrupt(node, id);
+    for (const node of nodes) this.#client.inspections.interrupt(node, this.name);
   }
 
   #branchOn(shard: number): Branch {
@@ -360,8 +350,8 @@ export class InteractiveTransaction implements TransactionListener {
     catalog: number | null,
     commit: Commit | undefined,
   ): BodyOf<'execute'> {
-    const { session, ageMs, readOnly, state } = this.#options;
-    return {
+    const { session, ageMs, readOnly, ordered, state } = this.#options;
+    const body: BodyOf<'execute'> = {
       type: 'execute',
       client: session,
       sequence: this.#sequence,
@@ -375,6 +365,7 @@ export class InteractiveTransaction implements TransactionListener {
       commit,
       source: this.trace.text,
     };
+    return ordered ? { ...body, ordered } : body;
   }
 
   #ask(branch: Branch, body: Body, done: RequestOptions['done']): void {
