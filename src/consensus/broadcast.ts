@@ -37,9 +37,12 @@ export interface FollowerEvents {
 export interface LogFollower {
   /** Delivers the log from its beginning, without gaps. Call it once. */
   follow(events: FollowerEvents): void;
-  /** `done` runs once every instance that had been decided at the time of the call is delivered. It writes nothing. */
+  /** `done` runs once every instance that had been decided at the time of the call is delivered. */
   frontier(done: () => void): void;
-  /** Has the instance that holds the foreseen records decided without delay. Readers see only decided instances. */
+  /**
+   * Has the instance that holds the foreseen records decided soon, since readers see only decided instances. It is
+   * quickest if it is called on every coordinator.
+   */
   publish(): void;
   /** Whether records can be decided now, as far as this node knows. */
   readonly isReady: boolean;

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { LogNode } from '#src/consensus/log-node.js';
+import { acceptorService } from '#src/consensus/paxos/messages.js';
 import { bytesOf, LogCluster, textOf } from '../support/log-cluster.js';
 
 const FIRST_SEGMENT = 'journal-0000000001';
@@ -258,4 +259,40 @@ test('a replaced log node that was only cut off, and is still reached, counts to
   await world.run(3000);
   assert.ok(redirected.held.length > 0 && cluster.isServing('log3'));
   assert.notEqual(stale.decided.get(0), 'by log2 and the old log3');
+});
+
+test('a decision that a new generation copies outlasts its restart, although it had copied an older vote for that value', async (t) => {
+  const cluster = await LogCluster.founded(t, { size: 5 });
+  const { world, network } = cluster;
+  const proposer = world.start('proposer');
+  const round = (epoch) => ({ epoch, attempt: 0, proposer: `leader${epoch}` });
+  const send = async (acceptors, epoch, message) => {
+    const request = { log: 'log', round: round(epoch), decided: [], decidedBelow: 0, ...message };
+    for (const number of acceptors) proposer.network.send(`log${number}`, acceptorService, request);
+    await world.run(10);
+  };
+  const propose = (acceptors, epoch, text) =>
+    send(acceptors, epoch, { type: 'phase2a', proposals: [{ instance: 1, value: bytesOf(text) }] });
+  await propose([2], 1, 'decided');
+  await propose([4], 2, 'rival');
+  await propose([1, 3, 5], 3, 'decided');
+  await send([3], 3, { type: 'news', decided: [1] });
+
+  // log1 copies the old vote first, then the decision, and the rival's vote last.
+  network.cut('log5', 'log1');
+  const late = ['log3', 'log4'].map((node) =>
+    network.hold(({ from, to, message }) => from === node && to === 'log1' && message.body?.type === 'page'),
+  );
+  cluster.wipe('log1');
+  await world.until(() => late.every(({ held }) => held.length > 0));
+  for (const hold of late) {
+    await world.run(20);
+    hold.release();
+  }
+  await cluster.serving('log1');
+  world.restart('log1');
+  await cluster.serving('log1');
+  for (const node of ['log3', 'log5']) world.crash(node);
+  const value = await cluster.call((done) => cluster.paxos().recoverInstance('log', 1, bytesOf('new'), done));
+  assert.equal(textOf(value), 'decided');
 });

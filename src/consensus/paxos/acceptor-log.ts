@@ -1,5 +1,5 @@
-// The state that an acceptor holds for one log. Every change is a journal record, and the same code applies it when it
-// is made and when it is replayed. Values stay on the disk; memory holds only their locations.
+// The state that an acceptor holds for one log. Every change but `markDecided` is a journal record, and the same code
+// applies it when it is made and when it is replayed. Values stay on the disk; memory holds only their locations.
 //
 //   truncated | decided: only indexed | open: a slot for each instance that has a promise or a vote
 //           floor                decidedBelow
@@ -149,14 +149,19 @@ export class AcceptorLog {
    */
   markDecided(instance: number, round: Round): void {
     const voted = this.votedIn(instance);
-    if (voted && compareRounds(voted, round) >= 0) this.#keepVoteAsDecision(instance);
+    if (!voted || compareRounds(voted, round) < 0) return;
+    this.#slot(instance).decided = true;
+    this.#advance();
   }
 
-  /** Records a decided value that was learned from another node. */
+  /**
+   * Records a decided value that was learned from another node. It always writes a record, because on a new generation
+   * the decision stands in for the lost disk's vote.
+   */
   choose(instance: number, value: Uint8Array): void {
     if (this.isDecided(instance)) return;
     const own = this.valueIn(instance);
-    if (own && isSame(own, value)) this.#keepVoteAsDecision(instance);
+    if (own && isSame(own, value)) this.#record(['kept', this.name, instance]);
     else this.#record(['chosen', this.name, instance], value);
   }
 
@@ -218,8 +223,8 @@ export class AcceptorLog {
     if (record[0] === 'floor' || record[0] === 'decided') {
       if (record[0] === 'floor') this.#raiseFloor(record[2], value);
       this.#decideBelow(record[2]);
-    } else if (record[0] === 'chosen') {
-      this.#index.set(record[2], location);
+    } else if (record[0] === 'chosen' || record[0] === 'kept') {
+      if (record[0] === 'chosen') this.#index.set(record[2], location);
       this.#frontier = Math.max(this.#frontier, record[2] + 1);
       if (record[2] >= this.#decidedBelow) Object.assign(this.#slot(record[2]), { decided: true, cells: undefined });
     } else if (record[2] === null) {
@@ -279,11 +284,6 @@ export class AcceptorLog {
     slot.cells.stored.set(cellKey({ lane, position }), { lane, position, location });
     this.#index.delete(instance);
     if (shape === 'lanes') this.#frontier = Math.max(this.#frontier, instance + 1);
-  }
-
-  #keepVoteAsDecision(instance: number): void {
-    this.#slot(instance).decided = true;
-    this.#advance();
   }
 
   #record(record: AcceptorRecord, value = NO_VALUE): void {

@@ -3,7 +3,7 @@
 import type { CellShape } from './messages.js';
 import { atStep, type Round } from './round.js';
 
-/** Journal format 1 has neither steps, quorums nor cells. */
+/** Journal format 1 has no steps, quorums, cells or `kept` records. */
 type RoundFields = readonly [epoch: number, attempt: number, proposer: string, step?: number];
 
 type RoundRecord =
@@ -15,6 +15,8 @@ type RoundRecord =
 export type AcceptorRecord =
   | RoundRecord
   | readonly [kind: 'chosen', log: string, instance: number]
+  /** The value recorded last in this instance is the decided one. */
+  | readonly [kind: 'kept', log: string, instance: number]
   /** For each instance below `below`, the value recorded last is the decided one. */
   | readonly [kind: 'decided', log: string, below: number]
   | readonly [kind: 'floor', log: string, floor: number];
@@ -24,6 +26,7 @@ export const ACCEPTOR_RECORD_KINDS: ReadonlySet<string> = new Set([
   'vote',
   'cell',
   'chosen',
+  'kept',
   'decided',
   'floor',
 ]);

@@ -20,6 +20,13 @@ export function backOff({ runtime, latencyMs }: ProposerContext, preemptions: nu
   return runtime.clock.after(runtime.random.next() * longestMs, retry);
 }
 
+export interface RecoveryOptions {
+  /** Is asked after phase 1 for what to propose, if the pick rule leaves room for it. */
+  offer(): Uint8Array;
+  /** Schedules a retry after a preemption, instead of `backOff`. */
+  backOff?(preemptions: number, retry: () => void): Cancel;
+}
+
 type Phase =
   | { readonly kind: 'promising'; readonly tally: Tally; readonly reports: Reports }
   | { readonly kind: 'accepting'; readonly tally: Tally; readonly value: Uint8Array }
@@ -29,18 +36,18 @@ export class InstanceRecovery {
   readonly #context: ProposerContext;
   readonly #log: string;
   readonly #instance: number;
-  readonly #offer: () => Uint8Array;
+  readonly #options: RecoveryOptions;
   #round: Round;
   #phase: Phase = { kind: 'preempted' };
   #preemptions = 0;
   #cancel: Cancel | undefined;
 
   /** `epoch` is the highest known in this log. A higher one would preempt a leader that has yet to be elected. */
-  constructor(context: ProposerContext, log: string, instance: number, offer: () => Uint8Array, epoch: number) {
+  constructor(context: ProposerContext, log: string, instance: number, options: RecoveryOptions, epoch: number) {
     this.#context = context;
     this.#log = log;
     this.#instance = instance;
-    this.#offer = offer;
+    this.#options = options;
     this.#round = { epoch, attempt: 1, proposer: context.runtime.random.token() };
     this.#prepare();
   }
@@ -55,7 +62,7 @@ export class InstanceRecovery {
     } else if (reply.type === 'phase1b' && phase.kind === 'promising') {
       phase.tally.add(voter);
       const result = phase.reports.add(voter, reply.entries[0]);
-      if (result) this.#propose(close(result.picked, this.#offer));
+      if (result) this.#propose(close(result.picked, this.#options.offer));
     }
     return undefined;
   }
@@ -88,7 +95,8 @@ export class InstanceRecovery {
     this.stop();
     this.#phase = { kind: 'preempted' };
     this.#round = { epoch, attempt: attempt + 1, proposer: this.#round.proposer };
-    this.#cancel = backOff(this.#context, this.#preemptions++, () => this.#prepare());
+    const [preemptions, retry] = [this.#preemptions++, (): void => this.#prepare()];
+    this.#cancel = this.#options.backOff?.(preemptions, retry) ?? backOff(this.#context, preemptions, retry);
   }
 
   #keepAsking(request: AcceptorRequest, tally: Tally): void {

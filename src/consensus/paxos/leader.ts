@@ -86,6 +86,11 @@ export class PaxosLeader implements Leadership {
     this.#host.ended();
   }
 
+  /** Notes that the instances below this one are decided, so that the heartbeat makes sure that the acceptors know it. */
+  noteDecided(below: number): void {
+    if (this.#role.kind === 'leader') this.#role.pipeline.decided.addBelow(below);
+  }
+
   /** Tells the acceptors what has been decided, without the usual delay. */
   sendDecisionNotice(): void {
     this.#pipeline?.sendDecisionNotice();

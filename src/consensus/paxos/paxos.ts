@@ -9,7 +9,7 @@ import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { type Decided, type InstanceConsensus, type LeaderEvents, NO_VALUE, type Truncated } from '../consensus.js';
 import { LogNodeSet, Tally, type Voter } from '../quorum.js';
 import type { ProposerContext } from './context.js';
-import { InstanceRecovery } from './instance-recovery.js';
+import { InstanceRecovery, type RecoveryOptions } from './instance-recovery.js';
 import { PaxosLeader } from './leader.js';
 import { instanceKey, Learner } from './learner.js';
 import { type AcceptorReply, type AcceptorRequest, acceptorService, proposerService } from './messages.js';
@@ -67,7 +67,7 @@ export class Paxos implements InstanceConsensus {
     const epoch = this.#epoch(log) + 1;
     const leader: PaxosLeader = new PaxosLeader(this.context, log, epoch, events, {
       maxValueBytes: this.maxValueBytes,
-      recoverInstance: (instance) => this.#recoveryOf(log, instance, () => NO_VALUE).waiters.add(forLeader),
+      recoverInstance: (instance) => this.#recoveryOf(log, instance, { offer: () => NO_VALUE }).waiters.add(forLeader),
       announce: (instance, value) => this.#learner.onDecided(log, instance, value),
       ended: () => leaders.delete(leader),
     });
@@ -86,12 +86,12 @@ export class Paxos implements InstanceConsensus {
 
   recoverInstance(log: string, instance: number, value: Uint8Array, done: Done): Cancel {
     invariant(value.length <= this.maxValueBytes, 'a value fits in an instance');
-    return this.closeInstance(log, instance, () => value, done);
+    return this.closeInstance(log, instance, { offer: () => value }, done);
   }
 
-  /** Like `recoverInstance`, but `offer` is asked only after phase 1, and what it gives may follow a history. */
-  closeInstance(log: string, instance: number, offer: () => Uint8Array, done: Done): Cancel {
-    const shared = this.#recoveryOf(log, instance, offer);
+  /** Like `recoverInstance`, for a caller that chooses its value only after phase 1. */
+  closeInstance(log: string, instance: number, options: RecoveryOptions, done: Done): Cancel {
+    const shared = this.#recoveryOf(log, instance, options);
     const waiter: Done = (result) => done(result);
     shared.waiters.add(waiter);
     return () => {
@@ -185,11 +185,11 @@ export class Paxos implements InstanceConsensus {
     return epoch;
   }
 
-  #recoveryOf(log: string, instance: number, offer: () => Uint8Array): SharedRecovery {
+  #recoveryOf(log: string, instance: number, options: RecoveryOptions): SharedRecovery {
     const key = instanceKey(log, instance);
     let shared = this.#recoveriesByInstance.get(key);
     if (!shared) {
-      const recovery = new InstanceRecovery(this.context, log, instance, offer, this.#epoch(log));
+      const recovery = new InstanceRecovery(this.context, log, instance, options, this.#epoch(log));
       shared = { log, instance, recovery, waiters: new Set() };
       this.#recoveriesByInstance.set(key, shared);
       this.#recoveriesByProposer.set(recovery.proposer, shared);

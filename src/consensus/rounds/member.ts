@@ -108,14 +108,15 @@ export class RoundsMember implements LogFollower {
   }
 
   publish(): void {
-    if (this.#round?.hasForeseen) this.#watchdog.recoverNow();
+    this.#round?.publish();
+    this.#watchdog.check();
   }
 
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
     this.#planner.resign();
     this.#round?.stop();
-    this.#watchdog.close();
+    this.#watchdog.stop();
     this.#frontier.close();
     this.#delivery.close();
   }
@@ -181,6 +182,7 @@ export class RoundsMember implements LogFollower {
     const { context, maxValueBytes } = this.#paxos;
     const { log, coordinators } = this.#options;
     this.#paxos.noteEpoch(log, plan.round.epoch);
+    this.#watchdog.stop();
     this.#round?.stop();
     this.#round = new PlannedRound(plan, MODES[plan.mode], {
       ...context,
@@ -213,6 +215,7 @@ export class RoundsMember implements LogFollower {
     this.#roster.onBeat();
     this.#sendPresence();
     this.#planner.review();
+    this.#planner.noteDecided(this.#delivery.next);
     const { now, before } = this.#othersNext;
     this.#othersNext.before = now;
     if (this.#delivery.next >= before) return;

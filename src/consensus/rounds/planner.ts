@@ -51,6 +51,11 @@ export class Planner {
     else if (role.kind === 'leader' && JSON.stringify(role.draft) !== JSON.stringify(this.#draft())) this.#lead();
   }
 
+  /** Readers would wait for ever at a decision that the coordinators know and no acceptor does. The leader repairs that. */
+  noteDecided(below: number): void {
+    if (this.#role.kind === 'leader') this.#role.leader.noteDecided(below);
+  }
+
   /** Notes how an instance was decided under the mode's own plan. */
   count(wasRecovered: boolean): void {
     if (this.#role.kind === 'leader' && this.#fallback.count(wasRecovered, this.#runtime.clock.nowMs())) this.review();

@@ -1,9 +1,10 @@
 // Forces a decision, in a classic round, wherever the plan has not brought one in time. That covers lost messages,
 // silent nodes and collisions that the leader does not resolve, and it is also how a history is closed. Every coordinator
-// does this, so that none is needed. They take turns by their rank in the plan, or they would preempt each other.
+// does this, so that none is needed. Each waits longer than the one before it in the plan, so that usually only one acts.
 
 import type { Cancel, Clock } from '../../runtime/runtime.js';
 import type { Truncated } from '../consensus.js';
+import type { RecoveryOptions } from '../paxos/instance-recovery.js';
 import type { Paxos } from '../paxos/paxos.js';
 import type { Delivery } from './delivery.js';
 
@@ -12,6 +13,7 @@ const LATENCIES_PER_TIMEOUT = 4;
 /** A longer wait says that something was down, and not how quick the network and the disks are. */
 const MAX_LATENCY_MS = 500;
 const MAX_RECOVERIES = 64;
+const MAX_BACK_OFF_MS = 30_000;
 
 export interface WatchdogHost {
   /** How many other coordinators should try first. */
@@ -62,18 +64,12 @@ export class Watchdog {
     this.#timer = { dueMs, cancel };
   }
 
-  /** Recovers the next instance, and those after it that are in use. */
-  recoverNow(): void {
-    const { next, expected } = this.#delivery;
-    const below = Math.min(Math.max(expected, next + 1), next + MAX_RECOVERIES);
-    for (let instance = next; instance < below; instance++) {
-      if (!this.#delivery.isDecided(instance) && !this.#recoveries.has(instance)) this.#recover(instance);
-    }
-  }
-
-  close(): void {
+  /** Gives up all recoveries. `check` starts those that are still needed again. */
+  stop(): void {
     this.#timer?.cancel();
+    this.#timer = undefined;
     for (const cancel of this.#recoveries.values()) cancel();
+    this.#recoveries.clear();
   }
 
   get #dueMs(): number {
@@ -85,14 +81,31 @@ export class Watchdog {
 
   #onTimer(): void {
     this.#timer = undefined;
-    if (this.#dueMs - this.#clock.nowMs() < 1) this.recoverNow();
+    if (this.#dueMs - this.#clock.nowMs() < 1) this.#recoverStalled();
     this.check();
+  }
+
+  /** Recovers the next instance, and those after it that are in use. */
+  #recoverStalled(): void {
+    const { next, expected } = this.#delivery;
+    const below = Math.min(Math.max(expected, next + 1), next + MAX_RECOVERIES);
+    for (let instance = next; instance < below; instance++) {
+      if (!this.#delivery.isDecided(instance) && !this.#recoveries.has(instance)) this.#recover(instance);
+    }
   }
 
   #recover(instance: number): void {
     const startMs = this.#clock.nowMs();
-    const offer = (): Uint8Array => this.#host.offer(instance);
-    const cancel = this.#paxos.closeInstance(this.#log, instance, offer, (result) => {
+    const options: RecoveryOptions = {
+      offer: () => this.#host.offer(instance),
+      // Rivals wait in proportion to how long they have been trying. However slow the disks are, one soon gets enough time.
+      backOff: (_, retry) => {
+        const ageMs = this.#clock.nowMs() - startMs;
+        const waitMs = Math.min(ageMs, MAX_BACK_OFF_MS / 3) * (1 + 2 * this.#paxos.context.runtime.random.next());
+        return this.#clock.after(waitMs, retry);
+      },
+    };
+    const cancel = this.#paxos.closeInstance(this.#log, instance, options, (result) => {
       this.#recoveries.delete(instance);
       // If the timeout is too short for any planned decision, only this can raise it. A recovery takes two exchanges.
       this.observe((this.#clock.nowMs() - startMs) / 2);

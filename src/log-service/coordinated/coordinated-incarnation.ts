@@ -169,7 +169,7 @@ export class CoordinatedIncarnation implements Incarnation {
   publish(): void {
     if (this.#state.kind !== 'serving') return;
     const { leader, incarnation } = this.#state;
-    this.#runtime.network.send(leader, coordinatorService, { type: 'publish', shard: this.#shard, incarnation });
+    this.#uplink.ask(leader, { type: 'publish', shard: this.#shard, incarnation });
   }
 
   close(): void {
@@ -183,6 +183,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   receive(from: NodeId, message: ToIncarnation): void {
     const state = this.#state;
+    this.#uplink.onAnswer?.(message.type === 'trouble');
     switch (message.type) {
       case 'status':
         if (state.kind === 'serving' && message.incarnation === state.incarnation) this.#onStatus(from, message, state);
@@ -214,10 +215,8 @@ export class CoordinatedIncarnation implements Incarnation {
 
   /** Sends everything again, since records now take another way. A coordinator may also have restarted. */
   rerouted(): void {
-    const state = this.#state;
     this.#contactCoordinators();
-    if (state.kind !== 'serving') return;
-    for (const batch of state.outbox.unrecorded(0)) this.#uplink.sendBatch(state.leader, batch);
+    this.#uplink.resubmit?.(this.#outbox);
   }
 
   #onHolder(from: NodeId, { incarnation, token, maxRunBytes }: HolderReply): void {
@@ -299,13 +298,17 @@ export class CoordinatedIncarnation implements Incarnation {
     const { outbox, leader, incarnation } = this.#state;
     const fences = this.#fences.raised;
     if (!outbox.canTakeBatch && fences > this.#fencesSent && !this.#soleNode) {
-      this.#uplink.sendFence(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
+      this.#uplink.ask(leader, { type: 'fence', shard: this.#shard, incarnation, fences });
     }
     while (outbox.canTakeBatch) this.#uplink.sendBatch(leader, outbox.takeBatch(this.#outcomesHeard, fences));
     this.#fencesSent = fences;
     this.#keepTicking();
     if (this.#soleNode) this.#fences.confirm(fences);
   };
+
+  get #outbox(): Outbox | undefined {
+    return this.#state.kind === 'serving' ? this.#state.outbox : undefined;
+  }
 
   get #awaitsLeader(): boolean {
     return this.#state.kind !== 'serving' || !this.#state.outbox.isEmpty || this.#fences.waiting > 0;
@@ -328,7 +331,7 @@ export class CoordinatedIncarnation implements Incarnation {
       return;
     }
     this.#silentTicks++;
-    if (this.#state.kind === 'serving') this.#uplink.onTick?.(this.#state.outbox);
+    this.#uplink.onTick?.(this.#outbox);
     if (++this.#stalledTicks > 1 || this.#state.kind === 'claiming') this.#contactCoordinators();
     this.#keepTicking();
   }

@@ -79,8 +79,8 @@ export class FollowingCoordinator {
   }
 
   #onClaim(from: NodeId, { shard, replaces, token }: IncarnationClaim): void {
-    if (replaces < this.#ledger.stateOf(shard).incarnation) this.#sendHolder(from, shard);
-    else this.#claims.set(shard, { node: from, token });
+    if (replaces >= this.#ledger.stateOf(shard).incarnation) this.#claims.set(shard, { node: from, token });
+    this.#sendHolder(from, shard);
   }
 
   #onAsked(from: NodeId, { type, shard, incarnation, fences }: Extract<ToLeader, { fences: number }>): void {

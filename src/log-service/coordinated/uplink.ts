@@ -8,18 +8,26 @@ import { coordinatorService, MAX_BATCHES_IN_FLIGHT, type ToLeader } from './mess
 import type { Outbox } from './outbox.js';
 import { encodeInstance, type IncarnationClaim, keyOf, type LogRecord, type VoteBatch } from './records.js';
 
-/** A batch is submitted again after it has been the oldest for 1, 2, 4 and 8 whole ticks, and then after every 8. */
-const MAX_RESUBMIT_TICKS = 8;
+/**
+ * For this many whole ticks, a record that has not been recorded is simply submitted again. But each copy may take room in
+ * the log. So after that it is submitted less often, and only while a coordinator answers and reports no trouble.
+ */
+const BLIND_TICKS = 2;
+const RESUBMIT_TICKS = 4;
 
 export interface Uplink {
   /** How many vote batches may be in flight. */
   readonly window: number;
   /** `leader` is the coordinator that answered last. */
   sendBatch(leader: NodeId, batch: VoteBatch): void;
-  sendFence(leader: NodeId, fence: ToLeader): void;
+  /** Sends a fence, or a request to publish. */
+  ask(leader: NodeId, request: ToLeader): void;
   sendClaim(claim: IncarnationClaim): void;
-  /** Is called periodically while the incarnation waits for the log. */
-  onTick?(outbox: Outbox): void;
+  onAnswer?(isTrouble: boolean): void;
+  /** Is called periodically while the incarnation waits for the log. There is no outbox until the claim is recorded. */
+  onTick?(outbox: Outbox | undefined): void;
+  /** Sends again whatever has not been recorded. */
+  resubmit?(outbox: Outbox | undefined): void;
 }
 
 export class LeaderUplink implements Uplink {
@@ -36,8 +44,8 @@ export class LeaderUplink implements Uplink {
     this.#network.send(leader, coordinatorService, batch);
   }
 
-  sendFence(leader: NodeId, fence: ToLeader): void {
-    this.#network.send(leader, coordinatorService, fence);
+  ask(leader: NodeId, request: ToLeader): void {
+    this.#network.send(leader, coordinatorService, request);
   }
 
   sendClaim(claim: IncarnationClaim): void {
@@ -50,8 +58,12 @@ export class SubmittingUplink implements Uplink {
   readonly #network: Network;
   readonly #coordinators: readonly NodeId[];
   readonly #submitter: Submitter;
-  #oldest: number | undefined;
+  #claim: IncarnationClaim | undefined;
+  /** The claim or the sequence number of the batch that has waited longest, as of the last tick. */
+  #oldest: IncarnationClaim | number | undefined;
   #oldestTicks = 0;
+  /** The worst that the coordinators have said since the last chance to submit again. */
+  #answer: 'none' | 'well' | 'trouble' = 'none';
 
   constructor(network: Network, coordinators: readonly NodeId[], submitter: Submitter) {
     this.window = submitter.window;
@@ -64,22 +76,35 @@ export class SubmittingUplink implements Uplink {
     this.#submit(batch);
   }
 
-  sendFence(_: NodeId, fence: ToLeader): void {
-    this.#tellCoordinators(fence);
+  ask(_: NodeId, request: ToLeader): void {
+    this.#tellCoordinators(request);
   }
 
   /** The coordinators are told as well, so that they know whom to answer. */
   sendClaim(claim: IncarnationClaim): void {
     this.#tellCoordinators(claim);
+    if (claim.replaces === this.#claim?.replaces) return;
+    this.#claim = claim;
     this.#submit(claim);
   }
 
-  onTick(outbox: Outbox): void {
-    this.#oldestTicks = outbox.oldest === this.#oldest ? this.#oldestTicks + 1 : 0;
-    this.#oldest = outbox.oldest;
-    const ticks = this.#oldestTicks;
-    if (ticks === 0 || (ticks % MAX_RESUBMIT_TICKS !== 0 && MAX_RESUBMIT_TICKS % ticks !== 0)) return;
-    for (const batch of outbox.unrecorded(0)) this.#submit(batch);
+  onAnswer(isTrouble: boolean): void {
+    if (this.#answer !== 'trouble') this.#answer = isTrouble ? 'trouble' : 'well';
+  }
+
+  onTick(outbox: Outbox | undefined): void {
+    const oldest = outbox ? outbox.oldest : this.#claim;
+    const ticks = oldest === this.#oldest ? this.#oldestTicks + 1 : 0;
+    this.#oldest = oldest;
+    this.#oldestTicks = ticks;
+    if (ticks === 0 || (ticks > BLIND_TICKS && ticks % RESUBMIT_TICKS !== 0)) return;
+    if (ticks <= BLIND_TICKS || this.#answer === 'well') this.resubmit(outbox);
+    this.#answer = 'none';
+  }
+
+  resubmit(outbox: Outbox | undefined): void {
+    if (outbox) for (const batch of outbox.unrecorded(0)) this.#submit(batch);
+    else if (this.#claim) this.#submit(this.#claim);
   }
 
   #submit(record: LogRecord): void {

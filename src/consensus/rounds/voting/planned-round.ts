@@ -53,8 +53,8 @@ export class PlannedRound {
     this.#relay = this.#lane < 0 ? undefined : this.#startRelay();
   }
 
-  get hasForeseen(): boolean {
-    return this.#history?.hasForeseen === true;
+  publish(): void {
+    if (this.#history?.hasForeseen) this.#history.closeSoon();
   }
 
   /** When the open history should be closed: because it is old, full or idle, or because a record is stuck. */

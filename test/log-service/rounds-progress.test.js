@@ -1,0 +1,57 @@
+// Ways in which planned rounds could stall, or fill the log, although every message is handled correctly.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
+import { LOG_NODES, LogCluster, numbered } from './log-cluster.js';
+
+const sites = { log1: 'a', log2: 'b', log3: 'c', data1: 'a', data2: 'b', data3: 'c' };
+
+for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
+  const start = (options) => new LogCluster('coordinated', { rounds, sites, validate: false, ...options });
+
+  test(`${rounds}: rival recoveries let one of them finish when the disks become slow`, async () => {
+    const syncMs = [1, 2];
+    const cluster = start({ syncMs });
+    const [life] = await cluster.incarnateAll();
+    for (const name of numbered('quick', 20)) await life.commitSingleShard(name);
+    syncMs.splice(0, 2, 1000, 1200);
+    for (const name of numbered('slow', 4)) {
+      const startMs = cluster.world.nowMs;
+      await life.commitSingleShard(name);
+      assert.ok(cluster.world.nowMs - startMs < 15_000);
+    }
+  });
+
+  test(`${rounds}: readers get past a decision that the coordinators know and no acceptor does`, async () => {
+    const cluster = start();
+    const [life] = await cluster.incarnateAll();
+    await cluster.world.run(1000);
+    const lost = cluster.world.network.hold({ service: 'acceptor', type: 'chosen' });
+    await life.commitSingleShard('first');
+    await cluster.world.run(100);
+    assert.ok(lost.discard().length > 0);
+    await life.commitSingleShard('second');
+    const follower = cluster.follow(0, 'data3');
+    await follower.readThrough('second');
+    assert.deepEqual(follower.names, ['first', 'second']);
+  });
+
+  test(`${rounds}: a shard that cannot learn of its vote does not fill the log with copies`, async () => {
+    const cutOff = {
+      'with one log node': (network) => network.isolate('data2', 'log2'),
+      'from all answers': (network) => LOG_NODES.map((node) => network.cut(node, 'data2')),
+    };
+    for (const [how, cut] of Object.entries(cutOff)) {
+      const cluster = start();
+      const [, life] = await cluster.incarnateAll();
+      await cluster.world.run(1000);
+      cut(cluster.world.network);
+      life.voteSingleShard('t', 5000);
+      await cluster.world.run(20_000);
+      cluster.world.network.heal();
+      await cluster.world.until(() => life.committed.length > 0);
+      assert.ok((await cluster.retainedBytes('data3')) < 10 * 5000, how);
+    }
+  });
+}
