@@ -4,6 +4,8 @@
 
 import type { Source } from '../backup/source.js';
 import type { ClusterConnection } from '../cluster/connect/connection.js';
+import { multicastOf } from '../cluster/topology.js';
+import { MulticastSender } from '../multicast/endpoint/sender.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
 import { isServed } from '../protocol/directory-messages.js';
@@ -85,6 +87,7 @@ export class Database implements Queryable {
   readonly #timeoutMs: number;
   readonly #state = newConnectionState();
   readonly #scope = new CallbackScope();
+  readonly #multicast: MulticastSender | undefined;
   #deployer: Deployer | undefined;
   #reshards: ReshardRequests | undefined;
   #callsInProgress = 0;
@@ -96,7 +99,14 @@ export class Database implements Queryable {
     this.#connection = connection;
     this.#timeoutMs = timeoutOf(options, DEFAULT_TIMEOUT_MS);
     const { shards, standbys } = connection.topology;
-    const cluster = { shards, standbys, coordinators: () => connection.topology.coordinators };
+    const ordering = multicastOf(connection.topology);
+    this.#multicast = ordering && new MulticastSender(connection.runtime, ordering);
+    const cluster = {
+      shards,
+      standbys,
+      coordinators: () => connection.topology.coordinators,
+      multicast: this.#multicast,
+    };
     this.#manager = new TransactionManager(connection.runtime, cluster, { procedures: new Map(), ...options });
     connection.onFailure((error) => this.#manager.client.close(error));
   }
@@ -440,6 +450,7 @@ export class Database implements Queryable {
       });
     }
     this.#manager.close(closed());
+    this.#multicast?.close();
     await this.#connection.close();
   }
 

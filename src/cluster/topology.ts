@@ -1,6 +1,7 @@
 import type { LogGroup } from '../consensus/log-groups.js';
 import type { RoundsMode } from '../consensus/rounds/mode-names.js';
 import type { TerminationMode } from '../log-service/log-service.js';
+import type { MulticastOptions } from '../multicast/messages.js';
 import type { MulticastProtocol } from '../multicast/multicast.js';
 import type { NodeId } from '../runtime/network.js';
 
@@ -31,4 +32,9 @@ export interface Topology {
 
 export function groupsOf(topology: Pick<Topology, 'acceptors' | 'coordinators' | 'groups'>): readonly LogGroup[] {
   return topology.groups ?? [{ acceptors: topology.acceptors, coordinators: topology.coordinators }];
+}
+
+/** Undefined if calls are not ordered. */
+export function multicastOf(topology: Topology): MulticastOptions | undefined {
+  return topology.multicast && { protocol: topology.multicast, groups: groupsOf(topology) };
 }

@@ -5,7 +5,8 @@
 // 2. If one gets it, or the sender lives and does not cancel, each gets it, unless that incarnation is replaced.
 // 3. The order of messages that share a key on a shard has no cycle across shards.
 //
-// Nothing more is promised: in particular, the order need not follow real time. Locks and votes alone keep data correct.
+// The second gives way at the limits in host/senders.ts and host/mailboxes.ts. Nothing more is promised: in particular,
+// the order need not follow real time. Locks and votes alone keep data correct.
 
 import type { Cancel } from '../runtime/runtime.js';
 import type { Key } from '../sql/values.js';
@@ -34,8 +35,11 @@ export interface Ordered {
 }
 
 export interface Multicast {
-  /** Sends until the message is in a log. A message that is cancelled may still be delivered, to all of its parts. */
+  /**
+   * Sends until the message is in a log. One that is cancelled may still be delivered, to all of its parts. One that is
+   * too large for a log is never delivered.
+   */
   send(message: Ordered): Cancel;
-  /** Delivers the messages for one incarnation, including those that were ordered before this call. */
+  /** Delivers the messages for one incarnation, including those ordered before this call. Call it once for each. */
   receive(shard: number, incarnation: number, deliver: (message: Ordered) => void): Cancel;
 }

@@ -68,7 +68,7 @@ export interface ResourceManagerOptions {
   readonly log: Incarnation;
   readonly procedures: ProcedureVersions;
   readonly inspector: Inspector;
-  readonly multicast?: Multicast | undefined;
+  readonly multicast?: Pick<Multicast, 'receive'> | undefined;
   /** A reshard has begun or ended. */
   reshardChanged?(): void;
 }

@@ -34,12 +34,17 @@ const BARRED = [
   ['src/resource-manager', 'src/transaction-manager'],
   ['src/resource-manager', 'src/query'],
   // These reach the world only through the `Runtime` interface, so that they run in the simulator.
-  ...['src/resource-manager', 'src/transaction-manager', 'src/query', 'src/protocol', 'src/log-service'].flatMap(
-    (folder) => [
-      [folder, 'src/runtime/sockets'],
-      [folder, 'src/runtime/process'],
-    ],
-  ),
+  ...[
+    'src/resource-manager',
+    'src/transaction-manager',
+    'src/query',
+    'src/protocol',
+    'src/multicast',
+    'src/log-service',
+  ].flatMap((folder) => [
+    [folder, 'src/runtime/sockets'],
+    [folder, 'src/runtime/process'],
+  ]),
 ];
 
 function readSources() {

@@ -45,6 +45,7 @@ export class SimulatedCluster {
       dataNodes: combined ? acceptors.slice(0, dataNodes) : names('data', dataNodes),
       rounds: options.rounds,
       sites: options.sites,
+      multicast: options.multicast,
       maxProposalBytes,
       checkpointBytes,
     };

@@ -20,7 +20,7 @@ import { NodeProcedures } from './node-procedures.js';
 export interface DataNodeOptions {
   readonly archive: Archive;
   readonly logService: LogService;
-  readonly multicast?: Multicast | undefined;
+  readonly multicast?: Pick<Multicast, 'receive'> | undefined;
   readonly code: ProcedureCode;
 }
 

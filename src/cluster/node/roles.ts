@@ -18,6 +18,8 @@ import { LOG_NAME } from '../../log-service/coordinated/records.js';
 import type { LogService } from '../../log-service/log-service.js';
 import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
+import { MulticastReceiver } from '../../multicast/endpoint/receiver.js';
+import { MulticastHost } from '../../multicast/host/host.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import type { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { BackupWatch } from '../../resource-manager/recovery/backup-watch.js';
@@ -31,7 +33,7 @@ import { invariant } from '../../runtime/invariant.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { DirectoryServer } from '../supervisor/directory-server.js';
 import { Reporter } from '../supervisor/reporter.js';
-import type { Topology } from '../topology.js';
+import { multicastOf, type Topology } from '../topology.js';
 import { DataNode } from './data-node.js';
 
 /** An external system that keeps the log instead of the acceptors. Log nodes then store only the checkpoints. */
@@ -98,6 +100,7 @@ export class Roles {
       const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
       if (termination === 'coordinated') this.#startCoordinator(oracle, engine);
+      this.#hostMulticast(oracle);
       const directory = this.#own(
         new DirectoryServer(runtime, topology, oracle, { isOwnStandby, fallback: () => this.fallback }),
       );
@@ -114,7 +117,9 @@ export class Roles {
       this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
     }
     if (topology.dataNodes.includes(self)) {
-      const dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options }));
+      const ordering = multicastOf(topology);
+      const multicast = ordering && this.#own(new MulticastReceiver(runtime, ordering));
+      const dataNode = this.#own(new DataNode(runtime, topology, { archive, logService, code: options, multicast }));
       const standbys = () => dataNode.standbys(isOwnStandby);
       this.#dataNode = dataNode;
       this.#dataNode.inspector.snapshots =
@@ -206,6 +211,11 @@ export class Roles {
     if (this.#follower)
       this.#own(new FollowingCoordinator(runtime, consensus, this.#own(this.#follower), this.#topology));
     else this.#own(new Coordinator(runtime, consensus, oracle, this.#topology));
+  }
+
+  #hostMulticast(oracle: LeaderOracle): void {
+    const options = multicastOf(this.#topology);
+    if (options) this.#own(new MulticastHost(this.#runtime, this.#consensus, oracle, options));
   }
 
   #startSubmitter(engine: ConsensusEngine | undefined): Submitter | undefined {

@@ -43,14 +43,14 @@ interface Call {
 export class CallOrder {
   readonly ranks = new Ranks();
   readonly #runtime: Runtime;
-  readonly #multicast: Multicast;
+  readonly #multicast: Pick<Multicast, 'receive'>;
   readonly #parts: CallOrderParts;
   readonly #calls = new Map<string, Call>();
   readonly #queues = new KeyQueues<Call>();
   readonly #startable = new Set<Call>();
   #stopTicking: Cancel | undefined;
 
-  constructor(runtime: Runtime, multicast: Multicast, parts: CallOrderParts) {
+  constructor(runtime: Runtime, multicast: Pick<Multicast, 'receive'>, parts: CallOrderParts) {
     this.#runtime = runtime;
     this.#multicast = multicast;
     this.#parts = parts;

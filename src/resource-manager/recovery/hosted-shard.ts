@@ -21,7 +21,7 @@ export interface HostedShardEvents {
 }
 
 /** With a `multicast`, the shard runs ordered calls. */
-type HostedSource = ShardSource<LogService> & { readonly multicast?: Multicast | undefined };
+type HostedSource = ShardSource<LogService> & { readonly multicast?: Pick<Multicast, 'receive'> | undefined };
 
 type State =
   | { stage: 'loading' | 'ready' }
