@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Journal } from '#src/consensus/journal/journal.js';
-import { frameRecord } from '#src/consensus/journal/record.js';
+import { frameRecord, parseRecord } from '#src/consensus/journal/record.js';
+import { decode } from '#src/runtime/codec.js';
 import { SimulatedWorld } from '../support/simulated-world.js';
 
 const segments = (disk) => disk.list().filter((name) => name.startsWith('journal-'));
@@ -195,4 +196,30 @@ test('a newer format is refused by name', async (t) => {
   const header = frameRecord({ segment: 1, offset: 0 }, ['sprintdb-journal', 3], new Uint8Array());
   notebook.disk.mount().open('journal-0000000001').append([header]);
   await assert.rejects(notebook.reopen('kept'), { code: 'CONFIG', message: /journal format 3.*reads format 2/ });
+});
+
+test('a journal of format 1 gets a header of format 2 before anything is appended, and not before', async (t) => {
+  const notebook = new Notebook(t, 1, 10_000);
+  const name = 'journal-0000000001';
+  const header = frameRecord({ segment: 1, offset: 0 }, ['sprintdb-journal', 1], new Uint8Array());
+  notebook.disk.mount().open(name).append([header]);
+  /** The headers and notes in the file. */
+  const heads = () => {
+    const bytes = Buffer.from(notebook.disk.bytes(name));
+    const found = [];
+    for (let offset = 0; ; ) {
+      const record = parseRecord(bytes, offset, { segment: 1, offset });
+      if (!record) return found.filter((head) => !head.startsWith('synced'));
+      found.push(decode(record.head).join(' '));
+      offset += record.length;
+    }
+  };
+  await notebook.reopen('kept');
+  assert.deepEqual(heads(), ['sprintdb-journal 1']);
+  for (const _ of [1, 2]) {
+    notebook.append(1);
+    await notebook.sync();
+    assert.deepEqual(await notebook.reopen('lost'), notebook.appended);
+  }
+  assert.deepEqual(heads(), ['sprintdb-journal 1', 'sprintdb-journal 2', 'note', 'note']);
 });

@@ -16,6 +16,17 @@ import { SimulatedWorld } from '../support/simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
 export const LOG_NODES = ['log1', 'log2', 'log3'];
+export const FIVE_LOG_NODES = [...LOG_NODES, 'log4', 'log5'];
+export const THREE_SITES = {
+  log1: 'a',
+  log2: 'b',
+  log3: 'c',
+  log4: 'a',
+  log5: 'a',
+  data1: 'a',
+  data2: 'b',
+  data3: 'c',
+};
 export const WINDOW = 16;
 
 export const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
@@ -46,6 +57,7 @@ export class LogCluster {
     const rounds = mode === 'classic' ? undefined : { log: LOG_NAME, mode, coordinators, sites };
     this.termination = termination;
     this.shards = shards;
+    this.members = members;
     this.world = new SimulatedWorld(worldOptions);
     const boot = (runtime) => {
       const { self } = runtime.network;
@@ -70,7 +82,8 @@ export class LogCluster {
       }
       return node;
     };
-    for (const name of new Set([...members, ...dataNodes])) this.world.start(name, boot, { synchronous: true });
+    for (const name of new Set([...members, ...coordinators, ...dataNodes]))
+      this.world.start(name, boot, { synchronous: true });
   }
 
   service(node) {
@@ -165,11 +178,12 @@ export class Life {
     return ticket === undefined ? undefined : { shard: this.shard, node: this.node, incarnation: this.number, ticket };
   }
 
-  vote(name, participants, sizeBytes) {
-    this.log.vote(name, participants, updatesOf(name, sizeBytes), (outcome) => {
+  vote(name, participants, sizeBytes, dependency) {
+    const decided = (outcome) => {
       assert.equal(this.outcomes[name], undefined, 'an outcome is reported once');
       this.outcomes[name] = outcome;
-    });
+    };
+    this.log.vote(name, participants, updatesOf(name, sizeBytes), decided, dependency);
   }
 
   outcome(name) {

@@ -2,7 +2,7 @@
 // and at the end all that anybody was told must agree with what the log replays.
 
 import assert from 'node:assert/strict';
-import { LOG_NODES, LogCluster, nameOf, updatesOf } from './log-cluster.js';
+import { FIVE_LOG_NODES, LogCluster, nameOf, TERMINATIONS, THREE_SITES, updatesOf } from './log-cluster.js';
 
 const SHARDS = [0, 1, 2];
 const DATA_NODES = ['data1', 'data2', 'data3'];
@@ -117,10 +117,16 @@ class RandomRun {
   latest = SHARDS.map(() => 0);
   checkpoints = SHARDS.map(() => ({ names: [], position: undefined, progress: 0 }));
 
-  constructor(termination, seed) {
+  constructor(kind, seed) {
     const faults = { loss: [0, 0.02, 0.1][seed % 3], duplication: 0.03, reordering: seed % 2 === 0 ? 0.1 : 0 };
     const options = { seed, shards: SHARDS.length, maxValueBytes: 600, window: seed % 5 === 0 ? 8 : 16, ...faults };
-    this.cluster = new LogCluster(termination, options);
+    const shape = {
+      members: seed % 4 === 0 ? FIVE_LOG_NODES : undefined,
+      sites: seed % 7 > 1 ? THREE_SITES : undefined,
+    };
+    this.cluster = TERMINATIONS.includes(kind)
+      ? new LogCluster(kind, options)
+      : new LogCluster('coordinated', { ...options, ...shape, rounds: kind });
     this.world = this.cluster.world;
   }
 
@@ -198,7 +204,7 @@ class RandomRun {
   #disturb() {
     const { world } = this;
     const { random, network } = world;
-    const node = random.pick([...LOG_NODES, ...DATA_NODES, this.cluster.leader]);
+    const node = random.pick([...this.cluster.members, ...DATA_NODES, this.cluster.leader]);
     const undo = (step) => world.after(random.between(0, 900), step);
     const victim = world.process(node);
     const fault = random.pick(['crash', 'pause', 'isolate', 'cut', 'duel', 'duel']);
@@ -260,13 +266,16 @@ class RandomRun {
   }
 }
 
-/** Gives what the meters counted, and how many votes were told each outcome. */
-export async function randomRun(termination, seed) {
-  const run = new RandomRun(termination, seed);
+/**
+ * `kind` is a termination, or a mode of the coordinated log. Gives what the meters counted, and how many votes were told
+ * each outcome.
+ */
+export async function randomRun(kind, seed) {
+  const run = new RandomRun(kind, seed);
   try {
     await run.play();
   } catch (error) {
-    error.message = `${error.message}\nReplay with: npm run simulate:log -- ${termination} ${seed} 1`;
+    error.message = `${error.message}\nReplay with: npm run simulate:log -- ${kind} ${seed} 1`;
     throw error;
   } finally {
     run.world.close();

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { loadScenarios } from './load-scenarios.js';
-import { commitAll, Life, LOG_NODES, numbered, reserveAll, WINDOW } from './log-cluster.js';
+import { commitAll, Life, numbered, reserveAll, WINDOW } from './log-cluster.js';
 import { streamScenarios } from './stream-scenarios.js';
 
 /** Matches the messages that carry the updates of a transaction. */
@@ -216,7 +216,7 @@ export const scenarios = {
     await cluster.world.until(() => afterVote.passed);
     assert.deepEqual(afterVote.committed, ['t']);
     await cluster.world.run(2000);
-    const syncs = () => LOG_NODES.map((name) => cluster.world.disk(name).syncs);
+    const syncs = () => cluster.members.map((name) => cluster.world.disk(name).syncs);
     const before = syncs();
     const alone = life.fence();
     await cluster.world.until(() => alone.passed);
@@ -259,14 +259,14 @@ export const scenarios = {
   async 'without a quorum nothing commits, and the shard is told why'(start) {
     const cluster = start();
     const [life] = await cluster.incarnateAll();
-    const down = LOG_NODES.filter((name) => name !== cluster.leader);
+    const down = cluster.members.filter((name) => name !== cluster.leader);
     for (const name of down) cluster.world.crash(name);
     life.voteSingleShard('t');
     const fence = life.fence();
     await cluster.world.run(5000);
     assert.deepEqual([life.committed, fence.passed], [[], false]);
     assert.match(life.log.trouble, /log\d/);
-    cluster.world.restart(down[0]);
+    for (const name of down.slice(0, down.length / 2)) cluster.world.restart(name);
     await cluster.world.until(() => fence.passed);
     assert.deepEqual([life.committed, life.log.trouble], [['t'], undefined]);
   },
@@ -274,8 +274,8 @@ export const scenarios = {
   async "a wait for another shard's vote is no trouble of the log's"(start) {
     const cluster = start();
     const lives = await cluster.incarnateAll();
-    const outcast = LOG_NODES.find((name) => name !== cluster.leader);
-    for (const name of LOG_NODES) cluster.world.network.cut(name, outcast);
+    const outcast = cluster.members.find((name) => name !== cluster.leader);
+    for (const name of cluster.members) cluster.world.network.cut(name, outcast);
     lives[0].vote('t', reserveAll(lives, 't'));
     for (let tick = 0; tick < 8; tick++) {
       await cluster.world.run(500);

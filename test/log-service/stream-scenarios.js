@@ -1,7 +1,7 @@
 // The contract of LogService for followers and truncation. Each scenario is given a way to start a cluster.
 
 import assert from 'node:assert/strict';
-import { commitAll, LOG_NODES, numbered, reserveAll } from './log-cluster.js';
+import { commitAll, numbered, reserveAll } from './log-cluster.js';
 
 /** Commits enough on both shards to make truncation worth it, and gives their followers, caught up. */
 async function fillAndFollow(cluster, lives) {
@@ -84,7 +84,7 @@ export const streamScenarios = {
     const participants = reserveAll(lives, 't');
     lives[1].vote('t', participants);
     await cluster.world.run(50);
-    for (const name of LOG_NODES) cluster.world.network.cut(name, 'data2');
+    for (const name of cluster.members) cluster.world.network.cut(name, 'data2');
     lives[0].vote('t', participants);
     assert.equal(await lives[0].outcome('t'), 'commit');
     await cluster.world.run(50);

@@ -24,6 +24,7 @@ import { CANCEL_BUGS } from './cancels.js';
 import { DEPLOY_BUGS } from './deploys.js';
 import { racesOnly } from './mix.js';
 import { RESHARD_BUGS } from './reshards.js';
+import { ROUNDS_BUGS } from './rounds-bugs.js';
 import { SNAPSHOT_BUGS } from './snapshot-bugs.js';
 
 const gives = (value) => () => value;
@@ -280,6 +281,7 @@ export const BUGS = {
   ...RESHARD_BUGS,
   ...DEPLOY_BUGS,
   ...CANCEL_BUGS,
+  ...ROUNDS_BUGS,
 };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;
