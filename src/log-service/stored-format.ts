@@ -7,9 +7,11 @@ import { SprintError } from '../runtime/sprint-error.js';
 
 /** Version 2 has dependencies between votes. A value of version 1 is read as having none. */
 const FORMAT_VERSION = 2;
+/** Only what a single log group never writes has this version, so earlier releases can still read such a log. */
+const GROUPED_VERSION = 3;
 
-export function store(content: unknown): Uint8Array {
-  return encode([FORMAT_VERSION, content]);
+export function store(content: unknown, isGrouped = false): Uint8Array {
+  return encode([isGrouped ? GROUPED_VERSION : FORMAT_VERSION, content]);
 }
 
 /**
@@ -27,10 +29,10 @@ export function restoreAll<Content>(bytes: Uint8Array, what: string): Content[] 
 
 function contentOf<Content>(stored: unknown, what: string): Content {
   const [version, content] = stored as [unknown, Content];
-  if (version === FORMAT_VERSION || version === 1) return content;
+  if (version === FORMAT_VERSION || version === GROUPED_VERSION || version === 1) return content;
   throw new SprintError(
     'CONFIG',
-    `${what} has format version ${String(version)}, and this SprintDB reads up to version ${FORMAT_VERSION}. ` +
+    `${what} has format version ${String(version)}, and this SprintDB reads up to version ${GROUPED_VERSION}. ` +
       'Run the release that wrote it, or a later one.',
   );
 }

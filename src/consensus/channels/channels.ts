@@ -10,7 +10,7 @@ import { count } from '../../runtime/shapes.js';
 export interface Packet<Entry> {
   readonly from: number;
   readonly first: number;
-  readonly entries: readonly Entry[];
+  readonly entries: Entry[];
   /** How many entries of the opposite direction the sender has received. */
   readonly received: number;
 }

@@ -144,7 +144,7 @@ export class Courier<Entry> {
       const isWaiting = peer.heard < acknowledged + outbox.length;
       if (isWaiting && peer.heardAtTick === peer.heard) this.#send(peer, true);
       peer.heardAtTick = isWaiting ? peer.heard : undefined;
-      peer.isAcknowledgementDue = peer.heard > acknowledged;
+      peer.isAcknowledgementDue = peer.heard > acknowledged && outbox.length > 0;
     }
     if (this.hasInput) this.#options.onInput();
   }

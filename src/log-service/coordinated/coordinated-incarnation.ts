@@ -3,6 +3,7 @@
 // the leader and learn what has to be sent again.
 
 import type { Submitter } from '../../consensus/broadcast.js';
+import type { GroupPlace } from '../../consensus/log-groups.js';
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -23,6 +24,20 @@ import { LeaderUplink, SubmittingUplink, type Uplink } from './uplink.js';
 
 const TICK_MS = 100;
 const TICKS_UNTIL_TROUBLE = 10;
+/**
+ * Followers hold back every vote that follows one without an outcome, and a vote whose home is down has none for as
+ * long as that lasts. So the shard starts no more work once it has cast this much behind such a vote (rule 10).
+ */
+export const HELD_BACK = { limitBytes: 64 * 2 ** 20 };
+/** About what a follower needs for a vote, beyond its updates. */
+const HELD_VOTE_BYTES = 256;
+
+interface OpenVote {
+  readonly decided: OnOutcome;
+  /** `#castBytes` just after the vote. */
+  readonly castBytes: number;
+  suspected: boolean;
+}
 
 interface Serving {
   readonly kind: 'serving';
@@ -35,6 +50,8 @@ type State = { readonly kind: 'claiming'; replaces: number } | Serving | { reado
 
 export interface IncarnationOptions {
   readonly coordinators: readonly NodeId[];
+  /** Set if there are several log groups. */
+  readonly place?: GroupPlace | undefined;
   readonly throttle?: Throttle;
   /** Set if the log has no single proposer. */
   readonly submitter?: Submitter | undefined;
@@ -54,6 +71,7 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly #uplink: Uplink;
   readonly #throttle: Throttle | undefined;
   readonly #soleNode: boolean;
+  readonly #hasPeers: boolean;
   readonly #shard: number;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
@@ -62,7 +80,8 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly #fences = new Fences();
   /** How many fences are covered by a vote batch or a barrier request that has been sent. */
   #fencesSent = 0;
-  readonly #undecided = new Map<string, { readonly decided: OnOutcome; suspected: boolean }>();
+  readonly #undecided = new Map<string, OpenVote>();
+  #castBytes = 0;
   #outcomesHeard = 0;
   /** How many times batches have been sent again to each coordinator. */
   readonly #resends = new Map<NodeId, number>();
@@ -75,7 +94,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   constructor(
     runtime: Runtime,
-    { coordinators, throttle, submitter, token, soleNode = false }: IncarnationOptions,
+    { coordinators, place, throttle, submitter, token, soleNode = false }: IncarnationOptions,
     shard: number,
     events: IncarnationEvents,
     onClosed: () => void,
@@ -87,6 +106,7 @@ export class CoordinatedIncarnation implements Incarnation {
       : new LeaderUplink(runtime.network, coordinators);
     this.#throttle = throttle;
     this.#soleNode = soleNode;
+    this.#hasPeers = place !== undefined;
     this.#shard = shard;
     this.#events = events;
     this.#onClosed = onClosed;
@@ -97,7 +117,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get congested(): boolean {
     if (this.#state.kind !== 'serving') return false;
-    if (this.#throttle?.isSpent) return true;
+    if (this.#throttle?.isSpent || (this.#hasPeers && this.#heldBackBytes > HELD_BACK.limitBytes)) return true;
     return this.#state.outbox.congested || isCongested(this.#fences.waiting + this.#undecided.size, 0);
   }
 
@@ -139,7 +159,7 @@ export class CoordinatedIncarnation implements Incarnation {
     invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
     if (this.#state.kind === 'closed') return;
     this.#runtime.meter.count('log_votes');
-    this.#undecided.set(transaction, { decided, suspected: false });
+    this.#undecided.set(transaction, { decided, castBytes: this.#castBytes + HELD_VOTE_BYTES + updates.length, suspected: false });
     const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
     const heard = this.#outcomesHeard;
     const entry: OutboxEntry = { type: 'multi-shard', heard, updates, dependency, transaction, participants: members };
@@ -279,7 +299,10 @@ export class CoordinatedIncarnation implements Incarnation {
   #add(entry: OutboxEntry): void {
     invariant(this.#state.kind !== 'claiming', 'an incarnation votes only once it has begun');
     if (this.#state.kind === 'closed') return;
-    if (entry.type !== 'suspicion') this.#throttle?.spend(entry.updates.length);
+    if (entry.type !== 'suspicion') {
+      this.#throttle?.spend(entry.updates.length);
+      this.#castBytes += HELD_VOTE_BYTES + entry.updates.length;
+    }
     this.#state.outbox.add(entry);
     this.#flushSoon();
   }
@@ -308,6 +331,11 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get #outbox(): Outbox | undefined {
     return this.#state.kind === 'serving' ? this.#state.outbox : undefined;
+  }
+
+  get #heldBackBytes(): number {
+    const [oldest] = this.#undecided.values();
+    return oldest === undefined ? 0 : this.#castBytes - oldest.castBytes;
   }
 
   get #awaitsLeader(): boolean {

@@ -1,6 +1,7 @@
 // Implements `LogService` with coordinated termination. All votes go into one log, where an instance holds those of
-// many transactions and shards. Each node has one such object.
+// many transactions and shards. Each node has one such object for each log group.
 
+import { isInGroup } from '../../consensus/log-groups.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import type {
@@ -14,7 +15,7 @@ import type {
 import { type FetchResult, PagedStream } from '../paged-stream.js';
 import { CoordinatedIncarnation, type IncarnationOptions } from './coordinated-incarnation.js';
 import { JointReplay } from './joint-replay.js';
-import type { Snapshot } from './ledger.js';
+import { emptySnapshot, type Snapshot } from './ledger.js';
 import { LogReader } from './log-reader.js';
 import { shardLogService } from './messages.js';
 import { PositionReader } from './position.js';
@@ -43,7 +44,7 @@ export class CoordinatedLogService implements LogService {
     this.#runtime = runtime;
     this.#options = options;
     this.#queries = new QueryClient(runtime, options.coordinators);
-    this.#reader = new LogReader(runtime.clock, this.#queries, options.shards);
+    this.#reader = new LogReader(runtime.clock, this.#queries, emptySnapshot(options.shards, options.place));
     this.#token = runtime.random.token();
     this.#subscriptions = [
       runtime.network.listen(shardLogService, (from, message) => {
@@ -79,7 +80,7 @@ export class CoordinatedLogService implements LogService {
   }
 
   updatesOfAll(after: readonly (Position | undefined)[]): JointStream {
-    return new JointReplay(this.#reader, after);
+    return new JointReplay(this.#reader, after, this.#options.place);
   }
 
   retainedBytes(done: (bytes: number) => void): Cancel {
@@ -97,8 +98,12 @@ export class CoordinatedLogService implements LogService {
    * it.
    */
   truncate(positions: readonly Position[], done: () => void): Cancel {
-    const snapshot = snapshotsIn(positions).reduce((earliest, each) => (each.next < earliest.next ? each : earliest));
-    invariant(positions.length >= snapshot.accounts.length, 'truncation knows the position of every shard');
+    const { place } = this.#options;
+    const snapshots = snapshotsIn(positions).filter(({ peers }) => peers?.group === place?.group);
+    if (snapshots.length === 0) return this.#runtime.clock.after(0, done);
+    const snapshot = snapshots.reduce((earliest, each) => (each.next < earliest.next ? each : earliest));
+    const accounts = snapshot.accounts.filter((_, shard) => isInGroup(shard, place));
+    invariant(snapshots.length >= accounts.length, 'truncation knows the position of every shard');
     return this.#queries.ask({ type: 'truncate', snapshot }, () => done());
   }
 

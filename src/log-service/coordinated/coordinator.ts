@@ -3,6 +3,7 @@
 // leader has sent, so that it can take over quickly.
 
 import type { Consensus, Decided, LeaderOracle, Leadership, Truncated } from '../../consensus/consensus.js';
+import { type LogGroup, placeOf } from '../../consensus/log-groups.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { MAX_SHARDS } from '../limits.js';
@@ -39,6 +40,8 @@ export interface CoordinatorOptions {
   readonly shards: number;
   /** The nodes to which the leader sends its ledger. Without them, a successor reads the whole log. */
   readonly coordinators?: readonly NodeId[];
+  /** All log groups, if there are several. The coordinator serves the one that its node is in. */
+  readonly groups?: readonly LogGroup[] | undefined;
 }
 
 export class Coordinator {
@@ -49,6 +52,7 @@ export class Coordinator {
   readonly #queries: QueryServer;
   readonly #subscriptions: Cancel[];
   #role: Role = { kind: 'standby' };
+  readonly #emptySnapshot: Snapshot;
   #snapshot: Snapshot;
   /** Each shard's latest probe or claim, which this node answers as soon as it becomes the leader. */
   readonly #unanswered = new Map<number, [from: NodeId, message: ToLeader]>();
@@ -59,7 +63,8 @@ export class Coordinator {
     this.#oracle = oracle;
     this.#options = options;
     this.#queries = new QueryServer(runtime, consensus);
-    this.#snapshot = emptySnapshot(options.shards);
+    this.#emptySnapshot = emptySnapshot(options.shards, placeOf(runtime.network.self, options.groups));
+    this.#snapshot = this.#emptySnapshot;
     this.#subscriptions = [
       runtime.network.listen(coordinatorService, (from, message) => this.#receive(from, message)),
       oracle.onChange(() => this.#followOracle()),
@@ -70,6 +75,11 @@ export class Coordinator {
   /** Whether this node leads the log and answers the shards. */
   get serving(): boolean {
     return this.#role.kind === 'leader';
+  }
+
+  /** What keeps this group from serving its shards. Only its leader knows. */
+  get waitingFor(): string | undefined {
+    return this.#role.kind === 'leader' ? this.#role.leader.waitingFor : undefined;
   }
 
   close(): void {
@@ -88,7 +98,8 @@ export class Coordinator {
     if (this.#role.kind === 'leader') this.#role.leader.receive(from, message);
     if (message.type !== 'probe' && message.type !== 'claim') return;
     if (this.#role.kind !== 'leader') this.#unanswered.set(message.shard, [from, message]);
-    const reason = this.#consensus.trouble;
+    const { waitingFor } = this;
+    const reason = this.#consensus.trouble ?? (waitingFor && `it is waiting for ${waitingFor}`);
     if (reason !== undefined) {
       this.#runtime.network.send(from, shardLogService, { type: 'trouble', shard: message.shard, reason });
     }
@@ -150,7 +161,7 @@ export class Coordinator {
       this.#serve(role.leadership);
     } else if (from.next > next) {
       // The snapshot is ahead of the log, so either a later leader exists or the snapshot is wrong. Trust only the log.
-      this.#snapshot = emptySnapshot(this.#options.shards);
+      this.#snapshot = this.#emptySnapshot;
       this.#onDeposed();
     } else {
       role.cancel = this.#consensus.read(LOG_NAME, from.next, (page) => {
@@ -164,7 +175,8 @@ export class Coordinator {
   }
 
   #serve(leadership: Leadership): void {
-    const leader = new LeadingCoordinator(this.#runtime, leadership, this.#consensus.maxValueBytes, this.#snapshot);
+    const { maxValueBytes } = this.#consensus;
+    const leader = new LeadingCoordinator(this.#runtime, leadership, maxValueBytes, this.#snapshot, this.#options.groups);
     this.#role = { kind: 'leader', leadership, leader, cancel: this.#shareLedger(leader) };
     this.#runtime.logger.info({ instance: this.#snapshot.next }, 'leading the log');
     for (const [from, message] of this.#unanswered.values()) leader.receive(from, message);

@@ -4,7 +4,7 @@
 import type { NodeId } from '../../runtime/network.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { MAX_BATCHES_IN_FLIGHT } from './messages.js';
-import type { IncarnationClaim, LogRecord, VoteBatch } from './records.js';
+import type { IncarnationClaim, ShardRecord, VoteBatch } from './records.js';
 
 export class Inbox {
   /** The node on which the incarnation runs, once the leader has heard from it. */
@@ -25,7 +25,7 @@ export class Inbox {
   }
 
   /** The record to propose next. A batch that arrived ahead of its predecessor waits for it. */
-  get first(): LogRecord | undefined {
+  get first(): ShardRecord | undefined {
     return this.#claim ?? this.#batches.get(this.#nextSequence);
   }
 
@@ -50,7 +50,7 @@ export class Inbox {
     this.#payloadBytes += batch.payload.length;
   }
 
-  remove(first: LogRecord): void {
+  remove(first: ShardRecord): void {
     if (first.type === 'claim') {
       this.#claim = undefined;
       return;

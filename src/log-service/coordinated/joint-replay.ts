@@ -1,6 +1,7 @@
 // Replays the coordinated log for many shards in one pass. The pass starts at the earliest of the shards' positions,
 // and each other shard joins it when it reaches that shard's position.
 
+import { type GroupPlace, isInGroup } from '../../consensus/log-groups.js';
 import type { Cancel } from '../../runtime/runtime.js';
 import type { JointPage, JointStream, Position } from '../log-service.js';
 import { pageOf } from '../paged-stream.js';
@@ -11,9 +12,10 @@ export class JointReplay implements JointStream {
   readonly #reader: LogReader;
   readonly #replays: Map<number, ShardReplay>;
 
-  constructor(reader: LogReader, after: readonly (Position | undefined)[]) {
+  constructor(reader: LogReader, after: readonly (Position | undefined)[], place: GroupPlace | undefined) {
     this.#reader = reader;
-    this.#replays = new Map(after.map((position, shard) => [shard, reader.replay(shard, position)]));
+    const shards = [...after.keys()].filter((shard) => isInGroup(shard, place));
+    this.#replays = new Map(shards.map((shard) => [shard, reader.replay(shard, after[shard])]));
   }
 
   read(done: (pages: ReadonlyMap<number, JointPage> | 'truncated') => void): Cancel {

@@ -2,16 +2,18 @@
 // the shards' records into instances, applies the decided instances to the ledger, and sends each shard its resulting
 // state. An exchange is one round trip to the acceptors: a proposal, or a read barrier.
 
+import { Courier, PACKET_OVERHEAD_BYTES } from '../../consensus/channels/courier.js';
 import type { Leadership } from '../../consensus/consensus.js';
+import { isInGroup, type LogGroup } from '../../consensus/log-groups.js';
 import { unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { MAX_IN_FLIGHT_BYTES } from '../limits.js';
 import { Inbox } from './inbox.js';
 import { Ledger, type Snapshot } from './ledger.js';
-import { type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
+import { ledgerChannelService, type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
 import { Pacer } from './pacer.js';
-import { encodeInstance, type IncarnationClaim, type LogRecord, maxRecordBytes, recordBytes } from './records.js';
+import { type Entry, entryBytes, encodeInstance, type IncarnationClaim, type LogRecord, maxRecordBytes, recordBytes } from './records.js';
 
 /**
  * While this many instances are undecided, records wait until they fill a whole instance. So instances grow with the
@@ -40,6 +42,10 @@ export class LeadingCoordinator {
   readonly #maxInstanceBytes: number;
   readonly #ledger: Ledger;
   readonly #inboxes: Inbox[];
+  /** Present only if there are several log groups. */
+  readonly #courier: Courier<Entry> | undefined;
+  /** The identity that a new group has yet to propose. */
+  #identity: string | undefined;
   /** The inboxes that may have a record to propose, the longest waiting first. */
   readonly #ready = new Set<Inbox>();
   /** About how many bytes the ready inboxes hold. */
@@ -59,7 +65,7 @@ export class LeadingCoordinator {
   #packing = false;
   #closed = false;
 
-  constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot) {
+  constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot, groups: readonly LogGroup[] = []) {
     this.#runtime = runtime;
     this.#leadership = leadership;
     this.#maxInstanceBytes = maxRecordBytes(maxValueBytes);
@@ -69,6 +75,21 @@ export class LeadingCoordinator {
       decided: (shard) => this.#changed.add(shard),
       incarnated: (shard) => this.#onIncarnated(shard),
     });
+    const { peers } = this.#ledger;
+    if (peers === undefined) return;
+    const onInput = (): void => {
+      this.#gathered++;
+      this.#packSoon();
+    };
+    const { group, channels } = peers;
+    this.#courier = new Courier(runtime, { service: ledgerChannelService, group, groups, channels, sizeOf: entryBytes, onInput });
+    this.#identity = peers.hasIdentity ? undefined : runtime.random.token();
+    this.#afterExchange();
+  }
+
+  /** What keeps the group from serving its shards, if anything. */
+  get waitingFor(): string | undefined {
+    return this.#ledger.peers?.waitingFor;
   }
 
   snapshot(): Snapshot {
@@ -77,6 +98,9 @@ export class LeadingCoordinator {
 
   receive(from: NodeId, message: ToLeader): void {
     const { shard } = message;
+    const { peers } = this.#ledger;
+    if (!isInGroup(shard, peers)) return;
+    if (peers?.isWelcome === false) return this.#checkLead();
     this.#inboxes[shard] ??= new Inbox(0);
     const inbox = this.#inboxes[shard];
     if (message.type === 'claim') {
@@ -117,6 +141,7 @@ export class LeadingCoordinator {
 
   close(): void {
     this.#closed = true;
+    this.#courier?.close();
     this.#cancelPause?.();
   }
 
@@ -228,6 +253,7 @@ export class LeadingCoordinator {
   #afterExchange(): void {
     for (const shard of this.#changed) this.#sendStatus(shard);
     this.#changed.clear();
+    this.#courier?.flush();
     this.#packSoon();
   }
 
@@ -262,11 +288,15 @@ export class LeadingCoordinator {
   }
 
   #needsBarrier(): boolean {
-    return this.#fencing.size > 0 && this.#ready.size === 0 && !this.#barrierRunning;
+    return this.#fencing.size > 0 && !this.#hasRecords && !this.#barrierRunning;
+  }
+
+  get #hasRecords(): boolean {
+    return this.#ready.size > 0 || this.#identity !== undefined || this.#courier?.hasInput === true;
   }
 
   #mayPropose(): boolean {
-    if (this.#ready.size === 0) return false;
+    if (!this.#hasRecords) return false;
     const undecided = this.#proposals.length;
     if (undecided < EAGER_INSTANCES) return true;
     const hasRoom = undecided < MAX_INSTANCES && this.#proposedBytes < MAX_IN_FLIGHT_BYTES;
@@ -275,7 +305,31 @@ export class LeadingCoordinator {
 
   #takeRecords(): LogRecord[] {
     const records: LogRecord[] = [];
-    let roomBytes = this.#maxInstanceBytes;
+    if (this.#identity !== undefined) {
+      records.push({ type: 'identity', identity: this.#identity });
+      this.#identity = undefined;
+      return records;
+    }
+    // Packets and batches take turns at being first, so that neither kind can keep the other out.
+    const arePacketsFirst = (this.#ledger.next + this.#proposals.length) % 2 === 0;
+    if (arePacketsFirst) this.#takeBatches(records, this.#takePackets(records, this.#maxInstanceBytes));
+    else this.#takePackets(records, this.#takeBatches(records, this.#maxInstanceBytes));
+    return records;
+  }
+
+  /** Adds to `records`, and returns the room that is left. So does `#takeBatches`. */
+  #takePackets(records: LogRecord[], freeBytes: number): number {
+    let roomBytes = freeBytes;
+    for (const packet of this.#courier?.take(freeBytes) ?? []) {
+      records.push({ type: 'packet', ...packet });
+      roomBytes -= packet.entries.reduce((sum, entry) => sum + entryBytes(entry), PACKET_OVERHEAD_BYTES);
+      this.#runtime.meter.count('log_group_entries', packet.entries.length);
+    }
+    return roomBytes;
+  }
+
+  #takeBatches(records: LogRecord[], freeBytes: number): number {
+    let roomBytes = freeBytes;
     for (const inbox of [...this.#ready]) {
       const before = records.length;
       for (let record = inbox.first; record !== undefined; record = inbox.first) {
@@ -289,8 +343,8 @@ export class LeadingCoordinator {
       if (records.length > before || inbox.first === undefined) this.#ready.delete(inbox);
       if (inbox.first !== undefined) this.#ready.add(inbox);
     }
-    this.#readyBytes = this.#ready.size === 0 ? 0 : this.#readyBytes - (this.#maxInstanceBytes - roomBytes);
-    return records;
+    this.#readyBytes = this.#ready.size === 0 ? 0 : this.#readyBytes - (freeBytes - roomBytes);
+    return roomBytes;
   }
 
   #propose(records: readonly LogRecord[]): void {

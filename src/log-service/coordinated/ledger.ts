@@ -1,12 +1,19 @@
 // The ledger is the state machine that turns the records of the coordinated log into transaction outcomes. It is a pure
 // function of the records applied, so every coordinator and every follower computes the same outcomes. It reads only
 // the headers of votes, never their updates. The keys of the schemas below are part of the stored format.
+//
+// With several log groups, each has a ledger, and only that of a transaction's home decides it. Any other ledger
+// forwards its shards' votes to the home, and waits for their outcomes. docs/log-groups.md explains why that is safe.
 
 import * as v from 'valibot';
+import { type GroupPlace, groupOf, isInGroup } from '../../consensus/log-groups.js';
 import { count } from '../../runtime/shapes.js';
 import type { Outcome } from '../log-service.js';
+import { emptyPeers, Peers, peersSchema } from './peers.js';
 import {
   dependenciesOf,
+  participantsSchema,
+  type TerminationEntry,
   type IncarnationClaim,
   type LogRecord,
   type ParticipantId,
@@ -27,14 +34,26 @@ const shardStateSchema = v.object({
   outcomes: outcomesSchema,
 });
 
-/** A multi-shard transaction that has some votes and no outcome. `voted` and `missing` list shards. */
+/** What a ledger keeps of one shard's vote in a transaction whose home is another group. */
+const awaySchema = v.object({
+  incarnation: count,
+  participants: participantsSchema,
+  /** A vote is `held` until its dependency has committed. From then on, only the home can abort it. */
+  stage: v.picklist(['held', 'forwarded', 'suspected']),
+});
+
+/**
+ * A multi-shard transaction that has some votes and no outcome. `voted` and `missing` list shards. With `away` it is a
+ * single vote, since the home may have aborted the transaction, and forgotten it, between two votes of this group.
+ */
 const pendingTransactionSchema = v.object({
   transaction: v.string(),
   voted: v.array(count),
   missing: v.array(count),
-  /** The pending transactions that this one depends on, and those that depend on it. Format 1 has neither list. */
+  /** The keys of what this one depends on, and of what depends on it. Format 1 has neither list. */
   dependencies: v.optional(v.array(v.string())),
   dependents: v.optional(v.array(v.string())),
+  away: v.optional(awaySchema),
 });
 
 /**
@@ -45,10 +64,13 @@ export const snapshotSchema = v.object({
   next: count,
   accounts: v.array(shardStateSchema),
   undecided: v.array(pendingTransactionSchema),
+  /** Present only if there are several log groups. */
+  peers: v.optional(peersSchema),
 });
 
 export type Snapshot = v.InferOutput<typeof snapshotSchema>;
 export type ShardState = v.InferOutput<typeof shardStateSchema>;
+type Away = v.InferOutput<typeof awaySchema>;
 type StoredPendingTransaction = v.InferOutput<typeof pendingTransactionSchema>;
 type PendingTransaction = StoredPendingTransaction & { dependencies: string[]; dependents: string[] };
 
@@ -60,22 +82,27 @@ export interface LedgerObserver {
   recorded(batch: VoteBatch): void;
   /** A transaction has its outcome. This is called once for each shard whose commit vote was recorded. */
   decided(shard: number, transaction: string, outcome: Outcome): void;
-  /** The shard has a new incarnation. This is called after the outcomes of all that the replaced one voted on. */
+  /**
+   * The shard has a new incarnation. This is called after the outcomes of all that the replaced one voted on, except
+   * for the votes that were forwarded to another group.
+   */
   incarnated(shard: number): void;
 }
 
-export function emptySnapshot(shards: number): Snapshot {
-  return { next: 0, accounts: Array.from({ length: shards }, () => newShardState(0, '')), undecided: [] };
+export function emptySnapshot(shards: number, place?: GroupPlace): Snapshot {
+  const accounts = Array.from({ length: shards }, () => newShardState(0, ''));
+  return { next: 0, accounts, undecided: [], ...(place && { peers: emptyPeers(place) }) };
 }
 
 const UNCLAIMED: Readonly<ShardState> = newShardState(0, '');
 
 export class Ledger {
+  readonly peers: Peers | undefined;
   #next: number;
   readonly #shards: ShardState[];
   /**
-   * The pending transactions. The shards' open transactions bound their number: each ends with its last vote, a
-   * suspicion or a claim.
+   * The pending transactions, by `keyOf`. The shards' open transactions bound their number: each ends with its last
+   * vote, a suspicion or a claim.
    */
   readonly #undecided: Map<string, PendingTransaction>;
   readonly #observer: LedgerObserver;
@@ -83,7 +110,8 @@ export class Ledger {
   constructor(snapshot: Snapshot, observer: LedgerObserver) {
     this.#next = snapshot.next;
     this.#shards = snapshot.accounts.map(copyShardState);
-    this.#undecided = new Map(snapshot.undecided.map((pending) => [pending.transaction, copyPending(pending)]));
+    this.#undecided = new Map(snapshot.undecided.map((pending) => [keyOf(pending), copyPending(pending)]));
+    this.peers = snapshot.peers && new Peers(snapshot.peers);
     this.#observer = observer;
   }
 
@@ -98,7 +126,8 @@ export class Ledger {
 
   snapshot(): Snapshot {
     const undecided = Array.from(this.#undecided.values(), copyPending);
-    return { next: this.#next, accounts: this.#shards.map(copyShardState), undecided };
+    const accounts = this.#shards.map(copyShardState);
+    return { next: this.#next, accounts, undecided, ...(this.peers && { peers: this.peers.snapshot() }) };
   }
 
   /**
@@ -106,16 +135,17 @@ export class Ledger {
    * pending. Any other transaction reads as aborted, so that no vote can commit by depending on it.
    */
   outcomeOf(shard: number, transaction: string): Outcome | undefined {
-    if (this.#undecided.get(transaction)?.voted.includes(shard)) return undefined;
+    if (this.#pendingOf(shard, transaction)?.voted.includes(shard)) return undefined;
     return this.#shards[shard]?.outcomes.findLast(([decided]) => decided === transaction)?.[1] ?? 'abort';
   }
 
   /** Applies the records of the next `instances` instances. */
   apply(records: readonly LogRecord[], instances: number): void {
     for (const record of records) {
-      const state = this.#shards[record.shard];
-      if (record.type === 'claim') this.#onClaim(record);
-      else if (state !== undefined) this.#onBatch(record, state);
+      if (record.type === 'run') this.#onBatch(record);
+      else if (record.type === 'claim') this.#onClaim(record);
+      else if (record.type === 'identity') this.peers?.identify(record.identity);
+      else for (const entry of this.peers?.accept(record) ?? []) this.#onEntry(entry);
     }
     this.#next += instances;
   }
@@ -133,10 +163,20 @@ export class Ledger {
     return batch.sequence === state.recorded;
   }
 
-  /** Rule 6: a claim aborts every pending transaction in which the shard takes part. */
+  /** Rule 2: the home may have committed a forwarded vote already, so no other group can abort it. */
+  mayAbort({ away }: PendingTransaction): boolean {
+    return away === undefined || away.stage === 'held';
+  }
+
+  /** Rule 4: the home knows nothing of a vote's dependency, so it gets the vote only once that has committed. */
+  mayForward(pending: PendingTransaction): boolean {
+    return awaitsNothing(pending);
+  }
+
+  /** Rule 6: a claim aborts every pending transaction in which the shard takes part, or asks its home to. */
   abortTransactionsOf(shard: number): void {
     for (const pending of this.#undecided.values()) {
-      if (pending.voted.includes(shard) || pending.missing.includes(shard)) this.#decide(pending, 'abort');
+      if (pending.voted.includes(shard) || pending.missing.includes(shard)) this.#abort(pending);
     }
   }
 
@@ -148,7 +188,9 @@ export class Ledger {
     this.#observer.incarnated(shard);
   }
 
-  #onBatch(batch: VoteBatch, state: ShardState): void {
+  #onBatch(batch: VoteBatch): void {
+    const state = this.#shards[batch.shard];
+    if (state === undefined) return;
     if (!this.isCurrent(batch.shard, batch.incarnation) || !this.isInSequence(batch, state)) return;
     state.recorded++;
     const dependencyOf = dependenciesOf(batch);
@@ -156,54 +198,137 @@ export class Ledger {
       this.#onVote(batch.shard, transaction, participants, dependencyOf(piece));
     }
     for (const transaction of batch.suspected) {
-      const pending = this.#undecided.get(transaction);
-      if (pending !== undefined && pending.missing.length > 0) this.#decide(pending, 'abort');
+      this.#onSuspicion(this.#pendingOf(batch.shard, transaction));
     }
     this.#observer.recorded(batch);
     if (batch.heard > state.heard) state.heard += state.outcomes.splice(0, batch.heard - state.heard).length;
   }
 
+  #onEntry(entry: TerminationEntry): void {
+    if (entry[0] === 'vote') return this.#onVote(entry[2], entry[1], entry[3], null);
+    if (entry[0] === 'suspect') return this.#onSuspicion(this.#undecided.get(entry[1]));
+    const pending = this.#undecided.get(awayKey(entry[2], entry[1]));
+    if (pending !== undefined) this.#decide(pending, entry[0]);
+  }
+
+  #onSuspicion(pending: PendingTransaction | undefined): void {
+    if (pending !== undefined && (pending.away !== undefined || pending.missing.length > 0)) this.#abort(pending);
+  }
+
   // Rule 2 holds although aborts are not remembered. A vote that arrives after an abort creates a new pending
   // transaction, which cannot commit: it lacks the votes that the first one consumed, and no vote is recorded twice.
-  #onVote(shard: number, transaction: string, participants: readonly ParticipantId[], dependency: string | null): void {
+  #onVote(shard: number, transaction: string, participants: ParticipantId[], dependency: string | null): void {
     const dependencyOutcome = dependency === null ? 'commit' : this.outcomeOf(shard, dependency);
-    let pending = this.#undecided.get(transaction);
+    const awaited = dependency !== null && dependencyOutcome === undefined && this.#pendingOf(shard, dependency);
+    const isAway = this.peers !== undefined && homeOf(participants, this.peers) !== this.peers.group;
+    const key = isAway ? awayKey(shard, transaction) : transaction;
+    let pending = this.#undecided.get(key);
     if (pending === undefined) {
-      const missing = participants.map(([participant]) => participant);
+      const missing = participants.map(([participant]) => participant).filter((each) => !isAway || each === shard);
       pending = { transaction, voted: [], missing, dependencies: [], dependents: [] };
-      this.#undecided.set(transaction, pending);
+      if (isAway) pending.away = { incarnation: this.stateOf(shard).incarnation, participants, stage: 'held' };
+      this.#undecided.set(key, pending);
+    } else if (isAway) {
+      // A shard votes once, and its next incarnation only after that vote's outcome.
+      return;
     }
     const wasMissing = remove(pending.missing, shard);
     pending.voted.push(shard);
-    if (dependency !== null && dependencyOutcome === undefined) {
-      pending.dependencies.push(dependency);
-      this.#undecided.get(dependency)?.dependents.push(transaction);
+    if (awaited) {
+      pending.dependencies.push(keyOf(awaited));
+      awaited.dependents.push(key);
     }
-    const allCurrent = participants.every((member) => this.isCurrent(member[0], member[1]));
+    // Rule 3: each group checks the incarnations of its own shards.
+    const allCurrent = participants.every(
+      (member) => !isInGroup(member[0], this.peers) || this.isCurrent(member[0], member[1]),
+    );
     if (!wasMissing || !allCurrent || dependencyOutcome === 'abort') this.#decide(pending, 'abort');
-    else if (awaitsNothing(pending)) this.#decide(pending, 'commit');
+    else if (pending.away === undefined && awaitsNothing(pending)) this.#decide(pending, 'commit');
+    else if (pending.away !== undefined && this.mayForward(pending)) this.#forward(pending, pending.away);
+  }
+
+  #pendingOf(shard: number, transaction: string): PendingTransaction | undefined {
+    return (this.peers && this.#undecided.get(awayKey(shard, transaction))) ?? this.#undecided.get(transaction);
+  }
+
+  #forward(pending: PendingTransaction, away: Away): void {
+    const { transaction, voted } = pending;
+    if (away.stage !== 'held') return;
+    if (this.#tellHome(away, ['vote', transaction, voted[0] ?? 0, away.participants])) away.stage = 'forwarded';
+    else this.#decide(pending, 'abort');
+  }
+
+  #abort(pending: PendingTransaction): void {
+    const { away, transaction } = pending;
+    if (this.mayAbort(pending)) return this.#decide(pending, 'abort');
+    if (away?.stage !== 'forwarded') return;
+    away.stage = 'suspected';
+    this.peers?.channels.send(homeOf(away.participants, this.peers), ['suspect', transaction]);
+  }
+
+  /** Returns false, having sent nothing, if the channel is full (rule 10). */
+  #tellHome({ participants }: Away, entry: TerminationEntry): boolean {
+    const { peers } = this;
+    if (!peers?.hasRoomFor(homeOf(participants, peers))) return false;
+    peers.channels.send(homeOf(participants, peers), entry);
+    return true;
   }
 
   /**
-   * Rule 4: an abort also aborts all dependents, and a commit also commits those that waited only for this transaction.
+   * Rule 4: an abort also aborts all dependents, and a commit also commits or forwards those that waited only for this
+   * transaction.
    */
   #decide(first: PendingTransaction, outcome: Outcome): void {
     const decided = [first];
-    this.#undecided.delete(first.transaction);
-    for (const { transaction, voted, dependents } of decided) {
-      for (const shard of voted) {
-        this.#shards[shard]?.outcomes.push([transaction, outcome]);
-        this.#observer.decided(shard, transaction, outcome);
-      }
-      for (const name of dependents) {
-        const dependent = this.#undecided.get(name);
-        if (dependent === undefined || !remove(dependent.dependencies, transaction)) continue;
+    this.#undecided.delete(keyOf(first));
+    for (const pending of decided) {
+      this.#report(pending, outcome);
+      for (const key of pending.dependents) {
+        const dependent = this.#undecided.get(key);
+        if (dependent === undefined || !remove(dependent.dependencies, keyOf(pending))) continue;
         if (outcome === 'commit' && !awaitsNothing(dependent)) continue;
-        this.#undecided.delete(name);
-        decided.push(dependent);
+        if (outcome === 'commit' && dependent.away !== undefined) {
+          this.#forward(dependent, dependent.away);
+        } else {
+          this.#undecided.delete(key);
+          decided.push(dependent);
+        }
       }
     }
   }
+
+  #report({ transaction, voted, away }: PendingTransaction, outcome: Outcome): void {
+    // The home will never get this vote, and need not wait until another participant suspects that.
+    if (away?.stage === 'held') this.#tellHome(away, ['suspect', transaction]);
+    for (const shard of voted) {
+      if (this.peers !== undefined && !isInGroup(shard, this.peers)) {
+        this.peers.channels.send(groupOf(shard, this.peers.groups), [outcome, transaction, shard]);
+        continue;
+      }
+      // The outcome of a replaced incarnation's vote is for the shard's followers only.
+      if (away === undefined || away.incarnation === this.stateOf(shard).incarnation) {
+        this.#shards[shard]?.outcomes.push([transaction, outcome]);
+      }
+      this.#observer.decided(shard, transaction, outcome);
+    }
+  }
+}
+
+/**
+ * The home is the group of the last participant, which is the one that may release its locks at the vote. Every answer
+ * of that shard then waits for the outcome, so its own group must be able to abort when another group is down.
+ */
+function homeOf(participants: readonly ParticipantId[], { group, groups }: GroupPlace): number {
+  const last = participants.at(-1);
+  return last === undefined ? group : groupOf(last[0], groups);
+}
+
+function keyOf({ transaction, voted, away }: StoredPendingTransaction): string {
+  return away === undefined ? transaction : awayKey(voted[0] ?? 0, transaction);
+}
+
+function awayKey(shard: number, transaction: string): string {
+  return `${shard}\0${transaction}`;
 }
 
 function awaitsNothing({ missing, dependencies }: PendingTransaction): boolean {
@@ -231,6 +356,7 @@ function copyPending({
   missing,
   dependencies = [],
   dependents = [],
+  away,
 }: StoredPendingTransaction): PendingTransaction {
   return {
     transaction,
@@ -238,5 +364,6 @@ function copyPending({
     missing: [...missing],
     dependencies: [...dependencies],
     dependents: [...dependents],
+    ...(away && { away: { ...away } }),
   };
 }

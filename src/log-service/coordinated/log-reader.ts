@@ -5,7 +5,7 @@
 import type { Cancel, Clock } from '../../runtime/runtime.js';
 import type { Position } from '../log-service.js';
 import type { FetchResult } from '../paged-stream.js';
-import { emptySnapshot, type Snapshot } from './ledger.js';
+import type { Snapshot } from './ledger.js';
 import { PositionReader } from './position.js';
 import type { QueryClient } from './query-client.js';
 import { ShardReplay } from './shard-replay.js';
@@ -29,10 +29,10 @@ export class LogReader {
   readonly #groups = new Map<string, Group>();
   readonly #positions = new PositionReader();
 
-  constructor(clock: Clock, queries: QueryClient, shards: number) {
+  constructor(clock: Clock, queries: QueryClient, empty: Snapshot) {
     this.#clock = clock;
     this.#queries = queries;
-    this.#emptySnapshot = emptySnapshot(shards);
+    this.#emptySnapshot = empty;
   }
 
   replay(shard: number, after: Position | undefined): ShardReplay {

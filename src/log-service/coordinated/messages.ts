@@ -2,10 +2,11 @@
 // events, so any later answer makes up for a lost one.
 
 import * as v from 'valibot';
+import { channelService } from '../../consensus/channels/courier.js';
 import type { Service } from '../../runtime/network.js';
 import { count } from '../../runtime/shapes.js';
 import { outcomesSchema, snapshotSchema } from './ledger.js';
-import { claimSchema, voteBatchSchema } from './records.js';
+import { claimSchema, entrySchema, recordSchema, voteBatchSchema } from './records.js';
 
 /** An incarnation has at most this many vote batches that are sent and not yet recorded. */
 export const MAX_BATCHES_IN_FLIGHT = 1024;
@@ -74,7 +75,7 @@ const answer = v.variant('type', [
   /** The records of some instances. Only the batches of the shards that were asked for have their payloads. */
   v.object({
     type: v.literal('records'),
-    records: v.array(v.variant('type', [voteBatchSchema, claimSchema])),
+    records: v.array(recordSchema),
     instances: count,
     caughtUp: v.boolean(),
   }),
@@ -109,3 +110,6 @@ export const coordinatorService: Service<ToCoordinator> = {
 };
 
 export const shardLogService: Service<ToShard> = { name: 'shard-log', senders: 'nodes', schema: toShard };
+
+/** Between the leaders of log groups. */
+export const ledgerChannelService = channelService('ledger-channel', entrySchema);

@@ -54,7 +54,8 @@ export class QueryServer {
         return this.#consensus.retainedBytes((bytes) => reply({ type: 'measured', bytes: Math.round(bytes) }));
       case 'truncate': {
         const { snapshot } = query;
-        return this.#consensus.truncate(LOG_NAME, snapshot.next, store(snapshot), () => reply({ type: 'truncated' }));
+        const stored = store(snapshot, snapshot.peers !== undefined);
+        return this.#consensus.truncate(LOG_NAME, snapshot.next, stored, () => reply({ type: 'truncated' }));
       }
       default:
         return unreachable(query);

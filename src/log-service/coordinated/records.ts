@@ -1,7 +1,9 @@
 // The records of the coordinated log, and their stored form. Each instance decides a list of records, and a record is
-// either a claim or a vote batch. docs/log-service.md describes the format.
+// either a claim or a vote batch. With several log groups it may also be the group's identity, or a packet from another
+// group. docs/log-service.md describes the format.
 
 import * as v from 'valibot';
+import { packetSchema } from '../../consensus/channels/channels.js';
 import { bytes, count } from '../../runtime/shapes.js';
 import { MAX_PART_BYTES } from '../limits.js';
 import { restoreAll, store } from '../stored-format.js';
@@ -26,11 +28,13 @@ export const claimSchema = v.object({
   token: v.pipe(v.string(), v.maxLength(200)),
 });
 
+export const participantsSchema = v.array(v.tuple([count, count]));
+
 /**
  * The header of a multi-shard commit vote: the index of its last piece in the payload, its transaction, and each
  * participant's shard and incarnation. A single-shard vote has no header.
  */
-const headerSchema = v.tuple([count, v.string(), v.array(v.tuple([count, count]))]);
+const headerSchema = v.tuple([count, v.string(), participantsSchema]);
 
 /** The votes from this piece of the payload up to the next such entry commit only if the named transaction does. */
 const dependencySchema = v.tuple([count, v.nullable(v.string())]);
@@ -60,15 +64,36 @@ export const voteBatchSchema = v.object({
   payload: bytes,
 });
 
+/** What one group's ledger tells another's. A vote and an outcome name the shard that voted. */
+export const entrySchema = v.union([
+  v.tuple([v.literal('vote'), v.string(), count, participantsSchema]),
+  v.tuple([v.picklist(['commit', 'abort']), v.string(), count]),
+  v.tuple([v.literal('suspect'), v.string()]),
+  v.tuple([v.literal('hello'), v.string()]),
+  v.tuple([v.literal('welcome'), v.string()]),
+]);
+
+export const recordSchema = v.variant('type', [
+  voteBatchSchema,
+  claimSchema,
+  v.object({ type: v.literal('packet'), ...packetSchema(entrySchema).entries }),
+  v.object({ type: v.literal('identity'), identity: v.string() }),
+]);
+
+export type Entry = v.InferOutput<typeof entrySchema>;
+export type TerminationEntry = Exclude<Entry, ['hello' | 'welcome', string]>;
 export type IncarnationClaim = v.InferOutput<typeof claimSchema>;
 export type VoteBatch = v.InferOutput<typeof voteBatchSchema>;
-export type LogRecord = IncarnationClaim | VoteBatch;
+export type ShardRecord = IncarnationClaim | VoteBatch;
+export type LogRecord = v.InferOutput<typeof recordSchema>;
 export type ParticipantId = [shard: number, incarnation: number];
 export type Header = [piece: number, transaction: string, participants: ParticipantId[]];
 export type Dependency = [firstPiece: number, transaction: string | null];
 
 type StoredClaim = [shard: number, replaces: number, token: string];
 type StoredVoteBatch = [number, number, number, number, number, Header[], string[], Uint8Array, Dependency[]?];
+type StoredPacket = [from: number, first: number, entries: Entry[], received: number];
+type StoredRecord = StoredClaim | StoredVoteBatch | StoredPacket | [identity: string];
 
 export function textBytes(text: string): number {
   return 5 + Buffer.byteLength(text);
@@ -98,7 +123,11 @@ function numberBytes(value: number): number {
   return value < 64 ? 1 : value < 65_536 ? 3 : 9;
 }
 
-export function recordBytes(record: LogRecord): number {
+export function entryBytes(entry: Entry): number {
+  return entry[0] === 'vote' ? headerBytes(entry[1], entry[3]) : 12 + textBytes(entry[1]);
+}
+
+export function recordBytes(record: ShardRecord): number {
   if (record.type === 'claim') return RECORD_OVERHEAD_BYTES + textBytes(record.token);
   let sizeBytes = RECORD_OVERHEAD_BYTES + record.payload.length;
   for (const [, transaction, participants] of record.headers) sizeBytes += headerBytes(transaction, participants);
@@ -108,7 +137,8 @@ export function recordBytes(record: LogRecord): number {
 }
 
 export function encodeInstance(records: readonly LogRecord[]): Uint8Array {
-  return store(records.map(toStored));
+  const isGrouped = records.some(({ type }) => type === 'packet' || type === 'identity');
+  return store(records.map(toStored), isGrouped);
 }
 
 /**
@@ -116,7 +146,7 @@ export function encodeInstance(records: readonly LogRecord[]): Uint8Array {
  * value, and may have several if it was decided in a planned round.
  */
 export function decodeInstance(value: Uint8Array): LogRecord[] {
-  return restoreAll<(StoredClaim | StoredVoteBatch)[]>(value, 'A record of the log').flat().map(fromStored);
+  return restoreAll<StoredRecord[]>(value, 'A record of the log').flat().map(fromStored);
 }
 
 /**
@@ -132,13 +162,19 @@ export function maxRecordBytes(maxValueBytes: number): number {
   return Math.min(maxValueBytes, MAX_PART_BYTES) - INSTANCE_OVERHEAD_BYTES;
 }
 
-function toStored(record: LogRecord): StoredClaim | StoredVoteBatch {
+function toStored(record: LogRecord): StoredRecord {
+  if (record.type === 'identity') return [record.identity];
+  if (record.type === 'packet') return [record.from, record.first, record.entries, record.received];
   if (record.type === 'claim') return [record.shard, record.replaces, record.token];
   const { shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies } = record;
   return [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies];
 }
 
-function fromStored(stored: StoredClaim | StoredVoteBatch): LogRecord {
+function fromStored(stored: StoredRecord): LogRecord {
+  if (stored.length === 1) return { type: 'identity', identity: stored[0] };
+  if (stored.length === 4) {
+    return { type: 'packet', from: stored[0], first: stored[1], entries: stored[2], received: stored[3] };
+  }
   if (stored.length === 3) return { type: 'claim', shard: stored[0], replaces: stored[1], token: stored[2] };
   const [shard, incarnation, sequence, heard, votes, headers, suspected, payload, dependencies = []] = stored;
   return { type: 'run', shard, incarnation, sequence, heard, votes, headers, suspected, dependencies, payload };

@@ -18,6 +18,10 @@ export function checkpointName(shard: number): string {
   return `shard-${shard}`;
 }
 
+export function shardOfCheckpoint(name: string): number {
+  return Number(name.slice('shard-'.length));
+}
+
 /**
  * The label's version is the checkpoint's progress through the log, and not a count of checkpoints. Otherwise a deposed
  * leader's slow checkpoint could replace a later one, after the log between the two had been truncated.

@@ -5,6 +5,7 @@
 // its own, so two may run at once, and one may stop at any point.
 
 import type { Archive, ArchiveEntry, ArchiveLabel } from '../../consensus/archive/archive.js';
+import { type GroupPlace, isInGroup } from '../../consensus/log-groups.js';
 import type { LogService, Position, UpdatePage } from '../../log-service/log-service.js';
 import { ALLOWANCES } from '../../log-service/throttle.js';
 import { isError } from '../../runtime/realm.js';
@@ -19,6 +20,8 @@ import { LogSpool } from './log-spool.js';
 export interface CheckpointerOptions extends ScheduleOptions {
   /** The number of shards that the database was created with. */
   readonly shards: number;
+  /** With several log groups, each has a checkpointer for its own shards, archive and log. */
+  readonly place?: GroupPlace | undefined;
   readonly archive: Archive;
   readonly logService: LogService;
   readonly backups: BackupWatch;
@@ -63,7 +66,7 @@ interface Round {
   readonly waiting: number[];
   /** The `recencyOf` a checkpoint of this round that reaches the end of the log. */
   readonly recency: number;
-  /** For each shard, how far its checkpoint of this round reaches. */
+  /** For each shard, how far its checkpoint of this round reaches. Other groups' shards are holes. */
   readonly reached: Pick<AppliedPage, 'position' | 'progress' | 'caughtUp'>[];
 }
 
@@ -132,12 +135,17 @@ export class Checkpointer {
   #survey(found: (Stored | undefined)[], done: (found: Round['found']) => void): void {
     const shard = found.length;
     if (shard === this.#shards && !this.#learnsOfShards(found)) return done(found);
+    if (!this.#owns(shard)) return this.#survey([...found, undefined], done);
     this.#cancelStep = this.#options.archive.latest(checkpointName(shard), (entry) => {
       const position = entry && positionOf(entry);
       if (isError(position)) return this.#onFailure(shard, position);
       found.push(entry && position && { entry, position, recency: recencyOf(entry) });
       this.#survey(found, done);
     });
+  }
+
+  #owns(shard: number): boolean {
+    return isInGroup(shard, this.#options.place);
   }
 
   #learnsOfShards(places: readonly ({ readonly position: Position } | undefined)[]): boolean {
@@ -158,14 +166,15 @@ export class Checkpointer {
     const { logService } = this.#options;
     const positions = found.map((stored) => stored?.position);
     const failed = (cause: Error): void => this.#onFailure(undefined, cause);
-    const joint = found.length > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
+    const waiting = [...found.keys()].filter((shard) => this.#owns(shard));
+    const joint = waiting.length > 1 && this.#maySpool ? logService.updatesOfAll?.(positions) : undefined;
     this.#spool = joint && new LogSpool(this.#runtime, logService, joint, positions, failed);
     this.#schedule.roundStarted();
     this.#waitedForBackupsMs = 0;
     // Leaders may change faster than a round ends. In any other order, they could rewrite a fresh checkpoint again
     // and again, while every recovery of another shard replays the whole log.
     const recencies = found.map((stored) => stored?.recency ?? 0);
-    const waiting = [...found.keys()].sort((a, b) => (recencies[b] ?? 0) - (recencies[a] ?? 0) || b - a);
+    waiting.sort((a, b) => (recencies[b] ?? 0) - (recencies[a] ?? 0) || b - a);
     this.#checkpointNext({ found, waiting, recency: Math.max(...recencies) + 1, reached: [] });
   }
 
@@ -193,7 +202,8 @@ export class Checkpointer {
   /** Goes on with the shards that were added since the last round, because the log holds the only copy of them. */
   #extend(round: Round): void {
     this.#survey([...round.found], (found) => {
-      this.#checkpointNext({ ...round, found, waiting: [...found.keys()].slice(round.found.length) });
+      const added = [...found.keys()].slice(round.found.length);
+      this.#checkpointNext({ ...round, found, waiting: added.filter((shard) => this.#owns(shard)) });
     });
   }
 
@@ -295,7 +305,7 @@ export class Checkpointer {
   }
 
   #truncate({ reached }: Round): void {
-    const positions = reached.map(({ position }) => position);
+    const positions = Object.values(reached).map(({ position }) => position);
     this.#cancelStep = this.#options.logService.truncate(positions, () => {
       this.#runtime.meter.count('checkpoints');
       this.#maySpool = true;
