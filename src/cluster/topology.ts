@@ -38,3 +38,11 @@ export function groupsOf(topology: Pick<Topology, 'acceptors' | 'coordinators' |
 export function multicastOf(topology: Topology): MulticastOptions | undefined {
   return topology.multicast && { protocol: topology.multicast, groups: groupsOf(topology) };
 }
+
+export function allCoordinators(topology: Pick<Topology, 'acceptors' | 'coordinators' | 'groups'>): NodeId[] {
+  return groupsOf(topology).flatMap(({ coordinators }) => coordinators);
+}
+
+export function allAcceptors(topology: Pick<Topology, 'acceptors' | 'coordinators' | 'groups'>): NodeId[] {
+  return groupsOf(topology).flatMap(({ acceptors }) => acceptors);
+}

@@ -62,6 +62,11 @@ export interface Incarnation {
   reserve(transaction: string, expired: () => void): number | undefined;
   /** Gives up the reservation: this shard will never vote commit for the transaction. */
   release(transaction: string): void;
+  /**
+   * Reorders the participants so that this shard's own log decides the transaction. Every vote must then give them in
+   * that order. Without several logs that could decide, the order stays.
+   */
+  arrange?(participants: Participant[]): Participant[];
   /** Votes commit in a multi-shard transaction, at most once. If the reservation has expired, the outcome is abort. */
   vote(
     transaction: string,

@@ -134,7 +134,9 @@ export class Termination {
     commit: Commit,
     results: readonly StepResult[],
   ): boolean {
-    const { participants, writes } = commit;
+    const { writes } = commit;
+    // Every answer of this shard waits for a released vote, so no other log group may be needed to abort it.
+    const participants = this.#log.arrange?.(commit.participants) ?? commit.participants;
     const changes = seal(local);
     const output: GroupOutput = { type: 'results', results };
     if (changes instanceof SprintError || !this.#replica.requests.hasRoomFor(transaction, output)) return false;

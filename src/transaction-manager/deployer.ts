@@ -2,6 +2,7 @@
 // one transaction on all shards writes the version into the catalog. It holds every shard's exclusive lock, as a schema
 // change does, so any other transaction runs wholly before it or wholly after it.
 
+import { groupOfNode, type LogGroup } from '../consensus/log-groups.js';
 import { LOAD_REPLIES, LOADS, type LoadReply } from '../protocol/deploy-messages.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
 import { newConnectionState } from '../query/connection-state.js';
@@ -35,6 +36,7 @@ export interface DeployResult {
 interface ConfiguredNodes {
   readonly acceptors: readonly NodeId[];
   readonly coordinators: readonly NodeId[];
+  readonly groups?: readonly LogGroup[];
   readonly dataNodes: readonly NodeId[];
 }
 
@@ -127,8 +129,8 @@ export class Deployer {
 
   /** A node that this client's configuration does not name has been added since, and only data nodes can be. */
   #dataNodesIn({ nodes }: ClusterStatus): NodeId[] {
-    const { acceptors, coordinators, dataNodes } = this.#configured;
-    const others = nodes.map(({ name }) => name).filter((name) => ![...acceptors, ...coordinators].includes(name));
+    const { groups = [this.#configured], dataNodes } = this.#configured;
+    const others = nodes.map(({ name }) => name).filter((name) => groupOfNode(name, groups) === undefined);
     return [...new Set([...dataNodes, ...others])];
   }
 

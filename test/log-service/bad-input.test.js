@@ -4,7 +4,7 @@ import { Paxos } from '#src/consensus/paxos/paxos.js';
 import { encode } from '#src/runtime/codec.js';
 import { commitAll, LOG_NODES, LogCluster, reserveAll, TERMINATIONS } from './log-cluster.js';
 
-const NEWER = Uint8Array.from(encode([3, []]));
+const NEWER = Uint8Array.from(encode([4, []]));
 
 /** The same shape, with some numbers changed. */
 function garble(value, random) {
@@ -43,7 +43,7 @@ test('messages of the right shape with nonsense in them stop no node', async () 
 for (const termination of TERMINATIONS) {
   test(`${termination}: a position in a newer format is refused by name`, () => {
     const service = new LogCluster(termination).service('data1');
-    assert.throws(() => service.updates(0, NEWER), { code: 'CONFIG', message: /position .* format version 3/ });
+    assert.throws(() => service.updates(0, NEWER), { code: 'CONFIG', message: /position .* format version 4/ });
   });
 
   test(`${termination}: a record in a newer format stops the node that reads it, with the reason`, async () => {
@@ -56,7 +56,7 @@ for (const termination of TERMINATIONS) {
     await world.run(50);
     cluster.service('data1').updates(0, undefined).read(assert.fail);
     const halted = await world.until(() => world.names.map((name) => world.process(name).halted).find(Boolean));
-    assert.match(halted.message, /record of the log has format version 3/);
+    assert.match(halted.message, /record of the log has format version 4/);
   });
 
   test(`${termination}: a vote whose participants would not fit an instance aborts`, async () => {

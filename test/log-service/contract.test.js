@@ -18,3 +18,9 @@ for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
     }
   });
 }
+
+describe('the coordinated log service on three log groups', () => {
+  for (const [name, scenario] of Object.entries(scenarios)) {
+    test(name, () => scenario((options) => new LogCluster('coordinated', { groups: 3, ...options })));
+  }
+});

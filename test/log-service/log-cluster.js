@@ -2,6 +2,7 @@
 // which a test plays the resource managers and followers by hand.
 
 import assert from 'node:assert/strict';
+import { runtimesOfGroups } from '#src/consensus/group-runtimes.js';
 import { LeaderElection } from '#src/consensus/leader-election.js';
 import { LogNode } from '#src/consensus/log-node.js';
 import { Paxos } from '#src/consensus/paxos/paxos.js';
@@ -11,7 +12,9 @@ import { CoordinatedLogService } from '#src/log-service/coordinated/coordinated-
 import { Coordinator } from '#src/log-service/coordinated/coordinator.js';
 import { FollowingCoordinator } from '#src/log-service/coordinated/following-coordinator.js';
 import { LOG_NAME } from '#src/log-service/coordinated/records.js';
+import { GroupedLogService } from '#src/log-service/grouped-log-service.js';
 import { UncoordinatedLogService } from '#src/log-service/uncoordinated/uncoordinated-log-service.js';
+import { logGroups } from '../support/simulated-cluster.js';
 import { SimulatedWorld } from '../support/simulated-world.js';
 
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
@@ -44,7 +47,7 @@ export function nameOf(updates) {
 }
 
 export class LogCluster {
-  /** `members` are the acceptors. Other options go to the world. */
+  /** `members` are the acceptors, or else `groups` counts groups of three. Other options go to the world. */
   constructor(termination, options = {}) {
     const { shards = 2, window = WINDOW, maxValueBytes = 7500, members = LOG_NODES, ...rest } = options;
     const {
@@ -52,12 +55,15 @@ export class LogCluster {
       coordinators = members,
       rounds: mode = 'classic',
       sites,
+      groups: groupCount = 1,
       ...worldOptions
     } = rest;
     const rounds = mode === 'classic' ? undefined : { log: LOG_NAME, mode, coordinators, sites };
+    const groups = groupCount > 1 ? logGroups(groupCount) : undefined;
+    this.groups = groups;
+    this.members = groups?.flatMap(({ acceptors }) => acceptors) ?? members;
     this.termination = termination;
     this.shards = shards;
-    this.members = members;
     this.world = new SimulatedWorld(worldOptions);
     const boot = (runtime) => {
       const { self } = runtime.network;
@@ -82,8 +88,20 @@ export class LogCluster {
       }
       return node;
     };
-    for (const name of new Set([...members, ...coordinators, ...dataNodes]))
-      this.world.start(name, boot, { synchronous: true });
+    const bootInGroups = (runtime) => {
+      const own = groups.find(({ acceptors }) => acceptors.includes(runtime.network.self));
+      if (own === undefined) {
+        const open = (ofGroup, group) =>
+          new CoordinatedLogService(ofGroup, { shards, ...groups[group], place: { group, groups: groupCount } });
+        return { service: new GroupedLogService(runtimesOfGroups(runtime, groups).map(open)) };
+      }
+      const acceptor = new LogNode(runtime, { members: own.acceptors });
+      const paxos = new Paxos(runtime, { ...own, maxValueBytes });
+      const oracle = new LeaderElection(runtime, own.coordinators);
+      return { acceptor, oracle, coordinator: new Coordinator(runtime, paxos, oracle, { shards, ...own, groups }) };
+    };
+    for (const name of new Set([...this.members, ...coordinators, ...dataNodes]))
+      this.world.start(name, groups ? bootInGroups : boot, { synchronous: true });
   }
 
   service(node) {

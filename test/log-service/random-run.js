@@ -77,7 +77,12 @@ class Shard {
 
   vote(transaction, participants) {
     const vote = this.#cast(transaction);
-    this.log.vote(transaction.name, participants, vote.updates, (outcome) => this.#end(vote, outcome));
+    // Only older transactions, so that dependencies form no cycle.
+    const isOlder = (open) => open.transaction?.index < transaction.index;
+    if (this.run.cluster.groups) vote.dependency = [...this.open].findLast(isOlder);
+    if (vote.dependency) this.run.world.count('dependencies');
+    const decided = (outcome) => this.#end(vote, outcome);
+    this.log.vote(transaction.name, participants, vote.updates, decided, vote.dependency?.transaction.name);
     const timeoutMs = this.run.world.random.chance(0.1) ? this.run.world.random.between(0, 5) : 300;
     this.later(timeoutMs, () => this.log.suspect(transaction.name));
   }
@@ -126,7 +131,10 @@ class RandomRun {
     };
     this.cluster = TERMINATIONS.includes(kind)
       ? new LogCluster(kind, options)
-      : new LogCluster('coordinated', { ...options, ...shape, rounds: kind });
+      : new LogCluster('coordinated', {
+          ...options,
+          ...(kind === 'log-groups' ? { groups: 3 } : { ...shape, rounds: kind }),
+        });
     this.world = this.cluster.world;
   }
 
@@ -183,7 +191,8 @@ class RandomRun {
 
   #transact(lives) {
     const { random } = this.world;
-    const transaction = { name: `t${this.transactions.length}`, size: lives.length, votes: [] };
+    const index = this.transactions.length;
+    const transaction = { name: `t${index}`, index, size: lives.length, votes: [] };
     this.transactions.push(transaction);
     const participants = [];
     const finish = (life) => {
@@ -254,7 +263,8 @@ class RandomRun {
       assert.deepEqual(older, historyOf(shard, number), 'an incarnation starts from all that its predecessors commit');
     }
     const broken = new Set();
-    for (const { name, outcome, life, transaction } of this.votes.values()) {
+    for (const { name, outcome, life, transaction, dependency } of this.votes.values()) {
+      assert.ok(!dependency || !replayed.has(name) || replayed.has(dependency.name), `${name} outlives its dependency`);
       if (outcome) assert.equal(replayed.has(name), outcome === 'commit', `${name} was told ${outcome}`);
       assert.ok(!replayed.has(name) || !broken.has(life), `${name} follows a single-shard vote that was lost`);
       if (!replayed.has(name) && transaction === undefined) broken.add(life);
@@ -267,8 +277,8 @@ class RandomRun {
 }
 
 /**
- * `kind` is a termination, or a mode of the coordinated log. Gives what the meters counted, and how many votes were told
- * each outcome.
+ * `kind` is a termination, a mode of the coordinated log, or 'log-groups' for three of those. Gives what the meters
+ * counted, and how many votes were told each outcome.
  */
 export async function randomRun(kind, seed) {
   const run = new RandomRun(kind, seed);

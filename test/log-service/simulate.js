@@ -5,7 +5,7 @@ import { TERMINATIONS } from './log-cluster.js';
 import { randomRun } from './random-run.js';
 
 const [only = 'both', first = '1', seeds = '1000'] = process.argv.slice(2);
-const KINDS = [...TERMINATIONS, ...PLANNED_MODES];
+const KINDS = [...TERMINATIONS, ...PLANNED_MODES, 'log-groups'];
 const kinds = only === 'both' ? TERMINATIONS : only === 'modes' ? PLANNED_MODES : KINDS.filter((kind) => kind === only);
 if (kinds.length === 0 || !/^\d+ [1-9]\d*$/.test(`${first} ${seeds}`)) {
   console.error(`Usage: npm run simulate:log -- [both|modes|${KINDS.join('|')}] [first seed] [seeds]`);

@@ -1,6 +1,7 @@
 // Watches the wire for every value that anybody calls decided, and fails the run if two differ in one
 // instance. Clients would notice that only if the difference happened to reach a row.
 
+import { groupOfNode } from '#src/consensus/log-groups.js';
 import { acceptorService, peerReplyService, proposerService } from '#src/consensus/paxos/messages.js';
 import { RoundsMember } from '#src/consensus/rounds/member.js';
 import { memberService } from '#src/consensus/rounds/plan/messages.js';
@@ -8,11 +9,11 @@ import { LOG_NAME } from '#src/log-service/coordinated/records.js';
 import { Violation } from './checker.js';
 
 /** Returns what stops the watch. It sees only the coordinators that start later. */
-export function watchAgreement(world) {
+export function watchAgreement(world, groups = []) {
   const decisions = new Map();
   const reads = new Map();
   const decided = (from, log, instance, value) => {
-    const key = `instance ${instance} of ${log}`;
+    const key = `instance ${instance} of ${log} in group ${groupOfNode(from.replace(/^old (.*)\.\d+$/, '$1'), groups) ?? 0}`;
     const first = decisions.get(key);
     if (first === undefined) return void decisions.set(key, { from, value });
     world.count('decisions compared');

@@ -154,3 +154,10 @@ export function sitesOf(random, coordinators, others) {
     ...others.map((node) => [node, random.pick(sites)]),
   ]);
 }
+
+/** What a seed adds to its mix if there are several log groups. As for rounds, `random` must be a stream of its own. */
+export function groupsMixOf(random, groups, { faults }) {
+  const shards = groups + random.pick([0, 0, 1, 2]);
+  const ids = Array.from({ length: random.integer(shards, 2 * shards) }, (_, index) => index + 1);
+  return { groups, logNodes: 3, shards, ids, faults: { ...faults, lateGroups: random.between(0, 8) } };
+}

@@ -2,6 +2,9 @@
 // is about to receive a message, lasts a while, and is repaired. Faults overlap. The only restraint is
 // the one that SprintDB states: no second acceptor loses its disk before the first has caught up.
 
+import { allAcceptors, groupsOf } from '#src/cluster/topology.js';
+import { ofShard } from '#src/consensus/log-groups.js';
+
 /** Shorter than any failure detector's patience, about as long, or longer. */
 const DURATIONS_MS = [
   [0, 30],
@@ -85,9 +88,12 @@ export class Nemesis {
     };
   }
 
-  /** Of the log nodes, or of all. */
+  /** Of one group's log nodes, or of all nodes. */
   blackout() {
-    const nodes = this.#random.pick([this.#cluster.nodes, this.#cluster.topology.acceptors]);
+    const nodes = this.#random.pick([
+      this.#cluster.nodes,
+      ...groupsOf(this.#cluster.topology).map(({ acceptors }) => acceptors),
+    ]);
     for (const node of nodes) this.#world.crash(node);
     return () => {
       for (const node of nodes) this.#revive(node);
@@ -159,6 +165,29 @@ export class Nemesis {
     };
   }
 
+  /** What log groups tell each other arrives late, often after a shard has been replaced. */
+  lateGroups(_involved, durationMs) {
+    const [world, random] = [this.#world, this.#random];
+    const { coordinators } = ofShard(random.integer(0, 59), this.#cluster.topology.groups);
+    const side = random.pick(['from', 'to']);
+    const late = world.network.hold(
+      (envelope) => envelope.service === 'ledger-channel' && coordinators.includes(envelope[side]),
+    );
+    let repair;
+    let repaired = false;
+    const strike = () => {
+      const host = this.#cluster.hostOf(random.integer(0, this.#cluster.topology.shards - 1));
+      if (!repaired) repair = this[random.pick(['crash', 'suspicion'])]([host]);
+    };
+    world.after(durationMs * 0.1, () => this.#workload.burst(2));
+    if (random.chance(0.7)) world.after(random.between(0, durationMs / 2), strike);
+    return () => {
+      repaired = true;
+      random.pick([late.release, late.discard])();
+      repair?.();
+    };
+  }
+
   /** The connections of a process close, though both ends live. */
   reset(involved) {
     this.#world.network.hangUp(this.#choose(involved, this.#everybody));
@@ -209,7 +238,7 @@ export class Nemesis {
 
   /** A disk fills up, fails its syncs or becomes slow. */
   disk(involved) {
-    const node = this.#choose(involved, this.#cluster.topology.acceptors);
+    const node = this.#choose(involved, allAcceptors(this.#cluster.topology));
     const disk = this.#world.disk(node);
     const trouble = this.#random.pick(['full', 'failing', 'slow']);
     if (trouble === 'full') disk.fill();
@@ -302,7 +331,7 @@ export class Nemesis {
   #nextAmnesiac(involved) {
     if (this.#hasHiddenDamage) return undefined;
     if (this.#amnesiac !== undefined && !this.#cluster.isReady(this.#amnesiac)) return undefined;
-    this.#amnesiac = this.#choose(involved, this.#cluster.topology.acceptors);
+    this.#amnesiac = this.#choose(involved, allAcceptors(this.#cluster.topology));
     this.#world.count('lost disks');
     return this.#amnesiac;
   }

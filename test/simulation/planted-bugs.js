@@ -22,6 +22,7 @@ import { Speculation } from '#src/resource-manager/speculation.js';
 import { Termination } from '#src/resource-manager/termination.js';
 import { CANCEL_BUGS } from './cancels.js';
 import { DEPLOY_BUGS } from './deploys.js';
+import { GROUP_BUGS } from './group-bugs.js';
 import { racesOnly } from './mix.js';
 import { RESHARD_BUGS } from './reshards.js';
 import { ROUNDS_BUGS } from './rounds-bugs.js';
@@ -282,6 +283,7 @@ export const BUGS = {
   ...DEPLOY_BUGS,
   ...CANCEL_BUGS,
   ...ROUNDS_BUGS,
+  ...GROUP_BUGS,
 };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;

@@ -33,14 +33,19 @@ const options = yargs(process.argv.slice(2))
       choices: [...ROUNDS_MODES, 'all'],
       describe: 'The mode of the coordinated log. "all" means every mode but classic',
     },
+    groups: { type: 'number', describe: 'The number of log groups' },
     jobs: { type: 'number', default: availableParallelism(), describe: 'Processes to run at once' },
     trace: { type: 'string', describe: 'Print the events that match this regular expression' },
     plant: { choices: Object.keys(BUGS), describe: 'Plant this bug, which the seeds should then find' },
     failures: { type: 'number', default: 10, describe: 'Stop after this many' },
   })
   .check((given) => {
-    const wrong = ['seeds', 'from', 'seed', 'jobs', 'failures'].find((name) => name in given && !isCount(given[name]));
+    const wrong = ['seeds', 'from', 'seed', 'groups', 'jobs', 'failures'].find(
+      (name) => name in given && !isCount(given[name]),
+    );
     if (given.rounds && given.termination === 'uncoordinated') return '--rounds needs coordinated termination';
+    if (given.groups > 1 && (given.rounds || given.termination === 'uncoordinated'))
+      return '--groups needs coordinated termination and classic rounds';
     return wrong === undefined || `--${wrong} must be a whole number above 0`;
   })
   .example('$0 --seeds 10000 --termination coordinated', '')
@@ -81,7 +86,8 @@ function tally({ failure, counts, cpuMs, durationMs, traceHash }) {
 }
 
 /** The kinds of cluster that each seed runs on. */
-function kindsOf({ termination, rounds }) {
+function kindsOf({ termination, rounds, groups }) {
+  if (groups > 1) return [{ termination: 'coordinated', groups }];
   if (!rounds) return (termination === 'both' ? TERMINATIONS : [termination]).map((each) => ({ termination: each }));
   const modes = rounds === 'all' ? ROUNDS_MODES.filter((mode) => mode !== 'classic') : [rounds];
   return modes.map((mode) => ({ termination: 'coordinated', rounds: mode }));

@@ -3,14 +3,14 @@
 // strictly serializable.
 
 import { isDeepStrictEqual } from 'node:util';
-import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { logGroups, SimulatedCluster } from '../support/simulated-cluster.js';
 import { SimulatedRandom } from '../support/simulated-random.js';
 import { watchAgreement } from './agreement.js';
 import { Cancels } from './cancels.js';
 import { checkHistory, Violation } from './checker.js';
 import { Deploys } from './deploys.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
-import { mixOf, roundsMixOf } from './mix.js';
+import { groupsMixOf, mixOf, roundsMixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
 import { BUGS, withBug } from './planted-bugs.js';
 import { raceProcedures } from './races.js';
@@ -22,12 +22,21 @@ import { Workload } from './workload.js';
 const RECOVERY_MS = 15_000;
 
 /** Gives `{ error, traceHash, counts, durationMs }`. `overrides` replace parts of the seed's mix, as a `bug` does. */
-export async function simulate({ seed, termination, rounds = 'classic', bug, overrides = BUGS[bug]?.mix, trace }) {
-  if (bug) return withBug(bug, () => simulate({ seed, termination, rounds, overrides, trace }));
+export async function simulate({
+  seed,
+  termination,
+  rounds = 'classic',
+  groups = 1,
+  bug,
+  overrides = BUGS[bug]?.mix,
+  trace,
+}) {
+  if (bug) return withBug(bug, () => simulate({ seed, termination, rounds, groups, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const plain = mixOf(random);
   const planned = rounds !== 'classic' && roundsMixOf(new SimulatedRandom(seed, 'rounds'), rounds, plain);
-  const mix = { ...plain, ...planned, ...overrides };
+  const grouped = groups > 1 && groupsMixOf(new SimulatedRandom(seed, 'groups'), groups, plain);
+  const mix = { ...plain, ...planned, ...grouped, ...overrides };
   const cancels = new Cancels(seed, mix);
   const deploys = new Deploys(random, mix, { ...cancels.interrupting(procedures), ...raceProcedures });
   let stopWatching;
@@ -38,7 +47,7 @@ export async function simulate({ seed, termination, rounds = 'classic', bug, ove
     ...deploys.code,
     trace,
     beforeStart: (world) => {
-      stopWatching = watchAgreement(world);
+      stopWatching = watchAgreement(world, logGroups(mix.groups ?? 0, mix.logNodes));
     },
   });
   const { world } = cluster;
@@ -161,8 +170,8 @@ function stalled({ nodes, world }, what) {
   return new Violation('progress', `waited ${RECOVERY_MS} ms for ${what}. ${states.join('. ')}`);
 }
 
-export function describeFailure({ seed, termination, rounds = 'classic', bug }, error) {
+export function describeFailure({ seed, termination, rounds = 'classic', groups = 1, bug }, error) {
   const [flag, kind] = rounds === 'classic' ? ['termination', termination] : ['rounds', rounds];
-  const replay = `npm run simulate -- --seed ${seed} --${flag} ${kind}${bug ? ` --plant ${bug}` : ''} --trace .`;
+  const replay = `npm run simulate -- --seed ${seed} --${flag} ${kind}${groups > 1 ? ` --groups ${groups}` : ''}${bug ? ` --plant ${bug}` : ''} --trace .`;
   return `Seed ${seed} (${kind}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
 }

@@ -7,6 +7,7 @@
 
 import { Database } from '#src/client/database.js';
 import { startRoles } from '#src/cluster/node/roles.js';
+import { allCoordinators } from '#src/cluster/topology.js';
 import { Directory } from '#src/transaction-manager/requests/directory.js';
 import { SimulatedReadThread } from './simulated-read-thread.js';
 import { SimulatedWorld } from './simulated-world.js';
@@ -14,6 +15,14 @@ import { SimulatedWorld } from './simulated-world.js';
 export const TERMINATIONS = ['coordinated', 'uncoordinated'];
 
 export const names = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index + 1}`);
+
+/** Groups of `size` nodes that are acceptors and coordinators: log1 to log3, log4 to log6, and so on. */
+export function logGroups(count, size = 3) {
+  return Array.from({ length: count }, (_, group) => {
+    const members = names('log', count * size).slice(group * size, (group + 1) * size);
+    return { acceptors: members, coordinators: members };
+  });
+}
 
 export class SimulatedCluster {
   #procedures;
@@ -26,6 +35,7 @@ export class SimulatedCluster {
   /**
    * Takes the world's options and the topology's, with counts of `logNodes` and `dataNodes`, and
    * `procedures` by name, a `loaderFor` each runtime's later versions, and a pool's `window`. With `combined`, the data nodes are the first of the log nodes.
+   * With a count of `groups`, each has `logNodes` nodes.
    * `extraCoordinators` counts the coordinators that are no acceptors, and `beforeStart` gets the world while it is empty.
    */
   constructor(options = {}) {
@@ -42,6 +52,7 @@ export class SimulatedCluster {
       standbys,
       acceptors,
       coordinators,
+      ...(options.groups > 1 && { groups: logGroups(options.groups, logNodes) }),
       dataNodes: combined ? acceptors.slice(0, dataNodes) : names('data', dataNodes),
       rounds: options.rounds,
       sites: options.sites,
@@ -49,7 +60,7 @@ export class SimulatedCluster {
       maxProposalBytes,
       checkpointBytes,
     };
-    this.nodes = [...new Set([...coordinators, ...this.topology.dataNodes])];
+    this.nodes = [...new Set([...allCoordinators(this.topology), ...this.topology.dataNodes])];
     this.#procedures = new Map(Object.entries(procedures));
     options.beforeStart?.(this.world);
     for (const node of this.nodes) this.world.start(node, (runtime) => this.#boot(runtime), { synchronous: true });
@@ -102,7 +113,8 @@ export class SimulatedCluster {
     const { network } = this.world;
     const isOfSupervision = ({ service }) => ['heartbeat', 'assignment', 'election'].includes(service);
     this.world.after(5, () => {
-      for (const coordinator of this.topology.coordinators) if (coordinator !== node) network.hint(coordinator, node);
+      for (const coordinator of allCoordinators(this.topology))
+        if (coordinator !== node) network.hint(coordinator, node);
     });
     return network.hold((envelope) => [envelope.from, envelope.to].includes(node) && isOfSupervision(envelope)).discard;
   }

@@ -2,6 +2,7 @@
 // then it takes a base at one of those cuts. It holds nothing in the cluster that the cluster cannot drop: if the log is
 // truncated past it, it goes on from a new base, and the index shows the gap.
 
+import { allCoordinators } from '../../cluster/topology.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import { BACKUP_REPORTS } from '../../protocol/feed-messages.js';
 import { explainFullDisk, isFullDisk } from '../../runtime/full-disk.js';
@@ -188,7 +189,7 @@ class BackupFollower {
     if (this.#tip === undefined && this.#base?.stage.type !== 'ready') return;
     const { runtime, topology } = this.#source;
     const report = { attempt: this.#attempt, stored: this.#storedAttempt };
-    for (const node of topology.coordinators) runtime.network.send(node, BACKUP_REPORTS, report);
+    for (const node of allCoordinators(topology)) runtime.network.send(node, BACKUP_REPORTS, report);
   }
 
   #leaveGap(): void {

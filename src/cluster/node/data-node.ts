@@ -14,7 +14,7 @@ import type { Catalog } from '../../sql/catalog/catalog.js';
 import { progressOf } from '../../sql/catalog/resharding.js';
 import { ASSIGNMENTS, type Assignment, HEARTBEAT_PERIOD_MS, type Report } from '../supervisor/messages.js';
 import { Reporter } from '../supervisor/reporter.js';
-import type { Topology } from '../topology.js';
+import { allCoordinators, type Topology } from '../topology.js';
 import { NodeProcedures } from './node-procedures.js';
 
 export interface DataNodeOptions {
@@ -47,7 +47,7 @@ export class DataNode {
     this.#options = options;
     this.inspector = new Inspector(runtime);
     this.#procedures = new NodeProcedures(runtime, options.code);
-    this.#reporter = new Reporter(runtime, topology.coordinators, () => ({
+    this.#reporter = new Reporter(runtime, allCoordinators(topology), () => ({
       hosting: this.#hosting,
       cluster: options.archive.cluster,
       ...this.#reportProcedures(),

@@ -2,10 +2,13 @@
 // Real, embedded and simulated nodes all start here, and differ only in the runtime that they pass in.
 
 import type { Archive } from '../../consensus/archive/archive.js';
+import { GroupedArchive } from '../../consensus/archive/grouped-archive.js';
 import { QuorumArchive } from '../../consensus/archive/quorum-archive.js';
 import type { LogFollower, Submitter } from '../../consensus/broadcast.js';
 import type { Consensus, LeaderOracle } from '../../consensus/consensus.js';
+import { runtimesOfGroups } from '../../consensus/group-runtimes.js';
 import { LeaderElection } from '../../consensus/leader-election.js';
+import { type GroupPlace, placeOf } from '../../consensus/log-groups.js';
 import { LogNode } from '../../consensus/log-node.js';
 import { Paxos } from '../../consensus/paxos/paxos.js';
 import { RoundsMember } from '../../consensus/rounds/member.js';
@@ -15,6 +18,7 @@ import { CoordinatedLogService } from '../../log-service/coordinated/coordinated
 import { Coordinator } from '../../log-service/coordinated/coordinator.js';
 import { FollowingCoordinator } from '../../log-service/coordinated/following-coordinator.js';
 import { LOG_NAME } from '../../log-service/coordinated/records.js';
+import { GroupedLogService } from '../../log-service/grouped-log-service.js';
 import type { LogService } from '../../log-service/log-service.js';
 import { Throttle } from '../../log-service/throttle.js';
 import { UncoordinatedLogService } from '../../log-service/uncoordinated/uncoordinated-log-service.js';
@@ -23,6 +27,7 @@ import { MulticastHost } from '../../multicast/host/host.js';
 import type { ProcedureCode } from '../../procedures/versions.js';
 import type { Inspector } from '../../resource-manager/inspection/inspector.js';
 import { BackupWatch } from '../../resource-manager/recovery/backup-watch.js';
+import { shardOfCheckpoint } from '../../resource-manager/recovery/checkpoint-label.js';
 import { type Backlog, Checkpointer, type CheckpointerOptions } from '../../resource-manager/recovery/checkpointer.js';
 import { CutMaker } from '../../resource-manager/snapshots/cut-maker.js';
 import { FeedServer } from '../../resource-manager/snapshots/feed-server.js';
@@ -30,10 +35,11 @@ import type { ReadThread } from '../../resource-manager/snapshots/read-replicas.
 import { SnapshotServer } from '../../resource-manager/snapshots/snapshot-server.js';
 import { StandbyReads } from '../../resource-manager/snapshots/standby-reads.js';
 import { invariant } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { DirectoryServer } from '../supervisor/directory-server.js';
 import { Reporter } from '../supervisor/reporter.js';
-import { multicastOf, type Topology } from '../topology.js';
+import { allCoordinators, groupsOf, multicastOf, type Topology } from '../topology.js';
 import { DataNode } from './data-node.js';
 
 /** An external system that keeps the log instead of the acceptors. Log nodes then store only the checkpoints. */
@@ -73,17 +79,21 @@ export class Roles {
   readonly #oracle: LeaderOracle | undefined;
   readonly #dataNode: DataNode | undefined;
   #follower: LogFollower | undefined;
+  #coordinator: Coordinator | undefined;
   #checkpointer: Checkpointer | undefined;
 
   constructor(runtime: Runtime, topology: Topology, options: RoleOptions) {
     const { self } = runtime.network;
-    const { termination, shards, acceptors, coordinators, maxProposalBytes } = topology;
+    const { termination, shards, maxProposalBytes } = topology;
+    const place = placeOf(self, topology.groups);
+    const group = place?.group ?? 0;
+    const { acceptors, coordinators } = groupsOf(topology)[group] ?? topology;
     const { engine, readThread: thread } = options;
     const isOwnStandby = options.soleNode === true && topology.standbys > 0;
     this.#runtime = runtime;
     this.#topology = topology;
     if (acceptors.includes(self)) {
-      const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos' };
+      const settings = { shards, termination, 'consensus.engine': engine?.name ?? 'paxos', ...place };
       // A node that is the whole cluster needs no separate check of its checkpoints: it loads them all before it is
       // ready.
       const checksArchive = [...acceptors, ...topology.dataNodes].some((node) => node !== self);
@@ -91,30 +101,42 @@ export class Roles {
         new LogNode(runtime, { members: acceptors, acceptor: !engine, settings, checksArchive }),
       );
     }
-    const archive = this.#own(new QuorumArchive(runtime, { members: acceptors }));
+    const runtimes = runtimesOfGroups(runtime, groupsOf(topology));
+    const archives = groupsOf(topology).map(
+      ({ acceptors: members }, each) => new QuorumArchive(runtimes[each] ?? runtime, { members }),
+    );
+    const archive = this.#own(joined<Archive>(archives, (all) => new GroupedArchive(all, shardOfCheckpoint)));
     this.#consensus = this.#own(
       engine?.open?.(runtime, archive) ?? new Paxos(runtime, { acceptors, maxValueBytes: maxProposalBytes }),
     );
-    const logService = this.#own(this.#openLogService(options));
+    const logServices = runtimes.map((ofGroup, each) => this.#openLogService(ofGroup, each, options));
+    const logService = this.#own(joined<LogService>(logServices, (all) => new GroupedLogService(all)));
     if (coordinators.includes(self)) {
       const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
-      if (termination === 'coordinated') this.#startCoordinator(oracle, engine);
+      if (termination === 'coordinated') this.#startCoordinator(oracle, coordinators, engine);
       this.#hostMulticast(oracle);
       const directory = this.#own(
-        new DirectoryServer(runtime, topology, oracle, { isOwnStandby, fallback: () => this.fallback }),
+        new DirectoryServer(runtime, topology, oracle, {
+          isOwnStandby,
+          maySupervise: group === 0,
+          fallback: () => this.fallback,
+        }),
       );
       this.#checkpointWhileLeading(oracle, {
         shards,
         checkpointBytes: topology.checkpointBytes,
+        place,
         archive,
-        logService,
+        logService: logServices[group] ?? logService,
         cluster: directory,
         backups: this.#own(new BackupWatch(runtime)),
       });
-      this.#own(new FeedServer(runtime, { archive, logService }));
-      this.#own(new CutMaker(runtime, (shard) => directory.serverOf(shard)));
-      this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
+      if (group === 0) {
+        this.#own(new FeedServer(runtime, { archive, logService }));
+        this.#own(new CutMaker(runtime, (shard) => directory.serverOf(shard)));
+        this.#own(new SnapshotServer(runtime, { shards, archive, logService }));
+      }
     }
     if (topology.dataNodes.includes(self)) {
       const ordering = multicastOf(topology);
@@ -125,7 +147,7 @@ export class Roles {
       this.#dataNode.inspector.snapshots =
         thread && this.#own(new StandbyReads(runtime, { thread, standbys, isEager: isOwnStandby }));
     } else {
-      this.#own(new Reporter(runtime, coordinators, () => ({ hosting: 'none', shards: [] })));
+      this.#own(new Reporter(runtime, allCoordinators(topology), () => ({ hosting: 'none', shards: [] })));
     }
   }
 
@@ -148,6 +170,11 @@ export class Roles {
     return this.#follower?.fallback;
   }
 
+  /** Whether this node believes that it leads its log group. */
+  get leads(): boolean {
+    return this.#oracle?.leader === this.#runtime.network.self;
+  }
+
   get canHost(): boolean {
     return this.#dataNode?.canHost === true;
   }
@@ -162,6 +189,7 @@ export class Roles {
       this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
       this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
       this.#follower?.isReady === false ? 'its copy of the ledger to catch up with the log' : undefined,
+      this.#coordinator?.waitingFor,
       this.#consensus.trouble,
       ...(this.#dataNode?.waitingFor ?? []),
     ];
@@ -201,7 +229,7 @@ export class Roles {
     return mode === 'classic' ? undefined : { log: LOG_NAME, mode, coordinators, sites };
   }
 
-  #startCoordinator(oracle: LeaderOracle, engine: ConsensusEngine | undefined): void {
+  #startCoordinator(oracle: LeaderOracle, coordinators: readonly NodeId[], engine: ConsensusEngine | undefined): void {
     const [runtime, consensus, rounds] = [this.#runtime, this.#consensus, this.#rounds];
     this.#follower = engine?.follower?.(runtime);
     if (rounds && !this.#follower) {
@@ -210,7 +238,8 @@ export class Roles {
     }
     if (this.#follower)
       this.#own(new FollowingCoordinator(runtime, consensus, this.#own(this.#follower), this.#topology));
-    else this.#own(new Coordinator(runtime, consensus, oracle, this.#topology));
+    else
+      this.#coordinator = this.#own(new Coordinator(runtime, consensus, oracle, { ...this.#topology, coordinators }));
   }
 
   #hostMulticast(oracle: LeaderOracle): void {
@@ -227,15 +256,17 @@ export class Roles {
     return submitter && this.#own(submitter);
   }
 
-  #openLogService({ window, soleNode, engine }: RoleOptions): LogService {
-    const { termination, shards, coordinators } = this.#topology;
-    const throttle = this.#own(new Throttle(this.#runtime));
+  #openLogService(runtime: Runtime, group: number, { window, soleNode, engine }: RoleOptions): LogService {
+    const { termination, shards, groups } = this.#topology;
+    const { coordinators } = groups?.[group] ?? this.#topology;
+    const place: GroupPlace | undefined = groups && { group, groups: groups.length };
+    const throttle = this.#own(new Throttle(runtime));
     if (termination === 'coordinated') {
       const submitter = this.#startSubmitter(engine);
-      return new CoordinatedLogService(this.#runtime, { shards, coordinators, throttle, soleNode, submitter });
+      return new CoordinatedLogService(runtime, { shards, coordinators, place, throttle, soleNode, submitter });
     }
     invariant(this.#consensus instanceof Paxos, 'uncoordinated termination is configured only with acceptors');
-    return new UncoordinatedLogService(this.#runtime, this.#consensus, { shards, window, throttle });
+    return new UncoordinatedLogService(runtime, this.#consensus, { shards, window, throttle });
   }
 
   #checkpointWhileLeading(oracle: LeaderOracle, options: CheckpointerOptions): void {
@@ -254,7 +285,10 @@ export class Roles {
   #stepDown(done: () => void): void {
     const { clock, network } = this.#runtime;
     const oracle = this.#oracle;
-    const mustWait = oracle?.leader === network.self && this.#topology.coordinators.length > 1;
+    const hasRivals = groupsOf(this.#topology).some(
+      ({ coordinators }) => coordinators.length > 1 && coordinators.includes(network.self),
+    );
+    const mustWait = this.leads && hasRivals;
     const finish = (): void => {
       stopWaiting();
       done();
@@ -270,4 +304,10 @@ export class Roles {
     this.#parts.push({ close: stopWaiting });
     oracle?.abdicate();
   }
+}
+
+/** Makes one client of those of all log groups. A single group's client is used as it is. */
+function joined<Client>(clients: readonly Client[], join: (clients: readonly Client[]) => Client): Client {
+  const [only] = clients;
+  return only !== undefined && clients.length === 1 ? only : join(clients);
 }

@@ -17,6 +17,8 @@ const MAX_WAITING_CLIENTS = 4096;
 export interface DirectoryOptions {
   /** Whether a shard's server also keeps its read copy, as in an embedded database. */
   readonly isOwnStandby: boolean;
+  /** Only in log group 0. The other groups need the view for their checkpoints. */
+  readonly maySupervise: boolean;
   /** Why the log has fallen back to classic rounds, if it has. */
   fallback(): string | undefined;
 }
@@ -27,6 +29,7 @@ export class DirectoryServer implements ClusterView {
   readonly #oracle: LeaderOracle;
   readonly #standbyStage: HostedCopy['stage'];
   readonly #fallback: DirectoryOptions['fallback'];
+  readonly #maySupervise: boolean;
   readonly #registry: NodeRegistry;
   readonly #cancels: readonly Cancel[];
   /**
@@ -41,8 +44,9 @@ export class DirectoryServer implements ClusterView {
     runtime: Runtime,
     topology: Topology,
     oracle: LeaderOracle,
-    { isOwnStandby, fallback }: DirectoryOptions,
+    { isOwnStandby, maySupervise, fallback }: DirectoryOptions,
   ) {
+    this.#maySupervise = maySupervise;
     this.#fallback = fallback;
     this.#standbyStage = isOwnStandby ? 'serving' : 'ready';
     this.#runtime = runtime;
@@ -110,7 +114,7 @@ export class DirectoryServer implements ClusterView {
   }
 
   #onLeaderChange(): void {
-    if (this.#oracle.leader !== this.#runtime.network.self) this.#supervisor = undefined;
+    if (!this.#maySupervise || this.#oracle.leader !== this.#runtime.network.self) this.#supervisor = undefined;
     else this.#supervisor ??= new Supervisor(this.#runtime, this.#topology, this.#registry);
     this.#superviseReshard();
   }

@@ -7,7 +7,7 @@ import type { Mark } from '../../runtime/blame.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { type Deployment, laterDeployment } from '../../sql/catalog/catalog.js';
-import type { Topology } from '../topology.js';
+import { allAcceptors, allCoordinators, type Topology } from '../topology.js';
 import { AdaptiveTimeout } from './adaptive-timeout.js';
 import type { Layout } from './messages.js';
 import { HEARTBEAT_PERIOD_MS, HEARTBEATS, type Report, type ShardReport } from './messages.js';
@@ -45,6 +45,7 @@ const MAX_CULPRITS = 64;
 export class NodeRegistry {
   readonly #runtime: Runtime;
   readonly #topology: Topology;
+  readonly #logNodes: readonly NodeId[];
   readonly #changed: (reporter?: NodeId) => void;
   readonly #members = new Map<NodeId, Member>();
   /**
@@ -67,6 +68,7 @@ export class NodeRegistry {
   constructor(runtime: Runtime, topology: Topology, changed: (reporter?: NodeId) => void) {
     this.#runtime = runtime;
     this.#topology = topology;
+    this.#logNodes = [...allAcceptors(topology), ...allCoordinators(topology)];
     this.#changed = changed;
     this.#silenceTimeout = new AdaptiveTimeout(
       SILENCE_MS,
@@ -86,9 +88,8 @@ export class NodeRegistry {
 
   /** The nodes of the configuration, and any other node while it is up. */
   get nodes(): NodeId[] {
-    const { acceptors, coordinators, dataNodes } = this.#topology;
     const up = [...this.#members.keys()].filter((node) => this.reportOf(node));
-    return [...new Set([...acceptors, ...coordinators, ...dataNodes, ...up])];
+    return [...new Set([...this.#logNodes, ...this.#topology.dataNodes, ...up])];
   }
 
   /** The data nodes that are up. */

@@ -48,8 +48,8 @@ export function configMismatch(
   members: readonly NodeId[],
   settings: Settings,
 ): SprintError | undefined {
-  const was: Settings = { ...founded.settings, 'the set of log nodes': founded.members.join(', ') };
-  const now: Settings = { ...settings, 'the set of log nodes': members.join(', ') };
+  const was: Settings = { groups: 1, ...founded.settings, 'the set of log nodes': founded.members.join(', ') };
+  const now: Settings = { groups: 1, ...settings, 'the set of log nodes': members.join(', ') };
   const key = Object.keys(now).find((each) => each in was && was[each] !== now[each]);
   if (key === undefined) return undefined;
   return new SprintError(

@@ -149,6 +149,12 @@ export class CoordinatedIncarnation implements Incarnation {
 
   release(): void {}
 
+  /** A transaction's home is the group of its last participant. */
+  arrange(participants: Participant[]): Participant[] {
+    const rank = ({ shard }: Participant): number => Number(shard === this.#shard);
+    return this.#hasPeers ? participants.toSorted((a, b) => rank(a) - rank(b)) : participants;
+  }
+
   vote(
     transaction: string,
     participants: readonly Participant[],
@@ -159,7 +165,11 @@ export class CoordinatedIncarnation implements Incarnation {
     invariant(!this.#undecided.has(transaction), 'a shard votes once in a transaction');
     if (this.#state.kind === 'closed') return;
     this.#runtime.meter.count('log_votes');
-    this.#undecided.set(transaction, { decided, castBytes: this.#castBytes + HELD_VOTE_BYTES + updates.length, suspected: false });
+    this.#undecided.set(transaction, {
+      decided,
+      castBytes: this.#castBytes + HELD_VOTE_BYTES + updates.length,
+      suspected: false,
+    });
     const members = participants.map(({ shard, incarnation }): [number, number] => [shard, incarnation]);
     const heard = this.#outcomesHeard;
     const entry: OutboxEntry = { type: 'multi-shard', heard, updates, dependency, transaction, participants: members };

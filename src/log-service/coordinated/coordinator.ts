@@ -176,7 +176,13 @@ export class Coordinator {
 
   #serve(leadership: Leadership): void {
     const { maxValueBytes } = this.#consensus;
-    const leader = new LeadingCoordinator(this.#runtime, leadership, maxValueBytes, this.#snapshot, this.#options.groups);
+    const leader = new LeadingCoordinator(
+      this.#runtime,
+      leadership,
+      maxValueBytes,
+      this.#snapshot,
+      this.#options.groups,
+    );
     this.#role = { kind: 'leader', leadership, leader, cancel: this.#shareLedger(leader) };
     this.#runtime.logger.info({ instance: this.#snapshot.next }, 'leading the log');
     for (const [from, message] of this.#unanswered.values()) leader.receive(from, message);

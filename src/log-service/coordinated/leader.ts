@@ -13,7 +13,15 @@ import { Inbox } from './inbox.js';
 import { Ledger, type Snapshot } from './ledger.js';
 import { ledgerChannelService, type ProgressProbe, shardLogService, type ToLeader } from './messages.js';
 import { Pacer } from './pacer.js';
-import { type Entry, entryBytes, encodeInstance, type IncarnationClaim, type LogRecord, maxRecordBytes, recordBytes } from './records.js';
+import {
+  type Entry,
+  encodeInstance,
+  entryBytes,
+  type IncarnationClaim,
+  type LogRecord,
+  maxRecordBytes,
+  recordBytes,
+} from './records.js';
 
 /**
  * While this many instances are undecided, records wait until they fill a whole instance. So instances grow with the
@@ -65,7 +73,13 @@ export class LeadingCoordinator {
   #packing = false;
   #closed = false;
 
-  constructor(runtime: Runtime, leadership: Leadership, maxValueBytes: number, snapshot: Snapshot, groups: readonly LogGroup[] = []) {
+  constructor(
+    runtime: Runtime,
+    leadership: Leadership,
+    maxValueBytes: number,
+    snapshot: Snapshot,
+    groups: readonly LogGroup[] = [],
+  ) {
     this.#runtime = runtime;
     this.#leadership = leadership;
     this.#maxInstanceBytes = maxRecordBytes(maxValueBytes);
@@ -82,7 +96,14 @@ export class LeadingCoordinator {
       this.#packSoon();
     };
     const { group, channels } = peers;
-    this.#courier = new Courier(runtime, { service: ledgerChannelService, group, groups, channels, sizeOf: entryBytes, onInput });
+    this.#courier = new Courier(runtime, {
+      service: ledgerChannelService,
+      group,
+      groups,
+      channels,
+      sizeOf: entryBytes,
+      onInput,
+    });
     this.#identity = peers.hasIdentity ? undefined : runtime.random.token();
     this.#afterExchange();
   }

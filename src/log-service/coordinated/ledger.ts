@@ -12,11 +12,11 @@ import type { Outcome } from '../log-service.js';
 import { emptyPeers, Peers, peersSchema } from './peers.js';
 import {
   dependenciesOf,
-  participantsSchema,
-  type TerminationEntry,
   type IncarnationClaim,
   type LogRecord,
   type ParticipantId,
+  participantsSchema,
+  type TerminationEntry,
   type VoteBatch,
 } from './records.js';
 
@@ -152,6 +152,8 @@ export class Ledger {
 
   /** Rule 3: the votes of a replaced incarnation do not count, and a transaction that ran on one aborts. */
   isCurrent(shard: number, incarnation: number): boolean {
+    // News of another group's claims comes late, and only hastens aborts. That group checks its own votes.
+    if (!isInGroup(shard, this.peers)) return incarnation >= (this.peers?.incarnations.get(shard) ?? 0);
     return this.#shards[shard]?.incarnation === incarnation;
   }
 
@@ -185,6 +187,7 @@ export class Ledger {
     while (this.#shards.length < shard) this.#shards.push(newShardState(0, ''));
     this.abortTransactionsOf(shard);
     this.#shards[shard] = newShardState(replaces + 1, token);
+    if (replaces > 0) this.peers?.announce(['claim', shard, replaces + 1]);
     this.#observer.incarnated(shard);
   }
 
@@ -207,8 +210,15 @@ export class Ledger {
   #onEntry(entry: TerminationEntry): void {
     if (entry[0] === 'vote') return this.#onVote(entry[2], entry[1], entry[3], null);
     if (entry[0] === 'suspect') return this.#onSuspicion(this.#undecided.get(entry[1]));
+    if (entry[0] === 'claim') return this.#onForeignClaim(entry[1], entry[2]);
     const pending = this.#undecided.get(awayKey(entry[2], entry[1]));
     if (pending !== undefined) this.#decide(pending, entry[0]);
+  }
+
+  /** The replaced incarnation's votes came through the same channel, so those that are missing now never will. */
+  #onForeignClaim(shard: number, incarnation: number): void {
+    this.peers?.incarnations.set(shard, incarnation);
+    for (const pending of this.#undecided.values()) if (pending.missing.includes(shard)) this.#abort(pending);
   }
 
   #onSuspicion(pending: PendingTransaction | undefined): void {
@@ -238,10 +248,7 @@ export class Ledger {
       pending.dependencies.push(keyOf(awaited));
       awaited.dependents.push(key);
     }
-    // Rule 3: each group checks the incarnations of its own shards.
-    const allCurrent = participants.every(
-      (member) => !isInGroup(member[0], this.peers) || this.isCurrent(member[0], member[1]),
-    );
+    const allCurrent = participants.every((member) => this.isCurrent(member[0], member[1]));
     if (!wasMissing || !allCurrent || dependencyOutcome === 'abort') this.#decide(pending, 'abort');
     else if (pending.away === undefined && awaitsNothing(pending)) this.#decide(pending, 'commit');
     else if (pending.away !== undefined && this.mayForward(pending)) this.#forward(pending, pending.away);

@@ -21,27 +21,31 @@ export const peersSchema = v.object({
   welcomedBy: v.array(count),
   /** A peer that remembers an earlier group of this number, or null. */
   refusedBy: v.nullable(count),
+  /** The latest incarnation that is known of each shard of another group that has been replaced. */
+  incarnations: v.array(v.tuple([count, count])),
   channels: channelsSchema(entrySchema),
 });
 
 export type StoredPeers = v.InferOutput<typeof peersSchema>;
 
 export function emptyPeers({ group, groups }: GroupPlace): StoredPeers {
-  return { group, groups, identity: '', welcomedBy: [], refusedBy: null, channels: [] };
+  return { group, groups, identity: '', welcomedBy: [], refusedBy: null, incarnations: [], channels: [] };
 }
 
 export class Peers implements GroupPlace {
   readonly group: number;
   readonly groups: number;
   readonly channels: Channels<Entry>;
+  readonly incarnations: Map<number, number>;
   #identity: string;
   readonly #welcomedBy: number[];
   #refusedBy: number | null;
 
-  constructor({ group, groups, identity, welcomedBy, refusedBy, channels }: StoredPeers) {
+  constructor({ group, groups, identity, welcomedBy, refusedBy, incarnations, channels }: StoredPeers) {
     this.group = group;
     this.groups = groups;
     this.channels = new Channels(groups, channels);
+    this.incarnations = new Map(incarnations);
     this.#identity = identity;
     this.#welcomedBy = [...welcomedBy];
     this.#refusedBy = refusedBy;
@@ -73,10 +77,15 @@ export class Peers implements GroupPlace {
     return this.channels.with(peer).outbox.length < MAX_OUTBOX_ENTRIES;
   }
 
+  /** Tells every peer whose channel has room. */
+  announce(entry: Entry): void {
+    for (const peer of this.#others) if (this.hasRoomFor(peer)) this.channels.send(peer, entry);
+  }
+
   identify(identity: string): void {
     if (this.hasIdentity) return;
     this.#identity = identity;
-    for (const peer of this.#others) this.channels.send(peer, ['hello', identity]);
+    this.announce(['hello', identity]);
   }
 
   /** Applies a decided packet, and returns the entries that are for the ledger. */
@@ -91,14 +100,14 @@ export class Peers implements GroupPlace {
       else if (entry[1] === this.#identity) this.#welcomedBy.push(from);
       else this.#refusedBy = from;
     }
-    // Only a group that has served takes part in transactions, so these entries were meant for a predecessor.
+    // Only a group that has served takes part in transactions, so it can do without these entries.
     return this.isWelcome ? entries : [];
   }
 
   snapshot(): StoredPeers {
     const { group, groups } = this;
     const introduction = { identity: this.#identity, welcomedBy: [...this.#welcomedBy], refusedBy: this.#refusedBy };
-    return { group, groups, ...introduction, channels: this.channels.snapshot() };
+    return { group, groups, ...introduction, incarnations: [...this.incarnations], channels: this.channels.snapshot() };
   }
 
   get #others(): number[] {

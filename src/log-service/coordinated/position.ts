@@ -44,7 +44,9 @@ export class PositionReader {
  * The bytes of a position that come before its vote address. This works because a MessagePack array has no end marker.
  */
 function prefixOf(snapshot: Snapshot): Buffer {
-  const prefix = prefixes.get(snapshot) ?? Buffer.from(store([snapshot, null], snapshot.peers !== undefined).subarray(0, -encode(null).length));
+  const prefix =
+    prefixes.get(snapshot) ??
+    Buffer.from(store([snapshot, null], snapshot.peers !== undefined).subarray(0, -encode(null).length));
   prefixes.set(snapshot, prefix);
   return prefix;
 }

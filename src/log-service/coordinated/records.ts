@@ -64,11 +64,15 @@ export const voteBatchSchema = v.object({
   payload: bytes,
 });
 
-/** What one group's ledger tells another's. A vote and an outcome name the shard that voted. */
+/**
+ * What one group's ledger tells another's. A vote and an outcome name the shard that voted, and a claim
+ * names a shard and its new incarnation.
+ */
 export const entrySchema = v.union([
   v.tuple([v.literal('vote'), v.string(), count, participantsSchema]),
   v.tuple([v.picklist(['commit', 'abort']), v.string(), count]),
   v.tuple([v.literal('suspect'), v.string()]),
+  v.tuple([v.literal('claim'), count, count]),
   v.tuple([v.literal('hello'), v.string()]),
   v.tuple([v.literal('welcome'), v.string()]),
 ]);
@@ -124,6 +128,7 @@ function numberBytes(value: number): number {
 }
 
 export function entryBytes(entry: Entry): number {
+  if (entry[0] === 'claim') return 24;
   return entry[0] === 'vote' ? headerBytes(entry[1], entry[3]) : 12 + textBytes(entry[1]);
 }
 
