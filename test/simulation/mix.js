@@ -161,3 +161,8 @@ export function groupsMixOf(random, groups, { faults }) {
   const ids = Array.from({ length: random.integer(shards, 2 * shards) }, (_, index) => index + 1);
   return { groups, logNodes: 3, shards, ids, faults: { ...faults, lateGroups: random.between(0, 8) } };
 }
+
+/** What a seed adds to its mix if the cluster has a multicast. `random` must be a stream of its own. */
+export function multicastMixOf(random, multicast, { calls }) {
+  return { multicast, calls: { ...calls, callAll: random.pick([5, 20, 60]) } };
+}

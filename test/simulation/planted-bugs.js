@@ -24,6 +24,7 @@ import { CANCEL_BUGS } from './cancels.js';
 import { DEPLOY_BUGS } from './deploys.js';
 import { GROUP_BUGS } from './group-bugs.js';
 import { racesOnly } from './mix.js';
+import { ORDERED_CALL_BUGS } from './ordered-call-bugs.js';
 import { RESHARD_BUGS } from './reshards.js';
 import { ROUNDS_BUGS } from './rounds-bugs.js';
 import { SNAPSHOT_BUGS } from './snapshot-bugs.js';
@@ -284,6 +285,7 @@ export const BUGS = {
   ...CANCEL_BUGS,
   ...ROUNDS_BUGS,
   ...GROUP_BUGS,
+  ...ORDERED_CALL_BUGS,
 };
 
 export const appliesTo = (name, termination) => (BUGS[name].termination ?? termination) === termination;

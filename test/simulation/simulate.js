@@ -5,6 +5,7 @@ import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
 import yargs from 'yargs';
 import { ROUNDS_MODES } from '#src/consensus/rounds/mode-names.js';
+import { MULTICAST_PROTOCOLS } from '#src/multicast/multicast.js';
 import { TERMINATIONS } from '../support/simulated-cluster.js';
 import { BUGS } from './planted-bugs.js';
 import { describeFailure, simulate } from './simulation.js';
@@ -34,6 +35,7 @@ const options = yargs(process.argv.slice(2))
       describe: 'The mode of the coordinated log. "all" means every mode but classic',
     },
     groups: { type: 'number', describe: 'The number of log groups' },
+    multicast: { choices: ['none', ...MULTICAST_PROTOCOLS], describe: 'The protocol that orders each callAll' },
     jobs: { type: 'number', default: availableParallelism(), describe: 'Processes to run at once' },
     trace: { type: 'string', describe: 'Print the events that match this regular expression' },
     plant: { choices: Object.keys(BUGS), describe: 'Plant this bug, which the seeds should then find' },
@@ -46,6 +48,7 @@ const options = yargs(process.argv.slice(2))
     if (given.rounds && given.termination === 'uncoordinated') return '--rounds needs coordinated termination';
     if (given.groups > 1 && (given.rounds || given.termination === 'uncoordinated'))
       return '--groups needs coordinated termination and classic rounds';
+    if (given.multicast && given.termination === 'uncoordinated') return '--multicast needs coordinated termination';
     return wrong === undefined || `--${wrong} must be a whole number above 0`;
   })
   .example('$0 --seeds 10000 --termination coordinated', '')
@@ -96,7 +99,10 @@ function kindsOf({ termination, rounds, groups }) {
 function plan() {
   const first = options.seed ?? options.from;
   const last = options.seed ?? first + options.seeds - 1;
-  const kinds = kindsOf(options);
+  const { multicast } = options;
+  const kinds = multicast
+    ? kindsOf({ ...options, termination: 'coordinated' }).map((kind) => ({ ...kind, multicast }))
+    : kindsOf(options);
   const size = Math.min(SEEDS_PER_WORKER, Math.ceil(((last - first + 1) * kinds.length) / options.jobs));
   const batches = [];
   for (let seed = first; seed <= last; seed += size) {

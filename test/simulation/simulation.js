@@ -10,7 +10,7 @@ import { Cancels } from './cancels.js';
 import { checkHistory, Violation } from './checker.js';
 import { Deploys } from './deploys.js';
 import { procedures, read, scan, schemaOf, statementsOf } from './lists.js';
-import { groupsMixOf, mixOf, roundsMixOf } from './mix.js';
+import { groupsMixOf, mixOf, multicastMixOf, roundsMixOf } from './mix.js';
 import { Nemesis } from './nemesis.js';
 import { BUGS, withBug } from './planted-bugs.js';
 import { raceProcedures } from './races.js';
@@ -27,16 +27,18 @@ export async function simulate({
   termination,
   rounds = 'classic',
   groups = 1,
+  multicast = 'none',
   bug,
   overrides = BUGS[bug]?.mix,
   trace,
 }) {
-  if (bug) return withBug(bug, () => simulate({ seed, termination, rounds, groups, overrides, trace }));
+  if (bug) return withBug(bug, () => simulate({ seed, termination, rounds, groups, multicast, overrides, trace }));
   const random = new SimulatedRandom(seed, 'simulation');
   const plain = mixOf(random);
   const planned = rounds !== 'classic' && roundsMixOf(new SimulatedRandom(seed, 'rounds'), rounds, plain);
   const grouped = groups > 1 && groupsMixOf(new SimulatedRandom(seed, 'groups'), groups, plain);
-  const mix = { ...plain, ...planned, ...grouped, ...overrides };
+  const ordered = multicast !== 'none' && multicastMixOf(new SimulatedRandom(seed, 'multicast'), multicast, plain);
+  const mix = { ...plain, ...planned, ...grouped, ...ordered, ...overrides };
   const cancels = new Cancels(seed, mix);
   const deploys = new Deploys(random, mix, { ...cancels.interrupting(procedures), ...raceProcedures });
   let stopWatching;
@@ -170,8 +172,9 @@ function stalled({ nodes, world }, what) {
   return new Violation('progress', `waited ${RECOVERY_MS} ms for ${what}. ${states.join('. ')}`);
 }
 
-export function describeFailure({ seed, termination, rounds = 'classic', groups = 1, bug }, error) {
+export function describeFailure({ seed, termination, rounds = 'classic', groups = 1, multicast, bug }, error) {
   const [flag, kind] = rounds === 'classic' ? ['termination', termination] : ['rounds', rounds];
-  const replay = `npm run simulate -- --seed ${seed} --${flag} ${kind}${groups > 1 ? ` --groups ${groups}` : ''}${bug ? ` --plant ${bug}` : ''} --trace .`;
+  const ordered = multicast ? ` --multicast ${multicast}` : '';
+  const replay = `npm run simulate -- --seed ${seed} --${flag} ${kind}${groups > 1 ? ` --groups ${groups}` : ''}${ordered}${bug ? ` --plant ${bug}` : ''} --trace .`;
   return `Seed ${seed} (${kind}) failed: ${error instanceof Violation ? error.message : error.stack}\nReplay it: ${replay}`;
 }

@@ -1,0 +1,244 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import * as bank from '../support/bank-procedures.js';
+import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { withBug } from './planted-bugs.js';
+import { Scene } from './scene.js';
+
+const multicast = 'sequencer';
+const play = (script, options) => Scene.play({ multicast, ...options }, script);
+/** Lists 0 and 2 are on one shard, and lists 1 and 3 on the other. */
+const appendTo = (scene, db, ids, options) =>
+  scene.callAll(
+    db,
+    ids.map((id) => [scene.append(id)]),
+    options,
+  );
+
+/** Gives what the counters have gained since this call. */
+function counting({ world }) {
+  const before = { ...world.counts };
+  return (name) => (world.counts[name] ?? 0) - (before[name] ?? 0);
+}
+
+async function committed(scene, call, withinMs) {
+  const { error } = await scene.world.until(call, withinMs);
+  if (error) throw error;
+}
+
+/** Twelve lanes on three clients append to two or three of four lists, for as long as `goesOn`. */
+async function startLanes(scene, goesOn) {
+  const { random } = scene.world;
+  const clients = [await scene.client(), await scene.client(), await scene.client()];
+  const lane = async (db) => {
+    for (let calls = 0; goesOn(calls); calls++) {
+      const { error } = await appendTo(scene, db, random.sample([0, 1, 2, 3], random.integer(2, 3)));
+      if (error) throw error;
+    }
+  };
+  return { ended: Promise.all(clients.flatMap((db) => [db, db, db, db].map(lane))) };
+}
+
+async function contend(options) {
+  let counts;
+  await play(
+    async (scene) => {
+      const gained = counting(scene);
+      await scene.world.until((await startLanes(scene, (calls) => calls < 8)).ended);
+      counts = Object.fromEntries(['aborts', 'ordered_calls', 'ordered_fallbacks'].map((name) => [name, gained(name)]));
+    },
+    { delayMs: [0.1, 3], ...options },
+  );
+  return counts;
+}
+
+/** Starts a call that has run on shard 0, and whose arguments are kept from shard 1. */
+async function halfRun(scene, db, options) {
+  const name = scene.nameOf(db);
+  const late = scene.world.network.hold(({ from, service }) => from === name && service === 'shard-1');
+  const call = appendTo(scene, db, [0, 1], options);
+  await scene.world.until(() => late.held.length > 0);
+  await scene.world.run(10);
+  return { call, late };
+}
+
+test('on a few hot keys ordered calls never abort, though the same calls do without a multicast', async () => {
+  assert.deepEqual(await contend({}), { aborts: 0, ordered_calls: 96, ordered_fallbacks: 0 });
+  const unordered = await contend({ multicast: undefined });
+  assert.ok(unordered.aborts > 0);
+  assert.equal(unordered.ordered_calls, 0);
+});
+
+test('calls that start out of turn abort one another, and still commit in a serial order', async () => {
+  const { aborts } = await withBug('start-a-call-out-of-turn', () => contend({}));
+  assert.ok(aborts > 0);
+});
+
+test('callAll gives the same values, errors and rows with a multicast as without', async () => {
+  const deposit = (id, amount = 1) => ['deposit', { id, amount }];
+  const register = {
+    key: ({ id }) => id,
+    run: (shard, row) => shard.run('INSERT INTO login VALUES (:id, :name)', row),
+  };
+  const calls = [
+    [deposit(0), deposit(1), deposit(2), deposit(1)],
+    [deposit(0), deposit(2)],
+    [deposit(1), deposit(1)],
+    [
+      ['balance', { id: 0 }],
+      ['balance', { id: 1 }],
+    ],
+    [deposit(0, -1000), deposit(1)],
+    [deposit(0), deposit(1, -1000)],
+    [['misbehave', { id: 1, how: 'throw' }], deposit(0, -1000)],
+    [deposit(0), ['misbehave', { id: 1, how: 'stray' }]],
+    [deposit(0), ['misbehave', { id: 1, how: 'claimConflict' }]],
+    [deposit(0), ['missing', {}]],
+    [deposit(0), ['deposit', { id: {} }]],
+    [deposit(0), ['deposit', { id: 1, amount: 1, padding: 'x'.repeat(20_000) }]],
+    [deposit(0), ['addNote', { id: 1 }]],
+    [deposit(0), ['addNote', { id: 1 }]],
+    [deposit(0), ['depositAndNote', { id: 1 }]],
+    [deposit(0), ['register', { id: 1, name: 'ada' }]],
+    [deposit(1), ['register', { id: 2, name: 'ada' }]],
+    [],
+  ];
+  const run = async (options) => {
+    const cluster = new SimulatedCluster({ ...options, procedures: { ...bank, register } });
+    const { world } = cluster;
+    const db = cluster.connect();
+    await world.until(
+      db.exec(`
+        CREATE TABLE account (id INTEGER PRIMARY KEY, balance INTEGER NOT NULL CHECK (balance >= 0));
+        PARTITION TABLE account ON (id);
+        CREATE TABLE note (id INTEGER PRIMARY KEY, text TEXT);
+        CREATE TABLE login (id INTEGER PRIMARY KEY, name TEXT UNIQUE);
+        PARTITION TABLE login ON (id);
+        INSERT INTO account VALUES (0, 100), (1, 100), (2, 100), (3, 100)`),
+    );
+    const seen = [];
+    for (const list of calls)
+      seen.push(await world.until(db.callAll(list).catch(({ code, message }) => [code, message])));
+    for (const table of ['account', 'note', 'login'])
+      seen.push((await world.until(db.query(`SELECT * FROM ${table} ORDER BY id`))).rows);
+    cluster.close();
+    return { seen, ordered: world.counts.ordered_calls, fallbacks: world.counts.ordered_fallbacks };
+  };
+  assert.deepEqual(await run({ multicast }), { seen: (await run({})).seen, ordered: 11, fallbacks: 8 });
+});
+
+test('a call waits for its turn behind a live client, until its deadline or its cancellation', () =>
+  play(async (scene) => {
+    const [slow, other] = [await scene.client(), await scene.client()];
+    const gained = counting(scene);
+    const { call, late } = await halfRun(scene, slow);
+    const cancelling = new AbortController();
+    const cancelled = appendTo(scene, other, [1, 2], { signal: cancelling.signal });
+    const overdue = appendTo(scene, other, [2, 1], { timeoutMs: 300 });
+    const patient = appendTo(scene, other, [1, 2]);
+    const { error } = await scene.world.until(overdue);
+    assert.match(`${error.code}: ${error.message}`, /^TIMEOUT: The deadline passed behind earlier calls/);
+    cancelling.abort();
+    assert.equal((await scene.world.until(cancelled)).error.code, 'CANCELLED');
+    await scene.world.run(3000);
+    late.release();
+    await committed(scene, call, 100);
+    await committed(scene, patient, 100);
+    assert.equal(gained('ordered_aborts') + gained('ordered_fallbacks'), 0);
+  }));
+
+for (const silent of [false, true]) {
+  test(`a client that dies ${silent ? 'silently' : 'with a closed connection'} in mid-call soon loses its places`, () =>
+    play(async (scene) => {
+      const [dying, other] = [await scene.client(), await scene.client()];
+      await halfRun(scene, dying);
+      scene.world.crash(scene.nameOf(dying), { silent });
+      const gained = counting(scene);
+      await committed(scene, appendTo(scene, other, [1, 0]), 1200);
+      assert.equal(gained('ordered_aborts'), 0);
+    }));
+}
+
+test('a client that comes back after it has lost its places runs its call once', () =>
+  play(async (scene) => {
+    const [paused, other] = [await scene.client(), await scene.client()];
+    const { call, late } = await halfRun(scene, paused);
+    scene.world.pause(scene.nameOf(paused));
+    await committed(scene, appendTo(scene, other, [1, 0]), 1200);
+    late.release();
+    scene.world.resume(scene.nameOf(paused));
+    await committed(scene, call, 200);
+  }));
+
+for (const shard of [0, 1]) {
+  test(`when shard ${shard} fails over in mid-call, that call and those behind it are ordered again`, () =>
+    play(async (scene) => {
+      const [first, second] = [await scene.client(), await scene.client()];
+      const { call, late } = await halfRun(scene, first);
+      const behind = appendTo(scene, second, [1, 0]);
+      await scene.world.run(20);
+      const gained = counting(scene);
+      await scene.failOver(shard);
+      late.release();
+      await committed(scene, call, 500);
+      await committed(scene, behind, 500);
+      assert.deepEqual([gained('ordered_calls'), gained('ordered_fallbacks')], [2, 0]);
+    }));
+}
+
+test('a call that the multicast does not deliver falls back in time for its deadline', () =>
+  play(async (scene) => {
+    const db = await scene.client();
+    const gained = counting(scene);
+    const name = scene.nameOf(db);
+    const late = scene.world.network.hold(({ from, service }) => from === name && service.startsWith('multicast'));
+    await committed(scene, appendTo(scene, db, [0, 1]), 1200);
+    await committed(scene, appendTo(scene, db, [0, 1], { timeoutMs: 300 }));
+    assert.deepEqual([gained('ordered_calls'), gained('ordered_fallbacks')], [0, 2]);
+    late.release();
+    await scene.world.run(20);
+    await committed(scene, appendTo(scene, db, [0, 1]), 1200);
+  }));
+
+/** Runs other kinds of work against a stream of ordered calls, and gives the code of each that failed. */
+async function againstAStream() {
+  const codes = [];
+  await play(async (scene) => {
+    const { db, world } = scene;
+    const options = { timeoutMs: 600 };
+    let isOver = false;
+    const lanes = await startLanes(scene, () => !isOver);
+    await world.run(30);
+    const note = (error) => error && codes.push(error.code);
+    note((await world.until(scene.call(db, [scene.append(0), scene.append(2)], options))).error);
+    note((await world.until(scene.call(db, [scene.append(0), scene.append(1), scene.scan()], options))).error);
+    await world.until(db.exec('CREATE INDEX by_items ON entry (items)', options).catch(note));
+    isOver = true;
+    await world.until(lanes.ended);
+  });
+  return codes;
+}
+
+test('a stream of ordered calls starves no batch, transaction or DDL, as it would without seniors', async () => {
+  assert.deepEqual(await againstAStream(), []);
+  assert.ok((await withBug('promote-nobody', againstAStream)).includes('TIMEOUT'));
+});
+
+/** A senior holds list 1, and then needs list 0 from an ordered call that waits for list 1. */
+const closeACycle = () =>
+  play(async (scene) => {
+    const senior = scene.begin(await scene.client({ skewMs: 60_000 }));
+    await scene.world.until(senior.run(scene.append(1)));
+    await scene.world.run(200);
+    const call = appendTo(scene, scene.db, [0, 1]);
+    await scene.world.run(50);
+    senior.run(scene.append(0));
+    await scene.world.until(senior.commit(), 500);
+    assert.equal(senior.attempt.error, undefined);
+    await committed(scene, call, 500);
+  });
+
+test('a senior wounds an ordered call that has run on one shard and waits on another, whatever its clock', async () => {
+  await closeACycle();
+  await assert.rejects(withBug('never-wound-an-ordered-call', closeACycle), /No progress in 500 ms/);
+});
