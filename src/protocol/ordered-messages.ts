@@ -3,6 +3,7 @@
 
 import * as v from 'valibot';
 import type { Service } from '../runtime/network.js';
+import { count } from '../runtime/shapes.js';
 import type { Failure } from './shard-messages.js';
 
 /** How often a client says that its ordered calls are still under way. */
@@ -34,3 +35,10 @@ export const UNDELIVERED: Failure = {
 export function orderedService(shard: number): Service<OrderedNotice> {
   return { name: `ordered-${shard}`, senders: 'anyone', schema: notice };
 }
+
+/** A shard's reply to `alive`. */
+export const ORDERED_REPLIES: Service<{ shard: number }> = {
+  name: 'ordered-reply',
+  senders: 'nodes',
+  schema: v.object({ shard: count }),
+};

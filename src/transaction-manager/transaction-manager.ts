@@ -255,6 +255,7 @@ export class TransactionManager {
   close(error: SprintError): void {
     this.client.close(error);
     this.#snapshots.close();
+    this.#ordered?.close();
     this.routing.close();
   }
 

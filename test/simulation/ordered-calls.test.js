@@ -170,6 +170,30 @@ test('a client that comes back after it has lost its places runs its call once',
     await committed(scene, call, 200);
   }));
 
+test('a client that cannot reach one of its shards soon loses its places on the others', () =>
+  play(async (scene) => {
+    const [cutOff, other] = [await scene.client(), await scene.client()];
+    const mend = scene.world.network.cut(scene.nameOf(cutOff), scene.hostOf(1));
+    const call = appendTo(scene, cutOff, [0, 1]);
+    await scene.world.run(20);
+    await committed(scene, appendTo(scene, other, [0, 3]), 2000);
+    mend();
+    await committed(scene, call, 1000);
+  }));
+
+test('a client that is busy for long keeps its places while nobody needs them', () =>
+  play(async (scene) => {
+    const gained = counting(scene);
+    const busy = await scene.client();
+    const { call, late } = await halfRun(scene, busy);
+    scene.world.pause(scene.nameOf(busy));
+    await scene.world.run(2000);
+    late.release();
+    scene.world.resume(scene.nameOf(busy));
+    await committed(scene, call, 100);
+    assert.equal(gained('aborts'), 0);
+  }));
+
 for (const shard of [0, 1]) {
   test(`when shard ${shard} fails over in mid-call, that call and those behind it are ordered again`, () =>
     play(async (scene) => {

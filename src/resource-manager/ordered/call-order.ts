@@ -4,9 +4,16 @@
 // This class only delays or aborts transactions that have not voted. So whatever the order, it cannot break a rule.
 
 import type { Multicast, Ordered } from '../../multicast/multicast.js';
-import { ALIVE_MS, type OrderedNotice, orderedService, UNDELIVERED } from '../../protocol/ordered-messages.js';
+import {
+  ALIVE_MS,
+  ORDERED_REPLIES,
+  type OrderedNotice,
+  orderedService,
+  UNDELIVERED,
+} from '../../protocol/ordered-messages.js';
 import type { BodyOf, Failure } from '../../protocol/shard-messages.js';
 import { unreachable } from '../../runtime/invariant.js';
+import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
 import { LOST, MAX_TRANSACTIONS } from '../failures.js';
 import type { ShardTransaction } from '../shard-transaction.js';
@@ -14,8 +21,10 @@ import { KeyQueues } from './key-queues.js';
 import { Ranks } from './ranks.js';
 
 const TICK_MS = 50;
-/** How long a call keeps its place once its client is silent, and how long its request waits for its delivery. */
+/** How long a call may hold up others once its client is silent, and how long its request waits for its delivery. */
 const PATIENCE_TICKS = (5 * ALIVE_MS) / TICK_MS;
+/** How long a call that has sent no request, and holds up nobody, keeps its place once its client is silent. */
+const UNCONTESTED_TICKS = 30_000 / TICK_MS;
 
 export interface CallOrderParts {
   readonly shard: number;
@@ -59,7 +68,9 @@ export class CallOrder {
   /** Starts to receive. Call it once the parts can be used. */
   open(): Cancel {
     const { shard, incarnation } = this.#parts;
-    const stopListening = this.#runtime.network.listen(orderedService(shard), (_, notice) => this.#receive(notice));
+    const stopListening = this.#runtime.network.listen(orderedService(shard), (from, notice) =>
+      this.#receive(from, notice),
+    );
     const stopReceiving = this.#multicast.receive(shard, incarnation, (message) => this.#onDelivery(message));
     return () => {
       stopListening();
@@ -111,11 +122,11 @@ export class CallOrder {
     this.#end(call);
   }
 
-  #receive(notice: OrderedNotice): void {
+  #receive(from: NodeId, notice: OrderedNotice): void {
     const { meter } = this.#runtime;
     switch (notice.type) {
       case 'alive':
-        return this.#onAlive(notice.calls);
+        return this.#onAlive(from, notice.calls);
       case 'withdraw':
         return this.#onWithdraw(notice.call);
       case 'aborted':
@@ -138,7 +149,8 @@ export class CallOrder {
     if (this.#startable.size > 0) this.#parts.eased();
   }
 
-  #onAlive(names: readonly string[]): void {
+  #onAlive(from: NodeId, names: readonly string[]): void {
+    this.#runtime.network.send(from, ORDERED_REPLIES, { shard: this.#parts.shard });
     for (const name of names) {
       const call = this.#calls.get(name);
       if (call !== undefined) call.quietTicks = 0;
@@ -160,11 +172,16 @@ export class CallOrder {
       call.ticks++;
       const isSilent = ++call.quietTicks > PATIENCE_TICKS;
       if (isSilent && call.hasEnded) this.#calls.delete(call.name);
-      else if (isSilent) this.#giveUp(call, LOST);
+      else if (isSilent && this.#isInTheWay(call)) this.#giveUp(call, LOST);
       else if (this.#hasWaitedOutDelivery(call)) this.#giveUp(call, UNDELIVERED);
     }
     this.#reviewRanks();
     this.#parts.eased();
+  }
+
+  /** A silent call is left alone otherwise, since its client or another of its shards may only be busy. */
+  #isInTheWay(call: Call): boolean {
+    return this.#queues.sharesAQueue(call) || (call.transaction === undefined && call.quietTicks > UNCONTESTED_TICKS);
   }
 
   /** A call with a near deadline gives up sooner, so that it has time to run without an order. */

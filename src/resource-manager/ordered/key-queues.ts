@@ -21,6 +21,10 @@ export class KeyQueues<Member> {
     return this.#keys.get(member)?.every((key) => this.#headOf(key) === member) ?? false;
   }
 
+  sharesAQueue(member: Member): boolean {
+    return this.#keys.get(member)?.some((key) => this.#queues.get(key)?.size !== 1) ?? false;
+  }
+
   /** Returns the members that now head the queues which this one has left. */
   leave(member: Member): Member[] {
     const keys = this.#keys.get(member) ?? [];

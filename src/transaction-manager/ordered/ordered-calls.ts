@@ -57,6 +57,10 @@ export class OrderedCalls {
     };
   }
 
+  close(): void {
+    this.#announcer.close();
+  }
+
   /** Whether the attempt with this number, which follows an aborted ordered one, is ordered too. */
   #mayRetry(
     aborted: OrderedTransaction,
@@ -70,7 +74,7 @@ export class OrderedCalls {
     for (const { name, hasMoved } of strays)
       if (!hasMoved) this.#unorderedUntilMs.set(name, this.#client.clock.nowMs() + UNORDERED_MS);
     if (strays.length > 0) this.#fallBack('beyond_its_key');
-    else if (!aborted.wasAnnounced) this.#fallBack('unreachable');
+    else if (!aborted.wasAnnounced || aborted.hasStalled) this.#fallBack('unreachable');
     else if (aborted.error?.message === UNDELIVERED.message) this.#fallBack('undelivered');
     else if (attempt > MAX_ATTEMPTS) this.#fallBack('aborted');
     else return true;

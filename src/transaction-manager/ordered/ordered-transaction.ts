@@ -27,6 +27,7 @@ export class OrderedTransaction extends InteractiveTransaction {
   readonly #shares: ReadonlyMap<number, Share>;
   /** The shards that have been sent no request. */
   readonly #unasked: Set<number>;
+  #hasStalled = false;
   #announcing: Promise<void> | undefined;
   #announced: { readonly message: Ordered; readonly stop: Cancel } | undefined;
 
@@ -40,6 +41,11 @@ export class OrderedTransaction extends InteractiveTransaction {
 
   get wasAnnounced(): boolean {
     return this.#announced !== undefined;
+  }
+
+  /** Whether one of its shards has been silent. A long procedure does that, and would do it to the next attempt too. */
+  get hasStalled(): boolean {
+    return this.#hasStalled;
   }
 
   override async roundTrip(shard: number, groups: Step[][], catalog: number | null): Promise<readonly GroupOutput[]> {
@@ -83,7 +89,10 @@ export class OrderedTransaction extends InteractiveTransaction {
       const parts = this.#parts();
       if (parts.length === this.#shares.size) {
         const message = { id: this.name, parts };
-        this.#announced = { message, stop: this.#announcer.announce(message, () => this.#onLost()) };
+        const stalled = (): void => {
+          this.#hasStalled = true;
+        };
+        this.#announced = { message, stop: this.#announcer.announce(message, { lost: () => this.#onLost(), stalled }) };
         return;
       }
       if (clock.nowMs() + LOCATE_PAUSE_MS > untilMs) return;
