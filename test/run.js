@@ -24,6 +24,7 @@ const SHARING = [
   'client',
   'server',
   'inspection',
+  'multicast',
   'transaction-manager',
 ];
 

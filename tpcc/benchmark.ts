@@ -4,6 +4,7 @@
 import { connect, type Database, SprintError } from 'sprintdb';
 import { loadConfig } from '../src/cluster/config/config.js';
 import { clientCredentials } from '../src/cluster/config/credentials.js';
+import { describeMulticast } from '../src/cluster/config/multicast.js';
 import type { NodeReport } from '../src/cluster/node/node-report.js';
 import { counted, figure } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
@@ -26,7 +27,8 @@ const CLIENTS_PER_WAREHOUSE = { procedures: 12, sql: 4 };
 const MIN_WAREHOUSES_FOR_CLIENTS = 8;
 
 /** An option that is left out is derived from the others, or from the cluster. */
-export interface BenchmarkOptions extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus' | 'rounds'> {
+export interface BenchmarkOptions
+  extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus' | 'rounds' | 'multicast'> {
   readonly warehouses?: number | undefined;
   readonly clients?: number | undefined;
   readonly style?: Style | undefined;
@@ -41,6 +43,7 @@ export interface Benchmark extends Run {
   readonly shards: number;
   readonly termination: string;
   readonly rounds: string;
+  readonly multicast: string;
   readonly decisions: Decisions;
   readonly style: Style;
   readonly clients: number;
@@ -52,7 +55,14 @@ export interface Benchmark extends Run {
 export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
   const { termination, consensus, rounds, warehouses = options.shards ?? 2, shards = warehouses } = options;
   return scoped(async (defer) => {
-    const testbed = await startTpccCluster(defer, { ...layout, shards, termination, consensus, rounds });
+    const testbed = await startTpccCluster(defer, {
+      ...layout,
+      shards,
+      termination,
+      consensus,
+      rounds,
+      multicast: options.multicast,
+    });
     if (options.dashboard) await showDashboard(defer, testbed.cluster.configPath);
     return benchmark(
       testbed.db,
@@ -123,8 +133,13 @@ async function benchmark(
   afterLoad?: () => Promise<unknown>,
 ): Promise<Benchmark> {
   const status = await db.status();
-  const cluster = { shards: status.shards.length, termination: status.termination, rounds: status.rounds ?? 'classic' };
-  for (const setting of ['shards', 'termination', 'rounds'] as const) {
+  const cluster = {
+    shards: status.shards.length,
+    termination: status.termination,
+    rounds: status.rounds ?? 'classic',
+    multicast: status.multicast ?? 'none',
+  };
+  for (const setting of ['shards', 'termination', 'rounds', 'multicast'] as const) {
     if ((options[setting] ?? cluster[setting]) === cluster[setting]) continue;
     throw new SprintError(
       'MISUSE',
@@ -172,6 +187,7 @@ export function describeBenchmark(result: Benchmark): string {
     '',
     heading,
     ...describeDecisions(rounds, decisions),
+    ...describeMulticast(result.multicast),
     describeRun(result),
     '',
     describeChecks(result.checks),

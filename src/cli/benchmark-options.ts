@@ -1,5 +1,6 @@
 // The options shared by the commands that put a load on a cluster: tpcc, microbench, compare and chaos.
 
+import { MULTICAST_SETTINGS, type MulticastSetting, multicastRefusal } from '../cluster/config/multicast.js';
 import { byzantineRefusal } from '../cluster/config/rounds.js';
 import { isByzantine } from '../consensus/byzantine/mode-names.js';
 import { ROUNDS_MODES, type RoundsMode } from '../consensus/rounds/mode-names.js';
@@ -49,6 +50,19 @@ export const roundsOption = {
   coerce: (mode: RoundsMode): RoundsMode => {
     if (isByzantine(mode)) throw new SprintError('MISUSE', `--rounds: ${byzantineRefusal(mode)}.`);
     return mode;
+  },
+} as const;
+
+export const multicastOption = {
+  type: 'string',
+  choices: MULTICAST_SETTINGS,
+  requiresArg: true,
+  describe: 'What orders the calls of callAll, so that they queue and do not abort each other',
+  defaultDescription: 'none',
+  coerce: (protocol: MulticastSetting): MulticastSetting => {
+    const refusal = multicastRefusal(protocol);
+    if (refusal) throw new SprintError('MISUSE', `--multicast: ${refusal}.`);
+    return protocol;
   },
 } as const;
 

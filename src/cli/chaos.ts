@@ -4,6 +4,7 @@ import {
   consensusOption,
   countOption,
   dashboardOption,
+  multicastOption,
   roundsOption,
   secondsOption,
   seedOption,
@@ -25,6 +26,7 @@ export const chaosCommand = command({
         termination: terminationOption,
         consensus: consensusOption,
         rounds: roundsOption,
+        multicast: multicastOption,
         warehouses: { ...warehousesOption, default: 2 },
         clients: { ...clientsOption, default: 8 },
         style: { ...styleOption, default: 'procedures' as const },
@@ -44,7 +46,7 @@ export const chaosCommand = command({
       ...options,
       seed,
       scale: fullScale(options.warehouses),
-      cluster: { termination, consensus, rounds, standbys },
+      cluster: { termination, consensus, rounds, standbys, multicast: options.multicast },
       show: (line) => (json ? console.error : console.log)(printable(line)),
     });
     report(json, chaos, describeChaos(chaos).split('\n'));

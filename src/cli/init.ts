@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { SprintError } from '../runtime/sprint-error.js';
-import { roundsOption } from './benchmark-options.js';
+import { multicastOption, roundsOption } from './benchmark-options.js';
 import { command, configOption, jsonOption, wholeNumber } from './options.js';
 import { report } from './output.js';
 
@@ -18,6 +18,7 @@ export const initCommand = command({
         shards: { type: 'number', default: 4, describe: 'Fixed once there is data' },
         termination: { choices: ['coordinated', 'uncoordinated'] as const, default: 'coordinated' as const },
         rounds: roundsOption,
+        multicast: multicastOption,
         standbys: { type: 'number', default: 0, describe: 'Warm copies of each shard' },
         'log-nodes': { type: 'number', default: 3, coerce: wholeNumber('--log-nodes', 1, 9) },
         'data-nodes': {
@@ -46,6 +47,7 @@ export const initCommand = command({
     const settings = {
       termination,
       ...(rounds && { consensus: { rounds } }),
+      ...(options.multicast && { multicast: options.multicast }),
       shards,
       standbys,
       dataDir: '.sprintdb',

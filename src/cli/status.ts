@@ -1,3 +1,4 @@
+import { describeMulticast } from '../cluster/config/multicast.js';
 import type { ClusterHealth } from '../tools/monitor/health.js';
 import { command, configOption, jsonOption } from './options.js';
 import { aligned, report } from './output.js';
@@ -42,6 +43,7 @@ function describe(health: ClusterHealth): string[] {
     summary,
     ...warnings.map((warning) => `Warning: ${warning}`),
     `Termination is ${termination}, in ${rounds} rounds${fallback === null ? '' : ' (fallen back)'}.`,
+    ...describeMulticast(health.multicast),
     ...(procedures === null ? [] : [`Version ${procedures} of the procedures is deployed.`]),
     '',
     ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),

@@ -19,6 +19,8 @@ const status = v.object({
   rounds: v.optional(v.string()),
   /** Why the log has fallen back to classic rounds. It is absent while the log uses its own mode. */
   fallback: v.optional(v.string()),
+  /** The setting `multicast`. It is absent if that is `none`. */
+  multicast: v.optional(v.string()),
   leader: v.nullable(v.string()),
   nodes: v.array(v.object({ name: v.string(), up: v.boolean(), drained: v.optional(v.literal(true)) })),
   /** During a reshard, these are the shards from before and after it. */

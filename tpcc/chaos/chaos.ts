@@ -2,6 +2,7 @@
 // itself, and the consistency checks hold twice: at the end, and after every node has been killed and restarted.
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { describeMulticast } from '../../src/cluster/config/multicast.js';
 import { counted, figure, table } from '../../src/tools/harness/figures.js';
 import { say } from '../../src/tools/harness/progress.js';
 import { DecisionCounter, type Decisions, describeDecisions } from '../../src/tools/harness/rounds.js';
@@ -40,6 +41,7 @@ export interface Chaos extends Run {
   readonly seed: number;
   readonly termination: string;
   readonly rounds: string;
+  readonly multicast: string;
   readonly decisions: Decisions;
   readonly standbys: number;
   readonly timeline: readonly Second[];
@@ -77,6 +79,7 @@ export function runChaos(options: ChaosOptions): Promise<Chaos> {
       seed,
       termination: config.topology.termination,
       rounds: config.topology.rounds ?? 'classic',
+      multicast: config.topology.multicast ?? 'none',
       standbys: config.topology.standbys,
       ...run,
       timeline: timeline.seconds,
@@ -182,6 +185,7 @@ export function describeChaos(chaos: Chaos): string {
     '',
     `Seed ${seed}, ${termination} termination, ${counted(standbys, 'standby')} to a shard, ${counted(checkpoints, 'checkpoint')}`,
     ...describeDecisions(chaos.rounds, chaos.decisions),
+    ...describeMulticast(chaos.multicast),
     describeRun(chaos),
     '',
     describeLongestCalls(chaos.longestCalls),

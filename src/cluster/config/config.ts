@@ -13,6 +13,7 @@ import { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
 import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './consensus.js';
 import { readJson } from './json-file.js';
+import { findMulticastConflict } from './multicast.js';
 import { findRoundsConflict } from './rounds.js';
 import { type CheckedSettings, type ClusterSettings, configSchema, describeIssue } from './schema.js';
 
@@ -90,9 +91,13 @@ export function loadConfig(source: string | URL | object): Config {
     ),
     maxProposalBytes,
     checkpointBytes,
+    ...(settings.multicast !== 'none' && { multicast: settings.multicast }),
   };
   const conflict =
-    findEngineConflict(settings) ?? findConflict(settings, nodes) ?? findRoundsConflict(rounds, engine, topology);
+    findEngineConflict(settings) ??
+    findConflict(settings, nodes) ??
+    findRoundsConflict(rounds, engine, topology) ??
+    findMulticastConflict(engine, topology);
   if (conflict) throw invalid(conflict);
 
   return {

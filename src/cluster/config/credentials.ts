@@ -71,8 +71,8 @@ export function etcdCredentials({ user, passwordFile, caFile, certFile, keyFile 
 }
 
 export function dialSettings(config: Config, self: NodeId, credentials: Credentials): DialSettings {
-  const { shards, termination, acceptors } = config.topology;
-  const terms = { name: config.name, shards, termination, acceptors: acceptors.join(', ') };
+  const { shards, termination, acceptors, multicast = 'none' } = config.topology;
+  const terms = { name: config.name, shards, termination, acceptors: acceptors.join(', '), multicast };
   return { self, addresses: addressesOf(config), terms, ...credentials };
 }
 

@@ -7,6 +7,7 @@ import { MAX_SHARDS } from '../../log-service/limits.js';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
+import { MULTICAST_SETTINGS, multicastRefusal } from './multicast.js';
 import { byzantineRefusal } from './rounds.js';
 
 /** Keys hash to this many slots, and a shard needs at least one. */
@@ -84,6 +85,7 @@ export const configSchema = section({
   name: v.optional(shortName, 'sprintdb'),
   termination: v.optional(oneOf(['coordinated', 'uncoordinated']), 'coordinated'),
   consensus: v.optional(consensus, {}),
+  multicast: v.optional(oneOf(MULTICAST_SETTINGS), 'none'),
   shards: v.optional(whole(1, MAX_SHARDS), 4),
   standbys: v.optional(whole(0, MAX_STANDBYS), 0),
   dataDir: v.optional(path, '.sprintdb'),
@@ -122,6 +124,8 @@ export function describeIssue(issue: v.BaseIssue<unknown>): string {
   }
   if (key === 'consensus.rounds' && typeof issue.input === 'string' && isByzantine(issue.input))
     return byzantineRefusal(issue.input);
+  const refusal = key === 'multicast' && multicastRefusal(issue.input);
+  if (refusal) return refusal;
   if (issue.type === 'strict_object' && issue.input === undefined) return `"${key}" is missing`;
   const received = typeof issue.input === 'object' ? JSON.stringify(issue.input) : undefined;
   const shown = typeof issue.input === 'string' ? JSON.stringify(issue.input) : (received ?? String(issue.input));

@@ -177,7 +177,7 @@ export class NodeHost {
       const { tls } = serverSettings(config, nodeOf(config, this.#node.name));
       const terms = (of: Config): string => JSON.stringify(nodeDialSettings(of, this.#node.name, {}).terms);
       if (terms(config) !== terms(this.#config))
-        throw new Error('It changes the name, shards, termination, rounds or acceptors');
+        throw new Error('It changes the name, shards, termination, rounds, multicast or acceptors');
       if (tls) this.#server.renewCertificate(tls);
       this.#config = config;
     } catch (error) {

@@ -147,6 +147,7 @@ export class DirectoryServer implements ClusterView {
     return {
       termination: this.#topology.termination,
       rounds: this.#topology.rounds ?? 'classic',
+      ...(this.#topology.multicast && { multicast: this.#topology.multicast }),
       ...(fallback !== undefined && { fallback }),
       leader: this.#oracle.leader ?? null,
       nodes: registry.nodes.map((name) => {

@@ -15,7 +15,7 @@ export const REFUSAL_HEADER = 'sprintdb-refusal';
 const CLIENT_PREFIX = 'client/';
 
 /** What a caller means if its release is older than a term. */
-const IMPLIED_TERMS: SharedSettings = { 'consensus.rounds': 'classic' };
+const IMPLIED_TERMS: SharedSettings = { 'consensus.rounds': 'classic', multicast: 'none' };
 
 export const nameShape = v.pipe(v.string(), v.minLength(1), v.maxLength(128));
 export const addressShape = v.pipe(v.string(), v.check(isAddress));

@@ -8,6 +8,7 @@ import { join, resolve } from 'node:path';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from '../../cluster/config/config.js';
 import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
 import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
+import type { MulticastSetting } from '../../cluster/config/multicast.js';
 import { findRoundsConflict } from '../../cluster/config/rounds.js';
 import type { ByzantineSettings } from '../../cluster/node/byzantine-engine.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
@@ -35,6 +36,7 @@ export interface PrivateClusterOptions {
   readonly consensus?: 'paxos' | 'etcd' | undefined;
   /** A Byzantine mode is not written to the configuration, which refuses it. Each node is told of it directly. */
   readonly rounds?: RoundsMode | ByzantineMode | undefined;
+  readonly multicast?: MulticastSetting | undefined;
   /** The site of each node that has one. */
   readonly sites?: Readonly<Record<NodeId, string>> | undefined;
   readonly standbys?: number | undefined;
@@ -226,6 +228,7 @@ export class PrivateCluster {
       shards,
       termination,
       consensus: { ...etcd, rounds: isByzantine(rounds) ? undefined : rounds },
+      multicast: this.#options.multicast,
       standbys,
       procedures: modules,
       dataDir: '.',

@@ -86,6 +86,7 @@ export class HealthChecker {
       termination: topology.termination,
       rounds: (status ?? topology).rounds ?? 'classic',
       fallback: status?.fallback ?? null,
+      ...(topology.multicast && { multicast: topology.multicast }),
       leader,
       wantedStandbys: status ? (status.wantedStandbys ?? 0) : topology.standbys,
       procedures: status?.procedures ?? null,
