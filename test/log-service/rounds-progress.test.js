@@ -23,6 +23,18 @@ for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
     }
   });
 
+  test(`${rounds}: a shard stops sending copies of its votes to a log that is merely slow`, async () => {
+    const syncMs = [1, 2];
+    const cluster = start({ syncMs });
+    const [life] = await cluster.incarnateAll();
+    syncMs.splice(0, 2, 500, 600);
+    for (const name of numbered('first', 5)) await life.commitSingleShard(name);
+    const ids = new Set();
+    cluster.world.network.tap(({ message }) => message.type === 'submit' && ids.add(message.records[0].id));
+    for (const name of numbered('later', 10)) await life.commitSingleShard(name);
+    assert.ok(ids.size <= 13, `10 votes were submitted ${ids.size} times`);
+  });
+
   test(`${rounds}: readers get past a decision that the coordinators know and no acceptor does`, async () => {
     const cluster = start();
     const [life] = await cluster.incarnateAll();

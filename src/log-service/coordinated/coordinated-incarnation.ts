@@ -256,6 +256,7 @@ export class CoordinatedIncarnation implements Incarnation {
       this.#events.replaced();
     } else if (state.kind === 'claiming' && incarnation > state.replaces) {
       this.#progressed();
+      this.#uplink.onRecorded?.();
       if (token === this.#token) {
         const outbox = new Outbox(this.#shard, incarnation, maxRunBytes, this.#uplink.window);
         this.#state = { kind: 'serving', incarnation, outbox, leader: from };
@@ -271,6 +272,7 @@ export class CoordinatedIncarnation implements Incarnation {
     const { outbox } = state;
     const heard = status.heard + status.outcomes.length;
     let sent = outbox.takeRecorded(status.recorded);
+    if (sent !== undefined) this.#uplink.onRecorded?.();
     state.leader = from;
     this.#silentTicks = 0;
     if (sent !== undefined || heard > this.#outcomesHeard || status.fences > this.#fences.confirmed) this.#progressed();

@@ -7,13 +7,7 @@ import type { Network, NodeId } from '../../runtime/network.js';
 import { coordinatorService, MAX_BATCHES_IN_FLIGHT, type ToLeader } from './messages.js';
 import type { Outbox } from './outbox.js';
 import { encodeInstance, type IncarnationClaim, keyOf, type LogRecord, type VoteBatch } from './records.js';
-
-/**
- * For this many whole ticks, a record that has not been recorded is simply submitted again. But each copy may take room in
- * the log. So after that it is submitted less often, and only while a coordinator answers and reports no trouble.
- */
-const BLIND_TICKS = 2;
-const RESUBMIT_TICKS = 4;
+import { ResubmitTimer } from './resubmit-timer.js';
 
 export interface Uplink {
   /** How many vote batches may be in flight. */
@@ -24,6 +18,8 @@ export interface Uplink {
   ask(leader: NodeId, request: ToLeader): void;
   sendClaim(claim: IncarnationClaim): void;
   onAnswer?(isTrouble: boolean): void;
+  /** A batch or a claim has reached the log. */
+  onRecorded?(): void;
   /** Is called periodically while the incarnation waits for the log. There is no outbox until the claim is recorded. */
   onTick?(outbox: Outbox | undefined): void;
   /** Sends again whatever has not been recorded. */
@@ -59,11 +55,7 @@ export class SubmittingUplink implements Uplink {
   readonly #coordinators: readonly NodeId[];
   readonly #submitter: Submitter;
   #claim: IncarnationClaim | undefined;
-  /** The claim or the sequence number of the batch that has waited longest, as of the last tick. */
-  #oldest: IncarnationClaim | number | undefined;
-  #oldestTicks = 0;
-  /** The worst that the coordinators have said since the last chance to submit again. */
-  #answer: 'none' | 'well' | 'trouble' = 'none';
+  readonly #timer = new ResubmitTimer();
 
   constructor(network: Network, coordinators: readonly NodeId[], submitter: Submitter) {
     this.window = submitter.window;
@@ -89,17 +81,15 @@ export class SubmittingUplink implements Uplink {
   }
 
   onAnswer(isTrouble: boolean): void {
-    if (this.#answer !== 'trouble') this.#answer = isTrouble ? 'trouble' : 'well';
+    this.#timer.onAnswer(isTrouble);
+  }
+
+  onRecorded(): void {
+    this.#timer.recorded();
   }
 
   onTick(outbox: Outbox | undefined): void {
-    const oldest = outbox ? outbox.oldest : this.#claim;
-    const ticks = oldest === this.#oldest ? this.#oldestTicks + 1 : 0;
-    this.#oldest = oldest;
-    this.#oldestTicks = ticks;
-    if (ticks === 0 || (ticks > BLIND_TICKS && ticks % RESUBMIT_TICKS !== 0)) return;
-    if (ticks <= BLIND_TICKS || this.#answer === 'well') this.resubmit(outbox);
-    this.#answer = 'none';
+    if (this.#timer.onTick(outbox ? outbox.oldest : this.#claim)) this.resubmit(outbox);
   }
 
   resubmit(outbox: Outbox | undefined): void {

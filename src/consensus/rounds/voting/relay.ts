@@ -6,6 +6,7 @@
 
 import type { Clock } from '../../../runtime/runtime.js';
 import { asBuffer } from '../../journal/record.js';
+import { isSame } from '../../paxos/pick.js';
 import type { Relayed, Submission } from '../plan/messages.js';
 import type { Cursor } from './cursors.js';
 
@@ -60,7 +61,7 @@ export class Relay {
   submit(record: Submission): void {
     if (this.#isFull || this.#isHandled(record.id)) return;
     this.#markHandled(record.id);
-    this.#place(record);
+    if (!this.#isCopy(record)) this.#place(record);
   }
 
   /** Handles what another relay of this lane has sent. */
@@ -95,6 +96,12 @@ export class Relay {
 
   get #isFull(): boolean {
     return this.#pending.size >= MAX_PENDING_RECORDS || this.#pendingBytes >= MAX_PENDING_BYTES;
+  }
+
+  /** Whether the submitter has lost patience with a record that this relay is still seeing to. */
+  #isCopy({ id, value }: Submission): boolean {
+    for (const { record } of this.#pending.values()) if (record.id !== id && isSame(record.value, value)) return true;
+    return false;
   }
 
   #place(record: Submission): void {
