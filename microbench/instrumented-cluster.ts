@@ -4,8 +4,10 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
+import { allAcceptors, groupsOf } from '../src/cluster/topology.js';
 import { replaceFile } from '../src/runtime/process/files.js';
 import type { Measurement } from '../src/tools/harness/closed-loop.js';
+import { sum } from '../src/tools/harness/figures.js';
 import { DecisionCounter, type Decisions } from '../src/tools/harness/rounds.js';
 import { type Defer, temporaryFolder } from '../src/tools/harness/scoped.js';
 import { Testbed, type TestbedOptions } from '../src/tools/harness/testbed.js';
@@ -19,11 +21,11 @@ export interface Traffic {
   /** Messages between roles, including clients. Several may share a network frame. */
   readonly messages: number;
   readonly instances: number;
-  /** Disk syncs at one acceptor. */
+  /** Disk syncs at one acceptor of each log group. */
   readonly syncs: number;
   /** Bytes that nodes send to each other and to clients. */
   readonly networkBytes: number;
-  /** Bytes written to the journal of one acceptor. */
+  /** Bytes written to the journal of one acceptor of each log group. */
   readonly logBytes: number;
   /** CPU time of all nodes together. */
   readonly cpuMicroseconds: number;
@@ -121,14 +123,16 @@ export class InstrumentedCluster {
   async #traffic(): Promise<Traffic> {
     const usage = await this.testbed.usage();
     const { total, cpuMs } = usage();
-    const { acceptors } = this.testbed.topology;
+    const acceptors = allAcceptors(this.testbed.topology);
+    const groups = groupsOf(this.testbed.topology);
+    const journalBytes = (acceptor: string): number => usage([acceptor]).total('journal_bytes');
     return {
       messages: total('messages_sent') + total(CLIENT_MESSAGES),
       instances: total('consensus_instances'),
-      syncs: total('journal_syncs') / acceptors.length,
+      syncs: (total('journal_syncs') * groups.length) / acceptors.length,
       networkBytes: total('bytes_sent'),
       // Take the maximum, because a commit does not wait for the slowest acceptor, which may still be behind.
-      logBytes: Math.max(...acceptors.map((acceptor) => usage([acceptor]).total('journal_bytes'))),
+      logBytes: sum(groups.map((group) => Math.max(...group.acceptors.map(journalBytes)))),
       cpuMicroseconds: cpuMs * 1000,
     };
   }

@@ -2,7 +2,7 @@
 
 import { SprintError } from 'sprintdb';
 import type { TerminationMode } from '../src/log-service/log-service.js';
-import { counted, figure, table } from '../src/tools/harness/figures.js';
+import { counted, describeLogGroups, figure, table } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
 import { describeDecisions } from '../src/tools/harness/rounds.js';
 import { scoped } from '../src/tools/harness/scoped.js';
@@ -13,6 +13,7 @@ import { type Shape, WriteWorkload } from './writes.js';
 
 export interface MicrobenchOptions extends Shape {
   readonly shards: number;
+  readonly groups?: number;
   readonly clients: number;
   readonly seconds: number;
   readonly warmup: number;
@@ -43,6 +44,7 @@ export async function runMicrobench(options: MicrobenchOptions, layout: TestbedO
     const cluster = await InstrumentedCluster.start(defer, profile, {
       ...layout,
       shards,
+      groups: options.groups,
       termination,
       consensus,
       rounds: options.rounds,
@@ -70,6 +72,7 @@ export function describeMicrobench(result: Microbench): string {
     '',
     `${counted(bytes, 'byte')} to ${participants} of ${counted(shards, 'shard')}, ${counted(clients, 'client')}, ` +
       `${termination} termination, disk ${disk}${linkDelayMs > 0 ? `, links of ${linkDelayMs} ms` : ''}`,
+    ...describeLogGroups(result.groups),
     `Profile ${profile}: ${PROFILES[profile].description}`,
     ...(result.consensus === 'etcd' ? ['The log is in etcd, whose own traffic is neither delayed nor counted.'] : []),
     ...(result.durable ? [] : [NOT_DURABLE]),

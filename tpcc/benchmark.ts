@@ -6,7 +6,8 @@ import { loadConfig } from '../src/cluster/config/config.js';
 import { clientCredentials } from '../src/cluster/config/credentials.js';
 import { describeMulticast } from '../src/cluster/config/multicast.js';
 import type { NodeReport } from '../src/cluster/node/node-report.js';
-import { counted, figure } from '../src/tools/harness/figures.js';
+import { allAcceptors } from '../src/cluster/topology.js';
+import { counted, describeLogGroups, figure } from '../src/tools/harness/figures.js';
 import { say, update } from '../src/tools/harness/progress.js';
 import { untilQuiet } from '../src/tools/harness/quiet.js';
 import { DecisionCounter, type Decisions, describeDecisions } from '../src/tools/harness/rounds.js';
@@ -28,7 +29,7 @@ const MIN_WAREHOUSES_FOR_CLIENTS = 8;
 
 /** An option that is left out is derived from the others, or from the cluster. */
 export interface BenchmarkOptions
-  extends Pick<TestbedOptions, 'shards' | 'termination' | 'consensus' | 'rounds' | 'multicast'> {
+  extends Pick<TestbedOptions, 'shards' | 'groups' | 'termination' | 'consensus' | 'rounds' | 'multicast'> {
   readonly warehouses?: number | undefined;
   readonly clients?: number | undefined;
   readonly style?: Style | undefined;
@@ -53,11 +54,19 @@ export interface Benchmark extends Run {
 }
 
 export function benchmarkPrivately(options: BenchmarkOptions, layout: TestbedOptions): Promise<Benchmark> {
-  const { termination, consensus, rounds, warehouses = options.shards ?? 2, shards = warehouses } = options;
+  const {
+    termination,
+    consensus,
+    rounds,
+    groups,
+    warehouses = options.shards ?? Math.max(2, groups ?? 1),
+    shards = warehouses,
+  } = options;
   return scoped(async (defer) => {
     const testbed = await startTpccCluster(defer, {
       ...layout,
       shards,
+      groups,
       termination,
       consensus,
       rounds,
@@ -77,6 +86,8 @@ export function benchmarkAttached(options: BenchmarkOptions, configPath: string)
   return scoped(async (defer) => {
     if (options.consensus)
       throw new SprintError('MISUSE', 'A running cluster has its engine. Leave out --consensus, or --attach.');
+    if (options.groups)
+      throw new SprintError('MISUSE', 'A running cluster has its log groups. Leave out --groups, or --attach.');
     say(`Connecting to the cluster of ${configPath}`);
     const db = await connect(configPath);
     defer(() => db.close());
@@ -96,8 +107,10 @@ export async function startTpccCluster(defer: Defer, options: TestbedOptions): P
   update('Starting a private cluster');
   const procedures = [PROCEDURES_MODULE.href, options.procedures ?? []].flat();
   const testbed = await Testbed.start(defer, { ...options, procedures });
-  const { acceptors, dataNodes } = testbed.topology;
+  const { dataNodes, groups } = testbed.topology;
+  const acceptors = allAcceptors(testbed.topology);
   say(`Started ${counted(acceptors.length, 'log node')} and ${counted(dataNodes.length, 'data node')}, each a process`);
+  for (const line of describeLogGroups(groups?.length)) say(line);
   const { etcd } = testbed.cluster;
   if (etcd) say(`The log is in ${counted(etcd.members.length, 'etcd member')}`);
   return testbed;

@@ -9,6 +9,7 @@ import { type Defer, scoped } from '../../src/tools/harness/scoped.js';
 import { constraintsSection } from './sections/constraints.js';
 import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
+import { groupsSection } from './sections/groups.js';
 import { importSection } from './sections/import.js';
 import { inspectionSection } from './sections/inspection.js';
 import { overloadSection } from './sections/overload.js';
@@ -33,6 +34,7 @@ const SECTIONS = {
   snapshots: () => snapshotsSection(settings),
   inspection: () => inspectionSection(settings),
   reshard: () => reshardSection(settings),
+  groups: () => groupsSection(settings),
   scale: () => scaleSection(settings),
   tls: (defer: Defer) => tlsSection(defer, settings),
   etcd: (defer: Defer) => etcdSection(defer, settings),

@@ -1,5 +1,6 @@
 // The options shared by the commands that put a load on a cluster: tpcc, microbench, compare and chaos.
 
+import { MAX_GROUPS } from '../cluster/config/groups.js';
 import { MULTICAST_SETTINGS, type MulticastSetting, multicastRefusal } from '../cluster/config/multicast.js';
 import { byzantineRefusal } from '../cluster/config/rounds.js';
 import { isByzantine } from '../consensus/byzantine/mode-names.js';
@@ -22,6 +23,11 @@ export function secondsOption(name: string, describe: string, fallback: number, 
 }
 
 export const clientsOption = countOption('clients', 'Clients, each with one transaction under way', 1, 10_000);
+
+export const groupsOption = {
+  ...countOption('groups', 'Log groups, each with log nodes of its own', 1, MAX_GROUPS),
+  defaultDescription: '1',
+};
 
 export const seedOption = countOption('seed', 'Seeds the random choices', 0, 2 ** 31 - 1);
 

@@ -4,6 +4,7 @@ import {
   consensusOption,
   countOption,
   dashboardOption,
+  groupsOption,
   multicastOption,
   roundsOption,
   secondsOption,
@@ -23,11 +24,12 @@ export const chaosCommand = command({
       .options({
         seconds: secondsOption('seconds', 'How long to run', 60),
         seed: { ...seedOption, defaultDescription: 'a new one' },
+        groups: groupsOption,
         termination: terminationOption,
         consensus: consensusOption,
         rounds: roundsOption,
         multicast: multicastOption,
-        warehouses: { ...warehousesOption, default: 2 },
+        warehouses: { ...warehousesOption, defaultDescription: '2, or one to a group' },
         clients: { ...clientsOption, default: 8 },
         style: { ...styleOption, default: 'procedures' as const },
         standbys: {
@@ -45,8 +47,8 @@ export const chaosCommand = command({
     const chaos = await runChaos({
       ...options,
       seed,
-      scale: fullScale(options.warehouses),
-      cluster: { termination, consensus, rounds, standbys, multicast: options.multicast },
+      scale: fullScale(options.warehouses ?? Math.max(2, options.groups ?? 1)),
+      cluster: { groups: options.groups, termination, consensus, rounds, standbys, multicast: options.multicast },
       show: (line) => (json ? console.error : console.log)(printable(line)),
     });
     report(json, chaos, describeChaos(chaos).split('\n'));

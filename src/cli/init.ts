@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { SprintError } from '../runtime/sprint-error.js';
-import { multicastOption, roundsOption } from './benchmark-options.js';
+import { groupsOption, multicastOption, roundsOption } from './benchmark-options.js';
 import { command, configOption, jsonOption, wholeNumber } from './options.js';
 import { report } from './output.js';
 
@@ -20,7 +20,13 @@ export const initCommand = command({
         rounds: roundsOption,
         multicast: multicastOption,
         standbys: { type: 'number', default: 0, describe: 'Warm copies of each shard' },
-        'log-nodes': { type: 'number', default: 3, coerce: wholeNumber('--log-nodes', 1, 9) },
+        groups: groupsOption,
+        'log-nodes': {
+          type: 'number',
+          default: 3,
+          describe: 'In each log group',
+          coerce: wholeNumber('--log-nodes', 1, 9),
+        },
         'data-nodes': {
           type: 'number',
           coerce: wholeNumber('--data-nodes', 1, 99),
@@ -40,10 +46,14 @@ export const initCommand = command({
     const path = resolve(config);
     if (existsSync(path) && !force) throw new SprintError('CONFIG', `${path} exists. Add --force to overwrite it.`);
 
-    const nodes = layOutNodes(logNodes, dataNodes ?? fittedDataNodes(shards)).map(({ name, roles }, index) => {
-      const offset = index < logNodes ? index : DATA_PORT_OFFSET + index - logNodes;
-      return [name, { address: `127.0.0.1:${port + offset}`, roles }] as const;
-    });
+    const { groups = 1 } = options;
+    const allLogNodes = groups * logNodes;
+    const nodes = layOutNodes(logNodes, dataNodes ?? fittedDataNodes(shards), groups).map(
+      ({ name, ...node }, index) => {
+        const offset = index < allLogNodes ? index : Math.max(DATA_PORT_OFFSET, allLogNodes) + index - allLogNodes;
+        return [name, { address: `127.0.0.1:${port + offset}`, ...node }] as const;
+      },
+    );
     const settings = {
       termination,
       ...(rounds && { consensus: { rounds } }),

@@ -3,6 +3,7 @@ import {
   clientsOption,
   consensusOption,
   countOption,
+  groupsOption,
   roundsOption,
   secondsOption,
   terminationOption,
@@ -26,11 +27,12 @@ export const microbenchCommand = command({
         participants: { ...countOption('participants', 'Shards in each transaction', 1, MAX_SHARDS), default: 1 },
         shards: {
           ...countOption('shards', 'Shards in all', 1, MAX_SHARDS),
-          defaultDescription: '4, or the participants',
+          defaultDescription: '4, or the participants or groups',
         },
         clients: { ...clientsOption, default: 16 },
         seconds: secondsOption('seconds', 'How long to measure', 5),
         warmup: secondsOption('warmup', 'Seconds to run before that', 2, 0),
+        groups: groupsOption,
         termination: terminationOption,
         consensus: consensusOption,
         rounds: anyRoundsOption,
@@ -52,11 +54,16 @@ export const microbenchCommand = command({
   handler: async (options) => {
     const { describeMicrobench, runMicrobench } = await import('../../microbench/microbench.js');
     const { bytes, participants, clients, seconds, warmup, disk, profile, delay } = options;
-    const { shards = Math.max(4, participants), termination = 'coordinated', consensus = 'paxos' } = options;
+    const {
+      shards = Math.max(4, participants, options.groups ?? 1),
+      termination = 'coordinated',
+      consensus = 'paxos',
+    } = options;
     const result = await runMicrobench({
       bytes,
       participants,
       shards,
+      groups: options.groups ?? 1,
       clients,
       seconds,
       warmup,

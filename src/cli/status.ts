@@ -1,4 +1,5 @@
 import { describeMulticast } from '../cluster/config/multicast.js';
+import { groupOf } from '../consensus/log-groups.js';
 import type { ClusterHealth } from '../tools/monitor/health.js';
 import { command, configOption, jsonOption } from './options.js';
 import { aligned, report } from './output.js';
@@ -25,9 +26,11 @@ export const statusCommand = command({
 
 function describe(health: ClusterHealth): string[] {
   const { summary, warnings, termination, rounds, fallback, leader, procedures, nodes, shards } = health;
-  const nodeRows = nodes.map(({ name, roles, address, up, drained, note, pid, rssBytes }) => [
+  const { groups } = health;
+  const leaders = groups?.map((group) => group.leader) ?? [leader];
+  const nodeRows = nodes.map(({ name, roles, group, address, up, drained, note, pid, rssBytes }) => [
     name,
-    roles.join(', ') + (name === leader ? ' (leader)' : ''),
+    roles.join(', ') + (group === undefined ? '' : ` of group ${group}`) + (leaders.includes(name) ? ' (leader)' : ''),
     address,
     `${pid ?? '-'}`,
     rssBytes === null ? '-' : `${Math.round(rssBytes / 1e6)} MB`,
@@ -38,6 +41,7 @@ function describe(health: ClusterHealth): string[] {
     node ?? 'NONE',
     `${incarnation || '-'}`,
     standbys.join(', ') || '-',
+    ...(groups ? [`${groupOf(id, groups.length)}`] : []),
   ]);
   return [
     summary,
@@ -48,6 +52,6 @@ function describe(health: ClusterHealth): string[] {
     '',
     ...aligned([['node', 'roles', 'address', 'pid', 'memory', 'state'], ...nodeRows]),
     '',
-    ...aligned([['shard', 'node', 'incarnation', 'standbys'], ...shardRows]),
+    ...aligned([['shard', 'node', 'incarnation', 'standbys', ...(groups ? ['group'] : [])], ...shardRows]),
   ];
 }

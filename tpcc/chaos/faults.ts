@@ -4,6 +4,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SprintError } from 'sprintdb';
+import { allAcceptors } from '../../src/cluster/topology.js';
 import type { Testbed } from '../../src/tools/harness/testbed.js';
 import { Random } from '../random.js';
 import type { Timeline } from './timeline.js';
@@ -31,12 +32,14 @@ export class Faults {
    * does not come back. The `changes` take turns with the faults of data nodes.
    */
   inflict(seed: number, changes: readonly Fault[], reshard: Fault): Promise<void>[] {
-    const { acceptors, dataNodes } = this.#testbed.topology;
+    const { dataNodes, groups } = this.#testbed.topology;
+    const acceptors = allAcceptors(this.#testbed.topology);
     const { db } = this.#testbed;
     const { etcd } = this.#testbed.cluster;
     const logNode = async (random: Random): Promise<string> => {
       const [any, wantsLeader] = [random.pick(acceptors), random.percent(50)];
-      const { leader } = await db.status();
+      const group = groups?.find((each) => each.acceptors.includes(any));
+      const { leader } = group ? { leader: await this.#leaderAmong(group.coordinators) } : await db.status();
       return wantsLeader && leader !== null ? leader : any;
     };
     const isServed = async (): Promise<boolean> => (await db.status()).shards.every(({ node }) => node !== null);
@@ -56,6 +59,10 @@ export class Faults {
       this.#repeat(new Random(seed, 4), [(random) => reshard(random).then(() => this.#wait(RESHARD_REST_MS))]),
       ...(etcd ? [this.#repeat(new Random(seed, 3), this.#etcdOutages(etcd))] : []),
     ];
+  }
+
+  async #leaderAmong(nodes: readonly string[]): Promise<string | null> {
+    return (await this.#testbed.reports()).find(({ name, leads }) => leads && nodes.includes(name))?.name ?? null;
   }
 
   /** Injects every fault once in a random order, and repeats that, so that even a short run has each kind. */

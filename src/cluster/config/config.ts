@@ -12,6 +12,7 @@ import type { Addresses } from '../../runtime/sockets/address-book.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import type { Topology } from '../topology.js';
 import { type EtcdConfig, etcdConfigOf, findEngineConflict } from './consensus.js';
+import { findGroupsConflict, groupsIn } from './groups.js';
 import { readJson } from './json-file.js';
 import { findMulticastConflict } from './multicast.js';
 import { findRoundsConflict } from './rounds.js';
@@ -26,6 +27,8 @@ export interface NodeConfig {
   readonly address: string;
   readonly listen: string;
   readonly roles: readonly Role[];
+  /** The log group of an acceptor or a coordinator. It is 0 for any other node. */
+  readonly group: number;
   /** The only place where the node writes. */
   readonly folder: string;
   readonly certFile: string | undefined;
@@ -70,21 +73,22 @@ export function loadConfig(source: string | URL | object): Config {
     address: node.address,
     listen: node.listen ?? node.address,
     roles: implied && node.roles.includes('coordinator') ? [...node.roles, 'acceptor' as const] : node.roles,
+    group: node.group,
     folder: resolve(base, settings.dataDir, name),
     certFile: locate((node.tls ?? settings.tls)?.cert),
     keyFile: locate((node.tls ?? settings.tls)?.key),
   }));
-  const withRole = (role: Role): NodeId[] => nodes.filter((node) => node.roles.includes(role)).map(({ name }) => name);
+  const groups = groupsIn(nodes);
   const { termination, shards, standbys, maxProposalBytes, checkpointBytes } = settings;
   const { engine, rounds } = settings.consensus;
   const topology: Topology = {
     termination,
     shards,
     standbys,
-    // Sorted, so that files which list the nodes in different orders still describe one cluster.
-    acceptors: withRole('acceptor').sort(),
-    coordinators: withRole('coordinator').sort(),
-    dataNodes: withRole('data'),
+    acceptors: groups[0]?.acceptors ?? [],
+    coordinators: groups[0]?.coordinators ?? [],
+    ...(groups.length > 1 && { groups }),
+    dataNodes: nodes.filter(({ roles }) => roles.includes('data')).map(({ name }) => name),
     rounds,
     sites: Object.fromEntries(
       Object.entries(settings.nodes).flatMap(([name, { site }]) => (site ? [[name, site]] : [])),
@@ -96,6 +100,7 @@ export function loadConfig(source: string | URL | object): Config {
   const conflict =
     findEngineConflict(settings) ??
     findConflict(settings, nodes) ??
+    findGroupsConflict(nodes, engine, topology) ??
     findRoundsConflict(rounds, engine, topology) ??
     findMulticastConflict(engine, topology);
   if (conflict) throw invalid(conflict);

@@ -11,6 +11,7 @@ import type { DialSettings } from '../../runtime/sockets/socket-network.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { addressesOf, type Config, type NodeConfig } from './config.js';
 import type { EtcdConfig } from './consensus.js';
+import { describeGroups } from './groups.js';
 
 export function readSetting(key: string, path: string): string {
   try {
@@ -71,8 +72,15 @@ export function etcdCredentials({ user, passwordFile, caFile, certFile, keyFile 
 }
 
 export function dialSettings(config: Config, self: NodeId, credentials: Credentials): DialSettings {
-  const { shards, termination, acceptors, multicast = 'none' } = config.topology;
-  const terms = { name: config.name, shards, termination, acceptors: acceptors.join(', '), multicast };
+  const { shards, termination, acceptors, groups, multicast = 'none' } = config.topology;
+  // A node that took a coordinator for one of another group would read and truncate the wrong log.
+  const terms = {
+    name: config.name,
+    shards,
+    termination,
+    acceptors: groups ? describeGroups(groups) : acceptors.join(', '),
+    multicast,
+  };
   return { self, addresses: addressesOf(config), terms, ...credentials };
 }
 

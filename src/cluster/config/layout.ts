@@ -11,8 +11,20 @@ export function fittedDataNodes(shards: number): number {
   return Math.max(2, Math.min(shards, Math.floor(availableParallelism() / 2)));
 }
 
-export function layOutNodes(logNodes: number, dataNodes: number): { name: string; roles: Role[] }[] {
-  const numbered = (count: number, prefix: string, roles: Role[]): { name: string; roles: Role[] }[] =>
+export interface PlacedNode {
+  readonly name: string;
+  readonly roles: Role[];
+  readonly group?: number;
+}
+
+/** Each of the `groups` has `logNodes` nodes. They are numbered through: log1 to log3, log4 to log6, and so on. */
+export function layOutNodes(logNodes: number, dataNodes: number, groups = 1): PlacedNode[] {
+  const numbered = (count: number, prefix: string, roles: Role[]): PlacedNode[] =>
     Array.from({ length: count }, (_, index) => ({ name: `${prefix}${index + 1}`, roles }));
-  return [...numbered(logNodes, 'log', ['acceptor', 'coordinator']), ...numbered(dataNodes, 'data', ['data'])];
+  const inGroup = (node: PlacedNode, index: number): PlacedNode =>
+    groups > 1 ? { ...node, group: Math.floor(index / logNodes) } : node;
+  return [
+    ...numbered(groups * logNodes, 'log', ['acceptor', 'coordinator']).map(inGroup),
+    ...numbered(dataNodes, 'data', ['data']),
+  ];
 }

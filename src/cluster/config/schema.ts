@@ -7,6 +7,7 @@ import { MAX_SHARDS } from '../../log-service/limits.js';
 import { MAX_STANDBYS } from '../../protocol/directory-messages.js';
 import { DEFAULT_SLOW_STATEMENT_MS } from '../../protocol/inspection-messages.js';
 import { isAddress } from '../../runtime/sockets/address.js';
+import { MAX_GROUPS } from './groups.js';
 import { MULTICAST_SETTINGS, multicastRefusal } from './multicast.js';
 import { byzantineRefusal } from './rounds.js';
 
@@ -50,6 +51,7 @@ const node = section({
   address,
   listen: v.optional(address),
   roles: v.pipe(v.array(oneOf(['acceptor', 'coordinator', 'data']), rolesExpected), v.minLength(1, rolesExpected)),
+  group: v.optional(whole(0, MAX_GROUPS - 1), 0),
   site: v.optional(shortName),
   tls: v.optional(section({ cert: path, key: path })),
 });

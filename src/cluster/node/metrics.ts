@@ -12,7 +12,13 @@ interface Sample {
 }
 
 /** The name of a series' label, for the series that are not labelled by shard. */
-const LABELS: Record<string, string> = { aborts: 'cause', connections_refused: 'cause', messages_sent: 'service' };
+const LABELS: Record<string, string> = {
+  log_group_leader: 'group',
+  log_group_outbox: 'group',
+  aborts: 'cause',
+  connections_refused: 'cause',
+  messages_sent: 'service',
+};
 
 /** These counters are exposed from the start, so that an alert on their rate has a series to read. */
 const ZEROES = { transactions: { '': 0 }, commits: { '': 0 }, lock_waits: { '': 0 } };

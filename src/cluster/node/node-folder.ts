@@ -25,7 +25,9 @@ const manifestShape = v.object({
   shards: count,
   termination: v.string(),
   acceptors: v.array(v.string()),
-  /** The cluster's identity. Only a node that has no log keeps it here; a log node keeps it in its log. */
+  /** The acceptors of each log group, if there are several. */
+  groups: v.optional(v.array(v.array(v.string()))),
+  /** The cluster's identity. The acceptors of group 0 keep it in their log instead. */
   identity: v.optional(v.string()),
 });
 
@@ -36,6 +38,8 @@ const REMEDIES = {
   shards:
     'That setting is the number at creation, and stays. Use "sprintdb reshard" or db.reshard to change the number.',
   termination: 'To change it, take a backup and restore that into an empty cluster.',
+  groups:
+    'The log groups are fixed once there is data. To change them, take a backup and restore that into an empty cluster.',
   acceptors:
     'A log node can move to another address under its old name. Any other change needs a backup and a restore.',
 } as const;
@@ -54,13 +58,18 @@ function readManifest(folder: string): Manifest | undefined {
   throw new SprintError('CONFIG', `${path} is damaged. Delete that one file, and start with the settings of before.`);
 }
 
+function manifestOf(node: string, { shards, termination, acceptors, groups }: Topology): Manifest {
+  const grouped = groups && { groups: groups.map((group) => [...group.acceptors]) };
+  return { format: FORMAT, node, shards, termination, acceptors: [...acceptors], ...grouped };
+}
+
 /** Throws if the folder was written under settings that cannot change. */
 export function checkFolder(folder: string, node: string, topology: Topology): void {
   const manifest = readManifest(folder);
   if (!manifest) return;
-  const wanted = { ...topology, node };
-  for (const key of ['node', 'shards', 'termination', 'acceptors'] as const) {
-    const [was, is] = [JSON.stringify(manifest[key]), JSON.stringify(wanted[key])];
+  const wanted = manifestOf(node, topology);
+  for (const key of ['node', 'shards', 'termination', 'groups', 'acceptors'] as const) {
+    const [was, is] = [manifest[key], wanted[key]].map((value) => JSON.stringify(value) ?? 'one group');
     if (was === is) continue;
     throw new SprintError(
       'CONFIG',
@@ -103,8 +112,7 @@ export class NodeFolder {
   /** Writes the manifest of a new folder. Throws if an existing folder was written with other settings. */
   initializeOrCheck(node: string, topology: Topology): void {
     checkFolder(this.path, node, topology);
-    const { shards, termination, acceptors } = topology;
-    if (!this.#manifest) this.#write({ format: FORMAT, node, shards, termination, acceptors: [...acceptors] });
+    if (!this.#manifest) this.#write(manifestOf(node, topology));
   }
 
   /** Records which cluster this node has joined. */

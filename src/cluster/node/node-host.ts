@@ -22,6 +22,7 @@ import { startRelay } from '../sideline/relay.js';
 import { Sideline } from '../sideline/sideline.js';
 import { NodeBlame } from '../supervisor/node-blame.js';
 import { startHeartbeatThread } from '../supervisor/start-heartbeat-thread.js';
+import { allCoordinators } from '../topology.js';
 import { loadEngine } from './consensus-engine.js';
 import { serveEndpoint } from './endpoints.js';
 import { rotateLog } from './log-file.js';
@@ -91,8 +92,8 @@ export class NodeHost {
     this.logger = processLogger(name, config.logLevel);
     const queue = new WorkQueue();
     const parts = { clock: new RealClock(queue), logger: this.logger, meter: this.#meter };
-    // A log node learns its cluster's identity from its own log, never from the first peer that connects.
-    const hasLog = this.#node.roles.includes('acceptor');
+    // The cluster's identity is that of group 0's log. Its nodes never learn it from the first peer that connects.
+    const hasLog = config.topology.acceptors.includes(name);
     this.#network = new SocketNetwork(this.#dialSettings, {
       ...parts,
       queue,
@@ -144,7 +145,7 @@ export class NodeHost {
     if (blame && inspector) {
       inspector.slowLog.thresholdMs = config.slowStatementMs;
       this.#sideline = new Sideline(runtime.clock, inspector, topology.coordinators);
-      const shared = { running: blame.running, sideline: this.#sideline.farEnd };
+      const shared = { running: blame.running, sideline: this.#sideline.farEnd, registries: allCoordinators(topology) };
       this.#stopHeartbeatThread = startHeartbeatThread(runtime, this.#dialSettings, topology.coordinators, shared);
     }
     if (config.path !== undefined) watchFile(config.path, { interval: CONFIG_POLL_MS }, this.reload);
@@ -159,6 +160,7 @@ export class NodeHost {
       pid: process.pid,
       waitingFor: this.#waitingFor() ?? null,
       canVote: this.#phase === 'running' && this.#roles?.canVote === true,
+      leads: this.#phase === 'running' && this.#roles?.leads === true,
       canHost: this.#phase === 'running' && this.#roles?.canHost === true,
       hasOtherCode: this.#roles?.hasOtherCode === true,
       uptimeMs: Math.round(process.uptime() * 1000),

@@ -9,6 +9,8 @@ export interface NodeReport {
   readonly waitingFor: string | null;
   /** Whether it is a log node that can vote. Such a node may still be waiting, for example for a leader. */
   readonly canVote: boolean;
+  /** Whether it believes that it leads its log group. */
+  readonly leads: boolean;
   /** Whether it is a data node that could take over a shard: the leader hears it, and it has the deployed procedures. */
   readonly canHost: boolean;
   /** Whether it is a data node whose files lack the deployed procedures. Waiting does not mend that. */

@@ -114,6 +114,8 @@ export class Roles {
     if (coordinators.includes(self)) {
       const oracle = this.#own(new LeaderElection(runtime, coordinators));
       this.#oracle = oracle;
+      if (place)
+        this.#parts.push({ close: runtime.meter.gauge('log_group_leader', () => Number(this.leads), `${group}`) });
       if (termination === 'coordinated') this.#startCoordinator(oracle, coordinators, engine);
       this.#hostMulticast(oracle);
       const directory = this.#own(

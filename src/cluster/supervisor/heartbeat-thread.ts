@@ -15,7 +15,7 @@ import type { HeartbeatThreadData } from './start-heartbeat-thread.js';
 const SUSPICIOUS_MS = 5000;
 const SUSPICIOUS_BYTES = 128 * 2 ** 20;
 
-const { settings, coordinators, beats, beatMs, running, sideline } = workerData as HeartbeatThreadData;
+const { settings, coordinators, registries, beats, beatMs, running, sideline } = workerData as HeartbeatThreadData;
 const node = settings.self;
 const { clock, network } = dialRuntime({ ...settings, self: sidelineOf(node) });
 bridgeSideline(sideline, network, coordinators);
@@ -31,7 +31,7 @@ clock.every(beatMs, () => {
   lastBeat = beat;
   const mark = suspect();
   if (busyMs === 0) return;
-  for (const coordinator of coordinators) network.send(coordinator, HEARTBEATS, { type: 'busy', node, busyMs, mark });
+  for (const coordinator of registries) network.send(coordinator, HEARTBEATS, { type: 'busy', node, busyMs, mark });
 });
 
 function suspect(): Mark | undefined {

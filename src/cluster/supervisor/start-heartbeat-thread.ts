@@ -12,6 +12,8 @@ const BEAT_MS = 250;
 export interface HeartbeatThreadData {
   readonly settings: DialSettings;
   readonly coordinators: readonly NodeId[];
+  /** The coordinators of all log groups. Each keeps a registry of the nodes that are up. */
+  readonly registries: readonly NodeId[];
   /** One shared counter, which the main thread increments whenever its timers run. */
   readonly beats: Int32Array;
   readonly beatMs: number;
@@ -24,7 +26,7 @@ export function startHeartbeatThread(
   runtime: Runtime,
   settings: DialSettings,
   coordinators: readonly NodeId[],
-  shared: Pick<HeartbeatThreadData, 'running' | 'sideline'>,
+  shared: Pick<HeartbeatThreadData, 'running' | 'sideline' | 'registries'>,
 ): Cancel {
   const beats = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
   const workerData: HeartbeatThreadData = { settings, coordinators, beats, beatMs: BEAT_MS, ...shared };

@@ -52,6 +52,7 @@ export class LeadingCoordinator {
   readonly #inboxes: Inbox[];
   /** Present only if there are several log groups. */
   readonly #courier: Courier<Entry> | undefined;
+  readonly #gauges: Cancel[] = [];
   /** The identity that a new group has yet to propose. */
   #identity: string | undefined;
   /** The inboxes that may have a record to propose, the longest waiting first. */
@@ -104,6 +105,10 @@ export class LeadingCoordinator {
       sizeOf: entryBytes,
       onInput,
     });
+    for (const peer of groups.keys()) {
+      if (peer !== group)
+        this.#gauges.push(runtime.meter.gauge('log_group_outbox', () => channels.with(peer).outbox.length, `${peer}`));
+    }
     this.#identity = peers.hasIdentity ? undefined : runtime.random.token();
     this.#afterExchange();
   }
@@ -163,6 +168,7 @@ export class LeadingCoordinator {
   close(): void {
     this.#closed = true;
     this.#courier?.close();
+    for (const cancel of this.#gauges) cancel();
     this.#cancelPause?.();
   }
 

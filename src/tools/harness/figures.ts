@@ -58,3 +58,8 @@ export function describeMachine(): string {
   const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
   return `${counted(availableParallelism(), 'core')} (${cpus()[0]?.model.trim()}), ${memory}, Node ${process.versions.node}`;
 }
+
+/** A line for a report, unless there is only one log group. */
+export function describeLogGroups(groups = 1): string[] {
+  return groups > 1 ? [`The shards are spread over ${groups} log groups`] : [];
+}

@@ -7,7 +7,8 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { type ClusterSettings, type Config, loadConfig, nodeOf, type Role } from '../../cluster/config/config.js';
 import { ETCD_IS_COORDINATED } from '../../cluster/config/consensus.js';
-import { fittedDataNodes, layOutNodes } from '../../cluster/config/layout.js';
+import { findGroupsConflict } from '../../cluster/config/groups.js';
+import { fittedDataNodes, layOutNodes, type PlacedNode } from '../../cluster/config/layout.js';
 import type { MulticastSetting } from '../../cluster/config/multicast.js';
 import { findRoundsConflict } from '../../cluster/config/rounds.js';
 import type { ByzantineSettings } from '../../cluster/node/byzantine-engine.js';
@@ -40,6 +41,8 @@ export interface PrivateClusterOptions {
   /** The site of each node that has one. */
   readonly sites?: Readonly<Record<NodeId, string>> | undefined;
   readonly standbys?: number | undefined;
+  readonly groups?: number | undefined;
+  /** In each log group. */
   readonly logNodes?: number | undefined;
   readonly dataNodes?: number | undefined;
   /** The name and the roles of each node, in place of the usual log1, …, data1, …. */
@@ -60,11 +63,17 @@ export async function startPrivateCluster(options: PrivateClusterOptions = {}): 
   const { dataNodes = fittedDataNodes(options.shards ?? 4) } = options;
   const nodes = options.roles
     ? Object.entries(options.roles).map(([name, roles]) => ({ name, roles }))
-    : layOutNodes(logNodes, dataNodes);
+    : layOutNodes(logNodes, dataNodes, options.groups);
   const cluster = new PrivateCluster(options);
   try {
     await cluster.place(...nodes);
-    const conflict = isByzantine(rounds) && findRoundsConflict(rounds, consensus, cluster.config.topology);
+    const { topology } = cluster.config;
+    const conflict =
+      findGroupsConflict([], consensus, topology) ??
+      (isByzantine(rounds) &&
+        (topology.groups
+          ? `"${rounds}" rounds need a single log group`
+          : findRoundsConflict(rounds, consensus, topology)));
     if (conflict) throw new SprintError('CONFIG', `${conflict}.`);
     if (consensus === 'etcd') await cluster.startEtcd();
     await Promise.all(cluster.nodes.map((node) => cluster.start(node)));
@@ -114,11 +123,11 @@ export class PrivateCluster {
   }
 
   /** Adds nodes to the configuration, or gives them new addresses. Running nodes read the file by themselves. */
-  async place(...nodes: readonly { name: NodeId; roles: Role[] }[]): Promise<void> {
-    for (const { name, roles } of nodes) {
+  async place(...nodes: readonly PlacedNode[]): Promise<void> {
+    for (const { name, roles, group = this.#placed[name]?.group } of nodes) {
       const port = await reservePort();
       this.#ports.push(port);
-      this.#placed[name] = { address: port.address, roles, site: this.#options.sites?.[name] };
+      this.#placed[name] = { address: port.address, roles, group, site: this.#options.sites?.[name] };
     }
     this.#writeConfig();
   }

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { addressesOf, type Config, loadConfig, type Role } from '../../cluster/config/config.js';
 import { clientCredentials, dialSettings } from '../../cluster/config/credentials.js';
 import type { NodeReport } from '../../cluster/node/node-report.js';
+import { groupOf, placeOf } from '../../consensus/log-groups.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import type { NodeId } from '../../runtime/network.js';
 import { realRandom } from '../../runtime/process/real-random.js';
@@ -13,7 +14,15 @@ import { clientName } from '../../runtime/sockets/handshake.js';
 import { SprintError } from '../../runtime/sprint-error.js';
 import { Directory } from '../../transaction-manager/requests/directory.js';
 import { NO_ANSWER, type Probe, probeNode } from './probe.js';
-import { judge, logOutage, type NodeView, type ShardView, type Verdict } from './verdict.js';
+import {
+  type GroupView,
+  groupsOutage,
+  judge,
+  logOutage,
+  type NodeView,
+  type ShardView,
+  type Verdict,
+} from './verdict.js';
 
 export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 'procedures' | 'fallback'>, Verdict {
   /** The mode that the cluster runs in, or the configured one if no coordinator answers. */
@@ -23,6 +32,8 @@ export interface ClusterHealth extends Omit<ClusterStatus, 'nodes' | 'shards' | 
   readonly wantedStandbys: number;
   /** The version of the procedures. It is null until the first deploy. */
   readonly procedures: string | null;
+  /** It is absent unless there are several log groups. `leader` is then that of group 0. */
+  readonly groups?: readonly GroupView[];
   readonly nodes: readonly NodeView[];
   readonly shards: readonly ShardView[];
 }
@@ -64,7 +75,7 @@ export class HealthChecker {
     const probes = await probeAll(configured.map((node) => this.#locate(node.name, node.roles)));
 
     this.#answering = probes.flatMap(([node, { report }]) =>
-      report && node.roles.includes('coordinator') ? node.name : [],
+      report && node.roles.includes('coordinator') && !node.group ? node.name : [],
     );
     this.#latest = this.#refusal = undefined;
     const status = this.#answering.length > 0 ? await this.#askDirectory(timeoutMs) : undefined;
@@ -75,12 +86,30 @@ export class HealthChecker {
     const ifUp = (name: NodeId | null | undefined): NodeId | null =>
       nodes.find((node) => node.name === name && node.up)?.name ?? null;
     const leader = ifUp(status?.leader);
-    const outage = logOutage(nodes, leader, status ? undefined : this.#refusal);
+    const refusal = status ? undefined : this.#refusal;
+    const groups = topology.groups?.map((_, id): GroupView => {
+      const claimant = probes.find(([{ group }, { report }]) => group === id && report?.leads)?.[0].name;
+      const own = id === 0 ? leader : (claimant ?? null);
+      return {
+        id,
+        leader: own,
+        outage:
+          logOutage(
+            nodes.filter(({ group }) => group === id),
+            own,
+            undefined,
+          ) ?? null,
+      };
+    });
+    // With several groups, this is only what stops them all.
+    const outage =
+      groups && refusal === undefined && nodes.some(({ up }) => up) ? undefined : logOutage(nodes, leader, refusal);
     this.#shardCount = status?.shards.length ?? this.#shardCount;
     const shards = Array.from({ length: this.#shardCount }, (_, id) => {
       const shard = status?.shards[id] ?? { id, node: null, incarnation: 0, standbys: [] };
       const node = ifUp(shard.node);
-      return { ...shard, node, standbys: shard.standbys.filter(ifUp), serving: node !== null && outage === undefined };
+      const canCommit = outage === undefined && !groups?.[groupOf(id, groups.length)]?.outage;
+      return { ...shard, node, standbys: shard.standbys.filter(ifUp), serving: node !== null && canCommit };
     });
     const observed = {
       termination: topology.termination,
@@ -91,11 +120,19 @@ export class HealthChecker {
       wantedStandbys: status ? (status.wantedStandbys ?? 0) : topology.standbys,
       procedures: status?.procedures ?? null,
       ...(status?.reshard && { reshard: status.reshard }),
+      ...(groups && { groups }),
       nodes,
       shards,
     };
     return {
-      health: { ...judge({ ...observed, outage, configuredRounds: topology.rounds }), ...observed },
+      health: {
+        ...judge({
+          ...observed,
+          outage: outage ?? groupsOutage(groups ?? [], shards),
+          configuredRounds: topology.rounds,
+        }),
+        ...observed,
+      },
       reports: probes.flatMap(([, { report }]) => report ?? []),
     };
   }
@@ -120,7 +157,8 @@ export class HealthChecker {
   }
 
   #locate(name: NodeId, roles: readonly Role[]): ListedNode {
-    return { name, roles, address: this.#runtime.network.addressOf(name) ?? '' };
+    const place = placeOf(name, this.#config.topology.groups);
+    return { name, roles, address: this.#runtime.network.addressOf(name) ?? '', ...(place && { group: place.group }) };
   }
 
   /**
@@ -133,7 +171,7 @@ export class HealthChecker {
   }
 }
 
-type ListedNode = Pick<NodeView, 'name' | 'address' | 'roles'>;
+type ListedNode = Pick<NodeView, 'name' | 'address' | 'roles' | 'group'>;
 
 function viewOf(node: ListedNode, { report, problem }: Probe, status: ClusterStatus | undefined): NodeView {
   const listed = status?.nodes.find(({ name }) => name === node.name);

@@ -127,6 +127,10 @@ function changesBetween(before: ClusterHealth, after: ClusterHealth): Change[] {
   if (after.leader !== null && after.leader !== before.leader) {
     changes.push({ kind: 'neutral', text: `${after.leader} leads` });
   }
+  for (const { id, leader } of after.groups?.slice(1) ?? []) {
+    if (leader !== null && leader !== before.groups?.[id]?.leader)
+      changes.push({ kind: 'neutral', text: `${leader} leads group ${id}` });
+  }
   for (const { id, node, incarnation } of after.shards) {
     const old = before.shards[id];
     if (node === null && old?.node) changes.push({ kind: 'bad', text: `Shard ${id} is not served` });

@@ -2,6 +2,7 @@
 // and what else its operator should know.
 
 import type { Role } from '../../cluster/config/config.js';
+import { groupOf } from '../../consensus/log-groups.js';
 import { majorityOf } from '../../consensus/quorum.js';
 import type { ClusterStatus } from '../../protocol/directory-messages.js';
 import type { NodeId } from '../../runtime/network.js';
@@ -13,6 +14,8 @@ export interface NodeView {
   readonly name: NodeId;
   readonly address: string;
   readonly roles: readonly Role[];
+  /** The log group of an acceptor or a coordinator. It is absent unless there are several. */
+  readonly group?: number;
   readonly up: boolean;
   readonly ready: boolean;
   /** Whether it is a log node that can vote, even if it is not ready because other nodes are missing. */
@@ -34,6 +37,13 @@ export type ShardView = ClusterStatus['shards'][number] & {
   /** False if the shard has no node, and also if its node cannot commit because the log is unavailable. */
   readonly serving: boolean;
 };
+
+export interface GroupView {
+  readonly id: number;
+  readonly leader: NodeId | null;
+  /** Why the group's shards cannot commit, or null. */
+  readonly outage: string | null;
+}
 
 export interface Verdict {
   readonly serving: boolean;
@@ -112,15 +122,24 @@ export function logOutage(
   return voters.length - waiting.length < quorum ? `${waiting[0]?.name} is ${waiting[0]?.note}` : undefined;
 }
 
+/** Names each group that is out, with its shards. */
+export function groupsOutage(groups: readonly GroupView[], shards: readonly ShardView[]): string | undefined {
+  const reasons = groups.flatMap(({ id, outage }) => {
+    const stopped = shards.filter((shard) => groupOf(shard.id, groups.length) === id);
+    return outage === null ? [] : `in log group ${id}, which logs ${named(stopped)}, ${outage}`;
+  });
+  return reasons.join('; ') || undefined;
+}
+
 /** The nodes for which no other could stand in. */
 function neededNodes({ nodes, shards }: Findings): NodeId[] {
-  const acceptors = nodes.filter(({ roles }) => roles.includes('acceptor'));
-  const voters = acceptors.filter(({ ready }) => ready);
   const isNeeded = (node: NodeView): boolean => {
+    const acceptors = nodes.filter(({ roles, group }) => roles.includes('acceptor') && group === node.group);
+    const voters = acceptors.filter(({ ready }) => ready);
     const others = nodes.filter((other) => other !== node);
     return (
       (voters.includes(node) && voters.length <= majorityOf(acceptors.length)) ||
-      (node.canLead && !others.some(({ canLead }) => canLead)) ||
+      (node.canLead && !others.some(({ canLead, group }) => canLead && group === node.group)) ||
       (shards.some((shard) => shard.node === node.name) && !others.some(({ canHost }) => canHost))
     );
   };

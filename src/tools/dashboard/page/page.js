@@ -163,7 +163,7 @@ function drawLatency({ samples }) {
   plotLatency(samples);
 }
 
-function drawNodes({ nodes, leader, shards }) {
+function drawNodes({ nodes, leader, groups, shards }) {
   const chip = (className, id, detail) => {
     const title = `shard ${id} · ${detail}`;
     return Object.assign(element('div', className, shards.length > MAX_DESCRIBED_SHARDS ? id : title), { title });
@@ -173,7 +173,7 @@ function drawNodes({ nodes, leader, shards }) {
     const followed = shards.filter(
       (shard) => node.up && shard.node !== node.name && shard.standbys.includes(node.name),
     );
-    return nodeCard(node, node.name === leader, [
+    return nodeCard(node, node.name === (groups?.[node.group]?.leader ?? leader), [
       ...served.map(({ id, serving, incarnation }) =>
         serving ? chip('shard', id, `incarnation ${incarnation}`) : chip('shard stalled', id, 'cannot commit'),
       ),
@@ -187,14 +187,14 @@ function drawNodes({ nodes, leader, shards }) {
   show('nodes', cards);
 }
 
-function nodeCard({ name, address, roles, up, ready, drained, note, rssBytes }, isLeader, chips) {
+function nodeCard({ name, address, roles, group, up, ready, drained, note, rssBytes }, isLeader, chips) {
   const memory = rssBytes === null ? '' : ` · ${size(rssBytes)}`;
   const card = element(
     'article',
     `node ${tone(ready, up)}`,
     element('h3', '', name),
     element('div', 'state', up ? (note ?? (drained ? 'drained' : 'ready')) : `down: ${note}`),
-    element('div', 'detail', roles.join(', ')),
+    element('div', 'detail', roles.join(', ') + (group === undefined ? '' : ` · group ${group}`)),
     element('div', 'detail', address + memory),
   );
   if (isLeader) card.append(element('div', 'leader', 'leader'));
