@@ -126,7 +126,7 @@ export function logOutage(
 export function groupsOutage(groups: readonly GroupView[], shards: readonly ShardView[]): string | undefined {
   const reasons = groups.flatMap(({ id, outage }) => {
     const stopped = shards.filter((shard) => groupOf(shard.id, groups.length) === id);
-    return outage === null ? [] : `in log group ${id}, which logs ${named(stopped)}, ${outage}`;
+    return outage === null ? [] : `in log group ${id} (${named(stopped)}), ${outage}`;
   });
   return reasons.join('; ') || undefined;
 }

@@ -1,0 +1,91 @@
+// The whole cluster on several log groups. `npm run simulate -- --groups 3` runs many more seeds.
+
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { procedure } from 'sprintdb';
+import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { describeFailure, simulate } from './simulation.js';
+
+const procedures = {
+  add: procedure({
+    key: ({ id }) => id,
+    run: (shard, { id }) => shard.run('UPDATE item SET n = n + 1 WHERE id = ?', [id]),
+  }),
+};
+
+/** Gives a row on each shard. */
+async function start(t, options) {
+  const cluster = new SimulatedCluster({ groups: 3, shards: 3, procedures, ...options });
+  t.after(() => cluster.close());
+  const { world } = cluster;
+  const db = cluster.connect({ timeoutMs: 8000 });
+  const values = Array.from({ length: 40 }, (_, id) => `(${id})`);
+  await world.until(
+    db.exec(`CREATE TABLE item (id INTEGER PRIMARY KEY, n DEFAULT 0, pad); PARTITION TABLE item ON (id);
+      INSERT INTO item (id) VALUES ${values}`),
+  );
+  const ids = [];
+  for (const id of values.keys()) ids[await world.until(db.locate('item', id))] ??= id;
+  const add = (...shards) => world.until(db.callAll(shards.map((shard) => ['add', { id: ids[shard] }])));
+  const total = async () => (await world.until(db.query('SELECT total(n) AS n FROM item'))).rows[0].n;
+  return { cluster, world, db, ids, add, total, nodesOf: (group) => cluster.topology.groups[group].acceptors };
+}
+
+for (const lost of [0, 1]) {
+  test(`without the majority of group ${lost}, the other groups' shards serve, even after calls that needed it`, async (t) => {
+    const { world, add, total, nodesOf } = await start(t);
+    const other = 1 - lost;
+    await add(0, 1, 2);
+    for (const node of nodesOf(lost).slice(1)) world.crash(node);
+    await add(other, 2);
+    await assert.rejects(add(lost, other), ({ code }) => ['UNAVAILABLE', 'OUTCOME_UNKNOWN', 'TIMEOUT'].includes(code));
+    await world.run(4000);
+    await add(other, 2);
+    for (const node of nodesOf(lost).slice(1)) world.restart(node);
+    await add(0, 1, 2);
+    assert.equal(await total(), 10);
+  });
+}
+
+test('a group checkpoints and truncates by itself, with the shards that a reshard has added to it', async (t) => {
+  const { cluster, world, db, add, total, nodesOf } = await start(t, { checkpointBytes: 2000 });
+  await add(0, 1, 2);
+  await world.until(db.reshard(5));
+  let id = 0;
+  while ((await world.until(db.locate('item', id))) !== 4) id++;
+  await world.run(2000);
+  for (const node of nodesOf(2)) world.crash(node);
+  const [stored, truncating] = [new Set(), new Set()];
+  world.network.tap(({ to, service, message }) => {
+    if (!nodesOf(1).includes(to)) return;
+    if (message.type === 'offer') stored.add(message.entry.name);
+    if (service === 'acceptor' && message.type === 'truncate') truncating.add(to);
+  });
+  await world.until(db.query('UPDATE item SET n = n + 1, pad = ? WHERE id = ?', [new Uint8Array(200_000), id]));
+  await world.until(() => stored.size >= 2 && truncating.size === 3);
+  assert.deepEqual([...stored].sort(), ['shard-1', 'shard-4']);
+  cluster.restartAll();
+  assert.equal(await total(), 4);
+});
+
+test('data that was written with one group is refused with two, and the other way round', async (t) => {
+  for (const before of [1, 2]) {
+    const cluster = new SimulatedCluster({ groups: before });
+    t.after(() => cluster.close());
+    const { world, topology } = cluster;
+    await world.until(() => cluster.isReady('log1'));
+    topology.groups = before === 2 ? undefined : [topology, { acceptors: ['log4'], coordinators: ['log4'] }];
+    world.restart('log1');
+    const { message } = await world.until(() => world.process('log1').halted);
+    assert.match(message, new RegExp(`created with groups = ${before}, but the configuration now has ${3 - before}`));
+  }
+});
+
+test('a few seeds pass on three groups', async () => {
+  for (let seed = 1; seed <= 2; seed++) {
+    const run = { seed, termination: 'coordinated', groups: 3 };
+    const { error, counts } = await simulate(run);
+    if (error) assert.fail(describeFailure(run, error));
+    assert.ok(counts.log_group_entries > 0);
+  }
+});
