@@ -156,7 +156,7 @@ class RandomRun {
       if (world.process(other).alive && cluster.node(other).logNode.waitingFor === undefined) lost.delete(other);
     }
     const repair = this.crash(name);
-    if (!acceptors.includes(name) || (!lost.has(name) && 2 * (lost.size + 1) > acceptors.length)) return repair;
+    if (!acceptors.includes(name) || (!lost.has(name) && 2 * (lost.size + 1) >= acceptors.length)) return repair;
     lost.add(name);
     const disk = world.disk(name);
     const file = disk.list().find((each) => each.startsWith('journal-') && disk.bytes(each).length > 500);
