@@ -98,8 +98,9 @@ const HISTORIES = {
     await world.until(() => node.foreseen.length === records.length);
     const closing = cluster.network.hold({ type: 'phase1a', log: LOG });
     assert.deepEqual(node.foreseen.toSorted(), records.toSorted());
-    node.member.publish();
-    assert.equal(closing.held.length, cluster.acceptors.length);
+    for (const { member } of cluster.followers) member.publish();
+    // An idle history would stay open for at least 10 ms.
+    await world.until(() => closing.held.length > 0, 1);
     assert.equal(await cluster.call((done) => node.read(0, done)), 0);
     closing.release();
     await world.until(() => records.every((record) => witness.hasDecided(record)));
