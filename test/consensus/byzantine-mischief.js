@@ -105,7 +105,9 @@ export class Mischief {
     const { quorum, members } = liar.rules;
     const seen = this.#seen(instance);
     const { round } = report.promise;
-    seen.fills.push(...fills);
+    // Liars send each other all the fills that they have, so without this check the list doubles with every promise.
+    const known = new Set(seen.fills.map(({ statement }) => statement.lanes[0]));
+    seen.fills.push(...fills.filter(({ statement }) => !known.has(statement.lanes[0])));
     seen.reports.set(`${round} ${report.promise.signer}`, report);
     const all = [...seen.reports.values()];
     const current = all.filter(({ promise }) => promise.round === round);
