@@ -14,6 +14,8 @@ export class ByzantineLogCluster extends LogCluster {
     super('coordinated', { ...options, members: [], dataNodes: [] });
     const { world, shards } = this;
     const acceptors = acceptorsOf(BYZANTINE_ACCEPTORS[mode]);
+    // The scenarios expect a majority of `members` to complete a quorum, so they are shown three. Any others stay up.
+    this.members = acceptors.slice(0, 3);
     const common = { mode, acceptors, submitters: SOURCES, maxInstanceBytes: maxValueBytes * acceptors.length };
     const started = new Set();
     const boot = (runtime) => {
