@@ -306,7 +306,12 @@ export class LeadingCoordinator {
     this.#cancelPause?.();
     this.#cancelPause = undefined;
     if (this.#closed || !(this.#mayPropose() || this.#needsBarrier())) return;
-    while (this.#mayPropose()) this.#propose(this.#takeRecords());
+    while (this.#mayPropose()) {
+      const records = this.#takeRecords();
+      // A group with a larger `maxProposalBytes` may have sent an entry that no instance here can hold.
+      if (records.length === 0 && this.#ready.size === 0) break;
+      this.#propose(records);
+    }
     if (this.#needsBarrier()) this.#startBarrier();
     let undecidedVotes = 0;
     for (const { votes } of this.#proposals) undecidedVotes += votes;
