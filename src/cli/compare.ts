@@ -5,14 +5,21 @@ import { consensusOption, countOption } from './benchmark-options.js';
 import { command, jsonOption } from './options.js';
 import { report } from './output.js';
 
+/** What can be compared, and the options that apply only to it. */
+const KINDS = {
+  termination: { compare: ofTermination, options: ['profile', 'bound', 'consensus'] },
+  rounds: { compare: ofRounds, options: ['rounds'] },
+  multicast: { compare: ofMulticast, options: ['multicast'] },
+} as const;
+
 export const compareCommand = command({
   command: 'compare',
-  describe: 'Measure the two kinds of termination, or the modes of rounds, and write a report',
+  describe: 'Measure the kinds of termination, the modes of rounds or the multicasts, and write a report',
   builder: (yargs) =>
     yargs
       .options({
         what: {
-          choices: ['termination', 'rounds'] as const,
+          choices: ['termination', 'rounds', 'multicast'] as const,
           default: 'termination' as const,
           requiresArg: true,
           describe: 'The setting whose values are compared',
@@ -23,10 +30,16 @@ export const compareCommand = command({
           describe: 'With --what rounds: the modes to measure, separated by commas',
           defaultDescription: 'all',
         },
+        multicast: {
+          type: 'string',
+          requiresArg: true,
+          describe: 'With --what multicast: the protocols to measure, separated by commas',
+          defaultDescription: 'all',
+        },
         quick: {
           type: 'boolean',
           default: false,
-          describe: 'Rough figures in about three minutes, not fifteen (termination) or six (rounds)',
+          describe: 'Rough figures in about three minutes, not fifteen (termination) or six (the others)',
         },
         out: {
           type: 'string',
@@ -52,10 +65,11 @@ export const compareCommand = command({
         ...jsonOption,
       })
       .example('$0 compare --quick --out report.html', 'A first look, and report.json')
-      .example('$0 compare --what rounds --rounds classic,generic', 'Two of the modes of rounds'),
+      .example('$0 compare --what rounds --rounds classic,generic', 'Two of the modes of rounds')
+      .example('$0 compare --what multicast --multicast basecast,fastcast', 'Two of the multicast protocols'),
   handler: async (options) => {
     const { what, out, json } = options;
-    for (const name of what === 'rounds' ? (['profile', 'bound', 'consensus'] as const) : (['rounds'] as const)) {
+    for (const name of Object.values(KINDS).flatMap((kind) => (kind === KINDS[what] ? [] : kind.options))) {
       if (options[name] === undefined) continue;
       throw new SprintError('MISUSE', `--${name} does not apply to --what ${what}. Leave it out, or change --what.`);
     }
@@ -63,7 +77,7 @@ export const compareCommand = command({
     const files = { html: /\.html?$/i.test(out) ? resolve(out) : `${stem}.html`, json: `${stem}.json` };
     for (const path of Object.values(files)) expectWritable(path);
 
-    const { comparison, text, html } = await (what === 'rounds' ? ofRounds(options) : ofTermination(options));
+    const { comparison, text, html } = await KINDS[what].compare(options);
     report(json, comparison, text.split('\n'));
     writeFileSync(files.json, `${JSON.stringify(comparison, null, 2)}\n`);
     writeFileSync(files.html, html);
@@ -74,6 +88,7 @@ export const compareCommand = command({
 interface Choices {
   readonly quick: boolean;
   readonly rounds: string | undefined;
+  readonly multicast: string | undefined;
   readonly profile: 'today' | '2006' | undefined;
   readonly bound: number | undefined;
   readonly consensus: 'paxos' | 'etcd' | undefined;
@@ -112,13 +127,28 @@ async function ofRounds({ quick, rounds }: Choices): Promise<Compared> {
   const plan = quick ? QUICK_ROUNDS_PLAN : FULL_ROUNDS_PLAN;
   const comparison = await compareRounds({
     ...plan,
-    modes: rounds === undefined ? plan.modes : modesIn(rounds, ALL_MODES),
+    modes: rounds === undefined ? plan.modes : modesIn('rounds', rounds, ALL_MODES),
   });
   const laidOut = reportOnRounds(comparison);
   return { comparison, text: describeReport(laidOut), html: htmlOfReport(laidOut) };
 }
 
-function modesIn<Mode extends string>(list: string, modes: readonly Mode[]): Mode[] {
+async function ofMulticast({ quick, multicast }: Choices): Promise<Compared> {
+  const { compareMulticast } = await import('../../microbench/compare/multicast/compare.js');
+  const { FULL_MULTICAST_PLAN, QUICK_MULTICAST_PLAN } = await import(
+    '../../microbench/compare/multicast/comparison.js'
+  );
+  const { reportOnMulticast } = await import('../../microbench/compare/multicast/report.js');
+  const { describeReport } = await import('../../microbench/compare/sections.js');
+  const { htmlOfReport } = await import('../../microbench/compare/html.js');
+  const plan = quick ? QUICK_MULTICAST_PLAN : FULL_MULTICAST_PLAN;
+  const protocols = multicast === undefined ? plan.protocols : modesIn('multicast', multicast, plan.protocols);
+  const comparison = await compareMulticast({ ...plan, protocols });
+  const laidOut = reportOnMulticast(comparison);
+  return { comparison, text: describeReport(laidOut), html: htmlOfReport(laidOut) };
+}
+
+function modesIn<Mode extends string>(option: string, list: string, modes: readonly Mode[]): Mode[] {
   const names = new Set(
     String(list)
       .trim()
@@ -127,7 +157,7 @@ function modesIn<Mode extends string>(list: string, modes: readonly Mode[]): Mod
   return [...names].map((name) => {
     const mode = modes.find((known) => known === name);
     if (mode) return mode;
-    throw new SprintError('MISUSE', `--rounds must list some of ${modes.join(', ')}, not "${name}".`);
+    throw new SprintError('MISUSE', `--${option} must list some of ${modes.join(', ')}, not "${name}".`);
   });
 }
 

@@ -39,6 +39,8 @@ test('options that cannot work are refused before anything starts', async () => 
     'compare --what rounds --rounds fast,quick': /--rounds must list some of classic, fast, .* not "quick"/,
     'compare --rounds fast': /--rounds does not apply to --what termination/,
     'chaos --rounds byzantine': /a cluster cannot use "byzantine" rounds/,
+    'tpcc --multicast tree': /a cluster cannot use the multicast "tree"/,
+    'microbench --cross 10': /--cross needs --multicast/,
     'tpcc --seconds never': /--seconds must be a number/,
   };
   for (const [line, message] of Object.entries(refusals)) {

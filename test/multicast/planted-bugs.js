@@ -83,9 +83,14 @@ export const BUGS = {
     what: 'closes a round with a bundle missing',
     target: Rounds,
     methods: {
-      hasAllBundles() {
-        const missing = this.state.bundles.filter((entries) => entries.every(({ envelope }) => envelope));
-        return missing.length <= 1 && missing.flat().length === 0;
+      tick(original) {
+        this.ticks = (this.ticks ?? 0) + 1;
+        original();
+      },
+      hasAllBundles(original) {
+        const isClosing = original() || this.ticks > 3;
+        if (isClosing) this.ticks = 0;
+        return isClosing;
       },
     },
   },

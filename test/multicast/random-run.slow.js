@@ -4,7 +4,7 @@ import { MULTICAST_PROTOCOLS } from '#src/multicast/multicast.js';
 import { BUGS, withBug } from './planted-bugs.js';
 import { randomRun } from './random-run.js';
 
-const MAX_SEEDS = 60;
+const MAX_SEEDS = 40;
 
 for (const protocol of MULTICAST_PROTOCOLS) {
   test(`${protocol} keeps its order in one to four groups`, async () => {

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { MULTICAST_PROTOCOLS } from '#src/multicast/multicast.js';
+import { CLUSTER_PROTOCOLS } from '#src/multicast/multicast.js';
 import { randomRun } from './random-run.js';
 
-for (const protocol of MULTICAST_PROTOCOLS) {
+for (const protocol of CLUSTER_PROTOCOLS) {
   test(`${protocol} keeps its order through crashes, leader changes and loss`, async () => {
     const { findings, deliveries } = await randomRun(protocol, 6);
     assert.deepEqual(findings, []);

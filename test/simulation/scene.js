@@ -25,7 +25,7 @@ export class Scene extends SimulatedCluster {
   /** Runs `script` in a new scene, and then checks its history. */
   static async play(options, script) {
     const scene = new Scene({ delayMs: 1, syncMs: 1, procedures, ...options });
-    const stopWatching = watchAgreement(scene.world);
+    const stopWatching = watchAgreement(scene.world, scene.topology.groups);
     try {
       scene.db = scene.connect();
       await scene.world.until(scene.db.exec(schemaOf([scene.table], IDS)));
