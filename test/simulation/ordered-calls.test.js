@@ -2,54 +2,16 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import * as bank from '../support/bank-procedures.js';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
+import { appendTo, contend, counting, startLanes } from './hot-keys.js';
 import { withBug } from './planted-bugs.js';
 import { Scene } from './scene.js';
 
 const multicast = 'sequencer';
 const play = (script, options) => Scene.play({ multicast, ...options }, script);
-/** Lists 0 and 2 are on one shard, and lists 1 and 3 on the other. */
-const appendTo = (scene, db, ids, options) =>
-  scene.callAll(
-    db,
-    ids.map((id) => [scene.append(id)]),
-    options,
-  );
-
-/** Gives what the counters have gained since this call. */
-function counting({ world }) {
-  const before = { ...world.counts };
-  return (name) => (world.counts[name] ?? 0) - (before[name] ?? 0);
-}
 
 async function committed(scene, call, withinMs) {
   const { error } = await scene.world.until(call, withinMs);
   if (error) throw error;
-}
-
-/** Twelve lanes on three clients append to two or three of four lists, for as long as `goesOn`. */
-async function startLanes(scene, goesOn) {
-  const { random } = scene.world;
-  const clients = [await scene.client(), await scene.client(), await scene.client()];
-  const lane = async (db) => {
-    for (let calls = 0; goesOn(calls); calls++) {
-      const { error } = await appendTo(scene, db, random.sample([0, 1, 2, 3], random.integer(2, 3)));
-      if (error) throw error;
-    }
-  };
-  return { ended: Promise.all(clients.flatMap((db) => [db, db, db, db].map(lane))) };
-}
-
-async function contend(options) {
-  let counts;
-  await play(
-    async (scene) => {
-      const gained = counting(scene);
-      await scene.world.until((await startLanes(scene, (calls) => calls < 8)).ended);
-      counts = Object.fromEntries(['aborts', 'ordered_calls', 'ordered_fallbacks'].map((name) => [name, gained(name)]));
-    },
-    { delayMs: [0.1, 3], ...options },
-  );
-  return counts;
 }
 
 /** Starts a call that has run on shard 0, and whose arguments are kept from shard 1. */
@@ -63,14 +25,14 @@ async function halfRun(scene, db, options) {
 }
 
 test('on a few hot keys ordered calls never abort, though the same calls do without a multicast', async () => {
-  assert.deepEqual(await contend({}), { aborts: 0, ordered_calls: 96, ordered_fallbacks: 0 });
-  const unordered = await contend({ multicast: undefined });
+  assert.deepEqual(await contend({ multicast }), { aborts: 0, ordered_calls: 96, ordered_fallbacks: 0 });
+  const unordered = await contend();
   assert.ok(unordered.aborts > 0);
   assert.equal(unordered.ordered_calls, 0);
 });
 
 test('calls that start out of turn abort one another, and still commit in a serial order', async () => {
-  const { aborts } = await withBug('start-a-call-out-of-turn', () => contend({}));
+  const { aborts } = await withBug('start-a-call-out-of-turn', () => contend({ multicast }));
   assert.ok(aborts > 0);
 });
 
