@@ -35,6 +35,24 @@ for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
     assert.ok(ids.size <= 13, `10 votes were submitted ${ids.size} times`);
   });
 
+  test(`${rounds}: a coordinator that is cut off cannot talk a shard out of submitting again`, async () => {
+    const cluster = start();
+    const { network } = cluster.world;
+    const [life] = await cluster.incarnateAll();
+    for (const node of ['log1', 'log2']) {
+      network.cut(node, 'log3');
+      network.cut('log3', node);
+    }
+    life.fence();
+    await cluster.world.run(4000);
+    const lost = network.hold({ type: 'submit' });
+    life.voteSingleShard('t');
+    await cluster.world.run(1000);
+    lost.discard();
+    await cluster.world.until(() => life.committed.length > 0, 10_000);
+    assert.deepEqual(life.committed, ['t']);
+  });
+
   test(`${rounds}: readers get past a decision that the coordinators know and no acceptor does`, async () => {
     const cluster = start();
     const [life] = await cluster.incarnateAll();

@@ -155,8 +155,8 @@ export class AcceptorLog {
   }
 
   /**
-   * Records a decided value that was learned from another node. It always writes a record, because on a new generation
-   * the decision stands in for the lost disk's vote.
+   * Records a decided value that was learned from another node. It writes a record even if the acceptor's vote has that
+   * value, because on a new generation the decision stands in for the lost disk's vote.
    */
   choose(instance: number, value: Uint8Array): void {
     if (this.isDecided(instance)) return;

@@ -71,6 +71,11 @@ export class InstanceRecovery {
     return this.#round.proposer;
   }
 
+  /** Cuts short a wait that the first caller has chosen, because a leader now depends on this recovery. */
+  hurry(): void {
+    if (this.#phase.kind === 'preempted' && this.#options.backOff) this.#prepare();
+  }
+
   stop(): void {
     this.#cancel?.();
   }

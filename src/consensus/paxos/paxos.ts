@@ -67,7 +67,11 @@ export class Paxos implements InstanceConsensus {
     const epoch = this.#epoch(log) + 1;
     const leader: PaxosLeader = new PaxosLeader(this.context, log, epoch, events, {
       maxValueBytes: this.maxValueBytes,
-      recoverInstance: (instance) => this.#recoveryOf(log, instance, { offer: () => NO_VALUE }).waiters.add(forLeader),
+      recoverInstance: (instance) => {
+        const { waiters, recovery } = this.#recoveryOf(log, instance, { offer: () => NO_VALUE });
+        waiters.add(forLeader);
+        recovery.hurry();
+      },
       announce: (instance, value) => this.#learner.onDecided(log, instance, value),
       ended: () => leaders.delete(leader),
     });

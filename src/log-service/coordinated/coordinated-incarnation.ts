@@ -213,7 +213,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   receive(from: NodeId, message: ToIncarnation): void {
     const state = this.#state;
-    this.#uplink.onAnswer?.(message.type === 'trouble');
+    this.#uplink.onAnswer?.(from, message.type === 'trouble');
     switch (message.type) {
       case 'status':
         if (state.kind === 'serving' && message.incarnation === state.incarnation) this.#onStatus(from, message, state);

@@ -1,8 +1,10 @@
 // Decides when an incarnation submits a record again. Every copy costs the log as much as the first, and a record is far
 // more often slow than lost. So the wait follows how long recent records took, and doubles with each copy.
 
+import type { NodeId } from '../../runtime/network.js';
+
 const MAX_WAIT_TICKS = 32;
-/** Further copies are sent only while a coordinator answers and reports no trouble. */
+/** Further copies are sent only while some coordinator answers and reports no trouble. */
 const BLIND_COPIES = 2;
 
 export class ResubmitTimer {
@@ -11,8 +13,8 @@ export class ResubmitTimer {
   #oldest: unknown;
   #ticks = 0;
   #copies = 0;
-  /** The worst that the coordinators have said since the last wait ended. */
-  #answer: 'none' | 'well' | 'trouble' = 'none';
+  /** The coordinators that have answered since the last wait ended, and whether each has reported trouble. */
+  readonly #isTroubled = new Map<NodeId, boolean>();
 
   /**
    * Notes that a record has been recorded. If it had copies, nobody knows which of them that was, so the wait stays as
@@ -25,8 +27,8 @@ export class ResubmitTimer {
     this.#copies = 0;
   }
 
-  onAnswer(isTrouble: boolean): void {
-    if (this.#answer !== 'trouble') this.#answer = isTrouble ? 'trouble' : 'well';
+  onAnswer(from: NodeId, isTrouble: boolean): void {
+    if (!this.#isTroubled.get(from)) this.#isTroubled.set(from, isTrouble);
   }
 
   /** `oldest` identifies the record that has waited longest, if any waits. Returns whether to submit again now. */
@@ -34,9 +36,9 @@ export class ResubmitTimer {
     const isSame = oldest !== undefined && oldest === this.#oldest;
     this.#oldest = oldest;
     if (!isSame || ++this.#ticks < this.#waitTicks) return false;
-    const isDue = this.#copies < BLIND_COPIES || this.#answer === 'well';
+    const isDue = this.#copies < BLIND_COPIES || [...this.#isTroubled.values()].includes(false);
     this.#ticks = 0;
-    this.#answer = 'none';
+    this.#isTroubled.clear();
     if (!isDue) return false;
     this.#copies++;
     this.#setWait(2 * this.#waitTicks);

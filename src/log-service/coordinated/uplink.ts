@@ -17,7 +17,7 @@ export interface Uplink {
   /** Sends a fence, or a request to publish. */
   ask(leader: NodeId, request: ToLeader): void;
   sendClaim(claim: IncarnationClaim): void;
-  onAnswer?(isTrouble: boolean): void;
+  onAnswer?(from: NodeId, isTrouble: boolean): void;
   /** A batch or a claim has reached the log. */
   onRecorded?(): void;
   /** Is called periodically while the incarnation waits for the log. There is no outbox until the claim is recorded. */
@@ -80,8 +80,8 @@ export class SubmittingUplink implements Uplink {
     this.#submit(claim);
   }
 
-  onAnswer(isTrouble: boolean): void {
-    this.#timer.onAnswer(isTrouble);
+  onAnswer(from: NodeId, isTrouble: boolean): void {
+    this.#timer.onAnswer(from, isTrouble);
   }
 
   onRecorded(): void {
