@@ -105,7 +105,8 @@ export class SimulatedCluster {
   /** Whether the node runs and waits for nothing. */
   isReady(node) {
     const { alive, value: roles } = this.world.process(node);
-    return alive && roles.waitingFor() === undefined;
+    // A fault can strike at a message that the node sends while its roles are still being built.
+    return alive && roles !== undefined && roles.waitingFor() === undefined;
   }
 
   /** Makes the coordinator nodes take a node for dead, though it runs on and can use the log. Returns what ends that. */
