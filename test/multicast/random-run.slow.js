@@ -12,7 +12,7 @@ for (const protocol of MULTICAST_PROTOCOLS) {
       assert.deepEqual((await randomRun(protocol, seed)).findings, [], `seed ${seed}`);
   });
 
-  test(`the checker catches a ${protocol} that ${BUGS[protocol].what}`, async (t) => {
+  test(`the checker notices if ${protocol} ${BUGS[protocol].what}`, async (t) => {
     for (let seed = 1; seed <= MAX_SEEDS; seed++) {
       const { findings } = await withBug(BUGS[protocol], () => randomRun(protocol, seed, { groups: 3 }));
       if (findings.length === 0) continue;
