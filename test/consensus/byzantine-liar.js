@@ -2,7 +2,7 @@
 // can ask its counter for anything, and where that refuses, it signs with its own key instead.
 
 import { Keyring } from '#src/consensus/byzantine/keyring.js';
-import { replicaService, textOf } from '#src/consensus/byzantine/messages.js';
+import { replicaService, sameLanes, textOf } from '#src/consensus/byzantine/messages.js';
 import { PlainRules } from '#src/consensus/byzantine/plain-rules.js';
 import { laneOf, recordText } from '#src/consensus/byzantine/proposals.js';
 import { UsigRules } from '#src/consensus/byzantine/usig-rules.js';
@@ -40,6 +40,10 @@ export class Liar {
 
   sign(kind, instance, round, lanes = [], signer = this.self) {
     const claim = { kind, instance, round, lanes };
+    // The counter certifies only so many, so the liar spends none on saying the same again.
+    const same = (each) => each.kind === kind && each.instance === instance && each.round === round;
+    const earlier = signer === this.self && this.#certified.find((each) => same(each) && sameLanes(each.lanes, lanes));
+    if (earlier) return earlier;
     const certified = signer === this.self && this.rules.counter?.certify(claim);
     if (certified && (kind === 'vote' || kind === 'promise')) this.#certified.push(certified);
     const unsigned = { ...claim, signer, sequence: 0 };
@@ -67,8 +71,17 @@ export class Liar {
 
   /** A promise whose history leaves out the statements that `hides` matches. */
   promise(instance, round, { lanes = [], hides = () => false, endorsements = [], fills = [] } = {}) {
-    const history = this.#certified.filter((each) => each.instance === instance && !hides(each));
     const promise = this.sign('promise', instance, round, lanes);
-    return { type: 'promise', instance, report: { promise, history, endorsements }, fills };
+    const history = this.#certified.filter(
+      (each) => each.instance === instance && each.sequence < promise.sequence && !hides(each),
+    );
+    const named = [promise, ...history, ...endorsements].flatMap((each) => each.lanes);
+    return { type: 'promise', instance, report: { promise, history, endorsements }, fills: this.fillsOf(named, fills) };
+  }
+
+  /** The fills with these digests, once each, since a message with more fills than lanes is refused unread. */
+  fillsOf(digests, fills) {
+    const find = (digest) => fills.find(({ statement }) => digest && statement.lanes[0] === digest) ?? [];
+    return [...new Set(digests)].flatMap(find);
   }
 }

@@ -118,7 +118,8 @@ export class Mischief {
       const picked = this.#lies('leader ignores promises') ? [] : (liar.rules.pick(reports) ?? []);
       const free = this.#map(instance);
       const lanes = members.map((_, lane) => picked[lane] ?? free[lane]);
-      return { type: 'start', instance, start: liar.sign('start', instance, round, lanes), reports, fills: seen.fills };
+      const fills = liar.fillsOf(lanes, seen.fills);
+      return { type: 'start', instance, start: liar.sign('start', instance, round, lanes), reports, fills };
     };
     const starts = this.#lies('equivocating leader') ? [start(), start()] : [start()];
     for (const other of liar.others) liar.send(other, this.#random.pick(starts));
@@ -144,8 +145,9 @@ export class Mischief {
       const lanes = liar.rules.members.map(() => SKIP);
       const vote = (signer) => ({ ...liar.sign('wish', next, 1, lanes, signer), kind: 'vote' });
       const old = liar.messages('vote').map((message) => message.vote);
-      const votes = this.#random.pick([signers.map(vote), old.slice(-20)]);
-      liar.send(from, { type: 'decisions', from: next, decisions: [{ votes, proposals: this.#seen(next).fills }] });
+      const votes = this.#random.pick([signers.map(vote), old.slice(-lanes.length)]);
+      const proposals = this.#seen(next).fills.slice(-lanes.length);
+      liar.send(from, { type: 'decisions', from: next, decisions: [{ votes, proposals }] });
     } else if (this.#lies('forged floor', 0.2)) {
       const floor = { floor: next + 1, snapshot: Buffer.from('forged'), owners: [liar.self] };
       const lanes = [digestOf(floor.snapshot), digestOf(JSON.stringify(floor.owners))];

@@ -46,6 +46,14 @@ test('byzantine: a decided lane is picked, whatever the liar and the acceptor th
   }
 });
 
+test('byzantine: a report holds nothing but its promise', () => {
+  const [rules] = acceptors(PlainRules, 6);
+  const report = rules.report(say(rules, 'promise', 1));
+  assert.ok(rules.isSound(report));
+  for (const part of ['history', 'endorsements'])
+    assert.ok(!rules.isSound({ ...report, [part]: [report.promise] }), part);
+});
+
 test('byzantine-usig: a report must show every vote, and the endorsements of the last', () => {
   const [a, b, judge] = acceptors(UsigRules, 3);
   const endorse = (round, lanes) => [a, b].map((rules) => say(rules, 'endorsement', round, lanes));
@@ -77,7 +85,7 @@ test('byzantine-usig: the latest endorsed map is picked, or else every fill that
   for (const order of [reports, reports.toReversed()]) assert.deepEqual(rules.pick(order), [SKIP, 'w', SKIP]);
 });
 
-test('a trusted counter certifies nothing that contradicts what it has certified', () => {
+test('a trusted counter certifies nothing that contradicts what it has certified, and no more than a round needs', () => {
   const [{ counter }] = acceptors(UsigRules, 3);
   const requests = [
     ['proposal', 5, 0, 0],
@@ -88,7 +96,11 @@ test('a trusted counter certifies nothing that contradicts what it has certified
     ['start', 5, 1, 'refused'],
     ['vote', 5, 0, 0],
     ['vote', 5, 0, 1],
-    ['promise', 5, 1, 2],
+    ['vote', 5, 0, 2],
+    ['vote', 5, 0, 'refused'],
+    ['promise', 5, 1, 3],
+    ['vote', 5, 1, 4],
+    ['vote', 5, 1, 'refused'],
     ['vote', 5, 0, 'refused'],
     ['reach', 5, 0, 'refused'],
     ['reach', 6, 0, 0],

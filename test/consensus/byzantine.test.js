@@ -213,6 +213,55 @@ for (const mode of BYZANTINE_MODES) {
       assert.equal(cluster.node('log3').messages('submit').length, 1);
     });
 
+    test("honest nodes neither pass on nor store a liar's padding", async () => {
+      const cluster = await start({ liars: ['log3'] });
+      const { world } = cluster;
+      const liar = cluster.node('log3');
+      const padding = new Uint8Array(100_000);
+      const pad = (value) => {
+        if (Array.isArray(value)) return value.map(pad);
+        if (value?.constructor !== Object) return value;
+        return { ...Object.fromEntries(Object.entries(value).map(([key, each]) => [key, pad(each)])), padding };
+      };
+      const send = liar.send.bind(liar);
+      liar.send = (to, message) => send(to, pad(message));
+      let largest = 0;
+      world.network.tap(({ from, sizeBytes }) => {
+        if (from !== 'log3') largest = Math.max(largest, sizeBytes);
+      });
+      // With one honest node down, every quorum needs the liar's statements, and the first instance needs a leader.
+      world.crash('log1');
+      playAlong(liar);
+      for (const name of ['a', 'b']) await cluster.commit('data2', name);
+      assert.ok(world.counts.rounds_recovered > 0);
+      assert.ok(largest > 0 && largest < padding.length, `an honest node sent ${largest} bytes`);
+      assert.ok(world.disk('log2').usedBytes < padding.length);
+    });
+
+    test('old records that a liar sends again without end do not keep a new one out', async () => {
+      const cluster = await start({ liars: ['log3'], delayMs: 1 });
+      const liar = cluster.node('log3');
+      // Each of these fills a lane.
+      const { maxValueBytes } = cluster.node('log1').log;
+      for (let index = 0; index < 20; index++) {
+        cluster.offer('data3', `old${index}`.padEnd(maxValueBytes - 1, '.'));
+      }
+      await cluster.world.until(() => liar.messages('submit').length === 20);
+      const old = liar.messages('submit');
+      const flood = (to) => {
+        for (const { record } of old) {
+          liar.send(to, { type: 'forward', records: [record] });
+          liar.send(to, { type: 'submit', record });
+        }
+      };
+      playAlong(liar, (from, { type }) => type === 'proposal' && flood(from));
+      flood(liar.others);
+      await cluster.world.until(() => cluster.values.length > 0);
+      cluster.offer('data1', 'new');
+      await cluster.world.until(() => cluster.decided.has('new') || cluster.values.length > 5);
+      assert.ok(cluster.decided.has('new'));
+    });
+
     test('seeded runs with random lies agree and finish, and a seed replays', async () => {
       const runs = [];
       for (const seed of [1, 2, 1]) runs.push(await randomRun(mode, seed));

@@ -50,60 +50,104 @@ export function sameLanes(a: Lanes, b: Lanes): boolean {
   return a.length === b.length && a.every((lane, index) => lane === b[index]);
 }
 
-const name = v.pipe(v.string(), v.maxLength(256));
-const statement: v.GenericSchema<Statement> = v.object({
-  kind: v.picklist(KINDS),
-  signer: name,
-  instance: count,
-  round: count,
-  sequence: count,
-  lanes: v.array(v.nullable(name)),
-  signature: bytes,
-});
-const statements = v.array(statement);
+export const MAX_LANE_RECORDS = 256;
+export const PAGE_INSTANCES = 256;
+/** Enough for about 2,000 rounds of one instance, whose timeouts add up to nine days. */
+const MAX_HISTORY = 4096;
+const SIGNATURE_BYTES = 64;
+
+interface Limits {
+  readonly acceptors: number;
+  readonly laneBytes: number;
+}
+
+/** A list has at most one item for each acceptor, unless it names another limit. Without limits, only types count. */
+function shapesWithin(limits?: Limits) {
+  const list = <Item>(item: v.GenericSchema<Item>, max?: number): v.GenericSchema<Item[]> =>
+    limits ? v.pipe(v.array(item), v.maxLength(max ?? limits.acceptors)) : v.array(item);
+  // Without the copy, a few bytes would keep their whole frame in memory.
+  const copy = v.transform((view: Uint8Array): Uint8Array => Buffer.from(view));
+  const blob = (max = Infinity): v.GenericSchema<Uint8Array> =>
+    limits ? v.pipe(bytes, v.maxLength(max), copy) : bytes;
+
+  const name = v.pipe(v.string(), v.maxLength(256));
+  const signature = blob(SIGNATURE_BYTES);
+  const statement: v.GenericSchema<Statement> = v.object({
+    kind: v.picklist(KINDS),
+    signer: name,
+    instance: count,
+    round: count,
+    sequence: count,
+    lanes: list(v.nullable(name)),
+    signature,
+  });
+  const statements = list(statement);
+  const record = v.object({ source: name, bytes: blob(limits?.laneBytes), signature });
+  const anyRecords = list(record, MAX_LANE_RECORDS);
+  const fitsLane = v.check((all: SignedRecord[]) => sizeOf(all) <= (limits?.laneBytes ?? Infinity));
+  const records = limits ? v.pipe(anyRecords, fitsLane) : anyRecords;
+  const proposal = v.object({ statement, absent: list(name), records });
+  const proposals = list(proposal);
+  const report = v.object({ promise: statement, history: list(statement, MAX_HISTORY), endorsements: statements });
+  const decision = v.object({ votes: statements, proposals });
+  // A snapshot is as large as its caller makes it, and is kept only if a quorum has signed its digest.
+  const floor = v.object({ floor: count, snapshot: blob(), owners: list(name), signatures: statements });
+
+  return v.variant('type', [
+    message('proposal', { instance: count, proposal }),
+    message('vote', { instance: count, vote: statement }),
+    message('wishes', { instance: count, wishes: statements }),
+    message('promise', { instance: count, report, fills: proposals }),
+    message('start', { instance: count, start: statement, reports: list(report), fills: proposals }),
+    message('endorsement', { instance: count, endorsement: statement }),
+    message('submit', { record }),
+    message('forward', { records }),
+    message('lagging', { next: count, floor: count }),
+    message('decisions', { from: count, decisions: list(decision, PAGE_INSTANCES) }),
+    message('floor', { floor }),
+    message('floor-signature', { signature: statement }),
+    message('ask-reach', { id: count, nonce: name }),
+    message('reach', { id: count, reach: statement }),
+  ]);
+}
+
+function sizeOf(records: readonly SignedRecord[]): number {
+  return records.reduce((sum, record) => sum + record.bytes.length, 0);
+}
+
+export type Message = v.InferOutput<ReturnType<typeof shapesWithin>>;
+export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
+export type InstanceMessage = Extract<Message, { instance: number }>;
 
 /** A record with the signature of the node that submitted it. */
-const record = v.object({ source: name, bytes, signature: bytes });
-export type SignedRecord = v.InferOutput<typeof record>;
+export interface SignedRecord {
+  readonly source: string;
+  readonly bytes: Uint8Array;
+  readonly signature: Uint8Array;
+}
 
 /** A proposal with records is a fill. `absent` names the acceptors that its owner would give no lane. */
-const proposal = v.object({ statement, absent: v.array(name), records: v.array(record) });
-export type Proposal = v.InferOutput<typeof proposal>;
+export type Proposal = MessageOf<'proposal'>['proposal'];
 
 /** A promise. With trusted counters it needs the signer's earlier statements, and the endorsements of its last vote. */
-const report = v.object({ promise: statement, history: statements, endorsements: statements });
-export type Report = v.InferOutput<typeof report>;
+export type Report = MessageOf<'promise'>['report'];
 
 /** All that a learner needs to decide an instance. */
-const decision = v.object({ votes: statements, proposals: v.array(proposal) });
-export type Decision = v.InferOutput<typeof decision>;
+export type Decision = MessageOf<'decisions'>['decisions'][number];
 
 /** `owners` have lanes in the instance `floor`. */
-const floor = v.object({ floor: count, snapshot: bytes, owners: v.array(name), signatures: statements });
-export type Floor = v.InferOutput<typeof floor>;
+export type Floor = MessageOf<'floor'>['floor'];
 
-const instanceMessages = [
-  message('proposal', { instance: count, proposal }),
-  message('vote', { instance: count, vote: statement }),
-  message('wishes', { instance: count, wishes: statements }),
-  message('promise', { instance: count, report, fills: v.array(proposal) }),
-  message('start', { instance: count, start: statement, reports: v.array(report), fills: v.array(proposal) }),
-  message('endorsement', { instance: count, endorsement: statement }),
-] as const;
-export type InstanceMessage = v.InferOutput<(typeof instanceMessages)[number]>;
+export const replicaService: Service<Message> = { name: 'byzantine', senders: 'nodes', schema: shapesWithin() };
 
-const schema = v.variant('type', [
-  ...instanceMessages,
-  message('submit', { record }),
-  message('forward', { records: v.array(record) }),
-  message('lagging', { next: count, floor: count }),
-  message('decisions', { from: count, decisions: v.array(decision) }),
-  message('floor', { floor }),
-  message('floor-signature', { signature: statement }),
-  message('ask-reach', { id: count, nonce: name }),
-  message('reach', { id: count, reach: statement }),
-]);
-export type Message = v.InferOutput<typeof schema>;
-export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
-
-export const replicaService: Service<Message> = { name: 'byzantine', senders: 'nodes', schema };
+/**
+ * Returns what rebuilds a message from its known fields, or refuses it if a part is larger than an honest node makes it.
+ * The network lets unknown fields through and no signature covers them, so a replica uses only the rebuilt message.
+ */
+export function admission(limits: Limits): (received: Message) => Message | undefined {
+  const schema = shapesWithin(limits);
+  return (received) => {
+    const result = v.safeParse(schema, received, { abortEarly: true });
+    return result.success ? result.output : undefined;
+  };
+}

@@ -20,7 +20,7 @@ export class Owner {
   propose(): void {
     if (!this.#mayPropose) return;
     const { instance, proposals, rules } = this.#context;
-    const records = this.#backlog.oldest();
+    const records = this.#backlog.nextLane();
     if (records.length === 0 && !proposals.hasFill) return;
     this.#mayPropose = false;
     const absent = [...this.#context.absent];

@@ -23,8 +23,9 @@ export class PlainRules extends Rules {
     return { promise, history: [], endorsements: [] };
   }
 
-  isSound(): boolean {
-    return true;
+  /** The leader passes a report on whole, so it must hold nothing that goes unchecked. */
+  isSound({ history, endorsements }: Report): boolean {
+    return history.length === 0 && endorsements.length === 0;
   }
 
   mapsIn({ promise }: Report): Lanes[] {

@@ -6,8 +6,6 @@ import { digestOf } from './keyring.js';
 import { type Decision, type Lanes, type Proposal, type SignedRecord, SKIP } from './messages.js';
 import type { Rules } from './rules.js';
 
-export const MAX_LANE_RECORDS = 256;
-
 /** The text that a submitter signs. */
 export function recordText(bytes: Uint8Array): string {
   return `record ${digestOf(bytes)}`;
@@ -33,7 +31,7 @@ export function recordsOf({ proposals }: Decision): Uint8Array[] {
 
 /**
  * The owners of the instance after a decision: all acceptors but those that every fill names as absent. More than f
- * always remain, so liars can never hold every lane and keep a record out.
+ * always remain, so one is honest, and its backlog gives each sender a turn however many records the liars send.
  */
 export function ownersAfter({ members, faults }: Rules, owners: readonly NodeId[], decision: Decision): NodeId[] {
   const fills = decision.proposals.filter(isFill);
@@ -115,11 +113,9 @@ export class Proposals {
   }
 
   #isValid({ statement, absent, records }: Proposal): boolean {
-    const { rules, laneBytes } = this.#context;
+    const { rules } = this.#context;
     const { signer } = statement;
-    if (!this.owners.includes(signer) || absent.length > rules.members.length) return false;
-    if (records.length > MAX_LANE_RECORDS) return false;
-    if (records.reduce((sum, { bytes }) => sum + bytes.length, 0) > laneBytes) return false;
+    if (!this.owners.includes(signer)) return false;
     const lanes = [laneOf(signer, absent, records)];
     return (
       rules.verify(statement, { kind: 'proposal', instance: this.#instance, round: 0, lanes }) &&

@@ -8,7 +8,14 @@ import type { ReplicaContext } from './context.js';
 import { Feed } from './feed.js';
 import { Frontier } from './frontier.js';
 import { learnFrom } from './learner.js';
-import type { Decision, InstanceMessage, Message, MessageOf, SignedRecord } from './messages.js';
+import {
+  admission,
+  type Decision,
+  type InstanceMessage,
+  type Message,
+  type MessageOf,
+  type SignedRecord,
+} from './messages.js';
 import { OpenInstance } from './open-instance.js';
 import { Peers } from './peers.js';
 import { isSubmitted, ownersAfter, recordsOf } from './proposals.js';
@@ -23,6 +30,7 @@ export class Replica {
   readonly peers: Peers;
   readonly #context: ReplicaContext;
   readonly #backlog: Backlog;
+  readonly #admit: (received: Message) => Message | undefined;
   /** Undefined until the journal may be written, and after `close`. */
   #open: OpenInstance | undefined;
   #closed = false;
@@ -31,6 +39,7 @@ export class Replica {
   constructor(context: ReplicaContext) {
     this.#context = context;
     this.#backlog = new Backlog(context.laneBytes);
+    this.#admit = admission({ acceptors: context.rules.members.length, laneBytes: context.laneBytes });
     this.peers = new Peers(context);
     this.feed = new Feed(context, () => this.frontier.check());
     this.frontier = new Frontier(context, () => this.feed.delivered);
@@ -47,14 +56,15 @@ export class Replica {
     retrier.repeat(() => this.#tick(), TICK_MS, NO_BACKOFF);
   }
 
-  receive(from: NodeId, message: Message): void {
-    if (!this.#open) return;
-    if (message.type === 'submit') return this.#onSubmit(message.record);
+  receive(from: NodeId, received: Message): void {
+    const message = this.#admit(received);
+    if (!message || !this.#open) return;
+    if (message.type === 'submit') return this.#onSubmit(from, message.record);
     if (!this.#context.rules.members.includes(from)) return;
     this.peers.heard(from);
     switch (message.type) {
       case 'forward':
-        return this.#take(message.records);
+        return this.#take(from, message.records);
       case 'lagging':
         return this.#onLagging(from, message);
       case 'decisions':
@@ -80,16 +90,18 @@ export class Replica {
     this.truncation.close();
   }
 
-  #onSubmit(record: SignedRecord): void {
+  /** A replica passes on only what a source itself gave it. Otherwise a liar's replays would use up its quota. */
+  #onSubmit(from: NodeId, record: SignedRecord): void {
     const { absent, rules, store } = this.#context;
-    this.#take([record]);
+    if (from !== record.source || !isSubmitted(this.#context, record)) return;
+    this.#take(from, [record]);
     if (store.owners.includes(rules.self)) return;
     const owner = store.owners.find((each) => !absent.has(each));
     if (owner !== undefined) this.#context.send([owner], { type: 'forward', records: [record] });
   }
 
-  #take(records: readonly SignedRecord[]): void {
-    for (const record of records) if (isSubmitted(this.#context, record)) this.#backlog.add(record);
+  #take(from: NodeId, records: readonly SignedRecord[]): void {
+    for (const record of records) if (isSubmitted(this.#context, record)) this.#backlog.add(from, record);
     // The records that arrive together share a lane.
     this.#context.runtime.clock.defer(() => this.#open?.propose());
   }
@@ -157,7 +169,8 @@ export class Replica {
 
   #tick(): void {
     const { rules, store } = this.#context;
-    const records = store.owners.includes(rules.self) ? [] : this.#backlog.oldest();
+    const isOwner = store.owners.includes(rules.self);
+    const records = isOwner ? [] : this.#backlog.nextLane((sender, { source }) => sender === source);
     const [oldest] = records;
     // The owner that was given these may be a liar, but not all owners are.
     if (oldest && oldest === this.#atLastTick.oldest) this.#context.send(store.owners, { type: 'forward', records });

@@ -8,11 +8,10 @@ import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { Journal, type JournalClient } from '../journal/journal.js';
 import type { Head, Location } from '../journal/record.js';
-import type { Decision, Floor, Kind, Proposal, Statement } from './messages.js';
+import { type Decision, type Floor, type Kind, PAGE_INSTANCES, type Proposal, type Statement } from './messages.js';
 
 const SEGMENT_BYTES = 16 << 20;
 const PAGE_BYTES = 1 << 20;
-const PAGE_INSTANCES = 256;
 
 type StoreHead =
   | readonly [kind: 'floor']

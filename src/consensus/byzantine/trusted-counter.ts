@@ -25,16 +25,19 @@ export function needsCertificate(kind: Kind): boolean {
 export class TrustedCounter {
   readonly #node: NodeId;
   readonly #keyring: Keyring;
+  readonly #lanes: number;
   readonly #readings: Record<Role, Reading> = { owner: UNUSED, leader: UNUSED, acceptor: UNUSED };
 
-  constructor(node: NodeId, keyring: Keyring) {
+  constructor(node: NodeId, keyring: Keyring, lanes: number) {
     this.#node = node;
     this.#keyring = keyring;
+    this.#lanes = lanes;
   }
 
   /**
    * The paper's createUI. It refuses an earlier instance or round, a second proposal or start in one round, and a
-   * reach that hides a vote. An acceptor's statements in one instance are numbered from 0, without gaps.
+   * reach that hides a vote. An acceptor's statements in one instance are numbered from 0, without gaps. It gets as
+   * many as an honest one can need: a vote for each lane in round 0, and a promise and a vote for each later round.
    */
   certify(claim: Claim): Statement | undefined {
     const role = ROLES[claim.kind];
@@ -43,7 +46,9 @@ export class TrustedCounter {
     if (claim.kind === 'reach') return claim.instance > last.instance ? this.#seal(claim, 0) : undefined;
     const ahead = claim.instance - last.instance || claim.round - last.round;
     if (ahead < 0 || (ahead === 0 && role !== 'acceptor')) return undefined;
-    const statement = this.#seal(claim, claim.instance === last.instance ? last.sequence + 1 : 0);
+    const sequence = claim.instance === last.instance ? last.sequence + 1 : 0;
+    if (sequence >= this.#lanes + 2 * claim.round) return undefined;
+    const statement = this.#seal(claim, sequence);
     this.#readings[role] = statement;
     return statement;
   }

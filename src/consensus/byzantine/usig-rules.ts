@@ -13,7 +13,7 @@ export class UsigRules extends Rules {
 
   constructor(self: NodeId, members: readonly NodeId[], keyring: Keyring) {
     super(self, members, keyring, Math.floor((members.length - 1) / 2));
-    this.counter = new TrustedCounter(self, keyring);
+    this.counter = new TrustedCounter(self, keyring, members.length);
   }
 
   get trustsSkips(): boolean {
