@@ -53,6 +53,25 @@ for (const rounds of ROUNDS_MODES.filter((mode) => mode !== 'classic')) {
     assert.deepEqual(life.committed, ['t']);
   });
 
+  test(`${rounds}: a restarted coordinator reads the log that it has missed, however slow that is`, async () => {
+    const cluster = start();
+    const { world } = cluster;
+    const [life] = await cluster.incarnateAll();
+    world.crash('log3');
+    for (const name of numbered('t', 40)) await life.commitSingleShard(name);
+    await world.run(1500);
+    const recovered = [];
+    world.network.tap(
+      ({ message }) => message.type === 'phase1a' && message.round.attempt > 0 && recovered.push(message),
+    );
+    const slow = world.network.hold(({ to, message }) => to === 'log3' && message.body?.type === 'values');
+    world.restart('log3');
+    await world.run(1000);
+    slow.release();
+    await world.until(() => world.process('log3').value.member.isReady);
+    assert.deepEqual(recovered, []);
+  });
+
   test(`${rounds}: readers get past a decision that the coordinators know and no acceptor does`, async () => {
     const cluster = start();
     const [life] = await cluster.incarnateAll();

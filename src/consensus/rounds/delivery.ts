@@ -11,6 +11,8 @@ const MAX_WAITING_BYTES = 64 << 20;
 export interface DeliveryEvents {
   decided(instance: number, value: Uint8Array): void;
   truncated(truncated: Truncated): void;
+  /** The log has nothing more to read. */
+  caughtUp(): void;
 }
 
 export class Delivery {
@@ -22,6 +24,10 @@ export class Delivery {
   #waitingBytes = 0;
   #next = 0;
   #expected = 0;
+  /** Some coordinator knows the instances below this one to be decided. */
+  #decidedBelow = 0;
+  /** The instance at which the log last had nothing to read. */
+  #unreadable: number | undefined;
   #sinceMs = 0;
   #cancelRead: Cancel | undefined;
 
@@ -47,6 +53,15 @@ export class Delivery {
     return this.#expected > this.#next ? this.#sinceMs : Number.POSITIVE_INFINITY;
   }
 
+  get isReading(): boolean {
+    return this.#cancelRead !== undefined;
+  }
+
+  /** Whether the next instance is decided, and can probably be read from the log. */
+  get isBehind(): boolean {
+    return this.#next < this.#decidedBelow && this.#next !== this.#unreadable;
+  }
+
   isDecided(instance: number): boolean {
     return instance < this.#next || this.#waiting.has(instance);
   }
@@ -55,6 +70,11 @@ export class Delivery {
     if (below <= this.#expected) return;
     if (this.#expected <= this.#next) this.#sinceMs = this.#clock.nowMs();
     this.#expected = below;
+  }
+
+  noteDecided(below: number): void {
+    this.#decidedBelow = Math.max(this.#decidedBelow, below);
+    this.expect(below);
   }
 
   add(instance: number, value: Uint8Array): void {
@@ -86,10 +106,12 @@ export class Delivery {
   }
 
   #onPage(from: number, page: Decided | Truncated): void {
-    this.#cancelRead = undefined;
     if (page.type === 'truncated') this.onTruncated(page);
     else for (const [at, value] of page.values.entries()) this.add(from + at, value);
-    if (page.type === 'truncated' || page.more) this.catchUp();
+    this.#cancelRead = undefined;
+    if (this.#next === from) this.#unreadable = from;
+    if (page.type === 'truncated' || page.more || this.isBehind) this.catchUp();
+    else this.#events.caughtUp();
   }
 
   #deliver(): void {

@@ -45,8 +45,6 @@ export class RoundsMember implements LogFollower {
   #events: FollowerEvents | undefined;
   #round: PlannedRound | undefined;
   #early: (() => void)[] = [];
-  /** The most that another coordinator has delivered: as far as is known now, and as of the last heartbeat. */
-  #othersNext = { now: 0, before: 0 };
 
   constructor(runtime: Runtime, paxos: Paxos, oracle: LeaderOracle, options: MemberOptions) {
     const { log, coordinators } = options;
@@ -64,6 +62,7 @@ export class RoundsMember implements LogFollower {
         this.#events?.truncated(truncated);
         this.#afterDelivery(truncated.floor, NO_VALUE);
       },
+      caughtUp: () => this.#watchdog.check(),
     });
     this.#frontier = new Frontier(paxos.context, log, this.#delivery);
     this.#watchdog = new Watchdog(paxos, log, this.#delivery, {
@@ -198,14 +197,14 @@ export class RoundsMember implements LogFollower {
       },
       observe: (latencyMs) => this.#watchdog.observe(latencyMs),
     });
-    this.#delivery.expect(plan.from);
-    if (this.#delivery.next < plan.from) this.#delivery.catchUp();
+    this.#delivery.noteDecided(plan.from);
+    if (this.#delivery.isBehind) this.#delivery.catchUp();
     for (const handle of this.#early.splice(0)) handle();
   }
 
   #onPresent(from: NodeId, presence: ToMember<'present'>): void {
     if (!this.#options.coordinators.includes(from)) return;
-    this.#othersNext.now = Math.max(this.#othersNext.now, presence.next);
+    this.#delivery.noteDecided(presence.next);
     if (!this.#roster.hear(from, presence)) return;
     this.#sendPresence();
     this.#planner.review();
@@ -216,12 +215,6 @@ export class RoundsMember implements LogFollower {
     this.#sendPresence();
     this.#planner.review();
     this.#planner.noteDecided(this.#delivery.next);
-    const { now, before } = this.#othersNext;
-    this.#othersNext.before = now;
-    if (this.#delivery.next >= before) return;
-    this.#delivery.expect(before);
-    this.#delivery.catchUp();
-    this.#watchdog.check();
   }
 
   #sendPresence(): void {

@@ -12,7 +12,7 @@ const MIN_TIMEOUT_MS = 10;
 const LATENCIES_PER_TIMEOUT = 4;
 /** A longer wait says that something was down, and not how quick the network and the disks are. */
 const MAX_LATENCY_MS = 500;
-const MAX_RECOVERIES = 64;
+const MAX_RECOVERIES = 16;
 const MAX_BACK_OFF_MS = 30_000;
 
 export interface WatchdogHost {
@@ -32,8 +32,6 @@ export class Watchdog {
   readonly #delivery: Delivery;
   readonly #host: WatchdogHost;
   readonly #recoveries = new Map<number, Cancel>();
-  /** A moving average of the time from the first sign of a record until it is decided. */
-  #latencyMs: number | undefined;
   #timer: { readonly dueMs: number; readonly cancel: Cancel } | undefined;
 
   constructor(paxos: Paxos, log: string, delivery: Delivery, host: WatchdogHost) {
@@ -44,9 +42,11 @@ export class Watchdog {
     this.#host = host;
   }
 
+  /** Notes how long a record took from the first sign of it until its decision. Resends in recoveries follow that too. */
   observe(latencyMs: number): void {
+    const { context } = this.#paxos;
     const sample = Math.min(latencyMs, MAX_LATENCY_MS);
-    this.#latencyMs = this.#latencyMs === undefined ? sample : this.#latencyMs + (sample - this.#latencyMs) / 8;
+    context.latencyMs += (sample - context.latencyMs) / (context.latencyMs === 0 ? 1 : 8);
   }
 
   /**
@@ -73,8 +73,8 @@ export class Watchdog {
   }
 
   get #dueMs(): number {
-    if (this.#recoveries.has(this.#delivery.next)) return Number.POSITIVE_INFINITY;
-    const timeoutMs = MIN_TIMEOUT_MS + LATENCIES_PER_TIMEOUT * (this.#latencyMs ?? 0);
+    if (this.#delivery.isReading || this.#recoveries.has(this.#delivery.next)) return Number.POSITIVE_INFINITY;
+    const timeoutMs = MIN_TIMEOUT_MS + LATENCIES_PER_TIMEOUT * this.#paxos.context.latencyMs;
     const firstMs = Math.min(this.#delivery.waitingSinceMs + timeoutMs, this.#host.closingMs(timeoutMs));
     return firstMs + this.#host.rank() * timeoutMs;
   }
@@ -87,6 +87,8 @@ export class Watchdog {
 
   /** Recovers the next instance, and those after it that are in use. */
   #recoverStalled(): void {
+    // Recovering a decided instance would work, but it sends the value between all log nodes, several times over.
+    if (this.#delivery.isBehind) return this.#delivery.catchUp();
     const { next, expected } = this.#delivery;
     const below = Math.min(Math.max(expected, next + 1), next + MAX_RECOVERIES);
     for (let instance = next; instance < below; instance++) {
