@@ -89,3 +89,18 @@ test('a few seeds pass on three groups', async () => {
     assert.ok(counts.log_group_entries > 0);
   }
 });
+
+test('followers that have read the empty log of a group get all its rows when its real disks return', async (t) => {
+  const { cluster, world } = await start(t, { groups: 2, shards: 2 });
+  const group = cluster.topology.groups[1].acceptors;
+  for (const node of cluster.nodes) world.crash(node);
+  const disk = world.disk.bind(world);
+  const emptied = t.mock.method(world, 'disk', (node) => disk(group.includes(node) ? `${node}-empty` : node));
+  for (const node of cluster.nodes) world.restart(node);
+  await world.run(4000);
+  for (const node of group) world.crash(node);
+  emptied.mock.restore();
+  for (const node of group) world.restart(node);
+  const { rows } = await world.until(cluster.connect().query('SELECT count(*) AS n FROM item'));
+  assert.deepEqual(rows, [{ n: 40 }]);
+});

@@ -73,7 +73,7 @@ export class LogReader {
     const cancel = this.#queries.ask({ type: 'read', shards, from, below }, (answer) => {
       if (answer.type === 'records') ShardReplay.apply(replaysOf(), answer.records, answer.instances);
       const fetched = ({ replays }: Request): FetchResult => {
-        if (answer.type === 'records') return answer.caughtUp ? 'end' : 'more';
+        if (answer.type === 'records') return answer.caughtUp || replays[0]?.next === from ? 'end' : 'more';
         const start = answer.type === 'truncated' ? answer.snapshot : undefined;
         return start && replays.every((replay) => replay.skipTo(start)) ? 'more' : 'truncated';
       };

@@ -34,7 +34,8 @@ export class PositionReader {
     }
     const stored = restore<StoredPosition>(position, "A checkpoint's position in the log");
     // Two snapshots at the same instance are equal, but their bytes differ if one has an earlier format.
-    if (snapshot?.next === stored[0].next) return [snapshot, stored[1]];
+    if (snapshot?.next === stored[0].next && snapshot.peers?.group === stored[0].peers?.group)
+      return [snapshot, stored[1]];
     this.#lastSnapshot = stored[0];
     return stored;
   }

@@ -62,6 +62,9 @@ export class ShardReplay implements Replay {
       },
     });
     ledger.apply(records, instances);
+    // A log that the other groups have not welcomed holds no votes, and may be a stand-in for a lost one. A replay that
+    // moved on in it would take its ledger along if the real log came back.
+    if (ledger.peers?.isWelcome === false) return;
     const snapshot = ledger.snapshot();
     for (const replay of replays) replay.#snapshot = snapshot;
   }
