@@ -10,7 +10,6 @@ import { constraintsSection } from './sections/constraints.js';
 import { embeddedSection } from './sections/embedded.js';
 import { etcdSection } from './sections/etcd.js';
 import { groupsSection } from './sections/groups.js';
-import { hotKeysSection } from './sections/hot-keys.js';
 import { importSection } from './sections/import.js';
 import { inspectionSection } from './sections/inspection.js';
 import { overloadSection } from './sections/overload.js';
@@ -32,7 +31,6 @@ const SECTIONS = {
   rebuild: () => rebuildSection(settings),
   search: (defer: Defer) => searchSection(defer, settings),
   constraints: (defer: Defer) => constraintsSection(defer, settings),
-  'hot-keys': (defer: Defer) => hotKeysSection(defer, settings),
   snapshots: () => snapshotsSection(settings),
   inspection: () => inspectionSection(settings),
   reshard: () => reshardSection(settings),
