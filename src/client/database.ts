@@ -8,7 +8,7 @@ import { multicastOf } from '../cluster/topology.js';
 import { MulticastSender } from '../multicast/endpoint/sender.js';
 import type { ProcedureCode } from '../procedures/versions.js';
 import type { ClusterStatus } from '../protocol/directory-messages.js';
-import { isServed } from '../protocol/directory-messages.js';
+import { isAnyGroupServed, isServed } from '../protocol/directory-messages.js';
 import { MAX_ID_CHARACTERS } from '../protocol/inspection-messages.js';
 import type { Row } from '../protocol/rows.js';
 import { newConnectionState } from '../query/connection-state.js';
@@ -79,6 +79,8 @@ export type ProcedureCall = readonly [name: string, args?: unknown];
 const ROLLBACK = Symbol('rollback');
 
 const BACKUP_TIMEOUT_MS = 3_600_000;
+/** How long `connect` waits for the shards of all log groups. One group's outage must not keep clients from the others. */
+const ALL_GROUPS_WAIT_MS = 3000;
 
 /** An embedded database or a cluster. Any number of calls may be in progress at once. */
 export class Database implements Queryable {
@@ -111,10 +113,16 @@ export class Database implements Queryable {
     connection.onFailure((error) => this.#manager.client.close(error));
   }
 
-  /** @internal Waits until every shard is served. */
+  /** @internal Waits until every shard is served. After a while, the shards of one log group will do. */
   static async waitUntilServed(database: Database, timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    const { directory } = database.#manager.client;
-    await directory.status(timeoutMs, isServed, signal);
+    const { directory, clock } = database.#manager.client;
+    const groups = database.#connection.topology.groups?.length ?? 1;
+    const patientUntilMs = clock.nowMs() + Math.min(ALL_GROUPS_WAIT_MS, timeoutMs / 2);
+    await directory.status(
+      timeoutMs,
+      (status) => (clock.nowMs() < patientUntilMs ? isServed(status) : isAnyGroupServed(status, groups)),
+      signal,
+    );
   }
 
   /** @internal For sending a node a request that is not a transaction. */
@@ -409,7 +417,7 @@ export class Database implements Queryable {
     }
     this.#checkUsable();
     this.#scope.refuseInside();
-    this.#reshards ??= new ReshardRequests(this.#manager, this.#timeoutMs);
+    this.#reshards ??= new ReshardRequests(this.#manager, this.#timeoutMs, this.#connection.topology.groups?.length);
     const timeoutMs = timeoutOf(options, Number.POSITIVE_INFINITY);
     await this.#reshards.reshard(shards, { timeoutMs, signal: signalOf(options), onProgress });
   }

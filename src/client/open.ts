@@ -33,7 +33,7 @@ export interface OpenOptions extends ClientOptions {
 }
 
 export interface ConnectOptions extends ClientOptions {
-  /** By default, the environment's SPRINTDB_TOKEN. */
+  /** By default, the client token or else the cluster's token, from the environment or the file that it names. */
   readonly token?: string | undefined;
 }
 

@@ -67,6 +67,8 @@ export interface Incarnation {
    * that order. Without several logs that could decide, the order stays.
    */
   arrange?(participants: Participant[]): Participant[];
+  /** Whether another log than this shard's decides a transaction with these participants. */
+  isDecidedElsewhere?(participants: readonly Participant[]): boolean;
   /** Votes commit in a multi-shard transaction, at most once. If the reservation has expired, the outcome is abort. */
   vote(
     transaction: string,

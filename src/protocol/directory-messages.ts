@@ -2,6 +2,7 @@
 // An answer is only a hint, and may be out of date: a shard itself refuses a request meant for another incarnation.
 
 import * as v from 'valibot';
+import { groupOf } from '../consensus/log-groups.js';
 import type { Service } from '../runtime/network.js';
 import { count } from '../runtime/shapes.js';
 
@@ -72,4 +73,10 @@ export const DIRECTORY_REPLIES: Service<DirectoryReply> = { name: 'directory-rep
 
 export function isServed(status: ClusterStatus): boolean {
   return status.shards.every(({ node }) => node !== null);
+}
+
+/** Whether all shards of at least one of the log groups are served. */
+export function isAnyGroupServed({ shards }: ClusterStatus, groups: number): boolean {
+  const unserved = shards.filter(({ node }) => node === null).map(({ id }) => groupOf(id, groups));
+  return new Set(unserved).size < groups;
 }

@@ -11,7 +11,15 @@ export const ALIVE_MS = 200;
 
 const name = v.pipe(v.string(), v.maxLength(120));
 
-const fallback = v.picklist(['no_key', 'too_large', 'beyond_its_key', 'unreachable', 'undelivered', 'aborted']);
+const fallback = v.picklist([
+  'no_key',
+  'too_large',
+  'beyond_its_key',
+  'unreachable',
+  'undelivered',
+  'outranked',
+  'aborted',
+]);
 
 const notice = v.variant('type', [
   /** A shard cannot otherwise tell a call that waits on another shard from one whose client has gone. */
@@ -30,6 +38,11 @@ export type Fallback = v.InferOutput<typeof fallback>;
 export const UNDELIVERED: Failure = {
   code: 'CONFLICT',
   message: 'The multicast did not order the calls in time, and they were rolled back. Run them again.',
+};
+
+export const OUTRANKED: Failure = {
+  code: 'CONFLICT',
+  message: 'Other transactions kept the ordered calls from their locks, and they were rolled back. Run them again.',
 };
 
 export function orderedService(shard: number): Service<OrderedNotice> {

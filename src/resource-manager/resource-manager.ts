@@ -31,6 +31,7 @@ import type { CancelReason, Inspector } from './inspection/inspector.js';
 import { LockManager } from './locks/lock-manager.js';
 import { MemoryBudget } from './memory-budget.js';
 import { CallOrder } from './ordered/call-order.js';
+import { Quiescence } from './quiescence.js';
 import type { Replica } from './replica.js';
 import {
   type Ask,
@@ -60,7 +61,8 @@ const RELEASED_TICKS = 60;
 const RELAY_TICKS = 3;
 /** For how long past a transaction's deadline its client is told to keep waiting for a slow log. */
 const DECIDING_MS = 30_000;
-const QUIESCE_MS = 100;
+/** After this long without an outcome from another log group, that group is taken to be down. */
+const STRANDED_TICKS = 40;
 
 export interface ResourceManagerOptions {
   readonly replica: Replica;
@@ -83,6 +85,7 @@ export class ResourceManager {
   readonly #admission: Admission;
   readonly #termination: Termination;
   readonly #cutPause: CutPause;
+  readonly #quiescence: Quiescence;
   readonly #transactions = new Map<string, ShardTransaction>();
   /** The transactions that have been cancelled, and not yet rolled back. */
   readonly #cancelled = new Set<ShardTransaction>();
@@ -92,7 +95,6 @@ export class ResourceManager {
   #reshard: number | undefined;
   #stopTicking: Cancel | undefined;
   #isCheckingIncarnation = false;
-  #quiescing: { done: (() => void) | undefined; readonly cancel: Cancel } | undefined;
 
   constructor(runtime: Runtime, options: ResourceManagerOptions) {
     const { replica, incarnation, log, procedures, inspector, multicast } = options;
@@ -110,6 +112,7 @@ export class ResourceManager {
         incarnation,
         transactions: this.#transactions,
         abort: (transaction, failure) => this.#termination.abort(transaction, failure),
+        obstacleOf: (transaction) => this.#locks.obstacleOf(transaction)?.owner,
         reranked: () => this.#locks.rerank(),
         eased: () => this.#runWaiting(),
       });
@@ -150,7 +153,16 @@ export class ResourceManager {
       executor,
       budget: this.#budget,
       termination: this.#termination,
-      isPaused: () => this.#quiescing !== undefined || this.#cutPause.isPaused,
+      isPaused: () => this.#quiescence.isPaused || this.#cutPause.isPaused,
+    });
+    this.#quiescence = new Quiescence(runtime.clock, {
+      hasTransactions: () => this.#transactions.size > 0,
+      isQuiet: () => this.#transactions.size === this.#admission.heldCount,
+      awaitsOtherGroup: () =>
+        [...this.#transactions.values()].some(
+          ({ state }) =>
+            state.kind === 'voted' && state.ticks > STRANDED_TICKS && log.isDecidedElsewhere?.(state.participants),
+        ),
     });
     this.#cutPause = new CutPause(runtime, {
       shard: replica.shard,
@@ -177,27 +189,17 @@ export class ResourceManager {
     ];
   }
 
-  /**
-   * Stops starting transactions, and calls `done` once those under way have ended or have had a moment to. Cancelling
-   * resumes service.
-   */
+  /** Brings the shard to rest for a handover, and then calls `done`. Cancelling resumes service. */
   quiesce(done: () => void): Cancel {
-    this.#quiescing?.cancel();
-    const waitMs = this.#transactions.size === 0 ? 0 : QUIESCE_MS;
-    const quiescing = { done, cancel: this.#runtime.clock.after(waitMs, () => this.#onQuiet()) };
-    this.#quiescing = quiescing;
-    return () => {
-      quiescing.cancel();
-      if (this.#quiescing === quiescing) this.#quiescing = undefined;
-    };
+    this.#quiescence.begin(done);
+    return () => this.#quiescence.end();
   }
 
   /** Stops serving. The replica and the log stay open, since they belong to the caller. */
   close(): void {
     for (const cancel of this.#subscriptions) cancel();
     this.#stopTicking?.();
-    this.#quiescing?.cancel();
-    this.#quiescing = undefined;
+    this.#quiescence.end();
     for (const client of new Set([...this.#transactions.values()].map(({ from }) => from))) {
       this.#send(client, { type: 'gone', shard: this.#replica.shard, incarnation: this.#incarnation });
     }
@@ -555,15 +557,7 @@ export class ResourceManager {
   #runWaiting(): void {
     if (this.#cutPause.isPaused) return;
     this.#admission.runWaiting();
-    if (this.#quiescing?.done !== undefined && this.#transactions.size === this.#admission.heldCount) {
-      this.#runtime.clock.defer(() => this.#onQuiet());
-    }
-  }
-
-  #onQuiet(): void {
-    const done = this.#quiescing?.done;
-    if (this.#quiescing !== undefined) this.#quiescing.done = undefined;
-    done?.();
+    this.#quiescence.review();
   }
 
   #answer(transaction: ShardTransaction, answer: Answer): void {

@@ -354,13 +354,8 @@ export class TransactionManager {
   }
 
   #pickShard(): number {
-    const { links } = this.client;
-    const { shards } = this.routing.latest.catalog;
-    for (let tried = 0; tried < shards; tried++) {
-      this.#anyShard = (this.#anyShard + 1) % shards;
-      if (links.isReachable(this.#anyShard)) return this.#anyShard;
-    }
-    return 0;
+    this.#anyShard = this.client.links.anyShard(this.#anyShard + 1, this.routing.latest.catalog.shards);
+    return this.#anyShard;
   }
 
   #checkDeadline(deadlineMs: number): void {

@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { procedure } from 'sprintdb';
+import { Database } from '#src/client/database.js';
 import { SimulatedCluster } from '../support/simulated-cluster.js';
 import { describeFailure, simulate } from './simulation.js';
 
@@ -46,6 +47,67 @@ for (const lost of [0, 1]) {
     assert.equal(await total(), 10);
   });
 }
+
+test('while a group is down and its shards have no node, a new client connects, and the other shards get standbys', async (t) => {
+  const { cluster, world, db, ids, nodesOf } = await start(t, { dataNodes: 3, standbys: 1 });
+  const shardsOf = async (client) => (await world.until(client.status())).shards;
+  await world.run(2000);
+  const lost = (await shardsOf(db))[1].node;
+  for (const node of [...nodesOf(1).slice(1), lost]) world.crash(node);
+  const late = cluster.connect({ timeoutMs: 8000 });
+  await world.until(Database.waitUntilServed(late, 8000));
+  for (const shard of [0, 2]) await world.until(late.query('UPDATE item SET n = 1 WHERE id = ?', [ids[shard]]));
+  await world.run(10_000);
+  const shards = await shardsOf(late);
+  assert.equal(shards[1].node, null);
+  for (const shard of [0, 2]) assert.equal(shards[shard].standbys.filter((node) => node !== lost).length, 1);
+});
+
+for (const lost of [0, 1]) {
+  test(`work that any shard could do avoids group ${lost} once a request has stalled there`, async (t) => {
+    const { world, db, add, nodesOf } = await start(t);
+    for (const node of nodesOf(lost).slice(1)) world.crash(node);
+    await assert.rejects(add(lost));
+    for (let turn = 0; turn < 3; turn++) {
+      await world.until(db.query('SELECT 1'), 500);
+      await world.until(
+        db.transaction((tx) => tx.query('SELECT 1')),
+        500,
+      );
+    }
+  });
+}
+
+test('a reshard that would leave a group without shards is refused', async (t) => {
+  const { world, db } = await start(t);
+  await assert.rejects(world.until(db.reshard(2)), {
+    code: 'MISUSE',
+    message: /Each of the 3 log groups needs a shard/,
+  });
+});
+
+test('a shard that waits for a lost home goes on serving, and is moved once the home is back', async (t) => {
+  const { cluster, world, db, ids, total, nodesOf } = await start(t);
+  const hostOf = async (shard) => (await world.until(db.status())).shards[shard].node;
+  const source = await hostOf(0);
+  const destination = cluster.topology.dataNodes.find((node) => node !== source);
+  let spare = ids[0] + 1;
+  while ((await world.until(db.locate('item', spare))) !== 0) spare++;
+  const update = 'UPDATE item SET n = n + 1 WHERE id = ?';
+  const stranded = await world.until(db.begin());
+  for (const shard of [0, 1]) await world.until(stranded.query(update, [ids[shard]]));
+  for (const node of nodesOf(1).slice(1)) world.crash(node);
+  const committing = stranded.commit().catch(() => {});
+  await world.run(2500);
+  const move = db.move(0, destination, { timeoutMs: 60_000 });
+  await world.run(3000);
+  await world.until(db.query(update, [spare]), 500);
+  assert.equal(await hostOf(0), source);
+  for (const node of nodesOf(1).slice(1)) world.restart(node);
+  await world.until(Promise.all([move, committing]));
+  assert.equal(await hostOf(0), destination);
+  assert.ok([1, 3].includes(await total()));
+});
 
 test('a group checkpoints and truncates by itself, with the shards that a reshard has added to it', async (t) => {
   const { cluster, world, db, add, total, nodesOf } = await start(t, { checkpointBytes: 2000 });

@@ -172,18 +172,22 @@ for (const shard of [0, 1]) {
     }));
 }
 
-test('a call that the multicast does not deliver falls back in time for its deadline', () =>
+test('a call that the multicast does not deliver falls back in time for its deadline, and the next ones at once', () =>
   play(async (scene) => {
     const db = await scene.client();
     const gained = counting(scene);
     const name = scene.nameOf(db);
     const late = scene.world.network.hold(({ from, service }) => from === name && service.startsWith('multicast'));
-    await committed(scene, appendTo(scene, db, [0, 1]), 1200);
     await committed(scene, appendTo(scene, db, [0, 1], { timeoutMs: 300 }));
-    assert.deepEqual([gained('ordered_calls'), gained('ordered_fallbacks')], [0, 2]);
-    late.release();
-    await scene.world.run(20);
+    await scene.world.run(2000);
     await committed(scene, appendTo(scene, db, [0, 1]), 1200);
+    // The next call does not wait again.
+    await committed(scene, appendTo(scene, db, [0, 1]), 100);
+    assert.deepEqual([gained('ordered_calls'), gained('ordered_fallbacks')], [0, 3]);
+    late.release();
+    await scene.world.run(6000);
+    await committed(scene, appendTo(scene, db, [0, 1]), 100);
+    assert.equal(gained('ordered_fallbacks'), 3);
   }));
 
 /** Runs other kinds of work against a stream of ordered calls, and gives the code of each that failed. */
@@ -228,3 +232,39 @@ test('a senior wounds an ordered call that has run on one shard and waits on ano
   await closeACycle();
   await assert.rejects(withBug('never-wound-an-ordered-call', closeACycle), /No progress in 500 ms/);
 });
+
+test('queued calls whose deliveries are missing on their last shard wait for them together', () =>
+  play(async (scene) => {
+    const db = await scene.client();
+    const gained = counting(scene);
+    scene.world.network.hold(({ service, message }) => service.startsWith('multicast') && message.shard === 1);
+    const calls = Array.from({ length: 12 }, () => appendTo(scene, db, [0, 1]));
+    const results = await scene.world.until(Promise.all(calls), 2500);
+    assert.deepEqual(
+      results.flatMap(({ error }) => error ?? []),
+      [],
+    );
+    assert.ok(gained('ordered_calls') >= 12, 'they were delivered on their first shard');
+    assert.equal(gained('ordered_fallbacks'), 12);
+  }));
+
+test('a stream of seniors does not starve an ordered call', () =>
+  play(async (scene) => {
+    const { db, world } = scene;
+    let isOver = false;
+    const lane = async () => {
+      while (!isOver) {
+        const senior = scene.begin(db);
+        await senior.run(scene.append(0));
+        await world.sleep(50);
+        await senior.commit();
+      }
+    };
+    const lanes = Promise.all(Array.from({ length: 5 }, lane));
+    await world.run(500);
+    const gained = counting(scene);
+    await committed(scene, appendTo(scene, await scene.client(), [0, 1]), 2000);
+    assert.equal(gained('ordered_fallbacks'), 1);
+    isOver = true;
+    await world.until(lanes);
+  }));

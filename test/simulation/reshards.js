@@ -28,10 +28,12 @@ export class Reshards {
   most = 0;
   #random;
   #world;
+  #leastShards;
   #begun = 0;
   #bursts = 0;
 
-  constructor(random, world) {
+  constructor(random, world, leastShards = 1) {
+    this.#leastShards = leastShards;
     this.#random = random;
     this.#world = world;
   }
@@ -41,7 +43,7 @@ export class Reshards {
     const random = this.#random;
     if (this.#begun >= MOST_RESHARDS) return;
     if (this.most === 0) [PAGE.rows, SWITCH.rows] = [random.pick([1, 3, 20]), random.pick([1, 10, 1000])];
-    const count = random.integer(1, MOST_SHARDS);
+    const count = random.integer(this.#leastShards, this.#leastShards + MOST_SHARDS - 1);
     this.most = Math.max(this.most, count);
     let isWaiting = true;
     const keepBusy = async () => {

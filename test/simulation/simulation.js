@@ -53,7 +53,7 @@ export async function simulate({
     },
   });
   const { world } = cluster;
-  const reshards = new Reshards(random, world);
+  const reshards = new Reshards(random, world, mix.groups);
   let error;
   try {
     world.note(`mix ${JSON.stringify(mix)}`);

@@ -11,8 +11,6 @@ import { MAX_GROUPS } from './groups.js';
 import { MULTICAST_SETTINGS, multicastRefusal } from './multicast.js';
 import { byzantineRefusal } from './rounds.js';
 
-/** Keys hash to this many slots, and a shard needs at least one. */
-
 export const DEFAULT_MAX_PROPOSAL_BYTES = 2 ** 20;
 export const DEFAULT_CHECKPOINT_BYTES = 64 * 2 ** 20;
 

@@ -161,6 +161,7 @@ export class NodeHost {
       waitingFor: this.#waitingFor() ?? null,
       canVote: this.#phase === 'running' && this.#roles?.canVote === true,
       leads: this.#phase === 'running' && this.#roles?.leads === true,
+      groupWaitingFor: this.#roles?.groupWaitingFor,
       canHost: this.#phase === 'running' && this.#roles?.canHost === true,
       hasOtherCode: this.#roles?.hasOtherCode === true,
       uptimeMs: Math.round(process.uptime() * 1000),

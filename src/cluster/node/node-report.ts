@@ -11,6 +11,8 @@ export interface NodeReport {
   readonly canVote: boolean;
   /** Whether it believes that it leads its log group. */
   readonly leads: boolean;
+  /** What its log group awaits from the other groups before it can serve. Only the group's leader knows. */
+  readonly groupWaitingFor?: string | undefined;
   /** Whether it is a data node that could take over a shard: the leader hears it, and it has the deployed procedures. */
   readonly canHost: boolean;
   /** Whether it is a data node whose files lack the deployed procedures. Waiting does not mend that. */

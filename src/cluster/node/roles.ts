@@ -177,6 +177,10 @@ export class Roles {
     return this.#oracle?.leader === this.#runtime.network.self;
   }
 
+  get groupWaitingFor(): string | undefined {
+    return this.#coordinator?.waitingFor;
+  }
+
   get canHost(): boolean {
     return this.#dataNode?.canHost === true;
   }
@@ -191,7 +195,7 @@ export class Roles {
       this.#logNode?.waitingFor ?? this.#logNode?.archiveWaitingFor,
       this.#oracle && this.#oracle.leader === undefined ? 'a leader to be elected' : undefined,
       this.#follower?.isReady === false ? 'its copy of the ledger to catch up with the log' : undefined,
-      this.#coordinator?.waitingFor,
+      this.groupWaitingFor,
       this.#consensus.trouble,
       ...(this.#dataNode?.waitingFor ?? []),
     ];

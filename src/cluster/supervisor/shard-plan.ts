@@ -30,7 +30,7 @@ export interface Situation {
    * True under a new supervisor, when a surplus follower may be the destination of a move that a client will repeat.
    */
   readonly keepsExtraFollowers: boolean;
-  /** True while any shard of the cluster has no server. */
+  /** True while any shard of the same log group has no server. */
   readonly isRecovering: boolean;
   readonly nowMs: number;
   /** Ranks nodes for one more shard: the lower the better. */

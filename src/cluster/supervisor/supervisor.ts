@@ -2,6 +2,7 @@
 // and from requests that clients repeat, so the next supervisor rebuilds them without disturbing a served shard. Two
 // supervisors at once can cause a needless failover but nothing worse, because the log decides which node serves.
 
+import { groupOf } from '../../consensus/log-groups.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Topology } from '../topology.js';
@@ -63,10 +64,13 @@ export class Supervisor {
     situations.sort((a, b) => Number(!serverAmong(a.copies)) - Number(!serverAmong(b.copies)));
     const isAwaitingDataNodes = this.#registry.isAwaitingDataNodes;
     const nowMs = this.#runtime.clock.nowMs();
+    const groupOfShard = (shard: number): number => groupOf(shard, this.#topology.groups?.length ?? 1);
+    const recovering = new Set(
+      situations.flatMap(({ shard, copies }) => (serverAmong(copies) ? [] : groupOfShard(shard))),
+    );
     const shared = {
       standbys: this.#topology.standbys,
       keepsExtraFollowers: nowMs - this.#startedAtMs < REPEAT_MS,
-      isRecovering: situations.some(({ copies }) => !serverAmong(copies)),
       nowMs,
       load,
     };
@@ -75,7 +79,15 @@ export class Supervisor {
       const hasToWait = isAwaitingDataNodes && copies.length === 0;
       const choice = hasToWait ? { open: [], drained: [] } : { open, drained };
       const wishes = { destination: move?.node, namedStandbys: move?.standbys ?? [] };
-      plan.revise({ copies, ...choice, ...wishes, ...shared, ...(shard >= inUse.length && { standbys: 0 }) });
+      const isRecovering = recovering.has(groupOfShard(shard));
+      plan.revise({
+        copies,
+        isRecovering,
+        ...choice,
+        ...wishes,
+        ...shared,
+        ...(shard >= inUse.length && { standbys: 0 }),
+      });
     }
 
     const sent = new Map<NodeId, string>();

@@ -3,7 +3,7 @@
 // the leader and learn what has to be sent again.
 
 import type { Submitter } from '../../consensus/broadcast.js';
-import type { GroupPlace } from '../../consensus/log-groups.js';
+import { type GroupPlace, isInGroup } from '../../consensus/log-groups.js';
 import { invariant, unreachable } from '../../runtime/invariant.js';
 import type { NodeId } from '../../runtime/network.js';
 import type { Cancel, Runtime } from '../../runtime/runtime.js';
@@ -71,7 +71,7 @@ export class CoordinatedIncarnation implements Incarnation {
   readonly #uplink: Uplink;
   readonly #throttle: Throttle | undefined;
   readonly #soleNode: boolean;
-  readonly #hasPeers: boolean;
+  readonly #place: GroupPlace | undefined;
   readonly #shard: number;
   readonly #events: IncarnationEvents;
   readonly #onClosed: () => void;
@@ -106,7 +106,7 @@ export class CoordinatedIncarnation implements Incarnation {
       : new LeaderUplink(runtime.network, coordinators);
     this.#throttle = throttle;
     this.#soleNode = soleNode;
-    this.#hasPeers = place !== undefined;
+    this.#place = place;
     this.#shard = shard;
     this.#events = events;
     this.#onClosed = onClosed;
@@ -117,7 +117,7 @@ export class CoordinatedIncarnation implements Incarnation {
 
   get congested(): boolean {
     if (this.#state.kind !== 'serving') return false;
-    if (this.#throttle?.isSpent || (this.#hasPeers && this.#heldBackBytes > HELD_BACK.limitBytes)) return true;
+    if (this.#throttle?.isSpent || (this.#place && this.#heldBackBytes > HELD_BACK.limitBytes)) return true;
     return this.#state.outbox.congested || isCongested(this.#fences.waiting + this.#undecided.size, 0);
   }
 
@@ -152,7 +152,11 @@ export class CoordinatedIncarnation implements Incarnation {
   /** A transaction's home is the group of its last participant. */
   arrange(participants: Participant[]): Participant[] {
     const rank = ({ shard }: Participant): number => Number(shard === this.#shard);
-    return this.#hasPeers ? participants.toSorted((a, b) => rank(a) - rank(b)) : participants;
+    return this.#place ? participants.toSorted((a, b) => rank(a) - rank(b)) : participants;
+  }
+
+  isDecidedElsewhere(participants: readonly Participant[]): boolean {
+    return !isInGroup(participants.at(-1)?.shard ?? this.#shard, this.#place);
   }
 
   vote(

@@ -11,9 +11,15 @@ import { splitPieces } from './payload.js';
 import { type StoredPosition, type VoteAddress, writePosition } from './position.js';
 import { dependenciesOf, type LogRecord, type VoteBatch } from './records.js';
 
+/**
+ * A snapshot can be a hundred times as large as a vote. So once this many votes are held back, only one in this many
+ * keeps its own, and the others share their predecessor's (rule 10).
+ */
+const VOTES_PER_SNAPSHOT = 256;
+
 interface Vote {
   readonly address: VoteAddress;
-  /** The ledger from before the vote's first piece. A replay that must deliver the vote again starts there. */
+  /** A ledger from before the vote's first piece. A replay that must deliver the vote again starts there. */
   readonly snapshot: Snapshot;
   readonly updates: Uint8Array;
   outcome: Outcome | undefined;
@@ -25,6 +31,7 @@ export class ShardReplay implements Replay {
   #snapshot: Snapshot;
   #lastDelivered: VoteAddress;
   readonly #votes = new Denque<Vote>();
+  #votesRead = 0;
   /**
    * For each pending transaction, the votes that get its outcome: its own, and the single-shard votes that depend on
    * it.
@@ -140,7 +147,7 @@ export class ShardReplay implements Replay {
       const transaction = header?.[1] ?? dependencyOf(index);
       const vote: Vote = {
         address,
-        snapshot: earlier?.snapshot ?? this.#snapshot,
+        snapshot: this.#sharedSnapshot() ?? earlier?.snapshot ?? this.#snapshot,
         updates: earlier === undefined ? bytes : Buffer.concat([...earlier.pieces, bytes]),
         outcome: transaction === null ? 'commit' : ledger.outcomeOf(this.shard, transaction),
       };
@@ -150,6 +157,11 @@ export class ShardReplay implements Replay {
       if (waiting === undefined) this.#undecided.set(transaction, [vote]);
       else waiting.push(vote);
     }
+  }
+
+  #sharedSnapshot(): Snapshot | undefined {
+    const shares = ++this.#votesRead % VOTES_PER_SNAPSHOT !== 0 && this.#votes.length >= VOTES_PER_SNAPSHOT;
+    return shares ? this.#votes.peekBack()?.snapshot : undefined;
   }
 
   #onOutcome(transaction: string, outcome: Outcome): void {

@@ -8,6 +8,7 @@ import {
   ALIVE_MS,
   ORDERED_REPLIES,
   type OrderedNotice,
+  OUTRANKED,
   orderedService,
   UNDELIVERED,
 } from '../../protocol/ordered-messages.js';
@@ -21,7 +22,10 @@ import { KeyQueues } from './key-queues.js';
 import { Ranks } from './ranks.js';
 
 const TICK_MS = 50;
-/** How long a call may hold up others once its client is silent, and how long its request waits for its delivery. */
+/**
+ * How long a call may hold up others once its client is silent. It is also how long a call waits for anything but its
+ * turn. That counts from when the shard first hears of it, so the calls of a queue do not wait one after another.
+ */
 const PATIENCE_TICKS = (5 * ALIVE_MS) / TICK_MS;
 /** How long a call that has sent no request, and holds up nobody, keeps its place once its client is silent. */
 const UNCONTESTED_TICKS = 30_000 / TICK_MS;
@@ -31,6 +35,8 @@ export interface CallOrderParts {
   readonly incarnation: number;
   readonly transactions: ReadonlyMap<string, ShardTransaction>;
   abort(transaction: ShardTransaction, failure: Failure): void;
+  /** The transaction behind which this one waits for a lock, if any. */
+  obstacleOf(transaction: ShardTransaction): ShardTransaction | undefined;
   /** `precedes` may now give other answers. */
   reranked(): void;
   /** A timer or a message has let something go on, so `next` may have a call to give. */
@@ -94,7 +100,8 @@ export class CallOrder {
     }
     transaction.state = { kind: 'held', body };
     call.transaction = transaction;
-    this.#offer(call);
+    if (call.ticks > PATIENCE_TICKS && !this.#queues.has(call)) this.#giveUp(call, UNDELIVERED);
+    else this.#offer(call);
     return true;
   }
 
@@ -151,10 +158,7 @@ export class CallOrder {
 
   #onAlive(from: NodeId, names: readonly string[]): void {
     this.#runtime.network.send(from, ORDERED_REPLIES, { shard: this.#parts.shard });
-    for (const name of names) {
-      const call = this.#calls.get(name);
-      if (call !== undefined) call.quietTicks = 0;
-    }
+    for (const name of names) this.#hearOf(name);
   }
 
   #onWithdraw(name: string): void {
@@ -171,9 +175,10 @@ export class CallOrder {
     for (const call of this.#calls.values()) {
       call.ticks++;
       const isSilent = ++call.quietTicks > PATIENCE_TICKS;
-      if (isSilent && call.hasEnded) this.#calls.delete(call.name);
+      if (isSilent && call.transaction === undefined && !this.#queues.has(call)) this.#calls.delete(call.name);
       else if (isSilent && this.#isInTheWay(call)) this.#giveUp(call, LOST);
       else if (this.#hasWaitedOutDelivery(call)) this.#giveUp(call, UNDELIVERED);
+      else if (this.#isOutranked(call)) this.#giveUp(call, OUTRANKED);
     }
     this.#reviewRanks();
     this.#parts.eased();
@@ -184,11 +189,20 @@ export class CallOrder {
     return this.#queues.sharesAQueue(call) || (call.transaction === undefined && call.quietTicks > UNCONTESTED_TICKS);
   }
 
-  /** A call with a near deadline gives up sooner, so that it has time to run without an order. */
   #hasWaitedOutDelivery(call: Call): boolean {
-    if (call.transaction === undefined || this.#queues.has(call)) return false;
-    const { startedMs, deadlineMs } = call.transaction;
-    return call.ticks > PATIENCE_TICKS || this.#runtime.clock.nowMs() > (startedMs + deadlineMs) / 2;
+    return !this.#queues.has(call) && this.#isOutOfPatience(call);
+  }
+
+  /** Every senior precedes an ordered call, so a stream of them would starve it. Without an order, it wins by its age. */
+  #isOutranked(call: Call): boolean {
+    const obstacle = call.transaction && this.#isOutOfPatience(call) && this.#parts.obstacleOf(call.transaction);
+    return obstacle ? !this.ranks.isOrdered(obstacle) : false;
+  }
+
+  /** A call with a near deadline gives up sooner, so that it has time to run without an order. */
+  #isOutOfPatience({ transaction, ticks }: Call): boolean {
+    if (transaction === undefined) return false;
+    return ticks > PATIENCE_TICKS || this.#runtime.clock.nowMs() > (transaction.startedMs + transaction.deadlineMs) / 2;
   }
 
   /** Gives undefined if there is no room (rule 10). The call then aborts, here or for want of its delivery. */

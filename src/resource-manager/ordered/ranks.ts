@@ -22,6 +22,10 @@ export class Ranks {
     this.#ordered.add(transaction);
   }
 
+  isOrdered(transaction: ShardTransaction): boolean {
+    return this.#ordered.has(transaction);
+  }
+
   precedes(one: ShardTransaction, other: ShardTransaction): boolean {
     if (this.#ordered.has(one)) return !this.#ordered.has(other) && other.ageMs > this.#seniorAgeMs;
     return this.#ordered.has(other) ? one.ageMs <= this.#seniorAgeMs : isOlder(one, other);

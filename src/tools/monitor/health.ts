@@ -90,16 +90,10 @@ export class HealthChecker {
     const groups = topology.groups?.map((_, id): GroupView => {
       const claimant = probes.find(([{ group }, { report }]) => group === id && report?.leads)?.[0].name;
       const own = id === 0 ? leader : (claimant ?? null);
-      return {
-        id,
-        leader: own,
-        outage:
-          logOutage(
-            nodes.filter(({ group }) => group === id),
-            own,
-            undefined,
-          ) ?? null,
-      };
+      const members = nodes.filter(({ group }) => group === id);
+      const awaited = probes.find(([{ name }]) => name === own)?.[1].report?.groupWaitingFor;
+      const outage = logOutage(members, own, undefined) ?? (awaited && `${own} is waiting for ${awaited}`);
+      return { id, leader: own, outage: outage ?? null };
     });
     // With several groups, this is only what stops them all.
     const outage =

@@ -156,7 +156,7 @@ export class InteractiveTransaction implements TransactionListener {
 
   /** A shard for work that any can do: one that is already a participant, or else one that is reachable. */
   get anyShard(): number {
-    return this.#branches.keys().next().value ?? this.#client.links.reachableShard();
+    return this.#branches.keys().next().value ?? this.#client.links.anyShard();
   }
 
   /** Runs groups of steps on a shard. The caller must not have two round trips in flight to one shard. */

@@ -65,7 +65,7 @@ export class Announcer {
 
   /** Has any shard count an event in its metrics. */
   report(notice: OrderedNotice): void {
-    this.notify(this.#links.reachableShard(), notice);
+    this.notify(this.#links.anyShard(), notice);
   }
 
   #onTick(): void {

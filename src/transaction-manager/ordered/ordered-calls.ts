@@ -2,7 +2,7 @@
 // transaction. Both run the same steps, so the choice changes no result.
 
 import type { Multicast } from '../../multicast/multicast.js';
-import { type Fallback, UNDELIVERED } from '../../protocol/ordered-messages.js';
+import { type Fallback, OUTRANKED, UNDELIVERED } from '../../protocol/ordered-messages.js';
 import { bytesOfSteps, LARGE_BYTES } from '../../protocol/request-size.js';
 import type { ClientRuntime } from '../../runtime/runtime.js';
 import type { Key } from '../../sql/values.js';
@@ -19,6 +19,8 @@ const MAX_CALLS = 100;
 const KEY_LENGTH = 64;
 /** For how long the calls of a procedure fall back at once, after one has needed more than its key. */
 const UNORDERED_MS = 10_000;
+/** After a call has waited in vain for its delivery, all calls fall back at once for this many times as long. */
+const UNDELIVERED_BACKOFF = 5;
 
 /** Begins the next attempt at a `callAll`, or gives undefined if that is to be an ordinary transaction. */
 export type Ordering = (options: AttemptOptions) => OrderedTransaction | undefined;
@@ -28,6 +30,7 @@ export class OrderedCalls {
   readonly #announcer: Announcer;
   /** By procedure. Only those whose key function this client has can get here, which bounds the map. */
   readonly #unorderedUntilMs = new Map<string, number>();
+  #undeliveredUntilMs = Number.NEGATIVE_INFINITY;
 
   constructor(runtime: ClientRuntime, client: ClusterClient, multicast: Pick<Multicast, 'send'>) {
     this.#client = client;
@@ -45,12 +48,16 @@ export class OrderedCalls {
     const nowMs = this.#client.clock.nowMs();
     if (calls.some(({ name }) => nowMs < (this.#unorderedUntilMs.get(name) ?? nowMs)))
       return this.#fallBack('beyond_its_key');
+    if (nowMs < this.#undeliveredUntilMs) return this.#fallBack('undelivered');
 
     const shares = sharesOf(calls, keys);
     let attempts = 0;
     let latest: OrderedTransaction | undefined;
     return (options) => {
-      if (attempts++ > 0 && (latest === undefined || !this.#mayRetry(latest, attempts, calls, shares)))
+      if (
+        attempts++ > 0 &&
+        (latest === undefined || !this.#mayRetry(latest, { attempt: attempts, sinceMs: nowMs }, calls, shares))
+      )
         latest = undefined;
       else latest = new OrderedTransaction(this.#client, options, this.#announcer, shares);
       return latest;
@@ -64,7 +71,7 @@ export class OrderedCalls {
   /** Whether the attempt with this number, which follows an aborted ordered one, is ordered too. */
   #mayRetry(
     aborted: OrderedTransaction,
-    attempt: number,
+    { attempt, sinceMs }: { attempt: number; sinceMs: number },
     calls: readonly ProcedureTask[],
     shares: ReadonlyMap<number, Share>,
   ): boolean {
@@ -75,10 +82,19 @@ export class OrderedCalls {
       if (!hasMoved) this.#unorderedUntilMs.set(name, this.#client.clock.nowMs() + UNORDERED_MS);
     if (strays.length > 0) this.#fallBack('beyond_its_key');
     else if (!aborted.wasAnnounced || aborted.hasStalled) this.#fallBack('unreachable');
-    else if (aborted.error?.message === UNDELIVERED.message) this.#fallBack('undelivered');
+    else if (aborted.error?.message === UNDELIVERED.message) this.#backOff(sinceMs);
+    else if (aborted.error?.message === OUTRANKED.message) this.#fallBack('outranked');
     else if (attempt > MAX_ATTEMPTS) this.#fallBack('aborted');
     else return true;
     return false;
+  }
+
+  /** A multicast that is stuck would otherwise cost every call the same wait. */
+  #backOff(sinceMs: number): void {
+    const nowMs = this.#client.clock.nowMs();
+    const pauseMs = Math.min(UNDELIVERED_BACKOFF * (nowMs - sinceMs), UNORDERED_MS);
+    this.#undeliveredUntilMs = Math.max(this.#undeliveredUntilMs, nowMs + pauseMs);
+    this.#fallBack('undelivered');
   }
 
   #fallBack(reason: Fallback): undefined {

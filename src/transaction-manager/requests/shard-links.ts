@@ -84,6 +84,8 @@ interface Link {
   /** The latest incarnation that the client knows of. */
   location: ShardLocation | undefined;
   reachable: boolean;
+  /** A request has waited long, and the shard has completed none since. Its log group may be down. */
+  isStalled: boolean;
   heardMs: number;
   /**
    * When the client learned of the shard's last move, on the clock that gives transactions their age. An older
@@ -157,12 +159,20 @@ export class ShardLinks {
     return this.#links[shard]?.reachable ?? false;
   }
 
-  /** The first reachable shard, or shard 0 if none is reachable. */
-  reachableShard(): number {
-    return Math.max(
-      0,
-      this.#links.findIndex(({ reachable }) => reachable),
-    );
+  /**
+   * Picks a shard for work that any of the first `shards` could do, beginning at `first`. It prefers one that is
+   * reachable and not stalled, then one that is reachable, and gives shard 0 if there is neither.
+   */
+  anyShard(first = 0, shards = this.#links.length): number {
+    let stalled: number | undefined;
+    for (let tried = 0; tried < shards; tried++) {
+      const shard = (first + tried) % shards;
+      const link = this.#links[shard];
+      if (!link?.reachable) continue;
+      if (!link.isStalled) return shard;
+      stalled ??= shard;
+    }
+    return stalled ?? 0;
   }
 
   /** The incarnation that serves the shard, if it is reachable. */
@@ -251,7 +261,15 @@ export class ShardLinks {
     while (this.#links.length <= shard && shard < MAX_SHARDS) {
       const service = shardService(this.#links.length);
       const reachedTick = this.#closing?.ticks ?? 0;
-      this.#links.push({ service, location: undefined, reachable: false, heardMs: 0, movedMs: 0, reachedTick });
+      this.#links.push({
+        service,
+        location: undefined,
+        reachable: false,
+        isStalled: false,
+        heardMs: 0,
+        movedMs: 0,
+        reachedTick,
+      });
     }
     return this.#links[shard];
   }
@@ -262,7 +280,7 @@ export class ShardLinks {
       case 'idle': {
         const pending = this.#pending.get(reply.request);
         if (pending === undefined) break;
-        if (reply.type === 'answer') this.#end(pending, reply.answer);
+        if (reply.type === 'answer') this.#onAnswer(pending, reply.answer);
         // An `idle` reply about an earlier copy of the request says nothing about the latest copy.
         else if (reply.attempt === pending.attempt) this.#sendAgain(pending);
         break;
@@ -296,6 +314,12 @@ export class ShardLinks {
       default:
         unreachable(reply);
     }
+  }
+
+  #onAnswer(pending: PendingRequest, answer: Answer): void {
+    // Other answers need no log.
+    if (answer.type === 'committed' || answer.type === 'read') pending.link.isStalled = false;
+    this.#end(pending, answer);
   }
 
   #onServing(node: NodeId, { shard, incarnation, timeMs }: Extract<ShardReply, { type: 'serving' }>): void {
@@ -389,6 +413,7 @@ export class ShardLinks {
     let newestSlowMs = Number.NEGATIVE_INFINITY;
     for (const pending of [...this.#pending.values()]) {
       const { link, options, request, attempt } = pending;
+      if (nowMs - pending.startedMs > SILENT_MS) link.isStalled = true;
       if (nowMs >= pending.expiresMs || this.#isAbandoned(link)) {
         this.#expire(pending);
       } else if (!link.reachable || nowMs - pending.startedMs >= SLOW_MS) {

@@ -28,12 +28,14 @@ interface RequestOptions {
 export class ReshardRequests {
   readonly #manager: TransactionManager;
   readonly #timeoutMs: number;
+  readonly #groups: number;
   /** The number of shards that a call in progress has asked for. */
   #wanted: number | undefined;
 
   /** `timeoutMs` is how long the cluster may take to accept a request. */
-  constructor(manager: TransactionManager, timeoutMs: number) {
+  constructor(manager: TransactionManager, timeoutMs: number, groups = 1) {
     this.#manager = manager;
+    this.#groups = groups;
     this.#timeoutMs = timeoutMs;
   }
 
@@ -41,6 +43,12 @@ export class ReshardRequests {
   async reshard(count: number, { timeoutMs, signal, onProgress }: RequestOptions): Promise<void> {
     if (!Number.isInteger(count) || count < 1 || count > SLOT_COUNT) {
       throw new SprintError('MISUSE', `A database can have 1 to ${SLOT_COUNT} shards, not ${String(count)}.`);
+    }
+    if (count < this.#groups) {
+      throw new SprintError(
+        'MISUSE',
+        `Each of the ${this.#groups} log groups needs a shard, so the database cannot have only ${count}.`,
+      );
     }
     if (this.#wanted !== undefined) throw underWay(this.#wanted);
     const { client } = this.#manager;
