@@ -7,6 +7,7 @@ import { test } from 'node:test';
 import { connect, open } from 'sprintdb';
 import { INDEX, periodsOf, readIndex } from '#src/backup/continuous/segments.js';
 import { startPrivateCluster } from '#src/tools/local-cluster/private-cluster.js';
+import { fixtureOf } from '../recovery/stored-folders.js';
 import { sprintdb, startSprintdb } from '../support/command-line.js';
 import { eventually } from '../support/eventually.js';
 
@@ -63,4 +64,21 @@ test('two groups are backed up and resharded, show their state, and refuse one t
   await cluster.start('log2');
   await eventually(async () => /its log is new, but group 0 remembers an earlier one/.test((await status()).summary));
   assert.deepEqual(cluster.deaths, []);
+});
+
+test('a backup is restored into two groups of three nodes, whose status tells when one starts on empty disks', async (t) => {
+  const cluster = await startPrivateCluster({ groups: 2, logNodes: 3, dataNodes: 1, shards: 2 });
+  const cwd = cluster.folder;
+  t.after(() => cluster.stop());
+  const restore = await sprintdb(['restore', fixtureOf(3, 'continuous')], { cwd });
+  assert.equal(restore.status, 0, restore.stderr);
+  const { stdout } = await sprintdb(['sql', "SELECT count(*) || ' accounts' FROM account"], { cwd });
+  assert.match(stdout, /4 accounts/);
+
+  const wiped = cluster.config.topology.groups[1].acceptors;
+  for (const node of wiped) await cluster.wipe(node);
+  await Promise.all(wiped.map((node) => cluster.start(node)));
+  const status = async () => JSON.parse((await sprintdb(['status', '--json'], { cwd })).stdout);
+  await eventually(async () => /group 0 remembers an earlier one/.test((await status()).groups[1].outage));
+  assert.equal((await status()).serving, false);
 });

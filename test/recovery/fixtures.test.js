@@ -8,7 +8,19 @@ import Sqlite from 'better-sqlite3';
 import { open } from 'sprintdb';
 import { FORMAT_NAME, frameRecord, segmentName } from '#src/consensus/journal/record.js';
 import { temporaryFolder } from '../support/temporary-folder.js';
-import { CHECKPOINTED, FORMATS, fixtureOf, KINDS, LOGGED, SPECULATIVE, withStored } from './stored-folders.js';
+import { restored } from '../transfer/follow-support.js';
+import {
+  BACKUPS,
+  CHECKPOINTED,
+  callBothGroups,
+  FORMATS,
+  fixtureOf,
+  kindsOf,
+  LOGGED,
+  RESHARDED,
+  SPECULATIVE,
+  withStored,
+} from './stored-folders.js';
 
 const QUESTIONS = [
   ...['account', 'person', 'rate', 'late', 'rich'].map((table) => `SELECT * FROM ${table} ORDER BY 1`),
@@ -32,33 +44,55 @@ function copyOf(format, kind) {
   return folder;
 }
 
+/** Gives a check that a database holds what SQLite holds after the statements of a format's fixtures. */
+function comparerOf(t, format) {
+  const sqlite = new Sqlite(':memory:').defaultSafeIntegers();
+  t.after(() => sqlite.close());
+  const script = [...CHECKPOINTED, ...LOGGED, ...(format > 1 ? SPECULATIVE : [])];
+  for (const text of script) if (!/^(PARTITION|REPLICATE)/.test(text)) sqlite.exec(text);
+  return async (db) => {
+    for (const text of QUESTIONS) {
+      const { rows } = await db.query(text, [], { rowMode: 'array' });
+      assert.deepEqual(plain(rows), plain(sqlite.prepare(text).raw().all()), text);
+    }
+    assert.notEqual(await db.locate('late', 1), await db.locate('late', 2));
+  };
+}
+
 const OPENINGS = [
-  ...FORMATS.flatMap((format) => KINDS.map((kind) => [format, kind, 'classic'])),
+  ...FORMATS.flatMap((format) => kindsOf(format).map((kind) => [format, kind, 'classic'])),
   [1, 'coordinated', 'generic'],
   [2, 'coordinated', 'fast'],
+  [3, 'planned', 'fast'],
 ];
 
 for (const [format, kind, rounds] of OPENINGS) {
   test(`a stored ${kind} database of format ${format} holds in ${rounds} rounds what SQLite holds after the same statements`, async (t) => {
     const folder = copyOf(format, kind);
     assert.ok(readdirSync(folder, { recursive: true }).some((name) => name.includes('archive-')));
-    const sqlite = new Sqlite(':memory:').defaultSafeIntegers();
-    t.after(() => sqlite.close());
-    const script = [...CHECKPOINTED, ...LOGGED, ...(format > 1 ? SPECULATIVE : [])];
-    for (const text of script) if (!/^(PARTITION|REPLICATE)/.test(text)) sqlite.exec(text);
-    const compare = async (db) => {
-      for (const text of QUESTIONS) {
-        const { rows } = await db.query(text, [], { rowMode: 'array' });
-        assert.deepEqual(plain(rows), plain(sqlite.prepare(text).raw().all()), text);
-      }
-      assert.notEqual(await db.locate('late', 1), await db.locate('late', 2));
-    };
-    await withStored(kind, folder, (db) => compare(db).then(() => format === 1 && db.reshard(3)), { rounds });
+    const compare = comparerOf(t, format);
+    await withStored(
+      kind,
+      folder,
+      async (db) => {
+        if (kind === 'groups') await callBothGroups(db);
+        await compare(db);
+        if (format === 1) await db.reshard(3);
+        else assert.equal((await db.status()).shards.length, format > 2 ? RESHARDED : 2);
+      },
+      { rounds },
+    );
     // The configuration still names two shards.
     if (format === 1)
       await withStored(kind, folder, (db) =>
         compare(db).then(async () => assert.equal((await db.status()).shards.length, 3)),
       );
+  });
+}
+
+for (const name of BACKUPS) {
+  test(`the stored backup "${name}" restores what SQLite holds after the same statements`, async (t) => {
+    await comparerOf(t, 3)(await restored(t, fixtureOf(3, name), {}, 2));
   });
 }
 

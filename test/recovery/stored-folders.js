@@ -9,11 +9,25 @@ import { startEmbedded } from '#src/cluster/connect/embedded.js';
 import { NodeHost } from '#src/cluster/node/node-host.js';
 import { reservePort } from '#src/tools/local-cluster/ports.js';
 
-export const FORMATS = [1, 2];
+export const FORMATS = [1, 2, 3];
 export const fixtureOf = (format, kind) => join(import.meta.dirname, '..', 'fixtures', `format-${format}`, kind);
-export const KINDS = ['embedded', 'coordinated', 'uncoordinated'];
+
+/**
+ * A format is named for the highest version in its folders. From format 3 on, every database has been resharded. The
+ * journals of `planned` hold the votes of planned rounds, and `groups` has two log groups and a multicast.
+ */
+export const kindsOf = (format) => [
+  'embedded',
+  'coordinated',
+  'uncoordinated',
+  ...(format > 2 ? ['planned', 'groups'] : []),
+];
+/** From format 3 on: the backups of the `groups` database. */
+export const BACKUPS = ['single.backup', 'continuous'];
 
 const SHARDS = 2;
+export const RESHARDED = 3;
+const PROCEDURES = join(import.meta.dirname, '..', 'support', 'bank-procedures.js');
 const TIMEOUT_MS = 120_000;
 
 /** What the checkpoints hold. */
@@ -57,19 +71,32 @@ export const SPECULATIVE = [
   'UPDATE account SET balance = balance * 2 WHERE id = 2',
 ];
 
-/** Runs `use` on the database in a folder. A cluster's three nodes run in this process. */
+/** An ordered call across both groups, which changes no balance. */
+export const callBothGroups = (db) => db.callAll([1, 2].map((id) => ['deposit', { id, amount: 0 }]));
+
+/** The nodes of a cluster, as their log groups. The first is the data node too. */
+const layoutOf = (kind) => (kind === 'groups' ? [0, 1] : [0, 0, 0]);
+
+function settingsOf(kind) {
+  if (kind === 'groups') return { multicast: 'basecast', procedures: PROCEDURES };
+  return { termination: kind === 'planned' ? 'coordinated' : kind };
+}
+
+/** Runs `use` on the database in a folder. A cluster's nodes run in this process. */
 export async function withStored(kind, folder, use, { checkpointBytes, rounds } = {}) {
   if (kind === 'embedded') {
     const connection = await startEmbedded(folder, { shards: SHARDS, checkpointBytes, procedures: new Map() });
     const db = new Database(connection, { timeoutMs: TIMEOUT_MS });
     return use(db).finally(() => db.close());
   }
-  const ports = [await reservePort(), await reservePort(), await reservePort()];
-  const nodes = ports.map(({ address }, index) => [
-    `log${index + 1}`,
-    { address, roles: ['acceptor', 'coordinator', ...(index === 0 ? ['data'] : [])] },
-  ]);
-  const settings = { termination: kind, shards: SHARDS, dataDir: folder, checkpointBytes, logLevel: 'error' };
+  const ports = [];
+  const nodes = [];
+  for (const [index, group] of layoutOf(kind).entries()) {
+    ports.push(await reservePort());
+    const roles = ['acceptor', 'coordinator', ...(index === 0 ? ['data'] : [])];
+    nodes.push([`log${index + 1}`, { address: ports[index].address, roles, group }]);
+  }
+  const settings = { ...settingsOf(kind), shards: SHARDS, dataDir: folder, checkpointBytes, logLevel: 'error' };
   settings.consensus = { rounds };
   settings.nodes = Object.fromEntries(nodes);
   const hosts = nodes.map(([name]) => new NodeHost(loadConfig(settings), name));

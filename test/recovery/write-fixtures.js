@@ -2,9 +2,21 @@
 // written those.
 
 import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { eventually } from '../support/eventually.js';
-import { CHECKPOINTED, FORMATS, fixtureOf, KINDS, LOGGED, SPECULATIVE, withStored } from './stored-folders.js';
+import { startFollowing } from '../transfer/follow-support.js';
+import {
+  BACKUPS,
+  CHECKPOINTED,
+  callBothGroups,
+  FORMATS,
+  fixtureOf,
+  kindsOf,
+  LOGGED,
+  RESHARDED,
+  SPECULATIVE,
+  withStored,
+} from './stored-folders.js';
 
 const filesIn = (folder, pattern) =>
   readdirSync(folder, { recursive: true })
@@ -25,13 +37,36 @@ async function speculate(db) {
   await Promise.all([committing, db.query(dependent)]);
 }
 
-for (const kind of KINDS) {
-  const folder = fixtureOf(FORMATS.at(-1), kind);
+const format = FORMATS.at(-1);
+
+/** Runs `work` while a continuous backup follows, and then takes a single one. */
+async function backUp(db, work) {
+  const [file, folder] = BACKUPS.map((name) => fixtureOf(format, name));
+  const backup = await startFollowing({ after: () => {} }, db, { folder, periodMs: 500 });
+  await work(db);
+  await backup.stop();
+  await db.backup(file);
+}
+
+const finish = (db) =>
+  run(LOGGED)(db)
+    .then(() => speculate(db))
+    .then(() => db.reshard(RESHARDED));
+
+for (const kind of kindsOf(format)) {
+  const folder = fixtureOf(format, kind);
   if (existsSync(folder)) continue;
   const isTruncated = () => filesIn(folder, /journal-\d+$/).every((path) => readFileSync(path).includes('floor'));
   await withStored(kind, folder, run(CHECKPOINTED));
   await withStored(kind, folder, () => eventually(isTruncated), { checkpointBytes: 1024 });
-  await withStored(kind, folder, (db) => run(LOGGED)(db).then(() => speculate(db)));
-  for (const path of filesIn(folder, /(scratch|sprintdb\.lock)$/)) rmSync(path, { recursive: true });
+  if (kind === 'planned') {
+    await withStored(kind, folder, run(LOGGED), { rounds: 'generic' });
+    await withStored(kind, folder, (db) => speculate(db).then(() => db.reshard(RESHARDED)), { rounds: 'fast' });
+  } else if (kind === 'groups') {
+    await withStored(kind, folder, (db) => backUp(db, finish).then(() => callBothGroups(db)));
+  } else {
+    await withStored(kind, folder, finish);
+  }
+  for (const path of filesIn(dirname(folder), /(scratch|sprintdb\.lock)$/)) rmSync(path, { recursive: true });
   console.log(`Wrote ${folder}`);
 }
