@@ -14,6 +14,8 @@ function packagesOf(lockfile) {
 
 function isInstalled() {
   const installed = packagesOf('node_modules/.package-lock.json');
+  // docs/platforms.md has users of a recent Node replace the driver, which also changes the packages that it needs.
+  if (installed['node_modules/better-sqlite3']?.version.startsWith('13.')) return true;
   return Object.entries(packagesOf('package-lock.json')).every(
     ([name, wanted]) => name === '' || wanted.optional || installed[name]?.version === wanted.version,
   );

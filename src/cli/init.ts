@@ -15,7 +15,7 @@ export const initCommand = command({
     yargs
       .options({
         ...configOption,
-        shards: { type: 'number', default: 4, describe: 'Fixed once there is data' },
+        shards: { type: 'number', default: 4, describe: 'Once there is data, only "sprintdb reshard" changes it' },
         termination: { choices: ['coordinated', 'uncoordinated'] as const, default: 'coordinated' as const },
         rounds: roundsOption,
         multicast: multicastOption,

@@ -10,7 +10,7 @@ import type { Catalog, SchemaObject } from './catalog.js';
 export const UNFINISHED = 'sprintdb_unfinished_import';
 
 export interface UnfinishedLoad {
-  /** The load's id. A load of release 0.1 has none, and its list is a table that only shard 0 can read. */
+  /** The load's id. A load in data of format 1 has none, and its list is a table that only shard 0 can read. */
   readonly id: string | undefined;
   /** Whether the load created this table or view. If the list cannot be read, any name counts. */
   owns(name: string): boolean;
