@@ -72,7 +72,7 @@ test('a backup is restored into two groups of three nodes, whose status tells wh
   t.after(() => cluster.stop());
   const restore = await sprintdb(['restore', fixtureOf(3, 'continuous')], { cwd });
   assert.equal(restore.status, 0, restore.stderr);
-  const { stdout } = await sprintdb(['sql', "SELECT count(*) || ' accounts' FROM account"], { cwd });
+  const { stdout } = await sprintdb(['sql', '-c', "SELECT count(*) || ' accounts' FROM account"], { cwd });
   assert.match(stdout, /4 accounts/);
 
   const wiped = cluster.config.topology.groups[1].acceptors;
