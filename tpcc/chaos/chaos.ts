@@ -117,7 +117,7 @@ async function runUnderFaults(
   const faults = new Faults(testbed, timeline, stop.signal).inflict(
     seed,
     [() => deploys.deploy(testbed.db, timeline)],
-    (random) => reshard(testbed.db, workload, timeline, random),
+    (random) => reshard(testbed, workload, timeline, random),
   );
   // A task that fails stops the others. All tasks must end before the caller stops the cluster that they use.
   const tasks = [running.then(() => stop.abort()), ...faults, readCounters(testbed, timeline, counter, stop.signal)];

@@ -1,7 +1,8 @@
 // Changes the number of shards during a chaos run. It does not take turns with the faults, so they strike amid its moves.
 
-import { type Database, SprintError } from 'sprintdb';
+import { SprintError } from 'sprintdb';
 import { counted } from '../../src/tools/harness/figures.js';
+import type { Testbed } from '../../src/tools/harness/testbed.js';
 import type { Random } from '../random.js';
 import type { Workload } from '../workload.js';
 import type { Timeline } from './timeline.js';
@@ -10,10 +11,16 @@ const MAX_TRIES = 5;
 /** With these codes a reshard has not begun, or may not have. Asking for it again is safe. */
 const PASSING = ['TIMEOUT', 'UNAVAILABLE', 'OUTCOME_UNKNOWN'];
 
-/** Goes to any other number of shards, up to one more than there are warehouses. */
-export async function reshard(db: Database, workload: Workload, timeline: Timeline, random: Random): Promise<void> {
+/** Goes to any other number of shards. The least is one for each log group, and the most adds one for each warehouse. */
+export async function reshard(
+  { db, topology }: Testbed,
+  workload: Workload,
+  timeline: Timeline,
+  random: Random,
+): Promise<void> {
   const before = (await db.status()).shards.length;
-  const drawn = random.integer(1, workload.homes.length);
+  const least = topology.groups?.length ?? 1;
+  const drawn = random.integer(least, least + workload.homes.length - 1);
   const count = drawn < before ? drawn : drawn + 1;
   timeline.note(`reshard to ${counted(count, 'shard')}`);
   let movedSlots = 0;
