@@ -14,11 +14,15 @@ function packagesOf(lockfile) {
 
 function isInstalled() {
   const installed = packagesOf('node_modules/.package-lock.json');
-  // docs/platforms.md has users of a recent Node replace the driver, which also changes the packages that it needs.
-  if (installed['node_modules/better-sqlite3']?.version.startsWith('13.')) return true;
-  return Object.entries(packagesOf('package-lock.json')).every(
-    ([name, wanted]) => name === '' || wanted.optional || installed[name]?.version === wanted.version,
-  );
+  const locked = packagesOf('package-lock.json');
+  const { dependencies, devDependencies } = locked[''];
+  // docs/platforms.md has users of a recent Node replace the driver, which also replaces the packages that only it needs.
+  const names = installed['node_modules/better-sqlite3']?.version.startsWith('13.')
+    ? Object.keys({ ...dependencies, ...devDependencies })
+        .filter((name) => name !== 'better-sqlite3')
+        .map((name) => `node_modules/${name}`)
+    : Object.keys(locked).filter((name) => name !== '' && !locked[name].optional);
+  return names.every((name) => installed[name]?.version === locked[name].version);
 }
 
 function npm(command) {

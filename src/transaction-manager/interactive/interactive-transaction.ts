@@ -154,9 +154,10 @@ export class InteractiveTransaction implements TransactionListener {
     return this.#writes;
   }
 
-  /** A shard for work that any can do: one that is already a participant, or else one that is reachable. */
-  get anyShard(): number {
-    return this.#branches.keys().next().value ?? this.#client.links.anyShard();
+  /** Picks one of the first `shards` for work that any can do, and prefers one that is already a participant. */
+  anyShard(shards: number): number {
+    const participant = this.#branches.keys().next().value;
+    return participant !== undefined && participant < shards ? participant : this.#client.links.anyShard(0, shards);
   }
 
   /** Runs groups of steps on a shard. The caller must not have two round trips in flight to one shard. */

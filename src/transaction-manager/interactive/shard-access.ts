@@ -68,8 +68,7 @@ export class TransactionShardAccess implements ShardAccess {
   }
 
   get anyShard(): number {
-    const { anyShard } = this.#transaction;
-    return anyShard < this.catalog.shards ? anyShard : 0;
+    return this.#transaction.anyShard(this.catalog.shards);
   }
 
   get wallMs(): number {

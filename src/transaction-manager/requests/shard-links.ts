@@ -30,6 +30,8 @@ const SLOW_MS = 75;
 const PROBE_MS = 250;
 /** A coordinator node's report that a shard is down is believed once the shard has been silent for this long. */
 const SILENT_MS = 1000;
+/** For how long work that any shard could do avoids one that has kept a request waiting for `SILENT_MS`. */
+const STALLED_MS = 60_000;
 /**
  * How long the client keeps asking for a commit's outcome after the deadline. Each `deciding` reply from the shard
  * starts this period again.
@@ -84,8 +86,8 @@ interface Link {
   /** The latest incarnation that the client knows of. */
   location: ShardLocation | undefined;
   reachable: boolean;
-  /** A request has waited long, and the shard has completed none since. Its log group may be down. */
-  isStalled: boolean;
+  /** The shard is stalled for a while after a request has waited long, or until it completes one. Its log group may be down. */
+  stalledUntilMs: number;
   heardMs: number;
   /**
    * When the client learned of the shard's last move, on the clock that gives transactions their age. An older
@@ -169,7 +171,7 @@ export class ShardLinks {
       const shard = (first + tried) % shards;
       const link = this.#links[shard];
       if (!link?.reachable) continue;
-      if (!link.isStalled) return shard;
+      if (link.stalledUntilMs === 0 || link.stalledUntilMs < this.#runtime.clock.nowMs()) return shard;
       stalled ??= shard;
     }
     return stalled ?? 0;
@@ -265,7 +267,7 @@ export class ShardLinks {
         service,
         location: undefined,
         reachable: false,
-        isStalled: false,
+        stalledUntilMs: 0,
         heardMs: 0,
         movedMs: 0,
         reachedTick,
@@ -317,8 +319,8 @@ export class ShardLinks {
   }
 
   #onAnswer(pending: PendingRequest, answer: Answer): void {
-    // Other answers need no log.
-    if (answer.type === 'committed' || answer.type === 'read') pending.link.isStalled = false;
+    // A shard can give these two answers without its log.
+    if (answer.type !== 'executed' && answer.type !== 'aborted') pending.link.stalledUntilMs = 0;
     this.#end(pending, answer);
   }
 
@@ -413,7 +415,7 @@ export class ShardLinks {
     let newestSlowMs = Number.NEGATIVE_INFINITY;
     for (const pending of [...this.#pending.values()]) {
       const { link, options, request, attempt } = pending;
-      if (nowMs - pending.startedMs > SILENT_MS) link.isStalled = true;
+      if (nowMs - pending.startedMs > SILENT_MS) link.stalledUntilMs = nowMs + STALLED_MS;
       if (nowMs >= pending.expiresMs || this.#isAbandoned(link)) {
         this.#expire(pending);
       } else if (!link.reachable || nowMs - pending.startedMs >= SLOW_MS) {

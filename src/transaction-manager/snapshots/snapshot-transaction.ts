@@ -43,7 +43,7 @@ export type Setback = 'lost' | 'refused' | 'overflowed';
 
 export class SnapshotTransaction implements TransactionProtocol, TransactionListener {
   readonly writes = false;
-  readonly anyShard = 0;
+  readonly anyShard = (): number => 0;
   readonly trace: StatementTrace;
   onOverdue: ((error: SprintError) => void) | undefined;
   error: SprintError | undefined;
