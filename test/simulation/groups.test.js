@@ -78,6 +78,25 @@ for (const lost of [0, 1]) {
   });
 }
 
+test('a shard that has stalled gets its share of such work again after a minute', async (t) => {
+  const { world, db, add, nodesOf } = await start(t);
+  for (const node of nodesOf(1).slice(1)) world.crash(node);
+  await assert.rejects(add(1));
+  for (const node of nodesOf(1).slice(1)) world.restart(node);
+  const asked = new Set();
+  world.network.tap(({ service, message }) => {
+    if (message.type === 'ask' && service.startsWith('shard-')) asked.add(service);
+  });
+  const shardsAsked = async () => {
+    asked.clear();
+    for (let turn = 0; turn < 3; turn++) await world.until(db.query('SELECT 1'));
+    return [...asked].sort();
+  };
+  assert.deepEqual(await shardsAsked(), ['shard-0', 'shard-2']);
+  await world.run(61_000);
+  assert.deepEqual(await shardsAsked(), ['shard-0', 'shard-1', 'shard-2']);
+});
+
 test('a reshard that would leave a group without shards is refused', async (t) => {
   const { world, db } = await start(t);
   await assert.rejects(world.until(db.reshard(2)), {
